@@ -1,0 +1,1 @@
+"""Survival trials under covariate-adaptive randomization."""

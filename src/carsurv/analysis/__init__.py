@@ -1,0 +1,1 @@
+"""One real trial: its tests, estimates and warnings."""

@@ -1,0 +1,1 @@
+"""Expressions and draws in, batches of patients out."""

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, setting types and safe writing."""

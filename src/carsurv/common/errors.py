@@ -1,0 +1,30 @@
+"""The one exception that stands for a user's mistake, and help in wording it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A mistake in a study file, a trial file or an argument. The message says how to mend it."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, counting those past `most`."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def shorten(text: str, most: int = 60) -> str:
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
+    """Say that a name is unknown, with the nearest right spelling or else the choices."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    message = f"unknown {kind} {shorten(name)!r}"
+    if nearest := get_close_matches(name.lower()[:200], by_lower_case, n=1):
+        return f"{message}; did you mean {by_lower_case[nearest[0]]!r}?"
+    if by_lower_case:
+        return f"{message}; the choices are {listing(by_lower_case.values(), 20)}"
+    return f"{message}; none is defined"

@@ -1,0 +1,97 @@
+"""Types for what users set: `2/3` and `1e-3` are numbers, and one value serves as a list."""
+
+import math
+import re
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic_core import ErrorDetails, PydanticCustomError
+
+from carsurv.common.errors import shorten, unknown
+
+_DECIMAL = r"[-+]?(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NUMBER = re.compile(rf"\s*({_DECIMAL})\s*(?:/\s*({_DECIMAL})\s*)?")
+T = TypeVar("T")
+
+
+def parse_number(value: Any) -> float:
+    """Read a finite number, written as a decimal or a fraction."""
+    match = _NUMBER.fullmatch(str(value)[:200].replace("−", "-"))
+    try:
+        number = float(match[1]) / float(match[2] or 1) if match else math.nan
+    except (ZeroDivisionError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        found = "nothing" if value is None else repr(shorten(str(value)))
+        raise ValueError(f"expected a number such as 200, 0.5, 2/3 or 1e-3, but found {found}")
+    return number + 0.0  # −0.0 would print, and hash, differently from 0.0
+
+
+def parse_whole(value: Any) -> int:
+    if re.fullmatch(r"[0-9]{1,30}", str(value)):
+        return int(value)  # A long seed must not pass through a float.
+    number = parse_number(value)
+    if not number.is_integer():
+        raise ValueError(f"expected a whole number, but found {value}")
+    return int(number)
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def number_text(value: float) -> str:
+    """Write a setting as a user would: 8, 0.05, 0.333333333333."""
+    return f"{value:.12g}"
+
+
+Number = Annotated[float, BeforeValidator(parse_number)]
+Whole = Annotated[int, BeforeValidator(parse_whole)]
+Several = Annotated[tuple[T, ...], BeforeValidator(as_list)]
+
+
+def mistake(message: str, *keys: str | int) -> PydanticCustomError:
+    """A validation error that points below the model that raises it."""
+    return PydanticCustomError("mistake", "{message}", {"message": message, "keys": keys})
+
+
+def explain(error: ErrorDetails) -> tuple[tuple[str | int, ...], str]:
+    """The keys that lead to a validation error, and its cause in plain words."""
+    context = error.get("ctx", {})
+    keys = (*(key for key in error["loc"] if key != "[key]"), *context.get("keys", ()))
+    plain = {
+        "missing": "this key is required",
+        "too_short": "give at least one value",
+        "too_long": f"the limit is {context.get('max_length')} items",
+        "string_type": "expected text",
+        "dict_type": "expected `key: value` lines",
+        "model_type": "expected `key: value` lines",
+    }
+    if error["type"] in plain:
+        return keys, plain[error["type"]]
+    if error["type"] == "literal_error":
+        choices = re.findall(r"'([^']*)'", context["expected"])
+        return keys, unknown("value", str(error["input"]), choices)
+    message = error["msg"].removeprefix("Value error, ")
+    if message.startswith("Input should"):
+        message = f"must{message.removeprefix('Input should')}, but is {error['input']}"
+    return keys, message
+
+
+class Settings(BaseModel):
+    """A frozen group of settings that refuses unknown keys with the nearest right spelling."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        if isinstance(data, dict):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key, value in data.items():
+                if key not in known:
+                    hint = " (If it belongs to the text before a comma, quote that text.)"
+                    raise mistake(unknown("key", str(key), known) + hint * (value is None), key)
+        return data

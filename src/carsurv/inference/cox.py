@@ -1,0 +1,102 @@
+"""The Cox model with Breslow's ties, fitted to each trial of a batch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carsurv.inference.partial_likelihood import Rows, maximize, measure_spans, new_workspace
+from carsurv.inference.risk_sets import RiskSets
+from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.compiler import kernel
+from carsurv.numerics.lanes import SINGLE, WIDE, Width, floats, new_lanes
+
+# Larger trials come one to a batch, so wide lanes would only multiply their memory.
+_MOST_PATIENTS_IN_LANES = 20_000
+# Less information than this is a standard error above 1,000 spreads of the covariate.
+_LEAST_INFORMATION = 1e-6
+
+
+class CoxFit(NamedTuple):
+    beta: Floats
+    """(trials, covariates)."""
+    information: Floats
+    """(trials, covariates): each one's information, given the covariates before it."""
+    share: Floats
+    """(trials, rows): each row's share of the risk in the rows up to it."""
+    residuals: Floats
+    """(trials, patients): martingale residuals δ − exp(β̂'W) Λ̂(X), in arrival order."""
+    converged: Flags
+
+    @property
+    def unbounded(self) -> Flags:
+        """(trials, covariates): the coefficient is infinite, or the data say nothing about it."""
+        return self.information < _LEAST_INFORMATION
+
+
+def standardize(covariates: Floats) -> Floats:
+    """Centre and scale (trials, covariates, patients), so that units and origins cannot matter.
+
+    Only the order of magnitude counts, so the medians of a few patients serve. Unlike a mean and
+    a standard deviation, they ignore an outlier.
+    """
+    few = np.sort(covariates[..., :: max(1, covariates.shape[-1] // 15)], axis=-1)
+    middle = slice(few.shape[-1] // 2, few.shape[-1] // 2 + 1)
+    centred = covariates - few[..., middle]
+    spread = np.sort(np.abs(few - few[..., middle]), axis=-1)[..., middle]
+    # Where most patients share one value, but for rounding, the range is the scale.
+    flat = (spread <= 1e-14 * np.abs(few[..., middle]))[..., 0]
+    spread[flat] = np.abs(centred[flat]).max(axis=-1, keepdims=True)
+    centred /= np.where(spread > 0, spread, 1.0)
+    return centred
+
+
+@kernel
+def _fit_trials(covariates: Floats, sets: RiskSets, width: Width, fit: CoxFit) -> None:
+    """Lay trials side by side in lanes, fit them, and copy each fit out."""
+    trials, p, n = covariates.shape
+    rows = Rows(
+        covariates=new_lanes(p, n, width),
+        opens=new_lanes(1, n, width)[0],
+        count=new_lanes(1, n, width)[0],
+        events=new_lanes(1, n, width)[0],
+        deaths=new_lanes(1, n, width)[0],
+    )
+    work = new_workspace(p, n, width)
+    sorted_covariates, opens = floats(rows.covariates), floats(rows.opens)
+    count, events, deaths = floats(rows.count), floats(rows.events), floats(rows.deaths)
+    beta, information = floats(work.beta), floats(work.information)
+    share, residual = floats(work.share), floats(work.residual)
+    for first in range(0, trials, len(width)):
+        for k in range(len(width)):
+            r = min(first + k, trials - 1)  # Spare lanes repeat the last trial.
+            for i in range(n):
+                count[i, k], opens[i, k] = 1.0, sets.opens[r, i]
+                events[i, k], deaths[i, k] = sets.event[r, i], sets.deaths[r, i]
+            for j in range(p):
+                beta[j, k] = fit.beta[r, j]
+                for i in range(n):
+                    sorted_covariates[j, i, k] = covariates[r, j, sets.order[r, i]]
+        measure_spans(rows.covariates, work.span)
+        maximize(rows, work)
+        for k in range(min(len(width), trials - first)):
+            r = first + k
+            fit.converged[r] = floats(work.converged)[0, k] > 0
+            for j in range(p):
+                fit.beta[r, j], fit.information[r, j] = beta[j, k], information[j, j, k]
+            for i in range(n):
+                fit.share[r, i], fit.residuals[r, sets.order[r, i]] = share[i, k], residual[i, k]
+
+
+def fit_cox(covariates: Floats, sets: RiskSets, start: Floats | None = None) -> CoxFit:
+    """Fit standardized (trials, covariates, patients). With none, it gives the log-rank scores."""
+    trials, p, n = covariates.shape
+    fit = CoxFit(
+        beta=np.zeros((trials, p)) if start is None else np.array(start, order="C"),
+        information=np.empty((trials, p)),
+        share=np.empty((trials, n)),
+        residuals=np.empty((trials, n)),
+        converged=np.empty(trials, np.bool_),
+    )
+    width = WIDE if n <= _MOST_PATIENTS_IN_LANES else SINGLE
+    _fit_trials(np.ascontiguousarray(covariates), sets, width, fit)
+    return fit

@@ -1,0 +1,83 @@
+"""A test's statistics for a batch of trials, with the reason for any that has none."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Literal, TypeAlias
+
+import numpy as np
+from scipy.special import ndtr
+
+from carsurv.numerics.arrays import Flags, Floats, Integers
+
+Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
+ALTERNATIVES: tuple[Alternative, ...] = ("two-sided", "less", "greater")
+
+# A variance of U is of the order of the number of events; this much is only rounding error.
+_NO_VARIANCE = 1e-8
+
+
+class Failure(IntEnum):
+    """Why a replicate has no statistic."""
+
+    NONE = 0
+    INVALID_DATA = 1
+    CUT_NOT_REACHED = 2
+    NO_EVENTS = 3
+    ONE_ARM = 4
+    NOT_CONVERGED = 5
+    NO_VARIANCE = 6
+    INFINITE_EFFECT = 7
+    RESAMPLE_NOT_CONVERGED = 8
+
+    @property
+    def reason(self) -> str:
+        return _REASONS[self]
+
+
+_REASONS = {
+    Failure.NONE: "",
+    Failure.INVALID_DATA: "the case gave an undefined value or a negative time",
+    Failure.CUT_NOT_REACHED: "the trial never had the events that the cut needs",
+    Failure.NO_EVENTS: "there are no events",
+    Failure.ONE_ARM: "every patient is in one arm",
+    Failure.NOT_CONVERGED: "the Cox fit did not converge",
+    Failure.NO_VARIANCE: "the variance estimate is not positive",
+    Failure.INFINITE_EFFECT: "the estimate of the treatment effect is infinite or undefined",
+    Failure.RESAMPLE_NOT_CONVERGED: "the Cox fit did not converge in a resample",
+}
+
+
+def normal_pvalue(statistic: Floats, alternative: Alternative) -> Floats:
+    """`less` is the alternative of fewer events on treatment."""
+    if alternative == "two-sided":
+        return 2 * ndtr(-np.abs(statistic))
+    return ndtr(statistic if alternative == "less" else -statistic)
+
+
+@dataclass
+class Result:
+    """Each array is (trials,). A statistic is NaN exactly where there is a failure."""
+
+    statistic: Floats
+    failure: Integers
+    pvalues: dict[Alternative, Floats] = field(default_factory=dict)
+    """Given only by tests that do not refer their statistic to the standard normal."""
+
+    @classmethod
+    def standardized(cls, score: Floats, variance: Floats) -> "Result":
+        usable = variance > _NO_VARIANCE
+        result = cls(score / np.sqrt(np.where(usable, variance, 1)), np.zeros(len(score), np.int8))
+        return result.failing(~usable, Failure.NO_VARIANCE)
+
+    def failing(self, trials: Flags, failure: Failure) -> "Result":
+        """Mark trials as failed. A later reason replaces an earlier, so give root causes last."""
+        if trials.any():
+            self.failure[trials] = failure
+            for values in (self.statistic, *self.pvalues.values()):
+                values[trials] = np.nan
+        return self
+
+    def pvalue(self, alternative: Alternative) -> Floats:
+        if self.pvalues:
+            return self.pvalues[alternative]
+        return normal_pvalue(self.statistic, alternative)

@@ -1,0 +1,87 @@
+"""The one sort that every statistic of a trial shares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
+from carsurv.numerics.compiler import helper, kernel
+
+# R's survival package takes times this close, relative to the mean time, for one time.
+_TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+
+
+class RiskSets(NamedTuple):
+    """Patients as rows from the latest time to the earliest. All arrays are (trials, rows).
+
+    The risk set at a time is then every row of the stratum up to the last row with that time.
+    """
+
+    order: Codes
+    """The patient in each row."""
+    event: Flags
+    opens: Flags
+    """The row is the first of its stratum."""
+    closes: Flags
+    """The row is the last with its time."""
+    deaths: Floats
+    """On a closing row, the events at its time; 0 elsewhere."""
+
+
+@helper
+def _tie_gap(time: Floats, order: Integers) -> float:
+    """The largest gap that is rounding error. A few huge times must not make it large."""
+    total, distinct, previous, median = 0.0, 0, np.inf, np.inf
+    for row, patient in enumerate(order):
+        if time[patient] < previous:
+            previous = time[patient]
+            total, distinct = total + previous, distinct + 1
+            if previous > 0 and (2 * row <= len(order) or median == np.inf):
+                median = previous
+    return _TIE_TOLERANCE * min(total / max(distinct, 1), 100 * median)
+
+
+@kernel
+def _rank_times(time: Floats, order: Integers) -> Codes:
+    """Number each patient's time from the latest, giving near ties one number."""
+    ranks = np.empty(time.shape, np.uint32)
+    for r in range(len(time)):
+        gap, rank, previous = _tie_gap(time[r], order[r]), 0, np.inf
+        for patient in order[r]:
+            rank += previous - time[r, patient] > gap
+            ranks[r, patient], previous = rank, time[r, patient]
+    return ranks
+
+
+@kernel
+def _mark_rows(ranks: Codes, event: Flags, strata: Codes, rows: RiskSets) -> None:
+    trials, n = ranks.shape
+    for r in range(trials):
+        tied_events, opens = 0.0, True
+        for row in range(n):
+            patient, following = rows.order[r, row], rows.order[r, min(row + 1, n - 1)]
+            ends_stratum = row == n - 1 or strata[r, following] != strata[r, patient]
+            closes = ends_stratum | (ranks[r, following] != ranks[r, patient])
+            tied_events += event[r, patient]
+            rows.event[r, row], rows.opens[r, row] = event[r, patient], opens
+            rows.closes[r, row], rows.deaths[r, row] = closes, tied_events * closes
+            tied_events, opens = 0.0 if closes else tied_events, ends_stratum
+
+
+def sort_risk_sets(time: Floats, event: Flags, strata: Codes | None = None) -> RiskSets:
+    """Sort trials given as (trials, patients) arrays, within strata if there are any."""
+    order = np.argsort(-time, axis=1)
+    ranks = _rank_times(time, order)
+    if strata is None:
+        strata = np.zeros(time.shape, np.uint32)
+    else:
+        # Ending the key with the patient makes the order of ties independent of the batch.
+        n = time.shape[1]
+        in_batch = np.argsort(ranks * np.int64(n) + np.arange(n), axis=1)
+        sorted_strata = np.take_along_axis(strata, in_batch, axis=1)
+        within = np.argsort(sorted_strata * np.int64(n) + np.arange(n), axis=1)
+        order = np.take_along_axis(in_batch, within, axis=1)
+    event_rows, opens, closes = (np.empty(time.shape, np.bool_) for _ in range(3))
+    rows = RiskSets(order.astype(np.uint32), event_rows, opens, closes, np.empty(time.shape))
+    _mark_rows(ranks, event, strata, rows)
+    return rows

@@ -1,0 +1,1 @@
+"""Tools for compiled code: the compiler's cache, vector lanes and random streams."""

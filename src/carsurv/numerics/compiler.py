@@ -1,0 +1,78 @@
+"""The decorators that compile kernels, and a cache for them that is safe to share.
+
+numba's own cache misses edits to a kernel's helpers in other files, writes beside the source,
+can mix up two signatures saved at once, and raises on a full disk. This one does none of those.
+"""
+
+import fcntl
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import FunctionCache
+from platformdirs import user_cache_path
+
+from carsurv.numerics.source import source_digest
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Fused multiply-add is the only liberty taken: sums keep their order and NaN keeps its meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("carsurv"))
+
+
+def is_writable(folder: Path) -> bool:
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
+
+
+class _SharedCache(FunctionCache):
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        with Path(self.cache_path, "lock").open("a") as lock:
+            with suppress(OSError):  # Some network file systems have no locks.
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            with self._locked():
+                return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling a damaged file can raise anything; compile it anew.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError), self._locked():
+            super().save_overload(sig, data)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, and keep the machine code between runs."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    folder = cache_folder() / source_digest(function.__module__)
+    if is_writable(folder):
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            compiled._cache = _SharedCache(function)
+        finally:
+            numba.config.CACHE_DIR = usual
+    return compiled
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: F) -> F:
+    """Compile a small function into the loop that calls it."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

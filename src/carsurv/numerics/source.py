@@ -1,0 +1,40 @@
+"""Digests of settings and of source code, which tell when a stored result still holds."""
+
+import hashlib
+import json
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(rb"^\s*from (carsurv[\w.]*) import (\w*)", re.MULTILINE)
+
+
+def digest(*parts: Any) -> str:
+    """Sixteen hexadecimal digits that stand for JSON-like values."""
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
+
+
+@cache
+def _read(module: str) -> bytes:
+    path = PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
+    return path.read_bytes() if path.is_file() else b""
+
+
+@cache
+def source_digest(*modules: str) -> str:
+    """Digest of some carsurv modules and of all that they import from carsurv.
+
+    Registries are not followed: they import every design or test, and a result depends only on
+    those it used. Callers name these.
+    """
+    found: set[str] = set()
+    waiting = list(modules)
+    while waiting:
+        module = waiting.pop()
+        if module not in found and not module.endswith(".registry") and _read(module):
+            found.add(module)
+            for parent, child in _IMPORT.findall(_read(module)):
+                waiting += [parent.decode(), f"{parent.decode()}.{child.decode()}"]
+    return digest([hashlib.sha256(_read(module)).hexdigest() for module in sorted(found)])

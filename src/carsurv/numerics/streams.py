@@ -1,0 +1,82 @@
+"""Random numbers as a pure function of what they are for.
+
+The generator is Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011). Its key is a digest of a
+stream's purpose, and its counter is (position, resample, replicate). No state passes from one
+number to the next, so cores, chunks and order cannot change a result.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from carsurv.numerics.arrays import Floats, Integers, Words
+from carsurv.numerics.compiler import inline, kernel
+from carsurv.numerics.source import digest
+
+WORD_RANGE = 2**32
+_LOW = np.uint64(WORD_RANGE - 1)
+_HALF = np.uint64(32)
+
+
+@inline
+def philox(key: Any, c0: Any, c1: Any, c2: Any, c3: Any) -> tuple[Any, Any, Any, Any]:
+    """Four random 32-bit words for a 64-bit key and a counter of four words."""
+    k0, k1 = key & _LOW, key >> _HALF
+    x0, x1, x2, x3 = np.uint64(c0), np.uint64(c1), np.uint64(c2), np.uint64(c3)
+    for _ in range(10):
+        first = np.uint64(0xD2511F53) * (x0 & _LOW)
+        second = np.uint64(0xCD9E8D57) * (x2 & _LOW)
+        x0, x1, x2, x3 = (second >> _HALF) ^ x1 ^ k0, second, (first >> _HALF) ^ x3 ^ k1, first
+        k0, k1 = k0 + np.uint64(0x9E3779B9), k1 + np.uint64(0xBB67AE85)
+    return x0 & _LOW, x1 & _LOW, x2 & _LOW, x3 & _LOW
+
+
+@kernel
+def _fill_words(key: Any, resamples: Integers, replicates: Integers, words: Words) -> None:
+    for block in range(len(words) // 4):
+        row = 4 * block
+        for k in range(words.shape[1]):
+            a, b, c, d = philox(key, block, resamples[k], replicates[k], 0)
+            words[row, k], words[row + 1, k], words[row + 2, k], words[row + 3, k] = a, b, c, d
+
+
+@kernel
+def _fill_uniforms(key: Any, replicates: Integers, uniforms: Floats) -> None:
+    for r, replicate in enumerate(replicates):
+        row = uniforms[r]
+        for pair in range(len(row) // 2):
+            a, b, c, d = philox(key, pair, 0, replicate, 0)
+            row[2 * pair] = (np.int64((a << np.uint64(20)) | (b >> np.uint64(12))) + 0.5) / 2.0**52
+            row[2 * pair + 1] = (
+                np.int64((c << np.uint64(20)) | (d >> np.uint64(12))) + 0.5
+            ) / 2.0**52
+
+
+@dataclass(frozen=True)
+class Stream:
+    """An endless table of random numbers, named by its purpose."""
+
+    key: int
+
+    @classmethod
+    def named(cls, *purpose: Any) -> "Stream":
+        return cls(int(digest(*purpose), 16))
+
+    def branch(self, *purpose: Any) -> "Stream":
+        """An independent stream for one part of this one's purpose."""
+        return Stream.named(self.key, *purpose)
+
+    def uniforms(self, replicates: Integers, n: int) -> Floats:
+        """Uniforms of shape (replicates, n), never 0 or 1."""
+        uniforms = np.empty((len(replicates), n + n % 2))
+        _fill_uniforms(np.uint64(self.key), replicates, uniforms)
+        return uniforms[:, :n]
+
+    def words(self, replicates: Integers, n: int, resamples: Integers | None = None) -> Words:
+        """32-bit words of shape (n, columns): a column for each replicate and resample given."""
+        if resamples is None:
+            resamples = np.zeros_like(replicates)
+        words = np.empty((n + -n % 4, len(replicates)), np.uint32)
+        _fill_words(np.uint64(self.key), resamples, replicates, words)
+        return words[:n]

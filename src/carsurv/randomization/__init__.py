@@ -1,0 +1,1 @@
+"""Strata in arrival order in, assignments out."""

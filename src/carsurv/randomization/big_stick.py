@@ -1,0 +1,30 @@
+"""The big stick design (Soares and Wu, 1983) within strata."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from carsurv.common.settings import Whole
+from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.randomization.coin import assign_by_coin
+from carsurv.randomization.design import Design, threshold
+
+
+class BigStick(Design):
+    """A fair coin, until a stratum's imbalance reaches a bound and the lagging arm is forced."""
+
+    takes_unequal_allocation: ClassVar[bool] = False
+
+    method: Literal["big_stick"] = "big_stick"
+    max_imbalance: Annotated[Whole, Field(ge=1, le=10_000)] = 3
+    """The largest difference between the arms' sizes in a stratum."""
+
+    @property
+    def nu(self) -> float:
+        return 0.0
+
+    def largest_imbalance(self) -> float:
+        return self.max_imbalance / 2
+
+    def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
+        assign_by_coin(strata, len(levels), words, self.max_imbalance - 1, threshold(1), treated)

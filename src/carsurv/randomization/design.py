@@ -1,0 +1,120 @@
+"""What every design has: an allocation, a ν, and a rule that assigns sequences of patients."""
+
+from abc import abstractmethod
+from fractions import Fraction
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from numba.extending import overload
+from pydantic import Field, model_validator
+
+from carsurv.common.settings import Number, Settings, mistake
+from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.streams import WORD_RANGE
+from carsurv.randomization.strata import Strata
+
+MOST_ALLOCATION_PARTS = 20
+FAIR = WORD_RANGE // 2
+
+Bias = Annotated[Number, Field(ge=0.5, le=1)]
+
+
+def threshold(probability: float) -> int:
+    """A random word falls below this with the given probability, to within 2⁻³³."""
+    return round(probability * WORD_RANGE)
+
+
+def stratum_of(strata: Codes, patient: int, sequence: int) -> int:
+    """A patient's stratum. A flat array means that all sequences have the same arrivals."""
+    return strata[patient] if strata.ndim == 1 else strata[patient, sequence]
+
+
+@overload(stratum_of, inline="always")
+def _compile_stratum_of(strata, patient, sequence):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    # Choosing at compile time lets LLVM vectorize over sequences that share their arrivals.
+    if strata.ndim == 1:
+        return lambda strata, patient, sequence: strata[patient]
+    return lambda strata, patient, sequence: strata[patient, sequence]
+
+
+def _fraction_text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return "[" + ", ".join(map(_fraction_text, value)) + "]"
+    if isinstance(value, float):
+        fraction = Fraction(value).limit_denominator(MOST_ALLOCATION_PARTS)
+        recurring = float(fraction) == value and round(value, 4) != value
+        return str(fraction) if recurring else f"{value:g}"
+    return str(value)
+
+
+class Design(Settings):
+    """A randomization procedure for two arms."""
+
+    takes_unequal_allocation: ClassVar[bool] = True
+
+    method: str
+    allocation: Annotated[Number, Field(gt=0, lt=1)] = 0.5
+    """The share of patients who are treated, such as 2/3."""
+    label: str | None = Field(default=None, repr=False, max_length=200)
+    """The name shown in tables and figures."""
+
+    @model_validator(mode="after")
+    def _check_allocation(self) -> Self:
+        if self.allocation != 0.5 and not self.takes_unequal_allocation:
+            raise mistake(f"{self.method} supports only allocation 1/2", "allocation")
+        return self
+
+    @property
+    @abstractmethod
+    def nu(self) -> float | None:
+        """The limiting variance of a stratum's imbalance over a fair coin's, or None.
+
+        None means that imbalances are correlated across strata, so no one number serves.
+        """
+
+    @abstractmethod
+    def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
+        """Fill `treated`; see `assign`."""
+
+    def assign(self, strata: Codes, levels: Codes, words: Words) -> Flags:
+        """Run the design on many independent sequences of arrivals.
+
+        `words` and the result have shape (patients, sequences). So has `strata`, or just
+        (patients,) if all sequences share it. `levels` is `Strata.levels`. The kernels step all
+        sequences together, so that no step waits for the one before it.
+        """
+        treated = np.empty(words.shape, np.bool_)
+        self._assign(strata, levels, words, treated)
+        return treated
+
+    def assign_trials(self, strata: Strata, words: Words) -> Flags:
+        """Assign each trial of a batch once: (trials, patients), from words of the transpose."""
+        treated = self.assign(np.ascontiguousarray(strata.codes.T), strata.levels, words)
+        return np.ascontiguousarray(treated.T)
+
+    def allocation_parts(self) -> tuple[int, int]:
+        """The allocation as (treated parts, all parts) in lowest terms."""
+        fraction = Fraction(self.allocation).limit_denominator(MOST_ALLOCATION_PARTS)
+        if abs(fraction - self.allocation) > 1e-9 or not 0 < fraction < 1:
+            raise mistake(
+                f"{self.method} needs the allocation as an exact fraction with a denominator of "
+                f"at most {MOST_ALLOCATION_PARTS}, such as 2/3, but found {self.allocation:g}",
+                "allocation",
+            )
+        return fraction.numerator, fraction.denominator
+
+    def factor_mismatch(self, factors: int) -> str | None:
+        """Why the design cannot run on this many stratification factors, if it cannot."""
+        return None
+
+    def largest_imbalance(self) -> float | None:
+        """The bound on |treated − allocation × patients| in a stratum, if there is one."""
+        return None
+
+    def settings(self) -> dict[str, Any]:
+        """Everything that affects the assignments."""
+        return self.model_dump(mode="json", exclude={"label"}, exclude_none=True)
+
+    def __str__(self) -> str:
+        shown = [(k, v) for k, v in self if k not in ("method", "label") and v is not None]
+        return f"{self.method} ({', '.join(f'{k} {_fraction_text(v)}' for k, v in shown)})"

@@ -1,0 +1,114 @@
+"""Minimization (Taves, 1974; Pocock and Simon, 1975) and its extension by Hu and Hu (2012)."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from carsurv.common.settings import Number, Several, mistake
+from carsurv.numerics.arrays import Codes, Flags, Floats, Words
+from carsurv.numerics.compiler import kernel
+from carsurv.randomization.design import FAIR, Bias, Design, stratum_of, threshold
+from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms
+
+Weight = Annotated[Number, Field(ge=0, le=1e6)]
+
+
+@kernel
+def _assign_two_arms(
+    strata: Codes,
+    margins: Codes,
+    weights: Floats,
+    absolute: bool,
+    words: Words,
+    bias: int,
+    treated: Flags,
+) -> None:
+    """The arm with the smaller weighted imbalance gets `bias` / 2³², and 1/2 on a tie.
+
+    Treating rather than not changes a margin's D² by 4D and its |D| by 2 sign(D), so the choice
+    needs only the sign of Σ w D or Σ w sign(D).
+    """
+    sequences = words.shape[1]
+    imbalance = np.zeros((margins.max() + 1, sequences), np.int32)
+    lean = np.zeros(sequences)
+    tilt = bias - FAIR
+    for i in range(len(words)):
+        for m, weight in enumerate(weights):
+            for s in range(sequences):
+                d = imbalance[margins[stratum_of(strata, i, s), m], s]
+                lean[s] += weight * (np.sign(d) if absolute else d)
+        for s in range(sequences):
+            direction = np.int64(lean[s] < -TIE) - np.int64(lean[s] > TIE)
+            treated[i, s] = words[i, s] < FAIR + tilt * direction
+            lean[s] = 0.0
+        for m in range(len(weights)):
+            for s in range(sequences):
+                imbalance[margins[stratum_of(strata, i, s), m], s] += 2 * treated[i, s] - 1
+
+
+class _Marginal(Design):
+    p: Bias = 2 / 3
+    """The probability of the arm that gives the smaller imbalance. 1 is Taves's rule."""
+    imbalance: Literal["squared", "absolute"] = "squared"
+    """How each margin's imbalance enters the sum."""
+    weights: Annotated[Several[Weight], Field(min_length=1)] | None = None
+    """One weight for each stratification factor, in their order. By default all are 1."""
+
+    @model_validator(mode="after")
+    def _check_weights(self) -> Self:
+        self.allocation_parts()
+        if self.weights is not None and not any((*self.weights, *self._other_weights())):
+            raise mistake("at least one weight must be above 0", "weights")
+        return self
+
+    def _other_weights(self) -> tuple[float, float]:
+        """The weights of the overall imbalance and of the stratum's own."""
+        return 0.0, 0.0
+
+    @property
+    def nu(self) -> float | None:
+        if self.p == 0.5:
+            return 1.0
+        return 0.0 if self._other_weights()[1] > 0 else None
+
+    def factor_mismatch(self, factors: int) -> str | None:
+        if factors == 0:
+            return f"{self.method} needs at least one stratification factor"
+        if self.weights is not None and len(self.weights) != factors:
+            return f"{len(self.weights)} weights are given for {factors} stratification factors"
+        return None
+
+    def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
+        weights = [*(self.weights or [1.0] * levels.shape[1]), *self._other_weights()]
+        # The whole trial and each stratum are margins too, numbered after the factors' levels.
+        margins = np.empty((len(levels), len(weights)), np.uint32)
+        margins[:, :-2] = levels
+        margins[:, -2] = whole_trial = int(levels.max()) + 1
+        margins[:, -1] = np.arange(whole_trial + 1, whole_trial + 1 + len(levels))
+        used = [m for m, weight in enumerate(weights) if weight > 0]
+        scaled = np.array([weights[m] / max(weights) for m in used])
+        rule = (strata, margins.take(used, axis=1), scaled, self.imbalance == "absolute", words)
+        if self.allocation == 0.5:
+            _assign_two_arms(*rule, threshold(self.p), treated)
+        else:
+            assign_virtual_arms(*rule, self.allocation_parts(), self.p, treated)
+
+
+class Minimization(_Marginal):
+    """Favour the arm that leaves the factors' margins least imbalanced."""
+
+    method: Literal["minimization"] = "minimization"
+
+
+class HuHu(_Marginal):
+    """Minimization that also counts the overall imbalance and that of the patient's stratum."""
+
+    method: Literal["hu_hu"] = "hu_hu"
+    overall_weight: Weight = 1.0
+    """The weight of the imbalance in the whole trial."""
+    stratum_weight: Weight = 1.0
+    """The weight of the imbalance in the patient's stratum."""
+
+    def _other_weights(self) -> tuple[float, float]:
+        return self.overall_weight, self.stratum_weight

@@ -1,0 +1,49 @@
+"""Every design, by the name that study files and commands use."""
+
+from typing import Any
+
+from pydantic import ValidationError
+
+from carsurv.common.errors import InputError, unknown
+from carsurv.common.settings import explain, mistake
+from carsurv.randomization.biased_coin import BiasedCoin
+from carsurv.randomization.big_stick import BigStick
+from carsurv.randomization.design import Design
+from carsurv.randomization.minimization import HuHu, Minimization
+from carsurv.randomization.permuted_block import PermutedBlock
+from carsurv.randomization.simple import Simple
+from carsurv.randomization.urn import Urn
+
+DESIGNS: dict[str, type[Design]] = {
+    "simple": Simple,
+    "permuted_block": PermutedBlock,
+    "biased_coin": BiasedCoin,
+    "urn": Urn,
+    "minimization": Minimization,
+    "hu_hu": HuHu,
+    "big_stick": BigStick,
+}
+
+
+def validate_design(value: Any) -> Design:
+    """A pydantic validator: a design from itself, its method's name or its settings."""
+    if isinstance(value, Design):
+        return value
+    settings = value if isinstance(value, dict) else {"method": value}
+    if "method" not in settings:
+        raise mistake(f"a design needs a `method`: one of {', '.join(DESIGNS)}")
+    method = str(settings["method"])
+    if method not in DESIGNS:
+        raise mistake(unknown("method", method, DESIGNS), "method")
+    return DESIGNS[method].model_validate(settings)
+
+
+def make_design(value: Design | str | dict[str, Any]) -> Design:
+    """As `validate_design`, for callers outside a study file."""
+    try:
+        return validate_design(value)
+    except ValidationError as error:
+        keys, cause = explain(error.errors()[0])
+        raise InputError(f"design: {keys[0]}: {cause}" if keys else f"design: {cause}") from None
+    except ValueError as error:
+        raise InputError(f"design: {error}") from None

@@ -1,0 +1,65 @@
+"""Stratification factors, coded as the integers that the kernels index with."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from carsurv.numerics.arrays import Codes
+
+# Up to this many possible strata, keeping the empty ones is cheaper than sorting to find them.
+_FEW = 1024
+
+
+def level_codes(values: NDArray[Any]) -> tuple[Codes, int]:
+    """Number the distinct values in rising order. Some numbers may go unused."""
+    lowest, highest = values.min(), values.max()
+    if np.isfinite(lowest) and highest - lowest < _FEW:
+        offsets = values - lowest
+        codes = offsets.astype(np.uint32)
+        if (codes == offsets).all():
+            return codes, int(highest - lowest) + 1
+    levels, inverse = np.unique(values, return_inverse=True)
+    return inverse.reshape(values.shape).astype(np.uint32), len(levels)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Each patient's stratum, and each stratum's level of every factor."""
+
+    codes: Codes
+    """(trials, patients) in arrival order."""
+    levels: Codes
+    """(strata, factors). No two factors share a number, so a level names one margin."""
+
+    @classmethod
+    def from_factors(cls, factors: Sequence[NDArray[Any]], shape: tuple[int, int]) -> "Strata":
+        """Cross numeric factors, each of shape (trials, patients). None gives one stratum."""
+        codes = np.zeros(shape, np.uint32)
+        levels = np.zeros((1, 0), np.uint32)
+        margins = 0
+        for factor in factors:
+            own, count = level_codes(factor)
+            if len(levels) * count <= _FEW:
+                crossed = np.arange(len(levels) * count)
+                codes = codes * np.uint32(count) + own
+            else:
+                crossed, inverse = np.unique(codes * np.int64(count) + own, return_inverse=True)
+                codes = inverse.reshape(shape).astype(np.uint32)
+            levels = np.column_stack([levels[crossed // count], margins + crossed % count])
+            margins += count
+        return cls(codes, np.ascontiguousarray(levels, np.uint32))
+
+    @property
+    def count(self) -> int:
+        return len(self.levels)
+
+    def of_trial(self, trial: int) -> "Strata":
+        """One trial's strata, never more of them than it has patients."""
+        codes = self.codes[trial : trial + 1]
+        if self.count <= codes.size:
+            return Strata(codes, self.levels)
+        present, inverse = np.unique(codes, return_inverse=True)
+        return Strata(inverse.reshape(codes.shape).astype(np.uint32), self.levels[present])

@@ -1,0 +1,1 @@
+"""Summaries in, tables, figures and pages out."""

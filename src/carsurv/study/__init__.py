@@ -1,0 +1,1 @@
+"""A study file in, replicates and their summaries out."""

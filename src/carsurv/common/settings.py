@@ -2,9 +2,17 @@
 
 import math
 import re
+from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from carsurv.common.errors import shorten, unknown
@@ -95,3 +103,44 @@ class Settings(BaseModel):
                     hint = " (If it belongs to the text before a comma, quote that text.)"
                     raise mistake(unknown("key", str(key), known) + hint * (value is None), key)
         return data
+
+
+MOST_GRID_VALUES = 100_000
+
+
+class _Range(Settings):
+    start: Number = Field(alias="from")
+    to: Number
+    step: Annotated[Number, Field(gt=0)]
+
+
+def _expand_range(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return as_list(value)
+    span = _Range.model_validate(value)
+    steps = (span.to - span.start) / span.step
+    if steps < 0:
+        raise mistake("`to` must not be below `from`", "to")
+    if steps >= MOST_GRID_VALUES:
+        raise mistake(f"the limit is {MOST_GRID_VALUES:,} values in a range", "step")
+    # Decimal arithmetic makes the third step of 0.1 the same 0.3 that a user would type.
+    start, step = Decimal(repr(span.start)), Decimal(repr(span.step))
+    return [float(start + k * step) for k in range(math.floor(steps + 1e-9) + 1)]
+
+
+def _refuse_repeats(values: tuple[T, ...]) -> tuple[T, ...]:
+    seen = set()
+    for position, value in enumerate(values):
+        text = number_text(value) if isinstance(value, float) else value
+        if text in seen:
+            raise mistake(f"{text} is listed twice", position)
+        seen.add(text)
+    if not values:
+        raise mistake("give at least one value")
+    return values
+
+
+Distinct = Annotated[Several[T], AfterValidator(_refuse_repeats)]
+Grid = Annotated[tuple[T, ...], BeforeValidator(_expand_range), AfterValidator(_refuse_repeats)]
+"""One value, a list, or a range such as {from: 0, to: 0.6, step: 0.05}."""
+Label = Annotated[str, Field(max_length=200)]

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import overload
 from pydantic import Field, model_validator
 
-from carsurv.common.settings import Number, Settings, mistake
+from carsurv.common.settings import Label, Number, Settings, mistake
 from carsurv.numerics.arrays import Codes, Flags, Words
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.randomization.strata import Strata
@@ -55,7 +55,7 @@ class Design(Settings):
     method: str
     allocation: Annotated[Number, Field(gt=0, lt=1)] = 0.5
     """The share of patients who are treated, such as 2/3."""
-    label: str | None = Field(default=None, repr=False, max_length=200)
+    label: Label | None = Field(default=None, repr=False)
     """The name shown in tables and figures."""
 
     @model_validator(mode="after")

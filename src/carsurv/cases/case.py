@@ -1,0 +1,187 @@
+"""A case: how patients and their outcomes arise, as data."""
+
+import keyword
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, model_validator
+
+from carsurv.cases.draws import DRAWS
+from carsurv.cases.expressions import Call, Expression, Name, Node, Sample, parse, walk
+from carsurv.cases.functions import FUNCTIONS, OPERATORS
+from carsurv.common.errors import unknown
+from carsurv.common.settings import Grid, Label, Number, Settings, Several, mistake, number_text
+from carsurv.numerics.source import digest
+
+TREATMENT_NAMES = ("theta", "treated")
+_OFF = ("no", "off", "false", "none", "None")
+
+
+def _check_variable(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,63}", name):
+        raise ValueError("a name has up to 64 of A-Z, a-z, 0-9 and _, and starts with a letter")
+    if name in (*TREATMENT_NAMES, "inf") or keyword.iskeyword(name):
+        raise ValueError(f"{name!r} is a reserved word; choose another name")
+    return name
+
+
+Variable = Annotated[str, AfterValidator(_check_variable)]
+Formula = Annotated[
+    Expression,
+    PlainValidator(parse, json_schema_input_type=str | float),
+    PlainSerializer(lambda expression: expression.text),
+]
+Keys = tuple[str | int, ...]
+
+
+class Cut(Settings):
+    """When the data are analysed. With both, whichever comes first."""
+
+    events: Formula | None = None
+    """At this number of events."""
+    time: Formula | None = None
+    """At this date, on the clock of `entry_time`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.events is None and self.time is None:
+            raise mistake("give `events` or `time`")
+        return self
+
+
+class Case(Settings):
+    """A data-generating mechanism, with the strata and working model of its analysis."""
+
+    label: Label | None = None
+    """The name shown in tables and figures."""
+    parameters: dict[Variable, Grid[Number]] = Field(default={}, max_length=100)
+    """Numbers that expressions may use, and that a study may vary."""
+    covariates: dict[Variable, Formula] = Field(default={}, max_length=200)
+    """Baseline variables. Each may use those above it."""
+    event_time: Formula
+    """The time from entry to the event. It may use `theta` and `treated`."""
+    censoring_time: Formula | None = None
+    """The time from entry to loss of follow-up. It may use `theta` and `treated`."""
+    entry_time: Formula | None = None
+    """The date of entry. Patients are randomized in this order."""
+    analysis: Cut | None = None
+    """The data cut."""
+    strata: Several[Formula] = Field(default=(), max_length=100)
+    """The discrete factors that the designs balance."""
+    working_model: Several[Formula] = Field(default=(), max_length=200)
+    """The terms of the Cox model in the score tests. `factor(x)` gives indicators."""
+
+    @model_validator(mode="after")
+    def _check_expressions(self) -> Self:
+        for name in self.covariates.keys() & self.parameters.keys():
+            raise mistake(f"{name!r} is also a parameter", "covariates", name)
+        for keys, expression, known in self.expressions():
+            self._check_names(keys, expression, known)
+            if expression.is_random and keys[0] in ("strata", "working_model", "analysis"):
+                raise mistake("a draw cannot stand here; define it under `covariates`", *keys)
+            outermost = expression.tree if keys[0] in ("strata", "working_model") else None
+            for node in walk(expression.tree):
+                if isinstance(node, Call) and node.function == "factor" and node is not outermost:
+                    raise mistake("factor(x) must be a whole term of `working_model`", *keys)
+                if isinstance(node, Call) and node.function == "quantile_group":
+                    inner = Expression("", node)
+                    if keys[0] == "analysis" or set(inner.names) & set(TREATMENT_NAMES):
+                        raise mistake("quantile_group needs a baseline covariate", *keys)
+            if (keys[0] == "strata" or expression.is_factor) and not self._is_discrete(
+                expression.tree
+            ):
+                raise mistake(
+                    f"`{expression.text}` is continuous, so each patient would have a level of "
+                    "their own; group it with quantile_group(x, 4) or a comparison",
+                    *keys,
+                )
+        return self
+
+    def _check_names(self, keys: Keys, expression: Expression, known: list[str]) -> None:
+        for name in expression.names:
+            if name in known:
+                continue
+            if name in TREATMENT_NAMES:
+                raise mistake(f"{name} belongs only in event_time and censoring_time", *keys)
+            if name in self.covariates:
+                cause = "is not a parameter" if keys[0] == "analysis" else "must be defined above"
+                raise mistake(f"the covariate {name!r} {cause}", *keys)
+            if name in _OFF:
+                raise mistake(f"{name!r} is not a value; to have none, leave the key out", *keys)
+            raise mistake(unknown("name", name, known), *keys)
+
+    def _is_discrete(self, node: Node) -> bool:
+        discrete = dict.fromkeys(self.parameters, True)
+
+        def judge(node: Node) -> bool:
+            match node:
+                case Name(name):
+                    return discrete[name]
+                case Sample(distribution):
+                    return DRAWS[distribution].discrete
+                case Call(function, arguments):
+                    values = arguments[1:] if function == "where" else arguments
+                    own = (OPERATORS.get(function) or FUNCTIONS[function]).discrete
+                    return own or all(map(judge, values))
+            return True
+
+        for name, expression in self.covariates.items():
+            discrete[name] = judge(expression.tree)
+        return judge(node)
+
+    def expressions(self) -> Iterator[tuple[Keys, Expression, list[str]]]:
+        """Every expression, with the keys that lead to it and the names that it may use."""
+        known = list(self.parameters)
+        for key, value in self.analysis or ():
+            if value is not None:
+                yield ("analysis", key), value, known
+        for name, expression in self.covariates.items():
+            yield ("covariates", name), expression, known
+            known = [*known, name]
+        for key in ("strata", "working_model"):
+            for position, expression in enumerate(getattr(self, key)):
+                yield (key, position), expression, known
+        for key in ("entry_time", "event_time", "censoring_time"):
+            if (value := getattr(self, key)) is not None:
+                yield (key,), value, known if key == "entry_time" else [*known, *TREATMENT_NAMES]
+
+    def uses(self, name: str) -> bool:
+        return any(name in expression.names for _, expression, _ in self.expressions())
+
+    @cached_property
+    def content_key(self) -> str:
+        """Stands for every expression, whatever its spacing; not for the label or parameters."""
+        return digest([(keys, repr(expression.tree)) for keys, expression, _ in self.expressions()])
+
+    @cached_property
+    def population_key(self) -> str:
+        """Names the random streams. Cases that differ only in their analysis share patients."""
+        analysis = ("analysis", "strata", "working_model")
+        parts = [(k, repr(each.tree)) for k, each, _ in self.expressions() if k[0] not in analysis]
+        return digest(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A named case with one value for each of its parameters."""
+
+    name: str
+    case: Case
+    parameters: dict[str, float]
+
+    @cached_property
+    def parameter_text(self) -> str:
+        """`K=8`, or `a=1;b=2`."""
+        return ";".join(f"{name}={number_text(value)}" for name, value in self.parameters.items())
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.case.content_key, sorted(self.parameters.items()))
+
+    @property
+    def label(self) -> str:
+        values = (f"{name} = {number_text(value)}" for name, value in self.parameters.items())
+        return ", ".join([self.case.label or self.name, *values])

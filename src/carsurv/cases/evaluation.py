@@ -1,0 +1,77 @@
+"""Evaluating expression trees on arrays of patients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from carsurv.cases.draws import DRAWS, LIST_ARGUMENTS
+from carsurv.cases.expressions import Call, Constant, Expression, Name, Node, Sample
+from carsurv.cases.functions import FUNCTIONS, OPERATORS, undefined_where
+from carsurv.numerics.arrays import Floats
+
+MOST_GROUPS = 10_000
+
+
+@dataclass
+class Evaluator:
+    """Named values, and the sources of randomness that expressions need.
+
+    A draw with a bad argument gives NaN for that patient, so that an unused branch of `where`
+    does no harm and a used one fails its replicate.
+    """
+
+    values: dict[str, Any]
+    uniforms: Callable[[str, int], Floats]
+    """The uniforms for a field's name and a draw's position in it."""
+    quantiles: Callable[[str, Node, Floats], Floats]
+    """The population's quantiles of a node in a field, at the given probabilities."""
+    complaints: list[tuple[Any, str, Any]] = field(default_factory=list)
+    """For each requirement that was broken: where, what it was, and the value."""
+
+    def evaluate(self, name: str, expression: Expression, **extra: Any) -> Any:
+        self.values.update(extra)
+        self.complaints.clear()
+        with np.errstate(all="ignore"):
+            return self.value(name, expression.tree)
+
+    def value(self, name: str, node: Node) -> Any:
+        match node:
+            case Constant(value):
+                return np.float64(value)
+            case Name(key):
+                return self.values[key]
+            case Call("quantile_group", (x, groups)):
+                return self._quantile_group(name, x, self.value(name, groups))
+            case Call(function, arguments):
+                apply = (OPERATORS.get(function) or FUNCTIONS[function]).apply
+                return apply(*(self.value(name, argument) for argument in arguments))
+            case _:
+                return self.draw(name, node, self.uniforms(name, node.position))
+
+    def draw(self, name: str, node: Sample, uniforms: Floats) -> Floats:
+        arguments = {}
+        for key, items in node.arguments:
+            values = [self.value(name, item) for item in items]
+            arguments[key] = values if key in LIST_ARGUMENTS else values[0]
+        draw = DRAWS[node.distribution]
+        result = draw.quantile(uniforms, **arguments)
+        for holds, requirement, shown in draw.requirements(**arguments):
+            if not np.all(holds):
+                self.complaints.append((~holds, f"{node.distribution}'s {requirement}", shown))
+                result = undefined_where(~holds, result)
+        return result
+
+    def _quantile_group(self, name: str, x: Node, groups: Any) -> Any:
+        if np.ndim(groups) or not 1 <= groups <= MOST_GROUPS or groups != int(groups):
+            raise ValueError(
+                f"quantile_group needs one whole number of groups, from 1 to {MOST_GROUPS:,}"
+            )
+        values = self.value(name, x)
+        cuts = self.quantiles(name, x, np.arange(1, int(groups)) / groups)
+        if len(cuts) > 16:
+            below = np.searchsorted(cuts, values)
+        else:  # A few comparisons beat a search, whose branches cannot be predicted.
+            below = sum(((values > cut).astype(np.uint8) for cut in cuts), np.zeros((), np.uint8))
+        return undefined_where(np.isnan(values), below + 1.0)

@@ -1,0 +1,203 @@
+"""Expressions: text in, a tree of whitelisted operations out.
+
+Python's parser reads the text and nothing else of Python touches it: each node is translated into
+one of the four below or refused, so there is no way to reach an attribute, an import or `eval`.
+"""
+
+import ast
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, TypeAlias
+
+from carsurv.cases.draws import DRAWS, LIST_ARGUMENTS
+from carsurv.cases.functions import FUNCTIONS, OPERATORS
+from carsurv.common.errors import shorten, unknown
+
+MOST_CHARACTERS = 10_000
+MOST_DEPTH = 100
+
+_HINTS = {
+    ast.BitXor: "write a power as **",
+    ast.BitAnd: "write `and`",
+    ast.BitOr: "write `or`",
+    ast.IfExp: "write where(condition, a, b)",
+    ast.Tuple: "a decimal point is `.`, and a list stands in [...]",
+    ast.List: "a list belongs only in categorical and piecewise_exponential",
+}
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operator or a function."""
+
+    function: str
+    arguments: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A draw. `position` counts the draws of its expression, giving each its own stream."""
+
+    distribution: str
+    arguments: tuple[tuple[str, tuple["Node", ...]], ...]
+    position: int
+
+
+Node: TypeAlias = Constant | Name | Call | Sample
+
+
+def walk(node: Node) -> Iterator[Node]:
+    yield node
+    if isinstance(node, Call):
+        for argument in node.arguments:
+            yield from walk(argument)
+    elif isinstance(node, Sample):
+        for _, items in node.arguments:
+            for item in items:
+                yield from walk(item)
+
+
+@dataclass(frozen=True)
+class Expression:
+    text: str = field(compare=False)
+    tree: Node
+
+    @property
+    def names(self) -> list[str]:
+        return [node.name for node in walk(self.tree) if isinstance(node, Name)]
+
+    @property
+    def is_random(self) -> bool:
+        return any(isinstance(node, Sample) for node in walk(self.tree))
+
+    @property
+    def is_factor(self) -> bool:
+        return isinstance(self.tree, Call) and self.tree.function == "factor"
+
+
+def _refuse(node: ast.AST) -> ValueError:
+    hint = _HINTS.get(type(getattr(node, "op", node)))
+    return ValueError(f"`{shorten(ast.unparse(node))}` is not allowed" + f"; {hint}" * bool(hint))
+
+
+class _Translator:
+    def __init__(self) -> None:
+        self._draws = itertools.count()
+
+    def translate(self, node: ast.AST) -> Node:
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return Constant(float(value))
+            case ast.Name(id="inf"):
+                return Constant(math.inf)
+            case ast.Name(id=name):
+                return Name(name)
+            case ast.BinOp(left, op, right) if type(op).__name__ in OPERATORS:
+                return self._operator(op, left, right)
+            case ast.UnaryOp(op, operand) if type(op).__name__ in OPERATORS:
+                return self._operator(op, operand)
+            case ast.BoolOp(op, values):
+                return _join(type(op).__name__, [self.translate(value) for value in values])
+            case ast.Compare(left, ops, others) if all(type(o).__name__ in OPERATORS for o in ops):
+                sides = itertools.pairwise([self.translate(side) for side in (left, *others)])
+                pairs = zip(ops, sides, strict=True)
+                return _join("And", [Call(type(op).__name__, pair) for op, pair in pairs])
+            case ast.Call(ast.Name(id=name)) if name in DRAWS:
+                return self._sample(name, node)
+            case ast.Call(ast.Name(id=name)):
+                return self._function(name, node)
+        raise _refuse(node)
+
+    def _operator(self, op: ast.AST, *operands: ast.AST) -> Call:
+        return Call(type(op).__name__, tuple(map(self.translate, operands)))
+
+    def _function(self, name: str, call: ast.Call) -> Call:
+        if name not in FUNCTIONS:
+            raise ValueError(unknown("function", name, [*FUNCTIONS, *DRAWS]))
+        _, fewest, most, _ = FUNCTIONS[name]
+        if call.keywords or not fewest <= len(call.args) <= most:
+            count = str(fewest) if fewest == most else f"{fewest} to {most}"
+            raise ValueError(f"{name} takes {count} unnamed argument{'s' * (most > 1)}")
+        return Call(name, tuple(map(self.translate, call.args)))
+
+    def _sample(self, name: str, call: ast.Call) -> Sample:
+        given = _bind(name, call)
+        arguments = {}
+        for key in (key for key in DRAWS[name].arguments if key in given):
+            value = given[key]
+            items = value.elts if key in LIST_ARGUMENTS and isinstance(value, ast.List) else [value]
+            arguments[key] = tuple(map(self.translate, items))
+        if arguments.get("probabilities") == ():
+            raise ValueError("categorical needs at least one probability")
+        if "rates" in arguments and len(arguments["rates"]) != len(arguments["breaks"]) + 1:
+            raise ValueError("piecewise_exponential needs one more rate than it has breaks")
+        return Sample(name, tuple(arguments.items()), next(self._draws))
+
+
+def _join(function: str, parts: list[Node]) -> Node:
+    return reduce(lambda a, b: Call(function, (a, b)), parts)
+
+
+def _bind(name: str, call: ast.Call) -> dict[str, ast.expr]:
+    """Match a draw's arguments to their names."""
+    draw = DRAWS[name]
+    forms = [draw.arguments] if name != "exponential" else [("rate",), ("mean",)]
+    mark = "=..." if draw.named else ""
+    usage = " or ".join(f"{name}({', '.join(key + mark for key in form)})" for form in forms)
+    given = dict(zip(draw.arguments, call.args, strict=False))
+    for keyword in call.keywords:
+        if keyword.arg not in draw.arguments:
+            raise ValueError(unknown(f"argument of {name}", str(keyword.arg), draw.arguments))
+        given[keyword.arg] = keyword.value
+    each_once = len(given) == len(call.args) + len(call.keywords)
+    if (draw.named and call.args) or not each_once or set(given) not in map(set, forms):
+        raise ValueError(f"write {usage}")
+    return given
+
+
+def _measure(tree: ast.AST) -> None:
+    """Refuse a tree too deep to walk by recursion, or one whose chains would multiply its size."""
+    waiting = [(tree, 1, 1)]
+    while waiting:
+        node, depth, copies = waiting.pop()
+        chain = len(getattr(node, "ops", ())) + len(getattr(node, "values", ()))
+        copies *= 2 if len(getattr(node, "ops", ())) > 1 else 1
+        if depth + chain > MOST_DEPTH or copies > 16:
+            raise ValueError(f"the expression is nested too deeply; the limit is {MOST_DEPTH}")
+        waiting += [(child, depth + max(chain, 1), copies) for child in ast.iter_child_nodes(node)]
+
+
+def parse(source: Any) -> Expression:
+    """Parse an expression. Whatever is wrong with it is a ValueError that says so."""
+    if isinstance(source, Expression):
+        return source
+    if not isinstance(source, str | int | float):
+        raise ValueError("expected an expression, such as uniform(20, 50)")
+    text = " ".join(str(source).replace("−", "-").split())
+    if len(text) > MOST_CHARACTERS:
+        raise ValueError(f"the limit is {MOST_CHARACTERS:,} characters in an expression")
+    if "#" in text:
+        raise ValueError("a # comment cannot stand inside an expression")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(text, mode="eval").body
+        _measure(tree)
+        return Expression(text, _Translator().translate(tree))
+    except SyntaxError as error:
+        raise ValueError(f"cannot read `{shorten(text)}`: {error.msg}") from None
+    except (RecursionError, MemoryError, OverflowError):
+        raise ValueError(f"`{shorten(text)}` is too large or nested too deeply") from None

@@ -1,0 +1,98 @@
+"""A trial run of a scenario on extreme patients, to find what could go wrong before it does."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from carsurv.cases.baseline import start_evaluator
+from carsurv.cases.case import Keys, Scenario
+from carsurv.cases.expressions import Expression, Node
+from carsurv.common.settings import mistake, number_text
+from carsurv.numerics.arrays import Floats
+from carsurv.numerics.source import digest
+
+_PATIENTS = 1024
+# Six standard deviations of a normal. Anything rarer is left to fail its replicate, visibly.
+_TAIL = 1e-9
+_TIMES = ("event_time", "censoring_time")
+
+
+@lru_cache(maxsize=1024)
+def _uniforms(name: str, position: int) -> Floats:
+    """Half of the patients are ordinary; the others have each draw at an extreme or not."""
+    generator = np.random.default_rng(int(digest(name, position), 16))
+    uniforms = generator.uniform(_TAIL, 1 - _TAIL, _PATIENTS)
+    kind = generator.integers(3, size=_PATIENTS) * (np.arange(_PATIENTS) >= _PATIENTS // 2)
+    return np.choose(kind, [uniforms, _TAIL, 1 - _TAIL])
+
+
+class Probe:
+    """Evaluates every expression of a scenario, raising a `mistake` at the first that can fail."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._evaluator = start_evaluator(scenario, _uniforms, self._quantiles)
+        self.cut: dict[str, float] = {}
+        for keys, expression, _ in scenario.case.expressions():
+            if keys[0] in _TIMES:
+                continue
+            values = self._evaluate(keys, expression)
+            if keys[0] == "covariates":
+                self._evaluator.values[str(keys[1])] = values
+            elif not np.isfinite(values).all():
+                raise self._mistake(keys, "the value can be infinite")
+            if keys[0] == "analysis":
+                self.cut[str(keys[1])] = float(values)
+                if values <= 0 or (keys[1] == "events" and values != round(values)):
+                    kind = "whole number" if keys[1] == "events" else "number"
+                    raise self._mistake(keys, f"must be a {kind} above 0, but is {values:g}")
+
+    def _quantiles(self, name: str, node: Node, probabilities: Floats) -> Floats:
+        values = np.sort(np.ravel(self._evaluator.value(name, node)))
+        return values[(probabilities * len(values)).astype(int)]
+
+    def _mistake(self, keys: Keys, cause: str, theta: float = 0) -> Exception:
+        settings = [self._scenario.parameter_text, f"theta={number_text(theta)}" * (theta != 0)]
+        context = ", ".join(filter(None, settings))
+        return mistake(f"{cause} (with {context})" if context else cause, *keys)
+
+    def _evaluate(self, keys: Keys, expression: Expression, **extra: Any) -> Any:
+        try:
+            values = self._evaluator.evaluate(".".join(map(str, keys)), expression, **extra)
+        except ValueError as error:
+            raise self._mistake(keys, str(error)) from None
+        undefined = np.isnan(values)
+        if not undefined.any():
+            return values
+        cause = "the value can be undefined, as are 0/0 and the log or root of a negative number"
+        for broken, requirement, shown in self._evaluator.complaints:
+            culprits, shown = np.broadcast_arrays(broken & undefined, shown)
+            if culprits.any() and not np.isnan(example := shown[culprits][0]):
+                varies = not culprits.all()
+                cause = f"{requirement}, but {'can be' if varies else 'is'} {example:.6g}"
+                cause += "; exp(...) or max(..., 0) keeps a value in range" * varies
+                break
+        raise self._mistake(keys, cause, extra.get("theta", 0))
+
+    def check_times(self, thetas: Iterable[float]) -> None:
+        for theta in thetas:
+            self._times(theta)
+
+    def depends_on_treatment(self, theta: float) -> bool:
+        """Whether the arm changes any patient's event or censoring time."""
+        return any((each[0] != each[1]).any() for each in self._times(theta))
+
+    def _times(self, theta: float) -> list[Floats]:
+        """Each time as (arms, patients)."""
+        effect = {"theta": np.float64(theta), "treated": np.array([[0.0], [1.0]])}
+        times = []
+        for key in _TIMES:
+            if (expression := getattr(self._scenario.case, key)) is not None:
+                values = self._evaluate((key,), expression, **effect)
+                if values.min() < 0:
+                    cause = f"a time must not be negative, but can be {values.min():.3g}"
+                    raise self._mistake((key,), cause, theta)
+                times.append(np.broadcast_to(values, (2, _PATIENTS)))
+        return times

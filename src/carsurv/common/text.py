@@ -1,0 +1,29 @@
+"""Decoding text files as editors and spreadsheets save them."""
+
+import codecs
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(data: bytes) -> tuple[str, str]:
+    """The text, with Unix line ends, and the name of the encoding that it was read in."""
+    candidates = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not candidates and b"\0" in (head := data[:2000]):
+        # UTF-16 with no mark: the zero bytes of ASCII characters show the byte order.
+        even, odd = head[0::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4:
+            candidates = ["utf-16-be" if even > odd else "utf-16-le"]
+    for encoding in [*candidates, "utf-8", "cp1252", "latin-1"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        break
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a"), encoding

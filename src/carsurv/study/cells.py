@@ -1,0 +1,25 @@
+"""A cell: one scenario, design, n and θ, with the tests to run there."""
+
+from dataclasses import dataclass
+
+from carsurv.cases.case import Scenario
+from carsurv.randomization.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    scenario: Scenario
+    design_name: str
+    design: Design
+    n: int
+    theta: float
+    tests: tuple[str, ...]
+
+    @property
+    def coordinates(self) -> tuple[str, str, str, int, float]:
+        """The values of `COORDINATES`."""
+        scenario = self.scenario
+        return scenario.name, scenario.parameter_text, self.design_name, self.n, self.theta
+
+
+COORDINATES = ("case", "parameters", "design", "n", "theta")

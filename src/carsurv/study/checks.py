@@ -1,0 +1,111 @@
+"""Mistakes that show only when the parts of a study file are put together."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from pydantic import ValidationError
+from pydantic_core import PydanticCustomError
+
+from carsurv.cases.case import Case, Scenario
+from carsurv.cases.probe import Probe
+from carsurv.common.errors import unknown
+from carsurv.common.settings import explain, mistake
+from carsurv.study.grid import count_cells, scenarios
+from carsurv.study.model import MOST_CELLS, Imbalance, StudyFile
+
+_IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
+
+
+@contextmanager
+def _under(*keys: str | int) -> Iterator[None]:
+    """Put `keys` before those of any mistake in the block."""
+    try:
+        yield
+    except PydanticCustomError as error:
+        context = error.context or {}
+        raise mistake(context["message"], *keys, *context["keys"]) from None
+
+
+def _require(kind: str, name: str, choices: Iterable[str], *keys: str | int) -> None:
+    if name not in choices:
+        raise mistake(unknown(kind, name, choices), *keys)
+
+
+def _check_fit(file: StudyFile, design: str, case: Case, what: str, *keys: str | int) -> None:
+    if mismatch := file.designs[design].factor_mismatch(len(case.strata)):
+        raise mistake(f"design {design!r} does not fit {what}: {mismatch}", *keys)
+
+
+def _check_references(file: StudyFile, name: str) -> None:
+    study = file.studies[name]
+    for position, design in enumerate(study.designs):
+        _require("design", design, file.designs, "designs", position)
+    for position, choice in enumerate(study.cases):
+        if not choice:
+            raise mistake("name a case", "cases", position)
+        for case_name, overrides in choice.items():
+            _require("case", case_name, file.cases, "cases", position)
+            case = file.cases[case_name]
+            for key in overrides:
+                _require("parameter", key, case.parameters, "cases", position, case_name, key)
+            for k, design in enumerate(study.designs):
+                _check_fit(file, design, case, f"case {case_name!r}", "designs", k)
+            for needed in ("theta", "treated"):
+                if any(study.theta) and not case.uses(needed):
+                    cause = f"theta is not 0, but case {case_name!r} never uses `{needed}`"
+                    raise mistake(cause, "theta")
+    for design, tests in study.omit.items():
+        _require("design of this study", design, study.designs, "omit", design)
+        for position, test in enumerate(tests):
+            _require("test of this study", test, study.tests, "omit", design, position)
+        if len(tests) == len(study.tests):
+            raise mistake("this omits every test; leave the design out instead", "omit", design)
+
+
+def _check_scenarios(file: StudyFile, name: str) -> None:
+    study, seen = file.studies[name], set()
+    for scenario in scenarios(file, name):
+        if (scenario.name, scenario.parameter_text) in seen:
+            raise mistake(f"{scenario.label} is listed twice", "studies", name, "cases")
+        seen.add((scenario.name, scenario.parameter_text))
+        with _under("cases", scenario.name):
+            probe = Probe(scenario)
+            probe.check_times(study.theta)
+        events = probe.cut.get("events", 0)
+        if events > min(study.n) and "time" not in probe.cut:
+            cause = f"{min(study.n)} patients cannot have the {events:g} events of {scenario.label}"
+            raise mistake(cause, "studies", name, "n")
+
+
+def _check_imbalance(file: StudyFile, imbalance: Imbalance) -> None:
+    _require("design", imbalance.design, file.designs, "design")
+    for name in imbalance.covariates:
+        if name in _IMBALANCE_COLUMNS:
+            raise mistake("the summary has a column of this name; choose another", "covariates", name)
+    try:
+        case = imbalance.as_case()
+    except ValidationError as error:
+        keys, cause = explain(error.errors()[0])
+        raise mistake(cause, *(keys if keys[0] == "covariates" else ["covariates"])) from None
+    _check_fit(file, imbalance.design, case, "these covariates", "design")
+    Probe(Scenario("imbalance", case, {}))
+
+
+def check_study_file(file: StudyFile) -> None:
+    """Raise a `mistake` for the first thing that would stop the file from running."""
+    if not file.studies and file.imbalance is None:
+        raise mistake("there is nothing to run; add a study", "studies")
+    total, folders = 0, set()
+    for name in file.studies:
+        with _under("studies", name):
+            if name.lower() in folders:
+                raise mistake("another study's name differs from this only in capitals")
+            folders.add(name.lower())
+            _check_references(file, name)
+            if (total := total + count_cells(file, name)) > MOST_CELLS:
+                raise mistake(f"this makes {total:,} cells; the limit is {MOST_CELLS:,} in a file")
+    for name in file.studies:
+        _check_scenarios(file, name)
+    if file.imbalance is not None:
+        with _under("imbalance"):
+            _check_imbalance(file, file.imbalance)

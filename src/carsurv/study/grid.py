@@ -1,0 +1,47 @@
+"""Expanding a study into its scenarios and cells."""
+
+from collections.abc import Iterator
+from itertools import product
+from math import prod
+
+from carsurv.cases.case import Scenario
+from carsurv.study.cells import Cell
+from carsurv.study.model import StudyFile
+
+
+def _parameter_grids(
+    file: StudyFile, study: str
+) -> Iterator[tuple[str, dict[str, tuple[float, ...]]]]:
+    for choice in file.studies[study].cases:
+        for name, overrides in choice.items():
+            yield name, file.cases[name].parameters | overrides
+
+
+def count_cells(file: StudyFile, study: str) -> int:
+    """The size of the grid, without making it."""
+    own = file.studies[study]
+    count = sum(prod(map(len, grids.values())) for _, grids in _parameter_grids(file, study))
+    return count * len(own.designs) * len(own.n) * len(own.theta)
+
+
+def scenarios(file: StudyFile, study: str) -> list[Scenario]:
+    return [
+        Scenario(name, file.cases[name], dict(zip(grids, values, strict=True)))
+        for name, grids in _parameter_grids(file, study)
+        for values in product(*grids.values())
+    ]
+
+
+def cells(file: StudyFile, study: str) -> list[Cell]:
+    """The cells, in the order of the summary's rows."""
+    own = file.studies[study]
+    tests = {
+        design: tuple(test for test in own.tests if test not in own.omit.get(design, ()))
+        for design in own.designs
+    }
+    return [
+        Cell(scenario, design, file.designs[design], n, theta, tests[design])
+        for scenario, design, n, theta in product(
+            scenarios(file, study), own.designs, own.n, own.theta
+        )
+    ]

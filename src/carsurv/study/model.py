@@ -1,0 +1,179 @@
+"""The study file's keys, their types and their limits."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    SerializeAsAny,
+    field_validator,
+)
+
+from carsurv.cases.case import Case, Formula, Variable
+from carsurv.common.errors import unknown
+from carsurv.common.settings import Distinct, Grid, Label, Number, Settings, Several, Whole, mistake
+from carsurv.inference.registry import TESTS
+from carsurv.inference.result import Alternative
+from carsurv.randomization.design import Design
+from carsurv.randomization.registry import validate_design
+
+MOST_PATIENTS = 1_000_000
+MOST_CELLS = 100_000
+# These are folders of results/ that no study may take.
+_RESERVED = ("replicates", "imbalance", "theory")
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w. -]{0,63}", name):
+        raise ValueError(
+            "a name has up to 64 letters, digits, spaces, dots, - and _, and starts with a letter "
+            "or digit; put other text in `label`"
+        )
+    return name
+
+
+def _check_folder_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+        raise ValueError(
+            "a study's name is its folder's, so it has up to 64 of A-Z, a-z, 0-9, - and _, and "
+            "starts with a letter or digit; put other text in `title`"
+        )
+    if name.lower() in _RESERVED:
+        raise ValueError(f"results/{name.lower()} has another use; choose another name")
+    return name
+
+
+def _check_test(name: str) -> str:
+    if name not in TESTS:
+        raise ValueError(unknown("test", name, TESTS))
+    return name
+
+
+def _case_choice(value: Any) -> Any:
+    return {value: {}} if isinstance(value, str) else value
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+StudyName = Annotated[str, AfterValidator(_check_folder_name)]
+TestName = Annotated[str, AfterValidator(_check_test), Field(json_schema_extra={"enum": [*TESTS]})]
+Size = Annotated[Whole, Field(ge=4, le=MOST_PATIENTS)]
+Replicates = Annotated[Whole, Field(ge=1, le=10_000_000)]
+Levels = Annotated[Distinct[Annotated[Number, Field(gt=0, le=0.5)]], Field(max_length=10)]
+AnyDesign = Annotated[SerializeAsAny[Design], PlainValidator(validate_design)]
+CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(_case_choice)]
+
+
+class Study(Settings):
+    """A grid: cases × parameters × designs × n × theta."""
+
+    title: Label | None = None
+    """The caption of the table and the figure."""
+    cases: Annotated[Several[CaseChoice], Field(min_length=1)]
+    """Names of cases. `{name: {K: [2, 4]}}` gives a case's parameter other values."""
+    designs: Distinct[str]
+    """Names of designs."""
+    n: Grid[Size]
+    """The patients in a trial."""
+    theta: Grid[Number] = (0.0,)
+    """The treatment effect, as the case uses it."""
+    tests: Distinct[TestName]
+    """The tests to run on every replicate."""
+    omit: dict[str, Distinct[TestName]] = {}
+    """For a design, the tests to leave out."""
+    replicates: Replicates = 1000
+    """The simulated trials in each cell."""
+    resamples: Annotated[Whole, Field(ge=2, le=100_000)] = 200
+    """For tests that resample or re-run the design."""
+    alpha: Levels | None = None
+    """The levels of the tests, if not the file's."""
+    alternative: Distinct[Alternative] | None = None
+    """The alternatives, if not the file's."""
+
+
+class Imbalance(Settings):
+    """A table of the variance of each stratum's imbalance under one design."""
+
+    title: Label = "Variance of the imbalance within strata"
+    covariates: Annotated[dict[Variable, Formula], Field(min_length=1, max_length=4)]
+    """The stratification factors."""
+    design: str
+    """The name of a design."""
+    n: Annotated[Grid[Size], Field(max_length=100)]
+    replicates: Annotated[Replicates, Field(ge=2)] = 1000
+
+    def as_case(self) -> Case:
+        factors = {"covariates": self.covariates, "strata": list(self.covariates)}
+        return Case.model_validate(factors | {"event_time": 1})
+
+
+class Include(Settings):
+    """Another study file, relative to this one."""
+
+    file: str
+    only: Distinct[Literal["cases", "designs", "studies"]] | None = None
+    """Take these sections and nothing else."""
+
+
+class StudyFile(Settings):
+    """A carsurv study file."""
+
+    include: Several[
+        Annotated[Include, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
+    ] = ()
+    """Files whose contents count as part of this one."""
+    title: Label | None = None
+    """The heading of the report."""
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    """Every random number follows from this."""
+    alpha: Levels = (0.05,)
+    """The levels of the tests."""
+    alternative: Distinct[Alternative] = ("two-sided",)
+    """`less` is the alternative of fewer events on treatment."""
+    cases: dict[Name, Case] = {}
+    designs: dict[Name, AnyDesign] = {}
+    studies: Annotated[dict[StudyName, Study], Field(max_length=200)] = {}
+    imbalance: Imbalance | None = None
+    theory_patients: Annotated[Whole, Field(ge=0, le=20_000_000)] | None = None
+    """The sample from which each scenario's limits are estimated; 0 for none."""
+    job_seconds: Annotated[Number, Field(gt=0)] = 15.0
+    """The length of a simulation job. It changes no result."""
+
+    @field_validator("theory_patients")
+    @classmethod
+    def _check_theory_patients(cls, patients: int | None) -> int | None:
+        if patients and patients < 100_000:
+            raise mistake("give at least 100000, or 0 for no theory")
+        return patients
+
+    def levels(self, study: str) -> list[tuple[Alternative, float]]:
+        """Every alternative and alpha at which a study is summarized."""
+        own = self.studies[study]
+        sides, alphas = own.alternative or self.alternative, own.alpha or self.alpha
+        return [(side, alpha) for side in sides for alpha in alphas]
+
+    def design_label(self, name: str) -> str:
+        return self.designs[name].label or name
+
+    def title_of(self, study: str) -> str:
+        return self.studies[study].title or study
+
+    def restricted_to(self, *studies: str) -> "StudyFile":
+        """Just what some studies need, so that an edit elsewhere leaves their jobs alone."""
+        own = {name: self.studies[name] for name in studies}
+        cases = [name for study in own.values() for choice in study.cases for name in choice]
+        designs = [name for study in own.values() for name in study.designs]
+        return StudyFile(
+            seed=self.seed,
+            alpha=self.alpha,
+            alternative=self.alternative,
+            cases={name: self.cases[name] for name in cases},
+            designs={name: self.designs[name] for name in designs},
+            studies=own,
+        )
+
+    def as_data(self) -> dict[str, Any]:
+        """Plain data that validates to an equal model."""
+        return self.model_dump(mode="json", exclude_none=True)

@@ -1,0 +1,170 @@
+"""Reading YAML into plain data, remembering the line of every key.
+
+Every scalar stays text, so `no` is not false and `1e-3` is not mistyped: the model decides what
+each one means. The data are built from parser events, so no tag or constructor can run code.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from carsurv.common.errors import InputError, shorten
+from carsurv.common.text import decode
+
+MOST_BYTES = 1_000_000
+MOST_DEPTH = 20
+MOST_VALUES = 200_000
+
+Keys = tuple[str | int, ...]
+_PLAIN_TAGS = {None, "!"} | {
+    f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "map", "seq")
+}
+_NOTHING = ("", "~", "null", "Null", "NULL")
+
+
+@dataclass
+class Document:
+    data: dict[str, Any]
+    places: dict[Keys, tuple[Path, int]]
+
+    def error(self, keys: Keys, cause: str) -> InputError:
+        """An error that names the file, the line and the key nearest to `keys`."""
+        found = next(keys[:end] for end in range(len(keys), -1, -1) if keys[:end] in self.places)
+        path, line = self.places[found]
+        where = ".".join(shorten(key) for key in keys if isinstance(key, str))
+        return InputError(f"{path}, line {line}: {where + ': ' if where else ''}{cause}")
+
+
+class _Builder:
+    def __init__(self, path: Path, events: Iterator[Any]) -> None:
+        self.document = Document({}, {(): (path, 1)})
+        self._path, self._events = path, events
+        self._anchors: dict[str, tuple[Any, int, int]] = {}
+        self._values = self._deepest = 0
+
+    def _error(self, keys: Keys, event: Any, cause: str) -> InputError:
+        self.document.places[keys] = (self._path, event.start_mark.line + 1)
+        return self.document.error(keys, cause)
+
+    def _count(self, keys: Keys, event: Any, values: int, depth: int) -> None:
+        self._values += values
+        self._deepest = max(self._deepest, len(keys) + depth)
+        if self._values > MOST_VALUES:
+            cause = f"the limit is {MOST_VALUES:,} values, counting each use of an alias"
+            raise self._error(keys[:3], event, cause)
+        if len(keys) + depth > MOST_DEPTH:
+            raise self._error(keys[:3], event, f"the limit is {MOST_DEPTH} levels of nesting")
+
+    def build(self, event: Any, keys: Keys, in_flow: bool) -> Any:
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise self._error(keys, event, f"the alias *{event.anchor} is not defined above")
+            value, values, depth = self._anchors[event.anchor]
+            self._count(keys, event, values, depth)
+            return value
+        if event.tag not in _PLAIN_TAGS:
+            raise self._error(keys, event, f"the tag {shorten(event.tag)} is not allowed")
+        before, deepest, self._deepest = self._values, self._deepest, 0
+        self._count(keys, event, 1, 0)
+        if isinstance(event, yaml.ScalarEvent):
+            value = self._scalar(event, keys, in_flow)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = self._sequence(keys, bool(event.flow_style))
+        else:
+            value = self._mapping(keys, bool(event.flow_style))
+        if event.anchor:
+            self._anchors[event.anchor] = (value, self._values - before, self._deepest - len(keys))
+        self._deepest = max(self._deepest, deepest)
+        return value
+
+    def _scalar(self, event: Any, keys: Keys, in_flow: bool) -> str | None:
+        text: str = event.value
+        if event.style:
+            return text
+        if in_flow and text.count("(") > text.count(")"):
+            raise self._error(
+                keys,
+                event,
+                f"`{shorten(text)}` was cut short, since a comma ends an item inside [...] or "
+                '{...}; put the whole item in quotes, as in ["max(a, b)"]',
+            )
+        # In a list, `null` is a name: many a case is called that.
+        return None if text in _NOTHING and not (keys and isinstance(keys[-1], int)) else text
+
+    def _sequence(self, keys: Keys, in_flow: bool) -> list[Any]:
+        items: list[Any] = []
+        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+            own = (*keys, len(items))
+            self.document.places[own] = (self._path, event.start_mark.line + 1)
+            items.append(self.build(event, own, in_flow))
+        return items
+
+    def _mapping(self, keys: Keys, in_flow: bool) -> dict[str, Any]:
+        items: dict[str, Any] = {}
+        inherited: dict[str, Any] = {}
+        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+            if not isinstance(event, yaml.ScalarEvent):
+                raise self._error(keys, event, "a key must be a plain name")
+            own = (*keys, event.value)
+            if event.value in items:
+                first = self.document.places[own][1]
+                raise self._error(own, event, f"this key is repeated; it is also on line {first}")
+            self.document.places[own] = (self._path, event.start_mark.line + 1)
+            value = self.build(next(self._events), own, in_flow)
+            if event.value != "<<":
+                items[event.value] = value
+                continue
+            for source in value if isinstance(value, list) else [value]:
+                if not isinstance(source, dict):
+                    raise self._error(own, event, "only `key: value` lines can be merged")
+                inherited = source | inherited
+        return inherited | items
+
+
+def _read_text(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"{path}: the limit is {MOST_BYTES:,} bytes in a study file")
+    # Text pasted from a web page brings no-break spaces, which YAML does not take for spaces.
+    return decode(data)[0].replace("\xa0", " ")
+
+
+def read_yaml(path: Path) -> Document:
+    text = _read_text(path)
+    events = yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+    builder = _Builder(path, events)
+    contents = []
+    try:
+        for event in events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                first = next(events)
+                if (data := builder.build(first, (), False)) is not None:
+                    contents.append(data)
+                if len(contents) > 1:
+                    raise InputError(
+                        f"{path}, line {event.start_mark.line + 1}: a second document starts "
+                        "here; a study file has one"
+                    )
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        source = "".join(text.split("\n")[line : line + 1])
+        hint = "check the indentation, and quote text that holds `: `, `[` or `{`"
+        if "\t" in source:
+            hint = "indent with spaces, not tabs"
+        raise InputError(f"{path}, line {line + 1}: not YAML: {error.problem}; {hint}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.encode()[: error.position].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: not YAML: {error.reason}") from None
+    if not contents or not isinstance(contents[0], dict):
+        raise InputError(f"{path}, line 1: expected the keys `cases`, `designs` and `studies`")
+    builder.document.data = contents[0]
+    return builder.document

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, model_validator
 
@@ -147,6 +147,10 @@ class Case(Settings):
         for key in ("entry_time", "event_time", "censoring_time"):
             if (value := getattr(self, key)) is not None:
                 yield (key,), value, known if key == "entry_time" else [*known, *TREATMENT_NAMES]
+
+    def settings(self) -> dict[str, Any]:
+        """Everything that affects the patients and their analysis."""
+        return self.model_dump(mode="json", exclude={"label"}, exclude_none=True)
 
     def uses(self, name: str) -> bool:
         return any(name in expression.names for _, expression, _ in self.expressions())

@@ -149,7 +149,9 @@ def add_to_exponent(typing: Any, value: Any, carrier: Any) -> Any:
     return value(value, carrier), emit
 
 
-def _reinterpret(context: Any, builder: Any, source: Any, kind: Any, shape: Any, strides: Any) -> Any:
+def _reinterpret(
+    context: Any, builder: Any, source: Any, kind: Any, shape: Any, strides: Any
+) -> Any:
     view = context.make_array(kind)(context, builder)
     itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
     context.populate_array(

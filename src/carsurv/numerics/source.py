@@ -38,3 +38,10 @@ def source_digest(*modules: str) -> str:
             for parent, child in _IMPORT.findall(_read(module)):
                 waiting += [parent.decode(), f"{parent.decode()}.{child.decode()}"]
     return digest([hashlib.sha256(_read(module)).hexdigest() for module in sorted(found)])
+
+
+@cache
+def package_digest() -> str:
+    """Digest of the whole package, for results that are cheap to make again."""
+    paths = sorted(path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".html", ".csv"))
+    return digest([hashlib.sha256(path.read_bytes()).hexdigest() for path in paths])

@@ -1,1 +1,1 @@
-"""What the Snakemake rules need: the plan of a run and its steps."""
+"""What the Snakemake rules run: a plan made once, and steps that each do one task."""

@@ -1,1 +1,1 @@
-"""Summaries in, tables, figures and pages out."""
+"""Summaries in; tables, figures and the page out."""

@@ -81,7 +81,9 @@ def _check_imbalance(file: StudyFile, imbalance: Imbalance) -> None:
     _require("design", imbalance.design, file.designs, "design")
     for name in imbalance.covariates:
         if name in _IMBALANCE_COLUMNS:
-            raise mistake("the summary has a column of this name; choose another", "covariates", name)
+            raise mistake(
+                "the summary has a column of this name; choose another", "covariates", name
+            )
     try:
         case = imbalance.as_case()
     except ValidationError as error:

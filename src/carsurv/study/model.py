@@ -138,7 +138,7 @@ class StudyFile(Settings):
     imbalance: Imbalance | None = None
     theory_patients: Annotated[Whole, Field(ge=0, le=20_000_000)] | None = None
     """The sample from which each scenario's limits are estimated; 0 for none."""
-    job_seconds: Annotated[Number, Field(gt=0)] = 15.0
+    job_seconds: Annotated[Number, Field(gt=0)] = 20.0
     """The length of a simulation job. It changes no result."""
 
     @field_validator("theory_patients")
@@ -169,6 +169,7 @@ class StudyFile(Settings):
             seed=self.seed,
             alpha=self.alpha,
             alternative=self.alternative,
+            theory_patients=self.theory_patients,
             cases={name: self.cases[name] for name in cases},
             designs={name: self.designs[name] for name in designs},
             studies=own,

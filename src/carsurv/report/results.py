@@ -1,0 +1,83 @@
+"""A study's summary joined with its study file: all that a table or a figure needs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from carsurv.cases.case import Scenario
+from carsurv.common.settings import number_text
+from carsurv.inference.registry import TESTS
+from carsurv.inference.result import Alternative
+from carsurv.study.grid import scenarios
+from carsurv.study.model import Study, StudyFile
+
+Level = tuple[Alternative, float]
+NO_NU = (
+    "† The design has no ν, so the test uses ν = 0. "
+    "That is valid only if the test's model is right."
+)
+
+
+def level_text(level: Level) -> str:
+    sides = {"less": "one-sided (fewer events on treatment)", "greater": "one-sided (more events)"}
+    return f"{sides.get(level[0], level[0])} at {number_text(100 * level[1])}%"
+
+
+@dataclass(frozen=True)
+class StudyResults:
+    file: StudyFile
+    name: str
+    summary: pd.DataFrame
+
+    @property
+    def study(self) -> Study:
+        return self.file.studies[self.name]
+
+    @property
+    def levels(self) -> list[Level]:
+        return self.file.levels(self.name)
+
+    @cached_property
+    def axes(self) -> dict[str, list[Any]]:
+        """The values along each side of the grid."""
+        study = self.study
+        sides = (scenarios(self.file, self.name), study.designs, study.n, study.theta, study.tests)
+        names = ("scenario", "design", "n", "theta", "test")
+        return dict(zip(names, map(list, sides), strict=True))
+
+    @cached_property
+    def _rows(self) -> dict[tuple[Any, ...], Any]:
+        return {
+            (r.alternative, number_text(r.alpha), r.case, r.parameters, r.design, r.n, r.test)
+            + (number_text(r.theta),): r  # fmt: skip
+            for r in self.summary.itertuples()
+        }
+
+    def row(
+        self, level: Level, scenario: Scenario, design: str, n: int, theta: float, test: str
+    ) -> Any:
+        """The summary's row, or None where the test is omitted."""
+        where = (scenario.name, scenario.parameter_text, design, n, test, number_text(theta))
+        return self._rows.get((level[0], number_text(level[1]), *where))
+
+    def label(self, axis: str, value: Any) -> str:
+        match axis:
+            case "scenario":
+                return value.label
+            case "design":
+                return self.file.design_label(value)
+            case "test":
+                return TESTS[value].label
+        return f"{'θ' if axis == 'theta' else axis} = {number_text(value)}"
+
+    def lacks_nu(self, design: str, test: str) -> bool:
+        return TESTS[test].variance == "nu" and self.file.designs[design].nu is None
+
+    def constants(self) -> Iterator[str]:
+        """Those of n and θ that the study holds fixed."""
+        for axis in ("n", "theta"):
+            if len(self.axes[axis]) == 1:
+                yield self.label(axis, self.axes[axis][0])

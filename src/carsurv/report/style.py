@@ -1,0 +1,41 @@
+"""The look that all figures share: colour-blind safe, readable in grey, the same on every run."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.style
+
+# Okabe and Ito's palette, less its yellow. Markers carry the same distinction in grey.
+_COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = "os^Dv<>PX*hpd8H"
+_SETTINGS: Any = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "grid.color": "0.92",
+    "legend.frameon": False,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.6,
+    "lines.markeredgewidth": 0.8,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+    "text.parse_math": False,  # A $ in a label is a $.
+}
+
+
+def series_style(position: int) -> dict[str, Any]:
+    colour = _COLOURS[position % len(_COLOURS)]
+    face = colour if position % 2 else "white"
+    return {"color": colour, "marker": _MARKERS[position % len(_MARKERS)], "markerfacecolor": face}
+
+
+@contextmanager
+def figure_style() -> Iterator[None]:
+    """Our settings, whatever the user's matplotlibrc says."""
+    with matplotlib.style.context("default"), mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield

@@ -1,0 +1,60 @@
+"""A table as data, apart from the format that it is written in."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+from carsurv.inference.registry import TESTS
+
+# So many standard errors from the level is credible even among a few hundred cells.
+CREDIBLE = 3
+
+
+class Symbol(NamedTuple):
+    letter: str
+    subscript: str
+
+
+class Rate(NamedTuple):
+    """A rejection rate in percent, with its Monte Carlo standard error and any footnote marks."""
+
+    percent: float
+    error: float
+    marks: str = ""
+    side: Literal["above", "below", ""] = ""
+
+    @property
+    def text(self) -> str:
+        return "failed" if math.isnan(self.percent) else f"{self.percent:.1f}"
+
+
+Entry: TypeAlias = str | Symbol | Rate
+"""A `str` is plain text, which each format escapes."""
+
+
+@dataclass
+class Table:
+    caption: str
+    stubs: list[str]
+    """The headings of the columns that name a row."""
+    columns: list[Entry]
+    """The headings of the other columns, repeated under each group."""
+    blocks: list[list[list[Entry]]]
+    """Rows, in blocks that a rule divides."""
+    groups: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def headings(self) -> list[Entry]:
+        return [*self.stubs, *self.columns * max(len(self.groups), 1)]
+
+
+def symbol_of(test: str) -> Symbol:
+    return Symbol("T", TESTS[test].subscript)
+
+
+def side_of_level(rate: float, runs: int, alpha: float) -> Literal["above", "below", ""]:
+    """Whether a type I error is credibly off the level."""
+    if runs and abs(rate - alpha) > CREDIBLE * math.sqrt(alpha * (1 - alpha) / runs):
+        return "above" if rate > alpha else "below"
+    return ""

@@ -1,0 +1,152 @@
+"""The paper's limits for a study, beside its simulated rates."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any
+
+from carsurv.cases.case import Scenario
+from carsurv.common.settings import number_text
+from carsurv.inference.registry import TESTS
+from carsurv.report.results import Level, StudyResults, level_text
+from carsurv.report.table import Entry, Table
+from carsurv.study.asymptotics import Sample, Theory, sample_n
+from carsurv.study.summary import Row
+from carsurv.theory.components import Components
+from carsurv.theory.limits import Estimate, efficacy, has_limit, rejection_rate, with_error
+
+LIMIT_COLUMNS = (
+    *("study", "case", "parameters", "design", "n", "theta", "test", "alpha", "alternative"),
+    *("rate", "mcse", "limit", "limit_se"),
+)
+_MOST_ROWS = 1000
+
+
+def _shown(estimate: Estimate, digits: int = 4, scale: float = 1) -> str:
+    value = round(scale * estimate.value, digits) + 0.0
+    return f"{value:.{digits}f} ({scale * estimate.se:.{digits}f})"
+
+
+@dataclass(frozen=True)
+class StudyTheory:
+    results: StudyResults
+    theories: dict[Sample, Theory]
+
+    def components(self, scenario: Scenario, design: str, n: int, test: str) -> Components | None:
+        """What the limits of a test in a cell depend on; None where the theory is silent."""
+        if has_limit(test, self.results.file.designs[design]):
+            for sample, theory in self.theories.items():
+                if (sample.scenario.key, sample.n) == (scenario.key, sample_n(scenario, n)):
+                    return None if isinstance(theory, str) else theory[TESTS[test].model]
+        return None
+
+    def limit(
+        self, level: Level, scenario: Scenario, design: str, n: int, theta: float, test: str
+    ) -> Estimate | None:
+        """The asymptotic rejection rate of a test in a cell."""
+        if (components := self.components(scenario, design, n, test)) is None:
+            return None
+        settings = {"test": test, "design": self.results.file.designs[design], "n": n}
+        rate = partial(
+            rejection_rate, theta=theta, alpha=level[1], alternative=level[0], **settings
+        )
+        return with_error(rate, components)
+
+    def limit_rows(self) -> list[Row]:
+        rows = []
+        for level, place in product(self.results.levels, product(*self.results.axes.values())):
+            if (row := self.results.row(level, *place)) and (limit := self.limit(level, *place)):
+                simulated = {column: getattr(row, column) for column in LIMIT_COLUMNS[:-2]}
+                rows.append(
+                    simulated | {"limit": round(limit.value, 6), "limit_se": round(limit.se, 6)}
+                )
+        return rows
+
+    def tables(self, limit_rows: list[Row]) -> list[Table]:
+        known = {s: theory for s, theory in self.theories.items() if not isinstance(theory, str)}
+        if not known:
+            return []
+        return [self._components(known), self._efficacies(known), self._rates(limit_rows)]
+
+    def gaps(self) -> list[str]:
+        """Where the theory is silent, and why."""
+        if not self.theories:
+            return ["No limits were estimated; `theory_patients` in the study file asks for them."]
+        gaps = [f"{_name(s)}: {why}." for s, why in self.theories.items() if isinstance(why, str)]
+        designs, axes = self.results.file.designs, self.results.axes
+        gaps += [
+            f"{self.results.label('design', name)}: the design has no ν."
+            for name in axes["design"]
+            if designs[name].nu is None
+        ]
+        return gaps + [
+            f"The {TESTS[test].label} test: the paper does not treat it."
+            for test in axes["test"]
+            if TESTS[test].variance == "strata"
+        ]
+
+    def _components(self, known: dict[Sample, Any]) -> Table:
+        def row(sample: Sample, model: str, components: Components) -> list[Entry]:
+            values = [with_error(lambda c, k=k: c[k], components) for k in range(len(components))]
+            return [_name(sample), model, *map(_shown, values)]
+
+        return Table(
+            "Variance components (Theorem 1)",
+            ["Case", "Residuals"],
+            ["E var(O | Z)", "var E(O | Z)", "P(event) / 4", "Drift"],
+            [[row(sample, *pair) for pair in theory.items()] for sample, theory in known.items()],
+            notes=[
+                f"Per patient at 1:1, from {next(iter(known)).patients:,} patients; standard errors "
+                "in brackets. The drift is the slope of E(U / n) in θ. Under a right model it is "
+                "σ_L² for the log-rank residuals and σ_S² for the score residuals."
+            ],
+        )
+
+    def _efficacies(self, known: dict[Sample, Any]) -> Table:
+        designs = [self.results.file.designs[name] for name in self.results.axes["design"]]
+        nus = sorted({design.nu for design in designs if design.nu is not None}) or [1.0]
+
+        def row(sample: Sample, nu: float) -> list[Entry]:
+            both = known[sample]["logrank"], known[sample]["score"]
+            ratio = with_error(lambda a, b: efficacy(a, nu) / efficacy(b, nu), *both)
+            each = [_shown(with_error(partial(efficacy, nu=nu), one)) for one in both]
+            has_effect = both[1].drift.any()
+            return [_name(sample), f"{nu:.3g}", *each, _shown(ratio, 3) if has_effect else "–"]
+
+        return Table(
+            "Pitman efficacies of the calibrated tests (Theorem 2)",
+            ["Case", "ν"],
+            ["Log-rank", "Score", "Log-rank relative to score"],
+            [[row(sample, nu) for nu in nus] for sample in known],
+        )
+
+    def _rates(self, limit_rows: list[Row]) -> Table:
+        results = self.results
+        labels = {(s.name, s.parameter_text): s.label for s in results.axes["scenario"]}
+        level = results.levels[0]
+        own = [r for r in limit_rows if (r["alternative"], r["alpha"]) == level]
+        rows: list[list[Entry]] = [
+            [
+                labels[r["case"], r["parameters"]],
+                results.label("design", r["design"]),
+                *(number_text(r["n"]), number_text(r["theta"]), TESTS[r["test"]].label),
+                _shown(Estimate(r["rate"], r["mcse"]), 2, 100),
+                _shown(Estimate(r["limit"], r["limit_se"]), 2, 100),
+            ]
+            for r in own[:_MOST_ROWS]
+        ]
+        notes = [
+            "At θ = 0 the limit is that of Corollaries 1 and 2. Elsewhere it is the power under a "
+            "local alternative, which is less exact the larger θ is."
+        ]
+        return Table(
+            f"Rejections in percent, {level_text(level)}",
+            ["Case", "Design", "n", "θ", "Test"],
+            ["Simulated", "Limit"],
+            [rows],
+            notes=notes + ["The CSV file has the other rows."] * (len(rows) < len(limit_rows)),
+        )
+
+
+def _name(sample: Sample) -> str:
+    return sample.scenario.label + (f", n = {sample.n}" if sample.n else "")

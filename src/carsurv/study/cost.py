@@ -1,0 +1,42 @@
+"""A rough model of a simulation's time and memory. It sizes jobs and changes no result."""
+
+import math
+from collections.abc import Sequence
+
+from carsurv.inference.registry import TESTS
+from carsurv.study.cells import Cell
+from carsurv.study.engine import batch_size
+
+
+def _model_size(cell: Cell) -> int:
+    """A factor's levels are not known before it is drawn; take three."""
+    return sum(2 if term.is_factor else 1 for term in cell.scenario.case.working_model)
+
+
+def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float:
+    """The time on one core for cells with one scenario and one n."""
+    case, n, p = cells[0].scenario.case, cells[0].n, _model_size(cells[0])
+    fit = 1 + p * (0.7 + p / 10)
+    # At θ = 0 the designs usually share their outcomes, and so their fits.
+    shared = max(1, sum(cell.theta == 0 for cell in cells))
+    nanoseconds = 20.0 * (1 + len(case.covariates))
+    calls = 0
+    for cell in cells:
+        own = 1 / shared if cell.theta == 0 else 1
+        kinds = [TESTS[test].variance for test in cell.tests]
+        nanoseconds += own * (40 + 15 * fit) + 8 * len(kinds) + 60 * kinds.count("strata")
+        design = 1.0 if cell.design.allocation == 0.5 else 6.0
+        if "bootstrap" in kinds:
+            nanoseconds += resamples * (own * (2 + 2.5 * fit) + design)
+        if "reruns" in kinds:
+            nanoseconds += resamples * (own + design)
+        calls += 3 + len(kinds)
+    # A cut leaves trials of unequal sizes, which are analysed in smaller batches.
+    batch = 4 if case.analysis and case.entry_time else batch_size(n, resamples)
+    return replicates * n * nanoseconds * 1e-9 + math.ceil(replicates / batch) * calls * 4e-5
+
+
+def megabytes_for(cells: Sequence[Cell]) -> int:
+    """An upper bound on a worker's memory. It does not depend on the replicates."""
+    covariates, p = len(cells[0].scenario.case.covariates), _model_size(cells[0])
+    return 600 + cells[0].n * (600 + 40 * covariates + 150 * p) // 1_000_000

@@ -5,13 +5,14 @@ from functools import cache
 import numpy as np
 
 from carsurv.numerics.arrays import Integers
-from carsurv.numerics.lanes import WIDE
+from carsurv.numerics.columns import COLUMNS
 
-_VALUES_IN_BLOCK = 32_000
+_VALUES_IN_BLOCK = 56_000
 
 
 @cache
-def resample_blocks(resamples: int, patients: int) -> list[Integers]:
-    """Split the resamples' numbers into blocks of whole vectors."""
-    size = max(1, _VALUES_IN_BLOCK // patients // len(WIDE)) * len(WIDE)
-    return [np.arange(first, min(first + size, resamples)) for first in range(0, resamples, size)]
+def resample_blocks(resamples: int, patients: int) -> list[tuple[Integers, slice]]:
+    """Each block's numbers, filled up to whole vectors, and the resamples that it is wanted for."""
+    size = max(1, _VALUES_IN_BLOCK // patients // COLUMNS) * COLUMNS
+    spans = [slice(first, min(first + size, resamples)) for first in range(0, resamples, size)]
+    return [(np.arange(span.start, span.stop + -span.stop % COLUMNS), span) for span in spans]

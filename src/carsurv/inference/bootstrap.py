@@ -12,107 +12,150 @@ from carsurv.inference.blocks import resample_blocks
 from carsurv.inference.partial_likelihood import Rows, maximize, measure_spans, new_workspace
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.trials import Model, Question, Trials
-from carsurv.numerics.arrays import Codes, Flags, Floats, Words
-from carsurv.numerics.compiler import kernel
-from carsurv.numerics.elementary import larger
-from carsurv.numerics.lanes import WIDE, filled, floats, new_lanes
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers, Words
+from carsurv.numerics.columns import COLUMNS, put, take
+from carsurv.numerics.compiler import helper, kernel
+from carsurv.numerics.elementary import larger, nearest_integer
+from carsurv.numerics.lane_arrays import WIDE, LaneArray, filled, floats, new_lanes
+from carsurv.numerics.lanes import where
 from carsurv.randomization.design import Design
+
+# A patient's copies, and the treated among them under each design, are tallied as the digits of
+# one float, so that a draw costs one addition. A digit holds up to 31; more has chance 1e-35.
+_BASE = 64.0
+_MOST_DESIGNS = 7
+_TALLY_OF_ARMS = np.array(
+    [
+        1 + sum(_BASE ** (d + 1) for d in range(_MOST_DESIGNS) if arms >> d & 1)
+        for arms in range(128)
+    ]
+)
 
 
 @kernel
-def _draw_patients(words: Words, row_of: Codes, stratum_of: Codes) -> tuple[Codes, Codes]:
-    """The row and the stratum of each patient drawn, (draws, resamples)."""
-    rows, strata = np.empty_like(words), np.empty_like(words)
-    n = np.uint64(len(words))
+def _draw_patients(words: Words, stratum_of: Codes, strata: Codes) -> None:
+    """Replace each word of (draws, resamples) by the patient it draws, and give their strata."""
+    n = np.uint32(len(words))
     for i in range(len(words)):
+        for s in range(0, words.shape[1], COLUMNS):
+            put(words, i, s, (take(words, i, s) * n) >> 32)
         for s in range(words.shape[1]):
-            patient = (words[i, s] * n) >> np.uint64(32)
-            rows[i, s], strata[i, s] = row_of[patient], stratum_of[patient]
-    return rows, strata
+            strata[i, s] = stratum_of[words[i, s]]
+
+
+@helper
+def _count_copies(
+    tally: LaneArray, order: Codes, event: Flags, closes: Flags, rows: Rows, treated: LaneArray
+) -> None:
+    """Read the tally by patient into sorted rows, leaving the digits of the designs in `treated`."""
+    count, events, deaths = rows.count, rows.events, rows.deaths
+    zero = tied_events = filled(tally, 0.0)
+    for i, patient in enumerate(order):
+        treated[i] = nearest_integer(tally[patient] * (1 / _BASE))
+        count[i] = tally[patient] - _BASE * treated[i]
+        tally[patient] = zero
+        events[i] = count[i] * np.float64(event[i])
+        tied_events += events[i]
+        deaths[i] = where(closes[i], tied_events, zero)
+        tied_events = where(closes[i], zero, tied_events)
+
+
+@helper
+def _sum_treated(
+    count: LaneArray, first: LaneArray, last: LaneArray, treated: LaneArray, scores: LaneArray
+) -> None:
+    """U* = Σ I*_i M*_i, (designs, 2), for two models' residuals. It uses up `treated`.
+
+    A row's residual is that of all its copies, so it counts by the share of them treated.
+    """
+    for i in range(len(count)):
+        count[i] = 1.0 / larger(count[i], 1.0)
+    for d in range(len(scores)):
+        of_first = of_last = filled(count, 0.0)
+        for i in range(len(count)):
+            later_designs = nearest_integer(treated[i] * (1 / _BASE))
+            share = (treated[i] - _BASE * later_designs) * count[i]
+            treated[i] = later_designs
+            of_first, of_last = of_first + share * first[i], of_last + share * last[i]
+        scores[d, 0], scores[d, 1] = of_first, of_last
 
 
 @kernel
 def _refit(
-    drawn: Codes, covariates: Floats, event: Flags, closes: Flags, start: Floats, residuals: Floats
-) -> bool:
-    """Fill in each drawn patient's martingale residual, and tell whether every fit converged.
+    drawn: Codes,
+    arms: Integers,
+    sets: tuple[Codes, Flags, Flags],
+    covariates: Floats,
+    start: Floats,
+    sizes: Integers,
+    scores: Floats,
+) -> None:
+    """Fill in U*, (designs, models, resamples); NaN where a fit does not converge.
 
-    `drawn` and `residuals` are (draws, resamples); the rest is the trial in sorted rows.
+    `drawn` and `arms`, whose bit d is the arm under design d, are (draws, resamples). `sets` is
+    the trial's order, event and closes, and `covariates` is in that order. Each of the one or
+    two models takes the first `sizes[m]` covariates.
     """
-    n, resamples = drawn.shape
-    data = new_lanes(3, n, WIDE)
-    rows = Rows(covariates, np.zeros(n), data[0], data[1], data[2])
-    work = new_workspace(len(covariates), n, WIDE)
-    measure_spans(covariates, work.span)
-    count, residual, zero = floats(rows.count), floats(work.residual), filled(data, 0.0)
-    converged = True
+    n, (designs, _, resamples) = len(drawn), scores.shape
+    data, opens, sums = new_lanes(5, n, WIDE), np.zeros(n), new_lanes(designs, 2, WIDE)
+    # No comprehensions: with one, numba drops stores through a tuple's arrays as dead code.
+    models, spaces = [], []
+    for p in sizes:
+        models.append(Rows(covariates[:p], opens, data[0], data[1], data[2]))
+        spaces.append(new_workspace(p, n, WIDE))
+        measure_spans(covariates[:p], spaces[-1].span)
+    treated, tally, each_tally = data[3], data[4], floats(data[4])
+    for i in range(n):
+        tally[i] = filled(tally, 0.0)
     for first in range(0, resamples, len(WIDE)):
         for i in range(n):
-            rows.count[i] = zero
-        for i in range(n):
-            for k in range(len(WIDE)):  # Spare lanes repeat the last resample.
-                count[drawn[i, np.uint64(min(first + k, resamples - 1))], k] += 1.0
-        tied_events = zero
-        for i in range(n):
-            rows.events[i] = rows.count[i] * np.float64(event[i])
-            tied_events += rows.events[i]
-            rows.deaths[i] = tied_events * np.float64(closes[i])
-            tied_events -= rows.deaths[i]
-        for j in range(len(start)):
-            work.beta[j] = zero + start[j]
-
-        maximize(rows, work)
-
-        converged &= floats(work.converged).min() > 0
-        for i in range(n):
-            work.residual[i] /= larger(rows.count[i], 1.0)
-        for i in range(n):
             for k in range(len(WIDE)):
-                s = np.uint64(min(first + k, resamples - 1))
-                residuals[i, s] = residual[drawn[i, s], k]
-    return converged
-
-
-@kernel
-def _sum_treated(treated: Flags, residuals: Floats) -> Floats:
-    """U* = Σ I*_i M*_i for each resample."""
-    scores = np.zeros(treated.shape[1])
-    for i in range(len(treated)):
-        for s in range(treated.shape[1]):
-            scores[s] += residuals[i, s] * treated[i, s]
-    return scores
+                s = np.uint64(first + k)
+                each_tally[drawn[i, s], k] += _TALLY_OF_ARMS[arms[i, s]]
+        _count_copies(tally, sets[0], sets[1], sets[2], models[0], treated)
+        for m in range(len(sizes)):
+            rows, work = models[m], spaces[m]
+            for j in range(sizes[m]):
+                work.beta[j] = filled(tally, start[j])
+            maximize(rows, work)
+        _sum_treated(data[0], spaces[0].residual, spaces[-1].residual, treated, sums)
+        for m in range(len(sizes)):
+            found, converged = floats(sums), floats(spaces[m].converged)
+            for d in range(designs):
+                for k in range(min(len(WIDE), resamples - first)):
+                    scores[d, m, first + k] = found[d, m, k] if converged[0, k] else np.nan
 
 
 def bootstrap_scores(
     trials: Trials, trial: int, designs: Sequence[Design], models: Sequence[Model]
 ) -> Floats:
     """One trial's U*, (designs, models, resamples); NaN where a refit did not converge."""
-    sets, plan, strata = trials.risk_sets, trials.resampling, trials.strata.of_trial(trial)
-    order, event, closes = sets.order[trial], sets.event[trial], sets.closes[trial]
-    n = len(order)
-    row_of = np.empty(n, np.uint32)
-    row_of[order] = np.arange(n)
-    covariates = trials.covariates[trial].take(order, axis=1)
+    if len(designs) > _MOST_DESIGNS:
+        parts = designs[:_MOST_DESIGNS], designs[_MOST_DESIGNS:]
+        return np.concatenate([bootstrap_scores(trials, trial, part, models) for part in parts])
+    plan, strata, every = trials.resampling, trials.strata.of_trial(trial), trials.risk_sets
+    sets = every.order[trial], every.event[trial], every.closes[trial]
+    n, covariates = len(sets[0]), trials.covariates[trial].take(sets[0], axis=1)
     starts = [trials.fit(model).beta[trial] for model in models]
+    fits = covariates, max(starts, key=len), np.array([len(start) for start in starts])
     for_patients, for_arms = trials.once(
         "bootstrap streams",
         lambda: [plan.stream.branch("bootstrap", part) for part in ("patients", "arms")],
     )
 
-    scores = np.empty((len(designs), len(models), plan.resamples))
-    for block in resample_blocks(plan.resamples, n):
-        replicate = np.full(len(block), plan.replicates[trial])
-        words = for_patients.words(replicate, n, block)
-        drawn, drawn_strata = _draw_patients(words, row_of, strata.codes[0])
-        words = for_arms.words(replicate, n, block)
-        arms = [design.assign(drawn_strata, strata.levels, words) for design in designs]
-        residuals = np.empty(drawn.shape)
-        for m, start in enumerate(starts):
-            if not _refit(drawn, covariates[: len(start)], event, closes, start, residuals):
-                residuals[:] = np.nan
-            for d, treated in enumerate(arms):
-                scores[d, m, block[0] : block[-1] + 1] = _sum_treated(treated, residuals)
-    return scores
+    scores = []
+    for numbers, wanted in resample_blocks(plan.resamples, n):
+        drawn = for_patients.words(plan.replicates[trial], n, numbers)
+        drawn_strata = np.empty_like(drawn)
+        _draw_patients(drawn, strata.codes[0], drawn_strata)
+        words = for_arms.words(plan.replicates[trial], n, numbers)
+        arms = designs[-1].assign(drawn_strata, strata.levels, words).view(np.uint8)
+        for design in designs[-2::-1]:
+            arms += arms
+            arms += design.assign(drawn_strata, strata.levels, words).view(np.uint8)
+        scores.append(np.empty((len(designs), len(models), wanted.stop - wanted.start)))
+        _refit(drawn, arms, sets, *fits, scores[-1])
+    return np.concatenate(scores, axis=-1)
 
 
 def _variances(q: Question, trial: int) -> Floats:

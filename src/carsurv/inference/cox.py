@@ -8,7 +8,7 @@ from carsurv.inference.partial_likelihood import Rows, maximize, measure_spans, 
 from carsurv.inference.risk_sets import RiskSets
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.lanes import SINGLE, WIDE, Width, floats, new_lanes
+from carsurv.numerics.lane_arrays import SINGLE, WIDE, Width, floats, new_lanes
 
 # Larger trials come one to a batch, so wide lanes would only multiply their memory.
 _MOST_PATIENTS_IN_LANES = 20_000

@@ -5,29 +5,26 @@ terms of a row's share of the risk so far,
 
     share_i = count_i exp(β'W_i) / S⁰_i,    S⁰_i = Σ_{k ≤ i} count_k exp(β'W_k),
 
-which stays in [0, 1] whatever outliers or diverging coefficients do to exp(β'W). With
-H_i = S⁰_i Λ̂(X_i) and the running mean W̄_i = S¹_i / S⁰_i:
+which stays in [0, 1] whatever outliers or diverging coefficients do to exp(β'W). With the risk
+set's running mean W̄ and covariance V, and G_i = W_i − W̄_{i−1}:
+
+    W̄_i         = (1 − share_i) W̄_{i−1} + share_i W_i
+    V_i         = (1 − share_i) (V_{i−1} + share_i G_i G_i')
+    score       = Σ events_i W_i − deaths_i W̄_i
+    information = Σ deaths_i V_i
+
+and with H_i = S⁰_i Λ̂(X_i):
 
     H_i         = deaths_i + (1 − share_{i+1}) H_{i+1}
-    W̄_i         = (1 − share_i) W̄_{i−1} + share_i W_i
     residual_i  = events_i − share_i H_i
-    score       = Σ residual_i W_i
-    information = Σ H_i share_i (1 − share_i) (W_i − W̄_{i−1}) (W_i − W̄_{i−1})'
 """
 
 from typing import NamedTuple
 
-from carsurv.numerics.compiler import helper
+from carsurv.numerics.compiler import helper, inline
 from carsurv.numerics.elementary import exp, larger, magnitude
-from carsurv.numerics.lanes import (
-    LaneArray,
-    Lanes,
-    Width,
-    any_lane,
-    filled,
-    new_lanes,
-    where,
-)
+from carsurv.numerics.lane_arrays import LaneArray, Width, filled, new_lanes, registers
+from carsurv.numerics.lanes import Lanes, any_lane, where
 from carsurv.numerics.linear import solve
 
 # Converged when the step still to take is under 3e-7 standard errors.
@@ -57,8 +54,7 @@ class Workspace(NamedTuple):
 
     share: LaneArray
     residual: LaneArray
-    weight: LaneArray
-    deviation: LaneArray
+    sums: LaneArray
     beta: LaneArray
     score: LaneArray
     step: LaneArray
@@ -71,12 +67,11 @@ class Workspace(NamedTuple):
 
 @helper
 def new_workspace(covariates: int, rows: int, width: Width) -> Workspace:
-    long, short = new_lanes(3, rows, width), new_lanes(5, covariates, width)
+    long, short = new_lanes(2, rows, width), new_lanes(5, covariates, width)
     return Workspace(
         share=long[0],
         residual=long[1],
-        weight=long[2],
-        deviation=new_lanes(covariates, rows, width),
+        sums=new_lanes(1, covariates * (3 + 2 * covariates), width)[0],
         beta=short[0],
         score=short[1],
         step=short[2],
@@ -87,57 +82,84 @@ def new_workspace(covariates: int, rows: int, width: Width) -> Workspace:
     )
 
 
-@helper
-def _find_shares(rows: Rows, beta: LaneArray, share: LaneArray) -> None:
+@inline
+def _find_shares(p: int, rows: Rows, beta: LaneArray, share: LaneArray) -> None:
     covariates, opens, count = rows.covariates, rows.opens, rows.count
     total, reference = filled(share, 0.0), filled(share, _NO_REFERENCE)
     for i in range(len(share)):
-        predictor = filled(share, 0.0)
-        for j in range(len(beta)):
-            predictor += beta[j] * covariates[j, i]
-        reference = where(opens[i] > 0.0, _NO_REFERENCE, reference)
-        excess = where(count[i] > 0.0, predictor - reference, 0.0)
-        too_high = excess > _HEADROOM
-        if any_lane(too_high):
-            total = where(too_high, total * exp(larger(0.0 - excess, _NEGLIGIBLE)), total)
-            reference = where(too_high, predictor, reference)
-            excess = where(too_high, 0.0, excess)
-        risk = count[i] * exp(larger(excess, _NEGLIGIBLE))
+        risk = count[i]
+        if any_lane(filled(share, 0.0) < opens[i]):
+            total = where(opens[i] > 0.0, 0.0, total)
+            reference = where(opens[i] > 0.0, _NO_REFERENCE, reference)
+        if p > 0:
+            predictor = beta[0] * covariates[0, i]
+            for j in range(1, p):
+                predictor += beta[j] * covariates[j, i]
+            excess = where(count[i] > 0.0, predictor - reference, 0.0)
+            too_high = excess > _HEADROOM
+            if any_lane(too_high):
+                total = where(too_high, total * exp(larger(0.0 - excess, _NEGLIGIBLE)), total)
+                reference = where(too_high, predictor, reference)
+                excess = where(too_high, 0.0, excess)
+            risk *= exp(larger(excess, _NEGLIGIBLE))
         total += risk
         share[i] = risk / larger(total, 1.0)  # The total is 0 or at least the reference's 1.
 
 
+@inline
+def _sweep(p: int, rows: Rows, work: Workspace, sums: LaneArray) -> None:
+    """Find the shares, the score and the information at `work.beta`.
+
+    `sums` holds W̄, G, the score, V and the information, which start at the positions below.
+    """
+    mean, gap, score, covariance, information = 0, p, 2 * p, 3 * p, 3 * p + p * p
+    covariates, events, deaths, shares = rows.covariates, rows.events, rows.deaths, work.share
+    _find_shares(p, rows, work.beta, shares)
+    for j in range(p * (3 + 2 * p)):
+        sums[j] = filled(sums, 0.0)
+    for i in range(len(shares)):
+        share, kept = shares[i], 1.0 - shares[i]
+        for j in range(p):
+            w = covariates[j, i]
+            sums[gap + j] = w - sums[mean + j]
+            sums[mean + j] = share * w + kept * sums[mean + j]
+            sums[score + j] += events[i] * w - deaths[i] * sums[mean + j]
+            for k in range(j + 1):
+                v = kept * (sums[covariance + j * p + k] + share * sums[gap + j] * sums[gap + k])
+                sums[covariance + j * p + k] = v
+                sums[information + j * p + k] += deaths[i] * v
+    for j in range(p):
+        work.score[j] = sums[score + j]
+        for k in range(j + 1):
+            work.information[j, k] = sums[information + j * p + k]
+
+
+@helper
+def _evaluate(rows: Rows, work: Workspace) -> None:
+    """With p a constant, LLVM unrolls the sweep's short loops and keeps its sums in registers."""
+    p = len(work.beta)
+    if p == 0:
+        _find_shares(0, rows, work.beta, work.share)
+    elif p == 1:
+        _sweep(1, rows, work, registers(work.sums))
+    elif p == 2:
+        _sweep(2, rows, work, registers(work.sums))
+    elif p == 3:
+        _sweep(3, rows, work, registers(work.sums))
+    elif p == 4:
+        _sweep(4, rows, work, registers(work.sums))
+    else:
+        _sweep(p, rows, work, work.sums)
+
+
 @helper
 def _find_residuals(rows: Rows, work: Workspace) -> None:
-    events, deaths = rows.events, rows.deaths
-    share, residual, weight = work.share, work.residual, work.weight
+    events, deaths, share, residual = rows.events, rows.deaths, work.share, work.residual
     hazard, kept = filled(share, 0.0), filled(share, 0.0)
     for i in range(len(share) - 1, -1, -1):
         hazard = deaths[i] + kept * hazard
         kept = 1.0 - share[i]
-        expected = share[i] * hazard
-        residual[i] = events[i] - expected
-        weight[i] = expected * kept
-
-
-@helper
-def _find_derivatives(covariates: LaneArray, work: Workspace) -> None:
-    share, residual, weight, deviation = work.share, work.residual, work.weight, work.deviation
-    zero = filled(share, 0.0)
-    for j in range(len(covariates)):
-        mean, score, information = zero, zero, zero
-        for i in range(len(share)):
-            w = covariates[j, i]
-            deviation[j, i] = gap = w - mean
-            mean = share[i] * w + (1.0 - share[i]) * mean
-            score += residual[i] * w
-            information += weight[i] * gap * gap
-        work.score[j], work.information[j, j] = score, information
-        for k in range(j):
-            information = zero
-            for i in range(len(share)):
-                information += weight[i] * deviation[j, i] * deviation[k, i]
-            work.information[j, k] = information
+        residual[i] = events[i] - share[i] * hazard
 
 
 @helper
@@ -177,9 +199,7 @@ def maximize(rows: Rows, work: Workspace) -> None:
     for j in range(len(beta)):
         step[j] = zero
     for _ in range(MOST_ITERATIONS):
-        _find_shares(rows, beta, work.share)
-        _find_residuals(rows, work)
-        _find_derivatives(rows.covariates, work)
+        _evaluate(rows, work)
         solve(work.information, score, floor, newton)
 
         reach, longest, allowed = zero, zero, zero + 4.0
@@ -202,3 +222,4 @@ def maximize(rows: Rows, work: Workspace) -> None:
             step[j] = where(overshot, kept * step[j], length * newton[j])
         first_slope = where(overshot, kept * first_slope, length * decrement)
         retreats = where(overshot, retreats + 1.0, 0.0)
+    _find_residuals(rows, work)

@@ -11,7 +11,7 @@ from carsurv.inference.blocks import resample_blocks
 from carsurv.inference.moments import group_moments, residual_moments, total
 from carsurv.inference.result import Alternative, Result
 from carsurv.inference.trials import Question, Trials
-from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
+from carsurv.numerics.arrays import Codes, Flags, Floats
 from carsurv.numerics.compiler import kernel
 from carsurv.randomization.design import Design
 
@@ -21,13 +21,13 @@ _ROUNDING = 1e-9
 
 def rerun_design(
     trials: Trials, trial: int, designs: Sequence[Design]
-) -> Iterator[tuple[Integers, list[Flags]]]:
-    """Yield blocks of reruns: their numbers, and each design's (patients, reruns) arms."""
+) -> Iterator[tuple[slice, list[Flags]]]:
+    """Yield blocks of reruns: which they are, and each design's arms, with spare columns."""
     plan, strata = trials.resampling, trials.strata.of_trial(trial)
     stream = trials.once("rerun stream", lambda: plan.stream.branch("reruns"))
     n = strata.codes.shape[1]
-    for block in resample_blocks(plan.resamples, n):
-        words = stream.words(np.full(len(block), plan.replicates[trial]), n, block)
+    for numbers, block in resample_blocks(plan.resamples, n):
+        words = stream.words(plan.replicates[trial], n, numbers)
         yield block, [design.assign(strata.codes[0], strata.levels, words) for design in designs]
 
 
@@ -81,7 +81,7 @@ def _between_variances(q: Question, trial: int) -> Floats:
             for m in range(len(q.models)):
                 terms[d, m, block] = _between_strata(
                     treated, strata[d].codes[0], design.allocation, *moments[d][m]
-                )
+                )[: block.stop - block.start]
     return terms.mean(axis=-1)
 
 
@@ -99,7 +99,7 @@ def _scores(q: Question, trial: int) -> Floats:
     for block, arms in rerun_design(q.trials, trial, q.designs):
         for d, treated in enumerate(arms):
             for m, each in enumerate(residuals):
-                scores[d, m, block[0] : block[-1] + 1] = _rerun_scores(treated, each)
+                scores[d, m, block] = _rerun_scores(treated, each)[: block.stop - block.start]
     return scores
 
 

@@ -24,6 +24,12 @@ def magnitude(x: Lanes) -> Lanes:
 
 
 @inline
+def nearest_integer(x: Lanes) -> Lanes:
+    """For |x| < 2⁵¹."""
+    return (x + _ROUNDER) - _ROUNDER
+
+
+@inline
 def exp(x: Lanes) -> Lanes:
     """e^x to a relative 1e-13 for |x| ≤ 700. The caller keeps x in that range."""
     carrier = x * _LOG2_E + _ROUNDER

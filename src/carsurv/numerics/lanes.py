@@ -1,21 +1,16 @@
-"""A numba type that holds several floats and computes on all of them in one instruction.
+"""numba types that hold several numbers and compute on all of them in one instruction.
 
-With it a kernel reads like the formula for one data set, and runs on several at once. LLVM maps
-the type to whatever the processor has: AVX-512, AVX2, SSE2 or NEON. Arithmetic mixes lanes with
-plain floats; a comparison gives a mask, which `where` and `any_lane` consume.
-
-A width must be part of a kernel's argument types, so it travels as a tuple of that length.
+With them a kernel reads like the formula for one data set, and runs on several at once. LLVM maps
+them to whatever the processor has: AVX-512, AVX2, SSE2 or NEON. Arithmetic mixes lanes with plain
+numbers; a comparison gives a mask, which `where` and `any_lane` consume.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -25,14 +20,7 @@ from numba.extending import (
     type_callable,
 )
 
-from carsurv.numerics.compiler import helper
-
 Lanes: TypeAlias = Any
-LaneArray: TypeAlias = Any
-Width: TypeAlias = tuple[int, ...]
-
-WIDE: Width = (0,) * 8
-SINGLE: Width = (0,)
 
 
 class _Vector(types.Type):
@@ -43,32 +31,46 @@ class _Vector(types.Type):
         super().__init__(f"{type(self).__name__}({width})")
 
 
-class _Values(_Vector):
-    element = ir.DoubleType()
+class FloatLanes(_Vector):
+    element, scalar = ir.DoubleType(), types.float64
 
 
-class _Mask(_Vector):
+class IntegerLanes(_Vector):
+    """Signed, but `>>` shifts in zeros."""
+
+    element, scalar = ir.IntType(64), types.int64
+
+
+class Mask(_Vector):
     element = ir.IntType(1)
 
 
-@register_model(_Values)
-@register_model(_Mask)
+@register_model(FloatLanes)
+@register_model(IntegerLanes)
+@register_model(Mask)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
         super().__init__(manager, kind, ir.VectorType(kind.element, kind.width))
 
 
-@lower_cast(types.Number, _Values)
-def _broadcast(context: Any, builder: Any, source: Any, target: _Values, value: Any) -> Any:
-    blank = ir.Constant(context.get_value_type(target), ir.Undefined)
-    number = context.cast(builder, value, source, types.float64)
-    first = builder.insert_element(blank, number, ir.IntType(32)(0))
-    everywhere = ir.Constant(ir.VectorType(ir.IntType(32), target.width), None)
+def emit_broadcast(builder: Any, value: Any, width: int) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
+    first = builder.insert_element(blank, value, ir.IntType(32)(0))
+    everywhere = ir.Constant(ir.VectorType(ir.IntType(32), width), None)
     return builder.shuffle_vector(first, blank, everywhere)
 
 
-def _define(operation: Any, operand: type, result: type, emit: Callable[..., Any]) -> None:
+@lower_cast(types.Number, FloatLanes)
+@lower_cast(types.Number, IntegerLanes)
+def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    return emit_broadcast(
+        builder, context.cast(builder, value, source, target.scalar), target.width
+    )
+
+
+def _define(name: str, operand: type, result: type, emit: Callable[..., Any]) -> None:
     """Teach numba a binary operator, with a plain number allowed on either side."""
+    operation = getattr(operator, name)
 
     @type_callable(operation)
     def _type(context: Any) -> Any:
@@ -87,28 +89,28 @@ def _define(operation: Any, operand: type, result: type, emit: Callable[..., Any
         return emit(builder, *(context.cast(builder, v, kind, common) for v, kind in pairs))
 
 
-def _arithmetic(instruction: str) -> Callable[..., Any]:
-    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+def _instruction(name: str, *leading: str, **options: Any) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, name)(*leading, a, b, **options)
 
 
-def _comparison(symbol: str) -> Callable[..., Any]:
-    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    for _prefix in ("", "i"):
-        _define(getattr(operator, _prefix + _name), _Values, _Values, _arithmetic(_instruction))
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
-    _define(getattr(operator, _name), _Values, _Mask, _comparison(_symbol))
-_define(operator.and_, _Mask, _Mask, lambda builder, a, b: builder.and_(a, b))
-_define(operator.or_, _Mask, _Mask, lambda builder, a, b: builder.or_(a, b))
+for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _form in (_name, f"i{_name}"):
+        _define(_form, FloatLanes, FloatLanes, _instruction(_code, flags=("contract",)))
+for _name in ("add", "sub", "mul", "and_", "xor", "rshift"):
+    _define(_name, IntegerLanes, IntegerLanes, _instruction(_name.replace("rshift", "lshr")))
+for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define(_name, FloatLanes, Mask, _instruction("fcmp_ordered", _code))
+    _define(_name, IntegerLanes, Mask, _instruction("icmp_signed", _code))
+for _name in ("and_", "or_"):
+    _define(_name, Mask, Mask, _instruction(_name))
 
 
 @intrinsic
 def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen` in the lanes where `condition` holds, else `otherwise`. Plain floats work too."""
     vectors = [kind for kind in (condition, chosen, otherwise) if isinstance(kind, _Vector)]
-    result = _Values(vectors[0].width) if vectors else types.float64
+    whole = all(isinstance(kind, IntegerLanes | types.Integer) for kind in (chosen, otherwise))
+    result = (IntegerLanes if whole else FloatLanes)(vectors[0].width) if vectors else types.float64
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         yes, no = (context.cast(builder, values[k], signature.args[k], result) for k in (1, 2))
@@ -127,13 +129,13 @@ def any_lane(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def filled(typing: Any, like: Any, number: Any) -> Any:
-    """One number in every lane of an element of the array `like`."""
+def as_float(typing: Any, integers: Any) -> Any:
+    result = FloatLanes(integers.width)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.cast(builder, values[1], number, like.dtype)
+        return builder.sitofp(values[0], context.get_value_type(result))
 
-    return like.dtype(like, number), emit
+    return result(integers), emit
 
 
 @intrinsic
@@ -147,57 +149,3 @@ def add_to_exponent(typing: Any, value: Any, carrier: Any) -> Any:
         return builder.bitcast(builder.add(bits, exponent), values[0].type)
 
     return value(value, carrier), emit
-
-
-def _reinterpret(
-    context: Any, builder: Any, source: Any, kind: Any, shape: Any, strides: Any
-) -> Any:
-    view = context.make_array(kind)(context, builder)
-    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
-    context.populate_array(
-        view,
-        data=builder.bitcast(source.data, view.data.type),
-        shape=shape,
-        strides=strides,
-        itemsize=context.get_constant(types.intp, itemsize),
-        meminfo=source.meminfo,
-    )
-    return impl_ret_borrowed(context, builder, kind, view._getvalue())
-
-
-@intrinsic
-def floats(typing: Any, array: Any) -> Any:
-    """View contiguous lanes of shape (...) as floats of shape (..., width)."""
-    if array.layout != "C":
-        return None
-    result = types.Array(types.float64, array.ndim + 1, "C")
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        shape = [*cgutils.unpack_tuple(builder, source.shape), cgutils.intp_t(array.dtype.width)]
-        strides = [*cgutils.unpack_tuple(builder, source.strides), cgutils.intp_t(8)]
-        return _reinterpret(context, builder, source, result, shape, strides)
-
-    return result(array), emit
-
-
-@intrinsic
-def _as_lanes(typing: Any, array: Any, width: Any) -> Any:
-    result = types.Array(_Values(len(width)), array.ndim - 1, "C", aligned=False)
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        shape = cgutils.unpack_tuple(builder, source.shape)[:-1]
-        strides = cgutils.unpack_tuple(builder, source.strides)[:-1]
-        return _reinterpret(context, builder, source, result, shape, strides)
-
-    return result(array, width), emit
-
-
-@helper
-def new_lanes(rows: int, columns: int, width: Width) -> LaneArray:
-    """Unset lanes of shape (rows, columns), starting on a cache line."""
-    size = rows * columns * len(width)
-    memory = np.empty(size + 8)
-    start = -(np.int64(memory.ctypes.data) // 8) % 8
-    return _as_lanes(memory[start : start + size].reshape((rows, columns, len(width))), width)

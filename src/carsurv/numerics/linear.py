@@ -2,7 +2,8 @@
 
 from carsurv.numerics.compiler import helper
 from carsurv.numerics.elementary import larger
-from carsurv.numerics.lanes import LaneArray, Lanes, where
+from carsurv.numerics.lane_arrays import LaneArray
+from carsurv.numerics.lanes import Lanes, where
 
 # A column that keeps less than this share of its variance, given those before it, is collinear.
 COLLINEAR = 1e-11

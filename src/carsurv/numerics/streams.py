@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 
 from carsurv.numerics.arrays import Floats, Integers, Words
+from carsurv.numerics.columns import COLUMNS, padded, put, take
 from carsurv.numerics.compiler import inline, kernel
 from carsurv.numerics.source import digest
 
 WORD_RANGE = 2**32
 _LOW = np.uint64(WORD_RANGE - 1)
-_HALF = np.uint64(32)
+_ZERO, _HALF = np.uint64(0), np.uint64(32)
 
 
 @inline
-def philox(key: Any, c0: Any, c1: Any, c2: Any, c3: Any) -> tuple[Any, Any, Any, Any]:
-    """Four random 32-bit words for a 64-bit key and a counter of four words."""
+def philox(key: Any, x0: Any, x1: Any, x2: Any, x3: Any) -> tuple[Any, Any, Any, Any]:
+    """Four random 32-bit words for a 64-bit key and a counter of four words: uint64s, or lanes."""
     k0, k1 = key & _LOW, key >> _HALF
-    x0, x1, x2, x3 = np.uint64(c0), np.uint64(c1), np.uint64(c2), np.uint64(c3)
     for _ in range(10):
         first = np.uint64(0xD2511F53) * (x0 & _LOW)
         second = np.uint64(0xCD9E8D57) * (x2 & _LOW)
@@ -33,12 +33,17 @@ def philox(key: Any, c0: Any, c1: Any, c2: Any, c3: Any) -> tuple[Any, Any, Any,
 
 
 @kernel
-def _fill_words(key: Any, resamples: Integers, replicates: Integers, words: Words) -> None:
+def _fill_words(key: Any, counters: Words, words: Words) -> None:
+    """`counters` has two rows: each column's resample and its replicate."""
     for block in range(len(words) // 4):
-        row = 4 * block
-        for k in range(words.shape[1]):
-            a, b, c, d = philox(key, block, resamples[k], replicates[k], 0)
-            words[row, k], words[row + 1, k], words[row + 2, k], words[row + 3, k] = a, b, c, d
+        for s in range(0, words.shape[1], COLUMNS):
+            resample, replicate = take(counters, 0, s), take(counters, 1, s)
+            zero = resample & 0
+            a, b, c, d = philox(key, zero + block, resample, replicate, zero)
+            put(words, 4 * block, s, a)
+            put(words, 4 * block + 1, s, b)
+            put(words, 4 * block + 2, s, c)
+            put(words, 4 * block + 3, s, d)
 
 
 @kernel
@@ -46,7 +51,7 @@ def _fill_uniforms(key: Any, replicates: Integers, uniforms: Floats) -> None:
     for r, replicate in enumerate(replicates):
         row = uniforms[r]
         for pair in range(len(row) // 2):
-            a, b, c, d = philox(key, pair, 0, replicate, 0)
+            a, b, c, d = philox(key, np.uint64(pair), _ZERO, np.uint64(replicate), _ZERO)
             row[2 * pair] = (np.int64((a << np.uint64(20)) | (b >> np.uint64(12))) + 0.5) / 2.0**52
             row[2 * pair + 1] = (
                 np.int64((c << np.uint64(20)) | (d >> np.uint64(12))) + 0.5
@@ -73,10 +78,11 @@ class Stream:
         _fill_uniforms(np.uint64(self.key), replicates, uniforms)
         return uniforms[:, :n]
 
-    def words(self, replicates: Integers, n: int, resamples: Integers | None = None) -> Words:
-        """32-bit words of shape (n, columns): a column for each replicate and resample given."""
-        if resamples is None:
-            resamples = np.zeros_like(replicates)
-        words = np.empty((n + -n % 4, len(replicates)), np.uint32)
-        _fill_words(np.uint64(self.key), resamples, replicates, words)
-        return words[:n]
+    def words(self, replicates: Integers | int, n: int, resamples: Integers | int = 0) -> Words:
+        """32-bit words of shape (n, columns): a column for each replicate or resample given."""
+        counters = np.empty((2, max(np.size(replicates), np.size(resamples))), np.uint32)
+        counters[0], counters[1] = resamples, replicates
+        whole = padded(counters)
+        words = np.empty((n + -n % 4, whole.shape[1]), np.uint32)
+        _fill_words(np.uint64(self.key), whole, words)
+        return words[:n, : counters.shape[1]]

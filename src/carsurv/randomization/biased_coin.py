@@ -31,6 +31,6 @@ class BiasedCoin(Design):
         if self.allocation == 0.5:
             assign_by_coin(strata, len(levels), words, 0, threshold(self.p), treated)
         else:
-            itself = np.arange(len(levels), dtype=np.uint32).reshape(-1, 1)
+            itself = np.arange(len(levels), dtype=np.uint32).reshape(1, -1)
             parts = self.allocation_parts()
             assign_virtual_arms(strata, itself, np.ones(1), False, words, parts, self.p, treated)

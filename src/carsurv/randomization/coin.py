@@ -3,8 +3,10 @@
 import numpy as np
 
 from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import kernel
-from carsurv.randomization.design import FAIR, stratum_of
+from carsurv.numerics.lanes import where
+from carsurv.randomization.design import FAIR
 
 
 @kernel
@@ -15,12 +17,12 @@ def assign_by_coin(
 
     D is treated minus control in the patient's stratum.
     """
-    imbalance = np.zeros((count, words.shape[1]), np.int32)
-    tilt = bias - FAIR
+    imbalance = new_table(count, words.shape[1])
     for i in range(len(words)):
-        for s in range(words.shape[1]):
-            z = stratum_of(strata, i, s)
-            d = imbalance[z, s]
-            arm = words[i, s] < FAIR + tilt * (np.int64(d < -tolerated) - np.int64(d > tolerated))
-            imbalance[z, s] = d + 2 * arm - 1
-            treated[i, s] = arm
+        for s in range(0, words.shape[1], COLUMNS):
+            z = take(strata, i, s)
+            d = take(imbalance, z, s)
+            chance = where(d < -tolerated, bias, where(d > tolerated, 2 * FAIR - bias, FAIR))
+            arm = take(words, i, s) < chance
+            put(imbalance, z, s, d + where(arm, 1, -1))
+            put(treated, i, s, arm)

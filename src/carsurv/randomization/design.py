@@ -5,11 +5,11 @@ from fractions import Fraction
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from numba.extending import overload
 from pydantic import Field, model_validator
 
 from carsurv.common.settings import Label, Number, Settings, mistake
 from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.columns import padded
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.randomization.strata import Strata
 
@@ -22,19 +22,6 @@ Bias = Annotated[Number, Field(ge=0.5, le=1)]
 def threshold(probability: float) -> int:
     """A random word falls below this with the given probability, to within 2⁻³³."""
     return round(probability * WORD_RANGE)
-
-
-def stratum_of(strata: Codes, patient: int, sequence: int) -> int:
-    """A patient's stratum. A flat array means that all sequences have the same arrivals."""
-    return strata[patient] if strata.ndim == 1 else strata[patient, sequence]
-
-
-@overload(stratum_of, inline="always")
-def _compile_stratum_of(strata, patient, sequence):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    # Choosing at compile time lets LLVM vectorize over sequences that share their arrivals.
-    if strata.ndim == 1:
-        return lambda strata, patient, sequence: strata[patient]
-    return lambda strata, patient, sequence: strata[patient, sequence]
 
 
 def _fraction_text(value: Any) -> str:
@@ -74,7 +61,7 @@ class Design(Settings):
 
     @abstractmethod
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
-        """Fill `treated`; see `assign`."""
+        """Fill `treated`; see `assign`. The sequences are a multiple of `columns.COLUMNS`."""
 
     def assign(self, strata: Codes, levels: Codes, words: Words) -> Flags:
         """Run the design on many independent sequences of arrivals.
@@ -83,13 +70,14 @@ class Design(Settings):
         (patients,) if all sequences share it. `levels` is `Strata.levels`. The kernels step all
         sequences together, so that no step waits for the one before it.
         """
-        treated = np.empty(words.shape, np.bool_)
-        self._assign(strata, levels, words, treated)
-        return treated
+        whole = padded(words)
+        treated = np.empty(whole.shape, np.bool_)
+        self._assign(padded(strata) if strata.ndim == 2 else strata, levels, whole, treated)
+        return treated[:, : words.shape[1]]
 
     def assign_trials(self, strata: Strata, words: Words) -> Flags:
         """Assign each trial of a batch once: (trials, patients), from words of the transpose."""
-        treated = self.assign(np.ascontiguousarray(strata.codes.T), strata.levels, words)
+        treated = self.assign(strata.codes.T, strata.levels, words)
         return np.ascontiguousarray(treated.T)
 
     def allocation_parts(self) -> tuple[int, int]:

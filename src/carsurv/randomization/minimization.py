@@ -7,8 +7,10 @@ from pydantic import Field, model_validator
 
 from carsurv.common.settings import Number, Several, mistake
 from carsurv.numerics.arrays import Codes, Flags, Floats, Words
+from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import kernel
-from carsurv.randomization.design import FAIR, Bias, Design, stratum_of, threshold
+from carsurv.numerics.lanes import as_float, where
+from carsurv.randomization.design import FAIR, Bias, Design, threshold
 from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms
 
 Weight = Annotated[Number, Field(ge=0, le=1e6)]
@@ -27,24 +29,24 @@ def _assign_two_arms(
     """The arm with the smaller weighted imbalance gets `bias` / 2³², and 1/2 on a tie.
 
     Treating rather than not changes a margin's D² by 4D and its |D| by 2 sign(D), so the choice
-    needs only the sign of Σ w D or Σ w sign(D).
+    needs only the sign of Σ w D or Σ w sign(D). `margins` is (measures, strata).
     """
-    sequences = words.shape[1]
-    imbalance = np.zeros((margins.max() + 1, sequences), np.int32)
-    lean = np.zeros(sequences)
-    tilt = bias - FAIR
+    imbalance = new_table(margins.max() + 1, words.shape[1])
+    before = new_table(len(weights), COLUMNS)
     for i in range(len(words)):
-        for m, weight in enumerate(weights):
-            for s in range(sequences):
-                d = imbalance[margins[stratum_of(strata, i, s), m], s]
-                lean[s] += weight * (np.sign(d) if absolute else d)
-        for s in range(sequences):
-            direction = np.int64(lean[s] < -TIE) - np.int64(lean[s] > TIE)
-            treated[i, s] = words[i, s] < FAIR + tilt * direction
-            lean[s] = 0.0
-        for m in range(len(weights)):
-            for s in range(sequences):
-                imbalance[margins[stratum_of(strata, i, s), m], s] += 2 * treated[i, s] - 1
+        for s in range(0, words.shape[1], COLUMNS):
+            z, word = take(strata, i, s), take(words, i, s)
+            lean = as_float(word & 0)
+            for m in range(len(weights)):
+                d = take(imbalance, take(margins[m], z, s), s)
+                put(before, m, 0, d)
+                if absolute:
+                    d = where(d > 0, 1, where(d < 0, -1, 0))
+                lean += weights[m] * as_float(d)
+            arm = word < where(lean < -TIE, bias, where(lean > TIE, 2 * FAIR - bias, FAIR))
+            put(treated, i, s, arm)
+            for m in range(len(weights)):
+                put(imbalance, take(margins[m], z, s), s, take(before, m, 0) + where(arm, 1, -1))
 
 
 class _Marginal(Design):
@@ -88,7 +90,7 @@ class _Marginal(Design):
         margins[:, -1] = np.arange(whole_trial + 1, whole_trial + 1 + len(levels))
         used = [m for m, weight in enumerate(weights) if weight > 0]
         scaled = np.array([weights[m] / max(weights) for m in used])
-        rule = (strata, margins.take(used, axis=1), scaled, self.imbalance == "absolute", words)
+        rule = (strata, margins.T.take(used, axis=0), scaled, self.imbalance == "absolute", words)
         if self.allocation == 0.5:
             _assign_two_arms(*rule, threshold(self.p), treated)
         else:

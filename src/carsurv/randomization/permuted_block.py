@@ -6,9 +6,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from carsurv.common.settings import Several, Whole, mistake
-from carsurv.numerics.arrays import Codes, Flags, Integers, Words
+from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import kernel
-from carsurv.randomization.design import Design, stratum_of
+from carsurv.numerics.lanes import where
+from carsurv.randomization.design import Design
 
 # A block's state is one integer: places left × 2¹⁶ + treated places left.
 _PLACE = 1 << 16
@@ -16,23 +18,23 @@ _PLACE = 1 << 16
 
 @kernel
 def _assign_blocks(
-    strata: Codes, count: int, words: Words, fresh_blocks: Integers, treated: Flags
+    strata: Codes, count: int, words: Words, fresh_blocks: Codes, treated: Flags
 ) -> None:
     """P(treated) = treated places left / places left, which orders each block at random."""
-    blocks = np.zeros((count, words.shape[1]), np.int32)
-    sizes, only_block = len(fresh_blocks), fresh_blocks[0]
+    blocks = new_table(count, words.shape[1])
+    sizes, first_block = np.uint32(len(fresh_blocks)), fresh_blocks[0]
     for i in range(len(words)):
-        for s in range(words.shape[1]):
-            z = stratum_of(strata, i, s)
-            word, fresh = np.int64(words[i, s]), only_block
+        for s in range(0, words.shape[1], COLUMNS):
+            z, word = take(strata, i, s), take(words, i, s)
+            block = take(blocks, z, s)
             if sizes > 1:
                 # The whole part of sizes × uniform picks a size; the rest is uniform again.
-                fresh = fresh_blocks[(word * sizes) >> 32]
+                block = where(block > 0, block, take(fresh_blocks, (word * sizes) >> 32, s))
                 word = (word * sizes) & 0xFFFFFFFF
-            block = blocks[z, s] + fresh * (blocks[z, s] == 0)
-            arm = (word * (block >> 16)) >> 32 < (block & 0xFFFF)
-            blocks[z, s] = block - _PLACE - arm
-            treated[i, s] = arm
+            block = where(block > 0, block, first_block)
+            arm = (word * ((block >> 16) & 0xFFFF)) >> 32 < (block & 0xFFFF)
+            put(blocks, z, s, block - where(arm, _PLACE + 1, _PLACE))
+            put(treated, i, s, arm)
 
 
 class PermutedBlock(Design):
@@ -67,4 +69,4 @@ class PermutedBlock(Design):
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         fresh = [size * _PLACE + round(size * self.allocation) for size in self.block_size]
-        _assign_blocks(strata, len(levels), words, np.array(fresh), treated)
+        _assign_blocks(strata, len(levels), words, np.array(fresh, np.uint32), treated)

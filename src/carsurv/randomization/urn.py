@@ -7,9 +7,11 @@ from pydantic import Field
 
 from carsurv.common.settings import Number
 from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import kernel
+from carsurv.numerics.lanes import as_float, where
 from carsurv.numerics.streams import WORD_RANGE
-from carsurv.randomization.design import Design, stratum_of
+from carsurv.randomization.design import Design
 
 # Stands in for an empty urn: it turns 0/0 into 1/2 and is lost in any later sum.
 _TRACE = 1e-200
@@ -20,15 +22,17 @@ def _assign_from_urn(
     strata: Codes, count: int, words: Words, start: float, added: float, treated: Flags
 ) -> None:
     """P(treated) = (s + ω × controls) / (2s + ωk), which is 1/2 − ωD / (2(2s + ωk))."""
-    treatment_balls = np.full((count, words.shape[1]), start)
-    all_balls = np.full((count, words.shape[1]), 2 * start)
+    patients = new_table(count, words.shape[1])
+    controls = new_table(count, words.shape[1])
     for i in range(len(words)):
-        for s in range(words.shape[1]):
-            z = stratum_of(strata, i, s)
-            arm = (words[i, s] + 0.5) * all_balls[z, s] < treatment_balls[z, s] * WORD_RANGE
-            treatment_balls[z, s] += added * (1 - arm)
-            all_balls[z, s] += added
-            treated[i, s] = arm
+        for s in range(0, words.shape[1], COLUMNS):
+            z = take(strata, i, s)
+            k, c = take(patients, z, s), take(controls, z, s)
+            uniform = (as_float(take(words, i, s)) + 0.5) * (1 / WORD_RANGE)
+            arm = uniform * (2 * start + added * as_float(k)) < start + added * as_float(c)
+            put(patients, z, s, k + 1)
+            put(controls, z, s, where(arm, c, c + 1))
+            put(treated, i, s, arm)
 
 
 class Urn(Design):

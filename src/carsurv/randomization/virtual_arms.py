@@ -7,13 +7,41 @@ by symmetry the chance is 2/3 at every position (Kuznetsova and Tymofyeyev, 2012
 
 import numpy as np
 
-from carsurv.numerics.arrays import Codes, Flags, Floats, Words
-from carsurv.numerics.compiler import kernel
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers, Words
+from carsurv.numerics.columns import COLUMNS, new_table, put, take
+from carsurv.numerics.compiler import inline, kernel
+from carsurv.numerics.lane_arrays import LaneArray, filled, new_lanes
+from carsurv.numerics.lanes import Lanes, as_float, where
 from carsurv.numerics.streams import WORD_RANGE
-from carsurv.randomization.design import stratum_of
 
 # Weighted sums this close are tied. Weights are scaled so that the largest is 1.
 TIE = 1e-9
+_WIDTH = (0,) * COLUMNS
+
+
+@inline
+def _range_after(counts: Integers, arm: int) -> Lanes:
+    """The range of the arms' counts after adding a patient to one."""
+    most = least = take(counts, arm, 0) + 1
+    for other in range(len(counts)):
+        after = take(counts, other, 0) + np.int64(other == arm)
+        most, least = where(after > most, after, most), where(after < least, after, least)
+    return most - least
+
+
+@inline
+def _choose(cost: LaneArray, uniform: Lanes, p: float) -> Lanes:
+    """The number of the arm that a uniform picks."""
+    lowest, best, chosen = cost[0], filled(cost, 0.0), filled(cost, 0.0)
+    for arm in range(len(cost)):
+        lowest = where(cost[arm] < lowest, cost[arm], lowest)
+    for arm in range(len(cost)):
+        best += where(cost[arm] < lowest + TIE, 1.0, 0.0)
+    base, bonus = (2 - 2 * p) / len(cost), (2 * p - 1) / best
+    for arm in range(len(cost) - 1):
+        uniform -= base + where(cost[arm] < lowest + TIE, bonus, 0.0)
+        chosen += where(uniform > 0.0, 1.0, 0.0)
+    return chosen
 
 
 @kernel
@@ -30,37 +58,33 @@ def assign_virtual_arms(
     """With probability 2p − 1 take one of the best virtual arms, otherwise any.
 
     With two arms that gives the better one probability p. An arm's cost is the weighted sum, over
-    the `margins` (strata, measures) of the patient's stratum, of the variance of the arms' counts
+    the `margins` (measures, strata) of the patient's stratum, of the variance of the arms' counts
     after adding the patient to it or, if `absolute`, of their range.
     """
     treated_arms, arms = parts
-    counts = np.zeros((words.shape[1], margins.max() + 1, arms), np.int32)
-    cost = np.empty(arms)
+    counts = new_table(arms * (margins.max() + 1), words.shape[1]).reshape(
+        (arms, -1, words.shape[1])
+    )
+    own = new_table(arms, COLUMNS)
+    cost = new_lanes(1, arms, _WIDTH)[0]
+    zero = filled(cost, 0.0)
     for i in range(len(words)):
-        for s in range(words.shape[1]):
-            z = stratum_of(strata, i, s)
-            lowest = np.inf
+        for s in range(0, words.shape[1], COLUMNS):
+            z = take(strata, i, s)
             for arm in range(arms):
-                total = 0.0
-                for m in range(len(weights)):
-                    # The variance rises with the arm's own count, and by nothing else that varies.
-                    measure = counts[s, margins[z, m], arm]
-                    if absolute:
-                        most = least = measure + 1
-                        for other in range(arms):
-                            after = counts[s, margins[z, m], other] + (other == arm)
-                            most, least = max(most, after), min(least, after)
-                        measure = most - least
-                    total += weights[m] * measure
-                cost[arm], lowest = total, min(lowest, total)
-            best = 0
-            for arm in range(arms):
-                best += cost[arm] < lowest + TIE
-            base, bonus = (2 - 2 * p) / arms, (2 * p - 1) / best
-            uniform, chosen = (words[i, s] + 0.5) / WORD_RANGE, 0
-            for arm in range(arms - 1):
-                uniform -= base + bonus * (cost[arm] < lowest + TIE)
-                chosen += uniform > 0
+                cost[arm] = zero
             for m in range(len(weights)):
-                counts[s, margins[z, m], chosen] += 1
-            treated[i, s] = chosen < treated_arms
+                margin = take(margins[m], z, s)
+                for arm in range(arms):
+                    put(own, arm, 0, take(counts[arm], margin, s))
+                for arm in range(arms):
+                    # The variance rises with the arm's own count, and by nothing else that varies.
+                    measure = _range_after(own, arm) if absolute else take(own, arm, 0)
+                    cost[arm] += weights[m] * as_float(measure)
+            chosen = _choose(cost, (as_float(take(words, i, s)) + 0.5) / WORD_RANGE, p)
+            put(treated, i, s, chosen < treated_arms)
+            for m in range(len(weights)):
+                margin = take(margins[m], z, s)
+                for arm in range(arms):
+                    step = where((chosen >= arm) & (chosen <= arm), 1, 0)
+                    put(counts[arm], margin, s, take(counts[arm], margin, s) + step)

@@ -11,7 +11,7 @@ from carsurv.inference.registry import TESTS
 from carsurv.inference.result import ALTERNATIVES, Failure, Result
 from carsurv.inference.testing import Assignment, run_tests
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.numerics.lanes import WIDE
+from carsurv.numerics.lane_arrays import WIDE
 from carsurv.study.cells import Cell
 
 # Large enough to hide Python's overhead, small enough to stay in the processor's cache.

@@ -1,0 +1,48 @@
+"""What the benchmarks share: the paper's study, clocks, and a table to print."""
+
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+PAPER = Path(__file__).parent.parent / "config" / "config.yaml"
+CARSURV = [sys.executable, "-m", "carsurv"]
+
+
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+def timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def measure(*command: object) -> Usage:
+    """Run a command, and give its time and the peak memory of its largest process."""
+    # A child starts with its parent's peak memory, so a small process must stand between.
+    relay = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    start = time.perf_counter()
+    done = subprocess.run([sys.executable, "-c", relay, *map(str, command)], capture_output=True)
+    if done.returncode:
+        raise SystemExit(done.stderr.decode())
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return Usage(time.perf_counter() - start, int(done.stdout) / unit)
+
+
+def show(title: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    print(f"\n{title} ({model[1] if model else platform.machine()}, {os.cpu_count()} cores)\n")
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,1 +1,1 @@
-"""One real trial: its tests, estimates and warnings."""
+"""Analysing and randomizing a real trial."""

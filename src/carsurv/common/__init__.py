@@ -1,1 +1,1 @@
-"""What every layer needs: errors, setting types and safe writing."""
+"""What every layer needs: errors, setting types, text, safe writing and the look of figures."""

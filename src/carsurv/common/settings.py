@@ -114,7 +114,7 @@ class _Range(Settings):
     step: Annotated[Number, Field(gt=0)]
 
 
-def _expand_range(value: Any) -> Any:
+def expand_range(value: Any) -> Any:
     if not isinstance(value, dict):
         return as_list(value)
     span = _Range.model_validate(value)
@@ -141,6 +141,6 @@ def _refuse_repeats(values: tuple[T, ...]) -> tuple[T, ...]:
 
 
 Distinct = Annotated[Several[T], AfterValidator(_refuse_repeats)]
-Grid = Annotated[tuple[T, ...], BeforeValidator(_expand_range), AfterValidator(_refuse_repeats)]
+Grid = Annotated[tuple[T, ...], BeforeValidator(expand_range), AfterValidator(_refuse_repeats)]
 """One value, a list, or a range such as {from: 0, to: 0.6, step: 0.05}."""
 Label = Annotated[str, Field(max_length=200)]

@@ -1,6 +1,7 @@
-"""Decoding text files as editors and spreadsheets save them."""
+"""Plain text: decoding it as editors and spreadsheets save it, and laying it out."""
 
 import codecs
+from collections.abc import Sequence
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,3 +28,19 @@ def decode(data: bytes) -> tuple[str, str]:
         break
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a"), encoding
+
+
+def columns_text(rows: Sequence[Sequence[str]], left: int) -> str:
+    """Align cells for a terminal: the first `left` columns to the left, the rest to the right."""
+    printable = [
+        ["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*printable, strict=True)]
+    lines = (
+        "  ".join(
+            cell.ljust(widths[k]) if k < left else cell.rjust(widths[k])
+            for k, cell in enumerate(row)
+        )
+        for row in printable
+    )
+    return "\n".join(f"  {line}".rstrip() for line in lines)

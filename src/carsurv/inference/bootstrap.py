@@ -158,12 +158,13 @@ def bootstrap_scores(
     return np.concatenate(scores, axis=-1)
 
 
-def _variances(q: Question, trial: int) -> Floats:
-    return bootstrap_scores(q.trials, trial, q.designs, q.models).var(axis=-1, ddof=1)
+def _scores(q: Question, trial: int) -> Floats:
+    return bootstrap_scores(q.trials, trial, q.designs, q.models)
 
 
 def bootstrap(q: Question) -> Result:
     """U over the sample standard deviation of U*."""
-    variance = q.shared(_variances)
-    result = Result.standardized(q.score, variance)
-    return result.failing(np.isnan(variance), Failure.RESAMPLE_NOT_CONVERGED)
+    scores, count = q.shared(_scores), q.trials.resampling.resamples
+    mean = scores.mean(axis=1, keepdims=True)
+    result = Result.simulated(q.score, np.square(scores - mean) * (count / (count - 1)))
+    return result.failing(np.isnan(mean[:, 0]), Failure.RESAMPLE_NOT_CONVERGED)

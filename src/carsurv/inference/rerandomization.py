@@ -66,7 +66,7 @@ def _between_strata(
     return projection * projection - noise
 
 
-def _between_variances(q: Question, trial: int) -> Floats:
+def _between_terms(q: Question, trial: int) -> Floats:
     strata = [q.trials.design_strata(design).of_trial(trial) for design in q.designs]
     moments = [
         [
@@ -82,7 +82,7 @@ def _between_variances(q: Question, trial: int) -> Floats:
                 terms[d, m, block] = _between_strata(
                     treated, strata[d].codes[0], design.allocation, *moments[d][m]
                 )[: block.stop - block.start]
-    return terms.mean(axis=-1)
+    return terms
 
 
 def design_calibrated(q: Question) -> Result:
@@ -90,7 +90,7 @@ def design_calibrated(q: Question) -> Result:
     pi = q.design.allocation
     size, _, variance = residual_moments(q.trials, q.model, q.trials.design_strata(q.design))
     within = pi * (1 - pi) * total(size * variance)
-    return Result.standardized(q.score, within + q.shared(_between_variances))
+    return Result.simulated(q.score, within[:, None] + q.shared(_between_terms))
 
 
 def _scores(q: Question, trial: int) -> Floats:

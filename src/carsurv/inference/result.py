@@ -62,12 +62,23 @@ class Result:
     failure: Integers
     pvalues: dict[Alternative, Floats] = field(default_factory=dict)
     """Given only by tests that do not refer their statistic to the standard normal."""
+    variance_error: Floats | None = None
+    """The relative Monte Carlo error of a variance that was simulated."""
 
     @classmethod
     def standardized(cls, score: Floats, variance: Floats) -> "Result":
         usable = variance > _NO_VARIANCE
         result = cls(score / np.sqrt(np.where(usable, variance, 1)), np.zeros(len(score), np.int8))
         return result.failing(~usable, Failure.NO_VARIANCE)
+
+    @classmethod
+    def simulated(cls, score: Floats, terms: Floats) -> "Result":
+        """Standardize by a variance that is the mean of (trials, resamples) terms."""
+        variance = terms.mean(axis=1)
+        result = cls.standardized(score, variance)
+        error = terms.std(axis=1) / np.sqrt(terms.shape[1])
+        result.variance_error = error / np.maximum(variance, _NO_VARIANCE)
+        return result
 
     def failing(self, trials: Flags, failure: Failure) -> "Result":
         """Mark trials as failed. A later reason replaces an earlier, so give root causes last."""

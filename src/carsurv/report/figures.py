@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 
 from carsurv.common.files import replacing
 from carsurv.report.results import NO_NU, Level, StudyResults, level_text
-from carsurv.report.style import figure_style, series_style
+from carsurv.common.style import figure_style, series_style
 from carsurv.report.theory_tables import StudyTheory
 
 _WIDTH = 7.2
@@ -143,8 +143,8 @@ class _Page:
         if self._has_limits:
             handles.append(Line2D([], [], color="0.2", linestyle=":"))
             labels.append("asymptotic")
-        fitting = max(2, 115 // (8 + min(32, max(map(len, labels)))))
-        columns = len(labels) if sum(len(label) + 8 for label in labels) < 125 else fitting
+        fitting = max(2, 100 // (8 + min(32, max(map(len, labels)))))
+        columns = len(labels) if sum(len(label) + 8 for label in labels) < 108 else fitting
         figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
     def draw(self, panels: list[dict[str, Any]], remark: str) -> Figure:
@@ -158,7 +158,9 @@ class _Page:
         for k, (ax, panel) in enumerate(zip(grid.flat, panels, strict=False)):
             (self._draw_curves if layout.curves else self._draw_intervals)(ax, panel)
             title = ", ".join(results.label(axis, panel[axis]) for axis in varying)
-            ax.set_title(textwrap.fill(title, 96 // layout.columns, max_lines=3))
+            ax.set_title(
+                textwrap.fill(title, 96 // layout.columns, max_lines=3, break_on_hyphens=False)
+            )
             if k + layout.columns >= len(panels):
                 ax.tick_params(labelbottom=True)
                 ax.set_xlabel({"theta": "θ", "n": "Patients", "test": measure}[layout.along])

@@ -25,7 +25,7 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
         own = 1 / shared if cell.theta == 0 else 1
         kinds = [TESTS[test].variance for test in cell.tests]
         nanoseconds += own * (40 + 15 * fit) + 8 * len(kinds) + 60 * kinds.count("strata")
-        design = 1.0 if cell.design.allocation == 0.5 else 6.0
+        design = 1.5 if cell.design.allocation == 0.5 else 4.0
         if "bootstrap" in kinds:
             nanoseconds += resamples * (own * (2 + 2.5 * fit) + design)
         if "reruns" in kinds:

@@ -35,10 +35,7 @@ def scenarios(file: StudyFile, study: str) -> list[Scenario]:
 def cells(file: StudyFile, study: str) -> list[Cell]:
     """The cells, in the order of the summary's rows."""
     own = file.studies[study]
-    tests = {
-        design: tuple(test for test in own.tests if test not in own.omit.get(design, ()))
-        for design in own.designs
-    }
+    tests = {design: own.tests_under(design) for design in own.designs}
     return [
         Cell(scenario, design, file.designs[design], n, theta, tests[design])
         for scenario, design, n, theta in product(

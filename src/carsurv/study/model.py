@@ -52,8 +52,12 @@ def _check_test(name: str) -> str:
     return name
 
 
-def _case_choice(value: Any) -> Any:
+def case_choice(value: Any) -> Any:
     return {value: {}} if isinstance(value, str) else value
+
+
+def included_file(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
 
 
 Name = Annotated[str, AfterValidator(_check_name)]
@@ -63,7 +67,7 @@ Size = Annotated[Whole, Field(ge=4, le=MOST_PATIENTS)]
 Replicates = Annotated[Whole, Field(ge=1, le=10_000_000)]
 Levels = Annotated[Distinct[Annotated[Number, Field(gt=0, le=0.5)]], Field(max_length=10)]
 AnyDesign = Annotated[SerializeAsAny[Design], PlainValidator(validate_design)]
-CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(_case_choice)]
+CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(case_choice)]
 
 
 class Study(Settings):
@@ -91,6 +95,9 @@ class Study(Settings):
     """The levels of the tests, if not the file's."""
     alternative: Distinct[Alternative] | None = None
     """The alternatives, if not the file's."""
+
+    def tests_under(self, design: str) -> tuple[str, ...]:
+        return tuple(test for test in self.tests if test not in self.omit.get(design, ()))
 
 
 class Imbalance(Settings):
@@ -120,9 +127,7 @@ class Include(Settings):
 class StudyFile(Settings):
     """A carsurv study file."""
 
-    include: Several[
-        Annotated[Include, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
-    ] = ()
+    include: Several[Annotated[Include, BeforeValidator(included_file)]] = ()
     """Files whose contents count as part of this one."""
     title: Label | None = None
     """The heading of the report."""

@@ -1,0 +1,3 @@
+from carsurv.cli.main import main
+
+main()

@@ -1,0 +1,106 @@
+"""Signs that a trial does not fit its stated design, or is too thin for its tests."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from carsurv.common.errors import listing
+from carsurv.inference.rerandomization import rerun_design
+from carsurv.inference.trials import Trials
+from carsurv.numerics.arrays import Flags, Floats
+from carsurv.randomization.design import Design
+from carsurv.trials.trial import Trial
+
+_RERUNS, _RERUN_BUDGET = 1000, 50_000_000
+_FEW_PATIENTS, _FEW_EVENTS = 10, 20
+_CHECK = "Check the design, its allocation and the strata, and whether patients are missing."
+
+
+def _by_arm(trial: Trial) -> Floats:
+    """Patients, (strata, arms)."""
+    cells = 2 * trial.strata.codes[0] + trial.treated
+    return np.bincount(cells, minlength=2 * trial.strata.count).reshape(-1, 2) * 1.0
+
+
+def sparsity(trial: Trial) -> Iterator[str]:
+    counts = _by_arm(trial)
+    sparse = [
+        name
+        for code, name in trial.stratum_names.items()
+        if counts[code].sum() < _FEW_PATIENTS or counts[code].min() < 2
+    ]
+    if sparse and len(trial.stratum_names) > 1:
+        yield (
+            f"{len(sparse):,} of {len(trial.stratum_names):,} strata are sparse, with under "
+            f"{_FEW_PATIENTS} patients or under 2 in an arm: {listing(sparse, 5)}. The ν-calibrated "
+            "and adjusted tests can then be liberal; the re-randomization tests cannot."
+        )
+    if trial.event.sum() < _FEW_EVENTS:
+        yield f"With only {trial.event.sum()} events, the normal approximation is poor."
+
+
+def _imbalance_sizes(trial: Trial, design: Design, treated: Flags) -> Floats:
+    """Σ D² / n over the strata and over the factors' levels, (2, sequences)."""
+    codes, levels = trial.strata.codes[0], trial.strata.levels
+    sizes = _by_arm(trial).sum(axis=1)
+    imbalance = np.array([np.bincount(codes, arms, len(sizes)) for arms in treated.T]).T
+    imbalance -= design.allocation * sizes[:, None]
+    margins = np.zeros((int(levels.max(initial=0)) + 1, 1 + imbalance.shape[1]))
+    np.add.at(margins, levels, np.column_stack([sizes, imbalance])[:, None])
+    return np.array(
+        [
+            (each**2 / np.maximum(n, 1)).sum(axis=0)
+            for each, n in ((imbalance, sizes[:, None]), (margins[:, 1:], margins[:, :1]))
+        ]
+    )
+
+
+def imbalance(trial: Trial, trials: Trials, design: Design) -> Iterator[str]:
+    counts, bound = _by_arm(trial), design.largest_imbalance()
+    excess = np.abs(counts[:, 1] - design.allocation * counts.sum(axis=1))
+    if bound is not None and excess.max() > bound + 1e-6:
+        worst = int(excess.argmax())
+        yield (
+            f"The stated design could not have produced the imbalance in {(excess > bound + 1e-6).sum():,} "
+            f"of the strata, such as {counts[worst, 1]:.0f} treated against {counts[worst, 0]:.0f} "
+            f"controls in {trial.stratum_names[worst]}. {_CHECK}"
+        )
+    elif bound is None:
+        reruns = max(min(_RERUNS, _RERUN_BUDGET // len(trial.time)), 32)
+        fewer = replace(trials, resampling=replace(trials.resampling, resamples=reruns))
+        sizes = np.hstack(
+            [
+                _imbalance_sizes(trial, design, arms)
+                for _, [arms] in rerun_design(fewer, 0, [design])
+            ]
+        )
+        # A few reruns say little about the tail, so their largest is given a margin.
+        largest = sizes.max(axis=1) * (1 if reruns == _RERUNS else 3) + 1e-9
+        if (_imbalance_sizes(trial, design, trial.treated[:, None])[:, 0] > largest).any():
+            yield (
+                f"The arms are more imbalanced than in any of {reruns:,} reruns of the stated "
+                f"design, which could hardly have produced them. {_CHECK}"
+            )
+
+
+def suspect_order(trial: Trial) -> Iterator[str]:
+    """A file that was sorted has lost its order of arrival."""
+    columns = {"arm": trial.treated * 1.0, "time": trial.time, "status": trial.event * 1.0}
+    if trial.columns.order is None and len(trial.time) >= 30:
+        for name, values in columns.items():
+            steps = np.diff(values)
+            if (values != np.median(values)).sum() >= 5 and (steps.min() >= 0 or steps.max() <= 0):
+                yield f"The rows are sorted by {name}, so they are hardly in order of arrival; give --order."
+                return
+
+
+def diverging(trial: Trial, trials: Trials) -> Iterator[str]:
+    flags = trials.fit("score").unbounded[0]
+    for name in dict.fromkeys(
+        n for n, flag in zip(trial.covariate_names, flags, strict=True) if flag
+    ):
+        yield (
+            f"The coefficient of {name} is infinite or undefined, as when a group has no events. "
+            "The score tests use their limit, which is finite."
+        )

@@ -1,0 +1,54 @@
+"""Kaplan–Meier curves with numbers at risk."""
+
+from os import PathLike
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from lifelines import KaplanMeierFitter
+from lifelines.plotting import add_at_risk_counts
+from matplotlib.figure import Figure
+
+from carsurv.common.errors import InputError
+from carsurv.common.files import replacing
+from carsurv.common.style import figure_style, series_style
+from carsurv.trials.trial import Trial
+
+FORMATS = (".png", ".pdf", ".svg")
+_MOST_CENSORING_MARKS = 2000
+
+
+def draw_curves(trial: Trial, path: str | PathLike[str] | None) -> Figure:
+    if path is not None and Path(path).suffix.lower() not in FORMATS:
+        raise InputError(f"{path}: a plot's name must end in one of {', '.join(FORMATS)}")
+    with figure_style():
+        figure, ax = plt.subplots(figsize=(5.5, 4))
+        fitters, lines = [], []
+        for arm, dashes in enumerate(("--", "-")):
+            own, colour = trial.treated == arm, series_style(arm)["color"]
+            fitters.append(KaplanMeierFitter().fit(trial.time[own], trial.event[own]))
+            marks = {"show_censors": len(own) <= _MOST_CENSORING_MARKS, "censor_styles": {"ms": 4}}
+            fitters[-1].plot_survival_function(
+                ax=ax, color=colour, ls=dashes, ci_alpha=0.12, **marks
+            )
+            lines.append(ax.lines[-1])
+        ax.legend(lines, trial.arms)
+        ax.set(
+            xlabel=trial.columns.time,
+            ylabel="Share free of the event",
+            ylim=(0, 1.02),
+            xlim=(0, None),
+        )
+        add_at_risk_counts(
+            *fitters,
+            labels=trial.arms,
+            rows_to_show=["At risk"],
+            at_risk_count_from_start_of_period=True,
+            ax=ax,
+            fig=figure,
+        )
+        figure.tight_layout()
+        if path is not None:
+            with replacing(Path(path)) as temporary:
+                figure.savefig(temporary, format=Path(path).suffix[1:].lower())
+    plt.close(figure)
+    return figure

@@ -1,0 +1,63 @@
+"""Assign real patients by a design."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carsurv.analysis.options import Options, as_names, as_source, fitting_design
+from carsurv.numerics.streams import Stream
+from carsurv.randomization.design import Design
+from carsurv.randomization.strata import Strata
+from carsurv.trials.arrival import read_arrival
+from carsurv.trials.labels import read_factor
+from carsurv.trials.trial import complete_rows, level_values
+
+
+def randomize(
+    data: pd.DataFrame,
+    *,
+    design: Design | str,
+    seed: int,
+    strata: str | Sequence[str] = (),
+    order: str | None = None,
+    control: Any = "control",
+    treated: Any = "treated",
+) -> pd.Series:
+    """Assign patients to two arms, reproducibly.
+
+    An assignment depends only on the seed, the design and the patients up to that one, so adding
+    later patients changes no earlier assignment. Whoever knows the seed can predict the next.
+
+    Parameters
+    ----------
+    data
+        One row for each patient.
+    design
+        A design, or a method's name for its default settings.
+    seed
+        A whole number from 0 up.
+    strata
+        The columns to balance.
+    order
+        A column of numbers or dates that gives the order of arrival. By default, the row order.
+    control, treated
+        The labels of the arms.
+
+    Returns
+    -------
+    pandas.Series
+        Each patient's arm, with the index of `data`.
+    """
+    source, names = as_source(data), as_names(strata)
+    procedure = fitting_design(design, names)
+    stream = Stream.named(Options.checked(seed=seed).seed, "randomize")
+    factors = [level_values(read_factor(source, name)) for name in names]
+    arrival = read_arrival(source, order) if order else np.zeros(len(data))
+    complete_rows(source, [*zip(names, factors, strict=True), (str(order), arrival)], drop=None)
+    rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), bool)
+    if len(rows):
+        crossed = Strata.from_factors([values[None, rows] for values in factors], (1, len(rows)))
+        arms[rows] = procedure.assign_trials(crossed, stream.words(0, len(rows)))[0]
+    return pd.Series([treated if arm else control for arm in arms], data.index, name="arm")

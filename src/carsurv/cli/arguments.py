@@ -1,0 +1,22 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def option(text: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+
+
+def split(values: list[str] | None) -> list[str]:
+    """The items of an option that may be repeated, or hold several between commas."""
+    return [item.strip() for value in values or [] for item in value.split(",") if item.strip()]
+
+
+StudyPath = Annotated[Path, typer.Argument(help="The study file.", metavar="STUDY.yaml")]
+StudyName = Annotated[str | None, option("The study, if the file has several.", "NAME", "--study")]
+CaseName = Annotated[str | None, option("The case, if the study has several.", "NAME")]
+Parameters = Annotated[str, option("The case's parameters, if the study varies them.", "K=8,...")]
+AsJson = Annotated[bool, option("Print JSON and nothing else.", None, "--json")]

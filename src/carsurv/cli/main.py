@@ -1,0 +1,51 @@
+"""The entry point, which turns a user's mistake into one message and exit status 2."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import carsurv
+from carsurv.cli.analyze import analyze
+from carsurv.cli.replay import replay
+from carsurv.cli.size import size
+from carsurv.cli.workflow import check, init, run
+from carsurv.common.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (init, check, run, size, replay, analyze):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(carsurv.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Simulate and analyse survival trials under covariate-adaptive randomization."""
+
+
+def main() -> None:
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="carsurv")
+    except InputError as error:
+        message = str(error)
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(2)

@@ -1,0 +1,63 @@
+"""One replicate's trial as a table, with the statistics that a run stores for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from carsurv.cases.expressions import Call, Expression, Name
+from carsurv.cases.patients import Patients
+from carsurv.inference.result import Result
+from carsurv.study.cells import Cell
+from carsurv.study.engine import simulate
+
+
+class Replay(NamedTuple):
+    data: pd.DataFrame
+    strata: list[str]
+    covariates: list[str]
+    """`strata` and `covariates` name the columns as `analyze` takes them."""
+    results: dict[str, Result]
+
+
+def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
+    case = cell.scenario.case
+    patients = Patients(cell.scenario, seed, cell.n, np.array([replicate]))
+    treated = patients.assign(cell.design)
+    outcomes = patients.observe(cell.theta, treated)
+    time, event = outcomes.time[0], outcomes.event[0]
+    # A patient who is never censored and never has the event outlasts all the others.
+    time = np.where(np.isfinite(time), time, time[np.isfinite(time)].max(initial=0))
+    columns = {"patient": np.arange(1, cell.n + 1), "treated": treated[0] * 1}
+    columns |= {"time": time, "event": event * 1}
+    if case.entry_time is not None:
+        columns["entry"] = patients.entry[0]
+
+    def add(name: str, values: np.ndarray) -> str:
+        while name.casefold() in map(str.casefold, columns):
+            name += "_"
+        columns[name] = (
+            values[0].astype(int)
+            if (values % 1 == 0).all() and abs(values).max() < 1e15
+            else values[0]
+        )
+        return name
+
+    with np.errstate(invalid="ignore"):
+        names = {name: add(name, patients.covariate(name)) for name in case.covariates}
+
+    def column_for(expression: Expression, fallback: str, values: np.ndarray) -> str:
+        node = expression.tree
+        node = node.arguments[0] if isinstance(node, Call) and expression.is_factor else node
+        return (isinstance(node, Name) and names.get(node.name)) or add(fallback, values)
+
+    factors = enumerate(zip(case.strata, patients.factors, strict=True), 1)
+    strata = [column_for(each, f"stratum_{k}", values) for k, (each, values) in factors]
+    covariates = []
+    for k, (term, values) in enumerate(zip(case.working_model, patients.terms, strict=True), 1):
+        name = column_for(term, f"term_{k}", values)
+        covariates.append(f"factor({name})" if term.is_factor else name)
+    [stored] = simulate([cell], seed, resamples, replicate, replicate + 1)
+    return Replay(
+        pd.DataFrame(columns).head(outcomes.enrolled[0]), strata, covariates, stored.results
+    )

@@ -1,0 +1,59 @@
+"""A JSON Schema of the study file for editors, generated from the model."""
+
+import json
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema
+
+from carsurv.common import settings
+from carsurv.randomization.registry import DESIGNS, validate_design
+from carsurv.study import model
+
+_NUMBER_AS_TEXT = {"type": "string", "pattern": r"^[-+0-9._eE/ ]+$"}
+_NUMBER = {"anyOf": [{"type": "number"}, _NUMBER_AS_TEXT]}
+_RANGE = {
+    "type": "object",
+    "properties": dict.fromkeys(("from", "to", "step"), _NUMBER),
+    "required": ["from", "to", "step"],
+    "additionalProperties": False,
+}
+_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+
+
+class _Generator(GenerateJsonSchema):
+    """Adds the shorthands that the model's validators accept."""
+
+    def function_before_schema(self, schema: Any) -> Any:
+        strict, function = super().function_before_schema(schema), schema["function"]["function"]
+        if function in (settings.parse_number, settings.parse_whole):
+            return {"anyOf": [strict, _NUMBER_AS_TEXT]}
+        if function in (settings.as_list, settings.expand_range):
+            ranges = [_RANGE] * (function is settings.expand_range)
+            return {"anyOf": [strict, strict["items"], *ranges]}
+        if function in (model.case_choice, model.included_file):
+            return {"anyOf": [strict, {"type": "string"}]}
+        return strict
+
+    def function_plain_schema(self, schema: Any) -> Any:
+        if schema["function"]["function"] is not validate_design:
+            return super().function_plain_schema(schema)
+        designs = [self.generate_inner(each.__pydantic_core_schema__) for each in DESIGNS.values()]
+        named = [{"allOf": [each, {"required": ["method"]}]} for each in designs]
+        return {"anyOf": [{"enum": list(DESIGNS)}, *named]}
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def _standard(node: Any) -> Any:
+    """Pydantic leaves bounds on a validated number under its own names."""
+    if isinstance(node, dict):
+        return {_BOUNDS.get(key, key): _standard(value) for key, value in node.items()}
+    return [_standard(each) for each in node] if isinstance(node, list) else node
+
+
+def schema_text() -> str:
+    for design in DESIGNS.values():
+        design.model_rebuild()
+    schema = _standard(model.StudyFile.model_json_schema(schema_generator=_Generator))
+    return json.dumps({"$schema": _Generator.schema_dialect} | schema, indent=1) + "\n"

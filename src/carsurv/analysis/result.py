@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from carsurv.common.text import columns_text
@@ -44,8 +45,9 @@ class HazardRatio:
 def _pvalue(result: TestResult) -> str:
     if result.pvalue == 0:
         return "< 1e-300"
-    error = f" ± {result.pvalue_mcse:.1g}" * (result.pvalue_mcse > 0)
-    return format(result.pvalue, ".4f" if result.pvalue >= 0.001 else ".1e") + error
+    error = " ± " + np.format_float_positional(result.pvalue_mcse, 1, fractional=False)
+    shown = format(result.pvalue, ".4f" if result.pvalue >= 1e-4 else ".1e")
+    return shown + (error if result.pvalue_mcse >= 1e-7 else " ± <1e-7" * (result.pvalue_mcse > 0))
 
 
 def _without_nan(record: Any) -> dict[str, Any]:

@@ -50,6 +50,7 @@ def size(
 ) -> None:
     """Find the number of patients that reaches a power, for each design and test."""
     from carsurv.inference.registry import TESTS
+    from carsurv.report.results import level_text
     from carsurv.study.loading import choose, load_study_file
     from carsurv.study.selection import choose_effect, choose_scenario
     from carsurv.study.sizing import Sizer
@@ -84,7 +85,7 @@ def size(
         target = {"theta": effect, "power": power, "alternative": level[0], "alpha": level[1]}
         print(json.dumps(target | {"sizes": rows}, indent=2))
         return
-    print(f"{scenario.label}: {power:.1%} power at θ = {effect:g}, {level[0]} at {level[1]:g}\n")
+    print(f"{scenario.label}: {power:.1%} power at θ = {effect:g}, {level_text(level)}\n")
     print(_table(rows) + "\n")
     print(
         "The interval is the simulation's. Saved is against the plain log-rank test under that design."

@@ -1,4 +1,4 @@
-"""Runs config/config.yaml, or the study file given by `--config study=FILE`."""
+# Runs config/config.yaml, or the study file given by `--config study=FILE`.
 
 from carsurv.pipeline.startup import WORKER, plan_run
 

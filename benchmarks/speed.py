@@ -13,6 +13,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numba
 import numpy as np
@@ -74,6 +75,7 @@ def sample_trials(count: int) -> pd.DataFrame:
 def vector_instructions() -> list[list[object]]:
     """Count the instructions on wide registers in the hot kernels, compiled anew to be read."""
     rows: list[list[object]] = []
+    kernel: Any
     for kernel in (
         bootstrap._refit,
         streams._fill_words,
@@ -82,8 +84,8 @@ def vector_instructions() -> list[list[object]]:
         urn._assign_from_urn,
         minimization._assign_two_arms,
     ):
-        signature = kernel.signatures[0]  # type: ignore[attr-defined]
-        assembly = numba.njit(signature)(kernel.py_func).inspect_asm(signature)  # type: ignore[attr-defined]
+        signature = kernel.signatures[0]
+        assembly = numba.njit(signature)(kernel.py_func).inspect_asm(signature)
         counts = [len(re.findall(rf"(?m)^\s*v(?!mov).*%{size}mm", assembly)) for size in "zy"]
         rows.append([kernel.__name__, *counts])
     return rows
@@ -112,15 +114,16 @@ def main(folder: Path) -> bool:
 
     ratios = {name: median(each["R"] / each[name] for each in rounds) for name in rounds[0]}
     labels = {"R": "One call of R's `coxph.fit`", "lifelines": "One Cox fit in lifelines"}
+    least = {name: minimum for name, (_, _, minimum) in WORK.items()}
+    micro = {name: median(each[name] for each in rounds) * 1e6 for name in ratios}
     rows = [
-        [labels.get(name, name), f"{median(each[name] for each in rounds) * 1e6:,.1f}"]
-        + [f"{ratio:.3g}", WORK[name][2] if name in WORK else ""]  # noqa: RUF005
+        [labels.get(name, name), f"{micro[name]:,.1f}", f"{ratio:.3g}", least.get(name, "")]
         for name, ratio in ratios.items()
     ]
     show("Speed", ["Work", "µs", "Times faster than `coxph.fit`", "Minimum"], rows)
     if "--quick" not in sys.argv:
         show("Vector instructions (x86)", ["Kernel", "512-bit", "256-bit"], vector_instructions())
-    return all(ratios[name] >= least for name, (_, _, least) in WORK.items())
+    return all(ratios[name] >= least[name] for name in WORK)
 
 
 if __name__ == "__main__":

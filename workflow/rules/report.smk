@@ -13,10 +13,12 @@ rule render:
     resources:
         mem_mb=plan.lookup("render", "megabytes"),
         runtime=plan.lookup("render", "minutes"),
+    params:
+        worker=WORKER,
     message:
         "Drawing the table and figure of {wildcards.study}"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"
 
 
 rule render_imbalance:
@@ -32,10 +34,12 @@ rule render_imbalance:
     resources:
         mem_mb=plan.lookup("render_imbalance", "megabytes"),
         runtime=plan.lookup("render_imbalance", "minutes"),
+    params:
+        worker=WORKER,
     message:
         "Drawing the table of imbalances"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"
 
 
 rule compare_with_paper:
@@ -51,10 +55,12 @@ rule compare_with_paper:
     resources:
         mem_mb=plan.lookup("compare_with_paper", "megabytes"),
         runtime=plan.lookup("compare_with_paper", "minutes"),
+    params:
+        worker=WORKER,
     message:
         "Comparing with the paper's tables"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"
 
 
 rule check_conclusions:
@@ -70,10 +76,12 @@ rule check_conclusions:
     resources:
         mem_mb=plan.lookup("check_conclusions", "megabytes"),
         runtime=plan.lookup("check_conclusions", "minutes"),
+    params:
+        worker=WORKER,
     message:
         "Checking the paper's conclusions"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"
 
 
 rule write_page:
@@ -89,7 +97,9 @@ rule write_page:
     resources:
         mem_mb=plan.lookup("write_page", "megabytes"),
         runtime=plan.lookup("write_page", "minutes"),
+    params:
+        worker=WORKER,
     message:
         "Writing results/report.html"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"

@@ -19,10 +19,12 @@ rule compile:
     resources:
         mem_mb=plan.lookup("compile", "megabytes"),
         runtime=plan.lookup("compile", "minutes"),
+    params:
+        worker=WORKER,
     message:
         "Compiling kernels"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"
 
 
 rule simulate:
@@ -41,10 +43,11 @@ rule simulate:
         runtime=plan.lookup("simulate", "minutes"),
     params:
         about=plan.lookup("simulate", "about"),
+        worker=WORKER,
     message:
         "Simulating {wildcards.study}: {params.about}"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"
 
 
 rule estimate_theory:
@@ -63,10 +66,11 @@ rule estimate_theory:
         runtime=plan.lookup("estimate_theory", "minutes"),
     params:
         about=plan.lookup("estimate_theory", "about"),
+        worker=WORKER,
     message:
         "Estimating the limits of {params.about}"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"
 
 
 rule simulate_imbalance:
@@ -81,10 +85,12 @@ rule simulate_imbalance:
     resources:
         mem_mb=plan.lookup("simulate_imbalance", "megabytes"),
         runtime=plan.lookup("simulate_imbalance", "minutes"),
+    params:
+        worker=WORKER,
     message:
         "Simulating imbalances"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"
 
 
 rule summarize:
@@ -101,7 +107,9 @@ rule summarize:
     resources:
         mem_mb=plan.lookup("summarize", "megabytes"),
         runtime=plan.lookup("summarize", "minutes"),
+    params:
+        worker=WORKER,
     message:
         "Summarizing {wildcards.study}"
     shell:
-        "exec {WORKER:q} {input.task:q} 2> {log:q}"
+        "exec {params.worker:q} {input.task:q} 2> {log:q}"

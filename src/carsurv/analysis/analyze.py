@@ -21,8 +21,6 @@ from carsurv.randomization.design import Design
 from carsurv.trials.source import Source
 from carsurv.trials.trial import Columns, Trial, read_trial
 
-_Z = 1.959963984540054
-
 
 def _test_result(name: str, result: Result, design: Design, options: Options) -> TestResult:
     statistic, pvalue = result.statistic[0], result.pvalue(options.alternative)[0]
@@ -51,13 +49,7 @@ def _hazard_ratios(trial: Trial, trials: Trials, ties: Ties) -> dict[str, Hazard
         effects["adjusted"] = adjusted_effect(trials, treated, stratified=False)
     if has_strata and has_covariates:
         effects["adjusted_stratified"] = adjusted_effect(trials, treated, stratified=True)
-    with np.errstate(over="ignore"):
-        return {
-            name: HazardRatio(
-                *np.exp([log, log - _Z * se, log + _Z * se]).tolist(), float(log), float(se)
-            )
-            for name, (log, se) in effects.items()
-        }
+    return {name: HazardRatio.from_log(*effect) for name, effect in effects.items()}
 
 
 def _counts(trial: Trial) -> pd.DataFrame:
@@ -78,7 +70,7 @@ def _assumptions(trial: Trial, design: Design, tests: Sequence[str], options: Op
     ]
     if any(TESTS[name].resamples for name in tests):
         notes.append(
-            f"Resamples: {options.resamples:,}, with seed {options.seed}; ± is the Monte Carlo error."
+            f"Resamples: {options.resamples:,}; seed: {options.seed}; ± is the Monte Carlo error."
         )
     if any(TESTS[name].variance == "reruns" for name in tests):
         order = trial.columns.order

@@ -33,8 +33,8 @@ def sparsity(trial: Trial) -> Iterator[str]:
     if sparse and len(trial.stratum_names) > 1:
         yield (
             f"{len(sparse):,} of {len(trial.stratum_names):,} strata are sparse, with under "
-            f"{_FEW_PATIENTS} patients or under 2 in an arm: {listing(sparse, 5)}. The ν-calibrated "
-            "and adjusted tests can then be liberal; the re-randomization tests cannot."
+            f"{_FEW_PATIENTS} patients or under 2 in an arm: {listing(sparse, 5)}. The calibrated "
+            "and adjusted tests can then be liberal; re-randomization tests keep their level."
         )
     if trial.event.sum() < _FEW_EVENTS:
         yield f"With only {trial.event.sum()} events, the normal approximation is poor."
@@ -59,12 +59,12 @@ def _imbalance_sizes(trial: Trial, design: Design, treated: Flags) -> Floats:
 def imbalance(trial: Trial, trials: Trials, design: Design) -> Iterator[str]:
     counts, bound = _by_arm(trial), design.largest_imbalance()
     excess = np.abs(counts[:, 1] - design.allocation * counts.sum(axis=1))
-    if bound is not None and excess.max() > bound + 1e-6:
+    if bound is not None and (impossible := (excess > bound + 1e-6).sum()):
         worst = int(excess.argmax())
         yield (
-            f"The stated design could not have produced the imbalance in {(excess > bound + 1e-6).sum():,} "
-            f"of the strata, such as {counts[worst, 1]:.0f} treated against {counts[worst, 0]:.0f} "
-            f"controls in {trial.stratum_names[worst]}. {_CHECK}"
+            f"The stated design could not have produced the imbalance in {impossible:,} of the "
+            f"strata. Stratum {trial.stratum_names[worst]} has {counts[worst, 1]:.0f} treated and "
+            f"{counts[worst, 0]:.0f} controls. {_CHECK}"
         )
     elif bound is None:
         reruns = max(min(_RERUNS, _RERUN_BUDGET // len(trial.time)), 32)
@@ -91,7 +91,7 @@ def suspect_order(trial: Trial) -> Iterator[str]:
         for name, values in columns.items():
             steps = np.diff(values)
             if (values != np.median(values)).sum() >= 5 and (steps.min() >= 0 or steps.max() <= 0):
-                yield f"The rows are sorted by {name}, so they are hardly in order of arrival; give --order."
+                yield f"The rows are sorted by {name}, not by arrival; give --order."
                 return
 
 

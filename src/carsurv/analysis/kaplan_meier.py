@@ -40,7 +40,8 @@ def draw_curves(trial: Trial, path: str | PathLike[str] | None) -> Figure:
         )
         add_at_risk_counts(
             *fitters,
-            labels=trial.arms,
+            # lifelines passes these through str.format.
+            labels=[arm.replace("{", "{{").replace("}", "}}") for arm in trial.arms],
             rows_to_show=["At risk"],
             at_risk_count_from_start_of_period=True,
             ax=ax,

@@ -11,8 +11,8 @@ from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.strata import Strata
 from carsurv.trials.arrival import read_arrival
-from carsurv.trials.labels import read_factor
-from carsurv.trials.trial import complete_rows, level_values
+from carsurv.trials.labels import level_values, read_factor
+from carsurv.trials.trial import complete_rows
 
 
 def randomize(

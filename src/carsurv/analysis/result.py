@@ -14,6 +14,7 @@ from carsurv.common.text import columns_text
 from carsurv.trials.trial import Trial
 
 _MOST_STRATA_SHOWN = 40
+_Z = 1.959963984540054
 _Table = tuple[str, list[list[str]], int]
 """A title, the rows with their headings first, and the columns from the left that are text."""
 
@@ -40,6 +41,12 @@ class HazardRatio:
     upper: float
     log_estimate: float
     log_se: float
+
+    @classmethod
+    def from_log(cls, log: float, se: float) -> "HazardRatio":
+        with np.errstate(over="ignore"):
+            estimate, lower, upper = np.exp([log, log - _Z * se, log + _Z * se]).tolist()
+        return cls(estimate, lower, upper, float(log), float(se))
 
 
 def _pvalue(result: TestResult) -> str:
@@ -89,7 +96,7 @@ class Analysis:
         }
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """Draw Kaplan–Meier curves with numbers at risk, save them to any `path`, and return the figure."""
+        """Return a figure of Kaplan–Meier curves with numbers at risk, saved to any `path`."""
         from carsurv.analysis.kaplan_meier import draw_curves
 
         return draw_curves(self._trial, path)

@@ -187,7 +187,7 @@ def parse(source: Any) -> Expression:
         return source
     if not isinstance(source, str | int | float):
         raise ValueError("expected an expression, such as uniform(20, 50)")
-    text = " ".join(str(source).replace("−", "-").split())
+    text = " ".join(str(source).replace("−", "-").replace("–", "-").split())
     if len(text) > MOST_CHARACTERS:
         raise ValueError(f"the limit is {MOST_CHARACTERS:,} characters in an expression")
     if "#" in text:

@@ -65,7 +65,7 @@ class Patients:
             scenario, lambda *draw: stream.branch(*draw).uniforms(replicates, n)
         )
         self._invalid = np.zeros(len(replicates), np.bool_)
-        self.entry = np.zeros(self.shape)
+        self.entry: Floats = np.zeros(self.shape)
         if scenario.case.entry_time is not None:
             self._sort_by_entry(self._finite("entry_time", scenario.case.entry_time))
         self.factors = [self._finite("strata", each) for each in scenario.case.strata]
@@ -77,7 +77,7 @@ class Patients:
 
     def _finite(self, name: str, expression: Expression) -> Floats:
         values = self._evaluate(name, expression)
-        invalid = ~np.isfinite(values).all(axis=1)
+        invalid = np.logical_not(np.isfinite(values).all(axis=1))
         self._invalid |= invalid
         return np.where(invalid[:, None], 0.0, values) if invalid.any() else values
 

@@ -54,7 +54,7 @@ class Probe:
         return values[(probabilities * len(values)).astype(int)]
 
     def _mistake(self, keys: Keys, cause: str, theta: float = 0) -> Exception:
-        settings = [self._scenario.parameter_text, f"theta={number_text(theta)}" * (theta != 0)]
+        settings = [self._scenario.parameter_text, f"theta={number_text(theta)}" * bool(theta)]
         context = ", ".join(filter(None, settings))
         return mistake(f"{cause} (with {context})" if context else cause, *keys)
 

@@ -10,7 +10,8 @@ from carsurv.cli.arguments import AsJson, option, split
 from carsurv.common.errors import InputError
 
 _METHODS = "simple, permuted_block, biased_coin, urn, big_stick, minimization or hu_hu"
-Text, Texts = str | None, list[str] | None
+Text = str | None
+Texts = list[str] | None
 
 
 def _conditions(where: Texts) -> dict[str, str]:
@@ -89,7 +90,8 @@ def analyze(
     from carsurv.trials.files import read_file
     from carsurv.trials.trial import Columns
 
-    if decimal not in (None, ".", ","):
+    mark: Any = decimal
+    if mark not in (None, ".", ","):
         raise InputError(f"--decimal: give . or , but not {decimal!r}")
     columns = Columns(
         time=time,
@@ -122,7 +124,7 @@ def analyze(
     options = Options.checked(
         tests=split(tests), alternative=alternative, ties=ties, resamples=resamples, seed=seed
     )
-    source = read_file(file, columns.names, sheet, decimal)  # type: ignore[arg-type]
+    source = read_file(file, columns.names, sheet, mark)
     result = analyze_source(source, columns, procedure, options)
     if plot:
         import matplotlib

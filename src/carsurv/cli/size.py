@@ -87,9 +87,7 @@ def size(
         return
     print(f"{scenario.label}: {power:.1%} power at θ = {effect:g}, {level_text(level)}\n")
     print(_table(rows) + "\n")
-    print(
-        "The interval is the simulation's. Saved is against the plain log-rank test under that design."
-    )
+    print("The interval is the simulation's. Saved is against that design's plain log-rank test.")
     if not math.isnan(sizer.events_per_patient):
         print(f"The cut keeps the study's {sizer.events_per_patient:.3g} events per patient.")
     if doubtful:

@@ -56,9 +56,8 @@ def check(path: StudyPath) -> None:
     for name, study in file.studies.items():
         seconds = sum(job.seconds for job in plan_study(file, name, {}).jobs.values())
         total += seconds
-        print(
-            f"{name}: {count_cells(file, name):,} cells × {study.replicates:,} replicates, about {_duration(seconds)}"
-        )
+        size = f"{count_cells(file, name):,} cells × {study.replicates:,} replicates"
+        print(f"{name}: {size}, about {_duration(seconds)}")
         axes = {
             "cases": [f"{s.name} {s.parameter_text}".strip() for s in scenarios(file, name)],
             "designs": study.designs,

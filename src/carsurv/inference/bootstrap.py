@@ -47,7 +47,7 @@ def _draw_patients(words: Words, stratum_of: Codes, strata: Codes) -> None:
 def _count_copies(
     tally: LaneArray, order: Codes, event: Flags, closes: Flags, rows: Rows, treated: LaneArray
 ) -> None:
-    """Read the tally by patient into sorted rows, leaving the digits of the designs in `treated`."""
+    """Read and clear the tally, in sorted rows. The designs' digits go to `treated`."""
     count, events, deaths = rows.count, rows.events, rows.deaths
     zero = tied_events = filled(tally, 0.0)
     for i, patient in enumerate(order):

@@ -7,7 +7,7 @@ import numpy as np
 
 from carsurv.inference.risk_sets import RiskSets
 from carsurv.inference.running_sums import running_sum
-from carsurv.numerics.arrays import Floats
+from carsurv.numerics.arrays import Flags, Floats
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-14, 100
 
@@ -16,9 +16,9 @@ class _Likelihood:
     def __init__(self, covariates: Floats, sets: RiskSets) -> None:
         self._w, self._event = covariates[:, sets.order[0]], sets.event[0]
         self._opens, self._last = sets.opens[0], np.flatnonzero(sets.closes[0])
-        new_time = np.roll(sets.closes[0], 1)
+        new_time: Flags = np.roll(sets.closes[0], 1)
         self._first, self._time = np.flatnonzero(new_time), np.cumsum(new_time) - 1
-        earlier = running_sum(self._event * 1.0, new_time) - 1
+        earlier = running_sum(self._event.astype(float), new_time) - 1
         self._own = self._time[self._event]
         self._fraction = earlier[self._event] / sets.deaths[0][self._last][self._own]
 
@@ -39,7 +39,7 @@ class _Likelihood:
             np.bincount(self._own, each / total, len(self._last)) for each in (1, self._fraction)
         )
         ends_stratum = np.roll(self._opens, -1)[self._last]
-        hazard = running_sum(jumps[::-1], ends_stratum[::-1])[::-1]
+        hazard = running_sum(jumps[::-1].astype(float), ends_stratum[::-1])[::-1]
         expected = risk * (hazard[self._time] - self._event * spared[self._time])
         return (
             (predictor[self._event] - np.log(total)).sum(),

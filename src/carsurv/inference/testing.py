@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.trials import Question, Trials
@@ -27,10 +29,10 @@ def run_tests(trials: Trials, assignments: Sequence[Assignment]) -> list[dict[st
         )
         for method in {test.method for _, test in wanted}
     }
-    no_events = ~trials.event.any(axis=1)
+    no_events = np.count_nonzero(trials.event, axis=1) == 0
     results = []
     for design, treated, names in assignments:
-        one_arm = treated.all(axis=1) | ~treated.any(axis=1)
+        one_arm = np.count_nonzero(treated, axis=1) % treated.shape[1] == 0
         own = {}
         for name in names:
             test = TESTS[name]

@@ -33,7 +33,7 @@ def filled(typing: Any, like: Any, number: Any) -> Any:
 
 @intrinsic
 def registers(typing: Any, like: Any) -> Any:
-    """A short unset array on the stack. If its indices are constants, LLVM keeps it in registers."""
+    """A short array on the stack. If its indices are constants, LLVM keeps it in registers."""
     result = types.Array(like.dtype, 1, "C", aligned=False)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -90,7 +90,10 @@ def _add_study(tasks: Tasks, file: StudyFile, study: str, inventory: Inventory) 
     for sample in own:
         scenario, output = sample.scenario, THEORY_SAMPLES / sample.file_name
         if not output.is_file():
-            data = {"case": scenario.case.settings(), "parameters": scenario.parameters}
+            data: dict[str, Any] = {
+                "case": scenario.case.settings(),
+                "parameters": scenario.parameters,
+            }
             data |= {"n": sample.n, "seed": sample.seed, "patients": sample.patients}
             tasks.add("estimate_theory", output.stem, data, output, about=scenario.name)
 
@@ -143,7 +146,8 @@ def _add_compilation(tasks: Tasks, file: StudyFile) -> None:
 
 def plan_tasks(file: StudyFile, inventories: dict[str, Inventory]) -> Tasks:
     tasks = Tasks()
-    if any([_add_study(tasks, file, study, inventories[study]) for study in file.studies]):
+    pending = [_add_study(tasks, file, study, inventories[study]) for study in file.studies]
+    if any(pending):
         _add_compilation(tasks, file)
     imbalance = []
     if file.imbalance is not None:

@@ -1,7 +1,5 @@
 """A coin that favours the lagging arm of a stratum: the rule behind two designs."""
 
-import numpy as np
-
 from carsurv.numerics.arrays import Codes, Flags, Words
 from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import kernel

@@ -2,7 +2,6 @@
 
 from typing import Annotated, ClassVar, Literal
 
-import numpy as np
 from pydantic import Field
 
 from carsurv.common.settings import Number

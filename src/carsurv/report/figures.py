@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from carsurv.common.files import replacing
-from carsurv.report.results import NO_NU, Level, StudyResults, level_text
 from carsurv.common.style import figure_style, series_style
+from carsurv.report.results import NO_NU, Level, StudyResults, level_text
 from carsurv.report.theory_tables import StudyTheory
 
 _WIDTH = 7.2
@@ -47,7 +47,7 @@ def choose_layout(results: StudyResults) -> Layout:
         series = "scenario"  # The values of a parameter are what such a study compares.
     order = ("scenario", "n", "theta", "design", "test")
     others = [axis for axis in order if axis not in (along, series)]
-    panels = [dict(zip(others, key, strict=True)) for key in product(*map(axes.get, others))]  # type: ignore[call-overload]
+    panels = [dict(zip(others, key, strict=True)) for key in product(*(axes[a] for a in others))]
     fastest = next((len(axes[axis]) for axis in reversed(others) if len(axes[axis]) > 1), 1)
     columns = fastest if 2 <= fastest <= 3 else min(len(panels), 2 if fastest == 4 else 3)
     if along == "test" and len(panels) >= 8 and len(panels) % 4 == 0:
@@ -136,7 +136,7 @@ class _Page:
         results, layout = self._results, self._layout
         values = results.axes[layout.series]
         labels = [textwrap.fill(results.label(layout.series, value), 32) for value in values]
-        line = "-" if layout.curves else ""
+        line: Any = "-" if layout.curves else ""
         handles = [Line2D([], [], linestyle=line, **series_style(k)) for k in range(len(values))]
         handles.append(Line2D([], [], color="0.4", linestyle="--", linewidth=0.7))
         labels.append("level")

@@ -20,7 +20,7 @@ _NOT_IN_T1 = "ĦħĸĿŀŉŦŧſ"
 # A table of more rows may not fit a page, so it is one that can break.
 _ROWS_ON_PAGE = 45
 
-_OPENING = r"""% Compile this file, or \input it in a document that loads booktabs, graphicx and longtable.
+_OPENING = r"""% Compile this, or \input it after loading booktabs, graphicx and longtable.
 \expandafter\ifx\csname @nodocument\endcsname\relax
   \def\carsurvend{}
 \else
@@ -83,7 +83,8 @@ def _lines(table: Table) -> Iterator[str]:
     ]
     if len(body) > _ROWS_ON_PAGE:
         size = r"\tiny" if len(layout) > 16 else r"\scriptsize" if len(layout) > 10 else r"\small"
-        yield rf"\begingroup{size}\setlength{{\tabcolsep}}{{3pt}}\setlength{{\LTcapwidth}}{{\linewidth}}"
+        yield rf"\begingroup{size}\setlength{{\tabcolsep}}{{3pt}}"
+        yield r"\setlength{\LTcapwidth}{\linewidth}"
         yield from (rf"\begin{{longtable}}{{{layout}}}", caption + r" \\", *_head(table))
         yield from (r"\endfirsthead", *_head(table), r"\midrule", r"\endhead", *body)
         yield from (r"\bottomrule", r"\end{longtable}", r"\endgroup", *notes)

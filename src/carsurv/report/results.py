@@ -50,11 +50,13 @@ class StudyResults:
 
     @cached_property
     def _rows(self) -> dict[tuple[Any, ...], Any]:
-        return {
-            (r.alternative, number_text(r.alpha), r.case, r.parameters, r.design, r.n, r.test)
-            + (number_text(r.theta),): r  # fmt: skip
-            for r in self.summary.itertuples()
-        }
+        keys = ["alternative", "alpha", "case", "parameters", "design", "n", "test", "theta"]
+        exact = self.summary[keys].assign(
+            **{key: self.summary[key].map(number_text) for key in ("alpha", "theta")}
+        )
+        return dict(
+            zip(exact.itertuples(index=False, name=None), self.summary.itertuples(), strict=True)
+        )
 
     def row(
         self, level: Level, scenario: Scenario, design: str, n: int, theta: float, test: str

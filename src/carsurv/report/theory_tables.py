@@ -24,7 +24,7 @@ _MOST_ROWS = 1000
 
 def _shown(estimate: Estimate, digits: int = 4, scale: float = 1) -> str:
     value = round(scale * estimate.value, digits) + 0.0
-    return f"{value:.{digits}f} ({scale * estimate.se:.{digits}f})"
+    return f"{value:.{digits}f} ({scale * estimate.se:.{digits + 1}f})"
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class StudyTheory:
         """The asymptotic rejection rate of a test in a cell."""
         if (components := self.components(scenario, design, n, test)) is None:
             return None
-        settings = {"test": test, "design": self.results.file.designs[design], "n": n}
+        settings: Row = {"test": test, "design": self.results.file.designs[design], "n": n}
         rate = partial(
             rejection_rate, theta=theta, alpha=level[1], alternative=level[0], **settings
         )
@@ -96,8 +96,8 @@ class StudyTheory:
             ["E var(O | Z)", "var E(O | Z)", "P(event) / 4", "Drift"],
             [[row(sample, *pair) for pair in theory.items()] for sample, theory in known.items()],
             notes=[
-                f"Per patient at 1:1, from {next(iter(known)).patients:,} patients; standard errors "
-                "in brackets. The drift is the slope of E(U / n) in θ. Under a right model it is "
+                f"Per patient at 1:1, from {next(iter(known)).patients:,} patients, with standard "
+                "errors. The drift is the slope of E(U / n) in θ. Under a right model it is "
                 "σ_L² for the log-rank residuals and σ_S² for the score residuals."
             ],
         )

@@ -14,7 +14,7 @@ from carsurv.study.engine import batch_size
 def imbalance_variances(
     case: Case, design: Design, n: int, replicates: int, seed: int
 ) -> list[dict[str, Any]]:
-    """A row for each stratum, with the variance of D = 2 Σ (I − π): treated minus control at 1:1."""
+    """Each stratum's variance of D = 2 Σ (I − π), which at 1:1 is treated minus control."""
     scenario, size = Scenario("imbalance", case, {}), batch_size(n)
     # The sums of D to D⁴. A trial without the stratum has D = 0 and adds nothing.
     sums: dict[tuple[float, ...], Any] = defaultdict(float)

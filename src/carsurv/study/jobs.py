@@ -36,7 +36,7 @@ def _design_key(design: Design) -> str:
 
 
 def cell_key(cell: Cell, seed: int) -> str:
-    """Stands for all that a cell's replicates depend on, their tests aside. Labels are not in it."""
+    """Stands for all that a cell's replicates depend on, their tests aside."""
     engine = source_digest("carsurv.study.engine")
     return digest(seed, cell.coordinates, cell.scenario.key, _design_key(cell.design), engine)
 

@@ -65,7 +65,7 @@ def _table(schema: pa.Schema, batches: list[tuple[int, Replicates]]) -> pa.Table
             for side, column in _pvalue_columns(test).items():
                 values[column][rows] = result.pvalues[side]
 
-    def column(field: pa.Field) -> pa.Array:
+    def as_array(field: pa.Field) -> pa.Array:
         if field.name in COORDINATES:
             k = COORDINATES.index(field.name)
             return pa.array([b.cell.coordinates[k] for _, b in batches], field.type).take(owner)
@@ -76,7 +76,7 @@ def _table(schema: pa.Schema, batches: list[tuple[int, Replicates]]) -> pa.Table
             )
         return pa.array(values[field.name], mask=np.isnan(values[field.name])).cast(field.type)
 
-    return pa.table([column(field) for field in schema], schema=schema)
+    return pa.table([as_array(field) for field in schema], schema=schema)
 
 
 def _row_groups(job: Job) -> Iterator[list[tuple[int, Replicates]]]:

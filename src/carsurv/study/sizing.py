@@ -21,7 +21,6 @@ from carsurv.study.asymptotics import Sample, Theory, estimate
 from carsurv.study.cells import Cell
 from carsurv.study.engine import simulate
 from carsurv.study.summary import Row, Tally
-from carsurv.theory.components import Components
 from carsurv.theory.limits import has_limit, rejection_rate
 
 _LADDER = [round(10 * 1.25**k) for k in range(45)]
@@ -67,7 +66,7 @@ class Sizer:
     def _from_theory(self, design: Design, test: str) -> float:
         if isinstance(self._theory, str) or not has_limit(test, design):
             return math.nan
-        components = Components(*(np.mean(each) for each in self._theory[TESTS[test].model]))
+        components = self._theory[TESTS[test].model].mean()
         sizes, (side, alpha) = np.arange(_LADDER[0], LARGEST), self.level
         with np.errstate(all="ignore"):
             enough = (

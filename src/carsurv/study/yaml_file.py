@@ -38,6 +38,10 @@ class Document:
         return InputError(f"{path}, line {line}: {where + ': ' if where else ''}{cause}")
 
 
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 class _Builder:
     def __init__(self, path: Path, events: Iterator[Any]) -> None:
         self.document = Document({}, {(): (path, 1)})
@@ -46,7 +50,7 @@ class _Builder:
         self._values = self._deepest = 0
 
     def _error(self, keys: Keys, event: Any, cause: str) -> InputError:
-        self.document.places[keys] = (self._path, event.start_mark.line + 1)
+        self.document.places[keys] = (self._path, _line(event))
         return self.document.error(keys, cause)
 
     def _count(self, keys: Keys, event: Any, values: int, depth: int) -> None:
@@ -98,7 +102,7 @@ class _Builder:
         items: list[Any] = []
         while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
             own = (*keys, len(items))
-            self.document.places[own] = (self._path, event.start_mark.line + 1)
+            self.document.places[own] = (self._path, _line(event))
             items.append(self.build(event, own, in_flow))
         return items
 
@@ -112,7 +116,7 @@ class _Builder:
             if event.value in items:
                 first = self.document.places[own][1]
                 raise self._error(own, event, f"this key is repeated; it is also on line {first}")
-            self.document.places[own] = (self._path, event.start_mark.line + 1)
+            self.document.places[own] = (self._path, _line(event))
             value = self.build(next(self._events), own, in_flow)
             if event.value != "<<":
                 items[event.value] = value
@@ -151,7 +155,7 @@ def read_yaml(path: Path) -> Document:
                     contents.append(data)
                 if len(contents) > 1:
                     raise InputError(
-                        f"{path}, line {event.start_mark.line + 1}: a second document starts "
+                        f"{path}, line {_line(event)}: a second document starts "
                         "here; a study file has one"
                     )
     except yaml.MarkedYAMLError as error:

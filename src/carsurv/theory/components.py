@@ -42,6 +42,9 @@ class Components(NamedTuple):
     drift: Floats
     """d E(U / n) / dθ at θ = 0: the paper's σ_L² or σ_S² when the model is right."""
 
+    def mean(self) -> "Components":
+        return Components(*np.array(self).mean(axis=1))
+
 
 def _section(patients: Patients, event_scale: float, steps: tuple[float, float]) -> Floats:
     """The components of one section, (models, components)."""

@@ -20,7 +20,7 @@ class Estimate(NamedTuple):
 def with_error(formula: Callable[..., Any], *sections: Components) -> Estimate:
     """A formula at the whole sample's components, with its jackknife standard error."""
     count = len(sections[0].within)
-    whole = [Components(*(np.mean(each) for each in one)) for one in sections]
+    whole = [one.mean() for one in sections]
     without = [Components(*((each.sum() - each) / (count - 1) for each in one)) for one in sections]
     with np.errstate(all="ignore"):
         error = np.sqrt((count - 1) * np.var(formula(*without)))

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, listing, shorten
 from carsurv.numerics.arrays import Floats
-from carsurv.trials.labels import read_factor
+from carsurv.trials.labels import level_values, read_factor
 from carsurv.trials.numbers import as_numbers, read_numbers
 from carsurv.trials.source import Source
 
@@ -32,8 +32,17 @@ def read_covariate(source: Source, term: str) -> tuple[Floats, bool]:
         if np.isfinite(values).sum() >= np.isinf(values).sum():
             hint = f"; for categories write factor({name})"
             return values if not np.isinf(values).any() else read_numbers(source, name, hint), False
-    codes = read_factor(source, name).codes
-    return np.where(codes < 0, np.nan, codes), True
+    labels = read_factor(source, name)
+    sizes = np.bincount(labels.codes + 1, minlength=len(labels.names) + 1)[1:]
+    alone = [
+        repr(shorten(text)) for text, size in zip(labels.names, sizes, strict=True) if size == 1
+    ]
+    if len(alone) > max(10, len(labels.names) / 2) and name == term:
+        cause = f"expected numbers or a few categories, but found {labels.shown}"
+        raise source.error(name, f"{cause}; for categories write factor({name})")
+    if alone:
+        source.notes.append(f"In {name}, a category has only one patient: {listing(alone, 5)}.")
+    return level_values(labels), True
 
 
 def model_matrix(

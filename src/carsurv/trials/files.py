@@ -76,6 +76,8 @@ def _read_parquet(name: str, data: bytes, wanted: Sequence[str]) -> Source:
 def _read_statistical(name: str, data: bytes, kind: str) -> Source:
     import pyreadstat
 
+    if kind == "xport" and len(data) % 80:  # The reader would return the rows before the cut.
+        raise InputError(f"{name}: the file is cut short; a transport file has 80-byte records")
     read = getattr(pyreadstat, f"read_{kind}")
     try:
         frame, about = read(io.BytesIO(data))

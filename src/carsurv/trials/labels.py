@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from carsurv.common.errors import listing, shorten, unknown
-from carsurv.numerics.arrays import Flags, Integers
+from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.trials.numbers import MISSING, parse_numbers
 from carsurv.trials.source import Source, tidy
 
@@ -19,7 +19,7 @@ def _text(value: Any) -> str:
 
 
 def label_key(value: Any) -> str:
-    return _text(value).casefold()
+    return re.sub(r"(?<=[^\W\d])\.$", "", _text(value).casefold())
 
 
 class Labels(NamedTuple):
@@ -29,7 +29,7 @@ class Labels(NamedTuple):
 
     @property
     def keys(self) -> list[str]:
-        return [name.casefold() for name in self.names]
+        return [label_key(name) for name in self.names]
 
     def rows_of(self, chosen: list[bool]) -> Flags:
         return np.array([*chosen, False])[self.codes]
@@ -45,7 +45,7 @@ def _natural(text: str) -> list[Any]:
 
 
 def read_labels(source: Source, name: str) -> Labels:
-    """Spellings that differ only in capitals or spaces are one label, and a note says so."""
+    """Spellings that differ only in capitals, spaces or a last full stop are one label."""
     codes, distinct = pd.factorize(source.column(name))
     values, counts = distinct.tolist(), np.bincount(codes + 1)[1:]
     spellings: dict[str, list[int]] = {}
@@ -74,6 +74,11 @@ def read_factor(source: Source, name: str) -> Labels:
     note = f"In {name}, took {found} for a category. If it means missing, empty those cells."
     source.notes.extend([note] * (note not in source.notes))
     return labels
+
+
+def level_values(labels: Labels) -> Floats:
+    """The codes, with NaN for missing."""
+    return np.where(labels.codes < 0, np.nan, labels.codes)
 
 
 def rows_with(source: Source, name: str, labels: Labels, value: Any) -> Flags:

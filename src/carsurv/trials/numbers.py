@@ -20,6 +20,7 @@ MISSING = {
     "na",
     "n/a",
     "n.a.",
+    "n.a",
     "#n/a",
     "#nv",
     "nan",

@@ -12,11 +12,13 @@ from carsurv.numerics.arrays import Flags
 
 Decimal = Literal[".", ","]
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN = _INVISIBLE | _FULL_WIDTH
 
 
 def tidy(text: object) -> str:
     """Text without the differences that a reader cannot see."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_INVISIBLE).split())
+    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_PLAIN).split())
 
 
 def folded(text: object) -> str:

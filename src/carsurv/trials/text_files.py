@@ -54,7 +54,7 @@ def read_text(name: str, data: bytes, wanted: Sequence[str], optional: Sequence[
     below = [cells for line, cells in samples[separator] if line > headings.place]
     skipped = "\n" * (headings.place - 1)
     body = skipped + text.split("\n", headings.place - 1)[-1]
-    rows = islice(_rows(name, body, separator), headings.place - 1, None)
+    rows: Iterator[Row] = islice(_rows(name, body, separator), headings.place - 1, None)
     if separator == " " and below and all(len(r) == headings.width + 1 for r in below[:20] if r):
         place, cells = next(rows)  # R's write.table gives the row names no heading.
         rows = chain([(place, ["", *cells])], rows)

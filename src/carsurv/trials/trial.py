@@ -11,7 +11,14 @@ from carsurv.numerics.arrays import Flags, Floats
 from carsurv.randomization.strata import Strata
 from carsurv.trials.arrival import read_arrival
 from carsurv.trials.covariates import column_of, model_matrix, read_covariate
-from carsurv.trials.labels import Labels, label_key, read_factor, read_labels, rows_with
+from carsurv.trials.labels import (
+    Labels,
+    label_key,
+    level_values,
+    read_factor,
+    read_labels,
+    rows_with,
+)
 from carsurv.trials.numbers import MISSING, read_numbers
 from carsurv.trials.source import Source, folded
 from carsurv.trials.status import read_status
@@ -146,10 +153,6 @@ def complete_rows(source: Source, values: Sequence[tuple[str, Floats]], drop: bo
         places = source.places(source.frame.index[~complete])
         source.notes.append(f"Dropped {dropped:,} patients with missing values: {places}.")
     return complete
-
-
-def level_values(labels: Labels) -> Floats:
-    return np.where(labels.codes < 0, np.nan, labels.codes)
 
 
 def _stratum_names(strata: Strata, factors: list[tuple[Labels, Floats]]) -> dict[int, str]:

@@ -83,8 +83,8 @@ def right_model(e: Evidence) -> Iterator[Conclusion]:
     yield Conclusion(
         "The corrected log-rank tests gain from designs that keep each stratum's imbalance bounded",
         _every(
-            "The calibrated test's power is higher under the coin and blocks than under the urn and "
-            "simple randomization",
+            "The calibrated test's power is higher under the coin and blocks than under the urn "
+            "and simple randomization",
             _better_design(e, "power", "logrank_calibrated", tight, loose),
         ),
         _bootstrap_follows(e, "logrank"),
@@ -179,7 +179,7 @@ def wrong_model(e: Evidence) -> Iterator[Conclusion]:
 
 
 def closing_table(e: Evidence) -> dict[str, list[Conclusion]]:
-    """For each test: a wrong model under simple and adaptive designs, then a right model's power."""
+    """For each test: a wrong model under simple and adaptive designs, then a right model."""
 
     def robust(test: str, designs: list[str]) -> Conclusion:
         checks = e.level("table2", test, "near", design=designs)

@@ -1,6 +1,7 @@
 """Every number that the paper prints, beside ours."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,10 @@ def _number(value: float, form: str) -> str:
     return "–" if np.isnan(value) else format(round(value, 2) + 0.0, form)
 
 
+def _ours(row: Any) -> list[str]:
+    return [_number(row.ours, ".2f"), _number(row.z, "+.2f")]
+
+
 def _by_test(rates: pd.DataFrame) -> Table:
     rows: list[list[Entry]] = [
         [
@@ -81,8 +86,7 @@ def reproduction_text(summary: pd.DataFrame, imbalance: pd.DataFrame | None) -> 
     tables = [_by_test(rates)]
     for study, own in rates.groupby("study"):
         rows: list[list[Entry]] = [
-            [f"{r.case} {r.parameters}", r.design, str(r.n), r.test, f"{r.percent:.1f}"]
-            + [_number(r.ours, ".2f"), _number(r.z, "+.2f")]  # noqa: RUF005
+            [f"{r.case} {r.parameters}", r.design, str(r.n), r.test, f"{r.percent:.1f}", *_ours(r)]
             for r in own.itertuples()
         ]
         caption = f"Table {study[-1]}: type I error in percent"
@@ -93,8 +97,7 @@ def reproduction_text(summary: pd.DataFrame, imbalance: pd.DataFrame | None) -> 
         variances = compare_variances(imbalance)
         verdicts.append(verdict(variances["z"], "printed variances"))
         rows = [
-            [str(r.n), f"({r.z1:g}, {r.z2:g})", f"{r.variance:.2f}"]
-            + [_number(r.ours, ".2f"), _number(r.z, "+.2f")]  # noqa: RUF005
+            [str(r.n), f"({r.z1:g}, {r.z2:g})", f"{r.variance:.2f}", *_ours(r)]
             for r in variances.itertuples()
         ]
         caption = "Variance of the imbalance under minimization"

@@ -1,0 +1,104 @@
+"""How time and memory grow, how fast a large grid plans, and with `--cores` what a second gives."""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from harness import CARSURV, PAPER, Usage, measure, show
+
+from carsurv.pipeline.startup import WORKER
+from carsurv.study.model import StudyFile
+from carsurv.study.store import plan_study
+
+CLOSED = ["logrank", "logrank_calibrated", "score_robust", "score_calibrated", "wald_model"]
+RESAMPLING = ["score_bootstrap", "score_design"]
+
+
+def study_data(strata: int = 4, covariates: int = 2, **study: Any) -> dict[str, Any]:
+    names = [f"x{k}" for k in range(covariates)]
+    case = {
+        "covariates": dict.fromkeys(names, "normal(0, 1)"),
+        "event_time": f"exponential(rate=exp(theta*treated + 0.3*({' + '.join(names)})))",
+        "censoring_time": "uniform(1, 3)",
+        "strata": f"quantile_group(x0, {strata})",
+        "working_model": names,
+    }
+    grid = {"cases": "case", "designs": "blocks", "theta": 0.2, "tests": CLOSED} | study
+    return {
+        "cases": {"case": case},
+        "designs": {"blocks": "permuted_block"},
+        "studies": {"s": grid},
+    }
+
+
+def worker(folder: Path, **settings: Any) -> Usage:
+    """Run a whole study as one job of the real worker."""
+    file = StudyFile.model_validate(study_data(**settings) | {"job_seconds": 1e9})
+    [job] = plan_study(file, "s", {}).jobs.values()
+    task = {"step": "simulate", "output": str(folder / "out.parquet"), "job": job.as_data()}
+    (folder / "task.json").write_text(json.dumps(task))
+    return measure(*WORKER, folder / "task.json")
+
+
+def growth(folder: Path, tests: list[str], settings: list[dict[str, int]]) -> None:
+    start_up = min(worker(folder, n=500, replicates=1, tests=tests).seconds for _ in range(3))
+    rows, first = [], 0.0
+    for each in settings:
+        usage = worker(folder, tests=tests, **each)
+        per_patient = (usage.seconds - start_up) / (each["n"] * each["replicates"])
+        first = first or per_patient
+        shown = ", ".join(f"{key} {value:,}" for key, value in each.items())
+        rows.append(
+            [shown, f"{usage.seconds:.1f}", f"{per_patient / first:.2f}", f"{usage.megabytes:.0f}"]
+        )
+    show(", ".join(tests), ["Setting", "Seconds", "Time per patient, relative", "MB"], rows)
+
+
+def planning(folder: Path) -> None:
+    ranges = {
+        "n": {"from": 100, "to": 1090, "step": 10},
+        "theta": {"from": 0.01, "to": 1, "step": 0.01},
+    }
+    data = study_data(replicates=2000, **ranges)
+    (folder / "grid.yaml").write_text(json.dumps(data))
+    usage = measure(
+        *CARSURV, "run", folder / "grid.yaml", "--out", folder / "grid", "--", "--dry-run"
+    )
+    jobs = plan_study(StudyFile.model_validate(data), "s", {}).jobs
+    show("A dry run of 10,000 cells", ["Seconds", "Jobs"], [[f"{usage.seconds:.1f}", len(jobs)]])
+
+
+def cores(folder: Path) -> None:
+    measure(*CARSURV, "run", PAPER, "--out", folder / "warm", "--", "--until", "compile")
+    two, one = (
+        measure(*CARSURV, "run", PAPER, "--out", folder / str(k), "--cores", k) for k in (2, 1)
+    )
+    row = [
+        f"{one.seconds:.0f}",
+        f"{two.seconds:.0f}",
+        f"{one.seconds / two.seconds:.2f}",
+        f"{two.megabytes:.0f}",
+    ]
+    show(
+        "The paper's study",
+        ["Seconds, one core", "Two cores", "Ratio", "MB, largest process"],
+        [row],
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        if "--cores" in sys.argv:
+            cores(Path(scratch))
+            sys.exit()
+        large = {"n": 5000, "replicates": 10_000}
+        closed = [{"n": 500, "replicates": 100_000}, large, large | {"replicates": 100_000}]
+        growth(
+            Path(scratch), CLOSED, [*closed, large | {"strata": 500}, large | {"covariates": 10}]
+        )
+        large = {"n": 5000, "replicates": 300}
+        resampled = [{"n": 500, "replicates": 3000}, large, large | {"strata": 500}]
+        growth(Path(scratch), RESAMPLING, [*resampled, large | {"covariates": 10}])
+        planning(Path(scratch))

@@ -1,0 +1,138 @@
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines import CoxPHFitter
+from support import COLUMNS, DATA
+
+import carsurv
+from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
+from carsurv.randomization.registry import DESIGNS
+
+TIED, UNTIED = pd.read_csv(DATA / "tied.csv"), pd.read_csv(DATA / "untied.csv")
+
+
+def run(data=TIED, **changes):
+    return analyze(data, **COLUMNS | {"design": "permuted_block", "resamples": 500} | changes)
+
+
+def test_the_public_names():
+    names = "Analysis BiasedCoin BigStick HuHu InputError Minimization PermutedBlock Simple Urn"
+    assert carsurv.__all__ == [
+        *names.split(),
+        "analyze",
+        "randomize",
+        "read_replicates",
+        "run_study",
+    ]
+    assert all(getattr(carsurv, name).__doc__ for name in carsurv.__all__)
+
+
+def test_adjusted_hazard_ratios_match_robincar2():
+    found = run(UNTIED).hazard_ratios
+    for name, expected in {
+        "adjusted": (-0.383741, 0.113774),
+        "adjusted_stratified": (-0.365122, 0.133339),
+    }.items():
+        assert (found[name].log_estimate, found[name].log_se) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("data", "ties"), [(TIED, "efron"), (UNTIED, "breslow")])
+@pytest.mark.parametrize(
+    ("name", "formula", "strata"),
+    [
+        ("cox", "drug", None),
+        ("cox_stratified", "drug", ["stage", "region"]),
+        ("cox_covariates", "drug + stage + age", None),
+    ],
+)
+def test_cox_hazard_ratios_match_lifelines(data, ties, name, formula, strata):
+    frame, exact = (
+        data.assign(drug=1 * (data["arm"] == "drug")),
+        {"precision": 1e-12, "r_precision": 1e-15},
+    )
+    theirs = CoxPHFitter().fit(
+        frame, "months", "died", formula=formula, strata=strata, fit_options=exact
+    )
+    ours = run(data, ties=ties).hazard_ratios[name]
+    expected = theirs.summary.loc[
+        "drug", ["exp(coef)", "exp(coef) lower 95%", "exp(coef) upper 95%"]
+    ]
+    assert (ours.estimate, ours.lower, ours.upper) == pytest.approx(tuple(expected), abs=1e-6)
+
+
+def test_efron_with_a_diverging_coefficient():
+    data = pd.read_csv(DATA / "no_events_in_stage.csv")
+    with_events = data[data.groupby("stage")["died"].transform("max") == 1]
+    found, limit = (
+        run(each, ties="efron").hazard_ratios["cox_covariates"] for each in (data, with_events)
+    )
+    assert (found.estimate, found.upper) == pytest.approx((limit.estimate, limit.upper), abs=1e-6)
+
+
+@pytest.mark.parametrize("method", DESIGNS)
+def test_the_default_tests_are_valid_and_a_true_design_draws_no_warning(method):
+    arms = randomize(UNTIED, design=method, strata=COLUMNS["strata"], seed=1, control="placebo")
+    result = run(UNTIED.assign(arm=arms), design=method)
+    plain, *others = result.to_frame()["validity"]
+    assert plain.startswith("valid" if method == "simple" else "conservative")
+    assert others and all(each.startswith("valid") for each in others) and not result.warnings
+
+
+@pytest.mark.parametrize("method", ["permuted_block", "minimization", "biased_coin"])
+def test_a_design_that_could_not_have_produced_the_arms(method):
+    arms = np.where(
+        np.random.default_rng(0).random(300) < 0.4 + 0.3 * (UNTIED["stage"] == "II"),
+        "drug",
+        "placebo",
+    )
+    assert "have produced" in run(UNTIED.assign(arm=arms), design=method).warnings[0]
+
+
+def test_warnings_of_sparse_strata_and_sorted_rows():
+    assert "sparse" in run(TIED.head(25)).warnings[0]
+    assert "sorted by arm" in run(TIED.sort_values("arm")).warnings[0]
+
+
+def test_a_nu_test_under_minimization_is_refused():
+    with pytest.raises(InputError, match="use score_design"):
+        run(design=Minimization(), tests="score_calibrated")
+
+
+def test_order_pair_and_event_value():
+    third = TIED.head(9).assign(arm="other", patient=0)
+    mixed = pd.concat([TIED, third]).sample(frac=1, random_state=0).replace({"died": {1: 7}})
+    found = run(mixed, order="patient", treated="drug", event_value=7)
+    pd.testing.assert_frame_equal(found.to_frame(), run().to_frame())
+    assert "Left out 9 patients" in str(found) and "Order of arrival: patient" in str(found)
+
+
+@pytest.mark.parametrize("test", ["logrank_rerandomization", "score_design", "score_bootstrap"])
+def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(test):
+    found = [run(tests=test, seed=seed).tests[test] for seed in range(60)]
+    stated = np.mean([each.pvalue_mcse for each in found])
+    assert np.std([each.pvalue for each in found]) == pytest.approx(stated, rel=0.3)
+
+
+def test_labels_stay_text_and_the_plot_counts_those_at_risk(tmp_path):
+    label = r"_<b>$\frac{$"
+    result = run(TIED.replace({"drug": label}))
+    assert "<b>$" not in result._repr_html_() and "&lt;b&gt;$" in result._repr_html_()
+    curves, counts = result.plot(tmp_path / "km.svg").axes
+    assert [text.get_text() for text in curves.get_legend().get_texts()] == ["placebo", label]
+    for time, text in zip(counts.get_xticks()[1:], counts.get_xticklabels()[1:], strict=True):
+        expected = [
+            ((TIED["months"] >= time) & (TIED["arm"] == arm)).sum() for arm in ("placebo", "drug")
+        ]
+        assert [int(word) for word in text.get_text().split()] == expected
+    assert (tmp_path / "km.svg").stat().st_size
+
+
+@pytest.mark.parametrize(
+    "design", [PermutedBlock(block_size=[2, 4]), Minimization(allocation="2/3")]
+)
+def test_later_patients_change_no_assignment(design):
+    def arms(data, seed=5, **more):
+        return randomize(data, design=design, strata=["stage", "region"], seed=seed, **more)
+
+    assert arms(TIED.head(3)).equals(arms(TIED).head(3)) and not arms(TIED).equals(arms(TIED, 6))
+    assert arms(TIED[::-1], order="patient").sort_index().equals(arms(TIED))

@@ -1,0 +1,146 @@
+import json
+import shlex
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from support import DATA, small_study
+
+from carsurv.cli.main import main
+
+EXPECTED = pd.read_csv(DATA / "expected.csv")
+BASIC = "--time months --event died --treatment arm --control placebo --design permuted_block"
+FULL = f"{BASIC} --strata stage,region --covariates stage,age"
+ADTTE = (
+    "--time AVAL --treatment TRT01P --control placebo --design permuted_block "
+    "--strata STAGE,REGION --covariates STAGE,AGE"
+)
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Run the command line in this process, and give its status, output and errors."""
+
+    def run(*arguments, flags=""):
+        monkeypatch.setattr(sys, "argv", ["carsurv", *map(str, arguments), *shlex.split(flags)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def analyzed(command):
+    def run(name, flags=FULL):
+        status, output, errors = command("analyze", DATA / name, "--json", flags=flags)
+        assert (status, errors) == (0, "")
+        found = json.loads(output)
+        statistics = {test: each["statistic"] for test, each in found["tests"].items()}
+        return statistics, " ".join(found["notes"] + found["warnings"])
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "row", EXPECTED.itertuples(), ids=lambda r: f"{r.file}-{r.design}-{r.test}"
+)
+def test_values_from_r(analyzed, row):
+    share = "2/3" if row.file == "two_to_one.csv" else "1/2"
+    found, _ = analyzed(
+        row.file, f"{FULL} --design {row.design} --allocation {share} --tests {row.test}"
+    )
+    assert found[row.test] == pytest.approx(
+        row.statistic, abs=1e-6 if "survival" in row.source else 1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "said"),
+    [
+        ("status_1_2.csv", FULL, "2 = event, 1 = censored"),
+        ("status_words.csv", FULL, "Yes = event"),
+        ("sorted_by_arm.csv", FULL + " --order patient", "Order of arrival: patient"),
+        ("arm_spelling.csv", FULL, "'Drug ' as 'drug'"),
+        ("dotted_strata.csv", FULL, "took 'NA' for a category"),
+        ("excel_europe.csv", FULL, "cp1252 text separated by semicolons"),
+        ("adtte.xpt", ADTTE + " --where PARAMCD=OS --censor CNSR", "0 = event, 1, 2 = censored"),
+    ],
+)
+def test_the_clean_files_result(analyzed, name, flags, said):
+    found, notes = analyzed(name, flags)
+    assert found == pytest.approx(analyzed("tied.csv")[0], abs=1e-9) and said in notes
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "said"),
+    [
+        ("adtte.xpt", ADTTE + " --censor CNSR", "'USUBJID'"),
+        ("adtte.xpt", ADTTE + " --where PARAMCD=OS --event CNSR", "--censor"),
+        ("missing_age.csv", FULL, "column 'age', lines "),
+        ("no_events.csv", FULL, "there are no events"),
+        ("times_as_events.csv", FULL, "but found '3', '6'"),
+        ("absent.csv", FULL, "absent.csv: No such file"),
+        ("tied.csv", FULL + " --block-size 5", "multiple of 2"),
+        ("tied.csv", FULL + " --p 0.7", "unknown key 'p'"),
+        ("tied.csv", FULL + " --plot km.doc", ".png"),
+        ("tied.csv", BASIC + " --design minimization", "at least one stratification factor"),
+    ],
+)
+def test_a_mistake_exits_2_with_one_message(command, name, flags, said):
+    status, output, errors = command("analyze", DATA / name, flags=flags)
+    assert (status, output, errors.count("\n")) == (2, "", 1) and said in errors
+
+
+def test_files_with_results_of_their_own(analyzed):
+    found, notes = analyzed("constant_age.csv")
+    assert found == analyzed("tied.csv", f"{BASIC} --strata stage,region --covariates stage")[0]
+    assert "age, which does not vary" in notes
+    assert "Dropped 2 patients" in analyzed("missing_age.csv", FULL + " --drop-missing")[1]
+    found, notes = analyzed("no_events_in_stage.csv")
+    assert found["score_calibrated"] and "coefficient of stage is infinite" in notes
+    assert analyzed("near_ties.csv", BASIC)[0]["logrank"] ** 2 == pytest.approx(0.396, abs=0.0005)
+    assert analyzed("two_patients.csv", BASIC)[0]["logrank"] ** 2 == pytest.approx(1)
+
+
+def test_help_loads_no_heavy_library():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "carsurv", "analyze", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert "--design" in done.stdout and "typer" in done.stderr
+    assert not any(name in done.stderr for name in ("numpy", "pandas", "numba"))
+
+
+def test_init_check_and_no_overwriting(command, tmp_path):
+    assert command("init", tmp_path)[0] == 0 and command("init", tmp_path)[0] == 2
+    assert "12 cells" in command("check", tmp_path / "study.yaml")[1]
+
+
+def test_replay_prints_a_command_that_gives_its_statistics(command, write_study, tmp_path):
+    path = write_study(small_study())
+    assert "name the design" in command("replay", path)[2]
+    _, output, _ = command(
+        "replay",
+        path,
+        "--out",
+        tmp_path / "a b.csv",
+        flags="--design blocks --theta 1/2 --replicate 3",
+    )
+    _, again, _ = command(*shlex.split(output.splitlines()[-1])[1:], "--json")
+    assert all(f"{each['statistic']:.8f}" in output for each in json.loads(again)["tests"].values())
+
+
+def test_size(command, write_study):
+    path = write_study(small_study())
+    logrank, score = json.loads(
+        command("size", path, flags="--designs blocks --json --replicates 1000")[1]
+    )["sizes"]
+    assert score["saved"] == logrank["n"] - score["n"] > 0
+    assert (
+        command("size", path, flags="--theta 0")[0]
+        == command("size", path, flags="--power 80")[0]
+        == 2
+    )

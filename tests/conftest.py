@@ -1,0 +1,24 @@
+import pytest
+import yaml
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def write_study(tmp_path):
+    """Save a study given as data or as text, and give its path."""
+
+    def write(study, name="study.yaml"):
+        text = study if isinstance(study, str) else yaml.safe_dump(study, sort_keys=False)
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return write

@@ -1,0 +1,61 @@
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+from support import ROOT
+
+from carsurv.numerics.elementary import exp
+from carsurv.numerics.lane_arrays import WIDE, floats, new_lanes
+
+WORDS = "from carsurv.numerics.streams import Stream; print(Stream(1).words(2, 3).tolist())"
+
+
+def test_exp_over_its_whole_range():
+    @numba.njit
+    def apply(x):
+        lanes = new_lanes(1, len(x), WIDE)[0]
+        floats(lanes)[:] = x
+        for i in range(len(x)):
+            lanes[i] = exp(lanes[i])
+        return floats(lanes).copy()
+
+    x = np.linspace(-700, 700, 800_000).reshape(-1, 8)
+    np.testing.assert_allclose(apply(x), np.exp(x), rtol=1e-13)
+
+
+def start(code, cache, **variables):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | variables
+    return subprocess.Popen(
+        [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, text=True
+    )
+
+
+def test_cache_survives_a_crowd_damage_and_being_unwritable(tmp_path):
+    outputs = [p.communicate()[0] for p in [start(WORDS, tmp_path) for _ in range(4)]]
+    stored = list(tmp_path.rglob("*.nb[ic]"))
+    assert stored
+    for path in stored:
+        path.write_bytes(path.read_bytes()[:50])
+    outputs.append(start(WORDS, tmp_path).communicate()[0])
+    outputs.append(start(WORDS, stored[0] / "below a file").communicate()[0])
+    assert len(set(outputs)) == 1 and outputs[0].startswith("[[")
+
+
+def test_same_statistics_without_avx(tmp_path):
+    code = f"""
+import carsurv, pandas
+found = carsurv.analyze(
+    pandas.read_csv({str(ROOT / "tests/data/tied.csv")!r}), time="months", event="died",
+    treatment="arm", control="placebo", strata="stage", covariates="age", design="minimization",
+    tests=["score_bootstrap", "score_design"], resamples=50)
+print(*found.to_frame()["statistic"])"""
+    generic = start(code, tmp_path, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+    native = subprocess.check_output([sys.executable, "-c", code], text=True)
+    expected = [float(word) for word in native.split()]
+    assert len(expected) == 2
+    assert [float(word) for word in generic.communicate()[0].split()] == pytest.approx(
+        expected, abs=1e-9
+    )

@@ -1,0 +1,121 @@
+"""The statistics straight from their formulas, in slow numpy: the kernels' specification.
+
+Covariates are (patients, columns). Nothing here imports carsurv.
+"""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+
+def risk_shares(time, event, predictor, strata=None):
+    """For each event, every patient's share of the risk at its time: (events, patients)."""
+    at_risk = time[None, :] >= time[event][:, None]
+    if strata is not None:
+        at_risk &= strata[None, :] == strata[event][:, None]
+    logs = np.where(at_risk, predictor, -np.inf)
+    return softmax(logs, axis=1), predictor[event].sum() - logsumexp(logs, axis=1).sum()
+
+
+def cox(time, event, w):
+    """Breslow's estimate and its information, by Newton's method with step halving."""
+    beta = np.zeros(w.shape[1])
+    for _ in range(500):
+        shares, likelihood = risk_shares(time, event, w @ beta)
+        gaps = w[None] - (shares @ w)[:, None]
+        score = gaps[np.arange(event.sum()), np.flatnonzero(event)].sum(axis=0)
+        information = np.einsum("ei,eij,eik->jk", shares, gaps, gaps)
+        step = np.linalg.lstsq(information, score, rcond=1e-15)[0]
+        if step @ score < 1e-15:
+            break
+        while risk_shares(time, event, w @ (beta + step))[1] < likelihood - 1e-12:
+            step /= 2
+        beta = beta + step
+    return beta, information
+
+
+def residuals(time, event, w):
+    return event - risk_shares(time, event, w @ cox(time, event, w)[0])[0].sum(axis=0)
+
+
+def logrank_parts(time, event, treated, strata):
+    score = variance = 0.0
+    for z, t in set(zip(strata[event], time[event], strict=True)):
+        at_risk, dying = (strata == z) & (time >= t), (strata == z) & (time == t) & event
+        y, d, share = at_risk.sum(), dying.sum(), treated[at_risk].mean()
+        score += treated[dying].sum() - d * share
+        variance += d * share * (1 - share) * (y - d) / max(y - 1, 1)
+    return score, variance
+
+
+def derived_outcomes(time, event, treated, predictor, strata=None):
+    shares = risk_shares(time, event, predictor, strata)[0]
+    increments = np.eye(len(time))[event] - shares
+    score_residuals = ((treated[None, :] - (shares @ treated)[:, None]) * increments).sum(axis=0)
+    return np.where(treated, 1, -1) * score_residuals
+
+
+def pooled_term(m, pi, nu):
+    spread = m[0] ** 2 if len(m) == 1 else len(m) * (m.var(ddof=1) + nu * m.mean() ** 2)
+    return pi * (1 - pi) * spread
+
+
+def closed_form(time, event, treated, w, strata, pi, nu):
+    """Every closed-form statistic but the adjusted ones."""
+    found = {}
+    for name, groups in (("logrank", strata * 0), ("logrank_stratified", strata)):
+        score, variance = logrank_parts(time, event, treated, groups)
+        found[name] = score / np.sqrt(variance)
+    groups = [strata == z for z in np.unique(strata)] if nu != 1 else [strata >= 0]
+    for model, own in (("logrank", w[:, :0]), ("score", w)):
+        predictor, m = own @ cox(time, event, own)[0], residuals(time, event, own)
+        score, o = m[treated].sum(), derived_outcomes(time, event, treated, predictor)
+        by_arm = 0.0
+        for g in groups:
+            o1, o0 = o[g & treated], o[g & ~treated]
+            if min(len(o1), len(o0)) < 2:
+                by_arm += pooled_term(m[g], pi, nu)
+            else:
+                within = pi * o1.var(ddof=1) + (1 - pi) * o0.var(ddof=1)
+                by_arm += g.sum() * (within + nu * pi * (1 - pi) * (o1.mean() + o0.mean()) ** 2)
+        found[f"{model}_calibrated"] = score / np.sqrt(
+            sum(pooled_term(m[g], pi, nu) for g in groups)
+        )
+        found[f"{model}_calibrated_by_arm"] = score / np.sqrt(by_arm)
+    mu = risk_shares(time, event, predictor)[0] @ treated
+    found["score_model"] = score / np.sqrt((mu * (1 - mu)).sum())
+    found["score_robust"] = score / np.sqrt(pi * (1 - pi) * (m**2).sum())
+    beta, information = cox(time, event, np.column_stack([w, treated]))
+    found["wald_model"] = beta[-1] / np.sqrt(np.linalg.inv(information)[-1, -1])
+    return found
+
+
+def adjusted(time, event, treated, w, strata):
+    """The unstratified adjusted log-rank statistic, with explicit stratum indicators."""
+    x = np.column_stack([w, strata[:, None] == np.unique(strata)[1:]])
+    o = derived_outcomes(time, event, treated, np.zeros(len(time)))
+    b1, b0 = (
+        np.linalg.lstsq(x[a] - x[a].mean(axis=0), o[a], rcond=None)[0] for a in (treated, ~treated)
+    )
+    centred, share = x - x.mean(axis=0), treated.mean()
+    score, variance = logrank_parts(time, event, treated, strata * 0)
+    score -= (centred[treated] @ b1).sum() - (centred[~treated] @ b0).sum()
+    variance -= len(time) * share * (1 - share) * (b0 + b1) @ np.atleast_2d(np.cov(x.T)) @ (b0 + b1)
+    return score / np.sqrt(variance)
+
+
+def design_variance(m, strata, reruns, pi):
+    """The `_design` variance, with the matrix C formed. `reruns` is (patients, reruns)."""
+    members = strata == np.unique(strata)[:, None]
+    imbalances = members @ (reruns - pi)
+    c, n = imbalances @ imbalances.T / reruns.shape[1], members.sum(axis=1)
+    mean = members @ m / n
+    s2 = np.array([m[g].var(ddof=1) if g.sum() > 1 else 0 for g in members])
+    return pi * (1 - pi) * n @ s2 + mean @ c @ mean - np.diag(c) @ (s2 / n)
+
+
+def random_trial(seed, n=80, p=2, tied=False, strata=3):
+    rng = np.random.default_rng(seed)
+    w, z = rng.normal(size=(n, p)), rng.integers(strata, size=n)
+    failure = rng.exponential(np.exp(-w.sum(axis=1) / max(p, 2) - z / strata))
+    time = np.minimum(failure, rng.uniform(0.5, 3, n))
+    return np.ceil(time * 6) if tied else time, failure == time, rng.random(n) < 0.5, w, z

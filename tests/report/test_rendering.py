@@ -1,0 +1,127 @@
+import io
+import subprocess
+
+import pytest
+from markdown_it import MarkdownIt
+from playwright.sync_api import sync_playwright
+from support import ROOT, program, small_study
+
+from carsurv.common.style import figure_style
+from carsurv.report import latex, markdown
+from carsurv.report.figures import draw_study, save_figures
+from carsurv.report.page import page_text
+from carsurv.report.rate_tables import rate_table, study_tables
+from carsurv.report.results import StudyResults
+from carsurv.report.table import Rate
+from carsurv.report.theory_tables import StudyTheory
+from carsurv.study.model import StudyFile
+from carsurv.study.summary import csv_text, read_summary, simulate_study, summarize
+
+AWKWARD = r"[a](b) <script>x=1</script> $\frac{ 5% & _b_ *c* | `d` #~^ \input{x} θ≤ é 中"
+
+
+def results_for(label=None, censoring=None, **changes):
+    study = small_study(**{"title": label} | changes)
+    study["title"] = study["cases"]["one"]["label"] = study["designs"]["blocks"]["label"] = label
+    study["cases"]["two"]["censoring_time"] = censoring
+    file = StudyFile.model_validate(study)
+    text = csv_text(summarize(file, "main", simulate_study(file, "main")))
+    return StudyResults(file, "main", read_summary(io.StringIO(text)))
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    """Every replicate of its second case fails."""
+    return results_for(AWKWARD, 0, cases=["one", "two"], replicates=1500)
+
+
+def test_the_papers_layout():
+    results = results_for(theta=0, n=[40, 60], omit={"blocks": "logrank"})
+    table = rate_table(results, ("two-sided", 0.05))
+    [[blocks, minimized]] = table.blocks
+    assert table.groups == ["n = 40", "n = 60"]
+    assert blocks[:3] == ["one", "blocks", "–"] and blocks[4] == "–"
+    expected = results.summary.query("design == 'minimized'")["rate"] * 100
+    assert [entry.percent for entry in minimized[2:]] == expected.tolist()
+    assert [entry.marks for entry in minimized[2:]] == ["", "†", "", "†"]
+
+
+def test_failures_are_shown(awkward):
+    rates, failures = study_tables(awkward)
+    assert all(
+        e.text == "failed" and "‡" in e.marks for e in rates.blocks[1][0] if isinstance(e, Rate)
+    )
+    assert failures.blocks[0][0][-2:] == ["there are no events", "1,500"]
+
+
+def test_labels_stay_text_in_markdown(awkward):
+    tokens = MarkdownIt().enable("table").parse(markdown.table_text(study_tables(awkward)[0]))
+    texts = [[(child.type, child.content) for child in token.children or []] for token in tokens]
+    assert texts.count([("text", AWKWARD)]) == 2  # The caption and the case.
+
+
+def test_tables_compile_alone_and_as_input(awkward, tmp_path):
+    long = results_for(theta={"from": 0, "to": 0.6, "step": 0.01}, replicates=2)
+    (tmp_path / "own.tex").write_text(
+        latex.document_text([*study_tables(awkward), *study_tables(long)])
+    )
+    preamble = r"\documentclass{article}\usepackage[T1]{fontenc}"
+    preamble += r"\usepackage{lmodern,booktabs,graphicx,longtable}"
+    (tmp_path / "paper.tex").write_text(
+        preamble + r"\begin{document}\input{own}\typeout{AFTER}\end{document}"
+    )
+    for path in [
+        tmp_path / "own.tex",
+        *(ROOT / "results").glob("*/table.tex"),
+        tmp_path / "paper.tex",
+    ]:
+        command = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", path]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+        assert done.returncode == 0, done.stdout[-1000:]
+    assert "AFTER" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("changes", "label"),
+    [({}, "Rejections (%)"), ({"theta": [0.4, 0, 0.2]}, "θ"), ({"n": [40, 50, 60]}, "Patients")],
+)
+def test_any_grid_gets_a_figure_with_its_rates(changes, label):
+    results = results_for(AWKWARD, **changes)
+    with figure_style():
+        [figure] = draw_study(StudyTheory(results, {}))
+        figure.savefig(io.BytesIO())
+    assert figure.axes[-1].get_xlabel() == label
+    lines = [line for ax in figure.axes for line in ax.lines if line.get_marker() != "None"]
+    drawn = [v for line in lines for v in (line.get_ydata() if changes else line.get_xdata())]
+    assert sorted(drawn) == pytest.approx(sorted(100 * results.summary["rate"]))
+
+
+def test_the_page_in_a_browser(awkward, tmp_path):
+    save_figures(StudyTheory(awkward, {}), tmp_path / "f.pdf", tmp_path / "f.png")
+    path = tmp_path / "report.html"
+    path.write_text(page_text(awkward.file, [(awkward, tmp_path / "f.png")], None))
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"))
+        page, requests = browser.new_context(offline=True).new_page(), []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(path.as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+        assert (
+            page.title() == page.inner_text("h1") == AWKWARD and page.locator("script").count() == 0
+        )
+        headings = [
+            "Aims",
+            "Data-generating mechanisms",
+            "Estimands",
+            "Methods",
+            "Performance measures",
+        ]
+        assert page.locator("h2").all_inner_texts()[:5] == headings
+        assert page.evaluate("document.images[0].naturalWidth") > 1000
+        assert page.locator("td.below").count() >= 1 and "there are no events" in page.inner_text(
+            "body"
+        )
+        for width in (1280, 360):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        browser.close()

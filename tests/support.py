@@ -1,0 +1,89 @@
+"""What many tests share."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from carsurv.cases.case import Case, Scenario
+from carsurv.cases.patients import Patients
+from carsurv.inference.cox import standardize
+from carsurv.inference.testing import Assignment, run_tests
+from carsurv.inference.trials import Resampling, Trials
+from carsurv.numerics.streams import Stream
+from carsurv.randomization.strata import Strata
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+CARSURV = [sys.executable, "-m", "carsurv"]
+COLUMNS = {
+    "time": "months",
+    "event": "died",
+    "treatment": "arm",
+    "control": "placebo",
+    "strata": ["stage", "region"],
+    "covariates": ["stage", "age"],
+}
+
+
+def small_study(**changes):
+    """A study file as data. The changes are to its one study, `main`."""
+    case = {
+        "covariates": {"z": "bernoulli(0.5)", "x": "normal(0, 1)"},
+        "event_time": "exponential(rate=0.1 * exp(theta*treated + z + 0.5*x))",
+        "censoring_time": "uniform(5, 30)",
+        "strata": ["z", "x > 0"],
+        "working_model": ["z", "x"],
+    }
+    study = {
+        "cases": ["one"],
+        "designs": ["blocks", "minimized"],
+        "n": 60,
+        "theta": [0, 0.5],
+        "tests": ["logrank", "score_calibrated"],
+        "replicates": 40,
+        "resamples": 19,
+    }
+    return {
+        "seed": 7,
+        "theory_patients": 0,
+        "cases": {"one": case, "two": case | {"censoring_time": "uniform(5, 10)"}},
+        "designs": {
+            "blocks": {"method": "permuted_block"},
+            "minimized": {"method": "minimization"},
+        },
+        "studies": {"main": study | changes},
+    }
+
+
+def patients_of(n=1000, trials=1, **case):
+    model = Case.model_validate({"event_time": 1} | case)
+    return Patients(Scenario("case", model, {}), 1, n, np.arange(trials))
+
+
+def one_trial(time, event, covariates, factors=(), resamples=0):
+    """A batch of one. `covariates` is (patients, columns)."""
+    strata = Strata.from_factors([np.asarray(f, float)[None] for f in factors], (1, len(time)))
+    plan = Resampling(Stream.named("test"), np.arange(1), resamples)
+    scaled = standardize(np.asarray(covariates, float).T[None].copy())
+    return Trials(np.array([time], float), np.array([event], bool), scaled, strata, plan)
+
+
+def results_of(trials, design, treated, tests):
+    return run_tests(trials, [Assignment(design, np.array([treated], bool), tests)])[0]
+
+
+def carsurv(*arguments, **options):
+    command = [*CARSURV, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def program(name):
+    """A program's path. Without it the test is skipped, except in CI."""
+    if path := shutil.which(name):
+        return path
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")

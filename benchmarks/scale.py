@@ -57,7 +57,7 @@ def growth(folder: Path, tests: list[str], settings: list[dict[str, int]]) -> No
 
 
 def planning(folder: Path) -> None:
-    ranges = {
+    ranges: dict[str, Any] = {
         "n": {"from": 100, "to": 1090, "step": 10},
         "theta": {"from": 0.01, "to": 1, "step": 0.01},
     }

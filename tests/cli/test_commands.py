@@ -44,7 +44,7 @@ def analyzed(command):
 
 
 @pytest.mark.parametrize(
-    "row", EXPECTED.itertuples(), ids=lambda r: f"{r.file}-{r.design}-{r.test}"
+    "row", list(EXPECTED.itertuples()), ids=lambda r: f"{r.file}-{r.design}-{r.test}"
 )
 def test_values_from_r(analyzed, row):
     share = "2/3" if row.file == "two_to_one.csv" else "1/2"

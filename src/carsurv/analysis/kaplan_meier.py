@@ -4,6 +4,7 @@ from os import PathLike
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 from lifelines import KaplanMeierFitter
 from lifelines.plotting import add_at_risk_counts
 from matplotlib.figure import Figure
@@ -25,7 +26,9 @@ def draw_curves(trial: Trial, path: str | PathLike[str] | None) -> Figure:
         fitters, lines = [], []
         for arm, dashes in enumerate(("--", "-")):
             own, colour = trial.treated == arm, series_style(arm)["color"]
-            fitters.append(KaplanMeierFitter().fit(trial.time[own], trial.event[own]))
+            time, event = trial.time[own], trial.event[own]
+            # lifelines counts those at risk after a tick. R counts those at it, and so do we.
+            fitters.append(KaplanMeierFitter().fit(np.nextafter(time, np.inf), event))
             marks = {"show_censors": len(own) <= _MOST_CENSORING_MARKS, "censor_styles": {"ms": 4}}
             fitters[-1].plot_survival_function(
                 ax=ax, color=colour, ls=dashes, ci_alpha=0.12, **marks
@@ -43,7 +46,6 @@ def draw_curves(trial: Trial, path: str | PathLike[str] | None) -> Figure:
             # lifelines passes these through str.format.
             labels=[arm.replace("{", "{{").replace("}", "}}") for arm in trial.arms],
             rows_to_show=["At risk"],
-            at_risk_count_from_start_of_period=True,
             ax=ax,
             fig=figure,
         )

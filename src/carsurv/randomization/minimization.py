@@ -32,21 +32,26 @@ def _assign_two_arms(
     needs only the sign of Σ w D or Σ w sign(D). `margins` is (measures, strata).
     """
     imbalance = new_table(margins.max() + 1, words.shape[1])
-    before = new_table(len(weights), COLUMNS)
+    # Finding each lane's own margin is the slow part, so the choice keeps it for the update.
+    own, before = new_table(len(weights), COLUMNS), new_table(len(weights), COLUMNS)
     for i in range(len(words)):
         for s in range(0, words.shape[1], COLUMNS):
             z, word = take(strata, i, s), take(words, i, s)
             lean = as_float(word & 0)
             for m in range(len(weights)):
-                d = take(imbalance, take(margins[m], z, s), s)
+                margin = take(margins[m], z, s)
+                d = take(imbalance, margin, s)
                 put(before, m, 0, d)
+                if strata.ndim == 2:
+                    put(own, m, 0, margin)
                 if absolute:
                     d = where(d > 0, 1, where(d < 0, -1, 0))
                 lean += weights[m] * as_float(d)
             arm = word < where(lean < -TIE, bias, where(lean > TIE, 2 * FAIR - bias, FAIR))
             put(treated, i, s, arm)
             for m in range(len(weights)):
-                put(imbalance, take(margins[m], z, s), s, take(before, m, 0) + where(arm, 1, -1))
+                margin = take(own, m, 0) if strata.ndim == 2 else margins[m, z]
+                put(imbalance, margin, s, take(before, m, 0) + where(arm, 1, -1))
 
 
 class _Marginal(Design):

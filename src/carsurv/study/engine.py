@@ -82,6 +82,8 @@ def simulate(
 
     Designs under which the outcomes come out identical, as at θ = 0, share their fits.
     """
+    # After freeing one large block, glibc stops returning each batch's arrays to the system.
+    np.empty(30_000_000, np.uint8)
     scenario, n = cells[0].scenario, cells[0].n
     designs = {cell.design_name: cell.design for cell in cells}
     by_theta = sorted(cells, key=lambda cell: cell.theta)

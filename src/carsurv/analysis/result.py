@@ -104,7 +104,8 @@ class Analysis:
     def _tables(self) -> list[_Table]:
         control, treated = self._trial.arms
         shown = [*self.counts.head(_MOST_STRATA_SHOWN).itertuples()] * (len(self.counts) > 1)
-        counts = [["Stratum", f"{control} (control)", f"{treated} (treated)"]]
+        factors = " / ".join(map(str, self._trial.columns.strata))
+        counts = [[factors, f"{control} (control)", f"{treated} (treated)"]]
         for name, *n in [*shown, ("All", *self.counts.sum())]:
             counts.append([name, f"{n[0]:,} ({n[1]:,})", f"{n[2]:,} ({n[3]:,})"])
         if (rest := len(self.counts) - _MOST_STRATA_SHOWN) > 0:

@@ -85,6 +85,11 @@ def test_value_labels_outrank_codes(tmp_path):
     assert_clean(read(tmp_path / "t.dta"))
 
 
+def test_a_labelled_covariate_is_categories(tmp_path):
+    CLEAN.astype({"region": "category"}).to_stata(tmp_path / "t.dta")
+    assert read(tmp_path / "t.dta", covariates=["region"]).covariate_names == ["region"] * 2
+
+
 def test_two_fitting_sheets_need_a_choice(tmp_path):
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
         CLEAN.head(50).to_excel(book, sheet_name="interim")

@@ -130,6 +130,7 @@ class _Page:
         ax.axvline(100 * self._level[1], color="0.4", linestyle="--", linewidth=0.7, zorder=1)
         ax.set_yticks(range(len(tests)), [self._results.label("test", test) for test in tests])
         ax.tick_params(axis="y", length=0)
+        ax.locator_params(axis="x", nbins=5)
         ax.set_ylim(len(tests) - 0.5, -0.5)
 
     def _legend(self, figure: Figure) -> None:

@@ -26,7 +26,9 @@ def column_of(term: str) -> str:
 def read_covariate(source: Source, term: str) -> tuple[Floats, bool]:
     """The values, with NaN for missing, and whether they are the codes of categories."""
     name = column_of(term)
-    if name == term and not isinstance(source.column(name).dtype, pd.CategoricalDtype):
+    column = source.column(name)
+    labelled = source.labels_of(name) and column.dropna().isin(list(source.labels_of(name))).all()
+    if name == term and not labelled and not isinstance(column.dtype, pd.CategoricalDtype):
         values = as_numbers(source, name)
         # Mostly numbers means numbers, so that one typing slip cannot make a factor of age.
         if np.isfinite(values).sum() >= np.isinf(values).sum():

@@ -83,7 +83,7 @@ def level_values(labels: Labels) -> Floats:
 
 def rows_with(source: Source, name: str, labels: Labels, value: Any) -> Flags:
     """The rows that have a value, given as itself or as the file's label for its code."""
-    named = source.value_labels.get(str(source.column(name).name), {})
+    named = source.labels_of(name)
     key = label_key(value)
     if key not in labels.keys:
         key = next((label_key(code) for code, text in named.items() if label_key(text) == key), key)

@@ -61,6 +61,9 @@ class Source:
             raise InputError(f"{self.name}: {len(found)} columns are called {name!r}; rename one")
         return self.frame.iloc[:, found[0]]
 
+    def labels_of(self, name: str) -> dict[Any, str]:
+        return self.value_labels.get(str(self.column(name).name), {})
+
     def places(self, rows: Iterable[Any]) -> str:
         labels = list(rows)
         return f"{self.unit}{'s' * (len(labels) > 1)} {listing(labels)}"

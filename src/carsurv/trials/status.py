@@ -34,7 +34,7 @@ def _meanings(keys: list[str], censor: bool) -> list[bool] | None:
 
 def _stored_labels(source: Source, name: str, keys: list[str]) -> list[str]:
     """Stata's or SPSS's labels outrank the codes, where they are words that we know."""
-    named = source.value_labels.get(str(source.column(name).name), {})
+    named = source.labels_of(name)
     words = {f"{code:g}": folded(text) for code, text in named.items() if not isinstance(code, str)}
     known = all(words.get(key) in _YES | _NO | _EVENT | _CENSORED for key in keys)
     return [words[key] for key in keys] if known else keys

@@ -17,6 +17,7 @@ CARSURV = [sys.executable, "-m", "carsurv"]
 class Usage(NamedTuple):
     seconds: float
     megabytes: float
+    processor_seconds: float
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -30,14 +31,16 @@ def measure(*command: object) -> Usage:
     # A child starts with its parent's peak memory, so a small process must stand between.
     relay = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN); "
+        "print(used.ru_maxrss, used.ru_utime + used.ru_stime)"
     )
     start = time.perf_counter()
     done = subprocess.run([sys.executable, "-c", relay, *map(str, command)], capture_output=True)
     if done.returncode:
         raise SystemExit(done.stderr.decode())
     unit = 1e6 if sys.platform == "darwin" else 1e3
-    return Usage(time.perf_counter() - start, int(done.stdout) / unit)
+    memory, busy = map(float, done.stdout.split())
+    return Usage(time.perf_counter() - start, memory / unit, busy)
 
 
 def show(title: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -75,16 +75,20 @@ def cores(folder: Path) -> None:
     two, one = (
         measure(*CARSURV, "run", PAPER, "--out", folder / str(k), "--cores", k) for k in (2, 1)
     )
-    row = [
-        f"{one.seconds:.0f}",
-        f"{two.seconds:.0f}",
-        f"{one.seconds / two.seconds:.2f}",
-        f"{two.megabytes:.0f}",
+    rows = [
+        [
+            k,
+            f"{u.seconds:.0f}",
+            f"{one.seconds / u.seconds:.2f}",
+            f"{u.processor_seconds / u.seconds:.2f}",
+            f"{u.megabytes:.0f}",
+        ]
+        for k, u in ((1, one), (2, two))
     ]
     show(
         "The paper's study",
-        ["Seconds, one core", "Two cores", "Ratio", "MB, largest process"],
-        [row],
+        ["Cores", "Seconds", "Speed-up", "Cores kept busy", "MB, largest process"],
+        rows,
     )
 
 

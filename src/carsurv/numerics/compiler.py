@@ -59,7 +59,8 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code between runs."""
     compiled = numba.njit(**_OPTIONS)(function)
     folder = cache_folder() / source_digest(function.__module__)
-    if is_writable(folder):
+    # The digest cannot see edits to a kernel outside carsurv, so that one is not cached.
+    if function.__module__.startswith("carsurv.") and is_writable(folder):
         usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             compiled._cache = _SharedCache(function)

@@ -185,6 +185,8 @@ class _Page:
             *textwrap.wrap(details, 115),
         ]
         figure.suptitle("\n".join(lines), size=8, x=0.01, ha="left")
+        wrapped = sum(text.get_text().count("\n") for text in figure.legends[0].get_texts())
+        figure.set_figheight(height + 0.15 * (wrapped + max(0, len(lines) - 4)))
         return figure
 
 

@@ -17,7 +17,6 @@ CARSURV = [sys.executable, "-m", "carsurv"]
 class Usage(NamedTuple):
     seconds: float
     megabytes: float
-    processor_seconds: float
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -31,16 +30,14 @@ def measure(*command: object) -> Usage:
     # A child starts with its parent's peak memory, so a small process must stand between.
     relay = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3); "
-        "used = resource.getrusage(resource.RUSAGE_CHILDREN); "
-        "print(used.ru_maxrss, used.ru_utime + used.ru_stime)"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     start = time.perf_counter()
     done = subprocess.run([sys.executable, "-c", relay, *map(str, command)], capture_output=True)
     if done.returncode:
         raise SystemExit(done.stderr.decode())
     unit = 1e6 if sys.platform == "darwin" else 1e3
-    memory, busy = map(float, done.stdout.split())
-    return Usage(time.perf_counter() - start, memory / unit, busy)
+    return Usage(time.perf_counter() - start, int(done.stdout) / unit)
 
 
 def show(title: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -48,6 +48,6 @@ with tempfile.TemporaryDirectory() as scratch:
     unit = next(iter(best.values())).seconds
     rows = [
         [name, f"{seconds:.2f}", f"{seconds / unit:.1f}", f"{megabytes:.0f}"]
-        for name, (seconds, megabytes, _) in best.items()
+        for name, (seconds, megabytes) in best.items()
     ]
     show("carsurv analyze", ["Command", "Seconds", "Relative", "MB"], rows)

@@ -1,12 +1,11 @@
-"""How time and memory grow, how fast a large grid plans, and with `--cores` what a second gives."""
+"""How time and memory grow, and how fast a large grid plans."""
 
 import json
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from harness import CARSURV, PAPER, Usage, measure, show
+from harness import CARSURV, Usage, measure, show
 
 from carsurv.pipeline.startup import WORKER
 from carsurv.study.model import StudyFile
@@ -70,33 +69,8 @@ def planning(folder: Path) -> None:
     show("A dry run of 10,000 cells", ["Seconds", "Jobs"], [[f"{usage.seconds:.1f}", len(jobs)]])
 
 
-def cores(folder: Path) -> None:
-    measure(*CARSURV, "run", PAPER, "--out", folder / "warm", "--", "--until", "compile")
-    two, one = (
-        measure(*CARSURV, "run", PAPER, "--out", folder / str(k), "--cores", k) for k in (2, 1)
-    )
-    rows = [
-        [
-            k,
-            f"{u.seconds:.0f}",
-            f"{one.seconds / u.seconds:.2f}",
-            f"{u.processor_seconds / u.seconds:.2f}",
-            f"{u.megabytes:.0f}",
-        ]
-        for k, u in ((1, one), (2, two))
-    ]
-    show(
-        "The paper's study",
-        ["Cores", "Seconds", "Speed-up", "Cores kept busy", "MB, largest process"],
-        rows,
-    )
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        if "--cores" in sys.argv:
-            cores(Path(scratch))
-            sys.exit()
         large = {"n": 5000, "replicates": 10_000}
         closed = [{"n": 500, "replicates": 100_000}, large, large | {"replicates": 100_000}]
         growth(

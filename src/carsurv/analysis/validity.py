@@ -28,7 +28,7 @@ def check_tests(tests: Sequence[str], design: Design) -> None:
     for name in tests:
         if name not in TESTS:
             raise InputError(unknown("test", name, TESTS))
-        if TESTS[name].variance == "nu" and design.nu is None:
+        if TESTS[name].lacks_nu(design):
             raise InputError(
                 f"{name} needs the design's ν, and {design.method} has none; use "
                 f"{TESTS[name].model}_design, which calibrates by re-running the design"

@@ -56,7 +56,7 @@ def replay(
         ]
         for test, result in found.results.items()
     ]
-    allowed = [t for t in cell.tests if TESTS[t].variance != "nu" or cell.design.nu is not None]
+    allowed = [t for t in cell.tests if not TESTS[t].lacks_nu(cell.design)]
     flags = {"time": "time", "event": "event", "treatment": "treated", "control": 0}
     flags |= {"strata": found.strata, "covariates": found.covariates, "tests": allowed}
     command = ["carsurv", "analyze", str(out or "FILE")]

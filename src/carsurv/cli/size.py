@@ -72,7 +72,7 @@ def size(
     for design in chosen or study.designs:
         own = wanted or study.tests_under(design)
         found = {test: sizer.find(file.designs[design], test, own) for test in own}
-        doubtful |= file.designs[design].nu is None and any(TESTS[t].variance == "nu" for t in own)
+        doubtful |= any(TESTS[test].lacks_nu(file.designs[design]) for test in own)
         for test, each in found.items():
             plain = found["logrank"].n if "logrank" in found and test != "logrank" else math.nan
             row = {"design": design, "test": test, **each._asdict(), "saved": plain - each.n}

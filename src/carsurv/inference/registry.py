@@ -11,6 +11,7 @@ from carsurv.inference.classical import logrank, model_score, robust_score, stra
 from carsurv.inference.rerandomization import design_calibrated, rerandomization
 from carsurv.inference.result import Result
 from carsurv.inference.trials import Model, Question
+from carsurv.randomization.design import Design
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Test:
     @property
     def has_own_pvalues(self) -> bool:
         return self.method is rerandomization
+
+    def lacks_nu(self, design: Design) -> bool:
+        """The test is calibrated by a ν that the design does not have."""
+        return self.variance == "nu" and design.nu is None
 
 
 # fmt: off

@@ -140,8 +140,8 @@ def _add_compilation(tasks: Tasks, file: StudyFile) -> None:
         output = STATE / "compiled" / name
         tasks.add("compile", name, {"tests": half, "designs": designs}, output)
         for key, needs in tasks.needs.items():
-            if key.startswith(("simulate", "estimate_theory")):
-                needs["inputs"] += [str(output)] * (key != "simulate_imbalance/all")
+            if key.startswith(("simulate/", "estimate_theory/")):
+                needs["inputs"].append(str(output))
 
 
 def plan_tasks(file: StudyFile, inventories: dict[str, Inventory]) -> Tasks:

@@ -93,7 +93,7 @@ def failure_table(results: StudyResults) -> Table | None:
     """The failed replicates and their reasons, if there are any."""
     failed = results.summary[results.summary["failed"] > 0]
     cell = ["case", "parameters", "design", "n", "theta", "failures"]
-    labels = {(s.name, s.parameter_text): s.label for s in results.axes["scenario"]}
+    labels = results.scenario_labels
     rows: list[list[Entry]] = []
     for (case, parameters, design, n, theta, failures), own in failed.groupby(cell, sort=False):
         tests = dict.fromkeys(TESTS[test].subscript for test in own["test"])

@@ -49,6 +49,11 @@ class StudyResults:
         return dict(zip(names, map(list, sides), strict=True))
 
     @cached_property
+    def scenario_labels(self) -> dict[tuple[str, str], str]:
+        """By the summary's `case` and `parameters`."""
+        return {(s.name, s.parameter_text): s.label for s in self.axes["scenario"]}
+
+    @cached_property
     def _rows(self) -> dict[tuple[Any, ...], Any]:
         keys = ["alternative", "alpha", "case", "parameters", "design", "n", "test", "theta"]
         exact = self.summary[keys].assign(
@@ -76,7 +81,7 @@ class StudyResults:
         return f"{'θ' if axis == 'theta' else axis} = {number_text(value)}"
 
     def lacks_nu(self, design: str, test: str) -> bool:
-        return TESTS[test].variance == "nu" and self.file.designs[design].nu is None
+        return TESTS[test].lacks_nu(self.file.designs[design])
 
     def constants(self) -> Iterator[str]:
         """Those of n and θ that the study holds fixed."""

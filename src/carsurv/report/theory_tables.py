@@ -1,7 +1,7 @@
 """The paper's limits for a study, beside its simulated rates."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -32,12 +32,15 @@ class StudyTheory:
     results: StudyResults
     theories: dict[Sample, Theory]
 
+    @cached_property
+    def _by_scenario(self) -> dict[tuple[str, int], Theory]:
+        return {(s.scenario.key, s.n): theory for s, theory in self.theories.items()}
+
     def components(self, scenario: Scenario, design: str, n: int, test: str) -> Components | None:
         """What the limits of a test in a cell depend on; None where the theory is silent."""
-        if has_limit(test, self.results.file.designs[design]):
-            for sample, theory in self.theories.items():
-                if (sample.scenario.key, sample.n) == (scenario.key, sample_n(scenario, n)):
-                    return None if isinstance(theory, str) else theory[TESTS[test].model]
+        theory = self._by_scenario.get((scenario.key, sample_n(scenario, n)))
+        if isinstance(theory, dict) and has_limit(test, self.results.file.designs[design]):
+            return theory[TESTS[test].model]
         return None
 
     def limit(
@@ -122,7 +125,7 @@ class StudyTheory:
 
     def _rates(self, limit_rows: list[Row]) -> Table:
         results = self.results
-        labels = {(s.name, s.parameter_text): s.label for s in results.axes["scenario"]}
+        labels = results.scenario_labels
         level = results.levels[0]
         own = [r for r in limit_rows if (r["alternative"], r["alpha"]) == level]
         rows: list[list[Entry]] = [

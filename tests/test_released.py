@@ -1,0 +1,99 @@
+"""The numbers of release 10ad2fa, which every later release must give.
+
+If a test here fails, the change has moved a number. Do not write the new number down unless the
+old one was wrong; CONTRIBUTING.md says what to do then.
+"""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import COLUMNS, DATA
+
+import carsurv
+from carsurv.study.grid import scenarios
+from carsurv.study.imbalance import imbalance_variances
+from carsurv.study.loading import load_study_file
+from carsurv.study.model import Imbalance
+from carsurv.study.summary import read_summary, simulate_study
+from carsurv.theory.components import estimate_components
+
+RELEASED = DATA / "released"
+FILE = load_study_file(RELEASED / "study.yaml")
+OTHERS = json.loads((RELEASED / "others.json").read_text())
+KEYS = ["case", "parameters", "design", "n", "theta", "replicate"]
+
+
+def assert_released_replicates(found):
+    expected = pd.read_csv(RELEASED / "replicates.csv").fillna({"parameters": ""})
+    found = found.astype(dict.fromkeys(KEYS[:3], object))
+    both = (each.set_index(KEYS).sort_index()[expected.columns[6:]] for each in (found, expected))
+    pd.testing.assert_frame_equal(
+        *both, check_dtype=False, check_index_type=False, atol=1e-6, rtol=0
+    )
+
+
+def test_every_draw_design_and_test_gives_its_released_statistics():
+    frames = []
+    for batch in simulate_study(FILE, "everything"):
+        columns = dict(zip(KEYS, (*batch.cell.coordinates, batch.numbers), strict=True))
+        columns |= {name: getattr(batch, name) for name in ("patients", "events", "duration")}
+        for test, result in batch.results.items():
+            columns[test] = result.statistic
+            columns |= {f"{test}_p_{s.replace('-', '_')}": p for s, p in result.pvalues.items()}
+        frames.append(pd.DataFrame(columns))
+    assert_released_replicates(pd.concat(frames))
+
+
+@pytest.mark.parametrize(
+    ("study", "summary"), [("study.yaml", "stored/summary.csv"), ("failing.yaml", "failing.csv")]
+)
+def test_summaries(study, summary):
+    found = carsurv.run_study(RELEASED / study)
+    pd.testing.assert_frame_equal(found, read_summary(RELEASED / summary), rtol=1e-9)
+
+
+def test_the_stored_replicates_open_whole():
+    found = carsurv.read_replicates(RELEASED / "stored" / "replicates")
+    assert_released_replicates(found)
+    assert found.dtypes.astype(str).to_dict() == OTHERS["columns"]
+    assert list(found) == list(OTHERS["columns"])
+
+
+@pytest.mark.parametrize("name", FILE.designs)
+def test_randomize(name):
+    patients = pd.read_csv(DATA / "tied.csv")
+    arms = carsurv.randomize(
+        patients, design=FILE.designs[name], strata=COLUMNS["strata"], seed=5, control=0, treated=1
+    )
+    assert "".join(map(str, arms)) == OTHERS["randomize"][name]
+
+
+def test_the_resampling_of_a_real_trial():
+    expected = OTHERS["analyze"]
+    found = carsurv.analyze(
+        pd.read_csv(DATA / "tied.csv"),
+        **COLUMNS,
+        design="minimization",
+        tests=list(expected),
+        resamples=500,
+        seed=3,
+    )
+    for name, test in found.tests.items():
+        numbers = [test.statistic, test.pvalue, test.pvalue_mcse]
+        assert numbers == pytest.approx(expected[name], abs=1e-6)
+
+
+@pytest.mark.parametrize("scenario", scenarios(FILE, "everything")[1:], ids=lambda s: s.name)
+def test_theory(scenario):
+    found = estimate_components(scenario, 7, 100_000, 100)
+    for model, expected in OTHERS["theory"][scenario.name].items():
+        np.testing.assert_allclose(found[model].mean(), expected, atol=1e-8)
+
+
+def test_imbalance():
+    factors = {"a": "bernoulli(0.5)", "b": "bernoulli(0.3)"}
+    case = Imbalance(covariates=factors, design="minimization", n=50).as_case()
+    rows = imbalance_variances(case, FILE.designs["minimization"], 50, 300, 7)
+    assert [row["variance"] for row in rows] == pytest.approx(OTHERS["imbalance"], abs=1e-6)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import patients_of
 
-from carsurv.cases.draws import DRAWS
+from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.cases.expressions import parse
 from carsurv.cases.functions import FUNCTIONS
 from carsurv.common.errors import InputError
@@ -74,7 +74,7 @@ def test_any_text_parses_again_or_is_refused(text):
 
 
 def _compound(parts):
-    names = st.sampled_from([*FUNCTIONS, *DRAWS])
+    names = st.sampled_from([*FUNCTIONS, *DISTRIBUTIONS])
     keys = st.sampled_from(["", "", "", "rate=", "mean=", "shape=", "scale="])
     arguments = st.lists(st.builds("{}{}".format, keys, parts), max_size=3).map(", ".join)
     signs = st.sampled_from(["+", "-", "*", "/", "**", "<", "==", "and", "or"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.evaluation import Evaluator
-from carsurv.cases.expressions import Expression, Name, Node, Sample
+from carsurv.cases.expressions import Draw, Expression, Name, Node
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.streams import Stream
 
@@ -51,7 +51,7 @@ def _population_quantiles(
         scenario, lambda *draw: stream.branch(*draw).uniforms(first, _REFERENCE_PATIENTS)
     )
     needed = set(Expression("", node).names)
-    if isinstance(node, Sample) and node.position == 0 and not needed & covariates.keys():
+    if isinstance(node, Draw) and node.position == 0 and not needed & covariates.keys():
         return evaluator.draw(name, node, np.array(probabilities))
 
     for covariate in reversed(covariates):

@@ -9,12 +9,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from carsurv.cases.draws import DRAWS
-from carsurv.cases.expressions import Call, Expression, Name, Node, Sample, parse, walk
+from carsurv.cases.draws import DISTRIBUTIONS
+from carsurv.cases.expressions import Call, Draw, Expression, Name, Node, parse, tree_key, walk
 from carsurv.cases.functions import FUNCTIONS, OPERATORS
+from carsurv.common.digests import digest
 from carsurv.common.errors import unknown
 from carsurv.common.settings import Grid, Label, Number, Settings, Several, mistake, number_text
-from carsurv.numerics.source import digest
 
 TREATMENT_NAMES = ("theta", "treated")
 _OFF = ("no", "off", "false", "none", "None")
@@ -120,8 +120,8 @@ class Case(Settings):
             match node:
                 case Name(name):
                     return discrete[name]
-                case Sample(distribution):
-                    return DRAWS[distribution].discrete
+                case Draw(distribution):
+                    return DISTRIBUTIONS[distribution].discrete
                 case Call(function, arguments):
                     values = arguments[1:] if function == "where" else arguments
                     own = (OPERATORS.get(function) or FUNCTIONS[function]).discrete
@@ -158,14 +158,14 @@ class Case(Settings):
     @cached_property
     def content_key(self) -> str:
         """Stands for every expression, whatever its spacing; not for the label or parameters."""
-        return digest([(keys, repr(expression.tree)) for keys, expression, _ in self.expressions()])
+        return digest([(keys, tree_key(each.tree)) for keys, each, _ in self.expressions()])
 
     @cached_property
     def population_key(self) -> str:
         """Names the random streams. Cases that differ only in their analysis share patients."""
         analysis = ("analysis", "strata", "working_model")
-        parts = [(k, repr(each.tree)) for k, each, _ in self.expressions() if k[0] not in analysis]
-        return digest(parts)
+        parts = [(keys, tree_key(each.tree)) for keys, each, _ in self.expressions()]
+        return digest([(keys, tree) for keys, tree in parts if keys[0] not in analysis])
 
 
 @dataclass(frozen=True, eq=False)

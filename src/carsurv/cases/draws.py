@@ -20,7 +20,7 @@ Requirement = tuple[Any, str, Any]
 
 
 @dataclass(frozen=True)
-class Draw:
+class Distribution:
     arguments: tuple[str, ...]
     quantile: Callable[..., Floats]
     requirements: Callable[..., Iterator[Requirement]]
@@ -96,27 +96,31 @@ def _pieces(rates: list[Any], breaks: list[Any]) -> Iterator[Requirement]:
 
 
 # fmt: off
-DRAWS: dict[str, Draw] = {
-    "bernoulli": Draw(("p",), lambda u, p: (u > 1 - p) * 1.0, _probability, discrete=True),
-    "categorical": Draw(("probabilities",), _categorical, _probabilities, discrete=True),
-    "uniform": Draw(("a", "b"), lambda u, a, b: a + (b - a) * u, _ordered),
-    "normal": Draw(("mean", "sd"), lambda u, mean, sd: mean + sd * ndtri(u), _not_negative("sd")),
-    "lognormal": Draw(
+DISTRIBUTIONS: dict[str, Distribution] = {
+    "bernoulli": Distribution(("p",), lambda u, p: (u > 1 - p) * 1.0, _probability, discrete=True),
+    "categorical": Distribution(("probabilities",), _categorical, _probabilities, discrete=True),
+    "uniform": Distribution(("a", "b"), lambda u, a, b: a + (b - a) * u, _ordered),
+    "normal": Distribution(
+        ("mean", "sd"), lambda u, mean, sd: mean + sd * ndtri(u), _not_negative("sd"),
+    ),
+    "lognormal": Distribution(
         ("meanlog", "sdlog"),
         lambda u, meanlog, sdlog: np.exp(meanlog + sdlog * ndtri(u)), _not_negative("sdlog"),
     ),
-    "exponential": Draw(("rate", "mean"), _exponential, _not_negative("rate", "mean"), named=True),
-    "weibull": Draw(
+    "exponential": Distribution(
+        ("rate", "mean"), _exponential, _not_negative("rate", "mean"), named=True,
+    ),
+    "weibull": Distribution(
         ("shape", "scale"),
         lambda u, shape, scale: scale * _unit_exponential(u) ** (1 / shape),
         _shape_and_scale, named=True,
     ),
-    "gamma": Draw(
+    "gamma": Distribution(
         ("shape", "scale"),
         lambda u, shape, scale: scale * gammaincinv(shape, u), _shape_and_scale, named=True,
     ),
-    "gompertz": Draw(("shape", "rate"), _gompertz, _not_negative("rate"), named=True),
-    "piecewise_exponential": Draw(("rates", "breaks"), _piecewise_exponential, _pieces),
+    "gompertz": Distribution(("shape", "rate"), _gompertz, _not_negative("rate"), named=True),
+    "piecewise_exponential": Distribution(("rates", "breaks"), _piecewise_exponential, _pieces),
 }
 # fmt: on
 LIST_ARGUMENTS = ("probabilities", "rates", "breaks")

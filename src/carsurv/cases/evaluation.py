@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from carsurv.cases.draws import DRAWS, LIST_ARGUMENTS
-from carsurv.cases.expressions import Call, Constant, Expression, Name, Node, Sample
+from carsurv.cases.draws import DISTRIBUTIONS, LIST_ARGUMENTS
+from carsurv.cases.expressions import Call, Constant, Draw, Expression, Name, Node
 from carsurv.cases.functions import FUNCTIONS, OPERATORS, undefined_where
 from carsurv.numerics.arrays import Floats
 
@@ -50,14 +50,14 @@ class Evaluator:
             case _:
                 return self.draw(name, node, self.uniforms(name, node.position))
 
-    def draw(self, name: str, node: Sample, uniforms: Floats) -> Floats:
+    def draw(self, name: str, node: Draw, uniforms: Floats) -> Floats:
         arguments = {}
         for key, items in node.arguments:
             values = [self.value(name, item) for item in items]
             arguments[key] = values if key in LIST_ARGUMENTS else values[0]
-        draw = DRAWS[node.distribution]
-        result = draw.quantile(uniforms, **arguments)
-        for holds, requirement, shown in draw.requirements(**arguments):
+        distribution = DISTRIBUTIONS[node.distribution]
+        result = distribution.quantile(uniforms, **arguments)
+        for holds, requirement, shown in distribution.requirements(**arguments):
             if not np.all(holds):
                 self.complaints.append((~holds, f"{node.distribution}'s {requirement}", shown))
                 result = undefined_where(~holds, result)

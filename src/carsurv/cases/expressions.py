@@ -8,12 +8,12 @@ import ast
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, TypeAlias
 
-from carsurv.cases.draws import DRAWS, LIST_ARGUMENTS
+from carsurv.cases.draws import DISTRIBUTIONS, LIST_ARGUMENTS
 from carsurv.cases.functions import FUNCTIONS, OPERATORS
 from carsurv.common.errors import shorten, unknown
 
@@ -49,7 +49,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Sample:
+class Draw:
     """A draw. `position` counts the draws of its expression, giving each its own stream."""
 
     distribution: str
@@ -57,7 +57,7 @@ class Sample:
     position: int
 
 
-Node: TypeAlias = Constant | Name | Call | Sample
+Node: TypeAlias = Constant | Name | Call | Draw
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -65,10 +65,32 @@ def walk(node: Node) -> Iterator[Node]:
     if isinstance(node, Call):
         for argument in node.arguments:
             yield from walk(argument)
-    elif isinstance(node, Sample):
+    elif isinstance(node, Draw):
         for _, items in node.arguments:
             for item in items:
                 yield from walk(item)
+
+
+def tree_key(node: Node) -> str:
+    """A tree as text, whatever its spacing. Random streams are named by it, so it is fixed."""
+    match node:
+        case Constant(value):
+            return f"Constant(value={value!r})"
+        case Name(name):
+            return f"Name(name={name!r})"
+        case Call(function, arguments):
+            return f"Call(function={function!r}, arguments={_tuple_key(map(tree_key, arguments))})"
+    named = _tuple_key(
+        f"({name!r}, {_tuple_key(map(tree_key, items))})" for name, items in node.arguments
+    )
+    return (
+        f"Sample(distribution={node.distribution!r}, arguments={named}, position={node.position})"
+    )
+
+
+def _tuple_key(texts: Iterable[str]) -> str:
+    items = list(texts)
+    return f"({items[0]},)" if len(items) == 1 else f"({', '.join(items)})"
 
 
 @dataclass(frozen=True)
@@ -82,7 +104,7 @@ class Expression:
 
     @property
     def is_random(self) -> bool:
-        return any(isinstance(node, Sample) for node in walk(self.tree))
+        return any(isinstance(node, Draw) for node in walk(self.tree))
 
     @property
     def is_factor(self) -> bool:
@@ -116,8 +138,8 @@ class _Translator:
                 sides = itertools.pairwise([self.translate(side) for side in (left, *others)])
                 pairs = zip(ops, sides, strict=True)
                 return _join("And", [Call(type(op).__name__, pair) for op, pair in pairs])
-            case ast.Call(ast.Name(id=name)) if name in DRAWS:
-                return self._sample(name, node)
+            case ast.Call(ast.Name(id=name)) if name in DISTRIBUTIONS:
+                return self._draw(name, node)
             case ast.Call(ast.Name(id=name)):
                 return self._function(name, node)
         raise _refuse(node)
@@ -127,17 +149,17 @@ class _Translator:
 
     def _function(self, name: str, call: ast.Call) -> Call:
         if name not in FUNCTIONS:
-            raise ValueError(unknown("function", name, [*FUNCTIONS, *DRAWS]))
+            raise ValueError(unknown("function", name, [*FUNCTIONS, *DISTRIBUTIONS]))
         _, fewest, most, _ = FUNCTIONS[name]
         if call.keywords or not fewest <= len(call.args) <= most:
             count = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise ValueError(f"{name} takes {count} unnamed argument{'s' * (most > 1)}")
         return Call(name, tuple(map(self.translate, call.args)))
 
-    def _sample(self, name: str, call: ast.Call) -> Sample:
+    def _draw(self, name: str, call: ast.Call) -> Draw:
         given = _bind(name, call)
         arguments = {}
-        for key in (key for key in DRAWS[name].arguments if key in given):
+        for key in (key for key in DISTRIBUTIONS[name].arguments if key in given):
             value = given[key]
             items = value.elts if key in LIST_ARGUMENTS and isinstance(value, ast.List) else [value]
             arguments[key] = tuple(map(self.translate, items))
@@ -145,7 +167,7 @@ class _Translator:
             raise ValueError("categorical needs at least one probability")
         if "rates" in arguments and len(arguments["rates"]) != len(arguments["breaks"]) + 1:
             raise ValueError("piecewise_exponential needs one more rate than it has breaks")
-        return Sample(name, tuple(arguments.items()), next(self._draws))
+        return Draw(name, tuple(arguments.items()), next(self._draws))
 
 
 def _join(function: str, parts: list[Node]) -> Node:
@@ -154,17 +176,19 @@ def _join(function: str, parts: list[Node]) -> Node:
 
 def _bind(name: str, call: ast.Call) -> dict[str, ast.expr]:
     """Match a draw's arguments to their names."""
-    draw = DRAWS[name]
-    forms = [draw.arguments] if name != "exponential" else [("rate",), ("mean",)]
-    mark = "=..." if draw.named else ""
+    distribution = DISTRIBUTIONS[name]
+    forms = [distribution.arguments] if name != "exponential" else [("rate",), ("mean",)]
+    mark = "=..." if distribution.named else ""
     usage = " or ".join(f"{name}({', '.join(key + mark for key in form)})" for form in forms)
-    given = dict(zip(draw.arguments, call.args, strict=False))
+    given = dict(zip(distribution.arguments, call.args, strict=False))
     for keyword in call.keywords:
-        if keyword.arg not in draw.arguments:
-            raise ValueError(unknown(f"argument of {name}", str(keyword.arg), draw.arguments))
+        if keyword.arg not in distribution.arguments:
+            raise ValueError(
+                unknown(f"argument of {name}", str(keyword.arg), distribution.arguments)
+            )
         given[keyword.arg] = keyword.value
     each_once = len(given) == len(call.args) + len(call.keywords)
-    if (draw.named and call.args) or not each_once or set(given) not in map(set, forms):
+    if (distribution.named and call.args) or not each_once or set(given) not in map(set, forms):
         raise ValueError(f"write {usage}")
     return given
 

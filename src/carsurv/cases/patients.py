@@ -100,7 +100,7 @@ class Patients:
         return standardize(np.stack(columns, axis=1))
 
     def assign(self, design: Design) -> Flags:
-        stream = self._stream.branch("assignment", sorted(design.settings().items()))
+        stream = self._stream.branch("assignment", design.stream_key())
         return design.assign_trials(self.strata, stream.words(self.replicates, self.shape[1]))
 
     def observe(self, theta: float, treated: Flags, event_scale: float = 1) -> Outcomes:

@@ -9,9 +9,9 @@ import numpy as np
 from carsurv.cases.baseline import start_evaluator
 from carsurv.cases.case import Keys, Scenario
 from carsurv.cases.expressions import Expression, Node
+from carsurv.common.digests import digest
 from carsurv.common.settings import mistake, number_text
 from carsurv.numerics.arrays import Floats
-from carsurv.numerics.source import digest
 
 _PATIENTS = 1024
 # Six standard deviations of a normal. Anything rarer is left to fail its replicate, visibly.

@@ -1,19 +1,14 @@
-"""Digests of settings and of source code, which tell when a stored result still holds."""
+"""Digests of source code, which tell when a stored result still holds."""
 
 import hashlib
-import json
 import re
 from functools import cache
 from pathlib import Path
-from typing import Any
+
+from carsurv.common.digests import digest
 
 PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(rb"^\s*from (carsurv[\w.]*) import (\w*)", re.MULTILINE)
-
-
-def digest(*parts: Any) -> str:
-    """Sixteen hexadecimal digits that stand for JSON-like values."""
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
 
 @cache

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from carsurv.common.digests import digest
 from carsurv.numerics.arrays import Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, padded, put, take
 from carsurv.numerics.compiler import inline, kernel
-from carsurv.numerics.source import digest
 
 WORD_RANGE = 2**32
 _LOW = np.uint64(WORD_RANGE - 1)

@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from carsurv.common.digests import digest
 from carsurv.common.files import write_if_changed
 from carsurv.inference.registry import TESTS
-from carsurv.numerics.source import digest, package_digest, source_digest
+from carsurv.numerics.source import package_digest, source_digest
 from carsurv.pipeline.layout import (
     FIGURES,
     REPLICATES,

@@ -37,7 +37,9 @@ def simulate(output: Path, job: Data) -> None:
 
 def estimate_theory(output: Path, case: Data, parameters: dict[str, float], **sample: int) -> None:
     scenario = Scenario("theory", Case.model_validate(case), parameters)
-    asymptotics.write_theory(output, asymptotics.estimate(asymptotics.Sample(scenario, **sample)))
+    asymptotics.write_theory(
+        output, asymptotics.estimate(asymptotics.LargeSample(scenario, **sample))
+    )
 
 
 def simulate_imbalance(

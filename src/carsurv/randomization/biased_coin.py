@@ -14,6 +14,8 @@ from carsurv.randomization.virtual_arms import assign_virtual_arms
 class BiasedCoin(Design):
     """Within each stratum, the lagging arm gets probability p."""
 
+    stream_settings = ("p",)
+
     method: Literal["biased_coin"] = "biased_coin"
     p: Bias = 2 / 3
     """The probability of the lagging arm, from 1/2 to 1."""

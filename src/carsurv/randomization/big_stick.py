@@ -14,6 +14,7 @@ class BigStick(Design):
     """A fair coin, until a stratum's imbalance reaches a bound and the lagging arm is forced."""
 
     takes_unequal_allocation: ClassVar[bool] = False
+    stream_settings = ("max_imbalance",)
 
     method: Literal["big_stick"] = "big_stick"
     max_imbalance: Annotated[Whole, Field(ge=1, le=10_000)] = 3

@@ -1,5 +1,6 @@
 """What every design has: an allocation, a ν, and a rule that assigns sequences of patients."""
 
+import inspect
 from abc import abstractmethod
 from fractions import Fraction
 from typing import Annotated, Any, ClassVar, Self
@@ -38,6 +39,8 @@ class Design(Settings):
     """A randomization procedure for two arms."""
 
     takes_unequal_allocation: ClassVar[bool] = True
+    stream_settings: ClassVar[tuple[str, ...]] = ("method", "allocation")
+    """Those of this class's own settings that always name its stream; see `stream_key`."""
 
     method: str
     allocation: Annotated[Number, Field(gt=0, lt=1)] = 0.5
@@ -102,6 +105,24 @@ class Design(Settings):
     def settings(self) -> dict[str, Any]:
         """Everything that affects the assignments."""
         return self.model_dump(mode="json", exclude={"label"}, exclude_none=True)
+
+    def stream_key(self) -> list[tuple[str, Any]]:
+        """What names the random stream of a simulated trial's assignments.
+
+        A setting that its class does not list in `stream_settings` counts only away from its
+        default, so adding one moves no number. A class with no such list has all its own in it.
+        """
+        always = {
+            name
+            for kind in type(self).__mro__
+            for name in vars(kind).get("stream_settings", inspect.get_annotations(kind))
+        }
+        fields = type(self).model_fields
+        return sorted(
+            (name, value)
+            for name, value in self.settings().items()
+            if name in always or getattr(self, name) != fields[name].default
+        )
 
     def __str__(self) -> str:
         shown = [(k, v) for k, v in self if k not in ("method", "label") and v is not None]

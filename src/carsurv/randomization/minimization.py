@@ -1,6 +1,6 @@
 """Minimization (Taves, 1974; Pocock and Simon, 1975) and its extension by Hu and Hu (2012)."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -55,6 +55,8 @@ def _assign_two_arms(
 
 
 class _Marginal(Design):
+    stream_settings: ClassVar[tuple[str, ...]] = ("p", "imbalance", "weights")
+
     p: Bias = 2 / 3
     """The probability of the arm that gives the smaller imbalance. 1 is Taves's rule."""
     imbalance: Literal["squared", "absolute"] = "squared"
@@ -105,11 +107,15 @@ class _Marginal(Design):
 class Minimization(_Marginal):
     """Favour the arm that leaves the factors' margins least imbalanced."""
 
+    stream_settings = ()
+
     method: Literal["minimization"] = "minimization"
 
 
 class HuHu(_Marginal):
     """Minimization that also counts the overall imbalance and that of the patient's stratum."""
+
+    stream_settings = ("overall_weight", "stratum_weight")
 
     method: Literal["hu_hu"] = "hu_hu"
     overall_weight: Weight = 1.0

@@ -40,6 +40,8 @@ def _assign_blocks(
 class PermutedBlock(Design):
     """Within each stratum, blocks that hold the allocation exactly, in random order."""
 
+    stream_settings = ("block_size",)
+
     method: Literal["permuted_block"] = "permuted_block"
     block_size: Annotated[
         Several[Annotated[Whole, Field(ge=2, le=10_000)]], Field(min_length=1, max_length=20)

@@ -12,6 +12,8 @@ from carsurv.randomization.design import Design, threshold
 class Simple(Design):
     """An independent coin for each patient."""
 
+    stream_settings = ()
+
     method: Literal["simple"] = "simple"
 
     @property

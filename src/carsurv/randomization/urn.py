@@ -38,6 +38,7 @@ class Urn(Design):
     """Each stratum draws from an urn that gains balls of the arm not drawn."""
 
     takes_unequal_allocation: ClassVar[bool] = False
+    stream_settings = ("s", "omega")
 
     method: Literal["urn"] = "urn"
     s: Annotated[Number, Field(ge=0, le=1e9)] = 1.0

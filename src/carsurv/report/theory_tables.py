@@ -10,7 +10,7 @@ from carsurv.common.settings import number_text
 from carsurv.inference.registry import TESTS
 from carsurv.report.results import Level, StudyResults, level_text
 from carsurv.report.table import Entry, Table
-from carsurv.study.asymptotics import Sample, Theory, sample_n
+from carsurv.study.asymptotics import LargeSample, Theory, sample_n
 from carsurv.study.summary import Row
 from carsurv.theory.components import Components
 from carsurv.theory.limits import Estimate, efficacy, has_limit, rejection_rate, with_error
@@ -30,7 +30,7 @@ def _shown(estimate: Estimate, digits: int = 4, scale: float = 1) -> str:
 @dataclass(frozen=True)
 class StudyTheory:
     results: StudyResults
-    theories: dict[Sample, Theory]
+    theories: dict[LargeSample, Theory]
 
     @cached_property
     def _by_scenario(self) -> dict[tuple[str, int], Theory]:
@@ -88,8 +88,8 @@ class StudyTheory:
             if TESTS[test].variance == "strata"
         ]
 
-    def _components(self, known: dict[Sample, Any]) -> Table:
-        def row(sample: Sample, model: str, components: Components) -> list[Entry]:
+    def _components(self, known: dict[LargeSample, Any]) -> Table:
+        def row(sample: LargeSample, model: str, components: Components) -> list[Entry]:
             values = [with_error(lambda c, k=k: c[k], components) for k in range(len(components))]
             return [_name(sample), model, *map(_shown, values)]
 
@@ -105,11 +105,11 @@ class StudyTheory:
             ],
         )
 
-    def _efficacies(self, known: dict[Sample, Any]) -> Table:
+    def _efficacies(self, known: dict[LargeSample, Any]) -> Table:
         designs = [self.results.file.designs[name] for name in self.results.axes["design"]]
         nus = sorted({design.nu for design in designs if design.nu is not None}) or [1.0]
 
-        def row(sample: Sample, nu: float) -> list[Entry]:
+        def row(sample: LargeSample, nu: float) -> list[Entry]:
             both = known[sample]["logrank"], known[sample]["score"]
             ratio = with_error(lambda a, b: efficacy(a, nu) / efficacy(b, nu), *both)
             each = [_shown(with_error(partial(efficacy, nu=nu), one)) for one in both]
@@ -151,5 +151,5 @@ class StudyTheory:
         )
 
 
-def _name(sample: Sample) -> str:
+def _name(sample: LargeSample) -> str:
     return sample.scenario.label + (f", n = {sample.n}" if sample.n else "")

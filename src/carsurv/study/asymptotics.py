@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carsurv.cases.case import Scenario
+from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.inference.trials import Model
-from carsurv.numerics.source import digest, source_digest
+from carsurv.numerics.source import source_digest
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile
 from carsurv.theory.components import Components, NoTheory, estimate_components
@@ -22,7 +23,7 @@ Theory = dict[Model, Components] | str
 """A scenario's components, or why it has none."""
 
 
-class Sample(NamedTuple):
+class LargeSample(NamedTuple):
     """One very large sample. `n` is 0 unless a cut by events makes the limits depend on it."""
 
     scenario: Scenario
@@ -41,9 +42,9 @@ def sample_n(scenario: Scenario, n: int) -> int:
     return n if cut and cut.events else 0
 
 
-def samples(file: StudyFile, study: str) -> list[Sample]:
+def samples(file: StudyFile, study: str) -> list[LargeSample]:
     found = [
-        Sample(scenario, n, file.seed, file.theory_patients or DEFAULT_PATIENTS)
+        LargeSample(scenario, n, file.seed, file.theory_patients or DEFAULT_PATIENTS)
         for scenario in scenarios(file, study)
         for n in sorted({sample_n(scenario, n) for n in file.studies[study].n})
     ]
@@ -51,7 +52,7 @@ def samples(file: StudyFile, study: str) -> list[Sample]:
     return [] if too_many or file.theory_patients == 0 else found
 
 
-def estimate(sample: Sample) -> Theory:
+def estimate(sample: LargeSample) -> Theory:
     try:
         return estimate_components(sample.scenario, sample.seed, sample.patients, sample.n or 1)
     except NoTheory as error:
@@ -70,7 +71,7 @@ def is_whole(path: Path) -> bool:
     return True
 
 
-def read_theories(file: StudyFile, study: str, folder: Path) -> dict[Sample, Theory]:
+def read_theories(file: StudyFile, study: str, folder: Path) -> dict[LargeSample, Theory]:
     def parse(data: Any) -> Theory:
         if isinstance(data, str):
             return data

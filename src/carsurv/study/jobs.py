@@ -9,8 +9,9 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from carsurv.cases.case import Case, Scenario
+from carsurv.common.digests import digest
 from carsurv.inference.registry import TESTS
-from carsurv.numerics.source import digest, source_digest
+from carsurv.numerics.source import source_digest
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import validate_design
 from carsurv.study.cells import Cell

@@ -17,7 +17,7 @@ from carsurv.cases.probe import Probe
 from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
-from carsurv.study.asymptotics import Sample, Theory, estimate
+from carsurv.study.asymptotics import LargeSample, Theory, estimate
 from carsurv.study.cells import Cell
 from carsurv.study.engine import simulate
 from carsurv.study.summary import Row, Tally
@@ -61,7 +61,7 @@ class Sizer:
 
     @cached_property
     def _theory(self) -> Theory:
-        return estimate(Sample(self.scenario, self.planned, self.seed, _THEORY_PATIENTS))
+        return estimate(LargeSample(self.scenario, self.planned, self.seed, _THEORY_PATIENTS))
 
     def _from_theory(self, design: Design, test: str) -> float:
         if isinstance(self._theory, str) or not has_limit(test, design):

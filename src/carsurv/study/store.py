@@ -8,9 +8,9 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from carsurv.common.digests import digest
 from carsurv.common.errors import InputError
 from carsurv.common.files import write_text
-from carsurv.numerics.source import digest
 from carsurv.study.cells import COORDINATES, Cell
 from carsurv.study.engine import Replicates
 from carsurv.study.grid import cells

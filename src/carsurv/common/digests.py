@@ -1,0 +1,10 @@
+"""Short names for values. Random streams are keyed by them, so the recipe must never change."""
+
+import hashlib
+import json
+from typing import Any
+
+
+def digest(*parts: Any) -> str:
+    """Sixteen hexadecimal digits that stand for JSON-like values."""
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]

@@ -98,7 +98,7 @@ def _refit(
     """
     n, (designs, _, resamples) = len(drawn), scores.shape
     data, opens, sums = new_lanes(5, n, WIDE), np.zeros(n), new_lanes(designs, 2, WIDE)
-    # No comprehensions: with one, numba drops stores through a tuple's arrays as dead code.
+    # With a comprehension here, numba would drop the stores to `work.beta` below as dead code.
     models, spaces = [], []
     for p in sizes:
         models.append(Rows(covariates[:p], opens, data[0], data[1], data[2]))

@@ -98,7 +98,7 @@ def _find_shares(p: int, rows: Rows, beta: LaneArray, share: LaneArray) -> None:
             excess = where(count[i] > 0.0, predictor - reference, 0.0)
             too_high = excess > _HEADROOM
             if any_lane(too_high):
-                total = where(too_high, total * exp(larger(0.0 - excess, _NEGLIGIBLE)), total)
+                total = where(too_high, total * exp(larger(-excess, _NEGLIGIBLE)), total)
                 reference = where(too_high, predictor, reference)
                 excess = where(too_high, 0.0, excess)
             risk *= exp(larger(excess, _NEGLIGIBLE))

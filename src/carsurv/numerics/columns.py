@@ -86,14 +86,14 @@ def _fits(table: Any) -> bool:
 @intrinsic
 def take(typing: Any, table: Any, row: Any, first: Any) -> Any:
     """`table[row, first : first + COLUMNS]`; a plain number if all lanes must be the same."""
-    own_rows = isinstance(row, IntegerLanes)
-    plain = table.ndim == 1 and not own_rows
+    row_per_lane = isinstance(row, IntegerLanes)
+    plain = table.ndim == 1 and not row_per_lane
 
     def emit(context: Any, b: Any, signature: Any, values: Any) -> Any:
         source = _Table(context, b, table, values[0], values[2])
         if plain:
             return context.cast(b, b.load(source.entry(values[1])), table.dtype, types.int64)
-        if own_rows:
+        if row_per_lane:
             found = cgutils.alloca_once_value(b, ir.Constant(source.vector, None))
             source.visit(
                 values[1],
@@ -101,10 +101,10 @@ def take(typing: Any, table: Any, row: Any, first: Any) -> Any:
                 lambda entry, k: b.store(b.insert_element(b.load(found), b.load(entry), k), found),
             )
         widen = b.sext if table.dtype.signed else b.zext
-        narrow = b.load(found) if own_rows else source.load(values[1])
+        narrow = b.load(found) if row_per_lane else source.load(values[1])
         return widen(narrow, context.get_value_type(_LANES))
 
-    index = row if own_rows else types.intp
+    index = row if row_per_lane else types.intp
     return (
         ((types.int64 if plain else _LANES)(table, index, types.intp), emit)
         if _fits(table)
@@ -115,12 +115,12 @@ def take(typing: Any, table: Any, row: Any, first: Any) -> Any:
 @intrinsic
 def put(typing: Any, table: Any, row: Any, first: Any, value: Any) -> Any:
     """`table[row, first : first + COLUMNS] = value`, for integer lanes or a mask."""
-    own_rows = isinstance(row, IntegerLanes)
+    row_per_lane = isinstance(row, IntegerLanes)
 
     def emit(context: Any, b: Any, signature: Any, values: Any) -> Any:
         target = _Table(context, b, table, values[0], values[2])
         new = (b.zext if isinstance(value, Mask) else b.trunc)(values[3], target.vector)
-        if own_rows:
+        if row_per_lane:
             target.visit(
                 values[1],
                 lambda row, mask: target.store(row, b.select(mask, new, target.load(row))),
@@ -130,5 +130,5 @@ def put(typing: Any, table: Any, row: Any, first: Any, value: Any) -> Any:
             target.store(values[1], new)
         return context.get_dummy_value()
 
-    index = row if own_rows else types.intp
+    index = row if row_per_lane else types.intp
     return (types.none(table, index, types.intp, value), emit) if _fits(table) else None

@@ -20,7 +20,7 @@ def larger(a: Lanes, b: Lanes) -> Lanes:
 
 @inline
 def magnitude(x: Lanes) -> Lanes:
-    return larger(x, 0.0 - x)
+    return larger(x, -x)
 
 
 @inline

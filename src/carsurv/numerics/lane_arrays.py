@@ -33,17 +33,25 @@ def filled(typing: Any, like: Any, number: Any) -> Any:
 
 @intrinsic
 def registers(typing: Any, like: Any) -> Any:
-    """A short array on the stack. If its indices are constants, LLVM keeps it in registers."""
+    """An unset array on the stack, as long as the flat array `like`, of up to 48 elements.
+
+    If its indices are constants, LLVM keeps it in registers.
+    """
     result = types.Array(like.dtype, 1, "C", aligned=False)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        length = context.make_array(like)(context, builder, values[0]).nitems
+        too_long = builder.icmp_signed(">", length, cgutils.intp_t(_IN_REGISTERS))
+        with builder.if_then(too_long, likely=False):
+            message = f"registers() holds up to {_IN_REGISTERS} elements"
+            context.call_conv.return_user_exc(builder, ValueError, (message,))
         element = context.get_data_type(like.dtype)
         memory = cgutils.alloca_once(builder, ir.ArrayType(element, _IN_REGISTERS))
         size = cgutils.intp_t(context.get_abi_sizeof(element))
         view = context.make_array(result)(context, builder)
-        data, shape = builder.bitcast(memory, view.data.type), [cgutils.intp_t(_IN_REGISTERS)]
+        data = builder.bitcast(memory, view.data.type)
         context.populate_array(
-            view, data=data, shape=shape, strides=[size], itemsize=size, meminfo=None
+            view, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
         )
         return view._getvalue()
 

@@ -98,11 +98,34 @@ for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fd
         _define(_form, FloatLanes, FloatLanes, _instruction(_code, flags=("contract",)))
 for _name in ("add", "sub", "mul", "and_", "xor", "rshift"):
     _define(_name, IntegerLanes, IntegerLanes, _instruction(_name.replace("rshift", "lshr")))
-for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
     _define(_name, FloatLanes, Mask, _instruction("fcmp_ordered", _code))
     _define(_name, IntegerLanes, Mask, _instruction("icmp_signed", _code))
 for _name in ("and_", "or_"):
     _define(_name, Mask, Mask, _instruction(_name))
+
+
+@type_callable(operator.neg)
+def _type_negation(context: Any) -> Any:
+    return lambda lanes: lanes if isinstance(lanes, FloatLanes | IntegerLanes) else None
+
+
+@lower_builtin(operator.neg, FloatLanes)
+@lower_builtin(operator.neg, IntegerLanes)
+def _negate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    is_float = isinstance(signature.return_type, FloatLanes)
+    return builder.fneg(values[0]) if is_float else builder.neg(values[0])
+
+
+@intrinsic
+def spread(typing: Any, number: Any, like: Any) -> Any:
+    """One number in as many lanes as `like` has: integer lanes for an integer, else floats."""
+    result = (IntegerLanes if isinstance(number, types.Integer) else FloatLanes)(like.width)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.cast(builder, values[0], number, result)
+
+    return result(number, like), emit
 
 
 @intrinsic

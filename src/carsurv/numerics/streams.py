@@ -14,6 +14,7 @@ from carsurv.common.digests import digest
 from carsurv.numerics.arrays import Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, padded, put, take
 from carsurv.numerics.compiler import inline, kernel
+from carsurv.numerics.lanes import spread
 
 WORD_RANGE = 2**32
 _LOW = np.uint64(WORD_RANGE - 1)
@@ -38,8 +39,8 @@ def _fill_words(key: Any, counters: Words, words: Words) -> None:
     for block in range(len(words) // 4):
         for s in range(0, words.shape[1], COLUMNS):
             resample, replicate = take(counters, 0, s), take(counters, 1, s)
-            zero = resample & 0
-            a, b, c, d = philox(key, zero + block, resample, replicate, zero)
+            position, unused = spread(block, resample), spread(0, resample)
+            a, b, c, d = philox(key, position, resample, replicate, unused)
             put(words, 4 * block, s, a)
             put(words, 4 * block + 1, s, b)
             put(words, 4 * block + 2, s, c)

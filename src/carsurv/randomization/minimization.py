@@ -9,7 +9,7 @@ from carsurv.common.settings import Number, Several, mistake
 from carsurv.numerics.arrays import Codes, Flags, Floats, Words
 from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.lanes import as_float, where
+from carsurv.numerics.lanes import as_float, spread, where
 from carsurv.randomization.design import FAIR, Bias, Design, threshold
 from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms
 
@@ -33,24 +33,24 @@ def _assign_two_arms(
     """
     imbalance = new_table(margins.max() + 1, words.shape[1])
     # Finding each lane's own margin is the slow part, so the choice keeps it for the update.
-    own, before = new_table(len(weights), COLUMNS), new_table(len(weights), COLUMNS)
+    margin_of, before = new_table(len(weights), COLUMNS), new_table(len(weights), COLUMNS)
     for i in range(len(words)):
         for s in range(0, words.shape[1], COLUMNS):
             z, word = take(strata, i, s), take(words, i, s)
-            lean = as_float(word & 0)
+            lean = spread(0.0, word)
             for m in range(len(weights)):
                 margin = take(margins[m], z, s)
                 d = take(imbalance, margin, s)
                 put(before, m, 0, d)
                 if strata.ndim == 2:
-                    put(own, m, 0, margin)
+                    put(margin_of, m, 0, margin)
                 if absolute:
                     d = where(d > 0, 1, where(d < 0, -1, 0))
                 lean += weights[m] * as_float(d)
             arm = word < where(lean < -TIE, bias, where(lean > TIE, 2 * FAIR - bias, FAIR))
             put(treated, i, s, arm)
             for m in range(len(weights)):
-                margin = take(own, m, 0) if strata.ndim == 2 else margins[m, z]
+                margin = take(margin_of, m, 0) if strata.ndim == 2 else margins[m, z]
                 put(imbalance, margin, s, take(before, m, 0) + where(arm, 1, -1))
 
 

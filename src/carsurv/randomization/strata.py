@@ -41,12 +41,12 @@ class Strata:
         levels = np.zeros((1, 0), np.uint32)
         margins = 0
         for factor in factors:
-            own, count = level_codes(factor)
+            level, count = level_codes(factor)
             if len(levels) * count <= _FEW:
                 crossed = np.arange(len(levels) * count)
-                codes = codes * np.uint32(count) + own
+                codes = codes * np.uint32(count) + level
             else:
-                crossed, inverse = np.unique(codes * np.int64(count) + own, return_inverse=True)
+                crossed, inverse = np.unique(codes * np.int64(count) + level, return_inverse=True)
                 codes = inverse.reshape(shape).astype(np.uint32)
             levels = np.column_stack([levels[crossed // count], margins + crossed % count])
             margins += count

@@ -12,8 +12,9 @@ from carsurv.numerics.lanes import as_float, where
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.randomization.design import Design
 
-# Stands in for an empty urn: it turns 0/0 into 1/2 and is lost in any later sum.
-_TRACE = 1e-200
+# The balls of each arm that an urn starts with when s = 0. An empty urn would make the first
+# patient's chance 0/0. This makes it 1/2, and is too small to show once a ball has been added.
+_NEARLY_EMPTY = 1e-200
 
 
 @kernel
@@ -51,4 +52,5 @@ class Urn(Design):
         return 1 / 3 if self.omega > 0 else 1.0
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
-        _assign_from_urn(strata, len(levels), words, max(self.s, _TRACE), self.omega, treated)
+        start = max(self.s, _NEARLY_EMPTY)
+        _assign_from_urn(strata, len(levels), words, start, self.omega, treated)

@@ -65,7 +65,7 @@ def assign_virtual_arms(
     counts = new_table(arms * (margins.max() + 1), words.shape[1]).reshape(
         (arms, -1, words.shape[1])
     )
-    own = new_table(arms, COLUMNS)
+    in_margin = new_table(arms, COLUMNS)
     cost = new_lanes(1, arms, _WIDTH)[0]
     zero = filled(cost, 0.0)
     for i in range(len(words)):
@@ -76,15 +76,16 @@ def assign_virtual_arms(
             for m in range(len(weights)):
                 margin = take(margins[m], z, s)
                 for arm in range(arms):
-                    put(own, arm, 0, take(counts[arm], margin, s))
+                    put(in_margin, arm, 0, take(counts[arm], margin, s))
                 for arm in range(arms):
-                    # The variance rises with the arm's own count, and by nothing else that varies.
-                    measure = _range_after(own, arm) if absolute else take(own, arm, 0)
+                    # A patient in an arm with count c adds 2c + 1 to the sum of squares, so
+                    # ranking the arms by c ranks them by the variance that would follow.
+                    measure = _range_after(in_margin, arm) if absolute else take(in_margin, arm, 0)
                     cost[arm] += weights[m] * as_float(measure)
             chosen = _choose(cost, (as_float(take(words, i, s)) + 0.5) / WORD_RANGE, p)
             put(treated, i, s, chosen < treated_arms)
             for m in range(len(weights)):
                 margin = take(margins[m], z, s)
                 for arm in range(arms):
-                    step = where((chosen >= arm) & (chosen <= arm), 1, 0)
+                    step = where(chosen == arm, 1, 0)
                     put(counts[arm], margin, s, take(counts[arm], margin, s) + step)

@@ -44,6 +44,19 @@ def test_cache_survives_a_crowd_damage_and_being_unwritable(tmp_path):
     assert len(set(outputs)) == 1 and outputs[0].startswith("[[")
 
 
+def test_a_zeroed_block_in_the_cache_is_compiled_anew_once(tmp_path):
+    code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(f.stats[1:])"
+    expected, _ = start(code, tmp_path).communicate()[0].splitlines()
+    [path] = tmp_path.rglob("*.nbc")
+    data = bytearray(path.read_bytes())
+    machine_code = data.index(b"\x7fELF" if sys.platform == "linux" else b"\xcf\xfa\xed\xfe")
+    data[machine_code + 512 : machine_code + 1536] = bytes(1024)
+    path.write_bytes(data)
+    for hit in (False, True):
+        words, counts = start(code, tmp_path).communicate()[0].splitlines()
+        assert words == expected and counts.startswith("(Counter({") == hit
+
+
 def test_same_statistics_without_avx(tmp_path):
     code = f"""
 import carsurv, pandas

@@ -1,10 +1,12 @@
 """The decorators that compile kernels, and a cache for them that is safe to share.
 
 numba's own cache misses edits to a kernel's helpers in other files, writes beside the source,
-can mix up two signatures saved at once, and raises on a full disk. This one does none of those.
+can mix up two signatures saved at once, raises on a full disk, and runs damaged machine code.
+This one does none of those.
 """
 
 import fcntl
+import hashlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -41,18 +43,37 @@ class _SharedCache(FunctionCache):
                 fcntl.flock(lock, fcntl.LOCK_EX)
             yield
 
+    def _files(self) -> list[Path]:
+        """The kernel's index and the machine code of each signature."""
+        return sorted(Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"))
+
+    def _checksums(self) -> bytes:
+        return b"".join(hashlib.sha256(path.read_bytes()).digest() for path in self._files())
+
+    @property
+    def _record(self) -> Path:
+        return Path(self.cache_path, f"{self._impl.filename_base}.sha256")
+
+    def _discard_if_damaged(self) -> None:
+        if not self._record.exists() or self._record.read_bytes() != self._checksums():
+            for path in self._files():
+                path.unlink()
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             with self._locked():
+                self._discard_if_damaged()
                 return super().load_overload(sig, target_context)
-        except Exception:  # Unpickling a damaged file can raise anything; compile it anew.
+        except Exception:  # Unpickling what another version wrote can raise anything.
             with suppress(OSError):
                 self.flush()
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError), self._locked():
+            self._discard_if_damaged()
             super().save_overload(sig, data)
+            self._record.write_bytes(self._checksums())
 
 
 def kernel(function: F) -> F:

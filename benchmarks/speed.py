@@ -39,7 +39,8 @@ CLOSED = ("wald_model", "logrank", "logrank_calibrated", "score_robust", "score_
 
 
 def job(designs: list[str], tests: tuple[str, ...], theta: float, replicates: int) -> Job:
-    cells = [Cell(SCENARIO, name, FILE.designs[name], N, theta, tests) for name in designs]
+    named = {test: FILE.test(test) for test in tests}
+    cells = [Cell(SCENARIO, name, FILE.designs[name], N, theta, named) for name in designs]
     return Job(FILE.seed, RESAMPLES, [Piece(cells, 0, replicates)])
 
 

@@ -11,8 +11,10 @@ import pytest
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.cases.patients import Patients
+from carsurv.inference.comparison import Comparison
 from carsurv.inference.cox import standardize
-from carsurv.inference.testing import Assignment, run_tests
+from carsurv.inference.registry import TESTS
+from carsurv.inference.testing import run_tests
 from carsurv.inference.trials import Resampling, Trials
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.strata import Strata
@@ -74,7 +76,8 @@ def one_trial(time, event, covariates, factors=(), resamples=0):
 
 
 def results_of(trials, design, treated, tests):
-    return run_tests(trials, [Assignment(design, np.array([treated], bool), tests)])[0]
+    comparison = Comparison(trials, design, np.array([treated], bool))
+    return run_tests([(comparison, {name: TESTS[name] for name in tests})])[0]
 
 
 def carsurv(*arguments, **options):

@@ -126,11 +126,11 @@ def test_the_papers_closed_form_cells_at_a_fifth_of_the_size(write_study):
 def test_a_size_has_its_power_in_fresh_replicates(write_study):
     [cell] = grid(designs="blocks", theta=0.5)
     sizer = Sizer(cell.scenario, 0.5, 0.8, ("two-sided", 0.05), 60, 1, 19)
-    tests = ("logrank", "logrank_calibrated")
+    tests = {name: TESTS[name] for name in ("logrank", "logrank_calibrated")}
     plain, calibrated = (sizer.find(cell.design, test, tests) for test in tests)
     assert calibrated.lower < calibrated.n < calibrated.upper < plain.lower
     assert calibrated.theory == pytest.approx(calibrated.n, rel=0.15)
     study = small_study(
-        designs="blocks", theta=0.5, n=calibrated.n, tests=tests[1], replicates=5000
+        designs="blocks", theta=0.5, n=calibrated.n, tests="logrank_calibrated", replicates=5000
     )
     assert run_study(write_study(study))["rate"][0] == pytest.approx(0.8, abs=0.025)

@@ -3,6 +3,7 @@ from support import ROOT, small_study
 
 from carsurv import PermutedBlock, Urn, run_study
 from carsurv.cases.case import Case, Scenario
+from carsurv.inference.registry import TESTS
 from carsurv.study.loading import load_study_file
 from carsurv.theory.components import NoTheory, estimate_components
 from carsurv.theory.limits import efficacy, rejection_rate, with_error
@@ -31,7 +32,8 @@ def test_components_and_levels(paper, case, model, test, within, between, percen
     c = paper[case][model].mean()
     assert (c.within, c.between) == pytest.approx((within, between), abs=0.001)
     rates = [
-        rejection_rate(c, test, d, 500, 0, 0.05, "two-sided") for d in (PermutedBlock(), Urn())
+        rejection_rate(c, TESTS[test].limit, d, 500, 0, 0.05, "two-sided")
+        for d in (PermutedBlock(), Urn())
     ]
     assert [100 * rate for rate in rates] == pytest.approx(percents, abs=0.03)
 
@@ -53,7 +55,13 @@ def test_power_agrees_with_simulation_at_two_to_one(write_study):
     )
     for row in run_study(write_study(study)).itertuples():
         limit = rejection_rate(
-            c[row.test.split("_")[0]].mean(), row.test, design, 1500, -0.12, 0.05, "less"
+            c[row.test.split("_")[0]].mean(),
+            TESTS[row.test].limit,
+            design,
+            1500,
+            -0.12,
+            0.05,
+            "less",
         )
         assert row.rate == pytest.approx(limit, abs=4 * row.mcse)
 

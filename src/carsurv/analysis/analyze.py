@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from carsurv.analysis import diagnostics
+from carsurv.analysis.choice import default_tests, named_tests
 from carsurv.analysis.options import Options, as_names, as_source, fitting_design
 from carsurv.analysis.result import Analysis, HazardRatio, TestResult
-from carsurv.analysis.validity import check_tests, default_tests, validity
+from carsurv.inference.comparison import Comparison
 from carsurv.inference.cox import standardize
 from carsurv.inference.effects import Ties, adjusted_effect, cox_effect
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Alternative, Failure, Result
-from carsurv.inference.testing import Assignment, run_tests
+from carsurv.inference.test import Test
+from carsurv.inference.testing import run_tests
 from carsurv.inference.trials import Resampling, Trials
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
@@ -22,7 +23,7 @@ from carsurv.trials.source import Source
 from carsurv.trials.trial import Columns, Trial, read_trial
 
 
-def _test_result(name: str, result: Result, design: Design, options: Options) -> TestResult:
+def _test_result(test: Test, result: Result, design: Design, options: Options) -> TestResult:
     statistic, pvalue = result.statistic[0], result.pvalue(options.alternative)[0]
     error = 0.0
     if result.pvalues:
@@ -32,9 +33,7 @@ def _test_result(name: str, result: Result, design: Design, options: Options) ->
         sides = 2 if options.alternative == "two-sided" else 1
         error = sides * density * abs(statistic) * result.variance_error[0] / 2
     failure = Failure(result.failure[0]).reason or None
-    return TestResult(
-        float(statistic), float(pvalue), float(error), validity(name, design), failure
-    )
+    return TestResult(float(statistic), float(pvalue), float(error), test.validity(design), failure)
 
 
 def _hazard_ratios(trial: Trial, trials: Trials, ties: Ties) -> dict[str, HazardRatio]:
@@ -54,48 +53,49 @@ def _hazard_ratios(trial: Trial, trials: Trials, ties: Ties) -> dict[str, Hazard
 
 def _counts(trial: Trial) -> pd.DataFrame:
     columns = {}
-    for arm, own in (("control", ~trial.treated), ("treated", trial.treated)):
-        for what, rows in (("patients", own), ("events", own & trial.event)):
+    for arm, in_arm in (("control", ~trial.treated), ("treated", trial.treated)):
+        for what, rows in (("patients", in_arm), ("events", in_arm & trial.event)):
             counts = np.bincount(trial.strata.codes[0, rows], minlength=trial.strata.count)
             columns[f"{arm}_{what}"] = counts[list(trial.stratum_names)]
     return pd.DataFrame(columns, pd.Index(trial.stratum_names.values(), name="stratum"))
 
 
-def _assumptions(trial: Trial, design: Design, tests: Sequence[str], options: Options) -> list[str]:
+def _assumptions(
+    trial: Trial, design: Design, tests: Mapping[str, Test], options: Options
+) -> list[str]:
     unstated = [key for key in design.settings() if key not in {*design.model_fields_set, "method"}]
     strata = ", ".join(map(str, trial.columns.strata))
-    notes = [
-        f"Design: {design}, {f'on {strata}' if strata else 'with no strata'}."
-        + f" Not stated, so assumed: {', '.join(unstated)}." * bool(unstated)
-    ]
-    if any(TESTS[name].resamples for name in tests):
+    notes = [f"Design: {design}, {f'on {strata}' if strata else 'with no strata'}."]
+    if unstated:
+        notes[0] += f" Not stated, so assumed: {', '.join(unstated)}."
+    if any(test.resamples for test in tests.values()):
         notes.append(
             f"Resamples: {options.resamples:,}; seed: {options.seed}; ± is the Monte Carlo error."
         )
-    if any(TESTS[name].variance == "reruns" for name in tests):
-        order = trial.columns.order
-        notes.append(f"Order of arrival: {f'{order}, then ' * bool(order)}the order of the rows.")
+    if any(test.follows_arrivals for test in tests.values()):
+        first = f"{trial.columns.order}, then " if trial.columns.order else ""
+        notes.append(f"Order of arrival: {first}the order of the rows.")
     if options.ties == "efron":
         notes.append("Ties: Efron's method in the cox hazard ratios, Breslow's elsewhere.")
     return notes
 
 
 def analyze_source(source: Source, columns: Columns, design: Design, options: Options) -> Analysis:
-    check_tests(options.tests, design)
+    chosen = named_tests(options.tests, design)
     trial = read_trial(source, columns)
-    tests = list(dict.fromkeys(options.tests)) or default_tests(design, trial)
+    tests = chosen or named_tests(default_tests(design, trial), design)
     plan = Resampling(Stream.named(options.seed, "analysis"), np.arange(1), options.resamples)
     covariates = standardize(trial.covariates[None])
     trials = Trials(trial.time[None], trial.event[None], covariates, trial.strata, plan)
-    [results] = run_tests(trials, [Assignment(design, trial.treated[None], tests)])
+    [results] = run_tests([(Comparison(trials, design, trial.treated[None]), tests)])
 
     warnings = [*diagnostics.sparsity(trial), *diagnostics.imbalance(trial, trials, design)]
     warnings += diagnostics.diverging(trial, trials)
-    if any(TESTS[name].variance == "reruns" for name in tests):
+    if any(test.follows_arrivals for test in tests.values()):
         warnings += diagnostics.suspect_order(trial)
     settings = {"control": trial.arms[0], "treated": trial.arms[1], "design": design.settings()}
     return Analysis(
-        {name: _test_result(name, result, design, options) for name, result in results.items()},
+        {name: _test_result(test, results[name], design, options) for name, test in tests.items()},
         _hazard_ratios(trial, trials, options.ties),
         _counts(trial),
         [*trial.notes, *_assumptions(trial, design, tests, options)],

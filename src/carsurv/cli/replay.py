@@ -23,7 +23,6 @@ def replay(
     """Write one replicate's trial as CSV, and print its statistics."""
     from carsurv.common.files import write_text
     from carsurv.common.text import columns_text
-    from carsurv.inference.registry import TESTS
     from carsurv.inference.result import Failure
     from carsurv.study.cells import Cell
     from carsurv.study.loading import choose, load_study_file
@@ -39,7 +38,8 @@ def replay(
         raise InputError(f"--replicate: {name} has replicates 0 to {study.replicates - 1}")
     if out and out.exists() and out.samefile(path):
         raise InputError(f"--out: {out} is the study file")
-    cell = Cell(scenario, design, file.designs[design], size, effect, study.tests_under(design))
+    tests = file.tests_under(name, design)
+    cell = Cell(scenario, design, file.designs[design], size, effect, tests)
     found = replay_cell(cell, file.seed, study.resamples, replicate)
     text = found.data.to_csv(index=False, lineterminator="\n")
     if out:
@@ -56,12 +56,12 @@ def replay(
         ]
         for test, result in found.results.items()
     ]
-    allowed = [t for t in cell.tests if not TESTS[t].lacks_nu(cell.design)]
+    allowed = [key for key, test in tests.items() if not test.lacks_nu(cell.design)]
     flags = {"time": "time", "event": "event", "treatment": "treated", "control": 0}
     flags |= {"strata": found.strata, "covariates": found.covariates, "tests": allowed}
     command = ["carsurv", "analyze", str(out or "FILE")]
     for key, value in (flags | cell.design.settings()).items():
-        shown = ",".join(map(str, value)) if isinstance(value, list) else str(value)
-        command += [f"--{key.replace('method', 'design').replace('_', '-')}", shown] * bool(shown)
+        if shown := ",".join(map(str, value)) if isinstance(value, list) else str(value):
+            command += [f"--{key.replace('method', 'design').replace('_', '-')}", shown]
     report = f"{columns_text(rows, 1)}\n\nTo analyse it as a real trial:\n{shlex.join(command)}"
     print(report, file=sys.stdout if out else sys.stderr)

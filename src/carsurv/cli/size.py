@@ -18,7 +18,7 @@ def _table(rows: list[dict[str, Any]]) -> str:
     body = [
         [
             *(row["design"], row["test"], row["remark"] or shown(row["n"])),
-            f"{shown(row['lower'])} to {shown(row['upper'])}" * (row["n"] is not None),
+            "" if row["n"] is None else f"{shown(row['lower'])} to {shown(row['upper'])}",
             *(shown(row["theory"]), shown(row["saved"]), shown(row["events"])),
             shown(row["failed"] or None, ".2%"),
         ]
@@ -64,15 +64,15 @@ def size(
     if replicates is not None and not 100 <= replicates <= 10_000_000:
         raise InputError("--replicates: give from 100 to 10,000,000")
     chosen = [choose("design", each, list(study.designs)) for each in split(designs)]
-    wanted = tuple(dict.fromkeys(choose("test", each, list(TESTS)) for each in split(tests)))
+    wanted = {each: file.test(choose("test", each, list(TESTS))) for each in split(tests)}
     sizer = Sizer(
         scenario, effect, power, level, max(study.n), file.seed, study.resamples, replicates
     )
     rows, doubtful = [], False
     for design in chosen or study.designs:
-        own = wanted or study.tests_under(design)
-        found = {test: sizer.find(file.designs[design], test, own) for test in own}
-        doubtful |= any(TESTS[test].lacks_nu(file.designs[design]) for test in own)
+        asked = wanted or file.tests_under(name, design)
+        found = {test: sizer.find(file.designs[design], test, asked) for test in asked}
+        doubtful |= any(test.lacks_nu(file.designs[design]) for test in asked.values())
         for test, each in found.items():
             plain = found["logrank"].n if "logrank" in found and test != "logrank" else math.nan
             row = {"design": design, "test": test, **each._asdict(), "saved": plain - each.n}

@@ -4,18 +4,19 @@ Each arm's derived outcomes are regressed on the working covariates and the stra
 within stratum and arm gives the same fit as indicators would, at a cost linear in the strata.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from carsurv.inference.comparison import Comparison
 from carsurv.inference.moments import group_moments
-from carsurv.inference.result import Result
-from carsurv.inference.risk_sets import RiskSets
+from carsurv.inference.statistic import Score, Statistic
 from carsurv.inference.treatment_score import derived_outcomes, treatment_score
-from carsurv.inference.trials import Question, Trials
+from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Codes, Flags, Floats
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.linear import solve
+from carsurv.randomization.design import Design
 
 # Standardized covariates whose sum of squares per patient is below this are constant.
 _CONSTANT = 1e-20
@@ -49,13 +50,13 @@ def _slopes(covariates: Floats, outcomes: Floats, treated: Flags) -> Floats:
     return slopes
 
 
-def _own(by_group: Floats, groups: Codes) -> Floats:
+def _of_patients(by_group: Floats, groups: Codes) -> Floats:
     """Each patient's entry of a (trials, groups) table."""
     return np.take_along_axis(by_group, groups, axis=1)
 
 
 def _centred(values: Floats, groups: Codes, size: int) -> Floats:
-    return values - _own(group_moments(values, groups, size).mean, groups)
+    return values - _of_patients(group_moments(values, groups, size).mean, groups)
 
 
 def _predictions(
@@ -75,7 +76,7 @@ def _adjustment(predictions: list[Floats], treated: Flags, strata: Codes, size: 
     count, _, variance = group_moments(control + treatment, strata, size)
     # A stratum of one says nothing about the variance, so the others stand in for it.
     informative = np.maximum((count * (count > 1)).sum(axis=1), 1)
-    pooled = _own(variance, strata).sum(axis=1) / informative
+    pooled = _of_patients(variance, strata).sum(axis=1) / informative
     share = treated.mean(axis=1)
     return Adjustment(
         np.where(treated, treatment, -control).sum(axis=1),
@@ -86,7 +87,7 @@ def _adjustment(predictions: list[Floats], treated: Flags, strata: Codes, size: 
 def _sparse(strata: Codes, treated: Flags, size: int) -> Flags:
     """Whether each patient's stratum has fewer than two patients in an arm."""
     counts = group_moments(np.zeros(treated.shape), 2 * strata + treated, 2 * size).size
-    return _own(np.minimum(counts[:, 0::2], counts[:, 1::2]), strata) < 2
+    return _of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2]), strata) < 2
 
 
 def adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -> Adjustment:
@@ -106,19 +107,30 @@ def adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -
         rest = outcomes - prediction
         by_stratum = group_moments(rest, 2 * strata + treated, 2 * size).mean[:, arm::2]
         overall = group_moments(rest, everyone + treated, 2).mean[:, [arm]]
-        prediction += np.where(still_sparse, overall, _own(by_stratum, strata))
+        prediction += np.where(still_sparse, overall, _of_patients(by_stratum, strata))
     return _adjustment(predictions, treated, everyone, 1)
 
 
-def _test(q: Question, sets: RiskSets, share: Floats, stratified: bool) -> Result:
-    plain = treatment_score(sets, share, q.treated)
-    less = adjust(q.trials, q.treated, derived_outcomes(sets, share, q.treated), stratified)
-    return Result.standardized(plain.score - less.score, plain.hypergeometric - less.variance)
+class AdjustedLogRank(Statistic):
+    """The log-rank score and variance, less the parts that baseline data predict."""
 
+    method: Literal["adjusted_logrank"] = "adjusted_logrank"
+    stratified: bool = False
+    """Take the risk sets within the design's strata."""
 
-def adjusted(q: Question) -> Result:
-    return _test(q, q.trials.risk_sets, q.fit.share, stratified=False)
+    def score(self, comparison: Comparison) -> Score:
+        trials, treated = comparison.trials, comparison.treated
+        sets, fit = trials.without_covariates(self.stratified)
+        plain = treatment_score(sets, fit.share, treated)
+        outcomes = derived_outcomes(sets, fit.share, treated)
+        adjustment = adjust(trials, treated, outcomes, self.stratified)
+        variance = plain.hypergeometric - adjustment.variance
+        return Score(plain.score - adjustment.score, variance, fit.failures)
 
+    def usual_validity(self, design: Design) -> str:
+        """What a design balances is adjusted for already, so its balance changes nothing."""
+        return "valid"
 
-def adjusted_stratified(q: Question) -> Result:
-    return _test(q, q.trials.stratified_risk_sets, q.trials.stratified_fit.share, stratified=True)
+    @property
+    def nanoseconds(self) -> float:
+        return 68

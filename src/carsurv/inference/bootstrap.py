@@ -8,10 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carsurv.inference.blocks import resample_blocks
 from carsurv.inference.partial_likelihood import Rows, maximize, measure_spans, new_workspace
+from carsurv.inference.resampling import by_design_and_model, resample_blocks
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.trials import Model, Question, Trials
+from carsurv.inference.statistic import Assumption, Statistic
+from carsurv.inference.trials import Model, Trials
+from carsurv.inference.variance import Request, Resampled, Resampler
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, put, take
 from carsurv.numerics.compiler import helper, kernel
@@ -158,13 +160,32 @@ def bootstrap_scores(
     return np.concatenate(scores, axis=-1)
 
 
-def _scores(q: Question, trial: int) -> Floats:
-    return bootstrap_scores(q.trials, trial, q.designs, q.models)
+def _resample(requests: Sequence[Request]) -> list[Floats]:
+    return by_design_and_model(requests, bootstrap_scores)
 
 
-def bootstrap(q: Question) -> Result:
-    """U over the sample standard deviation of U*."""
-    scores, count = q.shared(_scores), q.trials.resampling.resamples
-    mean = scores.mean(axis=1, keepdims=True)
-    result = Result.simulated(q.score, np.square(scores - mean) * (count / (count - 1)))
-    return result.failing(np.isnan(mean[:, 0]), Failure.RESAMPLE_NOT_CONVERGED)
+class Bootstrap(Resampled):
+    """The sample variance of U*."""
+
+    name = "bootstrap"
+    needs_residuals = True
+    follows_arrivals = False
+
+    @property
+    def resampler(self) -> Resampler:
+        return _resample
+
+    def standardize(self, request: Request, resampled: Floats) -> Result:
+        mean, count = resampled.mean(axis=1, keepdims=True), resampled.shape[1]
+        squares = np.square(resampled - mean) * (count / (count - 1))
+        result = Result.simulated(request.score.value, squares)
+        return result.failing(np.isnan(mean[:, 0]), Failure.RESAMPLE_NOT_CONVERGED)
+
+    def validity(self, statistic: Statistic, design: Design) -> str:
+        return "valid: re-runs the design"
+
+    def assumption(self, statistic: Statistic) -> Assumption:
+        return "design"
+
+    def nanoseconds(self, fit: float) -> float:
+        return 2 + 2.5 * fit

@@ -1,4 +1,4 @@
-"""Tests calibrated by the design's ν (Ye and Shao, 2020).
+"""Variances calibrated by the design's ν (Ye and Shao, 2020).
 
 A design with no ν gets ν = 0, as in the paper's first table. That is valid only where the
 residuals have mean zero in every stratum, that is, under a right model.
@@ -8,33 +8,57 @@ import numpy as np
 
 from carsurv.inference.moments import group_moments, residual_moments, total
 from carsurv.inference.result import Result
+from carsurv.inference.statistic import Assumption, Statistic
 from carsurv.inference.treatment_score import derived_outcomes
-from carsurv.inference.trials import Question
+from carsurv.inference.variance import ClosedForm, Request
 from carsurv.numerics.arrays import Floats
+from carsurv.randomization.design import Design
 
 
-def _pooled_terms(q: Question) -> Floats:
-    """π(1 − π) n_z (s²_z + ν m_z²) for each stratum. A stratum of one gives π(1 − π) M²."""
-    pi, nu = q.design.allocation, q.design.nu or 0.0
-    size, mean, variance = residual_moments(q.trials, q.model, q.trials.design_strata(q.design))
+def _pooled_terms(request: Request) -> Floats:
+    """π(1 − π) n_z (s²_z + ν m_z²), (trials, strata). A stratum of one gives π(1 − π) M²."""
+    trials, design = request.comparison.trials, request.comparison.design
+    pi, nu = design.allocation, design.nu or 0.0
+    size, mean, variance = residual_moments(trials, request.model, trials.design_strata(design))
     return pi * (1 - pi) * size * (variance + np.where(size == 1, 1, nu) * mean**2)
 
 
-def calibrated(q: Question) -> Result:
-    return Result.standardized(q.score, total(_pooled_terms(q)))
+class Calibrated(ClosedForm):
+    """The paper's variance, from the residuals' mean and variance in each stratum."""
+
+    name = "calibrated"
+    needs_residuals = True
+    needs_nu = True
+
+    def standardize(self, request: Request) -> Result:
+        return Result.standardized(request.score.value, total(_pooled_terms(request)))
+
+    def validity(self, statistic: Statistic, design: Design) -> str:
+        if design.nu is None:
+            return "valid only if the model is right: the design has no ν"
+        return f"valid: calibrated with ν = {design.nu:.3g}"
+
+    def assumption(self, statistic: Statistic) -> Assumption:
+        return "design"
 
 
-def calibrated_by_arm(q: Question) -> Result:
+class CalibratedByArm(Calibrated):
     """The variance Σ n_z [π v_1z + (1 − π) v_0z + ν π(1 − π)(e_1z + e_0z)²], as in RobinCar.
 
     e and v are the mean and variance of the derived outcomes by arm and stratum. A stratum with
     fewer than two patients in an arm has no v, and takes its pooled term instead.
     """
-    pi, nu = q.design.allocation, q.design.nu or 0.0
-    strata = q.trials.design_strata(q.design)
-    outcomes = derived_outcomes(q.trials.risk_sets, q.fit.share, q.treated)
-    moments = group_moments(outcomes, 2 * strata.codes + q.treated, 2 * strata.count)
-    (n0, n1), (e0, e1), (v0, v1) = ((each[:, 0::2], each[:, 1::2]) for each in moments)
-    by_arm = (n0 + n1) * (pi * v1 + (1 - pi) * v0 + nu * pi * (1 - pi) * (e1 + e0) ** 2)
-    terms = np.where(np.minimum(n0, n1) >= 2, by_arm, _pooled_terms(q))
-    return Result.standardized(q.score, total(terms))
+
+    name = "calibrated_by_arm"
+
+    def standardize(self, request: Request) -> Result:
+        comparison = request.comparison
+        trials, treated = comparison.trials, comparison.treated
+        pi, nu = comparison.pi, comparison.design.nu or 0.0
+        strata = trials.design_strata(comparison.design)
+        outcomes = derived_outcomes(trials.risk_sets, trials.fit(request.model).share, treated)
+        moments = group_moments(outcomes, 2 * strata.codes + treated, 2 * strata.count)
+        (n0, n1), (e0, e1), (v0, v1) = ((each[:, 0::2], each[:, 1::2]) for each in moments)
+        by_arm = (n0 + n1) * (pi * v1 + (1 - pi) * v0 + nu * pi * (1 - pi) * (e1 + e0) ** 2)
+        terms = np.where(np.minimum(n0, n1) >= 2, by_arm, _pooled_terms(request))
+        return Result.standardized(request.score.value, total(terms))

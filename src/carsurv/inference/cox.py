@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.inference.partial_likelihood import Rows, maximize, measure_spans, new_workspace
+from carsurv.inference.result import Failure
 from carsurv.inference.risk_sets import RiskSets
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.compiler import kernel
@@ -31,6 +32,10 @@ class CoxFit(NamedTuple):
     def unbounded(self) -> Flags:
         """(trials, covariates): the coefficient is infinite, or the data say nothing about it."""
         return self.information < _LEAST_INFORMATION
+
+    @property
+    def failures(self) -> dict[Failure, Flags]:
+        return {Failure.NOT_CONVERGED: ~self.converged}
 
 
 def standardize(covariates: Floats) -> Floats:
@@ -100,3 +105,12 @@ def fit_cox(covariates: Floats, sets: RiskSets, start: Floats | None = None) -> 
     width = WIDE if n <= _MOST_PATIENTS_IN_LANES else SINGLE
     _fit_trials(np.ascontiguousarray(covariates), sets, width, fit)
     return fit
+
+
+def fit_with_treatment(
+    covariates: Floats, treated: Flags, sets: RiskSets, start: Floats | None = None
+) -> CoxFit:
+    """Fit (W, I). Treatment comes last, so its information is 1 / var θ̂."""
+    if start is not None:
+        start = np.column_stack([start, np.zeros(len(start))])
+    return fit_cox(np.concatenate([covariates, treated[:, None, :]], axis=1), sets, start)

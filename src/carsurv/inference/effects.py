@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from carsurv.inference.adjusted import adjust
-from carsurv.inference.classical import fit_with_treatment
+from carsurv.inference.cox import fit_with_treatment
 from carsurv.inference.efron import fit_efron
 from carsurv.inference.risk_sets import RiskSets
 from carsurv.inference.running_sums import running_sum
@@ -38,13 +38,13 @@ def adjusted_effect(trials: Trials, treated: Flags, stratified: bool) -> tuple[f
     fit = fit_with_treatment(trials.covariates[:, :0], treated, sets)
     if not fit.converged[0] or fit.unbounded[0, -1]:
         return _NONE
-    less = adjust(trials, treated, derived_outcomes(sets, fit.share, treated), stratified)
+    adjustment = adjust(trials, treated, derived_outcomes(sets, fit.share, treated), stratified)
     theta, arms = fit.beta[0, 0], treated[:, sets.order[0]]
     for _ in range(30):
         risk = np.exp(theta * arms)
         parts = treatment_score(sets, risk / running_sum(risk, sets.opens[0]), treated)
-        information, variance = parts.information[0], parts.information[0] - less.variance[0]
-        step = (parts.score[0] - less.score[0]) / max(information, 1e-12)
+        information, variance = parts.information[0], parts.information[0] - adjustment.variance[0]
+        step = (parts.score[0] - adjustment.score[0]) / max(information, 1e-12)
         if abs(step) < 1e-9:
             return (theta, np.sqrt(variance) / information) if variance > 0 else _NONE
         theta += np.clip(step, -1, 1)

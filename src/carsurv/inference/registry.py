@@ -1,66 +1,72 @@
-"""Every test, by the name that study files and commands use."""
+"""Every statistic and variance by its name, and the tests that have names of their own."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from typing import Any
 
-from carsurv.inference.adjusted import adjusted, adjusted_stratified
-from carsurv.inference.bootstrap import bootstrap
-from carsurv.inference.calibrated import calibrated, calibrated_by_arm
-from carsurv.inference.classical import logrank, model_score, robust_score, stratified, wald
-from carsurv.inference.rerandomization import design_calibrated, rerandomization
-from carsurv.inference.result import Result
-from carsurv.inference.trials import Model, Question
-from carsurv.randomization.design import Design
+from carsurv.inference.adjusted import AdjustedLogRank
+from carsurv.inference.bootstrap import Bootstrap
+from carsurv.inference.calibrated import Calibrated, CalibratedByArm
+from carsurv.inference.cox_tests import CoxScore, ModelBased, Wald
+from carsurv.inference.logrank import LogRank
+from carsurv.inference.rerandomization import DesignCalibrated, Rerandomization
+from carsurv.inference.statistic import Statistic
+from carsurv.inference.test import Test
+from carsurv.inference.variance import Usual, Variance
+
+STATISTICS: dict[str, type[Statistic]] = {
+    "logrank": LogRank,
+    "adjusted_logrank": AdjustedLogRank,
+    "score": CoxScore,
+    "wald": Wald,
+}
+VARIANCES: dict[str, Variance] = {
+    variance.name: variance
+    for variance in (
+        Usual(),
+        ModelBased(),
+        Calibrated(),
+        CalibratedByArm(),
+        Bootstrap(),
+        DesignCalibrated(),
+        Rerandomization(),
+    )
+}
 
 
-@dataclass(frozen=True)
-class Test:
-    method: Callable[[Question], Result]
-    model: Model
-    variance: Literal["model", "coin", "nu", "bootstrap", "reruns", "strata"]
-    """Where its variance comes from, which decides when it is valid and what it costs."""
-    subscript: str
-    """Tables call the test T with this subscript."""
-    label: str
+def make_test(settings: dict[str, Any]) -> Test:
+    """The test whose `settings()` these are."""
+    statistic = {key: value for key, value in settings.items() if key != "variance"}
+    return Test(
+        statistic=STATISTICS[settings["method"]].model_validate(statistic),
+        variance=VARIANCES[settings["variance"]],
+    )
 
-    @property
-    def resamples(self) -> bool:
-        return self.variance in ("bootstrap", "reruns")
 
-    @property
-    def has_own_pvalues(self) -> bool:
-        return self.method is rerandomization
-
-    def lacks_nu(self, design: Design) -> bool:
-        """The test is calibrated by a ν that the design does not have."""
-        return self.variance == "nu" and design.nu is None
+def _named(statistic: Statistic, variance: str, subscript: str, label: str) -> Test:
+    return Test(statistic=statistic, variance=VARIANCES[variance], subscript=subscript, label=label)
 
 
 # fmt: off
 TESTS: dict[str, Test] = {
-    "logrank": Test(logrank, "logrank", "coin", "L", "log-rank"),
-    "score_model": Test(model_score, "score", "model", "MS", "model-based score"),
-    "wald_model": Test(wald, "score", "model", "M", "model-based Wald"),
-    "score_robust": Test(robust_score, "score", "coin", "S", "robust score"),
-    "logrank_calibrated": Test(calibrated, "logrank", "nu", "CL", "calibrated log-rank"),
-    "score_calibrated": Test(calibrated, "score", "nu", "CS", "calibrated score"),
-    "logrank_bootstrap": Test(bootstrap, "logrank", "bootstrap", "BL", "bootstrap log-rank"),
-    "score_bootstrap": Test(bootstrap, "score", "bootstrap", "BS", "bootstrap score"),
-    "logrank_design":
-        Test(design_calibrated, "logrank", "reruns", "DL", "design-calibrated log-rank"),
-    "score_design": Test(design_calibrated, "score", "reruns", "DS", "design-calibrated score"),
+    "logrank": _named(LogRank(), "usual", "L", "log-rank"),
+    "score_model": _named(CoxScore(), "model", "MS", "model-based score"),
+    "wald_model": _named(Wald(), "usual", "M", "model-based Wald"),
+    "score_robust": _named(CoxScore(), "usual", "S", "robust score"),
+    "logrank_calibrated": _named(LogRank(), "calibrated", "CL", "calibrated log-rank"),
+    "score_calibrated": _named(CoxScore(), "calibrated", "CS", "calibrated score"),
+    "logrank_bootstrap": _named(LogRank(), "bootstrap", "BL", "bootstrap log-rank"),
+    "score_bootstrap": _named(CoxScore(), "bootstrap", "BS", "bootstrap score"),
+    "logrank_design": _named(LogRank(), "design", "DL", "design-calibrated log-rank"),
+    "score_design": _named(CoxScore(), "design", "DS", "design-calibrated score"),
     "logrank_rerandomization":
-        Test(rerandomization, "logrank", "reruns", "RL", "re-randomization log-rank"),
-    "score_rerandomization":
-        Test(rerandomization, "score", "reruns", "RS", "re-randomization score"),
+        _named(LogRank(), "rerandomization", "RL", "re-randomization log-rank"),
+    "score_rerandomization": _named(CoxScore(), "rerandomization", "RS", "re-randomization score"),
     "logrank_calibrated_by_arm":
-        Test(calibrated_by_arm, "logrank", "nu", "CLA", "log-rank calibrated by arm"),
+        _named(LogRank(), "calibrated_by_arm", "CLA", "log-rank calibrated by arm"),
     "score_calibrated_by_arm":
-        Test(calibrated_by_arm, "score", "nu", "CSA", "score calibrated by arm"),
-    "logrank_stratified": Test(stratified, "logrank", "strata", "SL", "stratified log-rank"),
-    "logrank_adjusted": Test(adjusted, "logrank", "strata", "AL", "adjusted log-rank"),
+        _named(CoxScore(), "calibrated_by_arm", "CSA", "score calibrated by arm"),
+    "logrank_stratified": _named(LogRank(stratified=True), "usual", "SL", "stratified log-rank"),
+    "logrank_adjusted": _named(AdjustedLogRank(), "usual", "AL", "adjusted log-rank"),
     "logrank_adjusted_stratified":
-        Test(adjusted_stratified, "logrank", "strata", "ASL", "adjusted stratified log-rank"),
+        _named(AdjustedLogRank(stratified=True), "usual", "ASL", "adjusted stratified log-rank"),
 }
 # fmt: on

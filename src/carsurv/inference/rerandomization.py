@@ -1,4 +1,4 @@
-"""Tests that hold the data and re-run the design on the observed arrivals.
+"""Variances that hold the data and re-run the design on the observed arrivals.
 
 They need no ν, so they are valid under every design, minimization included.
 """
@@ -7,10 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from carsurv.inference.blocks import resample_blocks
 from carsurv.inference.moments import group_moments, residual_moments, total
+from carsurv.inference.resampling import by_design_and_model, resample_blocks
 from carsurv.inference.result import Alternative, Result
-from carsurv.inference.trials import Question, Trials
+from carsurv.inference.statistic import Assumption, Statistic
+from carsurv.inference.trials import Model, Trials
+from carsurv.inference.variance import Request, Resampled, Resampler
 from carsurv.numerics.arrays import Codes, Flags, Floats
 from carsurv.numerics.compiler import kernel
 from carsurv.randomization.design import Design
@@ -66,57 +68,100 @@ def _between_strata(
     return projection * projection - noise
 
 
-def _between_terms(q: Question, trial: int) -> Floats:
-    strata = [q.trials.design_strata(design).of_trial(trial) for design in q.designs]
+def _between_terms(
+    trials: Trials, trial: int, designs: Sequence[Design], models: Sequence[Model]
+) -> Floats:
+    strata = [trials.design_strata(design).of_trial(trial) for design in designs]
+    residuals = [trials.fit(model).residuals[trial : trial + 1] for model in models]
     moments = [
-        [
-            [each[0] for each in group_moments(residuals, own.codes, own.count)]
-            for residuals in (q.trials.fit(m).residuals[trial : trial + 1] for m in q.models)
-        ]
-        for own in strata
+        [[each[0] for each in group_moments(m, z.codes, z.count)] for m in residuals]
+        for z in strata
     ]
-    terms = np.empty((len(q.designs), len(q.models), q.trials.resampling.resamples))
-    for block, arms in rerun_design(q.trials, trial, q.designs):
-        for d, (design, treated) in enumerate(zip(q.designs, arms, strict=True)):
-            for m in range(len(q.models)):
+    terms = np.empty((len(designs), len(models), trials.resampling.resamples))
+    for block, arms in rerun_design(trials, trial, designs):
+        for d, (design, treated) in enumerate(zip(designs, arms, strict=True)):
+            for m in range(len(models)):
                 terms[d, m, block] = _between_strata(
                     treated, strata[d].codes[0], design.allocation, *moments[d][m]
                 )[: block.stop - block.start]
     return terms
 
 
-def design_calibrated(q: Question) -> Result:
-    """The variance π(1 − π) Σ n_z s²_z + m'Cm − Σ C_zz s²_z / n_z, with C simulated."""
-    pi = q.design.allocation
-    size, _, variance = residual_moments(q.trials, q.model, q.trials.design_strata(q.design))
-    within = pi * (1 - pi) * total(size * variance)
-    return Result.simulated(q.score, within[:, None] + q.shared(_between_terms))
-
-
-def _scores(q: Question, trial: int) -> Floats:
-    scores = np.empty((len(q.designs), len(q.models), q.trials.resampling.resamples))
-    residuals = [q.trials.fit(model).residuals[trial] for model in q.models]
-    for block, arms in rerun_design(q.trials, trial, q.designs):
+def _scores(
+    trials: Trials, trial: int, designs: Sequence[Design], models: Sequence[Model]
+) -> Floats:
+    scores = np.empty((len(designs), len(models), trials.resampling.resamples))
+    residuals = [trials.fit(model).residuals[trial] for model in models]
+    for block, arms in rerun_design(trials, trial, designs):
         for d, treated in enumerate(arms):
             for m, each in enumerate(residuals):
                 scores[d, m, block] = _rerun_scores(treated, each)[: block.stop - block.start]
     return scores
 
 
-def rerandomization(q: Question) -> Result:
+def _resample_between_terms(requests: Sequence[Request]) -> list[Floats]:
+    return by_design_and_model(requests, _between_terms)
+
+
+def _resample_scores(requests: Sequence[Request]) -> list[Floats]:
+    return by_design_and_model(requests, _scores)
+
+
+class _Reruns(Resampled):
+    needs_residuals = True
+    follows_arrivals = True
+
+    def validity(self, statistic: Statistic, design: Design) -> str:
+        return "valid: re-runs the design"
+
+    def assumption(self, statistic: Statistic) -> Assumption:
+        return "design"
+
+    def nanoseconds(self, fit: float) -> float:
+        return 1
+
+
+class DesignCalibrated(_Reruns):
+    """The variance π(1 − π) Σ n_z s²_z + m'Cm − Σ C_zz s²_z / n_z, with C simulated."""
+
+    name = "design"
+
+    @property
+    def resampler(self) -> Resampler:
+        return _resample_between_terms
+
+    def standardize(self, request: Request, resampled: Floats) -> Result:
+        trials, pi = request.comparison.trials, request.comparison.pi
+        strata = trials.design_strata(request.comparison.design)
+        size, _, variance = residual_moments(trials, request.model, strata)
+        within = pi * (1 - pi) * total(size * variance)
+        return Result.simulated(request.score.value, within[:, None] + resampled)
+
+
+class Rerandomization(_Reruns):
     """p = (1 + the reruns at least as extreme) / (reruns + 1).
 
     The statistic, U over the root mean square of U*, is for display; the p-values do not use it.
     """
-    reruns, observed = q.shared(_scores), q.score[:, None]
-    slack = _ROUNDING * np.abs(q.fit.residuals).sum(axis=1, keepdims=True)
-    extreme: dict[Alternative, Flags] = {
-        "two-sided": np.abs(reruns) >= np.abs(observed) - slack,
-        "less": reruns <= observed + slack,
-        "greater": reruns >= observed - slack,
-    }
-    result = Result.standardized(observed[:, 0], np.square(reruns).mean(axis=1))
-    for alternative, flags in extreme.items():
-        pvalue = (1 + flags.sum(axis=1)) / (reruns.shape[1] + 1)
-        result.pvalues[alternative] = np.where(result.failure, np.nan, pvalue)
-    return result
+
+    name = "rerandomization"
+    has_pvalues = True
+
+    @property
+    def resampler(self) -> Resampler:
+        return _resample_scores
+
+    def standardize(self, request: Request, resampled: Floats) -> Result:
+        observed = request.score.value[:, None]
+        residuals = request.comparison.trials.fit(request.model).residuals
+        slack = _ROUNDING * np.abs(residuals).sum(axis=1, keepdims=True)
+        extreme: dict[Alternative, Flags] = {
+            "two-sided": np.abs(resampled) >= np.abs(observed) - slack,
+            "less": resampled <= observed + slack,
+            "greater": resampled >= observed - slack,
+        }
+        result = Result.standardized(observed[:, 0], np.square(resampled).mean(axis=1))
+        for alternative, flags in extreme.items():
+            pvalue = (1 + flags.sum(axis=1)) / (resampled.shape[1] + 1)
+            result.pvalues[alternative] = np.where(result.failure, np.nan, pvalue)
+        return result

@@ -64,6 +64,7 @@ class Result:
     """Given only by tests that do not refer their statistic to the standard normal."""
     variance_error: Floats | None = None
     """The relative Monte Carlo error of a variance that was simulated."""
+    estimates: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def standardized(cls, score: Floats, variance: Floats) -> "Result":
@@ -84,7 +85,7 @@ class Result:
         """Mark trials as failed. A later reason replaces an earlier, so give root causes last."""
         if trials.any():
             self.failure[trials] = failure
-            for values in (self.statistic, *self.pvalues.values()):
+            for values in (self.statistic, *self.pvalues.values(), *self.estimates.values()):
                 values[trials] = np.nan
         return self
 

@@ -1,45 +1,59 @@
-"""Run named tests on a batch of trials, under one assignment or several."""
+"""The last stage: comparisons and their tests in, results out."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from carsurv.inference.registry import TESTS
+from carsurv.inference.comparison import Comparison
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.trials import Question, Trials
-from carsurv.numerics.arrays import Flags
-from carsurv.randomization.design import Design
+from carsurv.inference.test import Test
+from carsurv.inference.trials import Trials
+from carsurv.inference.variance import ClosedForm, Request, Resampled, Resampler
+from carsurv.numerics.arrays import Flags, Floats
+
+Wanted = Sequence[tuple[Comparison, Mapping[str, Test]]]
+"""Comparisons, each with its tests by name."""
 
 
-class Assignment(NamedTuple):
-    design: Design
-    treated: Flags
-    """(trials, patients)."""
-    tests: Sequence[str]
-
-
-def run_tests(trials: Trials, assignments: Sequence[Assignment]) -> list[dict[str, Result]]:
-    """Each assignment's results. The outcomes in `trials` must hold under all of them."""
-    wanted = [(each.design, TESTS[name]) for each in assignments for name in each.tests]
-    companions = {
-        method: (
-            tuple(dict.fromkeys(design for design, test in wanted if test.method is method)),
-            tuple(dict.fromkeys(test.model for _, test in wanted if test.method is method)),
-        )
-        for method in {test.method for _, test in wanted}
+def _resample(wanted: Wanted) -> dict[tuple[Resampler, Request], Floats]:
+    """Call each resampler once for all the requests that share it and their trials."""
+    groups: dict[tuple[Resampler, Trials], list[Request]] = defaultdict(list)
+    for comparison, tests in wanted:
+        for test in tests.values():
+            if isinstance(test.variance, Resampled):
+                request = Request(test.statistic, comparison)
+                groups[test.variance.resampler, comparison.trials].append(request)
+    return {
+        (resampler, request): resampled
+        for (resampler, _), requests in groups.items()
+        for request, resampled in zip(requests, resampler(requests), strict=True)
     }
-    no_events = np.count_nonzero(trials.event, axis=1) == 0
-    results = []
-    for design, treated, names in assignments:
-        one_arm = np.count_nonzero(treated, axis=1) % treated.shape[1] == 0
-        own = {}
-        for name in names:
-            test = TESTS[name]
-            question = Question(trials, design, treated, test.model, *companions[test.method])
-            result = test.method(question).failing(~question.fit.converged, Failure.NOT_CONVERGED)
-            own[name] = result.failing(one_arm, Failure.ONE_ARM).failing(
-                no_events, Failure.NO_EVENTS
-            )
-        results.append(own)
+
+
+def _nothing_to_compare(comparison: Comparison) -> dict[Failure, Flags]:
+    treated = np.count_nonzero(comparison.treated, axis=1)
+    return {
+        Failure.ONE_ARM: (treated == 0) | (treated == comparison.treated.shape[1]),
+        Failure.NO_EVENTS: np.count_nonzero(comparison.trials.event, axis=1) == 0,
+    }
+
+
+def run_tests(wanted: Wanted) -> list[dict[str, Result]]:
+    """Each comparison's results, by the names of its tests."""
+    resampled, results = _resample(wanted), []
+    for comparison, tests in wanted:
+        by_name, data_failures = {}, _nothing_to_compare(comparison)
+        for name, test in tests.items():
+            request, variance = Request(test.statistic, comparison), test.variance
+            if isinstance(variance, Resampled):
+                result = variance.standardize(request, resampled[variance.resampler, request])
+            else:
+                assert isinstance(variance, ClosedForm)
+                result = variance.standardize(request)
+            result.estimates = {key: each.copy() for key, each in request.score.estimates.items()}
+            for failure, trials in (*request.score.failures.items(), *data_failures.items()):
+                result.failing(trials, failure)
+            by_name[name] = result
+        results.append(by_name)
     return results

@@ -5,6 +5,7 @@ from typing import Any
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.common.files import write_text
+from carsurv.inference.registry import TESTS
 from carsurv.pipeline.layout import REPLICATES
 from carsurv.randomization.registry import validate_design
 from carsurv.study import asymptotics, engine, summary
@@ -26,7 +27,7 @@ def compile(output: Path, tests: list[str], designs: list[Data]) -> None:
     )
     for settings in designs:
         design = validate_design({key: v for key, v in settings.items() if key != "weights"})
-        cell = Cell(scenario, "design", design, 40, 0.0, tuple(tests))
+        cell = Cell(scenario, "design", design, 40, 0.0, {test: TESTS[test] for test in tests})
         list(engine.simulate([cell], 0, 16, 0, 2))
     write_text(output, "")
 

@@ -10,7 +10,6 @@ import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from carsurv.common.settings import number_text
-from carsurv.inference.registry import TESTS
 from carsurv.report.rate_tables import failure_table, rate_table
 from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import CREDIBLE, Rate, Symbol, Table
@@ -27,17 +26,17 @@ def _values(values: Any) -> str:
 def _describe(results: StudyResults, figure: Path) -> dict[str, Any]:
     parameters: dict[str, dict[str, dict[float, None]]] = {}
     for scenario in results.axes["scenario"]:
-        own = parameters.setdefault(scenario.name, {})
+        values = parameters.setdefault(scenario.name, {})
         for name, value in scenario.parameters.items():
-            own.setdefault(name, {})[value] = None
-    aims = ["type I error"] * (0 in results.study.theta) + ["power"] * any(results.study.theta)
+            values.setdefault(name, {})[value] = None
+    aims = {"type I error": 0 in results.study.theta, "power": any(results.study.theta)}
     return {
         "name": results.name,
         "title": results.file.title_of(results.name),
         "settings": results.study,
-        "aim": " and ".join(aims),
+        "aim": " and ".join(aim for aim, applies in aims.items() if applies),
         "parameters": parameters,
-        "resamples": any(TESTS[test].resamples for test in results.study.tests),
+        "resamples": results.resamples,
         "levels": [level_text(level) for level in results.levels],
         "tables": [rate_table(results, level) for level in results.levels],
         "failures": failure_table(results),
@@ -66,7 +65,7 @@ def page_text(
         file=file,
         cases=used.cases,
         designs=used.designs,
-        tests={test: TESTS[test] for study in file.studies.values() for test in study.tests},
+        tests={test: file.test(test) for study in file.studies.values() for test in study.tests},
         studies=[_describe(*study) for study in studies],
         imbalance=imbalance,
         credible=CREDIBLE,

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from carsurv.common.settings import number_text
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Failure
 from carsurv.report.results import NO_NU, Level, StudyResults, level_text
 from carsurv.report.table import Entry, Rate, Table, side_of_level, symbol_of
@@ -29,22 +28,22 @@ def _layout(results: StudyResults) -> tuple[list[str], str | None]:
 def _rate(results: StudyResults, row: Any) -> Entry:
     if row is None:
         return "–"
-    marks = "†" * results.lacks_nu(row.design, row.test) + "‡" * (row.failed > 0)
-    runs = (row.replicates - row.failed) * (row.theta == 0)
+    marks = ("†" if results.lacks_nu(row.design, row.test) else "") + ("‡" if row.failed else "")
+    runs = row.replicates - row.failed if row.theta == 0 else 0
     return Rate(100 * row.rate, 100 * row.mcse, marks, side_of_level(row.rate, runs, row.alpha))
 
 
 def _notes(results: StudyResults, level: Level, entries: list[Entry]) -> list[str]:
     study, rates = results.study, [entry for entry in entries if isinstance(entry, Rate)]
     runs = f"{study.replicates:,} replicates"
-    if any(TESTS[test].resamples for test in study.tests):
+    if results.resamples:
         runs += f" with {study.resamples:,} resamples"
     largest = max((rate.error for rate in rates if rate.error > 0), default=0)
     notes = [
         f"Rejections in percent, {', '.join([level_text(level), *results.constants()])}; {runs}. "
         f"The largest Monte Carlo standard error is {largest:.2f} points.",
         "Subscripts: "
-        + "; ".join(f"{TESTS[t].subscript}, {TESTS[t].label}" for t in study.tests)
+        + "; ".join(f"{test.subscript}, {test.label}" for test in results.tests.values())
         + ".",
     ]
     if any("†" in rate.marks for rate in rates):
@@ -82,7 +81,7 @@ def rate_table(results: StudyResults, level: Level) -> Table:
     return Table(
         caption=title if len(results.levels) == 1 else f"{title}, {level_text(level)}",
         stubs=[_STUBS[axis] for axis in row_axes],
-        columns=[symbol_of(test) for test in axes["test"]],
+        columns=[symbol_of(test) for test in results.tests.values()],
         blocks=blocks,
         groups=[results.label(group, value) for value in axes[group]] if group else [],
         notes=_notes(results, level, [entry for block in blocks for row in block for entry in row]),
@@ -95,8 +94,8 @@ def failure_table(results: StudyResults) -> Table | None:
     cell = ["case", "parameters", "design", "n", "theta", "failures"]
     labels = results.scenario_labels
     rows: list[list[Entry]] = []
-    for (case, parameters, design, n, theta, failures), own in failed.groupby(cell, sort=False):
-        tests = dict.fromkeys(TESTS[test].subscript for test in own["test"])
+    for (case, parameters, design, n, theta, failures), alike in failed.groupby(cell, sort=False):
+        tests = dict.fromkeys(results.tests[test].subscript for test in alike["test"])
         for name, count in (each.split("=") for each in failures.split(";")):
             where = [labels[case, parameters], results.file.design_label(design), str(n)]
             cause = [", ".join(tests), Failure[name.upper()].reason, f"{int(count):,}"]
@@ -109,7 +108,7 @@ def failure_table(results: StudyResults) -> Table | None:
         stubs=[*_STUBS.values(), "Tests", "Reason"],
         columns=["Failed"],
         blocks=[rows[:_MOST_FAILURE_ROWS]],
-        notes=[f"summary.csv has {rest:,} more."] * (rest > 0),
+        notes=[f"summary.csv has {rest:,} more."] if rest > 0 else [],
     )
 
 

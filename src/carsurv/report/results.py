@@ -9,8 +9,8 @@ import pandas as pd
 
 from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Alternative
+from carsurv.inference.test import Test
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 
@@ -39,6 +39,14 @@ class StudyResults:
     @property
     def levels(self) -> list[Level]:
         return self.file.levels(self.name)
+
+    @cached_property
+    def tests(self) -> dict[str, Test]:
+        return {name: self.file.test(name) for name in self.study.tests}
+
+    @property
+    def resamples(self) -> bool:
+        return any(test.resamples for test in self.tests.values())
 
     @cached_property
     def axes(self) -> dict[str, list[Any]]:
@@ -77,11 +85,11 @@ class StudyResults:
             case "design":
                 return self.file.design_label(value)
             case "test":
-                return TESTS[value].label
+                return self.tests[value].label
         return f"{'θ' if axis == 'theta' else axis} = {number_text(value)}"
 
     def lacks_nu(self, design: str, test: str) -> bool:
-        return TESTS[test].lacks_nu(self.file.designs[design])
+        return self.tests[test].lacks_nu(self.file.designs[design])
 
     def constants(self) -> Iterator[str]:
         """Those of n and θ that the study holds fixed."""

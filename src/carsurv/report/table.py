@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from carsurv.inference.registry import TESTS
+from carsurv.inference.test import Test
 
 # So many standard errors from the level is credible even among a few hundred cells.
 CREDIBLE = 3
@@ -49,8 +49,8 @@ class Table:
         return [*self.stubs, *self.columns * max(len(self.groups), 1)]
 
 
-def symbol_of(test: str) -> Symbol:
-    return Symbol("T", TESTS[test].subscript)
+def symbol_of(test: Test) -> Symbol:
+    return Symbol("T", test.subscript)
 
 
 def side_of_level(rate: float, runs: int, alpha: float) -> Literal["above", "below", ""]:

@@ -7,13 +7,12 @@ from typing import Any
 
 from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
-from carsurv.inference.registry import TESTS
 from carsurv.report.results import Level, StudyResults, level_text
 from carsurv.report.table import Entry, Table
 from carsurv.study.asymptotics import LargeSample, Theory, sample_n
 from carsurv.study.summary import Row
 from carsurv.theory.components import Components
-from carsurv.theory.limits import Estimate, efficacy, has_limit, rejection_rate, with_error
+from carsurv.theory.limits import Estimate, efficacy, limit_under, rejection_rate, with_error
 
 LIMIT_COLUMNS = (
     *("study", "case", "parameters", "design", "n", "theta", "test", "alpha", "alternative"),
@@ -36,24 +35,19 @@ class StudyTheory:
     def _by_scenario(self) -> dict[tuple[str, int], Theory]:
         return {(s.scenario.key, s.n): theory for s, theory in self.theories.items()}
 
-    def components(self, scenario: Scenario, design: str, n: int, test: str) -> Components | None:
-        """What the limits of a test in a cell depend on; None where the theory is silent."""
-        theory = self._by_scenario.get((scenario.key, sample_n(scenario, n)))
-        if isinstance(theory, dict) and has_limit(test, self.results.file.designs[design]):
-            return theory[TESTS[test].model]
-        return None
-
     def limit(
         self, level: Level, scenario: Scenario, design: str, n: int, theta: float, test: str
     ) -> Estimate | None:
-        """The asymptotic rejection rate of a test in a cell."""
-        if (components := self.components(scenario, design, n, test)) is None:
+        """The asymptotic rejection rate of a test in a cell; None where the theory is silent."""
+        theory = self._by_scenario.get((scenario.key, sample_n(scenario, n)))
+        procedure, (side, alpha) = self.results.file.designs[design], level
+        limit = limit_under(self.results.tests[test], procedure)
+        if not isinstance(theory, dict) or limit is None:
             return None
-        settings: Row = {"test": test, "design": self.results.file.designs[design], "n": n}
-        rate = partial(
-            rejection_rate, theta=theta, alpha=level[1], alternative=level[0], **settings
+        return with_error(
+            lambda c: rejection_rate(c, limit, procedure, n, theta, alpha, side),
+            theory[limit.model],
         )
-        return with_error(rate, components)
 
     def limit_rows(self) -> list[Row]:
         rows = []
@@ -83,9 +77,9 @@ class StudyTheory:
             if designs[name].nu is None
         ]
         return gaps + [
-            f"The {TESTS[test].label} test: the paper does not treat it."
-            for test in axes["test"]
-            if TESTS[test].variance == "strata"
+            f"The {test.label} test: the paper does not treat it."
+            for test in self.results.tests.values()
+            if test.limit is None
         ]
 
     def _components(self, known: dict[LargeSample, Any]) -> Table:
@@ -127,27 +121,29 @@ class StudyTheory:
         results = self.results
         labels = results.scenario_labels
         level = results.levels[0]
-        own = [r for r in limit_rows if (r["alternative"], r["alpha"]) == level]
+        at_level = [r for r in limit_rows if (r["alternative"], r["alpha"]) == level]
         rows: list[list[Entry]] = [
             [
                 labels[r["case"], r["parameters"]],
                 results.label("design", r["design"]),
-                *(number_text(r["n"]), number_text(r["theta"]), TESTS[r["test"]].label),
+                *(number_text(r["n"]), number_text(r["theta"]), results.label("test", r["test"])),
                 _shown(Estimate(r["rate"], r["mcse"]), 2, 100),
                 _shown(Estimate(r["limit"], r["limit_se"]), 2, 100),
             ]
-            for r in own[:_MOST_ROWS]
+            for r in at_level[:_MOST_ROWS]
         ]
         notes = [
             "At θ = 0 the limit is that of Corollaries 1 and 2. Elsewhere it is the power under a "
             "local alternative, which is less exact the larger θ is."
         ]
+        if len(rows) < len(limit_rows):
+            notes.append("The CSV file has the other rows.")
         return Table(
             f"Rejections in percent, {level_text(level)}",
             ["Case", "Design", "n", "θ", "Test"],
             ["Simulated", "Limit"],
             [rows],
-            notes=notes + ["The CSV file has the other rows."] * (len(rows) < len(limit_rows)),
+            notes=notes,
         )
 
 

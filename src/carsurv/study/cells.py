@@ -1,8 +1,10 @@
 """A cell: one scenario, design, n and θ, with the tests to run there."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from carsurv.cases.case import Scenario
+from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
 
 
@@ -13,7 +15,8 @@ class Cell:
     design: Design
     n: int
     theta: float
-    tests: tuple[str, ...]
+    tests: Mapping[str, Test]
+    """By name, in the order of the summary's rows."""
 
     @property
     def coordinates(self) -> tuple[str, str, str, int, float]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from carsurv.inference.registry import TESTS
+from carsurv.inference.variance import Resampled
 from carsurv.study.cells import Cell
 from carsurv.study.engine import batch_size
 
@@ -22,15 +22,14 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
     nanoseconds = 20.0 * (1 + len(case.covariates))
     calls = 0
     for cell in cells:
-        own = 1 / shared if cell.theta == 0 else 1
-        kinds = [TESTS[test].variance for test in cell.tests]
-        nanoseconds += own * (40 + 15 * fit) + 8 * len(kinds) + 60 * kinds.count("strata")
+        share = 1 / shared if cell.theta == 0 else 1
+        tests = cell.tests.values()
+        nanoseconds += share * (40 + 15 * fit) + sum(t.statistic.nanoseconds for t in tests)
         design = 1.5 if cell.design.allocation == 0.5 else 4.0
-        if "bootstrap" in kinds:
-            nanoseconds += resamples * (own * (2 + 2.5 * fit) + design)
-        if "reruns" in kinds:
-            nanoseconds += resamples * (own + design)
-        calls += 3 + len(kinds)
+        resampled = [test.variance for test in tests if isinstance(test.variance, Resampled)]
+        for variance in {each.resampler: each for each in resampled}.values():
+            nanoseconds += resamples * (share * variance.nanoseconds(fit) + design)
+        calls += 3 + len(tests)
     # A cut leaves trials of unequal sizes, which are analysed in smaller batches.
     batch = 4 if case.analysis and case.entry_time else batch_size(n, resamples)
     return replicates * n * nanoseconds * 1e-9 + math.ceil(replicates / batch) * calls * 4e-5

@@ -7,9 +7,10 @@ from itertools import groupby
 import numpy as np
 
 from carsurv.cases.patients import Outcomes, Patients
-from carsurv.inference.registry import TESTS
+from carsurv.inference.comparison import Comparison
 from carsurv.inference.result import ALTERNATIVES, Failure, Result
-from carsurv.inference.testing import Assignment, run_tests
+from carsurv.inference.test import Test
+from carsurv.inference.testing import run_tests
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.lane_arrays import WIDE
 from carsurv.study.cells import Cell
@@ -35,9 +36,9 @@ def batch_size(n: int, resamples: int = 0) -> int:
     return size if size < len(WIDE) else size - size % len(WIDE)
 
 
-def _unanalysed(test: str, failure: Integers) -> Result:
+def _unanalysed(test: Test, failure: Integers) -> Result:
     """A result that holds the data's own failures, to be filled in for the other trials."""
-    sides = ALTERNATIVES if TESTS[test].has_own_pvalues else ()
+    sides = ALTERNATIVES if test.variance.has_pvalues else ()
     pvalues = {side: np.full(len(failure), np.nan) for side in sides}
     return Result(np.full(len(failure), np.nan), failure.astype(np.int8), pvalues)
 
@@ -52,16 +53,18 @@ def _analyse(
     """Test the cells that have these outcomes in common."""
     failure = outcomes.failure.copy()
     failure[(failure == Failure.NONE) & (outcomes.enrolled < 2)] = Failure.ONE_ARM
-    results = [{test: _unanalysed(test, failure) for test in cell.tests} for cell in cells]
+    results = [
+        {name: _unanalysed(test, failure) for name, test in cell.tests.items()} for cell in cells
+    ]
     usable = failure == Failure.NONE
     # Kernels take trials of one size, and a cut can leave different numbers enrolled.
     for size in np.unique(outcomes.enrolled[usable]):
         rows = np.flatnonzero(usable & (outcomes.enrolled == size))
-        assignments = [
-            Assignment(cell.design, arms[cell.design_name][:, :size].take(rows, axis=0), cell.tests)
-            for cell in cells
-        ]
-        found = run_tests(patients.trials(outcomes, rows, resamples), assignments)
+        trials = patients.trials(outcomes, rows, resamples)
+        treated = {name: each[:, :size].take(rows, axis=0) for name, each in arms.items()}
+        found = run_tests(
+            [(Comparison(trials, c.design, treated[c.design_name]), c.tests) for c in cells]
+        )
         for whole, part in zip(results, found, strict=True):
             for test, result in part.items():
                 whole[test].statistic[rows] = result.statistic

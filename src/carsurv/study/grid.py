@@ -19,9 +19,9 @@ def _parameter_grids(
 
 def count_cells(file: StudyFile, study: str) -> int:
     """The size of the grid, without making it."""
-    own = file.studies[study]
+    settings = file.studies[study]
     count = sum(prod(map(len, grids.values())) for _, grids in _parameter_grids(file, study))
-    return count * len(own.designs) * len(own.n) * len(own.theta)
+    return count * len(settings.designs) * len(settings.n) * len(settings.theta)
 
 
 def scenarios(file: StudyFile, study: str) -> list[Scenario]:
@@ -34,11 +34,11 @@ def scenarios(file: StudyFile, study: str) -> list[Scenario]:
 
 def cells(file: StudyFile, study: str) -> list[Cell]:
     """The cells, in the order of the summary's rows."""
-    own = file.studies[study]
-    tests = {design: own.tests_under(design) for design in own.designs}
+    settings = file.studies[study]
+    tests = {design: file.tests_under(study, design) for design in settings.designs}
     return [
         Cell(scenario, design, file.designs[design], n, theta, tests[design])
         for scenario, design, n, theta in product(
-            scenarios(file, study), own.designs, own.n, own.theta
+            scenarios(file, study), settings.designs, settings.n, settings.theta
         )
     ]

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.common.digests import digest
-from carsurv.inference.registry import TESTS
+from carsurv.inference.registry import make_test
+from carsurv.inference.test import Test
 from carsurv.numerics.source import source_digest
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import validate_design
@@ -43,11 +44,10 @@ def cell_key(cell: Cell, seed: int) -> str:
 
 
 @cache
-def method_key(name: str, resamples: int) -> str:
+def method_key(test: Test, resamples: int) -> str:
     """Stands for a test's code and settings."""
-    test = TESTS[name]
-    code = source_digest(test.method.__module__)
-    return digest(name, test.method.__name__, test.model, code, resamples * test.resamples)
+    code = source_digest(type(test.statistic).__module__, type(test.variance).__module__)
+    return digest(test.settings(), code, resamples if test.resamples else 0)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Job:
         return [
             {
                 "key": cell_key(cell, self.seed),
-                "tests": {test: method_key(test, self.resamples) for test in cell.tests},
+                "tests": {name: method_key(t, self.resamples) for name, t in cell.tests.items()},
                 "start": piece.start,
                 "stop": piece.stop,
             }
@@ -76,6 +76,11 @@ class Job:
     def seconds(self) -> float:
         return sum(seconds_for(p.cells, self.resamples, p.stop - p.start) for p in self.pieces)
 
+    @property
+    def tests(self) -> dict[str, Test]:
+        cells = (cell for piece in self.pieces for cell in piece.cells)
+        return {name: test for cell in cells for name, test in cell.tests.items()}
+
     def as_data(self) -> dict[str, Any]:
         cases = {p.cells[0].scenario.name: p.cells[0].scenario.case for p in self.pieces}
         designs = {cell.design_name: cell.design for p in self.pieces for cell in p.cells}
@@ -84,12 +89,13 @@ class Job:
             "resamples": self.resamples,
             "cases": {name: case.settings() for name, case in cases.items()},
             "designs": {name: design.settings() for name, design in designs.items()},
+            "tests": {name: test.settings() for name, test in self.tests.items()},
             "pieces": [
                 {
                     "case": cells[0].scenario.name,
                     "parameters": cells[0].scenario.parameters,
                     "n": cells[0].n,
-                    "cells": [(cell.design_name, cell.theta, cell.tests) for cell in cells],
+                    "cells": [(cell.design_name, cell.theta, list(cell.tests)) for cell in cells],
                     "start": start,
                     "stop": stop,
                 }
@@ -101,12 +107,20 @@ class Job:
     def from_data(cls, data: dict[str, Any]) -> "Job":
         cases = {name: Case.model_validate(case) for name, case in data["cases"].items()}
         designs = {name: validate_design(design) for name, design in data["designs"].items()}
+        tests = {name: make_test(test) for name, test in data["tests"].items()}
         pieces = []
         for piece in data["pieces"]:
             scenario = Scenario(piece["case"], cases[piece["case"]], piece["parameters"])
             cells = [
-                Cell(scenario, design, designs[design], piece["n"], theta, tuple(tests))
-                for design, theta, tests in piece["cells"]
+                Cell(
+                    scenario,
+                    design,
+                    designs[design],
+                    piece["n"],
+                    theta,
+                    {t: tests[t] for t in names},
+                )
+                for design, theta, names in piece["cells"]
             ]
             pieces.append(Piece(cells, piece["start"], piece["stop"]))
         return cls(data["seed"], data["resamples"], pieces)
@@ -120,8 +134,8 @@ def group_cells(wanted: Iterable[tuple[Cell, int, int]]) -> Iterator[Piece]:
     for (_, _, start, stop), cells in groups.items():
         thetas = sorted({cell.theta for cell in cells})
         for first in range(0, len(thetas), _MOST_THETAS):
-            own = set(thetas[first : first + _MOST_THETAS])
-            yield Piece([cell for cell in cells if cell.theta in own], start, stop)
+            some = set(thetas[first : first + _MOST_THETAS])
+            yield Piece([cell for cell in cells if cell.theta in some], start, stop)
 
 
 def pack(pieces: Iterable[Piece], seed: int, resamples: int, job_seconds: float) -> list[Job]:
@@ -138,4 +152,4 @@ def pack(pieces: Iterable[Piece], seed: int, resamples: int, job_seconds: float)
                 room = longest
             jobs[-1].append(Piece(cells, *bounds))
             room -= seconds / chunks
-    return [Job(seed, resamples, own) for own in jobs]
+    return [Job(seed, resamples, pieces) for pieces in jobs]

@@ -17,6 +17,7 @@ from carsurv.common.errors import unknown
 from carsurv.common.settings import Distinct, Grid, Label, Number, Settings, Several, Whole, mistake
 from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Alternative
+from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import validate_design
 
@@ -64,7 +65,7 @@ Name = Annotated[str, AfterValidator(_check_name)]
 StudyName = Annotated[str, AfterValidator(_check_folder_name)]
 TestName = Annotated[str, AfterValidator(_check_test), Field(json_schema_extra={"enum": [*TESTS]})]
 Size = Annotated[Whole, Field(ge=4, le=MOST_PATIENTS)]
-Replicates = Annotated[Whole, Field(ge=1, le=10_000_000)]
+ReplicateCount = Annotated[Whole, Field(ge=1, le=10_000_000)]
 Levels = Annotated[Distinct[Annotated[Number, Field(gt=0, le=0.5)]], Field(max_length=10)]
 AnyDesign = Annotated[SerializeAsAny[Design], PlainValidator(validate_design)]
 CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(case_choice)]
@@ -87,7 +88,7 @@ class Study(Settings):
     """The tests to run on every replicate."""
     omit: dict[str, Distinct[TestName]] = {}
     """For a design, the tests to leave out."""
-    replicates: Replicates = 1000
+    replicates: ReplicateCount = 1000
     """The simulated trials in each cell."""
     resamples: Annotated[Whole, Field(ge=2, le=100_000)] = 200
     """For tests that resample or re-run the design."""
@@ -95,9 +96,6 @@ class Study(Settings):
     """The levels of the tests, if not the file's."""
     alternative: Distinct[Alternative] | None = None
     """The alternatives, if not the file's."""
-
-    def tests_under(self, design: str) -> tuple[str, ...]:
-        return tuple(test for test in self.tests if test not in self.omit.get(design, ()))
 
 
 class Imbalance(Settings):
@@ -109,7 +107,7 @@ class Imbalance(Settings):
     design: str
     """The name of a design."""
     n: Annotated[Grid[Size], Field(max_length=100)]
-    replicates: Annotated[Replicates, Field(ge=2)] = 1000
+    replicates: Annotated[ReplicateCount, Field(ge=2)] = 1000
 
     def as_case(self) -> Case:
         factors = {"covariates": self.covariates, "strata": list(self.covariates)}
@@ -155,9 +153,18 @@ class StudyFile(Settings):
 
     def levels(self, study: str) -> list[tuple[Alternative, float]]:
         """Every alternative and alpha at which a study is summarized."""
-        own = self.studies[study]
-        sides, alphas = own.alternative or self.alternative, own.alpha or self.alpha
+        settings = self.studies[study]
+        sides, alphas = settings.alternative or self.alternative, settings.alpha or self.alpha
         return [(side, alpha) for side in sides for alpha in alphas]
+
+    def test(self, name: str) -> Test:
+        """What a name in a study's `tests` stands for."""
+        return TESTS[name]
+
+    def tests_under(self, study: str, design: str) -> dict[str, Test]:
+        settings = self.studies[study]
+        omitted = settings.omit.get(design, ())
+        return {name: self.test(name) for name in settings.tests if name not in omitted}
 
     def design_label(self, name: str) -> str:
         return self.designs[name].label or name
@@ -167,9 +174,9 @@ class StudyFile(Settings):
 
     def restricted_to(self, *studies: str) -> "StudyFile":
         """Just what some studies need, so that an edit elsewhere leaves their jobs alone."""
-        own = {name: self.studies[name] for name in studies}
-        cases = [name for study in own.values() for choice in study.cases for name in choice]
-        designs = [name for study in own.values() for name in study.designs]
+        kept = {name: self.studies[name] for name in studies}
+        cases = [name for study in kept.values() for choice in study.cases for name in choice]
+        designs = [name for study in kept.values() for name in study.designs]
         return StudyFile(
             seed=self.seed,
             alpha=self.alpha,
@@ -177,7 +184,7 @@ class StudyFile(Settings):
             theory_patients=self.theory_patients,
             cases={name: self.cases[name] for name in cases},
             designs={name: self.designs[name] for name in designs},
-            studies=own,
+            studies=kept,
         )
 
     def as_data(self) -> dict[str, Any]:

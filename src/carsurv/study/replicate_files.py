@@ -16,8 +16,8 @@ import pyarrow.parquet as pq
 
 from carsurv.common.errors import InputError
 from carsurv.common.files import replacing
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import ALTERNATIVES, Failure, Result
+from carsurv.inference.test import Test
 from carsurv.study.cells import COORDINATES, Cell
 from carsurv.study.engine import Replicates, simulate
 from carsurv.study.jobs import Job
@@ -32,19 +32,20 @@ class DamagedFile(OSError):
     """A replicate file cannot be read. Its replicates can be simulated again."""
 
 
-def _pvalue_columns(test: str) -> dict[Any, str]:
-    sides = ALTERNATIVES if TESTS[test].has_own_pvalues else ()
-    return {side: f"{test}_p_{side.replace('-', '_')}" for side in sides}
+def _pvalue_columns(name: str, test: Test) -> dict[Any, str]:
+    sides = ALTERNATIVES if test.variance.has_pvalues else ()
+    return {side: f"{name}_p_{side.replace('-', '_')}" for side in sides}
 
 
 def _schema(job: Job) -> pa.Schema:
     coordinates = zip(COORDINATES, [_TEXT, _TEXT, _TEXT, pa.int32(), pa.float64()], strict=True)
     fields = [("part", pa.int32()), *coordinates, ("replicate", pa.int32())]
     fields += [("patients", pa.int32()), ("events", pa.float64()), ("duration", pa.float64())]
-    tests = (test for piece in job.pieces for cell in piece.cells for test in cell.tests)
-    for test in dict.fromkeys(tests):
+    for test in job.tests:
         fields += [(test, pa.float64()), (f"{test}_failure", _TEXT)]
-        fields += [(column, pa.float64()) for column in _pvalue_columns(test).values()]
+        fields += [
+            (column, pa.float64()) for column in _pvalue_columns(test, job.tests[test]).values()
+        ]
     record = {"format": FORMAT, "contents": job.contents, "job": job.as_data()}
     return pa.schema(fields, metadata={"carsurv": json.dumps(record)})
 
@@ -62,7 +63,7 @@ def _table(schema: pa.Schema, batches: list[tuple[int, Replicates]]) -> pa.Table
         values["duration"][rows] = batch.duration
         for test, result in batch.results.items():
             values[test][rows], failures[f"{test}_failure"][rows] = result.statistic, result.failure
-            for side, column in _pvalue_columns(test).items():
+            for side, column in _pvalue_columns(test, batch.cell.tests[test]).items():
                 values[column][rows] = result.pvalues[side]
 
     def as_array(field: pa.Field) -> pa.Array:
@@ -156,7 +157,10 @@ def read_parts(path: Path, wanted: dict[int, tuple[Cell, int, int]]) -> Iterator
                 test: Result(
                     columns[test][rows],
                     columns[f"{test}_failure"][rows],
-                    {side: columns[name][rows] for side, name in _pvalue_columns(test).items()},
+                    {
+                        side: columns[name][rows]
+                        for side, name in _pvalue_columns(test, cell.tests[test]).items()
+                    },
                 )
                 for test in cell.tests
             }

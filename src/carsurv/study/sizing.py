@@ -14,14 +14,14 @@ from scipy.special import ndtri
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.cases.probe import Probe
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Alternative
+from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
 from carsurv.study.asymptotics import LargeSample, Theory, estimate
 from carsurv.study.cells import Cell
 from carsurv.study.engine import simulate
 from carsurv.study.summary import Row, Tally
-from carsurv.theory.limits import has_limit, rejection_rate
+from carsurv.theory.limits import limit_under, rejection_rate
 
 _LADDER = [round(10 * 1.25**k) for k in range(45)]
 LARGEST = _LADDER[-1]
@@ -63,14 +63,15 @@ class Sizer:
     def _theory(self) -> Theory:
         return estimate(LargeSample(self.scenario, self.planned, self.seed, _THEORY_PATIENTS))
 
-    def _from_theory(self, design: Design, test: str) -> float:
-        if isinstance(self._theory, str) or not has_limit(test, design):
+    def _from_theory(self, design: Design, test: Test) -> float:
+        limit = limit_under(test, design)
+        if isinstance(self._theory, str) or limit is None:
             return math.nan
-        components = self._theory[TESTS[test].model].mean()
+        components = self._theory[limit.model].mean()
         sizes, (side, alpha) = np.arange(_LADDER[0], LARGEST), self.level
         with np.errstate(all="ignore"):
             enough = (
-                rejection_rate(components, test, design, sizes, self.theta, alpha, side)
+                rejection_rate(components, limit, design, sizes, self.theta, alpha, side)
                 >= self.power
             )
         return int(sizes[enough.argmax()]) if enough.any() else math.nan
@@ -82,9 +83,9 @@ class Sizer:
         settings["analysis"]["events"] = max(1, round(n * self.events_per_patient))
         return Scenario(self.scenario.name, Case.model_validate(settings), self.scenario.parameters)
 
-    def _rung(self, design: Design, k: int, test: str, tests: tuple[str, ...]) -> Row:
+    def _rung(self, design: Design, k: int, test: str, tests: dict[str, Test]) -> Row:
         if (design, k, test) not in self._rungs:
-            alike = tuple(t for t in tests if TESTS[t].resamples == TESTS[test].resamples)
+            alike = {name: t for name, t in tests.items() if t.resamples == tests[test].resamples}
             n, tally = _LADDER[k], Tally([self.level])
             cell = Cell(self._scaled(n), "design", design, n, self.theta, alike)
             count = self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n))
@@ -93,9 +94,9 @@ class Sizer:
             self._rungs |= {(design, k, row["test"]): row for row in tally.rows(cell)}
         return self._rungs[design, k, test]
 
-    def find(self, design: Design, test: str, tests: tuple[str, ...]) -> Size:
+    def find(self, design: Design, test: str, tests: dict[str, Test]) -> Size:
         """The size for one of the `tests` that will be asked for under this design."""
-        theory = self._from_theory(design, test)
+        theory = self._from_theory(design, tests[test])
         guess, target = self.planned if math.isnan(theory) else theory, ndtri(self.power)
         critical = -ndtri(self.level[1] / (2 if self.level[0] == "two-sided" else 1))
         low, high = -1, len(_LADDER)

@@ -73,7 +73,7 @@ def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Plan:
             offers[held["key"]].append((held["start"], -held["stop"], name, part, held["tests"]))
     stored, gaps = [], []
     for cell in cells(file, study):
-        wanted = {test: method_key(test, own.resamples) for test in cell.tests}
+        wanted = {name: method_key(test, own.resamples) for name, test in cell.tests.items()}
         done = 0
         for start, negative_stop, name, part, tests in sorted(offers[cell_key(cell, file.seed)]):
             stop = min(-negative_stop, own.replicates)
@@ -107,7 +107,7 @@ def read_spans(folder: Path, spans: list[Span]) -> Iterator[Replicates]:
 def write_index(folder: Path, spans: list[Span]) -> None:
     """Record which rows a summary used. Files of earlier settings may lie beside them."""
     files = {
-        name: [(span.part, span.start, span.stop, span.cell.tests) for span in own]
+        name: [(span.part, span.start, span.stop, list(span.cell.tests)) for span in own]
         for name, own in _by_file(spans).items()
     }
     write_text(folder / INDEX, json.dumps({"format": FORMAT, "files": files}))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Alternative
+from carsurv.inference.test import Limit, Test
 from carsurv.randomization.design import Design
 from carsurv.theory.components import Components
 
@@ -27,9 +27,9 @@ def with_error(formula: Callable[..., Any], *sections: Components) -> Estimate:
         return Estimate(float(formula(*whole)), float(error))
 
 
-def has_limit(test: str, design: Design) -> bool:
-    """The theory covers designs with a ν, and tests whose numerator is U."""
-    return design.nu is not None and TESTS[test].variance != "strata"
+def limit_under(test: Test, design: Design) -> Limit | None:
+    """The theory covers the tests that state a limit, under designs with a ν."""
+    return None if design.nu is None else test.limit
 
 
 def score_variance(c: Components, nu: float) -> Any:
@@ -43,11 +43,12 @@ def efficacy(c: Components, nu: float) -> Any:
 
 
 def critical_value(
-    c: Components, test: str, design: Design, alpha: float, alternative: Alternative
+    c: Components, limit: Limit, design: Design, alpha: float, alternative: Alternative
 ) -> Any:
     """The test's critical value in true standard deviations of U: above z if it is conservative."""
     true = score_variance(c, design.nu or 0.0)
-    assumed = {"model": c.information, "coin": score_variance(c, 1)}.get(TESTS[test].variance, true)
+    variances = {"information": c.information, "fair_coin": score_variance(c, 1), "design": true}
+    assumed = variances[limit.assumption]
     return -ndtri(alpha / 2 if alternative == "two-sided" else alpha) * np.sqrt(assumed / true)
 
 
@@ -59,7 +60,7 @@ def shift(c: Components, design: Design, n: Any, theta: Any) -> Any:
 
 def rejection_rate(
     c: Components,
-    test: str,
+    limit: Limit,
     design: Design,
     n: Any,
     theta: Any,
@@ -67,6 +68,9 @@ def rejection_rate(
     alternative: Alternative,
 ) -> Any:
     """Asymptotic power; at θ = 0 the limiting type I error of Corollaries 1 and 2."""
-    critical, mean = critical_value(c, test, design, alpha, alternative), shift(c, design, n, theta)
+    critical, mean = (
+        critical_value(c, limit, design, alpha, alternative),
+        shift(c, design, n, theta),
+    )
     lower, upper = ndtr(-critical - mean), ndtr(mean - critical)
     return {"two-sided": lower + upper, "less": lower, "greater": upper}[alternative]

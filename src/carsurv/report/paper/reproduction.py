@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from carsurv.inference.registry import TESTS
 from carsurv.report.markdown import table_text
 from carsurv.report.table import Entry, Table, symbol_of
 from carsurv.study.summary import read_summary
@@ -66,7 +67,7 @@ def _ours(row: Any) -> list[str]:
 def _by_test(rates: pd.DataFrame) -> Table:
     rows: list[list[Entry]] = [
         [
-            *(symbol_of(test), test, str(own["z"].count())),
+            *(symbol_of(TESTS[test]), test, str(own["z"].count())),
             _number((own["ours"] - own["percent"]).mean(), "+.2f"),
             _number(np.sqrt(own["raw_z"].pow(2).mean()), ".2f"),
         ]

@@ -22,6 +22,7 @@ from harness import PAPER, show, timed
 from lifelines import CoxPHFitter
 
 from carsurv.cases.case import Scenario
+from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.inference import bootstrap
 from carsurv.numerics import streams
@@ -66,7 +67,7 @@ WORK = {
 
 def sample_trials(count: int) -> pd.DataFrame:
     patients = Patients(SCENARIO, FILE.seed, N, np.arange(count))
-    outcomes = patients.observe(0, patients.assign(FILE.designs["simple"]))
+    outcomes = follow_up(patients, 0, patients.assign(FILE.designs["simple"]))
     columns = {"time": outcomes.time, "event": outcomes.event * 1}
     columns |= {"w1": patients.terms[0], "w2": patients.terms[1]}
     frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})

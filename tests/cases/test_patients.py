@@ -4,6 +4,8 @@ from scipy import stats
 from support import patients_of
 
 from carsurv import Simple
+from carsurv.cases.cut import Look, cut, planned_look
+from carsurv.cases.follow_up import follow_up
 from carsurv.inference.result import Failure
 
 
@@ -64,7 +66,7 @@ def test_correlated_covariates():
 
 def observe(n=200, trials=20, **case):
     patients = patients_of(n, trials, **{"event_time": "exponential(mean=10)"} | case)
-    return patients, patients.observe(0, patients.assign(Simple()))
+    return patients, cut(follow_up(patients, 0, patients.assign(Simple())), planned_look(patients))
 
 
 def test_the_cured_have_no_event():
@@ -77,18 +79,28 @@ def test_a_cut_by_events():
     assert (np.diff(patients.entry) >= 0).all()
     assert (outcomes.event.sum(axis=1) == 60).all()
     last_event = np.where(outcomes.event, patients.entry + outcomes.time, 0).max(axis=1)
-    np.testing.assert_allclose(outcomes.duration, last_event)
-    assert (outcomes.enrolled == (patients.entry <= last_event[:, None]).sum(axis=1)).all()
-    assert outcomes.enrolled.max() < 200
+    np.testing.assert_allclose(outcomes.date, last_event)
+    assert (outcomes.entered == (patients.entry <= last_event[:, None])).all()
+    assert not outcomes.entered[:, -1].any()
 
 
 def test_a_cut_by_date():
     _, outcomes = observe(trials=200, entry_time="uniform(0, 20)", analysis={"time": 10})
     # P(entry + time ≤ 10) = (10 − 10 (1 − 1/e)) / 20.
     assert outcomes.event.mean() == pytest.approx(0.5 / np.e, abs=0.008)
-    assert outcomes.enrolled.mean() == pytest.approx(100, abs=2)
+    assert outcomes.entered.sum(axis=1).mean() == pytest.approx(100, abs=2)
 
 
 def test_a_cut_that_is_never_reached_fails():
     _, outcomes = observe(censoring_time=1, analysis={"events": 150})
     assert (outcomes.failure == Failure.CUT_NOT_REACHED).all()
+
+
+def test_one_follow_up_serves_several_looks():
+    patients = patients_of(200, 20, entry_time="uniform(0, 30)", event_time="exponential(mean=10)")
+    followed = follow_up(patients, 0, patients.assign(Simple()))
+    early, late, never = (cut(followed, look) for look in (Look(40), Look(120), Look()))
+    assert (early.event.sum(axis=1) == 40).all() and (late.event.sum(axis=1) == 120).all()
+    for before, after in ((early, late), (late, never)):
+        assert (before.entered <= after.entered).all() and (before.event <= after.event).all()
+        assert (before.time[before.event] == after.time[before.event]).all()

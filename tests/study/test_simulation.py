@@ -5,6 +5,7 @@ from support import ROOT, small_study
 from carsurv import analyze, run_study
 from carsurv.inference.registry import TESTS
 from carsurv.report.paper.reproduction import compare_rates
+from carsurv.study import engine
 from carsurv.study.engine import simulate
 from carsurv.study.grid import cells
 from carsurv.study.loading import load_study_file
@@ -83,6 +84,18 @@ def test_analysing_a_replay_gives_the_stored_statistics(case):
         assert again.tests[test].statistic == pytest.approx(
             float.fromhex(stored[cell.coordinates, test, 11]), abs=1e-9
         )
+
+
+def test_a_cut_during_enrolment_keeps_the_batch_whole(monkeypatch):
+    shapes, run_tests = [], engine.run_tests
+
+    def noting_shapes(wanted):
+        shapes.extend(comparison.treated.shape for comparison, _ in wanted)
+        return run_tests(wanted)
+
+    monkeypatch.setattr(engine, "run_tests", noting_shapes)
+    [batch] = simulate(grid(AWKWARD, designs="blocks", theta=0), 7, 19, 0, 40)
+    assert len(set(batch.patients)) > 5 and shapes == [(40, 60)]
 
 
 def test_failures_are_counted_and_are_not_non_rejections():

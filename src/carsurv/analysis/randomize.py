@@ -56,7 +56,7 @@ def randomize(
     factors = [level_values(read_factor(source, name)) for name in names]
     arrival = read_arrival(source, order) if order else np.zeros(len(data))
     complete_rows(source, [*zip(names, factors, strict=True), (str(order), arrival)], drop=None)
-    rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), bool)
+    rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), np.uint8)
     if len(rows):
         crossed = Strata.from_factors([values[None, rows] for values in factors], (1, len(rows)))
         arms[rows] = procedure.assign_trials(crossed, stream.words(0, len(rows)))[0]

@@ -9,11 +9,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.moments import group_moments
+from carsurv.inference.moments import Moments, group_moments, total
 from carsurv.inference.statistic import Score, Statistic
 from carsurv.inference.treatment_score import derived_outcomes, treatment_score
 from carsurv.inference.trials import Trials
-from carsurv.numerics.arrays import Codes, Flags, Floats
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.linear import solve
 from carsurv.randomization.design import Design
@@ -30,7 +30,7 @@ class Adjustment(NamedTuple):
 
 
 @kernel
-def _slopes(covariates: Floats, outcomes: Floats, treated: Flags) -> Floats:
+def _slopes(covariates: Floats, outcomes: Floats, treated: Flags, sizes: Integers) -> Floats:
     """Least-squares slopes, (trials, arms, covariates), for centred covariates.
 
     A covariate that is constant or collinear within an arm gets slope 0 there.
@@ -46,69 +46,82 @@ def _slopes(covariates: Floats, outcomes: Floats, treated: Flags) -> Floats:
                 for k in range(j + 1):
                     squares[arm, j, k] += covariates[r, j, i] * covariates[r, k, i]
         for each in range(2):
-            solve(squares[each], products[each], _CONSTANT * n, slopes[r, each])
+            solve(squares[each], products[each], _CONSTANT * sizes[r], slopes[r, each])
     return slopes
 
 
-def _of_patients(by_group: Floats, groups: Codes) -> Floats:
-    """Each patient's entry of a (trials, groups) table."""
-    return np.take_along_axis(by_group, groups, axis=1)
+class _Groups(NamedTuple):
+    """A division of the patients who are in the analysis. The arrays are (trials, patients)."""
+
+    codes: Codes
+    size: int
+    """The number of groups."""
+    included: Flags
+
+    def by_arm(self, treated: Flags) -> "_Groups":
+        """Each group split in two: the controls get the even number, the treated the odd."""
+        return _Groups(2 * self.codes + treated, 2 * self.size, self.included)
+
+    def moments(self, values: Floats) -> Moments:
+        return group_moments(values, self.included, self.codes, self.size)
+
+    def of_patients(self, by_group: Floats) -> Floats:
+        """Each patient's entry of a (trials, groups) table."""
+        return np.take_along_axis(by_group, self.codes, axis=1)
+
+    def centred(self, values: Floats) -> Floats:
+        """Values less their group's mean; 0 outside the analysis."""
+        return (values - self.of_patients(self.moments(values).mean)) * self.included
 
 
-def _centred(values: Floats, groups: Codes, size: int) -> Floats:
-    return values - _of_patients(group_moments(values, groups, size).mean, groups)
-
-
-def _predictions(
-    covariates: Floats, outcomes: Floats, treated: Flags, strata: Codes, size: int
-) -> list[Floats]:
+def _predictions(trials: Trials, outcomes: Floats, treated: Flags, strata: _Groups) -> list[Floats]:
     """b_0'W and b_1'W for every patient, with slopes taken within strata."""
+    covariates, by_arm = trials.covariates, strata.by_arm(treated)
     centred = np.empty_like(covariates)
     for j in range(covariates.shape[1]):
-        centred[:, j] = _centred(covariates[:, j].copy(), 2 * strata + treated, 2 * size)
-    slopes = _slopes(centred, outcomes, treated)
+        centred[:, j] = by_arm.centred(covariates[:, j].copy())
+    slopes = _slopes(centred, outcomes, treated, trials.sizes)
     return [(slopes[:, arm, :, None] * covariates).sum(axis=1) for arm in (0, 1)]
 
 
-def _adjustment(predictions: list[Floats], treated: Flags, strata: Codes, size: int) -> Adjustment:
+def _adjustment(predictions: list[Floats], treated: Flags, strata: _Groups) -> Adjustment:
     """Σ {I f_1 − (1 − I) f_0} and n π̂(1 − π̂) var(f_0 + f_1), with f centred within `strata`."""
-    control, treatment = (_centred(each, strata, size) for each in predictions)
-    count, _, variance = group_moments(control + treatment, strata, size)
+    control, treatment = map(strata.centred, predictions)
+    count, _, variance = strata.moments(control + treatment)
     # A stratum of one says nothing about the variance, so the others stand in for it.
     informative = np.maximum((count * (count > 1)).sum(axis=1), 1)
-    pooled = _of_patients(variance, strata).sum(axis=1) / informative
-    share = treated.mean(axis=1)
+    pooled = total(count * variance) / informative
+    n = count.sum(axis=1)
+    share = np.count_nonzero(treated, axis=1) / np.maximum(n, 1)
     return Adjustment(
-        np.where(treated, treatment, -control).sum(axis=1),
-        treated.shape[1] * share * (1 - share) * pooled,
+        np.where(treated, treatment, -control).sum(axis=1), n * share * (1 - share) * pooled
     )
 
 
-def _sparse(strata: Codes, treated: Flags, size: int) -> Flags:
+def _sparse(strata: _Groups, treated: Flags) -> Flags:
     """Whether each patient's stratum has fewer than two patients in an arm."""
-    counts = group_moments(np.zeros(treated.shape), 2 * strata + treated, 2 * size).size
-    return _of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2]), strata) < 2
+    counts = strata.by_arm(treated).moments(np.zeros(treated.shape)).size
+    return strata.of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2])) < 2
 
 
 def adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -> Adjustment:
     """The adjustment for derived outcomes, which are taken within strata if `stratified`."""
-    strata, size = trials.strata.codes, trials.strata.count
+    strata = _Groups(trials.strata.codes, trials.strata.count, trials.included)
     if stratified:
-        predictions = _predictions(trials.covariates, outcomes, treated, strata, size)
-        return _adjustment(predictions, treated, strata, size)
+        return _adjustment(_predictions(trials, outcomes, treated, strata), treated, strata)
 
     # Sparse strata would fit their own outcomes exactly, so they share one indicator.
-    strata = np.where(_sparse(strata, treated, size), np.uint32(size), strata)
-    size += 1
-    still_sparse = _sparse(strata, treated, size)
-    predictions = _predictions(trials.covariates, outcomes, treated, strata, size)
-    everyone = np.zeros_like(strata)
+    merged = np.where(_sparse(strata, treated), np.uint32(strata.size), strata.codes)
+    strata = _Groups(merged, strata.size + 1, trials.included)
+    still_sparse = _sparse(strata, treated)
+    predictions = _predictions(trials, outcomes, treated, strata)
+    everyone = _Groups(np.zeros_like(merged), 1, trials.included)
     for arm, prediction in enumerate(predictions):
         rest = outcomes - prediction
-        by_stratum = group_moments(rest, 2 * strata + treated, 2 * size).mean[:, arm::2]
-        overall = group_moments(rest, everyone + treated, 2).mean[:, [arm]]
-        prediction += np.where(still_sparse, overall, _of_patients(by_stratum, strata))
-    return _adjustment(predictions, treated, everyone, 1)
+        by_stratum = strata.by_arm(treated).moments(rest).mean[:, arm::2]
+        overall = everyone.by_arm(treated).moments(rest).mean[:, [arm]]
+        prediction += np.where(still_sparse, overall, strata.of_patients(by_stratum))
+    return _adjustment(predictions, treated, everyone)
 
 
 class AdjustedLogRank(Statistic):

@@ -135,9 +135,13 @@ def bootstrap_scores(
     if len(designs) > _MOST_DESIGNS:
         parts = designs[:_MOST_DESIGNS], designs[_MOST_DESIGNS:]
         return np.concatenate([bootstrap_scores(trials, trial, part, models) for part in parts])
-    plan, strata, every = trials.resampling, trials.strata.of_trial(trial), trials.risk_sets
-    sets = every.order[trial], every.event[trial], every.closes[trial]
-    n, covariates = len(sets[0]), trials.covariates[trial].take(sets[0], axis=1)
+    plan, members, every = trials.resampling, trials.members(trial), trials.risk_sets
+    n, strata = len(members), trials.strata.of_trial(trial, members)
+    # The members fill the first n rows. A draw names one by their place among the members.
+    order, place = every.order[trial, :n], np.empty(trials.time.shape[1], np.uint32)
+    place[members] = np.arange(n)
+    sets = place.take(order), every.event[trial, :n], every.closes[trial, :n]
+    covariates = trials.covariates[trial].take(order, axis=1)
     starts = [trials.fit(model).beta[trial] for model in models]
     fits = covariates, max(starts, key=len), np.array([len(start) for start in starts])
     for_patients, for_arms = trials.once(

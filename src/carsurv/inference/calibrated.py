@@ -57,7 +57,8 @@ class CalibratedByArm(Calibrated):
         pi, nu = comparison.pi, comparison.design.nu or 0.0
         strata = trials.design_strata(comparison.design)
         outcomes = derived_outcomes(trials.risk_sets, trials.fit(request.model).share, treated)
-        moments = group_moments(outcomes, 2 * strata.codes + treated, 2 * strata.count)
+        groups = 2 * strata.codes + treated
+        moments = group_moments(outcomes, trials.included, groups, 2 * strata.count)
         (n0, n1), (e0, e1), (v0, v1) = ((each[:, 0::2], each[:, 1::2]) for each in moments)
         by_arm = (n0 + n1) * (pi * v1 + (1 - pi) * v0 + nu * pi * (1 - pi) * (e1 + e0) ** 2)
         terms = np.where(np.minimum(n0, n1) >= 2, by_arm, _pooled_terms(request))

@@ -1,10 +1,10 @@
-"""What a test is given: trials, and which of their patients are treated."""
+"""The comparison: from each patient's arm number to the two-arm trial that a test is given."""
 
 from dataclasses import dataclass
 
 from carsurv.common.memory import Remembering
 from carsurv.inference.trials import Trials
-from carsurv.numerics.arrays import Flags
+from carsurv.numerics.arrays import Arms, Flags
 from carsurv.randomization.design import Design
 
 
@@ -16,9 +16,15 @@ class Comparison(Remembering):
     design: Design
     """The two-arm design that assigned these patients."""
     treated: Flags
-    """(trials, patients)."""
+    """(trials, patients). False for a patient outside the analysis."""
 
     @property
     def pi(self) -> float:
         """The chance of treatment."""
         return self.design.allocation
+
+
+def compare(trials: Trials, design: Design, arms: Arms, arm: int = 1) -> Comparison:
+    """Compare `arm` with the control, leaving the patients of any other arm out."""
+    pair = trials.restricted_to((arms == 0) | (arms == arm))
+    return Comparison(pair, design.for_pair(arm), (arms == arm) & pair.included)

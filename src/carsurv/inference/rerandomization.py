@@ -24,8 +24,11 @@ _ROUNDING = 1e-9
 def rerun_design(
     trials: Trials, trial: int, designs: Sequence[Design]
 ) -> Iterator[tuple[slice, list[Flags]]]:
-    """Yield blocks of reruns: which they are, and each design's arms, with spare columns."""
-    plan, strata = trials.resampling, trials.strata.of_trial(trial)
+    """Yield blocks of reruns: which they are, and each design's arms, with spare columns.
+
+    The arms have a row for each of `trials.members(trial)`.
+    """
+    plan, strata = trials.resampling, trials.strata.of_trial(trial, trials.members(trial))
     stream = trials.once("rerun stream", lambda: plan.stream.branch("reruns"))
     n = strata.codes.shape[1]
     for numbers, block in resample_blocks(plan.resamples, n):
@@ -71,10 +74,12 @@ def _between_strata(
 def _between_terms(
     trials: Trials, trial: int, designs: Sequence[Design], models: Sequence[Model]
 ) -> Floats:
-    strata = [trials.design_strata(design).of_trial(trial) for design in designs]
-    residuals = [trials.fit(model).residuals[trial : trial + 1] for model in models]
+    members = trials.members(trial)
+    strata = [trials.design_strata(design).of_trial(trial, members) for design in designs]
+    residuals = [trials.fit(model).residuals[trial].take(members)[None] for model in models]
+    everyone = np.ones(residuals[0].shape, np.bool_)
     moments = [
-        [[each[0] for each in group_moments(m, z.codes, z.count)] for m in residuals]
+        [[each[0] for each in group_moments(m, everyone, z.codes, z.count)] for m in residuals]
         for z in strata
     ]
     terms = np.empty((len(designs), len(models), trials.resampling.resamples))
@@ -91,7 +96,8 @@ def _scores(
     trials: Trials, trial: int, designs: Sequence[Design], models: Sequence[Model]
 ) -> Floats:
     scores = np.empty((len(designs), len(models), trials.resampling.resamples))
-    residuals = [trials.fit(model).residuals[trial] for model in models]
+    members = trials.members(trial)
+    residuals = [trials.fit(model).residuals[trial].take(members) for model in models]
     for block, arms in rerun_design(trials, trial, designs):
         for d, treated in enumerate(arms):
             for m, each in enumerate(residuals):

@@ -29,10 +29,13 @@ def by_design_and_model(
 ) -> list[Floats]:
     """Resample each trial once for all the requests, and give each its (trials, resamples) part.
 
-    `for_trial` gives (designs, models, resamples) for the trial with a given number.
+    `for_trial` gives (designs, models, resamples) for the trial with a given number. It is
+    not asked about a trial with nobody in the analysis.
     """
     trials = requests[0].comparison.trials
     designs = list(dict.fromkeys(request.comparison.design for request in requests))
     models = list(dict.fromkeys(request.model for request in requests))
-    every = np.array([for_trial(trials, r, designs, models) for r in range(len(trials.time))])
+    every = np.zeros((len(trials.time), len(designs), len(models), trials.resampling.resamples))
+    for trial in np.flatnonzero(trials.sizes).tolist():
+        every[trial] = for_trial(trials, trial, designs, models)
     return [every[:, designs.index(r.comparison.design), models.index(r.model)] for r in requests]

@@ -15,6 +15,7 @@ class RiskSets(NamedTuple):
     """Patients as rows from the latest time to the earliest. All arrays are (trials, rows).
 
     The risk set at a time is then every row of the stratum up to the last row with that time.
+    Patients outside the analysis come last in their stratum, and so are in no risk set.
     """
 
     order: Codes
@@ -42,11 +43,11 @@ def _tie_gap(time: Floats, order: Integers) -> float:
 
 
 @kernel
-def _rank_times(time: Floats, order: Integers) -> Codes:
+def _rank_times(time: Floats, order: Integers, sizes: Integers) -> Codes:
     """Number each patient's time from the latest, giving near ties one number."""
     ranks = np.empty(time.shape, np.uint32)
     for r in range(len(time)):
-        gap, rank, previous = _tie_gap(time[r], order[r]), 0, np.inf
+        gap, rank, previous = _tie_gap(time[r], order[r, : sizes[r]]), 0, np.inf
         for patient in order[r]:
             rank += previous - time[r, patient] > gap
             ranks[r, patient], previous = rank, time[r, patient]
@@ -68,10 +69,15 @@ def _mark_rows(ranks: Codes, event: Flags, strata: Codes, rows: RiskSets) -> Non
             tied_events, opens = 0.0 if closes else tied_events, ends_stratum
 
 
-def sort_risk_sets(time: Floats, event: Flags, strata: Codes | None = None) -> RiskSets:
+def sort_risk_sets(
+    time: Floats, event: Flags, included: Flags, strata: Codes | None = None
+) -> RiskSets:
     """Sort trials given as (trials, patients) arrays, within strata if there are any."""
+    sizes = np.count_nonzero(included, axis=1)
+    if sizes.min() < time.shape[1]:
+        time = np.where(included, time, -np.inf)
     order = np.argsort(-time, axis=1)
-    ranks = _rank_times(time, order)
+    ranks = _rank_times(time, order, sizes)
     if strata is None:
         strata = np.zeros(time.shape, np.uint32)
     else:

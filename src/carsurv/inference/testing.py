@@ -34,7 +34,7 @@ def _resample(wanted: Wanted) -> dict[tuple[Resampler, Request], Floats]:
 def _nothing_to_compare(comparison: Comparison) -> dict[Failure, Flags]:
     treated = np.count_nonzero(comparison.treated, axis=1)
     return {
-        Failure.ONE_ARM: (treated == 0) | (treated == comparison.treated.shape[1]),
+        Failure.ONE_ARM: (treated == 0) | (treated == comparison.trials.sizes),
         Failure.NO_EVENTS: np.count_nonzero(comparison.trials.event, axis=1) == 0,
     }
 

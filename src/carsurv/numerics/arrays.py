@@ -11,3 +11,5 @@ Flags: TypeAlias = NDArray[np.bool_]
 # Unsigned, so that compiled indexing needs no test for a negative index.
 Codes: TypeAlias = NDArray[np.uint32]
 Words: TypeAlias = NDArray[np.uint32]
+# 0 is the control.
+Arms: TypeAlias = NDArray[np.uint8]

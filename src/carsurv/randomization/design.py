@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from carsurv.common.settings import Label, Number, Settings, mistake
-from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.arrays import Arms, Codes, Flags, Words
 from carsurv.numerics.columns import padded
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.randomization.strata import Strata
@@ -78,10 +78,14 @@ class Design(Settings):
         self._assign(padded(strata) if strata.ndim == 2 else strata, levels, whole, treated)
         return treated[:, : words.shape[1]]
 
-    def assign_trials(self, strata: Strata, words: Words) -> Flags:
-        """Assign each trial of a batch once: (trials, patients), from words of the transpose."""
+    def assign_trials(self, strata: Strata, words: Words) -> Arms:
+        """Each patient's arm number, (trials, patients), from words of the transposed shape."""
         treated = self.assign(strata.codes.T, strata.levels, words)
-        return np.ascontiguousarray(treated.T)
+        return np.ascontiguousarray(treated.T).view(np.uint8)
+
+    def for_pair(self, arm: int) -> "Design":
+        """The two-arm design that stands for this one when `arm` is compared with the control."""
+        return self
 
     def allocation_parts(self) -> tuple[int, int]:
         """The allocation as (treated parts, all parts) in lowest terms."""

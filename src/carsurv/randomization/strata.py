@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from carsurv.numerics.arrays import Codes
+from carsurv.numerics.arrays import Codes, Integers
 
 # Up to this many possible strata, keeping the empty ones is cheaper than sorting to find them.
 _FEW = 1024
@@ -56,9 +56,9 @@ class Strata:
     def count(self) -> int:
         return len(self.levels)
 
-    def of_trial(self, trial: int) -> "Strata":
-        """One trial's strata, never more of them than it has patients."""
-        codes = self.codes[trial : trial + 1]
+    def of_trial(self, trial: int, patients: Integers) -> "Strata":
+        """The strata of some patients of one trial, never more of them than those patients."""
+        codes = self.codes[trial].take(patients)[None]
         if self.count <= codes.size:
             return Strata(codes, self.levels)
         present, inverse = np.unique(codes, return_inverse=True)

@@ -30,9 +30,8 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
         for variance in {each.resampler: each for each in resampled}.values():
             nanoseconds += resamples * (share * variance.nanoseconds(fit) + design)
         calls += 3 + len(tests)
-    # A cut leaves trials of unequal sizes, which are analysed in smaller batches.
-    batch = 4 if case.analysis and case.entry_time else batch_size(n, resamples)
-    return replicates * n * nanoseconds * 1e-9 + math.ceil(replicates / batch) * calls * 4e-5
+    batches = math.ceil(replicates / batch_size(n, resamples))
+    return replicates * n * nanoseconds * 1e-9 + batches * calls * 4e-5
 
 
 def megabytes_for(cells: Sequence[Cell]) -> int:

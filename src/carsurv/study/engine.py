@@ -1,17 +1,22 @@
-"""The simulation itself: cells and replicate numbers in, each replicate's statistics out."""
+"""The simulation itself: cells and replicate numbers in, each replicate's statistics out.
 
-from collections.abc import Iterator, Sequence
+A batch goes through the stages patients, assignment, follow-up, cut, comparison and test. It
+keeps one width throughout; a stage that leaves patients out does so with a mask.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
-from carsurv.cases.patients import Outcomes, Patients
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.result import ALTERNATIVES, Failure, Result
-from carsurv.inference.test import Test
+from carsurv.cases.cut import CutData, cut, planned_look
+from carsurv.cases.follow_up import FollowUp, follow_up
+from carsurv.cases.patients import Patients
+from carsurv.inference.comparison import compare
+from carsurv.inference.result import Failure, Result
 from carsurv.inference.testing import run_tests
-from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.arrays import Arms, Floats, Integers
 from carsurv.numerics.lane_arrays import WIDE
 from carsurv.study.cells import Cell
 
@@ -21,7 +26,7 @@ _VALUES_IN_BATCH = 48_000
 
 @dataclass(frozen=True)
 class Replicates:
-    """Some replicates of one cell. Each array is (replicates,)."""
+    """Some replicates of one cell, at one look and for one arm. Each array is (replicates,)."""
 
     cell: Cell
     numbers: Integers
@@ -29,6 +34,9 @@ class Replicates:
     events: Floats
     duration: Floats
     results: dict[str, Result]
+    look: int = 1
+    arm: int = 1
+    """The arm that is compared with the control, which is arm 0."""
 
 
 def batch_size(n: int, resamples: int = 0) -> int:
@@ -36,46 +44,36 @@ def batch_size(n: int, resamples: int = 0) -> int:
     return size if size < len(WIDE) else size - size % len(WIDE)
 
 
-def _unanalysed(test: Test, failure: Integers) -> Result:
-    """A result that holds the data's own failures, to be filled in for the other trials."""
-    sides = ALTERNATIVES if test.variance.has_pvalues else ()
-    pvalues = {side: np.full(len(failure), np.nan) for side in sides}
-    return Result(np.full(len(failure), np.nan), failure.astype(np.int8), pvalues)
+def _follow_cells(
+    patients: Patients, theta: float, cells: Iterable[Cell], arms: dict[str, Arms]
+) -> Iterator[tuple[FollowUp, list[Cell]]]:
+    """Each follow-up, with the run of cells that have it in common."""
+    first, *others = cells
+    shared, sharing = follow_up(patients, theta, arms[first.design_name]), [first]
+    for cell in others:
+        followed = follow_up(patients, theta, arms[cell.design_name])
+        if not followed.same_as(shared):
+            yield shared, sharing
+            shared, sharing = followed, []
+        sharing.append(cell)
+    yield shared, sharing
 
 
-def _analyse(
-    patients: Patients,
-    outcomes: Outcomes,
-    cells: list[Cell],
-    arms: dict[str, Flags],
-    resamples: int,
+def _test_cells(
+    data: CutData, cells: list[Cell], arms: dict[str, Arms], resamples: int
 ) -> Iterator[Replicates]:
-    """Test the cells that have these outcomes in common."""
-    failure = outcomes.failure.copy()
-    failure[(failure == Failure.NONE) & (outcomes.enrolled < 2)] = Failure.ONE_ARM
-    results = [
-        {name: _unanalysed(test, failure) for name, test in cell.tests.items()} for cell in cells
-    ]
-    usable = failure == Failure.NONE
-    # Kernels take trials of one size, and a cut can leave different numbers enrolled.
-    for size in np.unique(outcomes.enrolled[usable]):
-        rows = np.flatnonzero(usable & (outcomes.enrolled == size))
-        trials = patients.trials(outcomes, rows, resamples)
-        treated = {name: each[:, :size].take(rows, axis=0) for name, each in arms.items()}
-        found = run_tests(
-            [(Comparison(trials, c.design, treated[c.design_name]), c.tests) for c in cells]
-        )
-        for whole, part in zip(results, found, strict=True):
-            for test, result in part.items():
-                whole[test].statistic[rows] = result.statistic
-                whole[test].failure[rows] = result.failure
-                for side, pvalue in result.pvalues.items():
-                    whole[test].pvalues[side][rows] = pvalue
-    observed = outcomes.failure == Failure.NONE
-    events = np.where(observed, np.count_nonzero(outcomes.event, axis=1), np.nan)
-    duration = np.where(observed, outcomes.duration, np.nan)
-    for cell, own in zip(cells, results, strict=True):
-        yield Replicates(cell, patients.replicates, outcomes.enrolled, events, duration, own)
+    trials = data.trials(resamples)
+    found = run_tests([(compare(trials, c.design, arms[c.design_name]), c.tests) for c in cells])
+    observed, enrolled = data.failure == Failure.NONE, np.count_nonzero(data.entered, axis=1)
+    events = np.where(observed, np.count_nonzero(data.event, axis=1), np.nan)
+    duration = np.where(observed, data.date, np.nan)
+    failures = np.where(observed & (enrolled < 2), Failure.ONE_ARM, data.failure)
+    for failure in np.unique(failures[failures != Failure.NONE]):
+        for results in found:
+            for result in results.values():
+                result.failing(failures == failure, Failure(failure))
+    for cell, results in zip(cells, found, strict=True):
+        yield Replicates(cell, data.patients.replicates, enrolled, events, duration, results)
 
 
 def simulate(
@@ -83,7 +81,7 @@ def simulate(
 ) -> Iterator[Replicates]:
     """Simulate replicates `start` to `stop` − 1 of cells with one scenario and one n.
 
-    Designs under which the outcomes come out identical, as at θ = 0, share their fits.
+    Designs under which the follow-up comes out identical, as at θ = 0, share their fits.
     """
     # After freeing one large block, glibc stops returning each batch's arrays to the system.
     np.empty(30_000_000, np.uint8)
@@ -94,14 +92,7 @@ def simulate(
     for first in range(start, stop, size):
         patients = Patients(scenario, seed, n, np.arange(first, min(first + size, stop)))
         arms = {name: patients.assign(design) for name, design in designs.items()}
+        look = planned_look(patients)
         for theta, same_theta in groupby(by_theta, key=lambda cell: cell.theta):
-            shared: Outcomes | None = None
-            sharing: list[Cell] = []
-            for cell in same_theta:
-                outcomes = patients.observe(theta, arms[cell.design_name])
-                if shared is not None and not outcomes.same_as(shared):
-                    yield from _analyse(patients, shared, sharing, arms, resamples)
-                    sharing = []
-                shared = outcomes
-                sharing.append(cell)
-            yield from _analyse(patients, outcomes, sharing, arms, resamples)
+            for followed, sharing in _follow_cells(patients, theta, same_theta, arms):
+                yield from _test_cells(cut(followed, look), sharing, arms, resamples)

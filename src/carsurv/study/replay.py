@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from carsurv.cases.cut import cut, planned_look
 from carsurv.cases.expressions import Call, Expression, Name
+from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.inference.result import Result
 from carsurv.study.cells import Cell
@@ -23,12 +25,12 @@ class Replay(NamedTuple):
 def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
     case = cell.scenario.case
     patients = Patients(cell.scenario, seed, cell.n, np.array([replicate]))
-    treated = patients.assign(cell.design)
-    outcomes = patients.observe(cell.theta, treated)
-    time, event = outcomes.time[0], outcomes.event[0]
+    arms = patients.assign(cell.design)
+    data = cut(follow_up(patients, cell.theta, arms), planned_look(patients))
+    time, event = data.time[0], data.event[0]
     # A patient who is never censored and never has the event outlasts all the others.
     time = np.where(np.isfinite(time), time, time[np.isfinite(time)].max(initial=0))
-    columns = {"patient": np.arange(1, cell.n + 1), "treated": treated[0] * 1}
+    columns = {"patient": np.arange(1, cell.n + 1), "treated": arms[0].astype(int)}
     columns |= {"time": time, "event": event * 1}
     if case.entry_time is not None:
         columns["entry"] = patients.entry[0]
@@ -58,6 +60,4 @@ def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
         name = column_for(term, f"term_{k}", values)
         covariates.append(f"factor({name})" if term.is_factor else name)
     [stored] = simulate([cell], seed, resamples, replicate, replicate + 1)
-    return Replay(
-        pd.DataFrame(columns).head(outcomes.enrolled[0]), strata, covariates, stored.results
-    )
+    return Replay(pd.DataFrame(columns)[data.entered[0]], strata, covariates, stored.results)

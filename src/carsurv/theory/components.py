@@ -10,6 +10,8 @@ import numpy as np
 from pydantic_core import PydanticCustomError
 
 from carsurv.cases.case import Scenario
+from carsurv.cases.cut import cut, planned_look
+from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.probe import Probe
 from carsurv.inference.moments import residual_moments
@@ -48,13 +50,13 @@ class Components(NamedTuple):
 
 def _section(patients: Patients, event_scale: float, steps: tuple[float, float]) -> Floats:
     """The components of one section, (models, components)."""
-    treated, planned = patients.assign(Simple()), patients.shape[1]
+    arms, planned = patients.assign(Simple()), patients.shape[1]
     trials = {}
     for theta in dict.fromkeys((0.0, *steps)):
-        outcomes = patients.observe(theta, treated, event_scale)
-        if outcomes.failure[0] or not outcomes.event.any() or outcomes.enrolled[0] < 2:
+        data = cut(follow_up(patients, theta, arms), planned_look(patients, event_scale))
+        if data.failure[0] or not data.event.any() or data.entered.sum() < 2:
             raise NoTheory("a large trial of this case cannot be analysed")
-        trials[theta] = patients.trials(outcomes, np.arange(1))
+        trials[theta] = data.trials()
     rows = []
     for model in MODELS:
         null = trials[0.0]
@@ -64,7 +66,7 @@ def _section(patients: Patients, event_scale: float, steps: tuple[float, float])
         # Less the squared standard errors, so that a right model gives 0 on average.
         between = (size * mean**2 - variance).sum() + variance.mean(where=size > 0)
         residuals = [trials[theta].fit(model).residuals[0] for theta in steps]
-        low, high = (each[treated[0, : len(each)]].sum() for each in residuals)
+        low, high = (each[arms[0] == 1].sum() for each in residuals)
         total = (size * mean**2 + (size - 1) * variance).sum()
         drift = (high - low) / (steps[1] - steps[0])
         rows.append([(total - between) / 4, between / 4, null.event.sum() / 4, drift])

@@ -8,8 +8,8 @@ from typing import Any
 from harness import CARSURV, Usage, measure, show
 
 from carsurv.pipeline.startup import WORKER
+from carsurv.store.coverage import plan_study
 from carsurv.study.model import StudyFile
-from carsurv.study.store import plan_study
 
 CLOSED = ["logrank", "logrank_calibrated", "score_robust", "score_calibrated", "wald_model"]
 RESAMPLING = ["score_bootstrap", "score_design"]

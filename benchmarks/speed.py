@@ -28,8 +28,8 @@ from carsurv.inference import bootstrap
 from carsurv.numerics import streams
 from carsurv.pipeline.simulation_steps import simulate
 from carsurv.randomization import coin, minimization, permuted_block, urn
+from carsurv.simulation.jobs import Job, Piece
 from carsurv.study.cells import Cell
-from carsurv.study.jobs import Job, Piece
 from carsurv.study.loading import load_study_file
 
 ROUNDS, N, RESAMPLES = 21, 500, 200

@@ -12,11 +12,11 @@ import pytest
 from support import COLUMNS, DATA
 
 import carsurv
+from carsurv.simulation.imbalance import imbalance_variances
+from carsurv.simulation.summary import read_summary, simulate_study
 from carsurv.study.grid import scenarios
-from carsurv.study.imbalance import imbalance_variances
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import Imbalance
-from carsurv.study.summary import read_summary, simulate_study
 from carsurv.theory.components import estimate_components
 
 RELEASED = DATA / "released"

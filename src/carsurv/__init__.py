@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from carsurv.randomization.permuted_block import PermutedBlock
     from carsurv.randomization.simple import Simple
     from carsurv.randomization.urn import Urn
-    from carsurv.study.store import read_replicates
-    from carsurv.study.summary import run_study
+    from carsurv.simulation.summary import run_study
+    from carsurv.store.coverage import read_replicates
 
 __all__ = [
     "Analysis",
@@ -41,8 +41,8 @@ _MODULES = {
     "randomize": "analysis.randomize",
     "Analysis": "analysis.result",
     "InputError": "common.errors",
-    "read_replicates": "study.store",
-    "run_study": "study.summary",
+    "read_replicates": "store.coverage",
+    "run_study": "simulation.summary",
 }
 
 

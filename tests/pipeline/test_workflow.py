@@ -15,8 +15,8 @@ import pytest
 from support import CARSURV, ROOT, carsurv, small_study
 
 from carsurv import run_study
+from carsurv.simulation.summary import read_summary
 from carsurv.study.loading import load_study_file
-from carsurv.study.summary import read_summary
 
 
 def stamps(folder, pattern="*.parquet"):

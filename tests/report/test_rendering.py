@@ -14,8 +14,8 @@ from carsurv.report.rate_tables import rate_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Rate
 from carsurv.report.theory_tables import StudyTheory
+from carsurv.simulation.summary import csv_text, read_summary, simulate_study, summarize
 from carsurv.study.model import StudyFile
-from carsurv.study.summary import csv_text, read_summary, simulate_study, summarize
 
 AWKWARD = r"[a](b) <script>x=1</script> $\frac{ 5% & _b_ *c* | `d` #~^ \input{x} θ≤ é 中"
 

@@ -9,14 +9,14 @@ from support import COLUMNS, DATA
 
 from carsurv import InputError
 from carsurv.trials.files import read_file
-from carsurv.trials.trial import Columns, read_trial
+from carsurv.trials.trial import ColumnRoles, read_trial
 
 CLEAN = pd.read_csv(DATA / "tied.csv")
 TEXT = (DATA / "tied.csv").read_text()
 
 
 def read(path, sheet=None, decimal=None, **changes):
-    columns = Columns(**COLUMNS | changes)
+    columns = ColumnRoles(**COLUMNS | changes)
     return read_trial(read_file(path, columns.names, sheet, decimal), columns)
 
 

@@ -20,7 +20,7 @@ from carsurv.inference.trials import Resampling, Trials
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.trials.source import Source
-from carsurv.trials.trial import Columns, Trial, read_trial
+from carsurv.trials.trial import ColumnRoles, Trial, read_trial
 
 
 def _test_result(test: Test, result: Result, design: Design, options: Options) -> TestResult:
@@ -80,7 +80,9 @@ def _assumptions(
     return notes
 
 
-def analyze_source(source: Source, columns: Columns, design: Design, options: Options) -> Analysis:
+def analyze_source(
+    source: Source, columns: ColumnRoles, design: Design, options: Options
+) -> Analysis:
     chosen = named_tests(options.tests, design)
     trial = read_trial(source, columns)
     tests = chosen or named_tests(default_tests(design, trial), design)
@@ -168,7 +170,7 @@ def analyze(
     InputError
         If the data or the arguments have a mistake, or could be read in two ways.
     """
-    columns = Columns(
+    columns = ColumnRoles(
         time=time,
         treatment=treatment,
         control=control,

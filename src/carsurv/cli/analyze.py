@@ -88,12 +88,12 @@ def analyze(
     from carsurv.analysis.analyze import analyze_source
     from carsurv.analysis.options import Options, fitting_design
     from carsurv.trials.files import read_file
-    from carsurv.trials.trial import Columns
+    from carsurv.trials.trial import ColumnRoles
 
     mark: Any = decimal
     if mark not in (None, ".", ","):
         raise InputError(f"--decimal: give . or , but not {decimal!r}")
-    columns = Columns(
+    columns = ColumnRoles(
         time=time,
         treatment=treatment,
         control=control,

@@ -24,9 +24,9 @@ def replay(
     from carsurv.common.files import write_text
     from carsurv.common.text import columns_text
     from carsurv.inference.result import Failure
+    from carsurv.simulation.replay import replay as replay_cell
     from carsurv.study.cells import Cell
     from carsurv.study.loading import choose, load_study_file
-    from carsurv.study.replay import replay as replay_cell
     from carsurv.study.selection import choose_number, choose_scenario
 
     file = load_study_file(path)

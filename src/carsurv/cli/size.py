@@ -51,9 +51,9 @@ def size(
     """Find the number of patients that reaches a power, for each design and test."""
     from carsurv.inference.registry import TESTS
     from carsurv.report.results import level_text
+    from carsurv.simulation.sizing import Sizer
     from carsurv.study.loading import choose, load_study_file
     from carsurv.study.selection import choose_effect, choose_scenario
-    from carsurv.study.sizing import Sizer
 
     file = load_study_file(path)
     name = choose("study", study_name, list(file.studies))

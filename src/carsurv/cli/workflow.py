@@ -48,9 +48,9 @@ def check(path: StudyPath) -> None:
     """Validate a study file, and print its cells and a rough run time."""
     from carsurv.common.errors import listing
     from carsurv.common.settings import number_text
+    from carsurv.store.coverage import plan_study
     from carsurv.study.grid import count_cells, scenarios
     from carsurv.study.loading import load_study_file
-    from carsurv.study.store import plan_study
 
     file, total = load_study_file(path), 0.0
     for name, study in file.studies.items():

@@ -24,10 +24,10 @@ from carsurv.pipeline.layout import (
     summary_of,
     task_of,
 )
-from carsurv.study.asymptotics import samples
-from carsurv.study.cost import megabytes_for
+from carsurv.simulation.asymptotics import samples
+from carsurv.simulation.cost import megabytes_for
+from carsurv.store.coverage import INDEX, Inventory, plan_study
 from carsurv.study.model import Imbalance, StudyFile
-from carsurv.study.store import INDEX, Inventory, plan_study
 
 PAPER_TABLES = ("table1", "table2")
 PAPER_STUDIES = (*PAPER_TABLES, "figure1", "figure2", "figure3", "figure4")
@@ -120,7 +120,7 @@ def _add_imbalance(tasks: Tasks, file: StudyFile, imbalance: Imbalance) -> None:
         "n": imbalance.n,
         "replicates": imbalance.replicates,
         "seed": file.seed,
-        "code": source_digest("carsurv.study.imbalance", type(design).__module__),
+        "code": source_digest("carsurv.simulation.imbalance", type(design).__module__),
     }
     summary, folder = summary_of("imbalance"), RESULTS / "imbalance"
     seconds = sum(imbalance.n) * imbalance.replicates * 2e-7

@@ -6,20 +6,20 @@ from typing import Any
 import pandas as pd
 
 from carsurv.common.files import write_text
+from carsurv.paper.conclusions_page import conclusions_text
+from carsurv.paper.evidence import Evidence
+from carsurv.paper.reproduction import reproduction_text
 from carsurv.pipeline.layout import FIGURES, REPLICATES, RESULTS, THEORY_SAMPLES, summary_of
 from carsurv.report import latex, markdown
 from carsurv.report.page import page_text
-from carsurv.report.paper.conclusions_page import conclusions_text
-from carsurv.report.paper.evidence import Evidence
-from carsurv.report.paper.reproduction import reproduction_text
 from carsurv.report.rate_tables import imbalance_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Table
 from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
-from carsurv.study.asymptotics import read_theories
+from carsurv.simulation.asymptotics import read_theories
+from carsurv.simulation.summary import csv_text, read_summary
+from carsurv.store.coverage import read_replicates
 from carsurv.study.model import StudyFile
-from carsurv.study.store import read_replicates
-from carsurv.study.summary import csv_text, read_summary
 
 
 def _results(file: StudyFile, study: str) -> StudyResults:

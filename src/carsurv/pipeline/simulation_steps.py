@@ -8,13 +8,13 @@ from carsurv.common.files import write_text
 from carsurv.inference.registry import TESTS
 from carsurv.pipeline.layout import REPLICATES
 from carsurv.randomization.registry import validate_design
-from carsurv.study import asymptotics, engine, summary
+from carsurv.simulation import asymptotics, engine, summary
+from carsurv.simulation.imbalance import imbalance_variances
+from carsurv.simulation.jobs import Job
+from carsurv.store.coverage import plan_study, read_spans, write_index
+from carsurv.store.replicate_files import read_contents, run_job
 from carsurv.study.cells import Cell
-from carsurv.study.imbalance import imbalance_variances
-from carsurv.study.jobs import Job
 from carsurv.study.model import StudyFile
-from carsurv.study.replicate_files import read_contents, run_job
-from carsurv.study.store import plan_study, read_spans, write_index
 
 Data = dict[str, Any]
 

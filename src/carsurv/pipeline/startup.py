@@ -70,9 +70,9 @@ def _study_path(workflow: Any) -> Path:
 def _make_plan(workflow: Any) -> None:
     from carsurv.numerics.compiler import cache_folder, is_writable
     from carsurv.pipeline.plan import plan_tasks
-    from carsurv.study.asymptotics import is_whole
+    from carsurv.simulation.asymptotics import is_whole
+    from carsurv.store.coverage import take_inventory
     from carsurv.study.loading import load_study_file
-    from carsurv.study.store import take_inventory
 
     file = load_study_file(_study_path(workflow))
     _claim_folder()

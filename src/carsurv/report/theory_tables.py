@@ -9,8 +9,8 @@ from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
 from carsurv.report.results import Level, StudyResults, level_text
 from carsurv.report.table import Entry, Table
-from carsurv.study.asymptotics import LargeSample, Theory, sample_n
-from carsurv.study.summary import Row
+from carsurv.simulation.asymptotics import LargeSample, Theory, sample_n
+from carsurv.simulation.summary import Row
 from carsurv.theory.components import Components
 from carsurv.theory.limits import Estimate, efficacy, limit_under, rejection_rate, with_error
 

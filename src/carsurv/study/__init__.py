@@ -1,1 +1,1 @@
-"""A study file in, replicates and their summaries out."""
+"""The study file: its keys, its checks, and the grid of cells that it stands for."""

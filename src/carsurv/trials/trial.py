@@ -28,7 +28,7 @@ SUBJECT, ENDPOINT = "USUBJID", "PARAMCD"
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnRoles:
     """Which columns to use and how, as `analyze` documents them."""
 
     time: str
@@ -82,7 +82,7 @@ class Trial:
     stratum_names: dict[int, str]
     arms: tuple[str, str]
     """The control's label and the treatment's."""
-    columns: Columns
+    columns: ColumnRoles
     notes: list[str]
 
 
@@ -107,7 +107,7 @@ def _select(source: Source, where: Mapping[str, Any]) -> Source:
     return source
 
 
-def _choose_arms(source: Source, columns: Columns) -> tuple[Source, Floats, tuple[str, str]]:
+def _choose_arms(source: Source, columns: ColumnRoles) -> tuple[Source, Floats, tuple[str, str]]:
     """The rows of the two arms, and 1 for treated, 0 for control or NaN for missing."""
     name = columns.treatment
     labels = read_labels(source, name)
@@ -163,7 +163,7 @@ def _stratum_names(strata: Strata, factors: list[tuple[Labels, Floats]]) -> dict
     }
 
 
-def read_trial(source: Source, columns: Columns) -> Trial:
+def read_trial(source: Source, columns: ColumnRoles) -> Trial:
     for name in columns.names:
         source.column(name)
     if source.frame.empty:

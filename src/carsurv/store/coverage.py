@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from carsurv.common.digests import digest
 from carsurv.common.errors import InputError
 from carsurv.common.files import write_text
-from carsurv.study.cells import COORDINATES, Cell
-from carsurv.study.engine import Replicates
-from carsurv.study.grid import cells
-from carsurv.study.jobs import Job, cell_key, group_cells, method_key, pack
-from carsurv.study.model import StudyFile
-from carsurv.study.replicate_files import (
+from carsurv.simulation.engine import Replicates
+from carsurv.simulation.jobs import Job, cell_key, group_cells, method_key, pack
+from carsurv.store.replicate_files import (
     FORMAT,
     DamagedFile,
     read_contents,
     read_parts,
     read_tables,
 )
+from carsurv.study.cells import COORDINATES, Cell
+from carsurv.study.grid import cells
+from carsurv.study.model import StudyFile
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,8 +3,8 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+from carsurv.paper.evidence import Check
 from carsurv.report.markdown import escape, table_text
-from carsurv.report.paper.evidence import Check
 from carsurv.report.table import Entry, Table
 
 VERDICT_RULES = (

@@ -15,8 +15,8 @@ from carsurv.inference.test import Test
 from carsurv.numerics.source import source_digest
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import validate_design
+from carsurv.simulation.cost import seconds_for
 from carsurv.study.cells import Cell
-from carsurv.study.cost import seconds_for
 
 # Snakemake plans a few thousand jobs in seconds; past that, jobs grow longer instead.
 _MOST_JOBS = 2000
@@ -39,7 +39,7 @@ def _design_key(design: Design) -> str:
 
 def cell_key(cell: Cell, seed: int) -> str:
     """Stands for all that a cell's replicates depend on, their tests aside."""
-    engine = source_digest("carsurv.study.engine")
+    engine = source_digest("carsurv.simulation.engine")
     return digest(seed, cell.coordinates, cell.scenario.key, _design_key(cell.design), engine)
 
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from carsurv.inference.variance import Resampled
+from carsurv.simulation.engine import batch_size
 from carsurv.study.cells import Cell
-from carsurv.study.engine import batch_size
 
 
 def _model_size(cell: Cell) -> int:

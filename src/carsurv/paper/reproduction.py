@@ -9,7 +9,7 @@ import pandas as pd
 from carsurv.inference.registry import TESTS
 from carsurv.report.markdown import table_text
 from carsurv.report.table import Entry, Table, symbol_of
-from carsurv.study.summary import read_summary
+from carsurv.simulation.summary import read_summary
 
 _RUNS, _IMBALANCE_RUNS = 10_000, 1000
 # The paper rounds to 0.1 points.

@@ -8,7 +8,7 @@ import numpy as np
 from carsurv.cases.case import Case, Scenario
 from carsurv.cases.patients import Patients
 from carsurv.randomization.design import Design
-from carsurv.study.engine import batch_size
+from carsurv.simulation.engine import batch_size
 
 
 def imbalance_variances(

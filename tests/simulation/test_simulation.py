@@ -4,15 +4,15 @@ from support import ROOT, small_study
 
 from carsurv import analyze, run_study
 from carsurv.inference.registry import TESTS
-from carsurv.report.paper.reproduction import compare_rates
-from carsurv.study import engine
-from carsurv.study.engine import simulate
+from carsurv.paper.reproduction import compare_rates
+from carsurv.simulation import engine
+from carsurv.simulation.engine import simulate
+from carsurv.simulation.replay import replay
+from carsurv.simulation.sizing import Sizer
+from carsurv.simulation.summary import summarize
 from carsurv.study.grid import cells
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import StudyFile
-from carsurv.study.replay import replay
-from carsurv.study.sizing import Sizer
-from carsurv.study.summary import summarize
 
 AWKWARD = {
     "covariates": {

@@ -10,8 +10,8 @@ from carsurv.cases.expressions import Call, Expression, Name
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.inference.result import Result
+from carsurv.simulation.engine import simulate
 from carsurv.study.cells import Cell
-from carsurv.study.engine import simulate
 
 
 class Replay(NamedTuple):

@@ -17,10 +17,10 @@ from carsurv.cases.probe import Probe
 from carsurv.inference.result import Alternative
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
-from carsurv.study.asymptotics import LargeSample, Theory, estimate
+from carsurv.simulation.asymptotics import LargeSample, Theory, estimate
+from carsurv.simulation.engine import simulate
+from carsurv.simulation.summary import Row, Tally
 from carsurv.study.cells import Cell
-from carsurv.study.engine import simulate
-from carsurv.study.summary import Row, Tally
 from carsurv.theory.limits import limit_under, rejection_rate
 
 _LADDER = [round(10 * 1.25**k) for k in range(45)]

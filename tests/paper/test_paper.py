@@ -6,11 +6,11 @@ import pytest
 from scipy.stats import norm
 from support import ROOT
 
-from carsurv.report.paper.conclusions import right_model
-from carsurv.report.paper.conclusions_page import conclusions_text
-from carsurv.report.paper.evidence import Evidence
-from carsurv.report.paper.reproduction import compare_rates, reproduction_text, verdict
-from carsurv.study.summary import read_summary
+from carsurv.paper.conclusions import right_model
+from carsurv.paper.conclusions_page import conclusions_text
+from carsurv.paper.evidence import Evidence
+from carsurv.paper.reproduction import compare_rates, reproduction_text, verdict
+from carsurv.simulation.summary import read_summary
 
 DESIGNS = ["biased_coin", "permuted_block", "urn"]
 NORMAL = norm.ppf((np.arange(4000) + 0.5) / 4000)

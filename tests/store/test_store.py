@@ -3,12 +3,12 @@ import pytest
 from support import DATA, small_study
 
 from carsurv import InputError, read_replicates
-from carsurv.study import replicate_files
+from carsurv.simulation.summary import csv_text, read_summary, simulate_study, summarize
+from carsurv.store import replicate_files
+from carsurv.store.coverage import plan_study, read_spans, take_inventory, write_index
+from carsurv.store.replicate_files import DamagedFile, run_job
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import StudyFile
-from carsurv.study.replicate_files import DamagedFile, run_job
-from carsurv.study.store import plan_study, read_spans, take_inventory, write_index
-from carsurv.study.summary import csv_text, read_summary, simulate_study, summarize
 
 
 def plan(study, folder):

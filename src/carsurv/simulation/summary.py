@@ -13,10 +13,10 @@ import numpy as np
 from carsurv.common.settings import number_text
 from carsurv.inference.result import Alternative, Failure
 from carsurv.numerics.arrays import Floats
+from carsurv.simulation.engine import Replicates, simulate
+from carsurv.simulation.jobs import group_cells
 from carsurv.study.cells import COORDINATES, Cell
-from carsurv.study.engine import Replicates, simulate
 from carsurv.study.grid import cells
-from carsurv.study.jobs import group_cells
 from carsurv.study.loading import choose, load_study_file
 from carsurv.study.model import StudyFile
 

@@ -18,9 +18,9 @@ from carsurv.common.errors import InputError
 from carsurv.common.files import replacing
 from carsurv.inference.result import ALTERNATIVES, Failure, Result
 from carsurv.inference.test import Test
+from carsurv.simulation.engine import Replicates, simulate
+from carsurv.simulation.jobs import Job
 from carsurv.study.cells import COORDINATES, Cell
-from carsurv.study.engine import Replicates, simulate
-from carsurv.study.jobs import Job
 
 FORMAT = 1
 _ROWS_IN_GROUP = 32_768

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from itertools import chain, product
 
-from carsurv.report.paper.evidence import Check, Evidence
-from carsurv.report.paper.verdicts import Claim, Conclusion
+from carsurv.paper.evidence import Check, Evidence
+from carsurv.paper.verdicts import Claim, Conclusion
 
 _STRATIFIED = ["biased_coin", "permuted_block", "urn"]
 _ADAPTIVE = [*_STRATIFIED, "minimization"]

@@ -1,0 +1,1 @@
+"""Cells in; replicates, their summaries and their limits out."""

@@ -8,7 +8,7 @@ from typing import Any
 from harness import CARSURV, Usage, measure, show
 
 from carsurv.pipeline.startup import WORKER
-from carsurv.store.coverage import plan_study
+from carsurv.store.coverage import Inventory, plan_study
 from carsurv.study.model import StudyFile
 
 CLOSED = ["logrank", "logrank_calibrated", "score_robust", "score_calibrated", "wald_model"]
@@ -35,7 +35,7 @@ def study_data(strata: int = 4, covariates: int = 2, **study: Any) -> dict[str, 
 def worker(folder: Path, **settings: Any) -> Usage:
     """Run a whole study as one job of the real worker."""
     file = StudyFile.model_validate(study_data(**settings) | {"job_seconds": 1e9})
-    [job] = plan_study(file, "s", {}).jobs.values()
+    [job] = plan_study(file, "s", Inventory()).jobs.values()
     task = {"step": "simulate", "output": str(folder / "out.parquet"), "job": job.as_data()}
     (folder / "task.json").write_text(json.dumps(task))
     return measure(*WORKER, folder / "task.json")
@@ -65,7 +65,7 @@ def planning(folder: Path) -> None:
     usage = measure(
         *CARSURV, "run", folder / "grid.yaml", "--out", folder / "grid", "--", "--dry-run"
     )
-    jobs = plan_study(StudyFile.model_validate(data), "s", {}).jobs
+    jobs = plan_study(StudyFile.model_validate(data), "s", Inventory()).jobs
     show("A dry run of 10,000 cells", ["Seconds", "Jobs"], [[f"{usage.seconds:.1f}", len(jobs)]])
 
 

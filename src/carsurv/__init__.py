@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from carsurv.randomization.simple import Simple
     from carsurv.randomization.urn import Urn
     from carsurv.simulation.summary import run_study
-    from carsurv.store.coverage import read_replicates
+    from carsurv.store.index import read_replicates
 
 __all__ = [
     "Analysis",
@@ -41,7 +41,7 @@ _MODULES = {
     "randomize": "analysis.randomize",
     "Analysis": "analysis.result",
     "InputError": "common.errors",
-    "read_replicates": "store.coverage",
+    "read_replicates": "store.index",
     "run_study": "simulation.summary",
 }
 

@@ -83,11 +83,12 @@ def test_edits_redo_only_what_they_touch(write_study, tmp_path):
     study["designs"]["blocks"]["label"] = "Renamed"
     write_study(study)
     edit("report/figures.py")
-    edit("inference/bootstrap.py")  # The study does not use it.
+    edit("inference/calibrated.py")
     assert "Simulating" not in finish(path, out, **options)
     assert stamps(out) == replicates and stamps(out, "*.png") != figures
     assert "Renamed" in (out / "results/main/table.md").read_text()
-    edit("inference/calibrated.py")
+    source = checkout / "src/carsurv/inference/calibrated.py"
+    source.write_text(source.read_text().replace("ClassVar[int] = 1", "ClassVar[int] = 2"))
     assert (
         "Simulating main" in carsurv("run", path, "--out", out, "--", "--dry-run", **options).stdout
     )

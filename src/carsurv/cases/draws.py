@@ -27,6 +27,7 @@ class Distribution:
     discrete: bool = False
     named: bool = False
     """Its arguments must be named, because packages disagree on their order or meaning."""
+    version: int = 1
 
 
 def _unit_exponential(u: Floats) -> Floats:

@@ -48,13 +48,13 @@ def check(path: StudyPath) -> None:
     """Validate a study file, and print its cells and a rough run time."""
     from carsurv.common.errors import listing
     from carsurv.common.settings import number_text
-    from carsurv.store.coverage import plan_study
+    from carsurv.store.coverage import Inventory, plan_study
     from carsurv.study.grid import count_cells, scenarios
     from carsurv.study.loading import load_study_file
 
     file, total = load_study_file(path), 0.0
     for name, study in file.studies.items():
-        seconds = sum(job.seconds for job in plan_study(file, name, {}).jobs.values())
+        seconds = sum(job.seconds for job in plan_study(file, name, Inventory()).jobs.values())
         total += seconds
         size = f"{count_cells(file, name):,} cells × {study.replicates:,} replicates"
         print(f"{name}: {size}, about {_duration(seconds)}")

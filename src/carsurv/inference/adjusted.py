@@ -4,7 +4,7 @@ Each arm's derived outcomes are regressed on the working covariates and the stra
 within stratum and arm gives the same fit as indicators would, at a cost linear in the strata.
 """
 
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -126,6 +126,8 @@ def adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -
 
 class AdjustedLogRank(Statistic):
     """The log-rank score and variance, less the parts that baseline data predict."""
+
+    version: ClassVar[int] = 1
 
     method: Literal["adjusted_logrank"] = "adjusted_logrank"
     stratified: bool = False

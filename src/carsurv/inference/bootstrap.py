@@ -5,6 +5,7 @@ residuals do not depend on the assignment, so one refit serves every design.
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -171,6 +172,7 @@ def _resample(requests: Sequence[Request]) -> list[Floats]:
 class Bootstrap(Resampled):
     """The sample variance of U*."""
 
+    version: ClassVar[int] = 1
     name = "bootstrap"
     needs_residuals = True
     follows_arrivals = False

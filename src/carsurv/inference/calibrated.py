@@ -4,6 +4,8 @@ A design with no ν gets ν = 0, as in the paper's first table. That is valid on
 residuals have mean zero in every stratum, that is, under a right model.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from carsurv.inference.moments import group_moments, residual_moments, total
@@ -26,6 +28,7 @@ def _pooled_terms(request: Request) -> Floats:
 class Calibrated(ClosedForm):
     """The paper's variance, from the residuals' mean and variance in each stratum."""
 
+    version: ClassVar[int] = 1
     name = "calibrated"
     needs_residuals = True
     needs_nu = True
@@ -49,6 +52,7 @@ class CalibratedByArm(Calibrated):
     fewer than two patients in an arm has no v, and takes its pooled term instead.
     """
 
+    version: ClassVar[int] = 1
     name = "calibrated_by_arm"
 
     def standardize(self, request: Request) -> Result:

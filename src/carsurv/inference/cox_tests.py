@@ -1,6 +1,6 @@
 """The statistics of the working Cox model, and the variance that trusts that model."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _TRUSTS_THE_MODEL = "valid only if the model is right"
 
 class CoxScore(Statistic):
     """U = Σ I M, with the robust variance π(1 − π) Σ M² of Lin and Wei (1989)."""
+
+    version: ClassVar[int] = 1
 
     method: Literal["score"] = "score"
 
@@ -48,6 +50,8 @@ class CoxScore(Statistic):
 
 class Wald(Statistic):
     """θ̂ over its model-based standard error, written as U = θ̂ I with the variance I."""
+
+    version: ClassVar[int] = 1
 
     method: Literal["wald"] = "wald"
 
@@ -83,6 +87,7 @@ class Wald(Statistic):
 class ModelBased(ClosedForm):
     """The variance Σ μ(1 − μ) over the events."""
 
+    version: ClassVar[int] = 1
     name = "model"
     needs_residuals = True
 

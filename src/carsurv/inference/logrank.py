@@ -1,6 +1,6 @@
 """The log-rank statistic."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.statistic import Assumption, Score, Statistic
@@ -11,6 +11,8 @@ from carsurv.randomization.design import Design
 
 class LogRank(Statistic):
     """Observed less expected events on treatment, with the hypergeometric variance."""
+
+    version: ClassVar[int] = 1
 
     method: Literal["logrank"] = "logrank"
     stratified: bool = False

@@ -4,6 +4,7 @@ They need no ν, so they are valid under every design, minimization included.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -130,6 +131,7 @@ class _Reruns(Resampled):
 class DesignCalibrated(_Reruns):
     """The variance π(1 − π) Σ n_z s²_z + m'Cm − Σ C_zz s²_z / n_z, with C simulated."""
 
+    version: ClassVar[int] = 1
     name = "design"
 
     @property
@@ -150,6 +152,7 @@ class Rerandomization(_Reruns):
     The statistic, U over the root mean square of U*, is for display; the p-values do not use it.
     """
 
+    version: ClassVar[int] = 1
     name = "rerandomization"
     has_pvalues = True
 

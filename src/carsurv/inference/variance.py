@@ -80,6 +80,7 @@ class Resampled(Variance):
 class Usual(ClosedForm):
     """The statistic's own variance, as other programs compute it."""
 
+    version: ClassVar[int] = 1
     name = "usual"
 
     def standardize(self, request: Request) -> Result:

@@ -1,4 +1,4 @@
-"""Digests of source code, which tell when a stored result still holds."""
+"""Digests of source code, which tell when compiled kernels or a drawn table are out of date."""
 
 import hashlib
 import re
@@ -19,16 +19,12 @@ def _read(module: str) -> bytes:
 
 @cache
 def source_digest(*modules: str) -> str:
-    """Digest of some carsurv modules and of all that they import from carsurv.
-
-    Registries are not followed: they import every design or test, and a result depends only on
-    those it used. Callers name these.
-    """
+    """Digest of some carsurv modules and of all that they import from carsurv."""
     found: set[str] = set()
     waiting = list(modules)
     while waiting:
         module = waiting.pop()
-        if module not in found and not module.endswith(".registry") and _read(module):
+        if module not in found and _read(module):
             found.add(module)
             for parent, child in _IMPORT.findall(_read(module)):
                 waiting += [parent.decode(), f"{parent.decode()}.{child.decode()}"]

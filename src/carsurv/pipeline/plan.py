@@ -13,7 +13,7 @@ from typing import Any
 from carsurv.common.digests import digest
 from carsurv.common.files import write_if_changed
 from carsurv.inference.registry import TESTS
-from carsurv.numerics.source import package_digest, source_digest
+from carsurv.numerics.source import package_digest
 from carsurv.pipeline.layout import (
     FIGURES,
     REPLICATES,
@@ -24,11 +24,13 @@ from carsurv.pipeline.layout import (
     summary_of,
     task_of,
 )
+from carsurv.simulation import versions
 from carsurv.simulation.asymptotics import samples
 from carsurv.simulation.cost import megabytes_for
-from carsurv.store.coverage import INDEX, Inventory, plan_study
+from carsurv.store.coverage import Inventory, plan_study
 from carsurv.study.model import Imbalance, StudyFile
 
+INDEX = "index.json"
 PAPER_TABLES = ("table1", "table2")
 PAPER_STUDIES = (*PAPER_TABLES, "figure1", "figure2", "figure3", "figure4")
 CONCLUSION_STUDIES = (*PAPER_STUDIES, "power", "power_bootstrap", "minimization")
@@ -74,7 +76,7 @@ class Tasks:
 def _add_study(tasks: Tasks, file: StudyFile, study: str, inventory: Inventory) -> bool:
     """Add a study's tasks, and tell whether it has anything to simulate."""
     plan, folder = plan_study(file, study, inventory), REPLICATES / study
-    for name, job in plan.jobs.items():
+    for name, job in plan.missing.items():
         cells, start, stop = job.pieces[0]
         more = f", and {len(job.pieces) - 1} more" * (len(job.pieces) > 1)
         tasks.add(
@@ -99,9 +101,9 @@ def _add_study(tasks: Tasks, file: StudyFile, study: str, inventory: Inventory) 
             tasks.add("estimate_theory", output.stem, data, output, about=scenario.name)
 
     data = {"study": study, "file": file.restricted_to(study).as_data(), "code": package_digest()}
-    files = [folder / name for name in plan.files]
+    files = [folder / name for name in plan.jobs]
     tasks.targets += map(str, files)
-    tasks.add("summarize", study, data | {"files": plan.files}, summary_of(study), files)
+    tasks.add("summarize", study, data | {"files": list(plan.jobs)}, summary_of(study), files)
     theories = [THEORY_SAMPLES / sample.file_name for sample in own]
     tasks.add("render", study, data, RESULTS / study / "table.md", [summary_of(study), *theories])
     # Asking for every output brings back one that was deleted.
@@ -109,7 +111,7 @@ def _add_study(tasks: Tasks, file: StudyFile, study: str, inventory: Inventory) 
     others += [FIGURES / f"{study}.{kind}" for kind in ("pdf", "png")]
     others += [RESULTS / "theory" / f"{study}.{kind}" for kind in ("csv", "md")]
     tasks.targets += map(str, others)
-    return bool(plan.jobs)
+    return bool(plan.missing)
 
 
 def _add_imbalance(tasks: Tasks, file: StudyFile, imbalance: Imbalance) -> None:
@@ -120,7 +122,7 @@ def _add_imbalance(tasks: Tasks, file: StudyFile, imbalance: Imbalance) -> None:
         "n": imbalance.n,
         "replicates": imbalance.replicates,
         "seed": file.seed,
-        "code": source_digest("carsurv.simulation.imbalance", type(design).__module__),
+        "code": versions.of_case(imbalance.as_case()) | versions.of_design(design),
     }
     summary, folder = summary_of("imbalance"), RESULTS / "imbalance"
     seconds = sum(imbalance.n) * imbalance.replicates * 2e-7

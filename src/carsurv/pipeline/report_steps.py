@@ -18,7 +18,7 @@ from carsurv.report.table import Table
 from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
 from carsurv.simulation.asymptotics import read_theories
 from carsurv.simulation.summary import csv_text, read_summary
-from carsurv.store.coverage import read_replicates
+from carsurv.store.index import read_replicates
 from carsurv.study.model import StudyFile
 
 

@@ -11,8 +11,9 @@ from carsurv.randomization.registry import validate_design
 from carsurv.simulation import asymptotics, engine, summary
 from carsurv.simulation.imbalance import imbalance_variances
 from carsurv.simulation.jobs import Job
-from carsurv.store.coverage import plan_study, read_spans, write_index
-from carsurv.store.replicate_files import read_contents, run_job
+from carsurv.store.coverage import plan_study, read_spans, take_inventory
+from carsurv.store.index import write_index
+from carsurv.store.replicate_files import run_job
 from carsurv.study.cells import Cell
 from carsurv.study.model import StudyFile
 
@@ -53,9 +54,9 @@ def simulate_imbalance(
 
 def summarize(output: Path, study: str, file: Data, files: list[str]) -> None:
     model, folder = StudyFile.model_validate(file), REPLICATES / study
-    plan = plan_study(model, study, {name: read_contents(folder / name) for name in files})
-    if plan.jobs:
+    plan = plan_study(model, study, take_inventory(folder / name for name in files))
+    if plan.missing:
         raise OSError("carsurv's code changed during the run; run the same command again")
     rows = summary.summarize(model, study, read_spans(folder, plan.stored))
-    write_index(folder, plan.stored)
+    write_index(folder / "index.json", plan.stored)
     write_text(output, summary.csv_text(rows))

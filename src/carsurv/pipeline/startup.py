@@ -71,7 +71,7 @@ def _make_plan(workflow: Any) -> None:
     from carsurv.numerics.compiler import cache_folder, is_writable
     from carsurv.pipeline.plan import plan_tasks
     from carsurv.simulation.asymptotics import is_whole
-    from carsurv.store.coverage import take_inventory
+    from carsurv.store.coverage import FILE_NAMES, take_inventory
     from carsurv.study.loading import load_study_file
 
     file = load_study_file(_study_path(workflow))
@@ -83,8 +83,8 @@ def _make_plan(workflow: Any) -> None:
     damaged = [path for path in THEORY_SAMPLES.glob("*.json") if not is_whole(path)]
     inventories = {}
     for study in file.studies:
-        inventories[study], own = ({}, []) if afresh else take_inventory(REPLICATES / study)
-        damaged += own
+        inventories[study] = take_inventory([] if afresh else (REPLICATES / study).glob(FILE_NAMES))
+        damaged += [REPLICATES / study / name for name in inventories[study].damaged]
     for path in damaged:
         print(f"{path} is damaged, and will be simulated again.", file=sys.stderr)
         path.unlink()

@@ -1,6 +1,6 @@
 """Efron's (1971) biased coin within strata."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -14,6 +14,7 @@ from carsurv.randomization.virtual_arms import assign_virtual_arms
 class BiasedCoin(Design):
     """Within each stratum, the lagging arm gets probability p."""
 
+    version: ClassVar[int] = 1
     stream_settings = ("p",)
 
     method: Literal["biased_coin"] = "biased_coin"

@@ -13,6 +13,7 @@ from carsurv.randomization.design import Design, threshold
 class BigStick(Design):
     """A fair coin, until a stratum's imbalance reaches a bound and the lagging arm is forced."""
 
+    version: ClassVar[int] = 1
     takes_unequal_allocation: ClassVar[bool] = False
     stream_settings = ("max_imbalance",)
 

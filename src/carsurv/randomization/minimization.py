@@ -107,6 +107,7 @@ class _Marginal(Design):
 class Minimization(_Marginal):
     """Favour the arm that leaves the factors' margins least imbalanced."""
 
+    version: ClassVar[int] = 1
     stream_settings = ()
 
     method: Literal["minimization"] = "minimization"
@@ -115,6 +116,7 @@ class Minimization(_Marginal):
 class HuHu(_Marginal):
     """Minimization that also counts the overall imbalance and that of the patient's stratum."""
 
+    version: ClassVar[int] = 1
     stream_settings = ("overall_weight", "stratum_weight")
 
     method: Literal["hu_hu"] = "hu_hu"

@@ -1,6 +1,6 @@
 """Stratified permuted blocks (Zelen, 1974)."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -40,6 +40,7 @@ def _assign_blocks(
 class PermutedBlock(Design):
     """Within each stratum, blocks that hold the allocation exactly, in random order."""
 
+    version: ClassVar[int] = 1
     stream_settings = ("block_size",)
 
     method: Literal["permuted_block"] = "permuted_block"

@@ -1,6 +1,6 @@
 """Simple randomization."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from carsurv.randomization.design import Design, threshold
 class Simple(Design):
     """An independent coin for each patient."""
 
+    version: ClassVar[int] = 1
     stream_settings = ()
 
     method: Literal["simple"] = "simple"

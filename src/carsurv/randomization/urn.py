@@ -38,6 +38,7 @@ def _assign_from_urn(
 class Urn(Design):
     """Each stratum draws from an urn that gains balls of the arm not drawn."""
 
+    version: ClassVar[int] = 1
     takes_unequal_allocation: ClassVar[bool] = False
     stream_settings = ("s", "omega")
 

@@ -10,7 +10,7 @@ from carsurv.cases.case import Scenario
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.inference.trials import Model
-from carsurv.numerics.source import source_digest
+from carsurv.simulation import versions
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile
 from carsurv.theory.components import Components, NoTheory, estimate_components
@@ -33,8 +33,8 @@ class LargeSample(NamedTuple):
 
     @property
     def file_name(self) -> str:
-        code = source_digest("carsurv.theory.components")
-        return f"{digest(self.scenario.key, self.n, self.seed, self.patients, code)}.json"
+        parts = versions.of_case(self.scenario.case) | {"theory": versions.THEORY}
+        return f"{digest(self.scenario.key, self.n, self.seed, self.patients, parts)}.json"
 
 
 def sample_n(scenario: Scenario, n: int) -> int:

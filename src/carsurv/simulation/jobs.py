@@ -1,19 +1,15 @@
-"""Jobs: which replicates are still missing, and how to pack them into runs of a sensible length."""
+"""Jobs: ranges of replicates, packed into runs of a sensible length."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from carsurv.cases.case import Case, Scenario
-from carsurv.common.digests import digest
 from carsurv.inference.registry import make_test
 from carsurv.inference.test import Test
-from carsurv.numerics.source import source_digest
-from carsurv.randomization.design import Design
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation.cost import seconds_for
 from carsurv.study.cells import Cell
@@ -32,24 +28,6 @@ class Piece(NamedTuple):
     stop: int
 
 
-@cache
-def _design_key(design: Design) -> str:
-    return digest(design.settings(), source_digest(type(design).__module__))
-
-
-def cell_key(cell: Cell, seed: int) -> str:
-    """Stands for all that a cell's replicates depend on, their tests aside."""
-    engine = source_digest("carsurv.simulation.engine")
-    return digest(seed, cell.coordinates, cell.scenario.key, _design_key(cell.design), engine)
-
-
-@cache
-def method_key(test: Test, resamples: int) -> str:
-    """Stands for a test's code and settings."""
-    code = source_digest(type(test.statistic).__module__, type(test.variance).__module__)
-    return digest(test.settings(), code, resamples if test.resamples else 0)
-
-
 @dataclass(frozen=True)
 class Job:
     """The work that fills one replicate file."""
@@ -57,20 +35,6 @@ class Job:
     seed: int
     resamples: int
     pieces: Sequence[Piece]
-
-    @property
-    def contents(self) -> list[dict[str, Any]]:
-        """What each part of the file holds. A part is one cell of one piece."""
-        return [
-            {
-                "key": cell_key(cell, self.seed),
-                "tests": {name: method_key(t, self.resamples) for name, t in cell.tests.items()},
-                "start": piece.start,
-                "stop": piece.stop,
-            }
-            for piece in self.pieces
-            for cell in piece.cells
-        ]
 
     @property
     def seconds(self) -> float:

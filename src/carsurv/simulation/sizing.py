@@ -86,12 +86,13 @@ class Sizer:
     def _rung(self, design: Design, k: int, test: str, tests: dict[str, Test]) -> Row:
         if (design, k, test) not in self._rungs:
             alike = {name: t for name, t in tests.items() if t.resamples == tests[test].resamples}
-            n, tally = _LADDER[k], Tally([self.level])
+            n = _LADDER[k]
             cell = Cell(self._scaled(n), "design", design, n, self.theta, alike)
+            tally = Tally(cell, [self.level])
             count = self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n))
             for batch in simulate([cell], self.seed, self.resamples, 0, count):
                 tally.add(batch)
-            self._rungs |= {(design, k, row["test"]): row for row in tally.rows(cell)}
+            self._rungs |= {(design, k, row["test"]): row for row in tally.rows()}
         return self._rungs[design, k, test]
 
     def find(self, design: Design, test: str, tests: dict[str, Test]) -> Size:

@@ -47,22 +47,24 @@ class _Mean:
 class Tally:
     """One cell's counts, in memory that does not grow with the replicates."""
 
-    def __init__(self, levels: list[tuple[Alternative, float]]) -> None:
-        self._levels = levels
+    def __init__(self, cell: Cell, levels: list[tuple[Alternative, float]]) -> None:
+        self._cell, self._levels = cell, levels
         self._outcomes: dict[str, Any] = defaultdict(lambda: np.zeros(len(Failure), np.int64))
         self._rejections: dict[tuple[str, Alternative, float], int] = defaultdict(int)
         self._events, self._duration = _Mean(), _Mean()
 
     def add(self, batch: Replicates) -> None:
-        self._events.add(batch.events)
-        self._duration.add(batch.duration)
+        # A replicate's tests may come in separate batches, and its events must count once.
+        if next(iter(self._cell.tests)) in batch.results:
+            self._events.add(batch.events)
+            self._duration.add(batch.duration)
         for test, result in batch.results.items():
             self._outcomes[test] += np.bincount(result.failure, minlength=len(Failure))
             for side, alpha in self._levels:
                 self._rejections[test, side, alpha] += int((result.pvalue(side) <= alpha).sum())
 
-    def rows(self, cell: Cell) -> Iterator[Row]:
-        for test in cell.tests:
+    def rows(self) -> Iterator[Row]:
+        for test in self._cell.tests:
             usable, *failed = counts = self._outcomes[test].tolist()
             reasons = [
                 f"{why.name.lower()}={counts[why]}" for why in Failure if why and counts[why]
@@ -70,7 +72,7 @@ class Tally:
             for side, alpha in self._levels:
                 rejections = self._rejections[test, side, alpha]
                 rate = rejections / usable if usable else math.nan
-                yield dict(zip(COORDINATES, cell.coordinates, strict=True)) | {
+                yield dict(zip(COORDINATES, self._cell.coordinates, strict=True)) | {
                     "test": test,
                     "replicates": usable + sum(failed),
                     "failed": sum(failed),
@@ -86,14 +88,10 @@ class Tally:
 
 
 def summarize(file: StudyFile, study: str, batches: Iterable[Replicates]) -> list[Row]:
-    tallies: dict[Any, Tally] = defaultdict(lambda: Tally(file.levels(study)))
+    tallies = {cell.coordinates: Tally(cell, file.levels(study)) for cell in cells(file, study)}
     for batch in batches:
         tallies[batch.cell.coordinates].add(batch)
-    return [
-        {"study": study} | row
-        for cell in cells(file, study)
-        for row in tallies[cell.coordinates].rows(cell)
-    ]
+    return [{"study": study} | row for tally in tallies.values() for row in tally.rows()]
 
 
 def csv_text(rows: list[Row]) -> str:
@@ -125,9 +123,9 @@ def read_summary(source: Any) -> "pd.DataFrame":
 
 
 def simulate_study(file: StudyFile, study: str) -> Iterator[Replicates]:
-    own = file.studies[study]
-    for piece in group_cells((cell, 0, own.replicates) for cell in cells(file, study)):
-        yield from simulate(piece.cells, file.seed, own.resamples, piece.start, piece.stop)
+    settings = file.studies[study]
+    for piece in group_cells((cell, 0, settings.replicates) for cell in cells(file, study)):
+        yield from simulate(piece.cells, file.seed, settings.resamples, piece.start, piece.stop)
 
 
 def run_study(path: str | PathLike[str], *, study: str | None = None) -> "pd.DataFrame":

@@ -1,39 +1,43 @@
-"""A study's folder of replicate files: what it already holds, and what is left to do."""
+"""What a study's folder already holds, cell by cell and test by test, and what is left to do."""
 
-import json
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
-from os import PathLike
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from carsurv.common.digests import digest
-from carsurv.common.errors import InputError
-from carsurv.common.files import write_text
 from carsurv.simulation.engine import Replicates
-from carsurv.simulation.jobs import Job, cell_key, group_cells, method_key, pack
-from carsurv.store.replicate_files import (
-    FORMAT,
-    DamagedFile,
-    read_contents,
-    read_parts,
-    read_tables,
-)
-from carsurv.study.cells import COORDINATES, Cell
+from carsurv.simulation.jobs import Job, group_cells, pack
+from carsurv.store.keys import key_of_cell, key_of_test
+from carsurv.store.replicate_files import DamagedFile, read_contents, read_parts
+from carsurv.study.cells import Cell
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
 
-if TYPE_CHECKING:
-    import pandas as pd
+FILE_NAMES = "[0-9a-f]" * 16 + ".parquet"
 
-INDEX = "index.json"
-Inventory = dict[str, list[dict[str, Any]]]
-"""The contents of replicate files, by file name."""
+
+@dataclass(frozen=True)
+class Inventory:
+    """A folder's replicate files, by name."""
+
+    whole: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    damaged: list[str] = field(default_factory=list)
+
+
+class Range(NamedTuple):
+    """Replicates `start` to `stop` − 1, and the part of a file that has them, if any has."""
+
+    start: int
+    stop: int
+    file: str = ""
+    part: int = 0
 
 
 class Span(NamedTuple):
-    """Replicates `start` to `stop` − 1 of a cell, and the part of a file that has them."""
+    """A range of replicates of a cell. The cell has only the tests that the range is for."""
 
     cell: Cell
     start: int
@@ -45,104 +49,96 @@ class Span(NamedTuple):
 @dataclass(frozen=True)
 class Plan:
     stored: list[Span]
-    jobs: dict[str, Job]
-    """The missing work, by the name of the file that each job writes."""
+    """The rows that a summary reads."""
+    missing: dict[str, Job]
+    """The work that is left, by the name of the file that each job writes."""
+    finished: dict[str, Job]
+    """For each file that holds anything of use, the job that would simulate that again."""
 
     @property
-    def files(self) -> list[str]:
-        return sorted({span.file for span in self.stored} | self.jobs.keys())
+    def jobs(self) -> dict[str, Job]:
+        return dict(sorted((self.finished | self.missing).items()))
 
 
-def take_inventory(folder: Path) -> tuple[Inventory, list[Path]]:
-    """What the folder's files hold, and which of them are damaged."""
-    inventory, damaged = {}, []
-    for path in sorted(folder.glob("[0-9a-f]" * 16 + ".parquet")):
+def take_inventory(paths: Iterable[Path]) -> Inventory:
+    inventory = Inventory()
+    for path in sorted(paths):
         try:
-            inventory[path.name] = read_contents(path)
+            inventory.whole[path.name] = read_contents(path)
         except DamagedFile:
-            damaged.append(path)
-    return inventory, damaged
+            inventory.damaged.append(path.name)
+    return inventory
+
+
+def _cover(offers: list[Range], replicates: int) -> Iterator[Range]:
+    """Take each replicate from one offer. What none has comes back as ranges with no file."""
+    done = 0
+    for offer in sorted(offers, key=lambda offer: (offer.start, -offer.stop, offer.file)):
+        if offer.start > done:
+            yield Range(done, offer.start)
+        if offer.stop > done:
+            yield offer._replace(start=max(done, offer.start))
+            done = offer.stop
+    if done < replicates:
+        yield Range(done, replicates)
+
+
+def _spans(cell: Cell, by_test: dict[str, Iterable[Range]]) -> Iterator[Span]:
+    """Join the tests that have a range in common."""
+    names = defaultdict(list)
+    for name, ranges in by_test.items():
+        for each in ranges:
+            names[each].append(name)
+    for each, together in names.items():
+        yield Span(replace(cell, tests={name: cell.tests[name] for name in together}), *each)
+
+
+def by_file(spans: Iterable[Span]) -> dict[str, list[Span]]:
+    files = defaultdict(list)
+    for span in spans:
+        files[span.file].append(span)
+    return dict(files)
+
+
+def _unused_name(job: Job, inventory: Inventory) -> str:
+    names = (f"{digest(job.as_data(), attempt)}.parquet" for attempt in count())
+    return next(n for n in names if n not in inventory.whole and n not in inventory.damaged)
 
 
 def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Plan:
     """Cover each cell's replicates with stored parts, and make jobs of the gaps."""
-    own = file.studies[study]
-    offers = defaultdict(list)
-    for name, contents in inventory.items():
-        for part, held in enumerate(contents):
-            offers[held["key"]].append((held["start"], -held["stop"], name, part, held["tests"]))
-    stored, gaps = [], []
+    replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
+    held = defaultdict(list)
+    for file_name, contents in inventory.whole.items():
+        for number, part in enumerate(contents):
+            if part["start"] < replicates:
+                offer = Range(part["start"], min(part["stop"], replicates), file_name, number)
+                for name, key in part["tests"].items():
+                    held[part["key"], name, key].append(offer)
+    offered: list[Span] = []
+    chosen: list[Span] = []
     for cell in cells(file, study):
-        wanted = {name: method_key(test, own.resamples) for name, test in cell.tests.items()}
-        done = 0
-        for start, negative_stop, name, part, tests in sorted(offers[cell_key(cell, file.seed)]):
-            stop = min(-negative_stop, own.replicates)
-            if stop > max(done, start) and wanted.items() <= tests.items():
-                if start > done:
-                    gaps.append((cell, done, start))
-                stored.append(Span(cell, max(done, start), stop, name, part))
-                done = stop
-        if done < own.replicates:
-            gaps.append((cell, done, own.replicates))
-    jobs = pack(group_cells(gaps), file.seed, own.resamples, file.job_seconds)
-    return Plan(stored, {f"{digest(job.contents)}.parquet": job for job in jobs})
-
-
-def _by_file(spans: list[Span]) -> dict[str, list[Span]]:
-    files = defaultdict(list)
-    for span in spans:
-        files[span.file].append(span)
-    return files
+        key = key_of_cell(cell, file.seed)
+        offers = {
+            name: held[key, name, key_of_test(t, resamples)] for name, t in cell.tests.items()
+        }
+        offered += _spans(cell, dict(offers))
+        chosen += _spans(cell, {name: _cover(each, replicates) for name, each in offers.items()})
+    gaps = group_cells(span[:3] for span in chosen if not span.file)
+    jobs = pack(gaps, file.seed, resamples, file.job_seconds)
+    return Plan(
+        stored=[span for span in chosen if span.file],
+        missing={_unused_name(job, inventory): job for job in jobs},
+        finished={
+            name: Job(file.seed, resamples, list(group_cells(span[:3] for span in spans)))
+            for name, spans in by_file(offered).items()
+        },
+    )
 
 
 def read_spans(folder: Path, spans: list[Span]) -> Iterator[Replicates]:
-    for name, own in _by_file(spans).items():
-        try:
-            yield from read_parts(folder / name, {s.part: (s.cell, s.start, s.stop) for s in own})
-        except DamagedFile as error:
-            (folder / name).unlink()
-            raise DamagedFile(f"{error} and was removed; run the same command again") from None
-
-
-def write_index(folder: Path, spans: list[Span]) -> None:
-    """Record which rows a summary used. Files of earlier settings may lie beside them."""
-    files = {
-        name: [(span.part, span.start, span.stop, list(span.cell.tests)) for span in own]
-        for name, own in _by_file(spans).items()
-    }
-    write_text(folder / INDEX, json.dumps({"format": FORMAT, "files": files}))
-
-
-def read_replicates(folder: str | PathLike[str]) -> "pd.DataFrame":
-    """Read the replicates behind a study's summary.
-
-    Parameters
-    ----------
-    folder
-        ``results/replicates/<study>`` of a finished run.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each cell and replicate, with each test's statistic in a column of its name and
-        the reason for a missing one in ``<test>_failure``.
-    """
-    import pandas as pd
-
-    index = Path(folder, INDEX)
-    if not index.is_file():
-        raise InputError(
-            f"{index}: no such file; give results/replicates/<study> of a finished run"
-        )
-    frames = []
-    for name, spans in json.loads(index.read_text())["files"].items():
-        read_contents(index.with_name(name))
-        rows = pd.concat(table.to_pandas() for table in read_tables(index.with_name(name)))
-        parts = rows.groupby("part")
-        for part, start, stop, tests in spans:
-            own = parts.get_group(part)
-            columns = [*COORDINATES, "replicate", "patients", "events", "duration"]
-            columns += [c for c in own if c.removesuffix("_failure").split("_p_")[0] in tests]
-            frames.append(own.loc[own["replicate"].between(start, stop - 1), columns])
-    whole = pd.concat(frames).astype(dict.fromkeys(COORDINATES[:3], "category"))
-    return whole.sort_values([*COORDINATES, "replicate"], ignore_index=True)
+    for name, in_file in by_file(spans).items():
+        wanted = defaultdict(list)
+        for span in in_file:
+            wanted[span.part].append(span[:3])
+        yield from read_parts(folder / name, wanted)

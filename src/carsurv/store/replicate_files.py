@@ -20,6 +20,7 @@ from carsurv.inference.result import ALTERNATIVES, Failure, Result
 from carsurv.inference.test import Test
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.simulation.jobs import Job
+from carsurv.store.keys import key_of_cell, key_of_test
 from carsurv.study.cells import COORDINATES, Cell
 
 FORMAT = 1
@@ -37,6 +38,19 @@ def _pvalue_columns(name: str, test: Test) -> dict[Any, str]:
     return {side: f"{name}_p_{side.replace('-', '_')}" for side in sides}
 
 
+def _contents(job: Job) -> list[dict[str, Any]]:
+    return [
+        {
+            "key": key_of_cell(cell, job.seed),
+            "tests": {name: key_of_test(test, job.resamples) for name, test in cell.tests.items()},
+            "start": piece.start,
+            "stop": piece.stop,
+        }
+        for piece in job.pieces
+        for cell in piece.cells
+    ]
+
+
 def _schema(job: Job) -> pa.Schema:
     coordinates = zip(COORDINATES, [_TEXT, _TEXT, _TEXT, pa.int32(), pa.float64()], strict=True)
     fields = [("part", pa.int32()), *coordinates, ("replicate", pa.int32())]
@@ -46,7 +60,7 @@ def _schema(job: Job) -> pa.Schema:
         fields += [
             (column, pa.float64()) for column in _pvalue_columns(test, job.tests[test]).values()
         ]
-    record = {"format": FORMAT, "contents": job.contents, "job": job.as_data()}
+    record = {"format": FORMAT, "contents": _contents(job), "job": job.as_data()}
     return pa.schema(fields, metadata={"carsurv": json.dumps(record)})
 
 
@@ -140,30 +154,30 @@ def _numbers(column: pa.ChunkedArray) -> Any:
     return np.array(codes, np.int8)[array.indices.fill_null(-1).to_numpy()]
 
 
-def read_parts(path: Path, wanted: dict[int, tuple[Cell, int, int]]) -> Iterator[Replicates]:
+def read_parts(path: Path, wanted: dict[int, list[tuple[Cell, int, int]]]) -> Iterator[Replicates]:
     """Stream the replicates `start` to `stop` − 1 of some parts, given as (cell, start, stop)."""
     for table in read_tables(path):
         names = [name for name in table.column_names if name not in COORDINATES]
         columns = {name: _numbers(table[name]) for name in names}
         order = np.argsort(columns["part"], kind="stable")
         parts, firsts = np.unique(columns["part"][order], return_index=True)
-        for part, rows in zip(parts, np.split(order, firsts[1:]), strict=True):
-            if part not in wanted:
-                continue
-            cell, start, stop = wanted[part]
-            numbers = columns["replicate"][rows]
-            rows = rows[(start <= numbers) & (numbers < stop)]
-            results = {
-                test: Result(
-                    columns[test][rows],
-                    columns[f"{test}_failure"][rows],
-                    {
-                        side: columns[name][rows]
-                        for side, name in _pvalue_columns(test, cell.tests[test]).items()
-                    },
+        for part, of_part in zip(parts, np.split(order, firsts[1:]), strict=True):
+            for cell, start, stop in wanted.get(part, []):
+                numbers = columns["replicate"][of_part]
+                rows = of_part[(start <= numbers) & (numbers < stop)]
+                results = {
+                    test: Result(
+                        columns[test][rows],
+                        columns[f"{test}_failure"][rows],
+                        {
+                            side: columns[name][rows]
+                            for side, name in _pvalue_columns(test, cell.tests[test]).items()
+                        },
+                    )
+                    for test in cell.tests
+                }
+                data = (
+                    columns[name][rows] for name in ("replicate", "patients", "events", "duration")
                 )
-                for test in cell.tests
-            }
-            data = (columns[name][rows] for name in ("replicate", "patients", "events", "duration"))
-            numbers, patients, events, duration = data
-            yield Replicates(cell, numbers, patients, events, duration, results)
+                numbers, patients, events, duration = data
+                yield Replicates(cell, numbers, patients, events, duration, results)

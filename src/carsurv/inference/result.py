@@ -34,6 +34,8 @@ class Failure(IntEnum):
         return _REASONS[self]
 
 
+FAILURE_NAMES = [failure.name.lower() for failure in Failure]
+"""As files spell them, by code."""
 _REASONS = {
     Failure.NONE: "",
     Failure.INVALID_DATA: "the case gave an undefined value or a negative time",

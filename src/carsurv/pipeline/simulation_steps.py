@@ -13,7 +13,7 @@ from carsurv.simulation.imbalance import imbalance_variances
 from carsurv.simulation.jobs import Job
 from carsurv.store.coverage import plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
-from carsurv.store.replicate_files import run_job
+from carsurv.store.writing import run_job
 from carsurv.study.cells import Cell
 from carsurv.study.model import StudyFile
 
@@ -54,9 +54,10 @@ def simulate_imbalance(
 
 def summarize(output: Path, study: str, file: Data, files: list[str]) -> None:
     model, folder = StudyFile.model_validate(file), REPLICATES / study
-    plan = plan_study(model, study, take_inventory(folder / name for name in files))
+    inventory = take_inventory(folder / name for name in files)
+    plan = plan_study(model, study, inventory)
     if plan.missing:
         raise OSError("carsurv's code changed during the run; run the same command again")
-    rows = summary.summarize(model, study, read_spans(folder, plan.stored))
+    rows = summary.summarize(model, study, read_spans(folder, inventory, plan.stored))
     write_index(folder / "index.json", plan.stored)
     write_text(output, summary.csv_text(rows))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from carsurv.common.settings import number_text
-from carsurv.inference.result import Alternative, Failure
+from carsurv.inference.result import FAILURE_NAMES, Alternative, Failure
 from carsurv.numerics.arrays import Floats
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.simulation.jobs import group_cells
@@ -67,7 +67,7 @@ class Tally:
         for test in self._cell.tests:
             usable, *failed = counts = self._outcomes[test].tolist()
             reasons = [
-                f"{why.name.lower()}={counts[why]}" for why in Failure if why and counts[why]
+                f"{FAILURE_NAMES[why]}={counts[why]}" for why in Failure if why and counts[why]
             ]
             for side, alpha in self._levels:
                 rejections = self._rejections[test, side, alpha]

@@ -1,17 +1,18 @@
 """What a study's folder already holds, cell by cell and test by test, and what is left to do."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from carsurv.common.digests import digest
+from carsurv.simulation import versions
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.jobs import Job, group_cells, pack
-from carsurv.store.keys import key_of_cell, key_of_test
-from carsurv.store.replicate_files import DamagedFile, read_contents, read_parts
+from carsurv.store.manifest import Manifest, key_of_cell, key_of_test
+from carsurv.store.reading import DamagedFile, read_manifest, read_parts
 from carsurv.study.cells import Cell
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
@@ -23,7 +24,7 @@ FILE_NAMES = "[0-9a-f]" * 16 + ".parquet"
 class Inventory:
     """A folder's replicate files, by name."""
 
-    whole: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    whole: dict[str, Manifest] = field(default_factory=dict)
     damaged: list[str] = field(default_factory=list)
 
 
@@ -64,7 +65,7 @@ def take_inventory(paths: Iterable[Path]) -> Inventory:
     inventory = Inventory()
     for path in sorted(paths):
         try:
-            inventory.whole[path.name] = read_contents(path)
+            inventory.whole[path.name] = read_manifest(path)
         except DamagedFile:
             inventory.damaged.append(path.name)
     return inventory
@@ -83,7 +84,7 @@ def _cover(offers: list[Range], replicates: int) -> Iterator[Range]:
         yield Range(done, replicates)
 
 
-def _spans(cell: Cell, by_test: dict[str, Iterable[Range]]) -> Iterator[Span]:
+def _spans(cell: Cell, by_test: Mapping[str, Iterable[Range]]) -> Iterator[Span]:
     """Join the tests that have a range in common."""
     names = defaultdict(list)
     for name, ranges in by_test.items():
@@ -105,24 +106,36 @@ def _unused_name(job: Job, inventory: Inventory) -> str:
     return next(n for n in names if n not in inventory.whole and n not in inventory.damaged)
 
 
+def _offers(
+    file: StudyFile, study: str, inventory: Inventory
+) -> Iterator[tuple[Cell, dict[str, list[Range]]]]:
+    """Each cell, with the ranges that the files hold of each of its tests."""
+    replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
+    held = defaultdict(list)
+    for file_name, manifest in inventory.whole.items():
+        for number, part in enumerate(manifest.parts):
+            if part.start < replicates:
+                offer = Range(part.start, min(part.stop, replicates), file_name, number)
+                for name, key in part.tests.items():
+                    held[part.cell, name, key].append((offer, manifest))
+    of_cases = {name: versions.of_case(case) for name, case in file.cases.items()}
+    for cell in cells(file, study):
+        key, by_test = key_of_cell(cell, file.seed), {}
+        of_cell = of_cases[cell.scenario.name] | versions.of_design(cell.design)
+        for name, test in cell.tests.items():
+            needed = of_cell | versions.of_test(test)
+            found = held[key, name, key_of_test(test, resamples)]
+            by_test[name] = [offer for offer, manifest in found if manifest.is_current(needed)]
+        yield cell, by_test
+
+
 def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Plan:
     """Cover each cell's replicates with stored parts, and make jobs of the gaps."""
     replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
-    held = defaultdict(list)
-    for file_name, contents in inventory.whole.items():
-        for number, part in enumerate(contents):
-            if part["start"] < replicates:
-                offer = Range(part["start"], min(part["stop"], replicates), file_name, number)
-                for name, key in part["tests"].items():
-                    held[part["key"], name, key].append(offer)
     offered: list[Span] = []
     chosen: list[Span] = []
-    for cell in cells(file, study):
-        key = key_of_cell(cell, file.seed)
-        offers = {
-            name: held[key, name, key_of_test(t, resamples)] for name, t in cell.tests.items()
-        }
-        offered += _spans(cell, dict(offers))
+    for cell, offers in _offers(file, study, inventory):
+        offered += _spans(cell, offers)
         chosen += _spans(cell, {name: _cover(each, replicates) for name, each in offers.items()})
     gaps = group_cells(span[:3] for span in chosen if not span.file)
     jobs = pack(gaps, file.seed, resamples, file.job_seconds)
@@ -136,9 +149,9 @@ def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Plan:
     )
 
 
-def read_spans(folder: Path, spans: list[Span]) -> Iterator[Replicates]:
+def read_spans(folder: Path, inventory: Inventory, spans: list[Span]) -> Iterator[Replicates]:
     for name, in_file in by_file(spans).items():
         wanted = defaultdict(list)
         for span in in_file:
             wanted[span.part].append(span[:3])
-        yield from read_parts(folder / name, wanted)
+        yield from read_parts(folder / name, inventory.whole[name], wanted)

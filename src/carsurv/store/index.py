@@ -4,26 +4,66 @@ Files of earlier settings may lie beside the ones that it names.
 """
 
 import json
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from carsurv.common.errors import InputError
 from carsurv.common.files import write_text
 from carsurv.store.coverage import Span, by_file
-from carsurv.store.replicate_files import FORMAT, read_contents, read_tables
+from carsurv.store.manifest import FORMAT, ROW_COLUMNS
+from carsurv.store.reading import DamagedFile, read_manifest, read_tables
 from carsurv.study.cells import COORDINATES
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+class _Entry(NamedTuple):
+    part: int
+    start: int
+    stop: int
+    tests: list[str]
+
+
 def write_index(path: Path, spans: list[Span]) -> None:
     files = {
-        name: [(span.part, span.start, span.stop, list(span.cell.tests)) for span in in_file]
+        name: [_Entry(s.part, s.start, s.stop, list(s.cell.tests)) for s in in_file]
         for name, in_file in by_file(spans).items()
     }
     write_text(path, json.dumps({"format": FORMAT, "files": files}))
+
+
+def _read_index(path: Path) -> dict[str, list[_Entry]]:
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; give results/replicates/<study> of a finished run")
+    try:
+        index = json.loads(path.read_bytes())
+        newer = index["format"] > FORMAT
+        files = (
+            {} if newer else {n: [_Entry(*e) for e in each] for n, each in index["files"].items()}
+        )
+    except (ValueError, KeyError, TypeError):
+        raise DamagedFile(path) from None
+    if newer:
+        raise InputError(f"{path} was written by a newer carsurv; upgrade to read it")
+    return files
+
+
+def _rows(path: Path, entries: list[_Entry]) -> Iterator["pd.DataFrame"]:
+    import pandas as pd
+
+    manifest = read_manifest(path)
+    parts = pd.concat(table.to_pandas() for table in read_tables(path)).groupby("part")
+    for part, start, stop, tests in entries:
+        # The file was written anew, by a run that did not get as far as the summary.
+        if part >= len(manifest.parts) or not manifest.columns.keys() >= set(tests):
+            raise DamagedFile(path.with_name("index.json"))
+        fields = (each for test, each in manifest.columns.items() if test in tests)
+        columns = [*ROW_COLUMNS[1:], *(column for each in fields for column in each.values())]
+        rows = parts.get_group(part)
+        yield rows.loc[rows["replicate"].between(start, stop - 1), columns]
 
 
 def read_replicates(folder: str | PathLike[str]) -> "pd.DataFrame":
@@ -43,19 +83,11 @@ def read_replicates(folder: str | PathLike[str]) -> "pd.DataFrame":
     import pandas as pd
 
     index = Path(folder, "index.json")
-    if not index.is_file():
-        raise InputError(
-            f"{index}: no such file; give results/replicates/<study> of a finished run"
-        )
-    frames = []
-    for name, spans in json.loads(index.read_text())["files"].items():
-        read_contents(index.with_name(name))
-        rows = pd.concat(table.to_pandas() for table in read_tables(index.with_name(name)))
-        parts = rows.groupby("part")
-        for part, start, stop, tests in spans:
-            own = parts.get_group(part)
-            columns = [*COORDINATES, "replicate", "patients", "events", "duration"]
-            columns += [c for c in own if c.removesuffix("_failure").split("_p_")[0] in tests]
-            frames.append(own.loc[own["replicate"].between(start, stop - 1), columns])
-    whole = pd.concat(frames).astype(dict.fromkeys(COORDINATES[:3], "category"))
-    return whole.groupby([*COORDINATES, "replicate"], observed=True, as_index=False).first()
+    pieces = (_rows(index.with_name(name), spans) for name, spans in _read_index(index).items())
+    whole = pd.concat(frame for frames in pieces for frame in frames)
+    whole = whole.astype(dict.fromkeys(COORDINATES[:3], "category"))
+    whole = whole.drop(columns=[name for name in ("look", "arm") if (whole[name] == 1).all()])
+    keys = [name for name in (*COORDINATES, "replicate", "look", "arm") if name in whole]
+    if whole.duplicated(keys).any():  # A replicate's tests were simulated at different times.
+        return whole.groupby(keys, observed=True, as_index=False).first()
+    return whole.sort_values(keys, ignore_index=True)

@@ -10,21 +10,18 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import DATA, small_study
+from support import small_study
 
-from carsurv import InputError, PermutedBlock, Urn, read_replicates
+from carsurv import PermutedBlock, Urn, read_replicates
 from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.inference.calibrated import Calibrated
 from carsurv.inference.logrank import LogRank
 from carsurv.simulation import versions
-from carsurv.simulation.summary import csv_text, read_summary, simulate_study, summarize
-from carsurv.store import replicate_files
+from carsurv.simulation.summary import csv_text, simulate_study, summarize
 from carsurv.store.coverage import FILE_NAMES, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
-from carsurv.store.keys import key_of_test
-from carsurv.store.replicate_files import DamagedFile, run_job
+from carsurv.store.writing import run_job
 from carsurv.study.cells import COORDINATES
-from carsurv.study.loading import load_study_file
 from carsurv.study.model import StudyFile
 
 TRIO = ["logrank", "logrank_rerandomization", "wald_model"]
@@ -58,7 +55,9 @@ def distinct(done, *positions):
 
 def stored_results(study, folder):
     stored = plan(study, folder).stored
-    rows = summarize(StudyFile.model_validate(study), "main", read_spans(folder, stored))
+    rows = summarize(
+        StudyFile.model_validate(study), "main", read_spans(folder, inventory_of(folder), stored)
+    )
     write_index(folder / "index.json", stored)
     replicates = read_replicates(folder).astype(dict.fromkeys(COORDINATES[:3], str))
     return csv_text(rows), replicates.sort_values([*COORDINATES, "replicate"], ignore_index=True)
@@ -127,9 +126,7 @@ def test_any_history_of_edits_ends_in_the_same_results(tmp_path_factory, history
 def test_a_new_version_discards_only_what_used_the_old(tmp_path, monkeypatch, part, expected):
     complete(small_study(), tmp_path)
     monkeypatch.setattr(part, "version", 2)
-    key_of_test.cache_clear()
     assert distinct(complete(small_study(), tmp_path), 1, 3) == expected
-    key_of_test.cache_clear()
 
 
 def test_a_new_version_of_a_draw(tmp_path, monkeypatch):
@@ -174,25 +171,6 @@ def test_a_lost_chunk_alone_is_made_again(tmp_path):
     assert_same_as_afresh(study, tmp_path)
 
 
-def test_damage_inside_a_file_is_found(tmp_path):
-    study = small_study(replicates=2000)
-    complete(study, tmp_path)
-    [path] = tmp_path.glob("*.parquet")
-    data = bytearray(path.read_bytes())
-    data[len(data) // 2] ^= 1
-    path.write_bytes(data)
-    with pytest.raises(DamagedFile):
-        list(read_spans(tmp_path, plan(study, tmp_path).stored))
-
-
-def test_a_newer_format_is_refused_and_kept(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(replicate_files, "FORMAT", 99)
-        complete(small_study(), tmp_path)
-    with pytest.raises(InputError, match="newer carsurv"):
-        inventory_of(tmp_path)
-
-
 def test_ten_thousand_cells_make_few_jobs(tmp_path):
     study = small_study(
         n={"from": 100, "to": 590, "step": 10},
@@ -207,15 +185,3 @@ def test_ten_thousand_cells_make_few_jobs(tmp_path):
         max(job.seconds for job in jobs) <= 20.5
         and sum(job.seconds for job in jobs) / len(jobs) > 10
     )
-
-
-def test_files_of_format_1_still_open():
-    folder = DATA / "format-1"
-    assert list(load_study_file(folder / "study.yaml").studies) == ["main"]
-    summary, replicates = read_summary(folder / "summary.csv"), read_replicates(folder)
-    rejected = (replicates["logrank"].abs() > 1.959964).groupby(
-        [replicates["design"], replicates["theta"]], observed=True
-    )
-    expected = summary.query("test == 'logrank'").set_index(["design", "theta"])["rejections"]
-    assert rejected.sum().to_dict() == expected.to_dict()
-    assert len(replicates) == len(pd.read_parquet(next(folder.glob("*.parquet")))) == 160

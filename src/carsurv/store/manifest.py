@@ -1,0 +1,96 @@
+"""What a replicate file says of itself. A folder of such files is the whole record of a study.
+
+A row is one replicate of one cell, at one look and for one arm. The columns of `ROW_COLUMNS` name
+it, and each test adds a column for each of its fields. Readers go by the manifest and not by the
+columns' names, so a test may gain fields, such as an estimate, within this format.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+from carsurv.common.digests import digest
+from carsurv.inference.result import ALTERNATIVES
+from carsurv.inference.test import Test
+from carsurv.simulation import versions
+from carsurv.simulation.jobs import Job
+from carsurv.simulation.versions import Versions
+from carsurv.study.cells import COORDINATES, Cell
+
+FORMAT = 2
+METADATA_KEY = b"carsurv"
+ROW_COLUMNS = ("part", *COORDINATES, "replicate", "look", "arm", "patients", "events", "duration")
+PVALUE_FIELDS = {side: f"p_{side.replace('-', '_')}" for side in ALTERNATIVES}
+
+
+class Part(NamedTuple):
+    """Replicates `start` to `stop` − 1 of one cell, with some of its tests."""
+
+    cell: str
+    """From `key_of_cell`."""
+    tests: dict[str, str]
+    """`key_of_test`, by the test's name."""
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Manifest:
+    parts: list[Part]
+    """A row's `part` is a position in this list."""
+    columns: dict[str, dict[str, str]]
+    """For each test, the column of each field: `statistic`, `failure`, and any others."""
+    versions: Versions
+    """Those of the code that wrote the file. One that is not listed was 1."""
+
+    def is_current(self, needed: Versions) -> bool:
+        return all(self.versions.get(part, 1) == version for part, version in needed.items())
+
+
+def key_of_cell(cell: Cell, seed: int) -> str:
+    """Stands for all the settings that a cell's replicates depend on, their tests aside."""
+    return digest(seed, cell.coordinates, cell.scenario.key, cell.design.stream_key())
+
+
+@cache
+def key_of_test(test: Test, resamples: int) -> str:
+    return digest(sorted(test.settings().items()), resamples if test.resamples else 0)
+
+
+def columns_of(tests: dict[str, Test]) -> dict[str, dict[str, str]]:
+    """A column is called `<test>` or `<test>_<field>`, with `_` added while that is taken."""
+    taken, columns = set(ROW_COLUMNS), {}
+    for name, test in tests.items():
+        pvalues = PVALUE_FIELDS.values() if test.variance.has_pvalues else ()
+        fields = {"statistic": name}
+        fields |= {f: f"{name}_{f}" for f in ("failure", *pvalues, *test.statistic.estimates)}
+        for field in fields:
+            while fields[field] in taken:
+                fields[field] += "_"
+            taken.add(fields[field])
+        columns[name] = fields
+    return columns
+
+
+def parts_of(job: Job) -> list[Part]:
+    return [
+        Part(
+            key_of_cell(cell, job.seed),
+            {name: key_of_test(test, job.resamples) for name, test in cell.tests.items()},
+            start,
+            stop,
+        )
+        for cells, start, stop in job.pieces
+        for cell in cells
+    ]
+
+
+def manifest_of(job: Job) -> Manifest:
+    used: Versions = {}
+    for piece in job.pieces:
+        used |= versions.of_case(piece.cells[0].scenario.case)
+        for cell in piece.cells:
+            used |= versions.of_design(cell.design)
+    for test in job.tests.values():
+        used |= versions.of_test(test)
+    return Manifest(parts_of(job), columns_of(job.tests), used)

@@ -1,0 +1,112 @@
+"""Reading replicate files of any format, and telling which are damaged."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from carsurv.common.errors import InputError
+from carsurv.inference.result import FAILURE_NAMES, Result
+from carsurv.simulation.engine import Replicates
+from carsurv.store import format_1, seal
+from carsurv.store.manifest import FORMAT, METADATA_KEY, PVALUE_FIELDS, Manifest, Part
+from carsurv.study.cells import COORDINATES, Cell
+
+
+class DamagedFile(OSError):
+    """A stored file cannot be read. A run makes it again."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} is damaged; running the study again will remake it")
+
+
+def read_tables(path: Path) -> Iterator[pa.Table]:
+    """A file's rows, a group at a time. Call `read_manifest` first, which checks the file."""
+    with path.open("rb") as file:
+        reader = pq.ParquetFile(file, page_checksum_verification=True)
+        for group in range(reader.num_row_groups):
+            table = reader.read_row_group(group, use_threads=False).combine_chunks()
+            for name in {"look", "arm"}.difference(table.column_names):  # Format 1 has neither.
+                table = table.append_column(name, [np.ones(len(table), np.int32)])
+            yield table
+
+
+def _numbers(column: pa.ChunkedArray) -> Any:
+    """A column as numpy, with failures as their codes."""
+    array = column.chunk(0)
+    if not pa.types.is_dictionary(array.type):
+        return array.to_numpy(zero_copy_only=False)
+    codes = [*map(FAILURE_NAMES.index, array.dictionary.to_pylist()), 0]
+    return np.array(codes, np.int8)[array.indices.fill_null(-1).to_numpy()]
+
+
+def _check_rows(path: Path, manifest: Manifest) -> None:
+    """Raise unless a file with no seal can be read throughout, and has the rows that it claims."""
+    starts, stops = np.array([(part.start, part.stop) for part in manifest.parts]).T
+    counts = np.zeros(len(manifest.parts), np.int64)
+    names = [column for fields in manifest.columns.values() for column in fields.values()]
+    for table in read_tables(path):
+        table.select(COORDINATES).validate(full=True)
+        for name in ("patients", "events", "duration", *names):
+            _numbers(table[name])
+        part, replicate = _numbers(table["part"]), _numbers(table["replicate"])
+        expected = (starts[part] <= replicate) & (replicate < stops[part])
+        counts += np.bincount(part[expected], minlength=len(counts))
+    if (counts != stops - starts).any():
+        raise ValueError("rows are missing")
+
+
+def read_manifest(path: Path) -> Manifest:
+    """Check the whole file, and give what it holds."""
+    with path.open("rb") as file:
+        intact = seal.is_intact(file)
+        if intact is False:
+            raise DamagedFile(path)
+        try:
+            metadata = pq.read_metadata(file)
+            record = json.loads(metadata.metadata[METADATA_KEY])
+            if record["format"] == 1:
+                manifest = format_1.manifest_from(record, metadata.schema.names)
+                _check_rows(path, manifest)
+                return manifest
+        except (pa.ArrowException, OSError, LookupError, TypeError, ValueError):
+            raise DamagedFile(path) from None
+    if not intact:  # Every later format has a seal.
+        raise DamagedFile(path)
+    if record["format"] > FORMAT:
+        raise InputError(f"{path} was written by a newer carsurv; upgrade, or use another folder")
+    return Manifest(
+        [Part(*each) for each in record["parts"]], record["columns"], record["versions"]
+    )
+
+
+def _result(fields: dict[str, Any]) -> Result:
+    pvalues = {side: fields.pop(field) for side, field in PVALUE_FIELDS.items() if field in fields}
+    return Result(fields.pop("statistic"), fields.pop("failure"), pvalues, estimates=fields)
+
+
+def read_parts(
+    path: Path, manifest: Manifest, wanted: Mapping[int, Sequence[tuple[Cell, int, int]]]
+) -> Iterator[Replicates]:
+    """Stream the replicates `start` to `stop` − 1 of some parts, given as (cell, start, stop)."""
+    for table in read_tables(path):
+        columns = {n: _numbers(table[n]) for n in table.column_names if n not in COORDINATES}
+        keys = np.array([columns[name] for name in ("part", "look", "arm")])
+        order = np.lexsort(keys[::-1])
+        for alike in np.split(order, 1 + np.flatnonzero(np.diff(keys[:, order]).any(axis=0))):
+            part, look, arm = keys[:, alike[0]].tolist()
+            numbers = columns["replicate"][alike]
+            for cell, start, stop in wanted.get(part, ()):
+                rows = alike[(start <= numbers) & (numbers < stop)]
+                results = {
+                    test: _result({f: columns[c][rows] for f, c in manifest.columns[test].items()})
+                    for test in cell.tests
+                }
+                sizes = (columns[name][rows] for name in ("patients", "events", "duration"))
+                patients, events, duration = sizes
+                kept = columns["replicate"][rows]
+                yield Replicates(cell, kept, patients, events, duration, results, look, arm)

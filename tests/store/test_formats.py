@@ -1,0 +1,151 @@
+import json
+import shutil
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from support import DATA, small_study
+
+from carsurv import InputError, read_replicates, run_study
+from carsurv.inference.cox_tests import CoxScore, Wald
+from carsurv.inference.result import Failure, Result
+from carsurv.inference.test import Test
+from carsurv.simulation.engine import Replicates
+from carsurv.simulation.jobs import Job, Piece
+from carsurv.simulation.summary import csv_text, read_summary, summarize
+from carsurv.store import format_1, writing
+from carsurv.store.coverage import FILE_NAMES, Span, plan_study, read_spans, take_inventory
+from carsurv.store.index import write_index
+from carsurv.store.reading import DamagedFile, read_manifest, read_parts
+from carsurv.store.writing import run_job, write_replicates
+from carsurv.study.grid import cells
+from carsurv.study.loading import load_study_file
+from carsurv.study.model import StudyFile
+
+RELEASED = DATA / "released"
+
+
+def job_of(**changes):
+    return Job(
+        7, 19, [Piece(cells(StudyFile.model_validate(small_study(**changes)), "main"), 0, 5)]
+    )
+
+
+@pytest.mark.parametrize("sample", ["format-1", "format-2"])
+def test_the_sample_of_each_format_opens(sample):
+    folder = DATA / sample
+    summary, replicates = read_summary(folder / "summary.csv"), read_replicates(folder)
+    pd.testing.assert_frame_equal(summary, run_study(folder / "study.yaml"))
+    rejected = (replicates["logrank"].abs() > 1.959964).groupby(
+        [replicates["design"], replicates["theta"]], observed=True
+    )
+    expected = summary.query("test == 'logrank'").set_index(["design", "theta"])["rejections"]
+    assert rejected.sum().to_dict() == expected.to_dict() and len(replicates) == 160
+
+
+def test_both_formats_give_the_same_frame():
+    one, two = (read_replicates(DATA / sample) for sample in ("format-1", "format-2"))
+    pd.testing.assert_frame_equal(one, two, atol=1e-9)
+
+
+def released_plan():
+    file = load_study_file(RELEASED / "study.yaml")
+    inventory = take_inventory((RELEASED / "stored/replicates").glob(FILE_NAMES))
+    return file, inventory, plan_study(file, "everything", inventory)
+
+
+def test_the_releases_files_stand_in_for_a_simulation():
+    file, inventory, plan = released_plan()
+    batches = read_spans(RELEASED / "stored/replicates", inventory, plan.stored)
+    assert not plan.missing
+    expected = (RELEASED / "stored/summary.csv").read_text()
+    assert csv_text(summarize(file, "everything", batches)) == expected
+
+
+def test_but_not_for_a_later_version_or_if_other_code_wrote_them(monkeypatch):
+    monkeypatch.setattr(Wald, "version", 2)
+    monkeypatch.setitem(format_1._TESTS, "logrank", ("logrank", "logrank", "an edited source"))
+    jobs = released_plan()[2].missing.values()
+    assert {test for job in jobs for test in job.tests} == {"wald_model", "logrank"}
+    monkeypatch.setattr(format_1, "_ENGINE", "an edited source")
+    assert not released_plan()[2].stored
+
+
+def test_looks_arms_and_estimates_come_back(tmp_path):
+    class Estimating(CoxScore):
+        estimates = ("estimate", "se")
+
+    # A test may be called what a column is.
+    cell = replace(job_of().pieces[0].cells[0], tests={"events": Test(statistic=Estimating())})
+    rng, numbers, written = np.random.default_rng(1), np.arange(5), {}
+    for look, arm in product((1, 2, 3), (1, 2)):
+        z, estimate, se, events, duration = rng.random((5, 5))
+        result = Result(z, np.zeros(5, np.int8), estimates={"estimate": estimate, "se": se})
+        results = {"events": result.failing(numbers == look, Failure.NO_VARIANCE)}
+        written[look, arm] = Replicates(
+            cell, numbers, numbers + 9, events, duration, results, look, arm
+        )
+    path = tmp_path / "replicates.parquet"
+    write_replicates(Job(7, 19, [Piece([cell], 0, 5)]), [(0, b) for b in written.values()], path)
+
+    read = {(b.look, b.arm): b for b in read_parts(path, read_manifest(path), {0: [(cell, 0, 5)]})}
+    assert read.keys() == written.keys()
+    for key, batch in read.items():
+        np.testing.assert_equal(vars(batch.results["events"]), vars(written[key].results["events"]))
+        np.testing.assert_equal(batch.events, written[key].events)
+    write_index(tmp_path / "index.json", [Span(cell, 0, 5, path.name, 0)])
+    frame = read_replicates(tmp_path).query("look == 3 and arm == 2")
+    np.testing.assert_equal(
+        frame["events_se"].to_numpy(), written[3, 2].results["events"].estimates["se"]
+    )
+
+
+def test_every_flipped_bit_and_every_truncation_is_found(tmp_path):
+    path = tmp_path / "replicates.parquet"
+    run_job(job_of(), path)
+    whole = path.read_bytes()
+    assert len(read_manifest(path).parts) == 4 and len(pq.read_table(path)) == 20
+    for position in range(len(whole)):
+        flipped = bytearray(whole)
+        flipped[position] ^= 1 << position % 8
+        for data in (flipped, whole[:position]) if position % 97 == 0 else (flipped,):
+            path.write_bytes(data)
+            with pytest.raises(DamagedFile):
+                read_manifest(path)
+
+
+def test_a_flipped_bit_in_format_1_is_found_or_harmless(tmp_path):
+    [source] = (RELEASED / "stored/replicates").glob(FILE_NAMES)
+    file, path, whole = released_plan()[0], tmp_path / source.name, source.read_bytes()
+    expected, found = (RELEASED / "stored/summary.csv").read_text(), 0
+    for position in np.random.default_rng(1).integers(len(whole), size=60).tolist():
+        flipped = bytearray(whole)
+        flipped[position] ^= 1 << position % 8
+        path.write_bytes(flipped)
+        inventory = take_inventory([path])
+        if (plan := plan_study(file, "everything", inventory)).missing:
+            found += 1
+        else:
+            batches = read_spans(tmp_path, inventory, plan.stored)
+            assert csv_text(summarize(file, "everything", batches)) == expected
+    assert found > 20
+
+
+def test_a_newer_format_is_refused_and_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "FORMAT", 99)
+    run_job(job_of(), tmp_path / "replicates.parquet")
+    with pytest.raises(InputError, match="newer carsurv"):
+        take_inventory(tmp_path.iterdir())
+    (tmp_path / "index.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(InputError, match="newer carsurv"):
+        read_replicates(tmp_path)
+
+
+def test_a_truncated_index_is_named(tmp_path):
+    index = shutil.copytree(DATA / "format-2", tmp_path / "copy") / "index.json"
+    index.write_bytes(index.read_bytes()[:60])
+    with pytest.raises(OSError, match=r"index\.json is damaged"):
+        read_replicates(index.parent)

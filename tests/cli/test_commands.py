@@ -133,6 +133,31 @@ def test_replay_prints_a_command_that_gives_its_statistics(command, write_study,
     assert all(f"{each['statistic']:.8f}" in output for each in json.loads(again)["tests"].values())
 
 
+def test_replay_replaces_only_an_earlier_replay(command, write_study, tmp_path):
+    included = write_study(small_study(designs="blocks", theta=0), "included.yaml")
+    path = write_study({"include": "included.yaml"})
+    alike = "patient,treated,time,event,age\n1,0,3.5,1,61\n2,1,7.25,0,48\n"
+    users = {"trial.csv": (DATA / "tied.csv").read_bytes(), "alike.csv": alike.encode()}
+    users["trial.xpt"] = (DATA / "adtte.xpt").read_bytes()
+    for name, data in users.items():
+        (tmp_path / name).write_bytes(data)
+    for out in (path, included, *(tmp_path / name for name in users)):
+        before = out.read_bytes()
+        status, _, errors = command("replay", path, "--out", out)
+        assert status == 2 and "not an earlier replay" in errors and out.read_bytes() == before
+    for folder in (".", tmp_path):
+        assert "is a folder" in command("replay", path, "--out", folder)[2]
+
+    out, other = tmp_path / "replay.csv", small_study(designs="blocks", theta=0)
+    other["cases"]["one"]["entry_time"] = "uniform(0, 1)"
+    out.touch()
+    for study, replicate in ((path, 0), (path, 1), (write_study(other, "other.yaml"), 0)):
+        assert command("replay", study, "--replicate", replicate, "--out", out)[0] == 0
+        assert out.read_text() == command("replay", study, "--replicate", replicate)[1]
+    out.write_text(out.read_text() + "My notes\n")
+    assert command("replay", path, "--out", out)[0] == 2
+
+
 def test_size(command, write_study):
     path = write_study(small_study())
     logrank, score = json.loads(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from carsurv.cli.arguments import CaseName, Parameters, StudyName, StudyPath, option
+from carsurv.cli.replay_output import write_replay
 from carsurv.common.errors import InputError
 
 
@@ -21,7 +22,6 @@ def replay(
     out: Annotated[Path | None, option("The CSV file; by default standard output.", "FILE")] = None,
 ) -> None:
     """Write one replicate's trial as CSV, and print its statistics."""
-    from carsurv.common.files import write_text
     from carsurv.common.text import columns_text
     from carsurv.inference.result import Failure
     from carsurv.simulation.replay import replay as replay_cell
@@ -36,14 +36,12 @@ def replay(
     size, effect = int(choose_number("n", n, study.n)), choose_number("theta", theta, study.theta)
     if not 0 <= replicate < study.replicates:
         raise InputError(f"--replicate: {name} has replicates 0 to {study.replicates - 1}")
-    if out and out.exists() and out.samefile(path):
-        raise InputError(f"--out: {out} is the study file")
     tests = file.tests_under(name, design)
     cell = Cell(scenario, design, file.designs[design], size, effect, tests)
     found = replay_cell(cell, file.seed, study.resamples, replicate)
     text = found.data.to_csv(index=False, lineterminator="\n")
     if out:
-        write_text(out, text)
+        write_replay(out, text)
     else:
         sys.stdout.write(text)
 

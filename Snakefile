@@ -1,17 +1,35 @@
 # Runs config/config.yaml, or the study file given by `--config study=FILE`.
 
-from carsurv.pipeline.startup import WORKER, plan_run
+from carsurv.paper import scope
+from carsurv.pipeline import slices
+from carsurv.pipeline.layout import RECEIPTS, STAMP, STATE, WORKER
+from carsurv.pipeline.session import Session
 
-plan = plan_run(workflow)
-
-
-# The replicate files are listed so that committed results alone do not count as done.
-rule all:
-    input:
-        plan.targets,
-    message:
-        "Done. Open results/report.html"
+session = Session(workflow)
+plan = session.plan
+STUDIES = list(plan.file.studies)
 
 
+include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/report.smk"
+include: "workflow/rules/paper.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        tables=expand(rules.render.output.markdown, study=STUDIES),
+        imbalance=with_imbalance(rules.render_imbalance.output.markdown),
+        paper=PAPER_PAGES,
+        page=rules.write_page.output.page,
+    message:
+        "Done. Open {input.page}"
+
+
+onstart:
+    session.begin()
+
+
+onerror:
+    session.explain_failure()

@@ -20,7 +20,8 @@ TURN_SECONDS = 4
 
 def start_stopped(folder: Path, cores: int) -> subprocess.Popen[bytes]:
     command = [*CARSURV, "run", str(PAPER), "--out", str(folder / str(cores)), f"--cores={cores}"]
-    run = subprocess.Popen(command, stderr=subprocess.DEVNULL, process_group=0)
+    silent = subprocess.DEVNULL
+    run = subprocess.Popen(command, stdout=silent, stderr=silent, process_group=0)
     os.killpg(run.pid, signal.SIGSTOP)
     return run
 

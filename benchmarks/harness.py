@@ -29,7 +29,8 @@ def measure(*command: object) -> Usage:
     """Run a command, and give its time and the peak memory of its largest process."""
     # A child starts with its parent's peak memory, so a small process must stand between.
     relay = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3); "
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdin=-3, "
+        "stdout=-3); "
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     start = time.perf_counter()

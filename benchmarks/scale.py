@@ -7,7 +7,7 @@ from typing import Any
 
 from harness import CARSURV, Usage, measure, show
 
-from carsurv.pipeline.startup import WORKER
+from carsurv.pipeline.layout import WORKER
 from carsurv.store.coverage import Inventory, plan_study
 from carsurv.study.model import StudyFile
 
@@ -36,9 +36,9 @@ def worker(folder: Path, **settings: Any) -> Usage:
     """Run a whole study as one job of the real worker."""
     file = StudyFile.model_validate(study_data(**settings) | {"job_seconds": 1e9})
     [job] = plan_study(file, "s", Inventory()).jobs.values()
-    task = {"step": "simulate", "output": str(folder / "out.parquet"), "job": job.as_data()}
-    (folder / "task.json").write_text(json.dumps(task))
-    return measure(*WORKER, folder / "task.json")
+    (folder / "job.json").write_text(json.dumps(job.as_data()))
+    files = ["--job", folder / "job.json", "--replicates", folder / "out", "--log", folder / "log"]
+    return measure(*WORKER, "simulation.simulate", *files)
 
 
 def growth(folder: Path, tests: list[str], settings: list[dict[str, int]]) -> None:

@@ -26,9 +26,9 @@ from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.inference import bootstrap
 from carsurv.numerics import streams
-from carsurv.pipeline.simulation_steps import simulate
 from carsurv.randomization import coin, minimization, permuted_block, urn
 from carsurv.simulation.jobs import Job, Piece
+from carsurv.store.writing import run_job
 from carsurv.study.cells import Cell
 from carsurv.study.loading import load_study_file
 
@@ -109,7 +109,7 @@ def main(folder: Path) -> bool:
             print(file=r.stdin, flush=True)
             seconds = {"R": float(r.stdout.readline())}
             for name, (work, units, _) in WORK.items():
-                seconds[name] = timed(partial(simulate, folder / "out", work.as_data())) / units
+                seconds[name] = timed(partial(run_job, work, folder / "out")) / units
             seconds["lifelines"] = timed(lambda: CoxPHFitter().fit(first, "time", "event"))
             rounds.append(seconds)
     del rounds[0]  # It pays for loading and compiling.

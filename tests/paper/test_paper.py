@@ -4,13 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
-from support import ROOT
+from support import ROOT, small_study
 
+from carsurv.paper import scope
 from carsurv.paper.conclusions import right_model
 from carsurv.paper.conclusions_page import conclusions_text
 from carsurv.paper.evidence import Evidence
 from carsurv.paper.reproduction import compare_rates, reproduction_text, verdict
 from carsurv.simulation.summary import read_summary
+from carsurv.study.loading import load_study_file
+from carsurv.study.model import StudyFile
 
 DESIGNS = ["biased_coin", "permuted_block", "urn"]
 NORMAL = norm.ppf((np.arange(4000) + 0.5) / 4000)
@@ -81,3 +84,14 @@ def test_the_committed_levels_of_the_tests_for_every_design():
     ):
         assert 0.041 <= rates.agg(extreme)[test] <= 0.059
     assert rates.max()["score_design"] < 0.059 and (rates.count() == 80).all()
+
+
+def test_the_papers_pages_need_the_papers_cells():
+    paper = load_study_file(ROOT / "config" / "config.yaml")
+    assert scope.studies_to_compare(paper) == ["table1", "table2"]
+    assert scope.studies_to_conclude_from(paper) == list(paper.studies)
+    assert scope.studies_to_conclude_from(paper.restricted_to("table1", "table2")) == []
+    namesake = small_study()
+    namesake["studies"] = dict.fromkeys(paper.studies, namesake["studies"]["main"])
+    file = StudyFile.model_validate(namesake)
+    assert scope.studies_to_compare(file) == scope.studies_to_conclude_from(file) == []

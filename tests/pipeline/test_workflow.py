@@ -1,54 +1,22 @@
 """The real Snakemake workflow, on small studies."""
 
 import os
-import resource
 import shutil
-import signal
-import subprocess
-import sys
-import time
-from pathlib import Path
 
 import pandas as pd
-import psutil
 import pytest
-from support import CARSURV, ROOT, carsurv, small_study
+from support import DATA, ROOT, carsurv, small_study
+from workflows import assert_same_as_in_process, contents, finish, snakemake, stamps
 
-from carsurv import run_study
+from carsurv import read_replicates
 from carsurv.simulation.summary import read_summary
 from carsurv.study.loading import load_study_file
-
-
-def stamps(folder, pattern="*.parquet"):
-    return {path: path.stat().st_mtime_ns for path in folder.rglob(pattern) if path.is_file()}
-
-
-def finish(path, out, cores=2, **options):
-    done = carsurv("run", path, "--out", out, "--cores", cores, **options)
-    assert done.returncode == 0, done.stderr
-    return done.stdout + done.stderr
-
-
-def assert_same_as_in_process(path, out):
-    expected = run_study(path)
-    summaries = [
-        read_summary(out / "results" / name / "summary.csv") for name in expected["study"].unique()
-    ]
-    pd.testing.assert_frame_equal(pd.concat(summaries, ignore_index=True), expected)
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 300
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return found
 
 
 def test_edits_redo_only_what_they_touch(write_study, tmp_path):
     # A copy of the checkout, whose source this test can edit.
     checkout, out = tmp_path / "checkout", tmp_path / "it's {an} $out folder"
-    for name in ("src", "workflow"):
+    for name in ("src", "workflow", "profiles"):
         shutil.copytree(ROOT / name, checkout / name)
     shutil.copy(ROOT / "Snakefile", checkout)
     options = {"env": os.environ | {"PYTHONPATH": str(checkout / "src")}}
@@ -81,9 +49,12 @@ def test_edits_redo_only_what_they_touch(write_study, tmp_path):
 
     replicates, figures = stamps(out), stamps(out, "*.png")
     study["designs"]["blocks"]["label"] = "Renamed"
+    study["imbalance"]["title"] = "Retitled"
     write_study(study)
     edit("report/figures.py")
     edit("inference/calibrated.py")
+    rules = checkout / "workflow/rules/simulate.smk"
+    rules.write_text(rules.read_text().replace("exec {WORKER:q}", "exec  {WORKER:q}"))
     assert "Simulating" not in finish(path, out, **options)
     assert stamps(out) == replicates and stamps(out, "*.png") != figures
     assert "Renamed" in (out / "results/main/table.md").read_text()
@@ -94,82 +65,47 @@ def test_edits_redo_only_what_they_touch(write_study, tmp_path):
     )
 
 
-def test_the_same_command_finishes_after_every_fault(write_study, tmp_path):
-    study = small_study(designs="blocks", replicates=24_000) | {"job_seconds": 0.1}
-    path, out = write_study(study), tmp_path / "out"
+def test_a_single_target_follows_the_study_file(write_study, tmp_path):
+    flags = ["results/main/summary.csv", "--config", "study=study.yaml"]
+    for replicates in (10, 20):
+        path = write_study(small_study(replicates=replicates))
+        assert snakemake(tmp_path, *flags).returncode == 0
+        assert_same_as_in_process(path, tmp_path)
+        # Snakemake's own records play no part.
+        shutil.rmtree(tmp_path / ".snakemake")
+    assert not (tmp_path / "figures").exists()
 
-    def workers(run):
-        found = []
-        for child in psutil.Process(run.pid).children(recursive=True):
-            try:
-                found += [child] * any("tasks/simulate/" in word for word in child.cmdline())
-            except psutil.Error:
-                continue
-        return found
 
-    def start():
-        """A run that has a worker under way."""
-        command = [*CARSURV, "run", path, "--out", out, "--cores", "1"]
-        run = subprocess.Popen(
-            command,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-        )
-        wait_for(lambda: len(stamps(out)) >= 2)
-        return run, wait_for(lambda: workers(run))[0]
-
-    run, worker = start()
-    worker.suspend()
-    second = carsurv("run", path, "--out", out)
-    assert second.returncode == 2 and "another run is using" in second.stderr
-    own = Path(worker.cmdline()[-1]).stem
-    finished = {file: stamp for file, stamp in stamps(out).items() if file.stem != own}
-    worker.kill()
-    assert run.wait() != 0
-    for stop in (signal.SIGINT, signal.SIGKILL):
-        run, _ = start()
-        os.killpg(run.pid, stop)
-        assert run.wait() != 0
-    run, worker = start()
-    run.kill()
-    run.wait()
-    wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
-
-    # A limit on the size of files fails a write as a full disk does.
-    full = carsurv(
-        "run",
-        path,
-        "--out",
-        out,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000)),
+def test_a_released_folder_is_taken_over_without_simulating(tmp_path):
+    stored, results = DATA / "released" / "stored", tmp_path / "results"
+    shutil.copytree(stored / "replicates", results / "replicates" / "everything")
+    (results / "everything").mkdir()
+    shutil.copy(stored / "summary.csv", results / "everything")
+    files = stamps(tmp_path)
+    assert "Simulating" not in finish(DATA / "released" / "study.yaml", tmp_path)
+    assert stamps(tmp_path) == files
+    assert (results / "everything/summary.csv").read_text() == (stored / "summary.csv").read_text()
+    pd.testing.assert_frame_equal(
+        read_replicates(results / "replicates" / "everything"),
+        read_replicates(stored / "replicates"),
     )
-    assert full.returncode != 0 and "could not make" in "".join(
-        p.read_text() for p in out.glob("logs/simulate/*/*")
-    )
-    finish(path, out)
-    assert finished.items() <= stamps(out).items() and not stamps(out, "*.partial")
-    assert_same_as_in_process(path, out)
 
-    cut = next(iter(finished))
-    cut.write_bytes(cut.read_bytes()[:1000])
-    assert finish(path, out).count("Simulating") == 1
-    assert_same_as_in_process(path, out)
+
+def test_settings_stay_text_however_long(write_study, tmp_path):
+    text = "it's {a} $(touch x) `touch y` \\ \" θ"
+    study = small_study(title=text, designs="blocks", replicates=3)
+    # More than the 128 kB that Linux allows one argument of a command.
+    padding = {f"v{k}": f"min({', '.join(['1.' + '0' * 90] * 100)})" for k in range(15)}
+    study["cases"]["one"]["covariates"] |= padding
+    assert f"\n{text}\n" in "\n" + finish(write_study(study), tmp_path)
+    assert not {"x", "y"} & {path.name for path in tmp_path.iterdir()}
+    assert len(contents(tmp_path)) > 8
 
 
 @pytest.mark.parametrize("flag", ["--config=study={}", "--configfile={}"])
 def test_snakemake_reports_a_mistake_as_carsurv_does(write_study, tmp_path, flag):
     path = write_study(small_study(tests="logrnak"))
-    command = [
-        sys.executable,
-        "-m",
-        "snakemake",
-        "-s",
-        ROOT / "Snakefile",
-        "-c1",
-        flag.format(path),
-    ]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    done = snakemake(tmp_path, flag.format(path))
     assert done.returncode == 2 and carsurv("check", path).stderr in done.stderr
     assert "Traceback" not in done.stderr and not (tmp_path / "results").exists()
 

@@ -1,105 +1,81 @@
 rule render:
     """Write a study's table, its limits and its figure."""
     input:
-        task=".snakemake/carsurv/tasks/render/{study}.json",
-        others=plan.lookup("render", "inputs"),
+        summary=rules.summarize.output.summary,
+        components=lambda wildcards: expand(
+            rules.estimate_theory.output.components,
+            key=plan.sample_keys(wildcards.study),
+        ),
+        stale=if_stale("render"),
     output:
-        multiext("results/{study}/table", ".md", ".tex"),
-        multiext("results/theory/{study}", ".md", ".csv"),
-        multiext("figures/{study}", ".pdf", ".png"),
+        markdown="results/{study}/table.md",
+        latex="results/{study}/table.tex",
+        limits=multiext("results/theory/{study}", ".md", ".csv"),
+        figure=multiext("figures/{study}", ".pdf", ".png"),
+        receipt=RECEIPTS + "/render/{study}.json",
     log:
         "logs/render/{study}.log",
     threads: 1
     resources:
-        mem_mb=plan.lookup("render", "megabytes"),
-        runtime=plan.lookup("render", "minutes"),
+        mem_mb=2000,
+        runtime=20,
     params:
-        worker=WORKER,
+        settings=lambda wildcards: slices.of_figure(plan, wildcards.study),
     message:
         "Drawing the table and figure of {wildcards.study}"
     shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
+        "exec {WORKER:q} report.render --summary {input.summary:q}"
+        " --components {input.components:q} --tables {output.markdown:q} {output.latex:q}"
+        " --limits {output.limits:q} --figure {output.figure:q}"
+        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
 
 rule render_imbalance:
     """Write the table of imbalances."""
     input:
-        task=".snakemake/carsurv/tasks/render_imbalance/all.json",
-        others=plan.lookup("render_imbalance", "inputs"),
+        summary=rules.simulate_imbalance.output.summary,
+        stale=if_stale("render_imbalance"),
     output:
-        multiext("results/imbalance/table", ".md", ".tex"),
+        markdown="results/imbalance/table.md",
+        latex="results/imbalance/table.tex",
+        receipt=RECEIPTS + "/render_imbalance.json",
     log:
         "logs/render_imbalance.log",
     threads: 1
     resources:
-        mem_mb=plan.lookup("render_imbalance", "megabytes"),
-        runtime=plan.lookup("render_imbalance", "minutes"),
+        mem_mb=2000,
+        runtime=20,
     params:
-        worker=WORKER,
+        settings=lambda wildcards: slices.of_imbalance_table(plan),
     message:
         "Drawing the table of imbalances"
     shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
-
-
-rule compare_with_paper:
-    """Set the paper's printed numbers beside ours."""
-    input:
-        task=".snakemake/carsurv/tasks/compare_with_paper/all.json",
-        others=plan.lookup("compare_with_paper", "inputs"),
-    output:
-        "results/reproduction.md",
-    log:
-        "logs/compare_with_paper.log",
-    threads: 1
-    resources:
-        mem_mb=plan.lookup("compare_with_paper", "megabytes"),
-        runtime=plan.lookup("compare_with_paper", "minutes"),
-    params:
-        worker=WORKER,
-    message:
-        "Comparing with the paper's tables"
-    shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
-
-
-rule check_conclusions:
-    """Give each of the paper's conclusions a verdict."""
-    input:
-        task=".snakemake/carsurv/tasks/check_conclusions/all.json",
-        others=plan.lookup("check_conclusions", "inputs"),
-    output:
-        "results/conclusions.md",
-    log:
-        "logs/check_conclusions.log",
-    threads: 1
-    resources:
-        mem_mb=plan.lookup("check_conclusions", "megabytes"),
-        runtime=plan.lookup("check_conclusions", "minutes"),
-    params:
-        worker=WORKER,
-    message:
-        "Checking the paper's conclusions"
-    shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
+        "exec {WORKER:q} report.render_imbalance --summary {input.summary:q}"
+        " --tables {output.markdown:q} {output.latex:q}"
+        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
 
 rule write_page:
-    """Gather everything in one page."""
+    """Gather everything in one page, results/report.html unless that is another study file's."""
     input:
-        task=".snakemake/carsurv/tasks/write_page/all.json",
-        others=plan.lookup("write_page", "inputs"),
+        summaries=expand(rules.summarize.output.summary, study=STUDIES),
+        figures=expand("figures/{study}.png", study=STUDIES),
+        imbalance=with_imbalance(rules.simulate_imbalance.output.summary),
+        stale=if_stale("write_page"),
     output:
-        "results/report.html",
+        page=f"results/{plan.page}",
+        receipt=f"{RECEIPTS}/write_page/{plan.page}.json",
     log:
         "logs/write_page.log",
     threads: 1
     resources:
-        mem_mb=plan.lookup("write_page", "megabytes"),
-        runtime=plan.lookup("write_page", "minutes"),
+        mem_mb=2000,
+        runtime=20,
     params:
-        worker=WORKER,
+        settings=lambda wildcards: slices.of_page(plan),
     message:
-        "Writing results/report.html"
+        "Writing {output.page}"
     shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
+        "exec {WORKER:q} report.write_page --summaries {input.summaries:q}"
+        " --figures {input.figures:q} --imbalance {input.imbalance:q} --page {output.page:q}"
+        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"

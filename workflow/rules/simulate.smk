@@ -1,37 +1,27 @@
-# Each job reads one task, a JSON file with its slice of the study; see carsurv.pipeline.plan.
-
-
-wildcard_constraints:
-    study=r"(?!(?:imbalance|theory|replicates)[/.])[A-Za-z0-9_-]+",
-    key=r"[0-9a-f]{16}",
-
-
 rule compile:
-    """Compile the kernels once, before the workers start."""
-    input:
-        task=".snakemake/carsurv/tasks/compile/{key}.json",
+    """Compile the kernels before the workers start, in two groups so that two cores can help."""
     output:
-        ".snakemake/carsurv/compiled/{key}",
+        temp(touch(STATE + "/compiled/{tests,closed_form|resampling}")),
     log:
-        "logs/compile/{key}.log",
+        "logs/compile/{tests}.log",
     priority: 3
     threads: 1
     resources:
-        mem_mb=plan.lookup("compile", "megabytes"),
-        runtime=plan.lookup("compile", "minutes"),
+        mem_mb=2000,
+        runtime=20,
     params:
-        worker=WORKER,
+        settings=lambda wildcards: slices.of_kernels(plan, wildcards.tests),
     message:
         "Compiling kernels"
     shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
+        "exec {WORKER:q} simulation.compile --log {log:q} <<< {params.settings:q}"
 
 
 rule simulate:
-    """Write the statistics of some replicates of some cells."""
+    """Write the statistics of some replicates of some cells, which the planner packed as a job."""
     input:
-        task=".snakemake/carsurv/tasks/simulate/{study}/{key}.json",
-        others=plan.lookup("simulate", "inputs"),
+        job=ancient(STATE + "/jobs/{study}/{key}.json"),
+        kernels=compiled_kernels,
     output:
         "results/replicates/{study}/{key}.parquet",
     log:
@@ -39,77 +29,86 @@ rule simulate:
     priority: 2
     threads: 1
     resources:
-        mem_mb=plan.lookup("simulate", "megabytes"),
-        runtime=plan.lookup("simulate", "minutes"),
+        mem_mb=lambda wildcards: simulation_job(wildcards).megabytes,
+        runtime=lambda wildcards: simulation_job(wildcards).minutes,
     params:
-        about=plan.lookup("simulate", "about"),
-        worker=WORKER,
+        about=lambda wildcards: simulation_job(wildcards).about,
     message:
         "Simulating {wildcards.study}: {params.about}"
     shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
-
-
-rule estimate_theory:
-    """Estimate a scenario's limits from one very large sample."""
-    input:
-        task=".snakemake/carsurv/tasks/estimate_theory/{key}.json",
-        others=plan.lookup("estimate_theory", "inputs"),
-    output:
-        "results/replicates/theory/{key}.json",
-    log:
-        "logs/estimate_theory/{key}.log",
-    priority: 1
-    threads: 1
-    resources:
-        mem_mb=plan.lookup("estimate_theory", "megabytes"),
-        runtime=plan.lookup("estimate_theory", "minutes"),
-    params:
-        about=plan.lookup("estimate_theory", "about"),
-        worker=WORKER,
-    message:
-        "Estimating the limits of {params.about}"
-    shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
-
-
-rule simulate_imbalance:
-    """Estimate the variance of each stratum's imbalance."""
-    input:
-        task=".snakemake/carsurv/tasks/simulate_imbalance/all.json",
-    output:
-        "results/imbalance/summary.csv",
-    log:
-        "logs/simulate_imbalance.log",
-    threads: 1
-    resources:
-        mem_mb=plan.lookup("simulate_imbalance", "megabytes"),
-        runtime=plan.lookup("simulate_imbalance", "minutes"),
-    params:
-        worker=WORKER,
-    message:
-        "Simulating imbalances"
-    shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
+        "exec {WORKER:q} simulation.simulate --job {input.job:q} --replicates {output:q}"
+        " --log {log:q} < /dev/null"
 
 
 rule summarize:
     """Count rejections and failures."""
     input:
-        task=".snakemake/carsurv/tasks/summarize/{study}.json",
-        others=plan.lookup("summarize", "inputs"),
+        replicates=lambda wildcards: plan.replicate_files(wildcards.study),
+        stale=if_stale("summarize"),
     output:
-        "results/{study}/summary.csv",
-        "results/replicates/{study}/index.json",
+        summary="results/{study}/summary.csv",
+        source="results/{study}/source.json",
+        listing="results/replicates/{study}/index.json",
+        receipt=RECEIPTS + "/summarize/{study}.json",
     log:
         "logs/summarize/{study}.log",
     threads: 1
     resources:
-        mem_mb=plan.lookup("summarize", "megabytes"),
-        runtime=plan.lookup("summarize", "minutes"),
+        mem_mb=2000,
+        runtime=20,
     params:
-        worker=WORKER,
+        settings=lambda wildcards: slices.of_summary(plan, wildcards.study),
     message:
         "Summarizing {wildcards.study}"
     shell:
-        "exec {params.worker:q} {input.task:q} 2> {log:q}"
+        "exec {WORKER:q} simulation.summarize --replicates {input.replicates:q}"
+        " --summary {output.summary:q} --source {output.source:q} --index {output.listing:q}"
+        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
+
+
+rule estimate_theory:
+    """Estimate a scenario's limits from one very large sample."""
+    input:
+        stale=if_stale("estimate_theory"),
+    output:
+        components="results/replicates/theory/{key}.json",
+        receipt=RECEIPTS + "/estimate_theory/{key}.json",
+    log:
+        "logs/estimate_theory/{key}.log",
+    priority: 1
+    threads: 1
+    resources:
+        mem_mb=2000,
+        runtime=20,
+    params:
+        settings=lambda wildcards: slices.of_large_sample(plan, wildcards.key),
+        case=lambda wildcards: plan.large_samples[wildcards.key].scenario.name,
+    message:
+        "Estimating the limits of {params.case}"
+    shell:
+        "exec {WORKER:q} simulation.estimate_theory --components {output.components:q}"
+        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
+
+
+rule simulate_imbalance:
+    """Estimate the variance of each stratum's imbalance."""
+    input:
+        stale=if_stale("simulate_imbalance"),
+    output:
+        summary="results/imbalance/summary.csv",
+        source="results/imbalance/source.json",
+        receipt=RECEIPTS + "/simulate_imbalance.json",
+    log:
+        "logs/simulate_imbalance.log",
+    threads: 1
+    resources:
+        mem_mb=2000,
+        runtime=lambda wildcards: plan.imbalance_minutes,
+    params:
+        settings=lambda wildcards: slices.of_imbalance(plan),
+    message:
+        "Simulating imbalances"
+    shell:
+        "exec {WORKER:q} simulation.simulate_imbalance --summary {output.summary:q}"
+        " --source {output.source:q} --receipt {output.receipt:q} --log {log:q}"
+        " <<< {params.settings:q}"

@@ -8,8 +8,9 @@ import typer
 import carsurv
 from carsurv.cli.analyze import analyze
 from carsurv.cli.replay import replay
+from carsurv.cli.run import run
 from carsurv.cli.size import size
-from carsurv.cli.workflow import check, init, run
+from carsurv.cli.study_file import check, init
 from carsurv.common.errors import InputError
 
 app = typer.Typer(

@@ -30,17 +30,26 @@ def decode(data: bytes) -> tuple[str, str]:
     return text.lstrip("\ufeff").rstrip("\x1a"), encoding
 
 
+def printable(text: str) -> str:
+    """A user's text without the control characters that a terminal would obey."""
+    return "".join(each if each.isprintable() else "?" for each in text)
+
+
 def columns_text(rows: Sequence[Sequence[str]], left: int) -> str:
     """Align cells for a terminal: the first `left` columns to the left, the rest to the right."""
-    printable = [
-        ["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows
-    ]
-    widths = [max(map(len, column)) for column in zip(*printable, strict=True)]
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = (
         "  ".join(
             cell.ljust(widths[k]) if k < left else cell.rjust(widths[k])
             for k, cell in enumerate(row)
         )
-        for row in printable
+        for row in cells
     )
     return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:,.1f} h"

@@ -1,1 +1,1 @@
-"""What the Snakemake rules run: a plan made once, and steps that each do one task."""
+"""What the Snakemake workflow needs from Python: a plan, safeguards, and the rules' steps."""

@@ -1,17 +1,16 @@
-"""Where a run keeps its files, relative to its folder. The rules name the same paths."""
+"""What the rules and the code must agree on. Paths are relative to the run's folder."""
 
+import sys
 from pathlib import Path
 
 RESULTS, FIGURES = Path("results"), Path("figures")
 REPLICATES = RESULTS / "replicates"
-THEORY_SAMPLES = REPLICATES / "theory"
-STATE = Path(".snakemake", "carsurv")
-TASKS = STATE / "tasks"
+# These are text because the rules join patterns to them. No study's name starts with a dot.
+RECEIPTS = f"{REPLICATES}/.receipts"
+STATE = ".snakemake/carsurv"
+STAMP = f"{STATE}/stamp"
 
-
-def summary_of(study: str) -> Path:
-    return RESULTS / study / "summary.csv"
-
-
-def task_of(step: str, name: str) -> Path:
-    return TASKS / step / f"{name}.json"
+# -P keeps a stray numpy.py in the run's folder from being imported.
+WORKER = (sys.executable, "-P", "-m", "carsurv.pipeline.worker")
+# `carsurv run` passes these outside --config, which would read a path as YAML.
+STUDY_VARIABLE, REPLACE_VARIABLE = "CARSURV_STUDY", "CARSURV_REPLACE"

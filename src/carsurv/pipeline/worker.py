@@ -1,14 +1,28 @@
-"""Run one task: `python -m carsurv.pipeline.worker TASK.json`."""
+"""Run one step of the workflow, as its rule asks.
+
+    python -m carsurv.pipeline.worker MODULE.STEP --NAME PATH... --log PATH <<< SETTINGS
+
+The step is a function in `steps`, and gets each path and each key of the JSON settings by name.
+"""
 
 import json
 import os
 import sys
 import threading
 import time
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any, get_type_hints
 
-_SIMULATION_STEPS = ("compile", "simulate", "estimate_theory", "simulate_imbalance", "summarize")
+from carsurv.common.errors import InputError
+from carsurv.pipeline import interruption
+from carsurv.pipeline.receipts import write_receipt
+
+FAILED = "Error: the step "
+"""How the line with a failure's cause starts."""
 
 
 def _exit_with(parent: int) -> None:
@@ -18,20 +32,45 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def main(path: str) -> None:
+def _named_paths(words: Sequence[str]) -> dict[str, list[Path]]:
+    named: dict[str, list[Path]] = {}
+    for word in filter(None, words):
+        if word.startswith("--"):
+            paths = named[word.removeprefix("--")] = []
+        else:
+            paths.append(Path(word))
+    return named
+
+
+def _run(step: str, files: dict[str, list[Path]], settings: str) -> None:
+    module, name = step.split(".")
+    function = getattr(import_module(f"carsurv.pipeline.steps.{module}"), name)
+    receipts, kinds = files.pop("receipt", []), get_type_hints(function)
+    arguments: dict[str, Any] = {k: v[0] if kinds[k] is Path else v for k, v in files.items()}
+    arguments |= json.loads(settings or "{}")
+    arguments.pop("depends_on", None)
+    function(**arguments)
+    for receipt in receipts:
+        write_receipt(receipt, settings, (path for paths in files.values() for path in paths))
+
+
+def main(step: str, *words: str) -> None:
     threading.Thread(target=_exit_with, args=(os.getppid(),), daemon=True).start()
-    task = json.loads(Path(path).read_text(encoding="utf-8"))
-    step, output = task.pop("step"), Path(task.pop("output"))
-    task.pop("code", None)
-    # Simulation jobs are many, and should not wait for pandas and matplotlib to load.
-    module = "simulation_steps" if step in _SIMULATION_STEPS else "report_steps"
+    files = _named_paths(words)
+    [log] = files.pop("log")
     try:
-        getattr(import_module(f"carsurv.pipeline.{module}"), step)(output, **task)
-    except OSError as error:
-        sys.exit(f"Error: could not make {output}: {error}")
+        _run(step, files, sys.stdin.read().strip())
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(interruption.STATUS)
+    except Exception as error:
+        expected = isinstance(error, OSError | InputError)
+        cause = str(error) if expected else f"{type(error).__name__}: {error}"
+        message = f"{FAILED}{step.split('.')[1]} failed: {' '.join(cause.split())} (see {log})"
+        with suppress(OSError):  # The cause may be a full disk.
+            log.parent.mkdir(parents=True, exist_ok=True)
+            log.write_text(f"{traceback.format_exc()}\n{message}\n", encoding="utf-8")
+        sys.exit(message)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -45,9 +45,12 @@ def _describe(results: StudyResults, figure: Path) -> dict[str, Any]:
 
 
 def page_text(
-    file: StudyFile, studies: list[tuple[StudyResults, Path]], imbalance: Table | None
+    file: StudyFile,
+    studies: list[tuple[StudyResults, Path]],
+    imbalance: Table | None,
+    mark: str = "",
 ) -> str:
-    """The page for each study's results and PNG figure."""
+    """The page for each study's results and PNG figure. `mark` stands for the study file."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -63,6 +66,7 @@ def page_text(
     return environment.get_template("page.html").render(
         title=file.title or "Simulation study",
         file=file,
+        mark=mark,
         cases=used.cases,
         designs=used.designs,
         tests={test: file.test(test) for study in file.studies.values() for test in study.tests},

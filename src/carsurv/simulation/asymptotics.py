@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,9 +32,9 @@ class LargeSample(NamedTuple):
     patients: int
 
     @property
-    def file_name(self) -> str:
+    def key(self) -> str:
         parts = versions.of_case(self.scenario.case) | {"theory": versions.THEORY}
-        return f"{digest(self.scenario.key, self.n, self.seed, self.patients, parts)}.json"
+        return digest(self.scenario.key, self.n, self.seed, self.patients, parts)
 
 
 def sample_n(scenario: Scenario, n: int) -> int:
@@ -63,21 +63,8 @@ def write_theory(path: Path, theory: Theory) -> None:
     write_text(path, json.dumps(theory, default=np.ndarray.tolist))
 
 
-def is_whole(path: Path) -> bool:
-    try:
-        json.loads(path.read_bytes())
-    except ValueError:
-        return False
-    return True
-
-
-def read_theories(file: StudyFile, study: str, folder: Path) -> dict[LargeSample, Theory]:
-    def parse(data: Any) -> Theory:
-        if isinstance(data, str):
-            return data
-        return {model: Components(*np.array(values)) for model, values in data.items()}
-
-    return {
-        sample: parse(json.loads((folder / sample.file_name).read_text()))
-        for sample in samples(file, study)
-    }
+def read_theory(path: Path) -> Theory:
+    data = json.loads(path.read_bytes())
+    if isinstance(data, str):
+        return data
+    return {model: Components(*np.array(values)) for model, values in data.items()}

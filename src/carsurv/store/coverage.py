@@ -48,7 +48,7 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class Coverage:
     stored: list[Span]
     """The rows that a summary reads."""
     missing: dict[str, Job]
@@ -129,7 +129,7 @@ def _offers(
         yield cell, by_test
 
 
-def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Plan:
+def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Coverage:
     """Cover each cell's replicates with stored parts, and make jobs of the gaps."""
     replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
     offered: list[Span] = []
@@ -139,7 +139,7 @@ def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Plan:
         chosen += _spans(cell, {name: _cover(each, replicates) for name, each in offers.items()})
     gaps = group_cells(span[:3] for span in chosen if not span.file)
     jobs = pack(gaps, file.seed, resamples, file.job_seconds)
-    return Plan(
+    return Coverage(
         stored=[span for span in chosen if span.file],
         missing={_unused_name(job, inventory): job for job in jobs},
         finished={

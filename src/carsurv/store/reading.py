@@ -1,6 +1,7 @@
 """Reading replicate files of any format, and telling which are damaged."""
 
 import json
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,9 +25,14 @@ class DamagedFile(OSError):
         super().__init__(f"{path} is damaged; running the study again will remake it")
 
 
+def _open(path: Path) -> pa.NativeFile:
+    """Given a Python file, Arrow's threads can call into Python as it exits, and abort it."""
+    return pa.OSFile(os.fsencode(path))
+
+
 def read_tables(path: Path) -> Iterator[pa.Table]:
     """A file's rows, a group at a time. Call `read_manifest` first, which checks the file."""
-    with path.open("rb") as file:
+    with _open(path) as file:
         reader = pq.ParquetFile(file, page_checksum_verification=True)
         for group in range(reader.num_row_groups):
             table = reader.read_row_group(group, use_threads=False).combine_chunks()
@@ -64,8 +70,9 @@ def read_manifest(path: Path) -> Manifest:
     """Check the whole file, and give what it holds."""
     with path.open("rb") as file:
         intact = seal.is_intact(file)
-        if intact is False:
-            raise DamagedFile(path)
+    if intact is False:
+        raise DamagedFile(path)
+    with _open(path) as file:
         try:
             metadata = pq.read_metadata(file)
             record = json.loads(metadata.metadata[METADATA_KEY])

@@ -1,0 +1,11 @@
+# Snakemake reads this by itself, because it lies beside the Snakefile.
+
+# The default scheduler needs a solver program, which some platforms lack.
+scheduler: greedy
+# carsurv locks the folder itself; see carsurv.pipeline.locks.
+nolock: true
+# Jobs that a killed run left unfinished are simply run again.
+rerun-incomplete: true
+# Receipts tell when settings or code have changed; see workflow/rules/common.smk. With
+# Snakemake's other triggers, an edit to a rule's text would discard simulations.
+rerun-triggers: mtime

@@ -1,0 +1,154 @@
+"""`carsurv run`. Snakemake runs in this process, so that Ctrl-C and kill reach it directly."""
+
+import os
+import re
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from carsurv.cli.arguments import StudyPath, option
+from carsurv.common.errors import InputError
+from carsurv.pipeline import interruption
+
+if TYPE_CHECKING:
+    from carsurv.pipeline.plan import Plan
+
+_PACKAGE = Path(__file__).parent.parent
+_LAST_LINES = 25
+
+
+def _workflow_root() -> Path:
+    """The wheel's copy of the Snakefile, or the checkout's own."""
+    bundled = _PACKAGE / "bundled"
+    return bundled if bundled.is_dir() else _PACKAGE.parent.parent
+
+
+@contextmanager
+def _collecting_errors(lines: list[str]) -> Iterator[None]:
+    """Gather what this process and its children write to standard error. It needs no disk."""
+    reading, writing = os.pipe()
+
+    def collect() -> None:
+        with os.fdopen(reading, errors="replace") as pipe:
+            lines.extend(line.rstrip("\n") for line in pipe)
+
+    collector = threading.Thread(target=collect, daemon=True)
+    collector.start()
+    usual = os.dup(2)
+    os.dup2(writing, 2)
+    os.close(writing)
+    try:
+        yield
+    finally:
+        sys.stderr.flush()
+        os.dup2(usual, 2)
+        os.close(usual)
+        collector.join(2)  # A worker that is still stopping holds the pipe open.
+
+
+def _call_snakemake(arguments: list[str]) -> int:
+    """Give its exit status."""
+    status = 1
+    interruption.listen()
+    try:
+        from snakemake.cli import main
+
+        main(arguments)
+    except SystemExit as stop:
+        status = stop.code if isinstance(stop.code, int) else int(bool(stop.code))
+    except KeyboardInterrupt:
+        pass
+    return interruption.STATUS if interruption.happened.is_set() else status
+
+
+def _causes(log: list[str]) -> list[str]:
+    """Why jobs failed: in the workers' words if they had any, or else the end of the log."""
+    from carsurv.pipeline.worker import FAILED
+
+    causes = [line for line in log if line.startswith(FAILED)]
+    for name in re.findall(r"died with <Signals\.(\w+)", "\n".join(log)):
+        hint = ", perhaps for want of memory" if name == "SIGKILL" else ""
+        causes.append(f"Error: a job was killed by {name}{hint}")
+    return list(dict.fromkeys(causes)) or log[-_LAST_LINES:]
+
+
+def _print_results(plan: "Plan", out: Path) -> None:
+    from carsurv.pipeline.layout import RESULTS
+    from carsurv.report.results import StudyResults
+    from carsurv.report.terminal import study_text
+    from carsurv.simulation.summary import read_summary
+
+    for study in plan.file.studies:
+        folder = out / RESULTS / study
+        results = StudyResults(plan.file, study, read_summary(folder / "summary.csv"))
+        print(study_text(results, str(folder / "table.md")), end="\n\n")
+    print(f"The report is {out / RESULTS / plan.page}")
+
+
+def run(
+    path: StudyPath,
+    snakemake_flags: Annotated[
+        list[str] | None, typer.Argument(metavar="[-- FLAGS]", help="Flags for Snakemake.")
+    ] = None,
+    out: Annotated[
+        Path, option("The folder for results/ and figures/; by default this one.", "DIR")
+    ] = Path(),
+    cores: Annotated[str | None, option("The cores to use; by default all.", "N")] = None,
+    slurm: Annotated[bool, option("Submit the jobs to Slurm.", None, "--slurm")] = False,
+    replace: Annotated[
+        bool, option("Replace results that another study file made.", None, "--replace")
+    ] = False,
+    verbose: Annotated[
+        bool, option("Show Snakemake's log in place of the progress bar.", None, "--verbose")
+    ] = False,
+) -> None:
+    """Run a study file through the Snakemake workflow."""
+    from carsurv.cli.progress import ProgressWatcher
+    from carsurv.pipeline import watcher
+    from carsurv.pipeline.layout import REPLACE_VARIABLE, STUDY_VARIABLE
+    from carsurv.study.loading import load_study_file
+
+    if cores not in (None, "all") and not (cores.isdecimal() and int(cores) > 0):
+        raise InputError(f"--cores: expected a whole number above 0 or `all`, but found {cores!r}")
+    if slurm and find_spec("snakemake_executor_plugin_slurm") is None:
+        raise InputError("--slurm needs Snakemake's plugin; install carsurv with its `slurm` extra")
+    load_study_file(path)
+    out.mkdir(parents=True, exist_ok=True)
+    root, here = _workflow_root(), Path.cwd()
+    arguments = ["--snakefile", str(root / "Snakefile"), "--directory", str(out.resolve())]
+    arguments += ["--workflow-profile", str(root / "profiles" / "default")]
+    if slurm:
+        arguments += ["--profile", str(root / "workflow" / "profiles" / "slurm")]
+    if cores or not slurm:
+        arguments += ["--cores", cores or "all"]
+    os.environ[STUDY_VARIABLE] = str(path.absolute())
+    os.environ[REPLACE_VARIABLE] = str(replace)
+
+    log: list[str] = []
+    screen = os.fdopen(os.dup(2), "w", encoding=sys.stderr.encoding, errors="backslashreplace")
+    watching = watcher.current = ProgressWatcher(screen, shows_bar=not verbose)
+    try:
+        with nullcontext() if verbose else _collecting_errors(log):
+            status = _call_snakemake([*arguments, *(snakemake_flags or [])])
+    finally:
+        watching.close()
+        os.chdir(here)
+
+    if status == interruption.STATUS:
+        watching.say(interruption.MESSAGE)
+    elif status and watching.has_started and not verbose:
+        watching.say("\n".join(_causes(log)))
+        watching.say("The finished jobs are kept. --verbose shows Snakemake's own log.")
+    elif not watching.has_started and (status or snakemake_flags) and not watching.has_refused:
+        # Snakemake objected, or the flags asked for something other than a run.
+        if log:
+            watching.say("\n".join(log))
+    elif status == 0 and watching.plan and watching.is_complete:
+        _print_results(watching.plan, out)
+    raise typer.Exit(status)

@@ -1,0 +1,147 @@
+"""What the Snakefile does around its rules: check the study, claim the folder, plan, and tidy."""
+
+import os
+import shutil
+import uuid
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from carsurv.common.errors import InputError, unknown
+from carsurv.common.files import PARTIAL_SUFFIX, write_text
+from carsurv.numerics.compiler import cache_folder, is_writable
+from carsurv.pipeline import interruption, watcher
+from carsurv.pipeline.layout import (
+    FIGURES,
+    REPLACE_VARIABLE,
+    REPLICATES,
+    RESULTS,
+    STAMP,
+    STATE,
+    STUDY_VARIABLE,
+)
+from carsurv.pipeline.locks import lock_folder
+from carsurv.pipeline.ownership import claim
+from carsurv.pipeline.plan import Plan, pack_jobs
+from carsurv.pipeline.receipts import audit
+from carsurv.pipeline.worker import FAILED
+from carsurv.store.coverage import FILE_NAMES, take_inventory
+from carsurv.study.loading import load_study_file
+
+_CONFIG_KEYS = ("study", "replace")
+_SET_ASIDE = Path(STATE, "altered")
+# For the time left. Starting a worker takes about a second.
+_SECONDS = {"compile": 10, "render": 3, "check_conclusions": 8, "all": 0}
+_START_SECONDS, _SECONDS_FOR_A_PATIENT = 1.2, 1e-6
+
+
+def _arguments(workflow: Any) -> tuple[Path, bool]:
+    """The study file, and whether it may replace another's results."""
+    config = dict(workflow.config_settings.config or {})
+    for key in config.keys() - set(_CONFIG_KEYS):
+        cause = unknown("key", key, _CONFIG_KEYS)
+        raise InputError(f"--config: {cause}; settings go in the study file")
+    replace = str(config.pop("replace", os.environ.get(REPLACE_VARIABLE, False))).lower()
+    if replace not in ("true", "false"):
+        raise InputError(f"--config: replace must be true or false, but is {replace!r}")
+    given = [*workflow.config_settings.configfiles, *config.values()]
+    given += filter(None, [os.environ.get(STUDY_VARIABLE)])
+    # Merging two files would leak the paper's scenarios into a user's study.
+    if len(given) > 1:
+        raise InputError("give one study file; it can `include` others")
+    default = Path(str(workflow.basedir), "config", "config.yaml")
+    return Path(str(given[0])) if given else default, replace == "true"
+
+
+class Session:
+    """Until `begin`, it changes nothing outside .snakemake/carsurv, so a dry run is one."""
+
+    def __init__(self, workflow: Any) -> None:
+        self._workflow = workflow
+        self._damaged: list[Path] = []
+        self._altered: list[Path] = []
+        self._stale: dict[str, bool] = {}
+        self._jobs: list[Any] = []
+        try:
+            # On a cluster each job reads the Snakefile again, and must not plan again.
+            self.plan = self._make_plan() if workflow.is_main_process else Plan.load()
+        except (InputError, OSError) as error:
+            watcher.current.refused(f"Error: {error}")
+            raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+
+    def _make_plan(self) -> Plan:
+        path, replace = _arguments(self._workflow)
+        file = load_study_file(path)
+        lock_folder()
+        claims = claim(file, path, replace)
+        if not is_writable(cache_folder()):
+            os.environ["NUMBA_CACHE_DIR"] = str(Path(STATE, "kernels").resolve())
+        jobs = {}
+        for study in file.studies:
+            inventory = take_inventory((REPLICATES / study).glob(FILE_NAMES))
+            self._damaged += [REPLICATES / study / name for name in inventory.damaged]
+            jobs[study] = pack_jobs(file, study, inventory)
+        plan = Plan(file, claims, jobs)
+        plan.save()
+        # Snakemake overlooks a newer input whose contents it has seen before.
+        write_text(Path(STAMP), uuid.uuid4().hex)
+        watcher.current.planned(plan)
+        return plan
+
+    def is_stale(self, receipt: str, settings: str, outputs: list[str]) -> bool:
+        if self._workflow.is_main_process and receipt not in self._stale:
+            found = audit(Path(receipt), settings)
+            self._stale[receipt] = not found.holds
+            self._altered += [Path(name) for name in found.changed if name in outputs]
+        return self._stale.get(receipt, False)
+
+    def _seconds(self, job: Any) -> float:
+        match job.rule.name:
+            case "simulate":
+                work = self.plan.simulation_job(job.wildcards.study, job.wildcards.key).seconds
+            case "estimate_theory":
+                work = self.plan.large_samples[job.wildcards.key].patients * _SECONDS_FOR_A_PATIENT
+            case "simulate_imbalance":
+                work = self.plan.imbalance_seconds
+            case name:
+                return _SECONDS.get(name, _START_SECONDS)
+        return _START_SECONDS + work
+
+    def begin(self) -> None:
+        """Jobs are about to run: clear away what is damaged, and what a killed run left."""
+        interruption.listen()
+        for folder in (RESULTS, FIGURES, Path(STATE)):
+            for partial_file in folder.rglob("." + "[0-9a-f]" * 32 + PARTIAL_SUFFIX):
+                partial_file.unlink()
+        for path in self._damaged:
+            watcher.current.say(f"{path} is damaged, and will be simulated again.")
+            path.unlink()
+        for path in self._altered:  # The change may be someone's own work.
+            (_SET_ASIDE / path).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, _SET_ASIDE / path)
+            watcher.current.say(
+                f"{path} has changed since it was written, and will be made again. "
+                f"A copy is in {_SET_ASIDE}."
+            )
+        dag, resources = self._workflow.dag, self._workflow.resource_settings
+        self._jobs = list(dag.needrun_jobs())
+        pending = [
+            watcher.PendingJob(j.rule.name, self._seconds(j), partial(dag.finished, j))
+            for j in self._jobs
+        ]
+        at_once = resources.cores if self._workflow.local_exec else resources.nodes
+        watcher.current.started(pending, at_once or 1)
+
+    def explain_failure(self) -> None:
+        """End with the causes, which Snakemake's account of the failed commands would bury."""
+        if interruption.happened.is_set():
+            watcher.current.stopped()
+            raise SystemExit(interruption.STATUS)
+        started = Path(STAMP).stat().st_mtime
+        for log in (Path(name) for job in self._jobs for name in job.log):
+            with suppress(OSError):
+                if log.stat().st_mtime >= started:
+                    lines = log.read_text(errors="replace").splitlines()
+                    for line in (each for each in lines if each.startswith(FAILED)):
+                        watcher.current.say(line)

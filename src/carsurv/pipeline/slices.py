@@ -1,0 +1,85 @@
+"""The slice of the study file that each rule sees, as JSON. A job reruns when its slice changes.
+
+`depends_on` is not passed to the step. For simulated numbers it has the versions of their parts,
+and for what is cheap to make again, a digest of all the code.
+"""
+
+import json
+from typing import Any
+
+from carsurv.numerics.source import package_digest
+from carsurv.pipeline.plan import Plan
+from carsurv.simulation import versions
+from carsurv.study.model import Imbalance
+
+
+def _with_code(**settings: Any) -> str:
+    return json.dumps(settings | {"depends_on": package_digest()})
+
+
+def _imbalance(plan: Plan) -> Imbalance:
+    if plan.file.imbalance is None:
+        raise ValueError("the study file has no `imbalance`")
+    return plan.file.imbalance
+
+
+def _tests_by_group(plan: Plan) -> dict[str, list[dict[str, Any]]]:
+    names = sorted({name for study in plan.file.studies.values() for name in study.tests})
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for test in map(plan.file.test, names):
+        group = "resampling" if test.resamples else "closed_form"
+        groups.setdefault(group, []).append(test.settings())
+    return groups
+
+
+def kernel_groups(plan: Plan) -> list[str]:
+    return list(_tests_by_group(plan))
+
+
+def of_kernels(plan: Plan, group: str) -> str:
+    names = sorted({name for study in plan.file.studies.values() for name in study.designs})
+    designs = [plan.file.designs[name].settings() for name in names]
+    return json.dumps({"tests": _tests_by_group(plan).get(group, []), "designs": designs})
+
+
+def of_summary(plan: Plan, study: str) -> str:
+    file = plan.file.restricted_to(study).as_data()
+    return _with_code(study=study, file=file, owner=plan.claims.owners[study])
+
+
+def of_figure(plan: Plan, study: str) -> str:
+    return _with_code(study=study, file=plan.file.restricted_to(study).as_data())
+
+
+def of_large_sample(plan: Plan, key: str) -> str:
+    """The sample's key, and so its file's name, has the versions in it already."""
+    scenario, n, seed, patients = plan.large_samples[key]
+    # The case's other parameter values have nothing to do with this sample.
+    case = scenario.case.settings() | {"parameters": scenario.parameters}
+    sample = {"n": n, "seed": seed, "patients": patients}
+    return json.dumps({"case": case, "parameters": scenario.parameters, **sample})
+
+
+def of_imbalance(plan: Plan) -> str:
+    imbalance = _imbalance(plan)
+    case, design = imbalance.as_case(), plan.file.designs[imbalance.design]
+    parts = versions.of_case(case) | versions.of_design(design) | {"imbalance": versions.IMBALANCE}
+    settings = {"case": case.settings(), "design": design.settings(), "seed": plan.file.seed}
+    sizes = {"n": imbalance.n, "replicates": imbalance.replicates}
+    owner = plan.claims.owners["imbalance"]
+    return json.dumps({**settings, **sizes, "owner": owner, "depends_on": parts})
+
+
+def of_imbalance_table(plan: Plan) -> str:
+    imbalance = _imbalance(plan)
+    return _with_code(title=imbalance.title, design=str(plan.file.designs[imbalance.design]))
+
+
+def of_page(plan: Plan) -> str:
+    return _with_code(file=plan.file.as_data(), mark=plan.claims.mark)
+
+
+def of_paper(plan: Plan, studies: list[str]) -> str:
+    if not studies:
+        raise ValueError("the study file does not have the paper's studies")
+    return json.dumps({"depends_on": [studies, plan.file.imbalance is not None, package_digest()]})

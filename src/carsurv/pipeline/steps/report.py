@@ -1,0 +1,75 @@
+"""The steps that present numbers."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from carsurv.common.files import write_text
+from carsurv.report import latex, markdown
+from carsurv.report.page import page_text
+from carsurv.report.rate_tables import imbalance_table, study_tables
+from carsurv.report.results import StudyResults
+from carsurv.report.table import Table
+from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
+from carsurv.simulation.asymptotics import read_theory, samples
+from carsurv.simulation.summary import csv_text, read_summary
+from carsurv.study.model import StudyFile
+
+
+def _write_tables(tables: list[Table], as_markdown: Path, as_latex: Path) -> None:
+    write_text(as_markdown, "\n".join(map(markdown.table_text, tables)))
+    write_text(as_latex, latex.document_text(tables))
+
+
+def _write_limits(theory: StudyTheory, as_markdown: Path, as_csv: Path) -> None:
+    rows, title = theory.limit_rows(), theory.results.file.title_of(theory.results.name)
+    parts = [f"# Large-sample limits: {markdown.escape(title)}\n"]
+    parts += [markdown.table_text(table, 2) for table in theory.tables(rows)]
+    if gaps := theory.gaps():
+        parts += ["## Not covered\n", *(f"- {markdown.escape(gap)}" for gap in gaps), ""]
+    write_text(as_markdown, "\n".join(parts))
+    write_text(as_csv, csv_text(rows) if rows else ",".join(LIMIT_COLUMNS) + "\n")
+
+
+def render(
+    summary: Path,
+    components: list[Path],
+    tables: list[Path],
+    limits: list[Path],
+    figure: list[Path],
+    study: str,
+    file: dict[str, Any],
+) -> None:
+    from carsurv.report.figures import save_figures  # The other steps need no matplotlib.
+
+    results = StudyResults(StudyFile.model_validate(file), study, read_summary(summary))
+    by_key = {path.stem: path for path in components}
+    theories = {each: read_theory(by_key[each.key]) for each in samples(results.file, study)}
+    theory = StudyTheory(results, theories)
+    _write_limits(theory, *limits)
+    save_figures(theory, *figure)
+    _write_tables(study_tables(results), *tables)
+
+
+def render_imbalance(summary: Path, tables: list[Path], title: str, design: str) -> None:
+    _write_tables([imbalance_table(title, design, pd.read_csv(summary))], *tables)
+
+
+def write_page(
+    summaries: list[Path],
+    figures: list[Path],
+    imbalance: list[Path],
+    page: Path,
+    file: dict[str, Any],
+    mark: str,
+) -> None:
+    model, table = StudyFile.model_validate(file), None
+    if settings := model.imbalance:
+        design = str(model.designs[settings.design])
+        table = imbalance_table(settings.title, design, pd.read_csv(*imbalance))
+    studies = [
+        (StudyResults(model, study, read_summary(summary)), figure)
+        for study, summary, figure in zip(model.studies, summaries, figures, strict=True)
+    ]
+    write_text(page, page_text(model, studies, table, mark))

@@ -1,0 +1,177 @@
+"""A run does what it is told, repairs what is damaged, and harms nothing that is not its own."""
+
+import base64
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+from support import ROOT, carsurv, small_study
+from workflows import assert_same_as_in_process, contents, finish, snakemake, stamps
+
+from carsurv.store.reading import read_manifest
+
+SUMMARY = "results/main/summary.csv"
+
+
+def study_data(**changes):
+    imbalance = {"covariates": {"z": "bernoulli(0.5)"}, "design": "blocks", "n": 9, "replicates": 9}
+    study = small_study(**{"designs": "blocks"} | changes)
+    return study | {"theory_patients": 100_000, "imbalance": imbalance, "job_seconds": 0.001}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    (folder / "study.yaml").write_text(yaml.safe_dump(study_data(), sort_keys=False))
+    finish(folder / "study.yaml", folder)
+    assert len(stamps(folder)) >= 2
+    return folder
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+
+
+def run(folder, *flags, study="study.yaml"):
+    done = snakemake(folder, "--config", f"study={study}", *flags)
+    assert done.returncode == 0, done.stderr
+    return done.stdout + done.stderr
+
+
+def rewritten(folder, *flags):
+    before = stamps(folder, "*")
+    run(folder, *flags)
+    changed = {path for path, stamp in stamps(folder, "*").items() if stamp != before.get(path)}
+    return {path.relative_to(folder) for path in changed} & contents(folder).keys()
+
+
+def test_forceall_makes_every_file_again_and_the_same(folder, finished):
+    assert rewritten(folder) == set()
+    assert rewritten(folder, "--forceall") == contents(finished).keys()
+    assert contents(folder) == contents(finished)
+
+
+@pytest.mark.parametrize(
+    ("rule", "made", "kept"),
+    [
+        ("simulate", ".parquet", ("imbalance/summary.csv", "theory/*.json")),
+        ("summarize", SUMMARY, ("*.parquet",)),
+    ],
+)
+def test_forcing_a_rule(folder, finished, rule, made, kept):
+    names = set(map(str, rewritten(folder, "-R", rule)))
+    assert {str(path) for path in contents(finished) if str(path).endswith(made)} <= names
+    assert "figures/main.png" in names and not any(Path(n).match(k) for n in names for k in kept)
+
+
+def test_adding_a_test_simulates_only_that(folder, write_study):
+    before = stamps(folder) | stamps(folder / "results/replicates/theory", "*")
+    shutil.rmtree(folder / ".snakemake")
+    path = write_study(study_data(tests=["logrank", "wald_model", "score_calibrated"]))
+    run(folder)
+    assert before.items() <= stamps(folder, "*").items()
+    added = [read_manifest(file) for file in stamps(folder).keys() - before.keys()]
+    assert {test for manifest in added for test in manifest.columns} == {"wald_model"}
+    assert_same_as_in_process(path, folder)
+
+
+def test_delete_all_output(folder):
+    run(folder, "--delete-all-output")
+    assert contents(folder) == {}
+
+
+def test_one_run_remakes_whatever_is_damaged(folder, finished):
+    def damage(pattern, change):
+        path = sorted(folder.glob(pattern))[0]
+        path.write_bytes(change(path.read_bytes()))
+        return path
+
+    def flip(data):
+        return data[:-900] + bytes([data[-900] ^ 2]) + data[-899:]
+
+    resaved = damage(SUMMARY, lambda data: b"\xef\xbb\xbf" + data.replace(b",", b";")).read_bytes()
+    damage("results/replicates/main/*.parquet", flip)
+    damage("results/replicates/theory/*.json", lambda data: data.replace(b"0.1", b"0.9"))
+    for pattern in ("results/imbalance/summary.csv", "figures/*.pdf", "results/report.html"):
+        damage(pattern, lambda data: data[: len(data) // 2])
+    damaged = contents(folder)
+    run(folder, "--dry-run")
+    assert contents(folder) == damaged
+
+    said = run(folder)
+    assert said.count("Simulating main") == 1 and f"{SUMMARY} has changed" in said
+    assert (folder / ".snakemake/carsurv/altered" / SUMMARY).read_bytes() == resaved
+
+    def results(root):
+        return {p: data for p, data in contents(root).items() if "replicates" not in p.parts}
+
+    assert results(folder) == results(finished) and "Nothing to be done" in run(folder)
+
+
+@pytest.mark.parametrize(
+    "name", [SUMMARY, "results/replicates/main/index.json", "results/main/source.json"]
+)
+def test_a_truncated_file_is_not_trusted(folder, finished, name):
+    (folder / name).write_bytes((folder / name).read_bytes()[:-30])
+    assert "Simulating" not in run(folder) and contents(folder) == contents(finished)
+
+
+@pytest.mark.parametrize("flags", [["--dry-run"], ["-R", "write_page"]])
+def test_another_workflows_state_is_left_alone(folder, flags):
+    state = folder / ".snakemake"
+    theirs = {
+        state / "locks/0.input.lock": "results/other.txt\n",
+        state / "locks/0.output.lock": "half.txt\n",
+        state / "incomplete" / base64.urlsafe_b64encode(b"half.txt").decode(): "{}",
+    }
+    for path, text in theirs.items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text)
+    assert "Migrating" not in run(folder, *flags)
+    assert {path: path.read_text() for path in theirs} == theirs
+
+
+def test_another_files_results_are_replaced_only_when_asked(folder, finished, write_study):
+    other = write_study(small_study(designs="blocks", replicates=5), "other.yaml")
+    for flags in ([], ["--", "--delete-all-output"]):
+        refused = carsurv("run", other, "--out", folder, *flags)
+        assert (refused.returncode, refused.stderr.count("\n")) == (2, 1)
+        assert "results/main (of study.yaml)" in refused.stderr and "--replace" in refused.stderr
+    assert contents(folder) == contents(finished)
+
+    finish(other, folder, "--replace")
+    assert json.loads((folder / "results/main/source.json").read_text())["study_file"] == other.name
+    assert "(of other.yaml)" in snakemake(folder, "--config", "study=study.yaml").stderr
+    run(folder, "replace=true")
+    assert (folder / SUMMARY).read_bytes() == (finished / SUMMARY).read_bytes()
+
+
+def test_a_second_file_gets_a_page_of_its_own(folder, finished, write_study):
+    study = small_study(designs="blocks", replicates=5)
+    study["studies"] = {"second": study["studies"]["main"]}
+    write_study(study, "more {studies}.yaml")
+    said = carsurv("run", "more {studies}.yaml", cwd=folder).stdout
+    assert said.endswith("The report is results/report-more_studies_.html\n")
+    assert contents(finished).items() <= contents(folder).items()
+
+
+def test_a_renamed_file_keeps_its_results(folder, write_study):
+    (folder / "study.yaml").rename(folder / "renamed.yaml")
+    run(folder, study="renamed.yaml")
+    write_study(study_data(title="Edited"), "renamed.yaml")
+    assert "Simulating" not in run(folder, study="renamed.yaml")
+    assert [page.name for page in folder.glob("results/*.html")] == ["report.html"]
+
+
+@pytest.mark.parametrize("record", ["source.json", "none"])
+def test_the_starter_cannot_replace_the_papers_power(tmp_path, record):
+    shutil.copytree(ROOT / "results/power", tmp_path / "results/power")
+    if record == "none":  # As an earlier release left it.
+        (tmp_path / "results/power/source.json").unlink()
+    before = contents(tmp_path)
+    done = snakemake(tmp_path, "--config", f"study={ROOT / 'src/carsurv/cli/starter.yaml'}")
+    assert done.returncode == 2 and "would replace results/power" in done.stderr
+    assert contents(tmp_path) == before

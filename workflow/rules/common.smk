@@ -1,0 +1,40 @@
+import re
+
+
+wildcard_constraints:
+    study="|".join(map(re.escape, STUDIES)) or "(?!)",
+    key="[0-9a-f]{16}",
+
+
+def if_stale(rule_name):
+    """An input that reruns a job whose receipt no longer holds.
+
+    A receipt has checksums of the job's `settings` and of every file that it read or wrote, so it
+    shows edits and damage alike. The stamp is newer than any result, and counts unless ancient.
+    """
+
+    def stamp(wildcards):
+        named = getattr(rules, rule_name)
+        receipt = named.output.receipt.format(**wildcards)
+        outputs = [path.format(**wildcards) for path in named.output]
+        stale = session.is_stale(receipt, named.params.settings(wildcards), outputs)
+        return STAMP if stale else ancient(STAMP)
+
+    return stamp
+
+
+def with_imbalance(path):
+    return [path] if plan.file.imbalance else []
+
+
+def simulation_job(wildcards):
+    return plan.simulation_job(wildcards.study, wildcards.key)
+
+
+def compiled_kernels(wildcards):
+    """Only a missing job waits for them, since compiling is no reason to simulate again.
+
+    ancient() would not do: Snakemake then overlooks the jobs downstream of the ancient file.
+    """
+    groups = slices.kernel_groups(plan) if simulation_job(wildcards).is_missing else []
+    return expand(rules.compile.output, tests=groups)

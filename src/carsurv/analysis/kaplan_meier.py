@@ -25,11 +25,14 @@ def draw_curves(trial: Trial, path: str | PathLike[str] | None) -> Figure:
         figure, ax = plt.subplots(figsize=(5.5, 4))
         fitters, lines = [], []
         for arm, dashes in enumerate(("--", "-")):
-            own, colour = trial.treated == arm, series_style(arm)["color"]
-            time, event = trial.time[own], trial.event[own]
+            in_arm, colour = trial.treated == arm, series_style(arm)["color"]
+            time, event = trial.time[in_arm], trial.event[in_arm]
             # lifelines counts those at risk after a tick. R counts those at it, and so do we.
             fitters.append(KaplanMeierFitter().fit(np.nextafter(time, np.inf), event))
-            marks = {"show_censors": len(own) <= _MOST_CENSORING_MARKS, "censor_styles": {"ms": 4}}
+            marks = {
+                "show_censors": len(in_arm) <= _MOST_CENSORING_MARKS,
+                "censor_styles": {"ms": 4},
+            }
             fitters[-1].plot_survival_function(
                 ax=ax, color=colour, ls=dashes, ci_alpha=0.12, **marks
             )

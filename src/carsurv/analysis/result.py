@@ -52,9 +52,10 @@ class HazardRatio:
 def _pvalue(result: TestResult) -> str:
     if result.pvalue == 0:
         return "< 1e-300"
-    error = " ± " + np.format_float_positional(result.pvalue_mcse, 1, fractional=False)
     shown = format(result.pvalue, ".4f" if result.pvalue >= 1e-4 else ".1e")
-    return shown + (error if result.pvalue_mcse >= 1e-7 else " ± <1e-7" * (result.pvalue_mcse > 0))
+    if result.pvalue_mcse >= 1e-7:
+        return f"{shown} ± {np.format_float_positional(result.pvalue_mcse, 1, fractional=False)}"
+    return f"{shown} ± <1e-7" if result.pvalue_mcse > 0 else shown
 
 
 def _without_nan(record: Any) -> dict[str, Any]:
@@ -103,7 +104,7 @@ class Analysis:
 
     def _tables(self) -> list[_Table]:
         control, treated = self._trial.arms
-        shown = [*self.counts.head(_MOST_STRATA_SHOWN).itertuples()] * (len(self.counts) > 1)
+        shown = [*self.counts.head(_MOST_STRATA_SHOWN).itertuples()] if len(self.counts) > 1 else []
         factors = " / ".join(map(str, self._trial.columns.strata))
         counts = [[factors, f"{control} (control)", f"{treated} (treated)"]]
         for name, *n in [*shown, ("All", *self.counts.sum())]:

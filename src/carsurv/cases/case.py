@@ -124,8 +124,8 @@ class Case(Settings):
                     return DISTRIBUTIONS[distribution].discrete
                 case Call(function, arguments):
                     values = arguments[1:] if function == "where" else arguments
-                    own = (OPERATORS.get(function) or FUNCTIONS[function]).discrete
-                    return own or all(map(judge, values))
+                    always = (OPERATORS.get(function) or FUNCTIONS[function]).discrete
+                    return always or all(map(judge, values))
             return True
 
         for name, expression in self.covariates.items():

@@ -113,7 +113,8 @@ class Expression:
 
 def _refuse(node: ast.AST) -> ValueError:
     hint = _HINTS.get(type(getattr(node, "op", node)))
-    return ValueError(f"`{shorten(ast.unparse(node))}` is not allowed" + f"; {hint}" * bool(hint))
+    message = f"`{shorten(ast.unparse(node))}` is not allowed"
+    return ValueError(f"{message}; {hint}" if hint else message)
 
 
 class _Translator:
@@ -153,7 +154,7 @@ class _Translator:
         _, fewest, most, _ = FUNCTIONS[name]
         if call.keywords or not fewest <= len(call.args) <= most:
             count = str(fewest) if fewest == most else f"{fewest} to {most}"
-            raise ValueError(f"{name} takes {count} unnamed argument{'s' * (most > 1)}")
+            raise ValueError(f"{name} takes {count} unnamed argument{'s' if most > 1 else ''}")
         return Call(name, tuple(map(self.translate, call.args)))
 
     def _draw(self, name: str, call: ast.Call) -> Draw:

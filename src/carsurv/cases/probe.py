@@ -54,7 +54,7 @@ class Probe:
         return values[(probabilities * len(values)).astype(int)]
 
     def _mistake(self, keys: Keys, cause: str, theta: float = 0) -> Exception:
-        settings = [self._scenario.parameter_text, f"theta={number_text(theta)}" * bool(theta)]
+        settings = [self._scenario.parameter_text, f"theta={number_text(theta)}" if theta else ""]
         context = ", ".join(filter(None, settings))
         return mistake(f"{cause} (with {context})" if context else cause, *keys)
 
@@ -72,7 +72,8 @@ class Probe:
             if culprits.any() and not np.isnan(example := shown[culprits][0]):
                 varies = not culprits.all()
                 cause = f"{requirement}, but {'can be' if varies else 'is'} {example:.6g}"
-                cause += "; exp(...) or max(..., 0) keeps a value in range" * varies
+                if varies:
+                    cause += "; exp(...) or max(..., 0) keeps a value in range"
                 break
         raise self._mistake(keys, cause, extra.get("theta", 0))
 

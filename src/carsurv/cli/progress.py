@@ -1,7 +1,9 @@
 """One progress bar for a run, with the time left."""
 
+import logging
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import TextIO
 
@@ -20,18 +22,39 @@ _TRUST_SECONDS = 10
 class Forecast:
     """The time left: the jobs' estimates, scaled by the pace of those that have finished."""
 
-    def __init__(self, total: float, at_once: int) -> None:
-        self._total, self._at_once = total, at_once
-        self._done = self._done_at = 0.0
+    def __init__(self, jobs: Sequence[PendingJob], at_once: int) -> None:
+        self._at_once = at_once
+        self._at_first = self._ahead = self._estimate(jobs)
+        self._last_finish = 0.0
 
-    def seconds_left(self, done: float, elapsed: float) -> float:
-        """`done` is the sum of the finished jobs' estimates."""
-        if done > self._done:
-            self._done, self._done_at = done, elapsed
-        pace = (self._done_at + _TRUST_SECONDS) / (done / self._at_once + _TRUST_SECONDS)
-        ahead = pace * (self._total - done) / self._at_once
-        # Jobs that overrun must not bring the time to 0 while there is still work.
-        return max(ahead - (elapsed - self._done_at), ahead / 10)
+    def _estimate(self, jobs: Sequence[PendingJob]) -> float:
+        """The rules mostly wait for one another, so no number of cores beats one job of each."""
+        longest: dict[str, float] = defaultdict(float)
+        for job in jobs:
+            longest[job.rule] = max(longest[job.rule], job.seconds)
+        return max(sum(job.seconds for job in jobs) / self._at_once, sum(longest.values()))
+
+    def seconds_left(self, unfinished: Sequence[PendingJob], elapsed: float) -> float:
+        if (ahead := self._estimate(unfinished)) < self._ahead:
+            self._ahead, self._last_finish = ahead, elapsed
+        pace = (self._last_finish + _TRUST_SECONDS) / (self._at_first - ahead + _TRUST_SECONDS)
+        # Once the work is overdue, as in a cluster's queue, expect as long a delay again.
+        return max(abs(pace * ahead - (elapsed - self._last_finish)), pace * ahead / 3)
+
+
+class _Warnings(logging.Handler):
+    """Passes on each of Snakemake's warnings once, such as a cluster's that it cannot be asked."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        super().__init__()
+        self._watcher, self._said = watcher, set[str]()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # The failure of a job comes with an `event`, and is explained when the run ends.
+        is_warning = record.levelno >= logging.WARNING and not getattr(record, "event", None)
+        if is_warning and (text := record.getMessage()) not in self._said:
+            self._said.add(text)
+            self._watcher.say(text)
 
 
 class ProgressWatcher(Watcher):
@@ -59,6 +82,9 @@ class ProgressWatcher(Watcher):
     def started(self, jobs: Sequence[PendingJob], at_once: int) -> None:
         self.has_started, self.is_complete = True, any(job.rule == "all" for job in jobs)
         if self._shows_bar:
+            from snakemake.logging import logger
+
+            logger.addHandler(_Warnings(self))
             self._drawing = threading.Thread(target=self._draw, args=(jobs, at_once), daemon=True)
             self._drawing.start()
 
@@ -71,7 +97,7 @@ class ProgressWatcher(Watcher):
             self._drawing.join()
 
     def _draw(self, jobs: Sequence[PendingJob], at_once: int) -> None:
-        forecast = Forecast(sum(job.seconds for job in jobs), max(1, min(at_once, len(jobs) - 1)))
+        forecast = Forecast(jobs, at_once)
         start, share, tenths = time.monotonic(), 0.0, -1
         bar = Progress(
             BarColumn(),
@@ -86,11 +112,11 @@ class ProgressWatcher(Watcher):
         if self._console.is_interactive:
             bar.start()
         while not self._over.wait(_REFRESH_SECONDS):
-            finished = [job.seconds for job in jobs if job.is_finished()]
+            unfinished = [job for job in jobs if not job.is_finished()]
             elapsed = time.monotonic() - start
-            left = forecast.seconds_left(sum(finished), elapsed)
+            left = forecast.seconds_left(unfinished, elapsed)
             share = max(share, min(elapsed / (elapsed + left), 0.99))
-            text = f"{share:4.0%}  {len(finished)} of {len(jobs)} jobs"
+            text = f"{share:4.0%}  {len(jobs) - len(unfinished)} of {len(jobs)} jobs"
             text += f", about {duration_text(left)} left"
             if self._console.is_interactive:
                 bar.update(task, completed=share, description=text, refresh=True)

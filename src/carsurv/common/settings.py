@@ -100,8 +100,10 @@ class Settings(BaseModel):
             known = [field.alias or name for name, field in cls.model_fields.items()]
             for key, value in data.items():
                 if key not in known:
-                    hint = " (If it belongs to the text before a comma, quote that text.)"
-                    raise mistake(unknown("key", str(key), known) + hint * (value is None), key)
+                    message = unknown("key", str(key), known)
+                    if value is None:
+                        message += " (If it belongs to the text before a comma, quote that text.)"
+                    raise mistake(message, key)
         return data
 
 

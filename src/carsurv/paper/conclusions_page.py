@@ -12,7 +12,9 @@ _COLUMNS = ["Wrong model, simple randomization", "Wrong model, adaptive design",
 
 def conclusions_text(evidence: Evidence) -> str:
     studies = {"Right model": right_model(evidence), "Wrong model": wrong_model(evidence)}
-    numbered = {f"{name} {k}": c for name, own in studies.items() for k, c in enumerate(own, 1)}
+    numbered = {
+        f"{name} {k}": c for name, listed in studies.items() for k, c in enumerate(listed, 1)
+    }
     closing = {TESTS[test].label: row for test, row in closing_table(evidence).items()}
     overview: list[list[Entry]] = [[name, c.text, str(c.verdict)] for name, c in numbered.items()]
     grid: list[list[Entry]] = [

@@ -36,7 +36,7 @@ def _name(place: Mapping[str, Any]) -> str:
 
 
 def _failed(values: pd.Series) -> str:
-    return f", {values.isna().sum()} failed" * bool(values.isna().any())
+    return f", {values.isna().sum()} failed" if values.isna().any() else ""
 
 
 @dataclass(frozen=True)

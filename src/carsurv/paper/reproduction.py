@@ -23,8 +23,8 @@ def _printed(name: str) -> pd.DataFrame:
 
 def compare_rates(summary: pd.DataFrame) -> pd.DataFrame:
     """The printed cells, with `ours` in percent and `z`; both are NaN where we have none."""
-    own = summary.query("theta == 0 and alpha == 0.05 and alternative == 'two-sided'")
-    both = _printed("type1_error.csv").merge(own, how="left", on=_KEYS)
+    comparable = summary.query("theta == 0 and alpha == 0.05 and alternative == 'two-sided'")
+    both = _printed("type1_error.csv").merge(comparable, how="left", on=_KEYS)
     runs = both["replicates"] - both["failed"]
     pooled = (both["rejections"] + both["percent"] / 100 * _RUNS) / (runs + _RUNS)
     error = 100 * np.sqrt(pooled * (1 - pooled) * (1 / runs + 1 / _RUNS))
@@ -48,7 +48,9 @@ def verdict(z: pd.Series, what: str) -> str:
         return f"**Not compared:** this study has none of the {len(z)} {what}."
     within_two, within_four = (size <= 2).sum(), (size <= 4).sum()
     agrees = within_four == len(size) and within_two >= 0.9 * len(size)
-    word = "Not reproduced" if not agrees else "Reproduced" + " in part" * (len(size) < len(z))
+    word = "Reproduced in part" if len(size) < len(z) else "Reproduced"
+    if not agrees:
+        word = "Not reproduced"
     return (
         f"**{word}:** of the {len(z)} {what}, {len(size)} were simulated; {within_four} of those "
         f"are within 4 standard errors of ours and {within_two} ({within_two / len(size):.1%}) "
@@ -67,11 +69,11 @@ def _ours(row: Any) -> list[str]:
 def _by_test(rates: pd.DataFrame) -> Table:
     rows: list[list[Entry]] = [
         [
-            *(symbol_of(TESTS[test]), test, str(own["z"].count())),
-            _number((own["ours"] - own["percent"]).mean(), "+.2f"),
-            _number(np.sqrt(own["raw_z"].pow(2).mean()), ".2f"),
+            *(symbol_of(TESTS[test]), test, str(cells["z"].count())),
+            _number((cells["ours"] - cells["percent"]).mean(), "+.2f"),
+            _number(np.sqrt(cells["raw_z"].pow(2).mean()), ".2f"),
         ]
-        for test, own in rates.groupby("test", sort=False)
+        for test, cells in rates.groupby("test", sort=False)
     ]
     columns: list[Entry] = ["Cells", "Mean of ours − paper, points", "Root mean square z"]
     note = (
@@ -85,10 +87,10 @@ def reproduction_text(summary: pd.DataFrame, imbalance: pd.DataFrame | None) -> 
     rates = compare_rates(summary)
     verdicts = [verdict(rates["z"], "printed type I errors")]
     tables = [_by_test(rates)]
-    for study, own in rates.groupby("study"):
+    for study, cells in rates.groupby("study"):
         rows: list[list[Entry]] = [
             [f"{r.case} {r.parameters}", r.design, str(r.n), r.test, f"{r.percent:.1f}", *_ours(r)]
-            for r in own.itertuples()
+            for r in cells.itertuples()
         ]
         caption = f"Table {study[-1]}: type I error in percent"
         tables.append(

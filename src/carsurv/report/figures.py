@@ -204,8 +204,11 @@ def draw_study(theory: StudyTheory) -> Iterator[Figure]:
     size = layout.columns * max(1, int(9 / _panel_height(results, layout)))
     pages = list(product(results.levels, range(0, len(layout.panels), size)))
     for number, (level, first) in enumerate(pages[:_MOST_PAGES], 1):
-        remark = f"Page {number} of {min(len(pages), _MOST_PAGES)} in the PDF." * (len(pages) > 1)
-        remark += " The table has the cells that those leave out." * (len(pages) > _MOST_PAGES)
+        remark = ""
+        if len(pages) > 1:
+            remark = f"Page {number} of {min(len(pages), _MOST_PAGES)} in the PDF."
+        if len(pages) > _MOST_PAGES:
+            remark += " The table has the cells that those leave out."
         yield _Page(theory, layout, level).draw(layout.panels[first : first + size], remark)
 
 

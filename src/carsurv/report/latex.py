@@ -54,7 +54,7 @@ def _entry(entry: Entry) -> str:
         return f"${entry.letter}_{{{entry.subscript}}}$"
     if isinstance(entry, Rate):
         return entry.text + (
-            rf"\rlap{{\textsuperscript{{{escape(entry.marks)}}}}}" * bool(entry.marks)
+            rf"\rlap{{\textsuperscript{{{escape(entry.marks)}}}}}" if entry.marks else ""
         )
     return escape(entry)
 

@@ -40,23 +40,23 @@ def _merge(target: Document, source: Document, keys: tuple[str, ...]) -> None:
 
 
 def _read_with_includes(path: Path, parents: tuple[Path, ...], read: list[Path]) -> Document:
-    own, merged = read_yaml(path), Document({}, {})
+    document, merged = read_yaml(path), Document({}, {})
     read.append(path)
-    includes = _validate(own, {"include": own.data.pop("include", None) or []}).include
+    includes = _validate(document, {"include": document.data.pop("include", None) or []}).include
     for position, include in enumerate(includes):
         child, keys = path.parent / include.file, ("include", position)
         if Path(include.file).is_absolute() or "\0" in include.file:
-            raise own.error(keys, "give a path relative to this file")
+            raise document.error(keys, "give a path relative to this file")
         if len(include.file) > 200 or not child.is_file():
-            raise own.error(keys, f"there is no file {child}")
+            raise document.error(keys, f"there is no file {child}")
         if child.resolve() in (*parents, path.resolve()):
-            raise own.error(keys, f"{child} includes itself, directly or through others")
+            raise document.error(keys, f"{child} includes itself, directly or through others")
         if len(read) >= MOST_FILES:
-            raise own.error(keys, f"the limit is {MOST_FILES} files in all")
+            raise document.error(keys, f"the limit is {MOST_FILES} files in all")
         included = _read_with_includes(child, (*parents, path.resolve()), read)
         wanted = tuple(key for key in included.data if key in (include.only or included.data))
         _merge(merged, included, wanted)
-    _merge(merged, own, tuple(own.data))
+    _merge(merged, document, tuple(document.data))
     return merged
 
 

@@ -28,7 +28,7 @@ class _Generator(GenerateJsonSchema):
         if function in (settings.parse_number, settings.parse_whole):
             return {"anyOf": [strict, _NUMBER_AS_TEXT]}
         if function in (settings.as_list, settings.expand_range):
-            ranges = [_RANGE] * (function is settings.expand_range)
+            ranges = [_RANGE] if function is settings.expand_range else []
             return {"anyOf": [strict, strict["items"], *ranges]}
         if function in (model.case_choice, model.included_file):
             return {"anyOf": [strict, {"type": "string"}]}

@@ -101,9 +101,9 @@ class _Builder:
     def _sequence(self, keys: Keys, in_flow: bool) -> list[Any]:
         items: list[Any] = []
         while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
-            own = (*keys, len(items))
-            self.document.places[own] = (self._path, _line(event))
-            items.append(self.build(event, own, in_flow))
+            child_keys = (*keys, len(items))
+            self.document.places[child_keys] = (self._path, _line(event))
+            items.append(self.build(event, child_keys, in_flow))
         return items
 
     def _mapping(self, keys: Keys, in_flow: bool) -> dict[str, Any]:
@@ -112,18 +112,20 @@ class _Builder:
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._error(keys, event, "a key must be a plain name")
-            own = (*keys, event.value)
+            child_keys = (*keys, event.value)
             if event.value in items:
-                first = self.document.places[own][1]
-                raise self._error(own, event, f"this key is repeated; it is also on line {first}")
-            self.document.places[own] = (self._path, _line(event))
-            value = self.build(next(self._events), own, in_flow)
+                first = self.document.places[child_keys][1]
+                raise self._error(
+                    child_keys, event, f"this key is repeated; it is also on line {first}"
+                )
+            self.document.places[child_keys] = (self._path, _line(event))
+            value = self.build(next(self._events), child_keys, in_flow)
             if event.value != "<<":
                 items[event.value] = value
                 continue
             for source in value if isinstance(value, list) else [value]:
                 if not isinstance(source, dict):
-                    raise self._error(own, event, "only `key: value` lines can be merged")
+                    raise self._error(child_keys, event, "only `key: value` lines can be merged")
                 inherited = source | inherited
         return inherited | items
 

@@ -3,12 +3,16 @@
 import json
 import tempfile
 from pathlib import Path
+from statistics import median
 from typing import Any
 
-from harness import CARSURV, Usage, measure, show
+import numpy as np
+from harness import CARSURV, Usage, measure, show, timed
 
 from carsurv.pipeline.layout import WORKER
+from carsurv.simulation.engine import Replicates, simulate
 from carsurv.store.coverage import Inventory, plan_study
+from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
 
 CLOSED = ["logrank", "logrank_calibrated", "score_robust", "score_calibrated", "wald_model"]
@@ -55,6 +59,23 @@ def growth(folder: Path, tests: list[str], settings: list[dict[str, int]]) -> No
     show(", ".join(tests), ["Setting", "Seconds", "Time per patient, relative", "MB"], rows)
 
 
+def cuts() -> None:
+    """A cut while patients still enter against one after the last has, in turns."""
+    grids = {}
+    for events in (120, 350):
+        data = study_data(n=500)
+        data["cases"]["case"] |= {"entry_time": "uniform(0, 1.2)", "analysis": {"events": events}}
+        grids[events] = cells(StudyFile.model_validate(data), "s")
+
+    def run(events: int) -> list[Replicates]:
+        return list(simulate(grids[events], 1, 0, 0, 2000))
+
+    entered = [f"{np.mean([batch.patients.mean() for batch in run(e)]):.0f}" for e in grids]
+    ratio = median(timed(lambda: run(120)) / timed(lambda: run(350)) for _ in range(11))
+    headings = ["Entered at 120 events", "At 350", "Time of the first over the second"]
+    show("A cut of 500 patients", headings, [[*entered, f"{ratio:.2f}"]])
+
+
 def planning(folder: Path) -> None:
     ranges: dict[str, Any] = {
         "n": {"from": 100, "to": 1090, "step": 10},
@@ -79,4 +100,5 @@ if __name__ == "__main__":
         large = {"n": 5000, "replicates": 300}
         resampled = [{"n": 500, "replicates": 3000}, large, large | {"strata": 500}]
         growth(Path(scratch), RESAMPLING, [*resampled, large | {"covariates": 10}])
+        cuts()
         planning(Path(scratch))

@@ -143,7 +143,7 @@ def test_a_design_with_no_version_goes_by_its_source():
 
     source = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
     assert versions.of_design(Urn()) == {"design urn": 1}
-    assert versions.of_design(Unversioned()) == {"design urn": source[:16]}
+    assert versions.of_design(Unversioned()) == {"design urn": f"1+{source[:16]}"}
 
 
 def test_a_stored_file_can_be_made_again_from_what_is_still_wanted(tmp_path):

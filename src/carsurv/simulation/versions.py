@@ -33,8 +33,8 @@ def _file_digest(kind: type) -> str:
 
 
 def _version_of(kind: type) -> int | str:
-    """A class's own `version`, never its parent's. Without one, any edit to its file counts."""
-    return vars(kind).get("version") or _file_digest(kind)
+    """A class's own `version`. Without one, any edit to its file counts, as does its parent's."""
+    return vars(kind).get("version") or f"{getattr(kind, 'version', 0)}+{_file_digest(kind)}"
 
 
 def of_case(case: Case) -> Versions:

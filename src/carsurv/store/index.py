@@ -40,15 +40,11 @@ def _read_index(path: Path) -> dict[str, list[_Entry]]:
         raise InputError(f"{path}: no such file; give results/replicates/<study> of a finished run")
     try:
         index = json.loads(path.read_bytes())
-        newer = index["format"] > FORMAT
-        files = (
-            {} if newer else {n: [_Entry(*e) for e in each] for n, each in index["files"].items()}
-        )
+        if index["format"] <= FORMAT:
+            return {name: [_Entry(*e) for e in each] for name, each in index["files"].items()}
     except (ValueError, KeyError, TypeError):
         raise DamagedFile(path) from None
-    if newer:
-        raise InputError(f"{path} was written by a newer carsurv; upgrade to read it")
-    return files
+    raise InputError(f"{path} was written by a newer carsurv; upgrade to read it")
 
 
 def _rows(path: Path, entries: list[_Entry]) -> Iterator["pd.DataFrame"]:

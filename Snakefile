@@ -2,7 +2,7 @@
 
 from carsurv.paper import scope
 from carsurv.pipeline import slices
-from carsurv.pipeline.layout import RECEIPTS, STAMP, STATE, WORKER
+from carsurv.pipeline.layout import STAMP, WORKER
 from carsurv.pipeline.session import Session
 
 session = Session(workflow)

@@ -54,7 +54,7 @@ def test_edits_redo_only_what_they_touch(write_study, tmp_path):
     edit("report/figures.py")
     edit("inference/calibrated.py")
     rules = checkout / "workflow/rules/simulate.smk"
-    rules.write_text(rules.read_text().replace("exec {WORKER:q}", "exec  {WORKER:q}"))
+    rules.write_text(rules.read_text().replace("exec {params", "exec  {params"))
     assert "Simulating" not in finish(path, out, **options)
     assert stamps(out) == replicates and stamps(out, "*.png") != figures
     assert "Renamed" in (out / "results/main/table.md").read_text()

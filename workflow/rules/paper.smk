@@ -12,7 +12,7 @@ rule compare_with_paper:
         stale=if_stale("compare_with_paper"),
     output:
         page="results/reproduction.md",
-        receipt=RECEIPTS + "/compare_with_paper.json",
+        receipt="results/replicates/.receipts/compare_with_paper.json",
     log:
         "logs/compare_with_paper.log",
     threads: 1
@@ -20,11 +20,12 @@ rule compare_with_paper:
         mem_mb=2000,
         runtime=20,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_paper(plan, COMPARED),
     message:
         "Comparing with the paper's tables"
     shell:
-        "exec {WORKER:q} paper.compare --summaries {input.summaries:q}"
+        "exec {params.worker:q} paper.compare --summaries {input.summaries:q}"
         " --imbalance {input.imbalance:q} --page {output.page:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
@@ -36,7 +37,7 @@ rule check_conclusions:
         stale=if_stale("check_conclusions"),
     output:
         page="results/conclusions.md",
-        receipt=RECEIPTS + "/check_conclusions.json",
+        receipt="results/replicates/.receipts/check_conclusions.json",
     log:
         "logs/check_conclusions.log",
     threads: 1
@@ -44,11 +45,12 @@ rule check_conclusions:
         mem_mb=2000,
         runtime=20,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_paper(plan, CONCLUDED),
     message:
         "Checking the paper's conclusions"
     shell:
-        "exec {WORKER:q} paper.check_conclusions --indexes {input.indexes:q}"
+        "exec {params.worker:q} paper.check_conclusions --indexes {input.indexes:q}"
         " --page {output.page:q} --receipt {output.receipt:q} --log {log:q}"
         " <<< {params.settings:q}"
 

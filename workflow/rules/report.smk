@@ -12,7 +12,7 @@ rule render:
         latex="results/{study}/table.tex",
         limits=multiext("results/theory/{study}", ".md", ".csv"),
         figure=multiext("figures/{study}", ".pdf", ".png"),
-        receipt=RECEIPTS + "/render/{study}.json",
+        receipt="results/replicates/.receipts/render/{study}.json",
     log:
         "logs/render/{study}.log",
     threads: 1
@@ -20,11 +20,12 @@ rule render:
         mem_mb=2000,
         runtime=20,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_figure(plan, wildcards.study),
     message:
         "Drawing the table and figure of {wildcards.study}"
     shell:
-        "exec {WORKER:q} report.render --summary {input.summary:q}"
+        "exec {params.worker:q} report.render --summary {input.summary:q}"
         " --components {input.components:q} --tables {output.markdown:q} {output.latex:q}"
         " --limits {output.limits:q} --figure {output.figure:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
@@ -38,7 +39,7 @@ rule render_imbalance:
     output:
         markdown="results/imbalance/table.md",
         latex="results/imbalance/table.tex",
-        receipt=RECEIPTS + "/render_imbalance.json",
+        receipt="results/replicates/.receipts/render_imbalance.json",
     log:
         "logs/render_imbalance.log",
     threads: 1
@@ -46,11 +47,12 @@ rule render_imbalance:
         mem_mb=2000,
         runtime=20,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_imbalance_table(plan),
     message:
         "Drawing the table of imbalances"
     shell:
-        "exec {WORKER:q} report.render_imbalance --summary {input.summary:q}"
+        "exec {params.worker:q} report.render_imbalance --summary {input.summary:q}"
         " --tables {output.markdown:q} {output.latex:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
@@ -64,7 +66,7 @@ rule write_page:
         stale=if_stale("write_page"),
     output:
         page=f"results/{plan.page}",
-        receipt=f"{RECEIPTS}/write_page/{plan.page}.json",
+        receipt=f"results/replicates/.receipts/write_page/{plan.page}.json",
     log:
         "logs/write_page.log",
     threads: 1
@@ -72,10 +74,11 @@ rule write_page:
         mem_mb=2000,
         runtime=20,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_page(plan),
     message:
         "Writing {output.page}"
     shell:
-        "exec {WORKER:q} report.write_page --summaries {input.summaries:q}"
+        "exec {params.worker:q} report.write_page --summaries {input.summaries:q}"
         " --figures {input.figures:q} --imbalance {input.imbalance:q} --page {output.page:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"

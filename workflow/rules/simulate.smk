@@ -1,7 +1,7 @@
 rule compile:
     """Compile the kernels before the workers start, in two groups so that two cores can help."""
     output:
-        temp(touch(STATE + "/compiled/{tests,closed_form|resampling}")),
+        temp(touch(".snakemake/carsurv/compiled/{tests,closed_form|resampling}")),
     log:
         "logs/compile/{tests}.log",
     priority: 3
@@ -10,17 +10,18 @@ rule compile:
         mem_mb=2000,
         runtime=20,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_kernels(plan, wildcards.tests),
     message:
         "Compiling kernels"
     shell:
-        "exec {WORKER:q} simulation.compile --log {log:q} <<< {params.settings:q}"
+        "exec {params.worker:q} simulation.compile --log {log:q} <<< {params.settings:q}"
 
 
 rule simulate:
     """Write the statistics of some replicates of some cells, which the planner packed as a job."""
     input:
-        job=ancient(STATE + "/jobs/{study}/{key}.json"),
+        job=ancient(".snakemake/carsurv/jobs/{study}/{key}.json"),
         kernels=compiled_kernels,
     output:
         "results/replicates/{study}/{key}.parquet",
@@ -32,11 +33,12 @@ rule simulate:
         mem_mb=lambda wildcards: simulation_job(wildcards).megabytes,
         runtime=lambda wildcards: simulation_job(wildcards).minutes,
     params:
+        worker=WORKER,
         about=lambda wildcards: simulation_job(wildcards).about,
     message:
         "Simulating {wildcards.study}: {params.about}"
     shell:
-        "exec {WORKER:q} simulation.simulate --job {input.job:q} --replicates {output:q}"
+        "exec {params.worker:q} simulation.simulate --job {input.job:q} --replicates {output:q}"
         " --log {log:q} < /dev/null"
 
 
@@ -49,7 +51,7 @@ rule summarize:
         summary="results/{study}/summary.csv",
         source="results/{study}/source.json",
         listing="results/replicates/{study}/index.json",
-        receipt=RECEIPTS + "/summarize/{study}.json",
+        receipt="results/replicates/.receipts/summarize/{study}.json",
     log:
         "logs/summarize/{study}.log",
     threads: 1
@@ -57,11 +59,12 @@ rule summarize:
         mem_mb=2000,
         runtime=20,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_summary(plan, wildcards.study),
     message:
         "Summarizing {wildcards.study}"
     shell:
-        "exec {WORKER:q} simulation.summarize --replicates {input.replicates:q}"
+        "exec {params.worker:q} simulation.summarize --replicates {input.replicates:q}"
         " --summary {output.summary:q} --source {output.source:q} --index {output.listing:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
@@ -72,7 +75,7 @@ rule estimate_theory:
         stale=if_stale("estimate_theory"),
     output:
         components="results/replicates/theory/{key}.json",
-        receipt=RECEIPTS + "/estimate_theory/{key}.json",
+        receipt="results/replicates/.receipts/estimate_theory/{key}.json",
     log:
         "logs/estimate_theory/{key}.log",
     priority: 1
@@ -81,12 +84,13 @@ rule estimate_theory:
         mem_mb=2000,
         runtime=20,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_large_sample(plan, wildcards.key),
         case=lambda wildcards: plan.large_samples[wildcards.key].scenario.name,
     message:
         "Estimating the limits of {params.case}"
     shell:
-        "exec {WORKER:q} simulation.estimate_theory --components {output.components:q}"
+        "exec {params.worker:q} simulation.estimate_theory --components {output.components:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
 
@@ -97,7 +101,7 @@ rule simulate_imbalance:
     output:
         summary="results/imbalance/summary.csv",
         source="results/imbalance/source.json",
-        receipt=RECEIPTS + "/simulate_imbalance.json",
+        receipt="results/replicates/.receipts/simulate_imbalance.json",
     log:
         "logs/simulate_imbalance.log",
     threads: 1
@@ -105,10 +109,11 @@ rule simulate_imbalance:
         mem_mb=2000,
         runtime=lambda wildcards: plan.imbalance_minutes,
     params:
+        worker=WORKER,
         settings=lambda wildcards: slices.of_imbalance(plan),
     message:
         "Simulating imbalances"
     shell:
-        "exec {WORKER:q} simulation.simulate_imbalance --summary {output.summary:q}"
+        "exec {params.worker:q} simulation.simulate_imbalance --summary {output.summary:q}"
         " --source {output.source:q} --receipt {output.receipt:q} --log {log:q}"
         " <<< {params.settings:q}"

@@ -28,11 +28,11 @@ def _lock_by_existence(path: Path) -> None:
 
 def lock_folder() -> None:
     """Hold a lock until this process ends; however it ends, if the file system has locks."""
-    Path(STATE).mkdir(parents=True, exist_ok=True)
-    descriptor = os.open(Path(STATE, "lock"), os.O_CREAT | os.O_WRONLY, 0o666)
+    STATE.mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(STATE / "lock", os.O_CREAT | os.O_WRONLY, 0o666)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.EACCES):
             raise _in_use("wait for it, stop it, or use another folder") from None
-        _lock_by_existence(Path(STATE, "running"))
+        _lock_by_existence(STATE / "running")

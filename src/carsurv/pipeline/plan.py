@@ -16,7 +16,7 @@ from carsurv.simulation.jobs import Job
 from carsurv.store.coverage import Inventory, plan_study
 from carsurv.study.model import StudyFile
 
-_SAVED = Path(STATE, "plan.json")
+_SAVED = STATE / "plan.json"
 
 
 def _minutes(seconds: float) -> int:
@@ -93,7 +93,7 @@ def _note(job: Job, is_missing: bool) -> JobNote:
 
 def pack_jobs(file: StudyFile, study: str, inventory: Inventory) -> dict[str, JobNote]:
     """Write a file for each of a study's simulation jobs, and remove those of earlier plans."""
-    folder, work = Path(STATE, "jobs", study), plan_study(file, study, inventory)
+    folder, work = STATE / "jobs" / study, plan_study(file, study, inventory)
     jobs = {Path(name).stem: job for name, job in work.jobs.items()}
     for path in folder.glob("*.json"):
         if path.stem not in jobs:

@@ -30,7 +30,7 @@ from carsurv.store.coverage import FILE_NAMES, take_inventory
 from carsurv.study.loading import load_study_file
 
 _CONFIG_KEYS = ("study", "replace")
-_SET_ASIDE = Path(STATE, "altered")
+_SET_ASIDE = STATE / "altered"
 # For the time left. Starting a worker takes about a second.
 _SECONDS = {"compile": 10, "render": 3, "check_conclusions": 8, "all": 0}
 _START_SECONDS, _SECONDS_FOR_A_PATIENT = 1.2, 1e-6
@@ -76,7 +76,7 @@ class Session:
         lock_folder()
         claims = claim(file, path, replace)
         if not is_writable(cache_folder()):
-            os.environ["NUMBA_CACHE_DIR"] = str(Path(STATE, "kernels").resolve())
+            os.environ["NUMBA_CACHE_DIR"] = str((STATE / "kernels").resolve())
         jobs = {}
         for study in file.studies:
             inventory = take_inventory((REPLICATES / study).glob(FILE_NAMES))
@@ -85,7 +85,7 @@ class Session:
         plan = Plan(file, claims, jobs)
         plan.save()
         # Snakemake overlooks a newer input whose contents it has seen before.
-        write_text(Path(STAMP), uuid.uuid4().hex)
+        write_text(STAMP, uuid.uuid4().hex)
         watcher.current.planned(plan)
         return plan
 
@@ -111,7 +111,7 @@ class Session:
     def begin(self) -> None:
         """Jobs are about to run: clear away what is damaged, and what a killed run left."""
         interruption.listen()
-        for folder in (RESULTS, FIGURES, Path(STATE)):
+        for folder in (RESULTS, FIGURES, STATE):
             for partial_file in folder.rglob("." + "[0-9a-f]" * 32 + PARTIAL_SUFFIX):
                 partial_file.unlink()
         for path in self._damaged:
@@ -138,7 +138,7 @@ class Session:
         if interruption.happened.is_set():
             watcher.current.stopped()
             raise SystemExit(interruption.STATUS)
-        started = Path(STAMP).stat().st_mtime
+        started = STAMP.stat().st_mtime
         for log in (Path(name) for job in self._jobs for name in job.log):
             with suppress(OSError):
                 if log.stat().st_mtime >= started:

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import pandas as pd
 from pydantic import Field, ValidationError
 
+from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
-from carsurv.common.settings import Settings, Whole, explain
+from carsurv.common.settings import Settings, Whole, argument_error
 from carsurv.inference.effects import Ties
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
@@ -27,8 +28,7 @@ class Options(Settings):
         try:
             return cls(**values)
         except ValidationError as error:
-            keys, cause = explain(error.errors()[0])
-            raise InputError(f"{keys[0]}: {cause}") from None
+            raise argument_error(error) from None
 
 
 def as_names(value: Any) -> list[Any]:
@@ -44,5 +44,5 @@ def as_source(data: pd.DataFrame) -> Source:
 def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) -> Design:
     design = make_design(value)
     if mismatch := design.factor_mismatch(len(strata)):
-        raise InputError(f"design: {mismatch}")
+        raise InputError(f"{argument_name('design')}: {mismatch}")
     return design

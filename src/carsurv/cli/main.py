@@ -11,6 +11,7 @@ from carsurv.cli.replay import replay
 from carsurv.cli.run import run
 from carsurv.cli.size import size
 from carsurv.cli.study_file import check, init
+from carsurv.common.caller import command_line
 from carsurv.common.errors import InputError
 
 app = typer.Typer(
@@ -43,10 +44,13 @@ def _options(
 def main() -> None:
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        app(prog_name="carsurv")
+        with command_line():
+            app(prog_name="carsurv")
     except InputError as error:
         message = str(error)
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except MemoryError:
+        message = "this machine ran out of memory"
     print(f"Error: {message}", file=sys.stderr)
     sys.exit(2)

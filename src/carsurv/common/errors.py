@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from os import PathLike
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -28,3 +30,10 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
     if by_lower_case:
         return f"{message}; the choices are {listing(by_lower_case.values(), 20)}"
     return f"{message}; none is defined"
+
+
+def as_path(name: str, value: object) -> Path:
+    """The argument `name` of a public function, which must be a path."""
+    if not isinstance(value, str | PathLike):
+        raise InputError(f"{name}: expected a path, but found {type(value).__name__}")
+    return Path(value)

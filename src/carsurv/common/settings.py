@@ -11,11 +11,13 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationError,
     model_validator,
 )
 from pydantic_core import ErrorDetails, PydanticCustomError
 
-from carsurv.common.errors import shorten, unknown
+from carsurv.common.caller import argument_name
+from carsurv.common.errors import InputError, shorten, unknown
 
 _DECIMAL = r"[-+]?(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NUMBER = re.compile(rf"\s*({_DECIMAL})\s*(?:/\s*({_DECIMAL})\s*)?")
@@ -44,6 +46,22 @@ def parse_whole(value: Any) -> int:
     return int(number)
 
 
+def parse_share(value: Any) -> float:
+    """Read the first of two parts' share, written as a number or as a ratio such as 2:1."""
+    if ":" not in str(value):
+        return parse_number(value)
+    try:
+        first, second = map(parse_number, str(value).split(":"))
+    except ValueError:
+        first = second = 0
+    if min(first, second) <= 0:
+        raise ValueError(
+            "expected a ratio of two positive numbers, such as 2:1, "
+            f"but found {shorten(str(value))!r}"
+        )
+    return first / (first + second)
+
+
 def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
@@ -54,6 +72,7 @@ def number_text(value: float) -> str:
 
 
 Number = Annotated[float, BeforeValidator(parse_number)]
+Share = Annotated[float, BeforeValidator(parse_share)]
 Whole = Annotated[int, BeforeValidator(parse_whole)]
 Several = Annotated[tuple[T, ...], BeforeValidator(as_list)]
 
@@ -84,6 +103,12 @@ def explain(error: ErrorDetails) -> tuple[tuple[str | int, ...], str]:
     if message.startswith("Input should"):
         message = f"must{message.removeprefix('Input should')}, but is {error['input']}"
     return keys, message
+
+
+def argument_error(error: ValidationError) -> InputError:
+    """The first mistake in settings that were given as keywords or flags."""
+    keys, cause = explain(error.errors()[0])
+    return InputError(f"{argument_name(str(keys[0]))}: {cause}" if keys else cause)
 
 
 class Settings(BaseModel):

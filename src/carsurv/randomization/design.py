@@ -6,9 +6,10 @@ from fractions import Fraction
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, model_validator
 
-from carsurv.common.settings import Label, Number, Settings, mistake
+from carsurv.common.errors import InputError
+from carsurv.common.settings import Label, Number, Settings, Share, argument_error, mistake
 from carsurv.numerics.arrays import Arms, Codes, Flags, Words
 from carsurv.numerics.columns import padded
 from carsurv.numerics.streams import WORD_RANGE
@@ -43,10 +44,29 @@ class Design(Settings):
     """Those of this class's own settings that always name its stream; see `stream_key`."""
 
     method: str
-    allocation: Annotated[Number, Field(gt=0, lt=1)] = 0.5
-    """The share of patients who are treated, such as 2/3."""
+    allocation: Annotated[Share, Field(gt=0, lt=1)] = 0.5
+    """The share of patients who are treated, such as 2/3, or treated to control, such as 2:1."""
     label: Label | None = Field(default=None, repr=False)
     """The name shown in tables and figures."""
+
+    def __init__(self, /, *unnamed: Any, **settings: Any) -> None:
+        if unnamed:
+            example = f"{type(self).__name__}(allocation=1/2)"
+            raise InputError(f"a design's settings need their names, as in {example}")
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise argument_error(error) from None
+
+    # Without this mark pydantic would send a study file's designs through `__init__` too, and
+    # their mistakes would lose their keys, by which their lines are found.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        try:
+            super().__setattr__(name, value)
+        except ValidationError:
+            raise InputError(f"{name}: a design cannot be changed; make a new one") from None
 
     @model_validator(mode="after")
     def _check_allocation(self) -> Self:

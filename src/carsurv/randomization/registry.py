@@ -4,8 +4,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, unknown
-from carsurv.common.settings import explain, mistake
+from carsurv.common.settings import argument_error, mistake
 from carsurv.randomization.biased_coin import BiasedCoin
 from carsurv.randomization.big_stick import BigStick
 from carsurv.randomization.design import Design
@@ -43,7 +44,6 @@ def make_design(value: Design | str | dict[str, Any]) -> Design:
     try:
         return validate_design(value)
     except ValidationError as error:
-        keys, cause = explain(error.errors()[0])
-        raise InputError(f"design: {keys[0]}: {cause}" if keys else f"design: {cause}") from None
+        raise argument_error(error) from None
     except ValueError as error:
-        raise InputError(f"design: {error}") from None
+        raise InputError(f"{argument_name('design')}: {error}") from None

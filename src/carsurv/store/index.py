@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, as_path
 from carsurv.common.files import write_text
 from carsurv.store.coverage import Span, by_file
 from carsurv.store.manifest import FORMAT, ROW_COLUMNS
@@ -78,7 +78,7 @@ def read_replicates(folder: str | PathLike[str]) -> "pd.DataFrame":
     """
     import pandas as pd
 
-    index = Path(folder, "index.json")
+    index = as_path("folder", folder) / "index.json"
     pieces = (_rows(index.with_name(name), spans) for name, spans in _read_index(index).items())
     whole = pd.concat(frame for frames in pieces for frame in frames)
     whole = whole.astype(dict.fromkeys(COORDINATES[:3], "category"))

@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
-from carsurv.common.errors import InputError, listing, unknown
+from carsurv.common.errors import InputError, as_path, listing, unknown
 from carsurv.common.settings import explain
 from carsurv.study.checks import check_study_file
 from carsurv.study.model import StudyFile
@@ -62,7 +62,7 @@ def _read_with_includes(path: Path, parents: tuple[Path, ...], read: list[Path])
 
 def load_study_file(path: str | PathLike[str]) -> StudyFile:
     """Read and check a study file. A mistake is an InputError with its file, line and key."""
-    document = _read_with_includes(Path(path), (), [])
+    document = _read_with_includes(as_path("path", path), (), [])
     file = _validate(document, document.data)
     try:
         check_study_file(file)
@@ -79,5 +79,5 @@ def choose(kind: str, name: str | None, choices: list[str]) -> str:
     if name is None:
         raise InputError(f"name the {kind}: one of {listing(choices, 20)}")
     if name not in choices:
-        raise InputError(unknown(kind, name, choices))
+        raise InputError(unknown(kind, str(name), choices))
     return name

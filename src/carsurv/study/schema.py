@@ -11,6 +11,7 @@ from carsurv.study import model
 
 _NUMBER_AS_TEXT = {"type": "string", "pattern": r"^[-+0-9._eE/ ]+$"}
 _NUMBER = {"anyOf": [{"type": "number"}, _NUMBER_AS_TEXT]}
+_RATIO = {"type": "string", "pattern": r"^[0-9. ]+:[0-9. ]+$"}
 _RANGE = {
     "type": "object",
     "properties": dict.fromkeys(("from", "to", "step"), _NUMBER),
@@ -27,6 +28,8 @@ class _Generator(GenerateJsonSchema):
         strict, function = super().function_before_schema(schema), schema["function"]["function"]
         if function in (settings.parse_number, settings.parse_whole):
             return {"anyOf": [strict, _NUMBER_AS_TEXT]}
+        if function is settings.parse_share:
+            return {"anyOf": [strict, _NUMBER_AS_TEXT, _RATIO]}
         if function in (settings.as_list, settings.expand_range):
             ranges = [_RANGE] if function is settings.expand_range else []
             return {"anyOf": [strict, strict["items"], *ranges]}

@@ -1,0 +1,38 @@
+"""Naming an argument as its caller writes it: `event_value=` or `--event-value`."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+
+
+@contextmanager
+def command_line() -> Iterator[None]:
+    """Within this, messages name flags."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def on_command_line() -> bool:
+    return _ON_COMMAND_LINE.get()
+
+
+def argument_name(name: str) -> str:
+    """`--block-size` or `block_size`, to stand before a mistake in its value."""
+    return "--" + name.replace("_", "-") if on_command_line() else name
+
+
+def argument(name: str, value: str | bool | None = None) -> str:
+    """An argument to advise, alone or with a value. A value of True is a switch."""
+    if not on_command_line():
+        return f"{name}=" if value is None else f"{name}={value!r}"
+    flag = argument_name(name)
+    if not isinstance(value, str):
+        return flag
+    # After a space, a value that starts with a dash would look like another flag.
+    return f"{flag}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"

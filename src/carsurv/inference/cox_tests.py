@@ -7,7 +7,7 @@ import numpy as np
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.cox import fit_with_treatment
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.statistic import Assumption, Score, Statistic
+from carsurv.inference.statistic import Assumption, Baseline, Score, Statistic
 from carsurv.inference.treatment_score import treatment_score
 from carsurv.inference.trials import Model
 from carsurv.inference.variance import ClosedForm, Request
@@ -30,6 +30,10 @@ class CoxScore(Statistic):
 
     def usual_validity(self, design: Design) -> str:
         return "valid" if design.nu == 1 else "conservative if the model is wrong"
+
+    @property
+    def needs(self) -> set[Baseline]:
+        return {"covariates"}
 
     @property
     def nanoseconds(self) -> float:
@@ -72,6 +76,10 @@ class Wald(Statistic):
         return _TRUSTS_THE_MODEL
 
     @property
+    def needs(self) -> set[Baseline]:
+        return {"covariates"}
+
+    @property
     def nanoseconds(self) -> float:
         return 8
 
@@ -89,6 +97,7 @@ class ModelBased(ClosedForm):
 
     version: ClassVar[int] = 1
     name = "model"
+    uses_strata = False
     needs_residuals = True
 
     def standardize(self, request: Request) -> Result:

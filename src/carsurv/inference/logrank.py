@@ -3,7 +3,7 @@
 from typing import ClassVar, Literal
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.statistic import Assumption, Score, Statistic
+from carsurv.inference.statistic import Assumption, Baseline, Score, Statistic
 from carsurv.inference.treatment_score import treatment_score
 from carsurv.inference.trials import Model
 from carsurv.randomization.design import Design
@@ -31,6 +31,10 @@ class LogRank(Statistic):
     @property
     def nanoseconds(self) -> float:
         return 68 if self.stratified else 8
+
+    @property
+    def needs(self) -> set[Baseline]:
+        return {"strata"} if self.stratified else set()
 
     @property
     def residual_model(self) -> Model | None:

@@ -13,6 +13,8 @@ from carsurv.randomization.design import Design
 
 Assumption: TypeAlias = Literal["information", "fair_coin", "design"]
 """What a variance estimates: the model's information, or U's under a fair coin or the design."""
+Baseline: TypeAlias = Literal["strata", "covariates", "order"]
+"""What may be known of a patient besides the arm and the outcome; the last is that of arrival."""
 
 
 class Score(NamedTuple):
@@ -47,6 +49,11 @@ class Statistic(Settings):
     @abstractmethod
     def nanoseconds(self) -> float:
         """The rough time for each patient, beyond the sort and the fits that all tests share."""
+
+    @property
+    def needs(self) -> set[Baseline]:
+        """A real patient who lacks one of these cannot be in the statistic."""
+        return {"strata", "covariates"}
 
     @property
     def residual_model(self) -> Model | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 from pydantic import InstanceOf, model_validator
 
 from carsurv.common.settings import Label, Settings, mistake
-from carsurv.inference.statistic import Assumption, Statistic
+from carsurv.inference.statistic import Assumption, Baseline, Statistic
 from carsurv.inference.trials import Model
 from carsurv.inference.variance import Resampled, Usual, Variance
 from carsurv.randomization.design import Design
@@ -43,6 +43,16 @@ class Test(Settings):
     @property
     def follows_arrivals(self) -> bool:
         return isinstance(self.variance, Resampled) and self.variance.follows_arrivals
+
+    @property
+    def needs(self) -> set[Baseline]:
+        """A real patient who lacks one of these cannot be in the test."""
+        needs = set(self.statistic.needs)
+        if self.variance.uses_strata:
+            needs.add("strata")
+        if self.follows_arrivals:
+            needs.add("order")
+        return needs
 
     @property
     def limit(self) -> Limit | None:

@@ -39,6 +39,7 @@ class Variance(Settings):
     needs_residuals: ClassVar[bool] = False
     """It applies only to a statistic with a `residual_model`."""
     needs_nu: ClassVar[bool] = False
+    uses_strata: ClassVar[bool] = True
     has_pvalues: ClassVar[bool] = False
     """It gives its own p-values, and does not refer z to the normal distribution."""
 
@@ -82,6 +83,7 @@ class Usual(ClosedForm):
 
     version: ClassVar[int] = 1
     name = "usual"
+    uses_strata = False
 
     def standardize(self, request: Request) -> Result:
         return Result.standardized(request.score.value, request.score.variance)

@@ -1,6 +1,11 @@
+import shlex
+import sys
+
 import pytest
 import yaml
 from hypothesis import HealthCheck, settings
+
+from carsurv.cli.main import main
 
 settings.register_profile(
     "seeded",
@@ -22,3 +27,16 @@ def write_study(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Run the command line in this process, and give its status, output and errors."""
+
+    def run(*arguments, flags=""):
+        monkeypatch.setattr(sys, "argv", ["carsurv", *map(str, arguments), *shlex.split(flags)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run

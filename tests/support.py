@@ -21,6 +21,7 @@ from carsurv.randomization.strata import Strata
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+SIXTY = DATA / "sixty"
 CARSURV = [sys.executable, "-m", "carsurv"]
 COLUMNS = {
     "time": "months",

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import CoxPHFitter
-from support import COLUMNS, DATA
+from support import COLUMNS, DATA, SIXTY
 
 import carsurv
 from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
@@ -125,6 +125,14 @@ def test_labels_stay_text_and_the_plot_counts_those_at_risk(tmp_path):
         ]
         assert [int(word) for word in text.get_text().split()] == expected
     assert (tmp_path / "km.svg").stat().st_size
+
+
+def test_those_at_risk_at_a_tick_that_has_rounding_error():
+    data = pd.read_csv(SIXTY / "years.csv")
+    columns = {"time": "years", "event": "status", "treatment": "arm", "control": "placebo"}
+    counts = analyze(data, **columns, design="simple").plot().axes[1]
+    texts = (label.get_text().split() for label in counts.get_xticklabels())
+    assert dict(zip(counts.get_xticks().round(9), texts, strict=True))[0.6] == ["3", "10"]
 
 
 @pytest.mark.parametrize(

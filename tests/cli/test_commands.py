@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 from support import DATA, small_study
 
-from carsurv.cli.main import main
-
 EXPECTED = pd.read_csv(DATA / "expected.csv")
 BASIC = "--time months --event died --treatment arm --control placebo --design permuted_block"
 FULL = f"{BASIC} --strata stage,region --covariates stage,age"
@@ -16,19 +14,6 @@ ADTTE = (
     "--time AVAL --treatment TRT01P --control placebo --design permuted_block "
     "--strata STAGE,REGION --covariates STAGE,AGE"
 )
-
-
-@pytest.fixture
-def command(monkeypatch, capsys):
-    """Run the command line in this process, and give its status, output and errors."""
-
-    def run(*arguments, flags=""):
-        monkeypatch.setattr(sys, "argv", ["carsurv", *map(str, arguments), *shlex.split(flags)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
@@ -82,8 +67,12 @@ def test_the_clean_files_result(analyzed, name, flags, said):
         ("no_events.csv", FULL, "there are no events"),
         ("times_as_events.csv", FULL, "but found '3', '6'"),
         ("absent.csv", FULL, "absent.csv: No such file"),
-        ("tied.csv", FULL + " --block-size 5", "multiple of 2"),
-        ("tied.csv", FULL + " --p 0.7", "unknown key 'p'"),
+        ("tied.csv", FULL + " --block-size 5", "--block-size: a block of 5"),
+        ("tied.csv", FULL + " --resamples 1", "--resamples: must be"),
+        ("tied.csv", FULL + " --decimal x", "--decimal: unknown value"),
+        ("tied.csv", FULL + " --allocation 1:1:1", "--allocation: expected a ratio"),
+        ("tied.csv", FULL + " --start patient", "either --time, or --start and --end"),
+        ("tied.csv", FULL + " --p 0.7", "--p: permuted_block has no such setting"),
         ("tied.csv", FULL + " --plot km.doc", ".png"),
         ("tied.csv", BASIC + " --design minimization", "at least one stratification factor"),
     ],

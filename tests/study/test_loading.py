@@ -119,5 +119,16 @@ def test_the_schema_finds_mistakes(old, new):
         jsonschema.validate(yaml.safe_load(GOOD.replace(old, new)), json.loads(schema_text()))
 
 
+def test_an_allocation_may_be_a_ratio(tmp_path):
+    designs = []
+    for allocation in ("2:1", "2/3"):
+        text = GOOD.replace("block_size: 4", f"allocation: {allocation}")
+        (tmp_path / "study.yaml").write_text(text)
+        designs.append(load_study_file(tmp_path / "study.yaml").designs["d"])
+        data = yaml.safe_load(text.replace(allocation, f'"{allocation}"'))
+        jsonschema.validate(data, json.loads(schema_text()))
+    assert designs[0] == designs[1]
+
+
 def test_the_committed_schema_is_current():
     assert (ROOT / "config" / "study.schema.json").read_text() == schema_text()

@@ -9,7 +9,8 @@ from support import COLUMNS, DATA
 
 from carsurv import InputError
 from carsurv.trials.files import read_file
-from carsurv.trials.trial import ColumnRoles, read_trial
+from carsurv.trials.reading import read_cohort
+from carsurv.trials.roles import ColumnRoles
 
 CLEAN = pd.read_csv(DATA / "tied.csv")
 TEXT = (DATA / "tied.csv").read_text()
@@ -17,7 +18,8 @@ TEXT = (DATA / "tied.csv").read_text()
 
 def read(path, sheet=None, decimal=None, **changes):
     columns = ColumnRoles(**COLUMNS | changes)
-    return read_trial(read_file(path, columns.names, sheet, decimal), columns)
+    source = read_file(path, columns.names, sheet, decimal)
+    return read_cohort(source, columns.found_in(source)).having()
 
 
 def saved(tmp_path, content):
@@ -94,7 +96,7 @@ def test_two_fitting_sheets_need_a_choice(tmp_path):
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
         CLEAN.head(50).to_excel(book, sheet_name="interim")
         CLEAN.to_excel(book, sheet_name="final")
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="name one with sheet"):
         read(tmp_path / "t.xlsx")
     assert_clean(read(tmp_path / "t.xlsx", "final"))
 
@@ -103,7 +105,7 @@ def test_two_fitting_sheets_need_a_choice(tmp_path):
 def test_thousands_or_decimals(tmp_path, mark, cell):
     text = f"months;died;arm;age\n{cell};1;drug;40\n950;1;placebo;50\n"
     bare = {"strata": [], "covariates": []}
-    with pytest.raises(InputError, match=r"line 2.*--decimal"):
+    with pytest.raises(InputError, match=r"line 2.*decimal="):
         read(saved(tmp_path, text), **bare)
     assert read(saved(tmp_path, text), decimal=mark, **bare).time[0] == 1250
     assert read(saved(tmp_path, text.replace("40", f"40{mark}5")), **bare).time[0] == 1250
@@ -115,8 +117,8 @@ def test_thousands_or_decimals(tmp_path, mark, cell):
         ("63.1", "6x.1", "'age', line 3: expected a number"),
         ("63.1", "63,1", "line 3: 8 cells"),
         ("drug,30,0", "drug,-30,0", "'months', line 3: a time must not be negative"),
-        ("drug,30,0", "drug,30,2", "found '0', '1', '2'"),
-        ("drug,30,0", "durg,30,0", "--treated"),
+        ("drug,30,0", "drug,30,2", "line 3: .*found '0', '1', '2'"),
+        ("drug,30,0", "durg,30,0", "treated="),
         ("drug,30,0", "NA,30,0", "'arm', line 3: the value is missing"),
         ("drug,30,0", '"drug,30,0', "line 3: a quote"),
         ("patient", "age", "2 columns are called 'age'"),

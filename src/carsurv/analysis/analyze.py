@@ -1,116 +1,35 @@
-"""Analyse a real trial with the simulation's kernels, as a batch of one."""
+"""`carsurv.analyze`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from carsurv.analysis import diagnostics
-from carsurv.analysis.choice import default_tests, named_tests
-from carsurv.analysis.options import Options, as_names, as_source, fitting_design
-from carsurv.analysis.result import Analysis, HazardRatio, TestResult
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.cox import standardize
-from carsurv.inference.effects import Ties, adjusted_effect, cox_effect
-from carsurv.inference.result import Alternative, Failure, Result
-from carsurv.inference.test import Test
-from carsurv.inference.testing import run_tests
-from carsurv.inference.trials import Resampling, Trials
-from carsurv.numerics.streams import Stream
+from carsurv.analysis.arguments import (
+    as_conditions,
+    as_name,
+    as_names,
+    as_source,
+    as_value,
+    as_values,
+)
+from carsurv.analysis.compute import analyze_source
+from carsurv.analysis.options import Options, Reading
+from carsurv.analysis.result import Analysis
+from carsurv.inference.effects import Ties
+from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
-from carsurv.trials.source import Source
-from carsurv.trials.trial import ColumnRoles, Trial, read_trial
-
-
-def _test_result(test: Test, result: Result, design: Design, options: Options) -> TestResult:
-    statistic, pvalue = result.statistic[0], result.pvalue(options.alternative)[0]
-    error = 0.0
-    if result.pvalues:
-        error = np.sqrt(pvalue * (1 - pvalue) / options.resamples)
-    elif result.variance_error is not None:  # By the delta method.
-        density = np.exp(-(statistic**2) / 2) / np.sqrt(2 * np.pi)
-        sides = 2 if options.alternative == "two-sided" else 1
-        error = sides * density * abs(statistic) * result.variance_error[0] / 2
-    failure = Failure(result.failure[0]).reason or None
-    return TestResult(float(statistic), float(pvalue), float(error), test.validity(design), failure)
-
-
-def _hazard_ratios(trial: Trial, trials: Trials, ties: Ties) -> dict[str, HazardRatio]:
-    treated, none = trial.treated[None], trials.covariates[:, :0]
-    has_covariates, has_strata = bool(trial.covariate_names), len(trial.stratum_names) > 1
-    effects = {"cox": cox_effect(none, treated, trials.risk_sets, ties)}
-    if has_strata:
-        effects["cox_stratified"] = cox_effect(none, treated, trials.stratified_risk_sets, ties)
-    if has_covariates:
-        effects["cox_covariates"] = cox_effect(trials.covariates, treated, trials.risk_sets, ties)
-    if has_strata or has_covariates:
-        effects["adjusted"] = adjusted_effect(trials, treated, stratified=False)
-    if has_strata and has_covariates:
-        effects["adjusted_stratified"] = adjusted_effect(trials, treated, stratified=True)
-    return {name: HazardRatio.from_log(*effect) for name, effect in effects.items()}
-
-
-def _counts(trial: Trial) -> pd.DataFrame:
-    columns = {}
-    for arm, in_arm in (("control", ~trial.treated), ("treated", trial.treated)):
-        for what, rows in (("patients", in_arm), ("events", in_arm & trial.event)):
-            counts = np.bincount(trial.strata.codes[0, rows], minlength=trial.strata.count)
-            columns[f"{arm}_{what}"] = counts[list(trial.stratum_names)]
-    return pd.DataFrame(columns, pd.Index(trial.stratum_names.values(), name="stratum"))
-
-
-def _assumptions(
-    trial: Trial, design: Design, tests: Mapping[str, Test], options: Options
-) -> list[str]:
-    unstated = [key for key in design.settings() if key not in {*design.model_fields_set, "method"}]
-    strata = ", ".join(map(str, trial.columns.strata))
-    notes = [f"Design: {design}, {f'on {strata}' if strata else 'with no strata'}."]
-    if unstated:
-        notes[0] += f" Not stated, so assumed: {', '.join(unstated)}."
-    if any(test.resamples for test in tests.values()):
-        notes.append(
-            f"Resamples: {options.resamples:,}; seed: {options.seed}; ± is the Monte Carlo error."
-        )
-    if any(test.follows_arrivals for test in tests.values()):
-        first = f"{trial.columns.order}, then " if trial.columns.order else ""
-        notes.append(f"Order of arrival: {first}the order of the rows.")
-    if options.ties == "efron":
-        notes.append("Ties: Efron's method in the cox hazard ratios, Breslow's elsewhere.")
-    return notes
-
-
-def analyze_source(
-    source: Source, columns: ColumnRoles, design: Design, options: Options
-) -> Analysis:
-    chosen = named_tests(options.tests, design)
-    trial = read_trial(source, columns)
-    tests = chosen or named_tests(default_tests(design, trial), design)
-    plan = Resampling(Stream.named(options.seed, "analysis"), np.arange(1), options.resamples)
-    covariates = standardize(trial.covariates[None])
-    trials = Trials(trial.time[None], trial.event[None], covariates, trial.strata, plan)
-    [results] = run_tests([(Comparison(trials, design, trial.treated[None]), tests)])
-
-    warnings = [*diagnostics.sparsity(trial), *diagnostics.imbalance(trial, trials, design)]
-    warnings += diagnostics.diverging(trial, trials)
-    if any(test.follows_arrivals for test in tests.values()):
-        warnings += diagnostics.suspect_order(trial)
-    settings = {"control": trial.arms[0], "treated": trial.arms[1], "design": design.settings()}
-    return Analysis(
-        {name: _test_result(test, results[name], design, options) for name, test in tests.items()},
-        _hazard_ratios(trial, trials, options.ties),
-        _counts(trial),
-        [*trial.notes, *_assumptions(trial, design, tests, options)],
-        warnings,
-        settings | options.model_dump(exclude={"tests"}),
-        trial,
-    )
+from carsurv.trials.dates import DateOrder
+from carsurv.trials.roles import ColumnRoles
+from carsurv.trials.source import Decimal
 
 
 def analyze(
     data: pd.DataFrame,
     *,
-    time: str,
+    time: str | None = None,
+    start: str | None = None,
+    end: str | None = None,
     event: str | None = None,
     censor: str | None = None,
     treatment: str,
@@ -123,9 +42,14 @@ def analyze(
     alternative: Alternative = "two-sided",
     ties: Ties = "breslow",
     order: str | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, Any] | str | Sequence[str] | None = None,
+    id: str | Sequence[str] | None = None,
     event_value: Any = (),
+    censored_value: Any = (),
+    missing_value: Any = (),
     drop_missing: bool = False,
+    date_order: DateOrder | None = None,
+    decimal: Decimal | None = None,
     resamples: int = 10_000,
     seed: int = 0,
 ) -> Analysis:
@@ -137,6 +61,8 @@ def analyze(
         One row for each patient.
     time
         The column of times to the event or to censoring.
+    start, end
+        In place of `time`, two columns of dates. The time is the days between them.
     event, censor
         One of the two names the status column. `event` is coded 0/1, 1/2 (2 is the event, as in
         R) or in words. `censor` is 0 for an event and above 0 for censored, as CDISC's CNSR is.
@@ -155,13 +81,25 @@ def analyze(
     ties
         The handling of ties in the Cox hazard ratios. The tests always use Breslow's.
     order
-        A column of numbers or dates that gives the order of arrival. By default, the row order.
+        A column of numbers or dates that gives the order of arrival. By default, `start` if it
+        holds dates, and otherwise the row order.
     where
-        Keep only the rows with these values, such as ``{"PARAMCD": "OS"}``.
+        Keep only some rows: ``{"PARAMCD": "OS", "stage": ["I", "II"], "form": None}``, where None
+        is an empty cell, or conditions such as ``["PARAMCD=OS", "age>=65"]``.
+    id
+        The column or columns that identify a patient, who must have one row. By default usual
+        names such as ``patient_id`` are recognized; ``""`` says that there is none.
     event_value
         The value or values of the status that mean an event, for any other coding.
+    censored_value
+        Those that mean censored, though they look like missing values. ``""`` is an empty cell.
+    missing_value
+        Further marks of a missing value, such as ``"refused"``, or ``"age=999"`` for one column.
     drop_missing
-        Leave out patients with a missing value, and say how many. By default they are an error.
+        Leave each patient with a missing value out of the analyses that need that value. By
+        default a missing value is an error.
+    date_order, decimal
+        For text that could be read in two ways: the order within a date, and the decimal mark.
     resamples, seed
         For the tests that resample or re-run the design.
 
@@ -170,21 +108,32 @@ def analyze(
     InputError
         If the data or the arguments have a mistake, or could be read in two ways.
     """
+    reading = Reading.checked(drop_missing=drop_missing, date_order=date_order, decimal=decimal)
     columns = ColumnRoles(
-        time=time,
-        treatment=treatment,
-        control=control,
-        event=event,
-        censor=censor,
-        event_values=as_names(event_value),
-        treated=treated,
-        strata=as_names(strata),
-        covariates=as_names(covariates),
-        order=order,
-        where=where or {},
-        drop_missing=drop_missing,
+        treatment=as_name("treatment", treatment),
+        control=as_value("control", control),
+        treated=as_value("treated", treated),
+        time=as_name("time", time),
+        start=as_name("start", start),
+        end=as_name("end", end),
+        event=as_name("event", event),
+        censor=as_name("censor", censor),
+        event_values=as_values("event_value", event_value),
+        censored_values=as_values("censored_value", censored_value),
+        strata=as_names("strata", strata),
+        covariates=as_names("covariates", covariates),
+        order=as_name("order", order) or None,
+        identifier=None if id is None else as_names("id", id),
+        where=as_conditions(where),
+        missing_values=as_values("missing_value", missing_value),
+        drop_missing=bool(reading.drop_missing),
+        date_order=reading.date_order,
     )
     options = Options.checked(
-        tests=as_names(tests), alternative=alternative, ties=ties, resamples=resamples, seed=seed
+        tests=as_values("tests", tests),
+        alternative=alternative,
+        ties=ties,
+        resamples=resamples,
+        seed=seed,
     )
-    return analyze_source(as_source(data), columns, fitting_design(design, columns.strata), options)
+    return analyze_source(as_source(data, reading.decimal), columns, design, options)

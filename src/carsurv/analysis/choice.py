@@ -6,17 +6,17 @@ from carsurv.common.errors import InputError, unknown
 from carsurv.inference.registry import TESTS
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
-from carsurv.trials.trial import Trial
+from carsurv.trials.trial import Cohort
 
 # Past this, 10,000 reruns take many seconds, and the ν-calibrated tests agree with them anyway.
 _MOST_PATIENTS_TO_RERUN = 50_000
 
 
-def default_tests(design: Design, trial: Trial) -> list[str]:
+def default_tests(design: Design, cohort: Cohort) -> list[str]:
     """The plain log-rank test, then those that are valid under the design."""
-    has_covariates, has_strata = bool(trial.covariate_names), len(trial.stratum_names) > 1
+    has_covariates, has_strata = cohort.has_covariates, cohort.has_strata
     variances = [] if design.nu in (1, None) else ["calibrated"]
-    if design.nu is None or (variances and len(trial.time) <= _MOST_PATIENTS_TO_RERUN):
+    if design.nu is None or (variances and len(cohort.time) <= _MOST_PATIENTS_TO_RERUN):
         variances += ["design", "rerandomization"]
     tests = ["logrank", *(f"logrank_{variance}" for variance in variances)]
     if has_strata:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from carsurv.common.caller import argument
 from carsurv.common.errors import listing
 from carsurv.inference.rerandomization import rerun_design
 from carsurv.inference.trials import Trials
@@ -14,6 +15,7 @@ from carsurv.trials.trial import Trial
 
 _RERUNS, _RERUN_BUDGET = 1000, 50_000_000
 _FEW_PATIENTS, _FEW_EVENTS = 10, 20
+_MANY_TIMES = 15
 _CHECK = "Check the design, its allocation and the strata, and whether patients are missing."
 
 
@@ -21,6 +23,18 @@ def _by_arm(trial: Trial) -> Floats:
     """Patients, (strata, arms)."""
     cells = 2 * trial.strata.codes[0] + trial.treated
     return np.bincount(cells, minlength=2 * trial.strata.count).reshape(-1, 2) * 1.0
+
+
+def copies(trial: Trial) -> Iterator[str]:
+    """A file with several rows for each patient, and no identifier that shows it."""
+    if trial.columns.identifier is not None:
+        return
+    counts = np.unique(trial.time, return_counts=True)[1]
+    if len(counts) >= _MANY_TIMES and (each := np.gcd.reduce(counts)) > 1:
+        yield (
+            f"Every time comes a multiple of {each} times, as if each patient had {each} rows. "
+            f"Name the patients' identifier with {argument('id')} to check."
+        )
 
 
 def sparsity(trial: Trial) -> Iterator[str]:
@@ -87,11 +101,11 @@ def imbalance(trial: Trial, trials: Trials, design: Design) -> Iterator[str]:
 def suspect_order(trial: Trial) -> Iterator[str]:
     """A file that was sorted has lost its order of arrival."""
     columns = {"arm": trial.treated * 1.0, "time": trial.time, "status": trial.event * 1.0}
-    if trial.columns.order is None and len(trial.time) >= 30:
+    if len(trial.time) >= 30:
         for name, values in columns.items():
             steps = np.diff(values)
             if (values != np.median(values)).sum() >= 5 and (steps.min() >= 0 or steps.max() <= 0):
-                yield f"The rows are sorted by {name}, not by arrival; give --order."
+                yield f"The rows are sorted by {name}, not by arrival; give {argument('order')}."
                 return
 
 

@@ -4,31 +4,33 @@ from os import PathLike
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 from lifelines import KaplanMeierFitter
 from lifelines.plotting import add_at_risk_counts
 from matplotlib.figure import Figure
 
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, as_path
 from carsurv.common.files import replacing
 from carsurv.common.style import figure_style, series_style
 from carsurv.trials.trial import Trial
 
 FORMATS = (".png", ".pdf", ".svg")
 _MOST_CENSORING_MARKS = 2000
+_UNSEEN = 1e-10
 
 
 def draw_curves(trial: Trial, path: str | PathLike[str] | None) -> Figure:
-    if path is not None and Path(path).suffix.lower() not in FORMATS:
+    if path is not None and as_path("path", path).suffix.lower() not in FORMATS:
         raise InputError(f"{path}: a plot's name must end in one of {', '.join(FORMATS)}")
+    # lifelines counts those at risk after a tick; R counts those at it, and so do we. The shift
+    # must exceed rounding, since the third tick of 0.2 is 0.6000000000000001.
+    shift = _UNSEEN * (trial.time.max() or 1)
     with figure_style():
         figure, ax = plt.subplots(figsize=(5.5, 4))
         fitters, lines = [], []
         for arm, dashes in enumerate(("--", "-")):
             in_arm, colour = trial.treated == arm, series_style(arm)["color"]
             time, event = trial.time[in_arm], trial.event[in_arm]
-            # lifelines counts those at risk after a tick. R counts those at it, and so do we.
-            fitters.append(KaplanMeierFitter().fit(np.nextafter(time, np.inf), event))
+            fitters.append(KaplanMeierFitter().fit(time + shift, event))
             marks = {
                 "show_censors": len(in_arm) <= _MOST_CENSORING_MARKS,
                 "censor_styles": {"ms": 4},
@@ -39,7 +41,7 @@ def draw_curves(trial: Trial, path: str | PathLike[str] | None) -> Figure:
             lines.append(ax.lines[-1])
         ax.legend(lines, trial.arms)
         ax.set(
-            xlabel=trial.columns.time,
+            xlabel=trial.time_name,
             ylabel="Share free of the event",
             ylim=(0, 1.02),
             xlim=(0, None),

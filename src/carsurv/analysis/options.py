@@ -1,9 +1,8 @@
-"""Checking the arguments of `analyze` and `randomize`."""
+"""The settings of `analyze` and `randomize`, from Python or from the command line."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-import pandas as pd
 from pydantic import Field, ValidationError
 
 from carsurv.common.caller import argument_name
@@ -13,32 +12,31 @@ from carsurv.inference.effects import Ties
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design
-from carsurv.trials.source import Source
+from carsurv.trials.dates import DateOrder
+from carsurv.trials.source import Decimal
 
 
-class Options(Settings):
-    tests: tuple[str, ...] = ()
-    alternative: Alternative = "two-sided"
-    ties: Ties = "breslow"
-    resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] = 10_000
-    seed: Annotated[Whole, Field(ge=0)] = 0
-
+class _Arguments(Settings):
     @classmethod
-    def checked(cls, **values: Any) -> "Options":
+    def checked(cls, **values: Any) -> Self:
         try:
             return cls(**values)
         except ValidationError as error:
             raise argument_error(error) from None
 
 
-def as_names(value: Any) -> list[Any]:
-    return list(value) if pd.api.types.is_list_like(value) else [] if value is None else [value]
+class Options(_Arguments):
+    tests: tuple[str, ...] = ()
+    alternative: Alternative = "two-sided"
+    ties: Ties = "breslow"
+    resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] = 10_000
+    seed: Annotated[Whole, Field(ge=0)] = 0
 
 
-def as_source(data: pd.DataFrame) -> Source:
-    if not isinstance(data, pd.DataFrame):
-        raise InputError(f"expected a pandas DataFrame, but found {type(data).__name__}")
-    return Source(data)
+class Reading(_Arguments):
+    drop_missing: bool | None = False
+    date_order: DateOrder | None = None
+    decimal: Decimal | None = None
 
 
 def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) -> Design:

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carsurv.analysis.options import Options, as_names, as_source, fitting_design
+from carsurv.analysis.arguments import as_name, as_names, as_source
+from carsurv.analysis.options import Options, Reading, fitting_design
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.strata import Strata
-from carsurv.trials.arrival import read_arrival
-from carsurv.trials.labels import level_values, read_factor
-from carsurv.trials.trial import complete_rows
+from carsurv.trials.dates import DateOrder
+from carsurv.trials.labels import read_factor
+from carsurv.trials.missing import missing_error
+from carsurv.trials.times import read_arrival
 
 
 def randomize(
@@ -22,6 +24,7 @@ def randomize(
     seed: int,
     strata: str | Sequence[str] = (),
     order: str | None = None,
+    date_order: DateOrder | None = None,
     control: Any = "control",
     treated: Any = "treated",
 ) -> pd.Series:
@@ -42,6 +45,8 @@ def randomize(
         The columns to balance.
     order
         A column of numbers or dates that gives the order of arrival. By default, the row order.
+    date_order
+        Where the day and the month stand, if the dates could be read in two ways.
     control, treated
         The labels of the arms.
 
@@ -50,12 +55,15 @@ def randomize(
     pandas.Series
         Each patient's arm, with the index of `data`.
     """
-    source, names = as_source(data), as_names(strata)
+    source, names = as_source(data), as_names("strata", strata)
     procedure = fitting_design(design, names)
     stream = Stream.named(Options.checked(seed=seed).seed, "randomize")
-    factors = [level_values(read_factor(source, name)) for name in names]
-    arrival = read_arrival(source, order) if order else np.zeros(len(data))
-    complete_rows(source, [*zip(names, factors, strict=True), (str(order), arrival)], drop=None)
+    factors = [read_factor(source, name).levels for name in names]
+    order, dates = as_name("order", order), Reading.checked(date_order=date_order).date_order
+    arrival = read_arrival(source, order, dates) if order else np.zeros(len(data))
+    for name, values in (*zip(names, factors, strict=True), (str(order), arrival)):
+        if np.isnan(values).any():
+            raise missing_error(source, name, np.isnan(values))
     rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), np.uint8)
     if len(rows):
         crossed = Strata.from_factors([values[None, rows] for values in factors], (1, len(rows)))

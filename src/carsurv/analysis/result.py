@@ -30,6 +30,8 @@ class TestResult:
     validity: str
     failure: str | None
     """Why the numbers are NaN, if they are."""
+    n: int
+    """The patients in the test."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,14 @@ class HazardRatio:
     upper: float
     log_estimate: float
     log_se: float
+    n: int
+    """The patients in the model."""
 
     @classmethod
-    def from_log(cls, log: float, se: float) -> "HazardRatio":
+    def from_log(cls, log: float, se: float, n: int) -> "HazardRatio":
         with np.errstate(over="ignore"):
             estimate, lower, upper = np.exp([log, log - _Z * se, log + _Z * se]).tolist()
-        return cls(estimate, lower, upper, float(log), float(se))
+        return cls(estimate, lower, upper, float(log), float(se), n)
 
 
 def _pvalue(result: TestResult) -> str:
@@ -56,6 +60,11 @@ def _pvalue(result: TestResult) -> str:
     if result.pvalue_mcse >= 1e-7:
         return f"{shown} ± {np.format_float_positional(result.pvalue_mcse, 1, fractional=False)}"
     return f"{shown} ± <1e-7" if result.pvalue_mcse > 0 else shown
+
+
+def _with_sizes(rows: list[list[str]], sizes: list[int]) -> list[list[str]]:
+    cells = ["n", *(f"{n:,}" for n in sizes)]
+    return [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
 
 
 def _without_nan(record: Any) -> dict[str, Any]:
@@ -128,6 +137,10 @@ class Analysis:
             ]
             for name, r in self.hazard_ratios.items()
         ]
+        in_tests = [each.n for each in self.tests.values()]
+        in_models = [each.n for each in self.hazard_ratios.values()]
+        if {*in_tests, *in_models} != {len(self._trial.time)}:
+            tests, ratios = _with_sizes(tests, in_tests), _with_sizes(ratios, in_models)
         sides = (
             f"alternative: {self._settings['alternative']}; z < 0 means fewer events on {treated}"
         )

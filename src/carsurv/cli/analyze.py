@@ -7,38 +7,47 @@ from typing import Annotated, Any
 import typer
 
 from carsurv.cli.arguments import AsJson, option, split
-from carsurv.common.errors import InputError
+from carsurv.common.caller import argument_name
+from carsurv.common.errors import InputError, listing
 
 _METHODS = "simple, permuted_block, biased_coin, urn, big_stick, minimization or hu_hu"
 Text = str | None
 Texts = list[str] | None
 
 
-def _conditions(where: Texts) -> dict[str, str]:
-    conditions = {}
-    for name, equals, value in (text.partition("=") for text in where or []):
-        if not equals or name in conditions:
-            raise InputError(
-                f"--where: write COL=VALUE, once for a column, not {name + equals + value!r}"
-            )
-        conditions[name] = value
-    return conditions
+def _design(method: str, **flags: Any) -> Any:
+    from carsurv.randomization.registry import DESIGNS, make_design
+
+    settings = {key: value for key, value in flags.items() if value}
+    for key in settings:
+        if method in DESIGNS and key not in (known := DESIGNS[method].model_fields):
+            others = listing(argument_name(each) for each in flags if each in known)
+            raise InputError(f"{argument_name(key)}: {method} has no such setting, only {others}")
+    return make_design({"method": method} | settings)
 
 
 def analyze(
     file: Annotated[
-        Path, typer.Argument(help="Text, xlsx, Parquet, SAS, Stata or SPSS.", metavar="FILE")
+        Path,
+        typer.Argument(
+            help="Text, xlsx, Parquet, SAS, Stata or SPSS, zipped or not.", metavar="FILE"
+        ),
     ],
-    time: Annotated[str, option("The time to the event or to censoring.", "COL")],
     treatment: Annotated[str, option("The arm.", "COL")],
     control: Annotated[str, option("The control arm's value.", "LABEL")],
     design: Annotated[str, option(f"How patients were randomized: {_METHODS}.", "METHOD")],
+    time: Annotated[Text, option("The time to the event or to censoring.", "COL")] = None,
+    start: Annotated[Text, option("Or two dates: the start of follow-up,", "COL")] = None,
+    end: Annotated[Text, option("and the event or censoring.", "COL")] = None,
     event: Annotated[
         Text, option("The status: 0/1, 1/2 (2 is the event) or no/yes.", "COL")
     ] = None,
     censor: Annotated[Text, option("Or the status as CNSR has it: 0 for an event.", "COL")] = None,
     event_value: Annotated[
         Texts, option("The statuses that mean an event, for other codings.", "A,B")
+    ] = None,
+    censored_value: Annotated[
+        Texts, option("The statuses that mean censored, though they look missing.", "A,B")
     ] = None,
     treated: Annotated[
         Text, option("The arm to compare, if there are more than two.", "LABEL")
@@ -47,15 +56,23 @@ def analyze(
     covariates: Annotated[
         Texts, option("The working model; factor(X) for categories.", "X,Y")
     ] = None,
-    where: Annotated[Texts, option("Keep only these rows. May be repeated.", "COL=VALUE")] = None,
+    where: Annotated[
+        Texts, option("Keep only rows such as 'stage=I,II' or 'age>=65'. May be repeated.", "TEXT")
+    ] = None,
+    identifier: Annotated[
+        Texts, option("The patient's identifier, if its name is unusual.", "COL", "--id")
+    ] = None,
     order: Annotated[
-        Text, option("The order of arrival; by default that of the rows.", "COL")
+        Text, option("The order of arrival; by default that of --start or the rows.", "COL")
+    ] = None,
+    missing_value: Annotated[
+        Texts, option("A further mark of a missing value; COL=TEXT for one column.", "TEXT")
     ] = None,
     drop_missing: Annotated[
         bool, option("Leave out patients with missing values.", None, "--drop-missing")
     ] = False,
     allocation: Annotated[
-        Text, option("The treated share, such as 2/3; by default 1/2.", "X")
+        Text, option("The treated share, such as 2/3 or 2:1; by default 1/2.", "X")
     ] = None,
     block_size: Annotated[Texts, option("permuted_block: one size, or several.", "4,6")] = None,
     p: Annotated[Text, option("biased_coin, minimization, hu_hu: the bias.", "X", "--p")] = None,
@@ -75,7 +92,12 @@ def analyze(
     ] = "breslow",
     resamples: Annotated[str, option("By default 10,000.", "N")] = "10000",
     seed: Annotated[str, option("By default 0.", "S")] = "0",
-    sheet: Annotated[Text, option("The workbook's sheet, if several would do.", "NAME")] = None,
+    sheet: Annotated[
+        Text, option("The sheet, xpt member or zipped file, if there are several.", "NAME")
+    ] = None,
+    date_order: Annotated[
+        Text, option("dmy, mdy or ymd, if the dates are ambiguous.", "ORDER")
+    ] = None,
     decimal: Annotated[
         Text, option("The decimal mark, . or , if the file is ambiguous.", "MARK")
     ] = None,
@@ -85,46 +107,53 @@ def analyze(
     as_json: AsJson = False,
 ) -> None:
     """Test for a treatment effect in a real trial, allowing for its design."""
-    from carsurv.analysis.analyze import analyze_source
-    from carsurv.analysis.options import Options, fitting_design
+    from carsurv.analysis.compute import analyze_source
+    from carsurv.analysis.options import Options, Reading
+    from carsurv.trials.commas import Listed
     from carsurv.trials.files import read_file
-    from carsurv.trials.trial import ColumnRoles
+    from carsurv.trials.roles import ColumnRoles
 
-    mark: Any = decimal
-    if mark not in (None, ".", ","):
-        raise InputError(f"--decimal: give . or , but not {decimal!r}")
+    def listed(texts: Texts) -> list[str]:
+        return [Listed(text) for text in texts or []]
+
+    reading = Reading.checked(date_order=date_order, decimal=decimal)
     columns = ColumnRoles(
-        time=time,
         treatment=treatment,
         control=control,
+        treated=treated,
+        time=time,
+        start=start,
+        end=end,
         event=event,
         censor=censor,
-        event_values=split(event_value),
-        treated=treated,
-        strata=split(strata),
-        covariates=split(covariates),
-        order=order,
-        where=_conditions(where),
+        event_values=[text for text in listed(event_value) if text.strip()],
+        censored_values=listed(censored_value),
+        strata=listed(strata),
+        covariates=listed(covariates),
+        order=order or None,
+        identifier=listed(identifier) or None,
+        where=where or [],
+        missing_values=listed(missing_value),
         drop_missing=drop_missing,
+        date_order=reading.date_order,
     )
-    settings: dict[str, Any] = {
-        "method": design,
-        "allocation": allocation,
-        "block_size": split(block_size),
-        "p": p,
-        "s": s,
-        "omega": omega,
-        "max_imbalance": max_imbalance,
-        "imbalance": imbalance,
-        "weights": split(weights),
-        "overall_weight": overall_weight,
-        "stratum_weight": stratum_weight,
-    }
-    procedure = fitting_design({k: v for k, v in settings.items() if v}, columns.strata)
+    procedure = _design(
+        design,
+        allocation=allocation,
+        block_size=split(block_size),
+        p=p,
+        s=s,
+        omega=omega,
+        max_imbalance=max_imbalance,
+        imbalance=imbalance,
+        weights=split(weights),
+        overall_weight=overall_weight,
+        stratum_weight=stratum_weight,
+    )
     options = Options.checked(
         tests=split(tests), alternative=alternative, ties=ties, resamples=resamples, seed=seed
     )
-    source = read_file(file, columns.names, sheet, mark)
+    source = read_file(file, columns.names, sheet, reading.decimal)
     result = analyze_source(source, columns, procedure, options)
     if plot:
         import matplotlib

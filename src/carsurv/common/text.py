@@ -12,6 +12,12 @@ _MARKS = (
 )
 
 
+def _is_mostly_whole(text: str) -> bool:
+    """Bytes of another encoding hardly ever make a letter of UTF-8."""
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    return 2 * text.count("\ufffd") <= beyond_ascii
+
+
 def decode(data: bytes) -> tuple[str, str]:
     """The text, with Unix line ends, and the name of the encoding that it was read in."""
     candidates = [name for mark, name in _MARKS if data.startswith(mark)][:1]
@@ -24,7 +30,10 @@ def decode(data: bytes) -> tuple[str, str]:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
-            continue
+            # A letter that was cut in two must not garble all the others.
+            text = data.decode(encoding, "replace")
+            if not encoding.startswith("utf-8") or not _is_mostly_whole(text):
+                continue
         break
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a"), encoding

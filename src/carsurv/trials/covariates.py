@@ -2,20 +2,33 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from carsurv.common.errors import InputError, listing, shorten
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError
 from carsurv.numerics.arrays import Floats
-from carsurv.trials.labels import level_values, read_factor
+from carsurv.trials.cells import label_key
+from carsurv.trials.labels import read_factor
 from carsurv.trials.numbers import as_numbers, read_numbers
-from carsurv.trials.source import Source
+from carsurv.trials.source import Source, factorize
 
 MOST_COLUMNS = 200
 # A column with less than this share of its length left, given those before it, is collinear.
 _COLLINEAR = 1e-6
+# As in 0, 1, 2+ or 3, 4a, 4b.
+_MOST_GRADES = 10
 _FACTOR = re.compile(r"factor\((.+)\)")
+
+
+class Term(NamedTuple):
+    name: str
+    values: Floats
+    """NaN where missing."""
+    is_factor: bool
+    """The values are the codes of categories."""
 
 
 def column_of(term: str) -> str:
@@ -23,33 +36,39 @@ def column_of(term: str) -> str:
     return match[1] if (match := _FACTOR.fullmatch(str(term))) else term
 
 
-def read_covariate(source: Source, term: str) -> tuple[Floats, bool]:
-    """The values, with NaN for missing, and whether they are the codes of categories."""
+def _is_numeric(source: Source, name: str) -> bool:
+    """A few words among numbers, even if they fill most rows, must not make a factor of age."""
+    column, labelled = source.column(name), list(source.labels_of(name))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    if labelled and column.dropna().isin(labelled).all():
+        return False
+    values = as_numbers(source, name)
+    numbers, is_word = values[np.isfinite(values)], np.isinf(values)
+    if len(numbers) >= is_word.sum():
+        return True
+    words, distinct = set(map(label_key, factorize(column[is_word])[1])), len(np.unique(numbers))
+    grades = distinct <= _MOST_GRADES and all(re.search(r"\d", word) for word in words)
+    return distinct > len(words) and not grades
+
+
+def read_covariate(source: Source, term: str) -> Term:
     name = column_of(term)
-    column = source.column(name)
-    labelled = source.labels_of(name) and column.dropna().isin(list(source.labels_of(name))).all()
-    if name == term and not labelled and not isinstance(column.dtype, pd.CategoricalDtype):
-        values = as_numbers(source, name)
-        # Mostly numbers means numbers, so that one typing slip cannot make a factor of age.
-        if np.isfinite(values).sum() >= np.isinf(values).sum():
-            hint = f"; for categories write factor({name})"
-            return values if not np.isinf(values).any() else read_numbers(source, name, hint), False
+    as_factor = f"for categories write factor({name})"
+    if name == term and _is_numeric(source, name):
+        hint = f"; if it means missing, name it with {argument('missing_value')}; {as_factor}"
+        return Term(name, read_numbers(source, name, hint), False)
     labels = read_factor(source, name)
-    sizes = np.bincount(labels.codes + 1, minlength=len(labels.names) + 1)[1:]
-    alone = [
-        repr(shorten(text)) for text, size in zip(labels.names, sizes, strict=True) if size == 1
-    ]
-    if len(alone) > max(10, len(labels.names) / 2) and name == term:
-        cause = f"expected numbers or a few categories, but found {labels.shown}"
-        raise source.error(name, f"{cause}; for categories write factor({name})")
-    if alone:
-        source.notes.append(f"In {name}, a category has only one patient: {listing(alone, 5)}.")
-    return level_values(labels), True
+    alone = np.flatnonzero(np.bincount(labels.codes + 1)[1:] == 1)
+    if len(alone) > max(10, len(labels.texts) / 2) and name == term:
+        cause = f"expected numbers or a few categories, but found {labels.quoted()}; {as_factor}"
+        raise source.error(name, cause)
+    if len(alone):
+        source.note(f"In {name}, a category has only one patient: {labels.quoted(alone)}.")
+    return Term(name, labels.levels, True)
 
 
-def model_matrix(
-    source: Source, terms: Sequence[tuple[str, Floats, bool]]
-) -> tuple[Floats, list[str]]:
+def model_matrix(source: Source, terms: Sequence[Term], patients: int) -> tuple[Floats, list[str]]:
     """(columns, patients) and each column's covariate, less what is constant or collinear."""
     columns: list[Floats] = []
     basis: list[Floats] = []
@@ -62,7 +81,7 @@ def model_matrix(
                 "terms; a column of text has a term for each of its values"
             )
         if np.ptp(values) <= 1e-14 * np.abs(values).max():
-            source.notes.append(f"Left out the covariate {name}, which does not vary.")
+            source.note(f"Left out the covariate {name}, which does not vary.")
             continue
         before = len(columns)
         for level in levels:
@@ -76,8 +95,8 @@ def model_matrix(
                 columns.append(column)
                 names.append(name)
         if (kept := len(columns) - before) < len(levels):
-            what = f"{'part of ' * bool(kept)}the covariate {name}"
-            source.notes.append(f"Left out {what}, which is collinear with those before it.")
+            what = f"part of the covariate {name}" if kept else f"the covariate {name}"
+            source.note(f"Left out {what}, which is collinear with those before it.")
         if is_factor and kept:
-            source.notes.append(f"Took the covariate {name} as {len(levels) + 1} categories.")
-    return np.reshape(columns, (len(columns), len(source.frame))), names
+            source.note(f"Took the covariate {name} as {len(levels) + 1} categories.")
+    return np.reshape(columns, (len(columns), patients)), names

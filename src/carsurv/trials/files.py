@@ -3,127 +3,111 @@
 import gzip
 import io
 import warnings
-import zipfile
-from collections.abc import Iterator, Sequence
-from itertools import dropwhile
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
+from zipfile import ZipFile
 
-import pandas as pd
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, listing
+from carsurv.trials.formats.columnar import read_parquet, read_statistical
+from carsurv.trials.formats.text import read_text
+from carsurv.trials.formats.transport import read_transport
+from carsurv.trials.formats.wanted import Wanted, limit_bytes
+from carsurv.trials.source import Decimal, Source
 
-from carsurv.common.errors import InputError, listing, unknown
-from carsurv.trials.grids import MOST_ROWS, Row, find_headings, gather
-from carsurv.trials.source import Decimal, Source, folded
-from carsurv.trials.text_files import read_text
-from carsurv.trials.trial import ENDPOINT, SUBJECT
-
-MOST_BYTES = 1_000_000_000
-_OPTIONAL = (SUBJECT, ENDPOINT)
+_ZIP = b"PK\x03\x04"
 _SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160")
 
 
-def _refuse_size(name: str, size: int) -> None:
-    if size > MOST_BYTES:
-        raise InputError(f"{name}: the limit is {MOST_BYTES:,} bytes, unpacked")
+def _unpack(name: str, archive: ZipFile, wanted: Wanted) -> tuple[str, bytes]:
+    """The name and the contents of the one table in a zip file."""
+    files = [
+        item.filename
+        for item in archive.infolist()
+        if not item.is_dir() and not PurePosixPath(item.filename).name.startswith(".")
+    ]
+    if not files:
+        raise InputError(f"{name}: the zip file is empty")
+    chosen = wanted.named_table(name, "file", files) if len(files) > 1 else files[0]
+    if chosen is None:
+        found = listing(map(repr, files))
+        raise InputError(f"{name}: it holds {found}; name one with {argument('sheet')}")
+    if len(files) > 1:
+        wanted.table = None
+    if archive.getinfo(chosen).flag_bits & 1:
+        raise InputError(f"{name}: {chosen!r} has a password; unpack it first")
+    limit_bytes(name, archive.getinfo(chosen).file_size)
+    return f"{name}, file {chosen!r}", archive.read(chosen)
 
 
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # Some programs record the wrong ones.
-    for place, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield place, ["" if cell is None else cell for cell in cells]
+def _read_zip(name: str, data: bytes, wanted: Wanted, packed: bool) -> Source:
+    archive = ZipFile(io.BytesIO(data))
+    parts = archive.namelist()
+    if "[Content_Types].xml" in parts and any(part.endswith("workbook.xml") for part in parts):
+        from carsurv.trials.formats.workbook import read_workbook
+
+        limit_bytes(name, sum(item.file_size for item in archive.infolist()))
+        return read_workbook(name, data, wanted)
+    if "[Content_Types].xml" in parts or "mimetype" in parts:
+        raise InputError(f"{name}: this document is not an .xlsx workbook; save it as .xlsx or CSV")
+    if packed:
+        raise InputError(f"{name}: this is a zip file within another; unpack it first")
+    return _read(*_unpack(name, archive, wanted), wanted, packed=True)
 
 
-def _read_workbook(name: str, data: bytes, wanted: Sequence[str], sheet: str | None) -> Source:
-    import openpyxl
-
-    _refuse_size(name, sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    found = {each.title: find_headings(_sheet_rows(each), wanted) for each in book.worksheets}
-    if sheet is None:
-        most = max(headings.matched for headings in found.values())
-        sheet, *others = [title for title in found if found[title].matched == most]
-        if others and most == len(set(map(folded, wanted))):
-            titles = listing(map(repr, [sheet, *others]))
-            raise InputError(
-                f"{name}: the sheets {titles} all have the columns; name one with --sheet"
-            )
-    elif sheet not in found:
-        raise InputError(f"{name}: {unknown('sheet', sheet, found)}")
-    rows = list(dropwhile(lambda row: row[0] < found[sheet].place, _sheet_rows(book[sheet])))
-    width = max((len(cells) for _, cells in rows), default=0)
-    full = ((place, [*cells, *[""] * (width - len(cells))]) for place, cells in rows)
-    source = gather(f"{name}, sheet {sheet!r}", "row", full, [*wanted, *_OPTIONAL])
-    source.notes.insert(0, f"Read {source.name}.")
-    return source
-
-
-def _numbered(name: str, frame: pd.DataFrame, kind: str, **details: Any) -> Source:
-    frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return Source(frame, name, notes=[f"Read {name} as {kind}."], **details)
-
-
-def _read_parquet(name: str, data: bytes, wanted: Sequence[str]) -> Source:
-    import pyarrow.parquet as pq
-
-    file = pq.ParquetFile(io.BytesIO(data))
-    if file.metadata.num_rows > MOST_ROWS:
-        raise InputError(f"{name}: the limit is {MOST_ROWS:,} rows")
-    headings, names = file.schema_arrow.names, set(map(folded, [*wanted, *_OPTIONAL]))
-    table = file.read([heading for heading in headings if folded(heading) in names])
-    return _numbered(name, table.to_pandas(ignore_metadata=True), "Parquet", headings=headings)
-
-
-def _read_statistical(name: str, data: bytes, kind: str) -> Source:
-    import pyreadstat
-
-    if kind == "xport" and len(data) % 80:  # The reader would return the rows before the cut.
-        raise InputError(f"{name}: the file is cut short; a transport file has 80-byte records")
-    read = getattr(pyreadstat, f"read_{kind}")
-    try:
-        frame, about = read(io.BytesIO(data))
-    except (UnicodeDecodeError, pyreadstat.ReadstatError):  # Older files don't name their encoding.
-        frame, about = read(io.BytesIO(data), encoding="windows-1252")
-    return _numbered(name, frame, kind, value_labels=about.variable_value_labels)
-
-
-def _read(name: str, data: bytes, wanted: Sequence[str], sheet: str | None) -> Source:
+def _read(name: str, data: bytes, wanted: Wanted, packed: bool = False) -> Source:
     if data.startswith(b"\x1f\x8b"):
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
-        _refuse_size(name, len(data))
-    if data.startswith(b"PK\x03\x04"):
-        return _read_workbook(name, data, wanted, sheet)
-    if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
-        return _read_parquet(name, data, wanted)
+        data = _drain(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
+    if data.startswith(_ZIP):
+        return _read_zip(name, data, wanted, packed)
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
+        return read_parquet(name, data, wanted)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: this workbook is old (.xls) or has a password; save it as .xlsx")
+    if data.startswith(b"HEADER RECORD*******LIB"):
+        return read_transport(name, data, wanted)
     old_stata = data[:1] in b"nopqrs" and data[1:3] in (b"\x01\x01", b"\x02\x01")
     kinds = {
-        "xport": data.startswith(b"HEADER RECORD*******LIB"),
         "sas7bdat": data.startswith(_SAS7BDAT),
         "dta": data.startswith(b"<stata_dta>") or old_stata,
         "sav": data.startswith((b"$FL2", b"$FL3")),
     }
     for kind in filter(kinds.get, kinds):
-        return _read_statistical(name, data, kind)
-    return read_text(name, data, wanted, _OPTIONAL)
+        return read_statistical(name, data, kind, wanted)
+    return read_text(name, data, wanted)
+
+
+def _drain(name: str, stream: io.BufferedIOBase) -> bytes:
+    """Read in pieces, since one read of the limit's length would reserve that much memory."""
+    contents = io.BytesIO()
+    while piece := stream.read(1 << 24):
+        contents.write(piece)
+        limit_bytes(name, contents.tell())
+    return contents.getvalue()
+
+
+def _contents(path: Path) -> bytes:
+    try:
+        limit_bytes(str(path), path.stat().st_size)
+        with path.open("rb") as file:
+            return _drain(str(path), file)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
 
 
 def read_file(
-    path: Path, wanted: Sequence[str], sheet: str | None = None, decimal: Decimal | None = None
+    path: Path, names: list[str], table: str | None = None, decimal: Decimal | None = None
 ) -> Source:
-    """Read a table that should have the `wanted` columns."""
-    try:
-        _refuse_size(str(path), path.stat().st_size)
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    _refuse_size(str(path), len(data))
+    """Read the columns with these names, from a file or from one `table` within it."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            source = _read(str(path), data, wanted, sheet)
+            source = _read(str(path), _contents(path), Wanted(names, table))
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(
+            f"{path}: this machine ran out of memory in reading it; a copy with only the columns "
+            "in use needs less"
+        ) from None
     except Exception as error:  # Each library has its own ways to report a damaged file.
         raise InputError(
             f"{path}: the file is damaged, or of a kind not supported: {error}"

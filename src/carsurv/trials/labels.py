@@ -1,42 +1,85 @@
-"""Reading a column as categories."""
+"""Reading a column as categories, and finding the one that a user names."""
 
 import re
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from carsurv.common.caller import argument
 from carsurv.common.errors import listing, shorten, unknown
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.trials.numbers import MISSING, parse_numbers
-from carsurv.trials.source import Source, tidy
+from carsurv.trials.cells import (
+    ALWAYS_MISSING,
+    NOT_KNOWN,
+    USUALLY_MISSING,
+    folded,
+    label_key,
+    label_text,
+    tidy,
+)
+from carsurv.trials.commas import split_known
+from carsurv.trials.numbers import parse_numbers
+from carsurv.trials.source import Source
 
 
-def _text(value: Any) -> str:
-    """1, 1.0 and "1,00" are one label."""
-    text = tidy(value.decode(errors="replace") if isinstance(value, bytes) else value)
-    return re.sub(r"^(-?[0-9]+)[.,]0{1,2}$|^([-0-9])[.,]0+$", r"\1\2", text)
+@dataclass(frozen=True)
+class Labels:
+    """A column's categories. A category's position is its index in `texts`."""
 
-
-def label_key(value: Any) -> str:
-    return re.sub(r"(?<=[^\W\d])\.$", "", _text(value).casefold())
-
-
-class Labels(NamedTuple):
     codes: Integers
-    """Each row's position in `names`; −1 for an empty cell."""
-    names: list[str]
+    """Each row's position; −1 for a missing value."""
+    texts: list[str]
+    """As the cells have them."""
+    value_labels: list[str]
+    """The file's name for each; empty if it has none."""
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
-        return [label_key(name) for name in self.names]
+        return [label_key(text) for text in self.texts]
 
-    def rows_of(self, chosen: list[bool]) -> Flags:
-        return np.array([*chosen, False])[self.codes]
+    @cached_property
+    def names(self) -> list[str]:
+        """What to print: a code's label, with the code too if the label alone would mislead."""
+        uses = Counter([*self.keys, *map(label_key, self.value_labels)])
+        return [
+            text
+            if label_key(label) in ("", label_key(text))
+            else (label if uses[label_key(label)] == 1 else f"{label} ({text})")
+            for text, label in zip(self.texts, self.value_labels, strict=True)
+        ]
 
     @property
-    def shown(self) -> str:
-        return listing(repr(shorten(name, 30)) for name in self.names)
+    def levels(self) -> Floats:
+        """The codes, with NaN for missing."""
+        return np.where(self.codes < 0, np.nan, self.codes)
+
+    def quoted(self, positions: Iterable[int] | None = None) -> str:
+        """Some categories, or all, for a message."""
+        return listing(
+            f"{self.texts[k]} ({shorten(self.value_labels[k], 40)!r})"
+            if self.value_labels[k]
+            else repr(shorten(self.texts[k], 40))
+            for k in (range(len(self.texts)) if positions is None else positions)
+        )
+
+    def among(self, keys: Collection[str]) -> list[int]:
+        return [k for k, key in enumerate(self.keys) if key in keys]
+
+    def rows_of(self, positions: Sequence[int]) -> Flags:
+        return np.isin(self.codes, positions)
+
+    def without(self, positions: Sequence[int]) -> "Labels":
+        """The same column, with these categories made missing."""
+        kept = np.setdiff1d(np.arange(len(self.texts)), positions)
+        recode = np.full(len(self.texts) + 1, -1)
+        recode[kept] = np.arange(len(kept))
+        return Labels(
+            recode[self.codes], [self.texts[k] for k in kept], [self.value_labels[k] for k in kept]
+        )
 
 
 def _natural(text: str) -> list[Any]:
@@ -45,48 +88,73 @@ def _natural(text: str) -> list[Any]:
 
 
 def read_labels(source: Source, name: str) -> Labels:
-    """Spellings that differ only in capitals, spaces or a last full stop are one label."""
-    codes, distinct = pd.factorize(source.column(name))
-    values, counts = distinct.tolist(), np.bincount(codes + 1)[1:]
+    """Spellings with one `label_key` are one category, and only an empty cell is missing."""
+    codes, values = source.distinct(name)
+    counts = np.bincount(codes + 1)[1:]
     spellings: dict[str, list[int]] = {}
     for k in np.argsort(-counts, kind="stable"):
         spellings.setdefault(label_key(values[k]), []).append(k)
     spellings.pop("", None)
-    recode, names, merged = np.full(len(values) + 1, -1), [], []
-    for position, key in enumerate(sorted(spellings, key=_natural)):
+    keys = sorted(spellings, key=_natural)
+    recode, texts, merged = np.full(len(values) + 1, -1), [], []
+    for position, key in enumerate(keys):
         recode[spellings[key]] = position
-        names.append(_text(values[spellings[key][0]]))
-        merged += [f"{values[k]!r} as {names[-1]!r}" for k in spellings[key][1:]]
-    if merged and (note := f"In {name}, read {listing(merged, 6)}.") not in source.notes:
-        source.notes.append(note)
-    return Labels(recode[codes], names)
+        texts.append(label_text(values[spellings[key][0]]))
+        merged += [f"{values[k]!r} as {texts[-1]!r}" for k in spellings[key][1:]]
+    if merged:
+        source.note(f"In {name}, read {listing(merged, 6)}.")
+    stored = {label_key(code): tidy(label) for code, label in source.labels_of(name).items()}
+    return Labels(recode[codes], texts, [stored.get(key, "") for key in keys])
 
 
 def read_factor(source: Source, name: str) -> Labels:
     """Among numbers, NA is a missing value. Among words it is a name, as for North America."""
     labels = read_labels(source, name)
-    doubtful = [key in MISSING for key in labels.keys]
-    if not any(doubtful):
-        return labels
-    if not np.isinf(parse_numbers(labels.names, source.decimal or ".")).any():
-        return labels._replace(codes=np.where(labels.rows_of(doubtful), -1, labels.codes))
-    found = listing(repr(text) for text, doubt in zip(labels.names, doubtful, strict=True) if doubt)
-    note = f"In {name}, took {found} for a category. If it means missing, empty those cells."
-    source.notes.extend([note] * (note not in source.notes))
+    if not np.isinf(parse_numbers(labels.texts, source.decimal or ".")).any():
+        labels = labels.without(labels.among(USUALLY_MISSING))
+    labels = labels.without(labels.among(ALWAYS_MISSING))
+    if doubtful := [k for k, text in enumerate(labels.names) if label_key(text) in NOT_KNOWN]:
+        source.note(
+            f"In {name}, took {labels.quoted(doubtful)} for a category. If it means missing, "
+            f"say so with {argument('missing_value')}."
+        )
     return labels
 
 
-def level_values(labels: Labels) -> Floats:
-    """The codes, with NaN for missing."""
-    return np.where(labels.codes < 0, np.nan, labels.codes)
-
-
-def rows_with(source: Source, name: str, labels: Labels, value: Any) -> Flags:
-    """The rows that have a value, given as itself or as the file's label for its code."""
-    named = source.labels_of(name)
+def _find(labels: Labels, value: Any) -> tuple[list[int], list[int]]:
+    """The positions whose code is the value, and those whose label is."""
     key = label_key(value)
-    if key not in labels.keys:
-        key = next((label_key(code) for code, text in named.items() if label_key(text) == key), key)
-    if key not in labels.keys:
-        raise source.error(name, unknown("value", _text(value), labels.names))
-    return labels.codes == labels.keys.index(key)
+    if not any(labels.value_labels):
+        return labels.among({key}), []
+    spellings = enumerate(zip(labels.value_labels, labels.names, strict=True))
+    named = [k for k, pair in spellings if pair[0] and key in map(label_key, pair)]
+    return labels.among({key}), named
+
+
+def positions_of(source: Source, name: str, labels: Labels, value: Any) -> list[int]:
+    """The categories that a value names, as a code or as a code's label."""
+    by_code, by_label = _find(labels, value)
+    if by_code and by_label and by_code != by_label:
+        choices = " or ".join(repr(labels.names[k]) for k in sorted({*by_code, *by_label}))
+        cause = f"{label_text(value)!r} is one category's code and another's label; write {choices}"
+        raise source.error(name, cause)
+    if not by_code and not by_label:
+        raise source.error(name, unknown("value", label_text(value), labels.names))
+    return by_code or by_label
+
+
+def spellings_of(source: Source, name: str, labels: Labels) -> set[str]:
+    """The column's values as they are written, so that a list such as 1,0 is not taken for 1."""
+    return {folded(text) for text in (*source.distinct(name)[1], *labels.names)}
+
+
+def listed_values(source: Source, name: str, labels: Labels, values: Sequence[Any]) -> list[Any]:
+    """A user's values of this column, with any list between commas taken apart."""
+    written = spellings_of(source, name, labels)
+
+    def known(text: str) -> bool:
+        if re.fullmatch(r"[-0-9]+,[0-9]+", text):
+            return text in written
+        return any(_find(labels, text))
+
+    return split_known(values, known)

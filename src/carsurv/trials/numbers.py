@@ -7,28 +7,14 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from carsurv.common.caller import argument
 from carsurv.common.errors import shorten
 from carsurv.numerics.arrays import Floats
-from carsurv.trials.source import Decimal, Source, tidy
+from carsurv.trials.cells import NOT_KNOWN, label_key, tidy
+from carsurv.trials.source import Decimal, Source
 
-MISSING = {
-    "",
-    ".",
-    "-",
-    "–",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "n.a",
-    "#n/a",
-    "#nv",
-    "nan",
-    "<na>",
-    "null",
-    "none",
-    "\\n",
-}
+# pandas reads the zeros of a SAS transport file as 5.4e-79.
+_NEARLY_ZERO = 1e-70
 _OTHER: dict[Decimal, Decimal] = {".": ",", ",": "."}
 _FORMS = {
     mark: re.compile(
@@ -65,20 +51,19 @@ def parse_numbers(texts: Sequence[str], mark: Decimal) -> Floats:
     def value(text: str) -> float:
         if _FORMS[mark].fullmatch(text):
             return float(text.translate(_GROUPING[mark]))
-        return np.nan if text.casefold() in MISSING else np.inf
+        return np.nan if text.casefold() in NOT_KNOWN else np.inf
 
     return np.array([value(_clean(text)) for text in texts], float)
 
 
-def _from_text(source: Source, name: str, column: pd.Series) -> Floats:
-    codes, distinct = pd.factorize(column)
-    texts = distinct.tolist()
+def _from_text(source: Source, name: str) -> Floats:
+    codes, texts = source.distinct(name)
     is_text = np.array([isinstance(text, str) for text in texts], bool)
     values = np.full(len(texts) + 1, np.nan)  # The last stands for an empty cell.
     for k in np.flatnonzero(~is_text):
         try:
             values[k] = float(texts[k])
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             values[k] = np.inf
     texts = [text for text in texts if isinstance(text, str)]
     usual = source.decimal or "."
@@ -90,11 +75,11 @@ def _from_text(source: Source, name: str, column: pd.Series) -> Floats:
         if np.isinf(others).sum() < np.isinf(numbers).sum():
             numbers = others
         elif differ.any() and np.isfinite(others[differ]).all() and not source.decimal_is_known:
-            rows = (column == (text := texts[differ.argmax()])).to_numpy(bool, na_value=False)
             cause = (
-                f"{text!r} could have a decimal mark or a thousands mark; say which with --decimal"
+                f"{texts[differ.argmax()]!r} could have a decimal mark or a thousands mark; "
+                f"give the decimal mark with {argument('decimal')}"
             )
-            raise source.error(name, cause, rows)
+            raise source.error(name, cause, codes == np.flatnonzero(is_text)[differ.argmax()])
     values[:-1][is_text] = numbers
     return values[codes]
 
@@ -107,8 +92,15 @@ def as_numbers(source: Source, name: str) -> Floats:
     if column.dtype.kind == "M":
         raise source.error(name, "expected numbers, but found dates")
     if column.dtype.kind in "biuf":
-        return column.to_numpy(float, na_value=np.nan)
-    return _from_text(source, name, column)
+        values = column.to_numpy(float, na_value=np.nan)
+    else:
+        values = _from_text(source, name)
+    values = np.where(np.abs(values) < _NEARLY_ZERO, 0.0, values)
+    for code, label in source.labels_of(name).items():
+        if label_key(label) in NOT_KNOWN - {"none"} and (rows := values == code).any():
+            source.note(f"In {name}, took {code:g} for missing, as its label is {label!r}.")
+            values[rows] = np.nan
+    return values
 
 
 def read_numbers(source: Source, name: str, hint: str = "") -> Floats:

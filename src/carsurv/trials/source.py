@@ -1,6 +1,5 @@
 """A table of patients, with what is needed to name the place of a mistake in it."""
 
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -8,27 +7,25 @@ from typing import Any, Literal
 import pandas as pd
 
 from carsurv.common.errors import InputError, listing, unknown
-from carsurv.numerics.arrays import Flags
+from carsurv.numerics.arrays import Flags, Integers
+from carsurv.trials.cells import fault_of, folded, tidy
 
 Decimal = Literal[".", ","]
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_PLAIN = _INVISIBLE | _FULL_WIDTH
-
-
-def tidy(text: object) -> str:
-    """Text without the differences that a reader cannot see."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_PLAIN).split())
-
-
-def folded(text: object) -> str:
-    return tidy(text).casefold()
 
 
 def matches(name: str, headings: Sequence[Any]) -> list[int]:
     """The positions of the headings that are `name`; failing that, of those that look like it."""
     exact = [k for k, heading in enumerate(headings) if tidy(heading) == tidy(name)]
     return exact or [k for k, heading in enumerate(headings) if folded(heading) == folded(name)]
+
+
+def factorize(column: pd.Series) -> tuple[Integers, list[Any]]:
+    """Each row's position among the distinct values, or −1 for a null, and those values."""
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # Lists and the like cannot be hashed.
+        codes, values = pd.factorize(column.map(str, na_action="ignore"))
+    return codes, values.tolist()
 
 
 @dataclass(frozen=True)
@@ -46,35 +43,70 @@ class Source:
     """All the file's columns, where `frame` has only those asked for."""
     notes: list[str] = field(default_factory=list)
     """How the table was read, for the user to check."""
+    warnings: list[str] = field(default_factory=list)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     """Stata's and SPSS's names for a column's codes."""
+    descriptions: dict[str, str | None] = field(default_factory=dict)
+    """The variable labels of SAS, Stata and SPSS."""
+    original: pd.DataFrame | None = None
+    """`frame` before the user's marks of a missing value were emptied, for messages to quote."""
 
     def has(self, name: str) -> bool:
         return bool(matches(name, list(self.frame.columns)))
 
-    def column(self, name: str) -> pd.Series:
+    def position(self, name: str) -> int:
         found = matches(name, list(self.frame.columns))
         if not found:
             choices = map(tidy, self.headings or self.frame.columns)
             raise InputError(f"{self.name}: {unknown('column', str(name), choices)}")
         if len(found) > 1:
             raise InputError(f"{self.name}: {len(found)} columns are called {name!r}; rename one")
-        return self.frame.iloc[:, found[0]]
+        return found[0]
+
+    def column(self, name: str) -> pd.Series:
+        return self.frame.iloc[:, self.position(name)]
+
+    def as_written(self, name: str) -> pd.Series:
+        frame = self.frame if self.original is None else self.original
+        return frame.iloc[:, self.position(name)]
+
+    def distinct(self, name: str) -> tuple[Integers, list[Any]]:
+        """As `factorize`. A cell that holds no value at all, such as #REF!, is refused."""
+        codes, values = factorize(self.column(name))
+        for code, value in enumerate(values):
+            if cause := fault_of(value):
+                raise self.error(name, cause, codes == code)
+        return codes, values
 
     def labels_of(self, name: str) -> dict[Any, str]:
         return self.value_labels.get(str(self.column(name).name), {})
 
+    def description_of(self, name: str) -> str:
+        return self.descriptions.get(str(self.column(name).name)) or ""
+
     def places(self, rows: Iterable[Any]) -> str:
         labels = list(rows)
-        return f"{self.unit}{'s' * (len(labels) > 1)} {listing(labels)}"
+        return f"{self.unit if len(labels) == 1 else self.unit + 's'} {listing(labels)}"
+
+    def places_of(self, rows: Flags) -> str:
+        return self.places(self.frame.index[rows])
 
     def error(self, column: str, cause: str, rows: Flags | None = None) -> InputError:
-        place = "" if rows is None else f", {self.places(self.frame.index[rows])}"
+        place = "" if rows is None else f", {self.places_of(rows)}"
         return InputError(f"{self.name}: column {column!r}{place}: {cause}")
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def with_decimal(self, decimal: Decimal | None, known: bool) -> "Source":
         return replace(self, decimal=decimal, decimal_is_known=known)
 
     def keeping(self, rows: Any) -> "Source":
-        """Some rows, given as flags or positions. The notes are shared."""
-        return replace(self, frame=self.frame.iloc[rows])
+        """Some rows, given as flags or positions. The notes and warnings are shared."""
+        original = None if self.original is None else self.original.iloc[rows]
+        return replace(self, frame=self.frame.iloc[rows], original=original)

@@ -1,65 +1,209 @@
-"""Reading who had an event, without guessing at an ambiguous coding."""
+"""Deciding who had an event, from the user's flags and the column's name, labels and values.
 
-import re
+Values that the user names come first, then words in the file, and last the conventions for codes.
+Where the evidence disagrees, or the words are unknown, the column is refused.
+"""
+
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from carsurv.common.errors import listing
-from carsurv.numerics.arrays import Floats
-from carsurv.trials.labels import Labels, read_labels, rows_with
-from carsurv.trials.numbers import MISSING
-from carsurv.trials.source import Source, folded
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, listing
+from carsurv.numerics.arrays import Flags, Floats
+from carsurv.trials.cells import NOT_KNOWN, folded, label_key
+from carsurv.trials.labels import Labels, listed_values, positions_of, read_labels
+from carsurv.trials.roles import ColumnRoles
+from carsurv.trials.source import Source
+from carsurv.trials.status_words import (
+    Says,
+    code_and_words,
+    is_any_event,
+    is_plainly_no_event,
+    legend_in,
+    what_a_name_flags,
+    what_it_says,
+)
 
-_YES = {"1", "yes", "y", "true", "t", "ja", "wahr", "oui", "vrai", "si", "sí", "verdadero"}
-_NO = {"0", "no", "n", "false", "f", "nein", "falsch", "non", "faux", "falso"}
-_EVENT = {"event", "dead", "died", "death", "deceased", "failed", "failure"}
-_CENSORED = {"censored", "censor", "alive", "living", "no event"}
-_CENSORING_NAME = re.compile(r"(.*[_. ])?(cnsr|censor|censored|censoring|alive|survived)")
 _MOST_CENSORING_CODES = 20
-_WAY_OUT = "name the values that mean an event with --event-value"
+_OUTRIGHT = (Says.EVENT, Says.CENSORED)
 
 
-def _meanings(keys: list[str], censor: bool) -> list[bool] | None:
-    """Whether each value means an event; None if the coding is not a known one."""
-    if censor and all(key.isdecimal() for key in keys) and len(keys) <= _MOST_CENSORING_CODES:
-        return [int(key) == 0 for key in keys]  # CDISC numbers the reasons for censoring.
-    if not censor and set(keys) == {"1", "2"}:
-        return [key == "2" for key in keys]  # As in R's Surv().
-    events = _EVENT | (_NO if censor else _YES)
-    known = set(keys) <= _YES | _NO | _EVENT | _CENSORED
-    return [key in events for key in keys] if known else None
+class _Value(NamedTuple):
+    """One distinct status."""
+
+    position: int
+    code: int | None
+    words: str
+    """Its label, or else its own words; empty for a bare code."""
+    says: Says | None
 
 
-def _stored_labels(source: Source, name: str, keys: list[str]) -> list[str]:
-    """Stata's or SPSS's labels outrank the codes, where they are words that we know."""
-    named = source.labels_of(name)
-    words = {f"{code:g}": folded(text) for code, text in named.items() if not isinstance(code, str)}
-    known = all(words.get(key) in _YES | _NO | _EVENT | _CENSORED for key in keys)
-    return [words[key] for key in keys] if known else keys
+def _describe(labels: Labels, legend: dict[int, str]) -> list[_Value]:
+    values = []
+    for position, (text, label) in enumerate(zip(labels.texts, labels.value_labels, strict=True)):
+        code, words = code_and_words(text)
+        if label:
+            in_label, words = code_and_words(label)
+            code = code if words else in_label  # Stata's encode gives codes to "0" and "1".
+        if not words and code is not None:
+            words = legend.get(code, "")
+        values.append(_Value(position, code, words, what_it_says(words)))
+    return values
 
 
-def read_status(source: Source, name: str, censor: bool, event_values: Sequence[Any]) -> Floats:
-    """1 for an event, 0 for censored and NaN for missing. `censor` says what the column flags."""
-    labels = read_labels(source, name)
-    present = Labels(labels.codes, [n for n in labels.names if n.casefold() not in MISSING])
-    missing = (labels.codes < 0) | labels.rows_of([key in MISSING for key in labels.keys])
-    if event_values:
-        event = np.any([rows_with(source, name, labels, value) for value in event_values], axis=0)
-    elif not censor and _CENSORING_NAME.fullmatch(folded(name)):
-        cause = f"by its name it flags censoring, not events; give it as --censor, or {_WAY_OUT}"
-        raise source.error(name, cause)
-    elif (meanings := _meanings(_stored_labels(source, name, present.keys), censor)) is None:
-        usual = "0 for an event and 1, 2, ... for censored" if censor else "0/1, 1/2 or no/yes"
-        raise source.error(name, f"expected {usual}, but found {present.shown}; else {_WAY_OUT}")
-    else:
-        by_name = dict(zip(present.names, meanings, strict=True))
-        event = labels.rows_of([by_name.get(text, False) for text in labels.names])
-    sides = [
-        listing(labels.names[code] for code in np.unique(labels.codes[rows & ~missing]))
-        or "nothing"
-        for rows in (event, ~event)
+def _is_missing(value: _Value, values: Sequence[_Value]) -> bool:
+    key = label_key(value.words)
+    if key != "none":
+        return bool(key) and key in NOT_KNOWN
+    # Beside "Death" and "Relapse" it means no event; beside 0 and 1 it is Python's null.
+    others = [other for other in values if other is not value]
+    return value.code is None and any(
+        not other.words or is_plainly_no_event(other.words) for other in others
+    )
+
+
+class _StatusColumn:
+    def __init__(self, source: Source, roles: ColumnRoles) -> None:
+        self.source, self.name, self.flags_censoring = source, roles.status, roles.event is None
+        self.labels = read_labels(source, self.name)
+        self.heading = str(source.column(self.name).name)
+        legend = legend_in(source.description_of(self.name)) | legend_in(self.heading)
+        self.values = _describe(self.labels, legend)
+
+    def quoted(self, values: Sequence[_Value]) -> str:
+        return self.labels.quoted(value.position for value in values)
+
+    def refusal(self, cause: str, first_way: str = "", rows: Flags | None = None) -> InputError:
+        advice = f"name the values that mean an event with {argument('event_value')}"
+        # That makes all the others censored, which would be wrong for a code such as 9.
+        if len(self.values) > 2 and any(value.says is None for value in self.values):
+            advice += f", and any that mean missing with {argument('missing_value')}"
+        return self.source.error(self.name, f"{cause}; {first_way}{advice}", rows)
+
+    def named(self, given: Sequence[Any], contrary: Says) -> tuple[list[_Value], bool]:
+        """The values that the user named, and whether an empty cell is among them."""
+        found, empty = [], False
+        for each in listed_values(self.source, self.name, self.labels, given):
+            if each is None or label_key(each) in ("", "nan"):
+                empty = True
+                if label_key(each) not in self.labels.keys:
+                    continue
+            for position in positions_of(self.source, self.name, self.labels, each):
+                value, label = self.values[position], self.labels.value_labels[position]
+                if label and value.says is contrary and label_key(each) == str(value.code):
+                    cause = (
+                        f"{value.code} is labelled {label!r}, the opposite of what it was given "
+                        "as; if that is meant, name it by its label"
+                    )
+                    raise self.source.error(self.name, cause)
+                found.append(value)
+        return found, empty
+
+    def _check_name(self, values: Sequence[_Value]) -> None:
+        """Refuse a column whose name says the opposite of the flag that it was given under."""
+        contrary = Says.EVENT if self.flags_censoring else Says.CENSORED
+        other_flag = argument("event" if self.flags_censoring else "censor")
+        what = "events, not censoring" if self.flags_censoring else "censoring, not events"
+        code, word = (1, Says.YES) if self.flags_censoring else (0, Says.NO)
+        swapped = [v for v in values if v.says is word or (v.says is None and v.code == code)]
+        way = f"if {self.quoted(swapped)} means an event, give it as {other_flag}"
+        if folded(self.heading) == "cens" and not self.flags_censoring:
+            # GBSG2, gehan and other well-known data give this name to their events.
+            doubt = "Its name could also mean censoring"
+        elif what_a_name_flags(self.heading) is contrary:
+            cause = f"by its name it flags {what}, and it holds {self.quoted(values)}"
+            raise self.refusal(cause, f"{way}, or else " if swapped else "")
+        elif what_a_name_flags(description := self.source.description_of(self.name)) is contrary:
+            doubt = f"Its description, {description!r}, suggests that it flags {what}"
+        else:
+            return
+        self.source.warn(
+            f"Check the status in {self.name}. {doubt}{f'; {way}' if swapped else ''}."
+        )
+
+    def _by_words(self, value: _Value) -> bool | None:
+        yes = Says.NO if self.flags_censoring else Says.YES
+        return None if value.says is None else value.says in (Says.EVENT, yes)
+
+    def _event_code(self, codes: set[int | None]) -> int | None:
+        """The code of an event, if the codes follow a convention."""
+        if self.flags_censoring:  # CDISC numbers the reasons for censoring.
+            return 0 if len(codes) <= _MOST_CENSORING_CODES else None
+        if codes == {1, 2}:  # As in R's Surv().
+            return 2
+        return 1 if codes <= {0, 1} else None
+
+    def events_among(self, values: Sequence[_Value]) -> list[_Value]:
+        """The values that mean an event, by the file's own evidence."""
+        said = [value.says for value in values if value.says]
+        if not said or not set(said) <= set(_OUTRIGHT):
+            self._check_name(values)
+        events = [value for value in values if self._by_words(value)]
+        if unsaid := [value for value in values if value.says is None]:
+            coded = [value for value in values if value.code is not None]
+            event_code = self._event_code({value.code for value in coded})
+            if event_code is None or any(value.code is None for value in unsaid):
+                usual = "0 for an event and 1, 2, ... for censored"
+                expected = usual if self.flags_censoring else "0/1, 1/2 or no/yes"
+                cause = f"expected {expected}, but found {self.quoted(values)}"
+                odd = self.labels.rows_of([v.position for v in unsaid if v.code not in (0, 1)])
+                raise self.refusal(cause, rows=odd if odd.any() else None)
+            agree = [self._by_words(v) == (v.code == event_code) for v in coded if v.says]
+            if not all(agree) or (not agree and any(value.words for value in unsaid)):
+                raise self.refusal(f"its labels leave doubt: {self.quoted(values)}")
+            events += [value for value in unsaid if value.code == event_code]
+        kinds = {label_key(v.words) for v in events if v.says is Says.EVENT}
+        if len(kinds) > 1 and not all(map(is_any_event, kinds)):
+            raise self.refusal(f"there are several kinds of event in {self.quoted(values)}")
+        return events
+
+    def note(self, events: Sequence[_Value], censored: Sequence[_Value], empty: str) -> None:
+        def side(values: Sequence[_Value], meaning: str) -> str:
+            texts = [self.labels.texts[value.position] for value in values]
+            labels = [self.labels.value_labels[value.position] for value in values]
+            shown = [f"{b} ({a})" if b else a for a, b in zip(texts, labels, strict=True)]
+            shown = [repr(text) if "," in text else text for text in shown]
+            if meaning == empty:
+                shown.append("an empty cell")
+            return f"{listing(shown) or 'nothing'} = {meaning}"
+
+        sides = f"{side(events, 'event')}, {side(censored, 'censored')}"
+        self.source.note(f"Status from {self.name}: {sides}.")
+
+
+def read_status(source: Source, roles: ColumnRoles) -> Floats:
+    """1 for an event, 0 for censored and NaN for missing."""
+    column = _StatusColumn(source, roles)
+    events, empty_is_event = column.named(roles.event_values, Says.CENSORED)
+    censored, empty_is_censored = column.named(roles.censored_values, Says.EVENT)
+    if set(events) & set(censored) or (empty_is_event and empty_is_censored):
+        flags = f"{argument('event_value')} and {argument('censored_value')}"
+        raise source.error(roles.status, f"{flags} name the same value")
+    rest = [
+        value
+        for value in column.values
+        if value not in (*events, *censored) and not _is_missing(value, column.values)
     ]
-    source.notes.append(f"Status from {name}: {sides[0]} = event, {sides[1]} = censored.")
-    return np.where(missing, np.nan, event)
+    names_a_side = any(not _is_missing(value, column.values) for value in censored)
+    if roles.event_values:
+        if unnamed := [value for value in rest if value.says is Says.EVENT]:
+            source.warn(
+                f"In {roles.status}, {column.quoted(unnamed)} counts as censored, since "
+                f"{argument('event_value')} does not name it."
+            )
+    elif len(rest) == 1 and rest[0].says is not Says.CENSORED and names_a_side:
+        events = rest
+    elif rest:
+        events = column.events_among(rest)
+    censored = sorted({*censored, *rest} - set(events))
+    empty = "event" if empty_is_event else "censored" if empty_is_censored else ""
+    column.note(sorted(set(events)), censored, empty)
+
+    meanings = np.full(len(column.values) + 1, np.nan)  # The last stands for an empty cell.
+    meanings[[value.position for value in events]] = 1
+    meanings[[value.position for value in censored]] = 0
+    if empty:
+        meanings[-1] = empty_is_event
+    return meanings[column.labels.codes]

@@ -1,198 +1,113 @@
 """A real trial as validated arrays, in arrival order."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.common.errors import InputError, listing
+from carsurv.inference.statistic import Baseline
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.randomization.strata import Strata
-from carsurv.trials.arrival import read_arrival
-from carsurv.trials.covariates import column_of, model_matrix, read_covariate
-from carsurv.trials.labels import (
-    Labels,
-    label_key,
-    level_values,
-    read_factor,
-    read_labels,
-    rows_with,
-)
-from carsurv.trials.numbers import MISSING, read_numbers
-from carsurv.trials.source import Source, folded
-from carsurv.trials.status import read_status
-
-# CDISC's subject and endpoint. A file with either repeated holds several analyses.
-SUBJECT, ENDPOINT = "USUBJID", "PARAMCD"
+from carsurv.trials.covariates import Term, model_matrix
+from carsurv.trials.roles import ColumnRoles
+from carsurv.trials.source import Source
 
 
-@dataclass(frozen=True)
-class ColumnRoles:
-    """Which columns to use and how, as `analyze` documents them."""
-
-    time: str
-    treatment: str
-    control: Any
-    event: str | None = None
-    censor: str | None = None
-    event_values: Sequence[Any] = ()
-    treated: Any = None
-    strata: Sequence[str] = ()
-    covariates: Sequence[str] = ()
-    order: str | None = None
-    where: Mapping[str, Any] = field(default_factory=dict)
-    drop_missing: bool = False
-
-    def __post_init__(self) -> None:
-        if (self.event is None) == (self.censor is None):
-            raise InputError("name one status column: either --event or --censor")
-        outcomes = [folded(name) for name in (self.time, self.status, self.treatment)]
-        if len(set(outcomes)) < 3:
-            raise InputError("the time, the status and the treatment must be different columns")
-        for name in (*self.strata, *map(column_of, self.covariates)):
-            if folded(name) in outcomes:
-                raise InputError(
-                    f"{name!r} is not known at baseline, so it cannot be a stratum or covariate"
-                )
-        if len(set(map(folded, self.strata))) < len(self.strata):
-            raise InputError("a stratification factor is named twice")
-
-    @property
-    def status(self) -> str:
-        return str(self.event if self.censor is None else self.censor)
-
-    @property
-    def names(self) -> list[str]:
-        """Every column that must be there."""
-        others = [*self.strata, *map(column_of, self.covariates), *self.where]
-        return [self.time, self.status, self.treatment, *others, *filter(None, [self.order])]
+class Factor(NamedTuple):
+    name: str
+    values: Floats
+    """Positions in `levels`, with NaN for missing."""
+    levels: Sequence[str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trial:
-    """Each array is (patients,), or (columns, patients) for `covariates`."""
+    """The patients of one analysis. Each array is (patients,), or (columns, patients)."""
 
     time: Floats
     event: Flags
     treated: Flags
     covariates: Floats
+    """Empty unless every one of these patients has them all. The same goes for `strata`."""
     covariate_names: list[str]
     strata: Strata
     stratum_names: dict[int, str]
     arms: tuple[str, str]
-    """The control's label and the treatment's."""
+    """The control's name and the treatment's."""
+    time_name: str
     columns: ColumnRoles
-    notes: list[str]
 
 
-def _select(source: Source, where: Mapping[str, Any]) -> Source:
-    for name, value in where.items():
-        before = len(source.frame)
-        source = source.keeping(rows_with(source, name, read_labels(source, name), value))
-        source.notes.append(
-            f"Kept the {len(source.frame):,} of {before:,} rows with {name} = {value}."
-        )
-    endpoints = read_labels(source, ENDPOINT).names if source.has(ENDPOINT) else []
-    advice = f"choose an endpoint with --where {ENDPOINT}=... ({listing(endpoints)})"
-    if source.has(SUBJECT):
-        subjects = source.column(SUBJECT)
-        if (again := (subjects.duplicated(keep=False) & subjects.notna()).to_numpy()).any():
-            first = subjects.iloc[again.argmax()]
-            rows = (subjects == first).to_numpy(bool, na_value=False)
-            cause = f"{first!r} comes {rows.sum()} times, but a patient must have one row; "
-            raise source.error(SUBJECT, cause + (advice if endpoints[1:] else "use --where"), rows)
-    if len(endpoints) > 1:
-        raise source.error(ENDPOINT, f"there are several endpoints; {advice}")
-    return source
-
-
-def _choose_arms(source: Source, columns: ColumnRoles) -> tuple[Source, Floats, tuple[str, str]]:
-    """The rows of the two arms, and 1 for treated, 0 for control or NaN for missing."""
-    name = columns.treatment
-    labels = read_labels(source, name)
-    named = [label_key(columns.control), label_key(columns.treated)][
-        : 1 + (columns.treated is not None)
-    ]
-    blank = labels.rows_of([key in MISSING and key not in named for key in labels.keys])
-    missing = blank | (labels.codes < 0)
-    control = rows_with(source, name, labels, columns.control)
-    others = np.unique(labels.codes[~control & ~missing])
-    if columns.treated is not None:
-        treated = rows_with(source, name, labels, columns.treated)
-    elif len(others) > 1:
-        raise source.error(
-            name, f"the arms are {labels.shown}; name the one to compare with --treated"
-        )
-    else:
-        treated = ~control & ~missing
-    if not treated.any() or (treated & control).any():
-        raise source.error(name, f"two arms are needed, but only {columns.control!r} is given")
-    arms = (
-        labels.names[labels.codes[control.argmax()]],
-        labels.names[labels.codes[treated.argmax()]],
-    )
-    kept = control | treated | missing
-    if not kept.all():
-        source.notes.append(
-            f"Left out {(~kept).sum():,} patients of other arms. The design is taken to describe "
-            "these two arms alone."
-        )
-    return source.keeping(kept), np.where(missing, np.nan, treated)[kept], arms
-
-
-def complete_rows(source: Source, values: Sequence[tuple[str, Floats]], drop: bool | None) -> Flags:
-    """The rows with no missing value. `drop` is None where dropping is not on offer."""
-    complete = np.ones(len(source.frame), bool)
-    for name, own in values:
-        if (missing := np.isnan(own)).any() and not drop:
-            advice = "; --drop-missing leaves those patients out" * (drop is not None)
-            raise source.error(name, f"the value is missing{advice}", missing)
-        complete &= ~missing
-    if dropped := (~complete).sum():
-        places = source.places(source.frame.index[~complete])
-        source.notes.append(f"Dropped {dropped:,} patients with missing values: {places}.")
-    return complete
-
-
-def _stratum_names(strata: Strata, factors: list[tuple[Labels, Floats]]) -> dict[int, str]:
+def _stratum_names(strata: Strata, factors: Sequence[Factor]) -> dict[int, str]:
     codes, examples = np.unique(strata.codes[0], return_index=True)
     return {
-        int(code): " / ".join(labels.names[int(values[row])] for labels, values in factors) or "all"
+        int(code): " / ".join(each.levels[int(each.values[row])] for each in factors) or "all"
         for code, row in zip(codes, examples, strict=True)
     }
 
 
-def read_trial(source: Source, columns: ColumnRoles) -> Trial:
-    for name in columns.names:
-        source.column(name)
-    if source.frame.empty:
-        raise InputError(f"{source.name}: there are no patients")
-    source, treated, arms = _choose_arms(_select(source, columns.where), columns)
-    time = read_numbers(source, columns.time)
-    if (time < 0).any():
-        raise source.error(columns.time, "a time must not be negative", time < 0)
-    event = read_status(source, columns.status, columns.censor is not None, columns.event_values)
-    factors = [read_factor(source, name) for name in columns.strata]
-    terms = [(column_of(term), *read_covariate(source, term)) for term in columns.covariates]
-    arrival = read_arrival(source, columns.order) if columns.order else np.zeros(len(time))
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Everyone with an arm and an outcome. Some may lack baseline data."""
 
-    values = [(columns.time, time), (columns.status, event), (columns.treatment, treated)]
-    values += zip(columns.strata, map(level_values, factors), strict=True)
-    values += [*((name, own) for name, own, _ in terms), (str(columns.order), arrival)]
-    rows = np.flatnonzero(complete_rows(source, values, columns.drop_missing))
-    rows = rows[np.argsort(arrival[rows], kind="stable")]
-    if not event[rows].any():
-        raise source.error(columns.status, "there are no events: every patient is censored")
-    if np.ptp(treated[rows]) == 0:
-        raise source.error(columns.treatment, "only one arm has patients with no missing value")
+    source: Source
+    columns: ColumnRoles
+    arms: tuple[str, str]
+    time_name: str
+    time: Floats
+    event: Flags
+    treated: Flags
+    factors: Sequence[Factor]
+    terms: Sequence[Term]
+    arrival: Floats
+    """Sorted, with any NaN last."""
+    ordered_by: str | None
+    """The column that gave the order of arrival."""
+    _trials: dict[bytes, Trial] = field(default_factory=dict)
 
-    levels = [(labels, level_values(labels)[rows]) for labels in factors]
-    strata = Strata.from_factors([own[None] for _, own in levels], (1, len(rows)))
-    matrix = model_matrix(
-        source.keeping(rows), [(name, own[rows], kind) for name, own, kind in terms]
-    )
-    outcomes = time[rows], event[rows] == 1, treated[rows] == 1
-    return Trial(
-        *outcomes, *matrix, strata, _stratum_names(strata, levels), arms, columns, source.notes
-    )
+    @property
+    def has_strata(self) -> bool:
+        return len(self.having("strata").stratum_names) > 1
+
+    @property
+    def has_covariates(self) -> bool:
+        return bool(self.having("covariates").covariate_names)
+
+    def rows_with(self, *needs: Baseline) -> Flags:
+        columns = {
+            "strata": [factor.values for factor in self.factors],
+            "covariates": [term.values for term in self.terms],
+            "order": [self.arrival],
+        }
+        rows = np.ones(len(self.time), bool)
+        for need in needs:
+            for values in columns[need]:
+                rows &= ~np.isnan(values)
+        return rows
+
+    def having(self, *needs: Baseline) -> Trial:
+        """The patients who have what an analysis needs. The same patients give the same object."""
+        rows = self.rows_with(*needs)
+        if (key := rows.tobytes()) not in self._trials:
+            self._trials[key] = self._trial(rows)
+        return self._trials[key]
+
+    def _trial(self, rows: Flags) -> Trial:
+        factors, terms = [], []
+        if self.rows_with("strata")[rows].all():
+            factors = [factor._replace(values=factor.values[rows]) for factor in self.factors]
+        if self.rows_with("covariates")[rows].all():
+            terms = [term._replace(values=term.values[rows]) for term in self.terms]
+        strata = Strata.from_factors([each.values[None] for each in factors], (1, int(rows.sum())))
+        return Trial(
+            self.time[rows],
+            self.event[rows],
+            self.treated[rows],
+            *model_matrix(self.source, terms, int(rows.sum())),
+            strata,
+            _stratum_names(strata, factors),
+            self.arms,
+            self.time_name,
+            self.columns,
+        )

@@ -1,0 +1,63 @@
+"""Checking that a Python caller's arguments are of the right kind."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from pandas.api.types import is_list_like
+
+from carsurv.common.errors import InputError
+from carsurv.trials.conditions import Condition
+from carsurv.trials.source import Decimal, Source
+
+
+def _wrong(argument: str, expected: str, value: Any) -> InputError:
+    return InputError(f"{argument}: expected {expected}, but found {type(value).__name__}")
+
+
+def as_source(data: Any, decimal: Decimal | None = None) -> Source:
+    if not isinstance(data, pd.DataFrame):
+        raise _wrong("data", "a pandas DataFrame", data)
+    return Source(data).with_decimal(decimal, known=True) if decimal else Source(data)
+
+
+def as_value(argument: str, value: Any) -> Any:
+    if is_list_like(value) and not isinstance(value, tuple):
+        raise _wrong(argument, "one value", value)
+    return value
+
+
+def as_values(argument: str, values: Any) -> list[Any]:
+    """One value stands for a list of it."""
+    if isinstance(values, Mapping | pd.DataFrame):
+        raise _wrong(argument, "a value or a list", values)
+    if not is_list_like(values):
+        return [] if values is None else [values]
+    return [as_value(argument, value) for value in values]
+
+
+def as_name(argument: str, name: Any) -> Any:
+    """A column's name as text, or None. A DataFrame's columns may be numbers or tuples."""
+    if is_list_like(name) and not isinstance(name, tuple):
+        raise _wrong(argument, "a column's name", name)
+    return None if name is None else str(name)
+
+
+def as_names(argument: str, names: Any) -> list[str]:
+    if isinstance(names, pd.DataFrame):
+        raise _wrong(argument, "names of columns", names)
+    if not is_list_like(names):
+        names = [] if names is None else [names]
+    return [str(as_name(argument, name)) for name in names]
+
+
+def as_conditions(where: Any) -> list[Condition | str]:
+    if isinstance(where, Mapping):
+        return [
+            Condition(str(name), "=", [None] if values is None else as_values("where", values))
+            for name, values in where.items()
+        ]
+    conditions = as_values("where", where)
+    if not all(isinstance(each, str) for each in conditions):
+        raise _wrong("where", 'a mapping of columns to values, or text such as "age>=65"', where)
+    return conditions

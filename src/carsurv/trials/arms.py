@@ -1,0 +1,52 @@
+"""Finding the two arms to compare."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import counted
+from carsurv.numerics.arrays import Floats
+from carsurv.trials.cells import USUALLY_MISSING
+from carsurv.trials.labels import positions_of, read_labels
+from carsurv.trials.roles import ColumnRoles
+from carsurv.trials.source import Source
+
+
+class TwoArms(NamedTuple):
+    source: Source
+    """Without the rows of any other arm."""
+    treated: Floats
+    """1 for treated, 0 for control and NaN for missing."""
+    names: tuple[str, str]
+    """The control's and the treatment's."""
+
+
+def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:
+    name = roles.treatment
+    labels = read_labels(source, name)
+    control = positions_of(source, name, labels, roles.control)
+    treated = [] if roles.treated is None else positions_of(source, name, labels, roles.treated)
+    absent = [k for k in labels.among(USUALLY_MISSING) if k not in (*control, *treated)]
+    if not treated:
+        treated = sorted(set(range(len(labels.texts))) - {*control, *absent})
+        if len(treated) > 1:
+            cause = f"the arms are {labels.quoted()}; name the one to compare with "
+            raise source.error(name, cause + argument("treated"))
+    if not treated or set(treated) & set(control):
+        cause = f"two arms are needed, but only {labels.quoted(control)} is given"
+        if absent:
+            cause += f"; if {labels.quoted(absent)} is an arm, name it with {argument('treated')}"
+        raise source.error(name, cause)
+    missing = labels.rows_of([-1, *absent])
+    kept = labels.rows_of([*control, *treated]) | missing
+    if not kept.all():
+        source.note(
+            f"Left out {counted((~kept).sum(), 'patient')} of other arms. The design is taken to "
+            "describe these two arms alone."
+        )
+    return TwoArms(
+        source.keeping(kept),
+        np.where(missing, np.nan, labels.rows_of(treated))[kept],
+        (labels.names[control[0]], labels.names[treated[0]]),
+    )

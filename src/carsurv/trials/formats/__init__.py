@@ -1,0 +1,1 @@
+"""Each file format to a `Source` with the wanted columns."""

@@ -1,0 +1,109 @@
+"""From a table and the roles of its columns to the patients, step by step."""
+
+import numpy as np
+
+from carsurv.common.errors import InputError
+from carsurv.trials import adam
+from carsurv.trials.arms import choose_arms
+from carsurv.trials.conditions import parse_condition, select
+from carsurv.trials.confounding import check_model, refuse_copy_of_arm
+from carsurv.trials.covariates import read_covariate
+from carsurv.trials.identifiers import identifier_columns, require_one_row_each
+from carsurv.trials.labels import read_factor
+from carsurv.trials.missing import (
+    allow_gaps,
+    empty_marked_cells,
+    rows_with_outcomes,
+    without_empty_rows,
+)
+from carsurv.trials.roles import ColumnRoles
+from carsurv.trials.source import Source
+from carsurv.trials.status import read_status
+from carsurv.trials.times import FollowUp, read_arrival, read_interval, read_time
+from carsurv.trials.trial import Cohort, Factor
+
+
+def _patient_rows(source: Source, roles: ColumnRoles) -> Source:
+    """The rows that the user chose, which must be one for each patient."""
+    identifier = identifier_columns(source, roles)
+    positions = [*map(source.position, reversed(roles.analysed)), *identifier]
+    source = without_empty_rows(source, positions)
+    if source.frame.empty:
+        raise InputError(f"{source.name}: there are no patients")
+    source = empty_marked_cells(source, roles)
+    for condition in roles.where:
+        source = select(source, parse_condition(condition, source), roles.date_order)
+    require_one_row_each(source, roles, identifier)
+    adam.require_one_endpoint(source)
+    return source
+
+
+def _follow_up(source: Source, roles: ColumnRoles) -> FollowUp:
+    if roles.time is not None:
+        return read_time(source, roles.time)
+    start, end = roles.times
+    return read_interval(source, start, end, roles.date_order)
+
+
+def _require_a_comparison(cohort: Cohort) -> None:
+    source, roles = cohort.source, cohort.columns
+    if len(cohort.event) and not cohort.event.any():
+        raise source.error(roles.status, "there are no events: every patient is censored")
+    if len(cohort.time) and not cohort.time.any():
+        raise source.error(roles.times[-1], "every time is 0, as when formulas are not calculated")
+    rows = cohort.rows_with("strata", "covariates", "order")
+    if not rows.any():
+        raise InputError(f"{source.name}: no row is complete; each has a missing value")
+    if not cohort.event[rows].any():
+        raise source.error(roles.status, "there are no events among the complete rows")
+    treated = cohort.treated[rows]
+    if treated.all() or not treated.any():
+        raise source.error(roles.treatment, "only one arm has patients with no missing value")
+    for factor in cohort.factors:
+        refuse_copy_of_arm(source, factor.name, factor.values[rows], True, treated)
+    for term in cohort.terms:
+        refuse_copy_of_arm(source, term.name, term.values[rows], term.is_factor, treated)
+    modelled = cohort.having("covariates")
+    check_model(source, modelled.covariates, modelled.covariate_names, modelled.treated)
+
+
+def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
+    """`roles` are those that `ColumnRoles.found_in` gives for this table."""
+    source, treated, arms = choose_arms(_patient_rows(source, roles), roles)
+    time_name, time, start = _follow_up(source, roles)
+    event = read_status(source, roles)
+    known = rows_with_outcomes(source, roles, time, event, treated)
+    source = source.keeping(known)
+    adam.note_flags(source)
+    adam.note_actual_treatment(source, roles.treatment)
+
+    factors = []
+    for name in roles.strata:
+        labels = read_factor(source, name)
+        factors.append(Factor(name, labels.levels, labels.names))
+    terms = [read_covariate(source, term) for term in roles.covariates]
+    for name, values, _ in (*factors, *terms):
+        allow_gaps(source, roles, name, np.isnan(values))
+    ordered_by, arrival = None, np.zeros(known.sum())
+    if roles.order is not None:
+        ordered_by, arrival = roles.order, read_arrival(source, roles.order, roles.date_order)
+        allow_gaps(source, roles, roles.order, np.isnan(arrival))
+    elif start is not None:
+        ordered_by, arrival = roles.start, start[known]
+
+    rows = np.argsort(arrival, kind="stable")
+    cohort = Cohort(
+        source=source,
+        columns=roles,
+        arms=arms,
+        time_name=time_name,
+        time=time[known][rows],
+        event=event[known][rows] == 1,
+        treated=treated[known][rows] == 1,
+        factors=[factor._replace(values=factor.values[rows]) for factor in factors],
+        terms=[term._replace(values=term.values[rows]) for term in terms],
+        arrival=arrival[rows],
+        ordered_by=ordered_by,
+    )
+    _require_a_comparison(cohort)
+    return cohort

@@ -1,0 +1,106 @@
+"""Which columns a user chose, and for what."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError
+from carsurv.trials.cells import folded
+from carsurv.trials.commas import possible_items, split_known
+from carsurv.trials.conditions import Condition, parse_condition, possible_columns
+from carsurv.trials.covariates import column_of
+from carsurv.trials.dates import DateOrder
+from carsurv.trials.source import Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnRoles:
+    """The arguments of `analyze` that bear on reading, as it documents them."""
+
+    treatment: str
+    control: Any
+    treated: Any = None
+    time: str | None = None
+    start: str | None = None
+    end: str | None = None
+    event: str | None = None
+    censor: str | None = None
+    event_values: Sequence[Any] = ()
+    censored_values: Sequence[Any] = ()
+    strata: Sequence[str] = ()
+    covariates: Sequence[str] = ()
+    order: str | None = None
+    identifier: Sequence[str] | None = None
+    """None leaves it to be recognized; with no names, nothing identifies the patients."""
+    where: Sequence[Condition | str] = ()
+    missing_values: Sequence[Any] = ()
+    drop_missing: bool = False
+    date_order: DateOrder | None = None
+
+    def __post_init__(self) -> None:
+        given = [name is not None for name in (self.time, self.start, self.end)]
+        if given not in ([True, False, False], [False, True, True]):
+            raise InputError(
+                f"name the follow-up in one way: either {argument('time')}, or "
+                f"{argument('start')} and {argument('end')}"
+            )
+        if (self.event is None) == (self.censor is None):
+            raise InputError(
+                f"name one status column: either {argument('event')} or {argument('censor')}"
+            )
+        if len(set(map(folded, self.outcomes))) < len(self.outcomes):
+            raise InputError("the time, the status and the treatment must be different columns")
+
+    @property
+    def status(self) -> str:
+        return str(self.event if self.censor is None else self.censor)
+
+    @property
+    def times(self) -> list[str]:
+        """The time, or the start and the end."""
+        return [name for name in (self.time, self.start, self.end) if name is not None]
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The columns that every analysis needs."""
+        return [*self.times, self.status, self.treatment]
+
+    @property
+    def analysed(self) -> list[str]:
+        """The columns whose values enter an analysis."""
+        names = [*self.outcomes, *possible_items(self.strata)]
+        names += map(column_of, possible_items(self.covariates))
+        return names if self.order is None else [*names, self.order]
+
+    @property
+    def names(self) -> list[str]:
+        """Every column to read. Until `found_in`, this has every name that could be meant."""
+        filters = [name for condition in self.where for name in possible_columns(condition)]
+        return [*self.analysed, *filters, *possible_items(self.identifier or ())]
+
+    def found_in(self, source: Source) -> "ColumnRoles":
+        """These roles with lists and conditions taken apart, which needs the table's headings."""
+
+        def split(names: Sequence[str]) -> list[str]:
+            items = split_known(names, lambda name: source.has(column_of(name)))
+            return [item for item in items if item != ""]
+
+        roles = replace(
+            self,
+            strata=split(self.strata),
+            covariates=split(self.covariates),
+            identifier=None if self.identifier is None else split(self.identifier),
+            where=[parse_condition(condition, source) for condition in self.where],
+        )
+        later = [folded(name) for name in self.outcomes if name != self.start]
+        for name in (*roles.strata, *map(column_of, roles.covariates)):
+            if folded(name) in later:
+                raise InputError(
+                    f"{name!r} is not known at baseline, so it cannot be a stratum or covariate"
+                )
+        if len(set(map(folded, roles.strata))) < len(roles.strata):
+            raise InputError("a stratification factor is named twice")
+        for name in roles.names:
+            source.position(name)
+        return roles

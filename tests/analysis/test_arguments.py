@@ -1,0 +1,92 @@
+"""A Python caller's mistakes are InputErrors in Python's terms."""
+
+import inspect
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import SIXTY
+
+import carsurv
+from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
+
+CLEAN = pd.read_csv(SIXTY / "clean.csv")
+GOOD = {"time": "days", "event": "status", "treatment": "arm", "control": "placebo"}
+GOOD |= {"data": CLEAN, "design": "simple"}
+ODD = [None, "", "x", -1.5, 7, True, b"x", [], [None], [["x"]], {"x": [{}]}, {1}, object(), len]
+ODD += [CLEAN, CLEAN["age"], np.ones((2, 2)), np.array(3), pd.NA]
+
+
+def mistakes(function, good, name):
+    for value in ODD:
+        try:
+            function(**good | {name: value})
+        except InputError as error:
+            yield str(error)
+
+
+@pytest.mark.parametrize("name", inspect.signature(analyze).parameters)
+def test_any_argument_of_analyze(name):
+    errors = list(mistakes(analyze, GOOD, name))
+    assert errors and not [error for error in errors if "--" in error or "pydantic" in error]
+
+
+@pytest.mark.parametrize("name", ["data", "design", "seed", "strata", "order", "date_order"])
+def test_any_argument_of_randomize(name):
+    assert list(mistakes(randomize, {"data": CLEAN, "design": "urn", "seed": 1}, name))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        name
+        for name in carsurv.__all__
+        if name not in ("Analysis", "InputError") and name[0].isupper()
+    ],
+)
+def test_any_setting_of_a_design(kind):
+    design = getattr(carsurv, kind)
+    for name in (*design.model_fields, "other"):
+        assert all(error.startswith(f"{name}: ") for error in mistakes(design, {}, name))
+    with pytest.raises(InputError, match="need their names"):
+        design(0.5)
+    with pytest.raises(InputError, match="cannot be changed"):
+        design().allocation = 0.25
+
+
+def test_paths():
+    for function in (carsurv.run_study, carsurv.read_replicates, analyze(**GOOD).plot):
+        with pytest.raises(InputError, match="expected a path, but found int"):
+            function(3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [
+        ({"data": CLEAN.assign(status=CLEAN["status"] * 7)}, "with event_value="),
+        (
+            {"data": CLEAN.assign(age=CLEAN["age"].shift()), "covariates": "age"},
+            "drop_missing=True",
+        ),
+        ({"data": CLEAN.assign(PARAMCD=["OS", "PFS"] * 30)}, "where='PARAMCD=OS'"),
+        ({"data": CLEAN.assign(days="1,250")}, "decimal="),
+        ({"censor": "status"}, "either event= or censor="),
+    ],
+)
+def test_advice_is_in_pythons_terms(changes, said):
+    with pytest.raises(InputError, match=said):
+        analyze(**GOOD | changes)
+
+
+def test_the_decimal_mark():
+    days = [f"{day / 1000:.3f}".replace(".", ",") for day in CLEAN["days"]]
+    found = analyze(**GOOD | {"data": CLEAN.assign(days=days)}, decimal=",")
+    assert found.tests["logrank"] == analyze(**GOOD).tests["logrank"]
+
+
+def test_an_allocation_as_a_ratio():
+    assert PermutedBlock(allocation="2:1") == PermutedBlock(allocation=2 / 3)
+    assert Minimization(allocation="1 : 3") == Minimization(allocation=0.25)
+    for ratio in ("1:1:1", "1:0", "-1:-1", ":"):
+        with pytest.raises(InputError, match="expected a ratio"):
+            PermutedBlock(allocation=ratio)

@@ -1,0 +1,54 @@
+import json
+
+import pandas as pd
+import pytest
+from support import SIXTY
+
+DEFAULTS = "--treatment arm --control placebo --design simple"
+
+
+class Outcome:
+    """What `carsurv analyze --json` gave for a file."""
+
+    def __init__(self, status, output, errors):
+        assert (status, errors) == (0, "") or (status, output, errors.count("\n")) == (2, "", 1)
+        self.error, self.json = errors, json.loads(output or "{}")
+        self.notes = " ".join(self.json.get("notes", []))
+        self.warnings = " ".join(self.json.get("warnings", []))
+
+    @property
+    def z(self):
+        assert not self.error
+        return self.json["tests"]["logrank"]["statistic"]
+
+    def is_same(self):
+        """As R's survdiff and coxph give for sixty/clean.csv."""
+        found = self.z, self.json["hazard_ratios"]["cox"]["estimate"]
+        events = sum(row["control_events"] + row["treated_events"] for row in self.json["strata"])
+        return events == 38 and found == pytest.approx((-2.789028, 0.402608), abs=1e-6)
+
+
+@pytest.fixture
+def clean():
+    return pd.read_csv(SIXTY / "clean.csv")
+
+
+@pytest.fixture
+def run(command, tmp_path):
+    """Analyse a file of sixty/, a path, or a DataFrame or text saved as one."""
+
+    def run(data, flags=""):
+        path = tmp_path / "trial.csv"
+        if isinstance(data, pd.DataFrame):
+            data.to_csv(path, index=False)
+        elif isinstance(data, bytes):
+            path.write_bytes(data)
+        else:
+            path = SIXTY / data
+        if "--start" not in flags:
+            flags = f"--time days {flags}"
+        if "--censor " not in flags:
+            flags = f"--event status {flags}"
+        return Outcome(*command("analyze", path, "--json", flags=f"{DEFAULTS} {flags}"))
+
+    return run

@@ -1,0 +1,79 @@
+"""Names with commas, value labels, and covariates that give the arm away."""
+
+import json
+
+import numpy as np
+import pyreadstat
+import pytest
+
+COMMAS = "--time 'Follow-up (days)' --treatment 'Allocated arm' --event End"
+
+
+def test_commas_in_names_and_values(run):
+    flags = f"{COMMAS} --event-value 'Yes, died' --covariates 'Age at entry, years'"
+    found = run("commas.csv", flags)
+    expected = run("clean.csv", "--covariates age").json["tests"]
+    assert found.is_same() and found.json["tests"] == expected
+    assert run("commas.csv", f"{COMMAS} --event 'Outcome (choice=Died)'").is_same()
+
+
+def test_a_list_of_names_with_commas(run, clean):
+    data = clean.assign(**{"a": np.arange(60) % 7, "b": np.arange(60) % 5, "a,b": clean["age"]})
+    data["x, y"] = np.arange(60) % 3
+
+    def score(covariates):
+        return run(data, f"--covariates {covariates}").json["tests"]["score_robust"]
+
+    assert score("'a,x, y,b'") == score("a --covariates 'x, y' --covariates b")
+    assert "x, y as 3 categories" in run(data, "--covariates 'a,factor(x, y)'").notes
+    assert "one item or several" in run(data, "--covariates a,b").error
+    assert score("""'"a,b"'""") == score("age")
+
+
+@pytest.fixture
+def labelled(clean, tmp_path):
+    def write(arms):
+        data = clean.assign(arm=1 + (clean["arm"] == "placebo"), sex=1 + np.arange(60) // 30)
+        labels = {"arm": arms, "sex": {1: "Female", 2: "Male"}}
+        pyreadstat.write_dta(data, tmp_path / "t.dta", variable_value_labels=labels)
+        return tmp_path / "t.dta"
+
+    return write
+
+
+def test_labels_are_shown_for_codes(run, command, labelled):
+    path = labelled({1: "Drug", 2: "Placebo"})
+    flags = "--time days --event status --treatment arm --design simple --strata sex --control"
+    text = command("analyze", path, flags=f"{flags} Placebo")[1]
+    assert "Drug against Placebo" in text and "Female" in text
+    assert text == command("analyze", path, flags=f"{flags} 2")[1]
+    assert json.loads(command("analyze", path, flags=f"{flags} 2 --json")[1])["treated"] == "Drug"
+    assert "did you mean 'Placebo'" in run(path, "--control plazebo").error
+    for value in ("male", "2"):
+        assert "30 of 60 rows with sex = Male" in run(path, f"--where sex={value}").notes
+
+
+def test_a_label_that_is_another_code(run, labelled):
+    path = labelled({1: "2", 2: "1"})
+    assert "write '2 (1)' or '1 (2)'" in run(path, "--control 1").error
+    assert run(path, "--control '1 (2)'").is_same()
+
+
+def test_a_covariate_that_copies_the_arm(run, clean):
+    assert (
+        "column 'dose': it tells each patient's arm"
+        in run("dose.csv", "--covariates age,dose").error
+    )
+    drug = 1 * (clean["arm"] == "drug")
+    data = clean.assign(
+        mg=drug * clean["age"],
+        kit=clean["arm"] + np.resize(list("abc"), 60),
+        total=clean["age"] + drug,
+        taken=drug * (clean["id"] > 3),
+    )
+    assert "'mg': it tells" in run(data, "--covariates mg").error
+    assert "'kit': it tells" in run(data, "--covariates kit").error
+    assert "'kit': it tells" in run(data, "--strata kit").error
+    assert "'age': with total it tells" in run(data, "--covariates id,age,total").error
+    assert "taken above all" in run(data, "--covariates age,taken").warnings
+    assert run(data, "--strata age").is_same() and not run(data, "--covariates age,id").warnings

@@ -25,17 +25,17 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def measure(*command: object) -> Usage:
+def measure(*command: object, status: int = 0) -> Usage:
     """Run a command, and give its time and the peak memory of its largest process."""
     # A child starts with its parent's peak memory, so a small process must stand between.
     relay = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdin=-3, "
-        "stdout=-3); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        "import resource, subprocess, sys; "
+        "done = subprocess.run(sys.argv[1:], stdin=-3, stdout=-3); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(done.returncode)"
     )
     start = time.perf_counter()
     done = subprocess.run([sys.executable, "-c", relay, *map(str, command)], capture_output=True)
-    if done.returncode:
+    if done.returncode != status:
         raise SystemExit(done.stderr.decode())
     unit = 1e6 if sys.platform == "darwin" else 1e3
     return Usage(time.perf_counter() - start, int(done.stdout) / unit)

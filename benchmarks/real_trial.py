@@ -28,13 +28,36 @@ def write_trial(path: Path, n: int) -> Path:
     return path
 
 
+def write_workbook(path: Path, trial: Path) -> Path:
+    """Two formatted cells stretch the sheet to 16,384 columns and 20,000 rows."""
+    with pd.ExcelWriter(path) as writer:
+        pd.read_csv(trial).to_excel(writer, sheet_name="trial", index=False)
+        for cell in ("XFD1", "A20000"):
+            writer.sheets["trial"][cell].number_format = "0.00"
+    return path
+
+
+def write_too_many(path: Path, trial: Path) -> Path:
+    headings, rows = trial.read_text().split("\n", 1)
+    path.write_text(f"{headings}\n{rows * 5400}")
+    return path
+
+
 with tempfile.TemporaryDirectory() as scratch:
     small, large = (write_trial(Path(scratch, f"{n}.csv"), n) for n in (1000, 1_000_000))
+    book = write_workbook(Path(scratch, "trial.xlsx"), small)
+    too_many = write_too_many(Path(scratch, "too many.csv"), small)
     closed = ",".join(name for name, test in TESTS.items() if not test.resamples)
     commands: dict[str, list[object]] = {
         "Importing pandas and numba, for scale": [sys.executable, "-c", "import pandas, numba"],
         "`--help`": [*CARSURV, "--help"],
         "1,000 patients, default tests with 10,000 reruns": [*CARSURV, "analyze", small, *FLAGS],
+        "The same from a workbook with far-off formatted cells": [
+            *CARSURV,
+            "analyze",
+            book,
+            *FLAGS,
+        ],
         "1,000,000 patients, all closed-form tests": [
             *CARSURV,
             "analyze",
@@ -45,6 +68,9 @@ with tempfile.TemporaryDirectory() as scratch:
         ],
     }
     best = {name: min(measure(*command) for _ in range(3)) for name, command in commands.items()}
+    best["Refusing 5,400,000 rows"] = min(
+        measure(*CARSURV, "analyze", too_many, *FLAGS, status=2) for _ in range(3)
+    )
     unit = next(iter(best.values())).seconds
     rows = [
         [name, f"{seconds:.2f}", f"{seconds / unit:.1f}", f"{megabytes:.0f}"]

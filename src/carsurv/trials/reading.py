@@ -4,7 +4,7 @@ import numpy as np
 
 from carsurv.common.errors import InputError
 from carsurv.trials import adam
-from carsurv.trials.arms import choose_arms
+from carsurv.trials.arms import TwoArms, choose_arms
 from carsurv.trials.conditions import parse_condition, select
 from carsurv.trials.confounding import check_model, refuse_copy_of_arm
 from carsurv.trials.covariates import read_covariate
@@ -23,8 +23,8 @@ from carsurv.trials.times import FollowUp, read_arrival, read_interval, read_tim
 from carsurv.trials.trial import Cohort, Factor
 
 
-def _patient_rows(source: Source, roles: ColumnRoles) -> Source:
-    """The rows that the user chose, which must be one for each patient."""
+def _patient_rows(source: Source, roles: ColumnRoles) -> TwoArms:
+    """The rows of the two arms that the user chose, which must be one for each patient."""
     identifier = identifier_columns(source, roles)
     positions = [*map(source.position, reversed(roles.analysed)), *identifier]
     source = without_empty_rows(source, positions)
@@ -33,9 +33,10 @@ def _patient_rows(source: Source, roles: ColumnRoles) -> Source:
     source = empty_marked_cells(source, roles)
     for condition in roles.where:
         source = select(source, parse_condition(condition, source), roles.date_order)
-    require_one_row_each(source, roles, identifier)
-    adam.require_one_endpoint(source)
-    return source
+    arms = choose_arms(source, roles)
+    require_one_row_each(arms.source, roles, identifier)
+    adam.require_one_endpoint(arms.source)
+    return arms
 
 
 def _follow_up(source: Source, roles: ColumnRoles) -> FollowUp:
@@ -69,7 +70,7 @@ def _require_a_comparison(cohort: Cohort) -> None:
 
 def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
     """`roles` are those that `ColumnRoles.found_in` gives for this table."""
-    source, treated, arms = choose_arms(_patient_rows(source, roles), roles)
+    source, treated, arms = _patient_rows(source, roles)
     time_name, time, start = _follow_up(source, roles)
     event = read_status(source, roles)
     known = rows_with_outcomes(source, roles, time, event, treated)

@@ -30,9 +30,11 @@ def decode(data: bytes) -> tuple[str, str]:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
+            if not encoding.startswith("utf-8"):
+                continue
             # A letter that was cut in two must not garble all the others.
             text = data.decode(encoding, "replace")
-            if not encoding.startswith("utf-8") or not _is_mostly_whole(text):
+            if not _is_mostly_whole(text):
                 continue
         break
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

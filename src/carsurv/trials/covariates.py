@@ -12,7 +12,7 @@ from carsurv.common.errors import InputError
 from carsurv.numerics.arrays import Floats
 from carsurv.trials.cells import label_key
 from carsurv.trials.labels import read_factor
-from carsurv.trials.numbers import as_numbers, read_numbers
+from carsurv.trials.numbers import as_numbers, require_numbers
 from carsurv.trials.source import Source, factorize
 
 MOST_COLUMNS = 200
@@ -36,14 +36,15 @@ def column_of(term: str) -> str:
     return match[1] if (match := _FACTOR.fullmatch(str(term))) else term
 
 
-def _is_numeric(source: Source, name: str) -> bool:
-    """A few words among numbers, even if they fill most rows, must not make a factor of age."""
+def _is_declared_a_factor(source: Source, name: str) -> bool:
     column, labelled = source.column(name), list(source.labels_of(name))
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    if labelled and column.dropna().isin(labelled).all():
-        return False
-    values = as_numbers(source, name)
+        return True
+    return bool(labelled) and column.dropna().isin(labelled).all()
+
+
+def _is_numeric(column: pd.Series, values: Floats) -> bool:
+    """A few words among numbers, even if they fill most rows, must not make a factor of age."""
     numbers, is_word = values[np.isfinite(values)], np.isinf(values)
     if len(numbers) >= is_word.sum():
         return True
@@ -55,9 +56,11 @@ def _is_numeric(source: Source, name: str) -> bool:
 def read_covariate(source: Source, term: str) -> Term:
     name = column_of(term)
     as_factor = f"for categories write factor({name})"
-    if name == term and _is_numeric(source, name):
-        hint = f"; if it means missing, name it with {argument('missing_value')}; {as_factor}"
-        return Term(name, read_numbers(source, name, hint), False)
+    if name == term and not _is_declared_a_factor(source, name):
+        values = as_numbers(source, name)
+        if _is_numeric(source.column(name), values):
+            hint = f"; if it means missing, name it with {argument('missing_value')}; {as_factor}"
+            return Term(name, require_numbers(source, name, values, hint), False)
     labels = read_factor(source, name)
     alone = np.flatnonzero(np.bincount(labels.codes + 1)[1:] == 1)
     if len(alone) > max(10, len(labels.texts) / 2) and name == term:

@@ -133,6 +133,8 @@ def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence
         patient = _patient(source, positions, int(again.argmax()))
         cause = f"{patient} comes {rows.sum()} times, but a patient must have one row; {advice}"
         raise source.error(name, cause, rows)
+    if complete.all():
+        return
     somewhere = [np.isin(groups, groups[rows]) for rows in present.values()]
     split = np.all(somewhere, axis=0) & ~np.isin(groups, groups[complete]) & (groups >= 0)
     if split.any():

@@ -110,9 +110,8 @@ def read_labels(source: Source, name: str) -> Labels:
 def read_factor(source: Source, name: str) -> Labels:
     """Among numbers, NA is a missing value. Among words it is a name, as for North America."""
     labels = read_labels(source, name)
-    if not np.isinf(parse_numbers(labels.texts, source.decimal or ".")).any():
-        labels = labels.without(labels.among(USUALLY_MISSING))
-    labels = labels.without(labels.among(ALWAYS_MISSING))
+    has_words = np.isinf(parse_numbers(labels.texts, source.decimal or ".")).any()
+    labels = labels.without(labels.among(ALWAYS_MISSING if has_words else USUALLY_MISSING))
     if doubtful := [k for k, text in enumerate(labels.names) if label_key(text) in NOT_KNOWN]:
         source.note(
             f"In {name}, took {labels.quoted(doubtful)} for a category. If it means missing, "
@@ -150,11 +149,10 @@ def spellings_of(source: Source, name: str, labels: Labels) -> set[str]:
 
 def listed_values(source: Source, name: str, labels: Labels, values: Sequence[Any]) -> list[Any]:
     """A user's values of this column, with any list between commas taken apart."""
-    written = spellings_of(source, name, labels)
 
     def known(text: str) -> bool:
         if re.fullmatch(r"[-0-9]+,[0-9]+", text):
-            return text in written
+            return text in spellings_of(source, name, labels)
         return any(_find(labels, text))
 
     return split_known(values, known)

@@ -65,6 +65,8 @@ def empty_marked_cells(source: Source, roles: ColumnRoles) -> Source:
                 each += items
     frame, unused = source.frame.copy(), {str(mark) for each in marks.values() for mark in each}
     for position, name in columns.items():
+        if not marks[position]:
+            continue
         rows, found = _marked(source, name, marks[position])
         if found:
             frame.isetitem(position, frame.iloc[:, position].mask(rows))

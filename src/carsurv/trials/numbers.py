@@ -103,10 +103,14 @@ def as_numbers(source: Source, name: str) -> Floats:
     return values
 
 
-def read_numbers(source: Source, name: str, hint: str = "") -> Floats:
-    """A column's values, with NaN where one is missing."""
-    values = as_numbers(source, name)
+def require_numbers(source: Source, name: str, values: Floats, hint: str = "") -> Floats:
+    """The `values` that `as_numbers` gave, unless a cell is not a number."""
     if (wrong := np.isinf(values)).any():
         example = shorten(str(source.column(name).iloc[wrong.argmax()]))
         raise source.error(name, f"expected a number, but found {example!r}{hint}", wrong)
     return values
+
+
+def read_numbers(source: Source, name: str) -> Floats:
+    """A column's values, with NaN where one is missing."""
+    return require_numbers(source, name, as_numbers(source, name))

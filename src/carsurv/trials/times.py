@@ -10,7 +10,7 @@ import pandas as pd
 from carsurv.common.caller import argument
 from carsurv.numerics.arrays import Floats
 from carsurv.trials.dates import DateColumn, DateOrder, Dates, parse_date, read_dates
-from carsurv.trials.numbers import as_numbers, read_numbers
+from carsurv.trials.numbers import as_numbers, read_numbers, require_numbers
 from carsurv.trials.source import Source
 
 
@@ -81,7 +81,7 @@ def read_arrival(source: Source, name: str, order: DateOrder | None = None) -> F
         return column.rank(method="dense").to_numpy(float, na_value=np.nan)
     values = as_numbers(source, name)
     if np.isinf(values).sum() <= np.isfinite(values).sum():
-        return read_numbers(source, name)
+        return require_numbers(source, name, values)
     dates = DateColumn(source, name, months=True)
     if not order and all(re.match(r"\s*\d+\.\d+\.\d{4}", text) for text in dates.needs_order):
         order = "dmy"  # The countries that write 31.01.2024 all put the day first.

@@ -92,12 +92,12 @@ def _rows(
         start += 1
 
 
-def _sample(text: str, separator: str) -> list[Row]:
+def _sample(head: str, separator: str) -> list[Row]:
     """The first rows, as far as this separator can make sense of each."""
     rows = []
-    for place, line in enumerate(_lines(text[:_SAMPLE_CHARACTERS], separator)[: 5 * HEADING_ROWS]):
+    for place, line in enumerate(_lines(head, separator), 1):
         with suppress(InputError):
-            rows += [(place + 1, cells) for _, cells in _rows("", [line], separator)]
+            rows += [(place, cells) for _, cells in _rows("", [line], separator)]
     return rows
 
 
@@ -136,7 +136,8 @@ def _gather(
 @_long_cells()
 def read_text(name: str, data: bytes, wanted: Wanted) -> Source:
     text, encoding = decode(data)
-    samples = {separator: _sample(text, separator) for separator in _SEPARATORS}
+    head = "\n".join(text[:_SAMPLE_CHARACTERS].split("\n")[: 5 * HEADING_ROWS])
+    samples = {separator: _sample(head, separator) for separator in _SEPARATORS}
     found = {separator: find_headings(rows, wanted) for separator, rows in samples.items()}
     # Spaces come last among equals, since they also split the words of a title.
     separator = max(found, key=lambda s: (found[s].matched, s != " ", found[s].width))

@@ -57,8 +57,10 @@ class _Sheet(WorkSheetParser):
 
 def _mark_merged_cells(grid: Grid, sheet: _Sheet, below: int) -> None:
     """Only a range's first cell has its value. A row that is all merged cells is left empty."""
+    if not sheet.merged_cells:
+        return
     filled = [any(cell != "" for cell in row) for row in zip(*grid.columns.values(), strict=True)]
-    for span in sheet.merged_cells.mergeCell if sheet.merged_cells else ():
+    for span in sheet.merged_cells.mergeCell:
         if span.min_row <= below:
             continue
         merged = Unreadable(f"the cells {span.coord} are merged; unmerge them and fill each one")

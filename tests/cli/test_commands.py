@@ -67,7 +67,11 @@ def test_the_clean_files_result(analyzed, name, flags, said):
         ("no_events.csv", FULL, "there are no events"),
         ("times_as_events.csv", FULL, "but found '3', '6'"),
         ("absent.csv", FULL, "absent.csv: No such file"),
-        ("tied.csv", FULL + " --block-size 5", "--block-size: a block of 5"),
+        (
+            "tied.csv",
+            FULL + " --block-size 5",
+            "--block-size: a block of 5 cannot hold allocation 1/2; use a multiple of 2",
+        ),
         ("tied.csv", FULL + " --resamples 1", "--resamples: must be"),
         ("tied.csv", FULL + " --decimal x", "--decimal: unknown value"),
         ("tied.csv", FULL + " --allocation 1:1:1", "--allocation: expected a ratio"),

@@ -6,31 +6,27 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from carsurv.common.errors import InputError
+from carsurv.common.errors import wrong_kind
 from carsurv.trials.conditions import Condition
 from carsurv.trials.source import Decimal, Source
 
 
-def _wrong(argument: str, expected: str, value: Any) -> InputError:
-    return InputError(f"{argument}: expected {expected}, but found {type(value).__name__}")
-
-
 def as_source(data: Any, decimal: Decimal | None = None) -> Source:
     if not isinstance(data, pd.DataFrame):
-        raise _wrong("data", "a pandas DataFrame", data)
+        raise wrong_kind("data", "a pandas DataFrame", data)
     return Source(data).with_decimal(decimal, known=True) if decimal else Source(data)
 
 
 def as_value(argument: str, value: Any) -> Any:
     if is_list_like(value) and not isinstance(value, tuple):
-        raise _wrong(argument, "one value", value)
+        raise wrong_kind(argument, "one value", value)
     return value
 
 
 def as_values(argument: str, values: Any) -> list[Any]:
     """One value stands for a list of it."""
     if isinstance(values, Mapping | pd.DataFrame):
-        raise _wrong(argument, "a value or a list", values)
+        raise wrong_kind(argument, "a value or a list", values)
     if not is_list_like(values):
         return [] if values is None else [values]
     return [as_value(argument, value) for value in values]
@@ -39,13 +35,13 @@ def as_values(argument: str, values: Any) -> list[Any]:
 def as_name(argument: str, name: Any) -> Any:
     """A column's name as text, or None. A DataFrame's columns may be numbers or tuples."""
     if is_list_like(name) and not isinstance(name, tuple):
-        raise _wrong(argument, "a column's name", name)
+        raise wrong_kind(argument, "a column's name", name)
     return None if name is None else str(name)
 
 
 def as_names(argument: str, names: Any) -> list[str]:
     if isinstance(names, pd.DataFrame):
-        raise _wrong(argument, "names of columns", names)
+        raise wrong_kind(argument, "names of columns", names)
     if not is_list_like(names):
         names = [] if names is None else [names]
     return [str(as_name(argument, name)) for name in names]
@@ -59,5 +55,7 @@ def as_conditions(where: Any) -> list[Condition | str]:
         ]
     conditions = as_values("where", where)
     if not all(isinstance(each, str) for each in conditions):
-        raise _wrong("where", 'a mapping of columns to values, or text such as "age>=65"', where)
+        raise wrong_kind(
+            "where", 'a mapping of columns to values, or text such as "age>=65"', where
+        )
     return conditions

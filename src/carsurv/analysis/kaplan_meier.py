@@ -23,7 +23,7 @@ def draw_curves(trial: Trial, path: str | PathLike[str] | None) -> Figure:
         raise InputError(f"{path}: a plot's name must end in one of {', '.join(FORMATS)}")
     # lifelines counts those at risk after a tick; R counts those at it, and so do we. The shift
     # must exceed rounding, since the third tick of 0.2 is 0.6000000000000001.
-    shift = _UNSEEN * (trial.time.max() or 1)
+    shift = _UNSEEN * trial.time.max()
     with figure_style():
         figure, ax = plt.subplots(figsize=(5.5, 4))
         fitters, lines = [], []

@@ -186,6 +186,11 @@ class Scenario:
         return digest(self.case.content_key, sorted(self.parameters.items()))
 
     @property
+    def name_with_parameters(self) -> str:
+        """As a study file spells them, for messages; tables and figures use `label`."""
+        return f"{self.name} {self.parameter_text}".strip()
+
+    @property
     def label(self) -> str:
         values = (f"{name} = {number_text(value)}" for name, value in self.parameters.items())
         return ", ".join([self.case.label or self.name, *values])

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from carsurv.cli.arguments import CaseName, Parameters, StudyName, StudyPath, option
 from carsurv.cli.replay_output import write_replay
+from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
 
 
@@ -60,6 +61,6 @@ def replay(
     command = ["carsurv", "analyze", str(out or "FILE")]
     for key, value in (flags | cell.design.settings()).items():
         if shown := ",".join(map(str, value)) if isinstance(value, list) else str(value):
-            command += [f"--{key.replace('method', 'design').replace('_', '-')}", shown]
+            command += [argument_name("design" if key == "method" else key), shown]
     report = f"{columns_text(rows, 1)}\n\nTo analyse it as a real trial:\n{shlex.join(command)}"
     print(report, file=sys.stdout if out else sys.stderr)

@@ -44,7 +44,7 @@ def check(path: StudyPath) -> None:
         size = f"{count_cells(file, name):,} cells × {study.replicates:,} replicates"
         print(f"{name}: {size}, about {duration_text(seconds)}")
         axes = {
-            "cases": [f"{s.name} {s.parameter_text}".strip() for s in scenarios(file, name)],
+            "cases": [s.name_with_parameters for s in scenarios(file, name)],
             "designs": study.designs,
             "n": study.n,
             "theta": map(number_text, study.theta),

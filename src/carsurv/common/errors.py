@@ -36,8 +36,12 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
     return f"{message}; none is defined"
 
 
+def wrong_kind(argument: str, expected: str, value: object) -> InputError:
+    return InputError(f"{argument}: expected {expected}, but found {type(value).__name__}")
+
+
 def as_path(name: str, value: object) -> Path:
     """The argument `name` of a public function, which must be a path."""
     if not isinstance(value, str | PathLike):
-        raise InputError(f"{name}: expected a path, but found {type(value).__name__}")
+        raise wrong_kind(name, "a path", value)
     return Path(value)

@@ -83,7 +83,7 @@ class Plan:
 
 def _note(job: Job, is_missing: bool) -> JobNote:
     [cell, *_], start, stop = job.pieces[0]
-    scenario = f"{cell.scenario.name} {cell.scenario.parameter_text}".strip()
+    scenario = cell.scenario.name_with_parameters
     about = f"{scenario}, n = {cell.n}, replicates {start:,} to {stop - 1:,}"
     if len(job.pieces) > 1:
         about += f", and {len(job.pieces) - 1} more"

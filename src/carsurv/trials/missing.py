@@ -12,7 +12,6 @@ from carsurv.common.errors import InputError, counted, listing, shorten
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.trials.cells import USUALLY_MISSING, folded, label_key, label_text
 from carsurv.trials.commas import split_known
-from carsurv.trials.conditions import possible_columns
 from carsurv.trials.numbers import parse_numbers
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source, factorize
@@ -47,8 +46,7 @@ def empty_marked_cells(source: Source, roles: ColumnRoles) -> Source:
     """Apply `missing_values`. Each is a mark for every column, or COL=MARK for one."""
     if not roles.missing_values:
         return source
-    filters = [name for condition in roles.where for name in possible_columns(condition)]
-    columns = {source.position(name): name for name in (*filters, *roles.analysed)}
+    columns = {source.position(name): name for name in (*roles.filters, *roles.analysed)}
 
     def is_a_cell(text: str) -> bool:
         cells = (factorize(source.column(name))[1] for name in columns.values())
@@ -129,18 +127,17 @@ def rows_with_outcomes(
     source: Source, roles: ColumnRoles, time: Floats, event: Floats, treated: Floats
 ) -> Flags:
     """The rows with a time, a status and an arm. Any other is refused, or dropped if so asked."""
-    no_start = np.zeros(len(time), bool)
-    if roles.start is not None:
-        no_start = np.isnan(time) & looks_missing(source.column(roles.start))
-    gaps = {roles.times[0]: no_start} | {
-        roles.times[-1]: np.isnan(time) & ~no_start,
-        roles.status: np.isnan(event),
-        roles.treatment: np.isnan(treated),
-    }
+    no_time = np.isnan(time)
+    if roles.start is None:
+        gaps = {roles.times[0]: no_time}
+    else:
+        no_start = no_time & looks_missing(source.column(roles.start))
+        gaps = {roles.start: no_start, roles.times[-1]: no_time & ~no_start}
+    gaps |= {roles.status: np.isnan(event), roles.treatment: np.isnan(treated)}
     complete = ~np.any(list(gaps.values()), axis=0)
     if complete.all():
         return complete
-    enrolled = ~np.isnan(treated) & ~(np.isnan(time) & np.isnan(event))
+    enrolled = ~np.isnan(treated) & ~(no_time & np.isnan(event))
     loss, ruled_out = _loss(event, complete, enrolled)
     if ruled_out or not roles.drop_missing:
         name = max(gaps, key=lambda each: gaps[each].sum())

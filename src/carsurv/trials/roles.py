@@ -74,10 +74,14 @@ class ColumnRoles:
         return names if self.order is None else [*names, self.order]
 
     @property
+    def filters(self) -> list[str]:
+        """The columns that choose the rows."""
+        return [name for condition in self.where for name in possible_columns(condition)]
+
+    @property
     def names(self) -> list[str]:
         """Every column to read. Until `found_in`, this has every name that could be meant."""
-        filters = [name for condition in self.where for name in possible_columns(condition)]
-        return [*self.analysed, *filters, *possible_items(self.identifier or ())]
+        return [*self.analysed, *self.filters, *possible_items(self.identifier or ())]
 
     def found_in(self, source: Source) -> "ColumnRoles":
         """These roles with lists and conditions taken apart, which needs the table's headings."""

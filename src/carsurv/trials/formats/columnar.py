@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -48,17 +47,15 @@ def _readable(
     """The columns with no impossible date. One that is needed and has such a date is refused."""
     readable = []
     for column in columns:
-        with suppress(OverflowError, ValueError):
+        try:
             readstat(data, kind, usecols=[column])
             readable.append(column)
-        if column not in readable and wanted.needs(column):
-            days = readstat(data, kind, usecols=[column], disable_datetime_conversion=True)[0][
-                column
-            ]
-            row = days.abs().argmax()
-            raise InputError(
-                f"{name}: column {column!r}, row {row + 1}: {days.iloc[row]:g} is no possible date"
-            )
+        except (OverflowError, ValueError):
+            if wanted.needs(column):
+                days, _ = readstat(data, kind, usecols=[column], disable_datetime_conversion=True)
+                row = days[column].abs().argmax()
+                cause = f"{days[column].iloc[row]:g} is no possible date"
+                raise InputError(f"{name}: column {column!r}, row {row + 1}: {cause}") from None
     return readable
 
 

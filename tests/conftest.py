@@ -5,6 +5,7 @@ import pytest
 import yaml
 from hypothesis import HealthCheck, settings
 
+from carsurv.analysis import validity
 from carsurv.cli.main import main
 
 settings.register_profile(
@@ -27,6 +28,12 @@ def write_study(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def unmeasured(monkeypatch):
+    """Analyse as if the trial were too large for its tests' levels to be measured."""
+    monkeypatch.setattr(validity, "MOST_PATIENTS", 0)
 
 
 @pytest.fixture

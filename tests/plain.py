@@ -3,7 +3,10 @@
 Covariates are (patients, columns). Nothing here imports carsurv.
 """
 
+from functools import partial
+
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp, softmax
 
 
@@ -16,18 +19,18 @@ def risk_shares(time, event, predictor, strata=None):
     return softmax(logs, axis=1), predictor[event].sum() - logsumexp(logs, axis=1).sum()
 
 
-def cox(time, event, w):
+def cox(time, event, w, strata=None):
     """Breslow's estimate and its information, by Newton's method with step halving."""
     beta = np.zeros(w.shape[1])
     for _ in range(500):
-        shares, likelihood = risk_shares(time, event, w @ beta)
+        shares, likelihood = risk_shares(time, event, w @ beta, strata)
         gaps = w[None] - (shares @ w)[:, None]
         score = gaps[np.arange(event.sum()), np.flatnonzero(event)].sum(axis=0)
         information = np.einsum("ei,eij,eik->jk", shares, gaps, gaps)
         step = np.linalg.lstsq(information, score, rcond=1e-15)[0]
         if step @ score < 1e-15:
             break
-        while risk_shares(time, event, w @ (beta + step))[1] < likelihood - 1e-12:
+        while risk_shares(time, event, w @ (beta + step), strata)[1] < likelihood - 1e-12:
             step /= 2
         beta = beta + step
     return beta, information
@@ -103,14 +106,76 @@ def adjusted(time, event, treated, w, strata):
     return score / np.sqrt(variance)
 
 
-def design_variance(m, strata, reruns, pi):
-    """The `_design` variance, with the matrix C formed. `reruns` is (patients, reruns)."""
-    members = strata == np.unique(strata)[:, None]
-    imbalances = members @ (reruns - pi)
-    c, n = imbalances @ imbalances.T / reruns.shape[1], members.sum(axis=1)
-    mean = members @ m / n
-    s2 = np.array([m[g].var(ddof=1) if g.sum() > 1 else 0 for g in members])
-    return pi * (1 - pi) * n @ s2 + mean @ c @ mean - np.diag(c) @ (s2 / n)
+def survival_before(time, event, t):
+    """The Kaplan–Meier curve just before t."""
+    times = np.unique(time[event & (time < t)])
+    return np.prod([1 - (event & (time == u)).sum() / (time >= u).sum() for u in times])
+
+
+def weighted(time, event, treated, strata, weights):
+    """U, its covariance, φ and ∫ w dM for weights w(the stratum's curve, t)."""
+    k, n = len(weights), len(time)
+    score, covariance, phi, scores = np.zeros(k), np.zeros((k, k)), *np.zeros((2, k, n))
+    for z, t in set(zip(strata[event], time[event], strict=True)):
+        own = strata == z
+        at_risk, dying = own & (time >= t), own & (time == t) & event
+        y, d, share = at_risk.sum(), dying.sum(), treated[at_risk].mean()
+        curve = partial(survival_before, time[own], event[own])
+        w, martingale = np.array([each(curve, t) for each in weights]), dying - at_risk * d / y
+        score += w * (treated[dying].sum() - d * share)
+        covariance += np.outer(w, w) * d * share * (1 - share) * (y - d) / max(y - 1, 1)
+        phi += np.outer(w, (treated - share) * martingale)
+        scores += np.outer(w, martingale)
+    return score, covariance, phi, scores
+
+
+def fleming_harrington(rho, gamma):
+    return lambda curve, t: curve(t) ** rho * (1 - curve(t)) ** gamma
+
+
+def survival_difference(time, event, treated, horizon, is_area):
+    """Treated less control, Greenwood's variance, and φ."""
+    difference, variance, phi = 0.0, 0.0, np.zeros(len(time))
+    for sign, arm in ((1, treated), (-1, ~treated)):
+        times = np.unique(time[arm & event & (time <= horizon)])
+        at_risk, dying = arm & (time >= times[:, None]), arm & event & (time == times[:, None])
+        y, d = at_risk.sum(axis=1), dying.sum(axis=1)
+        curve = np.cumprod([1, *(1 - d / y)])
+        strips = curve * np.diff([0, *times, horizon])
+        difference += sign * (strips.sum() if is_area else curve[-1])
+        for k in np.flatnonzero(y > d):
+            g = strips[k + 1 :].sum() if is_area else curve[-1]
+            variance += g**2 * d[k] / (y[k] * (y[k] - d[k]))
+            phi -= sign * g * (dying[k] - at_risk[k] * d[k] / y[k]) / (y[k] - d[k])
+    return difference, variance, phi
+
+
+def wald(time, event, treated, w, strata=None):
+    """θ̂, its variance, and φ: the last row of the inverse information times the score residuals."""
+    x = np.column_stack([w, treated])
+    beta, information = cox(time, event, x, strata)
+    shares = risk_shares(time, event, x @ beta, strata)[0]
+    increments, gaps = np.eye(len(time))[event] - shares, x[None] - (shares @ x)[:, None]
+    last = np.linalg.inv(information)[-1]
+    return beta[-1], last[-1], np.einsum("ei,eij->ij", increments, gaps) @ last
+
+
+def score_at(time, event, treated, theta, strata=None):
+    """The Cox score and information for treatment alone."""
+    mu = risk_shares(time, event, theta * treated, strata)[0] @ treated
+    return treated[event].sum() - mu.sum(), (mu * (1 - mu)).sum()
+
+
+def design_covariance(phi, treated, reruns, pi):
+    """For (statistics, patients) φ and (patients, reruns) arms. Its diagonal is effect × Σφ²."""
+    s = phi / (treated - pi)
+    others = s @ (reruns - pi)
+    return phi @ phi.T + others @ others.T / reruns.shape[1] - pi * (1 - pi) * s @ s.T
+
+
+def design_z(score, variance, phi, treated, reruns, pi):
+    effect = design_covariance(phi[None], treated, reruns, pi)[0, 0] / (phi @ phi)
+    return stats.norm.ppf(stats.t.cdf(score / np.sqrt(variance * effect), reruns.shape[1]))
 
 
 def random_trial(seed, n=80, p=2, tied=False, strata=3):

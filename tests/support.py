@@ -13,7 +13,7 @@ from carsurv.cases.case import Case, Scenario
 from carsurv.cases.patients import Patients
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.cox import standardize
-from carsurv.inference.registry import TESTS
+from carsurv.inference.naming import from_text
 from carsurv.inference.testing import run_tests
 from carsurv.inference.trials import Resampling, Trials
 from carsurv.numerics.streams import Stream
@@ -22,6 +22,8 @@ from carsurv.randomization.strata import Strata
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 SIXTY = DATA / "sixty"
+# The tests whose numbers in release 10ad2fa were wrong.
+CORRECTED = ["logrank_design", "score_design"]
 CARSURV = [sys.executable, "-m", "carsurv"]
 COLUMNS = {
     "time": "months",
@@ -68,17 +70,24 @@ def patients_of(n=1000, trials=1, **case):
     return Patients(Scenario("case", model, {}), 1, n, np.arange(trials))
 
 
-def one_trial(time, event, covariates, factors=(), resamples=0):
+def one_trial(time, event, covariates, factors=(), resamples=0, **named):
     """A batch of one. `covariates` is (patients, columns)."""
     strata = Strata.from_factors([np.asarray(f, float)[None] for f in factors], (1, len(time)))
     plan = Resampling(Stream.named("test"), np.arange(1), resamples)
     scaled = standardize(np.asarray(covariates, float).T[None].copy())
-    return Trials(np.array([time], float), np.array([event], bool), scaled, strata, plan)
+    named = {name: np.array([levels], float) for name, levels in named.items()}
+    return Trials(np.array([time], float), np.array([event], bool), scaled, strata, plan, named)
 
 
 def results_of(trials, design, treated, tests):
     comparison = Comparison(trials, design, np.array([treated], bool))
-    return run_tests([(comparison, {name: TESTS[name] for name in tests})])[0]
+    return run_tests([(comparison, {text: from_text(text).with_estimates() for text in tests})])[0]
+
+
+def words(trials, *purpose):
+    """The random words of a batch of one's resamples, (patients, resamples)."""
+    plan = trials.resampling
+    return plan.stream.branch(*purpose).words(0, trials.time.size, np.arange(plan.resamples))
 
 
 def carsurv(*arguments, **options):

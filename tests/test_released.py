@@ -9,7 +9,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import COLUMNS, DATA
+from support import COLUMNS, CORRECTED, DATA
 
 import carsurv
 from carsurv.simulation.imbalance import imbalance_variances
@@ -25,8 +25,9 @@ OTHERS = json.loads((RELEASED / "others.json").read_text())
 KEYS = ["case", "parameters", "design", "n", "theta", "replicate"]
 
 
-def assert_released_replicates(found):
-    expected = pd.read_csv(RELEASED / "replicates.csv").fillna({"parameters": ""})
+def assert_replicates(found, folder=RELEASED, but=()):
+    expected = pd.read_csv(folder / "replicates.csv").fillna({"parameters": ""})
+    expected = expected.drop(columns=list(but))
     found = found.astype(dict.fromkeys(KEYS[:3], object))
     both = (each.set_index(KEYS).sort_index()[expected.columns[6:]] for each in (found, expected))
     pd.testing.assert_frame_equal(
@@ -34,29 +35,41 @@ def assert_released_replicates(found):
     )
 
 
-def test_every_draw_design_and_test_gives_its_released_statistics():
+def simulated(file, study):
     frames = []
-    for batch in simulate_study(FILE, "everything"):
+    for batch in simulate_study(file, study):
         columns = dict(zip(KEYS, (*batch.cell.coordinates, batch.numbers), strict=True))
         columns |= {name: getattr(batch, name) for name in ("patients", "events", "duration")}
         for test, result in batch.results.items():
             columns[test] = result.statistic
             columns |= {f"{test}_p_{s.replace('-', '_')}": p for s, p in result.pvalues.items()}
+            columns |= {f"{test}_{key}": values for key, values in result.estimates.items()}
         frames.append(pd.DataFrame(columns))
-    assert_released_replicates(pd.concat(frames))
+    return pd.concat(frames)
+
+
+def test_every_draw_design_and_test_gives_its_released_statistics():
+    assert_replicates(simulated(FILE, "everything"), but=CORRECTED)
+
+
+def test_the_corrected_and_the_later_tests_give_their_pinned_numbers():
+    found = simulated(load_study_file(DATA / "pinned" / "study.yaml"), "pinned")
+    assert_replicates(found, DATA / "pinned")
 
 
 @pytest.mark.parametrize(
     ("study", "summary"), [("study.yaml", "stored/summary.csv"), ("failing.yaml", "failing.csv")]
 )
 def test_summaries(study, summary):
-    found = carsurv.run_study(RELEASED / study)
-    pd.testing.assert_frame_equal(found, read_summary(RELEASED / summary), rtol=1e-9)
+    both = carsurv.run_study(RELEASED / study), read_summary(RELEASED / summary)
+    pd.testing.assert_frame_equal(
+        *(each[~each["test"].isin(CORRECTED)] for each in both), rtol=1e-9
+    )
 
 
 def test_the_stored_replicates_open_whole():
     found = carsurv.read_replicates(RELEASED / "stored" / "replicates")
-    assert_released_replicates(found)
+    assert_replicates(found)
     assert found.dtypes.astype(str).to_dict() == OTHERS["columns"]
     assert list(found) == list(OTHERS["columns"])
 
@@ -71,7 +84,7 @@ def test_randomize(name):
 
 
 def test_the_resampling_of_a_real_trial():
-    expected = OTHERS["analyze"]
+    expected = {name: each for name, each in OTHERS["analyze"].items() if name not in CORRECTED}
     found = carsurv.analyze(
         pd.read_csv(DATA / "tied.csv"),
         **COLUMNS,

@@ -70,7 +70,9 @@ def test_efron_with_a_diverging_coefficient():
 
 
 @pytest.mark.parametrize("method", DESIGNS)
-def test_the_default_tests_are_valid_and_a_true_design_draws_no_warning(method):
+def test_the_default_tests_are_valid_in_large_samples_and_a_true_design_draws_no_warning(
+    method, unmeasured
+):
     arms = randomize(UNTIED, design=method, strata=COLUMNS["strata"], seed=1, control="placebo")
     result = run(UNTIED.assign(arm=arms), design=method)
     plain, *others = result.to_frame()["validity"]
@@ -106,8 +108,11 @@ def test_order_pair_and_event_value():
     assert "Left out 9 patients" in str(found) and "Order of arrival: patient" in str(found)
 
 
-@pytest.mark.parametrize("test", ["logrank_rerandomization", "score_design", "score_bootstrap"])
-def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(test):
+@pytest.mark.parametrize(
+    "test",
+    ["logrank_rerandomization", "score_design", "score_bootstrap", "maxcombo(variance=design)"],
+)
+def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(test, unmeasured):
     found = [run(tests=test, seed=seed).tests[test] for seed in range(60)]
     stated = np.mean([each.pvalue_mcse for each in found])
     assert np.std([each.pvalue for each in found]) == pytest.approx(stated, rel=0.3)

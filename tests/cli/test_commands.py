@@ -113,7 +113,9 @@ def test_init_check_and_no_overwriting(command, tmp_path):
 
 
 def test_replay_prints_a_command_that_gives_its_statistics(command, write_study, tmp_path):
-    path = write_study(small_study())
+    calls = ["own", "rmst(tau=7.5)", "maxcombo(weights=[[0,0],[1/3,1]], stratified=[x > 1, z])"]
+    study = small_study(tests=["logrank", "score_calibrated", *calls])
+    path = write_study(study | {"tests": {"own": {"method": "cox", "covariates": True}}})
     assert "name the design" in command("replay", path)[2]
     _, output, _ = command(
         "replay",
@@ -123,7 +125,8 @@ def test_replay_prints_a_command_that_gives_its_statistics(command, write_study,
         flags="--design blocks --theta 1/2 --replicate 3",
     )
     _, again, _ = command(*shlex.split(output.splitlines()[-1])[1:], "--json")
-    assert all(f"{each['statistic']:.8f}" in output for each in json.loads(again)["tests"].values())
+    found = [f"{each['statistic']:.8f}" for each in json.loads(again)["tests"].values()]
+    assert len(found) == 5 and all(each in output for each in found)
 
 
 def test_replay_replaces_only_an_earlier_replay(command, write_study, tmp_path):
@@ -149,6 +152,15 @@ def test_replay_replaces_only_an_earlier_replay(command, write_study, tmp_path):
         assert out.read_text() == command("replay", study, "--replicate", replicate)[1]
     out.write_text(out.read_text() + "My notes\n")
     assert command("replay", path, "--out", out)[0] == 2
+
+
+def test_size_takes_calls_and_the_files_own_tests(command, write_study):
+    path = write_study(small_study() | {"tests": {"own": "cox(stratified=[z])"}})
+    flags = "--designs blocks --json --replicates 200 --tests "
+    sizes = json.loads(command("size", path, flags=f"{flags}'own,rmst(tau=9,label=a)'")[1])["sizes"]
+    assert [each["test"] for each in sizes] == ["own", "rmst(tau=9,label=a)"]
+    assert 100 < sizes[0]["n"] < sizes[1]["n"] < 600
+    assert "unknown name 'y'" in command("size", path, flags=f"{flags}'cox(stratified=y)'")[2]
 
 
 def test_size(command, write_study):

@@ -10,9 +10,17 @@ from support import one_trial, results_of
 
 from carsurv import Minimization, PermutedBlock, Simple, Urn
 from carsurv.inference.comparison import compare
+from carsurv.inference.naming import from_text
 from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Failure
 from carsurv.inference.testing import run_tests
+
+CALLS = [
+    f"{call}variance={variance})"
+    for call in ("modest(t_star=2,stratified=true,", "maxcombo(", "rmst(tau=1,", "cox(")
+    for variance in ("usual", "design", "rerandomization")
+]
+EVERY = {text: from_text(text).with_estimates() for text in (*TESTS, *CALLS)}
 
 
 @settings(max_examples=40)
@@ -27,22 +35,24 @@ def test_a_mask_gives_what_leaving_out_gives(seed, tied, strata, design, rubbish
     time, event, treated, w, z = plain.random_trial(seed, n=120, tied=tied, strata=strata)
     kept = np.random.default_rng(seed + 1).random(120) < 0.6
     small = one_trial(time[kept], event[kept], w[kept], [z[kept]], resamples=19)
-    expected = results_of(small, design, treated[kept], TESTS)
+    expected = results_of(small, design, treated[kept], EVERY)
 
     whole = one_trial(np.where(kept, time, rubbish), event, w, [z], resamples=19)
     whole.covariates[..., ~kept] = rubbish
     comparison = compare(whole.restricted_to(kept[None]), design, treated[None].view(np.uint8))
-    for name, found in run_tests([(comparison, TESTS)])[0].items():
+    for name, found in run_tests([(comparison, EVERY)])[0].items():
         assert found.failure == expected[name].failure
         np.testing.assert_allclose(found.statistic, expected[name].statistic, atol=1e-6)
         np.testing.assert_allclose(found.pvalue("less"), expected[name].pvalue("less"), atol=1e-6)
+        for key, values in found.estimates.items():
+            np.testing.assert_allclose(values, expected[name].estimates[key], atol=1e-6)
 
 
 @pytest.mark.filterwarnings("error")
 def test_nobody_in_the_analysis_is_a_failure():
     time, event, treated, w, z = plain.random_trial(1)
     trials = one_trial(time, event, w, [z], resamples=19).restricted_to(np.zeros((1, 80), bool))
-    [found] = run_tests([(compare(trials, PermutedBlock(), treated[None].view(np.uint8)), TESTS)])
+    [found] = run_tests([(compare(trials, PermutedBlock(), treated[None].view(np.uint8)), EVERY)])
     assert {result.failure[0] for result in found.values()} == {Failure.NO_EVENTS}
 
 

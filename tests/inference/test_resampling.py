@@ -3,17 +3,12 @@ import plain
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import one_trial, results_of
+from support import one_trial, results_of, words
 
 from carsurv import BiasedCoin, Minimization, PermutedBlock, Simple, Urn
 from carsurv.inference.bootstrap import bootstrap_scores
 
 DESIGNS = [PermutedBlock(), Minimization(), Urn(), Simple(), Minimization(allocation="2/3")]
-
-
-def words(trials, *purpose):
-    plan = trials.resampling
-    return plan.stream.branch(*purpose).words(0, trials.time.size, np.arange(plan.resamples))
 
 
 def plain_scores(trials, time, event, w, design):
@@ -73,8 +68,14 @@ def test_reruns_against_the_plain_formulas(seed, design, strata, tied):
         calibrated, rerandomized = results_of(trials, design, treated, tests).values()
         m = plain.residuals(time, event, own)
         u, others = m @ treated, m @ reruns
-        variance = plain.design_variance(m, z * (design.nu != 1), reruns, design.allocation)
-        assert calibrated.statistic[0] == pytest.approx(u / np.sqrt(variance), abs=1e-6)
+        pi, usual = design.allocation, "logrank" if model == "logrank" else "score_robust"
+        expected = results_of(trials, design, treated, [usual])[usual].statistic[0]
+        if design.nu != 1:
+            phi = (treated - pi) * m
+            if model == "logrank":
+                phi = plain.derived_outcomes(time, event, treated, 0 * time) * (2 * treated - 1)
+            expected = plain.design_z(expected, 1, phi, treated, reruns, pi)
+        assert calibrated.statistic[0] == pytest.approx(expected, abs=1e-6 * (design.nu != 1))
         extreme = {"two-sided": abs(others) >= abs(u), "less": others <= u, "greater": others >= u}
         for side, flags in extreme.items():
             assert rerandomized.pvalue(side)[0] == (1 + flags.sum()) / 100

@@ -1,3 +1,4 @@
+from itertools import product
 from typing import Literal
 
 import numpy as np
@@ -13,19 +14,18 @@ from carsurv.inference.result import Failure
 from carsurv.inference.statistic import Score, Statistic
 from carsurv.inference.test import Test
 from carsurv.inference.testing import run_tests
-from carsurv.inference.variance import ClosedForm
+from carsurv.inference.variance import Variance
 
 
 class EventExcess(Statistic):
     """A new statistic that says no more than it must."""
 
-    estimates = ("excess",)
     method: Literal["event_excess"] = "event_excess"
 
     def score(self, comparison):
         terms = comparison.trials.event * (comparison.treated - comparison.pi)
         value = terms.sum(axis=1)
-        return Score(value, np.square(terms).sum(axis=1), estimates={"excess": value})
+        return Score(value, np.square(terms).sum(axis=1))
 
     def usual_validity(self, design):
         return "unknown"
@@ -42,8 +42,7 @@ def test_a_new_statistic_runs_and_gets_no_limit():
     found, one_arm = run_tests([(Comparison(trials, Simple(), a[None]), {"t": test}) for a in arms])
     excess = event[treated].sum() - event.sum() / 2
     assert found["t"].statistic[0] == pytest.approx(excess / np.sqrt(event.sum() / 4))
-    assert found["t"].estimates["excess"][0] == excess
-    assert one_arm["t"].failure[0] == Failure.ONE_ARM and np.isnan(one_arm["t"].estimates["excess"])
+    assert one_arm["t"].failure[0] == Failure.ONE_ARM and not test.with_estimates().estimates
     assert test.limit is None and test.validity(Simple()) == "unknown"
 
 
@@ -51,8 +50,8 @@ def test_validity_and_cost_cannot_be_left_out():
     class Silent(Statistic):
         def score(self, comparison): ...
 
-    class Quiet(ClosedForm):
-        def standardize(self, request): ...
+    class Quiet(Variance):
+        def standardize(self, request, resampled): ...
 
     with pytest.raises(TypeError, match=r"nanoseconds.*usual_validity"):
         Silent(method="silent")
@@ -60,8 +59,16 @@ def test_validity_and_cost_cannot_be_left_out():
         Quiet()
 
 
-@pytest.mark.parametrize("variance", sorted(VARIANCES.keys() - {"usual"}))
-@pytest.mark.parametrize("statistic", [EventExcess(), LogRank(stratified=True)])
+@pytest.mark.parametrize(
+    ("statistic", "variance"),
+    [
+        *product(
+            [EventExcess(), LogRank(stratified=True)],
+            ["bootstrap", "calibrated", "calibrated_by_arm", "model"],
+        ),
+        (EventExcess(), "design"),
+    ],
+)
 def test_a_pair_that_does_not_work_is_refused_by_name(statistic, variance):
     with pytest.raises(
         ValueError, match=f"{variance} does not work with method: {statistic.method}"

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from support import DATA, small_study
+from support import CORRECTED, DATA, small_study
 
 from carsurv import InputError, read_replicates, run_study
-from carsurv.inference.cox_tests import CoxScore, Wald
+from carsurv.inference.cox_tests import Wald
+from carsurv.inference.design_variance import DesignVariance
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.test import Test
 from carsurv.simulation.engine import Replicates
@@ -57,7 +58,16 @@ def released_plan():
     return file, inventory, plan_study(file, "everything", inventory)
 
 
-def test_the_releases_files_stand_in_for_a_simulation():
+def left_to_simulate():
+    return {test for job in released_plan()[2].missing.values() for test in job.tests}
+
+
+def test_only_the_corrected_tests_are_simulated_again():
+    assert left_to_simulate() == set(CORRECTED)
+
+
+def test_the_releases_files_stand_in_for_a_simulation(monkeypatch):
+    monkeypatch.setattr(DesignVariance, "version", 1)
     file, inventory, plan = released_plan()
     batches = read_spans(RELEASED / "stored/replicates", inventory, plan.stored)
     assert not plan.missing
@@ -68,22 +78,21 @@ def test_the_releases_files_stand_in_for_a_simulation():
 def test_but_not_for_a_later_version_or_if_other_code_wrote_them(monkeypatch):
     monkeypatch.setattr(Wald, "version", 2)
     monkeypatch.setitem(format_1._TESTS, "logrank", ("logrank", "logrank", "an edited source"))
-    jobs = released_plan()[2].missing.values()
-    assert {test for job in jobs for test in job.tests} == {"wald_model", "logrank"}
+    assert left_to_simulate() == {"wald_model", "logrank", *CORRECTED}
     monkeypatch.setattr(format_1, "_ENGINE", "an edited source")
     assert not released_plan()[2].stored
 
 
 def test_looks_arms_and_estimates_come_back(tmp_path):
-    class Estimating(CoxScore):
-        estimates = ("estimate", "se")
-
     # A test may be called what a column is.
-    cell = replace(job_of().pieces[0].cells[0], tests={"events": Test(statistic=Estimating())})
+    cell = replace(
+        job_of().pieces[0].cells[0], tests={"events": Test(statistic=Wald()).with_estimates()}
+    )
     rng, numbers, written = np.random.default_rng(1), np.arange(5), {}
     for look, arm in product((1, 2, 3), (1, 2)):
         z, estimate, se, events, duration = rng.random((5, 5))
         result = Result(z, np.zeros(5, np.int8), estimates={"estimate": estimate, "se": se})
+        result.estimates |= {"lower": estimate - se, "upper": np.full(5, np.inf)}
         results = {"events": result.failing(numbers == look, Failure.NO_VARIANCE)}
         written[look, arm] = Replicates(
             cell, numbers, numbers + 9, events, duration, results, look, arm

@@ -75,17 +75,19 @@ def analyze(
     covariates
         The columns of the working model. Text, and ``"factor(site)"``, are taken as categories.
     tests
-        By default, the plain log-rank test and those that are valid under the design.
+        Names, or calls such as ``"rmst(tau=24, variance=design)"``; each text is its result's key.
+        By default, the plain log-rank test and those that suit the design.
     alternative
         ``"less"`` is the alternative of fewer events on treatment.
     ties
-        The handling of ties in the Cox hazard ratios. The tests always use Breslow's.
+        The handling of ties in `hazard_ratios`. The tests and their estimates use Breslow's.
     order
         A column of numbers or dates that gives the order of arrival. By default, `start` if it
         holds dates, and otherwise the row order.
     where
         Keep only some rows: ``{"PARAMCD": "OS", "stage": ["I", "II"], "form": None}``, where None
-        is an empty cell, or conditions such as ``["PARAMCD=OS", "age>=65"]``.
+        is an empty cell, or conditions such as ``["PARAMCD=OS", "age>=65"]``. The design is still
+        rerun on every patient, so choose a subgroup here and not by filtering `data`.
     id
         The column or columns that identify a patient, who must have one row. By default usual
         names such as ``patient_id`` are recognized; ``""`` says that there is none.
@@ -109,6 +111,13 @@ def analyze(
         If the data or the arguments have a mistake, or could be read in two ways.
     """
     reading = Reading.checked(drop_missing=drop_missing, date_order=date_order, decimal=decimal)
+    options = Options.checked(
+        tests=as_values("tests", tests),
+        alternative=alternative,
+        ties=ties,
+        resamples=resamples,
+        seed=seed,
+    )
     columns = ColumnRoles(
         treatment=as_name("treatment", treatment),
         control=as_value("control", control),
@@ -122,18 +131,12 @@ def analyze(
         censored_values=as_values("censored_value", censored_value),
         strata=as_names("strata", strata),
         covariates=as_names("covariates", covariates),
+        factors=options.factors,
         order=as_name("order", order) or None,
         identifier=None if id is None else as_names("id", id),
         where=as_conditions(where),
         missing_values=as_values("missing_value", missing_value),
         drop_missing=bool(reading.drop_missing),
         date_order=reading.date_order,
-    )
-    options = Options.checked(
-        tests=as_values("tests", tests),
-        alternative=alternative,
-        ties=ties,
-        resamples=resamples,
-        seed=seed,
     )
     return analyze_source(as_source(data, reading.decimal), columns, design, options)

@@ -1,73 +1,102 @@
 """Analyse a real trial with the simulation's kernels, as a batch of one."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping
-from functools import cache
-from typing import TypeAlias
+import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.special import erfcx
 
 from carsurv.analysis import diagnostics
-from carsurv.analysis.choice import default_tests, named_tests
+from carsurv.analysis.batches import Batches
+from carsurv.analysis.choice import PREFERRED, default_tests, refuse_unusable
 from carsurv.analysis.options import Options, fitting_design
 from carsurv.analysis.result import Analysis, HazardRatio, TestResult
+from carsurv.analysis.validity import Verdicts, is_valid
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.cox import standardize
 from carsurv.inference.effects import Ties, adjusted_effect, cox_effect
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.statistic import Baseline
 from carsurv.inference.test import Test
 from carsurv.inference.testing import run_tests
-from carsurv.inference.trials import Resampling, Trials
+from carsurv.inference.trials import Resampling
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
+from carsurv.trials.randomized import find_randomized, only_analysed
 from carsurv.trials.reading import read_cohort
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source
-from carsurv.trials.trial import Cohort, Trial
+from carsurv.trials.trial import Cohort
 
-Batches: TypeAlias = Callable[[Trial], Trials]
-"""Gives the same batch each time for the same trial, so that its fits are shared."""
+
+def _pvalue_error(test: Test, result: Result, options: Options) -> float:
+    z, pvalue = abs(result.statistic[0]), result.pvalue(options.alternative)[0]
+    if test.variance.is_exact:
+        return math.sqrt(pvalue * (1 - pvalue) / options.resamples)
+    if result.variance_error is None:
+        return 0.0
+    # By the delta method: the logarithm of a normal tail falls at the rate φ(z) / Φ(−z).
+    tail = pvalue if options.alternative == "two-sided" else min(pvalue, 1 - pvalue)
+    rate = math.sqrt(2 / math.pi) / erfcx(z / math.sqrt(2))
+    return float(tail * rate * z * result.variance_error[0] / 2)
+
+
+def _interval(test: Test, result: Result) -> list[float | None]:
+    """The estimate and its limits, on the scale that they are reported on."""
+    if not result.estimates:
+        return [None] * 3
+    numbers = np.array([result.estimates[key][0] for key in ("estimate", "lower", "upper")])
+    with np.errstate(over="ignore"):
+        return (np.exp(numbers) if test.statistic.estimand == "hazard ratio" else numbers).tolist()
 
 
 def _test_result(
-    test: Test, result: Result, design: Design, options: Options, n: int
+    name: str, result: Result, n: int, verdicts: Verdicts, options: Options
 ) -> TestResult:
-    statistic, pvalue = result.statistic[0], result.pvalue(options.alternative)[0]
-    error = 0.0
-    if result.pvalues:
-        error = np.sqrt(pvalue * (1 - pvalue) / options.resamples)
-    elif result.variance_error is not None:  # By the delta method.
-        density = np.exp(-(statistic**2) / 2) / np.sqrt(2 * np.pi)
-        sides = 2 if options.alternative == "two-sided" else 1
-        error = sides * density * abs(statistic) * result.variance_error[0] / 2
-    failure = Failure(result.failure[0]).reason or None
-    numbers = float(statistic), float(pvalue), float(error)
-    return TestResult(*numbers, test.validity(design), failure, n)
+    test, level, effect = verdicts.tests[name], verdicts.levels.get(name), result.design_effect
+    has_effect = effect is not None and test.variance.uses_design and not result.failure[0]
+    return TestResult(
+        float(result.statistic[0]),
+        float(result.pvalue(options.alternative)[0]),
+        _pvalue_error(test, result, options),
+        verdicts.of(name),
+        Failure(result.failure[0]).reason or None,
+        n,
+        level.rate if level else None,
+        float(effect[0]) if has_effect and effect is not None else None,
+        test.statistic.estimand,
+        *_interval(test, result),
+    )
 
 
-def _test_results(
-    cohort: Cohort, batch: Batches, design: Design, tests: Mapping[str, Test], options: Options
-) -> dict[str, TestResult]:
+def _test_results(batches: Batches, verdicts: Verdicts, options: Options) -> dict[str, TestResult]:
     """Each test on the patients who have what it needs."""
-    groups: dict[Trial, dict[str, Test]] = defaultdict(dict)
-    for name, test in tests.items():
-        groups[cohort.having(*test.needs)][name] = test
     found = {}
-    for trial, group in groups.items():
-        [results] = run_tests([(Comparison(batch(trial), design, trial.treated[None]), group)])
-        for name, test in group.items():
-            found[name] = _test_result(test, results[name], design, options, len(trial.time))
-    return {name: found[name] for name in tests}
+    for trial, tests in batches.by_patients(verdicts.tests):
+        comparison = Comparison(batches.of(trial), batches.design, trial.treated[None])
+        estimating = {name: test.with_estimates() for name, test in tests.items()}
+        [results] = run_tests([(comparison, estimating)], [options.alternative])
+        for name, result in results.items():
+            found[name] = (result, len(trial.time))
+    return {name: _test_result(name, *found[name], verdicts, options) for name in verdicts.tests}
 
 
-def _hazard_ratios(cohort: Cohort, batch: Batches, ties: Ties) -> dict[str, HazardRatio]:
+def _to_report(results: Mapping[str, TestResult], options: Options) -> str | None:
+    """The first valid test: in the order asked for, or else with the preferred ones first."""
+    names = sorted(results, key=lambda name: not options.chosen and name not in PREFERRED)
+    return next(
+        (n for n in names if is_valid(results[n].validity) and not results[n].failure), None
+    )
+
+
+def _hazard_ratios(batches: Batches, ties: Ties) -> dict[str, HazardRatio]:
+    cohort, batch = batches.cohort, batches.of
+
     def cox(*needs: Baseline) -> HazardRatio:
         trial = cohort.having(*needs)
         trials = batch(trial)
         covariates = trials.covariates if "covariates" in needs else trials.covariates[:, :0]
-        sets = trials.stratified_risk_sets if "strata" in needs else trials.risk_sets
+        sets = trials.risk_sets_within("strata" in needs)
         effect = cox_effect(covariates, trial.treated[None], sets, ties)
         return HazardRatio.from_log(*effect, len(trial.time))
 
@@ -118,20 +147,21 @@ def _assumptions(
         first = "" if cohort.ordered_by is None else f"{cohort.ordered_by}, then "
         notes.append(f"Order of arrival: {first}the order of the rows.")
     if options.ties == "efron":
-        notes.append("Ties: Efron's method in the cox hazard ratios, Breslow's elsewhere.")
+        notes.append("Ties: Efron's method in the table of hazard ratios, Breslow's in the tests.")
     return notes
 
 
-def _warnings(
-    cohort: Cohort, batch: Batches, design: Design, tests: Mapping[str, Test]
-) -> list[str]:
-    placed, modelled = cohort.having("strata"), cohort.having("covariates")
-    warnings = [*cohort.source.warnings, *diagnostics.copies(cohort.having())]
+def _warnings(batches: Batches, tests: Mapping[str, Test]) -> list[str]:
+    cohort = batches.cohort
+    everyone, placed = cohort.having(), cohort.having("strata")
+    modelled = cohort.having("covariates")
+    warnings = [*cohort.source.warnings, *diagnostics.copies(everyone)]
     warnings += diagnostics.sparsity(placed)
-    warnings += diagnostics.imbalance(placed, batch(placed), design)
-    warnings += diagnostics.diverging(modelled, batch(modelled))
+    warnings += diagnostics.imbalance(batches.randomized, batches.design, batches.resampling.stream)
+    warnings += diagnostics.diverging(modelled, batches.of(modelled))
     if cohort.ordered_by is None and any(test.follows_arrivals for test in tests.values()):
         warnings += diagnostics.suspect_order(placed)
+    warnings += diagnostics.unequal_censoring(everyone, batches.of(everyone))
     return warnings
 
 
@@ -140,23 +170,24 @@ def analyze_source(
 ) -> Analysis:
     columns = columns.found_in(source)
     design = fitting_design(design, columns.strata)
-    chosen = named_tests(options.tests, design)
+    refuse_unusable(options.chosen, design)
     cohort = read_cohort(source, columns)
-    tests = chosen or named_tests(default_tests(design, cohort), design)
+    tests = options.chosen or default_tests(design, cohort)
+    randomized = only_analysed(cohort) if design.nu == 1 else find_randomized(cohort)
     plan = Resampling(Stream.named(options.seed, "analysis"), np.arange(1), options.resamples)
-
-    @cache
-    def batch(trial: Trial) -> Trials:
-        covariates = standardize(trial.covariates[None])
-        return Trials(trial.time[None], trial.event[None], covariates, trial.strata, plan)
-
+    batches = Batches(cohort, randomized, design, plan)
+    verdicts = Verdicts(batches, tests, options.alternative)
+    results = _test_results(batches, verdicts, options)
     settings = {"control": cohort.arms[0], "treated": cohort.arms[1], "design": design.settings()}
     return Analysis(
-        _test_results(cohort, batch, design, tests, options),
-        _hazard_ratios(cohort, batch, options.ties),
+        results,
+        _hazard_ratios(batches, options.ties),
         _counts(cohort),
-        [*cohort.source.notes, *_assumptions(cohort, design, tests, options)],
-        _warnings(cohort, batch, design, tests),
+        [*cohort.source.notes, *_assumptions(cohort, design, tests, options), *verdicts.notes()],
+        _warnings(batches, tests),
         settings | options.model_dump(exclude={"tests"}),
         cohort.having(),
+        _to_report(results, options),
+        {name: test.label if "(" in name and test.label else name for name, test in tests.items()},
+        verdicts.advice(),
     )

@@ -7,19 +7,26 @@ import numpy as np
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
-from carsurv.inference.rerandomization import rerun_design
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.registry import TESTS
+from carsurv.inference.reruns import rerun_design
+from carsurv.inference.testing import run_tests
 from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
+from carsurv.randomization.simple import Simple
+from carsurv.trials.randomized import Randomized
 from carsurv.trials.trial import Trial
 
 _RERUNS, _RERUN_BUDGET = 1000, 50_000_000
 _FEW_PATIENTS, _FEW_EVENTS = 10, 20
 _MANY_TIMES = 15
+_UNLIKELY = 0.01
 _CHECK = "Check the design, its allocation and the strata, and whether patients are missing."
 
 
-def _by_arm(trial: Trial) -> Floats:
+def _by_arm(trial: Trial | Randomized) -> Floats:
     """Patients, (strata, arms)."""
     cells = 2 * trial.strata.codes[0] + trial.treated
     return np.bincount(cells, minlength=2 * trial.strata.count).reshape(-1, 2) * 1.0
@@ -54,7 +61,7 @@ def sparsity(trial: Trial) -> Iterator[str]:
         yield f"With only {trial.event.sum()} events, the normal approximation is poor."
 
 
-def _imbalance_sizes(trial: Trial, design: Design, treated: Flags) -> Floats:
+def _imbalance_sizes(trial: Randomized, design: Design, treated: Flags) -> Floats:
     """Σ D² / n over the strata and over the factors' levels, (2, sequences)."""
     codes, levels = trial.strata.codes[0], trial.strata.levels
     sizes = _by_arm(trial).sum(axis=1)
@@ -70,7 +77,7 @@ def _imbalance_sizes(trial: Trial, design: Design, treated: Flags) -> Floats:
     )
 
 
-def imbalance(trial: Trial, trials: Trials, design: Design) -> Iterator[str]:
+def imbalance(trial: Randomized, design: Design, stream: Stream) -> Iterator[str]:
     counts, bound = _by_arm(trial), design.largest_imbalance()
     excess = np.abs(counts[:, 1] - design.allocation * counts.sum(axis=1))
     if bound is not None and (impossible := (excess > bound + 1e-6).sum()):
@@ -81,14 +88,9 @@ def imbalance(trial: Trial, trials: Trials, design: Design) -> Iterator[str]:
             f"{counts[worst, 0]:.0f} controls. {_CHECK}"
         )
     elif bound is None:
-        reruns = max(min(_RERUNS, _RERUN_BUDGET // len(trial.time)), 32)
-        fewer = replace(trials, resampling=replace(trials.resampling, resamples=reruns))
-        sizes = np.hstack(
-            [
-                _imbalance_sizes(trial, design, arms)
-                for _, [arms] in rerun_design(fewer, 0, [design])
-            ]
-        )
+        reruns = max(min(_RERUNS, _RERUN_BUDGET // len(trial.treated)), 32)
+        blocks = rerun_design(trial.strata, [design], stream.branch("reruns"), 0, reruns)
+        sizes = np.hstack([_imbalance_sizes(trial, design, arms) for _, [arms] in blocks])
         # A few reruns say little about the tail, so their largest is given a margin.
         largest = sizes.max(axis=1) * (1 if reruns == _RERUNS else 3) + 1e-9
         if (_imbalance_sizes(trial, design, trial.treated[:, None])[:, 0] > largest).any():
@@ -107,6 +109,22 @@ def suspect_order(trial: Trial) -> Iterator[str]:
             if (values != np.median(values)).sum() >= 5 and (steps.min() >= 0 or steps.max() <= 0):
                 yield f"The rows are sorted by {name}, not by arrival; give {argument('order')}."
                 return
+
+
+def unequal_censoring(trial: Trial, trials: Trials) -> Iterator[str]:
+    """The log-rank test with censoring as the event. At one time, the events come first."""
+    ranks = np.unique(trials.time, return_inverse=True)[1].reshape(trials.time.shape)
+    reversed_ = replace(trials, time=2.0 * ranks + ~trials.event, event=~trials.event)
+    comparison = Comparison(reversed_, Simple(), trial.treated[None])
+    [result] = run_tests([(comparison, {"": TESTS["logrank"]})])[0].values()
+    if (pvalue := result.pvalue("two-sided")[0]) < _UNLIKELY:
+        shown = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.4f}"
+        yield (
+            f"Censoring differs between the arms: it comes sooner on "
+            f"{trial.arms[int(result.statistic[0] > 0)]} ({shown}). The measured levels cannot "
+            "show this, and re-randomization tests are then not exact. If it also depends on "
+            "prognosis, only tests that stratify on that or model it keep their level."
+        )
 
 
 def diverging(trial: Trial, trials: Trials) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The settings of `analyze` and `randomize`, from Python or from the command line."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError
@@ -9,7 +10,9 @@ from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.settings import Settings, Whole, argument_error
 from carsurv.inference.effects import Ties
+from carsurv.inference.naming import from_argument
 from carsurv.inference.result import Alternative
+from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design
 from carsurv.trials.dates import DateOrder
@@ -31,6 +34,16 @@ class Options(_Arguments):
     ties: Ties = "breslow"
     resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] = 10_000
     seed: Annotated[Whole, Field(ge=0)] = 0
+
+    @cached_property
+    def chosen(self) -> dict[str, Test]:
+        """The tests that were asked for, by their text."""
+        return from_argument(self.tests)
+
+    @property
+    def factors(self) -> list[str]:
+        """The columns that those stratify on by name."""
+        return list(dict.fromkeys(f for t in self.chosen.values() for f in t.statistic.factors))
 
 
 class Reading(_Arguments):

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carsurv.common.text import columns_text
+from carsurv.common.text import columns_text, printable
 from carsurv.trials.trial import Trial
 
 _MOST_STRATA_SHOWN = 40
+_ESTIMANDS = {"hazard ratio": "HR", "RMST difference": "ΔRMST", "survival difference": "ΔS"}
+_MARK = "*"
+_USUAL = "Wald intervals as in R, which need not agree with the tests"
 _Z = 1.959963984540054
 _Table = tuple[str, list[list[str]], int]
 """A title, the rows with their headings first, and the columns from the left that are text."""
@@ -32,6 +35,16 @@ class TestResult:
     """Why the numbers are NaN, if they are."""
     n: int
     """The patients in the test."""
+    level: float | None
+    """Its rejection rate over reruns of the design; None if it is exact or was not measured."""
+    design_effect: float | None
+    """Its variance over the usual one; None for a test that takes no account of the design."""
+    estimand: str | None
+    """What `estimate` is of. It and the three below are None for a test with no estimate."""
+    estimate: float | None
+    lower: float | None
+    upper: float | None
+    """The 95% interval. It excludes no effect exactly when the two-sided p is at most 5%."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +75,26 @@ def _pvalue(result: TestResult) -> str:
     return f"{shown} ± <1e-7" if result.pvalue_mcse > 0 else shown
 
 
+def _effect(result: TestResult) -> str:
+    """The estimate with its interval, to the digits that the interval's width calls for."""
+    numbers = [result.estimate, result.lower, result.upper]
+    if result.estimate is None or result.lower is None or result.upper is None:
+        return ""
+    width = result.upper - result.lower
+    digits = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 3
+    digits = max(digits, 3 if result.estimand == "hazard ratio" else 0)
+    estimate, lower, upper = (f"{n:.{digits}f}".replace("nan", "none") for n in numbers)
+    return f"{estimate} ({lower} to {upper})"
+
+
+def _test_row(result: TestResult) -> list[str]:
+    if result.failure:
+        return [f"failed: {result.failure}", "", "", "", ""]
+    level = "" if result.level is None else f"{result.level:.1%}"
+    effect = f"{_ESTIMANDS[result.estimand]} {_effect(result)}" if result.estimand else ""
+    return [result.validity, level, f"{result.statistic:.3f}", _pvalue(result), effect]
+
+
 def _with_sizes(rows: list[list[str]], sizes: list[int]) -> list[list[str]]:
     cells = ["n", *(f"{n:,}" for n in sizes)]
     return [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
@@ -87,6 +120,10 @@ class Analysis:
     warnings: list[str]
     _settings: dict[str, Any] = field(repr=False)
     _trial: Trial = field(repr=False)
+    primary: str | None
+    """The key of the test to report unless a plan names another; None if no test is valid."""
+    _labels: dict[str, str] = field(repr=False)
+    _advice: str = field(repr=False)
 
     def to_frame(self) -> pd.DataFrame:
         """The tests, one in each row."""
@@ -96,6 +133,7 @@ class Analysis:
         """Everything, as `carsurv analyze --json` prints it. NaN becomes None."""
         return {
             "tests": {name: _without_nan(each) for name, each in self.tests.items()},
+            "primary": self.primary,
             "hazard_ratios": {
                 name: _without_nan(each) for name, each in self.hazard_ratios.items()
             },
@@ -111,6 +149,19 @@ class Analysis:
 
         return draw_curves(self._trial, path)
 
+    def _headline(self) -> str:
+        if self.primary is None:
+            if all(result.failure for result in self.tests.values()):
+                return "No test could be computed."
+            return f"None of these tests is valid for this trial. Run {self._advice}."
+        result = self.tests[self.primary]
+        effect = f"{result.estimand} {_effect(result)}, " if result.estimand else ""
+        pvalue = _pvalue(result).partition(" ±")[0]
+        return (
+            f"{_MARK} Report {self._labels[self.primary]}, unless your plan names another test: "
+            f"{effect}p {pvalue if pvalue.startswith('<') else f'= {pvalue}'}."
+        )
+
     def _tables(self) -> list[_Table]:
         control, treated = self._trial.arms
         shown = [*self.counts.head(_MOST_STRATA_SHOWN).itertuples()] if len(self.counts) > 1 else []
@@ -120,11 +171,9 @@ class Analysis:
             counts.append([name, f"{n[0]:,} ({n[1]:,})", f"{n[2]:,} ({n[3]:,})"])
         if (rest := len(self.counts) - _MOST_STRATA_SHOWN) > 0:
             counts.insert(-1, [f"and {rest:,} more", "", ""])
-        tests = [["Test", "Under this design", "z", "p"]] + [
-            [name, f"failed: {r.failure}", "", ""]
-            if r.failure
-            else [name, r.validity, f"{r.statistic:.3f}", _pvalue(r)]
-            for name, r in self.tests.items()
+        tests = [["Test", "Under this design", "Level", "z", "p", "Estimate (95% interval)"]] + [
+            [self._labels[name] + (f" {_MARK}" if name == self.primary else ""), *_test_row(result)]
+            for name, result in self.tests.items()
         ]
         ratios = [["Model", "Estimate", "95% interval"]] + [
             [
@@ -147,7 +196,7 @@ class Analysis:
         return [
             ("Patients (events)", counts, 1),
             (f"Tests ({sides})", tests, 2),
-            (f"Hazard ratios, {treated} against {control}", ratios, 1),
+            (f"Hazard ratios, {treated} against {control} ({_USUAL})", ratios, 1),
         ]
 
     def __repr__(self) -> str:
@@ -155,11 +204,13 @@ class Analysis:
             return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in texts)
 
         tables = [f"{title}\n{columns_text(rows, left)}" for title, rows, left in self._tables()]
+        tables[1] += "\n" + printable(self._headline())
         warnings = wrapped([f"Warning: {text}" for text in self.warnings])
         return "\n\n".join(filter(None, [wrapped(self.notes), *tables, warnings]))
 
     def _repr_html_(self) -> str:
         parts = [f"<p>{'<br>'.join(map(html.escape, self.notes))}</p>"]
+        parts.append(f"<p><b>{html.escape(self._headline())}</b></p>")
         for title, (headings, *rows), _ in self._tables():
             table = pd.DataFrame(rows, columns=headings).to_html(index=False, border=0)
             parts += [f"<p><b>{html.escape(title)}</b></p>", table]

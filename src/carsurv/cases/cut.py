@@ -1,5 +1,6 @@
 """The data cut: what is known of a trial on the day of an analysis."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,12 +44,13 @@ class CutData:
     """NaN without a cut."""
     failure: Integers
 
-    def trials(self, resamples: int = 0) -> Trials:
+    def trials(self, resamples: int = 0, factors: Iterable[str] = ()) -> Trials:
         """The data ready for testing. A trial that has failed has nobody in its analysis."""
         patients, usable = self.patients, self.failure == Failure.NONE
         resampling = patients.resampling(resamples)
+        named = {text: patients.factor(text) for text in factors}
         everyone = Trials(
-            self.time, self.event, patients.working_covariates, patients.strata, resampling
+            self.time, self.event, patients.working_covariates, patients.strata, resampling, named
         )
         return everyone.restricted_to(self.entered & usable[:, None])
 

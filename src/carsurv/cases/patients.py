@@ -7,7 +7,7 @@ import numpy as np
 
 from carsurv.cases.baseline import draw_covariates
 from carsurv.cases.case import Scenario
-from carsurv.cases.expressions import Expression
+from carsurv.cases.expressions import Expression, parse
 from carsurv.inference.cox import standardize
 from carsurv.inference.trials import Resampling
 from carsurv.numerics.arrays import Arms, Floats, Integers
@@ -66,6 +66,10 @@ class Patients:
 
     def covariate(self, name: str) -> Floats:
         return np.broadcast_to(self._evaluator.values[name], self.shape)
+
+    def factor(self, text: str) -> Floats:
+        """The levels of a factor that a test names: a covariate, or any expression of a stratum."""
+        return self.evaluate("strata", parse(text))
 
     @cached_property
     def working_covariates(self) -> Floats:

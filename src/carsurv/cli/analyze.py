@@ -83,7 +83,14 @@ def analyze(
     weights: Annotated[Texts, option("minimization, hu_hu: one for each factor.", "1,2")] = None,
     overall_weight: Annotated[Text, option("hu_hu: of the overall imbalance.", "X")] = None,
     stratum_weight: Annotated[Text, option("hu_hu: of the stratum's imbalance.", "X")] = None,
-    tests: Annotated[Texts, option("By default, those valid under the design.", "T1,T2")] = None,
+    tests: Annotated[
+        Texts,
+        option(
+            "Names, or calls such as 'rmst(tau=24,variance=design)'. By default, the log-rank and "
+            "score tests that suit the design.",
+            "T1,T2",
+        ),
+    ] = None,
     alternative: Annotated[
         str, option("two-sided (the default), less or greater.", "SIDE")
     ] = "two-sided",
@@ -117,6 +124,9 @@ def analyze(
         return [Listed(text) for text in texts or []]
 
     reading = Reading.checked(date_order=date_order, decimal=decimal)
+    options = Options.checked(
+        tests=tests or [], alternative=alternative, ties=ties, resamples=resamples, seed=seed
+    )
     columns = ColumnRoles(
         treatment=treatment,
         control=control,
@@ -130,6 +140,7 @@ def analyze(
         censored_values=listed(censored_value),
         strata=listed(strata),
         covariates=listed(covariates),
+        factors=options.factors,
         order=order or None,
         identifier=listed(identifier) or None,
         where=where or [],
@@ -149,9 +160,6 @@ def analyze(
         weights=split(weights),
         overall_weight=overall_weight,
         stratum_weight=stratum_weight,
-    )
-    options = Options.checked(
-        tests=split(tests), alternative=alternative, ties=ties, resamples=resamples, seed=seed
     )
     source = read_file(file, columns.names, sheet, reading.decimal)
     result = analyze_source(source, columns, procedure, options)

@@ -24,6 +24,7 @@ def replay(
 ) -> None:
     """Write one replicate's trial as CSV, and print its statistics."""
     from carsurv.common.text import columns_text
+    from carsurv.inference.naming import text_of
     from carsurv.inference.result import Failure
     from carsurv.simulation.replay import replay as replay_cell
     from carsurv.study.cells import Cell
@@ -55,7 +56,7 @@ def replay(
         ]
         for test, result in found.results.items()
     ]
-    allowed = [key for key, test in tests.items() if not test.lacks_nu(cell.design)]
+    allowed = [text_of(test) for test in found.tests.values() if not test.lacks_nu(cell.design)]
     flags = {"time": "time", "event": "event", "treatment": "treated", "control": 0}
     flags |= {"strata": found.strata, "covariates": found.covariates, "tests": allowed}
     command = ["carsurv", "analyze", str(out or "FILE")]

@@ -49,9 +49,10 @@ def size(
     as_json: AsJson = False,
 ) -> None:
     """Find the number of patients that reaches a power, for each design and test."""
-    from carsurv.inference.registry import TESTS
+    from carsurv.inference.naming import from_argument
     from carsurv.report.results import level_text
     from carsurv.simulation.sizing import Sizer
+    from carsurv.study.checks import unusable_factor
     from carsurv.study.loading import choose, load_study_file
     from carsurv.study.selection import choose_effect, choose_scenario
 
@@ -64,7 +65,10 @@ def size(
     if replicates is not None and not 100 <= replicates <= 10_000_000:
         raise InputError("--replicates: give from 100 to 10,000,000")
     chosen = [choose("design", each, list(study.designs)) for each in split(designs)]
-    wanted = {each: file.test(choose("test", each, list(TESTS))) for each in split(tests)}
+    wanted = from_argument(tests or [], file.named_tests)
+    for text, each_test in wanted.items():
+        if cause := unusable_factor(scenario, each_test):
+            raise InputError(f"--tests: {text}: {cause}")
     sizer = Sizer(
         scenario, effect, power, level, max(study.n), file.seed, study.resamples, replicates
     )

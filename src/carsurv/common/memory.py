@@ -1,6 +1,6 @@
 """Doing a piece of work once, for as long as the data that it is about live."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -17,3 +17,9 @@ class Remembering:
         if key not in self._memory:
             self._memory[key] = compute()
         return self._memory[key]
+
+    def remembered(self) -> Iterable[tuple[Hashable, Any]]:
+        return self._memory.items()
+
+    def remember(self, key: Hashable, value: Any) -> None:
+        self._memory[key] = value

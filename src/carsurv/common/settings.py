@@ -90,6 +90,8 @@ def explain(error: ErrorDetails) -> tuple[tuple[str | int, ...], str]:
         "missing": "this key is required",
         "too_short": "give at least one value",
         "too_long": f"the limit is {context.get('max_length')} items",
+        "bool_type": "expected true or false",
+        "bool_parsing": "expected true or false",
         "string_type": "expected text",
         "dict_type": "expected `key: value` lines",
         "model_type": "expected `key: value` lines",

@@ -136,7 +136,7 @@ class AdjustedLogRank(Statistic):
     def score(self, comparison: Comparison) -> Score:
         trials, treated = comparison.trials, comparison.treated
         sets, fit = trials.without_covariates(self.stratified)
-        plain = treatment_score(sets, fit.share, treated)
+        plain = treatment_score(sets, fit.share, treated, None)
         outcomes = derived_outcomes(sets, fit.share, treated)
         adjustment = adjust(trials, treated, outcomes, self.stratified)
         variance = plain.hypergeometric - adjustment.variance

@@ -96,22 +96,24 @@ def _refit(
     """Fill in U*, (designs, models, resamples); NaN where a fit does not converge.
 
     `drawn` and `arms`, whose bit d is the arm under design d, are (draws, resamples). `sets` is
-    the trial's order, event and closes, and `covariates` is in that order. Each of the one or
-    two models takes the first `sizes[m]` covariates.
+    the order, event and closes of the patients in the analysis, and `covariates` is in that order;
+    a draw of anyone else is tallied and never read. Each of the one or two models takes the first
+    `sizes[m]` covariates.
     """
-    n, (designs, _, resamples) = len(drawn), scores.shape
-    data, opens, sums = new_lanes(5, n, WIDE), np.zeros(n), new_lanes(designs, 2, WIDE)
+    n, (designs, _, resamples) = len(sets[0]), scores.shape
+    data, opens, sums = new_lanes(4, n, WIDE), np.zeros(n), new_lanes(designs, 2, WIDE)
     # With a comprehension here, numba would drop the stores to `work.beta` below as dead code.
     models, spaces = [], []
     for p in sizes:
         models.append(Rows(covariates[:p], opens, data[0], data[1], data[2]))
         spaces.append(new_workspace(p, n, WIDE))
         measure_spans(covariates[:p], spaces[-1].span)
-    treated, tally, each_tally = data[3], data[4], floats(data[4])
-    for i in range(n):
+    treated, tally = data[3], new_lanes(1, len(drawn), WIDE)[0]
+    each_tally = floats(tally)
+    for i in range(len(drawn)):
         tally[i] = filled(tally, 0.0)
     for first in range(0, resamples, len(WIDE)):
-        for i in range(n):
+        for i in range(len(drawn)):
             for k in range(len(WIDE)):
                 s = np.uint64(first + k)
                 each_tally[drawn[i, s], k] += _TALLY_OF_ARMS[arms[i, s]]
@@ -137,11 +139,12 @@ def bootstrap_scores(
         parts = designs[:_MOST_DESIGNS], designs[_MOST_DESIGNS:]
         return np.concatenate([bootstrap_scores(trials, trial, part, models) for part in parts])
     plan, members, every = trials.resampling, trials.members(trial), trials.risk_sets
-    n, strata = len(members), trials.strata.of_trial(trial, members)
-    # The members fill the first n rows. A draw names one by their place among the members.
-    order, place = every.order[trial, :n], np.empty(trials.time.shape[1], np.uint32)
-    place[members] = np.arange(n)
-    sets = place.take(order), every.event[trial, :n], every.closes[trial, :n]
+    strata, places = trials.arrivals(trial)
+    n, rows = strata.codes.shape[1], slice(len(members))
+    # The members fill the first rows. A draw names a patient by their place among the arrivals.
+    order, place = every.order[trial, rows], np.empty(trials.time.shape[1], np.uint32)
+    place[members] = places
+    sets = place.take(order), every.event[trial, rows], every.closes[trial, rows]
     covariates = trials.covariates[trial].take(order, axis=1)
     starts = [trials.fit(model).beta[trial] for model in models]
     fits = covariates, max(starts, key=len), np.array([len(start) for start in starts])
@@ -174,14 +177,14 @@ class Bootstrap(Resampled):
 
     version: ClassVar[int] = 1
     name = "bootstrap"
-    needs_residuals = True
     follows_arrivals = False
 
     @property
     def resampler(self) -> Resampler:
         return _resample
 
-    def standardize(self, request: Request, resampled: Floats) -> Result:
+    def standardize(self, request: Request, resampled: Floats | None) -> Result:
+        assert resampled is not None
         mean, count = resampled.mean(axis=1, keepdims=True), resampled.shape[1]
         squares = np.square(resampled - mean) * (count / (count - 1))
         result = Result.simulated(request.score.value, squares)

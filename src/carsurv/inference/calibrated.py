@@ -12,7 +12,7 @@ from carsurv.inference.moments import group_moments, residual_moments, total
 from carsurv.inference.result import Result
 from carsurv.inference.statistic import Assumption, Statistic
 from carsurv.inference.treatment_score import derived_outcomes
-from carsurv.inference.variance import ClosedForm, Request
+from carsurv.inference.variance import Request, Variance
 from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Design
 
@@ -25,15 +25,14 @@ def _pooled_terms(request: Request) -> Floats:
     return pi * (1 - pi) * size * (variance + np.where(size == 1, 1, nu) * mean**2)
 
 
-class Calibrated(ClosedForm):
+class Calibrated(Variance):
     """The paper's variance, from the residuals' mean and variance in each stratum."""
 
     version: ClassVar[int] = 1
     name = "calibrated"
-    needs_residuals = True
     needs_nu = True
 
-    def standardize(self, request: Request) -> Result:
+    def standardize(self, request: Request, resampled: Floats | None) -> Result:
         return Result.standardized(request.score.value, total(_pooled_terms(request)))
 
     def validity(self, statistic: Statistic, design: Design) -> str:
@@ -55,7 +54,7 @@ class CalibratedByArm(Calibrated):
     version: ClassVar[int] = 1
     name = "calibrated_by_arm"
 
-    def standardize(self, request: Request) -> Result:
+    def standardize(self, request: Request, resampled: Floats | None) -> Result:
         comparison = request.comparison
         trials, treated = comparison.trials, comparison.treated
         pi, nu = comparison.pi, comparison.design.nu or 0.0

@@ -22,6 +22,8 @@ class CoxFit(NamedTuple):
     """(trials, covariates)."""
     information: Floats
     """(trials, covariates): each one's information, given the covariates before it."""
+    slopes: Floats
+    """(trials, covariates, covariates): below the diagonal, the L of the information's LDLᵀ."""
     share: Floats
     """(trials, rows): each row's share of the risk in the rows up to it."""
     residuals: Floats
@@ -88,6 +90,8 @@ def _fit_trials(covariates: Floats, sets: RiskSets, width: Width, fit: CoxFit) -
             fit.converged[r] = floats(work.converged)[0, k] > 0
             for j in range(p):
                 fit.beta[r, j], fit.information[r, j] = beta[j, k], information[j, j, k]
+                for earlier in range(j):
+                    fit.slopes[r, j, earlier] = information[j, earlier, k]
             for i in range(n):
                 fit.share[r, i], fit.residuals[r, sets.order[r, i]] = share[i, k], residual[i, k]
 
@@ -98,6 +102,7 @@ def fit_cox(covariates: Floats, sets: RiskSets, start: Floats | None = None) -> 
     fit = CoxFit(
         beta=np.zeros((trials, p)) if start is None else np.array(start, order="C"),
         information=np.empty((trials, p)),
+        slopes=np.zeros((trials, p, p)),
         share=np.empty((trials, n)),
         residuals=np.empty((trials, n)),
         converged=np.empty(trials, np.bool_),

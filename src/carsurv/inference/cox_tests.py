@@ -5,21 +5,31 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.cox import fit_with_treatment
+from carsurv.inference.cox import CoxFit, fit_with_treatment
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.statistic import Assumption, Baseline, Score, Statistic
-from carsurv.inference.treatment_score import treatment_score
-from carsurv.inference.trials import Model
-from carsurv.inference.variance import ClosedForm, Request
+from carsurv.inference.statistic import (
+    TRUSTS_THE_MODEL,
+    Acceptance,
+    Assumption,
+    Baseline,
+    Estimate,
+    Score,
+    Statistic,
+    StratifiedStatistic,
+)
+from carsurv.inference.treatment_score import score_residuals, treatment_score
+from carsurv.inference.trials import Model, Trials
+from carsurv.inference.variance import Request, Variance
+from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Design
-
-_TRUSTS_THE_MODEL = "valid only if the model is right"
 
 
 class CoxScore(Statistic):
     """U = Σ I M, with the robust variance π(1 − π) Σ M² of Lin and Wei (1989)."""
 
     version: ClassVar[int] = 1
+    has_contributions = True
+    has_null_scores = True
 
     method: Literal["score"] = "score"
 
@@ -27,6 +37,12 @@ class CoxScore(Statistic):
         fit, pi = comparison.trials.fit("score"), comparison.pi
         value = np.multiply(comparison.treated, fit.residuals).sum(axis=1)
         return Score(value, pi * (1 - pi) * np.square(fit.residuals).sum(axis=1), fit.failures)
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        return (comparison.treated - comparison.pi) * self.null_scores(comparison.trials)
+
+    def null_scores(self, trials: Trials) -> Floats:
+        return trials.fit("score").residuals
 
     def usual_validity(self, design: Design) -> str:
         return "valid" if design.nu == 1 else "conservative if the model is wrong"
@@ -52,32 +68,71 @@ class CoxScore(Statistic):
         return "fair_coin"
 
 
-class Wald(Statistic):
-    """θ̂ over its model-based standard error, written as U = θ̂ I with the variance I."""
+class Cox(StratifiedStatistic):
+    """Wald's test: θ̂ over its model-based standard error, as U = θ̂ I with the variance I."""
 
     version: ClassVar[int] = 1
+    has_contributions = True
+    estimand = "hazard ratio"
 
-    method: Literal["wald"] = "wald"
+    method: Literal["cox"] = "cox"
+    covariates: bool = False
+    """Put the working model's terms beside treatment."""
+
+    def _terms(self, trials: Trials) -> Floats:
+        return trials.covariates if self.covariates else trials.covariates[:, :0]
+
+    def _fit(self, comparison: Comparison) -> CoxFit:
+        def fit() -> CoxFit:
+            trials, treated = comparison.trials, comparison.treated
+            terms, sets = self._terms(trials), trials.risk_sets_within(self.stratified)
+            if self.stratified or not self.covariates:
+                return fit_with_treatment(terms, treated, sets)
+            start = trials.fit("score")  # Other tests have most likely made it.
+            full = fit_with_treatment(terms, treated, sets, start.beta)
+            return full._replace(converged=start.converged & full.converged)
+
+        return comparison.once(("cox", self.stratified, self.covariates), fit)
 
     def score(self, comparison: Comparison) -> Score:
-        trials, start = comparison.trials, comparison.trials.fit("score")
-        full = fit_with_treatment(
-            trials.covariates, comparison.treated, trials.risk_sets, start.beta
-        )
-        information = full.information[:, -1]
-        failures = {
-            # As θ̂ diverges the statistic tends to 0, which would pass for a non-rejection.
-            Failure.INFINITE_EFFECT: full.unbounded[:, -1],
-            Failure.NOT_CONVERGED: ~(start.converged & full.converged),
-        }
-        return Score(full.beta[:, -1] * information, information, failures)
+        fit = self._fit(comparison)
+        information = fit.information[:, -1]
+        # As θ̂ diverges the statistic tends to 0, which would pass for a non-rejection.
+        failures = {Failure.INFINITE_EFFECT: fit.unbounded[:, -1], **fit.failures}
+        return Score(fit.beta[:, -1] * information, information, failures)
 
-    def usual_validity(self, design: Design) -> str:
-        return _TRUSTS_THE_MODEL
+    def contributions(self, comparison: Comparison) -> Floats:
+        """The score residuals at the estimate, of the part of treatment that the terms miss."""
+        trials, fit = comparison.trials, self._fit(comparison)
+        parts: list[Floats] = []
+        for j, values in enumerate([*self._terms(trials).swapaxes(0, 1), comparison.treated * 1.0]):
+            parts.append(values - sum(fit.slopes[:, j, [k]] * parts[k] for k in range(j)))
+        return score_residuals(trials.risk_sets_within(self.stratified), fit.share, parts[-1], None)
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        score = self.score_once(comparison)
+        return Estimate.linear(score.value, 1 / score.variance, acceptance)
+
+    @property
+    def trusts_the_model(self) -> bool:
+        return self.covariates
 
     @property
     def needs(self) -> set[Baseline]:
-        return {"covariates"}
+        return super().needs | {"covariates"} if self.covariates else super().needs
+
+    @property
+    def nanoseconds(self) -> float:
+        return 40 + 60 * bool(self.stratified) + 60 * self.covariates
+
+
+class Wald(Cox):
+    """The paper's case of it: the working model, with no strata."""
+
+    version: ClassVar[int] = 1
+
+    method: Literal["wald"] = "wald"  # type: ignore[assignment]
+    covariates: Literal[True] = True
 
     @property
     def nanoseconds(self) -> float:
@@ -92,21 +147,20 @@ class Wald(Statistic):
         return "information"
 
 
-class ModelBased(ClosedForm):
+class ModelBased(Variance):
     """The variance Σ μ(1 − μ) over the events."""
 
     version: ClassVar[int] = 1
     name = "model"
-    uses_strata = False
-    needs_residuals = True
+    uses_design = False
 
-    def standardize(self, request: Request) -> Result:
+    def standardize(self, request: Request, resampled: Floats | None) -> Result:
         trials, treated = request.comparison.trials, request.comparison.treated
-        parts = treatment_score(trials.risk_sets, trials.fit(request.model).share, treated)
+        parts = treatment_score(trials.risk_sets, trials.fit(request.model).share, treated, None)
         return Result.standardized(request.score.value, parts.information)
 
     def validity(self, statistic: Statistic, design: Design) -> str:
-        return _TRUSTS_THE_MODEL
+        return TRUSTS_THE_MODEL
 
     def assumption(self, statistic: Statistic) -> Assumption:
         return "information"

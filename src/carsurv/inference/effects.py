@@ -34,7 +34,7 @@ def adjusted_effect(trials: Trials, treated: Flags, stratified: bool) -> tuple[f
     The adjustment is taken at the unadjusted estimate. The estimand stays the same, with no
     covariates in it; only the precision changes.
     """
-    sets = trials.stratified_risk_sets if stratified else trials.risk_sets
+    sets = trials.risk_sets_within(stratified)
     fit = fit_with_treatment(trials.covariates[:, :0], treated, sets)
     if not fit.converged[0] or fit.unbounded[0, -1]:
         return _NONE
@@ -42,7 +42,7 @@ def adjusted_effect(trials: Trials, treated: Flags, stratified: bool) -> tuple[f
     theta, arms = fit.beta[0, 0], treated[:, sets.order[0]]
     for _ in range(30):
         risk = np.exp(theta * arms)
-        parts = treatment_score(sets, risk / running_sum(risk, sets.opens[0]), treated)
+        parts = treatment_score(sets, risk / running_sum(risk, sets.opens[0]), treated, None)
         information, variance = parts.information[0], parts.information[0] - adjustment.variance[0]
         step = (parts.score[0] - adjustment.score[0]) / max(information, 1e-12)
         if abs(step) < 1e-9:

@@ -1,40 +1,65 @@
-"""The log-rank statistic."""
+"""The log-rank statistic, and what its weighted forms share with it."""
 
 from typing import ClassVar, Literal
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.statistic import Assumption, Baseline, Score, Statistic
-from carsurv.inference.treatment_score import treatment_score
-from carsurv.inference.trials import Model
-from carsurv.randomization.design import Design
+from carsurv.inference.cox_tests import Cox
+from carsurv.inference.inversion import invert_logrank
+from carsurv.inference.statistic import (
+    Acceptance,
+    Assumption,
+    Estimate,
+    Score,
+    StratifiedStatistic,
+)
+from carsurv.inference.treatment_score import score_residuals, treatment_score, weighted_residuals
+from carsurv.inference.trials import Model, Trials
+from carsurv.numerics.arrays import Floats
 
 
-class LogRank(Statistic):
-    """Observed less expected events on treatment, with the hypergeometric variance."""
+class RankStatistic(StratifiedStatistic):
+    """Σ w (observed − expected events on treatment), with Σ w² × the hypergeometric variance."""
 
-    version: ClassVar[int] = 1
+    has_contributions = True
+    has_null_scores = True
 
-    method: Literal["logrank"] = "logrank"
-    stratified: bool = False
-    """Take the risk sets within the design's strata."""
+    def weights(self, trials: Trials) -> Floats | None:
+        """w for each row of the risk sets, which must not depend on the arms. None stands for 1."""
+        return None
 
     def score(self, comparison: Comparison) -> Score:
         sets, fit = comparison.trials.without_covariates(self.stratified)
-        parts = treatment_score(sets, fit.share, comparison.treated)
+        weights = self.weights(comparison.trials)
+        parts = treatment_score(sets, fit.share, comparison.treated, weights)
         return Score(parts.score, parts.hypergeometric, fit.failures)
 
-    def usual_validity(self, design: Design) -> str:
-        if self.stratified or design.nu == 1:
-            return "valid"
-        return "conservative: ignores the design"
+    def contributions(self, comparison: Comparison) -> Floats:
+        sets, fit = comparison.trials.without_covariates(self.stratified)
+        return score_residuals(sets, fit.share, comparison.treated, self.weights(comparison.trials))
+
+    def null_scores(self, trials: Trials) -> Floats:
+        sets, fit = trials.without_covariates(self.stratified)
+        weights = self.weights(trials)
+        return fit.residuals if weights is None else weighted_residuals(sets, fit.share, weights)
+
+
+class LogRank(RankStatistic):
+    """Observed less expected events on treatment, with the hypergeometric variance."""
+
+    version: ClassVar[int] = 1
+    estimand = "hazard ratio"
+
+    method: Literal["logrank"] = "logrank"
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        """Cox's estimate, with the interval of the values that the score test would not reject."""
+        sets, fit = comparison.trials.without_covariates(self.stratified)
+        wald = Cox(stratified=self.stratified).score_once(comparison)
+        return invert_logrank(sets, fit.share, comparison.treated, wald, acceptance)
 
     @property
     def nanoseconds(self) -> float:
         return 68 if self.stratified else 8
-
-    @property
-    def needs(self) -> set[Baseline]:
-        return {"strata"} if self.stratified else set()
 
     @property
     def residual_model(self) -> Model | None:

@@ -5,15 +5,27 @@ from typing import Any
 from carsurv.inference.adjusted import AdjustedLogRank
 from carsurv.inference.bootstrap import Bootstrap
 from carsurv.inference.calibrated import Calibrated, CalibratedByArm
-from carsurv.inference.cox_tests import CoxScore, ModelBased, Wald
+from carsurv.inference.cox_tests import Cox, CoxScore, ModelBased, Wald
+from carsurv.inference.design_variance import DesignVariance
 from carsurv.inference.logrank import LogRank
-from carsurv.inference.rerandomization import DesignCalibrated, Rerandomization
+from carsurv.inference.rerandomization import Rerandomization
 from carsurv.inference.statistic import Statistic
+from carsurv.inference.survival_difference import Milestone, Rmst
 from carsurv.inference.test import Test
 from carsurv.inference.variance import Usual, Variance
+from carsurv.inference.weighted import FlemingHarrington, MaxCombo, Modest
 
-STATISTICS: dict[str, type[Statistic]] = {
+METHODS: dict[str, type[Statistic]] = {
     "logrank": LogRank,
+    "fleming_harrington": FlemingHarrington,
+    "modest": Modest,
+    "maxcombo": MaxCombo,
+    "rmst": Rmst,
+    "milestone": Milestone,
+    "cox": Cox,
+}
+"""The statistics that users may give settings."""
+STATISTICS: dict[str, type[Statistic]] = METHODS | {
     "adjusted_logrank": AdjustedLogRank,
     "score": CoxScore,
     "wald": Wald,
@@ -26,7 +38,7 @@ VARIANCES: dict[str, Variance] = {
         Calibrated(),
         CalibratedByArm(),
         Bootstrap(),
-        DesignCalibrated(),
+        DesignVariance(),
         Rerandomization(),
     )
 }
@@ -34,10 +46,13 @@ VARIANCES: dict[str, Variance] = {
 
 def make_test(settings: dict[str, Any]) -> Test:
     """The test whose `settings()` these are."""
-    statistic = {key: value for key, value in settings.items() if key != "variance"}
+    statistic = {
+        key: value for key, value in settings.items() if key not in ("variance", "estimates")
+    }
     return Test(
         statistic=STATISTICS[settings["method"]].model_validate(statistic),
         variance=VARIANCES[settings["variance"]],
+        estimates=settings.get("estimates", False),
     )
 
 

@@ -36,6 +36,6 @@ def by_design_and_model(
     designs = list(dict.fromkeys(request.comparison.design for request in requests))
     models = list(dict.fromkeys(request.model for request in requests))
     every = np.zeros((len(trials.time), len(designs), len(models), trials.resampling.resamples))
-    for trial in np.flatnonzero(trials.sizes).tolist():
-        every[trial] = for_trial(trials, trial, designs, models)
+    for trial, alike in trials.distinct():
+        every[alike] = for_trial(trials, trial, designs, models)
     return [every[:, designs.index(r.comparison.design), models.index(r.model)] for r in requests]

@@ -1,5 +1,6 @@
 """A test's statistics for a batch of trials, with the reason for any that has none."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal, TypeAlias
@@ -10,7 +11,8 @@ from scipy.special import ndtr
 from carsurv.numerics.arrays import Flags, Floats, Integers
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
-ALTERNATIVES: tuple[Alternative, ...] = ("two-sided", "less", "greater")
+Alternatives: TypeAlias = Sequence[Alternative]
+ALTERNATIVES: Alternatives = ("two-sided", "less", "greater")
 
 # A variance of U is of the order of the number of events; this much is only rounding error.
 _NO_VARIANCE = 1e-8
@@ -28,6 +30,7 @@ class Failure(IntEnum):
     NO_VARIANCE = 6
     INFINITE_EFFECT = 7
     RESAMPLE_NOT_CONVERGED = 8
+    PAST_FOLLOW_UP = 9
 
     @property
     def reason(self) -> str:
@@ -46,14 +49,19 @@ _REASONS = {
     Failure.NO_VARIANCE: "the variance estimate is not positive",
     Failure.INFINITE_EFFECT: "the estimate of the treatment effect is infinite or undefined",
     Failure.RESAMPLE_NOT_CONVERGED: "the Cox fit did not converge in a resample",
+    Failure.PAST_FOLLOW_UP: "its time is past an arm's last follow-up",
 }
 
 
-def normal_pvalue(statistic: Floats, alternative: Alternative) -> Floats:
-    """`less` is the alternative of fewer events on treatment."""
+def extremeness(statistic: Floats, alternative: Alternative) -> Floats:
+    """Larger speaks more for the alternative. `less` is that of fewer events on treatment."""
     if alternative == "two-sided":
-        return 2 * ndtr(-np.abs(statistic))
-    return ndtr(statistic if alternative == "less" else -statistic)
+        return np.abs(statistic)
+    return -statistic if alternative == "less" else statistic
+
+
+def normal_pvalue(statistic: Floats, alternative: Alternative) -> Floats:
+    return (2 if alternative == "two-sided" else 1) * ndtr(-extremeness(statistic, alternative))
 
 
 @dataclass
@@ -64,6 +72,12 @@ class Result:
     failure: Integers
     pvalues: dict[Alternative, Floats] = field(default_factory=dict)
     """Given only by tests that do not refer their statistic to the standard normal."""
+    variance: Floats | None = None
+    """The variance that the test gave U."""
+    design_effect: Floats | None = None
+    """That over U's usual variance."""
+    degrees: int | None = None
+    """The degrees of freedom of the t whose tail the statistic matches, if it is from one."""
     variance_error: Floats | None = None
     """The relative Monte Carlo error of a variance that was simulated."""
     estimates: dict[str, Floats] = field(default_factory=dict)
@@ -72,6 +86,7 @@ class Result:
     def standardized(cls, score: Floats, variance: Floats) -> "Result":
         usable = variance > _NO_VARIANCE
         result = cls(score / np.sqrt(np.where(usable, variance, 1)), np.zeros(len(score), np.int8))
+        result.variance = variance
         return result.failing(~usable, Failure.NO_VARIANCE)
 
     @classmethod
@@ -82,6 +97,12 @@ class Result:
         error = terms.std(axis=1) / np.sqrt(terms.shape[1])
         result.variance_error = error / np.maximum(variance, _NO_VARIANCE)
         return result
+
+    def beside_usual(self, usual: Floats) -> "Result":
+        """Record how the variance compares with the usual one."""
+        assert self.variance is not None
+        self.design_effect = self.variance / np.where(usual > 0, usual, np.nan)
+        return self
 
     def failing(self, trials: Flags, failure: Failure) -> "Result":
         """Mark trials as failed. A later reason replaces an earlier, so give root causes last."""

@@ -8,7 +8,7 @@ from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import helper, kernel
 
 # R's survival package takes times this close, relative to the mean time, for one time.
-_TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 
 
 class RiskSets(NamedTuple):
@@ -39,7 +39,7 @@ def _tie_gap(time: Floats, order: Integers) -> float:
             total, distinct = total + previous, distinct + 1
             if previous > 0 and (2 * row <= len(order) or median == np.inf):
                 median = previous
-    return _TIE_TOLERANCE * min(total / max(distinct, 1), 100 * median)
+    return TIE_TOLERANCE * min(total / max(distinct, 1), 100 * median)
 
 
 @kernel

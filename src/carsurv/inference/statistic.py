@@ -1,13 +1,16 @@
 """A statistic: the numerator U of a test, with the variance that it usually gets."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, Literal, NamedTuple, TypeAlias
+
+import numpy as np
 
 from carsurv.common.settings import Settings
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.result import Failure
-from carsurv.inference.trials import Model
+from carsurv.inference.stratification import Stratified
+from carsurv.inference.trials import Model, Trials
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.randomization.design import Design
 
@@ -15,6 +18,11 @@ Assumption: TypeAlias = Literal["information", "fair_coin", "design"]
 """What a variance estimates: the model's information, or U's under a fair coin or the design."""
 Baseline: TypeAlias = Literal["strata", "covariates", "order"]
 """What may be known of a patient besides the arm and the outcome; the last is that of arrival."""
+Estimand: TypeAlias = Literal["hazard ratio", "RMST difference", "survival difference"]
+"""Treated against control. A hazard ratio is estimated on the log scale."""
+
+IGNORES_THE_DESIGN = "conservative: ignores the design"
+TRUSTS_THE_MODEL = "valid only if the model is right"
 
 
 class Score(NamedTuple):
@@ -26,20 +34,74 @@ class Score(NamedTuple):
     """The usual estimate of U's variance, which takes no account of the design."""
     failures: Mapping[Failure, Flags] = {}
     """The trials in which U means nothing, by reason, root causes last."""
-    estimates: Mapping[str, Floats] = {}
-    """The numbers that `Statistic.estimates` names."""
+
+    @property
+    def has_failed(self) -> Flags:
+        return np.any([np.zeros(len(self.value), np.bool_), *self.failures.values()], axis=0)
+
+
+class Acceptance(NamedTuple):
+    """A test rejects unless U lies between `low` and `high`. Every array is (trials,)."""
+
+    low: Floats
+    high: Floats
+    variance: Floats
+    """The variance that the test gives U."""
+
+
+class Estimate(NamedTuple):
+    """An effect, with the interval that agrees with a test. Every array is (trials,)."""
+
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def linear(cls, score: Floats, slope: Floats, acceptance: Acceptance) -> "Estimate":
+        """The estimate `slope` × U, with Wald's interval."""
+        ends = slope * (score - acceptance.high), slope * (score - acceptance.low)
+        se = np.abs(slope) * np.sqrt(acceptance.variance)
+        return cls(slope * score, se, np.minimum(*ends), np.maximum(*ends))
 
 
 class Statistic(Settings):
-    """A measure of the difference between two arms. A subclass adds its settings as fields."""
+    """A measure of the difference between two arms. A subclass adds its settings as fields.
 
-    estimates: ClassVar[tuple[str, ...]] = ()
-    """The names of any further numbers to store for each trial, such as an estimate and its SE."""
+    Each of the three flags below promises a method: `contributions`, `null_scores` or `estimate`.
+    """
+
+    has_contributions: ClassVar[bool] = False
+    has_null_scores: ClassVar[bool] = False
+    estimand: ClassVar[Estimand | None] = None
 
     method: str
 
     @abstractmethod
     def score(self, comparison: Comparison) -> Score: ...
+
+    def score_once(self, comparison: Comparison) -> Score:
+        return comparison.once(self, lambda: self.score(comparison))
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        """φ, (trials, patients): each patient's part in U's error; 0 outside the analysis."""
+        raise NotImplementedError
+
+    def null_scores(self, trials: Trials) -> Floats:
+        """The numbers, (trials, patients), whose sum over the treated is U whatever the arms."""
+        raise NotImplementedError
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        raise NotImplementedError
+
+    @property
+    def components(self) -> Sequence["Statistic"]:
+        return [self]
+
+    @property
+    def trusts_the_model(self) -> bool:
+        """The usual variance is wrong under a wrong working model, even with a fair coin."""
+        return False
 
     @abstractmethod
     def usual_validity(self, design: Design) -> str:
@@ -56,6 +118,11 @@ class Statistic(Settings):
         return {"strata", "covariates"}
 
     @property
+    def factors(self) -> tuple[str, ...]:
+        """The factors that it names itself, which a patient needs too."""
+        return ()
+
+    @property
     def residual_model(self) -> Model | None:
         """The model whose martingale residuals M give U = Σ I M exactly, if there is one."""
         return None
@@ -68,3 +135,37 @@ class Statistic(Settings):
     @property
     def usual_assumption(self) -> Assumption | None:
         return None
+
+
+class StratifiedStatistic(Statistic):
+    """One that can take its risk sets within strata."""
+
+    stratified: Stratified = False
+    """true for the design's strata, or a list of factors."""
+
+    @property
+    def needs(self) -> set[Baseline]:
+        return {"strata"} if self.stratified is True else set()
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        return () if isinstance(self.stratified, bool) else self.stratified
+
+    def usual_validity(self, design: Design) -> str:
+        if self.trusts_the_model:
+            return TRUSTS_THE_MODEL
+        if design.nu == 1 or self.stratified is True:
+            return "valid"
+        return "conservative: ignores part of the design" if self.stratified else IGNORES_THE_DESIGN
+
+
+class Combination(Statistic):
+    """The most extreme of its `components`, each standardized."""
+
+    def score(self, comparison: Comparison) -> Score:
+        """The first component's, which fails where any does: they share their risk sets."""
+        return self.components[0].score_once(comparison)
+
+    @abstractmethod
+    def usual_covariance(self, comparison: Comparison) -> Floats:
+        """(trials, components, components)."""

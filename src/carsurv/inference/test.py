@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 from pydantic import InstanceOf, model_validator
 
 from carsurv.common.settings import Label, Settings, mistake
-from carsurv.inference.statistic import Assumption, Baseline, Statistic
+from carsurv.inference.statistic import Assumption, Baseline, Combination, Statistic
+from carsurv.inference.stratification import Stratification
 from carsurv.inference.trials import Model
 from carsurv.inference.variance import Resampled, Usual, Variance
 from carsurv.randomization.design import Design
@@ -27,14 +28,29 @@ class Test(Settings):
     variance: InstanceOf[Variance] = Usual()
     label: Label = ""
     subscript: Label = ""
-    """Tables call the test T with this subscript."""
+    """Tables call the test T with this subscript, or else by its label."""
+    estimates: bool = False
+    """Also give the statistic's estimate, with the interval that agrees with the test."""
 
     @model_validator(mode="after")
     def _check_pair(self) -> Self:
-        if self.variance.needs_residuals and self.statistic.residual_model is None:
+        if not self.variance.works_with(self.statistic):
             statistic = ", ".join(f"{key}: {value}" for key, value in self.statistic)
             raise mistake(f"{self.variance.name} does not work with {statistic}", "variance")
         return self
+
+    def with_estimates(self) -> "Test":
+        """This test with its estimate, if it has one."""
+        return self.model_copy(update={"estimates": self.statistic.estimand is not None})
+
+    def stratified_on(self, stratified: Stratification) -> "Test":
+        statistic = self.statistic.model_copy(update={"stratified": stratified})
+        return self.model_copy(update={"statistic": statistic})
+
+    @property
+    def has_pvalues(self) -> bool:
+        """Its p-values do not follow from its z."""
+        return self.variance.is_exact or isinstance(self.statistic, Combination)
 
     @property
     def resamples(self) -> bool:
@@ -48,7 +64,7 @@ class Test(Settings):
     def needs(self) -> set[Baseline]:
         """A real patient who lacks one of these cannot be in the test."""
         needs = set(self.statistic.needs)
-        if self.variance.uses_strata:
+        if self.variance.uses_design:
             needs.add("strata")
         if self.follows_arrivals:
             needs.add("order")
@@ -70,4 +86,6 @@ class Test(Settings):
     def settings(self) -> dict[str, Any]:
         """Everything that affects the results. A setting at its default is left out."""
         chosen = self.statistic.model_dump(mode="json", exclude_defaults=True)
+        if self.estimates:
+            chosen["estimates"] = True
         return chosen | {"method": self.statistic.method, "variance": self.variance.name}

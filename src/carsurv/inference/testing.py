@@ -6,28 +6,33 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.result import Failure, Result
+from carsurv.inference.result import ALTERNATIVES, Alternatives, Failure, Result
+from carsurv.inference.statistic import Combination
 from carsurv.inference.test import Test
 from carsurv.inference.trials import Trials
-from carsurv.inference.variance import ClosedForm, Request, Resampled, Resampler
+from carsurv.inference.variance import Request, Resampled, Resampler
 from carsurv.numerics.arrays import Flags, Floats
+
+INTERVAL_ALPHA = 0.05
+"""Intervals are 95%. They agree with a two-sided test at 5%, and a one-sided one at 2.5%."""
 
 Wanted = Sequence[tuple[Comparison, Mapping[str, Test]]]
 """Comparisons, each with its tests by name."""
 
 
-def _resample(wanted: Wanted) -> dict[tuple[Resampler, Request], Floats]:
+def _resample(wanted: Wanted) -> dict[Request, Floats]:
     """Call each resampler once for all the requests that share it and their trials."""
-    groups: dict[tuple[Resampler, Trials], list[Request]] = defaultdict(list)
+    groups: dict[tuple[Resampler, Trials], dict[Request, None]] = defaultdict(dict)
     for comparison, tests in wanted:
         for test in tests.values():
-            if isinstance(test.variance, Resampled):
-                request = Request(test.statistic, comparison)
-                groups[test.variance.resampler, comparison.trials].append(request)
+            variance = test.variance
+            if isinstance(variance, Resampled) and variance.resamples_under(comparison.design):
+                parts = Request(test.statistic, variance, comparison).parts
+                groups[variance.resampler, comparison.trials] |= dict.fromkeys(parts)
     return {
-        (resampler, request): resampled
+        request: resampled
         for (resampler, _), requests in groups.items()
-        for request, resampled in zip(requests, resampler(requests), strict=True)
+        for request, resampled in zip(requests, resampler(list(requests)), strict=True)
     }
 
 
@@ -39,21 +44,34 @@ def _nothing_to_compare(comparison: Comparison) -> dict[Failure, Flags]:
     }
 
 
-def run_tests(wanted: Wanted) -> list[dict[str, Result]]:
-    """Each comparison's results, by the names of its tests."""
+def _result(
+    test: Test, request: Request, resampled: Mapping[Request, Floats], sides: Alternatives
+) -> Result:
+    statistic, variance, comparison = request
+    if isinstance(statistic, Combination):
+        return variance.combine(request, [resampled.get(part) for part in request.parts], sides)
+    found = resampled.get(request) if test.resamples else None
+    result = variance.standardize(request, found).beside_usual(request.score.variance)
+    if test.estimates:
+        with np.errstate(divide="ignore", invalid="ignore"):  # In trials that fail.
+            acceptance = variance.acceptance(request, result, found, sides[0], INTERVAL_ALPHA)
+            estimate = statistic.estimate(comparison, acceptance)._asdict()
+        result.estimates = {k: np.where(result.failure, np.nan, v) for k, v in estimate.items()}
+    return result
+
+
+def run_tests(wanted: Wanted, sides: Alternatives = ALTERNATIVES) -> list[dict[str, Result]]:
+    """Each comparison's results, by the names of its tests.
+
+    They have p-values for these `sides` at least, and intervals that agree with the first.
+    """
     resampled, results = _resample(wanted), []
     for comparison, tests in wanted:
         by_name, data_failures = {}, _nothing_to_compare(comparison)
         for name, test in tests.items():
-            request, variance = Request(test.statistic, comparison), test.variance
-            if isinstance(variance, Resampled):
-                result = variance.standardize(request, resampled[variance.resampler, request])
-            else:
-                assert isinstance(variance, ClosedForm)
-                result = variance.standardize(request)
-            result.estimates = {key: each.copy() for key, each in request.score.estimates.items()}
+            request = Request(test.statistic, test.variance, comparison)
+            by_name[name] = result = _result(test, request, resampled, sides)
             for failure, trials in (*request.score.failures.items(), *data_failures.items()):
                 result.failing(trials, failure)
-            by_name[name] = result
         results.append(by_name)
     return results

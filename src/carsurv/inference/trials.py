@@ -1,14 +1,16 @@
 """A batch of trials of one width, and the fits that its tests share."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from carsurv.common.memory import Remembering
 from carsurv.inference.cox import CoxFit, fit_cox
 from carsurv.inference.risk_sets import RiskSets, sort_risk_sets
+from carsurv.inference.stratification import Stratification
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
@@ -28,6 +30,14 @@ class Resampling:
     resamples: int
 
 
+class Arrivals(NamedTuple):
+    """Everyone whom the design randomized in one trial, in their order."""
+
+    strata: Strata
+    places: Integers
+    """The place among them of each patient who is in the analysis."""
+
+
 @dataclass(eq=False)
 class Trials(Remembering):
     """Outcomes and baseline data, each (trials, patients) in arrival order.
@@ -45,10 +55,16 @@ class Trials(Remembering):
     """(trials, covariates, patients), from `cox.standardize`."""
     strata: Strata
     resampling: Resampling
+    factors: Mapping[str, Floats] = field(default_factory=dict)
+    """The levels of the factors that tests stratify on by name."""
+    randomized: Arrivals | None = None
+    """For a real trial of which only a part is analysed. By default there is nobody else."""
+    are_copies: bool = False
+    """All are one trial, which a `Comparison` will give different arms."""
     _mask: Flags | None = None
 
     def restricted_to(self, wanted: Flags) -> "Trials":
-        """The same trials with only the `wanted` of their patients in the analysis."""
+        """The same trials, as if only the `wanted` of their patients had been randomized."""
         if wanted.all():
             return self
         included = self.included & wanted
@@ -69,20 +85,61 @@ class Trials(Remembering):
         """The places of one trial's patients who are in the analysis, in arrival order."""
         return self.included[trial].nonzero()[0]
 
-    @cached_property
+    def arrivals(self, trial: int) -> Arrivals:
+        if self.randomized is not None:
+            return self.randomized
+        members = self.members(trial)
+        return Arrivals(self.strata.of_trial(trial, members), np.arange(len(members)))
+
+    def distinct(self) -> Iterator[tuple[int, slice]]:
+        """Each trial that needs resamples of its own, with the trials that those serve."""
+        if self.are_copies:
+            yield 0, slice(None)
+        else:
+            yield from ((r, slice(r, r + 1)) for r in np.flatnonzero(self.sizes).tolist())
+
+    def copies(self, trial: int, count: int) -> "Trials":
+        """A batch that repeats one trial, and is not sorted or fitted again."""
+
+        def repeat(array: Any) -> Any:
+            return np.repeat(array[trial : trial + 1], count, axis=0)
+
+        batch = Trials(
+            repeat(self.time),
+            repeat(self.event),
+            repeat(self.covariates),
+            Strata(repeat(self.strata.codes), self.strata.levels),
+            replace(self.resampling, replicates=repeat(self.resampling.replicates)),
+            {name: repeat(levels) for name, levels in self.factors.items()},
+            self.randomized,
+            are_copies=True,
+            _mask=repeat(self.included),
+        )
+        for key, known in self.remembered():
+            if isinstance(known, RiskSets | CoxFit):
+                batch.remember(key, type(known)(*map(repeat, known)))
+        return batch
+
+    @property
     def risk_sets(self) -> RiskSets:
-        return sort_risk_sets(self.time, self.event, self.included)
+        return self.risk_sets_within(False)
 
-    @cached_property
-    def stratified_risk_sets(self) -> RiskSets:
-        return sort_risk_sets(self.time, self.event, self.included, self.strata.codes)
+    def risk_sets_within(self, stratified: Stratification) -> RiskSets:
+        def sort() -> RiskSets:
+            codes = self.strata.codes if stratified else None
+            if isinstance(stratified, tuple):
+                factors = [self.factors[name] for name in stratified]
+                codes = Strata.from_factors(factors, self.strata.codes.shape).codes
+            return sort_risk_sets(self.time, self.event, self.included, codes)
 
-    def without_covariates(self, stratified: bool) -> tuple[RiskSets, CoxFit]:
+        return self.once(("risk sets", stratified), sort)
+
+    def without_covariates(self, stratified: Stratification) -> tuple[RiskSets, CoxFit]:
         """The risk sets, pooled or within strata, and the log-rank scores on them."""
+        sets, none = self.risk_sets_within(stratified), self.covariates[:, :0]
         if not stratified:
-            return self.risk_sets, self.fit("logrank")
-        sets = self.stratified_risk_sets
-        return sets, self.once("stratified fit", lambda: fit_cox(self.covariates[:, :0], sets))
+            return sets, self.fit("logrank")
+        return sets, self.once(("stratified fit", stratified), lambda: fit_cox(none, sets))
 
     def fit(self, model: Model) -> CoxFit:
         """The Cox fit without treatment."""

@@ -4,10 +4,14 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
 from carsurv.common.settings import Settings
+from carsurv.inference.combination import most_extreme
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.result import Result
-from carsurv.inference.statistic import Assumption, Score, Statistic
+from carsurv.inference.result import Alternative, Alternatives, Result
+from carsurv.inference.statistic import Acceptance, Assumption, Combination, Score, Statistic
 from carsurv.inference.trials import Model
 from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Design
@@ -15,15 +19,21 @@ from carsurv.randomization.design import Design
 
 class Request(NamedTuple):
     statistic: Statistic
+    variance: "Variance"
     comparison: Comparison
 
     @property
     def score(self) -> Score:
-        return self.comparison.once(self.statistic, lambda: self.statistic.score(self.comparison))
+        return self.statistic.score_once(self.comparison)
+
+    @property
+    def parts(self) -> list["Request"]:
+        """One for each of a combination's components; otherwise just this."""
+        return [self._replace(statistic=each) for each in self.statistic.components]
 
     @property
     def model(self) -> Model:
-        """Only for a variance that `needs_residuals`."""
+        """Only for a variance that `works_with` no statistic but those with a residual model."""
         assert self.statistic.residual_model is not None
         return self.statistic.residual_model
 
@@ -33,28 +43,53 @@ Resampler: TypeAlias = Callable[[Sequence[Request]], list[Floats]]
 
 
 class Variance(Settings):
-    """Subclass `ClosedForm` or `Resampled`."""
+    """A variance in closed form, or else a `Resampled`."""
 
     name: ClassVar[str]
-    needs_residuals: ClassVar[bool] = False
-    """It applies only to a statistic with a `residual_model`."""
     needs_nu: ClassVar[bool] = False
-    uses_strata: ClassVar[bool] = True
-    has_pvalues: ClassVar[bool] = False
-    """It gives its own p-values, and does not refer z to the normal distribution."""
+    uses_design: ClassVar[bool] = True
+    """It allows for the design, and so needs each patient's stratum."""
+    is_exact: ClassVar[bool] = False
+    """It counts reruns for its p-values, and does not refer z to a distribution."""
+
+    @abstractmethod
+    def standardize(self, request: Request, resampled: Floats | None) -> Result:
+        """`resampled` is what the variance's resampler gave, if it called on one."""
 
     @abstractmethod
     def validity(self, statistic: Statistic, design: Design) -> str:
-        """Whether the test keeps its level under a design, in words."""
+        """Whether the test keeps its level under a design in large samples, in words."""
+
+    def works_with(self, statistic: Statistic) -> bool:
+        return statistic.residual_model is not None
+
+    def combine(
+        self, whole: Request, resampled: Sequence[Floats | None], sides: Alternatives
+    ) -> Result:
+        """As `standardize`, for a `Combination`. `resampled` has an item for each part."""
+        raise NotImplementedError
+
+    def acceptance(
+        self,
+        request: Request,
+        result: Result,
+        resampled: Floats | None,
+        side: Alternative,
+        alpha: float,
+    ) -> Acceptance:
+        """What the two-sided test at α accepts, or else both one-sided tests at α / 2."""
+        degrees, tail = result.degrees, 1 - alpha / 2
+        assert result.variance is not None
+        bound = np.sqrt(result.variance) * (stdtrit(degrees, tail) if degrees else ndtri(tail))
+        return Acceptance(-bound, bound, result.variance)
 
     def assumption(self, statistic: Statistic) -> Assumption | None:
         """What it estimates in large samples, if that is known."""
         return None
 
-
-class ClosedForm(Variance):
-    @abstractmethod
-    def standardize(self, request: Request) -> Result: ...
+    def own_nanoseconds(self, statistic: Statistic) -> float:
+        """The rough time that one test adds to its resampler's, for each patient of a resample."""
+        return 0
 
 
 class Resampled(Variance):
@@ -67,26 +102,38 @@ class Resampled(Variance):
     @abstractmethod
     def resampler(self) -> Resampler: ...
 
-    @abstractmethod
-    def standardize(self, request: Request, resampled: Floats) -> Result: ...
+    def resamples_under(self, design: Design) -> bool:
+        return True
 
     @abstractmethod
     def nanoseconds(self, fit: float) -> float:
-        """The rough time for each patient of a resample, the design's own aside.
+        """The resampler's rough time for each patient of a resample, the design's own aside.
 
         `fit` is the time of fitting the working model, over that of a model with no terms.
         """
 
 
-class Usual(ClosedForm):
+class Usual(Variance):
     """The statistic's own variance, as other programs compute it."""
 
     version: ClassVar[int] = 1
     name = "usual"
-    uses_strata = False
+    uses_design = False
 
-    def standardize(self, request: Request) -> Result:
+    def standardize(self, request: Request, resampled: Floats | None) -> Result:
         return Result.standardized(request.score.value, request.score.variance)
+
+    def combine(
+        self, whole: Request, resampled: Sequence[Floats | None], sides: Alternatives
+    ) -> Result:
+        assert isinstance(whole.statistic, Combination)
+        results = [
+            self.standardize(part, None).beside_usual(part.score.variance) for part in whole.parts
+        ]
+        return most_extreme(results, whole.statistic.usual_covariance(whole.comparison), sides)
+
+    def works_with(self, statistic: Statistic) -> bool:
+        return True
 
     def validity(self, statistic: Statistic, design: Design) -> str:
         return statistic.usual_validity(design)

@@ -9,8 +9,9 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from carsurv.common.settings import as_list
+from carsurv.inference.levels import CREDIBLE
 from carsurv.inference.result import normal_pvalue
-from carsurv.report.table import CREDIBLE, side_of_level
+from carsurv.report.table import side_of_level
 
 ALPHA = 0.05
 NEAR_LEVEL, SAME_POWER, MORE_POWER = 0.01, 0.03, 2

@@ -8,20 +8,20 @@ import pandas as pd
 
 from carsurv.common.settings import number_text
 from carsurv.inference.result import Failure
-from carsurv.report.results import NO_NU, Level, StudyResults, level_text
+from carsurv.report.results import NO_NU, Axes, Level, StudyResults, level_text
 from carsurv.report.table import Entry, Rate, Table, side_of_level, symbol_of
 
 _MOST_COLUMNS = 15
 _MOST_FAILURE_ROWS = 200
-_STUBS = {"scenario": "Case", "design": "Design", "n": "n", "theta": "θ"}
+STUBS = {"scenario": "Case", "design": "Design", "n": "n", "theta": "θ"}
 
 
-def _layout(results: StudyResults) -> tuple[list[str], str | None]:
+def _layout(axes: Axes) -> tuple[list[str], str | None]:
     """The axes that name the rows, and the one that groups the columns."""
-    sizes = {axis: len(values) for axis, values in results.axes.items()}
+    sizes = {axis: len(values) for axis, values in axes.items()}
     wanted = "n" if sizes["theta"] == 1 and sizes["n"] <= 2 else "design"
     group = wanted if 1 < sizes[wanted] <= _MOST_COLUMNS / sizes["test"] else None
-    rows = [a for a in _STUBS if a != group and (sizes[a] > 1 or a in ("scenario", "design"))]
+    rows = [a for a in STUBS if a != group and (sizes[a] > 1 or a in ("scenario", "design"))]
     return rows, group
 
 
@@ -33,6 +33,11 @@ def _rate(results: StudyResults, row: Any) -> Entry:
     return Rate(100 * row.rate, 100 * row.mcse, marks, side_of_level(row.rate, runs, row.alpha))
 
 
+def subscript_notes(results: StudyResults) -> list[str]:
+    keys = [f"{test.subscript}, {test.label}" for test in results.tests.values() if test.subscript]
+    return [f"Subscripts: {'; '.join(keys)}."] if keys else []
+
+
 def _notes(results: StudyResults, level: Level, entries: list[Entry]) -> list[str]:
     study, rates = results.study, [entry for entry in entries if isinstance(entry, Rate)]
     runs = f"{study.replicates:,} replicates"
@@ -42,9 +47,7 @@ def _notes(results: StudyResults, level: Level, entries: list[Entry]) -> list[st
     notes = [
         f"Rejections in percent, {', '.join([level_text(level), *results.constants()])}; {runs}. "
         f"The largest Monte Carlo standard error is {largest:.2f} points.",
-        "Subscripts: "
-        + "; ".join(f"{test.subscript}, {test.label}" for test in results.tests.values())
-        + ".",
+        *subscript_notes(results),
     ]
     if any("†" in rate.marks for rate in rates):
         notes.append(NO_NU)
@@ -53,9 +56,9 @@ def _notes(results: StudyResults, level: Level, entries: list[Entry]) -> list[st
     return notes
 
 
-def rate_table(results: StudyResults, level: Level) -> Table:
-    axes = results.axes
-    row_axes, group = _layout(results)
+def grid_table(results: StudyResults, axes: Axes, entry: Callable[..., Entry]) -> Table:
+    """A table with no caption or notes yet. `entry` takes a value of each axis, by its name."""
+    row_axes, group = _layout(axes)
     fixed = {axis: values[0] for axis, values in axes.items()}
     across = [{group: value} for value in axes[group]] if group else [{}]
 
@@ -72,20 +75,24 @@ def rate_table(results: StudyResults, level: Level) -> Table:
             if block:
                 row[:-1] = [""] * (len(row) - 1)
             for part, test in product(across, axes["test"]):
-                row.append(
-                    _rate(results, results.row(level, **fixed | place | part | {"test": test}))
-                )
+                row.append(entry(**fixed | place | part | {"test": test}))
             block.append(row)
         blocks.append(block)
-    title = results.file.title_of(results.name)
     return Table(
-        caption=title if len(results.levels) == 1 else f"{title}, {level_text(level)}",
-        stubs=[_STUBS[axis] for axis in row_axes],
-        columns=[symbol_of(test) for test in results.tests.values()],
+        caption="",
+        stubs=[STUBS[axis] for axis in row_axes],
+        columns=[symbol_of(results.tests[test]) for test in axes["test"]],
         blocks=blocks,
         groups=[results.label(group, value) for value in axes[group]] if group else [],
-        notes=_notes(results, level, [entry for block in blocks for row in block for entry in row]),
     )
+
+
+def rate_table(results: StudyResults, level: Level) -> Table:
+    table = grid_table(results, results.axes, lambda **at: _rate(results, results.row(level, **at)))
+    title = results.file.title_of(results.name)
+    table.caption = title if len(results.levels) == 1 else f"{title}, {level_text(level)}"
+    table.notes = _notes(results, level, table.entries)
+    return table
 
 
 def failure_table(results: StudyResults) -> Table | None:
@@ -95,7 +102,9 @@ def failure_table(results: StudyResults) -> Table | None:
     labels = results.scenario_labels
     rows: list[list[Entry]] = []
     for (case, parameters, design, n, theta, failures), alike in failed.groupby(cell, sort=False):
-        tests = dict.fromkeys(results.tests[test].subscript for test in alike["test"])
+        tests = dict.fromkeys(
+            t.subscript or t.label for t in map(results.tests.__getitem__, alike["test"])
+        )
         for name, count in (each.split("=") for each in failures.split(";")):
             where = [labels[case, parameters], results.file.design_label(design), str(n)]
             cause = [", ".join(tests), Failure[name.upper()].reason, f"{int(count):,}"]
@@ -105,7 +114,7 @@ def failure_table(results: StudyResults) -> Table | None:
     rest = len(rows) - _MOST_FAILURE_ROWS
     return Table(
         caption=f"Failed replicates, of {results.study.replicates:,} in each cell",
-        stubs=[*_STUBS.values(), "Tests", "Reason"],
+        stubs=[*STUBS.values(), "Tests", "Reason"],
         columns=["Failed"],
         blocks=[rows[:_MOST_FAILURE_ROWS]],
         notes=[f"summary.csv has {rest:,} more."] if rest > 0 else [],

@@ -15,6 +15,7 @@ from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 
 Level = tuple[Alternative, float]
+Axes = dict[str, list[Any]]
 NO_NU = (
     "† The design has no ν, so the test uses ν = 0. "
     "That is valid only if the test's model is right."
@@ -31,6 +32,7 @@ class StudyResults:
     file: StudyFile
     name: str
     summary: pd.DataFrame
+    """Or another file with a row for each cell and test. `row` needs its levels too."""
 
     @property
     def study(self) -> Study:
@@ -49,7 +51,7 @@ class StudyResults:
         return any(test.resamples for test in self.tests.values())
 
     @cached_property
-    def axes(self) -> dict[str, list[Any]]:
+    def axes(self) -> Axes:
         """The values along each side of the grid."""
         study = self.study
         sides = (scenarios(self.file, self.name), study.designs, study.n, study.theta, study.tests)

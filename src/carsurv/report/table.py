@@ -4,10 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
+from carsurv.inference.levels import credibly_differs
 from carsurv.inference.test import Test
-
-# So many standard errors from the level is credible even among a few hundred cells.
-CREDIBLE = 3
 
 
 class Symbol(NamedTuple):
@@ -45,16 +43,20 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     @property
+    def entries(self) -> list[Entry]:
+        return [entry for block in self.blocks for row in block for entry in row]
+
+    @property
     def headings(self) -> list[Entry]:
         return [*self.stubs, *self.columns * max(len(self.groups), 1)]
 
 
-def symbol_of(test: Test) -> Symbol:
-    return Symbol("T", test.subscript)
+def symbol_of(test: Test) -> Symbol | str:
+    return Symbol("T", test.subscript) if test.subscript else test.label
 
 
 def side_of_level(rate: float, runs: int, alpha: float) -> Literal["above", "below", ""]:
     """Whether a type I error is credibly off the level."""
-    if runs and abs(rate - alpha) > CREDIBLE * math.sqrt(alpha * (1 - alpha) / runs):
+    if credibly_differs(rate, runs, alpha):
         return "above" if rate > alpha else "below"
     return ""

@@ -25,8 +25,12 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
         share = 1 / shared if cell.theta == 0 else 1
         tests = cell.tests.values()
         nanoseconds += share * (40 + 15 * fit) + sum(t.statistic.nanoseconds for t in tests)
+        nanoseconds += 150 * sum(test.estimates for test in tests)
         design = 1.5 if cell.design.allocation == 0.5 else 4.0
         resampled = [test.variance for test in tests if isinstance(test.variance, Resampled)]
+        resampled = [each for each in resampled if each.resamples_under(cell.design)]
+        own = (t.variance.own_nanoseconds(t.statistic) for t in tests if t.variance in resampled)
+        nanoseconds += resamples * sum(own)
         for variance in {each.resampler: each for each in resampled}.values():
             nanoseconds += resamples * (share * variance.nanoseconds(fit) + design)
         calls += 3 + len(tests)

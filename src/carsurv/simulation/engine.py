@@ -62,7 +62,8 @@ def _follow_cells(
 def _test_cells(
     data: CutData, cells: list[Cell], arms: dict[str, Arms], resamples: int
 ) -> Iterator[Replicates]:
-    trials = data.trials(resamples)
+    factors = {each for c in cells for test in c.tests.values() for each in test.statistic.factors}
+    trials = data.trials(resamples, factors)
     found = run_tests([(compare(trials, c.design, arms[c.design_name]), c.tests) for c in cells])
     observed, enrolled = data.failure == Failure.NONE, np.count_nonzero(data.entered, axis=1)
     events = np.where(observed, np.count_nonzero(data.event, axis=1), np.nan)

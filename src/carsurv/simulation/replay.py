@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from carsurv.cases.cut import cut, planned_look
-from carsurv.cases.expressions import Call, Expression, Name
+from carsurv.cases.expressions import Call, Expression, Name, parse
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.inference.result import Result
+from carsurv.inference.test import Test
 from carsurv.simulation.engine import simulate
 from carsurv.study.cells import Cell
 
@@ -19,6 +20,8 @@ class Replay(NamedTuple):
     strata: list[str]
     covariates: list[str]
     """`strata` and `covariates` name the columns as `analyze` takes them."""
+    tests: dict[str, Test]
+    """With the factors that they stratify on named as columns."""
     results: dict[str, Result]
 
 
@@ -59,5 +62,16 @@ def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
     for k, (term, values) in enumerate(zip(case.working_model, patients.terms, strict=True), 1):
         name = column_for(term, f"term_{k}", values)
         covariates.append(f"factor({name})" if term.is_factor else name)
+    texts = dict.fromkeys(text for test in cell.tests.values() for text in test.statistic.factors)
+    named = {
+        text: column_for(parse(text), f"factor_{k}", patients.factor(text))
+        for k, text in enumerate(texts, 1)
+    }
+    tests = {
+        name: test.stratified_on(tuple(dict.fromkeys(named[f] for f in test.statistic.factors)))
+        if test.statistic.factors
+        else test
+        for name, test in cell.tests.items()
+    }
     [stored] = simulate([cell], seed, resamples, replicate, replicate + 1)
-    return Replay(pd.DataFrame(columns)[data.entered[0]], strata, covariates, stored.results)
+    return Replay(pd.DataFrame(columns)[data.entered[0]], strata, covariates, tests, stored.results)

@@ -12,7 +12,7 @@ import numpy as np
 
 from carsurv.common.settings import number_text
 from carsurv.inference.result import FAILURE_NAMES, Alternative, Failure
-from carsurv.numerics.arrays import Floats
+from carsurv.numerics.arrays import Floats, Integers
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.simulation.jobs import group_cells
 from carsurv.study.cells import COORDINATES, Cell
@@ -24,10 +24,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Row = dict[str, Any]
-_TEXT_COLUMNS = ("study", "case", "parameters", "design", "test", "alternative", "failures")
+_TEXT_COLUMNS = (
+    *("study", "case", "parameters", "design", "test", "alternative", "failures"),
+    *("estimand", "versus_design", "versus_test"),
+)
 
 
-class _Mean:
+class Mean:
     """A running mean whose sum carries its rounding error, so that order cannot change it."""
 
     def __init__(self) -> None:
@@ -44,6 +47,11 @@ class _Mean:
         return self._total / self._count if self._count else math.nan
 
 
+def failures_text(counts: Integers) -> str:
+    """From the replicates by failure code: `no_events=3;one_arm=1`."""
+    return ";".join(f"{FAILURE_NAMES[why]}={counts[why]}" for why in Failure if why and counts[why])
+
+
 class Tally:
     """One cell's counts, in memory that does not grow with the replicates."""
 
@@ -51,7 +59,7 @@ class Tally:
         self._cell, self._levels = cell, levels
         self._outcomes: dict[str, Any] = defaultdict(lambda: np.zeros(len(Failure), np.int64))
         self._rejections: dict[tuple[str, Alternative, float], int] = defaultdict(int)
-        self._events, self._duration = _Mean(), _Mean()
+        self._events, self._duration = Mean(), Mean()
 
     def add(self, batch: Replicates) -> None:
         # A replicate's tests may come in separate batches, and its events must count once.
@@ -65,10 +73,7 @@ class Tally:
 
     def rows(self) -> Iterator[Row]:
         for test in self._cell.tests:
-            usable, *failed = counts = self._outcomes[test].tolist()
-            reasons = [
-                f"{FAILURE_NAMES[why]}={counts[why]}" for why in Failure if why and counts[why]
-            ]
+            usable, *failed = self._outcomes[test].tolist()
             for side, alpha in self._levels:
                 rejections = self._rejections[test, side, alpha]
                 rate = rejections / usable if usable else math.nan
@@ -83,7 +88,7 @@ class Tally:
                     "alternative": side,
                     "mean_events": self._events.value,
                     "mean_duration": self._duration.value,
-                    "failures": ";".join(reasons),
+                    "failures": failures_text(self._outcomes[test]),
                 }
 
 
@@ -94,8 +99,8 @@ def summarize(file: StudyFile, study: str, batches: Iterable[Replicates]) -> lis
     return [{"study": study} | row for tally in tallies.values() for row in tally.rows()]
 
 
-def csv_text(rows: list[Row]) -> str:
-    """Rows as CSV. Twelve digits hide the last bits, in which processors differ."""
+def csv_text(rows: list[Row], columns: Iterable[str] = ()) -> str:
+    """Rows as CSV, or with none just `columns`. Twelve digits hide bits that processors vary in."""
 
     def text(value: Any) -> Any:
         if isinstance(value, float):
@@ -104,12 +109,12 @@ def csv_text(rows: list[Row]) -> str:
 
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerows([rows[0], *(map(text, row.values()) for row in rows)])
+    writer.writerows([rows[0] if rows else columns, *(map(text, row.values()) for row in rows)])
     return buffer.getvalue()
 
 
 def read_summary(source: Any) -> "pd.DataFrame":
-    """Read a summary, keeping names such as `NA` and `1` as text."""
+    """Read a summary or a file beside it, keeping names such as `NA` and `1` as text."""
     import pandas as pd
 
     summary = pd.read_csv(

@@ -19,8 +19,9 @@ from carsurv.randomization.design import Design
 # What every simulation shares: the streams, the functions of expressions, the stages, the sorting
 # of risk sets and the Cox fit.
 CORE = 1
-# The estimates of large-sample limits, and the table of imbalances.
+# The estimates of large-sample limits and of true effects, and the table of imbalances.
 THEORY = 1
+TRUTH = 1
 IMBALANCE = 1
 
 Versions: TypeAlias = dict[str, int | str]

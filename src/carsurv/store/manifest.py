@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from carsurv.common.digests import digest
 from carsurv.inference.result import ALTERNATIVES
+from carsurv.inference.statistic import Estimate
 from carsurv.inference.test import Test
 from carsurv.simulation import versions
 from carsurv.simulation.jobs import Job
@@ -61,9 +62,10 @@ def columns_of(tests: dict[str, Test]) -> dict[str, dict[str, str]]:
     """A column is called `<test>` or `<test>_<field>`, with `_` added while that is taken."""
     taken, columns = set(ROW_COLUMNS), {}
     for name, test in tests.items():
-        pvalues = PVALUE_FIELDS.values() if test.variance.has_pvalues else ()
+        pvalues = PVALUE_FIELDS.values() if test.has_pvalues else ()
+        estimates = Estimate._fields if test.estimates else ()
         fields = {"statistic": name}
-        fields |= {f: f"{name}_{f}" for f in ("failure", *pvalues, *test.statistic.estimates)}
+        fields |= {f: f"{name}_{f}" for f in ("failure", *pvalues, *estimates)}
         for field in fields:
             while fields[field] in taken:
                 fields[field] += "_"

@@ -8,12 +8,15 @@ from pydantic_core import PydanticCustomError
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.cases.probe import Probe
-from carsurv.common.errors import unknown
+from carsurv.common.errors import shorten, unknown
 from carsurv.common.settings import explain, mistake
+from carsurv.inference.statistic import Estimate
+from carsurv.inference.test import Test
 from carsurv.study.grid import count_cells, scenarios
 from carsurv.study.model import MOST_CELLS, Imbalance, StudyFile
 
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
+_TEST_FIELDS = ("failure", "p_two_sided", "p_less", "p_greater", *Estimate._fields)
 
 
 @contextmanager
@@ -34,6 +37,36 @@ def _require(kind: str, name: str, choices: Iterable[str], *keys: str | int) -> 
 def _check_fit(file: StudyFile, design: str, case: Case, what: str, *keys: str | int) -> None:
     if mismatch := file.designs[design].factor_mismatch(len(case.strata)):
         raise mistake(f"design {design!r} does not fit {what}: {mismatch}", *keys)
+
+
+def _check_tests(file: StudyFile, name: str) -> None:
+    study = file.studies[name]
+    for position, text in enumerate(study.tests):
+        try:
+            file.test(text)
+        except ValueError as error:
+            raise mistake(str(error), "tests", position) from None
+        for field in _TEST_FIELDS:
+            if f"{text}_{field}" in study.tests:
+                cause = f"{text}_{field} is the name of a column of {text}; rename one of them"
+                raise mistake(cause, "tests", position)
+    if study.estimates and not any(file.test(text).statistic.estimand for text in study.tests):
+        cause = "none of the tests has an estimate; logrank, cox, rmst and milestone do"
+        raise mistake(cause, "estimates")
+
+
+def unusable_factor(scenario: Scenario, test: Test) -> str | None:
+    """Why a factor that the test stratifies on cannot be a stratum of the scenario, if so."""
+    if not test.statistic.factors:
+        return None
+    try:
+        case = Case.model_validate(scenario.case.settings() | {"strata": test.statistic.factors})
+        Probe(Scenario(scenario.name, case, scenario.parameters))
+    except ValidationError as error:
+        return f"in case {scenario.name!r}: {explain(error.errors()[0])[1]}"
+    except PydanticCustomError as error:
+        return f"in case {scenario.name!r}: {error.message()}"
+    return None
 
 
 def _check_references(file: StudyFile, name: str) -> None:
@@ -64,6 +97,7 @@ def _check_references(file: StudyFile, name: str) -> None:
 
 def _check_scenarios(file: StudyFile, name: str) -> None:
     study, seen = file.studies[name], set()
+    tests = {text: file.test(text) for text in study.tests}
     for scenario in scenarios(file, name):
         if (scenario.name, scenario.parameter_text) in seen:
             raise mistake(f"{scenario.label} is listed twice", "studies", name, "cases")
@@ -71,6 +105,11 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
         with _under("cases", scenario.name):
             probe = Probe(scenario)
             probe.check_times(study.theta)
+        for position, (text, test) in enumerate(tests.items()):
+            if cause := unusable_factor(scenario, test):
+                if text in file.tests:
+                    raise mistake(cause, "tests", text, "stratified")
+                raise mistake(f"{shorten(text)}: {cause}", "studies", name, "tests", position)
         events = probe.cut.get("events", 0)
         if events > min(study.n) and "time" not in probe.cut:
             cause = f"{min(study.n)} patients cannot have the {events:g} events of {scenario.label}"
@@ -103,6 +142,7 @@ def check_study_file(file: StudyFile) -> None:
             if name.lower() in folders:
                 raise mistake("another study's name differs from this only in capitals")
             folders.add(name.lower())
+            _check_tests(file, name)
             _check_references(file, name)
             if (total := total + count_cells(file, name)) > MOST_CELLS:
                 raise mistake(f"this makes {total:,} cells; the limit is {MOST_CELLS:,} in a file")

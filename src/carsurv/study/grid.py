@@ -36,6 +36,9 @@ def cells(file: StudyFile, study: str) -> list[Cell]:
     """The cells, in the order of the summary's rows."""
     settings = file.studies[study]
     tests = {design: file.tests_under(study, design) for design in settings.designs}
+    if settings.estimates:
+        for under in tests.values():
+            under |= {name: test.with_estimates() for name, test in under.items()}
     return [
         Cell(scenario, design, file.designs[design], n, theta, tests[design])
         for scenario, design, n, theta in product(

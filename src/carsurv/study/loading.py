@@ -13,7 +13,7 @@ from carsurv.study.model import StudyFile
 from carsurv.study.yaml_file import Document, read_yaml
 
 MOST_FILES = 20
-_SECTIONS = ("cases", "designs", "studies")
+_SECTIONS = ("cases", "designs", "tests", "studies")
 
 
 def _validate(document: Document, data: object) -> StudyFile:

@@ -7,15 +7,16 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PlainSerializer,
     PlainValidator,
     SerializeAsAny,
     field_validator,
 )
 
 from carsurv.cases.case import Case, Formula, Variable
-from carsurv.common.errors import unknown
 from carsurv.common.settings import Distinct, Grid, Label, Number, Settings, Several, Whole, mistake
-from carsurv.inference.registry import TESTS
+from carsurv.inference.naming import as_entry, from_text, validate_test
+from carsurv.inference.registry import METHODS, TESTS
 from carsurv.inference.result import Alternative
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
@@ -47,12 +48,6 @@ def _check_folder_name(name: str) -> str:
     return name
 
 
-def _check_test(name: str) -> str:
-    if name not in TESTS:
-        raise ValueError(unknown("test", name, TESTS))
-    return name
-
-
 def case_choice(value: Any) -> Any:
     return {value: {}} if isinstance(value, str) else value
 
@@ -63,11 +58,12 @@ def included_file(value: Any) -> Any:
 
 Name = Annotated[str, AfterValidator(_check_name)]
 StudyName = Annotated[str, AfterValidator(_check_folder_name)]
-TestName = Annotated[str, AfterValidator(_check_test), Field(json_schema_extra={"enum": [*TESTS]})]
+TestName = Annotated[str, Field(examples=[*dict.fromkeys([*TESTS, *METHODS])])]
 Size = Annotated[Whole, Field(ge=4, le=MOST_PATIENTS)]
 ReplicateCount = Annotated[Whole, Field(ge=1, le=10_000_000)]
 Levels = Annotated[Distinct[Annotated[Number, Field(gt=0, le=0.5)]], Field(max_length=10)]
 AnyDesign = Annotated[SerializeAsAny[Design], PlainValidator(validate_design)]
+AnyTest = Annotated[Test, PlainValidator(validate_test), PlainSerializer(as_entry)]
 CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(case_choice)]
 
 
@@ -85,7 +81,7 @@ class Study(Settings):
     theta: Grid[Number] = (0.0,)
     """The treatment effect, as the case uses it."""
     tests: Distinct[TestName]
-    """The tests to run on every replicate."""
+    """The tests to run on every replicate: names, or calls such as rmst(tau=24)."""
     omit: dict[str, Distinct[TestName]] = {}
     """For a design, the tests to leave out."""
     replicates: ReplicateCount = 1000
@@ -96,6 +92,8 @@ class Study(Settings):
     """The levels of the tests, if not the file's."""
     alternative: Distinct[Alternative] | None = None
     """The alternatives, if not the file's."""
+    estimates: bool = False
+    """Also report the bias, the standard errors and the coverage of the tests' estimates."""
 
 
 class Imbalance(Settings):
@@ -118,7 +116,7 @@ class Include(Settings):
     """Another study file, relative to this one."""
 
     file: str
-    only: Distinct[Literal["cases", "designs", "studies"]] | None = None
+    only: Distinct[Literal["cases", "designs", "tests", "studies"]] | None = None
     """Take these sections and nothing else."""
 
 
@@ -137,6 +135,8 @@ class StudyFile(Settings):
     """`less` is the alternative of fewer events on treatment."""
     cases: dict[Name, Case] = {}
     designs: dict[Name, AnyDesign] = {}
+    tests: Annotated[dict[Name, AnyTest], Field(max_length=200)] = {}
+    """Tests with settings, under names that studies may use."""
     studies: Annotated[dict[StudyName, Study], Field(max_length=200)] = {}
     imbalance: Imbalance | None = None
     theory_patients: Annotated[Whole, Field(ge=0, le=20_000_000)] | None = None
@@ -157,9 +157,15 @@ class StudyFile(Settings):
         sides, alphas = settings.alternative or self.alternative, settings.alpha or self.alpha
         return [(side, alpha) for side in sides for alpha in alphas]
 
+    @property
+    def named_tests(self) -> dict[str, Test]:
+        """The file's own names win."""
+        return TESTS | self.tests
+
     def test(self, name: str) -> Test:
-        """What a name in a study's `tests` stands for."""
-        return TESTS[name]
+        """What an item of a study's `tests` stands for. An unknown one is a ValueError."""
+        test = self.tests.get(name) or TESTS.get(name) or from_text(name, self.named_tests)
+        return test if test.label else test.model_copy(update={"label": name})
 
     def tests_under(self, study: str, design: str) -> dict[str, Test]:
         settings = self.studies[study]
@@ -177,6 +183,7 @@ class StudyFile(Settings):
         kept = {name: self.studies[name] for name in studies}
         cases = [name for study in kept.values() for choice in study.cases for name in choice]
         designs = [name for study in kept.values() for name in study.designs]
+        tests = [name for study in kept.values() for name in study.tests]
         return StudyFile(
             seed=self.seed,
             alpha=self.alpha,
@@ -184,6 +191,7 @@ class StudyFile(Settings):
             theory_patients=self.theory_patients,
             cases={name: self.cases[name] for name in cases},
             designs={name: self.designs[name] for name in designs},
+            tests={name: self.tests[name] for name in tests if name in self.tests},
             studies=kept,
         )
 

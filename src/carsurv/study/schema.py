@@ -6,6 +6,9 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from carsurv.common import settings
+from carsurv.inference.naming import Shared, validate_test
+from carsurv.inference.registry import METHODS, TESTS
+from carsurv.inference.statistic import Statistic
 from carsurv.randomization.registry import DESIGNS, validate_design
 from carsurv.study import model
 
@@ -19,6 +22,15 @@ _RANGE = {
     "additionalProperties": False,
 }
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+
+
+def _model_part(kind: type[settings.Settings]) -> Any:
+    """A model's core schema, without the validators around it."""
+    kind.model_rebuild()
+    schema: Any = kind.__pydantic_core_schema__
+    while schema["type"] != "model":
+        schema = schema["schema"]
+    return schema
 
 
 class _Generator(GenerateJsonSchema):
@@ -38,11 +50,19 @@ class _Generator(GenerateJsonSchema):
         return strict
 
     def function_plain_schema(self, schema: Any) -> Any:
+        if schema["function"]["function"] is validate_test:
+            return {"anyOf": [{"type": "string"}, *map(self._test_schema, METHODS.values())]}
         if schema["function"]["function"] is not validate_design:
             return super().function_plain_schema(schema)
         designs = [self.generate_inner(each.__pydantic_core_schema__) for each in DESIGNS.values()]
         named = [{"allOf": [each, {"required": ["method"]}]} for each in designs]
         return {"anyOf": [{"enum": list(DESIGNS)}, *named]}
+
+    def _test_schema(self, statistic: type[Statistic]) -> Any:
+        """A statistic's own settings with those that all tests have."""
+        own, shared = (self.model_schema(_model_part(each)) for each in (statistic, Shared))
+        properties, required = own["properties"] | shared["properties"], own.get("required", [])
+        return own | {"properties": properties, "required": ["method", *required]}
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
@@ -55,8 +75,20 @@ def _standard(node: Any) -> Any:
     return [_standard(each) for each in node] if isinstance(node, list) else node
 
 
+def _known_tests() -> dict[str, Any]:
+    """In a file that can have no tests of its own, a test is one of ours or a call."""
+    call = {"type": "string", "pattern": rf"^({'|'.join(METHODS)}) *\("}
+    test = {"anyOf": [{"enum": list(dict.fromkeys([*TESTS, *METHODS]))}, call]}
+    study = {"properties": {"tests": {"anyOf": [test, {"type": "array", "items": test}]}}}
+    return {
+        "if": {"anyOf": [{"required": ["tests"]}, {"required": ["include"]}]},
+        "else": {"properties": {"studies": {"additionalProperties": study}}},
+    }
+
+
 def schema_text() -> str:
     for design in DESIGNS.values():
         design.model_rebuild()
     schema = _standard(model.StudyFile.model_json_schema(schema_generator=_Generator))
-    return json.dumps({"$schema": _Generator.schema_dialect} | schema, indent=1) + "\n"
+    whole = {"$schema": _Generator.schema_dialect} | schema | _known_tests()
+    return json.dumps(whole, indent=1) + "\n"

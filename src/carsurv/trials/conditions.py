@@ -95,16 +95,23 @@ def _differences(source: Source, name: str, bound: str, order: DateOrder | None)
     )
 
 
-def select(source: Source, condition: Condition, order: DateOrder | None) -> Source:
+def _judge(source: Source, condition: Condition, order: DateOrder | None) -> tuple[Flags, str, int]:
+    """The rows that meet it, its values as the output names them, and the rows that cannot tell."""
     name, sign, values = condition
-    unknown = 0
     if sign in _COMPARISONS:
-        shown = values[0].strip()
-        differences = _differences(source, name, shown, order)
-        rows, unknown = _COMPARISONS[sign](differences, 0), np.isnan(differences).sum()
-    else:
-        rows, shown = _rows_among(source, name, values)
-        rows = rows if sign == "=" else ~rows
+        bound = values[0].strip()
+        differences = _differences(source, name, bound, order)
+        return _COMPARISONS[sign](differences, 0), bound, np.isnan(differences).sum()
+    rows, shown = _rows_among(source, name, values)
+    return rows if sign == "=" else ~rows, shown, 0
+
+
+def rows_meeting(source: Source, condition: Condition, order: DateOrder | None) -> Flags:
+    return _judge(source, condition, order)[0]
+
+
+def select(source: Source, condition: Condition, order: DateOrder | None) -> Source:
+    (name, sign, _), (rows, shown, unknown) = condition, _judge(source, condition, order)
     met = f"with {name} {sign} {shown}"
     if not rows.any():
         found = "" if sign in _COMPARISONS else f"; it holds {read_labels(source, name).quoted()}"

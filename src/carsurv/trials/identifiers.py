@@ -75,8 +75,16 @@ def _repeated(groups: Integers, among: Flags) -> Flags:
     return among & (groups >= 0) & (counts[groups + 1] > 1)
 
 
-def _restarts_in_groups(source: Source, roles: ColumnRoles, position: int, complete: Flags) -> bool:
-    """Whether a recognized identifier is unique within centres, strata or arms. If so, warn."""
+def _is_guessed(source: Source, roles: ColumnRoles, position: int) -> bool:
+    return roles.identifier is None and folded(source.frame.columns[position]) != folded(SUBJECT)
+
+
+def _restarts_within(source: Source, roles: ColumnRoles, position: int, among: Flags) -> list[int]:
+    """The columns of the centres, strata or arms in which a recognized identifier starts again."""
+    if not _is_guessed(source, roles, position) or endpoint_advice(source):
+        return []
+    if _repeated(_groups(source, [position]), among).mean() < _MANY:
+        return []
     headings = list(source.frame.columns)
     centres = [k for k, heading in enumerate(headings) if _CENTRE.fullmatch(_squeezed(heading))]
     strata = [source.position(name) for name in roles.strata]
@@ -85,14 +93,17 @@ def _restarts_in_groups(source: Source, roles: ColumnRoles, position: int, compl
     numbers = pd.to_numeric(source.frame.iloc[:, position].astype(str), errors="coerce")
     arms = [arm] if numbers.groupby(_groups(source, [arm])).rank().eq(numbers).all() else []
     for others in (centres, strata, arms):
-        if others and not _repeated(_groups(source, [position, *others]), complete).any():
-            names = listing(headings[k] for k in others)
-            source.warn(
-                f"Values of {headings[position]} repeat, but never with the same {names}, so each "
-                "row was taken for a patient of its own. If one person has two, no test is valid."
-            )
-            return True
-    return False
+        if others and not _repeated(_groups(source, [position, *others]), among).any():
+            return others
+    return []
+
+
+def patient_numbers(source: Source, roles: ColumnRoles) -> Integers | None:
+    """Equal numbers for one patient's rows, and −1 for a row with no identifier; None with none."""
+    if not (positions := identifier_columns(source, roles)):
+        return None
+    has_arm = ~looks_missing(source.column(roles.treatment))
+    return _groups(source, positions + _restarts_within(source, roles, positions[0], has_arm))
 
 
 def _patient(source: Source, positions: Sequence[int], row: int) -> str:
@@ -119,14 +130,18 @@ def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence
         return
     name, groups = str(source.frame.columns[positions[0]]), _groups(source, positions)
     if (again := _repeated(groups, complete)).any():
-        guessed = roles.identifier is None and folded(name) != folded(SUBJECT)
-        endpoints = endpoint_advice(source)
-        may_restart = guessed and not endpoints and again.mean() >= _MANY
-        if may_restart and _restarts_in_groups(source, roles, positions[0], complete):
+        if others := _restarts_within(source, roles, positions[0], complete):
+            names = listing(source.frame.columns[k] for k in others)
+            source.warn(
+                f"Values of {name} repeat, but never with the same {names}, so each row was "
+                "taken for a patient of its own. If one person has two, no test is valid."
+            )
             return
         rows = groups == groups[again.argmax()]
-        advice = endpoints or f"remove the others, or keep one with {argument('where')}"
-        if guessed:
+        advice = (
+            endpoint_advice(source) or f"remove the others, or keep one with {argument('where')}"
+        )
+        if _is_guessed(source, roles, positions[0]):
             advice += (
                 f". If this column is not the patient, name the right one with {argument('id')}"
             )

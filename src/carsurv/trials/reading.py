@@ -1,5 +1,7 @@
 """From a table and the roles of its columns to the patients, step by step."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from carsurv.common.errors import InputError
@@ -23,23 +25,28 @@ from carsurv.trials.times import FollowUp, read_arrival, read_interval, read_tim
 from carsurv.trials.trial import Cohort, Factor
 
 
-def _patient_rows(source: Source, roles: ColumnRoles) -> TwoArms:
-    """The rows of the two arms that the user chose, which must be one for each patient."""
+def _patient_rows(source: Source, roles: ColumnRoles) -> tuple[Source, TwoArms]:
+    """All the rows, and those of the two arms that the user chose: one for each patient."""
     identifier = identifier_columns(source, roles)
     positions = [*map(source.position, reversed(roles.analysed)), *identifier]
     source = without_empty_rows(source, positions)
     if source.frame.empty:
         raise InputError(f"{source.name}: there are no patients")
-    source = empty_marked_cells(source, roles)
+    source = table = replace(empty_marked_cells(source, roles), kept=None)
     for condition in roles.where:
         source = select(source, parse_condition(condition, source), roles.date_order)
     arms = choose_arms(source, roles)
     require_one_row_each(arms.source, roles, identifier)
     adam.require_one_endpoint(arms.source)
-    return arms
+    return table, arms
 
 
-def _follow_up(source: Source, roles: ColumnRoles) -> FollowUp:
+def read_named_factor(source: Source, name: str) -> Factor:
+    labels = read_factor(source, name)
+    return Factor(name, labels.levels, labels.names)
+
+
+def read_follow_up(source: Source, roles: ColumnRoles) -> FollowUp:
     if roles.time is not None:
         return read_time(source, roles.time)
     start, end = roles.times
@@ -52,7 +59,7 @@ def _require_a_comparison(cohort: Cohort) -> None:
         raise source.error(roles.status, "there are no events: every patient is censored")
     if len(cohort.time) and not cohort.time.any():
         raise source.error(roles.times[-1], "every time is 0, as when formulas are not calculated")
-    rows = cohort.rows_with("strata", "covariates", "order")
+    rows = cohort.rows_with("strata", "covariates", "order", factors=roles.factors)
     if not rows.any():
         raise InputError(f"{source.name}: no row is complete; each has a missing value")
     if not cohort.event[rows].any():
@@ -60,7 +67,7 @@ def _require_a_comparison(cohort: Cohort) -> None:
     treated = cohort.treated[rows]
     if treated.all() or not treated.any():
         raise source.error(roles.treatment, "only one arm has patients with no missing value")
-    for factor in cohort.factors:
+    for factor in (*cohort.factors, *cohort.named_factors):
         refuse_copy_of_arm(source, factor.name, factor.values[rows], True, treated)
     for term in cohort.terms:
         refuse_copy_of_arm(source, term.name, term.values[rows], term.is_factor, treated)
@@ -70,20 +77,18 @@ def _require_a_comparison(cohort: Cohort) -> None:
 
 def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
     """`roles` are those that `ColumnRoles.found_in` gives for this table."""
-    source, treated, arms = _patient_rows(source, roles)
-    time_name, time, start = _follow_up(source, roles)
+    table, (source, treated, arms) = _patient_rows(source, roles)
+    time_name, time, start = read_follow_up(source, roles)
     event = read_status(source, roles)
     known = rows_with_outcomes(source, roles, time, event, treated)
     source = source.keeping(known)
     adam.note_flags(source)
     adam.note_actual_treatment(source, roles.treatment)
 
-    factors = []
-    for name in roles.strata:
-        labels = read_factor(source, name)
-        factors.append(Factor(name, labels.levels, labels.names))
+    factors = [read_named_factor(source, name) for name in roles.strata]
+    named = [read_named_factor(source, name) for name in roles.factors]
     terms = [read_covariate(source, term) for term in roles.covariates]
-    for name, values, _ in (*factors, *terms):
+    for name, values, _ in (*factors, *named, *terms):
         allow_gaps(source, roles, name, np.isnan(values))
     ordered_by, arrival = None, np.zeros(known.sum())
     if roles.order is not None:
@@ -95,6 +100,8 @@ def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
     rows = np.argsort(arrival, kind="stable")
     cohort = Cohort(
         source=source,
+        table=table,
+        rows=source.positions[rows],
         columns=roles,
         arms=arms,
         time_name=time_name,
@@ -102,6 +109,7 @@ def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
         event=event[known][rows] == 1,
         treated=treated[known][rows] == 1,
         factors=[factor._replace(values=factor.values[rows]) for factor in factors],
+        named_factors=[factor._replace(values=factor.values[rows]) for factor in named],
         terms=[term._replace(values=term.values[rows]) for term in terms],
         arrival=arrival[rows],
         ordered_by=ordered_by,

@@ -30,6 +30,8 @@ class ColumnRoles:
     censored_values: Sequence[Any] = ()
     strata: Sequence[str] = ()
     covariates: Sequence[str] = ()
+    factors: Sequence[str] = ()
+    """Those that a test stratifies on by name."""
     order: str | None = None
     identifier: Sequence[str] | None = None
     """None leaves it to be recognized; with no names, nothing identifies the patients."""
@@ -69,7 +71,7 @@ class ColumnRoles:
     @property
     def analysed(self) -> list[str]:
         """The columns whose values enter an analysis."""
-        names = [*self.outcomes, *possible_items(self.strata)]
+        names = [*self.outcomes, *possible_items(self.strata), *self.factors]
         names += map(column_of, possible_items(self.covariates))
         return names if self.order is None else [*names, self.order]
 
@@ -98,7 +100,7 @@ class ColumnRoles:
             where=[parse_condition(condition, source) for condition in self.where],
         )
         later = [folded(name) for name in self.outcomes if name != self.start]
-        for name in (*roles.strata, *map(column_of, roles.covariates)):
+        for name in (*roles.strata, *roles.factors, *map(column_of, roles.covariates)):
             if folded(name) in later:
                 raise InputError(
                     f"{name!r} is not known at baseline, so it cannot be a stratum or covariate"

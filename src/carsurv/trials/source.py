@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from carsurv.common.errors import InputError, listing, unknown
@@ -50,6 +51,12 @@ class Source:
     """The variable labels of SAS, Stata and SPSS."""
     original: pd.DataFrame | None = None
     """`frame` before the user's marks of a missing value were emptied, for messages to quote."""
+    kept: Integers | None = None
+    """Each row's position before any was left out; None while they are all here."""
+
+    @property
+    def positions(self) -> Integers:
+        return np.arange(len(self.frame)) if self.kept is None else self.kept
 
     def has(self, name: str) -> bool:
         return bool(matches(name, list(self.frame.columns)))
@@ -109,4 +116,5 @@ class Source:
     def keeping(self, rows: Any) -> "Source":
         """Some rows, given as flags or positions. The notes and warnings are shared."""
         original = None if self.original is None else self.original.iloc[rows]
-        return replace(self, frame=self.frame.iloc[rows], original=original)
+        frame, kept = self.frame.iloc[rows], self.positions[rows]
+        return replace(self, frame=frame, original=original, kept=kept)

@@ -1,13 +1,13 @@
 """A real trial as validated arrays, in arrival order."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from carsurv.inference.statistic import Baseline
-from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.randomization.strata import Strata
 from carsurv.trials.covariates import Term, model_matrix
 from carsurv.trials.roles import ColumnRoles
@@ -25,23 +25,29 @@ class Factor(NamedTuple):
 class Trial:
     """The patients of one analysis. Each array is (patients,), or (columns, patients)."""
 
+    rows: Integers
+    """Their positions in `Cohort.table`."""
     time: Floats
     event: Flags
     treated: Flags
     covariates: Floats
-    """Empty unless every one of these patients has them all. The same goes for `strata`."""
+    """Empty unless every one of these patients has them all. So too `strata` and `factors`."""
     covariate_names: list[str]
     strata: Strata
     stratum_names: dict[int, str]
+    factors: dict[str, Floats]
+    """The levels of those that a test stratifies on by name."""
     arms: tuple[str, str]
     """The control's name and the treatment's."""
     time_name: str
     columns: ColumnRoles
 
 
-def _stratum_names(strata: Strata, factors: Sequence[Factor]) -> dict[int, str]:
+def strata_of(factors: Sequence[Factor], patients: Sized) -> tuple[Strata, dict[int, str]]:
+    """The crossed factors, and the name of each stratum that has a patient."""
+    strata = Strata.from_factors([each.values[None] for each in factors], (1, len(patients)))
     codes, examples = np.unique(strata.codes[0], return_index=True)
-    return {
+    return strata, {
         int(code): " / ".join(each.levels[int(each.values[row])] for each in factors) or "all"
         for code, row in zip(codes, examples, strict=True)
     }
@@ -52,6 +58,10 @@ class Cohort:
     """Everyone with an arm and an outcome. Some may lack baseline data."""
 
     source: Source
+    table: Source
+    """All the rows, before any was chosen."""
+    rows: Integers
+    """The patients' positions in `table`."""
     columns: ColumnRoles
     arms: tuple[str, str]
     time_name: str
@@ -59,6 +69,9 @@ class Cohort:
     event: Flags
     treated: Flags
     factors: Sequence[Factor]
+    """The design's."""
+    named_factors: Sequence[Factor]
+    """Those that a test stratifies on by name."""
     terms: Sequence[Term]
     arrival: Floats
     """Sorted, with any NaN last."""
@@ -74,7 +87,7 @@ class Cohort:
     def has_covariates(self) -> bool:
         return bool(self.having("covariates").covariate_names)
 
-    def rows_with(self, *needs: Baseline) -> Flags:
+    def rows_with(self, *needs: Baseline, factors: Sequence[str] = ()) -> Flags:
         columns = {
             "strata": [factor.values for factor in self.factors],
             "covariates": [term.values for term in self.terms],
@@ -84,11 +97,14 @@ class Cohort:
         for need in needs:
             for values in columns[need]:
                 rows &= ~np.isnan(values)
+        for factor in self.named_factors:
+            if factor.name in factors:
+                rows &= ~np.isnan(factor.values)
         return rows
 
-    def having(self, *needs: Baseline) -> Trial:
+    def having(self, *needs: Baseline, factors: Sequence[str] = ()) -> Trial:
         """The patients who have what an analysis needs. The same patients give the same object."""
-        rows = self.rows_with(*needs)
+        rows = self.rows_with(*needs, factors=factors)
         if (key := rows.tobytes()) not in self._trials:
             self._trials[key] = self._trial(rows)
         return self._trials[key]
@@ -99,14 +115,15 @@ class Cohort:
             factors = [factor._replace(values=factor.values[rows]) for factor in self.factors]
         if self.rows_with("covariates")[rows].all():
             terms = [term._replace(values=term.values[rows]) for term in self.terms]
-        strata = Strata.from_factors([each.values[None] for each in factors], (1, int(rows.sum())))
+        named = {each.name: each.values[rows] for each in self.named_factors}
         return Trial(
+            self.rows[rows],
             self.time[rows],
             self.event[rows],
             self.treated[rows],
             *model_matrix(self.source, terms, int(rows.sum())),
-            strata,
-            _stratum_names(strata, factors),
+            *strata_of(factors, self.rows[rows]),
+            {name: values for name, values in named.items() if not np.isnan(values).any()},
             self.arms,
             self.time_name,
             self.columns,

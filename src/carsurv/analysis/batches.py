@@ -1,0 +1,49 @@
+"""A real trial's patients as the batches of one that the kernels take."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from carsurv.inference.cox import standardize
+from carsurv.inference.statistic import Baseline
+from carsurv.inference.test import Test
+from carsurv.inference.trials import Resampling, Trials
+from carsurv.randomization.design import Design
+from carsurv.trials.randomized import Randomized
+from carsurv.trials.trial import Cohort, Trial
+
+
+@dataclass(frozen=True, eq=False)
+class Batches:
+    cohort: Cohort
+    randomized: Randomized
+    design: Design
+    resampling: Resampling
+    _made: dict[Trial, Trials] = field(default_factory=dict)
+
+    def of(self, trial: Trial) -> Trials:
+        """The same batch each time for the same trial, so that its fits are shared."""
+        if trial not in self._made:
+            self._made[trial] = Trials(
+                trial.time[None],
+                trial.event[None],
+                standardize(trial.covariates[None]),
+                trial.strata,
+                self.resampling,
+                {name: levels[None] for name, levels in trial.factors.items()},
+                # Independent coins take no notice of the other patients.
+                None if self.design.nu == 1 else self.randomized.arrivals_of(trial),
+            )
+        return self._made[trial]
+
+    def patients_of(self, test: Test, *further: Baseline) -> Trial:
+        """Those who have what the test needs, and the `further` data too."""
+        return self.cohort.having(*test.needs, *further, factors=test.statistic.factors)
+
+    def by_patients(
+        self, tests: Mapping[str, Test], *further: Baseline
+    ) -> Iterable[tuple[Trial, dict[str, Test]]]:
+        groups: dict[Trial, dict[str, Test]] = defaultdict(dict)
+        for name, test in tests.items():
+            groups[self.patients_of(test, *further)][name] = test
+        return groups.items()

@@ -1,0 +1,133 @@
+"""Which tests keep their level on a real trial, and which one to report."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from carsurv.analysis.batches import Batches
+from carsurv.common.caller import argument
+from carsurv.common.errors import listing
+from carsurv.inference.levels import Level, measure_levels
+from carsurv.inference.logrank import LogRank
+from carsurv.inference.naming import text_of
+from carsurv.inference.registry import VARIANCES
+from carsurv.inference.result import Alternative
+from carsurv.inference.test import Test
+from carsurv.inference.testing import INTERVAL_ALPHA
+
+# Past this many patients, or their cost in covariates, measuring takes over five seconds.
+MOST_PATIENTS = 5000
+# A small trial has more reruns, in the time that the fewest take at 1,000 patients.
+_FEWEST_RERUNS, _MOST_RERUNS, _AT_PATIENTS = 2000, 5000, 1000
+
+
+def is_valid(verdict: str) -> bool:
+    return verdict == "valid" or verdict.startswith("valid:")
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    batches: Batches
+    tests: Mapping[str, Test]
+    alternative: Alternative
+
+    @property
+    def alpha(self) -> float:
+        return INTERVAL_ALPHA if self.alternative == "two-sided" else INTERVAL_ALPHA / 2
+
+    @property
+    def _patients(self) -> int:
+        return len(self.batches.randomized.rows)
+
+    @property
+    def _reruns(self) -> int:
+        reruns = _FEWEST_RERUNS * _AT_PATIENTS // self._patients
+        return min(max(reruns // 100 * 100, _FEWEST_RERUNS), _MOST_RERUNS)
+
+    @cached_property
+    def _skipped(self) -> list[str]:
+        terms = len(self.batches.cohort.having("covariates").covariate_names)
+        modelled = self._patients * max(1, (terms / 10) ** 2)
+        return [
+            name
+            for name, test in self.tests.items()
+            if not test.variance.is_exact
+            and (modelled if "covariates" in test.needs else self._patients) > MOST_PATIENTS
+        ]
+
+    @cached_property
+    def levels(self) -> dict[str, Level]:
+        """Of the approximate tests, on the patients who can be placed in a rerun."""
+        batches = self.batches
+        found: dict[str, Level] = {}
+        wanted = {
+            name: test
+            for name, test in self.tests.items()
+            if not test.variance.is_exact and name not in self._skipped
+        }
+        setting = self.alternative, self.alpha, self._reruns
+        for trial, tests in batches.by_patients(wanted, "strata", "order"):
+            found |= measure_levels(batches.of(trial), batches.design, tests, *setting)
+        return {name: level for name, level in found.items() if level.runs}
+
+    def _is_liberal(self, name: str) -> bool:
+        return name in self.levels and self.levels[name].is_above(self.alpha)
+
+    def _instead(self, name: str, variances: tuple[str, ...]) -> str:
+        """A test of the same statistic, if it has such a form, and else of the log-rank."""
+        statistic = self.tests[name].statistic
+        if not statistic.has_contributions:
+            statistic = LogRank()
+        elif statistic.method == "wald":
+            return "score_rerandomization"
+        *approximate, last = (Test(statistic=statistic, variance=VARIANCES[v]) for v in variances)
+        for other, test in self.tests.items():
+            is_candidate = any(test.settings() == each.settings() for each in approximate)
+            if is_candidate and other in self.levels and not self._is_liberal(other):
+                return other
+        return text_of(last)
+
+    def _in_theory(self, test: Test) -> str:
+        """Naming all of the design's factors is as good as stratifying on its strata."""
+        cohort = self.batches.cohort
+        named = set(map(cohort.source.position, test.statistic.factors))
+        if named and named >= set(map(cohort.source.position, cohort.columns.strata)):
+            test = test.stratified_on(True)
+        return test.validity(self.batches.design)
+
+    def of(self, name: str) -> str:
+        test, batches = self.tests[name], self.batches
+        if test.variance.uses_design and batches.design.nu != 1:
+            if batches.randomized.is_incomplete:
+                return "in doubt: the reruns lack patients"
+            is_unchecked = test.variance.needs_nu and name in self._skipped
+            if is_unchecked and batches.randomized.is_split_by(batches.patients_of(test)):
+                return f"in doubt in a subgroup; use {self._instead(name, ('design',))}"
+        if self._is_liberal(name):
+            return f"liberal here; use {self._instead(name, ('design', 'rerandomization'))}"
+        return self._in_theory(test)
+
+    def advice(self) -> str:
+        """The test to run when none of these is valid."""
+        first = next(iter(self.tests))
+        if self.batches.randomized.is_incomplete and self.batches.design.nu != 1:
+            return "logrank_stratified"
+        if self._is_liberal(first) or self.tests[first].statistic.trusts_the_model:
+            return self._instead(first, ("rerandomization",))
+        return self._instead(first, ("design",))
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self.levels:
+            error = (self.alpha * (1 - self.alpha) / self._reruns) ** 0.5
+            notes.append(
+                f"Level: how often the test at {self.alpha:.1%} rejects in {self._reruns:,} reruns "
+                f"of the design on these outcomes; its standard error is {100 * error:.1f} points."
+            )
+        if self._skipped:
+            notes.append(
+                f"The level was not measured for {listing(self._skipped)}: the limit is "
+                f"{MOST_PATIENTS:,} patients, or fewer with over 10 terms. Valid then means in "
+                f"large samples; a re-randomization test in {argument('tests')} is exact."
+            )
+        return notes

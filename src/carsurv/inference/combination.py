@@ -1,0 +1,46 @@
+"""Referring the most extreme of several statistics to their joint normal distribution."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from carsurv.inference.result import Alternatives, Failure, Result, extremeness
+from carsurv.numerics.arrays import Floats
+from carsurv.numerics.normal_maximum import maximum_exceeds
+
+
+def furthest(results: Sequence[Result]) -> Result:
+    """In each trial, the result whose z is furthest from 0. It fails where any of them does."""
+    statistics = np.array([each.statistic for each in results])
+    chosen = np.nan_to_num(np.abs(statistics)).argmax(axis=0), np.arange(statistics.shape[1])
+    result = Result(statistics[chosen], np.zeros(statistics.shape[1], np.int8))
+    for name in ("variance", "variance_error", "design_effect"):
+        if getattr(results[0], name) is not None:
+            setattr(result, name, np.array([getattr(each, name) for each in results])[chosen])
+    return result.failing(np.isnan(statistics).any(axis=0), Failure.NO_VARIANCE)
+
+
+def _unit_diagonal(covariance: Floats) -> Floats:
+    spread = np.sqrt(np.einsum("tjj->tj", covariance))
+    return covariance / spread[:, :, None] / spread[:, None, :]
+
+
+def _correlation(covariance: Floats) -> Floats:
+    """A covariance that is a difference of two can have a negative eigenvalue, which becomes 0."""
+    values, vectors = np.linalg.eigh(_unit_diagonal(covariance))
+    return _unit_diagonal(np.einsum("tjm,tm,tkm->tjk", vectors, np.maximum(values, 0), vectors))
+
+
+def most_extreme(results: Sequence[Result], covariance: Floats, sides: Alternatives) -> Result:
+    """`covariance` is (trials, results, results), on any scale."""
+    result = furthest(results)
+    usable = result.failure == Failure.NONE
+    z = np.array([each.statistic[usable] for each in results])
+    correlation = _correlation(covariance[usable])
+    for side in sides:
+        result.pvalues[side], bounds = (
+            np.full(len(usable), np.nan),
+            extremeness(z, side).max(axis=0),
+        )
+        result.pvalues[side][usable] = maximum_exceeds(correlation, bounds, side == "two-sided")
+    return result

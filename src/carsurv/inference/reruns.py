@@ -1,0 +1,129 @@
+"""Holding a trial's outcomes and running its design again on the observed arrivals.
+
+The design is rerun on everyone whom it randomized, whether or not they are in the analysis. One
+set of reruns serves every test of a trial.
+"""
+
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.resampling import resample_blocks
+from carsurv.inference.statistic import TRUSTS_THE_MODEL, Assumption, Statistic
+from carsurv.inference.trials import Trials
+from carsurv.inference.variance import Request, Resampled, Resampler
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.compiler import kernel
+from carsurv.numerics.streams import Stream
+from carsurv.randomization.design import Design
+from carsurv.randomization.strata import Strata
+
+
+def rerun_design(
+    strata: Strata, designs: Sequence[Design], stream: Stream, replicate: int, reruns: int
+) -> Iterator[tuple[slice, list[Flags]]]:
+    """Yield blocks of one trial's reruns: which they are, and each design's arms.
+
+    The arms are (patients, reruns), with spare columns.
+    """
+    n = strata.codes.shape[1]
+    for numbers, block in resample_blocks(reruns, n):
+        words = stream.words(replicate, n, numbers)
+        yield block, [design.assign(strata.codes[0], strata.levels, words) for design in designs]
+
+
+def as_trials(arms: Flags, places: Integers, members: Integers, width: int) -> Flags:
+    """A block of reruns as a batch's `treated`, (reruns, width)."""
+    treated = np.zeros((width, arms.shape[1]), np.bool_)
+    treated[members] = arms[places]
+    return np.ascontiguousarray(treated.T)
+
+
+@kernel
+def _sum_treated(arms: Flags, places: Integers, members: Integers, scores: Floats) -> Floats:
+    """Σ I* s for each row of the (sums, patients) scores and each rerun."""
+    sums = np.zeros((len(scores), arms.shape[1]))
+    for i, patient in enumerate(members):
+        treated = arms[places[i]]
+        for k in range(len(scores)):
+            score, row = scores[k, patient], sums[k]
+            for s in range(len(treated)):
+                row[s] += score * treated[s]
+    return sums
+
+
+def _recomputed(request: Request, copies: Trials, treated: Flags) -> Floats:
+    """The usual z of each rerun; NaN where it has none."""
+    score = request.statistic.score(Comparison(copies, request.comparison.design, treated))
+    usable = ~score.has_failed & (score.variance > 0)
+    return score.value / np.sqrt(np.where(usable, score.variance, np.nan))
+
+
+def _rerun(requests: Sequence[Request]) -> list[Floats]:
+    """For each request, Σ I* s if its variance gives scores s, and otherwise z*."""
+    trials = requests[0].comparison.trials
+    plan, (count, width) = trials.resampling, trials.time.shape
+    designs = list(dict.fromkeys(request.comparison.design for request in requests))
+    linear: dict[int, list[tuple[Request, Floats]]] = defaultdict(list)
+    found, others = {}, []
+    for request in requests:
+        assert isinstance(request.variance, Reruns)
+        design = designs.index(request.comparison.design)
+        if (scores := request.variance.scores(request)) is None:
+            found[request] = np.full((count, plan.resamples), np.nan)
+            others.append((request, design))
+        else:
+            linear[design].append((request, scores))
+    stacked = {d: np.stack([scores for _, scores in each], axis=1) for d, each in linear.items()}
+    sums = {d: np.zeros((*each.shape[:2], plan.resamples)) for d, each in stacked.items()}
+    for d, each in linear.items():
+        found |= {request: sums[d][:, k] for k, (request, _) in enumerate(each)}
+
+    stream = plan.stream.branch("reruns")
+    for trial, alike in trials.distinct():
+        members, (strata, places) = trials.members(trial), trials.arrivals(trial)
+        copies: dict[int, Trials] = {}
+        for block, arms in rerun_design(
+            strata, designs, stream, plan.replicates[trial], plan.resamples
+        ):
+            size = block.stop - block.start
+            for d, scores in stacked.items():
+                flat = _sum_treated(arms[d], places, members, scores[alike].reshape(-1, width))
+                sums[d][alike, :, block] = flat[:, :size].reshape(-1, scores.shape[1], size)
+            for request, d in others:
+                if size not in copies:
+                    copies[size] = trials.copies(trial, size)
+                treated = as_trials(arms[d][:, :size], places, members, width)
+                found[request][alike, block] = _recomputed(request, copies[size], treated)
+    return [found[request] for request in requests]
+
+
+class Reruns(Resampled):
+    """A variance from the reruns. It needs no ν, and so serves under minimization too."""
+
+    follows_arrivals = True
+
+    @abstractmethod
+    def scores(self, request: Request) -> Floats | None:
+        """The (trials, patients) numbers to sum over each rerun's treated patients.
+
+        None asks for the statistic to be computed anew in each rerun.
+        """
+
+    @property
+    def resampler(self) -> Resampler:
+        return _rerun
+
+    def validity(self, statistic: Statistic, design: Design) -> str:
+        if statistic.trusts_the_model and not self.is_exact:
+            return TRUSTS_THE_MODEL
+        return "valid: re-runs the design"
+
+    def assumption(self, statistic: Statistic) -> Assumption:
+        return "design"
+
+    def nanoseconds(self, fit: float) -> float:
+        return 1

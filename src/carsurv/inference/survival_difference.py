@@ -1,0 +1,179 @@
+"""Differences between the arms' Kaplan–Meier curves: at one time, or in the area up to it.
+
+With Y at risk and d events at a time of an arm, let g be the curve's value at the horizon, or its
+area from that time to the horizon. Then, within the arm,
+
+    variance = Σ g² d / (Y (Y − d))        (Greenwood)
+    φ_i      = −Σ g (dN_i − Y_i d / Y) / (Y − d)
+
+A time with Y = d ends the curve at 0, so its g is 0 and it adds nothing.
+"""
+
+from abc import abstractmethod
+from typing import Annotated, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from carsurv.common.settings import Number
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.result import Failure
+from carsurv.inference.risk_sets import TIE_TOLERANCE, RiskSets
+from carsurv.inference.statistic import (
+    IGNORES_THE_DESIGN,
+    Acceptance,
+    Baseline,
+    Estimate,
+    Score,
+    Statistic,
+)
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.compiler import kernel
+from carsurv.randomization.design import Design
+
+Horizon = Annotated[Number, Field(gt=0)]
+
+
+class Curves(NamedTuple):
+    """Each is (trials, arms), the control first, but for the last."""
+
+    value: Floats
+    """The survival at the horizon, or the mean survival up to it."""
+    variance: Floats
+    reached: Flags
+    """The arm was followed to the horizon, or its curve has reached 0."""
+    contributions: Floats
+    """(trials, patients): φ, for the value of the patient's own arm."""
+
+
+@kernel
+def _fill_curves(
+    sets: RiskSets,
+    time: Floats,
+    treated: Flags,
+    sizes: Integers,
+    horizon: float,
+    area: bool,
+    curves: Curves,
+) -> None:
+    """`sets` are not stratified, so a trial's first `sizes` rows are its patients."""
+    n = time.shape[1]
+    # For each time with events up to the horizon, from the latest: Y, d, the time, and then g.
+    at_risk, deaths, times, reach = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    later = np.empty(n, np.int64)  # By row: how many of those times come after its own.
+    for r in range(len(time)):
+        for arm in range(2):
+            count, present, dying, last = 0, 0.0, 0.0, -np.inf
+            for i in range(sizes[r]):
+                patient = sets.order[r, i]
+                is_in, t = treated[r, patient] == arm, time[r, patient]
+                present, dying = present + is_in, dying + (is_in & sets.event[r, i])
+                last, later[i] = max(last, t if is_in else -np.inf), count
+                at_risk[count], deaths[count], times[count] = present, dying, t
+                count += sets.closes[r, i] & (dying > 0) & (t <= horizon * (1 + TIE_TOLERANCE))
+                dying = 0.0 if sets.closes[r, i] else dying
+
+            survival, mean, previous = 1.0, 0.0, 0.0
+            for k in range(count - 1, -1, -1):
+                now = min(times[k] / horizon, 1.0)
+                mean, previous = mean + survival * (now - previous), now
+                survival, reach[k] = survival * (1 - deaths[k] / at_risk[k]), mean
+            value = mean + survival * (1 - previous) if area else survival
+            variance = expected = 0.0
+            for k in range(count - 1, -1, -1):
+                g, spared = value - reach[k] if area else value, at_risk[k] - deaths[k]
+                reach[k] = g / spared if spared > 0 else 0.0
+                variance += g * reach[k] * deaths[k] / at_risk[k]
+                expected += reach[k] * deaths[k] / at_risk[k]
+                deaths[k] = expected  # From here on, Σ g d / (Y (Y − d)) up to this time.
+            curves.value[r, arm], curves.variance[r, arm] = value, variance
+            curves.reached[r, arm] = survival == 0 or last >= horizon * (1 - TIE_TOLERANCE)
+
+            for i in range(sizes[r]):
+                patient, k = sets.order[r, i], later[i]
+                if treated[r, patient] == arm and k < count:
+                    counted = sets.event[r, i] & (time[r, patient] <= horizon * (1 + TIE_TOLERANCE))
+                    curves.contributions[r, patient] = deaths[k] - counted * reach[k]
+
+
+class _Difference(Statistic):
+    """U is n times the control's value less the treatment's, and so is on the scale of a score."""
+
+    has_contributions = True
+    is_area: ClassVar[bool]
+
+    @property
+    @abstractmethod
+    def horizon(self) -> float: ...
+
+    def curves(self, comparison: Comparison) -> Curves:
+        def compute() -> Curves:
+            trials, by_arm = comparison.trials, (len(comparison.treated), 2)
+            curves = Curves(
+                np.empty(by_arm), np.empty(by_arm), np.empty(by_arm, np.bool_), np.zeros(shape)
+            )
+            data = trials.risk_sets, trials.time, comparison.treated, trials.sizes
+            _fill_curves(*data, self.horizon, self.is_area, curves)
+            return curves
+
+        shape = comparison.treated.shape
+        return comparison.once(("curves", self), compute)
+
+    def score(self, comparison: Comparison) -> Score:
+        curves, n = self.curves(comparison), comparison.trials.sizes
+        return Score(
+            n * (curves.value[:, 0] - curves.value[:, 1]),
+            n**2 * curves.variance.sum(axis=1),
+            {Failure.PAST_FOLLOW_UP: ~(curves.reached[:, 0] & curves.reached[:, 1])},
+        )
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        n = comparison.trials.sizes[:, None]
+        return np.where(comparison.treated, -n, n) * self.curves(comparison).contributions
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        slope = -(self.horizon if self.is_area else 1) / comparison.trials.sizes
+        return Estimate.linear(self.score_once(comparison).value, slope, acceptance)
+
+    def usual_validity(self, design: Design) -> str:
+        return "valid" if design.nu == 1 else IGNORES_THE_DESIGN
+
+    @property
+    def needs(self) -> set[Baseline]:
+        return set()
+
+    @property
+    def nanoseconds(self) -> float:
+        return 25
+
+
+class Rmst(_Difference):
+    """The difference in restricted mean survival time (Royston and Parmar, 2013)."""
+
+    version: ClassVar[int] = 1
+    estimand = "RMST difference"
+    is_area = True
+
+    method: Literal["rmst"] = "rmst"
+    tau: Horizon
+    """The time up to which the mean is taken."""
+
+    @property
+    def horizon(self) -> float:
+        return self.tau
+
+
+class Milestone(_Difference):
+    """The difference in survival at one time."""
+
+    version: ClassVar[int] = 1
+    estimand = "survival difference"
+    is_area = False
+
+    method: Literal["milestone"] = "milestone"
+    time: Horizon
+    """The time at which the curves are compared."""
+
+    @property
+    def horizon(self) -> float:
+        return self.time

@@ -1,0 +1,147 @@
+"""Everyone whom the design randomized to the two arms, which may be more than are analysed.
+
+A design balances all its patients, not a subgroup of them, so it is rerun on them all. The rows
+that a condition leaves out may be other patients, or other rows of the same ones.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, counted
+from carsurv.inference.trials import Arrivals
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.randomization.strata import Strata
+from carsurv.trials.adam import ENDPOINT
+from carsurv.trials.cells import folded
+from carsurv.trials.conditions import parse_condition, rows_meeting
+from carsurv.trials.identifiers import patient_numbers
+from carsurv.trials.labels import read_labels
+from carsurv.trials.reading import read_follow_up, read_named_factor
+from carsurv.trials.source import Source
+from carsurv.trials.times import read_arrival
+from carsurv.trials.trial import Cohort, Factor, Trial, strata_of
+
+# Two runs of so many arms do not agree by chance.
+_CONVINCING = 30
+# Reruns that lack a larger share of the patients overstate the balance noticeably.
+_FEW = 0.05
+
+
+@dataclass(frozen=True)
+class Randomized:
+    """Those whose stratum is known, in order of arrival; any with no place in it come last."""
+
+    rows: Integers
+    """Their positions in `Cohort.table`."""
+    treated: Flags
+    strata: Strata
+    stratum_names: dict[int, str]
+    unplaced: int
+    """The patients who lack a stratum or a place in the order."""
+    total: int
+
+    @property
+    def is_incomplete(self) -> bool:
+        return self.unplaced > _FEW * self.total
+
+    def is_split_by(self, trial: Trial) -> bool:
+        """Whether the trial has only a part of its strata's patients, and not nearly all."""
+        codes, analysed = self.strata.codes[0], np.isin(self.rows, trial.rows)
+        return bool(np.isin(codes[~analysed], codes[analysed]).sum() > _FEW * analysed.sum())
+
+    def arrivals_of(self, trial: Trial) -> Arrivals | None:
+        """None if some of the trial's patients have no stratum, and so are not here."""
+        place = np.full(max(self.rows.max(), trial.rows.max()) + 1, -1)
+        place[self.rows] = np.arange(len(self.rows))
+        places = place[trial.rows]
+        return Arrivals(self.strata, places) if places.min() >= 0 else None
+
+
+def _repeats(arms: Integers, chosen: Flags) -> bool:
+    """Whether the other rows have the chosen ones' arms again, as with several endpoints."""
+    kept, others = arms[chosen], arms[~chosen]
+    times, rest = divmod(len(others), max(len(kept), 1))
+    if len(kept) < _CONVINCING or rest or not times:
+        return False
+    return any(np.array_equal(others, copy(kept, times)) for copy in (np.tile, np.repeat))
+
+
+def _other_patients(table: Source, cohort: Cohort, arms: Integers, eligible: Flags) -> Integers:
+    """One row for each patient who is not analysed, from the `eligible` rows."""
+    roles, analysed = cohort.columns, np.zeros(len(arms), np.bool_)
+    analysed[cohort.rows] = True
+    patients, met = patient_numbers(table, roles), np.zeros(len(arms), int)
+    for condition in (parse_condition(each, table) for each in roles.where):
+        try:
+            chosen = rows_meeting(table, condition, roles.date_order)
+        except InputError:  # It can be read only in the rows that earlier conditions left.
+            continue
+        met += chosen
+        is_endpoint = folded(condition.column) == folded(ENDPOINT)
+        if patients is None and (is_endpoint or _repeats(arms[eligible], chosen[eligible])):
+            eligible = eligible & chosen
+    rows = np.flatnonzero(eligible & ~analysed)
+    if patients is None:
+        return rows
+    patients = np.where(patients < 0, -1 - np.arange(len(arms)), patients)
+    rows = rows[~np.isin(patients[rows], patients[analysed])]
+    # The row most like the analysed ones stands among them in the file, and so keeps the order.
+    rows = rows[np.argsort(-met[rows], kind="stable")]
+    return rows[np.unique(patients[rows], return_index=True)[1]]
+
+
+def _arranged(
+    rows: Integers, treated: Flags, factors: list[Factor], arrival: Floats, unread: int = 0
+) -> Randomized:
+    has_stratum = ~np.isnan([np.zeros(len(rows)), *(each.values for each in factors)]).any(axis=0)
+    order = np.flatnonzero(has_stratum)[np.argsort(arrival[has_stratum], kind="stable")]
+    strata, names = strata_of([each._replace(values=each.values[order]) for each in factors], order)
+    unplaced = np.count_nonzero(~has_stratum | np.isnan(arrival)) + unread
+    return Randomized(rows[order], treated[order], strata, names, int(unplaced), len(rows) + unread)
+
+
+def only_analysed(cohort: Cohort, unread: int = 0) -> Randomized:
+    return _arranged(cohort.rows, cohort.treated, [*cohort.factors], cohort.arrival, unread)
+
+
+def _with_others(table: Source, cohort: Cohort, others: Integers, treated: Flags) -> Randomized:
+    roles, rows = cohort.columns, np.union1d(cohort.rows, others)
+    source = table.keeping(rows)
+    arrival: Floats = np.zeros(len(rows))
+    if roles.order is not None:
+        arrival = read_arrival(source, roles.order, roles.date_order)
+    elif cohort.ordered_by is not None:
+        starts = read_follow_up(source, roles).start
+        arrival = arrival if starts is None else starts
+    factors = [read_named_factor(source, name) for name in roles.strata]
+    return _arranged(rows, treated[rows], factors, arrival)
+
+
+def find_randomized(cohort: Cohort) -> Randomized:
+    """Tell the user, through the cohort's notes and warnings, whom the reruns cover."""
+    # How the other rows are read changes no test of the analysed ones, so it is not noted.
+    table, found = replace(cohort.table, notes=[], warnings=[]), None
+    others: Integers = np.zeros(0, int)
+    if len(cohort.rows) < len(table.frame):
+        arms = read_labels(table, cohort.columns.treatment).codes
+        treated = np.isin(arms, arms[cohort.rows[cohort.treated]])
+        others = _other_patients(table, cohort, arms, np.isin(arms, arms[cohort.rows]))
+    if len(others):
+        try:
+            found = _with_others(table, cohort, others, treated)
+            cohort.source.note(
+                f"The design is rerun on all {found.total:,} patients of these arms, with the "
+                f"{len(others):,} outside the analysis. If those are not further patients of this "
+                f"randomization, remove their rows or name the patients with {argument('id')}."
+            )
+        except InputError as error:
+            cohort.source.warn(f"The patients outside the analysis could not be read. {error}")
+    found = found or only_analysed(cohort, len(others))
+    if found.is_incomplete:
+        cohort.source.warn(
+            f"Reruns lack {counted(found.unplaced, 'randomized patient')} with no known stratum or "
+            "order, and so overstate the balance. Tests that rely on it can be liberal."
+        )
+    return found

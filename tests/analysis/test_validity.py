@@ -1,0 +1,142 @@
+"""Measured levels, the verdicts that follow from them, and the row to report."""
+
+import json
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines.datasets import load_rossi
+from lifelines.statistics import logrank_test
+from support import COLUMNS, DATA
+
+from carsurv import InputError, PermutedBlock, analyze, randomize
+
+TIED = pd.read_csv(DATA / "tied.csv")
+OUTCOME = {"time": "time", "event": "event", "treatment": "arm", "control": "control"}
+
+
+def trial(n, design="permuted_block", noise=0, seed=0):
+    """No effect, a strong stratum z, and a covariate g that splits the strata."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({f"x{k}": rng.normal(size=n) for k in range(noise)}, range(n))
+    data["z"], data["g"] = rng.integers(4, size=n), rng.random(n) < 0.4
+    data["arm"] = randomize(data, design=design, strata="z", seed=seed)
+    time = rng.exponential(np.exp(-1.0 * data["z"]))
+    return data.assign(time=np.minimum(time, 1), event=time < 1)
+
+
+def run(data, **options):
+    return analyze(data, **OUTCOME | {"strata": "z", "design": "permuted_block"} | options)
+
+
+def test_too_many_covariates_lose_the_adjusted_test_its_verdict():
+    data = trial(120, noise=20)
+    many, few = (run(data, covariates=[f"x{k}" for k in range(p)]) for p in (20, 1))
+    assert many.tests["logrank_adjusted"].level > 0.1
+    assert many.tests["logrank_adjusted"].validity == "liberal here; use logrank_design"
+    assert few.tests["logrank_design"].level == pytest.approx(0.05, abs=0.012)
+    assert few.tests["logrank"].level < 0.03 and few.tests["logrank_rerandomization"].level is None
+    assert many.primary == "logrank_design" and "* Report logrank_design, unless" in str(many)
+    assert "Report logrank_design" in many._repr_html_()
+    alone = run(data, covariates=[f"x{k}" for k in range(20)], tests="logrank_adjusted")
+    assert alone.primary is None and "Run logrank_rerandomization." in str(alone)
+
+
+def test_the_level_is_the_share_of_all_assignments_that_reject():
+    """Three blocks of four at 3:1 have 64 assignments, and lifelines tests each."""
+    data = pd.DataFrame({"time": [1, 5, 9, 12, 6, 2, 7, 11, 3, 8, 4, 10], "event": 1, "z": 0})
+    data["arm"] = ["control", "treated", "treated", "treated"] * 3
+    rejected = []
+    for places in product(range(4), range(4, 8), range(8, 12)):
+        control = data.index.isin(places)
+        rejected.append(logrank_test(data.time[control], data.time[~control]).p_value <= 0.05)
+    found = run(data, design=PermutedBlock(allocation="3/4", block_size=4), tests="logrank")
+    share = np.mean(rejected)
+    assert share > 0.08 and abs(found.tests["logrank"].level - share) < 4 * (share / 5000) ** 0.5
+    assert found.tests["logrank"].validity == "liberal here; use logrank_rerandomization"
+
+
+def test_one_side_is_measured_at_two_and_a_half_percent():
+    found = run(trial(400), tests="logrank_design", alternative="less")
+    assert found.tests["logrank_design"].level == pytest.approx(0.025, abs=0.009)
+    assert "the test at 2.5% rejects in 5,000 reruns" in " ".join(found.notes)
+
+
+SUBGROUP = [
+    *("logrank_design", "score_design", "logrank_bootstrap", "rmst(tau=0.5,variance=design)"),
+    *("maxcombo(variance=design)", "logrank_calibrated"),
+]
+
+
+def test_in_a_subgroup_only_tests_that_rerun_the_whole_design_keep_their_level():
+    found = run(trial(600), where={"g": True}, tests=SUBGROUP, resamples=500)
+    *reruns, calibrated = found.tests.values()
+    assert [test.level for test in reruns] == pytest.approx([0.05] * 5, abs=0.015)
+    assert calibrated.level > 0.07 and calibrated.validity == "liberal here; use logrank_design"
+    assert "rerun on all 600 patients" in " ".join(found.notes) and not found.warnings
+
+
+def test_a_large_trial_says_that_it_was_not_measured():
+    whole, part = (run(trial(5001), where=where, resamples=99) for where in ("z<3", "g=True"))
+    assert {test.level for test in whole.tests.values()} == {None}
+    assert "The level was not measured for logrank, " in " ".join(whole.notes)
+    assert whole.tests["logrank_calibrated"].validity.startswith("valid")
+    assert part.tests["logrank_calibrated"].validity == "in doubt in a subgroup; use logrank_design"
+
+
+def test_censoring_that_differs_by_arm_draws_a_warning():
+    data = trial(300)
+    assert not run(data, tests="logrank").warnings
+    leaves = (data["arm"] == "treated") & data["g"]
+    data = data.assign(time=data["time"].mask(leaves, data["time"] / 2), event=data.event & ~leaves)
+    [warning] = run(data, tests="logrank").warnings
+    assert warning.startswith("Censoring differs between the arms: it comes sooner on treated")
+
+
+def test_events_on_the_last_day_are_not_taken_for_a_difference_in_censoring():
+    data = trial(300).assign(time=52)
+    data["event"] = data["g"] & (data["arm"] == "control")
+    assert not run(data, tests="logrank").warnings
+
+
+def test_rossis_interval_agrees_with_the_test_beside_it():
+    columns = {"time": "week", "event": "arrest", "treatment": "fin", "control": 0}
+    found = analyze(load_rossi(), **columns, strata=["wexp", "mar"], design="minimization")
+    usual, by_design = found.tests["logrank"], found.tests["logrank_design"]
+    assert usual.pvalue > 0.05 and usual.upper > 1 and usual.design_effect is None
+    assert by_design.pvalue < 0.05 and by_design.upper < 1 and 0.9 < by_design.design_effect < 1
+    assert by_design.estimate == pytest.approx(found.hazard_ratios["cox"].estimate)
+
+
+def test_analysis_strata_need_not_be_the_designs():
+    def result(strata, test):
+        options = COLUMNS | {"strata": strata, "tests": test, "design": "minimization"}
+        return analyze(TIED, **options, resamples=99).tests[test]
+
+    by_stage = result(["stage"], "logrank_stratified")
+    for strata in (["stage", "region"], ["region"]):
+        named = result(strata, "logrank(stratified=[stage])")
+        assert (named.statistic, named.upper) == (by_stage.statistic, by_stage.upper)
+        assert named.validity == "conservative: ignores part of the design"
+    assert result(["stage"], "logrank(stratified=[STAGE,region])").validity == "valid"
+    for column, said in (("stag", "unknown column 'stag'"), ("died", "not known at baseline")):
+        with pytest.raises(InputError, match=said):
+            result(["stage"], f"cox(stratified=[{column}])")
+
+
+def test_json_keeps_its_keys_and_gains_the_estimates(command):
+    calls = "cox(variance=rerandomization,label=<b>),rmst(tau=24,variance=design),maxcombo"
+    calls += ",milestone(time=99)"
+    flags = "--time months --event died --treatment arm --control placebo --design urn"
+    flags += f" --strata stage --tests '{calls}'"
+    found = json.loads(command("analyze", DATA / "tied.csv", "--json", flags=flags)[1])
+    _, rmst, maxcombo, late = found["tests"].values()
+    assert ",".join(found["tests"]) == calls and found["primary"] == next(iter(found["tests"]))
+    assert list(rmst) == [
+        *("statistic", "pvalue", "pvalue_mcse", "validity", "failure", "n"),
+        *("level", "design_effect", "estimand", "estimate", "lower", "upper"),
+    ]
+    assert rmst["estimate"] == pytest.approx(1.41300518) and maxcombo["estimate"] is None
+    assert "past an arm's last follow-up" in late["failure"] and late["estimate"] is None
+    assert "<b> *" in command("analyze", DATA / "tied.csv", flags=flags)[1]

@@ -8,10 +8,12 @@ from carsurv.pipeline.session import Session
 session = Session(workflow)
 plan = session.plan
 STUDIES = list(plan.file.studies)
+ESTIMATING = plan.estimating_studies
 
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
+include: "workflow/rules/estimates.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/paper.smk"
 
@@ -20,6 +22,7 @@ rule all:
     default_target: True
     input:
         tables=expand(rules.render.output.markdown, study=STUDIES),
+        estimates=expand(rules.render_estimates.output.markdown, study=ESTIMATING),
         imbalance=with_imbalance(rules.render_imbalance.output.markdown),
         paper=PAPER_PAGES,
         page=rules.write_page.output.page,

@@ -5,11 +5,13 @@ import shutil
 
 import pandas as pd
 import pytest
-from support import DATA, ROOT, carsurv, small_study
+from support import CORRECTED, DATA, ROOT, carsurv, small_study
 from workflows import assert_same_as_in_process, contents, finish, snakemake, stamps
 
 from carsurv import read_replicates
+from carsurv.pipeline.layout import estimate_files
 from carsurv.simulation.summary import read_summary
+from carsurv.store.reading import read_manifest
 from carsurv.study.loading import load_study_file
 
 
@@ -76,19 +78,48 @@ def test_a_single_target_follows_the_study_file(write_study, tmp_path):
     assert not (tmp_path / "figures").exists()
 
 
-def test_a_released_folder_is_taken_over_without_simulating(tmp_path):
+def test_a_released_folder_is_taken_over_and_only_corrected_tests_are_simulated(tmp_path):
     stored, results = DATA / "released" / "stored", tmp_path / "results"
     shutil.copytree(stored / "replicates", results / "replicates" / "everything")
     (results / "everything").mkdir()
     shutil.copy(stored / "summary.csv", results / "everything")
     files = stamps(tmp_path)
-    assert "Simulating" not in finish(DATA / "released" / "study.yaml", tmp_path)
-    assert stamps(tmp_path) == files
-    assert (results / "everything/summary.csv").read_text() == (stored / "summary.csv").read_text()
-    pd.testing.assert_frame_equal(
-        read_replicates(results / "replicates" / "everything"),
-        read_replicates(stored / "replicates"),
+    finish(DATA / "released" / "study.yaml", tmp_path)
+    assert stamps(tmp_path).items() > files.items()
+    new = stamps(tmp_path).keys() - files.keys()
+    assert {test for path in new for test in read_manifest(path).columns} == set(CORRECTED)
+    found, expected = (
+        [
+            line
+            for line in (folder / "summary.csv").read_text().splitlines()
+            if "_design," not in line
+        ]
+        for folder in (results / "everything", stored)
     )
+    assert found == expected
+    found, expected = (
+        read_replicates(folder).filter(regex="^(?!.*_design)")
+        for folder in (results / "replicates" / "everything", stored / "replicates")
+    )
+    pd.testing.assert_frame_equal(found, expected, check_like=True)
+
+
+def test_estimates_come_and_go_with_their_setting(write_study, tmp_path):
+    tests = ["logrank", "rmst(tau=8, variance=design)", "maxcombo(stratified=[z])"]
+    study = small_study(tests=tests, estimates=True) | {"theory_patients": 0}
+    assert "estimates.md has the estimates" in finish(write_study(study), tmp_path)
+    assert_same_as_in_process(tmp_path / "study.yaml", tmp_path)
+    assert all((tmp_path / path).stat().st_size for path in estimate_files("main"))
+    stored = read_replicates(tmp_path / "results/replicates/main")
+    means = stored.groupby(["design", "theta"], observed=True)[f"{tests[1]}_estimate"].mean()
+    rows = read_summary(tmp_path / "results/main/estimates.csv")
+    assert rows.loc[rows["test"] == tests[1], "mean"].tolist() == pytest.approx(list(means), 1e-5)
+    assert len(read_summary(tmp_path / "results/main/differences.csv")) == 2 * 2 + 3
+    page = (tmp_path / "results/report.html").read_text()
+    assert "each test less log-rank" in page and "main: estimates" in page
+    study["studies"]["main"]["estimates"] = False
+    finish(write_study(study), tmp_path)
+    assert not any((tmp_path / path).exists() for path in estimate_files("main"))
 
 
 def test_settings_stay_text_however_long(write_study, tmp_path):
@@ -111,9 +142,12 @@ def test_snakemake_reports_a_mistake_as_carsurv_does(write_study, tmp_path, flag
 
 
 def test_the_examples_run_small(write_study, tmp_path):
-    merged = {"cases": {}, "designs": {}, "studies": {}, "theory_patients": 100_000}
+    merged = {"cases": {}, "designs": {}, "tests": {}, "studies": {}, "theory_patients": 100_000}
     for path in sorted((ROOT / "config" / "examples").glob("*.yaml")):
+        if path.stem == "magirr_jimenez":  # It has a test of its own.
+            continue
         data = load_study_file(path).as_data()
+        merged["tests"] |= data["tests"]
         merged["cases"] |= data["cases"]
         merged["designs"] |= {f"{path.stem}_{name}": each for name, each in data["designs"].items()}
         for name, study in data["studies"].items():

@@ -1,6 +1,7 @@
 import io
 import subprocess
 
+import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 from playwright.sync_api import sync_playwright
@@ -8,13 +9,19 @@ from support import ROOT, program, small_study
 
 from carsurv.common.style import figure_style
 from carsurv.report import latex, markdown
+from carsurv.report.difference_tables import difference_tables
+from carsurv.report.estimate_figure import draw_estimates
+from carsurv.report.estimate_table import estimate_table
 from carsurv.report.figures import draw_study, save_figures
-from carsurv.report.page import page_text
+from carsurv.report.page import Section, page_text
 from carsurv.report.rate_tables import rate_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Rate
 from carsurv.report.theory_tables import StudyTheory
+from carsurv.simulation.differences import Pairs
+from carsurv.simulation.estimates import estimate_rows
 from carsurv.simulation.summary import csv_text, read_summary, simulate_study, summarize
+from carsurv.simulation.truths import estimate_truths, truth_samples
 from carsurv.study.model import StudyFile
 
 AWKWARD = r"[a](b) <script>x=1</script> $\frac{ 5% & _b_ *c* | `d` #~^ \input{x} θ≤ é 中"
@@ -60,11 +67,10 @@ def test_labels_stay_text_in_markdown(awkward):
     assert texts.count([("text", AWKWARD)]) == 2  # The caption and the case.
 
 
-def test_tables_compile_alone_and_as_input(awkward, tmp_path):
+def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
     long = results_for(theta={"from": 0, "to": 0.6, "step": 0.01}, replicates=2)
-    (tmp_path / "own.tex").write_text(
-        latex.document_text([*study_tables(awkward), *study_tables(long)])
-    )
+    tables = [table for each in (awkward, long, estimated[0]) for table in study_tables(each)]
+    (tmp_path / "own.tex").write_text(latex.document_text([*tables, estimate_table(estimated[1])]))
     preamble = r"\documentclass{article}\usepackage[T1]{fontenc}"
     preamble += r"\usepackage{lmodern,booktabs,graphicx,longtable}"
     (tmp_path / "paper.tex").write_text(
@@ -96,10 +102,51 @@ def test_any_grid_gets_a_figure_with_its_rates(changes, label):
     assert sorted(drawn) == pytest.approx(sorted(100 * results.summary["rate"]))
 
 
-def test_the_page_in_a_browser(awkward, tmp_path):
-    save_figures(StudyTheory(awkward, {}), tmp_path / "f.pdf", tmp_path / "f.png")
+@pytest.fixture(scope="module")
+def estimated():
+    """A study's estimates and differences. One test often fails, and one case always."""
+    study = small_study(tests=["own", "rmst(tau=1e6)", "cox"], estimates=True, cases=["one", "two"])
+    study["tests"] = {"own": {"method": "logrank", "variance": "design", "label": AWKWARD}}
+    study["cases"]["two"]["censoring_time"] = 0
+    file = StudyFile.model_validate(study | {"theory_patients": 100_000})
+    pairs, batches = Pairs(file, "main"), list(simulate_study(file, "main"))
+    truths = {sample.key: estimate_truths(sample) for sample in truth_samples(file, "main")}
+    summary = summarize(file, "main", map(pairs.noting, batches))
+    tables = summary, estimate_rows(file, "main", batches, truths), list(pairs.rows())
+    summary, estimates, differences = (read_summary(io.StringIO(csv_text(t))) for t in tables)
+    return StudyResults(file, "main", summary), StudyResults(file, "main", estimates), differences
+
+
+def test_the_tables_of_estimates_and_differences(estimated):
+    results, estimates, differences = estimated
+    table, row = estimate_table(estimates), estimates.summary.iloc[0]
+    assert table.blocks[0][0][3:6] == [AWKWARD, "log hazard ratio", "0.000 (0.000)"]
+    assert table.blocks[0][0][-2] == f"{100 * row.coverage:.1f} ({100 * row.coverage_mcse:.1f})"
+    assert table.blocks[-1][-1][-5:] == ["–", "–", "–", "–", "40"]
+    tests, designs = difference_tables(results, differences)
+    assert tests.caption == f"main: each test less {AWKWARD}" and designs.columns[0] == AWKWARD
+    rates = results.summary.query("case == 'one' and theta > 0").set_index(["design", "test"]).rate
+    assert designs.blocks[0][0][2].percent == pytest.approx(
+        100 * (rates["minimized", "own"] - rates["blocks", "own"])
+    )
+    assert tests.blocks[-1][0][-1].text == "failed" and "‡" in tests.notes[-1]
+
+
+def test_the_figure_of_estimates(estimated):
+    with figure_style():
+        [figure] = draw_estimates(estimated[1])
+        figure.savefig(io.BytesIO())
+    lines = [line for line in figure.axes[-1].lines if line.get_marker() != "None"]
+    drawn = np.sort([x for line in lines for x in line.get_xdata()])
+    np.testing.assert_allclose(drawn, np.sort(100 * estimated[1].summary["coverage"]))
+
+
+def test_the_page_in_a_browser(awkward, estimated, tmp_path):
+    save_figures(draw_study(StudyTheory(awkward, {})), tmp_path / "f.pdf", tmp_path / "f.png")
     path = tmp_path / "report.html"
-    path.write_text(page_text(awkward.file, [(awkward, tmp_path / "f.png")], None))
+    image, (results, estimates, differences) = tmp_path / "f.png", estimated
+    sections = [Section(awkward, image), Section(results, image, differences, (estimates, image))]
+    path.write_text(page_text(awkward.file, sections, None))
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"))
         page, requests = browser.new_context(offline=True).new_page(), []
@@ -117,6 +164,7 @@ def test_the_page_in_a_browser(awkward, tmp_path):
             "Performance measures",
         ]
         assert page.locator("h2").all_inner_texts()[:5] == headings
+        assert {"Differences in power", "Estimates"} < set(page.locator("h2").all_inner_texts())
         assert page.evaluate("document.images[0].naturalWidth") > 1000
         assert page.locator("td.below").count() >= 1 and "there are no events" in page.inner_text(
             "body"

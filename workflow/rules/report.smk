@@ -21,7 +21,7 @@ rule render:
         runtime=20,
     params:
         worker=WORKER,
-        settings=lambda wildcards: slices.of_figure(plan, wildcards.study),
+        settings=lambda wildcards: slices.of_study(plan, wildcards.study),
     message:
         "Drawing the table and figure of {wildcards.study}"
     shell:
@@ -61,7 +61,10 @@ rule write_page:
     """Gather everything in one page, results/report.html unless that is another study file's."""
     input:
         summaries=expand(rules.summarize.output.summary, study=STUDIES),
+        differences=expand(rules.summarize.output.differences, study=STUDIES),
         figures=expand("figures/{study}.png", study=STUDIES),
+        estimates=expand(rules.summarize_estimates.output.estimates, study=ESTIMATING),
+        estimate_figures=expand("figures/{study}.estimates.png", study=ESTIMATING),
         imbalance=with_imbalance(rules.simulate_imbalance.output.summary),
         stale=if_stale("write_page"),
     output:
@@ -80,5 +83,7 @@ rule write_page:
         "Writing {output.page}"
     shell:
         "exec {params.worker:q} report.write_page --summaries {input.summaries:q}"
-        " --figures {input.figures:q} --imbalance {input.imbalance:q} --page {output.page:q}"
+        " --differences {input.differences:q} --figures {input.figures:q}"
+        " --estimates {input.estimates:q} --estimate_figures {input.estimate_figures:q}"
+        " --imbalance {input.imbalance:q} --page {output.page:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"

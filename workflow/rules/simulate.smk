@@ -43,12 +43,13 @@ rule simulate:
 
 
 rule summarize:
-    """Count rejections and failures."""
+    """Count rejections and failures, and compare the powers."""
     input:
         replicates=lambda wildcards: plan.replicate_files(wildcards.study),
         stale=if_stale("summarize"),
     output:
         summary="results/{study}/summary.csv",
+        differences="results/{study}/differences.csv",
         source="results/{study}/source.json",
         listing="results/replicates/{study}/index.json",
         receipt="results/replicates/.receipts/summarize/{study}.json",
@@ -65,7 +66,8 @@ rule summarize:
         "Summarizing {wildcards.study}"
     shell:
         "exec {params.worker:q} simulation.summarize --replicates {input.replicates:q}"
-        " --summary {output.summary:q} --source {output.source:q} --index {output.listing:q}"
+        " --summary {output.summary:q} --differences {output.differences:q}"
+        " --source {output.source:q} --index {output.listing:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
 

@@ -12,3 +12,9 @@ STAMP = STATE / "stamp"
 WORKER = (sys.executable, "-P", "-m", "carsurv.pipeline.worker")
 # `carsurv run` passes these outside --config, which would read a path as YAML.
 STUDY_VARIABLE, REPLACE_VARIABLE = "CARSURV_STUDY", "CARSURV_REPLACE"
+
+
+def estimate_files(study: str) -> list[Path]:
+    """What a study has only with `estimates: true`."""
+    tables = [RESULTS / study / f"estimates.{kind}" for kind in ("csv", "md", "tex")]
+    return [*tables, *(FIGURES / f"{study}.estimates.{kind}" for kind in ("pdf", "png"))]

@@ -13,6 +13,7 @@ from carsurv.pipeline.ownership import Claims
 from carsurv.simulation.asymptotics import LargeSample, samples
 from carsurv.simulation.cost import megabytes_for
 from carsurv.simulation.jobs import Job
+from carsurv.simulation.truths import TruthSample, truth_samples
 from carsurv.store.coverage import Inventory, plan_study
 from carsurv.study.model import StudyFile
 
@@ -61,6 +62,21 @@ class Plan:
 
     def sample_keys(self, study: str) -> list[str]:
         return [sample.key for sample in samples(self.file, study)]
+
+    @property
+    def estimating_studies(self) -> list[str]:
+        return [name for name, study in self.file.studies.items() if study.estimates]
+
+    @cached_property
+    def truth_samples(self) -> dict[str, TruthSample]:
+        studies = self.estimating_studies
+        return {each.key: each for study in studies for each in truth_samples(self.file, study)}
+
+    def truth_keys(self, study: str) -> list[str]:
+        return list(dict.fromkeys(sample.key for sample in truth_samples(self.file, study)))
+
+    def truth_minutes(self, key: str) -> int:
+        return _minutes(self.truth_samples[key].seconds)
 
     @property
     def imbalance_seconds(self) -> float:

@@ -32,7 +32,7 @@ from carsurv.study.loading import load_study_file
 _CONFIG_KEYS = ("study", "replace")
 _SET_ASIDE = STATE / "altered"
 # For the time left. Starting a worker takes about a second.
-_SECONDS = {"compile": 10, "render": 3, "check_conclusions": 8, "all": 0}
+_SECONDS = {"compile": 10, "render": 3, "render_estimates": 3, "check_conclusions": 8, "all": 0}
 _START_SECONDS, _SECONDS_FOR_A_PATIENT = 1.2, 1e-6
 
 
@@ -102,6 +102,8 @@ class Session:
                 work = self.plan.simulation_job(job.wildcards.study, job.wildcards.key).seconds
             case "estimate_theory":
                 work = self.plan.large_samples[job.wildcards.key].patients * _SECONDS_FOR_A_PATIENT
+            case "estimate_truth":
+                work = self.plan.truth_samples[job.wildcards.key].seconds
             case "simulate_imbalance":
                 work = self.plan.imbalance_seconds
             case name:

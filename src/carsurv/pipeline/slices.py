@@ -24,9 +24,10 @@ def _imbalance(plan: Plan) -> Imbalance:
 
 
 def _tests_by_group(plan: Plan) -> dict[str, list[dict[str, Any]]]:
-    names = sorted({name for study in plan.file.studies.values() for name in study.tests})
+    wanted = {(name, s.estimates) for s in plan.file.studies.values() for name in s.tests}
     groups: dict[str, list[dict[str, Any]]] = {}
-    for test in map(plan.file.test, names):
+    for name, estimates in sorted(wanted):
+        test = plan.file.test(name).with_estimates() if estimates else plan.file.test(name)
         group = "resampling" if test.resamples else "closed_form"
         groups.setdefault(group, []).append(test.settings())
     return groups
@@ -47,7 +48,7 @@ def of_summary(plan: Plan, study: str) -> str:
     return _with_code(study=study, file=file, owner=plan.claims.owners[study])
 
 
-def of_figure(plan: Plan, study: str) -> str:
+def of_study(plan: Plan, study: str) -> str:
     return _with_code(study=study, file=plan.file.restricted_to(study).as_data())
 
 
@@ -58,6 +59,11 @@ def of_large_sample(plan: Plan, key: str) -> str:
     case = scenario.case.settings() | {"parameters": scenario.parameters}
     sample = {"n": n, "seed": seed, "patients": patients}
     return json.dumps({"case": case, "parameters": scenario.parameters, **sample})
+
+
+def of_truth_sample(plan: Plan, key: str) -> str:
+    """As with a large sample, the key has the versions in it."""
+    return json.dumps(plan.truth_samples[key].as_data())
 
 
 def of_imbalance(plan: Plan) -> str:

@@ -14,14 +14,15 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from carsurv.common.errors import shorten
 from carsurv.common.files import replacing
 from carsurv.common.style import figure_style, series_style
 from carsurv.report.results import NO_NU, Level, StudyResults, level_text
 from carsurv.report.theory_tables import StudyTheory
 
-_WIDTH = 7.2
-_MOST_PAGES = 8
-_Z = 1.96
+WIDTH = 7.2
+MOST_PAGES = 8
+Z = 1.96
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,9 @@ def _rates(rows: list[Any]) -> tuple[Any, Any, Any]:
     """Rates in percent, with Wilson's 95% limits, which keep a width at 0 and 100."""
     rate = np.array([row.rate if row else np.nan for row in rows])
     runs = np.array([max(row.replicates - row.failed, 1) if row else 1 for row in rows])
-    centre = rate + _Z**2 / (2 * runs)
-    half = _Z * np.sqrt(rate * (1 - rate) / runs + (_Z / (2 * runs)) ** 2)
-    low, high = (100 * (centre + sign * half) / (1 + _Z**2 / runs) for sign in (-1, 1))
+    centre = rate + Z**2 / (2 * runs)
+    half = Z * np.sqrt(rate * (1 - rate) / runs + (Z / (2 * runs)) ** 2)
+    low, high = (100 * (centre + sign * half) / (1 + Z**2 / runs) for sign in (-1, 1))
     return 100 * rate, low, high
 
 
@@ -128,7 +129,8 @@ class _Page:
         for position in range(0, len(tests), 2):
             ax.axhspan(position - 0.5, position + 0.5, color="0.95", zorder=0, linewidth=0)
         ax.axvline(100 * self._level[1], color="0.4", linestyle="--", linewidth=0.7, zorder=1)
-        ax.set_yticks(range(len(tests)), [self._results.label("test", test) for test in tests])
+        labels = [shorten(self._results.label("test", test), 45) for test in tests]
+        ax.set_yticks(range(len(tests)), labels)
         ax.tick_params(axis="y", length=0)
         ax.locator_params(axis="x", nbins=5)
         ax.set_ylim(len(tests) - 0.5, -0.5)
@@ -152,7 +154,7 @@ class _Page:
         results, layout = self._results, self._layout
         rows = math.ceil(len(panels) / layout.columns)
         height = _panel_height(results, layout) * rows + 1.2
-        figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+        figure = Figure(figsize=(WIDTH, height), layout="constrained")
         grid = figure.subplots(rows, layout.columns, sharex=True, sharey=True, squeeze=False)
         varying = [axis for axis in panels[0] if len(results.axes[axis]) > 1]
         measure = "Rejections (%)" if any(results.axes["theta"]) else "Type I error (%)"
@@ -197,30 +199,31 @@ def _panel_height(results: StudyResults, layout: Layout) -> float:
     return 0.4 + len(axes["test"]) * max(0.16, 0.045 * min(len(axes[layout.series]), 12))
 
 
+def page_remark(number: int, pages: int) -> str:
+    remark = f"Page {number} of {min(pages, MOST_PAGES)} in the PDF." if pages > 1 else ""
+    return remark + (" The table has the cells that those leave out." if pages > MOST_PAGES else "")
+
+
 def draw_study(theory: StudyTheory) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
     results = theory.results
     layout = choose_layout(results)
     size = layout.columns * max(1, int(9 / _panel_height(results, layout)))
     pages = list(product(results.levels, range(0, len(layout.panels), size)))
-    for number, (level, first) in enumerate(pages[:_MOST_PAGES], 1):
-        remark = ""
-        if len(pages) > 1:
-            remark = f"Page {number} of {min(len(pages), _MOST_PAGES)} in the PDF."
-        if len(pages) > _MOST_PAGES:
-            remark += " The table has the cells that those leave out."
+    for number, (level, first) in enumerate(pages[:MOST_PAGES], 1):
+        remark = page_remark(number, len(pages))
         yield _Page(theory, layout, level).draw(layout.panels[first : first + size], remark)
 
 
-def save_figures(theory: StudyTheory, pdf: Path, png: Path) -> None:
-    """Write every page to the PDF, and the first to the PNG."""
+def save_figures(figures: Iterator[Figure], pdf: Path, png: Path) -> None:
+    """Draw every page for the PDF, and the first for the PNG too."""
     undated = {"CreationDate": None, "Creator": None, "Producer": None}
     with (
         figure_style(),
         replacing(pdf) as temporary,
         PdfPages(temporary, metadata=undated) as pages,
     ):
-        for number, figure in enumerate(draw_study(theory)):
+        for number, figure in enumerate(figures):
             if number == 0:
                 with replacing(png) as image:
                     figure.savefig(image, format="png", metadata={"Software": None})

@@ -4,18 +4,36 @@ import base64
 import platform
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import pandas as pd
 import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from carsurv.common.settings import number_text
+from carsurv.inference.levels import CREDIBLE
+from carsurv.inference.naming import text_of
+from carsurv.report.difference_tables import difference_tables
+from carsurv.report.estimate_table import estimate_table
 from carsurv.report.rate_tables import failure_table, rate_table
 from carsurv.report.results import StudyResults, level_text
-from carsurv.report.table import CREDIBLE, Rate, Symbol, Table
+from carsurv.report.table import Rate, Symbol, Table
 from carsurv.study.model import StudyFile
 
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
+
+
+class Section(NamedTuple):
+    """What the page shows of one study. The figures are PNG files."""
+
+    results: StudyResults
+    figure: Path
+    differences: pd.DataFrame | None = None
+    estimates: tuple[StudyResults, Path] | None = None
+
+
+def _image(path: Path) -> str:
+    return base64.b64encode(path.read_bytes()).decode()
 
 
 def _values(values: Any) -> str:
@@ -23,7 +41,8 @@ def _values(values: Any) -> str:
     return ", ".join(texts if len(texts) <= 8 else [*texts[:3], "…", texts[-1]])
 
 
-def _describe(results: StudyResults, figure: Path) -> dict[str, Any]:
+def _describe(section: Section) -> dict[str, Any]:
+    results, figure, differences, estimates = section
     parameters: dict[str, dict[str, dict[float, None]]] = {}
     for scenario in results.axes["scenario"]:
         values = parameters.setdefault(scenario.name, {})
@@ -40,17 +59,20 @@ def _describe(results: StudyResults, figure: Path) -> dict[str, Any]:
         "levels": [level_text(level) for level in results.levels],
         "tables": [rate_table(results, level) for level in results.levels],
         "failures": failure_table(results),
-        "figure": base64.b64encode(figure.read_bytes()).decode(),
+        "figure": _image(figure),
+        "differences": [] if differences is None else difference_tables(results, differences),
+        "estimates": estimates and estimate_table(estimates[0]),
+        "estimates_figure": estimates and _image(estimates[1]),
     }
 
 
 def page_text(
     file: StudyFile,
-    studies: list[tuple[StudyResults, Path]],
+    studies: list[Section],
     imbalance: Table | None,
     mark: str = "",
 ) -> str:
-    """The page for each study's results and PNG figure. `mark` stands for the study file."""
+    """`mark` stands for the study file."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -61,6 +83,7 @@ def page_text(
     environment.tests["rate"] = lambda entry: isinstance(entry, Rate)
     environment.tests["symbol"] = lambda entry: isinstance(entry, Symbol)
     environment.filters["values"] = _values
+    environment.filters["call"] = text_of
     used = file.restricted_to(*file.studies)
     source = file.as_data()
     return environment.get_template("page.html").render(
@@ -70,7 +93,7 @@ def page_text(
         cases=used.cases,
         designs=used.designs,
         tests={test: file.test(test) for study in file.studies.values() for test in study.tests},
-        studies=[_describe(*study) for study in studies],
+        studies=list(map(_describe, studies)),
         imbalance=imbalance,
         credible=CREDIBLE,
         versions={"Python": platform.python_version()}

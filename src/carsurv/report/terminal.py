@@ -1,6 +1,7 @@
 """A study's rates as plain text, for the end of a run."""
 
 import textwrap
+from pathlib import Path
 
 from carsurv.common.text import columns_text, printable
 from carsurv.report.rate_tables import rate_table
@@ -35,10 +36,13 @@ def study_text(results: StudyResults, table_path: str) -> str:
     title = printable(results.file.title_of(results.name))
     failed = results.summary["failed"].any()
     where = f"{table_path} has the {'table and the failed replicates' if failed else 'table'}."
+    estimates = []
+    if results.study.estimates:
+        estimates = [f"{Path(table_path).with_name('estimates.md')} has the estimates."]
     if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
-        return f"{title}\n  {where}"
+        return "\n  ".join([title, where, *estimates])
     table = rate_table(results, results.levels[0])
     notes = [textwrap.fill(printable(note), _WIDTH) for note in table.notes]
     if failed or len(results.levels) > 1:
         notes.append(where)
-    return "\n".join([printable(table.caption), _grid(table), *notes])
+    return "\n".join([printable(table.caption), _grid(table), *notes, *estimates])

@@ -7,7 +7,8 @@ import pandas as pd
 
 from carsurv.common.files import write_text
 from carsurv.report import latex, markdown
-from carsurv.report.page import page_text
+from carsurv.report.estimate_table import estimate_table
+from carsurv.report.page import Section, page_text
 from carsurv.report.rate_tables import imbalance_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Table
@@ -29,7 +30,7 @@ def _write_limits(theory: StudyTheory, as_markdown: Path, as_csv: Path) -> None:
     if gaps := theory.gaps():
         parts += ["## Not covered\n", *(f"- {markdown.escape(gap)}" for gap in gaps), ""]
     write_text(as_markdown, "\n".join(parts))
-    write_text(as_csv, csv_text(rows) if rows else ",".join(LIMIT_COLUMNS) + "\n")
+    write_text(as_csv, csv_text(rows, LIMIT_COLUMNS))
 
 
 def render(
@@ -41,15 +42,29 @@ def render(
     study: str,
     file: dict[str, Any],
 ) -> None:
-    from carsurv.report.figures import save_figures  # The other steps need no matplotlib.
+    from carsurv.report.figures import (
+        draw_study,
+        save_figures,
+    )  # The other steps need no matplotlib.
 
     results = StudyResults(StudyFile.model_validate(file), study, read_summary(summary))
     by_key = {path.stem: path for path in components}
     theories = {each: read_theory(by_key[each.key]) for each in samples(results.file, study)}
     theory = StudyTheory(results, theories)
     _write_limits(theory, *limits)
-    save_figures(theory, *figure)
+    save_figures(draw_study(theory), *figure)
     _write_tables(study_tables(results), *tables)
+
+
+def render_estimates(
+    estimates: Path, tables: list[Path], figure: list[Path], study: str, file: dict[str, Any]
+) -> None:
+    from carsurv.report.estimate_figure import draw_estimates
+    from carsurv.report.figures import save_figures
+
+    results = StudyResults(StudyFile.model_validate(file), study, read_summary(estimates))
+    save_figures(draw_estimates(results), *figure)
+    _write_tables([estimate_table(results)], *tables)
 
 
 def render_imbalance(summary: Path, tables: list[Path], title: str, design: str) -> None:
@@ -58,7 +73,10 @@ def render_imbalance(summary: Path, tables: list[Path], title: str, design: str)
 
 def write_page(
     summaries: list[Path],
+    differences: list[Path],
     figures: list[Path],
+    estimates: list[Path],
+    estimate_figures: list[Path],
     imbalance: list[Path],
     page: Path,
     file: dict[str, Any],
@@ -68,8 +86,19 @@ def write_page(
     if settings := model.imbalance:
         design = str(model.designs[settings.design])
         table = imbalance_table(settings.title, design, pd.read_csv(*imbalance))
+    estimated = {
+        path.parent.name: (StudyResults(model, path.parent.name, read_summary(path)), figure)
+        for path, figure in zip(estimates, estimate_figures, strict=True)
+    }
     studies = [
-        (StudyResults(model, study, read_summary(summary)), figure)
-        for study, summary, figure in zip(model.studies, summaries, figures, strict=True)
+        Section(
+            StudyResults(model, study, read_summary(summary)),
+            figure,
+            read_summary(paired),
+            estimated.get(study),
+        )
+        for study, summary, paired, figure in zip(
+            model.studies, summaries, differences, figures, strict=True
+        )
     ]
     write_text(page, page_text(model, studies, table, mark))

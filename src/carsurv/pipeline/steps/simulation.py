@@ -1,19 +1,24 @@
 """The steps that make numbers."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.common.files import write_text
 from carsurv.inference.registry import make_test
+from carsurv.pipeline.layout import estimate_files
 from carsurv.pipeline.ownership import write_owner
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation import asymptotics, engine
 from carsurv.simulation import summary as summaries
+from carsurv.simulation.differences import DIFFERENCE_COLUMNS, Pairs
+from carsurv.simulation.estimates import estimate_rows
 from carsurv.simulation.imbalance import imbalance_variances
 from carsurv.simulation.jobs import Job
-from carsurv.store.coverage import plan_study, read_spans, take_inventory
+from carsurv.simulation.truths import TruthSample, read_truths, write_truths
+from carsurv.store.coverage import Span, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
 from carsurv.store.writing import run_job
 from carsurv.study.cells import Cell
@@ -28,7 +33,9 @@ def compile(tests: list[Data], designs: list[Data]) -> None:
     scenario = Scenario(
         "tiny", Case.model_validate(case | {"strata": "z", "working_model": "z"}), {}
     )
-    named = {str(position): make_test(test) for position, test in enumerate(tests)}
+    named = {}
+    for position, test in enumerate(map(make_test, tests)):
+        named[str(position)] = test.stratified_on(True) if test.statistic.factors else test
     for settings in designs:
         design = validate_design({key: v for key, v in settings.items() if key != "weights"})
         list(engine.simulate([Cell(scenario, "design", design, 40, 0.0, named)], 0, 16, 0, 2))
@@ -38,23 +45,48 @@ def simulate(job: Path, replicates: Path) -> None:
     run_job(Job.from_data(json.loads(job.read_bytes())), replicates)
 
 
+def _stored(
+    file: StudyFile, study: str, paths: list[Path]
+) -> tuple[list[Span], Iterator[engine.Replicates]]:
+    inventory = take_inventory(paths)
+    plan = plan_study(file, study, inventory)
+    if plan.missing:
+        raise OSError("a file or carsurv itself changed during the run; run the same command again")
+    return plan.stored, read_spans(paths[0].parent, inventory, plan.stored)
+
+
 def summarize(
     replicates: list[Path],
     summary: Path,
+    differences: Path,
     source: Path,
     index: Path,
     study: str,
     file: Data,
     owner: Data,
 ) -> None:
-    model, inventory = StudyFile.model_validate(file), take_inventory(replicates)
-    plan = plan_study(model, study, inventory)
-    if plan.missing:
-        raise OSError("a file or carsurv itself changed during the run; run the same command again")
-    rows = summaries.summarize(model, study, read_spans(index.parent, inventory, plan.stored))
+    model = StudyFile.model_validate(file)
+    (spans, batches), pairs = _stored(model, study, replicates), Pairs(model, study)
+    rows = summaries.summarize(model, study, map(pairs.noting, batches))
     write_owner(source, owner)
-    write_index(index, plan.stored)
+    write_index(index, spans)
     write_text(summary, summaries.csv_text(rows))
+    write_text(differences, summaries.csv_text(list(pairs.rows()), DIFFERENCE_COLUMNS))
+    if not model.studies[study].estimates:  # They would pass for those of the new summary.
+        for path in estimate_files(study):
+            path.unlink(missing_ok=True)
+
+
+def summarize_estimates(
+    replicates: list[Path], truths: list[Path], estimates: Path, study: str, file: Data
+) -> None:
+    model, known = StudyFile.model_validate(file), {p.stem: read_truths(p) for p in truths}
+    rows = estimate_rows(model, study, _stored(model, study, replicates)[1], known)
+    write_text(estimates, summaries.csv_text(rows))
+
+
+def estimate_truth(truths: Path, **sample: Any) -> None:
+    write_truths(truths, TruthSample.from_data(sample))
 
 
 def estimate_theory(

@@ -1,0 +1,43 @@
+"""Tables of paired differences in power, laid out as the rates are."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from carsurv.report.rate_tables import grid_table, subscript_notes
+from carsurv.report.results import Level, StudyResults, level_text
+from carsurv.report.table import Entry, Rate, Table
+
+
+def _table(results: StudyResults, axis: str, level: Level) -> Table:
+    """`results` has the differences along `axis` in place of the summary."""
+
+    def entry(**place: Any) -> Entry:
+        if (row := results.row(level, **place)) is None:
+            return "–"
+        return Rate(100 * row.difference, 100 * row.mcse, "‡" if row.failed else "")
+
+    first, *others = results.axes[axis]
+    effects = [theta for theta in results.axes["theta"] if theta]
+    axes = results.axes | {axis: others, "theta": effects}
+    table, title = grid_table(results, axes, entry), results.file.title_of(results.name)
+    table.caption = f"{title}: each {axis} less {results.label(axis, first)}"
+    fixed = [results.label(each, axes[each][0]) for each in ("n", "theta") if len(axes[each]) == 1]
+    table.notes = [f"In percentage points, {', '.join([level_text(level), *fixed])}."]
+    table.notes += subscript_notes(results)
+    if any(isinstance(each, Rate) and each.marks for each in table.entries):
+        table.notes.append("‡ Replicates in which either of the two failed are left out.")
+    return table
+
+
+def difference_tables(results: StudyResults, differences: pd.DataFrame) -> list[Table]:
+    def tables() -> Iterator[Table]:
+        for axis in ("test", "design"):
+            rows = differences[differences[axis] != differences[f"versus_{axis}"]]
+            if len(rows):
+                along = replace(results, summary=rows)
+                yield from (_table(along, axis, level) for level in results.levels)
+
+    return list(tables())

@@ -1,0 +1,83 @@
+"""The figure of a study's estimators. Its `StudyResults` hold estimates.csv.
+
+Bias and the model's standard error are drawn relative to the empirical one, so that hazard ratios
+and times share a scale.
+"""
+
+import textwrap
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from carsurv.common.errors import shorten
+from carsurv.common.style import series_style
+from carsurv.report.figures import MOST_PAGES, WIDTH, Z, page_remark
+from carsurv.report.results import StudyResults
+
+_LINE = ["case", "parameters", "n", "theta", "test"]
+_TALLEST = 8.5
+
+
+def _panels(rows: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series, float]]:
+    """By heading: the values, their Monte Carlo errors, and the value to hope for."""
+    spread = rows["empirical_se"]
+    ratio = rows["model_se"] / spread
+    error = np.hypot(rows["model_se_mcse"] / rows["model_se"], rows["empirical_se_mcse"] / spread)
+    return {
+        "Bias / empirical SE": (rows["bias"] / spread, rows["bias_mcse"] / spread, 0),
+        "Model SE / empirical SE": (ratio, ratio * error, 1),
+        "Coverage (%)": (100 * rows["coverage"], 100 * rows["coverage_mcse"], 95),
+    }
+
+
+def _line_label(results: StudyResults, rows: pd.DataFrame) -> str:
+    case, parameters, n, theta, test = rows[_LINE].iloc[0]
+    varying = [axis for axis, values in results.axes.items() if len(values) > 1]
+    parts = [shorten(results.scenario_labels[case, parameters], 30)] * ("scenario" in varying)
+    parts += [results.label(axis, v) for axis, v in (("n", n), ("theta", theta)) if axis in varying]
+    label = ", ".join([*parts, shorten(results.label("test", test), 45)])
+    return label + (" ‡" if rows["failed"].any() else "")
+
+
+def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -> Figure:
+    labels = [_line_label(results, each) for _, each in rows.groupby("line")]
+    designs, top = results.axes["design"], rows["line"].min()
+    figure = Figure(figsize=(WIDTH, 1.7 + step * len(labels)), layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    for ax, (heading, (value, error, hoped)) in zip(panels, _panels(rows).items(), strict=True):
+        for k, design in enumerate(designs):
+            chosen, style = rows["design"] == design, series_style(k)
+            y = rows["line"][chosen] - top + 0.8 * ((k + 0.5) / len(designs) - 0.5)
+            low, high = ((value + sign * Z * error)[chosen] for sign in (-1, 1))
+            ax.hlines(y, low, high, color=style["color"], linewidth=0.8)
+            ax.plot(value[chosen], y, linestyle="", markersize=3, **style)
+        for position in range(0, len(labels), 2):
+            ax.axhspan(position - 0.5, position + 0.5, color="0.95", zorder=0, linewidth=0)
+        ax.axvline(hoped, color="0.4", linestyle="--", linewidth=0.7, zorder=1)
+        ax.set(xlabel=heading, ylim=(len(labels) - 0.5, -0.5))
+        ax.tick_params(axis="y", length=0)
+        ax.locator_params(axis="x", nbins=4)
+    panels[0].set_yticks(range(len(labels)), [textwrap.fill(each, 50) for each in labels], size=7)
+    handles = [Line2D([], [], linestyle="", **series_style(k)) for k in range(len(designs))]
+    names = [shorten(results.label("design", design), 32) for design in designs]
+    figure.legend(handles, names, loc="outside lower center", ncols=min(len(designs), 4))
+    details = ", ".join([*results.constants(), f"{results.study.replicates:,} replicates"])
+    details += "; bars are 95% Monte Carlo intervals."
+    if rows["failed"].any():
+        details += " ‡ Some replicates have no estimate; see the table."
+    lines = f"{results.file.title_of(results.name)}: estimates", f"{details} {remark}"
+    title = "\n".join(textwrap.fill(line, 110) for line in lines)
+    figure.suptitle(title, size=8, x=0.01, ha="left")
+    return figure
+
+
+def draw_estimates(results: StudyResults) -> Iterator[Figure]:
+    """The figure's pages. Call it within `figure_style`."""
+    rows = results.summary.assign(line=results.summary.groupby(_LINE, sort=False).ngroup())
+    step = max(0.24, 0.05 * min(len(results.axes["design"]), 12))
+    pages = rows.groupby(rows["line"] // int(_TALLEST / step))
+    for number, (_, on_page) in zip(range(1, MOST_PAGES + 1), pages, strict=False):
+        yield _page(results, on_page, step, page_remark(number, len(pages)))

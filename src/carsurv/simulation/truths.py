@@ -1,0 +1,105 @@
+"""The true effects of a study's cells, to set beside their estimates."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from carsurv.cases.case import Case, Scenario
+from carsurv.common.digests import digest
+from carsurv.common.files import write_text
+from carsurv.inference.registry import make_test
+from carsurv.inference.test import Test
+from carsurv.numerics.arrays import Floats
+from carsurv.simulation import versions
+from carsurv.simulation.asymptotics import DEFAULT_PATIENTS, sample_n
+from carsurv.study.cells import Cell
+from carsurv.study.grid import scenarios
+from carsurv.study.model import StudyFile
+from carsurv.theory.effects import true_effects
+
+_PLAIN = ("n", "seed", "patients", "thetas", "allocations")
+
+Truths: TypeAlias = Floats
+"""(2, thetas, allocations, estimators): the effects, and then their standard errors."""
+
+
+def _estimator(test: Test) -> Test:
+    """Tests that differ only in their variance have one estimate."""
+    return Test(statistic=test.statistic)
+
+
+@dataclass(frozen=True)
+class TruthSample:
+    """One very large sample. `n` is 0 unless a cut by events makes the effects depend on it."""
+
+    scenario: Scenario
+    n: int
+    seed: int
+    patients: int
+    thetas: list[float]
+    allocations: list[float]
+    estimators: list[Test]
+
+    def as_data(self) -> dict[str, Any]:
+        parameters = self.scenario.parameters
+        return {
+            # The case's other parameter values have nothing to do with this sample.
+            "case": self.scenario.case.settings() | {"parameters": parameters},
+            "parameters": parameters,
+            **{key: getattr(self, key) for key in _PLAIN},
+            "estimators": [each.settings() for each in self.estimators],
+        }
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "TruthSample":
+        scenario = Scenario("truth", Case.model_validate(data["case"]), data["parameters"])
+        estimators = list(map(make_test, data["estimators"]))
+        return cls(scenario=scenario, estimators=estimators, **{k: data[k] for k in _PLAIN})
+
+    @cached_property
+    def key(self) -> str:
+        parts = versions.of_case(self.scenario.case) | {"truth": versions.TRUTH}
+        for estimator in self.estimators:
+            parts |= versions.of_test(estimator)
+        return digest(self.as_data(), parts)
+
+    @property
+    def seconds(self) -> float:
+        trials = 2 * len(self.thetas) * len(self.allocations)
+        return trials * self.patients * (2 + 2 * len(self.estimators)) * 1e-7
+
+    def effect(self, truths: Truths, cell: Cell, test: Test) -> list[float]:
+        """A test's true effect in a cell, and its standard error."""
+        theta, estimator = self.thetas.index(cell.theta), self.estimators.index(_estimator(test))
+        return truths[:, theta, self.allocations.index(cell.design.allocation), estimator].tolist()
+
+
+def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
+    settings, tests = file.studies[study], map(file.test, file.studies[study].tests)
+    estimators = list(dict.fromkeys(_estimator(t) for t in tests if t.statistic.estimand))
+    allocations = sorted({file.designs[name].allocation for name in settings.designs})
+    grid = sorted(settings.theta), allocations, estimators
+    return [
+        TruthSample(scenario, n, file.seed, file.theory_patients or DEFAULT_PATIENTS, *grid)
+        for scenario in scenarios(file, study)
+        for n in sorted({sample_n(scenario, n) for n in settings.n})
+    ]
+
+
+def estimate_truths(sample: TruthSample) -> Truths:
+    grid = sample.thetas, sample.allocations, sample.estimators
+    return np.array(
+        true_effects(sample.scenario, sample.seed, sample.patients, sample.n or 1, *grid)
+    )
+
+
+def write_truths(path: Path, sample: TruthSample) -> None:
+    write_text(path, json.dumps(estimate_truths(sample).tolist()))
+
+
+def read_truths(path: Path) -> Truths:
+    return np.array(json.loads(path.read_bytes()))

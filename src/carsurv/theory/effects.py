@@ -1,0 +1,70 @@
+"""True effects: what each estimator gives in a very large trial with the same follow-up.
+
+As with the components, the sample is analysed in sections, whose spread gives the error. Each
+section is analysed twice, with the arms as nearly reversed as the allocation allows. The patients
+keep their random numbers, so most of the error cancels in the mean of the two.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import numpy as np
+
+from carsurv.cases.case import Scenario
+from carsurv.cases.cut import Look, cut, planned_look
+from carsurv.cases.follow_up import follow_up
+from carsurv.cases.patients import Patients
+from carsurv.inference.comparison import compare
+from carsurv.inference.test import Test
+from carsurv.inference.testing import run_tests
+from carsurv.numerics.arrays import Floats
+from carsurv.randomization.simple import Simple
+from carsurv.theory.components import SECTIONS
+
+# Its multiples spread evenly over the unit interval, and so give any allocation at every date.
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def _has_no_effect(patients: Patients, theta: float) -> bool:
+    control, treated = (np.full(patients.shape, arm, np.uint8) for arm in (0, 1))
+    return follow_up(patients, theta, control).same_as(follow_up(patients, theta, treated))
+
+
+def _estimates(
+    patients: Patients, look: Look, theta: float, allocation: float, tests: Sequence[Test]
+) -> Iterator[list[float]]:
+    """Every test's estimate under one assignment, and then under its reverse."""
+    spread, design = np.arange(patients.shape[1])[None] * _GOLDEN % 1, Simple(allocation=allocation)
+    factors = {each for test in tests for each in test.statistic.factors}
+    for treated in (spread < allocation, spread >= 1 - allocation):
+        arms = treated.view(np.uint8)
+        trials = cut(follow_up(patients, theta, arms), look).trials(factors=factors)
+        named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
+        [results] = run_tests([(compare(trials, design, arms), named)])
+        yield [result.estimates["estimate"][0] for result in results.values()]
+
+
+def true_effects(
+    scenario: Scenario,
+    seed: int,
+    patients: int,
+    n: int,
+    thetas: Sequence[float],
+    allocations: Sequence[float],
+    tests: Sequence[Test],
+) -> tuple[Floats, Floats]:
+    """The effects and their standard errors, each (thetas, allocations, tests).
+
+    Where the arm changes nobody's outcome the effect is exactly 0, and where a large trial has no
+    estimate it is NaN. The trial's `n` matters only to a cut by events.
+    """
+    size = patients // SECTIONS
+    sections = np.zeros((SECTIONS, len(thetas), len(allocations), len(tests)))
+    for k in range(SECTIONS):
+        section = Patients(scenario, seed, size, np.array([k]))
+        look = planned_look(section, size / n)
+        effective = [each for each in enumerate(thetas) if not _has_no_effect(section, each[1])]
+        for (t, theta), (a, allocation) in product(effective, enumerate(allocations)):
+            sections[k, t, a] = np.mean([*_estimates(section, look, theta, allocation, tests)], 0)
+    return sections.mean(axis=0), sections.std(axis=0, ddof=1) / math.sqrt(SECTIONS)

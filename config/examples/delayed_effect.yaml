@@ -23,6 +23,10 @@ cases:
 designs:
   blocks: {method: permuted_block, block_size: [4, 6], label: Permuted blocks}
 
+tests:
+  modest: {method: modest, t_star: 12, variance: design, label: Modestly weighted}
+  maxcombo: {method: maxcombo, variance: design, label: MaxCombo}
+
 studies:
   delayed:
     title: Power by size, for a hazard ratio of 0.6 after the delay
@@ -30,5 +34,5 @@ studies:
     designs: blocks
     n: {from: 200, to: 1000, step: 200}
     theta: -0.51
-    tests: [logrank, logrank_calibrated, score_calibrated]
+    tests: [logrank, logrank_calibrated, score_calibrated, modest, maxcombo]
     replicates: 2000

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-from carsurv.inference.registry import TESTS
+from carsurv.inference.registry import METHODS, TESTS
 from carsurv.randomization.registry import DESIGNS
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
@@ -50,4 +50,4 @@ def test_links(page):
 
 def test_every_test_and_design_is_documented():
     methods = (ROOT / "docs" / "methods.md").read_text()
-    assert [name for name in (*TESTS, *DESIGNS) if f"`{name}`" not in methods] == []
+    assert [name for name in (*TESTS, *METHODS, *DESIGNS) if f"`{name}`" not in methods] == []

@@ -57,6 +57,40 @@ def test_the_level_is_the_share_of_all_assignments_that_reject():
     assert found.tests["logrank"].validity == "liberal here; use logrank_rerandomization"
 
 
+@pytest.mark.parametrize(
+    ("tests", "said"),
+    [
+        (
+            "milestone(time=9),maxcombo(stratified=g)",
+            "Run maxcombo(stratified=[g],variance=design).",
+        ),
+        ("wald_model", "Run score_design."),
+        ("milestone(time=9)", "No test could be computed."),
+    ],
+)
+def test_with_no_valid_test_it_says_what_to_run(tests, said, unmeasured):
+    found = run(trial(100), tests=tests)
+    assert found.primary is None and said in str(found)
+
+
+def test_a_missing_factor_costs_only_the_tests_that_name_it(unmeasured):
+    data = trial(100).assign(g=lambda data: data["g"].mask(data.index < 10))
+    tests = "logrank(stratified=[g],variance=design),logrank_design"
+    assert [each.n for each in run(data, tests=tests, drop_missing=True).tests.values()] == [
+        90,
+        100,
+    ]
+    with pytest.raises(InputError, match=r"'g'.*the value is missing"):
+        run(data, tests=tests)
+
+
+def test_many_terms_skip_only_the_tests_that_fit_them():
+    terms = [f"x{k}" for k in range(50)]
+    found = run(trial(300, noise=50), covariates=terms, tests="logrank,logrank_adjusted")
+    assert [each.level is None for each in found.tests.values()] == [False, True]
+    assert "not measured for logrank_adjusted:" in " ".join(found.notes)
+
+
 def test_one_side_is_measured_at_two_and_a_half_percent():
     found = run(trial(400), tests="logrank_design", alternative="less")
     assert found.tests["logrank_design"].level == pytest.approx(0.025, abs=0.009)

@@ -71,6 +71,19 @@ def assert_same_as_afresh(study, folder):
     pd.testing.assert_frame_equal(replicates, stored_results(study, afresh)[1], check_like=True)
 
 
+def test_a_tests_settings_count_and_its_label_does_not(tmp_path):
+    study = small_study(tests=["own", "maxcombo(variance=design)"], replicates=8)
+    study["tests"] = {"own": {"method": "rmst", "tau": 5}}
+    complete(study, tmp_path)
+    study["tests"]["own"]["label"] = "Mean survival"
+    assert not complete(study, tmp_path)
+    study["tests"]["own"]["tau"] = 6
+    assert distinct(complete(study, tmp_path), 3) == {"own"}
+    study["studies"]["main"] |= {"estimates": True, "alternative": "less"}
+    assert distinct(complete(study, tmp_path), 3) == {"own"}
+    assert_same_as_afresh(study, tmp_path)
+
+
 def test_only_what_changed_is_simulated(tmp_path):
     study = small_study(
         tests=["logrank", "score_rerandomization"], omit={"blocks": "score_rerandomization"}

@@ -85,9 +85,11 @@ def test_numbers_that_start_again_in_each_centre():
     assert z(numbered, where="site=True") == EXPECTED
 
 
-@pytest.mark.parametrize("cell", [None, "#REF!"])
-def test_others_who_cannot_be_placed_put_the_reruns_in_doubt(cell):
-    data = TRIAL.assign(region=TRIAL["region"].astype(str).where(TRIAL["old"], cell))
+@pytest.mark.parametrize(
+    ("column", "cell"), [("region", None), ("region", "#REF!"), ("arm", "#REF!")]
+)
+def test_others_who_cannot_be_placed_put_the_reruns_in_doubt(column, cell):
+    data = TRIAL.assign(**{column: TRIAL[column].astype(str).where(TRIAL["old"], cell)})
     found = run(data, where="old=True", tests=["logrank_design", "logrank_stratified"])
     assert found.tests["logrank_design"].validity == "in doubt: the reruns lack patients"
     assert found.primary == "logrank_stratified"

@@ -189,5 +189,5 @@ def analyze_source(
         cohort.having(),
         _to_report(results, options),
         {name: test.label if "(" in name and test.label else name for name, test in tests.items()},
-        verdicts.advice(),
+        next((verdicts.instead_of(n) for n, each in results.items() if not each.failure), None),
     )

@@ -122,8 +122,9 @@ def unequal_censoring(trial: Trial, trials: Trials) -> Iterator[str]:
         yield (
             f"Censoring differs between the arms: it comes sooner on "
             f"{trial.arms[int(result.statistic[0] > 0)]} ({shown}). The measured levels cannot "
-            "show this, and re-randomization tests are then not exact. If it also depends on "
-            "prognosis, only tests that stratify on that or model it keep their level."
+            "show this. Re-randomization and ν-calibrated tests can then miss their level, while "
+            "the design's variance allows for it. If it also depends on prognosis, only tests "
+            "that stratify on that or model it keep theirs."
         )
 
 

@@ -123,7 +123,8 @@ class Analysis:
     primary: str | None
     """The key of the test to report unless a plan names another; None if no test is valid."""
     _labels: dict[str, str] = field(repr=False)
-    _advice: str = field(repr=False)
+    _instead: str | None = field(repr=False)
+    """The test to run if none is valid; None if they all failed."""
 
     def to_frame(self) -> pd.DataFrame:
         """The tests, one in each row."""
@@ -151,9 +152,9 @@ class Analysis:
 
     def _headline(self) -> str:
         if self.primary is None:
-            if all(result.failure for result in self.tests.values()):
+            if self._instead is None:
                 return "No test could be computed."
-            return f"None of these tests is valid for this trial. Run {self._advice}."
+            return f"None of these tests is valid for this trial. Run {self._instead}."
         result = self.tests[self.primary]
         effect = f"{result.estimand} {_effect(result)}, " if result.estimand else ""
         pvalue = _pvalue(result).partition(" ±")[0]

@@ -7,6 +7,7 @@ from functools import cached_property
 from carsurv.analysis.batches import Batches
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
+from carsurv.inference.cox_tests import CoxScore
 from carsurv.inference.levels import Level, measure_levels
 from carsurv.inference.logrank import LogRank
 from carsurv.inference.naming import text_of
@@ -73,19 +74,22 @@ class Verdicts:
     def _is_liberal(self, name: str) -> bool:
         return name in self.levels and self.levels[name].is_above(self.alpha)
 
-    def _instead(self, name: str, variances: tuple[str, ...]) -> str:
-        """A test of the same statistic, if it has such a form, and else of the log-rank."""
+    def _with_variance(self, name: str, variance: str) -> Test:
+        """The test's statistic with another variance, or else the nearest one that is safe."""
         statistic = self.tests[name].statistic
-        if not statistic.has_contributions:
+        if statistic.trusts_the_model:
+            statistic = CoxScore()
+        elif not statistic.has_contributions:
             statistic = LogRank()
-        elif statistic.method == "wald":
-            return "score_rerandomization"
-        *approximate, last = (Test(statistic=statistic, variance=VARIANCES[v]) for v in variances)
-        for other, test in self.tests.items():
-            is_candidate = any(test.settings() == each.settings() for each in approximate)
-            if is_candidate and other in self.levels and not self._is_liberal(other):
+        return Test(statistic=statistic, variance=VARIANCES[variance])
+
+    def _instead_of_liberal(self, name: str) -> str:
+        """The design's variance if it was seen to keep its level here, and else the exact test."""
+        by_design = self._with_variance(name, "design").settings()
+        for other in self.levels:
+            if self.tests[other].settings() == by_design and not self._is_liberal(other):
                 return other
-        return text_of(last)
+        return text_of(self._with_variance(name, "rerandomization"))
 
     def _in_theory(self, test: Test) -> str:
         """Naming all of the design's factors is as good as stratifying on its strata."""
@@ -95,26 +99,28 @@ class Verdicts:
             test = test.stratified_on(True)
         return test.validity(self.batches.design)
 
+    @property
+    def _reruns_lack_patients(self) -> bool:
+        return self.batches.design.nu != 1 and self.batches.randomized.is_incomplete
+
     def of(self, name: str) -> str:
         test, batches = self.tests[name], self.batches
-        if test.variance.uses_design and batches.design.nu != 1:
-            if batches.randomized.is_incomplete:
-                return "in doubt: the reruns lack patients"
-            is_unchecked = test.variance.needs_nu and name in self._skipped
-            if is_unchecked and batches.randomized.is_split_by(batches.patients_of(test)):
-                return f"in doubt in a subgroup; use {self._instead(name, ('design',))}"
+        if test.variance.uses_design and self._reruns_lack_patients:
+            return "in doubt: the reruns lack patients"
         if self._is_liberal(name):
-            return f"liberal here; use {self._instead(name, ('design', 'rerandomization'))}"
+            return f"liberal here; use {self._instead_of_liberal(name)}"
+        is_unchecked = test.variance.needs_nu and batches.design.nu != 1 and name in self._skipped
+        if is_unchecked and batches.randomized.is_split_by(batches.patients_of(test)):
+            return f"in doubt in a subgroup; use {text_of(self._with_variance(name, 'design'))}"
         return self._in_theory(test)
 
-    def advice(self) -> str:
-        """The test to run when none of these is valid."""
-        first = next(iter(self.tests))
-        if self.batches.randomized.is_incomplete and self.batches.design.nu != 1:
+    def instead_of(self, name: str) -> str:
+        """What to run in place of a test that is not valid."""
+        if self._reruns_lack_patients:
             return "logrank_stratified"
-        if self._is_liberal(first) or self.tests[first].statistic.trusts_the_model:
-            return self._instead(first, ("rerandomization",))
-        return self._instead(first, ("design",))
+        if self._is_liberal(name):
+            return self._instead_of_liberal(name)
+        return text_of(self._with_variance(name, "design"))
 
     def notes(self) -> list[str]:
         notes = []

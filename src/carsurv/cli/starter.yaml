@@ -37,6 +37,8 @@ studies:
     designs: [blocks, simple]
     n: 400
     theta: {from: -0.5, to: 0, step: 0.1} # At 0 the rate is the type I error.
-    # Under minimization, use logrank_design and score_design for the calibrated tests.
+    # Under minimization, use logrank_design and score_design for the calibrated tests. Others are
+    # calls, such as "rmst(tau=24, variance=design)" or "maxcombo(variance=design)".
     tests: [logrank, logrank_calibrated, logrank_stratified, score_calibrated]
+    # estimates: true # Also the bias and the coverage of the hazard ratios.
     replicates: 2000

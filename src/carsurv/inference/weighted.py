@@ -22,6 +22,7 @@ from carsurv.numerics.arrays import Floats
 from carsurv.numerics.compiler import kernel
 
 MOST_WEIGHTS = 6
+_USUAL_WEIGHTS = ((0.0, 0.0), (0.0, 1.0), (1.0, 0.0), (1.0, 1.0))
 Exponent = Annotated[Number, Field(ge=0, le=10)]
 
 
@@ -122,7 +123,7 @@ class MaxCombo(Combination, StratifiedStatistic):
     weights: Annotated[
         Distinct[Annotated[tuple[Exponent, Exponent], BeforeValidator(_as_pair)]],
         Field(max_length=MOST_WEIGHTS),
-    ] = ((0.0, 0.0), (0.0, 1.0), (1.0, 0.0), (1.0, 1.0))
+    ] = _USUAL_WEIGHTS
     """Pairs of rho and gamma."""
 
     @property
@@ -145,5 +146,6 @@ class MaxCombo(Combination, StratifiedStatistic):
 
     @property
     def nanoseconds(self) -> float:
-        """Most of it is the p-values', spread over a trial of some hundreds."""
-        return 80 * len(self.weights) * (30 if "weights" in self.model_fields_set else 1)
+        """Mostly the p-values', spread over some hundreds of patients. A rank above 3 is slower."""
+        is_quick = len(self.weights) <= 3 or self.weights == _USUAL_WEIGHTS
+        return 200 * len(self.weights) * (1 if is_quick else 15)

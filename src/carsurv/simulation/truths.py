@@ -19,7 +19,7 @@ from carsurv.simulation.asymptotics import DEFAULT_PATIENTS, sample_n
 from carsurv.study.cells import Cell
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile
-from carsurv.theory.effects import true_effects
+from carsurv.theory.effects import rotations, true_effects
 
 _PLAIN = ("n", "seed", "patients", "thetas", "allocations")
 
@@ -69,7 +69,7 @@ class TruthSample:
 
     @property
     def seconds(self) -> float:
-        trials = 2 * len(self.thetas) * len(self.allocations)
+        trials = len(self.thetas) * sum(map(rotations, self.allocations))
         return trials * self.patients * (2 + 2 * len(self.estimators)) * 1e-7
 
     def effect(self, truths: Truths, cell: Cell, test: Test) -> list[float]:

@@ -1,12 +1,13 @@
 """True effects: what each estimator gives in a very large trial with the same follow-up.
 
 As with the components, the sample is analysed in sections, whose spread gives the error. Each
-section is analysed twice, with the arms as nearly reversed as the allocation allows. The patients
-keep their random numbers, so most of the error cancels in the mean of the two.
+section is analysed a few times with the arms rotated, so that every patient is treated in the same
+share of them. The patients keep their random numbers, so most of the error cancels in the mean.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from itertools import product
 
 import numpy as np
@@ -26,6 +27,11 @@ from carsurv.theory.components import SECTIONS
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+def rotations(allocation: float) -> int:
+    """Two at 1:1 and three at 2:1. Past five, the error that is left is not worth the time."""
+    return max(2, Fraction(allocation).limit_denominator(5).denominator)
+
+
 def _has_no_effect(patients: Patients, theta: float) -> bool:
     control, treated = (np.full(patients.shape, arm, np.uint8) for arm in (0, 1))
     return follow_up(patients, theta, control).same_as(follow_up(patients, theta, treated))
@@ -34,11 +40,12 @@ def _has_no_effect(patients: Patients, theta: float) -> bool:
 def _estimates(
     patients: Patients, look: Look, theta: float, allocation: float, tests: Sequence[Test]
 ) -> Iterator[list[float]]:
-    """Every test's estimate under one assignment, and then under its reverse."""
+    """Every test's estimate under each rotation of the arms."""
     spread, design = np.arange(patients.shape[1])[None] * _GOLDEN % 1, Simple(allocation=allocation)
     factors = {each for test in tests for each in test.statistic.factors}
-    for treated in (spread < allocation, spread >= 1 - allocation):
-        arms = treated.view(np.uint8)
+    turns = rotations(allocation)
+    for turn in range(turns):
+        arms = ((spread + turn / turns) % 1 < allocation).view(np.uint8)
         trials = cut(follow_up(patients, theta, arms), look).trials(factors=factors)
         named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
         [results] = run_tests([(compare(trials, design, arms), named)])

@@ -106,39 +106,37 @@ def only_analysed(cohort: Cohort, unread: int = 0) -> Randomized:
     return _arranged(cohort.rows, cohort.treated, [*cohort.factors], cohort.arrival, unread)
 
 
-def _with_others(table: Source, cohort: Cohort, others: Integers, treated: Flags) -> Randomized:
-    roles, rows = cohort.columns, np.union1d(cohort.rows, others)
-    source = table.keeping(rows)
-    arrival: Floats = np.zeros(len(rows))
+def _with_others(cohort: Cohort) -> Randomized:
+    # How the other rows are read changes nothing in the analysed ones, so it is not noted.
+    table, roles = replace(cohort.table, notes=[], warnings=[]), cohort.columns
+    arms = read_labels(table, roles.treatment).codes
+    others = _other_patients(table, cohort, arms, np.isin(arms, arms[cohort.rows]))
+    if not len(others):
+        return only_analysed(cohort)
+    rows = np.union1d(cohort.rows, others)
+    source, treated = table.keeping(rows), np.isin(arms[rows], arms[cohort.rows[cohort.treated]])
+    arrival: Floats | None = None
     if roles.order is not None:
         arrival = read_arrival(source, roles.order, roles.date_order)
     elif cohort.ordered_by is not None:
-        starts = read_follow_up(source, roles).start
-        arrival = arrival if starts is None else starts
+        arrival = read_follow_up(source, roles).start
     factors = [read_named_factor(source, name) for name in roles.strata]
-    return _arranged(rows, treated[rows], factors, arrival)
+    cohort.source.note(
+        f"The design is rerun on all {len(rows):,} patients of these arms, with the "
+        f"{len(others):,} outside the analysis. If those are not further patients of this "
+        f"randomization, remove their rows or name the patients with {argument('id')}."
+    )
+    return _arranged(rows, treated, factors, np.zeros(len(rows)) if arrival is None else arrival)
 
 
 def find_randomized(cohort: Cohort) -> Randomized:
     """Tell the user, through the cohort's notes and warnings, whom the reruns cover."""
-    # How the other rows are read changes no test of the analysed ones, so it is not noted.
-    table, found = replace(cohort.table, notes=[], warnings=[]), None
-    others: Integers = np.zeros(0, int)
-    if len(cohort.rows) < len(table.frame):
-        arms = read_labels(table, cohort.columns.treatment).codes
-        treated = np.isin(arms, arms[cohort.rows[cohort.treated]])
-        others = _other_patients(table, cohort, arms, np.isin(arms, arms[cohort.rows]))
-    if len(others):
-        try:
-            found = _with_others(table, cohort, others, treated)
-            cohort.source.note(
-                f"The design is rerun on all {found.total:,} patients of these arms, with the "
-                f"{len(others):,} outside the analysis. If those are not further patients of this "
-                f"randomization, remove their rows or name the patients with {argument('id')}."
-            )
-        except InputError as error:
-            cohort.source.warn(f"The patients outside the analysis could not be read. {error}")
-    found = found or only_analysed(cohort, len(others))
+    left_out = len(cohort.table.frame) - len(cohort.rows)
+    try:
+        found = _with_others(cohort) if left_out else only_analysed(cohort)
+    except InputError as error:
+        cohort.source.warn(f"The rows outside the analysis could not be read. {error}")
+        found = only_analysed(cohort, unread=left_out)
     if found.is_incomplete:
         cohort.source.warn(
             f"Reruns lack {counted(found.unplaced, 'randomized patient')} with no known stratum or "

@@ -172,5 +172,8 @@ def test_json_keeps_its_keys_and_gains_the_estimates(command):
         *("level", "design_effect", "estimand", "estimate", "lower", "upper"),
     ]
     assert rmst["estimate"] == pytest.approx(1.41300518) and maxcombo["estimate"] is None
-    assert "past an arm's last follow-up" in late["failure"] and late["estimate"] is None
+    assert (
+        late["failure"].endswith(f"both reach {TIED.groupby('arm').months.max().min():g}")
+        and late["estimate"] is None
+    )
     assert "<b> *" in command("analyze", DATA / "tied.csv", flags=flags)[1]

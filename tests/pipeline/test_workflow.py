@@ -116,7 +116,7 @@ def test_estimates_come_and_go_with_their_setting(write_study, tmp_path):
     assert rows.loc[rows["test"] == tests[1], "mean"].tolist() == pytest.approx(list(means), 1e-5)
     assert len(read_summary(tmp_path / "results/main/differences.csv")) == 2 * 2 + 3
     page = (tmp_path / "results/report.html").read_text()
-    assert "each test less log-rank" in page and "main: estimates" in page
+    assert "each test minus log-rank" in page and "main: estimates" in page
     study["studies"]["main"]["estimates"] = False
     finish(write_study(study), tmp_path)
     assert not any((tmp_path / path).exists() for path in estimate_files("main"))

@@ -120,11 +120,11 @@ def estimated():
 def test_the_tables_of_estimates_and_differences(estimated):
     results, estimates, differences = estimated
     table, row = estimate_table(estimates), estimates.summary.iloc[0]
-    assert table.blocks[0][0][3:6] == [AWKWARD, "log hazard ratio", "0.000 (0.000)"]
+    assert table.blocks[0][0][3:6] == [AWKWARD, "log HR", "0.000 (0.000)"]
     assert table.blocks[0][0][-2] == f"{100 * row.coverage:.1f} ({100 * row.coverage_mcse:.1f})"
     assert table.blocks[-1][-1][-5:] == ["–", "–", "–", "–", "40"]
     tests, designs = difference_tables(results, differences)
-    assert tests.caption == f"main: each test less {AWKWARD}" and designs.columns[0] == AWKWARD
+    assert tests.caption == f"main: each test minus {AWKWARD}" and designs.columns[0] == AWKWARD
     rates = results.summary.query("case == 'one' and theta > 0").set_index(["design", "test"]).rate
     assert designs.blocks[0][0][2].percent == pytest.approx(
         100 * (rates["minimized", "own"] - rates["blocks", "own"])

@@ -13,6 +13,7 @@ from carsurv.analysis.choice import PREFERRED, default_tests, refuse_unusable
 from carsurv.analysis.options import Options, fitting_design
 from carsurv.analysis.result import Analysis, HazardRatio, TestResult
 from carsurv.analysis.validity import Verdicts, is_valid
+from carsurv.common.settings import number_text
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.effects import Ties, adjusted_effect, cox_effect
 from carsurv.inference.result import Failure, Result
@@ -26,7 +27,7 @@ from carsurv.trials.randomized import find_randomized, only_analysed
 from carsurv.trials.reading import read_cohort
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source
-from carsurv.trials.trial import Cohort
+from carsurv.trials.trial import Cohort, Trial
 
 
 def _pvalue_error(test: Test, result: Result, options: Options) -> float:
@@ -50,8 +51,15 @@ def _interval(test: Test, result: Result) -> list[float | None]:
         return (np.exp(numbers) if test.statistic.estimand == "hazard ratio" else numbers).tolist()
 
 
+def _reason(failure: Failure, trial: Trial) -> str | None:
+    if failure == Failure.PAST_FOLLOW_UP:
+        last = min(trial.time[arm].max() for arm in (trial.treated, ~trial.treated))
+        return f"{failure.reason}; both reach {number_text(last)}"
+    return failure.reason or None
+
+
 def _test_result(
-    name: str, result: Result, n: int, verdicts: Verdicts, options: Options
+    name: str, result: Result, trial: Trial, verdicts: Verdicts, options: Options
 ) -> TestResult:
     test, level, effect = verdicts.tests[name], verdicts.levels.get(name), result.design_effect
     has_effect = effect is not None and test.variance.uses_design and not result.failure[0]
@@ -60,8 +68,8 @@ def _test_result(
         float(result.pvalue(options.alternative)[0]),
         _pvalue_error(test, result, options),
         verdicts.of(name),
-        Failure(result.failure[0]).reason or None,
-        n,
+        _reason(Failure(result.failure[0]), trial),
+        len(trial.time),
         level.rate if level else None,
         float(effect[0]) if has_effect and effect is not None else None,
         test.statistic.estimand,
@@ -77,7 +85,7 @@ def _test_results(batches: Batches, verdicts: Verdicts, options: Options) -> dic
         estimating = {name: test.with_estimates() for name, test in tests.items()}
         [results] = run_tests([(comparison, estimating)], [options.alternative])
         for name, result in results.items():
-            found[name] = (result, len(trial.time))
+            found[name] = (result, trial)
     return {name: _test_result(name, *found[name], verdicts, options) for name in verdicts.tests}
 
 

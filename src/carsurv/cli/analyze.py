@@ -86,8 +86,8 @@ def analyze(
     tests: Annotated[
         Texts,
         option(
-            "Names, or calls such as 'rmst(tau=24,variance=design)'. By default, the log-rank and "
-            "score tests that suit the design.",
+            "Names, or calls such as 'rmst(tau=24,variance=design)' of logrank, modest, maxcombo, "
+            "fleming_harrington, rmst, milestone or cox. By default, those that suit the design.",
             "T1,T2",
         ),
     ] = None,

@@ -23,7 +23,7 @@ def _table(results: StudyResults, axis: str, level: Level) -> Table:
     effects = [theta for theta in results.axes["theta"] if theta]
     axes = results.axes | {axis: others, "theta": effects}
     table, title = grid_table(results, axes, entry), results.file.title_of(results.name)
-    table.caption = f"{title}: each {axis} less {results.label(axis, first)}"
+    table.caption = f"{title}: each {axis} minus {results.label(axis, first)}"
     fixed = [results.label(each, axes[each][0]) for each in ("n", "theta") if len(axes[each]) == 1]
     table.notes = [f"In percentage points, {', '.join([level_text(level), *fixed])}."]
     table.notes += subscript_notes(results)

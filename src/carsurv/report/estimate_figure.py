@@ -36,7 +36,9 @@ def _panels(rows: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series, float]]
 def _line_label(results: StudyResults, rows: pd.DataFrame) -> str:
     case, parameters, n, theta, test = rows[_LINE].iloc[0]
     varying = [axis for axis, values in results.axes.items() if len(values) > 1]
-    parts = [shorten(results.scenario_labels[case, parameters], 30)] * ("scenario" in varying)
+    parts = (
+        [shorten(results.scenario_labels[case, parameters], 30)] if "scenario" in varying else []
+    )
     parts += [results.label(axis, v) for axis, v in (("n", n), ("theta", theta)) if axis in varying]
     label = ", ".join([*parts, shorten(results.label("test", test), 45)])
     return label + (" ‡" if rows["failed"].any() else "")

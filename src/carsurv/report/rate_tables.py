@@ -102,9 +102,8 @@ def failure_table(results: StudyResults) -> Table | None:
     labels = results.scenario_labels
     rows: list[list[Entry]] = []
     for (case, parameters, design, n, theta, failures), alike in failed.groupby(cell, sort=False):
-        tests = dict.fromkeys(
-            t.subscript or t.label for t in map(results.tests.__getitem__, alike["test"])
-        )
+        named = [results.tests[name] for name in alike["test"]]
+        tests = dict.fromkeys(test.subscript or test.label for test in named)
         for name, count in (each.split("=") for each in failures.split(";")):
             where = [labels[case, parameters], results.file.design_label(design), str(n)]
             cause = [", ".join(tests), Failure[name.upper()].reason, f"{int(count):,}"]

@@ -23,7 +23,7 @@ class Rate(NamedTuple):
 
     @property
     def text(self) -> str:
-        return "failed" if math.isnan(self.percent) else f"{self.percent:.1f}"
+        return "failed" if math.isnan(self.percent) else f"{self.percent:z.1f}"
 
 
 Entry: TypeAlias = str | Symbol | Rate

@@ -14,6 +14,7 @@ from support import COLUMNS, CORRECTED, DATA
 import carsurv
 from carsurv.simulation.imbalance import imbalance_variances
 from carsurv.simulation.summary import read_summary, simulate_study
+from carsurv.simulation.truths import estimate_truths, truth_samples
 from carsurv.study.grid import scenarios
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import Imbalance
@@ -55,6 +56,13 @@ def test_every_draw_design_and_test_gives_its_released_statistics():
 def test_the_corrected_and_the_later_tests_give_their_pinned_numbers():
     found = simulated(load_study_file(DATA / "pinned" / "study.yaml"), "pinned")
     assert_replicates(found, DATA / "pinned")
+
+
+def test_the_pinned_truths():
+    file = load_study_file(DATA / "pinned" / "study.yaml")
+    [sample] = truth_samples(file.model_copy(update={"theory_patients": 100_000}), "pinned")
+    expected = json.loads((DATA / "pinned" / "truths.json").read_text())
+    np.testing.assert_allclose(estimate_truths(sample), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(

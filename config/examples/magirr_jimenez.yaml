@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../study.schema.json
 #
-# The simulation study of Dominic Magirr and José L. Jiménez, "Stratified modestly weighted log-rank
+# The simulation study of Dominic Magirr and José L. Jiménez, "Stratified modestly-weighted log-rank
 # tests in settings with an anticipated delayed separation of survival curves" (Biometrical Journal,
 # 2023). The scenarios are theirs: github.com/dominicmagirr/stratified_weighted_log_rank_test.
 #

@@ -6,9 +6,103 @@ include: {file: config.yaml, only: [cases, designs]}
 title: Valid tests under every design
 seed: 2020
 
+cases:
+  two_factors:
+    label: Two strong factors
+    covariates: {stage: "categorical([0.4, 0.35, 0.25])", frail: bernoulli(0.4)}
+    entry_time: uniform(0, 18)
+    event_time: exponential(rate=log(2)/36 * exp(theta*treated + 0.9*(stage - 1) + 1.2*frail))
+    censoring_time: exponential(mean=200)
+    analysis: {time: 36}
+    strata: [stage, frail]
+  delayed:
+    label: Effect delayed
+    parameters: {delay: [0, 6]} # In months.
+    covariates:
+      stage: categorical([0.4, 0.35, 0.25])
+      frail: bernoulli(0.4)
+      hazard: log(2)/36 * exp(0.9*(stage - 1) + 1.2*frail)
+    entry_time: uniform(0, 18)
+    event_time: piecewise_exponential(rates=[hazard, hazard*exp(theta*treated)], breaks=[delay])
+    censoring_time: exponential(mean=200)
+    analysis: {time: 36}
+    strata: [stage, frail]
+  many_centres:
+    label: 60 centres and a stage
+    covariates: {centre: "ceil(60 * uniform(0, 1))", stage: "categorical([0.4, 0.35, 0.25])"}
+    entry_time: uniform(0, 18)
+    event_time: exponential(rate=log(2)/24 * exp(theta*treated + 0.9*(stage - 1)))
+    analysis: {time: 36}
+    strata: [centre, stage]
+
+  # Ordinary settings that are hard for one test or another. None has a treatment effect.
+  drift:
+    label: Prognosis improves over recruitment
+    covariates: {z: bernoulli(0.5), date: "uniform(0, 24)"}
+    entry_time: date
+    event_time: exponential(rate=log(2)/12 * exp(z - date/16))
+    analysis: {time: 48}
+    strata: [z]
+  dropout:
+    label: Dropout on treatment only
+    covariates: {z: bernoulli(0.5)}
+    event_time: exponential(rate=log(2)/12 * exp(0.5*z))
+    censoring_time: min(uniform(20, 50), exponential(rate=0.06*treated))
+    strata: [z]
+  censored_by_arm:
+    label: Case 6 with censoring by arm
+    covariates: {z: "normal(0, 1)"}
+    event_time: exp(1.5*z) + exponential(mean=1)
+    censoring_time: 3 - 3*treated + exponential(mean=1)
+    strata: ["quantile_group(z, 4)"]
+  centres:
+    label: 60 centres
+    covariates: {centre: "floor(60 * uniform(0, 1))"}
+    event_time: exponential(rate=exp(centre/30 - 1) / 15)
+    censoring_time: uniform(10, 40)
+    strata: [centre]
+  sixteen_strata:
+    label: 16 strata with interactions
+    covariates: {a: bernoulli(0.5), b: bernoulli(0.5), c: bernoulli(0.5), d: bernoulli(0.5)}
+    event_time: exponential(rate=0.05 * exp(1.5*a*b + 1.5*c*d))
+    censoring_time: uniform(24, 48)
+    strata: [a, b, c, d]
+  small:
+    label: A small trial
+    covariates: {a: bernoulli(0.5), b: bernoulli(0.4), x: "normal(0, 1)"}
+    event_time: exponential(rate=log(2)/24 * exp(0.7*a + 0.5*b + 0.5*x))
+    censoring_time: uniform(6, 24)
+    strata: [a, b]
+    working_model: [x]
+
 designs:
   blocks_2to1: {method: permuted_block, allocation: 2/3, block_size: 6, label: "Permuted block, 2:1"}
   minimization_2to1: {method: minimization, allocation: 2/3, p: 2/3, label: "Minimization, 2:1"}
+  blocks_3to1: {method: permuted_block, allocation: 3/4, label: "Permuted block, 3:1"}
+  blocks_of_8: {method: permuted_block, block_size: 8, label: Blocks of 8}
+  hu_hu: {method: hu_hu, label: Hu and Hu}
+
+tests:
+  fh: {method: fleming_harrington, rho: 0, gamma: 1, label: "FH(0, 1)"}
+  fh_design: {method: fleming_harrington, rho: 0, gamma: 1, variance: design, label: "FH(0, 1), design"}
+  fh_exact: {method: fleming_harrington, rho: 0, gamma: 1, variance: rerandomization, label: "FH(0, 1), exact"}
+  modest: {method: modest, t_star: 12, label: Modest}
+  modest_design: {method: modest, t_star: 12, variance: design, label: "Modest, design"}
+  modest_exact: {method: modest, t_star: 12, variance: rerandomization, label: "Modest, exact"}
+  maxcombo: {method: maxcombo, label: MaxCombo}
+  maxcombo_design: {method: maxcombo, variance: design, label: "MaxCombo, design"}
+  maxcombo_exact: {method: maxcombo, variance: rerandomization, label: "MaxCombo, exact"}
+  rmst: {method: rmst, tau: 24, label: RMST}
+  rmst_design: {method: rmst, tau: 24, variance: design, label: "RMST, design"}
+  rmst_exact: {method: rmst, tau: 24, variance: rerandomization, label: "RMST, exact"}
+  milestone: {method: milestone, time: 18, label: Milestone}
+  milestone_design: {method: milestone, time: 18, variance: design, label: "Milestone, design"}
+  milestone_exact: {method: milestone, time: 18, variance: rerandomization, label: "Milestone, exact"}
+  cox: {method: cox, label: Cox}
+  cox_design: {method: cox, variance: design, label: "Cox, design"}
+  cox_exact: {method: cox, variance: rerandomization, label: "Cox, exact"}
+  by_stage: {method: logrank, stratified: [stage], label: By stage}
+  by_stage_design: {method: logrank, stratified: [stage], variance: design, label: "By stage, design"}
 
 studies:
   # The 80 settings of the paper's Tables 1 and 2, on the same patients.
@@ -61,5 +155,82 @@ studies:
       - score_calibrated
       - score_design
       - score_rerandomization
+    alpha: [0.05, 0.025]
+    alternative: [two-sided, less]
     replicates: 10000
     resamples: 199
+  beyond_hu_hu:
+    title: Type I error under Hu and Hu's design
+    cases: [case1, case2, {case3: {K: [8, 4, 2]}}, case4, case5, case6]
+    designs: hu_hu
+    n: [200, 500]
+    tests: &six [logrank, logrank_calibrated, logrank_design, logrank_rerandomization, logrank_stratified, logrank_adjusted]
+    replicates: 10000
+    resamples: 199
+
+  # Weighted tests, RMST, milestones and Cox's, with each of the three variances.
+  beyond_modern:
+    title: Type I error with the usual variance and the design's
+    cases: two_factors
+    designs: &four [permuted_block, minimization, blocks_2to1, minimization_2to1]
+    n: 400
+    tests: [logrank, logrank_design, fh, fh_design, modest, modest_design, maxcombo, maxcombo_design,
+            rmst, rmst_design, milestone, milestone_design, cox, cox_design]
+    alpha: [0.05, 0.025]
+    alternative: [two-sided, less]
+    replicates: 10000
+    resamples: 199
+  beyond_exact:
+    title: Type I error of the re-randomization tests
+    cases: two_factors
+    designs: [minimization, blocks_2to1]
+    n: 400
+    tests: [logrank_rerandomization, fh_exact, modest_exact, maxcombo_exact, rmst_exact, milestone_exact, cox_exact]
+    alpha: [0.05, 0.025]
+    alternative: [two-sided, less]
+    replicates: 10000
+    resamples: 199
+  beyond_estimates:
+    title: Two strong factors
+    cases: two_factors
+    designs: *four
+    n: 400
+    theta: [0, -0.7]
+    tests: [logrank, logrank_design, cox, cox_design, rmst, rmst_design, milestone, milestone_design]
+    estimates: true
+    replicates: 10000
+    resamples: 199
+  beyond_delayed:
+    title: Power for a hazard ratio of 0.65, at once or after a delay
+    cases: delayed
+    designs: [permuted_block, minimization]
+    n: 400
+    theta: -0.43
+    tests: [logrank, logrank_design, logrank_stratified, fh, fh_design, modest, modest_design,
+            maxcombo, maxcombo_design, rmst, rmst_design]
+    alpha: 0.025
+    alternative: less
+    replicates: 4000
+    resamples: 199
+  beyond_centres:
+    title: Minimizing on centre and stage, and stratifying on less
+    cases: many_centres
+    designs: minimization
+    n: 300
+    theta: [0, -0.4]
+    tests: [logrank_stratified, by_stage, by_stage_design, logrank, logrank_design]
+    replicates: 10000
+    resamples: 199
+
+  hard_drift: {title: "Drift in prognosis",
+    cases: drift, designs: permuted_block, n: 400, tests: *six, replicates: 10000, resamples: 199}
+  hard_dropout: {title: "Dropout in one arm",
+    cases: dropout, designs: blocks_3to1, n: 400, tests: *six, replicates: 10000, resamples: 199}
+  hard_censoring: {title: "Censoring by arm",
+    cases: censored_by_arm, designs: permuted_block, n: 500, tests: *six, replicates: 10000, resamples: 199}
+  hard_centres: {title: "Many centres",
+    cases: centres, designs: blocks_of_8, n: 400, tests: *six, replicates: 10000, resamples: 199}
+  hard_strata: {title: "Many strata",
+    cases: sixteen_strata, designs: hu_hu, n: 400, tests: *six, replicates: 10000, resamples: 199}
+  hard_small: {title: "A small trial at 3:1",
+    cases: small, designs: blocks_3to1, n: 120, tests: *six, replicates: 10000, resamples: 199, alpha: 0.025, alternative: less}

@@ -62,7 +62,8 @@ def _test_result(
     name: str, result: Result, trial: Trial, verdicts: Verdicts, options: Options
 ) -> TestResult:
     test, level, effect = verdicts.tests[name], verdicts.levels.get(name), result.design_effect
-    has_effect = effect is not None and test.variance.uses_design and not result.failure[0]
+    if result.failure[0] or not test.variance.uses_design:
+        effect = None
     return TestResult(
         float(result.statistic[0]),
         float(result.pvalue(options.alternative)[0]),
@@ -71,7 +72,7 @@ def _test_result(
         _reason(Failure(result.failure[0]), trial),
         len(trial.time),
         level.rate if level else None,
-        float(effect[0]) if has_effect and effect is not None else None,
+        None if effect is None else float(effect[0]),
         test.statistic.estimand,
         *_interval(test, result),
     )
@@ -196,6 +197,6 @@ def analyze_source(
         settings | options.model_dump(exclude={"tests"}),
         cohort.having(),
         _to_report(results, options),
-        {name: test.label if "(" in name and test.label else name for name, test in tests.items()},
+        {name: name if test.subscript else test.label or name for name, test in tests.items()},
         next((verdicts.instead_of(n) for n, each in results.items() if not each.failure), None),
     )

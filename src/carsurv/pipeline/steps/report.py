@@ -42,10 +42,8 @@ def render(
     study: str,
     file: dict[str, Any],
 ) -> None:
-    from carsurv.report.figures import (
-        draw_study,
-        save_figures,
-    )  # The other steps need no matplotlib.
+    # Only the steps that draw import matplotlib.
+    from carsurv.report.figures import draw_study, save_figures
 
     results = StudyResults(StudyFile.model_validate(file), study, read_summary(summary))
     by_key = {path.stem: path for path in components}

@@ -5,6 +5,7 @@
 The step is a function in `steps`, and gets each path and each key of the JSON settings by name.
 """
 
+import gc
 import json
 import os
 import sys
@@ -44,7 +45,11 @@ def _named_paths(words: Sequence[str]) -> dict[str, list[Path]]:
 
 def _run(step: str, files: dict[str, list[Path]], settings: str) -> None:
     module, name = step.split(".")
+    # What imports make is never garbage, and searching it takes a quarter of a short step's time.
+    gc.disable()
     function = getattr(import_module(f"carsurv.pipeline.steps.{module}"), name)
+    gc.freeze()
+    gc.enable()
     receipts, kinds = files.pop("receipt", []), get_type_hints(function)
     arguments: dict[str, Any] = {k: v[0] if kinds[k] is Path else v for k, v in files.items()}
     arguments |= json.loads(settings or "{}")

@@ -14,7 +14,7 @@ def furthest(results: Sequence[Result]) -> Result:
     statistics = np.array([each.statistic for each in results])
     chosen = np.nan_to_num(np.abs(statistics)).argmax(axis=0), np.arange(statistics.shape[1])
     result = Result(statistics[chosen], np.zeros(statistics.shape[1], np.int8))
-    for name in ("variance", "variance_error", "design_effect"):
+    for name in ("variance_error", "design_effect"):
         if getattr(results[0], name) is not None:
             setattr(result, name, np.array([getattr(each, name) for each in results])[chosen])
     return result.failing(np.isnan(statistics).any(axis=0), Failure.NO_VARIANCE)
@@ -38,9 +38,7 @@ def most_extreme(results: Sequence[Result], covariance: Floats, sides: Alternati
     z = np.array([each.statistic[usable] for each in results])
     correlation = _correlation(covariance[usable])
     for side in sides:
-        result.pvalues[side], bounds = (
-            np.full(len(usable), np.nan),
-            extremeness(z, side).max(axis=0),
-        )
+        bounds = extremeness(z, side).max(axis=0)
+        result.pvalues[side] = np.full(len(usable), np.nan)
         result.pvalues[side][usable] = maximum_exceeds(correlation, bounds, side == "two-sided")
     return result

@@ -22,6 +22,11 @@ from carsurv.numerics.arrays import Floats
 _SAME_SCORE, _SAME_Z = 1e-9, 1e-6
 
 
+def _for_display(observed: Floats, reruns: Floats) -> Result:
+    defined = np.maximum(np.count_nonzero(~np.isnan(reruns), axis=1), 1)
+    return Result.standardized(observed, np.nansum(np.square(reruns), axis=1) / defined)
+
+
 def _add_pvalues(result: Result, observed: Floats, reruns: Floats, slack: Floats) -> Result:
     """Compare the most extreme of the components, which run along the first axis of each array."""
     defined = np.count_nonzero(~np.isnan(reruns).any(axis=0), axis=1)
@@ -60,21 +65,20 @@ class Rerandomization(Reruns):
 
     def standardize(self, request: Request, resampled: Floats | None) -> Result:
         observed, (reruns, slack) = request.score.value, self._on_the_scale_of_u(request, resampled)
-        defined = np.maximum(np.count_nonzero(~np.isnan(reruns), axis=1), 1)
-        result = Result.standardized(observed, np.nansum(np.square(reruns), axis=1) / defined)
+        result = _for_display(observed, reruns)
         return _add_pvalues(result, observed[None], reruns[None], slack[None])
 
     def combine(
         self, whole: Request, resampled: Sequence[Floats | None], sides: Alternatives
     ) -> Result:
-        pairs = list(zip(whole.parts, resampled, strict=True))
-        result = furthest(
-            [self.standardize(*pair).beside_usual(pair[0].score.variance) for pair in pairs]
-        )
-        observed = np.array([part.score.value for part in whole.parts])
+        parts = whole.parts
+        scores = [part.score for part in parts]
+        observed = np.array([score.value for score in scores])
         reruns, slack = map(
-            np.array, zip(*(self._on_the_scale_of_u(*p) for p in pairs), strict=True)
+            np.array, zip(*map(self._on_the_scale_of_u, parts, resampled), strict=True)
         )
+        pairs = zip(scores, reruns, strict=True)
+        result = furthest([_for_display(s.value, u).beside_usual(s.variance) for s, u in pairs])
         # The scale counts the observed U as it does each rerun's, which keeps the test exact.
         scale = np.sqrt(observed**2 + np.nansum(np.square(reruns), axis=2))
         scale[scale == 0] = 1

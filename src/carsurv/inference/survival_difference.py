@@ -58,8 +58,10 @@ def _fill_curves(
 ) -> None:
     """`sets` are not stratified, so a trial's first `sizes` rows are its patients."""
     n = time.shape[1]
-    # For each time with events up to the horizon, from the latest: Y, d, the time, and then g.
-    at_risk, deaths, times, reach = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    # For each time with events up to the horizon, from the latest: Y, d and the time; then the
+    # area up to it, g / (Y − d), and Σ g d / (Y (Y − d)) up to it.
+    at_risk, deaths, times = np.empty(n), np.empty(n), np.empty(n)
+    area_before, weight, expected_by = np.empty(n), np.empty(n), np.empty(n)
     later = np.empty(n, np.int64)  # By row: how many of those times come after its own.
     for r in range(len(time)):
         for arm in range(2):
@@ -77,15 +79,15 @@ def _fill_curves(
             for k in range(count - 1, -1, -1):
                 now = min(times[k] / horizon, 1.0)
                 mean, previous = mean + survival * (now - previous), now
-                survival, reach[k] = survival * (1 - deaths[k] / at_risk[k]), mean
+                survival, area_before[k] = survival * (1 - deaths[k] / at_risk[k]), mean
             value = mean + survival * (1 - previous) if area else survival
             variance = expected = 0.0
             for k in range(count - 1, -1, -1):
-                g, spared = value - reach[k] if area else value, at_risk[k] - deaths[k]
-                reach[k] = g / spared if spared > 0 else 0.0
-                variance += g * reach[k] * deaths[k] / at_risk[k]
-                expected += reach[k] * deaths[k] / at_risk[k]
-                deaths[k] = expected  # From here on, Σ g d / (Y (Y − d)) up to this time.
+                g, spared = value - area_before[k] if area else value, at_risk[k] - deaths[k]
+                weight[k] = g / spared if spared > 0 else 0.0
+                variance += g * weight[k] * deaths[k] / at_risk[k]
+                expected += weight[k] * deaths[k] / at_risk[k]
+                expected_by[k] = expected
             curves.value[r, arm], curves.variance[r, arm] = value, variance
             curves.reached[r, arm] = survival == 0 or last >= horizon * (1 - TIE_TOLERANCE)
 
@@ -93,7 +95,7 @@ def _fill_curves(
                 patient, k = sets.order[r, i], later[i]
                 if treated[r, patient] == arm and k < count:
                     counted = sets.event[r, i] & (time[r, patient] <= horizon * (1 + TIE_TOLERANCE))
-                    curves.contributions[r, patient] = deaths[k] - counted * reach[k]
+                    curves.contributions[r, patient] = expected_by[k] - counted * weight[k]
 
 
 class _Difference(Statistic):

@@ -12,7 +12,7 @@ from carsurv.common.settings import Settings, Whole, argument_error
 from carsurv.inference.effects import Ties
 from carsurv.inference.naming import from_argument
 from carsurv.inference.result import Alternative
-from carsurv.inference.test import Test
+from carsurv.inference.test import Test, factors_of
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design
 from carsurv.trials.dates import DateOrder
@@ -43,7 +43,7 @@ class Options(_Arguments):
     @property
     def factors(self) -> list[str]:
         """The columns that those stratify on by name."""
-        return list(dict.fromkeys(f for t in self.chosen.values() for f in t.statistic.factors))
+        return factors_of(self.chosen.values())
 
 
 class Reading(_Arguments):

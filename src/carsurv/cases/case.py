@@ -185,6 +185,11 @@ class Scenario:
     def key(self) -> str:
         return digest(self.case.content_key, sorted(self.parameters.items()))
 
+    def as_data(self) -> dict[str, Any]:
+        """Without the case's other parameter values, whose edits must not count as this one's."""
+        case = self.case.settings() | {"parameters": self.parameters}
+        return {"case": case, "parameters": self.parameters}
+
     @property
     def name_with_parameters(self) -> str:
         """As a study file spells them, for messages; tables and figures use `label`."""

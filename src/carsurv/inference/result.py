@@ -13,6 +13,8 @@ from carsurv.numerics.arrays import Flags, Floats, Integers
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 Alternatives: TypeAlias = Sequence[Alternative]
 ALTERNATIVES: Alternatives = ("two-sided", "less", "greater")
+PVALUE_FIELDS = {side: f"p_{side.replace('-', '_')}" for side in ALTERNATIVES}
+"""As files spell them."""
 
 # A variance of U is of the order of the number of events; this much is only rounding error.
 _NO_VARIANCE = 1e-8

@@ -1,5 +1,6 @@
 """A test is a statistic with a variance."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 from pydantic import InstanceOf, model_validator
@@ -89,3 +90,8 @@ class Test(Settings):
         if self.estimates:
             chosen["estimates"] = True
         return chosen | {"method": self.statistic.method, "variance": self.variance.name}
+
+
+def factors_of(tests: Iterable[Test]) -> list[str]:
+    """The factors that the tests stratify on by name, each once."""
+    return list(dict.fromkeys(factor for test in tests for factor in test.statistic.factors))

@@ -55,10 +55,7 @@ def of_study(plan: Plan, study: str) -> str:
 def of_large_sample(plan: Plan, key: str) -> str:
     """The sample's key, and so its file's name, has the versions in it already."""
     scenario, n, seed, patients = plan.large_samples[key]
-    # The case's other parameter values have nothing to do with this sample.
-    case = scenario.case.settings() | {"parameters": scenario.parameters}
-    sample = {"n": n, "seed": seed, "patients": patients}
-    return json.dumps({"case": case, "parameters": scenario.parameters, **sample})
+    return json.dumps(scenario.as_data() | {"n": n, "seed": seed, "patients": patients})
 
 
 def of_truth_sample(plan: Plan, key: str) -> str:

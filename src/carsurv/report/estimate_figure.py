@@ -14,7 +14,14 @@ from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
-from carsurv.report.figures import MOST_PAGES, WIDTH, Z, page_remark
+from carsurv.report.figures import (
+    MOST_PAGES,
+    WIDTH,
+    Z,
+    draw_intervals,
+    frame_intervals,
+    page_remark,
+)
 from carsurv.report.results import StudyResults
 
 _LINE = ["case", "parameters", "n", "theta", "test"]
@@ -50,17 +57,12 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
     figure = Figure(figsize=(WIDTH, 1.7 + step * len(labels)), layout="constrained")
     panels = figure.subplots(1, 3, sharey=True)
     for ax, (heading, (value, error, hoped)) in zip(panels, _panels(rows).items(), strict=True):
+        columns = rows["line"] - top, value, value - Z * error, value + Z * error
         for k, design in enumerate(designs):
-            chosen, style = rows["design"] == design, series_style(k)
-            y = rows["line"][chosen] - top + 0.8 * ((k + 0.5) / len(designs) - 0.5)
-            low, high = ((value + sign * Z * error)[chosen] for sign in (-1, 1))
-            ax.hlines(y, low, high, color=style["color"], linewidth=0.8)
-            ax.plot(value[chosen], y, linestyle="", markersize=3, **style)
-        for position in range(0, len(labels), 2):
-            ax.axhspan(position - 0.5, position + 0.5, color="0.95", zorder=0, linewidth=0)
-        ax.axvline(hoped, color="0.4", linestyle="--", linewidth=0.7, zorder=1)
-        ax.set(xlabel=heading, ylim=(len(labels) - 0.5, -0.5))
-        ax.tick_params(axis="y", length=0)
+            lines, middle, low, high = (each[rows["design"] == design] for each in columns)
+            draw_intervals(ax, lines, middle, low, high, k, len(designs))
+        frame_intervals(ax, len(labels), hoped)
+        ax.set_xlabel(heading)
         ax.locator_params(axis="x", nbins=4)
     panels[0].set_yticks(range(len(labels)), [textwrap.fill(each, 50) for each in labels], size=7)
     handles = [Line2D([], [], linestyle="", **series_style(k)) for k in range(len(designs))]
@@ -70,8 +72,8 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
     details += "; bars are 95% Monte Carlo intervals."
     if rows["failed"].any():
         details += " ‡ Some replicates have no estimate; see the table."
-    lines = f"{results.file.title_of(results.name)}: estimates", f"{details} {remark}"
-    title = "\n".join(textwrap.fill(line, 110) for line in lines)
+    texts = f"{results.file.title_of(results.name)}: estimates", f"{details} {remark}"
+    title = "\n".join(textwrap.fill(text, 110) for text in texts)
     figure.suptitle(title, size=8, x=0.01, ha="left")
     return figure
 

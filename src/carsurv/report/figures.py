@@ -66,6 +66,25 @@ def _rates(rows: list[Any]) -> tuple[Any, Any, Any]:
     return 100 * rate, low, high
 
 
+def draw_intervals(
+    ax: Axes, lines: Any, value: Any, low: Any, high: Any, series: int, count: int
+) -> Any:
+    """Draw one of `count` series that share each line, and give the heights of its points."""
+    y, style = lines + 0.8 * ((series + 0.5) / count - 0.5), series_style(series)
+    ax.hlines(y, low, high, color=style["color"], linewidth=0.8)
+    ax.plot(value, y, linestyle="", markersize=3, **style)
+    return y
+
+
+def frame_intervals(ax: Axes, lines: int, target: float) -> None:
+    """Stripe the lines from the top down, and mark the value to hope for."""
+    for position in range(0, lines, 2):
+        ax.axhspan(position - 0.5, position + 0.5, color="0.95", zorder=0, linewidth=0)
+    ax.axvline(target, color="0.4", linestyle="--", linewidth=0.7, zorder=1)
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(lines - 0.5, -0.5)
+
+
 class _Page:
     def __init__(self, theory: StudyTheory, layout: Layout, level: Level) -> None:
         self._theory, self._results, self._layout, self._level = (
@@ -120,20 +139,14 @@ class _Page:
     def _draw_intervals(self, ax: Axes, panel: dict[str, Any]) -> None:
         tests, count = self._results.axes["test"], len(self._results.axes[self._layout.series])
         for k, _, rows in self._series(panel):
-            y, style = np.arange(len(tests)) + 0.8 * ((k + 0.5) / count - 0.5), series_style(k)
             rate, low, high = _rates(rows)
-            ax.hlines(y, low, high, color=style["color"], linewidth=0.8)
-            ax.plot(rate, y, linestyle="", markersize=3, **style)
+            y = draw_intervals(ax, np.arange(len(tests)), rate, low, high, k, count)
             for point in zip(rows, high, y, strict=True):
                 self._flag(ax, *point)
-        for position in range(0, len(tests), 2):
-            ax.axhspan(position - 0.5, position + 0.5, color="0.95", zorder=0, linewidth=0)
-        ax.axvline(100 * self._level[1], color="0.4", linestyle="--", linewidth=0.7, zorder=1)
+        frame_intervals(ax, len(tests), 100 * self._level[1])
         labels = [shorten(self._results.label("test", test), 45) for test in tests]
         ax.set_yticks(range(len(tests)), labels)
-        ax.tick_params(axis="y", length=0)
         ax.locator_params(axis="x", nbins=5)
-        ax.set_ylim(len(tests) - 0.5, -0.5)
 
     def _legend(self, figure: Figure) -> None:
         results, layout = self._results, self._layout

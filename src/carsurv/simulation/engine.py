@@ -15,6 +15,7 @@ from carsurv.cases.follow_up import FollowUp, follow_up
 from carsurv.cases.patients import Patients
 from carsurv.inference.comparison import compare
 from carsurv.inference.result import Failure, Result
+from carsurv.inference.test import factors_of
 from carsurv.inference.testing import run_tests
 from carsurv.numerics.arrays import Arms, Floats, Integers
 from carsurv.numerics.lane_arrays import WIDE
@@ -62,7 +63,7 @@ def _follow_cells(
 def _test_cells(
     data: CutData, cells: list[Cell], arms: dict[str, Arms], resamples: int
 ) -> Iterator[Replicates]:
-    factors = {each for c in cells for test in c.tests.values() for each in test.statistic.factors}
+    factors = factors_of(test for cell in cells for test in cell.tests.values())
     trials = data.trials(resamples, factors)
     found = run_tests([(compare(trials, c.design, arms[c.design_name]), c.tests) for c in cells])
     observed, enrolled = data.failure == Failure.NONE, np.count_nonzero(data.entered, axis=1)

@@ -10,7 +10,7 @@ from carsurv.cases.expressions import Call, Expression, Name, parse
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.inference.result import Result
-from carsurv.inference.test import Test
+from carsurv.inference.test import Test, factors_of
 from carsurv.simulation.engine import simulate
 from carsurv.study.cells import Cell
 
@@ -62,10 +62,9 @@ def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
     for k, (term, values) in enumerate(zip(case.working_model, patients.terms, strict=True), 1):
         name = column_for(term, f"term_{k}", values)
         covariates.append(f"factor({name})" if term.is_factor else name)
-    texts = dict.fromkeys(text for test in cell.tests.values() for text in test.statistic.factors)
     named = {
         text: column_for(parse(text), f"factor_{k}", patients.factor(text))
-        for k, text in enumerate(texts, 1)
+        for k, text in enumerate(factors_of(cell.tests.values()), 1)
     }
     tests = {
         name: test.stratified_on(tuple(dict.fromkeys(named[f] for f in test.statistic.factors)))

@@ -45,11 +45,8 @@ class TruthSample:
     estimators: list[Test]
 
     def as_data(self) -> dict[str, Any]:
-        parameters = self.scenario.parameters
         return {
-            # The case's other parameter values have nothing to do with this sample.
-            "case": self.scenario.case.settings() | {"parameters": parameters},
-            "parameters": parameters,
+            **self.scenario.as_data(),
             **{key: getattr(self, key) for key in _PLAIN},
             "estimators": [each.settings() for each in self.estimators],
         }

@@ -10,8 +10,9 @@ from typing import Any
 
 from carsurv.common.digests import digest
 from carsurv.inference.registry import TESTS
+from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.simulation.jobs import Job
-from carsurv.store.manifest import PVALUE_FIELDS, Manifest, Part, parts_of
+from carsurv.store.manifest import Manifest, Part, parts_of
 
 _ENGINE = "903af7960d9d1e12"
 _DESIGNS = {

@@ -10,7 +10,7 @@ from functools import cache
 from typing import NamedTuple
 
 from carsurv.common.digests import digest
-from carsurv.inference.result import ALTERNATIVES
+from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.inference.statistic import Estimate
 from carsurv.inference.test import Test
 from carsurv.simulation import versions
@@ -21,7 +21,6 @@ from carsurv.study.cells import COORDINATES, Cell
 FORMAT = 2
 METADATA_KEY = b"carsurv"
 ROW_COLUMNS = ("part", *COORDINATES, "replicate", "look", "arm", "patients", "events", "duration")
-PVALUE_FIELDS = {side: f"p_{side.replace('-', '_')}" for side in ALTERNATIVES}
 
 
 class Part(NamedTuple):

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from carsurv.common.errors import InputError
-from carsurv.inference.result import FAILURE_NAMES, Result
+from carsurv.inference.result import FAILURE_NAMES, PVALUE_FIELDS, Result
 from carsurv.simulation.engine import Replicates
 from carsurv.store import format_1, seal
-from carsurv.store.manifest import FORMAT, METADATA_KEY, PVALUE_FIELDS, Manifest, Part
+from carsurv.store.manifest import FORMAT, METADATA_KEY, Manifest, Part
 from carsurv.study.cells import COORDINATES, Cell
 
 

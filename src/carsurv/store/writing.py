@@ -12,14 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from carsurv.common.files import replacing
-from carsurv.inference.result import FAILURE_NAMES
+from carsurv.inference.result import FAILURE_NAMES, PVALUE_FIELDS
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.simulation.jobs import Job
 from carsurv.store import seal
 from carsurv.store.manifest import (
     FORMAT,
     METADATA_KEY,
-    PVALUE_FIELDS,
     ROW_COLUMNS,
     Manifest,
     manifest_of,

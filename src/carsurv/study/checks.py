@@ -10,13 +10,14 @@ from carsurv.cases.case import Case, Scenario
 from carsurv.cases.probe import Probe
 from carsurv.common.errors import shorten, unknown
 from carsurv.common.settings import explain, mistake
+from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.inference.statistic import Estimate
 from carsurv.inference.test import Test
 from carsurv.study.grid import count_cells, scenarios
 from carsurv.study.model import MOST_CELLS, Imbalance, StudyFile
 
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
-_TEST_FIELDS = ("failure", "p_two_sided", "p_less", "p_greater", *Estimate._fields)
+_TEST_FIELDS = ("failure", *PVALUE_FIELDS.values(), *Estimate._fields)
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from carsurv.cases.cut import Look, cut, planned_look
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.inference.comparison import compare
-from carsurv.inference.test import Test
+from carsurv.inference.test import Test, factors_of
 from carsurv.inference.testing import run_tests
 from carsurv.numerics.arrays import Floats
 from carsurv.randomization.simple import Simple
@@ -42,12 +42,11 @@ def _estimates(
 ) -> Iterator[list[float]]:
     """Every test's estimate under each rotation of the arms."""
     spread, design = np.arange(patients.shape[1])[None] * _GOLDEN % 1, Simple(allocation=allocation)
-    factors = {each for test in tests for each in test.statistic.factors}
+    named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
     turns = rotations(allocation)
     for turn in range(turns):
         arms = ((spread + turn / turns) % 1 < allocation).view(np.uint8)
-        trials = cut(follow_up(patients, theta, arms), look).trials(factors=factors)
-        named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
+        trials = cut(follow_up(patients, theta, arms), look).trials(factors=factors_of(tests))
         [results] = run_tests([(compare(trials, design, arms), named)])
         yield [result.estimates["estimate"][0] for result in results.values()]
 

@@ -1,0 +1,209 @@
+"""Group sequential bounds: where correlated standard normals first cross with given chances.
+
+A chain, in which each Z depends on the earlier ones only through the last, takes the recursion of
+Armitage, McPherson and Rowe (1969): the density of the trials that continue is carried from look
+to look on a grid. Any other correlation is compared with the chain that has the same correlations
+between neighbours. The ratio of their chances of crossing is near 1, and is found on fixed points
+whose errors mostly cancel in it. No random numbers are used.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.compiler import helper, kernel
+
+MOST_LOOKS = 10
+_POINTS = 1024
+# Gauss–Legendre nodes on (0, 1), for panels of this many standard deviations of a step.
+_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + [[1], [0]]) / 2  # noqa: RUF005
+_PANEL = 4.0
+# With one side, a trial this far below 0 has no chance worth counting of crossing later.
+_HOPELESS = -5.0
+# Two looks at the same data would need an endless grid. A lower correlation errs on the safe side.
+_MOST_CORRELATION = 0.9999
+_ROOT_2, _ROOT_2_PI = math.sqrt(2), math.sqrt(2 * math.pi)
+
+
+@cache
+def _points() -> Floats:
+    """(points, dimensions): a unit exponential, and then standard normals."""
+    from scipy.stats.qmc import Sobol
+
+    cube = Sobol(MOST_LOOKS - 1, scramble=False).random(_POINTS) + 0.5 / _POINTS
+    return np.column_stack([-np.log(cube[:, 0]), ndtri(cube[:, 1:])])
+
+
+@helper
+def _tail(x: float) -> float:
+    return math.erfc(x / _ROOT_2) / 2
+
+
+@helper
+def _spread(rho: float) -> float:
+    return math.sqrt(1 - rho * rho)
+
+
+@helper
+def _solve(
+    grid: Floats, mass: Floats, rho: float, sides: int, chance: float, low: float, high: float
+) -> float:
+    """The bound between `low` and `high` that the continuing trials cross next with `chance`.
+
+    With two sides the grid is symmetric, so each side has half of the chance.
+    """
+    bound, spread = (low + high) / 2, _spread(rho)
+    while high - low > 1e-8:
+        crossing = density = 0.0
+        for i in range(len(grid)):
+            x = (bound - rho * grid[i]) / spread
+            crossing += sides * mass[i] * _tail(x)
+            density += sides * mass[i] * math.exp(-x * x / 2) / _ROOT_2_PI / spread
+        low, high = (bound, high) if crossing > chance else (low, bound)
+        step = math.log(crossing / chance) * crossing / density  # Newton's, on the log scale.
+        if abs(step) < 1e-5:
+            return bound + step
+        bound = bound + step if low < bound + step < high else (low + high) / 2
+    return bound
+
+
+@helper
+def _carry(
+    grid: Floats, mass: Floats, rho: float, sides: int, bound: float, finest: float
+) -> tuple[Floats, Floats]:
+    """The trials that are within `bound` after a further step: a new grid, and their mass on it."""
+    low, spread = -bound if sides == 2 else _HOPELESS, _spread(rho)
+    panels = max(1, math.ceil((bound - low) / (_PANEL * finest)))
+    width, size = (bound - low) / panels, len(_NODES)
+    new_grid, new_mass = np.empty(panels * size), np.empty(panels * size)
+    for k in range(panels * size):
+        z, density = low + width * (k // size + _NODES[k % size]), 0.0
+        for i in range(len(grid)):
+            # The mass falls as a normal's does, so a z is reached mostly from near ρz.
+            if rho == 0 or abs(grid[i] - rho * z) < 7 * spread:
+                density += mass[i] * math.exp(-(((z - rho * grid[i]) / spread) ** 2) / 2)
+        new_grid[k], new_mass[k] = z, width * _WEIGHTS[k % size] * density / _ROOT_2_PI / spread
+    return new_grid, new_mass
+
+
+@helper
+def _factor(correlation: Floats, back: Integers) -> Floats:
+    """L in Z = L y, for the looks in the order `back`, which starts with the latest.
+
+    The first y is that look's Z. The second is the sum of what is left of the others, so that it
+    moves them all. The rest follow as in Cholesky's factor.
+    """
+    size = len(back)
+    rest, factor = np.empty((size, size)), np.zeros((size, size))
+    for i in range(size):
+        for j in range(size):
+            rest[i, j] = correlation[back[min(i, j)], back[max(i, j)]]
+    for column in range(size):
+        first = max(column - 1, 0)
+        summed, variance = range(1, size) if column == 1 else range(first, first + 1), 0.0
+        for j in summed:
+            for i in range(size):
+                factor[i, column] += rest[i, j]
+            for i in summed:
+                variance += rest[i, j]
+        # An estimated correlation need not be positive definite.
+        for i in range(size):
+            loading = factor[i, column] / math.sqrt(max(variance, 1 - _MOST_CORRELATION**2))
+            factor[i, column] = min(max(loading, -1.0), 1.0)
+        for i in range(size):
+            for j in range(size):
+                rest[i, j] -= factor[i, column] * factor[j, column]
+    return factor
+
+
+@helper
+def _is_first(
+    correlation: Floats, looks: Integers, bounds: Floats, sides: int, points: Floats
+) -> float:
+    """In proportion to P(no earlier look crosses | the last of `looks` crosses upwards).
+
+    Of the y of `_factor`, the first is beyond its bound, the second is integrated exactly, and the
+    others are taken at the points.
+    """
+    size, back = len(looks), looks[::-1]
+    factor = _factor(correlation, back)
+    total = 0.0
+    for point in points:
+        last, low, high = math.sqrt(bounds[back[0]] ** 2 + 2 * point[0]), -np.inf, np.inf
+        for i in range(1, size):
+            mean, bound = factor[i, 0] * last, bounds[back[i]]
+            for m in range(2, min(i + 2, size)):
+                mean += factor[i, m] * point[m - 1]
+            one = (bound - mean) / factor[i, 1]
+            other = ((-bound if sides == 2 else -np.inf) - mean) / factor[i, 1]
+            low, high = max(low, min(one, other)), min(high, max(one, other))
+        if low < high:
+            total += (_tail(-high) - (_tail(-low) if low > -8 else 0.0)) / last
+    return total
+
+
+@helper
+def _fill_trial(
+    correlation: Floats,
+    chances: Floats,
+    brackets: Floats,
+    sides: int,
+    points: Floats,
+    bounds: Floats,
+) -> None:
+    looks, chain = np.flatnonzero(chances > 0), np.ones(correlation.shape)
+    grid: Floats = np.zeros(1)  # Before the first look, all the trials are at 0.
+    mass: Floats = np.ones(1)
+    rho, is_chain = 0.0, True
+    for position in range(len(looks)):
+        k, so_far = looks[position], looks[: position + 1]
+        low, high = brackets[0, k], brackets[1, k]
+        if position == 0:
+            bounds[k] = high
+            continue
+        last, before = looks[position - 1], rho
+        rho = min(max(correlation[k, last], -_MOST_CORRELATION), _MOST_CORRELATION)
+        for j in looks[:position]:
+            chain[k, j] = chain[last, j] * rho
+            is_chain &= abs(correlation[k, j] - correlation[last, j] * correlation[k, last]) < 1e-9
+        finest = min(_spread(before), _spread(rho))
+        grid, mass = _carry(grid, mass, before, sides, bounds[last], finest)
+        bounds[k] = _solve(grid, mass, rho, sides, chances[k], low, high)
+        for _ in range(0 if is_chain else 10):  # The ratio changes a little with the bound.
+            by_chain = _is_first(chain, so_far, bounds, sides, points)
+            ratio = _is_first(correlation, so_far, bounds, sides, points) / by_chain
+            guess, chance = bounds[k], chances[k] / ratio if ratio > 0 else chances[k]
+            bounds[k] = _solve(grid, mass, rho, sides, chance, low - 1, high + 1)
+            bounds[k] = min(max(bounds[k], low), high)
+            if abs(bounds[k] - guess) < 0.003:
+                break
+
+
+@kernel
+def _fill(
+    correlation: Floats,
+    chances: Floats,
+    brackets: Floats,
+    sides: int,
+    points: Floats,
+    bounds: Floats,
+) -> None:
+    for r in range(len(bounds)):
+        _fill_trial(correlation[r], chances[r], brackets[r], sides, points, bounds[r])
+
+
+def crossing_bounds(correlation: Floats, chances: Floats, sides: int) -> Floats:
+    """The b with P(Z_k ≥ b_k, and no earlier crossing) = chances_k; of |Z| if there are two sides.
+
+    `chances` and the bounds are (trials, looks), and `correlation` is (trials, looks, looks). A
+    look with no chance has an infinite bound, and its correlations are not read. No bound depends
+    on a later look.
+    """
+    # A bound lies between that of all the chances so far and that of its own alone.
+    brackets = -ndtri(np.stack([chances.cumsum(axis=1), chances], axis=1) / sides)
+    bounds, chances = np.full(chances.shape, np.inf), np.where(chances > 1e-250, chances, 0.0)
+    _fill(np.ascontiguousarray(correlation), chances, brackets, sides, _points(), bounds)
+    return bounds

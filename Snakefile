@@ -9,11 +9,13 @@ session = Session(workflow)
 plan = session.plan
 STUDIES = list(plan.file.studies)
 ESTIMATING = plan.estimating_studies
+MONITORED = plan.monitored_studies
 
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/estimates.smk"
+include: "workflow/rules/looks.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/paper.smk"
 
@@ -23,6 +25,7 @@ rule all:
     input:
         tables=expand(rules.render.output.markdown, study=STUDIES),
         estimates=expand(rules.render_estimates.output.markdown, study=ESTIMATING),
+        looks=expand(rules.render_looks.output.markdown, study=MONITORED),
         imbalance=with_imbalance(rules.render_imbalance.output.markdown),
         paper=PAPER_PAGES,
         page=rules.write_page.output.page,

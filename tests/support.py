@@ -65,6 +65,22 @@ def small_study(**changes):
     }
 
 
+def monitored_study(case=None, **changes):
+    """As `small_study`, with three looks. The first comes while patients are entering."""
+    study = {"designs": "blocks", "n": 200, "theta": None, "hazard_ratio": 0.7, "replicates": 60}
+    study |= {"tests": ["logrank", "logrank_design"]}
+    one = {
+        "covariates": {"z": "categorical([0.4, 0.3, 0.3])", "x": "normal(0, 1)"},
+        "accrual": 10,
+        "event_time": "exponential(rate=0.012 * exp(theta*treated + z + 0.5*x))",
+        "analysis": {"events": [40, 80, 130]},
+        "strata": "z",
+        "working_model": "x",
+    }
+    level = {"alpha": 0.025, "alternative": "less"}
+    return small_study(**study | changes) | level | {"cases": {"one": one | (case or {})}}
+
+
 def patients_of(n=1000, trials=1, **case):
     model = Case.model_validate({"event_time": 1} | case)
     return Patients(Scenario("case", model, {}), 1, n, np.arange(trials))

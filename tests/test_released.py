@@ -36,15 +36,20 @@ def assert_replicates(found, folder=RELEASED, but=()):
     )
 
 
-def simulated(file, study):
+def simulated(file, study, *further):
     frames = []
-    for batch in simulate_study(file, study):
+    for batch in (look for each in simulate_study(file, study) for look in each.looks):
         columns = dict(zip(KEYS, (*batch.cell.coordinates, batch.numbers), strict=True))
-        columns |= {name: getattr(batch, name) for name in ("patients", "events", "duration")}
+        columns |= {
+            name: getattr(batch, name) for name in ("patients", "events", "duration", *further)
+        }
         for test, result in batch.results.items():
             columns[test] = result.statistic
             columns |= {f"{test}_p_{s.replace('-', '_')}": p for s, p in result.pvalues.items()}
-            columns |= {f"{test}_{key}": values for key, values in result.estimates.items()}
+            columns |= {
+                f"{test}_{key}": values
+                for key, values in (result.estimates | result.sequential).items()
+            }
         frames.append(pd.DataFrame(columns))
     return pd.concat(frames)
 
@@ -56,6 +61,14 @@ def test_every_draw_design_and_test_gives_its_released_statistics():
 def test_the_corrected_and_the_later_tests_give_their_pinned_numbers():
     found = simulated(load_study_file(DATA / "pinned" / "study.yaml"), "pinned")
     assert_replicates(found, DATA / "pinned")
+
+
+def test_looks_give_their_pinned_numbers():
+    found = simulated(load_study_file(DATA / "pinned" / "looks.yaml"), "pinned", "look")
+    expected = pd.read_csv(DATA / "pinned" / "looks.csv")
+    pd.testing.assert_frame_equal(
+        found[expected.columns].reset_index(drop=True), expected, check_dtype=False, atol=1e-6
+    )
 
 
 def test_the_pinned_truths():

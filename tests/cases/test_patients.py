@@ -4,8 +4,9 @@ from scipy import stats
 from support import patients_of
 
 from carsurv import Simple
-from carsurv.cases.cut import Look, cut, planned_look
+from carsurv.cases.cut import Look, cut
 from carsurv.cases.follow_up import follow_up
+from carsurv.cases.schedule import planned_looks
 from carsurv.inference.result import Failure
 
 
@@ -66,7 +67,9 @@ def test_correlated_covariates():
 
 def observe(n=200, trials=20, **case):
     patients = patients_of(n, trials, **{"event_time": "exponential(mean=10)"} | case)
-    return patients, cut(follow_up(patients, 0, patients.assign(Simple())), planned_look(patients))
+    return patients, cut(
+        follow_up(patients, 0, patients.assign(Simple())), *planned_looks(patients.scenario)
+    )
 
 
 def test_the_cured_have_no_event():

@@ -7,8 +7,9 @@ from scipy import stats
 from support import one_trial, patients_of, results_of
 
 from carsurv import Minimization, PermutedBlock, Simple, Urn
-from carsurv.cases.cut import cut, planned_look
+from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
+from carsurv.cases.schedule import planned_looks
 from carsurv.inference.comparison import compare
 from carsurv.inference.naming import from_text
 from carsurv.inference.testing import run_tests
@@ -27,7 +28,7 @@ def test_an_interval_excludes_no_effect_exactly_when_its_test_rejects(design, si
     case = {"covariates": {"z": "bernoulli(0.5)"}, "strata": "z", "censoring_time": 3}
     patients = patients_of(60, 200, event_time=time, **case)
     arms = patients.assign(design)
-    trials = cut(follow_up(patients, -0.55, arms), planned_look(patients)).trials(79)
+    trials = cut(follow_up(patients, -0.55, arms), *planned_looks(patients.scenario)).trials(79)
     texts = [*CALLS, "logrank_calibrated", "logrank_bootstrap", "wald_model"]
     tests = {text: from_text(text).with_estimates() for text in texts}
     for text, result in run_tests([(compare(trials, design, arms), tests)], [side])[0].items():

@@ -172,6 +172,8 @@ def test_the_starter_cannot_replace_the_papers_power(tmp_path, record):
     if record == "none":  # As an earlier release left it.
         (tmp_path / "results/power/source.json").unlink()
     before = contents(tmp_path)
-    done = snakemake(tmp_path, "--config", f"study={ROOT / 'src/carsurv/cli/starter.yaml'}")
+    done = snakemake(
+        tmp_path, "--config", f"study={ROOT / 'src/carsurv/cli/templates/starter.yaml'}"
+    )
     assert done.returncode == 2 and "would replace results/power" in done.stderr
     assert contents(tmp_path) == before

@@ -1,4 +1,5 @@
 import io
+import json
 import subprocess
 
 import numpy as np
@@ -13,7 +14,7 @@ from carsurv.report.difference_tables import difference_tables
 from carsurv.report.estimate_figure import draw_estimates
 from carsurv.report.estimate_table import estimate_table
 from carsurv.report.figures import draw_study, save_figures
-from carsurv.report.page import Section, page_text
+from carsurv.report.page import Part, Section, page_text
 from carsurv.report.rate_tables import rate_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Rate
@@ -79,6 +80,7 @@ def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
     for path in [
         tmp_path / "own.tex",
         *(ROOT / "results").glob("*/table.tex"),
+        *(ROOT / "results").glob("*/looks.tex"),
         tmp_path / "paper.tex",
     ]:
         command = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", path]
@@ -142,10 +144,14 @@ def test_the_figure_of_estimates(estimated):
 
 
 def test_the_page_in_a_browser(awkward, estimated, tmp_path):
-    save_figures(draw_study(StudyTheory(awkward, {})), tmp_path / "f.pdf", tmp_path / "f.png")
-    path = tmp_path / "report.html"
-    image, (results, estimates, differences) = tmp_path / "f.png", estimated
-    sections = [Section(awkward, image), Section(results, image, differences, (estimates, image))]
+    files = [tmp_path / name for name in ("f.pdf", "f.png", "f.json")]
+    save_figures(draw_study(StudyTheory(awkward, {})), *files)
+    path, pages = tmp_path / "report.html", json.loads(files[-1].read_text())
+    results, estimates, differences = estimated
+    sections = [
+        Section(Part(awkward, pages)),
+        Section(Part(results, pages), differences, Part(estimates, pages)),
+    ]
     path.write_text(page_text(awkward.file, sections, None))
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"))
@@ -157,13 +163,15 @@ def test_the_page_in_a_browser(awkward, estimated, tmp_path):
             page.title() == page.inner_text("h1") == AWKWARD and page.locator("script").count() == 0
         )
         headings = [
+            "Results",
+            "What was simulated",
             "Aims",
             "Data-generating mechanisms",
             "Estimands",
             "Methods",
             "Performance measures",
         ]
-        assert page.locator("h2").all_inner_texts()[:5] == headings
+        assert page.locator("h2").all_inner_texts()[:7] == headings
         assert {"Differences in power", "Estimates"} < set(page.locator("h2").all_inner_texts())
         assert page.evaluate("document.images[0].naturalWidth") > 1000
         assert page.locator("td.below").count() >= 1 and "there are no events" in page.inner_text(

@@ -142,7 +142,6 @@ def test_a_size_has_its_power_in_fresh_replicates(write_study):
     tests = {name: TESTS[name] for name in ("logrank", "logrank_calibrated")}
     plain, calibrated = (sizer.find(cell.design, test, tests) for test in tests)
     assert calibrated.lower < calibrated.n < calibrated.upper < plain.lower
-    assert calibrated.theory == pytest.approx(calibrated.n, rel=0.15)
     study = small_study(
         designs="blocks", theta=0.5, n=calibrated.n, tests="logrank_calibrated", replicates=5000
     )

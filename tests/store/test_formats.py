@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from support import CORRECTED, DATA, small_study
+from support import CORRECTED, DATA, monitored_study, small_study
 
 from carsurv import InputError, read_replicates, run_study
 from carsurv.inference.cox_tests import Wald
 from carsurv.inference.design_variance import DesignVariance
+from carsurv.inference.looks import look_fields
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.test import Test
-from carsurv.simulation.engine import Replicates
+from carsurv.simulation.engine import Replicates, joined
 from carsurv.simulation.jobs import Job, Piece
 from carsurv.simulation.summary import csv_text, read_summary, summarize
 from carsurv.store import format_1, writing
@@ -85,22 +86,24 @@ def test_but_not_for_a_later_version_or_if_other_code_wrote_them(monkeypatch):
 
 def test_looks_arms_and_estimates_come_back(tmp_path):
     # A test may be called what a column is.
-    cell = replace(
-        job_of().pieces[0].cells[0], tests={"events": Test(statistic=Wald()).with_estimates()}
-    )
+    [cell] = cells(StudyFile.model_validate(monitored_study()), "main")
+    cell = replace(cell, tests={"events": Test(statistic=Wald()).with_estimates()})
     rng, numbers, written = np.random.default_rng(1), np.arange(5), {}
     for look, arm in product((1, 2, 3), (1, 2)):
         z, estimate, se, events, duration = rng.random((5, 5))
         result = Result(z, np.zeros(5, np.int8), estimates={"estimate": estimate, "se": se})
         result.estimates |= {"lower": estimate - se, "upper": np.full(5, np.inf)}
+        result.sequential = dict(zip(look_fields(3), rng.random((4, 5)), strict=True))
         results = {"events": result.failing(numbers == look, Failure.NO_VARIANCE)}
         written[look, arm] = Replicates(
             cell, numbers, numbers + 9, events, duration, results, look, arm
         )
     path = tmp_path / "replicates.parquet"
-    write_replicates(Job(7, 19, [Piece([cell], 0, 5)]), [(0, b) for b in written.values()], path)
+    batches = [(0, joined([written[look, arm] for look in (1, 2, 3)])) for arm in (1, 2)]
+    write_replicates(Job(7, 19, [Piece([cell], 0, 5)]), batches, path)
 
-    read = {(b.look, b.arm): b for b in read_parts(path, read_manifest(path), {0: [(cell, 0, 5)]})}
+    batches = read_parts(path, read_manifest(path), {0: [(cell, 0, 5)]})
+    read = {(look.look, look.arm): look for batch in batches for look in batch.looks}
     assert read.keys() == written.keys()
     for key, batch in read.items():
         np.testing.assert_equal(vars(batch.results["events"]), vars(written[key].results["events"]))

@@ -29,7 +29,7 @@ studies:
     theta: 0.5
     tests: [logrank, score_robust]
 """
-SHIPPED = [*(ROOT / "config").rglob("*.yaml"), ROOT / "src/carsurv/cli/starter.yaml"]
+SHIPPED = [*(ROOT / "config").rglob("*.yaml"), *(ROOT / "src/carsurv/cli/templates").iterdir()]
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ rule summarize_estimates:
     threads: 1
     resources:
         mem_mb=2000,
-        runtime=20,
+        runtime=lambda wildcards: plan.summary_minutes(wildcards.study),
     params:
         worker=WORKER,
         settings=lambda wildcards: slices.of_study(plan, wildcards.study),
@@ -63,6 +63,7 @@ rule render_estimates:
         markdown="results/{study}/estimates.md",
         latex="results/{study}/estimates.tex",
         figure=multiext("figures/{study}.estimates", ".pdf", ".png"),
+        pages="results/replicates/.pages/{study}.estimates.json",
         receipt="results/replicates/.receipts/render_estimates/{study}.json",
     log:
         "logs/render_estimates/{study}.log",
@@ -77,5 +78,5 @@ rule render_estimates:
         "Drawing the estimates of {wildcards.study}"
     shell:
         "exec {params.worker:q} report.render_estimates --estimates {input.estimates:q}"
-        " --tables {output.markdown:q} {output.latex:q} --figure {output.figure:q}"
+        " --tables {output.markdown:q} {output.latex:q} --figure {output.figure:q} {output.pages:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"

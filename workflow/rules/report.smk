@@ -12,6 +12,7 @@ rule render:
         latex="results/{study}/table.tex",
         limits=multiext("results/theory/{study}", ".md", ".csv"),
         figure=multiext("figures/{study}", ".pdf", ".png"),
+        pages="results/replicates/.pages/{study}.json",
         receipt="results/replicates/.receipts/render/{study}.json",
     log:
         "logs/render/{study}.log",
@@ -27,7 +28,7 @@ rule render:
     shell:
         "exec {params.worker:q} report.render --summary {input.summary:q}"
         " --components {input.components:q} --tables {output.markdown:q} {output.latex:q}"
-        " --limits {output.limits:q} --figure {output.figure:q}"
+        " --limits {output.limits:q} --figure {output.figure:q} {output.pages:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
 
@@ -62,9 +63,13 @@ rule write_page:
     input:
         summaries=expand(rules.summarize.output.summary, study=STUDIES),
         differences=expand(rules.summarize.output.differences, study=STUDIES),
-        figures=expand("figures/{study}.png", study=STUDIES),
         estimates=expand(rules.summarize_estimates.output.estimates, study=ESTIMATING),
-        estimate_figures=expand("figures/{study}.estimates.png", study=ESTIMATING),
+        looks=expand(rules.summarize_looks.output.looks, study=MONITORED),
+        pages=[
+            *expand(rules.render.output.pages, study=STUDIES),
+            *expand(rules.render_estimates.output.pages, study=ESTIMATING),
+            *expand(rules.render_looks.output.pages, study=MONITORED),
+        ],
         imbalance=with_imbalance(rules.simulate_imbalance.output.summary),
         stale=if_stale("write_page"),
     output:
@@ -83,7 +88,7 @@ rule write_page:
         "Writing {output.page}"
     shell:
         "exec {params.worker:q} report.write_page --summaries {input.summaries:q}"
-        " --differences {input.differences:q} --figures {input.figures:q}"
-        " --estimates {input.estimates:q} --estimate_figures {input.estimate_figures:q}"
+        " --differences {input.differences:q} --estimates {input.estimates:q}"
+        " --looks {input.looks:q} --pages {input.pages:q}"
         " --imbalance {input.imbalance:q} --page {output.page:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"

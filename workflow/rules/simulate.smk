@@ -58,7 +58,7 @@ rule summarize:
     threads: 1
     resources:
         mem_mb=2000,
-        runtime=20,
+        runtime=lambda wildcards: plan.summary_minutes(wildcards.study),
     params:
         worker=WORKER,
         settings=lambda wildcards: slices.of_summary(plan, wildcards.study),

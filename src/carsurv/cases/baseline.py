@@ -30,6 +30,11 @@ def start_evaluator(
     return Evaluator(values, uniforms, quantiles or population)
 
 
+def parameter_value(scenario: Scenario, expression: Expression) -> float:
+    """The value of an expression that uses nothing but the parameters."""
+    return float(start_evaluator(scenario, lambda *draw: np.empty(0)).evaluate("", expression))
+
+
 def draw_covariates(scenario: Scenario, uniforms: Callable[[str, int], Floats]) -> Evaluator:
     """An evaluator that knows the parameters and covariates, and reuses each draw's uniforms."""
     evaluator = start_evaluator(scenario, cache(uniforms))

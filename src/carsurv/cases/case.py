@@ -7,7 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
 
 from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.cases.expressions import Call, Draw, Expression, Name, Node, parse, tree_key, walk
@@ -15,8 +22,11 @@ from carsurv.cases.functions import FUNCTIONS, OPERATORS
 from carsurv.common.digests import digest
 from carsurv.common.errors import unknown
 from carsurv.common.settings import Grid, Label, Number, Settings, Several, mistake, number_text
+from carsurv.numerics.boundaries import MOST_LOOKS
 
 TREATMENT_NAMES = ("theta", "treated")
+CALENDAR_KEYS = ("analysis", "accrual")
+"""Their values belong to the trial and not to a patient, so they may use only parameters."""
 _OFF = ("no", "off", "false", "none", "None")
 
 
@@ -37,19 +47,57 @@ Formula = Annotated[
 Keys = tuple[str | int, ...]
 
 
-class Cut(Settings):
-    """When the data are analysed. With both, whichever comes first."""
+def _one_or_list(expressions: tuple[Expression, ...]) -> str | list[str]:
+    texts = [each.text for each in expressions]
+    return texts[0] if len(texts) == 1 else texts
 
-    events: Formula | None = None
+
+AtEachLook = Annotated[
+    Several[Formula], Field(min_length=1, max_length=MOST_LOOKS), PlainSerializer(_one_or_list)
+]
+
+
+class Cut(Settings):
+    """When the data are analysed. With both, whichever comes first. A list gives several looks."""
+
+    events: AtEachLook | None = None
     """At this number of events."""
-    time: Formula | None = None
-    """At this date, on the clock of `entry_time`."""
+    time: AtEachLook | None = None
+    """At this date, on the clock of `accrual` or `entry_time`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.events is None and self.time is None:
             raise mistake("give `events` or `time`")
+        for key, values in self:
+            if values and 1 < len(values) < self.looks:
+                cause = f"give one value for all {self.looks} looks or one for each, not "
+                raise mistake(f"{cause}{len(values)}", key)
         return self
+
+    @property
+    def looks(self) -> int:
+        return max(len(self.events or ()), len(self.time or ()))
+
+
+class Accrual(Settings):
+    """Patients arrive at random, at rates that change at the breaks. The last runs until n."""
+
+    rates: Annotated[Several[Formula], Field(min_length=1, max_length=100)]
+    """Patients in a month, or in whatever unit the case's times have."""
+    breaks: Several[Formula] = ()
+    """The dates at which the rate changes."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.rates) != len(self.breaks) + 1:
+            cause = f"there are {len(self.rates)} rates and {len(self.breaks)} breaks"
+            raise mistake(f"{cause}; give one more rate than breaks, since the last runs until n")
+        return self
+
+
+def steady_accrual(value: Any) -> Any:
+    return value if isinstance(value, dict | Accrual) else {"rates": value}
 
 
 class Case(Settings):
@@ -67,8 +115,12 @@ class Case(Settings):
     """The time from entry to loss of follow-up. It may use `theta` and `treated`."""
     entry_time: Formula | None = None
     """The date of entry. Patients are randomized in this order."""
+    accrual: Annotated[Accrual, BeforeValidator(steady_accrual)] | None = None
+    """In place of `entry_time`: patients in a month, as one rate or several."""
     analysis: Cut | None = None
-    """The data cut."""
+    """The data cut, or the looks of a trial with interim analyses."""
+    time_unit: Annotated[str, Field(max_length=30)] | None = None
+    """The report's word for the unit of time. With `accrual` it is months by default."""
     strata: Several[Formula] = Field(default=(), max_length=100)
     """The discrete factors that the designs balance."""
     working_model: Several[Formula] = Field(default=(), max_length=200)
@@ -76,10 +128,14 @@ class Case(Settings):
 
     @model_validator(mode="after")
     def _check_expressions(self) -> Self:
+        if self.accrual and self.entry_time:
+            raise mistake("give either `accrual` or `entry_time`", "accrual")
         for name in self.covariates.keys() & self.parameters.keys():
             raise mistake(f"{name!r} is also a parameter", "covariates", name)
         for keys, expression, known in self.expressions():
             self._check_names(keys, expression, known)
+            if expression.is_random and keys[0] == "accrual":
+                raise mistake("give a rate; for dates that are drawn, use `entry_time`", *keys)
             if expression.is_random and keys[0] in ("strata", "working_model", "analysis"):
                 raise mistake("a draw cannot stand here; define it under `covariates`", *keys)
             outermost = expression.tree if keys[0] in ("strata", "working_model") else None
@@ -88,7 +144,7 @@ class Case(Settings):
                     raise mistake("factor(x) must be a whole term of `working_model`", *keys)
                 if isinstance(node, Call) and node.function == "quantile_group":
                     inner = Expression("", node)
-                    if keys[0] == "analysis" or set(inner.names) & set(TREATMENT_NAMES):
+                    if keys[0] in CALENDAR_KEYS or set(inner.names) & set(TREATMENT_NAMES):
                         raise mistake("quantile_group needs a baseline covariate", *keys)
             if (keys[0] == "strata" or expression.is_factor) and not self._is_discrete(
                 expression.tree
@@ -107,8 +163,11 @@ class Case(Settings):
             if name in TREATMENT_NAMES:
                 raise mistake(f"{name} belongs only in event_time and censoring_time", *keys)
             if name in self.covariates:
-                cause = "is not a parameter" if keys[0] == "analysis" else "must be defined above"
+                is_calendar = keys[0] in CALENDAR_KEYS
+                cause = "is not a parameter" if is_calendar else "must be defined above"
                 raise mistake(f"the covariate {name!r} {cause}", *keys)
+            if name == "hazard_ratio":
+                raise mistake("a study's `hazard_ratio` is exp(theta) here", *keys)
             if name in _OFF:
                 raise mistake(f"{name!r} is not a value; to have none, leave the key out", *keys)
             raise mistake(unknown("name", name, known), *keys)
@@ -135,9 +194,12 @@ class Case(Settings):
     def expressions(self) -> Iterator[tuple[Keys, Expression, list[str]]]:
         """Every expression, with the keys that lead to it and the names that it may use."""
         known = list(self.parameters)
-        for key, value in self.analysis or ():
-            if value is not None:
-                yield ("analysis", key), value, known
+        for section in CALENDAR_KEYS:
+            for key, values in getattr(self, section) or ():
+                for position, value in enumerate(values or ()):
+                    # Stored results are keyed by these, and a single cut has no position there.
+                    keys = (section, key, position) if len(values) > 1 else (section, key)
+                    yield keys, value, known
         for name, expression in self.covariates.items():
             yield ("covariates", name), expression, known
             known = [*known, name]
@@ -150,7 +212,21 @@ class Case(Settings):
 
     def settings(self) -> dict[str, Any]:
         """Everything that affects the patients and their analysis."""
-        return self.model_dump(mode="json", exclude={"label"}, exclude_none=True)
+        return self.model_dump(mode="json", exclude={"label", "time_unit"}, exclude_none=True)
+
+    @property
+    def looks(self) -> int:
+        return self.analysis.looks if self.analysis else 1
+
+    @property
+    def unit(self) -> str:
+        """Of time; empty if it is not known."""
+        return self.time_unit or ("months" if self.accrual else "")
+
+    @property
+    def follow_up_depends_on_n(self) -> bool:
+        """More patients take longer to recruit, or have a given number of events sooner."""
+        return bool(self.accrual or (self.analysis and self.analysis.events))
 
     def uses(self, name: str) -> bool:
         return any(name in expression.names for _, expression, _ in self.expressions())

@@ -2,33 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from carsurv.cases.follow_up import FollowUp
 from carsurv.cases.patients import Patients
+from carsurv.cases.schedule import Look
 from carsurv.inference.result import Failure
 from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Flags, Floats, Integers
-
-
-class Look(NamedTuple):
-    """When the data are cut: at whichever comes first. With neither they are not cut."""
-
-    events: int | None = None
-    date: float | None = None
-
-
-def planned_look(patients: Patients, event_scale: float = 1) -> Look:
-    """The case's own `analysis`, with its events multiplied by `event_scale`."""
-    values = {
-        key: float(patients.evaluate("analysis", expression)[0, 0])
-        for key, expression in patients.scenario.case.analysis or ()
-        if expression is not None
-    }
-    events = max(round(values["events"] * event_scale), 1) if "events" in values else None
-    return Look(events, values.get("time"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +38,12 @@ class CutData:
         return everyone.restricted_to(self.entered & usable[:, None])
 
 
+def known_on(date: Any, entry: Floats, time: Floats, event: Flags) -> tuple[Floats, Flags, Flags]:
+    """The times and events as they stood on a date, and who had entered."""
+    seen = entry + time <= date
+    return np.where(seen, time, date - entry), event & seen, entry <= date
+
+
 def cut(followed: FollowUp, look: Look) -> CutData:
     patients, (trials, n) = followed.patients, followed.time.shape
     failure = np.where(followed.invalid, Failure.INVALID_DATA, Failure.NONE)
@@ -69,7 +58,5 @@ def cut(followed: FollowUp, look: Look) -> CutData:
     if look.date is not None:
         date = np.minimum(date, look.date)
     failure[np.isinf(date[:, 0]) & ~followed.invalid] = Failure.CUT_NOT_REACHED
-    seen = leaves <= date
-    time = np.where(seen, followed.time, date - patients.entry)
-    entered = patients.entry <= date
-    return CutData(patients, time, followed.event & seen, entered, date[:, 0], failure)
+    known = known_on(date, patients.entry, followed.time, followed.event)
+    return CutData(patients, *known, date[:, 0], failure)

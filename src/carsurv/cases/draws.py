@@ -52,13 +52,18 @@ def _gompertz(u: Floats, shape: Any, rate: Any) -> Floats:
     return np.where(shape == 0, plain, np.log1p(np.maximum(shape * plain, -1)) / shape)
 
 
-def _piecewise_exponential(u: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
-    hazard_left, time = _unit_exponential(u), np.zeros(u.shape)
+def time_to_accumulate(hazard: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
+    """The time by which rates that change at the breaks add up to `hazard`."""
+    hazard_left, time = hazard, np.zeros(hazard.shape)
     for rate, (start, stop) in zip(rates, pairwise([0.0, *breaks, np.inf]), strict=True):
         needed = np.where(hazard_left > 0, hazard_left / np.abs(rate), 0.0)
         time = time + np.minimum(needed, stop - start)
         hazard_left = np.where(needed > stop - start, hazard_left - rate * (stop - start), 0.0)
     return time
+
+
+def _piecewise_exponential(u: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
+    return time_to_accumulate(_unit_exponential(u), rates, breaks)
 
 
 def _not_negative(*names: str) -> Callable[..., Iterator[Requirement]]:

@@ -8,6 +8,7 @@ import numpy as np
 from carsurv.cases.baseline import draw_covariates
 from carsurv.cases.case import Scenario
 from carsurv.cases.expressions import Expression, parse
+from carsurv.cases.schedule import date_of_arrivals
 from carsurv.inference.cox import standardize
 from carsurv.inference.trials import Resampling
 from carsurv.numerics.arrays import Arms, Floats, Integers
@@ -33,9 +34,13 @@ class Patients:
 
     Their random numbers depend on the seed, the case's population, n and the replicate alone. So
     designs, values of θ and values of the parameters are compared on the same patients.
+
+    A large sample that stands for a smaller trial has `scale` times its patients and accrual rates.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, n: int, replicates: Integers) -> None:
+    def __init__(
+        self, scenario: Scenario, seed: int, n: int, replicates: Integers, scale: float = 1
+    ) -> None:
         self.scenario, self.replicates, self.shape = scenario, replicates, (len(replicates), n)
         self._stream = stream = Stream.named(seed, scenario.case.population_key, n)
         self._evaluator = draw_covariates(
@@ -45,6 +50,9 @@ class Patients:
         self.entry: Floats = np.zeros(self.shape)
         if scenario.case.entry_time is not None:
             self._sort_by_entry(self._finite("entry_time", scenario.case.entry_time))
+        if (accrual := scenario.case.accrual) is not None:
+            gaps = -np.log(stream.branch("accrual").uniforms(replicates, n))
+            self.entry = date_of_arrivals(scenario, accrual, gaps.cumsum(axis=1) / scale)
         self.factors = [self._finite("strata", each) for each in scenario.case.strata]
         self.terms = [self._finite("working_model", each) for each in scenario.case.working_model]
         self.strata = Strata.from_factors(self.factors, self.shape)

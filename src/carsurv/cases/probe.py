@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from carsurv.cases.baseline import start_evaluator
-from carsurv.cases.case import Keys, Scenario
+from carsurv.cases.case import CALENDAR_KEYS, Keys, Scenario
 from carsurv.cases.expressions import Expression, Node
 from carsurv.common.digests import digest
 from carsurv.common.settings import mistake, number_text
@@ -34,7 +34,7 @@ class Probe:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._evaluator = start_evaluator(scenario, _uniforms, self._quantiles)
-        self.cut: dict[str, float] = {}
+        earlier: dict[Keys, float] = {}
         for keys, expression, _ in scenario.case.expressions():
             if keys[0] in _TIMES:
                 continue
@@ -43,11 +43,24 @@ class Probe:
                 self._evaluator.values[str(keys[1])] = values
             elif not np.isfinite(values).all():
                 raise self._mistake(keys, "the value can be infinite")
-            if keys[0] == "analysis":
-                self.cut[str(keys[1])] = float(values)
-                if values <= 0 or (keys[1] == "events" and values != round(values)):
-                    kind = "whole number" if keys[1] == "events" else "number"
-                    raise self._mistake(keys, f"must be a {kind} above 0, but is {values:g}")
+            if keys[0] in CALENDAR_KEYS:
+                self._check_calendar(keys, float(values), earlier.get(keys[:2], 0))
+                earlier[keys[:2]] = float(values)
+
+    def _check_calendar(self, keys: Keys, value: float, before: float) -> None:
+        """`before` is the item before this one in its list, or 0."""
+        accrual, position = self._scenario.case.accrual, keys[2] if len(keys) > 2 else 0
+        if accrual and keys[1] == "rates":
+            if value < 0:
+                raise self._mistake(keys, f"a rate must not be negative, but is {value:g}")
+            if value == 0 and position == len(accrual.rates) - 1:
+                raise self._mistake(keys, "the last rate runs until n, so it must be above 0")
+        elif value <= 0 or (keys[1] == "events" and value != round(value)):
+            kind = "whole number" if keys[1] == "events" else "number"
+            raise self._mistake(keys, f"must be a {kind} above 0, but is {value:g}")
+        elif value <= before:
+            cause = f"these count from the start and so must rise, but {value:g} follows {before:g}"
+            raise self._mistake(keys, cause)
 
     def _quantiles(self, name: str, node: Node, probabilities: Floats) -> Floats:
         values = np.sort(np.ravel(self._evaluator.value(name, node)))

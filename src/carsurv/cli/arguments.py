@@ -19,4 +19,5 @@ StudyPath = Annotated[Path, typer.Argument(help="The study file.", metavar="STUD
 StudyName = Annotated[str | None, option("The study, if the file has several.", "NAME", "--study")]
 CaseName = Annotated[str | None, option("The case, if the study has several.", "NAME")]
 Parameters = Annotated[str, option("The case's parameters, if the study varies them.", "K=8,...")]
+HazardRatio = Annotated[str | None, option("The effect, in place of --theta.", "X")]
 AsJson = Annotated[bool, option("Print JSON and nothing else.", None, "--json")]

@@ -2,41 +2,105 @@
 
 import json
 import math
-from typing import Annotated, Any
+import textwrap
+from typing import TYPE_CHECKING, Annotated, Any
 
-from carsurv.cli.arguments import AsJson, CaseName, Parameters, StudyName, StudyPath, option, split
+from carsurv.cli.arguments import (
+    AsJson,
+    CaseName,
+    HazardRatio,
+    Parameters,
+    StudyName,
+    StudyPath,
+    option,
+    split,
+)
 from carsurv.common.errors import InputError
 
+if TYPE_CHECKING:
+    from carsurv.simulation.sizing import Sizer
 
-def _table(rows: list[dict[str, Any]]) -> str:
+Rows = list[dict[str, Any]]
+_HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitment": "Recruitment"}
+
+
+def _table(rows: Rows, answer: str) -> str:
     from carsurv.common.text import columns_text
 
-    def shown(value: float | None, form: str = ",.0f") -> str:
-        return "" if value is None else format(value, form)
+    def shown(value: float | None, like: str) -> str:
+        forms = {"n": ",.0f", "events": ",.0f", "power": ".1%", "failed": ".2%"}
+        return "" if value is None else format(value, forms.get(like, "z,.1f"))
 
-    headings = ["Design", "Test", "n", "95% interval", "Theory", "Saved", "Events", "Failed"]
-    body = [
-        [
-            *(row["design"], row["test"], row["remark"] or shown(row["n"])),
-            "" if row["n"] is None else f"{shown(row['lower'])} to {shown(row['upper'])}",
-            *(shown(row["theory"]), shown(row["saved"]), shown(row["events"])),
-            shown(row["failed"] or None, ".2%"),
-        ]
-        for row in rows
+    def cells(row: dict[str, Any]) -> dict[str, str]:
+        limits = " to ".join(shown(row[each], answer) for each in ("lower", "upper"))
+        others = [key for key in _HEADINGS if key != answer]
+        return {
+            "Design": row["design"],
+            "Test": row["test"],
+            _HEADINGS[answer]: row["remark"] or shown(row[answer], answer),
+            "95% interval": "" if row["remark"] else limits,
+            "Saved": shown(row["saved"], answer),
+            **{_HEADINGS[key]: shown(row[key] or None, key) for key in others},
+            "Power": shown(row["power"], "power"),
+            "Expected events": shown(row["expected_events"], "events"),
+            "Expected duration": shown(row["expected_duration"], "follow_up"),
+            "Failed": shown(row["failed"] or None, "failed"),
+        }
+
+    body = list(map(cells, rows))
+    used = [heading for heading in body[0] if any(row[heading] for row in body)]
+    return columns_text([used, *([row[heading] for heading in used] for row in body)], 2)
+
+
+def _rows(sizer: "Sizer", name: str, design: Any, tests: dict[str, Any]) -> Rows:
+    from carsurv.simulation.sizing import FIELDS
+
+    found = {test: sizer.find(design, test, tests)._asdict() for test in tests}
+    rows, answer = [], FIELDS[sizer.unknown]
+    for test, each in found.items():
+        plain = found["logrank"][answer] if "logrank" in found and test != "logrank" else math.nan
+        # Released programs may read `theory`, which could always be null.
+        row = {"design": name, "test": test, **each, "saved": plain - each[answer], "theory": None}
+        rows.append(
+            {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
+        )
+    return rows
+
+
+def _remarks(rows: Rows, is_doubtful: bool) -> list[str]:
+    remarks = [
+        "The interval is the simulation's. Events and follow-up are those of the last look; the "
+        "expected ones are where the trial ends, if the effect is there."
     ]
-    used = [column for column in zip(headings, *body, strict=True) if any(column[1:])]
-    return columns_text(list(zip(*used, strict=True)), 2)
+    if any(row["saved"] is not None for row in rows):
+        remarks.append("Saved is against that design's plain log-rank test.")
+    if any((row["follow_up"] or 0) < 0 for row in rows):
+        remarks.append("With a follow-up below 0, the last look comes before all have entered.")
+    if is_doubtful:
+        remarks.append(
+            "A calibrated test under a design with no ν is valid only if its model is right."
+        )
+    remarks.append("Before you rely on a test, run the study with no effect to see its level.")
+    return remarks
 
 
 def size(
     path: StudyPath,
-    study_name: StudyName = None,
-    case: CaseName = None,
-    parameters: Parameters = "",
+    solve: Annotated[
+        str, option("patients (the default), events or follow-up.", "UNKNOWN")
+    ] = "patients",
+    power: Annotated[str, option("The power to reach; by default 0.8.", "P")] = "0.8",
+    hazard_ratio: HazardRatio = None,
     theta: Annotated[
         str | None, option("The effect to detect, if the study has several.", "X")
     ] = None,
-    power: Annotated[float, option("The power to reach; by default 0.8.", "P")] = 0.8,
+    n: Annotated[
+        str | None,
+        option("For events or follow-up: the patients, if not the study's most.", "N", "--n"),
+    ] = None,
+    study_name: StudyName = None,
+    case: CaseName = None,
+    parameters: Parameters = "",
     designs: Annotated[
         list[str] | None, option("Only these of the study's designs.", "A,B")
     ] = None,
@@ -44,56 +108,51 @@ def size(
         list[str] | None, option("These tests instead of the study's.", "T1,T2")
     ] = None,
     replicates: Annotated[
-        int | None, option("At each n tried; by default up to 5,000.", "R")
+        int | None, option("At each size tried; by default up to 5,000.", "R")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the number of patients that reaches a power, for each design and test."""
-    from carsurv.inference.naming import from_argument
+    """Find the patients, events or follow-up that reach a power, for each design and test."""
+    from carsurv.common.text import printable
     from carsurv.report.results import level_text
-    from carsurv.simulation.sizing import Sizer
-    from carsurv.study.checks import unusable_factor
+    from carsurv.simulation.sizing import FIELDS, Sizer
+    from carsurv.study import selection
     from carsurv.study.loading import choose, load_study_file
-    from carsurv.study.selection import choose_effect, choose_scenario
 
     file = load_study_file(path)
     name = choose("study", study_name, list(file.studies))
-    study, scenario = file.studies[name], choose_scenario(file, name, case, parameters)
-    effect, level = choose_effect(scenario, theta, study.theta), file.levels(name)[0]
-    if not level[1] < power <= 0.999:
-        raise InputError(f"--power: give a fraction above the level and up to 0.999, not {power:g}")
+    study, scenario = file.studies[name], selection.choose_scenario(file, name, case, parameters)
+    effect = selection.choose_effect(scenario, study, theta, hazard_ratio)
+    level, target = file.levels(name)[0], selection.read_number("--power", power)
+    unknown: Any = choose("value of --solve", solve.replace("_", "-"), list(FIELDS))
+    if not level[1] < target <= 0.999:
+        raise InputError(f"--power: give a fraction above the level and up to 0.999, not {power}")
     if replicates is not None and not 100 <= replicates <= 10_000_000:
         raise InputError("--replicates: give from 100 to 10,000,000")
+    if n and unknown == "patients":
+        raise InputError("--n holds the patients fixed, so it needs --solve events or follow-up")
+    patients = selection.read_size(n) if n else max(study.n)
     chosen = [choose("design", each, list(study.designs)) for each in split(designs)]
-    wanted = from_argument(tests or [], file.named_tests)
-    for text, each_test in wanted.items():
-        if cause := unusable_factor(scenario, each_test):
-            raise InputError(f"--tests: {text}: {cause}")
-    sizer = Sizer(
-        scenario, effect, power, level, max(study.n), file.seed, study.resamples, replicates
-    )
-    rows, doubtful = [], False
+    wanted = selection.choose_tests(file, scenario, tests or [])
+    setting = file.seed, study.resamples, replicates, unknown, study.rule
+    sizer = Sizer(scenario, effect, target, level, patients, *setting)
+    rows, is_doubtful = [], False
     for design in chosen or study.designs:
         asked = wanted or file.tests_under(name, design)
-        found = {test: sizer.find(file.designs[design], test, asked) for test in asked}
-        doubtful |= any(test.lacks_nu(file.designs[design]) for test in asked.values())
-        for test, each in found.items():
-            plain = found["logrank"].n if "logrank" in found and test != "logrank" else math.nan
-            row = {"design": design, "test": test, **each._asdict(), "saved": plain - each.n}
-            row["events"] = round(each.n * sizer.events_per_patient, 0)
-            rows.append(
-                {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
-            )
+        rows += _rows(sizer, design, file.designs[design], asked)
+        is_doubtful |= any(test.lacks_nu(file.designs[design]) for test in asked.values())
 
+    held = list(sizer.ladder(file.designs[(chosen or study.designs)[0]]).held_fixed())
+    if scenario.case.looks > 1:
+        held.append(f"{study.rule.spending}{', and the futility rule' if study.futility else ''}")
     if as_json:
-        target = {"theta": effect, "power": power, "alternative": level[0], "alpha": level[1]}
-        print(json.dumps(target | {"sizes": rows}, indent=2))
+        aim = {"theta": effect, "power": target, "alternative": level[0], "alpha": level[1]}
+        print(json.dumps(aim | {"solve": unknown, "held_fixed": held, "sizes": rows}, indent=2))
         return
-    print(f"{scenario.label}: {power:.1%} power at θ = {effect:g}, {level_text(level)}\n")
-    print(_table(rows) + "\n")
-    print("The interval is the simulation's. Saved is against that design's plain log-rank test.")
-    if not math.isnan(sizer.events_per_patient):
-        print(f"The cut keeps the study's {sizer.events_per_patient:.3g} events per patient.")
-    if doubtful:
-        print("A calibrated test under a design with no ν is valid only if its model is right.")
-    print("Before you rely on a test, run the study at θ = 0 to see that it keeps its level.")
+    aim_text = f"HR = {math.exp(effect):.4g}" if hazard_ratio else study.effect_label(effect)
+    print(printable(f"{scenario.label}: {target:.1%} power at {aim_text}, {level_text(level)}"))
+    print(f"\nSolving for the {unknown}, and holding fixed:")
+    for each in held:
+        print(textwrap.fill(each, 100, initial_indent="  - ", subsequent_indent="    "))
+    print(f"\n{_table(rows, FIELDS[unknown])}\n")
+    print(textwrap.fill(" ".join(_remarks(rows, is_doubtful)), 100))

@@ -1,27 +1,35 @@
 """The commands that start and check a study file."""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from carsurv.cli.arguments import StudyPath
-from carsurv.common.errors import InputError
+from carsurv.cli.arguments import StudyPath, option
+from carsurv.common.errors import InputError, unknown
 
 _MOST_LISTED = 12
+_TEMPLATES = Path(__file__).with_name("templates")
 
 
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to make.")],
+    template: Annotated[
+        str, option("starter (the default), or confirmatory for a phase III trial.", "NAME")
+    ] = "starter",
 ) -> None:
-    """Write a commented starter, DIR/study.yaml."""
+    """Write a commented study file, DIR/study.yaml."""
     from carsurv.common.files import write_text
     from carsurv.study.schema import schema_text
 
+    templates = {each.stem: each for each in sorted(_TEMPLATES.glob("*.yaml"))}
+    if template not in templates:
+        raise InputError(f"--template: {unknown('template', template, templates)}")
     path = folder / "study.yaml"
     if path.exists() or path.is_symlink():
         raise InputError(f"{path} exists already; choose another folder")
-    write_text(path, Path(__file__).with_name("starter.yaml").read_text(encoding="utf-8"))
+    write_text(path, templates[template].read_text(encoding="utf-8"))
     write_text(folder / "study.schema.json", schema_text())
     print(
         f"Wrote {path}. Edit it, then use `carsurv check`, `carsurv run` and `carsurv size` on it."
@@ -29,13 +37,13 @@ def init(
 
 
 def check(path: StudyPath) -> None:
-    """Validate a study file, and print its cells and a rough run time."""
+    """Validate a study file, and print its cells, a rough run time and any looks out of reach."""
     from carsurv.common.errors import listing
-    from carsurv.common.settings import number_text
-    from carsurv.common.text import duration_text
+    from carsurv.common.text import duration_text, printable
     from carsurv.store.coverage import Inventory, plan_study
     from carsurv.study.grid import count_cells, scenarios
     from carsurv.study.loading import load_study_file
+    from carsurv.study.warnings import look_warnings
 
     file, total = load_study_file(path), 0.0
     for name, study in file.studies.items():
@@ -47,9 +55,11 @@ def check(path: StudyPath) -> None:
             "cases": [s.name_with_parameters for s in scenarios(file, name)],
             "designs": study.designs,
             "n": study.n,
-            "theta": map(number_text, study.theta),
+            "HR" if study.hazard_ratio else "theta": map(study.effect_text, study.thetas),
             "tests": study.tests,
         }
         for axis, values in axes.items():
             print(f"  {axis:8}{listing(values, _MOST_LISTED)}")
+        for warning in look_warnings(file, name):
+            print(textwrap.fill(printable(f"Warning: {warning}"), 100, subsequent_indent="  "))
     print(f"{path} is valid. Simulating it takes roughly {duration_text(total)} on one core.")

@@ -1,4 +1,4 @@
-"""Types for what users set: `2/3` and `1e-3` are numbers, and one value serves as a list."""
+"""Types for what users set: `2/3` and `log(0.8)` are numbers, and one value serves as a list."""
 
 import math
 import re
@@ -20,20 +20,29 @@ from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, shorten, unknown
 
 _DECIMAL = r"[-+]?(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_NUMBER = re.compile(rf"\s*({_DECIMAL})\s*(?:/\s*({_DECIMAL})\s*)?")
+_FUNCTIONS = {"log": math.log, "exp": math.exp, "sqrt": math.sqrt}
+_CALL = re.compile(rf"([-+]?)({'|'.join(_FUNCTIONS)})\s*\(([^()]*)\)")
+_TERM = rf"{_DECIMAL}|[-+]?[a-z]+\s*\([^()]*\)"
+_NUMBER = re.compile(rf"\s*({_TERM})\s*(?:/\s*({_TERM})\s*)?")
 T = TypeVar("T")
 
 
+def _term(text: str) -> float:
+    if call := _CALL.fullmatch(text):
+        return float(f"{call[1]}1") * _FUNCTIONS[call[2]](parse_number(call[3]))
+    return float(text)
+
+
 def parse_number(value: Any) -> float:
-    """Read a finite number, written as a decimal or a fraction."""
+    """Read a finite number: a decimal, the log, exp or sqrt of one, or a fraction of those."""
     match = _NUMBER.fullmatch(str(value)[:200].replace("−", "-"))
     try:
-        number = float(match[1]) / float(match[2] or 1) if match else math.nan
-    except (ZeroDivisionError, ValueError):
+        number = _term(match[1]) / _term(match[2] or "1") if match else math.nan
+    except (ArithmeticError, ValueError):
         number = math.nan
     if not math.isfinite(number):
         found = "nothing" if value is None else repr(shorten(str(value)))
-        raise ValueError(f"expected a number such as 200, 0.5, 2/3 or 1e-3, but found {found}")
+        raise ValueError(f"expected a number such as 0.5, 2/3, 1e-3 or log(0.8), but found {found}")
     return number + 0.0  # −0.0 would print, and hash, differently from 0.0
 
 
@@ -69,6 +78,11 @@ def as_list(value: Any) -> Any:
 def number_text(value: float) -> str:
     """Write a setting as a user would: 8, 0.05, 0.333333333333."""
     return f"{value:.12g}"
+
+
+def short_text(value: float) -> str:
+    """For a label: log(0.7) is -0.356675, which still tells a grid's values apart."""
+    return f"{value:.6g}" if abs(value) < 1e5 else number_text(value)
 
 
 Number = Annotated[float, BeforeValidator(parse_number)]

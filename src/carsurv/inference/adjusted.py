@@ -23,10 +23,15 @@ _CONSTANT = 1e-20
 
 
 class Adjustment(NamedTuple):
-    """What to subtract from the log-rank score and from its variance, each (trials,)."""
+    """What to subtract from the log-rank score and from its variance."""
 
-    score: Floats
+    by_patient: Floats
+    """(trials, patients)."""
     variance: Floats
+
+    @property
+    def score(self) -> Floats:
+        return self.by_patient.sum(axis=1)
 
 
 @kernel
@@ -93,9 +98,7 @@ def _adjustment(predictions: list[Floats], treated: Flags, strata: _Groups) -> A
     pooled = total(count * variance) / informative
     n = count.sum(axis=1)
     share = np.count_nonzero(treated, axis=1) / np.maximum(n, 1)
-    return Adjustment(
-        np.where(treated, treatment, -control).sum(axis=1), n * share * (1 - share) * pooled
-    )
+    return Adjustment(np.where(treated, treatment, -control), n * share * (1 - share) * pooled)
 
 
 def _sparse(strata: _Groups, treated: Flags) -> Flags:
@@ -133,14 +136,28 @@ class AdjustedLogRank(Statistic):
     stratified: bool = False
     """Take the risk sets within the design's strata."""
 
-    def score(self, comparison: Comparison) -> Score:
+    def _adjusted(self, comparison: Comparison) -> tuple[Floats, Adjustment]:
+        """The derived outcomes, and their adjustment."""
         trials, treated = comparison.trials, comparison.treated
-        sets, fit = trials.without_covariates(self.stratified)
-        plain = treatment_score(sets, fit.share, treated, None)
-        outcomes = derived_outcomes(sets, fit.share, treated)
-        adjustment = adjust(trials, treated, outcomes, self.stratified)
+
+        def compute() -> tuple[Floats, Adjustment]:
+            sets, fit = trials.without_covariates(self.stratified)
+            outcomes = derived_outcomes(sets, fit.share, treated)
+            return outcomes, adjust(trials, treated, outcomes, self.stratified)
+
+        return comparison.once(("adjusted", self), compute)
+
+    def score(self, comparison: Comparison) -> Score:
+        sets, fit = comparison.trials.without_covariates(self.stratified)
+        plain = treatment_score(sets, fit.share, comparison.treated, None)
+        _, adjustment = self._adjusted(comparison)
         variance = plain.hypergeometric - adjustment.variance
         return Score(plain.score - adjustment.score, variance, fit.failures)
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        """The parts that nothing at baseline predicts. They serve only to correlate the looks."""
+        outcomes, adjustment = self._adjusted(comparison)
+        return np.where(comparison.treated, outcomes, -outcomes) - adjustment.by_patient
 
     def usual_validity(self, design: Design) -> str:
         """What a design balances is adjusted for already, so its balance changes nothing."""

@@ -4,10 +4,12 @@ A design with no ν gets ν = 0, as in the paper's first table. That is valid on
 residuals have mean zero in every stratum, that is, under a right model.
 """
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
+from carsurv.inference.covariance import products
 from carsurv.inference.moments import group_moments, residual_moments, total
 from carsurv.inference.result import Result
 from carsurv.inference.statistic import Assumption, Statistic
@@ -25,15 +27,31 @@ def _pooled_terms(request: Request) -> Floats:
     return pi * (1 - pi) * size * (variance + np.where(size == 1, 1, nu) * mean**2)
 
 
+def _calibrated_residuals(request: Request) -> Floats:
+    """M − (1 − √ν) m_z, (trials, patients): its squares add up much as the pooled terms do."""
+    trials, design = request.comparison.trials, request.comparison.design
+    strata = trials.design_strata(design)
+    size, mean, _ = residual_moments(trials, request.model, strata)
+    balanced = np.where(size > 1, (1 - (design.nu or 0.0) ** 0.5) * mean, 0)
+    removed = np.take_along_axis(balanced, strata.codes, axis=1) * trials.included
+    return trials.fit(request.model).residuals - removed
+
+
 class Calibrated(Variance):
     """The paper's variance, from the residuals' mean and variance in each stratum."""
 
     version: ClassVar[int] = 1
     name = "calibrated"
     needs_nu = True
+    follows_looks = True
 
     def standardize(self, request: Request, resampled: Floats | None) -> Result:
         return Result.standardized(request.score.value, total(_pooled_terms(request)))
+
+    def covariance_of_looks(
+        self, looks: Sequence[Request], resampled: Sequence[Floats | None]
+    ) -> Floats:
+        return products([_calibrated_residuals(each) for each in looks])
 
     def validity(self, statistic: Statistic, design: Design) -> str:
         if design.nu is None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from carsurv.inference.covariance import unit_diagonal
 from carsurv.inference.result import Alternatives, Failure, Result, extremeness
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.normal_maximum import maximum_exceeds
@@ -20,15 +21,10 @@ def furthest(results: Sequence[Result]) -> Result:
     return result.failing(np.isnan(statistics).any(axis=0), Failure.NO_VARIANCE)
 
 
-def _unit_diagonal(covariance: Floats) -> Floats:
-    spread = np.sqrt(np.einsum("tjj->tj", covariance))
-    return covariance / spread[:, :, None] / spread[:, None, :]
-
-
 def _correlation(covariance: Floats) -> Floats:
     """A covariance that is a difference of two can have a negative eigenvalue, which becomes 0."""
-    values, vectors = np.linalg.eigh(_unit_diagonal(covariance))
-    return _unit_diagonal(np.einsum("tjm,tm,tkm->tjk", vectors, np.maximum(values, 0), vectors))
+    values, vectors = np.linalg.eigh(unit_diagonal(covariance))
+    return unit_diagonal(np.einsum("tjm,tm,tkm->tjk", vectors, np.maximum(values, 0), vectors))
 
 
 def most_extreme(results: Sequence[Result], covariance: Floats, sides: Alternatives) -> Result:

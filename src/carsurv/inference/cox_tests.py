@@ -1,10 +1,12 @@
 """The statistics of the working Cox model, and the variance that trusts that model."""
 
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
+from carsurv.inference.covariance import independent_increments
 from carsurv.inference.cox import CoxFit, fit_with_treatment
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.statistic import (
@@ -109,6 +111,9 @@ class Cox(StratifiedStatistic):
             parts.append(values - sum(fit.slopes[:, j, [k]] * parts[k] for k in range(j)))
         return score_residuals(trials.risk_sets_within(self.stratified), fit.share, parts[-1], None)
 
+    def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
+        return independent_increments([self.score_once(each).variance for each in looks])
+
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         score = self.score_once(comparison)
         return Estimate.linear(score.value, 1 / score.variance, acceptance)
@@ -153,11 +158,20 @@ class ModelBased(Variance):
     version: ClassVar[int] = 1
     name = "model"
     uses_design = False
+    follows_looks = True
+
+    def _information(self, request: Request) -> Floats:
+        trials, treated = request.comparison.trials, request.comparison.treated
+        share = trials.fit(request.model).share
+        return treatment_score(trials.risk_sets, share, treated, None).information
 
     def standardize(self, request: Request, resampled: Floats | None) -> Result:
-        trials, treated = request.comparison.trials, request.comparison.treated
-        parts = treatment_score(trials.risk_sets, trials.fit(request.model).share, treated, None)
-        return Result.standardized(request.score.value, parts.information)
+        return Result.standardized(request.score.value, self._information(request))
+
+    def covariance_of_looks(
+        self, looks: Sequence[Request], resampled: Sequence[Floats | None]
+    ) -> Floats:
+        return independent_increments([self._information(each) for each in looks])
 
     def validity(self, statistic: Statistic, design: Design) -> str:
         return TRUSTS_THE_MODEL

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import ndtri, stdtr
 
 from carsurv.inference.combination import most_extreme
+from carsurv.inference.covariance import products
 from carsurv.inference.reruns import Reruns
 from carsurv.inference.result import Alternatives, Result
 from carsurv.inference.statistic import Statistic
@@ -51,15 +52,19 @@ def _centred(request: Request, sums: Floats) -> Floats:
     return sums - request.comparison.pi * _contributions(request)[1].sum(axis=1, keepdims=True)
 
 
-def _products(rows: Sequence[Floats]) -> Floats:
-    """Σ x x' along the last axis, (trials, rows, rows)."""
-    stacked = np.stack(rows, axis=1)
-    return np.einsum("tji,tki->tjk", stacked, stacked)
+def _covariance(parts: Sequence[Request], resampled: Sequence[Floats | None]) -> Floats:
+    """Σ φφ' + mean(U* U*') − π(1 − π) Σ ss', for several statistics or looks."""
+    pi, (phi, s) = parts[0].comparison.pi, zip(*map(_contributions, parts), strict=True)
+    reruns = zip(parts, resampled, strict=True)
+    centred = [_centred(part, sums) for part, sums in reruns if sums is not None]
+    covariance = products(phi) - pi * (1 - pi) * products(s)
+    return covariance + products(centred) / centred[0].shape[1]
 
 
 class DesignVariance(Reruns):
     version: ClassVar[int] = 2
     name = "design"
+    follows_looks = True
 
     def works_with(self, statistic: Statistic) -> bool:
         return statistic.has_contributions
@@ -86,17 +91,18 @@ class DesignVariance(Reruns):
     def combine(
         self, whole: Request, resampled: Sequence[Floats | None], sides: Alternatives
     ) -> Result:
-        """The correlation is that of Σ φφ' + mean(U* U*') − π(1 − π) Σ ss'."""
         if resampled[0] is None:
             return Usual().combine(whole, resampled, sides)
-        pi, parts = whole.comparison.pi, whole.parts
-        reruns = list(zip(parts, resampled, strict=True))
-        phi, s = zip(*map(_contributions, parts), strict=True)
-        centred = [_centred(part, sums) for part, sums in reruns if sums is not None]
-        covariance = _products(phi) - pi * (1 - pi) * _products(s)
-        covariance += _products(centred) / centred[0].shape[1]
+        reruns = zip(whole.parts, resampled, strict=True)
         results = [self.standardize(p, sums).beside_usual(p.score.variance) for p, sums in reruns]
-        return most_extreme(results, covariance, sides)
+        return most_extreme(results, _covariance(whole.parts, resampled), sides)
+
+    def covariance_of_looks(
+        self, looks: Sequence[Request], resampled: Sequence[Floats | None]
+    ) -> Floats:
+        if resampled[0] is None:
+            return Usual().covariance_of_looks(looks, resampled)
+        return _covariance(looks, resampled)
 
     def own_nanoseconds(self, statistic: Statistic) -> float:
         return 0.2 * len(statistic.components)

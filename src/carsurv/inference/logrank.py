@@ -1,8 +1,12 @@
 """The log-rank statistic, and what its weighted forms share with it."""
 
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
+import numpy as np
+
 from carsurv.inference.comparison import Comparison
+from carsurv.inference.covariance import independent_increments
 from carsurv.inference.cox_tests import Cox
 from carsurv.inference.inversion import invert_logrank
 from carsurv.inference.statistic import (
@@ -27,6 +31,10 @@ class RankStatistic(StratifiedStatistic):
         """w for each row of the risk sets, which must not depend on the arms. None stands for 1."""
         return None
 
+    def weight_scale(self, trials: Trials) -> Floats:
+        """(trials,): what the formula's weights were divided by."""
+        return np.ones(len(trials.time))
+
     def score(self, comparison: Comparison) -> Score:
         sets, fit = comparison.trials.without_covariates(self.stratified)
         weights = self.weights(comparison.trials)
@@ -36,6 +44,12 @@ class RankStatistic(StratifiedStatistic):
     def contributions(self, comparison: Comparison) -> Floats:
         sets, fit = comparison.trials.without_covariates(self.stratified)
         return score_residuals(sets, fit.share, comparison.treated, self.weights(comparison.trials))
+
+    def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
+        """The increments are independent whatever the weights (Tsiatis, 1982)."""
+        scales = [self.weight_scale(each.trials) for each in looks]
+        variances = [self.score_once(each).variance for each in looks]
+        return independent_increments(np.array(variances) * np.square(scales))
 
     def null_scores(self, trials: Trials) -> Floats:
         sets, fit = trials.without_covariates(self.stratified)

@@ -63,8 +63,12 @@ def _recomputed(request: Request, copies: Trials, treated: Flags) -> Floats:
 
 
 def _rerun(requests: Sequence[Request]) -> list[Floats]:
-    """For each request, Σ I* s if its variance gives scores s, and otherwise z*."""
-    trials = requests[0].comparison.trials
+    """For each request, Σ I* s if its variance gives scores s, and otherwise z*.
+
+    Requests with scores may be of different looks at the trials, which then share their reruns.
+    """
+    looks = list(dict.fromkeys(request.comparison.trials for request in requests))
+    trials = looks[0].with_patients_of(looks)
     plan, (count, width) = trials.resampling, trials.time.shape
     designs = list(dict.fromkeys(request.comparison.design for request in requests))
     linear: dict[int, list[tuple[Request, Floats]]] = defaultdict(list)

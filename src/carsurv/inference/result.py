@@ -83,6 +83,8 @@ class Result:
     variance_error: Floats | None = None
     """The relative Monte Carlo error of a variance that was simulated."""
     estimates: dict[str, Floats] = field(default_factory=dict)
+    sequential: dict[str, Floats] = field(default_factory=dict)
+    """At one of several looks: what a stopping rule needs, by the names of `look_fields`."""
 
     @classmethod
     def standardized(cls, score: Floats, variance: Floats) -> "Result":
@@ -110,7 +112,8 @@ class Result:
         """Mark trials as failed. A later reason replaces an earlier, so give root causes last."""
         if trials.any():
             self.failure[trials] = failure
-            for values in (self.statistic, *self.pvalues.values(), *self.estimates.values()):
+            others = self.pvalues, self.estimates, self.sequential
+            for values in (self.statistic, *(array for each in others for array in each.values())):
                 values[trials] = np.nan
         return self
 

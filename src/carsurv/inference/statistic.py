@@ -8,6 +8,7 @@ import numpy as np
 
 from carsurv.common.settings import Settings
 from carsurv.inference.comparison import Comparison
+from carsurv.inference.covariance import products
 from carsurv.inference.result import Failure
 from carsurv.inference.stratification import Stratified
 from carsurv.inference.trials import Model, Trials
@@ -87,12 +88,21 @@ class Statistic(Settings):
         """φ, (trials, patients): each patient's part in U's error; 0 outside the analysis."""
         raise NotImplementedError
 
+    def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
+        """U's usual covariance between looks, (trials, looks, looks). Each may have any scale."""
+        return products([self.contributions(each) for each in looks])
+
     def null_scores(self, trials: Trials) -> Floats:
         """The numbers, (trials, patients), whose sum over the treated is U whatever the arms."""
         raise NotImplementedError
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         raise NotImplementedError
+
+    @property
+    def follow_up_needed(self) -> float:
+        """The time from entry that each arm must reach."""
+        return 0
 
     @property
     def components(self) -> Sequence["Statistic"]:

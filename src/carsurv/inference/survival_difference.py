@@ -10,6 +10,7 @@ A time with Y = d ends the curve at 0, so its g is 0 and it adds nothing.
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from pydantic import Field
 
 from carsurv.common.settings import Number
 from carsurv.inference.comparison import Comparison
+from carsurv.inference.covariance import independent_increments
 from carsurv.inference.result import Failure
 from carsurv.inference.risk_sets import TIE_TOLERANCE, RiskSets
 from carsurv.inference.statistic import (
@@ -133,12 +135,20 @@ class _Difference(Statistic):
         n = comparison.trials.sizes[:, None]
         return np.where(comparison.treated, -n, n) * self.curves(comparison).contributions
 
+    def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
+        """At one horizon the information has independent increments (Murray and Tsiatis, 1999)."""
+        return independent_increments([1 / self.curves(c).variance.sum(axis=1) for c in looks])
+
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         slope = -(self.horizon if self.is_area else 1) / comparison.trials.sizes
         return Estimate.linear(self.score_once(comparison).value, slope, acceptance)
 
     def usual_validity(self, design: Design) -> str:
         return "valid" if design.nu == 1 else IGNORES_THE_DESIGN
+
+    @property
+    def follow_up_needed(self) -> float:
+        return self.horizon
 
     @property
     def needs(self) -> set[Baseline]:

@@ -20,15 +20,19 @@ Wanted = Sequence[tuple[Comparison, Mapping[str, Test]]]
 """Comparisons, each with its tests by name."""
 
 
-def _resample(wanted: Wanted) -> dict[Request, Floats]:
-    """Call each resampler once for all the requests that share it and their trials."""
-    groups: dict[tuple[Resampler, Trials], dict[Request, None]] = defaultdict(dict)
+def resample(wanted: Wanted, are_looks: bool = False) -> dict[Request, Floats]:
+    """Call each resampler once for all the requests that share it and their trials.
+
+    With `are_looks`, all the comparisons are of the same trials, though at different dates.
+    """
+    groups: dict[tuple[Resampler, Trials | None], dict[Request, None]] = defaultdict(dict)
     for comparison, tests in wanted:
+        trials = None if are_looks else comparison.trials
         for test in tests.values():
             variance = test.variance
             if isinstance(variance, Resampled) and variance.resamples_under(comparison.design):
                 parts = Request(test.statistic, variance, comparison).parts
-                groups[variance.resampler, comparison.trials] |= dict.fromkeys(parts)
+                groups[variance.resampler, trials] |= dict.fromkeys(parts)
     return {
         request: resampled
         for (resampler, _), requests in groups.items()
@@ -60,12 +64,16 @@ def _result(
     return result
 
 
-def run_tests(wanted: Wanted, sides: Alternatives = ALTERNATIVES) -> list[dict[str, Result]]:
+def run_tests(
+    wanted: Wanted,
+    sides: Alternatives = ALTERNATIVES,
+    resampled: Mapping[Request, Floats] | None = None,
+) -> list[dict[str, Result]]:
     """Each comparison's results, by the names of its tests.
 
     They have p-values for these `sides` at least, and intervals that agree with the first.
     """
-    resampled, results = _resample(wanted), []
+    resampled, results = resample(wanted) if resampled is None else resampled, []
     for comparison, tests in wanted:
         by_name, data_failures = {}, _nothing_to_compare(comparison)
         for name, test in tests.items():

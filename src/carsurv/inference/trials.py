@@ -1,6 +1,6 @@
 """A batch of trials of one width, and the fits that its tests share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -35,7 +35,7 @@ class Arrivals(NamedTuple):
 
     strata: Strata
     places: Integers
-    """The place among them of each patient who is in the analysis."""
+    """The place among them of each patient of the batch, or of its analysis."""
 
 
 @dataclass(eq=False)
@@ -71,6 +71,11 @@ class Trials(Remembering):
         covariates = np.where(included[:, None], self.covariates, 0.0)
         return replace(self, event=self.event & included, covariates=covariates, _mask=included)
 
+    def with_patients_of(self, others: Iterable["Trials"]) -> "Trials":
+        """The same trials, with everyone who is in the analysis at another look at them."""
+        masks = [each.included for each in others if each is not self]
+        return replace(self, _mask=np.any([self.included, *masks], axis=0)) if masks else self
+
     @cached_property
     def included(self) -> Flags:
         """Who is in the analysis."""
@@ -86,9 +91,9 @@ class Trials(Remembering):
         return self.included[trial].nonzero()[0]
 
     def arrivals(self, trial: int) -> Arrivals:
-        if self.randomized is not None:
-            return self.randomized
         members = self.members(trial)
+        if self.randomized is not None:
+            return self.randomized._replace(places=self.randomized.places[members])
         return Arrivals(self.strata.of_trial(trial, members), np.arange(len(members)))
 
     def distinct(self) -> Iterator[tuple[int, slice]]:

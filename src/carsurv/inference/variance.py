@@ -51,6 +51,8 @@ class Variance(Settings):
     """It allows for the design, and so needs each patient's stratum."""
     is_exact: ClassVar[bool] = False
     """It counts reruns for its p-values, and does not refer z to a distribution."""
+    follows_looks: ClassVar[bool] = False
+    """It has `covariance_of_looks`, and so can serve in interim analyses."""
 
     @abstractmethod
     def standardize(self, request: Request, resampled: Floats | None) -> Result:
@@ -67,6 +69,12 @@ class Variance(Settings):
         self, whole: Request, resampled: Sequence[Floats | None], sides: Alternatives
     ) -> Result:
         """As `standardize`, for a `Combination`. `resampled` has an item for each part."""
+        raise NotImplementedError
+
+    def covariance_of_looks(
+        self, looks: Sequence[Request], resampled: Sequence[Floats | None]
+    ) -> Floats:
+        """(trials, looks, looks), with any scale for each look. `resampled` is by look."""
         raise NotImplementedError
 
     def acceptance(
@@ -119,6 +127,7 @@ class Usual(Variance):
     version: ClassVar[int] = 1
     name = "usual"
     uses_design = False
+    follows_looks = True
 
     def standardize(self, request: Request, resampled: Floats | None) -> Result:
         return Result.standardized(request.score.value, request.score.variance)
@@ -131,6 +140,11 @@ class Usual(Variance):
             self.standardize(part, None).beside_usual(part.score.variance) for part in whole.parts
         ]
         return most_extreme(results, whole.statistic.usual_covariance(whole.comparison), sides)
+
+    def covariance_of_looks(
+        self, looks: Sequence[Request], resampled: Sequence[Floats | None]
+    ) -> Floats:
+        return looks[0].statistic.covariance_of_looks([each.comparison for each in looks])
 
     def works_with(self, statistic: Statistic) -> bool:
         return True

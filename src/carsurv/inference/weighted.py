@@ -48,15 +48,21 @@ class _Weighted(RankStatistic):
     @abstractmethod
     def _weigh(self, trials: Trials, sets: RiskSets) -> Floats: ...
 
-    def weights(self, trials: Trials) -> Floats:
-        def scaled() -> Floats:
+    def _scaled(self, trials: Trials) -> tuple[Floats, Floats]:
+        def scaled() -> tuple[Floats, Floats]:
             # No z depends on the scale, but a variance of tiny weights would pass for none.
             sets = trials.risk_sets_within(self.stratified)
             weights = self._weigh(trials, sets)
-            largest = (weights * sets.event).max(axis=1, keepdims=True)
-            return weights / np.where(largest > 0, largest, 1)
+            largest = (weights * sets.event).max(axis=1)
+            return weights / np.where(largest > 0, largest, 1)[:, None], largest
 
         return trials.once(self, scaled)
+
+    def weights(self, trials: Trials) -> Floats:
+        return self._scaled(trials)[0]
+
+    def weight_scale(self, trials: Trials) -> Floats:
+        return self._scaled(trials)[1]
 
     @property
     def nanoseconds(self) -> float:

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Literal
 
 RESULTS, FIGURES = Path("results"), Path("figures")
 REPLICATES = RESULTS / "replicates"
@@ -14,7 +15,7 @@ WORKER = (sys.executable, "-P", "-m", "carsurv.pipeline.worker")
 STUDY_VARIABLE, REPLACE_VARIABLE = "CARSURV_STUDY", "CARSURV_REPLACE"
 
 
-def estimate_files(study: str) -> list[Path]:
-    """What a study has only with `estimates: true`."""
-    tables = [RESULTS / study / f"estimates.{kind}" for kind in ("csv", "md", "tex")]
-    return [*tables, *(FIGURES / f"{study}.estimates.{kind}" for kind in ("pdf", "png"))]
+def optional_files(study: str, kind: Literal["estimates", "looks"]) -> list[Path]:
+    """What a study has only with `estimates: true`, or with interim analyses."""
+    tables = [RESULTS / study / f"{kind}.{suffix}" for suffix in ("csv", "md", "tex")]
+    return [*tables, *(FIGURES / f"{study}.{kind}.{suffix}" for suffix in ("pdf", "png"))]

@@ -11,10 +11,11 @@ from carsurv.common.files import write_if_changed
 from carsurv.pipeline.layout import REPLICATES, STATE
 from carsurv.pipeline.ownership import Claims
 from carsurv.simulation.asymptotics import LargeSample, samples
-from carsurv.simulation.cost import megabytes_for
+from carsurv.simulation.cost import megabytes_for, seconds_to_monitor
 from carsurv.simulation.jobs import Job
 from carsurv.simulation.truths import TruthSample, truth_samples
 from carsurv.store.coverage import Inventory, plan_study
+from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
 
 _SAVED = STATE / "plan.json"
@@ -66,6 +67,19 @@ class Plan:
     @property
     def estimating_studies(self) -> list[str]:
         return [name for name, study in self.file.studies.items() if study.estimates]
+
+    @property
+    def monitored_studies(self) -> list[str]:
+        return [name for name in self.file.studies if self.file.looks(name) > 1]
+
+    def summary_seconds(self, study: str) -> float:
+        if self.file.looks(study) == 1:
+            return 0
+        replicates, levels = self.file.studies[study].replicates, len(self.file.levels(study))
+        return seconds_to_monitor(cells(self.file, study), replicates, levels)
+
+    def summary_minutes(self, study: str) -> int:
+        return 10 + _minutes(self.summary_seconds(study))
 
     @cached_property
     def truth_samples(self) -> dict[str, TruthSample]:

@@ -32,7 +32,8 @@ from carsurv.study.loading import load_study_file
 _CONFIG_KEYS = ("study", "replace")
 _SET_ASIDE = STATE / "altered"
 # For the time left. Starting a worker takes about a second.
-_SECONDS = {"compile": 10, "render": 3, "render_estimates": 3, "check_conclusions": 8, "all": 0}
+_SECONDS = {"compile": 10, "check_conclusions": 8, "all": 0}
+_SECONDS |= dict.fromkeys(("render", "render_estimates", "render_looks", "write_page"), 3)
 _START_SECONDS, _SECONDS_FOR_A_PATIENT = 1.2, 1e-6
 
 
@@ -106,6 +107,8 @@ class Session:
                 work = self.plan.truth_samples[job.wildcards.key].seconds
             case "simulate_imbalance":
                 work = self.plan.imbalance_seconds
+            case "summarize" | "summarize_looks" | "summarize_estimates":
+                work = self.plan.summary_seconds(job.wildcards.study)
             case name:
                 return _SECONDS.get(name, _START_SECONDS)
         return _START_SECONDS + work

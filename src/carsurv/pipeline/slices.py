@@ -40,7 +40,8 @@ def kernel_groups(plan: Plan) -> list[str]:
 def of_kernels(plan: Plan, group: str) -> str:
     names = sorted({name for study in plan.file.studies.values() for name in study.designs})
     designs = [plan.file.designs[name].settings() for name in names]
-    return json.dumps({"tests": _tests_by_group(plan).get(group, []), "designs": designs})
+    tests, has_looks = _tests_by_group(plan).get(group, []), bool(plan.monitored_studies)
+    return json.dumps({"tests": tests, "designs": designs, "has_looks": has_looks})
 
 
 def of_summary(plan: Plan, study: str) -> str:

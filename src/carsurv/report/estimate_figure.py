@@ -41,13 +41,10 @@ def _panels(rows: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series, float]]
 
 
 def _line_label(results: StudyResults, rows: pd.DataFrame) -> str:
-    case, parameters, n, theta, test = rows[_LINE].iloc[0]
-    varying = [axis for axis, values in results.axes.items() if len(values) > 1]
-    parts = (
-        [shorten(results.scenario_labels[case, parameters], 30)] if "scenario" in varying else []
-    )
-    parts += [results.label(axis, v) for axis, v in (("n", n), ("theta", theta)) if axis in varying]
-    label = ", ".join([*parts, shorten(results.label("test", test), 45)])
+    row = next(rows.itertuples())
+    place, axes = results.place_of(row), [axis for axis in results.varying if axis != "design"]
+    parts = [shorten(results.label(axis, place[axis]), 30) for axis in axes]
+    label = ", ".join([*parts, shorten(results.label("test", row.test), 45)])
     return label + (" ‡" if rows["failed"].any() else "")
 
 

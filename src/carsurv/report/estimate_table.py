@@ -1,15 +1,13 @@
 """The table of a study's estimators. Its `StudyResults` hold estimates.csv."""
 
 import math
-from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Any
 
 import pandas as pd
 
-from carsurv.common.settings import number_text
-from carsurv.report.rate_tables import STUBS
-from carsurv.report.results import NO_NU, StudyResults
+from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
+from carsurv.report.results import NO_NU, StudyResults, level_text
 from carsurv.report.table import Entry, Table
 
 _MEASURES = {
@@ -35,33 +33,22 @@ def _digits(estimates: pd.DataFrame) -> dict[str, int]:
     }
 
 
-def _measures(results: StudyResults, row: Any, digits: int) -> list[Entry]:
+def _measures(row: Any, digits: int) -> list[Entry]:
     numbers = [(getattr(row, each), getattr(row, f"{each}_mcse"), digits) for each in _MEASURES]
     numbers.append((100 * row.coverage, 100 * row.coverage_mcse, 1))
-    name = results.label("test", row.test) + ("†" if results.lacks_nu(row.design, row.test) else "")
     estimand = row.estimand.replace("hazard ratio", "HR").removesuffix(" difference")
-    return [name, estimand, *(_with_error(*each) for each in numbers)]
+    return [estimand, *(_with_error(*each) for each in numbers)]
 
 
 def estimate_table(results: StudyResults) -> Table:
-    axes = [axis for axis in STUBS if len(results.axes[axis]) > 1]
     rows, digits = list(results.summary.itertuples()), _digits(results.summary)
-    any_failed = any(row.failed for row in rows)
+    any_failed, fixed = any(row.failed for row in rows), results.fixed
 
-    def stubs(row: Any) -> list[Entry]:
-        names = {
-            "scenario": results.scenario_labels[row.case, row.parameters],
-            "design": results.file.design_label(row.design),
-        }
-        return [names.get(axis) or number_text(getattr(row, axis)) for axis in axes]
+    def entries(row: Any) -> list[Entry]:
+        failed = [f"{row.failed:,}"] if any_failed else []
+        return [*row_stubs(results, row), *_measures(row, digits[row.estimand]), *failed]
 
-    def block(cell: list[Entry], in_cell: Iterable[Any]) -> Iterator[list[Entry]]:
-        for row in in_cell:
-            failed = [f"{row.failed:,}"] if any_failed else []
-            yield [*cell, *_measures(results, row, digits[row.estimand]), *failed]
-            cell = [""] * len(cell)
-
-    fixed = [results.label(axis, results.axes[axis][0]) for axis in STUBS if axis not in axes]
+    cells = groupby(map(entries, rows), lambda row: row[: len(results.varying)])
     notes = [
         f"{', '.join([*fixed, f'{results.study.replicates:,} replicates'])}; Monte Carlo standard "
         "errors in brackets. HR is the hazard ratio, and the other effects are treated minus "
@@ -69,14 +56,19 @@ def estimate_table(results: StudyResults) -> Table:
         "model SE the root mean square of the estimated ones, and coverage that of 95% intervals, "
         "in percent."
     ]
+    if results.file.looks(results.name) > 1:
+        notes.append(
+            "Each estimate is from the look at which its trial ends, with no allowance for the "
+            f"stopping; tests are {level_text(results.levels[0])}. The truth is the last look's."
+        )
     if any_failed:
         notes.append("A replicate with no finite estimate has failed, and is in no other column.")
     if any(results.lacks_nu(row.design, row.test) for row in rows):
         notes.append(NO_NU)
     return Table(
         caption=f"{results.file.title_of(results.name)}: estimates",
-        stubs=[*(STUBS[axis] for axis in axes), "Test", "Effect"],
+        stubs=[*row_headings(results), "Effect"],
         columns=[*_MEASURES.values(), "Coverage", *(["Failed"] if any_failed else [])],
-        blocks=[list(block(*each)) for each in groupby(rows, stubs)],
+        blocks=[without_repeats(list(block), len(results.varying)) for _, block in cells],
         notes=notes,
     )

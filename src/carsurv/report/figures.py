@@ -1,5 +1,8 @@
 """A figure for any grid: power curves where θ or n varies enough, else rates with intervals."""
 
+import base64
+import io
+import json
 import math
 import textwrap
 from collections.abc import Iterator
@@ -15,9 +18,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
-from carsurv.common.files import replacing
+from carsurv.common.files import replacing, write_text
 from carsurv.common.style import figure_style, series_style
-from carsurv.report.results import NO_NU, Level, StudyResults, level_text
+from carsurv.inference.stopping import Level
+from carsurv.report.results import NO_NU, StudyResults, level_text
 from carsurv.report.theory_tables import StudyTheory
 
 WIDTH = 7.2
@@ -121,6 +125,8 @@ class _Page:
         along = self._layout.along
         for k, places, rows in self._series(panel):
             x, style = [place[along] for place in places], series_style(k)
+            if along == "theta" and self._results.study.hazard_ratio:
+                x = [math.exp(theta) for theta in x]
             rate, low, high = _rates(rows)
             ax.fill_between(x, low, high, color=style["color"], alpha=0.16, linewidth=0)
             ax.plot(x, rate, markevery=math.ceil(len(x) / 20), clip_on=False, **style)
@@ -171,6 +177,7 @@ class _Page:
         grid = figure.subplots(rows, layout.columns, sharex=True, sharey=True, squeeze=False)
         varying = [axis for axis in panels[0] if len(results.axes[axis]) > 1]
         measure = "Rejections (%)" if any(results.axes["theta"]) else "Type I error (%)"
+        names = {"theta": results.heading("theta"), "n": "Patients", "test": measure}
         for k, (ax, panel) in enumerate(zip(grid.flat, panels, strict=False)):
             (self._draw_curves if layout.curves else self._draw_intervals)(ax, panel)
             title = ", ".join(results.label(axis, panel[axis]) for axis in varying)
@@ -179,7 +186,7 @@ class _Page:
             )
             if k + layout.columns >= len(panels):
                 ax.tick_params(labelbottom=True)
-                ax.set_xlabel({"theta": "θ", "n": "Patients", "test": measure}[layout.along])
+                ax.set_xlabel(names[layout.along])
             if layout.curves and k % layout.columns == 0:
                 ax.set_ylabel(measure)
         for ax in grid.flat[len(panels) :]:
@@ -228,16 +235,19 @@ def draw_study(theory: StudyTheory) -> Iterator[Figure]:
         yield _Page(theory, layout, level).draw(layout.panels[first : first + size], remark)
 
 
-def save_figures(figures: Iterator[Figure], pdf: Path, png: Path) -> None:
-    """Draw every page for the PDF, and the first for the PNG too."""
-    undated = {"CreationDate": None, "Creator": None, "Producer": None}
-    with (
-        figure_style(),
-        replacing(pdf) as temporary,
-        PdfPages(temporary, metadata=undated) as pages,
-    ):
-        for number, figure in enumerate(figures):
-            if number == 0:
-                with replacing(png) as image:
-                    figure.savefig(image, format="png", metadata={"Software": None})
-            pages.savefig(figure)
+def png_of(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", metadata={"Software": None})
+    return image.getvalue()
+
+
+def save_figures(figures: Iterator[Figure], pdf: Path, png: Path, pages: Path) -> None:
+    """The PNG has the first page. `pages` has them all for the report, as a JSON list of base64."""
+    undated, images = {"CreationDate": None, "Creator": None, "Producer": None}, []
+    with figure_style(), replacing(pdf) as temporary, PdfPages(temporary, metadata=undated) as file:
+        for figure in figures:
+            images.append(png_of(figure))
+            file.savefig(figure)
+    with replacing(png) as temporary:
+        temporary.write_bytes(images[0])
+    write_text(pages, json.dumps([base64.b64encode(image).decode() for image in images]))

@@ -10,45 +10,54 @@ import pandas as pd
 import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from carsurv.common.settings import number_text
+from carsurv.common.settings import short_text
+from carsurv.common.style import figure_style
 from carsurv.inference.levels import CREDIBLE
 from carsurv.inference.naming import text_of
+from carsurv.report.case_figure import draw_case, subjects
 from carsurv.report.difference_tables import difference_tables
 from carsurv.report.estimate_table import estimate_table
-from carsurv.report.rate_tables import failure_table, rate_table
+from carsurv.report.figures import png_of
+from carsurv.report.look_table import look_tables
+from carsurv.report.rate_tables import failure_table, has_protocol_table, rate_table
 from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import Rate, Symbol, Table
+from carsurv.report.words import paragraphs
 from carsurv.study.model import StudyFile
 
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
+_MOST_PICTURES = 16
+
+
+class Part(NamedTuple):
+    """One of a study's files of results, with the pages of its figure as PNGs in base64."""
+
+    results: StudyResults
+    pages: list[str]
 
 
 class Section(NamedTuple):
-    """What the page shows of one study. The figures are PNG files."""
+    """What the page shows of one study."""
 
-    results: StudyResults
-    figure: Path
+    rates: Part
     differences: pd.DataFrame | None = None
-    estimates: tuple[StudyResults, Path] | None = None
-
-
-def _image(path: Path) -> str:
-    return base64.b64encode(path.read_bytes()).decode()
+    estimates: Part | None = None
+    looks: Part | None = None
 
 
 def _values(values: Any) -> str:
-    texts = [number_text(value) for value in values]
+    texts = [short_text(value) for value in values]
     return ", ".join(texts if len(texts) <= 8 else [*texts[:3], "…", texts[-1]])
 
 
 def _describe(section: Section) -> dict[str, Any]:
-    results, figure, differences, estimates = section
+    (results, figure), differences, estimates, looks = section
     parameters: dict[str, dict[str, dict[float, None]]] = {}
     for scenario in results.axes["scenario"]:
         values = parameters.setdefault(scenario.name, {})
         for name, value in scenario.parameters.items():
             values.setdefault(name, {})[value] = None
-    aims = {"type I error": 0 in results.study.theta, "power": any(results.study.theta)}
+    aims = {"type I error": 0 in results.study.thetas, "power": any(results.study.thetas)}
     return {
         "name": results.name,
         "title": results.file.title_of(results.name),
@@ -59,11 +68,26 @@ def _describe(section: Section) -> dict[str, Any]:
         "levels": [level_text(level) for level in results.levels],
         "tables": [rate_table(results, level) for level in results.levels],
         "failures": failure_table(results),
-        "figure": _image(figure),
+        "figure": figure,
+        "words": paragraphs(results, looks.results.summary if looks else None),
+        "has_protocol_table": has_protocol_table(results),
+        "looks": look_tables(looks.results) if looks else [],
+        "looks_figure": looks and looks.pages,
         "differences": [] if differences is None else difference_tables(results, differences),
-        "estimates": estimates and estimate_table(estimates[0]),
-        "estimates_figure": estimates and _image(estimates[1]),
+        "estimates": estimates and estimate_table(estimates.results),
+        "estimates_figure": estimates and estimates.pages,
     }
+
+
+def _pictures(file: StudyFile) -> tuple[list[tuple[str, str]], int]:
+    """Each scenario's label and its picture in base64, and the number that are left out."""
+    every = subjects(file)
+    with figure_style():
+        pictures = [
+            (each.forecasts[0].scenario.label, base64.b64encode(png_of(draw_case(each))).decode())
+            for each in every[:_MOST_PICTURES]
+        ]
+    return pictures, len(every) - len(pictures)
 
 
 def page_text(
@@ -85,7 +109,7 @@ def page_text(
     environment.filters["values"] = _values
     environment.filters["call"] = text_of
     used = file.restricted_to(*file.studies)
-    source = file.as_data()
+    source, (pictures, unpictured) = file.as_data(), _pictures(file)
     return environment.get_template("page.html").render(
         title=file.title or "Simulation study",
         file=file,
@@ -94,6 +118,8 @@ def page_text(
         designs=used.designs,
         tests={test: file.test(test) for study in file.studies.values() for test in study.tests},
         studies=list(map(_describe, studies)),
+        pictures=pictures,
+        unpictured=unpictured,
         imbalance=imbalance,
         credible=CREDIBLE,
         versions={"Python": platform.python_version()}

@@ -8,12 +8,15 @@ import pandas as pd
 
 from carsurv.common.settings import number_text
 from carsurv.inference.result import Failure
-from carsurv.report.results import NO_NU, Axes, Level, StudyResults, level_text
-from carsurv.report.table import Entry, Rate, Table, side_of_level, symbol_of
+from carsurv.inference.stopping import Level
+from carsurv.report.results import CELL_AXES, NO_NU, Axes, StudyResults, level_text
+from carsurv.report.table import Entry, Rate, Table, number_or_dash, side_of_level, symbol_of
+from carsurv.study.cells import COORDINATES
 
 _MOST_COLUMNS = 15
 _MOST_FAILURE_ROWS = 200
-STUBS = {"scenario": "Case", "design": "Design", "n": "n", "theta": "θ"}
+# A protocol's table has a row for each cell and test, which suits only a small grid.
+_MOST_PROTOCOL_ROWS = 45
 
 
 def _layout(axes: Axes) -> tuple[list[str], str | None]:
@@ -21,7 +24,7 @@ def _layout(axes: Axes) -> tuple[list[str], str | None]:
     sizes = {axis: len(values) for axis, values in axes.items()}
     wanted = "n" if sizes["theta"] == 1 and sizes["n"] <= 2 else "design"
     group = wanted if 1 < sizes[wanted] <= _MOST_COLUMNS / sizes["test"] else None
-    rows = [a for a in STUBS if a != group and (sizes[a] > 1 or a in ("scenario", "design"))]
+    rows = [a for a in CELL_AXES if a != group and (sizes[a] > 1 or a in ("scenario", "design"))]
     return rows, group
 
 
@@ -35,20 +38,46 @@ def _rate(results: StudyResults, row: Any) -> Entry:
 
 def subscript_notes(results: StudyResults) -> list[str]:
     keys = [f"{test.subscript}, {test.label}" for test in results.tests.values() if test.subscript]
-    return [f"Subscripts: {'; '.join(keys)}."] if keys else []
+    return [f"Subscripts: {'; '.join(keys)}."] if keys and not results.is_protocol else []
 
 
-def _notes(results: StudyResults, level: Level, entries: list[Entry]) -> list[str]:
+def _test_heading(results: StudyResults, test: str) -> Entry:
+    return results.label("test", test) if results.is_protocol else symbol_of(results.tests[test])
+
+
+def row_stubs(results: StudyResults, row: Any) -> list[str]:
+    """What names a row of a table that has one for each cell and test, under `row_headings`."""
+    place, mark = results.place_of(row), "†" if results.lacks_nu(row.design, row.test) else ""
+    stubs = [results.stub(axis, place[axis]) for axis in results.varying]
+    return [*stubs, results.label("test", row.test) + mark]
+
+
+def row_headings(results: StudyResults) -> list[str]:
+    return [*map(results.heading, results.varying), "Test"]
+
+
+def without_repeats(block: list[list[Entry]], stubs: int) -> list[list[Entry]]:
+    """A block whose first stubs are the same throughout, with those in its first row only."""
+    return block[:1] + [[*[""] * stubs, *row[stubs:]] for row in block[1:]]
+
+
+def _notes(
+    results: StudyResults, level: Level, fixed: list[str], entries: list[Entry]
+) -> list[str]:
     study, rates = results.study, [entry for entry in entries if isinstance(entry, Rate)]
     runs = f"{study.replicates:,} replicates"
     if results.resamples:
         runs += f" with {study.resamples:,} resamples"
     largest = max((rate.error for rate in rates if rate.error > 0), default=0)
+    setting = ("; " if has_protocol_table(results) else ", ").join([level_text(level), *fixed])
     notes = [
-        f"Rejections in percent, {', '.join([level_text(level), *results.constants()])}; {runs}. "
+        f"Rejections in percent, {setting}; {runs}. "
         f"The largest Monte Carlo standard error is {largest:.2f} points.",
         *subscript_notes(results),
     ]
+    if results.file.looks(results.name) > 1:
+        followed = ", and the futility rule is followed" if study.futility else ""
+        notes.append(f"A trial may reject at any look, with {study.rule.spending}{followed}.")
     if any("†" in rate.marks for rate in rates):
         notes.append(NO_NU)
     if any("‡" in rate.marks for rate in rates):
@@ -62,16 +91,13 @@ def grid_table(results: StudyResults, axes: Axes, entry: Callable[..., Entry]) -
     fixed = {axis: values[0] for axis, values in axes.items()}
     across = [{group: value} for value in axes[group]] if group else [{}]
 
-    def stub(axis: str, value: Any) -> str:
-        return number_text(value) if axis in ("n", "theta") else results.label(axis, value)
-
     outer: Callable[[tuple[Any, ...]], Any] = lambda key: key[:-1]  # noqa: E731
     blocks = []
     for _, keys in groupby(product(*(axes[axis] for axis in row_axes)), outer):
         block: list[list[Entry]] = []
         for key in keys:
             place = dict(zip(row_axes, key, strict=True))
-            row: list[Entry] = [stub(*pair) for pair in place.items()]
+            row: list[Entry] = [results.stub(*pair) for pair in place.items()]
             if block:
                 row[:-1] = [""] * (len(row) - 1)
             for part, test in product(across, axes["test"]):
@@ -80,18 +106,45 @@ def grid_table(results: StudyResults, axes: Axes, entry: Callable[..., Entry]) -
         blocks.append(block)
     return Table(
         caption="",
-        stubs=[STUBS[axis] for axis in row_axes],
-        columns=[symbol_of(results.tests[test]) for test in axes["test"]],
+        stubs=[results.heading(axis) for axis in row_axes],
+        columns=[_test_heading(results, test) for test in axes["test"]],
         blocks=blocks,
         groups=[results.label(group, value) for value in axes[group]] if group else [],
     )
 
 
+def has_protocol_table(results: StudyResults) -> bool:
+    return results.is_protocol and len(results.summary) <= _MOST_PROTOCOL_ROWS * len(results.levels)
+
+
+def _protocol_table(results: StudyResults, level: Level) -> Table:
+    rows, thetas = results.at_level(level), results.study.thetas
+    has_duration = rows["mean_duration"].notna().any()
+    blocks = []
+    for _, in_cell in rows.groupby([*COORDINATES], sort=False):
+        block: list[list[Entry]] = []
+        for row in in_cell.itertuples():
+            *cell, _ = row_stubs(results, row)
+            events = number_or_dash(row.mean_events, ",.0f")
+            block.append([*cell, results.label("test", row.test), _rate(results, row), events])
+            block[-1] += [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
+        blocks.append(without_repeats(block, len(results.varying)))
+    aim = "Power" if all(thetas) else "Power or type I error" if any(thetas) else "Type I error"
+    columns: list[Entry] = [f"{aim} (%)", "Expected events"]
+    columns += [results.with_unit("Expected duration")] if has_duration else []
+    return Table("", row_headings(results), columns, blocks)
+
+
 def rate_table(results: StudyResults, level: Level) -> Table:
-    table = grid_table(results, results.axes, lambda **at: _rate(results, results.row(level, **at)))
-    title = results.file.title_of(results.name)
-    table.caption = title if len(results.levels) == 1 else f"{title}, {level_text(level)}"
-    table.notes = _notes(results, level, table.entries)
+    if has_protocol_table(results):
+        table, fixed = _protocol_table(results, level), results.fixed
+    else:
+        fixed = list(results.constants())
+        table = grid_table(
+            results, results.axes, lambda **at: _rate(results, results.row(level, **at))
+        )
+    table.caption = results.caption(level)
+    table.notes = _notes(results, level, fixed, table.entries)
     return table
 
 
@@ -103,17 +156,17 @@ def failure_table(results: StudyResults) -> Table | None:
     rows: list[list[Entry]] = []
     for (case, parameters, design, n, theta, failures), alike in failed.groupby(cell, sort=False):
         named = [results.tests[name] for name in alike["test"]]
-        tests = dict.fromkeys(test.subscript or test.label for test in named)
+        tests = dict.fromkeys((not results.is_protocol and t.subscript) or t.label for t in named)
         for name, count in (each.split("=") for each in failures.split(";")):
             where = [labels[case, parameters], results.file.design_label(design), str(n)]
             cause = [", ".join(tests), Failure[name.upper()].reason, f"{int(count):,}"]
-            rows.append([*where, number_text(theta), *cause])
+            rows.append([*where, results.stub("theta", theta), *cause])
     if not rows:
         return None
     rest = len(rows) - _MOST_FAILURE_ROWS
     return Table(
         caption=f"Failed replicates, of {results.study.replicates:,} in each cell",
-        stubs=[*STUBS.values(), "Tests", "Reason"],
+        stubs=[*map(results.heading, CELL_AXES), "Tests", "Reason"],
         columns=["Failed"],
         blocks=[rows[:_MOST_FAILURE_ROWS]],
         notes=[f"summary.csv has {rest:,} more."] if rest > 0 else [],

@@ -9,13 +9,13 @@ import pandas as pd
 
 from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
-from carsurv.inference.result import Alternative
+from carsurv.inference.stopping import Level
 from carsurv.inference.test import Test
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 
-Level = tuple[Alternative, float]
 Axes = dict[str, list[Any]]
+CELL_AXES = ("scenario", "design", "n", "theta")
 NO_NU = (
     "† The design has no ν, so the test uses ν = 0. "
     "That is valid only if the test's model is right."
@@ -47,6 +47,11 @@ class StudyResults:
         return {name: self.file.test(name) for name in self.study.tests}
 
     @property
+    def is_protocol(self) -> bool:
+        """Its readers plan a trial, and want tests by name and not by the paper's symbols."""
+        return bool(self.study.hazard_ratio) or self.file.looks(self.name) > 1
+
+    @property
     def resamples(self) -> bool:
         return any(test.resamples for test in self.tests.values())
 
@@ -54,14 +59,21 @@ class StudyResults:
     def axes(self) -> Axes:
         """The values along each side of the grid."""
         study = self.study
-        sides = (scenarios(self.file, self.name), study.designs, study.n, study.theta, study.tests)
-        names = ("scenario", "design", "n", "theta", "test")
-        return dict(zip(names, map(list, sides), strict=True))
+        sides = (scenarios(self.file, self.name), study.designs, study.n, study.thetas, study.tests)
+        return dict(zip((*CELL_AXES, "test"), map(list, sides), strict=True))
 
     @cached_property
     def scenario_labels(self) -> dict[tuple[str, str], str]:
         """By the summary's `case` and `parameters`."""
-        return {(s.name, s.parameter_text): s.label for s in self.axes["scenario"]}
+        return {key: scenario.label for key, scenario in self._scenarios.items()}
+
+    @cached_property
+    def _scenarios(self) -> dict[tuple[str, str], Scenario]:
+        return {(s.name, s.parameter_text): s for s in self.axes["scenario"]}
+
+    def at_level(self, level: Level) -> pd.DataFrame:
+        is_at_alpha = self.summary["alpha"].map(number_text) == number_text(level[1])
+        return self.summary[is_at_alpha & (self.summary["alternative"] == level[0])]
 
     @cached_property
     def _rows(self) -> dict[tuple[Any, ...], Any]:
@@ -88,7 +100,41 @@ class StudyResults:
                 return self.file.design_label(value)
             case "test":
                 return self.tests[value].label
-        return f"{'θ' if axis == 'theta' else axis} = {number_text(value)}"
+        return self.study.effect_label(value) if axis == "theta" else f"n = {value}"
+
+    def heading(self, axis: str) -> str:
+        if axis == "theta":
+            return "Hazard ratio" if self.study.hazard_ratio else "θ"
+        return {"scenario": "Case", "design": "Design", "n": "n"}[axis]
+
+    def stub(self, axis: str, value: Any) -> str:
+        """A value as it stands under its `heading`."""
+        if axis == "theta":
+            return self.study.effect_text(value)
+        return str(value) if axis == "n" else self.label(axis, value)
+
+    def place_of(self, row: Any) -> dict[str, Any]:
+        """A row's value along each of `CELL_AXES`."""
+        scenario = self._scenarios[row.case, row.parameters]
+        return dict(zip(CELL_AXES, (scenario, row.design, row.n, row.theta), strict=True))
+
+    @cached_property
+    def varying(self) -> list[str]:
+        return [axis for axis in CELL_AXES if len(self.axes[axis]) > 1]
+
+    @cached_property
+    def fixed(self) -> list[str]:
+        """The labels of what all the cells have in common."""
+        return [self.label(a, self.axes[a][0]) for a in CELL_AXES if a not in self.varying]
+
+    def with_unit(self, heading: str) -> str:
+        """With the unit of time, if all the cases name the same."""
+        unit, *others = {case.unit for case in self.file.cases_of(self.name).values()}
+        return f"{heading} ({unit})" if unit and not others else heading
+
+    def caption(self, level: Level) -> str:
+        title = self.file.title_of(self.name)
+        return title if len(self.levels) == 1 else f"{title}, {level_text(level)}"
 
     def lacks_nu(self, design: str, test: str) -> bool:
         return self.tests[test].lacks_nu(self.file.designs[design])

@@ -51,6 +51,10 @@ class Table:
         return [*self.stubs, *self.columns * max(len(self.groups), 1)]
 
 
+def number_or_dash(value: float, form: str) -> str:
+    return "–" if math.isnan(value) else format(value, form)
+
+
 def symbol_of(test: Test) -> Symbol | str:
     return Symbol("T", test.subscript) if test.subscript else test.label
 

@@ -36,13 +36,12 @@ def study_text(results: StudyResults, table_path: str) -> str:
     title = printable(results.file.title_of(results.name))
     failed = results.summary["failed"].any()
     where = f"{table_path} has the {'table and the failed replicates' if failed else 'table'}."
-    estimates = []
-    if results.study.estimates:
-        estimates = [f"{Path(table_path).with_name('estimates.md')} has the estimates."]
+    has = {"looks": results.file.looks(results.name) > 1, "estimates": results.study.estimates}
+    others = [f"{Path(table_path).with_name(f'{k}.md')} has the {k}." for k in has if has[k]]
     if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
-        return "\n  ".join([title, where, *estimates])
+        return "\n  ".join([title, where, *others])
     table = rate_table(results, results.levels[0])
     notes = [textwrap.fill(printable(note), _WIDTH) for note in table.notes]
     if failed or len(results.levels) > 1:
         notes.append(where)
-    return "\n".join([printable(table.caption), _grid(table), *notes, *estimates])
+    return "\n".join([printable(table.caption), _grid(table), *notes, *others])

@@ -6,8 +6,8 @@ from itertools import product
 from typing import Any
 
 from carsurv.cases.case import Scenario
-from carsurv.common.settings import number_text
-from carsurv.report.results import Level, StudyResults, level_text
+from carsurv.inference.stopping import Level
+from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import Entry, Table
 from carsurv.simulation.asymptotics import LargeSample, Theory, sample_n
 from carsurv.simulation.summary import Row
@@ -126,7 +126,8 @@ class StudyTheory:
             [
                 labels[r["case"], r["parameters"]],
                 results.label("design", r["design"]),
-                *(number_text(r["n"]), number_text(r["theta"]), results.label("test", r["test"])),
+                *(results.stub(axis, r[axis]) for axis in ("n", "theta")),
+                results.label("test", r["test"]),
                 _shown(Estimate(r["rate"], r["mcse"]), 2, 100),
                 _shown(Estimate(r["limit"], r["limit_se"]), 2, 100),
             ]
@@ -140,7 +141,7 @@ class StudyTheory:
             notes.append("The CSV file has the other rows.")
         return Table(
             f"Rejections in percent, {level_text(level)}",
-            ["Case", "Design", "n", "θ", "Test"],
+            ["Case", "Design", "n", results.heading("theta"), "Test"],
             ["Simulated", "Limit"],
             [rows],
             notes=notes,

@@ -24,7 +24,7 @@ Theory = dict[Model, Components] | str
 
 
 class LargeSample(NamedTuple):
-    """One very large sample. `n` is 0 unless a cut by events makes the limits depend on it."""
+    """One very large sample. `n` is 0 unless the follow-up, and so the limits, depend on it."""
 
     scenario: Scenario
     n: int
@@ -38,8 +38,7 @@ class LargeSample(NamedTuple):
 
 
 def sample_n(scenario: Scenario, n: int) -> int:
-    cut = scenario.case.analysis
-    return n if cut and cut.events else 0
+    return n if scenario.case.follow_up_depends_on_n else 0
 
 
 def samples(file: StudyFile, study: str) -> list[LargeSample]:

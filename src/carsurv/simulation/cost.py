@@ -24,16 +24,18 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
     for cell in cells:
         share = 1 / shared if cell.theta == 0 else 1
         tests = cell.tests.values()
-        nanoseconds += share * (40 + 15 * fit) + sum(t.statistic.nanoseconds for t in tests)
-        nanoseconds += 150 * sum(test.estimates for test in tests)
+        at_each_look = share * (40 + 15 * fit) + sum(t.statistic.nanoseconds for t in tests)
+        at_each_look += 150 * sum(test.estimates for test in tests)
+        if case.looks > 1:  # The cut, and the hazard ratio that a futility rule may ask for.
+            at_each_look += 60
         design = 1.5 if cell.design.allocation == 0.5 else 4.0
         resampled = [test.variance for test in tests if isinstance(test.variance, Resampled)]
         resampled = [each for each in resampled if each.resamples_under(cell.design)]
         own = (t.variance.own_nanoseconds(t.statistic) for t in tests if t.variance in resampled)
-        nanoseconds += resamples * sum(own)
+        nanoseconds += case.looks * (at_each_look + resamples * sum(own))
         for variance in {each.resampler: each for each in resampled}.values():
             nanoseconds += resamples * (share * variance.nanoseconds(fit) + design)
-        calls += 3 + len(tests)
+        calls += case.looks * (3 + len(tests))
     batches = math.ceil(replicates / batch_size(n, resamples))
     return replicates * n * nanoseconds * 1e-9 + batches * calls * 4e-5
 
@@ -41,4 +43,11 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
 def megabytes_for(cells: Sequence[Cell]) -> int:
     """An upper bound on a worker's memory. It does not depend on the replicates."""
     covariates, p = len(cells[0].scenario.case.covariates), _model_size(cells[0])
-    return 600 + cells[0].n * (600 + 40 * covariates + 150 * p) // 1_000_000
+    at_each_look = cells[0].scenario.case.looks * (600 + 150 * p)
+    return 600 + cells[0].n * (40 * covariates + at_each_look) // 1_000_000
+
+
+def seconds_to_monitor(cells: Sequence[Cell], replicates: int, levels: int) -> float:
+    """The time that a summary spends on the replicates' own bounds, at most."""
+    steps = sum(len(cell.tests) * (cell.scenario.case.looks - 1) ** 2 for cell in cells)
+    return replicates * levels * steps * 2e-5

@@ -15,6 +15,7 @@ import numpy as np
 
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Flags, Integers
+from carsurv.simulation.courses import rejections
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.summary import Row
 from carsurv.study.cells import COORDINATES
@@ -45,12 +46,12 @@ class Pairs:
 
     def noting(self, batch: Replicates) -> Replicates:
         """Take note of a batch on its way to the summary."""
-        if batch.cell.theta != 0 and len(batch.numbers):
+        if batch.cell.theta != 0:
             for test, result in batch.results.items():
                 key = batch.cell.coordinates, test
                 self._usable[key] |= _as_bits(batch.numbers, result.failure == Failure.NONE)
                 for level in self._levels:
-                    rejected = result.pvalue(level[0]) <= level[1]
+                    rejected = rejections(batch, test, level)
                     self._rejected[key, level] |= _as_bits(batch.numbers, rejected)
         return batch
 

@@ -1,19 +1,23 @@
 """The simulation itself: cells and replicate numbers in, each replicate's statistics out.
 
 A batch goes through the stages patients, assignment, follow-up, cut, comparison and test. It
-keeps one width throughout; a stage that leaves patients out does so with a mask.
+keeps one width throughout; a stage that leaves patients out does so with a mask. Every trial goes
+through all its looks, since where it stops is for the summary to say.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 
-from carsurv.cases.cut import CutData, cut, planned_look
+from carsurv.cases.cut import CutData, cut
 from carsurv.cases.follow_up import FollowUp, follow_up
 from carsurv.cases.patients import Patients
+from carsurv.cases.schedule import planned_looks
+from carsurv.common.memory import Remembering
 from carsurv.inference.comparison import compare
+from carsurv.inference.looks import run_looks
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.test import factors_of
 from carsurv.inference.testing import run_tests
@@ -26,7 +30,7 @@ _VALUES_IN_BATCH = 48_000
 
 
 @dataclass(frozen=True)
-class Replicates:
+class Replicates(Remembering):
     """Some replicates of one cell, at one look and for one arm. Each array is (replicates,)."""
 
     cell: Cell
@@ -38,6 +42,17 @@ class Replicates:
     look: int = 1
     arm: int = 1
     """The arm that is compared with the control, which is arm 0."""
+    interim: tuple["Replicates", ...] = ()
+    """At the last look, the same replicates at the earlier ones."""
+
+    @property
+    def looks(self) -> tuple["Replicates", ...]:
+        return *self.interim, self
+
+
+def joined(looks: Sequence[Replicates]) -> Replicates:
+    """The last look, carrying the others."""
+    return replace(looks[-1], interim=tuple(looks[:-1]))
 
 
 def batch_size(n: int, resamples: int = 0) -> int:
@@ -60,12 +75,9 @@ def _follow_cells(
     yield shared, sharing
 
 
-def _test_cells(
-    data: CutData, cells: list[Cell], arms: dict[str, Arms], resamples: int
+def _at_look(
+    look: int, data: CutData, cells: list[Cell], found: list[dict[str, Result]]
 ) -> Iterator[Replicates]:
-    factors = factors_of(test for cell in cells for test in cell.tests.values())
-    trials = data.trials(resamples, factors)
-    found = run_tests([(compare(trials, c.design, arms[c.design_name]), c.tests) for c in cells])
     observed, enrolled = data.failure == Failure.NONE, np.count_nonzero(data.entered, axis=1)
     events = np.where(observed, np.count_nonzero(data.event, axis=1), np.nan)
     duration = np.where(observed, data.date, np.nan)
@@ -75,7 +87,21 @@ def _test_cells(
             for result in results.values():
                 result.failing(failures == failure, Failure(failure))
     for cell, results in zip(cells, found, strict=True):
-        yield Replicates(cell, data.patients.replicates, enrolled, events, duration, results)
+        yield Replicates(cell, data.patients.replicates, enrolled, events, duration, results, look)
+
+
+def _test_cells(
+    cuts: list[CutData], cells: list[Cell], arms: dict[str, Arms], resamples: int
+) -> Iterator[Replicates]:
+    factors = factors_of(test for cell in cells for test in cell.tests.values())
+    wanted = [
+        [(compare(trials, cell.design, arms[cell.design_name]), cell.tests) for cell in cells]
+        for trials in (data.trials(resamples, factors) for data in cuts)
+    ]
+    results = run_looks(wanted) if len(cuts) > 1 else [run_tests(wanted[0])]
+    looks = enumerate(zip(cuts, results, strict=True), 1)
+    by_look = [_at_look(look, data, cells, found) for look, (data, found) in looks]
+    return map(joined, zip(*by_look, strict=True))
 
 
 def simulate(
@@ -90,11 +116,11 @@ def simulate(
     scenario, n = cells[0].scenario, cells[0].n
     designs = {cell.design_name: cell.design for cell in cells}
     by_theta = sorted(cells, key=lambda cell: cell.theta)
-    size = batch_size(n, resamples)
+    size, looks = batch_size(n, resamples), planned_looks(scenario)
     for first in range(start, stop, size):
         patients = Patients(scenario, seed, n, np.arange(first, min(first + size, stop)))
         arms = {name: patients.assign(design) for name, design in designs.items()}
-        look = planned_look(patients)
         for theta, same_theta in groupby(by_theta, key=lambda cell: cell.theta):
             for followed, sharing in _follow_cells(patients, theta, same_theta, arms):
-                yield from _test_cells(cut(followed, look), sharing, arms, resamples)
+                cuts = [cut(followed, look) for look in looks]
+                yield from _test_cells(cuts, sharing, arms, resamples)

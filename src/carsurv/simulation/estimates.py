@@ -8,10 +8,15 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from carsurv.inference.result import Failure, Result
+from carsurv.inference.result import Failure
+from carsurv.inference.statistic import Estimate
+from carsurv.inference.stopping import Level
+from carsurv.numerics.arrays import Floats, Integers
 from carsurv.simulation.asymptotics import sample_n
+from carsurv.simulation.courses import at_end
 from carsurv.simulation.engine import Replicates
-from carsurv.simulation.summary import Mean, Row, failures_text
+from carsurv.simulation.means import Mean, with_errors
+from carsurv.simulation.summary import Row, failures_text
 from carsurv.simulation.truths import Truths, truth_samples
 from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import cells
@@ -26,14 +31,13 @@ class _Performance:
         self._outcomes = np.zeros(len(Failure), np.int64)
         self._means = [Mean() for _ in range(5)]
 
-    def add(self, result: Result) -> None:
+    def add(self, failure: Integers, estimates: Mapping[str, Floats]) -> None:
         # A log-rank test stands where the hazard ratio is 0 or infinite; its estimate does not.
-        is_lost = (result.failure == Failure.NONE) & ~np.isfinite(result.estimates["estimate"])
-        failure = np.where(is_lost, Failure.INFINITE_EFFECT, result.failure)
+        is_lost = (failure == Failure.NONE) & ~np.isfinite(estimates["estimate"])
+        failure = np.where(is_lost, Failure.INFINITE_EFFECT, failure)
         self._outcomes += np.bincount(failure, minlength=len(Failure))
         estimate, se, lower, upper = (
-            result.estimates[key][failure == Failure.NONE]
-            for key in ("estimate", "se", "lower", "upper")
+            estimates[key][failure == Failure.NONE] for key in Estimate._fields
         )
         covered = (lower <= self._truth) & (self._truth <= upper)
         terms = estimate, estimate**2, se**2, se**4, covered * 1.0
@@ -46,7 +50,7 @@ class _Performance:
         count = runs if runs > 1 else math.nan
         spread = math.sqrt(max(square - mean**2, 0) * count / (count - 1))
         coverage = math.nan if math.isnan(self._truth) else coverage
-        with_errors = {
+        pairs = {
             "truth": (self._truth, self._truth_error),
             "mean": (mean, spread / count**0.5),
             "bias": (mean - self._truth, math.hypot(spread / count**0.5, self._truth_error)),
@@ -54,11 +58,14 @@ class _Performance:
             "model_se": (model**0.5, (max(model_square / model - model, 0) / 4 / count) ** 0.5),
             "coverage": (coverage, math.sqrt(coverage * (1 - coverage) / count)),
         }
-        # A Cox fit's last digits differ between processors.
-        row: Row = {name: float(f"{pair[0]:.6g}") for name, pair in with_errors.items()}
-        row |= {f"{name}_mcse": float(f"{pair[1]:.3g}") for name, pair in with_errors.items()}
         counts = {"replicates": runs + failed, "failed": failed}
-        return row | counts | {"failures": failures_text(self._outcomes)}
+        return with_errors(pairs) | counts | {"failures": failures_text(self._outcomes)}
+
+
+def _where_it_ends(batch: Replicates, test: str, level: Level) -> dict[str, Floats]:
+    """The estimates that the trials would report, with no allowance for their looks."""
+    looks = [look.results[test].estimates for look in batch.looks]
+    return {key: at_end(batch, test, level, [each[key] for each in looks]) for key in looks[0]}
 
 
 def estimate_rows(
@@ -79,5 +86,6 @@ def estimate_rows(
     for batch in batches:
         for name, result in batch.results.items():
             if result.estimates:
-                tallies[batch.cell.coordinates, name].add(result)
+                estimates = _where_it_ends(batch, name, file.levels(study)[0])
+                tallies[batch.cell.coordinates, name].add(result.failure, estimates)
     return [place | tallies[key].measures() | estimand for key, (place, estimand) in rows.items()]

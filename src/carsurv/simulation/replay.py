@@ -1,17 +1,17 @@
-"""One replicate's trial as a table, with the statistics that a run stores for it."""
+"""One replicate's trial as a table, cut at its last look, with what a run stores for it."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from carsurv.cases.cut import cut, planned_look
+from carsurv.cases.cut import cut
 from carsurv.cases.expressions import Call, Expression, Name, parse
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
-from carsurv.inference.result import Result
+from carsurv.cases.schedule import planned_looks
 from carsurv.inference.test import Test, factors_of
-from carsurv.simulation.engine import simulate
+from carsurv.simulation.engine import Replicates, simulate
 from carsurv.study.cells import Cell
 
 
@@ -22,20 +22,20 @@ class Replay(NamedTuple):
     """`strata` and `covariates` name the columns as `analyze` takes them."""
     tests: dict[str, Test]
     """With the factors that they stratify on named as columns."""
-    results: dict[str, Result]
+    stored: Replicates
 
 
 def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
     case = cell.scenario.case
     patients = Patients(cell.scenario, seed, cell.n, np.array([replicate]))
     arms = patients.assign(cell.design)
-    data = cut(follow_up(patients, cell.theta, arms), planned_look(patients))
+    data = cut(follow_up(patients, cell.theta, arms), planned_looks(cell.scenario)[-1])
     time, event = data.time[0], data.event[0]
     # A patient who is never censored and never has the event outlasts all the others.
     time = np.where(np.isfinite(time), time, time[np.isfinite(time)].max(initial=0))
     columns = {"patient": np.arange(1, cell.n + 1), "treated": arms[0].astype(int)}
     columns |= {"time": time, "event": event * 1}
-    if case.entry_time is not None:
+    if case.entry_time or case.accrual or case.looks > 1:
         columns["entry"] = patients.entry[0]
 
     def add(name: str, values: np.ndarray) -> str:
@@ -73,4 +73,4 @@ def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
         for name, test in cell.tests.items()
     }
     [stored] = simulate([cell], seed, resamples, replicate, replicate + 1)
-    return Replay(pd.DataFrame(columns)[data.entered[0]], strata, covariates, tests, stored.results)
+    return Replay(pd.DataFrame(columns)[data.entered[0]], strata, covariates, tests, stored)

@@ -11,10 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from carsurv.common.settings import number_text
-from carsurv.inference.result import FAILURE_NAMES, Alternative, Failure
-from carsurv.numerics.arrays import Floats, Integers
+from carsurv.inference.result import FAILURE_NAMES, Failure
+from carsurv.inference.stopping import Level
+from carsurv.numerics.arrays import Integers
+from carsurv.simulation.courses import at_end, rejections
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.simulation.jobs import group_cells
+from carsurv.simulation.means import Mean
 from carsurv.study.cells import COORDINATES, Cell
 from carsurv.study.grid import cells
 from carsurv.study.loading import choose, load_study_file
@@ -30,23 +33,6 @@ _TEXT_COLUMNS = (
 )
 
 
-class Mean:
-    """A running mean whose sum carries its rounding error, so that order cannot change it."""
-
-    def __init__(self) -> None:
-        self._count, self._total, self._error = 0, 0.0, 0.0
-
-    def add(self, values: Floats) -> None:
-        terms = [*values[np.isfinite(values)].tolist(), self._total, self._error]
-        self._count += len(terms) - 2
-        self._total = math.fsum(terms)
-        self._error = math.fsum([*terms, -self._total])
-
-    @property
-    def value(self) -> float:
-        return self._total / self._count if self._count else math.nan
-
-
 def failures_text(counts: Integers) -> str:
     """From the replicates by failure code: `no_events=3;one_arm=1`."""
     return ";".join(f"{FAILURE_NAMES[why]}={counts[why]}" for why in Failure if why and counts[why])
@@ -55,39 +41,50 @@ def failures_text(counts: Integers) -> str:
 class Tally:
     """One cell's counts, in memory that does not grow with the replicates."""
 
-    def __init__(self, cell: Cell, levels: list[tuple[Alternative, float]]) -> None:
+    def __init__(self, cell: Cell, levels: list[Level]) -> None:
         self._cell, self._levels = cell, levels
         self._outcomes: dict[str, Any] = defaultdict(lambda: np.zeros(len(Failure), np.int64))
-        self._rejections: dict[tuple[str, Alternative, float], int] = defaultdict(int)
-        self._events, self._duration = Mean(), Mean()
+        self._rejections: dict[tuple[str, Level], int] = defaultdict(int)
+        self._ends: dict[tuple[str, Level], list[Mean]] = defaultdict(lambda: [Mean(), Mean()])
+
+    def _end_key(self, test: str, level: Level) -> tuple[str, Level]:
+        """With one look, the trial ends at the same point under every test and level."""
+        if self._cell.scenario.case.looks > 1:
+            return test, level
+        return next(iter(self._cell.tests)), self._levels[0]
 
     def add(self, batch: Replicates) -> None:
-        # A replicate's tests may come in separate batches, and its events must count once.
-        if next(iter(self._cell.tests)) in batch.results:
-            self._events.add(batch.events)
-            self._duration.add(batch.duration)
         for test, result in batch.results.items():
             self._outcomes[test] += np.bincount(result.failure, minlength=len(Failure))
-            for side, alpha in self._levels:
-                self._rejections[test, side, alpha] += int((result.pvalue(side) <= alpha).sum())
+            for level in self._levels:
+                self._rejections[test, level] += int(rejections(batch, test, level).sum())
+                if self._end_key(test, level) == (test, level):
+                    self._add_ends(batch, test, level)
+
+    def _add_ends(self, batch: Replicates, test: str, level: Level) -> None:
+        """With interim looks, a trial that has failed has no end."""
+        has_end = (batch.results[test].failure == Failure.NONE) | (not batch.interim)
+        by_look = [look.events for look in batch.looks], [look.duration for look in batch.looks]
+        for mean, values in zip(self._ends[test, level], by_look, strict=True):
+            mean.add(at_end(batch, test, level, values)[has_end])
 
     def rows(self) -> Iterator[Row]:
         for test in self._cell.tests:
             usable, *failed = self._outcomes[test].tolist()
-            for side, alpha in self._levels:
-                rejections = self._rejections[test, side, alpha]
-                rate = rejections / usable if usable else math.nan
+            for level in self._levels:
+                rate = self._rejections[test, level] / usable if usable else math.nan
+                events, duration = self._ends[self._end_key(test, level)]
                 yield dict(zip(COORDINATES, self._cell.coordinates, strict=True)) | {
                     "test": test,
                     "replicates": usable + sum(failed),
                     "failed": sum(failed),
-                    "rejections": rejections,
+                    "rejections": self._rejections[test, level],
                     "rate": rate,
                     "mcse": math.sqrt(rate * (1 - rate) / max(usable, 1)),
-                    "alpha": alpha,
-                    "alternative": side,
-                    "mean_events": self._events.value,
-                    "mean_duration": self._duration.value,
+                    "alpha": level[1],
+                    "alternative": level[0],
+                    "mean_events": events.value,
+                    "mean_duration": duration.value,
                     "failures": failures_text(self._outcomes[test]),
                 }
 

@@ -34,7 +34,7 @@ def _estimator(test: Test) -> Test:
 
 @dataclass(frozen=True)
 class TruthSample:
-    """One very large sample. `n` is 0 unless a cut by events makes the effects depend on it."""
+    """One very large sample. `n` is 0 unless the follow-up, and so the effects, depend on it."""
 
     scenario: Scenario
     n: int
@@ -79,7 +79,7 @@ def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
     settings, tests = file.studies[study], map(file.test, file.studies[study].tests)
     estimators = list(dict.fromkeys(_estimator(t) for t in tests if t.statistic.estimand))
     allocations = sorted({file.designs[name].allocation for name in settings.designs})
-    grid = sorted(settings.theta), allocations, estimators
+    grid = sorted(settings.thetas), allocations, estimators
     return [
         TruthSample(scenario, n, file.seed, file.theory_patients or DEFAULT_PATIENTS, *grid)
         for scenario in scenarios(file, study)

@@ -19,6 +19,9 @@ from carsurv.randomization.design import Design
 # What every simulation shares: the streams, the functions of expressions, the stages, the sorting
 # of risk sets and the Cox fit.
 CORE = 1
+# The dates that accrual rates give, and what a test stores at each of several looks.
+ACCRUAL = 1
+LOOKS = 1
 # The estimates of large-sample limits and of true effects, and the table of imbalances.
 THEORY = 1
 TRUTH = 1
@@ -41,7 +44,13 @@ def _version_of(kind: type) -> int | str:
 def of_case(case: Case) -> Versions:
     nodes = (node for _, expression, _ in case.expressions() for node in walk(expression.tree))
     names = sorted({node.distribution for node in nodes if isinstance(node, Draw)})
-    return {"core": CORE, **{f"draw {name}": DISTRIBUTIONS[name].version for name in names}}
+    used: Versions = {"core": CORE}
+    used |= {f"draw {name}": DISTRIBUTIONS[name].version for name in names}
+    if case.accrual:
+        used["accrual"] = ACCRUAL
+    if case.looks > 1:
+        used["looks"] = LOOKS
+    return used
 
 
 def of_design(design: Design) -> Versions:

@@ -2,7 +2,8 @@
 
 A row is one replicate of one cell, at one look and for one arm. The columns of `ROW_COLUMNS` name
 it, and each test adds a column for each of its fields. Readers go by the manifest and not by the
-columns' names, so a test may gain fields, such as an estimate, within this format.
+columns' names, so a test may gain fields, such as an estimate, within this format. All the looks of
+a replicate are in one group of rows.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 from carsurv.common.digests import digest
+from carsurv.inference.looks import look_fields
 from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.inference.statistic import Estimate
 from carsurv.inference.test import Test
@@ -57,14 +59,14 @@ def key_of_test(test: Test, resamples: int) -> str:
     return digest(sorted(test.settings().items()), resamples if test.resamples else 0)
 
 
-def columns_of(tests: dict[str, Test]) -> dict[str, dict[str, str]]:
+def columns_of(tests: dict[str, Test], looks: int = 1) -> dict[str, dict[str, str]]:
     """A column is called `<test>` or `<test>_<field>`, with `_` added while that is taken."""
     taken, columns = set(ROW_COLUMNS), {}
     for name, test in tests.items():
         pvalues = PVALUE_FIELDS.values() if test.has_pvalues else ()
         estimates = Estimate._fields if test.estimates else ()
         fields = {"statistic": name}
-        fields |= {f: f"{name}_{f}" for f in ("failure", *pvalues, *estimates)}
+        fields |= {f: f"{name}_{f}" for f in ("failure", *pvalues, *estimates, *look_fields(looks))}
         for field in fields:
             while fields[field] in taken:
                 fields[field] += "_"
@@ -94,4 +96,5 @@ def manifest_of(job: Job) -> Manifest:
             used |= versions.of_design(cell.design)
     for test in job.tests.values():
         used |= versions.of_test(test)
-    return Manifest(parts_of(job), columns_of(job.tests), used)
+    looks = max(piece.cells[0].scenario.case.looks for piece in job.pieces)
+    return Manifest(parts_of(job), columns_of(job.tests, looks), used)

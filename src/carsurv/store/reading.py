@@ -12,7 +12,9 @@ import pyarrow.parquet as pq
 
 from carsurv.common.errors import InputError
 from carsurv.inference.result import FAILURE_NAMES, PVALUE_FIELDS, Result
-from carsurv.simulation.engine import Replicates
+from carsurv.inference.statistic import Estimate
+from carsurv.numerics.arrays import Integers
+from carsurv.simulation.engine import Replicates, joined
 from carsurv.store import format_1, seal
 from carsurv.store.manifest import FORMAT, METADATA_KEY, Manifest, Part
 from carsurv.study.cells import COORDINATES, Cell
@@ -93,7 +95,21 @@ def read_manifest(path: Path) -> Manifest:
 
 def _result(fields: dict[str, Any]) -> Result:
     pvalues = {side: fields.pop(field) for side, field in PVALUE_FIELDS.items() if field in fields}
-    return Result(fields.pop("statistic"), fields.pop("failure"), pvalues, estimates=fields)
+    estimates = {field: fields.pop(field) for field in Estimate._fields if field in fields}
+    statistic, failure = fields.pop("statistic"), fields.pop("failure")
+    return Result(statistic, failure, pvalues, estimates=estimates, sequential=fields)
+
+
+def _at_look(columns: dict[str, Any], manifest: Manifest, cell: Cell, rows: Integers) -> Replicates:
+    results = {
+        test: _result({field: columns[c][rows] for field, c in manifest.columns[test].items()})
+        for test in cell.tests
+    }
+    numbers, patients, events, duration = (
+        columns[name][rows] for name in ("replicate", "patients", "events", "duration")
+    )
+    look, arm = (int(columns[name][rows[0]]) for name in ("look", "arm"))
+    return Replicates(cell, numbers, patients, events, duration, results, look, arm)
 
 
 def read_parts(
@@ -102,18 +118,11 @@ def read_parts(
     """Stream the replicates `start` to `stop` − 1 of some parts, given as (cell, start, stop)."""
     for table in read_tables(path):
         columns = {n: _numbers(table[n]) for n in table.column_names if n not in COORDINATES}
-        keys = np.array([columns[name] for name in ("part", "look", "arm")])
-        order = np.lexsort(keys[::-1])
+        keys = np.array([columns[name] for name in ("part", "arm")])
+        order = np.lexsort([columns["look"], *keys[::-1]])
         for alike in np.split(order, 1 + np.flatnonzero(np.diff(keys[:, order]).any(axis=0))):
-            part, look, arm = keys[:, alike[0]].tolist()
             numbers = columns["replicate"][alike]
-            for cell, start, stop in wanted.get(part, ()):
-                rows = alike[(start <= numbers) & (numbers < stop)]
-                results = {
-                    test: _result({f: columns[c][rows] for f, c in manifest.columns[test].items()})
-                    for test in cell.tests
-                }
-                sizes = (columns[name][rows] for name in ("patients", "events", "duration"))
-                patients, events, duration = sizes
-                kept = columns["replicate"][rows]
-                yield Replicates(cell, kept, patients, events, duration, results, look, arm)
+            for cell, start, stop in wanted.get(keys[0, alike[0]], ()):
+                if len(rows := alike[(start <= numbers) & (numbers < stop)]):
+                    by_look = np.split(rows, cell.scenario.case.looks)
+                    yield joined([_at_look(columns, manifest, cell, each) for each in by_look])

@@ -58,8 +58,8 @@ def _table(schema: pa.Schema, manifest: Manifest, batches: list[Batch]) -> pa.Ta
         for test, result in batch.results.items():
             fields = {"statistic": result.statistic, "failure": result.failure, **result.estimates}
             fields |= {PVALUE_FIELDS[side]: pvalue for side, pvalue in result.pvalues.items()}
-            for field, column in manifest.columns[test].items():
-                values[column][rows] = fields[field]
+            for field, numbers in (fields | result.sequential).items():
+                values[manifest.columns[test][field]][rows] = numbers
 
     def as_array(field: pa.Field) -> pa.Array:
         if field.name in COORDINATES:
@@ -77,9 +77,9 @@ def _table(schema: pa.Schema, manifest: Manifest, batches: list[Batch]) -> pa.Ta
 def _row_groups(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
     group, rows = [], 0
     for part, batch in batches:
-        group.append((part, batch))
+        group += [(part, look) for look in batch.looks]
         # Each batch costs memory of its own, however few its rows.
-        if (rows := rows + len(batch.numbers) + 16) >= _ROWS_IN_GROUP:
+        if (rows := rows + len(batch.looks) * (len(batch.numbers) + 16)) >= _ROWS_IN_GROUP:
             yield group
             group, rows = [], 0
     if group:

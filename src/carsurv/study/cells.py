@@ -1,9 +1,10 @@
 """A cell: one scenario, design, n and θ, with the tests to run there."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from carsurv.cases.case import Scenario
+from carsurv.inference.stopping import StoppingRule
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
 
@@ -17,6 +18,9 @@ class Cell:
     theta: float
     tests: Mapping[str, Test]
     """By name, in the order of the summary's rows."""
+    rule: StoppingRule = field(default_factory=StoppingRule)
+    planned_events: int | None = None
+    """With `rule`, this bears only on the summaries, and not on what is simulated and stored."""
 
     @property
     def coordinates(self) -> tuple[str, str, str, int, float]:

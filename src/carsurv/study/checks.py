@@ -8,16 +8,19 @@ from pydantic_core import PydanticCustomError
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.cases.probe import Probe
-from carsurv.common.errors import shorten, unknown
+from carsurv.cases.schedule import planned_looks
+from carsurv.common.errors import counted, shorten, unknown
 from carsurv.common.settings import explain, mistake
+from carsurv.inference.looks import look_fields, why_not_at_looks
 from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.inference.statistic import Estimate
 from carsurv.inference.test import Test
+from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.study.grid import count_cells, scenarios
 from carsurv.study.model import MOST_CELLS, Imbalance, StudyFile
 
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
-_TEST_FIELDS = ("failure", *PVALUE_FIELDS.values(), *Estimate._fields)
+_TEST_FIELDS = ("failure", *PVALUE_FIELDS.values(), *Estimate._fields, *look_fields(MOST_LOOKS))
 
 
 @contextmanager
@@ -85,15 +88,34 @@ def _check_references(file: StudyFile, name: str) -> None:
             for k, design in enumerate(study.designs):
                 _check_fit(file, design, case, f"case {case_name!r}", "designs", k)
             for needed in ("theta", "treated"):
-                if any(study.theta) and not case.uses(needed):
-                    cause = f"theta is not 0, but case {case_name!r} never uses `{needed}`"
-                    raise mistake(cause, "theta")
+                if any(study.thetas) and not case.uses(needed):
+                    key, null = ("hazard_ratio", 1) if study.hazard_ratio else ("theta", 0)
+                    cause = f"{key} is not {null}, but case {case_name!r} never uses `{needed}`"
+                    raise mistake(cause, key)
     for design, tests in study.omit.items():
         _require("design of this study", design, study.designs, "omit", design)
         for position, test in enumerate(tests):
             _require("test of this study", test, study.tests, "omit", design, position)
         if len(tests) == len(study.tests):
             raise mistake("this omits every test; leave the design out instead", "omit", design)
+
+
+def _check_looks(file: StudyFile, name: str) -> None:
+    study = file.studies[name]
+    if file.looks(name) == 1:
+        if study.futility:
+            cause = "no case of this study has interim analyses; list their events under `analysis`"
+            raise mistake(cause, "futility")
+        return
+    for position, text in enumerate(study.tests):
+        if reason := why_not_at_looks(file.test(text)):
+            raise mistake(f"{shorten(text)} {reason}", "tests", position)
+    given = len(study.futility.values) if study.futility else 1
+    for case_name, case in file.cases_of(name).items():
+        if case.looks > 1 and given not in (1, case.looks - 1):
+            interim = counted(case.looks - 1, "interim look")
+            cause = f"case {case_name!r} has {interim}, but there are {given} values"
+            raise mistake(f"{cause}; give one for all or one for each", "futility")
 
 
 def _check_scenarios(file: StudyFile, name: str) -> None:
@@ -105,15 +127,15 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
         seen.add((scenario.name, scenario.parameter_text))
         with _under("cases", scenario.name):
             probe = Probe(scenario)
-            probe.check_times(study.theta)
+            probe.check_times(study.thetas)
         for position, (text, test) in enumerate(tests.items()):
             if cause := unusable_factor(scenario, test):
                 if text in file.tests:
                     raise mistake(cause, "tests", text, "stratified")
                 raise mistake(f"{shorten(text)}: {cause}", "studies", name, "tests", position)
-        events = probe.cut.get("events", 0)
-        if events > min(study.n) and "time" not in probe.cut:
-            cause = f"{min(study.n)} patients cannot have the {events:g} events of {scenario.label}"
+        events, date = planned_looks(scenario)[-1]
+        if events and events > min(study.n) and date is None:
+            cause = f"{min(study.n)} patients cannot have the {events} events of {scenario.label}"
             raise mistake(cause, "studies", name, "n")
 
 
@@ -145,6 +167,7 @@ def check_study_file(file: StudyFile) -> None:
             folders.add(name.lower())
             _check_tests(file, name)
             _check_references(file, name)
+            _check_looks(file, name)
             if (total := total + count_cells(file, name)) > MOST_CELLS:
                 raise mistake(f"this makes {total:,} cells; the limit is {MOST_CELLS:,} in a file")
     for name in file.studies:

@@ -21,7 +21,7 @@ def count_cells(file: StudyFile, study: str) -> int:
     """The size of the grid, without making it."""
     settings = file.studies[study]
     count = sum(prod(map(len, grids.values())) for _, grids in _parameter_grids(file, study))
-    return count * len(settings.designs) * len(settings.n) * len(settings.theta)
+    return count * len(settings.designs) * len(settings.n) * len(settings.thetas)
 
 
 def scenarios(file: StudyFile, study: str) -> list[Scenario]:
@@ -39,9 +39,10 @@ def cells(file: StudyFile, study: str) -> list[Cell]:
     if settings.estimates:
         for under in tests.values():
             under |= {name: test.with_estimates() for name, test in under.items()}
+    monitoring = settings.rule, settings.planned_events
     return [
-        Cell(scenario, design, file.designs[design], n, theta, tests[design])
+        Cell(scenario, design, file.designs[design], n, theta, tests[design], *monitoring)
         for scenario, design, n, theta in product(
-            scenarios(file, study), settings.designs, settings.n, settings.theta
+            scenarios(file, study), settings.designs, settings.n, settings.thetas
         )
     ]

@@ -1,7 +1,8 @@
 """The study file's keys, their types and their limits."""
 
+import math
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -11,13 +12,26 @@ from pydantic import (
     PlainValidator,
     SerializeAsAny,
     field_validator,
+    model_validator,
 )
 
 from carsurv.cases.case import Case, Formula, Variable
-from carsurv.common.settings import Distinct, Grid, Label, Number, Settings, Several, Whole, mistake
+from carsurv.common.settings import (
+    Distinct,
+    Grid,
+    Label,
+    Number,
+    Settings,
+    Several,
+    Whole,
+    mistake,
+    short_text,
+)
 from carsurv.inference.naming import as_entry, from_text, validate_test
 from carsurv.inference.registry import METHODS, TESTS
 from carsurv.inference.result import Alternative
+from carsurv.inference.spending import AnySpending, Spending
+from carsurv.inference.stopping import Futility, Level, StoppingRule
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import validate_design
@@ -78,8 +92,10 @@ class Study(Settings):
     """Names of designs."""
     n: Grid[Size]
     """The patients in a trial."""
-    theta: Grid[Number] = (0.0,)
-    """The treatment effect, as the case uses it."""
+    theta: Grid[Number] | None = None
+    """The treatment effect, as the case uses it. By default it is 0."""
+    hazard_ratio: Grid[Annotated[Number, Field(gt=0)]] | None = None
+    """In place of `theta`, which is then its logarithm."""
     tests: Distinct[TestName]
     """The tests to run on every replicate: names, or calls such as rmst(tau=24)."""
     omit: dict[str, Distinct[TestName]] = {}
@@ -94,6 +110,33 @@ class Study(Settings):
     """The alternatives, if not the file's."""
     estimates: bool = False
     """Also report the bias, the standard errors and the coverage of the tests' estimates."""
+    spending: AnySpending | None = None
+    """With interim analyses: obrien_fleming (the default), pocock or hwang_shih_decani."""
+    futility: Futility | None = None
+    """With interim analyses: when to give up. It does not change the efficacy bounds."""
+    planned_events: Annotated[Whole, Field(ge=1)] | None = None
+    """The events whose share sets the alpha spent, if not those of the last look."""
+
+    @model_validator(mode="after")
+    def _check_effect(self) -> Self:
+        if self.theta and self.hazard_ratio:
+            raise mistake("give either `hazard_ratio` or `theta`", "hazard_ratio")
+        return self
+
+    @property
+    def thetas(self) -> tuple[float, ...]:
+        return self.theta or tuple(map(math.log, self.hazard_ratio or (1,)))
+
+    @property
+    def rule(self) -> StoppingRule:
+        return StoppingRule(self.spending or Spending(), self.futility)
+
+    def effect_text(self, theta: float) -> str:
+        """θ as the study gives it: itself, or the hazard ratio."""
+        return short_text(math.exp(theta) if self.hazard_ratio else theta)
+
+    def effect_label(self, theta: float) -> str:
+        return f"{'HR' if self.hazard_ratio else 'θ'} = {self.effect_text(theta)}"
 
 
 class Imbalance(Settings):
@@ -151,11 +194,18 @@ class StudyFile(Settings):
             raise mistake("give at least 100000, or 0 for no theory")
         return patients
 
-    def levels(self, study: str) -> list[tuple[Alternative, float]]:
+    def levels(self, study: str) -> list[Level]:
         """Every alternative and alpha at which a study is summarized."""
         settings = self.studies[study]
         sides, alphas = settings.alternative or self.alternative, settings.alpha or self.alpha
         return [(side, alpha) for side in sides for alpha in alphas]
+
+    def cases_of(self, study: str) -> dict[str, Case]:
+        return {name: self.cases[name] for choice in self.studies[study].cases for name in choice}
+
+    def looks(self, study: str) -> int:
+        """The most that any of a study's cases has."""
+        return max(case.looks for case in self.cases_of(study).values())
 
     @property
     def named_tests(self) -> dict[str, Test]:
@@ -181,7 +231,7 @@ class StudyFile(Settings):
     def restricted_to(self, *studies: str) -> "StudyFile":
         """Just what some studies need, so that an edit elsewhere leaves their jobs alone."""
         kept = {name: self.studies[name] for name in studies}
-        cases = [name for study in kept.values() for choice in study.cases for name in choice]
+        cases = [name for study in kept for name in self.cases_of(study)]
         designs = [name for study in kept.values() for name in study.designs]
         tests = [name for study in kept.values() for name in study.tests]
         return StudyFile(

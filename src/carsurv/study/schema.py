@@ -5,14 +5,17 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
+from carsurv.cases.case import steady_accrual
 from carsurv.common import settings
 from carsurv.inference.naming import Shared, validate_test
 from carsurv.inference.registry import METHODS, TESTS
+from carsurv.inference.spending import spending_settings
 from carsurv.inference.statistic import Statistic
+from carsurv.inference.stopping import none_for_no_bound
 from carsurv.randomization.registry import DESIGNS, validate_design
 from carsurv.study import model
 
-_NUMBER_AS_TEXT = {"type": "string", "pattern": r"^[-+0-9._eE/ ]+$"}
+_NUMBER_AS_TEXT = {"type": "string", "pattern": r"^([-+0-9._eE/ ()]|log|exp|sqrt)+$"}
 _NUMBER = {"anyOf": [{"type": "number"}, _NUMBER_AS_TEXT]}
 _RATIO = {"type": "string", "pattern": r"^[0-9. ]+:[0-9. ]+$"}
 _RANGE = {
@@ -45,8 +48,12 @@ class _Generator(GenerateJsonSchema):
         if function in (settings.as_list, settings.expand_range):
             ranges = [_RANGE] if function is settings.expand_range else []
             return {"anyOf": [strict, strict["items"], *ranges]}
-        if function in (model.case_choice, model.included_file):
+        if function in (model.case_choice, model.included_file, spending_settings):
             return {"anyOf": [strict, {"type": "string"}]}
+        if function is steady_accrual:
+            return {"anyOf": [strict, {"type": ["number", "string"]}]}
+        if function is none_for_no_bound:
+            return {"anyOf": [strict, {"enum": ["none", "inf"]}]}
         return strict
 
     def function_plain_schema(self, schema: Any) -> Any:

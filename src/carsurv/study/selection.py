@@ -1,43 +1,92 @@
 """Picking one part of a study's grid, for commands that work on one."""
 
+import math
 from collections.abc import Sequence
 
+from pydantic import TypeAdapter, ValidationError
 from pydantic_core import PydanticCustomError
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.probe import Probe
 from carsurv.common.errors import InputError
-from carsurv.common.settings import number_text, parse_number
+from carsurv.common.settings import explain, number_text, parse_number
+from carsurv.inference.looks import why_not_at_looks
+from carsurv.inference.naming import from_argument
+from carsurv.inference.test import Test
+from carsurv.study.checks import unusable_factor
 from carsurv.study.grid import scenarios
 from carsurv.study.loading import choose
-from carsurv.study.model import StudyFile
+from carsurv.study.model import Size, Study, StudyFile
 
 
-def _canonical(kind: str, text: str) -> str:
+def read_number(kind: str, text: str) -> float:
     try:
-        return number_text(parse_number(text))
+        return parse_number(text)
     except ValueError as error:
         raise InputError(f"{kind}: {error}") from None
 
 
+def read_size(text: str) -> int:
+    try:
+        return TypeAdapter(Size).validate_python(text)
+    except ValidationError as error:
+        raise InputError(f"--n: {explain(error.errors()[0])[1]}") from None
+
+
 def choose_number(kind: str, text: str | None, choices: Sequence[float]) -> float:
     by_text = {number_text(value): value for value in choices}
-    return by_text[choose(kind, None if text is None else _canonical(kind, text), list(by_text))]
+    given = None if text is None else number_text(read_number(kind, text))
+    return by_text[choose(kind, given, list(by_text))]
 
 
-def choose_effect(scenario: Scenario, text: str | None, choices: Sequence[float]) -> float:
+def _given_theta(theta: str | None, hazard_ratio: str | None) -> float | None:
+    if hazard_ratio is None:
+        return None if theta is None else read_number("--theta", theta)
+    if theta is not None:
+        raise InputError("give either --hazard-ratio or --theta")
+    if (ratio := read_number("--hazard-ratio", hazard_ratio)) <= 0:
+        raise InputError(f"--hazard-ratio: must be above 0, but is {hazard_ratio}")
+    return math.log(ratio)
+
+
+def choose_theta(study: Study, theta: str | None, hazard_ratio: str | None) -> float:
+    """One of the study's effects. A table's rounding of it will do."""
+    given = _given_theta(theta, hazard_ratio)
+    if given is not None:
+        nearest = min(study.thetas, key=lambda each: abs(each - given))
+        if math.isclose(nearest, given, rel_tol=1e-5):
+            return nearest
+    by_text = {study.effect_text(each): each for each in study.thetas}
+    kind = "hazard ratio" if study.hazard_ratio else "theta"
+    return by_text[choose(kind, None if given is None else study.effect_text(given), list(by_text))]
+
+
+def choose_effect(
+    scenario: Scenario, study: Study, theta: str | None, hazard_ratio: str | None
+) -> float:
     """Any θ but 0 at which the scenario is defined; by default the study's only one."""
-    effects = [theta for theta in choices if theta]
-    if text is None and len(effects) != 1:
-        raise InputError("name the effect to detect with --theta")
-    theta = effects[0] if text is None else float(_canonical("--theta", text))
+    given, effects = _given_theta(theta, hazard_ratio), [each for each in study.thetas if each]
+    flag = "--hazard-ratio" if hazard_ratio or (study.hazard_ratio and not theta) else "--theta"
+    if given is None and len(effects) != 1:
+        raise InputError(f"name the effect to detect with {flag}")
+    effect = effects[0] if given is None else given
     try:
-        probe = Probe(scenario)
-        if theta and probe.depends_on_treatment(theta):
-            return theta
+        if effect and Probe(scenario).depends_on_treatment(effect):
+            return effect
     except PydanticCustomError as error:
-        raise InputError(f"--theta: {error.message()}") from None
-    raise InputError(f"--theta: {scenario.label} has no effect to detect at θ = {theta:g}")
+        raise InputError(f"{flag}: {error.message()}") from None
+    raise InputError(f"{flag}: {scenario.label} has no effect to detect at θ = {effect:g}")
+
+
+def choose_tests(file: StudyFile, scenario: Scenario, texts: Sequence[str]) -> dict[str, Test]:
+    """Those of `--tests`, which may be others than the study's."""
+    tests = from_argument(texts, file.named_tests)
+    for text, test in tests.items():
+        if cause := unusable_factor(scenario, test):
+            raise InputError(f"--tests: {text}: {cause}")
+        if scenario.case.looks > 1 and (cause := why_not_at_looks(test)):
+            raise InputError(f"--tests: {text} {cause}")
+    return tests
 
 
 def choose_scenario(file: StudyFile, study: str, case: str | None, parameters: str) -> Scenario:

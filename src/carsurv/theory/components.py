@@ -10,10 +10,11 @@ import numpy as np
 from pydantic_core import PydanticCustomError
 
 from carsurv.cases.case import Scenario
-from carsurv.cases.cut import cut, planned_look
+from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.probe import Probe
+from carsurv.cases.schedule import Look, planned_looks
 from carsurv.inference.moments import residual_moments
 from carsurv.inference.trials import Model
 from carsurv.numerics.arrays import Floats
@@ -48,12 +49,12 @@ class Components(NamedTuple):
         return Components(*np.array(self).mean(axis=1))
 
 
-def _section(patients: Patients, event_scale: float, steps: tuple[float, float]) -> Floats:
+def _section(patients: Patients, look: Look, steps: tuple[float, float]) -> Floats:
     """The components of one section, (models, components)."""
     arms, planned = patients.assign(Simple()), patients.shape[1]
     trials = {}
     for theta in dict.fromkeys((0.0, *steps)):
-        data = cut(follow_up(patients, theta, arms), planned_look(patients, event_scale))
+        data = cut(follow_up(patients, theta, arms), look)
         if data.failure[0] or not data.event.any() or data.entered.sum() < 2:
             raise NoTheory("a large trial of this case cannot be analysed")
         trials[theta] = data.trials()
@@ -76,7 +77,9 @@ def _section(patients: Patients, event_scale: float, steps: tuple[float, float])
 def estimate_components(
     scenario: Scenario, seed: int, patients: int, n: int
 ) -> dict[Model, Components]:
-    """Estimate from `patients` patients. The trial's `n` matters only to a cut by events."""
+    """Estimate from `patients` patients. A trial's `n` matters only if its follow-up varies."""
+    if scenario.case.looks > 1:
+        raise NoTheory("the limits are those of a trial with no interim analyses")
     probe = Probe(scenario)
     if probe.depends_on_treatment(0):
         raise NoTheory("the arms differ at θ = 0, against the null hypothesis or condition (C3)")
@@ -90,10 +93,7 @@ def estimate_components(
     if steps[0] == steps[1]:
         raise NoTheory(f"the case is not defined at θ = ±{_STEP}")
     size = patients // SECTIONS
-    sections = np.array(
-        [
-            _section(Patients(scenario, seed, size, np.array([k])), size / n, (steps[0], steps[1]))
-            for k in range(SECTIONS)
-        ]
-    )
+    [look] = planned_looks(scenario, size / n)
+    samples = (Patients(scenario, seed, size, np.array([k]), size / n) for k in range(SECTIONS))
+    sections = np.array([_section(each, look, (steps[0], steps[1])) for each in samples])
     return {model: Components(*sections[:, m].T) for m, model in enumerate(MODELS)}

@@ -1,5 +1,6 @@
 """The steps that present numbers."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from carsurv.common.files import write_text
 from carsurv.report import latex, markdown
 from carsurv.report.estimate_table import estimate_table
-from carsurv.report.page import Section, page_text
+from carsurv.report.look_table import look_tables
 from carsurv.report.rate_tables import imbalance_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Table
@@ -65,6 +66,17 @@ def render_estimates(
     _write_tables([estimate_table(results)], *tables)
 
 
+def render_looks(
+    looks: Path, tables: list[Path], figure: list[Path], study: str, file: dict[str, Any]
+) -> None:
+    from carsurv.report.figures import save_figures
+    from carsurv.report.look_figure import draw_looks
+
+    results = StudyResults(StudyFile.model_validate(file), study, read_summary(looks))
+    save_figures(draw_looks(results), *figure)
+    _write_tables(look_tables(results), *tables)
+
+
 def render_imbalance(summary: Path, tables: list[Path], title: str, design: str) -> None:
     _write_tables([imbalance_table(title, design, pd.read_csv(summary))], *tables)
 
@@ -72,31 +84,30 @@ def render_imbalance(summary: Path, tables: list[Path], title: str, design: str)
 def write_page(
     summaries: list[Path],
     differences: list[Path],
-    figures: list[Path],
     estimates: list[Path],
-    estimate_figures: list[Path],
+    looks: list[Path],
+    pages: list[Path],
     imbalance: list[Path],
     page: Path,
     file: dict[str, Any],
     mark: str,
 ) -> None:
+    from carsurv.report.page import Part, Section, page_text
+
     model, table = StudyFile.model_validate(file), None
     if settings := model.imbalance:
         design = str(model.designs[settings.design])
         table = imbalance_table(settings.title, design, pd.read_csv(*imbalance))
-    estimated = {
-        path.parent.name: (StudyResults(model, path.parent.name, read_summary(path)), figure)
-        for path, figure in zip(estimates, estimate_figures, strict=True)
-    }
+    figures = {path.stem: json.loads(path.read_bytes()) for path in pages}
+
+    def by_study(paths: list[Path], suffix: str) -> dict[str, Part]:
+        found = (StudyResults(model, path.parent.name, read_summary(path)) for path in paths)
+        return {each.name: Part(each, figures[each.name + suffix]) for each in found}
+
+    rates = by_study(summaries, "")
+    estimated, monitored = by_study(estimates, ".estimates"), by_study(looks, ".looks")
     studies = [
-        Section(
-            StudyResults(model, study, read_summary(summary)),
-            figure,
-            read_summary(paired),
-            estimated.get(study),
-        )
-        for study, summary, paired, figure in zip(
-            model.studies, summaries, differences, figures, strict=True
-        )
+        Section(rates[study], read_summary(paired), estimated.get(study), monitored.get(study))
+        for study, paired in zip(model.studies, differences, strict=True)
     ]
     write_text(page, page_text(model, studies, table, mark))

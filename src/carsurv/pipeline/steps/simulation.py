@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.common.files import write_text
+from carsurv.inference.looks import why_not_at_looks
 from carsurv.inference.registry import make_test
-from carsurv.pipeline.layout import estimate_files
+from carsurv.pipeline.layout import optional_files
 from carsurv.pipeline.ownership import write_owner
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation import asymptotics, engine
@@ -17,6 +19,7 @@ from carsurv.simulation.differences import DIFFERENCE_COLUMNS, Pairs
 from carsurv.simulation.estimates import estimate_rows
 from carsurv.simulation.imbalance import imbalance_variances
 from carsurv.simulation.jobs import Job
+from carsurv.simulation.look_summary import look_rows
 from carsurv.simulation.truths import TruthSample, read_truths, write_truths
 from carsurv.store.coverage import Span, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
@@ -27,18 +30,20 @@ from carsurv.study.model import StudyFile
 Data = dict[str, Any]
 
 
-def compile(tests: list[Data], designs: list[Data]) -> None:
+def compile(tests: list[Data], designs: list[Data], has_looks: bool) -> None:
     """Run a tiny study, so that the workers find its kernels in the cache."""
-    case = {"covariates": {"z": "bernoulli(0.5)"}, "event_time": "exponential(rate=1)"}
-    scenario = Scenario(
-        "tiny", Case.model_validate(case | {"strata": "z", "working_model": "z"}), {}
-    )
+    case: Data = {"covariates": {"z": "bernoulli(0.5)"}, "event_time": "exponential(rate=1)"}
+    case |= {"strata": "z", "working_model": "z"}
+    cases = [case, case | {"analysis": {"events": [10, 20]}}] if has_looks else [case]
     named = {}
     for position, test in enumerate(map(make_test, tests)):
         named[str(position)] = test.stratified_on(True) if test.statistic.factors else test
-    for settings in designs:
+    for each, settings in product(map(Case.model_validate, cases), designs):
         design = validate_design({key: v for key, v in settings.items() if key != "weights"})
-        list(engine.simulate([Cell(scenario, "design", design, 40, 0.0, named)], 0, 16, 0, 2))
+        usable = {k: t for k, t in named.items() if each.looks == 1 or not why_not_at_looks(t)}
+        cell = Cell(Scenario("tiny", each, {}), "design", design, 40, 0.0, usable)
+        for batch in engine.simulate([cell], 0, 16, 0, 2):
+            summaries.Tally(cell, [("less", 0.025)]).add(batch)
 
 
 def simulate(job: Path, replicates: Path) -> None:
@@ -72,9 +77,17 @@ def summarize(
     write_index(index, spans)
     write_text(summary, summaries.csv_text(rows))
     write_text(differences, summaries.csv_text(list(pairs.rows()), DIFFERENCE_COLUMNS))
-    if not model.studies[study].estimates:  # They would pass for those of the new summary.
-        for path in estimate_files(study):
-            path.unlink(missing_ok=True)
+    # Those of earlier settings would pass for the new summary's.
+    outdated = [] if model.studies[study].estimates else optional_files(study, "estimates")
+    outdated += [] if model.looks(study) > 1 else optional_files(study, "looks")
+    for path in outdated:
+        path.unlink(missing_ok=True)
+
+
+def summarize_looks(replicates: list[Path], looks: Path, study: str, file: Data) -> None:
+    model = StudyFile.model_validate(file)
+    rows = look_rows(model, study, _stored(model, study, replicates)[1])
+    write_text(looks, summaries.csv_text(rows))
 
 
 def summarize_estimates(

@@ -1,0 +1,24 @@
+"""Covariances between several statistics of each trial, as (trials, statistics, statistics)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from carsurv.numerics.arrays import Floats
+
+
+def products(rows: Sequence[Floats]) -> Floats:
+    """Σ x x' along the last axis, for each statistic's (trials, terms) array."""
+    stacked = np.stack(rows, axis=1)
+    return np.einsum("tji,tki->tjk", stacked, stacked)
+
+
+def independent_increments(information: Sequence[Floats] | Floats) -> Floats:
+    """From each look's (trials,) information. Two looks share that of the one with less."""
+    by_trial = np.transpose(information)
+    return np.minimum(by_trial[:, :, None], by_trial[:, None, :])
+
+
+def unit_diagonal(covariance: Floats) -> Floats:
+    spread = np.sqrt(np.einsum("tjj->tj", covariance))
+    return covariance / spread[:, :, None] / spread[:, None, :]

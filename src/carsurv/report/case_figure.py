@@ -1,0 +1,119 @@
+"""A picture of what a scenario simulates, so that a slip in its expressions shows."""
+
+import textwrap
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from carsurv.cases.expressions import Expression
+from carsurv.common.style import series_style
+from carsurv.numerics.arrays import Floats
+from carsurv.report.figures import WIDTH
+from carsurv.report.words import some_effects
+from carsurv.study.grid import scenarios
+from carsurv.study.model import Study, StudyFile
+from carsurv.theory.forecast import Forecast
+
+_POINTS = 300
+
+
+class Subject(NamedTuple):
+    """A scenario, as one of its studies has it: at the largest n and the first allocation."""
+
+    study: Study
+    forecasts: list[Forecast]
+    """With a few of the study's effects, or else with none."""
+
+
+def subjects(file: StudyFile) -> list[Subject]:
+    """Each scenario once, with an effect if any study gives it one. Distinct cases come first."""
+    found: dict[tuple[str, str], Subject] = {}
+    for name in sorted(file.studies, key=lambda name: not any(file.studies[name].thetas)):
+        study = file.studies[name]
+        allocation, thetas = file.designs[study.designs[0]].allocation, some_effects(study.thetas)
+        for scenario in scenarios(file, name):
+            forecasts = [Forecast(scenario, max(study.n), t, allocation) for t in thetas or [0.0]]
+            found.setdefault((scenario.name, scenario.parameter_text), Subject(study, forecasts))
+    by_case = [[each for (name, _), each in found.items() if name == case] for case in file.cases]
+    return [each[0] for each in by_case if each] + [one for each in by_case for one in each[1:]]
+
+
+def _times(forecast: Forecast, key: str, arm: int) -> Floats:
+    """Everyone's event or censoring time, were they all in one arm, in rising order."""
+    expression: Expression = getattr(forecast.scenario.case, key)
+    effect = {"theta": np.float64(forecast.theta), "treated": np.float64(arm)}
+    times = forecast.patients.evaluate(key, expression, **effect)
+    return np.sort(times[~np.isnan(times)])
+
+
+def _share_beyond(times: Floats, grid: Floats) -> Floats:
+    return 1 - np.searchsorted(times, grid, side="right") / max(len(times), 1)
+
+
+def _median_text(times: Floats) -> str:
+    median = times[len(times) // 2] if len(times) else np.inf
+    return f"median {float(f'{median:.3g}'):g}" if np.isfinite(median) else "median not reached"
+
+
+def _draw_survival(ax: Axes, subject: Subject) -> None:
+    first = subject.forecasts[0]
+    seen = first.looks[-1].time[first.looks[-1].entered & np.isfinite(first.looks[-1].time)]
+    grid = np.linspace(0, (np.quantile(seen, 0.99) if len(seen) else 0) or 1, _POINTS)
+    arms = [("Control", first, 0)]
+    arms += [(f"Treated, {subject.study.effect_label(f.theta)}", f, 1) for f in subject.forecasts]
+    for k, (name, forecast, arm) in enumerate(arms):
+        times, colour = _times(forecast, "event_time", arm), series_style(k)["color"]
+        label = f"{name}: {_median_text(times)}"
+        ax.plot(grid, _share_beyond(times, grid), "-" if arm else "--", color=colour, label=label)
+    if first.scenario.case.censoring_time:
+        shares = [_share_beyond(_times(first, "censoring_time", arm), grid) for arm in (0, 1)]
+        is_alike = np.array_equal(shares[0], shares[1])
+        for k, name in enumerate([""] if is_alike else [", control", ", treated"]):
+            colour = "0.5" if is_alike else series_style(k)["color"]
+            ax.plot(grid, shares[k], ":", color=colour, label=f"Not lost to follow-up{name}")
+    ax.set(xlim=(0, grid[-1]), ylim=(0, 1.02), ylabel="Share free of the event")
+
+
+def _draw_calendar(ax: Axes, subject: Subject) -> None:
+    first = subject.forecasts[0]
+    looks = [first.mean_date(k) for k in range(len(first.looks))]
+    entry, has_cut = np.sort(first.patients.entry, axis=None), first.scenario.case.analysis
+    events = first.event_dates[np.isfinite(first.event_dates)]
+    latest = np.quantile(events, 0.99) if len(events) else 1
+    end = 1.1 * max(looks[-1] if has_cut and np.isfinite(looks[-1]) else latest, first.recruitment)
+    grid = np.linspace(min(entry[0], 0), end or 1, _POINTS)
+    ax.plot(grid, first.n * (1 - _share_beyond(entry, grid)), "--", color="0.3", label="Patients")
+    for k, forecast in enumerate(subject.forecasts, 1):
+        dates, label = (
+            np.sort(forecast.event_dates, axis=None),
+            subject.study.effect_label(forecast.theta),
+        )
+        expected = first.n * (1 - _share_beyond(dates, grid))
+        ax.plot(grid, expected, color=series_style(k)["color"], label=f"Events, {label}")
+    if has_cut and (reached := [date for date in looks if np.isfinite(date)]):
+        name = "Looks" if len(looks) > 1 else "Analysis"
+        label = f"{name}, {subject.study.effect_label(first.theta)}"
+        ax.vlines(reached, 0, first.n, color="0.5", linestyles=":", linewidth=0.9, label=label)
+    ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 1.03 * first.n), ylabel="Expected number")
+
+
+def draw_case(subject: Subject) -> Figure:
+    """Call it within `figure_style`."""
+    # Copies, so that their samples are let go of after the drawing.
+    subject = subject._replace(forecasts=[replace(each) for each in subject.forecasts])
+    first = subject.forecasts[0]
+    figure = Figure(figsize=(WIDTH, 3.5), layout="constrained")
+    survival, calendar = figure.subplots(1, 2)
+    _draw_survival(survival, subject)
+    _draw_calendar(calendar, subject)
+    unit = f" ({first.scenario.case.unit})" if first.scenario.case.unit else ""
+    for ax, name in ((survival, "Time from entry"), (calendar, "Time from the trial's start")):
+        ax.set_xlabel(name + unit)
+        ax.grid(axis="y")
+        ax.legend(loc="upper left", bbox_to_anchor=(0, -0.2), fontsize=7, borderaxespad=0)
+    title = textwrap.fill(f"{first.scenario.label}; n = {first.n:,}", 110, max_lines=3)
+    figure.suptitle(title, size=8, x=0.01, ha="left")
+    return figure

@@ -1,0 +1,96 @@
+"""The figure of a study's looks: bounds and chances of stopping. Its results hold looks.csv."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from carsurv.common.errors import shorten
+from carsurv.common.style import series_style
+from carsurv.inference.stopping import Level, pvalue_text
+from carsurv.report.figures import MOST_PAGES, WIDTH, page_remark
+from carsurv.report.results import StudyResults, level_text
+from carsurv.study.cells import COORDINATES
+
+_CELLS_ON_PAGE, _ROW_HEIGHT = 4, 2.2
+# More looks than this leave no room for their details, which the table has.
+_MOST_LABELLED = 5
+
+
+def _tick(row: Any, in_full: bool) -> str:
+    if not in_full or math.isnan(row.mean_events):
+        return str(row.look)
+    date = "" if math.isnan(row.mean_time) else f"\ndate {row.mean_time:,.1f}"
+    return f"{row.mean_events:,.0f} events\n{row.mean_patients:,.0f} patients{date}"
+
+
+def _label_bounds(ax: Axes, rows: pd.DataFrame, sign: int) -> None:
+    for row in rows.dropna(subset="bound").itertuples():
+        ratio = "" if math.isnan(row.bound_hazard_ratio) else f"\nHR {row.bound_hazard_ratio:.3f}"
+        text = f"p {pvalue_text(row.bound_p)}{ratio}"
+        point = row.look, sign * row.bound
+        ax.annotate(text, point, (6 * sign, 6), textcoords="offset points", size=6, ha="center")
+
+
+def _draw_cell(results: StudyResults, rows: pd.DataFrame, bounds: Axes, stops: Axes) -> None:
+    side, first = rows["alternative"].iloc[0], rows[rows["test"] == rows["test"].iloc[0]]
+    sign, in_full = -1 if side == "less" else 1, len(first) <= _MOST_LABELLED
+    for k, test in enumerate(results.axes["test"]):
+        its, style = rows[rows["test"] == test], series_style(k)
+        bounds.plot(its["look"], sign * its["bound"], **style)
+        stops.plot(its["look"], 100 * its["efficacy"].cumsum(), clip_on=False, **style)
+        if results.study.futility:
+            stops.plot(its["look"], 100 * its["futility"].cumsum(), "--", clip_on=False, **style)
+    if in_full:
+        _label_bounds(bounds, first, sign)
+    bounds.set_ylabel("Efficacy bound, " + ("|z|" if side == "two-sided" else "z"))
+    bounds.margins(y=0.35)
+    stops.set(ylabel="Stopped so far (%)", ylim=(0, None))
+    for ax in (bounds, stops):
+        ticks = [_tick(row, in_full) for row in first.itertuples()]
+        ax.set_xticks(first["look"], ticks, size=7 if len(first) < 5 else 5.5)
+        ax.set(xlim=(0.6, len(first) + 0.4), xlabel="" if in_full else "Look")
+        ax.grid(axis="y")
+
+
+def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark: str) -> Figure:
+    figure = Figure(figsize=(WIDTH, 1.2 + _ROW_HEIGHT * len(cells)), layout="constrained")
+    for rows, (bounds, stops) in zip(
+        cells, figure.subplots(len(cells), 2, squeeze=False), strict=True
+    ):
+        _draw_cell(results, rows, bounds, stops)
+        place = results.place_of(next(rows.itertuples()))
+        title = ", ".join(results.label(axis, place[axis]) for axis in results.varying)
+        title += " ‡" if rows["failed"].any() else ""
+        bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
+    tests = results.axes["test"]
+    handles = [Line2D([], [], **series_style(k)) for k in range(len(tests))]
+    names = [shorten(results.label("test", test), 36) for test in tests]
+    figure.legend(handles, names, loc="outside lower center", ncols=min(len(tests), 3))
+    details = (
+        f"{'; '.join([*results.fixed, level_text(level), str(results.study.rule.spending)])}. "
+    )
+    details += "Labels are of the first test."
+    if results.study.futility:
+        details += " Solid lines stop for efficacy, and dashed ones for futility."
+    if any(rows["failed"].any() for rows in cells):
+        details += " ‡ Some looks have no statistic; see the table."
+    texts = f"{results.file.title_of(results.name)}: looks", f"{details} {remark}"
+    figure.suptitle("\n".join(textwrap.fill(t, 110) for t in texts), size=8, x=0.01, ha="left")
+    return figure
+
+
+def draw_looks(results: StudyResults) -> Iterator[Figure]:
+    """The figure's pages. Call it within `figure_style`."""
+    pages = []
+    for level in results.levels:
+        cells = [rows for _, rows in results.at_level(level).groupby([*COORDINATES], sort=False)]
+        starts = range(0, len(cells), _CELLS_ON_PAGE)
+        pages += [(level, cells[first : first + _CELLS_ON_PAGE]) for first in starts]
+    for number, (level, on_page) in enumerate(pages[:MOST_PAGES], 1):
+        yield _page(results, level, on_page, page_remark(number, len(pages)))

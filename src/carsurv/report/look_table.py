@@ -1,0 +1,81 @@
+"""The table of a study's looks. Its `StudyResults` hold looks.csv."""
+
+import math
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import pandas as pd
+
+from carsurv.inference.result import Failure
+from carsurv.inference.stopping import Level, bound_text, pvalue_text
+from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
+from carsurv.report.results import NO_NU, StudyResults, level_text
+from carsurv.report.table import Entry, Rate, Table, number_or_dash
+
+_MOST_ROWS = 1000
+
+
+def _measures(results: StudyResults, row: Any) -> dict[str, Entry]:
+    futility, looks = results.study.futility, results.file.cases[row.case].looks
+    has_bound, is_interim = not math.isnan(row.bound), row.look < looks
+    measures: dict[str, Entry] = {
+        "Events": number_or_dash(row.mean_events, ",.0f"),
+        "Patients": number_or_dash(row.mean_patients, ",.0f"),
+        results.with_unit("Date"): number_or_dash(row.mean_time, ",.1f"),
+        "Bound": bound_text(row.bound, row.alternative) if has_bound else "–",
+        "as p": pvalue_text(row.bound_p) if has_bound else "–",
+        "as HR": number_or_dash(row.bound_hazard_ratio, ".3f"),
+        "Efficacy": Rate(100 * row.efficacy, 100 * row.efficacy_mcse, "‡" if row.failed else ""),
+    }
+    if futility:
+        rule = futility.text(row.look - 1, row.alternative) if is_interim else ""
+        measures["Futile if"] = rule or "–"
+        measures["Futility"] = Rate(100 * row.futility, 100 * row.futility_mcse) if rule else "–"
+    return measures
+
+
+def _failure_note(rows: pd.DataFrame) -> str:
+    names = (each.partition("=")[0] for text in rows["failures"] for each in text.split(";"))
+    reasons = [Failure[name.upper()].reason for name in dict.fromkeys(names) if name]
+    return (
+        f"‡ Some trials have no statistic at this look: {'; or '.join(reasons)}. An interim look "
+        "is then passed over, and its alpha is left for the next. Without the last look a trial "
+        "has failed, and the percentages are of the others."
+    )
+
+
+def _table(results: StudyResults, level: Level) -> Table:
+    every = results.at_level(level)
+    rows, any_failed = list(every.head(_MOST_ROWS).itertuples()), every["failed"].any()
+    headings, blocks = row_headings(results), []
+    for stubs, looks in groupby(rows, partial(row_stubs, results)):
+        block: list[list[Entry]] = []
+        for row in looks:
+            failed = [f"{row.failed:,}"] if any_failed else []
+            block.append([*stubs, str(row.look), *_measures(results, row).values(), *failed])
+        blocks.append(without_repeats(block, len(headings)))
+    notes = [
+        f"{'; '.join([*results.fixed, level_text(level), str(results.study.rule.spending)])}; "
+        f"{results.study.replicates:,} replicates. Efficacy and futility are the trials that stop "
+        "there, in percent. Events, patients and dates are means over all trials, as if none had "
+        "stopped. Each trial has its own bounds, whose means are shown as z, as a nominal p-value, "
+        "and as the estimated hazard ratio (HR) that would about reach them."
+    ]
+    if any_failed:
+        notes.append(_failure_note(every))
+    if any(results.lacks_nu(row.design, row.test) for row in rows):
+        notes.append(NO_NU)
+    if len(every) > len(rows):
+        notes.append(f"looks.csv has {len(every) - len(rows):,} more rows.")
+    return Table(
+        caption=f"{results.caption(level)}: looks",
+        stubs=[*headings, "Look"],
+        columns=[*_measures(results, rows[0]), *(["No statistic"] if any_failed else [])],
+        blocks=blocks,
+        notes=notes,
+    )
+
+
+def look_tables(results: StudyResults) -> list[Table]:
+    return [_table(results, level) for level in results.levels]

@@ -1,0 +1,68 @@
+"""Replicates in, a row for each cell, test, level and look out."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import product
+
+import numpy as np
+
+from carsurv.inference.result import Failure
+from carsurv.inference.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
+from carsurv.simulation.courses import course_of, planned_events
+from carsurv.simulation.engine import Replicates
+from carsurv.simulation.means import MeanWithError, with_errors
+from carsurv.simulation.summary import Row, failures_text
+from carsurv.study.cells import COORDINATES
+from carsurv.study.grid import cells
+from carsurv.study.model import StudyFile
+
+
+class _Look:
+    """One look of one test at one level."""
+
+    def __init__(self) -> None:
+        self._means: dict[str, MeanWithError] = defaultdict(MeanWithError)
+        self._outcomes = np.zeros(len(Failure), np.int64)
+
+    def add(self, batch: Replicates, test: str, level: Level, k: int) -> None:
+        look, course = batch.looks[k], course_of(batch, test, level)
+        self._outcomes += np.bincount(look.results[test].failure, minlength=len(Failure))
+        bound = np.where(np.isfinite(course.bounds[:, k]), course.bounds[:, k], np.nan)
+        stops_here = np.where(batch.results[test].failure, np.nan, course.last == k)
+        measures = {
+            "mean_events": look.events,
+            "mean_patients": np.where(np.isnan(look.events), np.nan, look.patients),
+            "mean_time": look.duration,
+            "bound": bound,
+            "efficacy": stops_here * course.rejected,
+            "futility": stops_here * course.futile,
+            "bound_p": bound_as_pvalue(bound, level[0]),
+            "bound_hazard_ratio": bound_as_hazard_ratio(bound, look.results[test], level[0]),
+        }
+        for name, values in measures.items():
+            self._means[name].add(values)
+
+    def measures(self) -> Row:
+        return with_errors({name: mean.pair for name, mean in self._means.items()}) | {
+            "replicates": int(self._outcomes.sum()),
+            "failed": int(self._outcomes[1:].sum()),
+            "failures": failures_text(self._outcomes),
+        }
+
+
+def look_rows(file: StudyFile, study: str, batches: Iterable[Replicates]) -> list[Row]:
+    levels, tallies = file.levels(study), defaultdict[tuple, _Look](_Look)
+    for batch in batches:
+        for test, level, k in product(batch.results, levels, range(len(batch.looks))):
+            tallies[batch.cell.coordinates, test, level, k].add(batch, test, level, k)
+    rows = []
+    for cell in cells(file, study):
+        place = {"study": study} | dict(zip(COORDINATES, cell.coordinates, strict=True))
+        looks = cell.scenario.case.looks
+        planned = planned_events(cell) if looks > 1 else math.nan
+        for test, level, k in product(cell.tests, levels, range(looks)):
+            measures = tallies[cell.coordinates, test, level, k].measures()
+            plan = {"alpha": level[1], "alternative": level[0], "planned_events": planned}
+            rows.append(place | {"test": test, "look": k + 1} | measures | plan)
+    return rows

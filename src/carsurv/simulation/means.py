@@ -1,0 +1,49 @@
+"""Means of simulated numbers, in memory that does not grow with the replicates."""
+
+import math
+
+import numpy as np
+
+from carsurv.numerics.arrays import Floats
+
+
+class Mean:
+    """A running mean whose sum carries its rounding error, so that order cannot change it.
+
+    It takes no notice of numbers that are not finite.
+    """
+
+    def __init__(self) -> None:
+        self.count, self._total, self._error = 0, 0.0, 0.0
+
+    def add(self, values: Floats) -> None:
+        terms = [*values[np.isfinite(values)].tolist(), self._total, self._error]
+        self.count += len(terms) - 2
+        self._total = math.fsum(terms)
+        self._error = math.fsum([*terms, -self._total])
+
+    @property
+    def value(self) -> float:
+        return self._total / self.count if self.count else math.nan
+
+
+class MeanWithError:
+    def __init__(self) -> None:
+        self._mean, self._square = Mean(), Mean()
+
+    def add(self, values: Floats) -> None:
+        self._mean.add(values)
+        self._square.add(np.square(values))
+
+    @property
+    def pair(self) -> tuple[float, float]:
+        """The mean and its Monte Carlo error."""
+        mean, variance = self._mean.value, self._square.value - self._mean.value**2
+        is_rounding = variance < 1e-12 * mean**2
+        return mean, 0.0 if is_rounding else math.sqrt(variance / max(self._mean.count, 1))
+
+
+def with_errors(pairs: dict[str, tuple[float, float]]) -> dict[str, float]:
+    """Columns of values and then of errors, without the digits that vary between processors."""
+    values = {name: float(f"{value:.6g}") for name, (value, _) in pairs.items()}
+    return values | {f"{name}_mcse": float(f"{error:.3g}") for name, (_, error) in pairs.items()}

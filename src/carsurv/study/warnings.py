@@ -1,0 +1,72 @@
+"""Looks that a study's trials will often not reach, or reach with nothing to test."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice, product
+
+import numpy as np
+
+from carsurv.cases.cut import CutData
+from carsurv.cases.schedule import planned_looks
+from carsurv.inference.result import Failure
+from carsurv.inference.test import Test
+from carsurv.numerics.arrays import Flags, Floats
+from carsurv.study.grid import scenarios
+from carsurv.study.model import StudyFile
+from carsurv.theory.forecast import Forecast
+
+_OFTEN = 0.05
+# Each takes a twentieth of a second.
+_MOST_FORECASTS = 100
+
+
+def _problems(forecast: Forecast, k: int, tests: Mapping[str, Test]) -> Iterator[tuple[Flags, str]]:
+    """The trials that each problem befalls at one look, with words that take their share."""
+    data, (events, date) = forecast.looks[k], planned_looks(forecast.scenario)[k]
+    is_reached, is_last = data.failure == Failure.NONE, k == len(forecast.looks) - 1
+    fate = "those trials fail" if is_last else "the look is then passed over"
+    yield (
+        data.failure == Failure.CUT_NOT_REACHED,
+        f"{{}} of trials never have its {events} events, and they fail. Give fewer events, more "
+        "patients, or a latest `time`",
+    )
+    yield is_reached & ~data.event.any(axis=1), f"{{}} of trials have no event by then; {fate}"
+    if not is_last and events and date:
+        is_same = is_reached & (data.date == forecast.looks[k + 1].date)
+        yield is_same, "in {} of trials it falls on the date of the next look"
+    reached = _follow_up_of_both_arms(forecast, data)
+    for name, test in tests.items():
+        if needed := test.statistic.follow_up_needed:
+            cause = f"an arm is not yet followed to {needed:g}, as {name} needs; {fate}"
+            yield is_reached & (reached < needed), f"in {{}} of trials {cause}"
+
+
+def _follow_up_of_both_arms(forecast: Forecast, data: CutData) -> Floats:
+    """(trials,). A curve that has fallen to 0 is known at all later times."""
+    longest = []
+    for arm in (0, 1):
+        time = np.where(data.entered & (forecast.arms == arm), data.time, -np.inf)
+        last = np.arange(len(time)), time.argmax(axis=1)
+        longest.append(np.where(data.event[last], np.inf, time[last]))
+    return np.minimum(*longest)
+
+
+def look_warnings(file: StudyFile, name: str) -> Iterator[str]:
+    """Each problem where it is worst, among the study's smallest and largest n and θ."""
+    study = file.studies[name]
+    tests = {text: file.test(text) for text in study.tests}
+    sizes, thetas = {min(study.n), max(study.n)}, {min(study.thetas), max(study.thetas)}
+    allocations = sorted({file.designs[design].allocation for design in study.designs})
+    with_cuts = (each for each in scenarios(file, name) if each.case.analysis)
+    worst: dict[tuple[str, int, str], tuple[float, str]] = {}
+    cells = product(with_cuts, sorted(sizes), sorted(thetas), allocations)
+    for scenario, n, theta, allocation in islice(cells, _MOST_FORECASTS):
+        forecast = Forecast(scenario, n, theta, allocation)
+        for k in range(scenario.case.looks):
+            look = f"look {k + 1}" if scenario.case.looks > 1 else "the analysis"
+            cell = f"{scenario.name_with_parameters}, n = {n}, {study.effect_label(theta)}"
+            for trials, words in _problems(forecast, k, tests):
+                key = scenario.name, k, words
+                if trials.mean() > worst.get(key, (_OFTEN, ""))[0]:
+                    text = words.replace("{}", f"{trials.mean():.0%}", 1)
+                    worst[key] = trials.mean(), f"{look} of {cell}: {text}."
+    return (text for _, text in worst.values())

@@ -1,0 +1,154 @@
+"""The correlation between looks, and stopping rules."""
+
+from itertools import product
+
+import numpy as np
+import plain
+import pytest
+from scipy import stats
+from support import monitored_study, words
+
+from carsurv.cases.case import Case, Scenario
+from carsurv.cases.cut import cut
+from carsurv.cases.follow_up import follow_up
+from carsurv.cases.patients import Patients
+from carsurv.cases.schedule import planned_looks
+from carsurv.inference.comparison import compare
+from carsurv.inference.looks import run_looks, why_not_at_looks
+from carsurv.inference.naming import from_text
+from carsurv.inference.registry import TESTS
+from carsurv.inference.result import Result
+from carsurv.inference.stopping import Futility, StoppingRule
+from carsurv.inference.testing import run_tests
+from carsurv.randomization.registry import make_design
+
+CASE = monitored_study()["cases"]["one"]
+PAIRS = (1, 0), (2, 0), (2, 1)
+CALLS = "fleming_harrington(rho=0,gamma=1{})", "rmst(tau=4{})", "cox(stratified=false{})"
+
+
+def looks_at(design, trials, tests, resamples=49):
+    """Each look's comparison, and its results."""
+    scenario = Scenario("case", Case.model_validate(CASE), {})
+    patients, design = Patients(scenario, 3, 200, np.arange(trials)), make_design(design)
+    arms, named = patients.assign(design), {text: from_text(text) for text in tests}
+    cuts = (cut(follow_up(patients, 0, arms), look) for look in planned_looks(scenario))
+    comparisons = [compare(data.trials(resamples), design, arms) for data in cuts]
+    return comparisons, [each[0] for each in run_looks([[(c, named)] for c in comparisons])]
+
+
+def correlations(results, test):
+    return np.array([results[k][test].sequential[f"correlation_{j + 1}"] for k, j in PAIRS]).T
+
+
+def entered(comparison):
+    trials, rows = comparison.trials, comparison.trials.included[0]
+    return trials.time[0, rows], trials.event[0, rows], comparison.treated[0, rows]
+
+
+def test_the_usual_correlation_is_the_root_of_the_informations_ratio():
+    def information(time, event, treated):
+        weights = [plain.fleming_harrington(0, 0), plain.fleming_harrington(0, 1)]
+        ranks = plain.weighted(time, event, treated, 0 * time, weights)[1].diagonal()
+        rmst = plain.survival_difference(time, event, treated, 4, True)[1]
+        return [*ranks, 1 / rmst, 1 / plain.wald(time, event, treated, np.empty((len(time), 0)))[1]]
+
+    tests = ["logrank", *(call.format("") for call in CALLS)]
+    comparisons, results = looks_at("minimization", 1, tests)
+    by_look = np.array([information(*entered(each)) for each in comparisons])
+    for test, its in zip(tests, by_look.T, strict=True):
+        expected = [np.sqrt(its[j] / its[k]) for k, j in PAIRS]
+        assert correlations(results, test)[0] == pytest.approx(expected, abs=1e-7)
+
+
+def test_the_designs_correlation_and_the_hazard_ratio_against_numpy():
+    design = {"method": "permuted_block", "allocation": "2:1"}
+    comparisons, results = looks_at(design, 1, ["logrank_design"])
+    phi, last = np.zeros((3, 200)), comparisons[-1]
+    assert comparisons[0].trials.sizes < 150 and last.trials.sizes == 200
+    for k, comparison in enumerate(comparisons):
+        time, event, treated = entered(comparison)
+        weights = [plain.fleming_harrington(0, 0)]
+        phi[k, : len(time)] = plain.weighted(time, event, treated, 0 * time, weights)[2][0]
+        estimate = plain.wald(time, event, treated, np.empty((len(time), 0)))[0]
+        assert results[k]["logrank_design"].sequential["log_hazard_ratio"] == pytest.approx(
+            estimate
+        )
+    strata = last.trials.strata
+    reruns = last.design.assign(strata.codes[0], strata.levels, words(last.trials, "reruns"))
+    covariance = plain.design_covariance(phi, last.treated[0], reruns[:, :49], 2 / 3)
+    expected = [covariance[j, k] / np.sqrt(covariance[j, j] * covariance[k, k]) for k, j in PAIRS]
+    assert correlations(results, "logrank_design")[0] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "design", ["minimization", {"method": "permuted_block", "block_size": [2, 6]}]
+)
+def test_a_look_gives_what_it_would_alone(design):
+    tests = ["logrank_design", "score_design", "logrank_adjusted"]
+    for comparison, results in zip(*looks_at(design, 5, tests), strict=True):
+        [alone] = run_tests([(comparison, {test: TESTS[test] for test in tests})])
+        for test in tests:
+            assert results[test].statistic.tolist() == alone[test].statistic.tolist()
+
+
+@pytest.mark.parametrize(
+    ("design", "tests"),
+    [
+        ("simple", [name for name, test in TESTS.items() if not why_not_at_looks(test)]),
+        ("minimization", ["logrank_design", *(call.format(",variance=design") for call in CALLS)]),
+        ("permuted_block", ["logrank_calibrated", "score_calibrated", "logrank_adjusted"]),
+    ],
+)
+def test_the_correlation_is_that_of_the_statistics_over_trials(design, tests):
+    _, results = looks_at(design, 2500, tests)
+    for test, (pair, (k, j)) in product(tests, enumerate(PAIRS)):
+        seen = np.corrcoef(results[k][test].statistic, results[j][test].statistic)[0, 1]
+        assert correlations(results, test)[:, pair].mean() == pytest.approx(
+            seen, abs=4 * (1 - seen**2) / 50
+        ), test
+
+
+def course(z, futility=None, side="less", shares=(1 / 3, 2 / 3, 1)):
+    """The log hazard ratio is z / 10, and a z of NaN is a failure."""
+    results = []
+    for k, value in enumerate(z):
+        result = Result(np.array([value], float), np.array([6 * np.isnan(value)], np.int8))
+        result.sequential = {f"correlation_{j + 1}": np.sqrt([(j + 1) / (k + 1)]) for j in range(k)}
+        result.sequential["log_hazard_ratio"] = result.statistic / 10
+        results.append(result)
+    rule = StoppingRule(futility=futility and Futility.model_validate(futility))
+    return rule.follow(results, np.array([shares]), (side, 0.05 if side == "two-sided" else 0.025))
+
+
+@pytest.mark.parametrize(
+    ("z", "futility", "side", "outcome"),
+    [
+        ([-3.72, 0, 0], None, "less", "rejected at 1"),
+        ([-3.70, -2.52, 0], None, "less", "rejected at 2"),
+        ([-3.70, -2.50, -2.0], None, "less", "rejected at 3"),
+        ([5, 5, -1.99], None, "less", "ended at 3"),
+        ([0, 2.52, 0], None, "greater", "rejected at 2"),
+        ([0.1, -3, -3], {"z": [0, -0.5]}, "less", "futile at 1"),
+        ([-0.1, -0.4, -3], {"z": [0, -0.5]}, "less", "futile at 2"),
+        ([2, 2, 2], {"z": ["none", 3]}, "less", "ended at 3"),
+        ([-1, -1, 2], {"z": 0}, "less", "ended at 3"),
+        ([0.9, 1, -3], {"hazard_ratio": 1.1}, "less", "futile at 2"),
+        ([0.1, -0.1, 3], {"z": 0}, "greater", "futile at 2"),
+        ([3.72, 0, 0], {"z": 0}, "two-sided", "rejected at 1"),
+        ([np.nan, -2.51, 0], {"z": 0}, "less", "rejected at 2"),
+    ],
+)
+def test_where_a_trial_stops(z, futility, side, outcome):
+    found = course(z, futility, side)
+    word = "rejected" if found.rejected[0] else "futile" if found.futile[0] else "ended"
+    assert f"{word} at {found.last[0] + 1}" == outcome
+
+
+def test_futility_does_not_bind_and_alpha_is_neither_lost_nor_overspent():
+    assert course([0, 0, 0], {"z": -1}).bounds.tolist() == course([0, 0, 0]).bounds.tolist()
+    whole = pytest.approx(stats.norm.isf(0.025))
+    assert course([np.nan, np.nan, 0]).bounds[0].tolist() == [np.inf, np.inf, whole]
+    early = course([-1, -9, -9], {"z": -5}, shares=(1.1, 1.3, 1))
+    assert early.bounds[0].tolist() == [whole, np.inf, np.inf]
+    assert (early.last[0], early.rejected[0], early.futile[0]) == (0, False, False)

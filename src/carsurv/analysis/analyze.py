@@ -14,11 +14,12 @@ from carsurv.analysis.arguments import (
     as_values,
 )
 from carsurv.analysis.compute import analyze_source
-from carsurv.analysis.options import Options, Reading
+from carsurv.analysis.options import Monitoring, Options, Reading
 from carsurv.analysis.result import Analysis
 from carsurv.inference.effects import Ties
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
+from carsurv.trials.calendar import TimeUnit
 from carsurv.trials.dates import DateOrder
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Decimal
@@ -52,6 +53,14 @@ def analyze(
     decimal: Decimal | None = None,
     resamples: int = 10_000,
     seed: int = 0,
+    entry: str | None = None,
+    looks: Any = (),
+    planned_events: int | None = None,
+    spending: str | Mapping[str, Any] | None = None,
+    futility: Mapping[str, Any] | None = None,
+    alpha: float | None = None,
+    final: bool = False,
+    time_unit: TimeUnit | None = None,
 ) -> Analysis:
     """Test for a treatment effect in a two-arm survival trial, allowing for its design.
 
@@ -104,6 +113,19 @@ def analyze(
         For text that could be read in two ways: the order within a date, and the decimal mark.
     resamples, seed
         For the tests that resample or re-run the design.
+    looks, planned_events
+        To monitor the trial: the dates of its looks so far, and the events of its final analysis.
+        The data are cut at each date, and each test is set against its bound there.
+    entry, time_unit
+        With `looks` and `time`, the column with each patient's entry. If that holds dates and not
+        numbers, `time_unit` says what `time` counts.
+    spending, futility
+        As in a study file: ``"pocock"``, and ``{"hazard_ratio": [1, 0.9]}``. By default,
+        O'Brien–Fleming spending and no futility rule.
+    alpha
+        What the looks spend in all. By default 0.05, or 0.025 if the test is one-sided.
+    final
+        The last look is the final analysis, though it has fewer events than were planned.
 
     Raises
     ------
@@ -125,6 +147,7 @@ def analyze(
         time=as_name("time", time),
         start=as_name("start", start),
         end=as_name("end", end),
+        entry=as_name("entry", entry),
         event=as_name("event", event),
         censor=as_name("censor", censor),
         event_values=as_values("event_value", event_value),
@@ -139,4 +162,14 @@ def analyze(
         drop_missing=bool(reading.drop_missing),
         date_order=reading.date_order,
     )
-    return analyze_source(as_source(data, reading.decimal), columns, design, options)
+    monitoring = Monitoring.if_asked(
+        columns,
+        as_values("looks", looks),
+        planned_events=planned_events,
+        spending=spending,
+        futility=futility,
+        alpha=alpha,
+        final=final,
+        time_unit=time_unit,
+    )
+    return analyze_source(as_source(data, reading.decimal), columns, design, options, monitoring)

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 
+from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
+from carsurv.inference.looks import why_not_at_looks
 from carsurv.inference.registry import TESTS
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
@@ -15,7 +17,7 @@ PREFERRED = ("logrank_design", "logrank_rerandomization")
 """Of the default tests, these are reported before any other. No p-value affects the choice."""
 
 
-def default_tests(design: Design, cohort: Cohort) -> dict[str, Test]:
+def default_tests(design: Design, cohort: Cohort, has_looks: bool) -> dict[str, Test]:
     """The plain log-rank test, then those that are valid under the design in large samples."""
     has_covariates, has_strata = cohort.has_covariates, cohort.has_strata
     variances = [] if design.nu in (1, None) else ["calibrated"]
@@ -30,11 +32,15 @@ def default_tests(design: Design, cohort: Cohort) -> dict[str, Test]:
         tests.append("logrank_adjusted_stratified")
     if has_covariates:
         tests += [f"score_{variance}" for variance in variances or ["robust"]]
-    return {name: TESTS[name] for name in tests}
+    return {
+        name: TESTS[name] for name in tests if not (has_looks and why_not_at_looks(TESTS[name]))
+    }
 
 
-def refuse_unusable(tests: Mapping[str, Test], design: Design) -> None:
+def refuse_unusable(tests: Mapping[str, Test], design: Design, has_looks: bool) -> None:
     for name, test in tests.items():
+        if has_looks and (cause := why_not_at_looks(test)):
+            raise InputError(f"{argument_name('tests')}: {name} {cause}")
         if test.lacks_nu(design):
             raise InputError(
                 f"{name} needs the design's ν, and {design.method} has none; use "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ from scipy.special import erfcx
 from carsurv.analysis import diagnostics
 from carsurv.analysis.batches import Batches
 from carsurv.analysis.choice import PREFERRED, default_tests, refuse_unusable
-from carsurv.analysis.options import Options, fitting_design
+from carsurv.analysis.monitoring import Monitor
+from carsurv.analysis.options import Monitoring, Options, fitting_design
 from carsurv.analysis.result import Analysis, HazardRatio, TestResult
 from carsurv.analysis.validity import Verdicts, is_valid
 from carsurv.common.settings import number_text
@@ -27,6 +29,7 @@ from carsurv.trials.randomized import find_randomized, only_analysed
 from carsurv.trials.reading import read_cohort
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source
+from carsurv.trials.times import holds_dates
 from carsurv.trials.trial import Cohort, Trial
 
 
@@ -174,21 +177,34 @@ def _warnings(batches: Batches, tests: Mapping[str, Test]) -> list[str]:
     return warnings
 
 
+def _arriving_by_entry(source: Source, columns: ColumnRoles) -> ColumnRoles:
+    """Start dates give the order already. With looks, so does a start that is a number."""
+    if columns.order or (columns.start and holds_dates(source, columns.start)):
+        return columns
+    return replace(columns, order=columns.entry or columns.start)
+
+
 def analyze_source(
-    source: Source, columns: ColumnRoles, design: Design | str, options: Options
+    source: Source,
+    columns: ColumnRoles,
+    design: Design | str,
+    options: Options,
+    monitoring: Monitoring | None = None,
 ) -> Analysis:
     columns = columns.found_in(source)
     design = fitting_design(design, columns.strata)
-    refuse_unusable(options.chosen, design)
-    cohort = read_cohort(source, columns)
-    tests = options.chosen or default_tests(design, cohort)
+    refuse_unusable(options.chosen, design, has_looks=bool(monitoring))
+    cohort = read_cohort(source, _arriving_by_entry(source, columns) if monitoring else columns)
     randomized = only_analysed(cohort) if design.nu == 1 else find_randomized(cohort)
+    if monitor := monitoring and Monitor(cohort, monitoring, options.alternative):
+        cohort, randomized = monitor.cohort, randomized.without(monitor.later_rows)
+    tests = options.chosen or default_tests(design, cohort, has_looks=bool(monitor))
     plan = Resampling(Stream.named(options.seed, "analysis"), np.arange(1), options.resamples)
     batches = Batches(cohort, randomized, design, plan)
-    verdicts = Verdicts(batches, tests, options.alternative)
+    verdicts = Verdicts(batches, tests, options.alternative, has_looks=bool(monitor))
     results = _test_results(batches, verdicts, options)
     settings = {"control": cohort.arms[0], "treated": cohort.arms[1], "design": design.settings()}
-    return Analysis(
+    analysis = Analysis(
         results,
         _hazard_ratios(batches, options.ties),
         _counts(cohort),
@@ -200,3 +216,4 @@ def analyze_source(
         {name: name if test.subscript else test.label or name for name, test in tests.items()},
         next((verdicts.instead_of(n) for n, each in results.items() if not each.failure), None),
     )
+    return monitor.added_to(analysis, batches, tests) if monitor else analysis

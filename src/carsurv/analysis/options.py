@@ -4,18 +4,23 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationError
+from pydantic import BeforeValidator, Field, ValidationError
 
-from carsurv.common.caller import argument_name
+from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
-from carsurv.common.settings import Settings, Whole, argument_error
+from carsurv.common.settings import Number, Settings, Whole, argument_error
 from carsurv.inference.effects import Ties
 from carsurv.inference.naming import from_argument
 from carsurv.inference.result import Alternative
+from carsurv.inference.spending import AnySpending, Spending
+from carsurv.inference.stopping import Futility, StoppingRule
 from carsurv.inference.test import Test, factors_of
+from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design
+from carsurv.trials.calendar import TimeUnit
 from carsurv.trials.dates import DateOrder
+from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Decimal
 
 
@@ -44,6 +49,50 @@ class Options(_Arguments):
     def factors(self) -> list[str]:
         """The columns that those stratify on by name."""
         return factors_of(self.chosen.values())
+
+
+def _futility_settings(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    key, _, values = value.partition("=")
+    if not values:
+        raise ValueError("write z=0,-0.5 or hazard_ratio=1,0.9, with a value for each interim look")
+    return {key.strip().replace("-", "_"): [each.strip() for each in values.split(",")]}
+
+
+class Monitoring(_Arguments):
+    looks: Annotated[tuple[Any, ...], Field(max_length=MOST_LOOKS)]
+    planned_events: Annotated[Whole, Field(ge=1)]
+    spending: AnySpending = Spending()
+    futility: Annotated[Futility, BeforeValidator(_futility_settings)] | None = None
+    alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = None
+    final: bool = False
+    time_unit: TimeUnit | None = None
+
+    @classmethod
+    def if_asked(cls, columns: ColumnRoles, looks: Sequence[Any], **values: Any) -> Self | None:
+        """None without looks. The `values` that were not given are None or False."""
+        given = {
+            key: value for key, value in values.items() if value is not None and value is not False
+        }
+        if not looks:
+            if key := "entry" if columns.entry else next(iter(given), None):
+                raise InputError(
+                    f"{argument(key)} is for monitoring, which needs {argument('looks')}"
+                )
+            return None
+        if not (columns.entry or columns.start):
+            raise InputError(
+                f"{argument('looks')} needs each patient's date of entry: {argument('entry')}, or "
+                f"{argument('start')} and {argument('end')} in place of {argument('time')}"
+            )
+        if "planned_events" not in given:
+            raise InputError(f"{argument('looks')} needs {argument('planned_events')}")
+        return cls.checked(looks=looks, **given)
+
+    @property
+    def rule(self) -> StoppingRule:
+        return StoppingRule(self.spending, self.futility)
 
 
 class Reading(_Arguments):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from carsurv.analysis.looks import LookResult, look_rows, verdict
 from carsurv.common.text import columns_text, printable
 from carsurv.trials.trial import Trial
 
@@ -125,6 +126,8 @@ class Analysis:
     _labels: dict[str, str] = field(repr=False)
     _instead: str | None = field(repr=False)
     """The test to run if none is valid; None if they all failed."""
+    looks: dict[str, list[LookResult]] = field(default_factory=dict)
+    """By test, if the trial is monitored. Everything else is then of its last look."""
 
     def to_frame(self) -> pd.DataFrame:
         """The tests, one in each row."""
@@ -135,6 +138,7 @@ class Analysis:
         return {
             "tests": {name: _without_nan(each) for name, each in self.tests.items()},
             "primary": self.primary,
+            "looks": {name: list(map(_without_nan, each)) for name, each in self.looks.items()},
             "hazard_ratios": {
                 name: _without_nan(each) for name, each in self.hazard_ratios.items()
             },
@@ -155,6 +159,9 @@ class Analysis:
             if self._instead is None:
                 return "No test could be computed."
             return f"None of these tests is valid for this trial. Run {self._instead}."
+        if self.looks:
+            outcome = verdict(self.looks[self.primary], self._settings["alternative"])
+            return f"{_MARK} {self._labels[self.primary]} {outcome} Go by the test in your plan."
         result = self.tests[self.primary]
         effect = f"{result.estimand} {_effect(result)}, " if result.estimand else ""
         pvalue = _pvalue(result).partition(" ±")[0]
@@ -194,18 +201,22 @@ class Analysis:
         sides = (
             f"alternative: {self._settings['alternative']}; z < 0 means fewer events on {treated}"
         )
-        return [
+        tables = [
             ("Patients (events)", counts, 1),
             (f"Tests ({sides})", tests, 2),
             (f"Hazard ratios, {treated} against {control} ({_USUAL})", ratios, 1),
         ]
+        if self.looks:
+            by_label = [(self._labels[name], looks) for name, looks in self.looks.items()]
+            tables.insert(2, ("Looks", look_rows(by_label, self._settings["alternative"]), 4))
+        return tables
 
     def __repr__(self) -> str:
         def wrapped(texts: list[str]) -> str:
             return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in texts)
 
         tables = [f"{title}\n{columns_text(rows, left)}" for title, rows, left in self._tables()]
-        tables[1] += "\n" + printable(self._headline())
+        tables[-2] += "\n" + printable(self._headline())
         warnings = wrapped([f"Warning: {text}" for text in self.warnings])
         return "\n\n".join(filter(None, [wrapped(self.notes), *tables, warnings]))
 

@@ -31,6 +31,7 @@ class Verdicts:
     batches: Batches
     tests: Mapping[str, Test]
     alternative: Alternative
+    has_looks: bool = False
 
     @property
     def alpha(self) -> float:
@@ -84,12 +85,19 @@ class Verdicts:
         return Test(statistic=statistic, variance=VARIANCES[variance])
 
     def _instead_of_liberal(self, name: str) -> str:
-        """The design's variance if it was seen to keep its level here, and else the exact test."""
+        """The design's variance if it was seen to keep its level here, and else the exact test.
+
+        There is no exact test across looks, so there it is the design's, or the stratified test.
+        """
         by_design = self._with_variance(name, "design").settings()
         for other in self.levels:
             if self.tests[other].settings() == by_design and not self._is_liberal(other):
                 return other
-        return text_of(self._with_variance(name, "rerandomization"))
+        if not self.has_looks:
+            return text_of(self._with_variance(name, "rerandomization"))
+        if self.tests[name].settings() == by_design:
+            return "logrank_stratified"
+        return text_of(self._with_variance(name, "design"))
 
     def _in_theory(self, test: Test) -> str:
         """Naming all of the design's factors is as good as stratifying on its strata."""

@@ -99,6 +99,23 @@ def analyze(
     ] = "breslow",
     resamples: Annotated[str, option("By default 10,000.", "N")] = "10000",
     seed: Annotated[str, option("By default 0.", "S")] = "0",
+    looks: Annotated[Texts, option("To monitor: the dates of the looks so far.", "D1,D2")] = None,
+    planned_events: Annotated[Text, option("With --looks: those of the final one.", "N")] = None,
+    entry: Annotated[Text, option("With --looks and --time: the date of entry.", "COL")] = None,
+    time_unit: Annotated[
+        Text, option("With dates in --entry: days, weeks, months or years.", "UNIT")
+    ] = None,
+    spending: Annotated[
+        Text,
+        option("obrien_fleming (the default), pocock or 'hwang_shih_decani(gamma=-4)'.", "NAME"),
+    ] = None,
+    futility: Annotated[Text, option("Such as z=0,-0.5 or hazard_ratio=1.", "RULE")] = None,
+    alpha: Annotated[
+        Text, option("What the looks spend; by default 0.05, or 0.025 if one-sided.", "X")
+    ] = None,
+    final: Annotated[
+        bool, option("The last look is final, though short of the events.", None, "--final")
+    ] = False,
     sheet: Annotated[
         Text, option("The sheet, xpt member or zipped file, if there are several.", "NAME")
     ] = None,
@@ -115,7 +132,7 @@ def analyze(
 ) -> None:
     """Test for a treatment effect in a real trial, allowing for its design."""
     from carsurv.analysis.compute import analyze_source
-    from carsurv.analysis.options import Options, Reading
+    from carsurv.analysis.options import Monitoring, Options, Reading
     from carsurv.trials.commas import Listed
     from carsurv.trials.files import read_file
     from carsurv.trials.roles import ColumnRoles
@@ -134,6 +151,7 @@ def analyze(
         time=time,
         start=start,
         end=end,
+        entry=entry or None,
         event=event,
         censor=censor,
         event_values=[text for text in listed(event_value) if text.strip()],
@@ -161,8 +179,18 @@ def analyze(
         overall_weight=overall_weight,
         stratum_weight=stratum_weight,
     )
+    monitoring = Monitoring.if_asked(
+        columns,
+        split(looks),
+        planned_events=planned_events,
+        spending=spending,
+        futility=futility,
+        alpha=alpha,
+        final=final,
+        time_unit=time_unit,
+    )
     source = read_file(file, columns.names, sheet, reading.decimal)
-    result = analyze_source(source, columns, procedure, options)
+    result = analyze_source(source, columns, procedure, options, monitoring)
     if plot:
         import matplotlib
 

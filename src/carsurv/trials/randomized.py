@@ -46,6 +46,11 @@ class Randomized:
     def is_incomplete(self) -> bool:
         return self.unplaced > _FEW * self.total
 
+    def without(self, rows: Integers) -> "Randomized":
+        kept = ~np.isin(self.rows, rows)
+        strata = Strata(self.strata.codes[0, kept][None], self.strata.levels)
+        return replace(self, rows=self.rows[kept], treated=self.treated[kept], strata=strata)
+
     def is_split_by(self, trial: Trial) -> bool:
         """Whether the trial has only a part of its strata's patients, and not nearly all."""
         codes, analysed = self.strata.codes[0], np.isin(self.rows, trial.rows)

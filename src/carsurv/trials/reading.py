@@ -53,7 +53,7 @@ def read_follow_up(source: Source, roles: ColumnRoles) -> FollowUp:
     return read_interval(source, start, end, roles.date_order)
 
 
-def _require_a_comparison(cohort: Cohort) -> None:
+def require_a_comparison(cohort: Cohort) -> None:
     source, roles = cohort.source, cohort.columns
     if len(cohort.event) and not cohort.event.any():
         raise source.error(roles.status, "there are no events: every patient is censored")
@@ -114,5 +114,5 @@ def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
         arrival=arrival[rows],
         ordered_by=ordered_by,
     )
-    _require_a_comparison(cohort)
+    require_a_comparison(cohort)
     return cohort

@@ -24,6 +24,7 @@ class ColumnRoles:
     time: str | None = None
     start: str | None = None
     end: str | None = None
+    entry: str | None = None
     event: str | None = None
     censor: str | None = None
     event_values: Sequence[Any] = ()
@@ -46,6 +47,10 @@ class ColumnRoles:
             raise InputError(
                 f"name the follow-up in one way: either {argument('time')}, or "
                 f"{argument('start')} and {argument('end')}"
+            )
+        if self.entry and self.start:
+            raise InputError(
+                f"{argument('start')} is the entry already; leave out {argument('entry')}"
             )
         if (self.event is None) == (self.censor is None):
             raise InputError(
@@ -73,7 +78,7 @@ class ColumnRoles:
         """The columns whose values enter an analysis."""
         names = [*self.outcomes, *possible_items(self.strata), *self.factors]
         names += map(column_of, possible_items(self.covariates))
-        return names if self.order is None else [*names, self.order]
+        return names + [name for name in (self.order, self.entry) if name is not None]
 
     @property
     def filters(self) -> list[str]:

@@ -27,7 +27,7 @@ def _ranks(values: Floats) -> Floats:
     return pd.Series(values).rank(method="dense").to_numpy(float)
 
 
-def _holds_dates(source: Source, name: str) -> bool:
+def holds_dates(source: Source, name: str) -> bool:
     """Whether most of the column is something other than plain numbers."""
     if source.column(name).dtype.kind == "M":
         return True
@@ -60,7 +60,7 @@ def _days_between(start: Dates, end: Dates) -> Floats:
 
 
 def read_interval(source: Source, start: str, end: str, order: DateOrder | None) -> FollowUp:
-    if _holds_dates(source, start) or _holds_dates(source, end):
+    if holds_dates(source, start) or holds_dates(source, end):
         columns = [DateColumn(source, start), DateColumn(source, end)]
         found = FollowUp(f"days from {start} to {end}", *read_dates(columns, order, _days_between))
     else:

@@ -1,8 +1,8 @@
 """A real trial as validated arrays, in arrival order."""
 
 from collections.abc import Sequence, Sized
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,6 +86,20 @@ class Cohort:
     @property
     def has_covariates(self) -> bool:
         return bool(self.having("covariates").covariate_names)
+
+    def keeping(self, wanted: Flags) -> "Cohort":
+        def of_wanted(columns: Sequence[Any]) -> list[Any]:
+            return [each._replace(values=each.values[wanted]) for each in columns]
+
+        arrays = "rows", "time", "event", "treated", "arrival"
+        return replace(
+            self,
+            **{name: getattr(self, name)[wanted] for name in arrays},
+            factors=of_wanted(self.factors),
+            named_factors=of_wanted(self.named_factors),
+            terms=of_wanted(self.terms),
+            _trials={},
+        )
 
     def rows_with(self, *needs: Baseline, factors: Sequence[str] = ()) -> Flags:
         columns = {

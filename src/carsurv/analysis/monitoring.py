@@ -1,0 +1,144 @@
+"""Monitoring a real trial: cutting its data at each look, and setting its tests against bounds."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from carsurv.analysis.batches import Batches
+from carsurv.analysis.looks import LookResult
+from carsurv.analysis.options import Monitoring
+from carsurv.analysis.result import Analysis
+from carsurv.cases.cut import known_on
+from carsurv.common.caller import argument, argument_name
+from carsurv.common.errors import InputError, counted
+from carsurv.common.settings import number_text
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.looks import run_looks
+from carsurv.inference.result import Alternative, Failure, Result, extremeness
+from carsurv.inference.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
+from carsurv.inference.test import Test
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.trials.calendar import read_calendar
+from carsurv.trials.reading import require_a_comparison
+from carsurv.trials.trial import Cohort, Trial
+
+# Follow-up that ends sooner than this share of the way to the last look is probably out of date.
+_UP_TO_DATE = 0.9
+
+
+class Monitor:
+    def __init__(self, cohort: Cohort, plan: Monitoring, side: Alternative) -> None:
+        self._whole, self._plan = cohort, plan
+        self._level: Level = side, plan.alpha or (0.05 if side == "two-sided" else 0.025)
+        self._entry, self._dates, self._texts = read_calendar(cohort, plan.looks, plan.time_unit)
+        self._known = [
+            known_on(date, self._entry, cohort.time, cohort.event) for date in self._dates
+        ]
+        self._events = [int(event.sum()) for _, event, _ in self._known]
+        self._shares = np.array(self._events) / plan.planned_events
+        if plan.final:
+            self._shares[-1] = 1
+        interim = np.count_nonzero(self._shares < 1)
+        if plan.futility and 1 < len(plan.futility.values) < interim:
+            cause = f"give one value for all looks, or one for each of the {interim} interim ones"
+            raise InputError(f"{argument_name('futility')}: {cause}")
+        if not self._events[-1]:
+            raise InputError(f"{argument_name('looks')}: by {self._texts[-1]} there was no event")
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        """The patients and their outcomes as they stood at the last look."""
+        time, event, entered = self._known[-1]
+        cohort = replace(self._whole, time=time, event=event).keeping(entered)
+        require_a_comparison(cohort)
+        return cohort
+
+    @property
+    def later_rows(self) -> Integers:
+        """Those of the patients who entered after the last look."""
+        return self._whole.rows[self._entry > self._dates[-1]]
+
+    def _comparisons(self, batches: Batches, trial: Trial) -> Iterator[Comparison]:
+        order = np.argsort(self._whole.rows)
+        rows = order[np.searchsorted(self._whole.rows, trial.rows, sorter=order)]
+        for time, event, entered in self._known:
+            trials = replace(batches.of(trial), time=time[None, rows], event=event[None, rows])
+            trials = trials.restricted_to(entered[None, rows])
+            yield Comparison(trials, batches.design, trial.treated & trials.included)
+
+    def _look(self, k: int, result: Result, bound: Floats, included: Flags) -> LookResult:
+        side, futility, is_final = self._level[0], self._plan.futility, self._shares[k] >= 1
+        crossed = bool(extremeness(result.statistic, side)[0] >= bound[0])
+        is_futile = futility and not (crossed or is_final) and futility.is_met(k, result, side)[0]
+        if result.failure[0]:
+            bound = np.array([np.nan])
+        with np.errstate(over="ignore"):
+            ratio = np.exp(result.sequential["log_hazard_ratio"][0])
+        return LookResult(
+            look=k + 1,
+            date=self._texts[k],
+            patients=int(included.sum()),
+            events=self._events[k],
+            final=bool(is_final),
+            statistic=float(result.statistic[0]),
+            pvalue=float(result.pvalue(side)[0]),
+            hazard_ratio=float(ratio),
+            bound=float(bound[0]),
+            bound_p=float(bound_as_pvalue(bound, side)[0]),
+            bound_hazard_ratio=float(bound_as_hazard_ratio(bound, result, side)[0]),
+            crossed=crossed,
+            futile=bool(is_futile),
+            failure=Failure(result.failure[0]).reason or None,
+        )
+
+    def _results(self, batches: Batches, tests: Mapping[str, Test]) -> dict[str, list[LookResult]]:
+        found = {}
+        for trial, its_tests in batches.by_patients(tests):
+            comparisons = list(self._comparisons(batches, trial))
+            by_look = run_looks([[(each, its_tests)] for each in comparisons], [self._level[0]])
+            for name in its_tests:
+                results: Sequence[Result] = [each[0][name] for each in by_look]
+                bounds = self._plan.rule.bounds(results, self._shares[None], self._level)
+                found[name] = [
+                    self._look(k, results[k], bounds[:, k], each.trials.included)
+                    for k, each in enumerate(comparisons)
+                ]
+        return {name: found[name] for name in tests}
+
+    def _notes(self) -> Iterator[str]:
+        side, alpha = self._level
+        sides = "two-sided" if side == "two-sided" else "one-sided"
+        yield (
+            f"Monitoring: {sides} at {number_text(100 * alpha)}%, with {self._plan.spending} by "
+            f"the share of {self._plan.planned_events:,} planned events. The bounds allow for the "
+            "looks; the p-values and intervals do not."
+        )
+        if self._shares.max() < 1:
+            yield f"The last look is an interim one. If it is not, add {argument('final', True)}."
+        patients, events = len(self.later_rows), self._whole.event.sum() - self._events[-1]
+        if patients or events:
+            yield (
+                f"Cut the data at the last look, {self._texts[-1]}, which leaves out "
+                f"{counted(patients, 'later patient')} and {counted(events, 'later event')}."
+            )
+
+    def _warnings(self) -> Iterator[str]:
+        first, last = np.nanmin(self._entry), np.nanmax(self._entry + self._whole.time)
+        if last - first < _UP_TO_DATE * (self._dates[-1] - first):
+            yield (
+                f"All follow-up ends well before the last look, {self._texts[-1]}. Check that the "
+                "file is up to date, and that the entry, the times and the looks share their unit."
+            )
+
+    def added_to(self, analysis: Analysis, batches: Batches, tests: Mapping[str, Test]) -> Analysis:
+        """`analysis` and `batches` are those of `cohort`."""
+        plan = self._plan.model_dump(mode="json", exclude={"looks", "time_unit"}, exclude_none=True)
+        return replace(
+            analysis,
+            looks=self._results(batches, tests),
+            notes=[*analysis.notes, *self._notes()],
+            warnings=[*analysis.warnings, *self._warnings()],
+            _settings=analysis._settings | {"monitoring": plan | {"alpha": self._level[1]}},
+        )

@@ -87,7 +87,10 @@ def _print_results(plan: "Plan", out: Path) -> None:
     for study in plan.file.studies:
         folder = out / RESULTS / study
         results = StudyResults(plan.file, study, read_summary(folder / "summary.csv"))
-        print(study_text(results, str(folder / "table.md")), end="\n\n")
+        looks = None
+        if study in plan.monitored_studies:
+            looks = StudyResults(plan.file, study, read_summary(folder / "looks.csv"))
+        print(study_text(results, str(folder / "table.md"), looks), end="\n\n")
     print(f"The report is {out / RESULTS / plan.page}")
 
 

@@ -69,7 +69,7 @@ def _describe(section: Section) -> dict[str, Any]:
         "tables": [rate_table(results, level) for level in results.levels],
         "failures": failure_table(results),
         "figure": figure,
-        "words": paragraphs(results, looks.results.summary if looks else None),
+        "words": paragraphs(results, looks.results if looks else None),
         "has_protocol_table": has_protocol_table(results),
         "looks": look_tables(looks.results) if looks else [],
         "looks_figure": looks and looks.pages,

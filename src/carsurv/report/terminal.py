@@ -7,6 +7,7 @@ from carsurv.common.text import columns_text, printable
 from carsurv.report.rate_tables import rate_table
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Entry, Rate, Symbol, Table
+from carsurv.report.words import passed_over
 
 _MOST_ROWS, _WIDTH = 45, 100
 
@@ -31,13 +32,14 @@ def _grid(table: Table) -> str:
     return "\n".join(lines)
 
 
-def study_text(results: StudyResults, table_path: str) -> str:
+def study_text(results: StudyResults, table_path: str, looks: StudyResults | None) -> str:
     """The table at the first level if it is short, and where the whole of it is."""
     title = printable(results.file.title_of(results.name))
     failed = results.summary["failed"].any()
     where = f"{table_path} has the {'table and the failed replicates' if failed else 'table'}."
-    has = {"looks": results.file.looks(results.name) > 1, "estimates": results.study.estimates}
-    others = [f"{Path(table_path).with_name(f'{k}.md')} has the {k}." for k in has if has[k]]
+    has = {"looks": looks, "estimates": results.study.estimates}
+    others = passed_over(looks)
+    others += [f"{Path(table_path).with_name(f'{k}.md')} has the {k}." for k in has if has[k]]
     if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
         return "\n  ".join([title, where, *others])
     table = rate_table(results, results.levels[0])

@@ -10,12 +10,13 @@ import pandas as pd
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import accrual_values, planned_looks
-from carsurv.common.settings import short_text
+from carsurv.common.settings import number_text, short_text
 from carsurv.randomization.design import Design
 from carsurv.report.results import StudyResults, level_text
 
-# Past these, sentences give ranges or a few of the effects, and leave the rest to the tables.
-_MOST_SETTINGS, _MOST_EFFECTS = 6, 3
+# Past so many paragraphs on tests, ranges take their place. A protocol may need more of them.
+_MOST_PARAGRAPHS, _MOST_IN_PROTOCOL = 8, 24
+_MOST_EFFECTS = 3
 _DESIGNS = {
     "simple": "simple randomization",
     "permuted_block": "permuted blocks",
@@ -74,17 +75,16 @@ def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
         yield f"The data are analysed {' or '.join(times)}{which}."
     spending = f", with {study.rule.spending}" if len(looks) > 1 else ""
     yield f"Tests are {level_text(level)}{spending}."
-    if futility := study.futility:
-        rules = [(futility.text(k, level[0]), k + 1) for k in range(len(looks) - 1)]
-        if met := [f"{rule} at look {look}" for rule, look in rules if rule]:
+    if study.futility and len(looks) > 1:
+        rules = [study.futility.text(k, level[0]) for k in range(len(looks) - 1)]
+        met = [f"{rule} at look {look}" for look, rule in enumerate(rules, 1) if rule]
+        if len(met) > 1 and len(set(rules)) == 1:
+            met = [f"{rules[0]} at any interim look"]
+        if met:
             yield (
                 f"The trial stops for futility if {_joined(met, 'or')}. That rule does not bind, "
                 "but the figures assume that it is followed."
             )
-
-
-def _rate(row: Any) -> str:
-    return "undefined" if math.isnan(row.rate) else f"{row.rate:.1%}"
 
 
 def _at_end(row: Any, unit: str) -> str:
@@ -103,20 +103,19 @@ def some_effects(thetas: Iterable[float]) -> list[float]:
 
 
 def _of_test(results: StudyResults, scenario: Scenario, design: str, n: int, test: str) -> str:
-    def row(theta: float) -> Any:
-        return results.row(results.levels[0], scenario, design, n, theta, test)
-
     thetas, unit = results.study.thetas, scenario.case.unit
-    clauses = [
-        f"{_rate(row(theta))} at {_effect(results, theta)}{_at_end(row(theta), unit)}"
-        for theta in some_effects(thetas)
-    ]
-    sentences = (
-        [f"{_test(results, test)} has a power of {'; and of '.join(clauses)}."] if clauses else []
-    )
-    if 0 in thetas:
-        subject = "It" if clauses else _test(results, test)
-        sentences.append(f"{subject} has a type I error of {_rate(row(0))}{_at_end(row(0), unit)}.")
+    powers, levels, failed = [], [], []
+    for theta in [*some_effects(thetas), *{0.0}.intersection(thetas)]:
+        row = results.row(results.levels[0], scenario, design, n, theta, test)
+        if math.isnan(row.rate):
+            failed.append(_effect(results, theta))
+        elif theta:
+            powers.append(f"{row.rate:.1%} at {_effect(results, theta)}{_at_end(row, unit)}")
+        else:
+            levels.append(f"has a type I error of {row.rate:.1%}{_at_end(row, unit)}")
+    facts = [f"has a power of {'; and of '.join(powers)}"] if powers else []
+    facts += levels + ([f"failed in every trial at {_joined(failed)}"] if failed else [])
+    sentences = [f"{'It' if k else _test(results, test)} {fact}." for k, fact in enumerate(facts)]
     if results.lacks_nu(design, test):
         sentences.append("Under this design it is valid only if its model is right.")
     return " ".join(sentences)
@@ -138,41 +137,46 @@ def _span(values: pd.Series, form: str) -> str:
 
 
 def _in_ranges(results: StudyResults, rows: pd.DataFrame, settings: int) -> Iterator[str]:
-    sentences = [f"There are {settings:,} settings, with tests {level_text(results.levels[0])}."]
+    yield f"There are {settings:,} settings, with tests {level_text(results.levels[0])}."
     for test, its in rows.groupby("test", sort=False):
-        null, effects, clauses = its[its["theta"] == 0], its[its["theta"] != 0], []
-        if len(null):
-            clauses.append(f"a type I error of {_span(null['rate'], '.1%')}")
-        if len(effects):
-            low, high = effects["theta"].min(), effects["theta"].max()
-            up_to = "" if low == high else f" to {results.study.effect_text(high)}"
-            power = _span(effects["rate"], ".1%")
-            clauses.append(f"a power of {power} at {_effect(results, low)}{up_to}")
-        sentences.append(f"{_test(results, str(test))} has {', and '.join(clauses)}.")
-    sentences.append(f"Trials have on average {_span(rows['mean_events'], ',.0f')} events.")
+        rates = dict(list(its["rate"].groupby(its["theta"].map(number_text))))
+        powers = [
+            f"{_span(rates[number_text(theta)], '.1%')} at {_effect(results, theta)}"
+            for theta in some_effects(results.study.thetas)
+        ]
+        clauses = [f"a type I error of {_span(rates['0'], '.1%')}"] if "0" in rates else []
+        clauses += [f"a power of {_joined(powers)}"] if powers else []
+        yield f"{_test(results, str(test))} has {', and '.join(clauses)}."
+    yield f"Trials have on average {_span(rows['mean_events'], ',.0f')} events."
     if rows["mean_duration"].notna().any():
-        sentences.append(f"Their mean duration is {_span(rows['mean_duration'], ',.1f')}.")
-    yield " ".join(sentences)
+        durations = _span(rows["mean_duration"], ",.1f")
+        yield f"Their {results.with_unit('mean duration')} is {durations}."
 
 
-def _reliability(results: StudyResults, rows: pd.DataFrame, looks: pd.DataFrame | None) -> str:
-    text = f"Each figure is from {results.study.replicates:,} simulated trials"
-    if rows["mcse"].notna().any():
-        text += (
-            f", and each rate's Monte Carlo error is at most {100 * rows['mcse'].max():.2g} points"
-        )
+def passed_over(looks: StudyResults | None) -> list[str]:
+    """A sentence on the interim looks with no statistic, if there were any."""
+    if looks is None:
+        return []
+    last = looks.summary["case"].map(lambda name: looks.file.cases[name].looks)
+    most = looks.summary.loc[looks.summary["look"] < last, "failed"].max()
+    text = f"In up to {most:,} trials an interim look had no statistic, and was passed over."
+    return [text] if most else []
+
+
+def _reliability(results: StudyResults, rows: pd.DataFrame) -> Iterator[str]:
+    yield f"Each figure is from {results.study.replicates:,} simulated trials."
+    if (error := 100 * rows["mcse"].max()) > 0:
+        yield f"A rate's Monte Carlo standard error is at most {error:.2g} points."
     if failed := rows["failed"].max():
-        text += f". Up to {failed:,} of them failed, and the figures are those of the others"
-    if looks is not None and (passed := looks["failed"].max()) > failed:
-        text += f". In up to {passed:,} an interim look had no statistic, and was passed over"
-    return text + "."
+        yield f"Up to {failed:,} trials failed, and the figures are those of the others."
 
 
-def paragraphs(results: StudyResults, looks: pd.DataFrame | None = None) -> list[str]:
+def paragraphs(results: StudyResults, looks: StudyResults | None = None) -> list[str]:
     rows = results.at_level(results.levels[0])
     settings = list(product(*(results.axes[axis] for axis in ("scenario", "design", "n"))))
-    if len(settings) > _MOST_SETTINGS:
-        texts = list(_in_ranges(results, rows, len(settings)))
+    most = _MOST_IN_PROTOCOL if results.is_protocol else _MOST_PARAGRAPHS
+    if len(settings) > 1 and len(settings) * len(results.tests) > most:
+        texts = [" ".join(_in_ranges(results, rows, len(settings)))]
     else:
         texts = [text for setting in settings for text in _of_setting(results, *setting)]
-    return [*texts, _reliability(results, rows, looks)]
+    return [*texts, " ".join([*_reliability(results, rows), *passed_over(looks)])]

@@ -27,6 +27,14 @@ cases:
     censoring_time: exponential(mean=200)
     analysis: {time: 36}
     strata: [stage, frail]
+  three_looks:
+    label: Two strong factors, three looks
+    covariates: {stage: "categorical([0.4, 0.35, 0.25])", frail: bernoulli(0.4)}
+    accrual: 25 # Patients a month.
+    event_time: exponential(rate=log(2)/36 * exp(theta*treated + 0.9*(stage - 1) + 1.2*frail))
+    censoring_time: exponential(mean=200)
+    analysis: {events: [100, 200, 300]}
+    strata: [stage, frail]
   many_centres:
     label: 60 centres and a stage
     covariates: {centre: "ceil(60 * uniform(0, 1))", stage: "categorical([0.4, 0.35, 0.25])"}
@@ -211,6 +219,17 @@ studies:
     alpha: 0.025
     alternative: less
     replicates: 4000
+    resamples: 199
+  beyond_looks:
+    title: Three looks, with O'Brien–Fleming spending
+    cases: three_looks
+    designs: [permuted_block, minimization]
+    n: 450
+    hazard_ratio: [1, 0.7]
+    tests: [logrank, logrank_design]
+    alpha: 0.025
+    alternative: less
+    replicates: 40000
     resamples: 199
   beyond_centres:
     title: Minimizing on centre and stage, and stratifying on less

@@ -114,7 +114,7 @@ def test_a_look_with_no_statistic_is_counted_and_passed_over():
 
 
 def test_a_trial_that_lacks_its_last_look_has_failed_whatever_came_before():
-    case = {"censoring_time": "uniform(0, 40)", "analysis": {"events": [30, 60, 95]}}
+    case = {"censoring_time": "uniform(0, 40)", "analysis": {"events": [30, 60, 110]}}
     summary, looks, batches = run(monitored_study(case, tests="logrank", hazard_ratio=0.4))
     lost = np.isnan(by_look(batches, lambda look: look.events)[:, -1]).sum()
     assert 0 < lost == summary["failed"][0] == looks["failed"][2] < 60

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carsurv.analysis.arguments import as_name, as_names, as_source
+from carsurv.analysis.arguments import as_name, as_names, as_source, as_values
 from carsurv.analysis.options import Options, Reading, fitting_design
+from carsurv.common.errors import InputError
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.strata import Strata
@@ -15,6 +16,19 @@ from carsurv.trials.dates import DateOrder
 from carsurv.trials.labels import read_factor
 from carsurv.trials.missing import missing_error
 from carsurv.trials.times import read_arrival
+
+
+def _treated_labels(treated: Any, count: int) -> list[Any]:
+    if count == 1:
+        return [treated]
+    labels = as_values("treated", treated)
+    if len(labels) == 1:
+        return [f"{labels[0]} {arm}" for arm in range(1, count + 1)]
+    if len(labels) != count:
+        raise InputError(
+            f"treated: the design has {count} arms besides the control, not {len(labels)}"
+        )
+    return labels
 
 
 def randomize(
@@ -28,7 +42,7 @@ def randomize(
     control: Any = "control",
     treated: Any = "treated",
 ) -> pd.Series:
-    """Assign patients to two arms, reproducibly.
+    """Assign patients to arms, reproducibly.
 
     An assignment depends only on the seed, the design and the patients up to that one, so adding
     later patients changes no earlier assignment. Whoever knows the seed can predict the next.
@@ -48,7 +62,7 @@ def randomize(
     date_order
         Where the day and the month stand, if the dates could be read in two ways.
     control, treated
-        The labels of the arms.
+        The labels of the arms. With several, `treated` is a list; one label gets their numbers.
 
     Returns
     -------
@@ -57,6 +71,7 @@ def randomize(
     """
     source, names = as_source(data), as_names("strata", strata)
     procedure = fitting_design(design, names)
+    labels = [control, *_treated_labels(treated, procedure.arms - 1)]
     stream = Stream.named(Options.checked(seed=seed).seed, "randomize")
     factors = [read_factor(source, name).levels for name in names]
     order, dates = as_name("order", order), Reading.checked(date_order=date_order).date_order
@@ -68,4 +83,4 @@ def randomize(
     if len(rows):
         crossed = Strata.from_factors([values[None, rows] for values in factors], (1, len(rows)))
         arms[rows] = procedure.assign_trials(crossed, stream.words(0, len(rows)))[0]
-    return pd.Series([treated if arm else control for arm in arms], data.index, name="arm")
+    return pd.Series([labels[arm] for arm in arms], data.index, name="arm")

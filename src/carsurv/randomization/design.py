@@ -1,29 +1,59 @@
 """What every design has: an allocation, a ν, and a rule that assigns sequences of patients."""
 
 import inspect
+import math
 from abc import abstractmethod
 from fractions import Fraction
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from carsurv.common.errors import InputError
-from carsurv.common.settings import Label, Number, Settings, Share, argument_error, mistake
-from carsurv.numerics.arrays import Arms, Codes, Flags, Words
+from carsurv.common.settings import (
+    Label,
+    Number,
+    Settings,
+    Share,
+    Whole,
+    argument_error,
+    as_list,
+    mistake,
+)
+from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Words
 from carsurv.numerics.columns import padded
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.randomization.strata import Strata
 
 MOST_ALLOCATION_PARTS = 20
+MOST_ARMS = 8
 FAIR = WORD_RANGE // 2
 
 Bias = Annotated[Number, Field(ge=0.5, le=1)]
+Shares: TypeAlias = tuple[float, ...]
+"""Each arm's share of the patients, the control's first."""
+
+
+def ratio_parts(value: Any) -> Any:
+    return value.split(":") if isinstance(value, str) else as_list(value)
+
+
+Ratio = Annotated[
+    tuple[Annotated[Whole, Field(ge=1, le=1000)], ...],
+    Field(max_length=MOST_ARMS),
+    BeforeValidator(ratio_parts),
+]
 
 
 def threshold(probability: float) -> int:
     """A random word falls below this with the given probability, to within 2⁻³³."""
     return round(probability * WORD_RANGE)
+
+
+def arms_at(uniforms: Floats, shares: Shares) -> Arms:
+    """The arms that divide the unit interval by their shares, the control's last."""
+    edges = np.cumsum(shares[:0:-1])
+    return (len(edges) - np.searchsorted(edges, uniforms, side="right")).astype(np.uint8)
 
 
 def _fraction_text(value: Any) -> str:
@@ -37,15 +67,19 @@ def _fraction_text(value: Any) -> str:
 
 
 class Design(Settings):
-    """A randomization procedure for two arms."""
+    """A randomization procedure."""
 
     takes_unequal_allocation: ClassVar[bool] = True
+    takes_several_arms: ClassVar[bool] = False
+    """It has `_assign_several`."""
     stream_settings: ClassVar[tuple[str, ...]] = ("method", "allocation")
     """Those of this class's own settings that always name its stream; see `stream_key`."""
 
     method: str
     allocation: Annotated[Share, Field(gt=0, lt=1)] = 0.5
     """The share of patients who are treated, such as 2/3, or treated to control, such as 2:1."""
+    ratio: Ratio | None = None
+    """In place of `allocation`, for up to eight arms: their sizes, the control's first."""
     label: Label | None = Field(default=None, repr=False)
     """The name shown in tables and figures."""
 
@@ -70,9 +104,42 @@ class Design(Settings):
 
     @model_validator(mode="after")
     def _check_allocation(self) -> Self:
+        if self.ratio is not None:
+            self._take_ratio(self.ratio)
         if self.allocation != 0.5 and not self.takes_unequal_allocation:
             raise mistake(f"{self.method} supports only allocation 1/2", "allocation")
         return self
+
+    def _take_ratio(self, ratio: tuple[int, ...]) -> None:
+        """Put it in lowest terms. With two arms it is an allocation, and names the same stream."""
+        if self.allocation != 0.5:
+            raise mistake("give either `ratio` or `allocation`", "ratio")
+        if len(ratio) < 2:
+            raise mistake(
+                "give a number for each arm, the control's first, as in [1, 1, 1]", "ratio"
+            )
+        if len(ratio) == 2:
+            self.__dict__.update(allocation=ratio[1] / sum(ratio), ratio=None)
+            self.model_fields_set.add("allocation")
+        elif self.takes_several_arms:
+            self.__dict__["ratio"] = tuple(part // math.gcd(*ratio) for part in ratio)
+        else:
+            raise mistake(f"{self.method} supports only two arms", "ratio")
+
+    @property
+    def shares(self) -> Shares:
+        if self.ratio is None:
+            return 1 - self.allocation, self.allocation
+        return tuple(part / sum(self.ratio) for part in self.ratio)
+
+    @property
+    def arms(self) -> int:
+        return len(self.ratio) if self.ratio else 2
+
+    @property
+    def can_force(self) -> bool:
+        """False only if every arm is known to have a chance at every step."""
+        return True
 
     @property
     @abstractmethod
@@ -86,29 +153,51 @@ class Design(Settings):
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         """Fill `treated`; see `assign`. The sequences are a multiple of `columns.COLUMNS`."""
 
+    def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
+        """As `_assign`, for a design with a `ratio`."""
+        raise NotImplementedError
+
     def assign(self, strata: Codes, levels: Codes, words: Words) -> Flags:
-        """Run the design on many independent sequences of arrivals.
+        """Run a two-arm design on many independent sequences of arrivals.
 
         `words` and the result have shape (patients, sequences). So has `strata`, or just
         (patients,) if all sequences share it. `levels` is `Strata.levels`. The kernels step all
         sequences together, so that no step waits for the one before it.
         """
-        whole = padded(words)
-        treated = np.empty(whole.shape, np.bool_)
-        self._assign(padded(strata) if strata.ndim == 2 else strata, levels, whole, treated)
-        return treated[:, : words.shape[1]]
+        assert self.ratio is None
+        return self.assign_arms(strata, levels, words).view(np.bool_)
+
+    def assign_arms(self, strata: Codes, levels: Codes, words: Words) -> Arms:
+        """As `assign`, with each patient's arm number. The control's is 0."""
+        whole, codes = padded(words), padded(strata) if strata.ndim == 2 else strata
+        arms = np.empty(whole.shape, np.uint8)
+        if self.ratio is None:
+            self._assign(codes, levels, whole, arms.view(np.bool_))
+        else:
+            self._assign_several(codes, levels, whole, arms)
+        return arms[:, : words.shape[1]]
 
     def assign_trials(self, strata: Strata, words: Words) -> Arms:
         """Each patient's arm number, (trials, patients), from words of the transposed shape."""
-        treated = self.assign(strata.codes.T, strata.levels, words)
-        return np.ascontiguousarray(treated.T).view(np.uint8)
+        return np.ascontiguousarray(self.assign_arms(strata.codes.T, strata.levels, words).T)
 
     def for_pair(self, arm: int) -> "Design":
         """The two-arm design that stands for this one when `arm` is compared with the control."""
-        return self
+        if self.ratio is None:
+            return self
+        return self.model_validate(self._pair_settings(self.ratio[0], self.ratio[arm]))
 
-    def allocation_parts(self) -> tuple[int, int]:
-        """The allocation as (treated parts, all parts) in lowest terms."""
+    def _pair_settings(self, control: int, treated: int) -> dict[str, Any]:
+        """From the pair's parts of the ratio."""
+        return self.settings() | {"ratio": (control, treated)}
+
+    def parts(self) -> tuple[int, ...]:
+        """The arms' sizes in lowest terms, the control's first."""
+        if self.ratio is not None:
+            if sum(self.ratio) > MOST_ALLOCATION_PARTS:
+                cause = f"must add up to at most {MOST_ALLOCATION_PARTS} in lowest terms"
+                raise mistake(f"for {self.method} the ratio {cause}", "ratio")
+            return self.ratio
         fraction = Fraction(self.allocation).limit_denominator(MOST_ALLOCATION_PARTS)
         if abs(fraction - self.allocation) > 1e-9 or not 0 < fraction < 1:
             raise mistake(
@@ -116,7 +205,7 @@ class Design(Settings):
                 f"at most {MOST_ALLOCATION_PARTS}, such as 2/3, but found {self.allocation:g}",
                 "allocation",
             )
-        return fraction.numerator, fraction.denominator
+        return fraction.denominator - fraction.numerator, fraction.numerator
 
     def factor_mismatch(self, factors: int) -> str | None:
         """Why the design cannot run on this many stratification factors, if it cannot."""
@@ -128,7 +217,8 @@ class Design(Settings):
 
     def settings(self) -> dict[str, Any]:
         """Everything that affects the assignments."""
-        return self.model_dump(mode="json", exclude={"label"}, exclude_none=True)
+        unused = {"label", "allocation"} if self.ratio else {"label"}
+        return self.model_dump(mode="json", exclude=unused, exclude_none=True)
 
     def stream_key(self) -> list[tuple[str, Any]]:
         """What names the random stream of a simulated trial's assignments.
@@ -149,5 +239,5 @@ class Design(Settings):
         )
 
     def __str__(self) -> str:
-        shown = [(k, v) for k, v in self if k not in ("method", "label") and v is not None]
+        shown = [(k, v) for k, v in self if k != "method" and k in self.settings()]
         return f"{self.method} ({', '.join(f'{k} {_fraction_text(v)}' for k, v in shown)})"

@@ -6,11 +6,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from carsurv.common.settings import Number, Several, mistake
-from carsurv.numerics.arrays import Codes, Flags, Floats, Words
+from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Words
 from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lanes import as_float, spread, where
-from carsurv.randomization.design import FAIR, Bias, Design, threshold
+from carsurv.randomization.design import FAIR, threshold
+from carsurv.randomization.favouring import Favouring
 from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms
 
 Weight = Annotated[Number, Field(ge=0, le=1e6)]
@@ -54,11 +55,9 @@ def _assign_two_arms(
                 put(imbalance, margin, s, take(before, m, 0) + where(arm, 1, -1))
 
 
-class _Marginal(Design):
-    stream_settings: ClassVar[tuple[str, ...]] = ("p", "imbalance", "weights")
+class _Marginal(Favouring):
+    stream_settings: ClassVar[tuple[str, ...]] = ("imbalance", "weights")
 
-    p: Bias = 2 / 3
-    """The probability of the arm that gives the smaller imbalance. 1 is Taves's rule."""
     imbalance: Literal["squared", "absolute"] = "squared"
     """How each margin's imbalance enters the sum."""
     weights: Annotated[Several[Weight], Field(min_length=1)] | None = None
@@ -66,7 +65,6 @@ class _Marginal(Design):
 
     @model_validator(mode="after")
     def _check_weights(self) -> Self:
-        self.allocation_parts()
         if self.weights is not None and not any((*self.weights, *self._other_weights())):
             raise mistake("at least one weight must be above 0", "weights")
         return self
@@ -77,7 +75,7 @@ class _Marginal(Design):
 
     @property
     def nu(self) -> float | None:
-        if self.p == 0.5:
+        if self.is_fair:
             return 1.0
         return 0.0 if self._other_weights()[1] > 0 else None
 
@@ -88,7 +86,8 @@ class _Marginal(Design):
             return f"{len(self.weights)} weights are given for {factors} stratification factors"
         return None
 
-    def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
+    def _measures(self, levels: Codes) -> tuple[Codes, Floats, bool]:
+        """Each stratum's margins, their weights, and whether imbalances are absolute."""
         weights = [*(self.weights or [1.0] * levels.shape[1]), *self._other_weights()]
         # The whole trial and each stratum are margins too, numbered after the factors' levels.
         margins = np.empty((len(levels), len(weights)), np.uint32)
@@ -97,11 +96,16 @@ class _Marginal(Design):
         margins[:, -1] = np.arange(whole_trial + 1, whole_trial + 1 + len(levels))
         used = [m for m, weight in enumerate(weights) if weight > 0]
         scaled = np.array([weights[m] / max(weights) for m in used])
-        rule = (strata, margins.T.take(used, axis=0), scaled, self.imbalance == "absolute", words)
+        return margins.T.take(used, axis=0), scaled, self.imbalance == "absolute"
+
+    def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         if self.allocation == 0.5:
-            _assign_two_arms(*rule, threshold(self.p), treated)
+            _assign_two_arms(strata, *self._measures(levels), words, threshold(self.p), treated)
         else:
-            assign_virtual_arms(*rule, self.allocation_parts(), self.p, treated)
+            self._assign_several(strata, levels, words, treated.view(np.uint8))
+
+    def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
+        assign_virtual_arms(strata, *self._measures(levels), words, self.parts(), self.p, arms)
 
 
 class Minimization(_Marginal):

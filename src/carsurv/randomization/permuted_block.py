@@ -1,12 +1,12 @@
 """Stratified permuted blocks (Zelen, 1974)."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from carsurv.common.settings import Several, Whole, mistake
-from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.arrays import Arms, Codes, Flags, Integers, Words
 from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lanes import where
@@ -37,10 +37,31 @@ def _assign_blocks(
             put(treated, i, s, arm)
 
 
+@kernel
+def _assign_blocks_of_arms(
+    strata: Codes, count: int, words: Words, fresh_blocks: Integers, arms: Arms
+) -> None:
+    """The same rule, for (sizes, arms) `fresh_blocks`. Nothing reruns it, so it has no lanes."""
+    sizes, last = len(fresh_blocks), fresh_blocks.shape[1] - 1
+    for s in range(words.shape[1]):
+        left = np.zeros((count, last + 1), np.int64)
+        for i in range(len(words)):
+            block, word = left[strata[i, s]], np.int64(words[i, s]) * sizes
+            if not block.any():
+                for arm in range(last + 1):
+                    block[arm] = fresh_blocks[word >> 32, arm]
+            arm, place = last, ((word & 0xFFFFFFFF) * block.sum()) >> 32
+            while place >= block[arm]:
+                arm, place = arm - 1, place - block[arm]
+            block[arm] -= 1
+            arms[i, s] = arm
+
+
 class PermutedBlock(Design):
     """Within each stratum, blocks that hold the allocation exactly, in random order."""
 
     version: ClassVar[int] = 1
+    takes_several_arms = True
     stream_settings = ("block_size",)
 
     method: Literal["permuted_block"] = "permuted_block"
@@ -51,14 +72,18 @@ class PermutedBlock(Design):
 
     @model_validator(mode="after")
     def _check_block_size(self) -> Self:
-        treated, parts = self.allocation_parts()
+        parts = sum(self.parts())
+        held = (
+            ":".join(map(str, self.ratio))
+            if self.ratio
+            else f"allocation {self.parts()[1]}/{parts}"
+        )
         if not self.block_size:
             self.__dict__["block_size"] = (2 * parts,)
         for size in self.block_size:
             if size % parts:
                 raise mistake(
-                    f"a block of {size} cannot hold allocation {treated}/{parts}; "
-                    f"use a multiple of {parts}",
+                    f"a block of {size} cannot hold {held}; use a multiple of {parts}",
                     "block_size",
                 )
         return self
@@ -73,3 +98,13 @@ class PermutedBlock(Design):
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         fresh = [size * _PLACE + round(size * self.allocation) for size in self.block_size]
         _assign_blocks(strata, len(levels), words, np.array(fresh, np.uint32), treated)
+
+    def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
+        fresh = np.outer(self.block_size, self.parts()) // sum(self.parts())
+        each_own = np.broadcast_to(strata.reshape(len(words), -1), words.shape)
+        _assign_blocks_of_arms(each_own, len(levels), words, fresh, arms)
+
+    def _pair_settings(self, control: int, treated: int) -> dict[str, Any]:
+        """Without the other arms' patients, each block is a smaller one in random order."""
+        sizes = [size // sum(self.parts()) * (control + treated) for size in self.block_size]
+        return super()._pair_settings(control, treated) | {"block_size": sizes}

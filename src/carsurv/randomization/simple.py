@@ -4,15 +4,16 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.arrays import Arms, Codes, Flags, Words
 from carsurv.numerics.streams import WORD_RANGE
-from carsurv.randomization.design import Design, threshold
+from carsurv.randomization.design import Design, arms_at, threshold
 
 
 class Simple(Design):
     """An independent coin for each patient."""
 
     version: ClassVar[int] = 1
+    takes_several_arms = True
     stream_settings = ()
 
     method: Literal["simple"] = "simple"
@@ -20,6 +21,13 @@ class Simple(Design):
     @property
     def nu(self) -> float:
         return 1.0
+
+    @property
+    def can_force(self) -> bool:
+        return False
+
+    def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
+        arms[:] = arms_at(words / WORD_RANGE, self.shares)
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         np.less(words, min(threshold(self.allocation), WORD_RANGE - 1), out=treated)

@@ -52,6 +52,10 @@ class Urn(Design):
     def nu(self) -> float:
         return 1 / 3 if self.omega > 0 else 1.0
 
+    @property
+    def can_force(self) -> bool:
+        return self.s == 0
+
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         start = max(self.s, _NEARLY_EMPTY)
         _assign_from_urn(strata, len(levels), words, start, self.omega, treated)

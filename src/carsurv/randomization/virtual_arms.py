@@ -1,4 +1,4 @@
-"""Unequal allocation for designs that favour a lagging arm.
+"""Unequal allocation, and several arms, for designs that favour a lagging arm.
 
 Tilting a coin towards a 2:1 target makes a patient's chance of treatment depend on the position
 in the sequence. Balancing three equal virtual arms and calling two of them treatment does not:
@@ -7,11 +7,11 @@ by symmetry the chance is 2/3 at every position (Kuznetsova and Tymofyeyev, 2012
 
 import numpy as np
 
-from carsurv.numerics.arrays import Codes, Flags, Floats, Integers, Words
+from carsurv.numerics.arrays import Arms, Codes, Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import inline, kernel
 from carsurv.numerics.lane_arrays import LaneArray, filled, new_lanes
-from carsurv.numerics.lanes import Lanes, as_float, where
+from carsurv.numerics.lanes import Lanes, as_float, spread, where
 from carsurv.numerics.streams import WORD_RANGE
 
 # Weighted sums this close are tied. Weights are scaled so that the largest is 1.
@@ -45,15 +45,15 @@ def _choose(cost: LaneArray, uniform: Lanes, p: float) -> Lanes:
 
 
 @kernel
-def assign_virtual_arms(
+def _assign(
     strata: Codes,
     margins: Codes,
     weights: Floats,
     absolute: bool,
     words: Words,
-    parts: tuple[int, int],
+    real_arms: Integers,
     p: float,
-    treated: Flags,
+    assigned: Arms,
 ) -> None:
     """With probability 2p − 1 take one of the best virtual arms, otherwise any.
 
@@ -61,7 +61,7 @@ def assign_virtual_arms(
     the `margins` (measures, strata) of the patient's stratum, of the variance of the arms' counts
     after adding the patient to it or, if `absolute`, of their range.
     """
-    treated_arms, arms = parts
+    arms = len(real_arms)
     counts = new_table(arms * (margins.max() + 1), words.shape[1]).reshape(
         (arms, -1, words.shape[1])
     )
@@ -83,9 +83,38 @@ def assign_virtual_arms(
                     measure = _range_after(in_margin, arm) if absolute else take(in_margin, arm, 0)
                     cost[arm] += weights[m] * as_float(measure)
             chosen = _choose(cost, (as_float(take(words, i, s)) + 0.5) / WORD_RANGE, p)
-            put(treated, i, s, chosen < treated_arms)
+            real = spread(0, chosen)
+            for arm in range(arms):
+                real = where(chosen == arm, real_arms[arm], real)
+            put(assigned, i, s, real)
             for m in range(len(weights)):
                 margin = take(margins[m], z, s)
                 for arm in range(arms):
                     step = where(chosen == arm, 1, 0)
                     put(counts[arm], margin, s, take(counts[arm], margin, s) + step)
+
+
+def as_for_two_arms(p: float, parts: tuple[int, ...]) -> float:
+    """The p under which two arms take a balancing step as often as these `parts` do.
+
+    With several arms, p is the chance of a virtual arm that is best alone, as for Pocock and Simon.
+    """
+    virtual = sum(parts)
+    return p if len(parts) == 2 else (1 + (virtual * p - 1) / (virtual - 1)) / 2
+
+
+def assign_virtual_arms(
+    strata: Codes,
+    margins: Codes,
+    weights: Floats,
+    absolute: bool,
+    words: Words,
+    parts: tuple[int, ...],
+    p: float,
+    assigned: Arms,
+) -> None:
+    """Each arm has a virtual one for each of its `parts`."""
+    real_arms = np.repeat(np.arange(len(parts)), parts)[::-1].copy()
+    _assign(
+        strata, margins, weights, absolute, words, real_arms, as_for_two_arms(p, parts), assigned
+    )

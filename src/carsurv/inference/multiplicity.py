@@ -1,0 +1,91 @@
+"""Adjusted p-values for comparing several arms with one control."""
+
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from carsurv.inference.result import Alternative
+from carsurv.numerics.arrays import Floats
+
+Multiplicity: TypeAlias = Literal["holm", "bonferroni", "dunnett", "fixed_sequence", "none"]
+PROCEDURES = {
+    "holm": "Holm's procedure",
+    "bonferroni": "alpha split equally (Bonferroni)",
+    "dunnett": "Dunnett's step-down procedure",
+    "fixed_sequence": "a fixed sequence",
+    "none": "no allowance for multiplicity",
+}
+# For the trapezoidal rule over the control's standardized error.
+_STEP = 0.125
+_GRID = np.arange(-10, 10 + _STEP, _STEP)
+
+
+def by_default(has_looks: bool) -> Multiplicity:
+    return "bonferroni" if has_looks else "holm"
+
+
+def why_not_with_looks(method: Multiplicity) -> str | None:
+    if method in ("bonferroni", "none"):
+        return None
+    return (
+        f"{method} cannot be used with interim analyses, where each comparison spends a share of "
+        "alpha that is fixed beforehand; use bonferroni, which is the default there"
+    )
+
+
+def alpha_of_each(method: Multiplicity, alpha: float, comparisons: int) -> float:
+    """What each comparison may spend over its looks."""
+    return alpha if method == "none" else alpha / comparisons
+
+
+def _any_as_extreme(pvalues: Floats, shares: Sequence[float], side: Alternative) -> Floats:
+    """For each comparison, the chance that it or any with a larger p-value is as extreme.
+
+    Z_a = λ_a X + √(1 − λ_a²) Y_a, with X the control's error and λ_a² = share_a / (share_a +
+    share_0). Given X the comparisons are independent (Dunnett, 1955).
+    """
+    sides, is_left = 2 if side == "two-sided" else 1, pvalues[:, None, :] >= pvalues[:, :, None]
+    z = -ndtri(np.clip(pvalues, 1e-300, 1 - 1e-16) / sides)[..., None]
+    log_within = np.zeros((*pvalues.shape, len(_GRID)))
+    for share in sorted(set(shares[1:])):
+        arms = (is_left & np.equal(shares[1:], share)).sum(axis=2, keepdims=True)
+        loading, spread = np.sqrt(np.array([share, shares[0]]) / (share + shares[0]))
+        if sides == 1:
+            log_within += arms * log_ndtr((z - loading * _GRID) / spread)
+        else:
+            beyond = ndtr((loading * _GRID - z) / spread) + ndtr((-loading * _GRID - z) / spread)
+            log_within += arms * np.log1p(-np.minimum(beyond, 1 - 1e-16))
+    weights = _STEP * np.exp(-(_GRID**2) / 2) / np.sqrt(2 * np.pi)
+    chances, bonferroni = (
+        (-np.expm1(log_within) * weights).sum(axis=2),
+        pvalues * is_left.sum(axis=2),
+    )
+    # Beyond the grid, two comparisons are hardly ever that extreme together.
+    return np.where(z[..., 0] > 7, bonferroni, np.clip(chances, pvalues, bonferroni))
+
+
+def _stepping_down(pvalues: Floats, steps: Floats) -> Floats:
+    """No comparison is rejected before all those with smaller p-values are."""
+    is_earlier = pvalues[:, None, :] <= pvalues[:, :, None]
+    return np.where(is_earlier, steps[:, None, :], 0).max(axis=2)
+
+
+def adjusted_pvalues(
+    pvalues: Floats, method: Multiplicity, shares: Sequence[float], side: Alternative
+) -> Floats:
+    """Both are (trials, comparisons). A NaN stays one, and counts in the family as a p of 1."""
+    known = np.nan_to_num(pvalues, nan=1)
+    if method == "holm":
+        left = np.count_nonzero(known[:, None, :] >= known[:, :, None], axis=2)
+        adjusted = _stepping_down(known, known * left)
+    elif method == "dunnett":
+        pieces = np.array_split(known, 1 + len(known) // 256)  # Each takes memory for the grid.
+        steps = np.concatenate([_any_as_extreme(each, shares, side) for each in pieces])
+        adjusted = _stepping_down(known, steps)
+    elif method == "fixed_sequence":
+        adjusted = np.maximum.accumulate(known, axis=1)
+    else:
+        adjusted = known * known.shape[1] if method == "bonferroni" else known
+    return np.where(np.isnan(pvalues), np.nan, np.minimum(adjusted, 1))

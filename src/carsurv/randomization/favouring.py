@@ -1,0 +1,34 @@
+"""What the designs that favour a balancing arm have in common."""
+
+from typing import Any, ClassVar, Self
+
+from pydantic import model_validator
+
+from carsurv.randomization.design import Bias, Design
+from carsurv.randomization.virtual_arms import as_for_two_arms
+
+
+class Favouring(Design):
+    takes_several_arms = True
+    stream_settings: ClassVar[tuple[str, ...]] = ("p",)
+
+    p: Bias = 2 / 3
+    """The probability of the arm that balances best, from 1/2 to 1."""
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        self.parts()
+        return self
+
+    @property
+    def is_fair(self) -> bool:
+        """It favours no arm, and so is simple randomization."""
+        return self.p == 0.5 and self.ratio is None
+
+    @property
+    def can_force(self) -> bool:
+        return self.p == 1
+
+    def _pair_settings(self, control: int, treated: int) -> dict[str, Any]:
+        bias = as_for_two_arms(self.p, self.parts())
+        return super()._pair_settings(control, treated) | {"p": bias}

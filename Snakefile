@@ -8,14 +8,11 @@ from carsurv.pipeline.session import Session
 session = Session(workflow)
 plan = session.plan
 STUDIES = list(plan.file.studies)
-ESTIMATING = plan.estimating_studies
-MONITORED = plan.monitored_studies
 
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
-include: "workflow/rules/estimates.smk"
-include: "workflow/rules/looks.smk"
+include: "workflow/rules/details.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/paper.smk"
 
@@ -24,8 +21,7 @@ rule all:
     default_target: True
     input:
         tables=expand(rules.render.output.markdown, study=STUDIES),
-        estimates=expand(rules.render_estimates.output.markdown, study=ESTIMATING),
-        looks=expand(rules.render_looks.output.markdown, study=MONITORED),
+        details=for_details(rules.render_detail.output.markdown),
         imbalance=with_imbalance(rules.render_imbalance.output.markdown),
         paper=PAPER_PAGES,
         page=rules.write_page.output.page,

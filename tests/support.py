@@ -81,6 +81,17 @@ def monitored_study(case=None, **changes):
     return small_study(**study | changes) | level | {"cases": {"one": one | (case or {})}}
 
 
+def study_of_arms(case=None, **changes):
+    """As `monitored_study`, with three arms and one look. Only arm 2 has the effect."""
+    one = {"accrual": 15, "analysis": {"events": 190}}
+    one["event_time"] = "exponential(rate=0.012 * exp(theta*(arm == 2) + z + 0.5*x))"
+    study = monitored_study(one | (case or {}), **{"n": 300} | changes)
+    for design in study["designs"].values():
+        design["ratio"] = [1, 1, 1]
+    study["designs"]["two"] = {"method": "permuted_block"}
+    return study
+
+
 def patients_of(n=1000, trials=1, **case):
     model = Case.model_validate({"event_time": 1} | case)
     return Patients(Scenario("case", model, {}), 1, n, np.arange(trials))

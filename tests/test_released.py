@@ -12,6 +12,7 @@ import pytest
 from support import COLUMNS, CORRECTED, DATA
 
 import carsurv
+from carsurv.simulation.balance import balance_rows
 from carsurv.simulation.imbalance import imbalance_variances
 from carsurv.simulation.summary import read_summary, simulate_study
 from carsurv.simulation.truths import estimate_truths, truth_samples
@@ -38,7 +39,8 @@ def assert_replicates(found, folder=RELEASED, but=()):
 
 def simulated(file, study, *further):
     frames = []
-    for batch in (look for each in simulate_study(file, study) for look in each.looks):
+    comparisons = (each for whole in simulate_study(file, study) for each in whole.comparisons)
+    for batch in (look for each in comparisons for look in each.looks):
         columns = dict(zip(KEYS, (*batch.cell.coordinates, batch.numbers), strict=True))
         columns |= {
             name: getattr(batch, name) for name in ("patients", "events", "duration", *further)
@@ -63,12 +65,19 @@ def test_the_corrected_and_the_later_tests_give_their_pinned_numbers():
     assert_replicates(found, DATA / "pinned")
 
 
-def test_looks_give_their_pinned_numbers():
-    found = simulated(load_study_file(DATA / "pinned" / "looks.yaml"), "pinned", "look")
-    expected = pd.read_csv(DATA / "pinned" / "looks.csv")
+@pytest.mark.parametrize(("name", "column"), [("looks", "look"), ("arms", "arm")])
+def test_looks_and_arms_give_their_pinned_numbers(name, column):
+    found = simulated(load_study_file(DATA / "pinned" / f"{name}.yaml"), "pinned", column)
+    expected = pd.read_csv(DATA / "pinned" / f"{name}.csv")
     pd.testing.assert_frame_equal(
         found[expected.columns].reset_index(drop=True), expected, check_dtype=False, atol=1e-6
     )
+
+
+def test_the_pinned_balance():
+    found = pd.DataFrame(balance_rows(load_study_file(DATA / "pinned" / "arms.yaml"), "pinned"))
+    expected = pd.read_csv(DATA / "pinned" / "balance.csv")
+    pd.testing.assert_frame_equal(found[expected.columns], expected, atol=1e-5)
 
 
 def test_the_pinned_truths():

@@ -5,11 +5,11 @@ import shutil
 
 import pandas as pd
 import pytest
-from support import CORRECTED, DATA, ROOT, carsurv, monitored_study, small_study
+from support import CORRECTED, DATA, ROOT, carsurv, small_study, study_of_arms
 from workflows import assert_same_as_in_process, contents, finish, snakemake, stamps
 
 from carsurv import read_replicates
-from carsurv.pipeline.layout import optional_files
+from carsurv.pipeline.layout import detail_files
 from carsurv.simulation.summary import read_summary
 from carsurv.store.reading import read_manifest
 from carsurv.study.loading import load_study_file
@@ -109,7 +109,7 @@ def test_estimates_come_and_go_with_their_setting(write_study, tmp_path):
     study = small_study(tests=tests, estimates=True) | {"theory_patients": 0}
     assert "estimates.md has the estimates" in finish(write_study(study), tmp_path)
     assert_same_as_in_process(tmp_path / "study.yaml", tmp_path)
-    assert all((tmp_path / path).stat().st_size for path in optional_files("main", "estimates"))
+    assert all((tmp_path / path).stat().st_size for path in detail_files("main", "estimates"))
     stored = read_replicates(tmp_path / "results/replicates/main")
     means = stored.groupby(["design", "theta"], observed=True)[f"{tests[1]}_estimate"].mean()
     rows = read_summary(tmp_path / "results/main/estimates.csv")
@@ -119,23 +119,31 @@ def test_estimates_come_and_go_with_their_setting(write_study, tmp_path):
     assert "each test minus log-rank" in page and "main: estimates" in page
     study["studies"]["main"]["estimates"] = False
     finish(write_study(study), tmp_path)
-    assert not any((tmp_path / path).exists() for path in optional_files("main", "estimates"))
+    assert not any((tmp_path / path).exists() for path in detail_files("main", "estimates"))
 
 
-def test_a_new_stopping_rule_simulates_nothing_and_the_looks_go_with_theirs(write_study, tmp_path):
-    study, folder = monitored_study(hazard_ratio=[1, 0.9, 0.8, 0.7, 0.6]), tmp_path / "results/main"
-    assert "looks.md has the looks" in finish(write_study(study), tmp_path)
-    assert all((tmp_path / path).stat().st_size for path in optional_files("main", "looks"))
-    assert "chances of stopping, page 2 of 2" in (tmp_path / "results/report.html").read_text()
-    stored, before = read_replicates(folder.with_name("replicates") / "main"), stamps(tmp_path)
-    assert stored.groupby("look")["logrank_design_correlation_1"].count().tolist() == [0, 300, 300]
-    study["studies"]["main"] |= {"spending": "pocock", "futility": {"hazard_ratio": 1}}
-    assert "Simulating" not in finish(write_study(study), tmp_path) and stamps(tmp_path) == before
+def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(write_study, tmp_path):
+    case, results = {"analysis": {"events": [80, 190]}}, tmp_path / "results"
+    study = study_of_arms(case, tests="logrank", hazard_ratio=[1, 0.8, 0.6], balance=True)
+    assert "Arm 1  Arm 2" in finish(write_study(study), tmp_path)
+    page = (results / "report.html").read_text()
+    for detail in ("comparisons", "looks", "balance"):
+        assert all((tmp_path / path).stat().st_size for path in detail_files("main", detail))
+        assert f'<h2 id="{detail}">' in page
+    assert "chances of stopping, page 2 of 2" in page
+    stored = read_replicates(results / "replicates/main").groupby(["arm", "look"])
+    assert stored["logrank_correlation_1"].count().tolist() == [0, 180, 0, 180]
+
+    before = stamps(tmp_path) | stamps(tmp_path, "balance.csv")
+    rule = {"spending": "pocock", "futility": {"hazard_ratio": 1}, "multiplicity": "none"}
+    study["studies"]["main"] |= rule
+    study["designs"]["blocks"]["label"] = "Renamed"
+    finish(write_study(study), tmp_path)
+    assert stamps(tmp_path) | stamps(tmp_path, "balance.csv") == before
     assert_same_as_in_process(tmp_path / "study.yaml", tmp_path)
-    looks = read_summary(folder / "looks.csv")
+    looks = read_summary(results / "main/looks.csv")
     assert looks["bound"][0] < 2.4 and looks["futility"][0] > 0.2
-    finish(write_study(monitored_study({"analysis": {"events": 130}})), tmp_path)
-    assert not any((tmp_path / path).exists() for path in optional_files("main", "looks"))
+    assert "Renamed" in (results / "main/balance.md").read_text()
 
 
 def test_settings_stay_text_however_long(write_study, tmp_path):
@@ -160,7 +168,7 @@ def test_snakemake_reports_a_mistake_as_carsurv_does(write_study, tmp_path, flag
 def test_the_examples_run_small(write_study, tmp_path):
     merged = {"cases": {}, "designs": {}, "tests": {}, "studies": {}, "theory_patients": 100_000}
     for path in sorted((ROOT / "config" / "examples").glob("*.yaml")):
-        if path.stem == "magirr_jimenez":  # It has a test of its own.
+        if path.stem in ("magirr_jimenez", "three_arms"):  # They have tests of their own.
             continue
         data = load_study_file(path).as_data()
         merged["tests"] |= data["tests"]

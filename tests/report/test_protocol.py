@@ -41,7 +41,7 @@ def planned():
 
 def test_the_words(planned):
     rates, looks = planned
-    plan, first, _, reliability = paragraphs(rates, looks)
+    plan, first, _, reliability = paragraphs(rates, {"looks": looks})
     for phrase in (
         "200 patients are randomized 2:1 by permuted blocks, balancing z.",
         "They enter at 5 and then 12 per month, changing after 4 months.",
@@ -61,10 +61,10 @@ def test_the_words(planned):
 
 def test_what_has_no_statistic_is_said(planned):
     assert "In up to 60 trials an interim look had no" in study_text(
-        planned[0], "table.md", planned[1]
+        planned[0], "table.md", {"looks": planned[1]}
     )
     study = monitored_study({"censoring_time": 5}, hazard_ratio=[0.7, 1], futility={"z": 0})
-    plan, test, _, reliability = paragraphs(*results_of(study))
+    plan, test, _, reliability = paragraphs(results_of(study)[0], {})
     assert "if z > 0 at any interim look" in plan and "Up to 60 trials failed" in reliability
     assert test.startswith("The log-rank test failed in every trial at a hazard ratio of 0.7 and a")
 
@@ -73,7 +73,7 @@ def test_a_large_grid_is_given_in_ranges():
     results, _ = results_of(small_study(n=[40, 50, 60, 70], theta=[0, 0.3, 0.5]))
     rates = results.summary.query("test == 'logrank' and theta == 0.5")["rate"]
     expected = f"at θ = 0.3 and {rates.min():.1%} to {rates.max():.1%} at θ = 0.5."
-    assert expected in paragraphs(results)[0]
+    assert expected in paragraphs(results, {})[0]
 
 
 def test_tables_name_tests_and_hazard_ratios_and_those_in_theta_keep_their_symbols(planned):

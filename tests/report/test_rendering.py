@@ -150,7 +150,7 @@ def test_the_page_in_a_browser(awkward, estimated, tmp_path):
     results, estimates, differences = estimated
     sections = [
         Section(Part(awkward, pages)),
-        Section(Part(results, pages), differences, Part(estimates, pages)),
+        Section(Part(results, pages), differences, {"estimates": Part(estimates, pages)}),
     ]
     path.write_text(page_text(awkward.file, sections, None))
     with sync_playwright() as playwright:

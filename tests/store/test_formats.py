@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from support import CORRECTED, DATA, monitored_study, small_study
 
-from carsurv import InputError, read_replicates, run_study
+from carsurv import InputError, Simple, read_replicates, run_study
 from carsurv.inference.cox_tests import Wald
 from carsurv.inference.design_variance import DesignVariance
 from carsurv.inference.looks import look_fields
@@ -87,7 +87,11 @@ def test_but_not_for_a_later_version_or_if_other_code_wrote_them(monkeypatch):
 def test_looks_arms_and_estimates_come_back(tmp_path):
     # A test may be called what a column is.
     [cell] = cells(StudyFile.model_validate(monitored_study()), "main")
-    cell = replace(cell, tests={"events": Test(statistic=Wald()).with_estimates()})
+    cell = replace(
+        cell,
+        design=Simple(ratio=[1, 1, 1]),
+        tests={"events": Test(statistic=Wald()).with_estimates()},
+    )
     rng, numbers, written = np.random.default_rng(1), np.arange(5), {}
     for look, arm in product((1, 2, 3), (1, 2)):
         z, estimate, se, events, duration = rng.random((5, 5))
@@ -99,11 +103,11 @@ def test_looks_arms_and_estimates_come_back(tmp_path):
             cell, numbers, numbers + 9, events, duration, results, look, arm
         )
     path = tmp_path / "replicates.parquet"
-    batches = [(0, joined([written[look, arm] for look in (1, 2, 3)])) for arm in (1, 2)]
+    batches = [(0, joined([written[look, arm] for look in (1, 2, 3)] for arm in (1, 2)))]
     write_replicates(Job(7, 19, [Piece([cell], 0, 5)]), batches, path)
 
-    batches = read_parts(path, read_manifest(path), {0: [(cell, 0, 5)]})
-    read = {(look.look, look.arm): look for batch in batches for look in batch.looks}
+    [batch] = read_parts(path, read_manifest(path), {0: [(cell, 0, 5)]})
+    read = {(look.look, look.arm): look for each in batch.comparisons for look in each.looks}
     assert read.keys() == written.keys()
     for key, batch in read.items():
         np.testing.assert_equal(vars(batch.results["events"]), vars(written[key].results["events"]))

@@ -1,8 +1,11 @@
 import re
 
+from carsurv.study.model import DETAILS
+
 
 wildcard_constraints:
     study="|".join(map(re.escape, STUDIES)) or "(?!)",
+    detail="|".join(DETAILS),
     key="[0-9a-f]{16}",
 
 
@@ -25,6 +28,15 @@ def if_stale(rule_name):
 
 def with_imbalance(path):
     return [path] if plan.file.imbalance else []
+
+
+def for_details(path):
+    """For each study, and each of the further results that it has."""
+    return [
+        path.format(study=study, detail=detail)
+        for study in STUDIES
+        for detail in plan.file.details(study)
+    ]
 
 
 def simulation_job(wildcards):

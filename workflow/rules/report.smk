@@ -63,12 +63,10 @@ rule write_page:
     input:
         summaries=expand(rules.summarize.output.summary, study=STUDIES),
         differences=expand(rules.summarize.output.differences, study=STUDIES),
-        estimates=expand(rules.summarize_estimates.output.estimates, study=ESTIMATING),
-        looks=expand(rules.summarize_looks.output.looks, study=MONITORED),
+        details=for_details("results/{study}/{detail}.csv"),
         pages=[
             *expand(rules.render.output.pages, study=STUDIES),
-            *expand(rules.render_estimates.output.pages, study=ESTIMATING),
-            *expand(rules.render_looks.output.pages, study=MONITORED),
+            *for_details(rules.render_detail.output.pages),
         ],
         imbalance=with_imbalance(rules.simulate_imbalance.output.summary),
         stale=if_stale("write_page"),
@@ -88,7 +86,7 @@ rule write_page:
         "Writing {output.page}"
     shell:
         "exec {params.worker:q} report.write_page --summaries {input.summaries:q}"
-        " --differences {input.differences:q} --estimates {input.estimates:q}"
-        " --looks {input.looks:q} --pages {input.pages:q}"
+        " --differences {input.differences:q} --details {input.details:q}"
+        " --pages {input.pages:q}"
         " --imbalance {input.imbalance:q} --page {output.page:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"

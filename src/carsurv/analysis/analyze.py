@@ -13,10 +13,11 @@ from carsurv.analysis.arguments import (
     as_value,
     as_values,
 )
-from carsurv.analysis.compute import analyze_source
 from carsurv.analysis.options import Monitoring, Options, Reading
 from carsurv.analysis.result import Analysis
+from carsurv.analysis.steps import analyze_source
 from carsurv.inference.effects import Ties
+from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
 from carsurv.trials.calendar import TimeUnit
@@ -61,8 +62,9 @@ def analyze(
     alpha: float | None = None,
     final: bool = False,
     time_unit: TimeUnit | None = None,
+    multiplicity: Multiplicity | None = None,
 ) -> Analysis:
-    """Test for a treatment effect in a two-arm survival trial, allowing for its design.
+    """Test for a treatment effect in a survival trial, allowing for its design.
 
     Parameters
     ----------
@@ -75,8 +77,11 @@ def analyze(
     event, censor
         One of the two names the status column. `event` is coded 0/1, 1/2 (2 is the event, as in
         R) or in words. `censor` is 0 for an event and above 0 for censored, as CDISC's CNSR is.
-    treatment, control, treated
-        The column of arms, the control's value and, if there are more than two, the other's.
+    treatment, control
+        The column of arms, and the control's value.
+    treated
+        With more than two arms, each is compared with the control. One value picks one of them;
+        a list of all gives their order, for the design's `ratio` and for a fixed sequence.
     design
         How the patients were randomized: a design, or a method's name for its default settings.
     strata
@@ -126,6 +131,9 @@ def analyze(
         What the looks spend in all. By default 0.05, or 0.025 if the test is one-sided.
     final
         The last look is the final analysis, though it has fewer events than were planned.
+    multiplicity
+        With several arms: ``"holm"`` (the default), ``"bonferroni"`` (the default with `looks`),
+        ``"dunnett"``, ``"fixed_sequence"`` or ``"none"``.
 
     Raises
     ------
@@ -139,11 +147,11 @@ def analyze(
         ties=ties,
         resamples=resamples,
         seed=seed,
+        multiplicity=multiplicity,
     )
     columns = ColumnRoles(
         treatment=as_name("treatment", treatment),
         control=as_value("control", control),
-        treated=as_value("treated", treated),
         time=as_name("time", time),
         start=as_name("start", start),
         end=as_name("end", end),
@@ -172,4 +180,8 @@ def analyze(
         final=final,
         time_unit=time_unit,
     )
-    return analyze_source(as_source(data, reading.decimal), columns, design, options, monitoring)
+    # A tuple is one value, since a DataFrame's cells may be tuples.
+    arms = [treated] if isinstance(treated, tuple) else as_values("treated", treated)
+    return analyze_source(
+        as_source(data, reading.decimal), columns, arms, design, options, monitoring
+    )

@@ -1,8 +1,7 @@
-"""Analyse a real trial with the simulation's kernels, as a batch of one."""
+"""Analyse one arm against the control with the simulation's kernels, as a batch of one."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,9 @@ from scipy.special import erfcx
 
 from carsurv.analysis import diagnostics
 from carsurv.analysis.batches import Batches
-from carsurv.analysis.choice import PREFERRED, default_tests, refuse_unusable
+from carsurv.analysis.choice import PREFERRED
 from carsurv.analysis.monitoring import Monitor
-from carsurv.analysis.options import Monitoring, Options, fitting_design
+from carsurv.analysis.options import Options
 from carsurv.analysis.result import Analysis, HazardRatio, TestResult
 from carsurv.analysis.validity import Verdicts, is_valid
 from carsurv.common.settings import number_text
@@ -26,10 +25,6 @@ from carsurv.inference.trials import Resampling
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.trials.randomized import find_randomized, only_analysed
-from carsurv.trials.reading import read_cohort
-from carsurv.trials.roles import ColumnRoles
-from carsurv.trials.source import Source
-from carsurv.trials.times import holds_dates
 from carsurv.trials.trial import Cohort, Trial
 
 
@@ -93,9 +88,13 @@ def _test_results(batches: Batches, verdicts: Verdicts, options: Options) -> dic
     return {name: _test_result(name, *found[name], verdicts, options) for name in verdicts.tests}
 
 
+def by_preference(names: Iterable[str], options: Options) -> list[str]:
+    """In the order asked for, or else with the preferred tests first."""
+    return sorted(names, key=lambda name: not options.chosen and name not in PREFERRED)
+
+
 def _to_report(results: Mapping[str, TestResult], options: Options) -> str | None:
-    """The first valid test: in the order asked for, or else with the preferred ones first."""
-    names = sorted(results, key=lambda name: not options.chosen and name not in PREFERRED)
+    names = by_preference(results, options)
     return next(
         (n for n in names if is_valid(results[n].validity) and not results[n].failure), None
     )
@@ -177,40 +176,33 @@ def _warnings(batches: Batches, tests: Mapping[str, Test]) -> list[str]:
     return warnings
 
 
-def _arriving_by_entry(source: Source, columns: ColumnRoles) -> ColumnRoles:
-    """Start dates give the order already. With looks, so does a start that is a number."""
-    if columns.order or (columns.start and holds_dates(source, columns.start)):
-        return columns
-    return replace(columns, order=columns.entry or columns.start)
-
-
-def analyze_source(
-    source: Source,
-    columns: ColumnRoles,
-    design: Design | str,
+def analyze_pair(
+    cohort: Cohort,
+    whole: Design,
+    arm: int,
+    tests: Mapping[str, Test],
     options: Options,
-    monitoring: Monitoring | None = None,
+    monitor: Monitor | None,
 ) -> Analysis:
-    columns = columns.found_in(source)
-    design = fitting_design(design, columns.strata)
-    refuse_unusable(options.chosen, design, has_looks=bool(monitoring))
-    cohort = read_cohort(source, _arriving_by_entry(source, columns) if monitoring else columns)
+    design = whole.for_pair(arm)
     randomized = only_analysed(cohort) if design.nu == 1 else find_randomized(cohort)
-    if monitor := monitoring and Monitor(cohort, monitoring, options.alternative):
+    if monitor:
         cohort, randomized = monitor.cohort, randomized.without(monitor.later_rows)
-    tests = options.chosen or default_tests(design, cohort, has_looks=bool(monitor))
     plan = Resampling(Stream.named(options.seed, "analysis"), np.arange(1), options.resamples)
     batches = Batches(cohort, randomized, design, plan)
     verdicts = Verdicts(batches, tests, options.alternative, has_looks=bool(monitor))
     results = _test_results(batches, verdicts, options)
-    settings = {"control": cohort.arms[0], "treated": cohort.arms[1], "design": design.settings()}
+    settings = {"control": cohort.arms[0], "treated": cohort.arms[1], "design": whole.settings()}
+    assumptions = _assumptions(cohort, whole, tests, options)
+    if whole.arms > 2 and design.nu != 1:
+        assumptions.insert(1, f"A pair of arms is taken for a trial of its own, under {design}.")
     analysis = Analysis(
         results,
         _hazard_ratios(batches, options.ties),
         _counts(cohort),
-        [*cohort.source.notes, *_assumptions(cohort, design, tests, options), *verdicts.notes()],
+        [*cohort.source.notes, *assumptions, *verdicts.notes()],
         _warnings(batches, tests),
-        settings | options.model_dump(exclude={"tests"}),
+        settings | options.model_dump(exclude={"tests", "multiplicity"}),
         cohort.having(),
         _to_report(results, options),
         {name: name if test.subscript else test.label or name for name, test in tests.items()},

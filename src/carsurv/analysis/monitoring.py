@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from carsurv.common.errors import InputError, counted
 from carsurv.common.settings import number_text
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.looks import run_looks
+from carsurv.inference.multiplicity import Multiplicity, alpha_of_each
 from carsurv.inference.result import Alternative, Failure, Result, extremeness
 from carsurv.inference.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
 from carsurv.inference.test import Test
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.trials.calendar import read_calendar
+from carsurv.trials.calendar import Calendar, read_calendar
 from carsurv.trials.reading import require_a_comparison
 from carsurv.trials.trial import Cohort, Trial
 
@@ -28,23 +30,37 @@ from carsurv.trials.trial import Cohort, Trial
 _UP_TO_DATE = 0.9
 
 
+class _Cuts(NamedTuple):
+    calendar: Calendar
+    known: list[tuple[Floats, Flags, Flags]]
+    """At each look, as `known_on` gives it."""
+
+    @classmethod
+    def of(cls, cohort: Cohort, plan: Monitoring) -> "_Cuts":
+        calendar = read_calendar(cohort, plan.looks, plan.time_unit)
+        outcomes = calendar.entry, cohort.time, cohort.event
+        return cls(calendar, [known_on(date, *outcomes) for date in calendar.looks])
+
+    def events_among(self, patients: Flags) -> Integers:
+        return np.array([np.count_nonzero(event & patients) for _, event, _ in self.known])
+
+
 class Monitor:
-    def __init__(self, cohort: Cohort, plan: Monitoring, side: Alternative) -> None:
-        self._whole, self._plan = cohort, plan
-        self._level: Level = side, plan.alpha or (0.05 if side == "two-sided" else 0.025)
-        self._entry, self._dates, self._texts = read_calendar(cohort, plan.looks, plan.time_unit)
-        self._known = [
-            known_on(date, self._entry, cohort.time, cohort.event) for date in self._dates
-        ]
-        self._events = [int(event.sum()) for _, event, _ in self._known]
-        self._shares = np.array(self._events) / plan.planned_events
+    """Of one comparison. The `events` at each look are those of all the arms."""
+
+    def __init__(
+        self, cohort: Cohort, cuts: _Cuts, events: Integers, plan: Monitoring, level: Level
+    ) -> None:
+        self._whole, self._plan, self._level, self._events = cohort, plan, level, events.tolist()
+        (self._entry, self._dates, self._texts), self._known = cuts
+        self._shares = events / plan.planned_events
         if plan.final:
             self._shares[-1] = 1
         interim = np.count_nonzero(self._shares < 1)
         if plan.futility and 1 < len(plan.futility.values) < interim:
             cause = f"give one value for all looks, or one for each of the {interim} interim ones"
             raise InputError(f"{argument_name('futility')}: {cause}")
-        if not self._events[-1]:
+        if not self._known[-1][1].any():
             raise InputError(f"{argument_name('looks')}: by {self._texts[-1]} there was no event")
 
     @cached_property
@@ -117,7 +133,7 @@ class Monitor:
         )
         if self._shares.max() < 1:
             yield f"The last look is an interim one. If it is not, add {argument('final', True)}."
-        patients, events = len(self.later_rows), self._whole.event.sum() - self._events[-1]
+        patients, events = len(self.later_rows), (self._whole.event & ~self._known[-1][1]).sum()
         if patients or events:
             yield (
                 f"Cut the data at the last look, {self._texts[-1]}, which leaves out "
@@ -140,5 +156,20 @@ class Monitor:
             looks=self._results(batches, tests),
             notes=[*analysis.notes, *self._notes()],
             warnings=[*analysis.warnings, *self._warnings()],
-            _settings=analysis._settings | {"monitoring": plan | {"alpha": self._level[1]}},
+            _settings=analysis._settings | {"monitoring": plan},
         )
+
+
+def monitors_of(
+    cohorts: Sequence[Cohort], plan: Monitoring, side: Alternative, method: Multiplicity
+) -> list[Monitor]:
+    """For each comparison with the control, which all the `cohorts` share."""
+    alpha = plan.alpha or (0.05 if side == "two-sided" else 0.025)
+    plan, level = (
+        plan.model_copy(update={"alpha": alpha}),
+        (side, alpha_of_each(method, alpha, len(cohorts))),
+    )
+    pairs = [(cohort, _Cuts.of(cohort, plan)) for cohort in cohorts]
+    events = pairs[0][1].events_among(~cohorts[0].treated)
+    events += sum(cuts.events_among(cohort.treated) for cohort, cuts in pairs)
+    return [Monitor(cohort, cuts, events, plan, level) for cohort, cuts in pairs]

@@ -10,6 +10,7 @@ from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.settings import Number, Settings, Whole, argument_error
 from carsurv.inference.effects import Ties
+from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.naming import from_argument
 from carsurv.inference.result import Alternative
 from carsurv.inference.spending import AnySpending, Spending
@@ -39,6 +40,7 @@ class Options(_Arguments):
     ties: Ties = "breslow"
     resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] = 10_000
     seed: Annotated[Whole, Field(ge=0)] = 0
+    multiplicity: Multiplicity | None = None
 
     @cached_property
     def chosen(self) -> dict[str, Test]:

@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 
 from carsurv.analysis.looks import LookResult, look_rows, verdict
 from carsurv.common.text import columns_text, printable
+from carsurv.numerics.arrays import Flags, Floats
 from carsurv.trials.trial import Trial
 
 _MOST_STRATA_SHOWN = 40
@@ -19,7 +21,7 @@ _ESTIMANDS = {"hazard ratio": "HR", "RMST difference": "ΔRMST", "survival diffe
 _MARK = "*"
 _USUAL = "Wald intervals as in R, which need not agree with the tests"
 _Z = 1.959963984540054
-_Table = tuple[str, list[list[str]], int]
+Table = tuple[str, list[list[str]], int]
 """A title, the rows with their headings first, and the columns from the left that are text."""
 
 
@@ -46,6 +48,8 @@ class TestResult:
     lower: float | None
     upper: float | None
     """The 95% interval. It excludes no effect exactly when the two-sided p is at most 5%."""
+    adjusted_pvalue: float | None = None
+    """For the family of a trial's comparisons; None if it has only one, or has looks."""
 
 
 @dataclass(frozen=True)
@@ -67,10 +71,14 @@ class HazardRatio:
         return cls(estimate, lower, upper, float(log), float(se), n)
 
 
+def _shown_pvalue(pvalue: float) -> str:
+    return format(pvalue, ".4f" if pvalue >= 1e-4 else ".1e") if pvalue else "< 1e-300"
+
+
 def _pvalue(result: TestResult) -> str:
+    shown = _shown_pvalue(result.pvalue)
     if result.pvalue == 0:
-        return "< 1e-300"
-    shown = format(result.pvalue, ".4f" if result.pvalue >= 1e-4 else ".1e")
+        return shown
     if result.pvalue_mcse >= 1e-7:
         return f"{shown} ± {np.format_float_positional(result.pvalue_mcse, 1, fractional=False)}"
     return f"{shown} ± <1e-7" if result.pvalue_mcse > 0 else shown
@@ -101,6 +109,17 @@ def _with_sizes(rows: list[list[str]], sizes: list[int]) -> list[list[str]]:
     return [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
 
 
+def counts_table(counts: pd.DataFrame, strata: Sequence[str], arms: Sequence[str]) -> Table:
+    """`counts` has each arm's patients and then its events."""
+    shown = [*counts.head(_MOST_STRATA_SHOWN).itertuples()] if len(counts) > 1 else []
+    rows = [[" / ".join(map(str, strata)), *arms]]
+    for name, *n in [*shown, ("All", *counts.sum())]:
+        rows.append([name, *(f"{a:,} ({b:,})" for a, b in zip(n[::2], n[1::2], strict=True))])
+    if (rest := len(counts) - _MOST_STRATA_SHOWN) > 0:
+        rows.insert(-1, [f"and {rest:,} more", *[""] * len(arms)])
+    return "Patients (events)", rows, 1
+
+
 def _without_nan(record: Any) -> dict[str, Any]:
     return {
         k: None if isinstance(v, float) and not math.isfinite(v) else v
@@ -128,6 +147,8 @@ class Analysis:
     """The test to run if none is valid; None if they all failed."""
     looks: dict[str, list[LookResult]] = field(default_factory=dict)
     """By test, if the trial is monitored. Everything else is then of its last look."""
+    comparisons: dict[str, "Analysis"] = field(default_factory=dict)
+    """With several arms, each against the control. Those then have the tests, ratios and looks."""
 
     def to_frame(self) -> pd.DataFrame:
         """The tests, one in each row."""
@@ -139,6 +160,7 @@ class Analysis:
             "tests": {name: _without_nan(each) for name, each in self.tests.items()},
             "primary": self.primary,
             "looks": {name: list(map(_without_nan, each)) for name, each in self.looks.items()},
+            "comparisons": {arm: each.to_dict() for arm, each in self.comparisons.items()},
             "hazard_ratios": {
                 name: _without_nan(each) for name, each in self.hazard_ratios.items()
             },
@@ -152,7 +174,16 @@ class Analysis:
         """Return a figure of Kaplan–Meier curves with numbers at risk, saved to any `path`."""
         from carsurv.analysis.kaplan_meier import draw_curves
 
-        return draw_curves(self._trial, path)
+        return draw_curves(self._curves(), self._trial.time_name, path)
+
+    def _curves(self) -> list[tuple[str, Floats, Flags]]:
+        """Each arm's name, times and events."""
+        trial = self._trial
+        arms = zip(trial.arms, (~trial.treated, trial.treated), strict=True)
+        return [(name, trial.time[rows], trial.event[rows]) for name, rows in arms]
+
+    def _headlines(self) -> list[str]:
+        return [self._headline()]
 
     def _headline(self) -> str:
         if self.primary is None:
@@ -165,65 +196,76 @@ class Analysis:
         result = self.tests[self.primary]
         effect = f"{result.estimand} {_effect(result)}, " if result.estimand else ""
         pvalue = _pvalue(result).partition(" ±")[0]
+        if result.adjusted_pvalue is not None:
+            effect, pvalue = f"{effect}adjusted ", _shown_pvalue(result.adjusted_pvalue)
         return (
             f"{_MARK} Report {self._labels[self.primary]}, unless your plan names another test: "
             f"{effect}p {pvalue if pvalue.startswith('<') else f'= {pvalue}'}."
         )
 
-    def _tables(self) -> list[_Table]:
+    def _counts_table(self) -> Table:
         control, treated = self._trial.arms
-        shown = [*self.counts.head(_MOST_STRATA_SHOWN).itertuples()] if len(self.counts) > 1 else []
-        factors = " / ".join(map(str, self._trial.columns.strata))
-        counts = [[factors, f"{control} (control)", f"{treated} (treated)"]]
-        for name, *n in [*shown, ("All", *self.counts.sum())]:
-            counts.append([name, f"{n[0]:,} ({n[1]:,})", f"{n[2]:,} ({n[3]:,})"])
-        if (rest := len(self.counts) - _MOST_STRATA_SHOWN) > 0:
-            counts.insert(-1, [f"and {rest:,} more", "", ""])
-        tests = [["Test", "Under this design", "Level", "z", "p", "Estimate (95% interval)"]] + [
+        names = f"{control} (control)", f"{treated} (treated)"
+        return counts_table(self.counts, self._trial.columns.strata, names)
+
+    @property
+    def _sizes_differ(self) -> bool:
+        sizes = {each.n for each in self.tests.values()} | {
+            each.n for each in self.hazard_ratios.values()
+        }
+        return sizes != {len(self._trial.time)}
+
+    def _test_tables(self) -> list[Table]:
+        rows = [["Test", "Under this design", "Level", "z", "p", "Estimate (95% interval)"]] + [
             [self._labels[name] + (f" {_MARK}" if name == self.primary else ""), *_test_row(result)]
             for name, result in self.tests.items()
         ]
-        ratios = [["Model", "Estimate", "95% interval"]] + [
-            [
-                name,
-                *(
-                    ["none", ""]
-                    if math.isnan(r.estimate)
-                    else [f"{r.estimate:.3f}", f"{r.lower:.3f} to {r.upper:.3f}"]
-                ),
-            ]
-            for name, r in self.hazard_ratios.items()
-        ]
-        in_tests = [each.n for each in self.tests.values()]
-        in_models = [each.n for each in self.hazard_ratios.values()]
-        if {*in_tests, *in_models} != {len(self._trial.time)}:
-            tests, ratios = _with_sizes(tests, in_tests), _with_sizes(ratios, in_models)
-        sides = (
-            f"alternative: {self._settings['alternative']}; z < 0 means fewer events on {treated}"
-        )
-        tables = [
-            ("Patients (events)", counts, 1),
-            (f"Tests ({sides})", tests, 2),
-            (f"Hazard ratios, {treated} against {control} ({_USUAL})", ratios, 1),
-        ]
+        adjusted = [p for each in self.tests.values() if (p := each.adjusted_pvalue) is not None]
+        if adjusted:
+            cells = ["Adjusted p", *("" if math.isnan(p) else _shown_pvalue(p) for p in adjusted)]
+            rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
+        if self._sizes_differ:
+            rows = _with_sizes(rows, [each.n for each in self.tests.values()])
+        side, treated = self._settings["alternative"], self._trial.arms[1]
+        tables = [(f"Tests (alternative: {side}; z < 0 means fewer events on {treated})", rows, 2)]
         if self.looks:
             by_label = [(self._labels[name], looks) for name, looks in self.looks.items()]
-            tables.insert(2, ("Looks", look_rows(by_label, self._settings["alternative"]), 4))
+            tables.append(("Looks", look_rows(by_label, side), 4))
         return tables
+
+    def _ratio_tables(self) -> list[Table]:
+        rows = [["Model", "Estimate", "95% interval"]]
+        for name, ratio in self.hazard_ratios.items():
+            numbers = [f"{ratio.estimate:.3f}", f"{ratio.lower:.3f} to {ratio.upper:.3f}"]
+            rows.append([name, *(["none", ""] if math.isnan(ratio.estimate) else numbers)])
+        if self._sizes_differ:
+            rows = _with_sizes(rows, [each.n for each in self.hazard_ratios.values()])
+        control, treated = self._trial.arms
+        return [(f"Hazard ratios, {treated} against {control} ({_USUAL})", rows, 1)]
 
     def __repr__(self) -> str:
         def wrapped(texts: list[str]) -> str:
             return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in texts)
 
-        tables = [f"{title}\n{columns_text(rows, left)}" for title, rows, left in self._tables()]
-        tables[-2] += "\n" + printable(self._headline())
+        def laid_out(tables: list[Table]) -> list[str]:
+            return [
+                f"{printable(title)}\n{columns_text(rows, left)}" for title, rows, left in tables
+            ]
+
+        tables = laid_out([self._counts_table(), *self._test_tables()])
+        tables[-1] = "\n".join([tables[-1], *map(printable, self._headlines())])
         warnings = wrapped([f"Warning: {text}" for text in self.warnings])
-        return "\n\n".join(filter(None, [wrapped(self.notes), *tables, warnings]))
+        parts = [wrapped(self.notes), *tables, *laid_out(self._ratio_tables()), warnings]
+        return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
         parts = [f"<p>{'<br>'.join(map(html.escape, self.notes))}</p>"]
-        parts.append(f"<p><b>{html.escape(self._headline())}</b></p>")
-        for title, (headings, *rows), _ in self._tables():
+        parts += [f"<p><b>{html.escape(text)}</b></p>" for text in self._headlines()]
+        for title, (headings, *rows), _ in (
+            self._counts_table(),
+            *self._test_tables(),
+            *self._ratio_tables(),
+        ):
             table = pd.DataFrame(rows, columns=headings).to_html(index=False, border=0)
             parts += [f"<p><b>{html.escape(title)}</b></p>", table]
         parts += [f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings]

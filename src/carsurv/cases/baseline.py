@@ -38,6 +38,7 @@ def parameter_value(scenario: Scenario, expression: Expression) -> float:
 def draw_covariates(scenario: Scenario, uniforms: Callable[[str, int], Floats]) -> Evaluator:
     """An evaluator that knows the parameters and covariates, and reuses each draw's uniforms."""
     evaluator = start_evaluator(scenario, cache(uniforms))
+    evaluator.has_trials = True
     for name, expression in scenario.case.covariates.items():
         evaluator.values[name] = evaluator.evaluate(f"covariates.{name}", expression)
     return evaluator

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -110,9 +111,9 @@ class Case(Settings):
     covariates: dict[Variable, Formula] = Field(default={}, max_length=200)
     """Baseline variables. Each may use those above it."""
     event_time: Formula
-    """The time from entry to the event. It may use `theta` and `treated`."""
+    """The time from entry to the event. It may use `theta`, `treated` and `arm`."""
     censoring_time: Formula | None = None
-    """The time from entry to loss of follow-up. It may use `theta` and `treated`."""
+    """The time from entry to loss of follow-up. It may use `theta`, `treated` and `arm`."""
     entry_time: Formula | None = None
     """The date of entry. Patients are randomized in this order."""
     accrual: Annotated[Accrual, BeforeValidator(steady_accrual)] | None = None
@@ -134,6 +135,7 @@ class Case(Settings):
             raise mistake(f"{name!r} is also a parameter", "covariates", name)
         for keys, expression, known in self.expressions():
             self._check_names(keys, expression, known)
+        for keys, expression, _ in self.expressions():
             if expression.is_random and keys[0] == "accrual":
                 raise mistake("give a rate; for dates that are drawn, use `entry_time`", *keys)
             if expression.is_random and keys[0] in ("strata", "working_model", "analysis"):
@@ -142,9 +144,11 @@ class Case(Settings):
             for node in walk(expression.tree):
                 if isinstance(node, Call) and node.function == "factor" and node is not outermost:
                     raise mistake("factor(x) must be a whole term of `working_model`", *keys)
+                if isinstance(node, Call) and node.function == "per_level":
+                    self._check_per_level(keys, *node.arguments)
                 if isinstance(node, Call) and node.function == "quantile_group":
                     inner = Expression("", node)
-                    if keys[0] in CALENDAR_KEYS or set(inner.names) & set(TREATMENT_NAMES):
+                    if keys[0] in CALENDAR_KEYS or set(inner.names) & set(self.effect_names):
                         raise mistake("quantile_group needs a baseline covariate", *keys)
             if (keys[0] == "strata" or expression.is_factor) and not self._is_discrete(
                 expression.tree
@@ -156,11 +160,42 @@ class Case(Settings):
                 )
         return self
 
+    def _check_per_level(self, keys: Keys, level: Node, draw: Node) -> None:
+        if keys[0] != "covariates":
+            raise mistake("per_level cannot stand here; define it under `covariates`", *keys)
+        if not (
+            isinstance(level, Name) and level.name in self.covariates and self._is_discrete(level)
+        ):
+            raise mistake("per_level starts with the name of a discrete covariate", *keys)
+        if not Expression("", draw).is_random:
+            raise mistake("per_level needs a draw, as in per_level(centre, normal(0, 0.3))", *keys)
+        for name in Expression("", draw).names:
+            if not self._is_alike_within(Name(name), level):
+                raise mistake(f"{name} varies within a level of {level.name}", *keys)
+
+    def _is_alike_within(self, node: Node, level: Name) -> bool:
+        alike = {*self.parameters, level.name}
+
+        def judge(node: Node) -> bool:
+            match node:
+                case Name(name):
+                    return name in alike
+                case Call("per_level", (other, _)):
+                    return judge(other)
+                case Call(_, arguments):
+                    return all(map(judge, arguments))
+            return not isinstance(node, Draw)
+
+        for name, expression in self.covariates.items():
+            if judge(expression.tree):
+                alike.add(name)
+        return judge(node)
+
     def _check_names(self, keys: Keys, expression: Expression, known: list[str]) -> None:
         for name in expression.names:
             if name in known:
                 continue
-            if name in TREATMENT_NAMES:
+            if name in self.effect_names:
                 raise mistake(f"{name} belongs only in event_time and censoring_time", *keys)
             if name in self.covariates:
                 is_calendar = keys[0] in CALENDAR_KEYS
@@ -182,7 +217,7 @@ class Case(Settings):
                 case Draw(distribution):
                     return DISTRIBUTIONS[distribution].discrete
                 case Call(function, arguments):
-                    values = arguments[1:] if function == "where" else arguments
+                    values = arguments[1:] if function in ("where", "per_level") else arguments
                     always = (OPERATORS.get(function) or FUNCTIONS[function]).discrete
                     return always or all(map(judge, values))
             return True
@@ -208,11 +243,26 @@ class Case(Settings):
                 yield (key, position), expression, known
         for key in ("entry_time", "event_time", "censoring_time"):
             if (value := getattr(self, key)) is not None:
-                yield (key,), value, known if key == "entry_time" else [*known, *TREATMENT_NAMES]
+                yield (key,), value, known if key == "entry_time" else [*known, *self.effect_names]
 
     def settings(self) -> dict[str, Any]:
         """Everything that affects the patients and their analysis."""
         return self.model_dump(mode="json", exclude={"label", "time_unit"}, exclude_none=True)
+
+    @property
+    def effect_names(self) -> tuple[str, ...]:
+        """A covariate or a parameter that is called `arm` keeps that name."""
+        is_taken = "arm" in self.covariates or "arm" in self.parameters
+        return TREATMENT_NAMES if is_taken else (*TREATMENT_NAMES, "arm")
+
+    def effect(self, theta: float, arms: Any) -> dict[str, Any]:
+        """The values of `effect_names`, for arm numbers of which the control's is 0."""
+        values = {"theta": np.float64(theta), "treated": np.greater(arms, 0) * 1.0}
+        return values | {"arm": np.multiply(arms, 1.0)} if self.uses_arm else values
+
+    @cached_property
+    def uses_arm(self) -> bool:
+        return "arm" in self.effect_names and self.uses("arm")
 
     @property
     def looks(self) -> int:

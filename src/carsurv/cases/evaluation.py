@@ -10,8 +10,17 @@ from carsurv.cases.draws import DISTRIBUTIONS, LIST_ARGUMENTS
 from carsurv.cases.expressions import Call, Constant, Draw, Expression, Name, Node
 from carsurv.cases.functions import FUNCTIONS, OPERATORS, undefined_where
 from carsurv.numerics.arrays import Floats
+from carsurv.randomization.strata import level_codes
 
 MOST_GROUPS = 10_000
+
+
+def _shared_within(levels: Any, draws: Floats) -> Floats:
+    """Everyone takes the draw of the first patient of their trial who has their level."""
+    codes, count = level_codes(np.broadcast_to(levels, draws.shape))
+    groups = codes + count * np.arange(len(draws))[:, None]
+    _, first, group = np.unique(groups, return_index=True, return_inverse=True)
+    return undefined_where(np.isnan(levels), draws.take(first)[group].reshape(draws.shape))
 
 
 @dataclass
@@ -27,6 +36,8 @@ class Evaluator:
     """The uniforms for a field's name and a draw's position in it."""
     quantiles: Callable[[str, Node, Floats], Floats]
     """The population's quantiles of a node in a field, at the given probabilities."""
+    has_trials: bool = False
+    """Arrays are (trials, patients). In a mere sample, each patient has a level of their own."""
     complaints: list[tuple[Any, str, Any]] = field(default_factory=list)
     """For each requirement that was broken: where, what it was, and the value."""
 
@@ -44,6 +55,8 @@ class Evaluator:
                 return self.values[key]
             case Call("quantile_group", (x, groups)):
                 return self._quantile_group(name, x, self.value(name, groups))
+            case Call("per_level", (level, draw)) if self.has_trials:
+                return _shared_within(self.value(name, level), self.value(name, draw))
             case Call(function, arguments):
                 apply = (OPERATORS.get(function) or FUNCTIONS[function]).apply
                 return apply(*(self.value(name, argument) for argument in arguments))

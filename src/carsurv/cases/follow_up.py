@@ -29,7 +29,7 @@ class FollowUp:
 
 def follow_up(patients: Patients, theta: float, arms: Arms) -> FollowUp:
     case = patients.scenario.case
-    effect = {"theta": np.float64(theta), "treated": (arms > 0) * 1.0}
+    effect = case.effect(theta, arms)
     time = patients.evaluate("event_time", case.event_time, **effect)
     event = np.isfinite(time)
     if case.censoring_time is not None:

@@ -63,7 +63,8 @@ FUNCTIONS: dict[str, Function] = {
     "floor": Function(np.floor, 1, 1, discrete=True),
     "ceil": Function(np.ceil, 1, 1, discrete=True),
     "where": Function(_where, 3, 3),
-    # These two need more than their arguments' values; the evaluator and `Patients` supply it.
+    # These three need more than their arguments' values; the evaluator and `Patients` supply it.
     "quantile_group": Function(lambda x, groups: x, 2, 2, discrete=True),
+    "per_level": Function(lambda level, draw: draw, 2, 2),
     "factor": Function(lambda x: x, 1, 1),
 }

@@ -11,7 +11,7 @@ from carsurv.cases.expressions import Expression, parse
 from carsurv.cases.schedule import date_of_arrivals
 from carsurv.inference.cox import standardize
 from carsurv.inference.trials import Resampling
-from carsurv.numerics.arrays import Arms, Floats, Integers
+from carsurv.numerics.arrays import Arms, Floats, Integers, Words
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.strata import Strata, level_codes
@@ -89,9 +89,13 @@ class Patients:
             return np.empty((self.shape[0], 0, self.shape[1]))
         return standardize(np.stack(columns, axis=1))
 
-    def assign(self, design: Design) -> Arms:
+    def words_for(self, design: Design) -> Words:
+        """The random words of the assignments, (patients, trials)."""
         stream = self._stream.branch("assignment", design.stream_key())
-        return design.assign_trials(self.strata, stream.words(self.replicates, self.shape[1]))
+        return stream.words(self.replicates, self.shape[1])
+
+    def assign(self, design: Design) -> Arms:
+        return design.assign_trials(self.strata, self.words_for(design))
 
     def resampling(self, resamples: int) -> Resampling:
         return Resampling(self._stream.branch("resampling"), self.replicates, resamples)

@@ -31,8 +31,8 @@ def _uniforms(name: str, position: int) -> Floats:
 class Probe:
     """Evaluates every expression of a scenario, raising a `mistake` at the first that can fail."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, arms: int = 2) -> None:
+        self._scenario, self._arms = scenario, arms
         self._evaluator = start_evaluator(scenario, _uniforms, self._quantiles)
         earlier: dict[Keys, float] = {}
         for keys, expression, _ in scenario.case.expressions():
@@ -96,11 +96,11 @@ class Probe:
 
     def depends_on_treatment(self, theta: float) -> bool:
         """Whether the arm changes any patient's event or censoring time."""
-        return any((each[0] != each[1]).any() for each in self._times(theta))
+        return any((each[0] != each).any() for each in self._times(theta))
 
     def _times(self, theta: float) -> list[Floats]:
         """Each time as (arms, patients)."""
-        effect = {"theta": np.float64(theta), "treated": np.array([[0.0], [1.0]])}
+        effect = self._scenario.case.effect(theta, np.arange(self._arms)[:, None])
         times = []
         for key in _TIMES:
             if (expression := getattr(self._scenario.case, key)) is not None:
@@ -108,5 +108,5 @@ class Probe:
                 if values.min() < 0:
                     cause = f"a time must not be negative, but can be {values.min():.3g}"
                     raise self._mistake((key,), cause, theta)
-                times.append(np.broadcast_to(values, (2, _PATIENTS)))
+                times.append(np.broadcast_to(values, (self._arms, _PATIENTS)))
         return times

@@ -15,15 +15,16 @@ Text = str | None
 Texts = list[str] | None
 
 
-def _design(method: str, **flags: Any) -> Any:
-    from carsurv.randomization.registry import DESIGNS, make_design
+def _design(method: str, **flags: Any) -> dict[str, Any]:
+    """Its settings. Whether they fit can depend on the number of arms in the file."""
+    from carsurv.randomization.registry import DESIGNS
 
     settings = {key: value for key, value in flags.items() if value}
     for key in settings:
         if method in DESIGNS and key not in (known := DESIGNS[method].model_fields):
             others = listing(argument_name(each) for each in flags if each in known)
             raise InputError(f"{argument_name(key)}: {method} has no such setting, only {others}")
-    return make_design({"method": method} | settings)
+    return {"method": method} | settings
 
 
 def analyze(
@@ -50,7 +51,10 @@ def analyze(
         Texts, option("The statuses that mean censored, though they look missing.", "A,B")
     ] = None,
     treated: Annotated[
-        Text, option("The arm to compare, if there are more than two.", "LABEL")
+        Texts, option("With several arms: one to compare, or repeated, the order of all.", "LABEL")
+    ] = None,
+    multiplicity: Annotated[
+        Text, option("holm (the default), bonferroni, dunnett, fixed_sequence or none.", "NAME")
     ] = None,
     strata: Annotated[Texts, option("The factors that the design balanced.", "A,B")] = None,
     covariates: Annotated[
@@ -74,6 +78,7 @@ def analyze(
     allocation: Annotated[
         Text, option("The treated share, such as 2/3 or 2:1; by default 1/2.", "X")
     ] = None,
+    ratio: Annotated[Text, option("Or all the arms' sizes, the control's first.", "1:1:1")] = None,
     block_size: Annotated[Texts, option("permuted_block: one size, or several.", "4,6")] = None,
     p: Annotated[Text, option("biased_coin, minimization, hu_hu: the bias.", "X", "--p")] = None,
     s: Annotated[Text, option("urn: each arm's balls at the start.", "X", "--s")] = None,
@@ -131,8 +136,8 @@ def analyze(
     as_json: AsJson = False,
 ) -> None:
     """Test for a treatment effect in a real trial, allowing for its design."""
-    from carsurv.analysis.compute import analyze_source
     from carsurv.analysis.options import Monitoring, Options, Reading
+    from carsurv.analysis.steps import analyze_source
     from carsurv.trials.commas import Listed
     from carsurv.trials.files import read_file
     from carsurv.trials.roles import ColumnRoles
@@ -142,12 +147,16 @@ def analyze(
 
     reading = Reading.checked(date_order=date_order, decimal=decimal)
     options = Options.checked(
-        tests=tests or [], alternative=alternative, ties=ties, resamples=resamples, seed=seed
+        tests=tests or [],
+        alternative=alternative,
+        ties=ties,
+        resamples=resamples,
+        seed=seed,
+        multiplicity=multiplicity,
     )
     columns = ColumnRoles(
         treatment=treatment,
         control=control,
-        treated=treated,
         time=time,
         start=start,
         end=end,
@@ -169,6 +178,7 @@ def analyze(
     procedure = _design(
         design,
         allocation=allocation,
+        ratio=ratio and ratio.replace(",", ":"),
         block_size=split(block_size),
         p=p,
         s=s,
@@ -190,7 +200,7 @@ def analyze(
         time_unit=time_unit,
     )
     source = read_file(file, columns.names, sheet, reading.decimal)
-    result = analyze_source(source, columns, procedure, options, monitoring)
+    result = analyze_source(source, columns, treated or [], procedure, options, monitoring)
     if plot:
         import matplotlib
 

@@ -37,8 +37,8 @@ def replay(
     if not 0 <= replicate < study.replicates:
         raise InputError(f"--replicate: {name} has replicates 0 to {study.replicates - 1}")
     tests = file.tests_under(name, design)
-    monitoring = study.rule, study.planned_events
-    cell = Cell(scenario, design, file.designs[design], size, effect, tests, *monitoring)
+    deciding = file.ways_of_deciding(name)
+    cell = Cell(scenario, design, file.designs[design], size, effect, tests, *deciding)
     found = replay_cell(cell, file.seed, study.resamples, replicate)
     text = found.data.to_csv(index=False, lineterminator="\n")
     if out:

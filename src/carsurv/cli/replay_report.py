@@ -1,5 +1,6 @@
 """What `carsurv replay` prints: a replicate's statistics, and the command that gives them again."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,32 +10,38 @@ from carsurv.common.text import columns_text
 from carsurv.inference.naming import text_of
 from carsurv.inference.result import Failure
 from carsurv.inference.stopping import Level
-from carsurv.simulation.courses import course_of, planned_events
+from carsurv.simulation.courses import adjusted, course_of, failure_of, planned_events
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.replay import Replay
 
 
-def _at_look(stored: Replicates, test: str, level: Level, k: int) -> list[str]:
-    course, look = course_of(stored, test, level), stored.looks[k]
+def _at_look(stored: Replicates, test: str, level: Level, arm: int, k: int) -> dict[str, str]:
+    course, look = course_of(stored, test, level, arm), stored.looks[k]
     outcome = "efficacy" if course.rejected[0] else "futility" if course.futile[0] else "end"
-    has_ended_here = course.last[0] == k and not stored.results[test].failure[0]
-    numbers = (look.events[0], ".0f"), (look.duration[0], ".3f"), (course.bounds[0, k], ".8f")
-    shown = [format(value, form) if np.isfinite(value) else "" for value, form in numbers]
-    return [str(k + 1), *shown, outcome if has_ended_here else ""]
+    has_ended_here = course.last[0] == k and not failure_of(stored, test)[0]
+    numbers = {
+        "Events": (look.events[0], ".0f"),
+        "Date": (look.duration[0], ".3f"),
+        "Bound": (course.bounds[0, k], ".8f"),
+    }
+    shown = {key: format(x, form) if np.isfinite(x) else "" for key, (x, form) in numbers.items()}
+    return {"Look": str(k + 1), **shown, "Stops for": outcome if has_ended_here else ""}
 
 
 def statistics_text(stored: Replicates, level: Level) -> str:
-    rows = [["Test", "z", f"p ({level[0]})"]]
-    if stored.interim:
-        rows[0] += ["Look", "Events", "Date", "Bound", "Stops for"]
-    for test in stored.results:
-        for k, look in enumerate(stored.looks):
-            result = look.results[test]
-            z = Failure(result.failure[0]).reason or f"{result.statistic[0]:.8f}"
-            rows.append([test, z, f"{result.pvalue(level[0])[0]:.6f}"])
+    rows = []
+    for test, comparison in product(stored.results, stored.comparisons):
+        for k, look in enumerate(comparison.looks):
+            result, arm = look.results[test], comparison.arm
+            row = {"Test": test, "Arm": str(arm)} if stored.other_arms else {"Test": test}
+            row["z"] = Failure(result.failure[0]).reason or f"{result.statistic[0]:.8f}"
+            row[f"p ({level[0]})"] = f"{result.pvalue(level[0])[0]:.6f}"
             if stored.interim:
-                rows[-1] += _at_look(stored, test, level, k)
-    return columns_text(rows, 1)
+                row |= _at_look(stored, test, level, arm, k)
+            elif stored.other_arms:
+                row["Adjusted p"] = f"{adjusted(stored, test, level[0])[0, arm - 1]:.6f}"
+            rows.append(row)
+    return columns_text([list(rows[0]), *(list(row.values()) for row in rows)], 1)
 
 
 def _monitoring(stored: Replicates, level: Level) -> dict[str, Any]:
@@ -55,6 +62,9 @@ def analyze_command(found: Replay, level: Level, file: str) -> list[str]:
     allowed = [text_of(test) for test in found.tests.values() if not test.lacks_nu(design)]
     flags: dict[str, Any] = {"time": "time", "event": "event", "treatment": "treated", "control": 0}
     flags |= {"strata": found.strata, "covariates": found.covariates, "tests": allowed}
+    if design.arms > 2:
+        flags |= {"treatment": "arm", "multiplicity": found.stored.cell.multiplicity}
+        flags["alternative"] = level[0]
     command = ["carsurv", "analyze", file]
     for key, value in (flags | design.settings() | _monitoring(found.stored, level)).items():
         flag = argument_name("design" if key == "method" else key)

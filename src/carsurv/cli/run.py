@@ -87,10 +87,11 @@ def _print_results(plan: "Plan", out: Path) -> None:
     for study in plan.file.studies:
         folder = out / RESULTS / study
         results = StudyResults(plan.file, study, read_summary(folder / "summary.csv"))
-        looks = None
-        if study in plan.monitored_studies:
-            looks = StudyResults(plan.file, study, read_summary(folder / "looks.csv"))
-        print(study_text(results, str(folder / "table.md"), looks), end="\n\n")
+        details = {
+            detail: StudyResults(plan.file, study, read_summary(folder / f"{detail}.csv"))
+            for detail in plan.file.details(study)
+        }
+        print(study_text(results, str(folder / "table.md"), details), end="\n\n")
     print(f"The report is {out / RESULTS / plan.page}")
 
 

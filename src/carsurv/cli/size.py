@@ -98,6 +98,9 @@ def size(
         str | None,
         option("For events or follow-up: the patients, if not the study's most.", "N", "--n"),
     ] = None,
+    arm: Annotated[
+        int | None, option("With several arms: aim at this one's comparison, not at any.", "K")
+    ] = None,
     study_name: StudyName = None,
     case: CaseName = None,
     parameters: Parameters = "",
@@ -114,6 +117,7 @@ def size(
 ) -> None:
     """Find the patients, events or follow-up that reach a power, for each design and test."""
     from carsurv.common.text import printable
+    from carsurv.inference.multiplicity import PROCEDURES
     from carsurv.report.results import level_text
     from carsurv.simulation.sizing import FIELDS, Sizer
     from carsurv.study import selection
@@ -122,7 +126,7 @@ def size(
     file = load_study_file(path)
     name = choose("study", study_name, list(file.studies))
     study, scenario = file.studies[name], selection.choose_scenario(file, name, case, parameters)
-    effect = selection.choose_effect(scenario, study, theta, hazard_ratio)
+    effect = selection.choose_effect(scenario, file.arms(name), study, theta, hazard_ratio)
     level, target = file.levels(name)[0], selection.read_number("--power", power)
     unknown: Any = choose("value of --solve", solve.replace("_", "-"), list(FIELDS))
     if not level[1] < target <= 0.999:
@@ -134,7 +138,11 @@ def size(
     patients = selection.read_size(n) if n else max(study.n)
     chosen = [choose("design", each, list(study.designs)) for each in split(designs)]
     wanted = selection.choose_tests(file, scenario, tests or [])
-    setting = file.seed, study.resamples, replicates, unknown, study.rule
+    arms = [file.designs[design].arms for design in chosen or study.designs]
+    if arm is not None and not 1 <= arm < min(arms):
+        raise InputError(f"--arm: the arms to compare with the control are 1 to {min(arms) - 1}")
+    multiplicity = file.multiplicity(name)
+    setting = file.seed, study.resamples, replicates, unknown, study.rule, multiplicity, arm
     sizer = Sizer(scenario, effect, target, level, patients, *setting)
     rows, is_doubtful = [], False
     for design in chosen or study.designs:
@@ -145,12 +153,18 @@ def size(
     held = list(sizer.ladder(file.designs[(chosen or study.designs)[0]]).held_fixed())
     if scenario.case.looks > 1:
         held.append(f"{study.rule.spending}{', and the futility rule' if study.futility else ''}")
+    goal = "any rejection" if arm is None else f"a rejection for arm {arm}"
     if as_json:
         aim = {"theta": effect, "power": target, "alternative": level[0], "alpha": level[1]}
-        print(json.dumps(aim | {"solve": unknown, "held_fixed": held, "sizes": rows}, indent=2))
+        found = {"solve": unknown, "aim": goal, "held_fixed": held, "sizes": rows}
+        print(json.dumps(aim | found, indent=2))
         return
     aim_text = f"HR = {math.exp(effect):.4g}" if hazard_ratio else study.effect_label(effect)
     print(printable(f"{scenario.label}: {target:.1%} power at {aim_text}, {level_text(level)}"))
+    if max(arms) > 2:
+        print(
+            f"That is the chance of {goal}, with {PROCEDURES[multiplicity]}; n is of all the arms."
+        )
     print(f"\nSolving for the {unknown}, and holding fixed:")
     for each in held:
         print(textwrap.fill(each, 100, initial_indent="  - ", subsequent_indent="    "))

@@ -37,17 +37,20 @@ def init(
 
 
 def check(path: StudyPath) -> None:
-    """Validate a study file, and print its cells, a rough run time and any looks out of reach."""
+    """Validate a study file, and print its cells, a rough run time and any warnings."""
     from carsurv.common.errors import listing
     from carsurv.common.text import duration_text, printable
+    from carsurv.simulation.cost import seconds_for_balance
     from carsurv.store.coverage import Inventory, plan_study
     from carsurv.study.grid import count_cells, scenarios
     from carsurv.study.loading import load_study_file
-    from carsurv.study.warnings import look_warnings
+    from carsurv.study.warnings import study_warnings
 
     file, total = load_study_file(path), 0.0
     for name, study in file.studies.items():
         seconds = sum(job.seconds for job in plan_study(file, name, Inventory()).jobs.values())
+        if study.balance:
+            seconds += seconds_for_balance(file, name)
         total += seconds
         size = f"{count_cells(file, name):,} cells × {study.replicates:,} replicates"
         print(f"{name}: {size}, about {duration_text(seconds)}")
@@ -60,6 +63,6 @@ def check(path: StudyPath) -> None:
         }
         for axis, values in axes.items():
             print(f"  {axis:8}{listing(values, _MOST_LISTED)}")
-        for warning in look_warnings(file, name):
+        for warning in study_warnings(file, name):
             print(textwrap.fill(printable(f"Warning: {warning}"), 100, subsequent_indent="  "))
     print(f"{path} is valid. Simulating it takes roughly {duration_text(total)} on one core.")

@@ -67,7 +67,8 @@ def run_looks(
     looks: Sequence[Wanted], sides: Alternatives = ALTERNATIVES
 ) -> list[list[dict[str, Result]]]:
     """As `run_tests`, for each look. The looks list the same designs and tests in one order."""
-    resampled = resample([each for wanted in looks for each in wanted], are_looks=True)
+    owners = [comparison.trials for comparison, _ in looks[-1]] * len(looks)
+    resampled = resample([each for wanted in looks for each in wanted], owners)
     found = [run_tests(wanted, sides, resampled) for wanted in looks]
     for position, (_, tests) in enumerate(looks[0]):
         for name, test in tests.items():

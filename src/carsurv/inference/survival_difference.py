@@ -136,7 +136,7 @@ class _Difference(Statistic):
         return np.where(comparison.treated, -n, n) * self.curves(comparison).contributions
 
     def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
-        """At one horizon the information has independent increments (Murray and Tsiatis, 1999)."""
+        """At one horizon the information has independent increments."""
         return independent_increments([1 / self.curves(c).variance.sum(axis=1) for c in looks])
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:

@@ -20,14 +20,14 @@ Wanted = Sequence[tuple[Comparison, Mapping[str, Test]]]
 """Comparisons, each with its tests by name."""
 
 
-def resample(wanted: Wanted, are_looks: bool = False) -> dict[Request, Floats]:
+def resample(wanted: Wanted, owners: Sequence[Trials] | None = None) -> dict[Request, Floats]:
     """Call each resampler once for all the requests that share it and their trials.
 
-    With `are_looks`, all the comparisons are of the same trials, though at different dates.
+    Comparisons that are looks at the same trials share it too, by having one of the `owners`.
     """
-    groups: dict[tuple[Resampler, Trials | None], dict[Request, None]] = defaultdict(dict)
-    for comparison, tests in wanted:
-        trials = None if are_looks else comparison.trials
+    groups: dict[tuple[Resampler, Trials], dict[Request, None]] = defaultdict(dict)
+    owners = owners or [comparison.trials for comparison, _ in wanted]
+    for (comparison, tests), trials in zip(wanted, owners, strict=True):
         for test in tests.values():
             variance = test.variance
             if isinstance(variance, Resampled) and variance.resamples_under(comparison.design):

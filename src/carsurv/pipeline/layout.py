@@ -2,7 +2,6 @@
 
 import sys
 from pathlib import Path
-from typing import Literal
 
 RESULTS, FIGURES = Path("results"), Path("figures")
 REPLICATES = RESULTS / "replicates"
@@ -15,7 +14,6 @@ WORKER = (sys.executable, "-P", "-m", "carsurv.pipeline.worker")
 STUDY_VARIABLE, REPLACE_VARIABLE = "CARSURV_STUDY", "CARSURV_REPLACE"
 
 
-def optional_files(study: str, kind: Literal["estimates", "looks"]) -> list[Path]:
-    """What a study has only with `estimates: true`, or with interim analyses."""
-    tables = [RESULTS / study / f"{kind}.{suffix}" for suffix in ("csv", "md", "tex")]
-    return [*tables, *(FIGURES / f"{study}.{kind}.{suffix}" for suffix in ("pdf", "png"))]
+def detail_files(study: str, detail: str) -> list[Path]:
+    tables = [RESULTS / study / f"{detail}.{suffix}" for suffix in ("csv", "md", "tex")]
+    return [*tables, *(FIGURES / f"{study}.{detail}.{suffix}" for suffix in ("pdf", "png"))]

@@ -11,12 +11,12 @@ from carsurv.common.files import write_if_changed
 from carsurv.pipeline.layout import REPLICATES, STATE
 from carsurv.pipeline.ownership import Claims
 from carsurv.simulation.asymptotics import LargeSample, samples
-from carsurv.simulation.cost import megabytes_for, seconds_to_monitor
+from carsurv.simulation.cost import megabytes_for, seconds_for_balance, seconds_to_decide
 from carsurv.simulation.jobs import Job
 from carsurv.simulation.truths import TruthSample, truth_samples
 from carsurv.store.coverage import Inventory, plan_study
 from carsurv.study.grid import cells
-from carsurv.study.model import StudyFile
+from carsurv.study.model import Detail, StudyFile
 
 _SAVED = STATE / "plan.json"
 
@@ -64,26 +64,24 @@ class Plan:
     def sample_keys(self, study: str) -> list[str]:
         return [sample.key for sample in samples(self.file, study)]
 
-    @property
-    def estimating_studies(self) -> list[str]:
-        return [name for name, study in self.file.studies.items() if study.estimates]
+    def studies_with(self, detail: Detail) -> list[str]:
+        return [name for name in self.file.studies if detail in self.file.details(name)]
 
-    @property
-    def monitored_studies(self) -> list[str]:
-        return [name for name in self.file.studies if self.file.looks(name) > 1]
+    def balance_minutes(self, study: str) -> int:
+        return _minutes(seconds_for_balance(self.file, study))
 
     def summary_seconds(self, study: str) -> float:
-        if self.file.looks(study) == 1:
+        if self.file.looks(study) == 1 and self.file.arms(study) == 2:
             return 0
         replicates, levels = self.file.studies[study].replicates, len(self.file.levels(study))
-        return seconds_to_monitor(cells(self.file, study), replicates, levels)
+        return seconds_to_decide(cells(self.file, study), replicates, levels)
 
     def summary_minutes(self, study: str) -> int:
         return 10 + _minutes(self.summary_seconds(study))
 
     @cached_property
     def truth_samples(self) -> dict[str, TruthSample]:
-        studies = self.estimating_studies
+        studies = self.studies_with("estimates")
         return {each.key: each for study in studies for each in truth_samples(self.file, study)}
 
     def truth_keys(self, study: str) -> list[str]:

@@ -26,6 +26,7 @@ from carsurv.pipeline.ownership import claim
 from carsurv.pipeline.plan import Plan, pack_jobs
 from carsurv.pipeline.receipts import audit
 from carsurv.pipeline.worker import FAILED
+from carsurv.simulation.cost import seconds_for_balance
 from carsurv.store.coverage import FILE_NAMES, take_inventory
 from carsurv.study.loading import load_study_file
 
@@ -33,7 +34,7 @@ _CONFIG_KEYS = ("study", "replace")
 _SET_ASIDE = STATE / "altered"
 # For the time left. Starting a worker takes about a second.
 _SECONDS = {"compile": 10, "check_conclusions": 8, "all": 0}
-_SECONDS |= dict.fromkeys(("render", "render_estimates", "render_looks", "write_page"), 3)
+_SECONDS |= dict.fromkeys(("render", "render_detail", "write_page"), 3)
 _START_SECONDS, _SECONDS_FOR_A_PATIENT = 1.2, 1e-6
 
 
@@ -107,8 +108,10 @@ class Session:
                 work = self.plan.truth_samples[job.wildcards.key].seconds
             case "simulate_imbalance":
                 work = self.plan.imbalance_seconds
-            case "summarize" | "summarize_looks" | "summarize_estimates":
+            case "summarize" | "summarize_detail" | "summarize_estimates":
                 work = self.plan.summary_seconds(job.wildcards.study)
+            case "simulate_balance":
+                work = seconds_for_balance(self.plan.file, job.wildcards.study)
             case name:
                 return _SECONDS.get(name, _START_SECONDS)
         return _START_SECONDS + work

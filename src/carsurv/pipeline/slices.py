@@ -40,7 +40,7 @@ def kernel_groups(plan: Plan) -> list[str]:
 def of_kernels(plan: Plan, group: str) -> str:
     names = sorted({name for study in plan.file.studies.values() for name in study.designs})
     designs = [plan.file.designs[name].settings() for name in names]
-    tests, has_looks = _tests_by_group(plan).get(group, []), bool(plan.monitored_studies)
+    tests, has_looks = _tests_by_group(plan).get(group, []), bool(plan.studies_with("looks"))
     return json.dumps({"tests": tests, "designs": designs, "has_looks": has_looks})
 
 
@@ -51,6 +51,24 @@ def of_summary(plan: Plan, study: str) -> str:
 
 def of_study(plan: Plan, study: str) -> str:
     return _with_code(study=study, file=plan.file.restricted_to(study).as_data())
+
+
+def of_balance(plan: Plan, study: str) -> str:
+    """Without the labels, the tests and the levels, since none of them bears on the assignments."""
+    file, parts = plan.file.restricted_to(study), versions.Versions(balance=versions.BALANCE)
+    for case in file.cases.values():
+        parts |= versions.of_case(case)
+    for design in file.designs.values():
+        parts |= versions.of_design(design)
+    grid = {"cases", "designs", "n", "theta", "hazard_ratio", "replicates"}
+    chosen = file.studies[study].model_dump(mode="json", include=grid, exclude_none=True)
+    lean = {
+        "seed": file.seed,
+        "cases": {name: case.settings() for name, case in file.cases.items()},
+        "designs": {name: design.settings() for name, design in file.designs.items()},
+        "studies": {study: chosen | {"tests": "logrank"}},
+    }
+    return json.dumps({"study": study, "file": lean, "depends_on": parts})
 
 
 def of_large_sample(plan: Plan, key: str) -> str:

@@ -2,6 +2,7 @@
 
 import textwrap
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ _POINTS = 300
 
 
 class Subject(NamedTuple):
-    """A scenario, as one of its studies has it: at the largest n and the first allocation."""
+    """A scenario, as one of its studies has it: at the largest n and with the most arms."""
 
     study: Study
     forecasts: list[Forecast]
@@ -33,9 +34,10 @@ def subjects(file: StudyFile) -> list[Subject]:
     found: dict[tuple[str, str], Subject] = {}
     for name in sorted(file.studies, key=lambda name: not any(file.studies[name].thetas)):
         study = file.studies[name]
-        allocation, thetas = file.designs[study.designs[0]].allocation, some_effects(study.thetas)
+        shares = max((file.designs[design].shares for design in study.designs), key=len)
+        thetas = some_effects(study.thetas)[: None if len(shares) == 2 else 1]
         for scenario in scenarios(file, name):
-            forecasts = [Forecast(scenario, max(study.n), t, allocation) for t in thetas or [0.0]]
+            forecasts = [Forecast(scenario, max(study.n), t, shares) for t in thetas or [0.0]]
             found.setdefault((scenario.name, scenario.parameter_text), Subject(study, forecasts))
     by_case = [[each for (name, _), each in found.items() if name == case] for case in file.cases]
     return [each[0] for each in by_case if each] + [one for each in by_case for one in each[1:]]
@@ -44,7 +46,7 @@ def subjects(file: StudyFile) -> list[Subject]:
 def _times(forecast: Forecast, key: str, arm: int) -> Floats:
     """Everyone's event or censoring time, were they all in one arm, in rising order."""
     expression: Expression = getattr(forecast.scenario.case, key)
-    effect = {"theta": np.float64(forecast.theta), "treated": np.float64(arm)}
+    effect = forecast.scenario.case.effect(forecast.theta, arm)
     times = forecast.patients.evaluate(key, expression, **effect)
     return np.sort(times[~np.isnan(times)])
 
@@ -62,16 +64,24 @@ def _draw_survival(ax: Axes, subject: Subject) -> None:
     first = subject.forecasts[0]
     seen = first.looks[-1].time[first.looks[-1].entered & np.isfinite(first.looks[-1].time)]
     grid = np.linspace(0, (np.quantile(seen, 0.99) if len(seen) else 0) or 1, _POINTS)
+    count = len(first.shares)
+    names = (
+        ["control", "treated"]
+        if count == 2
+        else ["control", *(f"arm {a}" for a in range(1, count))]
+    )
     arms = [("Control", first, 0)]
-    arms += [(f"Treated, {subject.study.effect_label(f.theta)}", f, 1) for f in subject.forecasts]
+    for forecast, arm in product(subject.forecasts, range(1, count)):
+        effect = subject.study.effect_label(forecast.theta)
+        arms.append((f"{names[arm].capitalize()}, {effect}", forecast, arm))
     for k, (name, forecast, arm) in enumerate(arms):
         times, colour = _times(forecast, "event_time", arm), series_style(k)["color"]
         label = f"{name}: {_median_text(times)}"
         ax.plot(grid, _share_beyond(times, grid), "-" if arm else "--", color=colour, label=label)
     if first.scenario.case.censoring_time:
-        shares = [_share_beyond(_times(first, "censoring_time", arm), grid) for arm in (0, 1)]
-        is_alike = np.array_equal(shares[0], shares[1])
-        for k, name in enumerate([""] if is_alike else [", control", ", treated"]):
+        shares = [_share_beyond(_times(first, "censoring_time", arm), grid) for arm in range(count)]
+        is_alike = all(np.array_equal(shares[0], each) for each in shares)
+        for k, name in enumerate([""] if is_alike else [f", {each}" for each in names]):
             colour = "0.5" if is_alike else series_style(k)["color"]
             ax.plot(grid, shares[k], ":", color=colour, label=f"Not lost to follow-up{name}")
     ax.set(xlim=(0, grid[-1]), ylim=(0, 1.02), ylabel="Share free of the event")

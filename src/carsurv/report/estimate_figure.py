@@ -21,6 +21,7 @@ from carsurv.report.figures import (
     draw_intervals,
     frame_intervals,
     page_remark,
+    set_heading,
 )
 from carsurv.report.results import StudyResults
 
@@ -45,6 +46,7 @@ def _line_label(results: StudyResults, rows: pd.DataFrame) -> str:
     place, axes = results.place_of(row), [axis for axis in results.varying if axis != "design"]
     parts = [shorten(results.label(axis, place[axis]), 30) for axis in axes]
     label = ", ".join([*parts, shorten(results.label("test", row.test), 45)])
+    label += f", arm {row.arm}" if results.has_arms else ""
     return label + (" ‡" if rows["failed"].any() else "")
 
 
@@ -69,15 +71,14 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
     details += "; bars are 95% Monte Carlo intervals."
     if rows["failed"].any():
         details += " ‡ Some replicates have no estimate; see the table."
-    texts = f"{results.file.title_of(results.name)}: estimates", f"{details} {remark}"
-    title = "\n".join(textwrap.fill(text, 110) for text in texts)
-    figure.suptitle(title, size=8, x=0.01, ha="left")
+    set_heading(figure, f"{results.file.title_of(results.name)}: estimates", f"{details} {remark}")
     return figure
 
 
 def draw_estimates(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    rows = results.summary.assign(line=results.summary.groupby(_LINE, sort=False).ngroup())
+    keys = [*_LINE, "arm"] if results.has_arms else _LINE
+    rows = results.summary.assign(line=results.summary.groupby(keys, sort=False).ngroup())
     step = max(0.24, 0.05 * min(len(results.axes["design"]), 12))
     pages = rows.groupby(rows["line"] // int(_TALLEST / step))
     for number, (_, on_page) in zip(range(1, MOST_PAGES + 1), pages, strict=False):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
 from carsurv.report.results import NO_NU, StudyResults, level_text
-from carsurv.report.table import Entry, Table
+from carsurv.report.table import Entry, Table, with_error
 
 _MEASURES = {
     "truth": "Truth",
@@ -16,12 +16,6 @@ _MEASURES = {
     "empirical_se": "Empirical SE",
     "model_se": "Model SE",
 }
-
-
-def _with_error(value: float, error: float, digits: int) -> str:
-    if math.isnan(value):
-        return "–"
-    return f"{value:z.{digits}f}" + ("" if math.isnan(error) else f" ({error:.{digits}f})")
 
 
 def _digits(estimates: pd.DataFrame) -> dict[str, int]:
@@ -37,7 +31,7 @@ def _measures(row: Any, digits: int) -> list[Entry]:
     numbers = [(getattr(row, each), getattr(row, f"{each}_mcse"), digits) for each in _MEASURES]
     numbers.append((100 * row.coverage, 100 * row.coverage_mcse, 1))
     estimand = row.estimand.replace("hazard ratio", "HR").removesuffix(" difference")
-    return [estimand, *(_with_error(*each) for each in numbers)]
+    return [estimand, *(with_error(*each) for each in numbers)]
 
 
 def estimate_table(results: StudyResults) -> Table:

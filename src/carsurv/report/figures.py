@@ -60,7 +60,7 @@ def choose_layout(results: StudyResults) -> Layout:
     return Layout(along, series, panels, columns)
 
 
-def _rates(rows: list[Any]) -> tuple[Any, Any, Any]:
+def wilson_rates(rows: list[Any]) -> tuple[Any, Any, Any]:
     """Rates in percent, with Wilson's 95% limits, which keep a width at 0 and 100."""
     rate = np.array([row.rate if row else np.nan for row in rows])
     runs = np.array([max(row.replicates - row.failed, 1) if row else 1 for row in rows])
@@ -127,7 +127,7 @@ class _Page:
             x, style = [place[along] for place in places], series_style(k)
             if along == "theta" and self._results.study.hazard_ratio:
                 x = [math.exp(theta) for theta in x]
-            rate, low, high = _rates(rows)
+            rate, low, high = wilson_rates(rows)
             ax.fill_between(x, low, high, color=style["color"], alpha=0.16, linewidth=0)
             ax.plot(x, rate, markevery=math.ceil(len(x) / 20), clip_on=False, **style)
             for point in zip(rows, x, rate, strict=True):
@@ -145,7 +145,7 @@ class _Page:
     def _draw_intervals(self, ax: Axes, panel: dict[str, Any]) -> None:
         tests, count = self._results.axes["test"], len(self._results.axes[self._layout.series])
         for k, _, rows in self._series(panel):
-            rate, low, high = _rates(rows)
+            rate, low, high = wilson_rates(rows)
             y = draw_intervals(ax, np.arange(len(tests)), rate, low, high, k, count)
             for point in zip(rows, high, y, strict=True):
                 self._flag(ax, *point)
@@ -199,6 +199,8 @@ class _Page:
             f"{', '.join([*fixed, level_text(self._level)])}; {results.study.replicates:,} "
             f"replicates; {'bands' if layout.curves else 'bars'} are 95% Monte Carlo intervals."
         )
+        if results.file.arms(results.name) > 2:
+            details += f" A trial counts if any comparison rejects, with {results.procedure}."
         details = " ".join(
             [details[0].upper() + details[1:] if not fixed else details, *self._notes, remark]
         )
@@ -217,6 +219,11 @@ def _panel_height(results: StudyResults, layout: Layout) -> float:
         return {1: 3.4, 2: 2.4}.get(layout.columns, 2.0)
     axes = results.axes
     return 0.4 + len(axes["test"]) * max(0.16, 0.045 * min(len(axes[layout.series]), 12))
+
+
+def set_heading(figure: Figure, title: str, details: str) -> None:
+    lines = "\n".join(textwrap.fill(text, 110) for text in (title, details))
+    figure.suptitle(lines, size=8, x=0.01, ha="left")
 
 
 def page_remark(number: int, pages: int) -> str:

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
 from carsurv.inference.stopping import Level, pvalue_text
-from carsurv.report.figures import MOST_PAGES, WIDTH, page_remark
+from carsurv.report.figures import MOST_PAGES, WIDTH, page_remark, set_heading
 from carsurv.report.results import StudyResults, level_text
 from carsurv.study.cells import COORDINATES
 
@@ -65,7 +65,8 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
     ):
         _draw_cell(results, rows, bounds, stops)
         place = results.place_of(next(rows.itertuples()))
-        title = ", ".join(results.label(axis, place[axis]) for axis in results.varying)
+        names = [results.label(axis, place[axis]) for axis in results.varying]
+        title = ", ".join([*names, f"arm {rows['arm'].iloc[0]}"] if results.has_arms else names)
         title += " ‡" if rows["failed"].any() else ""
         bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
     tests = results.axes["test"]
@@ -80,16 +81,15 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
         details += " Solid lines stop for efficacy, and dashed ones for futility."
     if any(rows["failed"].any() for rows in cells):
         details += " ‡ Some looks have no statistic; see the table."
-    texts = f"{results.file.title_of(results.name)}: looks", f"{details} {remark}"
-    figure.suptitle("\n".join(textwrap.fill(t, 110) for t in texts), size=8, x=0.01, ha="left")
+    set_heading(figure, f"{results.file.title_of(results.name)}: looks", f"{details} {remark}")
     return figure
 
 
 def draw_looks(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    pages = []
+    keys, pages = [*COORDINATES, "arm"] if results.has_arms else [*COORDINATES], []
     for level in results.levels:
-        cells = [rows for _, rows in results.at_level(level).groupby([*COORDINATES], sort=False)]
+        cells = [rows for _, rows in results.at_level(level).groupby(keys, sort=False)]
         starts = range(0, len(cells), _CELLS_ON_PAGE)
         pages += [(level, cells[first : first + _CELLS_ON_PAGE]) for first in starts]
     for number, (level, on_page) in enumerate(pages[:MOST_PAGES], 1):

@@ -62,6 +62,11 @@ def _table(results: StudyResults, level: Level) -> Table:
         "stopped. Each trial has its own bounds, whose means are shown as z, as a nominal p-value, "
         "and as the estimated hazard ratio (HR) that would about reach them."
     ]
+    if results.has_arms:
+        notes.append(
+            f"Each arm's comparison stops on its own, with {results.procedure}. Events and "
+            "patients are those of all the arms, which go on as planned when one has stopped."
+        )
     if any_failed:
         notes.append(_failure_note(every))
     if any(results.lacks_nu(row.design, row.test) for row in rows):

@@ -2,6 +2,7 @@
 
 import base64
 import platform
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,15 +16,14 @@ from carsurv.common.style import figure_style
 from carsurv.inference.levels import CREDIBLE
 from carsurv.inference.naming import text_of
 from carsurv.report.case_figure import draw_case, subjects
+from carsurv.report.details import PRESENTATIONS
 from carsurv.report.difference_tables import difference_tables
-from carsurv.report.estimate_table import estimate_table
 from carsurv.report.figures import png_of
-from carsurv.report.look_table import look_tables
 from carsurv.report.rate_tables import failure_table, has_protocol_table, rate_table
 from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import Rate, Symbol, Table
 from carsurv.report.words import paragraphs
-from carsurv.study.model import StudyFile
+from carsurv.study.model import Detail, StudyFile
 
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
 _MOST_PICTURES = 16
@@ -41,8 +41,7 @@ class Section(NamedTuple):
 
     rates: Part
     differences: pd.DataFrame | None = None
-    estimates: Part | None = None
-    looks: Part | None = None
+    details: Mapping[Detail, Part] = {}
 
 
 def _values(values: Any) -> str:
@@ -51,7 +50,7 @@ def _values(values: Any) -> str:
 
 
 def _describe(section: Section) -> dict[str, Any]:
-    (results, figure), differences, estimates, looks = section
+    (results, figure), differences, details = section
     parameters: dict[str, dict[str, dict[float, None]]] = {}
     for scenario in results.axes["scenario"]:
         values = parameters.setdefault(scenario.name, {})
@@ -69,13 +68,13 @@ def _describe(section: Section) -> dict[str, Any]:
         "tables": [rate_table(results, level) for level in results.levels],
         "failures": failure_table(results),
         "figure": figure,
-        "words": paragraphs(results, looks.results if looks else None),
+        "words": paragraphs(results, {key: part.results for key, part in details.items()}),
         "has_protocol_table": has_protocol_table(results),
-        "looks": look_tables(looks.results) if looks else [],
-        "looks_figure": looks and looks.pages,
+        "details": {
+            key: {"tables": PRESENTATIONS[key].tables(results, part.results), "figure": part.pages}
+            for key, part in details.items()
+        },
         "differences": [] if differences is None else difference_tables(results, differences),
-        "estimates": estimates and estimate_table(estimates.results),
-        "estimates_figure": estimates and estimates.pages,
     }
 
 
@@ -118,6 +117,7 @@ def page_text(
         designs=used.designs,
         tests={test: file.test(test) for study in file.studies.values() for test in study.tests},
         studies=list(map(_describe, studies)),
+        details={k: v for k, v in PRESENTATIONS.items() if any(k in s.details for s in studies)},
         pictures=pictures,
         unpictured=unpictured,
         imbalance=imbalance,

@@ -28,7 +28,7 @@ def _layout(axes: Axes) -> tuple[list[str], str | None]:
     return rows, group
 
 
-def _rate(results: StudyResults, row: Any) -> Entry:
+def rate_entry(results: StudyResults, row: Any) -> Entry:
     if row is None:
         return "–"
     marks = ("†" if results.lacks_nu(row.design, row.test) else "") + ("‡" if row.failed else "")
@@ -49,11 +49,13 @@ def row_stubs(results: StudyResults, row: Any) -> list[str]:
     """What names a row of a table that has one for each cell and test, under `row_headings`."""
     place, mark = results.place_of(row), "†" if results.lacks_nu(row.design, row.test) else ""
     stubs = [results.stub(axis, place[axis]) for axis in results.varying]
-    return [*stubs, results.label("test", row.test) + mark]
+    stubs.append(results.label("test", row.test) + mark)
+    return [*stubs, str(row.arm)] if results.has_arms else stubs
 
 
 def row_headings(results: StudyResults) -> list[str]:
-    return [*map(results.heading, results.varying), "Test"]
+    headings = [*map(results.heading, results.varying), "Test"]
+    return [*headings, "Arm"] if results.has_arms else headings
 
 
 def without_repeats(block: list[list[Entry]], stubs: int) -> list[list[Entry]]:
@@ -69,7 +71,7 @@ def _notes(
     if results.resamples:
         runs += f" with {study.resamples:,} resamples"
     largest = max((rate.error for rate in rates if rate.error > 0), default=0)
-    setting = ("; " if has_protocol_table(results) else ", ").join([level_text(level), *fixed])
+    setting = ("; " if results.is_protocol else ", ").join([level_text(level), *fixed])
     notes = [
         f"Rejections in percent, {setting}; {runs}. "
         f"The largest Monte Carlo standard error is {largest:.2f} points.",
@@ -78,6 +80,11 @@ def _notes(
     if results.file.looks(results.name) > 1:
         followed = ", and the futility rule is followed" if study.futility else ""
         notes.append(f"A trial may reject at any look, with {study.rule.spending}{followed}.")
+    if results.file.arms(results.name) > 2:
+        notes.append(
+            f"Each arm is compared with the control, with {results.procedure}. A rate that names "
+            "no arm is the chance of any rejection."
+        )
     if any("†" in rate.marks for rate in rates):
         notes.append(NO_NU)
     if any("‡" in rate.marks for rate in rates):
@@ -117,22 +124,47 @@ def has_protocol_table(results: StudyResults) -> bool:
     return results.is_protocol and len(results.summary) <= _MOST_PROTOCOL_ROWS * len(results.levels)
 
 
-def _protocol_table(results: StudyResults, level: Level) -> Table:
-    rows, thetas = results.at_level(level), results.study.thetas
-    has_duration = rows["mean_duration"].notna().any()
+def _blocks_by_cell(
+    results: StudyResults, level: Level, entries: Callable[[Any], list[Entry]]
+) -> list[list[list[Entry]]]:
+    """A row for each test of each cell, with the `entries` of the summary's row."""
     blocks = []
-    for _, in_cell in rows.groupby([*COORDINATES], sort=False):
+    for _, in_cell in results.at_level(level).groupby([*COORDINATES], sort=False):
         block: list[list[Entry]] = []
         for row in in_cell.itertuples():
             *cell, _ = row_stubs(results, row)
-            events = number_or_dash(row.mean_events, ",.0f")
-            block.append([*cell, results.label("test", row.test), _rate(results, row), events])
-            block[-1] += [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
+            block.append([*cell, results.label("test", row.test), *entries(row)])
         blocks.append(without_repeats(block, len(results.varying)))
+    return blocks
+
+
+def _protocol_table(results: StudyResults, level: Level) -> Table:
+    has_duration, thetas = results.summary["mean_duration"].notna().any(), results.study.thetas
+
+    def entries(row: Any) -> list[Entry]:
+        duration = [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
+        return [rate_entry(results, row), number_or_dash(row.mean_events, ",.0f"), *duration]
+
     aim = "Power" if all(thetas) else "Power or type I error" if any(thetas) else "Type I error"
     columns: list[Entry] = [f"{aim} (%)", "Expected events"]
     columns += [results.with_unit("Expected duration")] if has_duration else []
-    return Table("", row_headings(results), columns, blocks)
+    return Table("", row_headings(results), columns, _blocks_by_cell(results, level, entries))
+
+
+def comparison_table(rates: StudyResults, comparisons: StudyResults, level: Level) -> Table:
+    arms = range(1, rates.file.arms(rates.name))
+
+    def entries(row: Any) -> list[Entry]:
+        by_arm = [rate_entry(rates, comparisons.arms_of(row).get(arm)) for arm in arms]
+        # One comparison has only a part of the level, so it is not marked for being off it.
+        unmarked = [each._replace(side="") if isinstance(each, Rate) else each for each in by_arm]
+        return [*unmarked, rate_entry(rates, row)]
+
+    columns: list[Entry] = [*(f"Arm {arm}" for arm in arms), "Any"]
+    blocks = _blocks_by_cell(rates, level, entries)
+    table = Table(f"{rates.caption(level)}: comparisons", row_headings(rates), columns, blocks)
+    table.notes = _notes(rates, level, rates.fixed, table.entries)
+    return table
 
 
 def rate_table(results: StudyResults, level: Level) -> Table:
@@ -141,7 +173,7 @@ def rate_table(results: StudyResults, level: Level) -> Table:
     else:
         fixed = list(results.constants())
         table = grid_table(
-            results, results.axes, lambda **at: _rate(results, results.row(level, **at))
+            results, results.axes, lambda **at: rate_entry(results, results.row(level, **at))
         )
     table.caption = results.caption(level)
     table.notes = _notes(results, level, fixed, table.entries)

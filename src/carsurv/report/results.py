@@ -1,21 +1,26 @@
 """A study's summary joined with its study file: all that a table or a figure needs."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from operator import attrgetter
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
+from carsurv.inference.multiplicity import PROCEDURES
 from carsurv.inference.stopping import Level
 from carsurv.inference.test import Test
+from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import scenarios
-from carsurv.study.model import Study, StudyFile
+from carsurv.study.model import Detail, Study, StudyFile
 
 Axes = dict[str, list[Any]]
 CELL_AXES = ("scenario", "design", "n", "theta")
+_CELL_TEST_AND_LEVEL = attrgetter(*COORDINATES, "test", "alpha", "alternative")
 NO_NU = (
     "† The design has no ν, so the test uses ν = 0. "
     "That is valid only if the test's model is right."
@@ -49,7 +54,28 @@ class StudyResults:
     @property
     def is_protocol(self) -> bool:
         """Its readers plan a trial, and want tests by name and not by the paper's symbols."""
-        return bool(self.study.hazard_ratio) or self.file.looks(self.name) > 1
+        has_more = self.file.looks(self.name) > 1 or self.file.arms(self.name) > 2
+        return bool(self.study.hazard_ratio) or has_more
+
+    @property
+    def procedure(self) -> str:
+        return PROCEDURES[self.file.multiplicity(self.name)]
+
+    @property
+    def has_arms(self) -> bool:
+        """The file has a row for each arm's comparison."""
+        return "arm" in self.summary
+
+    @cached_property
+    def _by_arm(self) -> dict[tuple[Any, ...], dict[int, Any]]:
+        found: dict[tuple[Any, ...], dict[int, Any]] = defaultdict(dict)
+        for row in self.summary.itertuples():
+            found[_CELL_TEST_AND_LEVEL(row)][row.arm] = row
+        return found
+
+    def arms_of(self, row: Any) -> dict[int, Any]:
+        """The comparisons that belong to a row of the summary, by arm."""
+        return self._by_arm[_CELL_TEST_AND_LEVEL(row)]
 
     @property
     def resamples(self) -> bool:
@@ -144,3 +170,7 @@ class StudyResults:
         for axis in ("n", "theta"):
             if len(self.axes[axis]) == 1:
                 yield self.label(axis, self.axes[axis][0])
+
+
+Details: TypeAlias = Mapping[Detail, StudyResults]
+"""A study's further files of results."""

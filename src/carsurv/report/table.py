@@ -55,6 +55,12 @@ def number_or_dash(value: float, form: str) -> str:
     return "–" if math.isnan(value) else format(value, form)
 
 
+def with_error(value: float, error: float, digits: int) -> str:
+    if math.isnan(value):
+        return "–"
+    return f"{value:z.{digits}f}" + ("" if math.isnan(error) else f" ({error:.{digits}f})")
+
+
 def symbol_of(test: Test) -> Symbol | str:
     return Symbol("T", test.subscript) if test.subscript else test.label
 

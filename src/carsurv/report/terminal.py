@@ -4,8 +4,8 @@ import textwrap
 from pathlib import Path
 
 from carsurv.common.text import columns_text, printable
-from carsurv.report.rate_tables import rate_table
-from carsurv.report.results import StudyResults
+from carsurv.report.rate_tables import comparison_table, rate_table
+from carsurv.report.results import Details, StudyResults
 from carsurv.report.table import Entry, Rate, Symbol, Table
 from carsurv.report.words import passed_over
 
@@ -32,18 +32,22 @@ def _grid(table: Table) -> str:
     return "\n".join(lines)
 
 
-def study_text(results: StudyResults, table_path: str, looks: StudyResults | None) -> str:
+def study_text(results: StudyResults, table_path: str, details: Details) -> str:
     """The table at the first level if it is short, and where the whole of it is."""
     title = printable(results.file.title_of(results.name))
-    failed = results.summary["failed"].any()
+    failed, level = results.summary["failed"].any(), results.levels[0]
     where = f"{table_path} has the {'table and the failed replicates' if failed else 'table'}."
-    has = {"looks": looks, "estimates": results.study.estimates}
-    others = passed_over(looks)
-    others += [f"{Path(table_path).with_name(f'{k}.md')} has the {k}." for k in has if has[k]]
+    others = passed_over(details.get("looks"))
+    others += [f"{Path(table_path).with_name(f'{each}.md')} has the {each}." for each in details]
     if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
         return "\n  ".join([title, where, *others])
-    table = rate_table(results, results.levels[0])
+    has_arms = "comparisons" in details
+    table = (
+        comparison_table(results, details["comparisons"], level)
+        if has_arms
+        else rate_table(results, level)
+    )
     notes = [textwrap.fill(printable(note), _WIDTH) for note in table.notes]
-    if failed or len(results.levels) > 1:
+    if failed or has_arms or len(results.levels) > 1:
         notes.append(where)
     return "\n".join([printable(table.caption), _grid(table), *notes, *others])

@@ -76,6 +76,11 @@ class StudyTheory:
             for name in axes["design"]
             if designs[name].nu is None
         ]
+        gaps += [
+            f"{self.results.label('design', name)}: the design has several arms."
+            for name in axes["design"]
+            if designs[name].arms > 2
+        ]
         return gaps + [
             f"The {test.label} test: the paper does not treat it."
             for test in self.results.tests.values()

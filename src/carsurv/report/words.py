@@ -12,7 +12,7 @@ from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import accrual_values, planned_looks
 from carsurv.common.settings import number_text, short_text
 from carsurv.randomization.design import Design
-from carsurv.report.results import StudyResults, level_text
+from carsurv.report.results import Details, StudyResults, level_text
 
 # Past so many paragraphs on tests, ranges take their place. A protocol may need more of them.
 _MOST_PARAGRAPHS, _MOST_IN_PROTOCOL = 8, 24
@@ -45,10 +45,12 @@ def _effect(results: StudyResults, theta: float) -> str:
 
 def _randomized(scenario: Scenario, design: Design, n: int) -> str:
     ratio = Fraction(design.allocation / (1 - design.allocation)).limit_denominator(100)
+    parts = design.ratio or (ratio.numerator, ratio.denominator)
+    control = " (control first)" if design.ratio else ""
     method = _DESIGNS.get(design.method, design.method)
     if design.nu != 1 and scenario.case.strata:
         method += f", balancing {_joined(each.text for each in scenario.case.strata)}"
-    return f"{n:,} patients are randomized {ratio.numerator}:{ratio.denominator} by {method}."
+    return f"{n:,} patients are randomized {':'.join(map(str, parts))}{control} by {method}."
 
 
 def _recruited(scenario: Scenario) -> Iterator[str]:
@@ -57,6 +59,14 @@ def _recruited(scenario: Scenario) -> Iterator[str]:
         unit = scenario.case.unit
         changes = f", changing after {_joined(breaks)} {unit}" if breaks else ""
         yield f"They enter at {_joined(rates, 'and then')} per {unit.removesuffix('s')}{changes}."
+
+
+def _compared(results: StudyResults) -> Iterator[str]:
+    if results.file.arms(results.name) > 2:
+        yield (
+            f"Each arm is compared with the control, with {results.procedure}; power and type I "
+            "error are the chance of any rejection."
+        )
 
 
 def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
@@ -75,6 +85,7 @@ def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
         yield f"The data are analysed {' or '.join(times)}{which}."
     spending = f", with {study.rule.spending}" if len(looks) > 1 else ""
     yield f"Tests are {level_text(level)}{spending}."
+    yield from _compared(results)
     if study.futility and len(looks) > 1:
         rules = [study.futility.text(k, level[0]) for k in range(len(looks) - 1)]
         met = [f"{rule} at look {look}" for look, rule in enumerate(rules, 1) if rule]
@@ -102,7 +113,15 @@ def some_effects(thetas: Iterable[float]) -> list[float]:
     return [effects[0], effects[len(effects) // 2], effects[-1]]
 
 
-def _of_test(results: StudyResults, scenario: Scenario, design: str, n: int, test: str) -> str:
+def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
+    arms = comparisons.arms_of(row) if comparisons else {}
+    rates = [f"{each.rate:.1%} for arm {arm}" for arm, each in arms.items()]
+    return f" ({_joined(rates)})" if len(rates) > 1 else ""
+
+
+def _of_test(
+    results: StudyResults, details: Details, scenario: Scenario, design: str, n: int, test: str
+) -> str:
     thetas, unit = results.study.thetas, scenario.case.unit
     powers, levels, failed = [], [], []
     for theta in [*some_effects(thetas), *{0.0}.intersection(thetas)]:
@@ -110,7 +129,8 @@ def _of_test(results: StudyResults, scenario: Scenario, design: str, n: int, tes
         if math.isnan(row.rate):
             failed.append(_effect(results, theta))
         elif theta:
-            powers.append(f"{row.rate:.1%} at {_effect(results, theta)}{_at_end(row, unit)}")
+            power = f"{row.rate:.1%}{_by_arm(row, details.get('comparisons'))}"
+            powers.append(f"{power} at {_effect(results, theta)}{_at_end(row, unit)}")
         else:
             levels.append(f"has a type I error of {row.rate:.1%}{_at_end(row, unit)}")
     facts = [f"has a power of {'; and of '.join(powers)}"] if powers else []
@@ -121,14 +141,16 @@ def _of_test(results: StudyResults, scenario: Scenario, design: str, n: int, tes
     return " ".join(sentences)
 
 
-def _of_setting(results: StudyResults, scenario: Scenario, design: str, n: int) -> Iterator[str]:
+def _of_setting(
+    results: StudyResults, details: Details, scenario: Scenario, design: str, n: int
+) -> Iterator[str]:
     name = scenario.label
     if len(results.axes["design"]) > 1:
         name += f"; {results.label('design', design)}"
     plan = _randomized(scenario, results.file.designs[design], n)
     yield " ".join([f"{name}: {plan}", *_recruited(scenario), *_analysed(results, scenario)])
     for test in results.file.tests_under(results.name, design):
-        yield _of_test(results, scenario, design, n, test)
+        yield _of_test(results, details, scenario, design, n, test)
 
 
 def _span(values: pd.Series, form: str) -> str:
@@ -138,6 +160,7 @@ def _span(values: pd.Series, form: str) -> str:
 
 def _in_ranges(results: StudyResults, rows: pd.DataFrame, settings: int) -> Iterator[str]:
     yield f"There are {settings:,} settings, with tests {level_text(results.levels[0])}."
+    yield from _compared(results)
     for test, its in rows.groupby("test", sort=False):
         rates = dict(list(its["rate"].groupby(its["theta"].map(number_text))))
         powers = [
@@ -171,12 +194,12 @@ def _reliability(results: StudyResults, rows: pd.DataFrame) -> Iterator[str]:
         yield f"Up to {failed:,} trials failed, and the figures are those of the others."
 
 
-def paragraphs(results: StudyResults, looks: StudyResults | None = None) -> list[str]:
+def paragraphs(results: StudyResults, details: Details) -> list[str]:
     rows = results.at_level(results.levels[0])
     settings = list(product(*(results.axes[axis] for axis in ("scenario", "design", "n"))))
     most = _MOST_IN_PROTOCOL if results.is_protocol else _MOST_PARAGRAPHS
     if len(settings) > 1 and len(settings) * len(results.tests) > most:
         texts = [" ".join(_in_ranges(results, rows, len(settings)))]
     else:
-        texts = [text for setting in settings for text in _of_setting(results, *setting)]
-    return [*texts, " ".join([*_reliability(results, rows), *passed_over(looks)])]
+        texts = [text for setting in settings for text in _of_setting(results, details, *setting)]
+    return [*texts, " ".join([*_reliability(results, rows), *passed_over(details.get("looks"))])]

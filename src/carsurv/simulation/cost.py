@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 from carsurv.inference.variance import Resampled
+from carsurv.simulation.balance import places_to_try
 from carsurv.simulation.engine import batch_size
 from carsurv.study.cells import Cell
+from carsurv.study.grid import scenarios
+from carsurv.study.model import StudyFile
 
 
 def _model_size(cell: Cell) -> int:
@@ -22,20 +26,23 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
     nanoseconds = 20.0 * (1 + len(case.covariates))
     calls = 0
     for cell in cells:
-        share = 1 / shared if cell.theta == 0 else 1
+        pairs, first_pair = cell.design.arms - 1, cell.design.for_pair(1)
+        share = 1 / shared if cell.theta == 0 and pairs == 1 else 1
         tests = cell.tests.values()
         at_each_look = share * (40 + 15 * fit) + sum(t.statistic.nanoseconds for t in tests)
         at_each_look += 150 * sum(test.estimates for test in tests)
         if case.looks > 1:  # The cut, and the hazard ratio that a futility rule may ask for.
             at_each_look += 60
-        design = 1.5 if cell.design.allocation == 0.5 else 4.0
+        design = 1.5 if first_pair.allocation == 0.5 else 4.0
         resampled = [test.variance for test in tests if isinstance(test.variance, Resampled)]
-        resampled = [each for each in resampled if each.resamples_under(cell.design)]
+        resampled = [each for each in resampled if each.resamples_under(first_pair)]
         own = (t.variance.own_nanoseconds(t.statistic) for t in tests if t.variance in resampled)
-        nanoseconds += case.looks * (at_each_look + resamples * sum(own))
+        # A pair keeps the whole trial's width, but only its own patients are resampled.
+        resampled_patients = resamples * pairs * 2 / cell.design.arms
+        nanoseconds += case.looks * (pairs * at_each_look + resampled_patients * sum(own))
         for variance in {each.resampler: each for each in resampled}.values():
-            nanoseconds += resamples * (share * variance.nanoseconds(fit) + design)
-        calls += case.looks * (3 + len(tests))
+            nanoseconds += resampled_patients * (share * variance.nanoseconds(fit) + design)
+        calls += pairs * case.looks * (3 + len(tests))
     batches = math.ceil(replicates / batch_size(n, resamples))
     return replicates * n * nanoseconds * 1e-9 + batches * calls * 4e-5
 
@@ -43,11 +50,24 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
 def megabytes_for(cells: Sequence[Cell]) -> int:
     """An upper bound on a worker's memory. It does not depend on the replicates."""
     covariates, p = len(cells[0].scenario.case.covariates), _model_size(cells[0])
-    at_each_look = cells[0].scenario.case.looks * (600 + 150 * p)
+    pairs = sum({cell.design_name: cell.design.arms - 2 for cell in cells}.values()) + 1
+    at_each_look = pairs * cells[0].scenario.case.looks * (600 + 150 * p)
     return 600 + cells[0].n * (40 * covariates + at_each_look) // 1_000_000
 
 
-def seconds_to_monitor(cells: Sequence[Cell], replicates: int, levels: int) -> float:
-    """The time that a summary spends on the replicates' own bounds, at most."""
-    steps = sum(len(cell.tests) * (cell.scenario.case.looks - 1) ** 2 for cell in cells)
+def seconds_to_decide(cells: Sequence[Cell], replicates: int, levels: int) -> float:
+    """The time that a summary spends on the replicates' bounds and adjusted p-values, at most."""
+    steps = 0
+    for cell in cells:
+        pairs, looks = cell.design.arms - 1, cell.scenario.case.looks
+        is_integrated = pairs > 1 and cell.multiplicity == "dunnett"
+        steps += len(cell.tests) * pairs * ((looks - 1) ** 2 + is_integrated)
     return replicates * levels * steps * 2e-5
+
+
+def seconds_for_balance(file: StudyFile, study: str) -> float:
+    settings, seconds = file.studies[study], 0.0
+    for name, n in product(settings.designs, settings.n):
+        tried = places_to_try(n, settings.replicates) if file.designs[name].can_force else 0
+        seconds += n * (10 + 2 * tried) * 5e-9 + 1e-4
+    return seconds * settings.replicates * len(scenarios(file, study))

@@ -1,59 +1,91 @@
-"""Stored looks to decisions. The stopping rule is applied only here, so an edit to it is free."""
+"""Stored statistics to decisions.
+
+Stopping rules and multiplicity procedures are applied only here, so an edit to them is free.
+"""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import planned_looks
-from carsurv.inference.result import Failure
+from carsurv.inference.multiplicity import adjusted_pvalues, alpha_of_each
+from carsurv.inference.result import Alternative, Failure
 from carsurv.inference.stopping import Course, Level
-from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.randomization.design import Shares
 from carsurv.simulation.engine import Replicates
 from carsurv.study.cells import Cell
 from carsurv.theory.forecast import Forecast
 
 
 @lru_cache(maxsize=4096)
-def _planned_events(scenario: Scenario, n: int, theta: float, allocation: float) -> int:
+def _planned_events(scenario: Scenario, n: int, theta: float, shares: Shares) -> int:
     events, date = planned_looks(scenario)[-1]
     if events is None:
-        events = round(Forecast(scenario, n, theta, allocation).events_by(date or np.inf))
+        events = round(Forecast(scenario, n, theta, shares).events_by(date or np.inf))
     return max(events, 1)
 
 
 def planned_events(cell: Cell) -> int:
     """The study's own, or the last look's, or else those that are expected by its date."""
-    expected = cell.scenario, cell.n, cell.theta, cell.design.allocation
+    expected = cell.scenario, cell.n, cell.theta, cell.design.shares
     return cell.planned_events or _planned_events(*expected)
 
 
-def course_of(batch: Replicates, test: str, level: Level) -> Course:
-    """A trial with no statistic at its last look has failed, whatever came before.
+def failure_of(batch: Replicates, test: str) -> Integers:
+    """A trial has failed if any comparison has no statistic at its last look.
 
-    Otherwise only those that stop early would count, and any rate would be too high.
+    What came before does not count: otherwise only the trials that stop early would, and any rate
+    would be too high.
     """
+    failures = (each.results[test].failure for each in batch.comparisons)
+    return reduce(lambda first, later: np.where(first, first, later), failures)
+
+
+def course_of(batch: Replicates, test: str, level: Level, arm: int = 1) -> Course:
+    """One comparison's. The share of the planned events is that of the whole trial."""
 
     def follow() -> Course:
-        shares = np.ones((len(batch.numbers), len(batch.looks)))
-        for k, look in enumerate(batch.interim):
-            shares[:, k] = np.nan_to_num(look.events) / planned_events(batch.cell)
-        course = batch.cell.rule.follow([look.results[test] for look in batch.looks], shares, level)
-        usable = batch.results[test].failure == Failure.NONE
+        cell, looks = batch.cell, batch.comparisons[arm - 1].looks
+        shares = np.ones((len(batch.numbers), len(looks)))
+        for k, look in enumerate(looks[:-1]):
+            shares[:, k] = np.nan_to_num(look.events) / planned_events(cell)
+        alpha = alpha_of_each(cell.multiplicity, level[1], len(batch.comparisons))
+        course = cell.rule.follow([look.results[test] for look in looks], shares, (level[0], alpha))
+        usable = failure_of(batch, test) == Failure.NONE
         return course._replace(rejected=course.rejected & usable, futile=course.futile & usable)
 
-    return batch.once((test, level), follow)
+    return batch.once((test, level, arm), follow)
+
+
+def adjusted(batch: Replicates, test: str, side: Alternative) -> Floats:
+    """The p-values of a trial with one look, (trials, comparisons)."""
+
+    def adjust() -> Floats:
+        pvalues = np.transpose([each.results[test].pvalue(side) for each in batch.comparisons])
+        if not batch.other_arms:
+            return pvalues
+        return adjusted_pvalues(pvalues, batch.cell.multiplicity, batch.cell.design.shares, side)
+
+    return batch.once((test, side), adjust)
 
 
 def rejections(batch: Replicates, test: str, level: Level) -> Flags:
+    """(trials, comparisons). A trial that has failed rejects nothing."""
     if batch.interim:
-        return course_of(batch, test, level).rejected
-    return batch.results[test].pvalue(level[0]) <= level[1]
+        courses = (course_of(batch, test, level, each.arm) for each in batch.comparisons)
+        return np.transpose([course.rejected for course in courses])
+    usable = failure_of(batch, test) == Failure.NONE
+    return (adjusted(batch, test, level[0]) <= level[1]) & usable[:, None]
 
 
-def at_end(batch: Replicates, test: str, level: Level, by_look: Sequence[Floats]) -> Floats:
-    """Each trial's value at the look where it ends."""
+def at_end(
+    batch: Replicates, test: str, level: Level, by_look: Sequence[Floats], arm: int | None = None
+) -> Floats:
+    """Each trial's value at the look where an `arm`'s comparison ends, or else the last one."""
     if not batch.interim:
         return by_look[0]
-    return np.choose(course_of(batch, test, level).last, by_look)
+    arms = [arm] if arm else [each.arm for each in batch.comparisons]
+    return np.choose(np.max([course_of(batch, test, level, a).last for a in arms], axis=0), by_look)

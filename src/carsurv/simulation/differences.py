@@ -15,7 +15,7 @@ import numpy as np
 
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Flags, Integers
-from carsurv.simulation.courses import rejections
+from carsurv.simulation.courses import failure_of, rejections
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.summary import Row
 from carsurv.study.cells import COORDINATES
@@ -47,11 +47,13 @@ class Pairs:
     def noting(self, batch: Replicates) -> Replicates:
         """Take note of a batch on its way to the summary."""
         if batch.cell.theta != 0:
-            for test, result in batch.results.items():
+            for test in batch.results:
                 key = batch.cell.coordinates, test
-                self._usable[key] |= _as_bits(batch.numbers, result.failure == Failure.NONE)
+                self._usable[key] |= _as_bits(
+                    batch.numbers, failure_of(batch, test) == Failure.NONE
+                )
                 for level in self._levels:
-                    rejected = rejections(batch, test, level)
+                    rejected = rejections(batch, test, level).max(axis=1)
                     self._rejected[key, level] |= _as_bits(batch.numbers, rejected)
         return batch
 

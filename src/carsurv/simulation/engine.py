@@ -36,6 +36,7 @@ class Replicates(Remembering):
     cell: Cell
     numbers: Integers
     patients: Integers
+    """This and `events` count all the arms."""
     events: Floats
     duration: Floats
     results: dict[str, Result]
@@ -44,15 +45,22 @@ class Replicates(Remembering):
     """The arm that is compared with the control, which is arm 0."""
     interim: tuple["Replicates", ...] = ()
     """At the last look, the same replicates at the earlier ones."""
+    other_arms: tuple["Replicates", ...] = ()
+    """For arm 1 at the last look, the same replicates for the further arms."""
 
     @property
     def looks(self) -> tuple["Replicates", ...]:
         return *self.interim, self
 
+    @property
+    def comparisons(self) -> tuple["Replicates", ...]:
+        return self, *self.other_arms
 
-def joined(looks: Sequence[Replicates]) -> Replicates:
-    """The last look, carrying the others."""
-    return replace(looks[-1], interim=tuple(looks[:-1]))
+
+def joined(by_arm: Iterable[Sequence[Replicates]]) -> Replicates:
+    """From each arm's looks: arm 1 at the last look, carrying all the others."""
+    first, *others = (replace(looks[-1], interim=tuple(looks[:-1])) for looks in by_arm)
+    return replace(first, other_arms=tuple(others))
 
 
 def batch_size(n: int, resamples: int = 0) -> int:
@@ -76,7 +84,7 @@ def _follow_cells(
 
 
 def _at_look(
-    look: int, data: CutData, cells: list[Cell], found: list[dict[str, Result]]
+    look: int, data: CutData, pairs: list[tuple[Cell, int]], found: list[dict[str, Result]]
 ) -> Iterator[Replicates]:
     observed, enrolled = data.failure == Failure.NONE, np.count_nonzero(data.entered, axis=1)
     events = np.where(observed, np.count_nonzero(data.event, axis=1), np.nan)
@@ -86,22 +94,25 @@ def _at_look(
         for results in found:
             for result in results.values():
                 result.failing(failures == failure, Failure(failure))
-    for cell, results in zip(cells, found, strict=True):
-        yield Replicates(cell, data.patients.replicates, enrolled, events, duration, results, look)
+    numbers = data.patients.replicates
+    for (cell, arm), results in zip(pairs, found, strict=True):
+        yield Replicates(cell, numbers, enrolled, events, duration, results, look, arm)
 
 
 def _test_cells(
     cuts: list[CutData], cells: list[Cell], arms: dict[str, Arms], resamples: int
 ) -> Iterator[Replicates]:
     factors = factors_of(test for cell in cells for test in cell.tests.values())
+    pairs = [(cell, arm) for cell in cells for arm in range(1, cell.design.arms)]
     wanted = [
-        [(compare(trials, cell.design, arms[cell.design_name]), cell.tests) for cell in cells]
+        [(compare(trials, c.design, arms[c.design_name], arm), c.tests) for c, arm in pairs]
         for trials in (data.trials(resamples, factors) for data in cuts)
     ]
     results = run_looks(wanted) if len(cuts) > 1 else [run_tests(wanted[0])]
     looks = enumerate(zip(cuts, results, strict=True), 1)
-    by_look = [_at_look(look, data, cells, found) for look, (data, found) in looks]
-    return map(joined, zip(*by_look, strict=True))
+    by_look = [_at_look(look, data, pairs, found) for look, (data, found) in looks]
+    for _, by_arm in groupby(zip(*by_look, strict=True), key=lambda its_looks: its_looks[0].cell):
+        yield joined(by_arm)
 
 
 def simulate(

@@ -5,6 +5,7 @@ The measures and their Monte Carlo errors are those of Morris, White and Crowthe
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import product
 
 import numpy as np
 
@@ -16,9 +17,8 @@ from carsurv.simulation.asymptotics import sample_n
 from carsurv.simulation.courses import at_end
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.means import Mean, with_errors
-from carsurv.simulation.summary import Row, failures_text
+from carsurv.simulation.summary import Row, failures_text, place_of
 from carsurv.simulation.truths import Truths, truth_samples
-from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
 
@@ -62,10 +62,10 @@ class _Performance:
         return with_errors(pairs) | counts | {"failures": failures_text(self._outcomes)}
 
 
-def _where_it_ends(batch: Replicates, test: str, level: Level) -> dict[str, Floats]:
+def _where_it_ends(batch: Replicates, test: str, level: Level, arm: int) -> dict[str, Floats]:
     """The estimates that the trials would report, with no allowance for their looks."""
-    looks = [look.results[test].estimates for look in batch.looks]
-    return {key: at_end(batch, test, level, [each[key] for each in looks]) for key in looks[0]}
+    looks = [look.results[test].estimates for look in batch.comparisons[arm - 1].looks]
+    return {key: at_end(batch, test, level, [each[key] for each in looks], arm) for key in looks[0]}
 
 
 def estimate_rows(
@@ -76,16 +76,15 @@ def estimate_rows(
     tallies, rows = {}, {}
     for cell in cells(file, study):
         sample = samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
-        for name, test in cell.tests.items():
+        for (name, test), arm in product(cell.tests.items(), range(1, cell.design.arms)):
             if test.estimates:
-                place = dict(zip(COORDINATES, cell.coordinates, strict=True))
                 estimand = str(test.statistic.estimand).replace("hazard", "log hazard")
-                key = cell.coordinates, name
-                rows[key] = {"study": study, **place, "test": name}, {"estimand": estimand}
-                tallies[key] = _Performance(*sample.effect(truths[sample.key], cell, test))
+                key = cell.coordinates, name, arm
+                rows[key] = place_of(file, study, cell, name, arm), {"estimand": estimand}
+                tallies[key] = _Performance(*sample.effect(truths[sample.key], cell, test, arm))
     for batch in batches:
-        for name, result in batch.results.items():
-            if result.estimates:
-                estimates = _where_it_ends(batch, name, file.levels(study)[0])
-                tallies[batch.cell.coordinates, name].add(result.failure, estimates)
+        for comparison, name in product(batch.comparisons, batch.results):
+            if (result := comparison.results[name]).estimates:
+                estimates = _where_it_ends(batch, name, file.levels(study)[0], comparison.arm)
+                tallies[batch.cell.coordinates, name, comparison.arm].add(result.failure, estimates)
     return [place | tallies[key].measures() | estimand for key, (place, estimand) in rows.items()]

@@ -1,4 +1,4 @@
-"""Replicates in, a row for each cell, test, level and look out."""
+"""Replicates in, a row for each cell, test, level, arm and look out."""
 
 import math
 from collections import defaultdict
@@ -9,11 +9,11 @@ import numpy as np
 
 from carsurv.inference.result import Failure
 from carsurv.inference.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
-from carsurv.simulation.courses import course_of, planned_events
+from carsurv.simulation.courses import course_of, failure_of, planned_events
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.means import MeanWithError, with_errors
-from carsurv.simulation.summary import Row, failures_text
-from carsurv.study.cells import COORDINATES
+from carsurv.simulation.summary import Row, failures_text, place_of
+from carsurv.study.cells import Cell
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
 
@@ -25,11 +25,11 @@ class _Look:
         self._means: dict[str, MeanWithError] = defaultdict(MeanWithError)
         self._outcomes = np.zeros(len(Failure), np.int64)
 
-    def add(self, batch: Replicates, test: str, level: Level, k: int) -> None:
-        look, course = batch.looks[k], course_of(batch, test, level)
+    def add(self, batch: Replicates, test: str, level: Level, arm: int, k: int) -> None:
+        look, course = batch.comparisons[arm - 1].looks[k], course_of(batch, test, level, arm)
         self._outcomes += np.bincount(look.results[test].failure, minlength=len(Failure))
         bound = np.where(np.isfinite(course.bounds[:, k]), course.bounds[:, k], np.nan)
-        stops_here = np.where(batch.results[test].failure, np.nan, course.last == k)
+        stops_here = np.where(failure_of(batch, test), np.nan, course.last == k)
         measures = {
             "mean_events": look.events,
             "mean_patients": np.where(np.isnan(look.events), np.nan, look.patients),
@@ -51,18 +51,22 @@ class _Look:
         }
 
 
+def _keys(cell: Cell, levels: list[Level]) -> Iterable[tuple[str, Level, int, int]]:
+    """Each test, level, arm and look."""
+    return product(cell.tests, levels, range(1, cell.design.arms), range(cell.scenario.case.looks))
+
+
 def look_rows(file: StudyFile, study: str, batches: Iterable[Replicates]) -> list[Row]:
     levels, tallies = file.levels(study), defaultdict[tuple, _Look](_Look)
     for batch in batches:
-        for test, level, k in product(batch.results, levels, range(len(batch.looks))):
-            tallies[batch.cell.coordinates, test, level, k].add(batch, test, level, k)
+        for key in _keys(batch.cell, levels):
+            tallies[batch.cell.coordinates, key].add(batch, *key)
     rows = []
     for cell in cells(file, study):
-        place = {"study": study} | dict(zip(COORDINATES, cell.coordinates, strict=True))
-        looks = cell.scenario.case.looks
-        planned = planned_events(cell) if looks > 1 else math.nan
-        for test, level, k in product(cell.tests, levels, range(looks)):
-            measures = tallies[cell.coordinates, test, level, k].measures()
-            plan = {"alpha": level[1], "alternative": level[0], "planned_events": planned}
-            rows.append(place | {"test": test, "look": k + 1} | measures | plan)
+        planned = planned_events(cell) if cell.scenario.case.looks > 1 else math.nan
+        for key in _keys(cell, levels):
+            test, (side, alpha), arm, k = key
+            place = place_of(file, study, cell, test, arm) | {"look": k + 1}
+            plan = {"alpha": alpha, "alternative": side, "planned_events": planned}
+            rows.append(place | tallies[cell.coordinates, key].measures() | plan)
     return rows

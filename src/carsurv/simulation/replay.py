@@ -33,8 +33,10 @@ def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
     time, event = data.time[0], data.event[0]
     # A patient who is never censored and never has the event outlasts all the others.
     time = np.where(np.isfinite(time), time, time[np.isfinite(time)].max(initial=0))
-    columns = {"patient": np.arange(1, cell.n + 1), "treated": arms[0].astype(int)}
+    columns = {"patient": np.arange(1, cell.n + 1), "treated": (arms[0] > 0) * 1}
     columns |= {"time": time, "event": event * 1}
+    if cell.design.arms > 2:
+        columns["arm"] = arms[0].astype(int)
     if case.entry_time or case.accrual or case.looks > 1:
         columns["entry"] = patients.entry[0]
 

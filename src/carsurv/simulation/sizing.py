@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import planned_looks
+from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.stopping import Level, StoppingRule
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
@@ -62,20 +63,28 @@ class Sizer:
     replicates: int | None = None
     unknown: Unknown = "patients"
     rule: StoppingRule = field(default_factory=StoppingRule)
+    multiplicity: Multiplicity = "holm"
+    arm: int | None = None
+    """The comparison whose power it aims at. By default it is that of any rejection."""
     _rungs: dict[tuple[Design, int, str], Row] = field(default_factory=dict)
 
     def ladder(self, design: Design) -> Ladder:
-        planned = Forecast(self.scenario, self.planned, self.theta, design.allocation)
+        planned = Forecast(self.scenario, self.planned, self.theta, design.shares)
         return ladder_for(self.unknown, planned)
 
     def _simulate(self, ladder: Ladder, design: Design, size: int, tests: dict[str, Test]) -> None:
         scenario, n = ladder.trial(size)
-        cell = Cell(scenario, "design", design, n, self.theta, tests, self.rule)
+        cell = Cell(
+            scenario, "design", design, n, self.theta, tests, self.rule, None, self.multiplicity
+        )
         tally = Tally(cell, [self.level])
         count = self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n))
         for batch in simulate([cell], self.seed, self.resamples, 0, count):
             tally.add(batch)
         self._rungs |= {(design, size, row["test"]): row for row in tally.rows()}
+        for row in tally.comparison_rows():
+            if row["arm"] == self.arm:
+                self._rungs[design, size, row["test"]] |= row
 
     def _bracket(
         self, ladder: Ladder, design: Design, test: str, tests: dict[str, Test]

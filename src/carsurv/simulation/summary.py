@@ -5,6 +5,7 @@ import io
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import product
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from carsurv.common.settings import number_text
 from carsurv.inference.result import FAILURE_NAMES, Failure
 from carsurv.inference.stopping import Level
 from carsurv.numerics.arrays import Integers
-from carsurv.simulation.courses import at_end, rejections
+from carsurv.simulation.courses import at_end, failure_of, rejections
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.simulation.jobs import group_cells
 from carsurv.simulation.means import Mean
@@ -38,13 +39,21 @@ def failures_text(counts: Integers) -> str:
     return ";".join(f"{FAILURE_NAMES[why]}={counts[why]}" for why in Failure if why and counts[why])
 
 
+def place_of(file: StudyFile, study: str, cell: Cell, test: str, arm: int) -> Row:
+    """The first columns of a comparison's row. Only a study with several arms names the arm."""
+    place = {"study": study, **dict(zip(COORDINATES, cell.coordinates, strict=True)), "test": test}
+    return place | {"arm": arm} if file.arms(study) > 2 else place
+
+
 class Tally:
     """One cell's counts, in memory that does not grow with the replicates."""
 
     def __init__(self, cell: Cell, levels: list[Level]) -> None:
         self._cell, self._levels = cell, levels
         self._outcomes: dict[str, Any] = defaultdict(lambda: np.zeros(len(Failure), np.int64))
-        self._rejections: dict[tuple[str, Level], int] = defaultdict(int)
+        self._rejections: dict[tuple[str, Level], Any] = defaultdict(
+            lambda: np.zeros(cell.design.arms, np.int64)
+        )
         self._ends: dict[tuple[str, Level], list[Mean]] = defaultdict(lambda: [Mean(), Mean()])
 
     def _end_key(self, test: str, level: Level) -> tuple[str, Level]:
@@ -54,46 +63,68 @@ class Tally:
         return next(iter(self._cell.tests)), self._levels[0]
 
     def add(self, batch: Replicates) -> None:
-        for test, result in batch.results.items():
-            self._outcomes[test] += np.bincount(result.failure, minlength=len(Failure))
+        for test in batch.results:
+            failure = failure_of(batch, test)
+            self._outcomes[test] += np.bincount(failure, minlength=len(Failure))
             for level in self._levels:
-                self._rejections[test, level] += int(rejections(batch, test, level).sum())
+                rejected = rejections(batch, test, level)
+                self._rejections[test, level] += [rejected.any(axis=1).sum(), *rejected.sum(axis=0)]
                 if self._end_key(test, level) == (test, level):
-                    self._add_ends(batch, test, level)
+                    self._add_ends(batch, test, level, failure)
 
-    def _add_ends(self, batch: Replicates, test: str, level: Level) -> None:
+    def _add_ends(self, batch: Replicates, test: str, level: Level, failure: Integers) -> None:
         """With interim looks, a trial that has failed has no end."""
-        has_end = (batch.results[test].failure == Failure.NONE) | (not batch.interim)
+        has_end = (failure == Failure.NONE) | (not batch.interim)
         by_look = [look.events for look in batch.looks], [look.duration for look in batch.looks]
         for mean, values in zip(self._ends[test, level], by_look, strict=True):
             mean.add(at_end(batch, test, level, values)[has_end])
 
+    def _rate(self, test: str, level: Level, arm: int) -> Row:
+        """Of one arm's comparison, or with 0 of any."""
+        usable, *failed = self._outcomes[test].tolist()
+        rejected = int(self._rejections[test, level][arm])
+        rate = rejected / usable if usable else math.nan
+        return {
+            "replicates": usable + sum(failed),
+            "failed": sum(failed),
+            "rejections": rejected,
+            "rate": rate,
+            "mcse": math.sqrt(rate * (1 - rate) / max(usable, 1)),
+            "alpha": level[1],
+            "alternative": level[0],
+        }
+
+    def _place(self, test: str) -> Row:
+        return dict(zip(COORDINATES, self._cell.coordinates, strict=True)) | {"test": test}
+
     def rows(self) -> Iterator[Row]:
-        for test in self._cell.tests:
-            usable, *failed = self._outcomes[test].tolist()
-            for level in self._levels:
-                rate = self._rejections[test, level] / usable if usable else math.nan
-                events, duration = self._ends[self._end_key(test, level)]
-                yield dict(zip(COORDINATES, self._cell.coordinates, strict=True)) | {
-                    "test": test,
-                    "replicates": usable + sum(failed),
-                    "failed": sum(failed),
-                    "rejections": self._rejections[test, level],
-                    "rate": rate,
-                    "mcse": math.sqrt(rate * (1 - rate) / max(usable, 1)),
-                    "alpha": level[1],
-                    "alternative": level[0],
-                    "mean_events": events.value,
-                    "mean_duration": duration.value,
-                    "failures": failures_text(self._outcomes[test]),
-                }
+        for test, level in product(self._cell.tests, self._levels):
+            events, duration = self._ends[self._end_key(test, level)]
+            ends = {"mean_events": events.value, "mean_duration": duration.value}
+            failures = {"failures": failures_text(self._outcomes[test])}
+            yield self._place(test) | self._rate(test, level, 0) | ends | failures
+
+    def comparison_rows(self) -> Iterator[Row]:
+        arms = range(1, self._cell.design.arms)
+        for test, level, arm in product(self._cell.tests, self._levels, arms):
+            yield self._place(test) | {"arm": arm} | self._rate(test, level, arm)
 
 
-def summarize(file: StudyFile, study: str, batches: Iterable[Replicates]) -> list[Row]:
+def _tallies(file: StudyFile, study: str, batches: Iterable[Replicates]) -> Iterable[Tally]:
     tallies = {cell.coordinates: Tally(cell, file.levels(study)) for cell in cells(file, study)}
     for batch in batches:
         tallies[batch.cell.coordinates].add(batch)
-    return [{"study": study} | row for tally in tallies.values() for row in tally.rows()]
+    return tallies.values()
+
+
+def comparison_rows(file: StudyFile, study: str, batches: Iterable[Replicates]) -> list[Row]:
+    tallies = _tallies(file, study, batches)
+    return [{"study": study} | row for tally in tallies for row in tally.comparison_rows()]
+
+
+def summarize(file: StudyFile, study: str, batches: Iterable[Replicates]) -> list[Row]:
+    tallies = _tallies(file, study, batches)
+    return [{"study": study} | row for tally in tallies for row in tally.rows()]
 
 
 def csv_text(rows: list[Row], columns: Iterable[str] = ()) -> str:

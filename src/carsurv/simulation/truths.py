@@ -19,12 +19,12 @@ from carsurv.simulation.asymptotics import DEFAULT_PATIENTS, sample_n
 from carsurv.study.cells import Cell
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile
-from carsurv.theory.effects import rotations, true_effects
+from carsurv.theory.effects import Contrast, rotations, true_effects
 
-_PLAIN = ("n", "seed", "patients", "thetas", "allocations")
+_PLAIN = ("n", "seed", "patients", "thetas", "contrasts")
 
 Truths: TypeAlias = Floats
-"""(2, thetas, allocations, estimators): the effects, and then their standard errors."""
+"""(2, thetas, contrasts, estimators): the effects, and then their standard errors."""
 
 
 def _estimator(test: Test) -> Test:
@@ -41,7 +41,7 @@ class TruthSample:
     seed: int
     patients: int
     thetas: list[float]
-    allocations: list[float]
+    contrasts: list[Contrast]
     estimators: list[Test]
 
     def as_data(self) -> dict[str, Any]:
@@ -55,7 +55,9 @@ class TruthSample:
     def from_data(cls, data: dict[str, Any]) -> "TruthSample":
         scenario = Scenario("truth", Case.model_validate(data["case"]), data["parameters"])
         estimators = list(map(make_test, data["estimators"]))
-        return cls(scenario=scenario, estimators=estimators, **{k: data[k] for k in _PLAIN})
+        plain = {key: data[key] for key in _PLAIN}
+        plain["contrasts"] = [Contrast(tuple(shares), arm) for shares, arm in data["contrasts"]]
+        return cls(scenario=scenario, estimators=estimators, **plain)
 
     @cached_property
     def key(self) -> str:
@@ -66,20 +68,22 @@ class TruthSample:
 
     @property
     def seconds(self) -> float:
-        trials = len(self.thetas) * sum(map(rotations, self.allocations))
+        trials = len(self.thetas) * sum(rotations(each.shares) for each in self.contrasts)
         return trials * self.patients * (2 + 2 * len(self.estimators)) * 1e-7
 
-    def effect(self, truths: Truths, cell: Cell, test: Test) -> list[float]:
+    def effect(self, truths: Truths, cell: Cell, test: Test, arm: int = 1) -> list[float]:
         """A test's true effect in a cell, and its standard error."""
         theta, estimator = self.thetas.index(cell.theta), self.estimators.index(_estimator(test))
-        return truths[:, theta, self.allocations.index(cell.design.allocation), estimator].tolist()
+        contrast = self.contrasts.index(Contrast(cell.design.shares, arm))
+        return truths[:, theta, contrast, estimator].tolist()
 
 
 def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
     settings, tests = file.studies[study], map(file.test, file.studies[study].tests)
     estimators = list(dict.fromkeys(_estimator(t) for t in tests if t.statistic.estimand))
-    allocations = sorted({file.designs[name].allocation for name in settings.designs})
-    grid = sorted(settings.thetas), allocations, estimators
+    every = sorted({file.designs[name].shares for name in settings.designs}, reverse=True)
+    contrasts = [Contrast(shares, arm) for shares in every for arm in range(1, len(shares))]
+    grid = sorted(settings.thetas), contrasts, estimators
     return [
         TruthSample(scenario, n, file.seed, file.theory_patients or DEFAULT_PATIENTS, *grid)
         for scenario in scenarios(file, study)
@@ -88,7 +92,7 @@ def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
 
 
 def estimate_truths(sample: TruthSample) -> Truths:
-    grid = sample.thetas, sample.allocations, sample.estimators
+    grid = sample.thetas, sample.contrasts, sample.estimators
     return np.array(
         true_effects(sample.scenario, sample.seed, sample.patients, sample.n or 1, *grid)
     )

@@ -22,10 +22,12 @@ CORE = 1
 # The dates that accrual rates give, and what a test stores at each of several looks.
 ACCRUAL = 1
 LOOKS = 1
-# The estimates of large-sample limits and of true effects, and the table of imbalances.
+# The estimates of large-sample limits and of true effects, and the tables of imbalances and of
+# balance.
 THEORY = 1
 TRUTH = 1
 IMBALANCE = 1
+BALANCE = 1
 
 Versions: TypeAlias = dict[str, int | str]
 """By the part's name, such as `design urn`."""

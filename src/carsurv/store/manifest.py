@@ -1,9 +1,9 @@
 """What a replicate file says of itself. A folder of such files is the whole record of a study.
 
-A row is one replicate of one cell, at one look and for one arm. The columns of `ROW_COLUMNS` name
-it, and each test adds a column for each of its fields. Readers go by the manifest and not by the
-columns' names, so a test may gain fields, such as an estimate, within this format. All the looks of
-a replicate are in one group of rows.
+A row is one replicate of one cell, at one look and for one arm; a replicate's rows are all in one
+row group. The columns of `ROW_COLUMNS` name it, and each test adds a column for each of its fields.
+Readers go by the manifest and not by the columns' names, so a test may gain fields, such as an
+estimate, within this format.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -118,11 +119,11 @@ def read_parts(
     """Stream the replicates `start` to `stop` − 1 of some parts, given as (cell, start, stop)."""
     for table in read_tables(path):
         columns = {n: _numbers(table[n]) for n in table.column_names if n not in COORDINATES}
-        keys = np.array([columns[name] for name in ("part", "arm")])
-        order = np.lexsort([columns["look"], *keys[::-1]])
-        for alike in np.split(order, 1 + np.flatnonzero(np.diff(keys[:, order]).any(axis=0))):
+        order = np.lexsort([columns[name] for name in ("look", "arm", "part")])
+        for alike in np.split(order, 1 + np.flatnonzero(np.diff(columns["part"][order]))):
             numbers = columns["replicate"][alike]
-            for cell, start, stop in wanted.get(keys[0, alike[0]], ()):
+            for cell, start, stop in wanted.get(columns["part"][alike[0]], ()):
                 if len(rows := alike[(start <= numbers) & (numbers < stop)]):
-                    by_look = np.split(rows, cell.scenario.case.looks)
-                    yield joined([_at_look(columns, manifest, cell, each) for each in by_look])
+                    by_arm = rows.reshape(cell.design.arms - 1, cell.scenario.case.looks, -1)
+                    at_look = partial(_at_look, columns, manifest, cell)
+                    yield joined([*map(at_look, looks)] for looks in by_arm)

@@ -77,9 +77,10 @@ def _table(schema: pa.Schema, manifest: Manifest, batches: list[Batch]) -> pa.Ta
 def _row_groups(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
     group, rows = [], 0
     for part, batch in batches:
-        group += [(part, look) for look in batch.looks]
+        every = [look for comparison in batch.comparisons for look in comparison.looks]
+        group += [(part, each) for each in every]
         # Each batch costs memory of its own, however few its rows.
-        if (rows := rows + len(batch.looks) * (len(batch.numbers) + 16)) >= _ROWS_IN_GROUP:
+        if (rows := rows + len(every) * (len(batch.numbers) + 16)) >= _ROWS_IN_GROUP:
             yield group
             group, rows = [], 0
     if group:

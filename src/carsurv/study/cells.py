@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from carsurv.cases.case import Scenario
+from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.stopping import StoppingRule
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
@@ -20,7 +21,8 @@ class Cell:
     """By name, in the order of the summary's rows."""
     rule: StoppingRule = field(default_factory=StoppingRule)
     planned_events: int | None = None
-    """With `rule`, this bears only on the summaries, and not on what is simulated and stored."""
+    multiplicity: Multiplicity = "holm"
+    """The last three bear only on the summaries, and not on what is simulated and stored."""
 
     @property
     def coordinates(self) -> tuple[str, str, str, int, float]:

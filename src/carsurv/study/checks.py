@@ -12,6 +12,7 @@ from carsurv.cases.schedule import planned_looks
 from carsurv.common.errors import counted, shorten, unknown
 from carsurv.common.settings import explain, mistake
 from carsurv.inference.looks import look_fields, why_not_at_looks
+from carsurv.inference.multiplicity import why_not_with_looks
 from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.inference.statistic import Estimate
 from carsurv.inference.test import Test
@@ -88,7 +89,8 @@ def _check_references(file: StudyFile, name: str) -> None:
             for k, design in enumerate(study.designs):
                 _check_fit(file, design, case, f"case {case_name!r}", "designs", k)
             for needed in ("theta", "treated"):
-                if any(study.thetas) and not case.uses(needed):
+                is_used = case.uses(needed) or (needed == "treated" and case.uses_arm)
+                if any(study.thetas) and not is_used:
                     key, null = ("hazard_ratio", 1) if study.hazard_ratio else ("theta", 0)
                     cause = f"{key} is not {null}, but case {case_name!r} never uses `{needed}`"
                     raise mistake(cause, key)
@@ -110,6 +112,8 @@ def _check_looks(file: StudyFile, name: str) -> None:
     for position, text in enumerate(study.tests):
         if reason := why_not_at_looks(file.test(text)):
             raise mistake(f"{shorten(text)} {reason}", "tests", position)
+    if file.arms(name) > 2 and (reason := why_not_with_looks(file.multiplicity(name))):
+        raise mistake(reason, "multiplicity")
     given = len(study.futility.values) if study.futility else 1
     for case_name, case in file.cases_of(name).items():
         if case.looks > 1 and given not in (1, case.looks - 1):
@@ -126,7 +130,7 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
             raise mistake(f"{scenario.label} is listed twice", "studies", name, "cases")
         seen.add((scenario.name, scenario.parameter_text))
         with _under("cases", scenario.name):
-            probe = Probe(scenario)
+            probe = Probe(scenario, file.arms(name))
             probe.check_times(study.thetas)
         for position, (text, test) in enumerate(tests.items()):
             if cause := unusable_factor(scenario, test):
@@ -141,6 +145,9 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
 
 def _check_imbalance(file: StudyFile, imbalance: Imbalance) -> None:
     _require("design", imbalance.design, file.designs, "design")
+    if file.designs[imbalance.design].arms > 2:
+        cause = "this table is for two arms; for several, give a study `balance: true`"
+        raise mistake(cause, "design")
     for name in imbalance.covariates:
         if name in _IMBALANCE_COLUMNS:
             raise mistake(

@@ -39,9 +39,9 @@ def cells(file: StudyFile, study: str) -> list[Cell]:
     if settings.estimates:
         for under in tests.values():
             under |= {name: test.with_estimates() for name, test in under.items()}
-    monitoring = settings.rule, settings.planned_events
+    deciding = file.ways_of_deciding(study)
     return [
-        Cell(scenario, design, file.designs[design], n, theta, tests[design], *monitoring)
+        Cell(scenario, design, file.designs[design], n, theta, tests[design], *deciding)
         for scenario, design, n, theta in product(
             scenarios(file, study), settings.designs, settings.n, settings.thetas
         )

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -27,6 +27,7 @@ from carsurv.common.settings import (
     mistake,
     short_text,
 )
+from carsurv.inference.multiplicity import Multiplicity, by_default
 from carsurv.inference.naming import as_entry, from_text, validate_test
 from carsurv.inference.registry import METHODS, TESTS
 from carsurv.inference.result import Alternative
@@ -38,6 +39,9 @@ from carsurv.randomization.registry import validate_design
 
 MOST_PATIENTS = 1_000_000
 MOST_CELLS = 100_000
+Detail = Literal["comparisons", "looks", "estimates", "balance"]
+"""Results that only some studies have. Each is a CSV file with its table and its figure."""
+DETAILS: tuple[Detail, ...] = get_args(Detail)
 # These are folders of results/ that no study may take.
 _RESERVED = ("replicates", "imbalance", "theory")
 
@@ -116,6 +120,10 @@ class Study(Settings):
     """With interim analyses: when to give up. It does not change the efficacy bounds."""
     planned_events: Annotated[Whole, Field(ge=1)] | None = None
     """The events whose share sets the alpha spent, if not those of the last look."""
+    multiplicity: Multiplicity | None = None
+    """With several arms. By default holm, or with interim analyses bonferroni."""
+    balance: bool = False
+    """Also report each design's imbalances, and how easily its assignments are foreseen."""
 
     @model_validator(mode="after")
     def _check_effect(self) -> Self:
@@ -206,6 +214,26 @@ class StudyFile(Settings):
     def looks(self, study: str) -> int:
         """The most that any of a study's cases has."""
         return max(case.looks for case in self.cases_of(study).values())
+
+    def arms(self, study: str) -> int:
+        """The most that any of a study's designs has."""
+        return max(self.designs[name].arms for name in self.studies[study].designs)
+
+    def multiplicity(self, study: str) -> Multiplicity:
+        return self.studies[study].multiplicity or by_default(has_looks=self.looks(study) > 1)
+
+    def ways_of_deciding(self, study: str) -> tuple[StoppingRule, int | None, Multiplicity]:
+        """The last fields of a study's cells."""
+        return (
+            self.studies[study].rule,
+            self.studies[study].planned_events,
+            self.multiplicity(study),
+        )
+
+    def details(self, study: str) -> list[Detail]:
+        settings = self.studies[study]
+        has = self.arms(study) > 2, self.looks(study) > 1, settings.estimates, settings.balance
+        return [detail for detail, is_there in zip(DETAILS, has, strict=True) if is_there]
 
     @property
     def named_tests(self) -> dict[str, Test]:

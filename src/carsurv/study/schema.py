@@ -12,6 +12,7 @@ from carsurv.inference.registry import METHODS, TESTS
 from carsurv.inference.spending import spending_settings
 from carsurv.inference.statistic import Statistic
 from carsurv.inference.stopping import none_for_no_bound
+from carsurv.randomization.design import ratio_parts
 from carsurv.randomization.registry import DESIGNS, validate_design
 from carsurv.study import model
 
@@ -50,6 +51,8 @@ class _Generator(GenerateJsonSchema):
             return {"anyOf": [strict, strict["items"], *ranges]}
         if function in (model.case_choice, model.included_file, spending_settings):
             return {"anyOf": [strict, {"type": "string"}]}
+        if function is ratio_parts:
+            return {"anyOf": [strict, {"type": "string", "pattern": r"^[0-9 :]+$"}]}
         if function is steady_accrual:
             return {"anyOf": [strict, {"type": ["number", "string"]}]}
         if function is none_for_no_bound:

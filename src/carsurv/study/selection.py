@@ -62,7 +62,7 @@ def choose_theta(study: Study, theta: str | None, hazard_ratio: str | None) -> f
 
 
 def choose_effect(
-    scenario: Scenario, study: Study, theta: str | None, hazard_ratio: str | None
+    scenario: Scenario, arms: int, study: Study, theta: str | None, hazard_ratio: str | None
 ) -> float:
     """Any θ but 0 at which the scenario is defined; by default the study's only one."""
     given, effects = _given_theta(theta, hazard_ratio), [each for each in study.thetas if each]
@@ -71,7 +71,7 @@ def choose_effect(
         raise InputError(f"name the effect to detect with {flag}")
     effect = effects[0] if given is None else given
     try:
-        if effect and Probe(scenario).depends_on_treatment(effect):
+        if effect and Probe(scenario, arms).depends_on_treatment(effect):
             return effect
     except PydanticCustomError as error:
         raise InputError(f"{flag}: {error.message()}") from None

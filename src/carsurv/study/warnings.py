@@ -1,5 +1,6 @@
-"""Looks that a study's trials will often not reach, or reach with nothing to test."""
+"""What is valid in a study but probably not meant: looks out of reach, tests that cannot reject."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import islice, product
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from carsurv.cases.cut import CutData
 from carsurv.cases.schedule import planned_looks
+from carsurv.common.errors import listing
 from carsurv.inference.result import Failure
 from carsurv.inference.test import Test
 from carsurv.numerics.arrays import Flags, Floats
@@ -33,34 +35,34 @@ def _problems(forecast: Forecast, k: int, tests: Mapping[str, Test]) -> Iterator
     if not is_last and events and date:
         is_same = is_reached & (data.date == forecast.looks[k + 1].date)
         yield is_same, "in {} of trials it falls on the date of the next look"
-    reached = _follow_up_of_both_arms(forecast, data)
+    reached = _follow_up_of_all_arms(forecast, data)
     for name, test in tests.items():
         if needed := test.statistic.follow_up_needed:
             cause = f"an arm is not yet followed to {needed:g}, as {name} needs; {fate}"
             yield is_reached & (reached < needed), f"in {{}} of trials {cause}"
 
 
-def _follow_up_of_both_arms(forecast: Forecast, data: CutData) -> Floats:
+def _follow_up_of_all_arms(forecast: Forecast, data: CutData) -> Floats:
     """(trials,). A curve that has fallen to 0 is known at all later times."""
     longest = []
-    for arm in (0, 1):
+    for arm in range(len(forecast.shares)):
         time = np.where(data.entered & (forecast.arms == arm), data.time, -np.inf)
         last = np.arange(len(time)), time.argmax(axis=1)
         longest.append(np.where(data.event[last], np.inf, time[last]))
-    return np.minimum(*longest)
+    return np.min(longest, axis=0)
 
 
-def look_warnings(file: StudyFile, name: str) -> Iterator[str]:
+def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """Each problem where it is worst, among the study's smallest and largest n and θ."""
     study = file.studies[name]
     tests = {text: file.test(text) for text in study.tests}
     sizes, thetas = {min(study.n), max(study.n)}, {min(study.thetas), max(study.thetas)}
-    allocations = sorted({file.designs[design].allocation for design in study.designs})
+    allocations = sorted({file.designs[design].shares for design in study.designs})
     with_cuts = (each for each in scenarios(file, name) if each.case.analysis)
     worst: dict[tuple[str, int, str], tuple[float, str]] = {}
     cells = product(with_cuts, sorted(sizes), sorted(thetas), allocations)
-    for scenario, n, theta, allocation in islice(cells, _MOST_FORECASTS):
-        forecast = Forecast(scenario, n, theta, allocation)
+    for scenario, n, theta, shares in islice(cells, _MOST_FORECASTS):
+        forecast = Forecast(scenario, n, theta, shares)
         for k in range(scenario.case.looks):
             look = f"look {k + 1}" if scenario.case.looks > 1 else "the analysis"
             cell = f"{scenario.name_with_parameters}, n = {n}, {study.effect_label(theta)}"
@@ -70,3 +72,20 @@ def look_warnings(file: StudyFile, name: str) -> Iterator[str]:
                     text = words.replace("{}", f"{trials.mean():.0%}", 1)
                     worst[key] = trials.mean(), f"{look} of {cell}: {text}."
     return (text for _, text in worst.values())
+
+
+def _resample_warnings(file: StudyFile, name: str) -> Iterator[str]:
+    """A re-randomization test's p-value is never below 1 / (1 + resamples)."""
+    study, alpha = file.studies[name], min(alpha for _, alpha in file.levels(name))
+    if file.multiplicity(name) not in ("fixed_sequence", "none"):
+        alpha /= file.arms(name) - 1
+    exact = [text for text in study.tests if file.test(text).variance.is_exact]
+    if exact and (needed := math.ceil(1 / alpha - 1e-9) - 1) > study.resamples:
+        yield (
+            f"{listing(exact)} cannot give a p-value as small as {alpha:.3g} with "
+            f"{study.resamples:,} resamples; give {needed:,} or many more."
+        )
+
+
+def study_warnings(file: StudyFile, name: str) -> list[str]:
+    return [*_look_warnings(file, name), *_resample_warnings(file, name)]

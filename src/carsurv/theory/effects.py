@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from carsurv.inference.comparison import compare
 from carsurv.inference.test import Test, factors_of
 from carsurv.inference.testing import run_tests
 from carsurv.numerics.arrays import Arms, Floats
+from carsurv.randomization.design import Shares, arms_at
 from carsurv.randomization.simple import Simple
 from carsurv.theory.components import SECTIONS
 
@@ -28,32 +30,40 @@ from carsurv.theory.components import SECTIONS
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def rotations(allocation: float) -> int:
+class Contrast(NamedTuple):
+    """One arm against the control, in a trial with these shares."""
+
+    shares: Shares
+    arm: int
+
+
+def rotations(shares: Shares) -> int:
     """Two at 1:1 and three at 2:1. Past five, the error that is left is not worth the time."""
-    return max(2, Fraction(allocation).limit_denominator(5).denominator)
+    parts = max(Fraction(share).limit_denominator(5).denominator for share in shares)
+    return max(len(shares), parts)
 
 
-def even_arms(n: int, allocation: float, turn: float = 0) -> Arms:
-    """Arms, (1, n), that keep near the allocation at every date. A `turn` below 1 rotates them."""
-    return ((np.arange(n)[None] * _GOLDEN % 1 + turn) % 1 < allocation).view(np.uint8)
+def even_arms(n: int, shares: Shares, turn: float = 0) -> Arms:
+    """Arms, (1, n), that keep near their shares at every date. A `turn` below 1 rotates them."""
+    return arms_at((np.arange(n)[None] * _GOLDEN % 1 + turn) % 1, shares)
 
 
-def _has_no_effect(patients: Patients, theta: float) -> bool:
-    control, treated = (np.full(patients.shape, arm, np.uint8) for arm in (0, 1))
+def _has_no_effect(patients: Patients, theta: float, arm: int) -> bool:
+    control, treated = (np.full(patients.shape, each, np.uint8) for each in (0, arm))
     return follow_up(patients, theta, control).same_as(follow_up(patients, theta, treated))
 
 
 def _estimates(
-    patients: Patients, look: Look, theta: float, allocation: float, tests: Sequence[Test]
+    patients: Patients, look: Look, theta: float, contrast: Contrast, tests: Sequence[Test]
 ) -> Iterator[list[float]]:
     """Every test's estimate under each rotation of the arms."""
-    design = Simple(allocation=allocation)
+    (shares, arm), turns = contrast, rotations(contrast.shares)
+    design = Simple(allocation=shares[arm] / (shares[0] + shares[arm]))
     named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
-    turns = rotations(allocation)
     for turn in range(turns):
-        arms = even_arms(patients.shape[1], allocation, turn / turns)
+        arms = even_arms(patients.shape[1], shares, turn / turns)
         trials = cut(follow_up(patients, theta, arms), look).trials(factors=factors_of(tests))
-        [results] = run_tests([(compare(trials, design, arms), named)])
+        [results] = run_tests([(compare(trials, design, arms, arm), named)])
         yield [result.estimates["estimate"][0] for result in results.values()]
 
 
@@ -63,21 +73,20 @@ def true_effects(
     patients: int,
     n: int,
     thetas: Sequence[float],
-    allocations: Sequence[float],
+    contrasts: Sequence[Contrast],
     tests: Sequence[Test],
 ) -> tuple[Floats, Floats]:
-    """The effects and their standard errors, each (thetas, allocations, tests).
+    """The effects at the last look and their standard errors, each (thetas, contrasts, tests).
 
     Where the arm changes nobody's outcome the effect is exactly 0, and where a large trial has no
-    estimate it is NaN. They are those of the last look. A trial's `n` matters only if its
-    follow-up depends on it.
+    estimate it is NaN. A trial's `n` matters only if its follow-up depends on it.
     """
     size = patients // SECTIONS
     look = planned_looks(scenario, size / n)[-1]
-    sections = np.zeros((SECTIONS, len(thetas), len(allocations), len(tests)))
+    sections = np.zeros((SECTIONS, len(thetas), len(contrasts), len(tests)))
     for k in range(SECTIONS):
         section = Patients(scenario, seed, size, np.array([k]), size / n)
-        effective = [each for each in enumerate(thetas) if not _has_no_effect(section, each[1])]
-        for (t, theta), (a, allocation) in product(effective, enumerate(allocations)):
-            sections[k, t, a] = np.mean([*_estimates(section, look, theta, allocation, tests)], 0)
+        for (t, theta), (c, contrast) in product(enumerate(thetas), enumerate(contrasts)):
+            if not _has_no_effect(section, theta, contrast.arm):
+                sections[k, t, c] = np.mean([*_estimates(section, look, theta, contrast, tests)], 0)
     return sections.mean(axis=0), sections.std(axis=0, ddof=1) / math.sqrt(SECTIONS)

@@ -12,6 +12,7 @@ from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import planned_looks
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Arms, Floats
+from carsurv.randomization.design import Shares
 from carsurv.theory.effects import even_arms
 
 # Expected events err by about 0.2% with this many patients.
@@ -25,7 +26,7 @@ class Forecast:
     scenario: Scenario
     n: int
     theta: float
-    allocation: float
+    shares: Shares
 
     @cached_property
     def patients(self) -> Patients:
@@ -34,7 +35,7 @@ class Forecast:
 
     @cached_property
     def arms(self) -> Arms:
-        return np.broadcast_to(even_arms(self.n, self.allocation), self.patients.shape)
+        return np.broadcast_to(even_arms(self.n, self.shares), self.patients.shape)
 
     @cached_property
     def followed(self) -> FollowUp:

@@ -28,8 +28,8 @@ def with_error(formula: Callable[..., Any], *sections: Components) -> Estimate:
 
 
 def limit_under(test: Test, design: Design) -> Limit | None:
-    """The theory covers the tests that state a limit, under designs with a ν."""
-    return None if design.nu is None else test.limit
+    """The theory covers the tests that state a limit, under two-arm designs with a ν."""
+    return None if design.nu is None or design.arms > 2 else test.limit
 
 
 def score_variance(c: Components, nu: float) -> Any:

@@ -1,5 +1,6 @@
 """Finding the two arms to compare."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from carsurv.common.caller import argument
 from carsurv.common.errors import counted
 from carsurv.numerics.arrays import Floats
 from carsurv.trials.cells import USUALLY_MISSING
-from carsurv.trials.labels import positions_of, read_labels
+from carsurv.trials.labels import Labels, positions_of, read_labels
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source
 
@@ -22,17 +23,21 @@ class TwoArms(NamedTuple):
     """The control's and the treatment's."""
 
 
+def other_arms(labels: Labels, control: Sequence[int], named: Sequence[int]) -> list[int]:
+    """Those besides the control. A value that looks missing is an arm only if it is `named`."""
+    absent = set(labels.among(USUALLY_MISSING)).difference(named)
+    return [k for k in range(len(labels.texts)) if k not in absent and k not in control]
+
+
 def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:
     name = roles.treatment
     labels = read_labels(source, name)
     control = positions_of(source, name, labels, roles.control)
     treated = [] if roles.treated is None else positions_of(source, name, labels, roles.treated)
     absent = [k for k in labels.among(USUALLY_MISSING) if k not in (*control, *treated)]
-    if not treated:
-        treated = sorted(set(range(len(labels.texts))) - {*control, *absent})
-        if len(treated) > 1:
-            cause = f"the arms are {labels.quoted()}; name the one to compare with "
-            raise source.error(name, cause + argument("treated"))
+    if not treated and len(treated := other_arms(labels, control, [])) > 1:
+        cause = f"the arms are {labels.quoted()}; name the one to compare with "
+        raise source.error(name, cause + argument("treated"))
     if not treated or set(treated) & set(control):
         cause = f"two arms are needed, but only {labels.quoted(control)} is given"
         if absent:
@@ -40,10 +45,10 @@ def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:
         raise source.error(name, cause)
     missing = labels.rows_of([-1, *absent])
     kept = labels.rows_of([*control, *treated]) | missing
-    if not kept.all():
+    if not kept.all() and not roles.has_design_of_all_arms:
         source.note(
             f"Left out {counted((~kept).sum(), 'patient')} of other arms. The design is taken to "
-            "describe these two arms alone."
+            f"describe these two arms alone; to describe all, give {argument('ratio')}."
         )
     return TwoArms(
         source.keeping(kept),

@@ -25,8 +25,8 @@ from carsurv.trials.times import FollowUp, read_arrival, read_interval, read_tim
 from carsurv.trials.trial import Cohort, Factor
 
 
-def _patient_rows(source: Source, roles: ColumnRoles) -> tuple[Source, TwoArms]:
-    """All the rows, and those of the two arms that the user chose: one for each patient."""
+def chosen_rows(source: Source, roles: ColumnRoles) -> tuple[Source, Source, list[int]]:
+    """All the rows, those that meet the conditions, and the columns that identify a patient."""
     identifier = identifier_columns(source, roles)
     positions = [*map(source.position, reversed(roles.analysed)), *identifier]
     source = without_empty_rows(source, positions)
@@ -35,6 +35,12 @@ def _patient_rows(source: Source, roles: ColumnRoles) -> tuple[Source, TwoArms]:
     source = table = replace(empty_marked_cells(source, roles), kept=None)
     for condition in roles.where:
         source = select(source, parse_condition(condition, source), roles.date_order)
+    return table, source, identifier
+
+
+def _patient_rows(source: Source, roles: ColumnRoles) -> tuple[Source, TwoArms]:
+    """All the rows, and those of the two arms that the user chose: one for each patient."""
+    table, source, identifier = chosen_rows(source, roles)
     arms = choose_arms(source, roles)
     require_one_row_each(arms.source, roles, identifier)
     adam.require_one_endpoint(arms.source)

@@ -21,6 +21,8 @@ class ColumnRoles:
     treatment: str
     control: Any
     treated: Any = None
+    has_design_of_all_arms: bool = False
+    """Any other arms are known to the design, so leaving them out needs no note."""
     time: str | None = None
     start: str | None = None
     end: str | None = None

@@ -33,6 +33,7 @@ cases:
 # Other methods: permuted_block, biased_coin, urn, big_stick, hu_hu, simple.
 designs:
   minimization: {method: minimization, p: 0.8, allocation: "1:1"} # Treated to control.
+  # For three arms, write `ratio: [1, 1, 1]` in place of `allocation`; a case may then use `arm`.
 
 # `variance: design` allows for the randomization. Without it a test is the usual one.
 tests:
@@ -53,5 +54,6 @@ studies:
     # Changing these two simulates nothing.
     spending: obrien_fleming # Or pocock, or {method: hwang_shih_decani, gamma: -4}.
     futility: {hazard_ratio: [1.1, 1]} # Stop if the estimate is above this; or {z: [...]}.
+    # balance: true # Also how well the design balances, and how easily it is foreseen.
     replicates: 2000 # For a protocol, use 10,000 or more.
     resamples: 199 # Reruns of the design in each trial.

@@ -2,21 +2,19 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from carsurv.common.files import write_text
 from carsurv.report import latex, markdown
-from carsurv.report.estimate_table import estimate_table
-from carsurv.report.look_table import look_tables
 from carsurv.report.rate_tables import imbalance_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Table
 from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
 from carsurv.simulation.asymptotics import read_theory, samples
 from carsurv.simulation.summary import csv_text, read_summary
-from carsurv.study.model import StudyFile
+from carsurv.study.model import Detail, StudyFile
 
 
 def _write_tables(tables: list[Table], as_markdown: Path, as_latex: Path) -> None:
@@ -55,26 +53,21 @@ def render(
     _write_tables(study_tables(results), *tables)
 
 
-def render_estimates(
-    estimates: Path, tables: list[Path], figure: list[Path], study: str, file: dict[str, Any]
+def render_detail(
+    summary: Path,
+    rows: Path,
+    tables: list[Path],
+    figure: list[Path],
+    study: str,
+    file: dict[str, Any],
 ) -> None:
-    from carsurv.report.estimate_figure import draw_estimates
+    from carsurv.report.details import PRESENTATIONS
     from carsurv.report.figures import save_figures
 
-    results = StudyResults(StudyFile.model_validate(file), study, read_summary(estimates))
-    save_figures(draw_estimates(results), *figure)
-    _write_tables([estimate_table(results)], *tables)
-
-
-def render_looks(
-    looks: Path, tables: list[Path], figure: list[Path], study: str, file: dict[str, Any]
-) -> None:
-    from carsurv.report.figures import save_figures
-    from carsurv.report.look_figure import draw_looks
-
-    results = StudyResults(StudyFile.model_validate(file), study, read_summary(looks))
-    save_figures(draw_looks(results), *figure)
-    _write_tables(look_tables(results), *tables)
+    model, presentation = StudyFile.model_validate(file), PRESENTATIONS[cast(Detail, rows.stem)]
+    rates, detail = (StudyResults(model, study, read_summary(path)) for path in (summary, rows))
+    save_figures(presentation.draw(rates, detail), *figure)
+    _write_tables(presentation.tables(rates, detail), *tables)
 
 
 def render_imbalance(summary: Path, tables: list[Path], title: str, design: str) -> None:
@@ -84,8 +77,7 @@ def render_imbalance(summary: Path, tables: list[Path], title: str, design: str)
 def write_page(
     summaries: list[Path],
     differences: list[Path],
-    estimates: list[Path],
-    looks: list[Path],
+    details: list[Path],
     pages: list[Path],
     imbalance: list[Path],
     page: Path,
@@ -99,15 +91,17 @@ def write_page(
         design = str(model.designs[settings.design])
         table = imbalance_table(settings.title, design, pd.read_csv(*imbalance))
     figures = {path.stem: json.loads(path.read_bytes()) for path in pages}
+    paths = {(path.parent.name, path.stem): path for path in (*summaries, *details)}
 
-    def by_study(paths: list[Path], suffix: str) -> dict[str, Part]:
-        found = (StudyResults(model, path.parent.name, read_summary(path)) for path in paths)
-        return {each.name: Part(each, figures[each.name + suffix]) for each in found}
+    def part(study: str, kind: str, figure: str) -> Part:
+        return Part(StudyResults(model, study, read_summary(paths[study, kind])), figures[figure])
 
-    rates = by_study(summaries, "")
-    estimated, monitored = by_study(estimates, ".estimates"), by_study(looks, ".looks")
     studies = [
-        Section(rates[study], read_summary(paired), estimated.get(study), monitored.get(study))
+        Section(
+            part(study, "summary", study),
+            read_summary(paired),
+            {each: part(study, each, f"{study}.{each}") for each in model.details(study)},
+        )
         for study, paired in zip(model.studies, differences, strict=True)
     ]
     write_text(page, page_text(model, studies, table, mark))

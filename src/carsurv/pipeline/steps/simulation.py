@@ -10,11 +10,12 @@ from carsurv.cases.case import Case, Scenario
 from carsurv.common.files import write_text
 from carsurv.inference.looks import why_not_at_looks
 from carsurv.inference.registry import make_test
-from carsurv.pipeline.layout import optional_files
+from carsurv.pipeline.layout import detail_files
 from carsurv.pipeline.ownership import write_owner
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation import asymptotics, engine
 from carsurv.simulation import summary as summaries
+from carsurv.simulation.balance import balance_rows
 from carsurv.simulation.differences import DIFFERENCE_COLUMNS, Pairs
 from carsurv.simulation.estimates import estimate_rows
 from carsurv.simulation.imbalance import imbalance_variances
@@ -25,7 +26,7 @@ from carsurv.store.coverage import Span, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
 from carsurv.store.writing import run_job
 from carsurv.study.cells import Cell
-from carsurv.study.model import StudyFile
+from carsurv.study.model import DETAILS, StudyFile
 
 Data = dict[str, Any]
 
@@ -77,17 +78,21 @@ def summarize(
     write_index(index, spans)
     write_text(summary, summaries.csv_text(rows))
     write_text(differences, summaries.csv_text(list(pairs.rows()), DIFFERENCE_COLUMNS))
-    # Those of earlier settings would pass for the new summary's.
-    outdated = [] if model.studies[study].estimates else optional_files(study, "estimates")
-    outdated += [] if model.looks(study) > 1 else optional_files(study, "looks")
-    for path in outdated:
-        path.unlink(missing_ok=True)
+    for detail in set(DETAILS).difference(model.details(study)):
+        for path in detail_files(study, detail):  # They would pass for those of the new summary.
+            path.unlink(missing_ok=True)
 
 
-def summarize_looks(replicates: list[Path], looks: Path, study: str, file: Data) -> None:
+def summarize_detail(replicates: list[Path], rows: Path, study: str, file: Data) -> None:
     model = StudyFile.model_validate(file)
-    rows = look_rows(model, study, _stored(model, study, replicates)[1])
-    write_text(looks, summaries.csv_text(rows))
+    rows_of = {"looks": look_rows, "comparisons": summaries.comparison_rows}[rows.stem]
+    write_text(
+        rows, summaries.csv_text(rows_of(model, study, _stored(model, study, replicates)[1]))
+    )
+
+
+def simulate_balance(balance: Path, study: str, file: Data) -> None:
+    write_text(balance, summaries.csv_text(balance_rows(StudyFile.model_validate(file), study)))
 
 
 def summarize_estimates(

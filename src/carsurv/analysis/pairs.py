@@ -1,0 +1,95 @@
+"""Which arms of a real trial to compare with its control, and under what design."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from carsurv.analysis.options import fitting_design
+from carsurv.common.caller import argument, argument_name
+from carsurv.common.errors import InputError
+from carsurv.inference.multiplicity import Multiplicity
+from carsurv.randomization.design import MOST_ARMS, Design, ratio_parts
+from carsurv.trials.roles import ColumnRoles
+from carsurv.trials.several_arms import FoundArms, find_arms
+from carsurv.trials.source import Source, factorize
+
+# A smaller arm is probably a slip of typing, and less likely sizes are those of an unequal ratio.
+_FEWEST_IN_ARM, _UNLIKELY = 5, 1e-4
+
+AnyDesign = Design | str | dict[str, Any]
+
+
+class Pairs(NamedTuple):
+    design: Design
+    """The whole trial's."""
+    roles: dict[int, ColumnRoles]
+    """For each arm to compare, by its number in the design."""
+
+
+def _stated(design: AnyDesign) -> dict[str, Any]:
+    if isinstance(design, Design):
+        return {key: value for key, value in design if key in (*design.model_fields_set, "method")}
+    return design if isinstance(design, dict) else {"method": design}
+
+
+def _values(source: Source, roles: ColumnRoles) -> int:
+    """At least as many as there are arms. It spares most trials a second reading."""
+    return len(factorize(source.column(roles.treatment))[1])
+
+
+def _with_equal_arms(
+    source: Source, roles: ColumnRoles, found: FoundArms, design: AnyDesign
+) -> Any:
+    """Several arms with no ratio are taken to be equal, unless something speaks against that."""
+    stated, sizes = _stated(design), [arm.patients for arm in found.arms]
+    advice = f"name the one to compare with {argument('treated')}"
+    if len(sizes) > MOST_ARMS:
+        raise found.error(source, roles, f"the limit is {MOST_ARMS} arms, so {advice}")
+    pearson = len(sizes) * np.var(sizes) / np.mean(sizes)
+    looks_equal = min(sizes) >= _FEWEST_IN_ARM and chdtrc(len(sizes) - 1, pearson) >= _UNLIKELY
+    if stated.keys() & {"allocation", "ratio"} or not looks_equal:
+        raise found.error(source, roles, f"give their {argument('ratio')}, or {advice}")
+    settings = stated | {"ratio": (1,) * len(sizes)}
+    try:
+        equal = fitting_design(
+            type(design)(**settings) if isinstance(design, Design) else settings, roles.strata
+        )
+    except InputError as error:
+        raise found.error(source, roles, f"{advice}, since for them all: {error}") from None
+    equal.model_fields_set.discard("ratio")  # So that the notes call it an assumption.
+    return equal
+
+
+def choose_pairs(
+    source: Source,
+    roles: ColumnRoles,
+    treated: Sequence[Any],
+    design: AnyDesign,
+    multiplicity: Multiplicity | None,
+) -> Pairs:
+    """One named arm with a two-arm design is a trial of its own, whatever other arms there are."""
+    has_ratio = len(ratio_parts(_stated(design).get("ratio"))) > 2
+    is_pair = len(treated) == 1 or (not treated and _values(source, roles) <= 2)
+    found = None if is_pair and not has_ratio else find_arms(source, roles, treated)
+    if found is None or (len(found.arms) <= 2 and not has_ratio):
+        pair = replace(roles, treated=treated[0] if treated else None)
+        return Pairs(fitting_design(design, roles.strata), {1: pair})
+    if has_ratio:
+        whole = fitting_design(design, roles.strata)
+    else:
+        whole = _with_equal_arms(source, roles, found, design)
+    if whole.arms != len(found.arms):
+        raise found.error(source, roles, f"{argument_name('ratio')} is for {whole.arms} arms")
+    is_sequence = multiplicity == "fixed_sequence" and found.chosen is None
+    if not found.is_ordered and (is_sequence or len(set(whole.shares[1:])) > 1):
+        advice = f"name all but the control, in their order, with {argument('treated')}"
+        raise found.error(source, roles, f"the order matters here, so {advice}")
+    arms = range(1, whole.arms) if found.chosen is None else [found.chosen]
+    values = {arm: found.arms[arm].value for arm in arms}
+    return Pairs(
+        whole,
+        {arm: replace(roles, treated=v, has_design_of_all_arms=True) for arm, v in values.items()},
+    )

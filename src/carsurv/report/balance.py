@@ -1,0 +1,156 @@
+"""The table and the figure of the designs' balance and predictability, with power beside them."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from carsurv.cases.case import Scenario
+from carsurv.common.errors import shorten
+from carsurv.common.style import series_style
+from carsurv.report.figures import (
+    MOST_PAGES,
+    WIDTH,
+    Z,
+    draw_intervals,
+    frame_intervals,
+    page_remark,
+    set_heading,
+    wilson_rates,
+)
+from carsurv.report.rate_tables import rate_entry, without_repeats
+from carsurv.report.results import StudyResults, level_text
+from carsurv.report.table import Entry, Table, with_error
+from carsurv.report.words import some_effects
+
+_IMBALANCES = {"overall": "Overall", "marginal": "Over levels", "within_strata": "Within strata"}
+_SHARES = {"correct_guesses": "Guessed (%)", "forced": "Forced (%)"}
+_SETTINGS_ON_PAGE = 2
+
+
+def _theta(rates: StudyResults) -> float:
+    """The effect whose power is shown: the only one, or else one from the middle."""
+    effects = some_effects(rates.study.thetas) or [0.0]
+    return effects[(len(effects) - 1) // 2]
+
+
+def _rate_name(rates: StudyResults) -> str:
+    theta = _theta(rates)
+    return f"Power at {rates.study.effect_label(theta)}" if theta else "Type I error"
+
+
+def _settings(
+    rates: StudyResults, balance: StudyResults
+) -> Iterator[tuple[Scenario, int, list[Any]]]:
+    """Each scenario and n, with a row for each design. The effect does not bear on the balance."""
+    rows = balance.summary.drop_duplicates(["case", "parameters", "design", "n"]).itertuples()
+    found = {(row.case, row.parameters, row.n, row.design): row for row in rows}
+    for scenario, n in product(rates.axes["scenario"], rates.axes["n"]):
+        where = scenario.name, scenario.parameter_text, n
+        yield scenario, n, [found[*where, design] for design in rates.axes["design"]]
+
+
+def _rate_row(rates: StudyResults, scenario: Scenario, n: int, design: str, test: str) -> Any:
+    return rates.row(rates.levels[0], scenario, design, n, _theta(rates), test)
+
+
+def balance_tables(rates: StudyResults, balance: StudyResults) -> list[Table]:
+    axes, test = [axis for axis in ("scenario", "n") if axis in rates.varying], rates.study.tests[0]
+    blocks = []
+    for scenario, n, rows in _settings(rates, balance):
+        block: list[list[Entry]] = []
+        for row in rows:
+            stubs = [rates.stub(axis, scenario if axis == "scenario" else n) for axis in axes]
+            values = row._asdict()
+            measures = [with_error(values[key], values[f"{key}_mcse"], 3) for key in _IMBALANCES]
+            measures += [with_error(100 * values[k], 100 * values[f"{k}_mcse"], 2) for k in _SHARES]
+            rate = rate_entry(rates, _rate_row(rates, scenario, n, row.design, test))
+            block.append([*stubs, rates.label("design", row.design), *measures, rate])
+        blocks.append(without_repeats(block, len(axes)))
+    fixed = [
+        rates.label(axis, rates.axes[axis][0]) for axis in ("scenario", "n") if axis not in axes
+    ]
+    notes = [
+        f"{'; '.join([*fixed, f'{rates.study.replicates:,} replicates'])}; Monte Carlo standard "
+        "errors in brackets. An imbalance is the largest arm less the smallest at the end, each "
+        "counted beyond its share: in the whole trial, and on average over the factors' levels and "
+        "over the strata. Guessed is how often someone who sees their stratum's earlier "
+        "assignments is right by naming the lagging arm. A forced one had only one possible arm.",
+        f"The last column is of the {rates.label('test', test)} test, in percent, "
+        f"{level_text(rates.levels[0])}.",
+    ]
+    if failed := balance.summary["failed"].max():
+        notes.append(f"Up to {failed:,} replicates had undefined strata, and are left out.")
+    stubs = [*map(rates.heading, axes), "Design"]
+    columns: list[Entry] = [*_IMBALANCES.values(), *_SHARES.values(), _rate_name(rates)]
+    return [
+        Table(f"{rates.file.title_of(rates.name)}: balance", stubs, columns, blocks, notes=notes)
+    ]
+
+
+def _draw_trade(ax: Axes, rows: list[Any], measure: str) -> None:
+    for k, row in enumerate(rows):
+        x, y = getattr(row, measure), 100 * row.correct_guesses
+        errors = {
+            "xerr": Z * getattr(row, f"{measure}_mcse"),
+            "yerr": Z * 100 * row.correct_guesses_mcse,
+        }
+        if not math.isnan(x + y):
+            ax.errorbar(
+                x, y, linestyle="", markersize=5, clip_on=False, **errors, **series_style(k)
+            )
+    ax.set(xlabel=f"Imbalance {_IMBALANCES[measure].lower()}", xlim=(0, None))
+    ax.grid()
+
+
+def _draw_power(ax: Axes, rates: StudyResults, scenario: Scenario, n: int) -> None:
+    tests, designs = rates.axes["test"], rates.axes["design"]
+    for k, design in enumerate(designs):
+        rows = [_rate_row(rates, scenario, n, design, test) for test in tests]
+        draw_intervals(ax, np.arange(len(tests)), *wilson_rates(rows), k, len(designs))
+    frame_intervals(ax, len(tests), math.nan if _theta(rates) else 100 * rates.levels[0][1])
+    ax.set_yticks(
+        range(len(tests)), [textwrap.fill(shorten(rates.label("test", t), 40), 20) for t in tests]
+    )
+    ax.set_xlabel(f"{_rate_name(rates)} (%)")
+
+
+def _page(
+    rates: StudyResults, settings: list[tuple[Scenario, int, list[Any]]], remark: str
+) -> Figure:
+    tall = max(2, 0.12 * len(rates.tests))
+    figure = Figure(figsize=(WIDTH, 1.1 + 2 * tall * len(settings)), layout="constrained")
+    grid = figure.subplots(2 * len(settings), 2).reshape(-1, 4)
+    for (scenario, n, rows), (*trades, power) in zip(settings, grid, strict=True):
+        for ax, measure in zip(trades, _IMBALANCES, strict=True):
+            _draw_trade(ax, rows, measure)
+            ax.set_ylabel("Assignments guessed (%)")
+        trades[0].set_title(
+            textwrap.fill(f"{scenario.label}; n = {n:,}", 55, max_lines=2), loc="left"
+        )
+        _draw_power(power, rates, scenario, n)
+    designs = rates.axes["design"]
+    handles = [Line2D([], [], linestyle="", **series_style(k)) for k in range(len(designs))]
+    names = [shorten(rates.label("design", design), 32) for design in designs]
+    figure.legend(handles, names, loc="outside lower center", ncols=min(len(designs), 4))
+    details = (
+        "Lower and further left is better: less easily guessed, and better balanced. Tests are "
+        f"{level_text(rates.levels[0])}; bars are 95% Monte Carlo intervals."
+    )
+    set_heading(figure, f"{rates.file.title_of(rates.name)}: balance", f"{details} {remark}")
+    return figure
+
+
+def draw_balance(rates: StudyResults, balance: StudyResults) -> Iterator[Figure]:
+    """The figure's pages. Call it within `figure_style`."""
+    settings = list(_settings(rates, balance))
+    starts = range(0, len(settings), _SETTINGS_ON_PAGE)
+    for number, first in enumerate(starts[:MOST_PAGES], 1):
+        on_page = settings[first : first + _SETTINGS_ON_PAGE]
+        yield _page(rates, on_page, page_remark(number, len(starts)))

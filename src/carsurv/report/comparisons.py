@@ -1,0 +1,75 @@
+"""The table and the figure of each arm's comparison with the control, beside that of any."""
+
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from carsurv.common.errors import shorten
+from carsurv.common.style import series_style
+from carsurv.inference.stopping import Level
+from carsurv.report.figures import (
+    MOST_PAGES,
+    WIDTH,
+    draw_intervals,
+    frame_intervals,
+    page_remark,
+    set_heading,
+    wilson_rates,
+)
+from carsurv.report.rate_tables import comparison_table
+from carsurv.report.results import StudyResults, level_text
+from carsurv.report.table import Table
+
+_TALLEST = 8.5
+
+
+def comparison_tables(rates: StudyResults, comparisons: StudyResults) -> list[Table]:
+    return [comparison_table(rates, comparisons, level) for level in rates.levels]
+
+
+def _line_label(rates: StudyResults, row: Any) -> str:
+    place = rates.place_of(row)
+    parts = [shorten(rates.label(axis, place[axis]), 30) for axis in rates.varying]
+    label = ", ".join([*parts, shorten(rates.label("test", row.test), 45)])
+    return textwrap.fill(label + (" ‡" if row.failed else ""), 70)
+
+
+def _page(
+    rates: StudyResults, comparisons: StudyResults, level: Level, rows: list[Any], remark: str
+) -> Figure:
+    arms = rates.file.arms(rates.name)
+    figure = Figure(figsize=(WIDTH, 1.7 + _line_height(rates) * len(rows)), layout="constrained")
+    ax, by_arm = figure.subplots(), [comparisons.arms_of(row) for row in rows]
+    series = [[its.get(arm) for its in by_arm] for arm in range(1, arms)]
+    for k, its_rows in enumerate([rows, *series]):
+        draw_intervals(ax, np.arange(len(rows)), *wilson_rates(its_rows), k, arms)
+    frame_intervals(ax, len(rows), 100 * level[1])
+    ax.set_yticks(range(len(rows)), [_line_label(rates, row) for row in rows], size=7)
+    ax.set(xlabel="Rejections (%)", xlim=(0, None))
+    handles = [Line2D([], [], linestyle="", **series_style(k)) for k in range(arms)]
+    names = ["Any", *(f"Arm {arm}" for arm in range(1, arms))]
+    figure.legend(handles, names, loc="outside lower center", ncols=arms)
+    details = f"{'; '.join([*rates.fixed, level_text(level)])}, with {rates.procedure}; "
+    details += f"{rates.study.replicates:,} replicates; bars are 95% Monte Carlo intervals."
+    if any(row.failed for row in rows):
+        details += " ‡ Some replicates failed; see the table."
+    set_heading(figure, f"{rates.file.title_of(rates.name)}: comparisons", f"{details} {remark}")
+    return figure
+
+
+def _line_height(rates: StudyResults) -> float:
+    return max(0.26, 0.06 * rates.file.arms(rates.name))
+
+
+def draw_comparisons(rates: StudyResults, comparisons: StudyResults) -> Iterator[Figure]:
+    """The figure's pages. Call it within `figure_style`."""
+    size, pages = int(_TALLEST / _line_height(rates)), []
+    for level in rates.levels:
+        rows = list(rates.at_level(level).itertuples())
+        pages += [(level, rows[first : first + size]) for first in range(0, len(rows), size)]
+    for number, (level, rows) in enumerate(pages[:MOST_PAGES], 1):
+        yield _page(rates, comparisons, level, rows, page_remark(number, len(pages)))

@@ -1,0 +1,47 @@
+"""How each of a study's further results is shown."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from carsurv.report.balance import balance_tables, draw_balance
+from carsurv.report.comparisons import comparison_tables, draw_comparisons
+from carsurv.report.estimate_figure import draw_estimates
+from carsurv.report.estimate_table import estimate_table
+from carsurv.report.look_figure import draw_looks
+from carsurv.report.look_table import look_tables
+from carsurv.report.results import StudyResults
+from carsurv.report.table import Table
+from carsurv.study.model import Detail
+
+
+class Presentation(NamedTuple):
+    """The two functions take the study's summary, and then the detail's own file."""
+
+    heading: str
+    figure_shows: str
+    tables: Callable[[StudyResults, StudyResults], list[Table]]
+    draw: Callable[[StudyResults, StudyResults], Iterator[Figure]]
+
+
+PRESENTATIONS: dict[Detail, Presentation] = {
+    "comparisons": Presentation(
+        "Comparisons", "rates for each arm and for any", comparison_tables, draw_comparisons
+    ),
+    "looks": Presentation(
+        "Interim analyses",
+        "bounds and chances of stopping",
+        lambda _, looks: look_tables(looks),
+        lambda _, looks: draw_looks(looks),
+    ),
+    "estimates": Presentation(
+        "Estimates",
+        "bias, standard errors and coverage",
+        lambda _, estimates: [estimate_table(estimates)],
+        lambda _, estimates: draw_estimates(estimates),
+    ),
+    "balance": Presentation(
+        "Balance", "balance against predictability, and power", balance_tables, draw_balance
+    ),
+}

@@ -1,0 +1,102 @@
+"""The tables, figures and words of several arms and of balance."""
+
+import io
+
+import numpy as np
+import pytest
+from support import study_of_arms
+
+from carsurv.common.style import figure_style
+from carsurv.report.case_figure import draw_case, subjects
+from carsurv.report.details import PRESENTATIONS
+from carsurv.report.results import StudyResults
+from carsurv.report.words import paragraphs
+from carsurv.simulation.balance import balance_rows
+from carsurv.simulation.estimates import estimate_rows
+from carsurv.simulation.look_summary import look_rows
+from carsurv.simulation.summary import (
+    comparison_rows,
+    csv_text,
+    read_summary,
+    simulate_study,
+    summarize,
+)
+from carsurv.simulation.truths import estimate_truths, truth_samples
+from carsurv.study.model import StudyFile
+
+
+@pytest.fixture(scope="module")
+def results():
+    """Everything at once, with a two-arm design beside a three-arm one."""
+    case = {"analysis": {"events": [80, 190]}}
+    study = study_of_arms(case, designs=["blocks", "two"], hazard_ratio=[1, 0.5], estimates=True)
+    file = StudyFile.model_validate(study | {"theory_patients": 100_000})
+    run = file, "main", list(simulate_study(file, "main"))
+    truths = {each.key: estimate_truths(each) for each in truth_samples(file, "main")}
+    rows = {
+        "summary": summarize(*run),
+        "comparisons": comparison_rows(*run),
+        "looks": look_rows(*run),
+    }
+    rows |= {"estimates": estimate_rows(*run, truths), "balance": balance_rows(file, "main")}
+    return {
+        k: StudyResults(file, "main", read_summary(io.StringIO(csv_text(v))))
+        for k, v in rows.items()
+    }
+
+
+def shown(results, detail):
+    presentation, both = PRESENTATIONS[detail], (results["summary"], results[detail])
+    with figure_style():
+        figure = next(presentation.draw(*both))
+        figure.savefig(io.BytesIO())
+    return presentation.tables(*both)[0], figure
+
+
+def test_comparisons(results):
+    table, figure = shown(results, "comparisons")
+    by_arm, any_arm = (100 * results[each].summary["rate"] for each in ("comparisons", "summary"))
+    assert table.columns == ["Arm 1", "Arm 2", "Any"] and table.blocks[-1][0][-2] == "–"
+    assert [entry.percent for entry in table.blocks[1][0][-3:]] == [
+        by_arm[4],
+        by_arm[5],
+        any_arm[2],
+    ]
+    assert "alpha split equally" in table.notes[-1]
+    drawn = np.hstack(
+        [line.get_xdata() for line in figure.axes[0].lines if line.get_marker() != "None"]
+    )
+    assert sorted(drawn[~np.isnan(drawn)]) == pytest.approx(sorted([*by_arm, *any_arm]))
+
+
+@pytest.mark.parametrize("detail", ["looks", "estimates"])
+def test_other_details_name_the_arm(results, detail):
+    table, figure = shown(results, detail)
+    assert table.stubs[:4] == ["Design", "Hazard ratio", "Test", "Arm"]
+    assert {row[3] for block in table.blocks for row in block} - {""} == {"1", "2"}
+    texts = [text.get_text() for text in figure.findobj(lambda each: hasattr(each, "get_text"))]
+    assert any(text.endswith("arm 2") for text in texts)
+
+
+def test_balance(results):
+    (table, figure), row = shown(results, "balance"), results["balance"].summary.iloc[0]
+    design, overall, _, _, guessed, _, power = table.blocks[0][0]
+    assert (design, overall) == ("blocks", f"{row.overall:.3f} ({row.overall_mcse:.3f})")
+    assert guessed.startswith(f"{100 * row.correct_guesses:.2f}")
+    assert power.percent == 100 * results["summary"].summary["rate"][2]
+    assert figure.axes[2].lines[0].get_xydata().tolist() == [
+        [row.within_strata, 100 * row.correct_guesses]
+    ]
+    assert figure.axes[3].get_xlabel() == "Power at HR = 0.5 (%)"
+
+
+def test_the_words_and_the_picture(results):
+    plan, test, *_ = paragraphs(results["summary"], results)
+    assert "1:1:1 (control first)" in plan and "the chance of any rejection" in plan
+    assert f"and {results['comparisons'].summary['rate'][5]:.1%} for arm 2)" in test
+    with figure_style():
+        control, first, second = draw_case(*subjects(results["summary"].file)).axes[0].lines
+    assert (
+        first.get_label().startswith("Arm 1") and (first.get_ydata() == control.get_ydata()).all()
+    )
+    assert second.get_ydata()[-1] > control.get_ydata()[-1] + 0.1

@@ -15,7 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from carsurv.cases.case import Case, Formula, Variable
+from carsurv.cases.case import Case, Variable
+from carsurv.cases.formula import Formula
 from carsurv.common.settings import (
     Distinct,
     Grid,

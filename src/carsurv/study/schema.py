@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from carsurv.cases.case import steady_accrual
+from carsurv.cases.timing import steady_accrual
 from carsurv.common import settings
 from carsurv.inference.naming import Shared, validate_test
 from carsurv.inference.registry import METHODS, TESTS

@@ -111,6 +111,7 @@ def test_the_order_of_the_arms_is_the_users_or_that_of_their_numbers():
         (None, {"treated": "placebo", "design": Minimization(ratio=[1, 1, 1])}, "is the control"),
         (None, {"treated": "low", "multiplicity": "holm"}, "needs several comparisons"),
         (lambda t: t.assign(arm=t["arm"].mask(t.index == 3, "hihg")), {}, "'hihg' (1 patient)"),
+        (lambda t: t.assign(arm=t["arm"].mask(t.index == 3, "x" * 900)), {}, "x...' (1 patient)"),
         (lambda t: t.assign(arm=t["arm"].mask(t.index < 120, "placebo")), {}, "give their ratio="),
         (
             lambda t: t.assign(arm=t["arm"].mask(t.index > 9, t.index % 9)),

@@ -163,3 +163,7 @@ def test_randomize():
     assert named.tolist() == arms[:9].replace({"treated 1": "low", "treated 2": "high"}).tolist()
     with pytest.raises(InputError, match="2 arms besides the control, not 3"):
         randomize(patients, design=design, seed=1, treated=list("abc"))
+
+
+def test_a_ratio_may_be_an_array():
+    assert Minimization(ratio=np.array([2, 1, 1])).shares == (0.5, 0.25, 0.25)

@@ -165,10 +165,8 @@ def monitors_of(
 ) -> list[Monitor]:
     """For each comparison with the control, which all the `cohorts` share."""
     alpha = plan.alpha or (0.05 if side == "two-sided" else 0.025)
-    plan, level = (
-        plan.model_copy(update={"alpha": alpha}),
-        (side, alpha_of_each(method, alpha, len(cohorts))),
-    )
+    plan = plan.model_copy(update={"alpha": alpha})
+    level = side, alpha_of_each(method, alpha, len(cohorts))
     pairs = [(cohort, _Cuts.of(cohort, plan)) for cohort in cohorts]
     events = pairs[0][1].events_among(~cohorts[0].treated)
     events += sum(cuts.events_among(cohort.treated) for cohort, cuts in pairs)

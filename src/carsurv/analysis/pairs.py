@@ -42,7 +42,7 @@ def _values(source: Source, roles: ColumnRoles) -> int:
 
 def _with_equal_arms(
     source: Source, roles: ColumnRoles, found: FoundArms, design: AnyDesign
-) -> Any:
+) -> Design:
     """Several arms with no ratio are taken to be equal, unless something speaks against that."""
     stated, sizes = _stated(design), [arm.patients for arm in found.arms]
     advice = f"name the one to compare with {argument('treated')}"

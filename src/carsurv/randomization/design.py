@@ -35,6 +35,8 @@ Shares: TypeAlias = tuple[float, ...]
 
 
 def ratio_parts(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     return value.split(":") if isinstance(value, str) else as_list(value)
 
 

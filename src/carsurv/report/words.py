@@ -75,10 +75,8 @@ def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
     if looks[-1].events:
         times.append(f"at {_joined(dict.fromkeys(f'{look.events:,}' for look in looks))} events")
     if looks[-1].date:
-        dates, unit = (
-            _joined(dict.fromkeys(short_text(each.date or 0) for each in looks)),
-            scenario.case.unit,
-        )
+        dates = _joined(dict.fromkeys(short_text(each.date or 0) for each in looks))
+        unit = scenario.case.unit
         times.append(f"after {dates} {unit}" if unit else f"at time {dates}")
     if times:
         which = ", whichever is first" if len(times) > 1 else ""

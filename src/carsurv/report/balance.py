@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from carsurv.cases.case import Scenario
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
 from carsurv.report.figures import (
-    MOST_PAGES,
     WIDTH,
     Z,
+    add_legend,
     draw_intervals,
     frame_intervals,
-    page_remark,
+    pages_to_draw,
     set_heading,
     wilson_rates,
 )
@@ -135,10 +134,8 @@ def _page(
             textwrap.fill(f"{scenario.label}; n = {n:,}", 55, max_lines=2), loc="left"
         )
         _draw_power(power, rates, scenario, n)
-    designs = rates.axes["design"]
-    handles = [Line2D([], [], linestyle="", **series_style(k)) for k in range(len(designs))]
-    names = [shorten(rates.label("design", design), 32) for design in designs]
-    figure.legend(handles, names, loc="outside lower center", ncols=min(len(designs), 4))
+    names = [shorten(rates.label("design", design), 32) for design in rates.axes["design"]]
+    add_legend(figure, names, 4, linestyle="")
     details = (
         "Lower and further left is better: less easily guessed, and better balanced. Tests are "
         f"{level_text(rates.levels[0])}; bars are 95% Monte Carlo intervals."
@@ -151,6 +148,5 @@ def draw_balance(rates: StudyResults, balance: StudyResults) -> Iterator[Figure]
     """The figure's pages. Call it within `figure_style`."""
     settings = list(_settings(rates, balance))
     starts = range(0, len(settings), _SETTINGS_ON_PAGE)
-    for number, first in enumerate(starts[:MOST_PAGES], 1):
-        on_page = settings[first : first + _SETTINGS_ON_PAGE]
-        yield _page(rates, on_page, page_remark(number, len(starts)))
+    for first, remark in pages_to_draw(starts):
+        yield _page(rates, settings[first : first + _SETTINGS_ON_PAGE], remark)

@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from carsurv.common.errors import shorten
-from carsurv.common.style import series_style
 from carsurv.inference.stopping import Level
 from carsurv.report.figures import (
-    MOST_PAGES,
     WIDTH,
+    add_legend,
     draw_intervals,
     frame_intervals,
-    page_remark,
+    pages_to_draw,
+    row_label,
     set_heading,
     wilson_rates,
 )
@@ -32,10 +30,7 @@ def comparison_tables(rates: StudyResults, comparisons: StudyResults) -> list[Ta
 
 
 def _line_label(rates: StudyResults, row: Any) -> str:
-    place = rates.place_of(row)
-    parts = [shorten(rates.label(axis, place[axis]), 30) for axis in rates.varying]
-    label = ", ".join([*parts, shorten(rates.label("test", row.test), 45)])
-    return textwrap.fill(label + (" ‡" if row.failed else ""), 70)
+    return textwrap.fill(row_label(rates, row, rates.varying) + (" ‡" if row.failed else ""), 70)
 
 
 def _page(
@@ -50,9 +45,7 @@ def _page(
     frame_intervals(ax, len(rows), 100 * level[1])
     ax.set_yticks(range(len(rows)), [_line_label(rates, row) for row in rows], size=7)
     ax.set(xlabel="Rejections (%)", xlim=(0, None))
-    handles = [Line2D([], [], linestyle="", **series_style(k)) for k in range(arms)]
-    names = ["Any", *(f"Arm {arm}" for arm in range(1, arms))]
-    figure.legend(handles, names, loc="outside lower center", ncols=arms)
+    add_legend(figure, ["Any", *(f"Arm {arm}" for arm in range(1, arms))], arms, linestyle="")
     details = f"{'; '.join([*rates.fixed, level_text(level)])}, with {rates.procedure}; "
     details += f"{rates.study.replicates:,} replicates; bars are 95% Monte Carlo intervals."
     if any(row.failed for row in rows):
@@ -71,5 +64,5 @@ def draw_comparisons(rates: StudyResults, comparisons: StudyResults) -> Iterator
     for level in rates.levels:
         rows = list(rates.at_level(level).itertuples())
         pages += [(level, rows[first : first + size]) for first in range(0, len(rows), size)]
-    for number, (level, rows) in enumerate(pages[:MOST_PAGES], 1):
-        yield _page(rates, comparisons, level, rows, page_remark(number, len(pages)))
+    for (level, rows), remark in pages_to_draw(pages):
+        yield _page(rates, comparisons, level, rows, remark)

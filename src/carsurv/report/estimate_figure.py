@@ -10,17 +10,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
-from carsurv.common.style import series_style
 from carsurv.report.figures import (
-    MOST_PAGES,
     WIDTH,
     Z,
+    add_legend,
     draw_intervals,
     frame_intervals,
-    page_remark,
+    pages_to_draw,
+    row_label,
     set_heading,
 )
 from carsurv.report.results import StudyResults
@@ -43,9 +42,7 @@ def _panels(rows: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series, float]]
 
 def _line_label(results: StudyResults, rows: pd.DataFrame) -> str:
     row = next(rows.itertuples())
-    place, axes = results.place_of(row), [axis for axis in results.varying if axis != "design"]
-    parts = [shorten(results.label(axis, place[axis]), 30) for axis in axes]
-    label = ", ".join([*parts, shorten(results.label("test", row.test), 45)])
+    label = row_label(results, row, [axis for axis in results.varying if axis != "design"])
     label += f", arm {row.arm}" if results.has_arms else ""
     return label + (" ‡" if rows["failed"].any() else "")
 
@@ -64,9 +61,8 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
         ax.set_xlabel(heading)
         ax.locator_params(axis="x", nbins=4)
     panels[0].set_yticks(range(len(labels)), [textwrap.fill(each, 50) for each in labels], size=7)
-    handles = [Line2D([], [], linestyle="", **series_style(k)) for k in range(len(designs))]
     names = [shorten(results.label("design", design), 32) for design in designs]
-    figure.legend(handles, names, loc="outside lower center", ncols=min(len(designs), 4))
+    add_legend(figure, names, 4, linestyle="")
     details = ", ".join([*results.constants(), f"{results.study.replicates:,} replicates"])
     details += "; bars are 95% Monte Carlo intervals."
     if rows["failed"].any():
@@ -80,6 +76,6 @@ def draw_estimates(results: StudyResults) -> Iterator[Figure]:
     keys = [*_LINE, "arm"] if results.has_arms else _LINE
     rows = results.summary.assign(line=results.summary.groupby(keys, sort=False).ngroup())
     step = max(0.24, 0.05 * min(len(results.axes["design"]), 12))
-    pages = rows.groupby(rows["line"] // int(_TALLEST / step))
-    for number, (_, on_page) in zip(range(1, MOST_PAGES + 1), pages, strict=False):
-        yield _page(results, on_page, step, page_remark(number, len(pages)))
+    pages = [on_page for _, on_page in rows.groupby(rows["line"] // int(_TALLEST / step))]
+    for on_page, remark in pages_to_draw(pages):
+        yield _page(results, on_page, step, remark)

@@ -5,11 +5,11 @@ import io
 import json
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,7 +25,8 @@ from carsurv.report.results import NO_NU, StudyResults, level_text
 from carsurv.report.theory_tables import StudyTheory
 
 WIDTH = 7.2
-MOST_PAGES = 8
+_MOST_PAGES = 8
+T = TypeVar("T")
 Z = 1.96
 
 
@@ -226,9 +227,25 @@ def set_heading(figure: Figure, title: str, details: str) -> None:
     figure.suptitle(lines, size=8, x=0.01, ha="left")
 
 
-def page_remark(number: int, pages: int) -> str:
-    remark = f"Page {number} of {min(pages, MOST_PAGES)} in the PDF." if pages > 1 else ""
-    return remark + (" The table has the cells that those leave out." if pages > MOST_PAGES else "")
+def add_legend(figure: Figure, names: Sequence[str], most_columns: int, **style: Any) -> None:
+    """Below the panels, for series that were drawn in the order of their `names`."""
+    handles = [Line2D([], [], **style, **series_style(k)) for k in range(len(names))]
+    figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), most_columns))
+
+
+def row_label(results: StudyResults, row: Any, axes: Sequence[str]) -> str:
+    """A row's place along the `axes`, and its test."""
+    place = results.place_of(row)
+    parts = [shorten(results.label(axis, place[axis]), 30) for axis in axes]
+    return ", ".join([*parts, shorten(results.label("test", row.test), 45)])
+
+
+def pages_to_draw(pages: Sequence[T]) -> Iterator[tuple[T, str]]:
+    """Those within the limit, each with a remark on its number."""
+    shown = pages[:_MOST_PAGES]
+    rest = " The table has the cells that those leave out." if len(pages) > len(shown) else ""
+    for number, page in enumerate(shown, 1):
+        yield page, f"Page {number} of {len(shown)} in the PDF.{rest}" if len(pages) > 1 else ""
 
 
 def draw_study(theory: StudyTheory) -> Iterator[Figure]:
@@ -237,8 +254,7 @@ def draw_study(theory: StudyTheory) -> Iterator[Figure]:
     layout = choose_layout(results)
     size = layout.columns * max(1, int(9 / _panel_height(results, layout)))
     pages = list(product(results.levels, range(0, len(layout.panels), size)))
-    for number, (level, first) in enumerate(pages[:MOST_PAGES], 1):
-        remark = page_remark(number, len(pages))
+    for (level, first), remark in pages_to_draw(pages):
         yield _Page(theory, layout, level).draw(layout.panels[first : first + size], remark)
 
 

@@ -8,12 +8,11 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
 from carsurv.inference.stopping import Level, pvalue_text
-from carsurv.report.figures import MOST_PAGES, WIDTH, page_remark, set_heading
+from carsurv.report.figures import WIDTH, add_legend, pages_to_draw, set_heading
 from carsurv.report.results import StudyResults, level_text
 from carsurv.study.cells import COORDINATES
 
@@ -69,10 +68,7 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
         title = ", ".join([*names, f"arm {rows['arm'].iloc[0]}"] if results.has_arms else names)
         title += " ‡" if rows["failed"].any() else ""
         bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
-    tests = results.axes["test"]
-    handles = [Line2D([], [], **series_style(k)) for k in range(len(tests))]
-    names = [shorten(results.label("test", test), 36) for test in tests]
-    figure.legend(handles, names, loc="outside lower center", ncols=min(len(tests), 3))
+    add_legend(figure, [shorten(results.label("test", t), 36) for t in results.axes["test"]], 3)
     details = (
         f"{'; '.join([*results.fixed, level_text(level), str(results.study.rule.spending)])}. "
     )
@@ -92,5 +88,5 @@ def draw_looks(results: StudyResults) -> Iterator[Figure]:
         cells = [rows for _, rows in results.at_level(level).groupby(keys, sort=False)]
         starts = range(0, len(cells), _CELLS_ON_PAGE)
         pages += [(level, cells[first : first + _CELLS_ON_PAGE]) for first in starts]
-    for number, (level, on_page) in enumerate(pages[:MOST_PAGES], 1):
-        yield _page(results, level, on_page, page_remark(number, len(pages)))
+    for (level, on_page), remark in pages_to_draw(pages):
+        yield _page(results, level, on_page, remark)

@@ -11,6 +11,7 @@ from carsurv.analysis.batches import Batches
 from carsurv.analysis.looks import LookResult
 from carsurv.analysis.options import Monitoring
 from carsurv.analysis.result import Analysis
+from carsurv.analysis.validity import usual_alpha
 from carsurv.cases.cut import known_on
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, counted
@@ -18,7 +19,7 @@ from carsurv.common.settings import number_text
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.looks import run_looks
 from carsurv.inference.multiplicity import Multiplicity, alpha_of_each
-from carsurv.inference.result import Alternative, Failure, Result, extremeness
+from carsurv.inference.result import Alternative, Failure, Result
 from carsurv.inference.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
 from carsurv.inference.test import Test
 from carsurv.numerics.arrays import Flags, Floats, Integers
@@ -85,9 +86,8 @@ class Monitor:
             yield Comparison(trials, batches.design, trial.treated & trials.included)
 
     def _look(self, k: int, result: Result, bound: Floats, included: Flags) -> LookResult:
-        side, futility, is_final = self._level[0], self._plan.futility, self._shares[k] >= 1
-        crossed = bool(extremeness(result.statistic, side)[0] >= bound[0])
-        is_futile = futility and not (crossed or is_final) and futility.is_met(k, result, side)[0]
+        side, share = self._level[0], self._shares[k]
+        [crossed], [is_futile] = self._plan.rule.decide(k, result, bound, share, side)
         if result.failure[0]:
             bound = np.array([np.nan])
         with np.errstate(over="ignore"):
@@ -97,14 +97,14 @@ class Monitor:
             date=self._texts[k],
             patients=int(included.sum()),
             events=self._events[k],
-            final=bool(is_final),
+            final=bool(share >= 1),
             statistic=float(result.statistic[0]),
             pvalue=float(result.pvalue(side)[0]),
             hazard_ratio=float(ratio),
             bound=float(bound[0]),
             bound_p=float(bound_as_pvalue(bound, side)[0]),
             bound_hazard_ratio=float(bound_as_hazard_ratio(bound, result, side)[0]),
-            crossed=crossed,
+            crossed=bool(crossed),
             futile=bool(is_futile),
             failure=Failure(result.failure[0]).reason or None,
         )
@@ -164,7 +164,7 @@ def monitors_of(
     cohorts: Sequence[Cohort], plan: Monitoring, side: Alternative, method: Multiplicity
 ) -> list[Monitor]:
     """For each comparison with the control, which all the `cohorts` share."""
-    alpha = plan.alpha or (0.05 if side == "two-sided" else 0.025)
+    alpha = plan.alpha or usual_alpha(side)
     plan = plan.model_copy(update={"alpha": alpha})
     level = side, alpha_of_each(method, alpha, len(cohorts))
     pairs = [(cohort, _Cuts.of(cohort, plan)) for cohort in cohorts]

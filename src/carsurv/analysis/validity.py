@@ -26,6 +26,10 @@ def is_valid(verdict: str) -> bool:
     return verdict == "valid" or verdict.startswith("valid:")
 
 
+def usual_alpha(side: Alternative) -> float:
+    return INTERVAL_ALPHA if side == "two-sided" else INTERVAL_ALPHA / 2
+
+
 @dataclass(frozen=True)
 class Verdicts:
     batches: Batches
@@ -35,7 +39,7 @@ class Verdicts:
 
     @property
     def alpha(self) -> float:
-        return INTERVAL_ALPHA if self.alternative == "two-sided" else INTERVAL_ALPHA / 2
+        return usual_alpha(self.alternative)
 
     @property
     def _patients(self) -> int:

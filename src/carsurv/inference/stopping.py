@@ -75,8 +75,6 @@ class Course(NamedTuple):
     """(trials,): the look at which the trial ends, or has got to, counted from 0."""
     rejected: Flags
     futile: Flags
-    ended: Flags
-    """It has stopped, or has had its final analysis."""
 
 
 def _correlation(results: Sequence[Result]) -> Floats:
@@ -121,19 +119,26 @@ class StoppingRule:
         chances = np.diff(sides * np.maximum.accumulate(spent, axis=1), axis=1, prepend=0)
         return crossing_bounds(_correlation(results), chances, sides)
 
+    def decide(
+        self, look: int, result: Result, bound: Floats, share: Floats, side: Alternative
+    ) -> tuple[Flags, Flags]:
+        """The trials that cross their bound at a look, and those that are futile there."""
+        is_tested = result.failure == Failure.NONE
+        crosses = is_tested & (extremeness(result.statistic, side) >= bound)
+        is_interim = is_tested & ~crosses & (share < 1)
+        if self.futility and is_interim.any():  # A final look has no futility value.
+            return crosses, is_interim & self.futility.is_met(look, result, side)
+        return crosses, np.zeros_like(crosses)
+
     def follow(self, results: Sequence[Result], shares: Floats, level: Level) -> Course:
         """`shares` of the planned events are (trials, looks). A look with 1 or more is final."""
         bounds, trials = self.bounds(results, shares, level), len(shares)
         last = np.full(trials, len(results) - 1)
         rejected, futile, ended = np.zeros((3, trials), np.bool_)
         for k, result in enumerate(results):
-            is_tested = ~ended & (result.failure == Failure.NONE)
-            crosses = is_tested & (extremeness(result.statistic, level[0]) >= bounds[:, k])
-            is_interim = is_tested & ~crosses & (shares[:, k] < 1)
-            gives_up = np.zeros(trials, np.bool_)
-            if self.futility and is_interim.any():
-                gives_up = is_interim & self.futility.is_met(k, result, level[0])
-            ends = is_tested & (gives_up | ~is_interim)
-            last[ends] = k
-            rejected, futile, ended = rejected | crosses, futile | gives_up, ended | ends
-        return Course(bounds, last, rejected, futile, ended)
+            crosses, gives_up = self.decide(k, result, bounds[:, k], shares[:, k], level[0])
+            is_final = (result.failure == Failure.NONE) & (shares[:, k] >= 1)
+            ends = ~ended & (crosses | gives_up | is_final)
+            last[ends], rejected[ends], futile[ends] = k, crosses[ends], gives_up[ends]
+            ended |= ends
+        return Course(bounds, last, rejected, futile)

@@ -1,7 +1,7 @@
 """Analyse one arm against the control with the simulation's kernels, as a batch of one."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -88,16 +88,12 @@ def _test_results(batches: Batches, verdicts: Verdicts, options: Options) -> dic
     return {name: _test_result(name, *found[name], verdicts, options) for name in verdicts.tests}
 
 
-def by_preference(names: Iterable[str], options: Options) -> list[str]:
-    """In the order asked for, or else with the preferred tests first."""
-    return sorted(names, key=lambda name: not options.chosen and name not in PREFERRED)
-
-
-def _to_report(results: Mapping[str, TestResult], options: Options) -> str | None:
-    names = by_preference(results, options)
-    return next(
-        (n for n in names if is_valid(results[n].validity) and not results[n].failure), None
-    )
+def to_report(by_arm: Sequence[Mapping[str, TestResult]], options: Options) -> str | None:
+    """The first test that is valid for every arm: as asked for, or with the preferred first."""
+    for name in sorted(by_arm[0], key=lambda name: not options.chosen and name not in PREFERRED):
+        if all(is_valid(each[name].validity) and not each[name].failure for each in by_arm):
+            return name
+    return None
 
 
 def _hazard_ratios(batches: Batches, ties: Ties) -> dict[str, HazardRatio]:
@@ -204,7 +200,7 @@ def analyze_pair(
         _warnings(batches, tests),
         settings | options.model_dump(exclude={"tests", "multiplicity"}),
         cohort.having(),
-        _to_report(results, options),
+        to_report([results], options),
         {name: name if test.subscript else test.label or name for name, test in tests.items()},
         next((verdicts.instead_of(n) for n, each in results.items() if not each.failure), None),
     )

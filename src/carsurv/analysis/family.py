@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from carsurv.analysis.result import Analysis, Table, counts_table
-from carsurv.analysis.validity import is_valid
 from carsurv.inference.multiplicity import PROCEDURES, Multiplicity, adjusted_pvalues
 from carsurv.inference.result import Alternative
 from carsurv.numerics.arrays import Flags, Floats
@@ -84,15 +83,12 @@ def _adjusted(
 
 def as_family(
     pairs: Sequence[Analysis],
-    order: Sequence[str],
+    primary: str | None,
     method: Multiplicity,
     design: Design,
     side: Alternative,
 ) -> Analysis:
-    """Of the tests in their `order`, the one to report is the first that is valid for every arm."""
-    results = {name: [each.tests[name] for each in pairs] for name in order}
-    usable = (n for n in order if all(is_valid(r.validity) and not r.failure for r in results[n]))
-    primary, first = next(usable, None), pairs[0]
+    first = pairs[0]
     if first.looks:
         note = f"Multiplicity: {PROCEDURES[method]}. A look's events are those of all the arms."
     else:

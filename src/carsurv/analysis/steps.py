@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from carsurv.analysis.choice import default_tests, refuse_unusable
-from carsurv.analysis.compute import analyze_pair, by_preference
+from carsurv.analysis.compute import analyze_pair, to_report
 from carsurv.analysis.family import as_family
 from carsurv.analysis.monitoring import Monitor, monitors_of
 from carsurv.analysis.options import Monitoring, Options
@@ -69,4 +69,5 @@ def analyze_source(
     ]
     if len(pairs) == 1:
         return pairs[0]
-    return as_family(pairs, by_preference(tests, options), method, design, options.alternative)
+    primary = to_report([each.tests for each in pairs], options)
+    return as_family(pairs, primary, method, design, options.alternative)

@@ -1,5 +1,6 @@
 """The look that all figures share: colour-blind safe, readable in grey, the same on every run."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from typing import Any
 
 import matplotlib as mpl
 import matplotlib.style
+from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, less its yellow. Markers carry the same distinction in grey.
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -39,3 +41,9 @@ def figure_style() -> Iterator[None]:
     with matplotlib.style.context("default"), mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
+
+
+def png_of(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", metadata={"Software": None})
+    return image.getvalue()

@@ -1,7 +1,7 @@
 """Plain text: decoding it as editors and spreadsheets save it, and laying it out."""
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -10,6 +10,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Python calls these unprintable: the spaces and joiners of French, Japanese and Persian text.
+_HARMLESS = "\u00a0\u202f\u3000\u200c\u200d"
 
 
 def _is_mostly_whole(text: str) -> bool:
@@ -43,7 +45,13 @@ def decode(data: bytes) -> tuple[str, str]:
 
 def printable(text: str) -> str:
     """A user's text without the control characters that a terminal would obey."""
-    return "".join(each if each.isprintable() else "?" for each in text)
+    return "".join(each if each.isprintable() or each in _HARMLESS else "?" for each in text)
+
+
+def joined(items: Iterable[str], word: str = "and") -> str:
+    """As in prose: a, b and c."""
+    *first, last = items
+    return f"{', '.join(first)} {word} {last}" if first else last
 
 
 def columns_text(rows: Sequence[Sequence[str]], left: int) -> str:

@@ -58,9 +58,9 @@ def arms_at(uniforms: Floats, shares: Shares) -> Arms:
     return (len(edges) - np.searchsorted(edges, uniforms, side="right")).astype(np.uint8)
 
 
-def _fraction_text(value: Any) -> str:
+def fraction_text(value: Any) -> str:
     if isinstance(value, tuple):
-        return "[" + ", ".join(map(_fraction_text, value)) + "]"
+        return "[" + ", ".join(map(fraction_text, value)) + "]"
     if isinstance(value, float):
         fraction = Fraction(value).limit_denominator(MOST_ALLOCATION_PARTS)
         recurring = float(fraction) == value and round(value, 4) != value
@@ -242,4 +242,4 @@ class Design(Settings):
 
     def __str__(self) -> str:
         shown = [(k, v) for k, v in self if k != "method" and k in self.settings()]
-        return f"{self.method} ({', '.join(f'{k} {_fraction_text(v)}' for k, v in shown)})"
+        return f"{self.method} ({', '.join(f'{k} {fraction_text(v)}' for k, v in shown)})"

@@ -1,7 +1,6 @@
 """A figure for any grid: power curves where θ or n varies enough, else rates with intervals."""
 
 import base64
-import io
 import json
 import math
 import textwrap
@@ -19,7 +18,7 @@ from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
 from carsurv.common.files import replacing, write_text
-from carsurv.common.style import figure_style, series_style
+from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.inference.stopping import Level
 from carsurv.report.results import NO_NU, StudyResults, level_text
 from carsurv.report.theory_tables import StudyTheory
@@ -256,12 +255,6 @@ def draw_study(theory: StudyTheory) -> Iterator[Figure]:
     pages = list(product(results.levels, range(0, len(layout.panels), size)))
     for (level, first), remark in pages_to_draw(pages):
         yield _Page(theory, layout, level).draw(layout.panels[first : first + size], remark)
-
-
-def png_of(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", metadata={"Software": None})
-    return image.getvalue()
 
 
 def save_figures(figures: Iterator[Figure], pdf: Path, png: Path, pages: Path) -> None:

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 import yaml
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from carsurv.common.pages import templates_in
 from carsurv.common.settings import short_text
-from carsurv.common.style import figure_style
+from carsurv.common.style import figure_style, png_of
+from carsurv.common.text import joined
 from carsurv.inference.levels import CREDIBLE
 from carsurv.inference.naming import text_of
 from carsurv.report.case_figure import draw_case, subjects
 from carsurv.report.details import PRESENTATIONS
 from carsurv.report.difference_tables import difference_tables
-from carsurv.report.figures import png_of
 from carsurv.report.rate_tables import failure_table, has_protocol_table, rate_table
 from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import Rate, Symbol, Table
@@ -61,7 +61,7 @@ def _describe(section: Section) -> dict[str, Any]:
         "name": results.name,
         "title": results.file.title_of(results.name),
         "settings": results.study,
-        "aim": " and ".join(aim for aim, applies in aims.items() if applies),
+        "aim": joined(aim for aim, applies in aims.items() if applies),
         "parameters": parameters,
         "resamples": results.resamples,
         "levels": [level_text(level) for level in results.levels],
@@ -96,13 +96,7 @@ def page_text(
     mark: str = "",
 ) -> str:
     """`mark` stands for the study file."""
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = templates_in(Path(__file__).parent)
     environment.tests["rate"] = lambda entry: isinstance(entry, Rate)
     environment.tests["symbol"] = lambda entry: isinstance(entry, Symbol)
     environment.filters["values"] = _values

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from fractions import Fraction
 from itertools import product
 from typing import Any
 
@@ -11,25 +10,14 @@ import pandas as pd
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import accrual_values, planned_looks
 from carsurv.common.settings import number_text, short_text
+from carsurv.common.text import joined
 from carsurv.randomization.design import Design
+from carsurv.randomization.words import randomized_text
 from carsurv.report.results import Details, StudyResults, level_text
 
 # Past so many paragraphs on tests, ranges take their place. A protocol may need more of them.
 _MOST_PARAGRAPHS, _MOST_IN_PROTOCOL = 8, 24
 _MOST_EFFECTS = 3
-_DESIGNS = {
-    "simple": "simple randomization",
-    "permuted_block": "permuted blocks",
-    "biased_coin": "a biased coin",
-    "big_stick": "the big stick design",
-    "urn": "an urn design",
-    "hu_hu": "Hu and Hu's design",
-}
-
-
-def _joined(items: Iterable[str], word: str = "and") -> str:
-    *first, last = items
-    return f"{', '.join(first)} {word} {last}" if first else last
 
 
 def _test(results: StudyResults, test: str) -> str:
@@ -44,21 +32,16 @@ def _effect(results: StudyResults, theta: float) -> str:
 
 
 def _randomized(scenario: Scenario, design: Design, n: int) -> str:
-    ratio = Fraction(design.allocation / (1 - design.allocation)).limit_denominator(100)
-    parts = design.ratio or (ratio.numerator, ratio.denominator)
-    control = " (control first)" if design.ratio else ""
-    method = _DESIGNS.get(design.method, design.method)
-    if design.nu != 1 and scenario.case.strata:
-        method += f", balancing {_joined(each.text for each in scenario.case.strata)}"
-    return f"{n:,} patients are randomized {':'.join(map(str, parts))}{control} by {method}."
+    factors = [each.text for each in scenario.case.strata]
+    return f"{n:,} patients are {randomized_text(design, factors)}."
 
 
 def _recruited(scenario: Scenario) -> Iterator[str]:
     if (accrual := scenario.case.accrual) is not None:
         rates, breaks = ([*map(short_text, each)] for each in accrual_values(scenario, accrual))
         unit = scenario.case.unit
-        changes = f", changing after {_joined(breaks)} {unit}" if breaks else ""
-        yield f"They enter at {_joined(rates, 'and then')} per {unit.removesuffix('s')}{changes}."
+        changes = f", changing after {joined(breaks)} {unit}" if breaks else ""
+        yield f"They enter at {joined(rates, 'and then')} per {unit.removesuffix('s')}{changes}."
 
 
 def _compared(results: StudyResults) -> Iterator[str]:
@@ -73,9 +56,9 @@ def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
     looks, study, level = planned_looks(scenario), results.study, results.levels[0]
     times = []
     if looks[-1].events:
-        times.append(f"at {_joined(dict.fromkeys(f'{look.events:,}' for look in looks))} events")
+        times.append(f"at {joined(dict.fromkeys(f'{look.events:,}' for look in looks))} events")
     if looks[-1].date:
-        dates = _joined(dict.fromkeys(short_text(each.date or 0) for each in looks))
+        dates = joined(dict.fromkeys(short_text(each.date or 0) for each in looks))
         unit = scenario.case.unit
         times.append(f"after {dates} {unit}" if unit else f"at time {dates}")
     if times:
@@ -91,7 +74,7 @@ def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
             met = [f"{rules[0]} at any interim look"]
         if met:
             yield (
-                f"The trial stops for futility if {_joined(met, 'or')}. That rule does not bind, "
+                f"The trial stops for futility if {joined(met, 'or')}. That rule does not bind, "
                 "but the figures assume that it is followed."
             )
 
@@ -100,7 +83,7 @@ def _at_end(row: Any, unit: str) -> str:
     parts = [] if math.isnan(row.mean_events) else [f"{row.mean_events:,.0f} events"]
     if not math.isnan(row.mean_duration):
         parts.append(f"a duration of {row.mean_duration:,.1f} {unit}".strip())
-    return f", with on average {_joined(parts)}" if parts else ""
+    return f", with on average {joined(parts)}" if parts else ""
 
 
 def some_effects(thetas: Iterable[float]) -> list[float]:
@@ -114,7 +97,7 @@ def some_effects(thetas: Iterable[float]) -> list[float]:
 def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
     arms = comparisons.arms_of(row) if comparisons else {}
     rates = [f"{each.rate:.1%} for arm {arm}" for arm, each in arms.items()]
-    return f" ({_joined(rates)})" if len(rates) > 1 else ""
+    return f" ({joined(rates)})" if len(rates) > 1 else ""
 
 
 def _of_test(
@@ -132,7 +115,7 @@ def _of_test(
         else:
             levels.append(f"has a type I error of {row.rate:.1%}{_at_end(row, unit)}")
     facts = [f"has a power of {'; and of '.join(powers)}"] if powers else []
-    facts += levels + ([f"failed in every trial at {_joined(failed)}"] if failed else [])
+    facts += levels + ([f"failed in every trial at {joined(failed)}"] if failed else [])
     sentences = [f"{'It' if k else _test(results, test)} {fact}." for k, fact in enumerate(facts)]
     if results.lacks_nu(design, test):
         sentences.append("Under this design it is valid only if its model is right.")
@@ -166,7 +149,7 @@ def _in_ranges(results: StudyResults, rows: pd.DataFrame, settings: int) -> Iter
             for theta in some_effects(results.study.thetas)
         ]
         clauses = [f"a type I error of {_span(rates['0'], '.1%')}"] if "0" in rates else []
-        clauses += [f"a power of {_joined(powers)}"] if powers else []
+        clauses += [f"a power of {joined(powers)}"] if powers else []
         yield f"{_test(results, str(test))} has {', and '.join(clauses)}."
     yield f"Trials have on average {_span(rows['mean_events'], ',.0f')} events."
     if rows["mean_duration"].notna().any():

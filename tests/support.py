@@ -7,8 +7,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from carsurv import analyze
 from carsurv.cases.case import Case, Scenario
 from carsurv.cases.patients import Patients
 from carsurv.inference.comparison import Comparison
@@ -127,3 +129,15 @@ def program(name):
     if path := shutil.which(name):
         return path
     (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+
+
+def simple_analysis(data, **options):
+    """Of a table like tied.csv. By default the design is simple, with no strata or covariates."""
+    columns = {key: COLUMNS[key] for key in ("time", "event", "treatment", "control")}
+    return analyze(data, **columns | {"design": "simple"} | options)
+
+
+def described_by_r(file, settings):
+    table = pd.read_csv(DATA / "described.csv")
+    rows = table[(table["file"] == file) & (table["settings"] == settings)]
+    return rows.set_index("quantity")["value"]

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import CoxPHFitter
-from support import COLUMNS, DATA, SIXTY
+from support import COLUMNS, DATA
 
 import carsurv
 from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
@@ -116,28 +116,6 @@ def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(test, unmeasured)
     found = [run(tests=test, seed=seed).tests[test] for seed in range(60)]
     stated = np.mean([each.pvalue_mcse for each in found])
     assert np.std([each.pvalue for each in found]) == pytest.approx(stated, rel=0.3)
-
-
-def test_labels_stay_text_and_the_plot_counts_those_at_risk(tmp_path):
-    label = r"_<b>$\frac{$"
-    result = run(TIED.replace({"drug": label}))
-    assert "<b>$" not in result._repr_html_() and "&lt;b&gt;$" in result._repr_html_()
-    curves, counts = result.plot(tmp_path / "km.svg").axes
-    assert [text.get_text() for text in curves.get_legend().get_texts()] == ["placebo", label]
-    for time, text in zip(counts.get_xticks()[1:], counts.get_xticklabels()[1:], strict=True):
-        expected = [
-            ((TIED["months"] >= time) & (TIED["arm"] == arm)).sum() for arm in ("placebo", "drug")
-        ]
-        assert [int(word) for word in text.get_text().split()] == expected
-    assert (tmp_path / "km.svg").stat().st_size
-
-
-def test_those_at_risk_at_a_tick_that_has_rounding_error():
-    data = pd.read_csv(SIXTY / "years.csv")
-    columns = {"time": "years", "event": "status", "treatment": "arm", "control": "placebo"}
-    counts = analyze(data, **columns, design="simple").plot().axes[1]
-    texts = (label.get_text().split() for label in counts.get_xticklabels())
-    assert dict(zip(counts.get_xticks().round(9), texts, strict=True))[0.6] == ["3", "10"]
 
 
 @pytest.mark.parametrize(

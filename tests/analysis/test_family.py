@@ -56,7 +56,7 @@ def test_a_pair_is_a_trial_under_the_two_arm_design_and_treated_still_picks_one(
     for design in (PermutedBlock(block_size=4), PermutedBlock(ratio=[1, 1, 1], block_size=6)):
         pd.testing.assert_frame_equal(run(trial, design, treated="high").to_frame(), pair)
     together = run(trial, PermutedBlock(block_size=6)).to_frame().loc["high"]
-    pd.testing.assert_frame_equal(together.iloc[:, :-1], pair.iloc[:, :-1])
+    pd.testing.assert_frame_equal(together.loc[:, :"upper"], pair.loc[:, :"upper"])
 
 
 def test_what_it_shows(trial, tmp_path):

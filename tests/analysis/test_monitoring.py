@@ -103,6 +103,15 @@ def test_every_way_of_giving_the_dates_agrees(trial):
         BY_DATES | {"looks": pd.to_datetime(DATES)},
         {"entry": "text", "time": "months", "time_unit": "months", "looks": DATES},
         {"start": "day", "end": "end", "looks": DAYS},
+        BY_DATES | {"convert_to": "months"},
+        BY_NUMBERS | {"time_unit": "days", "convert_to": "years"},
+        {
+            "entry": "text",
+            "time": "days",
+            "time_unit": "days",
+            "convert_to": "weeks",
+            "looks": DATES,
+        },
     ):
         pd.testing.assert_frame_equal(numbers(looks_of(forms, **options)), expected)
     for day in range(on_an_event, on_an_event + 12):
@@ -158,7 +167,6 @@ def test_a_subgroup_and_missing_values(trial):
         ({"looks": 3}, "there was no event"),
         ({"looks": range(400, 411)}, "the limit is 10"),
         ({"entry": "entered", "looks": DATES}, "say what days counts with time_unit="),
-        ({"time_unit": "days"}, "only for dates"),
         ({"entry": "entered", "time_unit": "days", "looks": "03/04/2023"}, "read in two ways"),
         ({"entry": "entered", "time_unit": "days", "looks": 400}, "is not one"),
         ({"tests": "maxcombo"}, "maxcombo cannot be used with interim analyses"),

@@ -18,7 +18,7 @@ from carsurv.inference.naming import from_text
 from carsurv.inference.result import Failure
 from carsurv.numerics.normal_maximum import maximum_exceeds
 
-REFERENCE = pd.read_csv(DATA / "beyond_logrank.csv")
+REFERENCE = pd.read_csv(DATA / "beyond_logrank.csv").query("~quantity.str.startswith('median')")
 DESIGNS = [PermutedBlock(), Minimization(), PermutedBlock(allocation="3/4")]
 NONE = np.zeros((6, 0))
 trials = st.builds(plain.random_trial, st.integers(0, 10**6), tied=st.booleans())

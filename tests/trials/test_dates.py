@@ -58,7 +58,7 @@ def test_python_with_a_time_zone_and_summer_time():
     columns = {"start": "start", "end": "end", "event": "status", "treatment": "arm"}
     found = analyze(data, **columns, control="placebo", design="simple")
     assert found.tests["logrank"].statistic == pytest.approx(-2.789028, abs=1e-6)
-    assert found.plot().axes[0].get_xlabel() == "days from start to end"
+    assert found.plot().axes[0].get_xlabel() == "Time (days)"
 
 
 def test_numbers_are_subtracted_but_not_packed_dates(run, clean):

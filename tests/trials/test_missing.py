@@ -82,6 +82,7 @@ def test_a_missing_covariate_leaves_only_the_analyses_with_covariates(
     _, text, _ = command(
         "analyze", tmp_path / "t.csv", flags=f"{flags} --covariates age --drop-missing"
     )
+    text = text.partition("Check of proportional hazards")[0]
     last = {line.split()[0]: line.split()[-1] for line in text.splitlines() if line}
     assert (last["logrank"], last["score_robust"], last["cox"]) == ("60", "56", "60")
 

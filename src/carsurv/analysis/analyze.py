@@ -16,14 +16,15 @@ from carsurv.analysis.arguments import (
 from carsurv.analysis.options import Monitoring, Options, Reading
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.steps import analyze_source
+from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.inference.effects import Ties
 from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
-from carsurv.trials.calendar import TimeUnit
 from carsurv.trials.dates import DateOrder
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Decimal
+from carsurv.trials.units import TimeUnit
 
 
 def analyze(
@@ -63,6 +64,13 @@ def analyze(
     final: bool = False,
     time_unit: TimeUnit | None = None,
     multiplicity: Multiplicity | None = None,
+    primary: str | None = None,
+    confidence: float = 0.95,
+    confidence_type: ConfidenceType = "log-log",
+    survival_at: float | Sequence[float] = (),
+    tau: float | Sequence[float] = (),
+    subgroups: str | Sequence[str] = (),
+    convert_to: TimeUnit | None = None,
 ) -> Analysis:
     """Test for a treatment effect in a survival trial, allowing for its design.
 
@@ -91,10 +99,26 @@ def analyze(
     tests
         Names, or calls such as ``"rmst(tau=24, variance=design)"``; each text is its result's key.
         By default, the plain log-rank test and those that suit the design.
+    primary
+        The test that the trial's plan names, which is run too. By default, the first valid one.
+    confidence
+        The level of every interval.
+    confidence_type
+        The scale of the intervals for survival and its quantiles. R's default is ``"log"``.
+    survival_at, tau
+        The times at which to give each arm's survival, and up to which its restricted mean. By
+        default, those of the tests; with no RMST test, `tau` is a time that every arm reaches.
+    subgroups
+        Columns, or cuts such as ``"age>=65"``. Each level gets a hazard ratio, and each factor a
+        test of interaction.
+    time_unit, convert_to
+        What `time` counts, and another unit to analyse it in. Every other time, but for `entry`
+        and `looks`, is then in the new unit.
     alternative
         ``"less"`` is the alternative of fewer events on treatment.
     ties
-        The handling of ties in `hazard_ratios`. The tests and their estimates use Breslow's.
+        For the Cox models of `hazard_ratios`, `proportional_hazards` and `subgroups`. The tests and
+        their estimates use Breslow's method.
     order
         A column of numbers or dates that gives the order of arrival. By default, `start` if it
         holds dates, and otherwise the row order.
@@ -121,9 +145,8 @@ def analyze(
     looks, planned_events
         To monitor the trial: the dates of its looks so far, and the events of its final analysis.
         The data are cut at each date, and each test is set against its bound there.
-    entry, time_unit
-        With `looks` and `time`, the column with each patient's entry. If that holds dates and not
-        numbers, `time_unit` says what `time` counts.
+    entry
+        With `looks` and `time`, the column with each patient's entry. Dates need a `time_unit`.
     spending, futility
         As in a study file: ``"pocock"``, and ``{"hazard_ratio": [1, 0.9]}``. By default,
         O'Brien–Fleming spending and no futility rule.
@@ -140,7 +163,13 @@ def analyze(
     InputError
         If the data or the arguments have a mistake, or could be read in two ways.
     """
-    reading = Reading.checked(drop_missing=drop_missing, date_order=date_order, decimal=decimal)
+    reading = Reading.checked(
+        drop_missing=drop_missing,
+        date_order=date_order,
+        decimal=decimal,
+        time_unit=time_unit,
+        convert_to=convert_to,
+    )
     options = Options.checked(
         tests=as_values("tests", tests),
         alternative=alternative,
@@ -148,6 +177,11 @@ def analyze(
         resamples=resamples,
         seed=seed,
         multiplicity=multiplicity,
+        primary=primary,
+        confidence=confidence,
+        confidence_type=confidence_type,
+        survival_at=as_values("survival_at", survival_at),
+        tau=as_values("tau", tau),
     )
     columns = ColumnRoles(
         treatment=as_name("treatment", treatment),
@@ -163,12 +197,15 @@ def analyze(
         strata=as_names("strata", strata),
         covariates=as_names("covariates", covariates),
         factors=options.factors,
+        subgroups=as_names("subgroups", subgroups),
         order=as_name("order", order) or None,
         identifier=None if id is None else as_names("id", id),
         where=as_conditions(where),
         missing_values=as_values("missing_value", missing_value),
         drop_missing=bool(reading.drop_missing),
         date_order=reading.date_order,
+        time_unit=reading.time_unit,
+        convert_to=reading.convert_to,
     )
     monitoring = Monitoring.if_asked(
         columns,
@@ -178,7 +215,6 @@ def analyze(
         futility=futility,
         alpha=alpha,
         final=final,
-        time_unit=time_unit,
     )
     # A tuple is one value, since a DataFrame's cells may be tuples.
     arms = [treated] if isinstance(treated, tuple) else as_values("treated", treated)

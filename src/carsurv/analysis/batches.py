@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from carsurv.inference.comparison import Comparison
 from carsurv.inference.cox import standardize
 from carsurv.inference.statistic import Baseline
 from carsurv.inference.test import Test
@@ -20,6 +21,13 @@ class Batches:
     design: Design
     resampling: Resampling
     _made: dict[Trial, Trials] = field(default_factory=dict)
+    _compared: dict[Trial, Comparison] = field(default_factory=dict)
+
+    def comparison(self, trial: Trial) -> Comparison:
+        """With the arms that the patients were given. It too is made once."""
+        if trial not in self._compared:
+            self._compared[trial] = Comparison(self.of(trial), self.design, trial.treated[None])
+        return self._compared[trial]
 
     def of(self, trial: Trial) -> Trials:
         """The same batch each time for the same trial, so that its fits are shared."""

@@ -9,16 +9,16 @@ from scipy.special import erfcx
 
 from carsurv.analysis import diagnostics
 from carsurv.analysis.batches import Batches
+from carsurv.analysis.by_arm import ByArm
 from carsurv.analysis.choice import PREFERRED
 from carsurv.analysis.monitoring import Monitor
-from carsurv.analysis.options import Options
-from carsurv.analysis.result import Analysis, HazardRatio, TestResult
+from carsurv.analysis.options import Options, assumed_settings
+from carsurv.analysis.ratios import hazard_ratios, proportional_hazards, reason_for
+from carsurv.analysis.records import TestResult
+from carsurv.analysis.result import Analysis, Context
+from carsurv.analysis.subgroups import analyze_subgroups
 from carsurv.analysis.validity import Verdicts, is_valid
-from carsurv.common.settings import number_text
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.effects import Ties, adjusted_effect, cox_effect
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.statistic import Baseline
 from carsurv.inference.test import Test
 from carsurv.inference.testing import run_tests
 from carsurv.inference.trials import Resampling
@@ -49,11 +49,11 @@ def _interval(test: Test, result: Result) -> list[float | None]:
         return (np.exp(numbers) if test.statistic.estimand == "hazard ratio" else numbers).tolist()
 
 
-def _reason(failure: Failure, trial: Trial) -> str | None:
-    if failure == Failure.PAST_FOLLOW_UP:
-        last = min(trial.time[arm].max() for arm in (trial.treated, ~trial.treated))
-        return f"{failure.reason}; both reach {number_text(last)}"
-    return failure.reason or None
+def _why_no_estimate(result: Result, trial: Trial) -> str | None:
+    """A log-rank test has a statistic even where the hazard ratio is infinite."""
+    if not result.estimates or not np.isnan(result.estimates["estimate"][0]):
+        return None
+    return reason_for(Failure(result.failure[0]) or Failure.INFINITE_EFFECT, trial)
 
 
 def _test_result(
@@ -62,17 +62,21 @@ def _test_result(
     test, level, effect = verdicts.tests[name], verdicts.levels.get(name), result.design_effect
     if result.failure[0] or not test.variance.uses_design:
         effect = None
+    estimate, lower, upper = _interval(test, result)
     return TestResult(
         float(result.statistic[0]),
         float(result.pvalue(options.alternative)[0]),
         _pvalue_error(test, result, options),
         verdicts.of(name),
-        _reason(Failure(result.failure[0]), trial),
+        reason_for(Failure(result.failure[0]), trial),
         len(trial.time),
         level.rate if level else None,
         None if effect is None else float(effect[0]),
         test.statistic.estimand,
-        *_interval(test, result),
+        estimate,
+        lower,
+        upper,
+        estimate_failure=_why_no_estimate(result, trial),
     )
 
 
@@ -80,48 +84,22 @@ def _test_results(batches: Batches, verdicts: Verdicts, options: Options) -> dic
     """Each test on the patients who have what it needs."""
     found = {}
     for trial, tests in batches.by_patients(verdicts.tests):
-        comparison = Comparison(batches.of(trial), batches.design, trial.treated[None])
         estimating = {name: test.with_estimates() for name, test in tests.items()}
-        [results] = run_tests([(comparison, estimating)], [options.alternative])
+        wanted = [(batches.comparison(trial), estimating)]
+        [results] = run_tests(wanted, [options.alternative], alpha=1 - options.confidence)
         for name, result in results.items():
             found[name] = (result, trial)
     return {name: _test_result(name, *found[name], verdicts, options) for name in verdicts.tests}
 
 
 def to_report(by_arm: Sequence[Mapping[str, TestResult]], options: Options) -> str | None:
-    """The first test that is valid for every arm: as asked for, or with the preferred first."""
+    """The user's, or the first that is valid for every arm: as listed, or the preferred first."""
+    if options.planned:
+        return next(iter(options.planned))
     for name in sorted(by_arm[0], key=lambda name: not options.chosen and name not in PREFERRED):
         if all(is_valid(each[name].validity) and not each[name].failure for each in by_arm):
             return name
     return None
-
-
-def _hazard_ratios(batches: Batches, ties: Ties) -> dict[str, HazardRatio]:
-    cohort, batch = batches.cohort, batches.of
-
-    def cox(*needs: Baseline) -> HazardRatio:
-        trial = cohort.having(*needs)
-        trials = batch(trial)
-        covariates = trials.covariates if "covariates" in needs else trials.covariates[:, :0]
-        sets = trials.risk_sets_within("strata" in needs)
-        effect = cox_effect(covariates, trial.treated[None], sets, ties)
-        return HazardRatio.from_log(*effect, len(trial.time))
-
-    def adjusted(stratified: bool) -> HazardRatio:
-        trial = cohort.having("strata", "covariates")
-        effect = adjusted_effect(batch(trial), trial.treated[None], stratified)
-        return HazardRatio.from_log(*effect, len(trial.time))
-
-    ratios = {"cox": cox()}
-    if cohort.has_strata:
-        ratios["cox_stratified"] = cox("strata")
-    if cohort.has_covariates:
-        ratios["cox_covariates"] = cox("covariates")
-    if cohort.has_strata or cohort.has_covariates:
-        ratios["adjusted"] = adjusted(stratified=False)
-    if cohort.has_strata and cohort.has_covariates:
-        ratios["adjusted_stratified"] = adjusted(stratified=True)
-    return ratios
 
 
 def _counts(cohort: Cohort) -> pd.DataFrame:
@@ -138,23 +116,31 @@ def _counts(cohort: Cohort) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(names.values(), name="stratum"))
 
 
+def _follows_arrivals(cohort: Cohort, design: Design, tests: Mapping[str, Test]) -> bool:
+    for_subgroups = bool(cohort.subgroups) and design.nu != 1
+    return for_subgroups or any(test.follows_arrivals for test in tests.values())
+
+
 def _assumptions(
     cohort: Cohort, design: Design, tests: Mapping[str, Test], options: Options
 ) -> list[str]:
-    unstated = [key for key in design.settings() if key not in {*design.model_fields_set, "method"}]
+    unstated = assumed_settings(design)
     strata = ", ".join(map(str, cohort.columns.strata))
     notes = [f"Design: {design}, {f'on {strata}' if strata else 'with no strata'}."]
     if unstated:
         notes[0] += f" Not stated, so assumed: {', '.join(unstated)}."
-    if any(test.resamples for test in tests.values()):
+    if _follows_arrivals(cohort, design, tests) or any(test.resamples for test in tests.values()):
         notes.append(
             f"Resamples: {options.resamples:,}; seed: {options.seed}; ± is the Monte Carlo error."
         )
-    if any(test.follows_arrivals for test in tests.values()):
+    if _follows_arrivals(cohort, design, tests):
         first = "" if cohort.ordered_by is None else f"{cohort.ordered_by}, then "
         notes.append(f"Order of arrival: {first}the order of the rows.")
     if options.ties == "efron":
-        notes.append("Ties: Efron's method in the table of hazard ratios, Breslow's in the tests.")
+        notes.append(
+            "Ties: Efron's method in the Cox models of the tables, Breslow's in the tests and "
+            "their estimates."
+        )
     return notes
 
 
@@ -166,7 +152,7 @@ def _warnings(batches: Batches, tests: Mapping[str, Test]) -> list[str]:
     warnings += diagnostics.sparsity(placed)
     warnings += diagnostics.imbalance(batches.randomized, batches.design, batches.resampling.stream)
     warnings += diagnostics.diverging(modelled, batches.of(modelled))
-    if cohort.ordered_by is None and any(test.follows_arrivals for test in tests.values()):
+    if cohort.ordered_by is None and _follows_arrivals(cohort, batches.design, tests):
         warnings += diagnostics.suspect_order(placed)
     warnings += diagnostics.unequal_censoring(everyone, batches.of(everyone))
     return warnings
@@ -179,6 +165,7 @@ def analyze_pair(
     tests: Mapping[str, Test],
     options: Options,
     monitor: Monitor | None,
+    by_arm: ByArm,
 ) -> Analysis:
     design = whole.for_pair(arm)
     randomized = only_analysed(cohort) if design.nu == 1 else find_randomized(cohort)
@@ -188,20 +175,26 @@ def analyze_pair(
     batches = Batches(cohort, randomized, design, plan)
     verdicts = Verdicts(batches, tests, options.alternative, has_looks=bool(monitor))
     results = _test_results(batches, verdicts, options)
-    settings = {"control": cohort.arms[0], "treated": cohort.arms[1], "design": whole.settings()}
     assumptions = _assumptions(cohort, whole, tests, options)
     if whole.arms > 2 and design.nu != 1:
         assumptions.insert(1, f"A pair of arms is taken for a trial of its own, under {design}.")
+    instead = next(
+        (verdicts.instead_of(n) for n, each in results.items() if not each.failure), None
+    )
+    subgroups = analyze_subgroups(batches, options)
     analysis = Analysis(
-        results,
-        _hazard_ratios(batches, options.ties),
-        _counts(cohort),
-        [*cohort.source.notes, *assumptions, *verdicts.notes()],
-        _warnings(batches, tests),
-        settings | options.model_dump(exclude={"tests", "multiplicity"}),
-        cohort.having(),
-        to_report([results], options),
-        {name: name if test.subscript else test.label or name for name, test in tests.items()},
-        next((verdicts.instead_of(n) for n, each in results.items() if not each.failure), None),
+        tests=results,
+        hazard_ratios=hazard_ratios(batches, options),
+        counts=_counts(cohort),
+        notes=[*cohort.source.notes, *assumptions, *verdicts.notes()],
+        warnings=_warnings(batches, tests),
+        primary=to_report([results], options),
+        arms=by_arm.arms,
+        survival=by_arm.survival,
+        rmst=by_arm.rmst,
+        proportional_hazards=proportional_hazards(batches, options),
+        subgroups=subgroups.effects,
+        interactions=subgroups.interactions,
+        _context=Context(cohort, whole, options, tests, by_arm.curves, instead),
     )
     return monitor.added_to(analysis, batches, tests) if monitor else analysis

@@ -1,47 +1,16 @@
 """The analysis of a trial with several arms: each against the control, as one family."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from carsurv.analysis.result import Analysis, Table, counts_table
+from carsurv.analysis.by_arm import ByArm
+from carsurv.analysis.result import Analysis
 from carsurv.inference.multiplicity import PROCEDURES, Multiplicity, adjusted_pvalues
 from carsurv.inference.result import Alternative
-from carsurv.numerics.arrays import Flags, Floats
 from carsurv.randomization.design import Design
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class FamilyAnalysis(Analysis):
-    """Its tests, hazard ratios and looks are in its `comparisons`."""
-
-    def to_frame(self) -> pd.DataFrame:
-        return pd.concat(
-            {arm: each.to_frame() for arm, each in self.comparisons.items()}, names=["arm"]
-        )
-
-    def _curves(self) -> list[tuple[str, Floats, Flags]]:
-        by_pair = [each._curves() for each in self.comparisons.values()]
-        return [by_pair[0][0], *(treated for _, treated in by_pair)]
-
-    def _headlines(self) -> list[str]:
-        return [f"For {arm}: {each._headline()}" for arm, each in self.comparisons.items()]
-
-    def _test_tables(self) -> list[Table]:
-        return [
-            (f"{arm} against {self._settings['control']}. {title}", rows, left)
-            for arm, each in self.comparisons.items()
-            for title, rows, left in each._test_tables()
-        ]
-
-    def _ratio_tables(self) -> list[Table]:
-        return [table for each in self.comparisons.values() for table in each._ratio_tables()]
-
-    def _counts_table(self) -> Table:
-        names = [f"{self._settings['control']} (control)", *self.comparisons]
-        return counts_table(self.counts, self._trial.columns.strata, names)
 
 
 def _merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
@@ -82,31 +51,36 @@ def _adjusted(
 
 
 def as_family(
-    pairs: Sequence[Analysis],
-    primary: str | None,
-    method: Multiplicity,
-    design: Design,
-    side: Alternative,
+    pairs: Sequence[Analysis], primary: str | None, method: Multiplicity, by_arm: ByArm
 ) -> Analysis:
+    """The tests, hazard ratios and looks stay in the `pairs`."""
     first = pairs[0]
+    design, side = first._context.design, first._context.options.alternative
     if first.looks:
         note = f"Multiplicity: {PROCEDURES[method]}. A look's events are those of all the arms."
     else:
         note = f"Adjusted p: over each test's {len(pairs)} comparisons, with {PROCEDURES[method]}."
         note += " The intervals are not adjusted."
         pairs = _adjusted(pairs, method, design, side)
-    comparisons = {each._trial.arms[1]: replace(each, primary=primary) for each in pairs}
-    settings = {"treated": list(comparisons), "multiplicity": method}
-    return FamilyAnalysis(
+    comparisons = {each.arms.index[1]: replace(each, primary=primary) for each in pairs}
+
+    def stacked(table: str) -> pd.DataFrame:
+        by_pair = {arm: getattr(each, table) for arm, each in comparisons.items()}
+        return pd.concat(by_pair, names=["arm"])
+
+    return Analysis(
         tests={},
         hazard_ratios={},
         counts=_counts(pairs),
         notes=[*_merged({arm: each.notes for arm, each in comparisons.items()}), note],
         warnings=_merged({arm: each.warnings for arm, each in comparisons.items()}),
-        _settings=first._settings | settings,
-        _trial=first._trial,
         primary=primary,
-        _labels=first._labels,
-        _instead=first._instead,
+        arms=by_arm.arms,
+        survival=by_arm.survival,
+        rmst=by_arm.rmst,
+        proportional_hazards=stacked("proportional_hazards"),
+        subgroups=stacked("subgroups"),
+        interactions=stacked("interactions"),
+        _context=first._context._replace(curves=by_arm.curves, multiplicity=method),
         comparisons=comparisons,
     )

@@ -44,9 +44,10 @@ def _outcome(look: LookResult) -> str:
 def _numbers(look: LookResult, side: Alternative) -> list[str]:
     if look.failure:
         return [""] * 6
-    found = [f"{look.statistic:.3f}", pvalue_text(look.pvalue), f"{look.hazard_ratio:.3f}"]
+    estimate = "infinite or 0" if math.isnan(look.hazard_ratio) else f"{look.hazard_ratio:.3f}"
+    found = [f"{look.statistic:.3f}", pvalue_text(look.pvalue), estimate]
     if math.isinf(look.bound):
-        return [*found, "none", "", ""]
+        return [*found, "no alpha spent", "", ""]
     ratio = "" if math.isnan(look.bound_hazard_ratio) else f"{look.bound_hazard_ratio:.3f}"
     return [*found, bound_text(look.bound, side), pvalue_text(look.bound_p), ratio]
 

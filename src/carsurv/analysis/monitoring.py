@@ -38,7 +38,7 @@ class _Cuts(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, plan: Monitoring) -> "_Cuts":
-        calendar = read_calendar(cohort, plan.looks, plan.time_unit)
+        calendar = read_calendar(cohort, plan.looks)
         outcomes = calendar.entry, cohort.time, cohort.event
         return cls(calendar, [known_on(date, *outcomes) for date in calendar.looks])
 
@@ -150,13 +150,12 @@ class Monitor:
 
     def added_to(self, analysis: Analysis, batches: Batches, tests: Mapping[str, Test]) -> Analysis:
         """`analysis` and `batches` are those of `cohort`."""
-        plan = self._plan.model_dump(mode="json", exclude={"looks", "time_unit"}, exclude_none=True)
         return replace(
             analysis,
             looks=self._results(batches, tests),
             notes=[*analysis.notes, *self._notes()],
             warnings=[*analysis.warnings, *self._warnings()],
-            _settings=analysis._settings | {"monitoring": plan},
+            _context=analysis._context._replace(monitoring=self._plan),
         )
 
 

@@ -6,26 +6,30 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, ValidationError
 
+from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
-from carsurv.common.settings import Number, Settings, Whole, argument_error
+from carsurv.common.settings import Number, Settings, Whole, argument_error, parse_number
 from carsurv.inference.effects import Ties
 from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.naming import from_argument
 from carsurv.inference.result import Alternative
 from carsurv.inference.spending import AnySpending, Spending
 from carsurv.inference.stopping import Futility, StoppingRule
+from carsurv.inference.survival_difference import Horizon
 from carsurv.inference.test import Test, factors_of
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design
-from carsurv.trials.calendar import TimeUnit
 from carsurv.trials.dates import DateOrder
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Decimal
+from carsurv.trials.units import TimeUnit
+
+MOST_TIMES = 20
 
 
-class _Arguments(Settings):
+class Arguments(Settings):
     @classmethod
     def checked(cls, **values: Any) -> Self:
         try:
@@ -34,23 +38,52 @@ class _Arguments(Settings):
             raise argument_error(error) from None
 
 
-class Options(_Arguments):
+def _confidence(value: Any) -> float:
+    """0.9, 90 and 90% are the same."""
+    number = parse_number(str(value).removesuffix("%"))
+    share = number / 100 if number >= 50 or str(value).endswith("%") else number
+    if not 0.5 <= share <= 0.99999:
+        raise ValueError(f"expected a level from 0.5 to 0.99999, such as 0.9 or 90%, not {value}")
+    return share
+
+
+_Times = Annotated[tuple[Horizon, ...], Field(max_length=MOST_TIMES)]
+
+
+class Options(Arguments):
     tests: tuple[str, ...] = ()
     alternative: Alternative = "two-sided"
     ties: Ties = "breslow"
     resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] = 10_000
     seed: Annotated[Whole, Field(ge=0)] = 0
     multiplicity: Multiplicity | None = None
+    primary: str | None = None
+    confidence: Annotated[float, BeforeValidator(_confidence)] = 0.95
+    confidence_type: ConfidenceType = "log-log"
+    survival_at: _Times = ()
+    tau: _Times = ()
 
     @cached_property
     def chosen(self) -> dict[str, Test]:
         """The tests that were asked for, by their text."""
         return from_argument(self.tests)
 
+    @cached_property
+    def planned(self) -> dict[str, Test]:
+        """The `primary` test by its text, if there is one."""
+        tests = from_argument([self.primary] if self.primary else [], argument="primary")
+        if len(tests) > 1:
+            raise InputError(f"{argument_name('primary')}: name one test")
+        return tests
+
     @property
     def factors(self) -> list[str]:
         """The columns that those stratify on by name."""
-        return factors_of(self.chosen.values())
+        return factors_of((self.chosen | self.planned).values())
+
+    def settings(self) -> dict[str, Any]:
+        """Those that the results do not show."""
+        return self.model_dump(exclude={"tests", "multiplicity", "primary", "survival_at", "tau"})
 
 
 def _futility_settings(value: Any) -> Any:
@@ -62,14 +95,13 @@ def _futility_settings(value: Any) -> Any:
     return {key.strip().replace("-", "_"): [each.strip() for each in values.split(",")]}
 
 
-class Monitoring(_Arguments):
+class Monitoring(Arguments):
     looks: Annotated[tuple[Any, ...], Field(max_length=MOST_LOOKS)]
     planned_events: Annotated[Whole, Field(ge=1)]
     spending: AnySpending = Spending()
     futility: Annotated[Futility, BeforeValidator(_futility_settings)] | None = None
     alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = None
     final: bool = False
-    time_unit: TimeUnit | None = None
 
     @classmethod
     def if_asked(cls, columns: ColumnRoles, looks: Sequence[Any], **values: Any) -> Self | None:
@@ -96,11 +128,16 @@ class Monitoring(_Arguments):
     def rule(self) -> StoppingRule:
         return StoppingRule(self.spending, self.futility)
 
+    def settings(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude={"looks"}, exclude_none=True)
 
-class Reading(_Arguments):
+
+class Reading(Arguments):
     drop_missing: bool | None = False
     date_order: DateOrder | None = None
     decimal: Decimal | None = None
+    time_unit: TimeUnit | None = None
+    convert_to: TimeUnit | None = None
 
 
 def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) -> Design:
@@ -108,3 +145,7 @@ def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) 
     if mismatch := design.factor_mismatch(len(strata)):
         raise InputError(f"{argument_name('design')}: {mismatch}")
     return design
+
+
+def assumed_settings(design: Design) -> list[str]:
+    return [key for key in design.settings() if key not in {*design.model_fields_set, "method"}]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from carsurv.analysis.by_arm import describe_arms
 from carsurv.analysis.choice import default_tests, refuse_unusable
 from carsurv.analysis.compute import analyze_pair, to_report
 from carsurv.analysis.family import as_family
@@ -48,7 +49,7 @@ def analyze_source(
     columns, has_looks = columns.found_in(source), bool(monitoring)
     columns = _arriving_by_entry(source, columns) if has_looks else columns
     design, roles = choose_pairs(source, columns, treated, design, options.multiplicity)
-    refuse_unusable(options.chosen, design, has_looks)
+    refuse_unusable(options.chosen | options.planned, design, has_looks)
     method = _multiplicity(options, len(roles), has_looks)
     # Each comparison has notes and warnings of its own.
     cohorts = [
@@ -61,13 +62,13 @@ def analyze_source(
             cause = f"with {argument('ratio')}, the looks count the events of all the arms"
             raise InputError(f"{cause}; leave out {argument('treated')}")
         monitors = monitors_of(cohorts, monitoring, options.alternative, method)
-    first = monitors[0].cohort if monitors[0] else cohorts[0]
-    tests = options.chosen or default_tests(design, first, has_looks)
+    analysed = [m.cohort if m else cohort for cohort, m in zip(cohorts, monitors, strict=True)]
+    tests = (options.chosen or default_tests(design, analysed[0], has_looks)) | options.planned
+    by_arm = describe_arms(analysed, tests, options)
     pairs = [
-        analyze_pair(cohort, design, arm, tests, options, monitor)
+        analyze_pair(cohort, design, arm, tests, options, monitor, by_arm.of(cohort.arms))
         for arm, cohort, monitor in zip(roles, cohorts, monitors, strict=True)
     ]
     if len(pairs) == 1:
         return pairs[0]
-    primary = to_report([each.tests for each in pairs], options)
-    return as_family(pairs, primary, method, design, options.alternative)
+    return as_family(pairs, to_report([each.tests for each in pairs], options), method, by_arm)

@@ -1,18 +1,32 @@
 """`carsurv analyze`."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from carsurv.cli.arguments import AsJson, option, split
+from carsurv.cli.arguments import option, split
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, listing
 
 _METHODS = "simple, permuted_block, biased_coin, urn, big_stick, minimization or hu_hu"
+_TESTS = (
+    "Names, or calls such as 'rmst(tau=24,variance=design)' of logrank, modest, maxcombo, "
+    "fleming_harrington, rmst, milestone or cox. By default, those that suit the design."
+)
+_SPENDING = "obrien_fleming (the default), pocock or 'hwang_shih_decani(gamma=-4)'."
 Text = str | None
 Texts = list[str] | None
+File = Path | None
+
+_designing = partial(option, group="The design's settings")
+_testing = partial(option, group="Tests")
+_estimating = partial(option, group="Estimates")
+_showing = partial(option, group="Figures and output")
+_reading = partial(option, group="Reading the file")
+_monitoring = partial(option, group="Interim analyses")
 
 
 def _design(method: str, **flags: Any) -> dict[str, Any]:
@@ -37,103 +51,131 @@ def analyze(
     treatment: Annotated[str, option("The arm.", "COL")],
     control: Annotated[str, option("The control arm's value.", "LABEL")],
     design: Annotated[str, option(f"How patients were randomized: {_METHODS}.", "METHOD")],
+    strata: Annotated[Texts, option("The factors that the design balanced.", "A,B")] = None,
     time: Annotated[Text, option("The time to the event or to censoring.", "COL")] = None,
-    start: Annotated[Text, option("Or two dates: the start of follow-up,", "COL")] = None,
-    end: Annotated[Text, option("and the event or censoring.", "COL")] = None,
     event: Annotated[
         Text, option("The status: 0/1, 1/2 (2 is the event) or no/yes.", "COL")
     ] = None,
-    censor: Annotated[Text, option("Or the status as CNSR has it: 0 for an event.", "COL")] = None,
-    event_value: Annotated[
-        Texts, option("The statuses that mean an event, for other codings.", "A,B")
-    ] = None,
-    censored_value: Annotated[
-        Texts, option("The statuses that mean censored, though they look missing.", "A,B")
-    ] = None,
-    treated: Annotated[
-        Texts, option("With several arms: one to compare, or repeated, the order of all.", "LABEL")
-    ] = None,
-    multiplicity: Annotated[
-        Text, option("holm (the default), bonferroni, dunnett, fixed_sequence or none.", "NAME")
-    ] = None,
-    strata: Annotated[Texts, option("The factors that the design balanced.", "A,B")] = None,
-    covariates: Annotated[
-        Texts, option("The working model; factor(X) for categories.", "X,Y")
-    ] = None,
-    where: Annotated[
-        Texts, option("Keep only rows such as 'stage=I,II' or 'age>=65'. May be repeated.", "TEXT")
-    ] = None,
-    identifier: Annotated[
-        Texts, option("The patient's identifier, if its name is unusual.", "COL", "--id")
-    ] = None,
-    order: Annotated[
-        Text, option("The order of arrival; by default that of --start or the rows.", "COL")
-    ] = None,
-    missing_value: Annotated[
-        Texts, option("A further mark of a missing value; COL=TEXT for one column.", "TEXT")
-    ] = None,
-    drop_missing: Annotated[
-        bool, option("Leave out patients with missing values.", None, "--drop-missing")
-    ] = False,
+    report: Annotated[File, option("Write a report, as html or docx.", "FILE")] = None,
     allocation: Annotated[
-        Text, option("The treated share, such as 2/3 or 2:1; by default 1/2.", "X")
+        Text, _designing("The treated share, such as 2/3 or 2:1; by default 1/2.", "X")
     ] = None,
-    ratio: Annotated[Text, option("Or all the arms' sizes, the control's first.", "1:1:1")] = None,
-    block_size: Annotated[Texts, option("permuted_block: one size, or several.", "4,6")] = None,
-    p: Annotated[Text, option("biased_coin, minimization, hu_hu: the bias.", "X", "--p")] = None,
-    s: Annotated[Text, option("urn: each arm's balls at the start.", "X", "--s")] = None,
-    omega: Annotated[Text, option("urn: the balls added after a draw.", "X")] = None,
-    max_imbalance: Annotated[Text, option("big_stick: the bound.", "N")] = None,
-    imbalance: Annotated[Text, option("minimization, hu_hu: squared or absolute.", "KIND")] = None,
-    weights: Annotated[Texts, option("minimization, hu_hu: one for each factor.", "1,2")] = None,
-    overall_weight: Annotated[Text, option("hu_hu: of the overall imbalance.", "X")] = None,
-    stratum_weight: Annotated[Text, option("hu_hu: of the stratum's imbalance.", "X")] = None,
-    tests: Annotated[
-        Texts,
-        option(
-            "Names, or calls such as 'rmst(tau=24,variance=design)' of logrank, modest, maxcombo, "
-            "fleming_harrington, rmst, milestone or cox. By default, those that suit the design.",
-            "T1,T2",
-        ),
+    ratio: Annotated[
+        Text, _designing("Or all the arms' sizes, the control's first.", "1:1:1")
+    ] = None,
+    block_size: Annotated[Texts, _designing("permuted_block: one size, or several.", "4,6")] = None,
+    p: Annotated[
+        Text, _designing("biased_coin, minimization, hu_hu: the bias.", "X", "--p")
+    ] = None,
+    s: Annotated[Text, _designing("urn: each arm's balls at the start.", "X", "--s")] = None,
+    omega: Annotated[Text, _designing("urn: the balls added after a draw.", "X")] = None,
+    max_imbalance: Annotated[Text, _designing("big_stick: the bound.", "N")] = None,
+    imbalance: Annotated[
+        Text, _designing("minimization, hu_hu: squared or absolute.", "KIND")
+    ] = None,
+    weights: Annotated[
+        Texts, _designing("minimization, hu_hu: one for each factor.", "1,2")
+    ] = None,
+    overall_weight: Annotated[Text, _designing("hu_hu: of the overall imbalance.", "X")] = None,
+    stratum_weight: Annotated[Text, _designing("hu_hu: of the stratum's imbalance.", "X")] = None,
+    order: Annotated[
+        Text, _designing("The order of arrival; by default that of --start or the rows.", "COL")
+    ] = None,
+    tests: Annotated[Texts, _testing(_TESTS, "T1,T2")] = None,
+    primary: Annotated[Text, _testing("The test that your plan names.", "TEST")] = None,
+    covariates: Annotated[
+        Texts, _testing("The working model; factor(X) for categories.", "X,Y")
     ] = None,
     alternative: Annotated[
-        str, option("two-sided (the default), less or greater.", "SIDE")
+        str, _testing("two-sided (the default), less or greater.", "SIDE")
     ] = "two-sided",
+    treated: Annotated[
+        Texts,
+        _testing("With several arms: one to compare, or repeated, the order of all.", "LABEL"),
+    ] = None,
+    multiplicity: Annotated[
+        Text, _testing("holm (the default), bonferroni, dunnett, fixed_sequence or none.", "NAME")
+    ] = None,
+    resamples: Annotated[str, _testing("By default 10,000.", "N")] = "10000",
+    seed: Annotated[str, _testing("By default 0.", "S")] = "0",
+    survival_at: Annotated[
+        Texts, _estimating("The times at which to give survival.", "6,12")
+    ] = None,
+    tau: Annotated[Texts, _estimating("The times up to which to give the RMST.", "24")] = None,
+    subgroups: Annotated[Texts, _estimating("Factors, or cuts such as 'age>=65'.", "A,B")] = None,
+    confidence: Annotated[str, _estimating("Of every interval; by default 0.95.", "X")] = "0.95",
+    confidence_type: Annotated[
+        str, _estimating("For survival: log-log (the default), or log as in R.", "KIND")
+    ] = "log-log",
     ties: Annotated[
-        str, option("For Cox hazard ratios: breslow (the default) or efron.", "METHOD")
+        str, _estimating("For Cox models: breslow (the default) or efron.", "METHOD")
     ] = "breslow",
-    resamples: Annotated[str, option("By default 10,000.", "N")] = "10000",
-    seed: Annotated[str, option("By default 0.", "S")] = "0",
-    looks: Annotated[Texts, option("To monitor: the dates of the looks so far.", "D1,D2")] = None,
-    planned_events: Annotated[Text, option("With --looks: those of the final one.", "N")] = None,
-    entry: Annotated[Text, option("With --looks and --time: the date of entry.", "COL")] = None,
     time_unit: Annotated[
-        Text, option("With dates in --entry: days, weeks, months or years.", "UNIT")
+        Text, _estimating("What --time counts: days, weeks, months or years.", "UNIT")
     ] = None,
-    spending: Annotated[
-        Text,
-        option("obrien_fleming (the default), pocock or 'hwang_shih_decani(gamma=-4)'.", "NAME"),
+    convert_to: Annotated[
+        Text, _estimating("Another unit, to analyse the times in.", "UNIT")
     ] = None,
-    futility: Annotated[Text, option("Such as z=0,-0.5 or hazard_ratio=1.", "RULE")] = None,
-    alpha: Annotated[
-        Text, option("What the looks spend; by default 0.05, or 0.025 if one-sided.", "X")
+    plot: Annotated[File, _showing("Save Kaplan–Meier curves as png, pdf or svg.", "FILE")] = None,
+    forest: Annotated[
+        File, _showing("Save a forest plot of the subgroups, likewise.", "FILE")
     ] = None,
-    final: Annotated[
-        bool, option("The last look is final, though short of the events.", None, "--final")
+    title: Annotated[Text, _showing("Of the curves, and of the report.", "TEXT")] = None,
+    xlabel: Annotated[Text, _showing("The label of the curves' time axis,", "TEXT")] = None,
+    ylabel: Annotated[Text, _showing("and of the other.", "TEXT")] = None,
+    ticks: Annotated[Texts, _showing("The step between ticks, or all of them.", "0,6,12")] = None,
+    show: Annotated[
+        Texts, _showing("On the curves: bands, medians, hazard_ratio or none.", "A,B")
+    ] = None,
+    as_json: Annotated[bool, _showing("Print JSON and nothing else.", None, "--json")] = False,
+    start: Annotated[
+        Text, _reading("In place of --time: the date when follow-up starts,", "COL")
+    ] = None,
+    end: Annotated[Text, _reading("and that of the event or censoring.", "COL")] = None,
+    censor: Annotated[
+        Text, _reading("In place of --event, as CNSR: 0 for an event.", "COL")
+    ] = None,
+    event_value: Annotated[
+        Texts, _reading("The statuses that mean an event, for other codings.", "A,B")
+    ] = None,
+    censored_value: Annotated[
+        Texts, _reading("The statuses that mean censored, though they look missing.", "A,B")
+    ] = None,
+    where: Annotated[
+        Texts,
+        _reading("Keep only rows such as 'stage=I,II' or 'age>=65'. May be repeated.", "TEXT"),
+    ] = None,
+    identifier: Annotated[
+        Texts, _reading("The patient's identifier, if its name is unusual.", "COL", "--id")
+    ] = None,
+    missing_value: Annotated[
+        Texts, _reading("A further mark of a missing value; COL=TEXT for one column.", "TEXT")
+    ] = None,
+    drop_missing: Annotated[
+        bool, _reading("Leave out patients with missing values.", None, "--drop-missing")
     ] = False,
     sheet: Annotated[
-        Text, option("The sheet, xpt member or zipped file, if there are several.", "NAME")
+        Text, _reading("The sheet, xpt member or zipped file, if there are several.", "NAME")
     ] = None,
     date_order: Annotated[
-        Text, option("dmy, mdy or ymd, if the dates are ambiguous.", "ORDER")
+        Text, _reading("dmy, mdy or ymd, if the dates are ambiguous.", "ORDER")
     ] = None,
     decimal: Annotated[
-        Text, option("The decimal mark, . or , if the file is ambiguous.", "MARK")
+        Text, _reading("The decimal mark, . or , if the file is ambiguous.", "MARK")
     ] = None,
-    plot: Annotated[
-        Path | None, option("Save Kaplan–Meier curves as png, pdf or svg.", "FILE")
+    looks: Annotated[Texts, _monitoring("The dates of the looks so far.", "D1,D2")] = None,
+    planned_events: Annotated[Text, _monitoring("Those of the final look.", "N")] = None,
+    entry: Annotated[
+        Text, _monitoring("With --time: the entry. Dates need --time-unit.", "COL")
     ] = None,
-    as_json: AsJson = False,
+    spending: Annotated[Text, _monitoring(_SPENDING, "NAME")] = None,
+    futility: Annotated[Text, _monitoring("Such as z=0,-0.5 or hazard_ratio=1.", "RULE")] = None,
+    alpha: Annotated[
+        Text, _monitoring("What the looks spend; by default 0.05, or 0.025 if one-sided.", "X")
+    ] = None,
+    final: Annotated[
+        bool, _monitoring("The last look is final, though short of the events.", None, "--final")
+    ] = False,
 ) -> None:
     """Test for a treatment effect in a real trial, allowing for its design."""
     from carsurv.analysis.options import Monitoring, Options, Reading
@@ -145,7 +187,9 @@ def analyze(
     def listed(texts: Texts) -> list[str]:
         return [Listed(text) for text in texts or []]
 
-    reading = Reading.checked(date_order=date_order, decimal=decimal)
+    reading = Reading.checked(
+        date_order=date_order, decimal=decimal, time_unit=time_unit, convert_to=convert_to
+    )
     options = Options.checked(
         tests=tests or [],
         alternative=alternative,
@@ -153,6 +197,11 @@ def analyze(
         resamples=resamples,
         seed=seed,
         multiplicity=multiplicity,
+        primary=primary,
+        confidence=confidence,
+        confidence_type=confidence_type,
+        survival_at=split(survival_at),
+        tau=split(tau),
     )
     columns = ColumnRoles(
         treatment=treatment,
@@ -168,12 +217,15 @@ def analyze(
         strata=listed(strata),
         covariates=listed(covariates),
         factors=options.factors,
+        subgroups=listed(subgroups),
         order=order or None,
         identifier=listed(identifier) or None,
         where=where or [],
         missing_values=listed(missing_value),
         drop_missing=drop_missing,
         date_order=reading.date_order,
+        time_unit=reading.time_unit,
+        convert_to=reading.convert_to,
     )
     procedure = _design(
         design,
@@ -197,13 +249,20 @@ def analyze(
         futility=futility,
         alpha=alpha,
         final=final,
-        time_unit=time_unit,
     )
+    if forest and not split(subgroups):
+        raise InputError("--forest needs --subgroups")
+    flags = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
+    styling: dict[str, Any] = {key: text for key, text in flags.items() if text is not None}
+    styling |= {key: split(texts) for key, texts in (("ticks", ticks), ("show", show)) if texts}
+    files = None
+    if plot or forest or report or styling:
+        from carsurv.cli.analysis_files import AnalysisFiles
+
+        files = AnalysisFiles(plot, forest, report, **styling)
+        files.refuse_clashes(file)
     source = read_file(file, columns.names, sheet, reading.decimal)
     result = analyze_source(source, columns, treated or [], procedure, options, monitoring)
-    if plot:
-        import matplotlib
-
-        matplotlib.use("agg")
-        result.plot(plot)
+    if files:
+        files.write(result)
     print(json.dumps(result.to_dict(), indent=2) if as_json else result)

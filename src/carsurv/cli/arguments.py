@@ -6,8 +6,10 @@ from typing import Annotated, Any
 import typer
 
 
-def option(text: str, metavar: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+def option(text: str, metavar: str | None = None, *names: str, group: str | None = None) -> Any:
+    return typer.Option(
+        *names, help=text, metavar=metavar, show_default=False, rich_help_panel=group
+    )
 
 
 def split(values: list[str] | None) -> list[str]:

@@ -7,6 +7,7 @@ import typer
 
 import carsurv
 from carsurv.cli.analyze import analyze
+from carsurv.cli.help import GroupedCommand
 from carsurv.cli.replay import replay
 from carsurv.cli.run import run
 from carsurv.cli.size import size
@@ -21,8 +22,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (init, check, run, size, replay, analyze):
+for command in (init, check, run, size, replay):
     app.command()(command)
+app.command(cls=GroupedCommand)(analyze)
 
 
 def _show_version(wanted: bool) -> None:

@@ -81,13 +81,13 @@ class Cox(StratifiedStatistic):
     covariates: bool = False
     """Put the working model's terms beside treatment."""
 
-    def _terms(self, trials: Trials) -> Floats:
+    def terms(self, trials: Trials) -> Floats:
         return trials.covariates if self.covariates else trials.covariates[:, :0]
 
-    def _fit(self, comparison: Comparison) -> CoxFit:
+    def fit(self, comparison: Comparison) -> CoxFit:
         def fit() -> CoxFit:
             trials, treated = comparison.trials, comparison.treated
-            terms, sets = self._terms(trials), trials.risk_sets_within(self.stratified)
+            terms, sets = self.terms(trials), trials.risk_sets_within(self.stratified)
             if self.stratified or not self.covariates:
                 return fit_with_treatment(terms, treated, sets)
             start = trials.fit("score")  # Other tests have most likely made it.
@@ -97,7 +97,7 @@ class Cox(StratifiedStatistic):
         return comparison.once(("cox", self.stratified, self.covariates), fit)
 
     def score(self, comparison: Comparison) -> Score:
-        fit = self._fit(comparison)
+        fit = self.fit(comparison)
         information = fit.information[:, -1]
         # As θ̂ diverges the statistic tends to 0, which would pass for a non-rejection.
         failures = {Failure.INFINITE_EFFECT: fit.unbounded[:, -1], **fit.failures}
@@ -105,9 +105,9 @@ class Cox(StratifiedStatistic):
 
     def contributions(self, comparison: Comparison) -> Floats:
         """The score residuals at the estimate, of the part of treatment that the terms miss."""
-        trials, fit = comparison.trials, self._fit(comparison)
+        trials, fit = comparison.trials, self.fit(comparison)
         parts: list[Floats] = []
-        for j, values in enumerate([*self._terms(trials).swapaxes(0, 1), comparison.treated * 1.0]):
+        for j, values in enumerate([*self.terms(trials).swapaxes(0, 1), comparison.treated * 1.0]):
             parts.append(values - sum(fit.slopes[:, j, [k]] * parts[k] for k in range(j)))
         return score_residuals(trials.risk_sets_within(self.stratified), fit.share, parts[-1], None)
 

@@ -52,8 +52,8 @@ def _centred(request: Request, sums: Floats) -> Floats:
     return sums - request.comparison.pi * _contributions(request)[1].sum(axis=1, keepdims=True)
 
 
-def _covariance(parts: Sequence[Request], resampled: Sequence[Floats | None]) -> Floats:
-    """Σ φφ' + mean(U* U*') − π(1 − π) Σ ss', for several statistics or looks."""
+def joint_covariance(parts: Sequence[Request], resampled: Sequence[Floats | None]) -> Floats:
+    """Σ φφ' + mean(U* U*') − π(1 − π) Σ ss', for several statistics, looks or subgroups."""
     pi, (phi, s) = parts[0].comparison.pi, zip(*map(_contributions, parts), strict=True)
     reruns = zip(parts, resampled, strict=True)
     centred = [_centred(part, sums) for part, sums in reruns if sums is not None]
@@ -95,14 +95,14 @@ class DesignVariance(Reruns):
             return Usual().combine(whole, resampled, sides)
         reruns = zip(whole.parts, resampled, strict=True)
         results = [self.standardize(p, sums).beside_usual(p.score.variance) for p, sums in reruns]
-        return most_extreme(results, _covariance(whole.parts, resampled), sides)
+        return most_extreme(results, joint_covariance(whole.parts, resampled), sides)
 
     def covariance_of_looks(
         self, looks: Sequence[Request], resampled: Sequence[Floats | None]
     ) -> Floats:
         if resampled[0] is None:
             return Usual().covariance_of_looks(looks, resampled)
-        return _covariance(looks, resampled)
+        return joint_covariance(looks, resampled)
 
     def own_nanoseconds(self, statistic: Statistic) -> float:
         return 0.2 * len(statistic.components)

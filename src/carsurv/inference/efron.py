@@ -12,21 +12,28 @@ from carsurv.numerics.arrays import Flags, Floats
 _TOLERANCE, _MOST_ITERATIONS = 1e-14, 100
 
 
-class _Likelihood:
-    def __init__(self, covariates: Floats, sets: RiskSets) -> None:
+class Likelihood:
+    """Of (covariates, patients). Without `reduces`, no risk set is reduced, as Breslow has it."""
+
+    def __init__(self, covariates: Floats, sets: RiskSets, reduces: bool = True) -> None:
         self._w, self._event = covariates[:, sets.order[0]], sets.event[0]
         self._opens, self._last = sets.opens[0], np.flatnonzero(sets.closes[0])
         new_time: Flags = np.roll(sets.closes[0], 1)
         self._first, self._time = np.flatnonzero(new_time), np.cumsum(new_time) - 1
         earlier = running_sum(self._event.astype(float), new_time) - 1
         self._own = self._time[self._event]
-        self._fraction = earlier[self._event] / sets.deaths[0][self._last][self._own]
+        self._fraction = reduces * earlier[self._event] / sets.deaths[0][self._last][self._own]
 
     def _seen(self, values: Floats) -> Floats:
         """For each event, the sum over its reduced risk set."""
         at_risk = running_sum(values, self._opens)[..., self._last]
         tied = np.add.reduceat(values * self._event, self._first, axis=-1)
         return at_risk[..., self._own] - self._fraction * tied[..., self._own]
+
+    def means(self, beta: Floats) -> Floats:
+        """(covariates, events): the mean over each event's risk set, in the order of the rows."""
+        risk = np.exp(beta @ self._w)
+        return self._seen(risk * self._w) / self._seen(risk)
 
     def at(self, beta: Floats) -> tuple[float, Floats, Floats]:
         """The log-likelihood, the score and the information."""
@@ -50,7 +57,7 @@ class _Likelihood:
 
 def fit_efron(covariates: Floats, sets: RiskSets, start: Floats) -> tuple[float, float]:
     """The last coefficient of (covariates, patients) and its standard error; NaN if not found."""
-    likelihood, beta = _Likelihood(covariates, sets), start
+    likelihood, beta = Likelihood(covariates, sets), start
     best, step = -np.inf, np.zeros(len(start))
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ITERATIONS):

@@ -84,12 +84,14 @@ def validate_test(value: Any) -> Test:
     return from_text(value, {})
 
 
-def from_argument(texts: Iterable[str], named: Mapping[str, Test] = TESTS) -> dict[str, Test]:
+def from_argument(
+    texts: Iterable[str], named: Mapping[str, Test] = TESTS, argument: str = "tests"
+) -> dict[str, Test]:
     """The tests of `--tests` or `tests=`, each under its own text."""
     try:
         return {c.text: _from_call(c, named) for text in texts for c in parse_calls(text)}
     except ValueError as error:
-        raise InputError(f"{argument_name('tests')}: {error}") from None
+        raise InputError(f"{argument_name(argument)}: {error}") from None
 
 
 def as_entry(test: Test) -> dict[str, Any]:

@@ -91,3 +91,12 @@ def sort_risk_sets(
     rows = RiskSets(order.astype(np.uint32), event_rows, opens, closes, np.empty(time.shape))
     _mark_rows(ranks, event, strata, rows)
     return rows
+
+
+def with_near_ties_merged(time: Floats) -> Floats:
+    """One trial's times, with those that count as one all set to the earliest of them."""
+    everyone = np.ones((1, len(time)), np.bool_)
+    sets, merged = sort_risk_sets(time[None], everyone, everyone), np.empty(len(time))
+    order, last_rows = sets.order[0], np.flatnonzero(sets.closes[0])
+    merged[order] = np.repeat(time[order[last_rows]], np.diff(last_rows, prepend=-1))
+    return merged

@@ -100,6 +100,18 @@ def _fill_curves(
                     curves.contributions[r, patient] = expected_by[k] - counted * weight[k]
 
 
+def curves_up_to(
+    horizon: float, area: bool, sets: RiskSets, time: Floats, treated: Flags, sizes: Integers
+) -> Curves:
+    """An `area` is given as a share of the horizon."""
+    by_arm = len(time), 2
+    curves = Curves(
+        np.empty(by_arm), np.empty(by_arm), np.empty(by_arm, np.bool_), np.zeros(time.shape)
+    )
+    _fill_curves(sets, time, treated, sizes, horizon, area, curves)
+    return curves
+
+
 class _Difference(Statistic):
     """U is n times the control's value less the treatment's, and so is on the scale of a score."""
 
@@ -111,17 +123,11 @@ class _Difference(Statistic):
     def horizon(self) -> float: ...
 
     def curves(self, comparison: Comparison) -> Curves:
-        def compute() -> Curves:
-            trials, by_arm = comparison.trials, (len(comparison.treated), 2)
-            curves = Curves(
-                np.empty(by_arm), np.empty(by_arm), np.empty(by_arm, np.bool_), np.zeros(shape)
-            )
-            data = trials.risk_sets, trials.time, comparison.treated, trials.sizes
-            _fill_curves(*data, self.horizon, self.is_area, curves)
-            return curves
-
-        shape = comparison.treated.shape
-        return comparison.once(("curves", self), compute)
+        trials = comparison.trials
+        data = trials.risk_sets, trials.time, comparison.treated, trials.sizes
+        return comparison.once(
+            ("curves", self), lambda: curves_up_to(self.horizon, self.is_area, *data)
+        )
 
     def score(self, comparison: Comparison) -> Score:
         curves, n = self.curves(comparison), comparison.trials.sizes

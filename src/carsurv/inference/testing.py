@@ -14,7 +14,7 @@ from carsurv.inference.variance import Request, Resampled, Resampler
 from carsurv.numerics.arrays import Flags, Floats
 
 INTERVAL_ALPHA = 0.05
-"""Intervals are 95%. They agree with a two-sided test at 5%, and a one-sided one at 2.5%."""
+"""By default intervals are 95%, and agree with a two-sided test at 5% or one-sided at 2.5%."""
 
 Wanted = Sequence[tuple[Comparison, Mapping[str, Test]]]
 """Comparisons, each with its tests by name."""
@@ -49,7 +49,11 @@ def _nothing_to_compare(comparison: Comparison) -> dict[Failure, Flags]:
 
 
 def _result(
-    test: Test, request: Request, resampled: Mapping[Request, Floats], sides: Alternatives
+    test: Test,
+    request: Request,
+    resampled: Mapping[Request, Floats],
+    sides: Alternatives,
+    alpha: float,
 ) -> Result:
     statistic, variance, comparison = request
     if isinstance(statistic, Combination):
@@ -58,7 +62,7 @@ def _result(
     result = variance.standardize(request, found).beside_usual(request.score.variance)
     if test.estimates:
         with np.errstate(divide="ignore", invalid="ignore"):  # In trials that fail.
-            acceptance = variance.acceptance(request, result, found, sides[0], INTERVAL_ALPHA)
+            acceptance = variance.acceptance(request, result, found, sides[0], alpha)
             estimate = statistic.estimate(comparison, acceptance)._asdict()
         result.estimates = {k: np.where(result.failure, np.nan, v) for k, v in estimate.items()}
     return result
@@ -68,17 +72,18 @@ def run_tests(
     wanted: Wanted,
     sides: Alternatives = ALTERNATIVES,
     resampled: Mapping[Request, Floats] | None = None,
+    alpha: float = INTERVAL_ALPHA,
 ) -> list[dict[str, Result]]:
     """Each comparison's results, by the names of its tests.
 
-    They have p-values for these `sides` at least, and intervals that agree with the first.
+    They have p-values for these `sides` at least, and 1 − α intervals that agree with the first.
     """
     resampled, results = resample(wanted) if resampled is None else resampled, []
     for comparison, tests in wanted:
         by_name, data_failures = {}, _nothing_to_compare(comparison)
         for name, test in tests.items():
             request = Request(test.statistic, test.variance, comparison)
-            by_name[name] = result = _result(test, request, resampled, sides)
+            by_name[name] = result = _result(test, request, resampled, sides, alpha)
             for failure, trials in (*request.score.failures.items(), *data_failures.items()):
                 result.failing(trials, failure)
         results.append(by_name)

@@ -1,7 +1,7 @@
 """A real trial's calendar: when its patients entered, and the dates of its looks."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -15,9 +15,8 @@ from carsurv.trials.missing import allow_gaps
 from carsurv.trials.numbers import read_numbers
 from carsurv.trials.times import holds_dates
 from carsurv.trials.trial import Cohort
+from carsurv.trials.units import DAYS
 
-TimeUnit = Literal["days", "weeks", "months", "years"]
-_DAYS = {"days": 1, "weeks": 7, "months": 365.25 / 12, "years": 365.25}
 # An event on the date of a look is in it, though 0.1 + 0.2 comes out above 0.3.
 _ROUNDING = 1e-13
 
@@ -55,8 +54,8 @@ def _look_as_day(look: Any, column: str, order: DateOrder | None) -> float:
 
 def _in_days(cohort: Cohort, name: str, looks: Sequence[Any]) -> tuple[Floats, Floats]:
     """The entries and the looks, from the first entry."""
-    roles = cohort.columns
-    has_clock = roles.start is not None and bool((cohort.time % 1).any())
+    roles, as_read = cohort.columns, cohort.time * cohort.units.divisor
+    has_clock = roles.start is not None and not np.allclose(as_read, as_read.round(), 0, 1e-9)
 
     def entry_of(dates: Dates, *end: Dates) -> Floats:
         return dates.day + dates.clock * has_clock
@@ -69,22 +68,21 @@ def _in_days(cohort: Cohort, name: str, looks: Sequence[Any]) -> tuple[Floats, F
     return entry - first, days - first + has_clock * (1 - 1e-6)
 
 
-def read_calendar(cohort: Cohort, looks: Sequence[Any], unit: TimeUnit | None) -> Calendar:
-    source, roles = cohort.source, cohort.columns
+def read_calendar(cohort: Cohort, looks: Sequence[Any]) -> Calendar:
+    source, roles, unit = cohort.source, cohort.columns, cohort.units.analysed
     name = str(roles.entry or roles.start)
     has_dates = holds_dates(source, name)
     if has_dates and roles.entry and unit is None:
         cause = f"these are dates, so say what {cohort.time_name} counts with "
-        raise source.error(name, f"{cause}{argument('time_unit')}: {', '.join(_DAYS)}")
-    if unit and not (has_dates and roles.entry):
-        raise InputError(f"{argument('time_unit')} is only for dates in {argument('entry')}")
+        raise source.error(name, f"{cause}{argument('time_unit')}: {', '.join(DAYS)}")
     if has_dates:
-        entry, dates = (each / _DAYS[unit or "days"] for each in _in_days(cohort, name, looks))
+        entry, dates = (each / DAYS[unit or "days"] for each in _in_days(cohort, name, looks))
         texts = [label_text(look).removesuffix(" 00:00:00") for look in looks]
     else:
         entry = read_numbers(source, name)
         dates = np.array([_look_as_number(look, name) for look in looks])
         texts = [f"{date:.6g}" for date in dates]
+        entry, dates = entry / cohort.units.divisor, dates / cohort.units.divisor
     allow_gaps(source, roles, name, np.isnan(entry))
     if (falls := np.diff(dates) < 0).any():
         k = falls.argmax()

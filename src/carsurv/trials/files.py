@@ -1,8 +1,10 @@
 """Opening a trial's file, whatever its format. The contents decide, not the name."""
 
 import gzip
+import hashlib
 import io
 import warnings
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from zipfile import ZipFile
 
@@ -100,7 +102,8 @@ def read_file(
     """Read the columns with these names, from a file or from one `table` within it."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            source = _read(str(path), _contents(path), Wanted(names, table))
+            data = _contents(path)
+            source = _read(str(path), data, Wanted(names, table))
     except InputError:
         raise
     except MemoryError:
@@ -112,4 +115,5 @@ def read_file(
         raise InputError(
             f"{path}: the file is damaged, or of a kind not supported: {error}"
         ) from None
+    source = replace(source, sha256=hashlib.sha256(data).hexdigest())
     return source.with_decimal(decimal, known=True) if decimal else source

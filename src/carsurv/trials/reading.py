@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from carsurv.common.errors import InputError
+from carsurv.numerics.arrays import Flags
 from carsurv.trials import adam
 from carsurv.trials.arms import TwoArms, choose_arms
 from carsurv.trials.conditions import parse_condition, select
@@ -21,8 +22,10 @@ from carsurv.trials.missing import (
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source
 from carsurv.trials.status import read_status
+from carsurv.trials.subgroups import limit_levels, read_cut
 from carsurv.trials.times import FollowUp, read_arrival, read_interval, read_time
 from carsurv.trials.trial import Cohort, Factor
+from carsurv.trials.units import find_units
 
 
 def chosen_rows(source: Source, roles: ColumnRoles) -> tuple[Source, Source, list[int]]:
@@ -50,6 +53,24 @@ def _patient_rows(source: Source, roles: ColumnRoles) -> tuple[Source, TwoArms]:
 def read_named_factor(source: Source, name: str) -> Factor:
     labels = read_factor(source, name)
     return Factor(name, labels.levels, labels.names)
+
+
+def _read_subgroups(source: Source, roles: ColumnRoles, treated: Flags) -> list[Factor]:
+    factors = []
+    for text, name in zip(roles.subgroups, roles.subgroup_columns, strict=True):
+        is_cut = text != name
+        factor = (
+            Factor(text, *read_cut(source, text)) if is_cut else read_named_factor(source, name)
+        )
+        known = ~np.isnan(factor.values)
+        if not known.any():
+            raise source.error(name, "every value is missing")
+        allow_gaps(source, roles, name, ~known)
+        if len(np.unique(treated[known])) == 2:
+            refuse_copy_of_arm(source, name, factor.values[known], True, treated[known])
+        factors.append(factor)
+    limit_levels(source, roles.subgroup_columns, [len(each.levels) for each in factors])
+    return factors
 
 
 def read_follow_up(source: Source, roles: ColumnRoles) -> FollowUp:
@@ -84,7 +105,8 @@ def require_a_comparison(cohort: Cohort) -> None:
 def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
     """`roles` are those that `ColumnRoles.found_in` gives for this table."""
     table, (source, treated, arms) = _patient_rows(source, roles)
-    time_name, time, start = read_follow_up(source, roles)
+    follow_up = time_name, time, start = read_follow_up(source, roles)
+    units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
     event = read_status(source, roles)
     known = rows_with_outcomes(source, roles, time, event, treated)
     source = source.keeping(known)
@@ -96,6 +118,7 @@ def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
     terms = [read_covariate(source, term) for term in roles.covariates]
     for name, values, _ in (*factors, *named, *terms):
         allow_gaps(source, roles, name, np.isnan(values))
+    subgroups = _read_subgroups(source, roles, treated[known] == 1)
     ordered_by, arrival = None, np.zeros(known.sum())
     if roles.order is not None:
         ordered_by, arrival = roles.order, read_arrival(source, roles.order, roles.date_order)
@@ -111,11 +134,13 @@ def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
         columns=roles,
         arms=arms,
         time_name=time_name,
-        time=time[known][rows],
+        units=units,
+        time=time[known][rows] / units.divisor,
         event=event[known][rows] == 1,
         treated=treated[known][rows] == 1,
         factors=[factor._replace(values=factor.values[rows]) for factor in factors],
         named_factors=[factor._replace(values=factor.values[rows]) for factor in named],
+        subgroups=[factor._replace(values=factor.values[rows]) for factor in subgroups],
         terms=[term._replace(values=term.values[rows]) for term in terms],
         arrival=arrival[rows],
         ordered_by=ordered_by,

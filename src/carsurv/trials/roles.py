@@ -12,6 +12,8 @@ from carsurv.trials.conditions import Condition, parse_condition, possible_colum
 from carsurv.trials.covariates import column_of
 from carsurv.trials.dates import DateOrder
 from carsurv.trials.source import Source
+from carsurv.trials.subgroups import column_of_subgroup, columns_of_subgroup
+from carsurv.trials.units import TimeUnit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,9 @@ class ColumnRoles:
     covariates: Sequence[str] = ()
     factors: Sequence[str] = ()
     """Those that a test stratifies on by name."""
+    subgroups: Sequence[str] = ()
+    subgroup_columns: Sequence[str] = ()
+    """The column behind each of those, which `found_in` settles."""
     order: str | None = None
     identifier: Sequence[str] | None = None
     """None leaves it to be recognized; with no names, nothing identifies the patients."""
@@ -42,6 +47,8 @@ class ColumnRoles:
     missing_values: Sequence[Any] = ()
     drop_missing: bool = False
     date_order: DateOrder | None = None
+    time_unit: TimeUnit | None = None
+    convert_to: TimeUnit | None = None
 
     def __post_init__(self) -> None:
         given = [name is not None for name in (self.time, self.start, self.end)]
@@ -80,6 +87,7 @@ class ColumnRoles:
         """The columns whose values enter an analysis."""
         names = [*self.outcomes, *possible_items(self.strata), *self.factors]
         names += map(column_of, possible_items(self.covariates))
+        names += self.subgroup_columns
         return names + [name for name in (self.order, self.entry) if name is not None]
 
     @property
@@ -90,7 +98,9 @@ class ColumnRoles:
     @property
     def names(self) -> list[str]:
         """Every column to read. Until `found_in`, this has every name that could be meant."""
-        return [*self.analysed, *self.filters, *possible_items(self.identifier or ())]
+        names = [*self.analysed, *self.filters, *possible_items(self.identifier or ())]
+        subgroups = () if self.subgroup_columns else possible_items(self.subgroups)
+        return names + [name for text in subgroups for name in columns_of_subgroup(text)]
 
     def found_in(self, source: Source) -> "ColumnRoles":
         """These roles with lists and conditions taken apart, which needs the table's headings."""
@@ -99,19 +109,23 @@ class ColumnRoles:
             items = split_known(names, lambda name: source.has(column_of(name)))
             return [item for item in items if item != ""]
 
+        texts = split_known(self.subgroups, lambda t: source.has(column_of_subgroup(source, t)))
+        subgroups = list({folded(text): text for text in texts if text != ""}.values())
         roles = replace(
             self,
             strata=split(self.strata),
             covariates=split(self.covariates),
+            subgroups=subgroups,
+            subgroup_columns=[column_of_subgroup(source, text) for text in subgroups],
             identifier=None if self.identifier is None else split(self.identifier),
             where=[parse_condition(condition, source) for condition in self.where],
         )
         later = [folded(name) for name in self.outcomes if name != self.start]
-        for name in (*roles.strata, *roles.factors, *map(column_of, roles.covariates)):
+        baseline = [*roles.strata, *roles.factors, *map(column_of, roles.covariates)]
+        for name in (*baseline, *roles.subgroup_columns):
             if folded(name) in later:
-                raise InputError(
-                    f"{name!r} is not known at baseline, so it cannot be a stratum or covariate"
-                )
+                role = "be a stratum or covariate" if name in baseline else "define subgroups"
+                raise InputError(f"{name!r} is not known at baseline, so it cannot {role}")
         if len(set(map(folded, roles.strata))) < len(roles.strata):
             raise InputError("a stratification factor is named twice")
         for name in roles.names:

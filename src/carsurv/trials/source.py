@@ -53,6 +53,8 @@ class Source:
     """`frame` before the user's marks of a missing value were emptied, for messages to quote."""
     kept: Integers | None = None
     """Each row's position before any was left out; None while they are all here."""
+    sha256: str | None = None
+    """Of the file's bytes; None for a DataFrame."""
 
     @property
     def positions(self) -> Integers:

@@ -12,6 +12,7 @@ from carsurv.randomization.strata import Strata
 from carsurv.trials.covariates import Term, model_matrix
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source
+from carsurv.trials.units import Units
 
 
 class Factor(NamedTuple):
@@ -39,7 +40,6 @@ class Trial:
     """The levels of those that a test stratifies on by name."""
     arms: tuple[str, str]
     """The control's name and the treatment's."""
-    time_name: str
     columns: ColumnRoles
 
 
@@ -65,6 +65,7 @@ class Cohort:
     columns: ColumnRoles
     arms: tuple[str, str]
     time_name: str
+    units: Units
     time: Floats
     event: Flags
     treated: Flags
@@ -72,6 +73,7 @@ class Cohort:
     """The design's."""
     named_factors: Sequence[Factor]
     """Those that a test stratifies on by name."""
+    subgroups: Sequence[Factor]
     terms: Sequence[Term]
     arrival: Floats
     """Sorted, with any NaN last."""
@@ -97,6 +99,7 @@ class Cohort:
             **{name: getattr(self, name)[wanted] for name in arrays},
             factors=of_wanted(self.factors),
             named_factors=of_wanted(self.named_factors),
+            subgroups=of_wanted(self.subgroups),
             terms=of_wanted(self.terms),
             _trials={},
         )
@@ -139,6 +142,5 @@ class Cohort:
             *strata_of(factors, self.rows[rows]),
             {name: values for name, values in named.items() if not np.isnan(values).any()},
             self.arms,
-            self.time_name,
             self.columns,
         )

@@ -1,0 +1,78 @@
+"""The tables that have a column for each arm."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from carsurv.analysis.display.blocks import Missing, Table
+from carsurv.analysis.display.numbers import (
+    interval_name,
+    not_estimable,
+    quantile_text,
+    time_form,
+    time_text,
+    unit_of,
+    with_limits,
+)
+from carsurv.analysis.result import Analysis
+
+_MOST_STRATA, _MOST_ARMS_ACROSS = 40, 4
+_QUANTILES = {"median": "Median", "q25": "25th percentile", "q75": "75th percentile"}
+
+
+def _headings(analysis: Analysis) -> list[str]:
+    control, *treated = analysis.arms.index
+    return [f"{control} (control)", *(analysis.comparisons or [f"{treated[0]} (treated)"])]
+
+
+def _across(title: str, rows: Sequence[Sequence[str]]) -> list[Table]:
+    """Many arms go on in a second table."""
+    arms = len(rows[0]) - 1
+    width = arms if arms <= _MOST_ARMS_ACROSS else math.ceil(arms / 2)
+    return [
+        Table(
+            title if first == 1 else f"{title}, continued",
+            [[row[0], *row[first : first + width]] for row in rows],
+        )
+        for first in range(1, arms + 1, width)
+    ]
+
+
+def counts_tables(analysis: Analysis) -> list[Table]:
+    counts, arms = analysis.counts, _headings(analysis)
+    shown = [*counts.head(_MOST_STRATA).itertuples()] if len(counts) > 1 else []
+    rows = [[" / ".join(map(str, analysis._context.cohort.columns.strata)), *arms]]
+    for name, *n in [*shown, ("All", *counts.sum())]:
+        rows.append([name, *(f"{a:,} ({b:,})" for a, b in zip(n[::2], n[1::2], strict=True))])
+    if (rest := len(counts) - _MOST_STRATA) > 0:
+        rows.insert(-1, [f"and {rest:,} more", *[""] * len(arms)])
+    return _across("Patients (events)", rows)
+
+
+def _estimate(row: Any, form: Callable[[float], str]) -> str:
+    if math.isnan(row.estimate):
+        return not_estimable(row.failure)
+    if math.isnan(row.se):
+        return Missing(f"{form(row.estimate)} (no interval)", row.failure)
+    return with_limits(row.estimate, row.lower, row.upper, form)
+
+
+def _rows(analysis: Analysis) -> Iterator[list[str]]:
+    arms, form = [row for _, row in analysis.arms.iterrows()], time_form(analysis)
+    yield ["", *_headings(analysis)]
+    yield ["Patients", *(f"{arm.patients:,.0f}" for arm in arms)]
+    yield ["Events", *(f"{arm.events:,.0f} ({arm.events / arm.patients:.1%})" for arm in arms)]
+    yield ["Median follow-up", *(form(arm.median_follow_up) for arm in arms)]
+    for key, name in _QUANTILES.items():
+        yield [name, *(quantile_text(arm, key, form) for arm in arms)]
+    for time, rows in analysis.survival.groupby("time"):
+        shares = (_estimate(row, lambda share: f"{100 * share:.1f}") for row in rows.itertuples())
+        yield [f"Event-free at {time_text(analysis, time)}, %", *shares]
+    for tau, rows in analysis.rmst.groupby("tau"):
+        means = (_estimate(row, form) for row in rows.itertuples())
+        yield [f"RMST to {time_text(analysis, tau)}", *means]
+
+
+def survival_tables(analysis: Analysis) -> list[Table]:
+    unit = f", in {unit_of(analysis)}" if unit_of(analysis) else ""
+    return _across(f"Time to the event{unit} ({interval_name(analysis)}s)", list(_rows(analysis)))

@@ -1,0 +1,89 @@
+"""What a report and the notebook's view hold, and in what order."""
+
+from collections.abc import Iterator
+
+from matplotlib.figure import Figure
+
+from carsurv.analysis.display import effect_tables
+from carsurv.analysis.display.arm_tables import counts_tables, survival_tables
+from carsurv.analysis.display.blocks import Block, Heading, Paragraph, Picture, Table
+from carsurv.analysis.display.drawing import Styling
+from carsurv.analysis.display.forest import draw_forest_pages
+from carsurv.analysis.display.kaplan_meier import caption, draw_curves
+from carsurv.analysis.display.names import Names, as_keys, in_words
+from carsurv.analysis.display.primary import finding, headlines, medians
+from carsurv.analysis.result import Analysis
+from carsurv.common.errors import counted
+from carsurv.common.style import figure_style, png_of
+
+_READING_TESTS = (
+    f"{effect_tables.MARK} marks the primary test. Level is how often a test rejects when the "
+    "design is rerun on these outcomes, and ± is a Monte Carlo error. HR is a hazard ratio, and "
+    "ΔRMST and ΔS are differences in RMST and in survival. Weighted, score and adjusted tests have "
+    "no estimate."
+)
+
+
+def _picture(figure: Figure, text: str) -> Picture:
+    with figure_style():
+        return Picture(png_of(figure), (figure.get_figwidth(), figure.get_figheight()), text)
+
+
+def _results(analysis: Analysis, names: Names, styling: Styling) -> Iterator[Block]:
+    yield Heading("Survival by arm")
+    yield from survival_tables(analysis)
+    yield _picture(draw_curves(analysis, styling), caption(analysis, styling))
+    if len(analysis.counts) > 1:
+        yield from counts_tables(analysis)
+    yield Heading("Tests")
+    yield from effect_tables.tests_tables(analysis, names)
+    yield Paragraph(_READING_TESTS, "note")
+    yield Heading("Hazard ratios")
+    yield from effect_tables.ratio_tables(analysis, names)
+    yield effect_tables.proportionality_table(analysis, names)
+    if not analysis.subgroups.empty:
+        yield Heading("Subgroups")
+        for pair, table in zip(
+            analysis._pairs, effect_tables.subgroup_tables(analysis), strict=True
+        ):
+            text = f"Hazard ratios by subgroup, {effect_tables.against(pair)}."
+            yield table
+            yield from (_picture(figure, text) for figure in draw_forest_pages(analysis, pair))
+
+
+def _record(analysis: Analysis) -> Iterator[Block]:
+    yield Heading("How the data were read")
+    yield from (Paragraph(text, "item") for text in analysis.notes)
+    yield Heading("Warnings")
+    yield from [Paragraph(text, "item") for text in analysis.warnings] or [Paragraph("None.")]
+    found = analysis.provenance
+    rows = [["File", found["file"]], ["SHA-256", found["sha256"]]]
+    if found["file"] is None:
+        rows = [["Data", "A DataFrame, so there is no file to take a checksum of"]]
+    rows += [["Seed", str(found["seed"])], *map(list, found["versions"].items())]
+    yield Heading("Repeating it")
+    yield Table("The data, the seed and the versions", [["Item", "Value"], *rows], 2)
+
+
+def _warned(analysis: Analysis) -> Iterator[Block]:
+    if analysis.warnings:
+        yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} near the end.")
+
+
+def report_contents(analysis: Analysis, styling: Styling) -> Iterator[Block]:
+    yield Heading("Primary result")
+    yield from (Paragraph(finding(pair), "lead") for pair in analysis._pairs)
+    yield Paragraph(medians(analysis))
+    yield from _warned(analysis)
+    yield from (Heading("Methods"), Paragraph(analysis.methods))
+    yield from _results(analysis, in_words(analysis), styling.model_copy(update={"title": None}))
+    yield from _record(analysis)
+
+
+def notebook_contents(analysis: Analysis) -> Iterator[Block]:
+    """Tests and models go by their keys here, which the user will type next."""
+    yield from (Paragraph(text, "lead") for text in headlines(analysis))
+    yield from _warned(analysis)
+    yield from _results(analysis, as_keys(analysis), Styling())
+    yield from (Heading("Methods"), Paragraph(analysis.methods))
+    yield from _record(analysis)

@@ -1,0 +1,138 @@
+"""The tables that compare one arm with the control."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from carsurv.analysis.display.blocks import Missing, Table
+from carsurv.analysis.display.names import Names
+from carsurv.analysis.display.numbers import (
+    effect_text,
+    interval_name,
+    not_estimable,
+    pvalue_text,
+    pvalue_with_error,
+    ratio_text,
+    with_limits,
+)
+from carsurv.analysis.looks import look_rows
+from carsurv.analysis.records import TestResult
+from carsurv.analysis.result import Analysis
+from carsurv.analysis.subgroups import EVERYONE
+
+MARK = "*"
+_ESTIMANDS = {"hazard ratio": "HR", "RMST difference": "ΔRMST", "survival difference": "ΔS"}
+_CLEAR = 0.05
+
+
+def against(pair: Analysis) -> str:
+    control, treated = pair.arms.index
+    return f"{treated} against {control}"
+
+
+def _with_sizes(pair: Analysis, rows: list[list[str]], sizes: Sequence[int]) -> list[list[str]]:
+    """Only if missing values took some patients from some analysis."""
+    records: list[Any] = [*pair.tests.values(), *pair.hazard_ratios.values()]
+    if {each.n for each in records} == {pair.arms["patients"].sum()}:
+        return rows
+    cells = ["n", *(f"{n:,}" for n in sizes)]
+    return [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+
+
+def _test_row(result: TestResult) -> list[str]:
+    if result.failure:
+        return [f"failed: {result.failure}", "", "", "", ""]
+    level = "" if result.level is None else f"{result.level:.1%}"
+    effect = f"{_ESTIMANDS[result.estimand]} {effect_text(result)}" if result.estimand else ""
+    pvalue = pvalue_with_error(result.pvalue, result.pvalue_mcse)
+    return [result.validity, level, f"{result.statistic:.3f}", pvalue, effect]
+
+
+def _tests_table(pair: Analysis, names: Names) -> Table:
+    rows = [["Test", "Under this design", "Level", "z", "p", f"Estimate ({interval_name(pair)})"]]
+    for key, result in pair.tests.items():
+        mark = f" {MARK}" if key == pair.primary else ""
+        rows.append([names.tests[key] + mark, *_test_row(result)])
+    adjusted = [p for each in pair.tests.values() if (p := each.adjusted_pvalue) is not None]
+    if adjusted:
+        cells = ["Adjusted p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
+        rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
+    side, treated = pair._context.options.alternative, pair.arms.index[1]
+    title = f"Tests (alternative: {side}; z < 0 means fewer events on {treated})"
+    return Table(title, _with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2)
+
+
+def tests_tables(analysis: Analysis, names: Names) -> Iterator[Table]:
+    for pair in analysis._pairs:
+        tables = [_tests_table(pair, names)]
+        if pair.looks:
+            by_name = [(names.tests[key], looks) for key, looks in pair.looks.items()]
+            tables.append(Table("Looks", look_rows(by_name, pair._context.options.alternative), 4))
+        start = f"{against(pair)}. " if analysis.comparisons else ""
+        yield from (table._replace(title=start + table.title) for table in tables)
+
+
+def ratio_tables(analysis: Analysis, names: Names) -> Iterator[Table]:
+    for pair in analysis._pairs:
+        rows = [["Model", "Estimate", interval_name(pair)]]
+        for key, ratio in pair.hazard_ratios.items():
+            limits = f"{ratio_text(ratio.lower)} to {ratio_text(ratio.upper)}"
+            cells = [ratio_text(ratio.estimate), limits]
+            if ratio.failure:
+                cells = [not_estimable(ratio.failure), ""]
+            rows.append([names.models[key], *cells])
+        usual = "Wald intervals as in R, which need not agree with the tests"
+        sizes = [each.n for each in pair.hazard_ratios.values()]
+        yield Table(f"Hazard ratios, {against(pair)} ({usual})", _with_sizes(pair, rows, sizes))
+
+
+def _trend(row: Any) -> list[str]:
+    if math.isnan(row.pvalue):
+        return [Missing("no test", row.failure), "", ""]
+    change = "rises" if row.statistic > 0 else "falls"
+    trend = f"{change} with time" if row.pvalue <= _CLEAR else "shows no clear trend"
+    return [trend, f"{row.chi_square:.2f}", pvalue_text(row.pvalue)]
+
+
+def proportionality_table(analysis: Analysis, names: Names) -> Table:
+    rows = [["Arm", "Model", "The hazard ratio", "χ²", "p"]]
+    for pair in analysis._pairs:
+        for row in pair.proportional_hazards.itertuples():
+            rows.append([pair.arms.index[1], names.models[row.Index], *_trend(row)])
+    first = 0 if analysis.comparisons else 1
+    return Table("Check of proportional hazards", [row[first:] for row in rows], 3 - first)
+
+
+def interaction_text(pair: Analysis, factor: str) -> str:
+    test = pair.interactions.loc[factor]
+    if math.isnan(test.pvalue):
+        return Missing("no test", test.failure)
+    levels = len(pair.subgroups.loc[factor])
+    among = f" among {test.df + 1} of {levels} levels" if test.df + 1 < levels else ""
+    return pvalue_text(test.pvalue) + among
+
+
+def subgroup_counts(row: Any) -> list[str]:
+    """Events and patients: the treated arm's, then the control's."""
+    return [
+        f"{row.treated_events:,}/{row.treated_patients:,}",
+        f"{row.control_events:,}/{row.control_patients:,}",
+    ]
+
+
+def subgroup_tables(analysis: Analysis) -> Iterator[Table]:
+    for pair in (each for each in analysis._pairs if len(each.subgroups)):
+        (control, treated), previous = pair.arms.index, EVERYONE
+        rows = [
+            ["Factor", "Level", treated, control, f"HR ({interval_name(pair)})", "Interaction p"]
+        ]
+        for row in pair.subgroups.itertuples():
+            (factor, level), ratio = row.Index, not_estimable(row.failure)
+            if not math.isnan(row.estimate):
+                ratio = with_limits(row.estimate, row.lower, row.upper, ratio_text)
+            place, test = ["All patients", ""] if factor == EVERYONE else ["", level], ""
+            if factor != previous:
+                place[0], test, previous = factor, interaction_text(pair, factor), factor
+            rows.append([*place, *subgroup_counts(row), ratio, test])
+        kind = "" if pair._context.design.nu == 1 else " with the design's variance"
+        yield Table(f"Subgroups, {against(pair)} (events/patients; Wald intervals{kind})", rows, 2)

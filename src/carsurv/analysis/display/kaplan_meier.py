@@ -1,0 +1,236 @@
+"""Kaplan–Meier curves, with the legend above them and the numbers at risk under their ticks."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from carsurv.analysis.display.drawing import (
+    LINE,
+    MARGIN,
+    MOST_TICKS,
+    WIDTH,
+    Styling,
+    fitted,
+    height_of,
+    inches_of,
+    new_figure,
+)
+from carsurv.analysis.display.names import described
+from carsurv.analysis.display.numbers import (
+    effect_text,
+    interval_name,
+    not_estimable,
+    quantile_text,
+    ratio_text,
+    time_form,
+    unit_of,
+    with_limits,
+)
+from carsurv.analysis.result import Analysis
+from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.common.caller import argument_name
+from carsurv.common.errors import InputError
+from carsurv.common.settings import short_text
+from carsurv.common.style import series_style
+
+_MOST_ARMS_WITH_BANDS, _MOST_CENSORING_MARKS, _MOST_STEPS = 3, 2000, 5000
+_DASHES = ("--", "-", "-.", ":")
+# In inches.
+_CURVES, _X_AXIS, _Y_AXIS, _LEGEND_KEY = 3.0, 0.35, 0.4, 0.5
+_TABLE_HEADING, _WIDEST_NAME = 0.18, 1.1
+_ABOVE: dict[str, Any] = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "borderaxespad": 0,
+    "alignment": "left",
+    "labelspacing": 0.3,
+}
+_TITLE: dict[str, Any] = {"size": 10, "weight": "bold"}
+
+
+def _extras(analysis: Analysis, styling: Styling) -> Collection[str]:
+    usual = ["bands"] if len(analysis.arms) <= _MOST_ARMS_WITH_BANDS else []
+    return usual if styling.show is None else styling.show
+
+
+def _ticks(chosen: Sequence[float], last: float) -> tuple[list[float], float]:
+    """The ticks, and where the axis ends."""
+    if len(chosen) > 1:
+        return list(chosen), chosen[-1]
+    if chosen:
+        step = chosen[0]
+    else:
+        step = np.diff(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(0, last))[0]
+    if last / step >= MOST_TICKS:
+        cause = f"a step of {short_text(step)} up to {short_text(last)} passes the limit"
+        raise InputError(f"{argument_name('ticks')}: {cause} of {MOST_TICKS} ticks")
+    return [step * k for k in range(math.floor(last / step + 1e-9) + 1)], last * 1.01
+
+
+def _ratio(pair: Analysis) -> tuple[str, str]:
+    """The primary test's hazard ratio, or else Cox's; and where it is from."""
+    result = pair.tests.get(pair.primary or "")
+    if result and result.estimand == "hazard ratio" and not result.failure:
+        return effect_text(result), f"the {described(pair._context.tests[str(pair.primary)])}"
+    cox, source = pair.hazard_ratios["cox"], "the Cox model, with Wald's interval"
+    if cox.failure:
+        return not_estimable(cox.failure), source
+    return with_limits(cox.estimate, cox.lower, cox.upper, ratio_text), source
+
+
+def _legend(analysis: Analysis, extras: Collection[str], width: float) -> list[str]:
+    facts: dict[str, list[str]] = {name: [] for name in analysis.arms.index}
+    if "medians" in extras:
+        form, unit = time_form(analysis), unit_of(analysis)
+        for name, arm in analysis.arms.iterrows():
+            facts[name].append(f"median {quantile_text(arm, 'median', form, unit)}")
+    if "hazard_ratio" in extras:
+        for pair in analysis._pairs:
+            facts[pair.arms.index[1]].append(f"hazard ratio {_ratio(pair)[0]}")
+    entries = [f"{name}: {'; '.join(its)}" if its else name for name, its in facts.items()]
+    if any(inches_of(fitted(entry, np.inf)) > width for entry in entries):
+        by_arm = ([name, "; ".join(its)] for name, its in facts.items())
+        return ["\n".join(fitted(line, width) for line in lines if line) for lines in by_arm]
+    return [fitted(entry, width) for entry in entries]
+
+
+def _has_marks(analysis: Analysis) -> bool:
+    return bool(analysis.arms["patients"].sum() <= _MOST_CENSORING_MARKS)
+
+
+def caption(analysis: Analysis, styling: Styling) -> str:
+    extras, parts = _extras(analysis, styling), ["Kaplan–Meier curves."]
+    if "bands" in extras:
+        parts.append(f"The bands are pointwise {interval_name(analysis)}s.")
+    if _has_marks(analysis):
+        parts.append("A mark is a censored time.")
+    if "hazard_ratio" in extras:
+        parts.append(f"A hazard ratio is that of {_ratio(analysis._pairs[0])[1]}.")
+    return " ".join(parts)
+
+
+def _draw_curve(ax: Axes, arm: int, curve: SurvivalCurve, band: bool, marks: bool) -> Line2D:
+    rows = np.arange(len(curve.time))
+    if len(rows) > _MOST_STEPS:  # Smaller steps cannot be seen, and would swell a PDF.
+        rows = np.linspace(0, len(rows) - 1, _MOST_STEPS).astype(int)
+    colour, time, survival = series_style(arm)["color"], curve.time[rows], curve.survival[rows]
+    dashes = _DASHES[arm % len(_DASHES)]
+    [line] = ax.step([0, *time], [1, *survival], where="post", color=colour, ls=dashes)
+    if band:
+        lower, upper = (
+            np.where(np.isnan(each[rows]), survival, each[rows]) for each in curve.limits
+        )
+        ax.fill_between(time, lower, upper, step="post", color=colour, alpha=0.12, lw=0)
+    if marks:
+        censored = curve.censored > 0
+        ax.plot(curve.time[censored], curve.survival[censored], "|", color=colour, ms=4)
+    return line
+
+
+def _draw_medians(ax: Axes, medians: Sequence[float]) -> None:
+    style: dict[str, Any] = {"color": "0.45", "lw": 0.6, "zorder": 1}
+    if reached := [median for median in medians if not math.isnan(median)]:
+        ax.hlines(0.5, 0, max(reached), **style)
+        ax.vlines(reached, 0, 0.5, **style)
+
+
+class _AtRisk(NamedTuple):
+    """The table under the curves."""
+
+    ticks: list[float]
+    names: list[str]
+    rows: list[list[str]]
+
+    @classmethod
+    def of(cls, curves: Mapping[str, SurvivalCurve], ticks: list[float]) -> "_AtRisk":
+        rows = [[f"{curve.at_risk_at(tick):,}" for tick in ticks] for curve in curves.values()]
+        return cls(ticks, [fitted(name, WIDTH - 2 * MARGIN) for name in curves], rows)
+
+    @property
+    def column_width(self) -> float:
+        texts = [*map(short_text, self.ticks), *(text for row in self.rows for text in row)]
+        return max(map(inches_of, texts))
+
+    @property
+    def names_width(self) -> float:
+        """0 if the names are too wide to stand beside their numbers, and so stand above them."""
+        widest = max(map(inches_of, self.names))
+        return widest if widest <= _WIDEST_NAME else 0
+
+    @property
+    def height(self) -> float:
+        above = 0 if self.names_width else sum(map(height_of, self.names))
+        return _TABLE_HEADING + LINE * len(self.rows) + above
+
+    def draw(self, ax: Axes, left: float) -> None:
+        """The names start at the share `left` of the axes' width."""
+        ax.set_ylim(self.height, 0)
+        ax.set_axis_off()
+        at_left: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "va": "top"}
+        ax.text(left, 0, "Number at risk", weight="bold", **at_left)
+        y = _TABLE_HEADING
+        for arm, (name, numbers) in enumerate(zip(self.names, self.rows, strict=True)):
+            ax.text(left, y, name, color=series_style(arm)["color"], **at_left)
+            y += 0 if self.names_width else height_of(name)
+            for tick, number in zip(self.ticks, numbers, strict=True):
+                ax.text(tick, y, number, ha="center", va="top")
+            y += LINE
+
+
+def _widths(table: _AtRisk, ylabel: str, end: float) -> tuple[float, float, float]:
+    """Left of the curves, across them, and to their right. Close ticks widen the figure."""
+    overhang = table.column_width / 2
+    left = MARGIN + max(height_of(ylabel) + _Y_AXIS, table.names_width + MARGIN + overhang)
+    closest = min((later - earlier for earlier, later in pairwise(table.ticks)), default=end)
+    needed = (table.column_width + 0.04) * end / closest
+    return left, min(max(WIDTH - left - MARGIN - overhang, needed), 3 * WIDTH), MARGIN + overhang
+
+
+def _axis_labels(analysis: Analysis, styling: Styling) -> tuple[str, str]:
+    unit = unit_of(analysis)
+    time = f"Time ({unit})" if unit else analysis._context.cohort.time_name
+    return (
+        time if styling.xlabel is None else styling.xlabel,
+        "Share free of the event" if styling.ylabel is None else styling.ylabel,
+    )
+
+
+def draw_curves(analysis: Analysis, styling: Styling) -> Figure:
+    curves, extras = analysis._context.curves, _extras(analysis, styling)
+    ticks, end = _ticks(styling.ticks, max(curve.time[-1] for curve in curves.values()))
+    xlabel, ylabel = _axis_labels(analysis, styling)
+    has_numbers = "medians" in extras or "hazard_ratio" in extras
+    key = f"In brackets: {interval_name(analysis)}s" if has_numbers else ""
+    with new_figure() as figure:
+        table, ylabel = _AtRisk.of(curves, ticks), fitted(ylabel, _CURVES)
+        left, across, right = _widths(table, ylabel, end)
+        xlabel, title = fitted(xlabel, across), fitted(styling.title or "", across, **_TITLE)
+        legend = _legend(analysis, extras, across - _LEGEND_KEY)
+        bottom = MARGIN + table.height + _X_AXIS + height_of(xlabel)
+        top = 2 * MARGIN + 1.2 * sum(map(height_of, [*legend, key])) + 1.4 * height_of(title)
+        width, height = left + across + right, bottom + _CURVES + top
+        figure.set_size_inches(width, height)
+        ax = figure.add_axes((left / width, bottom / height, across / width, _CURVES / height))
+        place = left / width, MARGIN / height, across / width, table.height / height
+        table.draw(figure.add_axes(place, sharex=ax), (MARGIN - left) / across)
+
+        lines = [
+            _draw_curve(ax, arm, curve, "bands" in extras, _has_marks(analysis))
+            for arm, curve in enumerate(curves.values())
+        ]
+        if "medians" in extras:
+            _draw_medians(ax, analysis.arms["median"])
+        ax.set_xticks(ticks, [short_text(tick) for tick in ticks])
+        ax.set(xlabel=xlabel, ylabel=ylabel, xlim=(0, end), ylim=(0, 1.02))
+        ax.set_yticks(np.linspace(0, 1, 6))
+        ax.legend(lines, legend, title=key, **_ABOVE)
+        if title:
+            figure.suptitle(title, x=left / width, y=1 - MARGIN / height, ha="left", **_TITLE)
+    return figure

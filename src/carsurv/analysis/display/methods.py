@@ -1,0 +1,136 @@
+"""The methods paragraph, from the options of the analysis."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from carsurv.analysis.display.names import described
+from carsurv.analysis.display.numbers import time_text
+from carsurv.analysis.options import assumed_settings
+from carsurv.analysis.result import Analysis, Context
+from carsurv.common.settings import number_text
+from carsurv.common.text import joined
+from carsurv.inference.logrank import LogRank
+from carsurv.inference.multiplicity import PROCEDURES
+from carsurv.inference.test import Test
+from carsurv.randomization.words import randomized_text, settings_text
+from carsurv.trials.conditions import Condition, parse_condition
+from carsurv.trials.covariates import column_of
+
+_SIDES = {
+    "two-sided": "two-sided",
+    "less": "one-sided, for fewer events on treatment",
+    "greater": "one-sided, for more events on treatment",
+}
+_CALIBRATED = "Calibrated tests take their variance from the design's ν (Ye and Shao, 2020)."
+_VARIANCES = {
+    "design": "Design-calibrated tests multiply the usual variance by the design's effect, which "
+    "was estimated from {:,} reruns of the randomization (after Ye and Shao, 2020).",
+    "rerandomization": "Re-randomization tests set the statistic against {:,} reruns of the "
+    "randomization.",
+    "bootstrap": "Bootstrap tests take their variance from {:,} resamples, each randomized anew "
+    "(Shao, Yu and Zhong, 2010).",
+    "calibrated": _CALIBRATED,
+    "calibrated_by_arm": _CALIBRATED,
+}
+
+
+def _condition(condition: Condition) -> str:
+    values = ("" if value is None else str(value).strip() for value in condition.values)
+    return f"{condition.column} {condition.sign} {', '.join(v or '(empty)' for v in values)}"
+
+
+def _patients(context: Context) -> Iterator[str]:
+    design, cohort, roles = context.design, context.cohort, context.cohort.columns
+    settings = f" ({text})" if (text := settings_text(design)) else ""
+    yield f"Patients were {randomized_text(design, roles.strata)}{settings}."
+    if assumed := [key.replace("_", " ") for key in assumed_settings(design)]:
+        yield f"The design's {joined(assumed)} {'was' if len(assumed) == 1 else 'were'} assumed."
+    if roles.where:
+        conditions = (parse_condition(each, cohort.table) for each in roles.where)
+        yield f"The analysis is of the rows with {joined(map(_condition, conditions))}."
+    if roles.drop_missing:
+        yield "Any patient with a missing value was left out of the analyses that need it."
+
+
+def _primary(analysis: Analysis, test: Test) -> Iterator[str]:
+    if analysis._context.options.planned:
+        yield f"The primary test was the {described(test)}."
+    else:
+        yield (
+            f"No primary test was named, so the {described(test)} is reported as such; it was "
+            "chosen for keeping its level under the design, without regard to any p-value."
+        )
+    if isinstance(test.statistic, LogRank):
+        yield "Its hazard ratio is Cox's, with the interval of the values that it does not reject."
+
+
+def _tests(analysis: Analysis) -> Iterator[str]:
+    context = analysis._context
+    tests, options = context.tests, context.options
+    if analysis.primary:
+        yield from _primary(analysis, tests[analysis.primary])
+    if others := [described(test) for key, test in tests.items() if key != analysis.primary]:
+        start = "The arms were also" if analysis.primary else "The arms were"
+        yield f"{start} compared by the {joined(others)}."
+    yield f"Tests are {_SIDES[options.alternative]}."
+    names = [test.variance.name for test in tests.values() if test.variance.name in _VARIANCES]
+    for name in dict.fromkeys(names):
+        if name == "design" and context.design.nu == 1:
+            yield "Under this design a design-calibrated test is the usual one."
+        elif name != "calibrated_by_arm" or "calibrated" not in names:
+            yield _VARIANCES[name].format(options.resamples)
+    if covariates := [column_of(term) for term in context.cohort.columns.covariates]:
+        yield f"Tests and models with covariates use {joined(covariates)}."
+
+
+def _several(analysis: Analysis) -> Iterator[str]:
+    context = analysis._context
+    if context.multiplicity:
+        yield (
+            f"Each arm was compared with {analysis.arms.index[0]} on the patients of those two, "
+            f"with {PROCEDURES[context.multiplicity]}; the intervals are not adjusted."
+        )
+    if plan := context.monitoring:
+        dates = [look.date for look in next(iter(analysis._pairs[0].looks.values()))]
+        yield (
+            f"The trial was monitored at {joined(dates)}, with {plan.spending} of "
+            f"{number_text(100 * (plan.alpha or 0))}% by the share of {plan.planned_events:,} "
+            "planned events. All other results are of the last look, and do not allow for looks."
+        )
+        if futility := plan.futility:
+            side = context.options.alternative
+            rules = [futility.text(k, side) or "none" for k in range(len(futility.values))]
+            yield f"The futility rule, which does not bind, was {', then '.join(rules)}."
+
+
+def _estimates(analysis: Analysis) -> Iterator[str]:
+    context = analysis._context
+    options, scale = context.options, context.options.confidence_type.replace("-", "–")
+    yield (
+        f"Survival was estimated by the Kaplan–Meier method, with Greenwood's variance and {scale} "
+        "intervals, which also give those of its quantiles (Brookmeyer and Crowley, 1982). The "
+        "median follow-up is by the reverse Kaplan–Meier method (Schemper and Smith, 1996)."
+    )
+    if taus := [time_text(analysis, tau) for tau in analysis.rmst.index.unique("tau")]:
+        yield f"The restricted mean survival time (RMST) was taken up to {joined(taus)}."
+    yield (
+        "Proportional hazards were checked by the score test of Grambsch and Therneau (1994), on "
+        "the Kaplan–Meier time scale."
+    )
+    if factors := [each.name for each in context.cohort.subgroups]:
+        kind = "" if context.design.nu == 1 else " that allow for the design by rerunning it"
+        yield (
+            f"A Cox model was fitted in each subgroup by {joined(factors)}, with Wald intervals "
+            f"and tests of interaction{kind}; these are not adjusted for their number."
+        )
+    if options.ties == "efron":
+        yield "Ties were handled by Efron's method in the Cox models, and Breslow's in the tests."
+    else:
+        yield "Ties were handled by Breslow's method."
+    yield f"Intervals are two-sided at {number_text(100 * options.confidence)}%."
+
+
+def methods_paragraph(analysis: Analysis) -> str:
+    parts = _patients(analysis._context), _tests(analysis), _several(analysis), _estimates(analysis)
+    software = f"The analysis used carsurv {version('carsurv')}."
+    return " ".join([*(sentence for part in parts for sentence in part), software])

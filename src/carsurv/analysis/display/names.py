@@ -1,0 +1,82 @@
+"""What tests and models are called: by their keys at a keyboard, and in words in a report."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from carsurv.analysis.result import Analysis
+from carsurv.common.settings import short_text
+from carsurv.common.text import joined
+from carsurv.inference.cox_tests import Cox
+from carsurv.inference.logrank import LogRank
+from carsurv.inference.naming import text_of
+from carsurv.inference.statistic import Statistic, StratifiedStatistic
+from carsurv.inference.survival_difference import Milestone, Rmst
+from carsurv.inference.test import Test
+from carsurv.inference.weighted import FlemingHarrington, MaxCombo, Modest
+
+_VARIANCES = {"design": "design-calibrated ", "rerandomization": "re-randomization "}
+_MODELS = {
+    "cox": "Cox",
+    "cox_stratified": "Cox, stratified",
+    "cox_covariates": "Cox with covariates (conditional)",
+    "adjusted": "Covariate-adjusted (marginal)",
+    "adjusted_stratified": "Covariate-adjusted, stratified",
+}
+
+
+class Names(NamedTuple):
+    """By key."""
+
+    tests: Mapping[str, str]
+    models: Mapping[str, str]
+
+
+def _name_and_settings(statistic: Statistic) -> tuple[str, str] | None:
+    match statistic:
+        case LogRank():
+            return "log-rank", ""
+        case FlemingHarrington(rho=rho, gamma=gamma):
+            return "Fleming–Harrington", f"ρ = {short_text(rho)}, γ = {short_text(gamma)}"
+        case Modest(t_star=t_star, s_star=s_star):
+            letter = "t" if t_star else "s"
+            return "modestly weighted log-rank", f"{letter}* = {short_text(t_star or s_star or 0)}"
+        case MaxCombo(weights=weights):
+            pairs = [f"({short_text(rho)}, {short_text(gamma)})" for rho, gamma in weights]
+            return "MaxCombo", f"weights {joined(pairs)}"
+        case Rmst(tau=tau):
+            return "RMST", f"τ = {short_text(tau)}"
+        case Milestone(time=time):
+            return "milestone", f"at {short_text(time)}"
+        case Cox(covariates=covariates):
+            return "Cox–Wald", "with the covariates" if covariates else ""
+    return None
+
+
+def described(test: Test) -> str:
+    """Such as "design-calibrated RMST test (τ = 24)"."""
+    statistic = test.statistic
+    if test.subscript or not (found := _name_and_settings(statistic)):
+        return f"{test.label or text_of(test)} test"
+    name, settings = found
+    if isinstance(statistic, StratifiedStatistic) and statistic.stratified:
+        within = f"within {joined(statistic.factors)}" if statistic.factors else ""
+        name, settings = f"stratified {name}", "; ".join(filter(None, [settings, within]))
+    text = f"{_VARIANCES.get(test.variance.name, '')}{name} test"
+    return f"{text} ({settings})" if settings else text
+
+
+def _own_label(test: Test) -> str:
+    return "" if test.subscript else test.label
+
+
+def as_keys(analysis: Analysis) -> Names:
+    tests = {key: _own_label(test) or key for key, test in analysis._context.tests.items()}
+    return Names(tests, {key: key for key in _MODELS})
+
+
+def in_words(analysis: Analysis) -> Names:
+    def name(test: Test) -> str:
+        text = described(test).replace(" test", "", 1)
+        return _own_label(test) or text[0].upper() + text[1:]
+
+    return Names({key: name(test) for key, test in analysis._context.tests.items()}, _MODELS)

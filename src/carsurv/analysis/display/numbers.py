@@ -1,0 +1,101 @@
+"""Numbers as they are printed. Where one is missing, words say why."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from carsurv.analysis.display.blocks import Missing
+from carsurv.analysis.records import TestResult
+from carsurv.analysis.result import Analysis
+from carsurv.common.settings import number_text, short_text
+
+NOT_REACHED = "not reached"
+# Below this a p-value is written with an exponent. 1 in 10,001 reruns is not.
+_SMALL = 5e-5
+_MOST_DIGITS = 6
+
+
+def pvalue_text(pvalue: float) -> str:
+    return format(pvalue, ".4f" if pvalue >= _SMALL else ".1e") if pvalue else "< 1e-300"
+
+
+def pvalue_with_error(pvalue: float, error: float, shows_error: bool = True) -> str:
+    """Both end at the error's first digit, or at its second if the error is 0.001 or more."""
+    if error <= pvalue * 10.0**-_MOST_DIGITS or not pvalue:
+        return pvalue_text(pvalue)
+    error_place = int(f"{error:.1e}".partition("e")[2])
+    if pvalue >= _SMALL:
+        digits = -error_place + (error_place >= -3)
+        return f"{pvalue:.{digits}f}" + (f" ± {error:.{digits}f}" if shows_error else "")
+    place = math.floor(math.log10(pvalue))
+    digits, unit = max(place - error_place, 0), 10.0 ** max(place, -323)
+    value, spread = f"{pvalue / unit:.{digits}f}", f"{error / unit:.{digits}f}"
+    return f"({value} ± {spread})e{place:03d}" if shows_error else f"{value}e{place:03d}"
+
+
+def p_equals(text: str) -> str:
+    return f"p {text}" if text.startswith("<") else f"p = {text}"
+
+
+def interval_name(analysis: Analysis) -> str:
+    return f"{number_text(100 * analysis._context.options.confidence)}% interval"
+
+
+def with_limits(estimate: Any, lower: Any, upper: Any, form: Callable[[float], str]) -> str:
+    return f"{form(estimate)} ({form(lower)} to {form(upper)})"
+
+
+def not_estimable(reason: str | None) -> str:
+    return Missing("not estimable", reason)
+
+
+def _fixed(value: float, digits: int) -> str:
+    if math.isinf(value):
+        return "infinity" if value > 0 else "-infinity"
+    return f"{value:.{digits}f}" if digits <= _MOST_DIGITS and abs(value) < 1e9 else f"{value:.3g}"
+
+
+def ratio_text(ratio: float) -> str:
+    return _fixed(ratio, 3)
+
+
+def effect_text(result: TestResult, unit: str = "", interval: str = "") -> str:
+    """The estimate with its limits, to the digits that their distance calls for.
+
+    A `unit` follows the estimate, and the name of the `interval` comes before the limits.
+    """
+    assert result.estimate is not None and result.lower is not None and result.upper is not None
+    width = result.upper - result.lower
+    digits = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 3
+    digits = max(digits, 3 if result.estimand == "hazard ratio" else 0)
+    text = f"{_fixed(result.estimate, digits)} {unit}".strip()
+    if result.estimate_failure:
+        text = not_estimable(result.estimate_failure)
+    limits = f"{interval} {_fixed(result.lower, digits)} to {_fixed(result.upper, digits)}"
+    return text if math.isnan(width) else f"{text} ({limits.strip()})"
+
+
+def time_form(analysis: Analysis) -> Callable[[float], str]:
+    """Times to the decimals that give a typical one three digits, and to one at least."""
+    times = np.concatenate([curve.time for curve in analysis._context.curves.values()])
+    digits = max(2 - math.floor(math.log10(np.median(times[times > 0]))), 1)
+    return lambda time: NOT_REACHED if math.isnan(time) else _fixed(time, digits)
+
+
+def quantile_text(arm: Any, name: str, form: Callable[[float], str], unit: str = "") -> str:
+    """`arm` is a row of `Analysis.arms`."""
+    time, lower, upper = arm[name], arm[f"{name}_lower"], arm[f"{name}_upper"]
+    text = NOT_REACHED if math.isnan(time) else f"{form(time)} {unit}".strip()
+    return text if math.isnan(lower) else f"{text} ({form(lower)} to {form(upper)})"
+
+
+def unit_of(analysis: Analysis) -> str:
+    return analysis._context.cohort.units.analysed or ""
+
+
+def time_text(analysis: Analysis, time: float) -> str:
+    """A time that the user chose."""
+    unit = unit_of(analysis)
+    return f"{short_text(time)} {unit.removesuffix('s') if time == 1 else unit}".strip()

@@ -1,0 +1,93 @@
+"""The primary result in words: as advice at a keyboard, and as a report states it."""
+
+from carsurv.analysis.display.effect_tables import MARK, against
+from carsurv.analysis.display.names import as_keys, described
+from carsurv.analysis.display.numbers import (
+    effect_text,
+    interval_name,
+    p_equals,
+    pvalue_text,
+    pvalue_with_error,
+    quantile_text,
+    time_form,
+    unit_of,
+)
+from carsurv.analysis.looks import verdict
+from carsurv.analysis.records import TestResult
+from carsurv.analysis.result import Analysis
+from carsurv.analysis.validity import is_valid
+from carsurv.common.errors import counted
+from carsurv.common.text import joined
+
+
+def _lacking(pair: Analysis) -> str | None:
+    """Why there is no primary result, if there is none."""
+    if pair.primary is not None:
+        failure = pair.tests[pair.primary].failure
+        return failure and f"The primary test could not be computed: {failure}."
+    if pair._context.instead is None:
+        return "No test could be computed."
+    return f"None of these tests is valid for this trial. Run {pair._context.instead}."
+
+
+def _pvalue(result: TestResult) -> str:
+    if result.adjusted_pvalue is not None:
+        return f"adjusted {p_equals(pvalue_text(result.adjusted_pvalue))}"
+    return p_equals(pvalue_with_error(result.pvalue, result.pvalue_mcse, shows_error=False))
+
+
+def _caution(result: TestResult) -> str:
+    return "" if is_valid(result.validity) else f" This test is {result.validity}."
+
+
+def _headline(pair: Analysis) -> str:
+    if lacking := _lacking(pair):
+        return lacking
+    key, options = str(pair.primary), pair._context.options
+    result, name = pair.tests[key], as_keys(pair).tests[key]
+    if pair.looks:
+        advice = _caution(result) if options.planned else " Go by the test in your plan."
+        return f"{MARK} {name} {verdict(pair.looks[key], options.alternative)}{advice}"
+    effect = f"{result.estimand} {effect_text(result)}, " if result.estimand else ""
+    if options.planned:
+        return f"{MARK} Primary test, {name}: {effect}{_pvalue(result)}.{_caution(result)}"
+    return f"{MARK} Report {name}, unless your plan names another test: {effect}{_pvalue(result)}."
+
+
+def headlines(analysis: Analysis) -> list[str]:
+    by_arm = [f"For {arm}: {_headline(each)}" for arm, each in analysis.comparisons.items()]
+    return by_arm or [_headline(analysis)]
+
+
+def finding(pair: Analysis) -> str:
+    if lacking := _lacking(pair):
+        return f"For {against(pair)} there is no primary result. {lacking}"
+    key, side = str(pair.primary), pair._context.options.alternative
+    result, test = pair.tests[key], described(pair._context.tests[key])
+    effect = ""
+    if result.estimand:
+        unit = unit_of(pair) if result.estimand == "RMST difference" else ""
+        effect = f"the {result.estimand} was {effect_text(result, unit, interval_name(pair))}"
+    if pair.looks:
+        naive = (
+            f" At the latest look {effect}, which does not allow for the looks." if effect else ""
+        )
+        outcome = verdict(pair.looks[key], side)
+        return f"For {against(pair)}, the {test} {outcome}{naive}{_caution(result)}"
+    sides = "two-sided" if side == "two-sided" else "one-sided"
+    by_test = f"the {sides} {test} gave {_pvalue(result)}"
+    return (
+        f"For {against(pair)}, {', and '.join(filter(None, [effect, by_test]))}.{_caution(result)}"
+    )
+
+
+def medians(analysis: Analysis) -> str:
+    form, unit, arms = time_form(analysis), unit_of(analysis), analysis.arms
+    times = [
+        f"{quantile_text(arm, 'median', form, unit)} on {name}" for name, arm in arms.iterrows()
+    ]
+    patients, events = counted(arms["patients"].sum(), "patient"), arms["events"].sum()
+    return (
+        f"Of {patients}, {events:,} had the event. The median time to it "
+        f"({interval_name(analysis)}) was {joined(times)}."
+    )

@@ -1,0 +1,78 @@
+"""The hazard ratios that other programs give, and whether they hold over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from carsurv.analysis.batches import Batches
+from carsurv.analysis.options import Options
+from carsurv.analysis.records import HazardRatio
+from carsurv.common.settings import number_text
+from carsurv.inference.cox_tests import Cox
+from carsurv.inference.effects import Effect, adjusted_effect, cox_effect
+from carsurv.inference.proportionality import trend_in_effect
+from carsurv.inference.result import Failure
+from carsurv.numerics.arrays import Flags
+from carsurv.trials.trial import Trial
+
+
+def reason_for(failure: Failure, trial: Trial, among: Flags | bool = True) -> str | None:
+    """Why a number is missing for the trial, or `among` some of its patients."""
+    arms = dict(zip(trial.arms, (~trial.treated & among, trial.treated & among), strict=True))
+    if failure == Failure.PAST_FOLLOW_UP:
+        last = min(trial.time[rows].max() for rows in arms.values())
+        return f"{failure.reason}; both reach {number_text(last)}"
+    for name, rows in arms.items():
+        if failure == Failure.ONE_ARM and not rows.any():
+            return f"there are no patients on {name}"
+        if failure == Failure.INFINITE_EFFECT and not trial.event[rows].any():
+            return f"there are no events on {name}"
+    return failure.reason or None
+
+
+def _models(batches: Batches) -> dict[str, Cox]:
+    models = {"cox": Cox()}
+    if batches.cohort.has_strata:
+        models["cox_stratified"] = Cox(stratified=True)
+    if batches.cohort.has_covariates:
+        models["cox_covariates"] = Cox(covariates=True)
+    return models
+
+
+def hazard_ratios(batches: Batches, options: Options) -> dict[str, HazardRatio]:
+    cohort = batches.cohort
+    effects: dict[str, tuple[Effect, Trial]] = {}
+    for name, model in _models(batches).items():
+        trial = cohort.having(*model.needs)
+        effects[name] = cox_effect(model, batches.comparison(trial), options.ties), trial
+    adjusted: Sequence[tuple[str, bool, bool]] = (
+        ("adjusted", False, cohort.has_strata or cohort.has_covariates),
+        ("adjusted_stratified", True, cohort.has_strata and cohort.has_covariates),
+    )
+    for name, stratified, applies in adjusted:
+        if applies:
+            trial = cohort.having("strata", "covariates")
+            effects[name] = adjusted_effect(batches.comparison(trial), stratified), trial
+    return {
+        name: HazardRatio.of(
+            effect, options.confidence, len(trial.time), reason_for(effect.failure, trial)
+        )
+        for name, (effect, trial) in effects.items()
+    }
+
+
+def proportional_hazards(batches: Batches, options: Options) -> pd.DataFrame:
+    """A row for each model that has treatment alone."""
+    rows = {}
+    for name, model in _models(batches).items():
+        if not model.covariates:
+            trial = batches.cohort.having(*model.needs)
+            found = trend_in_effect(batches.comparison(trial), bool(model.stratified), options.ties)
+            rows[name] = {
+                "statistic": found.statistic[0],
+                "chi_square": np.square(found.statistic[0]),
+                "pvalue": found.pvalue("two-sided")[0],
+                "failure": reason_for(Failure(found.failure[0]), trial),
+            }
+    return pd.DataFrame(list(rows.values()), pd.Index(rows, name="model"))

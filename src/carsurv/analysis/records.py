@@ -1,0 +1,63 @@
+"""One test's result and one hazard ratio, as an `Analysis` holds them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from carsurv.inference.effects import Effect
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """One test. A negative `statistic` means fewer events than expected on treatment."""
+
+    statistic: float
+    pvalue: float
+    pvalue_mcse: float
+    """The Monte Carlo standard error of `pvalue`; 0 for a test that does not resample."""
+    validity: str
+    failure: str | None
+    """Why the numbers are NaN, if they are."""
+    n: int
+    """The patients in the test."""
+    level: float | None
+    """Its rejection rate over reruns of the design; None if it is exact or was not measured."""
+    design_effect: float | None
+    """Its variance over the usual one; None for a test that takes no account of the design."""
+    estimand: str | None
+    """What `estimate` is of. It and the three below are None for a test with no estimate."""
+    estimate: float | None
+    lower: float | None
+    upper: float | None
+    """It excludes no effect exactly when the two-sided p is at most 1 less the confidence."""
+    adjusted_pvalue: float | None = None
+    """For the family of a trial's comparisons; None if it has only one, or has looks."""
+    estimate_failure: str | None = None
+    """Why `estimate` is NaN, if it is."""
+
+
+@dataclass(frozen=True)
+class HazardRatio:
+    """Treated against control, with Wald's interval."""
+
+    estimate: float
+    lower: float
+    upper: float
+    log_estimate: float
+    log_se: float
+    n: int
+    """The patients in the model."""
+    failure: str | None
+    """Why the numbers are NaN, if they are."""
+
+    @classmethod
+    def of(
+        cls, effect: Effect, confidence: float, n: int, failure: str | None, df: int | None = None
+    ) -> "HazardRatio":
+        """`df` is that of a standard error which was simulated."""
+        (log, se, _), tail = effect, (1 + confidence) / 2
+        margin = se * (stdtrit(df, tail) if df else ndtri(tail))
+        with np.errstate(over="ignore"):
+            estimate, lower, upper = np.exp([log, log - margin, log + margin]).tolist()
+        return cls(estimate, lower, upper, float(log), float(se), n, failure)

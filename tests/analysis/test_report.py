@@ -1,0 +1,210 @@
+"""The report as a page and as a Word document, and the words and numbers in it."""
+
+import hashlib
+import json
+import re
+import shlex
+
+import docx
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from playwright.sync_api import sync_playwright
+from support import DATA, program, simple_analysis
+
+import carsurv
+from carsurv.analysis.display.numbers import pvalue_with_error
+
+pytestmark = pytest.mark.usefixtures("unmeasured")
+TIED = pd.read_csv(DATA / "tied.csv")
+AWKWARD = """</td><script>alert(1)</script> & "$x$" {{7*7}} <w:p/> é"""
+FLAGS = "--time months --event died --treatment arm --control placebo --design permuted_block"
+FLAGS += " --strata stage,region --resamples 200"
+HEADINGS = ["Primary result", "Methods", "Survival by arm", "Tests", "Hazard ratios", "Subgroups"]
+HEADINGS += ["How the data were read", "Warnings", "Repeating it"]
+
+
+@pytest.fixture(params=[2, 3], ids=["two arms", "three arms"])
+def write_report(request, command, tmp_path):
+    """Analyse a file with awkward names. Give the report's path and what it must say."""
+    arms = np.resize(["placebo", AWKWARD, "bell\a"][: request.param], len(TIED))
+    file = tmp_path / "trial <1>.csv"
+    TIED.assign(arm=arms, **{"<i>, x": TIED["stage"] + "<u>"}).to_csv(file, index=False)
+
+    def write(name):
+        more = "--report", tmp_path / name, "--title", AWKWARD, "--subgroups", "<i>, x,age>=60"
+        status, out, err = command("analyze", file, *more, "--json", flags=FLAGS)
+        assert status == 0, err
+        found = json.loads(out)
+        test = found["comparisons"].get(AWKWARD, found)["tests"]["logrank_design"]
+        assert found["provenance"]["sha256"] == hashlib.sha256(file.read_bytes()).hexdigest()
+        return tmp_path / name, [
+            f"For {AWKWARD} against placebo, the hazard ratio was {test['estimate']:.3f} (95% "
+            f"interval {test['lower']:.3f} to {test['upper']:.3f}), and the two-sided design-",
+            f"{found['arms'][AWKWARD]['median']:.1f} (",
+            *(
+                text.replace("\a", "?")
+                for text in (found["methods"], *found["notes"], *found["warnings"])
+            ),
+            *(found["provenance"][key] for key in ("file", "sha256")),
+            *found["provenance"]["versions"].values(),
+            "II<u>",
+        ]
+
+    return write
+
+
+def test_the_page_in_a_browser(write_report):
+    path, texts = write_report("report.html")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"))
+        page, requests = browser.new_context(offline=True).new_page(), []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(path.as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+        assert page.title() == page.inner_text("h1") == AWKWARD
+        assert page.locator("script, i, u").count() == 0
+        assert page.locator("h2").all_inner_texts() == HEADINGS
+        assert [text for text in texts if text not in page.inner_text("body")] == []
+        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        assert len(widths) >= 2 and min(widths) > 1000
+        for width in (1280, 360):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        browser.close()
+
+
+def test_the_word_document(write_report):
+    path, texts = write_report("report.DOCX")
+    document = docx.Document(path)
+    assert document.paragraphs[0].text == document.core_properties.title == AWKWARD
+    assert [p.text for p in document.paragraphs if p.style.name == "Heading 1"] == HEADINGS
+    cells = [cell.text for table in document.tables for row in table.rows for cell in row.cells]
+    written = "\n".join([*(paragraph.text for paragraph in document.paragraphs), *cells])
+    assert [text for text in texts if text not in written] == []
+    page = document.sections[0]
+    widths = [sum(column.width for column in table.columns) for table in document.tables]
+    widths += [picture.width for picture in document.inline_shapes]
+    assert max(widths) <= 1.01 * (page.page_width - page.left_margin - page.right_margin)
+    assert len(document.inline_shapes) >= 2
+
+
+def test_the_notebooks_view_and_a_report_from_python(tmp_path):
+    result = simple_analysis(TIED.replace({"drug": AWKWARD}), subgroups="stage", survival_at=12)
+    view = result._repr_html_()
+    assert "<script>" not in view and "&lt;script&gt;" in view and view.count("<img") == 2
+    for text in ("Median follow-up", "Event-free at 12", "proportional hazards", "Interaction p"):
+        assert text in view
+    result.report(tmp_path / "new" / "report.html", ticks=6)
+    assert "A DataFrame, so there is no file" in (tmp_path / "new" / "report.html").read_text()
+    with pytest.raises(carsurv.InputError, match="unknown key 'tick'; did you mean 'ticks'"):
+        result.report(tmp_path / "report.html", tick=6)
+
+
+@pytest.mark.parametrize(
+    ("options", "said", "unsaid"),
+    [
+        (
+            {},
+            "1:1 by simple randomization. The design's allocation was assumed. No primary",
+            "rerun",
+        ),
+        (
+            {
+                "design": carsurv.PermutedBlock(allocation=2 / 3, block_size=[3, 6]),
+                "strata": "stage",
+            },
+            "randomized 2:1 by permuted blocks, balancing stage (block size = 3, 6). No",
+            "assumed",
+        ),
+        (
+            {"primary": "rmst(tau=24,variance=design)", "design": "urn", "resamples": 50},
+            "The primary test was the design-calibrated RMST test (τ = 24).",
+            "No primary",
+        ),
+        (
+            {"tests": ["modest(t_star=6,stratified=[stage])", "fleming_harrington(rho=0,gamma=1)"]},
+            "stratified modestly weighted log-rank test (t* = 6; within stage)",
+            "Cox's",
+        ),
+        ({"where": {"stage": "II"}}, "of the rows with stage = II.", "missing"),
+        ({"alternative": "less", "ties": "efron"}, "one-sided, for fewer events", "Tests are two"),
+        ({"confidence_type": "log", "ties": "efron"}, "and log intervals", "by Breslow's method"),
+        (
+            {"entry": "patient", "looks": [90, 200], "planned_events": 80, "futility": {"z": 0}},
+            "monitored at 90 and 200, with Lan–DeMets spending of the O'Brien–Fleming type of 5%",
+            "subgroup",
+        ),
+    ],
+)
+def test_the_methods_follow_the_options(options, said, unsaid):
+    methods = simple_analysis(TIED, **options).methods
+    assert said in methods and unsaid not in methods
+
+
+def test_the_plans_test_stays_primary_whatever_its_verdict(tmp_path):
+    options = {"design": "permuted_block", "strata": "stage", "resamples": 99}
+    result = simple_analysis(TIED, **options, primary="logrank")
+    result.report(tmp_path / "report.html")
+    caution = "p = 0.2622. This test is conservative: ignores the design."
+    assert result.primary == "logrank" and "logrank_design" in result.tests
+    assert caution in str(result) and caution in (tmp_path / "report.html").read_text()
+    failed = simple_analysis(TIED, primary="rmst(tau=999)")
+    assert "The primary test could not be computed: its time is past" in str(failed)
+
+
+@pytest.mark.parametrize(
+    ("pvalue", "error", "text"),
+    [
+        (0.00091234, 6.2e-7, "0.0009123 ± 0.0000006"),
+        (0.04, 0.0139, "0.040 ± 0.014"),
+        (0.04651, 0.00163, "0.0465 ± 0.0016"),
+        (1 / 10_001, 1e-4, "0.0001 ± 0.0001"),
+        (3.24e-7, 4.1e-8, "(3.2 ± 0.4)e-07"),
+        (0.2622, 0, "0.2622"),
+        (1, 1e-18, "1.0000"),
+        (0, 0, "< 1e-300"),
+    ],
+)
+def test_a_pvalue_and_its_error(pvalue, error, text):
+    assert pvalue_with_error(pvalue, error) == text
+
+
+@given(st.floats(-300, 0), st.floats(-5.9, 0))
+def test_they_end_at_one_digit_and_keep_their_values(log_p, log_ratio):
+    pvalue, error = 10**log_p, 10 ** (log_p + log_ratio)
+    form = r"\(?([\d.]+) ± ([\d.]+)\)?(e-\d+|)"
+    value, spread, power = re.fullmatch(form, pvalue_with_error(pvalue, error)).groups()
+    assert len(value.partition(".")[2]) == len(spread.partition(".")[2])
+    assert abs(float(value + power) - pvalue) <= 0.53 * error
+    assert abs(float(spread + power) - error) <= 0.53 * error
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        ("--report r.pdf", "r.pdf: a report's name must end in one of .html, .htm, .docx"),
+        ("--report trial.html", "--report: trial.html is the trial's file"),
+        ("--plot a.png --forest a.png --subgroups stage", "a.png is the file of --plot"),
+        ("--forest f.png", "--forest needs --subgroups"),
+        ("--ticks 6", "--ticks is for --plot or --report"),
+        ("--plot k.png --show all", "--show: unknown value 'all'"),
+        ("--survival-at 6,x", "--survival-at: expected a number"),
+        ("--report trial.html/r.docx", "trial.html"),
+    ],
+)
+def test_mistakes_write_nothing(command, tmp_path, monkeypatch, flags, said):
+    monkeypatch.chdir(tmp_path)
+    TIED.to_csv("trial.html", index=False)
+    status, _, err = command("analyze", "trial.html", *shlex.split(flags), flags=FLAGS)
+    assert status == 2 and said in err and [p.name for p in tmp_path.iterdir()] == ["trial.html"]
+    pd.testing.assert_frame_equal(pd.read_csv("trial.html"), TIED)
+
+
+def test_the_first_screen_of_help_has_the_few_flags_that_everyone_needs(command):
+    text = command("analyze", "--help")[1]
+    first = text[: text.index("The design's settings:")]
+    flags = "--treatment --control --design --strata --time --event --report --help"
+    assert re.findall(r"--[a-z-]+", first) == flags.split() and first.count("\n") < 24

@@ -8,6 +8,7 @@ from pathlib import Path
 from carsurv.common.digests import digest
 
 PACKAGE = Path(__file__).parent.parent
+_SOURCES = (".py", ".html", ".css", ".csv")
 _IMPORT = re.compile(rb"^\s*from (carsurv[\w.]*) import (\w*)", re.MULTILINE)
 
 
@@ -34,5 +35,5 @@ def source_digest(*modules: str) -> str:
 @cache
 def package_digest() -> str:
     """Digest of the whole package, for results that are cheap to make again."""
-    paths = sorted(path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".html", ".csv"))
+    paths = sorted(path for path in PACKAGE.rglob("*") if path.suffix in _SOURCES)
     return digest([hashlib.sha256(path.read_bytes()).hexdigest() for path in paths])

@@ -1,13 +1,15 @@
 # Runs config/config.yaml, or the study file given by `--config study=FILE`.
+# Add `plugin=FILE.py` for your own tests and designs.
 
 from carsurv.paper import scope
 from carsurv.pipeline import slices
-from carsurv.pipeline.layout import STAMP, WORKER
+from carsurv.pipeline.layout import STAMP
 from carsurv.pipeline.session import Session
 
 session = Session(workflow)
 plan = session.plan
 STUDIES = list(plan.file.studies)
+WORKER = plan.worker
 
 
 include: "workflow/rules/common.smk"
@@ -31,6 +33,10 @@ rule all:
 
 onstart:
     session.begin()
+
+
+onsuccess:
+    session.finish()
 
 
 onerror:

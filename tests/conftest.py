@@ -4,9 +4,14 @@ import sys
 import pytest
 import yaml
 from hypothesis import HealthCheck, settings
+from support import DATA
 
 from carsurv.analysis import validity
 from carsurv.cli.main import main
+from carsurv.inference.registry import METHODS, STATISTICS
+from carsurv.plugins import loading
+from carsurv.plugins.registration import PLUGINS
+from carsurv.randomization.registry import DESIGNS
 
 settings.register_profile(
     "seeded",
@@ -47,3 +52,21 @@ def command(monkeypatch, capsys):
         return stop.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def forgetting_plugins(monkeypatch):
+    """Whatever a test registers or loads is gone after it."""
+    registries = METHODS, STATISTICS, DESIGNS, PLUGINS
+    before = [dict(each) for each in registries]
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    yield
+    loading.FILES.clear()
+    for registry, contents in zip(registries, before, strict=True):
+        registry.clear()
+        registry.update(contents)
+
+
+@pytest.fixture
+def example_plugins(forgetting_plugins):
+    loading.load_plugins([DATA / "examples_plugin.py"])

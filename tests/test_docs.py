@@ -1,6 +1,6 @@
 """The manual's examples run, page by page, and its links lead somewhere.
 
-A `python` or `sh` block is run, and a `yaml` block that starts with `# NAME.yaml` is saved first.
+A `python` or `sh` block is run, but a block that starts with `# NAME.yaml` or `# NAME.py` is saved.
 A `text` block is output, whose lines the page's commands must print. `console` is not run.
 """
 
@@ -29,8 +29,8 @@ def test_examples(page, tmp_path):
     }
     printed = ""
     for kind, code in BLOCK.findall(page.read_text()):
-        if kind == "yaml":
-            (tmp_path / re.match(r"# (\S+\.yaml)", code)[1]).write_text(code)
+        if (name := re.match(r"# (\S+\.(yaml|py))\n", code)) or kind == "yaml":
+            (tmp_path / name[1]).write_text(code)
         elif kind == "text":
             assert [line for line in code.splitlines() if line not in printed] == []
         else:

@@ -11,29 +11,46 @@ if TYPE_CHECKING:
     from carsurv.analysis.randomize import randomize
     from carsurv.analysis.result import Analysis
     from carsurv.common.errors import InputError
+    from carsurv.planning.one_trial import simulate_trial
+    from carsurv.planning.simulation import Simulation
+    from carsurv.planning.size import find_size
+    from carsurv.planning.studies import run_study, simulate
+    from carsurv.plugins.designs import design
+    from carsurv.plugins.history import History, Patient
+    from carsurv.plugins.score import Score, Trial
+    from carsurv.plugins.statistics import statistic
     from carsurv.randomization.biased_coin import BiasedCoin
     from carsurv.randomization.big_stick import BigStick
     from carsurv.randomization.minimization import HuHu, Minimization
     from carsurv.randomization.permuted_block import PermutedBlock
     from carsurv.randomization.simple import Simple
     from carsurv.randomization.urn import Urn
-    from carsurv.simulation.summary import run_study
     from carsurv.store.index import read_replicates
 
 __all__ = [
     "Analysis",
     "BiasedCoin",
     "BigStick",
+    "History",
     "HuHu",
     "InputError",
     "Minimization",
+    "Patient",
     "PermutedBlock",
+    "Score",
     "Simple",
+    "Simulation",
+    "Trial",
     "Urn",
     "analyze",
+    "design",
+    "find_size",
     "randomize",
     "read_replicates",
     "run_study",
+    "simulate",
+    "simulate_trial",
+    "statistic",
 ]
 # Each is imported on first use, so that `carsurv --help` loads neither numba nor pandas.
 _MODULES = {
@@ -42,7 +59,17 @@ _MODULES = {
     "Analysis": "analysis.result",
     "InputError": "common.errors",
     "read_replicates": "store.index",
-    "run_study": "simulation.summary",
+    "run_study": "planning.studies",
+    "simulate": "planning.studies",
+    "Simulation": "planning.simulation",
+    "simulate_trial": "planning.one_trial",
+    "find_size": "planning.size",
+    "statistic": "plugins.statistics",
+    "Score": "plugins.score",
+    "Trial": "plugins.score",
+    "design": "plugins.designs",
+    "History": "plugins.history",
+    "Patient": "plugins.history",
 }
 
 

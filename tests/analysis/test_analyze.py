@@ -16,14 +16,12 @@ def run(data=TIED, **changes):
 
 
 def test_the_public_names():
-    names = "Analysis BiasedCoin BigStick HuHu InputError Minimization PermutedBlock Simple Urn"
-    assert carsurv.__all__ == [
-        *names.split(),
-        "analyze",
-        "randomize",
-        "read_replicates",
-        "run_study",
-    ]
+    names = """
+        Analysis BiasedCoin BigStick History HuHu InputError Minimization Patient PermutedBlock
+        Score Simple Simulation Trial Urn analyze design find_size randomize read_replicates
+        run_study simulate simulate_trial statistic
+    """
+    assert carsurv.__all__ == names.split()
     assert all(getattr(carsurv, name).__doc__ for name in carsurv.__all__)
 
 

@@ -1,14 +1,16 @@
 """A Python caller's mistakes are InputErrors in Python's terms."""
 
 import inspect
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import SIXTY
+from support import SIXTY, small_study
 
 import carsurv
 from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
+from carsurv.randomization.registry import DESIGNS
 
 CLEAN = pd.read_csv(SIXTY / "clean.csv")
 GOOD = {"time": "days", "event": "status", "treatment": "arm", "control": "placebo"}
@@ -36,14 +38,21 @@ def test_any_argument_of_randomize(name):
     assert list(mistakes(randomize, {"data": CLEAN, "design": "urn", "seed": 1}, name))
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        name
-        for name in carsurv.__all__
-        if name not in ("Analysis", "InputError") and name[0].isupper()
-    ],
-)
+@pytest.mark.parametrize("name", [*inspect.signature(carsurv.simulate_trial).parameters][1:])
+def test_any_argument_of_simulate_trial(name):
+    function = partial(carsurv.simulate_trial, small_study(designs="blocks", theta=0))
+    errors = list(mistakes(function, {}, name))
+    assert errors and not [error for error in errors if "--" in error]
+
+
+@pytest.mark.parametrize("name", [*inspect.signature(carsurv.find_size).parameters][1:-1])
+def test_any_argument_of_find_size(name):
+    function = partial(carsurv.find_size, small_study(designs="blocks", tests="logrank", theta=1))
+    errors = list(mistakes(function, {"replicates": 100, "progress": False}, name))
+    assert errors and not [error for error in errors if "--" in error]
+
+
+@pytest.mark.parametrize("kind", [each.__name__ for each in DESIGNS.values()])
 def test_any_setting_of_a_design(kind):
     design = getattr(carsurv, kind)
     for name in (*design.model_fields, "other"):
@@ -56,7 +65,7 @@ def test_any_setting_of_a_design(kind):
 
 def test_paths():
     for function in (carsurv.run_study, carsurv.read_replicates, analyze(**GOOD).plot):
-        with pytest.raises(InputError, match="expected a path, but found int"):
+        with pytest.raises(InputError, match=r"expected a path.*, but found int"):
             function(3)
 
 

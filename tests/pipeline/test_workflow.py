@@ -161,7 +161,9 @@ def test_settings_stay_text_however_long(write_study, tmp_path):
 def test_snakemake_reports_a_mistake_as_carsurv_does(write_study, tmp_path, flag):
     path = write_study(small_study(tests="logrnak"))
     done = snakemake(tmp_path, flag.format(path))
-    assert done.returncode == 2 and carsurv("check", path).stderr in done.stderr
+    mistake, advice = carsurv("check", path).stderr.split("loaded, with")
+    assert done.returncode == 2 and mistake in done.stderr and "'logrank'?" in mistake
+    assert "--plugin FILE.py" in advice and "plugin=FILE.py" in done.stderr
     assert "Traceback" not in done.stderr and not (tmp_path / "results").exists()
 
 

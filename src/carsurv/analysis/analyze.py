@@ -20,6 +20,7 @@ from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.inference.effects import Ties
 from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.result import Alternative
+from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
 from carsurv.trials.dates import DateOrder
 from carsurv.trials.roles import ColumnRoles
@@ -91,7 +92,8 @@ def analyze(
         With more than two arms, each is compared with the control. One value picks one of them;
         a list of all gives their order, for the design's `ratio` and for a fixed sequence.
     design
-        How the patients were randomized: a design, or a method's name for its default settings.
+        How the patients were randomized: a design, a method's name for its default settings, or a
+        call such as ``"minimization(p=0.8)"``. A plug-in goes by its name too.
     strata
         The columns that the design balanced.
     covariates
@@ -146,7 +148,7 @@ def analyze(
         To monitor the trial: the dates of its looks so far, and the events of its final analysis.
         The data are cut at each date, and each test is set against its bound there.
     entry
-        With `looks` and `time`, the column with each patient's entry. Dates need a `time_unit`.
+        With `time`, each patient's entry, for `looks` or a plug-in. Dates need a `time_unit`.
     spending, futility
         As in a study file: ``"pocock"``, and ``{"hazard_ratio": [1, 0.9]}``. By default,
         O'Brien–Fleming spending and no futility rule.
@@ -171,13 +173,13 @@ def analyze(
         convert_to=convert_to,
     )
     options = Options.checked(
-        tests=as_values("tests", tests),
+        tests=[name_of(each) for each in as_values("tests", tests)],
         alternative=alternative,
         ties=ties,
         resamples=resamples,
         seed=seed,
         multiplicity=multiplicity,
-        primary=primary,
+        primary=name_of(primary),
         confidence=confidence,
         confidence_type=confidence_type,
         survival_at=as_values("survival_at", survival_at),
@@ -209,6 +211,7 @@ def analyze(
     )
     monitoring = Monitoring.if_asked(
         columns,
+        options,
         as_values("looks", looks),
         planned_events=planned_events,
         spending=spending,

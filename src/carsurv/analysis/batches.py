@@ -1,14 +1,17 @@
 """A real trial's patients as the batches of one that the kernels take."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.cox import standardize
 from carsurv.inference.statistic import Baseline
 from carsurv.inference.test import Test
-from carsurv.inference.trials import Resampling, Trials
+from carsurv.inference.trials import AsRecorded, Resampling, Trials
+from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Design
 from carsurv.trials.randomized import Randomized
 from carsurv.trials.trial import Cohort, Trial
@@ -20,6 +23,8 @@ class Batches:
     randomized: Randomized
     design: Design
     resampling: Resampling
+    entry: Floats | None = None
+    """In the cohort's order. Only a plug-in needs it."""
     _made: dict[Trial, Trials] = field(default_factory=dict)
     _compared: dict[Trial, Comparison] = field(default_factory=dict)
 
@@ -28,6 +33,12 @@ class Batches:
         if trial not in self._compared:
             self._compared[trial] = Comparison(self.of(trial), self.design, trial.treated[None])
         return self._compared[trial]
+
+    def _as_recorded(self, trial: Trial) -> Callable[[int], AsRecorded] | None:
+        if self.entry is None:
+            return None
+        recorded = AsRecorded(self.entry[np.isin(self.cohort.rows, trial.rows)], trial.covariates)
+        return lambda _: recorded
 
     def of(self, trial: Trial) -> Trials:
         """The same batch each time for the same trial, so that its fits are shared."""
@@ -41,6 +52,7 @@ class Batches:
                 {name: levels[None] for name, levels in trial.factors.items()},
                 # Independent coins take no notice of the other patients.
                 None if self.design.nu == 1 else self.randomized.arrivals_of(trial),
+                self._as_recorded(trial),
             )
         return self._made[trial]
 

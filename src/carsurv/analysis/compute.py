@@ -23,7 +23,9 @@ from carsurv.inference.test import Test
 from carsurv.inference.testing import run_tests
 from carsurv.inference.trials import Resampling
 from carsurv.numerics.streams import Stream
+from carsurv.plugins.faults import listening
 from carsurv.randomization.design import Design
+from carsurv.trials.calendar import read_entry
 from carsurv.trials.randomized import find_randomized, only_analysed
 from carsurv.trials.trial import Cohort, Trial
 
@@ -65,7 +67,7 @@ def _test_result(
     estimate, lower, upper = _interval(test, result)
     return TestResult(
         float(result.statistic[0]),
-        float(result.pvalue(options.alternative)[0]),
+        float(result.required_pvalue(options.alternative, name)[0]),
         _pvalue_error(test, result, options),
         verdicts.of(name),
         reason_for(Failure(result.failure[0]), trial),
@@ -80,16 +82,18 @@ def _test_result(
     )
 
 
-def _test_results(batches: Batches, verdicts: Verdicts, options: Options) -> dict[str, TestResult]:
+def _run_tests(
+    batches: Batches, tests: Mapping[str, Test], options: Options
+) -> dict[str, tuple[Result, Trial]]:
     """Each test on the patients who have what it needs."""
     found = {}
-    for trial, tests in batches.by_patients(verdicts.tests):
-        estimating = {name: test.with_estimates() for name, test in tests.items()}
+    for trial, its_tests in batches.by_patients(tests):
+        estimating = {name: test.with_estimates() for name, test in its_tests.items()}
         wanted = [(batches.comparison(trial), estimating)]
         [results] = run_tests(wanted, [options.alternative], alpha=1 - options.confidence)
         for name, result in results.items():
             found[name] = (result, trial)
-    return {name: _test_result(name, *found[name], verdicts, options) for name in verdicts.tests}
+    return {name: found[name] for name in tests}
 
 
 def to_report(by_arm: Sequence[Mapping[str, TestResult]], options: Options) -> str | None:
@@ -172,9 +176,13 @@ def analyze_pair(
     if monitor:
         cohort, randomized = monitor.cohort, randomized.without(monitor.later_rows)
     plan = Resampling(Stream.named(options.seed, "analysis"), np.arange(1), options.resamples)
-    batches = Batches(cohort, randomized, design, plan)
+    batches = Batches(
+        cohort, randomized, design, plan, read_entry(cohort) if options.has_plugin_test else None
+    )
     verdicts = Verdicts(batches, tests, options.alternative, has_looks=bool(monitor))
-    results = _test_results(batches, verdicts, options)
+    with listening() as faults:
+        found = _run_tests(batches, tests, options)
+    results = {name: _test_result(name, *each, verdicts, options) for name, each in found.items()}
     assumptions = _assumptions(cohort, whole, tests, options)
     if whole.arms > 2 and design.nu != 1:
         assumptions.insert(1, f"A pair of arms is taken for a trial of its own, under {design}.")
@@ -187,7 +195,7 @@ def analyze_pair(
         hazard_ratios=hazard_ratios(batches, options),
         counts=_counts(cohort),
         notes=[*cohort.source.notes, *assumptions, *verdicts.notes()],
-        warnings=_warnings(batches, tests),
+        warnings=[*_warnings(batches, tests), *(f"The plug-in {each}" for each in faults.values())],
         primary=to_report([results], options),
         arms=by_arm.arms,
         survival=by_arm.survival,

@@ -10,6 +10,7 @@ from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.settings import Number, Settings, Whole, argument_error, parse_number
+from carsurv.inference.calls import parse_calls
 from carsurv.inference.effects import Ties
 from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.naming import from_argument
@@ -19,6 +20,7 @@ from carsurv.inference.stopping import Futility, StoppingRule
 from carsurv.inference.survival_difference import Horizon
 from carsurv.inference.test import Test, factors_of
 from carsurv.numerics.boundaries import MOST_LOOKS
+from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design
 from carsurv.trials.dates import DateOrder
@@ -81,6 +83,10 @@ class Options(Arguments):
         """The columns that those stratify on by name."""
         return factors_of((self.chosen | self.planned).values())
 
+    @property
+    def has_plugin_test(self) -> bool:
+        return any(test.statistic.is_plugin for test in (self.chosen | self.planned).values())
+
     def settings(self) -> dict[str, Any]:
         """Those that the results do not show."""
         return self.model_dump(exclude={"tests", "multiplicity", "primary", "survival_at", "tau"})
@@ -104,13 +110,16 @@ class Monitoring(Arguments):
     final: bool = False
 
     @classmethod
-    def if_asked(cls, columns: ColumnRoles, looks: Sequence[Any], **values: Any) -> Self | None:
+    def if_asked(
+        cls, columns: ColumnRoles, options: Options, looks: Sequence[Any], **values: Any
+    ) -> Self | None:
         """None without looks. The `values` that were not given are None or False."""
         given = {
             key: value for key, value in values.items() if value is not None and value is not False
         }
         if not looks:
-            if key := "entry" if columns.entry else next(iter(given), None):
+            is_unused = columns.entry and not options.has_plugin_test
+            if key := "entry" if is_unused else next(iter(given), None):
                 raise InputError(
                     f"{argument(key)} is for monitoring, which needs {argument('looks')}"
                 )
@@ -140,8 +149,23 @@ class Reading(Arguments):
     convert_to: TimeUnit | None = None
 
 
+def design_settings(value: Any) -> dict[str, Any]:
+    """From a mapping, a method's name, a plug-in, or a call such as `urn(s=2)`."""
+    if isinstance(value, dict):
+        return {key: name_of(each) for key, each in value.items()}
+    if not isinstance(value, str) or "(" not in value:
+        return {"method": name_of(value)}
+    try:
+        call, *others = parse_calls(value)
+    except ValueError as error:
+        raise InputError(f"{argument_name('design')}: {error}") from None
+    if others or "method" in call.settings:
+        raise InputError(f"{argument_name('design')}: name one design")
+    return {"method": call.name, **call.settings}
+
+
 def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) -> Design:
-    design = make_design(value)
+    design = make_design(value if isinstance(value, Design) else design_settings(value))
     if mismatch := design.factor_mismatch(len(strata)):
         raise InputError(f"{argument_name('design')}: {mismatch}")
     return design

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from carsurv.analysis.options import fitting_design
+from carsurv.analysis.options import design_settings, fitting_design
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.inference.multiplicity import Multiplicity
@@ -32,7 +32,7 @@ class Pairs(NamedTuple):
 def _stated(design: AnyDesign) -> dict[str, Any]:
     if isinstance(design, Design):
         return {key: value for key, value in design if key in (*design.model_fields_set, "method")}
-    return design if isinstance(design, dict) else {"method": design}
+    return design_settings(design)
 
 
 def _values(source: Source, roles: ColumnRoles) -> int:

@@ -11,11 +11,11 @@ from carsurv.analysis.options import Options, Reading, fitting_design
 from carsurv.common.errors import InputError
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.randomization.strata import Strata
 from carsurv.trials.dates import DateOrder
-from carsurv.trials.labels import read_factor
 from carsurv.trials.missing import missing_error
+from carsurv.trials.reading import read_named_factor
 from carsurv.trials.times import read_arrival
+from carsurv.trials.trial import strata_of
 
 
 def _treated_labels(treated: Any, count: int) -> list[Any]:
@@ -73,14 +73,14 @@ def randomize(
     procedure = fitting_design(design, names)
     labels = [control, *_treated_labels(treated, procedure.arms - 1)]
     stream = Stream.named(Options.checked(seed=seed).seed, "randomize")
-    factors = [read_factor(source, name).levels for name in names]
+    factors = [read_named_factor(source, name) for name in names]
     order, dates = as_name("order", order), Reading.checked(date_order=date_order).date_order
     arrival = read_arrival(source, order, dates) if order else np.zeros(len(data))
-    for name, values in (*zip(names, factors, strict=True), (str(order), arrival)):
+    for name, values in (*((each.name, each.values) for each in factors), (str(order), arrival)):
         if np.isnan(values).any():
             raise missing_error(source, name, np.isnan(values))
     rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), np.uint8)
     if len(rows):
-        crossed = Strata.from_factors([values[None, rows] for values in factors], (1, len(rows)))
+        crossed = strata_of([each._replace(values=each.values[rows]) for each in factors], rows)[0]
         arms[rows] = procedure.assign_trials(crossed, stream.words(0, len(rows)))[0]
     return pd.Series([labels[arm] for arm in arms], data.index, name="arm")

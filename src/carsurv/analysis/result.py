@@ -102,6 +102,11 @@ class Analysis:
         """The `file` and its `sha256` (None for a DataFrame), the `seed`, and the `versions`."""
         source = self._context.cohort.source
         versions = {"Python": platform.python_version()} | {n: version(n) for n in _PACKAGES}
+        used: list[Any] = [
+            self._context.design,
+            *(test.statistic for test in self._context.tests.values()),
+        ]
+        versions |= {f"plug-in {each.method}": each.version for each in used if each.is_plugin}
         file = {"file": source.name if source.sha256 else None, "sha256": source.sha256}
         return file | {"seed": self._context.options.seed, "versions": versions}
 

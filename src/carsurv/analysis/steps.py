@@ -47,7 +47,7 @@ def analyze_source(
 ) -> Analysis:
     """`treated` is as for `find_arms`."""
     columns, has_looks = columns.found_in(source), bool(monitoring)
-    columns = _arriving_by_entry(source, columns) if has_looks else columns
+    columns = _arriving_by_entry(source, columns) if has_looks or columns.entry else columns
     design, roles = choose_pairs(source, columns, treated, design, options.multiplicity)
     refuse_unusable(options.chosen | options.planned, design, has_looks)
     method = _multiplicity(options, len(roles), has_looks)

@@ -20,6 +20,7 @@ from carsurv.inference.testing import INTERVAL_ALPHA
 MOST_PATIENTS = 5000
 # A small trial has more reruns, in the time that the fewest take at 1,000 patients.
 _FEWEST_RERUNS, _MOST_RERUNS, _AT_PATIENTS = 2000, 5000, 1000
+_RERUNS_OF_PLUGIN = 400
 
 
 def is_valid(verdict: str) -> bool:
@@ -45,8 +46,9 @@ class Verdicts:
     def _patients(self) -> int:
         return len(self.batches.randomized.rows)
 
-    @property
-    def _reruns(self) -> int:
+    def _reruns(self, test: Test) -> int:
+        if test.statistic.is_plugin or self.batches.design.is_plugin:
+            return _RERUNS_OF_PLUGIN
         reruns = _FEWEST_RERUNS * _AT_PATIENTS // self._patients
         return min(max(reruns // 100 * 100, _FEWEST_RERUNS), _MOST_RERUNS)
 
@@ -71,10 +73,12 @@ class Verdicts:
             for name, test in self.tests.items()
             if not test.variance.is_exact and name not in self._skipped
         }
-        setting = self.alternative, self.alpha, self._reruns
-        for trial, tests in batches.by_patients(wanted, "strata", "order"):
-            found |= measure_levels(batches.of(trial), batches.design, tests, *setting)
-        return {name: level for name, level in found.items() if level.runs}
+        for reruns in set(map(self._reruns, wanted.values())):
+            alike = {name: test for name, test in wanted.items() if self._reruns(test) == reruns}
+            setting = self.alternative, self.alpha, reruns
+            for trial, tests in batches.by_patients(alike, "strata", "order"):
+                found |= measure_levels(batches.of(trial), batches.design, tests, *setting)
+        return {name: found[name] for name in wanted if found[name].runs}
 
     def _is_liberal(self, name: str) -> bool:
         return name in self.levels and self.levels[name].is_above(self.alpha)
@@ -132,14 +136,19 @@ class Verdicts:
             return "logrank_stratified"
         if self._is_liberal(name):
             return self._instead_of_liberal(name)
-        return text_of(self._with_variance(name, "design"))
+        # A plug-in may have no contributions, unless it has served at looks.
+        is_unsure = self.tests[name].statistic.is_plugin and not self.has_looks
+        return text_of(self._with_variance(name, "rerandomization" if is_unsure else "design"))
 
     def notes(self) -> list[str]:
         notes = []
-        if self.levels:
-            error = (self.alpha * (1 - self.alpha) / self._reruns) ** 0.5
+        for reruns in sorted(
+            {self._reruns(self.tests[name]) for name in self.levels}, reverse=True
+        ):
+            error = (self.alpha * (1 - self.alpha) / reruns) ** 0.5
+            title = "Level with a plug-in" if reruns == _RERUNS_OF_PLUGIN else "Level"
             notes.append(
-                f"Level: how often the test at {self.alpha:.1%} rejects in {self._reruns:,} reruns "
+                f"{title}: how often the test at {self.alpha:.1%} rejects in {reruns:,} reruns "
                 f"of the design on these outcomes; its standard error is {100 * error:.1f} points."
             )
         if self._skipped:

@@ -32,8 +32,9 @@ class CutData:
         patients, usable = self.patients, self.failure == Failure.NONE
         resampling = patients.resampling(resamples)
         named = {text: patients.factor(text) for text in factors}
+        baseline = patients.working_covariates, patients.strata
         everyone = Trials(
-            self.time, self.event, patients.working_covariates, patients.strata, resampling, named
+            self.time, self.event, *baseline, resampling, named, as_recorded=patients.as_recorded
         )
         return everyone.restricted_to(self.entered & usable[:, None])
 

@@ -1,7 +1,7 @@
 """The patients of a batch of simulated trials at baseline, and the arms that they are given."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from carsurv.cases.case import Scenario
 from carsurv.cases.expressions import Expression, parse
 from carsurv.cases.schedule import date_of_arrivals
 from carsurv.inference.cox import standardize
-from carsurv.inference.trials import Resampling
-from carsurv.numerics.arrays import Arms, Floats, Integers, Words
+from carsurv.inference.trials import AsRecorded, Resampling
+from carsurv.numerics.arrays import Arms, Flags, Floats, Integers, Words
 from carsurv.numerics.streams import Stream
-from carsurv.randomization.design import Design
+from carsurv.randomization.design import Design, Unassigned
 from carsurv.randomization.strata import Strata, level_codes
 
 
@@ -27,6 +27,12 @@ def indicators(values: Floats) -> list[Floats]:
     np.put_along_axis(present, codes, True, axis=1)
     ranks = np.take_along_axis(present.cumsum(axis=1), codes, axis=1)
     return [(ranks == rank) * 1.0 for rank in range(2, ranks.max() + 1)]
+
+
+class Assignment(NamedTuple):
+    arms: Arms
+    failed: Flags
+    """(trials,): a user's design failed, so the arms mean nothing."""
 
 
 class Patients:
@@ -79,15 +85,23 @@ class Patients:
         """The levels of a factor that a test names: a covariate, or any expression of a stratum."""
         return self.evaluate("strata", parse(text))
 
+    def _model_matrix(self, trials: slice) -> Floats:
+        """(trials, covariates, patients)."""
+        columns = []
+        for expression, values in zip(self.scenario.case.working_model, self.terms, strict=True):
+            columns += indicators(values[trials]) if expression.is_factor else [values[trials]]
+        if not columns:
+            return np.empty((len(self.replicates[trials]), 0, self.shape[1]))
+        return np.stack(columns, axis=1)
+
     @cached_property
     def working_covariates(self) -> Floats:
         """(trials, covariates, patients), standardized."""
-        columns = []
-        for expression, values in zip(self.scenario.case.working_model, self.terms, strict=True):
-            columns += indicators(values) if expression.is_factor else [values]
-        if not columns:
-            return np.empty((self.shape[0], 0, self.shape[1]))
-        return standardize(np.stack(columns, axis=1))
+        matrix = self._model_matrix(slice(None))
+        return standardize(matrix) if matrix.size else matrix
+
+    def as_recorded(self, trial: int) -> AsRecorded:
+        return AsRecorded(self.entry[trial], self._model_matrix(slice(trial, trial + 1))[0])
 
     def words_for(self, design: Design) -> Words:
         """The random words of the assignments, (patients, trials)."""
@@ -96,6 +110,12 @@ class Patients:
 
     def assign(self, design: Design) -> Arms:
         return design.assign_trials(self.strata, self.words_for(design))
+
+    def try_to_assign(self, design: Design) -> Assignment:
+        try:
+            return Assignment(self.assign(design), np.zeros(len(self.replicates), np.bool_))
+        except Unassigned as error:
+            return Assignment(np.ascontiguousarray(error.arms.T), error.failed)
 
     def resampling(self, resamples: int) -> Resampling:
         return Resampling(self._stream.branch("resampling"), self.replicates, resamples)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from carsurv.cli.arguments import option, split
+from carsurv.cli.arguments import PLUGIN_HELP, option, split
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, listing
 
@@ -29,16 +29,20 @@ _reading = partial(option, group="Reading the file")
 _monitoring = partial(option, group="Interim analyses")
 
 
-def _design(method: str, **flags: Any) -> dict[str, Any]:
+def _design(text: str, **flags: Any) -> dict[str, Any]:
     """Its settings. Whether they fit can depend on the number of arms in the file."""
+    from carsurv.analysis.options import design_settings
     from carsurv.randomization.registry import DESIGNS
 
-    settings = {key: value for key, value in flags.items() if value}
+    called = design_settings(text)
+    method, settings = called["method"], {key: value for key, value in flags.items() if value}
     for key in settings:
+        if key in called:
+            raise InputError(f"{argument_name(key)}: --design gives {key} already")
         if method in DESIGNS and key not in (known := DESIGNS[method].model_fields):
             others = listing(argument_name(each) for each in flags if each in known)
             raise InputError(f"{argument_name(key)}: {method} has no such setting, only {others}")
-    return {"method": method} | settings
+    return called | settings
 
 
 def analyze(
@@ -98,6 +102,7 @@ def analyze(
     ] = None,
     resamples: Annotated[str, _testing("By default 10,000.", "N")] = "10000",
     seed: Annotated[str, _testing("By default 0.", "S")] = "0",
+    plugins: Annotated[list[Path] | None, _testing(PLUGIN_HELP, "FILE.py", "--plugin")] = None,
     survival_at: Annotated[
         Texts, _estimating("The times at which to give survival.", "6,12")
     ] = None,
@@ -180,6 +185,7 @@ def analyze(
     """Test for a treatment effect in a real trial, allowing for its design."""
     from carsurv.analysis.options import Monitoring, Options, Reading
     from carsurv.analysis.steps import analyze_source
+    from carsurv.plugins.loading import load_plugins
     from carsurv.trials.commas import Listed
     from carsurv.trials.files import read_file
     from carsurv.trials.roles import ColumnRoles
@@ -187,6 +193,7 @@ def analyze(
     def listed(texts: Texts) -> list[str]:
         return [Listed(text) for text in texts or []]
 
+    load_plugins(plugins or [])
     reading = Reading.checked(
         date_order=date_order, decimal=decimal, time_unit=time_unit, convert_to=convert_to
     )
@@ -243,6 +250,7 @@ def analyze(
     )
     monitoring = Monitoring.if_asked(
         columns,
+        options,
         split(looks),
         planned_events=planned_events,
         spending=spending,

@@ -91,6 +91,9 @@ class ProgressWatcher(Watcher):
     def stopped(self) -> None:
         """`carsurv run` says so itself, since Ctrl-C can also come before the jobs start."""
 
+    def plugins_failed(self, tracebacks: str) -> None:
+        """`carsurv run` shows them under their study's table."""
+
     def close(self) -> None:
         self._over.set()
         if self._drawing:

@@ -7,9 +7,10 @@ import numpy as np
 
 from carsurv.common.caller import argument_name
 from carsurv.common.text import columns_text
-from carsurv.inference.naming import text_of
+from carsurv.inference.naming import call_text, text_of
 from carsurv.inference.result import Failure
 from carsurv.inference.stopping import Level
+from carsurv.randomization.design import Design
 from carsurv.simulation.courses import adjusted, course_of, failure_of, planned_events
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.replay import Replay
@@ -64,9 +65,17 @@ def analyze_command(found: Replay, level: Level, file: str) -> list[str]:
     flags |= {"strata": found.strata, "covariates": found.covariates, "tests": allowed}
     if design.arms > 2:
         flags |= {"treatment": "arm", "multiplicity": found.stored.cell.multiplicity}
+    has_plugin_test = any(test.statistic.is_plugin for test in found.tests.values())
+    if design.arms > 2 or has_plugin_test:
         flags["alternative"] = level[0]
+    settings = design.settings()
+    if design.is_plugin:  # Its own settings have no flags.
+        own = {key: settings.pop(key) for key in [*settings] if key not in Design.model_fields}
+        settings["method"] = call_text(design.method, own)
+    if has_plugin_test and "entry" in found.data:
+        flags["entry"] = "entry"
     command = ["carsurv", "analyze", file]
-    for key, value in (flags | design.settings() | _monitoring(found.stored, level)).items():
+    for key, value in (flags | settings | _monitoring(found.stored, level)).items():
         flag = argument_name("design" if key == "method" else key)
         if isinstance(value, bool):
             command += [flag] if value else []

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from carsurv.cli.arguments import StudyPath, option
+from carsurv.cli.arguments import Plugins, StudyPath, option
 from carsurv.common.errors import InputError
 from carsurv.pipeline import interruption
 
@@ -79,7 +79,7 @@ def _causes(log: list[str]) -> list[str]:
 
 
 def _print_results(plan: "Plan", out: Path) -> None:
-    from carsurv.pipeline.layout import RESULTS
+    from carsurv.pipeline.layout import RESULTS, TRACEBACKS
     from carsurv.report.results import StudyResults
     from carsurv.report.terminal import study_text
     from carsurv.simulation.summary import read_summary
@@ -92,6 +92,8 @@ def _print_results(plan: "Plan", out: Path) -> None:
             for detail in plan.file.details(study)
         }
         print(study_text(results, str(folder / "table.md"), details), end="\n\n")
+        if (folder / TRACEBACKS).is_file():
+            print((folder / TRACEBACKS).read_text(encoding="utf-8"))
     print(f"The report is {out / RESULTS / plan.page}")
 
 
@@ -111,17 +113,20 @@ def run(
     verbose: Annotated[
         bool, option("Show Snakemake's log in place of the progress bar.", None, "--verbose")
     ] = False,
+    plugins: Plugins = None,
 ) -> None:
     """Run a study file through the Snakemake workflow."""
     from carsurv.cli.progress import ProgressWatcher
     from carsurv.pipeline import watcher
     from carsurv.pipeline.layout import REPLACE_VARIABLE, STUDY_VARIABLE
+    from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
 
     if cores not in (None, "all") and not (cores.isdecimal() and int(cores) > 0):
         raise InputError(f"--cores: expected a whole number above 0 or `all`, but found {cores!r}")
     if slurm and find_spec("snakemake_executor_plugin_slurm") is None:
         raise InputError("--slurm needs Snakemake's plugin; install carsurv with its `slurm` extra")
+    load_plugins(plugins or [])  # The Snakefile runs in this process, and so finds them loaded.
     load_study_file(path)
     out.mkdir(parents=True, exist_ok=True)
     root, here = _workflow_root(), Path.cwd()

@@ -2,23 +2,21 @@
 
 import json
 import math
+import sys
 import textwrap
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from carsurv.cli.arguments import (
     AsJson,
     CaseName,
     HazardRatio,
     Parameters,
+    Plugins,
     StudyName,
     StudyPath,
     option,
     split,
 )
-from carsurv.common.errors import InputError
-
-if TYPE_CHECKING:
-    from carsurv.simulation.sizing import Sizer
 
 Rows = list[dict[str, Any]]
 _HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitment": "Recruitment"}
@@ -52,19 +50,10 @@ def _table(rows: Rows, answer: str) -> str:
     return columns_text([used, *([row[heading] for heading in used] for row in body)], 2)
 
 
-def _rows(sizer: "Sizer", name: str, design: Any, tests: dict[str, Any]) -> Rows:
-    from carsurv.simulation.sizing import FIELDS
-
-    found = {test: sizer.find(design, test, tests)._asdict() for test in tests}
-    rows, answer = [], FIELDS[sizer.unknown]
-    for test, each in found.items():
-        plain = found["logrank"][answer] if "logrank" in found and test != "logrank" else math.nan
-        # Released programs may read `theory`, which could always be null.
-        row = {"design": name, "test": test, **each, "saved": plain - each[answer], "theory": None}
-        rows.append(
-            {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
-        )
-    return rows
+def _for_json(row: dict[str, Any]) -> dict[str, Any]:
+    """Released programs may read `theory`, which could always be null."""
+    known = {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
+    return known | {"theory": None}
 
 
 def _remarks(rows: Rows, is_doubtful: bool) -> list[str]:
@@ -113,58 +102,61 @@ def size(
     replicates: Annotated[
         int | None, option("At each size tried; by default up to 5,000.", "R")
     ] = None,
+    plugins: Plugins = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the patients, events or follow-up that reach a power, for each design and test."""
     from carsurv.common.text import printable
     from carsurv.inference.multiplicity import PROCEDURES
+    from carsurv.planning.size import plan_search
+    from carsurv.plugins.loading import load_plugins
     from carsurv.report.results import level_text
-    from carsurv.simulation.sizing import FIELDS, Sizer
-    from carsurv.study import selection
-    from carsurv.study.loading import choose, load_study_file
+    from carsurv.simulation.sizing import FIELDS
+    from carsurv.study.loading import load_study_file
 
+    load_plugins(plugins or [])
     file = load_study_file(path)
-    name = choose("study", study_name, list(file.studies))
-    study, scenario = file.studies[name], selection.choose_scenario(file, name, case, parameters)
-    effect = selection.choose_effect(scenario, file.arms(name), study, theta, hazard_ratio)
-    level, target = file.levels(name)[0], selection.read_number("--power", power)
-    unknown: Any = choose("value of --solve", solve.replace("_", "-"), list(FIELDS))
-    if not level[1] < target <= 0.999:
-        raise InputError(f"--power: give a fraction above the level and up to 0.999, not {power}")
-    if replicates is not None and not 100 <= replicates <= 10_000_000:
-        raise InputError("--replicates: give from 100 to 10,000,000")
-    if n and unknown == "patients":
-        raise InputError("--n holds the patients fixed, so it needs --solve events or follow-up")
-    patients = selection.read_size(n) if n else max(study.n)
-    chosen = [choose("design", each, list(study.designs)) for each in split(designs)]
-    wanted = selection.choose_tests(file, scenario, tests or [])
-    arms = [file.designs[design].arms for design in chosen or study.designs]
-    if arm is not None and not 1 <= arm < min(arms):
-        raise InputError(f"--arm: the arms to compare with the control are 1 to {min(arms) - 1}")
-    multiplicity = file.multiplicity(name)
-    setting = file.seed, study.resamples, replicates, unknown, study.rule, multiplicity, arm
-    sizer = Sizer(scenario, effect, target, level, patients, *setting)
-    rows, is_doubtful = [], False
-    for design in chosen or study.designs:
-        asked = wanted or file.tests_under(name, design)
-        rows += _rows(sizer, design, file.designs[design], asked)
-        is_doubtful |= any(test.lacks_nu(file.designs[design]) for test in asked.values())
-
-    held = list(sizer.ladder(file.designs[(chosen or study.designs)[0]]).held_fixed())
-    if scenario.case.looks > 1:
-        held.append(f"{study.rule.spending}{', and the futility rule' if study.futility else ''}")
+    search = plan_search(
+        file,
+        study=study_name,
+        solve=solve,
+        power=power,
+        theta=theta,
+        hazard_ratio=hazard_ratio,
+        n=n,
+        arm=arm,
+        case=case,
+        parameters=parameters,
+        designs=split(designs),
+        tests=tests or [],
+        replicates=replicates,
+    )
+    found, faults = search.run(progress=sys.stderr.isatty())
+    for fault in faults:
+        print(fault, file=sys.stderr)
+    sizer, study, held = search.sizer, file.studies[search.study], search.held_fixed()
+    rows, level, unknown = list(map(_for_json, found)), sizer.level, sizer.unknown
+    chosen = [(file.designs[name], tests.values()) for name, tests in search.tests.items()]
+    is_doubtful = any(test.lacks_nu(design) for design, its in chosen for test in its)
     goal = "any rejection" if arm is None else f"a rejection for arm {arm}"
     if as_json:
-        aim = {"theta": effect, "power": target, "alternative": level[0], "alpha": level[1]}
-        found = {"solve": unknown, "aim": goal, "held_fixed": held, "sizes": rows}
-        print(json.dumps(aim | found, indent=2))
+        aim = {
+            "theta": sizer.theta,
+            "power": sizer.power,
+            "alternative": level[0],
+            "alpha": level[1],
+        }
+        answer = {"solve": unknown, "aim": goal, "held_fixed": held, "sizes": rows}
+        print(json.dumps(aim | answer, indent=2))
         return
-    aim_text = f"HR = {math.exp(effect):.4g}" if hazard_ratio else study.effect_label(effect)
-    print(printable(f"{scenario.label}: {target:.1%} power at {aim_text}, {level_text(level)}"))
-    if max(arms) > 2:
-        print(
-            f"That is the chance of {goal}, with {PROCEDURES[multiplicity]}; n is of all the arms."
-        )
+    effect = (
+        f"HR = {math.exp(sizer.theta):.4g}" if hazard_ratio else study.effect_label(sizer.theta)
+    )
+    aim_text = f"{sizer.power:.1%} power at {effect}, {level_text(level)}"
+    print(printable(f"{sizer.scenario.label}: {aim_text}"))
+    if any(design.arms > 2 for design, _ in chosen):
+        procedure = PROCEDURES[sizer.multiplicity]
+        print(f"That is the chance of {goal}, with {procedure}; n is of all the arms.")
     print(f"\nSolving for the {unknown}, and holding fixed:")
     for each in held:
         print(textwrap.fill(each, 100, initial_indent="  - ", subsequent_indent="    "))

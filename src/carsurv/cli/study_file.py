@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from carsurv.cli.arguments import StudyPath, option
+from carsurv.cli.arguments import Plugins, StudyPath, option
 from carsurv.common.errors import InputError, unknown
 
 _MOST_LISTED = 12
@@ -36,18 +36,23 @@ def init(
     )
 
 
-def check(path: StudyPath) -> None:
+def check(path: StudyPath, plugins: Plugins = None) -> None:
     """Validate a study file, and print its cells, a rough run time and any warnings."""
     from carsurv.common.errors import listing
     from carsurv.common.text import duration_text, printable
+    from carsurv.plugins.loading import load_plugins
     from carsurv.simulation.cost import seconds_for_balance
+    from carsurv.simulation.rehearsal import rehearse_study
+    from carsurv.simulation.tracebacks import replay_command
     from carsurv.store.coverage import Inventory, plan_study
     from carsurv.study.grid import count_cells, scenarios
     from carsurv.study.loading import load_study_file
     from carsurv.study.warnings import study_warnings
 
+    load_plugins(plugins or [])
     file, total = load_study_file(path), 0.0
     for name, study in file.studies.items():
+        rehearse_study(file, name, replay_command(path))
         seconds = sum(job.seconds for job in plan_study(file, name, Inventory()).jobs.values())
         if study.balance:
             seconds += seconds_for_balance(file, name)

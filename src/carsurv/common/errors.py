@@ -5,6 +5,8 @@ from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 
+from carsurv.common.caller import on_command_line
+
 
 class InputError(ValueError):
     """A mistake in a study file, a trial file or an argument. The message says how to mend it."""
@@ -34,6 +36,14 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
     if by_lower_case:
         return f"{message}; the choices are {listing(by_lower_case.values(), 20)}"
     return f"{message}; none is defined"
+
+
+def unknown_method(kind: str, name: str, choices: Iterable[str]) -> str:
+    """As `unknown`, for a test or a design, which may be a plug-in that was not loaded."""
+    message = unknown(kind, name, choices)
+    sentence = message if message.endswith("?") else f"{message}."
+    how = "--plugin FILE.py" if on_command_line() else "import, or Snakemake's plugin=FILE.py"
+    return f"{sentence} A plug-in must first be loaded, with {how}."
 
 
 def wrong_kind(argument: str, expected: str, value: object) -> InputError:

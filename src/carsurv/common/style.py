@@ -47,3 +47,10 @@ def png_of(figure: Figure) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", metadata={"Software": None})
     return image.getvalue()
+
+
+def let_notebooks_show_figures() -> None:
+    """A notebook learns to show a figure only when pyplot first makes one."""
+    import matplotlib.pyplot as plt
+
+    plt.close(plt.figure())

@@ -159,10 +159,11 @@ def bootstrap_scores(
         drawn_strata = np.empty_like(drawn)
         _draw_patients(drawn, strata.codes[0], drawn_strata)
         words = for_arms.words(plan.replicates[trial], n, numbers)
-        arms = designs[-1].assign(drawn_strata, strata.levels, words).view(np.uint8)
+        arrivals = drawn_strata, strata.levels, words, strata.values
+        arms = designs[-1].assign(*arrivals).view(np.uint8)
         for design in designs[-2::-1]:
             arms += arms
-            arms += design.assign(drawn_strata, strata.levels, words).view(np.uint8)
+            arms += design.assign(*arrivals).view(np.uint8)
         scores.append(np.empty((len(designs), len(models), wanted.stop - wanted.start)))
         _refit(drawn, arms, sets, *fits, scores[-1])
     return np.concatenate(scores, axis=-1)

@@ -1,6 +1,9 @@
 """The comparison: from each patient's arm number to the two-arm trial that a test is given."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from carsurv.common.memory import Remembering
 from carsurv.inference.trials import Trials
@@ -22,6 +25,11 @@ class Comparison(Remembering):
     def pi(self) -> float:
         """The chance of treatment."""
         return self.design.allocation
+
+    @cached_property
+    def unassigned(self) -> Flags:
+        """(trials,): a user's design failed in one of its resamples. The resamplers set it."""
+        return np.zeros(len(self.treated), np.bool_)
 
 
 def compare(trials: Trials, design: Design, arms: Arms, arm: int = 1) -> Comparison:

@@ -8,7 +8,7 @@ from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import unit_diagonal
 from carsurv.inference.cox_tests import Cox
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
-from carsurv.inference.statistic import Combination, Statistic
+from carsurv.inference.statistic import Combination, Statistic, StratifiedStatistic
 from carsurv.inference.test import Test
 from carsurv.inference.testing import Wanted, resample, run_tests
 from carsurv.inference.variance import Request
@@ -44,9 +44,8 @@ def look_fields(looks: int) -> list[str]:
 
 def _log_hazard_ratio(statistic: Statistic, comparison: Comparison) -> Floats:
     """Cox's estimate within the statistic's strata. With no finite one, it is far from 0."""
-    cox = statistic
-    if not isinstance(cox, Cox):
-        cox = Cox(stratified=getattr(statistic, "stratified", False))
+    stratified = isinstance(statistic, StratifiedStatistic) and statistic.stratified
+    cox = statistic if isinstance(statistic, Cox) else Cox(stratified=stratified)
     score = cox.score_once(comparison)
     return score.value / score.variance
 

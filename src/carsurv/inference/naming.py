@@ -7,7 +7,7 @@ from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
 from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError, shorten, unknown
+from carsurv.common.errors import InputError, shorten, unknown, unknown_method
 from carsurv.common.settings import Label, Settings, explain, mistake
 from carsurv.common.text import printable
 from carsurv.inference.calls import Call, parse_calls
@@ -32,7 +32,7 @@ def _from_settings(settings: Mapping[str, Any]) -> Test:
         advice = f"only {', '.join(METHODS)} do, as in logrank(variance=design)"
         raise mistake(f"{method} is a whole test, and takes no settings; {advice}", "method")
     if method not in METHODS:
-        raise mistake(unknown("method", method, METHODS), "method")
+        raise mistake(unknown_method("method", method, METHODS), "method")
     known = [name for name in METHODS[method].model_fields if name != "method"]
     for key in settings:
         if key not in (*known, *Shared.model_fields, "method"):
@@ -52,7 +52,7 @@ def _from_call(call: Call, named: Mapping[str, Test]) -> Test:
     if call.name not in (*METHODS, *TESTS):
         if call.name in named:
             raise ValueError(f"{call.name} has its settings under `tests`, and takes no others")
-        raise ValueError(unknown("test", call.name, dict.fromkeys([*named, *METHODS])))
+        raise ValueError(unknown_method("test", call.name, dict.fromkeys([*named, *METHODS])))
     try:
         if "method" in call.settings:
             raise mistake("the method stands before the bracket", "method")
@@ -108,6 +108,11 @@ def _value_text(value: Any) -> str:
     return str(value).lower().removesuffix(".0")
 
 
+def call_text(name: str, settings: Mapping[str, Any]) -> str:
+    inside = ",".join(f"{key}={_value_text(value)}" for key, value in settings.items())
+    return f"{name}({inside})" if inside else name
+
+
 def text_of(test: Test) -> str:
     """A name or a call that stands for the test."""
     for name, each in TESTS.items():
@@ -116,5 +121,4 @@ def text_of(test: Test) -> str:
     settings = test.statistic.model_dump(mode="json", exclude_defaults=True)
     if test.variance.name != "usual":
         settings["variance"] = test.variance.name
-    inside = ",".join(f"{key}={_value_text(value)}" for key, value in settings.items())
-    return f"{test.statistic.method}({inside})" if inside else test.statistic.method
+    return call_text(test.statistic.method, settings)

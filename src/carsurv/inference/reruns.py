@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.resampling import resample_blocks
+from carsurv.inference.resampling import failing_if_unassigned, resample_blocks
 from carsurv.inference.statistic import TRUSTS_THE_MODEL, Assumption, Statistic
 from carsurv.inference.trials import Trials
 from carsurv.inference.variance import Request, Resampled, Resampler
@@ -30,9 +30,10 @@ def rerun_design(
     The arms are (patients, reruns), with spare columns.
     """
     n = strata.codes.shape[1]
-    for numbers, block in resample_blocks(reruns, n):
+    for numbers, block in resample_blocks(reruns, n, designs[0].is_plugin):
         words = stream.words(replicate, n, numbers)
-        yield block, [design.assign(strata.codes[0], strata.levels, words) for design in designs]
+        arrivals = strata.codes[0], strata.levels, words, strata.values
+        yield block, [design.assign(*arrivals) for design in designs]
 
 
 def as_trials(arms: Flags, places: Integers, members: Integers, width: int) -> Flags:
@@ -87,7 +88,8 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
         found |= {request: sums[d][:, k] for k, (request, _) in enumerate(each)}
 
     stream = plan.stream.branch("reruns")
-    for trial, alike in trials.distinct():
+
+    def rerun(trial: int, alike: slice) -> None:
         members, (strata, places) = trials.members(trial), trials.arrivals(trial)
         copies: dict[int, Trials] = {}
         for block, arms in rerun_design(
@@ -102,6 +104,10 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
                     copies[size] = trials.copies(trial, size)
                 treated = as_trials(arms[d][:, :size], places, members, width)
                 found[request][alike, block] = _recomputed(request, copies[size], treated)
+
+    for trial, alike in trials.distinct():
+        with failing_if_unassigned(requests, alike):
+            rerun(trial, alike)
     return [found[request] for request in requests]
 
 

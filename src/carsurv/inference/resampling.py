@@ -1,6 +1,7 @@
 """What the variances that resample have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -9,18 +10,35 @@ from carsurv.inference.trials import Model, Trials
 from carsurv.inference.variance import Request
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.columns import COLUMNS
-from carsurv.randomization.design import Design
+from carsurv.randomization.design import Design, Unassigned
 
 # A block this small stays in the processor's cache.
 _VALUES_IN_BLOCK = 56_000
+# A user's rule is called once for all the sequences of a block that are alike.
+_VALUES_FOR_PLUGIN = 500_000
+
+
+@contextmanager
+def failing_if_unassigned(requests: Iterable[Request], trials: slice) -> Iterator[None]:
+    """Around the resampling of some trials. A user's design is resampled apart from any other."""
+    try:
+        yield
+    except Unassigned:
+        for request in requests:
+            request.comparison.unassigned[trials] = True
 
 
 @cache
-def resample_blocks(resamples: int, patients: int) -> list[tuple[Integers, slice]]:
+def resample_blocks(
+    resamples: int, patients: int, is_plugin: bool = False
+) -> list[tuple[Integers, slice]]:
     """Each block's numbers, filled up to whole vectors, and the resamples that it is wanted for."""
-    size = max(1, _VALUES_IN_BLOCK // patients // COLUMNS) * COLUMNS
+    values = _VALUES_FOR_PLUGIN if is_plugin else _VALUES_IN_BLOCK
+    size = max(1, values // patients // COLUMNS) * COLUMNS
     spans = [slice(first, min(first + size, resamples)) for first in range(0, resamples, size)]
-    return [(np.arange(span.start, span.stop + -span.stop % COLUMNS), span) for span in spans]
+    # Spare columns repeat the last resample, so that a user's rule cannot fail in them alone.
+    filled = (np.arange(span.start, span.stop + -span.stop % COLUMNS) for span in spans)
+    return [(np.minimum(each, resamples - 1), s) for each, s in zip(filled, spans, strict=True)]
 
 
 def by_design_and_model(
@@ -37,5 +55,6 @@ def by_design_and_model(
     models = list(dict.fromkeys(request.model for request in requests))
     every = np.zeros((len(trials.time), len(designs), len(models), trials.resampling.resamples))
     for trial, alike in trials.distinct():
-        every[alike] = for_trial(trials, trial, designs, models)
+        with failing_if_unassigned(requests, alike):
+            every[alike] = for_trial(trials, trial, designs, models)
     return [every[:, designs.index(r.comparison.design), models.index(r.model)] for r in requests]

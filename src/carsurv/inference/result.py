@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.special import ndtr
 
+from carsurv.common.errors import InputError
 from carsurv.numerics.arrays import Flags, Floats, Integers
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
@@ -33,6 +34,10 @@ class Failure(IntEnum):
     INFINITE_EFFECT = 7
     RESAMPLE_NOT_CONVERGED = 8
     PAST_FOLLOW_UP = 9
+    PLUGIN_RAISED = 10
+    PLUGIN_NAN = 11
+    BAD_CONTRIBUTIONS = 12
+    DESIGN_FAILED = 13
 
     @property
     def reason(self) -> str:
@@ -52,7 +57,17 @@ _REASONS = {
     Failure.INFINITE_EFFECT: "the estimate of the treatment effect is infinite or undefined",
     Failure.RESAMPLE_NOT_CONVERGED: "the Cox fit did not converge in a resample",
     Failure.PAST_FOLLOW_UP: "its time is past an arm's last follow-up",
+    Failure.PLUGIN_RAISED: "the plug-in raised an exception",
+    Failure.PLUGIN_NAN: "the plug-in gave NaN or infinity",
+    Failure.BAD_CONTRIBUTIONS: "the plug-in's contributions do not sum to its score",
+    Failure.DESIGN_FAILED: "the design's plug-in raised an exception or gave no probabilities",
 }
+OF_PLUGINS = (
+    Failure.PLUGIN_RAISED,
+    Failure.PLUGIN_NAN,
+    Failure.BAD_CONTRIBUTIONS,
+    Failure.DESIGN_FAILED,
+)
 
 
 def extremeness(statistic: Floats, alternative: Alternative) -> Floats:
@@ -121,3 +136,13 @@ class Result:
         if self.pvalues:
             return self.pvalues[alternative]
         return normal_pvalue(self.statistic, alternative)
+
+    def required_pvalue(self, alternative: Alternative, test: str) -> Floats:
+        """A plug-in may have a p-value for one alternative alone. NaN would never reject."""
+        pvalue = self.pvalue(alternative)
+        if self.pvalues and np.isnan(pvalue[self.failure == Failure.NONE]).any():
+            raise InputError(
+                f"{test} has no p-value for the alternative `{alternative}`. Test the one that it "
+                "has, give its Score another `alternative`, or give a `value` and a `variance`"
+            )
+        return pvalue

@@ -9,7 +9,7 @@ import numpy as np
 from carsurv.common.settings import Settings
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import products
-from carsurv.inference.result import Failure
+from carsurv.inference.result import Alternative, Failure, Result
 from carsurv.inference.stratification import Stratified
 from carsurv.inference.trials import Model, Trials
 from carsurv.numerics.arrays import Flags, Floats
@@ -19,8 +19,6 @@ Assumption: TypeAlias = Literal["information", "fair_coin", "design"]
 """What a variance estimates: the model's information, or U's under a fair coin or the design."""
 Baseline: TypeAlias = Literal["strata", "covariates", "order"]
 """What may be known of a patient besides the arm and the outcome; the last is that of arrival."""
-Estimand: TypeAlias = Literal["hazard ratio", "RMST difference", "survival difference"]
-"""Treated against control. A hazard ratio is estimated on the log scale."""
 
 IGNORES_THE_DESIGN = "conservative: ignores the design"
 TRUSTS_THE_MODEL = "valid only if the model is right"
@@ -69,12 +67,15 @@ class Estimate(NamedTuple):
 class Statistic(Settings):
     """A measure of the difference between two arms. A subclass adds its settings as fields.
 
-    Each of the three flags below promises a method: `contributions`, `null_scores` or `estimate`.
+    Each flag below promises a method: `contributions`, `null_scores`, `estimate` or `pvalues`.
     """
 
     has_contributions: ClassVar[bool] = False
     has_null_scores: ClassVar[bool] = False
-    estimand: ClassVar[Estimand | None] = None
+    estimand: ClassVar[str | None] = None
+    """Treated against control. "hazard ratio" is estimated on the log scale."""
+    is_plugin: ClassVar[bool] = False
+    """It is a user's Python function, which is slow, and has `pvalues`."""
 
     method: str
 
@@ -97,6 +98,12 @@ class Statistic(Settings):
         raise NotImplementedError
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        raise NotImplementedError
+
+    def pvalues(
+        self, comparison: Comparison, result: Result, is_exact: bool
+    ) -> dict[Alternative, Floats]:
+        """Those of a `result`, or the statistic's own. NaN for an alternative that has none."""
         raise NotImplementedError
 
     @property

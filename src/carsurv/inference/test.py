@@ -50,8 +50,9 @@ class Test(Settings):
 
     @property
     def has_pvalues(self) -> bool:
-        """Its p-values do not follow from its z."""
-        return self.variance.is_exact or isinstance(self.statistic, Combination)
+        """Its p-values need not follow from its z."""
+        statistic = self.statistic
+        return self.variance.is_exact or statistic.is_plugin or isinstance(statistic, Combination)
 
     @property
     def resamples(self) -> bool:

@@ -12,6 +12,7 @@ from carsurv.inference.test import Test
 from carsurv.inference.trials import Trials
 from carsurv.inference.variance import Request, Resampled, Resampler
 from carsurv.numerics.arrays import Flags, Floats
+from carsurv.randomization.design import Design
 
 INTERVAL_ALPHA = 0.05
 """By default intervals are 95%, and agree with a two-sided test at 5% or one-sided at 2.5%."""
@@ -25,17 +26,18 @@ def resample(wanted: Wanted, owners: Sequence[Trials] | None = None) -> dict[Req
 
     Comparisons that are looks at the same trials share it too, by having one of the `owners`.
     """
-    groups: dict[tuple[Resampler, Trials], dict[Request, None]] = defaultdict(dict)
+    groups: dict[tuple[Resampler, Trials, Design | None], dict[Request, None]] = defaultdict(dict)
     owners = owners or [comparison.trials for comparison, _ in wanted]
     for (comparison, tests), trials in zip(wanted, owners, strict=True):
         for test in tests.values():
             variance = test.variance
             if isinstance(variance, Resampled) and variance.resamples_under(comparison.design):
                 parts = Request(test.statistic, variance, comparison).parts
-                groups[variance.resampler, trials] |= dict.fromkeys(parts)
+                apart = comparison.design if comparison.design.is_plugin else None
+                groups[variance.resampler, trials, apart] |= dict.fromkeys(parts)
     return {
         request: resampled
-        for (resampler, _), requests in groups.items()
+        for (resampler, *_), requests in groups.items()
         for request, resampled in zip(requests, resampler(list(requests)), strict=True)
     }
 
@@ -60,6 +62,8 @@ def _result(
         return variance.combine(request, [resampled.get(part) for part in request.parts], sides)
     found = resampled.get(request) if test.resamples else None
     result = variance.standardize(request, found).beside_usual(request.score.variance)
+    if statistic.is_plugin:
+        result.pvalues = statistic.pvalues(comparison, result, variance.is_exact)
     if test.estimates:
         with np.errstate(divide="ignore", invalid="ignore"):  # In trials that fail.
             acceptance = variance.acceptance(request, result, found, sides[0], alpha)
@@ -84,6 +88,8 @@ def run_tests(
         for name, test in tests.items():
             request = Request(test.statistic, test.variance, comparison)
             by_name[name] = result = _result(test, request, resampled, sides, alpha)
+            if test.resamples:
+                result.failing(comparison.unassigned, Failure.DESIGN_FAILED)
             for failure, trials in (*request.score.failures.items(), *data_failures.items()):
                 result.failing(trials, failure)
         results.append(by_name)

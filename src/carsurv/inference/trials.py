@@ -1,6 +1,6 @@
 """A batch of trials of one width, and the fits that its tests share."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -38,6 +38,14 @@ class Arrivals(NamedTuple):
     """The place among them of each patient of the batch, or of its analysis."""
 
 
+class AsRecorded(NamedTuple):
+    """What a plug-in is given of one trial, and our own statistics have no need of."""
+
+    entry: Floats
+    covariates: Floats
+    """(covariates, patients), in their own units."""
+
+
 @dataclass(eq=False)
 class Trials(Remembering):
     """Outcomes and baseline data, each (trials, patients) in arrival order.
@@ -59,6 +67,8 @@ class Trials(Remembering):
     """The levels of the factors that tests stratify on by name."""
     randomized: Arrivals | None = None
     """For a real trial of which only a part is analysed. By default there is nobody else."""
+    as_recorded: Callable[[int], AsRecorded] | None = None
+    """By the trial's place in the batch."""
     are_copies: bool = False
     """All are one trial, which a `Comparison` will give different arms."""
     _mask: Flags | None = None
@@ -109,14 +119,16 @@ class Trials(Remembering):
         def repeat(array: Any) -> Any:
             return np.repeat(array[trial : trial + 1], count, axis=0)
 
+        recorded = self.as_recorded
         batch = Trials(
             repeat(self.time),
             repeat(self.event),
             repeat(self.covariates),
-            Strata(repeat(self.strata.codes), self.strata.levels),
+            replace(self.strata, codes=repeat(self.strata.codes)),
             replace(self.resampling, replicates=repeat(self.resampling.replicates)),
             {name: repeat(levels) for name, levels in self.factors.items()},
             self.randomized,
+            recorded and (lambda _: recorded(trial)),
             are_copies=True,
             _mask=repeat(self.included),
         )

@@ -7,6 +7,8 @@ RESULTS, FIGURES = Path("results"), Path("figures")
 REPLICATES = RESULTS / "replicates"
 STATE = Path(".snakemake", "carsurv")
 STAMP = STATE / "stamp"
+TRACEBACKS = "tracebacks.txt"
+"""Beside a study's summary, if a plug-in failed in some of its replicates."""
 
 # -P keeps a stray numpy.py in the run's folder from being imported.
 WORKER = (sys.executable, "-P", "-m", "carsurv.pipeline.worker")

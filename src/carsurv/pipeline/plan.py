@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from carsurv.common.files import write_if_changed
-from carsurv.pipeline.layout import REPLICATES, STATE
+from carsurv.pipeline.layout import REPLICATES, STATE, WORKER
 from carsurv.pipeline.ownership import Claims
+from carsurv.plugins.loading import load_plugins
 from carsurv.simulation.asymptotics import LargeSample, samples
 from carsurv.simulation.cost import megabytes_for, seconds_for_balance, seconds_to_decide
 from carsurv.simulation.jobs import Job
@@ -45,6 +46,13 @@ class Plan:
     claims: Claims
     jobs: dict[str, dict[str, JobNote]]
     """By study and key. Finished jobs are here too, so that Snakemake can force or clean them."""
+    plugins: list[str]
+    """The files that the user named, which every worker loads."""
+    replay_command: list[str]
+
+    @property
+    def worker(self) -> list[str]:
+        return [*WORKER, *(f"--plugin={each}" for each in self.plugins)]
 
     @property
     def page(self) -> str:
@@ -93,20 +101,29 @@ class Plan:
     @property
     def imbalance_seconds(self) -> float:
         imbalance = self.file.imbalance
-        return sum(imbalance.n) * imbalance.replicates * 2e-7 if imbalance else 0
+        if imbalance is None:
+            return 0
+        nanoseconds = 200 + self.file.designs[imbalance.design].nanoseconds(is_rerun=False)
+        return sum(imbalance.n) * imbalance.replicates * nanoseconds * 1e-9
 
     @property
     def imbalance_minutes(self) -> int:
         return _minutes(self.imbalance_seconds)
 
     def save(self) -> None:
-        write_if_changed(_SAVED, json.dumps([self.file.as_data(), self.claims, self.jobs]))
+        write_if_changed(
+            _SAVED,
+            json.dumps(
+                [self.file.as_data(), self.claims, self.jobs, self.plugins, self.replay_command]
+            ),
+        )
 
     @classmethod
     def load(cls) -> "Plan":
-        file, claims, jobs = json.loads(_SAVED.read_bytes())
+        file, claims, jobs, plugins, command = json.loads(_SAVED.read_bytes())
+        load_plugins(map(Path, plugins))
         notes = {s: {key: JobNote(*note) for key, note in each.items()} for s, each in jobs.items()}
-        return cls(StudyFile.model_validate(file), Claims(*claims), notes)
+        return cls(StudyFile.model_validate(file), Claims(*claims), notes, plugins, command)
 
 
 def _note(job: Job, is_missing: bool) -> JobNote:

@@ -10,6 +10,7 @@ from typing import Any
 
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.files import PARTIAL_SUFFIX, write_text
+from carsurv.common.settings import as_list
 from carsurv.numerics.compiler import cache_folder, is_writable
 from carsurv.pipeline import interruption, watcher
 from carsurv.pipeline.layout import (
@@ -20,17 +21,21 @@ from carsurv.pipeline.layout import (
     STAMP,
     STATE,
     STUDY_VARIABLE,
+    TRACEBACKS,
 )
 from carsurv.pipeline.locks import lock_folder
 from carsurv.pipeline.ownership import claim
 from carsurv.pipeline.plan import Plan, pack_jobs
 from carsurv.pipeline.receipts import audit
 from carsurv.pipeline.worker import FAILED
+from carsurv.plugins import loading
 from carsurv.simulation.cost import seconds_for_balance
-from carsurv.store.coverage import FILE_NAMES, take_inventory
+from carsurv.simulation.rehearsal import rehearse_study
+from carsurv.simulation.tracebacks import replay_command
+from carsurv.store.coverage import FILE_NAMES, plan_study, take_inventory
 from carsurv.study.loading import load_study_file
 
-_CONFIG_KEYS = ("study", "replace")
+_CONFIG_KEYS = ("study", "replace", "plugin")
 _SET_ASIDE = STATE / "altered"
 # For the time left. Starting a worker takes about a second.
 _SECONDS = {"compile": 10, "check_conclusions": 8, "all": 0}
@@ -38,8 +43,11 @@ _SECONDS |= dict.fromkeys(("render", "render_detail", "write_page"), 3)
 _START_SECONDS, _SECONDS_FOR_A_PATIENT = 1.2, 1e-6
 
 
-def _arguments(workflow: Any) -> tuple[Path, bool]:
-    """The study file, and whether it may replace another's results."""
+def _arguments(workflow: Any) -> tuple[Path, bool, list[Path]]:
+    """The study file, whether it may replace another's results, and the files of plug-ins.
+
+    They come from --config alone. The keys of a --configfile are a study's, and load no code.
+    """
     config = dict(workflow.config_settings.config or {})
     for key in config.keys() - set(_CONFIG_KEYS):
         cause = unknown("key", key, _CONFIG_KEYS)
@@ -47,13 +55,14 @@ def _arguments(workflow: Any) -> tuple[Path, bool]:
     replace = str(config.pop("replace", os.environ.get(REPLACE_VARIABLE, False))).lower()
     if replace not in ("true", "false"):
         raise InputError(f"--config: replace must be true or false, but is {replace!r}")
+    plugins = [Path(str(each)) for each in as_list(config.pop("plugin", []))]
     given = [*workflow.config_settings.configfiles, *config.values()]
     given += filter(None, [os.environ.get(STUDY_VARIABLE)])
     # Merging two files would leak the paper's scenarios into a user's study.
     if len(given) > 1:
         raise InputError("give one study file; it can `include` others")
     default = Path(str(workflow.basedir), "config", "config.yaml")
-    return Path(str(given[0])) if given else default, replace == "true"
+    return Path(str(given[0])) if given else default, replace == "true", plugins
 
 
 class Session:
@@ -73,8 +82,9 @@ class Session:
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
     def _make_plan(self) -> Plan:
-        path, replace = _arguments(self._workflow)
-        file = load_study_file(path)
+        path, replace, plugins = _arguments(self._workflow)
+        loading.load_plugins(plugins)
+        file, command = load_study_file(path), replay_command(path)
         lock_folder()
         claims = claim(file, path, replace)
         if not is_writable(cache_folder()):
@@ -83,8 +93,10 @@ class Session:
         for study in file.studies:
             inventory = take_inventory((REPLICATES / study).glob(FILE_NAMES))
             self._damaged += [REPLICATES / study / name for name in inventory.damaged]
+            if file.plugins(study) and plan_study(file, study, inventory).missing:
+                rehearse_study(file, study, command)
             jobs[study] = pack_jobs(file, study, inventory)
-        plan = Plan(file, claims, jobs)
+        plan = Plan(file, claims, jobs, list(map(str, loading.FILES)), command)
         plan.save()
         # Snakemake overlooks a newer input whose contents it has seen before.
         write_text(STAMP, uuid.uuid4().hex)
@@ -140,6 +152,11 @@ class Session:
         ]
         at_once = resources.cores if self._workflow.local_exec else resources.nodes
         watcher.current.started(pending, at_once or 1)
+
+    def finish(self) -> None:
+        for path in (RESULTS / study / TRACEBACKS for study in self.plan.file.studies):
+            if path.is_file():
+                watcher.current.plugins_failed(path.read_text(encoding="utf-8"))
 
     def explain_failure(self) -> None:
         """End with the causes, which Snakemake's account of the failed commands would bury."""

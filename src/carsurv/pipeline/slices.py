@@ -5,16 +5,23 @@ and for what is cheap to make again, a digest of all the code.
 """
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
+from carsurv.inference.logrank import LogRank
+from carsurv.inference.statistic import Statistic
 from carsurv.numerics.source import package_digest
 from carsurv.pipeline.plan import Plan
+from carsurv.randomization.design import Design
+from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.simulation import versions
 from carsurv.study.model import Imbalance
 
 
-def _with_code(**settings: Any) -> str:
-    return json.dumps(settings | {"depends_on": package_digest()})
+def _with_code(plugins: Iterable[Design | Statistic] = (), /, **settings: Any) -> str:
+    """Undoing an edit to a plug-in brings back older replicate files, which no time would show."""
+    parts = [versions.version_of(type(each)) for each in plugins]
+    return json.dumps(settings | {"depends_on": [package_digest(), *parts]})
 
 
 def _imbalance(plan: Plan) -> Imbalance:
@@ -28,6 +35,8 @@ def _tests_by_group(plan: Plan) -> dict[str, list[dict[str, Any]]]:
     groups: dict[str, list[dict[str, Any]]] = {}
     for name, estimates in sorted(wanted):
         test = plan.file.test(name).with_estimates() if estimates else plan.file.test(name)
+        if test.statistic.is_plugin:  # It has no kernel, but its variance may.
+            test = test.model_copy(update={"statistic": LogRank()})
         group = "resampling" if test.resamples else "closed_form"
         groups.setdefault(group, []).append(test.settings())
     return groups
@@ -39,18 +48,21 @@ def kernel_groups(plan: Plan) -> list[str]:
 
 def of_kernels(plan: Plan, group: str) -> str:
     names = sorted({name for study in plan.file.studies.values() for name in study.designs})
-    designs = [plan.file.designs[name].settings() for name in names]
+    used = (plan.file.designs[name] for name in names)
+    designs = [(PermutedBlock() if each.is_plugin else each).settings() for each in used]
     tests, has_looks = _tests_by_group(plan).get(group, []), bool(plan.studies_with("looks"))
     return json.dumps({"tests": tests, "designs": designs, "has_looks": has_looks})
 
 
 def of_summary(plan: Plan, study: str) -> str:
-    file = plan.file.restricted_to(study).as_data()
-    return _with_code(study=study, file=file, owner=plan.claims.owners[study])
+    file, plugins = plan.file.restricted_to(study).as_data(), plan.file.plugins(study)
+    owner, command = plan.claims.owners[study], plan.replay_command if plugins else []
+    return _with_code(plugins, study=study, file=file, owner=owner, replay_command=command)
 
 
 def of_study(plan: Plan, study: str) -> str:
-    return _with_code(study=study, file=plan.file.restricted_to(study).as_data())
+    file = plan.file.restricted_to(study).as_data()
+    return _with_code(plan.file.plugins(study), study=study, file=file)
 
 
 def of_balance(plan: Plan, study: str) -> str:
@@ -98,7 +110,8 @@ def of_imbalance_table(plan: Plan) -> str:
 
 
 def of_page(plan: Plan) -> str:
-    return _with_code(file=plan.file.as_data(), mark=plan.claims.mark)
+    plugins = [each for study in plan.file.studies for each in plan.file.plugins(study)]
+    return _with_code(plugins, file=plan.file.as_data(), mark=plan.claims.mark)
 
 
 def of_paper(plan: Plan, studies: list[str]) -> str:

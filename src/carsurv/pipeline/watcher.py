@@ -31,6 +31,10 @@ class Watcher:
     def started(self, jobs: Sequence[PendingJob], at_once: int) -> None:
         """There is work to do, and it is not a dry run."""
 
+    def plugins_failed(self, tracebacks: str) -> None:
+        """The run is complete, with some replicates counted as failures."""
+        self.say(tracebacks)
+
     def stopped(self) -> None:
         self.say(interruption.MESSAGE)
 

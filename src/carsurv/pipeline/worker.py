@@ -1,8 +1,9 @@
 """Run one step of the workflow, as its rule asks.
 
-    python -m carsurv.pipeline.worker MODULE.STEP --NAME PATH... --log PATH <<< SETTINGS
+    python -m carsurv.pipeline.worker [--plugin=FILE]... MODULE.STEP --NAME PATH... <<< SETTINGS
 
 The step is a function in `steps`, and gets each path and each key of the JSON settings by name.
+One path is always `--log`.
 """
 
 import gc
@@ -15,6 +16,7 @@ import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -43,11 +45,13 @@ def _named_paths(words: Sequence[str]) -> dict[str, list[Path]]:
     return named
 
 
-def _run(step: str, files: dict[str, list[Path]], settings: str) -> None:
+def _run(step: str, plugins: list[Path], files: dict[str, list[Path]], settings: str) -> None:
     module, name = step.split(".")
     # What imports make is never garbage, and searching it takes a quarter of a short step's time.
     gc.disable()
     function = getattr(import_module(f"carsurv.pipeline.steps.{module}"), name)
+    if plugins:
+        import_module("carsurv.plugins.loading").load_plugins(plugins)
     gc.freeze()
     gc.enable()
     receipts, kinds = files.pop("receipt", []), get_type_hints(function)
@@ -59,12 +63,15 @@ def _run(step: str, files: dict[str, list[Path]], settings: str) -> None:
         write_receipt(receipt, settings, (path for paths in files.values() for path in paths))
 
 
-def main(step: str, *words: str) -> None:
+def main(*arguments: str) -> None:
+    flags = takewhile(lambda word: word.startswith("--plugin="), arguments)
+    plugins = [Path(flag.partition("=")[2]) for flag in flags]
+    step, *words = arguments[len(plugins) :]
     threading.Thread(target=_exit_with, args=(os.getppid(),), daemon=True).start()
     files = _named_paths(words)
     [log] = files.pop("log")
     try:
-        _run(step, files, sys.stdin.read().strip())
+        _run(step, plugins, files, sys.stdin.read().strip())
     except KeyboardInterrupt:
         sys.exit(interruption.STATUS)
     except Exception as error:

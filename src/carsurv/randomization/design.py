@@ -68,9 +68,20 @@ def fraction_text(value: Any) -> str:
     return str(value)
 
 
+class Unassigned(InputError):
+    """A user's rule failed in some sequences. The message is about the first of them."""
+
+    def __init__(self, message: str, arms: Arms, failed: Flags) -> None:
+        super().__init__(message)
+        self.arms, self.failed = arms, failed
+        """(patients, sequences), all 0 in those that failed; and (sequences,)."""
+
+
 class Design(Settings):
     """A randomization procedure."""
 
+    is_plugin: ClassVar[bool] = False
+    """Its rule is a user's Python function, which is slow and may raise `Unassigned`."""
     takes_unequal_allocation: ClassVar[bool] = True
     takes_several_arms: ClassVar[bool] = False
     """It has `_assign_several`."""
@@ -159,17 +170,21 @@ class Design(Settings):
         """As `_assign`, for a design with a `ratio`."""
         raise NotImplementedError
 
-    def assign(self, strata: Codes, levels: Codes, words: Words) -> Flags:
+    def assign(
+        self, strata: Codes, levels: Codes, words: Words, values: Floats | None = None
+    ) -> Flags:
         """Run a two-arm design on many independent sequences of arrivals.
 
         `words` and the result have shape (patients, sequences). So has `strata`, or just
-        (patients,) if all sequences share it. `levels` is `Strata.levels`. The kernels step all
-        sequences together, so that no step waits for the one before it.
+        (patients,) if all sequences share it. `levels` and `values` are those of `Strata`. The
+        kernels step all sequences together, so that no step waits for the one before it.
         """
         assert self.ratio is None
-        return self.assign_arms(strata, levels, words).view(np.bool_)
+        return self.assign_arms(strata, levels, words, values).view(np.bool_)
 
-    def assign_arms(self, strata: Codes, levels: Codes, words: Words) -> Arms:
+    def assign_arms(
+        self, strata: Codes, levels: Codes, words: Words, values: Floats | None = None
+    ) -> Arms:
         """As `assign`, with each patient's arm number. The control's is 0."""
         whole, codes = padded(words), padded(strata) if strata.ndim == 2 else strata
         arms = np.empty(whole.shape, np.uint8)
@@ -181,7 +196,12 @@ class Design(Settings):
 
     def assign_trials(self, strata: Strata, words: Words) -> Arms:
         """Each patient's arm number, (trials, patients), from words of the transposed shape."""
-        return np.ascontiguousarray(self.assign_arms(strata.codes.T, strata.levels, words).T)
+        arms = self.assign_arms(strata.codes.T, strata.levels, words, strata.values)
+        return np.ascontiguousarray(arms.T)
+
+    def nanoseconds(self, is_rerun: bool) -> float:
+        """The rough time for each patient of a trial, or of one of its resamples."""
+        return 1.5 if self.allocation == 0.5 else 4.0
 
     def for_pair(self, arm: int) -> "Design":
         """The two-arm design that stands for this one when `arm` is compared with the control."""

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError, unknown
+from carsurv.common.errors import InputError, unknown_method
 from carsurv.common.settings import argument_error, mistake
 from carsurv.randomization.biased_coin import BiasedCoin
 from carsurv.randomization.big_stick import BigStick
@@ -35,7 +35,7 @@ def validate_design(value: Any) -> Design:
         raise mistake(f"a design needs a `method`: one of {', '.join(DESIGNS)}")
     method = str(settings["method"])
     if method not in DESIGNS:
-        raise mistake(unknown("method", method, DESIGNS), "method")
+        raise mistake(unknown_method("method", method, DESIGNS), "method")
     return DESIGNS[method].model_validate(settings)
 
 

@@ -1,28 +1,34 @@
 """Stratification factors, coded as the integers that the kernels index with."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from carsurv.numerics.arrays import Codes, Integers
+from carsurv.numerics.arrays import Codes, Floats, Integers
 
 # Up to this many possible strata, keeping the empty ones is cheaper than sorting to find them.
 _FEW = 1024
 
 
-def level_codes(values: NDArray[Any]) -> tuple[Codes, int]:
-    """Number the distinct values in rising order. Some numbers may go unused."""
+def _levels(values: NDArray[Any]) -> tuple[Codes, Floats]:
+    """`level_codes`, with the value of each number."""
     lowest, highest = values.min(), values.max()
     if np.isfinite(lowest) and highest - lowest < _FEW:
         offsets = values - lowest
         codes = offsets.astype(np.uint32)
         if (codes == offsets).all():
-            return codes, int(highest - lowest) + 1
+            return codes, lowest + np.arange(int(highest - lowest) + 1.0)
     levels, inverse = np.unique(values, return_inverse=True)
-    return inverse.reshape(values.shape).astype(np.uint32), len(levels)
+    return inverse.reshape(values.shape).astype(np.uint32), levels
+
+
+def level_codes(values: NDArray[Any]) -> tuple[Codes, int]:
+    """Number the distinct values in rising order. Some numbers may go unused."""
+    codes, levels = _levels(values)
+    return codes, len(levels)
 
 
 @dataclass(frozen=True)
@@ -33,15 +39,18 @@ class Strata:
     """(trials, patients) in arrival order."""
     levels: Codes
     """(strata, factors). No two factors share a number, so a level names one margin."""
+    values: Floats
+    """(margins,): the factor's value there. Unlike the numbers, they do not depend on the batch."""
 
     @classmethod
     def from_factors(cls, factors: Sequence[NDArray[Any]], shape: tuple[int, int]) -> "Strata":
         """Cross numeric factors, each of shape (trials, patients). None gives one stratum."""
         codes = np.zeros(shape, np.uint32)
         levels = np.zeros((1, 0), np.uint32)
-        margins = 0
+        values = np.zeros(0)
         for factor in factors:
-            level, count = level_codes(factor)
+            level, its_values = _levels(factor)
+            count, margins = len(its_values), len(values)
             if len(levels) * count <= _FEW:
                 crossed = np.arange(len(levels) * count)
                 codes = codes * np.uint32(count) + level
@@ -49,8 +58,8 @@ class Strata:
                 crossed, inverse = np.unique(codes * np.int64(count) + level, return_inverse=True)
                 codes = inverse.reshape(shape).astype(np.uint32)
             levels = np.column_stack([levels[crossed // count], margins + crossed % count])
-            margins += count
-        return cls(codes, np.ascontiguousarray(levels, np.uint32))
+            values = np.concatenate([values, its_values])
+        return cls(codes, np.ascontiguousarray(levels, np.uint32), values)
 
     @property
     def count(self) -> int:
@@ -60,6 +69,7 @@ class Strata:
         """The strata of some patients of one trial, never more of them than those patients."""
         codes = self.codes[trial].take(patients)[None]
         if self.count <= codes.size:
-            return Strata(codes, self.levels)
+            return replace(self, codes=codes)
         present, inverse = np.unique(codes, return_inverse=True)
-        return Strata(inverse.reshape(codes.shape).astype(np.uint32), self.levels[present])
+        codes = inverse.reshape(codes.shape).astype(np.uint32)
+        return replace(self, codes=codes, levels=self.levels[present])

@@ -23,6 +23,7 @@ from carsurv.report.rate_tables import failure_table, has_protocol_table, rate_t
 from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import Rate, Symbol, Table
 from carsurv.report.words import paragraphs
+from carsurv.simulation.versions import version_of
 from carsurv.study.model import Detail, StudyFile
 
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
@@ -102,6 +103,7 @@ def page_text(
     environment.filters["values"] = _values
     environment.filters["call"] = text_of
     used = file.restricted_to(*file.studies)
+    plugins = [each for study in file.studies for each in file.plugins(study)]
     source, (pictures, unpictured) = file.as_data(), _pictures(file)
     return environment.get_template("page.html").render(
         title=file.title or "Simulation study",
@@ -117,6 +119,8 @@ def page_text(
         imbalance=imbalance,
         credible=CREDIBLE,
         versions={"Python": platform.python_version()}
-        | {name: version(name) for name in _PACKAGES},
+        | {name: version(name) for name in _PACKAGES}
+        | {f"plug-in {each.method}": version_of(type(each)) for each in plugins},
+        has_plugins=bool(plugins),
         source=yaml.safe_dump(source, sort_keys=False, allow_unicode=True, default_flow_style=None),
     )

@@ -32,22 +32,26 @@ def _grid(table: Table) -> str:
     return "\n".join(lines)
 
 
+def rates_text(results: StudyResults, comparisons: StudyResults | None) -> str:
+    """The table at the first level, or nothing if it is long."""
+    if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
+        return ""
+    level = results.levels[0]
+    table = (
+        comparison_table(results, comparisons, level) if comparisons else rate_table(results, level)
+    )
+    notes = [textwrap.fill(printable(note), _WIDTH) for note in table.notes]
+    return "\n".join([printable(table.caption), _grid(table), *notes])
+
+
 def study_text(results: StudyResults, table_path: str, details: Details) -> str:
-    """The table at the first level if it is short, and where the whole of it is."""
-    title = printable(results.file.title_of(results.name))
-    failed, level = results.summary["failed"].any(), results.levels[0]
+    """The table if it is short, and where the whole of it is."""
+    failed = results.summary["failed"].any()
     where = f"{table_path} has the {'table and the failed replicates' if failed else 'table'}."
     others = passed_over(details.get("looks"))
     others += [f"{Path(table_path).with_name(f'{each}.md')} has the {each}." for each in details]
-    if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
-        return "\n  ".join([title, where, *others])
-    has_arms = "comparisons" in details
-    table = (
-        comparison_table(results, details["comparisons"], level)
-        if has_arms
-        else rate_table(results, level)
-    )
-    notes = [textwrap.fill(printable(note), _WIDTH) for note in table.notes]
-    if failed or has_arms or len(results.levels) > 1:
-        notes.append(where)
-    return "\n".join([printable(table.caption), _grid(table), *notes, *others])
+    if not (rates := rates_text(results, details.get("comparisons"))):
+        return "\n  ".join([printable(results.file.title_of(results.name)), where, *others])
+    if failed or "comparisons" in details or len(results.levels) > 1:
+        others.insert(0, where)
+    return "\n".join([rates, *others])

@@ -15,7 +15,7 @@ from carsurv.cases.patients import Patients
 from carsurv.numerics.arrays import Arms, Codes, Floats, Words
 from carsurv.numerics.compiler import helper, kernel
 from carsurv.numerics.streams import WORD_RANGE, Stream
-from carsurv.randomization.design import Design
+from carsurv.randomization.design import Design, Unassigned
 from carsurv.randomization.strata import Strata
 from carsurv.simulation.engine import batch_size
 from carsurv.simulation.means import MeanWithError, with_errors
@@ -83,14 +83,17 @@ def _forced_share(design: Design, strata: Strata, words: Words, uniforms: Floats
     altered = np.repeat(words[:, None], 2 * tried, axis=1)
     ends = np.tile(places, 2), np.arange(2 * tried)
     altered[ends] = np.repeat([0, WORD_RANGE - 1], tried)
-    lowest, highest = design.assign_arms(strata.codes[0], strata.levels, altered)[ends].reshape(
-        2, -1
-    )
+    try:
+        arms = design.assign_arms(strata.codes[0], strata.levels, altered, strata.values)
+    except Unassigned:
+        return np.nan
+    lowest, highest = arms[ends].reshape(2, -1)
     return float(np.mean(lowest == highest))
 
 
-def places_to_try(n: int, replicates: int) -> int:
-    return min(n, max(_FEWEST_TRIED, min(_STEPS // replicates, _STEPS_IN_TRIAL) // n))
+def places_to_try(design: Design, n: int, replicates: int) -> int:
+    steps = 0 if design.is_plugin else min(_STEPS // replicates, _STEPS_IN_TRIAL)
+    return min(n, max(_FEWEST_TRIED, steps // n))
 
 
 def _forced(patients: Patients, design: Design, tried: int, seed: int) -> Floats:
@@ -112,21 +115,21 @@ def balance_of(
 ) -> Iterator[dict[str, float]]:
     """Each design's measures, on the patients and assignments of the study's own replicates."""
     means = [{name: MeanWithError() for name in MEASURES} for _ in designs]
-    size, tried, failed = batch_size(n), places_to_try(n, replicates), 0
+    size, failed = batch_size(n), [0] * len(designs)
     for first in range(0, replicates, size):
         patients = Patients(scenario, seed, n, np.arange(first, min(first + size, replicates)))
         codes, levels = patients.strata.codes, patients.strata.levels
-        failed += int(patients.invalid.sum())
         margins = int(levels.max()) + 1 if levels.size else 0
-        for design, its_means in zip(designs, means, strict=True):
-            found = _measure(
-                codes, levels, margins, patients.assign(design), np.array(design.shares)
-            )
-            forced = _forced(patients, design, tried, seed)
-            for mean, values in zip(its_means.values(), (*found, forced), strict=True):
-                mean.add(values[~patients.invalid])
-    for its_means in means:
-        counts = {"replicates": replicates, "failed": failed}
+        for d, design in enumerate(designs):
+            arms, unassigned = patients.try_to_assign(design)
+            found = _measure(codes, levels, margins, arms, np.array(design.shares))
+            forced = _forced(patients, design, places_to_try(design, n, replicates), seed)
+            usable = ~(patients.invalid | unassigned | np.isnan(forced))
+            failed[d] += int(np.count_nonzero(~usable))
+            for mean, values in zip(means[d].values(), (*found, forced), strict=True):
+                mean.add(values[usable])
+    for its_means, its_failed in zip(means, failed, strict=True):
+        counts = {"replicates": replicates, "failed": its_failed}
         yield with_errors({name: mean.pair for name, mean in its_means.items()}) | counts
 
 

@@ -24,6 +24,8 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
     # At θ = 0 the designs usually share their outcomes, and so their fits.
     shared = max(1, sum(cell.theta == 0 for cell in cells))
     nanoseconds = 20.0 * (1 + len(case.covariates))
+    plugins = {cell.design for cell in cells if cell.design.is_plugin}
+    nanoseconds += sum(design.nanoseconds(is_rerun=False) for design in plugins)
     calls = 0
     for cell in cells:
         pairs, first_pair = cell.design.arms - 1, cell.design.for_pair(1)
@@ -33,7 +35,7 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
         at_each_look += 150 * sum(test.estimates for test in tests)
         if case.looks > 1:  # The cut, and the hazard ratio that a futility rule may ask for.
             at_each_look += 60
-        design = 1.5 if first_pair.allocation == 0.5 else 4.0
+        design = first_pair.nanoseconds(is_rerun=True)
         resampled = [test.variance for test in tests if isinstance(test.variance, Resampled)]
         resampled = [each for each in resampled if each.resamples_under(first_pair)]
         own = (t.variance.own_nanoseconds(t.statistic) for t in tests if t.variance in resampled)
@@ -68,6 +70,8 @@ def seconds_to_decide(cells: Sequence[Cell], replicates: int, levels: int) -> fl
 def seconds_for_balance(file: StudyFile, study: str) -> float:
     settings, seconds = file.studies[study], 0.0
     for name, n in product(settings.designs, settings.n):
-        tried = places_to_try(n, settings.replicates) if file.designs[name].can_force else 0
-        seconds += n * (10 + 2 * tried) * 5e-9 + 1e-4
+        design = file.designs[name]
+        tried = places_to_try(design, n, settings.replicates) if design.can_force else 0
+        nanoseconds = design.nanoseconds(is_rerun=False) if design.is_plugin else 5
+        seconds += n * (10 + 2 * tried) * nanoseconds * 1e-9 + 1e-4
     return seconds * settings.replicates * len(scenarios(file, study))

@@ -64,7 +64,8 @@ def adjusted(batch: Replicates, test: str, side: Alternative) -> Floats:
     """The p-values of a trial with one look, (trials, comparisons)."""
 
     def adjust() -> Floats:
-        pvalues = np.transpose([each.results[test].pvalue(side) for each in batch.comparisons])
+        results = (each.results[test] for each in batch.comparisons)
+        pvalues = np.transpose([result.required_pvalue(side, test) for result in results])
         if not batch.other_arms:
             return pvalues
         return adjusted_pvalues(pvalues, batch.cell.multiplicity, batch.cell.design.shares, side)

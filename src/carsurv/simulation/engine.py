@@ -13,7 +13,7 @@ import numpy as np
 
 from carsurv.cases.cut import CutData, cut
 from carsurv.cases.follow_up import FollowUp, follow_up
-from carsurv.cases.patients import Patients
+from carsurv.cases.patients import Assignment, Patients
 from carsurv.cases.schedule import planned_looks
 from carsurv.common.memory import Remembering
 from carsurv.inference.comparison import compare
@@ -21,12 +21,14 @@ from carsurv.inference.looks import run_looks
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.test import factors_of
 from carsurv.inference.testing import run_tests
-from carsurv.numerics.arrays import Arms, Floats, Integers
+from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.lane_arrays import WIDE
 from carsurv.study.cells import Cell
 
 # Large enough to hide Python's overhead, small enough to stay in the processor's cache.
 _VALUES_IN_BATCH = 48_000
+Assigned = dict[str, Assignment]
+"""By the design's name."""
 
 
 @dataclass(frozen=True)
@@ -69,13 +71,13 @@ def batch_size(n: int, resamples: int = 0) -> int:
 
 
 def _follow_cells(
-    patients: Patients, theta: float, cells: Iterable[Cell], arms: dict[str, Arms]
+    patients: Patients, theta: float, cells: Iterable[Cell], assigned: Assigned
 ) -> Iterator[tuple[FollowUp, list[Cell]]]:
     """Each follow-up, with the run of cells that have it in common."""
     first, *others = cells
-    shared, sharing = follow_up(patients, theta, arms[first.design_name]), [first]
+    shared, sharing = follow_up(patients, theta, assigned[first.design_name].arms), [first]
     for cell in others:
-        followed = follow_up(patients, theta, arms[cell.design_name])
+        followed = follow_up(patients, theta, assigned[cell.design_name].arms)
         if not followed.same_as(shared):
             yield shared, sharing
             shared, sharing = followed, []
@@ -84,7 +86,11 @@ def _follow_cells(
 
 
 def _at_look(
-    look: int, data: CutData, pairs: list[tuple[Cell, int]], found: list[dict[str, Result]]
+    look: int,
+    data: CutData,
+    pairs: list[tuple[Cell, int]],
+    found: list[dict[str, Result]],
+    assigned: Assigned,
 ) -> Iterator[Replicates]:
     observed, enrolled = data.failure == Failure.NONE, np.count_nonzero(data.entered, axis=1)
     events = np.where(observed, np.count_nonzero(data.event, axis=1), np.nan)
@@ -96,21 +102,26 @@ def _at_look(
                 result.failing(failures == failure, Failure(failure))
     numbers = data.patients.replicates
     for (cell, arm), results in zip(pairs, found, strict=True):
-        yield Replicates(cell, numbers, enrolled, events, duration, results, look, arm)
+        failed = assigned[cell.design_name].failed & (data.failure != Failure.INVALID_DATA)
+        for result in results.values():
+            result.failing(failed, Failure.DESIGN_FAILED)
+        its_events, its_duration = np.where(failed, np.nan, [events, duration])
+        yield Replicates(cell, numbers, enrolled, its_events, its_duration, results, look, arm)
 
 
 def _test_cells(
-    cuts: list[CutData], cells: list[Cell], arms: dict[str, Arms], resamples: int
+    cuts: list[CutData], cells: list[Cell], assigned: Assigned, resamples: int
 ) -> Iterator[Replicates]:
     factors = factors_of(test for cell in cells for test in cell.tests.values())
     pairs = [(cell, arm) for cell in cells for arm in range(1, cell.design.arms)]
+    arms = {name: each.arms for name, each in assigned.items()}
     wanted = [
         [(compare(trials, c.design, arms[c.design_name], arm), c.tests) for c, arm in pairs]
         for trials in (data.trials(resamples, factors) for data in cuts)
     ]
     results = run_looks(wanted) if len(cuts) > 1 else [run_tests(wanted[0])]
     looks = enumerate(zip(cuts, results, strict=True), 1)
-    by_look = [_at_look(look, data, pairs, found) for look, (data, found) in looks]
+    by_look = [_at_look(look, data, pairs, found, assigned) for look, (data, found) in looks]
     for _, by_arm in groupby(zip(*by_look, strict=True), key=lambda its_looks: its_looks[0].cell):
         yield joined(by_arm)
 
@@ -130,8 +141,8 @@ def simulate(
     size, looks = batch_size(n, resamples), planned_looks(scenario)
     for first in range(start, stop, size):
         patients = Patients(scenario, seed, n, np.arange(first, min(first + size, stop)))
-        arms = {name: patients.assign(design) for name, design in designs.items()}
+        assigned = {name: patients.try_to_assign(design) for name, design in designs.items()}
         for theta, same_theta in groupby(by_theta, key=lambda cell: cell.theta):
-            for followed, sharing in _follow_cells(patients, theta, same_theta, arms):
+            for followed, sharing in _follow_cells(patients, theta, same_theta, assigned):
                 cuts = [cut(followed, look) for look in looks]
-                yield from _test_cells(cuts, sharing, arms, resamples)
+                yield from _test_cells(cuts, sharing, assigned, resamples)

@@ -4,6 +4,7 @@ The measures and their Monte Carlo errors are those of Morris, White and Crowthe
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from itertools import product
 
@@ -72,13 +73,17 @@ def estimate_rows(
     file: StudyFile, study: str, batches: Iterable[Replicates], truths: Mapping[str, Truths]
 ) -> list[Row]:
     """`truths` are by the keys of the study's `truth_samples`."""
-    samples = {(each.scenario.key, each.n): each for each in truth_samples(file, study)}
+    samples = defaultdict(list)
+    for each in truth_samples(file, study):
+        samples[each.scenario.key, each.n].append(each)
     tallies, rows = {}, {}
     for cell in cells(file, study):
-        sample = samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
+        of_cell = samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
         for (name, test), arm in product(cell.tests.items(), range(1, cell.design.arms)):
             if test.estimates:
-                estimand = str(test.statistic.estimand).replace("hazard", "log hazard")
+                sample = next(each for each in of_cell if each.has(test))
+                estimand = test.statistic.estimand
+                estimand = "log hazard ratio" if estimand == "hazard ratio" else estimand
                 key = cell.coordinates, name, arm
                 rows[key] = place_of(file, study, cell, name, arm), {"estimand": estimand}
                 tallies[key] = _Performance(*sample.effect(truths[sample.key], cell, test, arm))

@@ -12,7 +12,9 @@ from carsurv.inference.registry import make_test
 from carsurv.inference.test import Test
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation.cost import seconds_for
+from carsurv.study import grid
 from carsurv.study.cells import Cell
+from carsurv.study.model import StudyFile
 
 # Snakemake plans a few thousand jobs in seconds; past that, jobs grow longer instead.
 _MOST_JOBS = 2000
@@ -117,3 +119,9 @@ def pack(pieces: Iterable[Piece], seed: int, resamples: int, job_seconds: float)
             jobs[-1].append(Piece(cells, *bounds))
             room -= seconds / chunks
     return [Job(seed, resamples, pieces) for pieces in jobs]
+
+
+def whole_study(file: StudyFile, study: str) -> Job:
+    settings = file.studies[study]
+    pieces = group_cells((cell, 0, settings.replicates) for cell in grid.cells(file, study))
+    return Job(file.seed, settings.resamples, list(pieces))

@@ -11,6 +11,7 @@ from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import planned_looks
 from carsurv.inference.test import Test, factors_of
+from carsurv.plugins.faults import listening
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.study.cells import Cell
 
@@ -23,6 +24,8 @@ class Replay(NamedTuple):
     tests: dict[str, Test]
     """With the factors that they stratify on named as columns."""
     stored: Replicates
+    faults: list[str]
+    """What went wrong in each plug-in that failed."""
 
 
 def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
@@ -74,5 +77,7 @@ def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
         else test
         for name, test in cell.tests.items()
     }
-    [stored] = simulate([cell], seed, resamples, replicate, replicate + 1)
-    return Replay(pd.DataFrame(columns)[data.entered[0]], strata, covariates, tests, stored)
+    with listening() as faults:
+        [stored] = simulate([cell], seed, resamples, replicate, replicate + 1)
+    table = pd.DataFrame(columns)[data.entered[0]]
+    return Replay(table, strata, covariates, tests, stored, list(faults.values()))

@@ -19,7 +19,7 @@ from carsurv.inference.stopping import Level, StoppingRule
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
 from carsurv.simulation.engine import simulate
-from carsurv.simulation.ladders import Ladder, Unknown, ladder_for
+from carsurv.simulation.ladders import Ladder, PlannedTrial, Unknown, ladder_for
 from carsurv.simulation.summary import Row, Tally
 from carsurv.study.cells import Cell
 from carsurv.theory.forecast import Forecast
@@ -72,13 +72,14 @@ class Sizer:
         planned = Forecast(self.scenario, self.planned, self.theta, design.shares)
         return ladder_for(self.unknown, planned)
 
+    def cell(self, trial: PlannedTrial, name: str, design: Design, tests: dict[str, Test]) -> Cell:
+        deciding = self.rule, None, self.multiplicity
+        return Cell(trial.scenario, name, design, trial.n, self.theta, tests, *deciding)
+
     def _simulate(self, ladder: Ladder, design: Design, size: int, tests: dict[str, Test]) -> None:
-        scenario, n = ladder.trial(size)
-        cell = Cell(
-            scenario, "design", design, n, self.theta, tests, self.rule, None, self.multiplicity
-        )
+        cell = self.cell(ladder.trial(size), "design", design, tests)
         tally = Tally(cell, [self.level])
-        count = self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n))
+        count = self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // cell.n))
         for batch in simulate([cell], self.seed, self.resamples, 0, count):
             tally.add(batch)
         self._rungs |= {(design, size, row["test"]): row for row in tally.rows()}

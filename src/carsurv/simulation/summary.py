@@ -6,7 +6,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import product
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,11 +16,10 @@ from carsurv.inference.stopping import Level
 from carsurv.numerics.arrays import Integers
 from carsurv.simulation.courses import at_end, failure_of, rejections
 from carsurv.simulation.engine import Replicates, simulate
-from carsurv.simulation.jobs import group_cells
+from carsurv.simulation.jobs import whole_study
 from carsurv.simulation.means import Mean
 from carsurv.study.cells import COORDINATES, Cell
 from carsurv.study.grid import cells
-from carsurv.study.loading import choose, load_study_file
 from carsurv.study.model import StudyFile
 
 if TYPE_CHECKING:
@@ -156,29 +154,6 @@ def read_summary(source: Any) -> "pd.DataFrame":
 
 
 def simulate_study(file: StudyFile, study: str) -> Iterator[Replicates]:
-    settings = file.studies[study]
-    for piece in group_cells((cell, 0, settings.replicates) for cell in cells(file, study)):
-        yield from simulate(piece.cells, file.seed, settings.resamples, piece.start, piece.stop)
-
-
-def run_study(path: str | PathLike[str], *, study: str | None = None) -> "pd.DataFrame":
-    """Run a study file in this process, on one core, and write nothing.
-
-    Parameters
-    ----------
-    path
-        The study file.
-    study
-        The name of one of its studies. By default all are run.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The rows that the workflow writes to ``summary.csv``, with the same numbers.
-    """
-    file = load_study_file(path)
-    names = list(file.studies)
-    rows = []
-    for name in names if study is None and names else [choose("study", study, names)]:
-        rows += summarize(file, name, simulate_study(file, name))
-    return read_summary(io.StringIO(csv_text(rows)))
+    job = whole_study(file, study)
+    for its_cells, start, stop in job.pieces:
+        yield from simulate(its_cells, job.seed, job.resamples, start, stop)

@@ -22,6 +22,8 @@ from carsurv.study.model import StudyFile
 from carsurv.theory.effects import Contrast, rotations, true_effects
 
 _PLAIN = ("n", "seed", "patients", "thetas", "contrasts")
+# In sections of 5,000, since a user's statistic may well compare every pair of patients.
+_PATIENTS_FOR_PLUGIN = 100_000
 
 Truths: TypeAlias = Floats
 """(2, thetas, contrasts, estimators): the effects, and then their standard errors."""
@@ -69,7 +71,13 @@ class TruthSample:
     @property
     def seconds(self) -> float:
         trials = len(self.thetas) * sum(rotations(each.shares) for each in self.contrasts)
-        return trials * self.patients * (2 + 2 * len(self.estimators)) * 1e-7
+        statistics = [each.statistic for each in self.estimators]
+        # A plug-in was timed on a small trial, and may be far slower on a large one.
+        own = sum(10 * each.nanoseconds if each.is_plugin else 200 for each in statistics)
+        return trials * self.patients * (200 + own) * 1e-9
+
+    def has(self, test: Test) -> bool:
+        return _estimator(test) in self.estimators
 
     def effect(self, truths: Truths, cell: Cell, test: Test, arm: int = 1) -> list[float]:
         """A test's true effect in a cell, and its standard error."""
@@ -83,11 +91,16 @@ def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
     estimators = list(dict.fromkeys(_estimator(t) for t in tests if t.statistic.estimand))
     every = sorted({file.designs[name].shares for name in settings.designs}, reverse=True)
     contrasts = [Contrast(shares, arm) for shares in every for arm in range(1, len(shares))]
-    grid = sorted(settings.thetas), contrasts, estimators
+    # A plug-in has a sample of its own, so that editing it leaves the other truths alone.
+    groups = [(DEFAULT_PATIENTS, [each for each in estimators if not each.statistic.is_plugin])]
+    groups += [(_PATIENTS_FOR_PLUGIN, [each]) for each in estimators if each.statistic.is_plugin]
+    grid = sorted(settings.thetas), contrasts
     return [
-        TruthSample(scenario, n, file.seed, file.theory_patients or DEFAULT_PATIENTS, *grid)
+        TruthSample(scenario, n, file.seed, file.theory_patients or patients, *grid, group)
         for scenario in scenarios(file, study)
         for n in sorted({sample_n(scenario, n) for n in settings.n})
+        for patients, group in groups
+        if group
     ]
 
 

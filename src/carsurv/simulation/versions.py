@@ -38,7 +38,7 @@ def _file_digest(kind: type) -> str:
     return hashlib.sha256(Path(inspect.getfile(kind)).read_bytes()).hexdigest()[:16]
 
 
-def _version_of(kind: type) -> int | str:
+def version_of(kind: type) -> int | str:
     """A class's own `version`. Without one, any edit to its file counts, as does its parent's."""
     return vars(kind).get("version") or f"{getattr(kind, 'version', 0)}+{_file_digest(kind)}"
 
@@ -56,11 +56,11 @@ def of_case(case: Case) -> Versions:
 
 
 def of_design(design: Design) -> Versions:
-    return {f"design {design.method}": _version_of(type(design))}
+    return {f"design {design.method}": version_of(type(design))}
 
 
 def of_test(test: Test) -> Versions:
     return {
-        f"statistic {test.statistic.method}": _version_of(type(test.statistic)),
-        f"variance {test.variance.name}": _version_of(type(test.variance)),
+        f"statistic {test.statistic.method}": version_of(type(test.statistic)),
+        f"variance {test.variance.name}": version_of(type(test.variance)),
     }

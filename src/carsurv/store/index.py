@@ -4,16 +4,19 @@ Files of earlier settings may lie beside the ones that it names.
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from carsurv.common.errors import InputError, as_path
 from carsurv.common.files import write_text
+from carsurv.simulation.engine import Replicates
+from carsurv.simulation.jobs import Job
 from carsurv.store.coverage import Span, by_file
 from carsurv.store.manifest import FORMAT, ROW_COLUMNS
 from carsurv.store.reading import DamagedFile, read_manifest, read_tables
+from carsurv.store.writing import as_table
 from carsurv.study.cells import COORDINATES
 
 if TYPE_CHECKING:
@@ -62,6 +65,15 @@ def _rows(path: Path, entries: list[_Entry]) -> Iterator["pd.DataFrame"]:
         yield rows.loc[rows["replicate"].between(start, stop - 1), columns]
 
 
+def _tidy(whole: "pd.DataFrame") -> "pd.DataFrame":
+    whole = whole.astype(dict.fromkeys(COORDINATES[:3], "category"))
+    whole = whole.drop(columns=[name for name in ("look", "arm") if (whole[name] == 1).all()])
+    keys = [name for name in (*COORDINATES, "replicate", "look", "arm") if name in whole]
+    if whole.duplicated(keys).any():  # A replicate's tests were simulated at different times.
+        return whole.groupby(keys, observed=True, as_index=False).first()
+    return whole.sort_values(keys, ignore_index=True)
+
+
 def read_replicates(folder: str | PathLike[str]) -> "pd.DataFrame":
     """Read the replicates behind a study's summary.
 
@@ -80,10 +92,9 @@ def read_replicates(folder: str | PathLike[str]) -> "pd.DataFrame":
 
     index = as_path("folder", folder) / "index.json"
     pieces = (_rows(index.with_name(name), spans) for name, spans in _read_index(index).items())
-    whole = pd.concat(frame for frames in pieces for frame in frames)
-    whole = whole.astype(dict.fromkeys(COORDINATES[:3], "category"))
-    whole = whole.drop(columns=[name for name in ("look", "arm") if (whole[name] == 1).all()])
-    keys = [name for name in (*COORDINATES, "replicate", "look", "arm") if name in whole]
-    if whole.duplicated(keys).any():  # A replicate's tests were simulated at different times.
-        return whole.groupby(keys, observed=True, as_index=False).first()
-    return whole.sort_values(keys, ignore_index=True)
+    return _tidy(pd.concat(frame for frames in pieces for frame in frames))
+
+
+def replicates_frame(job: Job, batches: Iterable[Replicates]) -> "pd.DataFrame":
+    """What `read_replicates` would give, had the job's batches been stored."""
+    return _tidy(as_table(job, batches).drop_columns("part").to_pandas())

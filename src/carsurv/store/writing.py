@@ -109,5 +109,12 @@ def _simulate_parts(job: Job) -> Iterator[Batch]:
             yield parts[batch.cell], batch
 
 
+def as_table(job: Job, batches: Iterable[Replicates]) -> pa.Table:
+    """The rows that a job's file would have, with no regard to their parts."""
+    manifest = manifest_of(job)
+    schema, groups = _schema(job, manifest), _row_groups((0, batch) for batch in batches)
+    return pa.concat_tables(_table(schema, manifest, group) for group in groups)
+
+
 def run_job(job: Job, path: Path) -> None:
     write_replicates(job, _simulate_parts(job), path)

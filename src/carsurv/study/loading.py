@@ -1,17 +1,22 @@
-"""From a study file's path to its validated model."""
+"""From a study file, or a mapping like one, to its validated model."""
 
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
+from typing import Any, TypeAlias
 
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
-from carsurv.common.errors import InputError, as_path, listing, unknown
+from carsurv.common.errors import InputError, listing, unknown, wrong_kind
 from carsurv.common.settings import explain
 from carsurv.study.checks import check_study_file
+from carsurv.study.mapping import read_mapping
 from carsurv.study.model import StudyFile
 from carsurv.study.yaml_file import Document, read_yaml
 
+StudySource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
+"""A study file's path, or a mapping with its keys."""
 MOST_FILES = 20
 _SECTIONS = ("cases", "designs", "tests", "studies")
 
@@ -32,37 +37,46 @@ def _merge(target: Document, source: Document, keys: tuple[str, ...]) -> None:
                 raise source.error((key,), "expected `key: value` lines")
             for name, entry in (value or {}).items():
                 if target.data[key].get(name, entry) != entry:
-                    path, line = target.places.get((key, name), target.places[(key,)])
-                    raise source.error((key, name), f"already defined in {path}, line {line}")
+                    place = target.place_of((key, name))
+                    raise source.error((key, name), f"already defined in {place}")
             value = target.data[key] | (value or {})
         target.data[key] = value
     target.places |= {k: place for k, place in source.places.items() if not k or k[0] in keys}
 
 
-def _read_with_includes(path: Path, parents: tuple[Path, ...], read: list[Path]) -> Document:
-    document, merged = read_yaml(path), Document({}, {})
-    read.append(path)
+def _with_includes(
+    document: Document, folder: Path, parents: tuple[Path, ...], read: list[Path]
+) -> Document:
+    """`parents` are the document's own file, and those that included it."""
+    merged = Document({}, {})
     includes = _validate(document, {"include": document.data.pop("include", None) or []}).include
     for position, include in enumerate(includes):
-        child, keys = path.parent / include.file, ("include", position)
+        child, keys = folder / include.file, ("include", position)
         if Path(include.file).is_absolute() or "\0" in include.file:
             raise document.error(keys, "give a path relative to this file")
         if len(include.file) > 200 or not child.is_file():
             raise document.error(keys, f"there is no file {child}")
-        if child.resolve() in (*parents, path.resolve()):
+        if child.resolve() in parents:
             raise document.error(keys, f"{child} includes itself, directly or through others")
         if len(read) >= MOST_FILES:
             raise document.error(keys, f"the limit is {MOST_FILES} files in all")
-        included = _read_with_includes(child, (*parents, path.resolve()), read)
+        read.append(child)
+        included = _with_includes(read_yaml(child), child.parent, (*parents, child.resolve()), read)
         wanted = tuple(key for key in included.data if key in (include.only or included.data))
         _merge(merged, included, wanted)
     _merge(merged, document, tuple(document.data))
     return merged
 
 
-def load_study_file(path: str | PathLike[str]) -> StudyFile:
+def load_study_file(source: StudySource) -> StudyFile:
     """Read and check a study file. A mistake is an InputError with its file, line and key."""
-    document = _read_with_includes(as_path("path", path), (), [])
+    if isinstance(source, Mapping):
+        document = _with_includes(read_mapping(source), Path(), (), [])
+    elif isinstance(source, str | PathLike):
+        path = Path(source)
+        document = _with_includes(read_yaml(path), path.parent, (path.resolve(),), [path])
+    else:
+        raise wrong_kind("path", "a path or a mapping", source)
     file = _validate(document, document.data)
     try:
         check_study_file(file)
@@ -78,6 +92,6 @@ def choose(kind: str, name: str | None, choices: list[str]) -> str:
         return choices[0]
     if name is None:
         raise InputError(f"name the {kind}: one of {listing(choices, 20)}")
-    if name not in choices:
+    if not isinstance(name, str) or name not in choices:
         raise InputError(unknown(kind, str(name), choices))
     return name

@@ -33,6 +33,7 @@ from carsurv.inference.naming import as_entry, from_text, validate_test
 from carsurv.inference.registry import METHODS, TESTS
 from carsurv.inference.result import Alternative
 from carsurv.inference.spending import AnySpending, Spending
+from carsurv.inference.statistic import Statistic
 from carsurv.inference.stopping import Futility, Level, StoppingRule
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
@@ -256,6 +257,12 @@ class StudyFile(Settings):
 
     def title_of(self, study: str) -> str:
         return self.studies[study].title or study
+
+    def plugins(self, study: str) -> list[Design | Statistic]:
+        settings = self.studies[study]
+        used: list[Design | Statistic] = [self.designs[name] for name in settings.designs]
+        used += [self.test(name).statistic for name in settings.tests]
+        return [each for each in used if each.is_plugin]
 
     def restricted_to(self, *studies: str) -> "StudyFile":
         """Just what some studies need, so that an edit elsewhere leaves their jobs alone."""

@@ -28,14 +28,18 @@ _NOTHING = ("", "~", "null", "Null", "NULL")
 @dataclass
 class Document:
     data: dict[str, Any]
-    places: dict[Keys, tuple[Path, int]]
+    places: dict[Keys, tuple[Path, int] | None]
+    """Each key's file and line; None in a study that is given as a mapping."""
+
+    def place_of(self, keys: Keys) -> str:
+        """That of the nearest key that has one."""
+        found = next(keys[:end] for end in range(len(keys), -1, -1) if keys[:end] in self.places)
+        return "{}, line {}".format(*place) if (place := self.places[found]) else "the study"
 
     def error(self, keys: Keys, cause: str) -> InputError:
         """An error that names the file, the line and the key nearest to `keys`."""
-        found = next(keys[:end] for end in range(len(keys), -1, -1) if keys[:end] in self.places)
-        path, line = self.places[found]
         where = ".".join(shorten(key) for key in keys if isinstance(key, str))
-        return InputError(f"{path}, line {line}: {where + ': ' if where else ''}{cause}")
+        return InputError(f"{self.place_of(keys)}: {where + ': ' if where else ''}{cause}")
 
 
 def _line(event: Any) -> int:
@@ -114,10 +118,8 @@ class _Builder:
                 raise self._error(keys, event, "a key must be a plain name")
             child_keys = (*keys, event.value)
             if event.value in items:
-                first = self.document.places[child_keys][1]
-                raise self._error(
-                    child_keys, event, f"this key is repeated; it is also on line {first}"
-                )
+                first = self.document.place_of(child_keys).rpartition(", ")[2]
+                raise self._error(child_keys, event, f"this key is repeated; it is also on {first}")
             self.document.places[child_keys] = (self._path, _line(event))
             value = self.build(next(self._events), child_keys, in_flow)
             if event.value != "<<":

@@ -68,9 +68,8 @@ def _in_days(cohort: Cohort, name: str, looks: Sequence[Any]) -> tuple[Floats, F
     return entry - first, days - first + has_clock * (1 - 1e-6)
 
 
-def read_calendar(cohort: Cohort, looks: Sequence[Any]) -> Calendar:
+def _entries_and_looks(cohort: Cohort, name: str, looks: Sequence[Any]) -> Calendar:
     source, roles, unit = cohort.source, cohort.columns, cohort.units.analysed
-    name = str(roles.entry or roles.start)
     has_dates = holds_dates(source, name)
     if has_dates and roles.entry and unit is None:
         cause = f"these are dates, so say what {cohort.time_name} counts with "
@@ -84,10 +83,22 @@ def read_calendar(cohort: Cohort, looks: Sequence[Any]) -> Calendar:
         texts = [f"{date:.6g}" for date in dates]
         entry, dates = entry / cohort.units.divisor, dates / cohort.units.divisor
     allow_gaps(source, roles, name, np.isnan(entry))
+    return Calendar(entry[np.searchsorted(source.positions, cohort.rows)], dates, texts)
+
+
+def read_entry(cohort: Cohort) -> Floats:
+    """As `Calendar.entry`; all NaN if the user named no such column."""
+    if (name := cohort.columns.entry or cohort.columns.start) is None:
+        return np.full(len(cohort.rows), np.nan)
+    return _entries_and_looks(cohort, name, []).entry
+
+
+def read_calendar(cohort: Cohort, looks: Sequence[Any]) -> Calendar:
+    name = str(cohort.columns.entry or cohort.columns.start)
+    entry, dates, texts = _entries_and_looks(cohort, name, looks)
     if (falls := np.diff(dates) < 0).any():
         k = falls.argmax()
         raise _look_error(f"the dates must rise, but {texts[k + 1]} follows {texts[k]}")
     if not (entry <= dates[0]).any():
         raise _look_error(f"by {texts[0]} nobody had entered, according to {name}")
-    in_order = entry[np.searchsorted(source.positions, cohort.rows)]
-    return Calendar(in_order, dates + _ROUNDING * np.abs(dates).max(), texts)
+    return Calendar(entry, dates + _ROUNDING * np.abs(dates).max(), texts)

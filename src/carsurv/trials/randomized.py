@@ -48,7 +48,7 @@ class Randomized:
 
     def without(self, rows: Integers) -> "Randomized":
         kept = ~np.isin(self.rows, rows)
-        strata = Strata(self.strata.codes[0, kept][None], self.strata.levels)
+        strata = replace(self.strata, codes=self.strata.codes[0, kept][None])
         return replace(self, rows=self.rows[kept], treated=self.treated[kept], strata=strata)
 
     def is_split_by(self, trial: Trial) -> bool:

@@ -10,6 +10,7 @@ from carsurv.inference.statistic import Baseline
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.randomization.strata import Strata
 from carsurv.trials.covariates import Term, model_matrix
+from carsurv.trials.numbers import parse_numbers
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source
 from carsurv.trials.units import Units
@@ -46,6 +47,12 @@ class Trial:
 def strata_of(factors: Sequence[Factor], patients: Sized) -> tuple[Strata, dict[int, str]]:
     """The crossed factors, and the name of each stratum that has a patient."""
     strata = Strata.from_factors([each.values[None] for each in factors], (1, len(patients)))
+    values = strata.values.copy()
+    for factor, margins in zip(factors, strata.levels.T, strict=True):
+        # A user's design gets a column of numbers as it is, and one of words as its positions.
+        if np.isfinite(numbers := parse_numbers(factor.levels, ".")).all():
+            values[margins] = numbers[strata.values[margins].astype(int)]
+    strata = replace(strata, values=values)
     codes, examples = np.unique(strata.codes[0], return_index=True)
     return strata, {
         int(code): " / ".join(each.levels[int(each.values[row])] for each in factors) or "all"

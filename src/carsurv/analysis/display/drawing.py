@@ -10,7 +10,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
@@ -21,7 +20,7 @@ from carsurv.analysis.options import Arguments
 from carsurv.common.errors import InputError, as_path, shorten
 from carsurv.common.files import replacing
 from carsurv.common.settings import Label, Number
-from carsurv.common.style import figure_style
+from carsurv.common.style import figure_style, let_notebooks_show_figures
 from carsurv.common.text import printable
 
 FORMATS = (".png", ".pdf", ".svg")
@@ -78,11 +77,8 @@ def height_of(text: str) -> float:
 
 @contextmanager
 def new_figure() -> Iterator[Figure]:
-    """Made by pyplot, so that a notebook can show it, but not kept there."""
     with figure_style():
-        figure = plt.figure()
-        plt.close(figure)
-        yield figure
+        yield Figure()
 
 
 def checked_path(path: Any, formats: Sequence[str] = FORMATS, kind: str = "plot") -> Path:
@@ -95,6 +91,8 @@ def checked_path(path: Any, formats: Sequence[str] = FORMATS, kind: str = "plot"
 
 
 def saved(figure: Figure, path: Any) -> Figure:
+    """Also ready for a notebook to show."""
+    let_notebooks_show_figures()
     if path is not None:
         path = checked_path(path)
         with figure_style(), replacing(path) as temporary:

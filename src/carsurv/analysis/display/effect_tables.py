@@ -43,7 +43,8 @@ def _test_row(result: TestResult) -> list[str]:
     if result.failure:
         return [f"failed: {result.failure}", "", "", "", ""]
     level = "" if result.level is None else f"{result.level:.1%}"
-    effect = f"{_ESTIMANDS[result.estimand]} {effect_text(result)}" if result.estimand else ""
+    estimand = result.estimand and _ESTIMANDS.get(result.estimand, result.estimand)
+    effect = f"{estimand} {effect_text(result)}" if estimand else ""
     pvalue = pvalue_with_error(result.pvalue, result.pvalue_mcse)
     return [result.validity, level, f"{result.statistic:.3f}", pvalue, effect]
 

@@ -55,6 +55,9 @@ def _name_and_settings(statistic: Statistic) -> tuple[str, str] | None:
 def described(test: Test) -> str:
     """Such as "design-calibrated RMST test (τ = 24)"."""
     statistic = test.statistic
+    if statistic.is_plugin:
+        call = text_of(Test(statistic=statistic))
+        return f"{_VARIANCES.get(test.variance.name, '')}{call} test (a plug-in)"
     if test.subscript or not (found := _name_and_settings(statistic)):
         return f"{test.label or text_of(test)} test"
     name, settings = found

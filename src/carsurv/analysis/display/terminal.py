@@ -13,7 +13,12 @@ from carsurv.common.text import columns_text, printable
 
 
 def _wrapped(texts: Iterable[str]) -> str:
-    return "\n".join(textwrap.fill(printable(text), 100, subsequent_indent="  ") for text in texts)
+    """Only a text's first line is prose. Any others are a plug-in's traceback."""
+    lines = []
+    for first, *others in (text.split("\n") for text in texts):
+        lines.append(textwrap.fill(printable(first), 100, subsequent_indent="  "))
+        lines += [f"  {printable(line)}" for line in others]
+    return "\n".join(lines)
 
 
 def _table_text(table: Table) -> str:

@@ -10,7 +10,7 @@ from carsurv.cases.case import Case, Scenario
 from carsurv.common.files import write_text
 from carsurv.inference.looks import why_not_at_looks
 from carsurv.inference.registry import make_test
-from carsurv.pipeline.layout import detail_files
+from carsurv.pipeline.layout import TRACEBACKS, detail_files
 from carsurv.pipeline.ownership import write_owner
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation import asymptotics, engine
@@ -21,6 +21,7 @@ from carsurv.simulation.estimates import estimate_rows
 from carsurv.simulation.imbalance import imbalance_variances
 from carsurv.simulation.jobs import Job
 from carsurv.simulation.look_summary import look_rows
+from carsurv.simulation.tracebacks import FirstFailures, Replayer
 from carsurv.simulation.truths import TruthSample, read_truths, write_truths
 from carsurv.store.coverage import Span, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
@@ -70,10 +71,16 @@ def summarize(
     study: str,
     file: Data,
     owner: Data,
+    replay_command: list[str],
 ) -> None:
     model = StudyFile.model_validate(file)
     (spans, batches), pairs = _stored(model, study, replicates), Pairs(model, study)
-    rows = summaries.summarize(model, study, map(pairs.noting, batches))
+    failures = FirstFailures(Replayer.of(model, study, replay_command))
+    rows = summaries.summarize(model, study, map(failures.noting, map(pairs.noting, batches)))
+    if tracebacks := failures.text():
+        write_text(summary.with_name(TRACEBACKS), tracebacks + "\n")
+    else:
+        summary.with_name(TRACEBACKS).unlink(missing_ok=True)
     write_owner(source, owner)
     write_index(index, spans)
     write_text(summary, summaries.csv_text(rows))

@@ -1,0 +1,1 @@
+"""Studies, single trials and sizes in this process. The commands share the last two."""

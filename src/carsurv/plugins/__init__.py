@@ -1,0 +1,1 @@
+"""Users' own statistics and designs: plain Python functions, made to work as ours do."""

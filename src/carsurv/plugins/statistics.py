@@ -1,0 +1,203 @@
+"""A user's function of one trial, as a `Statistic` of a batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, overload
+
+import numpy as np
+from scipy.special import ndtri
+
+from carsurv.common.errors import InputError
+from carsurv.inference import statistic as inference
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.registry import METHODS, STATISTICS
+from carsurv.inference.result import ALTERNATIVES, OF_PLUGINS, Alternative, Failure, Result
+from carsurv.inference.statistic import Acceptance, Estimate, Statistic
+from carsurv.numerics.arrays import Floats, Integers
+from carsurv.plugins import faults
+from carsurv.plugins.base import Wrapped
+from carsurv.plugins.registration import subclass_for
+from carsurv.plugins.score import Score, Trial
+from carsurv.randomization.design import Design
+
+Function = TypeVar("Function", bound=Callable[..., Score])
+# Contributions may miss their sum by this share of their sizes, as an iterative fit leaves them.
+_ROUNDING = 1e-5
+_UNTIMED_NANOSECONDS = 2000
+
+
+class _Fault(Exception):
+    """It fails one replicate. A mistake that would be in all of them is an InputError."""
+
+    def __init__(self, failure: Failure, text: str) -> None:
+        self.failure, self.text = failure, text
+
+
+class _Batch(NamedTuple):
+    """The function's Scores, as (trials,) arrays. A p-value stands as its z, with variance 1."""
+
+    failure: Integers
+    value: Floats
+    variance: Floats
+    estimate: Floats
+    se: Floats
+    pvalue: Floats
+    """NaN unless it gave one."""
+    alternative: Any
+    contributions: Floats
+    """(trials, patients); NaN if it gave none."""
+
+
+def _as_z(pvalue: float, alternative: Alternative, sign: float) -> float:
+    if alternative == "two-sided":
+        return math.copysign(ndtri(max(pvalue, 1e-300) / 2), sign)
+    z = ndtri(np.clip(pvalue, 1e-300, 1 - 1e-16))
+    return z if alternative == "less" else -z
+
+
+class PluginStatistic(Wrapped, Statistic):
+    """Only a call shows whether the function has contributions, so it is refused then."""
+
+    has_contributions = True
+
+    def _mistake(self, cause: str) -> InputError:
+        return InputError(f"the plug-in {self.method} {cause}")
+
+    def _check_kind(self, score: Any) -> None:
+        if not isinstance(score, Score):
+            raise self._mistake(f"must return a carsurv.Score, not {type(score).__name__}")
+        if score.pvalue is None and (score.value is None or score.variance is None):
+            raise self._mistake("must give a `value` and a `variance`, or else a `pvalue`")
+        if score.pvalue is not None and not (score.variance is score.contributions is None):
+            raise self._mistake("gives a `pvalue`, and so can have no variance or contributions")
+        if score.alternative not in ALTERNATIVES:
+            raise self._mistake(f"must have as its alternative one of {', '.join(ALTERNATIVES)}")
+        if len({each is None for each in (score.estimate, score.se, self.estimand)}) > 1:
+            raise self._mistake(
+                "must have all three or none: an `estimate`, its `se`, and its name, as in "
+                '@carsurv.statistic(estimand="log win ratio")'
+            )
+
+    def _numbers(self, score: Score, patients: int) -> dict[str, Any]:
+        """Those that were given, each checked."""
+        self._check_kind(score)
+        numbers = {}
+        for key in ("value", "variance", "estimate", "se", "pvalue", "contributions"):
+            if (given := getattr(score, key)) is not None:
+                shape = (patients,) if key == "contributions" else ()
+                try:
+                    numbers[key] = np.asarray(given, float).reshape(shape)
+                except (TypeError, ValueError):
+                    size = f"a number for each of its {patients} patients" if shape else "a number"
+                    raise self._mistake(f"must give as its `{key}` {size}") from None
+                if not np.isfinite(numbers[key]).all():
+                    raise _Fault(Failure.PLUGIN_NAN, f"gave NaN or infinity as its `{key}`")
+        if not 0 <= numbers.get("pvalue", 0) <= 1:
+            raise self._mistake(f"gave the p-value {numbers['pvalue']}, which is not from 0 to 1")
+        if (phi := numbers.get("contributions")) is not None:
+            sums = [numbers["value"], 0] if self.estimand else [numbers["value"]]
+            if np.abs(phi.sum() - sums).min() > _ROUNDING * np.abs(phi).sum():
+                cause = f"sum to {phi.sum():.6g}, and not to its value, {numbers['value']:.6g}"
+                raise _Fault(Failure.BAD_CONTRIBUTIONS, f"gave contributions that {cause}")
+        return numbers
+
+    def _fill(self, batch: _Batch, comparison: Comparison, r: int) -> None:
+        trial, members = Trial(comparison, r, self.method), comparison.trials.members(r)
+        if trial.treated.all() or not trial.treated.any() or not trial.event.any():
+            return  # There is nothing to compare, and `run_tests` will say so.
+        try:
+            score = self.function(trial, **self._arguments())
+        except (Exception, SystemExit) as error:
+            text = f"raised an exception:\n{faults.traceback_of(error)}"
+            raise _Fault(Failure.PLUGIN_RAISED, text) from None
+        numbers = self._numbers(score, len(members))
+        batch.contributions[r, members] = numbers.pop("contributions", np.nan)
+        if "pvalue" in numbers:
+            z = _as_z(numbers["pvalue"], score.alternative, numbers.get("value", 1))
+            numbers |= {"value": z, "variance": 1}
+            batch.alternative[r] = score.alternative
+        for key, number in numbers.items():
+            getattr(batch, key)[r] = number
+
+    def _batch(self, comparison: Comparison) -> _Batch:
+        def call() -> _Batch:
+            count, shape = len(comparison.treated), comparison.treated.shape
+            value, variance, estimate, se = np.zeros((4, count))
+            pvalues = np.full(count, np.nan), np.full(count, "", object)
+            failure = np.zeros(count, np.int8)
+            batch = _Batch(failure, value, variance, estimate, se, *pvalues, np.zeros(shape))
+            with self._timed("score", comparison.treated.size):
+                for r in range(count):
+                    try:
+                        self._fill(batch, comparison, r)
+                    except _Fault as fault:
+                        failure[r] = fault.failure
+                        faults.report(self.method, fault.text)
+            return batch
+
+        return comparison.once(("plug-in", self), call)
+
+    def score(self, comparison: Comparison) -> inference.Score:
+        batch = self._batch(comparison)
+        failures = {failure: batch.failure == failure for failure in OF_PLUGINS}
+        return inference.Score(batch.value, batch.variance, failures)
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        if np.isnan(found := self._batch(comparison).contributions).any():
+            raise self._mistake(
+                "gives no contributions, which `variance: design` and interim analyses need; "
+                "`variance: rerandomization` allows for the design without them"
+            )
+        return found
+
+    def pvalues(
+        self, comparison: Comparison, result: Result, is_exact: bool
+    ) -> dict[Alternative, Floats]:
+        batch, found = self._batch(comparison), {}
+        for side in ALTERNATIVES:
+            usual = result.pvalue(side)
+            own = np.where(batch.alternative == side, usual if is_exact else batch.pvalue, np.nan)
+            found[side] = np.where(np.isnan(batch.pvalue), usual, own)
+        return found
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        """Wald's interval with the test's critical values, and its design effect in the error."""
+        batch = self._batch(comparison)
+        slope = np.copysign(batch.se, batch.estimate * batch.value) / np.sqrt(batch.variance)
+        wald = Estimate.linear(batch.estimate / slope, slope, acceptance)
+        return wald._replace(estimate=batch.estimate)
+
+    def usual_validity(self, design: Design) -> str:
+        return "not known: the plug-in's own variance"
+
+    @property
+    def nanoseconds(self) -> float:
+        return self.timings.get((self, "score"), _UNTIMED_NANOSECONDS)
+
+
+@overload
+def statistic(function: Function, /) -> Function: ...
+@overload
+def statistic(*, estimand: str | None = None) -> Callable[[Function], Function]: ...
+def statistic(function: Any = None, /, *, estimand: str | None = None) -> Any:
+    """Make a function of one trial a test, which studies and `analyze` know by its name.
+
+    The function takes a `carsurv.Trial` and returns a `carsurv.Score`. Any further arguments are
+    the test's settings. It is returned as it was, so that it can still be called.
+
+    Parameters
+    ----------
+    estimand
+        What its Score's `estimate` is of, such as ``"log win ratio"``.
+    """
+    if not (estimand is None or (isinstance(estimand, str) and estimand.strip())):
+        raise InputError("estimand: expected a name for the estimate, such as 'log win ratio'")
+    if estimand == "hazard ratio":
+        raise InputError("estimand: 0 must mean no effect, so estimate the 'log hazard ratio'")
+
+    def register(function: Function) -> Function:
+        name, kind = subclass_for(function, PluginStatistic, ("trial",), estimand=estimand)
+        METHODS[name] = STATISTICS[name] = kind
+        return function
+
+    return register if function is None else register(function)

@@ -1,0 +1,34 @@
+"""A study that is given in Python, as the plain data that a study file would have given."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from carsurv.plugins.registration import name_of
+from carsurv.randomization.design import Design
+from carsurv.study.yaml_file import MOST_DEPTH, MOST_VALUES, Document, Keys
+
+
+def read_mapping(study: Mapping[str, Any]) -> Document:
+    """A copy, with arrays and ranges as lists, and plug-ins as their names."""
+    document, count = Document({}, {(): None}), 0
+
+    def plain(value: Any, keys: Keys) -> Any:
+        nonlocal count
+        if (count := count + 1) > MOST_VALUES or len(keys) > MOST_DEPTH:
+            cause = f"the limits are {MOST_VALUES:,} values and {MOST_DEPTH} levels of nesting"
+            raise document.error(keys[:3], cause)
+        if isinstance(value, Mapping):
+            return {str(key): plain(each, (*keys, str(key))) for key, each in value.items()}
+        if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+            return value.item()
+        if isinstance(value, set | frozenset):
+            raise document.error(keys, "a set has no order; give a list")
+        if isinstance(value, Iterable) and not isinstance(value, str | bytes | Design):
+            return [plain(each, (*keys, k)) for k, each in enumerate(value)]
+        return name_of(value)
+
+    document.data = plain(study, ())
+    document.places |= {(key,): None for key in document.data}
+    return document

@@ -25,6 +25,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/real_trial.py
+	$(BIN)/python benchmarks/plugins.py
 
 # Needs uv. Add UPGRADE=--upgrade to move to newer versions.
 COMPILE := uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate $(UPGRADE)

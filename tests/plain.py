@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 from scipy import stats
+from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
 
@@ -92,18 +93,66 @@ def closed_form(time, event, treated, w, strata, pi, nu):
     return found
 
 
-def adjusted(time, event, treated, w, strata):
-    """The unstratified adjusted log-rank statistic, with explicit stratum indicators."""
-    x = np.column_stack([w, strata[:, None] == np.unique(strata)[1:]])
-    o = derived_outcomes(time, event, treated, np.zeros(len(time)))
-    b1, b0 = (
-        np.linalg.lstsq(x[a] - x[a].mean(axis=0), o[a], rcond=None)[0] for a in (treated, ~treated)
-    )
-    centred, share = x - x.mean(axis=0), treated.mean()
-    score, variance = logrank_parts(time, event, treated, strata * 0)
-    score -= (centred[treated] @ b1).sum() - (centred[~treated] @ b0).sum()
-    variance -= len(time) * share * (1 - share) * (b0 + b1) @ np.atleast_2d(np.cov(x.T)) @ (b0 + b1)
-    return score / np.sqrt(variance)
+def is_sparse(rows, treated):
+    return min(treated[rows].sum(), (~treated[rows]).sum()) < 2
+
+
+def pooled_strata(strata, treated):
+    """The strata with under two patients in an arm become the one stratum −1."""
+    sparse = [z for z in np.unique(strata) if is_sparse(strata == z, treated)]
+    return np.where(np.isin(strata, sparse), -1, strata)
+
+
+def fitted_outcomes(o, arm, w, strata):
+    """One arm's least-squares fit of O on W and the strata's indicators, for every patient.
+
+    Gives the part from W, and the part from the strata.
+    """
+    indicators = strata[:, None] == np.unique(strata)
+    b = np.linalg.lstsq(np.column_stack([w, indicators])[arm], o[arm], rcond=None)[0]
+    return w @ b[: w.shape[1]], indicators @ b[w.shape[1] :]
+
+
+def adjustment(o, treated, w, strata, stratified):
+    """Each patient's part in U − U_adj, and V − V_adj, for the derived outcomes O."""
+    if stratified:
+        groups = strata
+        fits = [fitted_outcomes(o, arm, w, strata)[0] for arm in (treated, ~treated)]
+    else:
+        groups, pooled, fits = 0 * strata, pooled_strata(strata, treated), []
+        for arm in (treated, ~treated):
+            from_w, from_strata = fitted_outcomes(o, arm, w, pooled)
+            # If even the pool is sparse, its patients take their arm's mean intercept.
+            if is_sparse(pooled == -1, treated):
+                from_strata[pooled == -1] = (o - from_w)[arm].mean()
+            fits.append(from_w + from_strata)
+    f1, f0 = (f - np.array([f[groups == g].mean() for g in groups]) for f in fits)
+    # The variance within strata is a mean weighted by their sizes; a stratum of one has none.
+    within = [(f1 + f0)[groups == g] for g in np.unique(groups) if (groups == g).sum() > 1]
+    variance = np.average([f.var(ddof=1) for f in within], weights=[len(f) for f in within])
+    share = treated.mean()
+    return np.where(treated, f1, -f0), len(o) * share * (1 - share) * variance
+
+
+def adjusted(time, event, treated, w, strata, stratified=False):
+    """The adjusted log-rank statistic."""
+    risk_sets = strata if stratified else 0 * strata
+    o = derived_outcomes(time, event, treated, np.zeros(len(time)), risk_sets)
+    by_patient, explained = adjustment(o, treated, w, strata, stratified)
+    score, variance = logrank_parts(time, event, treated, risk_sets)
+    return (score - by_patient.sum()) / np.sqrt(variance - explained)
+
+
+def adjusted_log_hazard_ratio(time, event, treated, w, strata, stratified=False):
+    """The root of U(θ) less the adjustment at Cox's estimate, and its standard error."""
+    risk_sets = strata if stratified else 0 * strata
+    score = partial(score_at, time, event, treated, strata=risk_sets)
+    unadjusted = brentq(lambda theta: score(theta)[0], -10, 10)
+    o = derived_outcomes(time, event, treated, unadjusted * treated, risk_sets)
+    by_patient, explained = adjustment(o, treated, w, strata, stratified)
+    root = brentq(lambda theta: score(theta)[0] - by_patient.sum(), -10, 10)
+    information = score(root)[1]
+    return root, np.sqrt(information - explained) / information
 
 
 def survival_before(time, event, t):
@@ -176,6 +225,40 @@ def design_covariance(phi, treated, reruns, pi):
 def design_z(score, variance, phi, treated, reruns, pi):
     effect = design_covariance(phi[None], treated, reruns, pi)[0, 0] / (phi @ phi)
     return stats.norm.ppf(stats.t.cdf(score / np.sqrt(variance * effect), reruns.shape[1]))
+
+
+def correlation(covariance):
+    spread = np.sqrt(covariance.diagonal())
+    return covariance / np.outer(spread, spread)
+
+
+def calibrated_residuals(m, strata, nu):
+    """M − (1 − √ν) m_z. A stratum of one keeps its M, as it does in the variance."""
+    means = [m[strata == z].mean() if (strata == z).sum() > 1 else 0 for z in strata]
+    return m - (1 - np.sqrt(nu)) * np.array(means)
+
+
+def effects_by_level(time, event, treated, levels, reruns, pi):
+    """Each level's θ̂, and their covariance under the design."""
+    k = len(levels)
+    theta, usual, phi = np.zeros(k), np.zeros(k), np.zeros((k, len(time)))
+    for j, rows in enumerate(levels):
+        no_covariates = np.empty((rows.sum(), 0))
+        theta[j], usual[j], phi[j, rows] = wald(
+            time[rows], event[rows], treated[rows], no_covariates
+        )
+    joint = design_covariance(phi, treated, reruns, pi)
+    se = np.sqrt(usual * joint.diagonal() / (phi**2).sum(axis=1))
+    return theta, correlation(joint) * np.outer(se, se)
+
+
+def interaction(theta, covariance, reruns):
+    """Wald's χ², as the estimates' distance from their best common value, and Hotelling's p."""
+    precision = np.linalg.inv(covariance)
+    gaps = theta - (precision @ theta).sum() / precision.sum()
+    chi_square, df = gaps @ precision @ gaps, len(theta) - 1
+    spare = reruns - df + 1
+    return chi_square, df, stats.f.sf(chi_square * spare / (reruns * df), df, spare)
 
 
 def random_trial(seed, n=80, p=2, tied=False, strata=3):

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import plain
 import pytest
 from lifelines import CoxPHFitter
 from lifelines.statistics import proportional_hazard_test
-from support import DATA, described_by_r, one_trial, simple_analysis
+from support import DATA, described_by_r, one_trial, simple_analysis, words
 
 from carsurv import InputError, Minimization, PermutedBlock, Simple, randomize
 from carsurv.inference.comparison import Comparison
@@ -77,6 +78,24 @@ def test_a_subgroup_is_the_cox_test_on_its_rows(design):
         expected = alone.tests[test].estimate, alone.tests[test].lower, alone.tests[test].upper
         assert tuple(table.loc[key][["estimate", "lower", "upper"]]) == pytest.approx(expected)
         assert list(table.loc[key][:4]) == list(alone.counts.sum())
+
+
+@pytest.mark.parametrize("design", [PermutedBlock(), Minimization(allocation="2/3")])
+@pytest.mark.parametrize("count", [2, 4])
+def test_the_interaction_under_a_design_against_the_plain_formulas(design, count):
+    time, event, treated, w, z = plain.random_trial(count, n=200, p=0, tied=True)
+    levels = [np.arange(200) % count == level for level in range(count)]
+    trials = one_trial(time, event, w, [z], resamples=49)
+    trials.randomized = Arrivals(trials.strata, np.arange(200))
+    reruns = design.assign(trials.strata.codes[0], trials.strata.levels, words(trials, "reruns"))
+    pi = design.allocation
+    theta, covariance = plain.effects_by_level(time, event, treated, levels, reruns[:, :49], pi)
+    found = effects_by_level(Comparison(trials, design, treated[None]), levels, "breslow")
+    log, se, _ = np.transpose(found.effects)
+    # A Cox fit stops once the square of its next step is under 1e-13 variances.
+    assert ((log - theta) ** 2 < 1e-13 * se**2).all()
+    np.testing.assert_allclose(found.correlation * np.outer(se, se), covariance, atol=1e-8)
+    assert interaction(found) == pytest.approx(plain.interaction(log, covariance, 49), abs=1e-7)
 
 
 def test_levels_vary_together_as_they_do_over_trials():

@@ -46,12 +46,6 @@ def test_against_the_plain_formulas(seed, p, tied, strata, design):
     assert statistics(*trial, design, list(expected)) == pytest.approx(expected, abs=1e-6)
 
 
-@given(seeds, st.integers(1, 4), st.booleans())
-def test_adjusted_against_explicit_indicators(seed, p, tied):
-    trial = plain.random_trial(seed, n=150, p=p, tied=tied)
-    assert statistics(*trial)["logrank_adjusted"] == pytest.approx(plain.adjusted(*trial), abs=1e-6)
-
-
 def test_against_lifelines():
     time, event, treated, w, z = plain.random_trial(1, n=300, p=3)
     frame = pd.DataFrame(w, columns=list("abc")).assign(treated=treated, time=time, event=event)

@@ -81,6 +81,40 @@ def test_the_designs_correlation_and_the_hazard_ratio_against_numpy():
     assert correlations(results, "logrank_design")[0] == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize("design", ["permuted_block", "urn"])
+def test_the_robust_calibrated_and_adjusted_correlations_against_numpy(design):
+    def by_patient(comparison):
+        trials, rows = comparison.trials, comparison.trials.included[0]
+        time, event, treated = entered(comparison)
+        w, z = trials.covariates[0].T[rows], trials.strata.codes[0, rows].astype(int)
+        m, nu = plain.residuals(time, event, w), comparison.design.nu
+        found = {
+            "score_robust": (treated - 0.5) * m,
+            "score_calibrated": plain.calibrated_residuals(m, z, nu),
+            "logrank_calibrated": plain.calibrated_residuals(
+                plain.residuals(time, event, w[:, :0]), z, nu
+            ),
+        }
+        for test, stratified in (
+            ("logrank_adjusted", False),
+            ("logrank_adjusted_stratified", True),
+        ):
+            o = plain.derived_outcomes(time, event, treated, 0 * time, z if stratified else None)
+            found[test] = (
+                np.where(treated, o, -o) - plain.adjustment(o, treated, w, z, stratified)[0]
+            )
+        return {test: np.pad(values, (0, 200 - len(time))) for test, values in found.items()}
+
+    tests = ["score_robust", "score_calibrated", "logrank_calibrated"]
+    tests += ["logrank_adjusted", "logrank_adjusted_stratified"]
+    comparisons, results = looks_at(design, 1, tests)
+    by_look = [by_patient(each) for each in comparisons]
+    for test in tests:
+        x = np.array([look[test] for look in by_look])
+        expected = [plain.correlation(x @ x.T)[pair] for pair in PAIRS]
+        assert correlations(results, test)[0] == pytest.approx(expected, abs=1e-7), test
+
+
 @pytest.mark.parametrize(
     "design", ["minimization", {"method": "permuted_block", "block_size": [2, 6]}]
 )

@@ -1,11 +1,13 @@
 import io
 import json
 import subprocess
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 from playwright.sync_api import sync_playwright
+from scipy import stats
 from support import ROOT, program, small_study
 
 from carsurv.common.style import figure_style
@@ -13,7 +15,7 @@ from carsurv.report import latex, markdown
 from carsurv.report.difference_tables import difference_tables
 from carsurv.report.estimate_figure import draw_estimates
 from carsurv.report.estimate_table import estimate_table
-from carsurv.report.figures import draw_study, save_figures
+from carsurv.report.figures import draw_study, save_figures, wilson_rates
 from carsurv.report.page import Part, Section, page_text
 from carsurv.report.rate_tables import rate_table, study_tables
 from carsurv.report.results import StudyResults
@@ -52,6 +54,15 @@ def test_the_papers_layout():
     expected = results.summary.query("design == 'minimized'")["rate"] * 100
     assert [entry.percent for entry in minimized[2:]] == expected.tolist()
     assert [entry.marks for entry in minimized[2:]] == ["", "†", "", "†"]
+
+
+@pytest.mark.parametrize("rejections", [0, 3, 20, 40])
+def test_the_figures_intervals_are_wilsons_among_the_replicates_that_did_not_fail(rejections):
+    row = SimpleNamespace(rate=rejections / 40, replicates=50, failed=10)
+    level = 1 - 2 * stats.norm.sf(1.96)
+    expected = stats.binomtest(rejections, 40).proportion_ci(level, "wilson")
+    _, [low], [high] = wilson_rates([row])
+    assert (low / 100, high / 100) == pytest.approx(tuple(expected), abs=1e-12)
 
 
 def test_failures_are_shown(awkward):

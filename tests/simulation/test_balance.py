@@ -7,8 +7,11 @@ from scipy import stats
 from support import patients_of
 
 from carsurv import BiasedCoin, BigStick, Minimization, PermutedBlock, Simple, Urn
+from carsurv.cases.case import Scenario
+from carsurv.cases.patients import Patients
 from carsurv.simulation import balance
 from carsurv.simulation.balance import balance_of
+from carsurv.simulation.imbalance import imbalance_variances
 
 FACTORS = {
     "covariates": {"a": "ceil(6 * uniform(0, 1))", "b": "bernoulli(0.3)"},
@@ -80,3 +83,18 @@ def test_the_studys_own_assignments_against_pandas(design):
 
 def test_no_factor_has_no_margin():
     assert np.isnan(measured(Simple(), 10)["marginal"])
+
+
+def test_the_variance_of_each_stratums_imbalance_against_numpy():
+    """With 20 patients in 12 strata, many trials lack a stratum, whose imbalance is then 0."""
+    case, design = patients_of(**FACTORS).scenario.case, Minimization(allocation="2/3")
+    patients = Patients(Scenario("imbalance", case, {}), 1, 20, np.arange(300))
+    (a, b), steps = patients.factors, 2 * (patients.assign(design) - 2 / 3)
+    rows = imbalance_variances(case, design, 20, 300, 1)
+    assert len(rows) == 12
+    for row in rows:
+        imbalance = (steps * (a == row["a"]) * (b == row["b"])).sum(axis=1)
+        error = np.std((imbalance - imbalance.mean()) ** 2) / 300**0.5
+        assert (row["variance"], row["mcse"]) == pytest.approx(
+            (imbalance.var(ddof=1), error), abs=1e-6
+        )

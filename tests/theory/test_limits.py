@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from support import ROOT, small_study
 
@@ -5,7 +6,7 @@ from carsurv import PermutedBlock, Urn, run_study
 from carsurv.cases.case import Case, Scenario
 from carsurv.inference.registry import TESTS
 from carsurv.study.loading import load_study_file
-from carsurv.theory.components import NoTheory, estimate_components
+from carsurv.theory.components import Components, NoTheory, estimate_components
 from carsurv.theory.limits import efficacy, rejection_rate, with_error
 
 
@@ -44,6 +45,16 @@ def test_relative_efficiency(paper):
     for nu, expected in ((0, 0.78), (1 / 3, 0.69), (1, 0.56)):
         ratio = with_error(lambda a, b, nu=nu: efficacy(a, nu) / efficacy(b, nu), *both)
         assert ratio.value == pytest.approx(expected, abs=0.01) and 0 < ratio.se < 0.005
+
+
+def test_the_jackknife_against_leaving_out_each_section():
+    sections = np.random.default_rng(0).uniform(1, 2, (4, 20))
+    within, between, _, drift = np.transpose([np.delete(sections, k, 1).mean(1) for k in range(20)])
+    without = drift**2 / (within + between / 3)
+    expected = np.sqrt(19 / 20 * ((without - without.mean()) ** 2).sum())
+    assert with_error(lambda c: efficacy(c, 1 / 3), Components(*sections)).se == pytest.approx(
+        expected
+    )
 
 
 def test_power_agrees_with_simulation_at_two_to_one(write_study):

@@ -85,3 +85,10 @@ def test_mistakes(write_study, old, new, said):
 def test_a_name_cannot_be_another_tests_column(write_study):
     with pytest.raises(InputError, match="late_failure is the name of a column of late"):
         load_study_file(write_study(GOOD.replace("primary", "late_failure")))
+
+
+@pytest.mark.parametrize("text", ["logrank()", "late()", "primary ( )"])
+def test_a_name_with_empty_brackets_is_the_files_own_test_in_the_jobs_too(write_study, text):
+    file = load_study_file(write_study(GOOD.replace("[primary, late, logrank,", f'["{text}",')))
+    own = file.tests[text.partition("(")[0].strip()]
+    assert file.restricted_to("s").test(text).settings() == own.settings()

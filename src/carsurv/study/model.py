@@ -247,6 +247,10 @@ class StudyFile(Settings):
         test = self.tests.get(name) or TESTS.get(name) or from_text(name, self.named_tests)
         return test if test.label else test.model_copy(update={"label": name})
 
+    def _name_in(self, text: str) -> str:
+        """`primary()` is the file's test `primary`, just as the bare name is."""
+        return text if text in self.tests else text.partition("(")[0].strip()
+
     def tests_under(self, study: str, design: str) -> dict[str, Test]:
         settings = self.studies[study]
         omitted = settings.omit.get(design, ())
@@ -269,7 +273,7 @@ class StudyFile(Settings):
         kept = {name: self.studies[name] for name in studies}
         cases = [name for study in kept for name in self.cases_of(study)]
         designs = [name for study in kept.values() for name in study.designs]
-        tests = [name for study in kept.values() for name in study.tests]
+        tests = [self._name_in(text) for study in kept.values() for text in study.tests]
         return StudyFile(
             seed=self.seed,
             alpha=self.alpha,

@@ -21,6 +21,7 @@ from carsurv.report.rate_tables import rate_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Rate
 from carsurv.report.theory_tables import StudyTheory
+from carsurv.simulation.asymptotics import estimate, samples
 from carsurv.simulation.differences import Pairs
 from carsurv.simulation.estimates import estimate_rows
 from carsurv.simulation.summary import csv_text, read_summary, simulate_study, summarize
@@ -63,6 +64,14 @@ def test_the_figures_intervals_are_wilsons_among_the_replicates_that_did_not_fai
     expected = stats.binomtest(rejections, 40).proportion_ci(level, "wilson")
     _, [low], [high] = wilson_rates([row])
     assert (low / 100, high / 100) == pytest.approx(tuple(expected), abs=1e-12)
+
+
+def test_the_table_of_limits_has_its_rows_at_an_alpha_that_the_summary_rounds():
+    results = results_for(alpha="0.05/3")
+    file = results.file.model_copy(update={"theory_patients": 100_000})
+    theory = StudyTheory(results, {each: estimate(each) for each in samples(file, "main")})
+    rates = theory.tables(theory.limit_rows())[-1]
+    assert len(rates.blocks[0]) == len(theory.limit_rows()) == 4 and len(rates.notes) == 1
 
 
 def test_failures_are_shown(awkward):

@@ -32,6 +32,12 @@ def level_text(level: Level) -> str:
     return f"{sides.get(level[0], level[0])} at {number_text(100 * level[1])}%"
 
 
+def level_key(level: Level) -> tuple[str, str]:
+    """For comparing levels, since a CSV file holds alpha to twelve digits only."""
+    alternative, alpha = level
+    return alternative, number_text(alpha)
+
+
 @dataclass(frozen=True)
 class StudyResults:
     file: StudyFile
@@ -98,8 +104,9 @@ class StudyResults:
         return {(s.name, s.parameter_text): s for s in self.axes["scenario"]}
 
     def at_level(self, level: Level) -> pd.DataFrame:
-        is_at_alpha = self.summary["alpha"].map(number_text) == number_text(level[1])
-        return self.summary[is_at_alpha & (self.summary["alternative"] == level[0])]
+        alternative, alpha = level_key(level)
+        is_at_alpha = self.summary["alpha"].map(number_text) == alpha
+        return self.summary[is_at_alpha & (self.summary["alternative"] == alternative)]
 
     @cached_property
     def _rows(self) -> dict[tuple[Any, ...], Any]:
@@ -116,7 +123,7 @@ class StudyResults:
     ) -> Any:
         """The summary's row, or None where the test is omitted."""
         where = (scenario.name, scenario.parameter_text, design, n, test, number_text(theta))
-        return self._rows.get((level[0], number_text(level[1]), *where))
+        return self._rows.get((*level_key(level), *where))
 
     def label(self, axis: str, value: Any) -> str:
         match axis:

@@ -7,7 +7,7 @@ from typing import Any
 
 from carsurv.cases.case import Scenario
 from carsurv.inference.stopping import Level
-from carsurv.report.results import StudyResults, level_text
+from carsurv.report.results import StudyResults, level_key, level_text
 from carsurv.report.table import Entry, Table
 from carsurv.simulation.asymptotics import LargeSample, Theory, sample_n
 from carsurv.simulation.summary import Row
@@ -126,7 +126,9 @@ class StudyTheory:
         results = self.results
         labels = results.scenario_labels
         level = results.levels[0]
-        at_level = [r for r in limit_rows if (r["alternative"], r["alpha"]) == level]
+        at_level = [
+            r for r in limit_rows if level_key((r["alternative"], r["alpha"])) == level_key(level)
+        ]
         rows: list[list[Entry]] = [
             [
                 labels[r["case"], r["parameters"]],

@@ -125,3 +125,13 @@ def test_later_patients_change_no_assignment(design):
 
     assert arms(TIED.head(3)).equals(arms(TIED).head(3)) and not arms(TIED).equals(arms(TIED, 6))
     assert arms(TIED[::-1], order="patient").sort_index().equals(arms(TIED))
+
+
+def test_two_arms_take_a_list_of_one_label_and_refuse_more():
+    def labels(treated):
+        return set(randomize(TIED, design="simple", seed=1, treated=treated))
+
+    assert labels(["drug"]) == labels("drug") == {"control", "drug"}
+    assert labels(("drug", 10)) == {"control", ("drug", 10)}
+    with pytest.raises(InputError, match="1 arm besides the control, not 2"):
+        labels(["low", "high"])

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from carsurv.analysis.arguments import as_name, as_names, as_source, as_values
 from carsurv.analysis.options import Options, Reading, fitting_design
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, counted
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.trials.dates import DateOrder
@@ -19,16 +20,15 @@ from carsurv.trials.trial import strata_of
 
 
 def _treated_labels(treated: Any, count: int) -> list[Any]:
-    if count == 1:
+    if count == 1 and (isinstance(treated, tuple) or not is_list_like(treated)):
         return [treated]
     labels = as_values("treated", treated)
+    if len(labels) == count:
+        return labels
     if len(labels) == 1:
         return [f"{labels[0]} {arm}" for arm in range(1, count + 1)]
-    if len(labels) != count:
-        raise InputError(
-            f"treated: the design has {count} arms besides the control, not {len(labels)}"
-        )
-    return labels
+    arms = counted(count, "arm")
+    raise InputError(f"treated: the design has {arms} besides the control, not {len(labels)}")
 
 
 def randomize(

@@ -22,7 +22,16 @@ from carsurv.cases.functions import FUNCTIONS, OPERATORS
 from carsurv.cases.timing import Accrual, Cut, steady_accrual
 from carsurv.common.digests import digest
 from carsurv.common.errors import unknown
-from carsurv.common.settings import Grid, Label, Number, Settings, Several, mistake, number_text
+from carsurv.common.settings import (
+    Grid,
+    Keys,
+    Label,
+    Number,
+    Settings,
+    Several,
+    mistake,
+    number_text,
+)
 
 TREATMENT_NAMES = ("theta", "treated")
 CALENDAR_KEYS = ("analysis", "accrual")
@@ -39,7 +48,6 @@ def _check_variable(name: str) -> str:
 
 
 Variable = Annotated[str, AfterValidator(_check_variable)]
-Keys = tuple[str | int, ...]
 
 
 class Case(Settings):
@@ -72,34 +80,46 @@ class Case(Settings):
     def _check_expressions(self) -> Self:
         if self.accrual and self.entry_time:
             raise mistake("give either `accrual` or `entry_time`", "accrual")
-        for name in self.covariates.keys() & self.parameters.keys():
-            raise mistake(f"{name!r} is also a parameter", "covariates", name)
+        for name in self.covariates:
+            if name in self.parameters:
+                raise mistake(f"{name!r} is also a parameter", "covariates", name)
+        # The other checks follow names to their definitions, so all names must be sound first.
         for keys, expression, known in self.expressions():
             self._check_names(keys, expression, known)
         for keys, expression, _ in self.expressions():
-            if expression.is_random and keys[0] == "accrual":
-                raise mistake("give a rate; for dates that are drawn, use `entry_time`", *keys)
-            if expression.is_random and keys[0] in ("strata", "working_model", "analysis"):
-                raise mistake("a draw cannot stand here; define it under `covariates`", *keys)
-            outermost = expression.tree if keys[0] in ("strata", "working_model") else None
-            for node in walk(expression.tree):
-                if isinstance(node, Call) and node.function == "factor" and node is not outermost:
-                    raise mistake("factor(x) must be a whole term of `working_model`", *keys)
-                if isinstance(node, Call) and node.function == "per_level":
-                    self._check_per_level(keys, *node.arguments)
-                if isinstance(node, Call) and node.function == "quantile_group":
-                    inner = Expression("", node)
-                    if keys[0] in CALENDAR_KEYS or set(inner.names) & set(self.effect_names):
-                        raise mistake("quantile_group needs a baseline covariate", *keys)
-            if (keys[0] == "strata" or expression.is_factor) and not self._is_discrete(
-                expression.tree
-            ):
-                raise mistake(
-                    f"`{expression.text}` is continuous, so each patient would have a level of "
-                    "their own; group it with quantile_group(x, 4) or a comparison",
-                    *keys,
-                )
+            self._check_draws(keys, expression)
+            self._check_calls(keys, expression)
+            self._check_levels(keys, expression)
         return self
+
+    def _check_draws(self, keys: Keys, expression: Expression) -> None:
+        if expression.is_random and keys[0] == "accrual":
+            raise mistake("give a rate; for dates that are drawn, use `entry_time`", *keys)
+        if expression.is_random and keys[0] in ("strata", "working_model", "analysis"):
+            raise mistake("a draw cannot stand here; define it under `covariates`", *keys)
+
+    def _check_calls(self, keys: Keys, expression: Expression) -> None:
+        """Three functions may stand only in certain places."""
+        whole_term = expression.tree if keys[0] in ("strata", "working_model") else None
+        for node in walk(expression.tree):
+            match node:
+                case Call("factor") if node is not whole_term:
+                    raise mistake("factor(x) must be a whole term of `working_model`", *keys)
+                case Call("per_level", arguments):
+                    self._check_per_level(keys, *arguments)
+                case Call("quantile_group"):
+                    names = set(Expression("", node).names)
+                    if keys[0] in CALENDAR_KEYS or names & set(self.effect_names):
+                        raise mistake("quantile_group needs a baseline covariate", *keys)
+
+    def _check_levels(self, keys: Keys, expression: Expression) -> None:
+        needs_levels = keys[0] == "strata" or expression.is_factor
+        if needs_levels and not self._is_discrete(expression.tree):
+            raise mistake(
+                f"`{expression.text}` is continuous, so each patient would have a level of "
+                "their own; group it with quantile_group(x, 4) or a comparison",
+                *keys,
+            )
 
     def _check_per_level(self, keys: Keys, level: Node, draw: Node) -> None:
         if keys[0] != "covariates":

@@ -194,13 +194,15 @@ def _bind(name: str, call: ast.Call) -> dict[str, ast.expr]:
     return given
 
 
-def _measure(tree: ast.AST) -> None:
+def _check_size(tree: ast.AST) -> None:
     """Refuse a tree too deep to walk by recursion, or one whose chains would multiply its size."""
     waiting = [(tree, 1, 1)]
     while waiting:
         node, depth, copies = waiting.pop()
-        chain = len(getattr(node, "ops", ())) + len(getattr(node, "values", ()))
-        copies *= 2 if len(getattr(node, "ops", ())) > 1 else 1
+        comparisons = len(node.ops) if isinstance(node, ast.Compare) else 0
+        chain = comparisons + len(getattr(node, "values", ()))
+        if comparisons > 1:  # a < b < c becomes a < b and b < c, which has b twice.
+            copies *= 2
         if depth + chain > MOST_DEPTH or copies > 16:
             raise ValueError(f"the expression is nested too deeply; the limit is {MOST_DEPTH}")
         waiting += [(child, depth + max(chain, 1), copies) for child in ast.iter_child_nodes(node)]
@@ -220,7 +222,7 @@ def parse(source: Any) -> Expression:
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(text, mode="eval").body
-        _measure(tree)
+        _check_size(tree)
         return Expression(text, _Translator().translate(tree))
     except SyntaxError as error:
         raise ValueError(f"cannot read `{shorten(text)}`: {error.msg}") from None

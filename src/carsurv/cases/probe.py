@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from carsurv.cases.baseline import start_evaluator
-from carsurv.cases.case import CALENDAR_KEYS, Keys, Scenario
+from carsurv.cases.case import CALENDAR_KEYS, Scenario
 from carsurv.cases.expressions import Expression, Node
 from carsurv.common.digests import digest
-from carsurv.common.settings import mistake, number_text
+from carsurv.common.settings import Keys, mistake, number_text
 from carsurv.numerics.arrays import Floats
 
 _PATIENTS = 1024
@@ -24,7 +24,8 @@ def _uniforms(name: str, position: int) -> Floats:
     """Half of the patients are ordinary; the others have each draw at an extreme or not."""
     generator = np.random.default_rng(int(digest(name, position), 16))
     uniforms = generator.uniform(_TAIL, 1 - _TAIL, _PATIENTS)
-    kind = generator.integers(3, size=_PATIENTS) * (np.arange(_PATIENTS) >= _PATIENTS // 2)
+    kind = generator.integers(3, size=_PATIENTS)
+    kind[: _PATIENTS // 2] = 0
     return np.choose(kind, [uniforms, _TAIL, 1 - _TAIL])
 
 

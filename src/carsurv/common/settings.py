@@ -14,7 +14,7 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
-from pydantic_core import ErrorDetails, PydanticCustomError
+from pydantic_core import PydanticCustomError
 
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, shorten, unknown
@@ -29,7 +29,9 @@ T = TypeVar("T")
 
 def _term(text: str) -> float:
     if call := _CALL.fullmatch(text):
-        return float(f"{call[1]}1") * _FUNCTIONS[call[2]](parse_number(call[3]))
+        sign, function, argument = call.groups()
+        value = _FUNCTIONS[function](parse_number(argument))
+        return -value if sign == "-" else value
     return float(text)
 
 
@@ -89,6 +91,8 @@ Number = Annotated[float, BeforeValidator(parse_number)]
 Share = Annotated[float, BeforeValidator(parse_share)]
 Whole = Annotated[int, BeforeValidator(parse_whole)]
 Several = Annotated[tuple[T, ...], BeforeValidator(as_list)]
+Keys = tuple[str | int, ...]
+"""The way to a value within nested settings: names, and positions in lists."""
 
 
 def mistake(message: str, *keys: str | int) -> PydanticCustomError:
@@ -96,8 +100,12 @@ def mistake(message: str, *keys: str | int) -> PydanticCustomError:
     return PydanticCustomError("mistake", "{message}", {"message": message, "keys": keys})
 
 
-def explain(error: ErrorDetails) -> tuple[tuple[str | int, ...], str]:
-    """The keys that lead to a validation error, and its cause in plain words."""
+def explain(raised: ValidationError | PydanticCustomError) -> tuple[Keys, str]:
+    """The keys that lead to a `mistake`, or to a model's first, and its cause in plain words."""
+    if isinstance(raised, PydanticCustomError):
+        assert raised.context
+        return raised.context["keys"], raised.context["message"]
+    error = raised.errors(include_url=False)[0]
     context = error.get("ctx", {})
     keys = (*(key for key in error["loc"] if key != "[key]"), *context.get("keys", ()))
     plain = {
@@ -123,7 +131,7 @@ def explain(error: ErrorDetails) -> tuple[tuple[str | int, ...], str]:
 
 def argument_error(error: ValidationError) -> InputError:
     """The first mistake in settings that were given as keywords or flags."""
-    keys, cause = explain(error.errors()[0])
+    keys, cause = explain(error)
     return InputError(f"{argument_name(str(keys[0]))}: {cause}" if keys else cause)
 
 

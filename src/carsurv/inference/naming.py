@@ -15,7 +15,7 @@ from carsurv.inference.registry import METHODS, TESTS, VARIANCES
 from carsurv.inference.test import Test
 
 
-class Shared(Settings):
+class SharedSettings(Settings):
     """The settings that every method has."""
 
     variance: Literal["usual", "design", "rerandomization"] = "usual"
@@ -24,25 +24,30 @@ class Shared(Settings):
     """The name shown in tables and figures."""
 
 
+def _no_method() -> PydanticCustomError:
+    return mistake(f"a test needs a `method`: one of {', '.join(METHODS)}")
+
+
 def _from_settings(settings: Mapping[str, Any]) -> Test:
     if "method" not in settings:
-        raise mistake(f"a test needs a `method`: one of {', '.join(METHODS)}")
+        raise _no_method()
     method = str(settings["method"])
     if method in TESTS and method not in METHODS:
         advice = f"only {', '.join(METHODS)} do, as in logrank(variance=design)"
         raise mistake(f"{method} is a whole test, and takes no settings; {advice}", "method")
     if method not in METHODS:
         raise mistake(unknown_method("method", method, METHODS), "method")
-    known = [name for name in METHODS[method].model_fields if name != "method"]
+    kind = METHODS[method]
+    of_method = [name for name in kind.model_fields if name != "method"]
+    of_all = list(SharedSettings.model_fields)
     for key in settings:
-        if key not in (*known, *Shared.model_fields, "method"):
-            cause = unknown(f"setting of {method}", str(key), [*known, *Shared.model_fields])
-            raise mistake(cause, key)
-    for name, field in METHODS[method].model_fields.items():
+        if key not in (*of_method, *of_all, "method"):
+            raise mistake(unknown(f"setting of {method}", str(key), [*of_method, *of_all]), key)
+    for name, field in kind.model_fields.items():
         if field.is_required() and name not in settings:
             raise mistake(f"{method} needs the setting `{name}`")
-    shared = Shared.model_validate({k: v for k, v in settings.items() if k in Shared.model_fields})
-    statistic = METHODS[method].model_validate({k: v for k, v in settings.items() if k in known})
+    shared = SharedSettings.model_validate({k: v for k, v in settings.items() if k in of_all})
+    statistic = kind.model_validate({k: v for k, v in settings.items() if k in of_method})
     return Test(statistic=statistic, variance=VARIANCES[shared.variance], label=shared.label)
 
 
@@ -57,10 +62,8 @@ def _from_call(call: Call, named: Mapping[str, Test]) -> Test:
         if "method" in call.settings:
             raise mistake("the method stands before the bracket", "method")
         return _from_settings({"method": call.name, **call.settings})
-    except ValidationError as error:
-        keys, cause = explain(error.errors()[0])
-    except PydanticCustomError as error:
-        keys, cause = (error.context or {})["keys"], error.message()
+    except (ValidationError, PydanticCustomError) as error:
+        keys, cause = explain(error)
     setting = f"{keys[0]}: " if keys and keys[0] in call.settings else ""
     raise ValueError(printable(f"{shorten(call.text)}: {setting}{cause}"))
 
@@ -80,7 +83,7 @@ def validate_test(value: Any) -> Test:
     if isinstance(value, dict):
         return _from_settings(value)
     if not isinstance(value, str):
-        raise mistake(f"a test needs a `method`: one of {', '.join(METHODS)}")
+        raise _no_method()
     return from_text(value, {})
 
 

@@ -19,10 +19,10 @@ class Cell:
     theta: float
     tests: Mapping[str, Test]
     """By name, in the order of the summary's rows."""
+    # These bear only on the summaries, and not on what is simulated and stored.
     rule: StoppingRule = field(default_factory=StoppingRule)
     planned_events: int | None = None
     multiplicity: Multiplicity = "holm"
-    """The last three bear only on the summaries, and not on what is simulated and stored."""
 
     @property
     def coordinates(self) -> tuple[str, str, str, int, float]:

@@ -18,7 +18,7 @@ from carsurv.inference.statistic import Estimate
 from carsurv.inference.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.study.grid import count_cells, scenarios
-from carsurv.study.model import MOST_CELLS, Imbalance, StudyFile
+from carsurv.study.model import MOST_CELLS, Imbalance, Study, StudyFile
 
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
 _TEST_FIELDS = ("failure", *PVALUE_FIELDS.values(), *Estimate._fields, *look_fields(MOST_LOOKS))
@@ -30,8 +30,8 @@ def _under(*keys: str | int) -> Iterator[None]:
     try:
         yield
     except PydanticCustomError as error:
-        context = error.context or {}
-        raise mistake(context["message"], *keys, *context["keys"]) from None
+        inner_keys, cause = explain(error)
+        raise mistake(cause, *keys, *inner_keys) from None
 
 
 def _require(kind: str, name: str, choices: Iterable[str], *keys: str | int) -> None:
@@ -67,11 +67,19 @@ def unusable_factor(scenario: Scenario, test: Test) -> str | None:
     try:
         case = Case.model_validate(scenario.case.settings() | {"strata": test.statistic.factors})
         Probe(Scenario(scenario.name, case, scenario.parameters))
-    except ValidationError as error:
-        return f"in case {scenario.name!r}: {explain(error.errors()[0])[1]}"
-    except PydanticCustomError as error:
-        return f"in case {scenario.name!r}: {error.message()}"
+    except (ValidationError, PydanticCustomError) as error:
+        return f"in case {scenario.name!r}: {explain(error)[1]}"
     return None
+
+
+def _check_effect_is_used(study: Study, name: str, case: Case) -> None:
+    if not any(study.thetas):
+        return
+    key, null = ("hazard_ratio", 1) if study.hazard_ratio else ("theta", 0)
+    if not case.uses("theta"):
+        raise mistake(f"{key} is not {null}, but case {name!r} never uses `theta`", key)
+    if not (case.uses("treated") or case.uses_arm):
+        raise mistake(f"{key} is not {null}, but case {name!r} never uses `treated`", key)
 
 
 def _check_references(file: StudyFile, name: str) -> None:
@@ -88,12 +96,7 @@ def _check_references(file: StudyFile, name: str) -> None:
                 _require("parameter", key, case.parameters, "cases", position, case_name, key)
             for k, design in enumerate(study.designs):
                 _check_fit(file, design, case, f"case {case_name!r}", "designs", k)
-            for needed in ("theta", "treated"):
-                is_used = case.uses(needed) or (needed == "treated" and case.uses_arm)
-                if any(study.thetas) and not is_used:
-                    key, null = ("hazard_ratio", 1) if study.hazard_ratio else ("theta", 0)
-                    cause = f"{key} is not {null}, but case {case_name!r} never uses `{needed}`"
-                    raise mistake(cause, key)
+            _check_effect_is_used(study, case_name, case)
     for design, tests in study.omit.items():
         _require("design of this study", design, study.designs, "omit", design)
         for position, test in enumerate(tests):
@@ -156,7 +159,7 @@ def _check_imbalance(file: StudyFile, imbalance: Imbalance) -> None:
     try:
         case = imbalance.as_case()
     except ValidationError as error:
-        keys, cause = explain(error.errors()[0])
+        keys, cause = explain(error)
         raise mistake(cause, *(keys if keys[0] == "covariates" else ["covariates"])) from None
     _check_fit(file, imbalance.design, case, "these covariates", "design")
     Probe(Scenario("imbalance", case, {}))
@@ -175,7 +178,8 @@ def check_study_file(file: StudyFile) -> None:
             _check_tests(file, name)
             _check_references(file, name)
             _check_looks(file, name)
-            if (total := total + count_cells(file, name)) > MOST_CELLS:
+            total += count_cells(file, name)
+            if total > MOST_CELLS:
                 raise mistake(f"this makes {total:,} cells; the limit is {MOST_CELLS:,} in a file")
     for name in file.studies:
         _check_scenarios(file, name)

@@ -37,8 +37,8 @@ def cells(file: StudyFile, study: str) -> list[Cell]:
     settings = file.studies[study]
     tests = {design: file.tests_under(study, design) for design in settings.designs}
     if settings.estimates:
-        for under in tests.values():
-            under |= {name: test.with_estimates() for name, test in under.items()}
+        for design, of_design in tests.items():
+            tests[design] = {name: test.with_estimates() for name, test in of_design.items()}
     deciding = file.ways_of_deciding(study)
     return [
         Cell(scenario, design, file.designs[design], n, theta, tests[design], *deciding)

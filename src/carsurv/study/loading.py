@@ -25,7 +25,7 @@ def _validate(document: Document, data: object) -> StudyFile:
     try:
         return StudyFile.model_validate(data)
     except ValidationError as error:
-        raise document.error(*explain(error.errors(include_url=False)[0])) from None
+        raise document.error(*explain(error)) from None
 
 
 def _merge(target: Document, source: Document, keys: tuple[str, ...]) -> None:
@@ -62,7 +62,7 @@ def _with_includes(
             raise document.error(keys, f"the limit is {MOST_FILES} files in all")
         read.append(child)
         included = _with_includes(read_yaml(child), child.parent, (*parents, child.resolve()), read)
-        wanted = tuple(key for key in included.data if key in (include.only or included.data))
+        wanted = tuple(key for key in included.data if not include.only or key in include.only)
         _merge(merged, included, wanted)
     _merge(merged, document, tuple(document.data))
     return merged
@@ -81,8 +81,7 @@ def load_study_file(source: StudySource) -> StudyFile:
     try:
         check_study_file(file)
     except PydanticCustomError as error:
-        context = error.context or {}
-        raise document.error(context["keys"], context["message"]) from None
+        raise document.error(*explain(error)) from None
     return file
 
 

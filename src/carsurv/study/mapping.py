@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from carsurv.common.settings import Keys
 from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
-from carsurv.study.yaml_file import MOST_DEPTH, MOST_VALUES, Document, Keys
+from carsurv.study.yaml_file import MOST_DEPTH, MOST_VALUES, Document
 
 
 def read_mapping(study: Mapping[str, Any]) -> Document:

@@ -1,16 +1,11 @@
-"""The study file's keys, their types and their limits."""
+"""The study file's keys, and what follows from them for each study."""
 
 import math
-import re
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
-    PlainSerializer,
-    PlainValidator,
-    SerializeAsAny,
     field_validator,
     model_validator,
 )
@@ -29,62 +24,31 @@ from carsurv.common.settings import (
     short_text,
 )
 from carsurv.inference.multiplicity import Multiplicity, by_default
-from carsurv.inference.naming import as_entry, from_text, validate_test
-from carsurv.inference.registry import METHODS, TESTS
+from carsurv.inference.naming import from_text
+from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Alternative
 from carsurv.inference.spending import AnySpending, Spending
 from carsurv.inference.statistic import Statistic
 from carsurv.inference.stopping import Futility, Level, StoppingRule
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
-from carsurv.randomization.registry import validate_design
+from carsurv.study.values import (
+    Alphas,
+    AnyDesign,
+    AnyTest,
+    CaseChoice,
+    EntryName,
+    PatientCount,
+    ReplicateCount,
+    StudyName,
+    TestName,
+    included_file,
+)
 
-MOST_PATIENTS = 1_000_000
 MOST_CELLS = 100_000
 Detail = Literal["comparisons", "looks", "estimates", "balance"]
 """Results that only some studies have. Each is a CSV file with its table and its figure."""
 DETAILS: tuple[Detail, ...] = get_args(Detail)
-# These are folders of results/ that no study may take.
-_RESERVED = ("replicates", "imbalance", "theory")
-
-
-def _check_name(name: str) -> str:
-    if not re.fullmatch(r"\w[\w. -]{0,63}", name):
-        raise ValueError(
-            "a name has up to 64 letters, digits, spaces, dots, - and _, and starts with a letter "
-            "or digit; put other text in `label`"
-        )
-    return name
-
-
-def _check_folder_name(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
-        raise ValueError(
-            "a study's name is its folder's, so it has up to 64 of A-Z, a-z, 0-9, - and _, and "
-            "starts with a letter or digit; put other text in `title`"
-        )
-    if name.lower() in _RESERVED:
-        raise ValueError(f"results/{name.lower()} has another use; choose another name")
-    return name
-
-
-def case_choice(value: Any) -> Any:
-    return {value: {}} if isinstance(value, str) else value
-
-
-def included_file(value: Any) -> Any:
-    return {"file": value} if isinstance(value, str) else value
-
-
-Name = Annotated[str, AfterValidator(_check_name)]
-StudyName = Annotated[str, AfterValidator(_check_folder_name)]
-TestName = Annotated[str, Field(examples=[*dict.fromkeys([*TESTS, *METHODS])])]
-Size = Annotated[Whole, Field(ge=4, le=MOST_PATIENTS)]
-ReplicateCount = Annotated[Whole, Field(ge=1, le=10_000_000)]
-Levels = Annotated[Distinct[Annotated[Number, Field(gt=0, le=0.5)]], Field(max_length=10)]
-AnyDesign = Annotated[SerializeAsAny[Design], PlainValidator(validate_design)]
-AnyTest = Annotated[Test, PlainValidator(validate_test), PlainSerializer(as_entry)]
-CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(case_choice)]
 
 
 class Study(Settings):
@@ -96,7 +60,7 @@ class Study(Settings):
     """Names of cases. `{name: {K: [2, 4]}}` gives a case's parameter other values."""
     designs: Distinct[str]
     """Names of designs."""
-    n: Grid[Size]
+    n: Grid[PatientCount]
     """The patients in a trial."""
     theta: Grid[Number] | None = None
     """The treatment effect, as the case uses it. By default it is 0."""
@@ -110,7 +74,7 @@ class Study(Settings):
     """The simulated trials in each cell."""
     resamples: Annotated[Whole, Field(ge=2, le=100_000)] = 200
     """For tests that resample or re-run the design."""
-    alpha: Levels | None = None
+    alpha: Alphas | None = None
     """The levels of the tests, if not the file's."""
     alternative: Distinct[Alternative] | None = None
     """The alternatives, if not the file's."""
@@ -135,7 +99,9 @@ class Study(Settings):
 
     @property
     def thetas(self) -> tuple[float, ...]:
-        return self.theta or tuple(map(math.log, self.hazard_ratio or (1,)))
+        if self.hazard_ratio:
+            return tuple(map(math.log, self.hazard_ratio))
+        return self.theta or (0.0,)
 
     @property
     def rule(self) -> StoppingRule:
@@ -157,7 +123,7 @@ class Imbalance(Settings):
     """The stratification factors."""
     design: str
     """The name of a design."""
-    n: Annotated[Grid[Size], Field(max_length=100)]
+    n: Annotated[Grid[PatientCount], Field(max_length=100)]
     replicates: Annotated[ReplicateCount, Field(ge=2)] = 1000
 
     def as_case(self) -> Case:
@@ -182,13 +148,13 @@ class StudyFile(Settings):
     """The heading of the report."""
     seed: Annotated[Whole, Field(ge=0)] = 0
     """Every random number follows from this."""
-    alpha: Levels = (0.05,)
+    alpha: Alphas = (0.05,)
     """The levels of the tests."""
     alternative: Distinct[Alternative] = ("two-sided",)
     """`less` is the alternative of fewer events on treatment."""
-    cases: dict[Name, Case] = {}
-    designs: dict[Name, AnyDesign] = {}
-    tests: Annotated[dict[Name, AnyTest], Field(max_length=200)] = {}
+    cases: dict[EntryName, Case] = {}
+    designs: dict[EntryName, AnyDesign] = {}
+    tests: Annotated[dict[EntryName, AnyTest], Field(max_length=200)] = {}
     """Tests with settings, under names that studies may use."""
     studies: Annotated[dict[StudyName, Study], Field(max_length=200)] = {}
     imbalance: Imbalance | None = None
@@ -225,17 +191,19 @@ class StudyFile(Settings):
         return self.studies[study].multiplicity or by_default(has_looks=self.looks(study) > 1)
 
     def ways_of_deciding(self, study: str) -> tuple[StoppingRule, int | None, Multiplicity]:
-        """The last fields of a study's cells."""
-        return (
-            self.studies[study].rule,
-            self.studies[study].planned_events,
-            self.multiplicity(study),
-        )
+        """The `rule`, `planned_events` and `multiplicity` of a study's cells."""
+        settings = self.studies[study]
+        return settings.rule, settings.planned_events, self.multiplicity(study)
 
     def details(self, study: str) -> list[Detail]:
         settings = self.studies[study]
-        has = self.arms(study) > 2, self.looks(study) > 1, settings.estimates, settings.balance
-        return [detail for detail, is_there in zip(DETAILS, has, strict=True) if is_there]
+        has = {
+            "comparisons": self.arms(study) > 2,
+            "looks": self.looks(study) > 1,
+            "estimates": settings.estimates,
+            "balance": settings.balance,
+        }
+        return [detail for detail in DETAILS if has[detail]]
 
     @property
     def named_tests(self) -> dict[str, Test]:

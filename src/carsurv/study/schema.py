@@ -7,14 +7,14 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from carsurv.cases.timing import steady_accrual
 from carsurv.common import settings
-from carsurv.inference.naming import Shared, validate_test
+from carsurv.inference.naming import SharedSettings, validate_test
 from carsurv.inference.registry import METHODS, TESTS
 from carsurv.inference.spending import spending_settings
 from carsurv.inference.statistic import Statistic
 from carsurv.inference.stopping import none_for_no_bound
 from carsurv.randomization.design import ratio_parts
 from carsurv.randomization.registry import DESIGNS, validate_design
-from carsurv.study import model
+from carsurv.study import model, values
 
 _NUMBER_AS_TEXT = {"type": "string", "pattern": r"^([-+0-9._eE/ ()]|log|exp|sqrt)+$"}
 _NUMBER = {"anyOf": [{"type": "number"}, _NUMBER_AS_TEXT]}
@@ -49,7 +49,7 @@ class _Generator(GenerateJsonSchema):
         if function in (settings.as_list, settings.expand_range):
             ranges = [_RANGE] if function is settings.expand_range else []
             return {"anyOf": [strict, strict["items"], *ranges]}
-        if function in (model.case_choice, model.included_file, spending_settings):
+        if function in (values.case_choice, values.included_file, spending_settings):
             return {"anyOf": [strict, {"type": "string"}]}
         if function is ratio_parts:
             return {"anyOf": [strict, {"type": "string", "pattern": r"^[0-9 :]+$"}]}
@@ -69,8 +69,8 @@ class _Generator(GenerateJsonSchema):
         return {"anyOf": [{"enum": list(DESIGNS)}, *named]}
 
     def _test_schema(self, statistic: type[Statistic]) -> Any:
-        """A statistic's own settings with those that all tests have."""
-        own, shared = (self.model_schema(_model_part(each)) for each in (statistic, Shared))
+        """A statistic's settings with those that all tests have."""
+        own, shared = (self.model_schema(_model_part(each)) for each in (statistic, SharedSettings))
         properties, required = own["properties"] | shared["properties"], own.get("required", [])
         return own | {"properties": properties, "required": ["method", *required]}
 

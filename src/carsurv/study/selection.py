@@ -17,7 +17,8 @@ from carsurv.inference.test import Test
 from carsurv.study.checks import unusable_factor
 from carsurv.study.grid import scenarios
 from carsurv.study.loading import choose
-from carsurv.study.model import Size, Study, StudyFile
+from carsurv.study.model import Study, StudyFile
+from carsurv.study.values import PatientCount
 
 Given = str | float | None
 """A number as a flag's text, or from Python; None if it was not given."""
@@ -39,9 +40,9 @@ def read_number(kind: str, text: Given) -> float:
 
 def read_size(text: Given) -> int:
     try:
-        return TypeAdapter(Size).validate_python(text)
+        return TypeAdapter(PatientCount).validate_python(text)
     except ValidationError as error:
-        raise InputError(f"{argument_name('n')}: {explain(error.errors()[0])[1]}") from None
+        raise InputError(f"{argument_name('n')}: {explain(error)[1]}") from None
 
 
 def choose_number(kind: str, text: Given, choices: Sequence[float]) -> float:
@@ -86,7 +87,7 @@ def choose_effect(
         if effect and Probe(scenario, arms).depends_on_treatment(effect):
             return effect
     except PydanticCustomError as error:
-        raise InputError(f"{flag}: {error.message()}") from None
+        raise InputError(f"{flag}: {explain(error)[1]}") from None
     raise InputError(f"{flag}: {scenario.label} has no effect to detect at θ = {effect:g}")
 
 
@@ -110,10 +111,11 @@ def choose_scenario(
     found = [each for each in found if each.name == name]
     if isinstance(parameters, Mapping):
         parameters = ";".join(f"{key}={value}" for key, value in parameters.items())
-    pairs = [
-        pair.partition("=") for pair in str(parameters).replace(",", ";").split(";") if pair.strip()
-    ]
-    given = {choose("parameter", key.strip(), list(found[0].parameters)): v for key, _, v in pairs}
+    given = {}
+    for pair in str(parameters).replace(",", ";").split(";"):
+        if pair.strip():
+            key, _, text = pair.partition("=")
+            given[choose("parameter", key.strip(), list(found[0].parameters))] = text
     for key in found[0].parameters:
         kind = f"value of {key} ({argument('parameters', f'{key}=...')})"
         value = choose_number(kind, given.get(key), [each.parameters[key] for each in found])

@@ -17,12 +17,12 @@ from carsurv.study.model import StudyFile
 from carsurv.theory.forecast import Forecast
 
 _OFTEN = 0.05
-# Each takes a twentieth of a second.
+# A forecast takes a twentieth of a second.
 _MOST_FORECASTS = 100
 
 
 def _problems(forecast: Forecast, k: int, tests: Mapping[str, Test]) -> Iterator[tuple[Flags, str]]:
-    """The trials that each problem befalls at one look, with words that take their share."""
+    """For each problem at look `k`: the trials that have it, and words with {} for their share."""
     data, (events, date) = forecast.looks[k], planned_looks(forecast.scenario)[k]
     is_reached, is_last = data.failure == Failure.NONE, k == len(forecast.looks) - 1
     fate = "those trials fail" if is_last else "the look is then passed over"

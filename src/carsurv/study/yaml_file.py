@@ -12,13 +12,13 @@ from typing import Any
 import yaml
 
 from carsurv.common.errors import InputError, shorten
+from carsurv.common.settings import Keys
 from carsurv.common.text import decode
 
 MOST_BYTES = 1_000_000
 MOST_DEPTH = 20
 MOST_VALUES = 200_000
 
-Keys = tuple[str | int, ...]
 _PLAIN_TAGS = {None, "!"} | {
     f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "map", "seq")
 }
@@ -33,8 +33,10 @@ class Document:
 
     def place_of(self, keys: Keys) -> str:
         """That of the nearest key that has one."""
-        found = next(keys[:end] for end in range(len(keys), -1, -1) if keys[:end] in self.places)
-        return "{}, line {}".format(*place) if (place := self.places[found]) else "the study"
+        while keys and keys not in self.places:
+            keys = keys[:-1]
+        place = self.places[keys]
+        return f"{place[0]}, line {place[1]}" if place else "the study"
 
     def error(self, keys: Keys, cause: str) -> InputError:
         """An error that names the file, the line and the key nearest to `keys`."""

@@ -1,0 +1,68 @@
+"""The kinds of value that a study file's keys take, with their limits and shorthands."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializeAsAny,
+)
+
+from carsurv.common.settings import (
+    Distinct,
+    Grid,
+    Number,
+    Whole,
+)
+from carsurv.inference.naming import as_entry, validate_test
+from carsurv.inference.registry import METHODS, TESTS
+from carsurv.inference.test import Test
+from carsurv.randomization.design import Design
+from carsurv.randomization.registry import validate_design
+
+MOST_PATIENTS = 1_000_000
+# These are folders of results/ that no study may take.
+_RESERVED = ("replicates", "imbalance", "theory")
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w. -]{0,63}", name):
+        raise ValueError(
+            "a name has up to 64 letters, digits, spaces, dots, - and _, and starts with a letter "
+            "or digit; put other text in `label`"
+        )
+    return name
+
+
+def _check_folder_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+        raise ValueError(
+            "a study's name is its folder's, so it has up to 64 of A-Z, a-z, 0-9, - and _, and "
+            "starts with a letter or digit; put other text in `title`"
+        )
+    if name.lower() in _RESERVED:
+        raise ValueError(f"results/{name.lower()} has another use; choose another name")
+    return name
+
+
+def case_choice(value: Any) -> Any:
+    return {value: {}} if isinstance(value, str) else value
+
+
+def included_file(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
+
+
+EntryName = Annotated[str, AfterValidator(_check_name)]
+StudyName = Annotated[str, AfterValidator(_check_folder_name)]
+TestName = Annotated[str, Field(examples=[*dict.fromkeys([*TESTS, *METHODS])])]
+PatientCount = Annotated[Whole, Field(ge=4, le=MOST_PATIENTS)]
+ReplicateCount = Annotated[Whole, Field(ge=1, le=10_000_000)]
+Alphas = Annotated[Distinct[Annotated[Number, Field(gt=0, le=0.5)]], Field(max_length=10)]
+AnyDesign = Annotated[SerializeAsAny[Design], PlainValidator(validate_design)]
+AnyTest = Annotated[Test, PlainValidator(validate_test), PlainSerializer(as_entry)]
+CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(case_choice)]

@@ -46,6 +46,11 @@ class Span(NamedTuple):
     file: str
     part: int
 
+    @property
+    def replicates(self) -> tuple[Cell, int, int]:
+        """Which they are, wherever they are stored."""
+        return self.cell, self.start, self.stop
+
 
 @dataclass(frozen=True)
 class Coverage:
@@ -137,13 +142,13 @@ def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Coverage:
     for cell, offers in _offers(file, study, inventory):
         offered += _spans(cell, offers)
         chosen += _spans(cell, {name: _cover(each, replicates) for name, each in offers.items()})
-    gaps = group_cells(span[:3] for span in chosen if not span.file)
+    gaps = group_cells(span.replicates for span in chosen if not span.file)
     jobs = pack(gaps, file.seed, resamples, file.job_seconds)
     return Coverage(
         stored=[span for span in chosen if span.file],
         missing={_unused_name(job, inventory): job for job in jobs},
         finished={
-            name: Job(file.seed, resamples, list(group_cells(span[:3] for span in spans)))
+            name: Job(file.seed, resamples, list(group_cells(span.replicates for span in spans)))
             for name, spans in by_file(offered).items()
         },
     )
@@ -153,5 +158,5 @@ def read_spans(folder: Path, inventory: Inventory, spans: list[Span]) -> Iterato
     for name, in_file in by_file(spans).items():
         wanted = defaultdict(list)
         for span in in_file:
-            wanted[span.part].append(span[:3])
+            wanted[span.part].append(span.replicates)
         yield from read_parts(folder / name, inventory.whole[name], wanted)

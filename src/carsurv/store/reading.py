@@ -49,6 +49,7 @@ def _numbers(column: pa.ChunkedArray) -> Any:
     array = column.chunk(0)
     if not pa.types.is_dictionary(array.type):
         return array.to_numpy(zero_copy_only=False)
+    # A null, which is no failure, takes the last of these codes.
     codes = [*map(FAILURE_NAMES.index, array.dictionary.to_pylist()), 0]
     return np.array(codes, np.int8)[array.indices.fill_null(-1).to_numpy()]
 
@@ -120,10 +121,12 @@ def read_parts(
     for table in read_tables(path):
         columns = {n: _numbers(table[n]) for n in table.column_names if n not in COORDINATES}
         order = np.lexsort([columns[name] for name in ("look", "arm", "part")])
-        for alike in np.split(order, 1 + np.flatnonzero(np.diff(columns["part"][order]))):
-            numbers = columns["replicate"][alike]
-            for cell, start, stop in wanted.get(columns["part"][alike[0]], ()):
-                if len(rows := alike[(start <= numbers) & (numbers < stop)]):
+        starts_of_parts = 1 + np.flatnonzero(np.diff(columns["part"][order]))
+        for of_part in np.split(order, starts_of_parts):
+            numbers = columns["replicate"][of_part]
+            for cell, start, stop in wanted.get(columns["part"][of_part[0]], ()):
+                rows = of_part[(start <= numbers) & (numbers < stop)]
+                if len(rows):
                     by_arm = rows.reshape(cell.design.arms - 1, cell.scenario.case.looks, -1)
                     at_look = partial(_at_look, columns, manifest, cell)
                     yield joined([*map(at_look, looks)] for looks in by_arm)

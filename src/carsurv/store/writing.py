@@ -26,6 +26,8 @@ from carsurv.store.manifest import (
 from carsurv.study.cells import COORDINATES
 
 _ROWS_IN_GROUP = 32_768
+# A batch takes about as much memory as this many rows, besides those that it has.
+_ROWS_FOR_BATCH = 16
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _NOT_WHOLE_NUMBERS = {
     **dict.fromkeys(("case", "parameters", "design"), _TEXT),
@@ -47,11 +49,12 @@ def _schema(job: Job, manifest: Manifest) -> pa.Schema:
 
 def _table(schema: pa.Schema, manifest: Manifest, batches: list[Batch]) -> pa.Table:
     sizes = [len(batch.numbers) for _, batch in batches]
-    owner = np.repeat(np.arange(len(batches), dtype=np.int32), sizes)
-    values: dict[str, Any] = defaultdict(lambda: np.full(len(owner), np.nan))
+    batch_of_row = np.repeat(np.arange(len(batches), dtype=np.int32), sizes)
+    values: dict[str, Any] = defaultdict(lambda: np.full(len(batch_of_row), np.nan))
     stop = 0
     for part, batch in batches:
-        rows = slice(stop, stop := stop + len(batch.numbers))
+        rows = slice(stop, stop + len(batch.numbers))
+        stop = rows.stop
         values["part"][rows], values["replicate"][rows] = part, batch.numbers
         for name in ("look", "arm", "patients", "events", "duration"):
             values[name][rows] = getattr(batch, name)
@@ -64,7 +67,8 @@ def _table(schema: pa.Schema, manifest: Manifest, batches: list[Batch]) -> pa.Ta
     def as_array(field: pa.Field) -> pa.Array:
         if field.name in COORDINATES:
             k = COORDINATES.index(field.name)
-            return pa.array([b.cell.coordinates[k] for _, b in batches], field.type).take(owner)
+            by_batch = [batch.cell.coordinates[k] for _, batch in batches]
+            return pa.array(by_batch, field.type).take(batch_of_row)
         if field.type == _TEXT:
             codes = np.nan_to_num(values[field.name]).astype(np.int32)
             indices = pa.array(codes - 1, mask=codes == 0)
@@ -79,8 +83,8 @@ def _row_groups(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
     for part, batch in batches:
         every = [look for comparison in batch.comparisons for look in comparison.looks]
         group += [(part, each) for each in every]
-        # Each batch costs memory of its own, however few its rows.
-        if (rows := rows + len(every) * (len(batch.numbers) + 16)) >= _ROWS_IN_GROUP:
+        rows += len(every) * (len(batch.numbers) + _ROWS_FOR_BATCH)
+        if rows >= _ROWS_IN_GROUP:
             yield group
             group, rows = [], 0
     if group:

@@ -46,11 +46,14 @@ def _any_as_extreme(pvalues: Floats, shares: Sequence[float], side: Alternative)
     Z_a = λ_a X + √(1 − λ_a²) Y_a, with X the control's error and λ_a² = share_a / (share_a +
     share_0). Given X the comparisons are independent (Dunnett, 1955).
     """
-    sides, is_left = 2 if side == "two-sided" else 1, pvalues[:, None, :] >= pvalues[:, :, None]
+    sides = 2 if side == "two-sided" else 1
+    # (trials, comparisons, comparisons): whether the second is still in play at the first's step.
+    remains = pvalues[:, None, :] >= pvalues[:, :, None]
     z = -ndtri(np.clip(pvalues, 1e-300, 1 - 1e-16) / sides)[..., None]
+    # At each X of the grid, the log of the chance that none of those that remain passes z.
     log_within = np.zeros((*pvalues.shape, len(_GRID)))
     for share in sorted(set(shares[1:])):
-        arms = (is_left & np.equal(shares[1:], share)).sum(axis=2, keepdims=True)
+        arms = (remains & np.equal(shares[1:], share)).sum(axis=2, keepdims=True)
         loading, spread = np.sqrt(np.array([share, shares[0]]) / (share + shares[0]))
         if sides == 1:
             log_within += arms * log_ndtr((z - loading * _GRID) / spread)
@@ -58,11 +61,10 @@ def _any_as_extreme(pvalues: Floats, shares: Sequence[float], side: Alternative)
             beyond = ndtr((loading * _GRID - z) / spread) + ndtr((-loading * _GRID - z) / spread)
             log_within += arms * np.log1p(-np.minimum(beyond, 1 - 1e-16))
     weights = _STEP * np.exp(-(_GRID**2) / 2) / np.sqrt(2 * np.pi)
-    chances, bonferroni = (
-        (-np.expm1(log_within) * weights).sum(axis=2),
-        pvalues * is_left.sum(axis=2),
-    )
-    # Beyond the grid, two comparisons are hardly ever that extreme together.
+    chances = (-np.expm1(log_within) * weights).sum(axis=2)
+    bonferroni = pvalues * remains.sum(axis=2)
+    # Past z = 7 the grid is too short. Two comparisons are hardly ever that extreme together, so
+    # Bonferroni's bound is nearly exact there.
     return np.where(z[..., 0] > 7, bonferroni, np.clip(chances, pvalues, bonferroni))
 
 
@@ -75,17 +77,22 @@ def _stepping_down(pvalues: Floats, steps: Floats) -> Floats:
 def adjusted_pvalues(
     pvalues: Floats, method: Multiplicity, shares: Sequence[float], side: Alternative
 ) -> Floats:
-    """Both are (trials, comparisons). A NaN stays one, and counts in the family as a p of 1."""
+    """(trials, comparisons), as `pvalues` is. The arms' `shares` have the control's first.
+
+    A comparison with no p-value gets no adjusted one, and counts in the family with p = 1.
+    """
     known = np.nan_to_num(pvalues, nan=1)
     if method == "holm":
-        left = np.count_nonzero(known[:, None, :] >= known[:, :, None], axis=2)
-        adjusted = _stepping_down(known, known * left)
+        remaining = np.count_nonzero(known[:, None, :] >= known[:, :, None], axis=2)
+        adjusted = _stepping_down(known, known * remaining)
     elif method == "dunnett":
         pieces = np.array_split(known, 1 + len(known) // 256)  # Each takes memory for the grid.
         steps = np.concatenate([_any_as_extreme(each, shares, side) for each in pieces])
         adjusted = _stepping_down(known, steps)
     elif method == "fixed_sequence":
         adjusted = np.maximum.accumulate(known, axis=1)
+    elif method == "bonferroni":
+        adjusted = known * known.shape[1]
     else:
-        adjusted = known * known.shape[1] if method == "bonferroni" else known
+        adjusted = known
     return np.where(np.isnan(pvalues), np.nan, np.minimum(adjusted, 1))

@@ -24,12 +24,16 @@ def trend_in_effect(comparison: Comparison, stratified: bool, ties: Ties) -> Res
     effect = cox_effect(Cox(stratified=stratified), comparison, ties)
     if effect.failure:
         return Result(np.array([np.nan]), np.array([effect.failure]))
-    trials, arms = comparison.trials, comparison.treated * 1.0
-    sets, by_patient = trials.risk_sets_within(stratified), np.empty(arms.size)
-    by_patient[trials.risk_sets.order[0]] = FlemingHarrington(rho=0, gamma=1).weights(trials)[0]
+    trials, treated = comparison.trials, comparison.treated.astype(float)
+    # g is the Fleming–Harrington weight 1 − Ŝ, which comes in the order of the pooled risk sets.
+    g_by_patient = np.empty(treated.size)
+    g_by_patient[trials.risk_sets.order[0]] = FlemingHarrington(rho=0, gamma=1).weights(trials)[0]
+    sets = trials.risk_sets_within(stratified)
     with_event = sets.order[0, sets.event[0]]
-    [mu] = Likelihood(arms, sets, reduces=ties == "efron").means(np.array([effect.log]))
-    g, v = by_patient[with_event], mu * (1 - mu)
+    [mu] = Likelihood(treated, sets, reduces=ties == "efron").means(np.array([effect.log]))
+    v = mu * (1 - mu)
+    g = g_by_patient[with_event]
     g -= np.average(g, weights=v)
-    score, variance = g @ (arms[0, with_event] - mu), np.square(g) @ v
+    score = g @ (treated[0, with_event] - mu)
+    variance = np.square(g) @ v
     return Result.standardized(np.array([score]), np.array([variance]))

@@ -36,7 +36,10 @@ class Score(NamedTuple):
 
     @property
     def has_failed(self) -> Flags:
-        return np.any([np.zeros(len(self.value), np.bool_), *self.failures.values()], axis=0)
+        failed = np.zeros(len(self.value), np.bool_)
+        for trials in self.failures.values():
+            failed |= trials
+        return failed
 
 
 class Acceptance(NamedTuple):

@@ -12,7 +12,7 @@ from carsurv.report.table import Entry, Table
 from carsurv.simulation.asymptotics import LargeSample, Theory, sample_n
 from carsurv.simulation.summary import Row
 from carsurv.theory.components import Components
-from carsurv.theory.limits import Estimate, efficacy, limit_under, rejection_rate, with_error
+from carsurv.theory.limits import WithError, efficacy, limit_under, rejection_rate, with_error
 
 LIMIT_COLUMNS = (
     *("study", "case", "parameters", "design", "n", "theta", "test", "alpha", "alternative"),
@@ -21,8 +21,8 @@ LIMIT_COLUMNS = (
 _MOST_ROWS = 1000
 
 
-def _shown(estimate: Estimate, digits: int = 4, scale: float = 1) -> str:
-    value = round(scale * estimate.value, digits) + 0.0
+def _shown(estimate: WithError, digits: int = 4, scale: float = 1) -> str:
+    value = round(scale * estimate.value, digits) + 0.0  # Adding 0 turns −0 into 0.
     return f"{value:.{digits}f} ({scale * estimate.se:.{digits + 1}f})"
 
 
@@ -37,7 +37,7 @@ class StudyTheory:
 
     def limit(
         self, level: Level, scenario: Scenario, design: str, n: int, theta: float, test: str
-    ) -> Estimate | None:
+    ) -> WithError | None:
         """The asymptotic rejection rate of a test in a cell; None where the theory is silent."""
         theory = self._by_scenario.get((scenario.key, sample_n(scenario, n)))
         procedure, (side, alpha) = self.results.file.designs[design], level
@@ -135,8 +135,8 @@ class StudyTheory:
                 results.label("design", r["design"]),
                 *(results.stub(axis, r[axis]) for axis in ("n", "theta")),
                 results.label("test", r["test"]),
-                _shown(Estimate(r["rate"], r["mcse"]), 2, 100),
-                _shown(Estimate(r["limit"], r["limit_se"]), 2, 100),
+                _shown(WithError(r["rate"], r["mcse"]), 2, 100),
+                _shown(WithError(r["limit"], r["limit_se"]), 2, 100),
             ]
             for r in at_level[:_MOST_ROWS]
         ]

@@ -58,13 +58,14 @@ def _section(patients: Patients, look: Look, steps: tuple[float, float]) -> Floa
         if data.failure[0] or not data.event.any() or data.entered.sum() < 2:
             raise NoTheory("a large trial of this case cannot be analysed")
         trials[theta] = data.trials()
+    null = trials[0.0]
     rows = []
     for model in MODELS:
-        null = trials[0.0]
         if not all(each.fit(model).converged[0] for each in trials.values()):
             raise NoTheory("the Cox fit did not converge in a large trial")
         size, mean, variance = residual_moments(null, model, null.strata)
-        # Less the squared standard errors, so that a right model gives 0 on average.
+        # A stratum's squared mean is too large by its squared standard error. Without that part,
+        # a right model gives 0 on average.
         between = (size * mean**2 - variance).sum() + variance.mean(where=size > 0)
         residuals = [trials[theta].fit(model).residuals[0] for theta in steps]
         low, high = (each[arms[0] == 1].sum() for each in residuals)

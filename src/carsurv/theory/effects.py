@@ -26,7 +26,8 @@ from carsurv.randomization.design import Shares, arms_at
 from carsurv.randomization.simple import Simple
 from carsurv.theory.components import SECTIONS
 
-# Its multiples spread evenly over the unit interval, and so give any allocation at every date.
+# The fractional parts of its multiples spread evenly over (0, 1), so that cutting them at the arms'
+# shares keeps any run of patients near the allocation.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -57,7 +58,8 @@ def _estimates(
     patients: Patients, look: Look, theta: float, contrast: Contrast, tests: Sequence[Test]
 ) -> Iterator[list[float]]:
     """Every test's estimate under each rotation of the arms."""
-    (shares, arm), turns = contrast, rotations(contrast.shares)
+    shares, arm = contrast
+    turns = rotations(shares)
     design = Simple(allocation=shares[arm] / (shares[0] + shares[arm]))
     named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
     for turn in range(turns):

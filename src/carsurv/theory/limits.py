@@ -12,19 +12,23 @@ from carsurv.randomization.design import Design
 from carsurv.theory.components import Components
 
 
-class Estimate(NamedTuple):
+class WithError(NamedTuple):
     value: float
     se: float
 
 
-def with_error(formula: Callable[..., Any], *sections: Components) -> Estimate:
+def with_error(formula: Callable[..., Any], *sections: Components) -> WithError:
     """A formula at the whole sample's components, with its jackknife standard error."""
     count = len(sections[0].within)
-    whole = [one.mean() for one in sections]
-    without = [Components(*((each.sum() - each) / (count - 1) for each in one)) for one in sections]
+
+    def without_each_section(components: Components) -> Components:
+        return Components(*((values.sum() - values) / (count - 1) for values in components))
+
+    whole = [each.mean() for each in sections]
+    without = [without_each_section(each) for each in sections]
     with np.errstate(all="ignore"):
         error = np.sqrt((count - 1) * np.var(formula(*without)))
-        return Estimate(float(formula(*whole)), float(error))
+        return WithError(float(formula(*whole)), float(error))
 
 
 def limit_under(test: Test, design: Design) -> Limit | None:
@@ -68,9 +72,7 @@ def rejection_rate(
     alternative: Alternative,
 ) -> Any:
     """Asymptotic power; at θ = 0 the limiting type I error of Corollaries 1 and 2."""
-    critical, mean = (
-        critical_value(c, limit, design, alpha, alternative),
-        shift(c, design, n, theta),
-    )
+    critical = critical_value(c, limit, design, alpha, alternative)
+    mean = shift(c, design, n, theta)
     lower, upper = ndtr(-critical - mean), ndtr(mean - critical)
     return {"two-sided": lower + upper, "less": lower, "greater": upper}[alternative]

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from carsurv.inference.result import Failure
+from carsurv.inference.stopping import Level
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.simulation.courses import failure_of, rejections
 from carsurv.simulation.engine import Replicates
@@ -26,6 +27,8 @@ DIFFERENCE_COLUMNS = (
     *("study", *COORDINATES, "test", "versus_design", "versus_test", "alpha", "alternative"),
     *("replicates", "failed", "difference", "mcse"),
 )
+_Key = tuple[tuple[Any, ...], str]
+"""A cell's coordinates, and one of its tests."""
 
 
 def _as_bits(numbers: Integers, chosen: Flags) -> int:
@@ -41,44 +44,52 @@ class Pairs:
 
     def __init__(self, file: StudyFile, study: str) -> None:
         self._file, self._study, self._levels = file, study, file.levels(study)
-        self._usable: dict[Any, int] = defaultdict(int)
-        self._rejected: dict[Any, int] = defaultdict(int)
+        self._usable: dict[_Key, int] = defaultdict(int)
+        self._rejected: dict[tuple[_Key, Level], int] = defaultdict(int)
 
     def noting(self, batch: Replicates) -> Replicates:
         """Take note of a batch on its way to the summary."""
         if batch.cell.theta != 0:
             for test in batch.results:
                 key = batch.cell.coordinates, test
-                self._usable[key] |= _as_bits(
-                    batch.numbers, failure_of(batch, test) == Failure.NONE
-                )
+                usable = failure_of(batch, test) == Failure.NONE
+                self._usable[key] |= _as_bits(batch.numbers, usable)
                 for level in self._levels:
-                    rejected = rejections(batch, test, level).max(axis=1)
+                    rejected = rejections(batch, test, level).sum(axis=1) > 0
                     self._rejected[key, level] |= _as_bits(batch.numbers, rejected)
         return batch
 
-    def _difference(self, one: Any, other: Any, level: Any) -> list[float]:
-        both, replicates = self._usable[one] & self._usable[other], self._replicates
-        first, second = (self._rejected[each, level] & both for each in (one, other))
-        if not (runs := both.bit_count()):
-            return [replicates, replicates, math.nan, math.nan]
+    def _difference(self, one: _Key, other: _Key, level: Level) -> Row:
+        replicates = self._file.studies[self._study].replicates
+        usable = self._usable[one] & self._usable[other]
+        runs = usable.bit_count()
+        counts = {"replicates": replicates, "failed": replicates - runs}
+        if not runs:
+            return counts | {"difference": math.nan, "mcse": math.nan}
+        first = self._rejected[one, level] & usable
+        second = self._rejected[other, level] & usable
         difference = (first.bit_count() - second.bit_count()) / runs
-        variance = ((first ^ second).bit_count() / runs - difference**2) / runs
-        return [replicates, replicates - runs, difference, math.sqrt(variance)]
-
-    @property
-    def _replicates(self) -> int:
-        return self._file.studies[self._study].replicates
+        discordant = (first ^ second).bit_count() / runs
+        mcse = math.sqrt((discordant - difference**2) / runs)
+        return counts | {"difference": difference, "mcse": mcse}
 
     def rows(self) -> Iterator[Row]:
         settings = self._file.studies[self._study]
         for cell in cells(self._file, self._study):
             case, parameters, design, n, theta = cell.coordinates
+            place = {"study": self._study, **dict(zip(COORDINATES, cell.coordinates, strict=True))}
             for test, level in product(cell.tests, self._levels):
-                for versus in ((design, settings.tests[0]), (settings.designs[0], test)):
-                    one = cell.coordinates, test
-                    other = (case, parameters, versus[0], n, theta), versus[1]
+                one = cell.coordinates, test
+                references = (design, settings.tests[0]), (settings.designs[0], test)
+                for versus_design, versus_test in references:
+                    other = (case, parameters, versus_design, n, theta), versus_test
                     if other != one and other in self._usable:
-                        place = self._study, *cell.coordinates, test, *versus, *level[::-1]
-                        values = *place, *self._difference(one, other, level)
-                        yield dict(zip(DIFFERENCE_COLUMNS, values, strict=True))
+                        yield {
+                            **place,
+                            "test": test,
+                            "versus_design": versus_design,
+                            "versus_test": versus_test,
+                            "alpha": level[1],
+                            "alternative": level[0],
+                            **self._difference(one, other, level),
+                        }

@@ -17,8 +17,9 @@ from carsurv.numerics.arrays import Floats, Integers
 from carsurv.simulation.asymptotics import sample_n
 from carsurv.simulation.courses import at_end
 from carsurv.simulation.engine import Replicates
+from carsurv.simulation.failure_counts import FailureCounts
 from carsurv.simulation.means import Mean, with_errors
-from carsurv.simulation.summary import Row, failures_text, place_of
+from carsurv.simulation.summary import Row, place_of
 from carsurv.simulation.truths import Truths, truth_samples
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
@@ -29,38 +30,45 @@ class _Performance:
 
     def __init__(self, truth: float, truth_error: float) -> None:
         self._truth, self._truth_error = truth, truth_error
-        self._outcomes = np.zeros(len(Failure), np.int64)
-        self._means = [Mean() for _ in range(5)]
+        self._failures = FailureCounts()
+        self._means: dict[str, Mean] = defaultdict(Mean)
 
     def add(self, failure: Integers, estimates: Mapping[str, Floats]) -> None:
         # A log-rank test stands where the hazard ratio is 0 or infinite; its estimate does not.
         is_lost = (failure == Failure.NONE) & ~np.isfinite(estimates["estimate"])
         failure = np.where(is_lost, Failure.INFINITE_EFFECT, failure)
-        self._outcomes += np.bincount(failure, minlength=len(Failure))
+        self._failures.add(failure)
         estimate, se, lower, upper = (
             estimates[key][failure == Failure.NONE] for key in Estimate._fields
         )
         covered = (lower <= self._truth) & (self._truth <= upper)
-        terms = estimate, estimate**2, se**2, se**4, covered * 1.0
-        for mean, values in zip(self._means, terms, strict=True):
-            mean.add(values)
+        self._means["estimate"].add(estimate)
+        self._means["estimate²"].add(estimate**2)
+        self._means["se²"].add(se**2)
+        self._means["se⁴"].add(se**4)
+        self._means["covered"].add(covered.astype(float))
+
+    def _mean(self, name: str) -> float:
+        return self._means[name].value
 
     def measures(self) -> Row:
-        mean, square, model, model_square, coverage = (each.value for each in self._means)
-        runs, failed = int(self._outcomes[0]), int(self._outcomes[1:].sum())
-        count = runs if runs > 1 else math.nan
-        spread = math.sqrt(max(square - mean**2, 0) * count / (count - 1))
-        coverage = math.nan if math.isnan(self._truth) else coverage
+        runs = self._failures.usable if self._failures.usable > 1 else math.nan
+        mean = self._mean("estimate")
+        spread = math.sqrt(max(self._mean("estimate²") - mean**2, 0) * runs / (runs - 1))
+        mean_error = spread / runs**0.5
+        # By the delta method, √mean(se²) has the variance var(se²) / (4 × runs × mean(se²)).
+        model_variance = self._mean("se²")
+        relative_variance = max(self._mean("se⁴") / model_variance - model_variance, 0)
+        coverage = math.nan if math.isnan(self._truth) else self._mean("covered")
         pairs = {
             "truth": (self._truth, self._truth_error),
-            "mean": (mean, spread / count**0.5),
-            "bias": (mean - self._truth, math.hypot(spread / count**0.5, self._truth_error)),
-            "empirical_se": (spread, spread / math.sqrt(2 * (count - 1))),
-            "model_se": (model**0.5, (max(model_square / model - model, 0) / 4 / count) ** 0.5),
-            "coverage": (coverage, math.sqrt(coverage * (1 - coverage) / count)),
+            "mean": (mean, mean_error),
+            "bias": (mean - self._truth, math.hypot(mean_error, self._truth_error)),
+            "empirical_se": (spread, spread / math.sqrt(2 * (runs - 1))),
+            "model_se": (model_variance**0.5, (relative_variance / 4 / runs) ** 0.5),
+            "coverage": (coverage, math.sqrt(coverage * (1 - coverage) / runs)),
         }
-        counts = {"replicates": runs + failed, "failed": failed}
-        return with_errors(pairs) | counts | {"failures": failures_text(self._outcomes)}
+        return with_errors(pairs) | self._failures.columns()
 
 
 def _where_it_ends(batch: Replicates, test: str, level: Level, arm: int) -> dict[str, Floats]:

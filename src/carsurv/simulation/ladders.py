@@ -94,7 +94,8 @@ class MorePatients(Ladder):
         return max(date - self._recruitment(self.planned.n), 0)
 
     def trial(self, size: int) -> PlannedTrial:
-        (events, date), changes = self._looks[-1], dict[str, Any]()
+        events, date = self._looks[-1]
+        changes: dict[str, Any] = {}
         if events:
             changes["events"] = self._events_ending_at(size * (events / self.planned.n))
         if date and self._case.accrual:
@@ -116,7 +117,8 @@ class MorePatients(Ladder):
         if date and self._case.accrual:
             limit = "at most " if events else ""
             yield f"a follow-up of {limit}{self._follow_up(date):.3g} after the last patient enters"
-            yield from () if events else self._interim_looks("date")
+            if not events:
+                yield from self._interim_looks("date")
         elif date:
             yield "the dates of the looks" if len(self._looks) > 1 else "the date of the analysis"
         elif not events:

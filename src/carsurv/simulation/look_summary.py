@@ -7,12 +7,12 @@ from itertools import product
 
 import numpy as np
 
-from carsurv.inference.result import Failure
 from carsurv.inference.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
 from carsurv.simulation.courses import course_of, failure_of, planned_events
 from carsurv.simulation.engine import Replicates
+from carsurv.simulation.failure_counts import FailureCounts
 from carsurv.simulation.means import MeanWithError, with_errors
-from carsurv.simulation.summary import Row, failures_text, place_of
+from carsurv.simulation.summary import Row, place_of
 from carsurv.study.cells import Cell
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
@@ -23,11 +23,12 @@ class _Look:
 
     def __init__(self) -> None:
         self._means: dict[str, MeanWithError] = defaultdict(MeanWithError)
-        self._outcomes = np.zeros(len(Failure), np.int64)
+        self._failures = FailureCounts()
 
     def add(self, batch: Replicates, test: str, level: Level, arm: int, k: int) -> None:
-        look, course = batch.comparisons[arm - 1].looks[k], course_of(batch, test, level, arm)
-        self._outcomes += np.bincount(look.results[test].failure, minlength=len(Failure))
+        look = batch.comparisons[arm - 1].looks[k]
+        course = course_of(batch, test, level, arm)
+        self._failures.add(look.results[test].failure)
         bound = np.where(np.isfinite(course.bounds[:, k]), course.bounds[:, k], np.nan)
         stops_here = np.where(failure_of(batch, test), np.nan, course.last == k)
         measures = {
@@ -44,11 +45,8 @@ class _Look:
             self._means[name].add(values)
 
     def measures(self) -> Row:
-        return with_errors({name: mean.pair for name, mean in self._means.items()}) | {
-            "replicates": int(self._outcomes.sum()),
-            "failed": int(self._outcomes[1:].sum()),
-            "failures": failures_text(self._outcomes),
-        }
+        pairs = {name: mean.pair for name, mean in self._means.items()}
+        return with_errors(pairs) | self._failures.columns()
 
 
 def _keys(cell: Cell, levels: list[Level]) -> Iterable[tuple[str, Level, int, int]]:
@@ -57,7 +55,8 @@ def _keys(cell: Cell, levels: list[Level]) -> Iterable[tuple[str, Level, int, in
 
 
 def look_rows(file: StudyFile, study: str, batches: Iterable[Replicates]) -> list[Row]:
-    levels, tallies = file.levels(study), defaultdict[tuple, _Look](_Look)
+    levels = file.levels(study)
+    tallies: dict[tuple, _Look] = defaultdict(_Look)
     for batch in batches:
         for key in _keys(batch.cell, levels):
             tallies[batch.cell.coordinates, key].add(batch, *key)

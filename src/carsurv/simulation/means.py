@@ -17,8 +17,9 @@ class Mean:
         self.count, self._total, self._error = 0, 0.0, 0.0
 
     def add(self, values: Floats) -> None:
-        terms = [*values[np.isfinite(values)].tolist(), self._total, self._error]
-        self.count += len(terms) - 2
+        finite = values[np.isfinite(values)].tolist()
+        self.count += len(finite)
+        terms = [*finite, self._total, self._error]
         self._total = math.fsum(terms)
         self._error = math.fsum([*terms, -self._total])
 

@@ -73,8 +73,8 @@ class Sizer:
         return ladder_for(self.unknown, planned)
 
     def cell(self, trial: PlannedTrial, name: str, design: Design, tests: dict[str, Test]) -> Cell:
-        deciding = self.rule, None, self.multiplicity
-        return Cell(trial.scenario, name, design, trial.n, self.theta, tests, *deciding)
+        place = trial.scenario, name, design, trial.n, self.theta
+        return Cell(*place, tests, rule=self.rule, multiplicity=self.multiplicity)
 
     def _simulate(self, ladder: Ladder, design: Design, size: int, tests: dict[str, Test]) -> None:
         cell = self.cell(ladder.trial(size), "design", design, tests)
@@ -91,9 +91,11 @@ class Sizer:
         self, ladder: Ladder, design: Design, test: str, tests: dict[str, Test]
     ) -> tuple[int, int]:
         """The rungs on either side of the power. One past an end stands for none."""
+        # Tests of like cost share each rung, so that the next of them finds it simulated.
         alike = {name: t for name, t in tests.items() if t.resamples == tests[test].resamples}
         sizes, guess, target = ladder.sizes, ladder.start, ndtri(self.power)
-        critical = -ndtri(self.level[1] / (2 if self.level[0] == "two-sided" else 1))
+        alternative, alpha = self.level
+        critical = -ndtri(alpha / 2 if alternative == "two-sided" else alpha)
         low, high = -1, len(sizes)
         while high - low > 1:
             k = int(np.clip(np.abs(np.array(sizes) - guess).argmin(), low + 1, high - 1))
@@ -101,6 +103,7 @@ class Sizer:
                 self._simulate(ladder, design, sizes[k], alike)
             probit, _ = _probit(self._rungs[design, sizes[k], test])
             low, high = (low, k) if probit >= target else (k, high)
+            # The statistic's mean, probit + critical, grows as the root of the size.
             growth = (target + critical) / max(probit + critical, 0.1)
             guess = sizes[k] * np.clip(growth, 0.4, 3) ** 2
         return low, high
@@ -139,11 +142,13 @@ class Sizer:
 
 def _interpolate(sizes: list[int], rows: list[Row], target: float) -> list[int]:
     """The size between two at which the probit is `target`, and its 95% limits."""
-    (z1, v1), (z2, v2), (x1, x2) = *map(_probit, rows), map(math.sqrt, sizes)
+    (z1, v1), (z2, v2) = map(_probit, rows)
+    x1, x2 = map(math.sqrt, sizes)
     weight = (target - z1) / (z2 - z1)
     root = x1 + weight * (x2 - x1)
+    # By the delta method: the error of the line's height there, over its slope.
     error = math.sqrt((1 - weight) ** 2 * v1 + weight**2 * v2) * (x2 - x1) / (z2 - z1)
-    return [math.ceil(max(root + k * 1.96 * error, 0) ** 2) for k in (0, -1, 1)]
+    return [math.ceil(max(x, 0) ** 2) for x in (root, root - 1.96 * error, root + 1.96 * error)]
 
 
 def _probit(row: Row) -> tuple[Any, Any]:

@@ -73,8 +73,8 @@ class TruthSample:
         trials = len(self.thetas) * sum(rotations(each.shares) for each in self.contrasts)
         statistics = [each.statistic for each in self.estimators]
         # A plug-in was timed on a small trial, and may be far slower on a large one.
-        own = sum(10 * each.nanoseconds if each.is_plugin else 200 for each in statistics)
-        return trials * self.patients * (200 + own) * 1e-9
+        estimating = sum(10 * each.nanoseconds if each.is_plugin else 200 for each in statistics)
+        return trials * self.patients * (200 + estimating) * 1e-9
 
     def has(self, test: Test) -> bool:
         return _estimator(test) in self.estimators
@@ -87,10 +87,11 @@ class TruthSample:
 
 
 def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
-    settings, tests = file.studies[study], map(file.test, file.studies[study].tests)
+    settings = file.studies[study]
+    tests = map(file.test, settings.tests)
     estimators = list(dict.fromkeys(_estimator(t) for t in tests if t.statistic.estimand))
-    every = sorted({file.designs[name].shares for name in settings.designs}, reverse=True)
-    contrasts = [Contrast(shares, arm) for shares in every for arm in range(1, len(shares))]
+    allocations = sorted({file.designs[name].shares for name in settings.designs}, reverse=True)
+    contrasts = [Contrast(shares, arm) for shares in allocations for arm in range(1, len(shares))]
     # A plug-in has a sample of its own, so that editing it leaves the other truths alone.
     groups = [(DEFAULT_PATIENTS, [each for each in estimators if not each.statistic.is_plugin])]
     groups += [(_PATIENTS_FOR_PLUGIN, [each]) for each in estimators if each.statistic.is_plugin]

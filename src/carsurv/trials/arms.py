@@ -35,9 +35,11 @@ def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:
     control = positions_of(source, name, labels, roles.control)
     treated = [] if roles.treated is None else positions_of(source, name, labels, roles.treated)
     absent = [k for k in labels.among(USUALLY_MISSING) if k not in (*control, *treated)]
-    if not treated and len(treated := other_arms(labels, control, [])) > 1:
-        cause = f"the arms are {labels.quoted()}; name the one to compare with "
-        raise source.error(name, cause + argument("treated"))
+    if not treated:
+        treated = other_arms(labels, control, [])
+        if len(treated) > 1:
+            cause = f"the arms are {labels.quoted()}; name the one to compare with "
+            raise source.error(name, cause + argument("treated"))
     if not treated or set(treated) & set(control):
         cause = f"two arms are needed, but only {labels.quoted(control)} is given"
         if absent:

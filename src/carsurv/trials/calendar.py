@@ -58,14 +58,15 @@ def _in_days(cohort: Cohort, name: str, looks: Sequence[Any]) -> tuple[Floats, F
     has_clock = roles.start is not None and not np.allclose(as_read, as_read.round(), 0, 1e-9)
 
     def entry_of(dates: Dates, *end: Dates) -> Floats:
-        return dates.day + dates.clock * has_clock
+        return dates.day + dates.clock if has_clock else dates.day
 
     columns = [DateColumn(cohort.source, each) for each in (roles.times if roles.start else [name])]
     entry = read_dates(columns, roles.date_order, entry_of)
     days = np.array([_look_as_day(look, name, roles.date_order) for look in looks])
     first = np.nanmin(entry)
     # Where times of day count, a look comes at the end of its day.
-    return entry - first, days - first + has_clock * (1 - 1e-6)
+    time_of_day = 1 - 1e-6 if has_clock else 0
+    return entry - first, days - first + time_of_day
 
 
 def _entries_and_looks(cohort: Cohort, name: str, looks: Sequence[Any]) -> Calendar:

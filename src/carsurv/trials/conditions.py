@@ -111,7 +111,8 @@ def rows_meeting(source: Source, condition: Condition, order: DateOrder | None) 
 
 
 def select(source: Source, condition: Condition, order: DateOrder | None) -> Source:
-    (name, sign, _), (rows, shown, unknown) = condition, _judge(source, condition, order)
+    name, sign, _ = condition
+    rows, shown, unknown = _judge(source, condition, order)
     met = f"with {name} {sign} {shown}"
     if not rows.any():
         found = "" if sign in _COMPARISONS else f"; it holds {read_labels(source, name).quoted()}"

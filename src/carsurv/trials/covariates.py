@@ -18,7 +18,7 @@ from carsurv.trials.source import Source, factorize
 MOST_COLUMNS = 200
 # A column with less than this share of its length left, given those before it, is collinear.
 _COLLINEAR = 1e-6
-# As in 0, 1, 2+ or 3, 4a, 4b.
+# Up to this many numbers beside words with digits are grades, as in 0, 1, 2+ or 3, 4a, 4b.
 _MOST_GRADES = 10
 _FACTOR = re.compile(r"factor\((.+)\)")
 
@@ -62,7 +62,7 @@ def read_covariate(source: Source, term: str) -> Term:
             hint = f"; if it means missing, name it with {argument('missing_value')}; {as_factor}"
             return Term(name, require_numbers(source, name, values, hint), False)
     labels = read_factor(source, name)
-    alone = np.flatnonzero(np.bincount(labels.codes + 1)[1:] == 1)
+    alone = np.flatnonzero(labels.sizes == 1)
     if len(alone) > max(10, len(labels.texts) / 2) and name == term:
         cause = f"expected numbers or a few categories, but found {labels.quoted()}; {as_factor}"
         raise source.error(name, cause)
@@ -88,7 +88,7 @@ def model_matrix(source: Source, terms: Sequence[Term], patients: int) -> tuple[
             continue
         before = len(columns)
         for level in levels:
-            column = values if level is None else (values == level) * 1.0
+            column = values if level is None else (values == level).astype(float)
             rest = (column - column.mean()) / np.ptp(column)
             length = np.linalg.norm(rest)
             for direction in basis:

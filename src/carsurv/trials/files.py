@@ -67,14 +67,13 @@ def _read(name: str, data: bytes, wanted: Wanted, packed: bool = False) -> Sourc
         raise InputError(f"{name}: this workbook is old (.xls) or has a password; save it as .xlsx")
     if data.startswith(b"HEADER RECORD*******LIB"):
         return read_transport(name, data, wanted)
-    old_stata = data[:1] in b"nopqrs" and data[1:3] in (b"\x01\x01", b"\x02\x01")
-    kinds = {
-        "sas7bdat": data.startswith(_SAS7BDAT),
-        "dta": data.startswith(b"<stata_dta>") or old_stata,
-        "sav": data.startswith((b"$FL2", b"$FL3")),
-    }
-    for kind in filter(kinds.get, kinds):
-        return read_statistical(name, data, kind, wanted)
+    if data.startswith(_SAS7BDAT):
+        return read_statistical(name, data, "sas7bdat", wanted)
+    is_old_stata = data[:1] in b"nopqrs" and data[1:3] in (b"\x01\x01", b"\x02\x01")
+    if data.startswith(b"<stata_dta>") or is_old_stata:
+        return read_statistical(name, data, "dta", wanted)
+    if data.startswith((b"$FL2", b"$FL3")):
+        return read_statistical(name, data, "sav", wanted)
     return read_text(name, data, wanted)
 
 

@@ -45,12 +45,18 @@ class Labels:
     def names(self) -> list[str]:
         """What to print: a code's label, with the code too if the label alone would mislead."""
         uses = Counter([*self.keys, *map(label_key, self.value_labels)])
-        return [
-            text
-            if label_key(label) in ("", label_key(text))
-            else (label if uses[label_key(label)] == 1 else f"{label} ({text})")
-            for text, label in zip(self.texts, self.value_labels, strict=True)
-        ]
+
+        def name(text: str, label: str) -> str:
+            if label_key(label) in ("", label_key(text)):
+                return text
+            return label if uses[label_key(label)] == 1 else f"{label} ({text})"
+
+        return list(map(name, self.texts, self.value_labels))
+
+    @cached_property
+    def sizes(self) -> Integers:
+        """The rows in each category."""
+        return np.bincount(self.codes[self.codes >= 0])
 
     @property
     def levels(self) -> Floats:
@@ -83,6 +89,7 @@ class Labels:
 
 
 def _natural(text: str) -> list[Any]:
+    """A sort key under which site 2 comes before site 10."""
     parts = re.split(r"([0-9]{1,18})", text)
     return [int(part) if k % 2 else part for k, part in enumerate(parts)]
 

@@ -16,9 +16,11 @@ from carsurv.trials.numbers import parse_numbers
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Source, factorize
 
-# Up to this share of the patients can be all the censored ones by chance.
+# If under this share of the patients are censored, they may all lack a value by chance. So too
+# those with an event.
 _FEW = 0.1
-# Statuses that could mean "no event". The second set could only if few others do.
+# Statuses that could mean "no event". The wider set is suspected only where it has most of the
+# patients with no recorded event.
 _NOTHING = {"none", "-", "--", "–"}
 _NOTHING_AT_ALL = _NOTHING | {"", ".", "na", "n/a", "nan", "null"}
 
@@ -110,7 +112,7 @@ def missing_error(source: Source, name: str, rows: Flags, advice: Sequence[str] 
 
 
 def _loss(event: Floats, complete: Flags, enrolled: Flags) -> tuple[str, bool]:
-    """What dropping would take, if most of the events or of the rest; and if that rules it out.
+    """Whom dropping would take, if most with an event or most without; and whether to refuse.
 
     A file that records only the events' times, or leaves the status empty for no event, has such
     a pattern. It is no accident, and the remaining patients would give a wrong answer.

@@ -35,7 +35,8 @@ def decimal_mark(texts: Iterable[str]) -> Decimal | None:
     proven = set()
     for text in map(_clean, texts):
         marks = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
-        proven |= set(marks) if len(marks) == 1 else set()
+        if len(marks) == 1:
+            proven.add(marks[0])
     return proven.pop() if len(proven) == 1 else None
 
 

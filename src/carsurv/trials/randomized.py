@@ -21,9 +21,9 @@ from carsurv.trials.labels import read_labels
 from carsurv.trials.reading import read_follow_up, read_named_factor
 from carsurv.trials.source import Source
 from carsurv.trials.times import read_arrival
-from carsurv.trials.trial import Cohort, Factor, Trial, strata_of
+from carsurv.trials.trial import Cohort, Factor, Trial, at_rows, strata_of
 
-# Two runs of so many arms do not agree by chance.
+# Two sequences of this many assignments are not the same by chance.
 _CONVINCING = 30
 # Reruns that lack a larger share of the patients overstate the balance noticeably.
 _FEW = 0.05
@@ -90,6 +90,7 @@ def _other_patients(table: Source, cohort: Cohort, arms: Integers, eligible: Fla
     rows = np.flatnonzero(eligible & ~analysed)
     if patients is None:
         return rows
+    # A row with no identifier is a patient of its own.
     patients = np.where(patients < 0, -1 - np.arange(len(arms)), patients)
     rows = rows[~np.isin(patients[rows], patients[analysed])]
     # The row most like the analysed ones stands among them in the file, and so keeps the order.
@@ -100,9 +101,11 @@ def _other_patients(table: Source, cohort: Cohort, arms: Integers, eligible: Fla
 def _arranged(
     rows: Integers, treated: Flags, factors: list[Factor], arrival: Floats, unread: int = 0
 ) -> Randomized:
-    has_stratum = ~np.isnan([np.zeros(len(rows)), *(each.values for each in factors)]).any(axis=0)
+    has_stratum = np.ones(len(rows), np.bool_)
+    for factor in factors:
+        has_stratum &= ~np.isnan(factor.values)
     order = np.flatnonzero(has_stratum)[np.argsort(arrival[has_stratum], kind="stable")]
-    strata, names = strata_of([each._replace(values=each.values[order]) for each in factors], order)
+    strata, names = strata_of(at_rows(factors, order), order)
     unplaced = np.count_nonzero(~has_stratum | np.isnan(arrival)) + unread
     return Randomized(rows[order], treated[order], strata, names, int(unplaced), len(rows) + unread)
 

@@ -58,10 +58,10 @@ def read_named_factor(source: Source, name: str) -> Factor:
 def _read_subgroups(source: Source, roles: ColumnRoles, treated: Flags) -> list[Factor]:
     factors = []
     for text, name in zip(roles.subgroups, roles.subgroup_columns, strict=True):
-        is_cut = text != name
-        factor = (
-            Factor(text, *read_cut(source, text)) if is_cut else read_named_factor(source, name)
-        )
+        if text == name:
+            factor = read_named_factor(source, name)
+        else:
+            factor = Factor(text, *read_cut(source, text))
         known = ~np.isnan(factor.values)
         if not known.any():
             raise source.error(name, "every value is missing")
@@ -105,10 +105,10 @@ def require_a_comparison(cohort: Cohort) -> None:
 def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
     """`roles` are those that `ColumnRoles.found_in` gives for this table."""
     table, (source, treated, arms) = _patient_rows(source, roles)
-    follow_up = time_name, time, start = read_follow_up(source, roles)
+    follow_up = read_follow_up(source, roles)
     units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
     event = read_status(source, roles)
-    known = rows_with_outcomes(source, roles, time, event, treated)
+    known = rows_with_outcomes(source, roles, follow_up.time, event, treated)
     source = source.keeping(known)
     adam.note_flags(source)
     adam.note_actual_treatment(source, roles.treatment)
@@ -123,27 +123,27 @@ def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
     if roles.order is not None:
         ordered_by, arrival = roles.order, read_arrival(source, roles.order, roles.date_order)
         allow_gaps(source, roles, roles.order, np.isnan(arrival))
-    elif start is not None:
-        ordered_by, arrival = roles.start, start[known]
+    elif follow_up.start is not None:
+        ordered_by, arrival = roles.start, follow_up.start[known]
 
-    rows = np.argsort(arrival, kind="stable")
-    cohort = Cohort(
+    in_row_order = Cohort(
         source=source,
         table=table,
-        rows=source.positions[rows],
+        rows=source.positions,
         columns=roles,
         arms=arms,
-        time_name=time_name,
+        time_name=follow_up.name,
         units=units,
-        time=time[known][rows] / units.divisor,
-        event=event[known][rows] == 1,
-        treated=treated[known][rows] == 1,
-        factors=[factor._replace(values=factor.values[rows]) for factor in factors],
-        named_factors=[factor._replace(values=factor.values[rows]) for factor in named],
-        subgroups=[factor._replace(values=factor.values[rows]) for factor in subgroups],
-        terms=[term._replace(values=term.values[rows]) for term in terms],
-        arrival=arrival[rows],
+        time=follow_up.time[known] / units.divisor,
+        event=event[known] == 1,
+        treated=treated[known] == 1,
+        factors=factors,
+        named_factors=named,
+        subgroups=subgroups,
+        terms=terms,
+        arrival=arrival,
         ordered_by=ordered_by,
     )
+    cohort = in_row_order.keeping(np.argsort(arrival, kind="stable"))
     require_a_comparison(cohort)
     return cohort

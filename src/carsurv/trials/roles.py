@@ -51,8 +51,9 @@ class ColumnRoles:
     convert_to: TimeUnit | None = None
 
     def __post_init__(self) -> None:
-        given = [name is not None for name in (self.time, self.start, self.end)]
-        if given not in ([True, False, False], [False, True, True]):
+        by_time = self.time is not None and self.start is None and self.end is None
+        by_dates = self.time is None and self.start is not None and self.end is not None
+        if not (by_time or by_dates):
             raise InputError(
                 f"name the follow-up in one way: either {argument('time')}, or "
                 f"{argument('start')} and {argument('end')}"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, counted, shorten
+from carsurv.common.errors import InputError, counted, listing, shorten
 from carsurv.trials.arms import other_arms
 from carsurv.trials.identifiers import require_one_row_each
 from carsurv.trials.labels import positions_of, read_labels
@@ -32,12 +32,8 @@ class FoundArms(NamedTuple):
     """The one arm that the user asked for, counted from 1."""
 
     def error(self, source: Source, roles: ColumnRoles, cause: str) -> InputError:
-        arms = ", ".join(
-            f"{shorten(arm.value, 40)!r} ({counted(arm.patients, 'patient')})"
-            for arm in self.arms[:9]
-        )
-        more = f" and {len(self.arms) - 9:,} more" if len(self.arms) > 9 else ""
-        return source.error(roles.treatment, f"the arms are {arms}{more}; {cause}")
+        arms = (f"{shorten(a.value, 40)!r} ({counted(a.patients, 'patient')})" for a in self.arms)
+        return source.error(roles.treatment, f"the arms are {listing(arms, 9)}; {cause}")
 
 
 def find_arms(source: Source, roles: ColumnRoles, treated: Sequence[Any]) -> FoundArms:
@@ -60,7 +56,6 @@ def find_arms(source: Source, roles: ColumnRoles, treated: Sequence[Any]) -> Fou
     in_order = [control, *(named if len(named) > 1 else others)]
     if len(in_order) > 2 and len(named) != 1:  # Each pair alone would miss a patient in two arms.
         require_one_row_each(source, roles, identifier)
-    sizes = np.bincount(labels.codes + 1)[1:]
-    arms = [Arm(labels.names[each[0]], int(sizes[each].sum())) for each in in_order]
+    arms = [Arm(labels.names[each[0]], int(labels.sizes[each].sum())) for each in in_order]
     chosen = in_order.index(named[0]) if len(named) == 1 else None
     return FoundArms(arms, is_numbered or len(named) > 1, chosen)

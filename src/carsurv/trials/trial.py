@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,13 @@ class Factor(NamedTuple):
     values: Floats
     """Positions in `levels`, with NaN for missing."""
     levels: Sequence[str]
+
+
+Column = TypeVar("Column", Factor, Term)
+
+
+def at_rows(columns: Sequence[Column], rows: Flags | Integers) -> list[Column]:
+    return [each._replace(values=each.values[rows]) for each in columns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,18 +103,19 @@ class Cohort:
     def has_covariates(self) -> bool:
         return bool(self.having("covariates").covariate_names)
 
-    def keeping(self, wanted: Flags) -> "Cohort":
-        def of_wanted(columns: Sequence[Any]) -> list[Any]:
-            return [each._replace(values=each.values[wanted]) for each in columns]
-
-        arrays = "rows", "time", "event", "treated", "arrival"
+    def keeping(self, wanted: Flags | Integers) -> "Cohort":
+        """Some of the patients. Given as positions, they come in that order."""
         return replace(
             self,
-            **{name: getattr(self, name)[wanted] for name in arrays},
-            factors=of_wanted(self.factors),
-            named_factors=of_wanted(self.named_factors),
-            subgroups=of_wanted(self.subgroups),
-            terms=of_wanted(self.terms),
+            rows=self.rows[wanted],
+            time=self.time[wanted],
+            event=self.event[wanted],
+            treated=self.treated[wanted],
+            arrival=self.arrival[wanted],
+            factors=at_rows(self.factors, wanted),
+            named_factors=at_rows(self.named_factors, wanted),
+            subgroups=at_rows(self.subgroups, wanted),
+            terms=at_rows(self.terms, wanted),
             _trials={},
         )
 
@@ -136,9 +144,9 @@ class Cohort:
     def _trial(self, rows: Flags) -> Trial:
         factors, terms = [], []
         if self.rows_with("strata")[rows].all():
-            factors = [factor._replace(values=factor.values[rows]) for factor in self.factors]
+            factors = at_rows(self.factors, rows)
         if self.rows_with("covariates")[rows].all():
-            terms = [term._replace(values=term.values[rows]) for term in self.terms]
+            terms = at_rows(self.terms, rows)
         named = {each.name: each.values[rows] for each in self.named_factors}
         return Trial(
             self.rows[rows],

@@ -29,7 +29,7 @@ def find_headings(rows: Iterable[Row], wanted: Wanted) -> Headings:
         Headings(wanted.matched(cells), sum(cell != "" for cell in cells), place)
         for place, cells in islice(rows, HEADING_ROWS)
     ]
-    return max(found, key=lambda each: each[:2], default=Headings(0, 0, 1))
+    return max(found, key=lambda each: (each.matched, each.width), default=Headings(0, 0, 1))
 
 
 class Grid:

@@ -68,7 +68,9 @@ def _mark_merged_cells(grid: Grid, sheet: _Sheet, below: int) -> None:
             bisect_left(grid.places, span.min_row), bisect_right(grid.places, span.max_row)
         )
         for k, column in grid.columns.items():
-            for row in rows if span.min_col <= k <= span.max_col else ():
+            if not span.min_col <= k <= span.max_col:
+                continue
+            for row in rows:
                 if column[row] == "" and filled[row]:
                     column[row] = merged
 

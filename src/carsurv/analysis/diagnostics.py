@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -67,14 +68,13 @@ def _imbalance_sizes(trial: Randomized, design: Design, treated: Flags) -> Float
     sizes = _by_arm(trial).sum(axis=1)
     imbalance = np.array([np.bincount(codes, arms, len(sizes)) for arms in treated.T]).T
     imbalance -= design.allocation * sizes[:, None]
-    margins = np.zeros((int(levels.max(initial=0)) + 1, 1 + imbalance.shape[1]))
-    np.add.at(margins, levels, np.column_stack([sizes, imbalance])[:, None])
-    return np.array(
-        [
-            (each**2 / np.maximum(n, 1)).sum(axis=0)
-            for each, n in ((imbalance, sizes[:, None]), (margins[:, 1:], margins[:, :1]))
-        ]
-    )
+    # A stratum adds its patients and its imbalance to its level of each factor.
+    count = int(levels.max(initial=0)) + 1
+    level_sizes, level_imbalance = np.zeros(count), np.zeros((count, imbalance.shape[1]))
+    np.add.at(level_sizes, levels, sizes[:, None])
+    np.add.at(level_imbalance, levels, imbalance[:, None])
+    groups = (imbalance, sizes), (level_imbalance, level_sizes)
+    return np.array([(d**2 / np.maximum(n, 1)[:, None]).sum(axis=0) for d, n in groups])
 
 
 def imbalance(trial: Randomized, design: Design, stream: Stream) -> Iterator[str]:
@@ -106,7 +106,9 @@ def suspect_order(trial: Trial) -> Iterator[str]:
     if len(trial.time) >= 30:
         for name, values in columns.items():
             steps = np.diff(values)
-            if (values != np.median(values)).sum() >= 5 and (steps.min() >= 0 or steps.max() <= 0):
+            is_sorted = steps.min() >= 0 or steps.max() <= 0
+            # A column that hardly varies can be in order by chance.
+            if is_sorted and (values != np.median(values)).sum() >= 5:
                 yield f"The rows are sorted by {name}, not by arrival; give {argument('order')}."
                 return
 
@@ -129,10 +131,8 @@ def unequal_censoring(trial: Trial, trials: Trials) -> Iterator[str]:
 
 
 def diverging(trial: Trial, trials: Trials) -> Iterator[str]:
-    flags = trials.fit("score").unbounded[0]
-    for name in dict.fromkeys(
-        n for n, flag in zip(trial.covariate_names, flags, strict=True) if flag
-    ):
+    unbounded = trials.fit("score").unbounded[0]
+    for name in dict.fromkeys(compress(trial.covariate_names, unbounded)):
         yield (
             f"The coefficient of {name} is infinite or undefined, as when a group has no events. "
             "The score tests use their limit, which is finite."

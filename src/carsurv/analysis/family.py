@@ -15,39 +15,38 @@ from carsurv.randomization.design import Design
 
 def _merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
     """What is said of every comparison comes once; the rest says which it is of."""
-    everywhere = [
-        t for t in next(iter(texts.values())) if all(t in each for each in texts.values())
-    ]
+    first, *rest = texts.values()
+    everywhere = [text for text in first if all(text in each for each in rest)]
     others = (f"For {arm}: {t}" for arm, each in texts.items() for t in each if t not in everywhere)
     return [*everywhere, *others]
 
 
 def _counts(pairs: Sequence[Analysis]) -> pd.DataFrame:
-    by_arm = [
-        each.counts.filter(like="treated_").rename(columns=lambda c, k=k: c.replace("_", f"_{k}_"))
-        for k, each in enumerate(pairs, 1)
-    ]
-    control = pd.concat([each.counts.filter(like="control_") for each in pairs])
-    joined = pd.concat([control[~control.index.duplicated()], *by_arm], axis=1)
-    return joined.fillna(0).astype(int)
+    """The control's columns, and then `treated_1_patients` and so on."""
+    control = pd.concat([pair.counts.filter(like="control_") for pair in pairs])
+    by_arm = [control[~control.index.duplicated()]]
+    for arm, pair in enumerate(pairs, 1):
+        treated = pair.counts.filter(like="treated_")
+        treated.columns = treated.columns.str.replace("treated_", f"treated_{arm}_")
+        by_arm.append(treated)
+    return pd.concat(by_arm, axis=1).fillna(0).astype(int)
 
 
 def _adjusted(
     pairs: Sequence[Analysis], method: Multiplicity, design: Design, side: Alternative
 ) -> list[Analysis]:
+    """Each test's comparisons are a family of their own."""
     names = list(pairs[0].tests)
-    pvalues = np.array([[each.tests[name].pvalue for each in pairs] for name in names])
-    adjusted = adjusted_pvalues(pvalues, method, design.shares, side).T.tolist()
-    return [
-        replace(
-            each,
-            tests={
-                n: replace(each.tests[n], adjusted_pvalue=p)
-                for n, p in zip(names, its, strict=True)
-            },
-        )
-        for each, its in zip(pairs, adjusted, strict=True)
-    ]
+    pvalues = np.array([[pair.tests[name].pvalue for pair in pairs] for name in names])
+    adjusted = adjusted_pvalues(pvalues, method, design.shares, side)
+    found = []
+    for pair, by_test in zip(pairs, adjusted.T.tolist(), strict=True):
+        tests = {
+            name: replace(pair.tests[name], adjusted_pvalue=pvalue)
+            for name, pvalue in zip(names, by_test, strict=True)
+        }
+        found.append(replace(pair, tests=tests))
+    return found
 
 
 def as_family(

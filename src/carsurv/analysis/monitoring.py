@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.analysis.batches import Batches
-from carsurv.analysis.looks import LookResult
 from carsurv.analysis.options import Monitoring
+from carsurv.analysis.records import LookResult
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.validity import usual_alpha
 from carsurv.cases.cut import known_on
@@ -31,19 +31,26 @@ from carsurv.trials.trial import Cohort, Trial
 _UP_TO_DATE = 0.9
 
 
+class _Known(NamedTuple):
+    """What is known of each patient at one look."""
+
+    time: Floats
+    event: Flags
+    entered: Flags
+
+
 class _Cuts(NamedTuple):
     calendar: Calendar
-    known: list[tuple[Floats, Flags, Flags]]
-    """At each look, as `known_on` gives it."""
+    known: list[_Known]
 
     @classmethod
     def of(cls, cohort: Cohort, plan: Monitoring) -> "_Cuts":
         calendar = read_calendar(cohort, plan.looks)
         outcomes = calendar.entry, cohort.time, cohort.event
-        return cls(calendar, [known_on(date, *outcomes) for date in calendar.looks])
+        return cls(calendar, [_Known(*known_on(date, *outcomes)) for date in calendar.looks])
 
     def events_among(self, patients: Flags) -> Integers:
-        return np.array([np.count_nonzero(event & patients) for _, event, _ in self.known])
+        return np.array([np.count_nonzero(look.event & patients) for look in self.known])
 
 
 class Monitor:
@@ -52,8 +59,10 @@ class Monitor:
     def __init__(
         self, cohort: Cohort, cuts: _Cuts, events: Integers, plan: Monitoring, level: Level
     ) -> None:
-        self._whole, self._plan, self._level, self._events = cohort, plan, level, events.tolist()
-        (self._entry, self._dates, self._texts), self._known = cuts
+        self._whole, self._plan, self._level = cohort, plan, level
+        self._entry, self._dates, self._texts = cuts.calendar
+        self._known = cuts.known
+        self._events = events.tolist()
         self._shares = events / plan.planned_events
         if plan.final:
             self._shares[-1] = 1
@@ -61,7 +70,7 @@ class Monitor:
         if plan.futility and 1 < len(plan.futility.values) < interim:
             cause = f"give one value for all looks, or one for each of the {interim} interim ones"
             raise InputError(f"{argument_name('futility')}: {cause}")
-        if not self._known[-1][1].any():
+        if not self._known[-1].event.any():
             raise InputError(f"{argument_name('looks')}: by {self._texts[-1]} there was no event")
 
     @cached_property
@@ -133,7 +142,8 @@ class Monitor:
         )
         if self._shares.max() < 1:
             yield f"The last look is an interim one. If it is not, add {argument('final', True)}."
-        patients, events = len(self.later_rows), (self._whole.event & ~self._known[-1][1]).sum()
+        patients = len(self.later_rows)
+        events = (self._whole.event & ~self._known[-1].event).sum()
         if patients or events:
             yield (
                 f"Cut the data at the last look, {self._texts[-1]}, which leaves out "
@@ -167,6 +177,7 @@ def monitors_of(
     plan = plan.model_copy(update={"alpha": alpha})
     level = side, alpha_of_each(method, alpha, len(cohorts))
     pairs = [(cohort, _Cuts.of(cohort, plan)) for cohort in cohorts]
-    events = pairs[0][1].events_among(~cohorts[0].treated)
+    first_cohort, first_cuts = pairs[0]
+    events = first_cuts.events_among(~first_cohort.treated)
     events += sum(cuts.events_among(cohort.treated) for cohort, cuts in pairs)
     return [Monitor(cohort, cuts, events, plan, level) for cohort, cuts in pairs]

@@ -118,11 +118,12 @@ class Monitoring(Arguments):
             key: value for key, value in values.items() if value is not None and value is not False
         }
         if not looks:
-            is_unused = columns.entry and not options.has_plugin_test
-            if key := "entry" if is_unused else next(iter(given), None):
-                raise InputError(
-                    f"{argument(key)} is for monitoring, which needs {argument('looks')}"
-                )
+            unused = list(given)
+            if columns.entry and not options.has_plugin_test:
+                unused.insert(0, "entry")
+            if unused:
+                cause = f"is for monitoring, which needs {argument('looks')}"
+                raise InputError(f"{argument(unused[0])} {cause}")
             return None
         if not (columns.entry or columns.start):
             raise InputError(

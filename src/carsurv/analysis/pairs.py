@@ -16,13 +16,15 @@ from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.several_arms import FoundArms, find_arms
 from carsurv.trials.source import Source, factorize
 
-# A smaller arm is probably a slip of typing, and less likely sizes are those of an unequal ratio.
-_FEWEST_IN_ARM, _UNLIKELY = 5, 1e-4
+# A smaller arm is probably a slip of typing.
+_FEWEST_IN_ARM = 5
+# Sizes that equal allocation would give more rarely than this point to an unequal ratio.
+_UNLIKELY = 1e-4
 
 AnyDesign = Design | str | dict[str, Any]
 
 
-class Pairs(NamedTuple):
+class ChosenPairs(NamedTuple):
     design: Design
     """The whole trial's."""
     roles: dict[int, ColumnRoles]
@@ -35,8 +37,8 @@ def _stated(design: AnyDesign) -> dict[str, Any]:
     return design_settings(design)
 
 
-def _values(source: Source, roles: ColumnRoles) -> int:
-    """At least as many as there are arms. It spares most trials a second reading."""
+def _distinct_values(source: Source, roles: ColumnRoles) -> int:
+    """A quick upper bound on the number of arms, so that a two-arm trial is read only once."""
     return len(factorize(source.column(roles.treatment))[1])
 
 
@@ -69,14 +71,14 @@ def choose_pairs(
     treated: Sequence[Any],
     design: AnyDesign,
     multiplicity: Multiplicity | None,
-) -> Pairs:
+) -> ChosenPairs:
     """One named arm with a two-arm design is a trial of its own, whatever other arms there are."""
     has_ratio = len(ratio_parts(_stated(design).get("ratio"))) > 2
-    is_pair = len(treated) == 1 or (not treated and _values(source, roles) <= 2)
+    is_pair = len(treated) == 1 or (not treated and _distinct_values(source, roles) <= 2)
     found = None if is_pair and not has_ratio else find_arms(source, roles, treated)
     if found is None or (len(found.arms) <= 2 and not has_ratio):
         pair = replace(roles, treated=treated[0] if treated else None)
-        return Pairs(fitting_design(design, roles.strata), {1: pair})
+        return ChosenPairs(fitting_design(design, roles.strata), {1: pair})
     if has_ratio:
         whole = fitting_design(design, roles.strata)
     else:
@@ -89,7 +91,7 @@ def choose_pairs(
         raise found.error(source, roles, f"the order matters here, so {advice}")
     arms = range(1, whole.arms) if found.chosen is None else [found.chosen]
     values = {arm: found.arms[arm].value for arm in arms}
-    return Pairs(
+    return ChosenPairs(
         whole,
         {arm: replace(roles, treated=v, has_design_of_all_arms=True) for arm, v in values.items()},
     )

@@ -16,7 +16,7 @@ from carsurv.trials.dates import DateOrder
 from carsurv.trials.missing import missing_error
 from carsurv.trials.reading import read_named_factor
 from carsurv.trials.times import read_arrival
-from carsurv.trials.trial import strata_of
+from carsurv.trials.trial import at_rows, strata_of
 
 
 def _treated_labels(treated: Any, count: int) -> list[Any]:
@@ -74,13 +74,14 @@ def randomize(
     labels = [control, *_treated_labels(treated, procedure.arms - 1)]
     stream = Stream.named(Options.checked(seed=seed).seed, "randomize")
     factors = [read_named_factor(source, name) for name in names]
-    order, dates = as_name("order", order), Reading.checked(date_order=date_order).date_order
-    arrival = read_arrival(source, order, dates) if order else np.zeros(len(data))
+    order = as_name("order", order)
+    date_order = Reading.checked(date_order=date_order).date_order
+    arrival = read_arrival(source, order, date_order) if order else np.zeros(len(data))
     for name, values in (*((each.name, each.values) for each in factors), (str(order), arrival)):
         if np.isnan(values).any():
             raise missing_error(source, name, np.isnan(values))
     rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), np.uint8)
     if len(rows):
-        crossed = strata_of([each._replace(values=each.values[rows]) for each in factors], rows)[0]
+        crossed = strata_of(at_rows(factors, rows), rows)[0]
         arms[rows] = procedure.assign_trials(crossed, stream.words(0, len(rows)))[0]
     return pd.Series([labels[arm] for arm in arms], data.index, name="arm")

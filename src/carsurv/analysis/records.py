@@ -1,4 +1,4 @@
-"""One test's result and one hazard ratio, as an `Analysis` holds them."""
+"""A test's result, a hazard ratio and a test at one look, as an `Analysis` holds them."""
 
 from dataclasses import dataclass
 
@@ -56,8 +56,34 @@ class HazardRatio:
         cls, effect: Effect, confidence: float, n: int, failure: str | None, df: int | None = None
     ) -> "HazardRatio":
         """`df` is that of a standard error which was simulated."""
-        (log, se, _), tail = effect, (1 + confidence) / 2
+        log, se, _ = effect
+        tail = (1 + confidence) / 2
         margin = se * (stdtrit(df, tail) if df else ndtri(tail))
         with np.errstate(over="ignore"):
             estimate, lower, upper = np.exp([log, log - margin, log + margin]).tolist()
         return cls(estimate, lower, upper, float(log), float(se), n, failure)
+
+
+@dataclass(frozen=True)
+class LookResult:
+    """One test at one look. Its numbers are NaN if it has a `failure`."""
+
+    look: int
+    """Counted from 1."""
+    date: str
+    patients: int
+    events: int
+    final: bool
+    statistic: float
+    pvalue: float
+    """Nominal: to be set against `bound_p`, and not against alpha."""
+    hazard_ratio: float
+    """Cox's estimate, which a futility rule may use."""
+    bound: float
+    """The size of z that stops the trial for efficacy; infinite if no alpha is spent here."""
+    bound_p: float
+    bound_hazard_ratio: float
+    """The estimate at which the test would about reach the bound, if it is one of hazard ratios."""
+    crossed: bool
+    futile: bool
+    failure: str | None

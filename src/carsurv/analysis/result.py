@@ -1,6 +1,5 @@
 """The result of an analysis. `display/` has the ways to show it, and is imported on first use."""
 
-import math
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -10,11 +9,11 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import pandas as pd
 
-from carsurv.analysis.looks import LookResult
 from carsurv.analysis.options import Monitoring, Options
-from carsurv.analysis.records import HazardRatio, TestResult
+from carsurv.analysis.records import HazardRatio, LookResult, TestResult
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.errors import InputError, unknown
+from carsurv.common.json_values import for_json
 from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.test import Test
 from carsurv.randomization.design import Design
@@ -42,14 +41,8 @@ class Context(NamedTuple):
     multiplicity: Multiplicity | None = None
 
 
-def _for_json(values: Mapping[Any, Any]) -> dict[str, Any]:
-    return {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()
-    }
-
-
 def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    return [_for_json(row) for row in frame.reset_index().to_dict("records")]
+    return [for_json(row) for row in frame.reset_index().to_dict("records")]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -125,7 +118,8 @@ class Analysis:
         return frame if self.comparisons else frame.droplevel("arm")
 
     def _settings(self) -> dict[str, Any]:
-        context, (control, *treated) = self._context, self.arms.index
+        context = self._context
+        control, *treated = self.arms.index
         settings = {"control": control, "treated": treated if self.comparisons else treated[0]}
         settings |= {"design": context.design.settings(), **context.options.settings()}
         settings["time_unit"] = context.cohort.units.analysed
@@ -139,13 +133,13 @@ class Analysis:
         """Everything, as `carsurv analyze --json` prints it. NaN becomes None."""
 
         def each_of(records: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: _for_json(asdict(each)) for name, each in records.items()}
+            return {name: for_json(asdict(each)) for name, each in records.items()}
 
         return {
             "tests": each_of(self.tests),
             "primary": self.primary,
             "looks": {
-                name: [_for_json(asdict(look)) for look in looks]
+                name: [for_json(asdict(look)) for look in looks]
                 for name, looks in self.looks.items()
             },
             "comparisons": {arm: each.to_dict() for arm, each in self.comparisons.items()},

@@ -54,6 +54,7 @@ class Verdicts:
 
     @cached_property
     def _skipped(self) -> list[str]:
+        """The tests whose level would take too long to measure. A fit's cost grows as terms²."""
         terms = len(self.batches.cohort.having("covariates").covariate_names)
         modelled = self._patients * max(1, (terms / 10) ** 2)
         return [
@@ -142,9 +143,8 @@ class Verdicts:
 
     def notes(self) -> list[str]:
         notes = []
-        for reruns in sorted(
-            {self._reruns(self.tests[name]) for name in self.levels}, reverse=True
-        ):
+        counts = {self._reruns(self.tests[name]) for name in self.levels}
+        for reruns in sorted(counts, reverse=True):
             error = (self.alpha * (1 - self.alpha) / reruns) ** 0.5
             title = "Level with a plug-in" if reruns == _RERUNS_OF_PLUGIN else "Level"
             notes.append(

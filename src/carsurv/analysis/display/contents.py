@@ -55,9 +55,9 @@ def _record(analysis: Analysis) -> Iterator[Block]:
     yield Heading("How the data were read")
     yield from (Paragraph(text, "item") for text in analysis.notes)
     yield Heading("Warnings")
-    yield from [Paragraph(" ".join(text.split()), "item") for text in analysis.warnings] or [
-        Paragraph("None.")
-    ]
+    yield from (Paragraph(" ".join(text.split()), "item") for text in analysis.warnings)
+    if not analysis.warnings:
+        yield Paragraph("None.")
     found = analysis.provenance
     rows = [["File", found["file"]], ["SHA-256", found["sha256"]]]
     if found["file"] is None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from carsurv.analysis.display.blocks import Missing, Table
+from carsurv.analysis.display.looks import look_rows
 from carsurv.analysis.display.names import Names
 from carsurv.analysis.display.numbers import (
     effect_text,
@@ -13,15 +14,15 @@ from carsurv.analysis.display.numbers import (
     pvalue_text,
     pvalue_with_error,
     ratio_text,
-    with_limits,
+    ratio_with_limits,
 )
-from carsurv.analysis.looks import look_rows
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.subgroups import EVERYONE
 
 MARK = "*"
 _ESTIMANDS = {"hazard ratio": "HR", "RMST difference": "ΔRMST", "survival difference": "ΔS"}
+# A trend in the hazard ratio is put in words if its p-value is at most this.
 _CLEAR = 0.05
 
 
@@ -121,19 +122,26 @@ def subgroup_counts(row: Any) -> list[str]:
     ]
 
 
+def _subgroup_rows(pair: Analysis) -> Iterator[list[str]]:
+    """A factor's name and its test stand beside its first level."""
+    control, treated = pair.arms.index
+    yield ["Factor", "Level", treated, control, f"HR ({interval_name(pair)})", "Interaction p"]
+    previous = EVERYONE
+    for row in pair.subgroups.itertuples():
+        factor, level = row.Index
+        ratio = ratio_with_limits(row)
+        if factor == EVERYONE:
+            yield ["All patients", "", *subgroup_counts(row), ratio, ""]
+        elif factor != previous:
+            yield [factor, level, *subgroup_counts(row), ratio, interaction_text(pair, factor)]
+        else:
+            yield ["", level, *subgroup_counts(row), ratio, ""]
+        previous = factor
+
+
 def subgroup_tables(analysis: Analysis) -> Iterator[Table]:
-    for pair in (each for each in analysis._pairs if len(each.subgroups)):
-        (control, treated), previous = pair.arms.index, EVERYONE
-        rows = [
-            ["Factor", "Level", treated, control, f"HR ({interval_name(pair)})", "Interaction p"]
-        ]
-        for row in pair.subgroups.itertuples():
-            (factor, level), ratio = row.Index, not_estimable(row.failure)
-            if not math.isnan(row.estimate):
-                ratio = with_limits(row.estimate, row.lower, row.upper, ratio_text)
-            place, test = ["All patients", ""] if factor == EVERYONE else ["", level], ""
-            if factor != previous:
-                place[0], test, previous = factor, interaction_text(pair, factor), factor
-            rows.append([*place, *subgroup_counts(row), ratio, test])
-        kind = "" if pair._context.design.nu == 1 else " with the design's variance"
-        yield Table(f"Subgroups, {against(pair)} (events/patients; Wald intervals{kind})", rows, 2)
+    for pair in analysis._pairs:
+        if not pair.subgroups.empty:
+            kind = "" if pair._context.design.nu == 1 else " with the design's variance"
+            title = f"Subgroups, {against(pair)} (events/patients; Wald intervals{kind})"
+            yield Table(title, list(_subgroup_rows(pair)), 2)

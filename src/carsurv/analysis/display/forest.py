@@ -15,10 +15,8 @@ from carsurv.analysis.display.drawing import LINE, MARGIN, WIDTH, fitted, height
 from carsurv.analysis.display.effect_tables import interaction_text, subgroup_counts
 from carsurv.analysis.display.numbers import (
     interval_name,
-    not_estimable,
     p_equals,
-    ratio_text,
-    with_limits,
+    ratio_with_limits,
 )
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.subgroups import EVERYONE
@@ -76,10 +74,10 @@ def _level_row(effect: Any) -> Row:
     name: Text = MARGIN + _INDENT, fitted(level, _NAME), {}
     if factor == EVERYONE:
         name = MARGIN, "All patients", _BOLD
+    ratio = ratio_with_limits(effect)
     if math.isnan(effect.estimate):
-        reason = fitted(not_estimable(effect.failure), WIDTH - MARGIN - _PLOT[0])
+        reason = fitted(ratio, WIDTH - MARGIN - _PLOT[0])
         return Row([name, *_on_the_right([*subgroup_counts(effect), reason])])
-    ratio = with_limits(effect.estimate, effect.lower, effect.upper, ratio_text)
     return Row([name, *_on_the_right([*subgroup_counts(effect), ratio])], effect)
 
 

@@ -26,12 +26,10 @@ from carsurv.analysis.display.names import described
 from carsurv.analysis.display.numbers import (
     effect_text,
     interval_name,
-    not_estimable,
     quantile_text,
-    ratio_text,
+    ratio_with_limits,
     time_form,
     unit_of,
-    with_limits,
 )
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.survival_curve import SurvivalCurve
@@ -79,10 +77,7 @@ def _ratio(pair: Analysis) -> tuple[str, str]:
     result = pair.tests.get(pair.primary or "")
     if result and result.estimand == "hazard ratio" and not result.failure:
         return effect_text(result), f"the {described(pair._context.tests[str(pair.primary)])}"
-    cox, source = pair.hazard_ratios["cox"], "the Cox model, with Wald's interval"
-    if cox.failure:
-        return not_estimable(cox.failure), source
-    return with_limits(cox.estimate, cox.lower, cox.upper, ratio_text), source
+    return ratio_with_limits(pair.hazard_ratios["cox"]), "the Cox model, with Wald's interval"
 
 
 def _legend(analysis: Analysis, extras: Collection[str], width: float) -> list[str]:

@@ -68,18 +68,18 @@ def described(test: Test) -> str:
     return f"{text} ({settings})" if settings else text
 
 
-def _own_label(test: Test) -> str:
+def _users_label(test: Test) -> str:
     return "" if test.subscript else test.label
 
 
 def as_keys(analysis: Analysis) -> Names:
-    tests = {key: _own_label(test) or key for key, test in analysis._context.tests.items()}
+    tests = {key: _users_label(test) or key for key, test in analysis._context.tests.items()}
     return Names(tests, {key: key for key in _MODELS})
 
 
 def in_words(analysis: Analysis) -> Names:
     def name(test: Test) -> str:
         text = described(test).replace(" test", "", 1)
-        return _own_label(test) or text[0].upper() + text[1:]
+        return _users_label(test) or text[0].upper() + text[1:]
 
     return Names({key: name(test) for key, test in analysis._context.tests.items()}, _MODELS)

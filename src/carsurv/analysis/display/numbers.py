@@ -12,13 +12,16 @@ from carsurv.analysis.result import Analysis
 from carsurv.common.settings import number_text, short_text
 
 NOT_REACHED = "not reached"
-# Below this a p-value is written with an exponent. 1 in 10,001 reruns is not.
+# Below this a p-value is written with an exponent. The least that the default 10,000 reruns can
+# give lies above it.
 _SMALL = 5e-5
 _MOST_DIGITS = 6
 
 
 def pvalue_text(pvalue: float) -> str:
-    return format(pvalue, ".4f" if pvalue >= _SMALL else ".1e") if pvalue else "< 1e-300"
+    if pvalue == 0:
+        return "< 1e-300"
+    return f"{pvalue:.4f}" if pvalue >= _SMALL else f"{pvalue:.1e}"
 
 
 def pvalue_with_error(pvalue: float, error: float, shows_error: bool = True) -> str:
@@ -27,10 +30,11 @@ def pvalue_with_error(pvalue: float, error: float, shows_error: bool = True) -> 
         return pvalue_text(pvalue)
     error_place = int(f"{error:.1e}".partition("e")[2])
     if pvalue >= _SMALL:
-        digits = -error_place + (error_place >= -3)
+        digits = 1 - error_place if error_place >= -3 else -error_place
         return f"{pvalue:.{digits}f}" + (f" ± {error:.{digits}f}" if shows_error else "")
     place = math.floor(math.log10(pvalue))
-    digits, unit = max(place - error_place, 0), 10.0 ** max(place, -323)
+    digits = max(place - error_place, 0)
+    unit = 10.0 ** max(place, -323)  # Any lower power of ten is 0 as a float.
     value, spread = f"{pvalue / unit:.{digits}f}", f"{error / unit:.{digits}f}"
     return f"({value} ± {spread})e{place:03d}" if shows_error else f"{value}e{place:03d}"
 
@@ -59,6 +63,13 @@ def _fixed(value: float, digits: int) -> str:
 
 def ratio_text(ratio: float) -> str:
     return _fixed(ratio, 3)
+
+
+def ratio_with_limits(ratio: Any) -> str:
+    """Of a `HazardRatio`, or a row of `Analysis.subgroups`."""
+    if math.isnan(ratio.estimate):
+        return not_estimable(ratio.failure)
+    return with_limits(ratio.estimate, ratio.lower, ratio.upper, ratio_text)
 
 
 def effect_text(result: TestResult, unit: str = "", interval: str = "") -> str:

@@ -1,6 +1,7 @@
 """The primary result in words: as advice at a keyboard, and as a report states it."""
 
 from carsurv.analysis.display.effect_tables import MARK, against
+from carsurv.analysis.display.looks import verdict
 from carsurv.analysis.display.names import as_keys, described
 from carsurv.analysis.display.numbers import (
     effect_text,
@@ -12,7 +13,6 @@ from carsurv.analysis.display.numbers import (
     time_form,
     unit_of,
 )
-from carsurv.analysis.looks import verdict
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.validity import is_valid

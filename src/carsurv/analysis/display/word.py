@@ -38,11 +38,9 @@ def _new_document(title: str) -> Document:
         styles[name].font.color.rgb = RGBColor(0, 0, 0)
     for name, before, after in (("Note", 4, 6), ("Table Text", 1, 1)):
         style: Any = styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
-        style.base_style, style.font.size, spacing = (
-            styles["Normal"],
-            Pt(8.5),
-            style.paragraph_format,
-        )
+        style.base_style = styles["Normal"]
+        style.font.size = Pt(8.5)
+        spacing = style.paragraph_format
         spacing.space_before, spacing.space_after, spacing.line_spacing = Pt(before), Pt(after), 1
     [footer] = page.footer.paragraphs
     footer.alignment = WD_ALIGN_PARAGRAPH.CENTER

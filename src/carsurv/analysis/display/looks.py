@@ -1,36 +1,11 @@
-"""The results of a monitored trial's looks, and their words."""
+"""A monitored trial's looks, as a table and in words."""
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
+from carsurv.analysis.records import LookResult
 from carsurv.inference.result import Alternative
 from carsurv.inference.stopping import bound_text, pvalue_text
-
-
-@dataclass(frozen=True)
-class LookResult:
-    """One test at one look. Its numbers are NaN if it has a `failure`."""
-
-    look: int
-    """Counted from 1."""
-    date: str
-    patients: int
-    events: int
-    final: bool
-    statistic: float
-    pvalue: float
-    """Nominal: to be set against `bound_p`, and not against alpha."""
-    hazard_ratio: float
-    """Cox's estimate, which a futility rule may use."""
-    bound: float
-    """The size of z that stops the trial for efficacy; infinite if no alpha is spent here."""
-    bound_p: float
-    bound_hazard_ratio: float
-    """The estimate at which the test would about reach the bound, if it is one of hazard ratios."""
-    crossed: bool
-    futile: bool
-    failure: str | None
 
 
 def _outcome(look: LookResult) -> str:
@@ -38,7 +13,9 @@ def _outcome(look: LookResult) -> str:
         return f"no statistic: {look.failure}"
     if look.crossed:
         return "crossed"
-    return "futile" if look.futile else "not crossed" + (" (final)" if look.final else "")
+    if look.futile:
+        return "futile"
+    return "not crossed (final)" if look.final else "not crossed"
 
 
 def _numbers(look: LookResult, side: Alternative) -> list[str]:

@@ -8,7 +8,7 @@ import pytest
 from support import CARSURV, carsurv, small_study
 
 from carsurv import run_study
-from carsurv.cli.progress import Forecast
+from carsurv.cli.progress import TimeLeft
 from carsurv.pipeline.watcher import PendingJob
 
 
@@ -47,10 +47,10 @@ def test_flags_that_ask_for_no_run_show_snakemakes_answer(write_study, tmp_path)
 
 def test_the_time_left_follows_the_machines_pace():
     jobs = [PendingJob("simulate", 20, bool)] * 100
-    forecast = Forecast(jobs, at_once=2)
+    forecast = TimeLeft(jobs, at_once=2)
     assert forecast.seconds_left(jobs, 0) == 1000 and forecast.seconds_left(jobs, 5) == 995
     # Half of the work took three times its estimate.
     assert forecast.seconds_left(jobs[50:], 1500) == pytest.approx(1500, rel=0.02)
     assert forecast.seconds_left(jobs[50:], 9000) > 0
     chain = [*jobs, PendingJob("render", 3, bool)]
-    assert Forecast(chain, at_once=500).seconds_left(chain, 0) == 23
+    assert TimeLeft(chain, at_once=500).seconds_left(chain, 0) == 23

@@ -3,13 +3,16 @@
 import json
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from carsurv.cli.arguments import PLUGIN_HELP, option, split
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from carsurv.cli.analysis_files import AnalysisFiles
 
 _METHODS = "simple, permuted_block, biased_coin, urn, big_stick, minimization or hu_hu"
 _TESTS = (
@@ -43,6 +46,20 @@ def _design(text: str, **flags: Any) -> dict[str, Any]:
             others = listing(argument_name(each) for each in flags if each in known)
             raise InputError(f"{argument_name(key)}: {method} has no such setting, only {others}")
     return called | settings
+
+
+def _files(
+    trial: Path, plot: File, forest: File, report: File, **flags: Any
+) -> "AnalysisFiles | None":
+    """None if nothing is to be drawn, which spares the import of matplotlib."""
+    styling = {key: value for key, value in flags.items() if value is not None}
+    if not (plot or forest or report or styling):
+        return None
+    from carsurv.cli.analysis_files import AnalysisFiles
+
+    files = AnalysisFiles(plot, forest, report, **styling)
+    files.refuse_clashes(trial)
+    return files
 
 
 def analyze(
@@ -260,15 +277,17 @@ def analyze(
     )
     if forest and not split(subgroups):
         raise InputError("--forest needs --subgroups")
-    flags = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
-    styling: dict[str, Any] = {key: text for key, text in flags.items() if text is not None}
-    styling |= {key: split(texts) for key, texts in (("ticks", ticks), ("show", show)) if texts}
-    files = None
-    if plot or forest or report or styling:
-        from carsurv.cli.analysis_files import AnalysisFiles
-
-        files = AnalysisFiles(plot, forest, report, **styling)
-        files.refuse_clashes(file)
+    files = _files(
+        file,
+        plot,
+        forest,
+        report,
+        title=title,
+        xlabel=xlabel,
+        ylabel=ylabel,
+        ticks=split(ticks) if ticks else None,
+        show=split(show) if show else None,
+    )
     source = read_file(file, columns.names, sheet, reading.decimal)
     result = analyze_source(source, columns, treated or [], procedure, options, monitoring)
     if files:

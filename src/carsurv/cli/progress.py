@@ -19,8 +19,8 @@ _REFRESH_SECONDS = 0.25
 _TRUST_SECONDS = 10
 
 
-class Forecast:
-    """The time left: the jobs' estimates, scaled by the pace of those that have finished."""
+class TimeLeft:
+    """The jobs' estimates, scaled by the pace of those that have finished."""
 
     def __init__(self, jobs: Sequence[PendingJob], at_once: int) -> None:
         self._at_once = at_once
@@ -100,7 +100,7 @@ class ProgressWatcher(Watcher):
             self._drawing.join()
 
     def _draw(self, jobs: Sequence[PendingJob], at_once: int) -> None:
-        forecast = Forecast(jobs, at_once)
+        time_left = TimeLeft(jobs, at_once)
         start, share, tenths = time.monotonic(), 0.0, -1
         bar = Progress(
             BarColumn(),
@@ -117,7 +117,7 @@ class ProgressWatcher(Watcher):
         while not self._over.wait(_REFRESH_SECONDS):
             unfinished = [job for job in jobs if not job.is_finished()]
             elapsed = time.monotonic() - start
-            left = forecast.seconds_left(unfinished, elapsed)
+            left = time_left.seconds_left(unfinished, elapsed)
             share = max(share, min(elapsed / (elapsed + left), 0.99))
             text = f"{share:4.0%}  {len(jobs) - len(unfinished)} of {len(jobs)} jobs"
             text += f", about {duration_text(left)} left"

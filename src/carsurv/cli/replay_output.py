@@ -9,7 +9,7 @@ from carsurv.common.files import write_text
 
 _FIRST_COLUMNS = ["patient", "treated", "time", "event"]
 _NUMBER = re.compile(r"-?(inf|[0-9]+(\.[0-9]+)?(e[-+][0-9]+)?)|")
-# Nobody measures to so many digits.
+# A number with 13 decimals was simulated, since nobody measures so finely.
 _SIMULATED = re.compile(r"[0-9]\.[0-9]{13}")
 
 

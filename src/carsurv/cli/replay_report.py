@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from carsurv.common.caller import argument_name
+from carsurv.common.settings import as_list
 from carsurv.common.text import columns_text
 from carsurv.inference.naming import call_text, text_of
 from carsurv.inference.result import Failure
@@ -70,15 +71,16 @@ def analyze_command(found: Replay, level: Level, file: str) -> list[str]:
         flags["alternative"] = level[0]
     settings = design.settings()
     if design.is_plugin:  # Its own settings have no flags.
-        own = {key: settings.pop(key) for key in [*settings] if key not in Design.model_fields}
-        settings["method"] = call_text(design.method, own)
+        in_call = {key: settings.pop(key) for key in [*settings] if key not in Design.model_fields}
+        settings["method"] = call_text(design.method, in_call)
     if has_plugin_test and "entry" in found.data:
         flags["entry"] = "entry"
     command = ["carsurv", "analyze", file]
     for key, value in (flags | settings | _monitoring(found.stored, level)).items():
         flag = argument_name("design" if key == "method" else key)
         if isinstance(value, bool):
-            command += [flag] if value else []
-        elif shown := ",".join(map(str, value)) if isinstance(value, list) else str(value):
+            if value:
+                command.append(flag)
+        elif shown := ",".join(map(str, as_list(value))):
             command += [flag, shown]
     return command

@@ -1,0 +1,106 @@
+"""What `carsurv size` prints."""
+
+import json
+import math
+import textwrap
+from typing import Any
+
+from carsurv.common.json_values import for_json
+from carsurv.common.text import columns_text, printable
+from carsurv.inference.multiplicity import PROCEDURES
+from carsurv.planning.size import Search
+from carsurv.report.results import level_text
+from carsurv.simulation.sizing import FIELDS
+
+Rows = list[dict[str, Any]]
+_HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitment": "Recruitment"}
+
+
+def _table(rows: Rows, answer: str) -> str:
+    def shown(value: float | None, like: str) -> str:
+        forms = {"n": ",.0f", "events": ",.0f", "power": ".1%", "failed": ".2%"}
+        return "" if value is None else format(value, forms.get(like, "z,.1f"))
+
+    def cells(row: dict[str, Any]) -> dict[str, str]:
+        limits = " to ".join(shown(row[each], answer) for each in ("lower", "upper"))
+        others = [key for key in _HEADINGS if key != answer]
+        return {
+            "Design": row["design"],
+            "Test": row["test"],
+            _HEADINGS[answer]: row["remark"] or shown(row[answer], answer),
+            "95% interval": "" if row["remark"] else limits,
+            "Saved": shown(row["saved"], answer),
+            **{_HEADINGS[key]: shown(row[key] or None, key) for key in others},
+            "Power": shown(row["power"], "power"),
+            "Expected events": shown(row["expected_events"], "events"),
+            "Expected duration": shown(row["expected_duration"], "follow_up"),
+            "Failed": shown(row["failed"] or None, "failed"),
+        }
+
+    body = list(map(cells, rows))
+    used = [heading for heading in body[0] if any(row[heading] for row in body)]
+    return columns_text([used, *([row[heading] for heading in used] for row in body)], 2)
+
+
+def _remarks(rows: Rows, lacks_nu: bool) -> list[str]:
+    remarks = [
+        "The interval is the simulation's. Events and follow-up are those of the last look; the "
+        "expected ones are where the trial ends, if the effect is there."
+    ]
+    if any(row["saved"] is not None for row in rows):
+        remarks.append("Saved is against that design's plain log-rank test.")
+    if any((row["follow_up"] or 0) < 0 for row in rows):
+        remarks.append("With a follow-up below 0, the last look comes before all have entered.")
+    if lacks_nu:
+        remarks.append(
+            "A calibrated test under a design with no ν is valid only if its model is right."
+        )
+    remarks.append("Before you rely on a test, run the study with no effect to see its level.")
+    return remarks
+
+
+def _goal(search: Search) -> str:
+    arm = search.sizer.arm
+    return "any rejection" if arm is None else f"a rejection for arm {arm}"
+
+
+def sizes_json(search: Search, rows: Rows) -> str:
+    sizer = search.sizer
+    alternative, alpha = sizer.level
+    answer = {
+        "theta": sizer.theta,
+        "power": sizer.power,
+        "alternative": alternative,
+        "alpha": alpha,
+        "solve": sizer.unknown,
+        "aim": _goal(search),
+        "held_fixed": search.held_fixed(),
+        # Programs written for the first release may read `theory`, which could always be null.
+        "sizes": [for_json(row) | {"theory": None} for row in rows],
+    }
+    return json.dumps(answer, indent=2)
+
+
+def sizes_text(search: Search, rows: Rows, as_hazard_ratio: bool) -> str:
+    """By default the effect is written as the study gives it."""
+    sizer, designs = search.sizer, search.file.designs
+    rows = list(map(for_json, rows))
+    effect = search.file.studies[search.study].effect_label(sizer.theta)
+    if as_hazard_ratio:
+        effect = f"HR = {math.exp(sizer.theta):.4g}"
+    aim = f"{sizer.power:.1%} power at {effect}, {level_text(sizer.level)}"
+    lines = [printable(f"{sizer.scenario.label}: {aim}")]
+    if any(designs[name].arms > 2 for name in search.tests):
+        goal = f"{_goal(search)}, with {PROCEDURES[sizer.multiplicity]}"
+        lines.append(f"That is the chance of {goal}; n is of all the arms.")
+    lines += ["", f"Solving for the {sizer.unknown}, and holding fixed:"]
+    for each in search.held_fixed():
+        lines.append(textwrap.fill(each, 100, initial_indent="  - ", subsequent_indent="    "))
+    lines += ["", _table(rows, FIELDS[sizer.unknown]), ""]
+    lacks_nu = any(
+        test.lacks_nu(designs[name])
+        for name, tests in search.tests.items()
+        for test in tests.values()
+    )
+    lines.append(textwrap.fill(" ".join(_remarks(rows, lacks_nu)), 100))
+    return "\n".join(lines)

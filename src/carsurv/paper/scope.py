@@ -11,8 +11,7 @@ _UNPRINTED = ["power", "power_bootstrap", "minimization"]
 
 
 def _has_a_printed_cell(file: StudyFile, table: str) -> bool:
-    study = file.studies[table]
-    cases = {name for choice in study.cases for name in choice}
+    study, cases = file.studies[table], file.cases_of(table)
     with Path(__file__).with_name("type1_error.csv").open(encoding="utf-8") as lines:
         return any(
             row["study"] == table and row["case"] in cases and row["design"] in study.designs

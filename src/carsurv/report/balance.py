@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 from carsurv.cases.case import Scenario
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
-from carsurv.report.figures import (
+from carsurv.report.drawing import (
     WIDTH,
     Z,
     add_legend,
     draw_intervals,
     frame_intervals,
+    in_pages,
     pages_to_draw,
     set_heading,
     wilson_rates,
@@ -147,6 +148,5 @@ def _page(
 def draw_balance(rates: StudyResults, balance: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
     settings = list(_settings(rates, balance))
-    starts = range(0, len(settings), _SETTINGS_ON_PAGE)
-    for first, remark in pages_to_draw(starts):
-        yield _page(rates, settings[first : first + _SETTINGS_ON_PAGE], remark)
+    for on_page, remark in pages_to_draw(in_pages(settings, _SETTINGS_ON_PAGE)):
+        yield _page(rates, on_page, remark)

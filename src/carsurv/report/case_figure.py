@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from carsurv.cases.expressions import Expression
 from carsurv.common.style import series_style
 from carsurv.numerics.arrays import Floats
-from carsurv.report.figures import WIDTH
+from carsurv.report.drawing import WIDTH
 from carsurv.report.words import some_effects
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
@@ -35,7 +35,9 @@ def subjects(file: StudyFile) -> list[Subject]:
     for name in sorted(file.studies, key=lambda name: not any(file.studies[name].thetas)):
         study = file.studies[name]
         shares = max((file.designs[design].shares for design in study.designs), key=len)
-        thetas = some_effects(study.thetas)[: None if len(shares) == 2 else 1]
+        thetas = some_effects(study.thetas)
+        if len(shares) > 2:  # Each arm has a curve, which leaves room for only one effect.
+            thetas = thetas[:1]
         for scenario in scenarios(file, name):
             forecasts = [Forecast(scenario, max(study.n), t, shares) for t in thetas or [0.0]]
             found.setdefault((scenario.name, scenario.parameter_text), Subject(study, forecasts))
@@ -97,10 +99,8 @@ def _draw_calendar(ax: Axes, subject: Subject) -> None:
     grid = np.linspace(min(entry[0], 0), end or 1, _POINTS)
     ax.plot(grid, first.n * (1 - _share_beyond(entry, grid)), "--", color="0.3", label="Patients")
     for k, forecast in enumerate(subject.forecasts, 1):
-        dates, label = (
-            np.sort(forecast.event_dates, axis=None),
-            subject.study.effect_label(forecast.theta),
-        )
+        dates = np.sort(forecast.event_dates, axis=None)
+        label = subject.study.effect_label(forecast.theta)
         expected = first.n * (1 - _share_beyond(dates, grid))
         ax.plot(grid, expected, color=series_style(k)["color"], label=f"Events, {label}")
     if has_cut and (reached := [date for date in looks if np.isfinite(date)]):

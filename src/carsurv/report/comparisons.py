@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from carsurv.inference.stopping import Level
-from carsurv.report.figures import (
+from carsurv.report.drawing import (
+    TALLEST,
     WIDTH,
     add_legend,
     draw_intervals,
     frame_intervals,
+    in_pages,
     pages_to_draw,
     row_label,
     set_heading,
@@ -21,8 +23,6 @@ from carsurv.report.figures import (
 from carsurv.report.rate_tables import comparison_table
 from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import Table
-
-_TALLEST = 8.5
 
 
 def comparison_tables(rates: StudyResults, comparisons: StudyResults) -> list[Table]:
@@ -60,9 +60,9 @@ def _line_height(rates: StudyResults) -> float:
 
 def draw_comparisons(rates: StudyResults, comparisons: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    size, pages = int(_TALLEST / _line_height(rates)), []
+    size, pages = int(TALLEST / _line_height(rates)), []
     for level in rates.levels:
         rows = list(rates.at_level(level).itertuples())
-        pages += [(level, rows[first : first + size]) for first in range(0, len(rows), size)]
+        pages += [(level, page) for page in in_pages(rows, size)]
     for (level, rows), remark in pages_to_draw(pages):
         yield _page(rates, comparisons, level, rows, remark)

@@ -1,6 +1,5 @@
 """Tables of paired differences in power, laid out as the rates are."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -34,11 +33,10 @@ def _table(results: StudyResults, axis: str, level: Level) -> Table:
 
 
 def difference_tables(results: StudyResults, differences: pd.DataFrame) -> list[Table]:
-    def tables() -> Iterator[Table]:
-        for axis in ("test", "design"):
-            rows = differences[differences[axis] != differences[f"versus_{axis}"]]
-            if len(rows):
-                along = replace(results, summary=rows)
-                yield from (_table(along, axis, level) for level in results.levels)
-
-    return list(tables())
+    tables = []
+    for axis in ("test", "design"):
+        rows = differences[differences[axis] != differences[f"versus_{axis}"]]
+        if len(rows):
+            along = replace(results, summary=rows)
+            tables += [_table(along, axis, level) for level in results.levels]
+    return tables

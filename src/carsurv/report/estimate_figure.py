@@ -12,7 +12,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from carsurv.common.errors import shorten
-from carsurv.report.figures import (
+from carsurv.report.drawing import (
+    TALLEST,
     WIDTH,
     Z,
     add_legend,
@@ -25,7 +26,6 @@ from carsurv.report.figures import (
 from carsurv.report.results import StudyResults
 
 _LINE = ["case", "parameters", "n", "theta", "test"]
-_TALLEST = 8.5
 
 
 def _panels(rows: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series, float]]:
@@ -76,6 +76,6 @@ def draw_estimates(results: StudyResults) -> Iterator[Figure]:
     keys = [*_LINE, "arm"] if results.has_arms else _LINE
     rows = results.summary.assign(line=results.summary.groupby(keys, sort=False).ngroup())
     step = max(0.24, 0.05 * min(len(results.axes["design"]), 12))
-    pages = [on_page for _, on_page in rows.groupby(rows["line"] // int(_TALLEST / step))]
+    pages = [on_page for _, on_page in rows.groupby(rows["line"] // int(TALLEST / step))]
     for on_page, remark in pages_to_draw(pages):
         yield _page(results, on_page, step, remark)

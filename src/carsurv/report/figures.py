@@ -4,11 +4,11 @@ import base64
 import json
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,13 +20,16 @@ from carsurv.common.errors import shorten
 from carsurv.common.files import replacing, write_text
 from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.inference.stopping import Level
+from carsurv.report.drawing import (
+    WIDTH,
+    draw_intervals,
+    frame_intervals,
+    in_pages,
+    pages_to_draw,
+    wilson_rates,
+)
 from carsurv.report.results import NO_NU, StudyResults, level_text
 from carsurv.report.theory_tables import StudyTheory
-
-WIDTH = 7.2
-_MOST_PAGES = 8
-T = TypeVar("T")
-Z = 1.96
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ def choose_layout(results: StudyResults) -> Layout:
     order = ("scenario", "n", "theta", "design", "test")
     others = [axis for axis in order if axis not in (along, series)]
     panels = [dict(zip(others, key, strict=True)) for key in product(*(axes[a] for a in others))]
+    # Where it fits, a row of panels runs through the last side that varies.
     fastest = next((len(axes[axis]) for axis in reversed(others) if len(axes[axis]) > 1), 1)
     columns = fastest if 2 <= fastest <= 3 else min(len(panels), 2 if fastest == 4 else 3)
     if along == "test" and len(panels) >= 8 and len(panels) % 4 == 0:
@@ -60,43 +64,10 @@ def choose_layout(results: StudyResults) -> Layout:
     return Layout(along, series, panels, columns)
 
 
-def wilson_rates(rows: list[Any]) -> tuple[Any, Any, Any]:
-    """Rates in percent, with Wilson's 95% limits, which keep a width at 0 and 100."""
-    rate = np.array([row.rate if row else np.nan for row in rows])
-    runs = np.array([max(row.replicates - row.failed, 1) if row else 1 for row in rows])
-    centre = rate + Z**2 / (2 * runs)
-    half = Z * np.sqrt(rate * (1 - rate) / runs + (Z / (2 * runs)) ** 2)
-    low, high = (100 * (centre + sign * half) / (1 + Z**2 / runs) for sign in (-1, 1))
-    return 100 * rate, low, high
-
-
-def draw_intervals(
-    ax: Axes, lines: Any, value: Any, low: Any, high: Any, series: int, count: int
-) -> Any:
-    """Draw one of `count` series that share each line, and give the heights of its points."""
-    y, style = lines + 0.8 * ((series + 0.5) / count - 0.5), series_style(series)
-    ax.hlines(y, low, high, color=style["color"], linewidth=0.8)
-    ax.plot(value, y, linestyle="", markersize=3, **style)
-    return y
-
-
-def frame_intervals(ax: Axes, lines: int, target: float) -> None:
-    """Stripe the lines from the top down, and mark the value to hope for."""
-    for position in range(0, lines, 2):
-        ax.axhspan(position - 0.5, position + 0.5, color="0.95", zorder=0, linewidth=0)
-    ax.axvline(target, color="0.4", linestyle="--", linewidth=0.7, zorder=1)
-    ax.tick_params(axis="y", length=0)
-    ax.set_ylim(lines - 0.5, -0.5)
-
-
 class _Page:
     def __init__(self, theory: StudyTheory, layout: Layout, level: Level) -> None:
-        self._theory, self._results, self._layout, self._level = (
-            theory,
-            theory.results,
-            layout,
-            level,
-        )
+        self._theory, self._layout, self._level = theory, layout, level
+        self._results = theory.results
         self._notes: dict[str, None] = {}
         self._has_limits = False
 
@@ -179,7 +150,10 @@ class _Page:
         measure = "Rejections (%)" if any(results.axes["theta"]) else "Type I error (%)"
         names = {"theta": results.heading("theta"), "n": "Patients", "test": measure}
         for k, (ax, panel) in enumerate(zip(grid.flat, panels, strict=False)):
-            (self._draw_curves if layout.curves else self._draw_intervals)(ax, panel)
+            if layout.curves:
+                self._draw_curves(ax, panel)
+            else:
+                self._draw_intervals(ax, panel)
             title = ", ".join(results.label(axis, panel[axis]) for axis in varying)
             ax.set_title(
                 textwrap.fill(title, 96 // layout.columns, max_lines=3, break_on_hyphens=False)
@@ -191,7 +165,10 @@ class _Page:
                 ax.set_ylabel(measure)
         for ax in grid.flat[len(panels) :]:
             ax.remove()
-        grid[0, 0].set(**{"ylim" if layout.curves else "xlim": (0, None)})
+        if layout.curves:
+            grid[0, 0].set_ylim(bottom=0)
+        else:
+            grid[0, 0].set_xlim(left=0)
         self._legend(figure)
 
         fixed = [results.label(axis, v) for axis, v in panels[0].items() if axis not in varying]
@@ -201,9 +178,9 @@ class _Page:
         )
         if results.file.arms(results.name) > 2:
             details += f" A trial counts if any comparison rejects, with {results.procedure}."
-        details = " ".join(
-            [details[0].upper() + details[1:] if not fixed else details, *self._notes, remark]
-        )
+        if not fixed:
+            details = details[0].upper() + details[1:]
+        details = " ".join([details, *self._notes, remark])
         lines = [
             *textwrap.wrap(results.file.title_of(results.name), 110),
             *textwrap.wrap(details, 115),
@@ -221,40 +198,14 @@ def _panel_height(results: StudyResults, layout: Layout) -> float:
     return 0.4 + len(axes["test"]) * max(0.16, 0.045 * min(len(axes[layout.series]), 12))
 
 
-def set_heading(figure: Figure, title: str, details: str) -> None:
-    lines = "\n".join(textwrap.fill(text, 110) for text in (title, details))
-    figure.suptitle(lines, size=8, x=0.01, ha="left")
-
-
-def add_legend(figure: Figure, names: Sequence[str], most_columns: int, **style: Any) -> None:
-    """Below the panels, for series that were drawn in the order of their `names`."""
-    handles = [Line2D([], [], **style, **series_style(k)) for k in range(len(names))]
-    figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), most_columns))
-
-
-def row_label(results: StudyResults, row: Any, axes: Sequence[str]) -> str:
-    """A row's place along the `axes`, and its test."""
-    place = results.place_of(row)
-    parts = [shorten(results.label(axis, place[axis]), 30) for axis in axes]
-    return ", ".join([*parts, shorten(results.label("test", row.test), 45)])
-
-
-def pages_to_draw(pages: Sequence[T]) -> Iterator[tuple[T, str]]:
-    """Those within the limit, each with a remark on its number."""
-    shown = pages[:_MOST_PAGES]
-    rest = " The table has the cells that those leave out." if len(pages) > len(shown) else ""
-    for number, page in enumerate(shown, 1):
-        yield page, f"Page {number} of {len(shown)} in the PDF.{rest}" if len(pages) > 1 else ""
-
-
 def draw_study(theory: StudyTheory) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
     results = theory.results
     layout = choose_layout(results)
     size = layout.columns * max(1, int(9 / _panel_height(results, layout)))
-    pages = list(product(results.levels, range(0, len(layout.panels), size)))
-    for (level, first), remark in pages_to_draw(pages):
-        yield _Page(theory, layout, level).draw(layout.panels[first : first + size], remark)
+    pages = list(product(results.levels, in_pages(layout.panels, size)))
+    for (level, panels), remark in pages_to_draw(pages):
+        yield _Page(theory, layout, level).draw(panels, remark)
 
 
 def save_figures(figures: Iterator[Figure], pdf: Path, png: Path, pages: Path) -> None:

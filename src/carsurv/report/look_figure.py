@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
 from carsurv.inference.stopping import Level, pvalue_text
-from carsurv.report.figures import WIDTH, add_legend, pages_to_draw, set_heading
+from carsurv.report.drawing import WIDTH, add_legend, in_pages, pages_to_draw, set_heading
 from carsurv.report.results import StudyResults, level_text
 from carsurv.study.cells import COORDINATES
 
@@ -37,8 +37,10 @@ def _label_bounds(ax: Axes, rows: pd.DataFrame, sign: int) -> None:
 
 
 def _draw_cell(results: StudyResults, rows: pd.DataFrame, bounds: Axes, stops: Axes) -> None:
-    side, first = rows["alternative"].iloc[0], rows[rows["test"] == rows["test"].iloc[0]]
-    sign, in_full = -1 if side == "less" else 1, len(first) <= _MOST_LABELLED
+    side = rows["alternative"].iloc[0]
+    sign = -1 if side == "less" else 1
+    first = rows[rows["test"] == rows["test"].iloc[0]]
+    in_full = len(first) <= _MOST_LABELLED
     for k, test in enumerate(results.axes["test"]):
         its, style = rows[rows["test"] == test], series_style(k)
         bounds.plot(its["look"], sign * its["bound"], **style)
@@ -83,10 +85,10 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
 
 def draw_looks(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    keys, pages = [*COORDINATES, "arm"] if results.has_arms else [*COORDINATES], []
+    keys = [*COORDINATES, "arm"] if results.has_arms else [*COORDINATES]
+    pages = []
     for level in results.levels:
         cells = [rows for _, rows in results.at_level(level).groupby(keys, sort=False)]
-        starts = range(0, len(cells), _CELLS_ON_PAGE)
-        pages += [(level, cells[first : first + _CELLS_ON_PAGE]) for first in starts]
+        pages += [(level, page) for page in in_pages(cells, _CELLS_ON_PAGE)]
     for (level, on_page), remark in pages_to_draw(pages):
         yield _page(results, level, on_page, remark)

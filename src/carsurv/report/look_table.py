@@ -7,10 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.inference.result import Failure
 from carsurv.inference.stopping import Level, bound_text, pvalue_text
 from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
-from carsurv.report.results import NO_NU, StudyResults, level_text
+from carsurv.report.results import NO_NU, StudyResults, failures_in, level_text
 from carsurv.report.table import Entry, Rate, Table, number_or_dash
 
 _MOST_ROWS = 1000
@@ -36,8 +35,8 @@ def _measures(results: StudyResults, row: Any) -> dict[str, Entry]:
 
 
 def _failure_note(rows: pd.DataFrame) -> str:
-    names = (each.partition("=")[0] for text in rows["failures"] for each in text.split(";"))
-    reasons = [Failure[name.upper()].reason for name in dict.fromkeys(names) if name]
+    failures = dict.fromkeys(each for text in rows["failures"] for each in failures_in(text))
+    reasons = [failure.reason for failure in failures]
     return (
         f"‡ Some trials have no statistic at this look: {'; or '.join(reasons)}. An interim look "
         "is then passed over, and its alpha is left for the next. Without the last look a trial "

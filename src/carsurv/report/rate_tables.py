@@ -1,15 +1,14 @@
 """Laying out any grid of rejection rates as a table, in the paper's manner where it fits."""
 
 from collections.abc import Callable
-from itertools import groupby, product
+from itertools import product
 from typing import Any
 
 import pandas as pd
 
 from carsurv.common.settings import number_text
-from carsurv.inference.result import Failure
 from carsurv.inference.stopping import Level
-from carsurv.report.results import CELL_AXES, NO_NU, Axes, StudyResults, level_text
+from carsurv.report.results import CELL_AXES, NO_NU, Axes, StudyResults, failures_in, level_text
 from carsurv.report.table import Entry, Rate, Table, number_or_dash, side_of_level, symbol_of
 from carsurv.study.cells import COORDINATES
 
@@ -98,19 +97,17 @@ def grid_table(results: StudyResults, axes: Axes, entry: Callable[..., Entry]) -
     fixed = {axis: values[0] for axis, values in axes.items()}
     across = [{group: value} for value in axes[group]] if group else [{}]
 
-    outer: Callable[[tuple[Any, ...]], Any] = lambda key: key[:-1]  # noqa: E731
+    *outer_axes, inner_axis = row_axes
     blocks = []
-    for _, keys in groupby(product(*(axes[axis] for axis in row_axes)), outer):
+    for outer in product(*(axes[axis] for axis in outer_axes)):
         block: list[list[Entry]] = []
-        for key in keys:
-            place = dict(zip(row_axes, key, strict=True))
+        for inner in axes[inner_axis]:
+            place = dict(zip(row_axes, (*outer, inner), strict=True))
             row: list[Entry] = [results.stub(*pair) for pair in place.items()]
-            if block:
-                row[:-1] = [""] * (len(row) - 1)
             for part, test in product(across, axes["test"]):
                 row.append(entry(**fixed | place | part | {"test": test}))
             block.append(row)
-        blocks.append(block)
+        blocks.append(without_repeats(block, len(outer_axes)))
     return Table(
         caption="",
         stubs=[results.heading(axis) for axis in row_axes],
@@ -145,9 +142,12 @@ def _protocol_table(results: StudyResults, level: Level) -> Table:
         duration = [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
         return [rate_entry(results, row), number_or_dash(row.mean_events, ",.0f"), *duration]
 
-    aim = "Power" if all(thetas) else "Power or type I error" if any(thetas) else "Type I error"
+    aim = "Type I error"
+    if any(thetas):
+        aim = "Power" if all(thetas) else "Power or type I error"
     columns: list[Entry] = [f"{aim} (%)", "Expected events"]
-    columns += [results.with_unit("Expected duration")] if has_duration else []
+    if has_duration:
+        columns.append(results.with_unit("Expected duration"))
     return Table("", row_headings(results), columns, _blocks_by_cell(results, level, entries))
 
 
@@ -189,9 +189,9 @@ def failure_table(results: StudyResults) -> Table | None:
     for (case, parameters, design, n, theta, failures), alike in failed.groupby(cell, sort=False):
         named = [results.tests[name] for name in alike["test"]]
         tests = dict.fromkeys((not results.is_protocol and t.subscript) or t.label for t in named)
-        for name, count in (each.split("=") for each in failures.split(";")):
+        for failure, count in failures_in(failures).items():
             where = [labels[case, parameters], results.file.design_label(design), str(n)]
-            cause = [", ".join(tests), Failure[name.upper()].reason, f"{int(count):,}"]
+            cause = [", ".join(tests), failure.reason, f"{count:,}"]
             rows.append([*where, results.stub("theta", theta), *cause])
     if not rows:
         return None

@@ -12,6 +12,7 @@ import pandas as pd
 from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
 from carsurv.inference.multiplicity import PROCEDURES
+from carsurv.inference.result import Failure
 from carsurv.inference.stopping import Level
 from carsurv.inference.test import Test
 from carsurv.study.cells import COORDINATES
@@ -30,6 +31,12 @@ NO_NU = (
 def level_text(level: Level) -> str:
     sides = {"less": "one-sided (fewer events on treatment)", "greater": "one-sided (more events)"}
     return f"{sides.get(level[0], level[0])} at {number_text(100 * level[1])}%"
+
+
+def failures_in(text: str) -> dict[Failure, int]:
+    """The counts in a summary's `failures`, such as `no_events=3;one_arm=1`."""
+    pairs = (each.split("=") for each in text.split(";") if each)
+    return {Failure[name.upper()]: int(count) for name, count in pairs}
 
 
 def level_key(level: Level) -> tuple[str, str]:

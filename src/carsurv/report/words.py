@@ -105,7 +105,10 @@ def _of_test(
 ) -> str:
     thetas, unit = results.study.thetas, scenario.case.unit
     powers, levels, failed = [], [], []
-    for theta in [*some_effects(thetas), *{0.0}.intersection(thetas)]:
+    shown = some_effects(thetas)
+    if 0 in thetas:
+        shown.append(0.0)
+    for theta in shown:
         row = results.row(results.levels[0], scenario, design, n, theta, test)
         if math.isnan(row.rate):
             failed.append(_effect(results, theta))

@@ -1,0 +1,79 @@
+"""What the report's figures share: intervals, headings, legends and pages."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from carsurv.common.errors import shorten
+from carsurv.common.style import series_style
+from carsurv.report.results import StudyResults
+
+WIDTH, TALLEST = 7.2, 8.5
+"""In inches: a figure's width, and the most that its lines of intervals may take."""
+Z = 1.96
+_MOST_PAGES = 8
+T = TypeVar("T")
+
+
+def wilson_rates(rows: list[Any]) -> tuple[Any, Any, Any]:
+    """Rates in percent, with Wilson's 95% limits, which keep a width at 0 and 100."""
+    rate = np.array([row.rate if row else np.nan for row in rows])
+    runs = np.array([max(row.replicates - row.failed, 1) if row else 1 for row in rows])
+    centre = rate + Z**2 / (2 * runs)
+    half = Z * np.sqrt(rate * (1 - rate) / runs + (Z / (2 * runs)) ** 2)
+    low, high = (100 * (centre + sign * half) / (1 + Z**2 / runs) for sign in (-1, 1))
+    return 100 * rate, low, high
+
+
+def draw_intervals(
+    ax: Axes, lines: Any, value: Any, low: Any, high: Any, series: int, count: int
+) -> Any:
+    """Draw one of `count` series that share each line, and give the heights of its points."""
+    y, style = lines + 0.8 * ((series + 0.5) / count - 0.5), series_style(series)
+    ax.hlines(y, low, high, color=style["color"], linewidth=0.8)
+    ax.plot(value, y, linestyle="", markersize=3, **style)
+    return y
+
+
+def frame_intervals(ax: Axes, lines: int, target: float) -> None:
+    """Stripe the lines from the top down, and mark the value to hope for."""
+    for position in range(0, lines, 2):
+        ax.axhspan(position - 0.5, position + 0.5, color="0.95", zorder=0, linewidth=0)
+    ax.axvline(target, color="0.4", linestyle="--", linewidth=0.7, zorder=1)
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(lines - 0.5, -0.5)
+
+
+def set_heading(figure: Figure, title: str, details: str) -> None:
+    lines = "\n".join(textwrap.fill(text, 110) for text in (title, details))
+    figure.suptitle(lines, size=8, x=0.01, ha="left")
+
+
+def add_legend(figure: Figure, names: Sequence[str], most_columns: int, **style: Any) -> None:
+    """Below the panels, for series that were drawn in the order of their `names`."""
+    handles = [Line2D([], [], **style, **series_style(k)) for k in range(len(names))]
+    figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), most_columns))
+
+
+def row_label(results: StudyResults, row: Any, axes: Sequence[str]) -> str:
+    """A row's place along the `axes`, and its test."""
+    place = results.place_of(row)
+    parts = [shorten(results.label(axis, place[axis]), 30) for axis in axes]
+    return ", ".join([*parts, shorten(results.label("test", row.test), 45)])
+
+
+def in_pages(items: list[T], size: int) -> list[list[T]]:
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def pages_to_draw(pages: Sequence[T]) -> Iterator[tuple[T, str]]:
+    """Those within the limit, each with a remark on its number."""
+    shown = pages[:_MOST_PAGES]
+    rest = " The table has the cells that those leave out." if len(pages) > len(shown) else ""
+    for number, page in enumerate(shown, 1):
+        yield page, f"Page {number} of {len(shown)} in the PDF.{rest}" if len(pages) > 1 else ""

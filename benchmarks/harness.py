@@ -19,6 +19,22 @@ class Usage(NamedTuple):
     megabytes: float
 
 
+def targets() -> dict[str, dict[str, str]]:
+    """The environment for each instruction set that this processor can run.
+
+    For AVX2 the kernels are compiled as for a Zen 2, and numpy gives up its AVX-512 loops.
+    """
+    import numpy as np
+    from llvmlite.binding import get_host_cpu_features
+
+    if not get_host_cpu_features().get("avx2"):
+        return {"Host": {}}
+    found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    wider = [each for each in found if each.startswith("AVX512") or each == "X86_V4"]
+    avx2 = {"NUMBA_CPU_NAME": "znver2", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2,-sse4a,-avx512f"}
+    return {"Host": {}, "AVX2": avx2 | {"NPY_DISABLE_CPU_FEATURES": " ".join(wider)}}
+
+
 def timed(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()

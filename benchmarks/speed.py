@@ -1,67 +1,36 @@
-"""The worker beside R's bare Cox fitter and lifelines, on Case 3 at n = 500 and on one core.
+"""The worker beside R's bare Cox fitter, rpact and lifelines, at n = 500 and on one core.
 
 All take turns, round after round, so that a busy machine slows them alike. A ratio is the median
 of the rounds' ratios. The exit status is 1 if one is under its minimum.
 """
 
+import json
 import os
-import re
 import shutil
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-import numba
 import numpy as np
 import pandas as pd
-from harness import PAPER, show, timed
+from harness import show, targets, timed
 from lifelines import CoxPHFitter
+from speed_work import FILE, SCENARIO, WORK, N
 
-from carsurv.cases.case import Scenario
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
-from carsurv.inference import bootstrap
-from carsurv.numerics import streams
-from carsurv.randomization import coin, minimization, permuted_block, urn
-from carsurv.simulation.jobs import Job, Piece
-from carsurv.store.writing import run_job
-from carsurv.study.cells import Cell
-from carsurv.study.loading import load_study_file
 
-ROUNDS, N, RESAMPLES = 21, 500, 200
-FILE = load_study_file(PAPER)
-SCENARIO = Scenario("case3", FILE.cases["case3"], {"K": 4})
-BOOTSTRAP = ("logrank_bootstrap", "score_bootstrap")
-CLOSED = ("wald_model", "logrank", "logrank_calibrated", "score_robust", "score_calibrated")
-
-
-def job(designs: list[str], tests: tuple[str, ...], theta: float, replicates: int) -> Job:
-    named = {test: FILE.test(test) for test in tests}
-    cells = [Cell(SCENARIO, name, FILE.designs[name], N, theta, named) for name in designs]
-    return Job(FILE.seed, RESAMPLES, [Piece(cells, 0, replicates)])
-
-
-# Each has its job, the units of work in it, and the least ratio that we accept.
-WORK = {
-    "One resample under one design, both bootstrap tests, five designs in the study": (
-        job(list(FILE.designs), BOOTSTRAP, 0, 192),
-        192 * RESAMPLES * 5,
-        100,
-    ),
-    "The same with permuted blocks alone": (
-        job(["permuted_block"], BOOTSTRAP, 0, 288),
-        288 * RESAMPLES,
-        30,
-    ),
-    "One replicate at θ = 0.2: data, assignment, five closed-form tests": (
-        job(["permuted_block"], CLOSED, 0.2, 4800),
-        4800,
-        2,
-    ),
+ROUNDS = 5 if "--quick" in sys.argv else 21
+HERE = Path(__file__).parent
+PEERS = {
+    "coxph.fit": "One call of R's bare `coxph.fit`",
+    "rpact": "One trial with three looks in rpact",
+    "lifelines": "One Cox fit in lifelines",
 }
 
 
@@ -74,58 +43,58 @@ def sample_trials(count: int) -> pd.DataFrame:
     return frame.assign(trial=np.repeat(np.arange(count), N))
 
 
-def vector_instructions() -> list[list[object]]:
-    """Count the instructions on wide registers in the hot kernels, compiled anew to be read."""
-    rows: list[list[object]] = []
-    kernel: Any
-    for kernel in (
-        bootstrap._refit,
-        streams._fill_words,
-        coin.assign_by_coin,
-        permuted_block._assign_blocks,
-        urn._assign_from_urn,
-        minimization._assign_two_arms,
-    ):
-        signature = kernel.signatures[0]
-        assembly = numba.njit(signature)(kernel.py_func).inspect_asm(signature)
-        counts = [len(re.findall(rf"(?m)^\s*v(?!mov).*%{size}mm", assembly)) for size in "zy"]
-        rows.append([kernel.__name__, *counts])
-    return rows
+@contextmanager
+def program(*command: object, **variables: str) -> Iterator[Callable[[], Any]]:
+    """Give a function that has the program take its turn, and returns its answer."""
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(list(map(str, command)), env=os.environ | variables, **pipes) as process:
+
+        def take_turn() -> Any:
+            assert process.stdin and process.stdout
+            print(file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline() or sys.exit(f"{command[1]} failed."))
+
+        yield take_turn
+
+
+def take_turns(folder: Path) -> list[dict[str, Any]]:
+    """Each round's seconds: a number for each peer, and a list for each target."""
+    trials = sample_trials(1000)
+    trials.to_csv(folder / "trials.csv", index=False)
+    first = trials.query("trial == 0").drop(columns="trial")
+    programs = {
+        "coxph.fit": program("Rscript", HERE / "coxph_fit.R", folder / "trials.csv"),
+        "rpact": program("Rscript", HERE / "rpact_trial.R"),
+    }
+    for name, variables in targets().items():
+        programs[name] = program(sys.executable, HERE / "speed_work.py", **variables)
+    with ExitStack() as running:
+        turns = {name: running.enter_context(each) for name, each in programs.items()}
+        turns["lifelines"] = lambda: timed(lambda: CoxPHFitter().fit(first, "time", "event"))
+        rounds = [{name: turn() for name, turn in turns.items()} for _ in range(1 + ROUNDS)]
+    return rounds[1:]  # The first pays for loading and compiling.
 
 
 def main(folder: Path) -> bool:
     if not shutil.which("Rscript"):
-        sys.exit("This benchmark needs R with the survival package (Debian: r-cran-survival).")
+        sys.exit("This needs R with survival and rpact (Debian: r-cran-survival, r-cran-rpact).")
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    trials = sample_trials(1000)
-    trials.to_csv(folder / "trials.csv", index=False)
-    first = trials.query("trial == 0").drop(columns="trial")
-    command = ["Rscript", str(Path(__file__).with_name("coxph_fit.R")), str(folder / "trials.csv")]
-    rounds = []
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as r:
-        assert r.stdin and r.stdout
-        for _ in range(1 + ROUNDS):
-            print(file=r.stdin, flush=True)
-            seconds = {"R": float(r.stdout.readline())}
-            for name, (work, units, _) in WORK.items():
-                seconds[name] = timed(partial(run_job, work, folder / "out")) / units
-            seconds["lifelines"] = timed(lambda: CoxPHFitter().fit(first, "time", "event"))
-            rounds.append(seconds)
-    del rounds[0]  # It pays for loading and compiling.
+    rounds = take_turns(folder)
+    peers = [[label, f"{median(r[n] for r in rounds) * 1e6:,.0f}"] for n, label in PEERS.items()]
+    show("The peers", ["Work", "µs"], peers)
 
-    ratios = {name: median(each["R"] / each[name] for each in rounds) for name in rounds[0]}
-    labels = {"R": "One call of R's `coxph.fit`", "lifelines": "One Cox fit in lifelines"}
-    least = {name: minimum for name, (_, _, minimum) in WORK.items()}
-    micro = {name: median(each[name] for each in rounds) * 1e6 for name in ratios}
-    rows = [
-        [labels.get(name, name), f"{micro[name]:,.1f}", f"{ratio:.3g}", least.get(name, "")]
-        for name, ratio in ratios.items()
-    ]
-    show("Speed", ["Work", "µs", "Times faster than `coxph.fit`", "Minimum"], rows)
-    if "--quick" not in sys.argv:
-        show("Vector instructions (x86)", ["Kernel", "512-bit", "256-bit"], vector_instructions())
-    return all(ratios[name] >= least[name] for name in WORK)
+    rows, is_met = [], True
+    for k, (name, work) in enumerate(WORK.items()):
+        row = [name, work.peer]
+        for target in targets():
+            ratio = median(each[work.peer] / each[target][k] for each in rounds)
+            row += [f"{median(each[target][k] for each in rounds) * 1e6:.3g}", f"{ratio:.3g}"]
+            is_met &= ratio >= work.minimum
+        rows.append([*row, work.minimum])
+    headings = [text for target in targets() for text in (f"{target}: µs", "Times faster")]
+    show("carsurv", ["Work", "Peer", *headings, "Minimum"], rows)
+    return is_met
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from typing import Any
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.files import PARTIAL_SUFFIX, write_text
 from carsurv.common.settings import as_list
-from carsurv.numerics.compiler import cache_folder, is_writable
+from carsurv.numerics.cache_folder import cache_folder, is_writable
 from carsurv.pipeline import interruption, watcher
 from carsurv.pipeline.layout import (
     FIGURES,

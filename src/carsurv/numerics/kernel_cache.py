@@ -1,0 +1,94 @@
+"""A cache of compiled kernels that is safe to share.
+
+numba's own cache misses edits to a kernel's helpers in other files, writes beside the source,
+can mix up two signatures saved at once, raises on a full disk, and runs damaged machine code.
+This one does none of those.
+"""
+
+import fcntl
+import hashlib
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+from carsurv.common.digests import digest
+from carsurv.numerics.cache_folder import folder_of, is_writable
+
+# No kernel takes this long to compile, so its process must have been stopped.
+_LONGEST_WAIT = 60
+
+
+def _wait_for(lock: IO[str]) -> None:
+    deadline = time.monotonic() + _LONGEST_WAIT
+    while time.monotonic() < deadline:
+        try:
+            return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(0.01)
+
+
+class SharedCache(FunctionCache):
+    @contextmanager
+    def alone_with(self, signature: Any) -> Iterator[None]:
+        """Wait for any other process that is compiling the same, and so find its result."""
+        name = f"{self._impl.filename_base}.{digest(str(signature))}.lock"
+        with ExitStack() as held:
+            with suppress(OSError):
+                _wait_for(held.enter_context(Path(self.cache_path, name).open("a")))
+            yield
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        with Path(self.cache_path, "lock").open("a") as lock:
+            with suppress(OSError):  # Some network file systems have no locks.
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    def _files(self) -> list[Path]:
+        """The kernel's index and the machine code of each signature."""
+        return sorted(Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"))
+
+    def _checksums(self) -> bytes:
+        return b"".join(hashlib.sha256(path.read_bytes()).digest() for path in self._files())
+
+    @property
+    def _record(self) -> Path:
+        return Path(self.cache_path, f"{self._impl.filename_base}.sha256")
+
+    def _discard_if_damaged(self) -> None:
+        if not self._record.exists() or self._record.read_bytes() != self._checksums():
+            for path in self._files():
+                path.unlink()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            with self._locked():
+                self._discard_if_damaged()
+                return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling what another version wrote can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError), self._locked():
+            self._discard_if_damaged()
+            super().save_overload(sig, data)
+            self._record.write_bytes(self._checksums())
+
+
+def cache_for(function: Callable[..., Any]) -> SharedCache | None:
+    folder = folder_of(function.__module__)
+    # The digest cannot see edits to a kernel outside carsurv, so that one is not cached.
+    if not (function.__module__.startswith("carsurv.") and is_writable(folder)):
+        return None
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        return SharedCache(function)
+    finally:
+        numba.config.CACHE_DIR = usual

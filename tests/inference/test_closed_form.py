@@ -9,7 +9,7 @@ from lifelines.statistics import logrank_test
 from support import one_trial, results_of
 
 from carsurv import PermutedBlock, Simple, Urn
-from carsurv.inference.cox import fit_cox
+from carsurv.inference.cox import fit_cox, fit_with_treatment
 from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Failure
 
@@ -73,21 +73,23 @@ def test_units_origins_row_order_and_arm_names_do_not_matter(seed, exponent, ori
 def test_an_outlying_covariate(seed, outlier, where):
     time, event, _, w, _ = plain.random_trial(seed)
     w[where(time), 0] = outlier
-    fit = one_trial(time, event, w).fit("score")
-    assert fit.converged[0]
-    np.testing.assert_allclose(fit.residuals[0], plain.residuals(time, event, w), atol=1e-6)
+    trial = one_trial(time, event, w)
+    assert trial.fit("score").converged[0]
+    np.testing.assert_allclose(
+        trial.residuals("score")[0], plain.residuals(time, event, w), atol=1e-6
+    )
 
 
 @given(seeds)
 def test_a_diverging_coefficient_gives_the_limit(seed):
     time, event, _, w, z = plain.random_trial(seed)
     event &= z > 0
-    fit = one_trial(time, event, np.column_stack([w, z == 0])).fit("score")
+    trial = one_trial(time, event, np.column_stack([w, z == 0]))
     # In the limit the group with no events leaves every risk set.
     expected = np.zeros(len(time))
     expected[z > 0] = plain.residuals(time[z > 0], event[z > 0], w[z > 0])
-    np.testing.assert_allclose(fit.residuals[0], expected, atol=1e-6)
-    assert fit.unbounded[0].tolist() == [False, False, True]
+    np.testing.assert_allclose(trial.residuals("score")[0], expected, atol=1e-6)
+    assert trial.fit("score").unbounded[0].tolist() == [False, False, True]
 
 
 def test_collinear_and_constant_columns_change_nothing():
@@ -112,3 +114,27 @@ def test_a_failure_has_a_reason_and_no_statistic(event, treated, test, failure):
         one_trial([1, 2, 3, 4], event, np.zeros((4, 0))), Simple(), treated, [test]
     )[test]
     assert result.failure[0] == failure and np.isnan(result.statistic[0])
+
+
+@pytest.mark.parametrize("stratified", [False, True])
+@given(seeds)
+def test_treatment_alone_has_the_general_fit(stratified, seed):
+    time, event, treated, w, z = plain.random_trial(seed)
+    trial = one_trial(np.round(time, 1), event, w, z)
+    sets, arms = trial.risk_sets_within(stratified), treated[None] > 0
+    quick = fit_with_treatment(trial.covariates[:, :0], arms, sets)
+    general = fit_cox(arms[:, None] * 1.0, sets)
+    for name in ("beta", "information", "share"):
+        np.testing.assert_allclose(getattr(quick, name), getattr(general, name), atol=1e-6)
+
+
+def test_an_outlier_in_one_trial_changes_no_bit_of_its_neighbours_fit():
+    """It sends all the lanes down the path that guards against overflow."""
+    time, event, _, w, _ = plain.random_trial(3)
+    sets = one_trial(time, event, w).copies(0, 2).risk_sets
+    ordinary, wild = w.T.copy(), w.T.copy()
+    wild[0, time.argmin()] = 1e9
+    calm, beside = (fit_cox(np.array([ordinary, other]), sets) for other in (ordinary, wild))
+    assert beside.converged.all() and (beside.beta[1] != calm.beta[1]).all()
+    for mine, same in zip(calm, beside, strict=True):
+        np.testing.assert_array_equal(mine[0], same[0])

@@ -53,6 +53,35 @@ def chance(design, arrivals, arms):
     return 0.5 + np.sign(round(not_treating - treating, 9)) * (design.p - 0.5)
 
 
+@pytest.mark.parametrize("levels", [2, 9])
+@pytest.mark.parametrize(
+    "design",
+    [BiasedCoin(), BiasedCoin(p=1), BigStick(), Urn(), Minimization(), HuHu(imbalance="absolute")],
+    ids=str,
+)
+def test_each_sequence_follows_the_rule_in_narrow_and_in_wide_tables(design, levels):
+    """From 2¹⁵ patients the counts are wider, and with many strata they are found another way."""
+    n, short = 2**15, 60
+    factors = np.random.default_rng(1).integers(levels, size=(2, 16, n))
+    strata = Strata.from_factors(list(factors), (16, n))
+    words = Stream.named("tables").words(0, n, np.arange(16))
+    wide = design.assign(strata.codes.T, strata.levels, words)
+    narrow = design.assign(strata.codes.T[:short], strata.levels, words[:short])
+    np.testing.assert_array_equal(narrow, wide[:short])
+    for s in (0, 15):
+        arrivals, arms = [*map(tuple, factors[:, s, :short].T)], []
+        for word in words[:short, s]:
+            arms.append(int(word / 2**32 < chance(design, arrivals, arms)))
+        assert narrow[:, s].tolist() == arms
+
+
+@pytest.mark.parametrize("size", [254, 256, 10_000])
+def test_blocks_on_both_sides_of_a_byte(size):
+    arms = run(PermutedBlock(block_size=size), [(0,)] * (2 * size), 16)
+    assert (arms.reshape(2, size, 16).sum(axis=1) == size // 2).all()
+    assert len({tuple(each) for each in arms.T}) == 16
+
+
 def assert_distribution(found, exact):
     counts = Counter(map(tuple, found.T.astype(int).tolist()))
     possible = [sequence for sequence, p in exact.items() if p > 1e-12]

@@ -41,8 +41,10 @@ class CutData:
 
 def known_on(date: Any, entry: Floats, time: Floats, event: Flags) -> tuple[Floats, Flags, Flags]:
     """The times and events as they stood on a date, and who had entered."""
-    seen = entry + time <= date
-    return np.where(seen, time, date - entry), event & seen, entry <= date
+    seen, known = entry + time <= date, np.minimum(time, date - entry)
+    # Rounding must not shorten a time that ends on the date. One `np.where` would be slower.
+    np.copyto(known, time, where=seen & (known < time))
+    return known, event & seen, entry <= date
 
 
 def cut(followed: FollowUp, look: Look) -> CutData:
@@ -52,10 +54,9 @@ def cut(followed: FollowUp, look: Look) -> CutData:
         everyone, no_date = np.ones((trials, n), np.bool_), np.full(trials, np.nan)
         return CutData(patients, followed.time, followed.event, everyone, no_date, failure)
 
-    leaves, date = patients.entry + followed.time, np.full((trials, 1), np.inf)
+    date = np.full((trials, 1), np.inf)
     if look.events is not None and look.events <= n:
-        last = look.events - 1
-        date = np.partition(np.where(followed.event, leaves, np.inf), last, axis=1)[:, [last]]
+        date = followed.event_dates[:, [look.events - 1]]
     if look.date is not None:
         date = np.minimum(date, look.date)
     failure[np.isinf(date[:, 0]) & ~followed.invalid] = Failure.CUT_NOT_REACHED

@@ -1,6 +1,7 @@
 """Follow-up: what would be seen of each patient if the trial were never cut."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,11 @@ class FollowUp:
     event: Flags
     invalid: Flags
     """(trials,): the case gave an undefined value or a negative time, so the data mean nothing."""
+
+    @cached_property
+    def event_dates(self) -> Floats:
+        """Each trial's, in rising order, and then infinity for each patient with no event."""
+        return np.sort(np.where(self.event, self.patients.entry + self.time, np.inf), axis=1)
 
     def same_as(self, other: "FollowUp") -> bool:
         return (

@@ -12,6 +12,7 @@ from carsurv.cases.schedule import date_of_arrivals
 from carsurv.inference.cox import standardize
 from carsurv.inference.trials import AsRecorded, Resampling
 from carsurv.numerics.arrays import Arms, Flags, Floats, Integers, Words
+from carsurv.numerics.sorting import sort_rows, take_in_rows
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design, Unassigned
 from carsurv.randomization.strata import Strata, level_codes
@@ -73,10 +74,9 @@ class Patients:
         return np.where(invalid[:, None], 0.0, values) if invalid.any() else values
 
     def _sort_by_entry(self, entry: Floats) -> None:
-        order = np.argsort(entry, axis=1, kind="stable")
-        self.entry = np.take_along_axis(entry, order, axis=1)
+        order, self.entry = sort_rows(entry)
         for name in self.scenario.case.covariates:
-            self._evaluator.values[name] = np.take_along_axis(self.covariate(name), order, axis=1)
+            self._evaluator.values[name] = take_in_rows(self.covariate(name), order)
 
     def covariate(self, name: str) -> Floats:
         return np.broadcast_to(self._evaluator.values[name], self.shape)

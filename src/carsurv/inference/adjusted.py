@@ -16,6 +16,7 @@ from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.linear import solve
+from carsurv.numerics.sorting import take_in_rows
 from carsurv.randomization.design import Design
 
 # Standardized covariates whose sum of squares per patient is below this are constant.
@@ -35,23 +36,23 @@ class Adjustment(NamedTuple):
 
 
 @kernel
-def _slopes(covariates: Floats, outcomes: Floats, treated: Flags, sizes: Integers) -> Floats:
-    """Least-squares slopes, (trials, arms, covariates), for centred covariates.
+def _solve_each(squares: Floats, products: Floats, floors: Floats, slopes: Floats) -> None:
+    for r in range(len(slopes)):
+        solve(squares[r], products[r], floors[r], slopes[r])
 
-    A covariate that is constant or collinear within an arm gets slope 0 there.
+
+def _slopes(covariates: Floats, outcomes: Floats, in_arm: Flags, sizes: Integers) -> Floats:
+    """One arm's least-squares slopes, (trials, covariates), for centred covariates.
+
+    A covariate that is constant or collinear within the arm gets slope 0.
     """
-    trials, p, n = covariates.shape
-    slopes = np.empty((trials, 2, p))
-    for r in range(trials):
-        squares, products = np.zeros((2, p, p)), np.zeros((2, p))
-        for i in range(n):
-            arm = np.uint8(treated[r, i])
-            for j in range(p):
-                products[arm, j] += covariates[r, j, i] * outcomes[r, i]
-                for k in range(j + 1):
-                    squares[arm, j, k] += covariates[r, j, i] * covariates[r, k, i]
-        for each in range(2):
-            solve(squares[each], products[each], _CONSTANT * sizes[r], slopes[r, each])
+    own, slopes = covariates * in_arm[:, None], np.empty(covariates.shape[:2])
+    if slopes.size:
+        squares, products = (
+            np.einsum("tji,tki->tjk", own, own),
+            np.einsum("tji,ti->tj", own, outcomes),
+        )
+        _solve_each(squares, products, _CONSTANT * sizes, slopes)
     return slopes
 
 
@@ -72,7 +73,7 @@ class _Groups(NamedTuple):
 
     def of_patients(self, by_group: Floats) -> Floats:
         """Each patient's entry of a (trials, groups) table."""
-        return np.take_along_axis(by_group, self.codes, axis=1)
+        return take_in_rows(by_group, self.codes)
 
     def centred(self, values: Floats) -> Floats:
         """Values less their group's mean; 0 outside the analysis."""
@@ -85,8 +86,8 @@ def _predictions(trials: Trials, outcomes: Floats, treated: Flags, strata: _Grou
     centred = np.empty_like(covariates)
     for j in range(covariates.shape[1]):
         centred[:, j] = by_arm.centred(covariates[:, j].copy())
-    slopes = _slopes(centred, outcomes, treated, trials.sizes)
-    return [(slopes[:, arm, :, None] * covariates).sum(axis=1) for arm in (0, 1)]
+    slopes = (_slopes(centred, outcomes, in_arm, trials.sizes) for in_arm in (~treated, treated))
+    return [(each[:, :, None] * covariates).sum(axis=1) for each in slopes]
 
 
 def _adjustment(predictions: list[Floats], treated: Flags, strata: _Groups) -> Adjustment:

@@ -9,20 +9,29 @@ from typing import ClassVar
 
 import numpy as np
 
-from carsurv.inference.partial_likelihood import Rows, maximize, measure_spans, new_workspace
+from carsurv.inference.partial_likelihood import (
+    Rows,
+    Unrolled,
+    maximize,
+    measure_spans,
+    new_workspace,
+    unrolled,
+)
 from carsurv.inference.resampling import by_design_and_model, resample_blocks
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.statistic import Assumption, Statistic
 from carsurv.inference.trials import Model, Trials
 from carsurv.inference.variance import Request, Resampled, Resampler
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers, Words
-from carsurv.numerics.columns import COLUMNS, put, take
+from carsurv.numerics.columns import COLUMNS, load, put
 from carsurv.numerics.compiler import helper, kernel
-from carsurv.numerics.elementary import larger, nearest_integer
+from carsurv.numerics.elementary import indicator, larger, nearest_integer
 from carsurv.numerics.lane_arrays import WIDE, LaneArray, filled, floats, new_lanes
-from carsurv.numerics.lanes import where
+from carsurv.numerics.lanes import scaled_by, where
 from carsurv.randomization.design import Design
 
+# A block this small stays in the processor's cache.
+_VALUES_IN_BLOCK = 56_000
 # A patient's copies, and the treated among them under each design, are tallied as the digits of
 # one float, so that a draw costs one addition. A digit holds up to 31; more has chance 1e-35.
 _BASE = 64.0
@@ -41,9 +50,19 @@ def _draw_patients(words: Words, stratum_of: Codes, strata: Codes) -> None:
     n = np.uint32(len(words))
     for i in range(len(words)):
         for s in range(0, words.shape[1], COLUMNS):
-            put(words, i, s, (take(words, i, s) * n) >> 32)
+            put(words, i, s, scaled_by(n, load(words, i, s)))
         for s in range(words.shape[1]):
             strata[i, s] = stratum_of[words[i, s]]
+
+
+@helper
+def _tally_draws(drawn: Codes, arms: Integers, first: int, tally: LaneArray) -> None:
+    """Add up the draws of the resamples from `first`, one in each lane."""
+    each_tally = floats(tally)
+    for i in range(len(drawn)):
+        for k in range(len(WIDE)):
+            s = np.uint64(first + k)
+            each_tally[drawn[i, s], k] += _TALLY_OF_ARMS[arms[i, s]]
 
 
 @helper
@@ -53,34 +72,48 @@ def _count_copies(
     """Read and clear the tally, in sorted rows. The designs' digits go to `treated`."""
     count, events, deaths = rows.count, rows.events, rows.deaths
     zero = tied_events = filled(tally, 0.0)
-    for i, patient in enumerate(order):
-        treated[i] = nearest_integer(tally[patient] * (1 / _BASE))
-        count[i] = tally[patient] - _BASE * treated[i]
-        tally[patient] = zero
-        events[i] = count[i] * np.float64(event[i])
-        tied_events += events[i]
+    for i in range(len(order)):
+        digits, tally[order[i]] = tally[order[i]], zero
+        treated[i] = later_digits = nearest_integer(digits * (1 / _BASE))
+        count[i] = copies = digits - _BASE * later_digits
+        events[i] = own_events = copies * indicator(event[i])
+        tied_events += own_events
         deaths[i] = where(closes[i], tied_events, zero)
         tied_events = where(closes[i], zero, tied_events)
 
 
 @helper
-def _sum_treated(
-    count: LaneArray, first: LaneArray, last: LaneArray, treated: LaneArray, scores: LaneArray
-) -> None:
-    """U* = Σ I*_i M*_i, (designs, 2), for two models' residuals. It uses up `treated`.
-
-    A row's residual is that of all its copies, so it counts by the share of them treated.
-    """
+def _expect_without_covariates(rows: Rows, expected: LaneArray) -> None:
+    """Each row's copies times the Nelson–Aalen estimate at its time."""
+    count, deaths = rows.count, rows.deaths
+    at_risk = hazard = filled(count, 0.0)
     for i in range(len(count)):
-        count[i] = 1.0 / larger(count[i], 1.0)
+        at_risk += count[i]
+    for i in range(len(count) - 1, -1, -1):
+        hazard += deaths[i] / larger(at_risk, 1.0)
+        expected[i] = count[i] * hazard
+        at_risk -= count[i]
+
+
+@helper
+def _sum_treated(
+    rows: Rows, plain: LaneArray, modelled: LaneArray, treated: LaneArray, scores: LaneArray
+) -> None:
+    """U* = Σ I*_i M*_i, (designs, 2), from two models' expected events, which it overwrites.
+
+    A row's residual is that of all its copies, so each treated copy has its part of it.
+    """
+    count, events = rows.count, rows.events
+    for i in range(len(count)):
+        part = 1.0 / larger(count[i], 1.0)
+        plain[i], modelled[i] = (events[i] - plain[i]) * part, (events[i] - modelled[i]) * part
     for d in range(len(scores)):
-        of_first = of_last = filled(count, 0.0)
+        of_plain = of_modelled = filled(count, 0.0)
         for i in range(len(count)):
             later_designs = nearest_integer(treated[i] * (1 / _BASE))
-            share = (treated[i] - _BASE * later_designs) * count[i]
-            treated[i] = later_designs
-            of_first, of_last = of_first + share * first[i], of_last + share * last[i]
-        scores[d, 0], scores[d, 1] = of_first, of_last
+            copies, treated[i] = treated[i] - _BASE * later_designs, later_designs
+            of_plain, of_modelled = of_plain + copies * plain[i], of_modelled + copies * modelled[i]
+        scores[d, 0], scores[d, 1] = of_plain, of_modelled
 
 
 @kernel
@@ -89,46 +122,40 @@ def _refit(
     arms: Integers,
     sets: tuple[Codes, Flags, Flags],
     covariates: Floats,
-    start: Floats,
-    sizes: Integers,
+    start: Floats | None,
+    few: Unrolled,
     scores: Floats,
 ) -> None:
-    """Fill in U*, (designs, models, resamples); NaN where a fit does not converge.
+    """Fill in U*, (designs, 2, resamples), without covariates and with; NaN where a fit fails.
 
     `drawn` and `arms`, whose bit d is the arm under design d, are (draws, resamples). `sets` is
     the order, event and closes of the patients in the analysis, and `covariates` is in that order;
-    a draw of anyone else is tallied and never read. Each of the one or two models takes the first
-    `sizes[m]` covariates.
+    a draw of anyone else is tallied and never read. With no `start`, no covariates are fitted.
     """
     n, (designs, _, resamples) = len(sets[0]), scores.shape
-    data, opens, sums = new_lanes(4, n, WIDE), np.zeros(n), new_lanes(designs, 2, WIDE)
-    # With a comprehension here, numba would drop the stores to `work.beta` below as dead code.
-    models, spaces = [], []
-    for p in sizes:
-        models.append(Rows(covariates[:p], opens, data[0], data[1], data[2]))
-        spaces.append(new_workspace(p, n, WIDE))
-        measure_spans(covariates[:p], spaces[-1].span)
-    treated, tally = data[3], new_lanes(1, len(drawn), WIDE)[0]
-    each_tally = floats(tally)
+    data, sums = new_lanes(5, n, WIDE), new_lanes(designs, 2, WIDE)
+    rows, treated, plain = Rows(covariates, None, data[0], data[1], data[2]), data[3], data[4]
+    work, tally = new_workspace(len(covariates), n, WIDE), new_lanes(1, len(drawn), WIDE)[0]
+    measure_spans(covariates, work.span)
+    found, converged = floats(sums), floats(work.converged)
     for i in range(len(drawn)):
         tally[i] = filled(tally, 0.0)
     for first in range(0, resamples, len(WIDE)):
-        for i in range(len(drawn)):
-            for k in range(len(WIDE)):
-                s = np.uint64(first + k)
-                each_tally[drawn[i, s], k] += _TALLY_OF_ARMS[arms[i, s]]
-        _count_copies(tally, sets[0], sets[1], sets[2], models[0], treated)
-        for m in range(len(sizes)):
-            rows, work = models[m], spaces[m]
-            for j in range(sizes[m]):
+        _tally_draws(drawn, arms, first, tally)
+        _count_copies(tally, sets[0], sets[1], sets[2], rows, treated)
+        _expect_without_covariates(rows, plain)
+        if start is None:
+            _expect_without_covariates(rows, work.expected)
+        else:
+            for j in range(len(start)):
                 work.beta[j] = filled(tally, start[j])
-            maximize(rows, work)
-        _sum_treated(data[0], spaces[0].residual, spaces[-1].residual, treated, sums)
-        for m in range(len(sizes)):
-            found, converged = floats(sums), floats(spaces[m].converged)
+            maximize(rows, work, few)
+        _sum_treated(rows, plain, work.expected, treated, sums)
+        for k in range(min(len(WIDE), resamples - first)):
+            has_failed = start is not None and converged[0, k] == 0
             for d in range(designs):
-                for k in range(min(len(WIDE), resamples - first)):
-                    scores[d, m, first + k] = found[d, m, k] if converged[0, k] else np.nan
+                scores[d, 0, first + k] = found[d, 0, k]
+                scores[d, 1, first + k] = np.nan if has_failed else found[d, 1, k]
 
 
 def bootstrap_scores(
@@ -146,15 +173,15 @@ def bootstrap_scores(
     place[members] = places
     sets = place.take(order), every.event[trial, rows], every.closes[trial, rows]
     covariates = trials.covariates[trial].take(order, axis=1)
-    starts = [trials.fit(model).beta[trial] for model in models]
-    fits = covariates, max(starts, key=len), np.array([len(start) for start in starts])
+    start = trials.fit("score").beta[trial] if "score" in models and len(covariates) else None
+    fits = covariates, start, None if start is None else unrolled(len(start))
     for_patients, for_arms = trials.once(
         "bootstrap streams",
         lambda: [plan.stream.branch("bootstrap", part) for part in ("patients", "arms")],
     )
 
     scores = []
-    for numbers, wanted in resample_blocks(plan.resamples, n):
+    for numbers, wanted in resample_blocks(plan.resamples, n, _VALUES_IN_BLOCK):
         drawn = for_patients.words(plan.replicates[trial], n, numbers)
         drawn_strata = np.empty_like(drawn)
         _draw_patients(drawn, strata.codes[0], drawn_strata)
@@ -164,9 +191,9 @@ def bootstrap_scores(
         for design in designs[-2::-1]:
             arms += arms
             arms += design.assign(*arrivals).view(np.uint8)
-        scores.append(np.empty((len(designs), len(models), wanted.stop - wanted.start)))
+        scores.append(np.empty((len(designs), 2, wanted.stop - wanted.start)))
         _refit(drawn, arms, sets, *fits, scores[-1])
-    return np.concatenate(scores, axis=-1)
+    return np.concatenate(scores, axis=-1)[:, [int(model == "score") for model in models]]
 
 
 def _resample(requests: Sequence[Request]) -> list[Floats]:

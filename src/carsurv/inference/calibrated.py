@@ -16,6 +16,7 @@ from carsurv.inference.statistic import Assumption, Statistic
 from carsurv.inference.treatment_score import derived_outcomes
 from carsurv.inference.variance import Request, Variance
 from carsurv.numerics.arrays import Floats
+from carsurv.numerics.sorting import take_in_rows
 from carsurv.randomization.design import Design
 
 
@@ -33,8 +34,8 @@ def _calibrated_residuals(request: Request) -> Floats:
     strata = trials.design_strata(design)
     size, mean, _ = residual_moments(trials, request.model, strata)
     balanced = np.where(size > 1, (1 - (design.nu or 0.0) ** 0.5) * mean, 0)
-    removed = np.take_along_axis(balanced, strata.codes, axis=1) * trials.included
-    return trials.fit(request.model).residuals - removed
+    removed = take_in_rows(balanced, strata.codes) * trials.included
+    return trials.residuals(request.model) - removed
 
 
 class Calibrated(Variance):

@@ -4,9 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.inference.partial_likelihood import Rows, maximize, measure_spans, new_workspace
+from carsurv.inference.partial_likelihood import (
+    Rows,
+    Unrolled,
+    maximize,
+    measure_spans,
+    new_workspace,
+    unrolled,
+)
 from carsurv.inference.result import Failure
 from carsurv.inference.risk_sets import RiskSets
+from carsurv.inference.two_groups import FURTHEST, risk_shares, solve_score
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lane_arrays import SINGLE, WIDE, Width, floats, new_lanes
@@ -26,8 +34,6 @@ class CoxFit(NamedTuple):
     """(trials, covariates, covariates): below the diagonal, the L of the information's LDLᵀ."""
     share: Floats
     """(trials, rows): each row's share of the risk in the rows up to it."""
-    residuals: Floats
-    """(trials, patients): martingale residuals δ − exp(β̂'W) Λ̂(X), in arrival order."""
     converged: Flags
 
     @property
@@ -58,7 +64,9 @@ def standardize(covariates: Floats) -> Floats:
 
 
 @kernel
-def _fit_trials(covariates: Floats, sets: RiskSets, width: Width, fit: CoxFit) -> None:
+def _fit_trials(
+    covariates: Floats, sets: RiskSets, width: Width, few: Unrolled, fit: CoxFit
+) -> None:
     """Lay trials side by side in lanes, fit them, and copy each fit out."""
     trials, p, n = covariates.shape
     rows = Rows(
@@ -72,19 +80,19 @@ def _fit_trials(covariates: Floats, sets: RiskSets, width: Width, fit: CoxFit) -
     sorted_covariates, opens = floats(rows.covariates), floats(rows.opens)
     count, events, deaths = floats(rows.count), floats(rows.events), floats(rows.deaths)
     beta, information = floats(work.beta), floats(work.information)
-    share, residual = floats(work.share), floats(work.residual)
+    share = floats(work.share)
     for first in range(0, trials, len(width)):
         for k in range(len(width)):
             r = min(first + k, trials - 1)  # Spare lanes repeat the last trial.
             for i in range(n):
-                count[i, k], opens[i, k] = 1.0, sets.opens[r, i]
+                count[i, k], opens[i, k] = 1.0, sets.at_risk[r, i] == 1
                 events[i, k], deaths[i, k] = sets.event[r, i], sets.deaths[r, i]
             for j in range(p):
                 beta[j, k] = fit.beta[r, j]
                 for i in range(n):
                     sorted_covariates[j, i, k] = covariates[r, j, sets.order[r, i]]
         measure_spans(rows.covariates, work.span)
-        maximize(rows, work)
+        maximize(rows, work, few)
         for k in range(min(len(width), trials - first)):
             r = first + k
             fit.converged[r] = floats(work.converged)[0, k] > 0
@@ -93,22 +101,22 @@ def _fit_trials(covariates: Floats, sets: RiskSets, width: Width, fit: CoxFit) -
                 for earlier in range(j):
                     fit.slopes[r, j, earlier] = information[j, earlier, k]
             for i in range(n):
-                fit.share[r, i], fit.residuals[r, sets.order[r, i]] = share[i, k], residual[i, k]
+                fit.share[r, i] = share[i, k]
 
 
 def fit_cox(covariates: Floats, sets: RiskSets, start: Floats | None = None) -> CoxFit:
-    """Fit standardized (trials, covariates, patients). With none, it gives the log-rank scores."""
+    """Fit standardized (trials, covariates, patients). With none, all have the same risk."""
     trials, p, n = covariates.shape
     fit = CoxFit(
         beta=np.zeros((trials, p)) if start is None else np.array(start, order="C"),
         information=np.empty((trials, p)),
         slopes=np.zeros((trials, p, p)),
-        share=np.empty((trials, n)),
-        residuals=np.empty((trials, n)),
-        converged=np.empty(trials, np.bool_),
+        share=np.empty((trials, n)) if p else 1.0 / sets.at_risk,
+        converged=np.ones(trials, np.bool_),
     )
-    width = WIDE if n <= _MOST_PATIENTS_IN_LANES else SINGLE
-    _fit_trials(np.ascontiguousarray(covariates), sets, width, fit)
+    if p:
+        width = WIDE if n <= _MOST_PATIENTS_IN_LANES else SINGLE
+        _fit_trials(np.ascontiguousarray(covariates), sets, width, unrolled(p), fit)
     return fit
 
 
@@ -116,6 +124,12 @@ def fit_with_treatment(
     covariates: Floats, treated: Flags, sets: RiskSets, start: Floats | None = None
 ) -> CoxFit:
     """Fit (W, I). Treatment comes last, so its information is 1 / var θ̂."""
+    if covariates.shape[1] == 0:
+        theta, information = solve_score(sets, treated)
+        theta, trials = np.nan_to_num(theta).clip(-FURTHEST, FURTHEST), len(theta)
+        share, converged = risk_shares(sets, treated, theta), np.ones(trials, np.bool_)
+        slopes = np.zeros((trials, 1, 1))
+        return CoxFit(theta[:, None], information[:, None], slopes, share, converged)
     if start is not None:
         start = np.column_stack([start, np.zeros(len(start))])
     return fit_cox(np.concatenate([covariates, treated[:, None, :]], axis=1), sets, start)

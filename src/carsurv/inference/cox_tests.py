@@ -36,15 +36,16 @@ class CoxScore(Statistic):
     method: Literal["score"] = "score"
 
     def score(self, comparison: Comparison) -> Score:
-        fit, pi = comparison.trials.fit("score"), comparison.pi
-        value = np.multiply(comparison.treated, fit.residuals).sum(axis=1)
-        return Score(value, pi * (1 - pi) * np.square(fit.residuals).sum(axis=1), fit.failures)
+        trials, pi = comparison.trials, comparison.pi
+        residuals, failures = trials.residuals("score"), trials.fit("score").failures
+        value = np.multiply(comparison.treated, residuals).sum(axis=1)
+        return Score(value, pi * (1 - pi) * np.square(residuals).sum(axis=1), failures)
 
     def contributions(self, comparison: Comparison) -> Floats:
         return (comparison.treated - comparison.pi) * self.null_scores(comparison.trials)
 
     def null_scores(self, trials: Trials) -> Floats:
-        return trials.fit("score").residuals
+        return trials.residuals("score")
 
     def usual_validity(self, design: Design) -> str:
         return "valid" if design.nu == 1 else "conservative if the model is wrong"

@@ -9,8 +9,8 @@ from carsurv.inference.comparison import Comparison
 from carsurv.inference.cox_tests import Cox
 from carsurv.inference.efron import fit_efron
 from carsurv.inference.result import Failure
-from carsurv.inference.running_sums import running_sum
-from carsurv.inference.treatment_score import derived_outcomes, treatment_score
+from carsurv.inference.treatment_score import derived_outcomes
+from carsurv.inference.two_groups import solve_score
 
 Ties: TypeAlias = Literal["breslow", "efron"]
 
@@ -47,15 +47,9 @@ def adjusted_effect(comparison: Comparison, stratified: bool) -> Effect:
         return unadjusted
     sets, fit = trials.risk_sets_within(stratified), model.fit(comparison)
     adjustment = adjust(trials, treated, derived_outcomes(sets, fit.share, treated), stratified)
-    theta, arms = unadjusted.log, treated[:, sets.order[0]]
-    for _ in range(30):
-        risk = np.exp(theta * arms)
-        parts = treatment_score(sets, risk / running_sum(risk, sets.opens[0]), treated, None)
-        information, variance = parts.information[0], parts.information[0] - adjustment.variance[0]
-        step = (parts.score[0] - adjustment.score[0]) / max(information, 1e-12)
-        if abs(step) < 1e-9:
-            if variance <= 0:
-                return Effect(failure=Failure.NO_VARIANCE)
-            return Effect(theta, np.sqrt(variance) / information)
-        theta += np.clip(step, -1, 1)
-    return Effect(failure=Failure.NOT_CONVERGED)
+    [theta], [information] = solve_score(sets, treated, shift=adjustment.score)
+    if not np.isfinite(theta):
+        return Effect(failure=Failure.NOT_CONVERGED)
+    if (variance := information - adjustment.variance[0]) <= 0:
+        return Effect(failure=Failure.NO_VARIANCE)
+    return Effect(theta, np.sqrt(variance) / information)

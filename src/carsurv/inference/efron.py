@@ -6,10 +6,16 @@ The k-th of d tied events, counting from 0, sees its risk set less k/d of those 
 import numpy as np
 
 from carsurv.inference.risk_sets import RiskSets
-from carsurv.inference.running_sums import running_sum
 from carsurv.numerics.arrays import Flags, Floats
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-14, 100
+
+
+def _running_sum(values: Floats, restarts: Flags) -> Floats:
+    """Cumulative sums along the last axis, starting again wherever `restarts` is set."""
+    totals = np.cumsum(values, axis=-1)
+    before = (totals - values)[..., restarts]
+    return totals - before[..., np.cumsum(restarts) - 1]
 
 
 class Likelihood:
@@ -20,13 +26,13 @@ class Likelihood:
         self._opens, self._last = sets.opens[0], np.flatnonzero(sets.closes[0])
         new_time: Flags = np.roll(sets.closes[0], 1)
         self._first, self._time = np.flatnonzero(new_time), np.cumsum(new_time) - 1
-        earlier = running_sum(self._event.astype(float), new_time) - 1
+        earlier = _running_sum(self._event.astype(float), new_time) - 1
         self._own = self._time[self._event]
         self._fraction = reduces * earlier[self._event] / sets.deaths[0][self._last][self._own]
 
     def _seen(self, values: Floats) -> Floats:
         """For each event, the sum over its reduced risk set."""
-        at_risk = running_sum(values, self._opens)[..., self._last]
+        at_risk = _running_sum(values, self._opens)[..., self._last]
         tied = np.add.reduceat(values * self._event, self._first, axis=-1)
         return at_risk[..., self._own] - self._fraction * tied[..., self._own]
 
@@ -46,7 +52,7 @@ class Likelihood:
             np.bincount(self._own, each / total, len(self._last)) for each in (1, self._fraction)
         )
         ends_stratum = np.roll(self._opens, -1)[self._last]
-        hazard = running_sum(jumps[::-1].astype(float), ends_stratum[::-1])[::-1]
+        hazard = _running_sum(jumps[::-1].astype(float), ends_stratum[::-1])[::-1]
         expected = risk * (hazard[self._time] - self._event * spared[self._time])
         return (
             (predictor[self._event] - np.log(total)).sum(),

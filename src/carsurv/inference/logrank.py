@@ -8,7 +8,6 @@ import numpy as np
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import independent_increments
 from carsurv.inference.cox_tests import Cox
-from carsurv.inference.inversion import invert_logrank
 from carsurv.inference.statistic import (
     Acceptance,
     Assumption,
@@ -16,8 +15,9 @@ from carsurv.inference.statistic import (
     Score,
     StratifiedStatistic,
 )
-from carsurv.inference.treatment_score import score_residuals, treatment_score, weighted_residuals
+from carsurv.inference.treatment_score import martingale_residuals, score_residuals, treatment_score
 from carsurv.inference.trials import Model, Trials
+from carsurv.inference.two_groups import solve_score
 from carsurv.numerics.arrays import Floats
 
 
@@ -53,8 +53,7 @@ class RankStatistic(StratifiedStatistic):
 
     def null_scores(self, trials: Trials) -> Floats:
         sets, fit = trials.without_covariates(self.stratified)
-        weights = self.weights(trials)
-        return fit.residuals if weights is None else weighted_residuals(sets, fit.share, weights)
+        return martingale_residuals(sets, fit.share, self.weights(trials))
 
 
 class LogRank(RankStatistic):
@@ -66,10 +65,24 @@ class LogRank(RankStatistic):
     method: Literal["logrank"] = "logrank"
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
-        """Cox's estimate, with the interval of the values that the score test would not reject."""
-        sets, fit = comparison.trials.without_covariates(self.stratified)
+        """Cox's estimate, with the interval of the values that the score test would not reject.
+
+        The interval is the θ at which U(θ) √(I(0) / I(θ)) lies among the values of U(0) that the
+        test accepts. So it excludes 0 exactly when the test rejects.
+        """
+        (sets, fit), treated = (
+            comparison.trials.without_covariates(self.stratified),
+            comparison.treated,
+        )
         wald = Cox(stratified=self.stratified).score_once(comparison)
-        return invert_logrank(sets, fit.share, comparison.treated, wald, acceptance)
+        at_zero = treatment_score(sets, fit.share, treated, None).information
+        lower, upper = (
+            solve_score(sets, treated, z=score / np.sqrt(at_zero)).theta
+            for score in (acceptance.high, acceptance.low)
+        )
+        information = np.where(wald.has_failed, np.nan, wald.variance)
+        se = np.sqrt(acceptance.variance / at_zero / information)
+        return Estimate(wald.value / information, se, lower, upper)
 
     @property
     def nanoseconds(self) -> float:

@@ -11,6 +11,7 @@ from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
 from carsurv.inference.statistic import Combination, Statistic, StratifiedStatistic
 from carsurv.inference.test import Test
 from carsurv.inference.testing import Wanted, resample, run_tests
+from carsurv.inference.two_groups import FURTHEST, solve_score
 from carsurv.inference.variance import Request
 from carsurv.numerics.arrays import Floats
 
@@ -44,10 +45,12 @@ def look_fields(looks: int) -> list[str]:
 
 def _log_hazard_ratio(statistic: Statistic, comparison: Comparison) -> Floats:
     """Cox's estimate within the statistic's strata. With no finite one, it is far from 0."""
+    if isinstance(statistic, Cox) and statistic.covariates:
+        return statistic.fit(comparison).beta[:, -1]
     stratified = isinstance(statistic, StratifiedStatistic) and statistic.stratified
-    cox = statistic if isinstance(statistic, Cox) else Cox(stratified=stratified)
-    score = cox.score_once(comparison)
-    return score.value / score.variance
+    sets, treated = comparison.trials.risk_sets_within(stratified), comparison.treated
+    root = comparison.once(("log hazard ratio", stratified), lambda: solve_score(sets, treated))
+    return root.theta.clip(-FURTHEST, FURTHEST)
 
 
 def _fields(request: Request, result: Result, correlations: Floats) -> dict[str, Floats]:

@@ -20,33 +20,34 @@ class Moments(NamedTuple):
 
 
 @kernel
-def group_moments(values: Floats, included: Flags, groups: Codes, size: int) -> Moments:
-    """The moments of the `included` (trials, patients) values, in groups numbered below `size`."""
-    trials, n = values.shape
-    count, mean = np.zeros((trials, size)), np.zeros((trials, size))
-    variance = np.zeros((trials, size))
-    for r in range(trials):
-        for i in range(n):
+def _fill_moments(
+    values: Floats, included: Flags, groups: Codes, count: Floats, mean: Floats, squares: Floats
+) -> None:
+    for r in range(len(values)):
+        for i in range(values.shape[1]):
             if included[r, i]:
                 count[r, groups[r, i]] += 1
                 mean[r, groups[r, i]] += values[r, i]
-        for g in range(size):
-            mean[r, g] /= max(count[r, g], 1)
-        for i in range(n):
+        for g in range(count.shape[1]):
+            mean[r, g] /= count[r, g] if count[r, g] > 0 else 1
+        for i in range(values.shape[1]):
             if included[r, i]:
-                variance[r, groups[r, i]] += (values[r, i] - mean[r, groups[r, i]]) ** 2
-        for g in range(size):
-            variance[r, g] /= max(count[r, g] - 1, 1)
-    return Moments(count, mean, variance)
+                deviation = values[r, i] - mean[r, groups[r, i]]
+                squares[r, groups[r, i]] += deviation * deviation
+
+
+def group_moments(values: Floats, included: Flags, groups: Codes, size: int) -> Moments:
+    """The moments of the `included` (trials, patients) values, in groups numbered below `size`."""
+    count, mean, squares = np.zeros((3, len(values), size))
+    _fill_moments(values, included, groups, count, mean, squares)
+    return Moments(count, mean, squares / np.maximum(count - 1, 1))
 
 
 def residual_moments(trials: Trials, model: Model, strata: Strata) -> Moments:
     """n_z, m_z and s²_z: the moments of the martingale residuals in each stratum."""
     return trials.once(
         ("moments", model, id(strata)),
-        lambda: group_moments(
-            trials.fit(model).residuals, trials.included, strata.codes, strata.count
-        ),
+        lambda: group_moments(trials.residuals(model), trials.included, strata.codes, strata.count),
     )
 
 

@@ -5,21 +5,21 @@ terms of a row's share of the risk so far,
 
     share_i = count_i exp(β'W_i) / S⁰_i,    S⁰_i = Σ_{k ≤ i} count_k exp(β'W_k),
 
-which stays in [0, 1] whatever outliers or diverging coefficients do to exp(β'W). With the risk
-set's running mean W̄ and covariance V, and G_i = W_i − W̄_{i−1}:
-
-    W̄_i         = (1 − share_i) W̄_{i−1} + share_i W_i
-    V_i         = (1 − share_i) (V_{i−1} + share_i G_i G_i')
-    score       = Σ events_i W_i − deaths_i W̄_i
-    information = Σ deaths_i V_i
-
-and with H_i = S⁰_i Λ̂(X_i):
+which stays in [0, 1] whatever outliers or diverging coefficients do to exp(β'W). Going back
+through the rows gives H_i = S⁰_i Λ̂(X_i), and so each row's expected events:
 
     H_i         = deaths_i + (1 − share_{i+1}) H_{i+1}
-    residual_i  = events_i − share_i H_i
+    expected_i  = share_i H_i
+    score       = Σ (events_i − expected_i) W_i
+
+The information is the sum over the deaths of their risk sets' covariances. A row adds to the
+covariance of each risk set that it is in, by its distance G_i from the mean of the rows before it:
+
+    W̄_i         = (1 − share_i) W̄_{i−1} + share_i W_i,    G_i = W_i − W̄_{i−1}
+    information = Σ (1 − share_i) expected_i G_i G_i'
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from carsurv.numerics.compiler import helper, inline
 from carsurv.numerics.elementary import exp, larger, magnitude
@@ -34,15 +34,22 @@ MOST_ITERATIONS = 300
 _NO_INFORMATION = 1e-14
 # Risks are held relative to a reference, which moves up when one exceeds it by e¹⁰⁰.
 _HEADROOM, _NEGLIGIBLE, _NO_REFERENCE = 100.0, -300.0, -1e300
+# It stands for a total risk of 0, so that the share is then 0 too.
+_NOBODY = 1e-300
+_MOST_UNROLLED = 5
+
+Unrolled: TypeAlias = tuple[int, ...] | None
+"""A tuple with an item for each of a few covariates. Its length is a constant to LLVM, which then
+unrolls the sweep's short loops and keeps its sums in registers."""
 
 
 class Rows(NamedTuple):
-    """The data, each (rows,). `covariates` and `opens` may be plain floats that lanes share."""
+    """The data, each (rows,). `covariates` may be plain floats that lanes share."""
 
     covariates: LaneArray
     """(covariates, rows), scaled to a spread near 1."""
-    opens: LaneArray
-    """1 on the first row of a stratum."""
+    opens: LaneArray | None
+    """1 on the first row of a stratum; None if there is one stratum."""
     count: LaneArray
     """The copies of each patient: 1 in a trial, 0 or more in a resample."""
     events: LaneArray
@@ -53,7 +60,8 @@ class Workspace(NamedTuple):
     """Arrays that are allocated once and reused. After `maximize` they describe the fit."""
 
     share: LaneArray
-    residual: LaneArray
+    expected: LaneArray
+    gaps: LaneArray
     sums: LaneArray
     beta: LaneArray
     score: LaneArray
@@ -70,8 +78,9 @@ def new_workspace(covariates: int, rows: int, width: Width) -> Workspace:
     long, short = new_lanes(2, rows, width), new_lanes(5, covariates, width)
     return Workspace(
         share=long[0],
-        residual=long[1],
-        sums=new_lanes(1, covariates * (3 + 2 * covariates), width)[0],
+        expected=long[1],
+        gaps=new_lanes(rows, covariates, width),
+        sums=new_lanes(1, covariates * (2 + covariates), width)[0],
         beta=short[0],
         score=short[1],
         step=short[2],
@@ -83,83 +92,79 @@ def new_workspace(covariates: int, rows: int, width: Width) -> Workspace:
 
 
 @inline
-def _find_shares(p: int, rows: Rows, beta: LaneArray, share: LaneArray) -> None:
-    covariates, opens, count = rows.covariates, rows.opens, rows.count
-    total, reference = filled(share, 0.0), filled(share, _NO_REFERENCE)
+def _predictor(p: int, covariates: LaneArray, beta: LaneArray, row: int) -> Lanes:
+    predictor = beta[0] * covariates[0, row]
+    for j in range(1, p):
+        predictor += beta[j] * covariates[j, row]
+    return predictor
+
+
+@inline
+def _find_shares(p: int, rows: Rows, opens: LaneArray | None, work: Workspace) -> None:
+    covariates, count, beta, share = rows.covariates, rows.count, work.beta, work.share
+    total = reach = filled(share, 0.0)
+    for j in range(p):
+        reach += magnitude(beta[j]) * work.span[j]
+    # Nearly always no predictor is far from 0, and the reference can stay there.
+    reference = first_reference = where(reach < _HEADROOM, 0.0, _NO_REFERENCE)
+    if not any_lane(reference < 0.0):
+        for i in range(len(share)):
+            if opens is not None:
+                total = where(opens[i] > 0.0, 0.0, total)
+            risk = count[i] * exp(_predictor(p, covariates, beta, i))
+            total += risk
+            share[i] = risk / larger(total, _NOBODY)
+        return
     for i in range(len(share)):
-        risk = count[i]
-        if any_lane(filled(share, 0.0) < opens[i]):
+        if opens is not None:
             total = where(opens[i] > 0.0, 0.0, total)
-            reference = where(opens[i] > 0.0, _NO_REFERENCE, reference)
-        if p > 0:
-            predictor = beta[0] * covariates[0, i]
-            for j in range(1, p):
-                predictor += beta[j] * covariates[j, i]
-            excess = where(count[i] > 0.0, predictor - reference, 0.0)
-            too_high = excess > _HEADROOM
-            if any_lane(too_high):
-                total = where(too_high, total * exp(larger(-excess, _NEGLIGIBLE)), total)
-                reference = where(too_high, predictor, reference)
-                excess = where(too_high, 0.0, excess)
-            risk *= exp(larger(excess, _NEGLIGIBLE))
+            reference = where(opens[i] > 0.0, first_reference, reference)
+        predictor = _predictor(p, covariates, beta, i)
+        excess = where(count[i] > 0.0, predictor - reference, 0.0)
+        too_high = excess > _HEADROOM
+        total = where(too_high, total * exp(larger(-excess, _NEGLIGIBLE)), total)
+        reference = where(too_high, predictor, reference)
+        risk = count[i] * exp(larger(where(too_high, 0.0, excess), _NEGLIGIBLE))
         total += risk
-        share[i] = risk / larger(total, 1.0)  # The total is 0 or at least the reference's 1.
+        share[i] = risk / larger(total, _NOBODY)
 
 
 @inline
 def _sweep(p: int, rows: Rows, work: Workspace, sums: LaneArray) -> None:
-    """Find the shares, the score and the information at `work.beta`.
+    """Find the shares, the expected events, the score and the information at `work.beta`.
 
-    `sums` holds W̄, G, the score, V and the information, which start at the positions below.
+    `sums` holds W̄, the score and the information, which start at the positions below.
     """
-    mean, gap, score, covariance, information = 0, p, 2 * p, 3 * p, 3 * p + p * p
-    covariates, events, deaths, shares = rows.covariates, rows.events, rows.deaths, work.share
-    _find_shares(p, rows, work.beta, shares)
-    for j in range(p * (3 + 2 * p)):
+    mean, score, information = 0, p, 2 * p
+    covariates, events, deaths = rows.covariates, rows.events, rows.deaths
+    shares, gaps, expected = work.share, work.gaps, work.expected
+    _find_shares(p, rows, rows.opens, work)
+    for j in range(p * (2 + p)):
         sums[j] = filled(sums, 0.0)
     for i in range(len(shares)):
-        share, kept = shares[i], 1.0 - shares[i]
+        share = shares[i]
         for j in range(p):
             w = covariates[j, i]
-            sums[gap + j] = w - sums[mean + j]
-            sums[mean + j] = share * w + kept * sums[mean + j]
-            sums[score + j] += events[i] * w - deaths[i] * sums[mean + j]
+            gaps[i, j] = w - sums[mean + j]
+            sums[mean + j] = share * w + (1.0 - share) * sums[mean + j]
+    hazard = kept = filled(sums, 0.0)
+    for i in range(len(shares) - 1, -1, -1):
+        hazard = deaths[i] + kept * hazard
+        own, kept = shares[i] * hazard, 1.0 - shares[i]
+        expected[i], residual, weight = own, events[i] - own, kept * own
+        for j in range(p):
+            sums[score + j] += residual * covariates[j, i]
+            weighted = weight * gaps[i, j]
             for k in range(j + 1):
-                v = kept * (sums[covariance + j * p + k] + share * sums[gap + j] * sums[gap + k])
-                sums[covariance + j * p + k] = v
-                sums[information + j * p + k] += deaths[i] * v
+                sums[information + j * p + k] += weighted * gaps[i, k]
     for j in range(p):
         work.score[j] = sums[score + j]
         for k in range(j + 1):
             work.information[j, k] = sums[information + j * p + k]
 
 
-@helper
-def _evaluate(rows: Rows, work: Workspace) -> None:
-    """With p a constant, LLVM unrolls the sweep's short loops and keeps its sums in registers."""
-    p = len(work.beta)
-    if p == 0:
-        _find_shares(0, rows, work.beta, work.share)
-    elif p == 1:
-        _sweep(1, rows, work, registers(work.sums))
-    elif p == 2:
-        _sweep(2, rows, work, registers(work.sums))
-    elif p == 3:
-        _sweep(3, rows, work, registers(work.sums))
-    elif p == 4:
-        _sweep(4, rows, work, registers(work.sums))
-    else:
-        _sweep(p, rows, work, work.sums)
-
-
-@helper
-def _find_residuals(rows: Rows, work: Workspace) -> None:
-    events, deaths, share, residual = rows.events, rows.deaths, work.share, work.residual
-    hazard, kept = filled(share, 0.0), filled(share, 0.0)
-    for i in range(len(share) - 1, -1, -1):
-        hazard = deaths[i] + kept * hazard
-        kept = 1.0 - share[i]
-        residual[i] = events[i] - share[i] * hazard
+def unrolled(covariates: int) -> Unrolled:
+    return (0,) * covariates if covariates <= _MOST_UNROLLED else None
 
 
 @helper
@@ -181,7 +186,7 @@ def measure_spans(covariates: LaneArray, span: LaneArray) -> None:
 
 
 @helper
-def maximize(rows: Rows, work: Workspace) -> None:
+def maximize(rows: Rows, work: Workspace, few: Unrolled) -> None:
     """Run Newton's method from `work.beta`.
 
     The log-likelihood is concave, so a step has climbed if the slope along it is not yet negative
@@ -192,6 +197,7 @@ def maximize(rows: Rows, work: Workspace) -> None:
     reached their limit. A finished lane stands still, so no lane affects another.
     """
     beta, score, step, newton = work.beta, work.score, work.step, work.newton
+    p, sums = (len(beta), work.sums) if few is None else (len(few), registers(work.sums))
     zero = filled(beta, 0.0)
     floor, first_slope, retreats = zero + _NO_INFORMATION, zero, zero
     for i in range(len(rows.events)):
@@ -199,7 +205,7 @@ def maximize(rows: Rows, work: Workspace) -> None:
     for j in range(len(beta)):
         step[j] = zero
     for _ in range(MOST_ITERATIONS):
-        _evaluate(rows, work)
+        _sweep(p, rows, work, sums)
         solve(work.information, score, floor, newton)
 
         reach, longest, allowed = zero, zero, zero + 4.0
@@ -222,4 +228,3 @@ def maximize(rows: Rows, work: Workspace) -> None:
             step[j] = where(overshot, kept * step[j], length * newton[j])
         first_slope = where(overshot, kept * first_slope, length * decrement)
         retreats = where(overshot, retreats + 1.0, 0.0)
-    _find_residuals(rows, work)

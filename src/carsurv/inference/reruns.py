@@ -15,11 +15,19 @@ from carsurv.inference.resampling import failing_if_unassigned, resample_blocks
 from carsurv.inference.statistic import TRUSTS_THE_MODEL, Assumption, Statistic
 from carsurv.inference.trials import Trials
 from carsurv.inference.variance import Request, Resampled, Resampler
-from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.arrays import Arms, Flags, Floats, Integers
+from carsurv.numerics.columns import AS_COLUMNS, COLUMNS, load
 from carsurv.numerics.compiler import kernel
+from carsurv.numerics.lane_arrays import filled, floats, new_lanes
+from carsurv.numerics.lanes import as_float
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.strata import Strata
+
+# A block this small stays in the processor's cache.
+_VALUES_IN_BLOCK = 112_000
+# A user's rule is called once for all the sequences of a block that are alike.
+_VALUES_FOR_PLUGIN = 500_000
 
 
 def rerun_design(
@@ -30,7 +38,8 @@ def rerun_design(
     The arms are (patients, reruns), with spare columns.
     """
     n = strata.codes.shape[1]
-    for numbers, block in resample_blocks(reruns, n, designs[0].is_plugin):
+    values = _VALUES_FOR_PLUGIN if designs[0].is_plugin else _VALUES_IN_BLOCK
+    for numbers, block in resample_blocks(reruns, n, values):
         words = stream.words(replicate, n, numbers)
         arrivals = strata.codes[0], strata.levels, words, strata.values
         yield block, [design.assign(*arrivals) for design in designs]
@@ -44,16 +53,21 @@ def as_trials(arms: Flags, places: Integers, members: Integers, width: int) -> F
 
 
 @kernel
-def _sum_treated(arms: Flags, places: Integers, members: Integers, scores: Floats) -> Floats:
-    """Σ I* s for each row of the (sums, patients) scores and each rerun."""
-    sums = np.zeros((len(scores), arms.shape[1]))
-    for i, patient in enumerate(members):
-        treated = arms[places[i]]
-        for k in range(len(scores)):
-            score, row = scores[k, patient], sums[k]
-            for s in range(len(treated)):
-                row[s] += score * treated[s]
-    return sums
+def _sum_treated(
+    arms: Arms, places: Integers, members: Integers, scores: Floats, sums: Floats
+) -> None:
+    """From (trials, statistics, patients) scores s to (trials, statistics, reruns) sums Σ I* s."""
+    total = new_lanes(1, 1, AS_COLUMNS)[0]
+    for r in range(len(scores)):
+        for k in range(scores.shape[1]):
+            for first in range(0, sums.shape[2], COLUMNS):
+                so_far = filled(total, 0.0)
+                for i in range(len(members)):
+                    treated = as_float(load(arms, places[i], first))
+                    so_far += scores[r, k, np.uint64(members[i])] * treated
+                total[0] = so_far
+                for s in range(min(COLUMNS, sums.shape[2] - first)):
+                    sums[r, k, first + s] = floats(total)[0, s]
 
 
 def _recomputed(request: Request, copies: Trials, treated: Flags) -> Floats:
@@ -97,8 +111,9 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
         ):
             size = block.stop - block.start
             for d, scores in stacked.items():
-                flat = _sum_treated(arms[d], places, members, scores[alike].reshape(-1, width))
-                sums[d][alike, :, block] = flat[:, :size].reshape(-1, scores.shape[1], size)
+                of_block = np.empty((*scores[alike].shape[:2], size))
+                _sum_treated(arms[d].view(np.uint8), places, members, scores[alike], of_block)
+                sums[d][alike, :, block] = of_block
             for request, d in others:
                 if size not in copies:
                     copies[size] = trials.copies(trial, size)

@@ -12,11 +12,6 @@ from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.columns import COLUMNS
 from carsurv.randomization.design import Design, Unassigned
 
-# A block this small stays in the processor's cache.
-_VALUES_IN_BLOCK = 56_000
-# A user's rule is called once for all the sequences of a block that are alike.
-_VALUES_FOR_PLUGIN = 500_000
-
 
 @contextmanager
 def failing_if_unassigned(requests: Iterable[Request], trials: slice) -> Iterator[None]:
@@ -29,11 +24,11 @@ def failing_if_unassigned(requests: Iterable[Request], trials: slice) -> Iterato
 
 
 @cache
-def resample_blocks(
-    resamples: int, patients: int, is_plugin: bool = False
-) -> list[tuple[Integers, slice]]:
-    """Each block's numbers, filled up to whole vectors, and the resamples that it is wanted for."""
-    values = _VALUES_FOR_PLUGIN if is_plugin else _VALUES_IN_BLOCK
+def resample_blocks(resamples: int, patients: int, values: int) -> list[tuple[Integers, slice]]:
+    """Each block's numbers, filled up to whole vectors, and the resamples that it is wanted for.
+
+    A block has about that many `values`, one for each patient of each resample.
+    """
     size = max(1, values // patients // COLUMNS) * COLUMNS
     spans = [slice(first, min(first + size, resamples)) for first in range(0, resamples, size)]
     # Spare columns repeat the last resample, so that a user's rule cannot fail in them alone.

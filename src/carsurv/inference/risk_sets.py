@@ -6,6 +6,7 @@ import numpy as np
 
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import helper, kernel
+from carsurv.numerics.sorting import sort_rows, take_in_rows
 
 # R's survival package takes times this close, relative to the mean time, for one time.
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
@@ -21,76 +22,80 @@ class RiskSets(NamedTuple):
     order: Codes
     """The patient in each row."""
     event: Flags
-    opens: Flags
-    """The row is the first of its stratum."""
+    at_risk: Integers
+    """The rows of its stratum so far, itself included."""
     closes: Flags
     """The row is the last with its time."""
     deaths: Floats
     """On a closing row, the events at its time; 0 elsewhere."""
 
+    @property
+    def opens(self) -> Flags:
+        """The row is the first of its stratum."""
+        return self.at_risk == 1
+
 
 @helper
-def _tie_gap(time: Floats, order: Integers) -> float:
+def _tie_gap(time: Floats, size: int) -> float:
     """The largest gap that is rounding error. A few huge times must not make it large."""
     total, distinct, previous, median = 0.0, 0, np.inf, np.inf
-    for row, patient in enumerate(order):
-        if time[patient] < previous:
-            previous = time[patient]
+    for row in range(size):
+        if time[row] < previous:
+            previous = time[row]
             total, distinct = total + previous, distinct + 1
-            if previous > 0 and (2 * row <= len(order) or median == np.inf):
+            if previous > 0 and (2 * row <= size or median == np.inf):
                 median = previous
     return TIE_TOLERANCE * min(total / max(distinct, 1), 100 * median)
 
 
 @kernel
-def _rank_times(time: Floats, order: Integers, sizes: Integers) -> Codes:
-    """Number each patient's time from the latest, giving near ties one number."""
-    ranks = np.empty(time.shape, np.uint32)
+def _close_times(time: Floats, sizes: Integers, closes: Flags) -> None:
+    """Mark each row of the falling times that is more than rounding error above the next."""
     for r in range(len(time)):
-        gap, rank, previous = _tie_gap(time[r], order[r, : sizes[r]]), 0, np.inf
-        for patient in order[r]:
-            rank += previous - time[r, patient] > gap
-            ranks[r, patient], previous = rank, time[r, patient]
-    return ranks
+        gap = _tie_gap(time[r], sizes[r])
+        for row in range(time.shape[1] - 1):
+            closes[r, row] = time[r, row] - time[r, row + 1] > gap
 
 
 @kernel
-def _mark_rows(ranks: Codes, event: Flags, strata: Codes, rows: RiskSets) -> None:
-    trials, n = ranks.shape
-    for r in range(trials):
-        tied_events, opens = 0.0, True
-        for row in range(n):
-            patient, following = rows.order[r, row], rows.order[r, min(row + 1, n - 1)]
-            ends_stratum = row == n - 1 or strata[r, following] != strata[r, patient]
-            closes = ends_stratum | (ranks[r, following] != ranks[r, patient])
-            tied_events += event[r, patient]
-            rows.event[r, row], rows.opens[r, row] = event[r, patient], opens
-            rows.closes[r, row], rows.deaths[r, row] = closes, tied_events * closes
-            tied_events, opens = 0.0 if closes else tied_events, ends_stratum
+def _count_deaths(event: Flags, closes: Flags, deaths: Floats) -> None:
+    for r in range(len(event)):
+        tied = 0
+        for row in range(event.shape[1]):
+            tied += event[r, row]
+            counted = tied * closes[r, row]
+            deaths[r, row], tied = counted, tied - counted
 
 
-def sort_risk_sets(
-    time: Floats, event: Flags, included: Flags, strata: Codes | None = None
-) -> RiskSets:
-    """Sort trials given as (trials, patients) arrays, within strata if there are any."""
-    sizes = np.count_nonzero(included, axis=1)
-    if sizes.min() < time.shape[1]:
+def _with_deaths(order: Codes, event: Flags, at_risk: Integers, closes: Flags) -> RiskSets:
+    sets = RiskSets(order, event, at_risk, closes, np.empty(order.shape))
+    _count_deaths(event, closes, sets.deaths)
+    return sets
+
+
+def sort_risk_sets(time: Floats, event: Flags, included: Flags) -> RiskSets:
+    """Sort trials given as (trials, patients) arrays."""
+    sizes, n = np.count_nonzero(included, axis=1), time.shape[1]
+    if sizes.min() < n:
         time = np.where(included, time, -np.inf)
-    order = np.argsort(-time, axis=1)
-    ranks = _rank_times(time, order, sizes)
-    if strata is None:
-        strata = np.zeros(time.shape, np.uint32)
-    else:
-        # Ending the key with the patient makes the order of ties independent of the batch.
-        n = time.shape[1]
-        in_batch = np.argsort(ranks * np.int64(n) + np.arange(n), axis=1)
-        sorted_strata = np.take_along_axis(strata, in_batch, axis=1)
-        within = np.argsort(sorted_strata * np.int64(n) + np.arange(n), axis=1)
-        order = np.take_along_axis(in_batch, within, axis=1)
-    event_rows, opens, closes = (np.empty(time.shape, np.bool_) for _ in range(3))
-    rows = RiskSets(order.astype(np.uint32), event_rows, opens, closes, np.empty(time.shape))
-    _mark_rows(ranks, event, strata, rows)
-    return rows
+    order, falling = sort_rows(time, descending=True)
+    closes, at_risk = np.ones(time.shape, np.bool_), np.empty(time.shape, np.int32)
+    _close_times(falling, sizes, closes)
+    at_risk[:] = np.arange(1, n + 1)
+    return _with_deaths(order.astype(np.uint32), take_in_rows(event, order), at_risk, closes)
+
+
+def within_strata(pooled: RiskSets, strata: Codes) -> RiskSets:
+    """The same rows, gathered by the (trials, patients) strata. Times are tied as they were."""
+    rows = np.arange(strata.shape[1], dtype=np.int32)
+    source, stratum = sort_rows(take_in_rows(strata, pooled.order))
+    later_times = take_in_rows(pooled.closes.cumsum(axis=1, dtype=np.int32) - pooled.closes, source)
+    opens, closes = np.ones((2, *strata.shape), np.bool_)
+    opens[:, 1:] = stratum[:, 1:] != stratum[:, :-1]
+    closes[:, :-1] = opens[:, 1:] | (later_times[:, 1:] != later_times[:, :-1])
+    at_risk = rows + 1 - np.maximum.accumulate(rows * opens, axis=1)
+    order, event = take_in_rows(pooled.order, source), take_in_rows(pooled.event, source)
+    return _with_deaths(order, event, at_risk, closes)
 
 
 def with_near_ties_merged(time: Floats) -> Floats:

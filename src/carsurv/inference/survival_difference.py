@@ -31,6 +31,7 @@ from carsurv.inference.statistic import (
 )
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
+from carsurv.numerics.elementary import indicator
 from carsurv.randomization.design import Design
 
 Horizon = Annotated[Number, Field(gt=0)]
@@ -56,30 +57,37 @@ def _fill_curves(
     sizes: Integers,
     horizon: float,
     area: bool,
+    by_time: Floats,
+    later: Integers,
     curves: Curves,
 ) -> None:
-    """`sets` are not stratified, so a trial's first `sizes` rows are its patients."""
-    n = time.shape[1]
+    """`sets` are not stratified, so a trial's first `sizes` rows are its patients.
+
+    `by_time` and `later` are space to work in. `later` has the times that follow each row's own.
+    """
+    order, event, _, closes, _ = sets
+    values, variances, reached, contributions = curves
+    end = horizon * (1 + TIE_TOLERANCE)
     # For each time with events up to the horizon, from the latest: Y, d and the time; then the
     # area up to it, g / (Y − d), and Σ g d / (Y (Y − d)) up to it.
-    at_risk, deaths, times = np.empty(n), np.empty(n), np.empty(n)
-    area_before, weight, expected_by = np.empty(n), np.empty(n), np.empty(n)
-    later = np.empty(n, np.int64)  # By row: how many of those times come after its own.
+    at_risk, deaths, times = by_time[0], by_time[1], by_time[2]
+    area_before, weight, expected_by = by_time[3], by_time[4], by_time[5]
     for r in range(len(time)):
         for arm in range(2):
-            count, present, dying, last = 0, 0.0, 0.0, -np.inf
+            count, present, dying, is_followed = 0, 0, 0, False
             for i in range(sizes[r]):
-                patient = sets.order[r, i]
+                patient = order[r, i]
                 is_in, t = treated[r, patient] == arm, time[r, patient]
-                present, dying = present + is_in, dying + (is_in & sets.event[r, i])
-                last, later[i] = max(last, t if is_in else -np.inf), count
+                present, dying = present + is_in, dying + (is_in & event[r, i])
+                is_followed |= is_in & (t >= horizon * (1 - TIE_TOLERANCE))
+                later[i] = count
                 at_risk[count], deaths[count], times[count] = present, dying, t
-                count += sets.closes[r, i] & (dying > 0) & (t <= horizon * (1 + TIE_TOLERANCE))
-                dying = 0.0 if sets.closes[r, i] else dying
+                count += closes[r, i] & (dying > 0) & (t <= end)
+                dying = 0 if closes[r, i] else dying
 
             survival, mean, previous = 1.0, 0.0, 0.0
             for k in range(count - 1, -1, -1):
-                now = min(times[k] / horizon, 1.0)
+                now = times[k] / horizon if times[k] < horizon else 1.0
                 mean, previous = mean + survival * (now - previous), now
                 survival, area_before[k] = survival * (1 - deaths[k] / at_risk[k]), mean
             value = mean + survival * (1 - previous) if area else survival
@@ -90,14 +98,14 @@ def _fill_curves(
                 variance += g * weight[k] * deaths[k] / at_risk[k]
                 expected += weight[k] * deaths[k] / at_risk[k]
                 expected_by[k] = expected
-            curves.value[r, arm], curves.variance[r, arm] = value, variance
-            curves.reached[r, arm] = survival == 0 or last >= horizon * (1 - TIE_TOLERANCE)
+            values[r, arm], variances[r, arm] = value, variance
+            reached[r, arm] = is_followed | (survival == 0)
 
             for i in range(sizes[r]):
-                patient, k = sets.order[r, i], later[i]
+                patient, k = order[r, i], later[i]
                 if treated[r, patient] == arm and k < count:
-                    counted = sets.event[r, i] & (time[r, patient] <= horizon * (1 + TIE_TOLERANCE))
-                    curves.contributions[r, patient] = expected_by[k] - counted * weight[k]
+                    counted = event[r, i] & (time[r, patient] <= end)
+                    contributions[r, patient] = expected_by[k] - indicator(counted) * weight[k]
 
 
 def curves_up_to(
@@ -108,7 +116,8 @@ def curves_up_to(
     curves = Curves(
         np.empty(by_arm), np.empty(by_arm), np.empty(by_arm, np.bool_), np.zeros(time.shape)
     )
-    _fill_curves(sets, time, treated, sizes, horizon, area, curves)
+    space = np.empty((6, time.shape[1])), np.empty(time.shape[1], np.int64)
+    _fill_curves(sets, time, treated, sizes, horizon, area, *space, curves)
     return curves
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from carsurv.inference.risk_sets import RiskSets
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.compiler import kernel
+from carsurv.numerics.elementary import indicator
 
 
 class TreatmentScore(NamedTuple):
@@ -26,56 +27,67 @@ class TreatmentScore(NamedTuple):
 
 
 @kernel
+def _sum_scores(
+    sets: RiskSets, share: Floats, treated: Flags, weights: Floats | None, sums: Floats
+) -> None:
+    order, event, at_risk, _, deaths = sets
+    for r in range(len(share)):
+        mu = score = information = hypergeometric = 0.0
+        for i in range(share.shape[1]):
+            arm, d = indicator(treated[r, order[r, i]]), deaths[r, i]
+            mu = share[r, i] * arm + (1 - share[r, i]) * mu
+            excess, term = indicator(event[r, i]) * arm - d * mu, d * mu * (1 - mu)
+            if weights is not None:
+                excess, term = excess * weights[r, i], term * weights[r, i] * weights[r, i]
+            score += excess
+            information += term
+            if d > 1:
+                term *= (at_risk[r, i] - d) / (at_risk[r, i] - 1)
+            hypergeometric += term
+        sums[0, r], sums[1, r], sums[2, r] = score, information, hypergeometric
+
+
 def treatment_score(
     sets: RiskSets, share: Floats, treated: Flags, weights: Floats | None
 ) -> TreatmentScore:
-    trials, n = share.shape
-    result = TreatmentScore(np.empty(trials), np.empty(trials), np.empty(trials))
-    for r in range(trials):
-        mu = score = information = hypergeometric = 0.0
-        at_risk = 0
-        for i in range(n):
-            arm, deaths = np.float64(treated[r, sets.order[r, i]]), sets.deaths[r, i]
-            at_risk = 1 if sets.opens[r, i] else at_risk + 1
-            mu = share[r, i] * arm + (1 - share[r, i]) * mu
-            excess, term = sets.event[r, i] * arm - deaths * mu, deaths * mu * (1 - mu)
-            if weights is not None:
-                excess, term = excess * weights[r, i], term * weights[r, i] ** 2
-            score += excess
-            information += term
-            if deaths > 1:
-                term *= (at_risk - deaths) / (at_risk - 1)
-            hypergeometric += term
-        result.score[r], result.information[r] = score, information
-        result.hypergeometric[r] = hypergeometric
-    return result
+    sums = np.empty((3, len(share)))
+    _sum_scores(sets, share, treated, weights, sums)
+    return TreatmentScore(*sums)
 
 
 @kernel
+def _fill_score_residuals(
+    sets: RiskSets,
+    share: Floats,
+    values: Floats,
+    weights: Floats | None,
+    means: Floats,
+    residuals: Floats,
+) -> None:
+    order, event, _, closes, deaths = sets
+    for r in range(len(share)):
+        mean = 0.0
+        for i in range(len(means)):
+            means[i] = mean = share[r, i] * values[r, order[r, i]] + (1 - share[r, i]) * mean
+        # S⁰ × ∫ w dΛ̂ and S⁰ × ∫ w x̄ dΛ̂ up to the row's time.
+        hazard = mean_hazard = kept = 0.0
+        for i in range(len(means) - 1, -1, -1):
+            if closes[r, i]:
+                mean = means[i]
+            weight = 1.0 if weights is None else weights[r, i]
+            hazard = weight * deaths[r, i] + kept * hazard
+            mean_hazard = weight * deaths[r, i] * means[i] + kept * mean_hazard
+            kept, value = 1 - share[r, i], values[r, order[r, i]]
+            expected = share[r, i] * (value * hazard - mean_hazard)
+            residuals[r, order[r, i]] = weight * indicator(event[r, i]) * (value - mean) - expected
+
+
 def score_residuals(
     sets: RiskSets, share: Floats, values: Flags | Floats, weights: Floats | None
 ) -> Floats:
     """∫ w (x_i − x̄(t)) dM_i(t), for (trials, patients) values x whose mean over the risk is x̄."""
-    trials, n = share.shape
-    residuals, means = np.empty((trials, n)), np.empty(n)
-    for r in range(trials):
-        mean = 0.0
-        for i in range(n):
-            means[i] = mean = share[r, i] * values[r, sets.order[r, i]] + (1 - share[r, i]) * mean
-        # S⁰ × ∫ w dΛ̂ and S⁰ × ∫ w x̄ dΛ̂ up to the row's time.
-        hazard = mean_hazard = kept = 0.0
-        for i in range(n - 1, -1, -1):
-            if sets.closes[r, i]:
-                mean = means[i]
-            event, deaths = np.float64(sets.event[r, i]), sets.deaths[r, i]
-            if weights is not None:
-                event, deaths = event * weights[r, i], deaths * weights[r, i]
-            hazard = deaths + kept * hazard
-            mean_hazard = deaths * means[i] + kept * mean_hazard
-            kept = 1 - share[r, i]
-            value = np.float64(values[r, sets.order[r, i]])
-            expected = share[r, i] * (value * hazard - mean_hazard)
-            residuals[r, sets.order[r, i]] = event * (value - mean) - expected
+    means, residuals = np.empty(share.shape[1]), np.empty(share.shape)
+    _fill_score_residuals(sets, share, np.asarray(values, float), weights, means, residuals)
     return residuals
 
 
@@ -85,14 +97,20 @@ def derived_outcomes(sets: RiskSets, share: Floats, treated: Flags) -> Floats:
 
 
 @kernel
-def weighted_residuals(sets: RiskSets, share: Floats, weights: Floats) -> Floats:
-    """∫ w dM_i(t): (trials, patients)."""
-    trials, n = share.shape
-    residuals = np.empty((trials, n))
-    for r in range(trials):
+def _fill_martingale_residuals(
+    sets: RiskSets, share: Floats, weights: Floats | None, residuals: Floats
+) -> None:
+    order, event, _, _, deaths = sets
+    for r in range(len(share)):
         hazard = kept = 0.0
-        for i in range(n - 1, -1, -1):
-            hazard = sets.deaths[r, i] * weights[r, i] + kept * hazard
-            kept = 1 - share[r, i]
-            residuals[r, sets.order[r, i]] = sets.event[r, i] * weights[r, i] - share[r, i] * hazard
+        for i in range(share.shape[1] - 1, -1, -1):
+            weight = 1.0 if weights is None else weights[r, i]
+            hazard, kept = weight * deaths[r, i] + kept * hazard, 1 - share[r, i]
+            residuals[r, order[r, i]] = weight * indicator(event[r, i]) - share[r, i] * hazard
+
+
+def martingale_residuals(sets: RiskSets, share: Floats, weights: Floats | None = None) -> Floats:
+    """∫ w dM_i(t): (trials, patients)."""
+    residuals = np.empty(share.shape)
+    _fill_martingale_residuals(sets, share, weights, residuals)
     return residuals

@@ -9,8 +9,9 @@ import numpy as np
 
 from carsurv.common.memory import Remembering
 from carsurv.inference.cox import CoxFit, fit_cox
-from carsurv.inference.risk_sets import RiskSets, sort_risk_sets
+from carsurv.inference.risk_sets import RiskSets, sort_risk_sets, within_strata
 from carsurv.inference.stratification import Stratification
+from carsurv.inference.treatment_score import martingale_residuals
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
@@ -139,20 +140,20 @@ class Trials(Remembering):
 
     @property
     def risk_sets(self) -> RiskSets:
-        return self.risk_sets_within(False)
+        return self.once("risk sets", lambda: sort_risk_sets(self.time, self.event, self.included))
 
     def risk_sets_within(self, stratified: Stratification) -> RiskSets:
-        def sort() -> RiskSets:
-            codes = self.strata.codes if stratified else None
+        def gather() -> RiskSets:
+            strata = self.strata
             if isinstance(stratified, tuple):
                 factors = [self.factors[name] for name in stratified]
-                codes = Strata.from_factors(factors, self.strata.codes.shape).codes
-            return sort_risk_sets(self.time, self.event, self.included, codes)
+                strata = Strata.from_factors(factors, strata.codes.shape)
+            return within_strata(self.risk_sets, strata.codes)
 
-        return self.once(("risk sets", stratified), sort)
+        return self.once(("risk sets", stratified), gather) if stratified else self.risk_sets
 
     def without_covariates(self, stratified: Stratification) -> tuple[RiskSets, CoxFit]:
-        """The risk sets, pooled or within strata, and the log-rank scores on them."""
+        """The risk sets, pooled or within strata, and the fit on them in which all are alike."""
         sets, none = self.risk_sets_within(stratified), self.covariates[:, :0]
         if not stratified:
             return sets, self.fit("logrank")
@@ -162,6 +163,11 @@ class Trials(Remembering):
         """The Cox fit without treatment."""
         p = self.covariates.shape[1] if model == "score" else 0
         return self.once(("fit", p), lambda: fit_cox(self.covariates[:, :p], self.risk_sets))
+
+    def residuals(self, model: Model) -> Floats:
+        """(trials, patients): the fit's martingale residuals δ − exp(β̂'W) Λ̂(X)."""
+        sets, share = self.risk_sets, self.fit(model).share
+        return self.once(("residuals", model), lambda: martingale_residuals(sets, share))
 
     def design_strata(self, design: Design) -> Strata:
         """The strata that the design balanced. Independent coins (ν = 1) balance none."""

@@ -18,8 +18,9 @@ from carsurv.inference.risk_sets import TIE_TOLERANCE, RiskSets
 from carsurv.inference.statistic import Combination, StratifiedStatistic
 from carsurv.inference.treatment_score import treatment_score
 from carsurv.inference.trials import Trials
-from carsurv.numerics.arrays import Floats
+from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
+from carsurv.numerics.sorting import take_in_rows
 
 MOST_WEIGHTS = 6
 _USUAL_WEIGHTS = ((0.0, 0.0), (0.0, 1.0), (1.0, 0.0), (1.0, 1.0))
@@ -27,20 +28,21 @@ Exponent = Annotated[Number, Field(ge=0, le=10)]
 
 
 @kernel
-def _survival_before(sets: RiskSets, deaths: Floats) -> Floats:
-    """Ŝ just before each row's time, (trials, rows), counting only the given `deaths`."""
-    trials, n = deaths.shape
-    before, at_risk = np.empty((trials, n)), np.empty(n)
-    for r in range(trials):
-        for i in range(n):
-            at_risk[i] = 1.0 if sets.opens[r, i] else at_risk[i - 1] + 1
+def _fill_survival(at_risk: Integers, closes: Flags, deaths: Floats, before: Floats) -> None:
+    for r in range(len(deaths)):
         survival = earlier = 1.0
-        for i in range(n - 1, -1, -1):
-            if sets.closes[r, i]:
-                earlier, survival = survival, survival * (1 - deaths[r, i] / at_risk[i])
+        for i in range(deaths.shape[1] - 1, -1, -1):
+            if closes[r, i]:
+                earlier, survival = survival, survival * (1 - deaths[r, i] / at_risk[r, i])
             before[r, i] = earlier
-            if sets.opens[r, i]:
+            if at_risk[r, i] == 1:
                 survival = 1.0
+
+
+def survival_before(sets: RiskSets, deaths: Floats) -> Floats:
+    """Ŝ just before each row's time, (trials, rows), counting only the given `deaths`."""
+    before = np.empty(deaths.shape)
+    _fill_survival(sets.at_risk, sets.closes, deaths, before)
     return before
 
 
@@ -82,7 +84,7 @@ class FlemingHarrington(_Weighted):
 
     def _weigh(self, trials: Trials, sets: RiskSets) -> Floats:
         survival = trials.once(
-            ("survival", self.stratified), lambda: _survival_before(sets, sets.deaths)
+            ("survival", self.stratified), lambda: survival_before(sets, sets.deaths)
         )
         return survival**self.rho * (1 - survival) ** self.gamma
 
@@ -107,9 +109,9 @@ class Modest(_Weighted):
     def _weigh(self, trials: Trials, sets: RiskSets) -> Floats:
         deaths = sets.deaths
         if self.t_star is not None:
-            time = np.take_along_axis(trials.time, sets.order, axis=1)
+            time = take_in_rows(trials.time, sets.order)
             deaths = deaths * (time < self.t_star * (1 - TIE_TOLERANCE))
-        return 1 / np.maximum(_survival_before(sets, deaths), self.s_star or 0)
+        return 1 / np.maximum(survival_before(sets, deaths), self.s_star or 0)
 
 
 def _as_pair(value: Any) -> Any:
@@ -154,4 +156,4 @@ class MaxCombo(Combination, StratifiedStatistic):
     def nanoseconds(self) -> float:
         """Mostly the p-values', spread over some hundreds of patients. A rank above 3 is slower."""
         is_quick = len(self.weights) <= 3 or self.weights == _USUAL_WEIGHTS
-        return 200 * len(self.weights) * (1 if is_quick else 15)
+        return 120 * len(self.weights) * (1 if is_quick else 15)

@@ -13,14 +13,16 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from carsurv.numerics.arrays import Integers, Words
 from carsurv.numerics.compiler import helper
-from carsurv.numerics.lanes import IntegerLanes, Mask, emit_broadcast
+from carsurv.numerics.lanes import IntegerLanes, emit_broadcast, emit_resized
 
 COLUMNS = 16
-_LANES = IntegerLanes(COLUMNS)
+AS_COLUMNS = (0,) * COLUMNS
+"""The `Width` of floats that go with them."""
 _LANE = ir.IntType(32)
 # Up to this many rows, visiting all with a mask is faster than visiting each lane's own.
-_FEW_ROWS = 24
+_FEW_ROWS = 12
 
 
 def padded(table: NDArray[Any]) -> NDArray[Any]:
@@ -32,12 +34,16 @@ def padded(table: NDArray[Any]) -> NDArray[Any]:
     return wider
 
 
+def count_table(rows: int, words: Words) -> Integers:
+    """Zeros for each sequence of `words`, in a type that can just count the patients and rows."""
+    is_small = max(rows, len(words)) < 2**15
+    return np.zeros((rows, words.shape[1]), np.int16 if is_small else np.int32)
+
+
 @helper
 def new_table(rows: int, columns: int) -> NDArray[np.int32]:
-    """Zeros that start on a cache line, so that no vector lies across two."""
-    memory = np.zeros(rows * columns + COLUMNS, np.int32)
-    start = -(np.int64(memory.ctypes.data) // 4) % COLUMNS
-    return memory[start : start + rows * columns].reshape((rows, columns))
+    """Zeros, for a kernel that makes its own table."""
+    return np.zeros((rows, columns), np.int32)
 
 
 class _Table:
@@ -47,7 +53,8 @@ class _Table:
         self.builder, self.flat, self.first = builder, kind.ndim == 1, first
         array = context.make_array(kind)(context, builder, table)
         self.data, self.shape = array.data, cgutils.unpack_tuple(builder, array.shape)
-        self.vector = ir.VectorType(context.get_data_type(kind.dtype), COLUMNS)
+        self.element = context.get_data_type(kind.dtype)
+        self.vector = ir.VectorType(self.element, COLUMNS)
 
     def entry(self, row: Any, lane: int = 0) -> Any:
         b = self.builder
@@ -70,29 +77,32 @@ class _Table:
         b, count = self.builder, self.shape[0]
         with b.if_else(b.icmp_unsigned("<=", count, count.type(_FEW_ROWS))) as (few, many):
             with few:
-                narrow = b.trunc(rows, ir.VectorType(_LANE, COLUMNS))
+                # Counting each lane down to its row spares a broadcast of every row's number.
+                zero, one = (ir.Constant(self.vector, [k] * COLUMNS) for k in (0, 1))
+                left = cgutils.alloca_once_value(b, emit_resized(b, rows, False, self.element))
                 with cgutils.for_range(b, count) as loop:
-                    this = emit_broadcast(b, b.trunc(loop.index, _LANE), COLUMNS)
-                    by_row(loop.index, b.icmp_unsigned("==", narrow, this))
+                    by_row(loop.index, b.icmp_unsigned("==", b.load(left), zero))
+                    b.store(b.sub(b.load(left), one), left)
             with many:
+                whole = emit_resized(b, rows, False, count.type)
                 for lane in range(COLUMNS):
-                    by_lane(self.entry(b.extract_element(rows, _LANE(lane)), lane), _LANE(lane))
+                    by_lane(self.entry(b.extract_element(whole, _LANE(lane)), lane), _LANE(lane))
 
 
 def _fits(table: Any) -> bool:
     return isinstance(table, types.Array) and table.layout == "C"
 
 
-@intrinsic
-def take(typing: Any, table: Any, row: Any, first: Any) -> Any:
-    """`table[row, first : first + COLUMNS]`; a plain number if all lanes must be the same."""
+def _reading(table: Any, row: Any, scalar: Any) -> Any:
+    """The signature and the code that read a table as numbers of the type `scalar`."""
     row_per_lane = isinstance(row, IntegerLanes)
     plain = table.ndim == 1 and not row_per_lane
+    result = scalar if plain else IntegerLanes(COLUMNS, scalar)
 
     def emit(context: Any, b: Any, signature: Any, values: Any) -> Any:
         source = _Table(context, b, table, values[0], values[2])
         if plain:
-            return context.cast(b, b.load(source.entry(values[1])), table.dtype, types.int64)
+            return context.cast(b, b.load(source.entry(values[1])), table.dtype, scalar)
         if row_per_lane:
             found = cgutils.alloca_once_value(b, ir.Constant(source.vector, None))
             source.visit(
@@ -100,16 +110,22 @@ def take(typing: Any, table: Any, row: Any, first: Any) -> Any:
                 lambda row, mask: b.store(b.select(mask, source.load(row), b.load(found)), found),
                 lambda entry, k: b.store(b.insert_element(b.load(found), b.load(entry), k), found),
             )
-        widen = b.sext if table.dtype.signed else b.zext
-        narrow = b.load(found) if row_per_lane else source.load(values[1])
-        return widen(narrow, context.get_value_type(_LANES))
+        entries = b.load(found) if row_per_lane else source.load(values[1])
+        return emit_resized(b, entries, table.dtype.signed, result.element)
 
-    index = row if row_per_lane else types.intp
-    return (
-        ((types.int64 if plain else _LANES)(table, index, types.intp), emit)
-        if _fits(table)
-        else None
-    )
+    return result(table, row if row_per_lane else types.intp, types.intp), emit
+
+
+@intrinsic
+def load(typing: Any, table: Any, row: Any, first: Any) -> Any:
+    """`table[row, first : first + COLUMNS]`; a plain number if all lanes must be the same."""
+    return _reading(table, row, table.dtype) if _fits(table) else None
+
+
+@intrinsic
+def take(typing: Any, table: Any, row: Any, first: Any) -> Any:
+    """As `load`, widened to 64 bits. That is slower, but no sum of words can overflow."""
+    return _reading(table, row, types.int64) if _fits(table) else None
 
 
 @intrinsic
@@ -119,7 +135,8 @@ def put(typing: Any, table: Any, row: Any, first: Any, value: Any) -> Any:
 
     def emit(context: Any, b: Any, signature: Any, values: Any) -> Any:
         target = _Table(context, b, table, values[0], values[2])
-        new = (b.zext if isinstance(value, Mask) else b.trunc)(values[3], target.vector)
+        is_signed = isinstance(value, IntegerLanes) and value.scalar.signed
+        new = emit_resized(b, values[3], is_signed, target.element)
         if row_per_lane:
             target.visit(
                 values[1],

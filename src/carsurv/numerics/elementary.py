@@ -1,16 +1,34 @@
-"""Elementary functions on lanes. The C library's would run one lane at a time."""
+"""Elementary functions for kernels. The C library's would run one lane at a time."""
 
-from math import factorial
+import math
+
+import numpy as np
 
 from carsurv.numerics.compiler import inline
 from carsurv.numerics.lanes import Lanes, add_to_exponent, where
 
 # Adding this to a float leaves its nearest integer in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
-_LOG2_E = 1.4426950408889634
-# log 2 in two parts; the first times an exponent is exact.
-_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_TAYLOR = tuple(1 / factorial(power) for power in range(12))
+_LOG_2 = math.log(2)
+# The polynomial that meets (e^r − 1) / r at nine Chebyshev points of |r| ≤ log(2) / 2.
+_POLYNOMIAL = (
+    0.9999999999999998,
+    0.4999999999979788,
+    0.1666666666666035,
+    0.04166666689093968,
+    0.008333333348201107,
+    0.0013888821685233083,
+    0.00019841216693372894,
+    2.4876159042394143e-05,
+    2.7621564289762723e-06,
+)
+_ZERO_AND_ONE = np.array([0.0, 1.0])
+
+
+@inline
+def indicator(flag: bool) -> float:
+    """0 or 1. LLVM would make a branch of `float(flag)`, which random flags would mispredict."""
+    return _ZERO_AND_ONE[np.uint8(flag)]
 
 
 @inline
@@ -32,13 +50,10 @@ def nearest_integer(x: Lanes) -> Lanes:
 @inline
 def exp(x: Lanes) -> Lanes:
     """e^x to a relative 1e-13 for |x| ≤ 700. The caller keeps x in that range."""
-    carrier = x * _LOG2_E + _ROUNDER
-    twos = carrier - _ROUNDER
-    r = x - twos * _LOG_2_HIGH - twos * _LOG_2_LOW
-    # Estrin's scheme: its branches are independent, so the processor overlaps them.
-    c, r2 = _TAYLOR, r * r
-    r4 = r2 * r2
-    low = (c[0] + c[1] * r) + (c[2] + c[3] * r) * r2
-    middle = (c[4] + c[5] * r) + (c[6] + c[7] * r) * r2
-    high = (c[8] + c[9] * r) + (c[10] + c[11] * r) * r2
-    return add_to_exponent(low + (middle + high * r4) * r4, carrier)
+    carrier = x * (1 / _LOG_2) + _ROUNDER
+    r = x - (carrier - _ROUNDER) * _LOG_2
+    # The odd and the even powers are independent sums, so the processor overlaps them.
+    c, r2 = _POLYNOMIAL, r * r
+    odd = c[0] + r2 * (c[2] + r2 * (c[4] + r2 * (c[6] + r2 * c[8])))
+    even = 1.0 + r2 * (c[1] + r2 * (c[3] + r2 * (c[5] + r2 * c[7])))
+    return add_to_exponent(even + r * odd, carrier)

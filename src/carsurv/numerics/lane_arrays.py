@@ -1,15 +1,14 @@
 """Arrays whose elements are lanes of floats."""
 
+from functools import reduce
 from typing import Any, TypeAlias
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 
-from carsurv.numerics.compiler import helper
 from carsurv.numerics.lanes import FloatLanes
 
 LaneArray: TypeAlias = Any
@@ -47,31 +46,21 @@ def registers(typing: Any, like: Any) -> Any:
             context.call_conv.return_user_exc(builder, ValueError, (message,))
         element = context.get_data_type(like.dtype)
         memory = cgutils.alloca_once(builder, ir.ArrayType(element, _IN_REGISTERS))
-        size = cgutils.intp_t(context.get_abi_sizeof(element))
-        view = context.make_array(result)(context, builder)
-        data = builder.bitcast(memory, view.data.type)
-        context.populate_array(
-            view, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
-        )
-        return view._getvalue()
+        return _array(context, builder, result, memory, [length], None)
 
     return result(like), emit
 
 
-def _reinterpret(
-    context: Any, builder: Any, source: Any, kind: Any, shape: Any, strides: Any
-) -> Any:
-    view = context.make_array(kind)(context, builder)
-    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
+def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], meminfo: Any) -> Any:
+    """A contiguous array over some memory."""
+    array = context.make_array(kind)(context, builder)
+    itemsize = cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    strides = [reduce(builder.mul, shape[axis + 1 :], itemsize) for axis in range(len(shape))]
+    data = builder.bitcast(data, array.data.type)
     context.populate_array(
-        view,
-        data=builder.bitcast(source.data, view.data.type),
-        shape=shape,
-        strides=strides,
-        itemsize=context.get_constant(types.intp, itemsize),
-        meminfo=source.meminfo,
+        array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=meminfo
     )
-    return impl_ret_borrowed(context, builder, kind, view._getvalue())
+    return array._getvalue()
 
 
 @intrinsic
@@ -84,29 +73,21 @@ def floats(typing: Any, array: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = context.make_array(array)(context, builder, values[0])
         shape = [*cgutils.unpack_tuple(builder, source.shape), cgutils.intp_t(array.dtype.width)]
-        strides = [*cgutils.unpack_tuple(builder, source.strides), cgutils.intp_t(8)]
-        return _reinterpret(context, builder, source, result, shape, strides)
+        view = _array(context, builder, result, source.data, shape, source.meminfo)
+        return impl_ret_borrowed(context, builder, result, view)
 
     return result(array), emit
 
 
 @intrinsic
-def _as_lanes(typing: Any, array: Any, width: Any) -> Any:
-    result = types.Array(FloatLanes(len(width)), array.ndim - 1, "C", aligned=False)
+def new_lanes(typing: Any, rows: Any, columns: Any, width: Any) -> Any:
+    """Unset lanes of shape (rows, columns), starting on a cache line."""
+    result = types.Array(FloatLanes(len(width)), 2, "C", aligned=False)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        shape = cgutils.unpack_tuple(builder, source.shape)[:-1]
-        strides = cgutils.unpack_tuple(builder, source.strides)[:-1]
-        return _reinterpret(context, builder, source, result, shape, strides)
+        size = reduce(builder.mul, values[:2], cgutils.intp_t(8 * len(width)))
+        meminfo = context.nrt.meminfo_alloc_aligned(builder, size, 64)
+        data = context.nrt.meminfo_data(builder, meminfo)
+        return _array(context, builder, result, data, list(values[:2]), meminfo)
 
-    return result(array, width), emit
-
-
-@helper
-def new_lanes(rows: int, columns: int, width: Width) -> LaneArray:
-    """Unset lanes of shape (rows, columns), starting on a cache line."""
-    size = rows * columns * len(width)
-    memory = np.empty(size + 8)
-    start = -(np.int64(memory.ctypes.data) // 8) % 8
-    return _as_lanes(memory[start : start + size].reshape((rows, columns, len(width))), width)
+    return result(types.intp, types.intp, width), emit

@@ -26,23 +26,31 @@ Lanes: TypeAlias = Any
 class _Vector(types.Type):
     element: ir.Type
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"{type(self).__name__}({width})")
+    def __init__(self, width: int, scalar: Any) -> None:
+        self.width, self.scalar = width, scalar
+        super().__init__(f"{type(self).__name__}({width}, {scalar})")
 
 
 class FloatLanes(_Vector):
-    element, scalar = ir.DoubleType(), types.float64
+    element = ir.DoubleType()
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width, types.float64)
 
 
 class IntegerLanes(_Vector):
-    """Signed, but `>>` shifts in zeros."""
+    """`>>` always shifts in zeros. The narrower the type, the more lanes a register holds."""
 
-    element, scalar = ir.IntType(64), types.int64
+    def __init__(self, width: int, scalar: Any = types.int64) -> None:
+        self.element = ir.IntType(scalar.bitwidth)
+        super().__init__(width, scalar)
 
 
 class Mask(_Vector):
     element = ir.IntType(1)
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width, types.boolean)
 
 
 @register_model(FloatLanes)
@@ -68,15 +76,28 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any)
     )
 
 
-def _define(name: str, operand: type, result: type, emit: Callable[..., Any]) -> None:
-    """Teach numba a binary operator, with a plain number allowed on either side."""
+def emit_resized(builder: Any, value: Any, is_signed: bool, element: Any) -> Any:
+    """Integer lanes, or a mask, with another number of bits."""
+    target = ir.VectorType(element, value.type.count)
+    if element.width == value.type.element.width:
+        return value
+    if element.width < value.type.element.width:
+        return builder.trunc(value, target)
+    return builder.sext(value, target) if is_signed else builder.zext(value, target)
+
+
+def _define(name: str, operand: type, emit: Callable[..., Any], compares: bool = False) -> None:
+    """Teach numba a binary operator. A plain number on either side takes the lanes' type."""
     operation = getattr(operator, name)
 
     @type_callable(operation)
     def _type(context: Any) -> Any:
         def typer(left: Any, right: Any) -> Any:
-            vectors: list[Any] = [side for side in (left, right) if isinstance(side, operand)]
-            return result(vectors[0].width) if vectors else None
+            vectors: list[Any] = [side for side in (left, right) if isinstance(side, _Vector)]
+            if len(set(vectors)) != 1 or not isinstance(vectors[0], operand):
+                return None
+            lanes: Any = vectors[0]
+            return Mask(lanes.width) if compares else lanes
 
         return typer
 
@@ -84,25 +105,34 @@ def _define(name: str, operand: type, result: type, emit: Callable[..., Any]) ->
     @lower_builtin(operation, operand, types.Number)
     @lower_builtin(operation, types.Number, operand)
     def _lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        common = operand(signature.return_type.width)
+        common: Any = next(kind for kind in signature.args if isinstance(kind, operand))
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(context.cast(builder, v, kind, common) for v, kind in pairs))
+        return emit(builder, common, *(context.cast(builder, v, kind, common) for v, kind in pairs))
 
 
-def _instruction(name: str, *leading: str, **options: Any) -> Callable[..., Any]:
-    return lambda builder, a, b: getattr(builder, name)(*leading, a, b, **options)
+def _instruction(name: str, **options: Any) -> Callable[..., Any]:
+    return lambda builder, kind, a, b: getattr(builder, name)(a, b, **options)
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    def emit(builder: Any, kind: Any, a: Any, b: Any) -> Any:
+        if isinstance(kind, FloatLanes):
+            return builder.fcmp_ordered(sign, a, b)
+        return (builder.icmp_signed if kind.scalar.signed else builder.icmp_unsigned)(sign, a, b)
+
+    return emit
 
 
 for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _form in (_name, f"i{_name}"):
-        _define(_form, FloatLanes, FloatLanes, _instruction(_code, flags=("contract",)))
+        _define(_form, FloatLanes, _instruction(_code, flags=("contract",)))
 for _name in ("add", "sub", "mul", "and_", "xor", "rshift"):
-    _define(_name, IntegerLanes, IntegerLanes, _instruction(_name.replace("rshift", "lshr")))
+    _define(_name, IntegerLanes, _instruction(_name.replace("rshift", "lshr")))
 for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
-    _define(_name, FloatLanes, Mask, _instruction("fcmp_ordered", _code))
-    _define(_name, IntegerLanes, Mask, _instruction("icmp_signed", _code))
+    for _kind in (FloatLanes, IntegerLanes):
+        _define(_name, _kind, _comparison(_code), compares=True)
 for _name in ("and_", "or_"):
-    _define(_name, Mask, Mask, _instruction(_name))
+    _define(_name, Mask, _instruction(_name))
 
 
 @type_callable(operator.neg)
@@ -131,9 +161,12 @@ def spread(typing: Any, number: Any, like: Any) -> Any:
 @intrinsic
 def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen` in the lanes where `condition` holds, else `otherwise`. Plain floats work too."""
-    vectors = [kind for kind in (condition, chosen, otherwise) if isinstance(kind, _Vector)]
-    whole = all(isinstance(kind, IntegerLanes | types.Integer) for kind in (chosen, otherwise))
-    result = (IntegerLanes if whole else FloatLanes)(vectors[0].width) if vectors else types.float64
+    result: Any = types.float64
+    if vectors := [kind for kind in (chosen, otherwise) if isinstance(kind, _Vector)]:
+        result = vectors[0]
+    elif isinstance(condition, Mask):
+        whole = isinstance(chosen, types.Integer) and isinstance(otherwise, types.Integer)
+        result = (IntegerLanes if whole else FloatLanes)(condition.width)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         yes, no = (context.cast(builder, values[k], signature.args[k], result) for k in (1, 2))
@@ -156,9 +189,24 @@ def as_float(typing: Any, integers: Any) -> Any:
     result = FloatLanes(integers.width)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.sitofp(values[0], context.get_value_type(result))
+        convert = builder.sitofp if integers.scalar.signed else builder.uitofp
+        return convert(values[0], context.get_value_type(result))
 
     return result(integers), emit
+
+
+@intrinsic
+def scaled_by(typing: Any, counts: Any, words: Any) -> Any:
+    """⌊counts × words / 2³²⌋: for random 32-bit words, a uniform choice among that many."""
+    result = counts if isinstance(counts, IntegerLanes) else words
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        factors = context.cast(builder, values[0], counts, result), values[1]
+        product = builder.mul(*(emit_resized(builder, x, False, ir.IntType(64)) for x in factors))
+        high = builder.lshr(product, ir.Constant(product.type, [32] * words.width))
+        return emit_resized(builder, high, False, result.element)
+
+    return result(counts, words), emit
 
 
 @intrinsic

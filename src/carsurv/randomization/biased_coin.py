@@ -5,6 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from carsurv.numerics.arrays import Arms, Codes, Flags, Words
+from carsurv.numerics.columns import count_table
 from carsurv.randomization.coin import assign_by_coin
 from carsurv.randomization.design import threshold
 from carsurv.randomization.favouring import Favouring
@@ -25,7 +26,8 @@ class BiasedCoin(Favouring):
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         if self.allocation == 0.5:
-            assign_by_coin(strata, len(levels), words, 0, threshold(self.p), treated)
+            imbalance = count_table(len(levels), words)
+            assign_by_coin(strata, imbalance, words, 0, threshold(self.p), treated)
         else:
             self._assign_several(strata, levels, words, treated.view(np.uint8))
 

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from carsurv.common.settings import Whole
 from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.columns import count_table
 from carsurv.randomization.coin import assign_by_coin
 from carsurv.randomization.design import Design, threshold
 
@@ -29,4 +30,5 @@ class BigStick(Design):
         return self.max_imbalance / 2
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
-        assign_by_coin(strata, len(levels), words, self.max_imbalance - 1, threshold(1), treated)
+        imbalance = count_table(len(levels), words)
+        assign_by_coin(strata, imbalance, words, self.max_imbalance - 1, threshold(1), treated)

@@ -4,6 +4,7 @@ import inspect
 import math
 from abc import abstractmethod
 from fractions import Fraction
+from functools import cache
 from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -66,6 +67,12 @@ def fraction_text(value: Any) -> str:
         recurring = float(fraction) == value and round(value, 4) != value
         return str(fraction) if recurring else f"{value:g}"
     return str(value)
+
+
+@cache
+def _stream_settings(design: type) -> set[str]:
+    listed = (vars(k).get("stream_settings", inspect.get_annotations(k)) for k in design.__mro__)
+    return set().union(*listed)
 
 
 class Unassigned(InputError):
@@ -248,12 +255,7 @@ class Design(Settings):
         A setting that its class does not list in `stream_settings` counts only away from its
         default, so adding one moves no number. A class with no such list has all its own in it.
         """
-        always = {
-            name
-            for kind in type(self).__mro__
-            for name in vars(kind).get("stream_settings", inspect.get_annotations(kind))
-        }
-        fields = type(self).model_fields
+        always, fields = _stream_settings(type(self)), type(self).model_fields
         return sorted(
             (name, value)
             for name, value in self.settings().items()

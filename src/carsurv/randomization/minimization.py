@@ -6,11 +6,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from carsurv.common.settings import Number, Several, mistake
-from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Words
-from carsurv.numerics.columns import COLUMNS, new_table, put, take
+from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
+from carsurv.numerics.columns import COLUMNS, count_table, load, put
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lanes import as_float, spread, where
-from carsurv.randomization.design import FAIR, threshold
+from carsurv.randomization.coin import toss
+from carsurv.randomization.design import threshold
 from carsurv.randomization.favouring import Favouring
 from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms
 
@@ -20,9 +21,11 @@ Weight = Annotated[Number, Field(ge=0, le=1e6)]
 @kernel
 def _assign_two_arms(
     strata: Codes,
-    margins: Codes,
+    margins: Integers,
     weights: Floats,
     absolute: bool,
+    imbalance: Integers,
+    kept: Integers,
     words: Words,
     bias: int,
     treated: Flags,
@@ -30,29 +33,29 @@ def _assign_two_arms(
     """The arm with the smaller weighted imbalance gets `bias` / 2³², and 1/2 on a tie.
 
     Treating rather than not changes a margin's D² by 4D and its |D| by 2 sign(D), so the choice
-    needs only the sign of Σ w D or Σ w sign(D). `margins` is (measures, strata).
+    needs only the sign of Σ w D or Σ w sign(D). `margins` is (measures, strata). Finding each
+    lane's own margin is the slow part, so `kept` holds each margin and its D for the update.
     """
-    imbalance = new_table(margins.max() + 1, words.shape[1])
-    # Finding each lane's own margin is the slow part, so the choice keeps it for the update.
-    margin_of, before = new_table(len(weights), COLUMNS), new_table(len(weights), COLUMNS)
+    margin_of, before = kept[0], kept[1]
     for i in range(len(words)):
         for s in range(0, words.shape[1], COLUMNS):
-            z, word = take(strata, i, s), take(words, i, s)
+            z, word = load(strata, i, s), load(words, i, s)
             lean = spread(0.0, word)
             for m in range(len(weights)):
-                margin = take(margins[m], z, s)
-                d = take(imbalance, margin, s)
+                margin = load(margins[m], z, s)
+                d = load(imbalance, margin, s)
                 put(before, m, 0, d)
                 if strata.ndim == 2:
                     put(margin_of, m, 0, margin)
                 if absolute:
-                    d = where(d > 0, 1, where(d < 0, -1, 0))
+                    d = where(d > 0, 1, where(d < 0, -1, d))
                 lean += weights[m] * as_float(d)
-            arm = word < where(lean < -TIE, bias, where(lean > TIE, 2 * FAIR - bias, FAIR))
+            arm = toss(word, lean < -TIE, lean > TIE, bias)
             put(treated, i, s, arm)
             for m in range(len(weights)):
-                margin = take(margin_of, m, 0) if strata.ndim == 2 else margins[m, z]
-                put(imbalance, margin, s, take(before, m, 0) + where(arm, 1, -1))
+                margin = load(margin_of, m, 0) if strata.ndim == 2 else margins[m, z]
+                d = load(before, m, 0)
+                put(imbalance, margin, s, where(arm, d + 1, d - 1))
 
 
 class _Marginal(Favouring):
@@ -99,10 +102,14 @@ class _Marginal(Favouring):
         return margins.T.take(used, axis=0), scaled, self.imbalance == "absolute"
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
-        if self.allocation == 0.5:
-            _assign_two_arms(strata, *self._measures(levels), words, threshold(self.p), treated)
-        else:
+        if self.allocation != 0.5:
             self._assign_several(strata, levels, words, treated.view(np.uint8))
+            return
+        margins, weights, absolute = self._measures(levels)
+        imbalance = count_table(int(margins.max()) + 1, words)
+        measures = margins.astype(imbalance.dtype), weights, absolute
+        kept = np.empty((2, len(weights), COLUMNS), imbalance.dtype)
+        _assign_two_arms(strata, *measures, imbalance, kept, words, threshold(self.p), treated)
 
     def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
         assign_virtual_arms(strata, *self._measures(levels), words, self.parts(), self.p, arms)

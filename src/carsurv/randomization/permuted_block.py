@@ -7,33 +7,33 @@ from pydantic import Field, model_validator
 
 from carsurv.common.settings import Several, Whole, mistake
 from carsurv.numerics.arrays import Arms, Codes, Flags, Integers, Words
-from carsurv.numerics.columns import COLUMNS, new_table, put, take
+from carsurv.numerics.columns import COLUMNS, load, put
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.lanes import where
+from carsurv.numerics.lanes import scaled_by, where
 from carsurv.randomization.design import Design
-
-# A block's state is one integer: places left × 2¹⁶ + treated places left.
-_PLACE = 1 << 16
 
 
 @kernel
 def _assign_blocks(
-    strata: Codes, count: int, words: Words, fresh_blocks: Codes, treated: Flags
+    strata: Codes, blocks: Integers, words: Words, fresh_blocks: Integers, treated: Flags
 ) -> None:
-    """P(treated) = treated places left / places left, which orders each block at random."""
-    blocks = new_table(count, words.shape[1])
-    sizes, first_block = np.uint32(len(fresh_blocks)), fresh_blocks[0]
+    """P(treated) = treated places left / places left, which orders each block at random.
+
+    A block is one integer, with the places left in its upper half and the treated in its lower.
+    """
+    half = 4 * blocks.itemsize
+    place, sizes, first_block = 1 << half, len(fresh_blocks), fresh_blocks[0]
     for i in range(len(words)):
         for s in range(0, words.shape[1], COLUMNS):
-            z, word = take(strata, i, s), take(words, i, s)
-            block = take(blocks, z, s)
+            z, word = load(strata, i, s), load(words, i, s)
+            block = load(blocks, z, s)
             if sizes > 1:
                 # The whole part of sizes × uniform picks a size; the rest is uniform again.
-                block = where(block > 0, block, take(fresh_blocks, (word * sizes) >> 32, s))
-                word = (word * sizes) & 0xFFFFFFFF
-            block = where(block > 0, block, first_block)
-            arm = (word * ((block >> 16) & 0xFFFF)) >> 32 < (block & 0xFFFF)
-            put(blocks, z, s, block - where(arm, _PLACE + 1, _PLACE))
+                block = where(block == 0, load(fresh_blocks, scaled_by(sizes, word), s), block)
+                word = word * sizes
+            block = where(block == 0, first_block, block)
+            arm = scaled_by(block >> half, word) < (block & (place - 1))
+            put(blocks, z, s, where(arm, block - 1, block) - place)
             put(treated, i, s, arm)
 
 
@@ -96,8 +96,10 @@ class PermutedBlock(Design):
         return max(self.block_size) * self.allocation * (1 - self.allocation)
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
-        fresh = [size * _PLACE + round(size * self.allocation) for size in self.block_size]
-        _assign_blocks(strata, len(levels), words, np.array(fresh, np.uint32), treated)
+        kind, place = (np.uint16, 2**8) if max(self.block_size) < 2**8 else (np.uint32, 2**16)
+        fresh = [size * place + round(size * self.allocation) for size in self.block_size]
+        blocks = np.zeros((len(levels), words.shape[1]), kind)
+        _assign_blocks(strata, blocks, words, np.array(fresh, kind), treated)
 
     def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
         fresh = np.outer(self.block_size, self.parts()) // sum(self.parts())

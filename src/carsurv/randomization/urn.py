@@ -5,8 +5,8 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from carsurv.common.settings import Number
-from carsurv.numerics.arrays import Codes, Flags, Words
-from carsurv.numerics.columns import COLUMNS, new_table, put, take
+from carsurv.numerics.arrays import Codes, Flags, Integers, Words
+from carsurv.numerics.columns import COLUMNS, count_table, load, put
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lanes import as_float, where
 from carsurv.numerics.streams import WORD_RANGE
@@ -19,16 +19,20 @@ _NEARLY_EMPTY = 1e-200
 
 @kernel
 def _assign_from_urn(
-    strata: Codes, count: int, words: Words, start: float, added: float, treated: Flags
+    strata: Codes,
+    patients: Integers,
+    controls: Integers,
+    words: Words,
+    start: float,
+    added: float,
+    treated: Flags,
 ) -> None:
     """P(treated) = (s + ω × controls) / (2s + ωk), which is 1/2 − ωD / (2(2s + ωk))."""
-    patients = new_table(count, words.shape[1])
-    controls = new_table(count, words.shape[1])
     for i in range(len(words)):
         for s in range(0, words.shape[1], COLUMNS):
-            z = take(strata, i, s)
-            k, c = take(patients, z, s), take(controls, z, s)
-            uniform = (as_float(take(words, i, s)) + 0.5) * (1 / WORD_RANGE)
+            z = load(strata, i, s)
+            k, c = load(patients, z, s), load(controls, z, s)
+            uniform = (as_float(load(words, i, s)) + 0.5) * (1 / WORD_RANGE)
             arm = uniform * (2 * start + added * as_float(k)) < start + added * as_float(c)
             put(patients, z, s, k + 1)
             put(controls, z, s, where(arm, c, c + 1))
@@ -58,4 +62,5 @@ class Urn(Design):
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         start = max(self.s, _NEARLY_EMPTY)
-        _assign_from_urn(strata, len(levels), words, start, self.omega, treated)
+        counts = count_table(len(levels), words), count_table(len(levels), words)
+        _assign_from_urn(strata, *counts, words, start, self.omega, treated)

@@ -8,7 +8,7 @@ by symmetry the chance is 2/3 at every position (Kuznetsova and Tymofyeyev, 2012
 import numpy as np
 
 from carsurv.numerics.arrays import Arms, Codes, Floats, Integers, Words
-from carsurv.numerics.columns import COLUMNS, new_table, put, take
+from carsurv.numerics.columns import AS_COLUMNS, COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import inline, kernel
 from carsurv.numerics.lane_arrays import LaneArray, filled, new_lanes
 from carsurv.numerics.lanes import Lanes, as_float, spread, where
@@ -16,7 +16,6 @@ from carsurv.numerics.streams import WORD_RANGE
 
 # Weighted sums this close are tied. Weights are scaled so that the largest is 1.
 TIE = 1e-9
-_WIDTH = (0,) * COLUMNS
 
 
 @inline
@@ -66,7 +65,7 @@ def _assign(
         (arms, -1, words.shape[1])
     )
     in_margin = new_table(arms, COLUMNS)
-    cost = new_lanes(1, arms, _WIDTH)[0]
+    cost = new_lanes(1, arms, AS_COLUMNS)[0]
     zero = filled(cost, 0.0)
     for i in range(len(words)):
         for s in range(0, words.shape[1], COLUMNS):

@@ -67,7 +67,7 @@ def _section(patients: Patients, look: Look, steps: tuple[float, float]) -> Floa
         # A stratum's squared mean is too large by its squared standard error. Without that part,
         # a right model gives 0 on average.
         between = (size * mean**2 - variance).sum() + variance.mean(where=size > 0)
-        residuals = [trials[theta].fit(model).residuals[0] for theta in steps]
+        residuals = [trials[theta].residuals(model)[0] for theta in steps]
         low, high = (each[arms[0] == 1].sum() for each in residuals)
         total = (size * mean**2 + (size - 1) * variance).sum()
         drift = (high - low) / (steps[1] - steps[0])

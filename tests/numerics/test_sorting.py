@@ -1,0 +1,19 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+
+from carsurv.numerics.sorting import sort_rows
+
+AWKWARD = [0.0, 0.3, 0.1 + 0.2, 1.0, np.nextafter(1, 2), 5e-324, -1.0, -2.0, np.inf, -np.inf]
+VALUES = st.sampled_from(AWKWARD) | st.floats(0, 1e300)
+
+
+@pytest.mark.parametrize("descending", [False, True])
+@given(arrays(float, array_shapes(min_dims=2, max_dims=2, max_side=40), elements=VALUES))
+def test_it_is_numpys_stable_sort(descending, values):
+    expected = np.argsort(-values if descending else values, axis=1, kind="stable")
+    order, ordered = sort_rows(values, descending)
+    np.testing.assert_array_equal(order, expected)
+    np.testing.assert_array_equal(ordered, np.take_along_axis(values, expected, axis=1))

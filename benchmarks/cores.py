@@ -36,7 +36,7 @@ def take_turn(run: subprocess.Popen[bytes], seconds: float) -> None:
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    measure(*CARSURV, "run", PAPER, "--out", Path(scratch, "warm"), "--", "--until", "compile")
+    measure(*CARSURV, "run", PAPER, "--out", Path(scratch, "to compile"))
     runs = {cores: start_stopped(Path(scratch), cores) for cores in (1, 2)}
     elapsed = dict.fromkeys(runs, 0.0)
     while going := [cores for cores, run in runs.items() if run.poll() is None]:

@@ -44,6 +44,28 @@ def test_cache_survives_a_crowd_damage_and_being_unwritable(tmp_path):
     assert len(set(outputs)) == 1 and outputs[0].startswith("[[")
 
 
+def test_of_a_crowd_only_one_compiles(tmp_path):
+    code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(f.stats[2])"
+    misses = [p.communicate()[0].splitlines()[1] for p in [start(code, tmp_path) for _ in range(3)]]
+    assert misses.count("Counter()") == 2
+
+
+def test_a_first_analysis_needs_no_cox_fitter_and_uses_all_that_was_compiled_ahead(tmp_path):
+    """A kernel that was compiled ahead for other types of arguments would have two files."""
+    ahead = "from carsurv.cli.head_start import _compile_for; _compile_for('analysis')"
+    assert start(ahead, tmp_path).wait() == 0
+    compiled_ahead = len([*tmp_path.rglob("*.nbc")])
+    code = f"""
+import carsurv, pandas
+carsurv.analyze(
+    pandas.read_csv({str(ROOT / "tests/data/tied.csv")!r}), time="months", event="died",
+    treatment="arm", control="placebo", strata="stage", design="permuted_block", tests="logrank")"""
+    assert start(code, tmp_path).wait() == 0
+    kernels = [path.name.partition("-")[0] for path in tmp_path.rglob("*.nbc")]
+    assert 0 < compiled_ahead < len(kernels) == len(set(kernels))
+    assert not [name for name in kernels if name.startswith("cox.")]
+
+
 def test_a_zeroed_block_in_the_cache_is_compiled_anew_once(tmp_path):
     code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(f.stats[1:])"
     expected, _ = start(code, tmp_path).communicate()[0].splitlines()

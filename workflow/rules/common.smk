@@ -41,12 +41,3 @@ def for_details(path):
 
 def simulation_job(wildcards):
     return plan.simulation_job(wildcards.study, wildcards.key)
-
-
-def compiled_kernels(wildcards):
-    """Only a missing job waits for them, since compiling is no reason to simulate again.
-
-    ancient() would not do: Snakemake then overlooks the jobs downstream of the ancient file.
-    """
-    groups = slices.kernel_groups(plan) if simulation_job(wildcards).is_missing else []
-    return expand(rules.compile.output, tests=groups)

@@ -1,28 +1,7 @@
-rule compile:
-    """Compile the kernels before the workers start, in two groups so that two cores can help."""
-    output:
-        temp(touch(".snakemake/carsurv/compiled/{tests,closed_form|resampling}")),
-    log:
-        "logs/compile/{tests}.log",
-    priority: 3
-    threads: 1
-    resources:
-        mem_mb=2000,
-        runtime=20,
-    params:
-        worker=WORKER,
-        settings=lambda wildcards: slices.of_kernels(plan, wildcards.tests),
-    message:
-        "Compiling kernels"
-    shell:
-        "exec {params.worker:q} simulation.compile --log {log:q} <<< {params.settings:q}"
-
-
 rule simulate:
     """Write the statistics of some replicates of some cells, which the planner packed as a job."""
     input:
         job=ancient(".snakemake/carsurv/jobs/{study}/{key}.json"),
-        kernels=compiled_kernels,
     output:
         "results/replicates/{study}/{key}.parquet",
     log:

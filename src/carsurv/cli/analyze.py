@@ -63,6 +63,7 @@ def _files(
 
 
 def analyze(
+    context: typer.Context,
     file: Annotated[
         Path,
         typer.Argument(
@@ -200,6 +201,10 @@ def analyze(
     ] = False,
 ) -> None:
     """Test for a treatment effect in a real trial, allowing for its design."""
+    from carsurv.cli.head_start import compiling_ahead
+
+    context.with_resource(compiling_ahead("analysis"))
+
     from carsurv.analysis.options import Monitoring, Options, Reading
     from carsurv.analysis.steps import analyze_source
     from carsurv.plugins.loading import load_plugins

@@ -1,5 +1,7 @@
 """The entry point, which turns a user's mistake into one message and exit status 2."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -45,6 +47,10 @@ def _options(
 
 def main() -> None:
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Imports make a million objects and no garbage. At the usual 700, searching them for it takes
+    # a quarter of a short command's time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # Python would search them all once more as it exits.
     try:
         with command_line():
             app(prog_name="carsurv")

@@ -64,6 +64,9 @@ def _call_snakemake(arguments: list[str]) -> int:
         status = stop.code if isinstance(stop.code, int) else int(bool(stop.code))
     except KeyboardInterrupt:
         pass
+    for thread in threading.enumerate():
+        if isinstance(thread, threading.Timer):  # The scheduler's would delay the exit by a second.
+            thread.cancel()
     return interruption.STATUS if interruption.happened.is_set() else status
 
 
@@ -98,6 +101,7 @@ def _print_results(plan: "Plan", out: Path) -> None:
 
 
 def run(
+    context: typer.Context,
     path: StudyPath,
     snakemake_flags: Annotated[
         list[str] | None, typer.Argument(metavar="[-- FLAGS]", help="Flags for Snakemake.")
@@ -116,6 +120,11 @@ def run(
     plugins: Plugins = None,
 ) -> None:
     """Run a study file through the Snakemake workflow."""
+    from carsurv.cli.head_start import compiling_ahead
+
+    if cores != "1":
+        context.with_resource(compiling_ahead("simulation"))
+
     from carsurv.cli.progress import ProgressWatcher
     from carsurv.pipeline import watcher
     from carsurv.pipeline.layout import REPLACE_VARIABLE, STUDY_VARIABLE

@@ -8,12 +8,10 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from carsurv.inference.logrank import LogRank
 from carsurv.inference.statistic import Statistic
 from carsurv.numerics.source import package_digest
 from carsurv.pipeline.plan import Plan
 from carsurv.randomization.design import Design
-from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.simulation import versions
 from carsurv.study.model import Imbalance
 
@@ -28,30 +26,6 @@ def _imbalance(plan: Plan) -> Imbalance:
     if plan.file.imbalance is None:
         raise ValueError("the study file has no `imbalance`")
     return plan.file.imbalance
-
-
-def _tests_by_group(plan: Plan) -> dict[str, list[dict[str, Any]]]:
-    wanted = {(name, s.estimates) for s in plan.file.studies.values() for name in s.tests}
-    groups: dict[str, list[dict[str, Any]]] = {}
-    for name, estimates in sorted(wanted):
-        test = plan.file.test(name).with_estimates() if estimates else plan.file.test(name)
-        if test.statistic.is_plugin:  # It has no kernel, but its variance may.
-            test = test.model_copy(update={"statistic": LogRank()})
-        group = "resampling" if test.resamples else "closed_form"
-        groups.setdefault(group, []).append(test.settings())
-    return groups
-
-
-def kernel_groups(plan: Plan) -> list[str]:
-    return list(_tests_by_group(plan))
-
-
-def of_kernels(plan: Plan, group: str) -> str:
-    names = sorted({name for study in plan.file.studies.values() for name in study.designs})
-    used = (plan.file.designs[name] for name in names)
-    designs = [(PermutedBlock() if each.is_plugin else each).settings() for each in used]
-    tests, has_looks = _tests_by_group(plan).get(group, []), bool(plan.studies_with("looks"))
-    return json.dumps({"tests": tests, "designs": designs, "has_looks": has_looks})
 
 
 def of_summary(plan: Plan, study: str) -> str:

@@ -86,3 +86,4 @@ def main(*arguments: str) -> None:
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
+    gc.freeze()  # Otherwise Python searches everything for garbage once more as it exits.

@@ -2,14 +2,11 @@
 
 import json
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.common.files import write_text
-from carsurv.inference.looks import why_not_at_looks
-from carsurv.inference.registry import make_test
 from carsurv.pipeline.layout import TRACEBACKS, detail_files
 from carsurv.pipeline.ownership import write_owner
 from carsurv.randomization.registry import validate_design
@@ -26,26 +23,9 @@ from carsurv.simulation.truths import TruthSample, read_truths, write_truths
 from carsurv.store.coverage import Span, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
 from carsurv.store.writing import run_job
-from carsurv.study.cells import Cell
 from carsurv.study.model import DETAILS, StudyFile
 
 Data = dict[str, Any]
-
-
-def compile(tests: list[Data], designs: list[Data], has_looks: bool) -> None:
-    """Run a tiny study, so that the workers find its kernels in the cache."""
-    case: Data = {"covariates": {"z": "bernoulli(0.5)"}, "event_time": "exponential(rate=1)"}
-    case |= {"strata": "z", "working_model": "z"}
-    cases = [case, case | {"analysis": {"events": [10, 20]}}] if has_looks else [case]
-    named = {}
-    for position, test in enumerate(map(make_test, tests)):
-        named[str(position)] = test.stratified_on(True) if test.statistic.factors else test
-    for each, settings in product(map(Case.model_validate, cases), designs):
-        design = validate_design({key: v for key, v in settings.items() if key != "weights"})
-        usable = {k: t for k, t in named.items() if each.looks == 1 or not why_not_at_looks(t)}
-        cell = Cell(Scenario("tiny", each, {}), "design", design, 40, 0.0, usable)
-        for batch in engine.simulate([cell], 0, 16, 0, 2):
-            summaries.Tally(cell, [("less", 0.025)]).add(batch)
 
 
 def simulate(job: Path, replicates: Path) -> None:

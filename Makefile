@@ -23,7 +23,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/first_run.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/estimates.py
 	$(BIN)/python benchmarks/real_trial.py
 	$(BIN)/python benchmarks/plugins.py
 

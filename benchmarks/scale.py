@@ -1,6 +1,7 @@
 """How time and memory grow, and how fast a large grid plans."""
 
 import json
+import sys
 import tempfile
 from pathlib import Path
 from statistics import median
@@ -59,6 +60,30 @@ def growth(folder: Path, tests: list[str], settings: list[dict[str, int]]) -> No
     show(", ".join(tests), ["Setting", "Seconds", "Time per patient, relative", "MB"], rows)
 
 
+def looks_and_arms(folder: Path) -> None:
+    """From the patients to the summary, since that is where each trial's bounds are found."""
+    script = (
+        "import carsurv, json, sys, time; study = json.load(open(sys.argv[1])); "
+        "carsurv.run_study(study); start = time.perf_counter(); carsurv.run_study(study); "
+        "open(sys.argv[2], 'w').write(str(time.perf_counter() - start))"
+    )
+    rows, firsts = [], dict[str, float]()
+    for n, looks, arms in ((500, 1, 2), (5000, 1, 2), (500, 3, 2), (500, 10, 2), (500, 1, 8)):
+        row: list[object] = [f"{n:,}", looks, arms]
+        for test, patients in (("logrank", 5_000_000), ("logrank_design", 1_000_000)):
+            data = study_data(n=n, tests=test, replicates=patients // n)
+            events = [round(0.7 * n * look / looks) for look in range(1, looks + 1)]
+            data["cases"]["case"] |= {"entry_time": "uniform(0, 1)", "analysis": {"events": events}}
+            data["designs"]["blocks"] = {"method": "permuted_block", "ratio": [1] * arms}
+            (folder / "study.json").write_text(json.dumps(data))
+            usage = measure(sys.executable, "-c", script, folder / "study.json", folder / "seconds")
+            seconds = float((folder / "seconds").read_text())
+            row += [f"{seconds / firsts.setdefault(test, seconds):.1f}", f"{usage.megabytes:.0f}"]
+        rows.append(row)
+    headings = ["n", "Looks", "Arms", "logrank", "MB", "logrank_design", "MB"]
+    show("Time per patient, relative", headings, rows)
+
+
 def cuts() -> None:
     """A cut while patients still enter against one after the last has, in turns."""
     grids = {}
@@ -100,5 +125,6 @@ if __name__ == "__main__":
         large = {"n": 5000, "replicates": 300}
         resampled = [{"n": 500, "replicates": 3000}, large, large | {"strata": 500}]
         growth(Path(scratch), RESAMPLING, [*resampled, large | {"covariates": 10}])
+        looks_and_arms(Path(scratch))
         cuts()
         planning(Path(scratch))

@@ -1,3 +1,4 @@
+import os
 import shlex
 import sys
 
@@ -21,6 +22,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Jobs are then packed alike on every machine.
+os.environ["CARSURV_SLOWNESS"] = "1"
 
 
 @pytest.fixture

@@ -28,6 +28,8 @@ class Distribution:
     named: bool = False
     """Its arguments must be named, because packages disagree on their order or meaning."""
     version: int = 1
+    nanoseconds: float = 10
+    """The rough time for each patient."""
 
 
 def _unit_exponential(u: Floats) -> Floats:
@@ -124,6 +126,7 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     "gamma": Distribution(
         ("shape", "scale"),
         lambda u, shape, scale: scale * gammaincinv(shape, u), _shape_and_scale, named=True,
+        nanoseconds=450,
     ),
     "gompertz": Distribution(("shape", "rate"), _gompertz, _not_negative("rate"), named=True),
     "piecewise_exponential": Distribution(("rates", "breaks"), _piecewise_exponential, _pieces),

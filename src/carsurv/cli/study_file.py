@@ -41,7 +41,7 @@ def check(path: StudyPath, plugins: Plugins = None) -> None:
     from carsurv.common.errors import listing
     from carsurv.common.text import duration_text, printable
     from carsurv.plugins.loading import load_plugins
-    from carsurv.simulation.cost import seconds_for_balance
+    from carsurv.simulation.cost import seconds_for_balance, seconds_to_decide
     from carsurv.simulation.rehearsal import rehearse_study
     from carsurv.simulation.tracebacks import replay_command
     from carsurv.store.coverage import Inventory, plan_study
@@ -54,6 +54,7 @@ def check(path: StudyPath, plugins: Plugins = None) -> None:
     for name, study in file.studies.items():
         rehearse_study(file, name, replay_command(path))
         seconds = sum(job.seconds for job in plan_study(file, name, Inventory()).jobs.values())
+        seconds += seconds_to_decide(file, name)
         if study.balance:
             seconds += seconds_for_balance(file, name)
         total += seconds

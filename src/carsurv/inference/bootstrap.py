@@ -225,4 +225,4 @@ class Bootstrap(Resampled):
         return "design"
 
     def nanoseconds(self, fit: float) -> float:
-        return 2 + 2.5 * fit
+        return 4 + 2.8 * fit

@@ -129,7 +129,7 @@ class Cox(StratifiedStatistic):
 
     @property
     def nanoseconds(self) -> float:
-        return 40 + 60 * bool(self.stratified) + 60 * self.covariates
+        return 15 + 20 * bool(self.stratified)
 
 
 class Wald(Cox):
@@ -139,10 +139,6 @@ class Wald(Cox):
 
     method: Literal["wald"] = "wald"  # type: ignore[assignment]
     covariates: Literal[True] = True
-
-    @property
-    def nanoseconds(self) -> float:
-        return 8
 
     @property
     def limit_model(self) -> Model:

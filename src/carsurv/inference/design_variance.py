@@ -104,5 +104,5 @@ class DesignVariance(Reruns):
             return Usual().covariance_of_looks(looks, resampled)
         return joint_covariance(looks, resampled)
 
-    def own_nanoseconds(self, statistic: Statistic) -> float:
-        return 0.2 * len(statistic.components)
+    def own_nanoseconds(self, statistic: Statistic, to_compute: float) -> float:
+        return 0.1 * len(statistic.components)

@@ -86,7 +86,7 @@ class LogRank(RankStatistic):
 
     @property
     def nanoseconds(self) -> float:
-        return 68 if self.stratified else 8
+        return 25 if self.stratified else 5
 
     @property
     def residual_model(self) -> Model | None:

@@ -105,7 +105,7 @@ class Rerandomization(Reruns):
         assert result.variance is not None
         return Acceptance(-bound("less"), bound("greater"), result.variance)
 
-    def own_nanoseconds(self, statistic: Statistic) -> float:
+    def own_nanoseconds(self, statistic: Statistic, to_compute: float) -> float:
         if statistic.has_null_scores:
-            return 0.2 * len(statistic.components)
-        return 10 + statistic.nanoseconds
+            return 0.1 * len(statistic.components)
+        return 5 + to_compute

@@ -151,4 +151,4 @@ class Reruns(Resampled):
         return "design"
 
     def nanoseconds(self, fit: float) -> float:
-        return 1
+        return 0.7

@@ -95,10 +95,6 @@ class Variance(Settings):
         """What it estimates in large samples, if that is known."""
         return None
 
-    def own_nanoseconds(self, statistic: Statistic) -> float:
-        """The rough time that one test adds to its resampler's, for each patient of a resample."""
-        return 0
-
 
 class Resampled(Variance):
     """A variance that runs the design again. Tests with one resampler share its work."""
@@ -117,8 +113,12 @@ class Resampled(Variance):
     def nanoseconds(self, fit: float) -> float:
         """The resampler's rough time for each patient of a resample, the design's own aside.
 
-        `fit` is the time of fitting the working model, over that of a model with no terms.
+        `fit` is the work of fitting the working model, which is about 1 for a single term.
         """
+
+    def own_nanoseconds(self, statistic: Statistic, to_compute: float) -> float:
+        """What one test adds to that. `to_compute` is the time of computing its statistic anew."""
+        return 0
 
 
 class Usual(Variance):

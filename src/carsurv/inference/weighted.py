@@ -68,7 +68,7 @@ class _Weighted(RankStatistic):
 
     @property
     def nanoseconds(self) -> float:
-        return 85 if self.stratified else 25
+        return 40 if self.stratified else 20
 
 
 class FlemingHarrington(_Weighted):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from carsurv.common.files import write_if_changed
+from carsurv.numerics.pace import as_seconds
 from carsurv.pipeline.layout import REPLICATES, STATE, WORKER
 from carsurv.pipeline.ownership import Claims
 from carsurv.plugins.loading import load_plugins
@@ -16,7 +17,6 @@ from carsurv.simulation.cost import megabytes_for, seconds_for_balance, seconds_
 from carsurv.simulation.jobs import Job
 from carsurv.simulation.truths import TruthSample, truth_samples
 from carsurv.store.coverage import Inventory, plan_study
-from carsurv.study.grid import cells
 from carsurv.study.model import Detail, StudyFile
 
 _SAVED = STATE / "plan.json"
@@ -78,14 +78,8 @@ class Plan:
     def balance_minutes(self, study: str) -> int:
         return _minutes(seconds_for_balance(self.file, study))
 
-    def summary_seconds(self, study: str) -> float:
-        if self.file.looks(study) == 1 and self.file.arms(study) == 2:
-            return 0
-        replicates, levels = self.file.studies[study].replicates, len(self.file.levels(study))
-        return seconds_to_decide(cells(self.file, study), replicates, levels)
-
     def summary_minutes(self, study: str) -> int:
-        return 10 + _minutes(self.summary_seconds(study))
+        return 10 + _minutes(seconds_to_decide(self.file, study))
 
     @cached_property
     def truth_samples(self) -> dict[str, TruthSample]:
@@ -103,8 +97,9 @@ class Plan:
         imbalance = self.file.imbalance
         if imbalance is None:
             return 0
-        nanoseconds = 200 + self.file.designs[imbalance.design].nanoseconds(is_rerun=False)
-        return sum(imbalance.n) * imbalance.replicates * nanoseconds * 1e-9
+        design, factors = self.file.designs[imbalance.design], len(imbalance.covariates)
+        nanoseconds = 200 + design.nanoseconds(factors, is_rerun=False)
+        return as_seconds(sum(imbalance.n) * imbalance.replicates * nanoseconds)
 
     @property
     def imbalance_minutes(self) -> int:

@@ -12,6 +12,7 @@ from carsurv.common.errors import InputError, unknown
 from carsurv.common.files import PARTIAL_SUFFIX, write_text
 from carsurv.common.settings import as_list
 from carsurv.numerics.cache_folder import cache_folder, is_writable
+from carsurv.numerics.pace import as_seconds, slowness
 from carsurv.pipeline import interruption, watcher
 from carsurv.pipeline.layout import (
     FIGURES,
@@ -29,7 +30,7 @@ from carsurv.pipeline.plan import Plan, pack_jobs
 from carsurv.pipeline.receipts import audit
 from carsurv.pipeline.worker import FAILED
 from carsurv.plugins import loading
-from carsurv.simulation.cost import seconds_for_balance
+from carsurv.simulation.cost import seconds_for_balance, seconds_to_decide
 from carsurv.simulation.rehearsal import rehearse_study
 from carsurv.simulation.tracebacks import replay_command
 from carsurv.store.coverage import FILE_NAMES, plan_study, take_inventory
@@ -38,9 +39,9 @@ from carsurv.study.loading import load_study_file
 _CONFIG_KEYS = ("study", "replace", "plugin")
 _SET_ASIDE = STATE / "altered"
 # For the time left. Starting a worker takes about a second.
-_SECONDS = {"compile": 10, "check_conclusions": 8, "all": 0}
+_SECONDS = {"check_conclusions": 8, "all": 0}
 _SECONDS |= dict.fromkeys(("render", "render_detail", "write_page"), 3)
-_START_SECONDS, _SECONDS_FOR_A_PATIENT = 1.2, 1e-6
+_START_SECONDS = 1.2
 
 
 def _arguments(workflow: Any) -> tuple[Path, bool, list[Path]]:
@@ -115,18 +116,18 @@ class Session:
             case "simulate":
                 work = self.plan.simulation_job(job.wildcards.study, job.wildcards.key).seconds
             case "estimate_theory":
-                work = self.plan.large_samples[job.wildcards.key].patients * _SECONDS_FOR_A_PATIENT
+                work = as_seconds(1000 * self.plan.large_samples[job.wildcards.key].patients)
             case "estimate_truth":
                 work = self.plan.truth_samples[job.wildcards.key].seconds
             case "simulate_imbalance":
                 work = self.plan.imbalance_seconds
             case "summarize" | "summarize_detail" | "summarize_estimates":
-                work = self.plan.summary_seconds(job.wildcards.study)
+                work = seconds_to_decide(self.plan.file, job.wildcards.study)
             case "simulate_balance":
                 work = seconds_for_balance(self.plan.file, job.wildcards.study)
             case name:
-                return _SECONDS.get(name, _START_SECONDS)
-        return _START_SECONDS + work
+                return _SECONDS.get(name, _START_SECONDS) * slowness()
+        return _START_SECONDS * slowness() + work
 
     def begin(self) -> None:
         """Jobs are about to run: clear away what is damaged, and what a killed run left."""

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 from carsurv.common.settings import Settings
+from carsurv.numerics.pace import slowness
 
 
 class Wrapped(Settings):
@@ -15,7 +16,8 @@ class Wrapped(Settings):
     function: ClassVar[Callable[..., Any]]
     keywords: ClassVar[tuple[str, ...]]
     timings: ClassVar[dict[Any, float]]
-    """The fewest nanoseconds for each patient, since a first call imports. They only size jobs."""
+    """The fewest nanoseconds for each patient, since a first call imports, as on the reference
+    machine. They only size jobs."""
 
     def _arguments(self) -> dict[str, Any]:
         return {key: value for key in self.keywords if (value := getattr(self, key)) is not None}
@@ -24,5 +26,5 @@ class Wrapped(Settings):
     def _timed(self, kind: Any, patients: int) -> Iterator[None]:
         start = time.perf_counter_ns()
         yield
-        each = (time.perf_counter_ns() - start) / max(patients, 1)
+        each = (time.perf_counter_ns() - start) / max(patients, 1) / slowness()
         self.timings[self, kind] = min(each, self.timings.get((self, kind), each))

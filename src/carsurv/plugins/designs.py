@@ -28,7 +28,7 @@ class PluginDesign(Wrapped, Design):
     def nu(self) -> float | None:
         return self.stated_nu
 
-    def nanoseconds(self, is_rerun: bool) -> float:
+    def nanoseconds(self, factors: int, is_rerun: bool) -> float:
         """Reruns share their patients, and so many calls."""
         of_trials = self.timings.get((self, False), _UNTIMED_NANOSECONDS)
         return self.timings.get((self, is_rerun), of_trials)

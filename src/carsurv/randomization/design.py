@@ -206,9 +206,9 @@ class Design(Settings):
         arms = self.assign_arms(strata.codes.T, strata.levels, words, strata.values)
         return np.ascontiguousarray(arms.T)
 
-    def nanoseconds(self, is_rerun: bool) -> float:
-        """The rough time for each patient of a trial, or of one of its resamples."""
-        return 1.5 if self.allocation == 0.5 else 4.0
+    def nanoseconds(self, factors: int, is_rerun: bool) -> float:
+        """The rough time for each patient. Reruns are quicker, since they share their strata."""
+        return 0.5 if is_rerun else 1.3
 
     def for_pair(self, arm: int) -> "Design":
         """The two-arm design that stands for this one when `arm` is compared with the control."""

@@ -29,6 +29,15 @@ class Favouring(Design):
     def can_force(self) -> bool:
         return self.p == 1
 
+    def _margins_balanced(self, factors: int) -> int:
+        return 1
+
+    def nanoseconds(self, factors: int, is_rerun: bool) -> float:
+        virtual_arms = sum(self.parts())
+        for_each_margin = 1 if virtual_arms == 2 else 1.5 * virtual_arms
+        coins = self._margins_balanced(factors) * for_each_margin
+        return coins * super().nanoseconds(factors, is_rerun)
+
     def _pair_settings(self, control: int, treated: int) -> dict[str, Any]:
         bias = as_for_two_arms(self.p, self.parts())
         return super()._pair_settings(control, treated) | {"p": bias}

@@ -76,6 +76,14 @@ class _Marginal(Favouring):
         """The weights of the overall imbalance and of the stratum's own."""
         return 0.0, 0.0
 
+    def _margins_balanced(self, factors: int) -> int:
+        return factors + sum(weight > 0 for weight in self._other_weights())
+
+    def nanoseconds(self, factors: int, is_rerun: bool) -> float:
+        """A range is found anew for each virtual arm."""
+        ranges = sum(self.parts()) / 8 if self.imbalance == "absolute" else 0
+        return super().nanoseconds(factors, is_rerun) * (1 + ranges)
+
     @property
     def nu(self) -> float | None:
         if self.is_fair:

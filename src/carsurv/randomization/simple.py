@@ -26,6 +26,9 @@ class Simple(Design):
     def can_force(self) -> bool:
         return False
 
+    def nanoseconds(self, factors: int, is_rerun: bool) -> float:
+        return 0.2
+
     def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
         arms[:] = arms_at(words / WORD_RANGE, self.shares)
 

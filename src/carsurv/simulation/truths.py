@@ -14,6 +14,7 @@ from carsurv.common.files import write_text
 from carsurv.inference.registry import make_test
 from carsurv.inference.test import Test
 from carsurv.numerics.arrays import Floats
+from carsurv.numerics.pace import as_seconds
 from carsurv.simulation import versions
 from carsurv.simulation.asymptotics import DEFAULT_PATIENTS, sample_n
 from carsurv.study.cells import Cell
@@ -74,7 +75,7 @@ class TruthSample:
         statistics = [each.statistic for each in self.estimators]
         # A plug-in was timed on a small trial, and may be far slower on a large one.
         estimating = sum(10 * each.nanoseconds if each.is_plugin else 200 for each in statistics)
-        return trials * self.patients * (200 + estimating) * 1e-9
+        return as_seconds(trials * self.patients * (200 + estimating))
 
     def has(self, test: Test) -> bool:
         return _estimator(test) in self.estimators

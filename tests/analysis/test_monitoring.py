@@ -202,3 +202,12 @@ def test_a_replay_gives_the_simulations_statistics_and_bounds(command, write_stu
         _, z, _, number, events, _, bound, *_ = line.split()
         expected = [look[key] for key in ("statistic", "look", "events", "bound")]
         assert list(map(float, (z, number, events, bound))) == pytest.approx(expected, abs=2e-8)
+
+
+def test_the_primary_test_is_the_one_that_is_monitored(trial):
+    plan = PLAN | BY_NUMBERS
+    found = analyze(trial, **plan, primary="logrank_stratified")
+    alone = analyze(trial, **plan, tests="logrank_stratified")
+    assert found.primary == "logrank_stratified" != analyze(trial, **plan).primary
+    assert found.looks[found.primary] == alone.looks[found.primary]
+    assert "logrank_stratified *" in str(found)

@@ -129,6 +129,13 @@ def test_replay_prints_a_command_that_gives_its_statistics(command, write_study,
     assert len(found) == 5 and all(each in output for each in found)
 
 
+def test_replays_command_has_the_studys_alternative(command, write_study, tmp_path):
+    study = small_study(designs="blocks", theta=0, tests="logrank") | {"alternative": "less"}
+    _, output, _ = command("replay", write_study(study), "--out", tmp_path / "trial.csv")
+    _, again, _ = command(*shlex.split(output.splitlines()[-1])[1:], "--json")
+    assert f"{json.loads(again)['tests']['logrank']['pvalue']:.6f}" in output
+
+
 def test_replay_replaces_only_an_earlier_replay(command, write_study, tmp_path):
     included = write_study(small_study(designs="blocks", theta=0), "included.yaml")
     path = write_study({"include": "included.yaml"})

@@ -13,10 +13,10 @@ from support import ROOT, program, small_study
 from carsurv.common.style import figure_style
 from carsurv.report import latex, markdown
 from carsurv.report.difference_tables import difference_tables
-from carsurv.report.drawing import wilson_rates
+from carsurv.report.drawing import save_figures, wilson_rates
 from carsurv.report.estimate_figure import draw_estimates
 from carsurv.report.estimate_table import estimate_table
-from carsurv.report.figures import draw_study, save_figures
+from carsurv.report.figures import draw_study
 from carsurv.report.page import Part, Section, page_text
 from carsurv.report.rate_tables import rate_table, study_tables
 from carsurv.report.results import StudyResults

@@ -12,10 +12,11 @@ from carsurv.analysis.batches import Batches
 from carsurv.analysis.by_arm import ByArm
 from carsurv.analysis.choice import PREFERRED
 from carsurv.analysis.monitoring import Monitor
-from carsurv.analysis.options import Options, assumed_settings
+from carsurv.analysis.options import Options
 from carsurv.analysis.ratios import hazard_ratios, proportional_hazards, reason_for
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.result import Analysis, Context
+from carsurv.analysis.stated_design import assumed_settings
 from carsurv.analysis.subgroups import analyze_subgroups
 from carsurv.analysis.validity import Verdicts, is_valid
 from carsurv.inference.result import Failure, Result

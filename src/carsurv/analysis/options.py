@@ -10,7 +10,6 @@ from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.settings import Number, Settings, Whole, argument_error, parse_number
-from carsurv.inference.calls import parse_calls
 from carsurv.inference.effects import Ties
 from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.naming import from_argument
@@ -20,9 +19,6 @@ from carsurv.inference.stopping import Futility, StoppingRule
 from carsurv.inference.survival_difference import Horizon
 from carsurv.inference.test import Test, factors_of
 from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.plugins.registration import name_of
-from carsurv.randomization.design import Design
-from carsurv.randomization.registry import make_design
 from carsurv.trials.dates import DateOrder
 from carsurv.trials.roles import ColumnRoles
 from carsurv.trials.source import Decimal
@@ -148,29 +144,3 @@ class Reading(Arguments):
     decimal: Decimal | None = None
     time_unit: TimeUnit | None = None
     convert_to: TimeUnit | None = None
-
-
-def design_settings(value: Any) -> dict[str, Any]:
-    """From a mapping, a method's name, a plug-in, or a call such as `urn(s=2)`."""
-    if isinstance(value, dict):
-        return {key: name_of(each) for key, each in value.items()}
-    if not isinstance(value, str) or "(" not in value:
-        return {"method": name_of(value)}
-    try:
-        call, *others = parse_calls(value)
-    except ValueError as error:
-        raise InputError(f"{argument_name('design')}: {error}") from None
-    if others or "method" in call.settings:
-        raise InputError(f"{argument_name('design')}: name one design")
-    return {"method": call.name, **call.settings}
-
-
-def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) -> Design:
-    design = make_design(value if isinstance(value, Design) else design_settings(value))
-    if mismatch := design.factor_mismatch(len(strata)):
-        raise InputError(f"{argument_name('design')}: {mismatch}")
-    return design
-
-
-def assumed_settings(design: Design) -> list[str]:
-    return [key for key in design.settings() if key not in {*design.model_fields_set, "method"}]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from carsurv.analysis.options import design_settings, fitting_design
+from carsurv.analysis.stated_design import design_settings, fitting_design
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.inference.multiplicity import Multiplicity

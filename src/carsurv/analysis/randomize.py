@@ -8,7 +8,8 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from carsurv.analysis.arguments import as_name, as_names, as_source, as_values
-from carsurv.analysis.options import Options, Reading, fitting_design
+from carsurv.analysis.options import Options, Reading
+from carsurv.analysis.stated_design import fitting_design
 from carsurv.common.errors import InputError, counted
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design

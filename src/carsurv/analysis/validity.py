@@ -8,7 +8,7 @@ from carsurv.analysis.batches import Batches
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
 from carsurv.inference.cox_tests import CoxScore
-from carsurv.inference.levels import Level, measure_levels
+from carsurv.inference.levels import MeasuredLevel, measure_levels
 from carsurv.inference.logrank import LogRank
 from carsurv.inference.naming import text_of
 from carsurv.inference.registry import VARIANCES
@@ -65,10 +65,10 @@ class Verdicts:
         ]
 
     @cached_property
-    def levels(self) -> dict[str, Level]:
+    def levels(self) -> dict[str, MeasuredLevel]:
         """Of the approximate tests, on the patients who can be placed in a rerun."""
         batches = self.batches
-        found: dict[str, Level] = {}
+        found: dict[str, MeasuredLevel] = {}
         wanted = {
             name: test
             for name, test in self.tests.items()

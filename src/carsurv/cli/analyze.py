@@ -34,7 +34,7 @@ _monitoring = partial(option, group="Interim analyses")
 
 def _design(text: str, **flags: Any) -> dict[str, Any]:
     """Its settings. Whether they fit can depend on the number of arms in the file."""
-    from carsurv.analysis.options import design_settings
+    from carsurv.analysis.stated_design import design_settings
     from carsurv.randomization.registry import DESIGNS
 
     called = design_settings(text)

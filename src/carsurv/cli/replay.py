@@ -34,7 +34,8 @@ def replay(
     from carsurv.cli.replay_report import analyze_command, statistics_text
     from carsurv.planning.one_trial import replay_of
     from carsurv.plugins.loading import load_plugins
-    from carsurv.study.loading import choose, load_study_file
+    from carsurv.study.loading import load_study_file
+    from carsurv.study.selection import choose
 
     load_plugins(plugins or [])
     file = load_study_file(path)

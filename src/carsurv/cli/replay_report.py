@@ -67,7 +67,7 @@ def analyze_command(found: Replay, level: Level, file: str) -> list[str]:
     if design.arms > 2:
         flags |= {"treatment": "arm", "multiplicity": found.stored.cell.multiplicity}
     has_plugin_test = any(test.statistic.is_plugin for test in found.tests.values())
-    if design.arms > 2 or has_plugin_test:
+    if level[0] != "two-sided":
         flags["alternative"] = level[0]
     settings = design.settings()
     if design.is_plugin:  # Its own settings have no flags.

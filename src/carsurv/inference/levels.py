@@ -27,9 +27,11 @@ CREDIBLE = 3
 # A batch of reruns shares the resamples that its tests need in turn. With six to each rerun, their
 # noise adds about a twentieth to the standard error of a level.
 _MOST_IN_BATCH, _RESAMPLES_FOR_EACH, _FEWEST_RESAMPLES = 64, 6, 192
+# No batch spans two blocks of reruns, so this too decides which resamples a rerun gets.
+_VALUES_IN_BLOCK = 56_000
 
 
-class Level(NamedTuple):
+class MeasuredLevel(NamedTuple):
     rejections: int
     runs: int
     """Those in which the test did not fail."""
@@ -49,7 +51,7 @@ def credibly_differs(rate: float, runs: int, alpha: float) -> bool:
 def _assignments(trial: Trials, design: Design, stream: Stream, reruns: int) -> Iterator[Flags]:
     """Batches of reruns, each (reruns, patients)."""
     members, (strata, places) = trial.members(0), trial.arrivals(0)
-    for block, [arms] in rerun_design(strata, [design], stream, 0, reruns):
+    for block, [arms] in rerun_design(strata, [design], stream, 0, reruns, _VALUES_IN_BLOCK):
         treated = as_trials(arms[:, : block.stop - block.start], places, members, trial.time.size)
         yield from np.split(treated, range(_MOST_IN_BATCH, len(treated), _MOST_IN_BATCH))
 
@@ -61,7 +63,7 @@ def measure_levels(
     alternative: Alternative,
     alpha: float,
     reruns: int,
-) -> dict[str, Level]:
+) -> dict[str, MeasuredLevel]:
     """`trial` is a batch of one."""
     outer, inner = (trial.resampling.stream.branch("levels", each) for each in ("outer", "inner"))
     counts, copies_of = np.zeros((len(tests), 2), np.int64), cache(partial(trial.copies, 0))
@@ -72,4 +74,4 @@ def measure_levels(
         [results] = run_tests([(Comparison(copies, design, treated), tests)], [alternative])
         pvalues = np.array([result.pvalue(alternative) for result in results.values()])
         counts += np.column_stack([(pvalues <= alpha).sum(axis=1), (pvalues >= 0).sum(axis=1)])
-    return {name: Level(*each) for name, each in zip(tests, counts.tolist(), strict=True)}
+    return {name: MeasuredLevel(*each) for name, each in zip(tests, counts.tolist(), strict=True)}

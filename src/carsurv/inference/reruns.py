@@ -31,14 +31,18 @@ _VALUES_FOR_PLUGIN = 500_000
 
 
 def rerun_design(
-    strata: Strata, designs: Sequence[Design], stream: Stream, replicate: int, reruns: int
+    strata: Strata,
+    designs: Sequence[Design],
+    stream: Stream,
+    replicate: int,
+    reruns: int,
+    values: int = _VALUES_IN_BLOCK,
 ) -> Iterator[tuple[slice, list[Flags]]]:
     """Yield blocks of one trial's reruns: which they are, and each design's arms.
 
-    The arms are (patients, reruns), with spare columns.
+    The arms are (patients, reruns), about `values` in all, with spare columns.
     """
-    n = strata.codes.shape[1]
-    values = _VALUES_FOR_PLUGIN if designs[0].is_plugin else _VALUES_IN_BLOCK
+    n, values = strata.codes.shape[1], _VALUES_FOR_PLUGIN if designs[0].is_plugin else values
     for numbers, block in resample_blocks(reruns, n, values):
         words = stream.words(replicate, n, numbers)
         arrivals = strata.codes[0], strata.levels, words, strata.values

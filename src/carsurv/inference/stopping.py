@@ -96,7 +96,7 @@ def bound_as_pvalue(bound: Floats, side: Alternative) -> Floats:
     return normal_pvalue(bound, side if side == "two-sided" else "greater")
 
 
-def pvalue_text(pvalue: float) -> str:
+def bound_pvalue_text(pvalue: float) -> str:
     """Three digits, since an early bound's are far below 0.0001."""
     return f"{pvalue:#.3g}" if pvalue >= 1e-4 else f"{pvalue:.1e}"
 

@@ -9,9 +9,16 @@ from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
 from carsurv.simulation.replay import Replay, replay
 from carsurv.study.cells import Cell
-from carsurv.study.loading import StudySource, choose, load_study_file
+from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
-from carsurv.study.selection import Given, choose_number, choose_scenario, choose_theta, read_whole
+from carsurv.study.selection import (
+    Given,
+    choose,
+    choose_number,
+    choose_scenario,
+    choose_theta,
+    read_whole,
+)
 
 
 def replay_of(

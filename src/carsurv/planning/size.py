@@ -19,9 +19,9 @@ from carsurv.simulation.rehearsal import rehearse
 from carsurv.simulation.sizing import FIELDS, Sizer
 from carsurv.simulation.tracebacks import Replayer
 from carsurv.study import selection
-from carsurv.study.loading import StudySource, choose, load_study_file
+from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
-from carsurv.study.selection import Given
+from carsurv.study.selection import Given, choose
 
 Row = dict[str, Any]
 

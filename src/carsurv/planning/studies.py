@@ -14,8 +14,9 @@ from carsurv.simulation.rehearsal import rehearse_study
 from carsurv.simulation.summary import csv_text, read_summary, simulate_study, summarize
 from carsurv.simulation.tracebacks import FirstFailures, Replayer
 from carsurv.study.grid import cells
-from carsurv.study.loading import StudySource, choose, load_study_file
+from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
+from carsurv.study.selection import choose
 
 
 def _simulated(file: StudyFile, study: str, progress: bool) -> Iterator[engine.Replicates]:

@@ -1,16 +1,21 @@
-"""What the report's figures share: intervals, headings, legends and pages."""
+"""What the report's figures share: intervals, headings, legends, pages and saving."""
 
+import base64
+import json
 import textwrap
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
-from carsurv.common.style import series_style
+from carsurv.common.files import replacing, write_text
+from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.report.results import StudyResults
 
 WIDTH, TALLEST = 7.2, 8.5
@@ -77,3 +82,15 @@ def pages_to_draw(pages: Sequence[T]) -> Iterator[tuple[T, str]]:
     rest = " The table has the cells that those leave out." if len(pages) > len(shown) else ""
     for number, page in enumerate(shown, 1):
         yield page, f"Page {number} of {len(shown)} in the PDF.{rest}" if len(pages) > 1 else ""
+
+
+def save_figures(figures: Iterator[Figure], pdf: Path, png: Path, pages: Path) -> None:
+    """The PNG has the first page. `pages` has them all for the report, as a JSON list of base64."""
+    undated, images = {"CreationDate": None, "Creator": None, "Producer": None}, []
+    with figure_style(), replacing(pdf) as temporary, PdfPages(temporary, metadata=undated) as file:
+        for figure in figures:
+            images.append(png_of(figure))
+            file.savefig(figure)
+    with replacing(png) as temporary:
+        temporary.write_bytes(images[0])
+    write_text(pages, json.dumps([base64.b64encode(image).decode() for image in images]))

@@ -1,24 +1,19 @@
 """A figure for any grid: power curves where θ or n varies enough, else rates with intervals."""
 
-import base64
-import json
 import math
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
-from carsurv.common.files import replacing, write_text
-from carsurv.common.style import figure_style, png_of, series_style
+from carsurv.common.style import series_style
 from carsurv.inference.stopping import Level
 from carsurv.report.drawing import (
     WIDTH,
@@ -206,15 +201,3 @@ def draw_study(theory: StudyTheory) -> Iterator[Figure]:
     pages = list(product(results.levels, in_pages(layout.panels, size)))
     for (level, panels), remark in pages_to_draw(pages):
         yield _Page(theory, layout, level).draw(panels, remark)
-
-
-def save_figures(figures: Iterator[Figure], pdf: Path, png: Path, pages: Path) -> None:
-    """The PNG has the first page. `pages` has them all for the report, as a JSON list of base64."""
-    undated, images = {"CreationDate": None, "Creator": None, "Producer": None}, []
-    with figure_style(), replacing(pdf) as temporary, PdfPages(temporary, metadata=undated) as file:
-        for figure in figures:
-            images.append(png_of(figure))
-            file.savefig(figure)
-    with replacing(png) as temporary:
-        temporary.write_bytes(images[0])
-    write_text(pages, json.dumps([base64.b64encode(image).decode() for image in images]))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
-from carsurv.inference.stopping import Level, pvalue_text
+from carsurv.inference.stopping import Level, bound_pvalue_text
 from carsurv.report.drawing import WIDTH, add_legend, in_pages, pages_to_draw, set_heading
 from carsurv.report.results import StudyResults, level_text
 from carsurv.study.cells import COORDINATES
@@ -31,7 +31,7 @@ def _tick(row: Any, in_full: bool) -> str:
 def _label_bounds(ax: Axes, rows: pd.DataFrame, sign: int) -> None:
     for row in rows.dropna(subset="bound").itertuples():
         ratio = "" if math.isnan(row.bound_hazard_ratio) else f"\nHR {row.bound_hazard_ratio:.3f}"
-        text = f"p {pvalue_text(row.bound_p)}{ratio}"
+        text = f"p {bound_pvalue_text(row.bound_p)}{ratio}"
         point = row.look, sign * row.bound
         ax.annotate(text, point, (6 * sign, 6), textcoords="offset points", size=6, ha="center")
 

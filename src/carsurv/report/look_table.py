@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.inference.stopping import Level, bound_text, pvalue_text
+from carsurv.inference.stopping import Level, bound_pvalue_text, bound_text
 from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
 from carsurv.report.results import NO_NU, StudyResults, failures_in, level_text
 from carsurv.report.table import Entry, Rate, Table, number_or_dash
@@ -23,7 +23,7 @@ def _measures(results: StudyResults, row: Any) -> dict[str, Entry]:
         "Patients": number_or_dash(row.mean_patients, ",.0f"),
         results.with_unit("Date"): number_or_dash(row.mean_time, ",.1f"),
         "Bound": bound_text(row.bound, row.alternative) if has_bound else "–",
-        "as p": pvalue_text(row.bound_p) if has_bound else "–",
+        "as p": bound_pvalue_text(row.bound_p) if has_bound else "–",
         "as HR": number_or_dash(row.bound_hazard_ratio, ".3f"),
         "Efficacy": Rate(100 * row.efficacy, 100 * row.efficacy_mcse, "‡" if row.failed else ""),
     }

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from carsurv.inference.result import Failure
+from carsurv.inference.result import FAILURE_NAMES, Failure
 from carsurv.numerics.arrays import Integers
-from carsurv.simulation.summary import Row, failures_text
 
 
 class FailureCounts:
@@ -18,10 +17,16 @@ class FailureCounts:
     def usable(self) -> int:
         return int(self._counts[Failure.NONE])
 
-    def columns(self) -> Row:
-        replicates = int(self._counts.sum())
-        return {
-            "replicates": replicates,
-            "failed": replicates - self.usable,
-            "failures": failures_text(self._counts),
-        }
+    @property
+    def failed(self) -> int:
+        return int(self._counts.sum()) - self.usable
+
+    @property
+    def text(self) -> str:
+        """Such as `no_events=3;one_arm=1`."""
+        counts = {FAILURE_NAMES[why]: self._counts[why] for why in Failure if why != Failure.NONE}
+        return ";".join(f"{name}={count}" for name, count in counts.items() if count)
+
+    def columns(self) -> dict[str, int | str]:
+        replicates = self.usable + self.failed
+        return {"replicates": replicates, "failed": self.failed, "failures": self.text}

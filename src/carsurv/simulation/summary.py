@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from carsurv.common.settings import number_text
-from carsurv.inference.result import FAILURE_NAMES, Failure
+from carsurv.inference.result import Failure
 from carsurv.inference.stopping import Level
 from carsurv.numerics.arrays import Integers
 from carsurv.simulation.courses import at_end, failure_of, rejections
 from carsurv.simulation.engine import Replicates, simulate
+from carsurv.simulation.failure_counts import FailureCounts
 from carsurv.simulation.jobs import whole_study
 from carsurv.simulation.means import Mean
 from carsurv.study.cells import COORDINATES, Cell
@@ -32,11 +33,6 @@ _TEXT_COLUMNS = (
 )
 
 
-def failures_text(counts: Integers) -> str:
-    """From the replicates by failure code: `no_events=3;one_arm=1`."""
-    return ";".join(f"{FAILURE_NAMES[why]}={counts[why]}" for why in Failure if why and counts[why])
-
-
 def place_of(file: StudyFile, study: str, cell: Cell, test: str, arm: int) -> Row:
     """The first columns of a comparison's row. Only a study with several arms names the arm."""
     place = {"study": study, **dict(zip(COORDINATES, cell.coordinates, strict=True)), "test": test}
@@ -48,7 +44,7 @@ class Tally:
 
     def __init__(self, cell: Cell, levels: list[Level]) -> None:
         self._cell, self._levels = cell, levels
-        self._outcomes: dict[str, Any] = defaultdict(lambda: np.zeros(len(Failure), np.int64))
+        self._failures: dict[str, FailureCounts] = defaultdict(FailureCounts)
         self._rejections: dict[tuple[str, Level], Any] = defaultdict(
             lambda: np.zeros(cell.design.arms, np.int64)
         )
@@ -63,7 +59,7 @@ class Tally:
     def add(self, batch: Replicates) -> None:
         for test in batch.results:
             failure = failure_of(batch, test)
-            self._outcomes[test] += np.bincount(failure, minlength=len(Failure))
+            self._failures[test].add(failure)
             for level in self._levels:
                 rejected = rejections(batch, test, level)
                 self._rejections[test, level] += [rejected.any(axis=1).sum(), *rejected.sum(axis=0)]
@@ -79,12 +75,12 @@ class Tally:
 
     def _rate(self, test: str, level: Level, arm: int) -> Row:
         """Of one arm's comparison, or with 0 of any."""
-        usable, *failed = self._outcomes[test].tolist()
+        usable, failed = self._failures[test].usable, self._failures[test].failed
         rejected = int(self._rejections[test, level][arm])
         rate = rejected / usable if usable else math.nan
         return {
-            "replicates": usable + sum(failed),
-            "failed": sum(failed),
+            "replicates": usable + failed,
+            "failed": failed,
             "rejections": rejected,
             "rate": rate,
             "mcse": math.sqrt(rate * (1 - rate) / max(usable, 1)),
@@ -99,7 +95,7 @@ class Tally:
         for test, level in product(self._cell.tests, self._levels):
             events, duration = self._ends[self._end_key(test, level)]
             ends = {"mean_events": events.value, "mean_duration": duration.value}
-            failures = {"failures": failures_text(self._outcomes[test])}
+            failures = {"failures": self._failures[test].text}
             yield self._place(test) | self._rate(test, level, 0) | ends | failures
 
     def comparison_rows(self) -> Iterator[Row]:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
-from carsurv.common.errors import InputError, listing, unknown, wrong_kind
+from carsurv.common.errors import wrong_kind
 from carsurv.common.settings import explain
 from carsurv.study.checks import check_study_file
 from carsurv.study.mapping import read_mapping
@@ -83,14 +83,3 @@ def load_study_file(source: StudySource) -> StudyFile:
     except PydanticCustomError as error:
         raise document.error(*explain(error)) from None
     return file
-
-
-def choose(kind: str, name: str | None, choices: list[str]) -> str:
-    """The named one of a study file's choices; the only one if none is named."""
-    if name is None and len(choices) == 1:
-        return choices[0]
-    if name is None:
-        raise InputError(f"name the {kind}: one of {listing(choices, 20)}")
-    if not isinstance(name, str) or name not in choices:
-        raise InputError(unknown(kind, str(name), choices))
-    return name

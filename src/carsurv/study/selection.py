@@ -9,19 +9,29 @@ from pydantic_core import PydanticCustomError
 from carsurv.cases.case import Scenario
 from carsurv.cases.probe import Probe
 from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, listing, unknown
 from carsurv.common.settings import explain, number_text, parse_number, parse_whole
 from carsurv.inference.looks import why_not_at_looks
 from carsurv.inference.naming import from_argument
 from carsurv.inference.test import Test
 from carsurv.study.checks import unusable_factor
 from carsurv.study.grid import scenarios
-from carsurv.study.loading import choose
 from carsurv.study.model import Study, StudyFile
 from carsurv.study.values import PatientCount
 
 Given = str | float | None
 """A number as a flag's text, or from Python; None if it was not given."""
+
+
+def choose(kind: str, name: str | None, choices: list[str]) -> str:
+    """The named one of a study file's choices; the only one if none is named."""
+    if name is None and len(choices) == 1:
+        return choices[0]
+    if name is None:
+        raise InputError(f"name the {kind}: one of {listing(choices, 20)}")
+    if not isinstance(name, str) or name not in choices:
+        raise InputError(unknown(kind, str(name), choices))
+    return name
 
 
 def read_whole(name: str, value: Given) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from carsurv.analysis.records import LookResult
 from carsurv.inference.result import Alternative
-from carsurv.inference.stopping import bound_text, pvalue_text
+from carsurv.inference.stopping import bound_pvalue_text, bound_text
 
 
 def _outcome(look: LookResult) -> str:
@@ -22,11 +22,11 @@ def _numbers(look: LookResult, side: Alternative) -> list[str]:
     if look.failure:
         return [""] * 6
     estimate = "infinite or 0" if math.isnan(look.hazard_ratio) else f"{look.hazard_ratio:.3f}"
-    found = [f"{look.statistic:.3f}", pvalue_text(look.pvalue), estimate]
+    found = [f"{look.statistic:.3f}", bound_pvalue_text(look.pvalue), estimate]
     if math.isinf(look.bound):
         return [*found, "no alpha spent", "", ""]
     ratio = "" if math.isnan(look.bound_hazard_ratio) else f"{look.bound_hazard_ratio:.3f}"
-    return [*found, bound_text(look.bound, side), pvalue_text(look.bound_p), ratio]
+    return [*found, bound_text(look.bound, side), bound_pvalue_text(look.bound_p), ratio]
 
 
 def look_rows(

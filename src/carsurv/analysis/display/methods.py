@@ -5,8 +5,8 @@ from importlib.metadata import version
 
 from carsurv.analysis.display.names import described
 from carsurv.analysis.display.numbers import time_text
-from carsurv.analysis.options import assumed_settings
 from carsurv.analysis.result import Analysis, Context
+from carsurv.analysis.stated_design import assumed_settings
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.inference.logrank import LogRank

@@ -8,7 +8,8 @@ import pandas as pd
 
 from carsurv.common.files import write_text
 from carsurv.report import latex, markdown
-from carsurv.report.rate_tables import imbalance_table, study_tables
+from carsurv.report.imbalance_table import imbalance_table
+from carsurv.report.rate_tables import study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Table
 from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
@@ -42,7 +43,8 @@ def render(
     file: dict[str, Any],
 ) -> None:
     # Only the steps that draw import matplotlib.
-    from carsurv.report.figures import draw_study, save_figures
+    from carsurv.report.drawing import save_figures
+    from carsurv.report.figures import draw_study
 
     results = StudyResults(StudyFile.model_validate(file), study, read_summary(summary))
     by_key = {path.stem: path for path in components}
@@ -62,7 +64,7 @@ def render_detail(
     file: dict[str, Any],
 ) -> None:
     from carsurv.report.details import PRESENTATIONS
-    from carsurv.report.figures import save_figures
+    from carsurv.report.drawing import save_figures
 
     model, presentation = StudyFile.model_validate(file), PRESENTATIONS[cast(Detail, rows.stem)]
     rates, detail = (StudyResults(model, study, read_summary(path)) for path in (summary, rows))

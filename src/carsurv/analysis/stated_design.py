@@ -1,0 +1,37 @@
+"""The design of a real trial, as its user states it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from carsurv.common.caller import argument_name
+from carsurv.common.errors import InputError
+from carsurv.inference.calls import parse_calls
+from carsurv.plugins.registration import name_of
+from carsurv.randomization.design import Design
+from carsurv.randomization.registry import make_design
+
+
+def design_settings(value: Any) -> dict[str, Any]:
+    """From a mapping, a method's name, a plug-in, or a call such as `urn(s=2)`."""
+    if isinstance(value, dict):
+        return {key: name_of(each) for key, each in value.items()}
+    if not isinstance(value, str) or "(" not in value:
+        return {"method": name_of(value)}
+    try:
+        call, *others = parse_calls(value)
+    except ValueError as error:
+        raise InputError(f"{argument_name('design')}: {error}") from None
+    if others or "method" in call.settings:
+        raise InputError(f"{argument_name('design')}: name one design")
+    return {"method": call.name, **call.settings}
+
+
+def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) -> Design:
+    design = make_design(value if isinstance(value, Design) else design_settings(value))
+    if mismatch := design.factor_mismatch(len(strata)):
+        raise InputError(f"{argument_name('design')}: {mismatch}")
+    return design
+
+
+def assumed_settings(design: Design) -> list[str]:
+    return [key for key in design.settings() if key not in {*design.model_fields_set, "method"}]

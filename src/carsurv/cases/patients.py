@@ -12,7 +12,7 @@ from carsurv.cases.schedule import date_of_arrivals
 from carsurv.inference.cox import standardize
 from carsurv.inference.trials import AsRecorded, Resampling
 from carsurv.numerics.arrays import Arms, Flags, Floats, Integers, Words
-from carsurv.numerics.sorting import sort_rows, take_in_rows
+from carsurv.numerics.rows import sort_rows, take_in_rows
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design, Unassigned
 from carsurv.randomization.strata import Strata, level_codes

@@ -16,7 +16,7 @@ from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.linear import solve
-from carsurv.numerics.sorting import take_in_rows
+from carsurv.numerics.rows import take_in_rows
 from carsurv.randomization.design import Design
 
 # Standardized covariates whose sum of squares per patient is below this are constant.

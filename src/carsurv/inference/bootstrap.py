@@ -31,7 +31,7 @@ from carsurv.numerics.lanes import scaled_by, where
 from carsurv.randomization.design import Design
 
 # A block this small stays in the processor's cache.
-_VALUES_IN_BLOCK = 56_000
+_VALUES_IN_BLOCK = 112_000
 # A patient's copies, and the treated among them under each design, are tallied as the digits of
 # one float, so that a draw costs one addition. A digit holds up to 31; more has chance 1e-35.
 _BASE = 64.0
@@ -123,6 +123,7 @@ def _refit(
     sets: tuple[Codes, Flags, Flags],
     covariates: Floats,
     start: Floats | None,
+    risks: Floats,
     few: Unrolled,
     scores: Floats,
 ) -> None:
@@ -130,7 +131,8 @@ def _refit(
 
     `drawn` and `arms`, whose bit d is the arm under design d, are (draws, resamples). `sets` is
     the order, event and closes of the patients in the analysis, and `covariates` is in that order;
-    a draw of anyone else is tallied and never read. With no `start`, no covariates are fitted.
+    a draw of anyone else is tallied and never read. The fits go from `start`, at which the rows
+    have the `risks`; with none, no covariates are fitted.
     """
     n, (designs, _, resamples) = len(sets[0]), scores.shape
     data, sums = new_lanes(5, n, WIDE), new_lanes(designs, 2, WIDE)
@@ -149,7 +151,7 @@ def _refit(
         else:
             for j in range(len(start)):
                 work.beta[j] = filled(tally, start[j])
-            maximize(rows, work, few)
+            maximize(rows, work, few, risks)
         _sum_treated(rows, plain, work.expected, treated, sums)
         for k in range(min(len(WIDE), resamples - first)):
             has_failed = start is not None and converged[0, k] == 0
@@ -173,8 +175,10 @@ def bootstrap_scores(
     place[members] = places
     sets = place.take(order), every.event[trial, rows], every.closes[trial, rows]
     covariates = trials.covariates[trial].take(order, axis=1)
-    start = trials.fit("score").beta[trial] if "score" in models and len(covariates) else None
-    fits = covariates, start, None if start is None else unrolled(len(start))
+    start, risks, few = None, np.empty(0), None
+    if "score" in models and len(covariates):
+        start, few = trials.fit("score").beta[trial], unrolled(len(covariates))
+        risks = np.exp(np.minimum(start @ covariates, 700))  # The fit would not use one so large.
     for_patients, for_arms = trials.once(
         "bootstrap streams",
         lambda: [plan.stream.branch("bootstrap", part) for part in ("patients", "arms")],
@@ -192,7 +196,7 @@ def bootstrap_scores(
             arms += arms
             arms += design.assign(*arrivals).view(np.uint8)
         scores.append(np.empty((len(designs), 2, wanted.stop - wanted.start)))
-        _refit(drawn, arms, sets, *fits, scores[-1])
+        _refit(drawn, arms, sets, covariates, start, risks, few, scores[-1])
     return np.concatenate(scores, axis=-1)[:, [int(model == "score") for model in models]]
 
 

@@ -16,7 +16,7 @@ from carsurv.inference.statistic import Assumption, Statistic
 from carsurv.inference.treatment_score import derived_outcomes
 from carsurv.inference.variance import Request, Variance
 from carsurv.numerics.arrays import Floats
-from carsurv.numerics.sorting import take_in_rows
+from carsurv.numerics.rows import take_in_rows
 from carsurv.randomization.design import Design
 
 

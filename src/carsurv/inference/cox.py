@@ -1,6 +1,6 @@
 """The Cox model with Breslow's ties, fitted to each trial of a batch."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,15 @@ from carsurv.inference.result import Failure
 from carsurv.inference.risk_sets import RiskSets
 from carsurv.inference.two_groups import FURTHEST, risk_shares, solve_score
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.numerics.compiler import kernel
-from carsurv.numerics.lane_arrays import SINGLE, WIDE, Width, floats, new_lanes
+from carsurv.numerics.compiler import helper, kernel
+from carsurv.numerics.lane_arrays import SINGLE, WIDE, LaneArray, Width, filled, floats, new_lanes
+from carsurv.numerics.lanes import where
 
 # Larger trials come one to a batch, so wide lanes would only multiply their memory.
 _MOST_PATIENTS_IN_LANES = 20_000
 # Less information than this is a standard error above 1,000 spreads of the covariate.
 _LEAST_INFORMATION = 1e-6
+_NO_RISKS = np.empty(0)
 
 
 class CoxFit(NamedTuple):
@@ -63,45 +65,51 @@ def standardize(covariates: Floats) -> Floats:
     return centred
 
 
+@helper
+def _lay_in_lanes(values: Any, first: int, lanes: LaneArray) -> None:
+    """Each lane takes one trial's row of `values`, from `first` on. Spare lanes repeat the last."""
+    each, last = floats(lanes), len(values) - 1
+    for i in range(len(lanes)):
+        for k in range(each.shape[1]):
+            each[i, k] = values[np.uint64(min(first + k, last)), i]
+
+
 @kernel
 def _fit_trials(
     covariates: Floats, sets: RiskSets, width: Width, few: Unrolled, fit: CoxFit
 ) -> None:
     """Lay trials side by side in lanes, fit them, and copy each fit out."""
-    trials, p, n = covariates.shape
-    rows = Rows(
-        covariates=new_lanes(p, n, width),
-        opens=new_lanes(1, n, width)[0],
-        count=new_lanes(1, n, width)[0],
-        events=new_lanes(1, n, width)[0],
-        deaths=new_lanes(1, n, width)[0],
-    )
-    work = new_workspace(p, n, width)
-    sorted_covariates, opens = floats(rows.covariates), floats(rows.opens)
-    count, events, deaths = floats(rows.count), floats(rows.events), floats(rows.deaths)
+    order, event, at_risk, _, deaths = sets
+    betas, informations, slopes, shares, converged = fit
+    (trials, n), p = order.shape, covariates.shape[1] if few is None else len(few)
+    data, work = new_lanes(4, n, width), new_workspace(p, n, width)
+    opens = data[0]
+    rows = Rows(new_lanes(p, n, width), opens, data[1], data[2], data[3])
+    sorted_covariates, share = floats(rows.covariates), floats(work.share)
     beta, information = floats(work.beta), floats(work.information)
-    share = floats(work.share)
     for first in range(0, trials, len(width)):
-        for k in range(len(width)):
-            r = min(first + k, trials - 1)  # Spare lanes repeat the last trial.
-            for i in range(n):
-                count[i, k], opens[i, k] = 1.0, sets.at_risk[r, i] == 1
-                events[i, k], deaths[i, k] = sets.event[r, i], sets.deaths[r, i]
-            for j in range(p):
-                beta[j, k] = fit.beta[r, j]
+        _lay_in_lanes(at_risk, first, opens)
+        _lay_in_lanes(event.view(np.uint8), first, rows.events)
+        _lay_in_lanes(deaths, first, rows.deaths)
+        _lay_in_lanes(betas, first, work.beta)
+        for i in range(n):
+            rows.count[i], opens[i] = filled(data, 1.0), where(opens[i] == 1.0, 1.0, 0.0)
+        for j in range(p):
+            for k in range(len(width)):
+                r = np.uint64(min(first + k, trials - 1))
                 for i in range(n):
-                    sorted_covariates[j, i, k] = covariates[r, j, sets.order[r, i]]
+                    sorted_covariates[j, i, k] = covariates[r, j, order[r, i]]
         measure_spans(rows.covariates, work.span)
-        maximize(rows, work, few)
+        maximize(rows, work, few, _NO_RISKS)
         for k in range(min(len(width), trials - first)):
-            r = first + k
-            fit.converged[r] = floats(work.converged)[0, k] > 0
+            r = np.uint64(first + k)
+            converged[r] = floats(work.converged)[0, k] > 0
             for j in range(p):
-                fit.beta[r, j], fit.information[r, j] = beta[j, k], information[j, j, k]
+                betas[r, j], informations[r, j] = beta[j, k], information[j, j, k]
                 for earlier in range(j):
-                    fit.slopes[r, j, earlier] = information[j, earlier, k]
+                    slopes[r, j, earlier] = information[j, earlier, k]
             for i in range(n):
-                fit.share[r, i] = share[i, k]
+                shares[r, i] = share[i, k]
 
 
 def fit_cox(covariates: Floats, sets: RiskSets, start: Floats | None = None) -> CoxFit:

@@ -21,6 +21,7 @@ covariance of each risk set that it is in, by its distance G_i from the mean of 
 
 from typing import NamedTuple, TypeAlias
 
+from carsurv.numerics.arrays import Floats
 from carsurv.numerics.compiler import helper, inline
 from carsurv.numerics.elementary import exp, larger, magnitude
 from carsurv.numerics.lane_arrays import LaneArray, Width, filled, new_lanes, registers
@@ -36,6 +37,8 @@ _NO_INFORMATION = 1e-14
 _HEADROOM, _NEGLIGIBLE, _NO_REFERENCE = 100.0, -300.0, -1e300
 # It stands for a total risk of 0, so that the share is then 0 too.
 _NOBODY = 1e-300
+# A step that moves no predictor by more than this changes the information by under 2%.
+_SAME_INFORMATION = 0.01
 _MOST_UNROLLED = 5
 
 Unrolled: TypeAlias = tuple[int, ...] | None
@@ -91,6 +94,15 @@ def new_workspace(covariates: int, rows: int, width: Width) -> Workspace:
     )
 
 
+@helper
+def _reach(beta: LaneArray, span: LaneArray) -> Lanes:
+    """The most that |β'W| can be."""
+    total = filled(beta, 0.0)
+    for j in range(len(beta)):
+        total += magnitude(beta[j]) * span[j]
+    return total
+
+
 @inline
 def _predictor(p: int, covariates: LaneArray, beta: LaneArray, row: int) -> Lanes:
     predictor = beta[0] * covariates[0, row]
@@ -100,18 +112,22 @@ def _predictor(p: int, covariates: LaneArray, beta: LaneArray, row: int) -> Lane
 
 
 @inline
-def _find_shares(p: int, rows: Rows, opens: LaneArray | None, work: Workspace) -> None:
+def _find_shares(
+    p: int, rows: Rows, opens: LaneArray | None, work: Workspace, risks: Floats
+) -> None:
+    """`risks` has each row's exp(β'W) if that is known, and is empty otherwise."""
     covariates, count, beta, share = rows.covariates, rows.count, work.beta, work.share
-    total = reach = filled(share, 0.0)
-    for j in range(p):
-        reach += magnitude(beta[j]) * work.span[j]
+    total, reach = filled(share, 0.0), _reach(beta, work.span)
     # Nearly always no predictor is far from 0, and the reference can stay there.
     reference = first_reference = where(reach < _HEADROOM, 0.0, _NO_REFERENCE)
     if not any_lane(reference < 0.0):
         for i in range(len(share)):
             if opens is not None:
                 total = where(opens[i] > 0.0, 0.0, total)
-            risk = count[i] * exp(_predictor(p, covariates, beta, i))
+            if len(risks):
+                risk = count[i] * risks[i]
+            else:
+                risk = count[i] * exp(_predictor(p, covariates, beta, i))
             total += risk
             share[i] = risk / larger(total, _NOBODY)
         return
@@ -130,33 +146,37 @@ def _find_shares(p: int, rows: Rows, opens: LaneArray | None, work: Workspace) -
 
 
 @inline
-def _sweep(p: int, rows: Rows, work: Workspace, sums: LaneArray) -> None:
-    """Find the shares, the expected events, the score and the information at `work.beta`.
+def _sweep(p: int, rows: Rows, work: Workspace, sums: LaneArray, with_information: bool) -> None:
+    """From the shares to the expected events, the score and, if wanted, a new information.
 
     `sums` holds W̄, the score and the information, which start at the positions below.
     """
     mean, score, information = 0, p, 2 * p
     covariates, events, deaths = rows.covariates, rows.events, rows.deaths
     shares, gaps, expected = work.share, work.gaps, work.expected
-    _find_shares(p, rows, rows.opens, work)
-    for j in range(p * (2 + p)):
-        sums[j] = filled(sums, 0.0)
-    for i in range(len(shares)):
-        share = shares[i]
-        for j in range(p):
-            w = covariates[j, i]
-            gaps[i, j] = w - sums[mean + j]
-            sums[mean + j] = share * w + (1.0 - share) * sums[mean + j]
-    hazard = kept = filled(sums, 0.0)
+    hazard = kept = zero = filled(sums, 0.0)
+    for j in range(2 * p):
+        sums[j] = zero
+    if with_information:
+        for j in range(p * p):
+            sums[information + j] = zero
+        for i in range(len(shares)):
+            share = shares[i]
+            for j in range(p):
+                w = covariates[j, i]
+                gaps[i, j] = w - sums[mean + j]
+                sums[mean + j] = share * w + (1.0 - share) * sums[mean + j]
     for i in range(len(shares) - 1, -1, -1):
         hazard = deaths[i] + kept * hazard
         own, kept = shares[i] * hazard, 1.0 - shares[i]
-        expected[i], residual, weight = own, events[i] - own, kept * own
+        expected[i], residual = own, events[i] - own
         for j in range(p):
             sums[score + j] += residual * covariates[j, i]
-            weighted = weight * gaps[i, j]
-            for k in range(j + 1):
-                sums[information + j * p + k] += weighted * gaps[i, k]
+        if with_information:
+            for j in range(p):
+                weighted = kept * own * gaps[i, j]
+                for k in range(j + 1):
+                    sums[information + j * p + k] += weighted * gaps[i, k]
     for j in range(p):
         work.score[j] = sums[score + j]
         for k in range(j + 1):
@@ -186,7 +206,7 @@ def measure_spans(covariates: LaneArray, span: LaneArray) -> None:
 
 
 @helper
-def maximize(rows: Rows, work: Workspace, few: Unrolled) -> None:
+def maximize(rows: Rows, work: Workspace, few: Unrolled, first_risks: Floats) -> None:
     """Run Newton's method from `work.beta`.
 
     The log-likelihood is concave, so a step has climbed if the slope along it is not yet negative
@@ -194,7 +214,11 @@ def maximize(rows: Rows, work: Workspace, few: Unrolled) -> None:
     a curvature to fall, and may overshoot a little. Any other overshoot is taken back.
 
     A diverging coefficient is followed until its information vanishes, when the residuals have
-    reached their limit. A finished lane stands still, so no lane affects another.
+    reached their limit. A finished lane stands still, so no trial affects another.
+
+    Resamples of one trial share their start, and `first_risks` has its exp(β'W); otherwise it is
+    empty. They need no information at the end, so once all have taken a tiny step, the one before
+    it serves to check that they have converged.
     """
     beta, score, step, newton = work.beta, work.score, work.step, work.newton
     p, sums = (len(beta), work.sums) if few is None else (len(few), registers(work.sums))
@@ -204,13 +228,14 @@ def maximize(rows: Rows, work: Workspace, few: Unrolled) -> None:
         floor += rows.events[i] * _NO_INFORMATION
     for j in range(len(beta)):
         step[j] = zero
-    for _ in range(MOST_ITERATIONS):
-        _sweep(p, rows, work, sums)
+    is_resample, only_checks = len(first_risks) > 0, False
+    for iteration in range(MOST_ITERATIONS):
+        _find_shares(p, rows, rows.opens, work, first_risks[:0] if iteration else first_risks)
+        _sweep(p, rows, work, sums, not only_checks)
         solve(work.information, score, floor, newton)
 
-        reach, longest, allowed = zero, zero, zero + 4.0
+        reach, longest, allowed = _reach(step, work.span), zero, zero + 4.0
         for j in range(len(beta)):
-            reach += magnitude(step[j]) * work.span[j]
             longest = larger(longest, magnitude(newton[j]))
             allowed = larger(allowed, magnitude(beta[j]))
         slope, decrement = _dot(score, step), _dot(score, newton)
@@ -219,6 +244,9 @@ def maximize(rows: Rows, work: Workspace, few: Unrolled) -> None:
         work.converged[0] = converged
         if not any_lane(converged < 1.0):
             break
+        if only_checks:
+            only_checks = False
+            continue
 
         # Retreat by twice what the secant suggests; if that was tried already, by half.
         kept = where(retreats > 0.0, 0.5, larger(1.0 + 2.0 * slope / first_slope, 0.5))
@@ -228,3 +256,4 @@ def maximize(rows: Rows, work: Workspace, few: Unrolled) -> None:
             step[j] = where(overshot, kept * step[j], length * newton[j])
         first_slope = where(overshot, kept * first_slope, length * decrement)
         retreats = where(overshot, retreats + 1.0, 0.0)
+        only_checks = is_resample and not any_lane(_reach(step, work.span) > _SAME_INFORMATION)

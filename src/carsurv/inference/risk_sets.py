@@ -6,7 +6,7 @@ import numpy as np
 
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import helper, kernel
-from carsurv.numerics.sorting import sort_rows, take_in_rows
+from carsurv.numerics.rows import count_in_rows, sort_rows, take_in_rows
 
 # R's survival package takes times this close, relative to the mean time, for one time.
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
@@ -75,14 +75,14 @@ def _with_deaths(order: Codes, event: Flags, at_risk: Integers, closes: Flags) -
 
 def sort_risk_sets(time: Floats, event: Flags, included: Flags) -> RiskSets:
     """Sort trials given as (trials, patients) arrays."""
-    sizes, n = np.count_nonzero(included, axis=1), time.shape[1]
+    sizes, n = count_in_rows(included), time.shape[1]
     if sizes.min() < n:
         time = np.where(included, time, -np.inf)
     order, falling = sort_rows(time, descending=True)
     closes, at_risk = np.ones(time.shape, np.bool_), np.empty(time.shape, np.int32)
     _close_times(falling, sizes, closes)
     at_risk[:] = np.arange(1, n + 1)
-    return _with_deaths(order.astype(np.uint32), take_in_rows(event, order), at_risk, closes)
+    return _with_deaths(order, take_in_rows(event, order), at_risk, closes)
 
 
 def within_strata(pooled: RiskSets, strata: Codes) -> RiskSets:

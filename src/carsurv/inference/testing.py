@@ -12,6 +12,7 @@ from carsurv.inference.test import Test
 from carsurv.inference.trials import Trials
 from carsurv.inference.variance import Request, Resampled, Resampler
 from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.rows import count_in_rows
 from carsurv.randomization.design import Design
 
 INTERVAL_ALPHA = 0.05
@@ -43,10 +44,10 @@ def resample(wanted: Wanted, owners: Sequence[Trials] | None = None) -> dict[Req
 
 
 def _nothing_to_compare(comparison: Comparison) -> dict[Failure, Flags]:
-    treated = np.count_nonzero(comparison.treated, axis=1)
+    treated = count_in_rows(comparison.treated)
     return {
         Failure.ONE_ARM: (treated == 0) | (treated == comparison.trials.sizes),
-        Failure.NO_EVENTS: np.count_nonzero(comparison.trials.event, axis=1) == 0,
+        Failure.NO_EVENTS: count_in_rows(comparison.trials.event) == 0,
     }
 
 

@@ -13,6 +13,7 @@ from carsurv.inference.risk_sets import RiskSets, sort_risk_sets, within_strata
 from carsurv.inference.stratification import Stratification
 from carsurv.inference.treatment_score import martingale_residuals
 from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.rows import count_in_rows
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.strata import Strata
@@ -95,7 +96,7 @@ class Trials(Remembering):
     @cached_property
     def sizes(self) -> Integers:
         """(trials,): the patients in the analysis."""
-        return np.count_nonzero(self.included, axis=1)
+        return count_in_rows(self.included)
 
     def members(self, trial: int) -> Integers:
         """The places of one trial's patients who are in the analysis, in arrival order."""

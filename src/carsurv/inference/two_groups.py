@@ -1,7 +1,7 @@
 """The Cox model with treatment alone, which needs only the arms' numbers at risk.
 
-At a time with d events, where the share m of those at risk are treated, let
-μ = m e^θ / (m e^θ + 1 − m). Then Breslow's score and information are
+At a time with d events, and Y₁ treated and Y₀ controls at risk, let
+μ = Y₁ e^θ / (Y₁ e^θ + Y₀). Then Breslow's score and information are
 
     U(θ) = Σ (events on treatment − d μ),        I(θ) = Σ d μ (1 − μ).
 """
@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.inference.risk_sets import RiskSets
-from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
+from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.compiler import helper, kernel
-from carsurv.numerics.sorting import take_in_rows
+from carsurv.numerics.rows import take_in_rows
 
 FURTHEST = 20.0
 """A root beyond this log hazard ratio is infinite."""
@@ -32,24 +32,27 @@ class Root(NamedTuple):
 
 
 @helper
-def _root(deaths: Floats, shares: Floats, observed: float, z: float) -> tuple[float, float]:
-    """The θ with `observed` − Σ d μ = z √I(θ), and I(θ), from each time's d and m."""
+def _root(by_time: Floats, observed: float, z: float) -> tuple[float, float]:
+    """The θ with `observed` − Σ d μ = z √I(θ), and I(θ). Each row has a time's d, Y₁ and Y₀."""
     theta, low, high = 0.0, -2 * FURTHEST, 2 * FURTHEST
     for _ in range(200):
         ratio, value, information, slope = math.exp(theta), observed, 0.0, 0.0
-        for t in range(len(deaths)):
-            inverse = 1 / (shares[t] * ratio + (1 - shares[t]))
-            mu, rest = shares[t] * ratio * inverse, (1 - shares[t]) * inverse
-            value -= deaths[t] * mu
-            information += deaths[t] * mu * rest
-            slope += deaths[t] * mu * rest * (rest - mu)
+        for t in range(len(by_time)):
+            deaths, treated, controls = by_time[t, 0], by_time[t, 1] * ratio, by_time[t, 2]
+            inverse = 1 / (treated + controls)
+            mu, rest = treated * inverse, controls * inverse
+            value -= deaths * mu
+            information += deaths * mu * rest
+            slope += deaths * mu * rest * (rest - mu)
+        if not (information > 0 and abs(z) < np.inf):
+            return -z * np.inf, 0.0
         # In units of √I the equation is nearly linear, which suits Newton's method.
         excess = value - z * math.sqrt(information)
         step = excess / (information + value * slope / (2 * information))
         if abs(step) < _LAST_STEP:
             return theta + step, information + slope * step
         low, high = (theta, high) if excess > 0 else (low, theta)
-        theta += min(max(step, -3.0), 3.0)
+        theta += math.copysign(3, step) if abs(step) > 3 else step
         if not low < theta < high:
             theta = (low + high) / 2
         if abs(theta) > FURTHEST:
@@ -59,34 +62,21 @@ def _root(deaths: Floats, shares: Floats, observed: float, z: float) -> tuple[fl
 
 @kernel
 def _fill_roots(
-    order: Codes,
-    event: Flags,
-    at_risk: Integers,
-    deaths: Floats,
-    treated: Flags,
-    targets: Floats,
-    by_time: Floats,
-    roots: Floats,
+    sets: RiskSets, treated: Flags, targets: Floats, by_time: Floats, roots: Floats
 ) -> None:
     """`targets` holds each trial's shift and z, and `roots` gets its θ and I(θ)."""
-    informative, shares = by_time[0], by_time[1]
+    order, event, at_risk, _, deaths = sets
     for r in range(len(order)):
         times = treated_at_risk = observed = 0
         for i in range(order.shape[1]):
-            arm = treated[r, order[r, i]]
-            treated_at_risk = treated_at_risk * (at_risk[r, i] > 1) + arm
-            # A time with one arm at risk says nothing, and the next row overwrites it.
-            informative[times], shares[times] = deaths[r, i], treated_at_risk / at_risk[r, i]
-            has_treated, has_controls = treated_at_risk > 0, treated_at_risk < at_risk[r, i]
-            times += (deaths[r, i] > 0) & has_treated & has_controls
-            observed += (event[r, i] & arm) - int(deaths[r, i]) * (not has_controls)
-        shift, z = targets[0, r], targets[1, r]
-        if times and abs(z) < np.inf:
-            roots[0, r], roots[1, r] = _root(
-                informative[:times], shares[:times], observed - shift, z
-            )
-        else:
-            roots[0, r], roots[1, r] = -z * np.inf, 0.0
+            arm, t = treated[r, order[r, i]], np.uint64(times)
+            treated_at_risk = arm if at_risk[r, i] == 1 else treated_at_risk + arm
+            observed += event[r, i] & arm
+            # If the row has no deaths, the next one overwrites it.
+            by_time[t, 0], by_time[t, 1] = deaths[r, i], treated_at_risk
+            by_time[t, 2] = at_risk[r, i] - treated_at_risk
+            times += deaths[r, i] > 0
+        roots[0, r], roots[1, r] = _root(by_time[:times], observed - targets[0, r], targets[1, r])
 
 
 def solve_score(
@@ -95,8 +85,7 @@ def solve_score(
     """The θ at which U(θ) − shift = z √I(θ). By default that is Cox's estimate."""
     targets, roots = np.empty((2, 2, len(treated)))
     targets[0], targets[1] = shift, z
-    rows = sets.order, sets.event, sets.at_risk, sets.deaths
-    _fill_roots(*rows, treated, targets, np.empty((2, treated.shape[1])), roots)
+    _fill_roots(sets, treated, targets, np.empty((treated.shape[1], 3)), roots)
     return Root(*roots)
 
 

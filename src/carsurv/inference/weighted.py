@@ -20,7 +20,7 @@ from carsurv.inference.treatment_score import treatment_score
 from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.sorting import take_in_rows
+from carsurv.numerics.rows import take_in_rows
 
 MOST_WEIGHTS = 6
 _USUAL_WEIGHTS = ((0.0, 0.0), (0.0, 1.0), (1.0, 0.0), (1.0, 1.0))

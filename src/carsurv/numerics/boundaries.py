@@ -15,16 +15,22 @@ from scipy.special import ndtri
 
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.compiler import helper, kernel
+from carsurv.numerics.elementary import exp, larger, magnitude
+from carsurv.numerics.lane_arrays import filled, floats, new_lanes
+from carsurv.numerics.lanes import any_lane
 
 MOST_LOOKS = 10
 _POINTS = 1024
 # Gauss–Legendre nodes on (0, 1), for panels of this many standard deviations of a step.
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + [[1], [0]]) / 2  # noqa: RUF005
 _PANEL = 4.0
+_PANEL_WIDTH = (0,) * len(_NODES)
 # With one side, a trial this far below 0 has no chance worth counting of crossing later.
 _HOPELESS = -5.0
 # Two looks at the same data would need an endless grid. A lower correlation errs on the safe side.
 _MOST_CORRELATION = 0.9999
+# It stands for a loading of 0, by which the limits could not be divided.
+_NO_LOADING = 1e-100
 _ROOT_2, _ROOT_2_PI = math.sqrt(2), math.sqrt(2 * math.pi)
 
 
@@ -39,7 +45,7 @@ def _points() -> Floats:
 
 @helper
 def _tail(x: float) -> float:
-    return math.erfc(x / _ROOT_2) / 2
+    return math.erfc(x * (1 / _ROOT_2)) / 2
 
 
 @helper
@@ -79,13 +85,22 @@ def _carry(
     panels = max(1, math.ceil((bound - low) / (_PANEL * finest)))
     width, size = (bound - low) / panels, len(_NODES)
     new_grid, new_mass = np.empty(panels * size), np.empty(panels * size)
-    for k in range(panels * size):
-        z, density = low + width * (k // size + _NODES[k % size]), 0.0
+    nodes = new_lanes(1, 2, _PANEL_WIDTH)[0]
+    each_z, each_density = floats(nodes)[0], floats(nodes)[1]
+    for panel in range(panels):
+        for k in range(size):
+            each_z[k] = low + width * (panel + _NODES[k])
+        z, density = nodes[0], filled(nodes, 0.0)
         for i in range(len(grid)):
             # The mass falls as a normal's does, so a z is reached mostly from near ρz.
-            if rho == 0 or abs(grid[i] - rho * z) < 7 * spread:
-                density += mass[i] * math.exp(-(((z - rho * grid[i]) / spread) ** 2) / 2)
-        new_grid[k], new_mass[k] = z, width * _WEIGHTS[k % size] * density / _ROOT_2_PI / spread
+            is_near = magnitude(grid[i] - rho * z) < 7 * spread
+            if rho == 0 or any_lane(is_near):
+                x = (z - rho * grid[i]) * (1 / spread)
+                density += mass[i] * exp(larger(x * x * -0.5, -700.0))
+        nodes[1] = density
+        for k in range(size):
+            new_grid[panel * size + k] = each_z[k]
+            new_mass[panel * size + k] = width * _WEIGHTS[k] * each_density[k] / _ROOT_2_PI / spread
     return new_grid, new_mass
 
 
@@ -129,17 +144,23 @@ def _is_first(
     others are taken at the points.
     """
     size, back = len(looks), looks[::-1]
-    factor = _factor(correlation, back)
-    total = 0.0
-    for point in points:
-        last, low, high = math.sqrt(bounds[back[0]] ** 2 + 2 * point[0]), -np.inf, np.inf
+    factor, limits = _factor(correlation, back), np.empty((size, 2))
+    # Each look's limits and its mean, in units of the second y.
+    for i in range(1, size):
+        loading, bound = factor[i, 1], bounds[back[i]]
+        loading = math.copysign(max(abs(loading), _NO_LOADING), loading)
+        one, other = bound / loading, (-bound if sides == 2 else -np.inf) / loading
+        limits[i, 0], limits[i, 1] = min(one, other), max(one, other)
+        for m in range(size):
+            factor[i, m] /= loading
+    total, squared_bound = 0.0, bounds[back[0]] * bounds[back[0]]
+    for point in range(len(points)):
+        last, low, high = math.sqrt(squared_bound + 2 * points[point, 0]), -np.inf, np.inf
         for i in range(1, size):
-            mean, bound = factor[i, 0] * last, bounds[back[i]]
+            mean = factor[i, 0] * last
             for m in range(2, min(i + 2, size)):
-                mean += factor[i, m] * point[m - 1]
-            one = (bound - mean) / factor[i, 1]
-            other = ((-bound if sides == 2 else -np.inf) - mean) / factor[i, 1]
-            low, high = max(low, min(one, other)), min(high, max(one, other))
+                mean += factor[i, m] * points[point, m - 1]
+            low, high = max(low, limits[i, 0] - mean), min(high, limits[i, 1] - mean)
         if low < high:
             total += (_tail(-high) - (_tail(-low) if low > -8 else 0.0)) / last
     return total

@@ -19,6 +19,7 @@ from carsurv.numerics.lanes import spread
 WORD_RANGE = 2**32
 _LOW = np.uint64(WORD_RANGE - 1)
 _ZERO, _HALF = np.uint64(0), np.uint64(32)
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
 
 
 @inline
@@ -47,16 +48,20 @@ def _fill_words(key: Any, counters: Words, words: Words) -> None:
             put(words, 4 * block + 3, s, d)
 
 
+@inline
+def _uniform(high: Any, low: Any) -> float:
+    """(k + 1/2) / 2⁵², for the first 52 bits k of two words. AVX2 cannot convert such a k."""
+    from_one_to_two = _BITS_OF_ONE | (high << np.uint64(20)) | (low >> np.uint64(12))
+    return np.uint64(from_one_to_two).view(np.float64) - (1 - 2.0**-53)
+
+
 @kernel
 def _fill_uniforms(key: Any, replicates: Integers, uniforms: Floats) -> None:
-    for r, replicate in enumerate(replicates):
-        row = uniforms[r]
+    for r in range(len(replicates)):
+        replicate, row = np.uint64(replicates[r]), uniforms[r]
         for pair in range(len(row) // 2):
-            a, b, c, d = philox(key, np.uint64(pair), _ZERO, np.uint64(replicate), _ZERO)
-            row[2 * pair] = (np.int64((a << np.uint64(20)) | (b >> np.uint64(12))) + 0.5) / 2.0**52
-            row[2 * pair + 1] = (
-                np.int64((c << np.uint64(20)) | (d >> np.uint64(12))) + 0.5
-            ) / 2.0**52
+            a, b, c, d = philox(key, np.uint64(pair), _ZERO, replicate, _ZERO)
+            row[2 * pair], row[2 * pair + 1] = _uniform(a, b), _uniform(c, d)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ Weight = Annotated[Number, Field(ge=0, le=1e6)]
 def _assign_two_arms(
     strata: Codes,
     margins: Integers,
+    starts: Integers,
     weights: Floats,
     absolute: bool,
     imbalance: Integers,
@@ -33,8 +34,9 @@ def _assign_two_arms(
     """The arm with the smaller weighted imbalance gets `bias` / 2³², and 1/2 on a tie.
 
     Treating rather than not changes a margin's D² by 4D and its |D| by 2 sign(D), so the choice
-    needs only the sign of Σ w D or Σ w sign(D). `margins` is (measures, strata). Finding each
-    lane's own margin is the slow part, so `kept` holds each margin and its D for the update.
+    needs only the sign of Σ w D or Σ w sign(D). `margins` is (measures, strata), counted from each
+    measure's start in `imbalance`. Finding each lane's own margin is the slow part, so `kept`
+    holds each margin and its D for the update.
     """
     margin_of, before = kept[0], kept[1]
     for i in range(len(words)):
@@ -43,7 +45,7 @@ def _assign_two_arms(
             lean = spread(0.0, word)
             for m in range(len(weights)):
                 margin = load(margins[m], z, s)
-                d = load(imbalance, margin, s)
+                d = load(imbalance[starts[m] : starts[m + 1]], margin, s)
                 put(before, m, 0, d)
                 if strata.ndim == 2:
                     put(margin_of, m, 0, margin)
@@ -55,7 +57,7 @@ def _assign_two_arms(
             for m in range(len(weights)):
                 margin = load(margin_of, m, 0) if strata.ndim == 2 else margins[m, z]
                 d = load(before, m, 0)
-                put(imbalance, margin, s, where(arm, d + 1, d - 1))
+                put(imbalance[starts[m] : starts[m + 1]], margin, s, where(arm, d + 1, d - 1))
 
 
 class _Marginal(Favouring):
@@ -114,8 +116,9 @@ class _Marginal(Favouring):
             self._assign_several(strata, levels, words, treated.view(np.uint8))
             return
         margins, weights, absolute = self._measures(levels)
-        imbalance = count_table(int(margins.max()) + 1, words)
-        measures = margins.astype(imbalance.dtype), weights, absolute
+        starts = np.append(margins.min(axis=1), margins.max() + 1).astype(np.uint32)
+        imbalance = count_table(int(starts[-1]), words)
+        measures = (margins - starts[:-1, None]).astype(imbalance.dtype), starts, weights, absolute
         kept = np.empty((2, len(weights), COLUMNS), imbalance.dtype)
         _assign_two_arms(strata, *measures, imbalance, kept, words, threshold(self.p), treated)
 

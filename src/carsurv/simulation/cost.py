@@ -13,7 +13,7 @@ from carsurv.cases.expressions import Draw, Expression, walk
 from carsurv.inference.variance import Resampled
 from carsurv.numerics.pace import as_seconds
 from carsurv.simulation.balance import places_to_try
-from carsurv.simulation.engine import batch_size
+from carsurv.simulation.engine import batch_size_for
 from carsurv.study import grid
 from carsurv.study.cells import Cell
 from carsurv.study.model import StudyFile
@@ -72,7 +72,7 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
         per_patient += _to_test(cell, resamples, share)
         per_trial += pairs * _PYTHON_TO_RESAMPLE * any(t.resamples for t in cell.tests.values())
         per_batch += pairs * case.looks * (3 + len(cell.tests)) * _PYTHON_FOR_A_STAGE
-    batches = math.ceil(replicates / batch_size(n, resamples))
+    batches = math.ceil(replicates / batch_size_for(cells, resamples))
     return as_seconds(replicates * (n * per_patient + per_trial) + batches * per_batch)
 
 

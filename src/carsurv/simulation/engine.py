@@ -23,10 +23,11 @@ from carsurv.inference.test import factors_of
 from carsurv.inference.testing import run_tests
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.lane_arrays import WIDE
+from carsurv.numerics.rows import count_in_rows
 from carsurv.study.cells import Cell
 
-# Large enough to hide Python's overhead, small enough to stay in the processor's cache.
-_VALUES_IN_BATCH = 48_000
+# The patients in a batch: enough to hide Python's overhead, and few enough for the last cache.
+_FEWEST_VALUES, _MOST_VALUES = 48_000, 160_000
 Assigned = dict[str, Assignment]
 """By the design's name."""
 
@@ -65,9 +66,16 @@ def joined(by_arm: Iterable[Sequence[Replicates]]) -> Replicates:
     return replace(first, other_arms=tuple(others))
 
 
-def batch_size(n: int, resamples: int = 0) -> int:
-    size = max(1, _VALUES_IN_BATCH // max(n, resamples // 4))
+def batch_size(patients: int, values: int = _FEWEST_VALUES) -> int:
+    size = max(1, values // patients)
     return size if size < len(WIDE) else size - size % len(WIDE)
+
+
+def batch_size_for(cells: Sequence[Cell], resamples: int) -> int:
+    """Each comparison at each look has arrays of its own, so many of them make a batch smaller."""
+    pairs = sum({cell.design_name: cell.design.arms - 1 for cell in cells}.values())
+    values = _MOST_VALUES * 3 // max(pairs * cells[0].scenario.case.looks, 3)
+    return batch_size(max(cells[0].n, resamples // 4), max(values, _FEWEST_VALUES))
 
 
 def _follow_cells(
@@ -92,8 +100,8 @@ def _at_look(
     found: list[dict[str, Result]],
     assigned: Assigned,
 ) -> Iterator[Replicates]:
-    observed, enrolled = data.failure == Failure.NONE, np.count_nonzero(data.entered, axis=1)
-    events = np.where(observed, np.count_nonzero(data.event, axis=1), np.nan)
+    observed, enrolled = data.failure == Failure.NONE, count_in_rows(data.entered)
+    events = np.where(observed, count_in_rows(data.event), np.nan)
     duration = np.where(observed, data.date, np.nan)
     failures = np.where(observed & (enrolled < 2), Failure.ONE_ARM, data.failure)
     for failure in np.unique(failures[failures != Failure.NONE]):
@@ -138,7 +146,7 @@ def simulate(
     scenario, n = cells[0].scenario, cells[0].n
     designs = {cell.design_name: cell.design for cell in cells}
     by_theta = sorted(cells, key=lambda cell: cell.theta)
-    size, looks = batch_size(n, resamples), planned_looks(scenario)
+    size, looks = batch_size_for(cells, resamples), planned_looks(scenario)
     for first in range(start, stop, size):
         patients = Patients(scenario, seed, n, np.arange(first, min(first + size, stop)))
         assigned = {name: patients.try_to_assign(design) for name, design in designs.items()}

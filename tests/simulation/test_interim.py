@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 from support import DATA, monitored_study
 
+import carsurv
 from carsurv.simulation.differences import Pairs
 from carsurv.simulation.engine import simulate
 from carsurv.simulation.estimates import estimate_rows
@@ -173,3 +174,13 @@ def test_stored_looks_serve_any_rule(tmp_path):
     stored = pd.DataFrame(look_rows(file, "main", read_spans(tmp_path, inventory, plan.stored)))
     pd.testing.assert_frame_equal(stored, run(study)[1])
     assert stored["futility"].max() > 0
+
+
+def test_an_infinite_hazard_ratio_is_stored_with_its_sign():
+    """At the first event it always is, and a rule for futility must still see its direction."""
+    case = {"event_time": "exponential(rate=exp(theta*treated))", "analysis": {"events": [1, 6]}}
+    study = {"cases": "c", "designs": "d", "n": 8, "theta": 0, "tests": "logrank"}
+    parts = {"cases": {"c": case}, "designs": {"d": "permuted_block"}, "alternative": "less"}
+    found = carsurv.simulate(parts | {"studies": {"s": study}}, progress=False).replicates
+    first = found.query("look == 1")
+    np.testing.assert_array_equal(first["logrank_log_hazard_ratio"], 20 * np.sign(first["logrank"]))

@@ -36,9 +36,17 @@ class Adjustment(NamedTuple):
 
 
 @kernel
-def _solve_each(squares: Floats, products: Floats, floors: Floats, slopes: Floats) -> None:
-    for r in range(len(slopes)):
-        solve(squares[r], products[r], floors[r], slopes[r])
+def _fill_slopes(covariates: Floats, outcomes: Floats, sizes: Integers, slopes: Floats) -> None:
+    p = covariates.shape[1]
+    for r in range(len(covariates)):
+        sums = np.zeros((p + 1, p))
+        squares, products = sums[:p], sums[p]
+        for i in range(covariates.shape[2]):
+            for j in range(p):
+                products[j] += covariates[r, j, i] * outcomes[r, i]
+                for k in range(j + 1):
+                    squares[j, k] += covariates[r, j, i] * covariates[r, k, i]
+        solve(squares, products, _CONSTANT * sizes[r], slopes[r])
 
 
 def _slopes(covariates: Floats, outcomes: Floats, in_arm: Flags, sizes: Integers) -> Floats:
@@ -46,13 +54,9 @@ def _slopes(covariates: Floats, outcomes: Floats, in_arm: Flags, sizes: Integers
 
     A covariate that is constant or collinear within the arm gets slope 0.
     """
-    own, slopes = covariates * in_arm[:, None], np.empty(covariates.shape[:2])
+    slopes = np.empty(covariates.shape[:2])
     if slopes.size:
-        squares, products = (
-            np.einsum("tji,tki->tjk", own, own),
-            np.einsum("tji,ti->tj", own, outcomes),
-        )
-        _solve_each(squares, products, _CONSTANT * sizes, slopes)
+        _fill_slopes(covariates * in_arm[:, None], outcomes, sizes, slopes)
     return slopes
 
 

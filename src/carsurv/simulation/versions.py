@@ -21,7 +21,7 @@ from carsurv.randomization.design import Design
 CORE = 1
 # The dates that accrual rates give, and what a test stores at each of several looks.
 ACCRUAL = 1
-LOOKS = 1
+LOOKS = 2
 # The estimates of large-sample limits and of true effects, and the tables of imbalances and of
 # balance.
 THEORY = 1

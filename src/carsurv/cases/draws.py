@@ -40,7 +40,7 @@ def _categorical(u: Floats, probabilities: list[Any]) -> Floats:
     bounds = list(accumulate(probabilities))[:-1]
     if len(bounds) > 8 and np.ndim(bounds[-1]) == 0:
         return np.searchsorted(bounds, u) + 1.0
-    return reduce(np.add, (u > bound for bound in bounds), np.ones(u.shape))
+    return sum((u > bound for bound in bounds), np.ones(u.shape, np.int16)).astype(float)
 
 
 def _exponential(u: Floats, rate: Any = None, mean: Any = None) -> Floats:

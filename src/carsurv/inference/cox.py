@@ -20,7 +20,7 @@ from carsurv.numerics.compiler import helper, kernel
 from carsurv.numerics.lane_arrays import SINGLE, WIDE, LaneArray, Width, filled, floats, new_lanes
 from carsurv.numerics.lanes import where
 
-# Larger trials come one to a batch, so wide lanes would only multiply their memory.
+# Larger trials come few to a batch, so wide lanes would only multiply their memory.
 _MOST_PATIENTS_IN_LANES = 20_000
 # Less information than this is a standard error above 1,000 spreads of the covariate.
 _LEAST_INFORMATION = 1e-6
@@ -89,7 +89,7 @@ def _fit_trials(
     beta, information = floats(work.beta), floats(work.information)
     for first in range(0, trials, len(width)):
         _lay_in_lanes(at_risk, first, opens)
-        _lay_in_lanes(event.view(np.uint8), first, rows.events)
+        _lay_in_lanes(event, first, rows.events)
         _lay_in_lanes(deaths, first, rows.deaths)
         _lay_in_lanes(betas, first, work.beta)
         for i in range(n):

@@ -58,18 +58,22 @@ def _close_times(time: Floats, sizes: Integers, closes: Flags) -> None:
 
 
 @kernel
-def _count_deaths(event: Flags, closes: Flags, deaths: Floats) -> None:
+def _count_deaths(
+    order: Codes, event: Flags, closes: Flags, event_in_row: Flags, deaths: Floats
+) -> None:
     for r in range(len(event)):
         tied = 0
         for row in range(event.shape[1]):
-            tied += event[r, row]
+            event_in_row[r, row] = has_event = event[r, order[r, row]]
+            tied += has_event
             counted = tied * closes[r, row]
             deaths[r, row], tied = counted, tied - counted
 
 
 def _with_deaths(order: Codes, event: Flags, at_risk: Integers, closes: Flags) -> RiskSets:
-    sets = RiskSets(order, event, at_risk, closes, np.empty(order.shape))
-    _count_deaths(event, closes, sets.deaths)
+    """`event` is by patient."""
+    sets = RiskSets(order, np.empty(order.shape, np.bool_), at_risk, closes, np.empty(order.shape))
+    _count_deaths(order, np.ascontiguousarray(event), closes, sets.event, sets.deaths)
     return sets
 
 
@@ -82,10 +86,10 @@ def sort_risk_sets(time: Floats, event: Flags, included: Flags) -> RiskSets:
     closes, at_risk = np.ones(time.shape, np.bool_), np.empty(time.shape, np.int32)
     _close_times(falling, sizes, closes)
     at_risk[:] = np.arange(1, n + 1)
-    return _with_deaths(order, take_in_rows(event, order), at_risk, closes)
+    return _with_deaths(order, event, at_risk, closes)
 
 
-def within_strata(pooled: RiskSets, strata: Codes) -> RiskSets:
+def within_strata(pooled: RiskSets, event: Flags, strata: Codes) -> RiskSets:
     """The same rows, gathered by the (trials, patients) strata. Times are tied as they were."""
     rows = np.arange(strata.shape[1], dtype=np.int32)
     source, stratum = sort_rows(take_in_rows(strata, pooled.order))
@@ -94,8 +98,7 @@ def within_strata(pooled: RiskSets, strata: Codes) -> RiskSets:
     opens[:, 1:] = stratum[:, 1:] != stratum[:, :-1]
     closes[:, :-1] = opens[:, 1:] | (later_times[:, 1:] != later_times[:, :-1])
     at_risk = rows + 1 - np.maximum.accumulate(rows * opens, axis=1)
-    order, event = take_in_rows(pooled.order, source), take_in_rows(pooled.event, source)
-    return _with_deaths(order, event, at_risk, closes)
+    return _with_deaths(take_in_rows(pooled.order, source), event, at_risk, closes)
 
 
 def with_near_ties_merged(time: Floats) -> Floats:

@@ -149,7 +149,7 @@ class Trials(Remembering):
             if isinstance(stratified, tuple):
                 factors = [self.factors[name] for name in stratified]
                 strata = Strata.from_factors(factors, strata.codes.shape)
-            return within_strata(self.risk_sets, strata.codes)
+            return within_strata(self.risk_sets, self.event, strata.codes)
 
         return self.once(("risk sets", stratified), gather) if stratified else self.risk_sets
 

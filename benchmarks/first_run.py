@@ -13,7 +13,7 @@ from statistics import median
 
 from harness import CARSURV, measure, show, targets
 
-ROUNDS = 5
+ROUNDS = 3
 ROOT = Path(__file__).parent.parent
 ANALYZE = [
     *("analyze", ROOT / "tests" / "data" / "tied.csv", "--time=months", "--event=died"),

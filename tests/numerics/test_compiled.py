@@ -52,7 +52,7 @@ def test_of_a_crowd_only_one_compiles(tmp_path):
 
 def test_a_first_analysis_needs_no_cox_fitter_and_uses_all_that_was_compiled_ahead(tmp_path):
     """A kernel that was compiled ahead for other types of arguments would have two files."""
-    ahead = "from carsurv.cli.head_start import _compile_for; _compile_for('analysis')"
+    ahead = "from carsurv.cli import head_start; head_start._compile_for_analysis()"
     assert start(ahead, tmp_path).wait() == 0
     compiled_ahead = len([*tmp_path.rglob("*.nbc")])
     code = f"""
@@ -64,6 +64,14 @@ carsurv.analyze(
     kernels = [path.name.partition("-")[0] for path in tmp_path.rglob("*.nbc")]
     assert 0 < compiled_ahead < len(kernels) == len(set(kernels))
     assert not [name for name in kernels if name.startswith("cox.")]
+
+
+def test_the_fit_that_is_compiled_ahead_is_the_one_that_a_study_uses(tmp_path):
+    starter = str(ROOT / "src/carsurv/cli/templates/starter.yaml")
+    ahead = f"from carsurv.cli import head_start; head_start._compile_for_study({starter!r})"
+    for code in (ahead, f"import carsurv; carsurv.run_study({starter!r})"):
+        assert start(code, tmp_path).wait() == 0
+        assert len([*tmp_path.rglob("cox._fit_trials*.nbc")]) == 1
 
 
 def test_a_zeroed_block_in_the_cache_is_compiled_anew_once(tmp_path):

@@ -203,7 +203,7 @@ def analyze(
     """Test for a treatment effect in a real trial, allowing for its design."""
     from carsurv.cli.head_start import compiling_ahead
 
-    context.with_resource(compiling_ahead("analysis"))
+    context.with_resource(compiling_ahead())
 
     from carsurv.analysis.options import Monitoring, Options, Reading
     from carsurv.analysis.steps import analyze_source

@@ -5,47 +5,56 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal
+from pathlib import Path
 
 from carsurv.numerics.cache_folder import cache_folder, folder_of, is_writable
 
 
-def _compile_for(work: str) -> None:
-    """The kernels that nearly all such work needs, in about the order in which it asks for them."""
+def _compile_for_analysis() -> None:
+    """The kernels that every analysis needs, in about the order in which it asks for them."""
     import numpy as np
 
     from carsurv.inference import risk_sets, treatment_score, two_groups
-    from carsurv.numerics.streams import Stream
 
     ones, yes = np.ones((1, 2)), np.ones((1, 2), np.bool_)
-    if work == "simulation":
-        Stream(0).uniforms(np.arange(1), 2)
-        Stream(0).words(0, 2)
     sets = risk_sets.sort_risk_sets(ones, yes, yes)
     treatment_score.treatment_score(sets, ones, yes, None)
-    if work == "simulation":
-        treatment_score.martingale_residuals(sets, ones)
-    else:
-        two_groups.solve_score(sets, yes)
-        treatment_score.score_residuals(sets, ones, yes, None)
+    two_groups.solve_score(sets, yes)
+    treatment_score.score_residuals(sets, ones, yes, None)
 
     from carsurv.inference import moments, weighted  # These take longer to load.
 
     moments.group_moments(ones, yes, sets.order, 2)
-    if work == "analysis":
-        weighted.survival_before(sets, sets.deaths)
+    weighted.survival_before(sets, sets.deaths)
+
+
+def _compile_for_study(path: str) -> None:
+    """The fit of the first working model, which takes longer than all the other kernels."""
+    import numpy as np
+
+    from carsurv.cases.patients import Patients
+    from carsurv.inference.cox import fit_cox
+    from carsurv.inference.risk_sets import sort_risk_sets
+    from carsurv.study.grid import scenarios
+    from carsurv.study.loading import load_study_file
+
+    file = load_study_file(path)
+    scenario = scenarios(file, next(iter(file.studies)))[0]
+    patients = Patients(scenario, file.seed, 1000, np.arange(1))
+    everyone = np.ones(patients.shape, np.bool_)
+    fit_cox(patients.working_covariates, sort_risk_sets(patients.entry, everyone, everyone))
 
 
 @contextmanager
-def compiling_ahead(work: Literal["analysis", "simulation"]) -> Iterator[None]:
-    """It only saves time. What the second process does not finish is compiled when it is needed."""
+def compiling_ahead(study: Path | None = None) -> Iterator[None]:
+    """For a `study`, or else an analysis. It only saves time, so nothing depends on its success."""
     is_first = not any(folder_of("carsurv.inference.treatment_score").rglob("*.nbc"))
     if not (is_first and (os.cpu_count() or 1) > 1 and is_writable(cache_folder())):
         yield
         return
     silent = subprocess.DEVNULL
     # With -P, no file in the user's folder can stand in for a module.
-    command = [sys.executable, "-P", "-m", __name__, work]
+    command = [sys.executable, "-P", "-m", __name__, *([str(study)] if study else [])]
     with subprocess.Popen(command, stdin=silent, stdout=silent, stderr=silent) as process:
         try:
             yield
@@ -54,4 +63,7 @@ def compiling_ahead(work: Literal["analysis", "simulation"]) -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    _compile_for(sys.argv[1])
+    if sys.argv[1:]:
+        _compile_for_study(sys.argv[1])
+    else:
+        _compile_for_analysis()

@@ -122,8 +122,8 @@ def run(
     """Run a study file through the Snakemake workflow."""
     from carsurv.cli.head_start import compiling_ahead
 
-    if cores != "1":
-        context.with_resource(compiling_ahead("simulation"))
+    if cores != "1" and path.is_file():  # A pipe can be read only once.
+        context.with_resource(compiling_ahead(path))
 
     from carsurv.cli.progress import ProgressWatcher
     from carsurv.pipeline import watcher

@@ -27,7 +27,7 @@ def test_a_terminal_gets_one_bar_and_then_the_result(write_study, tmp_path):
             drawn += chunk
     printed = run.communicate()[0]
     assert run.returncode == 0 and drawn.count(b"\n") <= 1
-    assert len(set(re.findall(rb"(\d) of 5 jobs, about \d+ s left", drawn))) >= 3
+    assert len(set(re.findall(rb"(\d) of 6 jobs, about \d+ s left", drawn))) >= 3
     rates = 100 * run_study(path).query("theta == 0.5")["rate"]
     assert re.search(r"0\.5 +" + " +".join(f"{rate:.1f}" for rate in rates), printed)
     assert printed.endswith("The report is out/results/report.html\n")

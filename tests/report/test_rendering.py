@@ -12,6 +12,7 @@ from support import ROOT, program, small_study
 
 from carsurv.common.style import figure_style
 from carsurv.report import latex, markdown
+from carsurv.report.case_figure import case_pictures
 from carsurv.report.difference_tables import difference_tables
 from carsurv.report.drawing import save_figures, wilson_rates
 from carsurv.report.estimate_figure import draw_estimates
@@ -173,7 +174,7 @@ def test_the_page_in_a_browser(awkward, estimated, tmp_path):
         Section(Part(awkward, pages)),
         Section(Part(results, pages), differences, {"estimates": Part(estimates, pages)}),
     ]
-    path.write_text(page_text(awkward.file, sections, None))
+    path.write_text(page_text(awkward.file, sections, None, case_pictures(awkward.file)))
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"))
         page, requests = browser.new_context(offline=True).new_page(), []

@@ -58,6 +58,29 @@ rule render_imbalance:
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
 
 
+rule draw_cases:
+    """Draw what each scenario simulates. It needs no results, so it can fill an idle core."""
+    input:
+        stale=if_stale("draw_cases"),
+    output:
+        pictures=f"results/replicates/.cases/{plan.page}.json",
+        receipt=f"results/replicates/.receipts/draw_cases/{plan.page}.json",
+    log:
+        "logs/draw_cases.log",
+    threads: 1
+    resources:
+        mem_mb=2000,
+        runtime=20,
+    params:
+        worker=WORKER,
+        settings=lambda wildcards: slices.of_cases(plan),
+    message:
+        "Drawing the cases"
+    shell:
+        "exec {params.worker:q} report.draw_cases --pictures {output.pictures:q}"
+        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
+
+
 rule write_page:
     """Gather everything in one page, results/report.html unless that is another study file's."""
     input:
@@ -68,6 +91,7 @@ rule write_page:
             *expand(rules.render.output.pages, study=STUDIES),
             *for_details(rules.render_detail.output.pages),
         ],
+        cases=rules.draw_cases.output.pictures,
         imbalance=with_imbalance(rules.simulate_imbalance.output.summary),
         stale=if_stale("write_page"),
     output:
@@ -87,6 +111,6 @@ rule write_page:
     shell:
         "exec {params.worker:q} report.write_page --summaries {input.summaries:q}"
         " --differences {input.differences:q} --details {input.details:q}"
-        " --pages {input.pages:q}"
+        " --pages {input.pages:q} --cases {input.cases:q}"
         " --imbalance {input.imbalance:q} --page {output.page:q}"
         " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"

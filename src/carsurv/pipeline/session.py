@@ -40,7 +40,7 @@ _CONFIG_KEYS = ("study", "replace", "plugin")
 _SET_ASIDE = STATE / "altered"
 # For the time left. Starting a worker takes about a second.
 _SECONDS = {"check_conclusions": 8, "all": 0}
-_SECONDS |= dict.fromkeys(("render", "render_detail", "write_page"), 3)
+_SECONDS |= dict.fromkeys(("render", "render_detail", "draw_cases"), 2)
 _START_SECONDS = 1.2
 
 

@@ -83,6 +83,10 @@ def of_imbalance_table(plan: Plan) -> str:
     return _with_code(title=imbalance.title, design=str(plan.file.designs[imbalance.design]))
 
 
+def of_cases(plan: Plan) -> str:
+    return _with_code(file=plan.file.as_data())
+
+
 def of_page(plan: Plan) -> str:
     plugins = [each for study in plan.file.studies for each in plan.file.plugins(study)]
     return _with_code(plugins, file=plan.file.as_data(), mark=plan.claims.mark)

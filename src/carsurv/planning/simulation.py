@@ -133,6 +133,7 @@ class Simulation:
     def report(self, path: str | PathLike[str]) -> None:
         """Write the study's report, as one HTML page."""
         from carsurv.common.style import figure_style, png_of
+        from carsurv.report.case_figure import case_pictures
         from carsurv.report.page import Part, Section, page_text
 
         if as_path("path", path).suffix.lower() not in (".html", ".htm"):
@@ -146,7 +147,7 @@ class Simulation:
         details = {each: part(each) for each in self._file.details(self._study)}
         section = Section(part("summary"), self.differences, details)
         file = self._file.restricted_to(self._study).model_copy(update={"title": self._file.title})
-        write_text(as_path("path", path), page_text(file, [section], None))
+        write_text(as_path("path", path), page_text(file, [section], None, case_pictures(file)))
 
     def __repr__(self) -> str:
         from carsurv.report.terminal import rates_text

@@ -1,5 +1,6 @@
 """A picture of what a scenario simulates, so that a slip in its expressions shows."""
 
+import base64
 import textwrap
 from dataclasses import replace
 from itertools import product
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from carsurv.cases.expressions import Expression
-from carsurv.common.style import series_style
+from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.numerics.arrays import Floats
 from carsurv.report.drawing import WIDTH
 from carsurv.report.words import some_effects
@@ -19,6 +20,7 @@ from carsurv.study.model import Study, StudyFile
 from carsurv.theory.forecast import Forecast
 
 _POINTS = 300
+_MOST_PICTURES = 16
 
 
 class Subject(NamedTuple):
@@ -127,3 +129,14 @@ def draw_case(subject: Subject) -> Figure:
     title = textwrap.fill(f"{first.scenario.label}; n = {first.n:,}", 110, max_lines=3)
     figure.suptitle(title, size=8, x=0.01, ha="left")
     return figure
+
+
+def case_pictures(file: StudyFile) -> tuple[list[tuple[str, str]], int]:
+    """Each scenario's label and its picture in base64, and the number that are left out."""
+    every = subjects(file)
+    with figure_style():
+        pictures = [
+            (each.forecasts[0].scenario.label, base64.b64encode(png_of(draw_case(each))).decode())
+            for each in every[:_MOST_PICTURES]
+        ]
+    return pictures, len(every) - len(pictures)

@@ -1,23 +1,19 @@
 """results/report.html: one page that needs nothing else."""
 
-import base64
 import platform
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 import yaml
 
 from carsurv.common.pages import templates_in
 from carsurv.common.settings import short_text
-from carsurv.common.style import figure_style, png_of
 from carsurv.common.text import joined
 from carsurv.inference.levels import CREDIBLE
 from carsurv.inference.naming import text_of
-from carsurv.report.case_figure import draw_case, subjects
-from carsurv.report.details import PRESENTATIONS
 from carsurv.report.difference_tables import difference_tables
 from carsurv.report.rate_tables import failure_table, has_protocol_table, rate_table
 from carsurv.report.results import StudyResults, level_text
@@ -26,8 +22,10 @@ from carsurv.report.words import paragraphs
 from carsurv.simulation.versions import version_of
 from carsurv.study.model import Detail, StudyFile
 
+if TYPE_CHECKING:
+    from carsurv.report.details import Presentation
+
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
-_MOST_PICTURES = 16
 
 
 class Part(NamedTuple):
@@ -57,6 +55,7 @@ def _describe(section: Section) -> dict[str, Any]:
         values = parameters.setdefault(scenario.name, {})
         for name, value in scenario.parameters.items():
             values.setdefault(name, {})[value] = None
+    shown = _presentations([section])
     aims = {"type I error": 0 in results.study.thetas, "power": any(results.study.thetas)}
     return {
         "name": results.name,
@@ -72,31 +71,29 @@ def _describe(section: Section) -> dict[str, Any]:
         "words": paragraphs(results, {key: part.results for key, part in details.items()}),
         "has_protocol_table": has_protocol_table(results),
         "details": {
-            key: {"tables": PRESENTATIONS[key].tables(results, part.results), "figure": part.pages}
+            key: {"tables": shown[key].tables(results, part.results), "figure": part.pages}
             for key, part in details.items()
         },
         "differences": [] if differences is None else difference_tables(results, differences),
     }
 
 
-def _pictures(file: StudyFile) -> tuple[list[tuple[str, str]], int]:
-    """Each scenario's label and its picture in base64, and the number that are left out."""
-    every = subjects(file)
-    with figure_style():
-        pictures = [
-            (each.forecasts[0].scenario.label, base64.b64encode(png_of(draw_case(each))).decode())
-            for each in every[:_MOST_PICTURES]
-        ]
-    return pictures, len(every) - len(pictures)
+def _presentations(studies: list[Section]) -> dict[Detail, "Presentation"]:
+    if not any(study.details for study in studies):
+        return {}
+    from carsurv.report.details import PRESENTATIONS  # It loads matplotlib, which is slow.
+
+    return {k: each for k, each in PRESENTATIONS.items() if any(k in s.details for s in studies)}
 
 
 def page_text(
     file: StudyFile,
     studies: list[Section],
     imbalance: Table | None,
+    cases: tuple[list[tuple[str, str]], int],
     mark: str = "",
 ) -> str:
-    """`mark` stands for the study file."""
+    """`cases` is from `case_pictures`, and `mark` stands for the study file."""
     environment = templates_in(Path(__file__).parent)
     environment.tests["rate"] = lambda entry: isinstance(entry, Rate)
     environment.tests["symbol"] = lambda entry: isinstance(entry, Symbol)
@@ -104,7 +101,7 @@ def page_text(
     environment.filters["call"] = text_of
     used = file.restricted_to(*file.studies)
     plugins = [each for study in file.studies for each in file.plugins(study)]
-    source, (pictures, unpictured) = file.as_data(), _pictures(file)
+    source, (pictures, unpictured) = file.as_data(), cases
     return environment.get_template("page.html").render(
         title=file.title or "Simulation study",
         file=file,
@@ -113,7 +110,7 @@ def page_text(
         designs=used.designs,
         tests={test: file.test(test) for study in file.studies.values() for test in study.tests},
         studies=list(map(_describe, studies)),
-        details={k: v for k, v in PRESENTATIONS.items() if any(k in s.details for s in studies)},
+        details=_presentations(studies),
         pictures=pictures,
         unpictured=unpictured,
         imbalance=imbalance,

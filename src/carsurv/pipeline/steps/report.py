@@ -76,11 +76,18 @@ def render_imbalance(summary: Path, tables: list[Path], title: str, design: str)
     _write_tables([imbalance_table(title, design, pd.read_csv(summary))], *tables)
 
 
+def draw_cases(pictures: Path, file: dict[str, Any]) -> None:
+    from carsurv.report.case_figure import case_pictures
+
+    write_text(pictures, json.dumps(case_pictures(StudyFile.model_validate(file))))
+
+
 def write_page(
     summaries: list[Path],
     differences: list[Path],
     details: list[Path],
     pages: list[Path],
+    cases: Path,
     imbalance: list[Path],
     page: Path,
     file: dict[str, Any],
@@ -106,4 +113,4 @@ def write_page(
         )
         for study, paired in zip(model.studies, differences, strict=True)
     ]
-    write_text(page, page_text(model, studies, table, mark))
+    write_text(page, page_text(model, studies, table, json.loads(cases.read_bytes()), mark))

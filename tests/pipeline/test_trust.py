@@ -18,7 +18,7 @@ SUMMARY = "results/main/summary.csv"
 def study_data(**changes):
     imbalance = {"covariates": {"z": "bernoulli(0.5)"}, "design": "blocks", "n": 9, "replicates": 9}
     study = small_study(**{"designs": "blocks"} | changes)
-    return study | {"theory_patients": 100_000, "imbalance": imbalance, "job_seconds": 0.0009}
+    return study | {"theory_patients": 100_000, "imbalance": imbalance, "job_seconds": 0.0007}
 
 
 @pytest.fixture(scope="module")

@@ -143,7 +143,7 @@ def test_random_numbers_do_not_depend_on_the_batches(monkeypatch):
     study = small_study(tests=["noisy", "plain", "noisy(variance=rerandomization)"], replicates=9)
     study["designs"]["blocks"] = "moody"
     whole = simulated(study).replicates
-    monkeypatch.setattr(engine, "_VALUES_IN_BATCH", 130)
+    monkeypatch.setattr(engine, "batch_size_for", lambda cells, resamples: 2)
     pd.testing.assert_frame_equal(simulated(study).replicates, whole)
     assert (whole["noisy"] - whole["plain"]).round(6).nunique() == len(whole)
     assert not simulated(study | {"seed": 8}).replicates["noisy"].equals(whole["noisy"])

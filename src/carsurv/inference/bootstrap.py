@@ -178,7 +178,9 @@ def bootstrap_scores(
     start, risks, few = None, np.empty(0), None
     if "score" in models and len(covariates):
         start, few = trials.fit("score").beta[trial], unrolled(len(covariates))
-        risks = np.exp(np.minimum(start @ covariates, 700))  # The fit would not use one so large.
+        # Unlike a matrix product, this sum is the same with a batch's spare columns of zeros.
+        predictors = (start[:, None] * covariates).sum(axis=0)
+        risks = np.exp(np.minimum(predictors, 700))  # The fit would not use one so large.
     for_patients, for_arms = trials.once(
         "bootstrap streams",
         lambda: [plan.stream.branch("bootstrap", part) for part in ("patients", "arms")],

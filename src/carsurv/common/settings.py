@@ -138,9 +138,7 @@ def argument_error(error: ValidationError) -> InputError:
 class Settings(BaseModel):
     """A frozen group of settings that refuses unknown keys with the nearest right spelling."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -1,6 +1,9 @@
 """A JSON Schema of the study file for editors, generated from the model."""
 
+import ast
+import inspect
 import json
+from itertools import pairwise
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
@@ -37,8 +40,28 @@ def _model_part(kind: type[settings.Settings]) -> Any:
     return schema
 
 
+def _docstrings(kind: type) -> dict[str, str]:
+    """Those under a model's own fields. pydantic's option would read them at every import."""
+    [definition] = ast.parse(inspect.getsource(kind)).body
+    found = {}
+    for pair in pairwise(ast.iter_child_nodes(definition)):
+        match pair:
+            case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                found[name] = inspect.cleandoc(text)
+    return found
+
+
 class _Generator(GenerateJsonSchema):
-    """Adds the shorthands that the model's validators accept."""
+    """Adds the fields' descriptions, and the shorthands that the model's validators accept."""
+
+    def model_schema(self, schema: Any) -> Any:
+        found, kind = super().model_schema(schema), schema["cls"]
+        for base in reversed(kind.__mro__):
+            if base.__module__.startswith("carsurv."):
+                for name, text in _docstrings(base).items():
+                    if field := kind.model_fields.get(name):
+                        found["properties"][field.alias or name]["description"] = text
+        return found
 
     def function_before_schema(self, schema: Any) -> Any:
         strict, function = super().function_before_schema(schema), schema["function"]["function"]

@@ -44,6 +44,12 @@ def test_cache_survives_a_crowd_damage_and_being_unwritable(tmp_path):
     assert len(set(outputs)) == 1 and outputs[0].startswith("[[")
 
 
+def test_a_stored_kernel_runs_without_loading_the_compiler(tmp_path):
+    code = f"{WORDS}; import sys; print('numba.np.linalg' in sys.modules)"
+    first, second = (start(code, tmp_path).communicate()[0].splitlines() for _ in range(2))
+    assert first[1] == "True" and second == [first[0], "False"]
+
+
 def test_of_a_crowd_only_one_compiles(tmp_path):
     code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(f.stats[2])"
     misses = [p.communicate()[0].splitlines()[1] for p in [start(code, tmp_path) for _ in range(3)]]

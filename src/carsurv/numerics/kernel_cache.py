@@ -15,6 +15,7 @@ from typing import IO, Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from carsurv.common.digests import digest
 from carsurv.numerics.cache_folder import folder_of, is_writable
@@ -69,7 +70,9 @@ class SharedCache(FunctionCache):
         try:
             with self._locked():
                 self._discard_if_damaged()
-                return super().load_overload(sig, target_context)
+                # numba's own method first loads the whole compiler, which machine code never needs.
+                rtsys.initialize(target_context)
+                return self._load_overload(sig, target_context)
         except Exception:  # Unpickling what another version wrote can raise anything.
             with suppress(OSError):
                 self.flush()

@@ -12,7 +12,7 @@ from carsurv.analysis.options import Monitoring
 from carsurv.analysis.records import LookResult
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.validity import usual_alpha
-from carsurv.cases.cut import known_on
+from carsurv.cases.cut import Known, known_on
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, counted
 from carsurv.common.settings import number_text
@@ -31,23 +31,17 @@ from carsurv.trials.trial import Cohort, Trial
 _UP_TO_DATE = 0.9
 
 
-class _Known(NamedTuple):
-    """What is known of each patient at one look."""
-
-    time: Floats
-    event: Flags
-    entered: Flags
-
-
 class _Cuts(NamedTuple):
     calendar: Calendar
-    known: list[_Known]
+    known: list[Known]
 
     @classmethod
     def of(cls, cohort: Cohort, plan: Monitoring) -> "_Cuts":
         calendar = read_calendar(cohort, plan.looks)
-        outcomes = calendar.entry, cohort.time, cohort.event
-        return cls(calendar, [_Known(*known_on(date, *outcomes)) for date in calendar.looks])
+        dates, each_look = calendar.looks, (len(calendar.looks), 1)
+        entry, time = np.tile(calendar.entry, each_look), np.tile(cohort.time, each_look)
+        known = known_on(dates, entry, time, np.tile(cohort.event, each_look))
+        return cls(calendar, [Known(*look) for look in zip(*known, strict=True)])
 
     def events_among(self, patients: Flags) -> Integers:
         return np.array([np.count_nonzero(look.event & patients) for look in self.known])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from carsurv.cases.schedule import Look
 from carsurv.inference.result import Failure
 from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.compiler import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +40,31 @@ class CutData:
         return everyone.restricted_to(self.entered & usable[:, None])
 
 
-def known_on(date: Any, entry: Floats, time: Floats, event: Flags) -> tuple[Floats, Flags, Flags]:
-    """The times and events as they stood on a date, and who had entered."""
-    seen, known = entry + time <= date, np.minimum(time, date - entry)
-    # Rounding must not shorten a time that ends on the date. One `np.where` would be slower.
-    np.copyto(known, time, where=seen & (known < time))
-    return known, event & seen, entry <= date
+class Known(NamedTuple):
+    """What is known of each patient on a date."""
+
+    time: Floats
+    event: Flags
+    entered: Flags
+
+
+@kernel
+def _fill_known(dates: Floats, entry: Floats, time: Floats, event: Flags, known: Known) -> None:
+    for r in range(len(dates)):
+        date = dates[r]
+        for i in range(time.shape[1]):
+            # Rounding must not shorten a time that ends on the date.
+            is_seen = entry[r, i] + time[r, i] <= date
+            known.time[r, i] = min(time[r, i], np.inf if is_seen else date - entry[r, i])
+            known.event[r, i] = event[r, i] & is_seen
+            known.entered[r, i] = entry[r, i] <= date
+
+
+def known_on(dates: Floats, entry: Floats, time: Floats, event: Flags) -> Known:
+    """For a date in each trial; the others are (trials, patients)."""
+    known = Known(np.empty(time.shape), *np.empty((2, *time.shape), np.bool_))
+    _fill_known(dates, entry, time, event, known)
+    return known
 
 
 def cut(followed: FollowUp, look: Look) -> CutData:
@@ -54,11 +74,11 @@ def cut(followed: FollowUp, look: Look) -> CutData:
         everyone, no_date = np.ones((trials, n), np.bool_), np.full(trials, np.nan)
         return CutData(patients, followed.time, followed.event, everyone, no_date, failure)
 
-    date = np.full((trials, 1), np.inf)
+    date = np.full(trials, np.inf)
     if look.events is not None and look.events <= n:
-        date = followed.event_dates[:, [look.events - 1]]
+        date = followed.event_dates[:, look.events - 1].copy()
     if look.date is not None:
         date = np.minimum(date, look.date)
-    failure[np.isinf(date[:, 0]) & ~followed.invalid] = Failure.CUT_NOT_REACHED
+    failure[np.isinf(date) & ~followed.invalid] = Failure.CUT_NOT_REACHED
     known = known_on(date, patients.entry, followed.time, followed.event)
-    return CutData(patients, *known, date[:, 0], failure)
+    return CutData(patients, *known, date, failure)

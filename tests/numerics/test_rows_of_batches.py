@@ -32,3 +32,8 @@ def test_long_rows_with_ties_near_ties_and_negative_values(n):
 @given(arrays(bool, array_shapes(min_dims=2, max_dims=2, max_side=40)))
 def test_counts(flags):
     np.testing.assert_array_equal(count_in_rows(flags), flags.sum(axis=1))
+
+
+@pytest.mark.parametrize("n", [255, 256, 65_535, 65_536])
+def test_a_full_row_does_not_overflow_its_count(n):
+    assert (count_in_rows(np.ones((2, n), bool)) * n).tolist() == [n * n, n * n]

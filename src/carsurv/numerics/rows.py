@@ -14,7 +14,8 @@ _LONGEST_FOR_NARROW_KEYS = 2000
 
 def count_in_rows(flags: Flags) -> Integers:
     """`np.count_nonzero(flags, axis=1)`."""
-    return np.bitwise_count(np.packbits(flags, axis=1)).sum(axis=1, dtype=np.int64)
+    narrowest = np.min_scalar_type(flags.shape[1])
+    return flags.sum(axis=1, dtype=narrowest).astype(np.int64)
 
 
 def take_in_rows(values: NDArray[Any], order: Integers) -> NDArray[Any]:

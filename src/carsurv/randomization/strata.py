@@ -1,7 +1,7 @@
 """Stratification factors, coded as the integers that the kernels index with."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,7 @@ class Strata:
         """The strata of some patients of one trial, never more of them than those patients."""
         codes = self.codes[trial].take(patients)[None]
         if self.count <= codes.size:
-            return replace(self, codes=codes)
+            return Strata(codes, self.levels, self.values)
         present, inverse = np.unique(codes, return_inverse=True)
         codes = inverse.reshape(codes.shape).astype(np.uint32)
-        return replace(self, codes=codes, levels=self.levels[present])
+        return Strata(codes, self.levels[present], self.values)

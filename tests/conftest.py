@@ -1,3 +1,4 @@
+import gc
 import os
 import shlex
 import sys
@@ -24,6 +25,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 # Jobs are then packed alike on every machine.
 os.environ["CARSURV_SLOWNESS"] = "1"
+# As in the command: the libraries and the compiler hold millions of objects that are not garbage.
+gc.set_threshold(200_000)
 
 
 @pytest.fixture

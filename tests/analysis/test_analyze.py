@@ -106,14 +106,14 @@ def test_order_pair_and_event_value():
     assert "Left out 9 patients" in str(found) and "Order of arrival: patient" in str(found)
 
 
-@pytest.mark.parametrize(
-    "test",
-    ["logrank_rerandomization", "score_design", "score_bootstrap", "maxcombo(variance=design)"],
-)
-def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(test, unmeasured):
-    found = [run(tests=test, seed=seed).tests[test] for seed in range(60)]
-    stated = np.mean([each.pvalue_mcse for each in found])
-    assert np.std([each.pvalue for each in found]) == pytest.approx(stated, rel=0.3)
+def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(unmeasured):
+    tests = ["logrank_rerandomization", "score_design", "score_bootstrap"]
+    tests.append("maxcombo(variance=design)")
+    analyses = [run(tests=tests, seed=seed) for seed in range(60)]
+    for test in tests:
+        found = [each.tests[test] for each in analyses]
+        stated = np.mean([each.pvalue_mcse for each in found])
+        assert np.std([each.pvalue for each in found]) == pytest.approx(stated, rel=0.3), test
 
 
 @pytest.mark.parametrize(

@@ -38,10 +38,11 @@ class _Cuts(NamedTuple):
     @classmethod
     def of(cls, cohort: Cohort, plan: Monitoring) -> "_Cuts":
         calendar = read_calendar(cohort, plan.looks)
-        dates, each_look = calendar.looks, (len(calendar.looks), 1)
-        entry, time = np.tile(calendar.entry, each_look), np.tile(cohort.time, each_look)
-        known = known_on(dates, entry, time, np.tile(cohort.event, each_look))
-        return cls(calendar, [Known(*look) for look in zip(*known, strict=True)])
+        batch_of_one = calendar.entry[None], cohort.time[None], cohort.event[None]
+        looks = (known_on(np.array([date]), *batch_of_one) for date in calendar.looks)
+        return cls(
+            calendar, [Known(each.time[0], each.event[0], each.entered[0]) for each in looks]
+        )
 
     def events_among(self, patients: Flags) -> Integers:
         return np.array([np.count_nonzero(look.event & patients) for look in self.known])

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import json
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -40,6 +41,7 @@ def _model_part(kind: type[settings.Settings]) -> Any:
     return schema
 
 
+@cache
 def _docstrings(kind: type) -> dict[str, str]:
     """Those under a model's own fields. pydantic's option would read them at every import."""
     [definition] = ast.parse(inspect.getsource(kind)).body

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from support import ROOT
 
+from carsurv.numerics.columns import COLUMNS, load, put
+from carsurv.numerics.compiler import kernel
 from carsurv.numerics.elementary import exp
 from carsurv.numerics.lane_arrays import WIDE, floats, new_lanes
 
@@ -24,6 +26,15 @@ def test_exp_over_its_whole_range():
 
     x = np.linspace(-700, 700, 800_000).reshape(-1, 8)
     np.testing.assert_allclose(apply(x), np.exp(x), rtol=1e-13)
+
+
+def test_kernels_align_their_stack():
+    @kernel
+    def copy(words):
+        put(words, 0, 0, load(words, 1, 0))
+
+    copy(np.zeros((2, COLUMNS), np.uint32))
+    assert "alignstack=64" in copy.inspect_llvm(copy.signatures[0])
 
 
 def start(code, cache, **variables):

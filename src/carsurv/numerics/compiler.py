@@ -29,7 +29,23 @@ def _collecting_no_garbage() -> Iterator[None]:
             gc.enable()
 
 
-class _OnlyLinked(JITCodeLibrary):
+class _Aligned(JITCodeLibrary):
+    """Code whose stack starts on a cache line.
+
+    Lanes that do not fit in registers are kept on the stack. The system aligns that to 16 bytes
+    only, at random, so in half of all processes they would straddle cache lines and be slower.
+    """
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.alignstack = 64
+                # llvmlite writes that only beside a named attribute. numba's code never throws.
+                function.attributes.add("nounwind")
+        super().add_ir_module(module)
+
+
+class _OnlyLinked(_Aligned):
     """Code that is optimized and assembled only as a part of each kernel that calls it."""
 
     def _optimize_final_module(self) -> None:
@@ -38,6 +54,14 @@ class _OnlyLinked(JITCodeLibrary):
             if not function.is_declaration:
                 self._shared_module.get_function(function.name).linkage = "linkonce_odr"
                 function.linkage = "available_externally"
+
+
+class _KernelCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        name = self.state.func_id.func_qualname
+        self.state.library = _Aligned(self.state.targetctx.codegen(), name)
+        self.state.library.enable_object_caching()
+        return super().define_pipelines()
 
 
 class _HelperCompiler(Compiler):
@@ -51,8 +75,8 @@ class _HelperCompiler(Compiler):
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code between runs."""
-    compiled, cache = numba.njit(**_OPTIONS)(function), cache_for(function)
-    load_or_compile = compiled.compile
+    compiled = numba.njit(pipeline_class=_KernelCompiler, **_OPTIONS)(function)
+    load_or_compile, cache = compiled.compile, cache_for(function)
 
     def in_turn(signature: Any) -> Any:
         with cache.alone_with(signature) if cache else nullcontext(), _collecting_no_garbage():

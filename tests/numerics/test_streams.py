@@ -2,12 +2,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from carsurv.numerics.compiler import kernel
 from carsurv.numerics.streams import Stream, philox
 
 
+@kernel
+def one_block(key, x0, x1, x2, x3):
+    return philox(key, x0, x1, x2, x3)
+
+
 def plain_philox(key, *counter):
-    with np.errstate(over="ignore"):
-        return [int(word) for word in philox.py_func(*map(np.uint64, (key, *counter)))]
+    return list(one_block(*map(np.uint64, (key, *counter))))
 
 
 @pytest.mark.parametrize(

@@ -23,23 +23,29 @@ _BITS_OF_ONE = np.float64(1).view(np.uint64)
 
 
 @inline
+def _round(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    k0, k1, x0, x1, x2, x3 = state
+    first = np.uint64(0xD2511F53) * (x0 & _LOW)
+    second = np.uint64(0xCD9E8D57) * (x2 & _LOW)
+    x0, x2 = (second >> _HALF) ^ x1 ^ k0, (first >> _HALF) ^ x3 ^ k1
+    return k0 + np.uint64(0x9E3779B9), k1 + np.uint64(0xBB67AE85), x0, second, x2, first
+
+
+@inline
 def philox(key: Any, x0: Any, x1: Any, x2: Any, x3: Any) -> tuple[Any, Any, Any, Any]:
     """Four random 32-bit words for a 64-bit key and a counter of four words: uint64s, or lanes."""
-    k0, k1 = key & _LOW, key >> _HALF
-    for _ in range(10):
-        first = np.uint64(0xD2511F53) * (x0 & _LOW)
-        second = np.uint64(0xCD9E8D57) * (x2 & _LOW)
-        x0, x1, x2, x3 = (second >> _HALF) ^ x1 ^ k0, second, (first >> _HALF) ^ x3 ^ k1, first
-        k0, k1 = k0 + np.uint64(0x9E3779B9), k1 + np.uint64(0xBB67AE85)
+    # With no loop, LLVM can finish some lanes before it starts others, so they fit in registers.
+    halfway = _round(_round(_round(_round(_round((key & _LOW, key >> _HALF, x0, x1, x2, x3))))))
+    _, _, x0, x1, x2, x3 = _round(_round(_round(_round(_round(halfway)))))
     return x0 & _LOW, x1 & _LOW, x2 & _LOW, x3 & _LOW
 
 
 @kernel
 def _fill_words(key: Any, counters: Words, words: Words) -> None:
     """`counters` has two rows: each column's resample and its replicate."""
-    for block in range(len(words) // 4):
-        for s in range(0, words.shape[1], COLUMNS):
-            resample, replicate = take(counters, 0, s), take(counters, 1, s)
+    for s in range(0, words.shape[1], COLUMNS):
+        resample, replicate = take(counters, 0, s), take(counters, 1, s)
+        for block in range(len(words) // 4):
             position, unused = spread(block, resample), spread(0, resample)
             a, b, c, d = philox(key, position, resample, replicate, unused)
             put(words, 4 * block, s, a)

@@ -64,7 +64,6 @@ class Workspace(NamedTuple):
 
     share: LaneArray
     expected: LaneArray
-    gaps: LaneArray
     sums: LaneArray
     beta: LaneArray
     score: LaneArray
@@ -82,7 +81,6 @@ def new_workspace(covariates: int, rows: int, width: Width) -> Workspace:
     return Workspace(
         share=long[0],
         expected=long[1],
-        gaps=new_lanes(rows, covariates, width),
         sums=new_lanes(1, covariates * (2 + covariates), width)[0],
         beta=short[0],
         score=short[1],
@@ -146,39 +144,41 @@ def _find_shares(
 
 
 @inline
-def _sweep(p: int, rows: Rows, work: Workspace, sums: LaneArray, with_information: bool) -> None:
-    """From the shares to the expected events, the score and, if wanted, a new information.
-
-    `sums` holds W̄, the score and the information, which start at the positions below.
-    """
-    mean, score, information = 0, p, 2 * p
+def _find_score(p: int, rows: Rows, work: Workspace, sums: LaneArray) -> None:
+    """From the shares to the expected events and the score."""
     covariates, events, deaths = rows.covariates, rows.events, rows.deaths
-    shares, gaps, expected = work.share, work.gaps, work.expected
+    shares, expected = work.share, work.expected
     hazard = kept = zero = filled(sums, 0.0)
-    for j in range(2 * p):
+    for j in range(p):
         sums[j] = zero
-    if with_information:
-        for j in range(p * p):
-            sums[information + j] = zero
-        for i in range(len(shares)):
-            share = shares[i]
-            for j in range(p):
-                w = covariates[j, i]
-                gaps[i, j] = w - sums[mean + j]
-                sums[mean + j] = share * w + (1.0 - share) * sums[mean + j]
     for i in range(len(shares) - 1, -1, -1):
         hazard = deaths[i] + kept * hazard
         own, kept = shares[i] * hazard, 1.0 - shares[i]
         expected[i], residual = own, events[i] - own
         for j in range(p):
-            sums[score + j] += residual * covariates[j, i]
-        if with_information:
-            for j in range(p):
-                weighted = kept * own * gaps[i, j]
-                for k in range(j + 1):
-                    sums[information + j * p + k] += weighted * gaps[i, k]
+            sums[j] += residual * covariates[j, i]
     for j in range(p):
-        work.score[j] = sums[score + j]
+        work.score[j] = sums[j]
+
+
+@inline
+def _find_information(p: int, rows: Rows, work: Workspace, sums: LaneArray) -> None:
+    """`sums` gets W̄, G and the information's lower triangle, from the positions below."""
+    mean, gap, information = 0, p, 2 * p
+    covariates, shares, expected = rows.covariates, work.share, work.expected
+    for j in range(p * (2 + p)):
+        sums[j] = filled(sums, 0.0)
+    for i in range(len(shares)):
+        share, kept = shares[i], 1.0 - shares[i]
+        weight = kept * expected[i]
+        for j in range(p):
+            w = covariates[j, i]
+            sums[gap + j] = w - sums[mean + j]
+            sums[mean + j] = kept * sums[mean + j] + share * w
+            weighted = weight * sums[gap + j]
+            for k in range(j + 1):
+                sums[information + j * p + k] += weighted * sums[gap + k]
+    for j in range(p):
         for k in range(j + 1):
             work.information[j, k] = sums[information + j * p + k]
 
@@ -231,7 +231,9 @@ def maximize(rows: Rows, work: Workspace, few: Unrolled, first_risks: Floats) ->
     is_resample, only_checks = len(first_risks) > 0, False
     for iteration in range(MOST_ITERATIONS):
         _find_shares(p, rows, rows.opens, work, first_risks[:0] if iteration else first_risks)
-        _sweep(p, rows, work, sums, not only_checks)
+        _find_score(p, rows, work, sums)
+        if not only_checks:
+            _find_information(p, rows, work, sums)
         solve(work.information, score, floor, newton)
 
         reach, longest, allowed = _reach(step, work.span), zero, zero + 4.0

@@ -29,35 +29,40 @@ def _assign_two_arms(
     kept: Integers,
     words: Words,
     bias: int,
-    treated: Flags,
+    treated: Arms,
 ) -> None:
     """The arm with the smaller weighted imbalance gets `bias` / 2³², and 1/2 on a tie.
 
     Treating rather than not changes a margin's D² by 4D and its |D| by 2 sign(D), so the choice
     needs only the sign of Σ w D or Σ w sign(D). `margins` is (measures, strata), counted from each
     measure's start in `imbalance`. Finding each lane's own margin is the slow part, so `kept`
-    holds each margin and its D for the update.
+    holds each margin and its D for the update. Each stage goes through all the sequences, since
+    the processor overlaps the turns of a short loop but not those of a long one.
     """
-    margin_of, before = kept[0], kept[1]
+    margin_of, before, columns = kept[0], kept[1], words.shape[1]
     for i in range(len(words)):
-        for s in range(0, words.shape[1], COLUMNS):
-            z, word = load(strata, i, s), load(words, i, s)
+        for m in range(len(weights)):
+            margin_in, table = margins[m], imbalance[starts[m] : starts[m + 1]]
+            for s in range(0, columns, COLUMNS):
+                margin = load(margin_in, load(strata, i, s), s)
+                put(before, m, s, load(table, margin, s))
+                if strata.ndim == 2:
+                    put(margin_of, m, s, margin)
+        for s in range(0, columns, COLUMNS):
+            word = load(words, i, s)
             lean = spread(0.0, word)
             for m in range(len(weights)):
-                margin = load(margins[m], z, s)
-                d = load(imbalance[starts[m] : starts[m + 1]], margin, s)
-                put(before, m, 0, d)
-                if strata.ndim == 2:
-                    put(margin_of, m, 0, margin)
+                d = load(before, m, s)
                 if absolute:
                     d = where(d > 0, 1, where(d < 0, -1, d))
                 lean += weights[m] * as_float(d)
-            arm = toss(word, lean < -TIE, lean > TIE, bias)
-            put(treated, i, s, arm)
-            for m in range(len(weights)):
-                margin = load(margin_of, m, 0) if strata.ndim == 2 else margins[m, z]
-                d = load(before, m, 0)
-                put(imbalance[starts[m] : starts[m + 1]], margin, s, where(arm, d + 1, d - 1))
+            put(treated, i, s, toss(word, lean < -TIE, lean > TIE, bias))
+        for m in range(len(weights)):
+            table = imbalance[starts[m] : starts[m + 1]]
+            for s in range(0, columns, COLUMNS):
+                margin = load(margin_of, m, s) if strata.ndim == 2 else margins[m, strata[i]]
+                d = load(before, m, s)
+                put(table, margin, s, where(load(treated, i, s) > 0, d + 1, d - 1))
 
 
 class _Marginal(Favouring):
@@ -119,8 +124,9 @@ class _Marginal(Favouring):
         starts = np.append(margins.min(axis=1), margins.max() + 1).astype(np.uint32)
         imbalance = count_table(int(starts[-1]), words)
         measures = (margins - starts[:-1, None]).astype(imbalance.dtype), starts, weights, absolute
-        kept = np.empty((2, len(weights), COLUMNS), imbalance.dtype)
-        _assign_two_arms(strata, *measures, imbalance, kept, words, threshold(self.p), treated)
+        kept = np.empty((2, len(weights), words.shape[1]), imbalance.dtype)
+        arms = treated.view(np.uint8)
+        _assign_two_arms(strata, *measures, imbalance, kept, words, threshold(self.p), arms)
 
     def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
         assign_virtual_arms(strata, *self._measures(levels), words, self.parts(), self.p, arms)

@@ -60,18 +60,25 @@ def as_trials(arms: Flags, places: Integers, members: Integers, width: int) -> F
 def _sum_treated(
     arms: Arms, places: Integers, members: Integers, scores: Floats, sums: Floats
 ) -> None:
-    """From (trials, statistics, patients) scores s to (trials, statistics, reruns) sums Σ I* s."""
-    total = new_lanes(1, 1, AS_COLUMNS)[0]
-    for r in range(len(scores)):
-        for k in range(scores.shape[1]):
-            for first in range(0, sums.shape[2], COLUMNS):
-                so_far = filled(total, 0.0)
-                for i in range(len(members)):
-                    treated = as_float(load(arms, places[i], first))
-                    so_far += scores[r, k, np.uint64(members[i])] * treated
-                total[0] = so_far
-                for s in range(min(COLUMNS, sums.shape[2] - first)):
-                    sums[r, k, first + s] = floats(total)[0, s]
+    """From (statistics, patients) scores s to (statistics, reruns) sums Σ I* s.
+
+    Reading the arms costs as much as three sums, so statistics go in threes. The last may repeat.
+    """
+    totals, last = new_lanes(1, 3, AS_COLUMNS)[0], len(scores) - 1
+    for k in range(0, len(scores), 3):
+        one, two, three = scores[k], scores[min(k + 1, last)], scores[min(k + 2, last)]
+        for first in range(0, sums.shape[1], COLUMNS):
+            a = b = c = filled(totals, 0.0)
+            for i in range(len(members)):
+                treated, m = (
+                    as_float(load(arms, np.uint64(places[i]), first)),
+                    np.uint64(members[i]),
+                )
+                a, b, c = a + one[m] * treated, b + two[m] * treated, c + three[m] * treated
+            totals[0], totals[1], totals[2] = a, b, c
+            for j in range(min(3, len(scores) - k)):
+                for s in range(min(COLUMNS, sums.shape[1] - first)):
+                    sums[k + j, first + s] = floats(totals)[j, s]
 
 
 def _recomputed(request: Request, copies: Trials, treated: Flags) -> Floats:
@@ -115,9 +122,10 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
         ):
             size = block.stop - block.start
             for d, scores in stacked.items():
-                of_block = np.empty((*scores[alike].shape[:2], size))
-                _sum_treated(arms[d].view(np.uint8), places, members, scores[alike], of_block)
-                sums[d][alike, :, block] = of_block
+                rows = scores[alike].reshape(-1, width)
+                of_block = np.empty((len(rows), size))
+                _sum_treated(arms[d].view(np.uint8), places, members, rows, of_block)
+                sums[d][alike, :, block] = of_block.reshape(-1, scores.shape[1], size)
             for request, d in others:
                 if size not in copies:
                     copies[size] = trials.copies(trial, size)

@@ -5,27 +5,42 @@ import sys
 import numba
 import numpy as np
 import pytest
+from scipy import stats
 from support import ROOT
 
 from carsurv.numerics.columns import COLUMNS, load, put
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.elementary import exp
 from carsurv.numerics.lane_arrays import WIDE, floats, new_lanes
+from carsurv.numerics.normal_tail import density, tail
 
 WORDS = "from carsurv.numerics.streams import Stream; print(Stream(1).words(2, 3).tolist())"
 
 
-def test_exp_over_its_whole_range():
+def in_lanes(function, x):
     @numba.njit
     def apply(x):
         lanes = new_lanes(1, len(x), WIDE)[0]
         floats(lanes)[:] = x
         for i in range(len(x)):
-            lanes[i] = exp(lanes[i])
+            lanes[i] = function(lanes[i])
         return floats(lanes).copy()
 
-    x = np.linspace(-700, 700, 800_000).reshape(-1, 8)
-    np.testing.assert_allclose(apply(x), np.exp(x), rtol=1e-13)
+    return apply(x.reshape(-1, len(WIDE))).ravel()
+
+
+def test_exp_over_its_whole_range():
+    x = np.linspace(-700, 700, 800_000)
+    np.testing.assert_allclose(in_lanes(exp, x), np.exp(x), rtol=1e-13)
+
+
+@pytest.mark.parametrize(("ours", "scipys"), [(tail, stats.norm.sf), (density, stats.norm.pdf)])
+def test_the_normal_over_its_whole_range(ours, scipys):
+    x = np.append(
+        np.linspace(-36.99, 36.99, 800_000), [-np.inf, -1e200, -40, 0, 0, 40, 1e200, np.inf]
+    )
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(in_lanes(ours, x), scipys(x), rtol=1e-12)
 
 
 def test_kernels_align_their_stack():

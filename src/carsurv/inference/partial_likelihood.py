@@ -43,7 +43,7 @@ _MOST_UNROLLED = 5
 
 Unrolled: TypeAlias = tuple[int, ...] | None
 """A tuple with an item for each of a few covariates. Its length is a constant to LLVM, which then
-unrolls the sweep's short loops and keeps its sums in registers."""
+unrolls the short loops over them and keeps their sums in registers."""
 
 
 class Rows(NamedTuple):

@@ -15,37 +15,31 @@ from scipy.special import ndtri
 
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.compiler import helper, kernel
-from carsurv.numerics.elementary import exp, larger, magnitude
-from carsurv.numerics.lane_arrays import filled, floats, new_lanes
-from carsurv.numerics.lanes import any_lane
+from carsurv.numerics.elementary import larger, magnitude
+from carsurv.numerics.lane_arrays import WIDE, LaneArray, filled, floats, new_lanes
+from carsurv.numerics.lanes import any_lane, square_root, sum_lanes, where
+from carsurv.numerics.normal_tail import density, tail
 
 MOST_LOOKS = 10
 _POINTS = 1024
 # Gauss–Legendre nodes on (0, 1), for panels of this many standard deviations of a step.
-_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + [[1], [0]]) / 2  # noqa: RUF005
+_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(len(WIDE))) + np.c_[[1, 0]]) / 2
 _PANEL = 4.0
-_PANEL_WIDTH = (0,) * len(_NODES)
 # With one side, a trial this far below 0 has no chance worth counting of crossing later.
 _HOPELESS = -5.0
 # Two looks at the same data would need an endless grid. A lower correlation errs on the safe side.
 _MOST_CORRELATION = 0.9999
 # It stands for a loading of 0, by which the limits could not be divided.
 _NO_LOADING = 1e-100
-_ROOT_2, _ROOT_2_PI = math.sqrt(2), math.sqrt(2 * math.pi)
 
 
 @cache
 def _points() -> Floats:
-    """(points, dimensions): a unit exponential, and then standard normals."""
+    """(dimensions, points): a unit exponential, and then standard normals."""
     from scipy.stats.qmc import Sobol
 
-    cube = Sobol(MOST_LOOKS - 1, scramble=False).random(_POINTS) + 0.5 / _POINTS
-    return np.column_stack([-np.log(cube[:, 0]), ndtri(cube[:, 1:])])
-
-
-@helper
-def _tail(x: float) -> float:
-    return math.erfc(x * (1 / _ROOT_2)) / 2
+    cube = Sobol(MOST_LOOKS - 1, scramble=False).random(_POINTS).T + 0.5 / _POINTS
+    return np.ascontiguousarray([-np.log(cube[0]), *ndtri(cube[1:])])
 
 
 @helper
@@ -55,7 +49,7 @@ def _spread(rho: float) -> float:
 
 @helper
 def _solve(
-    grid: Floats, mass: Floats, rho: float, sides: int, chance: float, low: float, high: float
+    grid: LaneArray, mass: LaneArray, rho: float, sides: int, chance: float, low: float, high: float
 ) -> float:
     """The bound between `low` and `high` that the continuing trials cross next with `chance`.
 
@@ -63,13 +57,13 @@ def _solve(
     """
     bound, spread = (low + high) / 2, _spread(rho)
     while high - low > 1e-8:
-        crossing = density = 0.0
-        for i in range(len(grid)):
-            x = (bound - rho * grid[i]) / spread
-            crossing += sides * mass[i] * _tail(x)
-            density += sides * mass[i] * math.exp(-x * x / 2) / _ROOT_2_PI / spread
+        beyond = at_bound = filled(mass, 0.0)
+        for panel in range(len(grid)):
+            x = (bound - rho * grid[panel]) * (1 / spread)
+            beyond, at_bound = beyond + mass[panel] * tail(x), at_bound + mass[panel] * density(x)
+        crossing, slope = sides * sum_lanes(beyond), sides * sum_lanes(at_bound) / spread
         low, high = (bound, high) if crossing > chance else (low, bound)
-        step = math.log(crossing / chance) * crossing / density  # Newton's, on the log scale.
+        step = math.log(crossing / chance) * crossing / slope  # Newton's, on the log scale.
         if abs(step) < 1e-5:
             return bound + step
         bound = bound + step if low < bound + step < high else (low + high) / 2
@@ -78,30 +72,29 @@ def _solve(
 
 @helper
 def _carry(
-    grid: Floats, mass: Floats, rho: float, sides: int, bound: float, finest: float
-) -> tuple[Floats, Floats]:
-    """The trials that are within `bound` after a further step: a new grid, and their mass on it."""
+    grid: LaneArray, mass: LaneArray, rho: float, sides: int, bound: float, finest: float
+) -> tuple[LaneArray, LaneArray]:
+    """The trials that are within `bound` after a further step: a new grid, and their mass on it.
+
+    An element of a grid is a panel, with a node in each lane. An empty grid has all trials at 0.
+    """
     low, spread = -bound if sides == 2 else _HOPELESS, _spread(rho)
     panels = max(1, math.ceil((bound - low) / (_PANEL * finest)))
-    width, size = (bound - low) / panels, len(_NODES)
-    new_grid, new_mass = np.empty(panels * size), np.empty(panels * size)
-    nodes = new_lanes(1, 2, _PANEL_WIDTH)[0]
-    each_z, each_density = floats(nodes)[0], floats(nodes)[1]
+    width, new = (bound - low) / panels, new_lanes(2, panels, WIDE)
+    each_z, each_mass, each_new = floats(grid), floats(mass), floats(new)
     for panel in range(panels):
-        for k in range(size):
-            each_z[k] = low + width * (panel + _NODES[k])
-        z, density = nodes[0], filled(nodes, 0.0)
+        for k in range(len(WIDE)):
+            each_new[0, panel, k] = low + width * (panel + _NODES[k])
+            each_new[1, panel, k] = width * _WEIGHTS[k] / spread
+        z = new[0, panel]
+        arriving = filled(mass, 0.0) if len(grid) else density(z)
         for i in range(len(grid)):
-            # The mass falls as a normal's does, so a z is reached mostly from near ρz.
-            is_near = magnitude(grid[i] - rho * z) < 7 * spread
-            if rho == 0 or any_lane(is_near):
-                x = (z - rho * grid[i]) * (1 / spread)
-                density += mass[i] * exp(larger(x * x * -0.5, -700.0))
-        nodes[1] = density
-        for k in range(size):
-            new_grid[panel * size + k] = each_z[k]
-            new_mass[panel * size + k] = width * _WEIGHTS[k] * each_density[k] / _ROOT_2_PI / spread
-    return new_grid, new_mass
+            for k in range(len(WIDE)):
+                # The mass falls as a normal's does, so a z is reached mostly from near ρz.
+                if rho == 0 or any_lane(magnitude(each_z[i, k] - rho * z) < 7 * spread):
+                    arriving += each_mass[i, k] * density((z - rho * each_z[i, k]) * (1 / spread))
+        new[1, panel] *= arriving
+    return new[0], new[1]
 
 
 @helper
@@ -136,7 +129,7 @@ def _factor(correlation: Floats, back: Integers) -> Floats:
 
 @helper
 def _is_first(
-    correlation: Floats, looks: Integers, bounds: Floats, sides: int, points: Floats
+    correlation: Floats, looks: Integers, bounds: Floats, sides: int, points: LaneArray
 ) -> float:
     """In proportion to P(no earlier look crosses | the last of `looks` crosses upwards).
 
@@ -153,17 +146,18 @@ def _is_first(
         limits[i, 0], limits[i, 1] = min(one, other), max(one, other)
         for m in range(size):
             factor[i, m] /= loading
-    total, squared_bound = 0.0, bounds[back[0]] * bounds[back[0]]
-    for point in range(len(points)):
-        last, low, high = math.sqrt(squared_bound + 2 * points[point, 0]), -np.inf, np.inf
+    total, squared_bound = filled(points, 0.0), bounds[back[0]] * bounds[back[0]]
+    for point in range(points.shape[1]):
+        last = square_root(squared_bound + 2.0 * points[0, point])
+        low, high = filled(points, -np.inf), filled(points, np.inf)
         for i in range(1, size):
             mean = factor[i, 0] * last
             for m in range(2, min(i + 2, size)):
-                mean += factor[i, m] * points[point, m - 1]
-            low, high = max(low, limits[i, 0] - mean), min(high, limits[i, 1] - mean)
-        if low < high:
-            total += (_tail(-high) - (_tail(-low) if low > -8 else 0.0)) / last
-    return total
+                mean += factor[i, m] * points[m - 1, point]
+            low, high = larger(low, limits[i, 0] - mean), -larger(-high, mean - limits[i, 1])
+        within = tail(-high) - tail(-low) if any_lane(low > -8.0) else tail(-high)
+        total += where(low < high, within / last, 0.0)
+    return sum_lanes(total)
 
 
 @helper
@@ -172,12 +166,12 @@ def _fill_trial(
     chances: Floats,
     brackets: Floats,
     sides: int,
-    points: Floats,
+    points: LaneArray,
     bounds: Floats,
-) -> None:
+) -> bool:
+    """False if it needs the points and has none."""
     looks, chain = np.flatnonzero(chances > 0), np.ones(correlation.shape)
-    grid: Floats = np.zeros(1)  # Before the first look, all the trials are at 0.
-    mass: Floats = np.ones(1)
+    grid = mass = new_lanes(1, 0, WIDE)[0]
     rho, is_chain = 0.0, True
     for position in range(len(looks)):
         k, so_far = looks[position], looks[: position + 1]
@@ -190,17 +184,23 @@ def _fill_trial(
         for j in looks[:position]:
             chain[k, j] = chain[last, j] * rho
             is_chain &= abs(correlation[k, j] - correlation[last, j] * correlation[k, last]) < 1e-9
+        if not (is_chain or points.size):
+            return False
         finest = min(_spread(before), _spread(rho))
         grid, mass = _carry(grid, mass, before, sides, bounds[last], finest)
         bounds[k] = _solve(grid, mass, rho, sides, chances[k], low, high)
         for _ in range(0 if is_chain else 10):  # The ratio changes a little with the bound.
             by_chain = _is_first(chain, so_far, bounds, sides, points)
             ratio = _is_first(correlation, so_far, bounds, sides, points) / by_chain
+            if ratio == np.inf:  # The correlations contradict each other, so take the safe limit.
+                bounds[k] = high
+                break
             guess, chance = bounds[k], chances[k] / ratio if ratio > 0 else chances[k]
             bounds[k] = _solve(grid, mass, rho, sides, chance, low - 1, high + 1)
             bounds[k] = min(max(bounds[k], low), high)
             if abs(bounds[k] - guess) < 0.003:
                 break
+    return True
 
 
 @kernel
@@ -211,9 +211,16 @@ def _fill(
     sides: int,
     points: Floats,
     bounds: Floats,
-) -> None:
+) -> bool:
+    in_lanes = new_lanes(len(points), _POINTS // len(WIDE), WIDE)
+    each = floats(in_lanes)
+    for dimension in range(len(points)):
+        for i in range(_POINTS):
+            each[dimension, i // len(WIDE), i % len(WIDE)] = points[dimension, i]
     for r in range(len(bounds)):
-        _fill_trial(correlation[r], chances[r], brackets[r], sides, points, bounds[r])
+        if not _fill_trial(correlation[r], chances[r], brackets[r], sides, in_lanes, bounds[r]):
+            return False
+    return True
 
 
 def crossing_bounds(correlation: Floats, chances: Floats, sides: int) -> Floats:
@@ -226,5 +233,8 @@ def crossing_bounds(correlation: Floats, chances: Floats, sides: int) -> Floats:
     # A bound lies between that of all the chances so far and that of its own alone.
     brackets = -ndtri(np.stack([chances.cumsum(axis=1), chances], axis=1) / sides)
     bounds, chances = np.full(chances.shape, np.inf), np.where(chances > 1e-250, chances, 0.0)
-    _fill(np.ascontiguousarray(correlation), chances, brackets, sides, _points(), bounds)
+    problem = np.ascontiguousarray(correlation), chances, brackets, sides
+    # Chains need no points, whose library takes longer to load than most bounds take to find.
+    if not _fill(*problem, np.empty((0, _POINTS)), bounds):
+        _fill(*problem, _points(), bounds)
     return bounds

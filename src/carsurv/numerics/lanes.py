@@ -7,10 +7,12 @@ numbers; a comparison gives a mask, which `where` and `any_lane` consume.
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -182,6 +184,29 @@ def any_lane(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
 
     return types.boolean(mask), emit
+
+
+@intrinsic
+def sum_lanes(typing: Any, lanes: Any) -> Any:
+    """In the lanes' order, so that every processor rounds alike."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        each = (builder.extract_element(values[0], ir.IntType(32)(k)) for k in range(lanes.width))
+        return reduce(builder.fadd, each)
+
+    return types.float64(lanes), emit
+
+
+@intrinsic
+def square_root(typing: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, name = (
+            ir.FunctionType(values[0].type, [values[0].type]),
+            f"llvm.sqrt.v{lanes.width}f64",
+        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    return lanes(lanes), emit
 
 
 @intrinsic

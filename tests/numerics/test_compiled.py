@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -80,6 +81,19 @@ def test_of_a_crowd_only_one_compiles(tmp_path):
     code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(f.stats[2])"
     misses = [p.communicate()[0].splitlines()[1] for p in [start(code, tmp_path) for _ in range(3)]]
     assert misses.count("Counter()") == 2
+
+
+def test_another_installation_compiles_only_if_its_source_differs(tmp_path):
+    code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(len(f.stats[2]))"
+    copy = shutil.copytree(ROOT / "src", tmp_path / "copy")
+
+    def misses(source):
+        return start(code, tmp_path / "cache", PYTHONPATH=str(source)).communicate()[0].split()[-1]
+
+    assert [misses(ROOT / "src"), misses(copy)] == ["1", "0"]
+    with (copy / "carsurv/numerics/lanes.py").open("a") as helpers:
+        helpers.write("# An edit.\n")
+    assert misses(copy) == "1"
 
 
 def test_a_first_analysis_needs_no_cox_fitter_and_uses_all_that_was_compiled_ahead(tmp_path):

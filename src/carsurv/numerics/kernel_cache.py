@@ -1,8 +1,8 @@
 """A cache of compiled kernels that is safe to share.
 
 numba's own cache misses edits to a kernel's helpers in other files, writes beside the source,
-can mix up two signatures saved at once, raises on a full disk, and runs damaged machine code.
-This one does none of those.
+compiles again for each installation, can mix up two signatures saved at once, raises on a full
+disk, and runs damaged machine code. This one does none of those.
 """
 
 import fcntl
@@ -11,10 +11,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
 from numba.core.runtime import rtsys
 
 from carsurv.common.digests import digest
@@ -33,7 +33,34 @@ def _wait_for(lock: IO[str]) -> None:
             time.sleep(0.01)
 
 
+class _Locator(_CacheLocator):
+    """Finds a kernel by its source's digest, wherever and whenever that was installed."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._folder = folder_of(function.__module__) / f"numba-{numba.__version__}"
+        self._line = function.__code__.co_firstlineno
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> Self:
+        return cls(function)
+
+    def get_cache_path(self) -> str:
+        return str(self._folder)
+
+    def get_source_stamp(self) -> None:
+        """An edit changes the folder, so nothing in it goes stale."""
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
+class _ByDigest(CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
 class SharedCache(FunctionCache):
+    _impl_class = _ByDigest
+
     @contextmanager
     def alone_with(self, signature: Any) -> Iterator[None]:
         """Wait for any other process that is compiling the same, and so find its result."""
@@ -86,12 +113,8 @@ class SharedCache(FunctionCache):
 
 
 def cache_for(function: Callable[..., Any]) -> SharedCache | None:
-    folder = folder_of(function.__module__)
     # The digest cannot see edits to a kernel outside carsurv, so that one is not cached.
-    if not (function.__module__.startswith("carsurv.") and is_writable(folder)):
+    if not function.__module__.startswith("carsurv."):
         return None
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        return SharedCache(function)
-    finally:
-        numba.config.CACHE_DIR = usual
+    cache = SharedCache(function)
+    return cache if is_writable(Path(cache.cache_path)) else None

@@ -54,6 +54,8 @@ def _run(step: str, plugins: list[Path], files: dict[str, list[Path]], settings:
         import_module("carsurv.plugins.loading").load_plugins(plugins)
     gc.freeze()
     gc.enable()
+    if module != "simulation":  # Nor is much of a figure, and these steps hold no large arrays.
+        gc.set_threshold(200_000)
     receipts, kinds = files.pop("receipt", []), get_type_hints(function)
     arguments: dict[str, Any] = {k: v[0] if kinds[k] is Path else v for k, v in files.items()}
     arguments |= json.loads(settings or "{}")

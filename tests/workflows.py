@@ -1,5 +1,7 @@
 """Running the real Snakemake workflow in tests."""
 
+import fcntl
+import os
 import signal
 import subprocess
 import sys
@@ -7,6 +9,7 @@ import time
 
 import pandas as pd
 import psutil
+import yaml
 from support import ROOT, carsurv
 
 from carsurv import run_study
@@ -25,6 +28,25 @@ def finish(path, out, *flags, **options):
     done = carsurv("run", path, "--out", out, "--cores", 2, "--verbose", *flags, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout + done.stderr
+
+
+def finished_once(tmp_path_factory, name, study):
+    """A folder with the study's run, which all of pytest's workers share and none may change."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / name
+    folder.mkdir(exist_ok=True)
+    with folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "printed.txt").exists():
+            (folder / "study.yaml").write_text(yaml.safe_dump(study, sort_keys=False))
+            (folder / "printed.txt").write_text(finish(folder / "study.yaml", folder))
+    return folder
+
+
+def make(path, out, *targets, flags=()):
+    """As `finish`, for some results alone. Figures and the page take most of a small run's time."""
+    files = [f"results/{name}" for name in targets or ["main/summary.csv"]]
+    return finish(path, out, *flags, "--", *files)
 
 
 def stamps(folder, pattern="*.parquet"):

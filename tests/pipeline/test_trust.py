@@ -6,9 +6,8 @@ import shutil
 from pathlib import Path
 
 import pytest
-import yaml
 from support import ROOT, carsurv, small_study
-from workflows import assert_same_as_in_process, contents, finish, snakemake, stamps
+from workflows import assert_same_as_in_process, contents, finished_once, make, snakemake, stamps
 
 from carsurv.store.reading import read_manifest
 
@@ -21,11 +20,9 @@ def study_data(**changes):
     return study | {"theory_patients": 100_000, "imbalance": imbalance, "job_seconds": 0.0007}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def finished(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("finished")
-    (folder / "study.yaml").write_text(yaml.safe_dump(study_data(), sort_keys=False))
-    finish(folder / "study.yaml", folder)
+    folder = finished_once(tmp_path_factory, "finished", study_data())
     assert len(stamps(folder)) >= 2
     return folder
 
@@ -71,7 +68,7 @@ def test_adding_a_test_simulates_only_that(folder, write_study):
     before = stamps(folder) | stamps(folder / "results/replicates/theory", "*")
     shutil.rmtree(folder / ".snakemake")
     path = write_study(study_data(tests=["logrank", "wald_model", "score_calibrated"]))
-    run(folder)
+    run(folder, "--until", "summarize", "estimate_theory")
     assert before.items() <= stamps(folder, "*").items()
     added = [read_manifest(file) for file in stamps(folder).keys() - before.keys()]
     assert {test for manifest in added for test in manifest.columns} == {"wald_model"}
@@ -142,10 +139,10 @@ def test_another_files_results_are_replaced_only_when_asked(folder, finished, wr
         assert "results/main (of study.yaml)" in refused.stderr and "--replace" in refused.stderr
     assert contents(folder) == contents(finished)
 
-    finish(other, folder, "--replace")
+    make(other, folder, flags=["--replace"])
     assert json.loads((folder / "results/main/source.json").read_text())["study_file"] == other.name
     assert "(of other.yaml)" in snakemake(folder, "--config", "study=study.yaml").stderr
-    run(folder, "replace=true")
+    run(folder, "replace=true", "--until", "summarize")
     assert (folder / SUMMARY).read_bytes() == (finished / SUMMARY).read_bytes()
 
 

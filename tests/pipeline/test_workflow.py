@@ -6,9 +6,17 @@ import shutil
 import pandas as pd
 import pytest
 from support import CORRECTED, DATA, ROOT, carsurv, small_study, study_of_arms
-from workflows import assert_same_as_in_process, contents, finish, snakemake, stamps
+from workflows import (
+    assert_same_as_in_process,
+    contents,
+    finish,
+    finished_once,
+    make,
+    snakemake,
+    stamps,
+)
 
-from carsurv import read_replicates
+from carsurv import read_replicates, simulate
 from carsurv.pipeline.layout import detail_files
 from carsurv.simulation.summary import read_summary
 from carsurv.store.reading import read_manifest
@@ -118,14 +126,45 @@ def test_estimates_come_and_go_with_their_setting(write_study, tmp_path):
     page = (tmp_path / "results/report.html").read_text()
     assert "each test minus log-rank" in page and "main: estimates" in page
     study["studies"]["main"]["estimates"] = False
-    finish(write_study(study), tmp_path)
+    make(write_study(study), tmp_path)
     assert not any((tmp_path / path).exists() for path in detail_files("main", "estimates"))
 
 
-def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(write_study, tmp_path):
-    case, results = {"analysis": {"events": [80, 190]}}, tmp_path / "results"
-    study = study_of_arms(case, tests="logrank", hazard_ratio=[1, 0.8, 0.6], balance=True)
-    assert "Arm 1  Arm 2" in finish(write_study(study), tmp_path)
+def study_with_every_detail():
+    case, wanted = {"analysis": {"events": [80, 190]}}, {"estimates": True, "balance": True}
+    return study_of_arms(case, hazard_ratio=[1, 0.8, 0.6], **wanted) | {"theory_patients": 100_000}
+
+
+@pytest.fixture
+def detailed(tmp_path_factory):
+    return finished_once(tmp_path_factory, "detailed", study_with_every_detail())
+
+
+def test_a_simulation_in_python_has_all_that_the_workflow_writes(detailed, tmp_path, capsys):
+    result, stored = simulate(study_with_every_detail()), detailed / "results"
+    assert "main: 100%" in capsys.readouterr().err
+    for name in ("summary", "differences", "comparisons", "looks", "estimates", "balance"):
+        expected = read_summary(stored / "main" / f"{name}.csv")
+        pd.testing.assert_frame_equal(getattr(result, name), expected)
+        assert name == "differences" or len(result.figures(name)[0].axes) > 0
+    pd.testing.assert_frame_equal(result.replicates, read_replicates(stored / "replicates/main"))
+    result.report(tmp_path / "mine.html")
+    mine, theirs = (
+        page.read_text().partition("<title>")[2].partition("<details>")[0]
+        for page in (tmp_path / "mine.html", stored / "report.html")
+    )
+    assert mine == theirs
+    assert "Arm 1  Arm 2" in repr(result) and "looks, estimates, balance, replicates" in repr(
+        result
+    )
+
+
+def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(
+    detailed, write_study, tmp_path
+):
+    shutil.copytree(detailed, tmp_path, dirs_exist_ok=True)
+    study, results = study_with_every_detail(), tmp_path / "results"
+    assert "Arm 1  Arm 2" in (detailed / "printed.txt").read_text()
     page = (results / "report.html").read_text()
     for detail in ("comparisons", "looks", "balance"):
         assert all((tmp_path / path).stat().st_size for path in detail_files("main", detail))
@@ -138,7 +177,7 @@ def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(writ
     rule = {"spending": "pocock", "futility": {"hazard_ratio": 1}, "multiplicity": "none"}
     study["studies"]["main"] |= rule
     study["designs"]["blocks"]["label"] = "Renamed"
-    finish(write_study(study), tmp_path)
+    make(write_study(study), tmp_path, "main/looks.csv", "main/balance.md")
     assert stamps(tmp_path) | stamps(tmp_path, "balance.csv") == before
     assert_same_as_in_process(tmp_path / "study.yaml", tmp_path)
     looks = read_summary(results / "main/looks.csv")

@@ -6,37 +6,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import monitored_study, small_study, study_of_arms
-from workflows import finish
+from support import monitored_study, small_study
 
 import carsurv
 from carsurv import InputError
-from carsurv.simulation.summary import read_summary
-
-
-def test_a_simulation_has_all_that_the_workflow_writes(write_study, tmp_path, capsys):
-    study = study_of_arms({"analysis": {"events": [90, 190]}}, estimates=True, balance=True)
-    study["studies"]["main"] |= {"hazard_ratio": [1, 0.7], "replicates": 20}
-    study["theory_patients"] = 100_000
-    finish(write_study(study), tmp_path)
-    result, stored = carsurv.simulate(study), tmp_path / "results"
-    assert "main: 100%" in capsys.readouterr().err
-    for name in ("summary", "differences", "comparisons", "looks", "estimates", "balance"):
-        expected = read_summary(stored / "main" / f"{name}.csv")
-        pd.testing.assert_frame_equal(getattr(result, name), expected)
-        assert name == "differences" or len(result.figures(name)[0].axes) > 0
-    pd.testing.assert_frame_equal(
-        result.replicates, carsurv.read_replicates(stored / "replicates" / "main")
-    )
-    result.report(tmp_path / "mine.html")
-    mine, theirs = (
-        (p.read_text().partition("<title>")[2])
-        for p in (tmp_path / "mine.html", stored / "report.html")
-    )
-    assert mine.partition("<details>")[0] == theirs.partition("<details>")[0]
-    assert "Arm 1  Arm 2" in repr(result) and "looks, estimates, balance, replicates" in repr(
-        result
-    )
 
 
 def test_a_mapping_is_a_study_file(write_study, tmp_path, monkeypatch, capsys):

@@ -54,7 +54,8 @@ def test_the_workflow_follows_edits_and_shows_failures(write_study, tmp_path):
     assert on_node.stdout == f"--plugin={plugin}\n"
 
     helper.write_text("SHORTEST = 0")
-    config = "--config", f"study={path}", f"plugin={json.dumps([str(plugin), str(EXAMPLES)])}"
+    plugins = json.dumps([str(plugin), str(EXAMPLES)])
+    config = "results/main/summary.csv", "--config", f"study={path}", f"plugin={plugins}"
     assert snakemake(out, *config).returncode == 0 and not tracebacks.exists()
     [new] = stamps(out).keys() - stored.keys()
     assert stored.items() <= stamps(out).items()

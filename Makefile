@@ -10,7 +10,7 @@ beyond: .venv/installed
 	$(BIN)/snakemake --cores all --config study=config/beyond.yaml
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --maxschedchunk 1
 
 # All rules share one environment, so Snakemake's advice to give each its own is set aside.
 lint: .venv/installed-dev

@@ -113,7 +113,8 @@ def test_one_run_remakes_whatever_is_damaged(folder, finished):
 )
 def test_a_truncated_file_is_not_trusted(folder, finished, name):
     (folder / name).write_bytes((folder / name).read_bytes()[:-30])
-    assert "Simulating" not in run(folder) and contents(folder) == contents(finished)
+    assert "Simulating" not in run(folder, "--until", "summarize")
+    assert contents(folder) == contents(finished)
 
 
 @pytest.mark.parametrize("flags", [["--dry-run"], ["-R", "write_page"]])

@@ -34,7 +34,7 @@ def clean():
 
 
 @pytest.fixture
-def run(command, tmp_path):
+def run(command, tmp_path, unmeasured):
     """Analyse a file of sixty/, a path, or a DataFrame or text saved as one."""
 
     def run(data, flags=""):

@@ -42,6 +42,12 @@ cases:
     event_time: exponential(rate=log(2)/24 * exp(theta*treated + 0.9*(stage - 1)))
     analysis: {time: 36}
     strata: [centre, stage]
+  biomarker:
+    label: Only one stratum benefits
+    covariates: {positive: bernoulli(0.5)}
+    event_time: exponential(rate=log(2)/12 * exp(treated * where(positive, theta, 0.4)))
+    censoring_time: uniform(24, 48)
+    strata: [positive]
 
   # Ordinary settings that are hard for one test or another. None has a treatment effect.
   drift:
@@ -100,6 +106,7 @@ tests:
   maxcombo: {method: maxcombo, label: MaxCombo}
   maxcombo_design: {method: maxcombo, variance: design, label: "MaxCombo, design"}
   maxcombo_exact: {method: maxcombo, variance: rerandomization, label: "MaxCombo, exact"}
+  rmst_8_design: {method: rmst, tau: 8, variance: design, label: "RMST to 8, design"}
   rmst: {method: rmst, tau: 24, label: RMST}
   rmst_design: {method: rmst, tau: 24, variance: design, label: "RMST, design"}
   rmst_exact: {method: rmst, tau: 24, variance: rerandomization, label: "RMST, exact"}
@@ -208,6 +215,26 @@ studies:
     estimates: true
     replicates: 10000
     resamples: 199
+  beyond_biomarker:
+    title: Intervals when only one stratum benefits
+    cases: biomarker
+    designs: [permuted_block, blocks_2to1, blocks_3to1, minimization_2to1]
+    n: 600
+    theta: -1.4
+    tests: [logrank, logrank_design, cox, cox_design, rmst, rmst_design, milestone, milestone_design]
+    estimates: true
+    replicates: 10000
+    resamples: 199
+  beyond_unequal:
+    title: Type I error in Case 6 under unequal allocation
+    cases: case6
+    designs: [blocks_2to1, minimization_2to1, blocks_3to1]
+    n: 200
+    tests: [logrank_design, maxcombo_design, rmst_8_design, cox_design]
+    alpha: 0.025
+    alternative: [less, greater]
+    replicates: 10000
+    resamples: 199
   beyond_delayed:
     title: Power for a hazard ratio of 0.65, at once or after a delay
     cases: delayed
@@ -223,7 +250,7 @@ studies:
   beyond_looks:
     title: Three looks, with O'Brien–Fleming spending
     cases: three_looks
-    designs: [permuted_block, minimization]
+    designs: *four
     n: 450
     hazard_ratio: [1, 0.7]
     tests: [logrank, logrank_design]

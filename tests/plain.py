@@ -217,14 +217,22 @@ def score_at(time, event, treated, theta, strata=None):
 
 def design_covariance(phi, treated, reruns, pi):
     """For (statistics, patients) φ and (patients, reruns) arms. Its diagonal is effect × Σφ²."""
-    s = phi / (treated - pi)
-    others = s @ (reruns - pi)
-    return phi @ phi.T + others @ others.T / reruns.shape[1] - pi * (1 - pi) * s @ s.T
+    q, s = pi * (1 - pi), phi / (treated - pi)
+    t = s + 2 * (1 - 2 * pi) * phi / q
+    change = (s @ (reruns - pi)) @ (t @ (reruns - pi)).T / reruns.shape[1] - q * s @ t.T
+    return phi @ phi.T + (change + change.T) / 2
+
+
+def design_degrees(phi, treated, reruns, pi):
+    count = reruns.shape[1]
+    each = [design_covariance(phi[None], treated, arms[:, None], pi)[0, 0] for arms in reruns.T]
+    return count if pi == 0.5 else min(count, 2 * count * np.mean(each) ** 2 / np.var(each))
 
 
 def design_z(score, variance, phi, treated, reruns, pi):
     effect = design_covariance(phi[None], treated, reruns, pi)[0, 0] / (phi @ phi)
-    return stats.norm.ppf(stats.t.cdf(score / np.sqrt(variance * effect), reruns.shape[1]))
+    degrees = design_degrees(phi, treated, reruns, pi)
+    return stats.norm.ppf(stats.t.cdf(score / np.sqrt(variance * effect), degrees))
 
 
 def correlation(covariance):
@@ -239,7 +247,7 @@ def calibrated_residuals(m, strata, nu):
 
 
 def effects_by_level(time, event, treated, levels, reruns, pi):
-    """Each level's θ̂, and their covariance under the design."""
+    """Each level's θ̂, their covariance under the design, and their degrees of freedom."""
     k = len(levels)
     theta, usual, phi = np.zeros(k), np.zeros(k), np.zeros((k, len(time)))
     for j, rows in enumerate(levels):
@@ -249,16 +257,17 @@ def effects_by_level(time, event, treated, levels, reruns, pi):
         )
     joint = design_covariance(phi, treated, reruns, pi)
     se = np.sqrt(usual * joint.diagonal() / (phi**2).sum(axis=1))
-    return theta, correlation(joint) * np.outer(se, se)
+    degrees = [design_degrees(each, treated, reruns, pi) for each in phi]
+    return theta, correlation(joint) * np.outer(se, se), degrees
 
 
-def interaction(theta, covariance, reruns):
+def interaction(theta, covariance, degrees):
     """Wald's χ², as the estimates' distance from their best common value, and Hotelling's p."""
     precision = np.linalg.inv(covariance)
     gaps = theta - (precision @ theta).sum() / precision.sum()
     chi_square, df = gaps @ precision @ gaps, len(theta) - 1
-    spare = reruns - df + 1
-    return chi_square, df, stats.f.sf(chi_square * spare / (reruns * df), df, spare)
+    spare = degrees - df + 1
+    return chi_square, df, stats.f.sf(chi_square * spare / (degrees * df), df, spare)
 
 
 def random_trial(seed, n=80, p=2, tied=False, strata=3):

@@ -88,14 +88,16 @@ def test_the_interaction_under_a_design_against_the_plain_formulas(design, count
     trials = one_trial(time, event, w, [z], resamples=49)
     trials.randomized = Arrivals(trials.strata, np.arange(200))
     reruns = design.assign(trials.strata.codes[0], trials.strata.levels, words(trials, "reruns"))
-    pi = design.allocation
-    theta, covariance = plain.effects_by_level(time, event, treated, levels, reruns[:, :49], pi)
+    rerun = reruns[:, :49], design.allocation
+    theta, covariance, degrees = plain.effects_by_level(time, event, treated, levels, *rerun)
     found = effects_by_level(Comparison(trials, design, treated[None]), levels, "breslow")
     log, se, _ = np.transpose(found.effects)
     # A Cox fit stops once the square of its next step is under 1e-13 variances.
     assert ((log - theta) ** 2 < 1e-13 * se**2).all()
     np.testing.assert_allclose(found.correlation * np.outer(se, se), covariance, atol=1e-8)
-    assert interaction(found) == pytest.approx(plain.interaction(log, covariance, 49), abs=1e-7)
+    assert found.degrees == pytest.approx(degrees)
+    expected = plain.interaction(log, covariance, min(degrees))
+    assert interaction(found) == pytest.approx(expected, abs=1e-6)
 
 
 def test_levels_vary_together_as_they_do_over_trials():

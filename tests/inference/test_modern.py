@@ -237,5 +237,5 @@ def test_tiny_weights_still_give_a_statistic():
 @pytest.mark.parametrize("degrees", [199, 10_000])
 def test_a_t_too_far_out_for_its_tail_still_gets_a_z(degrees):
     t = np.geomspace(30, 1000, 2000)
-    z = _as_normal(-t, degrees)
+    z = _as_normal(-t, np.full(len(t), degrees))
     assert np.isfinite(z).all() and (np.diff(z) < 0).all() and z[-1] < -39

@@ -53,12 +53,12 @@ class HazardRatio:
 
     @classmethod
     def of(
-        cls, effect: Effect, confidence: float, n: int, failure: str | None, df: int | None = None
+        cls, effect: Effect, confidence: float, n: int, failure: str | None, df: float = np.inf
     ) -> "HazardRatio":
         """`df` is that of a standard error which was simulated."""
         log, se, _ = effect
         tail = (1 + confidence) / 2
-        margin = se * (stdtrit(df, tail) if df else ndtri(tail))
+        margin = se * (ndtri(tail) if np.isinf(df) else stdtrit(df, tail))
         with np.errstate(over="ignore"):
             estimate, lower, upper = np.exp([log, log - margin, log + margin]).tolist()
         return cls(estimate, lower, upper, float(log), float(se), n, failure)

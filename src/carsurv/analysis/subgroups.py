@@ -52,9 +52,10 @@ def analyze_subgroups(batches: Batches, options: Options) -> Subgroups:
 
     def add(factor: str, levels: dict[str, Flags]) -> LevelEffects:
         found = effects_by_level(batches.comparison(trial), list(levels.values()), options.ties)
-        for (level, rows), effect in zip(levels.items(), found.effects, strict=True):
+        by_level = zip(levels.items(), found.effects, found.degrees, strict=True)
+        for (level, rows), effect, degrees in by_level:
             reason = reason_for(effect.failure, trial, rows)
-            ratio = HazardRatio.of(effect, options.confidence, rows.sum(), reason, found.reruns)
+            ratio = HazardRatio.of(effect, options.confidence, rows.sum(), reason, degrees)
             effects.append(
                 {"factor": factor, "level": level} | _counts(trial, rows) | asdict(ratio)
             )

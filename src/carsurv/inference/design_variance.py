@@ -1,12 +1,16 @@
 """The variance that a statistic has under the design, from its patients' contributions φ.
 
-With s_i = φ_i / (I_i − π), each rerun gives U* = Σ (I*_i − π) s_i. A fair coin would give U* the
-variance π(1 − π) Σ s², so the difference from that is what the design's balance removes:
+With q = π(1 − π), each patient has the scores s = φ / (I − π) and t = s + 2 (1 − 2π) φ / q. Each
+rerun gives U* = Σ (I* − π) s and T* = Σ (I* − π) t. A fair coin would give those the covariance
+q Σ st, so the difference from that is what the design's balance removes:
 
-    effect = 1 + [mean(U*²) − π(1 − π) Σ s²] / Σ φ²,        V = effect × the usual variance
+    effect = 1 + [mean(U* T*) − q Σ st] / Σ φ²,        V = effect × the usual variance
 
-U / √V is referred to Student's t with a degree of freedom for each rerun, which pays for the
-reruns' noise. Under independent coins the effect is 1, and the test is the usual one.
+Balance acts on a patient's φ if treated less their φ if not. At 1:1, s estimates that, and t is s.
+Otherwise (s + t) / 2 does, and st is its square less a term whose omission is conservative.
+
+U / √V is referred to Student's t, which pays for the reruns' noise. Under independent coins the
+effect is 1, and the test is the usual one.
 """
 
 from collections.abc import Sequence
@@ -25,44 +29,53 @@ from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Design
 
 
-def _as_normal(t: Floats, degrees: int) -> Floats:
+def _as_normal(t: Floats, degrees: Floats) -> Floats:
     """The z with the tail of Student's t."""
     z = -ndtri(stdtr(degrees, -np.abs(t)))
     # Where the tail underflows, equate the leading terms of the two tails' logarithms.
     far = np.isinf(z)
-    log = np.log1p(t[far] ** 2 / degrees)
-    z[far] = np.sqrt(degrees * log - np.log(log / -np.expm1(-log)))
+    log = np.log1p(t[far] ** 2 / degrees[far])
+    z[far] = np.sqrt(degrees[far] * log - np.log(log / -np.expm1(-log)))
     return np.copysign(z, t)
 
 
-def _contributions(request: Request) -> tuple[Floats, Floats]:
-    """φ and s, each (trials, patients)."""
+def _contributions(request: Request) -> tuple[Floats, list[Floats]]:
+    """φ, and the scores s and t, each (trials, patients). At 1:1 the list has s alone."""
+    comparison, pi = request.comparison, request.comparison.pi
 
-    comparison = request.comparison
-
-    def compute() -> tuple[Floats, Floats]:
+    def compute() -> tuple[Floats, list[Floats]]:
         phi = request.statistic.contributions(comparison)
-        return phi, phi / (comparison.treated - comparison.pi)
+        s = phi / (comparison.treated - pi)
+        return phi, [s] if pi == 0.5 else [s, s + 2 * (1 - 2 * pi) / (pi * (1 - pi)) * phi]
 
     return comparison.once(("contributions", request.statistic), compute)
 
 
-def _centred(request: Request, sums: Floats) -> Floats:
-    """U*, from each rerun's Σ I* s."""
-    return sums - request.comparison.pi * _contributions(request)[1].sum(axis=1, keepdims=True)
+def _centred(request: Request, sums: Floats) -> list[Floats]:
+    """U* and T*, or U* alone, each (trials, reruns), from the reruns' Σ I* s and Σ I* t."""
+    pi, scores = request.comparison.pi, _contributions(request)[1]
+    return [sums[:, k] - pi * each.sum(axis=1, keepdims=True) for k, each in enumerate(scores)]
+
+
+def _symmetric_products(pairs: Sequence[Sequence[Floats]]) -> Floats:
+    """The symmetric part of Σ x y', from each statistic's x and y, or its x alone if y is x."""
+    if len(pairs[0]) == 1:
+        return products([x for [x] in pairs])
+    crossed = np.einsum("jti,kti->tjk", *np.swapaxes(pairs, 0, 1))
+    return (crossed + crossed.swapaxes(1, 2)) / 2
 
 
 def joint_covariance(parts: Sequence[Request], resampled: Sequence[Floats | None]) -> Floats:
-    """Σ φφ' + mean(U* U*') − π(1 − π) Σ ss', for several statistics, looks or subgroups."""
-    pi, (phi, s) = parts[0].comparison.pi, zip(*map(_contributions, parts), strict=True)
+    """Σ φφ' + mean(U* T*') − q Σ st', made symmetric, for several statistics, looks or levels."""
+    pi, (phi, scores) = parts[0].comparison.pi, zip(*map(_contributions, parts), strict=True)
     reruns = zip(parts, resampled, strict=True)
     centred = [_centred(part, sums) for part, sums in reruns if sums is not None]
-    covariance = products(phi) - pi * (1 - pi) * products(s)
-    return covariance + products(centred) / centred[0].shape[1]
+    covariance = products(phi) - pi * (1 - pi) * _symmetric_products(scores)
+    return covariance + _symmetric_products(centred) / centred[0][0].shape[1]
 
 
 class DesignVariance(Reruns):
-    version: ClassVar[int] = 2
+    version: ClassVar[int] = 3
     name = "design"
     follows_looks = True
 
@@ -72,19 +85,22 @@ class DesignVariance(Reruns):
     def resamples_under(self, design: Design) -> bool:
         return design.nu != 1
 
-    def scores(self, request: Request) -> Floats:
+    def scores(self, request: Request) -> list[Floats]:
         return _contributions(request)[1]
 
     def standardize(self, request: Request, resampled: Floats | None) -> Result:
         if resampled is None:
             return Usual().standardize(request, None)
-        (phi, s), pi, score = _contributions(request), request.comparison.pi, request.score
-        by_coin = pi * (1 - pi) * np.square(s).sum(axis=1, keepdims=True)
-        total = np.square(phi).sum(axis=1, keepdims=True)
-        excess = np.square(_centred(request, resampled)) - by_coin
+        (phi, scores), pi, score = _contributions(request), request.comparison.pi, request.score
+        by_coin = pi * (1 - pi) * (scores[0] * scores[-1]).sum(axis=1, keepdims=True)
+        total, centred = np.square(phi).sum(axis=1, keepdims=True), _centred(request, resampled)
+        excess = centred[0] * centred[-1] - by_coin
         effects = np.where(total > 0, 1 + excess / np.where(total > 0, total, 1), 0)
         result = Result.simulated(score.value, effects * score.variance[:, None])
-        result.degrees = resampled.shape[1]
+        result.degrees = np.full(len(phi), float(effects.shape[1]))
+        if len(scores) > 1:  # U* T* is noisier than U*². These are Satterthwaite's degrees.
+            assert result.variance_error is not None
+            result.degrees /= np.maximum(1, result.degrees * result.variance_error**2 / 2)
         result.statistic = _as_normal(result.statistic, result.degrees)
         return result
 

@@ -30,8 +30,8 @@ class LevelEffects(NamedTuple):
     """Their standard errors allow for the design."""
     correlation: Floats
     """Between those that have no failure."""
-    reruns: int | None
-    """The degrees of freedom of the variances; None if nothing was rerun."""
+    degrees: Floats
+    """Those of each level's variance; infinite if nothing was rerun."""
 
 
 class Interaction(NamedTuple):
@@ -65,7 +65,8 @@ def effects_by_level(whole: Comparison, levels: Sequence[Flags], ties: Ties) -> 
     correlation = np.eye(len(usable))
     if resampled and usable:
         [correlation] = unit_diagonal(joint_covariance(usable, [resampled[r] for r in usable]))
-    return LevelEffects(effects, correlation, results[0].degrees)
+    degrees = [np.inf if each.degrees is None else each.degrees[0] for each in results]
+    return LevelEffects(effects, correlation, np.array(degrees))
 
 
 def interaction(levels: LevelEffects) -> Interaction:
@@ -79,10 +80,11 @@ def interaction(levels: LevelEffects) -> Interaction:
     if np.linalg.eigvalsh(covariance)[0] <= 1e-9 * se.min() ** 2:
         return Interaction(np.nan, df, np.nan)
     chi_square = float(contrasts @ log @ np.linalg.solve(covariance, contrasts @ log))
-    if levels.reruns is None:
+    degrees = levels.degrees[[not effect.failure for effect in levels.effects]].min()
+    if np.isinf(degrees):
         return Interaction(chi_square, df, float(chdtrc(df, chi_square)))
     # Hotelling's distribution pays for the reruns' noise, as Student's does for one estimate.
-    if (spare := levels.reruns - df + 1) < 1:
+    if (spare := degrees - df + 1) < 1:
         return Interaction(np.nan, df, np.nan)
-    ratio = chi_square / df * spare / levels.reruns
+    ratio = chi_square / df * spare / degrees
     return Interaction(chi_square, df, float(fdtrc(df, spare, ratio)))

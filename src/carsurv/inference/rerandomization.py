@@ -47,11 +47,11 @@ class Rerandomization(Reruns):
     def works_with(self, statistic: Statistic) -> bool:
         return True
 
-    def scores(self, request: Request) -> Floats | None:
+    def scores(self, request: Request) -> list[Floats] | None:
         statistic, trials = request.statistic, request.comparison.trials
         if not statistic.has_null_scores:
             return None
-        return trials.once(("null scores", statistic), lambda: statistic.null_scores(trials))
+        return [trials.once(("null scores", statistic), lambda: statistic.null_scores(trials))]
 
     def _on_the_scale_of_u(
         self, request: Request, resampled: Floats | None
@@ -59,7 +59,7 @@ class Rerandomization(Reruns):
         """U*, and the difference from U that is only rounding."""
         assert resampled is not None
         if (scores := self.scores(request)) is not None:
-            return resampled, _SAME_SCORE * np.abs(scores).sum(axis=1)
+            return resampled[:, 0], _SAME_SCORE * np.abs(scores[0]).sum(axis=1)
         spread = np.sqrt(np.maximum(request.score.variance, 0))
         return resampled * spread[:, None], _SAME_Z * spread
 

@@ -89,7 +89,7 @@ def _recomputed(request: Request, copies: Trials, treated: Flags) -> Floats:
 
 
 def _rerun(requests: Sequence[Request]) -> list[Floats]:
-    """For each request, Σ I* s if its variance gives scores s, and otherwise z*.
+    """For each request, Σ I* s as (trials, scores, reruns), or else z* as (trials, reruns).
 
     Requests with scores may be of different looks at the trials, which then share their reruns.
     """
@@ -97,7 +97,7 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
     trials = looks[0].with_patients_of(looks)
     plan, (count, width) = trials.resampling, trials.time.shape
     designs = list(dict.fromkeys(request.comparison.design for request in requests))
-    linear: dict[int, list[tuple[Request, Floats]]] = defaultdict(list)
+    linear: dict[int, list[tuple[Request, list[Floats]]]] = defaultdict(list)
     found, others = {}, []
     for request in requests:
         assert isinstance(request.variance, Reruns)
@@ -107,10 +107,13 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
             others.append((request, design))
         else:
             linear[design].append((request, scores))
-    stacked = {d: np.stack([scores for _, scores in each], axis=1) for d, each in linear.items()}
+    stacked = {d: np.stack([s for _, its in each for s in its], 1) for d, each in linear.items()}
     sums = {d: np.zeros((*each.shape[:2], plan.resamples)) for d, each in stacked.items()}
     for d, each in linear.items():
-        found |= {request: sums[d][:, k] for k, (request, _) in enumerate(each)}
+        first = 0
+        for request, scores in each:
+            found[request] = sums[d][:, first : first + len(scores)]
+            first += len(scores)
 
     stream = plan.stream.branch("reruns")
 
@@ -121,11 +124,11 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
             strata, designs, stream, plan.replicates[trial], plan.resamples
         ):
             size = block.stop - block.start
-            for d, scores in stacked.items():
-                rows = scores[alike].reshape(-1, width)
+            for d, of_design in stacked.items():
+                rows = of_design[alike].reshape(-1, width)
                 of_block = np.empty((len(rows), size))
                 _sum_treated(arms[d].view(np.uint8), places, members, rows, of_block)
-                sums[d][alike, :, block] = of_block.reshape(-1, scores.shape[1], size)
+                sums[d][alike, :, block] = of_block.reshape(-1, of_design.shape[1], size)
             for request, d in others:
                 if size not in copies:
                     copies[size] = trials.copies(trial, size)
@@ -144,8 +147,8 @@ class Reruns(Resampled):
     follows_arrivals = True
 
     @abstractmethod
-    def scores(self, request: Request) -> Floats | None:
-        """The (trials, patients) numbers to sum over each rerun's treated patients.
+    def scores(self, request: Request) -> list[Floats] | None:
+        """Each (trials, patients) array of numbers to sum over each rerun's treated patients.
 
         None asks for the statistic to be computed anew in each rerun.
         """

@@ -93,7 +93,7 @@ class Result:
     """The variance that the test gave U."""
     design_effect: Floats | None = None
     """That over U's usual variance."""
-    degrees: int | None = None
+    degrees: Floats | None = None
     """The degrees of freedom of the t whose tail the statistic matches, if it is from one."""
     variance_error: Floats | None = None
     """The relative Monte Carlo error of a variance that was simulated."""

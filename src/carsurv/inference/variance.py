@@ -39,7 +39,7 @@ class Request(NamedTuple):
 
 
 Resampler: TypeAlias = Callable[[Sequence[Request]], list[Floats]]
-"""Gives each request its (trials, resamples) numbers. All the requests share their trials."""
+"""Gives each request its (trials, ..., resamples) numbers. All the requests share their trials."""
 
 
 class Variance(Settings):
@@ -88,7 +88,8 @@ class Variance(Settings):
         """What the two-sided test at α accepts, or else both one-sided tests at α / 2."""
         degrees, tail = result.degrees, 1 - alpha / 2
         assert result.variance is not None
-        bound = np.sqrt(result.variance) * (stdtrit(degrees, tail) if degrees else ndtri(tail))
+        quantile = ndtri(tail) if degrees is None else stdtrit(degrees, tail)
+        bound = np.sqrt(result.variance) * quantile
         return Acceptance(-bound, bound, result.variance)
 
     def assumption(self, statistic: Statistic) -> Assumption | None:

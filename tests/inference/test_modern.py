@@ -16,6 +16,7 @@ from carsurv.inference.comparison import Comparison
 from carsurv.inference.design_variance import _as_normal
 from carsurv.inference.naming import from_text
 from carsurv.inference.result import Failure
+from carsurv.inference.testing import run_tests
 from carsurv.numerics.normal_maximum import maximum_exceeds
 
 REFERENCE = pd.read_csv(DATA / "beyond_logrank.csv").query("~quantity.str.startswith('median')")
@@ -174,6 +175,26 @@ def test_cox_against_the_plain_formulas(trial, design, covariates, stratified):
     others = [plain.wald(time, event, arms, *model) for arms in reruns.T]
     zs = [each[0] / np.sqrt(each[1]) for each in others]
     assert exact.pvalue("two-sided")[0] == counted(abs(theta) / np.sqrt(variance), np.abs(zs))
+
+
+@pytest.mark.parametrize("variance", ["usual", "design", "rerandomization"])
+def test_a_one_sided_maxcombo_shows_the_z_of_the_tail_that_it_tests(variance):
+    """Early harm and late benefit put the weights' z's on both sides of 0."""
+    rng, treated = np.random.default_rng(1), np.arange(300) % 2 == 1
+    time = rng.weibull(np.where(treated, 0.5, 1.5))
+    batch = one_trial(time, [1] * 300, np.zeros((300, 0)), [np.arange(300) % 3], 99)
+    comparison = Comparison(batch, Minimization(), treated[None])
+
+    def z(text, side):
+        [found] = run_tests([(comparison, {"": from_text(text)})], [side])
+        return found[""].statistic[0]
+
+    parts = [
+        z(f"fleming_harrington({rho=},{gamma=},variance={variance})", "less")
+        for rho, gamma in ((0, 0), (0, 1), (1, 0), (1, 1))
+    ]
+    shown = [z(f"maxcombo(variance={variance})", side) for side in ("less", "greater", "two-sided")]
+    assert shown == [min(parts), max(parts), max(parts, key=abs)] and min(parts) < 0 < max(parts)
 
 
 def test_under_a_fair_coin_the_design_variance_is_the_usual_one():

@@ -15,7 +15,12 @@ DESIGNS = {
 
 def simulated(case, design, **study):
     study |= {"cases": "one", "designs": "it", "replicates": 4000, "resamples": 199}
-    file = {"seed": 5, "theory_patients": 100_000, "cases": {"one": case}, "designs": {"it": design}}
+    file = {
+        "seed": 5,
+        "theory_patients": 100_000,
+        "cases": {"one": case},
+        "designs": {"it": design},
+    }
     return file | {"studies": {"main": study}}
 
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from carsurv.inference.covariance import unit_diagonal
-from carsurv.inference.result import Alternatives, Failure, Result, extremeness
+from carsurv.inference.result import Alternative, Alternatives, Failure, Result, extremeness
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.normal_maximum import maximum_exceeds
 
 
-def furthest(results: Sequence[Result]) -> Result:
-    """In each trial, the result whose z is furthest from 0. It fails where any of them does."""
+def furthest(results: Sequence[Result], side: Alternative) -> Result:
+    """In each trial, the result whose z is furthest to that side. It fails where any does."""
     statistics = np.array([each.statistic for each in results])
-    chosen = np.nan_to_num(np.abs(statistics)).argmax(axis=0), np.arange(statistics.shape[1])
+    chosen = np.nan_to_num(extremeness(statistics, side)).argmax(0), np.arange(statistics.shape[1])
     result = Result(statistics[chosen], np.zeros(statistics.shape[1], np.int8))
     for name in ("variance_error", "design_effect"):
         if getattr(results[0], name) is not None:
@@ -28,8 +28,8 @@ def _correlation(covariance: Floats) -> Floats:
 
 
 def most_extreme(results: Sequence[Result], covariance: Floats, sides: Alternatives) -> Result:
-    """`covariance` is (trials, results, results), on any scale."""
-    result = furthest(results)
+    """`covariance` is (trials, results, results), on any scale. The z is that of the first side."""
+    result = furthest(results, sides[0])
     usable = result.failure == Failure.NONE
     z = np.array([each.statistic[usable] for each in results])
     correlation = _correlation(covariance[usable])

@@ -78,7 +78,8 @@ class Rerandomization(Reruns):
             np.array, zip(*map(self._on_the_scale_of_u, parts, resampled), strict=True)
         )
         pairs = zip(scores, reruns, strict=True)
-        result = furthest([_for_display(s.value, u).beside_usual(s.variance) for s, u in pairs])
+        shown = [_for_display(s.value, u).beside_usual(s.variance) for s, u in pairs]
+        result = furthest(shown, sides[0])
         # The scale counts the observed U as it does each rerun's, which keeps the test exact.
         scale = np.sqrt(observed**2 + np.nansum(np.square(reruns), axis=2))
         scale[scale == 0] = 1

@@ -81,7 +81,8 @@ def run_tests(
 ) -> list[dict[str, Result]]:
     """Each comparison's results, by the names of its tests.
 
-    They have p-values for these `sides` at least, and 1 − α intervals that agree with the first.
+    They have p-values for these `sides` at least. The first is that of their 1 − α intervals, and
+    of a combination's z.
     """
     resampled, results = resample(wanted) if resampled is None else resampled, []
     for comparison, tests in wanted:

@@ -40,7 +40,8 @@ def replay_of(
         raise InputError(f"{argument_name('replicate')}: {cause}")
     tests, deciding = file.tests_under(name, design), file.ways_of_deciding(name)
     cell = Cell(scenario, design, file.designs[design], size, effect, tests, *deciding)
-    return replay(cell, file.seed, study.resamples, replicate)
+    side, _ = file.levels(name)[0]
+    return replay(cell, file.seed, study.resamples, replicate, [side])
 
 
 def simulate_trial(

@@ -18,7 +18,7 @@ from carsurv.cases.schedule import planned_looks
 from carsurv.common.memory import Remembering
 from carsurv.inference.comparison import compare
 from carsurv.inference.looks import run_looks
-from carsurv.inference.result import Failure, Result
+from carsurv.inference.result import ALTERNATIVES, Alternatives, Failure, Result
 from carsurv.inference.test import factors_of
 from carsurv.inference.testing import run_tests
 from carsurv.numerics.arrays import Floats, Integers
@@ -118,7 +118,7 @@ def _at_look(
 
 
 def _test_cells(
-    cuts: list[CutData], cells: list[Cell], assigned: Assigned, resamples: int
+    cuts: list[CutData], cells: list[Cell], assigned: Assigned, resamples: int, sides: Alternatives
 ) -> Iterator[Replicates]:
     factors = factors_of(test for cell in cells for test in cell.tests.values())
     pairs = [(cell, arm) for cell in cells for arm in range(1, cell.design.arms)]
@@ -127,7 +127,7 @@ def _test_cells(
         [(compare(trials, c.design, arms[c.design_name], arm), c.tests) for c, arm in pairs]
         for trials in (data.trials(resamples, factors) for data in cuts)
     ]
-    results = run_looks(wanted) if len(cuts) > 1 else [run_tests(wanted[0])]
+    results = run_looks(wanted, sides) if len(cuts) > 1 else [run_tests(wanted[0], sides)]
     looks = enumerate(zip(cuts, results, strict=True), 1)
     by_look = [_at_look(look, data, pairs, found, assigned) for look, (data, found) in looks]
     for _, by_arm in groupby(zip(*by_look, strict=True), key=lambda its_looks: its_looks[0].cell):
@@ -135,11 +135,17 @@ def _test_cells(
 
 
 def simulate(
-    cells: Sequence[Cell], seed: int, resamples: int, start: int, stop: int
+    cells: Sequence[Cell],
+    seed: int,
+    resamples: int,
+    start: int,
+    stop: int,
+    sides: Alternatives = ALTERNATIVES,
 ) -> Iterator[Replicates]:
     """Simulate replicates `start` to `stop` − 1 of cells with one scenario and one n.
 
-    Designs under which the follow-up comes out identical, as at θ = 0, share their fits.
+    Designs under which the follow-up comes out identical, as at θ = 0, share their fits. The
+    `sides` are as for `run_tests`.
     """
     # After freeing one large block, glibc stops returning each batch's arrays to the system.
     np.empty(30_000_000, np.uint8)
@@ -153,4 +159,4 @@ def simulate(
         for theta, same_theta in groupby(by_theta, key=lambda cell: cell.theta):
             for followed, sharing in _follow_cells(patients, theta, same_theta, assigned):
                 cuts = [cut(followed, look) for look in looks]
-                yield from _test_cells(cuts, sharing, assigned, resamples)
+                yield from _test_cells(cuts, sharing, assigned, resamples, sides)

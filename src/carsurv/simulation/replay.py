@@ -10,6 +10,7 @@ from carsurv.cases.expressions import Call, Expression, Name, parse
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import planned_looks
+from carsurv.inference.result import ALTERNATIVES, Alternatives
 from carsurv.inference.test import Test, factors_of
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.plugins.faults import listening
@@ -75,7 +76,9 @@ def _stratified_on_columns(test: Test, columns: dict[str, str]) -> Test:
     return test.stratified_on(tuple(dict.fromkeys(columns[f] for f in test.statistic.factors)))
 
 
-def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
+def replay(
+    cell: Cell, seed: int, resamples: int, replicate: int, sides: Alternatives = ALTERNATIVES
+) -> Replay:
     case = cell.scenario.case
     patients = Patients(cell.scenario, seed, cell.n, np.array([replicate]))
     arms = patients.assign(cell.design)
@@ -96,6 +99,6 @@ def replay(cell: Cell, seed: int, resamples: int, replicate: int) -> Replay:
     tests = {name: _stratified_on_columns(test, of_factors) for name, test in cell.tests.items()}
 
     with listening() as faults:
-        [stored] = simulate([cell], seed, resamples, replicate, replicate + 1)
+        [stored] = simulate([cell], seed, resamples, replicate, replicate + 1, sides)
     table = pd.DataFrame(columns.by_name)[data.entered[0]]
     return Replay(table, strata, covariates, tests, stored, list(faults.values()))

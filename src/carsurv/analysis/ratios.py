@@ -13,15 +13,22 @@ from carsurv.inference.cox_tests import Cox
 from carsurv.inference.effects import Effect, adjusted_effect, cox_effect
 from carsurv.inference.proportionality import trend_in_effect
 from carsurv.inference.result import Failure
-from carsurv.numerics.arrays import Flags
+from carsurv.inference.risk_sets import with_near_ties_merged
+from carsurv.numerics.arrays import Flags, Floats
 from carsurv.trials.trial import Trial
+
+
+def _reach(time: Floats, event: Flags) -> float:
+    """How far an arm's curve is known: for ever, if it has fallen to 0."""
+    time = with_near_ties_merged(time)
+    return np.inf if event[time == time.max()].all() else time.max()
 
 
 def reason_for(failure: Failure, trial: Trial, among: Flags | bool = True) -> str | None:
     """Why a number is missing for the trial, or `among` some of its patients."""
     arms = dict(zip(trial.arms, (~trial.treated & among, trial.treated & among), strict=True))
     if failure == Failure.PAST_FOLLOW_UP:
-        last = min(trial.time[rows].max() for rows in arms.values())
+        last = min(_reach(trial.time[rows], trial.event[rows]) for rows in arms.values())
         return f"{failure.reason}; both reach {number_text(last)}"
     for name, rows in arms.items():
         if failure == Failure.ONE_ARM and not rows.any():

@@ -23,7 +23,7 @@ from carsurv.randomization.strata import Strata
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
-SIXTY = DATA / "sixty"
+SIXTY, REPORTED = DATA / "sixty", DATA / "reported"
 # The tests whose numbers in release 10ad2fa were wrong.
 CORRECTED = ["logrank_design", "score_design"]
 CARSURV = [sys.executable, "-m", "carsurv"]

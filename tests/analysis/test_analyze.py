@@ -2,13 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import CoxPHFitter
-from support import COLUMNS, DATA
+from support import COLUMNS, DATA, REPORTED, simple_analysis
 
 import carsurv
 from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
 from carsurv.randomization.registry import DESIGNS
 
 TIED, UNTIED = pd.read_csv(DATA / "tied.csv"), pd.read_csv(DATA / "untied.csv")
+PLAIN_COLUMNS = {"time": "time", "event": "event", "control": "C"}
 
 
 def run(data=TIED, **changes):
@@ -135,3 +136,17 @@ def test_two_arms_take_a_list_of_one_label_and_refuse_more():
     assert labels(("drug", 10)) == {"control", ("drug", 10)}
     with pytest.raises(InputError, match="1 arm besides the control, not 2"):
         labels(["low", "high"])
+
+
+def test_a_one_sided_maxcombo_reads_as_the_benefit_that_it_found(unmeasured):
+    data = pd.read_csv(REPORTED / "maxcombo_one_sided.csv")
+    found = simple_analysis(data, **PLAIN_COLUMNS, tests="maxcombo", alternative="less")
+    assert found.tests["maxcombo"].statistic == pytest.approx(-3.445, abs=5e-4)
+
+
+def test_the_hint_for_tau_passes_over_a_curve_that_has_reached_zero(unmeasured):
+    data = pd.read_csv(REPORTED / "tau_hint.csv")
+    late, hinted = simple_analysis(
+        data, **PLAIN_COLUMNS, tests="rmst(tau=24),rmst(tau=20)"
+    ).tests.values()
+    assert late.failure.endswith("both reach 20") and hinted.failure is None

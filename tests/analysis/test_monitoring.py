@@ -211,3 +211,21 @@ def test_the_primary_test_is_the_one_that_is_monitored(trial):
     assert found.primary == "logrank_stratified" != analyze(trial, **plan).primary
     assert found.looks[found.primary] == alone.looks[found.primary]
     assert "logrank_stratified *" in str(found)
+
+
+def test_the_headline_tells_of_an_earlier_looks_futility(trial):
+    futility = {"hazard_ratio": [0.1, None]}
+    for looks in (DAYS[:2], DAYS):
+        plan = PLAN | BY_NUMBERS | {"looks": looks, "futility": futility}
+        found = analyze(trial, **plan, tests="logrank_design")
+        said = "It met the futility rule, which does not bind, at look 1, on 400."
+        assert said in str(found) and said in found._repr_html_()
+
+
+@pytest.mark.parametrize(("spared", "ratio", "shown"), [(0, np.inf, "infinity"), (1, 0, "0.000")])
+def test_an_infinite_hazard_ratio_at_a_look(trial, spared, ratio, shown):
+    early = (trial["arm"] == spared) & (trial["day"] + trial["days"] <= DAYS[0])
+    data = trial.assign(died=trial["died"].mask(early, 0))
+    found = analyze(data, **PLAN, **BY_NUMBERS, tests="logrank")
+    assert found.looks["logrank"][0].hazard_ratio == ratio
+    assert f" {shown} " in str(found) and "485165195" not in str(found)

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
-from support import DATA, program, simple_analysis
+from support import DATA, REPORTED, program, simple_analysis
 
 import carsurv
 from carsurv.analysis.display.numbers import pvalue_with_error
@@ -208,3 +208,21 @@ def test_the_first_screen_of_help_has_the_few_flags_that_everyone_needs(command)
     first = text[: text.index("The design's settings:")]
     flags = "--treatment --control --design --strata --time --event --report --help"
     assert re.findall(r"--[a-z-]+", first) == flags.split() and first.count("\n") < 24
+
+
+@pytest.mark.parametrize("choice", [{"treated": "A"}, {"where": "arm=A,C"}])
+def test_a_pair_of_three_arms_is_not_said_to_be_the_whole_trial(choice):
+    data = pd.read_csv(REPORTED / "arms_none_valid.csv")
+    options = {"time": "time", "event": "event", "control": "C"}
+    methods = simple_analysis(data, **options | choice).methods
+    assert methods.startswith("The data have 3 arms, of which C and A are compared here as a")
+    assert "randomized 1:1" not in methods
+    whole = simple_analysis(data, **options, treated="A", design="simple(ratio=[1,1,1])")
+    assert whole.methods.startswith("Patients were randomized 1:1:1")
+
+
+def test_ye_and_shao_are_credited_with_their_own_variance_alone():
+    data, design = pd.read_csv(DATA / "tied.csv"), {"design": "urn", "strata": "stage"}
+    for test, is_theirs in (("logrank_calibrated", True), ("logrank_design", False)):
+        methods = simple_analysis(data, **design, tests=test).methods
+        assert ("Ye and Shao" in methods) == is_theirs

@@ -1,6 +1,7 @@
 """Measured levels, the verdicts that follow from them, and the row to report."""
 
 import json
+import re
 from itertools import product
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 from lifelines.datasets import load_rossi
 from lifelines.statistics import logrank_test
-from support import COLUMNS, DATA
+from support import COLUMNS, DATA, REPORTED
 
 from carsurv import InputError, PermutedBlock, analyze, randomize
 
@@ -71,6 +72,65 @@ def test_the_level_is_the_share_of_all_assignments_that_reject():
 def test_with_no_valid_test_it_says_what_to_run(tests, said, unmeasured):
     found = run(trial(100), tests=tests)
     assert found.primary is None and said in str(found)
+
+
+def test_the_seed_changes_no_level_verdict_or_primary_test():
+    data = trial(120, noise=6)
+    found = [run(data, covariates=list(data)[:6], seed=seed, resamples=99) for seed in (0, 1)]
+    judged = [each.to_frame()[["validity", "level", "level_mcse"]] for each in found]
+    pd.testing.assert_frame_equal(*judged)
+    assert found[0].primary == found[1].primary and found[0].warnings == found[1].warnings
+    assert found[0].tests["logrank_design"].pvalue != found[1].tests["logrank_design"].pvalue
+
+
+def test_a_level_has_its_error_and_is_called_conservative_only_if_it_is_low():
+    """In a small trial the log-rank test is a little liberal, if the strata predict nothing."""
+    weak = pd.DataFrame({"time": np.random.default_rng(0).permutation(60) + 1, "event": 1, "z": 0})
+    weak["arm"] = randomize(weak, design="permuted_block", seed=0)
+    low, near = (run(data, tests="logrank") for data in (trial(200), weak))
+    assert low.tests["logrank"].validity == "conservative: ignores the design"
+    result = near.tests["logrank"]
+    assert result.level > 0.05 and result.validity == "not calibrated: ignores the design"
+    assert result.level_mcse == pytest.approx((result.level * (1 - result.level) / 5000) ** 0.5)
+    assert f"{result.level:.1%} ± 0.3" in str(near) and "conservative" not in str(near)
+
+
+def test_reruns_that_fail_are_counted_beside_the_level():
+    data = trial(40)
+    late = np.sort(data["time"].where(data["event"], 0))[-3]
+    data["event"] &= data["time"] < late
+    data["time"] = data["time"].clip(upper=late) + 0.001 * data.index * ~data["event"]
+    tau = np.sort(data["time"])[-3]
+    notes = " ".join(run(data, tests=f"rmst(tau={tau})").notes)
+    assert re.search(r"left out of the level: [0-9,]+ for rmst", notes)
+
+
+def test_advice_for_several_arms_ends_in_a_test_to_report():
+    data = pd.read_csv(REPORTED / "arms_none_valid.csv")
+    options = OUTCOME | {"control": "C", "design": "simple"}
+    found = analyze(data, **options)
+    assert found.primary is None and found.comparisons["B"].tests["logrank"].validity == "valid"
+    said = "None of these tests is valid for every comparison. Run logrank_rerandomization."
+    assert str(found).count(said) == 2 == str(found).count("None of these")
+    assert analyze(data, **options, tests="logrank_rerandomization").primary
+
+
+@pytest.mark.parametrize("test", ["logrank", "logrank_design", "logrank_stratified"])
+def test_advice_at_looks_says_when_there_is_no_valid_test(test):
+    """Under a fair coin and with no strata, these three are one test."""
+    data = pd.read_csv(REPORTED / "arms_none_valid.csv").query("arm != 'B'").assign(entry=0)
+    plan = {"entry": "entry", "looks": [10, 100], "planned_events": 18, "tests": test}
+    found = analyze(data, **OUTCOME | {"control": "C", "design": "simple"} | plan)
+    assert found.tests[test].validity == "liberal here" and found.primary is None
+    assert "There is no test to report" in str(found) and "Run " not in str(found)
+
+
+def test_advice_at_looks_is_a_test_that_holds():
+    data = trial(120, noise=20).assign(entry=0)
+    plan = {"entry": "entry", "looks": [0.5, 1], "planned_events": 100, "resamples": 99}
+    plan["covariates"] = [f"x{k}" for k in range(20)]
+    assert "Run logrank_design." in str(run(data, tests="logrank_adjusted", **plan))
+    assert run(data, tests="logrank_design", **plan).primary == "logrank_design"
 
 
 def test_a_missing_factor_costs_only_the_tests_that_name_it(unmeasured):
@@ -170,7 +230,7 @@ def test_json_keeps_its_keys_and_gains_the_estimates(command):
     assert list(rmst) == [
         *("statistic", "pvalue", "pvalue_mcse", "validity", "failure", "n"),
         *("level", "design_effect", "estimand", "estimate", "lower", "upper", "adjusted_pvalue"),
-        "estimate_failure",
+        *("estimate_failure", "level_mcse", "resamples", "too_close"),
     ]
     assert rmst["estimate"] == pytest.approx(1.41300518) and maxcombo["estimate"] is None
     assert (

@@ -54,7 +54,7 @@ def analyze(
     drop_missing: bool = False,
     date_order: DateOrder | None = None,
     decimal: Decimal | None = None,
-    resamples: int = 10_000,
+    resamples: int | None = None,
     seed: int = 0,
     entry: str | None = None,
     looks: Any = (),
@@ -143,7 +143,8 @@ def analyze(
     date_order, decimal
         For text that could be read in two ways: the order within a date, and the decimal mark.
     resamples, seed
-        For the tests that resample or re-run the design.
+        For the tests that resample or re-run the design. By default there are 10,000, and up to a
+        million while a decision could turn on the seed. A number that is given is kept to.
     looks, planned_events
         To monitor the trial: the dates of its looks so far, and the events of its final analysis.
         The data are cut at each date, and each test is set against its bound there.

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,9 +12,13 @@ from carsurv.inference.statistic import Baseline
 from carsurv.inference.test import Test
 from carsurv.inference.trials import AsRecorded, Resampling, Trials
 from carsurv.numerics.arrays import Floats
+from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.trials.randomized import Randomized
 from carsurv.trials.trial import Cohort, Trial
+
+UNSEEDED = Stream.named(0, "analysis")
+"""For the checks of a trial and its tests, whose outcome nobody should be able to choose."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,12 @@ class Batches:
     """In the cohort's order. Only a plug-in needs it."""
     _made: dict[Trial, Trials] = field(default_factory=dict)
     _compared: dict[Trial, Comparison] = field(default_factory=dict)
+
+    def with_resamples(self, count: int) -> "Batches":
+        if count == self.resampling.resamples:
+            return self
+        resampling = replace(self.resampling, resamples=count)
+        return replace(self, resampling=resampling, _made={}, _compared={})
 
     def comparison(self, trial: Trial) -> Comparison:
         """With the arms that the patients were given. It too is made once."""

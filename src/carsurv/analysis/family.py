@@ -3,14 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from carsurv.analysis.by_arm import ByArm
 from carsurv.analysis.result import Analysis
-from carsurv.inference.multiplicity import PROCEDURES, Multiplicity, adjusted_pvalues
-from carsurv.inference.result import Alternative
-from carsurv.randomization.design import Design
+from carsurv.inference.multiplicity import PROCEDURES, Multiplicity
 
 
 def _merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
@@ -32,36 +29,18 @@ def _counts(pairs: Sequence[Analysis]) -> pd.DataFrame:
     return pd.concat(by_arm, axis=1).fillna(0).astype(int)
 
 
-def _adjusted(
-    pairs: Sequence[Analysis], method: Multiplicity, design: Design, side: Alternative
-) -> list[Analysis]:
-    """Each test's comparisons are a family of their own."""
-    names = list(pairs[0].tests)
-    pvalues = np.array([[pair.tests[name].pvalue for pair in pairs] for name in names])
-    adjusted = adjusted_pvalues(pvalues, method, design.shares, side)
-    found = []
-    for pair, by_test in zip(pairs, adjusted.T.tolist(), strict=True):
-        tests = {
-            name: replace(pair.tests[name], adjusted_pvalue=pvalue)
-            for name, pvalue in zip(names, by_test, strict=True)
-        }
-        found.append(replace(pair, tests=tests))
-    return found
-
-
-def as_family(
-    pairs: Sequence[Analysis], primary: str | None, method: Multiplicity, by_arm: ByArm
-) -> Analysis:
+def as_family(pairs: Sequence[Analysis], method: Multiplicity, by_arm: ByArm) -> Analysis:
     """The tests, hazard ratios and looks stay in the `pairs`."""
     first = pairs[0]
-    design, side = first._context.design, first._context.options.alternative
     if first.looks:
         note = f"Multiplicity: {PROCEDURES[method]}. A look's events are those of all the arms."
     else:
         note = f"Adjusted p: over each test's {len(pairs)} comparisons, with {PROCEDURES[method]}."
         note += " The intervals are not adjusted."
-        pairs = _adjusted(pairs, method, design, side)
-    comparisons = {each.arms.index[1]: replace(each, primary=primary) for each in pairs}
+    comparisons = {
+        each.arms.index[1]: replace(each, _context=each._context._replace(is_of_family=True))
+        for each in pairs
+    }
 
     def stacked(table: str) -> pd.DataFrame:
         by_pair = {arm: getattr(each, table) for arm, each in comparisons.items()}
@@ -73,7 +52,7 @@ def as_family(
         counts=_counts(pairs),
         notes=[*_merged({arm: each.notes for arm, each in comparisons.items()}), note],
         warnings=_merged({arm: each.warnings for arm, each in comparisons.items()}),
-        primary=primary,
+        primary=first.primary,
         arms=by_arm.arms,
         survival=by_arm.survival,
         rmst=by_arm.rmst,

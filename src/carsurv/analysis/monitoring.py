@@ -3,15 +3,16 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from carsurv.analysis.batches import Batches
-from carsurv.analysis.options import Monitoring
+from carsurv.analysis.close_calls import CLEAR, Attempt, statistic_error, until_clear
+from carsurv.analysis.options import Monitoring, Options, usual_alpha
 from carsurv.analysis.records import LookResult
 from carsurv.analysis.result import Analysis
-from carsurv.analysis.validity import usual_alpha
 from carsurv.cases.cut import Known, known_on
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, counted
@@ -22,6 +23,7 @@ from carsurv.inference.multiplicity import Multiplicity, alpha_of_each
 from carsurv.inference.result import Alternative, Failure, Result
 from carsurv.inference.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
 from carsurv.inference.test import Test
+from carsurv.inference.two_groups import FURTHEST
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.trials.calendar import Calendar, read_calendar
 from carsurv.trials.reading import require_a_comparison
@@ -89,13 +91,22 @@ class Monitor:
             trials = trials.restricted_to(entered[None, rows])
             yield Comparison(trials, batches.design, trial.treated & trials.included)
 
-    def _look(self, k: int, result: Result, bound: Floats, included: Flags) -> LookResult:
+    def _look(
+        self, k: int, result: Result, bound: Floats, included: Flags, resamples: int | None
+    ) -> LookResult:
         side, share = self._level[0], self._shares[k]
-        [crossed], [is_futile] = self._plan.rule.decide(k, result, bound, share, side)
+
+        def decide(errors: float) -> list[bool]:
+            """The reruns move a bound too, but by about a tenth of what they move z."""
+            moved = replace(result, statistic=result.statistic + errors * statistic_error(result))
+            return [bool(each[0]) for each in self._plan.rule.decide(k, moved, bound, share, side)]
+
+        crossed, is_futile = decided = decide(0)
+        too_close = not decide(-CLEAR) == decided == decide(CLEAR)
         if result.failure[0]:
             bound = np.array([np.nan])
-        with np.errstate(over="ignore"):
-            ratio = np.exp(result.sequential["log_hazard_ratio"][0])
+        log = result.sequential["log_hazard_ratio"][0]
+        ratio = np.exp(log * np.inf if abs(log) >= FURTHEST else log)
         return LookResult(
             look=k + 1,
             date=self._texts[k],
@@ -108,24 +119,47 @@ class Monitor:
             bound=float(bound[0]),
             bound_p=float(bound_as_pvalue(bound, side)[0]),
             bound_hazard_ratio=float(bound_as_hazard_ratio(bound, result, side)[0]),
-            crossed=bool(crossed),
-            futile=bool(is_futile),
+            crossed=crossed,
+            futile=is_futile,
             failure=Failure(result.failure[0]).reason or None,
+            resamples=resamples,
+            too_close=too_close,
         )
 
-    def _results(self, batches: Batches, tests: Mapping[str, Test]) -> dict[str, list[LookResult]]:
-        found = {}
-        for trial, its_tests in batches.by_patients(tests):
+    def _results(self, batches: Batches, attempt: Attempt) -> dict[str, list[LookResult]]:
+        found, batches = {}, batches.with_resamples(attempt.resamples)
+        for trial, its_tests in batches.by_patients(attempt.tests):
             comparisons = list(self._comparisons(batches, trial))
             by_look = run_looks([[(each, its_tests)] for each in comparisons], [self._level[0]])
-            for name in its_tests:
+            for name, test in its_tests.items():
+                resamples = attempt.resamples if test.resamples_under(batches.design) else None
                 results: Sequence[Result] = [each[0][name] for each in by_look]
                 bounds = self._plan.rule.bounds(results, self._shares[None], self._level)
                 found[name] = [
-                    self._look(k, results[k], bounds[:, k], each.trials.included)
+                    self._look(k, results[k], bounds[:, k], each.trials.included, resamples)
                     for k, each in enumerate(comparisons)
                 ]
-        return {name: found[name] for name in tests}
+        return {name: found[name] for name in attempt.tests}
+
+    def looks(
+        self, batches: Batches, tests: Mapping[str, Test], options: Options
+    ) -> dict[str, list[LookResult]]:
+        """`batches` are those of `cohort`."""
+
+        def run(
+            attempt: Attempt, so_far: Mapping[str, list[LookResult]]
+        ) -> dict[str, list[LookResult]]:
+            found = self._results(batches, attempt)
+            # A look that was clear stays as it was reported, whatever the later ones need.
+            for name, looks in found.items():
+                clear = [*takewhile(lambda look: not look.too_close, so_far.get(name, []))]
+                looks[: len(clear)] = clear
+            return found
+
+        def is_clear(looks: Sequence[LookResult]) -> bool:
+            return not any(look.too_close for look in looks)
+
+        return until_clear(run, is_clear, tests, batches, options)
 
     def _notes(self) -> Iterator[str]:
         side, alpha = self._level
@@ -153,11 +187,10 @@ class Monitor:
                 "file is up to date, and that the entry, the times and the looks share their unit."
             )
 
-    def added_to(self, analysis: Analysis, batches: Batches, tests: Mapping[str, Test]) -> Analysis:
-        """`analysis` and `batches` are those of `cohort`."""
+    def added_to(self, analysis: Analysis) -> Analysis:
+        """`analysis` is that of `cohort`."""
         return replace(
             analysis,
-            looks=self._results(batches, tests),
             notes=[*analysis.notes, *self._notes()],
             warnings=[*analysis.warnings, *self._warnings()],
             _context=analysis._context._replace(monitoring=self._plan),

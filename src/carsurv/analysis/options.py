@@ -18,6 +18,7 @@ from carsurv.inference.spending import AnySpending, Spending
 from carsurv.inference.stopping import Futility, StoppingRule
 from carsurv.inference.survival_difference import Horizon
 from carsurv.inference.test import Test, factors_of
+from carsurv.inference.testing import INTERVAL_ALPHA
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.trials.dates import DateOrder
 from carsurv.trials.roles import ColumnRoles
@@ -25,6 +26,11 @@ from carsurv.trials.source import Decimal
 from carsurv.trials.units import TimeUnit
 
 MOST_TIMES = 20
+USUAL_RESAMPLES = 10_000
+
+
+def usual_alpha(side: Alternative) -> float:
+    return INTERVAL_ALPHA if side == "two-sided" else INTERVAL_ALPHA / 2
 
 
 class Arguments(Settings):
@@ -52,7 +58,7 @@ class Options(Arguments):
     tests: tuple[str, ...] = ()
     alternative: Alternative = "two-sided"
     ties: Ties = "breslow"
-    resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] = 10_000
+    resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] | None = None
     seed: Annotated[Whole, Field(ge=0)] = 0
     multiplicity: Multiplicity | None = None
     primary: str | None = None
@@ -60,6 +66,16 @@ class Options(Arguments):
     confidence_type: ConfidenceType = "log-log"
     survival_at: _Times = ()
     tau: _Times = ()
+
+    @property
+    def first_resamples(self) -> int:
+        return self.resamples or USUAL_RESAMPLES
+
+    @property
+    def alphas(self) -> list[float]:
+        """What a p-value is set against: the usual level, and that of the intervals."""
+        sides = 1 if self.alternative == "two-sided" else 2
+        return [usual_alpha(self.alternative), round(1 - self.confidence, 12) / sides]
 
     @cached_property
     def chosen(self) -> dict[str, Test]:
@@ -85,7 +101,8 @@ class Options(Arguments):
 
     def settings(self) -> dict[str, Any]:
         """Those that the results do not show."""
-        return self.model_dump(exclude={"tests", "multiplicity", "primary", "survival_at", "tau"})
+        shown = {"tests", "multiplicity", "primary", "survival_at", "tau"}
+        return self.model_dump(exclude=shown) | {"resamples": self.first_resamples}
 
 
 def _futility_settings(value: Any) -> Any:

@@ -35,6 +35,11 @@ class TestResult:
     """For the family of a trial's comparisons; None if it has only one, or has looks."""
     estimate_failure: str | None = None
     """Why `estimate` is NaN, if it is."""
+    level_mcse: float | None = None
+    resamples: int | None = None
+    """Those that it took, which may be more near a decision; None if it takes none."""
+    too_close: bool = False
+    """Another seed might put its p-value, or any adjusted one, on the other side of alpha."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ class LookResult:
     pvalue: float
     """Nominal: to be set against `bound_p`, and not against alpha."""
     hazard_ratio: float
-    """Cox's estimate, which a futility rule may use."""
+    """Cox's estimate, which a futility rule may use. It is 0 or infinite if none is finite."""
     bound: float
     """The size of z that stops the trial for efficacy; infinite if no alpha is spent here."""
     bound_p: float
@@ -87,3 +92,6 @@ class LookResult:
     crossed: bool
     futile: bool
     failure: str | None
+    resamples: int | None = None
+    too_close: bool = False
+    """Another seed might change `crossed` or `futile`, so neither is a decision."""

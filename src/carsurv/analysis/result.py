@@ -36,9 +36,11 @@ class Context(NamedTuple):
     tests: Mapping[str, Test]
     curves: Mapping[str, SurvivalCurve]
     instead: str | None
-    """The test to run if none is valid; None if they all failed."""
+    """The test to run if none is valid; None if no other would be."""
     monitoring: Monitoring | None = None
     multiplicity: Multiplicity | None = None
+    is_of_family: bool = False
+    """It is one of several comparisons."""
 
 
 def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:

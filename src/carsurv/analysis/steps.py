@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from carsurv.analysis.advice import Advice
 from carsurv.analysis.by_arm import describe_arms
 from carsurv.analysis.choice import default_tests, refuse_unusable
-from carsurv.analysis.compute import analyze_pair, to_report
+from carsurv.analysis.compute import analyze_pair, batches_of
 from carsurv.analysis.family import as_family
 from carsurv.analysis.monitoring import Monitor, monitors_of
 from carsurv.analysis.options import Monitoring, Options
 from carsurv.analysis.pairs import AnyDesign, choose_pairs
 from carsurv.analysis.result import Analysis
+from carsurv.analysis.testing import at_last_look, run_family
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.inference.multiplicity import Multiplicity, by_default, why_not_with_looks
@@ -65,10 +67,18 @@ def analyze_source(
     analysed = [m.cohort if m else cohort for cohort, m in zip(cohorts, monitors, strict=True)]
     tests = (options.chosen or default_tests(design, analysed[0], has_looks)) | options.planned
     by_arm = describe_arms(analysed, tests, options)
-    pairs = [
-        analyze_pair(cohort, design, arm, tests, options, monitor, by_arm.of(cohort.arms))
+    batches = [
+        batches_of(cohort, design.for_pair(arm), options, monitor)
         for arm, cohort, monitor in zip(roles, cohorts, monitors, strict=True)
     ]
-    if len(pairs) == 1:
-        return pairs[0]
-    return as_family(pairs, to_report([each.tests for each in pairs], options), method, by_arm)
+    monitored = zip(monitors, batches, strict=True)
+    looks = [monitor.looks(each, tests, options) if monitor else {} for monitor, each in monitored]
+    if has_looks:
+        results = [at_last_look(each, tests, looks[k], options) for k, each in enumerate(batches)]
+    else:
+        results = run_family(batches, tests, method, design, options)
+    advice, pairs = Advice(batches, tests, results, options, has_looks), []
+    for k, (cohort, monitor) in enumerate(zip(cohorts, monitors, strict=True)):
+        pair = analyze_pair(advice, k, looks[k], design, options, by_arm.of(cohort.arms))
+        pairs.append(monitor.added_to(pair) if monitor else pair)
+    return as_family(pairs, method, by_arm) if len(pairs) > 1 else pairs[0]

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from carsurv.analysis.batches import Batches
-from carsurv.analysis.options import Options
+from carsurv.analysis.close_calls import CLEAR, counts_to_try, straddles
+from carsurv.analysis.options import Options, usual_alpha
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import HazardRatio
+from carsurv.common.errors import listing
 from carsurv.inference.interaction import LevelEffects, effects_by_level, interaction
 from carsurv.inference.result import Failure
 from carsurv.inference.statistic import Baseline
-from carsurv.numerics.arrays import Flags
+from carsurv.numerics.arrays import Flags, Floats
 from carsurv.trials.trial import Trial
 
 EVERYONE = "(all)"
@@ -28,6 +31,7 @@ class Subgroups(NamedTuple):
 
     effects: pd.DataFrame
     interactions: pd.DataFrame
+    notes: list[str]
 
 
 def _counts(trial: Trial, level: Flags) -> dict[str, int]:
@@ -45,13 +49,40 @@ def _interaction(effects: LevelEffects) -> dict[str, Any]:
     return found._asdict() | {"failure": failure}
 
 
+def _pvalues(found: LevelEffects, errors: float) -> Floats:
+    """Each level's, then the interaction's, with the variances off by so many of their errors."""
+    scales = np.exp(errors * np.minimum(found.variance_errors, 1) / 2)
+    moved = [each._replace(se=each.se * k) for each, k in zip(found.effects, scales, strict=True)]
+    of_levels = 2 * stdtr(found.degrees, [-abs(each.log / each.se) for each in moved])
+    return np.append(of_levels, interaction(found._replace(effects=moved)).pvalue)
+
+
+def _until_clear(
+    batches: Batches, trial: Trial, levels: list[Flags], options: Options
+) -> tuple[LevelEffects, int, bool]:
+    """The effects, their reruns, and whether an interval or the test is still too close to call."""
+    alphas = usual_alpha("two-sided"), 1 - options.confidence
+    for count in counts_to_try(batches, options, is_slow=True):
+        comparison = batches.with_resamples(count).comparison(trial)
+        found = effects_by_level(comparison, levels, options.ties)
+        too_close = any(straddles(_pvalues(found, -CLEAR), _pvalues(found, CLEAR), alphas))
+        if not too_close:
+            break
+    return found, count, too_close
+
+
 def analyze_subgroups(batches: Batches, options: Options) -> Subgroups:
     cohort, effects, interactions = batches.cohort, [], []
     needs: tuple[Baseline, ...] = () if batches.design.nu == 1 else ("strata", "order")
     trial, kept = cohort.having(*needs), cohort.rows_with(*needs)
+    further, close = [], []
 
     def add(factor: str, levels: dict[str, Flags]) -> LevelEffects:
-        found = effects_by_level(batches.comparison(trial), list(levels.values()), options.ties)
+        found, reruns, too_close = _until_clear(batches, trial, list(levels.values()), options)
+        if reruns > options.first_resamples:
+            further.append(f"{reruns:,} for {factor}")
+        if too_close:
+            close.append(factor)
         by_level = zip(levels.items(), found.effects, found.degrees, strict=True)
         for (level, rows), effect, degrees in by_level:
             reason = reason_for(effect.failure, trial, rows)
@@ -67,7 +98,14 @@ def analyze_subgroups(batches: Batches, options: Options) -> Subgroups:
         levels = {level: values[kept] == code for code, level in enumerate(names)}
         interactions.append({"factor": name} | _interaction(add(name, levels)))
     keys, test = ["factor", "level"], ["chi_square", "df", "pvalue", "failure"]
+    notes = [f"Near a decision the subgroups had more reruns: {listing(further)}."] * bool(further)
+    if close:
+        notes.append(
+            f"In the subgroups by {listing(close)}, whether an interval excludes 1 or the "
+            "interaction is significant is too close to call."
+        )
     return Subgroups(
         pd.DataFrame(effects, columns=[*keys, *_COUNTS, *_EFFECT]).set_index(keys),
         pd.DataFrame(interactions, columns=["factor", *test]).set_index("factor"),
+        notes,
     )

@@ -1,34 +1,27 @@
-"""Which tests keep their level on a real trial, and which one to report."""
+"""Which tests keep their level on one comparison of a real trial."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from carsurv.analysis.batches import Batches
+from carsurv.analysis.batches import UNSEEDED, Batches
+from carsurv.analysis.options import usual_alpha
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
-from carsurv.inference.cox_tests import CoxScore
 from carsurv.inference.levels import MeasuredLevel, measure_levels
-from carsurv.inference.logrank import LogRank
-from carsurv.inference.naming import text_of
-from carsurv.inference.registry import VARIANCES
 from carsurv.inference.result import Alternative
 from carsurv.inference.test import Test
-from carsurv.inference.testing import INTERVAL_ALPHA
 
 # Past this many patients, or their cost in covariates, measuring takes over five seconds.
 MOST_PATIENTS = 5000
 # A small trial has more reruns, in the time that the fewest take at 1,000 patients.
 _FEWEST_RERUNS, _MOST_RERUNS, _AT_PATIENTS = 2000, 5000, 1000
 _RERUNS_OF_PLUGIN = 400
+LIBERAL, DOUBTFUL_IN_SUBGROUP = "liberal here", "in doubt in a subgroup"
 
 
 def is_valid(verdict: str) -> bool:
     return verdict == "valid" or verdict.startswith("valid:")
-
-
-def usual_alpha(side: Alternative) -> float:
-    return INTERVAL_ALPHA if side == "two-sided" else INTERVAL_ALPHA / 2
 
 
 @dataclass(frozen=True)
@@ -36,7 +29,6 @@ class Verdicts:
     batches: Batches
     tests: Mapping[str, Test]
     alternative: Alternative
-    has_looks: bool = False
 
     @property
     def alpha(self) -> float:
@@ -76,85 +68,49 @@ class Verdicts:
         }
         for reruns in set(map(self._reruns, wanted.values())):
             alike = {name: test for name, test in wanted.items() if self._reruns(test) == reruns}
-            setting = self.alternative, self.alpha, reruns
+            setting = self.alternative, self.alpha, reruns, UNSEEDED
             for trial, tests in batches.by_patients(alike, "strata", "order"):
                 found |= measure_levels(batches.of(trial), batches.design, tests, *setting)
         return {name: found[name] for name in wanted if found[name].runs}
 
-    def _is_liberal(self, name: str) -> bool:
-        return name in self.levels and self.levels[name].is_above(self.alpha)
-
-    def _with_variance(self, name: str, variance: str) -> Test:
-        """The test's statistic with another variance, or else the nearest one that is safe."""
-        statistic = self.tests[name].statistic
-        if statistic.trusts_the_model:
-            statistic = CoxScore()
-        elif not statistic.has_contributions:
-            statistic = LogRank()
-        return Test(statistic=statistic, variance=VARIANCES[variance])
-
-    def _instead_of_liberal(self, name: str) -> str:
-        """The design's variance if it was seen to keep its level here, and else the exact test.
-
-        There is no exact test across looks, so there it is the design's, or the stratified test.
-        """
-        by_design = self._with_variance(name, "design").settings()
-        for other in self.levels:
-            if self.tests[other].settings() == by_design and not self._is_liberal(other):
-                return other
-        if not self.has_looks:
-            return text_of(self._with_variance(name, "rerandomization"))
-        if self.tests[name].settings() == by_design:
-            return "logrank_stratified"
-        return text_of(self._with_variance(name, "design"))
-
-    def _in_theory(self, test: Test) -> str:
+    def in_theory(self, name: str) -> str:
         """Naming all of the design's factors is as good as stratifying on its strata."""
-        cohort = self.batches.cohort
+        cohort, test = self.batches.cohort, self.tests[name]
         named = set(map(cohort.source.position, test.statistic.factors))
         if named and named >= set(map(cohort.source.position, cohort.columns.strata)):
             test = test.stratified_on(True)
         return test.validity(self.batches.design)
 
-    @property
-    def _reruns_lack_patients(self) -> bool:
-        return self.batches.design.nu != 1 and self.batches.randomized.is_incomplete
-
     def of(self, name: str) -> str:
         test, batches = self.tests[name], self.batches
-        if test.variance.uses_design and self._reruns_lack_patients:
+        is_adaptive = batches.design.nu != 1
+        if test.variance.uses_design and is_adaptive and batches.randomized.is_incomplete:
             return "in doubt: the reruns lack patients"
-        if self._is_liberal(name):
-            return f"liberal here; use {self._instead_of_liberal(name)}"
-        is_unchecked = test.variance.needs_nu and batches.design.nu != 1 and name in self._skipped
+        level = self.levels.get(name)
+        if level and level.is_above(self.alpha):
+            return LIBERAL
+        is_unchecked = test.variance.needs_nu and is_adaptive and name in self._skipped
         if is_unchecked and batches.randomized.is_split_by(batches.patients_of(test)):
-            return f"in doubt in a subgroup; use {text_of(self._with_variance(name, 'design'))}"
-        return self._in_theory(test)
+            return DOUBTFUL_IN_SUBGROUP
+        # Ignoring the design is conservative only as far as its strata predict.
+        if level and level.rate + level.error >= self.alpha:
+            return self.in_theory(name).replace("conservative", "not calibrated")
+        return self.in_theory(name)
 
-    def instead_of(self, name: str) -> str:
-        """What to run in place of a test that is not valid."""
-        if self._reruns_lack_patients:
-            return "logrank_stratified"
-        if self._is_liberal(name):
-            return self._instead_of_liberal(name)
-        # A plug-in may have no contributions, unless it has served at looks.
-        is_unsure = self.tests[name].statistic.is_plugin and not self.has_looks
-        return text_of(self._with_variance(name, "rerandomization" if is_unsure else "design"))
-
-    def notes(self) -> list[str]:
-        notes = []
-        counts = {self._reruns(self.tests[name]) for name in self.levels}
-        for reruns in sorted(counts, reverse=True):
-            error = (self.alpha * (1 - self.alpha) / reruns) ** 0.5
+    def notes(self) -> Iterator[str]:
+        counts = {name: self._reruns(self.tests[name]) for name in self.levels}
+        for reruns in sorted(set(counts.values()), reverse=True):
             title = "Level with a plug-in" if reruns == _RERUNS_OF_PLUGIN else "Level"
-            notes.append(
+            yield (
                 f"{title}: how often the test at {self.alpha:.1%} rejects in {reruns:,} reruns "
-                f"of the design on these outcomes; its standard error is {100 * error:.1f} points."
+                "of the design on these outcomes, ± its standard error. The seed has no part in it."
             )
+        lost = {name: counts[name] - level.runs for name, level in self.levels.items()}
+        if failing := [f"{count:,} for {name}" for name, count in lost.items() if count]:
+            yield f"Reruns with no statistic are left out of the level: {listing(failing)}."
         if self._skipped:
-            notes.append(
+            yield (
                 f"The level was not measured for {listing(self._skipped)}: the limit is "
                 f"{MOST_PATIENTS:,} patients, or fewer with over 10 terms. Valid then means in "
                 f"large samples; a re-randomization test in {argument('tests')} is exact."
             )
-        return notes

@@ -118,7 +118,7 @@ def analyze(
     multiplicity: Annotated[
         Text, _testing("holm (the default), bonferroni, dunnett, fixed_sequence or none.", "NAME")
     ] = None,
-    resamples: Annotated[str, _testing("By default 10,000.", "N")] = "10000",
+    resamples: Annotated[Text, _testing("By default 10,000; more near a decision.", "N")] = None,
     seed: Annotated[str, _testing("By default 0.", "S")] = "0",
     plugins: Annotated[list[Path] | None, _testing(PLUGIN_HELP, "FILE.py", "--plugin")] = None,
     survival_at: Annotated[

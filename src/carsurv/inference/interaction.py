@@ -32,6 +32,8 @@ class LevelEffects(NamedTuple):
     """Between those that have no failure."""
     degrees: Floats
     """Those of each level's variance; infinite if nothing was rerun."""
+    variance_errors: Floats
+    """Their relative Monte Carlo errors."""
 
 
 class Interaction(NamedTuple):
@@ -66,7 +68,8 @@ def effects_by_level(whole: Comparison, levels: Sequence[Flags], ties: Ties) -> 
     if resampled and usable:
         [correlation] = unit_diagonal(joint_covariance(usable, [resampled[r] for r in usable]))
     degrees = [np.inf if each.degrees is None else each.degrees[0] for each in results]
-    return LevelEffects(effects, correlation, np.array(degrees))
+    errors = [0 if each.variance_error is None else each.variance_error[0] for each in results]
+    return LevelEffects(effects, correlation, np.array(degrees), np.array(errors))
 
 
 def interaction(levels: LevelEffects) -> Interaction:

@@ -40,6 +40,10 @@ class MeasuredLevel(NamedTuple):
     def rate(self) -> float:
         return self.rejections / self.runs if self.runs else math.nan
 
+    @property
+    def error(self) -> float:
+        return math.sqrt(self.rate * (1 - self.rate) / self.runs)
+
     def is_above(self, alpha: float) -> bool:
         return credibly_differs(self.rate, self.runs, alpha) and self.rate > alpha
 
@@ -63,9 +67,10 @@ def measure_levels(
     alternative: Alternative,
     alpha: float,
     reruns: int,
+    stream: Stream,
 ) -> dict[str, MeasuredLevel]:
     """`trial` is a batch of one."""
-    outer, inner = (trial.resampling.stream.branch("levels", each) for each in ("outer", "inner"))
+    outer, inner = (stream.branch("levels", each) for each in ("outer", "inner"))
     counts, copies_of = np.zeros((len(tests), 2), np.int64), cache(partial(trial.copies, 0))
     for number, treated in enumerate(_assignments(trial, design, outer, reruns)):
         copies = copies_of(size := len(treated))

@@ -58,6 +58,9 @@ class Test(Settings):
     def resamples(self) -> bool:
         return isinstance(self.variance, Resampled)
 
+    def resamples_under(self, design: Design) -> bool:
+        return isinstance(self.variance, Resampled) and self.variance.resamples_under(design)
+
     @property
     def follows_arrivals(self) -> bool:
         return isinstance(self.variance, Resampled) and self.variance.follows_arrivals

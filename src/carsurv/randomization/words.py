@@ -16,7 +16,7 @@ _DESIGNS = {
 }
 
 
-def randomized_text(design: Design, factors: Sequence[str]) -> str:
+def randomized_text(design: Design, factors: Sequence[str], verb: str = "randomized") -> str:
     """Such as "randomized 2:1 by permuted blocks, balancing stage and region"."""
     ratio = Fraction(design.allocation / (1 - design.allocation)).limit_denominator(100)
     parts = design.ratio or (ratio.numerator, ratio.denominator)
@@ -24,7 +24,7 @@ def randomized_text(design: Design, factors: Sequence[str]) -> str:
     method = _DESIGNS.get(design.method, design.method)
     if design.nu != 1 and factors:
         method += f", balancing {joined(factors)}"
-    return f"randomized {':'.join(map(str, parts))}{control} by {method}"
+    return f"{verb} {':'.join(map(str, parts))}{control} by {method}"
 
 
 def settings_text(design: Design) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 from carsurv.common.caller import argument
 from carsurv.common.errors import counted
 from carsurv.numerics.arrays import Floats
-from carsurv.trials.cells import USUALLY_MISSING
+from carsurv.trials.cells import USUALLY_MISSING, fault_of, label_key
 from carsurv.trials.labels import Labels, positions_of, read_labels
 from carsurv.trials.roles import ColumnRoles
-from carsurv.trials.source import Source
+from carsurv.trials.source import Source, factorize
 
 
 class TwoArms(NamedTuple):
@@ -27,6 +27,12 @@ def other_arms(labels: Labels, control: Sequence[int], named: Sequence[int]) -> 
     """Those besides the control. A value that looks missing is an arm only if it is `named`."""
     absent = set(labels.among(USUALLY_MISSING)).difference(named)
     return [k for k in range(len(labels.texts)) if k not in absent and k not in control]
+
+
+def count_arms(table: Source, roles: ColumnRoles) -> int:
+    """In all the rows, whichever of them are analysed. A cell that is no label is no arm."""
+    values = factorize(table.column(roles.treatment))[1]
+    return len({label_key(value) for value in values if not fault_of(value)} - USUALLY_MISSING)
 
 
 def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:

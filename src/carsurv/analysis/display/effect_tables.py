@@ -43,10 +43,13 @@ def _with_sizes(pair: Analysis, rows: list[list[str]], sizes: Sequence[int]) -> 
 def _test_row(result: TestResult) -> list[str]:
     if result.failure:
         return [f"failed: {result.failure}", "", "", "", ""]
-    level = "" if result.level is None else f"{result.level:.1%}"
+    error = result.level_mcse or 0
+    level = "" if result.level is None else f"{result.level:.1%} ± {100 * error:.1f}"
     estimand = result.estimand and _ESTIMANDS.get(result.estimand, result.estimand)
     effect = f"{estimand} {effect_text(result)}" if estimand else ""
     pvalue = pvalue_with_error(result.pvalue, result.pvalue_mcse)
+    if result.too_close:
+        pvalue = Missing(pvalue, f"too close to call after {result.resamples or 0:,} resamples")
     return [result.validity, level, f"{result.statistic:.3f}", pvalue, effect]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from importlib.metadata import version
+from itertools import product
 
 from carsurv.analysis.display.names import described
 from carsurv.analysis.display.numbers import time_text
@@ -13,6 +14,7 @@ from carsurv.inference.logrank import LogRank
 from carsurv.inference.multiplicity import PROCEDURES
 from carsurv.inference.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
+from carsurv.trials.arms import count_arms
 from carsurv.trials.conditions import Condition, parse_condition
 from carsurv.trials.covariates import column_of
 
@@ -24,10 +26,10 @@ _SIDES = {
 _CALIBRATED = "Calibrated tests take their variance from the design's ν (Ye and Shao, 2020)."
 _VARIANCES = {
     "design": "Design-calibrated tests multiply the usual variance by the design's effect, which "
-    "was estimated from {:,} reruns of the randomization (after Ye and Shao, 2020).",
-    "rerandomization": "Re-randomization tests set the statistic against {:,} reruns of the "
+    "was estimated from {} reruns of the randomization.",
+    "rerandomization": "Re-randomization tests set the statistic against {} reruns of the "
     "randomization.",
-    "bootstrap": "Bootstrap tests take their variance from {:,} resamples, each randomized anew "
+    "bootstrap": "Bootstrap tests take their variance from {} resamples, each randomized anew "
     "(Shao, Yu and Zhong, 2010).",
     "calibrated": _CALIBRATED,
     "calibrated_by_arm": _CALIBRATED,
@@ -42,7 +44,14 @@ def _condition(condition: Condition) -> str:
 def _patients(context: Context) -> Iterator[str]:
     design, cohort, roles = context.design, context.cohort, context.cohort.columns
     settings = f" ({text})" if (text := settings_text(design)) else ""
-    yield f"Patients were {randomized_text(design, roles.strata)}{settings}."
+    if design.arms == 2 and (arms := count_arms(cohort.table, roles)) > 2:
+        yield (
+            f"The data have {arms} arms, of which {joined(cohort.arms)} are compared here as a "
+            f"trial of their own, taken to be {randomized_text(design, roles.strata, 'allocated')}"
+            f"{settings}."
+        )
+    else:
+        yield f"Patients were {randomized_text(design, roles.strata)}{settings}."
     if assumed := [key.replace("_", " ") for key in assumed_settings(design)]:
         yield f"The design's {joined(assumed)} {'was' if len(assumed) == 1 else 'were'} assumed."
     if roles.where:
@@ -64,6 +73,16 @@ def _primary(analysis: Analysis, test: Test) -> Iterator[str]:
         yield "Its hazard ratio is Cox's, with the interval of the values that it does not reject."
 
 
+def _resamples(analysis: Analysis, variance: str) -> str:
+    """How many the tests with that variance took, which near a decision is more."""
+    names = [key for key, test in analysis._context.tests.items() if test.variance.name == variance]
+    counts = set()
+    for pair, name in product(analysis._pairs, names):
+        counts.add(pair.tests[name].resamples or 0)
+        counts.update(look.resamples or 0 for look in pair.looks.get(name, []))
+    return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
+
+
 def _tests(analysis: Analysis) -> Iterator[str]:
     context = analysis._context
     tests, options = context.tests, context.options
@@ -78,7 +97,7 @@ def _tests(analysis: Analysis) -> Iterator[str]:
         if name == "design" and context.design.nu == 1:
             yield "Under this design a design-calibrated test is the usual one."
         elif name != "calibrated_by_arm" or "calibrated" not in names:
-            yield _VARIANCES[name].format(options.resamples)
+            yield _VARIANCES[name].format(_resamples(analysis, name))
     if covariates := [column_of(term) for term in context.cohort.columns.covariates]:
         yield f"Tests and models with covariates use {joined(covariates)}."
 

@@ -25,9 +25,12 @@ def _lacking(pair: Analysis) -> str | None:
     if pair.primary is not None:
         failure = pair.tests[pair.primary].failure
         return failure and f"The primary test could not be computed: {failure}."
-    if pair._context.instead is None:
+    if all(each.failure for each in pair.tests.values()):
         return "No test could be computed."
-    return f"None of these tests is valid for this trial. Run {pair._context.instead}."
+    scope = "every comparison" if pair._context.is_of_family else "this trial"
+    if pair._context.instead is None:
+        return f"There is no test to report: none of these, or of others, is valid for {scope}."
+    return f"None of these tests is valid for {scope}. Run {pair._context.instead}."
 
 
 def _pvalue(result: TestResult) -> str:
@@ -37,7 +40,11 @@ def _pvalue(result: TestResult) -> str:
 
 
 def _caution(result: TestResult) -> str:
-    return "" if is_valid(result.validity) else f" This test is {result.validity}."
+    caution = "" if is_valid(result.validity) else f" This test is {result.validity}."
+    if result.too_close:
+        resamples = f"{result.resamples or 0:,} resamples"
+        caution += f" Whether that is significant is too close to call, after {resamples}."
+    return caution
 
 
 def _headline(pair: Analysis) -> str:
@@ -51,7 +58,8 @@ def _headline(pair: Analysis) -> str:
     effect = f"{result.estimand} {effect_text(result)}, " if result.estimand else ""
     if options.planned:
         return f"{MARK} Primary test, {name}: {effect}{_pvalue(result)}.{_caution(result)}"
-    return f"{MARK} Report {name}, unless your plan names another test: {effect}{_pvalue(result)}."
+    advice = f"{MARK} Report {name}, unless your plan names another test"
+    return f"{advice}: {effect}{_pvalue(result)}.{_caution(result)}"
 
 
 def headlines(analysis: Analysis) -> list[str]:

@@ -1,0 +1,102 @@
+"""Keeping a decision from turning on the seed: rerun more, or say that it is too close to call."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy.special import erfcx, ndtr, ndtri
+
+from carsurv.analysis.batches import Batches
+from carsurv.analysis.options import USUAL_RESAMPLES, Options
+from carsurv.inference.result import Alternative, Result
+from carsurv.inference.test import Test
+from carsurv.numerics.arrays import Floats
+
+CLEAR = 4
+"""So many Monte Carlo errors from a bound or alpha, a call is wrong for one seed in 30,000."""
+MOST_RESAMPLES = 1_000_000
+# Patients times reruns: some seconds' work.
+_MOST_WORK = 5_000_000_000
+Found = TypeVar("Found")
+
+
+class Attempt(NamedTuple):
+    """Tests to run with a number of resamples."""
+
+    tests: Mapping[str, Test]
+    resamples: int
+
+
+def counts_to_try(batches: Batches, options: Options, is_slow: bool) -> list[int]:
+    """A number that the user gave is kept to, and a user's design is too slow for more."""
+    if options.resamples or batches.design.is_plugin:
+        return [options.first_resamples]
+    most = min(MOST_RESAMPLES, _MOST_WORK // len(batches.randomized.rows)) // (10 if is_slow else 1)
+    further = (count for count in (10 * USUAL_RESAMPLES, MOST_RESAMPLES) if count <= most)
+    return [USUAL_RESAMPLES, *further]
+
+
+def _counts_for(test: Test, batches: Batches, options: Options) -> list[int]:
+    is_recomputed = test.variance.is_exact and not test.statistic.has_null_scores
+    if is_recomputed and test.statistic.is_plugin:
+        return [options.first_resamples]
+    return counts_to_try(batches, options, is_recomputed or not test.follows_arrivals)
+
+
+def until_clear(
+    run: Callable[[Attempt, Mapping[str, Found]], dict[str, Found]],
+    is_clear: Callable[[Found], bool],
+    tests: Mapping[str, Test],
+    batches: Batches,
+    options: Options,
+) -> dict[str, Found]:
+    """Run the tests, and again with more resamples those that are not yet clear.
+
+    `run` also gets what was found so far. Each larger set of resamples begins with the smaller.
+    """
+    found = run(Attempt(tests, options.first_resamples), {})
+    counts = {name: _counts_for(test, batches, options)[1:] for name, test in tests.items()}
+    for count in sorted({count for each in counts.values() for count in each}):
+        names = (name for name in tests if count in counts[name] and not is_clear(found[name]))
+        if unclear := {name: tests[name] for name in names}:
+            found |= run(Attempt(unclear, count), found)
+    return found
+
+
+def statistic_error(result: Result) -> float:
+    """The Monte Carlo error that a simulated variance leaves in z."""
+    if result.variance_error is None:
+        return 0.0
+    return float(abs(result.statistic[0]) * result.variance_error[0] / 2)
+
+
+def pvalue_error(test: Test, result: Result, side: Alternative, resamples: int) -> float:
+    z, pvalue = abs(result.statistic[0]), result.pvalue(side)[0]
+    if test.variance.is_exact:
+        return math.sqrt(pvalue * (1 - pvalue) / resamples)
+    if result.variance_error is None:
+        return 0.0
+    # By the delta method: the logarithm of a normal tail falls at the rate φ(z) / Φ(−z).
+    tail = pvalue if side == "two-sided" else min(pvalue, 1 - pvalue)
+    rate = math.sqrt(2 / math.pi) / erfcx(z / math.sqrt(2))
+    return float(tail * rate * statistic_error(result))
+
+
+def credible_pvalues(pvalues: Floats, errors: Floats) -> Floats:
+    """The least and the greatest that another seed might give, (2, p-values).
+
+    The errors are nearly normal on the scale of z, and far from it on that of a small p.
+    """
+    z = ndtri(pvalues)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = CLEAR * errors * math.sqrt(2 * math.pi) * np.exp(np.minimum(z**2 / 2, 700))
+        return np.where(errors > 0, ndtr([z - reach, z + reach]), pvalues)
+
+
+def straddles(least: Floats, greatest: Floats, alphas: Sequence[float]) -> list[bool]:
+    """For each range of p-values, whether it has both sides of an alpha."""
+    return [
+        any(low <= alpha < high for alpha in alphas)
+        for low, high in zip(least.tolist(), greatest.tolist(), strict=True)
+    ]

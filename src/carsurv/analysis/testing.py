@@ -1,0 +1,137 @@
+"""The tests of a real trial's comparisons, run until their decisions are clear."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from carsurv.analysis.batches import Batches
+from carsurv.analysis.close_calls import (
+    Attempt,
+    credible_pvalues,
+    pvalue_error,
+    straddles,
+    until_clear,
+)
+from carsurv.analysis.options import Options
+from carsurv.analysis.ratios import reason_for
+from carsurv.analysis.records import LookResult, TestResult
+from carsurv.inference.multiplicity import Multiplicity, adjusted_pvalues
+from carsurv.inference.result import Failure, Result
+from carsurv.inference.test import Test
+from carsurv.inference.testing import run_tests
+from carsurv.plugins.faults import listening
+from carsurv.randomization.design import Design
+from carsurv.trials.trial import Trial
+
+
+def _interval(test: Test, result: Result) -> list[float | None]:
+    """The estimate and its limits, on the scale that they are reported on."""
+    if not result.estimates:
+        return [None] * 3
+    numbers = np.array([result.estimates[key][0] for key in ("estimate", "lower", "upper")])
+    with np.errstate(over="ignore"):
+        return (np.exp(numbers) if test.statistic.estimand == "hazard ratio" else numbers).tolist()
+
+
+def _why_no_estimate(result: Result, trial: Trial) -> str | None:
+    """A log-rank test has a statistic even where the hazard ratio is infinite."""
+    if not result.estimates or not np.isnan(result.estimates["estimate"][0]):
+        return None
+    return reason_for(Failure(result.failure[0]) or Failure.INFINITE_EFFECT, trial)
+
+
+def _record(
+    name: str, test: Test, result: Result, trial: Trial, batches: Batches, options: Options
+) -> TestResult:
+    """Its validity and level are for `Advice` to fill in."""
+    side, resamples = options.alternative, batches.resampling.resamples
+    effect = None if result.failure[0] or not test.variance.uses_design else result.design_effect
+    estimate, lower, upper = _interval(test, result)
+    return TestResult(
+        statistic=float(result.statistic[0]),
+        pvalue=float(result.required_pvalue(side, name)[0]),
+        pvalue_mcse=pvalue_error(test, result, side, resamples),
+        validity="",
+        failure=reason_for(Failure(result.failure[0]), trial),
+        n=len(trial.time),
+        level=None,
+        design_effect=None if effect is None else float(effect[0]),
+        estimand=test.statistic.estimand,
+        estimate=estimate,
+        lower=lower,
+        upper=upper,
+        estimate_failure=_why_no_estimate(result, trial),
+        resamples=resamples if test.resamples_under(batches.design) else None,
+    )
+
+
+def _run_once(batches: Batches, attempt: Attempt, options: Options) -> dict[str, TestResult]:
+    """Each test on the patients who have what it needs."""
+    found, batches = {}, batches.with_resamples(attempt.resamples)
+    with listening() as faults:
+        for trial, tests in batches.by_patients(attempt.tests):
+            estimating = {name: test.with_estimates() for name, test in tests.items()}
+            wanted = [(batches.comparison(trial), estimating)]
+            [results] = run_tests(wanted, [options.alternative], alpha=1 - options.confidence)
+            for name, result in results.items():
+                found[name] = _record(name, tests[name], result, trial, batches, options)
+    for fault in faults.values():
+        batches.cohort.source.warn(f"The plug-in {fault}")
+    return {name: found[name] for name in attempt.tests}
+
+
+def at_last_look(
+    batches: Batches,
+    tests: Mapping[str, Test],
+    looks: Mapping[str, Sequence[LookResult]],
+    options: Options,
+) -> dict[str, TestResult]:
+    """The bounds decide there. Each test takes the resamples that it took for them."""
+    counts = {name: looks[name][-1].resamples or options.first_resamples for name in tests}
+    found: dict[str, TestResult] = {}
+    for count in set(counts.values()):
+        alike = {name: test for name, test in tests.items() if counts[name] == count}
+        found |= _run_once(batches, Attempt(alike, count), options)
+    return {name: found[name] for name in tests}
+
+
+def _as_family(
+    results: Sequence[TestResult], method: Multiplicity, design: Design, options: Options
+) -> list[TestResult]:
+    """One test's comparisons, with their adjusted p-values and whether those can be called."""
+    pvalues, errors = np.transpose([(each.pvalue, each.pvalue_mcse) for each in results])
+    # An adjusted p-value never falls as any of the others rises.
+    ends = np.vstack([pvalues, credible_pvalues(pvalues, errors)])
+    if is_family := len(results) > 1:
+        ends = adjusted_pvalues(ends, method, design.shares, options.alternative)
+    close = straddles(ends[1], ends[2], options.alphas)
+    decided = zip(results, ends[0].tolist(), close, strict=True)
+    return [
+        replace(each, adjusted_pvalue=pvalue if is_family else None, too_close=too_close)
+        for each, pvalue, too_close in decided
+    ]
+
+
+def run_family(
+    pairs: Sequence[Batches],
+    tests: Mapping[str, Test],
+    method: Multiplicity,
+    design: Design,
+    options: Options,
+) -> list[dict[str, TestResult]]:
+    """For each comparison of a trial with no looks. Each test's are a family of their own."""
+
+    def run(attempt: Attempt, _: object) -> dict[str, list[TestResult]]:
+        by_pair = [_run_once(batches, attempt, options) for batches in pairs]
+        return {
+            name: _as_family([each[name] for each in by_pair], method, design, options)
+            for name in attempt.tests
+        }
+
+    def is_clear(results: Sequence[TestResult]) -> bool:
+        return not any(each.too_close for each in results)
+
+    largest = max(pairs, key=lambda batches: len(batches.randomized.rows))
+    found = until_clear(run, is_clear, tests, largest, options)
+    return [{name: found[name][k] for name in tests} for k in range(len(pairs))]

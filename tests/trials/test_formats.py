@@ -9,7 +9,7 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from support import SIXTY
+from support import REPORTED, SIXTY
 
 from carsurv.trials.formats import grids, text, wanted, workbook
 
@@ -229,3 +229,22 @@ def test_running_out_of_memory_is_not_damage(run, monkeypatch):
     monkeypatch.setattr(grids, "_SPARE_BYTES", 1 << 60)
     error = run(CSV + b"1,a,1,1,1\n" * 2000).error
     assert "trial.csv: this machine ran out of memory" in error and "damaged" not in error
+
+
+@pytest.mark.parametrize("in_utf_8", [3, 30, 57])
+@pytest.mark.parametrize("sites", [("Genève", "Zürich"), ("Città", "Sevíl"), ("ÁVILA", "Łódź")])
+def test_rows_in_two_encodings_never_split_a_stratum(run, clean, sites, in_utf_8):
+    data = clean.assign(site=[sites[k % 2] for k in clean.index])
+    lines = data.to_csv(index=False).splitlines(keepends=True)
+    first, rest = "".join(lines[: 1 + in_utf_8]), "".join(lines[1 + in_utf_8 :])
+    mixed = first.encode() + rest.encode("cp1252", "replace")
+    assert "column 'site', line" in (error := run(mixed, "--strata site").error)
+    assert "in another encoding" in error
+    assert run(mixed).is_same() and run(data, "--strata site").is_same()
+
+
+def test_the_file_with_two_encodings(command, unmeasured):
+    flags = "--time time --event ev --treatment arm --control c --design simple --strata site"
+    status, _, errors = command("analyze", REPORTED / "two_encodings.csv", flags=flags)
+    assert status == 2 and "is 'Genève' in another encoding" in errors
+    assert " 0.770" in command("analyze", REPORTED / "one_encoding.csv", flags=flags)[1]

@@ -94,6 +94,28 @@ def _natural(text: str) -> list[Any]:
     return [int(part) if k % 2 else part for k, part in enumerate(parts)]
 
 
+def _misread(text: str) -> set[str]:
+    """As it comes out if UTF-8 is taken for an 8-bit encoding, or that for UTF-8."""
+    forms = {text.encode(errors="replace").decode(each, "ignore") for each in ("cp1252", "latin-1")}
+    return {*forms, text.encode("cp1252", "replace").decode(errors="replace")}
+
+
+def _refuse_two_encodings(source: Source, name: str, codes: Integers, values: list[Any]) -> None:
+    """Rows that were joined from files in two encodings would split a category in two."""
+    accented = {
+        label_key(value): code
+        for code, value in enumerate(values)
+        if isinstance(value, str) and not value.isascii()
+    }
+    for key, code in accented.items():
+        for twin in (accented.keys() & map(label_key, _misread(values[code]))) - {key}:
+            cause = (
+                f"{shorten(values[accented[twin]])!r} is {shorten(values[code])!r} in another "
+                "encoding, so the rows mix UTF-8 with Windows-1252 or the like; save all as UTF-8"
+            )
+            raise source.error(name, cause, codes == accented[twin])
+
+
 def read_labels(source: Source, name: str) -> Labels:
     """Spellings with one `label_key` are one category, and only an empty cell is missing."""
     codes, values = source.distinct(name)
@@ -103,6 +125,7 @@ def read_labels(source: Source, name: str) -> Labels:
         spellings.setdefault(label_key(values[k]), []).append(k)
     spellings.pop("", None)
     keys = sorted(spellings, key=_natural)
+    _refuse_two_encodings(source, name, codes, values)
     recode, texts, merged = np.full(len(values) + 1, -1), [], []
     for position, key in enumerate(keys):
         recode[spellings[key]] = position

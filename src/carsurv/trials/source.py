@@ -29,6 +29,18 @@ def factorize(column: pd.Series) -> tuple[Integers, list[Any]]:
     return codes, values.tolist()
 
 
+def in_decimals(column: pd.Series) -> pd.Series:
+    """Single precision as the decimals that were typed: 6.1, and not 6.0999999."""
+    stored = column.iloc[:0].to_numpy().dtype
+    if stored.kind != "f" or stored.itemsize >= 8:
+        return column
+    values = column.astype(float).to_numpy()
+    shortest = values.astype(stored).astype(str).astype(float)  # It would round a long integer.
+    return pd.Series(
+        np.where(values == values.round(), values, shortest), column.index, name=column.name
+    )
+
+
 @dataclass(frozen=True)
 class Source:
     frame: pd.DataFrame
@@ -73,11 +85,11 @@ class Source:
         return found[0]
 
     def column(self, name: str) -> pd.Series:
-        return self.frame.iloc[:, self.position(name)]
+        return in_decimals(self.frame.iloc[:, self.position(name)])
 
     def as_written(self, name: str) -> pd.Series:
         frame = self.frame if self.original is None else self.original
-        return frame.iloc[:, self.position(name)]
+        return in_decimals(frame.iloc[:, self.position(name)])
 
     def distinct(self, name: str) -> tuple[Integers, list[Any]]:
         """As `factorize`. A cell that holds no value at all, such as #REF!, is refused."""

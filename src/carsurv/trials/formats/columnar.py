@@ -70,6 +70,9 @@ def read_statistical(name: str, data: bytes, kind: str, wanted: Wanted) -> Sourc
         columns = _readable(name, data, kind, columns, wanted)
         frame, labelled = readstat(data, kind, usecols=columns, **options)
     limit_rows(name, len(frame))
+    for heading, stored in labelled.readstat_variable_types.items():
+        if stored == "float" and frame[heading].dtype == float:  # pyreadstat has widened it.
+            frame[heading] = frame[heading].astype("float32")
     return _numbered(
         name,
         frame,

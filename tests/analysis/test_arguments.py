@@ -99,3 +99,16 @@ def test_an_allocation_as_a_ratio():
     for ratio in ("1:1:1", "1:0", "-1:-1", ":"):
         with pytest.raises(InputError, match="expected a ratio"):
             PermutedBlock(allocation=ratio)
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("tau", 20), ("survival_at", 20), ("looks", 10), ("strata", 100_000), ("tests", 100_000)],
+)
+def test_an_endless_argument_is_refused_at_its_limit(name, most):
+    def endless():
+        yield from range(1, most + 2)
+        pytest.fail("it read past the limit")
+
+    with pytest.raises(InputError, match=f"{name}: the limit is {most:,} items"):
+        analyze(**GOOD | {name: endless()})

@@ -13,13 +13,14 @@ from carsurv.analysis.arguments import (
     as_value,
     as_values,
 )
-from carsurv.analysis.options import Monitoring, Options, Reading
+from carsurv.analysis.options import MOST_TIMES, Monitoring, Options, Reading
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.steps import analyze_source
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.inference.effects import Ties
 from carsurv.inference.multiplicity import Multiplicity
 from carsurv.inference.result import Alternative
+from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
 from carsurv.trials.dates import DateOrder
@@ -72,6 +73,7 @@ def analyze(
     tau: float | Sequence[float] = (),
     subgroups: str | Sequence[str] = (),
     convert_to: TimeUnit | None = None,
+    first_day: int | None = None,
 ) -> Analysis:
     """Test for a treatment effect in a survival trial, allowing for its design.
 
@@ -150,6 +152,10 @@ def analyze(
         The data are cut at each date, and each test is set against its bound there.
     entry
         With `time`, each patient's entry, for `looks` or a plug-in. Dates need a `time_unit`.
+    first_day
+        With `entry`: the time in days of an event on the day of entry. It is 1 in most ADaM data,
+        and otherwise 0. It is asked for only if the data don't show it and a look's events turn
+        on it.
     spending, futility
         As in a study file: ``"pocock"``, and ``{"hazard_ratio": [1, 0.9]}``. By default,
         O'Brien–Fleming spending and no futility rule.
@@ -183,8 +189,8 @@ def analyze(
         primary=name_of(primary),
         confidence=confidence,
         confidence_type=confidence_type,
-        survival_at=as_values("survival_at", survival_at),
-        tau=as_values("tau", tau),
+        survival_at=as_values("survival_at", survival_at, MOST_TIMES),
+        tau=as_values("tau", tau, MOST_TIMES),
     )
     columns = ColumnRoles(
         treatment=as_name("treatment", treatment),
@@ -213,12 +219,13 @@ def analyze(
     monitoring = Monitoring.if_asked(
         columns,
         options,
-        as_values("looks", looks),
+        as_values("looks", looks, MOST_LOOKS),
         planned_events=planned_events,
         spending=spending,
         futility=futility,
         alpha=alpha,
         final=final,
+        first_day=first_day,
     )
     # A tuple is one value, since a DataFrame's cells may be tuples.
     arms = [treated] if isinstance(treated, tuple) else as_values("treated", treated)

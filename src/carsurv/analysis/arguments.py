@@ -1,14 +1,18 @@
 """Checking that a Python caller's arguments are of the right kind."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from carsurv.common.errors import wrong_kind
+from carsurv.common.caller import argument_name
+from carsurv.common.errors import InputError, wrong_kind
 from carsurv.trials.conditions import Condition
-from carsurv.trials.source import Decimal, Source
+from carsurv.trials.source import Decimal, Source, in_decimals
+
+_MOST_VALUES = 100_000
 
 
 def as_source(data: Any, decimal: Decimal | None = None) -> Source:
@@ -23,13 +27,22 @@ def as_value(argument: str, value: Any) -> Any:
     return value
 
 
-def as_values(argument: str, values: Any) -> list[Any]:
+def _listed(argument: str, values: Any, most: int = _MOST_VALUES) -> list[Any]:
+    """A range or a generator may be endless, so no more is taken than the limit allows."""
+    if not is_list_like(values):
+        return [] if values is None else [values]
+    if isinstance(values, pd.Series | pd.Index):  # Their own items would be widened to doubles.
+        values = in_decimals(pd.Series(values[: most + 1].array))
+    if len(listed := list(islice(values, most + 1))) > most:
+        raise InputError(f"{argument_name(argument)}: the limit is {most:,} items")
+    return listed
+
+
+def as_values(argument: str, values: Any, most: int = _MOST_VALUES) -> list[Any]:
     """One value stands for a list of it."""
     if isinstance(values, Mapping | pd.DataFrame):
         raise wrong_kind(argument, "a value or a list", values)
-    if not is_list_like(values):
-        return [] if values is None else [values]
-    return [as_value(argument, value) for value in values]
+    return [as_value(argument, value) for value in _listed(argument, values, most)]
 
 
 def as_name(argument: str, name: Any) -> Any:
@@ -42,9 +55,7 @@ def as_name(argument: str, name: Any) -> Any:
 def as_names(argument: str, names: Any) -> list[str]:
     if isinstance(names, pd.DataFrame):
         raise wrong_kind(argument, "names of columns", names)
-    if not is_list_like(names):
-        names = [] if names is None else [names]
-    return [str(as_name(argument, name)) for name in names]
+    return [str(as_name(argument, name)) for name in _listed(argument, names)]
 
 
 def as_conditions(where: Any) -> list[Condition | str]:

@@ -39,12 +39,13 @@ class _Cuts(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, plan: Monitoring) -> "_Cuts":
-        calendar = read_calendar(cohort, plan.looks)
-        batch_of_one = calendar.entry[None], cohort.time[None], cohort.event[None]
-        looks = (known_on(np.array([date]), *batch_of_one) for date in calendar.looks)
-        return cls(
-            calendar, [Known(each.time[0], each.event[0], each.entered[0]) for each in looks]
-        )
+        calendar, known = read_calendar(cohort, plan.looks, plan.first_day), []
+        batch_of_one = calendar.origin[None], cohort.time[None], cohort.event[None]
+        for date in calendar.looks:
+            [time], [event], _ = known_on(np.array([date]), *batch_of_one)
+            entered = calendar.entry <= date
+            known.append(Known(np.maximum(time, 0), event & entered, entered))
+        return cls(calendar, known)
 
     def events_among(self, patients: Flags) -> Integers:
         return np.array([np.count_nonzero(look.event & patients) for look in self.known])
@@ -57,7 +58,7 @@ class Monitor:
         self, cohort: Cohort, cuts: _Cuts, events: Integers, plan: Monitoring, level: Level
     ) -> None:
         self._whole, self._plan, self._level = cohort, plan, level
-        self._entry, self._dates, self._texts = cuts.calendar
+        self._entry, self._dates, self._texts, _ = cuts.calendar
         self._known = cuts.known
         self._events = events.tolist()
         self._shares = events / plan.planned_events

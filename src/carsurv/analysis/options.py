@@ -121,6 +121,7 @@ class Monitoring(Arguments):
     futility: Annotated[Futility, BeforeValidator(_futility_settings)] | None = None
     alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = None
     final: bool = False
+    first_day: Annotated[Whole, Field(ge=0, le=1)] | None = None
 
     @classmethod
     def if_asked(
@@ -143,6 +144,9 @@ class Monitoring(Arguments):
                 f"{argument('looks')} needs each patient's date of entry: {argument('entry')}, or "
                 f"{argument('start')} and {argument('end')} in place of {argument('time')}"
             )
+        if "first_day" in given and not columns.entry:
+            cause = f"is for {argument('entry')}, since {argument('end')} has the dates themselves"
+            raise InputError(f"{argument('first_day')} {cause}")
         if "planned_events" not in given:
             raise InputError(f"{argument('looks')} needs {argument('planned_events')}")
         return cls.checked(looks=looks, **given)

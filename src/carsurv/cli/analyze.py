@@ -191,6 +191,9 @@ def analyze(
     entry: Annotated[
         Text, _monitoring("With --time: the entry. Dates need --time-unit.", "COL")
     ] = None,
+    first_day: Annotated[
+        Text, _monitoring("With --entry: 1 if --time counts the day of entry, or else 0.", "N")
+    ] = None,
     spending: Annotated[Text, _monitoring(_SPENDING, "NAME")] = None,
     futility: Annotated[Text, _monitoring("Such as z=0,-0.5 or hazard_ratio=1.", "RULE")] = None,
     alpha: Annotated[
@@ -279,6 +282,7 @@ def analyze(
         futility=futility,
         alpha=alpha,
         final=final,
+        first_day=first_day,
     )
     if forest and not split(subgroups):
         raise InputError("--forest needs --subgroups")

@@ -27,12 +27,13 @@ def argument_name(name: str) -> str:
     return "--" + name.replace("_", "-") if on_command_line() else name
 
 
-def argument(name: str, value: str | bool | None = None) -> str:
+def argument(name: str, value: str | int | None = None) -> str:
     """An argument to advise, alone or with a value. A value of True is a switch."""
     if not on_command_line():
         return f"{name}=" if value is None else f"{name}={value!r}"
     flag = argument_name(name)
-    if not isinstance(value, str):
+    if value is None or value is True:
         return flag
+    text = str(value)
     # After a space, a value that starts with a dash would look like another flag.
-    return f"{flag}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
+    return f"{flag}{'=' if text.startswith('-') else ' '}{shlex.quote(text)}"

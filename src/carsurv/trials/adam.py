@@ -9,14 +9,15 @@ from carsurv.common.errors import listing
 from carsurv.trials.cells import folded, tidy
 from carsurv.trials.source import Source, factorize
 
-SUBJECT, ENDPOINT = "USUBJID", "PARAMCD"
+SUBJECT, ENDPOINT, END = "USUBJID", "PARAMCD", "ADT"
 _FLAG = re.compile(r"(?:m?itt|fas|saf|pprot|pps?|rand|enrl|compl|eff|eval)[rp0-9]{0,2}fl|anl\d\dfl")
 _ACTUAL = re.compile(r"trt(\d\d)?a(n?)|actarm(cd)?")
 
 
 def is_checked(heading: object) -> bool:
     """Whether this module looks at a column, even if the user did not name it."""
-    return folded(heading) == folded(ENDPOINT) or bool(_FLAG.fullmatch(folded(heading)))
+    name = folded(heading)
+    return name in (folded(ENDPOINT), folded(END)) or bool(_FLAG.fullmatch(name))
 
 
 def _endpoints(source: Source) -> list[str]:

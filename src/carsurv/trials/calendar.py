@@ -11,6 +11,7 @@ from carsurv.common.settings import parse_number
 from carsurv.numerics.arrays import Floats
 from carsurv.trials.cells import label_text
 from carsurv.trials.dates import DateColumn, DateOrder, Dates, parse_date, read_dates
+from carsurv.trials.first_day import time_at_entry
 from carsurv.trials.missing import allow_gaps
 from carsurv.trials.numbers import read_numbers
 from carsurv.trials.times import holds_dates
@@ -29,6 +30,8 @@ class Calendar(NamedTuple):
     looks: Floats
     texts: list[str]
     """The looks, as they are shown."""
+    origin: Floats
+    """The date at which each patient's time was 0: the entry, or the day before."""
 
 
 def _look_error(cause: str) -> InputError:
@@ -84,7 +87,8 @@ def _entries_and_looks(cohort: Cohort, name: str, looks: Sequence[Any]) -> Calen
         texts = [f"{date:.6g}" for date in dates]
         entry, dates = entry / cohort.units.divisor, dates / cohort.units.divisor
     allow_gaps(source, roles, name, np.isnan(entry))
-    return Calendar(entry[np.searchsorted(source.positions, cohort.rows)], dates, texts)
+    entry = cohort.in_order(entry)
+    return Calendar(entry, dates, texts, entry)
 
 
 def read_entry(cohort: Cohort) -> Floats:
@@ -94,12 +98,15 @@ def read_entry(cohort: Cohort) -> Floats:
     return _entries_and_looks(cohort, name, []).entry
 
 
-def read_calendar(cohort: Cohort, looks: Sequence[Any]) -> Calendar:
+def read_calendar(cohort: Cohort, looks: Sequence[Any], first_day: int | None) -> Calendar:
     name = str(cohort.columns.entry or cohort.columns.start)
-    entry, dates, texts = _entries_and_looks(cohort, name, looks)
+    entry, dates, texts, origin = _entries_and_looks(cohort, name, looks)
     if (falls := np.diff(dates) < 0).any():
         k = falls.argmax()
         raise _look_error(f"the dates must rise, but {texts[k + 1]} follows {texts[k]}")
     if not (entry <= dates[0]).any():
         raise _look_error(f"by {texts[0]} nobody had entered, according to {name}")
-    return Calendar(entry, dates + _ROUNDING * np.abs(dates).max(), texts)
+    dates = dates + _ROUNDING * np.abs(dates).max()
+    if cohort.columns.entry:
+        origin = entry - time_at_entry(cohort, entry, dates, first_day)
+    return Calendar(entry, dates, texts, origin)

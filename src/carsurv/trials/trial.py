@@ -103,6 +103,10 @@ class Cohort:
     def has_covariates(self) -> bool:
         return bool(self.having("covariates").covariate_names)
 
+    def in_order(self, values: Floats) -> Floats:
+        """The patients' values, from those of the rows of `source`."""
+        return values[np.searchsorted(self.source.positions, self.rows)]
+
     def keeping(self, wanted: Flags | Integers) -> "Cohort":
         """Some of the patients. Given as positions, they come in that order."""
         return replace(

@@ -32,7 +32,7 @@ _DOTS_PER_INCH = 300
 
 
 def _listed(value: Any) -> list[Any]:
-    return as_values("ticks", value)
+    return as_values("ticks", value, MOST_TICKS)
 
 
 def _rising(ticks: tuple[float, ...]) -> tuple[float, ...]:

@@ -181,3 +181,15 @@ def test_size(command, write_study):
         == command("size", path, flags="--power 80")[0]
         == 2
     )
+
+
+def test_init_replaces_no_schema_but_its_own(command, tmp_path):
+    schema, study = tmp_path / "study.schema.json", tmp_path / "study.yaml"
+    assert command("init", tmp_path)[0] == 0
+    study.unlink()
+    assert command("init", tmp_path)[0] == 0
+    study.unlink()
+    schema.write_text("{}")
+    status, _, errors = command("init", tmp_path)
+    assert status == 2 and "study.schema.json exists already" in errors
+    assert schema.read_text() == "{}" and not study.exists()

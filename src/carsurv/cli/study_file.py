@@ -29,8 +29,12 @@ def init(
     path = folder / "study.yaml"
     if path.exists() or path.is_symlink():
         raise InputError(f"{path} exists already; choose another folder")
+    schema, text = folder / "study.schema.json", schema_text()
+    is_ours = schema.is_file() and schema.read_bytes() == text.encode()
+    if (schema.exists() or schema.is_symlink()) and not is_ours:
+        raise InputError(f"{schema} exists already; move it, or choose another folder")
     write_text(path, templates[template].read_text(encoding="utf-8"))
-    write_text(folder / "study.schema.json", schema_text())
+    write_text(schema, text)
     print(
         f"Wrote {path}. Edit it, then use `carsurv check`, `carsurv run` and `carsurv size` on it."
     )

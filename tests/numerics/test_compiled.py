@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytest
 from scipy import stats
-from support import ROOT
+from support import ROOT, carsurv
 
 from carsurv.numerics.columns import COLUMNS, load, put
 from carsurv.numerics.compiler import kernel
@@ -16,6 +16,7 @@ from carsurv.numerics.lane_arrays import WIDE, floats, new_lanes
 from carsurv.numerics.normal_tail import density, tail
 
 WORDS = "from carsurv.numerics.streams import Stream; print(Stream(1).words(2, 3).tolist())"
+MISSES = "from carsurv.numerics.streams import _fill_words as f; print(len(f.stats[2]))"
 
 
 def in_lanes(function, x):
@@ -62,13 +63,50 @@ def start(code, cache, **variables):
 
 def test_cache_survives_a_crowd_damage_and_being_unwritable(tmp_path):
     outputs = [p.communicate()[0] for p in [start(WORDS, tmp_path) for _ in range(4)]]
-    stored = list(tmp_path.rglob("*.nb[ic]"))
+    stored = list(tmp_path.rglob("*.nbc"))
     assert stored
     for path in stored:
         path.write_bytes(path.read_bytes()[:50])
     outputs.append(start(WORDS, tmp_path).communicate()[0])
     outputs.append(start(WORDS, stored[0] / "below a file").communicate()[0])
     assert len(set(outputs)) == 1 and outputs[0].startswith("[[")
+
+
+def test_processors_that_share_a_cache_without_locks_keep_their_own_code(tmp_path):
+    code = f"import fcntl; fcntl.flock = lambda *_: None; {WORDS}; {MISSES}"
+    processors = [{}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}]
+
+    def misses(cache):
+        runs = [start(code, cache, **each) for each in processors]
+        return [run.communicate()[0].split()[-1] for run in runs]
+
+    assert misses(tmp_path) == ["1", "1"] and misses(tmp_path) == ["0", "0"]
+    one, other = tmp_path.rglob("*.nbc")
+    swapped = other.read_bytes(), one.read_bytes()
+    for path, data in zip((one, other), swapped, strict=True):
+        path.write_bytes(data)
+    assert misses(tmp_path) == ["1", "1"]
+
+
+def test_a_cache_that_cannot_be_written_is_read_and_a_spare_takes_the_rest(tmp_path):
+    """Permissions do not bind root, so the refusal is staged."""
+    shared, spare = tmp_path / "shared", tmp_path / "spare"
+    assert start(WORDS, shared).wait() == 0
+    before = sorted(shared.rglob("*"))
+    code = f"""
+import os, numpy
+os.access = lambda path, mode: "shared" not in str(path)
+{WORDS}; Stream(1).uniforms(numpy.arange(1), 2); {MISSES}"""
+    printed = start(code, shared, CARSURV_SPARE_CACHE=str(spare)).communicate()[0]
+    assert printed.split()[-1] == "0" and sorted(shared.rglob("*")) == before
+    assert ["_fill_uniforms" in path.name for path in spare.rglob("*.nbc")] == [True]
+
+
+def test_with_the_compiler_switched_off_it_says_why_it_cannot_run():
+    starter = ROOT / "src/carsurv/cli/templates/starter.yaml"
+    done = carsurv("check", starter, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert done.returncode == 2 and done.stderr.startswith("Error: NUMBA_DISABLE_JIT is set")
+    assert done.stderr.count("\n") == 1
 
 
 def test_a_stored_kernel_runs_without_loading_the_compiler(tmp_path):
@@ -84,7 +122,7 @@ def test_of_a_crowd_only_one_compiles(tmp_path):
 
 
 def test_another_installation_compiles_only_if_its_source_differs(tmp_path):
-    code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(len(f.stats[2]))"
+    code = f"{WORDS}; {MISSES}"
     copy = shutil.copytree(ROOT / "src", tmp_path / "copy")
 
     def misses(source):

@@ -16,7 +16,7 @@ def slowness(monkeypatch, tmp_path):
         pace.slowness.cache_clear()
         return pace.slowness()
 
-    monkeypatch.setattr(pace, "cache_folder", lambda: tmp_path)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     yield find
     pace.slowness.cache_clear()
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from carsurv.numerics.cache_folder import cache_folder, folder_of, is_writable
+from carsurv.numerics.cache_folder import cache_folder, folders_of, is_writable
 
 
 def _compile_for_analysis() -> None:
@@ -48,7 +48,7 @@ def _compile_for_study(path: str) -> None:
 @contextmanager
 def compiling_ahead(study: Path | None = None) -> Iterator[None]:
     """For a `study`, or else an analysis. It only saves time, so nothing depends on its success."""
-    is_first = not any(folder_of("carsurv.inference.treatment_score").rglob("*.nbc"))
+    is_first = not any(folders_of("carsurv.inference.treatment_score")[0].rglob("*.nbc"))
     if not (is_first and (os.cpu_count() or 1) > 1 and is_writable(cache_folder())):
         yield
         return

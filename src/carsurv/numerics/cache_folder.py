@@ -8,9 +8,17 @@ from platformdirs import user_cache_path
 
 from carsurv.numerics.source import source_digest
 
+SPARE_VARIABLE = "CARSURV_SPARE_CACHE"
+"""A run's own folder, for the kernels that the usual one lacks and cannot take."""
+
 
 def cache_folder() -> Path:
     return Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("carsurv"))
+
+
+def cache_folders() -> list[Path]:
+    """Each is read, and the first that can be is written."""
+    return [cache_folder(), *map(Path, filter(None, [os.environ.get(SPARE_VARIABLE)]))]
 
 
 def is_writable(folder: Path) -> bool:
@@ -19,6 +27,6 @@ def is_writable(folder: Path) -> bool:
     return os.access(folder, os.W_OK)
 
 
-def folder_of(module: str) -> Path:
-    """An edit to the module, or to any that it imports, gives its kernels a new one."""
-    return cache_folder() / source_digest(module)
+def folders_of(module: str) -> list[Path]:
+    """An edit to the module, or to any that it imports, gives its kernels new ones."""
+    return [root / source_digest(module) for root in cache_folders()]

@@ -9,6 +9,7 @@ import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+from carsurv.common.errors import InputError
 from carsurv.numerics.kernel_cache import cache_for
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -75,6 +76,11 @@ class _HelperCompiler(Compiler):
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code between runs."""
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but carsurv's kernels use vector instructions and cannot "
+            "run as plain Python; unset it"
+        )
     compiled = numba.njit(pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     load_or_compile, cache = compiled.compile, cache_for(function)
 

@@ -1,12 +1,13 @@
 """A cache of compiled kernels that is safe to share.
 
 numba's own cache misses edits to a kernel's helpers in other files, writes beside the source,
-compiles again for each installation, can mix up two signatures saved at once, raises on a full
-disk, and runs damaged machine code. This one does none of those.
+compiles again for each installation, numbers its files so that two writers can mix them up, raises
+on a full disk, and runs damaged machine code. This one does none of those.
 """
 
 import fcntl
 import hashlib
+import pickle
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,12 +17,15 @@ from typing import IO, Any, Self
 import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 
 from carsurv.common.digests import digest
-from carsurv.numerics.cache_folder import folder_of, is_writable
+from carsurv.common.files import replacing
+from carsurv.numerics.cache_folder import folders_of, is_writable
 
 # No kernel takes this long to compile, so its process must have been stopped.
 _LONGEST_WAIT = 60
+_CHECKSUM_BYTES = 32
 
 
 def _wait_for(lock: IO[str]) -> None:
@@ -33,25 +37,65 @@ def _wait_for(lock: IO[str]) -> None:
             time.sleep(0.01)
 
 
+def _checksum(name: str, code: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + code).digest()
+
+
+class _Files:
+    """One kernel's machine code. A file is named by all that its code depends on.
+
+    Each is written whole and begins with its checksum, so no reader or writer needs a lock.
+    """
+
+    def __init__(self, module: str, stem: str) -> None:
+        self._module, self._stem = module, stem
+
+    @property
+    def _folders(self) -> list[Path]:
+        return [folder / f"numba-{numba.__version__}" for folder in folders_of(self._module)]
+
+    def _name(self, key: Any) -> str:
+        """numba's key has the signature, the processor and its features, and the bytecode."""
+        return f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()}.nbc"
+
+    def to_write(self, name: str) -> Path | None:
+        return next((folder / name for folder in self._folders if is_writable(folder)), None)
+
+    def load(self, key: Any) -> Any:
+        name = self._name(key)
+        for folder in self._folders:
+            with suppress(OSError):
+                stored = (folder / name).read_bytes()
+                if stored[:_CHECKSUM_BYTES] == _checksum(name, code := stored[_CHECKSUM_BYTES:]):
+                    return pickle.loads(code)
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        if path := self.to_write(self._name(key)):
+            code = dumps(data)
+            with suppress(OSError), replacing(path) as temporary:
+                temporary.write_bytes(_checksum(path.name, code) + code)
+
+
 class _Locator(_CacheLocator):
-    """Finds a kernel by its source's digest, wherever and whenever that was installed."""
+    """It only names a kernel. `_Files` knows the folders, which an edit to the source changes."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._folder = folder_of(function.__module__) / f"numba-{numba.__version__}"
         self._line = function.__code__.co_firstlineno
 
     @classmethod
     def from_function(cls, function: Callable[..., Any], file: str) -> Self:
         return cls(function)
 
-    def get_cache_path(self) -> str:
-        return str(self._folder)
-
-    def get_source_stamp(self) -> None:
-        """An edit changes the folder, so nothing in it goes stale."""
-
     def get_disambiguator(self) -> str:
         return str(self._line)
+
+    def get_cache_path(self) -> str:
+        return ""
+
+    def ensure_cache_path(self) -> None: ...
+
+    def get_source_stamp(self) -> None: ...
 
 
 class _ByDigest(CompileResultCacheImpl):
@@ -61,60 +105,29 @@ class _ByDigest(CompileResultCacheImpl):
 class SharedCache(FunctionCache):
     _impl_class = _ByDigest
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(function.__module__, self._impl.filename_base)
+
     @contextmanager
     def alone_with(self, signature: Any) -> Iterator[None]:
         """Wait for any other process that is compiling the same, and so find its result."""
         name = f"{self._impl.filename_base}.{digest(str(signature))}.lock"
         with ExitStack() as held:
-            with suppress(OSError):
-                _wait_for(held.enter_context(Path(self.cache_path, name).open("a")))
+            if path := self._cache_file.to_write(name):
+                with suppress(OSError):  # Without locks, each process compiles for itself.
+                    _wait_for(held.enter_context(path.open("a")))
             yield
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        with Path(self.cache_path, "lock").open("a") as lock:
-            with suppress(OSError):  # Some network file systems have no locks.
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            yield
-
-    def _files(self) -> list[Path]:
-        """The kernel's index and the machine code of each signature."""
-        return sorted(Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"))
-
-    def _checksums(self) -> bytes:
-        return b"".join(hashlib.sha256(path.read_bytes()).digest() for path in self._files())
-
-    @property
-    def _record(self) -> Path:
-        return Path(self.cache_path, f"{self._impl.filename_base}.sha256")
-
-    def _discard_if_damaged(self) -> None:
-        if not self._record.exists() or self._record.read_bytes() != self._checksums():
-            for path in self._files():
-                path.unlink()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # numba's own method first loads the whole compiler, which machine code never needs.
+        rtsys.initialize(target_context)
         try:
-            with self._locked():
-                self._discard_if_damaged()
-                # numba's own method first loads the whole compiler, which machine code never needs.
-                rtsys.initialize(target_context)
-                return self._load_overload(sig, target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # Unpickling what another version wrote can raise anything.
-            with suppress(OSError):
-                self.flush()
             return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError), self._locked():
-            self._discard_if_damaged()
-            super().save_overload(sig, data)
-            self._record.write_bytes(self._checksums())
 
 
 def cache_for(function: Callable[..., Any]) -> SharedCache | None:
     # The digest cannot see edits to a kernel outside carsurv, so that one is not cached.
-    if not function.__module__.startswith("carsurv."):
-        return None
-    cache = SharedCache(function)
-    return cache if is_writable(Path(cache.cache_path)) else None
+    return SharedCache(function) if function.__module__.startswith("carsurv.") else None

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from carsurv.common.digests import digest
 from carsurv.common.errors import InputError
 from carsurv.common.files import write_text
-from carsurv.numerics.cache_folder import cache_folder
+from carsurv.numerics.cache_folder import cache_folders
 
 SLOWNESS_VARIABLE = "CARSURV_SLOWNESS"
 _REFERENCE_SECONDS = 1e-4
@@ -51,12 +51,15 @@ def slowness() -> float:
             cause = f"expected a number above 0, but found {given!r}"
             raise InputError(f"{SLOWNESS_VARIABLE}: {cause}") from None
     processor = get_host_cpu_name(), os.environ.get("NUMBA_CPU_FEATURES")
-    record = cache_folder() / f"slowness-{digest(processor)}"
-    with suppress(OSError, ValueError):
-        return _positive(record.read_text())
+    records = [folder / f"slowness-{digest(processor)}" for folder in cache_folders()]
+    for record in records:
+        with suppress(OSError, ValueError):
+            return _positive(record.read_text())
     measured = f"{_measure():.2g}"
-    with suppress(OSError):
-        write_text(record, measured)
+    for record in records:
+        with suppress(OSError):
+            write_text(record, measured)
+            break
     return float(measured)
 
 

@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Snakemake cannot start without a cache, which it keeps in the user's home if that can be written.
+CACHE := $(shell d="$${XDG_CACHE_HOME:-$$HOME/.cache}/snakemake"; mkdir -p "$$d" 2>/dev/null; \
+	test -w "$$d" || echo 'XDG_CACHE_HOME="$$PWD/.snakemake/carsurv/cache"')
 
 .PHONY: all beyond test lint bench pins
 
 all: .venv/installed
-	$(BIN)/snakemake --cores all
+	$(CACHE) $(BIN)/snakemake --cores all
 
 beyond: .venv/installed
-	$(BIN)/snakemake --cores all --config study=config/beyond.yaml
+	$(CACHE) $(BIN)/snakemake --cores all --config study=config/beyond.yaml
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --maxschedchunk 1

@@ -2,13 +2,16 @@
 
 import base64
 import json
+import os
 import shutil
+import time
 from pathlib import Path
 
 import pytest
 from support import ROOT, carsurv, small_study
 from workflows import assert_same_as_in_process, contents, finished_once, make, snakemake, stamps
 
+from carsurv.numerics.cache_folder import cache_folder
 from carsurv.store.reading import read_manifest
 
 SUMMARY = "results/main/summary.csv"
@@ -115,6 +118,48 @@ def test_a_truncated_file_is_not_trusted(folder, finished, name):
     (folder / name).write_bytes((folder / name).read_bytes()[:-30])
     assert "Simulating" not in run(folder, "--until", "summarize")
     assert contents(folder) == contents(finished)
+
+
+def test_a_users_own_files_are_copied_aside_and_named(write_study, tmp_path):
+    """The home cannot be written either, which is no reason to stop."""
+    names = ["results/report.html", "figures/main.png", SUMMARY, "results/main/looks.csv"]
+    names += ["results/main/tracebacks.txt", "logs/write_page.log"]
+    for path in (tmp_path / name for name in names):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"My {path.name}")
+    study = write_study(small_study(designs="blocks", tests="logrank"))
+    homeless = {key: value for key, value in os.environ.items() if not key.startswith("XDG_")}
+    homeless |= {"HOME": str(study), "NUMBA_CACHE_DIR": str(cache_folder())}
+    done = carsurv("run", study, "--out", tmp_path, env=homeless)
+    assert done.returncode == 0 and all(name in done.stderr for name in names), done.stderr
+    copies = tmp_path / ".snakemake/carsurv/altered"
+    assert f"Copies are in {copies}" in done.stderr
+    assert all((copies / name).read_text() == f"My {Path(name).name}" for name in names)
+
+    (tmp_path / names[0]).write_text("My second")
+    assert "report-2.html" in run(tmp_path, "--delete-all-output")
+    pages = sorted(page.read_text() for page in copies.glob("results/*.html"))
+    assert pages == ["My report.html", "My second"] and len([*copies.rglob("*.*")]) == 7
+
+
+def test_results_from_the_future_do_not_pass_for_an_edited_studys(folder, write_study):
+    for path in folder.rglob("*"):
+        os.utime(path, (time.time() + 30_000,) * 2)
+    path = write_study(study_data() | {"alpha": 0.4})
+    said = carsurv("run", path, "--out", folder, "--verbose")
+    assert said.returncode == 0 and "two-sided at 40%" in said.stdout
+    assert "Simulating" not in said.stderr and "Copies" not in said.stderr
+    assert_same_as_in_process(path, folder)
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [(["--touch"], "--touch would pass off"), (["--allowed-rules", "all"], "no result is shown")],
+)
+def test_no_flag_of_snakemakes_shows_a_stale_result(folder, write_study, flags, said):
+    path = write_study(study_data(replicates=20))
+    done = carsurv("run", path, "--out", folder, "--", *flags)
+    assert (done.returncode, done.stdout) == (2, "") and said in done.stderr
 
 
 @pytest.mark.parametrize("flags", [["--dry-run"], ["-R", "write_page"]])

@@ -5,7 +5,7 @@ import re
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import chdir, contextmanager, nullcontext
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from carsurv.cli.arguments import Plugins, StudyPath, option
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, listing
 from carsurv.pipeline import interruption
 
 if TYPE_CHECKING:
@@ -70,6 +70,20 @@ def _call_snakemake(arguments: list[str]) -> int:
     return interruption.STATUS if interruption.happened.is_set() else status
 
 
+def _find_room_for_caches(out: Path) -> None:
+    """Snakemake cannot start without a cache, which it keeps in the user's home."""
+    from platformdirs import user_cache_path
+
+    from carsurv.numerics.cache_folder import cache_folder, is_writable
+    from carsurv.pipeline.layout import STATE
+
+    if not is_writable(out / STATE):
+        raise InputError(f"--out: cannot write in {out.resolve()}")
+    if not is_writable(user_cache_path("snakemake") / "snakemake/source-cache"):
+        os.environ["NUMBA_CACHE_DIR"] = str(cache_folder())  # It may still have kernels to read.
+        os.environ["XDG_CACHE_HOME"] = str((out / STATE / "cache").resolve())
+
+
 def _causes(log: list[str]) -> list[str]:
     """Why jobs failed: in the workers' words if they had any, or else the end of the log."""
     from carsurv.pipeline.worker import FAILED
@@ -82,11 +96,18 @@ def _causes(log: list[str]) -> list[str]:
 
 
 def _print_results(plan: "Plan", out: Path) -> None:
+    from carsurv.pipeline.currency import out_of_date
     from carsurv.pipeline.layout import RESULTS, TRACEBACKS
     from carsurv.report.results import StudyResults
     from carsurv.report.terminal import study_text
     from carsurv.simulation.summary import read_summary
 
+    with chdir(out):
+        if stale := listing(out / path for path in out_of_date(plan)):
+            raise InputError(
+                f"{stale} would not be of the study file as it stands, so no result is shown. "
+                "Run it again with no flags for Snakemake, or with -- --forceall"
+            )
     for study in plan.file.studies:
         folder = out / RESULTS / study
         results = StudyResults(plan.file, study, read_summary(folder / "summary.csv"))
@@ -138,6 +159,7 @@ def run(
     load_plugins(plugins or [])  # The Snakefile runs in this process, and so finds them loaded.
     load_study_file(path)
     out.mkdir(parents=True, exist_ok=True)
+    _find_room_for_caches(out)
     root, here = _workflow_root(), Path.cwd()
     arguments = ["--snakefile", str(root / "Snakefile"), "--directory", str(out.resolve())]
     arguments += ["--workflow-profile", str(root / "profiles" / "default")]

@@ -5,15 +5,16 @@ Times cannot tell a truncated file, or one that a spreadsheet saved again, from 
 
 import hashlib
 import json
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
 
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
+from carsurv.pipeline.layout import RECEIPTS
 
 
-def _checksum(path: Path) -> str | None:
+def checksum(path: Path) -> str | None:
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -22,22 +23,28 @@ def _checksum(path: Path) -> str | None:
 
 
 def write_receipt(path: Path, settings: str, files: Iterable[Path]) -> None:
-    checksums = {str(file): _checksum(file) for file in files}
+    checksums = {str(file): checksum(file) for file in files}
     write_text(path, json.dumps({"settings": digest(settings), "files": checksums}))
 
 
-class Audit(NamedTuple):
-    holds: bool
-    changed: list[str]
-    """The receipt's files that are still there, but not as they were."""
-
-
-def audit(path: Path, settings: str) -> Audit:
+def _read(path: Path) -> tuple[str | None, dict[str, str]]:
     try:
         receipt = json.loads(path.read_bytes())
-        same_settings, files = receipt["settings"] == digest(settings), dict(receipt["files"])
-        found = {name: _checksum(Path(name)) for name in files}
+        return receipt["settings"], dict(receipt["files"])
     except (FileNotFoundError, ValueError, KeyError, TypeError):
-        return Audit(False, [])
-    changed = [name for name, checksum in found.items() if checksum not in (None, files[name])]
-    return Audit(same_settings and found == files, changed)
+        return None, {}
+
+
+def holds(path: Path, settings: str) -> bool:
+    """Whether the job had these settings, and all its files are as they were."""
+    recorded, files = _read(path)
+    return recorded == digest(settings) and all(checksum(Path(n)) == files[n] for n in files)
+
+
+def recorded_checksums() -> dict[Path, list[str]]:
+    """What all the folder's receipts say of each file."""
+    recorded = defaultdict(list)
+    for receipt in RECEIPTS.rglob("*.json"):
+        for name, each in _read(receipt)[1].items():
+            recorded[Path(name)].append(each)
+    return dict(recorded)

@@ -1,9 +1,10 @@
 """What the Snakefile does around its rules: check the study, claim the folder, plan, and tidy."""
 
+import atexit
 import os
-import shutil
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ from typing import Any
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.files import PARTIAL_SUFFIX, write_text
 from carsurv.common.settings import as_list
-from carsurv.numerics.cache_folder import cache_folder, is_writable
+from carsurv.numerics.cache_folder import SPARE_VARIABLE
 from carsurv.numerics.pace import as_seconds, slowness
 from carsurv.pipeline import interruption, watcher
+from carsurv.pipeline.currency import predate_run
 from carsurv.pipeline.layout import (
     FIGURES,
     REPLACE_VARIABLE,
@@ -23,11 +25,13 @@ from carsurv.pipeline.layout import (
     STATE,
     STUDY_VARIABLE,
     TRACEBACKS,
+    leftovers,
 )
 from carsurv.pipeline.locks import lock_folder
 from carsurv.pipeline.ownership import claim
 from carsurv.pipeline.plan import Plan, pack_jobs
-from carsurv.pipeline.receipts import audit
+from carsurv.pipeline.receipts import holds
+from carsurv.pipeline.set_aside import SetAside
 from carsurv.pipeline.worker import FAILED
 from carsurv.plugins import loading
 from carsurv.simulation.cost import seconds_for_balance, seconds_to_decide
@@ -35,9 +39,9 @@ from carsurv.simulation.rehearsal import rehearse_study
 from carsurv.simulation.tracebacks import replay_command
 from carsurv.store.coverage import FILE_NAMES, plan_study, take_inventory
 from carsurv.study.loading import load_study_file
+from carsurv.study.model import DETAILS
 
 _CONFIG_KEYS = ("study", "replace", "plugin")
-_SET_ASIDE = STATE / "altered"
 # For the time left. Starting a worker takes about a second.
 _SECONDS = {"check_conclusions": 8, "all": 0}
 _SECONDS |= dict.fromkeys(("render", "render_detail", "draw_cases"), 2)
@@ -66,21 +70,31 @@ def _arguments(workflow: Any) -> tuple[Path, bool, list[Path]]:
     return Path(str(given[0])) if given else default, replace == "true", plugins
 
 
+@contextmanager
+def _refusing() -> Iterator[None]:
+    """End the run with one message, which Snakemake would bury in a traceback."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        watcher.current.refused(f"Error: {error}")
+        raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+
+
+def _is_our_log(path: Path) -> bool:
+    return path.is_file() and FAILED.encode() in path.read_bytes()
+
+
 class Session:
-    """Until `begin`, it changes nothing outside .snakemake/carsurv, so a dry run is one."""
+    """Until `begin`, it writes to nothing outside .snakemake/carsurv, so a dry run is one."""
 
     def __init__(self, workflow: Any) -> None:
         self._workflow = workflow
         self._damaged: list[Path] = []
-        self._altered: list[Path] = []
         self._stale: dict[str, bool] = {}
         self._jobs: list[Any] = []
-        try:
+        with _refusing():
             # On a cluster each job reads the Snakefile again, and must not plan again.
             self.plan = self._make_plan() if workflow.is_main_process else Plan.load()
-        except (InputError, OSError) as error:
-            watcher.current.refused(f"Error: {error}")
-            raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
     def _make_plan(self) -> Plan:
         path, replace, plugins = _arguments(self._workflow)
@@ -88,8 +102,7 @@ class Session:
         file, command = load_study_file(path), replay_command(path)
         lock_folder()
         claims = claim(file, path, replace)
-        if not is_writable(cache_folder()):
-            os.environ["NUMBA_CACHE_DIR"] = str((STATE / "kernels").resolve())
+        os.environ[SPARE_VARIABLE] = str((STATE / "kernels").resolve())
         jobs = {}
         for study in file.studies:
             inventory = take_inventory((REPLICATES / study).glob(FILE_NAMES))
@@ -101,15 +114,31 @@ class Session:
         plan.save()
         # Snakemake overlooks a newer input whose contents it has seen before.
         write_text(STAMP, uuid.uuid4().hex)
+        predate_run(Path(name) for study in jobs for name in plan.replicate_files(study))
+        self._aside = SetAside()
+        atexit.register(self._tell_of_copies)  # Some flags delete results, and begin no run.
         watcher.current.planned(plan)
         return plan
 
     def is_stale(self, receipt: str, settings: str, outputs: list[str]) -> bool:
         if self._workflow.is_main_process and receipt not in self._stale:
-            found = audit(Path(receipt), settings)
-            self._stale[receipt] = not found.holds
-            self._altered += [Path(name) for name in found.changed if name in outputs]
+            with _refusing():
+                predate_run(map(Path, outputs))
+                self._stale[receipt] = not holds(Path(receipt), settings)
+                if self._stale[receipt]:
+                    self._aside.keep(Path(name) for name in outputs if name != receipt)
         return self._stale.get(receipt, False)
+
+    def _tell_of_copies(self) -> None:
+        for text in self._aside.news():
+            watcher.current.say(text)
+
+    def _removed_by(self, job: Any) -> Iterator[Path]:
+        """Besides its outputs."""
+        yield from (Path(name) for name in job.log if not _is_our_log(Path(name)))
+        if job.rule.name == "summarize":
+            study = job.wildcards.study
+            yield from leftovers(study, set(DETAILS).difference(self.plan.file.details(study)))
 
     def _seconds(self, job: Any) -> float:
         match job.rule.name:
@@ -131,6 +160,9 @@ class Session:
 
     def begin(self) -> None:
         """Jobs are about to run: clear away what is damaged, and what a killed run left."""
+        with _refusing():
+            if self._workflow.touch:
+                raise InputError("--touch would pass off old results as the study file's; drop it")
         interruption.listen()
         for folder in (RESULTS, FIGURES, STATE):
             for partial_file in folder.rglob("." + "[0-9a-f]" * 32 + PARTIAL_SUFFIX):
@@ -138,15 +170,11 @@ class Session:
         for path in self._damaged:
             watcher.current.say(f"{path} is damaged, and will be simulated again.")
             path.unlink()
-        for path in self._altered:  # The change may be someone's own work.
-            (_SET_ASIDE / path).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, _SET_ASIDE / path)
-            watcher.current.say(
-                f"{path} has changed since it was written, and will be made again. "
-                f"A copy is in {_SET_ASIDE}."
-            )
         dag, resources = self._workflow.dag, self._workflow.resource_settings
         self._jobs = list(dag.needrun_jobs())
+        with _refusing():
+            self._aside.keep(path for job in self._jobs for path in self._removed_by(job))
+        self._tell_of_copies()
         pending = [
             watcher.PendingJob(j.rule.name, self._seconds(j), partial(dag.finished, j))
             for j in self._jobs

@@ -3,7 +3,7 @@
     python -m carsurv.pipeline.worker [--plugin=FILE]... MODULE.STEP --NAME PATH... <<< SETTINGS
 
 The step is a function in `steps`, and gets each path and each key of the JSON settings by name.
-One path is always `--log`.
+One path is always `--log`. It may return further files for its receipt, which no rule can name.
 """
 
 import gc
@@ -60,7 +60,7 @@ def _run(step: str, plugins: list[Path], files: dict[str, list[Path]], settings:
     arguments: dict[str, Any] = {k: v[0] if kinds[k] is Path else v for k, v in files.items()}
     arguments |= json.loads(settings or "{}")
     arguments.pop("depends_on", None)
-    function(**arguments)
+    files["further"] = function(**arguments) or []
     for receipt in receipts:
         write_receipt(receipt, settings, (path for paths in files.values() for path in paths))
 

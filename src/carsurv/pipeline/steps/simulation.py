@@ -7,7 +7,7 @@ from typing import Any
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.common.files import write_text
-from carsurv.pipeline.layout import TRACEBACKS, detail_files
+from carsurv.pipeline.layout import TRACEBACKS, leftovers
 from carsurv.pipeline.ownership import write_owner
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation import asymptotics, engine
@@ -52,22 +52,20 @@ def summarize(
     file: Data,
     owner: Data,
     replay_command: list[str],
-) -> None:
+) -> list[Path]:
     model = StudyFile.model_validate(file)
     (spans, batches), pairs = _stored(model, study, replicates), Pairs(model, study)
     failures = FirstFailures(Replayer.of(model, study, replay_command))
     rows = summaries.summarize(model, study, map(failures.noting, map(pairs.noting, batches)))
-    if tracebacks := failures.text():
-        write_text(summary.with_name(TRACEBACKS), tracebacks + "\n")
-    else:
-        summary.with_name(TRACEBACKS).unlink(missing_ok=True)
+    for path in leftovers(study, set(DETAILS).difference(model.details(study))):
+        path.unlink(missing_ok=True)
     write_owner(source, owner)
     write_index(index, spans)
     write_text(summary, summaries.csv_text(rows))
     write_text(differences, summaries.csv_text(list(pairs.rows()), DIFFERENCE_COLUMNS))
-    for detail in set(DETAILS).difference(model.details(study)):
-        for path in detail_files(study, detail):  # They would pass for those of the new summary.
-            path.unlink(missing_ok=True)
+    if tracebacks := failures.text():
+        write_text(summary.with_name(TRACEBACKS), tracebacks + "\n")
+    return [summary.with_name(TRACEBACKS)]
 
 
 def summarize_detail(replicates: list[Path], rows: Path, study: str, file: Data) -> None:

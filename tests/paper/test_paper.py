@@ -86,6 +86,11 @@ def test_the_committed_levels_of_the_tests_for_every_design():
     assert rates.max()["score_design"] < 0.059 and (rates.count() == 80).all()
 
 
+def test_the_committed_intervals_cover_when_only_one_stratum_benefits():
+    rows = read_summary(ROOT / "results/beyond_biomarker/estimates.csv")
+    assert len(rows) == 32 and rows["coverage"].min() >= 0.94
+
+
 def test_the_papers_pages_need_the_papers_cells():
     paper = load_study_file(ROOT / "config" / "config.yaml")
     assert scope.studies_to_compare(paper) == ["table1", "table2"]

@@ -64,7 +64,7 @@ class Calibrated(Variance):
 
 
 class CalibratedByArm(Calibrated):
-    """The variance Σ n_z [π v_1z + (1 − π) v_0z + ν π(1 − π)(e_1z + e_0z)²], as in RobinCar.
+    """The variance Σ n_z [π v_1z + (1 − π) v_0z + ν π(1 − π)(e_1z + e_0z)²], after RobinCar.
 
     e and v are the mean and variance of the derived outcomes by arm and stratum. A stratum with
     fewer than two patients in an arm has no v, and takes its pooled term instead.

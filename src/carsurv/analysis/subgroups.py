@@ -98,7 +98,9 @@ def analyze_subgroups(batches: Batches, options: Options) -> Subgroups:
         levels = {level: values[kept] == code for code, level in enumerate(names)}
         interactions.append({"factor": name} | _interaction(add(name, levels)))
     keys, test = ["factor", "level"], ["chi_square", "df", "pvalue", "failure"]
-    notes = [f"Near a decision the subgroups had more reruns: {listing(further)}."] * bool(further)
+    notes = []
+    if further:
+        notes.append(f"Near a decision the subgroups had more reruns: {listing(further)}.")
     if close:
         notes.append(
             f"In the subgroups by {listing(close)}, whether an interval excludes 1 or the "

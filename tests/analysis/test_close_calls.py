@@ -66,7 +66,7 @@ def test_a_pvalue_at_alpha_is_rerun_to_its_limit(test, most):
     result = found.tests[test]
     assert (result.pvalue, result.resamples, result.too_close) == (exact.pvalue, most, True)
     for shown in (str(found), found._repr_html_()):
-        assert f"too close to call, after {most:,} resamples" in shown
+        assert f"at {100 * exact.pvalue:.6g}% is too close to call, after {most:,}" in shown
     assert f"{most:,}" in found.methods and found.to_dict()["resamples"] == 10_000
 
 

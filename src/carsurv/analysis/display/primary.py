@@ -17,6 +17,7 @@ from carsurv.analysis.records import TestResult
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.validity import is_valid
 from carsurv.common.errors import counted
+from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 
 
@@ -39,11 +40,15 @@ def _pvalue(result: TestResult) -> str:
     return p_equals(pvalue_with_error(result.pvalue, result.pvalue_mcse, shows_error=False))
 
 
-def _caution(result: TestResult) -> str:
+def _caution(pair: Analysis, result: TestResult) -> str:
     caution = "" if is_valid(result.validity) else f" This test is {result.validity}."
     if result.too_close:
-        resamples = f"{result.resamples or 0:,} resamples"
-        caution += f" Whether that is significant is too close to call, after {resamples}."
+        pvalue = result.adjusted_pvalue or result.pvalue
+        alpha = min(pair._context.options.alphas, key=lambda each: abs(each - pvalue) / each)
+        caution += (
+            f" Whether that is significant at {short_text(100 * alpha)}% is too close to call, "
+            f"after {result.resamples:,} resamples."
+        )
     return caution
 
 
@@ -53,13 +58,13 @@ def _headline(pair: Analysis) -> str:
     key, options = str(pair.primary), pair._context.options
     result, name = pair.tests[key], as_keys(pair).tests[key]
     if pair.looks:
-        advice = _caution(result) if options.planned else " Go by the test in your plan."
+        advice = _caution(pair, result) if options.planned else " Go by the test in your plan."
         return f"{MARK} {name} {verdict(pair.looks[key], options.alternative)}{advice}"
     effect = f"{result.estimand} {effect_text(result)}, " if result.estimand else ""
     if options.planned:
-        return f"{MARK} Primary test, {name}: {effect}{_pvalue(result)}.{_caution(result)}"
+        return f"{MARK} Primary test, {name}: {effect}{_pvalue(result)}.{_caution(pair, result)}"
     advice = f"{MARK} Report {name}, unless your plan names another test"
-    return f"{advice}: {effect}{_pvalue(result)}.{_caution(result)}"
+    return f"{advice}: {effect}{_pvalue(result)}.{_caution(pair, result)}"
 
 
 def headlines(analysis: Analysis) -> list[str]:
@@ -81,12 +86,11 @@ def finding(pair: Analysis) -> str:
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""
         )
         outcome = verdict(pair.looks[key], side)
-        return f"For {against(pair)}, the {test} {outcome}{naive}{_caution(result)}"
+        return f"For {against(pair)}, the {test} {outcome}{naive}{_caution(pair, result)}"
     sides = "two-sided" if side == "two-sided" else "one-sided"
     by_test = f"the {sides} {test} gave {_pvalue(result)}"
-    return (
-        f"For {against(pair)}, {', and '.join(filter(None, [effect, by_test]))}.{_caution(result)}"
-    )
+    both = ", and ".join(filter(None, [effect, by_test]))
+    return f"For {against(pair)}, {both}.{_caution(pair, result)}"
 
 
 def medians(analysis: Analysis) -> str:

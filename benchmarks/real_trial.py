@@ -9,7 +9,7 @@ import pandas as pd
 from harness import CARSURV, measure, show
 
 import carsurv
-from carsurv.inference.registry import TESTS
+from carsurv.inference.testing.registry import TESTS
 
 FLAGS = [
     *("--time", "months", "--event", "died", "--treatment", "arm", "--control", "control"),

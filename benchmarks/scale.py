@@ -11,7 +11,7 @@ import numpy as np
 from harness import CARSURV, Usage, measure, show, timed
 
 from carsurv.pipeline.layout import WORKER
-from carsurv.simulation.engine import Replicates, simulate
+from carsurv.simulation.engine.batches import Replicates, simulate
 from carsurv.store.coverage import Inventory, plan_study
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile

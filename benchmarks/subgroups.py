@@ -11,7 +11,7 @@ from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import Look
 from carsurv.inference.comparison import Comparison, compare
-from carsurv.inference.interaction import effects_by_level, interaction
+from carsurv.inference.effects.interaction import effects_by_level, interaction
 from carsurv.inference.trials import Arrivals
 from carsurv.randomization.design import Design
 

@@ -10,7 +10,7 @@ from support import DATA
 
 from carsurv.analysis import validity
 from carsurv.cli.main import main
-from carsurv.inference.registry import METHODS, STATISTICS
+from carsurv.inference.testing.registry import METHODS, STATISTICS
 from carsurv.plugins import loading
 from carsurv.plugins.registration import PLUGINS
 from carsurv.randomization.registry import DESIGNS

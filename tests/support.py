@@ -14,9 +14,9 @@ from carsurv import analyze
 from carsurv.cases.case import Case, Scenario
 from carsurv.cases.patients import Patients
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.cox import standardize
-from carsurv.inference.naming import from_text
-from carsurv.inference.testing import run_tests
+from carsurv.inference.fits.cox import standardize
+from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.running import run_tests
 from carsurv.inference.trials import Resampling, Trials
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.strata import Strata

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-from carsurv.inference.registry import METHODS, TESTS
+from carsurv.inference.testing.registry import METHODS, TESTS
 from carsurv.randomization.registry import DESIGNS
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]

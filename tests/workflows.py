@@ -13,7 +13,7 @@ import yaml
 from support import ROOT, carsurv
 
 from carsurv import run_study
-from carsurv.simulation.summary import read_summary
+from carsurv.simulation.summaries.rates import read_summary
 
 SNAKEMAKE = [sys.executable, "-m", "snakemake", "--snakefile", str(ROOT / "Snakefile"), "-c2"]
 

@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from carsurv.analysis.analyze import analyze
     from carsurv.analysis.randomize import randomize
     from carsurv.analysis.result import Analysis
+    from carsurv.api.one_trial import simulate_trial
+    from carsurv.api.simulation import Simulation
+    from carsurv.api.size import find_size
+    from carsurv.api.studies import run_study, simulate
     from carsurv.common.errors import InputError
-    from carsurv.planning.one_trial import simulate_trial
-    from carsurv.planning.simulation import Simulation
-    from carsurv.planning.size import find_size
-    from carsurv.planning.studies import run_study, simulate
     from carsurv.plugins.designs import design
     from carsurv.plugins.history import History, Patient
     from carsurv.plugins.score import Score, Trial
@@ -59,11 +59,11 @@ _MODULES = {
     "Analysis": "analysis.result",
     "InputError": "common.errors",
     "read_replicates": "store.index",
-    "run_study": "planning.studies",
-    "simulate": "planning.studies",
-    "Simulation": "planning.simulation",
-    "simulate_trial": "planning.one_trial",
-    "find_size": "planning.size",
+    "run_study": "api.studies",
+    "simulate": "api.studies",
+    "Simulation": "api.simulation",
+    "simulate_trial": "api.one_trial",
+    "find_size": "api.size",
     "statistic": "plugins.statistics",
     "Score": "plugins.score",
     "Trial": "plugins.score",

@@ -10,7 +10,7 @@ from support import DATA, described_by_r, one_trial, simple_analysis, words
 
 from carsurv import InputError, Minimization, PermutedBlock, Simple, randomize
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.interaction import effects_by_level, interaction
+from carsurv.inference.effects.interaction import effects_by_level, interaction
 from carsurv.inference.trials import Arrivals
 from carsurv.numerics.streams import Stream
 

@@ -230,7 +230,7 @@ def test_json_keeps_its_keys_and_gains_the_estimates(command):
     assert list(rmst) == [
         *("statistic", "pvalue", "pvalue_mcse", "validity", "failure", "n"),
         *("level", "design_effect", "estimand", "estimate", "lower", "upper", "adjusted_pvalue"),
-        *("estimate_failure", "level_mcse", "resamples", "too_close"),
+        *("estimate_failure", "level_mcse", "resamples", "too_close", "is_valid"),
     ]
     assert rmst["estimate"] == pytest.approx(1.41300518) and maxcombo["estimate"] is None
     assert (

@@ -7,7 +7,7 @@ from support import one_trial, results_of
 
 from carsurv import PermutedBlock
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.effects import adjusted_effect
+from carsurv.inference.effects.hazard_ratio import adjusted_effect
 
 # The treated patients and the controls of each small stratum, beside three large strata.
 SMALL_STRATA = {

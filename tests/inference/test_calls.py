@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from carsurv import InputError
-from carsurv.inference.calls import parse_calls
-from carsurv.inference.naming import from_argument, from_text, text_of, validate_test
-from carsurv.inference.registry import METHODS, TESTS
+from carsurv.common.calls import parse_calls
+from carsurv.inference.testing.naming import from_argument, from_text, text_of, validate_test
+from carsurv.inference.testing.registry import METHODS, TESTS
 
 
 def test_each_call_is_its_own_key():

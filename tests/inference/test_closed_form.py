@@ -9,9 +9,9 @@ from lifelines.statistics import logrank_test
 from support import one_trial, results_of
 
 from carsurv import PermutedBlock, Simple, Urn
-from carsurv.inference.cox import fit_cox, fit_with_treatment
-from carsurv.inference.registry import TESTS
+from carsurv.inference.fits.cox import fit_cox, fit_with_treatment
 from carsurv.inference.result import Failure
+from carsurv.inference.testing.registry import TESTS
 
 CLOSED = [name for name, test in TESTS.items() if not test.resamples]
 seeds = st.integers(0, 10**6)

@@ -11,8 +11,8 @@ from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.schedule import planned_looks
 from carsurv.inference.comparison import compare
-from carsurv.inference.naming import from_text
-from carsurv.inference.testing import run_tests
+from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.running import run_tests
 
 CALLS = [
     f"{call}variance={variance})"
@@ -34,7 +34,7 @@ def test_an_interval_excludes_no_effect_exactly_when_its_test_rejects(design, si
     for text, result in run_tests([(compare(trials, design, arms), tests)], [side])[0].items():
         estimate, _, lower, upper = result.estimates.values()
         below, above = upper <= 0, lower >= 0
-        favours_treatment = below if tests[text].statistic.estimand == "hazard ratio" else above
+        favours_treatment = below if tests[text].statistic.estimand.is_ratio else above
         excludes = favours_treatment if side == "less" else below | above
         assert (excludes == (result.pvalue(side) <= alpha)).all() and 20 < excludes.sum() < 180, (
             text

@@ -13,13 +13,13 @@ from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import planned_looks
+from carsurv.decisions.stopping import Futility, StoppingRule
 from carsurv.inference.comparison import compare
-from carsurv.inference.looks import run_looks, why_not_at_looks
-from carsurv.inference.naming import from_text
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Result
-from carsurv.inference.stopping import Futility, StoppingRule
-from carsurv.inference.testing import run_tests
+from carsurv.inference.testing.looks import run_looks, why_not_at_looks
+from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.registry import TESTS
+from carsurv.inference.testing.running import run_tests
 from carsurv.randomization.registry import make_design
 
 CASE = monitored_study()["cases"]["one"]

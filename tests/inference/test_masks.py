@@ -10,10 +10,10 @@ from support import one_trial, results_of
 
 from carsurv import Minimization, PermutedBlock, Simple, Urn
 from carsurv.inference.comparison import compare
-from carsurv.inference.naming import from_text
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import Failure
-from carsurv.inference.testing import run_tests
+from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.registry import TESTS
+from carsurv.inference.testing.running import run_tests
 
 CALLS = [
     f"{call}variance={variance})"

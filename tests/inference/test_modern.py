@@ -13,10 +13,10 @@ from support import DATA, one_trial, results_of, words
 
 from carsurv import Minimization, PermutedBlock, Simple
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.design_variance import _as_normal
-from carsurv.inference.naming import from_text
 from carsurv.inference.result import Failure
-from carsurv.inference.testing import run_tests
+from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.running import run_tests
+from carsurv.inference.variances.design import _as_normal
 from carsurv.numerics.normal_maximum import maximum_exceeds
 
 REFERENCE = pd.read_csv(DATA / "beyond_logrank.csv").query("~quantity.str.startswith('median')")

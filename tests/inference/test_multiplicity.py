@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from carsurv.inference.multiplicity import PROCEDURES, adjusted_pvalues
+from carsurv.decisions.multiplicity import PROCEDURES, adjusted_pvalues
 
 
 def adjusted(pvalues, method, shares=None, side="less"):

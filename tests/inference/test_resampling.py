@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support import one_trial, results_of, words
 
 from carsurv import BiasedCoin, Minimization, PermutedBlock, Simple, Urn
-from carsurv.inference.bootstrap import bootstrap_scores
+from carsurv.inference.variances.bootstrap import bootstrap_scores
 
 DESIGNS = [PermutedBlock(), Minimization(), Urn(), Simple(), Minimization(allocation="2/3")]
 

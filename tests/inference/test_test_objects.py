@@ -8,13 +8,14 @@ from support import one_trial
 
 from carsurv import Minimization, PermutedBlock, Simple
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.logrank import LogRank
-from carsurv.inference.registry import TESTS, VARIANCES, make_test
 from carsurv.inference.result import Failure
-from carsurv.inference.statistic import Score, Statistic
-from carsurv.inference.test import Test
-from carsurv.inference.testing import run_tests
-from carsurv.inference.variance import Variance
+from carsurv.inference.statistics.logrank import LogRank
+from carsurv.inference.statistics.statistic import Numerator, Statistic
+from carsurv.inference.testing.registry import TESTS, VARIANCES, make_test
+from carsurv.inference.testing.running import run_tests
+from carsurv.inference.testing.test import Test
+from carsurv.inference.validity import Validity
+from carsurv.inference.variances.variance import Variance
 
 
 class EventExcess(Statistic):
@@ -25,10 +26,10 @@ class EventExcess(Statistic):
     def score(self, comparison):
         terms = comparison.trials.event * (comparison.treated - comparison.pi)
         value = terms.sum(axis=1)
-        return Score(value, np.square(terms).sum(axis=1))
+        return Numerator(value, np.square(terms).sum(axis=1))
 
     def usual_validity(self, design):
-        return "unknown"
+        return Validity.OF_PLUGIN
 
     @property
     def nanoseconds(self):
@@ -43,7 +44,7 @@ def test_a_new_statistic_runs_and_gets_no_limit():
     excess = event[treated].sum() - event.sum() / 2
     assert found["t"].statistic[0] == pytest.approx(excess / np.sqrt(event.sum() / 4))
     assert one_arm["t"].failure[0] == Failure.ONE_ARM and not test.with_estimates().estimates
-    assert test.limit is None and test.validity(Simple()) == "unknown"
+    assert test.limit is None and test.validity(Simple()) is Validity.OF_PLUGIN
 
 
 def test_validity_and_cost_cannot_be_left_out():
@@ -109,4 +110,4 @@ def test_the_limits_are_those_of_the_paper():
     ],
 )
 def test_validity(test, design, words):
-    assert TESTS[test].validity(design) == words
+    assert TESTS[test].validity(design).words(design) == words

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import DATA
 
-from carsurv.inference.spending import Spending
+from carsurv.decisions.spending import Spending
 from carsurv.numerics.boundaries import crossing_bounds
 
 SPENDING = {

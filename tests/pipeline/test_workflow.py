@@ -18,7 +18,7 @@ from workflows import (
 
 from carsurv import read_replicates, simulate
 from carsurv.pipeline.layout import detail_files
-from carsurv.simulation.summary import read_summary
+from carsurv.simulation.summaries.rates import read_summary
 from carsurv.store.reading import read_manifest
 from carsurv.study.loading import load_study_file
 
@@ -62,13 +62,13 @@ def test_edits_redo_only_what_they_touch(write_study, tmp_path):
     study["imbalance"]["title"] = "Retitled"
     write_study(study)
     edit("report/figures.py")
-    edit("inference/calibrated.py")
+    edit("inference/variances/calibrated.py")
     rules = checkout / "workflow/rules/simulate.smk"
     rules.write_text(rules.read_text().replace("exec {params", "exec  {params"))
     assert "Simulating" not in finish(path, out, **options)
     assert stamps(out) == replicates and stamps(out, "*.png") != figures
     assert "Renamed" in (out / "results/main/table.md").read_text()
-    source = checkout / "src/carsurv/inference/calibrated.py"
+    source = checkout / "src/carsurv/inference/variances/calibrated.py"
     source.write_text(source.read_text().replace("ClassVar[int] = 1", "ClassVar[int] = 2"))
     assert (
         "Simulating main" in carsurv("run", path, "--out", out, "--", "--dry-run", **options).stdout

@@ -11,17 +11,17 @@ from carsurv.report.case_figure import draw_case, subjects
 from carsurv.report.details import PRESENTATIONS
 from carsurv.report.results import StudyResults
 from carsurv.report.words import paragraphs
-from carsurv.simulation.balance import balance_rows
-from carsurv.simulation.estimates import estimate_rows
-from carsurv.simulation.look_summary import look_rows
-from carsurv.simulation.summary import (
+from carsurv.simulation.engine.balance import balance_rows
+from carsurv.simulation.engine.truths import estimate_truths, truth_samples
+from carsurv.simulation.summaries.estimates import estimate_rows
+from carsurv.simulation.summaries.looks import look_rows
+from carsurv.simulation.summaries.rates import (
     comparison_rows,
     csv_text,
     read_summary,
     simulate_study,
     summarize,
 )
-from carsurv.simulation.truths import estimate_truths, truth_samples
 from carsurv.study.model import StudyFile
 
 

@@ -17,8 +17,8 @@ from carsurv.report.table import Symbol
 from carsurv.report.terminal import study_text
 from carsurv.report.theory_tables import StudyTheory
 from carsurv.report.words import paragraphs
-from carsurv.simulation.look_summary import look_rows
-from carsurv.simulation.summary import csv_text, read_summary, simulate_study, summarize
+from carsurv.simulation.summaries.looks import look_rows
+from carsurv.simulation.summaries.rates import csv_text, read_summary, simulate_study, summarize
 from carsurv.study.model import StudyFile
 
 

@@ -23,11 +23,11 @@ from carsurv.report.rate_tables import rate_table, study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Rate
 from carsurv.report.theory_tables import StudyTheory
-from carsurv.simulation.asymptotics import estimate, samples
-from carsurv.simulation.differences import Pairs
-from carsurv.simulation.estimates import estimate_rows
-from carsurv.simulation.summary import csv_text, read_summary, simulate_study, summarize
-from carsurv.simulation.truths import estimate_truths, truth_samples
+from carsurv.simulation.engine.asymptotics import estimate, samples
+from carsurv.simulation.engine.truths import estimate_truths, truth_samples
+from carsurv.simulation.summaries.differences import Pairs
+from carsurv.simulation.summaries.estimates import estimate_rows
+from carsurv.simulation.summaries.rates import csv_text, read_summary, simulate_study, summarize
 from carsurv.study.model import StudyFile
 
 AWKWARD = r"[a](b) <script>x=1</script> $\frac{ 5% & _b_ *c* | `d` #~^ \input{x} θ≤ é 中"

@@ -9,12 +9,12 @@ from scipy import stats
 from support import ROOT, monitored_study, patients_of, study_of_arms
 
 from carsurv import InputError, run_study
-from carsurv.inference.registry import TESTS
-from carsurv.simulation.engine import simulate
-from carsurv.simulation.estimates import estimate_rows
-from carsurv.simulation.look_summary import look_rows
-from carsurv.simulation.summary import comparison_rows, simulate_study, summarize
-from carsurv.simulation.truths import estimate_truths, truth_samples
+from carsurv.inference.testing.registry import TESTS
+from carsurv.simulation.engine.batches import simulate
+from carsurv.simulation.engine.truths import estimate_truths, truth_samples
+from carsurv.simulation.summaries.estimates import estimate_rows
+from carsurv.simulation.summaries.looks import look_rows
+from carsurv.simulation.summaries.rates import comparison_rows, simulate_study, summarize
 from carsurv.store.coverage import plan_study, read_spans, take_inventory
 from carsurv.store.writing import run_job
 from carsurv.study.grid import cells

@@ -9,9 +9,9 @@ from support import patients_of
 from carsurv import BiasedCoin, BigStick, Minimization, PermutedBlock, Simple, Urn
 from carsurv.cases.case import Scenario
 from carsurv.cases.patients import Patients
-from carsurv.simulation import balance
-from carsurv.simulation.balance import balance_of
-from carsurv.simulation.imbalance import imbalance_variances
+from carsurv.simulation.engine import balance
+from carsurv.simulation.engine.balance import balance_of
+from carsurv.simulation.engine.imbalance import imbalance_variances
 
 FACTORS = {
     "covariates": {"a": "ceil(6 * uniform(0, 1))", "b": "bernoulli(0.3)"},

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from support import DATA, ROOT, small_study
 
-from carsurv.simulation.differences import Pairs
-from carsurv.simulation.estimates import estimate_rows
-from carsurv.simulation.summary import simulate_study, summarize
-from carsurv.simulation.truths import estimate_truths, truth_samples
+from carsurv.simulation.engine.truths import estimate_truths, truth_samples
+from carsurv.simulation.summaries.differences import Pairs
+from carsurv.simulation.summaries.estimates import estimate_rows
+from carsurv.simulation.summaries.rates import simulate_study, summarize
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import StudyFile
 

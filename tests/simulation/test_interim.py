@@ -7,12 +7,12 @@ from scipy import stats
 from support import DATA, monitored_study
 
 import carsurv
-from carsurv.simulation.differences import Pairs
-from carsurv.simulation.engine import simulate
-from carsurv.simulation.estimates import estimate_rows
-from carsurv.simulation.look_summary import look_rows
-from carsurv.simulation.summary import simulate_study, summarize
-from carsurv.simulation.truths import estimate_truths, truth_samples
+from carsurv.simulation.engine.batches import simulate
+from carsurv.simulation.engine.truths import estimate_truths, truth_samples
+from carsurv.simulation.summaries.differences import Pairs
+from carsurv.simulation.summaries.estimates import estimate_rows
+from carsurv.simulation.summaries.looks import look_rows
+from carsurv.simulation.summaries.rates import simulate_study, summarize
 from carsurv.store.coverage import plan_study, read_spans, take_inventory
 from carsurv.store.writing import run_job
 from carsurv.study.grid import cells

@@ -3,13 +3,13 @@ import pytest
 from support import ROOT, small_study
 
 from carsurv import analyze, run_study
-from carsurv.inference.registry import TESTS
+from carsurv.inference.testing.registry import TESTS
 from carsurv.paper.reproduction import compare_rates
-from carsurv.simulation import engine
-from carsurv.simulation.engine import simulate
-from carsurv.simulation.replay import replay
-from carsurv.simulation.sizing import Sizer
-from carsurv.simulation.summary import summarize
+from carsurv.simulation.engine import batches as engine
+from carsurv.simulation.engine.batches import simulate
+from carsurv.simulation.engine.replay import replay
+from carsurv.simulation.sizing.search import Sizer
+from carsurv.simulation.summaries.rates import summarize
 from carsurv.study.grid import cells
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import StudyFile

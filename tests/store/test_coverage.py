@@ -14,10 +14,10 @@ from support import small_study
 
 from carsurv import PermutedBlock, Urn, read_replicates
 from carsurv.cases.draws import DISTRIBUTIONS
-from carsurv.inference.calibrated import Calibrated
-from carsurv.inference.logrank import LogRank
-from carsurv.simulation import versions
-from carsurv.simulation.summary import csv_text, simulate_study, summarize
+from carsurv.inference.statistics.logrank import LogRank
+from carsurv.inference.variances.calibrated import Calibrated
+from carsurv.simulation.engine import versions
+from carsurv.simulation.summaries.rates import csv_text, simulate_study, summarize
 from carsurv.store.coverage import FILE_NAMES, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
 from carsurv.store.writing import run_job

@@ -12,14 +12,14 @@ import pytest
 from support import CORRECTED, DATA, monitored_study, small_study
 
 from carsurv import InputError, Simple, read_replicates, run_study
-from carsurv.inference.cox_tests import Wald
-from carsurv.inference.design_variance import DesignVariance
-from carsurv.inference.looks import look_fields
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.test import Test
-from carsurv.simulation.engine import Replicates, joined
-from carsurv.simulation.jobs import Job, Piece
-from carsurv.simulation.summary import csv_text, read_summary, summarize
+from carsurv.inference.statistics.cox_model import Wald
+from carsurv.inference.testing.looks import look_fields
+from carsurv.inference.testing.test import Test
+from carsurv.inference.variances.design import DesignVariance
+from carsurv.simulation.engine.batches import Replicates, joined
+from carsurv.simulation.engine.jobs import Job, Piece
+from carsurv.simulation.summaries.rates import csv_text, read_summary, summarize
 from carsurv.store import format_1, writing
 from carsurv.store.coverage import FILE_NAMES, Span, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index

@@ -4,7 +4,7 @@ from support import ROOT, small_study
 
 from carsurv import PermutedBlock, Urn, run_study
 from carsurv.cases.case import Case, Scenario
-from carsurv.inference.registry import TESTS
+from carsurv.inference.testing.registry import TESTS
 from carsurv.study.loading import load_study_file
 from carsurv.theory.components import Components, NoTheory, estimate_components
 from carsurv.theory.limits import efficacy, rejection_rate, with_error

@@ -11,13 +11,14 @@ from carsurv.analysis.batches import Batches
 from carsurv.analysis.choice import PREFERRED
 from carsurv.analysis.options import Options
 from carsurv.analysis.records import TestResult
-from carsurv.analysis.validity import DOUBTFUL_IN_SUBGROUP, LIBERAL, Verdicts, is_valid
-from carsurv.inference.cox_tests import CoxScore
-from carsurv.inference.logrank import LogRank
-from carsurv.inference.naming import text_of
-from carsurv.inference.registry import TESTS, VARIANCES
-from carsurv.inference.test import Test
-from carsurv.inference.testing import run_tests
+from carsurv.analysis.validity import Verdicts
+from carsurv.inference.statistics.cox_model import CoxScore
+from carsurv.inference.statistics.logrank import LogRank
+from carsurv.inference.testing.naming import text_of
+from carsurv.inference.testing.registry import TESTS, VARIANCES
+from carsurv.inference.testing.running import run_tests
+from carsurv.inference.testing.test import Test
+from carsurv.inference.validity import Validity
 
 
 def _can_be_computed(test: Test, batches: Batches) -> bool:
@@ -43,7 +44,7 @@ class Advice:
 
     def _holds(self, name: str) -> bool:
         by_pair = zip(self.verdicts, self._results, strict=True)
-        return all(is_valid(each.of(name)) and not found[name].failure for each, found in by_pair)
+        return all(each.of(name).holds and not found[name].failure for each, found in by_pair)
 
     def _would_hold(self, test: Test) -> bool:
         """For a test that was not run. Measuring is slow, so it comes last."""
@@ -51,9 +52,9 @@ class Advice:
             side = self._options.alternative
             verdicts = [Verdicts(batches, {name: test}, side) for batches in self._pairs]
             self._tried[name] = (
-                all(is_valid(each.in_theory(name)) for each in verdicts)
+                all(each.in_theory(name).holds for each in verdicts)
                 and all(_can_be_computed(test, batches) for batches in self._pairs)
-                and all(is_valid(each.of(name)) for each in verdicts)
+                and all(each.of(name).holds for each in verdicts)
             )
         return self._tried[name]
 
@@ -78,7 +79,7 @@ class Advice:
         if self._has_looks:  # There is no exact test across looks.
             return [*approximate, *others]
         # Where one approximation is liberal, so may another be. A plug-in may lack contributions.
-        if statistic.is_plugin or any(each.of(name) == LIBERAL for each in self.verdicts):
+        if statistic.is_plugin or any(each.of(name) is Validity.LIBERAL for each in self.verdicts):
             approximate = [test for test in approximate if self._name_if_run(test)]
         return [*approximate, exact, *others]
 
@@ -110,10 +111,11 @@ class Advice:
         """One comparison's results, with their validity and level."""
         verdicts, judged = self.verdicts[pair], {}
         for name, result in self._results[pair].items():
-            validity = verdicts.of(name)
-            if validity in (LIBERAL, DOUBTFUL_IN_SUBGROUP) and (other := self.instead_of(name)):
-                validity += f"; use {other}"
-            judged[name] = replace(result, validity=validity)
+            validity, words = verdicts.of(name), verdicts.words(name)
+            is_risky = validity in (Validity.LIBERAL, Validity.DOUBTFUL_IN_SUBGROUP)
+            if is_risky and (other := self.instead_of(name)):
+                words += f"; use {other}"
+            judged[name] = replace(result, validity=words, is_valid=validity.holds)
             if level := verdicts.levels.get(name):
                 judged[name] = replace(judged[name], level=level.rate, level_mcse=level.error)
         return judged

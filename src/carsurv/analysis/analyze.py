@@ -17,16 +17,16 @@ from carsurv.analysis.options import MOST_TIMES, Monitoring, Options, Reading
 from carsurv.analysis.result import Analysis
 from carsurv.analysis.steps import analyze_source
 from carsurv.analysis.survival_curve import ConfidenceType
-from carsurv.inference.effects import Ties
-from carsurv.inference.multiplicity import Multiplicity
+from carsurv.decisions.multiplicity import Multiplicity
+from carsurv.inference.effects.hazard_ratio import Ties
 from carsurv.inference.result import Alternative
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
-from carsurv.trials.dates import DateOrder
-from carsurv.trials.roles import ColumnRoles
-from carsurv.trials.source import Decimal
-from carsurv.trials.units import TimeUnit
+from carsurv.reading.columns.dates import DateOrder
+from carsurv.reading.columns.units import TimeUnit
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.table.source import Decimal
 
 
 def analyze(

@@ -9,8 +9,8 @@ from pandas.api.types import is_list_like
 
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, wrong_kind
-from carsurv.trials.conditions import Condition
-from carsurv.trials.source import Decimal, Source, in_decimals
+from carsurv.reading.columns.conditions import Condition
+from carsurv.reading.table.source import Decimal, Source, in_decimals
 
 _MOST_VALUES = 100_000
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.cox import standardize
-from carsurv.inference.statistic import Baseline
-from carsurv.inference.test import Test
+from carsurv.inference.fits.cox import standardize
+from carsurv.inference.statistics.statistic import Baseline
+from carsurv.inference.testing.test import Test
 from carsurv.inference.trials import AsRecorded, Resampling, Trials
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.trials.randomized import Randomized
-from carsurv.trials.trial import Cohort, Trial
+from carsurv.reading.patients.cohort import AnalysisSet, Cohort
+from carsurv.reading.patients.randomized import Randomized
 
 UNSEEDED = Stream.named(0, "analysis")
 """For the checks of a trial and its tests, whose outcome nobody should be able to choose."""
@@ -29,8 +29,8 @@ class Batches:
     resampling: Resampling
     entry: Floats | None = None
     """In the cohort's order. Only a plug-in needs it."""
-    _made: dict[Trial, Trials] = field(default_factory=dict)
-    _compared: dict[Trial, Comparison] = field(default_factory=dict)
+    _made: dict[AnalysisSet, Trials] = field(default_factory=dict)
+    _compared: dict[AnalysisSet, Comparison] = field(default_factory=dict)
 
     def with_resamples(self, count: int) -> "Batches":
         if count == self.resampling.resamples:
@@ -38,19 +38,19 @@ class Batches:
         resampling = replace(self.resampling, resamples=count)
         return replace(self, resampling=resampling, _made={}, _compared={})
 
-    def comparison(self, trial: Trial) -> Comparison:
+    def comparison(self, trial: AnalysisSet) -> Comparison:
         """With the arms that the patients were given. It too is made once."""
         if trial not in self._compared:
             self._compared[trial] = Comparison(self.of(trial), self.design, trial.treated[None])
         return self._compared[trial]
 
-    def _as_recorded(self, trial: Trial) -> Callable[[int], AsRecorded] | None:
+    def _as_recorded(self, trial: AnalysisSet) -> Callable[[int], AsRecorded] | None:
         if self.entry is None:
             return None
         recorded = AsRecorded(self.entry[np.isin(self.cohort.rows, trial.rows)], trial.covariates)
         return lambda _: recorded
 
-    def of(self, trial: Trial) -> Trials:
+    def of(self, trial: AnalysisSet) -> Trials:
         """The same batch each time for the same trial, so that its fits are shared."""
         if trial not in self._made:
             self._made[trial] = Trials(
@@ -66,14 +66,14 @@ class Batches:
             )
         return self._made[trial]
 
-    def patients_of(self, test: Test, *further: Baseline) -> Trial:
+    def patients_of(self, test: Test, *further: Baseline) -> AnalysisSet:
         """Those who have what the test needs, and the `further` data too."""
         return self.cohort.having(*test.needs, *further, factors=test.statistic.factors)
 
     def by_patients(
         self, tests: Mapping[str, Test], *further: Baseline
-    ) -> Iterable[tuple[Trial, dict[str, Test]]]:
-        groups: dict[Trial, dict[str, Test]] = defaultdict(dict)
+    ) -> Iterable[tuple[AnalysisSet, dict[str, Test]]]:
+        groups: dict[AnalysisSet, dict[str, Test]] = defaultdict(dict)
         for name, test in tests.items():
             groups[self.patients_of(test, *further)][name] = test
         return groups.items()

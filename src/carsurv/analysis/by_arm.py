@@ -11,11 +11,11 @@ from scipy.special import ndtri
 from carsurv.analysis.options import Options
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.settings import short_text
-from carsurv.inference.risk_sets import sort_risk_sets, with_near_ties_merged
-from carsurv.inference.survival_difference import Milestone, Rmst, curves_up_to
-from carsurv.inference.test import Test
+from carsurv.inference.fits.risk_sets import sort_risk_sets, with_near_ties_merged
+from carsurv.inference.statistics.survival_difference import Milestone, Rmst, curves_up_to
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.trials.trial import Cohort
+from carsurv.reading.patients.cohort import Cohort
 
 QUANTILES = {"q25": 0.25, "median": 0.5, "q75": 0.75}
 _NUMBERS = ["estimate", "se", "lower", "upper"]

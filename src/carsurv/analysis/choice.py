@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
-from carsurv.inference.looks import why_not_at_looks
-from carsurv.inference.registry import TESTS
-from carsurv.inference.test import Test
+from carsurv.inference.testing.looks import why_not_at_looks
+from carsurv.inference.testing.registry import TESTS
+from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
-from carsurv.trials.trial import Cohort
+from carsurv.reading.patients.cohort import Cohort
 
 # Past this, 10,000 reruns take many seconds, and the ν-calibrated tests agree with them anyway.
 _MOST_PATIENTS_TO_RERUN = 50_000

@@ -10,7 +10,7 @@ from scipy.special import erfcx, ndtr, ndtri
 from carsurv.analysis.batches import Batches
 from carsurv.analysis.options import USUAL_RESAMPLES, Options
 from carsurv.inference.result import Alternative, Result
-from carsurv.inference.test import Test
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats
 
 CLEAR = 4

@@ -18,13 +18,13 @@ from carsurv.analysis.stated_design import assumed_settings
 from carsurv.analysis.subgroups import analyze_subgroups
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
-from carsurv.inference.test import Test
+from carsurv.inference.testing.test import Test
 from carsurv.inference.trials import Resampling
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.trials.calendar import read_entry
-from carsurv.trials.randomized import find_randomized, only_analysed
-from carsurv.trials.trial import Cohort
+from carsurv.reading.patients.calendar import read_entry
+from carsurv.reading.patients.cohort import Cohort
+from carsurv.reading.patients.randomized import find_randomized, only_analysed
 
 
 def batches_of(

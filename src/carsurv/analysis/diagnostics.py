@@ -9,16 +9,16 @@ import numpy as np
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.registry import TESTS
-from carsurv.inference.reruns import rerun_design
-from carsurv.inference.testing import run_tests
+from carsurv.inference.testing.registry import TESTS
+from carsurv.inference.testing.running import run_tests
 from carsurv.inference.trials import Trials
+from carsurv.inference.variances.reruns import rerun_design
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.simple import Simple
-from carsurv.trials.randomized import Randomized
-from carsurv.trials.trial import Trial
+from carsurv.reading.patients.cohort import AnalysisSet
+from carsurv.reading.patients.randomized import Randomized
 
 _RERUNS, _RERUN_BUDGET = 1000, 50_000_000
 _FEW_PATIENTS, _FEW_EVENTS = 10, 20
@@ -27,13 +27,13 @@ _UNLIKELY = 0.01
 _CHECK = "Check the design, its allocation and the strata, and whether patients are missing."
 
 
-def _by_arm(trial: Trial | Randomized) -> Floats:
+def _by_arm(trial: AnalysisSet | Randomized) -> Floats:
     """Patients, (strata, arms)."""
     cells = 2 * trial.strata.codes[0] + trial.treated
     return np.bincount(cells, minlength=2 * trial.strata.count).reshape(-1, 2) * 1.0
 
 
-def copies(trial: Trial) -> Iterator[str]:
+def copies(trial: AnalysisSet) -> Iterator[str]:
     """A file with several rows for each patient, and no identifier that shows it."""
     if trial.columns.identifier is not None:
         return
@@ -45,7 +45,7 @@ def copies(trial: Trial) -> Iterator[str]:
         )
 
 
-def sparsity(trial: Trial) -> Iterator[str]:
+def sparsity(trial: AnalysisSet) -> Iterator[str]:
     counts = _by_arm(trial)
     sparse = [
         name
@@ -100,7 +100,7 @@ def imbalance(trial: Randomized, design: Design, stream: Stream) -> Iterator[str
             )
 
 
-def suspect_order(trial: Trial) -> Iterator[str]:
+def suspect_order(trial: AnalysisSet) -> Iterator[str]:
     """A file that was sorted has lost its order of arrival."""
     columns = {"arm": trial.treated * 1.0, "time": trial.time, "status": trial.event * 1.0}
     if len(trial.time) >= 30:
@@ -113,7 +113,7 @@ def suspect_order(trial: Trial) -> Iterator[str]:
                 return
 
 
-def unequal_censoring(trial: Trial, trials: Trials) -> Iterator[str]:
+def unequal_censoring(trial: AnalysisSet, trials: Trials) -> Iterator[str]:
     """The log-rank test with censoring as the event. At one time, the events come first."""
     ranks = np.unique(trials.time, return_inverse=True)[1].reshape(trials.time.shape)
     reversed_ = replace(trials, time=2.0 * ranks + ~trials.event, event=~trials.event)
@@ -130,7 +130,7 @@ def unequal_censoring(trial: Trial, trials: Trials) -> Iterator[str]:
         )
 
 
-def diverging(trial: Trial, trials: Trials) -> Iterator[str]:
+def diverging(trial: AnalysisSet, trials: Trials) -> Iterator[str]:
     unbounded = trials.fit("score").unbounded[0]
     for name in dict.fromkeys(compress(trial.covariate_names, unbounded)):
         yield (

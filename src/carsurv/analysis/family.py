@@ -7,7 +7,7 @@ import pandas as pd
 
 from carsurv.analysis.by_arm import ByArm
 from carsurv.analysis.result import Analysis
-from carsurv.inference.multiplicity import PROCEDURES, Multiplicity
+from carsurv.decisions.multiplicity import PROCEDURES, Multiplicity
 
 
 def _merged(texts: Mapping[str, Sequence[str]]) -> list[str]:

@@ -17,17 +17,17 @@ from carsurv.cases.cut import Known, known_on
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, counted
 from carsurv.common.settings import number_text
+from carsurv.decisions.multiplicity import Multiplicity, alpha_of_each
+from carsurv.decisions.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.looks import run_looks
-from carsurv.inference.multiplicity import Multiplicity, alpha_of_each
+from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.result import Alternative, Failure, Result
-from carsurv.inference.stopping import Level, bound_as_hazard_ratio, bound_as_pvalue
-from carsurv.inference.test import Test
-from carsurv.inference.two_groups import FURTHEST
+from carsurv.inference.testing.looks import run_looks
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.trials.calendar import Calendar, read_calendar
-from carsurv.trials.reading import require_a_comparison
-from carsurv.trials.trial import Cohort, Trial
+from carsurv.reading.patients.calendar import Calendar, read_calendar
+from carsurv.reading.patients.cohort import AnalysisSet, Cohort
+from carsurv.reading.patients.steps import require_a_comparison
 
 # Follow-up that ends sooner than this share of the way to the last look is probably out of date.
 _UP_TO_DATE = 0.9
@@ -84,7 +84,7 @@ class Monitor:
         """Those of the patients who entered after the last look."""
         return self._whole.rows[self._entry > self._dates[-1]]
 
-    def _comparisons(self, batches: Batches, trial: Trial) -> Iterator[Comparison]:
+    def _comparisons(self, batches: Batches, trial: AnalysisSet) -> Iterator[Comparison]:
         order = np.argsort(self._whole.rows)
         rows = order[np.searchsorted(self._whole.rows, trial.rows, sorter=order)]
         for time, event, entered in self._known:

@@ -10,20 +10,20 @@ from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.settings import Number, Settings, Whole, argument_error, parse_number
-from carsurv.inference.effects import Ties
-from carsurv.inference.multiplicity import Multiplicity
-from carsurv.inference.naming import from_argument
+from carsurv.decisions.multiplicity import Multiplicity
+from carsurv.decisions.spending import AnySpending, Spending
+from carsurv.decisions.stopping import Futility, StoppingRule
+from carsurv.inference.effects.hazard_ratio import Ties
 from carsurv.inference.result import Alternative
-from carsurv.inference.spending import AnySpending, Spending
-from carsurv.inference.stopping import Futility, StoppingRule
-from carsurv.inference.survival_difference import Horizon
-from carsurv.inference.test import Test, factors_of
-from carsurv.inference.testing import INTERVAL_ALPHA
+from carsurv.inference.statistics.survival_difference import Horizon
+from carsurv.inference.testing.naming import from_argument
+from carsurv.inference.testing.running import INTERVAL_ALPHA
+from carsurv.inference.testing.test import Test, factors_of
 from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.trials.dates import DateOrder
-from carsurv.trials.roles import ColumnRoles
-from carsurv.trials.source import Decimal
-from carsurv.trials.units import TimeUnit
+from carsurv.reading.columns.dates import DateOrder
+from carsurv.reading.columns.units import TimeUnit
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.table.source import Decimal
 
 MOST_TIMES = 20
 USUAL_RESAMPLES = 10_000

@@ -10,11 +10,11 @@ from scipy.special import chdtrc
 from carsurv.analysis.stated_design import design_settings, fitting_design
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
-from carsurv.inference.multiplicity import Multiplicity
+from carsurv.decisions.multiplicity import Multiplicity
 from carsurv.randomization.design import MOST_ARMS, Design, ratio_parts
-from carsurv.trials.roles import ColumnRoles
-from carsurv.trials.several_arms import FoundArms, find_arms
-from carsurv.trials.source import Source, factorize
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.several_arms import FoundArms, find_arms
+from carsurv.reading.table.source import Source, factorize
 
 # A smaller arm is probably a slip of typing.
 _FEWEST_IN_ARM = 5

@@ -13,11 +13,11 @@ from carsurv.analysis.stated_design import fitting_design
 from carsurv.common.errors import InputError, counted
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.trials.dates import DateOrder
-from carsurv.trials.missing import missing_error
-from carsurv.trials.reading import read_named_factor
-from carsurv.trials.times import read_arrival
-from carsurv.trials.trial import at_rows, strata_of
+from carsurv.reading.columns.dates import DateOrder
+from carsurv.reading.columns.times import read_arrival
+from carsurv.reading.patients.cohort import at_rows, strata_of
+from carsurv.reading.patients.missing import missing_error
+from carsurv.reading.patients.steps import read_named_factor
 
 
 def _treated_labels(treated: Any, count: int) -> list[Any]:

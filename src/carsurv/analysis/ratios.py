@@ -9,13 +9,13 @@ from carsurv.analysis.batches import Batches
 from carsurv.analysis.options import Options
 from carsurv.analysis.records import HazardRatio
 from carsurv.common.settings import number_text
-from carsurv.inference.cox_tests import Cox
-from carsurv.inference.effects import Effect, adjusted_effect, cox_effect
-from carsurv.inference.proportionality import trend_in_effect
+from carsurv.inference.effects.hazard_ratio import Effect, adjusted_effect, cox_effect
+from carsurv.inference.effects.proportionality import trend_in_effect
+from carsurv.inference.fits.risk_sets import with_near_ties_merged
 from carsurv.inference.result import Failure
-from carsurv.inference.risk_sets import with_near_ties_merged
+from carsurv.inference.statistics.cox_model import Cox
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.trials.trial import Trial
+from carsurv.reading.patients.cohort import AnalysisSet
 
 
 def _reach(time: Floats, event: Flags) -> float:
@@ -24,7 +24,7 @@ def _reach(time: Floats, event: Flags) -> float:
     return np.inf if event[time == time.max()].all() else time.max()
 
 
-def reason_for(failure: Failure, trial: Trial, among: Flags | bool = True) -> str | None:
+def reason_for(failure: Failure, trial: AnalysisSet, among: Flags | bool = True) -> str | None:
     """Why a number is missing for the trial, or `among` some of its patients."""
     arms = dict(zip(trial.arms, (~trial.treated & among, trial.treated & among), strict=True))
     if failure == Failure.PAST_FOLLOW_UP:
@@ -49,7 +49,7 @@ def _models(batches: Batches) -> dict[str, Cox]:
 
 def hazard_ratios(batches: Batches, options: Options) -> dict[str, HazardRatio]:
     cohort = batches.cohort
-    effects: dict[str, tuple[Effect, Trial]] = {}
+    effects: dict[str, tuple[Effect, AnalysisSet]] = {}
     for name, model in _models(batches).items():
         trial = cohort.having(*model.needs)
         effects[name] = cox_effect(model, batches.comparison(trial), options.ties), trial

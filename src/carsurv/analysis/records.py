@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from carsurv.inference.effects import Effect
+from carsurv.inference.effects.hazard_ratio import Effect
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class TestResult:
     """Those that it took, which may be more near a decision; None if it takes none."""
     too_close: bool = False
     """Another seed might put its p-value, or any adjusted one, on the other side of alpha."""
+    is_valid: bool = False
+    """Whether it keeps its level on this trial. `validity` says why."""
 
 
 @dataclass(frozen=True)

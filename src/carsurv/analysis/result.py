@@ -14,10 +14,10 @@ from carsurv.analysis.records import HazardRatio, LookResult, TestResult
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.json_values import for_json
-from carsurv.inference.multiplicity import Multiplicity
-from carsurv.inference.test import Test
+from carsurv.decisions.multiplicity import Multiplicity
+from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
-from carsurv.trials.trial import Cohort
+from carsurv.reading.patients.cohort import Cohort
 
 _PACKAGES = ("carsurv", "lifelines", "numpy", "scipy", "pandas", "numba")
 _FRAMES = ("survival", "rmst", "proportional_hazards", "subgroups", "interactions")

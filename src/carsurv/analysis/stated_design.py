@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from carsurv.common.caller import argument_name
+from carsurv.common.calls import parse_calls
 from carsurv.common.errors import InputError
-from carsurv.inference.calls import parse_calls
 from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design

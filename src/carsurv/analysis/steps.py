@@ -16,11 +16,11 @@ from carsurv.analysis.result import Analysis
 from carsurv.analysis.testing import at_last_look, run_family
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
-from carsurv.inference.multiplicity import Multiplicity, by_default, why_not_with_looks
-from carsurv.trials.reading import read_cohort
-from carsurv.trials.roles import ColumnRoles
-from carsurv.trials.source import Source
-from carsurv.trials.times import holds_dates
+from carsurv.decisions.multiplicity import Multiplicity, by_default, why_not_with_looks
+from carsurv.reading.columns.times import holds_dates
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.steps import read_cohort
+from carsurv.reading.table.source import Source
 
 
 def _arriving_by_entry(source: Source, columns: ColumnRoles) -> ColumnRoles:

@@ -14,11 +14,11 @@ from carsurv.analysis.options import Options, usual_alpha
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import HazardRatio
 from carsurv.common.errors import listing
-from carsurv.inference.interaction import LevelEffects, effects_by_level, interaction
+from carsurv.inference.effects.interaction import LevelEffects, effects_by_level, interaction
 from carsurv.inference.result import Failure
-from carsurv.inference.statistic import Baseline
+from carsurv.inference.statistics.statistic import Baseline
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.trials.trial import Trial
+from carsurv.reading.patients.cohort import AnalysisSet
 
 EVERYONE = "(all)"
 """The factor, and its one level, of the row that has all the patients."""
@@ -34,7 +34,7 @@ class Subgroups(NamedTuple):
     notes: list[str]
 
 
-def _counts(trial: Trial, level: Flags) -> dict[str, int]:
+def _counts(trial: AnalysisSet, level: Flags) -> dict[str, int]:
     arms = level & ~trial.treated, level & trial.treated
     counts = [int(rows.sum()) for arm in arms for rows in (arm, arm & trial.event)]
     return dict(zip(_COUNTS, counts, strict=True))
@@ -58,7 +58,7 @@ def _pvalues(found: LevelEffects, errors: float) -> Floats:
 
 
 def _until_clear(
-    batches: Batches, trial: Trial, levels: list[Flags], options: Options
+    batches: Batches, trial: AnalysisSet, levels: list[Flags], options: Options
 ) -> tuple[LevelEffects, int, bool]:
     """The effects, their reruns, and whether an interval or the test is still too close to call."""
     alphas = usual_alpha("two-sided"), 1 - options.confidence

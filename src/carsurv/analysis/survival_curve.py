@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from carsurv.inference.risk_sets import TIE_TOLERANCE
+from carsurv.inference.fits.risk_sets import TIE_TOLERANCE
 from carsurv.numerics.arrays import Flags, Floats, Integers
 
 ConfidenceType = Literal["log-log", "log"]

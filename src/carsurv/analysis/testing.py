@@ -16,25 +16,24 @@ from carsurv.analysis.close_calls import (
 from carsurv.analysis.options import Options
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import LookResult, TestResult
-from carsurv.inference.multiplicity import Multiplicity, adjusted_pvalues
+from carsurv.decisions.multiplicity import Multiplicity, adjusted_pvalues
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.test import Test
-from carsurv.inference.testing import run_tests
+from carsurv.inference.testing.running import run_tests
+from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
 from carsurv.randomization.design import Design
-from carsurv.trials.trial import Trial
+from carsurv.reading.patients.cohort import AnalysisSet
 
 
 def _interval(test: Test, result: Result) -> list[float | None]:
     """The estimate and its limits, on the scale that they are reported on."""
-    if not result.estimates:
+    if not (estimand := test.statistic.estimand):
         return [None] * 3
     numbers = np.array([result.estimates[key][0] for key in ("estimate", "lower", "upper")])
-    with np.errstate(over="ignore"):
-        return (np.exp(numbers) if test.statistic.estimand == "hazard ratio" else numbers).tolist()
+    return estimand.reported(numbers).tolist()
 
 
-def _why_no_estimate(result: Result, trial: Trial) -> str | None:
+def _why_no_estimate(result: Result, trial: AnalysisSet) -> str | None:
     """A log-rank test has a statistic even where the hazard ratio is infinite."""
     if not result.estimates or not np.isnan(result.estimates["estimate"][0]):
         return None
@@ -42,7 +41,7 @@ def _why_no_estimate(result: Result, trial: Trial) -> str | None:
 
 
 def _record(
-    name: str, test: Test, result: Result, trial: Trial, batches: Batches, options: Options
+    name: str, test: Test, result: Result, trial: AnalysisSet, batches: Batches, options: Options
 ) -> TestResult:
     """Its validity and level are for `Advice` to fill in."""
     side, resamples = options.alternative, batches.resampling.resamples
@@ -57,7 +56,7 @@ def _record(
         n=len(trial.time),
         level=None,
         design_effect=None if effect is None else float(effect[0]),
-        estimand=test.statistic.estimand,
+        estimand=test.statistic.estimand.name if test.statistic.estimand else None,
         estimate=estimate,
         lower=lower,
         upper=upper,

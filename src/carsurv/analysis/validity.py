@@ -8,20 +8,16 @@ from carsurv.analysis.batches import UNSEEDED, Batches
 from carsurv.analysis.options import usual_alpha
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
-from carsurv.inference.levels import MeasuredLevel, measure_levels
 from carsurv.inference.result import Alternative
-from carsurv.inference.test import Test
+from carsurv.inference.testing.levels import MeasuredLevel, measure_levels
+from carsurv.inference.testing.test import Test
+from carsurv.inference.validity import Validity
 
 # Past this many patients, or their cost in covariates, measuring takes over five seconds.
 MOST_PATIENTS = 5000
 # A small trial has more reruns, in the time that the fewest take at 1,000 patients.
 _FEWEST_RERUNS, _MOST_RERUNS, _AT_PATIENTS = 2000, 5000, 1000
 _RERUNS_OF_PLUGIN = 400
-LIBERAL, DOUBTFUL_IN_SUBGROUP = "liberal here", "in doubt in a subgroup"
-
-
-def is_valid(verdict: str) -> bool:
-    return verdict == "valid" or verdict.startswith("valid:")
 
 
 @dataclass(frozen=True)
@@ -73,7 +69,7 @@ class Verdicts:
                 found |= measure_levels(batches.of(trial), batches.design, tests, *setting)
         return {name: found[name] for name in wanted if found[name].runs}
 
-    def in_theory(self, name: str) -> str:
+    def in_theory(self, name: str) -> Validity:
         """Naming all of the design's factors is as good as stratifying on its strata."""
         cohort, test = self.batches.cohort, self.tests[name]
         named = set(map(cohort.source.position, test.statistic.factors))
@@ -81,21 +77,24 @@ class Verdicts:
             test = test.stratified_on(True)
         return test.validity(self.batches.design)
 
-    def of(self, name: str) -> str:
+    def of(self, name: str) -> Validity:
         test, batches = self.tests[name], self.batches
         is_adaptive = batches.design.nu != 1
         if test.variance.uses_design and is_adaptive and batches.randomized.is_incomplete:
-            return "in doubt: the reruns lack patients"
+            return Validity.RERUNS_LACK_PATIENTS
         level = self.levels.get(name)
         if level and level.is_above(self.alpha):
-            return LIBERAL
+            return Validity.LIBERAL
         is_unchecked = test.variance.needs_nu and is_adaptive and name in self._skipped
         if is_unchecked and batches.randomized.is_split_by(batches.patients_of(test)):
-            return DOUBTFUL_IN_SUBGROUP
-        # Ignoring the design is conservative only as far as its strata predict.
-        if level and level.rate + level.error >= self.alpha:
-            return self.in_theory(name).replace("conservative", "not calibrated")
+            return Validity.DOUBTFUL_IN_SUBGROUP
         return self.in_theory(name)
+
+    def words(self, name: str) -> str:
+        """Ignoring the design is conservative only as far as its strata predict."""
+        level = self.levels.get(name)
+        reaches = level is not None and level.rate + level.error >= self.alpha
+        return self.of(name).words(self.batches.design, reaches)
 
     def notes(self) -> Iterator[str]:
         counts = {name: self._reruns(self.tests[name]) for name in self.levels}

@@ -9,7 +9,7 @@ from carsurv.cases.baseline import draw_covariates
 from carsurv.cases.case import Scenario
 from carsurv.cases.expressions import Expression, parse
 from carsurv.cases.schedule import date_of_arrivals
-from carsurv.inference.cox import standardize
+from carsurv.inference.fits.cox import standardize
 from carsurv.inference.trials import AsRecorded, Resampling
 from carsurv.numerics.arrays import Arms, Flags, Floats, Integers, Words
 from carsurv.numerics.rows import sort_rows, take_in_rows

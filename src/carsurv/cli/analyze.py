@@ -211,9 +211,9 @@ def analyze(
     from carsurv.analysis.options import Monitoring, Options, Reading
     from carsurv.analysis.steps import analyze_source
     from carsurv.plugins.loading import load_plugins
-    from carsurv.trials.commas import Listed
-    from carsurv.trials.files import read_file
-    from carsurv.trials.roles import ColumnRoles
+    from carsurv.reading.files.opening import read_file
+    from carsurv.reading.patients.roles import ColumnRoles
+    from carsurv.reading.table.commas import Listed
 
     def listed(texts: Texts) -> list[str]:
         return [Listed(text) for text in texts or []]

@@ -14,7 +14,7 @@ def _compile_for_analysis() -> None:
     """The kernels that every analysis needs, in about the order in which it asks for them."""
     import numpy as np
 
-    from carsurv.inference import risk_sets, treatment_score, two_groups
+    from carsurv.inference.fits import risk_sets, treatment_score, two_groups
 
     ones, yes = np.ones((1, 2)), np.ones((1, 2), np.bool_)
     sets = risk_sets.sort_risk_sets(ones, yes, yes)
@@ -22,7 +22,8 @@ def _compile_for_analysis() -> None:
     two_groups.solve_score(sets, yes)
     treatment_score.score_residuals(sets, ones, yes, None)
 
-    from carsurv.inference import moments, weighted  # These take longer to load.
+    from carsurv.inference import moments  # These take longer to load.
+    from carsurv.inference.statistics import weighted
 
     moments.group_moments(ones, yes, sets.order, 2)
     weighted.survival_before(sets, sets.deaths)
@@ -33,8 +34,8 @@ def _compile_for_study(path: str) -> None:
     import numpy as np
 
     from carsurv.cases.patients import Patients
-    from carsurv.inference.cox import fit_cox
-    from carsurv.inference.risk_sets import sort_risk_sets
+    from carsurv.inference.fits.cox import fit_cox
+    from carsurv.inference.fits.risk_sets import sort_risk_sets
     from carsurv.study.grid import scenarios
     from carsurv.study.loading import load_study_file
 
@@ -48,7 +49,7 @@ def _compile_for_study(path: str) -> None:
 @contextmanager
 def compiling_ahead(study: Path | None = None) -> Iterator[None]:
     """For a `study`, or else an analysis. It only saves time, so nothing depends on its success."""
-    is_first = not any(folders_of("carsurv.inference.treatment_score")[0].rglob("*.nbc"))
+    is_first = not any(folders_of("carsurv.inference.fits.treatment_score")[0].rglob("*.nbc"))
     if not (is_first and (os.cpu_count() or 1) > 1 and is_writable(cache_folder())):
         yield
         return

@@ -31,8 +31,8 @@ def replay(
     plugins: Plugins = None,
 ) -> None:
     """Write one replicate's trial as CSV, and print its statistics."""
+    from carsurv.api.one_trial import replay_of
     from carsurv.cli.replay_report import analyze_command, statistics_text
-    from carsurv.planning.one_trial import replay_of
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
     from carsurv.study.selection import choose

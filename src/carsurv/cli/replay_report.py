@@ -8,13 +8,13 @@ import numpy as np
 from carsurv.common.caller import argument_name
 from carsurv.common.settings import as_list
 from carsurv.common.text import columns_text
-from carsurv.inference.naming import call_text, text_of
+from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
-from carsurv.inference.stopping import Level
+from carsurv.inference.testing.naming import call_text, text_of
 from carsurv.randomization.design import Design
-from carsurv.simulation.courses import adjusted, course_of, failure_of, planned_events
-from carsurv.simulation.engine import Replicates
-from carsurv.simulation.replay import Replay
+from carsurv.simulation.engine.batches import Replicates
+from carsurv.simulation.engine.replay import Replay
+from carsurv.simulation.summaries.courses import adjusted, course_of, failure_of, planned_events
 
 
 def _at_look(stored: Replicates, test: str, level: Level, arm: int, k: int) -> dict[str, str]:

@@ -49,8 +49,8 @@ def size(
     as_json: AsJson = False,
 ) -> None:
     """Find the patients, events or follow-up that reach a power, for each design and test."""
+    from carsurv.api.size import plan_search
     from carsurv.cli.size_report import sizes_json, sizes_text
-    from carsurv.planning.size import plan_search
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
 

@@ -5,12 +5,12 @@ import math
 import textwrap
 from typing import Any
 
+from carsurv.api.size import Search
 from carsurv.common.json_values import for_json
 from carsurv.common.text import columns_text, printable
-from carsurv.inference.multiplicity import PROCEDURES
-from carsurv.planning.size import Search
+from carsurv.decisions.multiplicity import PROCEDURES
 from carsurv.report.results import level_text
-from carsurv.simulation.sizing import FIELDS
+from carsurv.simulation.sizing.search import FIELDS
 
 Rows = list[dict[str, Any]]
 _HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitment": "Recruitment"}

@@ -45,9 +45,9 @@ def check(path: StudyPath, plugins: Plugins = None) -> None:
     from carsurv.common.errors import listing
     from carsurv.common.text import duration_text, printable
     from carsurv.plugins.loading import load_plugins
-    from carsurv.simulation.cost import seconds_for_balance, seconds_to_decide
+    from carsurv.simulation.engine.cost import seconds_for_balance, seconds_to_decide
+    from carsurv.simulation.engine.tracebacks import replay_command
     from carsurv.simulation.rehearsal import rehearse_study
-    from carsurv.simulation.tracebacks import replay_command
     from carsurv.store.coverage import Inventory, plan_study
     from carsurv.study.grid import count_cells, scenarios
     from carsurv.study.loading import load_study_file

@@ -8,10 +8,10 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from carsurv.common.memory import Remembering
-from carsurv.inference.cox import CoxFit, fit_cox
-from carsurv.inference.risk_sets import RiskSets, sort_risk_sets, within_strata
+from carsurv.inference.fits.cox import CoxFit, fit_cox
+from carsurv.inference.fits.risk_sets import RiskSets, sort_risk_sets, within_strata
+from carsurv.inference.fits.treatment_score import martingale_residuals
 from carsurv.inference.stratification import Stratification
-from carsurv.inference.treatment_score import martingale_residuals
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.rows import count_in_rows
 from carsurv.numerics.streams import Stream

@@ -1,6 +1,6 @@
 """The text of results/conclusions.md."""
 
-from carsurv.inference.registry import TESTS
+from carsurv.inference.testing.registry import TESTS
 from carsurv.paper.conclusions import closing_table, right_model, wrong_model
 from carsurv.paper.evidence import RULES, Evidence
 from carsurv.paper.verdicts import VERDICT_RULES

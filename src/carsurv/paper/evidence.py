@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from carsurv.common.settings import as_list
-from carsurv.inference.levels import CREDIBLE
 from carsurv.inference.result import normal_pvalue
+from carsurv.inference.testing.levels import CREDIBLE
 from carsurv.report.table import side_of_level
 
 ALPHA = 0.05

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carsurv.inference.registry import TESTS
+from carsurv.inference.testing.registry import TESTS
 from carsurv.report.markdown import table_text
 from carsurv.report.table import Entry, Table, symbol_of
-from carsurv.simulation.summary import read_summary
+from carsurv.simulation.summaries.rates import read_summary
 
 _RUNS, _IMBALANCE_RUNS = 10_000, 1000
 # The paper rounds to 0.1 points.

@@ -12,10 +12,10 @@ from carsurv.numerics.pace import as_seconds
 from carsurv.pipeline.layout import REPLICATES, STATE, WORKER
 from carsurv.pipeline.ownership import Claims
 from carsurv.plugins.loading import load_plugins
-from carsurv.simulation.asymptotics import LargeSample, samples
-from carsurv.simulation.cost import megabytes_for, seconds_for_balance, seconds_to_decide
-from carsurv.simulation.jobs import Job
-from carsurv.simulation.truths import TruthSample, truth_samples
+from carsurv.simulation.engine.asymptotics import LargeSample, samples
+from carsurv.simulation.engine.cost import megabytes_for, seconds_for_balance, seconds_to_decide
+from carsurv.simulation.engine.jobs import Job
+from carsurv.simulation.engine.truths import TruthSample, truth_samples
 from carsurv.store.coverage import Inventory, plan_study
 from carsurv.study.model import Detail, StudyFile
 

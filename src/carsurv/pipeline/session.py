@@ -34,9 +34,9 @@ from carsurv.pipeline.receipts import holds
 from carsurv.pipeline.set_aside import SetAside
 from carsurv.pipeline.worker import FAILED
 from carsurv.plugins import loading
-from carsurv.simulation.cost import seconds_for_balance, seconds_to_decide
+from carsurv.simulation.engine.cost import seconds_for_balance, seconds_to_decide
+from carsurv.simulation.engine.tracebacks import replay_command
 from carsurv.simulation.rehearsal import rehearse_study
-from carsurv.simulation.tracebacks import replay_command
 from carsurv.store.coverage import FILE_NAMES, plan_study, take_inventory
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import DETAILS

@@ -8,11 +8,11 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from carsurv.inference.statistic import Statistic
+from carsurv.inference.statistics.statistic import Statistic
 from carsurv.numerics.source import package_digest
 from carsurv.pipeline.plan import Plan
 from carsurv.randomization.design import Design
-from carsurv.simulation import versions
+from carsurv.simulation.engine import versions
 from carsurv.study.model import Imbalance
 
 

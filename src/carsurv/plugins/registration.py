@@ -11,7 +11,7 @@ from pydantic import create_model
 from carsurv.common.digests import digest
 from carsurv.common.errors import InputError, wrong_kind
 from carsurv.common.settings import Settings
-from carsurv.inference.registry import STATISTICS, TESTS
+from carsurv.inference.testing.registry import STATISTICS, TESTS
 from carsurv.plugins.keywords import settings_of
 from carsurv.plugins.sources import code_digest
 from carsurv.randomization.registry import DESIGNS

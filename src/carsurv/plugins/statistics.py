@@ -8,11 +8,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from carsurv.common.errors import InputError
-from carsurv.inference import statistic as inference
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.registry import METHODS, STATISTICS
+from carsurv.inference.estimand import (
+    estimand_named,
+)
 from carsurv.inference.result import ALTERNATIVES, OF_PLUGINS, Alternative, Failure, Result
-from carsurv.inference.statistic import Acceptance, Estimate, Statistic
+from carsurv.inference.statistics import statistic as inference
+from carsurv.inference.statistics.statistic import Acceptance, Estimate, Statistic
+from carsurv.inference.testing.registry import METHODS, STATISTICS
+from carsurv.inference.validity import Validity
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.plugins import faults
 from carsurv.plugins.base import Wrapped
@@ -137,10 +141,10 @@ class PluginStatistic(Wrapped, Statistic):
 
         return comparison.once(("plug-in", self), call)
 
-    def score(self, comparison: Comparison) -> inference.Score:
+    def score(self, comparison: Comparison) -> inference.Numerator:
         batch = self._batch(comparison)
         failures = {failure: batch.failure == failure for failure in OF_PLUGINS}
-        return inference.Score(batch.value, batch.variance, failures)
+        return inference.Numerator(batch.value, batch.variance, failures)
 
     def contributions(self, comparison: Comparison) -> Floats:
         if np.isnan(found := self._batch(comparison).contributions).any():
@@ -167,8 +171,8 @@ class PluginStatistic(Wrapped, Statistic):
         wald = Estimate.linear(batch.estimate / slope, slope, acceptance)
         return wald._replace(estimate=batch.estimate)
 
-    def usual_validity(self, design: Design) -> str:
-        return "not known: the plug-in's own variance"
+    def usual_validity(self, design: Design) -> Validity:
+        return Validity.OF_PLUGIN
 
     @property
     def nanoseconds(self) -> float:
@@ -192,11 +196,14 @@ def statistic(function: Any = None, /, *, estimand: str | None = None) -> Any:
     """
     if not (estimand is None or (isinstance(estimand, str) and estimand.strip())):
         raise InputError("estimand: expected a name for the estimate, such as 'log win ratio'")
-    if estimand == "hazard ratio":
-        raise InputError("estimand: 0 must mean no effect, so estimate the 'log hazard ratio'")
+    known = estimand_named(estimand) if estimand else None
+    if known and known.is_ratio:
+        raise InputError(
+            f"estimand: 0 must mean no effect, so estimate the {known.computed_name!r}"
+        )
 
     def register(function: Function) -> Function:
-        name, kind = subclass_for(function, PluginStatistic, ("trial",), estimand=estimand)
+        name, kind = subclass_for(function, PluginStatistic, ("trial",), estimand=known)
         METHODS[name] = STATISTICS[name] = kind
         return function
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from carsurv.inference.stopping import Level
+from carsurv.decisions.stopping import Level
 from carsurv.report.drawing import (
     TALLEST,
     WIDTH,

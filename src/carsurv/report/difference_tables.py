@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.inference.stopping import Level
+from carsurv.decisions.stopping import Level
 from carsurv.report.rate_tables import grid_table, subscript_notes
 from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import Entry, Rate, Table

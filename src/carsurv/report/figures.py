@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
-from carsurv.inference.stopping import Level
+from carsurv.decisions.stopping import Level
 from carsurv.report.drawing import (
     WIDTH,
     draw_intervals,

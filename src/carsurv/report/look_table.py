@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.inference.stopping import Level, bound_pvalue_text, bound_text
+from carsurv.decisions.stopping import Level, bound_pvalue_text, bound_text
 from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
 from carsurv.report.results import NO_NU, StudyResults, failures_in, level_text
 from carsurv.report.table import Entry, Rate, Table, number_or_dash

@@ -12,14 +12,14 @@ import yaml
 from carsurv.common.pages import templates_in
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
-from carsurv.inference.levels import CREDIBLE
-from carsurv.inference.naming import text_of
+from carsurv.inference.testing.levels import CREDIBLE
+from carsurv.inference.testing.naming import text_of
 from carsurv.report.difference_tables import difference_tables
 from carsurv.report.rate_tables import failure_table, has_protocol_table, rate_table
 from carsurv.report.results import StudyResults, level_text
 from carsurv.report.table import Rate, Symbol, Table
 from carsurv.report.words import paragraphs
-from carsurv.simulation.versions import version_of
+from carsurv.simulation.engine.versions import version_of
 from carsurv.study.model import Detail, StudyFile
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-from carsurv.inference.stopping import Level
+from carsurv.decisions.stopping import Level
 from carsurv.report.results import CELL_AXES, NO_NU, Axes, StudyResults, failures_in, level_text
 from carsurv.report.table import Entry, Rate, Table, number_or_dash, side_of_level, symbol_of
 from carsurv.study.cells import COORDINATES

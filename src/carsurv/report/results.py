@@ -11,10 +11,10 @@ import pandas as pd
 
 from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
-from carsurv.inference.multiplicity import PROCEDURES
+from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
-from carsurv.inference.stopping import Level
-from carsurv.inference.test import Test
+from carsurv.inference.testing.test import Test
 from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Detail, Study, StudyFile

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from carsurv.inference.levels import credibly_differs
-from carsurv.inference.test import Test
+from carsurv.inference.testing.levels import credibly_differs
+from carsurv.inference.testing.test import Test
 
 
 class Symbol(NamedTuple):

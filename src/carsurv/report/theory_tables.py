@@ -6,11 +6,11 @@ from itertools import product
 from typing import Any
 
 from carsurv.cases.case import Scenario
-from carsurv.inference.stopping import Level
+from carsurv.decisions.stopping import Level
 from carsurv.report.results import StudyResults, level_key, level_text
 from carsurv.report.table import Entry, Table
-from carsurv.simulation.asymptotics import LargeSample, Theory, sample_n
-from carsurv.simulation.summary import Row
+from carsurv.simulation.engine.asymptotics import LargeSample, Theory, sample_n
+from carsurv.simulation.summaries.rates import Row
 from carsurv.theory.components import Components
 from carsurv.theory.limits import WithError, efficacy, limit_under, rejection_rate, with_error
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from carsurv.cases.patients import Patients
 from carsurv.common.errors import InputError
+from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
-from carsurv.inference.stopping import Level
-from carsurv.simulation.engine import Replicates, simulate
-from carsurv.simulation.summary import Tally
-from carsurv.simulation.tracebacks import FirstFailures, Replayer
+from carsurv.simulation.engine.batches import Replicates, simulate
+from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
+from carsurv.simulation.summaries.rates import Tally
 from carsurv.study import grid
 from carsurv.study.cells import Cell
 from carsurv.study.model import StudyFile

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from carsurv.common.digests import digest
-from carsurv.simulation import versions
-from carsurv.simulation.engine import Replicates
-from carsurv.simulation.jobs import Job, group_cells, pack
+from carsurv.simulation.engine import versions
+from carsurv.simulation.engine.batches import Replicates
+from carsurv.simulation.engine.jobs import Job, group_cells, pack
 from carsurv.store.manifest import Manifest, key_of_cell, key_of_test
 from carsurv.store.reading import DamagedFile, read_manifest, read_parts
 from carsurv.study.cells import Cell

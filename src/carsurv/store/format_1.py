@@ -9,9 +9,9 @@ from contextlib import suppress
 from typing import Any
 
 from carsurv.common.digests import digest
-from carsurv.inference.registry import TESTS
 from carsurv.inference.result import PVALUE_FIELDS
-from carsurv.simulation.jobs import Job
+from carsurv.inference.testing.registry import TESTS
+from carsurv.simulation.engine.jobs import Job
 from carsurv.store.manifest import Manifest, Part, parts_of
 
 _ENGINE = "903af7960d9d1e12"

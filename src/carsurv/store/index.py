@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from carsurv.common.errors import InputError, as_path
 from carsurv.common.files import write_text
-from carsurv.simulation.engine import Replicates
-from carsurv.simulation.jobs import Job
+from carsurv.simulation.engine.batches import Replicates
+from carsurv.simulation.engine.jobs import Job
 from carsurv.store.coverage import Span, by_file
 from carsurv.store.manifest import FORMAT, ROW_COLUMNS
 from carsurv.store.reading import DamagedFile, read_manifest, read_tables

@@ -11,13 +11,13 @@ from functools import cache
 from typing import NamedTuple
 
 from carsurv.common.digests import digest
-from carsurv.inference.looks import look_fields
 from carsurv.inference.result import PVALUE_FIELDS
-from carsurv.inference.statistic import Estimate
-from carsurv.inference.test import Test
-from carsurv.simulation import versions
-from carsurv.simulation.jobs import Job
-from carsurv.simulation.versions import Versions
+from carsurv.inference.statistics.statistic import Estimate
+from carsurv.inference.testing.looks import look_fields
+from carsurv.inference.testing.test import Test
+from carsurv.simulation.engine import versions
+from carsurv.simulation.engine.jobs import Job
+from carsurv.simulation.engine.versions import Versions
 from carsurv.study.cells import COORDINATES, Cell
 
 FORMAT = 2

@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 
 from carsurv.common.errors import InputError
 from carsurv.inference.result import FAILURE_NAMES, PVALUE_FIELDS, Result
-from carsurv.inference.statistic import Estimate
+from carsurv.inference.statistics.statistic import Estimate
 from carsurv.numerics.arrays import Integers
-from carsurv.simulation.engine import Replicates, joined
+from carsurv.simulation.engine.batches import Replicates, joined
 from carsurv.store import format_1, seal
 from carsurv.store.manifest import FORMAT, METADATA_KEY, Manifest, Part
 from carsurv.study.cells import COORDINATES, Cell

@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 
 from carsurv.common.files import replacing
 from carsurv.inference.result import FAILURE_NAMES, PVALUE_FIELDS
-from carsurv.simulation.engine import Replicates, simulate
-from carsurv.simulation.jobs import Job
+from carsurv.simulation.engine.batches import Replicates, simulate
+from carsurv.simulation.engine.jobs import Job
 from carsurv.store import arrow, seal
 from carsurv.store.manifest import (
     FORMAT,

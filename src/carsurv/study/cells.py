@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from carsurv.cases.case import Scenario
-from carsurv.inference.multiplicity import Multiplicity
-from carsurv.inference.stopping import StoppingRule
-from carsurv.inference.test import Test
+from carsurv.decisions.multiplicity import Multiplicity
+from carsurv.decisions.stopping import StoppingRule
+from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 
 

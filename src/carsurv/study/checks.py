@@ -11,11 +11,11 @@ from carsurv.cases.probe import Probe
 from carsurv.cases.schedule import planned_looks
 from carsurv.common.errors import counted, shorten, unknown
 from carsurv.common.settings import explain, mistake
-from carsurv.inference.looks import look_fields, why_not_at_looks
-from carsurv.inference.multiplicity import why_not_with_looks
+from carsurv.decisions.multiplicity import why_not_with_looks
 from carsurv.inference.result import PVALUE_FIELDS
-from carsurv.inference.statistic import Estimate
-from carsurv.inference.test import Test
+from carsurv.inference.statistics.statistic import Estimate
+from carsurv.inference.testing.looks import look_fields, why_not_at_looks
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.study.grid import count_cells, scenarios
 from carsurv.study.model import MOST_CELLS, Imbalance, Study, StudyFile

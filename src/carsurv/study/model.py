@@ -23,14 +23,14 @@ from carsurv.common.settings import (
     mistake,
     short_text,
 )
-from carsurv.inference.multiplicity import Multiplicity, by_default
-from carsurv.inference.naming import from_text
-from carsurv.inference.registry import TESTS
+from carsurv.decisions.multiplicity import Multiplicity, by_default
+from carsurv.decisions.spending import AnySpending, Spending
+from carsurv.decisions.stopping import Futility, Level, StoppingRule
 from carsurv.inference.result import Alternative
-from carsurv.inference.spending import AnySpending, Spending
-from carsurv.inference.statistic import Statistic
-from carsurv.inference.stopping import Futility, Level, StoppingRule
-from carsurv.inference.test import Test
+from carsurv.inference.statistics.statistic import Statistic
+from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.registry import TESTS
+from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 from carsurv.study.values import (
     Alphas,

@@ -11,11 +11,11 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from carsurv.cases.timing import steady_accrual
 from carsurv.common import settings
-from carsurv.inference.naming import SharedSettings, validate_test
-from carsurv.inference.registry import METHODS, TESTS
-from carsurv.inference.spending import spending_settings
-from carsurv.inference.statistic import Statistic
-from carsurv.inference.stopping import none_for_no_bound
+from carsurv.decisions.spending import spending_settings
+from carsurv.decisions.stopping import none_for_no_bound
+from carsurv.inference.statistics.statistic import Statistic
+from carsurv.inference.testing.naming import SharedSettings, validate_test
+from carsurv.inference.testing.registry import METHODS, TESTS
 from carsurv.randomization.design import ratio_parts
 from carsurv.randomization.registry import DESIGNS, validate_design
 from carsurv.study import model, values

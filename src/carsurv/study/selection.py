@@ -11,9 +11,9 @@ from carsurv.cases.probe import Probe
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, listing, unknown
 from carsurv.common.settings import explain, number_text, parse_number, parse_whole
-from carsurv.inference.looks import why_not_at_looks
-from carsurv.inference.naming import from_argument
-from carsurv.inference.test import Test
+from carsurv.inference.testing.looks import why_not_at_looks
+from carsurv.inference.testing.naming import from_argument
+from carsurv.inference.testing.test import Test
 from carsurv.study.checks import unusable_factor
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile

@@ -18,9 +18,9 @@ from carsurv.common.settings import (
     Number,
     Whole,
 )
-from carsurv.inference.naming import as_entry, validate_test
-from carsurv.inference.registry import METHODS, TESTS
-from carsurv.inference.test import Test
+from carsurv.inference.testing.naming import as_entry, validate_test
+from carsurv.inference.testing.registry import METHODS, TESTS
+from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import validate_design
 

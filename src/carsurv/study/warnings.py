@@ -10,7 +10,7 @@ from carsurv.cases.cut import CutData
 from carsurv.cases.schedule import planned_looks
 from carsurv.common.errors import listing
 from carsurv.inference.result import Failure
-from carsurv.inference.test import Test
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile

@@ -19,8 +19,8 @@ from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import Look, planned_looks
 from carsurv.inference.comparison import compare
-from carsurv.inference.test import Test, factors_of
-from carsurv.inference.testing import run_tests
+from carsurv.inference.testing.running import run_tests
+from carsurv.inference.testing.test import Test, factors_of
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.randomization.design import Shares, arms_at
 from carsurv.randomization.simple import Simple

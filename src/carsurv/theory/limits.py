@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from carsurv.inference.result import Alternative
-from carsurv.inference.test import Limit, Test
+from carsurv.inference.testing.test import Limit, Test
 from carsurv.randomization.design import Design
 from carsurv.theory.components import Components
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from carsurv.analysis.display.numbers import ratio_text
 from carsurv.analysis.records import LookResult
+from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.inference.result import Alternative
-from carsurv.inference.stopping import bound_pvalue_text, bound_text
 
 
 def _outcome(look: LookResult) -> str:

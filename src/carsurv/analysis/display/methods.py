@@ -10,13 +10,13 @@ from carsurv.analysis.result import Analysis, Context
 from carsurv.analysis.stated_design import assumed_settings
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
-from carsurv.inference.logrank import LogRank
-from carsurv.inference.multiplicity import PROCEDURES
-from carsurv.inference.test import Test
+from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.inference.statistics.logrank import LogRank
+from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
-from carsurv.trials.arms import count_arms
-from carsurv.trials.conditions import Condition, parse_condition
-from carsurv.trials.covariates import column_of
+from carsurv.reading.columns.conditions import Condition, parse_condition
+from carsurv.reading.columns.covariates import column_of
+from carsurv.reading.patients.arms import count_arms
 
 _SIDES = {
     "two-sided": "two-sided",

@@ -6,13 +6,13 @@ from typing import NamedTuple
 from carsurv.analysis.result import Analysis
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
-from carsurv.inference.cox_tests import Cox
-from carsurv.inference.logrank import LogRank
-from carsurv.inference.naming import text_of
-from carsurv.inference.statistic import Statistic, StratifiedStatistic
-from carsurv.inference.survival_difference import Milestone, Rmst
-from carsurv.inference.test import Test
-from carsurv.inference.weighted import FlemingHarrington, MaxCombo, Modest
+from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.logrank import LogRank
+from carsurv.inference.statistics.statistic import Statistic, StratifiedStatistic
+from carsurv.inference.statistics.survival_difference import Milestone, Rmst
+from carsurv.inference.statistics.weighted import FlemingHarrington, MaxCombo, Modest
+from carsurv.inference.testing.naming import text_of
+from carsurv.inference.testing.test import Test
 
 _VARIANCES = {"design": "design-calibrated ", "rerandomization": "re-randomization "}
 _MODELS = {

@@ -15,7 +15,6 @@ from carsurv.analysis.display.numbers import (
 )
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.result import Analysis
-from carsurv.analysis.validity import is_valid
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
@@ -41,7 +40,7 @@ def _pvalue(result: TestResult) -> str:
 
 
 def _caution(pair: Analysis, result: TestResult) -> str:
-    caution = "" if is_valid(result.validity) else f" This test is {result.validity}."
+    caution = "" if result.is_valid else f" This test is {result.validity}."
     if result.too_close:
         pvalue = result.adjusted_pvalue or result.pvalue
         alpha = min(pair._context.options.alphas, key=lambda each: abs(each - pvalue) / each)

@@ -13,8 +13,8 @@ from carsurv.report.rate_tables import study_tables
 from carsurv.report.results import StudyResults
 from carsurv.report.table import Table
 from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
-from carsurv.simulation.asymptotics import read_theory, samples
-from carsurv.simulation.summary import csv_text, read_summary
+from carsurv.simulation.engine.asymptotics import read_theory, samples
+from carsurv.simulation.summaries.rates import csv_text, read_summary
 from carsurv.study.model import Detail, StudyFile
 
 

@@ -10,16 +10,17 @@ from carsurv.common.files import write_text
 from carsurv.pipeline.layout import TRACEBACKS, leftovers
 from carsurv.pipeline.ownership import write_owner
 from carsurv.randomization.registry import validate_design
-from carsurv.simulation import asymptotics, engine
-from carsurv.simulation import summary as summaries
-from carsurv.simulation.balance import balance_rows
-from carsurv.simulation.differences import DIFFERENCE_COLUMNS, Pairs
-from carsurv.simulation.estimates import estimate_rows
-from carsurv.simulation.imbalance import imbalance_variances
-from carsurv.simulation.jobs import Job
-from carsurv.simulation.look_summary import look_rows
-from carsurv.simulation.tracebacks import FirstFailures, Replayer
-from carsurv.simulation.truths import TruthSample, read_truths, write_truths
+from carsurv.simulation.engine import asymptotics
+from carsurv.simulation.engine import batches as engine
+from carsurv.simulation.engine.balance import balance_rows
+from carsurv.simulation.engine.imbalance import imbalance_variances
+from carsurv.simulation.engine.jobs import Job
+from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
+from carsurv.simulation.engine.truths import TruthSample, read_truths, write_truths
+from carsurv.simulation.summaries import rates as summaries
+from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS, Pairs
+from carsurv.simulation.summaries.estimates import estimate_rows
+from carsurv.simulation.summaries.looks import look_rows
 from carsurv.store.coverage import Span, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
 from carsurv.store.writing import run_job

@@ -1,0 +1,165 @@
+"""A study's results in memory. Each is what the workflow would write, and is made on first use."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from carsurv.common.errors import InputError, as_path, unknown
+from carsurv.common.files import write_text
+from carsurv.report.results import StudyResults
+from carsurv.simulation.engine import asymptotics
+from carsurv.simulation.engine.balance import balance_rows
+from carsurv.simulation.engine.batches import Replicates
+from carsurv.simulation.engine.jobs import whole_study
+from carsurv.simulation.engine.truths import estimate_truths, truth_samples
+from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS, Pairs
+from carsurv.simulation.summaries.estimates import estimate_rows
+from carsurv.simulation.summaries.looks import look_rows
+from carsurv.simulation.summaries.rates import (
+    Row,
+    comparison_rows,
+    csv_text,
+    read_summary,
+    summarize,
+)
+from carsurv.study.model import DETAILS, Detail, StudyFile
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NEEDS = {
+    "comparisons": "a design with several arms",
+    "looks": "a case with interim analyses",
+    "estimates": "`estimates: true`",
+    "balance": "`balance: true`",
+}
+
+
+def _as_written(rows: Iterable[Row], columns: Iterable[str] = ()) -> pd.DataFrame:
+    return read_summary(io.StringIO(csv_text(list(rows), columns)))
+
+
+class Simulation:
+    """What `simulate` returns. Each DataFrame has the columns of the workflow's file of its name.
+
+    Asking for one that the study does not have is an InputError that says what it needs.
+    """
+
+    def __init__(self, file: StudyFile, study: str, batches: list[Replicates]) -> None:
+        self._file, self._study, self._batches = file, study, batches
+
+    def _require(self, detail: Detail) -> None:
+        if detail not in self._file.details(self._study):
+            raise InputError(
+                f"the study {self._study} has no {detail}, which need {_NEEDS[detail]}"
+            )
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """The rejection rate of each cell, test and level."""
+        return _as_written(summarize(self._file, self._study, self._batches))
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Paired differences in power, against the first test and the first design."""
+        pairs = Pairs(self._file, self._study)
+        for batch in self._batches:
+            pairs.noting(batch)
+        return _as_written(pairs.rows(), DIFFERENCE_COLUMNS)
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        """Each arm's rejection rate."""
+        self._require("comparisons")
+        return _as_written(comparison_rows(self._file, self._study, self._batches))
+
+    @cached_property
+    def looks(self) -> pd.DataFrame:
+        """Each look's bound, and the shares of trials that stop there."""
+        self._require("looks")
+        return _as_written(look_rows(self._file, self._study, self._batches))
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """Each estimate's bias, standard errors and coverage."""
+        self._require("estimates")
+        truths = {
+            each.key: estimate_truths(each) for each in truth_samples(self._file, self._study)
+        }
+        return _as_written(estimate_rows(self._file, self._study, self._batches, truths))
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        """Each design's imbalances, and how easily its assignments are foreseen."""
+        self._require("balance")
+        return _as_written(balance_rows(self._file, self._study))
+
+    @cached_property
+    def replicates(self) -> pd.DataFrame:
+        """As `read_replicates` gives them: a row for each cell and replicate."""
+        from carsurv.store.index import replicates_frame
+
+        return replicates_frame(whole_study(self._file, self._study), self._batches)
+
+    def _results(self, name: str) -> StudyResults:
+        return StudyResults(self._file, self._study, getattr(self, name))
+
+    @cached_property
+    def _theories(self) -> dict[asymptotics.LargeSample, asymptotics.Theory]:
+        samples = asymptotics.samples(self._file, self._study)
+        return {each: asymptotics.estimate(each) for each in samples}
+
+    def _draw(self, of: Any) -> Iterator["Figure"]:
+        from carsurv.report.details import PRESENTATIONS
+        from carsurv.report.figures import draw_study
+        from carsurv.report.theory_tables import StudyTheory
+
+        if of == "summary":
+            return draw_study(StudyTheory(self._results("summary"), self._theories))
+        if of not in DETAILS:
+            raise InputError(unknown("figure", str(of), ["summary", *DETAILS]))
+        return PRESENTATIONS[of].draw(self._results("summary"), self._results(of))
+
+    def figures(self, of: str = "summary") -> list["Figure"]:
+        """The pages of the figure of the summary, comparisons, looks, estimates or balance."""
+        from carsurv.common.style import figure_style, let_notebooks_show_figures
+
+        let_notebooks_show_figures()
+        with figure_style():
+            figures = list(self._draw(of))
+            for figure in figures:
+                figure.draw_without_rendering()  # Ticks take their style when they are first drawn.
+        return figures
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write the study's report, as one HTML page."""
+        from carsurv.common.style import figure_style, png_of
+        from carsurv.report.case_figure import case_pictures
+        from carsurv.report.page import Part, Section, page_text
+
+        if as_path("path", path).suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{path}: a study's report is a page, so its name must end in .html")
+
+        def part(name: str) -> Part:
+            with figure_style():
+                pages = [base64.b64encode(png_of(each)).decode() for each in self._draw(name)]
+            return Part(self._results(name), pages)
+
+        details = {each: part(each) for each in self._file.details(self._study)}
+        section = Section(part("summary"), self.differences, details)
+        file = self._file.restricted_to(self._study).model_copy(update={"title": self._file.title})
+        write_text(as_path("path", path), page_text(file, [section], None, case_pictures(file)))
+
+    def __repr__(self) -> str:
+        from carsurv.report.terminal import rates_text
+
+        details = self._file.details(self._study)
+        by_arm = self._results("comparisons") if "comparisons" in details else None
+        rates = rates_text(self._results("summary"), by_arm)
+        members = ", ".join(["summary", "differences", *details, "replicates"])
+        return "\n".join(filter(None, [rates, f"The DataFrames of {self._study}: {members}."]))

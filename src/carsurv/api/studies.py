@@ -1,0 +1,79 @@
+"""Running a study in this process."""
+
+import io
+import warnings
+from collections.abc import Iterator
+
+import pandas as pd
+
+from carsurv.api.progress import progress_bar
+from carsurv.api.simulation import Simulation
+from carsurv.simulation.engine import batches as engine
+from carsurv.simulation.engine.cost import seconds_for
+from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
+from carsurv.simulation.rehearsal import rehearse_study
+from carsurv.simulation.summaries.rates import csv_text, read_summary, simulate_study, summarize
+from carsurv.study.grid import cells
+from carsurv.study.loading import StudySource, load_study_file
+from carsurv.study.model import StudyFile
+from carsurv.study.selection import choose
+
+
+def _simulated(file: StudyFile, study: str, progress: bool) -> Iterator[engine.Replicates]:
+    """It ends with a warning if a plug-in failed in some replicates."""
+    rehearse_study(file, study)
+    replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
+    failures = FirstFailures(Replayer.of(file, study))
+    # Each cell's cost is a whole number, so that rounding cannot take the bar past its end.
+    costs = {
+        cell.coordinates: 1 + round(1e6 * seconds_for([cell], resamples, 100))
+        for cell in cells(file, study)
+    }
+    with progress_bar(study, replicates * sum(costs.values()), progress) as bar:
+        for batch in simulate_study(file, study):
+            yield failures.noting(batch)
+            bar.update(costs[batch.cell.coordinates] * len(batch.numbers))
+    if text := failures.text():
+        warnings.warn(text, stacklevel=3)
+
+
+def simulate(
+    source: StudySource, /, *, study: str | None = None, progress: bool = True
+) -> Simulation:
+    """Run one study in this process, on one core, and keep all its replicates in memory.
+
+    Parameters
+    ----------
+    source
+        The path of a study file, or a mapping with the same keys.
+    study
+        The name of one of its studies, if it has several.
+    progress
+        Show a progress bar on standard error.
+    """
+    file = load_study_file(source)
+    name = choose("study", study, list(file.studies))
+    return Simulation(file, name, list(_simulated(file, name, progress)))
+
+
+def run_study(path: StudySource, *, study: str | None = None) -> pd.DataFrame:
+    """Run a study file in this process, on one core, and write nothing.
+
+    Parameters
+    ----------
+    path
+        The study file, or a mapping with the same keys.
+    study
+        The name of one of its studies. By default all are run.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows that the workflow writes to ``summary.csv``, with the same numbers.
+    """
+    file = load_study_file(path)
+    names = list(file.studies)
+    rows = []
+    for name in names if study is None and names else [choose("study", study, names)]:
+        rows += summarize(file, name, _simulated(file, name, progress=False))
+    return read_summary(io.StringIO(csv_text(rows)))

@@ -1,0 +1,1 @@
+"""Statistics to decisions, for a batch of simulated trials or one real trial."""

@@ -1,0 +1,1 @@
+"""One trial's hazard ratios, as other programs give them."""

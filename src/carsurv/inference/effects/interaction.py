@@ -1,0 +1,93 @@
+"""One trial's hazard ratio in each level of a factor, and the test that they are all the same.
+
+Each level has a Cox model of its own, whose variance is multiplied by the design's effect. A design
+balances all its patients together, so an excess of treated patients in one level goes with a lack
+in another, and the levels' estimates are correlated. One set of reruns gives both.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.covariance import unit_diagonal
+from carsurv.inference.effects.hazard_ratio import Effect, Ties, cox_effect
+from carsurv.inference.result import Failure, Result
+from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.testing.running import resample, run_tests
+from carsurv.inference.testing.test import Test
+from carsurv.inference.variances.design import DesignVariance, joint_covariance
+from carsurv.inference.variances.variance import Request
+from carsurv.numerics.arrays import Flags, Floats
+
+_MODEL, _VARIANCE = Cox(), DesignVariance()
+
+
+class LevelEffects(NamedTuple):
+    effects: list[Effect]
+    """Their standard errors allow for the design."""
+    correlation: Floats
+    """Between those that have no failure."""
+    degrees: Floats
+    """Those of each level's variance; infinite if nothing was rerun."""
+    variance_errors: Floats
+    """Their relative Monte Carlo errors."""
+
+
+class Interaction(NamedTuple):
+    """Wald's test. The numbers are NaN with under two levels, or with no positive variance."""
+
+    chi_square: float
+    df: int
+    pvalue: float
+
+
+def _effect(comparison: Comparison, result: Result, ties: Ties) -> Effect:
+    if result.failure[0]:
+        return Effect(failure=Failure(result.failure[0]))
+    assert result.design_effect is not None
+    usual = cox_effect(_MODEL, comparison, ties)
+    return usual._replace(se=usual.se * np.sqrt(result.design_effect[0]))
+
+
+def effects_by_level(whole: Comparison, levels: Sequence[Flags], ties: Ties) -> LevelEffects:
+    """Each of the `levels` flags its patients, and no patient is in two."""
+    parts = [
+        Comparison(whole.trials.restricted_to(rows[None]), whole.design, whole.treated & rows)
+        for rows in levels
+    ]
+    wanted = [(part, {"": Test(statistic=_MODEL, variance=_VARIANCE)}) for part in parts]
+    resampled = resample(wanted, [whole.trials] * len(parts))
+    results = [each[""] for each in run_tests(wanted, resampled=resampled)]
+    effects = [_effect(part, result, ties) for part, result in zip(parts, results, strict=True)]
+    pairs = zip(parts, effects, strict=True)
+    usable = [Request(_MODEL, _VARIANCE, part) for part, effect in pairs if not effect.failure]
+    correlation = np.eye(len(usable))
+    if resampled and usable:
+        [correlation] = unit_diagonal(joint_covariance(usable, [resampled[r] for r in usable]))
+    degrees = [np.inf if each.degrees is None else each.degrees[0] for each in results]
+    errors = [0 if each.variance_error is None else each.variance_error[0] for each in results]
+    return LevelEffects(effects, correlation, np.array(degrees), np.array(errors))
+
+
+def interaction(levels: LevelEffects) -> Interaction:
+    """Among the levels that have an estimate."""
+    usable = [effect for effect in levels.effects if not effect.failure]
+    if (df := len(usable) - 1) < 1:
+        return Interaction(np.nan, 0, np.nan)
+    log, se = np.transpose([(effect.log, effect.se) for effect in usable])
+    contrasts = np.diff(np.eye(len(usable)), axis=0)
+    covariance = contrasts @ (levels.correlation * np.outer(se, se)) @ contrasts.T
+    if np.linalg.eigvalsh(covariance)[0] <= 1e-9 * se.min() ** 2:
+        return Interaction(np.nan, df, np.nan)
+    chi_square = float(contrasts @ log @ np.linalg.solve(covariance, contrasts @ log))
+    degrees = levels.degrees[[not effect.failure for effect in levels.effects]].min()
+    if np.isinf(degrees):
+        return Interaction(chi_square, df, float(chdtrc(df, chi_square)))
+    # Hotelling's distribution pays for the reruns' noise, as Student's does for one estimate.
+    if (spare := degrees - df + 1) < 1:
+        return Interaction(np.nan, df, np.nan)
+    ratio = chi_square / df * spare / degrees
+    return Interaction(chi_square, df, float(fdtrc(df, spare, ratio)))

@@ -1,0 +1,38 @@
+"""What an estimate is of, and the scale that it is computed on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carsurv.numerics.arrays import Floats
+
+
+class Estimand(NamedTuple):
+    """Treated against control. On the scale of computation, 0 is no effect."""
+
+    name: str
+    symbol: str
+    """For a narrow column."""
+    is_ratio: bool = False
+    """It is computed as its logarithm."""
+    is_time: bool = False
+    """It has the unit of the trial's times."""
+
+    @property
+    def computed_name(self) -> str:
+        return f"log {self.name}" if self.is_ratio else self.name
+
+    def reported(self, computed: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(computed) if self.is_ratio else computed
+
+
+HAZARD_RATIO = Estimand("hazard ratio", "HR", is_ratio=True)
+RMST_DIFFERENCE = Estimand("RMST difference", "ΔRMST", is_time=True)
+SURVIVAL_DIFFERENCE = Estimand("survival difference", "ΔS")
+
+
+def estimand_named(name: str) -> Estimand:
+    """One of ours, or else a plug-in's own."""
+    ours = HAZARD_RATIO, RMST_DIFFERENCE, SURVIVAL_DIFFERENCE
+    return next((each for each in ours if each.name == name), Estimand(name, name))

@@ -1,0 +1,1 @@
+"""Risk sets, and the Cox models that the statistics rest on."""

@@ -1,0 +1,174 @@
+"""The covariate-adjusted log-rank tests of Ye, Shao and Yi (2024).
+
+Each arm's derived outcomes are regressed on the working covariates and the strata. Centring
+within stratum and arm gives the same fit as indicators would, at a cost linear in the strata.
+"""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.fits.treatment_score import derived_outcomes, treatment_score
+from carsurv.inference.moments import Moments, group_moments, total
+from carsurv.inference.statistics.statistic import Numerator, Statistic
+from carsurv.inference.trials import Trials
+from carsurv.inference.validity import Validity
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
+from carsurv.numerics.compiler import kernel
+from carsurv.numerics.linear import solve
+from carsurv.numerics.rows import take_in_rows
+from carsurv.randomization.design import Design
+
+# Standardized covariates whose sum of squares per patient is below this are constant.
+_CONSTANT = 1e-20
+
+
+class Adjustment(NamedTuple):
+    """What to subtract from the log-rank score and from its variance."""
+
+    by_patient: Floats
+    """(trials, patients)."""
+    variance: Floats
+
+    @property
+    def score(self) -> Floats:
+        return self.by_patient.sum(axis=1)
+
+
+@kernel
+def _fill_slopes(covariates: Floats, outcomes: Floats, sizes: Integers, slopes: Floats) -> None:
+    p = covariates.shape[1]
+    for r in range(len(covariates)):
+        sums = np.zeros((p + 1, p))
+        squares, products = sums[:p], sums[p]
+        for i in range(covariates.shape[2]):
+            for j in range(p):
+                products[j] += covariates[r, j, i] * outcomes[r, i]
+                for k in range(j + 1):
+                    squares[j, k] += covariates[r, j, i] * covariates[r, k, i]
+        solve(squares, products, _CONSTANT * sizes[r], slopes[r])
+
+
+def _slopes(covariates: Floats, outcomes: Floats, in_arm: Flags, sizes: Integers) -> Floats:
+    """One arm's least-squares slopes, (trials, covariates), for centred covariates.
+
+    A covariate that is constant or collinear within the arm gets slope 0.
+    """
+    slopes = np.empty(covariates.shape[:2])
+    if slopes.size:
+        _fill_slopes(covariates * in_arm[:, None], outcomes, sizes, slopes)
+    return slopes
+
+
+class _Groups(NamedTuple):
+    """A division of the patients who are in the analysis. The arrays are (trials, patients)."""
+
+    codes: Codes
+    size: int
+    """The number of groups."""
+    included: Flags
+
+    def by_arm(self, treated: Flags) -> "_Groups":
+        """Each group split in two: the controls get the even number, the treated the odd."""
+        return _Groups(2 * self.codes + treated, 2 * self.size, self.included)
+
+    def moments(self, values: Floats) -> Moments:
+        return group_moments(values, self.included, self.codes, self.size)
+
+    def of_patients(self, by_group: Floats) -> Floats:
+        """Each patient's entry of a (trials, groups) table."""
+        return take_in_rows(by_group, self.codes)
+
+    def centred(self, values: Floats) -> Floats:
+        """Values less their group's mean; 0 outside the analysis."""
+        return (values - self.of_patients(self.moments(values).mean)) * self.included
+
+
+def _predictions(trials: Trials, outcomes: Floats, treated: Flags, strata: _Groups) -> list[Floats]:
+    """b_0'W and b_1'W for every patient, with slopes taken within strata."""
+    covariates, by_arm = trials.covariates, strata.by_arm(treated)
+    centred = np.empty_like(covariates)
+    for j in range(covariates.shape[1]):
+        centred[:, j] = by_arm.centred(covariates[:, j].copy())
+    slopes = (_slopes(centred, outcomes, in_arm, trials.sizes) for in_arm in (~treated, treated))
+    return [(each[:, :, None] * covariates).sum(axis=1) for each in slopes]
+
+
+def _adjustment(predictions: list[Floats], treated: Flags, strata: _Groups) -> Adjustment:
+    """Σ {I f_1 − (1 − I) f_0} and n π̂(1 − π̂) var(f_0 + f_1), with f centred within `strata`."""
+    control, treatment = map(strata.centred, predictions)
+    count, _, variance = strata.moments(control + treatment)
+    # A stratum of one says nothing about the variance, so the others stand in for it.
+    informative = np.maximum((count * (count > 1)).sum(axis=1), 1)
+    pooled = total(count * variance) / informative
+    n = count.sum(axis=1)
+    share = np.count_nonzero(treated, axis=1) / np.maximum(n, 1)
+    return Adjustment(np.where(treated, treatment, -control), n * share * (1 - share) * pooled)
+
+
+def _sparse(strata: _Groups, treated: Flags) -> Flags:
+    """Whether each patient's stratum has fewer than two patients in an arm."""
+    counts = strata.by_arm(treated).moments(np.zeros(treated.shape)).size
+    return strata.of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2])) < 2
+
+
+def adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -> Adjustment:
+    """The adjustment for derived outcomes, which are taken within strata if `stratified`."""
+    strata = _Groups(trials.strata.codes, trials.strata.count, trials.included)
+    if stratified:
+        return _adjustment(_predictions(trials, outcomes, treated, strata), treated, strata)
+
+    # Sparse strata would fit their own outcomes exactly, so they share one indicator.
+    merged = np.where(_sparse(strata, treated), np.uint32(strata.size), strata.codes)
+    strata = _Groups(merged, strata.size + 1, trials.included)
+    still_sparse = _sparse(strata, treated)
+    predictions = _predictions(trials, outcomes, treated, strata)
+    everyone = _Groups(np.zeros_like(merged), 1, trials.included)
+    for arm, prediction in enumerate(predictions):
+        rest = outcomes - prediction
+        by_stratum = strata.by_arm(treated).moments(rest).mean[:, arm::2]
+        overall = everyone.by_arm(treated).moments(rest).mean[:, [arm]]
+        prediction += np.where(still_sparse, overall, strata.of_patients(by_stratum))
+    return _adjustment(predictions, treated, everyone)
+
+
+class AdjustedLogRank(Statistic):
+    """The log-rank score and variance, less the parts that baseline data predict."""
+
+    version: ClassVar[int] = 1
+
+    method: Literal["adjusted_logrank"] = "adjusted_logrank"
+    stratified: bool = False
+    """Take the risk sets within the design's strata."""
+
+    def _adjusted(self, comparison: Comparison) -> tuple[Floats, Adjustment]:
+        """The derived outcomes, and their adjustment."""
+        trials, treated = comparison.trials, comparison.treated
+
+        def compute() -> tuple[Floats, Adjustment]:
+            sets, fit = trials.without_covariates(self.stratified)
+            outcomes = derived_outcomes(sets, fit.share, treated)
+            return outcomes, adjust(trials, treated, outcomes, self.stratified)
+
+        return comparison.once(("adjusted", self), compute)
+
+    def score(self, comparison: Comparison) -> Numerator:
+        sets, fit = comparison.trials.without_covariates(self.stratified)
+        plain = treatment_score(sets, fit.share, comparison.treated, None)
+        _, adjustment = self._adjusted(comparison)
+        variance = plain.hypergeometric - adjustment.variance
+        return Numerator(plain.score - adjustment.score, variance, fit.failures)
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        """The parts that nothing at baseline predicts. They serve only to correlate the looks."""
+        outcomes, adjustment = self._adjusted(comparison)
+        return np.where(comparison.treated, outcomes, -outcomes) - adjustment.by_patient
+
+    def usual_validity(self, design: Design) -> Validity:
+        """What a design balances is adjusted for already, so its balance changes nothing."""
+        return Validity.VALID
+
+    @property
+    def nanoseconds(self) -> float:
+        return 68

@@ -1,0 +1,191 @@
+"""A statistic: the numerator U of a test, with the variance that it usually gets."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from carsurv.common.settings import Settings
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.covariance import products
+from carsurv.inference.estimand import (
+    Estimand,
+)
+from carsurv.inference.result import Alternative, Failure, Result
+from carsurv.inference.stratification import Stratified
+from carsurv.inference.trials import Model, Trials
+from carsurv.inference.validity import Validity
+from carsurv.numerics.arrays import Flags, Floats
+from carsurv.randomization.design import Design
+
+Assumption: TypeAlias = Literal["information", "fair_coin", "design"]
+"""What a variance estimates: the model's information, or U's under a fair coin or the design."""
+Baseline: TypeAlias = Literal["strata", "covariates", "order"]
+"""What may be known of a patient besides the arm and the outcome; the last is that of arrival."""
+
+
+class Numerator(NamedTuple):
+    """A statistic in each trial of a comparison. Every array is (trials,)."""
+
+    value: Floats
+    """U. Negative favours treatment."""
+    variance: Floats
+    """The usual estimate of U's variance, which takes no account of the design."""
+    failures: Mapping[Failure, Flags] = {}
+    """The trials in which U means nothing, by reason, root causes last."""
+
+    @property
+    def has_failed(self) -> Flags:
+        failed = np.zeros(len(self.value), np.bool_)
+        for trials in self.failures.values():
+            failed |= trials
+        return failed
+
+
+class Acceptance(NamedTuple):
+    """A test rejects unless U lies between `low` and `high`. Every array is (trials,)."""
+
+    low: Floats
+    high: Floats
+    variance: Floats
+    """The variance that the test gives U."""
+
+
+class Estimate(NamedTuple):
+    """An effect, with the interval that agrees with a test. Every array is (trials,)."""
+
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def linear(cls, score: Floats, slope: Floats, acceptance: Acceptance) -> "Estimate":
+        """The estimate `slope` × U, with Wald's interval."""
+        ends = slope * (score - acceptance.high), slope * (score - acceptance.low)
+        se = np.abs(slope) * np.sqrt(acceptance.variance)
+        return cls(slope * score, se, np.minimum(*ends), np.maximum(*ends))
+
+
+class Statistic(Settings):
+    """A measure of the difference between two arms. A subclass adds its settings as fields.
+
+    Each flag below promises a method: `contributions`, `null_scores`, `estimate` or `pvalues`.
+    """
+
+    has_contributions: ClassVar[bool] = False
+    has_null_scores: ClassVar[bool] = False
+    estimand: ClassVar[Estimand | None] = None
+    is_plugin: ClassVar[bool] = False
+    """It is a user's Python function, which is slow, and has `pvalues`."""
+
+    method: str
+
+    @abstractmethod
+    def score(self, comparison: Comparison) -> Numerator: ...
+
+    def score_once(self, comparison: Comparison) -> Numerator:
+        return comparison.once(self, lambda: self.score(comparison))
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        """φ, (trials, patients): each patient's part in U's error; 0 outside the analysis."""
+        raise NotImplementedError
+
+    def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
+        """U's usual covariance between looks, (trials, looks, looks). Each may have any scale."""
+        return products([self.contributions(each) for each in looks])
+
+    def null_scores(self, trials: Trials) -> Floats:
+        """The numbers, (trials, patients), whose sum over the treated is U whatever the arms."""
+        raise NotImplementedError
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        raise NotImplementedError
+
+    def pvalues(
+        self, comparison: Comparison, result: Result, is_exact: bool
+    ) -> dict[Alternative, Floats]:
+        """Those of a `result`, or the statistic's own. NaN for an alternative that has none."""
+        raise NotImplementedError
+
+    @property
+    def follow_up_needed(self) -> float:
+        """The time from entry that each arm must reach."""
+        return 0
+
+    @property
+    def components(self) -> Sequence["Statistic"]:
+        return [self]
+
+    @property
+    def trusts_the_model(self) -> bool:
+        """The usual variance is wrong under a wrong working model, even with a fair coin."""
+        return False
+
+    @abstractmethod
+    def usual_validity(self, design: Design) -> Validity:
+        """Whether the test with the usual variance keeps its level under a design."""
+
+    @property
+    @abstractmethod
+    def nanoseconds(self) -> float:
+        """The rough time for each patient, beyond the sort and the fits that all tests share."""
+
+    @property
+    def needs(self) -> set[Baseline]:
+        """A real patient who lacks one of these cannot be in the statistic."""
+        return {"strata", "covariates"}
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """The factors that it names itself, which a patient needs too."""
+        return ()
+
+    @property
+    def residual_model(self) -> Model | None:
+        """The model whose martingale residuals M give U = Σ I M exactly, if there is one."""
+        return None
+
+    @property
+    def limit_model(self) -> Model | None:
+        """The model whose Σ I M the statistic follows in large samples, if that is known."""
+        return None
+
+    @property
+    def usual_assumption(self) -> Assumption | None:
+        return None
+
+
+class StratifiedStatistic(Statistic):
+    """One that can take its risk sets within strata."""
+
+    stratified: Stratified = False
+    """true for the design's strata, or a list of factors."""
+
+    @property
+    def needs(self) -> set[Baseline]:
+        return {"strata"} if self.stratified is True else set()
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        return () if isinstance(self.stratified, bool) else self.stratified
+
+    def usual_validity(self, design: Design) -> Validity:
+        if self.trusts_the_model:
+            return Validity.TRUSTS_THE_MODEL
+        if design.nu == 1 or self.stratified is True:
+            return Validity.VALID
+        return Validity.IGNORES_PART if self.stratified else Validity.IGNORES_THE_DESIGN
+
+
+class Combination(Statistic):
+    """The most extreme of its `components`, each standardized."""
+
+    def score(self, comparison: Comparison) -> Numerator:
+        """The first component's, which fails where any does: they share their risk sets."""
+        return self.components[0].score_once(comparison)
+
+    @abstractmethod
+    def usual_covariance(self, comparison: Comparison) -> Floats:
+        """(trials, components, components)."""

@@ -1,0 +1,1 @@
+"""A statistic with a variance: naming such tests, and running them."""

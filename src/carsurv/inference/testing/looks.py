@@ -1,0 +1,87 @@
+"""Tests at several looks at the same trials, with all that any stopping rule may ask of them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.covariance import unit_diagonal
+from carsurv.inference.estimand import (
+    HAZARD_RATIO,
+)
+from carsurv.inference.fits.two_groups import FURTHEST, solve_score
+from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
+from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.statistic import Combination, Statistic, StratifiedStatistic
+from carsurv.inference.testing.running import Wanted, resample, run_tests
+from carsurv.inference.testing.test import Test
+from carsurv.inference.variances.variance import Request
+from carsurv.numerics.arrays import Floats
+
+_EFFECT = ("log_hazard_ratio", "log_hazard_ratio_se")
+
+
+def why_not_at_looks(test: Test) -> str | None:
+    """The reason that a test cannot serve in interim analyses, to follow its name."""
+    if isinstance(test.statistic, Combination):
+        return (
+            f"cannot be used with interim analyses, since {test.statistic.method} has several "
+            "statistics at each look; choose one weight, as modest and fleming_harrington do"
+        )
+    if not test.variance.follows_looks:
+        return (
+            f"cannot be used with interim analyses, since {test.variance.name} gives no "
+            "correlation between looks; `variance: design`, as in logrank_design, does"
+        )
+    return None
+
+
+def correlation_field(look: int) -> str:
+    """The field with a statistic's correlation with that of an earlier look, counted from 1."""
+    return f"correlation_{look}"
+
+
+def look_fields(looks: int) -> list[str]:
+    """The keys of `Result.sequential` at the last look. An earlier one has fewer correlations."""
+    return [*_EFFECT, *map(correlation_field, range(1, looks))] if looks > 1 else []
+
+
+def _log_hazard_ratio(statistic: Statistic, comparison: Comparison) -> Floats:
+    """Cox's estimate within the statistic's strata. With no finite one, it is far from 0."""
+    if isinstance(statistic, Cox) and statistic.covariates:
+        return statistic.fit(comparison).beta[:, -1]
+    stratified = isinstance(statistic, StratifiedStatistic) and statistic.stratified
+    sets, treated = comparison.trials.risk_sets_within(stratified), comparison.treated
+    root = comparison.once(("log hazard ratio", stratified), lambda: solve_score(sets, treated))
+    return root.theta.clip(-FURTHEST, FURTHEST)
+
+
+def _fields(request: Request, result: Result, correlations: Floats) -> dict[str, Floats]:
+    """`correlations` is (trials, earlier looks)."""
+    statistic, _, comparison = request
+    # U is about the log hazard ratio times its usual variance. Other statistics have no such link.
+    error = np.full(len(result.statistic), np.nan)
+    if statistic.estimand == HAZARD_RATIO and result.variance is not None:
+        error = np.sqrt(result.variance) / request.score.variance
+    fields = dict(zip(_EFFECT, (_log_hazard_ratio(statistic, comparison), error), strict=True))
+    fields |= {correlation_field(look): each for look, each in enumerate(correlations.T, 1)}
+    return {name: np.where(result.failure, np.nan, values) for name, values in fields.items()}
+
+
+def run_looks(
+    looks: Sequence[Wanted], sides: Alternatives = ALTERNATIVES
+) -> list[list[dict[str, Result]]]:
+    """As `run_tests`, for each look. The looks list the same designs and tests in one order."""
+    owners = [comparison.trials for comparison, _ in looks[-1]] * len(looks)
+    resampled = resample([each for wanted in looks for each in wanted], owners)
+    found = [run_tests(wanted, sides, resampled) for wanted in looks]
+    for position, (_, tests) in enumerate(looks[0]):
+        for name, test in tests.items():
+            requests = [Request(test.statistic, test.variance, each[position][0]) for each in looks]
+            sums = [resampled.get(each) for each in requests]
+            with np.errstate(divide="ignore", invalid="ignore"):  # At looks that fail.
+                correlation = unit_diagonal(test.variance.covariance_of_looks(requests, sums))
+                for k, request in enumerate(requests):
+                    result = found[k][position][name]
+                    result.sequential = _fields(request, result, correlation[:, k, :k])
+    return found

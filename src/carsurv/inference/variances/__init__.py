@@ -1,0 +1,1 @@
+"""The ways of setting a statistic against chance."""

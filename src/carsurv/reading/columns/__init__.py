@@ -1,0 +1,1 @@
+"""One column as numbers, dates, times or categories."""

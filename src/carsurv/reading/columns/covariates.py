@@ -1,0 +1,105 @@
+"""From columns to the working model's matrix."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError
+from carsurv.numerics.arrays import Floats
+from carsurv.reading.columns.labels import read_factor
+from carsurv.reading.columns.numbers import as_numbers, require_numbers
+from carsurv.reading.table.cells import label_key
+from carsurv.reading.table.source import Source, factorize
+
+MOST_COLUMNS = 200
+# A column with less than this share of its length left, given those before it, is collinear.
+_COLLINEAR = 1e-6
+# Up to this many numbers beside words with digits are grades, as in 0, 1, 2+ or 3, 4a, 4b.
+_MOST_GRADES = 10
+_FACTOR = re.compile(r"factor\((.+)\)")
+
+
+class Term(NamedTuple):
+    name: str
+    values: Floats
+    """NaN where missing."""
+    is_factor: bool
+    """The values are the codes of categories."""
+
+
+def column_of(term: str) -> str:
+    """The column behind `age` or `factor(site)`."""
+    return match[1] if (match := _FACTOR.fullmatch(str(term))) else term
+
+
+def _is_declared_a_factor(source: Source, name: str) -> bool:
+    column, labelled = source.column(name), list(source.labels_of(name))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    return bool(labelled) and column.dropna().isin(labelled).all()
+
+
+def _is_numeric(column: pd.Series, values: Floats) -> bool:
+    """A few words among numbers, even if they fill most rows, must not make a factor of age."""
+    numbers, is_word = values[np.isfinite(values)], np.isinf(values)
+    if len(numbers) >= is_word.sum():
+        return True
+    words, distinct = set(map(label_key, factorize(column[is_word])[1])), len(np.unique(numbers))
+    grades = distinct <= _MOST_GRADES and all(re.search(r"\d", word) for word in words)
+    return distinct > len(words) and not grades
+
+
+def read_covariate(source: Source, term: str) -> Term:
+    name = column_of(term)
+    as_factor = f"for categories write factor({name})"
+    if name == term and not _is_declared_a_factor(source, name):
+        values = as_numbers(source, name)
+        if _is_numeric(source.column(name), values):
+            hint = f"; if it means missing, name it with {argument('missing_value')}; {as_factor}"
+            return Term(name, require_numbers(source, name, values, hint), False)
+    labels = read_factor(source, name)
+    alone = np.flatnonzero(labels.sizes == 1)
+    if len(alone) > max(10, len(labels.texts) / 2) and name == term:
+        cause = f"expected numbers or a few categories, but found {labels.quoted()}; {as_factor}"
+        raise source.error(name, cause)
+    if len(alone):
+        source.note(f"In {name}, a category has only one patient: {labels.quoted(alone)}.")
+    return Term(name, labels.levels, True)
+
+
+def model_matrix(source: Source, terms: Sequence[Term], patients: int) -> tuple[Floats, list[str]]:
+    """(columns, patients) and each column's covariate, less what is constant or collinear."""
+    columns: list[Floats] = []
+    basis: list[Floats] = []
+    names = []
+    for name, values, is_factor in terms:
+        levels = np.unique(values)[1:] if is_factor else [None]
+        if len(columns) + len(levels) > MOST_COLUMNS:
+            raise InputError(
+                f"{source.name}: column {name!r} takes the model past the limit of {MOST_COLUMNS} "
+                "terms; a column of text has a term for each of its values"
+            )
+        if np.ptp(values) <= 1e-14 * np.abs(values).max():
+            source.note(f"Left out the covariate {name}, which does not vary.")
+            continue
+        before = len(columns)
+        for level in levels:
+            column = values if level is None else (values == level).astype(float)
+            rest = (column - column.mean()) / np.ptp(column)
+            length = np.linalg.norm(rest)
+            for direction in basis:
+                rest -= (rest @ direction) * direction
+            if np.linalg.norm(rest) > _COLLINEAR * length:
+                basis.append(rest / np.linalg.norm(rest))
+                columns.append(column)
+                names.append(name)
+        if (kept := len(columns) - before) < len(levels):
+            what = f"part of the covariate {name}" if kept else f"the covariate {name}"
+            source.note(f"Left out {what}, which is collinear with those before it.")
+        if is_factor and kept:
+            source.note(f"Took the covariate {name} as {len(levels) + 1} categories.")
+    return np.reshape(columns, (len(columns), patients)), names

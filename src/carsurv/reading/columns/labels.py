@@ -1,0 +1,188 @@
+"""Reading a column as categories, and finding the one that a user names."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import listing, shorten, unknown
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.reading.columns.numbers import parse_numbers
+from carsurv.reading.table.cells import (
+    ALWAYS_MISSING,
+    NOT_KNOWN,
+    USUALLY_MISSING,
+    folded,
+    label_key,
+    label_text,
+    tidy,
+)
+from carsurv.reading.table.commas import split_known
+from carsurv.reading.table.source import Source
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column's categories. A category's position is its index in `texts`."""
+
+    codes: Integers
+    """Each row's position; −1 for a missing value."""
+    texts: list[str]
+    """As the cells have them."""
+    value_labels: list[str]
+    """The file's name for each; empty if it has none."""
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return [label_key(text) for text in self.texts]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """What to print: a code's label, with the code too if the label alone would mislead."""
+        uses = Counter([*self.keys, *map(label_key, self.value_labels)])
+
+        def name(text: str, label: str) -> str:
+            if label_key(label) in ("", label_key(text)):
+                return text
+            return label if uses[label_key(label)] == 1 else f"{label} ({text})"
+
+        return list(map(name, self.texts, self.value_labels))
+
+    @cached_property
+    def sizes(self) -> Integers:
+        """The rows in each category."""
+        return np.bincount(self.codes[self.codes >= 0])
+
+    @property
+    def levels(self) -> Floats:
+        """The codes, with NaN for missing."""
+        return np.where(self.codes < 0, np.nan, self.codes)
+
+    def quoted(self, positions: Iterable[int] | None = None) -> str:
+        """Some categories, or all, for a message."""
+        return listing(
+            f"{self.texts[k]} ({shorten(self.value_labels[k], 40)!r})"
+            if self.value_labels[k]
+            else repr(shorten(self.texts[k], 40))
+            for k in (range(len(self.texts)) if positions is None else positions)
+        )
+
+    def among(self, keys: Collection[str]) -> list[int]:
+        return [k for k, key in enumerate(self.keys) if key in keys]
+
+    def rows_of(self, positions: Sequence[int]) -> Flags:
+        return np.isin(self.codes, positions)
+
+    def without(self, positions: Sequence[int]) -> "Labels":
+        """The same column, with these categories made missing."""
+        kept = np.setdiff1d(np.arange(len(self.texts)), positions)
+        recode = np.full(len(self.texts) + 1, -1)
+        recode[kept] = np.arange(len(kept))
+        return Labels(
+            recode[self.codes], [self.texts[k] for k in kept], [self.value_labels[k] for k in kept]
+        )
+
+
+def _natural(text: str) -> list[Any]:
+    """A sort key under which site 2 comes before site 10."""
+    parts = re.split(r"([0-9]{1,18})", text)
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)]
+
+
+def _misread(text: str) -> set[str]:
+    """As it comes out if UTF-8 is taken for an 8-bit encoding, or that for UTF-8."""
+    forms = {text.encode(errors="replace").decode(each, "ignore") for each in ("cp1252", "latin-1")}
+    return {*forms, text.encode("cp1252", "replace").decode(errors="replace")}
+
+
+def _refuse_two_encodings(source: Source, name: str, codes: Integers, values: list[Any]) -> None:
+    """Rows that were joined from files in two encodings would split a category in two."""
+    accented = {
+        label_key(value): code
+        for code, value in enumerate(values)
+        if isinstance(value, str) and not value.isascii()
+    }
+    for key, code in accented.items():
+        for twin in (accented.keys() & map(label_key, _misread(values[code]))) - {key}:
+            cause = (
+                f"{shorten(values[accented[twin]])!r} is {shorten(values[code])!r} in another "
+                "encoding, so the rows mix UTF-8 with Windows-1252 or the like; save all as UTF-8"
+            )
+            raise source.error(name, cause, codes == accented[twin])
+
+
+def read_labels(source: Source, name: str) -> Labels:
+    """Spellings with one `label_key` are one category, and only an empty cell is missing."""
+    codes, values = source.distinct(name)
+    counts = np.bincount(codes + 1)[1:]
+    spellings: dict[str, list[int]] = {}
+    for k in np.argsort(-counts, kind="stable"):
+        spellings.setdefault(label_key(values[k]), []).append(k)
+    spellings.pop("", None)
+    keys = sorted(spellings, key=_natural)
+    _refuse_two_encodings(source, name, codes, values)
+    recode, texts, merged = np.full(len(values) + 1, -1), [], []
+    for position, key in enumerate(keys):
+        recode[spellings[key]] = position
+        texts.append(label_text(values[spellings[key][0]]))
+        merged += [f"{values[k]!r} as {texts[-1]!r}" for k in spellings[key][1:]]
+    if merged:
+        source.note(f"In {name}, read {listing(merged, 6)}.")
+    stored = {label_key(code): tidy(label) for code, label in source.labels_of(name).items()}
+    return Labels(recode[codes], texts, [stored.get(key, "") for key in keys])
+
+
+def read_factor(source: Source, name: str) -> Labels:
+    """Among numbers, NA is a missing value. Among words it is a name, as for North America."""
+    labels = read_labels(source, name)
+    has_words = np.isinf(parse_numbers(labels.texts, source.decimal or ".")).any()
+    labels = labels.without(labels.among(ALWAYS_MISSING if has_words else USUALLY_MISSING))
+    if doubtful := [k for k, text in enumerate(labels.names) if label_key(text) in NOT_KNOWN]:
+        source.note(
+            f"In {name}, took {labels.quoted(doubtful)} for a category. If it means missing, "
+            f"say so with {argument('missing_value')}."
+        )
+    return labels
+
+
+def _find(labels: Labels, value: Any) -> tuple[list[int], list[int]]:
+    """The positions whose code is the value, and those whose label is."""
+    key = label_key(value)
+    if not any(labels.value_labels):
+        return labels.among({key}), []
+    spellings = enumerate(zip(labels.value_labels, labels.names, strict=True))
+    named = [k for k, pair in spellings if pair[0] and key in map(label_key, pair)]
+    return labels.among({key}), named
+
+
+def positions_of(source: Source, name: str, labels: Labels, value: Any) -> list[int]:
+    """The categories that a value names, as a code or as a code's label."""
+    by_code, by_label = _find(labels, value)
+    if by_code and by_label and by_code != by_label:
+        choices = " or ".join(repr(labels.names[k]) for k in sorted({*by_code, *by_label}))
+        cause = f"{label_text(value)!r} is one category's code and another's label; write {choices}"
+        raise source.error(name, cause)
+    if not by_code and not by_label:
+        raise source.error(name, unknown("value", label_text(value), labels.names))
+    return by_code or by_label
+
+
+def spellings_of(source: Source, name: str, labels: Labels) -> set[str]:
+    """The column's values as they are written, so that a list such as 1,0 is not taken for 1."""
+    return {folded(text) for text in (*source.distinct(name)[1], *labels.names)}
+
+
+def listed_values(source: Source, name: str, labels: Labels, values: Sequence[Any]) -> list[Any]:
+    """A user's values of this column, with any list between commas taken apart."""
+
+    def known(text: str) -> bool:
+        if re.fullmatch(r"[-0-9]+,[0-9]+", text):
+            return text in spellings_of(source, name, labels)
+        return any(_find(labels, text))
+
+    return split_known(values, known)

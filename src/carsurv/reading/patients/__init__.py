@@ -1,0 +1,1 @@
+"""A table and the roles of its columns to the patients of a trial."""

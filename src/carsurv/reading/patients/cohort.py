@@ -1,0 +1,165 @@
+"""A real trial as validated arrays, in arrival order."""
+
+from collections.abc import Sequence, Sized
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from carsurv.inference.statistics.statistic import Baseline
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.randomization.strata import Strata
+from carsurv.reading.columns.covariates import Term, model_matrix
+from carsurv.reading.columns.numbers import parse_numbers
+from carsurv.reading.columns.units import Units
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.table.source import Source
+
+
+class Factor(NamedTuple):
+    name: str
+    values: Floats
+    """Positions in `levels`, with NaN for missing."""
+    levels: Sequence[str]
+
+
+Column = TypeVar("Column", Factor, Term)
+
+
+def at_rows(columns: Sequence[Column], rows: Flags | Integers) -> list[Column]:
+    return [each._replace(values=each.values[rows]) for each in columns]
+
+
+@dataclass(frozen=True, eq=False)
+class AnalysisSet:
+    """The patients of one analysis. Each array is (patients,), or (columns, patients)."""
+
+    rows: Integers
+    """Their positions in `Cohort.table`."""
+    time: Floats
+    event: Flags
+    treated: Flags
+    covariates: Floats
+    """Empty unless every one of these patients has them all. So too `strata` and `factors`."""
+    covariate_names: list[str]
+    strata: Strata
+    stratum_names: dict[int, str]
+    factors: dict[str, Floats]
+    """The levels of those that a test stratifies on by name."""
+    arms: tuple[str, str]
+    """The control's name and the treatment's."""
+    columns: ColumnRoles
+
+
+def strata_of(factors: Sequence[Factor], patients: Sized) -> tuple[Strata, dict[int, str]]:
+    """The crossed factors, and the name of each stratum that has a patient."""
+    strata = Strata.from_factors([each.values[None] for each in factors], (1, len(patients)))
+    values = strata.values.copy()
+    for factor, margins in zip(factors, strata.levels.T, strict=True):
+        # A user's design gets a column of numbers as it is, and one of words as its positions.
+        if np.isfinite(numbers := parse_numbers(factor.levels, ".")).all():
+            values[margins] = numbers[strata.values[margins].astype(int)]
+    strata = replace(strata, values=values)
+    codes, examples = np.unique(strata.codes[0], return_index=True)
+    return strata, {
+        int(code): " / ".join(each.levels[int(each.values[row])] for each in factors) or "all"
+        for code, row in zip(codes, examples, strict=True)
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Everyone with an arm and an outcome. Some may lack baseline data."""
+
+    source: Source
+    table: Source
+    """All the rows, before any was chosen."""
+    rows: Integers
+    """The patients' positions in `table`."""
+    columns: ColumnRoles
+    arms: tuple[str, str]
+    time_name: str
+    units: Units
+    time: Floats
+    event: Flags
+    treated: Flags
+    factors: Sequence[Factor]
+    """The design's."""
+    named_factors: Sequence[Factor]
+    """Those that a test stratifies on by name."""
+    subgroups: Sequence[Factor]
+    terms: Sequence[Term]
+    arrival: Floats
+    """Sorted, with any NaN last."""
+    ordered_by: str | None
+    """The column that gave the order of arrival."""
+    _trials: dict[bytes, AnalysisSet] = field(default_factory=dict)
+
+    @property
+    def has_strata(self) -> bool:
+        return len(self.having("strata").stratum_names) > 1
+
+    @property
+    def has_covariates(self) -> bool:
+        return bool(self.having("covariates").covariate_names)
+
+    def in_order(self, values: Floats) -> Floats:
+        """The patients' values, from those of the rows of `source`."""
+        return values[np.searchsorted(self.source.positions, self.rows)]
+
+    def keeping(self, wanted: Flags | Integers) -> "Cohort":
+        """Some of the patients. Given as positions, they come in that order."""
+        return replace(
+            self,
+            rows=self.rows[wanted],
+            time=self.time[wanted],
+            event=self.event[wanted],
+            treated=self.treated[wanted],
+            arrival=self.arrival[wanted],
+            factors=at_rows(self.factors, wanted),
+            named_factors=at_rows(self.named_factors, wanted),
+            subgroups=at_rows(self.subgroups, wanted),
+            terms=at_rows(self.terms, wanted),
+            _trials={},
+        )
+
+    def rows_with(self, *needs: Baseline, factors: Sequence[str] = ()) -> Flags:
+        columns = {
+            "strata": [factor.values for factor in self.factors],
+            "covariates": [term.values for term in self.terms],
+            "order": [self.arrival],
+        }
+        rows = np.ones(len(self.time), bool)
+        for need in needs:
+            for values in columns[need]:
+                rows &= ~np.isnan(values)
+        for factor in self.named_factors:
+            if factor.name in factors:
+                rows &= ~np.isnan(factor.values)
+        return rows
+
+    def having(self, *needs: Baseline, factors: Sequence[str] = ()) -> AnalysisSet:
+        """The patients who have what an analysis needs. The same patients give the same object."""
+        rows = self.rows_with(*needs, factors=factors)
+        if (key := rows.tobytes()) not in self._trials:
+            self._trials[key] = self._trial(rows)
+        return self._trials[key]
+
+    def _trial(self, rows: Flags) -> AnalysisSet:
+        factors, terms = [], []
+        if self.rows_with("strata")[rows].all():
+            factors = at_rows(self.factors, rows)
+        if self.rows_with("covariates")[rows].all():
+            terms = at_rows(self.terms, rows)
+        named = {each.name: each.values[rows] for each in self.named_factors}
+        return AnalysisSet(
+            self.rows[rows],
+            self.time[rows],
+            self.event[rows],
+            self.treated[rows],
+            *model_matrix(self.source, terms, int(rows.sum())),
+            *strata_of(factors, self.rows[rows]),
+            {name: values for name, values in named.items() if not np.isnan(values).any()},
+            self.arms,
+            self.columns,
+        )

@@ -1,0 +1,73 @@
+"""Whether a trial's times count the day of entry, as ADaM's AVAL = ADT − STARTDT + 1 does.
+
+If they do, the entry plus the time is a day late, and a look would miss the events of its date.
+"""
+
+import numpy as np
+
+from carsurv.common.caller import argument, argument_name
+from carsurv.common.errors import InputError, counted
+from carsurv.numerics.arrays import Floats
+from carsurv.reading.columns.adam import END
+from carsurv.reading.columns.dates import DateColumn, read_dates
+from carsurv.reading.columns.numbers import read_numbers
+from carsurv.reading.columns.times import holds_dates
+from carsurv.reading.columns.units import DAYS
+from carsurv.reading.patients.cohort import Cohort
+
+# In days. Months to one decimal can be a day and a half out, and no more.
+_ROUNDING = 1.6
+
+
+def _by_end_dates(cohort: Cohort, day: float) -> Floats | None:
+    """Each patient's time less their span from entry to ADT, if that column ends these times."""
+    source, entry = cohort.source, str(cohort.columns.entry)
+    try:
+        if holds_dates(source, entry):
+            columns = DateColumn(source, entry), DateColumn(source, END)
+            days = read_dates(columns, cohort.columns.date_order, lambda a, b: b.day - a.day)
+        else:  # SAS's dates are counts of days.
+            days = read_numbers(source, END) - read_numbers(source, entry)
+    except InputError:  # The user did not name it, so it may be absent or hold anything.
+        return None
+    excess = cohort.time - day * cohort.in_order(days)
+    known = excess[~np.isnan(excess)] / day
+    if not len(known):
+        return None
+    usual = np.clip(np.median(known).round(), 0, 1)
+    slack = _ROUNDING if holds_dates(source, entry) else 1e-6
+    if np.abs(known - usual).max() > slack:
+        return None
+    if usual:
+        source.note(f"{cohort.time_name} counts the day of entry, as {END} shows.")
+    return np.where(np.isnan(excess), usual * day, excess)
+
+
+def time_at_entry(
+    cohort: Cohort, entry: Floats, looks: Floats, first_day: int | None
+) -> Floats | float:
+    """What the times read on the day of entry. All are in the unit of the times."""
+    source, name, unit = cohort.source, str(cohort.columns.entry), cohort.units.analysed
+    day = 1 / DAYS[unit or "days"]
+    if first_day is not None:
+        if unit is None:
+            raise InputError(f"{argument_name('first_day')}: it needs a {argument('time_unit')}")
+        return first_day * day
+    if (shown := _by_end_dates(cohort, day)) is not None:
+        return shown
+    if not holds_dates(source, name) or cohort.time.min() < day / 2:
+        return 0
+    past_look = (entry + cohort.time)[cohort.event & (entry <= looks[-1]), None] - looks
+    if doubtful := int(((past_look > 0) & (past_look <= day)).any(axis=1).sum()):
+        raise source.error(
+            cohort.time_name,
+            f"{counted(doubtful, 'event')} would come on the date of a look if the times count the "
+            f"day of entry, as ADaM's do, and on the next day if not; give {argument('first_day')} "
+            f"as 1 if they do and 0 if not, or the dates as {argument('start')} and "
+            f"{argument('end')}",
+        )
+    source.note(
+        f"Took {cohort.time_name} not to count the day of entry, which changes no look's events. "
+        f"If it does, add {argument('first_day', 1)}."
+    )
+    return 0

@@ -1,0 +1,158 @@
+"""Making sure that each patient has one row."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, listing
+from carsurv.numerics.arrays import Flags, Integers
+from carsurv.reading.columns.adam import SUBJECT, endpoint_advice
+from carsurv.reading.patients.missing import looks_missing
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.table.cells import USUALLY_MISSING, folded, label_text
+from carsurv.reading.table.source import Source, factorize
+
+_NUMBER = "(?:id|identifier|no|nr|num|number|code)"
+# The surest first: beside a patient's identifier, "id" may count the rows.
+_IDENTIFIERS = [
+    re.compile(pattern)
+    for pattern in (
+        SUBJECT.casefold(),
+        rf"(?:patient|subject|participant|person|pat|subj|pt){_NUMBER}|bcrpatientbarcode",
+        r"case(?:submitter)?id|submitterid|patient|subject|participant|pid|mrn",
+        r"recordid",
+        r"id",
+    )
+]
+_CENTRE = re.compile(rf"(?:site|cent(?:re|er)|hospital|clinic|inst(?:itution)?){_NUMBER}?")
+# Numbering that starts again in each group repeats many numbers; a stray copy repeats few.
+_MANY = 0.25
+
+
+def _squeezed(heading: object) -> str:
+    return re.sub(r"[\W_]", "", folded(heading))
+
+
+def may_identify(heading: object) -> bool:
+    """Whether a column's name suggests that it tells patients apart, alone or with another."""
+    return any(pattern.fullmatch(_squeezed(heading)) for pattern in (*_IDENTIFIERS, _CENTRE))
+
+
+def _recognize(source: Source, roles: ColumnRoles) -> list[int]:
+    used = {source.position(name) for name in (*roles.outcomes, *roles.strata)}
+    for pattern in _IDENTIFIERS:
+        for position, (heading, column) in enumerate(source.frame.items()):
+            if position in used or not pattern.fullmatch(_squeezed(heading)):
+                continue
+            if len(factorize(column)[1]) >= min(3, len(column) / 2):  # Not a yes or no.
+                return [position]
+    return []
+
+
+def identifier_columns(source: Source, roles: ColumnRoles) -> list[int]:
+    """The positions of the columns that together name a patient."""
+    if roles.identifier is None:
+        return _recognize(source, roles)
+    return [source.position(name) for name in roles.identifier]
+
+
+def _groups(source: Source, positions: Sequence[int]) -> Integers:
+    """Equal numbers for the rows that agree in these columns; −1 where the first is missing."""
+    groups = np.zeros(len(source.frame), np.int64)
+    for position in positions:
+        codes, values = factorize(source.frame.iloc[:, position])
+        texts = pd.Series([str(value).strip() for value in values], dtype=object)
+        merged = np.append(factorize(texts)[0], len(values))[codes]
+        groups = pd.factorize(groups * (len(values) + 1) + merged)[0]
+    return np.where(looks_missing(source.frame.iloc[:, positions[0]]), -1, groups)
+
+
+def _repeated(groups: Integers, among: Flags) -> Flags:
+    counts = np.bincount(groups[among] + 1, minlength=len(groups) + 1)
+    return among & (groups >= 0) & (counts[groups + 1] > 1)
+
+
+def _is_guessed(source: Source, roles: ColumnRoles, position: int) -> bool:
+    return roles.identifier is None and folded(source.frame.columns[position]) != folded(SUBJECT)
+
+
+def _restarts_within(source: Source, roles: ColumnRoles, position: int, among: Flags) -> list[int]:
+    """The columns of the centres, strata or arms in which a recognized identifier starts again."""
+    if not _is_guessed(source, roles, position) or endpoint_advice(source):
+        return []
+    if _repeated(_groups(source, [position]), among).mean() < _MANY:
+        return []
+    headings = list(source.frame.columns)
+    centres = [k for k, heading in enumerate(headings) if _CENTRE.fullmatch(_squeezed(heading))]
+    strata = [source.position(name) for name in roles.strata]
+    arm = source.position(roles.treatment)
+    # A number in both arms is usually one person, as in a crossover, unless each arm counts from 1.
+    numbers = pd.to_numeric(source.frame.iloc[:, position].astype(str), errors="coerce")
+    arms = [arm] if numbers.groupby(_groups(source, [arm])).rank().eq(numbers).all() else []
+    for others in (centres, strata, arms):
+        if others and not _repeated(_groups(source, [position, *others]), among).any():
+            return others
+    return []
+
+
+def patient_numbers(source: Source, roles: ColumnRoles) -> Integers | None:
+    """Equal numbers for one patient's rows, and −1 for a row with no identifier; None with none."""
+    if not (positions := identifier_columns(source, roles)):
+        return None
+    has_arm = ~looks_missing(source.column(roles.treatment))
+    return _groups(source, positions + _restarts_within(source, roles, positions[0], has_arm))
+
+
+def _patient(source: Source, positions: Sequence[int], row: int) -> str:
+    return repr(" / ".join(label_text(source.frame.iloc[row, k]) for k in positions))
+
+
+def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence[int]) -> None:
+    """Refuse a patient who would count twice, or whose values are spread over several rows.
+
+    A further row that lacks the outcome, such as one of a repeating form, counts nobody twice.
+    """
+    marks = USUALLY_MISSING - {"none"}  # That may be an arm, or a status.
+    present = {name: ~looks_missing(source.column(name), marks) for name in roles.outcomes}
+    complete = np.all(list(present.values()), axis=0)
+    one_row = f"a patient's {listing(roles.outcomes)} must stand in one row"
+    if not complete.any():
+        gaps = [
+            f"{n!r} in {source.places_of(~rows)}" for n, rows in present.items() if not all(rows)
+        ]
+        raise InputError(
+            f"{source.name}: no row is complete, and {one_row}. Missing are {'; '.join(gaps)}"
+        )
+    if not positions:
+        return
+    name, groups = str(source.frame.columns[positions[0]]), _groups(source, positions)
+    if (again := _repeated(groups, complete)).any():
+        if others := _restarts_within(source, roles, positions[0], complete):
+            names = listing(source.frame.columns[k] for k in others)
+            source.warn(
+                f"Values of {name} repeat, but never with the same {names}, so each row was "
+                "taken for a patient of its own. If one person has two, no test is valid."
+            )
+            return
+        rows = groups == groups[again.argmax()]
+        advice = (
+            endpoint_advice(source) or f"remove the others, or keep one with {argument('where')}"
+        )
+        if _is_guessed(source, roles, positions[0]):
+            advice += (
+                f". If this column is not the patient, name the right one with {argument('id')}"
+            )
+        patient = _patient(source, positions, int(again.argmax()))
+        cause = f"{patient} comes {rows.sum()} times, but a patient must have one row; {advice}"
+        raise source.error(name, cause, rows)
+    if complete.all():
+        return
+    somewhere = [np.isin(groups, groups[rows]) for rows in present.values()]
+    split = np.all(somewhere, axis=0) & ~np.isin(groups, groups[complete]) & (groups >= 0)
+    if split.any():
+        patient = _patient(source, positions, int(split.argmax()))
+        cause = f"no row is complete for {patient}, and {one_row}"
+        raise source.error(name, cause, groups == groups[split.argmax()])

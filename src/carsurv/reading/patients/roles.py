@@ -1,0 +1,134 @@
+"""Which columns a user chose, and for what."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError
+from carsurv.reading.columns.conditions import Condition, parse_condition, possible_columns
+from carsurv.reading.columns.covariates import column_of
+from carsurv.reading.columns.dates import DateOrder
+from carsurv.reading.columns.subgroups import column_of_subgroup, columns_of_subgroup
+from carsurv.reading.columns.units import TimeUnit
+from carsurv.reading.table.cells import folded
+from carsurv.reading.table.commas import possible_items, split_known
+from carsurv.reading.table.source import Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnRoles:
+    """The arguments of `analyze` that bear on reading, as it documents them."""
+
+    treatment: str
+    control: Any
+    treated: Any = None
+    has_design_of_all_arms: bool = False
+    """Any other arms are known to the design, so leaving them out needs no note."""
+    time: str | None = None
+    start: str | None = None
+    end: str | None = None
+    entry: str | None = None
+    event: str | None = None
+    censor: str | None = None
+    event_values: Sequence[Any] = ()
+    censored_values: Sequence[Any] = ()
+    strata: Sequence[str] = ()
+    covariates: Sequence[str] = ()
+    factors: Sequence[str] = ()
+    """Those that a test stratifies on by name."""
+    subgroups: Sequence[str] = ()
+    subgroup_columns: Sequence[str] = ()
+    """The column behind each of those, which `found_in` settles."""
+    order: str | None = None
+    identifier: Sequence[str] | None = None
+    """None leaves it to be recognized; with no names, nothing identifies the patients."""
+    where: Sequence[Condition | str] = ()
+    missing_values: Sequence[Any] = ()
+    drop_missing: bool = False
+    date_order: DateOrder | None = None
+    time_unit: TimeUnit | None = None
+    convert_to: TimeUnit | None = None
+
+    def __post_init__(self) -> None:
+        by_time = self.time is not None and self.start is None and self.end is None
+        by_dates = self.time is None and self.start is not None and self.end is not None
+        if not (by_time or by_dates):
+            raise InputError(
+                f"name the follow-up in one way: either {argument('time')}, or "
+                f"{argument('start')} and {argument('end')}"
+            )
+        if self.entry and self.start:
+            raise InputError(
+                f"{argument('start')} is the entry already; leave out {argument('entry')}"
+            )
+        if (self.event is None) == (self.censor is None):
+            raise InputError(
+                f"name one status column: either {argument('event')} or {argument('censor')}"
+            )
+        if len(set(map(folded, self.outcomes))) < len(self.outcomes):
+            raise InputError("the time, the status and the treatment must be different columns")
+
+    @property
+    def status(self) -> str:
+        return str(self.event if self.censor is None else self.censor)
+
+    @property
+    def times(self) -> list[str]:
+        """The time, or the start and the end."""
+        return [name for name in (self.time, self.start, self.end) if name is not None]
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The columns that every analysis needs."""
+        return [*self.times, self.status, self.treatment]
+
+    @property
+    def analysed(self) -> list[str]:
+        """The columns whose values enter an analysis."""
+        names = [*self.outcomes, *possible_items(self.strata), *self.factors]
+        names += map(column_of, possible_items(self.covariates))
+        names += self.subgroup_columns
+        return names + [name for name in (self.order, self.entry) if name is not None]
+
+    @property
+    def filters(self) -> list[str]:
+        """The columns that choose the rows."""
+        return [name for condition in self.where for name in possible_columns(condition)]
+
+    @property
+    def names(self) -> list[str]:
+        """Every column to read. Until `found_in`, this has every name that could be meant."""
+        names = [*self.analysed, *self.filters, *possible_items(self.identifier or ())]
+        subgroups = () if self.subgroup_columns else possible_items(self.subgroups)
+        return names + [name for text in subgroups for name in columns_of_subgroup(text)]
+
+    def found_in(self, source: Source) -> "ColumnRoles":
+        """These roles with lists and conditions taken apart, which needs the table's headings."""
+
+        def split(names: Sequence[str]) -> list[str]:
+            items = split_known(names, lambda name: source.has(column_of(name)))
+            return [item for item in items if item != ""]
+
+        texts = split_known(self.subgroups, lambda t: source.has(column_of_subgroup(source, t)))
+        subgroups = list({folded(text): text for text in texts if text != ""}.values())
+        roles = replace(
+            self,
+            strata=split(self.strata),
+            covariates=split(self.covariates),
+            subgroups=subgroups,
+            subgroup_columns=[column_of_subgroup(source, text) for text in subgroups],
+            identifier=None if self.identifier is None else split(self.identifier),
+            where=[parse_condition(condition, source) for condition in self.where],
+        )
+        later = [folded(name) for name in self.outcomes if name != self.start]
+        baseline = [*roles.strata, *roles.factors, *map(column_of, roles.covariates)]
+        for name in (*baseline, *roles.subgroup_columns):
+            if folded(name) in later:
+                role = "be a stratum or covariate" if name in baseline else "define subgroups"
+                raise InputError(f"{name!r} is not known at baseline, so it cannot {role}")
+        if len(set(map(folded, roles.strata))) < len(roles.strata):
+            raise InputError("a stratification factor is named twice")
+        for name in roles.names:
+            source.position(name)
+        return roles

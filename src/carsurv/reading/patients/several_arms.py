@@ -1,0 +1,61 @@
+"""Finding a trial's arms when there may be more than two, and their order."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, counted, listing, shorten
+from carsurv.reading.columns.labels import positions_of, read_labels
+from carsurv.reading.columns.numbers import parse_numbers
+from carsurv.reading.patients.arms import other_arms
+from carsurv.reading.patients.identifiers import require_one_row_each
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.steps import chosen_rows
+from carsurv.reading.table.source import Source
+
+
+class Arm(NamedTuple):
+    value: str
+    """What names it to `choose_arms`."""
+    patients: int
+
+
+class FoundArms(NamedTuple):
+    arms: list[Arm]
+    """The control, and then the others in order."""
+    is_ordered: bool
+    """The user gave that order, or the arms are numbered."""
+    chosen: int | None
+    """The one arm that the user asked for, counted from 1."""
+
+    def error(self, source: Source, roles: ColumnRoles, cause: str) -> InputError:
+        arms = (f"{shorten(a.value, 40)!r} ({counted(a.patients, 'patient')})" for a in self.arms)
+        return source.error(roles.treatment, f"the arms are {listing(arms, 9)}; {cause}")
+
+
+def find_arms(source: Source, roles: ColumnRoles, treated: Sequence[Any]) -> FoundArms:
+    """`treated` names none of the arms besides the control, one of them, or all in their order."""
+    _, source, identifier = chosen_rows(replace(source, notes=[], warnings=[]), roles)
+    labels = read_labels(source, roles.treatment)
+    control, *named = (
+        positions_of(source, roles.treatment, labels, value) for value in (roles.control, *treated)
+    )
+    if control in named:
+        cause = f"{labels.quoted(control)} is the control, so it cannot be in {argument('treated')}"
+        raise source.error(roles.treatment, cause)
+    others = [[k] for k in other_arms(labels, control, [k for each in named for k in each])]
+    if len(named) > 1 and sorted(named) != others:
+        cause = f"besides the control there are {labels.quoted(k for [k] in others)}; "
+        raise source.error(roles.treatment, f"{cause}{argument('treated')} takes one, or each once")
+    numbers = parse_numbers([labels.texts[k] for [k] in others], ".")
+    if is_numbered := bool(np.isfinite(numbers).all()):
+        others = [others[k] for k in np.argsort(numbers)]
+    in_order = [control, *(named if len(named) > 1 else others)]
+    if len(in_order) > 2 and len(named) != 1:  # Each pair alone would miss a patient in two arms.
+        require_one_row_each(source, roles, identifier)
+    arms = [Arm(labels.names[each[0]], int(labels.sizes[each].sum())) for each in in_order]
+    chosen = in_order.index(named[0]) if len(named) == 1 else None
+    return FoundArms(arms, is_numbered or len(named) > 1, chosen)

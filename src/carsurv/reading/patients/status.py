@@ -1,0 +1,209 @@
+"""Deciding who had an event, from the user's flags and the column's name, labels and values.
+
+Values that the user names come first, then words in the file, and last the conventions for codes.
+Where the evidence disagrees, or the words are unknown, the column is refused.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, listing
+from carsurv.numerics.arrays import Flags, Floats
+from carsurv.reading.columns.labels import Labels, listed_values, positions_of, read_labels
+from carsurv.reading.columns.status_words import (
+    Says,
+    code_and_words,
+    is_any_event,
+    is_plainly_no_event,
+    legend_in,
+    what_a_name_flags,
+    what_it_says,
+)
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.table.cells import NOT_KNOWN, folded, label_key
+from carsurv.reading.table.source import Source
+
+_MOST_CENSORING_CODES = 20
+_OUTRIGHT = (Says.EVENT, Says.CENSORED)
+
+
+class _Value(NamedTuple):
+    """One distinct status."""
+
+    position: int
+    code: int | None
+    words: str
+    """Its label, or else its own words; empty for a bare code."""
+    says: Says | None
+
+
+def _describe(labels: Labels, legend: dict[int, str]) -> list[_Value]:
+    values = []
+    for position, (text, label) in enumerate(zip(labels.texts, labels.value_labels, strict=True)):
+        code, words = code_and_words(text)
+        if label:
+            in_label, words = code_and_words(label)
+            code = code if words else in_label  # Stata's encode gives codes to "0" and "1".
+        if not words and code is not None:
+            words = legend.get(code, "")
+        values.append(_Value(position, code, words, what_it_says(words)))
+    return values
+
+
+def _is_missing(value: _Value, values: Sequence[_Value]) -> bool:
+    key = label_key(value.words)
+    if key != "none":
+        return bool(key) and key in NOT_KNOWN
+    # Beside "Death" and "Relapse" it means no event; beside 0 and 1 it is Python's null.
+    others = [other for other in values if other is not value]
+    return value.code is None and any(
+        not other.words or is_plainly_no_event(other.words) for other in others
+    )
+
+
+class _StatusColumn:
+    def __init__(self, source: Source, roles: ColumnRoles) -> None:
+        self.source, self.name, self.flags_censoring = source, roles.status, roles.event is None
+        self.labels = read_labels(source, self.name)
+        self.heading = str(source.column(self.name).name)
+        legend = legend_in(source.description_of(self.name)) | legend_in(self.heading)
+        self.values = _describe(self.labels, legend)
+
+    def quoted(self, values: Sequence[_Value]) -> str:
+        return self.labels.quoted(value.position for value in values)
+
+    def refusal(self, cause: str, first_way: str = "", rows: Flags | None = None) -> InputError:
+        advice = f"name the values that mean an event with {argument('event_value')}"
+        # That makes all the others censored, which would be wrong for a code such as 9.
+        if len(self.values) > 2 and any(value.says is None for value in self.values):
+            advice += f", and any that mean missing with {argument('missing_value')}"
+        return self.source.error(self.name, f"{cause}; {first_way}{advice}", rows)
+
+    def named(self, given: Sequence[Any], contrary: Says) -> tuple[list[_Value], bool]:
+        """The values that the user named, and whether an empty cell is among them."""
+        found, empty = [], False
+        for each in listed_values(self.source, self.name, self.labels, given):
+            if each is None or label_key(each) in ("", "nan"):
+                empty = True
+                if label_key(each) not in self.labels.keys:
+                    continue
+            for position in positions_of(self.source, self.name, self.labels, each):
+                value, label = self.values[position], self.labels.value_labels[position]
+                if label and value.says is contrary and label_key(each) == str(value.code):
+                    cause = (
+                        f"{value.code} is labelled {label!r}, the opposite of what it was given "
+                        "as; if that is meant, name it by its label"
+                    )
+                    raise self.source.error(self.name, cause)
+                found.append(value)
+        return found, empty
+
+    def _check_name(self, values: Sequence[_Value]) -> None:
+        """Refuse a column whose name says the opposite of the flag that it was given under."""
+        contrary = Says.EVENT if self.flags_censoring else Says.CENSORED
+        other_flag = argument("event" if self.flags_censoring else "censor")
+        what = "events, not censoring" if self.flags_censoring else "censoring, not events"
+        code, word = (1, Says.YES) if self.flags_censoring else (0, Says.NO)
+        swapped = [v for v in values if v.says is word or (v.says is None and v.code == code)]
+        way = f"if {self.quoted(swapped)} means an event, give it as {other_flag}"
+        if folded(self.heading) == "cens" and not self.flags_censoring:
+            # GBSG2, gehan and other well-known data give this name to their events.
+            doubt = "Its name could also mean censoring"
+        elif what_a_name_flags(self.heading) is contrary:
+            cause = f"by its name it flags {what}, and it holds {self.quoted(values)}"
+            raise self.refusal(cause, f"{way}, or else " if swapped else "")
+        elif what_a_name_flags(description := self.source.description_of(self.name)) is contrary:
+            doubt = f"Its description, {description!r}, suggests that it flags {what}"
+        else:
+            return
+        self.source.warn(
+            f"Check the status in {self.name}. {doubt}{f'; {way}' if swapped else ''}."
+        )
+
+    def _by_words(self, value: _Value) -> bool | None:
+        yes = Says.NO if self.flags_censoring else Says.YES
+        return None if value.says is None else value.says in (Says.EVENT, yes)
+
+    def _event_code(self, codes: set[int | None]) -> int | None:
+        """The code of an event, if the codes follow a convention."""
+        if self.flags_censoring:  # CDISC numbers the reasons for censoring.
+            return 0 if len(codes) <= _MOST_CENSORING_CODES else None
+        if codes == {1, 2}:  # As in R's Surv().
+            return 2
+        return 1 if codes <= {0, 1} else None
+
+    def events_among(self, values: Sequence[_Value]) -> list[_Value]:
+        """The values that mean an event, by the file's own evidence."""
+        said = [value.says for value in values if value.says]
+        if not said or not set(said) <= set(_OUTRIGHT):
+            self._check_name(values)
+        events = [value for value in values if self._by_words(value)]
+        if unsaid := [value for value in values if value.says is None]:
+            coded = [value for value in values if value.code is not None]
+            event_code = self._event_code({value.code for value in coded})
+            if event_code is None or any(value.code is None for value in unsaid):
+                usual = "0 for an event and 1, 2, ... for censored"
+                expected = usual if self.flags_censoring else "0/1, 1/2 or no/yes"
+                cause = f"expected {expected}, but found {self.quoted(values)}"
+                odd = self.labels.rows_of([v.position for v in unsaid if v.code not in (0, 1)])
+                raise self.refusal(cause, rows=odd if odd.any() else None)
+            agree = [self._by_words(v) == (v.code == event_code) for v in coded if v.says]
+            if not all(agree) or (not agree and any(value.words for value in unsaid)):
+                raise self.refusal(f"its labels leave doubt: {self.quoted(values)}")
+            events += [value for value in unsaid if value.code == event_code]
+        kinds = {label_key(v.words) for v in events if v.says is Says.EVENT}
+        if len(kinds) > 1 and not all(map(is_any_event, kinds)):
+            raise self.refusal(f"there are several kinds of event in {self.quoted(values)}")
+        return events
+
+    def note(self, events: Sequence[_Value], censored: Sequence[_Value], empty: str) -> None:
+        def side(values: Sequence[_Value], meaning: str) -> str:
+            texts = [self.labels.texts[value.position] for value in values]
+            labels = [self.labels.value_labels[value.position] for value in values]
+            shown = [f"{b} ({a})" if b else a for a, b in zip(texts, labels, strict=True)]
+            shown = [repr(text) if "," in text else text for text in shown]
+            if meaning == empty:
+                shown.append("an empty cell")
+            return f"{listing(shown) or 'nothing'} = {meaning}"
+
+        sides = f"{side(events, 'event')}, {side(censored, 'censored')}"
+        self.source.note(f"Status from {self.name}: {sides}.")
+
+
+def read_status(source: Source, roles: ColumnRoles) -> Floats:
+    """1 for an event, 0 for censored and NaN for missing."""
+    column = _StatusColumn(source, roles)
+    events, empty_is_event = column.named(roles.event_values, Says.CENSORED)
+    censored, empty_is_censored = column.named(roles.censored_values, Says.EVENT)
+    if set(events) & set(censored) or (empty_is_event and empty_is_censored):
+        flags = f"{argument('event_value')} and {argument('censored_value')}"
+        raise source.error(roles.status, f"{flags} name the same value")
+    rest = [
+        value
+        for value in column.values
+        if value not in (*events, *censored) and not _is_missing(value, column.values)
+    ]
+    names_a_side = any(not _is_missing(value, column.values) for value in censored)
+    if roles.event_values:
+        if unnamed := [value for value in rest if value.says is Says.EVENT]:
+            source.warn(
+                f"In {roles.status}, {column.quoted(unnamed)} counts as censored, since "
+                f"{argument('event_value')} does not name it."
+            )
+    elif len(rest) == 1 and rest[0].says is not Says.CENSORED and names_a_side:
+        events = rest
+    elif rest:
+        events = column.events_among(rest)
+    censored = sorted({*censored, *rest} - set(events))
+    empty = "event" if empty_is_event else "censored" if empty_is_censored else ""
+    column.note(sorted(set(events)), censored, empty)
+
+    meanings = np.full(len(column.values) + 1, np.nan)  # The last stands for an empty cell.
+    meanings[[value.position for value in events]] = 1
+    meanings[[value.position for value in censored]] = 0
+    if empty:
+        meanings[-1] = empty_is_event
+    return meanings[column.labels.codes]

@@ -1,0 +1,149 @@
+"""From a table and the roles of its columns to the patients, step by step."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from carsurv.common.errors import InputError
+from carsurv.numerics.arrays import Flags
+from carsurv.reading.columns import adam
+from carsurv.reading.columns.conditions import parse_condition, select
+from carsurv.reading.columns.covariates import read_covariate
+from carsurv.reading.columns.labels import read_factor
+from carsurv.reading.columns.subgroups import limit_levels, read_cut
+from carsurv.reading.columns.times import Durations, read_arrival, read_interval, read_time
+from carsurv.reading.columns.units import find_units
+from carsurv.reading.patients.arms import TwoArms, choose_arms
+from carsurv.reading.patients.cohort import Cohort, Factor
+from carsurv.reading.patients.confounding import check_model, refuse_copy_of_arm
+from carsurv.reading.patients.identifiers import identifier_columns, require_one_row_each
+from carsurv.reading.patients.missing import (
+    allow_gaps,
+    empty_marked_cells,
+    rows_with_outcomes,
+    without_empty_rows,
+)
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.status import read_status
+from carsurv.reading.table.source import Source
+
+
+def chosen_rows(source: Source, roles: ColumnRoles) -> tuple[Source, Source, list[int]]:
+    """All the rows, those that meet the conditions, and the columns that identify a patient."""
+    identifier = identifier_columns(source, roles)
+    positions = [*map(source.position, reversed(roles.analysed)), *identifier]
+    source = without_empty_rows(source, positions)
+    if source.frame.empty:
+        raise InputError(f"{source.name}: there are no patients")
+    source = table = replace(empty_marked_cells(source, roles), kept=None)
+    for condition in roles.where:
+        source = select(source, parse_condition(condition, source), roles.date_order)
+    return table, source, identifier
+
+
+def _patient_rows(source: Source, roles: ColumnRoles) -> tuple[Source, TwoArms]:
+    """All the rows, and those of the two arms that the user chose: one for each patient."""
+    table, source, identifier = chosen_rows(source, roles)
+    arms = choose_arms(source, roles)
+    require_one_row_each(arms.source, roles, identifier)
+    adam.require_one_endpoint(arms.source)
+    return table, arms
+
+
+def read_named_factor(source: Source, name: str) -> Factor:
+    labels = read_factor(source, name)
+    return Factor(name, labels.levels, labels.names)
+
+
+def _read_subgroups(source: Source, roles: ColumnRoles, treated: Flags) -> list[Factor]:
+    factors = []
+    for text, name in zip(roles.subgroups, roles.subgroup_columns, strict=True):
+        if text == name:
+            factor = read_named_factor(source, name)
+        else:
+            factor = Factor(text, *read_cut(source, text))
+        known = ~np.isnan(factor.values)
+        if not known.any():
+            raise source.error(name, "every value is missing")
+        allow_gaps(source, roles, name, ~known)
+        if len(np.unique(treated[known])) == 2:
+            refuse_copy_of_arm(source, name, factor.values[known], True, treated[known])
+        factors.append(factor)
+    limit_levels(source, roles.subgroup_columns, [len(each.levels) for each in factors])
+    return factors
+
+
+def read_follow_up(source: Source, roles: ColumnRoles) -> Durations:
+    if roles.time is not None:
+        return read_time(source, roles.time)
+    start, end = roles.times
+    return read_interval(source, start, end, roles.date_order)
+
+
+def require_a_comparison(cohort: Cohort) -> None:
+    source, roles = cohort.source, cohort.columns
+    if len(cohort.event) and not cohort.event.any():
+        raise source.error(roles.status, "there are no events: every patient is censored")
+    if len(cohort.time) and not cohort.time.any():
+        raise source.error(roles.times[-1], "every time is 0, as when formulas are not calculated")
+    rows = cohort.rows_with("strata", "covariates", "order", factors=roles.factors)
+    if not rows.any():
+        raise InputError(f"{source.name}: no row is complete; each has a missing value")
+    if not cohort.event[rows].any():
+        raise source.error(roles.status, "there are no events among the complete rows")
+    treated = cohort.treated[rows]
+    if treated.all() or not treated.any():
+        raise source.error(roles.treatment, "only one arm has patients with no missing value")
+    for factor in (*cohort.factors, *cohort.named_factors):
+        refuse_copy_of_arm(source, factor.name, factor.values[rows], True, treated)
+    for term in cohort.terms:
+        refuse_copy_of_arm(source, term.name, term.values[rows], term.is_factor, treated)
+    modelled = cohort.having("covariates")
+    check_model(source, modelled.covariates, modelled.covariate_names, modelled.treated)
+
+
+def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
+    """`roles` are those that `ColumnRoles.found_in` gives for this table."""
+    table, (source, treated, arms) = _patient_rows(source, roles)
+    follow_up = read_follow_up(source, roles)
+    units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
+    event = read_status(source, roles)
+    known = rows_with_outcomes(source, roles, follow_up.time, event, treated)
+    source = source.keeping(known)
+    adam.note_flags(source)
+    adam.note_actual_treatment(source, roles.treatment)
+
+    factors = [read_named_factor(source, name) for name in roles.strata]
+    named = [read_named_factor(source, name) for name in roles.factors]
+    terms = [read_covariate(source, term) for term in roles.covariates]
+    for name, values, _ in (*factors, *named, *terms):
+        allow_gaps(source, roles, name, np.isnan(values))
+    subgroups = _read_subgroups(source, roles, treated[known] == 1)
+    ordered_by, arrival = None, np.zeros(known.sum())
+    if roles.order is not None:
+        ordered_by, arrival = roles.order, read_arrival(source, roles.order, roles.date_order)
+        allow_gaps(source, roles, roles.order, np.isnan(arrival))
+    elif follow_up.start is not None:
+        ordered_by, arrival = roles.start, follow_up.start[known]
+
+    in_row_order = Cohort(
+        source=source,
+        table=table,
+        rows=source.positions,
+        columns=roles,
+        arms=arms,
+        time_name=follow_up.name,
+        units=units,
+        time=follow_up.time[known] / units.divisor,
+        event=event[known] == 1,
+        treated=treated[known] == 1,
+        factors=factors,
+        named_factors=named,
+        subgroups=subgroups,
+        terms=terms,
+        arrival=arrival,
+        ordered_by=ordered_by,
+    )
+    cohort = in_row_order.keeping(np.argsort(arrival, kind="stable"))
+    require_a_comparison(cohort)
+    return cohort

@@ -1,0 +1,1 @@
+"""A table's cells, and their places in the user's file."""

@@ -1,0 +1,1 @@
+"""All that draws patients: replicates, balance and large samples."""

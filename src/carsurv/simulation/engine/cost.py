@@ -1,0 +1,106 @@
+"""A rough model of a simulation's time and memory. It sizes jobs and changes no result.
+
+Costs are in nanoseconds of the machine that `numerics.pace` refers to, and for each patient unless
+they say otherwise. benchmarks/estimates.py checks them.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import product
+
+from carsurv.cases.draws import DISTRIBUTIONS
+from carsurv.cases.expressions import Draw, Expression, walk
+from carsurv.inference.variances.variance import Resampled
+from carsurv.numerics.pace import as_seconds
+from carsurv.simulation.engine.balance import places_to_try
+from carsurv.simulation.engine.batches import batch_size_for
+from carsurv.study import grid
+from carsurv.study.cells import Cell
+from carsurv.study.model import StudyFile
+
+_PYTHON_FOR_A_STAGE, _PYTHON_TO_RESAMPLE = 40_000, 25_000
+
+
+def _model_size(cell: Cell) -> int:
+    """A factor's levels are not known before it is drawn; take three."""
+    return sum(2 if term.is_factor else 1 for term in cell.scenario.case.working_model)
+
+
+def _to_evaluate(expressions: Iterable[Expression | None]) -> float:
+    nodes = [node for each in expressions if each for node in walk(each.tree)]
+    draws = (DISTRIBUTIONS[node.distribution] for node in nodes if isinstance(node, Draw))
+    return 0.4 * len(nodes) + sum(draw.nanoseconds for draw in draws)
+
+
+def _to_test(cell: Cell, resamples: int, share: float) -> float:
+    """`share` is this cell's part of the work that several have in common."""
+    case, tests, p = cell.scenario.case, cell.tests.values(), _model_size(cell)
+    pairs, first_pair = cell.design.arms - 1, cell.design.for_pair(1)
+    fit = p * (1 + p / 8) if any("covariates" in test.statistic.needs for test in tests) else 0
+    at_each_look = share * (15 + 5 * fit)
+    if case.looks > 1:  # The cut, and the hazard ratio that a futility rule may ask for.
+        at_each_look += 10
+    for_resample, resamplers = 0.0, {}
+    for test in tests:
+        statistic, variance = test.statistic, test.variance
+        # A Cox test fits the covariates again with treatment, under each design.
+        own = statistic.nanoseconds + (5 * fit if statistic.trusts_the_model else 0)
+        at_each_look += own + 30 * test.estimates
+        if isinstance(variance, Resampled) and variance.resamples_under(first_pair):
+            for_resample += case.looks * variance.own_nanoseconds(statistic, own)
+            resamplers[variance.resampler] = variance
+    for each in resamplers.values():
+        design = first_pair.nanoseconds(len(case.strata), each.follows_arrivals)
+        for_resample += share * each.nanoseconds(fit) + design
+    # A pair keeps the whole trial's width, but only its own patients are resampled.
+    return pairs * (case.looks * at_each_look + resamples * 2 / cell.design.arms * for_resample)
+
+
+def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float:
+    """The time on one core for cells with one scenario and one n."""
+    case, n = cells[0].scenario.case, cells[0].n
+    baseline = [*case.covariates.values(), *case.strata, *case.working_model, case.entry_time]
+    per_patient = 10 + _to_evaluate(baseline)
+    per_patient += len(cells) * _to_evaluate([case.event_time, case.censoring_time])
+    for design in {cell.design for cell in cells}:
+        per_patient += 2 + design.nanoseconds(len(case.strata), is_rerun=False)
+    # At θ = 0 the designs usually share their outcomes, and so their fits.
+    sharing, per_trial, per_batch = sum(cell.theta == 0 for cell in cells), 0.0, 0.0
+    for cell in cells:
+        pairs = cell.design.arms - 1
+        share = 1 / sharing if cell.theta == 0 and pairs == 1 else 1
+        per_patient += _to_test(cell, resamples, share)
+        per_trial += pairs * _PYTHON_TO_RESAMPLE * any(t.resamples for t in cell.tests.values())
+        per_batch += pairs * case.looks * (3 + len(cell.tests)) * _PYTHON_FOR_A_STAGE
+    batches = math.ceil(replicates / batch_size_for(cells, resamples))
+    return as_seconds(replicates * (n * per_patient + per_trial) + batches * per_batch)
+
+
+def megabytes_for(cells: Sequence[Cell]) -> int:
+    """An upper bound on a worker's memory. It does not depend on the replicates."""
+    covariates, p = len(cells[0].scenario.case.covariates), _model_size(cells[0])
+    pairs = sum({cell.design_name: cell.design.arms - 2 for cell in cells}.values()) + 1
+    at_each_look = pairs * cells[0].scenario.case.looks * (600 + 150 * p)
+    return 600 + cells[0].n * (40 * covariates + at_each_look) // 1_000_000
+
+
+def seconds_to_decide(file: StudyFile, study: str) -> float:
+    """The time that a summary spends on the replicates' bounds and adjusted p-values, at most."""
+    if file.looks(study) == 1 and file.arms(study) == 2:
+        return 0
+    steps = 0
+    for cell in grid.cells(file, study):
+        pairs, looks = cell.design.arms - 1, cell.scenario.case.looks
+        is_integrated = pairs > 1 and cell.multiplicity == "dunnett"
+        steps += len(cell.tests) * pairs * ((looks - 1) ** 2 + is_integrated)
+    return as_seconds(file.studies[study].replicates * len(file.levels(study)) * steps * 15_000)
+
+
+def seconds_for_balance(file: StudyFile, study: str) -> float:
+    settings, nanoseconds = file.studies[study], 0.0
+    for scenario, name, n in product(grid.scenarios(file, study), settings.designs, settings.n):
+        design = file.designs[name]
+        tried = places_to_try(design, n, settings.replicates) if design.can_force else 0
+        to_assign = 3 + design.nanoseconds(len(scenario.case.strata), is_rerun=False)
+        nanoseconds += n * (10 + 2 * tried) * to_assign + 100_000
+    return as_seconds(nanoseconds * settings.replicates)

@@ -1,0 +1,104 @@
+"""One replicate's trial as a table, cut at its last look, with what a run stores for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from carsurv.cases.cut import CutData, cut
+from carsurv.cases.expressions import Call, Expression, Name, parse
+from carsurv.cases.follow_up import follow_up
+from carsurv.cases.patients import Patients
+from carsurv.cases.schedule import planned_looks
+from carsurv.inference.result import ALTERNATIVES, Alternatives
+from carsurv.inference.testing.test import Test, factors_of
+from carsurv.numerics.arrays import Arms, Floats
+from carsurv.plugins.faults import listening
+from carsurv.simulation.engine.batches import Replicates, simulate
+from carsurv.study.cells import Cell
+
+
+class Replay(NamedTuple):
+    data: pd.DataFrame
+    strata: list[str]
+    covariates: list[str]
+    """`strata` and `covariates` name the columns as `analyze` takes them."""
+    tests: dict[str, Test]
+    """With the factors that they stratify on named as columns."""
+    stored: Replicates
+    faults: list[str]
+    """What went wrong in each plug-in that failed."""
+
+
+class _Columns:
+    """The table's columns, each (patients,). A case's names must not clash with the table's."""
+
+    def __init__(self, patients: Patients, arms: Arms, data: CutData, cell: Cell) -> None:
+        case, time = cell.scenario.case, data.time[0]
+        # A patient who is never censored and never has the event outlasts all the others.
+        time = np.where(np.isfinite(time), time, time[np.isfinite(time)].max(initial=0))
+        self.by_name: dict[str, np.ndarray] = {
+            "patient": np.arange(1, cell.n + 1),
+            "treated": (arms[0] > 0).astype(int),
+            "time": time,
+            "event": data.event[0].astype(int),
+        }
+        if cell.design.arms > 2:
+            self.by_name["arm"] = arms[0].astype(int)
+        if case.entry_time or case.accrual or case.looks > 1:
+            self.by_name["entry"] = patients.entry[0]
+        self._covariates = {
+            name: self._add(name, patients.covariate(name)) for name in case.covariates
+        }
+
+    def _add(self, name: str, values: Floats) -> str:
+        """Add (1, patients) values, and give the name that they got."""
+        while name.casefold() in map(str.casefold, self.by_name):
+            name += "_"
+        with np.errstate(invalid="ignore"):
+            is_whole = (values % 1 == 0).all() and abs(values).max() < 1e15
+        self.by_name[name] = values[0].astype(int) if is_whole else values[0]
+        return name
+
+    def name_for(self, expression: Expression, new_name: str, values: Floats) -> str:
+        """A bare covariate has its column already. Any other expression gets a new one."""
+        node = expression.tree
+        if isinstance(node, Call) and expression.is_factor:
+            [node] = node.arguments
+        if isinstance(node, Name) and node.name in self._covariates:
+            return self._covariates[node.name]
+        return self._add(new_name, values)
+
+
+def _stratified_on_columns(test: Test, columns: dict[str, str]) -> Test:
+    if not test.statistic.factors:
+        return test
+    return test.stratified_on(tuple(dict.fromkeys(columns[f] for f in test.statistic.factors)))
+
+
+def replay(
+    cell: Cell, seed: int, resamples: int, replicate: int, sides: Alternatives = ALTERNATIVES
+) -> Replay:
+    case = cell.scenario.case
+    patients = Patients(cell.scenario, seed, cell.n, np.array([replicate]))
+    arms = patients.assign(cell.design)
+    data = cut(follow_up(patients, cell.theta, arms), planned_looks(cell.scenario)[-1])
+
+    columns = _Columns(patients, arms, data, cell)
+    strata = []
+    for k, (factor, values) in enumerate(zip(case.strata, patients.factors, strict=True), 1):
+        strata.append(columns.name_for(factor, f"stratum_{k}", values))
+    covariates = []
+    for k, (term, values) in enumerate(zip(case.working_model, patients.terms, strict=True), 1):
+        name = columns.name_for(term, f"term_{k}", values)
+        covariates.append(f"factor({name})" if term.is_factor else name)
+    of_factors = {
+        text: columns.name_for(parse(text), f"factor_{k}", patients.factor(text))
+        for k, text in enumerate(factors_of(cell.tests.values()), 1)
+    }
+    tests = {name: _stratified_on_columns(test, of_factors) for name, test in cell.tests.items()}
+
+    with listening() as faults:
+        [stored] = simulate([cell], seed, resamples, replicate, replicate + 1, sides)
+    table = pd.DataFrame(columns.by_name)[data.entered[0]]
+    return Replay(table, strata, covariates, tests, stored, list(faults.values()))

@@ -1,0 +1,121 @@
+"""The true effects of a study's cells, to set beside their estimates."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from carsurv.cases.case import Case, Scenario
+from carsurv.common.digests import digest
+from carsurv.common.files import write_text
+from carsurv.inference.testing.registry import make_test
+from carsurv.inference.testing.test import Test
+from carsurv.numerics.arrays import Floats
+from carsurv.numerics.pace import as_seconds
+from carsurv.simulation.engine import versions
+from carsurv.simulation.engine.asymptotics import DEFAULT_PATIENTS, sample_n
+from carsurv.study.cells import Cell
+from carsurv.study.grid import scenarios
+from carsurv.study.model import StudyFile
+from carsurv.theory.effects import Contrast, rotations, true_effects
+
+_PLAIN = ("n", "seed", "patients", "thetas", "contrasts")
+# In sections of 5,000, since a user's statistic may well compare every pair of patients.
+_PATIENTS_FOR_PLUGIN = 100_000
+
+Truths: TypeAlias = Floats
+"""(2, thetas, contrasts, estimators): the effects, and then their standard errors."""
+
+
+def _estimator(test: Test) -> Test:
+    """Tests that differ only in their variance have one estimate."""
+    return Test(statistic=test.statistic)
+
+
+@dataclass(frozen=True)
+class TruthSample:
+    """One very large sample. `n` is 0 unless the follow-up, and so the effects, depend on it."""
+
+    scenario: Scenario
+    n: int
+    seed: int
+    patients: int
+    thetas: list[float]
+    contrasts: list[Contrast]
+    estimators: list[Test]
+
+    def as_data(self) -> dict[str, Any]:
+        return {
+            **self.scenario.as_data(),
+            **{key: getattr(self, key) for key in _PLAIN},
+            "estimators": [each.settings() for each in self.estimators],
+        }
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "TruthSample":
+        scenario = Scenario("truth", Case.model_validate(data["case"]), data["parameters"])
+        estimators = list(map(make_test, data["estimators"]))
+        plain = {key: data[key] for key in _PLAIN}
+        plain["contrasts"] = [Contrast(tuple(shares), arm) for shares, arm in data["contrasts"]]
+        return cls(scenario=scenario, estimators=estimators, **plain)
+
+    @cached_property
+    def key(self) -> str:
+        parts = versions.of_case(self.scenario.case) | {"truth": versions.TRUTH}
+        for estimator in self.estimators:
+            parts |= versions.of_test(estimator)
+        return digest(self.as_data(), parts)
+
+    @property
+    def seconds(self) -> float:
+        trials = len(self.thetas) * sum(rotations(each.shares) for each in self.contrasts)
+        statistics = [each.statistic for each in self.estimators]
+        # A plug-in was timed on a small trial, and may be far slower on a large one.
+        estimating = sum(10 * each.nanoseconds if each.is_plugin else 200 for each in statistics)
+        return as_seconds(trials * self.patients * (200 + estimating))
+
+    def has(self, test: Test) -> bool:
+        return _estimator(test) in self.estimators
+
+    def effect(self, truths: Truths, cell: Cell, test: Test, arm: int = 1) -> list[float]:
+        """A test's true effect in a cell, and its standard error."""
+        theta, estimator = self.thetas.index(cell.theta), self.estimators.index(_estimator(test))
+        contrast = self.contrasts.index(Contrast(cell.design.shares, arm))
+        return truths[:, theta, contrast, estimator].tolist()
+
+
+def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
+    settings = file.studies[study]
+    tests = map(file.test, settings.tests)
+    estimators = list(dict.fromkeys(_estimator(t) for t in tests if t.statistic.estimand))
+    allocations = sorted({file.designs[name].shares for name in settings.designs}, reverse=True)
+    contrasts = [Contrast(shares, arm) for shares in allocations for arm in range(1, len(shares))]
+    # A plug-in has a sample of its own, so that editing it leaves the other truths alone.
+    groups = [(DEFAULT_PATIENTS, [each for each in estimators if not each.statistic.is_plugin])]
+    groups += [(_PATIENTS_FOR_PLUGIN, [each]) for each in estimators if each.statistic.is_plugin]
+    grid = sorted(settings.thetas), contrasts
+    return [
+        TruthSample(scenario, n, file.seed, file.theory_patients or patients, *grid, group)
+        for scenario in scenarios(file, study)
+        for n in sorted({sample_n(scenario, n) for n in settings.n})
+        for patients, group in groups
+        if group
+    ]
+
+
+def estimate_truths(sample: TruthSample) -> Truths:
+    grid = sample.thetas, sample.contrasts, sample.estimators
+    return np.array(
+        true_effects(sample.scenario, sample.seed, sample.patients, sample.n or 1, *grid)
+    )
+
+
+def write_truths(path: Path, sample: TruthSample) -> None:
+    write_text(path, json.dumps(estimate_truths(sample).tolist()))
+
+
+def read_truths(path: Path) -> Truths:
+    return np.array(json.loads(path.read_bytes()))

@@ -1,0 +1,1 @@
+"""The patients, events or follow-up that reach a power."""

@@ -1,0 +1,1 @@
+"""Replicates to the rows of a study's CSV files."""

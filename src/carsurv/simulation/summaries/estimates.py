@@ -1,0 +1,104 @@
+"""Replicates in, the performance of each cell's estimators out.
+
+The measures and their Monte Carlo errors are those of Morris, White and Crowther (2019).
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import product
+
+import numpy as np
+
+from carsurv.decisions.stopping import Level
+from carsurv.inference.result import Failure
+from carsurv.inference.statistics.statistic import Estimate
+from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.means import Mean, with_errors
+from carsurv.simulation.engine.asymptotics import sample_n
+from carsurv.simulation.engine.batches import Replicates
+from carsurv.simulation.engine.truths import Truths, truth_samples
+from carsurv.simulation.summaries.courses import at_end
+from carsurv.simulation.summaries.failure_counts import FailureCounts
+from carsurv.simulation.summaries.rates import Row, place_of
+from carsurv.study.grid import cells
+from carsurv.study.model import StudyFile
+
+
+class _Performance:
+    """One estimator in one cell, in memory that does not grow with the replicates."""
+
+    def __init__(self, truth: float, truth_error: float) -> None:
+        self._truth, self._truth_error = truth, truth_error
+        self._failures = FailureCounts()
+        self._means: dict[str, Mean] = defaultdict(Mean)
+
+    def add(self, failure: Integers, estimates: Mapping[str, Floats]) -> None:
+        # A log-rank test stands where the hazard ratio is 0 or infinite; its estimate does not.
+        is_lost = (failure == Failure.NONE) & ~np.isfinite(estimates["estimate"])
+        failure = np.where(is_lost, Failure.INFINITE_EFFECT, failure)
+        self._failures.add(failure)
+        estimate, se, lower, upper = (
+            estimates[key][failure == Failure.NONE] for key in Estimate._fields
+        )
+        covered = (lower <= self._truth) & (self._truth <= upper)
+        self._means["estimate"].add(estimate)
+        self._means["estimate²"].add(estimate**2)
+        self._means["se²"].add(se**2)
+        self._means["se⁴"].add(se**4)
+        self._means["covered"].add(covered.astype(float))
+
+    def _mean(self, name: str) -> float:
+        return self._means[name].value
+
+    def measures(self) -> Row:
+        runs = self._failures.usable if self._failures.usable > 1 else math.nan
+        mean = self._mean("estimate")
+        spread = math.sqrt(max(self._mean("estimate²") - mean**2, 0) * runs / (runs - 1))
+        mean_error = spread / runs**0.5
+        # By the delta method, √mean(se²) has the variance var(se²) / (4 × runs × mean(se²)).
+        model_variance = self._mean("se²")
+        relative_variance = max(self._mean("se⁴") / model_variance - model_variance, 0)
+        coverage = math.nan if math.isnan(self._truth) else self._mean("covered")
+        pairs = {
+            "truth": (self._truth, self._truth_error),
+            "mean": (mean, mean_error),
+            "bias": (mean - self._truth, math.hypot(mean_error, self._truth_error)),
+            "empirical_se": (spread, spread / math.sqrt(2 * (runs - 1))),
+            "model_se": (model_variance**0.5, (relative_variance / 4 / runs) ** 0.5),
+            "coverage": (coverage, math.sqrt(coverage * (1 - coverage) / runs)),
+        }
+        return with_errors(pairs) | self._failures.columns()
+
+
+def _where_it_ends(batch: Replicates, test: str, level: Level, arm: int) -> dict[str, Floats]:
+    """The estimates that the trials would report, with no allowance for their looks."""
+    looks = [look.results[test].estimates for look in batch.comparisons[arm - 1].looks]
+    return {key: at_end(batch, test, level, [each[key] for each in looks], arm) for key in looks[0]}
+
+
+def estimate_rows(
+    file: StudyFile, study: str, batches: Iterable[Replicates], truths: Mapping[str, Truths]
+) -> list[Row]:
+    """`truths` are by the keys of the study's `truth_samples`."""
+    samples = defaultdict(list)
+    for each in truth_samples(file, study):
+        samples[each.scenario.key, each.n].append(each)
+    tallies, rows = {}, {}
+    for cell in cells(file, study):
+        of_cell = samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
+        for (name, test), arm in product(cell.tests.items(), range(1, cell.design.arms)):
+            if test.estimates and (estimand := test.statistic.estimand):
+                sample = next(each for each in of_cell if each.has(test))
+                key = cell.coordinates, name, arm
+                rows[key] = (
+                    place_of(file, study, cell, name, arm),
+                    {"estimand": estimand.computed_name},
+                )
+                tallies[key] = _Performance(*sample.effect(truths[sample.key], cell, test, arm))
+    for batch in batches:
+        for comparison, name in product(batch.comparisons, batch.results):
+            if (result := comparison.results[name]).estimates:
+                estimates = _where_it_ends(batch, name, file.levels(study)[0], comparison.arm)
+                tallies[batch.cell.coordinates, name, comparison.arm].add(result.failure, estimates)
+    return [place | tallies[key].measures() | end for key, (place, end) in rows.items()]

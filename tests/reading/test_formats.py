@@ -1,0 +1,250 @@
+"""What each format can hide, and the limits."""
+
+import gzip
+import io
+import re
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+from support import REPORTED, SIXTY
+
+from carsurv.reading.files import grids, text, wanted, workbook
+
+CSV = (SIXTY / "clean.csv").read_bytes()
+
+
+def zipped(files):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+def with_notes(notes):
+    """clean.csv with a last column, whose cells are written as they are."""
+    lines = CSV.splitlines()
+    cells = {0: b"note"} | notes
+    return b"".join(line + b"," + cells.get(k, b"") + b"\n" for k, line in enumerate(lines))
+
+
+@pytest.mark.parametrize("name", ["zipped.csv.zip", "unused_date.xpt", "clean.sas7bdat"])
+def test_files_that_give_the_same(run, name):
+    assert run(name).is_same()
+
+
+def test_a_truncated_sas7bdat(run):
+    assert (
+        "trial.csv: the file is damaged"
+        in run((SIXTY / "clean.sas7bdat").read_bytes()[:-3000]).error
+    )
+
+
+def test_zip_files(run):
+    assert run(zipped({"d/": "", "d/t.csv": CSV, "__MACOSX/d/._t.csv": "x"})).is_same()
+    two = zipped({"t.csv": CSV, "old.csv": CSV[:300]})
+    assert "'t.csv', 'old.csv'; name one with --sheet" in run(two).error
+    assert run(two, "--sheet t.csv").is_same()
+    assert "within another" in run(zipped({"t.zip": two})).error
+    assert "save it as .xlsx" in run(zipped({"mimetype": "ods", "content.xml": ""})).error
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        {3: b"x" * 140_000},
+        {3: b'"' + b"a, b\n" * 30_000 + b'"'},
+        {3: b'"Big" problem'},
+        {3: b'"see below'},
+        {3: b'"see below', 7: b'5"'},
+        {3: b"a\0b"},
+    ],
+    ids=["long", "many lines", "after a quote", "one quote", "two quotes", "null"],
+)
+def test_a_column_that_is_not_used_refuses_nothing(run, notes):
+    assert run(with_notes(notes)).is_same()
+
+
+def test_zero_bytes(run):
+    assert run(CSV.replace(b"drug", b"drug\0\0", 1)).is_same()
+    assert "zero bytes" in run(CSV[:-200].ljust(len(CSV), b"\0")).error
+    assert "not text" in run(b"\x89PNG\r\n" + bytes(range(256))).error
+
+
+def test_a_broken_letter_in_a_note_garbles_no_heading(run):
+    data = with_notes({3: "é".encode()[:1]}).replace(b"days", "durée".encode())
+    assert run(data, "--time durée").is_same()
+
+
+def test_an_impossible_date_in_use_is_named(run):
+    assert re.search(
+        r"'visitdt', row \d+: .* no possible date", run("unused_date.xpt", "--order visitdt").error
+    )
+
+
+def test_parquet_with_columns_of_lists(run, clean, tmp_path):
+    clean.assign(id=[[k] for k in range(60)], more=[[1]] * 60).to_parquet(tmp_path / "t.parquet")
+    assert run(tmp_path / "t.parquet").is_same()
+    assert "expected a number" in run(tmp_path / "t.parquet", "--time more").error
+
+
+def transport(data, tmp_path, version=5, name="ADTTE"):
+    pyreadstat.write_xport(data, tmp_path / "t.xpt", file_format_version=version, table_name=name)
+    return (tmp_path / "t.xpt").read_bytes()
+
+
+def test_a_transport_file_cut_in_mid_row(run):
+    assert (
+        "truncated, or cut short in a transfer: it ends within row 42" in run("cut_short.xpt").error
+    )
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_cut_at_any_record(run, clean, tmp_path, version):
+    whole = transport(clean, tmp_path, version)
+    assert run(whole).is_same()
+    assert [size for size in range(80, len(whole), 80) if not run(whole[:size]).error] == []
+
+
+def test_version_8_is_known_to_be_cut_even_between_rows(run, clean, tmp_path):
+    whole = transport(clean.assign(arm=1.0 * (clean["arm"] == "drug")), tmp_path, 8)
+    assert "should have 60 rows" in run(whole[:-80], "--control 0").error
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_with_two_members(run, clean, tmp_path, version):
+    def library(first):
+        return (
+            transport(first, tmp_path, version, "OLD") + transport(clean, tmp_path, version)[240:]
+        )
+
+    assert "members 'OLD', 'ADTTE' all have the columns" in run(library(clean[:30])).error
+    assert run(library(clean[:30]), "--sheet adtte").is_same()
+    found = run(library(clean[["id", "age"]]))
+    assert found.is_same() and "member 'ADTTE'" in found.notes
+
+
+def test_the_zeros_that_pandas_reads_from_a_transport_file(run, clean, tmp_path):
+    transport(clean.assign(arm=1 * (clean["arm"] == "drug")), tmp_path)
+    assert run(pd.read_sas(tmp_path / "t.xpt"), "--control 0").is_same()
+
+
+@pytest.fixture
+def sheet(clean):
+    """Its columns are id, arm, days, status, age and site, from A to F."""
+    sheet = openpyxl.Workbook().active
+    data = clean.assign(site="north")
+    for row in (data.columns, *data.to_numpy().tolist()):
+        sheet.append(list(row))
+    return sheet
+
+
+def saved(sheet, old=b"", new=b""):
+    sheet.parent.save(buffer := io.BytesIO())
+    archive = zipfile.ZipFile(buffer)
+    return zipped({name: re.sub(old, new, archive.read(name)) for name in archive.namelist()})
+
+
+def test_hidden_rows_are_read_and_noted(run, sheet):
+    sheet.row_dimensions[4].hidden = sheet.row_dimensions[9].hidden = True
+    found = run(saved(sheet))
+    assert found.is_same() and "hidden rows 4, 9" in found.notes
+
+
+def test_merged_cells(run, sheet):
+    sheet.merge_cells("F2:F4")
+    sheet["E70"] = "A remark"
+    sheet.merge_cells("B70:D70")
+    assert run(saved(sheet)).is_same()
+    error = run(saved(sheet), "--strata site --drop-missing").error
+    assert "'site', rows 3, 4: the cells F2:F4 are merged" in error
+
+
+def test_formulas(run, sheet):
+    sheet["C2"], sheet["F3"] = "=240+8", "#REF!"
+    value = rb"(?<=</f>)<v ?/>|(?<=</f>)<v></v>"
+    assert run(saved(sheet, value, b"<v>248</v>")).is_same()
+    for stored in (b"", b"<v/>", b"<v>0</v>"):
+        error = run(saved(sheet, value, stored), "--drop-missing").error
+        assert "'days', row 2: the formula was never calculated" in error
+    error = run(saved(sheet, value, b"<v>248</v>"), "--strata site").error
+    assert "'site', row 3: '#REF!' is a spreadsheet's error" in error
+
+
+def test_placeholders_that_a_second_program_has_kept(run, clean):
+    assert "every time is 0" in run(clean.assign(days=0)).error
+
+
+def test_a_formula_that_gives_empty_text_is_missing(run, sheet):
+    sheet["E2"] = '=""'
+    data = saved(sheet, rb'<c r="E2">(<f>.*?</f>)<v ?(/>|></v>)', rb'<c r="E2" t="str">\1<v></v>')
+    assert "the value is missing" in run(data, "--covariates age").error
+
+
+def test_formatted_cells_far_away_cost_nothing(run, sheet, monkeypatch):
+    sheet["XFD1"].number_format = sheet["A20000"].number_format = "0.00"
+    rows, cells = workbook._Sheet.rows, []
+
+    def counted(self):
+        for place, row in rows(self):
+            cells.append(len(row))
+            yield place, row
+
+    monkeypatch.setattr(workbook._Sheet, "rows", counted)
+    assert run(saved(sheet)).is_same() and sum(cells) == 2 * 61 * 6
+
+
+def test_too_many_rows_are_refused_before_they_are_parsed(run, monkeypatch):
+    monkeypatch.setattr(text, "_gather", None)
+    assert "the limit is 5,000,000 rows" in run(CSV + b"1,a,1,1,1\n" * 5_000_000).error
+
+
+def test_the_limit_counts_rows_and_not_lines(run, clean, tmp_path, monkeypatch):
+    spread = b"A title\n\n" + with_notes({3: b'"a\nb"'}).replace(b",\n", b",\n\n")
+    clean.to_parquet(tmp_path / "t.parquet")
+    clean.to_stata(tmp_path / "t.dta")
+    clean.to_excel(tmp_path / "t.xlsx")
+    files = [
+        spread,
+        transport(clean, tmp_path),
+        *(tmp_path / f"t.{e}" for e in ("parquet", "dta", "xlsx")),
+    ]
+    monkeypatch.setattr(text, "_CHUNK", 7)
+    for limit in (60, 59):
+        for module in (text, wanted):
+            monkeypatch.setattr(module, "MOST_ROWS", limit)
+        assert {"the limit is" in run(file).error for file in files} == {limit < 60}
+
+
+def test_the_limit_on_bytes_applies_after_unpacking(run, monkeypatch):
+    monkeypatch.setattr(wanted, "MOST_BYTES", len(CSV) - 1)
+    for data in (CSV, gzip.compress(CSV), zipped({"t.csv": CSV})):
+        assert "bytes, unpacked" in run(data).error
+
+
+def test_running_out_of_memory_is_not_damage(run, monkeypatch):
+    monkeypatch.setattr(grids, "_SPARE_BYTES", 1 << 60)
+    error = run(CSV + b"1,a,1,1,1\n" * 2000).error
+    assert "trial.csv: this machine ran out of memory" in error and "damaged" not in error
+
+
+@pytest.mark.parametrize("in_utf_8", [3, 30, 57])
+@pytest.mark.parametrize("sites", [("Genève", "Zürich"), ("Città", "Sevíl"), ("ÁVILA", "Łódź")])
+def test_rows_in_two_encodings_never_split_a_stratum(run, clean, sites, in_utf_8):
+    data = clean.assign(site=[sites[k % 2] for k in clean.index])
+    lines = data.to_csv(index=False).splitlines(keepends=True)
+    first, rest = "".join(lines[: 1 + in_utf_8]), "".join(lines[1 + in_utf_8 :])
+    mixed = first.encode() + rest.encode("cp1252", "replace")
+    assert "column 'site', line" in (error := run(mixed, "--strata site").error)
+    assert "in another encoding" in error
+    assert run(mixed).is_same() and run(data, "--strata site").is_same()
+
+
+def test_the_file_with_two_encodings(command, unmeasured):
+    flags = "--time time --event ev --treatment arm --control c --design simple --strata site"
+    status, _, errors = command("analyze", REPORTED / "two_encodings.csv", flags=flags)
+    assert status == 2 and "is 'Genève' in another encoding" in errors
+    assert " 0.770" in command("analyze", REPORTED / "one_encoding.csv", flags=flags)[1]

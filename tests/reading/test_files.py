@@ -10,7 +10,8 @@ from support import COLUMNS, DATA
 from carsurv import InputError
 from carsurv.reading.files.opening import read_file
 from carsurv.reading.patients.roles import ColumnRoles
-from carsurv.reading.patients.steps import read_cohort
+from carsurv.reading.patients.steps import read_cohorts
+from carsurv.reading.table.source import Source
 
 CLEAN = pd.read_csv(DATA / "tied.csv")
 TEXT = (DATA / "tied.csv").read_text()
@@ -19,7 +20,7 @@ TEXT = (DATA / "tied.csv").read_text()
 def read(path, sheet=None, decimal=None, **changes):
     columns = ColumnRoles(**COLUMNS | changes)
     source = read_file(path, columns.names, sheet, decimal)
-    return read_cohort(source, columns.found_in(source)).having()
+    return read_cohorts(source, [columns.found_in(source)])[0].having()
 
 
 def saved(tmp_path, content):
@@ -143,3 +144,15 @@ def test_dates_give_the_order_unless_ambiguous(tmp_path):
             saved(tmp_path, CLEAN.assign(day=["01/02/2024", "02/01/2024"] * 60).to_csv()),
             order="day",
         )
+
+
+def test_each_comparison_has_notes_of_its_own():
+    data = CLEAN.astype({"age": object})
+    data.loc[data.index[data["arm"] == "drug"][::2], "arm"] = "high"
+    data.loc[data.index[data["arm"] == "high"][0], "age"] = "refused"
+    changes = {"missing_values": ["refused"], "drop_missing": True}
+    source = Source(data)
+    roles = [ColumnRoles(**COLUMNS | changes, treated=arm) for arm in ("drug", "high")]
+    low, high = (" ".join(each.source.notes) for each in read_cohorts(source, roles))
+    assert "took 'refused' for missing" in low and "took 'refused' for missing" in high
+    assert "Dropped" not in low and "Dropped 1 patient" in high and not source.notes

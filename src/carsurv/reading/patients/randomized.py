@@ -116,7 +116,7 @@ def only_analysed(cohort: Cohort, unread: int = 0) -> Randomized:
 
 def _with_others(cohort: Cohort) -> Randomized:
     # How the other rows are read changes nothing in the analysed ones, so it is not noted.
-    table, roles = replace(cohort.table, notes=[], warnings=[]), cohort.columns
+    table, roles = cohort.table.with_own_notes(), cohort.columns
     arms = read_labels(table, roles.treatment).codes
     others = _other_patients(table, cohort, arms, np.isin(arms, arms[cohort.rows]))
     if not len(others):

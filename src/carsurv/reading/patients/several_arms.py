@@ -1,7 +1,6 @@
 """Finding a trial's arms when there may be more than two, and their order."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +37,7 @@ class FoundArms(NamedTuple):
 
 def find_arms(source: Source, roles: ColumnRoles, treated: Sequence[Any]) -> FoundArms:
     """`treated` names none of the arms besides the control, one of them, or all in their order."""
-    _, source, identifier = chosen_rows(replace(source, notes=[], warnings=[]), roles)
+    _, source, identifier = chosen_rows(source, roles)
     labels = read_labels(source, roles.treatment)
     control, *named = (
         positions_of(source, roles.treatment, labels, value) for value in (roles.control, *treated)

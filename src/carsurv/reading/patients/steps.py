@@ -1,5 +1,6 @@
 """From a table and the roles of its columns to the patients, step by step."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from carsurv.reading.columns.labels import read_factor
 from carsurv.reading.columns.subgroups import limit_levels, read_cut
 from carsurv.reading.columns.times import Durations, read_arrival, read_interval, read_time
 from carsurv.reading.columns.units import find_units
-from carsurv.reading.patients.arms import TwoArms, choose_arms
+from carsurv.reading.patients.arms import choose_arms
 from carsurv.reading.patients.cohort import Cohort, Factor
 from carsurv.reading.patients.confounding import check_model, refuse_copy_of_arm
 from carsurv.reading.patients.identifiers import identifier_columns, require_one_row_each
@@ -32,22 +33,13 @@ def chosen_rows(source: Source, roles: ColumnRoles) -> tuple[Source, Source, lis
     """All the rows, those that meet the conditions, and the columns that identify a patient."""
     identifier = identifier_columns(source, roles)
     positions = [*map(source.position, reversed(roles.analysed)), *identifier]
-    source = without_empty_rows(source, positions)
+    source = without_empty_rows(source.with_own_notes(), positions)
     if source.frame.empty:
         raise InputError(f"{source.name}: there are no patients")
     source = table = replace(empty_marked_cells(source, roles), kept=None)
     for condition in roles.where:
         source = select(source, parse_condition(condition, source), roles.date_order)
     return table, source, identifier
-
-
-def _patient_rows(source: Source, roles: ColumnRoles) -> tuple[Source, TwoArms]:
-    """All the rows, and those of the two arms that the user chose: one for each patient."""
-    table, source, identifier = chosen_rows(source, roles)
-    arms = choose_arms(source, roles)
-    require_one_row_each(arms.source, roles, identifier)
-    adam.require_one_endpoint(arms.source)
-    return table, arms
 
 
 def read_named_factor(source: Source, name: str) -> Factor:
@@ -102,9 +94,11 @@ def require_a_comparison(cohort: Cohort) -> None:
     check_model(source, modelled.covariates, modelled.covariate_names, modelled.treated)
 
 
-def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
-    """`roles` are those that `ColumnRoles.found_in` gives for this table."""
-    table, (source, treated, arms) = _patient_rows(source, roles)
+def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: ColumnRoles) -> Cohort:
+    """A column's codes, spellings and gaps are judged among these two arms' patients alone."""
+    source, treated, arms = choose_arms(chosen.with_own_notes(), roles)
+    require_one_row_each(source, roles, identifier)
+    adam.require_one_endpoint(source)
     follow_up = read_follow_up(source, roles)
     units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
     event = read_status(source, roles)
@@ -147,3 +141,16 @@ def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
     cohort = in_row_order.keeping(np.argsort(arrival, kind="stable"))
     require_a_comparison(cohort)
     return cohort
+
+
+def read_cohorts(source: Source, roles: Sequence[ColumnRoles]) -> list[Cohort]:
+    """A cohort for each comparison, with notes and warnings of its own.
+
+    The `roles` are as `ColumnRoles.found_in` gives them, and differ only in the treated arm.
+    """
+    table, chosen, identifier = chosen_rows(source, roles[0])
+    return [_read_pair(table, chosen, identifier, each) for each in roles]
+
+
+def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
+    return read_cohorts(source, [roles])[0]

@@ -124,6 +124,10 @@ class Source:
         if text not in self.warnings:
             self.warnings.append(text)
 
+    def with_own_notes(self) -> "Source":
+        """A copy whose further notes and warnings do not reach this one."""
+        return replace(self, notes=[*self.notes], warnings=[*self.warnings])
+
     def with_decimal(self, decimal: Decimal | None, known: bool) -> "Source":
         return replace(self, decimal=decimal, decimal_is_known=known)
 

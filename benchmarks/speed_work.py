@@ -12,7 +12,7 @@ from harness import PAPER, timed
 
 from carsurv.cases.case import Scenario
 from carsurv.simulation.engine.jobs import Job, Piece
-from carsurv.simulation.summaries.rates import summarize
+from carsurv.simulation.summaries.study import summarize
 from carsurv.store.coverage import Inventory, plan_study, read_spans, take_inventory
 from carsurv.store.writing import run_job
 from carsurv.study.cells import Cell

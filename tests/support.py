@@ -20,6 +20,7 @@ from carsurv.inference.testing.running import run_tests
 from carsurv.inference.trials import Resampling, Trials
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.strata import Strata
+from carsurv.simulation.summaries.study import summarize
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -92,6 +93,15 @@ def study_of_arms(case=None, **changes):
         design["ratio"] = [1, 1, 1]
     study["designs"]["two"] = {"method": "permuted_block"}
     return study
+
+
+def _rows_of(name):
+    return lambda *arguments: summarize(*arguments)[name]
+
+
+summary_rows, difference_rows, comparison_rows, look_rows, estimate_rows = map(
+    _rows_of, ["summary", "differences", "comparisons", "looks", "estimates"]
+)
 
 
 def patients_of(n=1000, trials=1, **case):

@@ -14,8 +14,9 @@ from support import COLUMNS, CORRECTED, DATA
 import carsurv
 from carsurv.simulation.engine.balance import balance_rows
 from carsurv.simulation.engine.imbalance import imbalance_variances
+from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.rates import read_summary, simulate_study
+from carsurv.simulation.summaries.tables import read_summary
 from carsurv.study.grid import scenarios
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import Imbalance

@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from carsurv.analysis.analyze import analyze
-    from carsurv.analysis.randomize import randomize
-    from carsurv.analysis.result import Analysis
+    from carsurv.api.analysis import Analysis
+    from carsurv.api.analyze import analyze
     from carsurv.api.one_trial import simulate_trial
+    from carsurv.api.randomize import randomize
     from carsurv.api.simulation import Simulation
     from carsurv.api.size import find_size
     from carsurv.api.studies import run_study, simulate
@@ -54,9 +54,9 @@ __all__ = [
 ]
 # Each is imported on first use, so that `carsurv --help` loads neither numba nor pandas.
 _MODULES = {
-    "analyze": "analysis.analyze",
-    "randomize": "analysis.randomize",
-    "Analysis": "analysis.result",
+    "analyze": "api.analyze",
+    "randomize": "api.randomize",
+    "Analysis": "api.analysis",
     "InputError": "common.errors",
     "read_replicates": "store.index",
     "run_study": "api.studies",

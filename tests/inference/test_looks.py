@@ -13,7 +13,9 @@ from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import planned_looks
-from carsurv.decisions.stopping import Futility, StoppingRule
+from carsurv.decisions.course import Outcome, follow
+from carsurv.decisions.rule import Rule
+from carsurv.decisions.stopping import Futility
 from carsurv.inference.comparison import compare
 from carsurv.inference.result import Result
 from carsurv.inference.testing.looks import run_looks, why_not_at_looks
@@ -151,8 +153,8 @@ def course(z, futility=None, side="less", shares=(1 / 3, 2 / 3, 1)):
         result.sequential = {f"correlation_{j + 1}": np.sqrt([(j + 1) / (k + 1)]) for j in range(k)}
         result.sequential["log_hazard_ratio"] = result.statistic / 10
         results.append(result)
-    rule = StoppingRule(futility=futility and Futility.model_validate(futility))
-    return rule.follow(results, np.array([shares]), (side, 0.05 if side == "two-sided" else 0.025))
+    rule = Rule(futility=futility and Futility.model_validate(futility))
+    return follow(results, np.array([shares]), rule, (side, 0.05 if side == "two-sided" else 0.025))
 
 
 @pytest.mark.parametrize(
@@ -175,7 +177,7 @@ def course(z, futility=None, side="less", shares=(1 / 3, 2 / 3, 1)):
 )
 def test_where_a_trial_stops(z, futility, side, outcome):
     found = course(z, futility, side)
-    word = "rejected" if found.rejected[0] else "futile" if found.futile[0] else "ended"
+    word = {Outcome.CROSSED: "rejected", Outcome.FUTILE: "futile"}.get(found.ending[0], "ended")
     assert f"{word} at {found.last[0] + 1}" == outcome
 
 
@@ -185,4 +187,4 @@ def test_futility_does_not_bind_and_alpha_is_neither_lost_nor_overspent():
     assert course([np.nan, np.nan, 0]).bounds[0].tolist() == [np.inf, np.inf, whole]
     early = course([-1, -9, -9], {"z": -5}, shares=(1.1, 1.3, 1))
     assert early.bounds[0].tolist() == [whole, np.inf, np.inf]
-    assert (early.last[0], early.rejected[0], early.futile[0]) == (0, False, False)
+    assert (early.last[0], early.ending[0]) == (0, Outcome.NOT_CROSSED)

@@ -11,7 +11,7 @@ from carsurv.paper.conclusions import right_model
 from carsurv.paper.conclusions_page import conclusions_text
 from carsurv.paper.evidence import Evidence
 from carsurv.paper.reproduction import compare_rates, reproduction_text, verdict
-from carsurv.simulation.summaries.rates import read_summary
+from carsurv.simulation.summaries.tables import read_summary
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import StudyFile
 

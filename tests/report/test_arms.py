@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 import pytest
-from support import study_of_arms
+from support import comparison_rows, estimate_rows, look_rows, study_of_arms, summary_rows
 
 from carsurv.common.style import figure_style
 from carsurv.report.case_figure import draw_case, subjects
@@ -12,16 +12,9 @@ from carsurv.report.details import PRESENTATIONS
 from carsurv.report.results import StudyResults
 from carsurv.report.words import paragraphs
 from carsurv.simulation.engine.balance import balance_rows
+from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.estimates import estimate_rows
-from carsurv.simulation.summaries.looks import look_rows
-from carsurv.simulation.summaries.rates import (
-    comparison_rows,
-    csv_text,
-    read_summary,
-    simulate_study,
-    summarize,
-)
+from carsurv.simulation.summaries.tables import csv_text, read_summary
 from carsurv.study.model import StudyFile
 
 
@@ -34,7 +27,7 @@ def results():
     run = file, "main", list(simulate_study(file, "main"))
     truths = {each.key: estimate_truths(each) for each in truth_samples(file, "main")}
     rows = {
-        "summary": summarize(*run),
+        "summary": summary_rows(*run),
         "comparisons": comparison_rows(*run),
         "looks": look_rows(*run),
     }

@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 import pytest
-from support import monitored_study, small_study
+from support import look_rows, monitored_study, small_study, summary_rows
 
 from carsurv.common.style import figure_style
 from carsurv.report.case_figure import draw_case, subjects
@@ -17,8 +17,8 @@ from carsurv.report.table import Symbol
 from carsurv.report.terminal import study_text
 from carsurv.report.theory_tables import StudyTheory
 from carsurv.report.words import paragraphs
-from carsurv.simulation.summaries.looks import look_rows
-from carsurv.simulation.summaries.rates import csv_text, read_summary, simulate_study, summarize
+from carsurv.simulation.engine.jobs import simulate_study
+from carsurv.simulation.summaries.tables import csv_text, read_summary
 from carsurv.study.model import StudyFile
 
 
@@ -26,7 +26,7 @@ def results_of(study):
     """Those of the summary and those of the looks."""
     file = StudyFile.model_validate(study)
     batches = list(simulate_study(file, "main"))
-    texts = (csv_text(each(file, "main", batches)) for each in (summarize, look_rows))
+    texts = (csv_text(each(file, "main", batches)) for each in (summary_rows, look_rows))
     return [StudyResults(file, "main", read_summary(io.StringIO(text))) for text in texts]
 
 

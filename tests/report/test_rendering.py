@@ -8,7 +8,7 @@ import pytest
 from markdown_it import MarkdownIt
 from playwright.sync_api import sync_playwright
 from scipy import stats
-from support import ROOT, program, small_study
+from support import ROOT, program, small_study, summary_rows
 
 from carsurv.common.style import figure_style
 from carsurv.report import latex, markdown
@@ -24,10 +24,10 @@ from carsurv.report.results import StudyResults
 from carsurv.report.table import Rate
 from carsurv.report.theory_tables import StudyTheory
 from carsurv.simulation.engine.asymptotics import estimate, samples
+from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.differences import Pairs
-from carsurv.simulation.summaries.estimates import estimate_rows
-from carsurv.simulation.summaries.rates import csv_text, read_summary, simulate_study, summarize
+from carsurv.simulation.summaries.study import summarize
+from carsurv.simulation.summaries.tables import csv_text, read_summary
 from carsurv.study.model import StudyFile
 
 AWKWARD = r"[a](b) <script>x=1</script> $\frac{ 5% & _b_ *c* | `d` #~^ \input{x} θ≤ é 中"
@@ -38,7 +38,7 @@ def results_for(label=None, censoring=None, **changes):
     study["title"] = study["cases"]["one"]["label"] = study["designs"]["blocks"]["label"] = label
     study["cases"]["two"]["censoring_time"] = censoring
     file = StudyFile.model_validate(study)
-    text = csv_text(summarize(file, "main", simulate_study(file, "main")))
+    text = csv_text(summary_rows(file, "main", simulate_study(file, "main")))
     return StudyResults(file, "main", read_summary(io.StringIO(text)))
 
 
@@ -133,10 +133,10 @@ def estimated():
     study["tests"] = {"own": {"method": "logrank", "variance": "design", "label": AWKWARD}}
     study["cases"]["two"]["censoring_time"] = 0
     file = StudyFile.model_validate(study | {"theory_patients": 100_000})
-    pairs, batches = Pairs(file, "main"), list(simulate_study(file, "main"))
+    batches = list(simulate_study(file, "main"))
     truths = {sample.key: estimate_truths(sample) for sample in truth_samples(file, "main")}
-    summary = summarize(file, "main", map(pairs.noting, batches))
-    tables = summary, estimate_rows(file, "main", batches, truths), list(pairs.rows())
+    rows = summarize(file, "main", batches, truths)
+    tables = rows["summary"], rows["estimates"], rows["differences"]
     summary, estimates, differences = (read_summary(io.StringIO(csv_text(t))) for t in tables)
     return StudyResults(file, "main", summary), StudyResults(file, "main", estimates), differences
 

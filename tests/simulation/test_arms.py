@@ -6,15 +6,22 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import ROOT, monitored_study, patients_of, study_of_arms
+from support import (
+    ROOT,
+    comparison_rows,
+    estimate_rows,
+    look_rows,
+    monitored_study,
+    patients_of,
+    study_of_arms,
+    summary_rows,
+)
 
 from carsurv import InputError, run_study
 from carsurv.inference.testing.registry import TESTS
 from carsurv.simulation.engine.batches import simulate
+from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.estimates import estimate_rows
-from carsurv.simulation.summaries.looks import look_rows
-from carsurv.simulation.summaries.rates import comparison_rows, simulate_study, summarize
 from carsurv.store.coverage import plan_study, read_spans, take_inventory
 from carsurv.store.writing import run_job
 from carsurv.study.grid import cells
@@ -37,7 +44,7 @@ def within_four_errors(level, runs):
 def test_dunnett_keeps_the_level_of_the_family_and_of_a_null_arm():
     grid = {"designs": ["blocks", "minimized"], "hazard_ratio": [1, 0.3], "tests": "logrank_design"}
     study = study_of_arms(**grid, multiplicity="dunnett", replicates=4000, resamples=99, alpha=0.05)
-    summary, by_arm, _ = run(study, summarize, comparison_rows)
+    summary, by_arm, _ = run(study, summary_rows, comparison_rows)
     assert summary.query("theta == 0")["rate"].tolist() == [within_four_errors(0.05, 4000)] * 2
     rates = by_arm.query("theta < 0").groupby("arm")["rate"].agg(list)
     assert min(rates[2]) > 0.99 and rates[1] == [within_four_errors(0.05, 4000)] * 2
@@ -46,7 +53,7 @@ def test_dunnett_keeps_the_level_of_the_family_and_of_a_null_arm():
 def test_the_example_runs_small():
     data = load_study_file(ROOT / "config/examples/three_arms.yaml").as_data()
     data["studies"] = {"main": data["studies"]["designs"] | {"replicates": 100}}
-    summary, _ = run(data, summarize)
+    summary, _ = run(data, summary_rows)
     rates = summary.groupby("theta")["rate"].mean()
     assert summary["design"].nunique() == 4 and rates.iloc[0] > 0.7 and rates[0] < 0.06
 
@@ -54,7 +61,7 @@ def test_the_example_runs_small():
 @pytest.mark.parametrize("method", [None, "bonferroni", "fixed_sequence", "none"])
 def test_each_procedure_against_its_rule(method):
     study = study_of_arms(tests="logrank", multiplicity=method, replicates=400, alpha=0.2)
-    summary, by_arm, batches = run(study, summarize, comparison_rows)
+    summary, by_arm, batches = run(study, summary_rows, comparison_rows)
     p = np.hstack([[c.results["logrank"].pvalue("less") for c in b.comparisons] for b in batches])
     rejected = {
         None: (p <= 0.2) & (p.min(axis=0) <= 0.1),
@@ -88,7 +95,7 @@ def test_every_test_works_and_no_chunk_or_neighbour_changes_a_bit():
 
 def test_with_looks_each_comparison_has_its_part_of_alpha_and_the_trial_waits_for_both():
     study = study_of_arms(LOOKS, tests="logrank_design", hazard_ratio=0.3, futility={"z": 0})
-    summary, by_arm, looks, _ = run(study, summarize, comparison_rows, look_rows)
+    summary, by_arm, looks, _ = run(study, summary_rows, comparison_rows, look_rows)
     spent = 2 * stats.norm.sf(stats.norm.isf(0.025 / 2 / 2) / np.sqrt(80 / 190))
     assert looks["bound_p"].tolist()[::2] == pytest.approx([spent] * 2, 1e-5)
     assert looks.groupby("arm")["efficacy"].sum().tolist() == pytest.approx(
@@ -102,7 +109,9 @@ def test_with_looks_each_comparison_has_its_part_of_alpha_and_the_trial_waits_fo
 
 def test_a_trial_fails_if_one_comparison_does():
     case = {"censoring_time": "where(arm == 2, 3, inf)", "analysis": None}
-    summary, by_arm, _ = run(study_of_arms(case, tests="rmst(tau=5)"), summarize, comparison_rows)
+    summary, by_arm, _ = run(
+        study_of_arms(case, tests="rmst(tau=5)"), summary_rows, comparison_rows
+    )
     assert summary["failures"][0] == "past_follow_up=60" and by_arm["rate"].isna().all()
 
 
@@ -129,7 +138,7 @@ def test_stored_comparisons_serve_any_procedure(tmp_path, case, method):
     file, inventory = StudyFile.model_validate(study), take_inventory(tmp_path.iterdir())
     plan = plan_study(file, "main", inventory)
     assert not plan.missing
-    for rows in (summarize, comparison_rows):
+    for rows in (summary_rows, comparison_rows):
         stored = pd.DataFrame(rows(file, "main", read_spans(tmp_path, inventory, plan.stored)))
         pd.testing.assert_frame_equal(stored, run(study, rows)[0])
 

@@ -3,12 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import DATA, ROOT, small_study
+from support import DATA, ROOT, difference_rows, estimate_rows, small_study, summary_rows
 
+from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.differences import Pairs
-from carsurv.simulation.summaries.estimates import estimate_rows
-from carsurv.simulation.summaries.rates import simulate_study, summarize
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import StudyFile
 
@@ -92,10 +90,7 @@ def test_under_a_cut_by_events_the_truth_follows_the_size():
 
 def test_paired_differences_against_numpy(small):
     file, batches, _ = small
-    pairs = Pairs(file, "main")
-    for batch in batches:
-        pairs.noting(batch)
-    rows = pd.DataFrame(pairs.rows())
+    rows = pd.DataFrame(difference_rows(file, "main", batches))
     assert len(rows) == 2 * 3 + 4 and set(rows["theta"]) == {0.5} and rows["failed"].any()
     for row in rows.itertuples():
         one = results(batches, row.design, 0.5, row.test).pvalue("two-sided")
@@ -109,7 +104,9 @@ def test_magirr_and_jimenez_at_a_tenth_of_the_size():
     data = load_study_file(ROOT / "config" / "examples" / "magirr_jimenez.yaml").as_data()
     data["studies"]["magirr_jimenez"]["replicates"] = 1000
     file = StudyFile.model_validate(data)
-    rows = pd.DataFrame(summarize(file, "magirr_jimenez", simulate_study(file, "magirr_jimenez")))
+    rows = pd.DataFrame(
+        summary_rows(file, "magirr_jimenez", simulate_study(file, "magirr_jimenez"))
+    )
     ours = rows.pivot(index="case", columns="test", values="rate")
     theirs = pd.read_csv(DATA / "magirr_jimenez.csv", index_col="scenario")[ours.columns]
     pooled = (ours + 10 * theirs) / 11

@@ -4,15 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import DATA, monitored_study
+from support import DATA, difference_rows, estimate_rows, look_rows, monitored_study, summary_rows
 
 import carsurv
 from carsurv.simulation.engine.batches import simulate
+from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.differences import Pairs
-from carsurv.simulation.summaries.estimates import estimate_rows
-from carsurv.simulation.summaries.looks import look_rows
-from carsurv.simulation.summaries.rates import simulate_study, summarize
 from carsurv.store.coverage import plan_study, read_spans, take_inventory
 from carsurv.store.writing import run_job
 from carsurv.study.grid import cells
@@ -22,7 +19,9 @@ from carsurv.study.model import StudyFile
 def run(study):
     file = StudyFile.model_validate(study)
     batches = list(simulate_study(file, "main"))
-    summary, looks = (pd.DataFrame(each(file, "main", batches)) for each in (summarize, look_rows))
+    summary, looks = (
+        pd.DataFrame(each(file, "main", batches)) for each in (summary_rows, look_rows)
+    )
     return summary, looks, batches
 
 
@@ -101,9 +100,7 @@ def test_estimates_and_differences_are_those_at_the_stop():
     at_last = by_look(batches, lambda look: look.results["logrank"].estimates["estimate"])[:, -1]
     assert at_last.mean() == pytest.approx(row["truth"], abs=4 * at_last.std() / 600**0.5)
     assert row["bias"] < -4 * row["bias_mcse"]
-    pairs = Pairs(file, "main")
-    list(map(pairs.noting, batches))
-    [difference] = pairs.rows()
+    [difference] = difference_rows(file, "main", batches)
     assert difference["difference"] == pytest.approx(summary["rate"].diff()[1])
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import ROOT, small_study
+from support import ROOT, small_study, summary_rows
 
 from carsurv import analyze, run_study
 from carsurv.inference.testing.registry import TESTS
@@ -9,7 +9,6 @@ from carsurv.simulation.engine import batches as engine
 from carsurv.simulation.engine.batches import simulate
 from carsurv.simulation.engine.replay import replay
 from carsurv.simulation.sizing.search import Sizer
-from carsurv.simulation.summaries.rates import summarize
 from carsurv.study.grid import cells
 from carsurv.study.loading import load_study_file
 from carsurv.study.model import StudyFile
@@ -106,7 +105,9 @@ def test_failures_are_counted_and_are_not_non_rejections():
     file = StudyFile.model_validate(study)
     [batch] = simulate(cells(file, "main"), 7, 19, 0, 300)
     z = batch.results["logrank"].statistic
-    for row, critical in zip(summarize(file, "main", [batch]), (1.959964, 1.281552), strict=True):
+    for row, critical in zip(
+        summary_rows(file, "main", [batch]), (1.959964, 1.281552), strict=True
+    ):
         assert row["failed"] == np.isnan(z).sum() > 10 and row["replicates"] == 300
         assert row["rate"] == pytest.approx((abs(z[~np.isnan(z)]) > critical).mean())
         assert row["failures"] == f"no_events={row['failed']}"

@@ -123,3 +123,13 @@ def test_too_few_patients_for_any_follow_up(sized):
 def test_mistakes(command, write_study, flags, said):
     status, _, errors = command("size", write_study(monitored_study()), flags=flags)
     assert status == 2 and said in errors
+
+
+def test_the_planned_events_keep_their_share_of_the_last_looks(sized):
+    """With them at the first look, all of alpha is spent there, on half of the events."""
+    study = plain_study(analysis={"events": [60, 120]})
+    study["studies"]["main"]["planned_events"] = 60
+    size, held = sized(study, replicates=1500)
+    assert "the planned events, at 0.5 times" in held
+    assert size["events"] / 2 == pytest.approx(EVENTS, rel=0.12)
+    assert size["expected_events"] == pytest.approx(size["events"] / 2, abs=1)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from carsurv.analysis.batches import Batches
 from carsurv.analysis.choice import PREFERRED
-from carsurv.analysis.options import Options
+from carsurv.analysis.plan import Plan
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.validity import Verdicts
 from carsurv.inference.statistics.cox_model import CoxScore
@@ -33,13 +33,12 @@ class Advice:
         pairs: Sequence[Batches],
         tests: Mapping[str, Test],
         results: Sequence[Mapping[str, TestResult]],
-        options: Options,
-        has_looks: bool,
+        plan: Plan,
     ) -> None:
         """`results` are those of the `tests` for each of the `pairs`."""
-        self._tests, self._results, self._options = tests, results, options
-        self._pairs, self._has_looks = pairs, has_looks
-        self.verdicts = [Verdicts(batches, tests, options.alternative) for batches in pairs]
+        self._tests, self._results, self._plan = tests, results, plan
+        self._pairs = pairs
+        self.verdicts = [Verdicts(batches, tests, plan.alternative) for batches in pairs]
         self._tried: dict[str, bool] = {}
 
     def _holds(self, name: str) -> bool:
@@ -49,7 +48,7 @@ class Advice:
     def _would_hold(self, test: Test) -> bool:
         """For a test that was not run. Measuring is slow, so it comes last."""
         if (name := text_of(test)) not in self._tried:
-            side = self._options.alternative
+            side = self._plan.alternative
             verdicts = [Verdicts(batches, {name: test}, side) for batches in self._pairs]
             self._tried[name] = (
                 all(each.in_theory(name).holds for each in verdicts)
@@ -76,7 +75,7 @@ class Advice:
         is_by_coin = all(batches.design.nu == 1 for batches in self._pairs)
         approximate = [usual if is_by_coin and not statistic.is_plugin else by_design]
         others = [TESTS["logrank" if is_by_coin else "logrank_design"], TESTS["logrank_stratified"]]
-        if self._has_looks:  # There is no exact test across looks.
+        if self._plan.looks:  # There is no exact test across looks.
             return [*approximate, *others]
         # Where one approximation is liberal, so may another be. A plug-in may lack contributions.
         if statistic.is_plugin or any(each.of(name) is Validity.LIBERAL for each in self.verdicts):
@@ -93,9 +92,9 @@ class Advice:
     @property
     def primary(self) -> str | None:
         """The user's, or the first that is valid: as listed, or the preferred first."""
-        if planned := self._options.planned:
+        if planned := self._plan.planned:
             return next(iter(planned))
-        chosen = self._options.chosen
+        chosen = self._plan.chosen
         in_order = sorted(self._tests, key=lambda name: not chosen and name not in PREFERRED)
         return next(filter(self._holds, in_order), None)
 

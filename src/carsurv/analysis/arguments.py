@@ -1,15 +1,16 @@
-"""Checking that a Python caller's arguments are of the right kind."""
+"""Types for a Python caller's arguments, in which one value serves as a list of it."""
 
 from collections.abc import Mapping
 from itertools import islice
-from typing import Any
+from typing import Annotated, Any
 
 import pandas as pd
 from pandas.api.types import is_list_like
+from pydantic import BeforeValidator
 
-from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, wrong_kind
 from carsurv.reading.columns.conditions import Condition
+from carsurv.reading.table.commas import Listed
 from carsurv.reading.table.source import Decimal, Source, in_decimals
 
 _MOST_VALUES = 100_000
@@ -21,52 +22,67 @@ def as_source(data: Any, decimal: Decimal | None = None) -> Source:
     return Source(data).with_decimal(decimal, known=True) if decimal else Source(data)
 
 
-def as_value(argument: str, value: Any) -> Any:
+def _expected(kind: str, value: Any) -> ValueError:
+    return ValueError(f"expected {kind}, but found {type(value).__name__}")
+
+
+def _one(value: Any, kind: str = "one value") -> Any:
+    """A DataFrame's cells and columns may be tuples."""
     if is_list_like(value) and not isinstance(value, tuple):
-        raise wrong_kind(argument, "one value", value)
+        raise _expected(kind, value)
     return value
 
 
-def _listed(argument: str, values: Any, most: int = _MOST_VALUES) -> list[Any]:
+def _listed(values: Any, most: int = _MOST_VALUES) -> list[Any]:
     """A range or a generator may be endless, so no more is taken than the limit allows."""
     if not is_list_like(values):
         return [] if values is None else [values]
     if isinstance(values, pd.Series | pd.Index):  # Their own items would be widened to doubles.
         values = in_decimals(pd.Series(values[: most + 1].array))
     if len(listed := list(islice(values, most + 1))) > most:
-        raise InputError(f"{argument_name(argument)}: the limit is {most:,} items")
+        raise ValueError(f"the limit is {most:,} items")
     return listed
 
 
-def as_values(argument: str, values: Any, most: int = _MOST_VALUES) -> list[Any]:
-    """One value stands for a list of it."""
+def as_values(values: Any, most: int = _MOST_VALUES) -> list[Any]:
     if isinstance(values, Mapping | pd.DataFrame):
-        raise wrong_kind(argument, "a value or a list", values)
-    return [as_value(argument, value) for value in _listed(argument, values, most)]
+        raise _expected("a value or a list", values)
+    return list(map(_one, _listed(values, most)))
 
 
-def as_name(argument: str, name: Any) -> Any:
-    """A column's name as text, or None. A DataFrame's columns may be numbers or tuples."""
-    if is_list_like(name) and not isinstance(name, tuple):
-        raise wrong_kind(argument, "a column's name", name)
-    return None if name is None else str(name)
+def values_of(argument: str, values: Any) -> list[Any]:
+    """As `as_values`, for an argument that is not one of some `Arguments`."""
+    try:
+        return as_values(values)
+    except ValueError as error:
+        raise InputError(f"{argument}: {error}") from None
 
 
-def as_names(argument: str, names: Any) -> list[str]:
+def _name(name: Any) -> str:
+    return name if isinstance(name, Listed) else str(_one(name, "a column's name"))
+
+
+def _names(names: Any) -> list[str]:
     if isinstance(names, pd.DataFrame):
-        raise wrong_kind(argument, "names of columns", names)
-    return [str(as_name(argument, name)) for name in _listed(argument, names)]
+        raise _expected("names of columns", names)
+    return list(map(_name, _listed(names)))
 
 
-def as_conditions(where: Any) -> list[Condition | str]:
+def _conditions(where: Any) -> list[Condition | str]:
     if isinstance(where, Mapping):
         return [
-            Condition(str(name), "=", [None] if values is None else as_values("where", values))
+            Condition(str(name), "=", [None] if values is None else as_values(values))
             for name, values in where.items()
         ]
-    conditions = as_values("where", where)
+    conditions = as_values(where)
     if not all(isinstance(each, str) for each in conditions):
-        raise wrong_kind(
-            "where", 'a mapping of columns to values, or text such as "age>=65"', where
-        )
+        raise _expected('a mapping of columns to values, or text such as "age>=65"', where)
     return conditions
+
+
+Value = Annotated[Any, BeforeValidator(_one)]
+Values = Annotated[tuple[Any, ...], BeforeValidator(as_values)]
+Name = Annotated[str, BeforeValidator(_name)]
+Names = Annotated[tuple[Any, ...], BeforeValidator(_names)]
+"""Of `Any`, since pydantic would make plain text of a `Listed`."""
+Conditions = Annotated[tuple[Any, ...], BeforeValidator(_conditions)]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from carsurv.analysis.options import Options
+from carsurv.analysis.plan import Plan
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.settings import short_text
 from carsurv.inference.fits.risk_sets import sort_risk_sets, with_near_ties_merged
@@ -23,7 +23,7 @@ _WITHOUT_INTERVAL = {1: "the curve is still at 1", 0: "the curve has fallen to 0
 
 
 class ByArm(NamedTuple):
-    """The control comes first in each. `Analysis` describes the tables."""
+    """The control comes first in each. `Findings` describes the tables."""
 
     curves: dict[str, SurvivalCurve]
     arms: pd.DataFrame
@@ -48,8 +48,8 @@ def _outcomes(cohorts: Sequence[Cohort]) -> dict[str, tuple[Floats, Flags]]:
     }
 
 
-def _summary(time: Floats, event: Flags, curve: SurvivalCurve, options: Options) -> dict[str, Any]:
-    reverse = SurvivalCurve.fit(time, ~event, options.confidence, options.confidence_type)
+def _summary(time: Floats, event: Flags, curve: SurvivalCurve, plan: Plan) -> dict[str, Any]:
+    reverse = SurvivalCurve.fit(time, ~event, plan.confidence, plan.confidence_type)
     row = {"patients": len(time), "events": int(event.sum())}
     found = {"median_follow_up": reverse.quantile(0.5).estimate}
     for name, share in QUANTILES.items():
@@ -103,17 +103,17 @@ def _table(rows: list[list[Any]], keys: list[str], columns: list[str]) -> pd.Dat
     return pd.DataFrame(rows, columns=[*keys, *columns, "failure"]).set_index(keys)
 
 
-def describe_arms(cohorts: Sequence[Cohort], tests: Mapping[str, Test], options: Options) -> ByArm:
+def describe_arms(cohorts: Sequence[Cohort], tests: Mapping[str, Test], plan: Plan) -> ByArm:
     """Unless the user chose times, they are those of the milestone and RMST tests."""
-    outcomes, confidence = _outcomes(cohorts), options.confidence
+    outcomes, confidence = _outcomes(cohorts), plan.confidence
     curves = {
-        name: SurvivalCurve.fit(*outcome, confidence, options.confidence_type)
+        name: SurvivalCurve.fit(*outcome, confidence, plan.confidence_type)
         for name, outcome in outcomes.items()
     }
     statistics = [test.statistic for test in tests.values()]
-    times = options.survival_at or [s.time for s in statistics if isinstance(s, Milestone)]
-    taus = options.tau or [s.tau for s in statistics if isinstance(s, Rmst)]
-    summaries = [_summary(*outcomes[name], curve, options) for name, curve in curves.items()]
+    times = plan.survival_at or [s.time for s in statistics if isinstance(s, Milestone)]
+    taus = plan.tau or [s.tau for s in statistics if isinstance(s, Rmst)]
+    summaries = [_summary(*outcomes[name], curve, plan) for name, curve in curves.items()]
     survival = [
         [name, time, curve.at_risk_at(time), *_survival(curve, time)]
         for name, curve in curves.items()

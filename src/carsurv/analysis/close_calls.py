@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import erfcx, ndtr, ndtri
 
 from carsurv.analysis.batches import Batches
-from carsurv.analysis.options import USUAL_RESAMPLES, Options
+from carsurv.analysis.plan import USUAL_RESAMPLES, Plan
 from carsurv.inference.result import Alternative, Result
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats
@@ -28,35 +28,36 @@ class Attempt(NamedTuple):
     resamples: int
 
 
-def counts_to_try(batches: Batches, options: Options, is_slow: bool) -> list[int]:
+def counts_to_try(batches: Batches, plan: Plan, is_slow: bool) -> list[int]:
     """A number that the user gave is kept to, and a user's design is too slow for more."""
-    if options.resamples or batches.design.is_plugin:
-        return [options.first_resamples]
+    if plan.resamples or batches.design.is_plugin:
+        return [plan.first_resamples]
     most = min(MOST_RESAMPLES, _MOST_WORK // len(batches.randomized.rows)) // (10 if is_slow else 1)
     further = (count for count in (10 * USUAL_RESAMPLES, MOST_RESAMPLES) if count <= most)
     return [USUAL_RESAMPLES, *further]
 
 
-def _counts_for(test: Test, batches: Batches, options: Options) -> list[int]:
+def _counts_for(test: Test, batches: Batches, plan: Plan) -> list[int]:
     is_recomputed = test.variance.is_exact and not test.statistic.has_null_scores
     if is_recomputed and test.statistic.is_plugin:
-        return [options.first_resamples]
-    return counts_to_try(batches, options, is_recomputed or not test.follows_arrivals)
+        return [plan.first_resamples]
+    return counts_to_try(batches, plan, is_recomputed or not test.follows_arrivals)
 
 
 def until_clear(
     run: Callable[[Attempt, Mapping[str, Found]], dict[str, Found]],
     is_clear: Callable[[Found], bool],
     tests: Mapping[str, Test],
-    batches: Batches,
-    options: Options,
+    pairs: Sequence[Batches],
+    plan: Plan,
 ) -> dict[str, Found]:
     """Run the tests, and again with more resamples those that are not yet clear.
 
     `run` also gets what was found so far. Each larger set of resamples begins with the smaller.
     """
-    found = run(Attempt(tests, options.first_resamples), {})
-    counts = {name: _counts_for(test, batches, options)[1:] for name, test in tests.items()}
+    found = run(Attempt(tests, plan.first_resamples), {})
+    largest = max(pairs, key=lambda batches: len(batches.randomized.rows))
+    counts = {name: _counts_for(test, largest, plan)[1:] for name, test in tests.items()}
     for count in sorted({count for each in counts.values() for count in each}):
         names = (name for name in tests if count in counts[name] and not is_clear(found[name]))
         if unclear := {name: tests[name] for name in names}:
@@ -69,6 +70,16 @@ def statistic_error(result: Result) -> float:
     if result.variance_error is None:
         return 0.0
     return float(abs(result.statistic[0]) * result.variance_error[0] / 2)
+
+
+def under_other_seeds(result: Result) -> Result:
+    """One look's as a batch of three: itself, and the least and greatest z of another seed.
+
+    The reruns move a bound too, but by about a tenth of what they move z.
+    """
+    statistic = result.statistic + np.array([0, -CLEAR, CLEAR]) * statistic_error(result)
+    sequential = {key: values.repeat(3) for key, values in result.sequential.items()}
+    return Result(statistic, result.failure.repeat(3), sequential=sequential)
 
 
 def pvalue_error(test: Test, result: Result, side: Alternative, resamples: int) -> float:

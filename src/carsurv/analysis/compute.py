@@ -9,11 +9,11 @@ from carsurv.analysis import diagnostics
 from carsurv.analysis.advice import Advice
 from carsurv.analysis.batches import UNSEEDED, Batches
 from carsurv.analysis.by_arm import ByArm
-from carsurv.analysis.monitoring import Monitor
-from carsurv.analysis.options import Options
+from carsurv.analysis.cuts import Cuts
+from carsurv.analysis.findings import Context, Findings
+from carsurv.analysis.plan import Plan
 from carsurv.analysis.ratios import hazard_ratios, proportional_hazards
 from carsurv.analysis.records import LookResult, TestResult
-from carsurv.analysis.result import Analysis, Context
 from carsurv.analysis.stated_design import assumed_settings
 from carsurv.analysis.subgroups import analyze_subgroups
 from carsurv.common.caller import argument
@@ -27,16 +27,14 @@ from carsurv.reading.patients.cohort import Cohort
 from carsurv.reading.patients.randomized import find_randomized, only_analysed
 
 
-def batches_of(
-    cohort: Cohort, design: Design, options: Options, monitor: Monitor | None
-) -> Batches:
+def batches_of(cohort: Cohort, design: Design, plan: Plan, cuts: Cuts | None) -> Batches:
     """`design` is the pair's."""
     randomized = only_analysed(cohort) if design.nu == 1 else find_randomized(cohort)
-    if monitor:
-        cohort, randomized = monitor.cohort, randomized.without(monitor.later_rows)
-    plan = Resampling(Stream.named(options.seed, "analysis"), np.arange(1), options.first_resamples)
-    entry = read_entry(cohort) if options.has_plugin_test else None
-    return Batches(cohort, randomized, design, plan, entry)
+    if cuts:
+        cohort, randomized = cuts.cohort, randomized.without(cuts.later_rows)
+    resampling = Resampling(Stream.named(plan.seed, "analysis"), np.arange(1), plan.first_resamples)
+    entry = read_entry(cohort) if plan.has_plugin_test else None
+    return Batches(cohort, randomized, design, resampling, entry)
 
 
 def _counts(cohort: Cohort) -> pd.DataFrame:
@@ -59,7 +57,7 @@ def _follows_arrivals(cohort: Cohort, design: Design, tests: Mapping[str, Test])
 
 
 def _assumptions(
-    cohort: Cohort, design: Design, tests: Mapping[str, Test], options: Options
+    cohort: Cohort, design: Design, tests: Mapping[str, Test], plan: Plan
 ) -> list[str]:
     unstated = assumed_settings(design)
     strata = ", ".join(map(str, cohort.columns.strata))
@@ -68,13 +66,12 @@ def _assumptions(
         notes[0] += f" Not stated, so assumed: {', '.join(unstated)}."
     if _follows_arrivals(cohort, design, tests) or any(test.resamples for test in tests.values()):
         notes.append(
-            f"Resamples: {options.first_resamples:,}; seed: {options.seed}; ± is the Monte Carlo "
-            "error."
+            f"Resamples: {plan.first_resamples:,}; seed: {plan.seed}; ± is the Monte Carlo error."
         )
     if _follows_arrivals(cohort, design, tests):
         first = "" if cohort.ordered_by is None else f"{cohort.ordered_by}, then "
         notes.append(f"Order of arrival: {first}the order of the rows.")
-    if options.ties == "efron":
+    if plan.ties == "efron":
         notes.append(
             "Ties: Efron's method in the Cox models of the tables, Breslow's in the tests and "
             "their estimates."
@@ -97,11 +94,11 @@ def _warnings(batches: Batches, tests: Mapping[str, Test]) -> list[str]:
 
 
 def _close_calls(
-    results: Mapping[str, TestResult], looks: Mapping[str, Sequence[LookResult]], options: Options
+    results: Mapping[str, TestResult], looks: Mapping[str, Sequence[LookResult]], plan: Plan
 ) -> Iterator[str]:
     further, close = [], []
     for name, result in results.items():
-        if (result.resamples or 0) > options.first_resamples:
+        if (result.resamples or 0) > plan.first_resamples:
             further.append(f"{result.resamples:,} for {name}")
         if result.too_close:
             close.append(name)
@@ -120,21 +117,21 @@ def analyze_pair(
     pair: int,
     looks: Mapping[str, list[LookResult]],
     whole: Design,
-    options: Options,
+    plan: Plan,
     by_arm: ByArm,
-) -> Analysis:
+) -> Findings:
     """Everything about one of the comparisons that the `advice` is for."""
     verdicts, results = advice.verdicts[pair], advice.judged(pair)
     batches, tests, cohort = verdicts.batches, verdicts.tests, verdicts.batches.cohort
-    assumptions = _assumptions(cohort, whole, tests, options)
+    assumptions = _assumptions(cohort, whole, tests, plan)
     if whole.arms > 2 and batches.design.nu != 1:
         note = f"A pair of arms is taken for a trial of its own, under {batches.design}."
         assumptions.insert(1, note)
-    subgroups = analyze_subgroups(batches, options)
-    assumptions += [*_close_calls(results, looks, options), *subgroups.notes]
-    return Analysis(
+    subgroups = analyze_subgroups(batches, plan)
+    assumptions += [*_close_calls(results, looks, plan), *subgroups.notes]
+    return Findings(
         tests=results,
-        hazard_ratios=hazard_ratios(batches, options),
+        hazard_ratios=hazard_ratios(batches, plan),
         counts=_counts(cohort),
         notes=[*cohort.source.notes, *assumptions, *verdicts.notes()],
         warnings=_warnings(batches, tests),
@@ -142,9 +139,9 @@ def analyze_pair(
         arms=by_arm.arms,
         survival=by_arm.survival,
         rmst=by_arm.rmst,
-        proportional_hazards=proportional_hazards(batches, options),
+        proportional_hazards=proportional_hazards(batches, plan),
         subgroups=subgroups.effects,
         interactions=subgroups.interactions,
-        _context=Context(cohort, whole, options, tests, by_arm.curves, advice.to_run),
+        context=Context(cohort, whole, plan, tests, by_arm.curves, advice.to_run),
         looks=dict(looks),
     )

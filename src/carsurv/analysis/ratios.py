@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from carsurv.analysis.batches import Batches
-from carsurv.analysis.options import Options
+from carsurv.analysis.plan import Plan
 from carsurv.analysis.records import HazardRatio
 from carsurv.common.settings import number_text
 from carsurv.inference.effects.hazard_ratio import Effect, adjusted_effect, cox_effect
@@ -47,12 +47,12 @@ def _models(batches: Batches) -> dict[str, Cox]:
     return models
 
 
-def hazard_ratios(batches: Batches, options: Options) -> dict[str, HazardRatio]:
+def hazard_ratios(batches: Batches, plan: Plan) -> dict[str, HazardRatio]:
     cohort = batches.cohort
     effects: dict[str, tuple[Effect, AnalysisSet]] = {}
     for name, model in _models(batches).items():
         trial = cohort.having(*model.needs)
-        effects[name] = cox_effect(model, batches.comparison(trial), options.ties), trial
+        effects[name] = cox_effect(model, batches.comparison(trial), plan.ties), trial
     adjusted: Sequence[tuple[str, bool, bool]] = (
         ("adjusted", False, cohort.has_strata or cohort.has_covariates),
         ("adjusted_stratified", True, cohort.has_strata and cohort.has_covariates),
@@ -63,19 +63,19 @@ def hazard_ratios(batches: Batches, options: Options) -> dict[str, HazardRatio]:
             effects[name] = adjusted_effect(batches.comparison(trial), stratified), trial
     return {
         name: HazardRatio.of(
-            effect, options.confidence, len(trial.time), reason_for(effect.failure, trial)
+            effect, plan.confidence, len(trial.time), reason_for(effect.failure, trial)
         )
         for name, (effect, trial) in effects.items()
     }
 
 
-def proportional_hazards(batches: Batches, options: Options) -> pd.DataFrame:
+def proportional_hazards(batches: Batches, plan: Plan) -> pd.DataFrame:
     """A row for each model that has treatment alone."""
     rows = {}
     for name, model in _models(batches).items():
         if not model.covariates:
             trial = batches.cohort.having(*model.needs)
-            found = trend_in_effect(batches.comparison(trial), bool(model.stratified), options.ties)
+            found = trend_in_effect(batches.comparison(trial), bool(model.stratified), plan.ties)
             rows[name] = {
                 "statistic": found.statistic[0],
                 "chi_square": np.square(found.statistic[0]),

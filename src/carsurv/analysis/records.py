@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from carsurv.decisions.course import Outcome
 from carsurv.inference.effects.hazard_ratio import Effect
 
 
@@ -97,3 +98,11 @@ class LookResult:
     resamples: int | None = None
     too_close: bool = False
     """Another seed might change `crossed` or `futile`, so neither is a decision."""
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.failure or self.too_close:
+            return Outcome.NO_STATISTIC if self.failure else Outcome.TOO_CLOSE
+        if self.crossed or self.futile:
+            return Outcome.CROSSED if self.crossed else Outcome.FUTILE
+        return Outcome.NOT_CROSSED

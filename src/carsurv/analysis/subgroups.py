@@ -10,7 +10,7 @@ from scipy.special import stdtr
 
 from carsurv.analysis.batches import Batches
 from carsurv.analysis.close_calls import CLEAR, counts_to_try, straddles
-from carsurv.analysis.options import Options, usual_alpha
+from carsurv.analysis.plan import Plan, usual_alpha
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import HazardRatio
 from carsurv.common.errors import listing
@@ -27,7 +27,7 @@ _EFFECT = ["estimate", "lower", "upper", "log_estimate", "log_se", "failure"]
 
 
 class Subgroups(NamedTuple):
-    """`Analysis` describes them."""
+    """`Findings` describes them."""
 
     effects: pd.DataFrame
     interactions: pd.DataFrame
@@ -58,35 +58,35 @@ def _pvalues(found: LevelEffects, errors: float) -> Floats:
 
 
 def _until_clear(
-    batches: Batches, trial: AnalysisSet, levels: list[Flags], options: Options
+    batches: Batches, trial: AnalysisSet, levels: list[Flags], plan: Plan
 ) -> tuple[LevelEffects, int, bool]:
     """The effects, their reruns, and whether an interval or the test is still too close to call."""
-    alphas = usual_alpha("two-sided"), 1 - options.confidence
-    for count in counts_to_try(batches, options, is_slow=True):
+    alphas = usual_alpha("two-sided"), 1 - plan.confidence
+    for count in counts_to_try(batches, plan, is_slow=True):
         comparison = batches.with_resamples(count).comparison(trial)
-        found = effects_by_level(comparison, levels, options.ties)
+        found = effects_by_level(comparison, levels, plan.ties)
         too_close = any(straddles(_pvalues(found, -CLEAR), _pvalues(found, CLEAR), alphas))
         if not too_close:
             break
     return found, count, too_close
 
 
-def analyze_subgroups(batches: Batches, options: Options) -> Subgroups:
+def analyze_subgroups(batches: Batches, plan: Plan) -> Subgroups:
     cohort, effects, interactions = batches.cohort, [], []
     needs: tuple[Baseline, ...] = () if batches.design.nu == 1 else ("strata", "order")
     trial, kept = cohort.having(*needs), cohort.rows_with(*needs)
     further, close = [], []
 
     def add(factor: str, levels: dict[str, Flags]) -> LevelEffects:
-        found, reruns, too_close = _until_clear(batches, trial, list(levels.values()), options)
-        if reruns > options.first_resamples:
+        found, reruns, too_close = _until_clear(batches, trial, list(levels.values()), plan)
+        if reruns > plan.first_resamples:
             further.append(f"{reruns:,} for {factor}")
         if too_close:
             close.append(factor)
         by_level = zip(levels.items(), found.effects, found.degrees, strict=True)
         for (level, rows), effect, degrees in by_level:
             reason = reason_for(effect.failure, trial, rows)
-            ratio = HazardRatio.of(effect, options.confidence, rows.sum(), reason, degrees)
+            ratio = HazardRatio.of(effect, plan.confidence, rows.sum(), reason, degrees)
             effects.append(
                 {"factor": factor, "level": level} | _counts(trial, rows) | asdict(ratio)
             )

@@ -13,10 +13,10 @@ from carsurv.analysis.close_calls import (
     straddles,
     until_clear,
 )
-from carsurv.analysis.options import Options
+from carsurv.analysis.plan import Plan
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import LookResult, TestResult
-from carsurv.decisions.multiplicity import Multiplicity, adjusted_pvalues
+from carsurv.decisions.family import Family
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
@@ -41,10 +41,10 @@ def _why_no_estimate(result: Result, trial: AnalysisSet) -> str | None:
 
 
 def _record(
-    name: str, test: Test, result: Result, trial: AnalysisSet, batches: Batches, options: Options
+    name: str, test: Test, result: Result, trial: AnalysisSet, batches: Batches, plan: Plan
 ) -> TestResult:
     """Its validity and level are for `Advice` to fill in."""
-    side, resamples = options.alternative, batches.resampling.resamples
+    side, resamples = plan.alternative, batches.resampling.resamples
     effect = None if result.failure[0] or not test.variance.uses_design else result.design_effect
     estimate, lower, upper = _interval(test, result)
     return TestResult(
@@ -65,16 +65,16 @@ def _record(
     )
 
 
-def _run_once(batches: Batches, attempt: Attempt, options: Options) -> dict[str, TestResult]:
+def _run_once(batches: Batches, attempt: Attempt, plan: Plan) -> dict[str, TestResult]:
     """Each test on the patients who have what it needs."""
     found, batches = {}, batches.with_resamples(attempt.resamples)
     with listening() as faults:
         for trial, tests in batches.by_patients(attempt.tests):
             estimating = {name: test.with_estimates() for name, test in tests.items()}
             wanted = [(batches.comparison(trial), estimating)]
-            [results] = run_tests(wanted, [options.alternative], alpha=1 - options.confidence)
+            [results] = run_tests(wanted, [plan.alternative], alpha=1 - plan.confidence)
             for name, result in results.items():
-                found[name] = _record(name, tests[name], result, trial, batches, options)
+                found[name] = _record(name, tests[name], result, trial, batches, plan)
     for fault in faults.values():
         batches.cohort.source.warn(f"The plug-in {fault}")
     return {name: found[name] for name in attempt.tests}
@@ -84,53 +84,46 @@ def at_last_look(
     batches: Batches,
     tests: Mapping[str, Test],
     looks: Mapping[str, Sequence[LookResult]],
-    options: Options,
+    plan: Plan,
 ) -> dict[str, TestResult]:
     """The bounds decide there. Each test takes the resamples that it took for them."""
-    counts = {name: looks[name][-1].resamples or options.first_resamples for name in tests}
+    counts = {name: looks[name][-1].resamples or plan.first_resamples for name in tests}
     found: dict[str, TestResult] = {}
     for count in set(counts.values()):
         alike = {name: test for name, test in tests.items() if counts[name] == count}
-        found |= _run_once(batches, Attempt(alike, count), options)
+        found |= _run_once(batches, Attempt(alike, count), plan)
     return {name: found[name] for name in tests}
 
 
-def _as_family(
-    results: Sequence[TestResult], method: Multiplicity, design: Design, options: Options
-) -> list[TestResult]:
+def _decide(name: str, found: Sequence[TestResult], design: Design, plan: Plan) -> list[TestResult]:
     """One test's comparisons, with their adjusted p-values and whether those can be called."""
-    pvalues, errors = np.transpose([(each.pvalue, each.pvalue_mcse) for each in results])
-    # An adjusted p-value never falls as any of the others rises.
+    pvalues, errors = np.transpose([(each.pvalue, each.pvalue_mcse) for each in found])
+    # A batch of three, since an adjusted p-value never falls as any of the others rises.
     ends = np.vstack([pvalues, credible_pvalues(pvalues, errors)])
-    if is_family := len(results) > 1:
-        ends = adjusted_pvalues(ends, method, design.shares, options.alternative)
-    close = straddles(ends[1], ends[2], options.alphas)
-    decided = zip(results, ends[0].tolist(), close, strict=True)
+    side, failed = plan.alternative, np.isnan(ends)
+    results = [[Result(p, lacks, {side: p})] for p, lacks in zip(ends.T, failed.T, strict=True)]
+    adjusted, least, greatest = Family(name, results, design.shares, plan.rule).adjusted(side)
+    decided = zip(found, adjusted.tolist(), straddles(least, greatest, plan.alphas), strict=True)
     return [
-        replace(each, adjusted_pvalue=pvalue if is_family else None, too_close=too_close)
+        replace(each, adjusted_pvalue=pvalue if len(found) > 1 else None, too_close=too_close)
         for each, pvalue, too_close in decided
     ]
 
 
 def run_family(
-    pairs: Sequence[Batches],
-    tests: Mapping[str, Test],
-    method: Multiplicity,
-    design: Design,
-    options: Options,
+    pairs: Sequence[Batches], tests: Mapping[str, Test], design: Design, plan: Plan
 ) -> list[dict[str, TestResult]]:
     """For each comparison of a trial with no looks. Each test's are a family of their own."""
 
     def run(attempt: Attempt, _: object) -> dict[str, list[TestResult]]:
-        by_pair = [_run_once(batches, attempt, options) for batches in pairs]
+        by_pair = [_run_once(batches, attempt, plan) for batches in pairs]
         return {
-            name: _as_family([each[name] for each in by_pair], method, design, options)
+            name: _decide(name, [each[name] for each in by_pair], design, plan)
             for name in attempt.tests
         }
 
     def is_clear(results: Sequence[TestResult]) -> bool:
         return not any(each.too_close for each in results)
 
-    largest = max(pairs, key=lambda batches: len(batches.randomized.rows))
-    found = until_clear(run, is_clear, tests, largest, options)
+    found = until_clear(run, is_clear, tests, pairs, plan)
     return [{name: found[name][k] for name in tests} for k in range(len(pairs))]

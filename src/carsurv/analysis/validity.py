@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from carsurv.analysis.batches import UNSEEDED, Batches
-from carsurv.analysis.options import usual_alpha
+from carsurv.analysis.plan import usual_alpha
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
 from carsurv.inference.result import Alternative

@@ -38,8 +38,8 @@ def replay_of(
     if not 0 <= (replicate := read_whole("replicate", replicate)) < study.replicates:
         cause = f"{name} has replicates 0 to {study.replicates - 1}"
         raise InputError(f"{argument_name('replicate')}: {cause}")
-    tests, deciding = file.tests_under(name, design), file.ways_of_deciding(name)
-    cell = Cell(scenario, design, file.designs[design], size, effect, tests, *deciding)
+    tests = file.tests_under(name, design)
+    cell = Cell(scenario, design, file.designs[design], size, effect, tests, file.rule(name))
     side, _ = file.levels(name)[0]
     return replay(cell, file.seed, study.resamples, replicate, [side])
 

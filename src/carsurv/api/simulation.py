@@ -1,8 +1,7 @@
 """A study's results in memory. Each is what the workflow would write, and is made on first use."""
 
 import base64
-import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -17,16 +16,9 @@ from carsurv.simulation.engine.balance import balance_rows
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.jobs import whole_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS, Pairs
-from carsurv.simulation.summaries.estimates import estimate_rows
-from carsurv.simulation.summaries.looks import look_rows
-from carsurv.simulation.summaries.rates import (
-    Row,
-    comparison_rows,
-    csv_text,
-    read_summary,
-    summarize,
-)
+from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS
+from carsurv.simulation.summaries.study import summarize
+from carsurv.simulation.summaries.tables import Row, as_frame
 from carsurv.study.model import DETAILS, Detail, StudyFile
 
 if TYPE_CHECKING:
@@ -38,10 +30,6 @@ _NEEDS = {
     "estimates": "`estimates: true`",
     "balance": "`balance: true`",
 }
-
-
-def _as_written(rows: Iterable[Row], columns: Iterable[str] = ()) -> pd.DataFrame:
-    return read_summary(io.StringIO(csv_text(list(rows), columns)))
 
 
 class Simulation:
@@ -60,29 +48,31 @@ class Simulation:
             )
 
     @cached_property
+    def _rows(self) -> dict[str, list[Row]]:
+        """All but the estimates, whose true values take seconds to find."""
+        return summarize(self._file, self._study, self._batches)
+
+    @cached_property
     def summary(self) -> pd.DataFrame:
         """The rejection rate of each cell, test and level."""
-        return _as_written(summarize(self._file, self._study, self._batches))
+        return as_frame(self._rows["summary"])
 
     @cached_property
     def differences(self) -> pd.DataFrame:
         """Paired differences in power, against the first test and the first design."""
-        pairs = Pairs(self._file, self._study)
-        for batch in self._batches:
-            pairs.noting(batch)
-        return _as_written(pairs.rows(), DIFFERENCE_COLUMNS)
+        return as_frame(self._rows["differences"], DIFFERENCE_COLUMNS)
 
     @cached_property
     def comparisons(self) -> pd.DataFrame:
         """Each arm's rejection rate."""
         self._require("comparisons")
-        return _as_written(comparison_rows(self._file, self._study, self._batches))
+        return as_frame(self._rows["comparisons"])
 
     @cached_property
     def looks(self) -> pd.DataFrame:
         """Each look's bound, and the shares of trials that stop there."""
         self._require("looks")
-        return _as_written(look_rows(self._file, self._study, self._batches))
+        return as_frame(self._rows["looks"])
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -91,13 +81,13 @@ class Simulation:
         truths = {
             each.key: estimate_truths(each) for each in truth_samples(self._file, self._study)
         }
-        return _as_written(estimate_rows(self._file, self._study, self._batches, truths))
+        return as_frame(summarize(self._file, self._study, self._batches, truths)["estimates"])
 
     @cached_property
     def balance(self) -> pd.DataFrame:
         """Each design's imbalances, and how easily its assignments are foreseen."""
         self._require("balance")
-        return _as_written(balance_rows(self._file, self._study))
+        return as_frame(balance_rows(self._file, self._study))
 
     @cached_property
     def replicates(self) -> pd.DataFrame:

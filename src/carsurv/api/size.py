@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from carsurv.analysis.arguments import as_values
+from carsurv.analysis.arguments import values_of
 from carsurv.api.progress import progress_bar
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
@@ -56,8 +56,10 @@ class Search(NamedTuple):
         return rows, [f"In some trials, which count as failed, {each}" for each in faults.values()]
 
     def held_fixed(self) -> list[str]:
-        sizer = self.sizer
-        held = list(sizer.ladder(self.file.designs[next(iter(self.tests))]).held_fixed())
+        sizer, design = self.sizer, self.file.designs[next(iter(self.tests))]
+        held = list(sizer.ladder(design).held_fixed())
+        if share := sizer.planned_share(design):
+            held.append(f"the planned events, at {share:.3g} times those of the last look")
         if sizer.scenario.case.looks > 1:
             futility = ", and the futility rule" if sizer.rule.futility else ""
             held.append(f"{sizer.rule.spending}{futility}")
@@ -108,7 +110,6 @@ def plan_search(
     if arm is not None and not 1 <= arm < fewest:
         cause = f"the arms to compare with the control are 1 to {fewest - 1}"
         raise InputError(f"{argument_name('arm')}: {cause}")
-    deciding = unknown, settings.rule, file.multiplicity(name), arm
     sizer = Sizer(
         scenario,
         effect,
@@ -118,7 +119,9 @@ def plan_search(
         file.seed,
         settings.resamples,
         replicates,
-        *deciding,
+        unknown,
+        file.rule(name),
+        arm,
     )
     return Search(
         file, name, sizer, {each: wanted or file.tests_under(name, each) for each in chosen}
@@ -180,8 +183,8 @@ def find_size(
         arm=arm,
         case=case,
         parameters=parameters,
-        designs=as_values("designs", designs),
-        tests=[str(name_of(each)) for each in as_values("tests", tests)],
+        designs=values_of("designs", designs),
+        tests=[str(name_of(each)) for each in values_of("tests", tests)],
         replicates=replicates,
     )
     rows, faults = search.run(progress)

@@ -1,6 +1,5 @@
 """Running a study in this process."""
 
-import io
 import warnings
 from collections.abc import Iterator
 
@@ -10,9 +9,11 @@ from carsurv.api.progress import progress_bar
 from carsurv.api.simulation import Simulation
 from carsurv.simulation.engine import batches as engine
 from carsurv.simulation.engine.cost import seconds_for
+from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
 from carsurv.simulation.rehearsal import rehearse_study
-from carsurv.simulation.summaries.rates import csv_text, read_summary, simulate_study, summarize
+from carsurv.simulation.summaries.study import summarize
+from carsurv.simulation.summaries.tables import as_frame
 from carsurv.study.grid import cells
 from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
@@ -75,5 +76,5 @@ def run_study(path: StudySource, *, study: str | None = None) -> pd.DataFrame:
     names = list(file.studies)
     rows = []
     for name in names if study is None and names else [choose("study", study, names)]:
-        rows += summarize(file, name, _simulated(file, name, progress=False))
-    return read_summary(io.StringIO(csv_text(rows)))
+        rows += summarize(file, name, _simulated(file, name, progress=False))["summary"]
+    return as_frame(rows)

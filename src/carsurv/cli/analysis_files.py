@@ -7,7 +7,7 @@ import matplotlib
 
 from carsurv.analysis.display.drawing import Styling, checked_path
 from carsurv.analysis.display.report import report_path
-from carsurv.analysis.result import Analysis
+from carsurv.api.analysis import Analysis
 from carsurv.common.errors import InputError
 
 

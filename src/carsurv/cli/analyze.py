@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from carsurv.cli.arguments import PLUGIN_HELP, option, split
-from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError, listing
+from carsurv.common.errors import InputError
 
 if TYPE_CHECKING:
     from carsurv.cli.analysis_files import AnalysisFiles
@@ -30,22 +29,6 @@ _estimating = partial(option, group="Estimates")
 _showing = partial(option, group="Figures and output")
 _reading = partial(option, group="Reading the file")
 _monitoring = partial(option, group="Interim analyses")
-
-
-def _design(text: str, **flags: Any) -> dict[str, Any]:
-    """Its settings. Whether they fit can depend on the number of arms in the file."""
-    from carsurv.analysis.stated_design import design_settings
-    from carsurv.randomization.registry import DESIGNS
-
-    called = design_settings(text)
-    method, settings = called["method"], {key: value for key, value in flags.items() if value}
-    for key in settings:
-        if key in called:
-            raise InputError(f"{argument_name(key)}: --design gives {key} already")
-        if method in DESIGNS and key not in (known := DESIGNS[method].model_fields):
-            others = listing(argument_name(each) for each in flags if each in known)
-            raise InputError(f"{argument_name(key)}: {method} has no such setting, only {others}")
-    return called | settings
 
 
 def _files(
@@ -109,8 +92,8 @@ def analyze(
         Texts, _testing("The working model; factor(X) for categories.", "X,Y")
     ] = None,
     alternative: Annotated[
-        str, _testing("two-sided (the default), less or greater.", "SIDE")
-    ] = "two-sided",
+        Text, _testing("two-sided (the default), less or greater.", "SIDE")
+    ] = None,
     treated: Annotated[
         Texts,
         _testing("With several arms: one to compare, or repeated, the order of all.", "LABEL"),
@@ -119,20 +102,20 @@ def analyze(
         Text, _testing("holm (the default), bonferroni, dunnett, fixed_sequence or none.", "NAME")
     ] = None,
     resamples: Annotated[Text, _testing("By default 10,000; more near a decision.", "N")] = None,
-    seed: Annotated[str, _testing("By default 0.", "S")] = "0",
+    seed: Annotated[Text, _testing("By default 0.", "S")] = None,
     plugins: Annotated[list[Path] | None, _testing(PLUGIN_HELP, "FILE.py", "--plugin")] = None,
     survival_at: Annotated[
         Texts, _estimating("The times at which to give survival.", "6,12")
     ] = None,
     tau: Annotated[Texts, _estimating("The times up to which to give the RMST.", "24")] = None,
     subgroups: Annotated[Texts, _estimating("Factors, or cuts such as 'age>=65'.", "A,B")] = None,
-    confidence: Annotated[str, _estimating("Of every interval; by default 0.95.", "X")] = "0.95",
+    confidence: Annotated[Text, _estimating("Of every interval; by default 0.95.", "X")] = None,
     confidence_type: Annotated[
-        str, _estimating("For survival: log-log (the default), or log as in R.", "KIND")
-    ] = "log-log",
+        Text, _estimating("For survival: log-log (the default), or log as in R.", "KIND")
+    ] = None,
     ties: Annotated[
-        str, _estimating("For Cox models: breslow (the default) or efron.", "METHOD")
-    ] = "breslow",
+        Text, _estimating("For Cox models: breslow (the default) or efron.", "METHOD")
+    ] = None,
     time_unit: Annotated[
         Text, _estimating("What --time counts: days, weeks, months or years.", "UNIT")
     ] = None,
@@ -168,7 +151,7 @@ def analyze(
         Texts,
         _reading("Keep only rows such as 'stage=I,II' or 'age>=65'. May be repeated.", "TEXT"),
     ] = None,
-    identifier: Annotated[
+    id: Annotated[
         Texts, _reading("The patient's identifier, if its name is unusual.", "COL", "--id")
     ] = None,
     missing_value: Annotated[
@@ -179,6 +162,9 @@ def analyze(
     ] = False,
     sheet: Annotated[
         Text, _reading("The sheet, xpt member or zipped file, if there are several.", "NAME")
+    ] = None,
+    encoding: Annotated[
+        Text, _reading("The text's encoding, such as cp1251, if it is not found.", "NAME")
     ] = None,
     date_order: Annotated[
         Text, _reading("dmy, mdy or ymd, if the dates are ambiguous.", "ORDER")
@@ -204,86 +190,19 @@ def analyze(
     ] = False,
 ) -> None:
     """Test for a treatment effect in a real trial, allowing for its design."""
+    flags = dict(locals())
     from carsurv.cli.head_start import compiling_ahead
 
     context.with_resource(compiling_ahead())
 
-    from carsurv.analysis.options import Monitoring, Options, Reading
     from carsurv.analysis.steps import analyze_source
+    from carsurv.api.analysis import as_analysis
+    from carsurv.cli.flags import plan_of
     from carsurv.plugins.loading import load_plugins
     from carsurv.reading.files.opening import read_file
-    from carsurv.reading.patients.roles import ColumnRoles
-    from carsurv.reading.table.commas import Listed
-
-    def listed(texts: Texts) -> list[str]:
-        return [Listed(text) for text in texts or []]
 
     load_plugins(plugins or [])
-    reading = Reading.checked(
-        date_order=date_order, decimal=decimal, time_unit=time_unit, convert_to=convert_to
-    )
-    options = Options.checked(
-        tests=tests or [],
-        alternative=alternative,
-        ties=ties,
-        resamples=resamples,
-        seed=seed,
-        multiplicity=multiplicity,
-        primary=primary,
-        confidence=confidence,
-        confidence_type=confidence_type,
-        survival_at=split(survival_at),
-        tau=split(tau),
-    )
-    columns = ColumnRoles(
-        treatment=treatment,
-        control=control,
-        time=time,
-        start=start,
-        end=end,
-        entry=entry or None,
-        event=event,
-        censor=censor,
-        event_values=[text for text in listed(event_value) if text.strip()],
-        censored_values=listed(censored_value),
-        strata=listed(strata),
-        covariates=listed(covariates),
-        factors=options.factors,
-        subgroups=listed(subgroups),
-        order=order or None,
-        identifier=listed(identifier) or None,
-        where=where or [],
-        missing_values=listed(missing_value),
-        drop_missing=drop_missing,
-        date_order=reading.date_order,
-        time_unit=reading.time_unit,
-        convert_to=reading.convert_to,
-    )
-    procedure = _design(
-        design,
-        allocation=allocation,
-        ratio=ratio and ratio.replace(",", ":"),
-        block_size=split(block_size),
-        p=p,
-        s=s,
-        omega=omega,
-        max_imbalance=max_imbalance,
-        imbalance=imbalance,
-        weights=split(weights),
-        overall_weight=overall_weight,
-        stratum_weight=stratum_weight,
-    )
-    monitoring = Monitoring.if_asked(
-        columns,
-        options,
-        split(looks),
-        planned_events=planned_events,
-        spending=spending,
-        futility=futility,
-        alpha=alpha,
-        final=final,
-        first_day=first_day,
-    )
+    plan = plan_of(flags)
     if forest and not split(subgroups):
         raise InputError("--forest needs --subgroups")
     files = _files(
@@ -297,8 +216,8 @@ def analyze(
         ticks=split(ticks) if ticks else None,
         show=split(show) if show else None,
     )
-    source = read_file(file, columns.names, sheet, reading.decimal)
-    result = analyze_source(source, columns, treated or [], procedure, options, monitoring)
+    source = read_file(file, plan.columns.names, plan.sheet, plan.decimal)
+    result = as_analysis(analyze_source(source, plan))
     if files:
         files.write(result)
     print(json.dumps(result.to_dict(), indent=2) if as_json else result)

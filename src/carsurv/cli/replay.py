@@ -32,7 +32,8 @@ def replay(
 ) -> None:
     """Write one replicate's trial as CSV, and print its statistics."""
     from carsurv.api.one_trial import replay_of
-    from carsurv.cli.replay_report import analyze_command, statistics_text
+    from carsurv.cli.flags import flags_of
+    from carsurv.cli.replay_report import plan_to_repeat, statistics_text
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
     from carsurv.study.selection import choose
@@ -49,7 +50,7 @@ def replay(
 
     level = file.levels(name)[0]
     table = statistics_text(found.stored, level)
-    command = analyze_command(found, level, str(out or "FILE"))
+    command = ["carsurv", "analyze", str(out or "FILE"), *flags_of(plan_to_repeat(found, level))]
     command += [f"--plugin={each}" for each in plugins or []]
     faults = [f"The plug-in {fault}" for fault in found.faults]
     report = "\n\n".join([table, *faults, f"To analyse it as a real trial:\n{shlex.join(command)}"])

@@ -91,7 +91,7 @@ def sizes_text(search: Search, rows: Rows, as_hazard_ratio: bool) -> str:
     aim = f"{sizer.power:.1%} power at {effect}, {level_text(sizer.level)}"
     lines = [printable(f"{sizer.scenario.label}: {aim}")]
     if any(designs[name].arms > 2 for name in search.tests):
-        goal = f"{_goal(search)}, with {PROCEDURES[sizer.multiplicity]}"
+        goal = f"{_goal(search)}, with {PROCEDURES[sizer.rule.multiplicity]}"
         lines.append(f"That is the chance of {goal}; n is of all the arms.")
     lines += ["", f"Solving for the {sizer.unknown}, and holding fixed:"]
     for each in search.held_fixed():

@@ -3,7 +3,7 @@
 import math
 import re
 from decimal import Decimal
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -152,6 +152,17 @@ class Settings(BaseModel):
                         message += " (If it belongs to the text before a comma, quote that text.)"
                     raise mistake(message, key)
         return data
+
+
+class Arguments(Settings):
+    """Settings that are given as keywords or flags."""
+
+    @classmethod
+    def checked(cls, **values: Any) -> Self:
+        try:
+            return cls(**values)
+        except ValidationError as error:
+            raise argument_error(error) from None
 
 
 MOST_GRID_VALUES = 100_000

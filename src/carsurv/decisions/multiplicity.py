@@ -22,10 +22,6 @@ _STEP = 0.125
 _GRID = np.arange(-10, 10 + _STEP, _STEP)
 
 
-def by_default(has_looks: bool) -> Multiplicity:
-    return "bonferroni" if has_looks else "holm"
-
-
 def why_not_with_looks(method: Multiplicity) -> str | None:
     if method in ("bonferroni", "none"):
         return None

@@ -1,20 +1,16 @@
-"""A stopping rule, and the course that trials take under it.
-
-A look that has no statistic is passed over: it spends nothing, and the next look catches up.
-"""
+"""When a trial may stop: the efficacy bounds, and the futility rule."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from carsurv.common.settings import Number, Settings, Several, mistake, number_text
 from carsurv.decisions.spending import Spending
-from carsurv.inference.result import Alternative, Failure, Result, extremeness, normal_pvalue
+from carsurv.inference.result import Alternative, Failure, Result, normal_pvalue
 from carsurv.inference.testing.looks import correlation_field
-from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.boundaries import MOST_LOOKS, crossing_bounds
 
 Level = tuple[Alternative, float]
@@ -48,6 +44,11 @@ class Futility(Settings):
     def values(self) -> tuple[float | None, ...]:
         return self.z or self.hazard_ratio or ()
 
+    @property
+    def call(self) -> str:
+        """As the command line takes it."""
+        return f"{'z' if self.z else 'hazard_ratio'}={','.join(map(str, self.values)).lower()}"
+
     def at(self, look: int) -> float | None:
         """At an interim look, counted from 0. One value stands for all."""
         return self.values[look if len(self.values) > 1 else 0]
@@ -66,15 +67,14 @@ class Futility(Settings):
         return f"{'z' if self.z else 'HR'} {'<' if side == 'greater' else '>'} {number_text(value)}"
 
 
-class Course(NamedTuple):
-    """What becomes of each trial of a batch under one test, at one level."""
-
-    bounds: Floats
-    """(trials, looks): the size of z that stops for efficacy; infinite where none would."""
-    last: Integers
-    """(trials,): the look at which the trial ends, or has got to, counted from 0."""
-    rejected: Flags
-    futile: Flags
+def futility_settings(value: Any) -> Any:
+    """A `Futility.call` stands for its settings."""
+    if not isinstance(value, str):
+        return value
+    key, _, values = value.partition("=")
+    if not values:
+        raise ValueError("write z=0,-0.5 or hazard_ratio=1,0.9, with a value for each interim look")
+    return {key.strip().replace("-", "_"): [each.strip() for each in values.split(",")]}
 
 
 def _correlation(results: Sequence[Result]) -> Floats:
@@ -84,6 +84,20 @@ def _correlation(results: Sequence[Result]) -> Floats:
         for j in range(k):
             correlation[:, k, j] = result.sequential[correlation_field(j + 1)]
     return np.nan_to_num(correlation)
+
+
+def efficacy_bounds(
+    results: Sequence[Result], shares: Floats, spending: Spending, level: Level
+) -> Floats:
+    """The size of z that stops a trial; infinite where none would. Both are (trials, looks).
+
+    A look that has no statistic is passed over: it spends nothing, and the next look catches up.
+    """
+    sides = 2 if level[0] == "two-sided" else 1
+    usable = np.transpose([each.failure == Failure.NONE for each in results])
+    spent = spending.spent(np.where(usable, np.minimum(shares, 1), 0), level[1] / sides)
+    chances = np.diff(sides * np.maximum.accumulate(spent, axis=1), axis=1, prepend=0)
+    return crossing_bounds(_correlation(results), chances, sides)
 
 
 def bound_as_hazard_ratio(bound: Floats, result: Result, side: Alternative) -> Floats:
@@ -104,41 +118,3 @@ def bound_pvalue_text(pvalue: float) -> str:
 def bound_text(bound: float, side: Alternative) -> str:
     forms = {"less": "z ≤ {:.3f}", "greater": "z ≥ {:.3f}", "two-sided": "|z| ≥ {:.3f}"}
     return forms[side].format(-bound if side == "less" else bound)
-
-
-@dataclass(frozen=True)
-class StoppingRule:
-    spending: Spending = Spending()  # noqa: RUF009 (It is frozen.)
-    futility: Futility | None = None
-    """It does not bind, so the efficacy bounds take no account of it."""
-
-    def bounds(self, results: Sequence[Result], shares: Floats, level: Level) -> Floats:
-        sides = 2 if level[0] == "two-sided" else 1
-        usable = np.transpose([each.failure == Failure.NONE for each in results])
-        spent = self.spending.spent(np.where(usable, np.minimum(shares, 1), 0), level[1] / sides)
-        chances = np.diff(sides * np.maximum.accumulate(spent, axis=1), axis=1, prepend=0)
-        return crossing_bounds(_correlation(results), chances, sides)
-
-    def decide(
-        self, look: int, result: Result, bound: Floats, share: Floats, side: Alternative
-    ) -> tuple[Flags, Flags]:
-        """The trials that cross their bound at a look, and those that are futile there."""
-        is_tested = result.failure == Failure.NONE
-        crosses = is_tested & (extremeness(result.statistic, side) >= bound)
-        is_interim = is_tested & ~crosses & (share < 1)
-        if self.futility and is_interim.any():  # A final look has no futility value.
-            return crosses, is_interim & self.futility.is_met(look, result, side)
-        return crosses, np.zeros_like(crosses)
-
-    def follow(self, results: Sequence[Result], shares: Floats, level: Level) -> Course:
-        """`shares` of the planned events are (trials, looks). A look with 1 or more is final."""
-        bounds, trials = self.bounds(results, shares, level), len(shares)
-        last = np.full(trials, len(results) - 1)
-        rejected, futile, ended = np.zeros((3, trials), np.bool_)
-        for k, result in enumerate(results):
-            crosses, gives_up = self.decide(k, result, bounds[:, k], shares[:, k], level[0])
-            is_final = (result.failure == Failure.NONE) & (shares[:, k] >= 1)
-            ends = ~ended & (crosses | gives_up | is_final)
-            last[ends], rejected[ends], futile[ends] = k, crosses[ends], gives_up[ends]
-            ended |= ends
-        return Course(bounds, last, rejected, futile)

@@ -9,7 +9,7 @@ import pandas as pd
 from carsurv.inference.testing.registry import TESTS
 from carsurv.report.markdown import table_text
 from carsurv.report.table import Entry, Table, symbol_of
-from carsurv.simulation.summaries.rates import read_summary
+from carsurv.simulation.summaries.tables import read_summary
 
 _RUNS, _IMBALANCE_RUNS = 10_000, 1000
 # The paper rounds to 0.1 points.

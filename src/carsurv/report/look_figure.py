@@ -71,9 +71,7 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
         title += " ‡" if rows["failed"].any() else ""
         bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
     add_legend(figure, [shorten(results.label("test", t), 36) for t in results.axes["test"]], 3)
-    details = (
-        f"{'; '.join([*results.fixed, level_text(level), str(results.study.rule.spending)])}. "
-    )
+    details = f"{'; '.join([*results.fixed, level_text(level), str(results.rule.spending)])}. "
     details += "Labels are of the first test."
     if results.study.futility:
         details += " Solid lines stop for efficacy, and dashed ones for futility."

@@ -55,7 +55,7 @@ def _table(results: StudyResults, level: Level) -> Table:
             block.append([*stubs, str(row.look), *_measures(results, row).values(), *failed])
         blocks.append(without_repeats(block, len(headings)))
     notes = [
-        f"{'; '.join([*results.fixed, level_text(level), str(results.study.rule.spending)])}; "
+        f"{'; '.join([*results.fixed, level_text(level), str(results.rule.spending)])}; "
         f"{results.study.replicates:,} replicates. Efficacy and futility are the trials that stop "
         "there, in percent. Events, patients and dates are means over all trials, as if none had "
         "stopped. Each trial has its own bounds, whose means are shown as z, as a nominal p-value, "

@@ -75,7 +75,7 @@ def _notes(
     ]
     if results.file.looks(results.name) > 1:
         followed = ", and the futility rule is followed" if study.futility else ""
-        notes.append(f"A trial may reject at any look, with {study.rule.spending}{followed}.")
+        notes.append(f"A trial may reject at any look, with {results.rule.spending}{followed}.")
     if results.file.arms(results.name) > 2:
         notes.append(
             f"Each arm is compared with the control, with {results.procedure}. A rate that names "

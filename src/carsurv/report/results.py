@@ -12,6 +12,7 @@ import pandas as pd
 from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
 from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.test import Test
@@ -53,6 +54,10 @@ class StudyResults:
     """Or another file with a row for each cell and test. `row` needs its levels too."""
 
     @property
+    def rule(self) -> Rule:
+        return self.file.rule(self.name)
+
+    @property
     def study(self) -> Study:
         return self.file.studies[self.name]
 
@@ -72,7 +77,7 @@ class StudyResults:
 
     @property
     def procedure(self) -> str:
-        return PROCEDURES[self.file.multiplicity(self.name)]
+        return PROCEDURES[self.file.rule(self.name).multiplicity]
 
     @property
     def has_arms(self) -> bool:

@@ -10,7 +10,7 @@ from carsurv.decisions.stopping import Level
 from carsurv.report.results import StudyResults, level_key, level_text
 from carsurv.report.table import Entry, Table
 from carsurv.simulation.engine.asymptotics import LargeSample, Theory, sample_n
-from carsurv.simulation.summaries.rates import Row
+from carsurv.simulation.summaries.tables import Row
 from carsurv.theory.components import Components
 from carsurv.theory.limits import WithError, efficacy, limit_under, rejection_rate, with_error
 

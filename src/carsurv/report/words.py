@@ -64,7 +64,7 @@ def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
     if times:
         which = ", whichever is first" if len(times) > 1 else ""
         yield f"The data are analysed {' or '.join(times)}{which}."
-    spending = f", with {study.rule.spending}" if len(looks) > 1 else ""
+    spending = f", with {results.rule.spending}" if len(looks) > 1 else ""
     yield f"Tests are {level_text(level)}{spending}."
     yield from _compared(results)
     if study.futility and len(looks) > 1:

@@ -15,7 +15,8 @@ from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
 from carsurv.simulation.engine.batches import Replicates, simulate
 from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
-from carsurv.simulation.summaries.rates import Tally
+from carsurv.simulation.summaries.families import families_of
+from carsurv.simulation.summaries.rates import Rates
 from carsurv.study import grid
 from carsurv.study.cells import Cell
 from carsurv.study.model import StudyFile
@@ -89,7 +90,7 @@ def rehearse(
                 break
             batches = list(simulate([cell], seed, resamples, start, stop))
             for batch in map(failures.noting, batches):
-                Tally(cell, list(levels)).add(batch)
+                Rates(cell, list(levels)).add(batch, families_of(batch))
                 for name, result in batch.results.items():
                     if (result.failure == Failure.NONE).any():
                         working |= _plugins_of(cell, [name])

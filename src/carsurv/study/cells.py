@@ -1,11 +1,10 @@
 """A cell: one scenario, design, n and θ, with the tests to run there."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from carsurv.cases.case import Scenario
-from carsurv.decisions.multiplicity import Multiplicity
-from carsurv.decisions.stopping import StoppingRule
+from carsurv.decisions.rule import Rule
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 
@@ -19,10 +18,8 @@ class Cell:
     theta: float
     tests: Mapping[str, Test]
     """By name, in the order of the summary's rows."""
-    # These bear only on the summaries, and not on what is simulated and stored.
-    rule: StoppingRule = field(default_factory=StoppingRule)
-    planned_events: int | None = None
-    multiplicity: Multiplicity = "holm"
+    rule: Rule = Rule()  # noqa: RUF009 (It is a tuple.)
+    """It bears only on the summaries, and not on what is simulated and stored."""
 
     @property
     def coordinates(self) -> tuple[str, str, str, int, float]:

@@ -115,7 +115,7 @@ def _check_looks(file: StudyFile, name: str) -> None:
     for position, text in enumerate(study.tests):
         if reason := why_not_at_looks(file.test(text)):
             raise mistake(f"{shorten(text)} {reason}", "tests", position)
-    if file.arms(name) > 2 and (reason := why_not_with_looks(file.multiplicity(name))):
+    if file.arms(name) > 2 and (reason := why_not_with_looks(file.rule(name).multiplicity)):
         raise mistake(reason, "multiplicity")
     given = len(study.futility.values) if study.futility else 1
     for case_name, case in file.cases_of(name).items():

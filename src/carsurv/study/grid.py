@@ -39,9 +39,9 @@ def cells(file: StudyFile, study: str) -> list[Cell]:
     if settings.estimates:
         for design, of_design in tests.items():
             tests[design] = {name: test.with_estimates() for name, test in of_design.items()}
-    deciding = file.ways_of_deciding(study)
+    rule = file.rule(study)
     return [
-        Cell(scenario, design, file.designs[design], n, theta, tests[design], *deciding)
+        Cell(scenario, design, file.designs[design], n, theta, tests[design], rule)
         for scenario, design, n, theta in product(
             scenarios(file, study), settings.designs, settings.n, settings.thetas
         )

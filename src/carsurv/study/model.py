@@ -23,9 +23,8 @@ from carsurv.common.settings import (
     mistake,
     short_text,
 )
-from carsurv.decisions.multiplicity import Multiplicity, by_default
-from carsurv.decisions.spending import AnySpending, Spending
-from carsurv.decisions.stopping import Futility, Level, StoppingRule
+from carsurv.decisions.rule import DecisionSettings, Rule
+from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.naming import from_text
@@ -51,7 +50,7 @@ Detail = Literal["comparisons", "looks", "estimates", "balance"]
 DETAILS: tuple[Detail, ...] = get_args(Detail)
 
 
-class Study(Settings):
+class Study(DecisionSettings):
     """A grid: cases × parameters × designs × n × theta."""
 
     title: Label | None = None
@@ -80,14 +79,6 @@ class Study(Settings):
     """The alternatives, if not the file's."""
     estimates: bool = False
     """Also report the bias, the standard errors and the coverage of the tests' estimates."""
-    spending: AnySpending | None = None
-    """With interim analyses: obrien_fleming (the default), pocock or hwang_shih_decani."""
-    futility: Futility | None = None
-    """With interim analyses: when to give up. It does not change the efficacy bounds."""
-    planned_events: Annotated[Whole, Field(ge=1)] | None = None
-    """The events whose share sets the alpha spent, if not those of the last look."""
-    multiplicity: Multiplicity | None = None
-    """With several arms. By default holm, or with interim analyses bonferroni."""
     balance: bool = False
     """Also report each design's imbalances, and how easily its assignments are foreseen."""
 
@@ -102,10 +93,6 @@ class Study(Settings):
         if self.hazard_ratio:
             return tuple(map(math.log, self.hazard_ratio))
         return self.theta or (0.0,)
-
-    @property
-    def rule(self) -> StoppingRule:
-        return StoppingRule(self.spending or Spending(), self.futility)
 
     def effect_text(self, theta: float) -> str:
         """θ as the study gives it: itself, or the hazard ratio."""
@@ -187,13 +174,8 @@ class StudyFile(Settings):
         """The most that any of a study's designs has."""
         return max(self.designs[name].arms for name in self.studies[study].designs)
 
-    def multiplicity(self, study: str) -> Multiplicity:
-        return self.studies[study].multiplicity or by_default(has_looks=self.looks(study) > 1)
-
-    def ways_of_deciding(self, study: str) -> tuple[StoppingRule, int | None, Multiplicity]:
-        """The `rule`, `planned_events` and `multiplicity` of a study's cells."""
-        settings = self.studies[study]
-        return settings.rule, settings.planned_events, self.multiplicity(study)
+    def rule(self, study: str) -> Rule:
+        return self.studies[study].as_rule(has_looks=self.looks(study) > 1)
 
     def details(self, study: str) -> list[Detail]:
         settings = self.studies[study]

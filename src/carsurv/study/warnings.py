@@ -77,7 +77,7 @@ def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
 def _resample_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """A re-randomization test's p-value is never below 1 / (1 + resamples)."""
     study, alpha = file.studies[name], min(alpha for _, alpha in file.levels(name))
-    if file.multiplicity(name) not in ("fixed_sequence", "none"):
+    if file.rule(name).multiplicity not in ("fixed_sequence", "none"):
         alpha /= file.arms(name) - 1
     exact = [text for text in study.tests if file.test(text).variance.is_exact]
     if exact and (needed := math.ceil(1 / alpha - 1e-9) - 1) > study.resamples:

@@ -14,13 +14,13 @@ from carsurv.analysis.display.numbers import (
     unit_of,
     with_limits,
 )
-from carsurv.analysis.result import Analysis
+from carsurv.analysis.findings import Findings
 
 _MOST_STRATA, _MOST_ARMS_ACROSS = 40, 4
 _QUANTILES = {"median": "Median", "q25": "25th percentile", "q75": "75th percentile"}
 
 
-def _headings(analysis: Analysis) -> list[str]:
+def _headings(analysis: Findings) -> list[str]:
     control, *treated = analysis.arms.index
     return [f"{control} (control)", *(analysis.comparisons or [f"{treated[0]} (treated)"])]
 
@@ -38,10 +38,10 @@ def _across(title: str, rows: Sequence[Sequence[str]]) -> list[Table]:
     ]
 
 
-def counts_tables(analysis: Analysis) -> list[Table]:
+def counts_tables(analysis: Findings) -> list[Table]:
     counts, arms = analysis.counts, _headings(analysis)
     shown = [*counts.head(_MOST_STRATA).itertuples()] if len(counts) > 1 else []
-    rows = [[" / ".join(map(str, analysis._context.cohort.columns.strata)), *arms]]
+    rows = [[" / ".join(map(str, analysis.context.cohort.columns.strata)), *arms]]
     for name, *n in [*shown, ("All", *counts.sum())]:
         rows.append([name, *(f"{a:,} ({b:,})" for a, b in zip(n[::2], n[1::2], strict=True))])
     if (rest := len(counts) - _MOST_STRATA) > 0:
@@ -57,7 +57,7 @@ def _estimate(row: Any, form: Callable[[float], str]) -> str:
     return with_limits(row.estimate, row.lower, row.upper, form)
 
 
-def _rows(analysis: Analysis) -> Iterator[list[str]]:
+def _rows(analysis: Findings) -> Iterator[list[str]]:
     arms, form = [row for _, row in analysis.arms.iterrows()], time_form(analysis)
     yield ["", *_headings(analysis)]
     yield ["Patients", *(f"{arm.patients:,.0f}" for arm in arms)]
@@ -73,6 +73,6 @@ def _rows(analysis: Analysis) -> Iterator[list[str]]:
         yield [f"RMST to {time_text(analysis, tau)}", *means]
 
 
-def survival_tables(analysis: Analysis) -> list[Table]:
+def survival_tables(analysis: Findings) -> list[Table]:
     unit = f", in {unit_of(analysis)}" if unit_of(analysis) else ""
     return _across(f"Time to the event{unit} ({interval_name(analysis)}s)", list(_rows(analysis)))

@@ -10,9 +10,10 @@ from carsurv.analysis.display.blocks import Block, Heading, Paragraph, Picture, 
 from carsurv.analysis.display.drawing import Styling
 from carsurv.analysis.display.forest import draw_forest_pages
 from carsurv.analysis.display.kaplan_meier import caption, draw_curves
+from carsurv.analysis.display.methods import methods_paragraph
 from carsurv.analysis.display.names import Names, as_keys, in_words
 from carsurv.analysis.display.primary import finding, headlines, medians
-from carsurv.analysis.result import Analysis
+from carsurv.analysis.findings import Findings
 from carsurv.common.errors import counted
 from carsurv.common.style import figure_style, png_of
 
@@ -29,7 +30,7 @@ def _picture(figure: Figure, text: str) -> Picture:
         return Picture(png_of(figure), (figure.get_figwidth(), figure.get_figheight()), text)
 
 
-def _results(analysis: Analysis, names: Names, styling: Styling) -> Iterator[Block]:
+def _results(analysis: Findings, names: Names, styling: Styling) -> Iterator[Block]:
     yield Heading("Survival by arm")
     yield from survival_tables(analysis)
     yield _picture(draw_curves(analysis, styling), caption(analysis, styling))
@@ -44,14 +45,14 @@ def _results(analysis: Analysis, names: Names, styling: Styling) -> Iterator[Blo
     if not analysis.subgroups.empty:
         yield Heading("Subgroups")
         for pair, table in zip(
-            analysis._pairs, effect_tables.subgroup_tables(analysis), strict=True
+            analysis.pairs, effect_tables.subgroup_tables(analysis), strict=True
         ):
             text = f"Hazard ratios by subgroup, {effect_tables.against(pair)}."
             yield table
             yield from (_picture(figure, text) for figure in draw_forest_pages(analysis, pair))
 
 
-def _record(analysis: Analysis) -> Iterator[Block]:
+def _record(analysis: Findings) -> Iterator[Block]:
     yield Heading("How the data were read")
     yield from (Paragraph(text, "item") for text in analysis.notes)
     yield Heading("Warnings")
@@ -67,25 +68,25 @@ def _record(analysis: Analysis) -> Iterator[Block]:
     yield Table("The data, the seed and the versions", [["Item", "Value"], *rows], 2)
 
 
-def _warned(analysis: Analysis) -> Iterator[Block]:
+def _warned(analysis: Findings) -> Iterator[Block]:
     if analysis.warnings:
         yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} near the end.")
 
 
-def report_contents(analysis: Analysis, styling: Styling) -> Iterator[Block]:
+def report_contents(analysis: Findings, styling: Styling) -> Iterator[Block]:
     yield Heading("Primary result")
-    yield from (Paragraph(finding(pair), "lead") for pair in analysis._pairs)
+    yield from (Paragraph(finding(pair), "lead") for pair in analysis.pairs)
     yield Paragraph(medians(analysis))
     yield from _warned(analysis)
-    yield from (Heading("Methods"), Paragraph(analysis.methods))
+    yield from (Heading("Methods"), Paragraph(methods_paragraph(analysis)))
     yield from _results(analysis, in_words(analysis), styling.model_copy(update={"title": None}))
     yield from _record(analysis)
 
 
-def notebook_contents(analysis: Analysis) -> Iterator[Block]:
+def notebook_contents(analysis: Findings) -> Iterator[Block]:
     """Tests and models go by their keys here, which the user will type next."""
     yield from (Paragraph(text, "lead") for text in headlines(analysis))
     yield from _warned(analysis)
     yield from _results(analysis, as_keys(analysis), Styling())
-    yield from (Heading("Methods"), Paragraph(analysis.methods))
+    yield from (Heading("Methods"), Paragraph(methods_paragraph(analysis)))
     yield from _record(analysis)

@@ -1,4 +1,4 @@
-"""What an analysis's figures share: their options, text that must fit, and saving them.
+"""What an analysis's figures share: their plan, text that must fit, and saving them.
 
 They are laid out in inches from the sizes of their texts, so that no name can crowd another out.
 """
@@ -16,10 +16,9 @@ from matplotlib.textpath import text_to_path
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from carsurv.analysis.arguments import as_values
-from carsurv.analysis.options import Arguments
 from carsurv.common.errors import InputError, as_path, shorten
 from carsurv.common.files import replacing
-from carsurv.common.settings import Label, Number
+from carsurv.common.settings import Arguments, Label, Number
 from carsurv.common.style import figure_style, let_notebooks_show_figures
 from carsurv.common.text import printable
 
@@ -32,7 +31,7 @@ _DOTS_PER_INCH = 300
 
 
 def _listed(value: Any) -> list[Any]:
-    return as_values("ticks", value, MOST_TICKS)
+    return as_values(value, MOST_TICKS)
 
 
 def _rising(ticks: tuple[float, ...]) -> tuple[float, ...]:

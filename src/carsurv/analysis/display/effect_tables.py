@@ -16,8 +16,8 @@ from carsurv.analysis.display.numbers import (
     ratio_text,
     ratio_with_limits,
 )
+from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
-from carsurv.analysis.result import Analysis
 from carsurv.analysis.subgroups import EVERYONE
 
 MARK = "*"
@@ -26,12 +26,12 @@ _ESTIMANDS = {"hazard ratio": "HR", "RMST difference": "ΔRMST", "survival diffe
 _CLEAR = 0.05
 
 
-def against(pair: Analysis) -> str:
+def against(pair: Findings) -> str:
     control, treated = pair.arms.index
     return f"{treated} against {control}"
 
 
-def _with_sizes(pair: Analysis, rows: list[list[str]], sizes: Sequence[int]) -> list[list[str]]:
+def _with_sizes(pair: Findings, rows: list[list[str]], sizes: Sequence[int]) -> list[list[str]]:
     """Only if missing values took some patients from some analysis."""
     records: list[Any] = [*pair.tests.values(), *pair.hazard_ratios.values()]
     if {each.n for each in records} == {pair.arms["patients"].sum()}:
@@ -53,7 +53,7 @@ def _test_row(result: TestResult) -> list[str]:
     return [result.validity, level, f"{result.statistic:.3f}", pvalue, effect]
 
 
-def _tests_table(pair: Analysis, names: Names) -> Table:
+def _tests_table(pair: Findings, names: Names) -> Table:
     rows = [["Test", "Under this design", "Level", "z", "p", f"Estimate ({interval_name(pair)})"]]
     for key, result in pair.tests.items():
         mark = f" {MARK}" if key == pair.primary else ""
@@ -62,23 +62,23 @@ def _tests_table(pair: Analysis, names: Names) -> Table:
     if adjusted:
         cells = ["Adjusted p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
         rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
-    side, treated = pair._context.options.alternative, pair.arms.index[1]
+    side, treated = pair.context.plan.alternative, pair.arms.index[1]
     title = f"Tests (alternative: {side}; z < 0 means fewer events on {treated})"
     return Table(title, _with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2)
 
 
-def tests_tables(analysis: Analysis, names: Names) -> Iterator[Table]:
-    for pair in analysis._pairs:
+def tests_tables(analysis: Findings, names: Names) -> Iterator[Table]:
+    for pair in analysis.pairs:
         tables = [_tests_table(pair, names)]
         if pair.looks:
             by_name = [(names.tests[key], looks) for key, looks in pair.looks.items()]
-            tables.append(Table("Looks", look_rows(by_name, pair._context.options.alternative), 4))
+            tables.append(Table("Looks", look_rows(by_name, pair.context.plan.alternative), 4))
         start = f"{against(pair)}. " if analysis.comparisons else ""
         yield from (table._replace(title=start + table.title) for table in tables)
 
 
-def ratio_tables(analysis: Analysis, names: Names) -> Iterator[Table]:
-    for pair in analysis._pairs:
+def ratio_tables(analysis: Findings, names: Names) -> Iterator[Table]:
+    for pair in analysis.pairs:
         rows = [["Model", "Estimate", interval_name(pair)]]
         for key, ratio in pair.hazard_ratios.items():
             limits = f"{ratio_text(ratio.lower)} to {ratio_text(ratio.upper)}"
@@ -99,16 +99,16 @@ def _trend(row: Any) -> list[str]:
     return [trend, f"{row.chi_square:.2f}", pvalue_text(row.pvalue)]
 
 
-def proportionality_table(analysis: Analysis, names: Names) -> Table:
+def proportionality_table(analysis: Findings, names: Names) -> Table:
     rows = [["Arm", "Model", "The hazard ratio", "χ²", "p"]]
-    for pair in analysis._pairs:
+    for pair in analysis.pairs:
         for row in pair.proportional_hazards.itertuples():
             rows.append([pair.arms.index[1], names.models[row.Index], *_trend(row)])
     first = 0 if analysis.comparisons else 1
     return Table("Check of proportional hazards", [row[first:] for row in rows], 3 - first)
 
 
-def interaction_text(pair: Analysis, factor: str) -> str:
+def interaction_text(pair: Findings, factor: str) -> str:
     test = pair.interactions.loc[factor]
     if math.isnan(test.pvalue):
         return Missing("no test", test.failure)
@@ -125,7 +125,7 @@ def subgroup_counts(row: Any) -> list[str]:
     ]
 
 
-def _subgroup_rows(pair: Analysis) -> Iterator[list[str]]:
+def _subgroup_rows(pair: Findings) -> Iterator[list[str]]:
     """A factor's name and its test stand beside its first level."""
     control, treated = pair.arms.index
     yield ["Factor", "Level", treated, control, f"HR ({interval_name(pair)})", "Interaction p"]
@@ -142,9 +142,9 @@ def _subgroup_rows(pair: Analysis) -> Iterator[list[str]]:
         previous = factor
 
 
-def subgroup_tables(analysis: Analysis) -> Iterator[Table]:
-    for pair in analysis._pairs:
+def subgroup_tables(analysis: Findings) -> Iterator[Table]:
+    for pair in analysis.pairs:
         if not pair.subgroups.empty:
-            kind = "" if pair._context.design.nu == 1 else " with the design's variance"
+            kind = "" if pair.context.design.nu == 1 else " with the design's variance"
             title = f"Subgroups, {against(pair)} (events/patients; Wald intervals{kind})"
             yield Table(title, list(_subgroup_rows(pair)), 2)

@@ -18,7 +18,7 @@ from carsurv.analysis.display.numbers import (
     p_equals,
     ratio_with_limits,
 )
-from carsurv.analysis.result import Analysis
+from carsurv.analysis.findings import Findings
 from carsurv.analysis.subgroups import EVERYONE
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
@@ -39,7 +39,7 @@ Text = tuple[float, str, dict[str, Any]]
 class Row(NamedTuple):
     texts: list[Text]
     effect: Any = None
-    """A row of `Analysis.subgroups`, if this one has an estimate."""
+    """A row of `Findings.subgroups`, if this one has an estimate."""
     is_heading: bool = False
 
     @property
@@ -53,7 +53,7 @@ def _on_the_right(texts: Sequence[str]) -> list[Text]:
     return [(x, text, {"ha": "right"}) for x, text in zip(edges, texts, strict=True)]
 
 
-def _headings(pair: Analysis) -> list[Row]:
+def _headings(pair: Findings) -> list[Row]:
     control, treated = pair.arms.index
     title = fitted(f"{treated} (treated) against {control} (control)", WIDTH - 2 * MARGIN, **_BOLD)
     columns = _on_the_right(["Treated", "Control", f"HR ({interval_name(pair)})"])
@@ -61,7 +61,7 @@ def _headings(pair: Analysis) -> list[Row]:
     return [Row([(MARGIN, title, _BOLD)], is_heading=True), Row([counts, *columns])]
 
 
-def _factor_row(pair: Analysis, factor: str) -> Row:
+def _factor_row(pair: Findings, factor: str) -> Row:
     test = interaction_text(pair, factor)
     test = test if isinstance(test, Missing) else f"interaction {p_equals(test)}"
     name = fitted(factor, _COUNTS[1] - MARGIN, **_BOLD)
@@ -81,7 +81,7 @@ def _level_row(effect: Any) -> Row:
     return Row([name, *_on_the_right([*subgroup_counts(effect), ratio])], effect)
 
 
-def _rows(pair: Analysis) -> Iterator[Row]:
+def _rows(pair: Findings) -> Iterator[Row]:
     previous = EVERYONE
     for effect in pair.subgroups.itertuples():
         if (factor := effect.Index[0]) != previous:
@@ -90,7 +90,7 @@ def _rows(pair: Analysis) -> Iterator[Row]:
         previous = factor
 
 
-def _ticks(analysis: Analysis) -> Sequence[float]:
+def _ticks(analysis: Findings) -> Sequence[float]:
     """As many as the intervals need. All pages and arms share one scale."""
     limits = np.append(analysis.subgroups[["lower", "upper"]].to_numpy(float), [0.5, 2])
     first = max(int(np.searchsorted(_TICKS, np.nanmin(limits), side="right")) - 1, 0)
@@ -108,7 +108,7 @@ def _draw_effect(ax: Axes, y: float, effect: Any, smallest_se: float) -> None:
     ax.plot(effect.estimate, y, marker, color="black", ms=max(6 * smallest_se / effect.log_se, 2))
 
 
-def _draw(analysis: Analysis, rows: Sequence[Row]) -> Figure:
+def _draw(analysis: Findings, rows: Sequence[Row]) -> Figure:
     body, ticks = sum(row.height for row in rows), _ticks(analysis)
     with new_figure() as figure:
         height = body + _AXIS + MARGIN
@@ -132,15 +132,15 @@ def _draw(analysis: Analysis, rows: Sequence[Row]) -> Figure:
     return figure
 
 
-def draw_whole_forest(analysis: Analysis) -> Figure:
+def draw_whole_forest(analysis: Findings) -> Figure:
     if analysis.subgroups.empty:
         raise InputError(f"a forest plot needs {argument('subgroups')}")
     with figure_style():
-        rows = [row for pair in analysis._pairs for row in (*_headings(pair), *_rows(pair))]
+        rows = [row for pair in analysis.pairs for row in (*_headings(pair), *_rows(pair))]
     return _draw(analysis, rows)
 
 
-def draw_forest_pages(analysis: Analysis, pair: Analysis) -> Iterator[Figure]:
+def draw_forest_pages(analysis: Findings, pair: Findings) -> Iterator[Figure]:
     """One of the analysis's comparisons, in figures that each fit on a page."""
     with figure_style():
         headings, rows = _headings(pair), list(_rows(pair))

@@ -31,7 +31,7 @@ from carsurv.analysis.display.numbers import (
     time_form,
     unit_of,
 )
-from carsurv.analysis.result import Analysis
+from carsurv.analysis.findings import Findings
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
@@ -53,7 +53,7 @@ _ABOVE: dict[str, Any] = {
 _TITLE: dict[str, Any] = {"size": 10, "weight": "bold"}
 
 
-def _extras(analysis: Analysis, styling: Styling) -> Collection[str]:
+def _extras(analysis: Findings, styling: Styling) -> Collection[str]:
     usual = ["bands"] if len(analysis.arms) <= _MOST_ARMS_WITH_BANDS else []
     return usual if styling.show is None else styling.show
 
@@ -72,22 +72,22 @@ def _ticks(chosen: Sequence[float], last: float) -> tuple[list[float], float]:
     return [step * k for k in range(math.floor(last / step + 1e-9) + 1)], last * 1.01
 
 
-def _ratio(pair: Analysis) -> tuple[str, str]:
+def _ratio(pair: Findings) -> tuple[str, str]:
     """The primary test's hazard ratio, or else Cox's; and where it is from."""
     result = pair.tests.get(pair.primary or "")
     if result and result.estimand == "hazard ratio" and not result.failure:
-        return effect_text(result), f"the {described(pair._context.tests[str(pair.primary)])}"
+        return effect_text(result), f"the {described(pair.context.tests[str(pair.primary)])}"
     return ratio_with_limits(pair.hazard_ratios["cox"]), "the Cox model, with Wald's interval"
 
 
-def _legend(analysis: Analysis, extras: Collection[str], width: float) -> list[str]:
+def _legend(analysis: Findings, extras: Collection[str], width: float) -> list[str]:
     facts: dict[str, list[str]] = {name: [] for name in analysis.arms.index}
     if "medians" in extras:
         form, unit = time_form(analysis), unit_of(analysis)
         for name, arm in analysis.arms.iterrows():
             facts[name].append(f"median {quantile_text(arm, 'median', form, unit)}")
     if "hazard_ratio" in extras:
-        for pair in analysis._pairs:
+        for pair in analysis.pairs:
             facts[pair.arms.index[1]].append(f"hazard ratio {_ratio(pair)[0]}")
     entries = [f"{name}: {'; '.join(its)}" if its else name for name, its in facts.items()]
     if any(inches_of(fitted(entry, np.inf)) > width for entry in entries):
@@ -96,18 +96,18 @@ def _legend(analysis: Analysis, extras: Collection[str], width: float) -> list[s
     return [fitted(entry, width) for entry in entries]
 
 
-def _has_marks(analysis: Analysis) -> bool:
+def _has_marks(analysis: Findings) -> bool:
     return bool(analysis.arms["patients"].sum() <= _MOST_CENSORING_MARKS)
 
 
-def caption(analysis: Analysis, styling: Styling) -> str:
+def caption(analysis: Findings, styling: Styling) -> str:
     extras, parts = _extras(analysis, styling), ["Kaplan–Meier curves."]
     if "bands" in extras:
         parts.append(f"The bands are pointwise {interval_name(analysis)}s.")
     if _has_marks(analysis):
         parts.append("A mark is a censored time.")
     if "hazard_ratio" in extras:
-        parts.append(f"A hazard ratio is that of {_ratio(analysis._pairs[0])[1]}.")
+        parts.append(f"A hazard ratio is that of {_ratio(analysis.pairs[0])[1]}.")
     return " ".join(parts)
 
 
@@ -188,17 +188,17 @@ def _widths(table: _AtRisk, ylabel: str, end: float) -> tuple[float, float, floa
     return left, min(max(WIDTH - left - MARGIN - overhang, needed), 3 * WIDTH), MARGIN + overhang
 
 
-def _axis_labels(analysis: Analysis, styling: Styling) -> tuple[str, str]:
+def _axis_labels(analysis: Findings, styling: Styling) -> tuple[str, str]:
     unit = unit_of(analysis)
-    time = f"Time ({unit})" if unit else analysis._context.cohort.time_name
+    time = f"Time ({unit})" if unit else analysis.context.cohort.time_name
     return (
         time if styling.xlabel is None else styling.xlabel,
         "Share free of the event" if styling.ylabel is None else styling.ylabel,
     )
 
 
-def draw_curves(analysis: Analysis, styling: Styling) -> Figure:
-    curves, extras = analysis._context.curves, _extras(analysis, styling)
+def draw_curves(analysis: Findings, styling: Styling) -> Figure:
+    curves, extras = analysis.context.curves, _extras(analysis, styling)
     ticks, end = _ticks(styling.ticks, max(curve.time[-1] for curve in curves.values()))
     xlabel, ylabel = _axis_labels(analysis, styling)
     has_numbers = "medians" in extras or "hazard_ratio" in extras

@@ -3,22 +3,26 @@
 import math
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from carsurv.analysis.display.numbers import ratio_text
 from carsurv.analysis.records import LookResult
+from carsurv.decisions.course import Outcome, last_look
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.inference.result import Alternative
 
+_OUTCOMES = {
+    Outcome.NOT_CROSSED: "not crossed",
+    Outcome.CROSSED: "crossed",
+    Outcome.FUTILE: "futile",
+    Outcome.NO_STATISTIC: "no statistic: {look.failure}",
+    Outcome.TOO_CLOSE: "too close to call",
+}
+
 
 def _outcome(look: LookResult) -> str:
-    if look.failure:
-        return f"no statistic: {look.failure}"
-    if look.too_close:
-        return "too close to call"
-    if look.crossed:
-        return "crossed"
-    if look.futile:
-        return "futile"
-    return "not crossed (final)" if look.final else "not crossed"
+    is_the_end = look.final and look.outcome is Outcome.NOT_CROSSED
+    return _OUTCOMES[look.outcome].format(look=look) + (" (final)" if is_the_end else "")
 
 
 def _numbers(look: LookResult, side: Alternative) -> list[str]:
@@ -45,39 +49,41 @@ def look_rows(
     return rows
 
 
-def _ends_the_trial(look: LookResult) -> bool:
-    return (look.crossed and not look.too_close) or (look.final and not look.failure)
-
-
 def _where(look: LookResult) -> str:
     return f"at look {look.look}, on {look.date}"
 
 
-def _standing(look: LookResult, side: Alternative) -> str:
+def _standing(look: LookResult, side: Alternative, bounds: str) -> str:
     """At the look where the trial ended, or has got to."""
-    if look.too_close:
-        return (
-            f"is too close to call {_where(look)}: after {look.resamples:,} reruns, z = "
-            f"{look.statistic:.3f} is within the Monte Carlo error of a bound."
-        )
-    if look.crossed:
-        kind = "its bound against treatment" if look.statistic > 0 else "its efficacy bound"
-        bound = bound_text(look.bound, side)
-        return f"crossed {kind} ({bound}) {_where(look)}, with z = {look.statistic:.3f}."
-    if look.final and not look.failure:
-        return f"crossed no bound, up to and including the final analysis {_where(look)}."
-    if look.futile:
-        return f"has crossed no efficacy bound, and meets the futility rule {_where(look)}."
-    return f"has crossed no bound so far; the latest was look {look.look}, on {look.date}."
+    match look.outcome:
+        case Outcome.TOO_CLOSE:
+            return (
+                f"is too close to call {_where(look)}: after {look.resamples:,} reruns, z = "
+                f"{look.statistic:.3f} is within the Monte Carlo error of a bound."
+            )
+        case Outcome.CROSSED:
+            kind = "its bound against treatment" if look.statistic > 0 else "its efficacy bound"
+            bound = bound_text(look.bound, side)
+            return f"crossed {kind} ({bound}) {_where(look)}, with z = {look.statistic:.3f}."
+        case Outcome.FUTILE:
+            return f"has crossed no efficacy bound, and meets the futility rule {_where(look)}."
+        case Outcome.NOT_CROSSED if look.final:
+            return f"crossed no {bounds}, up to and including the final analysis {_where(look)}."
+    return f"has crossed no {bounds} so far; the latest was look {look.look}, on {look.date}."
 
 
 def verdict(looks: Sequence[LookResult], side: Alternative) -> str:
     """To follow the test's name."""
-    last = next(filter(_ends_the_trial, looks), looks[-1])
-    text, earlier = _standing(last, side), looks[: last.look - 1]
-    if futile := [_where(look) for look in earlier if look.futile and not look.too_close]:
-        text = text.replace("no bound", "no efficacy bound")
-        text += f" It met the futility rule, which does not bind, {' and '.join(futile)}."
-    if close := [_where(look) for look in earlier if look.too_close]:
-        text += f" It was too close to call {' and '.join(close)}."
+    outcomes, is_final = np.array([e.outcome for e in looks]), np.array([e.final for e in looks])
+    last = int(last_look(outcomes, is_final, obeys_futility=False))
+
+    def earlier(outcome: Outcome) -> str:
+        return " and ".join(_where(look) for look in looks[:last] if look.outcome is outcome)
+
+    futile = earlier(Outcome.FUTILE)
+    text = _standing(looks[last], side, "efficacy bound" if futile else "bound")
+    if futile:
+        text += f" It met the futility rule, which does not bind, {futile}."
+    if close := earlier(Outcome.TOO_CLOSE):
+        text += f" It was too close to call {close}."
     return text

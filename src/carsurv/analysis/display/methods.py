@@ -1,4 +1,4 @@
-"""The methods paragraph, from the options of the analysis."""
+"""The methods paragraph, from the plan of the analysis."""
 
 from collections.abc import Iterator
 from importlib.metadata import version
@@ -6,7 +6,7 @@ from itertools import product
 
 from carsurv.analysis.display.names import described
 from carsurv.analysis.display.numbers import time_text
-from carsurv.analysis.result import Analysis, Context
+from carsurv.analysis.findings import Context, Findings
 from carsurv.analysis.stated_design import assumed_settings
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
@@ -61,8 +61,8 @@ def _patients(context: Context) -> Iterator[str]:
         yield "Any patient with a missing value was left out of the analyses that need it."
 
 
-def _primary(analysis: Analysis, test: Test) -> Iterator[str]:
-    if analysis._context.options.planned:
+def _primary(analysis: Findings, test: Test) -> Iterator[str]:
+    if analysis.context.plan.planned:
         yield f"The primary test was the {described(test)}."
     else:
         yield (
@@ -73,25 +73,25 @@ def _primary(analysis: Analysis, test: Test) -> Iterator[str]:
         yield "Its hazard ratio is Cox's, with the interval of the values that it does not reject."
 
 
-def _resamples(analysis: Analysis, variance: str) -> str:
+def _resamples(analysis: Findings, variance: str) -> str:
     """How many the tests with that variance took, which near a decision is more."""
-    names = [key for key, test in analysis._context.tests.items() if test.variance.name == variance]
+    names = [key for key, test in analysis.context.tests.items() if test.variance.name == variance]
     counts = set()
-    for pair, name in product(analysis._pairs, names):
+    for pair, name in product(analysis.pairs, names):
         counts.add(pair.tests[name].resamples or 0)
         counts.update(look.resamples or 0 for look in pair.looks.get(name, []))
     return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
 
 
-def _tests(analysis: Analysis) -> Iterator[str]:
-    context = analysis._context
-    tests, options = context.tests, context.options
+def _tests(analysis: Findings) -> Iterator[str]:
+    context = analysis.context
+    tests, plan = context.tests, context.plan
     if analysis.primary:
         yield from _primary(analysis, tests[analysis.primary])
     if others := [described(test) for key, test in tests.items() if key != analysis.primary]:
         start = "The arms were also" if analysis.primary else "The arms were"
         yield f"{start} compared by the {joined(others)}."
-    yield f"Tests are {_SIDES[options.alternative]}."
+    yield f"Tests are {_SIDES[plan.alternative]}."
     names = [test.variance.name for test in tests.values() if test.variance.name in _VARIANCES]
     for name in dict.fromkeys(names):
         if name == "design" and context.design.nu == 1:
@@ -102,29 +102,31 @@ def _tests(analysis: Analysis) -> Iterator[str]:
         yield f"Tests and models with covariates use {joined(covariates)}."
 
 
-def _several(analysis: Analysis) -> Iterator[str]:
-    context = analysis._context
-    if context.multiplicity:
+def _several(analysis: Findings) -> Iterator[str]:
+    context = analysis.context
+    plan = context.plan
+    if analysis.comparisons:
         yield (
             f"Each arm was compared with {analysis.arms.index[0]} on the patients of those two, "
-            f"with {PROCEDURES[context.multiplicity]}; the intervals are not adjusted."
+            f"with {PROCEDURES[plan.rule.multiplicity]}; the intervals are not adjusted."
         )
-    if plan := context.monitoring:
-        dates = [look.date for look in next(iter(analysis._pairs[0].looks.values()))]
+    if plan.looks:
+        dates = [look.date for look in next(iter(analysis.pairs[0].looks.values()))]
         yield (
-            f"The trial was monitored at {joined(dates)}, with {plan.spending} of "
-            f"{number_text(100 * (plan.alpha or 0))}% by the share of {plan.planned_events:,} "
+            f"The trial was monitored at {joined(dates)}, with {plan.rule.spending} of "
+            f"{number_text(100 * plan.level[1])}% by the share of {plan.planned_events:,} "
             "planned events. All other results are of the last look, and do not allow for looks."
         )
         if futility := plan.futility:
-            side = context.options.alternative
-            rules = [futility.text(k, side) or "none" for k in range(len(futility.values))]
+            rules = [
+                futility.text(k, plan.alternative) or "none" for k in range(len(futility.values))
+            ]
             yield f"The futility rule, which does not bind, was {', then '.join(rules)}."
 
 
-def _estimates(analysis: Analysis) -> Iterator[str]:
-    context = analysis._context
-    options, scale = context.options, context.options.confidence_type.replace("-", "–")
+def _estimates(analysis: Findings) -> Iterator[str]:
+    context = analysis.context
+    plan, scale = context.plan, context.plan.confidence_type.replace("-", "–")
     yield (
         f"Survival was estimated by the Kaplan–Meier method, with Greenwood's variance and {scale} "
         "intervals, which also give those of its quantiles (Brookmeyer and Crowley, 1982). The "
@@ -142,14 +144,14 @@ def _estimates(analysis: Analysis) -> Iterator[str]:
             f"A Cox model was fitted in each subgroup by {joined(factors)}, with Wald intervals "
             f"and tests of interaction{kind}; these are not adjusted for their number."
         )
-    if options.ties == "efron":
+    if plan.ties == "efron":
         yield "Ties were handled by Efron's method in the Cox models, and Breslow's in the tests."
     else:
         yield "Ties were handled by Breslow's method."
-    yield f"Intervals are two-sided at {number_text(100 * options.confidence)}%."
+    yield f"Intervals are two-sided at {number_text(100 * plan.confidence)}%."
 
 
-def methods_paragraph(analysis: Analysis) -> str:
-    parts = _patients(analysis._context), _tests(analysis), _several(analysis), _estimates(analysis)
+def methods_paragraph(analysis: Findings) -> str:
+    parts = _patients(analysis.context), _tests(analysis), _several(analysis), _estimates(analysis)
     software = f"The analysis used carsurv {version('carsurv')}."
     return " ".join([*(sentence for part in parts for sentence in part), software])

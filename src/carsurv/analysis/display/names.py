@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from carsurv.analysis.result import Analysis
+from carsurv.analysis.findings import Findings
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.inference.statistics.cox_model import Cox
@@ -72,14 +72,14 @@ def _users_label(test: Test) -> str:
     return "" if test.subscript else test.label
 
 
-def as_keys(analysis: Analysis) -> Names:
-    tests = {key: _users_label(test) or key for key, test in analysis._context.tests.items()}
+def as_keys(analysis: Findings) -> Names:
+    tests = {key: _users_label(test) or key for key, test in analysis.context.tests.items()}
     return Names(tests, {key: key for key in _MODELS})
 
 
-def in_words(analysis: Analysis) -> Names:
+def in_words(analysis: Findings) -> Names:
     def name(test: Test) -> str:
         text = described(test).replace(" test", "", 1)
         return _users_label(test) or text[0].upper() + text[1:]
 
-    return Names({key: name(test) for key, test in analysis._context.tests.items()}, _MODELS)
+    return Names({key: name(test) for key, test in analysis.context.tests.items()}, _MODELS)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from carsurv.analysis.display.blocks import Missing
+from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
-from carsurv.analysis.result import Analysis
 from carsurv.common.settings import number_text, short_text
 
 NOT_REACHED = "not reached"
@@ -43,8 +43,8 @@ def p_equals(text: str) -> str:
     return f"p {text}" if text.startswith("<") else f"p = {text}"
 
 
-def interval_name(analysis: Analysis) -> str:
-    return f"{number_text(100 * analysis._context.options.confidence)}% interval"
+def interval_name(analysis: Findings) -> str:
+    return f"{number_text(100 * analysis.context.plan.confidence)}% interval"
 
 
 def with_limits(estimate: Any, lower: Any, upper: Any, form: Callable[[float], str]) -> str:
@@ -66,7 +66,7 @@ def ratio_text(ratio: float) -> str:
 
 
 def ratio_with_limits(ratio: Any) -> str:
-    """Of a `HazardRatio`, or a row of `Analysis.subgroups`."""
+    """Of a `HazardRatio`, or a row of `Findings.subgroups`."""
     if math.isnan(ratio.estimate):
         return not_estimable(ratio.failure)
     return with_limits(ratio.estimate, ratio.lower, ratio.upper, ratio_text)
@@ -88,25 +88,25 @@ def effect_text(result: TestResult, unit: str = "", interval: str = "") -> str:
     return text if math.isnan(width) else f"{text} ({limits.strip()})"
 
 
-def time_form(analysis: Analysis) -> Callable[[float], str]:
+def time_form(analysis: Findings) -> Callable[[float], str]:
     """Times to the decimals that give a typical one three digits, and to one at least."""
-    times = np.concatenate([curve.time for curve in analysis._context.curves.values()])
+    times = np.concatenate([curve.time for curve in analysis.context.curves.values()])
     digits = max(2 - math.floor(math.log10(np.median(times[times > 0]))), 1)
     return lambda time: NOT_REACHED if math.isnan(time) else _fixed(time, digits)
 
 
 def quantile_text(arm: Any, name: str, form: Callable[[float], str], unit: str = "") -> str:
-    """`arm` is a row of `Analysis.arms`."""
+    """`arm` is a row of `Findings.arms`."""
     time, lower, upper = arm[name], arm[f"{name}_lower"], arm[f"{name}_upper"]
     text = NOT_REACHED if math.isnan(time) else f"{form(time)} {unit}".strip()
     return text if math.isnan(lower) else f"{text} ({form(lower)} to {form(upper)})"
 
 
-def unit_of(analysis: Analysis) -> str:
-    return analysis._context.cohort.units.analysed or ""
+def unit_of(analysis: Findings) -> str:
+    return analysis.context.cohort.units.analysed or ""
 
 
-def time_text(analysis: Analysis, time: float) -> str:
+def time_text(analysis: Findings, time: float) -> str:
     """A time that the user chose."""
     unit = unit_of(analysis)
     return f"{short_text(time)} {unit.removesuffix('s') if time == 1 else unit}".strip()

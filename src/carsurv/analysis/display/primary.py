@@ -13,24 +13,24 @@ from carsurv.analysis.display.numbers import (
     time_form,
     unit_of,
 )
+from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
-from carsurv.analysis.result import Analysis
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 
 
-def _lacking(pair: Analysis) -> str | None:
+def _lacking(pair: Findings) -> str | None:
     """Why there is no primary result, if there is none."""
     if pair.primary is not None:
         failure = pair.tests[pair.primary].failure
         return failure and f"The primary test could not be computed: {failure}."
     if all(each.failure for each in pair.tests.values()):
         return "No test could be computed."
-    scope = "every comparison" if pair._context.is_of_family else "this trial"
-    if pair._context.instead is None:
+    scope = "every comparison" if pair.context.is_of_family else "this trial"
+    if pair.context.instead is None:
         return f"There is no test to report: none of these, or of others, is valid for {scope}."
-    return f"None of these tests is valid for {scope}. Run {pair._context.instead}."
+    return f"None of these tests is valid for {scope}. Run {pair.context.instead}."
 
 
 def _pvalue(result: TestResult) -> str:
@@ -39,11 +39,11 @@ def _pvalue(result: TestResult) -> str:
     return p_equals(pvalue_with_error(result.pvalue, result.pvalue_mcse, shows_error=False))
 
 
-def _caution(pair: Analysis, result: TestResult) -> str:
+def _caution(pair: Findings, result: TestResult) -> str:
     caution = "" if result.is_valid else f" This test is {result.validity}."
     if result.too_close:
         pvalue = result.adjusted_pvalue or result.pvalue
-        alpha = min(pair._context.options.alphas, key=lambda each: abs(each - pvalue) / each)
+        alpha = min(pair.context.plan.alphas, key=lambda each: abs(each - pvalue) / each)
         caution += (
             f" Whether that is significant at {short_text(100 * alpha)}% is too close to call, "
             f"after {result.resamples:,} resamples."
@@ -51,31 +51,31 @@ def _caution(pair: Analysis, result: TestResult) -> str:
     return caution
 
 
-def _headline(pair: Analysis) -> str:
+def _headline(pair: Findings) -> str:
     if lacking := _lacking(pair):
         return lacking
-    key, options = str(pair.primary), pair._context.options
+    key, plan = str(pair.primary), pair.context.plan
     result, name = pair.tests[key], as_keys(pair).tests[key]
     if pair.looks:
-        advice = _caution(pair, result) if options.planned else " Go by the test in your plan."
-        return f"{MARK} {name} {verdict(pair.looks[key], options.alternative)}{advice}"
+        advice = _caution(pair, result) if plan.planned else " Go by the test in your plan."
+        return f"{MARK} {name} {verdict(pair.looks[key], plan.alternative)}{advice}"
     effect = f"{result.estimand} {effect_text(result)}, " if result.estimand else ""
-    if options.planned:
+    if plan.planned:
         return f"{MARK} Primary test, {name}: {effect}{_pvalue(result)}.{_caution(pair, result)}"
     advice = f"{MARK} Report {name}, unless your plan names another test"
     return f"{advice}: {effect}{_pvalue(result)}.{_caution(pair, result)}"
 
 
-def headlines(analysis: Analysis) -> list[str]:
+def headlines(analysis: Findings) -> list[str]:
     by_arm = [f"For {arm}: {_headline(each)}" for arm, each in analysis.comparisons.items()]
     return by_arm or [_headline(analysis)]
 
 
-def finding(pair: Analysis) -> str:
+def finding(pair: Findings) -> str:
     if lacking := _lacking(pair):
         return f"For {against(pair)} there is no primary result. {lacking}"
-    key, side = str(pair.primary), pair._context.options.alternative
-    result, test = pair.tests[key], described(pair._context.tests[key])
+    key, side = str(pair.primary), pair.context.plan.alternative
+    result, test = pair.tests[key], described(pair.context.tests[key])
     effect = ""
     if result.estimand:
         unit = unit_of(pair) if result.estimand == "RMST difference" else ""
@@ -92,7 +92,7 @@ def finding(pair: Analysis) -> str:
     return f"For {against(pair)}, {both}.{_caution(pair, result)}"
 
 
-def medians(analysis: Analysis) -> str:
+def medians(analysis: Findings) -> str:
     form, unit, arms = time_form(analysis), unit_of(analysis), analysis.arms
     times = [
         f"{quantile_text(arm, 'median', form, unit)} on {name}" for name, arm in arms.iterrows()

@@ -8,7 +8,7 @@ from typing import Any
 from carsurv.analysis.display.blocks import Block
 from carsurv.analysis.display.contents import notebook_contents, report_contents
 from carsurv.analysis.display.drawing import Styling, checked_path
-from carsurv.analysis.result import Analysis
+from carsurv.analysis.findings import Findings
 from carsurv.common.files import replacing, write_text
 from carsurv.common.pages import templates_in
 from carsurv.common.text import printable
@@ -26,11 +26,11 @@ def _html(template: str, blocks: Iterable[Block], title: str = "") -> str:
     return environment.get_template(template).render(title=title, blocks=parts)
 
 
-def notebook_html(analysis: Analysis) -> str:
+def notebook_html(analysis: Findings) -> str:
     return _html("notebook.html", notebook_contents(analysis))
 
 
-def write_report(analysis: Analysis, path: Any, styling: Styling) -> None:
+def write_report(analysis: Findings, path: Any, styling: Styling) -> None:
     path = report_path(path)
     title = " ".join((styling.title or "Time-to-event analysis").split("\n"))
     blocks = list(report_contents(analysis, styling))

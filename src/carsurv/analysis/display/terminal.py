@@ -8,7 +8,7 @@ from carsurv.analysis.display.arm_tables import counts_tables, survival_tables
 from carsurv.analysis.display.blocks import Table
 from carsurv.analysis.display.names import as_keys
 from carsurv.analysis.display.primary import headlines
-from carsurv.analysis.result import Analysis
+from carsurv.analysis.findings import Findings
 from carsurv.common.text import columns_text, printable
 
 
@@ -31,7 +31,7 @@ def _laid_out(tables: Iterable[Table]) -> str:
     return "\n\n".join(map(_table_text, tables))
 
 
-def terminal_text(analysis: Analysis) -> str:
+def terminal_text(analysis: Findings) -> str:
     names = as_keys(analysis)
     tests = _laid_out(effect_tables.tests_tables(analysis, names))
     parts = [

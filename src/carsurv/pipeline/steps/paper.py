@@ -8,7 +8,7 @@ from carsurv.common.files import write_text
 from carsurv.paper.conclusions_page import conclusions_text
 from carsurv.paper.evidence import Evidence
 from carsurv.paper.reproduction import reproduction_text
-from carsurv.simulation.summaries.rates import read_summary
+from carsurv.simulation.summaries.tables import read_summary
 from carsurv.store.index import read_replicates
 
 

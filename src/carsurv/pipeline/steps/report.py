@@ -14,7 +14,7 @@ from carsurv.report.results import StudyResults
 from carsurv.report.table import Table
 from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
 from carsurv.simulation.engine.asymptotics import read_theory, samples
-from carsurv.simulation.summaries.rates import csv_text, read_summary
+from carsurv.simulation.summaries.tables import csv_text, read_summary
 from carsurv.study.model import Detail, StudyFile
 
 

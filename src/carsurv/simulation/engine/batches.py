@@ -15,7 +15,6 @@ from carsurv.cases.cut import CutData, cut
 from carsurv.cases.follow_up import FollowUp, follow_up
 from carsurv.cases.patients import Assignment, Patients
 from carsurv.cases.schedule import planned_looks
-from carsurv.common.memory import Remembering
 from carsurv.inference.comparison import compare
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Failure, Result
 from carsurv.inference.testing.looks import run_looks
@@ -33,7 +32,7 @@ Assigned = dict[str, Assignment]
 
 
 @dataclass(frozen=True)
-class Replicates(Remembering):
+class Replicates:
     """Some replicates of one cell, at one look and for one arm. Each array is (replicates,)."""
 
     cell: Cell

@@ -91,7 +91,7 @@ def seconds_to_decide(file: StudyFile, study: str) -> float:
     steps = 0
     for cell in grid.cells(file, study):
         pairs, looks = cell.design.arms - 1, cell.scenario.case.looks
-        is_integrated = pairs > 1 and cell.multiplicity == "dunnett"
+        is_integrated = pairs > 1 and cell.rule.multiplicity == "dunnett"
         steps += len(cell.tests) * pairs * ((looks - 1) ** 2 + is_integrated)
     return as_seconds(file.studies[study].replicates * len(file.levels(study)) * steps * 15_000)
 

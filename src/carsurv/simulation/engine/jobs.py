@@ -11,6 +11,7 @@ from carsurv.cases.case import Case, Scenario
 from carsurv.inference.testing.registry import make_test
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.registry import validate_design
+from carsurv.simulation.engine.batches import Replicates, simulate
 from carsurv.simulation.engine.cost import seconds_for
 from carsurv.study import grid
 from carsurv.study.cells import Cell
@@ -125,3 +126,9 @@ def whole_study(file: StudyFile, study: str) -> Job:
     settings = file.studies[study]
     pieces = group_cells((cell, 0, settings.replicates) for cell in grid.cells(file, study))
     return Job(file.seed, settings.resamples, list(pieces))
+
+
+def simulate_study(file: StudyFile, study: str) -> Iterator[Replicates]:
+    job = whole_study(file, study)
+    for its_cells, start, stop in job.pieces:
+        yield from simulate(its_cells, job.seed, job.resamples, start, stop)

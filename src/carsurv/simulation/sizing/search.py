@@ -14,13 +14,15 @@ from scipy.special import ndtri
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import planned_looks
-from carsurv.decisions.multiplicity import Multiplicity
-from carsurv.decisions.stopping import Level, StoppingRule
+from carsurv.decisions.rule import Rule
+from carsurv.decisions.stopping import Level
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 from carsurv.simulation.engine.batches import simulate
 from carsurv.simulation.sizing.ladders import Ladder, PlannedTrial, Unknown, ladder_for
-from carsurv.simulation.summaries.rates import Row, Tally
+from carsurv.simulation.summaries.families import families_of, last_events
+from carsurv.simulation.summaries.rates import Rates
+from carsurv.simulation.summaries.tables import Row
 from carsurv.study.cells import Cell
 from carsurv.theory.forecast import Forecast
 
@@ -62,8 +64,7 @@ class Sizer:
     resamples: int
     replicates: int | None = None
     unknown: Unknown = "patients"
-    rule: StoppingRule = field(default_factory=StoppingRule)
-    multiplicity: Multiplicity = "holm"
+    rule: Rule = Rule()  # noqa: RUF009 (It is a tuple.)
     arm: int | None = None
     """The comparison whose power it aims at. By default it is that of any rejection."""
     _rungs: dict[tuple[Design, int, str], Row] = field(default_factory=dict)
@@ -72,16 +73,26 @@ class Sizer:
         planned = Forecast(self.scenario, self.planned, self.theta, design.shares)
         return ladder_for(self.unknown, planned)
 
+    def planned_share(self, design: Design) -> float | None:
+        """The study's own `planned_events`, over the events of its last look."""
+        if self.rule.planned_events is None or self.scenario.case.looks == 1:
+            return None
+        last = last_events(self.scenario, self.planned, self.theta, design.shares)
+        return self.rule.planned_events / last
+
     def cell(self, trial: PlannedTrial, name: str, design: Design, tests: dict[str, Test]) -> Cell:
-        place = trial.scenario, name, design, trial.n, self.theta
-        return Cell(*place, tests, rule=self.rule, multiplicity=self.multiplicity)
+        rule = self.rule
+        if share := self.planned_share(design):
+            last = last_events(trial.scenario, trial.n, self.theta, design.shares)
+            rule = rule._replace(planned_events=max(1, round(share * last)))
+        return Cell(trial.scenario, name, design, trial.n, self.theta, tests, rule)
 
     def _simulate(self, ladder: Ladder, design: Design, size: int, tests: dict[str, Test]) -> None:
         cell = self.cell(ladder.trial(size), "design", design, tests)
-        tally = Tally(cell, [self.level])
+        tally = Rates(cell, [self.level])
         count = self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // cell.n))
         for batch in simulate([cell], self.seed, self.resamples, 0, count):
-            tally.add(batch)
+            tally.add(batch, families_of(batch))
         self._rungs |= {(design, size, row["test"]): row for row in tally.rows()}
         for row in tally.comparison_rows():
             if row["arm"] == self.arm:

@@ -7,18 +7,19 @@ replicate in which either failed is counted apart.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from carsurv.decisions.family import Family
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.summaries.courses import failure_of, rejections
-from carsurv.simulation.summaries.rates import Row
+from carsurv.simulation.summaries.families import families_of
+from carsurv.simulation.summaries.tables import Row
 from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
@@ -39,7 +40,7 @@ def _as_bits(numbers: Integers, chosen: Flags) -> int:
     return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little") << first
 
 
-class Pairs:
+class Differences:
     """Which replicates each test rejected, in the cells with an effect: a bit for each."""
 
     def __init__(self, file: StudyFile, study: str) -> None:
@@ -47,17 +48,15 @@ class Pairs:
         self._usable: dict[_Key, int] = defaultdict(int)
         self._rejected: dict[tuple[_Key, Level], int] = defaultdict(int)
 
-    def noting(self, batch: Replicates) -> Replicates:
-        """Take note of a batch on its way to the summary."""
-        if batch.cell.theta != 0:
-            for test in batch.results:
-                key = batch.cell.coordinates, test
-                usable = failure_of(batch, test) == Failure.NONE
-                self._usable[key] |= _as_bits(batch.numbers, usable)
-                for level in self._levels:
-                    rejected = rejections(batch, test, level).sum(axis=1) > 0
-                    self._rejected[key, level] |= _as_bits(batch.numbers, rejected)
-        return batch
+    def add(self, batch: Replicates, families: Mapping[str, Family]) -> None:
+        if batch.cell.theta == 0:
+            return
+        for test, family in families.items():
+            key = batch.cell.coordinates, test
+            self._usable[key] |= _as_bits(batch.numbers, family.failure == Failure.NONE)
+            for level in self._levels:
+                rejected = family.rejected(level).sum(axis=1) > 0
+                self._rejected[key, level] |= _as_bits(batch.numbers, rejected)
 
     def _difference(self, one: _Key, other: _Key, level: Level) -> Row:
         replicates = self._file.studies[self._study].replicates
@@ -93,3 +92,10 @@ class Pairs:
                             "alternative": level[0],
                             **self._difference(one, other, level),
                         }
+
+
+# Until the workflow calls `study.summarize`.
+class Pairs(Differences):
+    def noting(self, batch: Replicates) -> Replicates:
+        self.add(batch, families_of(batch))
+        return batch

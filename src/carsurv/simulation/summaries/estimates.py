@@ -5,12 +5,15 @@ The measures and their Monte Carlo errors are those of Morris, White and Crowthe
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
+from importlib import import_module
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from carsurv.decisions.stopping import Level
+from carsurv.decisions.family import Family
+from carsurv.inference.estimand import Estimand
 from carsurv.inference.result import Failure
 from carsurv.inference.statistics.statistic import Estimate
 from carsurv.numerics.arrays import Floats, Integers
@@ -18,9 +21,8 @@ from carsurv.numerics.means import Mean, with_errors
 from carsurv.simulation.engine.asymptotics import sample_n
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.truths import Truths, truth_samples
-from carsurv.simulation.summaries.courses import at_end
 from carsurv.simulation.summaries.failure_counts import FailureCounts
-from carsurv.simulation.summaries.rates import Row, place_of
+from carsurv.simulation.summaries.tables import Row, place_of
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
 
@@ -71,34 +73,40 @@ class _Performance:
         return with_errors(pairs) | self._failures.columns()
 
 
-def _where_it_ends(batch: Replicates, test: str, level: Level, arm: int) -> dict[str, Floats]:
-    """The estimates that the trials would report, with no allowance for their looks."""
-    looks = [look.results[test].estimates for look in batch.comparisons[arm - 1].looks]
-    return {key: at_end(batch, test, level, [each[key] for each in looks], arm) for key in looks[0]}
+class Estimates:
+    """Each estimate as the trial would report it where it ends, with no allowance for its looks."""
+
+    def __init__(self, file: StudyFile, study: str, truths: Mapping[str, Truths]) -> None:
+        """`truths` are by the keys of the study's `truth_samples`."""
+        self._level = file.levels(study)[0]
+        self._tallies: dict[tuple, tuple[Row, _Performance, Estimand]] = {}
+        samples = defaultdict(list)
+        for each in truth_samples(file, study):
+            samples[each.scenario.key, each.n].append(each)
+        for cell in cells(file, study):
+            of_cell = samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
+            for (name, test), arm in product(cell.tests.items(), range(1, cell.design.arms)):
+                if estimand := test.statistic.estimand:
+                    sample = next(each for each in of_cell if each.has(test))
+                    tally = _Performance(*sample.effect(truths[sample.key], cell, test, arm))
+                    place = place_of(file, study, cell, name, arm)
+                    self._tallies[cell.coordinates, name, arm] = place, tally, estimand
+
+    def add(self, batch: Replicates, families: Mapping[str, Family]) -> None:
+        for name, family in families.items():
+            for arm, looks in enumerate(family.results, 1):
+                if estimates := {
+                    key: family.at_end(self._level, [each.estimates[key] for each in looks], arm)
+                    for key in looks[-1].estimates
+                }:
+                    _, tally, _ = self._tallies[batch.cell.coordinates, name, arm]
+                    tally.add(looks[-1].failure, estimates)
+
+    def rows(self) -> Iterator[Row]:
+        for place, tally, estimand in self._tallies.values():
+            yield place | tally.measures() | {"estimand": estimand.computed_name}
 
 
-def estimate_rows(
-    file: StudyFile, study: str, batches: Iterable[Replicates], truths: Mapping[str, Truths]
-) -> list[Row]:
-    """`truths` are by the keys of the study's `truth_samples`."""
-    samples = defaultdict(list)
-    for each in truth_samples(file, study):
-        samples[each.scenario.key, each.n].append(each)
-    tallies, rows = {}, {}
-    for cell in cells(file, study):
-        of_cell = samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
-        for (name, test), arm in product(cell.tests.items(), range(1, cell.design.arms)):
-            if test.estimates and (estimand := test.statistic.estimand):
-                sample = next(each for each in of_cell if each.has(test))
-                key = cell.coordinates, name, arm
-                rows[key] = (
-                    place_of(file, study, cell, name, arm),
-                    {"estimand": estimand.computed_name},
-                )
-                tallies[key] = _Performance(*sample.effect(truths[sample.key], cell, test, arm))
-    for batch in batches:
-        for comparison, name in product(batch.comparisons, batch.results):
-            if (result := comparison.results[name]).estimates:
-                estimates = _where_it_ends(batch, name, file.levels(study)[0], comparison.arm)
-                tallies[batch.cell.coordinates, name, comparison.arm].add(result.failure, estimates)
-    return [place | tallies[key].measures() | end for key, (place, end) in rows.items()]
+# Until the workflow calls `study.summarize`.
+def estimate_rows(*arguments: Any) -> list[Row]:
+    return import_module("carsurv.simulation.summaries.study").summarize(*arguments)["estimates"]

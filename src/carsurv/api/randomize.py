@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from carsurv.analysis.arguments import as_name, as_names, as_source, as_values
-from carsurv.analysis.options import Options, Reading
+from carsurv.analysis.arguments import Name, Names, as_source, values_of
+from carsurv.analysis.plan import Seed
 from carsurv.analysis.stated_design import fitting_design
 from carsurv.common.errors import InputError, counted
+from carsurv.common.settings import Arguments
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.dates import DateOrder
@@ -20,10 +21,17 @@ from carsurv.reading.patients.missing import missing_error
 from carsurv.reading.patients.steps import read_named_factor
 
 
+class _Randomizing(Arguments):
+    strata: Names
+    order: Name | None
+    date_order: DateOrder | None
+    seed: Seed
+
+
 def _treated_labels(treated: Any, count: int) -> list[Any]:
     if count == 1 and (isinstance(treated, tuple) or not is_list_like(treated)):
         return [treated]
-    labels = as_values("treated", treated)
+    labels = values_of("treated", treated)
     if len(labels) == count:
         return labels
     if len(labels) == 1:
@@ -70,14 +78,13 @@ def randomize(
     pandas.Series
         Each patient's arm, with the index of `data`.
     """
-    source, names = as_source(data), as_names("strata", strata)
-    procedure = fitting_design(design, names)
+    source = as_source(data)
+    given = _Randomizing.checked(strata=strata, order=order, date_order=date_order, seed=seed)
+    procedure, order = fitting_design(design, given.strata), given.order
     labels = [control, *_treated_labels(treated, procedure.arms - 1)]
-    stream = Stream.named(Options.checked(seed=seed).seed, "randomize")
-    factors = [read_named_factor(source, name) for name in names]
-    order = as_name("order", order)
-    date_order = Reading.checked(date_order=date_order).date_order
-    arrival = read_arrival(source, order, date_order) if order else np.zeros(len(data))
+    stream = Stream.named(given.seed, "randomize")
+    factors = [read_named_factor(source, name) for name in given.strata]
+    arrival = read_arrival(source, order, given.date_order) if order else np.zeros(len(data))
     for name, values in (*((each.name, each.values) for each in factors), (str(order), arrival)):
         if np.isnan(values).any():
             raise missing_error(source, name, np.isnan(values))

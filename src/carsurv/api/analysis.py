@@ -1,109 +1,40 @@
-"""The result of an analysis. `display/` has the ways to show it, and is imported on first use."""
+"""What `analyze` returns. Drawing is slow to import, so that waits for its first use."""
 
-import platform
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from importlib.metadata import version
+from dataclasses import asdict
 from os import PathLike
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from carsurv.analysis.options import Monitoring, Options
-from carsurv.analysis.records import HazardRatio, LookResult, TestResult
-from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.analysis.display.methods import methods_paragraph
+from carsurv.analysis.findings import Findings
+from carsurv.analysis.plan import FOR_LOOKS
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.json_values import for_json
-from carsurv.decisions.multiplicity import Multiplicity
-from carsurv.inference.testing.test import Test
-from carsurv.randomization.design import Design
-from carsurv.reading.patients.cohort import Cohort
 
-_PACKAGES = ("carsurv", "lifelines", "numpy", "scipy", "pandas", "numba")
 _FRAMES = ("survival", "rmst", "proportional_hazards", "subgroups", "interactions")
+_SETTINGS = ("alternative", "ties", "resamples", "seed", "confidence", "confidence_type")
 Records = Literal["tests", "hazard_ratios", "looks"]
 FilePath = str | PathLike[str]
-
-
-class Context(NamedTuple):
-    """What was analysed, and how."""
-
-    cohort: Cohort
-    """With several arms, the first comparison's."""
-    design: Design
-    """The whole trial's."""
-    options: Options
-    tests: Mapping[str, Test]
-    curves: Mapping[str, SurvivalCurve]
-    instead: str | None
-    """The test to run if none is valid; None if no other would be."""
-    monitoring: Monitoring | None = None
-    multiplicity: Multiplicity | None = None
-    is_of_family: bool = False
-    """It is one of several comparisons."""
 
 
 def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return [for_json(row) for row in frame.reset_index().to_dict("records")]
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Analysis:
+class Analysis(Findings):
     """What `analyze` returns. Print it, show it in a notebook, or write its `report`.
 
     In its DataFrames, `failure` is why some of a row's numbers are NaN, or else None.
     """
 
-    tests: dict[str, TestResult]
-    hazard_ratios: dict[str, HazardRatio]
-    counts: pd.DataFrame
-    """Patients and events by arm, with a row for each stratum."""
-    notes: list[str]
-    """How the data were read, and what was assumed."""
-    warnings: list[str]
-    primary: str | None
-    """The key of the test to report; None if no test is valid and the user named none."""
-    arms: pd.DataFrame
-    """By arm: patients, events, follow-up, and quantiles with limits. NaN is "not reached"."""
-    survival: pd.DataFrame
-    """By arm and time: those at risk, and the share free of the event."""
-    rmst: pd.DataFrame
-    """By arm and tau: the restricted mean survival time."""
-    proportional_hazards: pd.DataFrame
-    """By model: the test of a trend. A positive statistic means that the hazard ratio rises."""
-    subgroups: pd.DataFrame
-    """By factor and level: the hazard ratio, with an interval that allows for the design."""
-    interactions: pd.DataFrame
-    """By factor: the test that its levels have one hazard ratio."""
-    _context: Context = field(repr=False)
-    looks: dict[str, list[LookResult]] = field(default_factory=dict)
-    """By test, if the trial is monitored. Everything else is then of its last look."""
-    comparisons: dict[str, "Analysis"] = field(default_factory=dict)
-    """With several arms, each against the control. Those then have the tests, ratios and looks."""
-
-    @property
-    def _pairs(self) -> list["Analysis"]:
-        return list(self.comparisons.values()) or [self]
+    comparisons: dict[str, "Analysis"]
 
     @property
     def methods(self) -> str:
         """A paragraph that says what was done, for a study report."""
-        from carsurv.analysis.display.methods import methods_paragraph
-
         return methods_paragraph(self)
-
-    @property
-    def provenance(self) -> dict[str, Any]:
-        """The `file` and its `sha256` (None for a DataFrame), the `seed`, and the `versions`."""
-        source = self._context.cohort.source
-        versions = {"Python": platform.python_version()} | {n: version(n) for n in _PACKAGES}
-        used: list[Any] = [
-            self._context.design,
-            *(test.statistic for test in self._context.tests.values()),
-        ]
-        versions |= {f"plug-in {each.method}": each.version for each in used if each.is_plugin}
-        file = {"file": source.name if source.sha256 else None, "sha256": source.sha256}
-        return file | {"seed": self._context.options.seed, "versions": versions}
 
     def to_frame(self, table: Records = "tests") -> pd.DataFrame:
         """The `tests`, `hazard_ratios` or `looks`, one in each row."""
@@ -112,7 +43,7 @@ class Analysis:
         keys = ["arm", "model" if table == "hazard_ratios" else "test"]
         rows = [
             {keys[0]: pair.arms.index[1], keys[1]: name, **asdict(record)}
-            for pair in self._pairs
+            for pair in self.pairs
             for name, found in getattr(pair, table).items()
             for record in (found if table == "looks" else [found])
         ]
@@ -120,15 +51,25 @@ class Analysis:
         return frame if self.comparisons else frame.droplevel("arm")
 
     def _settings(self) -> dict[str, Any]:
-        context = self._context
+        """Those that the results do not show."""
+        context, plan = self.context, self.context.plan
         control, *treated = self.arms.index
         settings = {"control": control, "treated": treated if self.comparisons else treated[0]}
-        settings |= {"design": context.design.settings(), **context.options.settings()}
-        settings["time_unit"] = context.cohort.units.analysed
-        if context.monitoring:
-            settings["monitoring"] = context.monitoring.settings()
+        settings["design"] = context.design.settings()
+        settings |= {key: getattr(plan, key) for key in _SETTINGS}
+        settings |= {"resamples": plan.first_resamples, "time_unit": context.cohort.units.analysed}
+        if plan.looks:
+            filled = {
+                "spending": plan.rule.spending,
+                "alpha": plan.level[1],
+                "final": bool(plan.final),
+            }
+            given = plan.model_copy(update=filled).model_dump(
+                mode="json", include=set(FOR_LOOKS), exclude_none=True
+            )
+            settings["monitoring"] = {key: given[key] for key in FOR_LOOKS if key in given}
         if self.comparisons:
-            settings["multiplicity"] = context.multiplicity
+            settings["multiplicity"] = plan.rule.multiplicity
         return settings
 
     def to_dict(self) -> dict[str, Any]:
@@ -203,3 +144,9 @@ class Analysis:
         from carsurv.analysis.display.report import notebook_html
 
         return notebook_html(self)
+
+
+def as_analysis(findings: Findings) -> Analysis:
+    fields = vars(findings).copy()
+    fields["comparisons"] = {arm: as_analysis(each) for arm, each in findings.comparisons.items()}
+    return Analysis(**fields)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pandas as pd
 
 from carsurv.analysis.by_arm import ByArm
-from carsurv.analysis.result import Analysis
-from carsurv.decisions.multiplicity import PROCEDURES, Multiplicity
+from carsurv.analysis.findings import Findings
+from carsurv.decisions.multiplicity import PROCEDURES
 
 
 def _merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
@@ -18,7 +18,7 @@ def _merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
     return [*everywhere, *others]
 
 
-def _counts(pairs: Sequence[Analysis]) -> pd.DataFrame:
+def _counts(pairs: Sequence[Findings]) -> pd.DataFrame:
     """The control's columns, and then `treated_1_patients` and so on."""
     control = pd.concat([pair.counts.filter(like="control_") for pair in pairs])
     by_arm = [control[~control.index.duplicated()]]
@@ -29,16 +29,17 @@ def _counts(pairs: Sequence[Analysis]) -> pd.DataFrame:
     return pd.concat(by_arm, axis=1).fillna(0).astype(int)
 
 
-def as_family(pairs: Sequence[Analysis], method: Multiplicity, by_arm: ByArm) -> Analysis:
+def as_family(pairs: Sequence[Findings], by_arm: ByArm) -> Findings:
     """The tests, hazard ratios and looks stay in the `pairs`."""
     first = pairs[0]
+    method = first.context.plan.rule.multiplicity
     if first.looks:
         note = f"Multiplicity: {PROCEDURES[method]}. A look's events are those of all the arms."
     else:
         note = f"Adjusted p: over each test's {len(pairs)} comparisons, with {PROCEDURES[method]}."
         note += " The intervals are not adjusted."
     comparisons = {
-        each.arms.index[1]: replace(each, _context=each._context._replace(is_of_family=True))
+        each.arms.index[1]: replace(each, context=each.context._replace(is_of_family=True))
         for each in pairs
     }
 
@@ -46,7 +47,7 @@ def as_family(pairs: Sequence[Analysis], method: Multiplicity, by_arm: ByArm) ->
         by_pair = {arm: getattr(each, table) for arm, each in comparisons.items()}
         return pd.concat(by_pair, names=["arm"])
 
-    return Analysis(
+    return Findings(
         tests={},
         hazard_ratios={},
         counts=_counts(pairs),
@@ -59,6 +60,6 @@ def as_family(pairs: Sequence[Analysis], method: Multiplicity, by_arm: ByArm) ->
         proportional_hazards=stacked("proportional_hazards"),
         subgroups=stacked("subgroups"),
         interactions=stacked("interactions"),
-        _context=first._context._replace(curves=by_arm.curves, multiplicity=method),
+        context=first.context._replace(curves=by_arm.curves),
         comparisons=comparisons,
     )

@@ -6,26 +6,18 @@ from typing import Any
 import pandas as pd
 
 from carsurv.analysis.arguments import (
-    as_conditions,
-    as_name,
-    as_names,
     as_source,
-    as_value,
-    as_values,
 )
-from carsurv.analysis.options import MOST_TIMES, Monitoring, Options, Reading
-from carsurv.analysis.result import Analysis
+from carsurv.analysis.plan import Plan
 from carsurv.analysis.steps import analyze_source
 from carsurv.analysis.survival_curve import ConfidenceType
+from carsurv.api.analysis import Analysis, as_analysis
 from carsurv.decisions.multiplicity import Multiplicity
 from carsurv.inference.effects.hazard_ratio import Ties
 from carsurv.inference.result import Alternative
-from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.units import TimeUnit
-from carsurv.reading.patients.roles import ColumnRoles
 from carsurv.reading.table.source import Decimal
 
 
@@ -172,63 +164,6 @@ def analyze(
     InputError
         If the data or the arguments have a mistake, or could be read in two ways.
     """
-    reading = Reading.checked(
-        drop_missing=drop_missing,
-        date_order=date_order,
-        decimal=decimal,
-        time_unit=time_unit,
-        convert_to=convert_to,
-    )
-    options = Options.checked(
-        tests=[name_of(each) for each in as_values("tests", tests)],
-        alternative=alternative,
-        ties=ties,
-        resamples=resamples,
-        seed=seed,
-        multiplicity=multiplicity,
-        primary=name_of(primary),
-        confidence=confidence,
-        confidence_type=confidence_type,
-        survival_at=as_values("survival_at", survival_at, MOST_TIMES),
-        tau=as_values("tau", tau, MOST_TIMES),
-    )
-    columns = ColumnRoles(
-        treatment=as_name("treatment", treatment),
-        control=as_value("control", control),
-        time=as_name("time", time),
-        start=as_name("start", start),
-        end=as_name("end", end),
-        entry=as_name("entry", entry),
-        event=as_name("event", event),
-        censor=as_name("censor", censor),
-        event_values=as_values("event_value", event_value),
-        censored_values=as_values("censored_value", censored_value),
-        strata=as_names("strata", strata),
-        covariates=as_names("covariates", covariates),
-        factors=options.factors,
-        subgroups=as_names("subgroups", subgroups),
-        order=as_name("order", order) or None,
-        identifier=None if id is None else as_names("id", id),
-        where=as_conditions(where),
-        missing_values=as_values("missing_value", missing_value),
-        drop_missing=bool(reading.drop_missing),
-        date_order=reading.date_order,
-        time_unit=reading.time_unit,
-        convert_to=reading.convert_to,
-    )
-    monitoring = Monitoring.if_asked(
-        columns,
-        options,
-        as_values("looks", looks, MOST_LOOKS),
-        planned_events=planned_events,
-        spending=spending,
-        futility=futility,
-        alpha=alpha,
-        final=final,
-        first_day=first_day,
-    )
-    # A tuple is one value, since a DataFrame's cells may be tuples.
-    arms = [treated] if isinstance(treated, tuple) else as_values("treated", treated)
-    return analyze_source(
-        as_source(data, reading.decimal), columns, arms, design, options, monitoring
-    )
+    keywords = dict(locals())
+    data, plan = keywords.pop("data"), Plan.checked(**keywords)
+    return as_analysis(analyze_source(as_source(data, plan.decimal), plan))

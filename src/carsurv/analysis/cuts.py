@@ -1,0 +1,77 @@
+"""One comparison of a real trial, as it stood at each of its looks."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from carsurv.analysis.batches import Batches
+from carsurv.analysis.plan import Plan
+from carsurv.cases.cut import Known, known_on
+from carsurv.common.caller import argument_name
+from carsurv.common.errors import InputError, counted
+from carsurv.inference.comparison import Comparison
+from carsurv.numerics.arrays import Flags, Integers
+from carsurv.reading.patients.calendar import read_calendar
+from carsurv.reading.patients.cohort import AnalysisSet, Cohort
+from carsurv.reading.patients.steps import require_a_comparison
+
+# Follow-up that ends sooner than this share of the way to the last look is probably out of date.
+_UP_TO_DATE = 0.9
+
+
+class Cuts:
+    def __init__(self, whole: Cohort, plan: Plan) -> None:
+        self.whole, self.calendar = whole, read_calendar(whole, plan.looks, plan.first_day)
+        self.known: list[Known] = []
+        batch_of_one = self.calendar.origin[None], whole.time[None], whole.event[None]
+        for date in self.calendar.looks:
+            [time], [event], _ = known_on(np.array([date]), *batch_of_one)
+            entered = self.calendar.entry <= date
+            self.known.append(Known(np.maximum(time, 0), event & entered, entered))
+        self._last_date = self.calendar.texts[-1]
+        if not self.known[-1].event.any():
+            raise InputError(f"{argument_name('looks')}: by {self._last_date} there was no event")
+
+    def events_among(self, patients: Flags) -> Integers:
+        return np.array([np.count_nonzero(look.event & patients) for look in self.known])
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        """The patients and their outcomes as they stood at the last look."""
+        time, event, entered = self.known[-1]
+        cohort = replace(self.whole, time=time, event=event).keeping(entered)
+        require_a_comparison(cohort)
+        return cohort
+
+    @property
+    def later_rows(self) -> Integers:
+        """Those of the patients who entered after the last look."""
+        return self.whole.rows[self.calendar.entry > self.calendar.looks[-1]]
+
+    def comparisons(self, batches: Batches, trial: AnalysisSet) -> Iterator[Comparison]:
+        """At each look. `batches` are those of `cohort`."""
+        order = np.argsort(self.whole.rows)
+        rows = order[np.searchsorted(self.whole.rows, trial.rows, sorter=order)]
+        for time, event, entered in self.known:
+            trials = replace(batches.of(trial), time=time[None, rows], event=event[None, rows])
+            trials = trials.restricted_to(entered[None, rows])
+            yield Comparison(trials, batches.design, trial.treated & trials.included)
+
+    def notes(self) -> Iterator[str]:
+        patients, events = len(self.later_rows), (self.whole.event & ~self.known[-1].event).sum()
+        if patients or events:
+            yield (
+                f"Cut the data at the last look, {self._last_date}, which leaves out "
+                f"{counted(patients, 'later patient')} and {counted(events, 'later event')}."
+            )
+
+    def warnings(self) -> Iterator[str]:
+        entry = self.calendar.entry
+        first, last = np.nanmin(entry), np.nanmax(entry + self.whole.time)
+        if last - first < _UP_TO_DATE * (self.calendar.looks[-1] - first):
+            yield (
+                f"All follow-up ends well before the last look, {self._last_date}. Check that the "
+                "file is up to date, and that the entry, the times and the looks share their unit."
+            )

@@ -1,0 +1,85 @@
+"""All that an analysis found, as plain data."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from carsurv.analysis.plan import Plan
+from carsurv.analysis.records import HazardRatio, LookResult, TestResult
+from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.inference.testing.test import Test
+from carsurv.randomization.design import Design
+from carsurv.reading.patients.cohort import Cohort
+
+_PACKAGES = ("carsurv", "lifelines", "numpy", "scipy", "pandas", "numba")
+
+
+class Context(NamedTuple):
+    """What was analysed, and how."""
+
+    cohort: Cohort
+    """With several arms, the first comparison's."""
+    design: Design
+    """The whole trial's."""
+    plan: Plan
+    tests: Mapping[str, Test]
+    curves: Mapping[str, SurvivalCurve]
+    instead: str | None
+    """The test to run if none is valid; None if no other would be."""
+    is_of_family: bool = False
+    """It is one of several comparisons."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Findings:
+    """In its DataFrames, `failure` is why some of a row's numbers are NaN, or else None."""
+
+    tests: dict[str, TestResult]
+    hazard_ratios: dict[str, HazardRatio]
+    counts: pd.DataFrame
+    """Patients and events by arm, with a row for each stratum."""
+    notes: list[str]
+    """How the data were read, and what was assumed."""
+    warnings: list[str]
+    primary: str | None
+    """The key of the test to report; None if no test is valid and the user named none."""
+    arms: pd.DataFrame
+    """By arm: patients, events, follow-up, and quantiles with limits. NaN is "not reached"."""
+    survival: pd.DataFrame
+    """By arm and time: those at risk, and the share free of the event."""
+    rmst: pd.DataFrame
+    """By arm and tau: the restricted mean survival time."""
+    proportional_hazards: pd.DataFrame
+    """By model: the test of a trend. A positive statistic means that the hazard ratio rises."""
+    subgroups: pd.DataFrame
+    """By factor and level: the hazard ratio, with an interval that allows for the design."""
+    interactions: pd.DataFrame
+    """By factor: the test that its levels have one hazard ratio."""
+    context: Context
+    """For carsurv's own reports. It may change in any release."""
+    looks: dict[str, list[LookResult]] = field(default_factory=dict)
+    """By test, if the trial is monitored. Everything else is then of its last look."""
+    comparisons: Mapping[str, "Findings"] = field(default_factory=dict)
+    """With several arms, each against the control. Those then have the tests, ratios and looks."""
+
+    @property
+    def pairs(self) -> Sequence["Findings"]:
+        """Each comparison's, though there be only one."""
+        return list(self.comparisons.values()) or [self]
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The `file` and its `sha256` (None for a DataFrame), the `seed`, and the `versions`."""
+        source = self.context.cohort.source
+        versions = {"Python": platform.python_version()} | {n: version(n) for n in _PACKAGES}
+        used: list[Any] = [
+            self.context.design,
+            *(test.statistic for test in self.context.tests.values()),
+        ]
+        versions |= {f"plug-in {each.method}": each.version for each in used if each.is_plugin}
+        file = {"file": source.name if source.sha256 else None, "sha256": source.sha256}
+        return file | {"seed": self.context.plan.seed, "versions": versions}

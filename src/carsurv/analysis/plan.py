@@ -1,0 +1,191 @@
+"""The plan of a real trial's analysis. Its keys are the keywords of `carsurv.analyze`.
+
+Keywords and flags only fill it in. The function's docstring says what each key means.
+"""
+
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from carsurv.analysis.arguments import Conditions, Name, Names, Value, Values, as_values
+from carsurv.analysis.survival_curve import ConfidenceType
+from carsurv.common.caller import argument, argument_name
+from carsurv.common.errors import InputError
+from carsurv.common.settings import Arguments, Number, Whole, parse_number
+from carsurv.decisions.rule import DecisionSettings, Rule
+from carsurv.decisions.stopping import Level, futility_settings
+from carsurv.inference.effects.hazard_ratio import Ties
+from carsurv.inference.result import Alternative
+from carsurv.inference.statistics.survival_difference import Horizon
+from carsurv.inference.testing.naming import from_argument
+from carsurv.inference.testing.running import INTERVAL_ALPHA
+from carsurv.inference.testing.test import Test, factors_of
+from carsurv.numerics.boundaries import MOST_LOOKS
+from carsurv.plugins.registration import name_of
+from carsurv.reading.columns.dates import DateOrder
+from carsurv.reading.columns.units import TimeUnit
+from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.table.source import Decimal
+
+MOST_TIMES = 20
+USUAL_RESAMPLES = 10_000
+FOR_LOOKS = ("planned_events", "spending", "futility", "alpha", "final", "first_day")
+
+
+def usual_alpha(side: Alternative) -> float:
+    return INTERVAL_ALPHA if side == "two-sided" else INTERVAL_ALPHA / 2
+
+
+def _confidence(value: Any) -> float:
+    """0.9, 90 and 90% are the same."""
+    number = parse_number(str(value).removesuffix("%"))
+    share = number / 100 if number >= 50 or str(value).endswith("%") else number
+    if not 0.5 <= share <= 0.99999:
+        raise ValueError(f"expected a level from 0.5 to 0.99999, such as 0.9 or 90%, not {value}")
+    return share
+
+
+def _arms(value: Any) -> list[Any]:
+    """A tuple is one value, since a DataFrame's cells may be tuples."""
+    return [value] if isinstance(value, tuple) else as_values(value)
+
+
+_Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda each: as_values(each, MOST_TIMES))]
+_TestName = Annotated[str, BeforeValidator(name_of)]
+Seed = Annotated[Whole, Field(ge=0)]
+
+
+class ReadingSettings(Arguments):
+    """Which of a table's rows and columns are the trial, and how they are written."""
+
+    time: Name | None = None
+    start: Name | None = None
+    end: Name | None = None
+    event: Name | None = None
+    censor: Name | None = None
+    treatment: Name
+    control: Value
+    treated: Annotated[tuple[Any, ...], BeforeValidator(_arms)] = ()
+    strata: Names = ()
+    covariates: Names = ()
+    subgroups: Names = ()
+    order: Name | None = None
+    entry: Name | None = None
+    id: Names | None = None
+    where: Conditions = ()
+    event_value: Values = ()
+    censored_value: Values = ()
+    missing_value: Values = ()
+    drop_missing: bool | None = False
+    date_order: DateOrder | None = None
+    decimal: Decimal | None = None
+    time_unit: TimeUnit | None = None
+    convert_to: TimeUnit | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+
+
+class InferenceSettings(Arguments):
+    """The tests and the estimates."""
+
+    design: Any
+    """Whether it fits can depend on the arms in the table, so it is checked with them."""
+    tests: Annotated[tuple[_TestName, ...], BeforeValidator(as_values)] = ()
+    primary: _TestName | None = None
+    alternative: Alternative = "two-sided"
+    ties: Ties = "breslow"
+    resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] | None = None
+    seed: Seed = 0
+    confidence: Annotated[float, BeforeValidator(_confidence)] = 0.95
+    confidence_type: ConfidenceType = "log-log"
+    survival_at: _Times = ()
+    tau: _Times = ()
+
+    @property
+    def first_resamples(self) -> int:
+        return self.resamples or USUAL_RESAMPLES
+
+    @property
+    def alphas(self) -> list[float]:
+        """What a p-value is set against: the usual level, and that of the intervals."""
+        sides = 1 if self.alternative == "two-sided" else 2
+        return [usual_alpha(self.alternative), round(1 - self.confidence, 12) / sides]
+
+    @cached_property
+    def chosen(self) -> dict[str, Test]:
+        """The tests that were asked for, by their text."""
+        return from_argument(self.tests)
+
+    @cached_property
+    def planned(self) -> dict[str, Test]:
+        """The `primary` test by its text, if there is one."""
+        tests = from_argument([self.primary] if self.primary else [], argument="primary")
+        if len(tests) > 1:
+            raise InputError(f"{argument_name('primary')}: name one test")
+        return tests
+
+    @property
+    def has_plugin_test(self) -> bool:
+        return any(test.statistic.is_plugin for test in (self.chosen | self.planned).values())
+
+
+class Plan(DecisionSettings, InferenceSettings, ReadingSettings):
+    """With `looks`, the trial is monitored."""
+
+    looks: Annotated[
+        tuple[Any, ...], BeforeValidator(lambda each: as_values(each, MOST_LOOKS))
+    ] = ()
+    alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = None
+    final: bool | None = False
+    first_day: Annotated[Whole, Field(ge=0, le=1)] | None = None
+
+    _futility_as_text = field_validator("futility", mode="before")(futility_settings)
+
+    @model_validator(mode="after")
+    def _check_monitoring(self) -> Self:
+        columns = self.columns
+        if not self.looks:
+            unused = [key for key in FOR_LOOKS if getattr(self, key) is not None]
+            unused = [key for key in unused if key != "final" or self.final]
+            if columns.entry and not self.has_plugin_test:
+                unused.insert(0, "entry")
+            if unused:
+                cause = f"is for monitoring, which needs {argument('looks')}"
+                raise InputError(f"{argument(unused[0])} {cause}")
+        elif not (columns.entry or columns.start):
+            raise InputError(
+                f"{argument('looks')} needs each patient's date of entry: {argument('entry')}, or "
+                f"{argument('start')} and {argument('end')} in place of {argument('time')}"
+            )
+        elif self.first_day is not None and not columns.entry:
+            cause = f"is for {argument('entry')}, since {argument('end')} has the dates themselves"
+            raise InputError(f"{argument('first_day')} {cause}")
+        elif self.planned_events is None:
+            raise InputError(f"{argument('looks')} needs {argument('planned_events')}")
+        return self
+
+    @cached_property
+    def columns(self) -> ColumnRoles:
+        """What the reader needs to know."""
+        as_they_are = "time start end event censor treatment control strata covariates subgroups"
+        as_they_are += " where date_order time_unit convert_to"
+        return ColumnRoles(
+            **{key: getattr(self, key) for key in as_they_are.split()},
+            order=self.order or None,
+            entry=self.entry or None,
+            identifier=self.id,
+            event_values=self.event_value,
+            censored_values=self.censored_value,
+            missing_values=self.missing_value,
+            drop_missing=bool(self.drop_missing),
+            factors=factors_of((self.chosen | self.planned).values()),
+        )
+
+    @property
+    def rule(self) -> Rule:
+        return self.as_rule(has_looks=bool(self.looks))
+
+    @property
+    def level(self) -> Level:
+        return self.alternative, self.alpha or usual_alpha(self.alternative)

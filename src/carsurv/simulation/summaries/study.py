@@ -1,0 +1,43 @@
+"""Every summary of a study, from one pass over its replicates."""
+
+from collections.abc import Iterable, Mapping
+
+from carsurv.simulation.engine.batches import Replicates
+from carsurv.simulation.engine.truths import Truths
+from carsurv.simulation.summaries.differences import Differences
+from carsurv.simulation.summaries.estimates import Estimates
+from carsurv.simulation.summaries.families import families_of
+from carsurv.simulation.summaries.looks import Looks
+from carsurv.simulation.summaries.rates import Rates
+from carsurv.simulation.summaries.tables import Row
+from carsurv.study.grid import cells
+from carsurv.study.model import StudyFile
+
+
+def summarize(
+    file: StudyFile,
+    study: str,
+    batches: Iterable[Replicates],
+    truths: Mapping[str, Truths] | None = None,
+) -> dict[str, list[Row]]:
+    """The rows of each file that the study has, by its name. The estimates need `truths`."""
+    details = file.details(study)
+    rates = {cell.coordinates: Rates(cell, file.levels(study)) for cell in cells(file, study)}
+    others: dict[str, Differences | Looks | Estimates] = {"differences": Differences(file, study)}
+    if "looks" in details:
+        others["looks"] = Looks(file, study)
+    if "estimates" in details and truths is not None:
+        others["estimates"] = Estimates(file, study, truths)
+
+    for batch in batches:
+        families = families_of(batch)
+        for tally in (rates[batch.cell.coordinates], *others.values()):
+            tally.add(batch, families)
+
+    named = {"study": study}
+    found = {"summary": [named | row for each in rates.values() for row in each.rows()]}
+    if "comparisons" in details:
+        found["comparisons"] = [
+            named | r for each in rates.values() for r in each.comparison_rows()
+        ]
+    return found | {name: list(tally.rows()) for name, tally in others.items()}

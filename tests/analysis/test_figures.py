@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from support import DATA, SIXTY, simple_analysis
 
 from carsurv import InputError
-from carsurv.analysis.display.forest import draw_forest_pages
+from carsurv.report.trial.forest import draw_forest_pages
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 TIED, UNTIED = pd.read_csv(DATA / "tied.csv"), pd.read_csv(DATA / "untied.csv")

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 import shlex
+import subprocess
 
 import docx
 import numpy as np
@@ -11,11 +12,12 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from markdown_it import MarkdownIt
 from playwright.sync_api import sync_playwright
 from support import DATA, REPORTED, program, simple_analysis
 
 import carsurv
-from carsurv.analysis.display.numbers import pvalue_with_error
+from carsurv.report.trial.numbers import pvalue_with_error
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 TIED = pd.read_csv(DATA / "tied.csv")
@@ -89,6 +91,23 @@ def test_the_word_document(write_report):
     widths += [picture.width for picture in document.inline_shapes]
     assert max(widths) <= 1.01 * (page.page_width - page.left_margin - page.right_margin)
     assert len(document.inline_shapes) >= 2
+
+
+def test_the_report_in_markdown(write_report):
+    path, texts = write_report("report.md")
+    tokens = MarkdownIt().enable("table").parse(path.read_text())
+    children = [child for token in tokens for child in token.children or []]
+    assert {child.type for child in children} == {"text"}
+    written = "\n".join(child.content for child in children).replace("\a", "?")
+    assert [text for text in texts if text not in written] == []
+
+
+def test_the_tables_compile_as_latex(write_report, tmp_path):
+    path, _ = write_report("tables.tex")
+    command = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", path]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-1000:]
+    assert r"\caption{Check of proportional hazards}" in path.read_text()
 
 
 def test_the_notebooks_view_and_a_report_from_python(tmp_path):

@@ -62,7 +62,7 @@ def looped():
         (lambda s: carsurv.simulate([s]), "expected a path or a mapping, but found list"),
         (lambda s: carsurv.simulate(s).looks, "no looks, which need a case with interim"),
         (lambda s: carsurv.simulate(s).figures("look"), "did you mean 'looks'"),
-        (lambda s: carsurv.simulate(s).report("r.docx"), "must end in .html"),
+        (lambda s: carsurv.simulate(s).report("r.pdf"), "must end in one of .html"),
         (lambda s: carsurv.simulate_trial(s), "name the design: one of blocks, minimized"),
         (
             lambda s: carsurv.simulate_trial(s, design="blocks", theta=0, replicate=40),

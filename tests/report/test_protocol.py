@@ -4,21 +4,22 @@ import io
 
 import numpy as np
 import pytest
-from support import look_rows, monitored_study, small_study, summary_rows
+from support import monitored_study, small_study
 
 from carsurv.common.style import figure_style
+from carsurv.document.inline import Symbol
 from carsurv.report.case_figure import draw_case, subjects
 from carsurv.report.figures import draw_study
 from carsurv.report.look_figure import draw_looks
 from carsurv.report.look_table import look_tables
 from carsurv.report.rate_tables import rate_table
 from carsurv.report.results import StudyResults
-from carsurv.report.table import Symbol
 from carsurv.report.terminal import study_text
 from carsurv.report.theory_tables import StudyTheory
 from carsurv.report.words import paragraphs
 from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.summaries.tables import csv_text, read_summary
+from carsurv.simulation.summaries.study import summarize
+from carsurv.simulation.summaries.tables import as_frame
 from carsurv.study.model import StudyFile
 
 
@@ -26,8 +27,8 @@ def results_of(study):
     """Those of the summary and those of the looks."""
     file = StudyFile.model_validate(study)
     batches = list(simulate_study(file, "main"))
-    texts = (csv_text(each(file, "main", batches)) for each in (summary_rows, look_rows))
-    return [StudyResults(file, "main", read_summary(io.StringIO(text))) for text in texts]
+    rows = summarize(file, "main", batches)
+    return [StudyResults(file, "main", as_frame(rows.get(key, []))) for key in ("summary", "looks")]
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 import io
-import json
 import subprocess
 from types import SimpleNamespace
 
+import docx
 import numpy as np
 import pytest
 from markdown_it import MarkdownIt
@@ -10,18 +10,19 @@ from playwright.sync_api import sync_playwright
 from scipy import stats
 from support import ROOT, program, small_study, summary_rows
 
-from carsurv.common.style import figure_style
-from carsurv.report import latex, markdown
+from carsurv.common.style import figure_style, png_of
+from carsurv.document import latex, markdown
+from carsurv.document.table import Rate, Table
+from carsurv.document.writing import write_document
 from carsurv.report.case_figure import case_pictures
+from carsurv.report.contents import Drawn, Section, study_report
 from carsurv.report.difference_tables import difference_tables
-from carsurv.report.drawing import save_figures, wilson_rates
+from carsurv.report.drawing import wilson_rates
 from carsurv.report.estimate_figure import draw_estimates
 from carsurv.report.estimate_table import estimate_table
 from carsurv.report.figures import draw_study
-from carsurv.report.page import Part, Section, page_text
 from carsurv.report.rate_tables import rate_table, study_tables
 from carsurv.report.results import StudyResults
-from carsurv.report.table import Rate
 from carsurv.report.theory_tables import StudyTheory
 from carsurv.simulation.engine.asymptotics import estimate, samples
 from carsurv.simulation.engine.jobs import simulate_study
@@ -79,7 +80,7 @@ def test_the_table_of_limits_has_its_rows_at_an_alpha_that_the_summary_rounds():
 def test_failures_are_shown(awkward):
     rates, failures = study_tables(awkward)
     assert all(
-        e.text == "failed" and "‡" in e.marks for e in rates.blocks[1][0] if isinstance(e, Rate)
+        e.number == "failed" and "‡" in e.marks for e in rates.blocks[1][0] if isinstance(e, Rate)
     )
     assert failures.blocks[0][0][-2:] == ["there are no events", "1,500"]
 
@@ -93,7 +94,7 @@ def test_labels_stay_text_in_markdown(awkward):
 def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
     long = results_for(theta={"from": 0, "to": 0.6, "step": 0.01}, replicates=2)
     tables = [table for each in (awkward, long, estimated[0]) for table in study_tables(each)]
-    (tmp_path / "own.tex").write_text(latex.document_text([*tables, estimate_table(estimated[1])]))
+    (tmp_path / "own.tex").write_text(latex.tables_text([*tables, estimate_table(estimated[1])]))
     preamble = r"\documentclass{article}\usepackage[T1]{fontenc}"
     preamble += r"\usepackage{lmodern,booktabs,graphicx,longtable}"
     (tmp_path / "paper.tex").write_text(
@@ -153,7 +154,7 @@ def test_the_tables_of_estimates_and_differences(estimated):
     assert designs.blocks[0][0][2].percent == pytest.approx(
         100 * (rates["minimized", "own"] - rates["blocks", "own"])
     )
-    assert tests.blocks[-1][0][-1].text == "failed" and "‡" in tests.notes[-1]
+    assert tests.blocks[-1][0][-1].number == "failed" and "‡" in tests.notes[-1]
 
 
 def test_the_figure_of_estimates(estimated):
@@ -165,16 +166,40 @@ def test_the_figure_of_estimates(estimated):
     np.testing.assert_allclose(drawn, np.sort(100 * estimated[1].summary["coverage"]))
 
 
-def test_the_page_in_a_browser(awkward, estimated, tmp_path):
-    files = [tmp_path / name for name in ("f.pdf", "f.png", "f.json")]
-    save_figures(draw_study(StudyTheory(awkward, {})), *files)
-    path, pages = tmp_path / "report.html", json.loads(files[-1].read_text())
+@pytest.fixture(scope="module")
+def report(awkward, estimated):
+    with figure_style():
+        pages = list(map(png_of, draw_study(StudyTheory(awkward, {}))))
     results, estimates, differences = estimated
     sections = [
-        Section(Part(awkward, pages)),
-        Section(Part(results, pages), differences, {"estimates": Part(estimates, pages)}),
+        Section(Drawn(awkward, pages)),
+        Section(Drawn(results, pages), differences, {"estimates": Drawn(estimates, pages)}),
     ]
-    path.write_text(page_text(awkward.file, sections, None, case_pictures(awkward.file)))
+    return study_report(awkward.file, sections, None, case_pictures(awkward.file))
+
+
+def test_the_report_in_word(report, awkward, tmp_path):
+    write_document(report, tmp_path / "report.docx")
+    document = docx.Document(tmp_path / "report.docx")
+    texts = [paragraph.text for paragraph in document.paragraphs]
+    assert texts[0] == AWKWARD and "Strata: z, x > 0" in texts and len(document.inline_shapes) == 5
+    groups, headings, first = (
+        [cell.text for cell in row.cells] for row in document.tables[0].rows[:3]
+    )
+    row = awkward.summary.iloc[0]
+    assert groups[2:] == [AWKWARD, AWKWARD, "minimized", "minimized"] and headings[2] == "TL"
+    assert first[2] == f"{100 * row.rate:.1f}▽\n±{100 * row.mcse:.2f}"
+
+
+def test_the_report_in_markdown(report, tmp_path):
+    write_document(report, tmp_path / "report.md")
+    page = MarkdownIt().enable("table").render((tmp_path / "report.md").read_text())
+    assert page.count("<table>") == sum(isinstance(each, Table) for each in report.blocks)
+    assert "<script>" not in page and "<h2>Aims</h2>" in page and "<pre><code>" in page
+
+
+def test_the_page_in_a_browser(report, tmp_path):
+    write_document(report, path := tmp_path / "report.html")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"))
         page, requests = browser.new_context(offline=True).new_page(), []

@@ -7,11 +7,13 @@ from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from carsurv.analysis.display.methods import methods_paragraph
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.plan import FOR_LOOKS
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.json_values import for_json
+from carsurv.document.text import terminal_text
+from carsurv.report.trial.methods import methods_paragraph
+from carsurv.report.trial.terminal import terminal_contents
 
 _FRAMES = ("survival", "rmst", "proportional_hazards", "subgroups", "interactions")
 _SETTINGS = ("alternative", "ties", "resamples", "seed", "confidence", "confidence_type")
@@ -112,38 +114,40 @@ class Analysis(Findings):
         `ticks` is the step between ticks, or all of them; the axis then ends at the last. `show`
         has any of "bands", "medians" and "hazard_ratio". By default, up to three arms have bands.
         """
-        from carsurv.analysis.display.drawing import Styling, saved
-        from carsurv.analysis.display.kaplan_meier import draw_curves
+        from carsurv.report.trial.drawing import Styling, saved
+        from carsurv.report.trial.kaplan_meier import draw_curves
 
         styling = Styling.checked(title=title, xlabel=xlabel, ylabel=ylabel, ticks=ticks, show=show)
         return saved(draw_curves(self, styling), path)
 
     def forest(self, path: FilePath | None = None) -> Any:
         """Return a forest plot of the `subgroups`, saved to any `path`."""
-        from carsurv.analysis.display.drawing import saved
-        from carsurv.analysis.display.forest import draw_whole_forest
+        from carsurv.report.trial.drawing import saved
+        from carsurv.report.trial.forest import draw_whole_forest
 
         return saved(draw_whole_forest(self), path)
 
     def report(self, path: FilePath, **figure: Any) -> None:
         """Write everything as one HTML page or a Word document, by the extension of `path`.
 
-        The keywords are those of `plot`, and `title` heads the report.
+        As .md it has no figures, and as .tex only the tables. The keywords are those of `plot`,
+        and `title` heads the report.
         """
-        from carsurv.analysis.display.drawing import Styling
-        from carsurv.analysis.display.report import write_report
+        from carsurv.document.writing import document_path, write_document
+        from carsurv.report.trial.contents import trial_report
+        from carsurv.report.trial.drawing import Styling
 
-        write_report(self, path, Styling.checked(**figure))
+        styling, path = Styling.checked(**figure), document_path(path)
+        write_document(trial_report(self, styling), path)
 
     def __repr__(self) -> str:
-        from carsurv.analysis.display.terminal import terminal_text
-
-        return terminal_text(self)
+        return terminal_text(terminal_contents(self))
 
     def _repr_html_(self) -> str:
-        from carsurv.analysis.display.report import notebook_html
+        from carsurv.document.html import notebook_text
+        from carsurv.report.trial.contents import notebook_contents
 
-        return notebook_html(self)
+        return notebook_text(notebook_contents(self))
 
 
 def as_analysis(findings: Findings) -> Analysis:

@@ -1,6 +1,5 @@
 """A study's results in memory. Each is what the workflow would write, and is made on first use."""
 
-import base64
 from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
@@ -8,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from carsurv.common.errors import InputError, as_path, unknown
-from carsurv.common.files import write_text
+from carsurv.common.errors import InputError, unknown
 from carsurv.report.results import StudyResults
 from carsurv.simulation.engine import asymptotics
 from carsurv.simulation.engine.balance import balance_rows
@@ -127,23 +125,24 @@ class Simulation:
         return figures
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write the study's report, as one HTML page."""
+        """Write the study's report as one HTML page or a Word document, by its extension.
+
+        As .md it has no figures, and as .tex only the tables.
+        """
         from carsurv.common.style import figure_style, png_of
+        from carsurv.document.writing import document_path, write_document
         from carsurv.report.case_figure import case_pictures
-        from carsurv.report.page import Part, Section, page_text
+        from carsurv.report.contents import Drawn, Section, study_report
 
-        if as_path("path", path).suffix.lower() not in (".html", ".htm"):
-            raise InputError(f"{path}: a study's report is a page, so its name must end in .html")
-
-        def part(name: str) -> Part:
+        def drawn(name: str) -> Drawn:
             with figure_style():
-                pages = [base64.b64encode(png_of(each)).decode() for each in self._draw(name)]
-            return Part(self._results(name), pages)
+                return Drawn(self._results(name), list(map(png_of, self._draw(name))))
 
-        details = {each: part(each) for each in self._file.details(self._study)}
-        section = Section(part("summary"), self.differences, details)
+        path = document_path(path)
+        details = {each: drawn(each) for each in self._file.details(self._study)}
+        section = Section(drawn("summary"), self.differences, details)
         file = self._file.restricted_to(self._study).model_copy(update={"title": self._file.title})
-        write_text(as_path("path", path), page_text(file, [section], None, case_pictures(file)))
+        write_document(study_report(file, [section], None, case_pictures(file)), path)
 
     def __repr__(self) -> str:
         from carsurv.report.terminal import rates_text

@@ -5,10 +5,11 @@ from typing import Any
 
 import matplotlib
 
-from carsurv.analysis.display.drawing import Styling, checked_path
-from carsurv.analysis.display.report import report_path
 from carsurv.api.analysis import Analysis
 from carsurv.common.errors import InputError
+from carsurv.common.files import checked_path
+from carsurv.document.writing import document_path
+from carsurv.report.trial.drawing import FORMATS, Styling
 
 
 class AnalysisFiles:
@@ -19,8 +20,10 @@ class AnalysisFiles:
         if styling and not (plot or report):
             raise InputError(f"--{next(iter(styling))} is for --plot or --report; add one of them")
         Styling.checked(**styling)
-        self._plot, self._forest = (path and checked_path(path) for path in (plot, forest))
-        self._report, self._styling = report and report_path(report), styling
+        self._plot, self._forest = (
+            path and checked_path(path, FORMATS, "plot") for path in (plot, forest)
+        )
+        self._report, self._styling = report and document_path(report), styling
 
     def refuse_clashes(self, trial_file: Path) -> None:
         taken = {trial_file.resolve(): "the trial's file"}

@@ -61,7 +61,7 @@ def analyze(
     event: Annotated[
         Text, option("The status: 0/1, 1/2 (2 is the event) or no/yes.", "COL")
     ] = None,
-    report: Annotated[File, option("Write a report, as html or docx.", "FILE")] = None,
+    report: Annotated[File, option("Write a report, as html, docx, md or tex.", "FILE")] = None,
     allocation: Annotated[
         Text, _designing("The treated share, such as 2/3 or 2:1; by default 1/2.", "X")
     ] = None,

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from carsurv.analysis.plan import Plan
-from carsurv.common.text import columns_text
 from carsurv.decisions.course import Outcome
 from carsurv.decisions.family import Family
 from carsurv.decisions.stopping import Level
+from carsurv.document.table import Table
+from carsurv.document.text import terminal_text
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.naming import text_of
 from carsurv.simulation.engine.batches import Replicates
@@ -45,7 +46,9 @@ def statistics_text(stored: Replicates, level: Level) -> str:
             elif stored.other_arms:
                 row["Adjusted p"] = f"{families[test].adjusted(level[0])[0, arm - 1]:.6f}"
             rows.append(row)
-    return columns_text([list(rows[0]), *(list(row.values()) for row in rows)], 1)
+    return terminal_text(
+        [Table.of_rows("", [list(rows[0]), *(list(row.values()) for row in rows)])]
+    )
 
 
 def plan_to_repeat(found: Replay, level: Level) -> Plan:

@@ -7,8 +7,10 @@ from typing import Any
 
 from carsurv.api.size import Search
 from carsurv.common.json_values import for_json
-from carsurv.common.text import columns_text, printable
+from carsurv.common.text import printable
 from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.document.table import Table
+from carsurv.document.text import terminal_text
 from carsurv.report.results import level_text
 from carsurv.simulation.sizing.search import FIELDS
 
@@ -39,7 +41,8 @@ def _table(rows: Rows, answer: str) -> str:
 
     body = list(map(cells, rows))
     used = [heading for heading in body[0] if any(row[heading] for row in body)]
-    return columns_text([used, *([row[heading] for heading in used] for row in body)], 2)
+    shown_rows = [[row[heading] for heading in used] for row in body]
+    return terminal_text([Table.of_rows("", [used, *shown_rows], 2)])
 
 
 def _remarks(rows: Rows, lacks_nu: bool) -> list[str]:

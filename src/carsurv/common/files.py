@@ -1,11 +1,23 @@
 """Writing files so that each is whole or absent, whenever the writer dies."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from carsurv.common.errors import InputError, as_path
 
 PARTIAL_SUFFIX = ".partial"
+
+
+def checked_path(path: Any, formats: Sequence[str], kind: str) -> Path:
+    checked = as_path("path", path)
+    if checked.suffix.lower() not in formats:
+        raise InputError(f"{path}: a {kind}'s name must end in one of {', '.join(formats)}")
+    if checked.is_dir():
+        raise InputError(f"{path}: this is a folder")
+    return checked
 
 
 @contextmanager

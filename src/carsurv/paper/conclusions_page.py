@@ -1,11 +1,11 @@
 """The text of results/conclusions.md."""
 
+from carsurv.document.markdown import table_text
+from carsurv.document.table import Entry, Table
 from carsurv.inference.testing.registry import TESTS
 from carsurv.paper.conclusions import closing_table, right_model, wrong_model
 from carsurv.paper.evidence import RULES, Evidence
 from carsurv.paper.verdicts import VERDICT_RULES
-from carsurv.report.markdown import table_text
-from carsurv.report.table import Entry, Table
 
 _COLUMNS = ["Wrong model, simple randomization", "Wrong model, adaptive design", "Right model"]
 

@@ -3,9 +3,9 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+from carsurv.document.markdown import escape, table_text
+from carsurv.document.table import Entry, Table
 from carsurv.paper.evidence import Check
-from carsurv.report.markdown import escape, table_text
-from carsurv.report.table import Entry, Table
 
 VERDICT_RULES = (
     "A claim *holds* if all its checks pass, *holds with exceptions* if more than half do, and is "

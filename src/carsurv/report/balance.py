@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from carsurv.cases.case import Scenario
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
+from carsurv.document.table import Entry, Table
 from carsurv.report.drawing import (
     WIDTH,
     Z,
@@ -24,9 +25,9 @@ from carsurv.report.drawing import (
     set_heading,
     wilson_rates,
 )
+from carsurv.report.entries import with_error
 from carsurv.report.rate_tables import rate_entry, without_repeats
 from carsurv.report.results import StudyResults, level_text
-from carsurv.report.table import Entry, Table, with_error
 from carsurv.report.words import some_effects
 
 _IMBALANCES = {"overall": "Overall", "marginal": "Over levels", "within_strata": "Within strata"}

@@ -1,6 +1,5 @@
 """A picture of what a scenario simulates, so that a slip in its expressions shows."""
 
-import base64
 import textwrap
 from dataclasses import replace
 from itertools import product
@@ -131,12 +130,10 @@ def draw_case(subject: Subject) -> Figure:
     return figure
 
 
-def case_pictures(file: StudyFile) -> tuple[list[tuple[str, str]], int]:
-    """Each scenario's label and its picture in base64, and the number that are left out."""
+def case_pictures(file: StudyFile) -> tuple[list[tuple[str, bytes]], int]:
+    """Each scenario's label and PNG, and the number that are left out."""
     every = subjects(file)
     with figure_style():
-        pictures = [
-            (each.forecasts[0].scenario.label, base64.b64encode(png_of(draw_case(each))).decode())
-            for each in every[:_MOST_PICTURES]
-        ]
+        shown = every[:_MOST_PICTURES]
+        pictures = [(each.forecasts[0].scenario.label, png_of(draw_case(each))) for each in shown]
     return pictures, len(every) - len(pictures)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from carsurv.decisions.stopping import Level
+from carsurv.document.table import Table
 from carsurv.report.drawing import (
     TALLEST,
     WIDTH,
@@ -22,7 +23,6 @@ from carsurv.report.drawing import (
 )
 from carsurv.report.rate_tables import comparison_table
 from carsurv.report.results import StudyResults, level_text
-from carsurv.report.table import Table
 
 
 def comparison_tables(rates: StudyResults, comparisons: StudyResults) -> list[Table]:

@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from carsurv.document.table import Entry, Table
+from carsurv.report.entries import with_error
 from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
 from carsurv.report.results import NO_NU, StudyResults, level_text
-from carsurv.report.table import Entry, Table, with_error
 
 _MEASURES = {
     "truth": "Truth",

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from carsurv.common.settings import number_text
-from carsurv.report.table import Entry, Table
+from carsurv.document.table import Entry, Table
 
 _MOST_STRATA_SIDE_BY_SIDE = 7
 

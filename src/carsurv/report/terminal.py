@@ -1,35 +1,14 @@
 """A study's rates as plain text, for the end of a run."""
 
-import textwrap
 from pathlib import Path
 
-from carsurv.common.text import columns_text, printable
+from carsurv.common.text import printable
+from carsurv.document.text import terminal_text
 from carsurv.report.rate_tables import comparison_table, rate_table
 from carsurv.report.results import Details, StudyResults
-from carsurv.report.table import Entry, Rate, Symbol, Table
 from carsurv.report.words import passed_over
 
-_MOST_ROWS, _WIDTH = 45, 100
-
-
-def _entry(entry: Entry) -> str:
-    if isinstance(entry, Symbol):
-        return f"{entry.letter}_{entry.subscript}"
-    return entry.text + entry.marks if isinstance(entry, Rate) else entry
-
-
-def _grid(table: Table) -> str:
-    """Groups of columns stand under one another, since a terminal is narrow."""
-    stubs, width = len(table.stubs), len(table.columns)
-    rows = [row for block in table.blocks for row in block]
-    lines = []
-    for k, group in enumerate(table.groups or [""]):
-        if group:
-            lines.append(f"  {printable(group)}")
-        columns = slice(stubs + k * width, stubs + (k + 1) * width)
-        body = [[*row[:stubs], *row[columns]] for row in (table.headings, *rows)]
-        lines.append(columns_text([[_entry(each) for each in row] for row in body], stubs))
-    return "\n".join(lines)
+_MOST_ROWS = 45
 
 
 def rates_text(results: StudyResults, comparisons: StudyResults | None) -> str:
@@ -40,8 +19,7 @@ def rates_text(results: StudyResults, comparisons: StudyResults | None) -> str:
     table = (
         comparison_table(results, comparisons, level) if comparisons else rate_table(results, level)
     )
-    notes = [textwrap.fill(printable(note), _WIDTH) for note in table.notes]
-    return "\n".join([printable(table.caption), _grid(table), *notes])
+    return terminal_text([table])
 
 
 def study_text(results: StudyResults, table_path: str, details: Details) -> str:

@@ -1,17 +1,19 @@
 """The steps that present numbers."""
 
 import json
+from base64 import b64decode, b64encode
 from pathlib import Path
 from typing import Any, cast
 
 import pandas as pd
 
 from carsurv.common.files import write_text
-from carsurv.report import latex, markdown
+from carsurv.document import latex, markdown
+from carsurv.document.blocks import Block, Document, Heading, Items
+from carsurv.document.table import Table
 from carsurv.report.imbalance_table import imbalance_table
 from carsurv.report.rate_tables import study_tables
 from carsurv.report.results import StudyResults
-from carsurv.report.table import Table
 from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
 from carsurv.simulation.engine.asymptotics import read_theory, samples
 from carsurv.simulation.summaries.tables import csv_text, read_summary
@@ -20,16 +22,14 @@ from carsurv.study.model import Detail, StudyFile
 
 def _write_tables(tables: list[Table], as_markdown: Path, as_latex: Path) -> None:
     write_text(as_markdown, "\n".join(map(markdown.table_text, tables)))
-    write_text(as_latex, latex.document_text(tables))
+    write_text(as_latex, latex.tables_text(tables))
 
 
 def _write_limits(theory: StudyTheory, as_markdown: Path, as_csv: Path) -> None:
     rows, title = theory.limit_rows(), theory.results.file.title_of(theory.results.name)
-    parts = [f"# Large-sample limits: {markdown.escape(title)}\n"]
-    parts += [markdown.table_text(table, 2) for table in theory.tables(rows)]
-    if gaps := theory.gaps():
-        parts += ["## Not covered\n", *(f"- {markdown.escape(gap)}" for gap in gaps), ""]
-    write_text(as_markdown, "\n".join(parts))
+    gaps: list[Block] = [Heading("Not covered"), Items(theory.gaps())] if theory.gaps() else []
+    document = Document(f"Large-sample limits: {title}", [*theory.tables(rows), *gaps])
+    write_text(as_markdown, markdown.document_text(document))
     write_text(as_csv, csv_text(rows, LIMIT_COLUMNS))
 
 
@@ -79,7 +79,9 @@ def render_imbalance(summary: Path, tables: list[Path], title: str, design: str)
 def draw_cases(pictures: Path, file: dict[str, Any]) -> None:
     from carsurv.report.case_figure import case_pictures
 
-    write_text(pictures, json.dumps(case_pictures(StudyFile.model_validate(file))))
+    drawn, undrawn = case_pictures(StudyFile.model_validate(file))
+    encoded = [(label, b64encode(png).decode()) for label, png in drawn]
+    write_text(pictures, json.dumps([encoded, undrawn]))
 
 
 def write_page(
@@ -93,17 +95,18 @@ def write_page(
     file: dict[str, Any],
     mark: str,
 ) -> None:
-    from carsurv.report.page import Part, Section, page_text
+    from carsurv.document.writing import write_document
+    from carsurv.report.contents import Drawn, Section, study_report
 
     model, table = StudyFile.model_validate(file), None
     if settings := model.imbalance:
         design = str(model.designs[settings.design])
         table = imbalance_table(settings.title, design, pd.read_csv(*imbalance))
-    figures = {path.stem: json.loads(path.read_bytes()) for path in pages}
+    figures = {path.stem: [*map(b64decode, json.loads(path.read_bytes()))] for path in pages}
     paths = {(path.parent.name, path.stem): path for path in (*summaries, *details)}
 
-    def part(study: str, kind: str, figure: str) -> Part:
-        return Part(StudyResults(model, study, read_summary(paths[study, kind])), figures[figure])
+    def part(study: str, kind: str, figure: str) -> Drawn:
+        return Drawn(StudyResults(model, study, read_summary(paths[study, kind])), figures[figure])
 
     studies = [
         Section(
@@ -113,4 +116,6 @@ def write_page(
         )
         for study, paired in zip(model.studies, differences, strict=True)
     ]
-    write_text(page, page_text(model, studies, table, json.loads(cases.read_bytes()), mark))
+    encoded, undrawn = json.loads(cases.read_bytes())
+    pictures = [(label, b64decode(png)) for label, png in encoded], undrawn
+    write_document(study_report(model, studies, table, pictures)._replace(mark=mark), page)

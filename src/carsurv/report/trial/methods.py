@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from itertools import product
 
-from carsurv.analysis.display.names import described
-from carsurv.analysis.display.numbers import time_text
 from carsurv.analysis.findings import Context, Findings
 from carsurv.analysis.stated_design import assumed_settings
 from carsurv.common.settings import number_text
@@ -17,6 +15,8 @@ from carsurv.randomization.words import randomized_text, settings_text
 from carsurv.reading.columns.conditions import Condition, parse_condition
 from carsurv.reading.columns.covariates import column_of
 from carsurv.reading.patients.arms import count_arms
+from carsurv.report.trial.names import described
+from carsurv.report.trial.numbers import time_text
 
 _SIDES = {
     "two-sided": "two-sided",

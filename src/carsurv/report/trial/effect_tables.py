@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-from carsurv.analysis.display.blocks import Missing, Table
-from carsurv.analysis.display.looks import look_rows
-from carsurv.analysis.display.names import Names
-from carsurv.analysis.display.numbers import (
+from carsurv.analysis.findings import Findings
+from carsurv.analysis.records import TestResult
+from carsurv.analysis.subgroups import EVERYONE
+from carsurv.document.table import Missing, Table
+from carsurv.report.trial.looks import look_rows
+from carsurv.report.trial.names import Names
+from carsurv.report.trial.numbers import (
     effect_text,
+    estimand_of,
     interval_name,
     not_estimable,
     pvalue_text,
@@ -16,12 +21,8 @@ from carsurv.analysis.display.numbers import (
     ratio_text,
     ratio_with_limits,
 )
-from carsurv.analysis.findings import Findings
-from carsurv.analysis.records import TestResult
-from carsurv.analysis.subgroups import EVERYONE
 
 MARK = "*"
-_ESTIMANDS = {"hazard ratio": "HR", "RMST difference": "ΔRMST", "survival difference": "ΔS"}
 # A trend in the hazard ratio is put in words if its p-value is at most this.
 _CLEAR = 0.05
 
@@ -45,8 +46,8 @@ def _test_row(result: TestResult) -> list[str]:
         return [f"failed: {result.failure}", "", "", "", ""]
     error = result.level_mcse or 0
     level = "" if result.level is None else f"{result.level:.1%} ± {100 * error:.1f}"
-    estimand = result.estimand and _ESTIMANDS.get(result.estimand, result.estimand)
-    effect = f"{estimand} {effect_text(result)}" if estimand else ""
+    estimand = estimand_of(result)
+    effect = f"{estimand.symbol} {effect_text(result)}" if estimand else ""
     pvalue = pvalue_with_error(result.pvalue, result.pvalue_mcse)
     if result.too_close:
         pvalue = Missing(pvalue, f"too close to call after {result.resamples or 0:,} resamples")
@@ -64,7 +65,9 @@ def _tests_table(pair: Findings, names: Names) -> Table:
         rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
     side, treated = pair.context.plan.alternative, pair.arms.index[1]
     title = f"Tests (alternative: {side}; z < 0 means fewer events on {treated})"
-    return Table(title, _with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2)
+    return Table.of_rows(
+        title, _with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2
+    )
 
 
 def tests_tables(analysis: Findings, names: Names) -> Iterator[Table]:
@@ -72,9 +75,11 @@ def tests_tables(analysis: Findings, names: Names) -> Iterator[Table]:
         tables = [_tests_table(pair, names)]
         if pair.looks:
             by_name = [(names.tests[key], looks) for key, looks in pair.looks.items()]
-            tables.append(Table("Looks", look_rows(by_name, pair.context.plan.alternative), 4))
+            tables.append(
+                Table.of_rows("Looks", look_rows(by_name, pair.context.plan.alternative), 4)
+            )
         start = f"{against(pair)}. " if analysis.comparisons else ""
-        yield from (table._replace(title=start + table.title) for table in tables)
+        yield from (replace(table, caption=start + table.caption) for table in tables)
 
 
 def ratio_tables(analysis: Findings, names: Names) -> Iterator[Table]:
@@ -88,7 +93,9 @@ def ratio_tables(analysis: Findings, names: Names) -> Iterator[Table]:
             rows.append([names.models[key], *cells])
         usual = "Wald intervals as in R, which need not agree with the tests"
         sizes = [each.n for each in pair.hazard_ratios.values()]
-        yield Table(f"Hazard ratios, {against(pair)} ({usual})", _with_sizes(pair, rows, sizes))
+        yield Table.of_rows(
+            f"Hazard ratios, {against(pair)} ({usual})", _with_sizes(pair, rows, sizes)
+        )
 
 
 def _trend(row: Any) -> list[str]:
@@ -105,7 +112,7 @@ def proportionality_table(analysis: Findings, names: Names) -> Table:
         for row in pair.proportional_hazards.itertuples():
             rows.append([pair.arms.index[1], names.models[row.Index], *_trend(row)])
     first = 0 if analysis.comparisons else 1
-    return Table("Check of proportional hazards", [row[first:] for row in rows], 3 - first)
+    return Table.of_rows("Check of proportional hazards", [row[first:] for row in rows], 3 - first)
 
 
 def interaction_text(pair: Findings, factor: str) -> str:
@@ -147,4 +154,4 @@ def subgroup_tables(analysis: Findings) -> Iterator[Table]:
         if not pair.subgroups.empty:
             kind = "" if pair.context.design.nu == 1 else " with the design's variance"
             title = f"Subgroups, {against(pair)} (events/patients; Wald intervals{kind})"
-            yield Table(title, list(_subgroup_rows(pair)), 2)
+            yield Table.of_rows(title, list(_subgroup_rows(pair)), 2)

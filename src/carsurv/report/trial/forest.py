@@ -10,20 +10,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from matplotlib.transforms import blended_transform_factory
 
-from carsurv.analysis.display.blocks import Missing
-from carsurv.analysis.display.drawing import LINE, MARGIN, WIDTH, fitted, height_of, new_figure
-from carsurv.analysis.display.effect_tables import interaction_text, subgroup_counts
-from carsurv.analysis.display.numbers import (
-    interval_name,
-    p_equals,
-    ratio_with_limits,
-)
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.subgroups import EVERYONE
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.settings import short_text
 from carsurv.common.style import figure_style
+from carsurv.document.table import Missing
+from carsurv.report.trial.drawing import LINE, MARGIN, WIDTH, fitted, height_of, new_figure
+from carsurv.report.trial.effect_tables import interaction_text, subgroup_counts
+from carsurv.report.trial.numbers import (
+    interval_name,
+    p_equals,
+    ratio_with_limits,
+)
 
 _TICKS = (0.1, 0.25, 0.5, 1, 2, 4, 10)
 # In inches: the width of a level's name, the right edges of the counts, and the plot's edges.

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from carsurv.analysis.display.numbers import ratio_text
 from carsurv.analysis.records import LookResult
 from carsurv.decisions.course import Outcome, last_look
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.inference.result import Alternative
+from carsurv.report.trial.numbers import ratio_text
 
 _OUTCOMES = {
     Outcome.NOT_CROSSED: "not crossed",

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from carsurv.analysis.display.blocks import Missing
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
 from carsurv.common.settings import number_text, short_text
+from carsurv.document.table import Missing
+from carsurv.inference.estimand import Estimand, estimand_named
 
 NOT_REACHED = "not reached"
 # Below this a p-value is written with an exponent. The least that the default 10,000 reruns can
@@ -72,16 +73,26 @@ def ratio_with_limits(ratio: Any) -> str:
     return with_limits(ratio.estimate, ratio.lower, ratio.upper, ratio_text)
 
 
+def estimand_of(result: TestResult) -> Estimand | None:
+    return estimand_named(result.estimand) if result.estimand else None
+
+
 def effect_text(result: TestResult, unit: str = "", interval: str = "") -> str:
     """The estimate with its limits, to the digits that their distance calls for.
 
-    A `unit` follows the estimate, and the name of the `interval` comes before the limits.
+    A `unit` follows an estimate of a time, and the name of the `interval` comes before the limits.
     """
-    assert result.estimate is not None and result.lower is not None and result.upper is not None
+    estimand = estimand_of(result)
+    assert (
+        estimand
+        and result.estimate is not None
+        and result.lower is not None
+        and result.upper is not None
+    )
     width = result.upper - result.lower
     digits = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 3
-    digits = max(digits, 3 if result.estimand == "hazard ratio" else 0)
-    text = f"{_fixed(result.estimate, digits)} {unit}".strip()
+    digits = max(digits, 3 if estimand.is_ratio else 0)
+    text = f"{_fixed(result.estimate, digits)} {unit if estimand.is_time else ''}".strip()
     if result.estimate_failure:
         text = not_estimable(result.estimate_failure)
     limits = f"{interval} {_fixed(result.lower, digits)} to {_fixed(result.upper, digits)}"

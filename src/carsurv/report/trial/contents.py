@@ -4,18 +4,19 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from carsurv.analysis.display import effect_tables
-from carsurv.analysis.display.arm_tables import counts_tables, survival_tables
-from carsurv.analysis.display.blocks import Block, Heading, Paragraph, Picture, Table
-from carsurv.analysis.display.drawing import Styling
-from carsurv.analysis.display.forest import draw_forest_pages
-from carsurv.analysis.display.kaplan_meier import caption, draw_curves
-from carsurv.analysis.display.methods import methods_paragraph
-from carsurv.analysis.display.names import Names, as_keys, in_words
-from carsurv.analysis.display.primary import finding, headlines, medians
 from carsurv.analysis.findings import Findings
 from carsurv.common.errors import counted
 from carsurv.common.style import figure_style, png_of
+from carsurv.document.blocks import Block, Document, Heading, Items, Paragraph, Picture
+from carsurv.document.table import Table
+from carsurv.report.trial import effect_tables
+from carsurv.report.trial.arm_tables import counts_tables, survival_tables
+from carsurv.report.trial.drawing import Styling
+from carsurv.report.trial.forest import draw_forest_pages
+from carsurv.report.trial.kaplan_meier import caption, draw_curves
+from carsurv.report.trial.methods import methods_paragraph
+from carsurv.report.trial.names import Names, as_keys, in_words
+from carsurv.report.trial.primary import finding, headlines, medians
 
 _READING_TESTS = (
     f"{effect_tables.MARK} marks the primary test. Level is how often a test rejects when the "
@@ -27,7 +28,7 @@ _READING_TESTS = (
 
 def _picture(figure: Figure, text: str) -> Picture:
     with figure_style():
-        return Picture(png_of(figure), (figure.get_figwidth(), figure.get_figheight()), text)
+        return Picture(png_of(figure), text)
 
 
 def _results(analysis: Findings, names: Names, styling: Styling) -> Iterator[Block]:
@@ -54,18 +55,17 @@ def _results(analysis: Findings, names: Names, styling: Styling) -> Iterator[Blo
 
 def _record(analysis: Findings) -> Iterator[Block]:
     yield Heading("How the data were read")
-    yield from (Paragraph(text, "item") for text in analysis.notes)
+    yield Items(analysis.notes)
     yield Heading("Warnings")
-    yield from (Paragraph(" ".join(text.split()), "item") for text in analysis.warnings)
-    if not analysis.warnings:
-        yield Paragraph("None.")
+    warnings = [" ".join(text.split()) for text in analysis.warnings]
+    yield Items(warnings) if warnings else Paragraph("None.")
     found = analysis.provenance
     rows = [["File", found["file"]], ["SHA-256", found["sha256"]]]
     if found["file"] is None:
         rows = [["Data", "A DataFrame, so there is no file to take a checksum of"]]
     rows += [["Seed", str(found["seed"])], *map(list, found["versions"].items())]
     yield Heading("Repeating it")
-    yield Table("The data, the seed and the versions", [["Item", "Value"], *rows], 2)
+    yield Table.of_rows("The data, the seed and the versions", [["Item", "Value"], *rows], 2)
 
 
 def _warned(analysis: Findings) -> Iterator[Block]:
@@ -73,7 +73,7 @@ def _warned(analysis: Findings) -> Iterator[Block]:
         yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} near the end.")
 
 
-def report_contents(analysis: Findings, styling: Styling) -> Iterator[Block]:
+def _report(analysis: Findings, styling: Styling) -> Iterator[Block]:
     yield Heading("Primary result")
     yield from (Paragraph(finding(pair), "lead") for pair in analysis.pairs)
     yield Paragraph(medians(analysis))
@@ -81,6 +81,10 @@ def report_contents(analysis: Findings, styling: Styling) -> Iterator[Block]:
     yield from (Heading("Methods"), Paragraph(methods_paragraph(analysis)))
     yield from _results(analysis, in_words(analysis), styling.model_copy(update={"title": None}))
     yield from _record(analysis)
+
+
+def trial_report(analysis: Findings, styling: Styling) -> Document:
+    return Document(styling.title or "Time-to-event analysis", list(_report(analysis, styling)))
 
 
 def notebook_contents(analysis: Findings) -> Iterator[Block]:

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from carsurv.analysis.display.blocks import Missing, Table
-from carsurv.analysis.display.numbers import (
+from carsurv.analysis.findings import Findings
+from carsurv.document.table import Missing, Table
+from carsurv.report.trial.numbers import (
     interval_name,
     not_estimable,
     quantile_text,
@@ -14,7 +15,6 @@ from carsurv.analysis.display.numbers import (
     unit_of,
     with_limits,
 )
-from carsurv.analysis.findings import Findings
 
 _MOST_STRATA, _MOST_ARMS_ACROSS = 40, 4
 _QUANTILES = {"median": "Median", "q25": "25th percentile", "q75": "75th percentile"}
@@ -30,7 +30,7 @@ def _across(title: str, rows: Sequence[Sequence[str]]) -> list[Table]:
     arms = len(rows[0]) - 1
     width = arms if arms <= _MOST_ARMS_ACROSS else math.ceil(arms / 2)
     return [
-        Table(
+        Table.of_rows(
             title if first == 1 else f"{title}, continued",
             [[row[0], *row[first : first + width]] for row in rows],
         )

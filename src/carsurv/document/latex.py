@@ -3,7 +3,8 @@
 import unicodedata
 from collections.abc import Iterator
 
-from carsurv.report.table import Entry, Rate, Symbol, Table
+from carsurv.document.inline import Symbol
+from carsurv.document.table import Entry, Rate, Table
 
 # fmt: off
 _SPECIAL = {
@@ -53,7 +54,7 @@ def _entry(entry: Entry) -> str:
     if isinstance(entry, Symbol):
         return f"${entry.letter}_{{{entry.subscript}}}$"
     if isinstance(entry, Rate):
-        return entry.text + (
+        return entry.number + (
             rf"\rlap{{\textsuperscript{{{escape(entry.marks)}}}}}" if entry.marks else ""
         )
     return escape(entry)
@@ -95,6 +96,6 @@ def _lines(table: Table) -> Iterator[str]:
         yield from (r"\bottomrule", r"\end{tabular}}}", *notes, r"\end{table}")
 
 
-def document_text(tables: list[Table]) -> str:
+def tables_text(tables: list[Table]) -> str:
     parts = ["\n".join(_lines(table)) for table in tables]
     return _OPENING + "\n\\clearpage\n".join(parts) + "\n\\carsurvend\n"

@@ -1,9 +1,14 @@
 """The primary result in words: as advice at a keyboard, and as a report states it."""
 
-from carsurv.analysis.display.effect_tables import MARK, against
-from carsurv.analysis.display.looks import verdict
-from carsurv.analysis.display.names import as_keys, described
-from carsurv.analysis.display.numbers import (
+from carsurv.analysis.findings import Findings
+from carsurv.analysis.records import TestResult
+from carsurv.common.errors import counted
+from carsurv.common.settings import short_text
+from carsurv.common.text import joined
+from carsurv.report.trial.effect_tables import MARK, against
+from carsurv.report.trial.looks import verdict
+from carsurv.report.trial.names import as_keys, described
+from carsurv.report.trial.numbers import (
     effect_text,
     interval_name,
     p_equals,
@@ -13,11 +18,6 @@ from carsurv.analysis.display.numbers import (
     time_form,
     unit_of,
 )
-from carsurv.analysis.findings import Findings
-from carsurv.analysis.records import TestResult
-from carsurv.common.errors import counted
-from carsurv.common.settings import short_text
-from carsurv.common.text import joined
 
 
 def _lacking(pair: Findings) -> str | None:
@@ -78,8 +78,8 @@ def finding(pair: Findings) -> str:
     result, test = pair.tests[key], described(pair.context.tests[key])
     effect = ""
     if result.estimand:
-        unit = unit_of(pair) if result.estimand == "RMST difference" else ""
-        effect = f"the {result.estimand} was {effect_text(result, unit, interval_name(pair))}"
+        estimate = effect_text(result, unit_of(pair), interval_name(pair))
+        effect = f"the {result.estimand} was {estimate}"
     if pair.looks:
         naive = (
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""

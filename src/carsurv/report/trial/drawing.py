@@ -4,10 +4,9 @@ They are laid out in inches from the sizes of their texts, so that no name can c
 """
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from matplotlib.figure import Figure
@@ -16,8 +15,8 @@ from matplotlib.textpath import text_to_path
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from carsurv.analysis.arguments import as_values
-from carsurv.common.errors import InputError, as_path, shorten
-from carsurv.common.files import replacing
+from carsurv.common.errors import shorten
+from carsurv.common.files import checked_path, replacing
 from carsurv.common.settings import Arguments, Label, Number
 from carsurv.common.style import figure_style, let_notebooks_show_figures
 from carsurv.common.text import printable
@@ -80,20 +79,11 @@ def new_figure() -> Iterator[Figure]:
         yield Figure()
 
 
-def checked_path(path: Any, formats: Sequence[str] = FORMATS, kind: str = "plot") -> Path:
-    checked = as_path("path", path)
-    if checked.suffix.lower() not in formats:
-        raise InputError(f"{path}: a {kind}'s name must end in one of {', '.join(formats)}")
-    if checked.is_dir():
-        raise InputError(f"{path}: this is a folder")
-    return checked
-
-
 def saved(figure: Figure, path: Any) -> Figure:
     """Also ready for a notebook to show."""
     let_notebooks_show_figures()
     if path is not None:
-        path = checked_path(path)
+        path = checked_path(path, FORMATS, "plot")
         with figure_style(), replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
     return figure

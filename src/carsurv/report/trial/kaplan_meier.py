@@ -11,7 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from carsurv.analysis.display.drawing import (
+from carsurv.analysis.findings import Findings
+from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.common.caller import argument_name
+from carsurv.common.errors import InputError
+from carsurv.common.settings import short_text
+from carsurv.common.style import series_style
+from carsurv.inference.estimand import HAZARD_RATIO
+from carsurv.report.trial.drawing import (
     LINE,
     MARGIN,
     MOST_TICKS,
@@ -22,21 +29,16 @@ from carsurv.analysis.display.drawing import (
     inches_of,
     new_figure,
 )
-from carsurv.analysis.display.names import described
-from carsurv.analysis.display.numbers import (
+from carsurv.report.trial.names import described
+from carsurv.report.trial.numbers import (
     effect_text,
+    estimand_of,
     interval_name,
     quantile_text,
     ratio_with_limits,
     time_form,
     unit_of,
 )
-from carsurv.analysis.findings import Findings
-from carsurv.analysis.survival_curve import SurvivalCurve
-from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError
-from carsurv.common.settings import short_text
-from carsurv.common.style import series_style
 
 _MOST_ARMS_WITH_BANDS, _MOST_CENSORING_MARKS, _MOST_STEPS = 3, 2000, 5000
 _DASHES = ("--", "-", "-.", ":")
@@ -75,7 +77,7 @@ def _ticks(chosen: Sequence[float], last: float) -> tuple[list[float], float]:
 def _ratio(pair: Findings) -> tuple[str, str]:
     """The primary test's hazard ratio, or else Cox's; and where it is from."""
     result = pair.tests.get(pair.primary or "")
-    if result and result.estimand == "hazard ratio" and not result.failure:
+    if result and estimand_of(result) == HAZARD_RATIO and not result.failure:
         return effect_text(result), f"the {described(pair.context.tests[str(pair.primary)])}"
     return ratio_with_limits(pair.hazard_ratios["cox"]), "the Cox model, with Wald's interval"
 

@@ -1,1 +1,0 @@
-"""An analysis as text, tables, figures and reports."""

@@ -1,0 +1,1 @@
+"""A document apart from its format, and a writer for each format."""

@@ -1,0 +1,146 @@
+"""A report's account of what was simulated, in the order of Morris, White and Crowther (2019)."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+from carsurv.cases.case import Case
+from carsurv.cases.expressions import Expression
+from carsurv.common.errors import counted
+from carsurv.common.settings import short_text
+from carsurv.common.text import joined
+from carsurv.document.blocks import Block, Definitions, Heading, Items, Paragraph
+from carsurv.document.inline import Code, Link, Text
+from carsurv.inference.testing.naming import text_of
+from carsurv.inference.testing.test import Test
+from carsurv.report.entries import symbol_of
+from carsurv.report.results import StudyResults, level_text
+from carsurv.study.model import Detail, StudyFile
+
+
+def table_anchor(results: StudyResults) -> str:
+    return f"table-{results.name}"
+
+
+def _aim(results: StudyResults) -> Text:
+    study = results.study
+    aims = {"type I error": 0 in study.thetas, "power": any(study.thetas)}
+    aim = joined(aim for aim, applies in aims.items() if applies)
+    tests, designs = counted(len(study.tests), "test"), counted(len(study.designs), "design")
+    title = Link(results.file.title_of(results.name), table_anchor(results))
+    return [title, f": to estimate the {aim} of {tests} under {designs}."]
+
+
+def _case(case: Case) -> Definitions:
+    def code(expressions: Iterable[Expression | None] | None) -> str:
+        return ", ".join(each.text for each in expressions or () if each)
+
+    fields = [(name, code([expression])) for name, expression in case.covariates.items()]
+    fields += [("Entry", code([case.entry_time])), ("Event time", code([case.event_time]))]
+    fields.append(("Censoring", code([case.censoring_time])))
+    if accrual := case.accrual:
+        fields += [("Accrual rates", code(accrual.rates)), ("Their breaks", code(accrual.breaks))]
+    if cut := case.analysis:
+        fields += [("Cut at events", code(cut.events)), ("Cut at date", code(cut.time))]
+    fields.append(("Strata", code(case.strata) or "none"))
+    fields.append(("Working model", code(case.working_model) or "none"))
+    return Definitions([(name, Code(text)) for name, text in fields if text])
+
+
+def _values(values: Iterable[float]) -> str:
+    texts = [short_text(value) for value in dict.fromkeys(values)]
+    return ", ".join(texts if len(texts) <= 8 else [*texts[:3], "…", texts[-1]])
+
+
+def _grid(results: StudyResults) -> str:
+    study, parts = results.study, []
+    for name, case in results.file.cases_of(results.name).items():
+        its = [each.parameters for each in results.axes["scenario"] if each.name == name]
+        grids = (f" ({key} = {_values(each[key] for each in its)})" for key in its[0])
+        parts.append((case.label or name) + "".join(grids))
+    parts += [", ".join(map(results.file.design_label, study.designs)), f"n = {_values(study.n)}"]
+    effect = "exp(θ), the hazard ratio," if study.hazard_ratio else "θ"
+    return f"{'; '.join(parts)}; {effect} = {_values(study.hazard_ratio or study.thetas)}."
+
+
+def _mechanisms(file: StudyFile, studies: Sequence[StudyResults]) -> Iterator[Block]:
+    used, designs = file.restricted_to(*file.studies), list[tuple[Text, Text]]()
+    yield Heading("Data-generating mechanisms", "mechanisms")
+    yield Paragraph(
+        "Patients are drawn from a case, assigned by a design in order of arrival, and followed to "
+        "an event or to censoring. Designs and values of θ are compared on the same patients."
+    )
+    for name, case in used.cases.items():
+        yield from (Heading(case.label or name, level=2), _case(case))
+    for name, design in used.designs.items():
+        nu = "no ν" if design.nu is None else f"ν = {design.nu:.3g}"
+        designs.append((design.label or name, [Code(str(design)), f"; {nu}"]))
+    yield from (Heading("Designs", level=2), Definitions(designs))
+    yield from (Heading("Grids", level=2), Definitions([(s.name, _grid(s)) for s in studies]))
+
+
+def _estimands(details: Collection[Detail]) -> Iterator[Block]:
+    yield Heading("Estimands", "estimands")
+    yield Paragraph(
+        "The target is a null hypothesis: given the covariates, treatment does not change the "
+        "hazard of the event. θ is the treatment effect as each case's event time uses it, and "
+        "θ = 0 stands for that hypothesis. A negative statistic means fewer events than expected "
+        "on treatment."
+    )
+    if "estimates" in details:
+        yield Paragraph(
+            "An estimate's target is its own value in a very large trial with the same follow-up "
+            "and allocation. A hazard ratio that ignores a prognostic covariate lies nearer 1 than "
+            "exp(θ)."
+        )
+
+
+def _test(name: str, test: Test) -> tuple[Text, Text]:
+    meaning: Text = [f"{test.label} (", Code(name), ")"] if test.subscript else Code(text_of(test))
+    return symbol_of(test), meaning
+
+
+def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
+    tests = {name: test for each in studies for name, test in each.tests.items()}
+    yield Heading("Methods", "methods")
+    yield Paragraph(
+        "Log-rank tests use no covariates; score and Wald tests use the case's working model, a "
+        "Cox model with Breslow's handling of ties. Calibration by the design's ν is that of Ye "
+        "and Shao (2020), “Robust Tests for Treatment Effect in Survival Analysis under "
+        "Covariate-Adaptive Randomization”. The variance that comes from rerunning the design is "
+        "carsurv's own."
+    )
+    yield Definitions([_test(*each) for each in tests.items()])
+    if "looks" in details:
+        yield Paragraph(
+            "With interim analyses, alpha is spent by the share of the planned events (Lan and "
+            "DeMets, 1983). Each simulated trial gets the bounds that its own correlation between "
+            "the looks calls for."
+        )
+    if "comparisons" in details:
+        yield Paragraph(
+            "With several arms, each is compared with the control on the patients of those two "
+            "alone. A test that allows for the design reruns its two-arm counterpart on them."
+        )
+
+
+def _runs(results: StudyResults) -> str:
+    resamples = f" with {results.study.resamples:,} resamples" if results.resamples else ""
+    levels = "; ".join(map(level_text, results.levels))
+    return f"{results.study.replicates:,} replicates{resamples}; {levels}."
+
+
+def setting(
+    file: StudyFile, studies: Sequence[StudyResults], details: Collection[Detail]
+) -> Iterator[Block]:
+    aims = list(map(_aim, studies))
+    if file.imbalance:
+        aims.append(f"{file.imbalance.title}: to estimate how well a design balances each stratum.")
+    yield from (Heading("Aims", "aims"), Items(aims))
+    yield from _mechanisms(file, studies)
+    yield from _estimands(details)
+    yield from _methods(studies, details)
+    yield Heading("Performance measures", "performance")
+    yield Paragraph(
+        "The rejection rate is the type I error at θ = 0 and the power elsewhere. It is a share r "
+        "of the m replicates that did not fail, with Monte Carlo standard error √(r(1 − r)/m)."
+    )
+    yield Definitions([(each.name, _runs(each)) for each in studies])

@@ -1,0 +1,1 @@
+"""A real trial's findings as words, tables and figures."""

@@ -35,10 +35,10 @@ def clean():
 
 @pytest.fixture
 def run(command, tmp_path, unmeasured):
-    """Analyse a file of sixty/, a path, or a DataFrame or text saved as one."""
+    """Analyse a file of sixty/, a path, or a DataFrame or bytes saved with this ending."""
 
-    def run(data, flags=""):
-        path = tmp_path / "trial.csv"
+    def run(data, flags="", ending="csv"):
+        path = tmp_path / f"trial.{ending}"
         if isinstance(data, pd.DataFrame):
             data.to_csv(path, index=False)
         elif isinstance(data, bytes):

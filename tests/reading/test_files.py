@@ -17,14 +17,14 @@ CLEAN = pd.read_csv(DATA / "tied.csv")
 TEXT = (DATA / "tied.csv").read_text()
 
 
-def read(path, sheet=None, decimal=None, **changes):
+def read(path, sheet=None, decimal=None, encoding=None, **changes):
     columns = ColumnRoles(**COLUMNS | changes)
-    source = read_file(path, columns.names, sheet, decimal)
+    source = read_file(path, columns.names, sheet, decimal, encoding)
     return read_cohorts(source, [columns.found_in(source)])[0].having()
 
 
-def saved(tmp_path, content):
-    path = tmp_path / "trial.dat"
+def saved(tmp_path, content, ending="dat"):
+    path = tmp_path / f"trial.{ending}"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
 
@@ -52,7 +52,10 @@ FORMS = {
     "true and false": CLEAN.assign(died=CLEAN["died"] == 1).to_csv(float_format="%.2f"),
     "float status": CLEAN.astype({"died": float}).to_csv(sep=";", decimal=",", float_format="%.3f"),
     "stray spellings": TEXT.replace("III", "ＩＩＩ", 1).replace("north", "North.", 1),
-    "gzip": gzip.compress(TEXT.encode()),
+    "padded quotes": CLEAN.to_csv(quoting=csv.QUOTE_ALL).replace('","', '" , "'),
+    "bars": CLEAN.to_csv(sep="|"),
+    "tabs and spaces": TEXT.replace(",", "\t", 2).replace(",", "  "),
+    "a long preamble": "# Exported on 4 January by the data centre\n" * 90 + TEXT,
 }
 
 
@@ -61,23 +64,28 @@ def test_text_forms(tmp_path, form):
     assert_clean(read(saved(tmp_path, FORMS[form])))
 
 
-@pytest.mark.parametrize(
-    "write",
-    [
-        lambda path: CLEAN.to_excel(path, startrow=2, startcol=1, index=False, engine="openpyxl"),
-        lambda path: CLEAN.astype({"arm": "category"}).to_parquet(path),
-        lambda path: CLEAN.to_stata(path, version=114),
-        lambda path: CLEAN.astype({"arm": "category"}).to_stata(path, version=118),
-        lambda path: pyreadstat.write_xport(CLEAN, path, file_format_version=5),
-        lambda path: pyreadstat.write_sav(CLEAN, path),
-    ],
-    ids=["xlsx", "parquet", "old stata", "labelled stata", "xpt", "spss"],
-)
-def test_binary_formats_whole_and_cut_short(tmp_path, write):
-    write(path := tmp_path / "trial.xlsx")
+WRITERS = {
+    "xlsx": lambda path: CLEAN.to_excel(path, startrow=2, startcol=1, index=False),
+    "parquet": lambda path: CLEAN.astype({"arm": "category"}).to_parquet(path),
+    "old.dta": lambda path: CLEAN.to_stata(path, version=114),
+    "labelled.dta": lambda path: CLEAN.astype({"arm": "category"}).to_stata(path, version=118),
+    "XPT": lambda path: pyreadstat.write_xport(CLEAN, path, file_format_version=5),
+    "sav": lambda path: pyreadstat.write_sav(CLEAN, path),
+}
+
+
+@pytest.mark.parametrize("ending", WRITERS)
+def test_binary_formats_whole_packed_misnamed_and_cut_short(tmp_path, ending):
+    WRITERS[ending](path := tmp_path / f"whole.{ending}")
+    data = path.read_bytes()
     assert_clean(read(path))
-    with pytest.raises(InputError, match=r"trial\.dat"):
-        read(saved(tmp_path, path.read_bytes()[: path.stat().st_size * 3 // 4 + 3]))
+    assert_clean(read(saved(tmp_path, gzip.compress(data), f"{ending}.gz")))
+    with pytest.raises(InputError, match=r"trial\.dat.*save it as \.xlsx, .* with that ending"):
+        read(saved(tmp_path, data))
+    with pytest.raises(InputError, match=rf"trial\.{ending}"):
+        read(saved(tmp_path, TEXT, ending))
+    with pytest.raises(InputError, match=rf"trial\.{ending}"):
+        read(saved(tmp_path, data[: len(data) * 3 // 4 + 3], ending))
 
 
 def test_value_labels_outrank_codes(tmp_path):

@@ -4,12 +4,13 @@ import gzip
 import io
 import re
 import zipfile
+from functools import partial
 
 import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from support import REPORTED, SIXTY
+from support import SIXTY
 
 from carsurv.reading.files import grids, text, wanted, workbook
 
@@ -31,25 +32,34 @@ def with_notes(notes):
     return b"".join(line + b"," + cells.get(k, b"") + b"\n" for k, line in enumerate(lines))
 
 
-@pytest.mark.parametrize("name", ["zipped.csv.zip", "unused_date.xpt", "clean.sas7bdat"])
+@pytest.mark.parametrize(
+    "name", ["zipped.csv.zip", "unused_date.xpt", "clean.sas7bdat", "openxlsx.xlsx"]
+)
 def test_files_that_give_the_same(run, name):
     assert run(name).is_same()
 
 
 def test_a_truncated_sas7bdat(run):
-    assert (
-        "trial.csv: the file is damaged"
-        in run((SIXTY / "clean.sas7bdat").read_bytes()[:-3000]).error
-    )
+    data = (SIXTY / "clean.sas7bdat").read_bytes()[:-3000]
+    assert "trial.sas7bdat: the file is damaged" in run(data, ending="sas7bdat").error
 
 
-def test_zip_files(run):
+def test_packed_files(run):
+    assert run(gzip.compress(CSV), ending="csv.gz").is_same()
+    run = partial(run, ending="zip")
     assert run(zipped({"d/": "", "d/t.csv": CSV, "__MACOSX/d/._t.csv": "x"})).is_same()
+    assert run(zipped({"t.xpt": (SIXTY / "unused_date.xpt").read_bytes()})).is_same()
     two = zipped({"t.csv": CSV, "old.csv": CSV[:300]})
     assert "'t.csv', 'old.csv'; name one with --sheet" in run(two).error
     assert run(two, "--sheet t.csv").is_same()
     assert "within another" in run(zipped({"t.zip": two})).error
-    assert "save it as .xlsx" in run(zipped({"mimetype": "ods", "content.xml": ""})).error
+
+
+def test_other_workbooks(run):
+    assert "the file is empty" in run(b"", ending="xlsx").error
+    assert run(CSV.replace(b",", b"\t"), ending="xls").is_same()
+    assert "save it as .xlsx" in run(b"\xd0\xcf\x11\xe0" + bytes(508), ending="xls").error
+    assert "save it as .xlsx" in run(zipped({"mimetype": "ods"}), ending="ods").error
 
 
 @pytest.mark.parametrize(
@@ -58,25 +68,42 @@ def test_zip_files(run):
         {3: b"x" * 140_000},
         {3: b'"' + b"a, b\n" * 30_000 + b'"'},
         {3: b'"Big" problem'},
-        {3: b'"see below'},
-        {3: b'"see below', 7: b'5"'},
+        {3: b'5"', 7: b'6"'},
         {3: b"a\0b"},
     ],
-    ids=["long", "many lines", "after a quote", "one quote", "two quotes", "null"],
+    ids=["long", "many lines", "after a quote", "inches", "null"],
 )
 def test_a_column_that_is_not_used_refuses_nothing(run, notes):
     assert run(with_notes(notes)).is_same()
 
 
+@pytest.mark.parametrize(
+    "notes",
+    [
+        {3: b'"see below'},
+        {3: b'"see below', 4: b'5"'},
+        {3: b'"see below', 7: b'"a, b"'},
+        {3: b'"see below', 5: b"a\n\n# A comment", 7: b'5"'},
+    ],
+    ids=["never closed", "closed by another", "before a quoted cell", "around a comment"],
+)
+def test_a_stray_quote_swallows_no_patient(run, notes):
+    assert "line 4: a quote is out of place" in run(with_notes(notes)).error
+
+
+def test_a_file_that_ends_within_quotes(run):
+    assert "line 62: a quote is out of place" in run(CSV + b'61,drug,5,1,"4').error
+
+
+def test_lines_are_counted_through_a_cell_of_several(run):
+    data = with_notes({3: b'"a\nb"'}) + b"61,drug,x,1,40,\n"
+    assert "'days', line 63: expected a number" in run(data).error
+
+
 def test_zero_bytes(run):
     assert run(CSV.replace(b"drug", b"drug\0\0", 1)).is_same()
     assert "zero bytes" in run(CSV[:-200].ljust(len(CSV), b"\0")).error
-    assert "not text" in run(b"\x89PNG\r\n" + bytes(range(256))).error
-
-
-def test_a_broken_letter_in_a_note_garbles_no_heading(run):
-    data = with_notes({3: "é".encode()[:1]}).replace(b"days", "durée".encode())
-    assert run(data, "--time durée").is_same()
+    assert "not text" in run(b"\x89PNG\r\n" + bytes(range(128))).error
 
 
 def test_an_impossible_date_in_use_is_named(run):
@@ -104,6 +131,7 @@ def test_a_transport_file_cut_in_mid_row(run):
 
 @pytest.mark.parametrize("version", [5, 8])
 def test_a_transport_file_cut_at_any_record(run, clean, tmp_path, version):
+    run = partial(run, ending="xpt")
     whole = transport(clean, tmp_path, version)
     assert run(whole).is_same()
     assert [size for size in range(80, len(whole), 80) if not run(whole[:size]).error] == []
@@ -111,7 +139,7 @@ def test_a_transport_file_cut_at_any_record(run, clean, tmp_path, version):
 
 def test_version_8_is_known_to_be_cut_even_between_rows(run, clean, tmp_path):
     whole = transport(clean.assign(arm=1.0 * (clean["arm"] == "drug")), tmp_path, 8)
-    assert "should have 60 rows" in run(whole[:-80], "--control 0").error
+    assert "should have 60 rows" in run(whole[:-80], "--control 0", "xpt").error
 
 
 @pytest.mark.parametrize("version", [5, 8])
@@ -121,6 +149,7 @@ def test_a_transport_file_with_two_members(run, clean, tmp_path, version):
             transport(first, tmp_path, version, "OLD") + transport(clean, tmp_path, version)[240:]
         )
 
+    run = partial(run, ending="xpt")
     assert "members 'OLD', 'ADTTE' all have the columns" in run(library(clean[:30])).error
     assert run(library(clean[:30]), "--sheet adtte").is_same()
     found = run(library(clean[["id", "age"]]))
@@ -142,19 +171,25 @@ def sheet(clean):
     return sheet
 
 
-def saved(sheet, old=b"", new=b""):
-    sheet.parent.save(buffer := io.BytesIO())
-    archive = zipfile.ZipFile(buffer)
-    return zipped({name: re.sub(old, new, archive.read(name)) for name in archive.namelist()})
+@pytest.fixture
+def saved(tmp_path):
+    def saved(sheet, old=b"", new=b""):
+        sheet.parent.save(buffer := io.BytesIO())
+        archive = zipfile.ZipFile(buffer)
+        parts = {name: re.sub(old, new, archive.read(name)) for name in archive.namelist()}
+        (tmp_path / "t.xlsx").write_bytes(zipped(parts))
+        return tmp_path / "t.xlsx"
+
+    return saved
 
 
-def test_hidden_rows_are_read_and_noted(run, sheet):
+def test_hidden_rows_are_read_and_noted(run, sheet, saved):
     sheet.row_dimensions[4].hidden = sheet.row_dimensions[9].hidden = True
     found = run(saved(sheet))
     assert found.is_same() and "hidden rows 4, 9" in found.notes
 
 
-def test_merged_cells(run, sheet):
+def test_merged_cells(run, sheet, saved):
     sheet.merge_cells("F2:F4")
     sheet["E70"] = "A remark"
     sheet.merge_cells("B70:D70")
@@ -163,7 +198,7 @@ def test_merged_cells(run, sheet):
     assert "'site', rows 3, 4: the cells F2:F4 are merged" in error
 
 
-def test_formulas(run, sheet):
+def test_formulas(run, sheet, saved):
     sheet["C2"], sheet["F3"] = "=240+8", "#REF!"
     value = rb"(?<=</f>)<v ?/>|(?<=</f>)<v></v>"
     assert run(saved(sheet, value, b"<v>248</v>")).is_same()
@@ -178,13 +213,13 @@ def test_placeholders_that_a_second_program_has_kept(run, clean):
     assert "every time is 0" in run(clean.assign(days=0)).error
 
 
-def test_a_formula_that_gives_empty_text_is_missing(run, sheet):
+def test_a_formula_that_gives_empty_text_is_missing(run, sheet, saved):
     sheet["E2"] = '=""'
     data = saved(sheet, rb'<c r="E2">(<f>.*?</f>)<v ?(/>|></v>)', rb'<c r="E2" t="str">\1<v></v>')
     assert "the value is missing" in run(data, "--covariates age").error
 
 
-def test_formatted_cells_far_away_cost_nothing(run, sheet, monkeypatch):
+def test_formatted_cells_far_away_cost_nothing(run, sheet, saved, monkeypatch):
     sheet["XFD1"].number_format = sheet["A20000"].number_format = "0.00"
     rows, cells = workbook._Sheet.rows, []
 
@@ -207,12 +242,8 @@ def test_the_limit_counts_rows_and_not_lines(run, clean, tmp_path, monkeypatch):
     clean.to_parquet(tmp_path / "t.parquet")
     clean.to_stata(tmp_path / "t.dta")
     clean.to_excel(tmp_path / "t.xlsx")
-    files = [
-        spread,
-        transport(clean, tmp_path),
-        *(tmp_path / f"t.{e}" for e in ("parquet", "dta", "xlsx")),
-    ]
-    monkeypatch.setattr(text, "_CHUNK", 7)
+    transport(clean, tmp_path)
+    files = [spread, *(tmp_path / f"t.{e}" for e in ("xpt", "parquet", "dta", "xlsx"))]
     for limit in (60, 59):
         for module in (text, wanted):
             monkeypatch.setattr(module, "MOST_ROWS", limit)
@@ -221,30 +252,17 @@ def test_the_limit_counts_rows_and_not_lines(run, clean, tmp_path, monkeypatch):
 
 def test_the_limit_on_bytes_applies_after_unpacking(run, monkeypatch):
     monkeypatch.setattr(wanted, "MOST_BYTES", len(CSV) - 1)
-    for data in (CSV, gzip.compress(CSV), zipped({"t.csv": CSV})):
-        assert "bytes, unpacked" in run(data).error
+    packed = zipped({"t.csv": CSV})
+    for ending, data in {
+        "csv": CSV,
+        "gz": gzip.compress(CSV),
+        "zip": packed,
+        "xlsx": packed,
+    }.items():
+        assert "bytes, unpacked" in run(data, ending=ending).error
 
 
 def test_running_out_of_memory_is_not_damage(run, monkeypatch):
     monkeypatch.setattr(grids, "_SPARE_BYTES", 1 << 60)
     error = run(CSV + b"1,a,1,1,1\n" * 2000).error
     assert "trial.csv: this machine ran out of memory" in error and "damaged" not in error
-
-
-@pytest.mark.parametrize("in_utf_8", [3, 30, 57])
-@pytest.mark.parametrize("sites", [("Genève", "Zürich"), ("Città", "Sevíl"), ("ÁVILA", "Łódź")])
-def test_rows_in_two_encodings_never_split_a_stratum(run, clean, sites, in_utf_8):
-    data = clean.assign(site=[sites[k % 2] for k in clean.index])
-    lines = data.to_csv(index=False).splitlines(keepends=True)
-    first, rest = "".join(lines[: 1 + in_utf_8]), "".join(lines[1 + in_utf_8 :])
-    mixed = first.encode() + rest.encode("cp1252", "replace")
-    assert "column 'site', line" in (error := run(mixed, "--strata site").error)
-    assert "in another encoding" in error
-    assert run(mixed).is_same() and run(data, "--strata site").is_same()
-
-
-def test_the_file_with_two_encodings(command, unmeasured):
-    flags = "--time time --event ev --treatment arm --control c --design simple --strata site"
-    status, _, errors = command("analyze", REPORTED / "two_encodings.csv", flags=flags)
-    assert status == 2 and "is 'Genève' in another encoding" in errors
-    assert " 0.770" in command("analyze", REPORTED / "one_encoding.csv", flags=flags)[1]

@@ -93,6 +93,12 @@ def test_encodings_and_line_ends(write_study, tmp_path, encoding):
     assert load_study_file(tmp_path / "saved.yaml") == load_study_file(write_study(text))
 
 
+def test_bytes_of_no_known_encoding_name_their_line(tmp_path):
+    (tmp_path / "saved.yaml").write_bytes("seed: 1\ntitle: 試験、一\n".encode("shift-jis"))
+    with pytest.raises(InputError, match=r"saved\.yaml, line 2: .* save the file as UTF-8"):
+        load_study_file(tmp_path / "saved.yaml")
+
+
 def test_include_takes_only_what_is_asked(write_study):
     write_study(GOOD, "base.yaml")
     own = "studies: {t: {cases: a, designs: d, n: 50, tests: logrank}}\n"

@@ -1,46 +1,49 @@
 """Plain text: decoding it as editors and spreadsheets save it, and laying it out."""
 
 import codecs
+import math
 from collections.abc import Iterable, Sequence
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from carsurv.common.errors import InputError
+
 # Python calls these unprintable: the spaces and joiners of French, Japanese and Persian text.
 _HARMLESS = "\u00a0\u202f\u3000\u200c\u200d"
 
 
-def _is_mostly_whole(text: str) -> bool:
-    """Bytes of another encoding hardly ever make a letter of UTF-8."""
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    return 2 * text.count("\ufffd") <= beyond_ascii
+def recognize_encoding(data: bytes) -> str:
+    """That of a byte-order mark, or else the first of UTF-8 and Windows-1252 that all bytes fit.
+
+    If none fits it is UTF-8, so that decoding can name the place.
+    """
+    from charset_normalizer import from_bytes
+
+    match = from_bytes(
+        data,
+        cp_isolation=["utf_8", "utf_16", "utf_32", "cp1252"],
+        preemptive_behaviour=False,
+        # It must not judge by how much the text looks like prose: it takes ≥65 for Windows-1252.
+        steps=1,
+        chunk_size=1,
+        threshold=math.inf,
+    ).best()
+    return codecs.lookup(match.encoding).name if match else "utf-8"
 
 
-def decode(data: bytes) -> tuple[str, str]:
-    """The text, with Unix line ends, and the name of the encoding that it was read in."""
-    candidates = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not candidates and b"\0" in (head := data[:2000]):
-        # UTF-16 with no mark: the zero bytes of ASCII characters show the byte order.
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        if max(even, odd) > len(head) / 4:
-            candidates = ["utf-16-be" if even > odd else "utf-16-le"]
-    for encoding in [*candidates, "utf-8", "cp1252", "latin-1"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            if not encoding.startswith("utf-8"):
-                continue
-            # A letter that was cut in two must not garble all the others.
-            text = data.decode(encoding, "replace")
-            if not _is_mostly_whole(text):
-                continue
-        break
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.lstrip("\ufeff").rstrip("\x1a"), encoding
+def _with_unix_line_ends(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode(name: str, data: bytes, advice: str, encoding: str | None = None) -> tuple[str, str]:
+    """A file's text, with Unix line ends, and the encoding that it was read in."""
+    data = data.removeprefix(codecs.BOM_UTF8)
+    encoding = encoding or recognize_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = _with_unix_line_ends(data[: error.start].decode(encoding)).count("\n") + 1
+        cause = f"the byte {data[error.start]:#04x} does not fit {encoding}"
+        raise InputError(f"{name}, line {line}: {cause}; {advice}") from None
+    return _with_unix_line_ends(text).lstrip("\ufeff").rstrip("\x1a"), encoding
 
 
 def printable(text: str) -> str:

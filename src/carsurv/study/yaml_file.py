@@ -144,8 +144,9 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(data) > MOST_BYTES:
         raise InputError(f"{path}: the limit is {MOST_BYTES:,} bytes in a study file")
+    text, _ = decode(str(path), data, "save the file as UTF-8")
     # Text pasted from a web page brings no-break spaces, which YAML does not take for spaces.
-    return decode(data)[0].replace("\xa0", " ")
+    return text.replace("\xa0", " ")
 
 
 def read_yaml(path: Path) -> Document:

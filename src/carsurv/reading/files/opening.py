@@ -1,5 +1,6 @@
-"""Opening a trial's file, whatever its format. The contents decide, not the name."""
+"""Opening a trial's file, in the format that its name's ending gives."""
 
+import codecs
 import gzip
 import hashlib
 import io
@@ -8,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from zipfile import ZipFile
 
-from carsurv.common.caller import argument
+from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, listing
 from carsurv.reading.files.columnar import read_parquet, read_statistical
 from carsurv.reading.files.text import read_text
@@ -16,12 +17,10 @@ from carsurv.reading.files.transport import read_transport
 from carsurv.reading.files.wanted import Wanted, limit_bytes
 from carsurv.reading.table.source import Decimal, Source
 
-_ZIP = b"PK\x03\x04"
-_SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160")
 
-
-def _unpack(name: str, archive: ZipFile, wanted: Wanted) -> tuple[str, bytes]:
+def _unpack(name: str, data: bytes, wanted: Wanted) -> tuple[str, bytes]:
     """The name and the contents of the one table in a zip file."""
+    archive = ZipFile(io.BytesIO(data))
     files = [
         item.filename
         for item in archive.infolist()
@@ -37,44 +36,37 @@ def _unpack(name: str, archive: ZipFile, wanted: Wanted) -> tuple[str, bytes]:
         wanted.table = None
     if archive.getinfo(chosen).flag_bits & 1:
         raise InputError(f"{name}: {chosen!r} has a password; unpack it first")
+    if chosen.lower().endswith(".zip"):
+        raise InputError(f"{name}: {chosen!r} is a zip file within another; unpack it first")
     limit_bytes(name, archive.getinfo(chosen).file_size)
-    return f"{name}, file {chosen!r}", archive.read(chosen)
+    return chosen, archive.read(chosen)
 
 
-def _read_zip(name: str, data: bytes, wanted: Wanted, packed: bool) -> Source:
-    archive = ZipFile(io.BytesIO(data))
-    parts = archive.namelist()
-    if "[Content_Types].xml" in parts and any(part.endswith("workbook.xml") for part in parts):
-        from carsurv.reading.files.workbook import read_workbook
-
-        limit_bytes(name, sum(item.file_size for item in archive.infolist()))
-        return read_workbook(name, data, wanted)
-    if "[Content_Types].xml" in parts or "mimetype" in parts:
-        raise InputError(f"{name}: this document is not an .xlsx workbook; save it as .xlsx or CSV")
-    if packed:
-        raise InputError(f"{name}: this is a zip file within another; unpack it first")
-    return _read(*_unpack(name, archive, wanted), wanted, packed=True)
-
-
-def _read(name: str, data: bytes, wanted: Wanted, packed: bool = False) -> Source:
-    if data.startswith(b"\x1f\x8b"):
+def _read(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> Source:
+    if not data:
+        raise InputError(f"{name}: the file is empty")
+    file = name
+    if file.lower().endswith(".zip"):
+        file, data = _unpack(name, data, wanted)
+        name = f"{name}, file {file!r}"
+    if file.lower().endswith(".gz"):
         data = _drain(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
-    if data.startswith(_ZIP):
-        return _read_zip(name, data, wanted, packed)
-    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
-        return read_parquet(name, data, wanted)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name}: this workbook is old (.xls) or has a password; save it as .xlsx")
-    if data.startswith(b"HEADER RECORD*******LIB"):
-        return read_transport(name, data, wanted)
-    if data.startswith(_SAS7BDAT):
-        return read_statistical(name, data, "sas7bdat", wanted)
-    is_old_stata = data[:1] in b"nopqrs" and data[1:3] in (b"\x01\x01", b"\x02\x01")
-    if data.startswith(b"<stata_dta>") or is_old_stata:
-        return read_statistical(name, data, "dta", wanted)
-    if data.startswith((b"$FL2", b"$FL3")):
-        return read_statistical(name, data, "sav", wanted)
-    return read_text(name, data, wanted)
+    match PurePosixPath(file.lower().removesuffix(".gz")).suffix:
+        case ".xlsx" | ".xlsm" | ".xltx" | ".xltm":
+            from carsurv.reading.files.workbook import read_workbook
+
+            return read_workbook(name, data, wanted)
+        case ".parquet" | ".parq" | ".pq":
+            return read_parquet(name, data, wanted)
+        case ".xpt" | ".xport" | ".v8xpt":
+            return read_transport(name, data, wanted, encoding)
+        case ".sas7bdat":
+            return read_statistical(name, data, "sas7bdat", wanted, encoding)
+        case ".dta":
+            return read_statistical(name, data, "dta", wanted, encoding)
+        case ".sav" | ".zsav":
+            return read_statistical(name, data, "sav", wanted, encoding)
+    return read_text(name, data, wanted, encoding)
 
 
 def _drain(name: str, stream: io.BufferedIOBase) -> bytes:
@@ -95,14 +87,28 @@ def _contents(path: Path) -> bytes:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
+def _standard_name(path: Path, encoding: str) -> str:
+    try:
+        "".encode(encoding)  # Unlike a look-up, this refuses codecs that are not for text.
+    except (LookupError, ValueError):
+        cause = f"unknown encoding {encoding!r}; names are such as utf-8, cp1250 and shift-jis"
+        raise InputError(f"{path}: {argument_name('encoding')}: {cause}") from None
+    return codecs.lookup(encoding).name.removesuffix("-sig").replace("_", "-")
+
+
 def read_file(
-    path: Path, names: list[str], table: str | None = None, decimal: Decimal | None = None
+    path: Path,
+    names: list[str],
+    table: str | None = None,
+    decimal: Decimal | None = None,
+    encoding: str | None = None,
 ) -> Source:
     """Read the columns with these names, from a file or from one `table` within it."""
+    encoding = encoding and _standard_name(path, encoding)
     try:
         with warnings.catch_warnings(action="ignore"):
             data = _contents(path)
-            source = _read(str(path), data, Wanted(names, table))
+            source = _read(str(path), data, Wanted(names, table), encoding)
     except InputError:
         raise
     except MemoryError:
@@ -112,7 +118,7 @@ def read_file(
         ) from None
     except Exception as error:  # Each library has its own ways to report a damaged file.
         raise InputError(
-            f"{path}: the file is damaged, or of a kind not supported: {error}"
+            f"{path}: the file is damaged, has a password, or is not what its name says: {error}"
         ) from None
     source = replace(source, sha256=hashlib.sha256(data).hexdigest())
     return source.with_decimal(decimal, known=True) if decimal else source

@@ -1,13 +1,12 @@
 """Delimited text, with any ordinary encoding and separator, and titles above the headings."""
 
 import csv
-import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from itertools import chain
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice
+from typing import Any
 
-import numpy as np
-
+from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.text import decode
 from carsurv.reading.columns.numbers import decimal_mark
@@ -16,8 +15,7 @@ from carsurv.reading.files.wanted import MOST_BYTES, MOST_ROWS, Wanted, limit_ro
 from carsurv.reading.table.source import Source
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_SAMPLE_CHARACTERS = 1_000_000
-_CHUNK = 1 << 22
+_SAMPLE_LINES = 500
 
 
 @contextmanager
@@ -29,76 +27,49 @@ def _long_cells() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _count_rows(text: str) -> int:
-    """The lines that are not empty and end outside quotes, much faster than by parsing them."""
-    rows, quoted, last = 0, 0, ord("\n")
-    for start in range(0, len(text), _CHUNK):
-        chunk = np.frombuffer(text[start : start + _CHUNK].encode("ascii", "replace"), np.uint8)
-        ends, quotes = np.flatnonzero(chunk == ord("\n")), np.flatnonzero(chunk == ord('"'))
-        filled = np.append(np.uint8(last), chunk)[ends] != ord("\n")
-        rows += int((filled & ((np.searchsorted(quotes, ends) + quoted) % 2 == 0)).sum())
-        quoted, last = (quoted + len(quotes)) % 2, chunk[-1]
-    return rows
-
-
-def _lines(text: str, separator: str) -> list[str]:
-    lines = text.split("\n")
+def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     if separator == " ":
-        return [line.replace("\t", " ").strip() for line in lines]
-    if '" ' in text:  # Strict reading refuses padding after a closing quote.
-        padding = re.compile(rf'(?<=[^{re.escape(separator)}"])" +(?={re.escape(separator)}|$)')
-        return [padding.sub('"', line) for line in lines]
-    return lines
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    ended = (line + "\n" for line in lines)
+    return csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _loose_cells(line: str, separator: str) -> list[str]:
-    """A line's cells, where a quote that does not enclose a whole cell is just a character."""
-    mark = re.escape(separator)
-    cell = re.compile(rf' *(?:"((?:[^"]|"")*+)"|([^{mark}]*)){mark}')
-    return [quoted.replace('""', '"') or bare for quoted, bare in cell.findall(line + separator)]
+def _sample(lines: Sequence[str], separator: str) -> list[Row]:
+    """Each line is read alone, since a title may hold a lone quote."""
+    return [(place, next(_reader([line], separator))) for place, line in enumerate(lines, 1)]
 
 
-def _rows(
-    name: str,
-    lines: list[str],
-    separator: str,
-    start: int = 0,
-    fits: Callable[[list[str]], bool] = lambda cells: False,
-) -> Iterator[Row]:
-    """The rows from `lines[start]` on. A line with a stray quote is read alone, if it `fits`."""
+def _separator(lines: Sequence[str], wanted: Wanted) -> str:
+    """The one that stands between the names of the user's columns.
 
-    def is_row(line: str) -> bool:
-        cells = _loose_cells(line, separator)
-        return fits(cells) and sum(cell[:1].isdigit() for cell in cells) >= 2
-
-    while start < len(lines):
-        first, feed = start, (lines[k] + "\n" for k in range(start, len(lines)))
-        reader = csv.reader(feed, delimiter=separator, skipinitialspace=True, strict=True)
-        try:
-            for cells in reader:
-                stop = first + reader.line_num
-                # Two stray quotes would make one cell of all the patients between them.
-                if stop > start + 1 and all(map(is_row, lines[start:stop])):
-                    break
-                yield start + 1, cells
-                start = stop
-            else:
-                return
-        except csv.Error as error:
-            if not fits(_loose_cells(lines[start], separator)):
-                cause = f"a quote is out of place ({error})"
-                raise InputError(f"{name}, line {start + 1}: {cause}") from None
-        yield start + 1, _loose_cells(lines[start], separator)
-        start += 1
+    The sniffers of csv and CleverCSV, which do not know those names, are misled by titles.
+    """
+    found = {s: find_headings(_sample(lines[:HEADING_ROWS], s), wanted) for s in _SEPARATORS}
+    # Spaces come last among equals, since they also split the words of a title.
+    return max(found, key=lambda s: (found[s].matched, s != " ", found[s].width))
 
 
-def _sample(head: str, separator: str) -> list[Row]:
-    """The first rows, as far as this separator can make sense of each."""
-    rows = []
-    for place, line in enumerate(_lines(head, separator), 1):
-        with suppress(InputError):
-            rows += [(place, cells) for _, cells in _rows("", [line], separator)]
-    return rows
+def _has_stray_quote(lines: Sequence[str], separator: str, width: int) -> bool:
+    """Of one row's several lines. Such a quote would make one cell of the patients below it."""
+    try:
+        next(_reader(lines, separator, strict=True))
+    except csv.Error:
+        return True
+    # A second stray quote may close the first. The lines then still look like patients' rows.
+    rows = ([cell.strip('" ') for cell in line.split(separator)] for line in lines)
+    return sum(len(row) >= width and sum(c[:1].isdigit() for c in row) >= 2 for row in rows) >= 2
+
+
+def _rows(name: str, lines: list[str], separator: str, first: int) -> Iterator[Row]:
+    """The headings, which start in line `first`, and the rows below them."""
+    reader, place, width = _reader(lines[first - 1 :], separator), first, 0
+    for cells in reader:
+        after, width = first + reader.line_num, width or len(cells)
+        if after > place + 1 and _has_stray_quote(lines[place - 1 : after - 1], separator, width):
+            cause = "a quote is out of place: it opens a cell that runs on into the next rows"
+            raise InputError(f"{name}, line {place}: {cause}")
+        yield place, cells
+        place = after
 
 
 def _gather(
@@ -134,36 +105,30 @@ def _gather(
 
 
 @_long_cells()
-def read_text(name: str, data: bytes, wanted: Wanted) -> Source:
-    text, encoding = decode(data)
-    head = "\n".join(text[:_SAMPLE_CHARACTERS].split("\n")[: 5 * HEADING_ROWS])
-    samples = {separator: _sample(head, separator) for separator in _SEPARATORS}
-    found = {separator: find_headings(rows, wanted) for separator, rows in samples.items()}
-    # Spaces come last among equals, since they also split the words of a title.
-    separator = max(found, key=lambda s: (found[s].matched, s != " ", found[s].width))
-    matched, width, place = found[separator]
-    if "\0" in text:
-        if not matched:
-            raise InputError(f"{name}: this is not text, nor any other format that carsurv reads")
-        if "\n\0" in text or text.endswith("\0"):
-            raise InputError(f"{name}: the file is damaged; zero bytes stand in place of rows")
-        text = text.replace("\0", " ")  # Some exports pad their cells so.
-    if text.count("\n") > MOST_ROWS:
-        limit_rows(name, _count_rows(text) - place)
+def read_text(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> Source:
+    advice = (
+        f"if the file is text, name its encoding with {argument('encoding')}; if not, save it as "
+        ".xlsx, .parquet, .xpt, .sas7bdat, .dta or .sav, with that ending"
+    )
+    text, encoding = decode(name, data, advice, encoding)
+    # Some exports pad their cells with zero bytes. The empty line shows a quote that never closes.
+    lines = [*text.replace("\0", " ").split("\n"), ""]
+    separator = _separator(lines, wanted)
+    sample = _sample(lines[:_SAMPLE_LINES], separator)
+    matched, width, place = find_headings(sample, wanted)
+    if "\0" in text and (not matched or "\n\0" in text or text.endswith("\0")):
+        cause = "it has zero bytes, so it is damaged, or UTF-16 with no mark, or not text"
+        raise InputError(f"{name}: {cause}; {advice}")
+    if len(lines) > MOST_ROWS:  # Counting the rows is much quicker than keeping them.
+        filled = filter(None, _reader(lines[place:], separator))
+        limit_rows(name, sum(1 for _ in islice(filled, MOST_ROWS + 1)))
 
-    lines = _lines(text, separator)
-    below = [cells for line, cells in samples[separator] if line > place]
-    _, headings = next(_rows(name, lines, separator, place - 1), (1, []))
+    rows, below = _rows(name, lines, separator, place), [cells for _, cells in sample[place:]]
+    _, headings = next(rows)
     if separator == " " and below and all(len(row) == width + 1 for row in below[:20] if row):
         headings = ["", *headings]  # R's write.table gives the row names no heading.
     grid = Grid(name, "line", place, dict(enumerate(headings)), wanted)
     needed = [k for k, heading in enumerate(headings) if wanted.needs(heading)]
-
-    def fits(cells: list[str]) -> bool:
-        return len(cells) == len(headings) and not any('"' in cells[k] for k in needed)
-
-    rows = _rows(name, lines, separator, place - 1, fits)
-    next(rows)
     _gather(name, grid, rows, needed, aligned=separator != " ")
     del lines, rows
     source, mark = grid.source(), decimal_mark(chain(*below))

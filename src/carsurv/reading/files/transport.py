@@ -8,11 +8,14 @@ import re
 from typing import Any
 
 from carsurv.common.errors import InputError
-from carsurv.reading.files.columnar import read_statistical, readstat
+from carsurv.common.text import recognize_encoding
+from carsurv.reading.files.columnar import misfit, read_statistical, readstat
 from carsurv.reading.files.wanted import Wanted, limit_rows
 from carsurv.reading.table.source import Source
 
 _RECORD = 80
+# The file states no encoding. This one makes a letter of every byte, so it loses nothing.
+_BYTES = "iso8859-1"
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}(?:MEMBER|MEMBV8)  HEADER RECORD!{7}")
 _ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD!{7}(.{32})", re.DOTALL)
 
@@ -43,12 +46,32 @@ def _check_length(name: str, member: bytes, width: int) -> None:
     limit_rows(name, rows - _RECORD // max(width, 1))  # The padding may look like rows.
 
 
-def read_transport(name: str, data: bytes, wanted: Wanted) -> Source:
+def _decode_text(source: Source, encoding: str | None) -> None:
+    """Turn the cells and the columns' labels, which were read as `_BYTES`, into what they say."""
+    frame, labels = source.frame, source.descriptions
+    texts = (
+        text for k in frame for text in (labels[k], *frame[k].unique()) if isinstance(text, str)
+    )
+    encoding = encoding or recognize_encoding("\n".join(texts).encode(_BYTES))
+
+    def decoded(cell: Any) -> Any:
+        return cell.encode(_BYTES).decode(encoding) if isinstance(cell, str) else cell
+
+    for heading in frame:
+        try:
+            labels[heading] = decoded(labels[heading])
+            if frame[heading].dtype.kind == "O":
+                frame[heading] = frame[heading].map(decoded)
+        except UnicodeError as error:
+            raise misfit(f"{source.name}: column {heading!r}", error) from None
+
+
+def read_transport(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> Source:
     if len(data) % _RECORD:
         raise _cut_short(name, "a transport file has 80-byte records")
     members: dict[str, tuple[bytes, Any]] = {}
     for member in _members(data):
-        _, about = readstat(member, "xport", metadataonly=True)
+        _, about = readstat(member, "xport", _BYTES, metadataonly=True)
         title = about.table_name or "unnamed"
         if title in members:
             title = f"{title} ({len(members) + 1})"
@@ -59,4 +82,6 @@ def read_transport(name: str, data: bytes, wanted: Wanted) -> Source:
         name = f"{name}, member {title!r}"
     member, about = members[title]
     _check_length(name, member, sum(about.variable_storage_width.values()))
-    return read_statistical(name, member, "xport", wanted)
+    source = read_statistical(name, member, "xport", wanted, _BYTES)
+    _decode_text(source, encoding)
+    return source

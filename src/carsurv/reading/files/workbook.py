@@ -10,12 +10,12 @@ from zipfile import ZipFile
 
 import openpyxl
 
-# The public reader pads every row to the sheet's width, and keeps from us which cells are hidden,
-# merged or formulas. pyproject.toml bounds openpyxl's version for the sake of this import.
+# The public read-only mode keeps from us which cells are hidden, merged or formulas, and the full
+# mode fails on the workbooks of R's openxlsx. pyproject.toml bounds the version for this import.
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
 from carsurv.reading.files.grids import Grid, find_headings
-from carsurv.reading.files.wanted import Wanted
+from carsurv.reading.files.wanted import Wanted, limit_bytes
 from carsurv.reading.table.cells import Unreadable
 from carsurv.reading.table.source import Source
 
@@ -85,6 +85,8 @@ def _mark_placeholders(grid: Grid, sheet: _Sheet) -> None:
 
 
 def read_workbook(name: str, data: bytes, wanted: Wanted) -> Source:
+    archive = ZipFile(io.BytesIO(data))
+    limit_bytes(name, sum(item.file_size for item in archive.infolist()))
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     found = {
         each.title: find_headings(((k, [*row.values()]) for k, row in _Sheet(each).rows()), wanted)
@@ -103,7 +105,6 @@ def read_workbook(name: str, data: bytes, wanted: Wanted) -> Source:
         for k, column in grid.columns.items():
             column.append(cells.get(k, ""))
     _mark_merged_cells(grid, sheet, first)
-    archive = ZipFile(io.BytesIO(data))
     parts = [part for part in archive.namelist() if part.endswith("/workbook.xml")]
     if any(_TO_BE_CALCULATED.search(archive.read(part)) for part in parts):
         _mark_placeholders(grid, sheet)

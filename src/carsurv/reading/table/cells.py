@@ -52,7 +52,7 @@ def folded(text: object) -> str:
 
 def label_text(value: Any) -> str:
     """1, 1.0, "1,00" and 0.9999999999999999 are one label."""
-    text = tidy(value.decode(errors="replace") if isinstance(value, bytes) else value)
+    text = tidy(value.decode(errors="backslashreplace") if isinstance(value, bytes) else value)
     if _LONG_NUMBER.fullmatch(text) and math.isfinite(number := float(text)):
         whole = round(number)
         if abs(number - whole) <= _ROUNDING * max(1, abs(whole)):

@@ -6,10 +6,8 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.efron import fit_efron
-from carsurv.inference.fits.treatment_score import derived_outcomes
-from carsurv.inference.fits.two_groups import solve_score
 from carsurv.inference.result import Failure
-from carsurv.inference.statistics.adjusted import adjust
+from carsurv.inference.statistics.adjusted import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 
 Ties: TypeAlias = Literal["breslow", "efron"]
@@ -37,19 +35,10 @@ def cox_effect(model: Cox, comparison: Comparison, ties: Ties) -> Effect:
 
 
 def adjusted_effect(comparison: Comparison, stratified: bool) -> Effect:
-    """The root of the adjusted log-rank score U(θ) − adjustment (Ye, Shao and Yi, 2024).
-
-    The adjustment is taken at the unadjusted estimate. The estimand stays the same, with no
-    covariates in it; only the precision changes.
-    """
-    trials, treated, model = comparison.trials, comparison.treated, Cox(stratified=stratified)
-    if (unadjusted := cox_effect(model, comparison, "breslow")).failure:
+    """That of Ye, Shao and Yi (2024)."""
+    if (unadjusted := cox_effect(Cox(stratified=stratified), comparison, "breslow")).failure:
         return unadjusted
-    sets, fit = trials.risk_sets_within(stratified), model.fit(comparison)
-    adjustment = adjust(trials, treated, derived_outcomes(sets, fit.share, treated), stratified)
-    [theta], [information] = solve_score(sets, treated, shift=adjustment.score)
+    [theta], [variance] = AdjustedLogRank(stratified=stratified).log_hazard_ratio(comparison)
     if not np.isfinite(theta):
         return Effect(failure=Failure.NOT_CONVERGED)
-    if (variance := information - adjustment.variance[0]) <= 0:
-        return Effect(failure=Failure.NO_VARIANCE)
-    return Effect(theta, np.sqrt(variance) / information)
+    return Effect(theta, np.sqrt(variance)) if variance > 0 else Effect(failure=Failure.NO_VARIANCE)

@@ -9,8 +9,10 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.fits.treatment_score import derived_outcomes, treatment_score
+from carsurv.inference.fits.two_groups import solve_score
 from carsurv.inference.moments import Moments, group_moments, total
+from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Numerator, Statistic
 from carsurv.inference.trials import Trials
 from carsurv.inference.validity import Validity
@@ -113,7 +115,7 @@ def _sparse(strata: _Groups, treated: Flags) -> Flags:
     return strata.of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2])) < 2
 
 
-def adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -> Adjustment:
+def _adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -> Adjustment:
     """The adjustment for derived outcomes, which are taken within strata if `stratified`."""
     strata = _Groups(trials.strata.codes, trials.strata.count, trials.included)
     if stratified:
@@ -137,33 +139,48 @@ class AdjustedLogRank(Statistic):
     """The log-rank score and variance, less the parts that baseline data predict."""
 
     version: ClassVar[int] = 1
+    takes_any_effect = True
 
     method: Literal["adjusted_logrank"] = "adjusted_logrank"
     stratified: bool = False
     """Take the risk sets within the design's strata."""
 
-    def _adjusted(self, comparison: Comparison) -> tuple[Floats, Adjustment]:
-        """The derived outcomes, and their adjustment."""
-        trials, treated = comparison.trials, comparison.treated
+    @property
+    def _plain(self) -> LogRank:
+        return LogRank(stratified=self.stratified)
 
-        def compute() -> tuple[Floats, Adjustment]:
-            sets, fit = trials.without_covariates(self.stratified)
-            outcomes = derived_outcomes(sets, fit.share, treated)
-            return outcomes, adjust(trials, treated, outcomes, self.stratified)
+    def _adjustment(self, comparison: Comparison) -> Adjustment:
+        def compute() -> Adjustment:
+            treated = comparison.treated
+            outcomes = self._parts(comparison) * (2.0 * treated - 1)
+            return _adjust(comparison.trials, treated, outcomes, self.stratified)
 
-        return comparison.once(("adjusted", self), compute)
+        return comparison.once(("adjustment", self), compute)
+
+    def _parts(self, comparison: Comparison) -> Floats:
+        return comparison.once(("parts", self), lambda: self._plain.contributions(comparison))
 
     def score(self, comparison: Comparison) -> Numerator:
-        sets, fit = comparison.trials.without_covariates(self.stratified)
-        plain = treatment_score(sets, fit.share, comparison.treated, None)
-        _, adjustment = self._adjusted(comparison)
-        variance = plain.hypergeometric - adjustment.variance
-        return Numerator(plain.score - adjustment.score, variance, fit.failures)
+        plain, adjustment = self._plain.score_once(comparison), self._adjustment(comparison)
+        variance = plain.variance - adjustment.variance
+        return Numerator(plain.value - adjustment.score, variance, plain.failures)
 
     def contributions(self, comparison: Comparison) -> Floats:
         """The parts that nothing at baseline predicts. They serve only to correlate the looks."""
-        outcomes, adjustment = self._adjusted(comparison)
-        return np.where(comparison.treated, outcomes, -outcomes) - adjustment.by_patient
+        return self._parts(comparison) - self._adjustment(comparison).by_patient
+
+    def log_hazard_ratio(self, comparison: Comparison) -> tuple[Floats, Floats]:
+        """The root of the adjusted score and its variance, each (trials,).
+
+        The adjustment is taken at the unadjusted estimate. The estimand stays the same, with no
+        covariates in it; only the precision changes.
+        """
+        unadjusted = Cox(stratified=self.stratified).fit(comparison).beta[:, -1]
+        adjustment = self._adjustment(comparison.supposing(unadjusted))
+        sets = comparison.trials.risk_sets_within(self.stratified)
+        theta, information = solve_score(sets, comparison.treated, shift=adjustment.score)
+        with np.errstate(divide="ignore", invalid="ignore"):  # Where the root is not finite.
+            return theta, (information - adjustment.variance) / information**2
 
     def usual_validity(self, design: Design) -> Validity:
         """What a design balances is adjusted for already, so its balance changes nothing."""

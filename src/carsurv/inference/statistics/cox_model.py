@@ -78,6 +78,7 @@ class Cox(StratifiedStatistic):
 
     version: ClassVar[int] = 1
     has_contributions = True
+    takes_any_effect = True
     estimand = HAZARD_RATIO
 
     method: Literal["cox"] = "cox"
@@ -97,14 +98,15 @@ class Cox(StratifiedStatistic):
             full = fit_with_treatment(terms, treated, sets, start.beta)
             return full._replace(converged=start.converged & full.converged)
 
-        return comparison.once(("cox", self.stratified, self.covariates), fit)
+        return comparison.as_observed.once(("cox", self.stratified, self.covariates), fit)
 
     def score(self, comparison: Comparison) -> Numerator:
         fit = self.fit(comparison)
         information = fit.information[:, -1]
         # As θ̂ diverges the statistic tends to 0, which would pass for a non-rejection.
         failures = {Failure.INFINITE_EFFECT: fit.unbounded[:, -1], **fit.failures}
-        return Numerator(fit.beta[:, -1] * information, information, failures)
+        excess = fit.beta[:, -1] - (0 if comparison.effect is None else comparison.effect)
+        return Numerator(excess * information, information, failures)
 
     def contributions(self, comparison: Comparison) -> Floats:
         """The score residuals at the estimate, of the part of treatment that the terms miss."""

@@ -10,12 +10,13 @@ from carsurv.inference.covariance import independent_increments
 from carsurv.inference.estimand import (
     HAZARD_RATIO,
 )
+from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.inference.fits.treatment_score import (
     martingale_residuals,
     score_residuals,
     treatment_score,
 )
-from carsurv.inference.fits.two_groups import solve_score
+from carsurv.inference.fits.two_groups import risk_shares, solve_score
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.statistic import (
     Acceptance,
@@ -42,15 +43,27 @@ class RankStatistic(StratifiedStatistic):
         """(trials,): what the formula's weights were divided by."""
         return np.ones(len(trials.time))
 
+    def _risks(self, comparison: Comparison) -> tuple[RiskSets, Floats]:
+        """The risk sets, and each row's share of the risk at the comparison's log hazard ratio."""
+        sets, fit = comparison.trials.without_covariates(self.stratified)
+        if comparison.effect is None:
+            return sets, fit.share
+        return sets, risk_shares(sets, comparison.treated, comparison.effect)
+
     def score(self, comparison: Comparison) -> Numerator:
         sets, fit = comparison.trials.without_covariates(self.stratified)
-        weights = self.weights(comparison.trials)
-        parts = treatment_score(sets, fit.share, comparison.treated, weights)
-        return Numerator(parts.score, parts.hypergeometric, fit.failures)
+        treated, weights = comparison.treated, self.weights(comparison.trials)
+        at_none = treatment_score(sets, fit.share, treated, weights)
+        if comparison.effect is None:
+            return Numerator(at_none.score, at_none.hypergeometric, fit.failures)
+        # Ties count as they do at no effect, so that the test agrees with the interval.
+        for_ties = at_none.hypergeometric / np.where(at_none.information, at_none.information, 1)
+        parts = treatment_score(*self._risks(comparison), treated, weights)
+        return Numerator(parts.score, parts.information * for_ties, fit.failures)
 
     def contributions(self, comparison: Comparison) -> Floats:
-        sets, fit = comparison.trials.without_covariates(self.stratified)
-        return score_residuals(sets, fit.share, comparison.treated, self.weights(comparison.trials))
+        weights = self.weights(comparison.trials)
+        return score_residuals(*self._risks(comparison), comparison.treated, weights)
 
     def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
         """The increments are independent whatever the weights (Tsiatis, 1982)."""
@@ -67,6 +80,7 @@ class LogRank(RankStatistic):
     """Observed less expected events on treatment, with the hypergeometric variance."""
 
     version: ClassVar[int] = 1
+    takes_any_effect = True
     estimand = HAZARD_RATIO
 
     method: Literal["logrank"] = "logrank"
@@ -77,10 +91,8 @@ class LogRank(RankStatistic):
         The interval is the θ at which U(θ) √(I(0) / I(θ)) lies among the values of U(0) that the
         test accepts. So it excludes 0 exactly when the test rejects.
         """
-        (sets, fit), treated = (
-            comparison.trials.without_covariates(self.stratified),
-            comparison.treated,
-        )
+        sets, fit = comparison.trials.without_covariates(self.stratified)
+        treated = comparison.treated
         wald = Cox(stratified=self.stratified).score_once(comparison)
         at_zero = treatment_score(sets, fit.share, treated, None).information
         lower, upper = (

@@ -76,6 +76,8 @@ class Statistic(Settings):
 
     has_contributions: ClassVar[bool] = False
     has_null_scores: ClassVar[bool] = False
+    takes_any_effect: ClassVar[bool] = False
+    """Its U, V and φ are those at a comparison's `effect`. Others can test only for no effect."""
     estimand: ClassVar[Estimand | None] = None
     is_plugin: ClassVar[bool] = False
     """It is a user's Python function, which is slow, and has `pvalues`."""

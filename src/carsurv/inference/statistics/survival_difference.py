@@ -129,6 +129,7 @@ class _Difference(Statistic):
     """U is n times the control's value less the treatment's, and so is on the scale of a score."""
 
     has_contributions = True
+    takes_any_effect = True
     is_area: ClassVar[bool]
 
     @property
@@ -138,14 +139,19 @@ class _Difference(Statistic):
     def curves(self, comparison: Comparison) -> Curves:
         trials = comparison.trials
         data = trials.risk_sets, trials.time, comparison.treated, trials.sizes
-        return comparison.once(
+        return comparison.as_observed.once(
             ("curves", self), lambda: curves_up_to(self.horizon, self.is_area, *data)
         )
 
+    def _slope(self, comparison: Comparison) -> Floats:
+        """The estimate over U."""
+        return -(self.horizon if self.is_area else 1) / comparison.trials.sizes
+
     def score(self, comparison: Comparison) -> Numerator:
         curves, n = self.curves(comparison), comparison.trials.sizes
+        expected = 0 if comparison.effect is None else comparison.effect / self._slope(comparison)
         return Numerator(
-            n * (curves.value[:, 0] - curves.value[:, 1]),
+            n * (curves.value[:, 0] - curves.value[:, 1]) - expected,
             n**2 * curves.variance.sum(axis=1),
             {Failure.PAST_FOLLOW_UP: ~(curves.reached[:, 0] & curves.reached[:, 1])},
         )
@@ -159,8 +165,8 @@ class _Difference(Statistic):
         return independent_increments([1 / self.curves(c).variance.sum(axis=1) for c in looks])
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
-        slope = -(self.horizon if self.is_area else 1) / comparison.trials.sizes
-        return Estimate.linear(self.score_once(comparison).value, slope, acceptance)
+        score = self.score_once(comparison).value
+        return Estimate.linear(score, self._slope(comparison), acceptance)
 
     def usual_validity(self, design: Design) -> Validity:
         return Validity.VALID if design.nu == 1 else Validity.IGNORES_THE_DESIGN

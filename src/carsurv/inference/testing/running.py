@@ -59,6 +59,8 @@ def _result(
     alpha: float,
 ) -> Result:
     statistic, variance, comparison = request
+    if comparison.effect is not None and not test.takes_any_effect:
+        raise ValueError(f"{statistic.method} with this variance can test only for no effect")
     if isinstance(statistic, Combination):
         return variance.combine(request, [resampled.get(part) for part in request.parts], sides)
     found = resampled.get(request) if test.resamples else None
@@ -68,7 +70,7 @@ def _result(
     if test.estimates:
         with np.errstate(divide="ignore", invalid="ignore"):  # In trials that fail.
             acceptance = variance.acceptance(request, result, found, sides[0], alpha)
-            estimate = statistic.estimate(comparison, acceptance)._asdict()
+            estimate = statistic.estimate(comparison.as_observed, acceptance)._asdict()
         result.estimates = {k: np.where(result.failure, np.nan, v) for k, v in estimate.items()}
     return result
 

@@ -56,6 +56,10 @@ class Test(Settings):
         return self.variance.is_exact or statistic.is_plugin or isinstance(statistic, Combination)
 
     @property
+    def takes_any_effect(self) -> bool:
+        return self.statistic.takes_any_effect and self.variance.takes_any_effect
+
+    @property
     def resamples(self) -> bool:
         return isinstance(self.variance, Resampled)
 

@@ -77,6 +77,7 @@ def joint_covariance(parts: Sequence[Request], resampled: Sequence[Floats | None
 class DesignVariance(Reruns):
     version: ClassVar[int] = 3
     name = "design"
+    takes_any_effect = True
     follows_looks = True
 
     def works_with(self, statistic: Statistic) -> bool:

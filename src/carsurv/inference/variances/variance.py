@@ -58,6 +58,8 @@ class Variance(Settings):
     """It allows for the design, and so needs each patient's stratum."""
     is_exact: ClassVar[bool] = False
     """It counts reruns for its p-values, and does not refer z to a distribution."""
+    takes_any_effect: ClassVar[bool] = False
+    """It does not need the outcomes to be the same under every assignment."""
     follows_looks: ClassVar[bool] = False
     """It has `covariance_of_looks`, and so can serve in interim analyses."""
 
@@ -135,6 +137,7 @@ class Usual(Variance):
     version: ClassVar[int] = 1
     name = "usual"
     uses_design = False
+    takes_any_effect = True
     follows_looks = True
 
     def standardize(self, request: Request, resampled: Floats | None) -> Result:

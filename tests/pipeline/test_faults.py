@@ -94,5 +94,5 @@ def test_a_file_system_without_locks_still_has_one_run_at_a_time(tmp_path, monke
     monkeypatch.setattr(fcntl, "flock", no_locks)
     monkeypatch.chdir(tmp_path)
     lock_folder()
-    with pytest.raises(InputError, match=r"if it was killed, delete \.snakemake/carsurv/running"):
+    with pytest.raises(InputError, match=r"If it was killed, delete \.snakemake/carsurv/running"):
         lock_folder()

@@ -1,32 +1,49 @@
+import errno
+import fcntl
 import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
+from unittest.mock import Mock, patch
 
-import numba
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
-from support import ROOT, carsurv
+from support import DATA, ROOT, carsurv
 
+from carsurv import analyze
+from carsurv.numerics import streams
+from carsurv.numerics.cache_folder import cache_folder
 from carsurv.numerics.columns import COLUMNS, load, put
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.elementary import exp
 from carsurv.numerics.lane_arrays import WIDE, floats, new_lanes
 from carsurv.numerics.normal_tail import density, tail
+from carsurv.numerics.streams import Stream
 
-WORDS = "from carsurv.numerics.streams import Stream; print(Stream(1).words(2, 3).tolist())"
-MISSES = "from carsurv.numerics.streams import _fill_words as f; print(len(f.stats[2]))"
+# Prints whether a kernel had to be compiled.
+DRAW = """
+from carsurv.numerics import streams
+streams.Stream(1).words(2, 3)
+print(bool(streams._fill_words.stats.cache_misses))"""
+USUAL_CACHE = str(cache_folder())
+STARTER = ROOT / "src/carsurv/cli/templates/starter.yaml"
+GENERIC = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+TIED = {"time": "months", "event": "died", "treatment": "arm", "control": "placebo"}
 
 
 def in_lanes(function, x):
-    @numba.njit
-    def apply(x):
-        lanes = new_lanes(1, len(x), WIDE)[0]
-        floats(lanes)[:] = x
-        for i in range(len(x)):
+    @kernel
+    def apply(rows):
+        lanes = new_lanes(1, len(rows), WIDE)[0]
+        values = floats(lanes)
+        for i in range(len(rows)):
+            for k in range(len(WIDE)):
+                values[i, k] = rows[i, k]
             lanes[i] = function(lanes[i])
-        return floats(lanes).copy()
+        return values
 
     return apply(x.reshape(-1, len(WIDE))).ravel()
 
@@ -54,135 +71,136 @@ def test_kernels_align_their_stack():
     assert "alignstack=64" in copy.inspect_llvm(copy.signatures[0])
 
 
-def start(code, cache, **variables):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | variables
-    return subprocess.Popen(
-        [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, text=True
-    )
+def start(code, **variables):
+    command, environment = [sys.executable, "-c", code], os.environ | variables
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
 
-def test_cache_survives_a_crowd_damage_and_being_unwritable(tmp_path):
-    outputs = [p.communicate()[0] for p in [start(WORDS, tmp_path) for _ in range(4)]]
-    stored = list(tmp_path.rglob("*.nbc"))
-    assert stored
-    for path in stored:
-        path.write_bytes(path.read_bytes()[:50])
-    outputs.append(start(WORDS, tmp_path).communicate()[0])
-    outputs.append(start(WORDS, stored[0] / "below a file").communicate()[0])
-    assert len(set(outputs)) == 1 and outputs[0].startswith("[[")
+def printed_by(process):
+    words = process.communicate()[0].split()
+    assert process.returncode == 0
+    return words
 
 
-def test_processors_that_share_a_cache_without_locks_keep_their_own_code(tmp_path):
-    code = f"import fcntl; fcntl.flock = lambda *_: None; {WORDS}; {MISSES}"
-    processors = [{}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}]
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
 
-    def misses(cache):
-        runs = [start(code, cache, **each) for each in processors]
-        return [run.communicate()[0].split()[-1] for run in runs]
 
-    assert misses(tmp_path) == ["1", "1"] and misses(tmp_path) == ["0", "0"]
-    one, other = tmp_path.rglob("*.nbc")
+def has_to_compile(name="_fill_words"):
+    """Whether a new process would compile this kernel, which must give the right numbers."""
+
+    def draw():
+        return (
+            Stream(1).words(2, 3) if name == "_fill_words" else Stream(1).uniforms(np.arange(1), 2)
+        )
+
+    with patch.object(streams, name, kernel(getattr(streams, name).py_func)) as fresh:
+        found = draw()
+    with patch.dict(os.environ, NUMBA_CACHE_DIR=USUAL_CACHE):
+        np.testing.assert_array_equal(found, draw())
+    return bool(fresh.stats.cache_misses)
+
+
+def test_of_a_crowd_only_one_compiles_and_the_others_do_not_load_the_compiler(cache):
+    code = f"{DRAW}; import sys; print('numba.np.linalg' in sys.modules)"
+    crowd = [start(code) for _ in range(3)]
+    assert sorted(map(printed_by, crowd)) == [["False"] * 2, ["False"] * 2, ["True"] * 2]
+    assert not has_to_compile()
+
+
+def test_a_damaged_kernel_is_compiled_anew_once(cache):
+    assert has_to_compile()
+    [path] = cache.rglob("*.nbc")
+    whole = path.read_bytes()
+    code = whole.index(b"\x7fELF" if sys.platform == "linux" else b"\xcf\xfa\xed\xfe")
+    for damaged in (whole[:50], whole[: code + 512] + bytes(1024) + whole[code + 1536 :]):
+        path.write_bytes(damaged)
+        assert has_to_compile() and not has_to_compile()
+
+
+def test_kernels_run_where_no_cache_can_be_made(cache):
+    cache.touch()
+    assert has_to_compile()
+
+
+def test_processors_that_share_a_cache_without_locks_keep_their_own_code(cache, monkeypatch):
+    code = f"import fcntl; fcntl.flock = lambda *_: None{DRAW}"
+    monkeypatch.setattr(fcntl, "flock", Mock(side_effect=OSError(errno.ENOSYS, "No locks")))
+    generic = start(code, **GENERIC)
+    assert has_to_compile() and printed_by(generic) == ["True"]
+    assert not has_to_compile() and printed_by(start(code, **GENERIC)) == ["False"]
+    one, other = cache.rglob("*.nbc")
     swapped = other.read_bytes(), one.read_bytes()
     for path, data in zip((one, other), swapped, strict=True):
         path.write_bytes(data)
-    assert misses(tmp_path) == ["1", "1"]
+    assert has_to_compile()
 
 
-def test_a_cache_that_cannot_be_written_is_read_and_a_spare_takes_the_rest(tmp_path):
+def test_a_cache_that_cannot_be_written_is_read_and_a_spare_takes_the_rest(cache, monkeypatch):
     """Permissions do not bind root, so the refusal is staged."""
-    shared, spare = tmp_path / "shared", tmp_path / "spare"
-    assert start(WORDS, shared).wait() == 0
-    before = sorted(shared.rglob("*"))
-    code = f"""
-import os, numpy
-os.access = lambda path, mode: "shared" not in str(path)
-{WORDS}; Stream(1).uniforms(numpy.arange(1), 2); {MISSES}"""
-    printed = start(code, shared, CARSURV_SPARE_CACHE=str(spare)).communicate()[0]
-    assert printed.split()[-1] == "0" and sorted(shared.rglob("*")) == before
+    assert has_to_compile()
+    before, spare = sorted(cache.rglob("*")), cache.with_name("spare")
+    monkeypatch.setenv("CARSURV_SPARE_CACHE", str(spare))
+    monkeypatch.setattr(os, "access", lambda path, mode: cache not in Path(path).parents)
+    assert not has_to_compile() and has_to_compile("_fill_uniforms")
+    assert sorted(cache.rglob("*")) == before
     assert ["_fill_uniforms" in path.name for path in spare.rglob("*.nbc")] == [True]
 
 
 def test_with_the_compiler_switched_off_it_says_why_it_cannot_run():
-    starter = ROOT / "src/carsurv/cli/templates/starter.yaml"
-    done = carsurv("check", starter, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    done = carsurv("check", STARTER, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
     assert done.returncode == 2 and done.stderr.startswith("Error: NUMBA_DISABLE_JIT is set")
     assert done.stderr.count("\n") == 1
 
 
-def test_a_stored_kernel_runs_without_loading_the_compiler(tmp_path):
-    code = f"{WORDS}; import sys; print('numba.np.linalg' in sys.modules)"
-    first, second = (start(code, tmp_path).communicate()[0].splitlines() for _ in range(2))
-    assert first[1] == "True" and second == [first[0], "False"]
-
-
-def test_of_a_crowd_only_one_compiles(tmp_path):
-    code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(f.stats[2])"
-    misses = [p.communicate()[0].splitlines()[1] for p in [start(code, tmp_path) for _ in range(3)]]
-    assert misses.count("Counter()") == 2
-
-
-def test_another_installation_compiles_only_if_its_source_differs(tmp_path):
-    code = f"{WORDS}; {MISSES}"
+def test_another_installation_compiles_only_if_its_source_differs(cache, tmp_path):
     copy = shutil.copytree(ROOT / "src", tmp_path / "copy")
-
-    def misses(source):
-        return start(code, tmp_path / "cache", PYTHONPATH=str(source)).communicate()[0].split()[-1]
-
-    assert [misses(ROOT / "src"), misses(copy)] == ["1", "0"]
+    assert has_to_compile() and printed_by(start(DRAW, PYTHONPATH=str(copy))) == ["False"]
     with (copy / "carsurv/numerics/lanes.py").open("a") as helpers:
         helpers.write("# An edit.\n")
-    assert misses(copy) == "1"
+    assert printed_by(start(DRAW, PYTHONPATH=str(copy))) == ["True"]
 
 
-def test_a_first_analysis_needs_no_cox_fitter_and_uses_all_that_was_compiled_ahead(tmp_path):
-    """A kernel that was compiled ahead for other types of arguments would have two files."""
-    ahead = "from carsurv.cli import head_start; head_start._compile_for_analysis()"
-    assert start(ahead, tmp_path).wait() == 0
-    compiled_ahead = len([*tmp_path.rglob("*.nbc")])
+def kernels_sought(ahead, work):
+    """The kernels that a head start seeks in the cache, and those that the work then adds.
+
+    One that was compiled ahead for other types of arguments would be among both.
+    """
     code = f"""
-import carsurv, pandas
-carsurv.analyze(
-    pandas.read_csv({str(ROOT / "tests/data/tied.csv")!r}), time="months", event="died",
-    treatment="arm", control="placebo", strata="stage", design="permuted_block", tests="logrank")"""
-    assert start(code, tmp_path).wait() == 0
-    kernels = [path.name.partition("-")[0] for path in tmp_path.rglob("*.nbc")]
-    assert 0 < compiled_ahead < len(kernels) == len(set(kernels))
-    assert not [name for name in kernels if name.startswith("cox.")]
+import sys, carsurv, pandas
+from carsurv.cli import head_start
+sys.addaudithook(lambda event, of: event == "open" and ".nbc" in str(of[0]) and print(of[0]))
+head_start.{ahead}
+print("then")
+{work}"""
+    names = [Path(path).name.partition("-")[0] for path in printed_by(start(code))]
+    return set(names[: names.index("then")]), set(names[names.index("then") + 1 :])
 
 
-def test_the_fit_that_is_compiled_ahead_is_the_one_that_a_study_uses(tmp_path):
-    starter = str(ROOT / "src/carsurv/cli/templates/starter.yaml")
-    ahead = f"from carsurv.cli import head_start; head_start._compile_for_study({starter!r})"
-    for code in (ahead, f"import carsurv; carsurv.run_study({starter!r})"):
-        assert start(code, tmp_path).wait() == 0
-        assert len([*tmp_path.rglob("cox._fit_trials*.nbc")]) == 1
+def analysis(**options):
+    data = f"pandas.read_csv({str(DATA / 'tied.csv')!r})"
+    return f"carsurv.analyze({data}, strata='stage', **{TIED | options})"
 
 
-def test_a_zeroed_block_in_the_cache_is_compiled_anew_once(tmp_path):
-    code = f"{WORDS}; from carsurv.numerics.streams import _fill_words as f; print(f.stats[1:])"
-    expected, _ = start(code, tmp_path).communicate()[0].splitlines()
-    [path] = tmp_path.rglob("*.nbc")
-    data = bytearray(path.read_bytes())
-    machine_code = data.index(b"\x7fELF" if sys.platform == "linux" else b"\xcf\xfa\xed\xfe")
-    data[machine_code + 512 : machine_code + 1536] = bytes(1024)
-    path.write_bytes(data)
-    for hit in (False, True):
-        words, counts = start(code, tmp_path).communicate()[0].splitlines()
-        assert words == expected and counts.startswith("(Counter({") == hit
+def test_a_first_analysis_needs_no_cox_fitter_and_uses_what_was_compiled_ahead():
+    work = analysis(design="permuted_block", tests="logrank")
+    ahead, later = kernels_sought("_compile_for_analysis()", work)
+    assert ahead and later and ahead.isdisjoint(later)
+    assert not [name for name in ahead | later if name.startswith("cox.")]
 
 
-def test_same_statistics_without_avx(tmp_path):
-    code = f"""
-import carsurv, pandas
-found = carsurv.analyze(
-    pandas.read_csv({str(ROOT / "tests/data/tied.csv")!r}), time="months", event="died",
-    treatment="arm", control="placebo", strata="stage", covariates="age", design="minimization",
-    tests=["score_bootstrap", "score_design"], resamples=50)
-print(*found.to_frame()["statistic"])"""
-    generic = start(code, tmp_path, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
-    native = subprocess.check_output([sys.executable, "-c", code], text=True)
-    expected = [float(word) for word in native.split()]
-    assert len(expected) == 2
-    assert [float(word) for word in generic.communicate()[0].split()] == pytest.approx(
-        expected, abs=1e-9
-    )
+def test_the_fit_that_is_compiled_ahead_is_the_one_that_a_study_uses(write_study):
+    path = str(write_study(STARTER.read_text().replace("replicates: 2000", "replicates: 2")))
+    ahead, later = kernels_sought(f"_compile_for_study({path!r})", f"carsurv.run_study({path!r})")
+    assert "cox._fit_trials" in ahead - later and later
+
+
+def test_same_statistics_without_avx():
+    tests = ["score_bootstrap", "score_design"]
+    options = {"covariates": "age", "design": "minimization", "tests": tests, "resamples": 50}
+    code = f"import carsurv, pandas; print(*{analysis(**options)}.to_frame()['statistic'])"
+    generic = list(map(float, printed_by(start(code, **GENERIC))))
+    native = analyze(pd.read_csv(DATA / "tied.csv"), strata="stage", **TIED | options).to_frame()
+    assert len(generic) == 2 and generic == pytest.approx(list(native["statistic"]), abs=1e-9)

@@ -3,30 +3,33 @@
 
 from carsurv.paper import scope
 from carsurv.pipeline import slices
-from carsurv.pipeline.layout import STAMP
+from carsurv.pipeline.rules import add_bookkeeping, needs, step
 from carsurv.pipeline.session import Session
 
 session = Session(workflow)
 plan = session.plan
 STUDIES = list(plan.file.studies)
-WORKER = plan.worker
 
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
-include: "workflow/rules/details.smk"
+include: "workflow/rules/summarize.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/paper.smk"
+
+
+for each in workflow.rules:
+    add_bookkeeping(each, session)
 
 
 rule all:
     default_target: True
     input:
-        tables=expand(rules.render.output.markdown, study=STUDIES),
-        details=for_details(rules.render_detail.output.markdown),
-        imbalance=with_imbalance(rules.render_imbalance.output.markdown),
+        tables=expand(rules.render.output.tables, study=STUDIES),
+        details=for_details(rules.render_detail.output.tables),
+        imbalance=with_imbalance(rules.render_imbalance.output.tables),
         paper=PAPER_PAGES,
-        page=rules.write_page.output.page,
+        page=expand(rules.write_page.output.page, page=plan.page),
     message:
         "Done. Open {input.page}"
 

@@ -41,16 +41,17 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def measure(*command: object, status: int = 0) -> Usage:
+def measure(*command: object, status: int = 0, stdin: str = "") -> Usage:
     """Run a command, and give its time and the peak memory of its largest process."""
     # A child starts with its parent's peak memory, so a small process must stand between.
     relay = (
         "import resource, subprocess, sys; "
-        "done = subprocess.run(sys.argv[1:], stdin=-3, stdout=-3); "
+        "done = subprocess.run(sys.argv[1:], stdout=-3); "
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(done.returncode)"
     )
     start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", relay, *map(str, command)], capture_output=True)
+    relayed = [sys.executable, "-c", relay, *map(str, command)]
+    done = subprocess.run(relayed, input=stdin.encode(), capture_output=True)
     if done.returncode != status:
         raise SystemExit(done.stderr.decode())
     unit = 1e6 if sys.platform == "darwin" else 1e3

@@ -42,8 +42,9 @@ def worker(folder: Path, **settings: Any) -> Usage:
     file = StudyFile.model_validate(study_data(**settings) | {"job_seconds": 1e9})
     [job] = plan_study(file, "s", Inventory()).jobs.values()
     (folder / "job.json").write_text(json.dumps(job.as_data()))
-    files = ["--job", folder / "job.json", "--replicates", folder / "out", "--log", folder / "log"]
-    return measure(*WORKER, "simulation.simulate", *files)
+    files = {"job": str(folder / "job.json"), "replicates": str(folder / "out")}
+    call = json.dumps({"plugins": [], "files": files, "settings": {}})
+    return measure(*WORKER, "simulation.simulate", folder / "log", stdin=call)
 
 
 def growth(folder: Path, tests: list[str], settings: list[dict[str, int]]) -> None:

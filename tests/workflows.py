@@ -1,33 +1,125 @@
-"""Running the real Snakemake workflow in tests."""
+"""Running the Snakemake workflow in tests.
 
+Most of a small run's time goes to starting Python, once for Snakemake and once for each job. So
+`snakemake` and `run` do the whole of it in this process, and only `start` makes real ones.
+"""
+
+import atexit
 import fcntl
 import os
+import shlex
 import signal
 import subprocess
 import sys
+import tempfile
+import threading
 import time
+from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import pandas as pd
 import psutil
+import pytest
 import yaml
-from support import ROOT, carsurv
+from snakemake.cli import main as snakemake_main
+from support import ROOT
 
 from carsurv import run_study
-from carsurv.simulation.summaries.rates import read_summary
+from carsurv.cli.main import main as carsurv_main
+from carsurv.inference.testing.registry import METHODS, STATISTICS
+from carsurv.pipeline import watcher, worker
+from carsurv.plugins import loading
+from carsurv.plugins.registration import PLUGINS
+from carsurv.randomization.registry import DESIGNS
+from carsurv.simulation.summaries.tables import read_summary
 
-SNAKEMAKE = [sys.executable, "-m", "snakemake", "--snakefile", str(ROOT / "Snakefile"), "-c2"]
+SNAKEFILE = ["--snakefile", str(ROOT / "Snakefile"), "--cores", "1"]
+SNAKEMAKE = [sys.executable, "-m", "snakemake", *SNAKEFILE]
+SUMMARY = "results/main/summary.csv"
+_ONE_AT_A_TIME = threading.Lock()
 
 
-def snakemake(folder, *flags, **options):
-    command = [*SNAKEMAKE, *map(str, flags)]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, **options)
+def _run_job_here(command, **options):
+    """Stands in for the shell to which Snakemake gives a rule's command."""
+    *_, step, log, _, call = shlex.split(command)
+    with _ONE_AT_A_TIME:
+        failure = worker.run_step(step, Path(log), call)
+    if failure:
+        print(failure, file=sys.stderr)
+    return SimpleNamespace(wait=lambda: 1 if failure else 0)
 
 
-def finish(path, out, *flags, **options):
+@contextmanager
+def _as_in_a_new_process(folder):
+    """What a run changes in its process is undone, and what it leaves for its exit is done."""
+    with ExitStack() as stack:
+        stack.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
+        stack.enter_context(chdir(folder))
+        for each in (os.environ, METHODS, STATISTICS, DESIGNS, PLUGINS):
+            stack.enter_context(patch.dict(each))
+        stack.enter_context(patch.object(sys, "path", [*sys.path]))
+        stack.enter_context(patch.object(loading, "FILES", []))
+        stack.enter_context(patch.object(watcher, "current", watcher.Watcher()))
+        shell = SimpleNamespace(**vars(subprocess) | {"Popen": _run_job_here})
+        stack.enter_context(patch.object(sys.modules["snakemake.shell"], "sp", shell))
+        at_exit = SimpleNamespace(**vars(atexit) | {"register": stack.callback})
+        for module in ("session", "locks"):
+            stack.enter_context(patch(f"carsurv.pipeline.{module}.atexit", at_exit))
+        yield
+
+
+@contextmanager
+def _capturing(descriptor, redirect, file):
+    usual = os.dup(descriptor)
+    os.dup2(file.fileno(), descriptor)
+    try:
+        with open(descriptor, "w", 1, closefd=False) as stream, redirect(stream):
+            yield
+    finally:
+        os.dup2(usual, descriptor)
+        os.close(usual)
+
+
+def _call(main, arguments, folder):
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        with (
+            _capturing(1, redirect_stdout, out),
+            _capturing(2, redirect_stderr, errors),
+            patch.object(sys, "argv", list(map(str, arguments))),
+            _as_in_a_new_process(folder),
+            pytest.raises(SystemExit) as stop,
+        ):
+            main()
+        out.seek(0)
+        errors.seek(0)
+        return subprocess.CompletedProcess(arguments, stop.value.code, out.read(), errors.read())
+
+
+def snakemake(folder, *flags):
+    return _call(snakemake_main, ["snakemake", *SNAKEFILE, *flags], folder)
+
+
+def carsurv_in(folder, *arguments):
+    return _call(carsurv_main, ["carsurv", *arguments], folder)
+
+
+def run(path, out, *flags):
+    """`carsurv run`."""
+    return carsurv_in(Path.cwd(), "run", path, "--out", out, "--cores", 1, *flags)
+
+
+def finish(path, out, *flags):
     """Run to the end, and give all that was printed, Snakemake's log included."""
-    done = carsurv("run", path, "--out", out, "--cores", 2, "--verbose", *flags, **options)
+    done = run(path, out, "--verbose", *flags)
     assert done.returncode == 0, done.stderr
     return done.stdout + done.stderr
+
+
+def make(path, out, *targets, flags=()):
+    """As `finish`, for some results alone. Figures and the page take most of a small run's time."""
+    return finish(path, out, *flags, "--", *targets or [SUMMARY])
 
 
 def finished_once(tmp_path_factory, name, study):
@@ -41,12 +133,6 @@ def finished_once(tmp_path_factory, name, study):
             (folder / "study.yaml").write_text(yaml.safe_dump(study, sort_keys=False))
             (folder / "printed.txt").write_text(finish(folder / "study.yaml", folder))
     return folder
-
-
-def make(path, out, *targets, flags=()):
-    """As `finish`, for some results alone. Figures and the page take most of a small run's time."""
-    files = [f"results/{name}" for name in targets or ["main/summary.csv"]]
-    return finish(path, out, *flags, "--", *files)
 
 
 def stamps(folder, pattern="*.parquet"):
@@ -77,7 +163,7 @@ def wait_for(condition):
 
 def start(command, **options):
     """A run in a group of its own, as a terminal would start it, and one of its simulations."""
-    run = subprocess.Popen(
+    process = subprocess.Popen(
         list(map(str, command)),
         stderr=subprocess.PIPE,
         text=True,
@@ -85,13 +171,13 @@ def start(command, **options):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         **options,
     )
-    return run, lambda: wait_for(lambda: _simulations(run))[0]
+    return process, lambda: wait_for(lambda: _simulations(process))[0]
 
 
-def _simulations(run):
-    assert run.poll() is None, run.stderr.read()
+def _simulations(process):
+    assert process.poll() is None, process.stderr.read()
     found = []
-    for child in psutil.Process(run.pid).children(recursive=True):
+    for child in psutil.Process(process.pid).children(recursive=True):
         try:
             if "simulation.simulate" in child.cmdline():
                 found.append(child)

@@ -5,16 +5,19 @@ import fcntl
 import os
 import resource
 import signal
-from pathlib import Path
+import subprocess
+from contextlib import suppress
+from unittest.mock import Mock, patch
 
 import psutil
 import pytest
-from support import CARSURV, carsurv, small_study
+from support import CARSURV, small_study
 from workflows import (
     SNAKEMAKE,
+    SUMMARY,
     assert_same_as_in_process,
-    finish,
-    snakemake,
+    make,
+    run,
     stamps,
     start,
     wait_for,
@@ -24,7 +27,7 @@ from carsurv import InputError
 from carsurv.pipeline.interruption import MESSAGE
 from carsurv.pipeline.locks import lock_folder
 
-LONG = small_study(designs="blocks", replicates=24_000) | {"job_seconds": 0.1}
+LONG = small_study(designs="blocks", replicates=12_000) | {"job_seconds": 0.1}
 
 
 def small_disk():
@@ -32,36 +35,43 @@ def small_disk():
     resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
 
 
+def failing_with(code):
+    return Mock(side_effect=OSError(code, os.strerror(code)))
+
+
 def test_the_same_command_finishes_after_every_fault(write_study, tmp_path):
-    path, out = write_study(LONG), tmp_path / "out"
+    path, out = write_study(LONG), tmp_path / "it's {an} $out folder"
+    command = [*CARSURV, "run", path, "--out", out, "--cores", "1"]
 
-    def under_way():
-        run, worker = start([*CARSURV, "run", path, "--out", out, "--cores", "1"])
-        wait_for(lambda: len(stamps(out)) >= 2)
-        return run, worker()
+    def stopped_while_writing(next_worker):
+        wait_for(lambda: stamps(out))
+        while True:
+            worker = next_worker()
+            with suppress(psutil.NoSuchProcess):
+                worker.suspend()
+                if stamps(out / "results", "*.partial"):
+                    return worker
+                worker.resume()
 
-    run, worker = under_way()
-    worker.suspend()
-    second = carsurv("run", path, "--out", out)
-    assert second.returncode == 2 and "another run is using" in second.stderr
-    words = worker.cmdline()
-    unfinished = Path(words[words.index("--replicates") + 1]).name
-    finished = {file: stamp for file, stamp in stamps(out).items() if file.name != unfinished}
+    process, next_worker = start(command)
+    worker = stopped_while_writing(next_worker)
+    finished, second = stamps(out), run(path, out)
     worker.kill()
-    assert "Error: a job was killed by SIGKILL" in run.communicate()[1] and run.returncode == 1
+    assert second.returncode == 2 and "another run is using" in second.stderr
+    assert "Error: a job was killed by SIGKILL" in process.communicate()[1]
+    assert process.returncode == 1
 
-    run, _ = under_way()
-    os.killpg(run.pid, signal.SIGKILL)
-    run.wait()
-    run, worker = under_way()
-    run.kill()
-    run.wait()
+    process, next_worker = start(command)
+    worker = next_worker()
+    process.kill()
+    process.wait()
     wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
 
-    full = carsurv("run", path, "--out", out, preexec_fn=small_disk)
-    assert full.returncode == 1 and "File too large" in full.stderr
+    with patch("carsurv.store.seal.fill_in", failing_with(errno.ENOSPC)):
+        full = run(path, out)
+    assert full.returncode == 1 and "No space left on device" in full.stderr
     assert "CalledProcessError" not in full.stderr and "Traceback" not in full.stderr
-    finish(path, out)
+    make(path, out)
     assert finished.items() <= stamps(out).items() and not stamps(out, "*.partial")
     assert_same_as_in_process(path, out)
 
@@ -71,28 +81,37 @@ def test_the_same_command_finishes_after_every_fault(write_study, tmp_path):
 )
 def test_ctrl_c_is_not_a_crash(write_study, tmp_path, command):
     write_study(small_study(replicates=1_000_000))
-    run, worker = start(command, cwd=tmp_path)
-    busy = worker()
+    process, next_worker = start(command, cwd=tmp_path)
+    busy = next_worker()
     wait_for(lambda: stamps(tmp_path, "*.partial"))
-    os.killpg(run.pid, signal.SIGINT)
-    said = run.communicate()[1]
-    assert run.returncode == 130 and said.endswith(f"{MESSAGE}\n") and said.count(MESSAGE) == 1
+    os.killpg(process.pid, signal.SIGINT)
+    said = process.communicate()[1]
+    assert process.returncode == 130 and said.endswith(f"{MESSAGE}\n") and said.count(MESSAGE) == 1
     assert "Error" not in said and "Traceback" not in said and not busy.is_running()
 
 
 def test_snakemake_ends_with_the_cause(write_study, tmp_path):
     write_study(small_study(designs="blocks", replicates=3000))
-    done = snakemake(tmp_path, "--config", "study=study.yaml", preexec_fn=small_disk)
+    command = [*SNAKEMAKE, SUMMARY, "--config", "study=study.yaml"]
+    done = subprocess.run(
+        command, cwd=tmp_path, preexec_fn=small_disk, capture_output=True, text=True
+    )
     assert done.returncode == 1 and "File too large" in done.stderr[-700:]
     assert "Traceback" in "".join(log.read_text() for log in tmp_path.glob("logs/simulate/*/*"))
 
 
+@pytest.mark.filterwarnings("ignore:flock not supported")
 def test_a_file_system_without_locks_still_has_one_run_at_a_time(tmp_path, monkeypatch):
-    def no_locks(*_):
-        raise OSError(errno.ENOSYS, "Function not implemented")
-
-    monkeypatch.setattr(fcntl, "flock", no_locks)
+    monkeypatch.setattr(fcntl, "flock", failing_with(errno.ENOSYS))
     monkeypatch.chdir(tmp_path)
     lock_folder()
     with pytest.raises(InputError, match=r"If it was killed, delete \.snakemake/carsurv/running"):
         lock_folder()
+    (tmp_path / ".snakemake/carsurv/running").unlink()
+    lock_folder()
+
+
+def test_a_file_system_whose_locks_fail_is_refused(write_study, tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", failing_with(errno.ENOLCK))
+    done = run(write_study(small_study()), tmp_path)
+    assert done.returncode == 2 and f"cannot lock {tmp_path}: No locks available" in done.stderr

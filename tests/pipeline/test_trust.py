@@ -3,18 +3,26 @@
 import base64
 import json
 import os
+import re
 import shutil
 import time
 from pathlib import Path
 
 import pytest
-from support import ROOT, carsurv, small_study
-from workflows import assert_same_as_in_process, contents, finished_once, make, snakemake, stamps
+from support import ROOT, small_study
+from workflows import (
+    SUMMARY,
+    assert_same_as_in_process,
+    carsurv_in,
+    contents,
+    finished_once,
+    make,
+    run,
+    snakemake,
+    stamps,
+)
 
-from carsurv.numerics.cache_folder import cache_folder
 from carsurv.store.reading import read_manifest
-
-SUMMARY = "results/main/summary.csv"
 
 
 def study_data(**changes):
@@ -35,7 +43,7 @@ def folder(finished, tmp_path):
     return shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
 
 
-def run(folder, *flags, study="study.yaml"):
+def succeed(folder, *flags, study="study.yaml"):
     done = snakemake(folder, "--config", f"study={study}", *flags)
     assert done.returncode == 0, done.stderr
     return done.stdout + done.stderr
@@ -43,7 +51,7 @@ def run(folder, *flags, study="study.yaml"):
 
 def rewritten(folder, *flags):
     before = stamps(folder, "*")
-    run(folder, *flags)
+    succeed(folder, *flags)
     changed = {path for path, stamp in stamps(folder, "*").items() if stamp != before.get(path)}
     return {path.relative_to(folder) for path in changed} & contents(folder).keys()
 
@@ -55,23 +63,20 @@ def test_forceall_makes_every_file_again_and_the_same(folder, finished):
 
 
 @pytest.mark.parametrize(
-    ("rule", "made", "kept"),
-    [
-        ("simulate", ".parquet", ("imbalance/summary.csv", "theory/*.json")),
-        ("summarize", SUMMARY, ("*.parquet",)),
-    ],
+    ("rule", "before"),
+    [("simulate", {"simulate", "summarize"}), ("summarize", {"summarize"}), ("render", set())],
 )
-def test_forcing_a_rule(folder, finished, rule, made, kept):
-    names = set(map(str, rewritten(folder, "-R", rule)))
-    assert {str(path) for path in contents(finished) if str(path).endswith(made)} <= names
-    assert "figures/main.png" in names and not any(Path(n).match(k) for n in names for k in kept)
+def test_forcing_a_rule_runs_it_and_what_follows(folder, rule, before):
+    counts = dict(re.findall(r"^(\w+) +(\d+)$", succeed(folder, "-n", "-R", rule), re.MULTILINE))
+    assert counts.keys() == before | {"render", "write_page", "all", "total"}
+    assert rule != "simulate" or int(counts[rule]) == len(stamps(folder))
 
 
 def test_adding_a_test_simulates_only_that(folder, write_study):
     before = stamps(folder) | stamps(folder / "results/replicates/theory", "*")
     shutil.rmtree(folder / ".snakemake")
     path = write_study(study_data(tests=["logrank", "wald_model", "score_calibrated"]))
-    run(folder, "--until", "summarize", "estimate_theory")
+    succeed(folder, "--until", "summarize", "estimate_theory")
     assert before.items() <= stamps(folder, "*").items()
     added = [read_manifest(file) for file in stamps(folder).keys() - before.keys()]
     assert {test for manifest in added for test in manifest.columns} == {"wald_model"}
@@ -79,7 +84,7 @@ def test_adding_a_test_simulates_only_that(folder, write_study):
 
 
 def test_delete_all_output(folder):
-    run(folder, "--delete-all-output")
+    succeed(folder, "--delete-all-output")
     assert contents(folder) == {}
 
 
@@ -98,17 +103,17 @@ def test_one_run_remakes_whatever_is_damaged(folder, finished):
     for pattern in ("results/imbalance/summary.csv", "figures/*.pdf", "results/report.html"):
         damage(pattern, lambda data: data[: len(data) // 2])
     damaged = contents(folder)
-    run(folder, "--dry-run")
+    succeed(folder, "--dry-run")
     assert contents(folder) == damaged
 
-    said = run(folder)
+    said = succeed(folder)
     assert said.count("Simulating main") == 1 and f"{SUMMARY} has changed" in said
     assert (folder / ".snakemake/carsurv/altered" / SUMMARY).read_bytes() == resaved
 
     def results(root):
         return {p: data for p, data in contents(root).items() if "replicates" not in p.parts}
 
-    assert results(folder) == results(finished) and "Nothing to be done" in run(folder)
+    assert results(folder) == results(finished) and "Nothing to be done" in succeed(folder)
 
 
 @pytest.mark.parametrize(
@@ -116,28 +121,25 @@ def test_one_run_remakes_whatever_is_damaged(folder, finished):
 )
 def test_a_truncated_file_is_not_trusted(folder, finished, name):
     (folder / name).write_bytes((folder / name).read_bytes()[:-30])
-    assert "Simulating" not in run(folder, "--until", "summarize")
+    assert "Simulating" not in succeed(folder, "--until", "summarize")
     assert contents(folder) == contents(finished)
 
 
 def test_a_users_own_files_are_copied_aside_and_named(write_study, tmp_path):
-    """The home cannot be written either, which is no reason to stop."""
     names = ["results/report.html", "figures/main.png", SUMMARY, "results/main/looks.csv"]
-    names += ["results/main/tracebacks.txt", "logs/write_page.log"]
+    names += ["results/main/tracebacks.txt", "logs/summarize/main.log"]
     for path in (tmp_path / name for name in names):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(f"My {path.name}")
     study = write_study(small_study(designs="blocks", tests="logrank"))
-    homeless = {key: value for key, value in os.environ.items() if not key.startswith("XDG_")}
-    homeless |= {"HOME": str(study), "NUMBA_CACHE_DIR": str(cache_folder())}
-    done = carsurv("run", study, "--out", tmp_path, env=homeless)
+    done = run(study, tmp_path)
     assert done.returncode == 0 and all(name in done.stderr for name in names), done.stderr
     copies = tmp_path / ".snakemake/carsurv/altered"
     assert f"Copies are in {copies}" in done.stderr
     assert all((copies / name).read_text() == f"My {Path(name).name}" for name in names)
 
     (tmp_path / names[0]).write_text("My second")
-    assert "report-2.html" in run(tmp_path, "--delete-all-output")
+    assert "report-2.html" in succeed(tmp_path, "--delete-all-output")
     pages = sorted(page.read_text() for page in copies.glob("results/*.html"))
     assert pages == ["My report.html", "My second"] and len([*copies.rglob("*.*")]) == 7
 
@@ -146,7 +148,7 @@ def test_results_from_the_future_do_not_pass_for_an_edited_studys(folder, write_
     for path in folder.rglob("*"):
         os.utime(path, (time.time() + 30_000,) * 2)
     path = write_study(study_data() | {"alpha": 0.4})
-    said = carsurv("run", path, "--out", folder, "--verbose")
+    said = run(path, folder, "--verbose")
     assert said.returncode == 0 and "two-sided at 40%" in said.stdout
     assert "Simulating" not in said.stderr and "Copies" not in said.stderr
     assert_same_as_in_process(path, folder)
@@ -154,11 +156,14 @@ def test_results_from_the_future_do_not_pass_for_an_edited_studys(folder, write_
 
 @pytest.mark.parametrize(
     ("flags", "said"),
-    [(["--touch"], "--touch would pass off"), (["--allowed-rules", "all"], "no result is shown")],
+    [
+        (["--touch"], "--touch would pass off"),
+        (["--allowed-rules", "all", "write_page"], "no result is shown"),
+    ],
 )
 def test_no_flag_of_snakemakes_shows_a_stale_result(folder, write_study, flags, said):
     path = write_study(study_data(replicates=20))
-    done = carsurv("run", path, "--out", folder, "--", *flags)
+    done = run(path, folder, "--", *flags)
     assert (done.returncode, done.stdout) == (2, "") and said in done.stderr
 
 
@@ -173,14 +178,14 @@ def test_another_workflows_state_is_left_alone(folder, flags):
     for path, text in theirs.items():
         path.parent.mkdir(exist_ok=True)
         path.write_text(text)
-    assert "Migrating" not in run(folder, *flags)
+    assert "Migrating" not in succeed(folder, *flags)
     assert {path: path.read_text() for path in theirs} == theirs
 
 
 def test_another_files_results_are_replaced_only_when_asked(folder, finished, write_study):
     other = write_study(small_study(designs="blocks", replicates=5), "other.yaml")
     for flags in ([], ["--", "--delete-all-output"]):
-        refused = carsurv("run", other, "--out", folder, *flags)
+        refused = run(other, folder, *flags)
         assert (refused.returncode, refused.stderr.count("\n")) == (2, 1)
         assert "results/main (of study.yaml)" in refused.stderr and "--replace" in refused.stderr
     assert contents(folder) == contents(finished)
@@ -188,7 +193,7 @@ def test_another_files_results_are_replaced_only_when_asked(folder, finished, wr
     make(other, folder, flags=["--replace"])
     assert json.loads((folder / "results/main/source.json").read_text())["study_file"] == other.name
     assert "(of other.yaml)" in snakemake(folder, "--config", "study=study.yaml").stderr
-    run(folder, "replace=true", "--until", "summarize")
+    succeed(folder, "replace=true", "--until", "summarize")
     assert (folder / SUMMARY).read_bytes() == (finished / SUMMARY).read_bytes()
 
 
@@ -196,16 +201,16 @@ def test_a_second_file_gets_a_page_of_its_own(folder, finished, write_study):
     study = small_study(designs="blocks", replicates=5)
     study["studies"] = {"second": study["studies"]["main"]}
     write_study(study, "more {studies}.yaml")
-    said = carsurv("run", "more {studies}.yaml", cwd=folder).stdout
+    said = carsurv_in(folder, "run", "more {studies}.yaml", "--cores", 1).stdout
     assert said.endswith("The report is results/report-more_studies_.html\n")
     assert contents(finished).items() <= contents(folder).items()
 
 
 def test_a_renamed_file_keeps_its_results(folder, write_study):
     (folder / "study.yaml").rename(folder / "renamed.yaml")
-    run(folder, study="renamed.yaml")
+    succeed(folder, study="renamed.yaml")
     write_study(study_data(title="Edited"), "renamed.yaml")
-    assert "Simulating" not in run(folder, study="renamed.yaml")
+    assert "Simulating" not in succeed(folder, study="renamed.yaml")
     assert [page.name for page in folder.glob("results/*.html")] == ["report.html"]
 
 

@@ -1,6 +1,7 @@
-"""The real Snakemake workflow, on small studies."""
+"""The Snakemake workflow, on small studies."""
 
 import os
+import re
 import shutil
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 from support import CORRECTED, DATA, ROOT, carsurv, small_study, study_of_arms
 from workflows import (
     assert_same_as_in_process,
-    contents,
+    carsurv_in,
     finish,
     finished_once,
     make,
@@ -17,62 +18,60 @@ from workflows import (
 )
 
 from carsurv import read_replicates, simulate
+from carsurv.inference.testing.naming import from_text
 from carsurv.pipeline.layout import detail_files
-from carsurv.simulation.summaries.rates import read_summary
+from carsurv.simulation.summaries.tables import read_summary
 from carsurv.store.reading import read_manifest
 from carsurv.study.loading import load_study_file
 
 
-def test_edits_redo_only_what_they_touch(write_study, tmp_path):
-    # A copy of the checkout, whose source this test can edit.
-    checkout, out = tmp_path / "checkout", tmp_path / "it's {an} $out folder"
+def test_a_second_run_does_nothing_and_a_new_label_only_draws(write_study, tmp_path):
+    study, results = small_study(designs="blocks"), tmp_path / "results"
+    study["imbalance"] = {"covariates": {"z": "bernoulli(0.5)"}, "design": "blocks", "n": 40}
+    study["imbalance"]["replicates"] = 50
+    path = write_study(study)
+    finish(path, tmp_path)
+    assert_same_as_in_process(path, tmp_path)
+    expected = {"imbalance", "main", "replicates", "report.html", "theory"}
+    assert {each.name for each in results.iterdir()} == expected
+    everything = stamps(results, "*")
+    assert "Nothing to be done" in finish(path, tmp_path) and stamps(results, "*") == everything
+
+    replicates, figures = stamps(tmp_path), stamps(tmp_path, "*.png")
+    study["designs"]["blocks"]["label"] = "Renamed"
+    study["imbalance"]["title"] = "Retitled"
+    tables = "results/main/table.md", "results/imbalance/table.md"
+    assert "Simulating" not in make(write_study(study), tmp_path, *tables)
+    assert stamps(tmp_path) == replicates and stamps(tmp_path, "*.png") != figures
+    assert "Renamed" in (tmp_path / tables[0]).read_text()
+    assert "Retitled" in (tmp_path / tables[1]).read_text()
+
+
+def test_an_edit_to_the_code_or_the_rules_draws_again_and_simulates_nothing(detailed, tmp_path):
+    checkout, out = tmp_path / "checkout", shutil.copytree(detailed, tmp_path / "out")
     for name in ("src", "workflow", "profiles"):
         shutil.copytree(ROOT / name, checkout / name)
     shutil.copy(ROOT / "Snakefile", checkout)
-    options = {"env": os.environ | {"PYTHONPATH": str(checkout / "src")}}
-    study = small_study(designs="blocks")
-    study["imbalance"] = {
-        "covariates": {"z": "bernoulli(0.5)"},
-        "design": "blocks",
-        "n": 40,
-        "replicates": 50,
-    }
-    path = write_study(study)
-    finish(path, out, **options)
-    assert_same_as_in_process(path, out)
-    assert sorted(p.name for p in (out / "results").iterdir()) == [
-        "imbalance",
-        "main",
-        "replicates",
-        "report.html",
-        "theory",
-    ]
-    everything = stamps(out / "results", "*")
-    assert (
-        "Nothing to be done" in finish(path, out, **options)
-        and stamps(out / "results", "*") == everything
-    )
-
-    def edit(module):
-        with (checkout / "src/carsurv" / module).open("a") as file:
-            file.write("# An edit.\n")
-
-    replicates, figures = stamps(out), stamps(out, "*.png")
-    study["designs"]["blocks"]["label"] = "Renamed"
-    study["imbalance"]["title"] = "Retitled"
-    write_study(study)
-    edit("report/figures.py")
-    edit("inference/variances/calibrated.py")
-    rules = checkout / "workflow/rules/simulate.smk"
+    with (checkout / "src/carsurv/inference/variances/calibrated.py").open("a") as module:
+        module.write("# An edit.\n")
+    rules = checkout / "workflow/rules/common.smk"
     rules.write_text(rules.read_text().replace("exec {params", "exec  {params"))
-    assert "Simulating" not in finish(path, out, **options)
-    assert stamps(out) == replicates and stamps(out, "*.png") != figures
-    assert "Renamed" in (out / "results/main/table.md").read_text()
-    source = checkout / "src/carsurv/inference/variances/calibrated.py"
-    source.write_text(source.read_text().replace("ClassVar[int] = 1", "ClassVar[int] = 2"))
-    assert (
-        "Simulating main" in carsurv("run", path, "--out", out, "--", "--dry-run", **options).stdout
-    )
+    edited = os.environ | {"PYTHONPATH": str(checkout / "src")}
+    planned = carsurv("run", "study.yaml", "--", "--dry-run", cwd=out, env=edited).stdout
+    assert "Summarizing main" in planned and "Drawing the table and figure" in planned
+    assert not re.search("Simulating|Estimating|Measuring", planned)
+
+
+def test_a_new_version_of_a_part_simulates_again(write_study, tmp_path, monkeypatch):
+    path = write_study(small_study(designs="blocks"))
+    make(path, tmp_path)
+    before = stamps(tmp_path)
+    corrected = type(from_text("score_calibrated").variance)
+    monkeypatch.setattr(corrected, "version", corrected.version + 1)
+    monkeypatch.setattr("carsurv.pipeline.slices.package_digest", lambda: "of the edited code")
+    make(path, tmp_path)
+    [new] = stamps(tmp_path).keys() - before.keys()
+    assert list(read_manifest(new).columns) == ["score_calibrated"]
 
 
 def test_a_single_target_follows_the_study_file(write_study, tmp_path):
@@ -177,7 +176,7 @@ def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(
     rule = {"spending": "pocock", "futility": {"hazard_ratio": 1}, "multiplicity": "none"}
     study["studies"]["main"] |= rule
     study["designs"]["blocks"]["label"] = "Renamed"
-    make(write_study(study), tmp_path, "main/looks.csv", "main/balance.md")
+    make(write_study(study), tmp_path, "results/main/looks.csv", "results/main/balance.md")
     assert stamps(tmp_path) | stamps(tmp_path, "balance.csv") == before
     assert_same_as_in_process(tmp_path / "study.yaml", tmp_path)
     looks = read_summary(results / "main/looks.csv")
@@ -185,22 +184,11 @@ def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(
     assert "Renamed" in (results / "main/balance.md").read_text()
 
 
-def test_settings_stay_text_however_long(write_study, tmp_path):
-    text = "it's {a} $(touch x) `touch y` \\ \" θ"
-    study = small_study(title=text, designs="blocks", replicates=3)
-    # More than the 128 kB that Linux allows one argument of a command.
-    padding = {f"v{k}": f"min({', '.join(['1.' + '0' * 90] * 100)})" for k in range(15)}
-    study["cases"]["one"]["covariates"] |= padding
-    assert f"\n{text}\n" in "\n" + finish(write_study(study), tmp_path)
-    assert not {"x", "y"} & {path.name for path in tmp_path.iterdir()}
-    assert len(contents(tmp_path)) > 8
-
-
 @pytest.mark.parametrize("flag", ["--config=study={}", "--configfile={}"])
 def test_snakemake_reports_a_mistake_as_carsurv_does(write_study, tmp_path, flag):
     path = write_study(small_study(tests="logrnak"))
     done = snakemake(tmp_path, flag.format(path))
-    mistake, advice = carsurv("check", path).stderr.split("loaded, with")
+    mistake, advice = carsurv_in(tmp_path, "check", path).stderr.split("loaded, with")
     assert done.returncode == 2 and mistake in done.stderr and "'logrank'?" in mistake
     assert "--plugin FILE.py" in advice and "plugin=FILE.py" in done.stderr
     assert "Traceback" not in done.stderr and not (tmp_path / "results").exists()

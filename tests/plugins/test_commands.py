@@ -2,16 +2,15 @@
 
 import json
 import shlex
-import subprocess
 import sys
 
 import pandas as pd
 import pytest
-from support import DATA, carsurv, monitored_study, small_study
-from workflows import assert_same_as_in_process, finish, snakemake, stamps
+from support import DATA, monitored_study, small_study
+from workflows import SUMMARY, assert_same_as_in_process, carsurv_in, finish, snakemake, stamps
 
 from carsurv import read_replicates
-from carsurv.plugins.loading import load_plugins
+from carsurv.pipeline.plan import Plan
 
 pytestmark = pytest.mark.usefixtures("forgetting_plugins")
 EXAMPLES = DATA / "examples_plugin.py"
@@ -26,11 +25,17 @@ def fragile(trial):
 """
 
 
-def test_the_workflow_follows_edits_and_shows_failures(write_study, tmp_path):
+def test_the_workflow_follows_edits_and_shows_failures(write_study, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
     folder, out = tmp_path / "my $code's", tmp_path / "out"
     folder.mkdir()
     (plugin := folder / "mine.py").write_text(FRAGILE)
-    (helper := folder / "beside.py").write_text("SHORTEST = 0.5")
+
+    def edit_helper(shortest):
+        (folder / "beside.py").write_text(f"SHORTEST = {shortest}")
+        sys.modules.pop("beside", None)
+
+    edit_helper(0.5)
     study = small_study(tests=["logrank_design", "fragile"], theta=0) | {"job_seconds": 1}
     study["designs"]["minimized"] = "moody"
     path, flags = write_study(study), ("--plugin", plugin, "--plugin", EXAMPLES)
@@ -42,34 +47,33 @@ def test_the_workflow_follows_edits_and_shows_failures(write_study, tmp_path):
     )
     assert tracebacks.read_text() in printed and "AssertionError: too short" in printed
     assert "the plug-in raised an exception" in (out / "results" / "report.html").read_text()
-    replayed = carsurv(*shlex.split(tracebacks.read_text().splitlines()[-1])[1:])
+    replayed = carsurv_in(tmp_path, *shlex.split(tracebacks.read_text().splitlines()[-1])[1:])
     assert f'File "{plugin}", line 7, in fragile' in replayed.stderr
-    load_plugins([plugin, EXAMPLES])
-    with pytest.warns(UserWarning, match="too short"):
-        assert_same_as_in_process(path, out)
 
-    # On a cluster, each job reads the Snakefile again and takes its plan from the folder.
-    node = "from carsurv.pipeline.plan import Plan; print(Plan.load().worker[-2])"
-    on_node = subprocess.run([sys.executable, "-c", node], cwd=out, capture_output=True, text=True)
-    assert on_node.stdout == f"--plugin={plugin}\n"
-
-    helper.write_text("SHORTEST = 0")
+    edit_helper(0)
     plugins = json.dumps([str(plugin), str(EXAMPLES)])
-    config = "results/main/summary.csv", "--config", f"study={path}", f"plugin={plugins}"
+    config = SUMMARY, "--config", f"study={path}", f"plugin={plugins}"
     assert snakemake(out, *config).returncode == 0 and not tracebacks.exists()
     [new] = stamps(out).keys() - stored.keys()
     assert stored.items() <= stamps(out).items()
     assert "fragile" in pd.read_parquet(new) and "logrank_design" not in pd.read_parquet(new)
     assert read_replicates(new.parent)["fragile"].notna().all()
 
-    helper.write_text("SHORTEST = 0.5")
+    edit_helper(0.5)
     undone = snakemake(out, *config).stderr
     assert summary.read_text() == first and "Simulating" not in undone and "too short" in undone
 
-    helper.write_text("SHORTEST = 1e9")
+    edit_helper(1e9)
     stopped = snakemake(out, *config)
     assert stopped.returncode == 2 and "fragile failed in every trial" in stopped.stderr
     assert summary.read_text() == first
+
+    # On a cluster, each job reads the Snakefile again, and takes its plan and plug-ins from here.
+    edit_helper(0.5)
+    monkeypatch.chdir(out)
+    assert Plan.load().plugins == [str(plugin), str(EXAMPLES)]
+    with pytest.warns(UserWarning, match="too short"):
+        assert_same_as_in_process(path, out)
 
 
 def test_a_study_file_loads_no_code(write_study, tmp_path, command):

@@ -17,7 +17,9 @@ from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.variances.calibrated import Calibrated
 from carsurv.simulation.engine import versions
-from carsurv.simulation.summaries.rates import csv_text, simulate_study, summarize
+from carsurv.simulation.engine.jobs import simulate_study
+from carsurv.simulation.summaries.study import summarize
+from carsurv.simulation.summaries.tables import csv_text
 from carsurv.store.coverage import FILE_NAMES, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
 from carsurv.store.writing import run_job
@@ -57,7 +59,7 @@ def stored_results(study, folder):
     stored = plan(study, folder).stored
     rows = summarize(
         StudyFile.model_validate(study), "main", read_spans(folder, inventory_of(folder), stored)
-    )
+    )["summary"]
     write_index(folder / "index.json", stored)
     replicates = read_replicates(folder).astype(dict.fromkeys(COORDINATES[:3], str))
     return csv_text(rows), replicates.sort_values([*COORDINATES, "replicate"], ignore_index=True)
@@ -65,7 +67,7 @@ def stored_results(study, folder):
 
 def assert_same_as_afresh(study, folder):
     file, (summary, replicates) = StudyFile.model_validate(study), stored_results(study, folder)
-    assert summary == csv_text(summarize(file, "main", simulate_study(file, "main")))
+    assert summary == csv_text(summarize(file, "main", simulate_study(file, "main"))["summary"])
     afresh = Path(tempfile.mkdtemp(dir=folder))
     complete(study, afresh)
     pd.testing.assert_frame_equal(replicates, stored_results(study, afresh)[1], check_like=True)

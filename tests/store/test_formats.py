@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -19,7 +20,8 @@ from carsurv.inference.testing.test import Test
 from carsurv.inference.variances.design import DesignVariance
 from carsurv.simulation.engine.batches import Replicates, joined
 from carsurv.simulation.engine.jobs import Job, Piece
-from carsurv.simulation.summaries.rates import csv_text, read_summary, summarize
+from carsurv.simulation.summaries.study import summarize
+from carsurv.simulation.summaries.tables import csv_text, read_summary
 from carsurv.store import format_1, writing
 from carsurv.store.coverage import FILE_NAMES, Span, plan_study, read_spans, take_inventory
 from carsurv.store.index import write_index
@@ -75,7 +77,7 @@ def test_the_releases_files_stand_in_for_a_simulation(monkeypatch):
     batches = read_spans(RELEASED / "stored/replicates", inventory, plan.stored)
     assert not plan.missing
     expected = (RELEASED / "stored/summary.csv").read_text()
-    assert csv_text(summarize(file, "everything", batches)) == expected
+    assert csv_text(summarize(file, "everything", batches)["summary"]) == expected
 
 
 def test_but_not_for_a_later_version_or_if_other_code_wrote_them(monkeypatch):
@@ -139,13 +141,17 @@ def test_every_flipped_bit_and_every_truncation_is_found(tmp_path):
     run_job(job_of(), path)
     whole = path.read_bytes()
     assert len(read_manifest(path).parts) == 4 and len(pq.read_table(path)) == 20
-    for position in range(len(whole)):
-        flipped = bytearray(whole)
-        flipped[position] ^= 1 << position % 8
-        for data in (flipped, whole[:position]) if position % 97 == 0 else (flipped,):
-            path.write_bytes(data)
+    with path.open("r+b", buffering=0) as file:
+        for position, byte in enumerate(whole):
+            os.pwrite(file.fileno(), bytes([byte ^ 1 << position % 8]), position)
             with pytest.raises(DamagedFile):
                 read_manifest(path)
+            os.pwrite(file.fileno(), bytes([byte]), position)
+    assert path.read_bytes() == whole
+    for length in range(0, len(whole), 97):
+        path.write_bytes(whole[:length])
+        with pytest.raises(DamagedFile):
+            read_manifest(path)
 
 
 def test_a_flipped_bit_in_format_1_is_found_or_harmless(tmp_path):
@@ -161,7 +167,7 @@ def test_a_flipped_bit_in_format_1_is_found_or_harmless(tmp_path):
             found += 1
         else:
             batches = read_spans(tmp_path, inventory, plan.stored)
-            assert csv_text(summarize(file, "everything", batches)) == expected
+            assert csv_text(summarize(file, "everything", batches)["summary"]) == expected
     assert found > 20
 
 

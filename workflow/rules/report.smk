@@ -1,84 +1,75 @@
+# A figure's pages, in the form that the report embeds.
+PAGES = "results/replicates/.pages/{study}.json"
+DETAIL_PAGES = "results/replicates/.pages/{study}.{detail}.json"
+
+
 rule render:
     """Write a study's table, its limits and its figure."""
     input:
         summary=rules.summarize.output.summary,
-        components=lambda wildcards: expand(
-            rules.estimate_theory.output.components,
-            key=plan.sample_keys(wildcards.study),
+        components=lambda w: expand(
+            rules.estimate_theory.output.components, key=plan.sample_keys(w.study)
         ),
-        stale=if_stale("render"),
     output:
-        markdown="results/{study}/table.md",
-        latex="results/{study}/table.tex",
+        tables=multiext("results/{study}/table", ".md", ".tex"),
         limits=multiext("results/theory/{study}", ".md", ".csv"),
-        figure=multiext("figures/{study}", ".pdf", ".png"),
-        pages="results/replicates/.pages/{study}.json",
-        receipt="results/replicates/.receipts/render/{study}.json",
-    log:
-        "logs/render/{study}.log",
-    threads: 1
+        figure=[*multiext("figures/{study}", ".pdf", ".png"), PAGES],
     resources:
-        mem_mb=2000,
-        runtime=20,
+        **needs(seconds=1),
     params:
-        worker=WORKER,
-        settings=lambda wildcards: slices.of_study(plan, wildcards.study),
+        settings=lambda w: slices.of_study(plan, w.study),
     message:
         "Drawing the table and figure of {wildcards.study}"
     shell:
-        "exec {params.worker:q} report.render --summary {input.summary:q}"
-        " --components {input.components:q} --tables {output.markdown:q} {output.latex:q}"
-        " --limits {output.limits:q} --figure {output.figure:q} {output.pages:q}"
-        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
+        step("report.render")
+
+
+rule render_detail:
+    """Write the table and the figure of a study's comparisons, looks, estimates or balance."""
+    input:
+        summary=rules.summarize.output.summary,
+        rows="results/{study}/{detail}.csv",
+    output:
+        tables=multiext("results/{study}/{detail}", ".md", ".tex"),
+        figure=[*multiext("figures/{study}.{detail}", ".pdf", ".png"), DETAIL_PAGES],
+    resources:
+        **needs(seconds=1),
+    params:
+        settings=lambda w: slices.of_study(plan, w.study),
+    message:
+        "Drawing the {wildcards.detail} of {wildcards.study}"
+    shell:
+        step("report.render_detail")
 
 
 rule render_imbalance:
     """Write the table of imbalances."""
     input:
         summary=rules.simulate_imbalance.output.summary,
-        stale=if_stale("render_imbalance"),
     output:
-        markdown="results/imbalance/table.md",
-        latex="results/imbalance/table.tex",
-        receipt="results/replicates/.receipts/render_imbalance.json",
-    log:
-        "logs/render_imbalance.log",
-    threads: 1
+        tables=multiext("results/imbalance/table", ".md", ".tex"),
     resources:
-        mem_mb=2000,
-        runtime=20,
+        **needs(),
     params:
-        worker=WORKER,
-        settings=lambda wildcards: slices.of_imbalance_table(plan),
+        settings=lambda w: slices.of_imbalance_table(plan),
     message:
         "Drawing the table of imbalances"
     shell:
-        "exec {params.worker:q} report.render_imbalance --summary {input.summary:q}"
-        " --tables {output.markdown:q} {output.latex:q}"
-        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
+        step("report.render_imbalance")
 
 
 rule draw_cases:
     """Draw what each scenario simulates. It needs no results, so it can fill an idle core."""
-    input:
-        stale=if_stale("draw_cases"),
     output:
-        pictures=f"results/replicates/.cases/{plan.page}.json",
-        receipt=f"results/replicates/.receipts/draw_cases/{plan.page}.json",
-    log:
-        "logs/draw_cases.log",
-    threads: 1
+        pictures="results/replicates/.cases/{page}.json",
     resources:
-        mem_mb=2000,
-        runtime=20,
+        **needs(seconds=1),
     params:
-        worker=WORKER,
-        settings=lambda wildcards: slices.of_cases(plan),
+        settings=lambda w: slices.of_cases(plan),
     message:
         "Drawing the cases"
     shell:
-        "exec {params.worker:q} report.draw_cases --pictures {output.pictures:q}"
-        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
+        step("report.draw_cases")
 
 
 rule write_page:
@@ -87,30 +78,16 @@ rule write_page:
         summaries=expand(rules.summarize.output.summary, study=STUDIES),
         differences=expand(rules.summarize.output.differences, study=STUDIES),
         details=for_details("results/{study}/{detail}.csv"),
-        pages=[
-            *expand(rules.render.output.pages, study=STUDIES),
-            *for_details(rules.render_detail.output.pages),
-        ],
+        pages=[*expand(PAGES, study=STUDIES), *for_details(DETAIL_PAGES)],
         cases=rules.draw_cases.output.pictures,
-        imbalance=with_imbalance(rules.simulate_imbalance.output.summary),
-        stale=if_stale("write_page"),
+        imbalance=with_imbalance([rules.simulate_imbalance.output.summary]),
     output:
-        page=f"results/{plan.page}",
-        receipt=f"results/replicates/.receipts/write_page/{plan.page}.json",
-    log:
-        "logs/write_page.log",
-    threads: 1
+        page="results/{page}",
     resources:
-        mem_mb=2000,
-        runtime=20,
+        **needs(),
     params:
-        worker=WORKER,
-        settings=lambda wildcards: slices.of_page(plan),
+        settings=lambda w: slices.of_page(plan),
     message:
         "Writing {output.page}"
     shell:
-        "exec {params.worker:q} report.write_page --summaries {input.summaries:q}"
-        " --differences {input.differences:q} --details {input.details:q}"
-        " --pages {input.pages:q} --cases {input.cases:q}"
-        " --imbalance {input.imbalance:q} --page {output.page:q}"
-        " --receipt {output.receipt:q} --log {log:q} <<< {params.settings:q}"
+        step("report.write_page")

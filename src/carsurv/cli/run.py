@@ -100,7 +100,7 @@ def _print_results(plan: "Plan", out: Path) -> None:
     from carsurv.pipeline.layout import RESULTS, TRACEBACKS
     from carsurv.report.results import StudyResults
     from carsurv.report.terminal import study_text
-    from carsurv.simulation.summaries.rates import read_summary
+    from carsurv.simulation.summaries.tables import read_summary
 
     with chdir(out):
         if stale := listing(out / path for path in out_of_date(plan)):

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from carsurv.pipeline import slices
-from carsurv.pipeline.layout import RECEIPTS, RESULTS, STAMP
+from carsurv.pipeline.layout import RESULTS, STAMP, receipt_of
 from carsurv.pipeline.plan import Plan
 from carsurv.pipeline.receipts import holds
 
@@ -22,13 +22,13 @@ def predate_run(paths: Iterable[Path]) -> None:
 
 def out_of_date(plan: Plan) -> list[Path]:
     """Of the summaries and the report, those that Snakemake's flags or a clock left stale."""
-    jobs = {RESULTS / plan.page: (f"write_page/{plan.page}", slices.of_page(plan))}
+    jobs = [(RESULTS / plan.page, receipt_of("write_page", plan.page), slices.of_page(plan))]
     for study in plan.file.studies:
-        folder = RESULTS / study
-        jobs[folder / "summary.csv"] = f"summarize/{study}", slices.of_summary(plan, study)
+        summary = RESULTS / study / "summary.csv"
+        jobs.append((summary, receipt_of("summarize", study), slices.of_summary(plan, study)))
         for detail in plan.file.details(study):
-            job = f"summarize_{detail}/{study}", slices.of_study(plan, study)
+            job = receipt_of("unpack_detail", study, detail), {"detail": detail}
             if detail == "balance":
-                job = f"simulate_balance/{study}", slices.of_balance(plan, study)
-            jobs[folder / f"{detail}.csv"] = job
-    return [path for path, (job, its) in jobs.items() if not holds(RECEIPTS / f"{job}.json", its)]
+                job = receipt_of("simulate_balance", study), slices.of_balance(plan, study)
+            jobs.append((summary.with_stem(detail), *job))
+    return [path for path, receipt, settings in jobs if not holds(receipt, settings)]

@@ -18,6 +18,14 @@ WORKER = (sys.executable, "-P", "-m", "carsurv.pipeline.worker")
 STUDY_VARIABLE, REPLACE_VARIABLE = "CARSURV_STUDY", "CARSURV_REPLACE"
 
 
+def log_of(rule: str, *wildcards: str) -> Path:
+    return Path("logs", "/".join([rule, *wildcards]) + ".log")
+
+
+def receipt_of(rule: str, *wildcards: str) -> Path:
+    return RECEIPTS / ("/".join([rule, *wildcards]) + ".json")
+
+
 def detail_files(study: str, detail: str) -> list[Path]:
     tables = [RESULTS / study / f"{detail}.{suffix}" for suffix in ("csv", "md", "tex")]
     return [*tables, *(FIGURES / f"{study}.{detail}.{suffix}" for suffix in ("pdf", "png"))]

@@ -1,7 +1,6 @@
 """The plan of a run: its study file, and the simulation jobs that fill or refill its stores."""
 
 import json
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,22 +8,17 @@ from typing import NamedTuple
 
 from carsurv.common.files import write_if_changed
 from carsurv.numerics.pace import as_seconds
-from carsurv.pipeline.layout import REPLICATES, STATE, WORKER
+from carsurv.pipeline.layout import REPLICATES, STATE
 from carsurv.pipeline.ownership import Claims
 from carsurv.plugins.loading import load_plugins
 from carsurv.simulation.engine.asymptotics import LargeSample, samples
-from carsurv.simulation.engine.cost import megabytes_for, seconds_for_balance, seconds_to_decide
+from carsurv.simulation.engine.cost import megabytes_for
 from carsurv.simulation.engine.jobs import Job
 from carsurv.simulation.engine.truths import TruthSample, truth_samples
-from carsurv.store.coverage import Inventory, plan_study
-from carsurv.study.model import Detail, StudyFile
+from carsurv.store.coverage import Coverage
+from carsurv.study.model import StudyFile
 
 _SAVED = STATE / "plan.json"
-
-
-def _minutes(seconds: float) -> int:
-    """The time to ask of a cluster, which kills what overruns. The estimate is rough."""
-    return 10 + math.ceil(seconds / 6)
 
 
 class JobNote(NamedTuple):
@@ -33,11 +27,6 @@ class JobNote(NamedTuple):
     about: str = ""
     seconds: float = 0
     megabytes: int = 1
-    is_missing: bool = False
-
-    @property
-    def minutes(self) -> int:
-        return _minutes(self.seconds)
 
 
 @dataclass(frozen=True)
@@ -49,10 +38,6 @@ class Plan:
     plugins: list[str]
     """The files that the user named, which every worker loads."""
     replay_command: list[str]
-
-    @property
-    def worker(self) -> list[str]:
-        return [*WORKER, *(f"--plugin={each}" for each in self.plugins)]
 
     @property
     def page(self) -> str:
@@ -72,25 +57,18 @@ class Plan:
     def sample_keys(self, study: str) -> list[str]:
         return [sample.key for sample in samples(self.file, study)]
 
-    def studies_with(self, detail: Detail) -> list[str]:
-        return [name for name in self.file.studies if detail in self.file.details(name)]
+    def large_sample_seconds(self, key: str) -> float:
+        return as_seconds(1000 * self.large_samples[key].patients)
 
-    def balance_minutes(self, study: str) -> int:
-        return _minutes(seconds_for_balance(self.file, study))
-
-    def summary_minutes(self, study: str) -> int:
-        return 10 + _minutes(seconds_to_decide(self.file, study))
+    def _truth_samples(self, study: str) -> list[TruthSample]:
+        return truth_samples(self.file, study) if "estimates" in self.file.details(study) else []
 
     @cached_property
     def truth_samples(self) -> dict[str, TruthSample]:
-        studies = self.studies_with("estimates")
-        return {each.key: each for study in studies for each in truth_samples(self.file, study)}
+        return {each.key: each for study in self.jobs for each in self._truth_samples(study)}
 
     def truth_keys(self, study: str) -> list[str]:
-        return list(dict.fromkeys(sample.key for sample in truth_samples(self.file, study)))
-
-    def truth_minutes(self, key: str) -> int:
-        return _minutes(self.truth_samples[key].seconds)
+        return list(dict.fromkeys(sample.key for sample in self._truth_samples(study)))
 
     @property
     def imbalance_seconds(self) -> float:
@@ -100,10 +78,6 @@ class Plan:
         design, factors = self.file.designs[imbalance.design], len(imbalance.covariates)
         nanoseconds = 200 + design.nanoseconds(factors, is_rerun=False)
         return as_seconds(sum(imbalance.n) * imbalance.replicates * nanoseconds)
-
-    @property
-    def imbalance_minutes(self) -> int:
-        return _minutes(self.imbalance_seconds)
 
     def save(self) -> None:
         write_if_changed(
@@ -121,23 +95,23 @@ class Plan:
         return cls(StudyFile.model_validate(file), Claims(*claims), notes, plugins, command)
 
 
-def _note(job: Job, is_missing: bool) -> JobNote:
+def _note(job: Job) -> JobNote:
     [cell, *_], start, stop = job.pieces[0]
     scenario = cell.scenario.name_with_parameters
     about = f"{scenario}, n = {cell.n}, replicates {start:,} to {stop - 1:,}"
     if len(job.pieces) > 1:
         about += f", and {len(job.pieces) - 1} more"
     megabytes = max(megabytes_for(piece.cells) for piece in job.pieces)
-    return JobNote(about, job.seconds, megabytes, is_missing)
+    return JobNote(about, job.seconds, megabytes)
 
 
-def pack_jobs(file: StudyFile, study: str, inventory: Inventory) -> dict[str, JobNote]:
+def write_jobs(study: str, work: Coverage) -> dict[str, JobNote]:
     """Write a file for each of a study's simulation jobs, and remove those of earlier plans."""
-    folder, work = STATE / "jobs" / study, plan_study(file, study, inventory)
+    folder = STATE / "jobs" / study
     jobs = {Path(name).stem: job for name, job in work.jobs.items()}
     for path in folder.glob("*.json"):
         if path.stem not in jobs:
             path.unlink()
     for key, job in jobs.items():
         write_if_changed(folder / f"{key}.json", json.dumps(job.as_data()))
-    return {key: _note(job, f"{key}.parquet" in work.missing) for key, job in jobs.items()}
+    return {key: _note(job) for key, job in jobs.items()}

@@ -8,10 +8,18 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, TypeAlias
 
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.pipeline.layout import RECEIPTS
+
+Settings: TypeAlias = dict[str, Any]
+
+
+def _digest(settings: Settings) -> str:
+    """Of their text, as in the receipts that earlier releases wrote."""
+    return digest(json.dumps(settings))
 
 
 def checksum(path: Path) -> str | None:
@@ -22,9 +30,9 @@ def checksum(path: Path) -> str | None:
         return None
 
 
-def write_receipt(path: Path, settings: str, files: Iterable[Path]) -> None:
+def write_receipt(path: Path, settings: Settings, files: Iterable[Path]) -> None:
     checksums = {str(file): checksum(file) for file in files}
-    write_text(path, json.dumps({"settings": digest(settings), "files": checksums}))
+    write_text(path, json.dumps({"settings": _digest(settings), "files": checksums}))
 
 
 def _read(path: Path) -> tuple[str | None, dict[str, str]]:
@@ -35,10 +43,10 @@ def _read(path: Path) -> tuple[str | None, dict[str, str]]:
         return None, {}
 
 
-def holds(path: Path, settings: str) -> bool:
+def holds(path: Path, settings: Settings) -> bool:
     """Whether the job had these settings, and all its files are as they were."""
     recorded, files = _read(path)
-    return recorded == digest(settings) and all(checksum(Path(n)) == files[n] for n in files)
+    return recorded == _digest(settings) and all(checksum(Path(n)) == files[n] for n in files)
 
 
 def recorded_checksums() -> dict[Path, list[str]]:

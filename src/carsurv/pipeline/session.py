@@ -13,7 +13,7 @@ from carsurv.common.errors import InputError, unknown
 from carsurv.common.files import PARTIAL_SUFFIX, write_text
 from carsurv.common.settings import as_list
 from carsurv.numerics.cache_folder import SPARE_VARIABLE
-from carsurv.numerics.pace import as_seconds, slowness
+from carsurv.numerics.pace import slowness
 from carsurv.pipeline import interruption, watcher
 from carsurv.pipeline.currency import predate_run
 from carsurv.pipeline.layout import (
@@ -29,12 +29,11 @@ from carsurv.pipeline.layout import (
 )
 from carsurv.pipeline.locks import lock_folder
 from carsurv.pipeline.ownership import claim
-from carsurv.pipeline.plan import Plan, pack_jobs
-from carsurv.pipeline.receipts import holds
+from carsurv.pipeline.plan import Plan, write_jobs
+from carsurv.pipeline.receipts import Settings, holds
 from carsurv.pipeline.set_aside import SetAside
 from carsurv.pipeline.worker import FAILED
 from carsurv.plugins import loading
-from carsurv.simulation.engine.cost import seconds_for_balance, seconds_to_decide
 from carsurv.simulation.engine.tracebacks import replay_command
 from carsurv.simulation.rehearsal import rehearse_study
 from carsurv.store.coverage import FILE_NAMES, plan_study, take_inventory
@@ -42,10 +41,7 @@ from carsurv.study.loading import load_study_file
 from carsurv.study.model import DETAILS
 
 _CONFIG_KEYS = ("study", "replace", "plugin")
-# For the time left. Starting a worker takes about a second.
-_SECONDS = {"check_conclusions": 8, "all": 0}
-_SECONDS |= dict.fromkeys(("render", "render_detail", "draw_cases"), 2)
-_START_SECONDS = 1.2
+_SECONDS_TO_START_WORKER = 1.2
 
 
 def _arguments(workflow: Any) -> tuple[Path, bool, list[Path]]:
@@ -84,6 +80,12 @@ def _is_our_log(path: Path) -> bool:
     return path.is_file() and FAILED.encode() in path.read_bytes()
 
 
+def _seconds(job: Any) -> float:
+    if job.rule.name == "all":
+        return 0
+    return _SECONDS_TO_START_WORKER * slowness() + job.resources.get("estimated_seconds", 0)
+
+
 class Session:
     """Until `begin`, it writes to nothing outside .snakemake/carsurv, so a dry run is one."""
 
@@ -107,9 +109,10 @@ class Session:
         for study in file.studies:
             inventory = take_inventory((REPLICATES / study).glob(FILE_NAMES))
             self._damaged += [REPLICATES / study / name for name in inventory.damaged]
-            if file.plugins(study) and plan_study(file, study, inventory).missing:
+            work = plan_study(file, study, inventory)
+            if file.plugins(study) and work.missing:
                 rehearse_study(file, study, command)
-            jobs[study] = pack_jobs(file, study, inventory)
+            jobs[study] = write_jobs(study, work)
         plan = Plan(file, claims, jobs, list(map(str, loading.FILES)), command)
         plan.save()
         # Snakemake overlooks a newer input whose contents it has seen before.
@@ -120,13 +123,13 @@ class Session:
         watcher.current.planned(plan)
         return plan
 
-    def is_stale(self, receipt: str, settings: str, outputs: list[str]) -> bool:
+    def is_stale(self, receipt: str, settings: Settings, outputs: list[str]) -> bool:
         if self._workflow.is_main_process and receipt not in self._stale:
             with _refusing():
-                predate_run(map(Path, outputs))
+                predate_run(map(Path, [receipt, *outputs]))
                 self._stale[receipt] = not holds(Path(receipt), settings)
                 if self._stale[receipt]:
-                    self._aside.keep(Path(name) for name in outputs if name != receipt)
+                    self._aside.keep(map(Path, outputs))
         return self._stale.get(receipt, False)
 
     def _tell_of_copies(self) -> None:
@@ -139,24 +142,6 @@ class Session:
         if job.rule.name == "summarize":
             study = job.wildcards.study
             yield from leftovers(study, set(DETAILS).difference(self.plan.file.details(study)))
-
-    def _seconds(self, job: Any) -> float:
-        match job.rule.name:
-            case "simulate":
-                work = self.plan.simulation_job(job.wildcards.study, job.wildcards.key).seconds
-            case "estimate_theory":
-                work = as_seconds(1000 * self.plan.large_samples[job.wildcards.key].patients)
-            case "estimate_truth":
-                work = self.plan.truth_samples[job.wildcards.key].seconds
-            case "simulate_imbalance":
-                work = self.plan.imbalance_seconds
-            case "summarize" | "summarize_detail" | "summarize_estimates":
-                work = seconds_to_decide(self.plan.file, job.wildcards.study)
-            case "simulate_balance":
-                work = seconds_for_balance(self.plan.file, job.wildcards.study)
-            case name:
-                return _SECONDS.get(name, _START_SECONDS) * slowness()
-        return _START_SECONDS * slowness() + work
 
     def begin(self) -> None:
         """Jobs are about to run: clear away what is damaged, and what a killed run left."""
@@ -176,7 +161,7 @@ class Session:
             self._aside.keep(path for job in self._jobs for path in self._removed_by(job))
         self._tell_of_copies()
         pending = [
-            watcher.PendingJob(j.rule.name, self._seconds(j), partial(dag.finished, j))
+            watcher.PendingJob(j.rule.name, _seconds(j), partial(dag.finished, j))
             for j in self._jobs
         ]
         at_once = resources.cores if self._workflow.local_exec else resources.nodes

@@ -1,25 +1,25 @@
-"""The slice of the study file that each rule sees, as JSON. A job reruns when its slice changes.
+"""The slice of the study file that each rule sees. A job reruns when its slice changes.
 
 `depends_on` is not passed to the step. For simulated numbers it has the versions of their parts,
 and for what is cheap to make again, a digest of all the code.
 """
 
-import json
 from collections.abc import Iterable
 from typing import Any
 
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.numerics.source import package_digest
 from carsurv.pipeline.plan import Plan
+from carsurv.pipeline.receipts import Settings
 from carsurv.randomization.design import Design
 from carsurv.simulation.engine import versions
 from carsurv.study.model import Imbalance
 
 
-def _with_code(plugins: Iterable[Design | Statistic] = (), /, **settings: Any) -> str:
+def _with_code(plugins: Iterable[Design | Statistic] = (), /, **settings: Any) -> Settings:
     """Undoing an edit to a plug-in brings back older replicate files, which no time would show."""
     parts = [versions.version_of(type(each)) for each in plugins]
-    return json.dumps(settings | {"depends_on": [package_digest(), *parts]})
+    return settings | {"depends_on": [package_digest(), *parts]}
 
 
 def _imbalance(plan: Plan) -> Imbalance:
@@ -28,18 +28,18 @@ def _imbalance(plan: Plan) -> Imbalance:
     return plan.file.imbalance
 
 
-def of_summary(plan: Plan, study: str) -> str:
+def of_summary(plan: Plan, study: str) -> Settings:
     file, plugins = plan.file.restricted_to(study).as_data(), plan.file.plugins(study)
     owner, command = plan.claims.owners[study], plan.replay_command if plugins else []
     return _with_code(plugins, study=study, file=file, owner=owner, replay_command=command)
 
 
-def of_study(plan: Plan, study: str) -> str:
+def of_study(plan: Plan, study: str) -> Settings:
     file = plan.file.restricted_to(study).as_data()
     return _with_code(plan.file.plugins(study), study=study, file=file)
 
 
-def of_balance(plan: Plan, study: str) -> str:
+def of_balance(plan: Plan, study: str) -> Settings:
     """Without the labels, the tests and the levels, since none of them bears on the assignments."""
     file, parts = plan.file.restricted_to(study), versions.Versions(balance=versions.BALANCE)
     for case in file.cases.values():
@@ -54,45 +54,45 @@ def of_balance(plan: Plan, study: str) -> str:
         "designs": {name: design.settings() for name, design in file.designs.items()},
         "studies": {study: chosen | {"tests": "logrank"}},
     }
-    return json.dumps({"study": study, "file": lean, "depends_on": parts})
+    return {"study": study, "file": lean, "depends_on": parts}
 
 
-def of_large_sample(plan: Plan, key: str) -> str:
+def of_large_sample(plan: Plan, key: str) -> Settings:
     """The sample's key, and so its file's name, has the versions in it already."""
     scenario, n, seed, patients = plan.large_samples[key]
-    return json.dumps(scenario.as_data() | {"n": n, "seed": seed, "patients": patients})
+    return scenario.as_data() | {"n": n, "seed": seed, "patients": patients}
 
 
-def of_truth_sample(plan: Plan, key: str) -> str:
+def of_truth_sample(plan: Plan, key: str) -> Settings:
     """As with a large sample, the key has the versions in it."""
-    return json.dumps(plan.truth_samples[key].as_data())
+    return plan.truth_samples[key].as_data()
 
 
-def of_imbalance(plan: Plan) -> str:
+def of_imbalance(plan: Plan) -> Settings:
     imbalance = _imbalance(plan)
     case, design = imbalance.as_case(), plan.file.designs[imbalance.design]
     parts = versions.of_case(case) | versions.of_design(design) | {"imbalance": versions.IMBALANCE}
     settings = {"case": case.settings(), "design": design.settings(), "seed": plan.file.seed}
     sizes = {"n": imbalance.n, "replicates": imbalance.replicates}
     owner = plan.claims.owners["imbalance"]
-    return json.dumps({**settings, **sizes, "owner": owner, "depends_on": parts})
+    return {**settings, **sizes, "owner": owner, "depends_on": parts}
 
 
-def of_imbalance_table(plan: Plan) -> str:
+def of_imbalance_table(plan: Plan) -> Settings:
     imbalance = _imbalance(plan)
     return _with_code(title=imbalance.title, design=str(plan.file.designs[imbalance.design]))
 
 
-def of_cases(plan: Plan) -> str:
+def of_cases(plan: Plan) -> Settings:
     return _with_code(file=plan.file.as_data())
 
 
-def of_page(plan: Plan) -> str:
+def of_page(plan: Plan) -> Settings:
     plugins = [each for study in plan.file.studies for each in plan.file.plugins(study)]
     return _with_code(plugins, file=plan.file.as_data(), mark=plan.claims.mark)
 
 
-def of_paper(plan: Plan, studies: list[str]) -> str:
+def of_paper(plan: Plan, studies: list[str]) -> Settings:
     if not studies:
         raise ValueError("the study file does not have the paper's studies")
-    return json.dumps({"depends_on": [studies, plan.file.imbalance is not None, package_digest()]})
+    return {"depends_on": [studies, plan.file.imbalance is not None, package_digest()]}

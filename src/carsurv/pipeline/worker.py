@@ -1,11 +1,13 @@
 """Run one step of the workflow, as its rule asks.
 
-    python -m carsurv.pipeline.worker [--plugin=FILE]... MODULE.STEP --NAME PATH... <<< SETTINGS
+    python -m carsurv.pipeline.worker MODULE.STEP LOG <<< CALL
 
-The step is a function in `steps`, and gets each path and each key of the JSON settings by name.
-One path is always `--log`. It may return further files for its receipt, which no rule can name.
+The call is JSON, with the `plugins` to load, the rule's `files` and its `settings`. The step is a
+function in `steps`, and gets each file and each setting by name. It may return further files for
+its receipt, which no rule can name.
 """
 
+import atexit
 import gc
 import json
 import os
@@ -13,16 +15,14 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
-from itertools import takewhile
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import Any
 
 from carsurv.common.errors import InputError
 from carsurv.pipeline import interruption
-from carsurv.pipeline.receipts import write_receipt
+from carsurv.pipeline.receipts import Settings, write_receipt
 
 FAILED = "Error: the step "
 """How the line with a failure's cause starts."""
@@ -35,47 +35,30 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def _named_paths(words: Sequence[str]) -> dict[str, list[Path]]:
-    named: dict[str, list[Path]] = {}
-    for word in filter(None, words):
-        if word.startswith("--"):
-            paths = named[word.removeprefix("--")] = []
-        else:
-            paths.append(Path(word))
-    return named
-
-
-def _run(step: str, plugins: list[Path], files: dict[str, list[Path]], settings: str) -> None:
+def _call(step: str, plugins: list[str], files: dict[str, Any], settings: Settings) -> None:
     module, name = step.split(".")
-    # What imports make is never garbage, and searching it takes a quarter of a short step's time.
-    gc.disable()
     function = getattr(import_module(f"carsurv.pipeline.steps.{module}"), name)
     if plugins:
-        import_module("carsurv.plugins.loading").load_plugins(plugins)
-    gc.freeze()
-    gc.enable()
-    if module != "simulation":  # Nor is much of a figure, and these steps hold no large arrays.
-        gc.set_threshold(200_000)
-    receipts, kinds = files.pop("receipt", []), get_type_hints(function)
-    arguments: dict[str, Any] = {k: v[0] if kinds[k] is Path else v for k, v in files.items()}
-    arguments |= json.loads(settings or "{}")
-    arguments.pop("depends_on", None)
-    files["further"] = function(**arguments) or []
-    for receipt in receipts:
-        write_receipt(receipt, settings, (path for paths in files.values() for path in paths))
+        import_module("carsurv.plugins.loading").load_plugins(map(Path, plugins))
+    receipt = files.pop("receipt", None)
+    arguments = {key: value for key, value in settings.items() if key != "depends_on"}
+    touched: list[Path] = []
+    for key, names in files.items():
+        if isinstance(names, list):
+            arguments[key] = [Path(each) for each in names]
+            touched += arguments[key]
+        else:
+            arguments[key] = Path(names)
+            touched.append(arguments[key])
+    touched += function(**arguments) or []
+    if receipt:
+        write_receipt(Path(receipt), settings, touched)
 
 
-def main(*arguments: str) -> None:
-    flags = takewhile(lambda word: word.startswith("--plugin="), arguments)
-    plugins = [Path(flag.partition("=")[2]) for flag in flags]
-    step, *words = arguments[len(plugins) :]
-    threading.Thread(target=_exit_with, args=(os.getppid(),), daemon=True).start()
-    files = _named_paths(words)
-    [log] = files.pop("log")
+def run_step(step: str, log: Path, call: str) -> str | None:
+    """If the step fails, give the cause in one line, and leave the traceback in the log."""
     try:
-        _run(step, plugins, files, sys.stdin.read().strip())
-    except KeyboardInterrupt:
-        sys.exit(interruption.STATUS)
+        _call(step, **json.loads(call))
     except Exception as error:
         expected = isinstance(error, OSError | InputError)
         cause = str(error) if expected else f"{type(error).__name__}: {error}"
@@ -83,9 +66,29 @@ def main(*arguments: str) -> None:
         with suppress(OSError):  # The cause may be a full disk.
             log.parent.mkdir(parents=True, exist_ok=True)
             log.write_text(f"{traceback.format_exc()}\n{message}\n", encoding="utf-8")
-        sys.exit(message)
+        return message
+    return None
+
+
+def _load_quickly(module: str) -> None:
+    """What imports make is never garbage, and searching it takes a quarter of a short step."""
+    gc.disable()
+    import_module(f"carsurv.pipeline.steps.{module}")
+    gc.freeze()
+    gc.enable()
+    if module != "simulation":  # Nor is much of a figure, and these steps hold no large arrays.
+        gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # Python would search everything once more as it exits.
+
+
+def main(step: str, log: str) -> None:
+    threading.Thread(target=_exit_with, args=(os.getppid(),), daemon=True).start()
+    try:
+        _load_quickly(step.partition(".")[0])
+        sys.exit(run_step(step, Path(log), sys.stdin.read()))
+    except KeyboardInterrupt:
+        sys.exit(interruption.STATUS)
 
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
-    gc.freeze()  # Otherwise Python searches everything for garbage once more as it exits.

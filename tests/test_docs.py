@@ -2,16 +2,18 @@
 
 A `python` or `sh` block is run, but a block that starts with `# NAME.yaml` or `# NAME.py` is saved.
 A `text` block is output, whose lines the page's commands must print. `console` is not run.
+The commands of an `sh` block are `carsurv` and `python -c`, and they run in this process.
 """
 
-import os
+import io
 import re
-import subprocess
-import sys
+import shlex
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
 from support import ROOT
+from workflows import carsurv_in
 
 from carsurv.inference.testing.registry import METHODS, TESTS
 from carsurv.randomization.registry import DESIGNS
@@ -20,26 +22,39 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|yaml|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+def run_python(code):
+    with redirect_stdout(io.StringIO()) as printed:
+        exec(code, {"__name__": "__main__"})
+    return printed.getvalue()
+
+
+def run_command(line):
+    match shlex.split(line, comments=True):
+        case ["python", "-c", code]:
+            return run_python(code)
+        case ["carsurv", *arguments]:
+            done = carsurv_in(Path.cwd(), *arguments)
+            assert done.returncode == 0, done.stderr
+            return done.stdout
+    pytest.fail(f"cannot run {line}")
+
+
+@pytest.mark.usefixtures("forgetting_plugins")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
-def test_examples(page, tmp_path):
-    environment = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    }
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     printed = ""
     for kind, code in BLOCK.findall(page.read_text()):
         if (name := re.match(r"# (\S+\.(yaml|py))\n", code)) or kind == "yaml":
-            (tmp_path / name[1]).write_text(code)
+            Path(name[1]).write_text(code)
         elif kind == "text":
             assert [line for line in code.splitlines() if line not in printed] == []
+        elif kind == "python":
+            printed += run_python(code)
         else:
-            command = [sys.executable, "-c", code] if kind == "python" else ["bash", "-ec", code]
-            done = subprocess.run(
-                command, cwd=tmp_path, env=environment, capture_output=True, text=True
-            )
-            assert done.returncode == 0, done.stderr
-            printed += done.stdout
+            printed += "".join(map(run_command, code.replace("\\\n", "").splitlines()))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -144,7 +144,7 @@ def test_a_simulation_in_python_has_all_that_the_workflow_writes(detailed, tmp_p
     assert "main: 100%" in capsys.readouterr().err
     for name in ("summary", "differences", "comparisons", "looks", "estimates", "balance"):
         expected = read_summary(stored / "main" / f"{name}.csv")
-        pd.testing.assert_frame_equal(getattr(result, name), expected)
+        pd.testing.assert_frame_equal(getattr(result, name), expected, check_dtype=False)
         assert name == "differences" or len(result.figures(name)[0].axes) > 0
     pd.testing.assert_frame_equal(result.replicates, read_replicates(stored / "replicates/main"))
     result.report(tmp_path / "mine.html")

@@ -91,6 +91,11 @@ def test_a_stray_quote_swallows_no_patient(run, notes):
     assert "line 4: a quote is out of place" in run(with_notes(notes)).error
 
 
+def test_a_stray_quote_shifts_no_cell(run):
+    data = b'a,b,days,status,arm,c,d\n"see,"x",5,1,drug,drug,1\n'
+    assert "line 2: a quote is out of place" in run(data).error
+
+
 def test_a_file_that_ends_within_quotes(run):
     assert "line 62: a quote is out of place" in run(CSV + b'61,drug,5,1,"4').error
 

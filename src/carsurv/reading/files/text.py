@@ -50,7 +50,7 @@ def _separator(lines: Sequence[str], wanted: Wanted) -> str:
 
 
 def _has_stray_quote(lines: Sequence[str], separator: str, width: int) -> bool:
-    """Of one row's several lines. Such a quote would make one cell of the patients below it."""
+    """Whether a quote in one row's lines swallows the cells beside it, or the patients below."""
     try:
         next(_reader(lines, separator, strict=True))
     except csv.Error:
@@ -65,8 +65,9 @@ def _rows(name: str, lines: list[str], separator: str, first: int) -> Iterator[R
     reader, place, width = _reader(lines[first - 1 :], separator), first, 0
     for cells in reader:
         after, width = first + reader.line_num, width or len(cells)
-        if after > place + 1 and _has_stray_quote(lines[place - 1 : after - 1], separator, width):
-            cause = "a quote is out of place: it opens a cell that runs on into the next rows"
+        is_suspect = after > place + 1 or 0 < len(cells) < width
+        if is_suspect and _has_stray_quote(lines[place - 1 : after - 1], separator, width):
+            cause = "a quote is out of place: it opens a cell that runs on into others"
             raise InputError(f"{name}, line {place}: {cause}")
         yield place, cells
         place = after

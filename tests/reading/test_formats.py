@@ -242,16 +242,15 @@ def test_too_many_rows_are_refused_before_they_are_parsed(run, monkeypatch):
     assert "the limit is 5,000,000 rows" in run(CSV + b"1,a,1,1,1\n" * 5_000_000).error
 
 
-def test_the_limit_counts_rows_and_not_lines(run, clean, tmp_path, monkeypatch):
-    spread = b"A title\n\n" + with_notes({3: b'"a\nb"'}).replace(b",\n", b",\n\n")
+def test_the_limit_counts_no_title_or_empty_line(run, clean, tmp_path, monkeypatch):
+    spread = b"A title\n\n" + CSV.replace(b"\n", b"\n\n")
     clean.to_parquet(tmp_path / "t.parquet")
     clean.to_stata(tmp_path / "t.dta")
     clean.to_excel(tmp_path / "t.xlsx")
     transport(clean, tmp_path)
     files = [spread, *(tmp_path / f"t.{e}" for e in ("xpt", "parquet", "dta", "xlsx"))]
     for limit in (60, 59):
-        for module in (text, wanted):
-            monkeypatch.setattr(module, "MOST_ROWS", limit)
+        monkeypatch.setattr(wanted, "MOST_ROWS", limit)
         assert {"the limit is" in run(file).error for file in files} == {limit < 60}
 
 

@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 from carsurv.common.caller import argument
@@ -11,7 +11,7 @@ from carsurv.common.errors import InputError
 from carsurv.common.text import decode
 from carsurv.reading.columns.numbers import decimal_mark
 from carsurv.reading.files.grids import HEADING_ROWS, Grid, Row, find_headings
-from carsurv.reading.files.wanted import MOST_BYTES, MOST_ROWS, Wanted, limit_rows
+from carsurv.reading.files.wanted import MOST_BYTES, Wanted, limit_rows
 from carsurv.reading.table.source import Source
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -120,9 +120,7 @@ def read_text(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> S
     if "\0" in text and (not matched or "\n\0" in text or text.endswith("\0")):
         cause = "it has zero bytes, so it is damaged, or UTF-16 with no mark, or not text"
         raise InputError(f"{name}: {cause}; {advice}")
-    if len(lines) > MOST_ROWS:  # Counting the rows is much quicker than keeping them.
-        filled = filter(None, _reader(lines[place:], separator))
-        limit_rows(name, sum(1 for _ in islice(filled, MOST_ROWS + 1)))
+    limit_rows(name, sum(map(bool, lines[place:])))
 
     rows, below = _rows(name, lines, separator, place), [cells for _, cells in sample[place:]]
     _, headings = next(rows)

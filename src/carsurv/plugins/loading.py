@@ -7,8 +7,8 @@ from pathlib import Path
 from types import ModuleType
 
 from carsurv.common.errors import InputError
-from carsurv.plugins import registration
 from carsurv.plugins.faults import traceback_of
+from carsurv.plugins.registration import PLUGINS, from_file
 from carsurv.plugins.sources import code_digest, files_of, imported_late
 
 FILES: list[Path] = []
@@ -64,9 +64,11 @@ def load_plugins(paths: Iterable[Path]) -> None:
             raise InputError(f"{given}: {'not a file' if given.exists() else 'no such file'}")
         if (path := given.resolve()) not in FILES:
             _refuse_late_clashes([*FILES, path])
-            with registration.from_file(code_digest(path)) as names:
+            # It may register another file's function, or have been imported by an earlier file.
+            others = {name: each for name, each in PLUGINS.items() if each.source != path}
+            with from_file(code_digest(path)):
                 _run(path, given)
-            if not (names or registration.has_any_from(path)):
+            if all(each is others.get(name) for name, each in PLUGINS.items()):
                 raise InputError(
                     f"{given}: nothing in it has @carsurv.statistic or @carsurv.design"
                 )

@@ -27,27 +27,18 @@ class Plugin(NamedTuple):
     version: str
 
 
-class _Loading(NamedTuple):
-    digest: str
-    names: list[str]
-
-
 PLUGINS: dict[str, Plugin] = {}
-_loading: list[_Loading] = []
+_loading: list[str] = []
 
 
 @contextmanager
-def from_file(file_digest: str) -> Iterator[list[str]]:
+def from_file(file_digest: str) -> Iterator[None]:
     """Around the loading of a file, on which all that is registered then depends."""
-    _loading.append(_Loading(file_digest, []))
+    _loading.append(file_digest)
     try:
-        yield _loading[-1].names
+        yield
     finally:
         _loading.pop()
-
-
-def has_any_from(path: Path) -> bool:
-    return any(plugin.source == path for plugin in PLUGINS.values())
 
 
 def name_of(value: Any) -> Any:
@@ -66,10 +57,8 @@ def _claim(function: Callable[..., Any]) -> str:
         raise InputError(f"{name} is the name of one of carsurv's own methods; choose another")
     if _loading and name in PLUGINS and PLUGINS[name].source != source:
         raise InputError(f"{name} is defined in {PLUGINS[name].source} already")
-    version = digest(_VERSION, code_digest(source), [each.digest for each in _loading])
+    version = digest(_VERSION, code_digest(source), _loading)
     PLUGINS[name] = Plugin(function, source, version)
-    for each in _loading:
-        each.names.append(name)
     return name
 
 

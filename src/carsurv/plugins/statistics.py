@@ -2,22 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, overload
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from scipy.special import ndtri
 
 from carsurv.common.errors import InputError
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.estimand import (
-    estimand_named,
-)
+from carsurv.inference.estimand import estimand_named
 from carsurv.inference.result import ALTERNATIVES, OF_PLUGINS, Alternative, Failure, Result
-from carsurv.inference.statistics import statistic as inference
-from carsurv.inference.statistics.statistic import Acceptance, Estimate, Statistic
+from carsurv.inference.statistics.statistic import Acceptance, Estimate, Numerator, Statistic
 from carsurv.inference.testing.registry import METHODS, STATISTICS
 from carsurv.inference.validity import Validity
-from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.arrays import Floats
 from carsurv.plugins import faults
 from carsurv.plugins.base import Wrapped
 from carsurv.plugins.registration import subclass_for
@@ -37,19 +34,17 @@ class _Fault(Exception):
         self.failure, self.text = failure, text
 
 
-class _Batch(NamedTuple):
+class _Batch:
     """The function's Scores, as (trials,) arrays. A p-value stands as its z, with variance 1."""
 
-    failure: Integers
-    value: Floats
-    variance: Floats
-    estimate: Floats
-    se: Floats
-    pvalue: Floats
-    """NaN unless it gave one."""
-    alternative: Any
-    contributions: Floats
-    """(trials, patients); NaN if it gave none."""
+    def __init__(self, trials: int, patients: int) -> None:
+        self.failure = np.zeros(trials, np.int8)
+        self.value, self.variance, self.estimate, self.se = np.zeros((4, trials))
+        self.pvalue = np.full(trials, np.nan)
+        """NaN unless it gave one."""
+        self.alternative = np.full(trials, "", object)
+        self.contributions = np.zeros((trials, patients))
+        """(trials, patients); NaN if it gave none."""
 
 
 def _as_z(pvalue: float, alternative: Alternative, sign: float) -> float:
@@ -125,26 +120,22 @@ class PluginStatistic(Wrapped, Statistic):
 
     def _batch(self, comparison: Comparison) -> _Batch:
         def call() -> _Batch:
-            count, shape = len(comparison.treated), comparison.treated.shape
-            value, variance, estimate, se = np.zeros((4, count))
-            pvalues = np.full(count, np.nan), np.full(count, "", object)
-            failure = np.zeros(count, np.int8)
-            batch = _Batch(failure, value, variance, estimate, se, *pvalues, np.zeros(shape))
+            batch = _Batch(*comparison.treated.shape)
             with self._timed("score", comparison.treated.size):
-                for r in range(count):
+                for r in range(len(comparison.treated)):
                     try:
                         self._fill(batch, comparison, r)
                     except _Fault as fault:
-                        failure[r] = fault.failure
+                        batch.failure[r] = fault.failure
                         faults.report(self.method, fault.text)
             return batch
 
         return comparison.once(("plug-in", self), call)
 
-    def score(self, comparison: Comparison) -> inference.Numerator:
+    def score(self, comparison: Comparison) -> Numerator:
         batch = self._batch(comparison)
         failures = {failure: batch.failure == failure for failure in OF_PLUGINS}
-        return inference.Numerator(batch.value, batch.variance, failures)
+        return Numerator(batch.value, batch.variance, failures)
 
     def contributions(self, comparison: Comparison) -> Floats:
         if np.isnan(found := self._batch(comparison).contributions).any():

@@ -45,11 +45,10 @@ class Forecast:
     def looks(self) -> list[CutData]:
         return [cut(self.followed, look) for look in planned_looks(self.scenario)]
 
-    @cached_property
+    @property
     def event_dates(self) -> Floats:
         """(trials, patients), in rising order; infinite for an event that is never seen."""
-        followed = self.followed
-        return np.sort(np.where(followed.event, self.patients.entry + followed.time, np.inf))
+        return self.followed.event_dates
 
     @property
     def recruitment(self) -> float:

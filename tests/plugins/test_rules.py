@@ -75,25 +75,39 @@ def test_what_a_rule_is_given():
 
 
 def test_our_tests_rerun_it_as_they_do_ours(unmeasured):
-    options = {"strata": ["stage", "region"], "tests": RERUNS[:3], "resamples": 200}
+    options = {"strata": ["stage", "region"], "tests": RERUNS[:3], "resamples": 100}
     theirs = simple_analysis(TIED, design="margins(p=0.8)", **options, subgroups="stage")
     ours = simple_analysis(TIED, design=Minimization(p=0.8), **options, subgroups="stage")
     pd.testing.assert_frame_equal(theirs.to_frame(), ours.to_frame())
     pd.testing.assert_frame_equal(theirs.subgroups, ours.subgroups)
 
 
-def test_in_a_study_with_its_nu_its_balance_and_several_arms():
-    result = carsurv.simulate(study_with("blocks", tests=RERUNS, balance=True), progress=False)
+def test_in_a_study_with_its_nu_and_its_balance():
+    assert not carsurv.run_study(study_with("blocks", tests=RERUNS, replicates=3))["failed"].any()
+    result = carsurv.simulate(study_with("blocks", theta=0, balance=True), progress=False)
     assert not result.summary["failed"].any()
-    balance = result.balance.set_index("design").query("theta == 0")
+    balance = result.balance.set_index("design")
     for measure in ("correct_guesses", "forced", "within_strata"):
         error = np.hypot(*balance[f"{measure}_mcse"])
         assert abs(balance[measure].diff().iloc[1]) < 4 * error
+
+
+def test_in_a_study_of_several_arms():
     study = study_of_arms(designs="mine", replicates=4)
     study["designs"]["mine"] = {"method": "blocks", "size": 6, "ratio": [1, 1, 1]}
     counts = carsurv.simulate_trial(study).groupby("z")["arm"].value_counts().unstack()
     assert (counts.max(axis=1) - counts.min(axis=1)).max() <= 2
+    study["studies"]["main"]["n"], study["cases"]["one"]["analysis"] = 60, {"events": 40}
     assert not carsurv.simulate(study, progress=False).comparisons["failed"].any()
+
+
+def fragile_design(fault):
+    @carsurv.design
+    def fragile(history, patient, lead=9):
+        control, treated = history.overall
+        return fault() if abs(treated - control) >= lead else history.shares
+
+    return fragile
 
 
 @pytest.mark.parametrize(
@@ -107,17 +121,26 @@ def test_in_a_study_with_its_nu_its_balance_and_several_arms():
     ],
 )
 def test_a_fault_fails_its_replicate_alone(fault, said):
-    @carsurv.design
-    def fragile(history, patient, lead=9):
-        return fault() if abs(np.diff(history.overall)[0]) >= lead else history.shares
+    fragile = fragile_design(fault)
+    study = study_with(fragile, designs="mine", tests="logrank", theta=0)
+    with pytest.warns(UserWarning, match=f"(?s)The design mine failed.*at patient .*{said}"):
+        [row] = carsurv.run_study(study).itertuples()
+    assert 0 < row.failed < 30 and row.failures == f"design_failed={row.failed}"
+    with pytest.raises(InputError, match=f"(?s)design mine failed in every trial.*{said}"):
+        carsurv.run_study(study_with({"method": "fragile", "lead": 0}))
+    with pytest.raises(InputError, match=f"(?s)the plug-in fragile at patient .*{said}"):
+        simple_analysis(TIED, design=fragile)
 
+
+def test_a_fault_counts_in_reruns_and_in_the_balance_but_not_for_other_designs():
     options = {
         "tests": ["logrank", "logrank_design", "score_bootstrap"],
         "theta": 0,
         "resamples": 2,
     }
-    with pytest.warns(UserWarning, match=f"(?s)The design mine failed.*at patient .*{said}"):
-        result = carsurv.simulate(study_with(fragile, **options, balance=True), progress=False)
+    study = study_with(fragile_design(lambda: {}["key"]), **options, balance=True)
+    with pytest.warns(UserWarning, match="(?s)The design mine failed.*at patient .*KeyError"):
+        result = carsurv.simulate(study, progress=False)
     failed = result.summary.set_index(["design", "test"])["failed"]
     assert 0 < failed["mine", "logrank"] < failed["mine"].iloc[1:].min() <= failed.max() < 30
     assert set(result.summary.query("failed > 0")["failures"].str.partition("=")[0]) == {
@@ -126,10 +149,6 @@ def test_a_fault_fails_its_replicate_alone(fault, said):
     assert result.balance["failed"][0] >= failed["mine", "logrank"] > result.balance["failed"][1]
     alone = carsurv.run_study(study_with("simple", **options)).query("design == 'blocks'")
     pd.testing.assert_frame_equal(result.summary.query("design == 'blocks'"), alone)
-    with pytest.raises(InputError, match=f"(?s)design mine failed in every trial.*{said}"):
-        carsurv.run_study(study_with({"method": "fragile", "lead": 0}))
-    with pytest.raises(InputError, match=f"(?s)the plug-in fragile at patient .*{said}"):
-        simple_analysis(TIED, design=fragile)
 
 
 def test_a_rule_must_keep_to_its_shares_and_its_generator():

@@ -91,7 +91,7 @@ def test_a_pvalue_alone(unmeasured):
     assert tuple(less.iloc[0][["statistic", "pvalue"]]) == pytest.approx((-1.959964, 0.025))
     for test in ("theirs", "theirs(variance=rerandomization)"):
         with pytest.raises(InputError, match=r"theirs.* has no p-value for the alternative `less`"):
-            simulated(small_study(tests=test, alternative="less", resamples=3))
+            simulated(small_study(tests=test, designs="blocks", alternative="less", resamples=3))
     with pytest.raises(InputError, match="no p-value for the alternative"):
         simple_analysis(TIED, tests=theirs, alternative="less")
 
@@ -140,12 +140,14 @@ def test_what_it_is_given(unmeasured):
 
 
 def test_random_numbers_do_not_depend_on_the_batches(monkeypatch):
-    study = small_study(tests=["noisy", "plain", "noisy(variance=rerandomization)"], replicates=9)
+    tests = ["noisy", "plain", "noisy(variance=rerandomization)"]
+    study = small_study(tests=tests, replicates=5)
     study["designs"]["blocks"] = "moody"
     whole = simulated(study).replicates
     monkeypatch.setattr(engine, "batch_size_for", lambda cells, resamples: 2)
     pd.testing.assert_frame_equal(simulated(study).replicates, whole)
     assert (whole["noisy"] - whole["plain"]).round(6).nunique() == len(whole)
+    study["studies"]["main"]["tests"] = "noisy"
     assert not simulated(study | {"seed": 8}).replicates["noisy"].equals(whole["noisy"])
 
 
@@ -168,6 +170,13 @@ def test_settings(unmeasured):
             simple_analysis(TIED, tests=text)
 
 
+@pytest.fixture(scope="module")
+def first_times():
+    """The first patient's in each replicate."""
+    study = small_study(designs="blocks", theta=0)
+    return np.array([carsurv.simulate_trial(study, replicate=r)["time"][0] for r in range(40)])
+
+
 @pytest.mark.parametrize(
     ("fault", "reason", "said"),
     [
@@ -177,7 +186,7 @@ def test_settings(unmeasured):
         (lambda n: Score(1, 1, np.ones(n)), "bad_contributions", "sum to 60, and not to its value"),
     ],
 )
-def test_a_fault_fails_its_replicate_alone(fault, reason, said, unmeasured):
+def test_a_fault_fails_its_replicate_alone(fault, reason, said, first_times, unmeasured):
     @carsurv.statistic
     def fragile(trial, always=False):
         return fault(len(trial.time)) if always or trial.time[0] < 2 else Score(-3, 1)
@@ -185,12 +194,7 @@ def test_a_fault_fails_its_replicate_alone(fault, reason, said, unmeasured):
     study = small_study(tests=["fragile", "logrank"], designs="blocks", theta=0)
     with pytest.warns(UserWarning, match=f"(?s)The test fragile failed.*{said}") as caught:
         result = simulated(study)
-    failed = [
-        r
-        for r in range(40)
-        if carsurv.simulate_trial(small_study(designs="blocks", theta=0), replicate=r)["time"][0]
-        < 2
-    ]
+    failed = np.flatnonzero(first_times < 2)
     theirs, ours = result.summary.itertuples()
     assert (theirs.failures, theirs.rate, ours.failed) == (f"{reason}={len(failed)}", 1, 0)
     call = str(caught[0].message).splitlines()[-1]

@@ -83,11 +83,13 @@ def test_blocks_on_both_sides_of_a_byte(size):
 
 
 def assert_distribution(found, exact):
-    counts = Counter(map(tuple, found.T.astype(int).tolist()))
+    counts = np.zeros((2,) * len(found), int)
+    np.add.at(counts, tuple(found.astype(int)), 1)
     possible = [sequence for sequence, p in exact.items() if p > 1e-12]
-    assert set(counts) <= set(possible)
+    seen = [counts[sequence] for sequence in possible]
+    assert sum(seen) == found.shape[1]
     expected = [exact[sequence] * found.shape[1] for sequence in possible]
-    assert stats.chisquare([counts[sequence] for sequence in possible], expected).pvalue > 1e-4
+    assert stats.chisquare(seen, expected).pvalue > 1e-4
 
 
 EXACT = [
@@ -116,12 +118,11 @@ UNEQUAL = [
 def test_every_sequence_has_its_exact_probability(design):
     exact = {(): 1.0}
     for _ in ARRIVALS:
+        chances = {arms: chance(design, ARRIVALS, arms) for arms, p in exact.items() if p > 1e-12}
         exact = {
-            (*arms, arm): p
-            * (chance(design, ARRIVALS, arms) if arm else 1 - chance(design, ARRIVALS, arms))
-            for arms, p in exact.items()
+            (*arms, arm): exact[arms] * (treated if arm else 1 - treated)
+            for arms, treated in chances.items()
             for arm in (0, 1)
-            if p > 1e-12
         }
     assert_distribution(run(design, ARRIVALS, 200_000), exact)
 

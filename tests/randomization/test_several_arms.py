@@ -31,6 +31,13 @@ def run(design, arrivals, sequences):
     return design.assign_arms(strata.codes[0], strata.levels, words)
 
 
+def counts_of_sequences(design, arrivals, sequences):
+    """Indexed by a sequence of arms."""
+    counts = np.zeros((design.arms,) * len(arrivals), int)
+    np.add.at(counts, tuple(run(design, arrivals, sequences)), 1)
+    return counts
+
+
 def chances(design, past):
     """Each virtual arm's, as fractions, from the design's definition. `past` has virtual arms."""
     patient, count = ARRIVALS[len(past)], sum(design.ratio)
@@ -76,8 +83,8 @@ def test_each_arm_has_exactly_its_share_at_every_position(design):
         for arm, part in enumerate(design.ratio):
             chance = sum(p for sequence, p in exact.items() if sequence[position] == arm)
             assert chance == Fraction(part, sum(design.ratio))
-    seen = Counter(map(tuple, run(design, ARRIVALS[:length], 200_000).T.tolist()))
-    assert seen.keys() <= exact.keys()
+    seen = counts_of_sequences(design, ARRIVALS[:length], 200_000)
+    assert sum(seen[sequence] for sequence in exact) == 200_000
     expected = [float(p * 200_000) for p in exact.values()]
     assert stats.chisquare([seen[sequence] for sequence in exact], expected).pvalue > 1e-4
 
@@ -89,7 +96,7 @@ def test_blocks_of_random_size():
         for sequence in ((*x, *y)[:4] for x in first for y in second):
             exact[sequence] += 100_000 / 4 / len(first) / len(second)
     design = PermutedBlock(ratio="1:1:1", block_size=[3, 6])
-    seen = Counter(map(tuple, run(design, [(0,)] * 4, 100_000).T.tolist()))
+    seen = counts_of_sequences(design, [(0,)] * 4, 100_000)
     assert stats.chisquare([seen[each] for each in exact], list(exact.values())).pvalue > 1e-4
 
 

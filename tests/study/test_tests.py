@@ -38,9 +38,10 @@ def test_names_calls_and_methods(write_study):
         *(("logrank", "design"), ("fleming_harrington", "usual"), ("rmst", "usual")),
         *(("maxcombo", "usual"), ("milestone", "design")),
     ]
-    jsonschema.validate(yaml.safe_load(GOOD), json.loads(schema_text()))
-    with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(yaml.safe_load(GOOD.replace("rho", "tau")), json.loads(schema_text()))
+    schema = json.loads(schema_text())
+    jsonschema.validate(yaml.safe_load(GOOD), schema)
+    wrong = yaml.safe_load(GOOD.replace("rho", "tau"))
+    assert not jsonschema.Draft202012Validator(schema).is_valid(wrong)
 
 
 def test_tests_can_be_included(write_study):

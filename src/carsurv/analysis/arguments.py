@@ -8,7 +8,8 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from pydantic import BeforeValidator
 
-from carsurv.common.errors import InputError, wrong_kind
+from carsurv.common.errors import wrong_kind
+from carsurv.plugins.registration import name_of
 from carsurv.reading.columns.conditions import Condition
 from carsurv.reading.table.commas import Listed
 from carsurv.reading.table.source import Decimal, Source, in_decimals
@@ -50,12 +51,8 @@ def as_values(values: Any, most: int = _MOST_VALUES) -> list[Any]:
     return list(map(_one, _listed(values, most)))
 
 
-def values_of(argument: str, values: Any) -> list[Any]:
-    """As `as_values`, for an argument that is not one of some `Arguments`."""
-    try:
-        return as_values(values)
-    except ValueError as error:
-        raise InputError(f"{argument}: {error}") from None
+def _arms(value: Any) -> list[Any]:
+    return [value] if isinstance(value, tuple) else as_values(value)
 
 
 def _name(name: Any) -> str:
@@ -82,7 +79,11 @@ def _conditions(where: Any) -> list[Condition | str]:
 
 Value = Annotated[Any, BeforeValidator(_one)]
 Values = Annotated[tuple[Any, ...], BeforeValidator(as_values)]
+ArmLabels = Annotated[tuple[Any, ...], BeforeValidator(_arms)]
+"""A tuple is one label."""
 Name = Annotated[str, BeforeValidator(_name)]
 Names = Annotated[tuple[Any, ...], BeforeValidator(_names)]
 """Of `Any`, since pydantic would make plain text of a `Listed`."""
+TestName = Annotated[str, BeforeValidator(name_of)]
+TestNames = Annotated[tuple[TestName, ...], BeforeValidator(as_values)]
 Conditions = Annotated[tuple[Any, ...], BeforeValidator(_conditions)]

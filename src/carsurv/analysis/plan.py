@@ -8,7 +8,17 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from carsurv.analysis.arguments import Conditions, Name, Names, Value, Values, as_values
+from carsurv.analysis.arguments import (
+    ArmLabels,
+    Conditions,
+    Name,
+    Names,
+    TestName,
+    TestNames,
+    Value,
+    Values,
+    as_values,
+)
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
@@ -22,7 +32,6 @@ from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test, factors_of
 from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.plugins.registration import name_of
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.units import TimeUnit
 from carsurv.reading.patients.roles import ColumnRoles
@@ -46,13 +55,7 @@ def _confidence(value: Any) -> float:
     return share
 
 
-def _arms(value: Any) -> list[Any]:
-    """A tuple is one value, since a DataFrame's cells may be tuples."""
-    return [value] if isinstance(value, tuple) else as_values(value)
-
-
 _Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda each: as_values(each, MOST_TIMES))]
-_TestName = Annotated[str, BeforeValidator(name_of)]
 Seed = Annotated[Whole, Field(ge=0)]
 
 
@@ -66,7 +69,7 @@ class ReadingSettings(Arguments):
     censor: Name | None = None
     treatment: Name
     control: Value
-    treated: Annotated[tuple[Any, ...], BeforeValidator(_arms)] = ()
+    treated: ArmLabels = ()
     strata: Names = ()
     covariates: Names = ()
     subgroups: Names = ()
@@ -91,8 +94,8 @@ class InferenceSettings(Arguments):
 
     design: Any
     """Whether it fits can depend on the arms in the table, so it is checked with them."""
-    tests: Annotated[tuple[_TestName, ...], BeforeValidator(as_values)] = ()
-    primary: _TestName | None = None
+    tests: TestNames = ()
+    primary: TestName | None = None
     alternative: Alternative = "two-sided"
     ties: Ties = "breslow"
     resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] | None = None

@@ -5,9 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.analysis.arguments import (
-    as_source,
-)
+from carsurv.analysis.arguments import as_source
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.steps import analyze_source
 from carsurv.analysis.survival_curve import ConfidenceType
@@ -164,6 +162,5 @@ def analyze(
     InputError
         If the data or the arguments have a mistake, or could be read in two ways.
     """
-    keywords = dict(locals())
-    data, plan = keywords.pop("data"), Plan.checked(**keywords)
+    plan = Plan.among(locals())
     return as_analysis(analyze_source(as_source(data, plan.decimal), plan))

@@ -2,46 +2,35 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
+from carsurv.common.settings import Whole
 from carsurv.simulation.engine.replay import Replay, replay
 from carsurv.study.cells import Cell
 from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
-from carsurv.study.selection import (
-    Given,
-    choose,
-    choose_number,
-    choose_scenario,
-    choose_theta,
-    read_whole,
-)
+from carsurv.study.selection import Choice, choose, choose_number
 
 
-def replay_of(
-    file: StudyFile,
-    name: str,
-    case: str | None,
-    parameters: str | Mapping[str, float],
-    design: str | None,
-    n: Given,
-    theta: Given,
-    hazard_ratio: Given,
-    replicate: int,
-) -> Replay:
-    study, scenario = file.studies[name], choose_scenario(file, name, case, parameters)
-    design = choose("design", design, list(study.designs))
-    size, effect = int(choose_number("n", n, study.n)), choose_theta(study, theta, hazard_ratio)
-    if not 0 <= (replicate := read_whole("replicate", replicate)) < study.replicates:
-        cause = f"{name} has replicates 0 to {study.replicates - 1}"
-        raise InputError(f"{argument_name('replicate')}: {cause}")
-    tests = file.tests_under(name, design)
-    cell = Cell(scenario, design, file.designs[design], size, effect, tests, file.rule(name))
-    side, _ = file.levels(name)[0]
-    return replay(cell, file.seed, study.resamples, replicate, [side])
+class TrialChoice(Choice):
+    design: Any = None
+    replicate: Whole = 0
+
+    def replay_in(self, file: StudyFile) -> Replay:
+        name, scenario = self.study_in(file), self.scenario_in(file)
+        study = file.studies[name]
+        design = choose("design", self.design, list(study.designs))
+        n, theta = int(choose_number("n", self.n, study.n)), self.theta_in(study)
+        if not 0 <= self.replicate < study.replicates:
+            cause = f"{name} has replicates 0 to {study.replicates - 1}"
+            raise InputError(f"{argument_name('replicate')}: {cause}")
+        tests, (side, _) = file.tests_under(name, design), file.levels(name)[0]
+        cell = Cell(scenario, design, file.designs[design], n, theta, tests, file.rule(name))
+        return replay(cell, file.seed, study.resamples, self.replicate, [side])
 
 
 def simulate_trial(
@@ -74,9 +63,7 @@ def simulate_trial(
         A row for each patient, as they arrived: ``patient``, ``treated``, ``time``, ``event``,
         any ``arm`` and ``entry``, and the covariates.
     """
-    file = load_study_file(source)
-    name = choose("study", study, list(file.studies))
-    found = replay_of(file, name, case, parameters, design, n, theta, hazard_ratio, replicate)
+    found = TrialChoice.among(locals()).replay_in(load_study_file(source))
     for fault in found.faults:
         warnings.warn(f"The plug-in {fault}", stacklevel=2)
     return found.data

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from carsurv.analysis.arguments import Name, Names, as_source, values_of
+from carsurv.analysis.arguments import Name, Names, Values, as_source
 from carsurv.analysis.plan import Seed
 from carsurv.analysis.stated_design import fitting_design
 from carsurv.common.errors import InputError, counted
@@ -26,12 +26,13 @@ class _Randomizing(Arguments):
     order: Name | None
     date_order: DateOrder | None
     seed: Seed
+    treated: Values
 
 
-def _treated_labels(treated: Any, count: int) -> list[Any]:
+def _treated_labels(treated: Any, listed: Sequence[Any], count: int) -> list[Any]:
     if count == 1 and (isinstance(treated, tuple) or not is_list_like(treated)):
         return [treated]
-    labels = values_of("treated", treated)
+    labels = list(listed)
     if len(labels) == count:
         return labels
     if len(labels) == 1:
@@ -78,10 +79,9 @@ def randomize(
     pandas.Series
         Each patient's arm, with the index of `data`.
     """
-    source = as_source(data)
-    given = _Randomizing.checked(strata=strata, order=order, date_order=date_order, seed=seed)
+    source, given = as_source(data), _Randomizing.among(locals())
     procedure, order = fitting_design(design, given.strata), given.order
-    labels = [control, *_treated_labels(treated, procedure.arms - 1)]
+    labels = [control, *_treated_labels(treated, given.treated, procedure.arms - 1)]
     stream = Stream.named(given.seed, "randomize")
     factors = [read_named_factor(source, name) for name in given.strata]
     arrival = read_arrival(source, order, given.date_order) if order else np.zeros(len(data))

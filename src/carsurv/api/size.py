@@ -3,27 +3,26 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import pandas as pd
+from pydantic import BeforeValidator, Field
 
-from carsurv.analysis.arguments import values_of
+from carsurv.analysis.arguments import TestNames, Values
 from carsurv.api.progress import progress_bar
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
+from carsurv.common.settings import Number, Whole
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
-from carsurv.plugins.registration import name_of
 from carsurv.simulation.engine.tracebacks import Replayer
 from carsurv.simulation.rehearsal import rehearse
-from carsurv.simulation.sizing.ladders import PlannedTrial
+from carsurv.simulation.sizing.ladders import PlannedTrial, Unknown
 from carsurv.simulation.sizing.search import FIELDS, Sizer
-from carsurv.study import selection
+from carsurv.simulation.summaries.tables import Row
 from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
-from carsurv.study.selection import Given, choose
-
-Row = dict[str, Any]
+from carsurv.study.selection import Choice, choose, choose_tests
 
 
 class Search(NamedTuple):
@@ -66,66 +65,38 @@ class Search(NamedTuple):
         return held
 
 
-def plan_search(
-    file: StudyFile,
-    *,
-    study: str | None,
-    solve: str,
-    power: Given,
-    theta: Given,
-    hazard_ratio: Given,
-    n: Given,
-    arm: int | None,
-    case: str | None,
-    parameters: str | Mapping[str, float],
-    designs: Sequence[str],
-    tests: Sequence[str],
-    replicates: int | None,
-) -> Search:
-    """Check the arguments of `find_size`."""
-    name = choose("study", study, list(file.studies))
-    settings, scenario = file.studies[name], selection.choose_scenario(file, name, case, parameters)
-    effect = selection.choose_effect(scenario, file.arms(name), settings, theta, hazard_ratio)
-    level, target = file.levels(name)[0], selection.read_number(argument_name("power"), power)
-    unknown: Any = choose(
-        f"value of {argument_name('solve')}", str(solve).replace("_", "-"), list(FIELDS)
-    )
-    if not level[1] < target <= 0.999:
-        cause = f"give a fraction above the level and up to 0.999, not {power}"
-        raise InputError(f"{argument_name('power')}: {cause}")
-    if replicates is not None:
-        replicates = selection.read_whole("replicates", replicates)
-        if not 100 <= replicates <= 10_000_000:
-            raise InputError(f"{argument_name('replicates')}: give from 100 to 10,000,000")
-    if n is not None and unknown == "patients":
-        advice = f"{argument('solve', 'events')} or follow-up"
-        raise InputError(f"{argument('n')} holds the patients fixed, so it needs {advice}")
-    patients = max(settings.n) if n is None else selection.read_size(n)
-    chosen = [
-        choose("design", each, list(settings.designs)) for each in designs
-    ] or settings.designs
-    wanted = selection.choose_tests(file, scenario, tests)
-    fewest = min(file.designs[design].arms for design in chosen)
-    arm = None if arm is None else selection.read_whole("arm", arm)
-    if arm is not None and not 1 <= arm < fewest:
-        cause = f"the arms to compare with the control are 1 to {fewest - 1}"
-        raise InputError(f"{argument_name('arm')}: {cause}")
-    sizer = Sizer(
-        scenario,
-        effect,
-        target,
-        level,
-        patients,
-        file.seed,
-        settings.resamples,
-        replicates,
-        unknown,
-        file.rule(name),
-        arm,
-    )
-    return Search(
-        file, name, sizer, {each: wanted or file.tests_under(name, each) for each in chosen}
-    )
+class SizeQuestion(Choice):
+    """The arguments of `find_size`."""
+
+    solve: Annotated[Unknown, BeforeValidator(lambda name: str(name).replace("_", "-"))]
+    power: Number
+    arm: Whole | None
+    designs: Values
+    tests: TestNames
+    replicates: Annotated[Whole, Field(ge=100, le=10_000_000)] | None
+
+    def search_in(self, file: StudyFile) -> Search:
+        name, scenario = self.study_in(file), self.scenario_in(file)
+        study, level = file.studies[name], file.levels(name)[0]
+        theta = self.effect_to_detect(study, scenario, file.arms(name))
+        if not level[1] < self.power <= 0.999:
+            cause = f"give a fraction above the level and up to 0.999, not {self.power:g}"
+            raise InputError(f"{argument_name('power')}: {cause}")
+        if self.n and self.solve == "patients":
+            advice = f"{argument('solve', 'events')} or follow-up"
+            raise InputError(f"{argument('n')} holds the patients fixed, so it needs {advice}")
+        designs = [
+            choose("design", each, list(study.designs)) for each in self.designs or study.designs
+        ]
+        wanted = choose_tests(file, scenario, self.tests)
+        fewest = min(file.designs[design].arms for design in designs)
+        if self.arm is not None and not 1 <= self.arm < fewest:
+            cause = f"the arms to compare with the control are 1 to {fewest - 1}"
+            raise InputError(f"{argument_name('arm')}: {cause}")
+        aim = scenario, theta, self.power, level, self.n or max(study.n)
+        runs = file.seed, study.resamples, self.replicates
+        sizer = Sizer(*aim, *runs, unknown=self.solve, rule=file.rule(name), arm=self.arm)
+        return Search(file, name, sizer, {d: wanted or file.tests_under(name, d) for d in designs})
 
 
 def find_size(
@@ -172,21 +143,7 @@ def find_size(
     pandas.DataFrame
         A row for each design and test. ``attrs["held_fixed"]`` says what did not grow.
     """
-    search = plan_search(
-        load_study_file(source),
-        study=study,
-        solve=solve,
-        power=power,
-        theta=theta,
-        hazard_ratio=hazard_ratio,
-        n=n,
-        arm=arm,
-        case=case,
-        parameters=parameters,
-        designs=values_of("designs", designs),
-        tests=[str(name_of(each)) for each in values_of("tests", tests)],
-        replicates=replicates,
-    )
+    search = SizeQuestion.among(locals()).search_in(load_study_file(source))
     rows, faults = search.run(progress)
     for fault in faults:
         warnings.warn(fault, stacklevel=2)

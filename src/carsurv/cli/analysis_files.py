@@ -13,33 +13,24 @@ from carsurv.report.trial.drawing import FORMATS, Styling
 
 
 class AnalysisFiles:
-    def __init__(
-        self, plot: Path | None, forest: Path | None, report: Path | None, **styling: Any
-    ) -> None:
-        """`styling` has the keywords of `Analysis.plot` that were given."""
-        if styling and not (plot or report):
-            raise InputError(f"--{next(iter(styling))} is for --plot or --report; add one of them")
-        Styling.checked(**styling)
-        self._plot, self._forest = (
-            path and checked_path(path, FORMATS, "plot") for path in (plot, forest)
-        )
-        self._report, self._styling = report and document_path(report), styling
-
-    def refuse_clashes(self, trial_file: Path) -> None:
-        taken = {trial_file.resolve(): "the trial's file"}
-        paths = {"--plot": self._plot, "--forest": self._forest, "--report": self._report}
-        for flag, path in paths.items():
-            if path is None:
-                continue
+    def __init__(self, trial_file: Path, **flags: Any) -> None:
+        """The `flags` that were given: those that name a file, and keywords of `Analysis.plot`."""
+        self._paths = {key: flags.pop(key) for key in ("plot", "forest", "report") if key in flags}
+        if flags and not self._paths.keys() & {"plot", "report"}:
+            raise InputError(f"--{next(iter(flags))} is for --plot or --report; add one of them")
+        Styling.checked(**flags)
+        self._styling, taken = flags, {trial_file.resolve(): "the trial's file"}
+        for key, path in self._paths.items():
+            path = document_path(path) if key == "report" else checked_path(path, FORMATS, "plot")
             if path.resolve() in taken:
-                raise InputError(f"{flag}: {path} is {taken[path.resolve()]}; choose another name")
-            taken[path.resolve()] = f"the file of {flag}"
+                raise InputError(f"--{key}: {path} is {taken[path.resolve()]}; choose another name")
+            taken[path.resolve()] = f"the file of --{key}"
 
     def write(self, analysis: Analysis) -> None:
         matplotlib.use("agg")
-        if self._plot:
-            analysis.plot(self._plot, **self._styling)
-        if self._forest:
-            analysis.forest(self._forest)
-        if self._report:
-            analysis.report(self._report, **self._styling)
+        if path := self._paths.get("plot"):
+            analysis.plot(path, **self._styling)
+        if path := self._paths.get("forest"):
+            analysis.forest(path)
+        if path := self._paths.get("report"):
+            analysis.report(path, **self._styling)

@@ -5,7 +5,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-FIRST_GROUP = "What most analyses need"
+from carsurv.cli.analyze_flags import FLAGS
 
 
 class GroupedCommand(TyperCommand):
@@ -15,7 +15,9 @@ class GroupedCommand(TyperCommand):
         groups = defaultdict(list)
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
-                groups[getattr(parameter, "rich_help_panel", None) or FIRST_GROUP].append(record)
+                groups[getattr(parameter, "rich_help_panel", None) or next(iter(FLAGS))].append(
+                    record
+                )
         for name, records in groups.items():
             with formatter.section(name):
                 formatter.write_dl(records)

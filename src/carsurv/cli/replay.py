@@ -19,7 +19,7 @@ from carsurv.cli.replay_output import write_replay
 
 def replay(
     path: StudyPath,
-    study_name: StudyName = None,
+    study: StudyName = None,
     case: CaseName = None,
     parameters: Parameters = "",
     design: Annotated[str | None, option("The design, if the study has several.", "NAME")] = None,
@@ -31,24 +31,23 @@ def replay(
     plugins: Plugins = None,
 ) -> None:
     """Write one replicate's trial as CSV, and print its statistics."""
-    from carsurv.api.one_trial import replay_of
-    from carsurv.cli.flags import flags_of
+    flags = dict(locals())
+    from carsurv.api.one_trial import TrialChoice
+    from carsurv.cli.plans import flags_of
     from carsurv.cli.replay_report import plan_to_repeat, statistics_text
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
-    from carsurv.study.selection import choose
 
     load_plugins(plugins or [])
-    file = load_study_file(path)
-    name = choose("study", study_name, list(file.studies))
-    found = replay_of(file, name, case, parameters, design, n, theta, hazard_ratio, replicate)
+    file, choice = load_study_file(path), TrialChoice.among(flags)
+    found = choice.replay_in(file)
     text = found.data.to_csv(index=False, lineterminator="\n")
     if out:
         write_replay(out, text)
     else:
         sys.stdout.write(text)
 
-    level = file.levels(name)[0]
+    level = file.levels(choice.study_in(file))[0]
     table = statistics_text(found.stored, level)
     command = ["carsurv", "analyze", str(out or "FILE"), *flags_of(plan_to_repeat(found, level))]
     command += [f"--plugin={each}" for each in plugins or []]

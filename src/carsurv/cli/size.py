@@ -33,7 +33,7 @@ def size(
     arm: Annotated[
         int | None, option("With several arms: aim at this one's comparison, not at any.", "K")
     ] = None,
-    study_name: StudyName = None,
+    study: StudyName = None,
     case: CaseName = None,
     parameters: Parameters = "",
     designs: Annotated[
@@ -49,28 +49,15 @@ def size(
     as_json: AsJson = False,
 ) -> None:
     """Find the patients, events or follow-up that reach a power, for each design and test."""
-    from carsurv.api.size import plan_search
+    flags = dict(locals())
+    from carsurv.api.size import SizeQuestion
     from carsurv.cli.size_report import sizes_json, sizes_text
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
 
     load_plugins(plugins or [])
-    file = load_study_file(path)
-    search = plan_search(
-        file,
-        study=study_name,
-        solve=solve,
-        power=power,
-        theta=theta,
-        hazard_ratio=hazard_ratio,
-        n=n,
-        arm=arm,
-        case=case,
-        parameters=parameters,
-        designs=split(designs),
-        tests=tests or [],
-        replicates=replicates,
-    )
+    question = SizeQuestion.among(flags | {"designs": split(designs)})
+    search = question.search_in(load_study_file(path))
     rows, faults = search.run(progress=sys.stderr.isatty())
     for fault in faults:
         print(fault, file=sys.stderr)

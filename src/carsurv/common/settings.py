@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Annotated, Any, Self, TypeVar
 
@@ -163,6 +164,11 @@ class Arguments(Settings):
             return cls(**values)
         except ValidationError as error:
             raise argument_error(error) from None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """From all of a function's or a command's arguments, of which some are for other ends."""
+        return cls.checked(**{k: v for k, v in arguments.items() if k in cls.model_fields})
 
 
 MOST_GRID_VALUES = 100_000

@@ -7,9 +7,7 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import independent_increments
-from carsurv.inference.estimand import (
-    HAZARD_RATIO,
-)
+from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.cox import CoxFit, fit_with_treatment
 from carsurv.inference.fits.treatment_score import score_residuals
 from carsurv.inference.result import Failure

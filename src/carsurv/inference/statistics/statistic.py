@@ -9,9 +9,7 @@ import numpy as np
 from carsurv.common.settings import Settings
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import products
-from carsurv.inference.estimand import (
-    Estimand,
-)
+from carsurv.inference.estimand import Estimand
 from carsurv.inference.result import Alternative, Failure, Result
 from carsurv.inference.stratification import Stratified
 from carsurv.inference.trials import Model, Trials

@@ -19,10 +19,7 @@ from pydantic import Field
 from carsurv.common.settings import Number
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import independent_increments
-from carsurv.inference.estimand import (
-    RMST_DIFFERENCE,
-    SURVIVAL_DIFFERENCE,
-)
+from carsurv.inference.estimand import RMST_DIFFERENCE, SURVIVAL_DIFFERENCE
 from carsurv.inference.fits.risk_sets import TIE_TOLERANCE, RiskSets
 from carsurv.inference.result import Failure
 from carsurv.inference.statistics.statistic import (

@@ -6,9 +6,7 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import unit_diagonal
-from carsurv.inference.estimand import (
-    HAZARD_RATIO,
-)
+from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.two_groups import FURTHEST, solve_score
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
 from carsurv.inference.statistics.cox_model import Cox

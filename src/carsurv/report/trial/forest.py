@@ -19,11 +19,7 @@ from carsurv.common.style import figure_style
 from carsurv.document.table import Missing
 from carsurv.report.trial.drawing import LINE, MARGIN, WIDTH, fitted, height_of, new_figure
 from carsurv.report.trial.effect_tables import interaction_text, subgroup_counts
-from carsurv.report.trial.numbers import (
-    interval_name,
-    p_equals,
-    ratio_with_limits,
-)
+from carsurv.report.trial.numbers import interval_name, p_equals, ratio_with_limits
 
 _TICKS = (0.1, 0.25, 0.5, 1, 2, 4, 10)
 # In inches: the width of a level's name, the right edges of the counts, and the plot's edges.

@@ -5,38 +5,15 @@ from typing import Any
 
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.stated_design import design_settings
-from carsurv.cli.arguments import split
+from carsurv.cli.analyze_flags import FLAGS, OF_DESIGN
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, listing
 from carsurv.common.settings import as_list
 from carsurv.inference.testing.naming import call_text
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import DESIGNS
-from carsurv.reading.table.commas import Listed
 
-_OF_DESIGNS = (
-    *("allocation", "ratio", "block_size", "p", "s", "omega", "max_imbalance", "imbalance"),
-    *("weights", "overall_weight", "stratum_weight"),
-)
-_NUMBERS = {"survival_at", "tau", "looks", "block_size", "weights"}
-# Their items may hold commas, which only the file can tell.
-_NAMES = {
-    "strata",
-    "covariates",
-    "subgroups",
-    "id",
-    "event_value",
-    "censored_value",
-    "missing_value",
-}
-
-
-def _value(key: str, given: Any) -> Any:
-    if key in _NAMES:
-        return [Listed(text) for text in given if text.strip() or key != "event_value"]
-    if key in _NUMBERS:
-        return split(given)
-    return given.replace(",", ":") if key == "ratio" else given
+_OF_DESIGNS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key not in Plan.model_fields]
 
 
 def _design(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -45,6 +22,8 @@ def _design(values: Mapping[str, Any]) -> dict[str, Any]:
         called["method"],
         {key: values[key] for key in _OF_DESIGNS if values.get(key)},
     )
+    if "ratio" in settings:
+        settings["ratio"] = settings["ratio"].replace(",", ":")
     for key in settings:
         if key in called:
             raise InputError(f"{argument_name(key)}: --design gives {key} already")
@@ -55,10 +34,9 @@ def _design(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def plan_of(flags: Mapping[str, Any]) -> Plan:
-    """From all the command's parameters. One that was not given is None."""
-    values = {key: _value(key, given) for key, given in flags.items() if given not in (None, [])}
-    of_plan = {key: value for key, value in values.items() if key in Plan.model_fields}
-    return Plan.checked(**of_plan | {"design": _design(values)})
+    """From the values of the flags that were given."""
+    events = [text for text in flags.get("event_value", []) if text.strip()]
+    return Plan.among({**flags, "design": _design(flags), "event_value": events})
 
 
 def _design_flags(design: Design) -> dict[str, Any]:

@@ -88,9 +88,9 @@ def test_analysing_a_replay_gives_the_stored_statistics(case):
 def test_a_cut_during_enrolment_keeps_the_batch_whole(monkeypatch):
     shapes, run_tests = [], engine.run_tests
 
-    def noting_shapes(wanted):
+    def noting_shapes(wanted, sides):
         shapes.extend(comparison.treated.shape for comparison, _ in wanted)
-        return run_tests(wanted)
+        return run_tests(wanted, sides)
 
     monkeypatch.setattr(engine, "run_tests", noting_shapes)
     [batch] = simulate(grid(AWKWARD, designs="blocks", theta=0), 7, 19, 0, 40)

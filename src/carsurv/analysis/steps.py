@@ -18,7 +18,7 @@ from carsurv.decisions.multiplicity import why_not_with_looks
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.times import holds_dates
 from carsurv.reading.patients.roles import ColumnRoles
-from carsurv.reading.patients.steps import read_cohort
+from carsurv.reading.patients.steps import read_cohorts
 from carsurv.reading.table.source import Source
 
 
@@ -45,11 +45,7 @@ def analyze_source(source: Source, plan: Plan) -> Findings:
     design, roles = choose_pairs(source, columns, plan.treated, plan.design, plan.multiplicity)
     refuse_unusable(plan.chosen | plan.planned, design, has_looks)
     _check_several(plan, design, len(roles))
-    # Each comparison has notes and warnings of its own.
-    cohorts = [
-        read_cohort(replace(source, notes=[*source.notes], warnings=[*source.warnings]), each)
-        for each in roles.values()
-    ]
+    cohorts = read_cohorts(source, list(roles.values()))
     monitor = Monitor(cohorts, design, plan) if has_looks else None
     analysed = [cuts.cohort for cuts in monitor.cuts] if monitor else cohorts
     tests = (plan.chosen or default_tests(design, analysed[0], has_looks)) | plan.planned

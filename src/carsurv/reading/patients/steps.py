@@ -150,7 +150,3 @@ def read_cohorts(source: Source, roles: Sequence[ColumnRoles]) -> list[Cohort]:
     """
     table, chosen, identifier = chosen_rows(source, roles[0])
     return [_read_pair(table, chosen, identifier, each) for each in roles]
-
-
-def read_cohort(source: Source, roles: ColumnRoles) -> Cohort:
-    return read_cohorts(source, [roles])[0]

@@ -18,7 +18,6 @@ from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.summaries.families import families_of
 from carsurv.simulation.summaries.tables import Row
 from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import cells
@@ -92,10 +91,3 @@ class Differences:
                             "alternative": level[0],
                             **self._difference(one, other, level),
                         }
-
-
-# Until the workflow calls `study.summarize`.
-class Pairs(Differences):
-    def noting(self, batch: Replicates) -> Replicates:
-        self.add(batch, families_of(batch))
-        return batch

@@ -6,9 +6,7 @@ The measures and their Monte Carlo errors are those of Morris, White and Crowthe
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from importlib import import_module
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -105,8 +103,3 @@ class Estimates:
     def rows(self) -> Iterator[Row]:
         for place, tally, estimand in self._tallies.values():
             yield place | tally.measures() | {"estimand": estimand.computed_name}
-
-
-# Until the workflow calls `study.summarize`.
-def estimate_rows(*arguments: Any) -> list[Row]:
-    return import_module("carsurv.simulation.summaries.study").summarize(*arguments)["estimates"]

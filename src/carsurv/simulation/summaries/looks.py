@@ -3,9 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from importlib import import_module
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -75,8 +73,3 @@ class Looks:
                 place = place_of(self._file, self._study, cell, test, arm) | {"look": k + 1}
                 plan = {"alpha": alpha, "alternative": side, "planned_events": planned}
                 yield place | self._tallies[cell.coordinates, key].measures() | plan
-
-
-# Until the workflow calls `study.summarize`.
-def look_rows(*arguments: Any) -> list[Row]:
-    return import_module("carsurv.simulation.summaries.study").summarize(*arguments)["looks"]

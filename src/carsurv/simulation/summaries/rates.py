@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from importlib import import_module
 from itertools import product
 from typing import Any
 
@@ -13,9 +12,7 @@ from carsurv.decisions.family import Family
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
 from carsurv.numerics.means import Mean
-from carsurv.simulation.engine import jobs
 from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.summaries import tables
 from carsurv.simulation.summaries.failure_counts import FailureCounts
 from carsurv.simulation.summaries.tables import Row
 from carsurv.study.cells import COORDINATES, Cell
@@ -83,15 +80,3 @@ class Rates:
         arms = range(1, self._cell.design.arms)
         for test, level, arm in product(self._cell.tests, self._levels, arms):
             yield self._place(test) | {"arm": arm} | self._rate(test, level, arm)
-
-
-# Until the workflow calls `study.summarize`.
-def summarize(*arguments: Any) -> list[Row]:
-    return import_module("carsurv.simulation.summaries.study").summarize(*arguments)["summary"]
-
-
-def comparison_rows(*arguments: Any) -> list[Row]:
-    return import_module("carsurv.simulation.summaries.study").summarize(*arguments)["comparisons"]
-
-
-csv_text, read_summary, simulate_study = tables.csv_text, tables.read_summary, jobs.simulate_study

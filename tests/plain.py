@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 from scipy import stats
 from scipy.optimize import brentq
-from scipy.special import logsumexp, softmax
 
 
 def risk_shares(time, event, predictor, strata=None):
@@ -17,7 +16,10 @@ def risk_shares(time, event, predictor, strata=None):
     if strata is not None:
         at_risk &= strata[None, :] == strata[event][:, None]
     logs = np.where(at_risk, predictor, -np.inf)
-    return softmax(logs, axis=1), predictor[event].sum() - logsumexp(logs, axis=1).sum()
+    largest = logs.max(axis=1, keepdims=True)
+    risks = np.exp(logs - largest)
+    totals = risks.sum(axis=1, keepdims=True)
+    return risks / totals, predictor[event].sum() - (largest + np.log(totals)).sum()
 
 
 def cox(time, event, w, strata=None):

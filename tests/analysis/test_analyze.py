@@ -44,7 +44,7 @@ def test_adjusted_hazard_ratios_match_robincar2():
         ("cox_covariates", "drug + stage + age", None),
     ],
 )
-def test_cox_hazard_ratios_match_lifelines(data, ties, name, formula, strata):
+def test_cox_hazard_ratios_match_lifelines(unmeasured, data, ties, name, formula, strata):
     frame, exact = (
         data.assign(drug=1 * (data["arm"] == "drug")),
         {"precision": 1e-12, "r_precision": 1e-15},
@@ -52,7 +52,7 @@ def test_cox_hazard_ratios_match_lifelines(data, ties, name, formula, strata):
     theirs = CoxPHFitter().fit(
         frame, "months", "died", formula=formula, strata=strata, fit_options=exact
     )
-    ours = run(data, ties=ties).hazard_ratios[name]
+    ours = run(data, ties=ties, tests="logrank").hazard_ratios[name]
     expected = theirs.summary.loc[
         "drug", ["exp(coef)", "exp(coef) lower 95%", "exp(coef) upper 95%"]
     ]
@@ -80,7 +80,7 @@ def test_the_default_tests_are_valid_in_large_samples_and_a_true_design_draws_no
 
 
 @pytest.mark.parametrize("method", ["permuted_block", "minimization", "biased_coin"])
-def test_a_design_that_could_not_have_produced_the_arms(method):
+def test_a_design_that_could_not_have_produced_the_arms(unmeasured, method):
     arms = np.where(
         np.random.default_rng(0).random(300) < 0.4 + 0.3 * (UNTIED["stage"] == "II"),
         "drug",
@@ -110,7 +110,7 @@ def test_order_pair_and_event_value():
 def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(unmeasured):
     tests = ["logrank_rerandomization", "score_design", "score_bootstrap"]
     tests.append("maxcombo(variance=design)")
-    analyses = [run(tests=tests, seed=seed) for seed in range(60)]
+    analyses = [run(tests=tests, seed=seed, resamples=2000) for seed in range(60)]
     for test in tests:
         found = [each.tests[test] for each in analyses]
         stated = np.mean([each.pvalue_mcse for each in found])

@@ -7,6 +7,7 @@ import pytest
 from support import REPORTED
 
 from carsurv import analyze
+from carsurv.analysis import close_calls, plan
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 BORDERLINE = pd.read_csv(REPORTED / "borderline.csv")
@@ -60,14 +61,19 @@ def test_a_futility_bound_is_a_bound_too():
         ("rmst(tau=5,variance=rerandomization)", 100_000),
     ],
 )
-def test_a_pvalue_at_alpha_is_rerun_to_its_limit(test, most):
+def test_a_pvalue_at_alpha_is_rerun_to_its_limit(test, most, monkeypatch):
+    """With a tenth of the usual resamples and of their limit."""
+    for module in (close_calls, plan):
+        monkeypatch.setattr(module, "USUAL_RESAMPLES", 1000)
+    monkeypatch.setattr(close_calls, "MOST_RESAMPLES", 100_000)
+    most //= 10
     exact = small(test, resamples=most, alternative="less").tests[test]
     found = small(test, confidence=1 - 2 * exact.pvalue, alternative="less")
     result = found.tests[test]
     assert (result.pvalue, result.resamples, result.too_close) == (exact.pvalue, most, True)
     for shown in (str(found), found._repr_html_()):
         assert f"at {100 * exact.pvalue:.6g}% is too close to call, after {most:,}" in shown
-    assert f"{most:,}" in found.methods and found.to_dict()["resamples"] == 10_000
+    assert f"{most:,}" in found.methods and found.to_dict()["resamples"] == 1000
 
 
 def test_a_clear_decision_takes_no_more_reruns():

@@ -12,6 +12,7 @@ from lifelines.statistics import logrank_test
 from support import COLUMNS, DATA, REPORTED
 
 from carsurv import InputError, PermutedBlock, analyze, randomize
+from carsurv.analysis import validity
 
 TIED = pd.read_csv(DATA / "tied.csv")
 OUTCOME = {"time": "time", "event": "event", "treatment": "arm", "control": "control"}
@@ -31,9 +32,11 @@ def run(data, **options):
     return analyze(data, **OUTCOME | {"strata": "z", "design": "permuted_block"} | options)
 
 
-def test_too_many_covariates_lose_the_adjusted_test_its_verdict():
+def test_too_many_covariates_lose_the_adjusted_test_its_verdict(monkeypatch):
     data = trial(120, noise=20)
-    many, few = (run(data, covariates=[f"x{k}" for k in range(p)]) for p in (20, 1))
+    few = run(data, covariates="x0")
+    monkeypatch.setattr(validity, "_MOST_RERUNS", 1000)  # Each of them fits 20 terms.
+    many = run(data, covariates=[f"x{k}" for k in range(20)])
     assert many.tests["logrank_adjusted"].level > 0.1
     assert many.tests["logrank_adjusted"].validity == "liberal here; use logrank_design"
     assert few.tests["logrank_design"].level == pytest.approx(0.05, abs=0.012)

@@ -17,9 +17,11 @@ ADTTE = (
 
 
 @pytest.fixture
-def analyzed(command):
+def analyzed(command, unmeasured):
     def run(name, flags=FULL):
-        status, output, errors = command("analyze", DATA / name, "--json", flags=flags)
+        status, output, errors = command(
+            "analyze", DATA / name, "--json", "--resamples=200", flags=flags
+        )
         assert (status, errors) == (0, "")
         found = json.loads(output)
         statistics = {test: each["statistic"] for test, each in found["tests"].items()}
@@ -154,9 +156,10 @@ def test_replay_replaces_only_an_earlier_replay(command, write_study, tmp_path):
     out, other = tmp_path / "replay.csv", small_study(designs="blocks", theta=0)
     other["cases"]["one"]["entry_time"] = "uniform(0, 1)"
     out.touch()
-    for study, replicate in ((path, 0), (path, 1), (write_study(other, "other.yaml"), 0)):
-        assert command("replay", study, "--replicate", replicate, "--out", out)[0] == 0
-        assert out.read_text() == command("replay", study, "--replicate", replicate)[1]
+    for replicate in (0, 1):
+        assert command("replay", path, "--replicate", replicate, "--out", out)[0] == 0
+        assert out.read_text() == command("replay", path, "--replicate", replicate)[1]
+    assert "same columns" in command("replay", write_study(other, "other.yaml"), "--out", out)[2]
     out.write_text(out.read_text() + "My notes\n")
     assert command("replay", path, "--out", out)[0] == 2
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from scipy.special import ndtr
 
 from carsurv.numerics.normal_maximum import maximum_exceeds
 
@@ -13,9 +14,9 @@ def equicorrelated(size, rho, bound, both_sides):
     """Given a common factor the variables are independent, which leaves one integral."""
 
     def given(x):
-        rest = stats.norm(np.sqrt(rho) * x, np.sqrt(1 - rho))
-        outside = min(rest.sf(bound) + both_sides * rest.cdf(-bound), 1 - 1e-16)
-        return stats.norm.pdf(x) * -np.expm1(size * np.log1p(-outside))
+        above, below = ndtr((np.sqrt(rho) * np.array([x, -x]) - bound) / np.sqrt(1 - rho))
+        outside = min(above + both_sides * below, 1 - 1e-16)
+        return np.exp(-x * x / 2) / np.sqrt(2 * np.pi) * -np.expm1(size * np.log1p(-outside))
 
     return integrate.quad(given, -12, 12, points=[-bound, 0, bound], epsabs=0, epsrel=1e-7)[0]
 

@@ -1,16 +1,10 @@
 import json
-from functools import cache
 
 import pandas as pd
 import pytest
-import typer.main
 from support import SIXTY
 
-from carsurv.analysis.survival_curve import SurvivalCurve
-
 DEFAULTS = "--treatment arm --control placebo --design simple"
-CURVES = {}
-BUILT_ONCE = cache(typer.main.get_command)
 
 
 class Outcome:
@@ -32,21 +26,6 @@ class Outcome:
         found = self.z, self.json["hazard_ratios"]["cox"]["estimate"]
         events = sum(row["control_events"] + row["treated_events"] for row in self.json["strata"])
         return events == 38 and found == pytest.approx((-2.789028, 0.402608), abs=1e-6)
-
-
-@pytest.fixture(autouse=True)
-def without_repeated_work(monkeypatch):
-    """Building the command, and fitting the same patients' curves, would take half of the time."""
-    fit = SurvivalCurve.fit
-
-    def remembered(time, event, *settings):
-        key = time.tobytes(), event.tobytes(), settings
-        if key not in CURVES:
-            CURVES[key] = fit(time, event, *settings)
-        return CURVES[key]
-
-    monkeypatch.setattr(SurvivalCurve, "fit", remembered)
-    monkeypatch.setattr(typer.main, "get_command", BUILT_ONCE)
 
 
 @pytest.fixture

@@ -1,4 +1,5 @@
 import io
+import shutil
 import subprocess
 from types import SimpleNamespace
 
@@ -97,15 +98,14 @@ def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
     (tmp_path / "own.tex").write_text(latex.tables_text([*tables, estimate_table(estimated[1])]))
     preamble = r"\documentclass{article}\usepackage[T1]{fontenc}"
     preamble += r"\usepackage{lmodern,booktabs,graphicx,longtable}"
+    committed = [*ROOT.glob("results/*/table.tex"), *ROOT.glob("results/*/looks.tex")]
+    for k, path in enumerate(committed):
+        shutil.copy(path, tmp_path / f"{k}.tex")
+    inputs = "".join(rf"\input{{{name}}}\clearpage" for name in ["own", *range(len(committed))])
     (tmp_path / "paper.tex").write_text(
-        preamble + r"\begin{document}\input{own}\typeout{AFTER}\end{document}"
+        preamble + r"\begin{document}" + inputs + r"\typeout{AFTER}\end{document}"
     )
-    for path in [
-        tmp_path / "own.tex",
-        *(ROOT / "results").glob("*/table.tex"),
-        *(ROOT / "results").glob("*/looks.tex"),
-        tmp_path / "paper.tex",
-    ]:
+    for path in ("own.tex", "paper.tex"):
         command = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", path]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
         assert done.returncode == 0, done.stdout[-1000:]

@@ -27,7 +27,7 @@ from carsurv import InputError
 from carsurv.pipeline.interruption import MESSAGE
 from carsurv.pipeline.locks import lock_folder
 
-LONG = small_study(designs="blocks", replicates=12_000) | {"job_seconds": 0.1}
+LONG = small_study(designs="blocks", replicates=24_000) | {"job_seconds": 0.1}
 
 
 def small_disk():

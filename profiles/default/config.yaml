@@ -6,6 +6,6 @@ scheduler: greedy
 nolock: true
 # Jobs that a killed run left unfinished are simply run again.
 rerun-incomplete: true
-# Receipts tell when settings or code have changed; see workflow/rules/common.smk. With
+# Receipts tell when settings or code have changed; see carsurv.pipeline.rules. With
 # Snakemake's other triggers, an edit to a rule's text would discard simulations.
 rerun-triggers: mtime

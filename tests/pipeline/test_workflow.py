@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 
+import docx
 import pandas as pd
 import pytest
 from support import CORRECTED, DATA, ROOT, carsurv, small_study, study_of_arms
@@ -137,6 +138,15 @@ def study_with_every_detail():
 @pytest.fixture
 def detailed(tmp_path_factory):
     return finished_once(tmp_path_factory, "detailed", study_with_every_detail())
+
+
+def test_the_report_as_a_word_document(detailed, tmp_path):
+    folder = shutil.copytree(detailed, tmp_path / "copy")
+    before = stamps(folder)
+    make(folder / "study.yaml", folder, "results/report.docx")
+    document = docx.Document(folder / "results" / "report.docx")
+    headings = [each.text for each in document.paragraphs if each.style.name == "Heading 1"]
+    assert {"Results", "Interim analyses", "Balance"} < set(headings) and stamps(folder) == before
 
 
 def test_a_simulation_in_python_has_all_that_the_workflow_writes(detailed, tmp_path, capsys):

@@ -158,9 +158,9 @@ def test_each_comparison_has_notes_of_its_own():
     data = CLEAN.astype({"age": object})
     data.loc[data.index[data["arm"] == "drug"][::2], "arm"] = "high"
     data.loc[data.index[data["arm"] == "high"][0], "age"] = "refused"
-    changes = {"missing_values": ["refused"], "drop_missing": True}
+    changes = {"missing_value": ["refused"], "drop_missing": True}
     source = Source(data)
-    roles = [ColumnRoles(**COLUMNS | changes, treated=arm) for arm in ("drug", "high")]
+    roles = [ColumnRoles(**COLUMNS | changes, arm=arm) for arm in ("drug", "high")]
     low, high = (" ".join(each.source.notes) for each in read_cohorts(source, roles))
     assert "took 'refused' for missing" in low and "took 'refused' for missing" in high
     assert "Dropped" not in low and "Dropped 1 patient" in high and not source.notes

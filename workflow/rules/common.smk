@@ -7,7 +7,7 @@ wildcard_constraints:
     study="|".join(map(re.escape, STUDIES)) or "(?!)",
     detail="|".join(DETAILS),
     key="[0-9a-f]{16}",
-    page=re.escape(plan.page),
+    page=re.escape(plan.page.removesuffix(".html")) + r"\.(html|docx)",
 
 
 def with_imbalance(paths):

@@ -35,7 +35,7 @@ def _by_arm(trial: AnalysisSet | Randomized) -> Floats:
 
 def copies(trial: AnalysisSet) -> Iterator[str]:
     """A file with several rows for each patient, and no identifier that shows it."""
-    if trial.columns.identifier is not None:
+    if trial.columns.id is not None:
         return
     counts = np.unique(trial.time, return_counts=True)[1]
     if len(counts) >= _MANY_TIMES and (each := np.gcd.reduce(counts)) > 1:

@@ -1,7 +1,5 @@
 """Which arms of a real trial to compare with its control, and under what design."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,18 +64,15 @@ def _with_equal_arms(
 
 
 def choose_pairs(
-    source: Source,
-    roles: ColumnRoles,
-    treated: Sequence[Any],
-    design: AnyDesign,
-    multiplicity: Multiplicity | None,
+    source: Source, roles: ColumnRoles, design: AnyDesign, multiplicity: Multiplicity | None
 ) -> ChosenPairs:
     """One named arm with a two-arm design is a trial of its own, whatever other arms there are."""
+    treated = roles.treated
     has_ratio = len(ratio_parts(_stated(design).get("ratio"))) > 2
     is_pair = len(treated) == 1 or (not treated and _distinct_values(source, roles) <= 2)
-    found = None if is_pair and not has_ratio else find_arms(source, roles, treated)
+    found = None if is_pair and not has_ratio else find_arms(source, roles)
     if found is None or (len(found.arms) <= 2 and not has_ratio):
-        pair = replace(roles, treated=treated[0] if treated else None)
+        pair = roles.changed(arm=treated[0] if treated else None)
         return ChosenPairs(fitting_design(design, roles.strata), {1: pair})
     if has_ratio:
         whole = fitting_design(design, roles.strata)
@@ -93,5 +88,5 @@ def choose_pairs(
     values = {arm: found.arms[arm].value for arm in arms}
     return ChosenPairs(
         whole,
-        {arm: replace(roles, treated=v, has_design_of_all_arms=True) for arm, v in values.items()},
+        {arm: roles.changed(arm=v, has_design_of_all_arms=True) for arm, v in values.items()},
     )

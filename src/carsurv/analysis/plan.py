@@ -8,17 +8,6 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from carsurv.analysis.arguments import (
-    ArmLabels,
-    Conditions,
-    Name,
-    Names,
-    TestName,
-    TestNames,
-    Value,
-    Values,
-    as_values,
-)
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
@@ -32,10 +21,12 @@ from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test, factors_of
 from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.reading.columns.dates import DateOrder
-from carsurv.reading.columns.units import TimeUnit
-from carsurv.reading.patients.roles import ColumnRoles
-from carsurv.reading.table.source import Decimal
+from carsurv.reading.patients.arguments import (
+    TestName,
+    TestNames,
+    as_values,
+)
+from carsurv.reading.patients.roles import ColumnRoles, ReadingSettings
 
 MOST_TIMES = 20
 USUAL_RESAMPLES = 10_000
@@ -57,36 +48,6 @@ def _confidence(value: Any) -> float:
 
 _Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda each: as_values(each, MOST_TIMES))]
 Seed = Annotated[Whole, Field(ge=0)]
-
-
-class ReadingSettings(Arguments):
-    """Which of a table's rows and columns are the trial, and how they are written."""
-
-    time: Name | None = None
-    start: Name | None = None
-    end: Name | None = None
-    event: Name | None = None
-    censor: Name | None = None
-    treatment: Name
-    control: Value
-    treated: ArmLabels = ()
-    strata: Names = ()
-    covariates: Names = ()
-    subgroups: Names = ()
-    order: Name | None = None
-    entry: Name | None = None
-    id: Names | None = None
-    where: Conditions = ()
-    event_value: Values = ()
-    censored_value: Values = ()
-    missing_value: Values = ()
-    drop_missing: bool | None = False
-    date_order: DateOrder | None = None
-    decimal: Decimal | None = None
-    time_unit: TimeUnit | None = None
-    convert_to: TimeUnit | None = None
-    sheet: str | None = None
-    encoding: str | None = None
 
 
 class InferenceSettings(Arguments):
@@ -147,21 +108,20 @@ class Plan(DecisionSettings, InferenceSettings, ReadingSettings):
 
     @model_validator(mode="after")
     def _check_monitoring(self) -> Self:
-        columns = self.columns
         if not self.looks:
             unused = [key for key in FOR_LOOKS if getattr(self, key) is not None]
             unused = [key for key in unused if key != "final" or self.final]
-            if columns.entry and not self.has_plugin_test:
+            if self.entry and not self.has_plugin_test:
                 unused.insert(0, "entry")
             if unused:
                 cause = f"is for monitoring, which needs {argument('looks')}"
                 raise InputError(f"{argument(unused[0])} {cause}")
-        elif not (columns.entry or columns.start):
+        elif not (self.entry or self.start):
             raise InputError(
                 f"{argument('looks')} needs each patient's date of entry: {argument('entry')}, or "
                 f"{argument('start')} and {argument('end')} in place of {argument('time')}"
             )
-        elif self.first_day is not None and not columns.entry:
+        elif self.first_day is not None and not self.entry:
             cause = f"is for {argument('entry')}, since {argument('end')} has the dates themselves"
             raise InputError(f"{argument('first_day')} {cause}")
         elif self.planned_events is None:
@@ -171,19 +131,9 @@ class Plan(DecisionSettings, InferenceSettings, ReadingSettings):
     @cached_property
     def columns(self) -> ColumnRoles:
         """What the reader needs to know."""
-        as_they_are = "time start end event censor treatment control strata covariates subgroups"
-        as_they_are += " where date_order time_unit convert_to"
-        return ColumnRoles(
-            **{key: getattr(self, key) for key in as_they_are.split()},
-            order=self.order or None,
-            entry=self.entry or None,
-            identifier=self.id,
-            event_values=self.event_value,
-            censored_values=self.censored_value,
-            missing_values=self.missing_value,
-            drop_missing=bool(self.drop_missing),
-            factors=factors_of((self.chosen | self.planned).values()),
-        )
+        settings = {key: getattr(self, key) for key in ReadingSettings.model_fields}
+        factors = factors_of((self.chosen | self.planned).values())
+        return ColumnRoles.model_construct(**settings, factors=factors)
 
     @property
     def rule(self) -> Rule:

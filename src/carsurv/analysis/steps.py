@@ -1,7 +1,5 @@
 """From a table and a plan to the findings, step by step."""
 
-from dataclasses import replace
-
 from carsurv.analysis.advice import Advice
 from carsurv.analysis.by_arm import describe_arms
 from carsurv.analysis.choice import default_tests, refuse_unusable
@@ -26,7 +24,7 @@ def _arriving_by_entry(source: Source, columns: ColumnRoles) -> ColumnRoles:
     """Start dates give the order already. With looks, so does a start that is a number."""
     if columns.order or (columns.start and holds_dates(source, columns.start)):
         return columns
-    return replace(columns, order=columns.entry or columns.start)
+    return columns.changed(order=columns.entry or columns.start)
 
 
 def _check_several(plan: Plan, design: Design, comparisons: int) -> None:
@@ -42,7 +40,7 @@ def _check_several(plan: Plan, design: Design, comparisons: int) -> None:
 def analyze_source(source: Source, plan: Plan) -> Findings:
     columns, has_looks = plan.columns.found_in(source), bool(plan.looks)
     columns = _arriving_by_entry(source, columns) if has_looks or columns.entry else columns
-    design, roles = choose_pairs(source, columns, plan.treated, plan.design, plan.multiplicity)
+    design, roles = choose_pairs(source, columns, plan.design, plan.multiplicity)
     refuse_unusable(plan.chosen | plan.planned, design, has_looks)
     _check_several(plan, design, len(roles))
     cohorts = read_cohorts(source, list(roles.values()))

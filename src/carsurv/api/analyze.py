@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.analysis.arguments import as_source
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.steps import analyze_source
 from carsurv.analysis.survival_curve import ConfidenceType
@@ -16,6 +15,7 @@ from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.units import TimeUnit
+from carsurv.reading.patients.arguments import as_source
 from carsurv.reading.table.source import Decimal
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from carsurv.analysis.arguments import Name, Names, Values, as_source
 from carsurv.analysis.plan import Seed
 from carsurv.analysis.stated_design import fitting_design
 from carsurv.common.errors import InputError, counted
@@ -16,6 +15,7 @@ from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.times import read_arrival
+from carsurv.reading.patients.arguments import Name, Names, Values, as_source
 from carsurv.reading.patients.cohort import at_rows, strata_of
 from carsurv.reading.patients.missing import missing_error
 from carsurv.reading.patients.steps import read_named_factor

@@ -8,13 +8,13 @@ from typing import Annotated, Any, NamedTuple
 import pandas as pd
 from pydantic import BeforeValidator, Field
 
-from carsurv.analysis.arguments import TestNames, Values
 from carsurv.api.progress import progress_bar
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.settings import Number, Whole
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
+from carsurv.reading.patients.arguments import TestNames, Values
 from carsurv.simulation.engine.tracebacks import Replayer
 from carsurv.simulation.rehearsal import rehearse
 from carsurv.simulation.sizing.ladders import PlannedTrial, Unknown

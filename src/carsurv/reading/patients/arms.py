@@ -39,7 +39,7 @@ def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:
     name = roles.treatment
     labels = read_labels(source, name)
     control = positions_of(source, name, labels, roles.control)
-    treated = [] if roles.treated is None else positions_of(source, name, labels, roles.treated)
+    treated = [] if roles.arm is None else positions_of(source, name, labels, roles.arm)
     absent = [k for k in labels.among(USUALLY_MISSING) if k not in (*control, *treated)]
     if not treated:
         treated = other_arms(labels, control, [])

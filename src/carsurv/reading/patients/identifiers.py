@@ -54,9 +54,9 @@ def _recognize(source: Source, roles: ColumnRoles) -> list[int]:
 
 def identifier_columns(source: Source, roles: ColumnRoles) -> list[int]:
     """The positions of the columns that together name a patient."""
-    if roles.identifier is None:
+    if roles.id is None:
         return _recognize(source, roles)
-    return [source.position(name) for name in roles.identifier]
+    return [source.position(name) for name in roles.id]
 
 
 def _groups(source: Source, positions: Sequence[int]) -> Integers:
@@ -76,7 +76,7 @@ def _repeated(groups: Integers, among: Flags) -> Flags:
 
 
 def _is_guessed(source: Source, roles: ColumnRoles, position: int) -> bool:
-    return roles.identifier is None and folded(source.frame.columns[position]) != folded(SUBJECT)
+    return roles.id is None and folded(source.frame.columns[position]) != folded(SUBJECT)
 
 
 def _restarts_within(source: Source, roles: ColumnRoles, position: int, among: Flags) -> list[int]:

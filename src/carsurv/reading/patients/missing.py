@@ -45,8 +45,8 @@ def _marked(source: Source, name: str, marks: Sequence[Any]) -> tuple[Flags, lis
 
 
 def empty_marked_cells(source: Source, roles: ColumnRoles) -> Source:
-    """Apply `missing_values`. Each is a mark for every column, or COL=MARK for one."""
-    if not roles.missing_values:
+    """Apply `missing_value`. Each is a mark for every column, or COL=MARK for one."""
+    if not roles.missing_value:
         return source
     columns = {source.position(name): name for name in (*roles.filters, *roles.analysed)}
 
@@ -55,7 +55,7 @@ def empty_marked_cells(source: Source, roles: ColumnRoles) -> Source:
         return any(folded(text) in map(folded, values) for values in cells)
 
     marks: dict[int, list[Any]] = {position: [] for position in columns}
-    for given in roles.missing_values:
+    for given in roles.missing_value:
         name, _, mark = str(given).rpartition("=")
         if name and source.has(name) and source.position(name) in columns:
             marks[source.position(name)] += split_known([type(given)(mark)], is_a_cell)

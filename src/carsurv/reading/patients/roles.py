@@ -1,56 +1,64 @@
 """Which columns a user chose, and for what."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
+
+from pydantic import model_validator
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
-from carsurv.reading.columns.conditions import Condition, parse_condition, possible_columns
+from carsurv.common.settings import Arguments
+from carsurv.reading.columns.conditions import parse_condition, possible_columns
 from carsurv.reading.columns.covariates import column_of
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.subgroups import column_of_subgroup, columns_of_subgroup
 from carsurv.reading.columns.units import TimeUnit
+from carsurv.reading.patients.arguments import (
+    ArmLabels,
+    Conditions,
+    Name,
+    Names,
+    OptionalName,
+    Value,
+    Values,
+)
 from carsurv.reading.table.cells import folded
 from carsurv.reading.table.commas import possible_items, split_known
-from carsurv.reading.table.source import Source
+from carsurv.reading.table.source import Decimal, Source
 
 
-@dataclass(frozen=True, kw_only=True)
-class ColumnRoles:
-    """The arguments of `analyze` that bear on reading, as it documents them."""
+class ReadingSettings(Arguments):
+    """Which of a table's rows and columns are the trial, and how they are written."""
 
-    treatment: str
-    control: Any
-    treated: Any = None
-    has_design_of_all_arms: bool = False
-    """Any other arms are known to the design, so leaving them out needs no note."""
-    time: str | None = None
-    start: str | None = None
-    end: str | None = None
-    entry: str | None = None
-    event: str | None = None
-    censor: str | None = None
-    event_values: Sequence[Any] = ()
-    censored_values: Sequence[Any] = ()
-    strata: Sequence[str] = ()
-    covariates: Sequence[str] = ()
-    factors: Sequence[str] = ()
-    """Those that a test stratifies on by name."""
-    subgroups: Sequence[str] = ()
-    subgroup_columns: Sequence[str] = ()
-    """The column behind each of those, which `found_in` settles."""
-    order: str | None = None
-    identifier: Sequence[str] | None = None
+    time: Name | None = None
+    start: Name | None = None
+    end: Name | None = None
+    event: Name | None = None
+    censor: Name | None = None
+    treatment: Name
+    control: Value
+    treated: ArmLabels = ()
+    strata: Names = ()
+    covariates: Names = ()
+    subgroups: Names = ()
+    order: OptionalName = None
+    entry: OptionalName = None
+    id: Names | None = None
     """None leaves it to be recognized; with no names, nothing identifies the patients."""
-    where: Sequence[Condition | str] = ()
-    missing_values: Sequence[Any] = ()
-    drop_missing: bool = False
+    where: Conditions = ()
+    event_value: Values = ()
+    censored_value: Values = ()
+    missing_value: Values = ()
+    drop_missing: bool | None = False
     date_order: DateOrder | None = None
+    decimal: Decimal | None = None
     time_unit: TimeUnit | None = None
     convert_to: TimeUnit | None = None
+    sheet: str | None = None
+    encoding: str | None = None
 
-    def __post_init__(self) -> None:
+    @model_validator(mode="after")
+    def _check_outcomes(self) -> Self:
         by_time = self.time is not None and self.start is None and self.end is None
         by_dates = self.time is None and self.start is not None and self.end is not None
         if not (by_time or by_dates):
@@ -68,6 +76,7 @@ class ColumnRoles:
             )
         if len(set(map(folded, self.outcomes))) < len(self.outcomes):
             raise InputError("the time, the status and the treatment must be different columns")
+        return self
 
     @property
     def status(self) -> str:
@@ -82,6 +91,22 @@ class ColumnRoles:
     def outcomes(self) -> list[str]:
         """The columns that every analysis needs."""
         return [*self.times, self.status, self.treatment]
+
+
+class ColumnRoles(ReadingSettings):
+    """Those, with what the rest of a plan and the table's own contents add."""
+
+    factors: Sequence[str] = ()
+    """Those that a test stratifies on by name."""
+    subgroup_columns: Sequence[str] = ()
+    """The column behind each of the `subgroups`, which `found_in` settles."""
+    arm: Any = None
+    """The one to compare with the control, if the table has a choice."""
+    has_design_of_all_arms: bool = False
+    """Any other arms are known to the design, so leaving them out needs no note."""
+
+    def changed(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
 
     @property
     def analysed(self) -> list[str]:
@@ -99,7 +124,7 @@ class ColumnRoles:
     @property
     def names(self) -> list[str]:
         """Every column to read. Until `found_in`, this has every name that could be meant."""
-        names = [*self.analysed, *self.filters, *possible_items(self.identifier or ())]
+        names = [*self.analysed, *self.filters, *possible_items(self.id or ())]
         subgroups = () if self.subgroup_columns else possible_items(self.subgroups)
         return names + [name for text in subgroups for name in columns_of_subgroup(text)]
 
@@ -112,13 +137,12 @@ class ColumnRoles:
 
         texts = split_known(self.subgroups, lambda t: source.has(column_of_subgroup(source, t)))
         subgroups = list({folded(text): text for text in texts if text != ""}.values())
-        roles = replace(
-            self,
+        roles = self.changed(
             strata=split(self.strata),
             covariates=split(self.covariates),
             subgroups=subgroups,
             subgroup_columns=[column_of_subgroup(source, text) for text in subgroups],
-            identifier=None if self.identifier is None else split(self.identifier),
+            id=None if self.id is None else split(self.id),
             where=[parse_condition(condition, source) for condition in self.where],
         )
         later = [folded(name) for name in self.outcomes if name != self.start]

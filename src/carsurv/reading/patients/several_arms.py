@@ -1,7 +1,6 @@
 """Finding a trial's arms when there may be more than two, and their order."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,13 +34,12 @@ class FoundArms(NamedTuple):
         return source.error(roles.treatment, f"the arms are {listing(arms, 9)}; {cause}")
 
 
-def find_arms(source: Source, roles: ColumnRoles, treated: Sequence[Any]) -> FoundArms:
+def find_arms(source: Source, roles: ColumnRoles) -> FoundArms:
     """`treated` names none of the arms besides the control, one of them, or all in their order."""
+    values = roles.control, *roles.treated
     _, source, identifier = chosen_rows(source, roles)
     labels = read_labels(source, roles.treatment)
-    control, *named = (
-        positions_of(source, roles.treatment, labels, value) for value in (roles.control, *treated)
-    )
+    control, *named = (positions_of(source, roles.treatment, labels, value) for value in values)
     if control in named:
         cause = f"{labels.quoted(control)} is the control, so it cannot be in {argument('treated')}"
         raise source.error(roles.treatment, cause)

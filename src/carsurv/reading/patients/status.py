@@ -176,8 +176,8 @@ class _StatusColumn:
 def read_status(source: Source, roles: ColumnRoles) -> Floats:
     """1 for an event, 0 for censored and NaN for missing."""
     column = _StatusColumn(source, roles)
-    events, empty_is_event = column.named(roles.event_values, Says.CENSORED)
-    censored, empty_is_censored = column.named(roles.censored_values, Says.EVENT)
+    events, empty_is_event = column.named(roles.event_value, Says.CENSORED)
+    censored, empty_is_censored = column.named(roles.censored_value, Says.EVENT)
     if set(events) & set(censored) or (empty_is_event and empty_is_censored):
         flags = f"{argument('event_value')} and {argument('censored_value')}"
         raise source.error(roles.status, f"{flags} name the same value")
@@ -187,7 +187,7 @@ def read_status(source: Source, roles: ColumnRoles) -> Floats:
         if value not in (*events, *censored) and not _is_missing(value, column.values)
     ]
     names_a_side = any(not _is_missing(value, column.values) for value in censored)
-    if roles.event_values:
+    if roles.event_value:
         if unnamed := [value for value in rest if value.says is Says.EVENT]:
             source.warn(
                 f"In {roles.status}, {column.quoted(unnamed)} counts as censored, since "

@@ -14,12 +14,12 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from carsurv.analysis.arguments import as_values
 from carsurv.common.errors import shorten
 from carsurv.common.files import checked_path, replacing
 from carsurv.common.settings import Arguments, Label, Number
 from carsurv.common.style import figure_style, let_notebooks_show_figures
 from carsurv.common.text import printable
+from carsurv.reading.patients.arguments import as_values
 
 FORMATS = (".png", ".pdf", ".svg")
 WIDTH, LINE, MARGIN = 6.5, 0.15, 0.1

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import pandas as pd
 from pandas.api.types import is_list_like
-from pydantic import BeforeValidator
+from pydantic import AfterValidator, BeforeValidator
 
 from carsurv.common.errors import wrong_kind
 from carsurv.plugins.registration import name_of
@@ -82,6 +82,7 @@ Values = Annotated[tuple[Any, ...], BeforeValidator(as_values)]
 ArmLabels = Annotated[tuple[Any, ...], BeforeValidator(_arms)]
 """A tuple is one label."""
 Name = Annotated[str, BeforeValidator(_name)]
+OptionalName = Annotated[Name | None, AfterValidator(lambda name: name or None)]
 Names = Annotated[tuple[Any, ...], BeforeValidator(_names)]
 """Of `Any`, since pydantic would make plain text of a `Listed`."""
 TestName = Annotated[str, BeforeValidator(name_of)]

@@ -7,10 +7,10 @@ import pytest
 from support import comparison_rows, estimate_rows, look_rows, study_of_arms, summary_rows
 
 from carsurv.common.style import figure_style
-from carsurv.report.case_figure import draw_case, subjects
-from carsurv.report.details import PRESENTATIONS
-from carsurv.report.results import StudyResults
-from carsurv.report.words import paragraphs
+from carsurv.report.study.case_figure import draw_case, subjects
+from carsurv.report.study.details import PRESENTATIONS
+from carsurv.report.study.results import StudyResults
+from carsurv.report.study.words import paragraphs
 from carsurv.simulation.engine.balance import balance_rows
 from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples

@@ -15,16 +15,16 @@ from carsurv.common.style import figure_style, png_of
 from carsurv.document import latex, markdown
 from carsurv.document.table import Rate, Table
 from carsurv.document.writing import write_document
-from carsurv.report.case_figure import case_pictures
-from carsurv.report.contents import Drawn, Section, study_report
-from carsurv.report.difference_tables import difference_tables
-from carsurv.report.drawing import wilson_rates
-from carsurv.report.estimate_figure import draw_estimates
-from carsurv.report.estimate_table import estimate_table
-from carsurv.report.figures import draw_study
-from carsurv.report.rate_tables import rate_table, study_tables
-from carsurv.report.results import StudyResults
-from carsurv.report.theory_tables import StudyTheory
+from carsurv.report.study.case_figure import case_pictures
+from carsurv.report.study.contents import Drawn, Section, study_report
+from carsurv.report.study.difference_tables import difference_tables
+from carsurv.report.study.drawing import wilson_rates
+from carsurv.report.study.estimate_figure import draw_estimates
+from carsurv.report.study.estimate_table import estimate_table
+from carsurv.report.study.figures import draw_study
+from carsurv.report.study.rate_tables import rate_table, study_tables
+from carsurv.report.study.results import StudyResults
+from carsurv.report.study.theory_tables import StudyTheory
 from carsurv.simulation.engine.asymptotics import estimate, samples
 from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.truths import estimate_truths, truth_samples

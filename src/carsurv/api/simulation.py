@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from carsurv.common.errors import InputError, unknown
-from carsurv.report.results import StudyResults
+from carsurv.report.study.results import StudyResults
 from carsurv.simulation.engine import asymptotics
 from carsurv.simulation.engine.balance import balance_rows
 from carsurv.simulation.engine.batches import Replicates
@@ -103,9 +103,9 @@ class Simulation:
         return {each: asymptotics.estimate(each) for each in samples}
 
     def _draw(self, of: Any) -> Iterator["Figure"]:
-        from carsurv.report.details import PRESENTATIONS
-        from carsurv.report.figures import draw_study
-        from carsurv.report.theory_tables import StudyTheory
+        from carsurv.report.study.details import PRESENTATIONS
+        from carsurv.report.study.figures import draw_study
+        from carsurv.report.study.theory_tables import StudyTheory
 
         if of == "summary":
             return draw_study(StudyTheory(self._results("summary"), self._theories))
@@ -131,8 +131,8 @@ class Simulation:
         """
         from carsurv.common.style import figure_style, png_of
         from carsurv.document.writing import document_path, write_document
-        from carsurv.report.case_figure import case_pictures
-        from carsurv.report.contents import Drawn, Section, study_report
+        from carsurv.report.study.case_figure import case_pictures
+        from carsurv.report.study.contents import Drawn, Section, study_report
 
         def drawn(name: str) -> Drawn:
             with figure_style():
@@ -145,7 +145,7 @@ class Simulation:
         write_document(study_report(file, [section], None, case_pictures(file)), path)
 
     def __repr__(self) -> str:
-        from carsurv.report.terminal import rates_text
+        from carsurv.report.study.terminal import rates_text
 
         details = self._file.details(self._study)
         by_arm = self._results("comparisons") if "comparisons" in details else None

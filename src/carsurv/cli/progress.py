@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from carsurv.common.text import duration_text
-from carsurv.pipeline.plan import Plan
+from carsurv.pipeline.plan import RunPlan
 from carsurv.pipeline.watcher import PendingJob, Watcher
 
 _REFRESH_SECONDS = 0.25
@@ -61,7 +61,7 @@ class ProgressWatcher(Watcher):
     """Draws on `screen`. If that is a file or a pipe, it writes a line at each tenth instead."""
 
     def __init__(self, screen: TextIO, shows_bar: bool) -> None:
-        self.plan: Plan | None = None
+        self.plan: RunPlan | None = None
         self.has_started = self.has_refused = False
         self.is_complete = True
         """False if flags such as --until leave some of the results out of date."""
@@ -76,7 +76,7 @@ class ProgressWatcher(Watcher):
         self.has_refused = True
         self.say(message)
 
-    def planned(self, plan: Plan) -> None:
+    def planned(self, plan: RunPlan) -> None:
         self.plan = plan
 
     def started(self, jobs: Sequence[PendingJob], at_once: int) -> None:

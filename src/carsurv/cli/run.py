@@ -17,7 +17,7 @@ from carsurv.common.errors import InputError, listing
 from carsurv.pipeline import interruption
 
 if TYPE_CHECKING:
-    from carsurv.pipeline.plan import Plan
+    from carsurv.pipeline.plan import RunPlan
 
 _PACKAGE = Path(__file__).parent.parent
 _LAST_LINES = 25
@@ -95,11 +95,11 @@ def _causes(log: list[str]) -> list[str]:
     return list(dict.fromkeys(causes)) or log[-_LAST_LINES:]
 
 
-def _print_results(plan: "Plan", out: Path) -> None:
+def _print_results(plan: "RunPlan", out: Path) -> None:
     from carsurv.pipeline.currency import out_of_date
     from carsurv.pipeline.layout import RESULTS, TRACEBACKS
-    from carsurv.report.results import StudyResults
-    from carsurv.report.terminal import study_text
+    from carsurv.report.study.results import StudyResults
+    from carsurv.report.study.terminal import study_text
     from carsurv.simulation.summaries.tables import read_summary
 
     with chdir(out):

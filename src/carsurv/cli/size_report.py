@@ -11,7 +11,7 @@ from carsurv.common.text import printable
 from carsurv.decisions.multiplicity import PROCEDURES
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
-from carsurv.report.results import level_text
+from carsurv.report.study.results import level_text
 from carsurv.simulation.sizing.search import FIELDS
 
 Rows = list[dict[str, Any]]

@@ -11,7 +11,7 @@ import pandas as pd
 from carsurv.common.settings import as_list
 from carsurv.inference.result import normal_pvalue
 from carsurv.inference.testing.levels import CREDIBLE
-from carsurv.report.entries import side_of_level
+from carsurv.report.study.entries import side_of_level
 
 ALPHA = 0.05
 NEAR_LEVEL, SAME_POWER, MORE_POWER = 0.01, 0.03, 2

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from carsurv.pipeline import slices
 from carsurv.pipeline.layout import RESULTS, STAMP, receipt_of
-from carsurv.pipeline.plan import Plan
+from carsurv.pipeline.plan import RunPlan
 from carsurv.pipeline.receipts import holds
 
 
@@ -20,7 +20,7 @@ def predate_run(paths: Iterable[Path]) -> None:
                 os.utime(path, (started - 2, started - 2))  # Some file systems count in twos.
 
 
-def out_of_date(plan: Plan) -> list[Path]:
+def out_of_date(plan: RunPlan) -> list[Path]:
     """Of the summaries and the report, those that Snakemake's flags or a clock left stale."""
     jobs = [(RESULTS / plan.page, receipt_of("write_page", plan.page), slices.of_page(plan))]
     for study in plan.file.studies:

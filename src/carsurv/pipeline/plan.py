@@ -30,7 +30,7 @@ class JobNote(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     file: StudyFile
     claims: Claims
     jobs: dict[str, dict[str, JobNote]]
@@ -88,7 +88,7 @@ class Plan:
         )
 
     @classmethod
-    def load(cls) -> "Plan":
+    def load(cls) -> "RunPlan":
         file, claims, jobs, plugins, command = json.loads(_SAVED.read_bytes())
         load_plugins(map(Path, plugins))
         notes = {s: {key: JobNote(*note) for key, note in each.items()} for s, each in jobs.items()}

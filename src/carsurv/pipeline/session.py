@@ -29,7 +29,7 @@ from carsurv.pipeline.layout import (
 )
 from carsurv.pipeline.locks import lock_folder
 from carsurv.pipeline.ownership import claim
-from carsurv.pipeline.plan import Plan, write_jobs
+from carsurv.pipeline.plan import RunPlan, write_jobs
 from carsurv.pipeline.receipts import Settings, holds
 from carsurv.pipeline.set_aside import SetAside
 from carsurv.pipeline.worker import FAILED
@@ -96,9 +96,9 @@ class Session:
         self._jobs: list[Any] = []
         with _refusing():
             # On a cluster each job reads the Snakefile again, and must not plan again.
-            self.plan = self._make_plan() if workflow.is_main_process else Plan.load()
+            self.plan = self._make_plan() if workflow.is_main_process else RunPlan.load()
 
-    def _make_plan(self) -> Plan:
+    def _make_plan(self) -> RunPlan:
         path, replace, plugins = _arguments(self._workflow)
         loading.load_plugins(plugins)
         file, command = load_study_file(path), replay_command(path)
@@ -113,7 +113,7 @@ class Session:
             if file.plugins(study) and work.missing:
                 rehearse_study(file, study, command)
             jobs[study] = write_jobs(study, work)
-        plan = Plan(file, claims, jobs, list(map(str, loading.FILES)), command)
+        plan = RunPlan(file, claims, jobs, list(map(str, loading.FILES)), command)
         plan.save()
         # Snakemake overlooks a newer input whose contents it has seen before.
         write_text(STAMP, uuid.uuid4().hex)

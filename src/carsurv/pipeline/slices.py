@@ -9,7 +9,7 @@ from typing import Any
 
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.numerics.source import package_digest
-from carsurv.pipeline.plan import Plan
+from carsurv.pipeline.plan import RunPlan
 from carsurv.pipeline.receipts import Settings
 from carsurv.randomization.design import Design
 from carsurv.simulation.engine import versions
@@ -22,24 +22,24 @@ def _with_code(plugins: Iterable[Design | Statistic] = (), /, **settings: Any) -
     return settings | {"depends_on": [package_digest(), *parts]}
 
 
-def _imbalance(plan: Plan) -> Imbalance:
+def _imbalance(plan: RunPlan) -> Imbalance:
     if plan.file.imbalance is None:
         raise ValueError("the study file has no `imbalance`")
     return plan.file.imbalance
 
 
-def of_summary(plan: Plan, study: str) -> Settings:
+def of_summary(plan: RunPlan, study: str) -> Settings:
     file, plugins = plan.file.restricted_to(study).as_data(), plan.file.plugins(study)
     owner, command = plan.claims.owners[study], plan.replay_command if plugins else []
     return _with_code(plugins, study=study, file=file, owner=owner, replay_command=command)
 
 
-def of_study(plan: Plan, study: str) -> Settings:
+def of_study(plan: RunPlan, study: str) -> Settings:
     file = plan.file.restricted_to(study).as_data()
     return _with_code(plan.file.plugins(study), study=study, file=file)
 
 
-def of_balance(plan: Plan, study: str) -> Settings:
+def of_balance(plan: RunPlan, study: str) -> Settings:
     """Without the labels, the tests and the levels, since none of them bears on the assignments."""
     file, parts = plan.file.restricted_to(study), versions.Versions(balance=versions.BALANCE)
     for case in file.cases.values():
@@ -57,18 +57,18 @@ def of_balance(plan: Plan, study: str) -> Settings:
     return {"study": study, "file": lean, "depends_on": parts}
 
 
-def of_large_sample(plan: Plan, key: str) -> Settings:
+def of_large_sample(plan: RunPlan, key: str) -> Settings:
     """The sample's key, and so its file's name, has the versions in it already."""
     scenario, n, seed, patients = plan.large_samples[key]
     return scenario.as_data() | {"n": n, "seed": seed, "patients": patients}
 
 
-def of_truth_sample(plan: Plan, key: str) -> Settings:
+def of_truth_sample(plan: RunPlan, key: str) -> Settings:
     """As with a large sample, the key has the versions in it."""
     return plan.truth_samples[key].as_data()
 
 
-def of_imbalance(plan: Plan) -> Settings:
+def of_imbalance(plan: RunPlan) -> Settings:
     imbalance = _imbalance(plan)
     case, design = imbalance.as_case(), plan.file.designs[imbalance.design]
     parts = versions.of_case(case) | versions.of_design(design) | {"imbalance": versions.IMBALANCE}
@@ -78,21 +78,21 @@ def of_imbalance(plan: Plan) -> Settings:
     return {**settings, **sizes, "owner": owner, "depends_on": parts}
 
 
-def of_imbalance_table(plan: Plan) -> Settings:
+def of_imbalance_table(plan: RunPlan) -> Settings:
     imbalance = _imbalance(plan)
     return _with_code(title=imbalance.title, design=str(plan.file.designs[imbalance.design]))
 
 
-def of_cases(plan: Plan) -> Settings:
+def of_cases(plan: RunPlan) -> Settings:
     return _with_code(file=plan.file.as_data())
 
 
-def of_page(plan: Plan) -> Settings:
+def of_page(plan: RunPlan) -> Settings:
     plugins = [each for study in plan.file.studies for each in plan.file.plugins(study)]
     return _with_code(plugins, file=plan.file.as_data(), mark=plan.claims.mark)
 
 
-def of_paper(plan: Plan, studies: list[str]) -> Settings:
+def of_paper(plan: RunPlan, studies: list[str]) -> Settings:
     if not studies:
         raise ValueError("the study file does not have the paper's studies")
     return {"depends_on": [studies, plan.file.imbalance is not None, package_digest()]}

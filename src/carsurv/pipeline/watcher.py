@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from carsurv.pipeline import interruption
 
 if TYPE_CHECKING:
-    from carsurv.pipeline.plan import Plan
+    from carsurv.pipeline.plan import RunPlan
 
 
 class PendingJob(NamedTuple):
@@ -25,7 +25,7 @@ class Watcher:
         """The run cannot start."""
         self.say(message)
 
-    def planned(self, plan: "Plan") -> None:
+    def planned(self, plan: "RunPlan") -> None:
         """The study file is sound, and the folder is ours."""
 
     def started(self, jobs: Sequence[PendingJob], at_once: int) -> None:

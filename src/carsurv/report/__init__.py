@@ -1,1 +1,1 @@
-"""Summaries in; tables, figures and the page out."""
+"""Results as the blocks of a document."""

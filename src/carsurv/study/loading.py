@@ -13,7 +13,7 @@ from carsurv.common.settings import explain
 from carsurv.study.checks import check_study_file
 from carsurv.study.mapping import read_mapping
 from carsurv.study.model import StudyFile
-from carsurv.study.yaml_file import Document, read_yaml
+from carsurv.study.yaml_file import YamlFile, read_yaml
 
 StudySource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 """A study file's path, or a mapping with its keys."""
@@ -21,14 +21,14 @@ MOST_FILES = 20
 _SECTIONS = ("cases", "designs", "tests", "studies")
 
 
-def _validate(document: Document, data: object) -> StudyFile:
+def _validate(document: YamlFile, data: object) -> StudyFile:
     try:
         return StudyFile.model_validate(data)
     except ValidationError as error:
         raise document.error(*explain(error)) from None
 
 
-def _merge(target: Document, source: Document, keys: tuple[str, ...]) -> None:
+def _merge(target: YamlFile, source: YamlFile, keys: tuple[str, ...]) -> None:
     """Add some of the source's keys. Sections add up; for the rest, the source wins."""
     for key in keys:
         value = source.data[key]
@@ -45,10 +45,10 @@ def _merge(target: Document, source: Document, keys: tuple[str, ...]) -> None:
 
 
 def _with_includes(
-    document: Document, folder: Path, parents: tuple[Path, ...], read: list[Path]
-) -> Document:
+    document: YamlFile, folder: Path, parents: tuple[Path, ...], read: list[Path]
+) -> YamlFile:
     """`parents` are the document's own file, and those that included it."""
-    merged = Document({}, {})
+    merged = YamlFile({}, {})
     includes = _validate(document, {"include": document.data.pop("include", None) or []}).include
     for position, include in enumerate(includes):
         child, keys = folder / include.file, ("include", position)

@@ -8,12 +8,12 @@ import numpy as np
 from carsurv.common.settings import Keys
 from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
-from carsurv.study.yaml_file import MOST_DEPTH, MOST_VALUES, Document
+from carsurv.study.yaml_file import MOST_DEPTH, MOST_VALUES, YamlFile
 
 
-def read_mapping(study: Mapping[str, Any]) -> Document:
+def read_mapping(study: Mapping[str, Any]) -> YamlFile:
     """A copy, with arrays and ranges as lists, and plug-ins as their names."""
-    document, count = Document({}, {(): None}), 0
+    document, count = YamlFile({}, {(): None}), 0
 
     def plain(value: Any, keys: Keys) -> Any:
         nonlocal count

@@ -26,7 +26,7 @@ _NOTHING = ("", "~", "null", "Null", "NULL")
 
 
 @dataclass
-class Document:
+class YamlFile:
     data: dict[str, Any]
     places: dict[Keys, tuple[Path, int] | None]
     """Each key's file and line; None in a study that is given as a mapping."""
@@ -50,7 +50,7 @@ def _line(event: Any) -> int:
 
 class _Builder:
     def __init__(self, path: Path, events: Iterator[Any]) -> None:
-        self.document = Document({}, {(): (path, 1)})
+        self.document = YamlFile({}, {(): (path, 1)})
         self._path, self._events = path, events
         self._anchors: dict[str, tuple[Any, int, int]] = {}
         self._values = self._deepest = 0
@@ -149,7 +149,7 @@ def _read_text(path: Path) -> str:
     return text.replace("\xa0", " ")
 
 
-def read_yaml(path: Path) -> Document:
+def read_yaml(path: Path) -> YamlFile:
     text = _read_text(path)
     events = yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
     builder = _Builder(path, events)

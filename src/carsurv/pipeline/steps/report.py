@@ -11,10 +11,10 @@ from carsurv.common.files import write_text
 from carsurv.document import latex, markdown
 from carsurv.document.blocks import Block, Document, Heading, Items
 from carsurv.document.table import Table
-from carsurv.report.imbalance_table import imbalance_table
-from carsurv.report.rate_tables import study_tables
-from carsurv.report.results import StudyResults
-from carsurv.report.theory_tables import LIMIT_COLUMNS, StudyTheory
+from carsurv.report.study.imbalance_table import imbalance_table
+from carsurv.report.study.rate_tables import study_tables
+from carsurv.report.study.results import StudyResults
+from carsurv.report.study.theory_tables import LIMIT_COLUMNS, StudyTheory
 from carsurv.simulation.engine.asymptotics import read_theory, samples
 from carsurv.simulation.summaries.tables import csv_text, read_summary
 from carsurv.study.model import Detail, StudyFile
@@ -43,8 +43,8 @@ def render(
     file: dict[str, Any],
 ) -> None:
     # Only the steps that draw import matplotlib.
-    from carsurv.report.drawing import save_figures
-    from carsurv.report.figures import draw_study
+    from carsurv.report.study.drawing import save_figures
+    from carsurv.report.study.figures import draw_study
 
     results = StudyResults(StudyFile.model_validate(file), study, read_summary(summary))
     by_key = {path.stem: path for path in components}
@@ -63,8 +63,8 @@ def render_detail(
     study: str,
     file: dict[str, Any],
 ) -> None:
-    from carsurv.report.details import PRESENTATIONS
-    from carsurv.report.drawing import save_figures
+    from carsurv.report.study.details import PRESENTATIONS
+    from carsurv.report.study.drawing import save_figures
 
     model, presentation = StudyFile.model_validate(file), PRESENTATIONS[cast(Detail, rows.stem)]
     rates, detail = (StudyResults(model, study, read_summary(path)) for path in (summary, rows))
@@ -77,7 +77,7 @@ def render_imbalance(summary: Path, tables: list[Path], title: str, design: str)
 
 
 def draw_cases(pictures: Path, file: dict[str, Any]) -> None:
-    from carsurv.report.case_figure import case_pictures
+    from carsurv.report.study.case_figure import case_pictures
 
     drawn, undrawn = case_pictures(StudyFile.model_validate(file))
     encoded = [(label, b64encode(png).decode()) for label, png in drawn]
@@ -96,7 +96,7 @@ def write_page(
     mark: str,
 ) -> None:
     from carsurv.document.writing import write_document
-    from carsurv.report.contents import Drawn, Section, study_report
+    from carsurv.report.study.contents import Drawn, Section, study_report
 
     model, table = StudyFile.model_validate(file), None
     if settings := model.imbalance:

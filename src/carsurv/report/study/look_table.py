@@ -9,9 +9,9 @@ import pandas as pd
 
 from carsurv.decisions.stopping import Level, bound_pvalue_text, bound_text
 from carsurv.document.table import Entry, Rate, Table
-from carsurv.report.entries import number_or_dash
-from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
-from carsurv.report.results import NO_NU, StudyResults, failures_in, level_text
+from carsurv.report.study.entries import number_or_dash
+from carsurv.report.study.rate_tables import row_headings, row_stubs, without_repeats
+from carsurv.report.study.results import NO_NU, StudyResults, failures_in, level_text
 
 _MOST_ROWS = 1000
 

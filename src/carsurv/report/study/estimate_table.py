@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from carsurv.document.table import Entry, Table
-from carsurv.report.entries import with_error
-from carsurv.report.rate_tables import row_headings, row_stubs, without_repeats
-from carsurv.report.results import NO_NU, StudyResults, level_text
+from carsurv.report.study.entries import with_error
+from carsurv.report.study.rate_tables import row_headings, row_stubs, without_repeats
+from carsurv.report.study.results import NO_NU, StudyResults, level_text
 
 _MEASURES = {
     "truth": "Truth",

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from carsurv.cases.expressions import Expression
 from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.numerics.arrays import Floats
-from carsurv.report.drawing import WIDTH
-from carsurv.report.words import some_effects
+from carsurv.report.study.drawing import WIDTH
+from carsurv.report.study.words import some_effects
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 from carsurv.theory.forecast import Forecast

@@ -14,7 +14,7 @@ from carsurv.cases.case import Scenario
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
 from carsurv.document.table import Entry, Table
-from carsurv.report.drawing import (
+from carsurv.report.study.drawing import (
     WIDTH,
     Z,
     add_legend,
@@ -25,10 +25,10 @@ from carsurv.report.drawing import (
     set_heading,
     wilson_rates,
 )
-from carsurv.report.entries import with_error
-from carsurv.report.rate_tables import rate_entry, without_repeats
-from carsurv.report.results import StudyResults, level_text
-from carsurv.report.words import some_effects
+from carsurv.report.study.entries import with_error
+from carsurv.report.study.rate_tables import rate_entry, without_repeats
+from carsurv.report.study.results import StudyResults, level_text
+from carsurv.report.study.words import some_effects
 
 _IMBALANCES = {"overall": "Overall", "marginal": "Over levels", "within_strata": "Within strata"}
 _SHARES = {"correct_guesses": "Guessed (%)", "forced": "Forced (%)"}

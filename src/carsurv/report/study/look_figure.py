@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
 from carsurv.decisions.stopping import Level, bound_pvalue_text
-from carsurv.report.drawing import WIDTH, add_legend, in_pages, pages_to_draw, set_heading
-from carsurv.report.results import StudyResults, level_text
+from carsurv.report.study.drawing import WIDTH, add_legend, in_pages, pages_to_draw, set_heading
+from carsurv.report.study.results import StudyResults, level_text
 from carsurv.study.cells import COORDINATES
 
 _CELLS_ON_PAGE, _ROW_HEIGHT = 4, 2.2

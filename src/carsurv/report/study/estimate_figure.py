@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from carsurv.common.errors import shorten
-from carsurv.report.drawing import (
+from carsurv.report.study.drawing import (
     TALLEST,
     WIDTH,
     Z,
@@ -23,7 +23,7 @@ from carsurv.report.drawing import (
     row_label,
     set_heading,
 )
-from carsurv.report.results import StudyResults
+from carsurv.report.study.results import StudyResults
 
 _LINE = ["case", "parameters", "n", "theta", "test"]
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Table
-from carsurv.report.drawing import (
+from carsurv.report.study.drawing import (
     TALLEST,
     WIDTH,
     add_legend,
@@ -21,8 +21,8 @@ from carsurv.report.drawing import (
     set_heading,
     wilson_rates,
 )
-from carsurv.report.rate_tables import comparison_table
-from carsurv.report.results import StudyResults, level_text
+from carsurv.report.study.rate_tables import comparison_table
+from carsurv.report.study.results import StudyResults, level_text
 
 
 def comparison_tables(rates: StudyResults, comparisons: StudyResults) -> list[Table]:

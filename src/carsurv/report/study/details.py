@@ -6,13 +6,13 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from carsurv.document.table import Table
-from carsurv.report.balance import balance_tables, draw_balance
-from carsurv.report.comparisons import comparison_tables, draw_comparisons
-from carsurv.report.estimate_figure import draw_estimates
-from carsurv.report.estimate_table import estimate_table
-from carsurv.report.look_figure import draw_looks
-from carsurv.report.look_table import look_tables
-from carsurv.report.results import StudyResults
+from carsurv.report.study.balance import balance_tables, draw_balance
+from carsurv.report.study.comparisons import comparison_tables, draw_comparisons
+from carsurv.report.study.estimate_figure import draw_estimates
+from carsurv.report.study.estimate_table import estimate_table
+from carsurv.report.study.look_figure import draw_looks
+from carsurv.report.study.look_table import look_tables
+from carsurv.report.study.results import StudyResults
 from carsurv.study.model import Detail
 
 

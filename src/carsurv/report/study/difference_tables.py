@@ -7,8 +7,8 @@ import pandas as pd
 
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Entry, Rate, Table
-from carsurv.report.rate_tables import grid_table, subscript_notes
-from carsurv.report.results import StudyResults, level_text
+from carsurv.report.study.rate_tables import grid_table, subscript_notes
+from carsurv.report.study.results import StudyResults, level_text
 
 
 def _table(results: StudyResults, axis: str, level: Level) -> Table:

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from carsurv.common.text import printable
 from carsurv.document.text import terminal_text
-from carsurv.report.rate_tables import comparison_table, rate_table
-from carsurv.report.results import Details, StudyResults
-from carsurv.report.words import passed_over
+from carsurv.report.study.rate_tables import comparison_table, rate_table
+from carsurv.report.study.results import Details, StudyResults
+from carsurv.report.study.words import passed_over
 
 _MOST_ROWS = 45
 

@@ -21,11 +21,11 @@ from carsurv.document.blocks import (
 from carsurv.document.inline import Code, Piece
 from carsurv.document.table import Table
 from carsurv.inference.testing.levels import CREDIBLE
-from carsurv.report.difference_tables import difference_tables
-from carsurv.report.rate_tables import failure_table, has_protocol_table, rate_table
-from carsurv.report.results import StudyResults
-from carsurv.report.setting import setting, table_anchor
-from carsurv.report.words import paragraphs
+from carsurv.report.study.difference_tables import difference_tables
+from carsurv.report.study.rate_tables import failure_table, has_protocol_table, rate_table
+from carsurv.report.study.results import StudyResults
+from carsurv.report.study.setting import setting, table_anchor
+from carsurv.report.study.words import paragraphs
 from carsurv.simulation.engine.versions import version_of
 from carsurv.study.model import DETAILS, Detail, StudyFile
 
@@ -105,7 +105,7 @@ def _tables(sections: Sequence[Section], imbalance: Table | None) -> Iterator[Bl
 
 
 def _detail(sections: Sequence[Section], detail: Detail) -> Iterator[Block]:
-    from carsurv.report.details import PRESENTATIONS  # It loads matplotlib, which is slow.
+    from carsurv.report.study.details import PRESENTATIONS  # It loads matplotlib, which is slow.
 
     presentation = PRESENTATIONS[detail]
     yield Heading(presentation.heading, detail)

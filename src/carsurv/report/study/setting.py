@@ -11,8 +11,8 @@ from carsurv.document.blocks import Block, Definitions, Heading, Items, Paragrap
 from carsurv.document.inline import Code, Link, Text
 from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.test import Test
-from carsurv.report.entries import symbol_of
-from carsurv.report.results import StudyResults, level_text
+from carsurv.report.study.entries import symbol_of
+from carsurv.report.study.results import StudyResults, level_text
 from carsurv.study.model import Detail, StudyFile
 
 

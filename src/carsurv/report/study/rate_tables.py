@@ -6,8 +6,15 @@ from typing import Any
 
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Entry, Rate, Table
-from carsurv.report.entries import number_or_dash, side_of_level, symbol_of
-from carsurv.report.results import CELL_AXES, NO_NU, Axes, StudyResults, failures_in, level_text
+from carsurv.report.study.entries import number_or_dash, side_of_level, symbol_of
+from carsurv.report.study.results import (
+    CELL_AXES,
+    NO_NU,
+    Axes,
+    StudyResults,
+    failures_in,
+    level_text,
+)
 from carsurv.study.cells import COORDINATES
 
 _MOST_COLUMNS = 15

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from carsurv.common.errors import shorten
 from carsurv.common.files import replacing, write_text
 from carsurv.common.style import figure_style, png_of, series_style
-from carsurv.report.results import StudyResults
+from carsurv.report.study.results import StudyResults
 
 WIDTH, TALLEST = 7.2, 8.5
 """In inches: a figure's width, and the most that its lines of intervals may take."""

@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
 from carsurv.decisions.stopping import Level
-from carsurv.report.drawing import (
+from carsurv.report.study.drawing import (
     WIDTH,
     draw_intervals,
     frame_intervals,
@@ -23,8 +23,8 @@ from carsurv.report.drawing import (
     pages_to_draw,
     wilson_rates,
 )
-from carsurv.report.results import NO_NU, StudyResults, level_text
-from carsurv.report.theory_tables import StudyTheory
+from carsurv.report.study.results import NO_NU, StudyResults, level_text
+from carsurv.report.study.theory_tables import StudyTheory
 
 
 @dataclass(frozen=True)

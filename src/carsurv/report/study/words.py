@@ -13,7 +13,7 @@ from carsurv.common.settings import number_text, short_text
 from carsurv.common.text import joined
 from carsurv.randomization.design import Design
 from carsurv.randomization.words import randomized_text
-from carsurv.report.results import Details, StudyResults, level_text
+from carsurv.report.study.results import Details, StudyResults, level_text
 
 # Past so many paragraphs on tests, ranges take their place. A protocol may need more of them.
 _MOST_PARAGRAPHS, _MOST_IN_PROTOCOL = 8, 24

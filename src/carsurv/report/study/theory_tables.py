@@ -8,7 +8,7 @@ from typing import Any
 from carsurv.cases.case import Scenario
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Entry, Table
-from carsurv.report.results import StudyResults, level_key, level_text
+from carsurv.report.study.results import StudyResults, level_key, level_text
 from carsurv.simulation.engine.asymptotics import LargeSample, Theory, sample_n
 from carsurv.simulation.summaries.tables import Row
 from carsurv.theory.components import Components

@@ -1,0 +1,1 @@
+"""A study's summaries as words, tables and figures."""

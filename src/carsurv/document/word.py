@@ -35,6 +35,15 @@ _WIDTH, _TALLEST, _LETTER, _PADDING = 6.7, 8.6, 0.06, 0.17
 _LONGEST_UNBROKEN = 27
 # A longer table may go on over a page.
 _MOST_ROWS_TOGETHER = 25
+# In points: the size, and the space before and after.
+_OWN_STYLES = {
+    "Note": (8.5, 4, 6),
+    "Listing": (8.5, 0, 0),
+    "Table Text": (8.5, 1, 1),
+    "Small Table Text": (6, 1, 1),
+}
+# A table with more columns takes the small text, so that its numbers stay whole.
+_MOST_COLUMNS = 12
 _CODE_FONT = "Consolas"
 _STYLES = {"plain": "Normal", "lead": "Normal", "note": "Note"}
 
@@ -49,10 +58,10 @@ def _new_document(title: str) -> Any:
     styles["Heading 1"].paragraph_format.space_before = Pt(14)
     for name in ("Title", "Heading 1", "Heading 2", "Caption"):
         styles[name].font.color.rgb = RGBColor(0, 0, 0)
-    for name, before, after in (("Note", 4, 6), ("Table Text", 1, 1), ("Listing", 0, 0)):
+    for name, (size, before, after) in _OWN_STYLES.items():
         style: Any = styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
         style.base_style = styles["Normal"]
-        style.font.size = Pt(8.5)
+        style.font.size = Pt(size)
         spacing = style.paragraph_format
         spacing.space_before, spacing.space_after, spacing.line_spacing = Pt(before), Pt(after), 1
     styles["Listing"].font.name = _CODE_FONT
@@ -75,7 +84,8 @@ def _column_widths(rows: Sequence[Sequence[str]], left: int) -> Sequence[float]:
             pieces += [cell for cell in cells if len(cell) <= _LONGEST_UNBROKEN]
         wanted.append(max([min(len(heading), _LONGEST_UNBROKEN), *map(len, cells)]))
         least.append(min(max(map(len, pieces), default=0), _LONGEST_UNBROKEN))
-    full, narrow = (_LETTER * np.array(letters) + _PADDING for letters in (wanted, least))
+    # A short heading in bold is wider than its letters' average.
+    full, narrow = (_LETTER * np.maximum(each, 4.5) + _PADDING for each in (wanted, least))
     if full.sum() <= _WIDTH:
         return full.tolist()
     if narrow.sum() >= _WIDTH:
@@ -104,7 +114,7 @@ def _write_entry(paragraph: Any, entry: Entry, is_heading: bool) -> None:
     if isinstance(entry, Rate):
         rate, error = entry.in_report
         paragraph.add_run(rate)
-        paragraph.add_run(error and f"\n{error}").font.size = Pt(6.5)
+        paragraph.add_run(error and f"\n{error}").font.size = Pt(5.5)
     else:
         _write(paragraph, entry, is_heading)
 
@@ -112,10 +122,12 @@ def _write_entry(paragraph: Any, entry: Entry, is_heading: bool) -> None:
 def _add_row(grid: Any, is_heading: bool, stays_with_next: bool) -> Sequence[Any]:
     """Its cells."""
     row = grid.add_row()
+    # A style's name, unlike its identifier, would be searched for anew in each cell.
+    style = "TableText" if len(grid.columns) <= _MOST_COLUMNS else "SmallTableText"
     for flag in ("w:cantSplit", "w:tblHeader") if is_heading else ("w:cantSplit",):
         row._tr.get_or_add_trPr().append(OxmlElement(flag))
     for cell in (cells := row.cells):
-        cell.paragraphs[0]._p.style = "TableText"  # By its name, each would search all the styles.
+        cell.paragraphs[0]._p.style = style
         cell.paragraphs[0].paragraph_format.keep_with_next = stays_with_next
     return cells
 

@@ -3,6 +3,7 @@
 import gzip
 import io
 import re
+import tracemalloc
 import zipfile
 from functools import partial
 
@@ -239,11 +240,18 @@ def test_formatted_cells_far_away_cost_nothing(run, sheet, saved, monkeypatch):
 
 def test_too_many_rows_are_refused_before_they_are_parsed(run, monkeypatch):
     monkeypatch.setattr(text, "_gather", None)
-    assert "the limit is 5,000,000 rows" in run(CSV + b"1,a,1,1,1\n" * 5_000_000).error
+    data = CSV + b"1,a,1,1,1\n" * 5_000_000
+    tracemalloc.start()
+    try:
+        assert "the limit is 5,000,000 rows" in run(data).error
+        # A string for each line would alone take six times the file's size.
+        assert tracemalloc.get_traced_memory()[1] < 5 * len(data)
+    finally:
+        tracemalloc.stop()
 
 
 def test_the_limit_counts_no_title_or_empty_line(run, clean, tmp_path, monkeypatch):
-    spread = b"A title\n\n" + CSV.replace(b"\n", b"\n\n")
+    spread = b"\n\nA title\n\n" + CSV.replace(b"\n", b"\n\n")
     clean.to_parquet(tmp_path / "t.parquet")
     clean.to_stata(tmp_path / "t.dta")
     clean.to_excel(tmp_path / "t.xlsx")

@@ -1,6 +1,7 @@
 """Delimited text, with any ordinary encoding and separator, and titles above the headings."""
 
 import csv
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
@@ -47,6 +48,11 @@ def _separator(lines: Sequence[str], wanted: Wanted) -> str:
     found = {s: find_headings(_sample(lines[:HEADING_ROWS], s), wanted) for s in _SEPARATORS}
     # Spaces come last among equals, since they also split the words of a title.
     return max(found, key=lambda s: (found[s].matched, s != " ", found[s].width))
+
+
+def _filled_lines(text: str) -> int:
+    """Counted in place: a string for each line of too long a file could fill the memory."""
+    return re.sub("\n\n+", "\n", text).count("\n", 1)
 
 
 def _has_stray_quote(lines: Sequence[str], separator: str, width: int) -> bool:
@@ -113,15 +119,18 @@ def read_text(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> S
     )
     text, encoding = decode(name, data, advice, encoding)
     # Some exports pad their cells with zero bytes. The empty line shows a quote that never closes.
-    lines = [*text.replace("\0", " ").split("\n"), ""]
-    separator = _separator(lines, wanted)
-    sample = _sample(lines[:_SAMPLE_LINES], separator)
+    is_padded, is_cut_off = "\0" in text, "\n\0" in text or text.endswith("\0")
+    text = text.replace("\0", " ") + "\n"
+    first_lines = text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
+    separator = _separator(first_lines, wanted)
+    sample = _sample(first_lines, separator)
     matched, width, place = find_headings(sample, wanted)
-    if "\0" in text and (not matched or "\n\0" in text or text.endswith("\0")):
+    if is_cut_off or (is_padded and not matched):
         cause = "it has zero bytes, so it is damaged, or UTF-16 with no mark, or not text"
         raise InputError(f"{name}: {cause}; {advice}")
-    limit_rows(name, sum(map(bool, lines[place:])))
+    limit_rows(name, _filled_lines(text) - sum(map(bool, first_lines[:place])))
 
+    lines = text.split("\n")
     rows, below = _rows(name, lines, separator, place), [cells for _, cells in sample[place:]]
     _, headings = next(rows)
     if separator == " " and below and all(len(row) == width + 1 for row in below[:20] if row):

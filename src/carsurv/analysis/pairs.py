@@ -19,7 +19,7 @@ _FEWEST_IN_ARM = 5
 # Sizes that equal allocation would give more rarely than this point to an unequal ratio.
 _UNLIKELY = 1e-4
 
-AnyDesign = Design | str | dict[str, Any]
+StatedDesign = Design | str | dict[str, Any]
 
 
 class ChosenPairs(NamedTuple):
@@ -29,7 +29,7 @@ class ChosenPairs(NamedTuple):
     """For each arm to compare, by its number in the design."""
 
 
-def _stated(design: AnyDesign) -> dict[str, Any]:
+def _stated(design: StatedDesign) -> dict[str, Any]:
     if isinstance(design, Design):
         return {key: value for key, value in design if key in (*design.model_fields_set, "method")}
     return design_settings(design)
@@ -41,7 +41,7 @@ def _distinct_values(source: Source, roles: ColumnRoles) -> int:
 
 
 def _with_equal_arms(
-    source: Source, roles: ColumnRoles, found: FoundArms, design: AnyDesign
+    source: Source, roles: ColumnRoles, found: FoundArms, design: StatedDesign
 ) -> Design:
     """Several arms with no ratio are taken to be equal, unless something speaks against that."""
     stated, sizes = _stated(design), [arm.patients for arm in found.arms]
@@ -64,7 +64,7 @@ def _with_equal_arms(
 
 
 def choose_pairs(
-    source: Source, roles: ColumnRoles, design: AnyDesign, multiplicity: Multiplicity | None
+    source: Source, roles: ColumnRoles, design: StatedDesign, multiplicity: Multiplicity | None
 ) -> ChosenPairs:
     """One named arm with a two-arm design is a trial of its own, whatever other arms there are."""
     treated = roles.treated

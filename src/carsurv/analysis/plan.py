@@ -22,8 +22,8 @@ from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test, factors_of
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.reading.patients.arguments import (
-    TestName,
-    TestNames,
+    TestCall,
+    TestCalls,
     as_values,
 )
 from carsurv.reading.patients.roles import ColumnRoles, ReadingSettings
@@ -55,8 +55,8 @@ class InferenceSettings(Arguments):
 
     design: Any
     """Whether it fits can depend on the arms in the table, so it is checked with them."""
-    tests: TestNames = ()
-    primary: TestName | None = None
+    tests: TestCalls = ()
+    primary: TestCall | None = None
     alternative: Alternative = "two-sided"
     ties: Ties = "breslow"
     resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] | None = None

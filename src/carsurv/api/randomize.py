@@ -15,7 +15,7 @@ from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.times import read_arrival
-from carsurv.reading.patients.arguments import Name, Names, Values, as_source
+from carsurv.reading.patients.arguments import ColumnName, Names, Values, as_source
 from carsurv.reading.patients.cohort import at_rows, strata_of
 from carsurv.reading.patients.missing import missing_error
 from carsurv.reading.patients.steps import read_named_factor
@@ -23,7 +23,7 @@ from carsurv.reading.patients.steps import read_named_factor
 
 class _Randomizing(Arguments):
     strata: Names
-    order: Name | None
+    order: ColumnName | None
     date_order: DateOrder | None
     seed: Seed
     treated: Values

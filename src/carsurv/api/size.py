@@ -14,7 +14,7 @@ from carsurv.common.errors import InputError
 from carsurv.common.settings import Number, Whole
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
-from carsurv.reading.patients.arguments import TestNames, Values
+from carsurv.reading.patients.arguments import TestCalls, Values
 from carsurv.simulation.engine.tracebacks import Replayer
 from carsurv.simulation.rehearsal import rehearse
 from carsurv.simulation.sizing.ladders import PlannedTrial, Unknown
@@ -72,7 +72,7 @@ class SizeQuestion(Choice):
     power: Number
     arm: Whole | None
     designs: Values
-    tests: TestNames
+    tests: TestCalls
     replicates: Annotated[Whole, Field(ge=100, le=10_000_000)] | None
 
     def search_in(self, file: StudyFile) -> Search:

@@ -8,15 +8,15 @@ from carsurv.cli.arguments import PLUGIN_HELP, split
 from carsurv.reading.table.commas import Listed
 
 
-class Kind(NamedTuple):
+class FlagKind(NamedTuple):
     annotation: Any
     read: Callable[[Any], Any] = lambda given: given
 
 
-TEXT, REQUIRED, SWITCH = Kind(str | None), Kind(str), Kind(bool)
-FILE, FILES, TEXTS = Kind(Path | None), Kind(list[Path] | None), Kind(list[str] | None)
-LIST = Kind(list[str] | None, split)
-NAMES = Kind(list[str] | None, lambda texts: [Listed(text) for text in texts])
+TEXT, REQUIRED, SWITCH = FlagKind(str | None), FlagKind(str), FlagKind(bool)
+FILE, FILES, TEXTS = FlagKind(Path | None), FlagKind(list[Path] | None), FlagKind(list[str] | None)
+LIST = FlagKind(list[str] | None, split)
+NAMES = FlagKind(list[str] | None, lambda texts: [Listed(text) for text in texts])
 """A list whose items may hold commas, which only the trial's file can tell."""
 
 
@@ -24,7 +24,7 @@ class Flag(NamedTuple):
     key: str
     metavar: str
     help: str
-    kind: Kind = TEXT
+    kind: FlagKind = TEXT
 
 
 OF_DESIGN = "The design's settings"

@@ -18,10 +18,10 @@ def split(values: list[str] | None) -> list[str]:
 
 
 StudyPath = Annotated[Path, typer.Argument(help="The study file.", metavar="STUDY.yaml")]
-StudyName = Annotated[str | None, option("The study, if the file has several.", "NAME", "--study")]
+StudyFlag = Annotated[str | None, option("The study, if the file has several.", "NAME", "--study")]
 CaseName = Annotated[str | None, option("The case, if the study has several.", "NAME")]
 Parameters = Annotated[str, option("The case's parameters, if the study varies them.", "K=8,...")]
-HazardRatio = Annotated[str | None, option("The effect, in place of --theta.", "X")]
+HazardRatioFlag = Annotated[str | None, option("The effect, in place of --theta.", "X")]
 AsJson = Annotated[bool, option("Print JSON and nothing else.", None, "--json")]
 PLUGIN_HELP = "A Python file with your own tests or designs, which is run. May be repeated."
 Plugins = Annotated[list[Path] | None, option(PLUGIN_HELP, "FILE.py", "--plugin")]

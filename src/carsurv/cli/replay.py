@@ -7,10 +7,10 @@ from typing import Annotated
 
 from carsurv.cli.arguments import (
     CaseName,
-    HazardRatio,
+    HazardRatioFlag,
     Parameters,
     Plugins,
-    StudyName,
+    StudyFlag,
     StudyPath,
     option,
 )
@@ -19,13 +19,13 @@ from carsurv.cli.replay_output import write_replay
 
 def replay(
     path: StudyPath,
-    study: StudyName = None,
+    study: StudyFlag = None,
     case: CaseName = None,
     parameters: Parameters = "",
     design: Annotated[str | None, option("The design, if the study has several.", "NAME")] = None,
     n: Annotated[str | None, option("The size, if the study has several.", "N", "--n")] = None,
     theta: Annotated[str | None, option("The effect, if the study has several.", "X")] = None,
-    hazard_ratio: HazardRatio = None,
+    hazard_ratio: HazardRatioFlag = None,
     replicate: Annotated[int, option("The replicate's number, counted from 0.", "R")] = 0,
     out: Annotated[Path | None, option("The CSV file; by default standard output.", "FILE")] = None,
     plugins: Plugins = None,

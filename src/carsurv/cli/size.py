@@ -6,10 +6,10 @@ from typing import Annotated
 from carsurv.cli.arguments import (
     AsJson,
     CaseName,
-    HazardRatio,
+    HazardRatioFlag,
     Parameters,
     Plugins,
-    StudyName,
+    StudyFlag,
     StudyPath,
     option,
     split,
@@ -22,7 +22,7 @@ def size(
         str, option("patients (the default), events or follow-up.", "UNKNOWN")
     ] = "patients",
     power: Annotated[str, option("The power to reach; by default 0.8.", "P")] = "0.8",
-    hazard_ratio: HazardRatio = None,
+    hazard_ratio: HazardRatioFlag = None,
     theta: Annotated[
         str | None, option("The effect to detect, if the study has several.", "X")
     ] = None,
@@ -33,7 +33,7 @@ def size(
     arm: Annotated[
         int | None, option("With several arms: aim at this one's comparison, not at any.", "K")
     ] = None,
-    study: StudyName = None,
+    study: StudyFlag = None,
     case: CaseName = None,
     parameters: Parameters = "",
     designs: Annotated[

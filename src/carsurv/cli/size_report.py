@@ -14,11 +14,11 @@ from carsurv.document.text import terminal_text
 from carsurv.report.study.results import level_text
 from carsurv.simulation.sizing.search import FIELDS
 
-Rows = list[dict[str, Any]]
+SizeRows = list[dict[str, Any]]
 _HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitment": "Recruitment"}
 
 
-def _table(rows: Rows, answer: str) -> str:
+def _table(rows: SizeRows, answer: str) -> str:
     def shown(value: float | None, like: str) -> str:
         forms = {"n": ",.0f", "events": ",.0f", "power": ".1%", "failed": ".2%"}
         return "" if value is None else format(value, forms.get(like, "z,.1f"))
@@ -45,7 +45,7 @@ def _table(rows: Rows, answer: str) -> str:
     return terminal_text([Table.of_rows("", [used, *shown_rows], 2)])
 
 
-def _remarks(rows: Rows, lacks_nu: bool) -> list[str]:
+def _remarks(rows: SizeRows, lacks_nu: bool) -> list[str]:
     remarks = [
         "The interval is the simulation's. Events and follow-up are those of the last look; the "
         "expected ones are where the trial ends, if the effect is there."
@@ -67,7 +67,7 @@ def _goal(search: Search) -> str:
     return "any rejection" if arm is None else f"a rejection for arm {arm}"
 
 
-def sizes_json(search: Search, rows: Rows) -> str:
+def sizes_json(search: Search, rows: SizeRows) -> str:
     sizer = search.sizer
     alternative, alpha = sizer.level
     answer = {
@@ -84,7 +84,7 @@ def sizes_json(search: Search, rows: Rows) -> str:
     return json.dumps(answer, indent=2)
 
 
-def sizes_text(search: Search, rows: Rows, as_hazard_ratio: bool) -> str:
+def sizes_text(search: Search, rows: SizeRows, as_hazard_ratio: bool) -> str:
     """By default the effect is written as the study gives it."""
     sizer, designs = search.sizer, search.file.designs
     rows = list(map(for_json, rows))

@@ -25,11 +25,11 @@ class Symbol(NamedTuple):
         return f"{self.letter}_{self.subscript}"
 
 
-Piece: TypeAlias = str | Code | Link | Symbol
-Text: TypeAlias = Piece | list[Piece]
+Inline: TypeAlias = str | Code | Link | Symbol
+Text: TypeAlias = Inline | list[Inline]
 
 
-def pieces_of(text: Text) -> list[Piece]:
+def pieces_of(text: Text) -> list[Inline]:
     return text if isinstance(text, list) else [text]
 
 

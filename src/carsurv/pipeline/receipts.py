@@ -14,10 +14,10 @@ from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.pipeline.layout import RECEIPTS
 
-Settings: TypeAlias = dict[str, Any]
+JobSettings: TypeAlias = dict[str, Any]
 
 
-def _digest(settings: Settings) -> str:
+def _digest(settings: JobSettings) -> str:
     """Of their text, as in the receipts that earlier releases wrote."""
     return digest(json.dumps(settings))
 
@@ -30,7 +30,7 @@ def checksum(path: Path) -> str | None:
         return None
 
 
-def write_receipt(path: Path, settings: Settings, files: Iterable[Path]) -> None:
+def write_receipt(path: Path, settings: JobSettings, files: Iterable[Path]) -> None:
     checksums = {str(file): checksum(file) for file in files}
     write_text(path, json.dumps({"settings": _digest(settings), "files": checksums}))
 
@@ -43,7 +43,7 @@ def _read(path: Path) -> tuple[str | None, dict[str, str]]:
         return None, {}
 
 
-def holds(path: Path, settings: Settings) -> bool:
+def holds(path: Path, settings: JobSettings) -> bool:
     """Whether the job had these settings, and all its files are as they were."""
     recorded, files = _read(path)
     return recorded == _digest(settings) and all(checksum(Path(n)) == files[n] for n in files)

@@ -30,7 +30,7 @@ from carsurv.pipeline.layout import (
 from carsurv.pipeline.locks import lock_folder
 from carsurv.pipeline.ownership import claim
 from carsurv.pipeline.plan import RunPlan, write_jobs
-from carsurv.pipeline.receipts import Settings, holds
+from carsurv.pipeline.receipts import JobSettings, holds
 from carsurv.pipeline.set_aside import SetAside
 from carsurv.pipeline.worker import FAILED
 from carsurv.plugins import loading
@@ -123,7 +123,7 @@ class Session:
         watcher.current.planned(plan)
         return plan
 
-    def is_stale(self, receipt: str, settings: Settings, outputs: list[str]) -> bool:
+    def is_stale(self, receipt: str, settings: JobSettings, outputs: list[str]) -> bool:
         if self._workflow.is_main_process and receipt not in self._stale:
             with _refusing():
                 predate_run(map(Path, [receipt, *outputs]))

@@ -22,7 +22,7 @@ from typing import Any
 
 from carsurv.common.errors import InputError
 from carsurv.pipeline import interruption
-from carsurv.pipeline.receipts import Settings, write_receipt
+from carsurv.pipeline.receipts import JobSettings, write_receipt
 
 FAILED = "Error: the step "
 """How the line with a failure's cause starts."""
@@ -35,7 +35,7 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def _call(step: str, plugins: list[str], files: dict[str, Any], settings: Settings) -> None:
+def _call(step: str, plugins: list[str], files: dict[str, Any], settings: JobSettings) -> None:
     module, name = step.split(".")
     function = getattr(import_module(f"carsurv.pipeline.steps.{module}"), name)
     if plugins:

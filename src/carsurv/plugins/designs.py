@@ -15,7 +15,7 @@ from carsurv.plugins.registration import subclass_for
 from carsurv.randomization.design import Design, Unassigned
 from carsurv.randomization.registry import DESIGNS
 
-Rule = TypeVar("Rule", bound=Callable[..., Any])
+RuleFunction = TypeVar("RuleFunction", bound=Callable[..., Any])
 _ROUNDING = 1e-6
 _UNTIMED_NANOSECONDS = 10_000
 
@@ -95,9 +95,9 @@ class PluginDesign(Wrapped, Design):
 
 
 @overload
-def design(rule: Rule, /) -> Rule: ...
+def design(rule: RuleFunction, /) -> RuleFunction: ...
 @overload
-def design(*, nu: float | None = None) -> Callable[[Rule], Rule]: ...
+def design(*, nu: float | None = None) -> Callable[[RuleFunction], RuleFunction]: ...
 def design(rule: Any = None, /, *, nu: float | None = None) -> Any:
     """Make a rule a design, which studies, `analyze` and `randomize` know by its name.
 
@@ -114,7 +114,7 @@ def design(rule: Any = None, /, *, nu: float | None = None) -> Any:
     if not (nu is None or (isinstance(nu, int | float) and 0 <= nu <= 1)):
         raise InputError(f"nu: expected a number from 0 to 1, but found {nu!r}")
 
-    def register(rule: Rule) -> Rule:
+    def register(rule: RuleFunction) -> RuleFunction:
         name, kind = subclass_for(rule, PluginDesign, ("history", "patient"), stated_nu=nu)
         DESIGNS[name] = kind
         return rule

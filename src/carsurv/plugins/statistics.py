@@ -21,7 +21,7 @@ from carsurv.plugins.registration import subclass_for
 from carsurv.plugins.score import Score, Trial
 from carsurv.randomization.design import Design
 
-Function = TypeVar("Function", bound=Callable[..., Score])
+ScoreFunction = TypeVar("ScoreFunction", bound=Callable[..., Score])
 # Contributions may miss their sum by this share of their sizes, as an iterative fit leaves them.
 _ROUNDING = 1e-5
 _UNTIMED_NANOSECONDS = 2000
@@ -171,9 +171,9 @@ class PluginStatistic(Wrapped, Statistic):
 
 
 @overload
-def statistic(function: Function, /) -> Function: ...
+def statistic(function: ScoreFunction, /) -> ScoreFunction: ...
 @overload
-def statistic(*, estimand: str | None = None) -> Callable[[Function], Function]: ...
+def statistic(*, estimand: str | None = None) -> Callable[[ScoreFunction], ScoreFunction]: ...
 def statistic(function: Any = None, /, *, estimand: str | None = None) -> Any:
     """Make a function of one trial a test, which studies and `analyze` know by its name.
 
@@ -193,7 +193,7 @@ def statistic(function: Any = None, /, *, estimand: str | None = None) -> Any:
             f"estimand: 0 must mean no effect, so estimate the {known.computed_name!r}"
         )
 
-    def register(function: Function) -> Function:
+    def register(function: ScoreFunction) -> ScoreFunction:
         name, kind = subclass_for(function, PluginStatistic, ("trial",), estimand=known)
         METHODS[name] = STATISTICS[name] = kind
         return function

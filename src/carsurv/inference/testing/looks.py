@@ -11,7 +11,7 @@ from carsurv.inference.fits.two_groups import FURTHEST, solve_score
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.statistic import Combination, Statistic, StratifiedStatistic
-from carsurv.inference.testing.running import Wanted, resample, run_tests
+from carsurv.inference.testing.running import TestsToRun, resample, run_tests
 from carsurv.inference.testing.test import Test
 from carsurv.inference.variances.variance import Request
 from carsurv.numerics.arrays import Floats
@@ -67,7 +67,7 @@ def _fields(request: Request, result: Result, correlations: Floats) -> dict[str,
 
 
 def run_looks(
-    looks: Sequence[Wanted], sides: Alternatives = ALTERNATIVES
+    looks: Sequence[TestsToRun], sides: Alternatives = ALTERNATIVES
 ) -> list[list[dict[str, Result]]]:
     """As `run_tests`, for each look. The looks list the same designs and tests in one order."""
     owners = [comparison.trials for comparison, _ in looks[-1]] * len(looks)

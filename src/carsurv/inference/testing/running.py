@@ -18,11 +18,11 @@ from carsurv.randomization.design import Design
 INTERVAL_ALPHA = 0.05
 """By default intervals are 95%, and agree with a two-sided test at 5% or one-sided at 2.5%."""
 
-Wanted = Sequence[tuple[Comparison, Mapping[str, Test]]]
+TestsToRun = Sequence[tuple[Comparison, Mapping[str, Test]]]
 """Comparisons, each with its tests by name."""
 
 
-def resample(wanted: Wanted, owners: Sequence[Trials] | None = None) -> dict[Request, Floats]:
+def resample(wanted: TestsToRun, owners: Sequence[Trials] | None = None) -> dict[Request, Floats]:
     """Call each resampler once for all the requests that share it and their trials.
 
     Comparisons that are looks at the same trials share it too, by having one of the `owners`.
@@ -76,7 +76,7 @@ def _result(
 
 
 def run_tests(
-    wanted: Wanted,
+    wanted: TestsToRun,
     sides: Alternatives = ALTERNATIVES,
     resampled: Mapping[Request, Floats] | None = None,
     alpha: float = INTERVAL_ALPHA,

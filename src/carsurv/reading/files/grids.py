@@ -13,7 +13,7 @@ from carsurv.reading.table.source import Source
 
 HEADING_ROWS = 100
 _SPARE_BYTES = 1 << 25
-Row = tuple[int, Sequence[Any]]
+PlacedRow = tuple[int, Sequence[Any]]
 """A row's place in the file, counted from 1, and its cells. An empty cell is empty text."""
 
 
@@ -23,7 +23,7 @@ class Headings(NamedTuple):
     place: int
 
 
-def find_headings(rows: Iterable[Row], wanted: Wanted) -> Headings:
+def find_headings(rows: Iterable[PlacedRow], wanted: Wanted) -> Headings:
     """The first row with the most wanted names, or else the first of the fullest."""
     found = [
         Headings(wanted.matched(cells), sum(cell != "" for cell in cells), place)
@@ -32,7 +32,7 @@ def find_headings(rows: Iterable[Row], wanted: Wanted) -> Headings:
     return max(found, key=lambda each: (each.matched, each.width), default=Headings(0, 0, 1))
 
 
-class Grid:
+class CellGrid:
     """The kept columns of the rows below the headings, as a reader adds them."""
 
     def __init__(

@@ -11,7 +11,7 @@ from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.text import decode
 from carsurv.reading.columns.numbers import decimal_mark
-from carsurv.reading.files.grids import HEADING_ROWS, Grid, Row, find_headings
+from carsurv.reading.files.grids import HEADING_ROWS, CellGrid, PlacedRow, find_headings
 from carsurv.reading.files.wanted import MOST_BYTES, Wanted, limit_rows
 from carsurv.reading.table.source import Source
 
@@ -35,7 +35,7 @@ def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     return csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _sample(lines: Sequence[str], separator: str) -> list[Row]:
+def _sample(lines: Sequence[str], separator: str) -> list[PlacedRow]:
     """Each line is read alone, since a title may hold a lone quote."""
     return [(place, next(_reader([line], separator))) for place, line in enumerate(lines, 1)]
 
@@ -66,7 +66,7 @@ def _has_stray_quote(lines: Sequence[str], separator: str, width: int) -> bool:
     return sum(len(row) >= width and sum(c[:1].isdigit() for c in row) >= 2 for row in rows) >= 2
 
 
-def _rows(name: str, lines: list[str], separator: str, first: int) -> Iterator[Row]:
+def _rows(name: str, lines: list[str], separator: str, first: int) -> Iterator[PlacedRow]:
     """The headings, which start in line `first`, and the rows below them."""
     reader, place, width = _reader(lines[first - 1 :], separator), first, 0
     for cells in reader:
@@ -80,7 +80,7 @@ def _rows(name: str, lines: list[str], separator: str, first: int) -> Iterator[R
 
 
 def _gather(
-    name: str, grid: Grid, rows: Iterator[Row], needed: Sequence[int], aligned: bool
+    name: str, grid: CellGrid, rows: Iterator[PlacedRow], needed: Sequence[int], aligned: bool
 ) -> None:
     """In `aligned` rows a separator stands even beside an empty cell.
 
@@ -135,7 +135,7 @@ def read_text(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> S
     _, headings = next(rows)
     if separator == " " and below and all(len(row) == width + 1 for row in below[:20] if row):
         headings = ["", *headings]  # R's write.table gives the row names no heading.
-    grid = Grid(name, "line", place, dict(enumerate(headings)), wanted)
+    grid = CellGrid(name, "line", place, dict(enumerate(headings)), wanted)
     needed = [k for k, heading in enumerate(headings) if wanted.needs(heading)]
     _gather(name, grid, rows, needed, aligned=separator != " ")
     del lines, rows

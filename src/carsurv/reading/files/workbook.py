@@ -14,7 +14,7 @@ import openpyxl
 # mode fails on the workbooks of R's openxlsx. pyproject.toml bounds the version for this import.
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
-from carsurv.reading.files.grids import Grid, find_headings
+from carsurv.reading.files.grids import CellGrid, find_headings
 from carsurv.reading.files.wanted import Wanted, limit_bytes
 from carsurv.reading.table.cells import Unreadable
 from carsurv.reading.table.source import Source
@@ -55,7 +55,7 @@ class _Sheet(WorkSheetParser):
                 yield place, filled
 
 
-def _mark_merged_cells(grid: Grid, sheet: _Sheet, below: int) -> None:
+def _mark_merged_cells(grid: CellGrid, sheet: _Sheet, below: int) -> None:
     """Only a range's first cell has its value. A row that is all merged cells is left empty."""
     if not sheet.merged_cells:
         return
@@ -75,7 +75,7 @@ def _mark_merged_cells(grid: Grid, sheet: _Sheet, below: int) -> None:
                     column[row] = merged
 
 
-def _mark_placeholders(grid: Grid, sheet: _Sheet) -> None:
+def _mark_placeholders(grid: CellGrid, sheet: _Sheet) -> None:
     """Some libraries store 0 for every formula, and ask the spreadsheet to calculate on opening."""
     for k, column in grid.columns.items():
         if all(result == 0 for result in sheet.formulas[k].values()):
@@ -96,7 +96,7 @@ def read_workbook(name: str, data: bytes, wanted: Wanted) -> Source:
     name, sheet, first = f"{name}, sheet {title!r}", _Sheet(book[title]), found[title].place
     rows = sheet.rows()
     headings = next((cells for place, cells in rows if place == first), {})
-    grid = Grid(name, "row", first, headings, wanted)
+    grid = CellGrid(name, "row", first, headings, wanted)
     for place, cells in rows:
         if cells == headings:
             grid.skipped["repeated headings"].append(place)

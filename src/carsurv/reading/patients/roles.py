@@ -15,8 +15,8 @@ from carsurv.reading.columns.subgroups import column_of_subgroup, columns_of_sub
 from carsurv.reading.columns.units import TimeUnit
 from carsurv.reading.patients.arguments import (
     ArmLabels,
+    ColumnName,
     Conditions,
-    Name,
     Names,
     OptionalName,
     Value,
@@ -30,12 +30,12 @@ from carsurv.reading.table.source import Decimal, Source
 class ReadingSettings(Arguments):
     """Which of a table's rows and columns are the trial, and how they are written."""
 
-    time: Name | None = None
-    start: Name | None = None
-    end: Name | None = None
-    event: Name | None = None
-    censor: Name | None = None
-    treatment: Name
+    time: ColumnName | None = None
+    start: ColumnName | None = None
+    end: ColumnName | None = None
+    event: ColumnName | None = None
+    censor: ColumnName | None = None
+    treatment: ColumnName
     control: Value
     treated: ArmLabels = ()
     strata: Names = ()

@@ -18,7 +18,7 @@ from carsurv.document.blocks import (
     Paragraph,
     Picture,
 )
-from carsurv.document.inline import Code, Piece
+from carsurv.document.inline import Code, Inline
 from carsurv.document.table import Table
 from carsurv.inference.testing.levels import CREDIBLE
 from carsurv.report.study.difference_tables import difference_tables
@@ -123,7 +123,7 @@ def _failures(studies: Sequence[StudyResults]) -> Iterator[Block]:
 
 def _repeating(file: StudyFile) -> Iterator[Block]:
     plugins = [each for study in file.studies for each in file.plugins(study)]
-    how: list[Piece] = ["Save the study file below as ", Code("study.yaml"), " and run "]
+    how: list[Inline] = ["Save the study file below as ", Code("study.yaml"), " and run "]
     how.append(Code("carsurv run study.yaml --out DIR"))
     if plugins:
         how += [", with ", Code("--plugin"), " for each file of plug-ins"]

@@ -15,7 +15,7 @@ from carsurv.report.trial.drawing import Styling
 from carsurv.report.trial.forest import draw_forest_pages
 from carsurv.report.trial.kaplan_meier import caption, draw_curves
 from carsurv.report.trial.methods import methods_paragraph
-from carsurv.report.trial.names import Names, as_keys, in_words
+from carsurv.report.trial.names import ShownNames, as_keys, in_words
 from carsurv.report.trial.primary import finding, headlines, medians
 
 _READING_TESTS = (
@@ -31,7 +31,7 @@ def _picture(figure: Figure, text: str) -> Picture:
         return Picture(png_of(figure), text)
 
 
-def _results(analysis: Findings, names: Names, styling: Styling) -> Iterator[Block]:
+def _results(analysis: Findings, names: ShownNames, styling: Styling) -> Iterator[Block]:
     yield Heading("Survival by arm")
     yield from survival_tables(analysis)
     yield _picture(draw_curves(analysis, styling), caption(analysis, styling))

@@ -10,7 +10,7 @@ from carsurv.analysis.records import TestResult
 from carsurv.analysis.subgroups import EVERYONE
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial.looks import look_rows
-from carsurv.report.trial.names import Names
+from carsurv.report.trial.names import ShownNames
 from carsurv.report.trial.numbers import (
     effect_text,
     estimand_of,
@@ -54,7 +54,7 @@ def _test_row(result: TestResult) -> list[str]:
     return [result.validity, level, f"{result.statistic:.3f}", pvalue, effect]
 
 
-def _tests_table(pair: Findings, names: Names) -> Table:
+def _tests_table(pair: Findings, names: ShownNames) -> Table:
     rows = [["Test", "Under this design", "Level", "z", "p", f"Estimate ({interval_name(pair)})"]]
     for key, result in pair.tests.items():
         mark = f" {MARK}" if key == pair.primary else ""
@@ -70,7 +70,7 @@ def _tests_table(pair: Findings, names: Names) -> Table:
     )
 
 
-def tests_tables(analysis: Findings, names: Names) -> Iterator[Table]:
+def tests_tables(analysis: Findings, names: ShownNames) -> Iterator[Table]:
     for pair in analysis.pairs:
         tables = [_tests_table(pair, names)]
         if pair.looks:
@@ -82,7 +82,7 @@ def tests_tables(analysis: Findings, names: Names) -> Iterator[Table]:
         yield from (replace(table, caption=start + table.caption) for table in tables)
 
 
-def ratio_tables(analysis: Findings, names: Names) -> Iterator[Table]:
+def ratio_tables(analysis: Findings, names: ShownNames) -> Iterator[Table]:
     for pair in analysis.pairs:
         rows = [["Model", "Estimate", interval_name(pair)]]
         for key, ratio in pair.hazard_ratios.items():
@@ -106,7 +106,7 @@ def _trend(row: Any) -> list[str]:
     return [trend, f"{row.chi_square:.2f}", pvalue_text(row.pvalue)]
 
 
-def proportionality_table(analysis: Findings, names: Names) -> Table:
+def proportionality_table(analysis: Findings, names: ShownNames) -> Table:
     rows = [["Arm", "Model", "The hazard ratio", "χ²", "p"]]
     for pair in analysis.pairs:
         for row in pair.proportional_hazards.itertuples():

@@ -28,12 +28,12 @@ _GAP, _INDENT, _AXIS, _PAGE = 0.04, 0.1, 0.55, 7.5
 _BOLD: dict[str, Any] = {"weight": "bold"}
 
 
-Text = tuple[float, str, dict[str, Any]]
+PlacedText = tuple[float, str, dict[str, Any]]
 """With its place in inches from the left, and its style."""
 
 
-class Row(NamedTuple):
-    texts: list[Text]
+class ForestRow(NamedTuple):
+    texts: list[PlacedText]
     effect: Any = None
     """A row of `Findings.subgroups`, if this one has an estimate."""
     is_heading: bool = False
@@ -44,40 +44,40 @@ class Row(NamedTuple):
         return max(lines, LINE) + _GAP * (3 if self.is_heading else 1)
 
 
-def _on_the_right(texts: Sequence[str]) -> list[Text]:
+def _on_the_right(texts: Sequence[str]) -> list[PlacedText]:
     edges = *_COUNTS, WIDTH - MARGIN
     return [(x, text, {"ha": "right"}) for x, text in zip(edges, texts, strict=True)]
 
 
-def _headings(pair: Findings) -> list[Row]:
+def _headings(pair: Findings) -> list[ForestRow]:
     control, treated = pair.arms.index
     title = fitted(f"{treated} (treated) against {control} (control)", WIDTH - 2 * MARGIN, **_BOLD)
     columns = _on_the_right(["Treated", "Control", f"HR ({interval_name(pair)})"])
-    counts: Text = MARGIN, "Events/patients", {}
-    return [Row([(MARGIN, title, _BOLD)], is_heading=True), Row([counts, *columns])]
+    counts: PlacedText = MARGIN, "Events/patients", {}
+    return [ForestRow([(MARGIN, title, _BOLD)], is_heading=True), ForestRow([counts, *columns])]
 
 
-def _factor_row(pair: Findings, factor: str) -> Row:
+def _factor_row(pair: Findings, factor: str) -> ForestRow:
     test = interaction_text(pair, factor)
     test = test if isinstance(test, Missing) else f"interaction {p_equals(test)}"
     name = fitted(factor, _COUNTS[1] - MARGIN, **_BOLD)
     texts = [(MARGIN, name, _BOLD), (WIDTH - MARGIN, test, {"ha": "right", "style": "italic"})]
-    return Row(texts, is_heading=True)
+    return ForestRow(texts, is_heading=True)
 
 
-def _level_row(effect: Any) -> Row:
+def _level_row(effect: Any) -> ForestRow:
     factor, level = effect.Index
-    name: Text = MARGIN + _INDENT, fitted(level, _NAME), {}
+    name: PlacedText = MARGIN + _INDENT, fitted(level, _NAME), {}
     if factor == EVERYONE:
         name = MARGIN, "All patients", _BOLD
     ratio = ratio_with_limits(effect)
     if math.isnan(effect.estimate):
         reason = fitted(ratio, WIDTH - MARGIN - _PLOT[0])
-        return Row([name, *_on_the_right([*subgroup_counts(effect), reason])])
-    return Row([name, *_on_the_right([*subgroup_counts(effect), ratio])], effect)
+        return ForestRow([name, *_on_the_right([*subgroup_counts(effect), reason])])
+    return ForestRow([name, *_on_the_right([*subgroup_counts(effect), ratio])], effect)
 
 
-def _rows(pair: Findings) -> Iterator[Row]:
+def _rows(pair: Findings) -> Iterator[ForestRow]:
     previous = EVERYONE
     for effect in pair.subgroups.itertuples():
         if (factor := effect.Index[0]) != previous:
@@ -104,7 +104,7 @@ def _draw_effect(ax: Axes, y: float, effect: Any, smallest_se: float) -> None:
     ax.plot(effect.estimate, y, marker, color="black", ms=max(6 * smallest_se / effect.log_se, 2))
 
 
-def _draw(analysis: Findings, rows: Sequence[Row]) -> Figure:
+def _draw(analysis: Findings, rows: Sequence[ForestRow]) -> Figure:
     body, ticks = sum(row.height for row in rows), _ticks(analysis)
     with new_figure() as figure:
         height = body + _AXIS + MARGIN
@@ -140,7 +140,7 @@ def draw_forest_pages(analysis: Findings, pair: Findings) -> Iterator[Figure]:
     """One of the analysis's comparisons, in figures that each fit on a page."""
     with figure_style():
         headings, rows = _headings(pair), list(_rows(pair))
-    page: list[Row] = []
+    page: list[ForestRow] = []
     for row in rows:
         # A factor's name does not end a page.
         if sum(each.height for each in (*headings, *page)) > _PAGE and not page[-1].is_heading:

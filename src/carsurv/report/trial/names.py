@@ -24,7 +24,7 @@ _MODELS = {
 }
 
 
-class Names(NamedTuple):
+class ShownNames(NamedTuple):
     """By key."""
 
     tests: Mapping[str, str]
@@ -72,14 +72,14 @@ def _users_label(test: Test) -> str:
     return "" if test.subscript else test.label
 
 
-def as_keys(analysis: Findings) -> Names:
+def as_keys(analysis: Findings) -> ShownNames:
     tests = {key: _users_label(test) or key for key, test in analysis.context.tests.items()}
-    return Names(tests, {key: key for key in _MODELS})
+    return ShownNames(tests, {key: key for key in _MODELS})
 
 
-def in_words(analysis: Findings) -> Names:
+def in_words(analysis: Findings) -> ShownNames:
     def name(test: Test) -> str:
         text = described(test).replace(" test", "", 1)
         return _users_label(test) or text[0].upper() + text[1:]
 
-    return Names({key: name(test) for key, test in analysis.context.tests.items()}, _MODELS)
+    return ShownNames({key: name(test) for key, test in analysis.context.tests.items()}, _MODELS)

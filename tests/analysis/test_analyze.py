@@ -110,13 +110,11 @@ def test_order_pair_and_event_value():
 def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(unmeasured):
     tests = ["logrank_rerandomization", "score_design", "score_bootstrap"]
     tests.append("maxcombo(variance=design)")
-    analyses = [run(tests=tests, seed=seed, resamples=2000) for seed in range(60)]
+    analyses = [run(tests=tests, seed=seed) for seed in range(60)]
     for test in tests:
         found = [each.tests[test] for each in analyses]
         stated = np.mean([each.pvalue_mcse for each in found])
-        share = np.std([each.pvalue for each in found]) / stated
-        # MaxCombo's is that of a single statistic, whose p-value falls faster, and so is too large.
-        assert 0.5 < share < 1 if "maxcombo" in test else share == pytest.approx(1, abs=0.3), test
+        assert np.std([each.pvalue for each in found]) == pytest.approx(stated, rel=0.3), test
 
 
 @pytest.mark.parametrize(

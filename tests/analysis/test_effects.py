@@ -97,7 +97,7 @@ def test_the_interaction_under_a_design_against_the_plain_formulas(design, count
     np.testing.assert_allclose(found.correlation * np.outer(se, se), covariance, atol=1e-8)
     assert found.degrees == pytest.approx(degrees)
     expected = plain.interaction(log, covariance, min(degrees))
-    assert interaction(found) == pytest.approx(expected, abs=1e-6)
+    assert interaction(found) == pytest.approx(expected, abs=1e-7)
 
 
 def test_levels_vary_together_as_they_do_over_trials():

@@ -37,7 +37,7 @@ rule unpack_detail:
     wildcard_constraints:
         detail="|".join(each for each in DETAILS if each != "balance"),
     params:
-        settings=lambda w: {"detail": w.detail},
+        settings=lambda w: slices.of_detail(w.detail),
     message:
         "Writing {output.rows}"
     shell:

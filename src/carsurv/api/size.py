@@ -93,9 +93,19 @@ class SizeQuestion(Choice):
         if self.arm is not None and not 1 <= self.arm < fewest:
             cause = f"the arms to compare with the control are 1 to {fewest - 1}"
             raise InputError(f"{argument_name('arm')}: {cause}")
-        aim = scenario, theta, self.power, level, self.n or max(study.n)
-        runs = file.seed, study.resamples, self.replicates
-        sizer = Sizer(*aim, *runs, unknown=self.solve, rule=file.rule(name), arm=self.arm)
+        sizer = Sizer(
+            scenario,
+            theta,
+            self.power,
+            level,
+            planned=self.n or max(study.n),
+            seed=file.seed,
+            resamples=study.resamples,
+            replicates=self.replicates,
+            unknown=self.solve,
+            rule=file.rule(name),
+            arm=self.arm,
+        )
         return Search(file, name, sizer, {d: wanted or file.tests_under(name, d) for d in designs})
 
 

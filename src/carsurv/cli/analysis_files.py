@@ -7,9 +7,8 @@ import matplotlib
 
 from carsurv.api.analysis import Analysis
 from carsurv.common.errors import InputError
-from carsurv.common.files import checked_path
 from carsurv.document.writing import document_path
-from carsurv.report.trial.drawing import FORMATS, Styling
+from carsurv.report.trial.drawing import Styling, plot_path
 
 
 class AnalysisFiles:
@@ -21,7 +20,7 @@ class AnalysisFiles:
         Styling.checked(**flags)
         self._styling, taken = flags, {trial_file.resolve(): "the trial's file"}
         for key, path in self._paths.items():
-            path = document_path(path) if key == "report" else checked_path(path, FORMATS, "plot")
+            path = document_path(path) if key == "report" else plot_path(path)
             if path.resolve() in taken:
                 raise InputError(f"--{key}: {path} is {taken[path.resolve()]}; choose another name")
             taken[path.resolve()] = f"the file of --{key}"

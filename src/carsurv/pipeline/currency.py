@@ -27,7 +27,7 @@ def out_of_date(plan: RunPlan) -> list[Path]:
         summary = RESULTS / study / "summary.csv"
         jobs.append((summary, receipt_of("summarize", study), slices.of_summary(plan, study)))
         for detail in plan.file.details(study):
-            job = receipt_of("unpack_detail", study, detail), {"detail": detail}
+            job = receipt_of("unpack_detail", study, detail), slices.of_detail(detail)
             if detail == "balance":
                 job = receipt_of("simulate_balance", study), slices.of_balance(plan, study)
             jobs.append((summary.with_stem(detail), *job))

@@ -34,6 +34,10 @@ def of_summary(plan: RunPlan, study: str) -> JobSettings:
     return _with_code(plugins, study=study, file=file, owner=owner, replay_command=command)
 
 
+def of_detail(detail: str) -> JobSettings:
+    return {"detail": detail}
+
+
 def of_study(plan: RunPlan, study: str) -> JobSettings:
     file = plan.file.restricted_to(study).as_data()
     return _with_code(plan.file.plugins(study), study=study, file=file)

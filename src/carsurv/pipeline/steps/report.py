@@ -27,8 +27,10 @@ def _write_tables(tables: list[Table], as_markdown: Path, as_latex: Path) -> Non
 
 def _write_limits(theory: StudyTheory, as_markdown: Path, as_csv: Path) -> None:
     rows, title = theory.limit_rows(), theory.results.file.title_of(theory.results.name)
-    gaps: list[Block] = [Heading("Not covered"), Items(theory.gaps())] if theory.gaps() else []
-    document = Document(f"Large-sample limits: {title}", [*theory.tables(rows), *gaps])
+    blocks: list[Block] = [*theory.tables(rows)]
+    if gaps := theory.gaps():
+        blocks += [Heading("Not covered"), Items(gaps)]
+    document = Document(f"Large-sample limits: {title}", blocks)
     write_text(as_markdown, markdown.document_text(document))
     write_text(as_csv, csv_text(rows, LIMIT_COLUMNS))
 

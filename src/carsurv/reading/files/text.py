@@ -118,8 +118,8 @@ def read_text(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> S
         ".xlsx, .parquet, .xpt, .sas7bdat, .dta or .sav, with that ending"
     )
     text, encoding = decode(name, data, advice, encoding)
-    # Some exports pad their cells with zero bytes. The empty line shows a quote that never closes.
     is_padded, is_cut_off = "\0" in text, "\n\0" in text or text.endswith("\0")
+    # Some exports pad their cells with zero bytes. The empty line shows a quote that never closes.
     text = text.replace("\0", " ") + "\n"
     first_lines = text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
     separator = _separator(first_lines, wanted)

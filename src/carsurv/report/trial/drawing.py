@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from matplotlib.figure import Figure
@@ -21,7 +22,6 @@ from carsurv.common.style import figure_style, let_notebooks_show_figures
 from carsurv.common.text import printable
 from carsurv.reading.patients.arguments import as_values
 
-FORMATS = (".png", ".pdf", ".svg")
 WIDTH, LINE, MARGIN = 6.5, 0.15, 0.1
 """In inches: a page's text, a line of our 8-point text, and the space around a figure."""
 MOST_TICKS = 30
@@ -79,11 +79,15 @@ def new_figure() -> Iterator[Figure]:
         yield Figure()
 
 
+def plot_path(path: Any) -> Path:
+    return checked_path(path, (".png", ".pdf", ".svg"), "plot")
+
+
 def saved(figure: Figure, path: Any) -> Figure:
     """Also ready for a notebook to show."""
     let_notebooks_show_figures()
     if path is not None:
-        path = checked_path(path, FORMATS, "plot")
+        path = plot_path(path)
         with figure_style(), replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
     return figure

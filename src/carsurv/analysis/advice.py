@@ -12,18 +12,19 @@ from carsurv.analysis.choice import PREFERRED
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.validity import Verdicts
-from carsurv.inference.statistics.cox_model import CoxScore
+from carsurv.inference.statistics.cox_model import Cox, CoxScore
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.registry import TESTS, VARIANCES
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
 from carsurv.inference.validity import Validity
+from carsurv.inference.variances.variance import Usual
 
 
 def _can_be_computed(test: Test, batches: Batches) -> bool:
     comparison = batches.comparison(batches.patients_of(test))
-    [found] = run_tests([(comparison, {"": Test(statistic=test.statistic)})], ["two-sided"])
+    [found] = run_tests([(comparison, {"": test.changed(variance=Usual())})], ["two-sided"])
     return not found[""].failure[0]
 
 
@@ -63,7 +64,19 @@ class Advice:
 
     def _candidates(self, name: str) -> list[Test]:
         """The test's statistic, or the nearest that is safe, with other variances; then others."""
-        statistic = self._tests[name].statistic
+        given = self._tests[name]
+        if given.margin is None:
+            return self._against_no_effect(name)
+        # Another estimand would be another hypothesis.
+        statistic = given.statistic
+        if isinstance(statistic, Cox):
+            statistic = LogRank(stratified=statistic.stratified)
+        alike = Test(statistic=statistic, margin=given.margin)
+        found = [alike.changed(variance=VARIANCES["design"]), alike.changed(adjusted=True)]
+        return [] if given.statistic.trusts_the_model else found
+
+    def _against_no_effect(self, name: str) -> list[Test]:
+        statistic, adjusted = self._tests[name].statistic, self._tests[name].adjusted
         if statistic.trusts_the_model:
             statistic = CoxScore()
         elif not statistic.has_contributions:
@@ -72,6 +85,7 @@ class Advice:
             Test(statistic=statistic, variance=VARIANCES[variance])
             for variance in ("usual", "design", "rerandomization")
         )
+        exact = exact.changed(adjusted=adjusted)
         is_by_coin = all(batches.design.nu == 1 for batches in self._pairs)
         approximate = [usual if is_by_coin and not statistic.is_plugin else by_design]
         others = [TESTS["logrank" if is_by_coin else "logrank_design"], TESTS["logrank_stratified"]]

@@ -60,6 +60,7 @@ class Batches:
                 trial.strata,
                 self.resampling,
                 {name: levels[None] for name, levels in trial.factors.items()},
+                {name: standardize(columns[None]) for name, columns in trial.terms.items()},
                 # Independent coins take no notice of the other patients.
                 None if self.design.nu == 1 else self.randomized.arrivals_of(trial),
                 self._as_recorded(trial),
@@ -68,7 +69,7 @@ class Batches:
 
     def patients_of(self, test: Test, *further: Baseline) -> AnalysisSet:
         """Those who have what the test needs, and the `further` data too."""
-        return self.cohort.having(*test.needs, *further, factors=test.statistic.factors)
+        return self.cohort.having(*test.needs, *further, named=test.named)
 
     def by_patients(
         self, tests: Mapping[str, Test], *further: Baseline

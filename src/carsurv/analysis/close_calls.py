@@ -38,7 +38,7 @@ def counts_to_try(batches: Batches, plan: Plan, is_slow: bool) -> list[int]:
 
 
 def _counts_for(test: Test, batches: Batches, plan: Plan) -> list[int]:
-    is_recomputed = test.variance.is_exact and not test.statistic.has_null_scores
+    is_recomputed = test.variance.is_exact and not test.computed.has_null_scores
     if is_recomputed and test.statistic.is_plugin:
         return [plan.first_resamples]
     return counts_to_try(batches, plan, is_recomputed or not test.follows_arrivals)

@@ -15,7 +15,7 @@ from carsurv.analysis.plan import Plan
 from carsurv.analysis.ratios import hazard_ratios, proportional_hazards
 from carsurv.analysis.records import LookResult, TestResult
 from carsurv.analysis.stated_design import assumed_settings
-from carsurv.analysis.subgroups import analyze_subgroups
+from carsurv.analysis.subgroups import adjusted_like, analyze_subgroups
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
 from carsurv.inference.testing.test import Test
@@ -51,24 +51,19 @@ def _counts(cohort: Cohort) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(names.values(), name="stratum"))
 
 
-def _follows_arrivals(cohort: Cohort, design: Design, tests: Mapping[str, Test]) -> bool:
-    for_subgroups = bool(cohort.subgroups) and design.nu != 1
-    return for_subgroups or any(test.follows_arrivals for test in tests.values())
-
-
 def _assumptions(
-    cohort: Cohort, design: Design, tests: Mapping[str, Test], plan: Plan
+    cohort: Cohort, design: Design, tests: Mapping[str, Test], plan: Plan, follows_arrivals: bool
 ) -> list[str]:
     unstated = assumed_settings(design)
     strata = ", ".join(map(str, cohort.columns.strata))
     notes = [f"Design: {design}, {f'on {strata}' if strata else 'with no strata'}."]
     if unstated:
         notes[0] += f" Not stated, so assumed: {', '.join(unstated)}."
-    if _follows_arrivals(cohort, design, tests) or any(test.resamples for test in tests.values()):
+    if follows_arrivals or any(test.resamples for test in tests.values()):
         notes.append(
             f"Resamples: {plan.first_resamples:,}; seed: {plan.seed}; ± is the Monte Carlo error."
         )
-    if _follows_arrivals(cohort, design, tests):
+    if follows_arrivals:
         first = "" if cohort.ordered_by is None else f"{cohort.ordered_by}, then "
         notes.append(f"Order of arrival: {first}the order of the rows.")
     if plan.ties == "efron":
@@ -79,7 +74,7 @@ def _assumptions(
     return notes
 
 
-def _warnings(batches: Batches, tests: Mapping[str, Test]) -> list[str]:
+def _warnings(batches: Batches, follows_arrivals: bool) -> list[str]:
     cohort = batches.cohort
     everyone, placed = cohort.having(), cohort.having("strata")
     modelled = cohort.having("covariates")
@@ -87,7 +82,7 @@ def _warnings(batches: Batches, tests: Mapping[str, Test]) -> list[str]:
     warnings += diagnostics.sparsity(placed)
     warnings += diagnostics.imbalance(batches.randomized, batches.design, UNSEEDED)
     warnings += diagnostics.diverging(modelled, batches.of(modelled))
-    if cohort.ordered_by is None and _follows_arrivals(cohort, batches.design, tests):
+    if cohort.ordered_by is None and follows_arrivals:
         warnings += diagnostics.suspect_order(placed)
     warnings += diagnostics.unequal_censoring(everyone, batches.of(everyone))
     return warnings
@@ -123,18 +118,21 @@ def analyze_pair(
     """Everything about one of the comparisons that the `advice` is for."""
     verdicts, results = advice.verdicts[pair], advice.judged(pair)
     batches, tests, cohort = verdicts.batches, verdicts.tests, verdicts.batches.cohort
-    assumptions = _assumptions(cohort, whole, tests, plan)
+    adjusted = adjusted_like(tests.get(advice.primary or ""))
+    for_subgroups = bool(cohort.subgroups) and whole.nu != 1 and not adjusted
+    follows_arrivals = for_subgroups or any(test.follows_arrivals for test in tests.values())
+    assumptions = _assumptions(cohort, whole, tests, plan, follows_arrivals)
     if whole.arms > 2 and batches.design.nu != 1:
         note = f"A pair of arms is taken for a trial of its own, under {batches.design}."
         assumptions.insert(1, note)
-    subgroups = analyze_subgroups(batches, plan)
+    subgroups = analyze_subgroups(batches, plan, adjusted)
     assumptions += [*_close_calls(results, looks, plan), *subgroups.notes]
     return Findings(
         tests=results,
         hazard_ratios=hazard_ratios(batches, plan),
         counts=_counts(cohort),
         notes=[*cohort.source.notes, *assumptions, *verdicts.notes()],
-        warnings=_warnings(batches, tests),
+        warnings=_warnings(batches, follows_arrivals),
         primary=advice.primary,
         arms=by_arm.arms,
         survival=by_arm.survival,

@@ -72,6 +72,11 @@ class Findings:
         return list(self.comparisons.values()) or [self]
 
     @property
+    def primary_test(self) -> Test | None:
+        """For carsurv's own reports, as `context` is."""
+        return self.context.tests.get(self.primary or "")
+
+    @property
     def provenance(self) -> dict[str, Any]:
         """The `file` and its `sha256` (None for a DataFrame), the `seed`, and the `versions`."""
         source = self.context.cohort.source

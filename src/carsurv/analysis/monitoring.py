@@ -33,6 +33,7 @@ class _AtLook(NamedTuple):
     result: Result
     patients: int
     resamples: int | None
+    null: float
 
 
 def _run(cuts: Cuts, batches: Batches, attempt: Attempt, plan: Plan) -> dict[str, list[_AtLook]]:
@@ -43,7 +44,7 @@ def _run(cuts: Cuts, batches: Batches, attempt: Attempt, plan: Plan) -> dict[str
         for name, test in tests.items():
             resamples = attempt.resamples if test.resamples_under(batches.design) else None
             found[name] = [
-                _AtLook(results[name], int(each.trials.included.sum()), resamples)
+                _AtLook(results[name], int(each.trials.included.sum()), resamples, test.null)
                 for each, [results] in zip(comparisons, by_look, strict=True)
             ]
     return found
@@ -65,7 +66,7 @@ class Monitor:
             raise InputError(f"{argument_name('futility')}: {cause}")
 
     def _record(self, k: int, found: _AtLook, course: Course) -> LookResult:
-        (result, patients, resamples), side = found, self._plan.alternative
+        (result, patients, resamples, null), side = found, self._plan.alternative
         outcome, *others = course.outcomes[:, k]
         bound = np.where(result.failure, np.nan, course.bounds[0, k])
         log = result.sequential["log_hazard_ratio"][0]
@@ -80,7 +81,7 @@ class Monitor:
             hazard_ratio=float(np.exp(log * np.inf if abs(log) >= FURTHEST else log)),
             bound=float(bound[0]),
             bound_p=float(bound_as_pvalue(bound, side)[0]),
-            bound_hazard_ratio=float(bound_as_hazard_ratio(bound, result, side)[0]),
+            bound_hazard_ratio=float(bound_as_hazard_ratio(bound, result, side, null)[0]),
             crossed=bool(outcome == Outcome.CROSSED),
             futile=bool(outcome == Outcome.FUTILE),
             failure=Failure(result.failure[0]).reason or None,

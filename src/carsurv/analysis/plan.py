@@ -19,7 +19,7 @@ from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.survival_difference import Horizon
 from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.running import INTERVAL_ALPHA
-from carsurv.inference.testing.test import Test, factors_of
+from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.reading.patients.arguments import (
     TestCall,
@@ -132,8 +132,10 @@ class Plan(DecisionSettings, InferenceSettings, ReadingSettings):
     def columns(self) -> ColumnRoles:
         """What the reader needs to know."""
         settings = {key: getattr(self, key) for key in ReadingSettings.model_fields}
-        factors = factors_of((self.chosen | self.planned).values())
-        return ColumnRoles.model_construct(**settings, factors=factors)
+        tests = (self.chosen | self.planned).values()
+        return ColumnRoles.model_construct(
+            **settings, factors=factors_of(tests), terms=terms_of(tests)
+        )
 
     @property
     def rule(self) -> Rule:

@@ -31,7 +31,7 @@ class TestResult:
     estimate: float | None
     lower: float | None
     upper: float | None
-    """It excludes no effect exactly when the two-sided p is at most 1 less the confidence."""
+    """It excludes the tested value just when the two-sided p is at most 1 less the confidence."""
     adjusted_pvalue: float | None = None
     """For the family of a trial's comparisons; None if it has only one, or has looks."""
     estimate_failure: str | None = None
@@ -43,6 +43,12 @@ class TestResult:
     """Another seed might put its p-value, or any adjusted one, on the other side of alpha."""
     is_valid: bool = False
     """Whether it keeps its level on this trial. `validity` says why."""
+    margin: float | None = None
+    """The value of the estimate that it tests against, if that is not no effect."""
+    variance_saved: float | None = None
+    """By adjustment, as a share of the usual variance of the unadjusted test on these patients."""
+    patients_gained: float | None = None
+    """The further patients that the unadjusted test would need to be as precise."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ class LookResult:
     pvalue: float
     """Nominal: to be set against `bound_p`, and not against alpha."""
     hazard_ratio: float
-    """Cox's estimate, which a futility rule may use. It is 0 or infinite if none is finite."""
+    """Cox's or, with `adjusted`, the log-rank test's own. It is 0 or infinite if none is finite."""
     bound: float
     """The size of z that stops the trial for efficacy; infinite if no alpha is spent here."""
     bound_p: float

@@ -1,7 +1,8 @@
 """A real trial's hazard ratio in each subgroup, and the tests of interaction."""
 
 import math
-from dataclasses import asdict
+from collections.abc import Iterable
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,16 @@ from carsurv.analysis.plan import Plan, usual_alpha
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import HazardRatio
 from carsurv.common.errors import listing
-from carsurv.inference.effects.interaction import LevelEffects, effects_by_level, interaction
+from carsurv.inference.effects.interaction import (
+    LevelEffects,
+    adjusted_by_level,
+    effects_by_level,
+    interaction,
+)
 from carsurv.inference.result import Failure
-from carsurv.inference.statistics.statistic import Baseline
+from carsurv.inference.statistics.logrank import LogRank
+from carsurv.inference.statistics.statistic import Baseline, StratifiedStatistic
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.patients.cohort import AnalysisSet
 
@@ -71,22 +79,42 @@ def _until_clear(
     return found, count, too_close
 
 
-def analyze_subgroups(batches: Batches, plan: Plan) -> Subgroups:
+def adjusted_like(primary: Test | None) -> Test | None:
+    """The log-rank test for the subgroups, if the primary test is `adjusted`."""
+    if primary is None or not primary.adjusted:
+        return None
+    statistic = primary.statistic
+    stratified = isinstance(statistic, StratifiedStatistic) and statistic.stratified
+    return Test(statistic=LogRank(stratified=stratified), adjusted=primary.adjusted)
+
+
+def analyze_subgroups(batches: Batches, plan: Plan, adjusted: Test | None) -> Subgroups:
     cohort, effects, interactions = batches.cohort, [], []
-    needs: tuple[Baseline, ...] = () if batches.design.nu == 1 else ("strata", "order")
-    trial, kept = cohort.having(*needs), cohort.rows_with(*needs)
+    needs: Iterable[Baseline] = () if batches.design.nu == 1 else ("strata", "order")
+    needs, named = (adjusted.needs, adjusted.named) if adjusted else (needs, ())
+    trial, kept = cohort.having(*needs, named=named), cohort.rows_with(*needs, named=named)
     further, close = [], []
 
-    def add(factor: str, levels: dict[str, Flags]) -> LevelEffects:
-        found, reruns, too_close = _until_clear(batches, trial, list(levels.values()), plan)
+    def estimate(factor: str, levels: list[Flags]) -> LevelEffects:
+        if adjusted:
+            return adjusted_by_level(
+                batches.comparison(trial), levels, adjusted, 1 - plan.confidence
+            )
+        found, reruns, too_close = _until_clear(batches, trial, levels, plan)
         if reruns > plan.first_resamples:
             further.append(f"{reruns:,} for {factor}")
         if too_close:
             close.append(factor)
-        by_level = zip(levels.items(), found.effects, found.degrees, strict=True)
-        for (level, rows), effect, degrees in by_level:
-            reason = reason_for(effect.failure, trial, rows)
-            ratio = HazardRatio.of(effect, plan.confidence, rows.sum(), reason, degrees)
+        return found
+
+    def add(factor: str, levels: dict[str, Flags]) -> LevelEffects:
+        found = estimate(factor, list(levels.values()))
+        for k, (level, rows) in enumerate(levels.items()):
+            reason = reason_for((effect := found.effects[k]).failure, trial, rows)
+            ratio = HazardRatio.of(effect, plan.confidence, rows.sum(), reason, found.degrees[k])
+            if found.limits is not None:
+                lower, upper = np.exp(found.limits[k]).tolist()
+                ratio = replace(ratio, lower=lower, upper=upper)
             effects.append(
                 {"factor": factor, "level": level} | _counts(trial, rows) | asdict(ratio)
             )

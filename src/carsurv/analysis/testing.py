@@ -17,6 +17,7 @@ from carsurv.analysis.plan import Plan
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import LookResult, TestResult
 from carsurv.decisions.family import Family
+from carsurv.inference.comparison import Comparison
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
@@ -40,6 +41,15 @@ def _why_no_estimate(result: Result, trial: AnalysisSet) -> str | None:
     return reason_for(Failure(result.failure[0]) or Failure.INFINITE_EFFECT, trial)
 
 
+def _variance_left(test: Test, comparison: Comparison) -> float:
+    """By adjustment. Of a combination's components, the one that gains least speaks for all."""
+    parts = zip(test.computed.components, test.unadjusted.computed.components, strict=True)
+    return max(
+        float(after.score_once(comparison).variance[0] / before.score_once(comparison).variance[0])
+        for after, before in parts
+    )
+
+
 def _record(
     name: str, test: Test, result: Result, trial: AnalysisSet, batches: Batches, plan: Plan
 ) -> TestResult:
@@ -47,6 +57,8 @@ def _record(
     side, resamples = plan.alternative, batches.resampling.resamples
     effect = None if result.failure[0] or not test.variance.uses_design else result.design_effect
     estimate, lower, upper = _interval(test, result)
+    has_gain = test.is_adjusted and not result.failure[0]
+    left = _variance_left(test, batches.comparison(trial)) if has_gain else None
     return TestResult(
         statistic=float(result.statistic[0]),
         pvalue=float(result.required_pvalue(side, name)[0]),
@@ -62,6 +74,9 @@ def _record(
         upper=upper,
         estimate_failure=_why_no_estimate(result, trial),
         resamples=resamples if test.resamples_under(batches.design) else None,
+        margin=test.margin,
+        variance_saved=None if left is None else 1 - left,
+        patients_gained=None if left is None else len(trial.time) * (1 / left - 1),
     )
 
 

@@ -43,14 +43,19 @@ class Verdicts:
     @cached_property
     def _skipped(self) -> list[str]:
         """The tests whose level would take too long to measure. A fit's cost grows as terms²."""
-        terms = len(self.batches.cohort.having("covariates").covariate_names)
-        modelled = self._patients * max(1, (terms / 10) ** 2)
         return [
             name
             for name, test in self.tests.items()
             if not test.variance.is_exact
-            and (modelled if "covariates" in test.needs else self._patients) > MOST_PATIENTS
+            and self._patients * max(1, (self._terms(test) / 10) ** 2) > MOST_PATIENTS
         ]
+
+    def _terms(self, test: Test) -> int:
+        named = self.batches.patients_of(test).terms
+        count = sum(len(named[term]) for term in test.terms)
+        if "covariates" in test.needs:
+            count += len(self.batches.cohort.having("covariates").covariate_names)
+        return count
 
     @cached_property
     def levels(self) -> dict[str, MeasuredLevel]:
@@ -58,7 +63,7 @@ class Verdicts:
         batches = self.batches
         found: dict[str, MeasuredLevel] = {}
         wanted = {
-            name: test
+            name: test.changed(margin=None)  # A rerun moves no outcome, so there is no effect.
             for name, test in self.tests.items()
             if not test.variance.is_exact and name not in self._skipped
         }
@@ -104,6 +109,8 @@ class Verdicts:
                 f"{title}: how often the test at {self.alpha:.1%} rejects in {reruns:,} reruns "
                 "of the design on these outcomes, ± its standard error. The seed has no part in it."
             )
+        if any(self.tests[name].margin is not None for name in self.levels):
+            yield "Reruns stand for no effect, so a level is that of the test without its margin."
         lost = {name: counts[name] - level.runs for name, level in self.levels.items()}
         if failing := [f"{count:,} for {name}" for name, count in lost.items() if count]:
             yield f"Reruns with no statistic are left out of the level: {listing(failing)}."

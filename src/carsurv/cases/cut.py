@@ -1,6 +1,6 @@
 """The data cut: what is known of a trial on the day of an analysis."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from carsurv.cases.follow_up import FollowUp
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import Look
 from carsurv.inference.result import Failure
+from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
@@ -28,14 +29,15 @@ class CutData:
     """NaN without a cut."""
     failure: Integers
 
-    def trials(self, resamples: int = 0, factors: Iterable[str] = ()) -> Trials:
-        """The data ready for testing. A trial that has failed has nobody in its analysis."""
+    def trials(self, resamples: int = 0, tests: Sequence[Test] = ()) -> Trials:
+        """The data ready for the `tests`. A trial that has failed has nobody in its analysis."""
         patients, usable = self.patients, self.failure == Failure.NONE
         resampling = patients.resampling(resamples)
-        named = {text: patients.factor(text) for text in factors}
+        factors = {text: patients.factor(text) for text in factors_of(tests)}
+        terms = {text: patients.term(text) for text in terms_of(tests)}
         baseline = patients.working_covariates, patients.strata
         everyone = Trials(
-            self.time, self.event, *baseline, resampling, named, as_recorded=patients.as_recorded
+            self.time, self.event, *baseline, resampling, factors, terms, None, patients.as_recorded
         )
         return everyone.restricted_to(self.entered & usable[:, None])
 

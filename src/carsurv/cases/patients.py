@@ -15,19 +15,15 @@ from carsurv.numerics.arrays import Arms, Flags, Floats, Integers, Words
 from carsurv.numerics.rows import sort_rows, take_in_rows
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design, Unassigned
-from carsurv.randomization.strata import Strata, level_codes
+from carsurv.randomization.strata import Strata, indicators
 
 
-def indicators(values: Floats) -> list[Floats]:
-    """A column for each level but the lowest, counting only the levels in each trial.
-
-    Trials with fewer levels get columns of zeros, which change no bit of a fit.
-    """
-    codes, count = level_codes(values)
-    present = np.zeros((len(values), count), np.bool_)
-    np.put_along_axis(present, codes, True, axis=1)
-    ranks = np.take_along_axis(present.cumsum(axis=1), codes, axis=1)
-    return [(ranks == rank) * 1.0 for rank in range(2, ranks.max() + 1)]
+def _columns(terms: list[tuple[Expression, Floats]], shape: tuple[int, ...]) -> Floats:
+    """(trials, columns, patients), from terms and their values, each of that `shape`."""
+    columns = []
+    for expression, values in terms:
+        columns += indicators(values) if expression.is_factor else [values]
+    return np.stack(columns, axis=1) if columns else np.empty((shape[0], 0, shape[1]))
 
 
 class Assignment(NamedTuple):
@@ -82,23 +78,21 @@ class Patients:
         return np.broadcast_to(self._evaluator.values[name], self.shape)
 
     def factor(self, text: str) -> Floats:
-        """The levels of a factor that a test names: a covariate, or any expression of a stratum."""
+        """The values of a factor or a term that a test names: any expression of the covariates."""
         return self.evaluate("strata", parse(text))
 
+    def term(self, text: str) -> Floats:
+        """(trials, columns, patients), standardized, for a term that a test is adjusted for."""
+        return standardize(_columns([(parse(text), self.factor(text))], self.shape))
+
     def _model_matrix(self, trials: slice) -> Floats:
-        """(trials, covariates, patients)."""
-        columns = []
-        for expression, values in zip(self.scenario.case.working_model, self.terms, strict=True):
-            columns += indicators(values[trials]) if expression.is_factor else [values[trials]]
-        if not columns:
-            return np.empty((len(self.replicates[trials]), 0, self.shape[1]))
-        return np.stack(columns, axis=1)
+        terms = zip(self.scenario.case.working_model, self.terms, strict=True)
+        return _columns([(term, each[trials]) for term, each in terms], self.entry[trials].shape)
 
     @cached_property
     def working_covariates(self) -> Floats:
         """(trials, covariates, patients), standardized."""
-        matrix = self._model_matrix(slice(None))
-        return standardize(matrix) if matrix.size else matrix
+        return standardize(self._model_matrix(slice(None)))
 
     def as_recorded(self, trial: int) -> AsRecorded:
         return AsRecorded(self.entry[trial], self._model_matrix(slice(trial, trial + 1))[0])

@@ -100,10 +100,13 @@ def efficacy_bounds(
     return crossing_bounds(_correlation(results), chances, sides)
 
 
-def bound_as_hazard_ratio(bound: Floats, result: Result, side: Alternative) -> Floats:
-    """The estimate at which a test would about reach its bound; NaN if it has no such link."""
+def bound_as_hazard_ratio(bound: Floats, result: Result, side: Alternative, null: float) -> Floats:
+    """The estimate at which a test of the log hazard ratio `null` would about reach its bound.
+
+    It is NaN for a test of anything else.
+    """
     error = result.sequential.get("log_hazard_ratio_se", np.nan)
-    return np.exp((1 if side == "greater" else -1) * bound * error)
+    return np.exp(null + (1 if side == "greater" else -1) * bound * error)
 
 
 def bound_as_pvalue(bound: Floats, side: Alternative) -> Floats:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.inference.trials import Model, Trials
-from carsurv.numerics.arrays import Codes, Flags, Floats
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
+from carsurv.numerics.rows import take_in_rows
 from carsurv.randomization.strata import Strata
 
 
@@ -41,6 +42,35 @@ def group_moments(values: Floats, included: Flags, groups: Codes, size: int) -> 
     count, mean, squares = np.zeros((3, len(values), size))
     _fill_moments(values, included, groups, count, mean, squares)
     return Moments(count, mean, squares / np.maximum(count - 1, 1))
+
+
+class Groups(NamedTuple):
+    """A division of the patients who are in the analysis. The arrays are (trials, patients)."""
+
+    codes: Codes
+    size: int
+    """The number of groups."""
+    included: Flags
+
+    def by_arm(self, treated: Flags) -> "Groups":
+        """Each group split in two: the controls get the even number, the treated the odd."""
+        return Groups(2 * self.codes + treated, 2 * self.size, self.included)
+
+    def moments(self, values: Floats) -> Moments:
+        return group_moments(values, self.included, self.codes, self.size)
+
+    @property
+    def occupied(self) -> Integers:
+        """(trials,): the groups that have a patient."""
+        return np.count_nonzero(self.moments(np.zeros(self.codes.shape)).size, axis=1)
+
+    def of_patients(self, by_group: Floats) -> Floats:
+        """Each patient's entry of a (trials, groups) table."""
+        return take_in_rows(by_group, self.codes)
+
+    def centred(self, values: Floats) -> Floats:
+        """Values less their group's mean; 0 outside the analysis."""
+        return (values - self.of_patients(self.moments(values).mean)) * self.included
 
 
 def residual_moments(trials: Trials, model: Model, strata: Strata) -> Moments:

@@ -1,5 +1,6 @@
-"""The setting `stratified`: the strata of an analysis, which need not be those of the design."""
+"""The settings `stratified` and `adjusted`: true for the trial's own choice, or a list."""
 
+from functools import partial
 from typing import Annotated, Any, TypeAlias
 
 from pydantic import PlainSerializer, PlainValidator
@@ -13,24 +14,27 @@ Stratification: TypeAlias = bool | tuple[str, ...]
 """False for none, True for the design's strata, or the factors to cross."""
 
 
-def _parse(value: Any) -> Stratification:
+def _parse(value: Any, kind: str, example: str) -> Stratification:
     if isinstance(value, bool):
         return value
     if isinstance(value, str) and value.lower() in _WORDS:
         return _WORDS[value.lower()]
     factors = as_list(value)
     if len(factors) > MOST_FACTORS:
-        raise mistake(f"the limit is {MOST_FACTORS} factors")
+        raise mistake(f"the limit is {MOST_FACTORS} {kind}")
     for position, factor in enumerate(factors):
         if not isinstance(factor, str) or not factor.strip():
-            raise mistake("expected true, false or a list of factors, such as [stage]", position)
+            raise mistake(f"expected true, false or a list of {kind}, such as {example}", position)
         if factor in factors[:position]:
             raise mistake(f"{factor} is listed twice", position)
     return tuple(factors) or False
 
 
-Stratified = Annotated[
-    Stratification,
-    PlainValidator(_parse, json_schema_input_type=bool | str | list[str]),
-    PlainSerializer(lambda value: value if isinstance(value, bool) else list(value)),
-]
+def _listing(kind: str, example: str) -> PlainValidator:
+    parse = partial(_parse, kind=kind, example=example)
+    return PlainValidator(parse, json_schema_input_type=bool | str | list[str])
+
+
+_AS_DATA = PlainSerializer(lambda value: value if isinstance(value, bool) else list(value))
+Stratified = Annotated[Stratification, _listing("factors", "[stage]"), _AS_DATA]
+Terms = Annotated[bool | tuple[str, ...], _listing("terms", "[age, factor(site)]"), _AS_DATA]

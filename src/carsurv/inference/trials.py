@@ -67,6 +67,8 @@ class Trials(Remembering):
     resampling: Resampling
     factors: Mapping[str, Floats] = field(default_factory=dict)
     """The levels of the factors that tests stratify on by name."""
+    terms: Mapping[str, Floats] = field(default_factory=dict)
+    """Those that tests are adjusted for by name, each with its columns as in `covariates`."""
     randomized: Arrivals | None = None
     """For a real trial of which only a part is analysed. By default there is nobody else."""
     as_recorded: Callable[[int], AsRecorded] | None = None
@@ -129,6 +131,7 @@ class Trials(Remembering):
             replace(self.strata, codes=repeat(self.strata.codes)),
             replace(self.resampling, replicates=repeat(self.resampling.replicates)),
             {name: repeat(levels) for name, levels in self.factors.items()},
+            {name: repeat(columns) for name, columns in self.terms.items()},
             self.randomized,
             recorded and (lambda _: recorded(trial)),
             are_copies=True,

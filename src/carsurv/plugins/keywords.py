@@ -11,7 +11,8 @@ from pydantic import BeforeValidator
 from carsurv.common.errors import InputError
 from carsurv.common.settings import Number, Settings, Whole, parse_number
 
-# Every test has these beside its statistic's settings.
+# Every test has these beside its statistic's settings. `adjusted` and `margin` give way to a
+# plug-in's own.
 _SHARED = ("variance", "label", "estimates")
 
 

@@ -130,18 +130,26 @@ class PluginStatistic(Wrapped, Statistic):
                         faults.report(self.method, fault.text)
             return batch
 
-        return comparison.once(("plug-in", self), call)
+        return comparison.as_observed.once(("plug-in", self), call)
 
     def score(self, comparison: Comparison) -> Numerator:
-        batch = self._batch(comparison)
+        """At another effect than none, U is taken for linear in the estimate."""
+        batch, effect = self._batch(comparison), comparison.effect
         failures = {failure: batch.failure == failure for failure in OF_PLUGINS}
-        return Numerator(batch.value, batch.variance, failures)
+        if effect is None:
+            return Numerator(batch.value, batch.variance, failures)
+        value = (batch.estimate - effect) / self.estimate_per_score(comparison)
+        return Numerator(value, batch.variance, failures)
+
+    def estimate_per_score(self, comparison: Comparison) -> Floats:
+        batch = self._batch(comparison)
+        return np.copysign(batch.se, batch.estimate * batch.value) / np.sqrt(batch.variance)
 
     def contributions(self, comparison: Comparison) -> Floats:
         if np.isnan(found := self._batch(comparison).contributions).any():
             raise self._mistake(
-                "gives no contributions, which `variance: design` and interim analyses need; "
-                "`variance: rerandomization` allows for the design without them"
+                "gives no contributions, which `variance: design`, `adjusted` and interim analyses "
+                "need; `variance: rerandomization` allows for the design without them"
             )
         return found
 
@@ -157,8 +165,7 @@ class PluginStatistic(Wrapped, Statistic):
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         """Wald's interval with the test's critical values, and its design effect in the error."""
-        batch = self._batch(comparison)
-        slope = np.copysign(batch.se, batch.estimate * batch.value) / np.sqrt(batch.variance)
+        batch, slope = self._batch(comparison), self.estimate_per_score(comparison)
         wald = Estimate.linear(batch.estimate / slope, slope, acceptance)
         return wald._replace(estimate=batch.estimate)
 

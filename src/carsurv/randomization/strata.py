@@ -31,6 +31,18 @@ def level_codes(values: NDArray[Any]) -> tuple[Codes, int]:
     return codes, len(levels)
 
 
+def indicators(values: NDArray[Any]) -> list[Floats]:
+    """A column for each level but the lowest, counting only the levels in each trial.
+
+    Trials with fewer levels get columns of zeros, which change no bit of a fit.
+    """
+    codes, count = level_codes(values)
+    present = np.zeros((len(values), count), np.bool_)
+    np.put_along_axis(present, codes, True, axis=1)
+    ranks = np.take_along_axis(present.cumsum(axis=1), codes, axis=1)
+    return [(ranks == rank) * 1.0 for rank in range(2, ranks.max() + 1)]
+
+
 @dataclass(frozen=True)
 class Strata:
     """Each patient's stratum, and each stratum's level of every factor."""

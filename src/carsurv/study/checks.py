@@ -60,15 +60,19 @@ def _check_tests(file: StudyFile, name: str) -> None:
         raise mistake(cause, "estimates")
 
 
-def unusable_factor(scenario: Scenario, test: Test) -> str | None:
-    """Why a factor that the test stratifies on cannot be a stratum of the scenario, if so."""
-    if not test.statistic.factors:
-        return None
-    try:
-        case = Case.model_validate(scenario.case.settings() | {"strata": test.statistic.factors})
-        Probe(Scenario(scenario.name, case, scenario.parameters))
-    except (ValidationError, PydanticCustomError) as error:
-        return f"in case {scenario.name!r}: {explain(error)[1]}"
+def unusable_setting(scenario: Scenario, test: Test) -> tuple[str, str] | None:
+    """The setting with a factor or a term that the scenario cannot give, if any, and the cause."""
+    named = {
+        "stratified": ("strata", test.statistic.factors),
+        "adjusted": ("working_model", test.terms),
+    }
+    for setting, (key, texts) in named.items():
+        try:
+            if texts:
+                case = Case.model_validate(scenario.case.settings() | {key: texts})
+                Probe(Scenario(scenario.name, case, scenario.parameters))
+        except (ValidationError, PydanticCustomError) as error:
+            return setting, f"in case {scenario.name!r}: {explain(error)[1]}"
     return None
 
 
@@ -136,9 +140,10 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
             probe = Probe(scenario, file.arms(name))
             probe.check_times(study.thetas)
         for position, (text, test) in enumerate(tests.items()):
-            if cause := unusable_factor(scenario, test):
+            if unusable := unusable_setting(scenario, test):
+                setting, cause = unusable
                 if text in file.tests:
-                    raise mistake(cause, "tests", text, "stratified")
+                    raise mistake(cause, "tests", text, setting)
                 raise mistake(f"{shorten(text)}: {cause}", "studies", name, "tests", position)
         events, date = planned_looks(scenario)[-1]
         if events and events > min(study.n) and date is None:

@@ -20,7 +20,7 @@ from carsurv.common.settings import (
 from carsurv.inference.testing.looks import why_not_at_looks
 from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
-from carsurv.study.checks import unusable_factor
+from carsurv.study.checks import unusable_setting
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 from carsurv.study.values import PatientCount
@@ -46,8 +46,8 @@ def choose_tests(file: StudyFile, scenario: Scenario, texts: Sequence[str]) -> d
     """Those of `--tests`, which may be others than the study's."""
     tests = from_argument(texts, file.named_tests)
     for text, test in tests.items():
-        if cause := unusable_factor(scenario, test):
-            raise InputError(f"{argument_name('tests')}: {text}: {cause}")
+        if unusable := unusable_setting(scenario, test):
+            raise InputError(f"{argument_name('tests')}: {text}: {unusable[1]}")
         if scenario.case.looks > 1 and (cause := why_not_at_looks(test)):
             raise InputError(f"{argument_name('tests')}: {text} {cause}")
     return tests

@@ -20,7 +20,7 @@ from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import Look, planned_looks
 from carsurv.inference.comparison import compare
 from carsurv.inference.testing.running import run_tests
-from carsurv.inference.testing.test import Test, factors_of
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.randomization.design import Shares, arms_at
 from carsurv.randomization.simple import Simple
@@ -64,7 +64,7 @@ def _estimates(
     named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
     for turn in range(turns):
         arms = even_arms(patients.shape[1], shares, turn / turns)
-        trials = cut(follow_up(patients, theta, arms), look).trials(factors=factors_of(tests))
+        trials = cut(follow_up(patients, theta, arms), look).trials(tests=tests)
         [results] = run_tests([(compare(trials, design, arms, arm), named)])
         yield [result.estimates["estimate"][0] for result in results.values()]
 

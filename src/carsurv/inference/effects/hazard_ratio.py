@@ -7,7 +7,7 @@ import numpy as np
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.efron import fit_efron
 from carsurv.inference.result import Failure
-from carsurv.inference.statistics.adjusted import AdjustedLogRank
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 
 Ties: TypeAlias = Literal["breslow", "efron"]

@@ -3,6 +3,8 @@
 Each level has a Cox model of its own, whose variance is multiplied by the design's effect. A design
 balances all its patients together, so an excess of treated patients in one level goes with a lack
 in another, and the levels' estimates are correlated. One set of reruns gives both.
+
+An adjusted estimate does not feel that excess, so those of the levels are independent.
 """
 
 from collections.abc import Sequence
@@ -16,6 +18,7 @@ from carsurv.inference.covariance import unit_diagonal
 from carsurv.inference.effects.hazard_ratio import Effect, Ties, cox_effect
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.statistic import Estimate
 from carsurv.inference.testing.running import resample, run_tests
 from carsurv.inference.testing.test import Test
 from carsurv.inference.variances.design import DesignVariance, joint_covariance
@@ -34,6 +37,8 @@ class LevelEffects(NamedTuple):
     """Those of each level's variance; infinite if nothing was rerun."""
     variance_errors: Floats
     """Their relative Monte Carlo errors."""
+    limits: Floats | None = None
+    """(levels, 2), if the intervals are not Wald's."""
 
 
 class Interaction(NamedTuple):
@@ -52,12 +57,32 @@ def _effect(comparison: Comparison, result: Result, ties: Ties) -> Effect:
     return usual._replace(se=usual.se * np.sqrt(result.design_effect[0]))
 
 
-def effects_by_level(whole: Comparison, levels: Sequence[Flags], ties: Ties) -> LevelEffects:
+def _split(whole: Comparison, levels: Sequence[Flags]) -> list[Comparison]:
     """Each of the `levels` flags its patients, and no patient is in two."""
-    parts = [
+    return [
         Comparison(whole.trials.restricted_to(rows[None]), whole.design, whole.treated & rows)
         for rows in levels
     ]
+
+
+def adjusted_by_level(
+    whole: Comparison, levels: Sequence[Flags], test: Test, alpha: float
+) -> LevelEffects:
+    """By an adjusted log-rank `test`, with its 1 − α intervals."""
+    wanted = [(part, {"": test.with_estimates()}) for part in _split(whole, levels)]
+    effects, limits = [], []
+    for result in (each[""] for each in run_tests(wanted, alpha=alpha)):
+        log, se, *ends = (result.estimates[key][0] for key in Estimate._fields)
+        is_finite = np.isfinite(log + se)
+        failure = Failure(result.failure[0]) or Failure.INFINITE_EFFECT
+        effects.append(Effect(log, se) if is_finite else Effect(failure=failure))
+        limits.append(ends if is_finite else [np.nan] * 2)
+    independent, zeros = np.eye(sum(not each.failure for each in effects)), np.zeros(len(levels))
+    return LevelEffects(effects, independent, zeros + np.inf, zeros, np.array(limits))
+
+
+def effects_by_level(whole: Comparison, levels: Sequence[Flags], ties: Ties) -> LevelEffects:
+    parts = _split(whole, levels)
     wanted = [(part, {"": Test(statistic=_MODEL, variance=_VARIANCE)}) for part in parts]
     resampled = resample(wanted, [whole.trials] * len(parts))
     results = [each[""] for each in run_tests(wanted, resampled=resampled)]

@@ -1,186 +1,110 @@
-"""The covariate-adjusted log-rank tests of Ye, Shao and Yi (2024).
+"""Any statistic with contributions φ, adjusted for the design's factors and for baseline terms.
 
-Each arm's derived outcomes are regressed on the working covariates and the strata. Centring
-within stratum and arm gives the same fit as indicators would, at a cost linear in the strata.
+Let c be the arm less the observed treated share, and X have rank k for n patients.
+
+    y     = φ / c + c (U − Σφ) / Σc²           so that U = Σ c y
+    Ĩ, e  = the residuals of the arm and of y on X, with both arms together
+    φ̃     = Ĩ e × Σc² / ΣĨ²
+    U_adj = Σ φ̃,      V_adj = V × (Σ φ̃² / Σ φ²) × n / (n − k)
+
+This is the analysis of covariance of y with a sandwich variance, in the manner of Lu and Tsiatis
+(2008). The factor Σc² / ΣĨ² changes no z. It keeps U's scale, so that V_adj / V is what is left of
+the estimate's variance.
 """
 
+from collections.abc import Sequence
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.fits.two_groups import solve_score
-from carsurv.inference.moments import Moments, group_moments, total
-from carsurv.inference.statistics.cox_model import Cox
-from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.statistics.statistic import Numerator, Statistic
+from carsurv.inference.covariance import products
+from carsurv.inference.least_squares import LeastSquares, dot, on_baseline
+from carsurv.inference.statistics.inversion import Inversion
+from carsurv.inference.statistics.statistic import (
+    Acceptance,
+    Combination,
+    Estimate,
+    Numerator,
+    Statistic,
+)
 from carsurv.inference.trials import Trials
 from carsurv.inference.validity import Validity
-from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
-from carsurv.numerics.compiler import kernel
-from carsurv.numerics.linear import solve
-from carsurv.numerics.rows import take_in_rows
+from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.rows import count_in_rows
 from carsurv.randomization.design import Design
 
-# Standardized covariates whose sum of squares per patient is below this are constant.
-_CONSTANT = 1e-20
+# A sum of squares of the arms below this is rounding error: the baseline data give the arm away.
+_NOTHING_LEFT = 1e-8
 
 
-class Adjustment(NamedTuple):
-    """What to subtract from the log-rank score and from its variance."""
-
-    by_patient: Floats
-    """(trials, patients)."""
-    variance: Floats
-
-    @property
-    def score(self) -> Floats:
-        return self.by_patient.sum(axis=1)
+def _over(numerator: Floats | Integers, denominator: Floats | Integers, least: float = 0) -> Floats:
+    """0 where the denominator is not above `least`. The variance is then 0, and the trial fails."""
+    return numerator / np.where(denominator > least, denominator, np.inf)
 
 
-@kernel
-def _fill_slopes(covariates: Floats, outcomes: Floats, sizes: Integers, slopes: Floats) -> None:
-    p = covariates.shape[1]
-    for r in range(len(covariates)):
-        sums = np.zeros((p + 1, p))
-        squares, products = sums[:p], sums[p]
-        for i in range(covariates.shape[2]):
-            for j in range(p):
-                products[j] += covariates[r, j, i] * outcomes[r, i]
-                for k in range(j + 1):
-                    squares[j, k] += covariates[r, j, i] * covariates[r, k, i]
-        solve(squares, products, _CONSTANT * sizes[r], slopes[r])
+class _Arms(NamedTuple):
+    """What no outcome affects. Each is (trials, patients), and 0 outside the analysis."""
+
+    inverse: Floats
+    """1 / c."""
+    spread: Floats
+    """c / Σc²."""
+    residual: Floats
+    """Ĩ Σc² / ΣĨ²."""
 
 
-def _slopes(covariates: Floats, outcomes: Floats, in_arm: Flags, sizes: Integers) -> Floats:
-    """One arm's least-squares slopes, (trials, covariates), for centred covariates.
-
-    A covariate that is constant or collinear within the arm gets slope 0.
-    """
-    slopes = np.empty(covariates.shape[:2])
-    if slopes.size:
-        _fill_slopes(covariates * in_arm[:, None], outcomes, sizes, slopes)
-    return slopes
-
-
-class _Groups(NamedTuple):
-    """A division of the patients who are in the analysis. The arrays are (trials, patients)."""
-
-    codes: Codes
-    size: int
-    """The number of groups."""
-    included: Flags
-
-    def by_arm(self, treated: Flags) -> "_Groups":
-        """Each group split in two: the controls get the even number, the treated the odd."""
-        return _Groups(2 * self.codes + treated, 2 * self.size, self.included)
-
-    def moments(self, values: Floats) -> Moments:
-        return group_moments(values, self.included, self.codes, self.size)
-
-    def of_patients(self, by_group: Floats) -> Floats:
-        """Each patient's entry of a (trials, groups) table."""
-        return take_in_rows(by_group, self.codes)
-
-    def centred(self, values: Floats) -> Floats:
-        """Values less their group's mean; 0 outside the analysis."""
-        return (values - self.of_patients(self.moments(values).mean)) * self.included
-
-
-def _predictions(trials: Trials, outcomes: Floats, treated: Flags, strata: _Groups) -> list[Floats]:
-    """b_0'W and b_1'W for every patient, with slopes taken within strata."""
-    covariates, by_arm = trials.covariates, strata.by_arm(treated)
-    centred = np.empty_like(covariates)
-    for j in range(covariates.shape[1]):
-        centred[:, j] = by_arm.centred(covariates[:, j].copy())
-    slopes = (_slopes(centred, outcomes, in_arm, trials.sizes) for in_arm in (~treated, treated))
-    return [(each[:, :, None] * covariates).sum(axis=1) for each in slopes]
-
-
-def _adjustment(predictions: list[Floats], treated: Flags, strata: _Groups) -> Adjustment:
-    """Σ {I f_1 − (1 − I) f_0} and n π̂(1 − π̂) var(f_0 + f_1), with f centred within `strata`."""
-    control, treatment = map(strata.centred, predictions)
-    count, _, variance = strata.moments(control + treatment)
-    # A stratum of one says nothing about the variance, so the others stand in for it.
-    informative = np.maximum((count * (count > 1)).sum(axis=1), 1)
-    pooled = total(count * variance) / informative
-    n = count.sum(axis=1)
-    share = np.count_nonzero(treated, axis=1) / np.maximum(n, 1)
-    return Adjustment(np.where(treated, treatment, -control), n * share * (1 - share) * pooled)
-
-
-def _sparse(strata: _Groups, treated: Flags) -> Flags:
-    """Whether each patient's stratum has fewer than two patients in an arm."""
-    counts = strata.by_arm(treated).moments(np.zeros(treated.shape)).size
-    return strata.of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2])) < 2
-
-
-def _adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -> Adjustment:
-    """The adjustment for derived outcomes, which are taken within strata if `stratified`."""
-    strata = _Groups(trials.strata.codes, trials.strata.count, trials.included)
-    if stratified:
-        return _adjustment(_predictions(trials, outcomes, treated, strata), treated, strata)
-
-    # Sparse strata would fit their own outcomes exactly, so they share one indicator.
-    merged = np.where(_sparse(strata, treated), np.uint32(strata.size), strata.codes)
-    strata = _Groups(merged, strata.size + 1, trials.included)
-    still_sparse = _sparse(strata, treated)
-    predictions = _predictions(trials, outcomes, treated, strata)
-    everyone = _Groups(np.zeros_like(merged), 1, trials.included)
-    for arm, prediction in enumerate(predictions):
-        rest = outcomes - prediction
-        by_stratum = strata.by_arm(treated).moments(rest).mean[:, arm::2]
-        overall = everyone.by_arm(treated).moments(rest).mean[:, [arm]]
-        prediction += np.where(still_sparse, overall, strata.of_patients(by_stratum))
-    return _adjustment(predictions, treated, everyone)
-
-
-class AdjustedLogRank(Statistic):
-    """The log-rank score and variance, less the parts that baseline data predict."""
-
+class Adjusted(Statistic):
     version: ClassVar[int] = 1
-    takes_any_effect = True
+    has_contributions = True
 
-    method: Literal["adjusted_logrank"] = "adjusted_logrank"
-    stratified: bool = False
-    """Take the risk sets within the design's strata."""
+    method: Literal["adjusted"] = "adjusted"
+    plain: Statistic
+    terms: Literal[True] | tuple[str, ...]
+    """The working model's, or some of `Trials.terms`."""
 
-    @property
-    def _plain(self) -> LogRank:
-        return LogRank(stratified=self.stratified)
+    def _fit(self, trials: Trials) -> LeastSquares:
+        def fit() -> LeastSquares:
+            terms = self.terms
+            blocks = [trials.covariates] if terms is True else [trials.terms[t] for t in terms]
+            return on_baseline(trials, [x for block in blocks for x in block.swapaxes(0, 1)])
 
-    def _adjustment(self, comparison: Comparison) -> Adjustment:
-        def compute() -> Adjustment:
-            treated = comparison.treated
-            outcomes = self._parts(comparison) * (2.0 * treated - 1)
-            return _adjust(comparison.trials, treated, outcomes, self.stratified)
+        return trials.once(("least squares", self.terms), fit)
 
-        return comparison.once(("adjustment", self), compute)
+    def _arms(self, comparison: Comparison) -> _Arms:
+        def compute() -> _Arms:
+            trials, treated = comparison.trials, comparison.treated
+            share = _over(count_in_rows(treated), trials.sizes)
+            c = (treated - share[:, None]) * trials.included
+            rest, total = self._fit(trials).residuals(c), dot(c, c)
+            scale = _over(total, dot(rest, rest), _NOTHING_LEFT)
+            return _Arms(_over(c, c * c), _over(c, total[:, None]), rest * scale[:, None])
 
-    def _parts(self, comparison: Comparison) -> Floats:
-        return comparison.once(("parts", self), lambda: self._plain.contributions(comparison))
+        return comparison.as_observed.once(("adjusted arms", self.terms), compute)
 
-    def score(self, comparison: Comparison) -> Numerator:
-        plain, adjustment = self._plain.score_once(comparison), self._adjustment(comparison)
-        variance = plain.variance - adjustment.variance
-        return Numerator(plain.value - adjustment.score, variance, plain.failures)
+    def _parts(self, comparison: Comparison) -> tuple[Floats, Floats]:
+        """φ̃, and Σφ²."""
+
+        def compute() -> tuple[Floats, Floats]:
+            phi, arms = self.plain.contributions(comparison), self._arms(comparison)
+            rest = self.plain.score_once(comparison).value - phi.sum(axis=1)
+            y = phi * arms.inverse + rest[:, None] * arms.spread
+            return arms.residual * self._fit(comparison.trials).residuals(y), dot(phi, phi)
+
+        return comparison.once(("adjusted parts", self), compute)
 
     def contributions(self, comparison: Comparison) -> Floats:
-        """The parts that nothing at baseline predicts. They serve only to correlate the looks."""
-        return self._parts(comparison) - self._adjustment(comparison).by_patient
+        return self._parts(comparison)[0]
 
-    def log_hazard_ratio(self, comparison: Comparison) -> tuple[Floats, Floats]:
-        """The root of the adjusted score and its variance, each (trials,).
+    def score(self, comparison: Comparison) -> Numerator:
+        plain, (phi, before) = self.plain.score_once(comparison), self._parts(comparison)
+        n, k = comparison.trials.sizes, self._fit(comparison.trials).rank
+        variance = plain.variance * _over(dot(phi, phi), before) * _over(n, n - k)
+        return Numerator(phi.sum(axis=1), variance, plain.failures)
 
-        The adjustment is taken at the unadjusted estimate. The estimand stays the same, with no
-        covariates in it; only the precision changes.
-        """
-        unadjusted = Cox(stratified=self.stratified).fit(comparison).beta[:, -1]
-        adjustment = self._adjustment(comparison.supposing(unadjusted))
-        sets = comparison.trials.risk_sets_within(self.stratified)
-        theta, information = solve_score(sets, comparison.treated, shift=adjustment.score)
-        with np.errstate(divide="ignore", invalid="ignore"):  # Where the root is not finite.
-            return theta, (information - adjustment.variance) / information**2
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        inversion = Inversion(self, self.plain, comparison)
+        return Estimate(*inversion.estimate(acceptance.variance), *inversion.limits(acceptance))
 
     def usual_validity(self, design: Design) -> Validity:
         """What a design balances is adjusted for already, so its balance changes nothing."""
@@ -188,4 +112,18 @@ class AdjustedLogRank(Statistic):
 
     @property
     def nanoseconds(self) -> float:
-        return 68
+        return self.plain.nanoseconds + 40
+
+
+class AdjustedCombination(Combination, Adjusted):
+    @property
+    def components(self) -> Sequence[Statistic]:
+        return [adjusted(each, self.terms) for each in self.plain.components]
+
+    def usual_covariance(self, comparison: Comparison) -> Floats:
+        return products([each.contributions(comparison) for each in self.components])
+
+
+def adjusted(plain: Statistic, terms: Literal[True] | tuple[str, ...]) -> Adjusted:
+    kind = AdjustedCombination if isinstance(plain, Combination) else Adjusted
+    return kind.model_construct(plain=plain, terms=terms)

@@ -118,8 +118,8 @@ class Cox(StratifiedStatistic):
         return independent_increments([self.score_once(each).variance for each in looks])
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
-        score = self.score_once(comparison)
-        return Estimate.linear(score.value, 1 / score.variance, acceptance)
+        score = self.score_once(comparison.as_observed).value
+        return Estimate.linear(score, self.estimate_per_score(comparison), acceptance)
 
     @property
     def trusts_the_model(self) -> bool:

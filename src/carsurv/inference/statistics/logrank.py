@@ -44,14 +44,17 @@ class RankStatistic(StratifiedStatistic):
     def _risks(self, comparison: Comparison) -> tuple[RiskSets, Floats]:
         """The risk sets, and each row's share of the risk at the comparison's log hazard ratio."""
         sets, fit = comparison.trials.without_covariates(self.stratified)
-        if comparison.effect is None:
+        if (effect := comparison.effect) is None:
             return sets, fit.share
-        return sets, risk_shares(sets, comparison.treated, comparison.effect)
+        key = "risk shares", self.stratified
+        return sets, comparison.once(key, lambda: risk_shares(sets, comparison.treated, effect))
 
     def score(self, comparison: Comparison) -> Numerator:
         sets, fit = comparison.trials.without_covariates(self.stratified)
         treated, weights = comparison.treated, self.weights(comparison.trials)
-        at_none = treatment_score(sets, fit.share, treated, weights)
+        at_none = comparison.as_observed.once(
+            ("at no effect", self), lambda: treatment_score(sets, fit.share, treated, weights)
+        )
         if comparison.effect is None:
             return Numerator(at_none.score, at_none.hypergeometric, fit.failures)
         # Ties count as they do at no effect, so that the test agrees with the interval.
@@ -86,19 +89,18 @@ class LogRank(RankStatistic):
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         """Cox's estimate, with the interval of the values that the score test would not reject.
 
-        The interval is the θ at which U(θ) √(I(0) / I(θ)) lies among the values of U(0) that the
-        test accepts. So it excludes 0 exactly when the test rejects.
+        In a test of θ₀, the interval is the θ at which U(θ) √(I(θ₀) / I(θ)) lies among the values
+        of U(θ₀) that the test accepts. So it excludes θ₀ exactly when the test rejects.
         """
-        sets, fit = comparison.trials.without_covariates(self.stratified)
-        treated = comparison.treated
-        wald = Cox(stratified=self.stratified).score_once(comparison)
-        at_zero = treatment_score(sets, fit.share, treated, None).information
+        (sets, share), treated = self._risks(comparison), comparison.treated
+        wald = Cox(stratified=self.stratified).score_once(comparison.as_observed)
+        at_null = treatment_score(sets, share, treated, None).information
         lower, upper = (
-            solve_score(sets, treated, z=score / np.sqrt(at_zero)).theta
+            solve_score(sets, treated, z=score / np.sqrt(at_null)).theta
             for score in (acceptance.high, acceptance.low)
         )
         information = np.where(wald.has_failed, np.nan, wald.variance)
-        se = np.sqrt(acceptance.variance / at_zero / information)
+        se = np.sqrt(acceptance.variance / at_null / information)
         return Estimate(wald.value / information, se, lower, upper)
 
     @property

@@ -101,7 +101,12 @@ class Statistic(Settings):
         raise NotImplementedError
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        """The `acceptance` is that of the test against the comparison's effect."""
         raise NotImplementedError
+
+    def estimate_per_score(self, comparison: Comparison) -> Floats:
+        """(trials,): about how far the estimate moves when U rises by 1."""
+        return 1 / self.score_once(comparison).variance
 
     def pvalues(
         self, comparison: Comparison, result: Result, is_exact: bool

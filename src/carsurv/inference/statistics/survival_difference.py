@@ -133,6 +133,10 @@ class _Difference(Statistic):
     @abstractmethod
     def horizon(self) -> float: ...
 
+    @property
+    def _scale(self) -> float:
+        return -(self.horizon if self.is_area else 1)
+
     def curves(self, comparison: Comparison) -> Curves:
         trials = comparison.trials
         data = trials.risk_sets, trials.time, comparison.treated, trials.sizes
@@ -140,13 +144,13 @@ class _Difference(Statistic):
             ("curves", self), lambda: curves_up_to(self.horizon, self.is_area, *data)
         )
 
-    def _slope(self, comparison: Comparison) -> Floats:
-        """The estimate over U."""
-        return -(self.horizon if self.is_area else 1) / comparison.trials.sizes
+    def estimate_per_score(self, comparison: Comparison) -> Floats:
+        return self._scale / comparison.trials.sizes
 
     def score(self, comparison: Comparison) -> Numerator:
         curves, n = self.curves(comparison), comparison.trials.sizes
-        expected = 0 if comparison.effect is None else comparison.effect / self._slope(comparison)
+        effect = comparison.effect
+        expected = 0 if effect is None else effect * n / self._scale
         return Numerator(
             n * (curves.value[:, 0] - curves.value[:, 1]) - expected,
             n**2 * curves.variance.sum(axis=1),
@@ -162,8 +166,8 @@ class _Difference(Statistic):
         return independent_increments([1 / self.curves(c).variance.sum(axis=1) for c in looks])
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
-        score = self.score_once(comparison).value
-        return Estimate.linear(score, self._slope(comparison), acceptance)
+        score = self.score_once(comparison.as_observed).value
+        return Estimate.linear(score, self.estimate_per_score(comparison), acceptance)
 
     def usual_validity(self, design: Design) -> Validity:
         return Validity.VALID if design.nu == 1 else Validity.IGNORES_THE_DESIGN

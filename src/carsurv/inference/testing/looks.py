@@ -6,10 +6,11 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import unit_diagonal
-from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.two_groups import FURTHEST, solve_score
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
 from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.inversion import Inversion
+from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Combination, Statistic, StratifiedStatistic
 from carsurv.inference.testing.running import TestsToRun, resample, run_tests
 from carsurv.inference.testing.test import Test
@@ -54,14 +55,24 @@ def _log_hazard_ratio(statistic: Statistic, comparison: Comparison) -> Floats:
     return root.theta.clip(-FURTHEST, FURTHEST)
 
 
-def _fields(request: Request, result: Result, correlations: Floats) -> dict[str, Floats]:
+def _effect(test: Test, request: Request, result: Result) -> tuple[Floats, Floats]:
+    """The log hazard ratio, and its standard error if the test is one of hazard ratios."""
+    statistic, comparison = test.statistic, request.comparison
+    if not isinstance(statistic, LogRank | Cox) or result.variance is None:
+        return _log_hazard_ratio(statistic, comparison), np.full(len(result.statistic), np.nan)
+    # U is about the log hazard ratio times its usual, unadjusted variance.
+    error = np.sqrt(result.variance) / test.unadjusted.request(comparison).score.variance
+    if not test.adjusted:
+        return _log_hazard_ratio(statistic, comparison), error
+    root = Inversion(test.changed(margin=None).computed, statistic, comparison).effect_at(0)
+    return root.clip(-FURTHEST, FURTHEST), error
+
+
+def _fields(
+    test: Test, request: Request, result: Result, correlations: Floats
+) -> dict[str, Floats]:
     """`correlations` is (trials, earlier looks)."""
-    statistic, _, comparison = request
-    # U is about the log hazard ratio times its usual variance. Other statistics have no such link.
-    error = np.full(len(result.statistic), np.nan)
-    if statistic.estimand == HAZARD_RATIO and result.variance is not None:
-        error = np.sqrt(result.variance) / request.score.variance
-    fields = dict(zip(_EFFECT, (_log_hazard_ratio(statistic, comparison), error), strict=True))
+    fields = dict(zip(_EFFECT, _effect(test, request, result), strict=True))
     fields |= {correlation_field(look): each for look, each in enumerate(correlations.T, 1)}
     return {name: np.where(result.failure, np.nan, values) for name, values in fields.items()}
 
@@ -75,11 +86,11 @@ def run_looks(
     found = [run_tests(wanted, sides, resampled) for wanted in looks]
     for position, (_, tests) in enumerate(looks[0]):
         for name, test in tests.items():
-            requests = [Request(test.statistic, test.variance, each[position][0]) for each in looks]
+            requests = [test.request(each[position][0]) for each in looks]
             sums = [resampled.get(each) for each in requests]
             with np.errstate(divide="ignore", invalid="ignore"):  # At looks that fail.
                 correlation = unit_diagonal(test.variance.covariance_of_looks(requests, sums))
                 for k, request in enumerate(requests):
                     result = found[k][position][name]
-                    result.sequential = _fields(request, result, correlation[:, k, :k])
+                    result.sequential = _fields(test, request, result, correlation[:, k, :k])
     return found

@@ -9,8 +9,9 @@ from pydantic_core import PydanticCustomError
 from carsurv.common.caller import argument_name
 from carsurv.common.calls import WrittenCall, parse_calls
 from carsurv.common.errors import InputError, shorten, unknown, unknown_method
-from carsurv.common.settings import Label, Settings, explain, mistake
+from carsurv.common.settings import Label, Number, Settings, explain, mistake
 from carsurv.common.text import printable
+from carsurv.inference.stratification import Terms
 from carsurv.inference.testing.registry import METHODS, TESTS, VARIANCES
 from carsurv.inference.testing.test import Test
 
@@ -20,6 +21,10 @@ class SharedSettings(Settings):
 
     variance: Literal["usual", "design", "rerandomization"] = "usual"
     """`usual` ignores the design, as other programs do. The other two re-run it."""
+    adjusted: Terms = False
+    """Adjust for the design's factors and for the working model (true), or a list of terms."""
+    margin: Number | None = None
+    """The value of the estimate to test against, such as a hazard ratio of 1.3."""
     label: Label = ""
     """The name shown in tables and figures."""
 
@@ -39,7 +44,7 @@ def _from_settings(settings: Mapping[str, Any]) -> Test:
         raise mistake(unknown_method("method", method, METHODS), "method")
     kind = METHODS[method]
     of_method = [name for name in kind.model_fields if name != "method"]
-    of_all = list(SharedSettings.model_fields)
+    of_all = [name for name in SharedSettings.model_fields if name not in of_method]
     for key in settings:
         if key not in (*of_method, *of_all, "method"):
             raise mistake(unknown(f"setting of {method}", str(key), [*of_method, *of_all]), key)
@@ -48,7 +53,8 @@ def _from_settings(settings: Mapping[str, Any]) -> Test:
             raise mistake(f"{method} needs the setting `{name}`")
     shared = SharedSettings.model_validate({k: v for k, v in settings.items() if k in of_all})
     statistic = kind.model_validate({k: v for k, v in settings.items() if k in of_method})
-    return Test(statistic=statistic, variance=VARIANCES[shared.variance], label=shared.label)
+    parts = {"statistic": statistic, "variance": VARIANCES[shared.variance]}
+    return Test.model_validate(dict(shared) | parts)
 
 
 def _from_call(call: WrittenCall, named: Mapping[str, Test]) -> Test:
@@ -119,9 +125,9 @@ def call_text(name: str, settings: Mapping[str, Any]) -> str:
 def text_of(test: Test) -> str:
     """A name or a call that stands for the test."""
     for name, each in TESTS.items():
-        if (each.statistic, each.variance) == (test.statistic, test.variance):
+        if (each.computed, each.variance) == (test.computed, test.variance):
             return name
-    settings = test.statistic.model_dump(mode="json", exclude_defaults=True)
+    settings = test.chosen
     if test.variance.name != "usual":
         settings["variance"] = test.variance.name
     return call_text(test.statistic.method, settings)

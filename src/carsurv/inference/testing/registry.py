@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from carsurv.inference.statistics.adjusted import AdjustedLogRank
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox, CoxScore, Wald
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Statistic
@@ -47,14 +47,11 @@ VARIANCES: dict[str, Variance] = {
 
 def make_test(settings: dict[str, Any]) -> Test:
     """The test whose `settings()` these are."""
-    statistic = {
-        key: value for key, value in settings.items() if key not in ("variance", "estimates")
-    }
-    return Test(
-        statistic=STATISTICS[settings["method"]].model_validate(statistic),
-        variance=VARIANCES[settings["variance"]],
-        estimates=settings.get("estimates", False),
-    )
+    kind = STATISTICS[settings["method"]]
+    own = {key: value for key, value in settings.items() if key in kind.model_fields}
+    shared = {key: value for key, value in settings.items() if key not in own}
+    parts = {"statistic": kind.model_validate(own), "variance": VARIANCES[settings["variance"]]}
+    return Test.model_validate(shared | parts)
 
 
 def _named(statistic: Statistic, variance: str, subscript: str, label: str) -> Test:

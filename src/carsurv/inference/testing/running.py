@@ -33,7 +33,7 @@ def resample(wanted: TestsToRun, owners: Sequence[Trials] | None = None) -> dict
         for test in tests.values():
             variance = test.variance
             if isinstance(variance, Resampled) and variance.resamples_under(comparison.design):
-                parts = Request(test.statistic, variance, comparison).parts
+                parts = test.request(comparison).parts
                 apart = comparison.design if comparison.design.is_plugin else None
                 groups[variance.resampler, trials, apart] |= dict.fromkeys(parts)
     return {
@@ -70,7 +70,7 @@ def _result(
     if test.estimates:
         with np.errstate(divide="ignore", invalid="ignore"):  # In trials that fail.
             acceptance = variance.acceptance(request, result, found, sides[0], alpha)
-            estimate = statistic.estimate(comparison.as_observed, acceptance)._asdict()
+            estimate = statistic.estimate(comparison, acceptance)._asdict()
         result.estimates = {k: np.where(result.failure, np.nan, v) for k, v in estimate.items()}
     return result
 
@@ -90,7 +90,7 @@ def run_tests(
     for comparison, tests in wanted:
         by_name, data_failures = {}, _nothing_to_compare(comparison)
         for name, test in tests.items():
-            request = Request(test.statistic, test.variance, comparison)
+            request = test.request(comparison)
             by_name[name] = result = _result(test, request, resampled, sides, alpha)
             if test.resamples:
                 result.failing(comparison.unassigned, Failure.DESIGN_FAILED)

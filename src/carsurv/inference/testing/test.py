@@ -1,17 +1,27 @@
-"""A test is a statistic with a variance."""
+"""A test is a statistic with a variance, and perhaps an adjustment and a margin."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 from pydantic import InstanceOf, model_validator
 
-from carsurv.common.settings import Label, Settings, mistake
+from carsurv.common.settings import Label, Number, Settings, mistake
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.result import Alternative
+from carsurv.inference.statistics.adjusted import adjusted
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
+from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.margin import AtMargin, check_margin
 from carsurv.inference.statistics.statistic import Assumption, Baseline, Combination, Statistic
-from carsurv.inference.stratification import Stratification
+from carsurv.inference.stratification import Stratification, Terms
 from carsurv.inference.trials import Model
 from carsurv.inference.validity import Validity
-from carsurv.inference.variances.variance import Resampled, Usual, Variance
+from carsurv.inference.variances.variance import Request, Resampled, Usual, Variance
 from carsurv.randomization.design import Design
+
+NON_INFERIORITY = "non-inferiority"
+_OPTIONS = {"adjusted", "margin"}
 
 
 class Limit(NamedTuple):
@@ -28,6 +38,9 @@ class Test(Settings):
 
     statistic: InstanceOf[Statistic]
     variance: InstanceOf[Variance] = Usual()
+    adjusted: Terms = False
+    margin: Number | None = None
+    """On the scale that the estimate is reported on."""
     label: Label = ""
     subscript: Label = ""
     """Tables call the test T with this subscript, or else by its label."""
@@ -41,18 +54,85 @@ class Test(Settings):
             raise mistake(f"{self.variance.name} does not work with {statistic}", "variance")
         return self
 
+    @model_validator(mode="after")
+    def _check_adjusted(self) -> Self:
+        if self.adjusted and isinstance(self.statistic, Cox):
+            raise mistake(
+                "cox cannot be adjusted: logrank(adjusted=true) estimates the same, marginal "
+                "hazard ratio more precisely, and cox(covariates=true) the conditional one",
+                "adjusted",
+            )
+        if self.adjusted and self.variance.uses_design and not self.variance.is_exact:
+            raise mistake(
+                "`adjusted` allows for the design already, so it does not work with `variance: "
+                f"{self.variance.name}`; leave one of them out",
+                "variance",
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_margin(self) -> Self:
+        if self.margin is not None:
+            check_margin(self.statistic, self.margin)
+            if not self.variance.takes_any_effect:
+                raise mistake(
+                    f"`variance: {self.variance.name}` can test only for no effect, so it does not "
+                    "work with `margin`; `variance: design` and `adjusted` do",
+                    "variance",
+                )
+        return self
+
+    @property
+    def null(self) -> float:
+        """The effect under test, on the scale of computation."""
+        if self.margin is None or (estimand := self.statistic.estimand) is None:
+            return 0
+        return math.log(self.margin) if estimand.is_ratio else self.margin
+
+    def claim(self, side: Alternative) -> str:
+        """What rejecting its margin shows. Fewer events are better, unless `side` is `greater`."""
+        assert self.statistic.estimand is not None
+        has_more_events = (self.null > 0) == self.statistic.estimand.is_ratio
+        is_lenient = has_more_events != (side == "greater")
+        return NON_INFERIORITY if is_lenient else "superiority by a margin"
+
+    @property
+    def computed(self) -> Statistic:
+        """The statistic with its adjustment, at its margin."""
+        statistic = adjusted(self.statistic, self.adjusted) if self.adjusted else self.statistic
+        if self.margin is None:
+            return statistic
+        return AtMargin.model_construct(plain=statistic, effect=self.null)
+
+    @property
+    def is_adjusted(self) -> bool:
+        return bool(self.adjusted) or isinstance(self.statistic, AdjustedLogRank)
+
+    @property
+    def unadjusted(self) -> "Test":
+        """It has the same estimand."""
+        if isinstance(self.statistic, AdjustedLogRank):
+            return Test(statistic=self.statistic.plain)
+        return self.changed(adjusted=False)
+
+    def request(self, comparison: Comparison) -> Request:
+        return Request(self.computed, self.variance, comparison)
+
+    def changed(self, **changes: Any) -> "Test":
+        """Nothing is checked."""
+        return self.model_copy(update=changes)
+
     def with_estimates(self) -> "Test":
         """This test with its estimate, if it has one."""
-        return self.model_copy(update={"estimates": self.statistic.estimand is not None})
+        return self.changed(estimates=self.statistic.estimand is not None)
 
     def stratified_on(self, stratified: Stratification) -> "Test":
-        statistic = self.statistic.model_copy(update={"stratified": stratified})
-        return self.model_copy(update={"statistic": statistic})
+        return self.changed(statistic=self.statistic.model_copy(update={"stratified": stratified}))
 
     @property
     def has_pvalues(self) -> bool:
         """Its p-values need not follow from its z."""
-        statistic = self.statistic
+        statistic = self.computed
         return self.variance.is_exact or statistic.is_plugin or isinstance(statistic, Combination)
 
     @property
@@ -74,28 +154,46 @@ class Test(Settings):
     def needs(self) -> set[Baseline]:
         """A real patient who lacks one of these cannot be in the test."""
         needs = set(self.statistic.needs)
-        if self.variance.uses_design:
+        if self.variance.uses_design or self.adjusted:
             needs.add("strata")
+        if self.adjusted is True:
+            needs.add("covariates")
         if self.follows_arrivals:
             needs.add("order")
         return needs
 
     @property
+    def terms(self) -> tuple[str, ...]:
+        """Those that it is adjusted for by name."""
+        return () if isinstance(self.adjusted, bool) else self.adjusted
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """Its factors and terms, which a patient needs too."""
+        return *self.statistic.factors, *self.terms
+
+    @property
     def limit(self) -> Limit | None:
         """None unless both the statistic and the variance state theirs."""
-        model, assumption = self.statistic.limit_model, self.variance.assumption(self.statistic)
+        model, assumption = self.computed.limit_model, self.variance.assumption(self.statistic)
         return Limit(model, assumption) if model and assumption else None
 
     def validity(self, design: Design) -> Validity:
-        return self.variance.validity(self.statistic, design)
+        return self.variance.validity(self.computed, design)
 
     def lacks_nu(self, design: Design) -> bool:
         """The test is calibrated by a ν that the design does not have."""
         return self.variance.needs_nu and design.nu is None
 
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The statistic's settings, the adjustment and the margin, unless at their defaults."""
+        own = self.statistic.model_dump(mode="json", exclude_defaults=True)
+        return own | self.model_dump(mode="json", include=_OPTIONS, exclude_defaults=True)
+
     def settings(self) -> dict[str, Any]:
         """Everything that affects the results. A setting at its default is left out."""
-        chosen = self.statistic.model_dump(mode="json", exclude_defaults=True)
+        chosen = self.chosen
         if self.estimates:
             chosen["estimates"] = True
         return chosen | {"method": self.statistic.method, "variance": self.variance.name}
@@ -104,3 +202,8 @@ class Test(Settings):
 def factors_of(tests: Iterable[Test]) -> list[str]:
     """The factors that the tests stratify on by name, each once."""
     return list(dict.fromkeys(factor for test in tests for factor in test.statistic.factors))
+
+
+def terms_of(tests: Iterable[Test]) -> list[str]:
+    """The terms that the tests are adjusted for by name, each once."""
+    return list(dict.fromkeys(term for test in tests for term in test.terms))

@@ -40,12 +40,14 @@ class AnalysisSet:
     event: Flags
     treated: Flags
     covariates: Floats
-    """Empty unless every one of these patients has them all. So too `strata` and `factors`."""
+    """Empty unless every one of these patients has them all. So too the other baseline data."""
     covariate_names: list[str]
     strata: Strata
     stratum_names: dict[int, str]
     factors: dict[str, Floats]
     """The levels of those that a test stratifies on by name."""
+    terms: dict[str, Floats]
+    """The columns of those that a test is adjusted for by name."""
     arms: tuple[str, str]
     """The control's name and the treatment's."""
     columns: ColumnRoles
@@ -89,6 +91,8 @@ class Cohort:
     """Those that a test stratifies on by name."""
     subgroups: Sequence[Factor]
     terms: Sequence[Term]
+    named_terms: Sequence[Term]
+    """Those that a test is adjusted for by name, in the order of `columns.terms`."""
     arrival: Floats
     """Sorted, with any NaN last."""
     ordered_by: str | None
@@ -120,10 +124,12 @@ class Cohort:
             named_factors=at_rows(self.named_factors, wanted),
             subgroups=at_rows(self.subgroups, wanted),
             terms=at_rows(self.terms, wanted),
+            named_terms=at_rows(self.named_terms, wanted),
             _trials={},
         )
 
-    def rows_with(self, *needs: Baseline, factors: Sequence[str] = ()) -> Flags:
+    def rows_with(self, *needs: Baseline, named: Sequence[str] = ()) -> Flags:
+        """`named` are factors and terms, as tests name them."""
         columns = {
             "strata": [factor.values for factor in self.factors],
             "covariates": [term.values for term in self.terms],
@@ -133,14 +139,17 @@ class Cohort:
         for need in needs:
             for values in columns[need]:
                 rows &= ~np.isnan(values)
-        for factor in self.named_factors:
-            if factor.name in factors:
-                rows &= ~np.isnan(factor.values)
+        texts = [*self.columns.factors, *self.columns.terms]
+        for text, (_, values, _) in zip(
+            texts, [*self.named_factors, *self.named_terms], strict=True
+        ):
+            if text in named:
+                rows &= ~np.isnan(values)
         return rows
 
-    def having(self, *needs: Baseline, factors: Sequence[str] = ()) -> AnalysisSet:
+    def having(self, *needs: Baseline, named: Sequence[str] = ()) -> AnalysisSet:
         """The patients who have what an analysis needs. The same patients give the same object."""
-        rows = self.rows_with(*needs, factors=factors)
+        rows = self.rows_with(*needs, named=named)
         if (key := rows.tobytes()) not in self._trials:
             self._trials[key] = self._trial(rows)
         return self._trials[key]
@@ -152,6 +161,11 @@ class Cohort:
         if self.rows_with("covariates")[rows].all():
             terms = at_rows(self.terms, rows)
         named = {each.name: each.values[rows] for each in self.named_factors}
+        columns = {
+            text: model_matrix(self.source, [term], len(term.values))[0]
+            for text, term in zip(self.columns.terms, at_rows(self.named_terms, rows), strict=True)
+            if len(term.values) and not np.isnan(term.values).any()
+        }
         return AnalysisSet(
             self.rows[rows],
             self.time[rows],
@@ -160,6 +174,7 @@ class Cohort:
             *model_matrix(self.source, terms, int(rows.sum())),
             *strata_of(factors, self.rows[rows]),
             {name: values for name, values in named.items() if not np.isnan(values).any()},
+            columns,
             self.arms,
             self.columns,
         )

@@ -98,6 +98,8 @@ class ColumnRoles(ReadingSettings):
 
     factors: Sequence[str] = ()
     """Those that a test stratifies on by name."""
+    terms: Sequence[str] = ()
+    """Those that a test is adjusted for by name."""
     subgroup_columns: Sequence[str] = ()
     """The column behind each of the `subgroups`, which `found_in` settles."""
     arm: Any = None
@@ -112,7 +114,7 @@ class ColumnRoles(ReadingSettings):
     def analysed(self) -> list[str]:
         """The columns whose values enter an analysis."""
         names = [*self.outcomes, *possible_items(self.strata), *self.factors]
-        names += map(column_of, possible_items(self.covariates))
+        names += map(column_of, [*possible_items(self.covariates), *self.terms])
         names += self.subgroup_columns
         return names + [name for name in (self.order, self.entry) if name is not None]
 
@@ -147,6 +149,7 @@ class ColumnRoles(ReadingSettings):
         )
         later = [folded(name) for name in self.outcomes if name != self.start]
         baseline = [*roles.strata, *roles.factors, *map(column_of, roles.covariates)]
+        baseline += map(column_of, roles.terms)
         for name in (*baseline, *roles.subgroup_columns):
             if folded(name) in later:
                 role = "be a stratum or covariate" if name in baseline else "define subgroups"

@@ -9,7 +9,7 @@ from carsurv.common.errors import InputError
 from carsurv.numerics.arrays import Flags
 from carsurv.reading.columns import adam
 from carsurv.reading.columns.conditions import parse_condition, select
-from carsurv.reading.columns.covariates import read_covariate
+from carsurv.reading.columns.covariates import column_of, read_covariate
 from carsurv.reading.columns.labels import read_factor
 from carsurv.reading.columns.subgroups import limit_levels, read_cut
 from carsurv.reading.columns.times import Durations, read_arrival, read_interval, read_time
@@ -78,7 +78,7 @@ def require_a_comparison(cohort: Cohort) -> None:
         raise source.error(roles.status, "there are no events: every patient is censored")
     if len(cohort.time) and not cohort.time.any():
         raise source.error(roles.times[-1], "every time is 0, as when formulas are not calculated")
-    rows = cohort.rows_with("strata", "covariates", "order", factors=roles.factors)
+    rows = cohort.rows_with("strata", "covariates", "order", named=[*roles.factors, *roles.terms])
     if not rows.any():
         raise InputError(f"{source.name}: no row is complete; each has a missing value")
     if not cohort.event[rows].any():
@@ -88,10 +88,14 @@ def require_a_comparison(cohort: Cohort) -> None:
         raise source.error(roles.treatment, "only one arm has patients with no missing value")
     for factor in (*cohort.factors, *cohort.named_factors):
         refuse_copy_of_arm(source, factor.name, factor.values[rows], True, treated)
-    for term in cohort.terms:
+    for term in (*cohort.terms, *cohort.named_terms):
         refuse_copy_of_arm(source, term.name, term.values[rows], term.is_factor, treated)
     modelled = cohort.having("covariates")
     check_model(source, modelled.covariates, modelled.covariate_names, modelled.treated)
+    if roles.terms:
+        adjusted = cohort.having(named=roles.terms)
+        names = [column_of(text) for text, columns in adjusted.terms.items() for _ in columns]
+        check_model(source, np.vstack([*adjusted.terms.values()]), names, adjusted.treated)
 
 
 def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: ColumnRoles) -> Cohort:
@@ -110,7 +114,8 @@ def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: Colu
     factors = [read_named_factor(source, name) for name in roles.strata]
     named = [read_named_factor(source, name) for name in roles.factors]
     terms = [read_covariate(source, term) for term in roles.covariates]
-    for name, values, _ in (*factors, *named, *terms):
+    named_terms = [read_covariate(source, term) for term in roles.terms]
+    for name, values, _ in (*factors, *named, *terms, *named_terms):
         allow_gaps(source, roles, name, np.isnan(values))
     subgroups = _read_subgroups(source, roles, treated[known] == 1)
     ordered_by, arrival = None, np.zeros(known.sum())
@@ -135,6 +140,7 @@ def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: Colu
         named_factors=named,
         subgroups=subgroups,
         terms=terms,
+        named_terms=named_terms,
         arrival=arrival,
         ordered_by=ordered_by,
     )

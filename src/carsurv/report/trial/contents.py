@@ -21,8 +21,8 @@ from carsurv.report.trial.primary import finding, headlines, medians
 _READING_TESTS = (
     f"{effect_tables.MARK} marks the primary test. Level is how often a test rejects when the "
     "design is rerun on these outcomes, and ± is a Monte Carlo error. HR is a hazard ratio, and "
-    "ΔRMST and ΔS are differences in RMST and in survival. Weighted, score and adjusted tests have "
-    "no estimate."
+    "ΔRMST and ΔS are differences in RMST and in survival. Weighted and score tests have no "
+    "estimate."
 )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
-from carsurv.analysis.subgroups import EVERYONE
+from carsurv.analysis.subgroups import EVERYONE, adjusted_like
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.names import ShownNames
@@ -70,9 +70,21 @@ def _tests_table(pair: Findings, names: ShownNames) -> Table:
     )
 
 
+def _gains_table(pair: Findings, names: ShownNames) -> Iterator[Table]:
+    """A test that overfits would claim more than it gains."""
+    rows = [
+        [names.tests[key], f"{each.variance_saved:z.1%}", f"{each.patients_gained:z,.0f}"]
+        for key, each in pair.tests.items()
+        if each.variance_saved is not None and each.is_valid
+    ]
+    if rows:
+        title = "What adjustment gained, against the unadjusted test on the same patients"
+        yield Table.of_rows(title, [["Test", "Variance saved", "As further patients"], *rows])
+
+
 def tests_tables(analysis: Findings, names: ShownNames) -> Iterator[Table]:
     for pair in analysis.pairs:
-        tables = [_tests_table(pair, names)]
+        tables = [_tests_table(pair, names), *_gains_table(pair, names)]
         if pair.looks:
             by_name = [(names.tests[key], looks) for key, looks in pair.looks.items()]
             tables.append(
@@ -153,5 +165,8 @@ def subgroup_tables(analysis: Findings) -> Iterator[Table]:
     for pair in analysis.pairs:
         if not pair.subgroups.empty:
             kind = "" if pair.context.design.nu == 1 else " with the design's variance"
-            title = f"Subgroups, {against(pair)} (events/patients; Wald intervals{kind})"
+            how = f"Wald intervals{kind}"
+            if adjusted_like(pair.primary_test):
+                how = "adjusted as the primary test is"
+            title = f"Subgroups, {against(pair)} (events/patients; {how})"
             yield Table.of_rows(title, list(_subgroup_rows(pair)), 2)

@@ -74,12 +74,18 @@ def _ticks(chosen: Sequence[float], last: float) -> tuple[list[float], float]:
     return [step * k for k in range(math.floor(last / step + 1e-9) + 1)], last * 1.01
 
 
-def _ratio(pair: Findings) -> tuple[str, str]:
-    """The primary test's hazard ratio, or else Cox's; and where it is from."""
-    result = pair.tests.get(pair.primary or "")
-    if result and estimand_of(result) == HAZARD_RATIO and not result.failure:
-        return effect_text(result), f"the {described(pair.context.tests[str(pair.primary)])}"
-    return ratio_with_limits(pair.hazard_ratios["cox"]), "the Cox model, with Wald's interval"
+def _effect(pair: Findings) -> tuple[str, str, str]:
+    """What the legend's estimate is of, its numbers, and where it is from.
+
+    An unadjusted hazard ratio would mislead beside an adjusted primary result, or one's margin.
+    """
+    result, test = pair.tests.get(pair.primary or ""), pair.primary_test
+    estimand = estimand_of(result) if result and not result.failure else None
+    if result and test and estimand and (estimand == HAZARD_RATIO or test.adjusted or test.margin):
+        name = f"adjusted {estimand.name}" if test.is_adjusted else estimand.name
+        return name, effect_text(result, unit_of(pair)), f"the {described(test)}"
+    cox = ratio_with_limits(pair.hazard_ratios["cox"])
+    return HAZARD_RATIO.name, cox, "the Cox model, with Wald's interval"
 
 
 def _legend(analysis: Findings, extras: Collection[str], width: float) -> list[str]:
@@ -90,7 +96,7 @@ def _legend(analysis: Findings, extras: Collection[str], width: float) -> list[s
             facts[name].append(f"median {quantile_text(arm, 'median', form, unit)}")
     if "hazard_ratio" in extras:
         for pair in analysis.pairs:
-            facts[pair.arms.index[1]].append(f"hazard ratio {_ratio(pair)[0]}")
+            facts[pair.arms.index[1]].append(" ".join(_effect(pair)[:2]))
     entries = [f"{name}: {'; '.join(its)}" if its else name for name, its in facts.items()]
     if any(inches_of(fitted(entry, np.inf)) > width for entry in entries):
         by_arm = ([name, "; ".join(its)] for name, its in facts.items())
@@ -109,7 +115,8 @@ def caption(analysis: Findings, styling: Styling) -> str:
     if _has_marks(analysis):
         parts.append("A mark is a censored time.")
     if "hazard_ratio" in extras:
-        parts.append(f"A hazard ratio is that of {_ratio(analysis.pairs[0])[1]}.")
+        name, _, source = _effect(analysis.pairs[0])
+        parts.append(f"{'A' if name == HAZARD_RATIO.name else 'The'} {name} is that of {source}.")
     return " ".join(parts)
 
 

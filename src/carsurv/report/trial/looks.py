@@ -53,7 +53,7 @@ def _where(look: LookResult) -> str:
     return f"at look {look.look}, on {look.date}"
 
 
-def _standing(look: LookResult, side: Alternative, bounds: str) -> str:
+def _standing(look: LookResult, side: Alternative, aim: str, bounds: str) -> str:
     """At the look where the trial ended, or has got to."""
     match look.outcome:
         case Outcome.TOO_CLOSE:
@@ -62,18 +62,19 @@ def _standing(look: LookResult, side: Alternative, bounds: str) -> str:
                 f"{look.statistic:.3f} is within the Monte Carlo error of a bound."
             )
         case Outcome.CROSSED:
-            kind = "its bound against treatment" if look.statistic > 0 else "its efficacy bound"
+            is_against = look.statistic > 0 and (side == "two-sided" or aim == "efficacy")
+            kind = "its bound against treatment" if is_against else f"its {aim} bound"
             bound = bound_text(look.bound, side)
             return f"crossed {kind} ({bound}) {_where(look)}, with z = {look.statistic:.3f}."
         case Outcome.FUTILE:
-            return f"has crossed no efficacy bound, and meets the futility rule {_where(look)}."
+            return f"has crossed no {aim} bound, and meets the futility rule {_where(look)}."
         case Outcome.NOT_CROSSED if look.final:
             return f"crossed no {bounds}, up to and including the final analysis {_where(look)}."
     return f"has crossed no {bounds} so far; the latest was look {look.look}, on {look.date}."
 
 
-def verdict(looks: Sequence[LookResult], side: Alternative) -> str:
-    """To follow the test's name."""
+def verdict(looks: Sequence[LookResult], side: Alternative, aim: str = "efficacy") -> str:
+    """To follow the test's name. `aim` is what crossing a bound shows."""
     outcomes, is_final = np.array([e.outcome for e in looks]), np.array([e.final for e in looks])
     last = int(last_look(outcomes, is_final, obeys_futility=False))
 
@@ -81,7 +82,7 @@ def verdict(looks: Sequence[LookResult], side: Alternative) -> str:
         return " and ".join(_where(look) for look in looks[:last] if look.outcome is outcome)
 
     futile = earlier(Outcome.FUTILE)
-    text = _standing(looks[last], side, "efficacy bound" if futile else "bound")
+    text = _standing(looks[last], side, aim, f"{aim} bound" if futile else "bound")
     if futile:
         text += f" It met the futility rule, which does not bind, {futile}."
     if close := earlier(Outcome.TOO_CLOSE):

@@ -6,6 +6,7 @@ from itertools import product
 
 from carsurv.analysis.findings import Context, Findings
 from carsurv.analysis.stated_design import assumed_settings
+from carsurv.analysis.subgroups import adjusted_like
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.decisions.multiplicity import PROCEDURES
@@ -16,7 +17,7 @@ from carsurv.reading.columns.conditions import Condition, parse_condition
 from carsurv.reading.columns.covariates import column_of
 from carsurv.reading.patients.arms import count_arms
 from carsurv.report.trial.names import described
-from carsurv.report.trial.numbers import time_text
+from carsurv.report.trial.numbers import margin_text, time_text
 
 _SIDES = {
     "two-sided": "two-sided",
@@ -69,8 +70,18 @@ def _primary(analysis: Findings, test: Test) -> Iterator[str]:
             f"No primary test was named, so the {described(test)} is reported as such; it was "
             "chosen for keeping its level under the design, without regard to any p-value."
         )
-    if isinstance(test.statistic, LogRank):
+    if (estimand := test.statistic.estimand) and test.is_adjusted:
+        yield (
+            f"Its {estimand.name} is the adjusted estimate, with the interval of the values that "
+            "it does not reject. It is marginal: of the same quantity as the unadjusted one."
+        )
+    elif isinstance(test.statistic, LogRank):
         yield "Its hazard ratio is Cox's, with the interval of the values that it does not reject."
+    if estimand and test.margin is not None:
+        yield (
+            f"It is a test of {test.claim(analysis.context.plan.alternative)}, against the "
+            f"hypothesis that the {estimand.name} is {margin_text(analysis, test)}."
+        )
 
 
 def _resamples(analysis: Findings, variance: str) -> str:
@@ -98,6 +109,13 @@ def _tests(analysis: Findings) -> Iterator[str]:
             yield "Under this design a design-calibrated test is the usual one."
         elif name != "calibrated_by_arm" or "calibrated" not in names:
             yield _VARIANCES[name].format(_resamples(analysis, name))
+    if any(test.adjusted for test in tests.values()):
+        factors = context.cohort.columns.strata
+        yield (
+            "Covariate-adjusted tests regress the patients' contributions to the statistic on "
+            f"{f'the factors of the design ({joined(factors)}) and ' if factors else ''}"
+            "their covariates, if any, and take a sandwich variance (after Lu and Tsiatis, 2008)."
+        )
     if covariates := [column_of(term) for term in context.cohort.columns.covariates]:
         yield f"Tests and models with covariates use {joined(covariates)}."
 
@@ -139,11 +157,14 @@ def _estimates(analysis: Findings) -> Iterator[str]:
         "the Kaplan–Meier time scale."
     )
     if factors := [each.name for each in context.cohort.subgroups]:
-        kind = "" if context.design.nu == 1 else " that allow for the design by rerunning it"
-        yield (
-            f"A Cox model was fitted in each subgroup by {joined(factors)}, with Wald intervals "
-            f"and tests of interaction{kind}; these are not adjusted for their number."
-        )
+        where = f"in each subgroup by {joined(factors)}"
+        if adjusted_like(analysis.primary_test):
+            how = f"The hazard ratio {where} was adjusted as the primary test was, with intervals"
+            kind = ""
+        else:
+            how = f"A Cox model was fitted {where}, with Wald intervals"
+            kind = "" if context.design.nu == 1 else " that allow for the design by rerunning it"
+        yield f"{how} and tests of interaction{kind}; these are not adjusted for their number."
     if plan.ties == "efron":
         yield "Ties were handled by Efron's method in the Cox models, and Breslow's in the tests."
     else:

@@ -13,6 +13,7 @@ from carsurv.inference.statistics.survival_difference import Milestone, Rmst
 from carsurv.inference.statistics.weighted import FlemingHarrington, MaxCombo, Modest
 from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.test import Test
+from carsurv.reading.columns.covariates import column_of
 
 _VARIANCES = {"design": "design-calibrated ", "rerandomization": "re-randomization "}
 _MODELS = {
@@ -55,16 +56,26 @@ def _name_and_settings(statistic: Statistic) -> tuple[str, str] | None:
 def described(test: Test) -> str:
     """Such as "design-calibrated RMST test (τ = 24)"."""
     statistic = test.statistic
-    if statistic.is_plugin:
-        call = text_of(Test(statistic=statistic))
-        return f"{_VARIANCES.get(test.variance.name, '')}{call} test (a plug-in)"
-    if test.subscript or not (found := _name_and_settings(statistic)):
+    found = (
+        (text_of(Test(statistic=statistic)), "a plug-in")
+        if statistic.is_plugin
+        else _name_and_settings(statistic)
+    )
+    if test.subscript or not found:
         return f"{test.label or text_of(test)} test"
-    name, settings = found
+    name, details = found[0], [found[1]]
     if isinstance(statistic, StratifiedStatistic) and statistic.stratified:
-        within = f"within {joined(statistic.factors)}" if statistic.factors else ""
-        name, settings = f"stratified {name}", "; ".join(filter(None, [settings, within]))
+        name = f"stratified {name}"
+    if statistic.factors:
+        details.append(f"within {joined(statistic.factors)}")
+    if test.adjusted:
+        name = f"covariate-adjusted {name}"
+    if test.terms:
+        details.append(f"for {joined(map(column_of, test.terms))}")
+    if test.margin is not None:
+        details.append(f"margin {short_text(test.margin)}")
     text = f"{_VARIANCES.get(test.variance.name, '')}{name} test"
+    settings = "; ".join(filter(None, details))
     return f"{text} ({settings})" if settings else text
 
 

@@ -11,6 +11,7 @@ from carsurv.analysis.records import TestResult
 from carsurv.common.settings import number_text, short_text
 from carsurv.document.table import Missing
 from carsurv.inference.estimand import Estimand, estimand_named
+from carsurv.inference.testing.test import Test
 
 NOT_REACHED = "not reached"
 # Below this a p-value is written with an exponent. The least that the default 10,000 reruns can
@@ -121,3 +122,9 @@ def time_text(analysis: Findings, time: float) -> str:
     """A time that the user chose."""
     unit = unit_of(analysis)
     return f"{short_text(time)} {unit.removesuffix('s') if time == 1 else unit}".strip()
+
+
+def margin_text(analysis: Findings, test: Test) -> str:
+    assert test.statistic.estimand and test.margin is not None
+    is_time = test.statistic.estimand.is_time
+    return time_text(analysis, test.margin) if is_time else short_text(test.margin)

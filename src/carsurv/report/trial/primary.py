@@ -5,12 +5,15 @@ from carsurv.analysis.records import TestResult
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
+from carsurv.inference.result import Alternative
+from carsurv.inference.testing.test import NON_INFERIORITY
 from carsurv.report.trial.effect_tables import MARK, against
 from carsurv.report.trial.looks import verdict
 from carsurv.report.trial.names import as_keys, described
 from carsurv.report.trial.numbers import (
     effect_text,
     interval_name,
+    margin_text,
     p_equals,
     pvalue_text,
     pvalue_with_error,
@@ -51,6 +54,43 @@ def _caution(pair: Findings, result: TestResult) -> str:
     return caution
 
 
+def _against_margin(pair: Findings, result: TestResult) -> str:
+    """At the level of the intervals."""
+    plan, test = pair.context.plan, pair.primary_test
+    if test is None or test.margin is None or result.too_close:
+        return ""
+    alpha, side = plan.alphas[-1], plan.alternative
+    pvalue = result.pvalue if result.adjusted_pvalue is None else result.adjusted_pvalue
+    is_shown = pvalue <= alpha and (side != "two-sided" or result.statistic < 0)
+    return (
+        f" With a margin of {margin_text(pair, test)}, {test.claim(side)} is "
+        f"{'' if is_shown else 'not '}shown at a {_sides(side)} {short_text(100 * alpha)}%."
+    )
+
+
+def _sides(side: Alternative) -> str:
+    return "two-sided" if side == "two-sided" else "one-sided"
+
+
+def _verdict(pair: Findings, key: str) -> str:
+    side, test = pair.context.plan.alternative, pair.context.tests[key]
+    is_noninferiority = test.margin is not None and test.claim(side) == NON_INFERIORITY
+    return verdict(pair.looks[key], side, NON_INFERIORITY if is_noninferiority else "efficacy")
+
+
+def _gain(pair: Findings, result: TestResult) -> str:
+    saved, patients = result.variance_saved, result.patients_gained
+    if saved is None or patients is None or not result.is_valid:
+        return ""
+    share, count = f"{abs(saved):.0%}", round(abs(patients))
+    if saved > 0:
+        gain = f"removed {share} of the variance, as {counted(count, 'more patient')} would"
+    else:
+        gain = f"added {share} to the variance, as losing {counted(count, 'patient')} would"
+    lost = pair.arms["patients"].sum() - result.n
+    return f" Adjustment {gain}{f', but missing values cost it {lost:,}' if lost else ''}."
+
+
 def _headline(pair: Findings) -> str:
     if lacking := _lacking(pair):
         return lacking
@@ -58,12 +98,12 @@ def _headline(pair: Findings) -> str:
     result, name = pair.tests[key], as_keys(pair).tests[key]
     if pair.looks:
         advice = _caution(pair, result) if plan.planned else " Go by the test in your plan."
-        return f"{MARK} {name} {verdict(pair.looks[key], plan.alternative)}{advice}"
+        return f"{MARK} {name} {_verdict(pair, key)}{advice}"
     effect = f"{result.estimand} {effect_text(result)}, " if result.estimand else ""
-    if plan.planned:
-        return f"{MARK} Primary test, {name}: {effect}{_pvalue(result)}.{_caution(pair, result)}"
-    advice = f"{MARK} Report {name}, unless your plan names another test"
-    return f"{advice}: {effect}{_pvalue(result)}.{_caution(pair, result)}"
+    start = f"Report {name}, unless your plan names another test"
+    start = f"Primary test, {name}" if plan.planned else start
+    remarks = _against_margin(pair, result) + _caution(pair, result)
+    return f"{MARK} {start}: {effect}{_pvalue(result)}.{remarks}"
 
 
 def headlines(analysis: Findings) -> list[str]:
@@ -76,20 +116,19 @@ def finding(pair: Findings) -> str:
         return f"For {against(pair)} there is no primary result. {lacking}"
     key, side = str(pair.primary), pair.context.plan.alternative
     result, test = pair.tests[key], described(pair.context.tests[key])
-    effect = ""
+    effect, remarks = "", _gain(pair, result) + _caution(pair, result)
     if result.estimand:
         estimate = effect_text(result, unit_of(pair), interval_name(pair))
-        effect = f"the {result.estimand} was {estimate}"
+        kind = "adjusted " if pair.context.tests[key].is_adjusted else ""
+        effect = f"the {kind}{result.estimand} was {estimate}"
     if pair.looks:
         naive = (
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""
         )
-        outcome = verdict(pair.looks[key], side)
-        return f"For {against(pair)}, the {test} {outcome}{naive}{_caution(pair, result)}"
-    sides = "two-sided" if side == "two-sided" else "one-sided"
-    by_test = f"the {sides} {test} gave {_pvalue(result)}"
+        return f"For {against(pair)}, the {test} {_verdict(pair, key)}{naive}{remarks}"
+    by_test = f"the {_sides(side)} {test} gave {_pvalue(result)}"
     both = ", and ".join(filter(None, [effect, by_test]))
-    return f"For {against(pair)}, {both}.{_caution(pair, result)}"
+    return f"For {against(pair)}, {both}.{_against_margin(pair, result)}{remarks}"
 
 
 def medians(analysis: Findings) -> str:

@@ -19,7 +19,6 @@ from carsurv.inference.comparison import compare
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Failure, Result
 from carsurv.inference.testing.looks import run_looks
 from carsurv.inference.testing.running import run_tests
-from carsurv.inference.testing.test import factors_of
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.lane_arrays import WIDE
 from carsurv.numerics.rows import count_in_rows
@@ -119,12 +118,12 @@ def _at_look(
 def _test_cells(
     cuts: list[CutData], cells: list[Cell], assigned: Assigned, resamples: int, sides: Alternatives
 ) -> Iterator[Replicates]:
-    factors = factors_of(test for cell in cells for test in cell.tests.values())
+    tests = [test for cell in cells for test in cell.tests.values()]
     pairs = [(cell, arm) for cell in cells for arm in range(1, cell.design.arms)]
     arms = {name: each.arms for name, each in assigned.items()}
     wanted = [
         [(compare(trials, c.design, arms[c.design_name], arm), c.tests) for c, arm in pairs]
-        for trials in (data.trials(resamples, factors) for data in cuts)
+        for trials in (data.trials(resamples, tests) for data in cuts)
     ]
     results = run_looks(wanted, sides) if len(cuts) > 1 else [run_tests(wanted[0], sides)]
     looks = enumerate(zip(cuts, results, strict=True), 1)

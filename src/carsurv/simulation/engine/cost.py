@@ -42,10 +42,11 @@ def _to_test(cell: Cell, resamples: int, share: float) -> float:
         at_each_look += 10
     for_resample, resamplers = 0.0, {}
     for test in tests:
-        statistic, variance = test.statistic, test.variance
+        statistic, variance = test.computed, test.variance
         # A Cox test fits the covariates again with treatment, under each design.
         own = statistic.nanoseconds + (5 * fit if statistic.trusts_the_model else 0)
-        at_each_look += own + 30 * test.estimates
+        # An adjusted estimate and its limits take some fifteen evaluations.
+        at_each_look += own + test.estimates * (15 * own if test.is_adjusted else 30)
         if isinstance(variance, Resampled) and variance.resamples_under(first_pair):
             for_resample += case.looks * variance.own_nanoseconds(statistic, own)
             resamplers[variance.resampler] = variance

@@ -11,7 +11,7 @@ from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import planned_looks
 from carsurv.inference.result import ALTERNATIVES, Alternatives
-from carsurv.inference.testing.test import Test, factors_of
+from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.plugins.faults import listening
 from carsurv.simulation.engine.batches import Replicates, simulate
@@ -24,7 +24,7 @@ class Replay(NamedTuple):
     covariates: list[str]
     """`strata` and `covariates` name the columns as `analyze` takes them."""
     tests: dict[str, Test]
-    """With the factors that they stratify on named as columns."""
+    """With their factors and terms named as columns."""
     stored: Replicates
     faults: list[str]
     """What went wrong in each plug-in that failed."""
@@ -69,11 +69,17 @@ class _Columns:
             return self._covariates[node.name]
         return self._add(new_name, values)
 
+    def term_for(self, term: Expression, new_name: str, values: Floats) -> str:
+        name = self.name_for(term, new_name, values)
+        return f"factor({name})" if term.is_factor else name
 
-def _stratified_on_columns(test: Test, columns: dict[str, str]) -> Test:
+
+def _on_columns(test: Test, factors: dict[str, str], terms: dict[str, str]) -> Test:
+    if test.terms:
+        test = test.changed(adjusted=tuple(dict.fromkeys(terms[t] for t in test.terms)))
     if not test.statistic.factors:
         return test
-    return test.stratified_on(tuple(dict.fromkeys(columns[f] for f in test.statistic.factors)))
+    return test.stratified_on(tuple(dict.fromkeys(factors[f] for f in test.statistic.factors)))
 
 
 def replay(
@@ -90,13 +96,16 @@ def replay(
         strata.append(columns.name_for(factor, f"stratum_{k}", values))
     covariates = []
     for k, (term, values) in enumerate(zip(case.working_model, patients.terms, strict=True), 1):
-        name = columns.name_for(term, f"term_{k}", values)
-        covariates.append(f"factor({name})" if term.is_factor else name)
+        covariates.append(columns.term_for(term, f"term_{k}", values))
     of_factors = {
         text: columns.name_for(parse(text), f"factor_{k}", patients.factor(text))
         for k, text in enumerate(factors_of(cell.tests.values()), 1)
     }
-    tests = {name: _stratified_on_columns(test, of_factors) for name, test in cell.tests.items()}
+    of_terms = {
+        text: columns.term_for(parse(text), f"term_{k}", patients.factor(text))
+        for k, text in enumerate(terms_of(cell.tests.values()), len(covariates) + 1)
+    }
+    tests = {name: _on_columns(test, of_factors, of_terms) for name, test in cell.tests.items()}
 
     with listening() as faults:
         [stored] = simulate([cell], seed, resamples, replicate, replicate + 1, sides)

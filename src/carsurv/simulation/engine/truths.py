@@ -31,8 +31,8 @@ Truths: TypeAlias = Floats
 
 
 def _estimator(test: Test) -> Test:
-    """Tests that differ only in their variance have one estimate."""
-    return Test(statistic=test.statistic)
+    """Tests that differ only in their variance, adjustment or margin have one estimand."""
+    return Test(statistic=test.unadjusted.statistic)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from typing import TypeAlias
 from carsurv.cases.case import Case
 from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.cases.expressions import Draw, walk
+from carsurv.inference.statistics.adjusted import Adjusted
+from carsurv.inference.statistics.margin import AtMargin
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 
@@ -60,7 +62,12 @@ def of_design(design: Design) -> Versions:
 
 
 def of_test(test: Test) -> Versions:
-    return {
+    used = {
         f"statistic {test.statistic.method}": version_of(type(test.statistic)),
         f"variance {test.variance.name}": version_of(type(test.variance)),
     }
+    if test.adjusted:
+        used["adjustment"] = Adjusted.version
+    if test.margin is not None:
+        used["margin"] = AtMargin.version
+    return used

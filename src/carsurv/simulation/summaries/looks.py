@@ -29,7 +29,7 @@ class _Look:
 
     def add(self, batch: Replicates, family: Family, level: Level, arm: int, k: int) -> None:
         look, result = batch.looks[k], family.results[arm - 1][k]
-        course = family.course(level, arm)
+        course, null = family.course(level, arm), batch.cell.tests[family.test].null
         self._failures.add(result.failure)
         bound = np.where(np.isfinite(course.bounds[:, k]), course.bounds[:, k], np.nan)
         stops_here = np.where(family.failure, np.nan, course.last == k)
@@ -41,7 +41,7 @@ class _Look:
             "efficacy": stops_here * (course.ending == Outcome.CROSSED),
             "futility": stops_here * (course.ending == Outcome.FUTILE),
             "bound_p": bound_as_pvalue(bound, level[0]),
-            "bound_hazard_ratio": bound_as_hazard_ratio(bound, result, level[0]),
+            "bound_hazard_ratio": bound_as_hazard_ratio(bound, result, level[0], null),
         }
         for name, values in measures.items():
             self._means[name].add(values)

@@ -1,0 +1,72 @@
+"""Least squares on the design's factors and some terms, in each trial of a batch.
+
+The factor with the most levels is removed by centring within them, so that hundreds of centres cost
+no more than two. The other columns are made orthonormal one by one. Each sum runs along one trial's
+patients, so no result depends on the rest of the batch.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from carsurv.common.errors import InputError
+from carsurv.inference.moments import Groups
+from carsurv.inference.trials import Trials
+from carsurv.numerics.arrays import Codes, Floats, Integers
+from carsurv.randomization.strata import indicators
+
+MOST_FURTHER_LEVELS = 200
+# A column with less than this share of its length left, given those before it, is collinear.
+_COLLINEAR = 1e-7
+
+
+def dot(x: Floats, y: Floats) -> Floats:
+    """(trials,), from two (trials, patients) arrays."""
+    return np.einsum("ti,ti->t", x, y)
+
+
+class LeastSquares(NamedTuple):
+    groups: Groups
+    basis: list[Floats]
+    """Each is (trials, patients), and is 0 throughout in a trial where it was collinear."""
+    rank: Integers
+    """(trials,): k, with the intercept."""
+
+    def residuals(self, values: Floats) -> Floats:
+        """(trials, patients); 0 outside the analysis."""
+        rest = self.groups.centred(values)
+        for direction in self.basis:
+            rest -= dot(rest, direction)[:, None] * direction
+        return rest
+
+
+def _factors_by_size(trials: Trials) -> tuple[list[Codes], Integers]:
+    """The design's factors, in each trial from the most levels to the fewest, and those counts."""
+    strata, shape = trials.strata, trials.time.shape
+    factors = [margins[strata.codes] for margins in strata.levels.T] or [np.zeros(shape, np.uint32)]
+    size = max(len(strata.values), 1)
+    counts = np.array([Groups(each, size, trials.included).occupied for each in factors])
+    order = np.argsort(-counts, axis=0, kind="stable")
+    ranked = np.take_along_axis(np.array(factors), order[:, :, None], axis=0)
+    return list(ranked), np.take_along_axis(counts, order, axis=0)
+
+
+def on_baseline(trials: Trials, terms: Sequence[Floats]) -> LeastSquares:
+    """Each of the `terms` is (trials, patients). An intercept is implied."""
+    (largest, *others), counts = _factors_by_size(trials)
+    if counts[1:].sum(axis=0).max() > MOST_FURTHER_LEVELS:
+        raise InputError(
+            "`adjusted` takes in every factor of the design, and beside the largest they have more "
+            f"than the limit of {MOST_FURTHER_LEVELS} levels; use `variance: design` instead"
+        )
+    groups = Groups(largest, max(len(trials.strata.values), 1), trials.included)
+    fit = LeastSquares(groups, [], counts[0].copy())
+    for values in (*(column for each in others for column in indicators(each)), *terms):
+        column = np.where(trials.included, values, 0.0)
+        rest = fit.residuals(column)
+        length = np.sqrt(dot(rest, rest))
+        is_new = length > _COLLINEAR * np.sqrt(dot(column, column))
+        fit.basis.append(rest / np.where(is_new, length, np.inf)[:, None])
+        fit.rank[is_new] += 1
+    return fit

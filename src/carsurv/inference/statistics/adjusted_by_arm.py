@@ -1,0 +1,176 @@
+"""The covariate-adjusted log-rank tests of Ye, Shao and Yi (2024), as RobinCar2 has them.
+
+Each arm's derived outcomes are regressed on the working covariates and the strata. Centring
+within stratum and arm gives the same fit as indicators would, at a cost linear in the strata.
+"""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from carsurv.inference.comparison import Comparison
+from carsurv.inference.estimand import HAZARD_RATIO
+from carsurv.inference.fits.two_groups import solve_score
+from carsurv.inference.moments import Groups, total
+from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.inversion import Inversion
+from carsurv.inference.statistics.logrank import LogRank
+from carsurv.inference.statistics.statistic import Acceptance, Estimate, Numerator, Statistic
+from carsurv.inference.trials import Trials
+from carsurv.inference.validity import Validity
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.compiler import kernel
+from carsurv.numerics.linear import solve
+from carsurv.randomization.design import Design
+
+# Standardized covariates whose sum of squares per patient is below this are constant.
+_CONSTANT = 1e-20
+
+
+class Adjustment(NamedTuple):
+    """What to subtract from the log-rank score and from its variance."""
+
+    by_patient: Floats
+    """(trials, patients)."""
+    variance: Floats
+
+    @property
+    def score(self) -> Floats:
+        return self.by_patient.sum(axis=1)
+
+
+@kernel
+def _fill_slopes(covariates: Floats, outcomes: Floats, sizes: Integers, slopes: Floats) -> None:
+    p = covariates.shape[1]
+    for r in range(len(covariates)):
+        sums = np.zeros((p + 1, p))
+        squares, products = sums[:p], sums[p]
+        for i in range(covariates.shape[2]):
+            for j in range(p):
+                products[j] += covariates[r, j, i] * outcomes[r, i]
+                for k in range(j + 1):
+                    squares[j, k] += covariates[r, j, i] * covariates[r, k, i]
+        solve(squares, products, _CONSTANT * sizes[r], slopes[r])
+
+
+def _slopes(covariates: Floats, outcomes: Floats, in_arm: Flags, sizes: Integers) -> Floats:
+    """One arm's least-squares slopes, (trials, covariates), for centred covariates.
+
+    A covariate that is constant or collinear within the arm gets slope 0.
+    """
+    slopes = np.empty(covariates.shape[:2])
+    if slopes.size:
+        _fill_slopes(covariates * in_arm[:, None], outcomes, sizes, slopes)
+    return slopes
+
+
+def _predictions(trials: Trials, outcomes: Floats, treated: Flags, strata: Groups) -> list[Floats]:
+    """b_0'W and b_1'W for every patient, with slopes taken within strata."""
+    covariates, by_arm = trials.covariates, strata.by_arm(treated)
+    centred = np.empty_like(covariates)
+    for j in range(covariates.shape[1]):
+        centred[:, j] = by_arm.centred(covariates[:, j].copy())
+    slopes = (_slopes(centred, outcomes, in_arm, trials.sizes) for in_arm in (~treated, treated))
+    return [(each[:, :, None] * covariates).sum(axis=1) for each in slopes]
+
+
+def _adjustment(predictions: list[Floats], treated: Flags, strata: Groups) -> Adjustment:
+    """Σ {I f_1 − (1 − I) f_0} and n π̂(1 − π̂) var(f_0 + f_1), with f centred within `strata`."""
+    control, treatment = map(strata.centred, predictions)
+    count, _, variance = strata.moments(control + treatment)
+    # A stratum of one says nothing about the variance, so the others stand in for it.
+    informative = np.maximum((count * (count > 1)).sum(axis=1), 1)
+    pooled = total(count * variance) / informative
+    n = count.sum(axis=1)
+    share = np.count_nonzero(treated, axis=1) / np.maximum(n, 1)
+    return Adjustment(np.where(treated, treatment, -control), n * share * (1 - share) * pooled)
+
+
+def _sparse(strata: Groups, treated: Flags) -> Flags:
+    """Whether each patient's stratum has fewer than two patients in an arm."""
+    counts = strata.by_arm(treated).moments(np.zeros(treated.shape)).size
+    return strata.of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2])) < 2
+
+
+def _adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -> Adjustment:
+    """The adjustment for derived outcomes, which are taken within strata if `stratified`."""
+    strata = Groups(trials.strata.codes, trials.strata.count, trials.included)
+    if stratified:
+        return _adjustment(_predictions(trials, outcomes, treated, strata), treated, strata)
+
+    # Sparse strata would fit their own outcomes exactly, so they share one indicator.
+    merged = np.where(_sparse(strata, treated), np.uint32(strata.size), strata.codes)
+    strata = Groups(merged, strata.size + 1, trials.included)
+    still_sparse = _sparse(strata, treated)
+    predictions = _predictions(trials, outcomes, treated, strata)
+    everyone = Groups(np.zeros_like(merged), 1, trials.included)
+    for arm, prediction in enumerate(predictions):
+        rest = outcomes - prediction
+        by_stratum = strata.by_arm(treated).moments(rest).mean[:, arm::2]
+        overall = everyone.by_arm(treated).moments(rest).mean[:, [arm]]
+        prediction += np.where(still_sparse, overall, strata.of_patients(by_stratum))
+    return _adjustment(predictions, treated, everyone)
+
+
+class AdjustedLogRank(Statistic):
+    """The log-rank score and variance, less the parts that baseline data predict."""
+
+    version: ClassVar[int] = 1
+    takes_any_effect = True
+    estimand = HAZARD_RATIO
+
+    method: Literal["adjusted_logrank"] = "adjusted_logrank"
+    stratified: bool = False
+    """Take the risk sets within the design's strata."""
+
+    @property
+    def plain(self) -> LogRank:
+        return LogRank(stratified=self.stratified)
+
+    def _adjustment(self, comparison: Comparison) -> Adjustment:
+        def compute() -> Adjustment:
+            treated = comparison.treated
+            outcomes = self._parts(comparison) * (2.0 * treated - 1)
+            return _adjust(comparison.trials, treated, outcomes, self.stratified)
+
+        return comparison.once(("adjustment", self), compute)
+
+    def _parts(self, comparison: Comparison) -> Floats:
+        return comparison.once(("parts", self), lambda: self.plain.contributions(comparison))
+
+    def score(self, comparison: Comparison) -> Numerator:
+        plain, adjustment = self.plain.score_once(comparison), self._adjustment(comparison)
+        variance = plain.variance - adjustment.variance
+        return Numerator(plain.value - adjustment.score, variance, plain.failures)
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        """The parts that nothing at baseline predicts. They serve only to correlate the looks."""
+        return self._parts(comparison) - self._adjustment(comparison).by_patient
+
+    def log_hazard_ratio(self, comparison: Comparison) -> tuple[Floats, Floats]:
+        """The root of the adjusted score and its variance, each (trials,).
+
+        The adjustment is taken at the unadjusted estimate. The estimand stays the same, with no
+        covariates in it; only the precision changes.
+        """
+        unadjusted = Cox(stratified=self.stratified).fit(comparison).beta[:, -1]
+        adjustment = self._adjustment(comparison.supposing(unadjusted))
+        sets = comparison.trials.risk_sets_within(self.stratified)
+        theta, information = solve_score(sets, comparison.treated, shift=adjustment.score)
+        with np.errstate(divide="ignore", invalid="ignore"):  # Where the root is not finite.
+            return theta, (information - adjustment.variance) / information**2
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        """RobinCar2's estimate. Its Wald interval can disagree with the test, and this cannot."""
+        theta, variance = self.log_hazard_ratio(comparison)
+        is_infinite = Cox(stratified=self.stratified).score_once(comparison).has_failed
+        theta, se = np.where(is_infinite | np.isinf(theta), np.nan, [theta, np.sqrt(variance)])
+        return Estimate(theta, se, *Inversion(self, self.plain, comparison).limits(acceptance))
+
+    def usual_validity(self, design: Design) -> Validity:
+        """What a design balances is adjusted for already, so its balance changes nothing."""
+        return Validity.VALID
+
+    @property
+    def nanoseconds(self) -> float:
+        return 68

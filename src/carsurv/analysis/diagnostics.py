@@ -56,7 +56,7 @@ def sparsity(trial: AnalysisSet) -> Iterator[str]:
         yield (
             f"{len(sparse):,} of {len(trial.stratum_names):,} strata are sparse, with under "
             f"{_FEW_PATIENTS} patients or under 2 in an arm: {listing(sparse, 5)}. The calibrated "
-            "and adjusted tests can then be liberal; re-randomization tests keep their level."
+            "tests and logrank_adjusted can then be liberal; re-randomization keeps its level."
         )
     if trial.event.sum() < _FEW_EVENTS:
         yield f"With only {trial.event.sum()} events, the normal approximation is poor."

@@ -13,7 +13,7 @@ from carsurv.simulation.engine import asymptotics
 from carsurv.simulation.engine.balance import balance_rows
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.jobs import whole_study
-from carsurv.simulation.engine.truths import estimate_truths, truth_samples
+from carsurv.simulation.engine.truths import Truths, estimate_truths, truth_samples
 from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS
 from carsurv.simulation.summaries.study import summarize
 from carsurv.simulation.summaries.tables import Row, as_frame
@@ -46,9 +46,14 @@ class Simulation:
             )
 
     @cached_property
+    def _truths(self) -> dict[str, Truths]:
+        return {each.key: estimate_truths(each) for each in truth_samples(self._file, self._study)}
+
+    @cached_property
     def _rows(self) -> dict[str, list[Row]]:
-        """All but the estimates, whose true values take seconds to find."""
-        return summarize(self._file, self._study, self._batches)
+        """True values take seconds to find, so the estimates wait unless a margin needs them."""
+        truths = self._truths if self._file.has_margin(self._study) else None
+        return summarize(self._file, self._study, self._batches, truths)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -76,10 +81,9 @@ class Simulation:
     def estimates(self) -> pd.DataFrame:
         """Each estimate's bias, standard errors and coverage."""
         self._require("estimates")
-        truths = {
-            each.key: estimate_truths(each) for each in truth_samples(self._file, self._study)
-        }
-        return as_frame(summarize(self._file, self._study, self._batches, truths)["estimates"])
+        return as_frame(
+            summarize(self._file, self._study, self._batches, self._truths)["estimates"]
+        )
 
     @cached_property
     def balance(self) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from carsurv.api.progress import progress_bar
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.settings import Number, Whole
+from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
 from carsurv.reading.patients.arguments import TestCalls, Values
@@ -23,6 +24,11 @@ from carsurv.simulation.summaries.tables import Row
 from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
 from carsurv.study.selection import Choice, choose, choose_tests
+from carsurv.theory.margins import Measure, Standing, quick_standing
+
+
+def _is_plain_logrank(test: Test) -> bool:
+    return text_of(test.changed(margin=None)) == "logrank"
 
 
 class Search(NamedTuple):
@@ -31,16 +37,18 @@ class Search(NamedTuple):
     sizer: Sizer
     tests: dict[str, dict[str, Test]]
     """By design."""
+    standings: dict[str, Standing]
+    """Of the tests that have a margin, in the study's own trial."""
 
     def _rows_of(self, design: str, bar: Any) -> Iterator[Row]:
         tests, answer, found = self.tests[design], FIELDS[self.sizer.unknown], {}
         for test in tests:
             found[test] = self.sizer.find(self.file.designs[design], test, tests)._asdict()
             bar.update()
+        logranks = {t.margin: name for name, t in reversed(tests.items()) if _is_plain_logrank(t)}
         for test, each in found.items():
-            plain = (
-                found["logrank"][answer] if "logrank" in found and test != "logrank" else math.nan
-            )
+            other = logranks.get(tests[test].margin, test)
+            plain = math.nan if other == test else found[other][answer]
             yield {"design": design, "test": test, **each, "saved": plain - each[answer]}
 
     def run(self, progress: bool) -> tuple[list[Row], list[str]]:
@@ -78,7 +86,6 @@ class SizeQuestion(Choice):
     def search_in(self, file: StudyFile) -> Search:
         name, scenario = self.study_in(file), self.scenario_in(file)
         study, level = file.studies[name], file.levels(name)[0]
-        theta = self.effect_to_detect(study, scenario, file.arms(name))
         if not level[1] < self.power <= 0.999:
             cause = f"give a fraction above the level and up to 0.999, not {self.power:g}"
             raise InputError(f"{argument_name('power')}: {cause}")
@@ -89,6 +96,9 @@ class SizeQuestion(Choice):
             choose("design", each, list(study.designs)) for each in self.designs or study.designs
         ]
         wanted = choose_tests(file, scenario, self.tests)
+        tests = {design: wanted or file.tests_under(name, design) for design in designs}
+        every = {text: test for its in tests.values() for text, test in its.items()}
+        theta = self.effect_to_detect(study, scenario, file.arms(name), every)
         fewest = min(file.designs[design].arms for design in designs)
         if self.arm is not None and not 1 <= self.arm < fewest:
             cause = f"the arms to compare with the control are 1 to {fewest - 1}"
@@ -106,7 +116,17 @@ class SizeQuestion(Choice):
             rule=file.rule(name),
             arm=self.arm,
         )
-        return Search(file, name, sizer, {d: wanted or file.tests_under(name, d) for d in designs})
+        shares = file.designs[designs[0]].shares
+        trial = scenario, file.seed, sizer.planned, theta, shares, self.arm
+        margins = {text: test for text, test in every.items() if test.margin is not None}
+        standings = {text: quick_standing(test, level[0], *trial) for text, test in margins.items()}
+        for text, standing in standings.items():
+            if standing.measure in (Measure.LEVEL, Measure.BEYOND):
+                raise InputError(
+                    f"{self.effect_flag(study)}: at {study.effect_label(theta)}, {text} estimates "
+                    f"{standing.text}, which is not inside its margin"
+                )
+        return Search(file, name, sizer, tests, standings)
 
 
 def find_size(

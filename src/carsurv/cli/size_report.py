@@ -3,16 +3,18 @@
 import json
 import math
 import textwrap
+from collections import defaultdict
 from typing import Any
 
 from carsurv.api.size import Search
 from carsurv.common.json_values import for_json
-from carsurv.common.text import printable
+from carsurv.common.text import joined, printable
 from carsurv.decisions.multiplicity import PROCEDURES
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
 from carsurv.report.study.results import level_text
 from carsurv.simulation.sizing.search import FIELDS
+from carsurv.theory.margins import Standing
 
 SizeRows = list[dict[str, Any]]
 _HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitment": "Recruitment"}
@@ -45,20 +47,26 @@ def _table(rows: SizeRows, answer: str) -> str:
     return terminal_text([Table.of_rows("", [used, *shown_rows], 2)])
 
 
-def _remarks(rows: SizeRows, lacks_nu: bool) -> list[str]:
+def _remarks(rows: SizeRows, lacks_nu: bool, standings: dict[str, Standing]) -> list[str]:
     remarks = [
         "The interval is the simulation's. Events and follow-up are those of the last look; the "
         "expected ones are where the trial ends, if the effect is there."
     ]
     if any(row["saved"] is not None for row in rows):
-        remarks.append("Saved is against that design's plain log-rank test.")
+        same = " with the same margin" if standings else ""
+        remarks.append(f"Saved is against that design's plain log-rank test{same}.")
     if any((row["follow_up"] or 0) < 0 for row in rows):
         remarks.append("With a follow-up below 0, the last look comes before all have entered.")
     if lacks_nu:
         remarks.append(
             "A calibrated test under a design with no ν is valid only if its model is right."
         )
-    remarks.append("Before you rely on a test, run the study with no effect to see its level.")
+    aims = defaultdict(list)
+    for name, each in standings.items():
+        aims[f"{each.test.claim(each.side)}, with {each.text}"].append(printable(name))
+    remarks += [f"The power of {joined(names)} is to show {aim}." for aim, names in aims.items()]
+    null = "at its margin" if standings else "with no effect"
+    remarks.append(f"Before you rely on a test, run the study {null} to see its level.")
     return remarks
 
 
@@ -105,5 +113,9 @@ def sizes_text(search: Search, rows: SizeRows, as_hazard_ratio: bool) -> str:
         for name, tests in search.tests.items()
         for test in tests.values()
     )
-    lines.append(textwrap.fill(" ".join(_remarks(rows, lacks_nu)), 100))
+    lines.append(
+        textwrap.fill(
+            " ".join(_remarks(rows, lacks_nu, search.standings)), 100, break_on_hyphens=False
+        )
+    )
     return "\n".join(lines)

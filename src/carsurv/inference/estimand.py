@@ -1,5 +1,6 @@
 """What an estimate is of, and the scale that it is computed on."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,11 @@ class Estimand(NamedTuple):
     def reported(self, computed: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.exp(computed) if self.is_ratio else computed
+
+    def near_text(self, value: float, margin: float) -> str:
+        """A reported value, with the digits that tell it from a margin."""
+        distance = abs(margin - self.is_ratio)
+        return f"{value:z.{max(0, 2 - math.floor(math.log10(distance)))}f}"
 
 
 HAZARD_RATIO = Estimand("hazard ratio", "HR", is_ratio=True)

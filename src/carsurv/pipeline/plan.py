@@ -60,15 +60,12 @@ class RunPlan:
     def large_sample_seconds(self, key: str) -> float:
         return as_seconds(1000 * self.large_samples[key].patients)
 
-    def _truth_samples(self, study: str) -> list[TruthSample]:
-        return truth_samples(self.file, study) if "estimates" in self.file.details(study) else []
-
     @cached_property
     def truth_samples(self) -> dict[str, TruthSample]:
-        return {each.key: each for study in self.jobs for each in self._truth_samples(study)}
+        return {each.key: each for study in self.jobs for each in truth_samples(self.file, study)}
 
     def truth_keys(self, study: str) -> list[str]:
-        return list(dict.fromkeys(sample.key for sample in self._truth_samples(study)))
+        return list(dict.fromkeys(sample.key for sample in truth_samples(self.file, study)))
 
     @property
     def imbalance_seconds(self) -> float:

@@ -177,6 +177,9 @@ class StudyFile(Settings):
     def rule(self, study: str) -> Rule:
         return self.studies[study].as_rule(has_looks=self.looks(study) > 1)
 
+    def has_margin(self, study: str) -> bool:
+        return any(self.test(name).margin is not None for name in self.studies[study].tests)
+
     def details(self, study: str) -> list[Detail]:
         settings = self.studies[study]
         has = {

@@ -110,17 +110,31 @@ class Choice(Arguments):
         text = None if given is None else study.effect_text(given)
         return by_text[choose(kind, text, list(by_text))]
 
-    def effect_to_detect(self, study: Study, scenario: Scenario, arms: int) -> float:
-        """Any θ but 0 at which the scenario is defined; by default the study's only one."""
-        given, effects = self._effect, [each for each in study.thetas if each]
+    def effect_flag(self, study: Study) -> str:
         is_ratio = self.hazard_ratio is not None or (study.hazard_ratio and self.theta is None)
-        flag = argument_name("hazard_ratio" if is_ratio else "theta")
+        return argument_name("hazard_ratio" if is_ratio else "theta")
+
+    def effect_to_detect(
+        self, study: Study, scenario: Scenario, arms: int, tests: Mapping[str, Test]
+    ) -> float:
+        """A θ at which the scenario is defined; by default the study's only one that is no null."""
+        plain = [name for name, test in tests.items() if test.margin is None]
+        effects = [
+            theta
+            for theta in study.thetas
+            if (theta or not plain) and not any(t.has_margin_at(theta) for t in tests.values())
+        ]
+        given, flag = self._effect, self.effect_flag(study)
         if given is None and len(effects) != 1:
             raise InputError(f"name the effect to detect with {flag}")
         effect = effects[0] if given is None else given
         try:
-            if effect and Probe(scenario, arms).depends_on_treatment(effect):
+            has_effect = Probe(scenario, arms).depends_on_treatment(effect) and effect
+            if has_effect or not plain:
                 return effect
         except PydanticCustomError as error:
             raise InputError(f"{flag}: {explain(error)[1]}") from None
-        raise InputError(f"{flag}: {scenario.label} has no effect to detect at θ = {effect:g}")
+        cause = f"{scenario.label} has no effect to detect at θ = {effect:g}"
+        if len(plain) < len(tests):
+            cause += f" for {listing(plain)}; name those with a margin in {argument('tests')}"
+        raise InputError(f"{flag}: {cause}")

@@ -1,4 +1,4 @@
-"""What is valid in a study but probably not meant: looks out of reach, tests that cannot reject."""
+"""What is valid in a study but probably not meant, such as looks that are out of reach."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -15,10 +15,13 @@ from carsurv.numerics.arrays import Flags, Floats
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile
 from carsurv.theory.forecast import Forecast
+from carsurv.theory.margins import Measure, Standing, quick_standing
 
 _OFTEN = 0.05
 # A forecast takes a twentieth of a second.
 _MOST_FORECASTS = 100
+# A true effect takes a third of a second.
+_MOST_MARGINS = 20
 
 
 def _problems(forecast: Forecast, k: int, tests: Mapping[str, Test]) -> Iterator[tuple[Flags, str]]:
@@ -87,5 +90,34 @@ def _resample_warnings(file: StudyFile, name: str) -> Iterator[str]:
         )
 
 
+def _margin_warnings(file: StudyFile, name: str) -> Iterator[str]:
+    """A cell whose hazard ratio equals a margin is meant to show that test's type I error."""
+    study, side = file.studies[name], file.levels(name)[0][0]
+    tests = {text: file.test(text) for text in reversed(study.tests)}
+    alike = {(test.estimator, test.margin): text for text, test in tests.items() if test.margin}
+    cells = (
+        (scenario, theta, text)
+        for scenario, theta, text in product(scenarios(file, name), study.thetas, alike.values())
+        if tests[text].has_margin_at(theta)
+    )
+    shares = file.designs[study.designs[0]].shares
+    for scenario, theta, text in islice(cells, _MOST_MARGINS):
+        test = tests[text]
+        found = quick_standing(test, side, scenario, file.seed, max(study.n), theta, shares)
+        if found.measure in (Measure.POWER, Measure.BEYOND) and found.effect * theta > 0:
+            where = "inside" if found.measure is Measure.POWER else "beyond"
+            yield (
+                f"in {scenario.name_with_parameters} at {study.effect_label(theta)}, {text} "
+                f"estimates {found.text}, which is {where} its margin. So that cell does not show "
+                f"its type I error; one near {study.effect_label(_reaching(found, theta))} would."
+            )
+
+
+def _reaching(found: Standing, theta: float) -> float:
+    """The θ that puts the true effect at the margin, if the one is proportional to the other."""
+    return math.log(round(math.exp(theta * found.test.null / found.effect), 3))
+
+
 def study_warnings(file: StudyFile, name: str) -> list[str]:
-    return [*_look_warnings(file, name), *_resample_warnings(file, name)]
+    kinds = _look_warnings, _resample_warnings, _margin_warnings
+    return [warning for kind in kinds for warning in kind(file, name)]

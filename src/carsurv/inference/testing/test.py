@@ -89,12 +89,21 @@ class Test(Settings):
             return 0
         return math.log(self.margin) if estimand.is_ratio else self.margin
 
-    def claim(self, side: Alternative) -> str:
-        """What rejecting its margin shows. Fewer events are better, unless `side` is `greater`."""
+    def has_margin_at(self, theta: float) -> bool:
+        """Its margin is a ratio, and is exp(θ) to three digits."""
+        estimand = self.statistic.estimand
+        return (
+            bool(self.margin and estimand and estimand.is_ratio) and abs(theta - self.null) < 1e-3
+        )
+
+    def worse(self, side: Alternative) -> int:
+        """The sign of a worse effect. Fewer events are better, unless `side` is `greater`."""
         assert self.statistic.estimand is not None
-        has_more_events = (self.null > 0) == self.statistic.estimand.is_ratio
-        is_lenient = has_more_events != (side == "greater")
-        return NON_INFERIORITY if is_lenient else "superiority by a margin"
+        return 1 if self.statistic.estimand.is_ratio != (side == "greater") else -1
+
+    def claim(self, side: Alternative) -> str:
+        """What rejecting its margin shows."""
+        return NON_INFERIORITY if self.null * self.worse(side) > 0 else "superiority by a margin"
 
     @property
     def computed(self) -> Statistic:
@@ -114,6 +123,11 @@ class Test(Settings):
         if isinstance(self.statistic, AdjustedLogRank):
             return Test(statistic=self.statistic.plain)
         return self.changed(adjusted=False)
+
+    @property
+    def estimator(self) -> "Test":
+        """Tests that differ only in their variance, adjustment or margin have one estimand."""
+        return Test(statistic=self.unadjusted.statistic)
 
     def request(self, comparison: Comparison) -> Request:
         return Request(self.computed, self.variance, comparison)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from carsurv.cases.case import Scenario
 from carsurv.common.errors import shorten
+from carsurv.common.settings import number_text
 from carsurv.common.style import series_style
 from carsurv.document.table import Entry, Table
 from carsurv.report.study.drawing import (
@@ -28,7 +29,8 @@ from carsurv.report.study.drawing import (
 from carsurv.report.study.entries import with_error
 from carsurv.report.study.rate_tables import rate_entry, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
-from carsurv.report.study.words import some_effects
+from carsurv.report.study.words import a_few
+from carsurv.theory.margins import Measure
 
 _IMBALANCES = {"overall": "Overall", "marginal": "Over levels", "within_strata": "Within strata"}
 _SHARES = {"correct_guesses": "Guessed (%)", "forced": "Forced (%)"}
@@ -37,12 +39,17 @@ _SETTINGS_ON_PAGE = 2
 
 def _theta(rates: StudyResults) -> float:
     """The effect whose power is shown: the only one, or else one from the middle."""
-    effects = some_effects(rates.study.thetas) or [0.0]
+    rows = rates.summary[rates.summary["test"] == rates.study.tests[0]].itertuples()
+    powers = {number_text(row.theta) for row in rows if rates.measure(row) is Measure.POWER}
+    thetas = rates.study.thetas
+    effects = a_few([theta for theta in thetas if number_text(theta) in powers]) or thetas
     return effects[(len(effects) - 1) // 2]
 
 
 def _rate_name(rates: StudyResults) -> str:
     theta = _theta(rates)
+    if rates.has_margin:
+        return f"Rejections at {rates.study.effect_label(theta)}"
     return f"Power at {rates.study.effect_label(theta)}" if theta else "Type I error"
 
 

@@ -13,7 +13,7 @@ from carsurv.cases.expressions import Expression
 from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.numerics.arrays import Floats
 from carsurv.report.study.drawing import WIDTH
-from carsurv.report.study.words import some_effects
+from carsurv.report.study.words import a_few
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 from carsurv.theory.forecast import Forecast
@@ -36,7 +36,7 @@ def subjects(file: StudyFile) -> list[Subject]:
     for name in sorted(file.studies, key=lambda name: not any(file.studies[name].thetas)):
         study = file.studies[name]
         shares = max((file.designs[design].shares for design in study.designs), key=len)
-        thetas = some_effects(study.thetas)
+        thetas = a_few([theta for theta in study.thetas if theta])
         if len(shares) > 2:  # Each arm has a curve, which leaves room for only one effect.
             thetas = thetas[:1]
         for scenario in scenarios(file, name):

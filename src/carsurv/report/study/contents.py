@@ -22,7 +22,7 @@ from carsurv.document.inline import Code, Inline
 from carsurv.document.table import Table
 from carsurv.inference.testing.levels import CREDIBLE
 from carsurv.report.study.difference_tables import difference_tables
-from carsurv.report.study.rate_tables import failure_table, has_protocol_table, rate_table
+from carsurv.report.study.rate_tables import failure_table, has_protocol_table, rate_tables
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.setting import setting, table_anchor
 from carsurv.report.study.words import paragraphs
@@ -31,7 +31,7 @@ from carsurv.study.model import DETAILS, Detail, StudyFile
 
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
 _MARKS = Paragraph(
-    "Under each rate stands its Monte Carlo standard error. With no effect, a rate more than "
+    "Under each rate stands its Monte Carlo standard error. A type I error more than "
     f"{CREDIBLE} standard errors from the level is marked as above ▲ or below ▽ it."
 )
 CasePictures = tuple[Sequence[tuple[str, bytes]], int]
@@ -60,7 +60,7 @@ class Section(NamedTuple):
 
 
 def _rate_tables(results: StudyResults) -> list[Table]:
-    first, *others = (rate_table(results, level) for level in results.levels)
+    first, *others = (table for level in results.levels for table in rate_tables(results, level))
     return [replace(first, anchor=table_anchor(results)), *others]
 
 

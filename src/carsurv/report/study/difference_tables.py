@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from carsurv.common.settings import number_text
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Entry, Rate, Table
 from carsurv.report.study.rate_tables import grid_table, subscript_notes
@@ -20,7 +21,8 @@ def _table(results: StudyResults, axis: str, level: Level) -> Table:
         return Rate(100 * row.difference, 100 * row.mcse, "‡" if row.failed else "")
 
     first, *others = results.axes[axis]
-    effects = [theta for theta in results.axes["theta"] if theta]
+    found = set(results.summary["theta"].map(number_text))
+    effects = [theta for theta in results.axes["theta"] if number_text(theta) in found]
     axes = results.axes | {axis: others, "theta": effects}
     table, title = grid_table(results, axes, entry), results.file.title_of(results.name)
     table.caption = f"{title}: each {axis} minus {results.label(axis, first)}"

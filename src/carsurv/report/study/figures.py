@@ -25,6 +25,7 @@ from carsurv.report.study.drawing import (
 )
 from carsurv.report.study.results import NO_NU, StudyResults, level_text
 from carsurv.report.study.theory_tables import StudyTheory
+from carsurv.theory.margins import Measure
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class _Page:
                 self._has_limits = True
         ax.axhline(100 * self._level[1], color="0.4", linestyle="--", linewidth=0.7)
         ax.grid(axis="y")
-        if any(self._results.axes["theta"]):
+        if self._results.measures != {Measure.LEVEL}:
             ax.set_ylim(0, 100)
 
     def _draw_intervals(self, ax: Axes, panel: dict[str, Any]) -> None:
@@ -142,7 +143,7 @@ class _Page:
         figure = Figure(figsize=(WIDTH, height), layout="constrained")
         grid = figure.subplots(rows, layout.columns, sharex=True, sharey=True, squeeze=False)
         varying = [axis for axis in panels[0] if len(results.axes[axis]) > 1]
-        measure = "Rejections (%)" if any(results.axes["theta"]) else "Type I error (%)"
+        measure = "Type I error (%)" if results.measures == {Measure.LEVEL} else "Rejections (%)"
         names = {"theta": results.heading("theta"), "n": "Patients", "test": measure}
         for k, (ax, panel) in enumerate(zip(grid.flat, panels, strict=False)):
             if layout.curves:

@@ -62,6 +62,8 @@ def _table(results: StudyResults, level: Level) -> Table:
         "stopped. Each trial has its own bounds, whose means are shown as z, as a nominal p-value, "
         "and as the estimated hazard ratio (HR) that would about reach them."
     ]
+    if results.has_margin:
+        notes.append("For a test with a margin, efficacy is the rejection of that margin.")
     if results.has_arms:
         notes.append(
             f"Each arm's comparison stops on its own, with {results.procedure}. Events and "

@@ -1,6 +1,6 @@
 """Laying out any grid of rejection rates as a table, in the paper's manner where it fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import product
 from typing import Any
 
@@ -16,11 +16,13 @@ from carsurv.report.study.results import (
     level_text,
 )
 from carsurv.study.cells import COORDINATES
+from carsurv.theory.margins import Measure
 
 _MOST_COLUMNS = 15
 _MOST_FAILURE_ROWS = 200
 # A protocol's table has a row for each cell and test, which suits only a small grid.
 _MOST_PROTOCOL_ROWS = 45
+_STANDING = "True value", "The rate is"
 
 
 def _layout(axes: Axes) -> tuple[list[str], str | None]:
@@ -36,7 +38,7 @@ def rate_entry(results: StudyResults, row: Any) -> Entry:
     if row is None:
         return "–"
     marks = ("†" if results.lacks_nu(row.design, row.test) else "") + ("‡" if row.failed else "")
-    runs = row.replicates - row.failed if row.theta == 0 else 0
+    runs = row.replicates - row.failed if results.measure(row) is Measure.LEVEL else 0
     return Rate(100 * row.rate, 100 * row.mcse, marks, side_of_level(row.rate, runs, row.alpha))
 
 
@@ -89,6 +91,11 @@ def _notes(
             f"Each arm is compared with the control, with {results.procedure}. A rate that names "
             "no arm is the chance of any rejection."
         )
+    if results.has_margin:
+        notes.append(
+            "A test with a margin has a power where the true value of its own estimand is inside "
+            "the margin, and a type I error where it is at the margin."
+        )
     if any("†" in rate.marks for rate in rates):
         notes.append(NO_NU)
     if any("‡" in rate.marks for rate in rates):
@@ -140,17 +147,24 @@ def _blocks_by_cell(
     return blocks
 
 
+def _standing(results: StudyResults, row: Any, arms: Iterable[Any]) -> list[Entry]:
+    """Under the `_STANDING` headings, if the study has a margin."""
+    truths = ", ".join(map(results.truth_text, arms))
+    return [truths, results.measure(row).value] if results.has_margin else []
+
+
 def _protocol_table(results: StudyResults, level: Level) -> Table:
-    has_duration, thetas = results.summary["mean_duration"].notna().any(), results.study.thetas
+    has_duration = results.summary["mean_duration"].notna().any()
 
     def entries(row: Any) -> list[Entry]:
         duration = [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
-        return [rate_entry(results, row), number_or_dash(row.mean_events, ",.0f"), *duration]
+        rate, events = rate_entry(results, row), number_or_dash(row.mean_events, ",.0f")
+        return [*_standing(results, row, [row]), rate, events, *duration]
 
-    aim = "Type I error"
-    if any(thetas):
-        aim = "Power" if all(thetas) else "Power or type I error"
-    columns: list[Entry] = [f"{aim} (%)", "Expected events"]
+    aims = (each for each in (Measure.POWER, Measure.LEVEL) if each in results.measures)
+    aim = "rejections" if results.has_margin else " or ".join(aims)
+    columns: list[Entry] = [*_STANDING] if results.has_margin else []
+    columns += [f"{aim[0].upper()}{aim[1:]} (%)", "Expected events"]
     if has_duration:
         columns.append(results.with_unit("Expected duration"))
     return Table("", row_headings(results), columns, _blocks_by_cell(results, level, entries))
@@ -163,16 +177,30 @@ def comparison_table(rates: StudyResults, comparisons: StudyResults, level: Leve
         by_arm = [rate_entry(rates, comparisons.arms_of(row).get(arm)) for arm in arms]
         # One comparison has only a part of the level, so it is not marked for being off it.
         unmarked = [each._replace(side="") if isinstance(each, Rate) else each for each in by_arm]
-        return [*unmarked, rate_entry(rates, row)]
+        standing = _standing(rates, row, comparisons.arms_of(row).values())
+        return [*standing, *unmarked, rate_entry(rates, row)]
 
-    columns: list[Entry] = [*(f"Arm {arm}" for arm in arms), "Any"]
+    columns: list[Entry] = [*_STANDING] if rates.has_margin else []
+    columns += [*(f"Arm {arm}" for arm in arms), "Any"]
     blocks = _blocks_by_cell(rates, level, entries)
     table = Table(f"{rates.caption(level)}: comparisons", row_headings(rates), columns, blocks)
     table.notes = _notes(rates, level, rates.fixed, table.entries)
     return table
 
 
-def rate_table(results: StudyResults, level: Level) -> Table:
+def _truth_table(results: StudyResults, level: Level) -> Table:
+    def entry(**place: Any) -> Entry:
+        row = results.row(level, **place)
+        return f"{results.truth_text(row)} ({results.measure(row)})" if row else "–"
+
+    tests = [name for name, test in results.tests.items() if test.margin is not None]
+    table = grid_table(results, results.axes | {"test": tests}, entry)
+    table.caption = f"{results.caption(level)}: true values, and what each rate is"
+    return table
+
+
+def rate_tables(results: StudyResults, level: Level) -> list[Table]:
+    """The rates, and then the true values for margins if the first has no room for them."""
     if has_protocol_table(results):
         table, fixed = _protocol_table(results, level), results.fixed
     else:
@@ -182,7 +210,8 @@ def rate_table(results: StudyResults, level: Level) -> Table:
         )
     table.caption = results.caption(level)
     table.notes = _notes(results, level, fixed, table.entries)
-    return table
+    lacks_truths = results.has_margin and not has_protocol_table(results)
+    return [table, _truth_table(results, level)] if lacks_truths else [table]
 
 
 def failure_table(results: StudyResults) -> Table | None:
@@ -211,5 +240,5 @@ def failure_table(results: StudyResults) -> Table | None:
 
 
 def study_tables(results: StudyResults) -> list[Table]:
-    tables = [rate_table(results, level) for level in results.levels]
+    tables = [table for level in results.levels for table in rate_tables(results, level)]
     return [*tables, failures] if (failures := failure_table(results)) else tables

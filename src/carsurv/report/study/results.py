@@ -1,5 +1,6 @@
 """A study's summary joined with its study file: all that a table or a figure needs."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Detail, Study, StudyFile
+from carsurv.theory.margins import Measure
 
 Axes = dict[str, list[Any]]
 CELL_AXES = ("scenario", "design", "n", "theta")
@@ -73,7 +75,28 @@ class StudyResults:
     def is_protocol(self) -> bool:
         """Its readers plan a trial, and want tests by name and not by the paper's symbols."""
         has_more = self.file.looks(self.name) > 1 or self.file.arms(self.name) > 2
-        return bool(self.study.hazard_ratio) or has_more
+        return bool(self.study.hazard_ratio) or has_more or self.has_margin
+
+    @cached_property
+    def has_margin(self) -> bool:
+        return self.file.has_margin(self.name)
+
+    def measure(self, row: Any) -> Measure:
+        """What a row's rate is."""
+        if self.has_margin:
+            return Measure(row.measure)
+        return Measure.POWER if row.theta else Measure.LEVEL
+
+    @cached_property
+    def measures(self) -> set[Measure]:
+        return set(map(self.measure, self.summary.itertuples()))
+
+    def truth_text(self, row: Any) -> str:
+        """The true value of a test's estimand, if the test has a margin."""
+        test = self.tests[row.test]
+        if test.margin is None or not test.statistic.estimand or math.isnan(row.truth):
+            return "–"
+        return test.statistic.estimand.near_text(row.truth, test.margin)
 
     @property
     def procedure(self) -> str:

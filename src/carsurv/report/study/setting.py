@@ -14,6 +14,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.report.study.entries import symbol_of
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.study.model import Detail, StudyFile
+from carsurv.theory.margins import Measure
 
 
 def table_anchor(results: StudyResults) -> str:
@@ -22,8 +23,8 @@ def table_anchor(results: StudyResults) -> str:
 
 def _aim(results: StudyResults) -> Text:
     study = results.study
-    aims = {"type I error": 0 in study.thetas, "power": any(study.thetas)}
-    aim = joined(aim for aim, applies in aims.items() if applies)
+    aims = [each.value for each in (Measure.LEVEL, Measure.POWER) if each in results.measures]
+    aim = joined(aims or ["rejection rate"])
     tests, designs = counted(len(study.tests), "test"), counted(len(study.designs), "design")
     title = Link(results.file.title_of(results.name), table_anchor(results))
     return [title, f": to estimate the {aim} of {tests} under {designs}."]
@@ -77,7 +78,7 @@ def _mechanisms(file: StudyFile, studies: Sequence[StudyResults]) -> Iterator[Bl
     yield from (Heading("Grids", level=2), Definitions([(s.name, _grid(s)) for s in studies]))
 
 
-def _estimands(details: Collection[Detail]) -> Iterator[Block]:
+def _estimands(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
     yield Heading("Estimands", "estimands")
     yield Paragraph(
         "The target is a null hypothesis: given the covariates, treatment does not change the "
@@ -85,7 +86,18 @@ def _estimands(details: Collection[Detail]) -> Iterator[Block]:
         "θ = 0 stands for that hypothesis. A negative statistic means fewer events than expected "
         "on treatment."
     )
-    if "estimates" in details:
+    margins = (
+        f"{test.claim(each.levels[0][0])} against a true {estimand.name} of {short_text(margin)}"
+        for each in studies
+        for test in each.tests.values()
+        if (margin := test.margin) and (estimand := test.statistic.estimand)
+    )
+    if claims := list(dict.fromkeys(margins)):
+        yield Paragraph(
+            f"A test with a margin is instead one of {joined(claims, 'or')}. Its rate is a type "
+            "I error where its estimate's target is at the margin, whatever θ is."
+        )
+    if claims or "estimates" in details:
         yield Paragraph(
             "An estimate's target is its own value in a very large trial with the same follow-up "
             "and allocation. A hazard ratio that ignores a prognostic covariate lies nearer 1 than "
@@ -102,12 +114,18 @@ def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> It
     tests = {name: test for each in studies for name, test in each.tests.items()}
     yield Heading("Methods", "methods")
     yield Paragraph(
-        "Log-rank tests use no covariates; score and Wald tests use the case's working model, a "
-        "Cox model with Breslow's handling of ties. Calibration by the design's ν is that of Ye "
-        "and Shao (2020), “Robust Tests for Treatment Effect in Survival Analysis under "
+        "Unadjusted log-rank tests use no covariates; score and Wald tests use the case's working "
+        "model, a Cox model with Breslow's handling of ties. Calibration by the design's ν is that "
+        "of Ye and Shao (2020), “Robust Tests for Treatment Effect in Survival Analysis under "
         "Covariate-Adaptive Randomization”. The variance that comes from rerunning the design is "
         "carsurv's own."
     )
+    if any(test.adjusted for test in tests.values()):
+        yield Paragraph(
+            "An adjusted test regresses the patients' contributions to its statistic on the "
+            "design's factors and on its terms, by default the working model's, and takes a "
+            "sandwich variance (after Lu and Tsiatis, 2008). Its estimand stays the same."
+        )
     yield Definitions([_test(*each) for each in tests.items()])
     if "looks" in details:
         yield Paragraph(
@@ -136,11 +154,13 @@ def setting(
         aims.append(f"{file.imbalance.title}: to estimate how well a design balances each stratum.")
     yield from (Heading("Aims", "aims"), Items(aims))
     yield from _mechanisms(file, studies)
-    yield from _estimands(details)
+    yield from _estimands(studies, details)
     yield from _methods(studies, details)
     yield Heading("Performance measures", "performance")
+    unless = ", unless the test has a margin" if any(each.has_margin for each in studies) else ""
     yield Paragraph(
-        "The rejection rate is the type I error at θ = 0 and the power elsewhere. It is a share r "
-        "of the m replicates that did not fail, with Monte Carlo standard error √(r(1 − r)/m)."
+        f"The rejection rate is the type I error at θ = 0 and the power elsewhere{unless}. It is a "
+        "share r of the m replicates that did not fail, with Monte Carlo standard error "
+        "√(r(1 − r)/m)."
     )
     yield Definitions([(each.name, _runs(each)) for each in studies])

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from carsurv.common.text import printable
 from carsurv.document.text import terminal_text
-from carsurv.report.study.rate_tables import comparison_table, rate_table
+from carsurv.report.study.rate_tables import comparison_table, rate_tables
 from carsurv.report.study.results import Details, StudyResults
 from carsurv.report.study.words import passed_over
 
@@ -16,10 +16,9 @@ def rates_text(results: StudyResults, comparisons: StudyResults | None) -> str:
     if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
         return ""
     level = results.levels[0]
-    table = (
-        comparison_table(results, comparisons, level) if comparisons else rate_table(results, level)
-    )
-    return terminal_text([table])
+    if comparisons:
+        return terminal_text([comparison_table(results, comparisons, level)])
+    return terminal_text(rate_tables(results, level))
 
 
 def study_text(results: StudyResults, table_path: str, details: Details) -> str:

@@ -1,7 +1,8 @@
 """A study's results at its first level, in sentences that can be pasted into a protocol."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
@@ -9,15 +10,22 @@ import pandas as pd
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import accrual_values, planned_looks
-from carsurv.common.settings import number_text, short_text
+from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.randomization.design import Design
 from carsurv.randomization.words import randomized_text
 from carsurv.report.study.results import Details, StudyResults, level_text
+from carsurv.theory.margins import Measure
 
 # Past so many paragraphs on tests, ranges take their place. A protocol may need more of them.
 _MOST_PARAGRAPHS, _MOST_IN_PROTOCOL = 8, 24
 _MOST_EFFECTS = 3
+_RATES = {
+    Measure.LEVEL: "a type I error",
+    Measure.POWER: "a power",
+    Measure.BEYOND: "a rejection rate, beyond its margin,",
+    Measure.UNKNOWN: "a rejection rate",
+}
 
 
 def _test(results: StudyResults, test: str) -> str:
@@ -86,12 +94,27 @@ def _at_end(row: Any, unit: str) -> str:
     return f", with on average {joined(parts)}" if parts else ""
 
 
-def some_effects(thetas: Iterable[float]) -> list[float]:
-    """Those that are not 0, or if they are many, the first, the middle and the last."""
-    effects = [theta for theta in thetas if theta]
+def a_few(effects: list[Any]) -> list[Any]:
+    """All, or if they are many, the first, the middle and the last."""
     if len(effects) <= _MOST_EFFECTS:
         return effects
     return [effects[0], effects[len(effects) // 2], effects[-1]]
+
+
+def _at(results: StudyResults, test: str, measure: Measure, rows: Sequence[Any]) -> str:
+    """Where a test has the rates of these rows, which are of one θ."""
+    estimand, margin = results.tests[test].statistic.estimand, results.tests[test].margin
+    at = f" at {_effect(results, rows[0].theta)}"
+    if margin is None or estimand is None:
+        return at if measure is Measure.POWER else ""
+    ends = (results.truth_text(end(rows, key=lambda row: row.truth)) for end in (min, max))
+    return f"{at} (true {estimand.name} {' to '.join(dict.fromkeys(ends))})"
+
+
+def _rate_name(results: StudyResults, test: str, measure: Measure) -> str:
+    if measure is Measure.POWER and (its := results.tests[test]).margin is not None:
+        return f"a power to show {its.claim(results.levels[0][0])}"
+    return _RATES[measure]
 
 
 def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
@@ -103,22 +126,20 @@ def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
 def _of_test(
     results: StudyResults, details: Details, scenario: Scenario, design: str, n: int, test: str
 ) -> str:
-    thetas, unit = results.study.thetas, scenario.case.unit
-    powers, levels, failed = [], [], []
-    shown = some_effects(thetas)
-    if 0 in thetas:
-        shown.append(0.0)
-    for theta in shown:
-        row = results.row(results.levels[0], scenario, design, n, theta, test)
-        if math.isnan(row.rate):
-            failed.append(_effect(results, theta))
-        elif theta:
-            power = f"{row.rate:.1%}{_by_arm(row, details.get('comparisons'))}"
-            powers.append(f"{power} at {_effect(results, theta)}{_at_end(row, unit)}")
-        else:
-            levels.append(f"has a type I error of {row.rate:.1%}{_at_end(row, unit)}")
-    facts = [f"has a power of {'; and of '.join(powers)}"] if powers else []
-    facts += levels + ([f"failed in every trial at {joined(failed)}"] if failed else [])
+    level, facts, failed = results.levels[0], [], []
+    rows = [results.row(level, scenario, design, n, theta, test) for theta in results.study.thetas]
+    for measure in Measure:
+        comparisons = details.get("comparisons") if measure is Measure.POWER else None
+        its = a_few([row for row in rows if results.measure(row) is measure])
+        failed += [_effect(results, row.theta) for row in its if math.isnan(row.rate)]
+        if rates := [
+            f"{row.rate:.1%}{_by_arm(row, comparisons)}{_at(results, test, measure, [row])}"
+            + _at_end(row, scenario.case.unit)
+            for row in its
+            if not math.isnan(row.rate)
+        ]:
+            facts.append(f"has {_rate_name(results, test, measure)} of {'; and of '.join(rates)}")
+    facts += [f"failed in every trial at {joined(failed)}"] if failed else []
     sentences = [f"{'It' if k else _test(results, test)} {fact}." for k, fact in enumerate(facts)]
     if results.lacks_nu(design, test):
         sentences.append("Under this design it is valid only if its model is right.")
@@ -142,18 +163,23 @@ def _span(values: pd.Series, form: str) -> str:
     return " to ".join(dict.fromkeys(ends)) if values.notna().any() else "undefined"
 
 
+def _ranges_of(results: StudyResults, test: str, rows: pd.DataFrame) -> Iterator[str]:
+    found: dict[Measure, dict[float, list[Any]]] = {each: defaultdict(list) for each in _RATES}
+    for row in rows[rows["test"] == test].itertuples():
+        found[results.measure(row)][row.theta].append(row)
+    for measure, by_theta in found.items():
+        if spans := [
+            _span(pd.Series([row.rate for row in its]), ".1%") + _at(results, test, measure, its)
+            for its in a_few(list(by_theta.values()))
+        ]:
+            yield f"{_rate_name(results, test, measure)} of {joined(spans)}"
+
+
 def _in_ranges(results: StudyResults, rows: pd.DataFrame, settings: int) -> Iterator[str]:
     yield f"There are {settings:,} settings, with tests {level_text(results.levels[0])}."
     yield from _compared(results)
-    for test, its in rows.groupby("test", sort=False):
-        rates = dict(list(its["rate"].groupby(its["theta"].map(number_text))))
-        powers = [
-            f"{_span(rates[number_text(theta)], '.1%')} at {_effect(results, theta)}"
-            for theta in some_effects(results.study.thetas)
-        ]
-        clauses = [f"a type I error of {_span(rates['0'], '.1%')}"] if "0" in rates else []
-        clauses += [f"a power of {joined(powers)}"] if powers else []
-        yield f"{_test(results, str(test))} has {', and '.join(clauses)}."
+    for test in dict.fromkeys(rows["test"]):
+        yield f"{_test(results, test)} has {', and '.join(_ranges_of(results, test, rows))}."
     yield f"Trials have on average {_span(rows['mean_events'], ',.0f')} events."
     if rows["mean_duration"].notna().any():
         durations = _span(rows["mean_duration"], ",.1f")

@@ -1,6 +1,8 @@
-"""The true effects of a study's cells, to set beside their estimates."""
+"""The true effects of a study's cells, to set beside their estimates and their margins."""
 
 import json
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -28,11 +30,6 @@ _PATIENTS_FOR_PLUGIN = 100_000
 
 Truths: TypeAlias = Floats
 """(2, thetas, contrasts, estimators): the effects, and then their standard errors."""
-
-
-def _estimator(test: Test) -> Test:
-    """Tests that differ only in their variance, adjustment or margin have one estimand."""
-    return Test(statistic=test.unadjusted.statistic)
 
 
 @dataclass(frozen=True)
@@ -77,20 +74,12 @@ class TruthSample:
         estimating = sum(10 * each.nanoseconds if each.is_plugin else 200 for each in statistics)
         return as_seconds(trials * self.patients * (200 + estimating))
 
-    def has(self, test: Test) -> bool:
-        return _estimator(test) in self.estimators
-
-    def effect(self, truths: Truths, cell: Cell, test: Test, arm: int = 1) -> list[float]:
-        """A test's true effect in a cell, and its standard error."""
-        theta, estimator = self.thetas.index(cell.theta), self.estimators.index(_estimator(test))
-        contrast = self.contrasts.index(Contrast(cell.design.shares, arm))
-        return truths[:, theta, contrast, estimator].tolist()
-
 
 def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
+    """For the study's estimates, and for its tests that have a margin."""
     settings = file.studies[study]
-    tests = map(file.test, settings.tests)
-    estimators = list(dict.fromkeys(_estimator(t) for t in tests if t.statistic.estimand))
+    tests = [t for t in map(file.test, settings.tests) if settings.estimates or t.margin]
+    estimators = list(dict.fromkeys(t.estimator for t in tests if t.statistic.estimand))
     allocations = sorted({file.designs[name].shares for name in settings.designs}, reverse=True)
     contrasts = [Contrast(shares, arm) for shares in allocations for arm in range(1, len(shares))]
     # A plug-in has a sample of its own, so that editing it leaves the other truths alone.
@@ -104,6 +93,22 @@ def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
         for patients, group in groups
         if group
     ]
+
+
+class CellTruths:
+    def __init__(self, file: StudyFile, study: str, truths: Mapping[str, Truths]) -> None:
+        """`truths` are by the keys of the study's `truth_samples`."""
+        self._truths, self._samples = truths, defaultdict(list)
+        for each in truth_samples(file, study):
+            self._samples[each.scenario.key, each.n].append(each)
+
+    def effect(self, cell: Cell, test: Test, arm: int) -> list[float]:
+        """A test's true effect in a cell, and its standard error."""
+        samples = self._samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
+        sample = next(each for each in samples if test.estimator in each.estimators)
+        theta, estimator = sample.thetas.index(cell.theta), sample.estimators.index(test.estimator)
+        contrast = sample.contrasts.index(Contrast(cell.design.shares, arm))
+        return self._truths[sample.key][:, theta, contrast, estimator].tolist()
 
 
 def estimate_truths(sample: TruthSample) -> Truths:

@@ -18,6 +18,7 @@ from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.simulation.engine.batches import Replicates
+from carsurv.simulation.summaries.measures import Measures
 from carsurv.simulation.summaries.tables import Row
 from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import cells
@@ -40,17 +41,18 @@ def _as_bits(numbers: Integers, chosen: Flags) -> int:
 
 
 class Differences:
-    """Which replicates each test rejected, in the cells with an effect: a bit for each."""
+    """Which replicates each test rejected, where its rate is a power: a bit for each."""
 
-    def __init__(self, file: StudyFile, study: str) -> None:
+    def __init__(self, file: StudyFile, study: str, measures: Measures) -> None:
         self._file, self._study, self._levels = file, study, file.levels(study)
+        self._measures = measures
         self._usable: dict[_Key, int] = defaultdict(int)
         self._rejected: dict[tuple[_Key, Level], int] = defaultdict(int)
 
     def add(self, batch: Replicates, families: Mapping[str, Family]) -> None:
-        if batch.cell.theta == 0:
-            return
         for test, family in families.items():
+            if not self._measures.is_power(batch.cell, test, self._levels[0][0]):
+                continue
             key = batch.cell.coordinates, test
             self._usable[key] |= _as_bits(batch.numbers, family.failure == Failure.NONE)
             for level in self._levels:
@@ -81,7 +83,7 @@ class Differences:
                 references = (design, settings.tests[0]), (settings.designs[0], test)
                 for versus_design, versus_test in references:
                     other = (case, parameters, versus_design, n, theta), versus_test
-                    if other != one and other in self._usable:
+                    if other != one and one in self._usable and other in self._usable:
                         yield {
                             **place,
                             "test": test,

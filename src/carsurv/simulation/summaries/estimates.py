@@ -16,9 +16,8 @@ from carsurv.inference.result import Failure
 from carsurv.inference.statistics.statistic import Estimate
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.means import Mean, with_errors
-from carsurv.simulation.engine.asymptotics import sample_n
 from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.engine.truths import Truths, truth_samples
+from carsurv.simulation.engine.truths import CellTruths
 from carsurv.simulation.summaries.failure_counts import FailureCounts
 from carsurv.simulation.summaries.tables import Row, place_of
 from carsurv.study.grid import cells
@@ -74,19 +73,13 @@ class _Performance:
 class Estimates:
     """Each estimate as the trial would report it where it ends, with no allowance for its looks."""
 
-    def __init__(self, file: StudyFile, study: str, truths: Mapping[str, Truths]) -> None:
-        """`truths` are by the keys of the study's `truth_samples`."""
+    def __init__(self, file: StudyFile, study: str, truths: CellTruths) -> None:
         self._level = file.levels(study)[0]
         self._tallies: dict[tuple, tuple[Row, _Performance, Estimand]] = {}
-        samples = defaultdict(list)
-        for each in truth_samples(file, study):
-            samples[each.scenario.key, each.n].append(each)
         for cell in cells(file, study):
-            of_cell = samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
             for (name, test), arm in product(cell.tests.items(), range(1, cell.design.arms)):
                 if estimand := test.statistic.estimand:
-                    sample = next(each for each in of_cell if each.has(test))
-                    tally = _Performance(*sample.effect(truths[sample.key], cell, test, arm))
+                    tally = _Performance(*truths.effect(cell, test, arm))
                     place = place_of(file, study, cell, name, arm)
                     self._tallies[cell.coordinates, name, arm] = place, tally, estimand
 

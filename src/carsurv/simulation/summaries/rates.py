@@ -22,7 +22,7 @@ class Rates:
     """One cell's counts, in memory that does not grow with the replicates."""
 
     def __init__(self, cell: Cell, levels: list[Level]) -> None:
-        self._cell, self._levels = cell, levels
+        self.cell, self._levels = cell, levels
         self._failures: dict[str, FailureCounts] = defaultdict(FailureCounts)
         self._rejections: dict[tuple[str, Level], Any] = defaultdict(
             lambda: np.zeros(cell.design.arms, np.int64)
@@ -31,9 +31,9 @@ class Rates:
 
     def _end_key(self, test: str, level: Level) -> tuple[str, Level]:
         """With one look, the trial ends at the same point under every test and level."""
-        if self._cell.scenario.case.looks > 1:
+        if self.cell.scenario.case.looks > 1:
             return test, level
-        return next(iter(self._cell.tests)), self._levels[0]
+        return next(iter(self.cell.tests)), self._levels[0]
 
     def add(self, batch: Replicates, families: Mapping[str, Family]) -> None:
         for test, family in families.items():
@@ -67,16 +67,16 @@ class Rates:
         }
 
     def _place(self, test: str) -> Row:
-        return dict(zip(COORDINATES, self._cell.coordinates, strict=True)) | {"test": test}
+        return dict(zip(COORDINATES, self.cell.coordinates, strict=True)) | {"test": test}
 
     def rows(self) -> Iterator[Row]:
-        for test, level in product(self._cell.tests, self._levels):
+        for test, level in product(self.cell.tests, self._levels):
             events, duration = self._ends[self._end_key(test, level)]
             ends = {"mean_events": events.value, "mean_duration": duration.value}
             failures = {"failures": self._failures[test].text}
             yield self._place(test) | self._rate(test, level, 0) | ends | failures
 
     def comparison_rows(self) -> Iterator[Row]:
-        arms = range(1, self._cell.design.arms)
-        for test, level, arm in product(self._cell.tests, self._levels, arms):
+        arms = range(1, self.cell.design.arms)
+        for test, level, arm in product(self.cell.tests, self._levels, arms):
             yield self._place(test) | {"arm": arm} | self._rate(test, level, arm)

@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Mapping
 
 from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.engine.truths import Truths
+from carsurv.simulation.engine.truths import CellTruths, Truths
 from carsurv.simulation.summaries.differences import Differences
 from carsurv.simulation.summaries.estimates import Estimates
 from carsurv.simulation.summaries.families import families_of
 from carsurv.simulation.summaries.looks import Looks
+from carsurv.simulation.summaries.measures import Measures
 from carsurv.simulation.summaries.rates import Rates
 from carsurv.simulation.summaries.tables import Row
+from carsurv.study.cells import Cell
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
 
@@ -20,24 +22,34 @@ def summarize(
     batches: Iterable[Replicates],
     truths: Mapping[str, Truths] | None = None,
 ) -> dict[str, list[Row]]:
-    """The rows of each file that the study has, by its name. The estimates need `truths`."""
-    details = file.details(study)
+    """The rows of each file that the study has, by its name.
+
+    Margins need the `truths`, and without those the estimates are left out.
+    """
+    details, known = file.details(study), CellTruths(file, study, truths or {})
+    measures = Measures(known)
     rates = {cell.coordinates: Rates(cell, file.levels(study)) for cell in cells(file, study)}
-    others: dict[str, Differences | Looks | Estimates] = {"differences": Differences(file, study)}
+    others: dict[str, Differences | Looks | Estimates] = {}
+    others["differences"] = Differences(file, study, measures)
     if "looks" in details:
         others["looks"] = Looks(file, study)
     if "estimates" in details and truths is not None:
-        others["estimates"] = Estimates(file, study, truths)
+        others["estimates"] = Estimates(file, study, known)
 
     for batch in batches:
         families = families_of(batch)
         for tally in (rates[batch.cell.coordinates], *others.values()):
             tally.add(batch, families)
 
-    named = {"study": study}
-    found = {"summary": [named | row for each in rates.values() for row in each.rows()]}
+    has_margin = file.has_margin(study)
+
+    def whole(cell: Cell, row: Row) -> Row:
+        place = cell, row["test"], row["alternative"], row.get("arm")
+        return {"study": study} | row | (measures.columns(*place) if has_margin else {})
+
+    found = {"summary": [whole(each.cell, row) for each in rates.values() for row in each.rows()]}
     if "comparisons" in details:
         found["comparisons"] = [
-            named | r for each in rates.values() for r in each.comparison_rows()
+            whole(each.cell, row) for each in rates.values() for row in each.comparison_rows()
         ]
     return found | {name: list(tally.rows()) for name, tally in others.items()}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 _TEXT_COLUMNS = (
     *("study", "case", "parameters", "design", "test", "alternative", "failures"),
-    *("estimand", "versus_design", "versus_test"),
+    *("estimand", "versus_design", "versus_test", "measure"),
 )
 
 

@@ -217,6 +217,21 @@ def score_at(time, event, treated, theta, strata=None):
     return treated[event].sum() - mu.sum(), (mu * (1 - mu)).sum()
 
 
+def ancova(score, variance, phi, treated, x):
+    """U, V and φ, adjusted for an intercept and the columns of `x`."""
+    n, c = len(phi), treated - treated.mean()
+    y = phi / c + c * (score - phi.sum()) / (c @ c)
+    x = np.column_stack([np.ones(n), x])
+    arm, rest = (each - x @ np.linalg.lstsq(x, each, rcond=None)[0] for each in (c, y))
+    parts = arm * rest * (c @ c) / (arm @ arm)
+    scale = (parts @ parts) / (phi @ phi) * n / (n - np.linalg.matrix_rank(x))
+    return parts.sum(), variance * scale, parts
+
+
+def indicators(*factors):
+    return np.column_stack([each == level for each in factors for level in set(each)])
+
+
 def design_covariance(phi, treated, reruns, pi):
     """For (statistics, patients) φ and (patients, reruns) arms. Its diagonal is effect × Σφ²."""
     q, s = pi * (1 - pi), phi / (treated - pi)

@@ -117,6 +117,27 @@ def test_the_robust_calibrated_and_adjusted_correlations_against_numpy(design):
         assert correlations(results, test)[0] == pytest.approx(expected, abs=1e-7), test
 
 
+@pytest.mark.parametrize("margin", [None, 1.3])
+def test_an_adjusted_tests_looks_against_numpy(margin):
+    def parts(comparison, theta):
+        trials, rows = comparison.trials, comparison.trials.included[0]
+        time, event, treated = entered(comparison)
+        x = np.column_stack([plain.indicators(trials.strata.codes[0]), trials.covariates[0].T])
+        o = plain.derived_outcomes(time, event, treated, theta * treated)
+        score = plain.score_at(time, event, treated, theta)
+        return plain.ancova(*score, np.where(treated, o, -o), treated, x[rows])[2]
+
+    test = f"logrank(adjusted=true{f',margin={margin}' if margin else ''})"
+    comparisons, results = looks_at("minimization", 1, [test])
+    phi = np.zeros((3, 200))
+    for k, comparison in enumerate(comparisons):
+        phi[k, comparison.trials.included[0]] = parts(comparison, np.log(margin or 1))
+        [estimate] = results[k][test].sequential["log_hazard_ratio"]
+        assert parts(comparison, estimate).sum() == pytest.approx(0, abs=1e-6)
+    expected = [plain.correlation(phi @ phi.T)[pair] for pair in PAIRS]
+    assert correlations(results, test)[0] == pytest.approx(expected, abs=1e-7)
+
+
 @pytest.mark.parametrize(
     "design", ["minimization", {"method": "permuted_block", "block_size": [2, 6]}]
 )

@@ -15,6 +15,7 @@ from carsurv.simulation.engine import batches as engine
 pytestmark = pytest.mark.usefixtures("example_plugins")
 TIED = pd.read_csv(DATA / "tied.csv")
 PAIRS = {"logrank": "plain", "logrank_design": "plain(variance=design)"}
+PAIRS["logrank(adjusted=true)"] = "plain(adjusted=true)"
 
 
 def simulated(study):
@@ -45,6 +46,31 @@ def test_and_does_so_on_a_subgroup_of_a_real_trial():
     assert found.tests["plain"].level == pytest.approx(found.tests["logrank"].level, abs=0.03)
     assert "design-calibrated plain test (a plug-in)" in found.methods
     assert "plug-in plain" in found.provenance["versions"]
+
+
+def test_an_adjusted_estimate_keeps_the_plugins_scale():
+    tests = ["logrank(adjusted=true)", "one_step(adjusted=true)", "one_step"]
+    found = carsurv.analyze(TIED, **COLUMNS, design="permuted_block", tests=tests, resamples=200)
+    ours, theirs, unadjusted = found.tests.values()
+    assert theirs.statistic == pytest.approx(ours.statistic)
+    se = unadjusted.estimate / unadjusted.statistic * math.sqrt(1 - theirs.variance_saved)
+    assert theirs.estimate == pytest.approx(theirs.statistic * se)
+    assert theirs.upper - theirs.estimate == pytest.approx(1.959964 * se, rel=0.01)
+    assert theirs.variance_saved == pytest.approx(ours.variance_saved)
+    with pytest.raises(InputError, match=r"no contributions, which .*`adjusted`"):
+        simple_analysis(TIED, tests="noisy(adjusted=true)")
+    with pytest.raises(InputError, match="one_step can test only for no effect"):
+        simple_analysis(TIED, tests="one_step(margin=0.2)")
+
+
+def test_a_plugins_own_setting_wins_over_adjusted_and_margin():
+    @carsurv.statistic
+    def own(trial, margin=0.0, adjusted=False):
+        return Score(margin + adjusted, 1.0)
+
+    found = simple_analysis(TIED, tests="own(margin=2,adjusted=true)")
+    [result] = found.tests.values()
+    assert (result.statistic, result.margin, result.variance_saved) == (3, None, None)
 
 
 def test_an_estimate_gets_intervals_and_a_truth_of_its_own(tmp_path):

@@ -3,6 +3,7 @@ import pytest
 from support import ROOT, small_study, summary_rows
 
 from carsurv import analyze, run_study
+from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.registry import TESTS
 from carsurv.paper.reproduction import compare_rates
 from carsurv.simulation.engine import batches as engine
@@ -26,9 +27,11 @@ AWKWARD = {
     "working_model": ["x**2", "factor(time)"],
 }
 
+ADJUSTED = ["logrank(adjusted=true,margin=1.3)", "maxcombo(adjusted=[x**2,factor(z)])"]
+
 
 def grid(case=None, **changes):
-    study = small_study(**{"tests": list(TESTS)} | changes)
+    study = small_study(**{"tests": [*TESTS, *ADJUSTED]} | changes)
     study["cases"]["one"] |= case or {}
     return cells(StudyFile.model_validate(study), "main")
 
@@ -49,7 +52,7 @@ def test_chunks_order_other_cells_and_other_tests_change_no_bit(case):
     whole = statistics(every, (0, 21))
     assert sum(value != "nan" for value in whole.values()) > 0.95 * len(whole)
     assert statistics(every[::-1], (13, 21), (0, 1), (1, 13)) == whole
-    for test in TESTS:
+    for test in (*TESTS, *ADJUSTED):
         for cell in grid(case, tests=test)[2:]:
             assert statistics([cell], (2, 5)).items() <= whole.items()
 
@@ -67,7 +70,7 @@ def test_chunks_order_other_cells_and_other_tests_change_no_bit(case):
     ],
 )
 def test_analysing_a_replay_gives_the_stored_statistics(case):
-    closed = [name for name, test in TESTS.items() if not test.resamples]
+    closed = [name for name, test in TESTS.items() if not test.resamples] + ADJUSTED
     cell = grid(case, tests=closed)[1]
     found, stored = replay(cell, 7, 19, 11), statistics([cell], (0, 12))
     columns = {"time": "time", "event": "event", "treatment": "treated", "control": 0}
@@ -77,10 +80,10 @@ def test_analysing_a_replay_gives_the_stored_statistics(case):
         strata=found.strata,
         covariates=found.covariates,
         design=cell.design,
-        tests=closed,
+        tests=list(map(text_of, found.tests.values())),
     )
-    for test in closed:
-        assert again.tests[test].statistic == pytest.approx(
+    for test, result in zip(closed, again.tests.values(), strict=True):
+        assert result.statistic == pytest.approx(
             float.fromhex(stored[cell.coordinates, test, 11]), abs=1e-9
         )
 

@@ -33,7 +33,7 @@ _DESIGN = (
     "minimization or hu_hu."
 )
 _TESTS = (
-    "Names, or calls such as 'rmst(tau=24,variance=design)' of logrank, modest, maxcombo, "
+    "Names, or calls such as 'rmst(tau=24,adjusted=true)' of logrank, modest, maxcombo, "
     "fleming_harrington, rmst, milestone or cox. By default, those that suit the design."
 )
 _SPENDING = "obrien_fleming (the default), pocock or 'hwang_shih_decani(gamma=-4)'."

@@ -35,13 +35,15 @@ designs:
   minimization: {method: minimization, p: 0.8, allocation: "1:1"} # Treated to control.
   # For three arms, write `ratio: [1, 1, 1]` in place of `allocation`; a case may then use `arm`.
 
-# `variance: design` allows for the randomization. Without it a test is the usual one.
+# `adjusted` takes out what the design's factors and any `working_model` predict, and so allows for
+# the randomization. `variance: design` does only the latter. For non-inferiority, add `margin: 1.3`.
 tests:
-  primary: {method: logrank, variance: design, label: design-based log-rank}
+  primary: {method: logrank, adjusted: true, label: adjusted log-rank}
+  by_design: {method: logrank, variance: design, label: design-based log-rank}
   usual: {method: logrank, label: usual log-rank}
   stratified: {method: logrank, stratified: [stage, frail], label: stratified log-rank}
   # For a delayed effect, add this to the study's tests too.
-  weighted: {method: modest, t_star: 12, variance: design, label: modestly weighted log-rank}
+  weighted: {method: modest, t_star: 12, adjusted: true, label: modestly weighted log-rank}
 
 studies:
   plan:
@@ -50,7 +52,7 @@ studies:
     designs: minimization
     n: 600
     hazard_ratio: [0.7, 0.8, 1] # At 1 the rate is the type I error.
-    tests: [primary, usual, stratified]
+    tests: [primary, by_design, usual, stratified]
     # Changing these two simulates nothing.
     spending: obrien_fleming # Or pocock, or {method: hwang_shih_decani, gamma: -4}.
     futility: {hazard_ratio: [1.1, 1]} # Stop if the estimate is above this; or {z: [...]}.

@@ -49,6 +49,50 @@ cases:
     censoring_time: uniform(24, 48)
     strata: [positive]
 
+  # For adjustment.
+  phase_three:
+    label: Two factors and two covariates
+    covariates: &baseline
+      stage: categorical([0.4, 0.35, 0.25])
+      frail: bernoulli(0.4)
+      age: normal(0, 1)
+      marker: normal(0, 1)
+    entry_time: uniform(0, 18)
+    event_time: &prognosis exponential(rate=log(2)/12 * exp(theta*treated + 0.3*(stage - 1) + 0.4*frail + 0.35*age + 0.35*marker))
+    censoring_time: exponential(mean=200)
+    analysis: {time: 30}
+    strata: [stage, frail]
+    working_model: [age, marker]
+  phase_three_looks:
+    label: Two factors and two covariates, three looks
+    covariates: *baseline
+    accrual: 25
+    event_time: *prognosis
+    censoring_time: exponential(mean=200)
+    analysis: {events: [100, 200, 300]}
+    strata: [stage, frail]
+    working_model: [age, marker]
+  twenty_covariates:
+    label: 20 covariates, of which two matter
+    covariates: {a: &z "normal(0, 1)", b: *z, c: *z, d: *z, e: *z, f: *z, g: *z, h: *z, i: *z, j: *z,
+                 k: *z, l: *z, m: *z, o: *z, p: *z, q: *z, r: *z, s: *z, t: *z, u: *z}
+    event_time: exponential(rate=log(2)/12 * exp(theta*treated + 0.5*a + 0.4*b))
+    censoring_time: uniform(24, 48)
+    working_model: [a, b, c, d, e, f, g, h, i, j, k, l, m, o, p, q, r, s, t, u]
+  only_together:
+    label: Two factors that matter only together
+    covariates: {a: bernoulli(0.5), b: bernoulli(0.5)}
+    event_time: exponential(rate=log(2)/24 * exp(theta*treated + 1.5*(a == b)))
+    censoring_time: uniform(24, 48)
+    strata: [a, b]
+  dropout_and_covariate:
+    label: Dropout on treatment only, and a covariate
+    covariates: {z: bernoulli(0.5), x: "normal(0, 1)"}
+    event_time: exponential(rate=log(2)/12 * exp(theta*treated + 0.5*z + 0.5*x))
+    censoring_time: min(uniform(20, 50), exponential(rate=0.06*treated))
+    strata: [z]
+    working_model: [x]
+
   # Ordinary settings that are hard for one test or another. None has a treatment effect.
   drift:
     label: Prognosis improves over recruitment
@@ -118,6 +162,18 @@ tests:
   cox_exact: {method: cox, variance: rerandomization, label: "Cox, exact"}
   by_stage: {method: logrank, stratified: [stage], label: By stage}
   by_stage_design: {method: logrank, stratified: [stage], variance: design, label: "By stage, design"}
+  adjusted: {method: logrank, adjusted: true, label: Adjusted}
+  adjusted_stratified: {method: logrank, adjusted: true, stratified: true, label: "Adjusted, stratified"}
+  fh_adjusted: {method: fleming_harrington, rho: 0, gamma: 1, adjusted: true, label: "FH(0, 1), adjusted"}
+  modest_adjusted: {method: modest, t_star: 12, adjusted: true, label: "Modest, adjusted"}
+  modest_stratified: {method: modest, t_star: 12, stratified: true, label: "Modest, stratified"}
+  modest_both: {method: modest, t_star: 12, adjusted: true, stratified: true, label: "Modest, adjusted, stratified"}
+  bounded_adjusted: {method: modest, s_star: 0.5, adjusted: true, label: "Modest to 0.5, adjusted"}
+  bounded_both: {method: modest, s_star: 0.5, adjusted: true, stratified: true, label: "Modest to 0.5, adjusted, stratified"}
+  maxcombo_adjusted: {method: maxcombo, adjusted: true, label: "MaxCombo, adjusted"}
+  maxcombo_both: {method: maxcombo, adjusted: true, stratified: true, label: "MaxCombo, adjusted, stratified"}
+  rmst_adjusted: {method: rmst, tau: 24, adjusted: true, label: "RMST, adjusted"}
+  rmst_8_adjusted: {method: rmst, tau: 8, adjusted: true, label: "RMST to 8, adjusted"}
 
 studies:
   # The 80 settings of the paper's Tables 1 and 2, on the same patients.
@@ -136,6 +192,7 @@ studies:
       - logrank_stratified
       - logrank_adjusted
       - logrank_adjusted_stratified
+      - adjusted
       - wald_model
       - score_robust
       - score_calibrated
@@ -151,7 +208,7 @@ studies:
     designs: [permuted_block, minimization, urn]
     n: 500
     theta: {from: 0, to: 0.6, step: 0.1}
-    tests: [logrank, logrank_design, logrank_rerandomization, logrank_stratified, logrank_adjusted, score_design]
+    tests: [logrank, logrank_design, logrank_rerandomization, logrank_stratified, logrank_adjusted, adjusted, score_design]
     replicates: 2000
     resamples: 199
   beyond_two_to_one:
@@ -166,6 +223,7 @@ studies:
       - logrank_rerandomization
       - logrank_stratified
       - logrank_adjusted
+      - adjusted
       - score_robust
       - score_calibrated
       - score_design
@@ -179,7 +237,8 @@ studies:
     cases: [case1, case2, {case3: {K: [8, 4, 2]}}, case4, case5, case6]
     designs: hu_hu
     n: [200, 500]
-    tests: &six [logrank, logrank_calibrated, logrank_design, logrank_rerandomization, logrank_stratified, logrank_adjusted]
+    tests: &logranks [logrank, logrank_calibrated, logrank_design, logrank_rerandomization, logrank_stratified,
+                      logrank_adjusted, adjusted]
     replicates: 10000
     resamples: 199
 
@@ -221,7 +280,8 @@ studies:
     designs: [permuted_block, blocks_2to1, blocks_3to1, minimization_2to1]
     n: 600
     theta: -1.4
-    tests: [logrank, logrank_design, cox, cox_design, rmst, rmst_design, milestone, milestone_design]
+    tests: [logrank, logrank_design, cox, cox_design, rmst, rmst_design, milestone, milestone_design,
+            adjusted, rmst_adjusted]
     estimates: true
     replicates: 10000
     resamples: 199
@@ -242,7 +302,8 @@ studies:
     n: 400
     theta: -0.43
     tests: [logrank, logrank_design, logrank_stratified, fh, fh_design, modest, modest_design,
-            maxcombo, maxcombo_design, rmst, rmst_design]
+            maxcombo, maxcombo_design, rmst, rmst_design, adjusted, adjusted_stratified, fh_adjusted,
+            modest_adjusted, maxcombo_adjusted, rmst_adjusted]
     alpha: 0.025
     alternative: less
     replicates: 4000
@@ -268,15 +329,77 @@ studies:
     replicates: 10000
     resamples: 199
 
+  # Adjustment: its level, its power and the coverage of its intervals.
+  adjusted_phase_three:
+    title: Adjustment in an ordinary phase III trial
+    cases: phase_three
+    designs: [permuted_block, minimization_2to1]
+    n: 400
+    <<: &adjustment
+      theta: [0, -0.3, -0.7]
+      tests: [logrank, logrank_design, logrank_stratified, logrank_adjusted, adjusted, adjusted_stratified,
+              bounded_adjusted, bounded_both, maxcombo_adjusted, maxcombo_both, rmst_adjusted]
+      estimates: true
+      alpha: 0.025
+      alternative: less
+      replicates: 10000
+      resamples: 199
+  adjusted_case6:
+    title: Adjustment in Case 6 at 2:1
+    cases: case6
+    designs: blocks_2to1
+    n: 200
+    <<: *adjustment
+    theta: [0, 0.3, 0.7] # Here θ lengthens the times.
+    tests: [logrank, logrank_design, logrank_stratified, logrank_adjusted, adjusted, adjusted_stratified,
+            bounded_adjusted, bounded_both, maxcombo_adjusted, maxcombo_both, rmst_8_adjusted,
+            modest_adjusted, modest_stratified, modest_both]
+    replicates: 40000
+  adjusted_covariates: {title: "Adjustment for 20 covariates",
+    cases: twenty_covariates, designs: simple, n: 120, <<: *adjustment}
+  adjusted_centres: {title: "Adjustment for 60 centres",
+    cases: many_centres, designs: minimization, n: 300, <<: *adjustment}
+  adjusted_together: {title: "Adjustment for two factors that matter only together",
+    cases: only_together, designs: minimization, n: 300, <<: *adjustment}
+  adjusted_dropout: {title: "Adjustment with dropout in one arm",
+    cases: dropout_and_covariate, designs: blocks_3to1, n: 400, <<: *adjustment}
+  adjusted_looks:
+    title: Adjustment with three looks
+    cases: phase_three_looks
+    designs: [permuted_block, minimization_2to1]
+    n: 450
+    <<: *adjustment
+    theta: [0, -0.3]
+    tests: [logrank, logrank_design, logrank_stratified, logrank_adjusted, adjusted, adjusted_stratified,
+            bounded_adjusted, bounded_both]
+    estimates: false
+
+  # With these factors, a conditional hazard ratio of 1.3 is inside a marginal test's margin of 1.3.
+  beyond_margin:
+    title: Non-inferiority with a margin of 1.3
+    cases: two_factors
+    designs: [permuted_block, minimization_2to1]
+    n: 600
+    hazard_ratio: [1, 1.3, 1.45]
+    tests:
+      - logrank(margin=1.3)
+      - logrank(margin=1.3, variance=design)
+      - logrank(margin=1.3, adjusted=true)
+      - logrank(margin=1.3, stratified=true)
+    alpha: 0.025
+    alternative: less
+    replicates: 10000
+    resamples: 199
+
   hard_drift: {title: "Drift in prognosis",
-    cases: drift, designs: permuted_block, n: 400, tests: *six, replicates: 10000, resamples: 199}
+    cases: drift, designs: permuted_block, n: 400, tests: *logranks, replicates: 10000, resamples: 199}
   hard_dropout: {title: "Dropout in one arm",
-    cases: dropout, designs: blocks_3to1, n: 400, tests: *six, replicates: 10000, resamples: 199}
+    cases: dropout, designs: blocks_3to1, n: 400, tests: *logranks, replicates: 10000, resamples: 199}
   hard_censoring: {title: "Censoring by arm",
-    cases: censored_by_arm, designs: permuted_block, n: 500, tests: *six, replicates: 10000, resamples: 199}
+    cases: censored_by_arm, designs: permuted_block, n: 500, tests: *logranks, replicates: 10000, resamples: 199}
   hard_centres: {title: "Many centres",
-    cases: centres, designs: blocks_of_8, n: 400, tests: *six, replicates: 10000, resamples: 199}
+    cases: centres, designs: blocks_of_8, n: 400, tests: *logranks, replicates: 10000, resamples: 199}
   hard_strata: {title: "Many strata",
-    cases: sixteen_strata, designs: hu_hu, n: 400, tests: *six, replicates: 10000, resamples: 199}
+    cases: sixteen_strata, designs: hu_hu, n: 400, tests: *logranks, replicates: 10000, resamples: 199}
   hard_small: {title: "A small trial at 3:1",
-    cases: small, designs: blocks_3to1, n: 120, tests: *six, replicates: 10000, resamples: 199, alpha: 0.025, alternative: less}
+    cases: small, designs: blocks_3to1, n: 120, tests: *logranks, replicates: 10000, resamples: 199, alpha: 0.025, alternative: less}

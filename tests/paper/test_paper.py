@@ -88,7 +88,23 @@ def test_the_committed_levels_of_the_tests_for_every_design():
 
 def test_the_committed_intervals_cover_when_only_one_stratum_benefits():
     rows = read_summary(ROOT / "results/beyond_biomarker/estimates.csv")
-    assert len(rows) == 32 and rows["coverage"].min() >= 0.94
+    assert len(rows) == 40 and rows["coverage"].min() >= 0.94
+
+
+def test_the_committed_adjusted_tests_fall_short_only_where_the_manual_says():
+    def rows_of(name):
+        rows = pd.concat(map(read_summary, ROOT.glob(f"results/adjusted_*/{name}.csv")))
+        return rows[~rows["test"].str.startswith("logrank")].set_index(["case", "test"])
+
+    levels, coverage = (
+        rows_of("summary").query("theta == 0")["rate"],
+        rows_of("estimates")["coverage"],
+    )
+    assert set(levels.index[levels > 0.031]) == {
+        ("case6", "modest_stratified"),
+        ("case6", "modest_both"),
+    }
+    assert set(coverage.index[coverage < 0.94]) == {("case6", "adjusted_stratified")}
 
 
 def test_the_papers_pages_need_the_papers_cells():

@@ -12,7 +12,7 @@ from carsurv.report.study.case_figure import draw_case, subjects
 from carsurv.report.study.figures import draw_study
 from carsurv.report.study.look_figure import draw_looks
 from carsurv.report.study.look_table import look_tables
-from carsurv.report.study.rate_tables import rate_table
+from carsurv.report.study.rate_tables import rate_tables
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.terminal import study_text
 from carsurv.report.study.theory_tables import StudyTheory
@@ -78,7 +78,7 @@ def test_a_large_grid_is_given_in_ranges():
 
 
 def test_tables_name_tests_and_hazard_ratios_and_those_in_theta_keep_their_symbols(planned):
-    table, row = rate_table(planned[0], ("less", 0.025)), planned[0].summary.iloc[0]
+    [table], row = rate_tables(planned[0], ("less", 0.025)), planned[0].summary.iloc[0]
     assert table.stubs == ["Hazard ratio", "Test"]
     assert table.columns[1:] == ["Expected events", "Expected duration (months)"]
     ratio, test, rate, events, _ = table.blocks[0][0]
@@ -86,9 +86,9 @@ def test_tables_name_tests_and_hazard_ratios_and_those_in_theta_keep_their_symbo
     assert events == f"{row.mean_events:.0f}"
     ratios = {"from": 0.5, "to": 1, "step": 0.02}
     many = results_of(small_study(theta=None, hazard_ratio=ratios, replicates=2))[0]
-    assert rate_table(many, many.levels[0]).columns == ["log-rank", "calibrated score"]
+    assert rate_tables(many, many.levels[0])[0].columns == ["log-rank", "calibrated score"]
     paper = results_of(small_study(theta=[0, "log(0.7)"], replicates=2))[0]
-    table = rate_table(paper, paper.levels[0])
+    [table] = rate_tables(paper, paper.levels[0])
     assert table.columns[0] == Symbol("T", "L") and table.blocks[0][1][1] == "-0.356675"
 
 

@@ -22,7 +22,7 @@ from carsurv.report.study.drawing import wilson_rates
 from carsurv.report.study.estimate_figure import draw_estimates
 from carsurv.report.study.estimate_table import estimate_table
 from carsurv.report.study.figures import draw_study
-from carsurv.report.study.rate_tables import rate_table, study_tables
+from carsurv.report.study.rate_tables import rate_tables, study_tables
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.theory_tables import StudyTheory
 from carsurv.simulation.engine.asymptotics import estimate, samples
@@ -52,7 +52,7 @@ def awkward():
 
 def test_the_papers_layout():
     results = results_for(theta=0, n=[40, 60], omit={"blocks": "logrank"})
-    table = rate_table(results, ("two-sided", 0.05))
+    [table] = rate_tables(results, ("two-sided", 0.05))
     [[blocks, minimized]] = table.blocks
     assert table.groups == ["n = 40", "n = 60"]
     assert blocks[:3] == ["one", "blocks", "–"] and blocks[4] == "–"

@@ -10,10 +10,10 @@ from pydantic_core import PydanticCustomError
 
 from carsurv.common.errors import wrong_kind
 from carsurv.common.settings import explain
+from carsurv.reading.mapping import read_mapping
+from carsurv.reading.yaml_file import YamlFile, read_yaml
 from carsurv.study.checks import check_study_file
-from carsurv.study.mapping import read_mapping
 from carsurv.study.model import StudyFile
-from carsurv.study.yaml_file import YamlFile, read_yaml
 
 StudySource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 """A study file's path, or a mapping with its keys."""

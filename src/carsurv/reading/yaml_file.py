@@ -23,20 +23,26 @@ _PLAIN_TAGS = {None, "!"} | {
     f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "map", "seq")
 }
 _NOTHING = ("", "~", "null", "Null", "NULL")
+_FIRST_KEYS = {
+    "study": "the keys `cases`, `designs` and `studies`",
+    "plan": "keys such as `time`, `event` and `treatment`",
+    "labels": "`column: label` pairs, as in '{sex: Sex, age: Age in years}'",
+}
 
 
 @dataclass
 class YamlFile:
     data: dict[str, Any]
     places: dict[Keys, tuple[Path, int] | None]
-    """Each key's file and line; None in a study that is given as a mapping."""
+    """Each key's file and line; None if it is given as a mapping."""
+    kind: str = "study"
 
     def place_of(self, keys: Keys) -> str:
         """That of the nearest key that has one."""
         while keys and keys not in self.places:
             keys = keys[:-1]
         place = self.places[keys]
-        return f"{place[0]}, line {place[1]}" if place else "the study"
+        return f"{place[0]}, line {place[1]}" if place else f"the {self.kind}"
 
     def error(self, keys: Keys, cause: str) -> InputError:
         """An error that names the file, the line and the key nearest to `keys`."""
@@ -134,7 +140,7 @@ class _Builder:
         return inherited | items
 
 
-def _read_text(path: Path) -> str:
+def _read_text(path: Path, kind: str) -> str:
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     try:
@@ -143,14 +149,18 @@ def _read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(data) > MOST_BYTES:
-        raise InputError(f"{path}: the limit is {MOST_BYTES:,} bytes in a study file")
+        raise InputError(f"{path}: the limit is {MOST_BYTES:,} bytes in a {kind} file")
     text, _ = decode(str(path), data, "save the file as UTF-8")
     # Text pasted from a web page brings no-break spaces, which YAML does not take for spaces.
     return text.replace("\xa0", " ")
 
 
-def read_yaml(path: Path) -> YamlFile:
-    text = _read_text(path)
+def read_yaml(path: Path, kind: str = "study") -> YamlFile:
+    return parse_yaml(_read_text(path, kind), path, kind)
+
+
+def parse_yaml(text: str, path: Path, kind: str) -> YamlFile:
+    """Messages call the text by its `path`."""
     events = yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
     builder = _Builder(path, events)
     contents = []
@@ -163,7 +173,7 @@ def read_yaml(path: Path) -> YamlFile:
                 if len(contents) > 1:
                     raise InputError(
                         f"{path}, line {_line(event)}: a second document starts "
-                        "here; a study file has one"
+                        f"here; a {kind} file has one"
                     )
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
@@ -176,6 +186,6 @@ def read_yaml(path: Path) -> YamlFile:
         line = text.encode()[: error.position].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: not YAML: {error.reason}") from None
     if not contents or not isinstance(contents[0], dict):
-        raise InputError(f"{path}, line 1: expected the keys `cases`, `designs` and `studies`")
+        raise InputError(f"{path}, line 1: expected {_FIRST_KEYS[kind]}")
     builder.document.data = contents[0]
     return builder.document

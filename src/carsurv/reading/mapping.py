@@ -1,4 +1,4 @@
-"""A study that is given in Python, as the plain data that a study file would have given."""
+"""A study or a plan that is given in Python, as the plain data that its file would have given."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,12 +8,12 @@ import numpy as np
 from carsurv.common.settings import Keys
 from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
-from carsurv.study.yaml_file import MOST_DEPTH, MOST_VALUES, YamlFile
+from carsurv.reading.yaml_file import MOST_DEPTH, MOST_VALUES, YamlFile
 
 
-def read_mapping(study: Mapping[str, Any]) -> YamlFile:
+def read_mapping(given: Mapping[str, Any], kind: str = "study") -> YamlFile:
     """A copy, with arrays and ranges as lists, and plug-ins as their names."""
-    document, count = YamlFile({}, {(): None}), 0
+    document, count = YamlFile({}, {(): None}, kind), 0
 
     def plain(value: Any, keys: Keys) -> Any:
         nonlocal count
@@ -30,6 +30,6 @@ def read_mapping(study: Mapping[str, Any]) -> YamlFile:
             return [plain(each, (*keys, k)) for k, each in enumerate(value)]
         return name_of(value)
 
-    document.data = plain(study, ())
+    document.data = plain(given, ())
     document.places |= {(key,): None for key in document.data}
     return document

@@ -35,11 +35,18 @@ class Listing(NamedTuple):
 
     caption: str
     text: str
+    is_open: bool = False
+    """A page shows it without a click."""
 
 
 class Picture(NamedTuple):
     png: bytes
     caption: str
+    number: str = ""
+
+    @property
+    def title(self) -> str:
+        return f"{self.number}. {self.caption}" if self.number else self.caption
 
 
 Block: TypeAlias = Heading | Paragraph | Items | Definitions | Listing | Table | Picture

@@ -3,6 +3,8 @@
 import unicodedata
 from collections.abc import Iterator
 
+from carsurv.common.text import printable
+from carsurv.document.blocks import Listing
 from carsurv.document.inline import Symbol
 from carsurv.document.table import Entry, Rate, Table
 
@@ -94,6 +96,11 @@ def _lines(table: Table) -> Iterator[str]:
         yield r"\centerline{\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
         yield from (rf"\begin{{tabular}}{{{layout}}}", *_head(table), *body)
         yield from (r"\bottomrule", r"\end{tabular}}}", *notes, r"\end{table}")
+
+
+def as_comment(listing: Listing) -> str:
+    lines = [f"{listing.caption}:", *listing.text.splitlines()]
+    return "".join(f"% {printable(line)}\n" for line in lines)
 
 
 def tables_text(tables: list[Table]) -> str:

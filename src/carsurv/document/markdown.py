@@ -33,7 +33,7 @@ def table_text(table: Table, level: int = 1) -> str:
     rule = [":--" if k < len(table.stubs) else "--:" for k in range(len(headings))]
     rows = [[_entry(each) for each in row] for row in table.rows]
     body = "\n".join(map(_row, [headings, rule, *rows]))
-    caption = [f"{'#' * level} {escape(table.caption)}"] if table.caption else []
+    caption = [f"{'#' * level} {escape(table.title)}"] if table.caption else []
     return "\n\n".join([*caption, body, *map(escape, table.notes)]) + "\n"
 
 

@@ -64,6 +64,12 @@ class Table:
     anchor: str = ""
     is_under_heading: bool = False
     """A heading above it says all that its caption does, so a page need not say it twice."""
+    number: str = ""
+    """Such as "Table 2". LaTeX counts for itself."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.number}. {self.caption}" if self.number else self.caption
 
     @classmethod
     def of_rows(cls, caption: str, rows: Sequence[Sequence[str]], stubs: int = 1) -> Self:

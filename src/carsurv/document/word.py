@@ -56,6 +56,7 @@ def _new_document(title: str) -> Any:
     styles["Normal"].font.name, styles["Normal"].font.size = "Calibri", Pt(10.5)
     styles["Normal"].paragraph_format.space_after = Pt(6)
     styles["Heading 1"].paragraph_format.space_before = Pt(14)
+    styles["Heading 2"].font.size = Pt(11.5)
     for name in ("Title", "Heading 1", "Heading 2", "Caption"):
         styles[name].font.color.rgb = RGBColor(0, 0, 0)
     for name, (size, before, after) in _OWN_STYLES.items():
@@ -67,7 +68,8 @@ def _new_document(title: str) -> Any:
     styles["Listing"].font.name = _CODE_FONT
     [footer] = page.footer.paragraphs
     footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
-    footer._p.append(OxmlElement("w:fldSimple", {qn("w:instr"): "PAGE"}))
+    footer._p.append(number := OxmlElement("w:fldSimple", {qn("w:instr"): "PAGE"}))
+    number.append(footer.add_run("1")._r)  # Some programs show nothing for a field with no text.
     properties = document.core_properties
     properties.title, properties.author, properties.comments = in_one_line(title)[:255], "", ""
     properties.created = properties.modified = datetime.now(UTC)
@@ -142,7 +144,7 @@ def _add_groups(grid: Any, table: Table) -> None:
 
 
 def _add_table(document: Any, table: Table) -> None:
-    caption = document.add_paragraph(in_one_line(table.caption), "Caption").paragraph_format
+    caption = document.add_paragraph(in_one_line(table.title), "Caption").paragraph_format
     caption.keep_with_next, caption.space_before, caption.space_after = True, Pt(12), Pt(4)
     rows, stubs, last = [table.headings, *table.rows], len(table.stubs), len(table.rows)
     widths = _column_widths([list(map(entry_text, row)) for row in rows], stubs)
@@ -174,7 +176,7 @@ def _add_picture(document: Any, picture: Picture) -> None:
     shape._inline.docPr.set("descr", in_one_line(picture.caption))
     paragraph.paragraph_format.keep_with_next = True
     paragraph.paragraph_format.space_before = Pt(12)
-    document.add_paragraph(in_one_line(picture.caption), "Note")
+    document.add_paragraph(in_one_line(picture.title), "Note")
 
 
 def _add(document: Any, block: Block) -> None:
@@ -189,7 +191,7 @@ def _add(document: Any, block: Block) -> None:
         case Definitions():
             _add(document, block.as_items())
         case Listing(caption, text):
-            document.add_paragraph(caption, "Caption")
+            document.add_paragraph(caption, "Caption").paragraph_format.space_before = Pt(12)
             document.add_paragraph("\n".join(map(printable, text.splitlines())), "Listing")
         case Table():
             _add_table(document, block)

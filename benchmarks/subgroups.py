@@ -12,10 +12,12 @@ from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import Look
 from carsurv.inference.comparison import Comparison, compare
 from carsurv.inference.effects.interaction import effects_by_level, interaction
+from carsurv.inference.testing.naming import from_text
 from carsurv.inference.trials import Arrivals
 from carsurv.randomization.design import Design
 
 TRIALS, RERUNS = 4000, 999
+TEST = from_text("cox(variance=design)")
 COVARIATES = {
     "stage": "categorical([0.4, 0.35, 0.25])",
     "frail": "bernoulli(0.4)",
@@ -56,14 +58,14 @@ def rates(setting: Scenario, design: Design, n: int, factor: str) -> list[str]:
     truth, coin = 0.0, Simple(allocation=design.allocation)
     if setting is ONE_BENEFITS:
         large = trial(setting, coin, 2_000_000, TRIALS)[1]
-        truth = effects_by_level(large, [large.trials.included[0]], "breslow").effects[0].log
+        truth = effects_by_level(large, [large.trials.included[0]], TEST, "breslow").effects[0].log
     counts, failed = np.zeros((2, 2)), 0
     for number in range(TRIALS):
         patients, whole = trial(setting, design, n, number)
         levels = [patients.covariate(factor)[0] == level for level in (0, 1)]
         for row, assumed in zip(counts, (design, coin), strict=True):
             comparison = Comparison(whole.trials, assumed, whole.treated)
-            found = effects_by_level(comparison, levels, "breslow")
+            found = effects_by_level(comparison, levels, TEST, "breslow")
             log, se, _ = np.transpose(found.effects)
             pvalue = interaction(found).pvalue
             failed += np.isnan(pvalue)

@@ -95,7 +95,7 @@ def test_subgroups_are_adjusted_as_the_primary_test_is():
         alone = analysis(data=TRIAL[TRIAL["region"] == row.Index]).tests[ADJUSTED]
         expected = alone.estimate, alone.lower, alone.upper
         assert (row.estimate, row.lower, row.upper) == pytest.approx(expected)
-    assert len(rows) > 1 and "was adjusted as the primary test was" in found.methods
+    assert len(rows) > 1 and "are adjusted as the primary test is" in found.methods
 
 
 def test_each_of_several_arms_is_adjusted_on_its_own_pair():
@@ -113,7 +113,7 @@ def test_each_of_several_arms_is_adjusted_on_its_own_pair():
         ("logrank(margin=0.8)", "less", "0.8, superiority by a margin is not shown"),
         ("logrank(margin=0.3)", "two-sided", "0.3, superiority by a margin is not shown"),
         ("cox(margin=0.5)", "greater", "0.5, non-inferiority is shown"),
-        ("rmst(tau=24,margin=-1)", "less", "-1, non-inferiority is shown"),
+        ("rmst(tau=24,margin=-1)", "less", "−1, non-inferiority is shown"),
     ],
 )
 def test_a_report_says_what_a_margin_shows(primary, side, verdict, tmp_path):

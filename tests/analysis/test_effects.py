@@ -11,11 +11,13 @@ from support import DATA, described_by_r, one_trial, simple_analysis, words
 from carsurv import InputError, Minimization, PermutedBlock, Simple, randomize
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.effects.interaction import effects_by_level, interaction
+from carsurv.inference.testing.naming import from_text
 from carsurv.inference.trials import Arrivals
 from carsurv.numerics.streams import Stream
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 TIED, UNTIED = pd.read_csv(DATA / "tied.csv"), pd.read_csv(DATA / "untied.csv")
+BY_DESIGN = from_text("cox(variance=design)")
 BLOCKS = {"design": "permuted_block", "strata": ["stage", "region"], "resamples": 400}
 
 
@@ -90,7 +92,9 @@ def test_the_interaction_under_a_design_against_the_plain_formulas(design, count
     reruns = design.assign(trials.strata.codes[0], trials.strata.levels, words(trials, "reruns"))
     rerun = reruns[:, :49], design.allocation
     theta, covariance, degrees = plain.effects_by_level(time, event, treated, levels, *rerun)
-    found = effects_by_level(Comparison(trials, design, treated[None]), levels, "breslow")
+    found = effects_by_level(
+        Comparison(trials, design, treated[None]), levels, BY_DESIGN, "breslow"
+    )
     log, se, _ = np.transpose(found.effects)
     # A Cox fit stops once the square of its next step is under 1e-13 variances.
     assert ((log - theta) ** 2 < 1e-13 * se**2).all()
@@ -114,7 +118,7 @@ def test_levels_vary_together_as_they_do_over_trials():
         treated = design.assign(strata.codes[0], strata.levels, words).T[:1].copy()
         for assumed, rows in found.items():
             levels = effects_by_level(
-                Comparison(trials, assumed, treated), [level, ~level], "breslow"
+                Comparison(trials, assumed, treated), [level, ~level], BY_DESIGN, "breslow"
             )
             (first, second), test = levels.effects, interaction(levels)
             rows.append(

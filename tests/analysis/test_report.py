@@ -24,8 +24,7 @@ TIED = pd.read_csv(DATA / "tied.csv")
 AWKWARD = """</td><script>alert(1)</script> & "$x$" {{7*7}} <w:p/> é"""
 FLAGS = "--time months --event died --treatment arm --control placebo --design permuted_block"
 FLAGS += " --strata stage,region --resamples 200"
-HEADINGS = ["Primary result", "Methods", "Survival by arm", "Tests", "Hazard ratios", "Subgroups"]
-HEADINGS += ["How the data were read", "Warnings", "Repeating it"]
+HEADINGS = ["Primary result", "Methods", "Patients", "Results", "References", "Appendix"]
 
 
 @pytest.fixture(params=[2, 3], ids=["two arms", "three arms"])
@@ -44,11 +43,11 @@ def write_report(request, command, tmp_path):
         assert found["provenance"]["sha256"] == hashlib.sha256(file.read_bytes()).hexdigest()
         return tmp_path / name, [
             f"For {AWKWARD} against placebo, the hazard ratio was {test['estimate']:.3f} (95% "
-            f"interval {test['lower']:.3f} to {test['upper']:.3f}), and the two-sided design-",
+            f"CI {test['lower']:.3f} to {test['upper']:.3f}), and the two-sided design-",
             f"{found['arms'][AWKWARD]['median']:.1f} (",
             *(
                 text.replace("\a", "?")
-                for text in (found["methods"], *found["notes"], *found["warnings"])
+                for text in (*found["methods"].split("\n\n"), *found["notes"], *found["warnings"])
             ),
             *(found["provenance"][key] for key in ("file", "sha256")),
             *found["provenance"]["versions"].values(),
@@ -108,6 +107,7 @@ def test_the_tables_compile_as_latex(write_report, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
     assert done.returncode == 0, done.stdout[-1000:]
     assert r"\caption{Check of proportional hazards}" in path.read_text()
+    assert "\n% time: months\n" in path.read_text()
 
 
 def test_the_notebooks_view_and_a_report_from_python(tmp_path):
@@ -127,7 +127,7 @@ def test_the_notebooks_view_and_a_report_from_python(tmp_path):
     [
         (
             {},
-            "1:1 by simple randomization. The design's allocation was assumed. No primary",
+            "simple randomization. The design's allocation setting was assumed.\n\nSurvival was",
             "rerun",
         ),
         (
@@ -135,7 +135,7 @@ def test_the_notebooks_view_and_a_report_from_python(tmp_path):
                 "design": carsurv.PermutedBlock(allocation=2 / 3, block_size=[3, 6]),
                 "strata": "stage",
             },
-            "randomized 2:1 by permuted blocks, balancing stage (block size = 3, 6). No",
+            "randomized 2:1 by permuted blocks, balancing stage (block size = 3, 6).\n",
             "assumed",
         ),
         (
@@ -148,7 +148,7 @@ def test_the_notebooks_view_and_a_report_from_python(tmp_path):
             "stratified modestly weighted log-rank test (t* = 6; within stage)",
             "Cox's",
         ),
-        ({"where": {"stage": "II"}}, "of the rows with stage = II.", "missing"),
+        ({"where": {"stage": "II"}}, "of the patients with stage = II.", "missing"),
         ({"alternative": "less", "ties": "efron"}, "one-sided, for fewer events", "Tests are two"),
         ({"confidence_type": "log", "ties": "efron"}, "and log intervals", "by Breslow's method"),
         (
@@ -167,9 +167,10 @@ def test_the_plans_test_stays_primary_whatever_its_verdict(tmp_path):
     options = {"design": "permuted_block", "strata": "stage", "resamples": 99}
     result = simple_analysis(TIED, **options, primary="logrank")
     result.report(tmp_path / "report.html")
-    caution = "p = 0.2622. This test is conservative: ignores the design."
+    caution = ". This test is conservative, since it ignores the design."
     assert result.primary == "logrank" and "logrank_design" in result.tests
-    assert caution in str(result) and caution in (tmp_path / "report.html").read_text()
+    assert f"p = 0.2622{caution}" in str(result)
+    assert f"p = 0.26{caution}" in (tmp_path / "report.html").read_text()
     failed = simple_analysis(TIED, primary="rmst(tau=999)")
     assert "The primary test could not be computed: its time is past" in str(failed)
 
@@ -225,7 +226,7 @@ def test_mistakes_write_nothing(command, tmp_path, monkeypatch, flags, said):
 def test_the_first_screen_of_help_has_the_few_flags_that_everyone_needs(command):
     text = command("analyze", "--help")[1]
     first = text[: text.index("The design's settings:")]
-    flags = "--treatment --control --design --strata --time --event --report --help"
+    flags = "--treatment --control --design --strata --time --event --report --plan --help"
     assert re.findall(r"--[a-z-]+", first) == flags.split() and first.count("\n") < 24
 
 

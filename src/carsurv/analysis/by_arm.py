@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from carsurv.analysis.all_arms import AllArms
+from carsurv.analysis.baseline import describe_baseline
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.settings import short_text
-from carsurv.inference.fits.risk_sets import sort_risk_sets, with_near_ties_merged
+from carsurv.inference.fits.risk_sets import sort_risk_sets
 from carsurv.inference.statistics.survival_difference import Milestone, Rmst, curves_up_to
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
@@ -29,23 +31,16 @@ class ByArm(NamedTuple):
     arms: pd.DataFrame
     survival: pd.DataFrame
     rmst: pd.DataFrame
+    baseline: pd.DataFrame
 
     def of(self, names: Sequence[str]) -> "ByArm":
         tables = (each[each.index.get_level_values("arm").isin(names)] for each in self[1:])
         return ByArm({name: self.curves[name] for name in names}, *tables)
 
 
-def _outcomes(cohorts: Sequence[Cohort]) -> dict[str, tuple[Floats, Flags]]:
-    """Each arm's times and events. All the cohorts have the same controls."""
-    arms = [(cohorts[0].arms[0], cohorts[0], ~cohorts[0].treated)]
-    arms += [(cohort.arms[1], cohort, cohort.treated) for cohort in cohorts]
-    times = [cohort.time[rows] for _, cohort, rows in arms]
-    merged = with_near_ties_merged(np.concatenate(times))
-    times = np.split(merged, np.cumsum([len(each) for each in times[:-1]]))
-    return {
-        name: (time, cohort.event[rows])
-        for (name, cohort, rows), time in zip(arms, times, strict=True)
-    }
+def _outcomes(everyone: AllArms) -> dict[str, tuple[Floats, Flags]]:
+    arms = {name: everyone.arm == arm for arm, name in enumerate(everyone.names)}
+    return {name: (everyone.time[rows], everyone.event[rows]) for name, rows in arms.items()}
 
 
 def _summary(time: Floats, event: Flags, curve: SurvivalCurve, plan: Plan) -> dict[str, Any]:
@@ -103,9 +98,9 @@ def _table(rows: list[list[Any]], keys: list[str], columns: list[str]) -> pd.Dat
     return pd.DataFrame(rows, columns=[*keys, *columns, "failure"]).set_index(keys)
 
 
-def describe_arms(cohorts: Sequence[Cohort], tests: Mapping[str, Test], plan: Plan) -> ByArm:
+def describe_arms(everyone: AllArms, first: Cohort, tests: Mapping[str, Test], plan: Plan) -> ByArm:
     """Unless the user chose times, they are those of the milestone and RMST tests."""
-    outcomes, confidence = _outcomes(cohorts), plan.confidence
+    outcomes, confidence = _outcomes(everyone), plan.confidence
     curves = {
         name: SurvivalCurve.fit(*outcome, confidence, plan.confidence_type)
         for name, outcome in outcomes.items()
@@ -129,4 +124,5 @@ def describe_arms(cohorts: Sequence[Cohort], tests: Mapping[str, Test], plan: Pl
         pd.DataFrame(summaries, pd.Index(curves, name="arm")),
         _table(survival, ["arm", "time"], ["at_risk", *_NUMBERS]),
         _table(rmst, ["arm", "tau"], _NUMBERS),
+        describe_baseline(everyone, first),
     )

@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping
 
-from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError
+from carsurv.common.errors import argument_mistake
 from carsurv.inference.testing.looks import why_not_at_looks
 from carsurv.inference.testing.registry import TESTS
 from carsurv.inference.testing.test import Test
@@ -37,12 +36,14 @@ def default_tests(design: Design, cohort: Cohort, has_looks: bool) -> dict[str, 
     }
 
 
-def refuse_unusable(tests: Mapping[str, Test], design: Design, has_looks: bool) -> None:
+def refuse_unusable(tests: Mapping[str, Test], design: Design, has_looks: bool, key: str) -> None:
+    """`key` is the argument that names the tests."""
     for name, test in tests.items():
         if has_looks and (cause := why_not_at_looks(test)):
-            raise InputError(f"{argument_name('tests')}: {name} {cause}")
+            raise argument_mistake(f"{name} {cause}", key)
         if test.lacks_nu(design):
-            raise InputError(
+            raise argument_mistake(
                 f"{name} needs the design's ν, and {design.method} has none; use "
-                f"{test.statistic.method}_design, which calibrates by re-running the design"
+                f"{test.statistic.method}_design, which calibrates by re-running the design",
+                key,
             )

@@ -15,7 +15,7 @@ from carsurv.analysis.plan import Plan
 from carsurv.analysis.ratios import hazard_ratios, proportional_hazards
 from carsurv.analysis.records import LookResult, TestResult
 from carsurv.analysis.stated_design import assumed_settings
-from carsurv.analysis.subgroups import adjusted_like, analyze_subgroups
+from carsurv.analysis.subgroups import analyze_subgroups, subgroup_test
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
 from carsurv.inference.testing.test import Test
@@ -114,18 +114,19 @@ def analyze_pair(
     whole: Design,
     plan: Plan,
     by_arm: ByArm,
+    endpoint: str,
 ) -> Findings:
     """Everything about one of the comparisons that the `advice` is for."""
     verdicts, results = advice.verdicts[pair], advice.judged(pair)
     batches, tests, cohort = verdicts.batches, verdicts.tests, verdicts.batches.cohort
-    adjusted = adjusted_like(tests.get(advice.primary or ""))
-    for_subgroups = bool(cohort.subgroups) and whole.nu != 1 and not adjusted
+    by_level = subgroup_test(tests.get(advice.primary or ""), plan)
+    for_subgroups = bool(cohort.subgroups) and by_level.resamples_under(whole)
     follows_arrivals = for_subgroups or any(test.follows_arrivals for test in tests.values())
     assumptions = _assumptions(cohort, whole, tests, plan, follows_arrivals)
     if whole.arms > 2 and batches.design.nu != 1:
         note = f"A pair of arms is taken for a trial of its own, under {batches.design}."
         assumptions.insert(1, note)
-    subgroups = analyze_subgroups(batches, plan, adjusted)
+    subgroups = analyze_subgroups(batches, plan, by_level)
     assumptions += [*_close_calls(results, looks, plan), *subgroups.notes]
     return Findings(
         tests=results,
@@ -140,6 +141,7 @@ def analyze_pair(
         proportional_hazards=proportional_hazards(batches, plan),
         subgroups=subgroups.effects,
         interactions=subgroups.interactions,
-        context=Context(cohort, whole, plan, tests, by_arm.curves, advice.to_run),
+        baseline=by_arm.baseline,
+        context=Context(cohort, whole, plan, tests, by_arm.curves, advice.to_run, endpoint),
         looks=dict(looks),
     )

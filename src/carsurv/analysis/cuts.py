@@ -9,8 +9,7 @@ import numpy as np
 from carsurv.analysis.batches import Batches
 from carsurv.analysis.plan import Plan
 from carsurv.cases.cut import Known, known_on
-from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError, counted
+from carsurv.common.errors import argument_mistake, counted
 from carsurv.inference.comparison import Comparison
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.reading.patients.calendar import read_calendar
@@ -32,7 +31,7 @@ class Cuts:
             self.known.append(Known(np.maximum(time, 0), event & entered, entered))
         self._last_date = self.calendar.texts[-1]
         if not self.known[-1].event.any():
-            raise InputError(f"{argument_name('looks')}: by {self._last_date} there was no event")
+            raise argument_mistake(f"by {self._last_date} there was no event", "looks")
 
     def events_among(self, patients: Flags) -> Integers:
         return np.array([np.count_nonzero(look.event & patients) for look in self.known])

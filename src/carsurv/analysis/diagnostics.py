@@ -125,7 +125,7 @@ def unequal_censoring(trial: AnalysisSet, trials: Trials) -> Iterator[str]:
             f"Censoring differs between the arms: it comes sooner on "
             f"{trial.arms[int(result.statistic[0] > 0)]} ({shown}). The measured levels cannot "
             "show this. Re-randomization and ν-calibrated tests can then miss their level, while "
-            "the design's variance allows for it. If it also depends on prognosis, only tests "
+            "a design-calibrated test allows for it. If it also depends on prognosis, only tests "
             "that stratify on that or model it keep theirs."
         )
 

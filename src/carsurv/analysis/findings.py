@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from carsurv.analysis.plan import Plan
-from carsurv.analysis.records import HazardRatio, LookResult, TestResult
+from carsurv.analysis.records import HazardRatio, LookResult, OverallTest, TestResult
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
+from carsurv.reading.columns.adam import endpoint_label
 from carsurv.reading.patients.cohort import Cohort
 
 _PACKAGES = ("carsurv", "lifelines", "numpy", "scipy", "pandas", "numba")
+FRAMES = "survival", "rmst", "proportional_hazards", "subgroups", "interactions"
 
 
 class Context(NamedTuple):
@@ -30,6 +32,8 @@ class Context(NamedTuple):
     curves: Mapping[str, SurvivalCurve]
     instead: str | None
     """The test to run if none is valid; None if no other would be."""
+    endpoint: str
+    """Its name in the plan, if it has one."""
     is_of_family: bool = False
     """It is one of several comparisons."""
 
@@ -59,17 +63,40 @@ class Findings:
     """By factor and level: the hazard ratio, with an interval that allows for the design."""
     interactions: pd.DataFrame
     """By factor: the test that its levels have one hazard ratio."""
+    baseline: pd.DataFrame
+    """By variable, level and arm: a category's patients and share, or a number's summaries."""
     context: Context
     """For carsurv's own reports. It may change in any release."""
     looks: dict[str, list[LookResult]] = field(default_factory=dict)
     """By test, if the trial is monitored. Everything else is then of its last look."""
     comparisons: Mapping[str, "Findings"] = field(default_factory=dict)
     """With several arms, each against the control. Those then have the tests, ratios and looks."""
+    overall: OverallTest | None = None
+    """With several arms."""
+    endpoints: Mapping[str, "Findings"] = field(default_factory=dict)
+    """If the plan has any. Those then have the tests, ratios, looks and comparisons."""
+
+    @property
+    def parts(self) -> Sequence["Findings"]:
+        """Each endpoint's, though there be only one."""
+        return list(self.endpoints.values()) or [self]
+
+    @property
+    def label(self) -> str:
+        """The endpoint's: the plan's, or ADaM's, or else its name. It may have none."""
+        context = self.context
+        return context.plan.label or endpoint_label(context.cohort.source) or context.endpoint
 
     @property
     def pairs(self) -> Sequence["Findings"]:
         """Each comparison's, though there be only one."""
         return list(self.comparisons.values()) or [self]
+
+    @property
+    def leading(self) -> list[str]:
+        """The primary test and those that were asked for; all, if there are no such."""
+        asked = filter(None, [self.primary, *self.context.plan.chosen])
+        return list(dict.fromkeys(asked)) or list(self.context.tests)
 
     @property
     def primary_test(self) -> Test | None:
@@ -81,10 +108,8 @@ class Findings:
         """The `file` and its `sha256` (None for a DataFrame), the `seed`, and the `versions`."""
         source = self.context.cohort.source
         versions = {"Python": platform.python_version()} | {n: version(n) for n in _PACKAGES}
-        used: list[Any] = [
-            self.context.design,
-            *(test.statistic for test in self.context.tests.values()),
-        ]
+        tests = (test for part in self.parts for test in part.context.tests.values())
+        used: list[Any] = [self.context.design, *(test.statistic for test in tests)]
         versions |= {f"plug-in {each.method}": each.version for each in used if each.is_plugin}
         file = {"file": source.name if source.sha256 else None, "sha256": source.sha256}
         return file | {"seed": self.context.plan.seed, "versions": versions}

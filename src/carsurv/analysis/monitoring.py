@@ -11,8 +11,8 @@ from carsurv.analysis.close_calls import Attempt, under_other_seeds, until_clear
 from carsurv.analysis.cuts import Cuts
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.records import LookResult
-from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError
+from carsurv.common.caller import argument
+from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import number_text
 from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.family import Family
@@ -63,7 +63,7 @@ class Monitor:
         interim = np.count_nonzero(self._shares < 1)
         if plan.futility and 1 < len(plan.futility.values) < interim:
             cause = f"give one value for all looks, or one for each of the {interim} interim ones"
-            raise InputError(f"{argument_name('futility')}: {cause}")
+            raise argument_mistake(cause, "futility")
 
     def _record(self, k: int, found: _AtLook, course: Course) -> LookResult:
         (result, patients, resamples, null), side = found, self._plan.alternative

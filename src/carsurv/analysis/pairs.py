@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from carsurv.analysis.stated_design import design_settings, fitting_design
+from carsurv.analysis.stated_design import fitting_design, stated_settings
 from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, about
 from carsurv.decisions.multiplicity import Multiplicity
 from carsurv.randomization.design import MOST_ARMS, Design, ratio_parts
 from carsurv.reading.patients.roles import ColumnRoles
@@ -29,12 +29,6 @@ class ChosenPairs(NamedTuple):
     """For each arm to compare, by its number in the design."""
 
 
-def _stated(design: StatedDesign) -> dict[str, Any]:
-    if isinstance(design, Design):
-        return {key: value for key, value in design if key in (*design.model_fields_set, "method")}
-    return design_settings(design)
-
-
 def _distinct_values(source: Source, roles: ColumnRoles) -> int:
     """A quick upper bound on the number of arms, so that a two-arm trial is read only once."""
     return len(factorize(source.column(roles.treatment))[1])
@@ -44,7 +38,7 @@ def _with_equal_arms(
     source: Source, roles: ColumnRoles, found: FoundArms, design: StatedDesign
 ) -> Design:
     """Several arms with no ratio are taken to be equal, unless something speaks against that."""
-    stated, sizes = _stated(design), [arm.patients for arm in found.arms]
+    stated, sizes = stated_settings(design), [arm.patients for arm in found.arms]
     advice = f"name the one to compare with {argument('treated')}"
     if len(sizes) > MOST_ARMS:
         raise found.error(source, roles, f"the limit is {MOST_ARMS} arms, so {advice}")
@@ -58,7 +52,8 @@ def _with_equal_arms(
             type(design)(**settings) if isinstance(design, Design) else settings, roles.strata
         )
     except InputError as error:
-        raise found.error(source, roles, f"{advice}, since for them all: {error}") from None
+        with about("design"):
+            raise found.error(source, roles, f"{advice}, since for them all: {error}") from None
     equal.model_fields_set.discard("ratio")  # So that the notes call it an assumption.
     return equal
 
@@ -68,7 +63,7 @@ def choose_pairs(
 ) -> ChosenPairs:
     """One named arm with a two-arm design is a trial of its own, whatever other arms there are."""
     treated = roles.treated
-    has_ratio = len(ratio_parts(_stated(design).get("ratio"))) > 2
+    has_ratio = len(ratio_parts(stated_settings(design).get("ratio"))) > 2
     is_pair = len(treated) == 1 or (not treated and _distinct_values(source, roles) <= 2)
     found = None if is_pair and not has_ratio else find_arms(source, roles)
     if found is None or (len(found.arms) <= 2 and not has_ratio):
@@ -81,10 +76,13 @@ def choose_pairs(
     if whole.arms != len(found.arms):
         raise found.error(source, roles, f"{argument_name('ratio')} is for {whole.arms} arms")
     is_sequence = multiplicity == "fixed_sequence" and found.chosen is None
-    if not found.is_ordered and (is_sequence or len(set(whole.shares[1:])) > 1):
+    order_matters = is_sequence or len(set(whole.shares[1:])) > 1
+    if order_matters and not found.is_ordered:
         advice = f"name all but the control, in their order, with {argument('treated')}"
         raise found.error(source, roles, f"the order matters here, so {advice}")
-    arms = range(1, whole.arms) if found.chosen is None else [found.chosen]
+    arms = list(range(1, whole.arms)) if found.chosen is None else [found.chosen]
+    if not (order_matters or treated):
+        arms.sort(key=lambda arm: found.arms[arm].rank)
     values = {arm: found.arms[arm].value for arm in arms}
     return ChosenPairs(
         whole,

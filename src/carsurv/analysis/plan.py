@@ -1,17 +1,18 @@
 """The plan of a real trial's analysis. Its keys are the keywords of `carsurv.analyze`.
 
-Keywords and flags only fill it in. The function's docstring says what each key means.
+A plan file, keywords and flags only fill it in. The function's docstring says what each key means.
 """
 
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from carsurv.analysis.styling import Styling
 from carsurv.analysis.survival_curve import ConfidenceType
-from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError
-from carsurv.common.settings import Arguments, Number, Whole, parse_number
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, argument_mistake
+from carsurv.common.settings import Arguments, Label, Number, Whole, parse_number
 from carsurv.decisions.rule import DecisionSettings, Rule
 from carsurv.decisions.stopping import Level, futility_settings
 from carsurv.inference.effects.hazard_ratio import Ties
@@ -48,6 +49,7 @@ def _confidence(value: Any) -> float:
 
 _Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda each: as_values(each, MOST_TIMES))]
 Seed = Annotated[Whole, Field(ge=0)]
+SubgroupVariance = Literal["primary", "design", "usual"]
 
 
 class InferenceSettings(Arguments):
@@ -65,6 +67,8 @@ class InferenceSettings(Arguments):
     confidence_type: ConfidenceType = "log-log"
     survival_at: _Times = ()
     tau: _Times = ()
+    default_tests: bool | None = None
+    subgroup_variance: SubgroupVariance | None = None
 
     @property
     def first_resamples(self) -> int:
@@ -86,17 +90,30 @@ class InferenceSettings(Arguments):
         """The `primary` test by its text, if there is one."""
         tests = from_argument([self.primary] if self.primary else [], argument="primary")
         if len(tests) > 1:
-            raise InputError(f"{argument_name('primary')}: name one test")
+            raise argument_mistake("name one test", "primary")
         return tests
+
+    @property
+    def runs_default_tests(self) -> bool:
+        wanted = not self.chosen if self.default_tests is None else self.default_tests
+        return wanted or not (self.chosen or self.planned)
+
+    @property
+    def subgroups_follow(self) -> SubgroupVariance:
+        """By default, an adjusted test's estimate is not set beside unadjusted ones."""
+        first = next(iter((self.planned or self.chosen).values()), None)
+        return self.subgroup_variance or ("primary" if first and first.adjusted else "design")
 
     @property
     def has_plugin_test(self) -> bool:
         return any(test.statistic.is_plugin for test in (self.chosen | self.planned).values())
 
 
-class Plan(DecisionSettings, InferenceSettings, ReadingSettings):
-    """With `looks`, the trial is monitored."""
+class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
+    """One endpoint's. With `looks`, the trial is monitored."""
 
+    label: Label = ""
+    event_label: Label = ""
     looks: Annotated[
         tuple[Any, ...], BeforeValidator(lambda each: as_values(each, MOST_LOOKS))
     ] = ()

@@ -1,4 +1,4 @@
-"""A test's result, a hazard ratio and a test at one look, as an `Analysis` holds them."""
+"""Tests, hazard ratios and looks, as an `Analysis` holds them."""
 
 from dataclasses import dataclass
 
@@ -76,6 +76,19 @@ class HazardRatio:
         with np.errstate(over="ignore"):
             estimate, lower, upper = np.exp([log, log - margin, log + margin]).tolist()
         return cls(estimate, lower, upper, float(log), float(se), n, failure)
+
+
+@dataclass(frozen=True)
+class OverallTest:
+    """The log-rank test that all the arms are alike. Its numbers are NaN if it has a `failure`."""
+
+    chi_square: float
+    df: int
+    pvalue: float
+    strata: list[str]
+    """The factors that it is stratified on, which are those of the primary test."""
+    n: int
+    failure: str | None
 
 
 @dataclass(frozen=True)

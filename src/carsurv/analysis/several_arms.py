@@ -3,15 +3,23 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
+from carsurv.analysis.all_arms import AllArms
 from carsurv.analysis.by_arm import ByArm
 from carsurv.analysis.findings import Findings
+from carsurv.analysis.records import OverallTest
 from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.inference.effects.overall import overall_logrank
+from carsurv.inference.result import Failure
+from carsurv.reading.patients.cohort import at_rows, strata_of
+from carsurv.reading.patients.steps import read_named_factor
 
 
-def _merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
-    """What is said of every comparison comes once; the rest says which it is of."""
+def merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
+    """What is said of every comparison or endpoint comes once; the rest says which it is of."""
     first, *rest = texts.values()
     everywhere = [text for text in first if all(text in each for each in rest)]
     others = (f"For {arm}: {t}" for arm, each in texts.items() for t in each if t not in everywhere)
@@ -29,15 +37,29 @@ def _counts(pairs: Sequence[Findings]) -> pd.DataFrame:
     return pd.concat(by_arm, axis=1).fillna(0).astype(int)
 
 
-def as_family(pairs: Sequence[Findings], by_arm: ByArm) -> Findings:
+def _overall(everyone: AllArms, first: Findings) -> OverallTest:
+    """It is stratified as the primary test is, and leaves out those who have no stratum."""
+    stratified = first.primary_test.stratified if first.primary_test else False
+    names = list(first.context.cohort.columns.strata if stratified is True else stratified or ())
+    factors = [read_named_factor(everyone.source, name) for name in names]
+    rows = np.flatnonzero(~np.isnan(sum((each.values for each in factors), everyone.time)))
+    [strata] = strata_of(at_rows(factors, rows), rows)[0].codes.astype(int)
+    outcomes = everyone.time[rows], everyone.event[rows], everyone.arm[rows]
+    chi_square, df = overall_logrank(*outcomes, strata)
+    if not df:
+        return OverallTest(np.nan, 0, np.nan, names, len(rows), Failure.NO_VARIANCE.reason)
+    return OverallTest(chi_square, df, float(chdtrc(df, chi_square)), names, len(rows), None)
+
+
+def as_family(pairs: Sequence[Findings], by_arm: ByArm, everyone: AllArms) -> Findings:
     """The tests, hazard ratios and looks stay in the `pairs`."""
     first = pairs[0]
     method = first.context.plan.rule.multiplicity
     if first.looks:
         note = f"Multiplicity: {PROCEDURES[method]}. A look's events are those of all the arms."
     else:
-        note = f"Adjusted p: over each test's {len(pairs)} comparisons, with {PROCEDURES[method]}."
-        note += " The intervals are not adjusted."
+        note = f"Corrected p: over each test's {len(pairs)} comparisons, with {PROCEDURES[method]}."
+        note += " The intervals are not corrected."
     comparisons = {
         each.arms.index[1]: replace(each, context=each.context._replace(is_of_family=True))
         for each in pairs
@@ -51,8 +73,8 @@ def as_family(pairs: Sequence[Findings], by_arm: ByArm) -> Findings:
         tests={},
         hazard_ratios={},
         counts=_counts(pairs),
-        notes=[*_merged({arm: each.notes for arm, each in comparisons.items()}), note],
-        warnings=_merged({arm: each.warnings for arm, each in comparisons.items()}),
+        notes=[*merged({arm: each.notes for arm, each in comparisons.items()}), note],
+        warnings=merged({arm: each.warnings for arm, each in comparisons.items()}),
         primary=first.primary,
         arms=by_arm.arms,
         survival=by_arm.survival,
@@ -60,6 +82,8 @@ def as_family(pairs: Sequence[Findings], by_arm: ByArm) -> Findings:
         proportional_hazards=stacked("proportional_hazards"),
         subgroups=stacked("subgroups"),
         interactions=stacked("interactions"),
+        baseline=by_arm.baseline,
+        overall=_overall(everyone, first),
         context=first.context._replace(curves=by_arm.curves),
         comparisons=comparisons,
     )

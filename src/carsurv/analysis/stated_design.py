@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from carsurv.common.caller import argument_name
 from carsurv.common.calls import parse_calls
-from carsurv.common.errors import InputError
+from carsurv.common.errors import about, argument_mistake
 from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design
@@ -20,16 +19,24 @@ def design_settings(value: Any) -> dict[str, Any]:
     try:
         call, *others = parse_calls(value)
     except ValueError as error:
-        raise InputError(f"{argument_name('design')}: {error}") from None
+        raise argument_mistake(str(error), "design") from None
     if others or "method" in call.settings:
-        raise InputError(f"{argument_name('design')}: name one design")
+        raise argument_mistake("name one design", "design")
     return {"method": call.name, **call.settings}
 
 
+def stated_settings(design: Design | str | dict[str, Any]) -> dict[str, Any]:
+    """Without those that were left at their defaults."""
+    if isinstance(design, Design):
+        return {key: value for key, value in design if key in (*design.model_fields_set, "method")}
+    return design_settings(design)
+
+
 def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) -> Design:
-    design = make_design(value if isinstance(value, Design) else design_settings(value))
+    with about("design"):
+        design = make_design(value if isinstance(value, Design) else design_settings(value))
     if mismatch := design.factor_mismatch(len(strata)):
-        raise InputError(f"{argument_name('design')}: {mismatch}")
+        raise argument_mistake(mismatch, "design")
     return design
 
 

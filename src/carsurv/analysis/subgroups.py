@@ -1,7 +1,6 @@
 """A real trial's hazard ratio in each subgroup, and the tests of interaction."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -22,8 +21,9 @@ from carsurv.inference.effects.interaction import (
     interaction,
 )
 from carsurv.inference.result import Failure
+from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.statistics.statistic import Baseline, StratifiedStatistic
+from carsurv.inference.testing.registry import VARIANCES
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.patients.cohort import AnalysisSet
@@ -66,41 +66,44 @@ def _pvalues(found: LevelEffects, errors: float) -> Floats:
 
 
 def _until_clear(
-    batches: Batches, trial: AnalysisSet, levels: list[Flags], plan: Plan
+    batches: Batches, trial: AnalysisSet, levels: list[Flags], test: Test, plan: Plan
 ) -> tuple[LevelEffects, int, bool]:
     """The effects, their reruns, and whether an interval or the test is still too close to call."""
     alphas = usual_alpha("two-sided"), 1 - plan.confidence
     for count in counts_to_try(batches, plan, is_slow=True):
         comparison = batches.with_resamples(count).comparison(trial)
-        found = effects_by_level(comparison, levels, plan.ties)
+        found = effects_by_level(comparison, levels, test, plan.ties)
         too_close = any(straddles(_pvalues(found, -CLEAR), _pvalues(found, CLEAR), alphas))
         if not too_close:
             break
     return found, count, too_close
 
 
-def adjusted_like(primary: Test | None) -> Test | None:
-    """The log-rank test for the subgroups, if the primary test is `adjusted`."""
-    if primary is None or not primary.adjusted:
-        return None
-    statistic = primary.statistic
-    stratified = isinstance(statistic, StratifiedStatistic) and statistic.stratified
-    return Test(statistic=LogRank(stratified=stratified), adjusted=primary.adjusted)
+def subgroup_test(primary: Test | None, plan: Plan) -> Test:
+    """What gives each level's hazard ratio: a Cox model, or an adjusted log-rank test."""
+    if primary is None or plan.subgroups_follow != "primary":
+        variance = "usual" if plan.subgroups_follow == "usual" else "design"
+        return Test(statistic=Cox(), variance=VARIANCES[variance])
+    statistic, stratified = primary.statistic, primary.stratified
+    if primary.is_adjusted:
+        return Test(statistic=LogRank(stratified=stratified), adjusted=primary.adjusted or True)
+    model = statistic if isinstance(statistic, Cox) else Cox(stratified=stratified)
+    variance = "design" if primary.variance.uses_design else "usual"
+    return Test(statistic=model, variance=VARIANCES[variance])
 
 
-def analyze_subgroups(batches: Batches, plan: Plan, adjusted: Test | None) -> Subgroups:
+def analyze_subgroups(batches: Batches, plan: Plan, test: Test) -> Subgroups:
     cohort, effects, interactions = batches.cohort, [], []
-    needs: Iterable[Baseline] = () if batches.design.nu == 1 else ("strata", "order")
-    needs, named = (adjusted.needs, adjusted.named) if adjusted else (needs, ())
+    if not test.resamples_under(batches.design):
+        test = test.changed(variance=VARIANCES["usual"])
+    needs, named = test.needs, test.named
     trial, kept = cohort.having(*needs, named=named), cohort.rows_with(*needs, named=named)
     further, close = [], []
 
     def estimate(factor: str, levels: list[Flags]) -> LevelEffects:
-        if adjusted:
-            return adjusted_by_level(
-                batches.comparison(trial), levels, adjusted, 1 - plan.confidence
-            )
-        found, reruns, too_close = _until_clear(batches, trial, levels, plan)
+        if test.adjusted:
+            return adjusted_by_level(batches.comparison(trial), levels, test, 1 - plan.confidence)
+        found, reruns, too_close = _until_clear(batches, trial, levels, test, plan)
         if reruns > plan.first_resamples:
             further.append(f"{reruns:,} for {factor}")
         if too_close:
@@ -122,10 +125,10 @@ def analyze_subgroups(batches: Batches, plan: Plan, adjusted: Test | None) -> Su
 
     if cohort.subgroups:
         add(EVERYONE, {EVERYONE: np.ones(len(trial.time), np.bool_)})
-    for name, values, names in cohort.subgroups:
-        levels = {level: values[kept] == code for code, level in enumerate(names)}
-        interactions.append({"factor": name} | _interaction(add(name, levels)))
-    keys, test = ["factor", "level"], ["chi_square", "df", "pvalue", "failure"]
+    for factor in cohort.subgroups:
+        levels = {factor.shown.names[k]: factor.values[kept] == k for k in factor.in_order}
+        interactions.append({"factor": factor.name} | _interaction(add(factor.name, levels)))
+    keys, of_test = ["factor", "level"], ["chi_square", "df", "pvalue", "failure"]
     notes = []
     if further:
         notes.append(f"Near a decision the subgroups had more reruns: {listing(further)}.")
@@ -136,6 +139,6 @@ def analyze_subgroups(batches: Batches, plan: Plan, adjusted: Test | None) -> Su
         )
     return Subgroups(
         pd.DataFrame(effects, columns=[*keys, *_COUNTS, *_EFFECT]).set_index(keys),
-        pd.DataFrame(interactions, columns=["factor", *test]).set_index("factor"),
+        pd.DataFrame(interactions, columns=["factor", *of_test]).set_index("factor"),
         notes,
     )

@@ -7,15 +7,16 @@ from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from carsurv.analysis.findings import Findings
+from carsurv.analysis.findings import FRAMES, Findings
 from carsurv.analysis.plan import FOR_LOOKS
+from carsurv.analysis.plan_data import plan_data
+from carsurv.analysis.styling import Styling
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.json_values import for_json
 from carsurv.document.text import terminal_text
-from carsurv.report.trial.methods import methods_paragraph
+from carsurv.report.trial.methods import methods_paragraphs
 from carsurv.report.trial.terminal import terminal_contents
 
-_FRAMES = ("survival", "rmst", "proportional_hazards", "subgroups", "interactions")
 _SETTINGS = ("alternative", "ties", "resamples", "seed", "confidence", "confidence_type")
 Records = Literal["tests", "hazard_ratios", "looks"]
 FilePath = str | PathLike[str]
@@ -32,16 +33,31 @@ class Analysis(Findings):
     """
 
     comparisons: dict[str, "Analysis"]
+    endpoints: dict[str, "Analysis"]
 
     @property
     def methods(self) -> str:
-        """A paragraph that says what was done, for a study report."""
-        return methods_paragraph(self)
+        """Short paragraphs that say what was done, for a study report."""
+        return "\n\n".join(methods_paragraphs(self))
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """The whole plan. As `plan=` on the same data, it gives these results again."""
+        return plan_data(self)
+
+    def save_plan(self, path: FilePath) -> None:
+        """Write the plan as YAML, beside a schema for editors. It replaces no other plan."""
+        from carsurv.api.plan_schema import save_plan
+
+        save_plan(self, path)
 
     def to_frame(self, table: Records = "tests") -> pd.DataFrame:
         """The `tests`, `hazard_ratios` or `looks`, one in each row."""
         if table not in get_args(Records):
             raise InputError(unknown("table", str(table), get_args(Records)))
+        if self.endpoints:
+            frames = {name: each.to_frame(table) for name, each in self.endpoints.items()}
+            return pd.concat(frames, names=["endpoint"])
         keys = ["arm", "model" if table == "hazard_ratios" else "test"]
         rows = [
             {keys[0]: pair.arms.index[1], keys[1]: name, **asdict(record)}
@@ -76,6 +92,14 @@ class Analysis(Findings):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as `carsurv analyze --json` prints it. NaN becomes None."""
+        return self._results() | {"plan": self.plan}
+
+    def _results(self) -> dict[str, Any]:
+        record = {key: getattr(self, key) for key in ("methods", "notes", "warnings", "provenance")}
+        record["baseline"] = _rows(self.baseline)
+        record["endpoints"] = {name: each._results() for name, each in self.endpoints.items()}
+        if self.endpoints:
+            return record
 
         def each_of(records: Mapping[str, Any]) -> dict[str, Any]:
             return {name: for_json(asdict(each)) for name, each in records.items()}
@@ -87,17 +111,20 @@ class Analysis(Findings):
                 name: [for_json(asdict(look)) for look in looks]
                 for name, looks in self.looks.items()
             },
-            "comparisons": {arm: each.to_dict() for arm, each in self.comparisons.items()},
+            "comparisons": {arm: each._results() for arm, each in self.comparisons.items()},
             "hazard_ratios": each_of(self.hazard_ratios),
             "arms": {row.pop("arm"): row for row in _rows(self.arms)},
-            **{name: _rows(getattr(self, name)) for name in _FRAMES},
+            **{name: _rows(getattr(self, name)) for name in FRAMES},
             **self._settings(),
             "strata": _rows(self.counts),
-            "methods": self.methods,
-            "notes": self.notes,
-            "warnings": self.warnings,
-            "provenance": self.provenance,
+            "overall": self.overall and for_json(asdict(self.overall)),
+            **record,
         }
+
+    def _require_one_endpoint(self, method: str) -> None:
+        if self.endpoints:
+            name = next(iter(self.endpoints))
+            raise InputError(f"a figure is of one endpoint, as in endpoints[{name!r}].{method}()")
 
     def plot(
         self,
@@ -108,23 +135,31 @@ class Analysis(Findings):
         ylabel: str | None = None,
         ticks: float | Sequence[float] | None = None,
         show: str | Sequence[str] | None = None,
+        ylim: Sequence[float] | None = None,
+        cumulative: bool | None = None,
     ) -> Any:
         """Return a figure of Kaplan–Meier curves with numbers at risk, saved to any `path`.
 
         `ticks` is the step between ticks, or all of them; the axis then ends at the last. `show`
         has any of "bands", "medians" and "hazard_ratio". By default, up to three arms have bands.
+        `ylim` is the lowest and highest share, and `cumulative` draws 1 − S. Each keyword takes
+        the place of the plan's.
         """
-        from carsurv.report.trial.drawing import Styling, saved
+        changes = Styling.changes(
+            **{k: v for k, v in locals().items() if k in Styling.model_fields}
+        )
+        from carsurv.report.trial.drawing import saved
         from carsurv.report.trial.kaplan_meier import draw_curves
 
-        styling = Styling.checked(title=title, xlabel=xlabel, ylabel=ylabel, ticks=ticks, show=show)
-        return saved(draw_curves(self, styling), path)
+        self._require_one_endpoint("plot")
+        return saved(draw_curves(self, self.context.plan.model_copy(update=changes)), path)
 
     def forest(self, path: FilePath | None = None) -> Any:
         """Return a forest plot of the `subgroups`, saved to any `path`."""
         from carsurv.report.trial.drawing import saved
         from carsurv.report.trial.forest import draw_whole_forest
 
+        self._require_one_endpoint("forest")
         return saved(draw_whole_forest(self), path)
 
     def report(self, path: FilePath, **figure: Any) -> None:
@@ -134,23 +169,23 @@ class Analysis(Findings):
         and `title` heads the report.
         """
         from carsurv.document.writing import document_path, write_document
-        from carsurv.report.trial.contents import trial_report
-        from carsurv.report.trial.drawing import Styling
+        from carsurv.report.trial.contents import restyled, trial_report
 
-        styling, path = Styling.checked(**figure), document_path(path)
-        write_document(trial_report(self, styling), path)
+        changes, path = Styling.changes(**figure), document_path(path)
+        write_document(trial_report(restyled(self, changes)), path)
 
     def __repr__(self) -> str:
         return terminal_text(terminal_contents(self))
 
     def _repr_html_(self) -> str:
         from carsurv.document.html import notebook_text
-        from carsurv.report.trial.contents import notebook_contents
+        from carsurv.report.trial.notebook import notebook_contents
 
         return notebook_text(notebook_contents(self))
 
 
 def as_analysis(findings: Findings) -> Analysis:
     fields = vars(findings).copy()
-    fields["comparisons"] = {arm: as_analysis(each) for arm, each in findings.comparisons.items()}
+    for key in ("comparisons", "endpoints"):
+        fields[key] = {name: as_analysis(each) for name, each in fields[key].items()}
     return Analysis(**fields)

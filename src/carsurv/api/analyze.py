@@ -5,72 +5,92 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.analysis.plan import Plan
-from carsurv.analysis.steps import analyze_source
+from carsurv.analysis.endpoints import analyze_endpoints
+from carsurv.analysis.plan import SubgroupVariance
+from carsurv.analysis.plan_file import Plans, PlanSource, read_plan
 from carsurv.analysis.survival_curve import ConfidenceType
-from carsurv.api.analysis import Analysis, as_analysis
+from carsurv.api.analysis import Analysis, FilePath, as_analysis
 from carsurv.decisions.multiplicity import Multiplicity
 from carsurv.inference.effects.hazard_ratio import Ties
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.units import TimeUnit
-from carsurv.reading.patients.arguments import as_source
 from carsurv.reading.table.source import Decimal
 
 
 def analyze(
-    data: pd.DataFrame,
+    data: pd.DataFrame | FilePath,
     *,
+    plan: PlanSource | None = None,
     time: str | None = None,
     start: str | None = None,
     end: str | None = None,
     event: str | None = None,
     censor: str | None = None,
-    treatment: str,
-    control: Any,
-    design: Design | str,
+    treatment: str | None = None,
+    control: Any = None,
+    design: Design | str | None = None,
     treated: Any = None,
-    strata: str | Sequence[str] = (),
-    covariates: str | Sequence[str] = (),
-    tests: str | Sequence[str] = (),
-    alternative: Alternative = "two-sided",
-    ties: Ties = "breslow",
+    strata: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
+    tests: str | Sequence[str] | None = None,
+    alternative: Alternative | None = None,
+    ties: Ties | None = None,
     order: str | None = None,
     where: Mapping[str, Any] | str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
-    event_value: Any = (),
-    censored_value: Any = (),
-    missing_value: Any = (),
-    drop_missing: bool = False,
+    event_value: Any = None,
+    censored_value: Any = None,
+    missing_value: Any = None,
+    drop_missing: bool | None = None,
     date_order: DateOrder | None = None,
     decimal: Decimal | None = None,
     resamples: int | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     entry: str | None = None,
-    looks: Any = (),
+    looks: Any = None,
     planned_events: int | None = None,
     spending: str | Mapping[str, Any] | None = None,
     futility: Mapping[str, Any] | None = None,
     alpha: float | None = None,
-    final: bool = False,
+    final: bool | None = None,
     time_unit: TimeUnit | None = None,
     multiplicity: Multiplicity | None = None,
     primary: str | None = None,
-    confidence: float = 0.95,
-    confidence_type: ConfidenceType = "log-log",
-    survival_at: float | Sequence[float] = (),
-    tau: float | Sequence[float] = (),
-    subgroups: str | Sequence[str] = (),
+    confidence: float | None = None,
+    confidence_type: ConfidenceType | None = None,
+    survival_at: float | Sequence[float] | None = None,
+    tau: float | Sequence[float] | None = None,
+    subgroups: str | Sequence[str] | None = None,
     convert_to: TimeUnit | None = None,
     first_day: int | None = None,
+    baseline: str | Sequence[str] | None = None,
+    default_tests: bool | None = None,
+    subgroup_variance: SubgroupVariance | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    labels: Mapping[str, Any] | None = None,
+    label: str | None = None,
+    event_label: str | None = None,
+    endpoints: Mapping[str, Mapping[str, Any]] | None = None,
+    title: str | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    ticks: float | Sequence[float] | None = None,
+    show: str | Sequence[str] | None = None,
+    ylim: Sequence[float] | None = None,
+    cumulative: bool | None = None,
 ) -> Analysis:
     """Test for a treatment effect in a survival trial, allowing for its design.
 
     Parameters
     ----------
     data
-        One row for each patient.
+        One row for each patient: a DataFrame, or the path of a file that the command can read.
+    plan
+        The path of a plan file, or a mapping like one. Its keys are the keywords below, and any
+        of those that is given takes the place of the plan's.
     time
         The column of times to the event or to censoring.
     start, end
@@ -95,24 +115,34 @@ def analyze(
         By default, the plain log-rank test and those that suit the design.
     primary
         The test that the trial's plan names, which is run too. By default, the first valid one.
+    default_tests
+        Also run the tests that suit the design, for the report's appendix. By default they are run
+        if no `tests` are named, or with a plan, if it names no test at all.
     confidence
-        The level of every interval.
+        The level of every interval; by default 0.95.
     confidence_type
-        The scale of the intervals for survival and its quantiles. R's default is ``"log"``.
+        The scale of the intervals for survival and its quantiles: ``"log-log"`` (the default), or
+        ``"log"`` as in R.
     survival_at, tau
         The times at which to give each arm's survival, and up to which its restricted mean. By
         default, those of the tests; with no RMST test, `tau` is a time that every arm reaches.
     subgroups
         Columns, or cuts such as ``"age>=65"``. Each level gets a hazard ratio, and each factor a
         test of interaction.
+    subgroup_variance
+        ``"primary"`` follows the primary test's variance, strata and adjustment, and is a plan's
+        default. ``"design"`` is otherwise the default, unless the first test is adjusted.
+        ``"usual"`` gives the intervals of R's coxph.
+    baseline
+        The columns of the table of baseline characteristics. By default, those in use.
     time_unit, convert_to
         What `time` counts, and another unit to analyse it in. Every other time, but for `entry`
         and `looks`, is then in the new unit.
     alternative
-        ``"less"`` is the alternative of fewer events on treatment.
+        ``"two-sided"`` by default. ``"less"`` is the alternative of fewer events on treatment.
     ties
         For the Cox models of `hazard_ratios`, `proportional_hazards` and `subgroups`. The tests and
-        their estimates use Breslow's method.
+        their estimates use Breslow's method, which is the default.
     order
         A column of numbers or dates that gives the order of arrival. By default, `start` if it
         holds dates, and otherwise the row order.
@@ -137,6 +167,7 @@ def analyze(
     resamples, seed
         For the tests that resample or re-run the design. By default there are 10,000, and up to a
         million while a decision could turn on the seed. A number that is given is kept to.
+        The seed is 0 by default.
     looks, planned_events
         To monitor the trial: the dates of its looks so far, and the events of its final analysis.
         The data are cut at each date, and each test is set against its bound there.
@@ -156,11 +187,25 @@ def analyze(
     multiplicity
         With several arms: ``"holm"`` (the default), ``"bonferroni"`` (the default with `looks`),
         ``"dunnett"``, ``"fixed_sequence"`` or ``"none"``.
+    sheet, encoding
+        For a file: its sheet, member or zipped file if it has several, and its text's encoding.
+    labels
+        By column, its label, or ``{"label": "Sex", "levels": {0: "Female", 1: "Male"}}``. The
+        levels are shown in that order, and a list gives the order alone. No number changes.
+    label, event_label
+        What the endpoint and its event are called, such as "overall survival" and "death".
+    endpoints
+        By a short name, the keywords that differ for each endpoint. Its `where` and `labels` add
+        to the others. The result's `endpoints` then has each one's analysis.
+    title, xlabel, ylabel, ticks, show, ylim, cumulative
+        For the Kaplan–Meier figure, as in `Analysis.plot`. The title heads the report.
 
     Raises
     ------
     InputError
         If the data or the arguments have a mistake, or could be read in two ways.
     """
-    plan = Plan.among(locals())
-    return as_analysis(analyze_source(as_source(data, plan.decimal), plan))
+    given = {key: value for key, value in locals().items() if value is not None}
+    given.pop("data", None)
+    document = read_plan(given.pop("plan")) if "plan" in given else None
+    return as_analysis(analyze_endpoints(data, Plans(document, given)))

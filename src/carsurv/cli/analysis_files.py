@@ -1,35 +1,38 @@
-"""The files that `carsurv analyze` writes. They are checked before any work is done."""
+"""The figures and the report that `carsurv analyze` writes. They are checked before any work."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 
+from carsurv.analysis.plan_file import Plans
 from carsurv.api.analysis import Analysis
 from carsurv.common.errors import InputError
 from carsurv.document.writing import document_path
-from carsurv.report.trial.drawing import Styling, plot_path
+from carsurv.report.trial.drawing import plot_path
 
 
 class AnalysisFiles:
-    def __init__(self, trial_file: Path, **flags: Any) -> None:
-        """The `flags` that were given: those that name a file, and keywords of `Analysis.plot`."""
-        self._paths = {key: flags.pop(key) for key in ("plot", "forest", "report") if key in flags}
-        if flags and not self._paths.keys() & {"plot", "report"}:
-            raise InputError(f"--{next(iter(flags))} is for --plot or --report; add one of them")
-        Styling.checked(**flags)
-        self._styling, taken = flags, {trial_file.resolve(): "the trial's file"}
-        for key, path in self._paths.items():
-            path = document_path(path) if key == "report" else plot_path(path)
+    def __init__(self, trial_file: Path, plans: Plans, paths: Mapping[str, Path]) -> None:
+        """`paths` are by their flags. Each endpoint has its own figures, such as km-os.png."""
+        self._paths: dict[tuple[str, str], Path] = {}
+        if "report" in paths:
+            self._paths["report", ""] = document_path(paths["report"])
+        for name, plan in plans.by_endpoint.items():
+            has_subgroups = any(text.strip(", ") for text in plan.subgroups)
+            for key in ("plot", "forest") if has_subgroups else ("plot",):
+                if key in paths:
+                    path = plot_path(paths[key])
+                    self._paths[key, name] = path.with_stem(f"{path.stem}-{name}") if name else path
+        if "forest" in paths and all(key != "forest" for key, _ in self._paths):
+            raise InputError("--forest needs --subgroups")
+        taken = {trial_file.resolve(): "the trial's file"}
+        for (key, _), path in self._paths.items():
             if path.resolve() in taken:
                 raise InputError(f"--{key}: {path} is {taken[path.resolve()]}; choose another name")
             taken[path.resolve()] = f"the file of --{key}"
 
     def write(self, analysis: Analysis) -> None:
         matplotlib.use("agg")
-        if path := self._paths.get("plot"):
-            analysis.plot(path, **self._styling)
-        if path := self._paths.get("forest"):
-            analysis.forest(path)
-        if path := self._paths.get("report"):
-            analysis.report(path, **self._styling)
+        for (method, name), path in self._paths.items():
+            getattr(analysis.endpoints[name] if name else analysis, method)(path)

@@ -8,14 +8,14 @@ from typing import Annotated, Any
 
 import typer
 
-from carsurv.cli.analyze_flags import FLAGS, REQUIRED, SWITCH
+from carsurv.cli.analyze_flags import FLAGS, SWITCH
 from carsurv.cli.arguments import option
 from carsurv.common.errors import InputError
 
 _FILE = typer.Argument(
     help="Text, xlsx, Parquet, SAS, Stata or SPSS, zipped or not.", metavar="FILE"
 )
-_FOR_FILES = ("plot", "forest", "report", "title", "xlabel", "ylabel", "ticks", "show")
+_FIGURES = "plot", "forest", "report"
 
 
 def analyze(context: typer.Context, file: Annotated[Path, _FILE], **flags: Any) -> None:
@@ -24,27 +24,32 @@ def analyze(context: typer.Context, file: Annotated[Path, _FILE], **flags: Any) 
 
     context.with_resource(compiling_ahead())
 
-    from carsurv.analysis.steps import analyze_source
+    from carsurv.analysis.endpoints import analyze_endpoints
+    from carsurv.analysis.styling import Styling
     from carsurv.api.analysis import as_analysis
-    from carsurv.cli.plans import plan_of
+    from carsurv.cli.plans import plans_of
     from carsurv.plugins.loading import load_plugins
-    from carsurv.reading.files.opening import read_file
 
     kinds = {flag.key: flag.kind for group in FLAGS.values() for flag in group}
-    given = {key: kinds[key].read(each) for key, each in flags.items() if each not in (None, [])}
+    given = {
+        key: kinds[key].read(each) for key, each in flags.items() if each not in (None, [], False)
+    }
     load_plugins(given.get("plugin", []))
-    plan, files = plan_of(given), None
-    if "forest" in given and not any(text.strip(", ") for text in plan.subgroups):
-        raise InputError("--forest needs --subgroups")
-    if for_files := {key: given[key] for key in _FOR_FILES if key in given}:
+    plans, files = plans_of(given), None
+    styling = [key for key in Styling.model_fields if key in given]
+    if styling and not given.keys() & {"plot", "report", "save_plan"}:
+        raise InputError(f"--{styling[0]} is for --plot or --report; add one of them")
+    if paths := {key: given[key] for key in _FIGURES if key in given}:
         from carsurv.cli.analysis_files import AnalysisFiles  # It loads matplotlib, which is slow.
 
-        files = AnalysisFiles(file, **for_files)
-    source = read_file(file, plan.columns.names, plan.sheet, plan.decimal, encoding=plan.encoding)
-    result = as_analysis(analyze_source(source, plan))
+        files = AnalysisFiles(file, plans, paths)
+    result = as_analysis(analyze_endpoints(file, plans))
+    if "save_plan" in given:
+        result.save_plan(given["save_plan"])
     if files:
-        files.write(result)
-    print(json.dumps(result.to_dict(), indent=2) if given["json"] else result)
+        with plans.locating(""):
+            files.write(result)
+    print(json.dumps(result.to_dict(), indent=2) if "json" in given else result)
 
 
 def _parameters() -> Iterator[Parameter]:
@@ -53,7 +58,7 @@ def _parameters() -> Iterator[Parameter]:
     for group, flags in FLAGS.items():
         for key, metavar, text, kind in flags:
             about = option(text, metavar or None, f"--{key.replace('_', '-')}", group=group)
-            default = Parameter.empty if kind is REQUIRED else False if kind is SWITCH else None
+            default = False if kind is SWITCH else None
             annotation = Annotated[kind.annotation, about]  # type: ignore[name-defined]
             yield Parameter(key, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 

@@ -13,7 +13,7 @@ class FlagKind(NamedTuple):
     read: Callable[[Any], Any] = lambda given: given
 
 
-TEXT, REQUIRED, SWITCH = FlagKind(str | None), FlagKind(str), FlagKind(bool)
+TEXT, SWITCH = FlagKind(str | None), FlagKind(bool)
 FILE, FILES, TEXTS = FlagKind(Path | None), FlagKind(list[Path] | None), FlagKind(list[str] | None)
 LIST = FlagKind(list[str] | None, split)
 NAMES = FlagKind(list[str] | None, lambda texts: [Listed(text) for text in texts])
@@ -39,13 +39,14 @@ _TESTS = (
 _SPENDING = "obrien_fleming (the default), pocock or 'hwang_shih_decani(gamma=-4)'."
 FLAGS = {
     "What most analyses need": [
-        Flag("treatment", "COL", "The arm.", REQUIRED),
-        Flag("control", "LABEL", "The control arm's value.", REQUIRED),
-        Flag("design", "METHOD", _DESIGN, REQUIRED),
+        Flag("treatment", "COL", "The arm."),
+        Flag("control", "LABEL", "The control arm's value."),
+        Flag("design", "METHOD", _DESIGN),
         Flag("strata", "A,B", "The factors that the design balanced.", NAMES),
         Flag("time", "COL", "The time to the event or to censoring."),
         Flag("event", "COL", "The status: 0/1, 1/2 (2 is the event) or no/yes."),
         Flag("report", "FILE", "Write a report, as html, docx, md or tex.", FILE),
+        Flag("plan", "FILE", "A YAML file of these settings, which flags override.", FILE),
     ],
     OF_DESIGN: [
         Flag("allocation", "X", "The treated share, such as 2/3 or 2:1; by default 1/2."),
@@ -64,6 +65,7 @@ FLAGS = {
     "Tests": [
         Flag("tests", "T1,T2", _TESTS, TEXTS),
         Flag("primary", "TEST", "The test that your plan names."),
+        Flag("default_tests", "", "Also run those that suit the design.", SWITCH),
         Flag("covariates", "X,Y", "The working model; factor(X) for categories.", NAMES),
         Flag("alternative", "SIDE", "two-sided (the default), less or greater."),
         Flag(
@@ -85,6 +87,8 @@ FLAGS = {
         Flag("survival_at", "6,12", "The times at which to give survival.", LIST),
         Flag("tau", "24", "The times up to which to give the RMST.", LIST),
         Flag("subgroups", "A,B", "Factors, or cuts such as 'age>=65'.", NAMES),
+        Flag("subgroup_variance", "KIND", "primary, design, or usual as in R's coxph."),
+        Flag("baseline", "A,B", "The baseline table's columns; by default those in use.", NAMES),
         Flag("confidence", "X", "Of every interval; by default 0.95."),
         Flag("confidence_type", "KIND", "For survival: log-log (the default), or log as in R."),
         Flag("ties", "METHOD", "For Cox models: breslow (the default) or efron."),
@@ -99,6 +103,14 @@ FLAGS = {
         Flag("ylabel", "TEXT", "and of the other."),
         Flag("ticks", "0,6,12", "The step between ticks, or all of them.", LIST),
         Flag("show", "A,B", "On the curves: bands, medians, hazard_ratio or none.", LIST),
+        Flag("ylim", "0.9,1", "The lowest and the highest share on the curves' axis.", LIST),
+        Flag("cumulative", "", "Draw 1 − S, the share with the event.", SWITCH),
+        Flag("label", "TEXT", "The endpoint's name, such as 'overall survival',"),
+        Flag("event_label", "TEXT", "and its event's, such as death."),
+        Flag(
+            "labels", "YAML", "As in a plan: '{sex: {label: Sex, levels: {0: Female, 1: Male}}}'."
+        ),
+        Flag("save_plan", "FILE", "Write the whole plan as YAML, for --plan.", FILE),
         Flag("json", "", "Print JSON and nothing else.", SWITCH),
     ],
     "Reading the file": [

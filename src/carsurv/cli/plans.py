@@ -1,9 +1,11 @@
 """The flags of `carsurv analyze` to a plan, and a plan to its flags."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan_file import Plans, read_plan
 from carsurv.analysis.stated_design import design_settings
 from carsurv.cli.analyze_flags import FLAGS, OF_DESIGN
 from carsurv.common.caller import argument_name
@@ -12,31 +14,43 @@ from carsurv.common.settings import as_list
 from carsurv.inference.testing.naming import call_text
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import DESIGNS
+from carsurv.reading.yaml_file import parse_yaml
 
 _OF_DESIGNS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key not in Plan.model_fields]
+_SHARES = {"allocation", "ratio"}
 
 
-def _design(values: Mapping[str, Any]) -> dict[str, Any]:
-    called = design_settings(values["design"])
-    method, settings = (
-        called["method"],
-        {key: values[key] for key in _OF_DESIGNS if values.get(key)},
-    )
+def _design(flags: Mapping[str, Any], planned: Any) -> dict[str, Any]:
+    """`--design` takes the place of the plan's design. A flag for a setting alone changes it."""
+    stated = design_settings(flags.get("design", planned))
+    method, settings = stated.get("method"), {k: flags[k] for k in _OF_DESIGNS if flags.get(k)}
     if "ratio" in settings:
         settings["ratio"] = settings["ratio"].replace(",", ":")
     for key in settings:
-        if key in called:
+        if key in stated and "design" in flags:
             raise InputError(f"{argument_name(key)}: --design gives {key} already")
-        if method in DESIGNS and key not in (known := DESIGNS[method].model_fields):
+        if str(method) in DESIGNS and key not in (known := DESIGNS[str(method)].model_fields):
             others = listing(argument_name(each) for each in _OF_DESIGNS if each in known)
             raise InputError(f"{argument_name(key)}: {method} has no such setting, only {others}")
-    return called | settings
+    replaced = _SHARES if settings.keys() & _SHARES and "design" not in flags else set()
+    return {key: value for key, value in stated.items() if key not in replaced} | settings
 
 
-def plan_of(flags: Mapping[str, Any]) -> Plan:
+def plans_of(flags: Mapping[str, Any]) -> Plans:
     """From the values of the flags that were given."""
-    events = [text for text in flags.get("event_value", []) if text.strip()]
-    return Plan.among({**flags, "design": _design(flags), "event_value": events})
+    document = read_plan(flags["plan"]) if "plan" in flags else None
+    keys = {key: value for key, value in flags.items() if key in Plan.model_fields}
+    for key in ("treatment", "control", "design"):
+        if key not in keys and not document:
+            raise InputError(f"Missing option '{argument_name(key)}'; give it, or a --plan")
+    planned = document and document.data.get("design")
+    if "design" in flags or (planned and flags.keys() & set(_OF_DESIGNS)):
+        keys["design"] = _design(flags, planned)
+    if "event_value" in keys:
+        keys["event_value"] = [text for text in keys["event_value"] if text.strip()]
+    if "labels" in keys:
+        keys["labels"] = parse_yaml(keys["labels"], Path("--labels"), "labels").data
+    return Plans(document, keys)
 
 
 def _design_flags(design: Design) -> dict[str, Any]:

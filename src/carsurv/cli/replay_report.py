@@ -44,7 +44,7 @@ def statistics_text(stored: Replicates, level: Level) -> str:
             if stored.interim:
                 row |= _at_look(look, families[test], level)
             elif stored.other_arms:
-                row["Adjusted p"] = f"{families[test].adjusted(level[0])[0, arm - 1]:.6f}"
+                row["Corrected p"] = f"{families[test].adjusted(level[0])[0, arm - 1]:.6f}"
             rows.append(row)
     return terminal_text(
         [Table.of_rows("", [list(rows[0]), *(list(row.values()) for row in rows)])]

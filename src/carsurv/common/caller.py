@@ -2,20 +2,30 @@
 
 import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 _ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+_IN_PLAN = ContextVar("in_plan", default=False)
 
 
 @contextmanager
-def command_line() -> Iterator[None]:
-    """Within this, messages name flags."""
-    token = _ON_COMMAND_LINE.set(True)
+def _setting(variable: ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _ON_COMMAND_LINE.reset(token)
+        variable.reset(token)
+
+
+def command_line() -> AbstractContextManager[None]:
+    """Within this, messages name flags."""
+    return _setting(_ON_COMMAND_LINE, True)
+
+
+def in_plan(is_in_plan: bool) -> AbstractContextManager[None]:
+    """Within this, advice names a plan's keys."""
+    return _setting(_IN_PLAN, is_in_plan)
 
 
 def on_command_line() -> bool:
@@ -29,6 +39,8 @@ def argument_name(name: str) -> str:
 
 def argument(name: str, value: str | int | None = None) -> str:
     """An argument to advise, alone or with a value. A value of True is a switch."""
+    if _IN_PLAN.get():
+        return f"`{name}`" if value is None else f"`{name}: {value}`"
     if not on_command_line():
         return f"{name}=" if value is None else f"{name}={value!r}"
     flag = argument_name(name)

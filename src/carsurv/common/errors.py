@@ -1,15 +1,42 @@
 """The one exception that stands for a user's mistake, and help in wording it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 
-from carsurv.common.caller import on_command_line
+from carsurv.common.caller import argument_name, on_command_line
 
 
 class InputError(ValueError):
     """A mistake in a study file, a trial file or an argument. The message says how to mend it."""
+
+    _keys: tuple[str | int, ...] = ()
+    _cause: str | None = None
+
+
+def argument_mistake(cause: str, name: str, *below: str | int, place: str = "") -> InputError:
+    """In a keyword or a flag. If that came from a plan, the plan can name its line instead."""
+    error = InputError(f"{argument_name(name)}: {place}{cause}")
+    error._keys, error._cause = (name, *below), cause
+    return error
+
+
+@contextmanager
+def about(name: str, *below: str | int) -> Iterator[None]:
+    """Within this, a mistake is one of that argument, whatever else its message names."""
+    try:
+        yield
+    except InputError as error:
+        if error._keys[:1] != (name,):
+            error._keys = name, *below, *error._keys
+        raise
+
+
+def keys_and_cause(error: InputError) -> tuple[tuple[str | int, ...], str]:
+    """The way to the argument that it is about, if that is known."""
+    return error._keys, error._cause or str(error)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -17,8 +17,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError, shorten, unknown
+from carsurv.common.errors import InputError, argument_mistake, shorten, unknown
 
 _DECIMAL = r"[-+]?(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _FUNCTIONS = {"log": math.log, "exp": math.exp, "sqrt": math.sqrt}
@@ -133,7 +132,12 @@ def explain(raised: ValidationError | PydanticCustomError) -> tuple[Keys, str]:
 def argument_error(error: ValidationError) -> InputError:
     """The first mistake in settings that were given as keywords or flags."""
     keys, cause = explain(error)
-    return InputError(f"{argument_name(str(keys[0]))}: {cause}" if keys else cause)
+    if not keys:
+        return InputError(cause)
+    # A method is mostly given by its name alone, so the user never wrote that key.
+    named = [key for key in keys[1:] if isinstance(key, str) and key != "method"]
+    below = "".join(f"{shorten(key)}: " for key in named)
+    return argument_mistake(cause, str(keys[0]), *keys[1:], place=below)
 
 
 class Settings(BaseModel):

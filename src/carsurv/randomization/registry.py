@@ -4,8 +4,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError, unknown_method
+from carsurv.common.errors import argument_mistake, unknown_method
 from carsurv.common.settings import argument_error, mistake
 from carsurv.randomization.biased_coin import BiasedCoin
 from carsurv.randomization.big_stick import BigStick
@@ -46,4 +45,4 @@ def make_design(value: Design | str | dict[str, Any]) -> Design:
     except ValidationError as error:
         raise argument_error(error) from None
     except ValueError as error:
-        raise InputError(f"{argument_name('design')}: {error}") from None
+        raise argument_mistake(str(error), "design") from None

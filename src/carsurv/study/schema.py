@@ -18,6 +18,7 @@ from carsurv.inference.testing.naming import SharedSettings, validate_test
 from carsurv.inference.testing.registry import METHODS, TESTS
 from carsurv.randomization.design import ratio_parts
 from carsurv.randomization.registry import DESIGNS, validate_design
+from carsurv.reading.table.titles import label_alone, levels_by_value
 from carsurv.study import model, values
 
 _NUMBER_AS_TEXT = {"type": "string", "pattern": r"^([-+0-9._eE/ ()]|log|exp|sqrt)+$"}
@@ -74,8 +75,10 @@ class _Generator(GenerateJsonSchema):
         if function in (settings.as_list, settings.expand_range):
             ranges = [_RANGE] if function is settings.expand_range else []
             return {"anyOf": [strict, strict["items"], *ranges]}
-        if function in (values.case_choice, values.included_file, spending_settings):
+        if function in (values.case_choice, values.included_file, spending_settings, label_alone):
             return {"anyOf": [strict, {"type": "string"}]}
+        if function is levels_by_value:
+            return {"type": ["object", "array"]}
         if function is ratio_parts:
             return {"anyOf": [strict, {"type": "string", "pattern": r"^[0-9 :]+$"}]}
         if function is steady_accrual:
@@ -121,9 +124,12 @@ def _known_tests() -> dict[str, Any]:
     }
 
 
-def schema_text() -> str:
+def schema_of(kind: type[settings.Settings]) -> dict[str, Any]:
     for design in DESIGNS.values():
         design.model_rebuild()
-    schema = _standard(model.StudyFile.model_json_schema(schema_generator=_Generator))
-    whole = {"$schema": _Generator.schema_dialect} | schema | _known_tests()
-    return json.dumps(whole, indent=1) + "\n"
+    schema = _standard(kind.model_json_schema(schema_generator=_Generator))
+    return {"$schema": _Generator.schema_dialect} | schema
+
+
+def schema_text() -> str:
+    return json.dumps(schema_of(model.StudyFile) | _known_tests(), indent=1) + "\n"

@@ -39,7 +39,7 @@ designs:
 # the randomization. `variance: design` does only the latter. For non-inferiority, add `margin: 1.3`.
 tests:
   primary: {method: logrank, adjusted: true, label: adjusted log-rank}
-  by_design: {method: logrank, variance: design, label: design-based log-rank}
+  by_design: {method: logrank, variance: design, label: design-calibrated log-rank}
   usual: {method: logrank, label: usual log-rank}
   stratified: {method: logrank, stratified: [stage, frail], label: stratified log-rank}
   # For a delayed effect, add this to the study's tests too.

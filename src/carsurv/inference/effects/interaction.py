@@ -1,10 +1,11 @@
 """One trial's hazard ratio in each level of a factor, and the test that they are all the same.
 
-Each level has a Cox model of its own, whose variance is multiplied by the design's effect. A design
-balances all its patients together, so an excess of treated patients in one level goes with a lack
-in another, and the levels' estimates are correlated. One set of reruns gives both.
+Each level has a Cox model of its own, whose variance may be multiplied by the design's effect. A
+design balances all its patients together, so an excess of treated patients in one level goes with a
+lack in another, and the levels' estimates are correlated. One set of reruns gives both.
 
-An adjusted estimate does not feel that excess, so those of the levels are independent.
+An adjusted estimate does not feel that excess, and the usual variance ignores it. With either, the
+levels are independent.
 """
 
 from collections.abc import Sequence
@@ -21,16 +22,12 @@ from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.statistic import Estimate
 from carsurv.inference.testing.running import resample, run_tests
 from carsurv.inference.testing.test import Test
-from carsurv.inference.variances.design import DesignVariance, joint_covariance
-from carsurv.inference.variances.variance import Request
+from carsurv.inference.variances.design import joint_covariance
 from carsurv.numerics.arrays import Flags, Floats
-
-_MODEL, _VARIANCE = Cox(), DesignVariance()
 
 
 class LevelEffects(NamedTuple):
     effects: list[Effect]
-    """Their standard errors allow for the design."""
     correlation: Floats
     """Between those that have no failure."""
     degrees: Floats
@@ -49,11 +46,12 @@ class Interaction(NamedTuple):
     pvalue: float
 
 
-def _effect(comparison: Comparison, result: Result, ties: Ties) -> Effect:
+def _effect(model: Cox, comparison: Comparison, result: Result, ties: Ties) -> Effect:
     if result.failure[0]:
         return Effect(failure=Failure(result.failure[0]))
-    assert result.design_effect is not None
-    usual = cox_effect(_MODEL, comparison, ties)
+    usual = cox_effect(model, comparison, ties)
+    if result.design_effect is None:
+        return usual
     return usual._replace(se=usual.se * np.sqrt(result.design_effect[0]))
 
 
@@ -81,14 +79,18 @@ def adjusted_by_level(
     return LevelEffects(effects, independent, zeros + np.inf, zeros, np.array(limits))
 
 
-def effects_by_level(whole: Comparison, levels: Sequence[Flags], ties: Ties) -> LevelEffects:
-    parts = _split(whole, levels)
-    wanted = [(part, {"": Test(statistic=_MODEL, variance=_VARIANCE)}) for part in parts]
+def effects_by_level(
+    whole: Comparison, levels: Sequence[Flags], test: Test, ties: Ties
+) -> LevelEffects:
+    """By a `test` of `Cox`, with the usual variance or the design's."""
+    parts, model = _split(whole, levels), test.statistic
+    assert isinstance(model, Cox)
+    wanted = [(part, {"": test}) for part in parts]
     resampled = resample(wanted, [whole.trials] * len(parts))
     results = [each[""] for each in run_tests(wanted, resampled=resampled)]
-    effects = [_effect(part, result, ties) for part, result in zip(parts, results, strict=True)]
+    effects = [_effect(model, *each, ties) for each in zip(parts, results, strict=True)]
     pairs = zip(parts, effects, strict=True)
-    usable = [Request(_MODEL, _VARIANCE, part) for part, effect in pairs if not effect.failure]
+    usable = [test.request(part) for part, effect in pairs if not effect.failure]
     correlation = np.eye(len(usable))
     if resampled and usable:
         [correlation] = unit_diagonal(joint_covariance(usable, [resampled[r] for r in usable]))

@@ -6,9 +6,8 @@ from typing import Any, Literal
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
-from carsurv.common.caller import argument_name
 from carsurv.common.calls import WrittenCall, parse_calls
-from carsurv.common.errors import InputError, shorten, unknown, unknown_method
+from carsurv.common.errors import argument_mistake, shorten, unknown, unknown_method
 from carsurv.common.settings import Label, Number, Settings, explain, mistake
 from carsurv.common.text import printable
 from carsurv.inference.stratification import Terms
@@ -100,7 +99,7 @@ def from_argument(
     try:
         return {c.text: _from_call(c, named) for text in texts for c in parse_calls(text)}
     except ValueError as error:
-        raise InputError(f"{argument_name(argument)}: {error}") from None
+        raise argument_mistake(str(error), argument) from None
 
 
 def as_entry(test: Test) -> dict[str, Any]:

@@ -13,7 +13,13 @@ from carsurv.inference.statistics.adjusted import adjusted
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.margin import AtMargin, check_margin
-from carsurv.inference.statistics.statistic import Assumption, Baseline, Combination, Statistic
+from carsurv.inference.statistics.statistic import (
+    Assumption,
+    Baseline,
+    Combination,
+    Statistic,
+    StratifiedStatistic,
+)
 from carsurv.inference.stratification import Stratification, Terms
 from carsurv.inference.trials import Model
 from carsurv.inference.validity import Validity
@@ -139,6 +145,11 @@ class Test(Settings):
     def with_estimates(self) -> "Test":
         """This test with its estimate, if it has one."""
         return self.changed(estimates=self.statistic.estimand is not None)
+
+    @property
+    def stratified(self) -> Stratification:
+        statistic = self.unadjusted.statistic
+        return isinstance(statistic, StratifiedStatistic) and statistic.stratified
 
     def stratified_on(self, stratified: Stratification) -> "Test":
         return self.changed(statistic=self.statistic.model_copy(update={"stratified": stratified}))

@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import listing
+from carsurv.common.errors import listing, shorten
 from carsurv.reading.table.cells import folded, tidy
 from carsurv.reading.table.source import Source, factorize
 
-SUBJECT, ENDPOINT, END = "USUBJID", "PARAMCD", "ADT"
+SUBJECT, ENDPOINT, ENDPOINT_LABEL, END = "USUBJID", "PARAMCD", "PARAM", "ADT"
 _FLAG = re.compile(r"(?:m?itt|fas|saf|pprot|pps?|rand|enrl|compl|eff|eval)[rp0-9]{0,2}fl|anl\d\dfl")
 _ACTUAL = re.compile(r"trt(\d\d)?a(n?)|actarm(cd)?")
 
@@ -17,15 +17,21 @@ _ACTUAL = re.compile(r"trt(\d\d)?a(n?)|actarm(cd)?")
 def is_checked(heading: object) -> bool:
     """Whether this module looks at a column, even if the user did not name it."""
     name = folded(heading)
-    return name in (folded(ENDPOINT), folded(END)) or bool(_FLAG.fullmatch(name))
+    return name in map(folded, (ENDPOINT, ENDPOINT_LABEL, END)) or bool(_FLAG.fullmatch(name))
 
 
-def _endpoints(source: Source) -> list[str]:
+def _endpoints(source: Source, name: str = ENDPOINT) -> list[str]:
     for heading, column in source.frame.items():
-        if folded(heading) == folded(ENDPOINT):
+        if folded(heading) == folded(name):
             found = {folded(value): tidy(value) for value in factorize(column)[1]}
             return sorted(filter(None, found.values()))
     return []
+
+
+def endpoint_label(source: Source) -> str:
+    """Empty unless all the rows have the same."""
+    labels = _endpoints(source, ENDPOINT_LABEL)
+    return shorten(labels[0], 200) if len(labels) == 1 else ""
 
 
 def endpoint_advice(source: Source) -> str:

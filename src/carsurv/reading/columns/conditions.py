@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from carsurv.common.caller import argument, argument_name, on_command_line
-from carsurv.common.errors import InputError, listing, shorten
+from carsurv.common.caller import argument, on_command_line
+from carsurv.common.errors import argument_mistake, listing, shorten
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.columns.dates import DateColumn, DateOrder, parse_date, read_dates
 from carsurv.reading.columns.labels import listed_values, positions_of, read_labels, spellings_of
 from carsurv.reading.columns.numbers import parse_numbers, read_numbers
 from carsurv.reading.table.cells import ALWAYS_MISSING, folded, label_key
-from carsurv.reading.table.commas import Listed
+from carsurv.reading.table.commas import Listed, item_text
 from carsurv.reading.table.source import Source
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -26,6 +26,13 @@ class Condition(NamedTuple):
     sign: str
     values: Sequence[Any]
     """After = and != there may be several, and None or empty text stands for an empty cell."""
+
+    @property
+    def text(self) -> str:
+        """What `parse_condition` reads as this."""
+        texts = ["" if _is_empty(each) else item_text(each) for each in self.values]
+        items = (each or '""' for each in texts) if len(texts) > 1 else texts
+        return f"{self.column}{self.sign}{','.join(items)}"
 
 
 def _is_empty(value: Any) -> bool:
@@ -42,10 +49,8 @@ def _splits(text: str) -> list[Condition]:
     ]
     if not splits:
         quotes = ". A shell needs quotes around < and >" if on_command_line() else ""
-        raise InputError(
-            f"{argument_name('where')}: write a condition such as 'PARAMCD=OS', 'stage=I,II' or "
-            f"'age>=65', not {shorten(text)!r}{quotes}"
-        )
+        cause = "write a condition such as 'PARAMCD=OS', 'stage=I,II' or 'age>=65'"
+        raise argument_mistake(f"{cause}, not {shorten(text)!r}{quotes}", "where")
     return splits
 
 
@@ -89,10 +94,8 @@ def _differences(source: Source, name: str, bound: str, order: DateOrder | None)
         [number] = parse_numbers([bound], ".")
         differences = read_numbers(source, name) - number
         return np.where(np.abs(differences) <= 1e-14 * abs(number), 0, differences)
-    raise InputError(
-        f"{argument_name('where')}: compare {name!r} with a number such as 2.5 or a date such as "
-        f"2024-01-31, not {shorten(bound)!r}"
-    )
+    cause = f"compare {name!r} with a number such as 2.5 or a date such as 2024-01-31"
+    raise argument_mistake(f"{cause}, not {shorten(bound)!r}", "where")
 
 
 def _judge(source: Source, condition: Condition, order: DateOrder | None) -> tuple[Flags, str, int]:

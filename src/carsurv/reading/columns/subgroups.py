@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError
-from carsurv.numerics.arrays import Floats
+from carsurv.common.caller import argument
+from carsurv.common.errors import argument_mistake
 from carsurv.reading.columns.conditions import Condition, rows_meeting
+from carsurv.reading.columns.labels import Labels
 from carsurv.reading.columns.numbers import read_numbers
 from carsurv.reading.table.source import Source
 
@@ -25,8 +25,8 @@ def column_of_subgroup(source: Source, text: str) -> str:
     return text if source.has(text) else columns_of_subgroup(text)[-1]
 
 
-def read_cut(source: Source, text: str) -> tuple[Floats, list[str]]:
-    """Each row's side of the cut, the lower first and NaN if missing, and the sides' names."""
+def read_cut(source: Source, text: str) -> Labels:
+    """The two sides of the cut, the lower first."""
     cut = _CUT.fullmatch(text)
     assert cut is not None
     name, sign, bound = cut.groups()
@@ -34,7 +34,7 @@ def read_cut(source: Source, text: str) -> tuple[Floats, list[str]]:
     is_missing = np.isnan(read_numbers(source, name))
     above = rows_meeting(source, Condition(name, ">=" if bound_is_above else ">", [bound]), None)
     signs = "<≥" if bound_is_above else "≤>"
-    return np.where(is_missing, np.nan, above), [f"{each} {bound}" for each in signs]
+    return Labels(np.where(is_missing, -1, above), [f"{each} {bound}" for each in signs], ["", ""])
 
 
 def limit_levels(source: Source, names: Sequence[str], levels: Sequence[int]) -> None:
@@ -45,4 +45,4 @@ def limit_levels(source: Source, names: Sequence[str], levels: Sequence[int]) ->
             raise source.error(name, f"{cause}; {advice}")
     if sum(levels) > MOST_LEVELS_IN_ALL:
         cause = f"there are {sum(levels):,} levels, and the limit is {MOST_LEVELS_IN_ALL}"
-        raise InputError(f"{argument_name('subgroups')}: {cause}")
+        raise argument_mistake(cause, "subgroups")

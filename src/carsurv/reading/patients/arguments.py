@@ -65,14 +65,14 @@ def _names(names: Any) -> list[str]:
     return list(map(_name, _listed(names)))
 
 
-def _conditions(where: Any) -> list[Condition | str]:
+def as_conditions(where: Any) -> list[Condition | str]:
     if isinstance(where, Mapping):
         return [
             Condition(str(name), "=", [None] if values is None else as_values(values))
             for name, values in where.items()
         ]
     conditions = as_values(where)
-    if not all(isinstance(each, str) for each in conditions):
+    if not all(isinstance(each, str | Condition) for each in conditions):
         raise _expected('a mapping of columns to values, or text such as "age>=65"', where)
     return conditions
 
@@ -87,4 +87,4 @@ Names = Annotated[tuple[Any, ...], BeforeValidator(_names)]
 """Of `Any`, since pydantic would make plain text of a `Listed`."""
 TestCall = Annotated[str, BeforeValidator(name_of)]
 TestCalls = Annotated[tuple[TestCall, ...], BeforeValidator(as_values)]
-Conditions = Annotated[tuple[Any, ...], BeforeValidator(_conditions)]
+Conditions = Annotated[tuple[Any, ...], BeforeValidator(as_conditions)]

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import counted
+from carsurv.common.errors import about, counted
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.columns.labels import Labels, positions_of, read_labels
+from carsurv.reading.columns.showing import shown
 from carsurv.reading.patients.roles import ColumnRoles
 from carsurv.reading.table.cells import USUALLY_MISSING, fault_of, label_key
 from carsurv.reading.table.source import Source, factorize
@@ -38,8 +39,10 @@ def count_arms(table: Source, roles: ColumnRoles) -> int:
 def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:
     name = roles.treatment
     labels = read_labels(source, name)
-    control = positions_of(source, name, labels, roles.control)
-    treated = [] if roles.arm is None else positions_of(source, name, labels, roles.arm)
+    with about("control"):
+        control = positions_of(source, name, labels, roles.control)
+    with about("treated"):
+        treated = [] if roles.arm is None else positions_of(source, name, labels, roles.arm)
     absent = [k for k in labels.among(USUALLY_MISSING) if k not in (*control, *treated)]
     if not treated:
         treated = other_arms(labels, control, [])
@@ -58,8 +61,9 @@ def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:
             f"Left out {counted((~kept).sum(), 'patient')} of other arms. The design is taken to "
             f"describe these two arms alone; to describe all, give {argument('ratio')}."
         )
+    names = shown(source, name, labels).names
     return TwoArms(
         source.keeping(kept),
         np.where(missing, np.nan, labels.rows_of(treated))[kept],
-        (labels.names[control[0]], labels.names[treated[0]]),
+        (names[control[0]], names[treated[0]]),
     )

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError, shorten
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, argument_mistake, shorten
 from carsurv.common.settings import parse_number
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.columns.dates import DateColumn, DateOrder, Dates, parse_date, read_dates
@@ -35,7 +35,7 @@ class Calendar(NamedTuple):
 
 
 def _look_error(cause: str) -> InputError:
-    return InputError(f"{argument_name('looks')}: {cause}")
+    return argument_mistake(cause, "looks")
 
 
 def _look_as_number(look: Any, column: str) -> float:

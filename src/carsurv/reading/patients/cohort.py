@@ -11,6 +11,7 @@ from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.randomization.strata import Strata
 from carsurv.reading.columns.covariates import Term, model_matrix
 from carsurv.reading.columns.numbers import parse_numbers
+from carsurv.reading.columns.showing import Shown
 from carsurv.reading.columns.units import Units
 from carsurv.reading.patients.roles import ColumnRoles
 from carsurv.reading.table.source import Source
@@ -21,6 +22,12 @@ class Factor(NamedTuple):
     values: Floats
     """Positions in `levels`, with NaN for missing."""
     levels: Sequence[str]
+    shown: Shown
+
+    @property
+    def in_order(self) -> list[int]:
+        """The levels' positions, as they are shown."""
+        return sorted(range(len(self.levels)), key=self.shown.ranks.__getitem__)
 
 
 Column = TypeVar("Column", Factor, Term)
@@ -54,7 +61,7 @@ class AnalysisSet:
 
 
 def strata_of(factors: Sequence[Factor], patients: Sized) -> tuple[Strata, dict[int, str]]:
-    """The crossed factors, and the name of each stratum that has a patient."""
+    """The crossed factors, and the name of each stratum that has a patient, in order."""
     strata = Strata.from_factors([each.values[None] for each in factors], (1, len(patients)))
     values = strata.values.copy()
     for factor, margins in zip(factors, strata.levels.T, strict=True):
@@ -63,9 +70,13 @@ def strata_of(factors: Sequence[Factor], patients: Sized) -> tuple[Strata, dict[
             values[margins] = numbers[strata.values[margins].astype(int)]
     strata = replace(strata, values=values)
     codes, examples = np.unique(strata.codes[0], return_index=True)
-    return strata, {
-        int(code): " / ".join(each.levels[int(each.values[row])] for each in factors) or "all"
+    places = {
+        int(code): [(each.shown, int(each.values[row])) for each in factors]
         for code, row in zip(codes, examples, strict=True)
+    }
+    in_order = sorted(places, key=lambda code: [each.ranks[k] for each, k in places[code]])
+    return strata, {
+        code: " / ".join(each.names[k] for each, k in places[code]) or "all" for code in in_order
     }
 
 
@@ -140,11 +151,10 @@ class Cohort:
             for values in columns[need]:
                 rows &= ~np.isnan(values)
         texts = [*self.columns.factors, *self.columns.terms]
-        for text, (_, values, _) in zip(
-            texts, [*self.named_factors, *self.named_terms], strict=True
-        ):
+        by_name: list[Factor | Term] = [*self.named_factors, *self.named_terms]
+        for text, column in zip(texts, by_name, strict=True):
             if text in named:
-                rows &= ~np.isnan(values)
+                rows &= ~np.isnan(column.values)
         return rows
 
     def having(self, *needs: Baseline, named: Sequence[str] = ()) -> AnalysisSet:

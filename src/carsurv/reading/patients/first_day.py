@@ -5,8 +5,8 @@ If they do, the entry plus the time is a day late, and a look would miss the eve
 
 import numpy as np
 
-from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError, counted
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, argument_mistake, counted
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.columns.adam import END
 from carsurv.reading.columns.dates import DateColumn, read_dates
@@ -51,7 +51,7 @@ def time_at_entry(
     day = 1 / DAYS[unit or "days"]
     if first_day is not None:
         if unit is None:
-            raise InputError(f"{argument_name('first_day')}: it needs a {argument('time_unit')}")
+            raise argument_mistake(f"it needs a {argument('time_unit')}", "first_day")
         return first_day * day
     if (shown := _by_end_dates(cohort, day)) is not None:
         return shown

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, about
 from carsurv.common.settings import Arguments
 from carsurv.reading.columns.conditions import parse_condition, possible_columns
 from carsurv.reading.columns.covariates import column_of
@@ -25,6 +25,7 @@ from carsurv.reading.patients.arguments import (
 from carsurv.reading.table.cells import folded
 from carsurv.reading.table.commas import possible_items, split_known
 from carsurv.reading.table.source import Decimal, Source
+from carsurv.reading.table.titles import ColumnLabels
 
 
 class ReadingSettings(Arguments):
@@ -41,6 +42,7 @@ class ReadingSettings(Arguments):
     strata: Names = ()
     covariates: Names = ()
     subgroups: Names = ()
+    baseline: Names = ()
     order: OptionalName = None
     entry: OptionalName = None
     id: Names | None = None
@@ -56,6 +58,7 @@ class ReadingSettings(Arguments):
     convert_to: TimeUnit | None = None
     sheet: str | None = None
     encoding: str | None = None
+    labels: ColumnLabels = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check_outcomes(self) -> Self:
@@ -114,7 +117,7 @@ class ColumnRoles(ReadingSettings):
     def analysed(self) -> list[str]:
         """The columns whose values enter an analysis."""
         names = [*self.outcomes, *possible_items(self.strata), *self.factors]
-        names += map(column_of, [*possible_items(self.covariates), *self.terms])
+        names += map(column_of, [*possible_items([*self.covariates, *self.baseline]), *self.terms])
         names += self.subgroup_columns
         return names + [name for name in (self.order, self.entry) if name is not None]
 
@@ -142,6 +145,7 @@ class ColumnRoles(ReadingSettings):
         roles = self.changed(
             strata=split(self.strata),
             covariates=split(self.covariates),
+            baseline=list(dict.fromkeys(split(self.baseline))),
             subgroups=subgroups,
             subgroup_columns=[column_of_subgroup(source, text) for text in subgroups],
             id=None if self.id is None else split(self.id),
@@ -156,6 +160,20 @@ class ColumnRoles(ReadingSettings):
                 raise InputError(f"{name!r} is not known at baseline, so it cannot {role}")
         if len(set(map(folded, roles.strata))) < len(roles.strata):
             raise InputError("a stratification factor is named twice")
-        for name in roles.names:
-            source.position(name)
+        for key, names in roles._columns_by_key().items():
+            for position, name in enumerate(names):
+                with about(key, position):
+                    source.position(name)
         return roles
+
+    def _columns_by_key(self) -> dict[str, Sequence[str]]:
+        """Once they are found in a table."""
+        single = "time", "start", "end", "event", "censor", "treatment", "order", "entry"
+        return {key: [name] for key in single if (name := getattr(self, key)) is not None} | {
+            "strata": self.strata,
+            "covariates": list(map(column_of, self.covariates)),
+            "baseline": list(map(column_of, self.baseline)),
+            "subgroups": self.subgroup_columns,
+            "where": self.filters,
+            "id": self.id or (),
+        }

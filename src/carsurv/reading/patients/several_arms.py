@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, counted, listing, shorten
+from carsurv.common.errors import InputError, about, counted, listing, shorten
 from carsurv.reading.columns.labels import positions_of, read_labels
 from carsurv.reading.columns.numbers import parse_numbers
+from carsurv.reading.columns.showing import shown
 from carsurv.reading.patients.arms import other_arms
 from carsurv.reading.patients.identifiers import require_one_row_each
 from carsurv.reading.patients.roles import ColumnRoles
@@ -19,6 +20,8 @@ class Arm(NamedTuple):
     value: str
     """What names it to `choose_arms`."""
     patients: int
+    rank: int
+    """Its place when the arms are shown."""
 
 
 class FoundArms(NamedTuple):
@@ -36,10 +39,12 @@ class FoundArms(NamedTuple):
 
 def find_arms(source: Source, roles: ColumnRoles) -> FoundArms:
     """`treated` names none of the arms besides the control, one of them, or all in their order."""
-    values = roles.control, *roles.treated
     _, source, identifier = chosen_rows(source, roles)
     labels = read_labels(source, roles.treatment)
-    control, *named = (positions_of(source, roles.treatment, labels, value) for value in values)
+    with about("control"):
+        control = positions_of(source, roles.treatment, labels, roles.control)
+    with about("treated"):
+        named = [positions_of(source, roles.treatment, labels, each) for each in roles.treated]
     if control in named:
         cause = f"{labels.quoted(control)} is the control, so it cannot be in {argument('treated')}"
         raise source.error(roles.treatment, cause)
@@ -53,6 +58,7 @@ def find_arms(source: Source, roles: ColumnRoles) -> FoundArms:
     in_order = [control, *(named if len(named) > 1 else others)]
     if len(in_order) > 2 and len(named) != 1:  # Each pair alone would miss a patient in two arms.
         require_one_row_each(source, roles, identifier)
-    arms = [Arm(labels.names[each[0]], int(labels.sizes[each].sum())) for each in in_order]
+    ranks = shown(source, roles.treatment, labels).ranks
+    arms = [Arm(labels.names[ks[0]], int(labels.sizes[ks].sum()), ranks[ks[0]]) for ks in in_order]
     chosen = in_order.index(named[0]) if len(named) == 1 else None
     return FoundArms(arms, is_numbered or len(named) > 1, chosen)

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, about
 from carsurv.numerics.arrays import Flags
 from carsurv.reading.columns import adam
 from carsurv.reading.columns.conditions import parse_condition, select
-from carsurv.reading.columns.covariates import column_of, read_covariate
-from carsurv.reading.columns.labels import read_factor
+from carsurv.reading.columns.covariates import Term, column_of, read_covariate
+from carsurv.reading.columns.labels import Labels, read_factor
+from carsurv.reading.columns.showing import shown
 from carsurv.reading.columns.subgroups import limit_levels, read_cut
 from carsurv.reading.columns.times import Durations, read_arrival, read_interval, read_time
 from carsurv.reading.columns.units import find_units
@@ -37,14 +38,18 @@ def chosen_rows(source: Source, roles: ColumnRoles) -> tuple[Source, Source, lis
     if source.frame.empty:
         raise InputError(f"{source.name}: there are no patients")
     source = table = replace(empty_marked_cells(source, roles), kept=None)
-    for condition in roles.where:
-        source = select(source, parse_condition(condition, source), roles.date_order)
+    for position, condition in enumerate(roles.where):
+        with about("where", position):
+            source = select(source, parse_condition(condition, source), roles.date_order)
     return table, source, identifier
 
 
+def _factor(source: Source, name: str, labels: Labels) -> Factor:
+    return Factor(name, labels.levels, labels.names, shown(source, name, labels))
+
+
 def read_named_factor(source: Source, name: str) -> Factor:
-    labels = read_factor(source, name)
-    return Factor(name, labels.levels, labels.names)
+    return _factor(source, name, read_factor(source, name))
 
 
 def _read_subgroups(source: Source, roles: ColumnRoles, treated: Flags) -> list[Factor]:
@@ -53,7 +58,7 @@ def _read_subgroups(source: Source, roles: ColumnRoles, treated: Flags) -> list[
         if text == name:
             factor = read_named_factor(source, name)
         else:
-            factor = Factor(text, *read_cut(source, text))
+            factor = _factor(source, text, read_cut(source, text))
         known = ~np.isnan(factor.values)
         if not known.any():
             raise source.error(name, "every value is missing")
@@ -115,8 +120,9 @@ def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: Colu
     named = [read_named_factor(source, name) for name in roles.factors]
     terms = [read_covariate(source, term) for term in roles.covariates]
     named_terms = [read_covariate(source, term) for term in roles.terms]
-    for name, values, _ in (*factors, *named, *terms, *named_terms):
-        allow_gaps(source, roles, name, np.isnan(values))
+    columns: list[Factor | Term] = [*factors, *named, *terms, *named_terms]
+    for column in columns:
+        allow_gaps(source, roles, column.name, np.isnan(column.values))
     subgroups = _read_subgroups(source, roles, treated[known] == 1)
     ordered_by, arrival = None, np.zeros(known.sum())
     if roles.order is not None:

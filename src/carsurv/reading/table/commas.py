@@ -4,12 +4,21 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from carsurv.common.errors import InputError
+from carsurv.reading.table.cells import label_text
 
 _MOST_PARTS = 30
 
 
 class Listed(str):
     """Text that may be several items between commas. Only the file's own names can tell."""
+
+
+def item_text(value: Any) -> str:
+    """What, as a `Listed`, stands for this value."""
+    if isinstance(value, Listed):
+        return value.strip()
+    text = value if isinstance(value, str) else label_text(value)
+    return f'"{text}"' if "," in text and "=" not in text else text
 
 
 def _run(parts: list[str], start: int, stop: int) -> str:

@@ -1,6 +1,6 @@
 """A table of patients, with what is needed to name the place of a mistake in it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -10,6 +10,7 @@ import pandas as pd
 from carsurv.common.errors import InputError, listing, unknown
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.reading.table.cells import fault_of, folded, tidy
+from carsurv.reading.table.titles import ColumnLabel
 
 Decimal = Literal[".", ","]
 
@@ -61,6 +62,8 @@ class Source:
     """Stata's and SPSS's names for a column's codes."""
     descriptions: dict[str, str | None] = field(default_factory=dict)
     """The variable labels of SAS, Stata and SPSS."""
+    given_labels: Mapping[str, ColumnLabel] = field(default_factory=dict)
+    """The user's, by column."""
     original: pd.DataFrame | None = None
     """`frame` before the user's marks of a missing value were emptied, for messages to quote."""
     kept: Integers | None = None
@@ -104,6 +107,19 @@ class Source:
 
     def description_of(self, name: str) -> str:
         return self.descriptions.get(str(self.column(name).name)) or ""
+
+    def given_label(self, name: str) -> ColumnLabel:
+        found = matches(name, names := list(self.given_labels))
+        return self.given_labels[names[found[0]]] if found else ColumnLabel()
+
+    def label_of(self, name: str) -> str:
+        """A column's: the user's, or else the file's. It may have none."""
+        stored = tidy(self.description_of(name)) if self.has(name) else ""
+        return self.given_label(name).label or stored
+
+    def with_labels(self, labels: Mapping[str, ColumnLabel]) -> "Source":
+        headings = self.headings or list(self.frame.columns)
+        return replace(self.with_own_notes(), given_labels=labels, headings=headings)
 
     def places(self, rows: Iterable[Any]) -> str:
         labels = list(rows)

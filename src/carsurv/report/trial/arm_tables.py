@@ -6,8 +6,8 @@ from typing import Any
 
 from carsurv.analysis.findings import Findings
 from carsurv.document.table import Missing, Table
+from carsurv.report.trial.names import Wording, captioned, event_of, heading_of
 from carsurv.report.trial.numbers import (
-    interval_name,
     not_estimable,
     quantile_text,
     time_form,
@@ -25,28 +25,30 @@ def _headings(analysis: Findings) -> list[str]:
     return [f"{control} (control)", *(analysis.comparisons or [f"{treated[0]} (treated)"])]
 
 
-def _across(title: str, rows: Sequence[Sequence[str]]) -> list[Table]:
+def across(title: str, rows: Sequence[Sequence[str]], stubs: int = 1) -> list[Table]:
     """Many arms go on in a second table."""
-    arms = len(rows[0]) - 1
+    arms = len(rows[0]) - stubs
     width = arms if arms <= _MOST_ARMS_ACROSS else math.ceil(arms / 2)
     return [
         Table.of_rows(
-            title if first == 1 else f"{title}, continued",
-            [[row[0], *row[first : first + width]] for row in rows],
+            title if first == stubs else f"{title}, continued",
+            [[*row[:stubs], *row[first : first + width]] for row in rows],
+            stubs,
         )
-        for first in range(1, arms + 1, width)
+        for first in range(stubs, stubs + arms, width)
     ]
 
 
 def counts_tables(analysis: Findings) -> list[Table]:
     counts, arms = analysis.counts, _headings(analysis)
+    factors = analysis.context.cohort.columns.strata
     shown = [*counts.head(_MOST_STRATA).itertuples()] if len(counts) > 1 else []
-    rows = [[" / ".join(map(str, analysis.context.cohort.columns.strata)), *arms]]
+    rows = [[" / ".join(heading_of(analysis, name) for name in factors), *arms]]
     for name, *n in [*shown, ("All", *counts.sum())]:
         rows.append([name, *(f"{a:,} ({b:,})" for a, b in zip(n[::2], n[1::2], strict=True))])
     if (rest := len(counts) - _MOST_STRATA) > 0:
         rows.insert(-1, [f"and {rest:,} more", *[""] * len(arms)])
-    return _across("Patients (events)", rows)
+    return across("Patients (events)", rows)
 
 
 def _estimate(row: Any, form: Callable[[float], str]) -> str:
@@ -73,6 +75,7 @@ def _rows(analysis: Findings) -> Iterator[list[str]]:
         yield [f"RMST to {time_text(analysis, tau)}", *means]
 
 
-def survival_tables(analysis: Findings) -> list[Table]:
+def survival_tables(analysis: Findings, words: Wording) -> list[Table]:
     unit = f", in {unit_of(analysis)}" if unit_of(analysis) else ""
-    return _across(f"Time to the event{unit} ({interval_name(analysis)}s)", list(_rows(analysis)))
+    caption = captioned(analysis, f"time to {event_of(analysis)}{unit} ({words.interval}s)")
+    return across(caption, list(_rows(analysis)))

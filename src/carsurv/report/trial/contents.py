@@ -1,96 +1,118 @@
-"""What a report and the notebook's view hold, and in what order."""
+"""What a trial's report holds, and in what order."""
 
-from collections.abc import Iterator
-
-from matplotlib.figure import Figure
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 from carsurv.analysis.findings import Findings
+from carsurv.analysis.plan_data import plan_text
 from carsurv.common.errors import counted
-from carsurv.common.style import figure_style, png_of
-from carsurv.document.blocks import Block, Document, Heading, Items, Paragraph, Picture
+from carsurv.document.blocks import Block, Document, Heading, Items, Listing, Paragraph
+from carsurv.document.numbering import Numbering, cited
 from carsurv.document.table import Table
-from carsurv.report.trial import effect_tables
+from carsurv.report.trial import effect_tables, report_tables
 from carsurv.report.trial.arm_tables import counts_tables, survival_tables
-from carsurv.report.trial.drawing import Styling
-from carsurv.report.trial.forest import draw_forest_pages
-from carsurv.report.trial.kaplan_meier import caption, draw_curves
-from carsurv.report.trial.methods import methods_paragraph
-from carsurv.report.trial.names import ShownNames, as_keys, in_words
-from carsurv.report.trial.primary import finding, headlines, medians
-
-_READING_TESTS = (
-    f"{effect_tables.MARK} marks the primary test. Level is how often a test rejects when the "
-    "design is rerun on these outcomes, and ± is a Monte Carlo error. HR is a hazard ratio, and "
-    "ΔRMST and ΔS are differences in RMST and in survival. Weighted and score tests have no "
-    "estimate."
-)
+from carsurv.report.trial.baseline_table import baseline_tables
+from carsurv.report.trial.forest import forest_pictures
+from carsurv.report.trial.kaplan_meier import curves_picture
+from carsurv.report.trial.methods import explained, methods_paragraphs
+from carsurv.report.trial.names import capitalized, captioned, in_words
+from carsurv.report.trial.primary import arms_text, finding, gain_text, medians, overall_text
+from carsurv.report.trial.references import references
 
 
-def _picture(figure: Figure, text: str) -> Picture:
-    with figure_style():
-        return Picture(png_of(figure), text)
+def _primary(analysis: Findings) -> Iterator[Block]:
+    yield Heading("Primary result", "primary")
+    for part in analysis.parts:
+        if analysis.endpoints:
+            yield Heading(capitalized(part.label), level=2)
+        yield from (Paragraph(finding(pair), "lead") for pair in part.pairs)
+    if analysis.warnings:
+        yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} in the appendix.")
 
 
-def _results(analysis: Findings, names: ShownNames, styling: Styling) -> Iterator[Block]:
-    yield Heading("Survival by arm")
-    yield from survival_tables(analysis)
-    yield _picture(draw_curves(analysis, styling), caption(analysis, styling))
-    if len(analysis.counts) > 1:
-        yield from counts_tables(analysis)
-    yield Heading("Tests")
-    yield from effect_tables.tests_tables(analysis, names)
-    yield Paragraph(_READING_TESTS, "note")
-    yield Heading("Hazard ratios")
-    yield from effect_tables.ratio_tables(analysis, names)
-    yield effect_tables.proportionality_table(analysis, names)
-    if not analysis.subgroups.empty:
-        yield Heading("Subgroups")
-        for pair, table in zip(
-            analysis.pairs, effect_tables.subgroup_tables(analysis), strict=True
-        ):
-            text = f"Hazard ratios by subgroup, {effect_tables.against(pair)}."
-            yield table
-            yield from (_picture(figure, text) for figure in draw_forest_pages(analysis, pair))
+def _patients(analysis: Findings, number: Numbering) -> Iterator[Block]:
+    if tables := number(baseline_tables(analysis)):
+        yield Heading("Patients", "patients")
+        yield Paragraph(f"{arms_text(analysis.parts[0])} ({cited(tables)}).")
+        yield from tables
 
 
-def _record(analysis: Findings) -> Iterator[Block]:
-    yield Heading("How the data were read")
-    yield Items(analysis.notes)
-    yield Heading("Warnings")
+def _results(part: Findings, number: Numbering, anchor: str) -> Iterator[Block]:
+    words = in_words(part)
+    yield Heading(capitalized(part.label) or "Results", anchor)
+    by_arm = number([*survival_tables(part, words), curves_picture(part)])
+    yield from (Paragraph(f"{medians(part, words)} See {cited(by_arm)}."), *by_arm)
+
+    tests = [report_tables.results_table(part, part.leading, words)]
+    if part.context.plan.looks:
+        tests.insert(0, report_tables.looks_table(part, part.leading, words))
+    numbered = number(tests)
+    where = f"The arms are compared with the control in {cited(numbered)}."
+    sentences = overall_text(part, words), where, *map(gain_text, part.pairs)
+    yield from (Paragraph(" ".join(filter(None, sentences))), *numbered)
+    if forests := number(forest_pictures(part)):
+        yield from (Paragraph(f"The subgroups are in {cited(forests)}."), *forests)
+
+
+def _further(part: Findings) -> Iterator[Table]:
+    words = in_words(part)
+    if others := [key for key in part.context.tests if key not in part.leading]:
+        table = report_tables.results_table(part, others, words)
+        yield replace(table, notes=[*table.notes, *dict.fromkeys(explained(part, others))])
+        if part.context.plan.looks:
+            yield report_tables.looks_table(part, others, words)
+    yield report_tables.checks_table(part, words)
+    yield from report_tables.gains_tables(part, words)
+    yield report_tables.ratios_table(part, words)
+    for table in (
+        effect_tables.proportionality_table(part, words),
+        *effect_tables.subgroup_tables(part, words),
+        *(counts_tables(part) if len(part.counts) > 1 else []),
+    ):
+        yield replace(table, caption=captioned(part, table.caption[0].lower() + table.caption[1:]))
+
+
+def record(analysis: Findings, level: int = 1) -> Iterator[Block]:
+    yield from (Heading("How the data were read", level=level), Items(analysis.notes))
+    yield Heading("Warnings", level=level)
     warnings = [" ".join(text.split()) for text in analysis.warnings]
     yield Items(warnings) if warnings else Paragraph("None.")
+
+
+def _repeating(analysis: Findings) -> Iterator[Block]:
     found = analysis.provenance
     rows = [["File", found["file"]], ["SHA-256", found["sha256"]]]
     if found["file"] is None:
         rows = [["Data", "A DataFrame, so there is no file to take a checksum of"]]
-    rows += [["Seed", str(found["seed"])], *map(list, found["versions"].items())]
-    yield Heading("Repeating it")
-    yield Table.of_rows("The data, the seed and the versions", [["Item", "Value"], *rows], 2)
+    rows += map(list, found["versions"].items())
+    has_plugins = any(name.startswith("plug-in") for name in found["versions"])
+    plugins = ", with --plugin for each file of plug-ins" if has_plugins else ""
+    yield Heading("Repeating it", level=2)
+    yield Paragraph(
+        "Save the plan below as plan.yaml, and on the same data run carsurv analyze FILE --plan "
+        f"plan.yaml --report report.html{plugins}."
+    )
+    yield Table.of_rows("The data and the versions", [["Item", "Value"], *rows], 2)
+    yield Listing("The plan", plan_text(analysis), is_open=True)
 
 
-def _warned(analysis: Findings) -> Iterator[Block]:
-    if analysis.warnings:
-        yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} near the end.")
+def restyled(analysis: Findings, changes: Mapping[str, Any]) -> Findings:
+    """As if its plan had these keys too."""
+    plan = analysis.context.plan.model_copy(update=changes)
+    endpoints = {name: restyled(each, changes) for name, each in analysis.endpoints.items()}
+    return replace(analysis, context=analysis.context._replace(plan=plan), endpoints=endpoints)
 
 
-def _report(analysis: Findings, styling: Styling) -> Iterator[Block]:
-    yield Heading("Primary result")
-    yield from (Paragraph(finding(pair), "lead") for pair in analysis.pairs)
-    yield Paragraph(medians(analysis))
-    yield from _warned(analysis)
-    yield from (Heading("Methods"), Paragraph(methods_paragraph(analysis)))
-    yield from _results(analysis, in_words(analysis), styling.model_copy(update={"title": None}))
-    yield from _record(analysis)
-
-
-def trial_report(analysis: Findings, styling: Styling) -> Document:
-    return Document(styling.title or "Time-to-event analysis", list(_report(analysis, styling)))
-
-
-def notebook_contents(analysis: Findings) -> Iterator[Block]:
-    """Tests and models go by their keys here, which the user will type next."""
-    yield from (Paragraph(text, "lead") for text in headlines(analysis))
-    yield from _warned(analysis)
-    yield from _results(analysis, as_keys(analysis), Styling())
-    yield from (Heading("Methods"), Paragraph(methods_paragraph(analysis)))
-    yield from _record(analysis)
+def trial_report(analysis: Findings) -> Document:
+    methods, number, in_appendix = methods_paragraphs(analysis), Numbering(), Numbering("A")
+    blocks = [*_primary(analysis), Heading("Methods", "methods"), *map(Paragraph, methods)]
+    blocks += _patients(analysis, number)
+    for k, part in enumerate(analysis.parts, 1):
+        blocks += _results(part, number, f"results-{k}")
+    tables = [table for part in analysis.parts for table in _further(part)]
+    notes = [note for table in tables for note in table.notes]
+    blocks += [Heading("References", "references"), Items(references(" ".join([*methods, *notes])))]
+    blocks += [Heading("Appendix", "appendix"), Heading("Further results", level=2)]
+    blocks += in_appendix([*tables, *record(analysis, 2), *_repeating(analysis)])
+    return Document(analysis.context.plan.title or "Time-to-event analysis", blocks)

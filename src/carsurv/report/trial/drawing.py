@@ -1,4 +1,4 @@
-"""What an analysis's figures share: their plan, text that must fit, and saving them.
+"""What an analysis's figures share: text that must fit, and saving them.
 
 They are laid out in inches from the sizes of their texts, so that no name can crowd another out.
 """
@@ -6,51 +6,23 @@ They are laid out in inches from the sizes of their texts, so that no name can c
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from pydantic import AfterValidator, BeforeValidator, Field
 
 from carsurv.common.errors import shorten
 from carsurv.common.files import checked_path, replacing
-from carsurv.common.settings import Arguments, Label, Number
-from carsurv.common.style import figure_style, let_notebooks_show_figures
+from carsurv.common.style import figure_style, let_notebooks_show_figures, png_of
 from carsurv.common.text import printable
-from carsurv.reading.patients.arguments import as_values
+from carsurv.document.blocks import Picture
 
 WIDTH, LINE, MARGIN = 6.5, 0.15, 0.1
 """In inches: a page's text, a line of our 8-point text, and the space around a figure."""
-MOST_TICKS = 30
 _LONGEST_TEXT = 400
 _DOTS_PER_INCH = 300
-
-
-def _listed(value: Any) -> list[Any]:
-    return as_values(value, MOST_TICKS)
-
-
-def _rising(ticks: tuple[float, ...]) -> tuple[float, ...]:
-    if ticks == (0,) or any(later <= earlier for earlier, later in pairwise(ticks)):
-        raise ValueError("give a step above 0, such as 6, or rising times such as 0,6,12")
-    return ticks
-
-
-Extra = Literal["bands", "medians", "hazard_ratio", "none"]
-_Ticks = Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(max_length=MOST_TICKS)]
-
-
-class Styling(Arguments):
-    """The keywords of `Analysis.plot`."""
-
-    title: Label | None = None
-    xlabel: Label | None = None
-    ylabel: Label | None = None
-    ticks: Annotated[_Ticks, BeforeValidator(_listed), AfterValidator(_rising)] = ()
-    show: Annotated[tuple[Extra, ...], BeforeValidator(_listed)] | None = None
 
 
 def inches_of(text: str, **font: Any) -> float:
@@ -77,6 +49,11 @@ def height_of(text: str) -> float:
 def new_figure() -> Iterator[Figure]:
     with figure_style():
         yield Figure()
+
+
+def as_picture(figure: Figure, caption: str) -> Picture:
+    with figure_style():
+        return Picture(png_of(figure), caption)
 
 
 def plot_path(path: Any) -> Path:

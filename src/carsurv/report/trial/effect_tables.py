@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
-from carsurv.analysis.subgroups import EVERYONE, adjusted_like
+from carsurv.analysis.subgroups import EVERYONE
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial.looks import look_rows
-from carsurv.report.trial.names import ShownNames
+from carsurv.report.trial.methods import subgroup_method
+from carsurv.report.trial.names import Wording, capitalized, heading_of
 from carsurv.report.trial.numbers import (
     effect_text,
     estimand_of,
-    interval_name,
     not_estimable,
     pvalue_text,
     pvalue_with_error,
@@ -23,6 +23,9 @@ from carsurv.report.trial.numbers import (
 )
 
 MARK = "*"
+GAINS = "what adjustment gained, against the unadjusted test on the same patients"
+Rows: TypeAlias = list[list[str]]
+"""A table's headings, and then its rows."""
 # A trend in the hazard ratio is put in words if its p-value is at most this.
 _CLEAR = 0.05
 
@@ -32,61 +35,66 @@ def against(pair: Findings) -> str:
     return f"{treated} against {control}"
 
 
-def _with_sizes(pair: Findings, rows: list[list[str]], sizes: Sequence[int]) -> list[list[str]]:
-    """Only if missing values took some patients from some analysis."""
+def _is_complete(pair: Findings) -> bool:
     records: list[Any] = [*pair.tests.values(), *pair.hazard_ratios.values()]
-    if {each.n for each in records} == {pair.arms["patients"].sum()}:
+    return {each.n for each in records} == {pair.arms["patients"].sum()}
+
+
+def with_sizes(analysis: Findings, rows: Rows, sizes: Sequence[int]) -> Rows:
+    """Only if missing values took some patients from some analysis."""
+    if all(map(_is_complete, analysis.pairs)):
         return rows
     cells = ["n", *(f"{n:,}" for n in sizes)]
     return [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
 
 
+def level_text(result: TestResult) -> str:
+    error = result.level_mcse or 0
+    return "" if result.level is None else f"{result.level:.1%} ± {100 * error:.1f}"
+
+
 def _test_row(result: TestResult) -> list[str]:
     if result.failure:
         return [f"failed: {result.failure}", "", "", "", ""]
-    error = result.level_mcse or 0
-    level = "" if result.level is None else f"{result.level:.1%} ± {100 * error:.1f}"
     estimand = estimand_of(result)
     effect = f"{estimand.symbol} {effect_text(result)}" if estimand else ""
     pvalue = pvalue_with_error(result.pvalue, result.pvalue_mcse)
     if result.too_close:
         pvalue = Missing(pvalue, f"too close to call after {result.resamples or 0:,} resamples")
-    return [result.validity, level, f"{result.statistic:.3f}", pvalue, effect]
+    return [result.validity, level_text(result), f"{result.statistic:.3f}", pvalue, effect]
 
 
-def _tests_table(pair: Findings, names: ShownNames) -> Table:
-    rows = [["Test", "Under this design", "Level", "z", "p", f"Estimate ({interval_name(pair)})"]]
+def _tests_table(pair: Findings, words: Wording) -> Table:
+    rows = [["Test", "Under this design", "Level", "z", "p", f"Estimate ({words.interval})"]]
     for key, result in pair.tests.items():
         mark = f" {MARK}" if key == pair.primary else ""
-        rows.append([names.tests[key] + mark, *_test_row(result)])
+        rows.append([words.tests[key] + mark, *_test_row(result)])
     adjusted = [p for each in pair.tests.values() if (p := each.adjusted_pvalue) is not None]
     if adjusted:
-        cells = ["Adjusted p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
+        cells = ["Corrected p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
         rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
     side, treated = pair.context.plan.alternative, pair.arms.index[1]
     title = f"Tests (alternative: {side}; z < 0 means fewer events on {treated})"
-    return Table.of_rows(
-        title, _with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2
-    )
+    return Table.of_rows(title, with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2)
 
 
-def _gains_table(pair: Findings, names: ShownNames) -> Iterator[Table]:
+def gain_rows(pair: Findings, words: Wording) -> Rows:
     """A test that overfits would claim more than it gains."""
     rows = [
-        [names.tests[key], f"{each.variance_saved:z.1%}", f"{each.patients_gained:z,.0f}"]
+        [words.tests[key], f"{each.variance_saved:z.1%}", f"{each.patients_gained:z,.0f}"]
         for key, each in pair.tests.items()
         if each.variance_saved is not None and each.is_valid
     ]
-    if rows:
-        title = "What adjustment gained, against the unadjusted test on the same patients"
-        yield Table.of_rows(title, [["Test", "Variance saved", "As further patients"], *rows])
+    return [["Test", "Variance saved", "As further patients"], *rows]
 
 
-def tests_tables(analysis: Findings, names: ShownNames) -> Iterator[Table]:
+def tests_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
     for pair in analysis.pairs:
-        tables = [_tests_table(pair, names), *_gains_table(pair, names)]
+        tables = [_tests_table(pair, words)]
+        if (gains := gain_rows(pair, words))[1:]:
+            tables.append(Table.of_rows(capitalized(GAINS), gains))
         if pair.looks:
-            by_name = [(names.tests[key], looks) for key, looks in pair.looks.items()]
+            by_name = [(words.tests[key], looks) for key, looks in pair.looks.items()]
             tables.append(
                 Table.of_rows("Looks", look_rows(by_name, pair.context.plan.alternative), 4)
             )
@@ -94,46 +102,48 @@ def tests_tables(analysis: Findings, names: ShownNames) -> Iterator[Table]:
         yield from (replace(table, caption=start + table.caption) for table in tables)
 
 
-def ratio_tables(analysis: Findings, names: ShownNames) -> Iterator[Table]:
+def ratio_rows(analysis: Findings, pair: Findings, words: Wording) -> Rows:
+    rows = [["Model", "Estimate", words.interval]]
+    for key, ratio in pair.hazard_ratios.items():
+        limits = f"{ratio_text(ratio.lower)} to {ratio_text(ratio.upper)}"
+        cells = [ratio_text(ratio.estimate), limits]
+        if ratio.failure:
+            cells = [not_estimable(ratio.failure), ""]
+        rows.append([words.models[key], *cells])
+    return with_sizes(analysis, rows, [each.n for each in pair.hazard_ratios.values()])
+
+
+def ratio_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
+    usual = "Wald intervals as in R, which need not agree with the tests"
     for pair in analysis.pairs:
-        rows = [["Model", "Estimate", interval_name(pair)]]
-        for key, ratio in pair.hazard_ratios.items():
-            limits = f"{ratio_text(ratio.lower)} to {ratio_text(ratio.upper)}"
-            cells = [ratio_text(ratio.estimate), limits]
-            if ratio.failure:
-                cells = [not_estimable(ratio.failure), ""]
-            rows.append([names.models[key], *cells])
-        usual = "Wald intervals as in R, which need not agree with the tests"
-        sizes = [each.n for each in pair.hazard_ratios.values()]
-        yield Table.of_rows(
-            f"Hazard ratios, {against(pair)} ({usual})", _with_sizes(pair, rows, sizes)
-        )
+        caption = f"Hazard ratios, {against(pair)} ({usual})"
+        yield Table.of_rows(caption, ratio_rows(pair, pair, words))
 
 
-def _trend(row: Any) -> list[str]:
+def _trend(row: Any, words: Wording) -> list[str]:
     if math.isnan(row.pvalue):
         return [Missing("no test", row.failure), "", ""]
     change = "rises" if row.statistic > 0 else "falls"
     trend = f"{change} with time" if row.pvalue <= _CLEAR else "shows no clear trend"
-    return [trend, f"{row.chi_square:.2f}", pvalue_text(row.pvalue)]
+    return [trend, f"{row.chi_square:.2f}", words.pvalue(row.pvalue)]
 
 
-def proportionality_table(analysis: Findings, names: ShownNames) -> Table:
+def proportionality_table(analysis: Findings, words: Wording) -> Table:
     rows = [["Arm", "Model", "The hazard ratio", "χ²", "p"]]
     for pair in analysis.pairs:
         for row in pair.proportional_hazards.itertuples():
-            rows.append([pair.arms.index[1], names.models[row.Index], *_trend(row)])
+            rows.append([pair.arms.index[1], words.models[row.Index], *_trend(row, words)])
     first = 0 if analysis.comparisons else 1
     return Table.of_rows("Check of proportional hazards", [row[first:] for row in rows], 3 - first)
 
 
-def interaction_text(pair: Findings, factor: str) -> str:
+def interaction_text(pair: Findings, factor: str, words: Wording) -> str:
     test = pair.interactions.loc[factor]
     if math.isnan(test.pvalue):
         return Missing("no test", test.failure)
     levels = len(pair.subgroups.loc[factor])
     among = f" among {test.df + 1} of {levels} levels" if test.df + 1 < levels else ""
-    return pvalue_text(test.pvalue) + among
+    return words.pvalue(test.pvalue) + among
 
 
 def subgroup_counts(row: Any) -> list[str]:
@@ -144,10 +154,10 @@ def subgroup_counts(row: Any) -> list[str]:
     ]
 
 
-def _subgroup_rows(pair: Findings) -> Iterator[list[str]]:
+def _subgroup_rows(pair: Findings, words: Wording) -> Iterator[list[str]]:
     """A factor's name and its test stand beside its first level."""
     control, treated = pair.arms.index
-    yield ["Factor", "Level", treated, control, f"HR ({interval_name(pair)})", "Interaction p"]
+    yield ["Factor", "Level", treated, control, f"HR ({words.interval})", "Interaction p"]
     previous = EVERYONE
     for row in pair.subgroups.itertuples():
         factor, level = row.Index
@@ -155,18 +165,16 @@ def _subgroup_rows(pair: Findings) -> Iterator[list[str]]:
         if factor == EVERYONE:
             yield ["All patients", "", *subgroup_counts(row), ratio, ""]
         elif factor != previous:
-            yield [factor, level, *subgroup_counts(row), ratio, interaction_text(pair, factor)]
+            name, test = heading_of(pair, factor), interaction_text(pair, factor, words)
+            yield [name, level, *subgroup_counts(row), ratio, test]
         else:
             yield ["", level, *subgroup_counts(row), ratio, ""]
         previous = factor
 
 
-def subgroup_tables(analysis: Findings) -> Iterator[Table]:
+def subgroup_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
     for pair in analysis.pairs:
         if not pair.subgroups.empty:
-            kind = "" if pair.context.design.nu == 1 else " with the design's variance"
-            how = f"Wald intervals{kind}"
-            if adjusted_like(pair.primary_test):
-                how = "adjusted as the primary test is"
-            title = f"Subgroups, {against(pair)} (events/patients; {how})"
-            yield Table.of_rows(title, list(_subgroup_rows(pair)), 2)
+            table = Table.of_rows(f"Subgroups, {against(pair)}", [*_subgroup_rows(pair, words)], 2)
+            table.notes.append(f"Events/patients, and hazard ratios (HR) {subgroup_method(pair)}.")
+            yield table

@@ -16,16 +16,32 @@ from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.settings import short_text
 from carsurv.common.style import figure_style
+from carsurv.document.blocks import Picture
 from carsurv.document.table import Missing
-from carsurv.report.trial.drawing import LINE, MARGIN, WIDTH, fitted, height_of, new_figure
-from carsurv.report.trial.effect_tables import interaction_text, subgroup_counts
+from carsurv.report.trial.drawing import (
+    LINE,
+    MARGIN,
+    WIDTH,
+    as_picture,
+    fitted,
+    height_of,
+    inches_of,
+    new_figure,
+)
+from carsurv.report.trial.effect_tables import (
+    against,
+    interaction_text,
+    subgroup_counts,
+)
+from carsurv.report.trial.methods import subgroup_method
+from carsurv.report.trial.names import captioned, heading_of, in_words
 from carsurv.report.trial.numbers import interval_name, p_equals, ratio_with_limits
 
 _TICKS = (0.1, 0.25, 0.5, 1, 2, 4, 10)
-# In inches: the width of a level's name, the right edges of the counts, and the plot's edges.
-_NAME, _COUNTS, _PLOT = 1.35, (2.2, 2.9), (3.05, 4.9)
-_GAP, _INDENT, _AXIS, _PAGE = 0.04, 0.1, 0.55, 7.5
-_BOLD: dict[str, Any] = {"weight": "bold"}
+# In inches.
+_WIDEST_NAME, _BETWEEN, _GAP, _INDENT, _AXIS, _PAGE = 1.0, 0.09, 0.04, 0.08, 0.55, 7.5
+_SMALL: dict[str, Any] = {"size": 7}
+_BOLD, _RIGHT = _SMALL | {"weight": "bold"}, _SMALL | {"ha": "right"}
 
 
 PlacedText = tuple[float, str, dict[str, Any]]
@@ -44,45 +60,71 @@ class ForestRow(NamedTuple):
         return max(lines, LINE) + _GAP * (3 if self.is_heading else 1)
 
 
-def _on_the_right(texts: Sequence[str]) -> list[PlacedText]:
-    edges = *_COUNTS, WIDTH - MARGIN
-    return [(x, text, {"ha": "right"}) for x, text in zip(edges, texts, strict=True)]
+class _Columns(NamedTuple):
+    """The texts get the room that they need, and the axis all the rest. Each is in inches."""
+
+    counts: tuple[float, float]
+    """Their right edges."""
+    plot: tuple[float, float]
+
+    @classmethod
+    def of(cls, analysis: Findings) -> "_Columns":
+        effects = [effect for pair in analysis.pairs for effect in pair.subgroups.itertuples()]
+
+        def widest(*texts: str) -> float:
+            return max(inches_of(text, **_SMALL) for text in texts) + _BETWEEN
+
+        names = MARGIN + _INDENT + widest("All patients", *map(_level_name, effects))
+        count = widest("Treated", *(text for each in effects for text in subgroup_counts(each)))
+        finite = [ratio_with_limits(each) for each in effects if not math.isnan(each.estimate)]
+        ratio, counts = widest("HR (95% CI)", *finite), (names + count, names + 2 * count)
+        return cls(counts, (counts[1] + _BETWEEN, WIDTH - MARGIN - ratio))
+
+    def on_the_right(self, texts: Sequence[str]) -> list[PlacedText]:
+        edges = *self.counts, WIDTH - MARGIN
+        return [(x, text, _RIGHT) for x, text in zip(edges, texts, strict=True)]
 
 
-def _headings(pair: Findings) -> list[ForestRow]:
+def _level_name(effect: Any) -> str:
+    return fitted(effect.Index[1], _WIDEST_NAME, **_SMALL)
+
+
+def _headings(pair: Findings, columns: _Columns) -> list[ForestRow]:
     control, treated = pair.arms.index
     title = fitted(f"{treated} (treated) against {control} (control)", WIDTH - 2 * MARGIN, **_BOLD)
-    columns = _on_the_right(["Treated", "Control", f"HR ({interval_name(pair)})"])
-    counts: PlacedText = MARGIN, "Events/patients", {}
-    return [ForestRow([(MARGIN, title, _BOLD)], is_heading=True), ForestRow([counts, *columns])]
+    names = columns.on_the_right(["Treated", "Control", f"HR ({interval_name(pair)})"])
+    return [
+        ForestRow([(MARGIN, title, _BOLD)], is_heading=True),
+        ForestRow([(columns.counts[1], "Events/patients", _RIGHT)]),
+        ForestRow(names),
+    ]
 
 
-def _factor_row(pair: Findings, factor: str) -> ForestRow:
-    test = interaction_text(pair, factor)
+def _factor_row(pair: Findings, factor: str, columns: _Columns) -> ForestRow:
+    test = interaction_text(pair, factor, in_words(pair))
     test = test if isinstance(test, Missing) else f"interaction {p_equals(test)}"
-    name = fitted(factor, _COUNTS[1] - MARGIN, **_BOLD)
-    texts = [(MARGIN, name, _BOLD), (WIDTH - MARGIN, test, {"ha": "right", "style": "italic"})]
+    name = fitted(heading_of(pair, factor), columns.plot[0] + 1, **_BOLD)
+    texts = [(MARGIN, name, _BOLD), (WIDTH - MARGIN, test, _RIGHT | {"style": "italic"})]
     return ForestRow(texts, is_heading=True)
 
 
-def _level_row(effect: Any) -> ForestRow:
-    factor, level = effect.Index
-    name: PlacedText = MARGIN + _INDENT, fitted(level, _NAME), {}
-    if factor == EVERYONE:
+def _level_row(effect: Any, columns: _Columns) -> ForestRow:
+    name: PlacedText = MARGIN + _INDENT, _level_name(effect), _SMALL
+    if effect.Index[0] == EVERYONE:
         name = MARGIN, "All patients", _BOLD
     ratio = ratio_with_limits(effect)
     if math.isnan(effect.estimate):
-        reason = fitted(ratio, WIDTH - MARGIN - _PLOT[0])
-        return ForestRow([name, *_on_the_right([*subgroup_counts(effect), reason])])
-    return ForestRow([name, *_on_the_right([*subgroup_counts(effect), ratio])], effect)
+        reason = fitted(ratio, WIDTH - MARGIN - columns.plot[0], **_SMALL)
+        return ForestRow([name, *columns.on_the_right([*subgroup_counts(effect), reason])])
+    return ForestRow([name, *columns.on_the_right([*subgroup_counts(effect), ratio])], effect)
 
 
-def _rows(pair: Findings) -> Iterator[ForestRow]:
+def _rows(pair: Findings, columns: _Columns) -> Iterator[ForestRow]:
     previous = EVERYONE
     for effect in pair.subgroups.itertuples():
         if (factor := effect.Index[0]) != previous:
-            yield _factor_row(pair, factor)
-        yield _level_row(effect)
+            yield _factor_row(pair, factor, columns)
+        yield _level_row(effect, columns)
         previous = factor
 
 
@@ -104,17 +146,17 @@ def _draw_effect(ax: Axes, y: float, effect: Any, smallest_se: float) -> None:
     ax.plot(effect.estimate, y, marker, color="black", ms=max(6 * smallest_se / effect.log_se, 2))
 
 
-def _draw(analysis: Findings, rows: Sequence[ForestRow]) -> Figure:
+def _draw(analysis: Findings, columns: _Columns, rows: Sequence[ForestRow]) -> Figure:
     body, ticks = sum(row.height for row in rows), _ticks(analysis)
     with new_figure() as figure:
         height = body + _AXIS + MARGIN
         figure.set_size_inches(WIDTH, height)
-        left, right = (edge / WIDTH for edge in _PLOT)
+        left, right = (edge / WIDTH for edge in columns.plot)
         ax = figure.add_axes((left, _AXIS / height, right - left, body / height), xscale="log")
         ax.set(xlim=(ticks[0], ticks[-1]), ylim=(body, 0), yticks=[])
         ax.set_xticks(ticks, [short_text(tick) for tick in ticks])
         ax.xaxis.set_minor_locator(NullLocator())
-        ax.set_xlabel("Hazard ratio; below 1 is fewer events if treated")
+        ax.set_xlabel("Hazard ratio; below 1 favours treatment")
         ax.spines["left"].set_visible(False)
         place, y = blended_transform_factory(figure.dpi_scale_trans, ax.transData), 0.0
         for row in rows:
@@ -132,19 +174,30 @@ def draw_whole_forest(analysis: Findings) -> Figure:
     if analysis.subgroups.empty:
         raise InputError(f"a forest plot needs {argument('subgroups')}")
     with figure_style():
-        rows = [row for pair in analysis.pairs for row in (*_headings(pair), *_rows(pair))]
-    return _draw(analysis, rows)
+        columns = _Columns.of(analysis)
+        by_pair = ((*_headings(pair, columns), *_rows(pair, columns)) for pair in analysis.pairs)
+        return _draw(analysis, columns, [row for rows in by_pair for row in rows])
 
 
 def draw_forest_pages(analysis: Findings, pair: Findings) -> Iterator[Figure]:
     """One of the analysis's comparisons, in figures that each fit on a page."""
     with figure_style():
-        headings, rows = _headings(pair), list(_rows(pair))
+        columns = _Columns.of(analysis)
+        headings, rows = _headings(pair, columns), list(_rows(pair, columns))
     page: list[ForestRow] = []
     for row in rows:
         # A factor's name does not end a page.
         if sum(each.height for each in (*headings, *page)) > _PAGE and not page[-1].is_heading:
-            yield _draw(analysis, [*headings, *page])
+            yield _draw(analysis, columns, [*headings, *page])
             page = []
         page.append(row)
-    yield _draw(analysis, [*headings, *page])
+    yield _draw(analysis, columns, [*headings, *page])
+
+
+def forest_pictures(analysis: Findings) -> Iterator[Picture]:
+    for pair in [] if analysis.subgroups.empty else analysis.pairs:
+        text = f"subgroups, {against(pair)}. Hazard ratios (HR) are {subgroup_method(pair)}."
+        yield from (
+            as_picture(page, captioned(analysis, text))
+            for page in draw_forest_pages(analysis, pair)
+        )

@@ -12,24 +12,25 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from carsurv.analysis.findings import Findings
+from carsurv.analysis.styling import MOST_TICKS, Styling
 from carsurv.analysis.survival_curve import SurvivalCurve
-from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError
+from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import short_text
 from carsurv.common.style import series_style
+from carsurv.document.blocks import Picture
 from carsurv.inference.estimand import HAZARD_RATIO
+from carsurv.numerics.arrays import Floats
 from carsurv.report.trial.drawing import (
     LINE,
     MARGIN,
-    MOST_TICKS,
     WIDTH,
-    Styling,
+    as_picture,
     fitted,
     height_of,
     inches_of,
     new_figure,
 )
-from carsurv.report.trial.names import described
+from carsurv.report.trial.names import capitalized, captioned, described, event_of, titles
 from carsurv.report.trial.numbers import (
     effect_text,
     estimand_of,
@@ -38,12 +39,13 @@ from carsurv.report.trial.numbers import (
     ratio_with_limits,
     time_form,
     unit_of,
+    with_minus,
 )
 
 _MOST_ARMS_WITH_BANDS, _MOST_CENSORING_MARKS, _MOST_STEPS = 3, 2000, 5000
 _DASHES = ("--", "-", "-.", ":")
 # In inches.
-_CURVES, _X_AXIS, _Y_AXIS, _LEGEND_KEY = 3.0, 0.35, 0.4, 0.5
+_CURVES, _X_AXIS, _Y_AXIS, _LEGEND_KEY = 3.0, 0.35, 0.5, 0.5
 _TABLE_HEADING, _WIDEST_NAME = 0.18, 1.1
 _ABOVE: dict[str, Any] = {
     "loc": "lower left",
@@ -70,7 +72,7 @@ def _ticks(chosen: Sequence[float], last: float) -> tuple[list[float], float]:
         step = np.diff(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(0, last))[0]
     if last / step >= MOST_TICKS:
         cause = f"a step of {short_text(step)} up to {short_text(last)} passes the limit"
-        raise InputError(f"{argument_name('ticks')}: {cause} of {MOST_TICKS} ticks")
+        raise argument_mistake(f"{cause} of {MOST_TICKS} ticks", "ticks")
     return [step * k for k in range(math.floor(last / step + 1e-9) + 1)], last * 1.01
 
 
@@ -83,7 +85,7 @@ def _effect(pair: Findings) -> tuple[str, str, str]:
     estimand = estimand_of(result) if result and not result.failure else None
     if result and test and estimand and (estimand == HAZARD_RATIO or test.adjusted or test.margin):
         name = f"adjusted {estimand.name}" if test.is_adjusted else estimand.name
-        return name, effect_text(result, unit_of(pair)), f"the {described(test)}"
+        return name, with_minus(effect_text(result, unit_of(pair))), f"the {described(pair, test)}"
     cox = ratio_with_limits(pair.hazard_ratios["cox"])
     return HAZARD_RATIO.name, cox, "the Cox model, with Wald's interval"
 
@@ -108,8 +110,9 @@ def _has_marks(analysis: Findings) -> bool:
     return bool(analysis.arms["patients"].sum() <= _MOST_CENSORING_MARKS)
 
 
-def caption(analysis: Findings, styling: Styling) -> str:
-    extras, parts = _extras(analysis, styling), ["Kaplan–Meier curves."]
+def _caption(analysis: Findings, styling: Styling) -> str:
+    curves = "one minus the Kaplan–Meier curves" if styling.cumulative else "Kaplan–Meier curves"
+    extras, parts = _extras(analysis, styling), [captioned(analysis, f"{curves}.")]
     if "bands" in extras:
         parts.append(f"The bands are pointwise {interval_name(analysis)}s.")
     if _has_marks(analysis):
@@ -120,21 +123,26 @@ def caption(analysis: Findings, styling: Styling) -> str:
     return " ".join(parts)
 
 
-def _draw_curve(ax: Axes, arm: int, curve: SurvivalCurve, band: bool, marks: bool) -> Line2D:
+def _draw_curve(
+    ax: Axes, arm: int, curve: SurvivalCurve, band: bool, marks: bool, is_cumulative: bool
+) -> Line2D:
+    def height(survival: Any) -> Floats:
+        return 1 - np.array(survival) if is_cumulative else survival
+
     rows = np.arange(len(curve.time))
     if len(rows) > _MOST_STEPS:  # Smaller steps cannot be seen, and would swell a PDF.
         rows = np.linspace(0, len(rows) - 1, _MOST_STEPS).astype(int)
     colour, time, survival = series_style(arm)["color"], curve.time[rows], curve.survival[rows]
     dashes = _DASHES[arm % len(_DASHES)]
-    [line] = ax.step([0, *time], [1, *survival], where="post", color=colour, ls=dashes)
+    [line] = ax.step([0, *time], height([1, *survival]), where="post", color=colour, ls=dashes)
     if band:
         lower, upper = (
-            np.where(np.isnan(each[rows]), survival, each[rows]) for each in curve.limits
+            height(np.where(np.isnan(each[rows]), survival, each[rows])) for each in curve.limits
         )
         ax.fill_between(time, lower, upper, step="post", color=colour, alpha=0.12, lw=0)
     if marks:
         censored = curve.censored > 0
-        ax.plot(curve.time[censored], curve.survival[censored], "|", color=colour, ms=4)
+        ax.plot(curve.time[censored], height(curve.survival[censored]), "|", color=colour, ms=4)
     return line
 
 
@@ -198,12 +206,25 @@ def _widths(table: _AtRisk, ylabel: str, end: float) -> tuple[float, float, floa
 
 
 def _axis_labels(analysis: Findings, styling: Styling) -> tuple[str, str]:
-    unit = unit_of(analysis)
-    time = f"Time ({unit})" if unit else analysis.context.cohort.time_name
+    cohort, unit, event = analysis.context.cohort, unit_of(analysis), event_of(analysis)
+    [time] = [f"Time ({unit})"] if unit else titles(analysis, [cohort.time_name])
+    share = capitalized(analysis.label) or f"Share free of {event}"
+    share = f"Cumulative probability of {event}" if styling.cumulative else share
     return (
         time if styling.xlabel is None else styling.xlabel,
-        "Share free of the event" if styling.ylabel is None else styling.ylabel,
+        share if styling.ylabel is None else styling.ylabel,
     )
+
+
+def _frame_shares(ax: Axes, styling: Styling) -> None:
+    """By default, cumulative curves get only the room that they need."""
+    locator = MaxNLocator(5, steps=[1, 2, 5, 10])
+    top = min(locator.tick_values(0, ax.dataLim.y1)[-1], 1) if styling.cumulative else 1
+    low, high = styling.ylim or (0, top)
+    ax.set_yticks(
+        [tick for tick in locator.tick_values(low, high) if low - 1e-9 <= tick <= high + 1e-9]
+    )
+    ax.set_ylim(low, high + 0.02 * (high - low))
 
 
 def draw_curves(analysis: Findings, styling: Styling) -> Figure:
@@ -226,15 +247,21 @@ def draw_curves(analysis: Findings, styling: Styling) -> Figure:
         table.draw(figure.add_axes(place, sharex=ax), (MARGIN - left) / across)
 
         lines = [
-            _draw_curve(ax, arm, curve, "bands" in extras, _has_marks(analysis))
+            _draw_curve(ax, arm, curve, "bands" in extras, _has_marks(analysis), styling.cumulative)
             for arm, curve in enumerate(curves.values())
         ]
         if "medians" in extras:
             _draw_medians(ax, analysis.arms["median"])
         ax.set_xticks(ticks, [short_text(tick) for tick in ticks])
-        ax.set(xlabel=xlabel, ylabel=ylabel, xlim=(0, end), ylim=(0, 1.02))
-        ax.set_yticks(np.linspace(0, 1, 6))
+        ax.set(xlabel=xlabel, ylabel=ylabel, xlim=(0, end))
+        _frame_shares(ax, styling)
         ax.legend(lines, legend, title=key, **_ABOVE)
         if title:
             figure.suptitle(title, x=left / width, y=1 - MARGIN / height, ha="left", **_TITLE)
     return figure
+
+
+def curves_picture(analysis: Findings) -> Picture:
+    """For a document, which has the title itself."""
+    styling = analysis.context.plan.model_copy(update={"title": None})
+    return as_picture(draw_curves(analysis, styling), _caption(analysis, styling))

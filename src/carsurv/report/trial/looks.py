@@ -1,7 +1,7 @@
 """A monitored trial's looks, as a table and in words."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -25,19 +25,21 @@ def _outcome(look: LookResult) -> str:
     return _OUTCOMES[look.outcome].format(look=look) + (" (final)" if is_the_end else "")
 
 
-def _numbers(look: LookResult, side: Alternative) -> list[str]:
+def _numbers(look: LookResult, side: Alternative, pvalue: Callable[..., str]) -> list[str]:
     if look.failure:
         return [""] * 6
     estimate = "undefined" if math.isnan(look.hazard_ratio) else ratio_text(look.hazard_ratio)
-    found = [f"{look.statistic:.3f}", bound_pvalue_text(look.pvalue), estimate]
+    found = [f"{look.statistic:.3f}", pvalue(look.pvalue, look.bound_p), estimate]
     if math.isinf(look.bound):
         return [*found, "no alpha spent", "", ""]
     ratio = "" if math.isnan(look.bound_hazard_ratio) else ratio_text(look.bound_hazard_ratio)
-    return [*found, bound_text(look.bound, side), bound_pvalue_text(look.bound_p), ratio]
+    return [*found, bound_text(look.bound, side), pvalue(look.bound_p, look.pvalue), ratio]
 
 
 def look_rows(
-    by_label: Iterable[tuple[str, Sequence[LookResult]]], side: Alternative
+    by_label: Iterable[tuple[str, Sequence[LookResult]]],
+    side: Alternative,
+    pvalue: Callable[..., str] = lambda value, _: bound_pvalue_text(value),
 ) -> list[list[str]]:
     """A table with its headings first. The first four columns are text."""
     headings = "Test", "Look", "Date", "Outcome", "Patients", "Events", "z", "p", "HR"
@@ -45,7 +47,8 @@ def look_rows(
     for label, looks in by_label:
         for look in looks:
             place = [label if look.look == 1 else "", str(look.look), look.date, _outcome(look)]
-            rows.append([*place, f"{look.patients:,}", f"{look.events:,}", *_numbers(look, side)])
+            counts = f"{look.patients:,}", f"{look.events:,}"
+            rows.append([*place, *counts, *_numbers(look, side, pvalue)])
     return rows
 
 

@@ -1,22 +1,22 @@
-"""The methods paragraph, from the plan of the analysis."""
+"""The methods, in short paragraphs, from the plan of the analysis."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from importlib.metadata import version
 from itertools import product
 
-from carsurv.analysis.findings import Context, Findings
+from carsurv.analysis.findings import Findings
 from carsurv.analysis.stated_design import assumed_settings
-from carsurv.analysis.subgroups import adjusted_like
+from carsurv.analysis.subgroups import subgroup_test
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
-from carsurv.reading.columns.conditions import Condition, parse_condition
-from carsurv.reading.columns.covariates import column_of
 from carsurv.reading.patients.arms import count_arms
-from carsurv.report.trial.names import described
+from carsurv.reading.patients.population import selections
+from carsurv.report.trial.names import described, event_of, titles
 from carsurv.report.trial.numbers import margin_text, time_text
 
 _SIDES = {
@@ -26,54 +26,74 @@ _SIDES = {
 }
 _CALIBRATED = "Calibrated tests take their variance from the design's ν (Ye and Shao, 2020)."
 _VARIANCES = {
-    "design": "Design-calibrated tests multiply the usual variance by the design's effect, which "
-    "was estimated from {} reruns of the randomization.",
-    "rerandomization": "Re-randomization tests set the statistic against {} reruns of the "
+    "design": "A design-calibrated test multiplies the usual variance by the design's effect, "
+    "which was estimated from {} reruns of the randomization.",
+    "rerandomization": "A re-randomization test sets the statistic against {} reruns of the "
     "randomization.",
-    "bootstrap": "Bootstrap tests take their variance from {} resamples, each randomized anew "
+    "bootstrap": "A bootstrap test takes its variance from {} resamples, each randomized anew "
     "(Shao, Yu and Zhong, 2010).",
     "calibrated": _CALIBRATED,
     "calibrated_by_arm": _CALIBRATED,
 }
+_STATISTICS = {
+    "fleming_harrington": "Weights ρ and γ stress early and late events (Fleming and Harrington, "
+    "1991).",
+    "modest": "Modest weights stress later events, up to a bound (Magirr and Burman, 2019).",
+    "maxcombo": "The MaxCombo test takes the most extreme of its weighted log-rank tests, and "
+    "allows for that choice (Lin and others, 2020).",
+    "adjusted_logrank": "The adjusted log-rank test fits the strata and covariates in each arm "
+    "apart (Ye, Shao and Yi, 2024).",
+}
+_PROCEDURES = {"holm": " (Holm, 1979)", "dunnett": " (Dunnett and Tamhane, 1991)"}
 
 
-def _condition(condition: Condition) -> str:
-    values = ("" if value is None else str(value).strip() for value in condition.values)
-    return f"{condition.column} {condition.sign} {', '.join(v or '(empty)' for v in values)}"
-
-
-def _patients(context: Context) -> Iterator[str]:
-    design, cohort, roles = context.design, context.cohort, context.cohort.columns
-    settings = f" ({text})" if (text := settings_text(design)) else ""
+def _patients(analysis: Findings) -> Iterator[str]:
+    design, cohort = analysis.context.design, analysis.context.cohort
+    roles, settings = cohort.columns, f" ({text})" if (text := settings_text(design)) else ""
+    factors = titles(analysis, roles.strata)
     if design.arms == 2 and (arms := count_arms(cohort.table, roles)) > 2:
         yield (
             f"The data have {arms} arms, of which {joined(cohort.arms)} are compared here as a "
-            f"trial of their own, taken to be {randomized_text(design, roles.strata, 'allocated')}"
+            f"trial of their own, taken to be {randomized_text(design, factors, 'allocated')}"
             f"{settings}."
         )
     else:
-        yield f"Patients were {randomized_text(design, roles.strata)}{settings}."
+        yield f"Patients were {randomized_text(design, factors)}{settings}."
     if assumed := [key.replace("_", " ") for key in assumed_settings(design)]:
-        yield f"The design's {joined(assumed)} {'was' if len(assumed) == 1 else 'were'} assumed."
-    if roles.where:
-        conditions = (parse_condition(each, cohort.table) for each in roles.where)
-        yield f"The analysis is of the rows with {joined(map(_condition, conditions))}."
+        were = "setting was" if len(assumed) == 1 else "settings were"
+        yield f"The design's {joined(assumed)} {were} assumed."
+    chosen = selections(cohort)
+    if patients := [each.text for each in chosen if not each.is_of_rows]:
+        yield f"The analysis is of the patients with {joined(patients)}."
+    if not analysis.label and (rows := [each.text for each in chosen if each.is_of_rows]):
+        yield f"The endpoint is that with {joined(rows)}."
     if roles.drop_missing:
         yield "Any patient with a missing value was left out of the analyses that need it."
 
 
+def _endpoints(analysis: Findings) -> Iterator[str]:
+    names = [
+        f"{part.label} (the time to {event})" if (event := event_of(part, "")) else part.label
+        for part in analysis.parts
+    ]
+    if len(names) > 1:
+        yield f"The endpoints were {joined(names)}. Nothing is corrected for their number."
+    elif analysis.parts[0].label:
+        yield f"The endpoint was {names[0]}."
+
+
 def _primary(analysis: Findings, test: Test) -> Iterator[str]:
     if analysis.context.plan.planned:
-        yield f"The primary test was the {described(test)}."
+        yield f"The primary test was the {described(analysis, test)}."
     else:
         yield (
-            f"No primary test was named, so the {described(test)} is reported as such; it was "
-            "chosen for keeping its level under the design, without regard to any p-value."
+            f"No primary test was named, so the {described(analysis, test)} is reported as such; "
+            "it was chosen for keeping its level under the design, without regard to any p-value."
         )
     if (estimand := test.statistic.estimand) and test.is_adjusted:
         yield (
             f"Its {estimand.name} is the adjusted estimate, with the interval of the values that "
-            "it does not reject. It is marginal: of the same quantity as the unadjusted one."
+            "it does not reject. It estimates the same quantity as the unadjusted one."
         )
     elif isinstance(test.statistic, LogRank):
         yield "Its hazard ratio is Cox's, with the interval of the values that it does not reject."
@@ -84,56 +104,72 @@ def _primary(analysis: Findings, test: Test) -> Iterator[str]:
         )
 
 
-def _resamples(analysis: Findings, variance: str) -> str:
-    """How many the tests with that variance took, which near a decision is more."""
-    names = [key for key, test in analysis.context.tests.items() if test.variance.name == variance]
+def _tests(analysis: Findings) -> Iterator[str]:
+    tests = analysis.context.tests
+    if analysis.primary:  # In one piece, since "its" must follow the test that it is of.
+        yield " ".join(_primary(analysis, tests[analysis.primary]))
+    if others := [described(analysis, tests[k]) for k in analysis.leading if k != analysis.primary]:
+        start = "The arms were also" if analysis.primary else "The arms were"
+        yield f"{start} compared by {joined(f'the {each}' for each in others)}."
+    yield f"Tests are {_SIDES[analysis.context.plan.alternative]}."
+
+
+def _resamples(analysis: Findings, keys: Collection[str]) -> str:
+    """How many those tests took, which near a decision is more."""
     counts = set()
-    for pair, name in product(analysis.pairs, names):
-        counts.add(pair.tests[name].resamples or 0)
-        counts.update(look.resamples or 0 for look in pair.looks.get(name, []))
+    for pair, key in product(analysis.pairs, keys):
+        counts.add(pair.tests[key].resamples or 0)
+        counts.update(look.resamples or 0 for look in pair.looks.get(key, []))
     return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
 
 
-def _tests(analysis: Findings) -> Iterator[str]:
-    context = analysis.context
-    tests, plan = context.tests, context.plan
-    if analysis.primary:
-        yield from _primary(analysis, tests[analysis.primary])
-    if others := [described(test) for key, test in tests.items() if key != analysis.primary]:
-        start = "The arms were also" if analysis.primary else "The arms were"
-        yield f"{start} compared by the {joined(others)}."
-    yield f"Tests are {_SIDES[plan.alternative]}."
-    names = [test.variance.name for test in tests.values() if test.variance.name in _VARIANCES]
-    for name in dict.fromkeys(names):
-        if name == "design" and context.design.nu == 1:
+def explained(analysis: Findings, keys: Collection[str]) -> Iterator[str]:
+    """What a reader needs to know of those tests, beyond their names. Sentences may repeat."""
+    tests, roles = (
+        {key: analysis.context.tests[key] for key in keys},
+        analysis.context.cohort.columns,
+    )
+    for test in tests.values():
+        if test.statistic.method in _STATISTICS:
+            yield _STATISTICS[test.statistic.method]
+        if test.variance.name == "design" and analysis.context.design.nu == 1:
             yield "Under this design a design-calibrated test is the usual one."
-        elif name != "calibrated_by_arm" or "calibrated" not in names:
-            yield _VARIANCES[name].format(_resamples(analysis, name))
+        elif test.variance.name in _VARIANCES:
+            alike = [key for key, each in tests.items() if each.variance == test.variance]
+            yield _VARIANCES[test.variance.name].format(_resamples(analysis, alike))
     if any(test.adjusted for test in tests.values()):
-        factors = context.cohort.columns.strata
+        factors = "the design's factors and " if roles.strata else ""
         yield (
-            "Covariate-adjusted tests regress the patients' contributions to the statistic on "
-            f"{f'the factors of the design ({joined(factors)}) and ' if factors else ''}"
-            "their covariates, if any, and take a sandwich variance (after Lu and Tsiatis, 2008)."
+            "A covariate-adjusted test regresses the patients' contributions to its statistic on "
+            f"{factors}any covariates, and takes a sandwich variance (after Lu and Tsiatis, 2008)."
         )
-    if covariates := [column_of(term) for term in context.cohort.columns.covariates]:
-        yield f"Tests and models with covariates use {joined(covariates)}."
+    if roles.covariates and any("covariates" in test.needs for test in tests.values()):
+        were = "covariates were" if len(roles.covariates) > 1 else "covariate was"
+        yield f"The {were} {joined(titles(analysis, roles.covariates))}."
 
 
-def _several(analysis: Findings) -> Iterator[str]:
-    context = analysis.context
-    plan = context.plan
-    if analysis.comparisons:
+def _several_arms(analysis: Findings) -> Iterator[str]:
+    if overall := analysis.overall:
+        method = analysis.context.plan.rule.multiplicity
         yield (
             f"Each arm was compared with {analysis.arms.index[0]} on the patients of those two, "
-            f"with {PROCEDURES[plan.rule.multiplicity]}; the intervals are not adjusted."
+            f"with {PROCEDURES[method]}{_PROCEDURES.get(method, '')}; the intervals are not "
+            "corrected for multiplicity."
         )
-    if plan.looks:
+        how = "" if analysis.context.design.nu == 1 else ", which takes no account of the design"
+        if overall.strata:
+            how = f", stratified by {joined(titles(analysis, overall.strata))}"
+        yield f"All the arms were also compared at once by the log-rank test{how}."
+
+
+def _monitoring(analysis: Findings) -> Iterator[str]:
+    if (plan := analysis.context.plan).looks:
         dates = [look.date for look in next(iter(analysis.pairs[0].looks.values()))]
         yield (
             f"The trial was monitored at {joined(dates)}, with {plan.rule.spending} of "
-            f"{number_text(100 * plan.level[1])}% by the share of {plan.planned_events:,} "
-            "planned events. All other results are of the last look, and do not allow for looks."
+            f"{number_text(100 * plan.level[1])}% by the share of {plan.planned_events:,} planned "
+            "events (Lan and DeMets, 1983). All other results are of the last look, and do not "
+            "allow for looks."
         )
         if futility := plan.futility:
             rules = [
@@ -142,37 +178,78 @@ def _several(analysis: Findings) -> Iterator[str]:
             yield f"The futility rule, which does not bind, was {', then '.join(rules)}."
 
 
-def _estimates(analysis: Findings) -> Iterator[str]:
-    context = analysis.context
-    plan, scale = context.plan, context.plan.confidence_type.replace("-", "–")
+def _curves(analysis: Findings) -> Iterator[str]:
+    scale = analysis.context.plan.confidence_type.replace("-", "–")
     yield (
-        f"Survival was estimated by the Kaplan–Meier method, with Greenwood's variance and {scale} "
-        "intervals, which also give those of its quantiles (Brookmeyer and Crowley, 1982). The "
-        "median follow-up is by the reverse Kaplan–Meier method (Schemper and Smith, 1996)."
+        "Survival was estimated by the Kaplan–Meier method (Kaplan and Meier, 1958), with "
+        f"Greenwood's variance and {scale} intervals, which also give those of its quantiles "
+        "(Brookmeyer and Crowley, 1982). The median follow-up is by the reverse Kaplan–Meier "
+        "method (Schemper and Smith, 1996)."
     )
     if taus := [time_text(analysis, tau) for tau in analysis.rmst.index.unique("tau")]:
-        yield f"The restricted mean survival time (RMST) was taken up to {joined(taus)}."
+        rmst = "restricted mean survival time (RMST; Royston and Parmar, 2013)"
+        yield f"The {rmst} was taken up to {joined(taus)}."
+
+
+def subgroup_method(analysis: Findings) -> str:
+    """To follow "hazard ratios"."""
+    test = subgroup_test(analysis.primary_test, analysis.context.plan)
+    if test.adjusted:
+        return "adjusted as the primary test is"
+    kind = "stratified Cox models" if test.stratified else "Cox models"
+    terms = " with the covariates" * (isinstance(test.statistic, Cox) and test.statistic.covariates)
+    calibrated = "design-calibrated " * test.resamples_under(analysis.context.design)
+    return f"from {kind}{terms}, with {calibrated}Wald intervals"
+
+
+def _models(analysis: Findings) -> Iterator[str]:
+    if factors := titles(analysis, analysis.context.cohort.columns.subgroups):
+        yield (
+            f"Hazard ratios in the subgroups by {joined(dict.fromkeys(factors))} are "
+            f"{subgroup_method(analysis)}. Their tests of interaction are not corrected for their "
+            "number."
+        )
     yield (
-        "Proportional hazards were checked by the score test of Grambsch and Therneau (1994), on "
-        "the Kaplan–Meier time scale."
+        "Proportional hazards were checked by a score test on the Kaplan–Meier time scale "
+        "(Grambsch and Therneau, 1994)."
     )
-    if factors := [each.name for each in context.cohort.subgroups]:
-        where = f"in each subgroup by {joined(factors)}"
-        if adjusted_like(analysis.primary_test):
-            how = f"The hazard ratio {where} was adjusted as the primary test was, with intervals"
-            kind = ""
-        else:
-            how = f"A Cox model was fitted {where}, with Wald intervals"
-            kind = "" if context.design.nu == 1 else " that allow for the design by rerunning it"
-        yield f"{how} and tests of interaction{kind}; these are not adjusted for their number."
-    if plan.ties == "efron":
-        yield "Ties were handled by Efron's method in the Cox models, and Breslow's in the tests."
+    if analysis.context.plan.ties == "efron":
+        yield (
+            "Ties were handled by Efron's method in Cox models (Cox, 1972), and by Breslow's in "
+            "the tests."
+        )
     else:
-        yield "Ties were handled by Breslow's method."
-    yield f"Intervals are two-sided at {number_text(100 * plan.confidence)}%."
+        yield "In Cox models (Cox, 1972) and in tests, ties were handled by Breslow's method."
 
 
-def methods_paragraph(analysis: Findings) -> str:
-    parts = _patients(analysis.context), _tests(analysis), _several(analysis), _estimates(analysis)
-    software = f"The analysis used carsurv {version('carsurv')}."
-    return " ".join([*(sentence for part in parts for sentence in part), software])
+def _intervals(analysis: Findings) -> Iterator[str]:
+    level = number_text(100 * analysis.context.plan.confidence)
+    yield f"Confidence intervals (CI) are two-sided at {level}%."
+    yield f"The analysis used carsurv {version('carsurv')}."
+
+
+def _of_all(analysis: Findings, *topics: Callable[[Findings], Iterator[str]]) -> list[str]:
+    """What holds for every endpoint is said once. The rest says which it is of."""
+    said = {
+        part.label: list(dict.fromkeys(text for topic in topics for text in topic(part)))
+        for part in analysis.parts
+    }
+    first, *others = said.values()
+    shared = [text for text in first if all(text in each for each in others)]
+    own = {label: [text for text in texts if text not in shared] for label, texts in said.items()}
+    pieces = ((label, " ".join(texts)) for label, texts in own.items() if texts)
+    apart = [f"For {label}, {text[0].lower()}{text[1:]}" for label, text in pieces]
+    return [*shared, *apart] if first and first[0] in shared else [*apart, *shared]
+
+
+def methods_paragraphs(analysis: Findings) -> list[str]:
+    paragraphs = (
+        [*_of_all(analysis, _patients), *_endpoints(analysis)],
+        _of_all(analysis, _curves),
+        _of_all(analysis, _tests),
+        _of_all(analysis, lambda part: explained(part, part.leading)),
+        _of_all(analysis, _several_arms),
+        _of_all(analysis, _monitoring),
+        _of_all(analysis, _models, _intervals),
+    )
+    return [" ".join(sentences) for sentences in paragraphs if sentences]

@@ -1,6 +1,6 @@
-"""What tests and models are called: by their keys at a keyboard, and in words in a report."""
+"""What things are called: by their keys at a keyboard, and in words in a report."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from carsurv.analysis.findings import Findings
@@ -12,27 +12,69 @@ from carsurv.inference.statistics.statistic import Statistic, StratifiedStatisti
 from carsurv.inference.statistics.survival_difference import Milestone, Rmst
 from carsurv.inference.statistics.weighted import FlemingHarrington, MaxCombo, Modest
 from carsurv.inference.testing.naming import text_of
+from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test
 from carsurv.reading.columns.covariates import column_of
+from carsurv.reading.columns.subgroups import column_of_subgroup
+from carsurv.report.trial.numbers import (
+    interval_name,
+    journal_pvalue,
+    margin_text,
+    pvalue_text,
+    time_text,
+)
 
 _VARIANCES = {"design": "design-calibrated ", "rerandomization": "re-randomization "}
 _MODELS = {
     "cox": "Cox",
     "cox_stratified": "Cox, stratified",
     "cox_covariates": "Cox with covariates (conditional)",
-    "adjusted": "Covariate-adjusted (marginal)",
-    "adjusted_stratified": "Covariate-adjusted, stratified",
+    "adjusted": "Covariate-adjusted within arms (marginal)",
+    "adjusted_stratified": "Covariate-adjusted within arms, stratified",
 }
 
 
-class ShownNames(NamedTuple):
-    """By key."""
-
+class Wording(NamedTuple):
     tests: Mapping[str, str]
+    """By key, as the `models` are."""
     models: Mapping[str, str]
+    interval: str
+    pvalue: Callable[..., str]
+    """From a p-value, and any threshold of its own."""
 
 
-def _name_and_settings(statistic: Statistic) -> tuple[str, str] | None:
+def _label(analysis: Findings, name: str) -> str:
+    """A cut has its column's, unless it has its own."""
+    table = analysis.context.cohort.table
+    return table.label_of(name) or table.label_of(column_of_subgroup(table, name))
+
+
+def titles(analysis: Findings, terms: Iterable[str]) -> list[str]:
+    return [_label(analysis, name) or name for name in map(column_of, terms)]
+
+
+def heading_of(analysis: Findings, name: str) -> str:
+    return capitalized(_label(analysis, name)) or name
+
+
+def event_of(analysis: Findings, otherwise: str = "the event") -> str:
+    cohort = analysis.context.cohort
+    of_status = cohort.table.given_label(cohort.columns.status).label
+    return analysis.context.plan.event_label or of_status or otherwise
+
+
+def capitalized(label: str) -> str:
+    """To start a line. A word such as pH or mRNA keeps its form."""
+    return label[0].upper() + label[1:] if label.partition(" ")[0].islower() else label
+
+
+def captioned(analysis: Findings, text: str) -> str:
+    """With the endpoint's label first. The text starts in lower case."""
+    start = f"{capitalized(analysis.label)}: {text[0]}" if analysis.label else text[0].upper()
+    return start + text[1:]
+
+
+def _name_and_settings(analysis: Findings, statistic: Statistic) -> tuple[str, str] | None:
     match statistic:
         case LogRank():
             return "log-rank", ""
@@ -45,21 +87,21 @@ def _name_and_settings(statistic: Statistic) -> tuple[str, str] | None:
             pairs = [f"({short_text(rho)}, {short_text(gamma)})" for rho, gamma in weights]
             return "MaxCombo", f"weights {joined(pairs)}"
         case Rmst(tau=tau):
-            return "RMST", f"τ = {short_text(tau)}"
+            return "RMST", f"τ = {time_text(analysis, tau)}"
         case Milestone(time=time):
-            return "milestone", f"at {short_text(time)}"
+            return "milestone", f"at {time_text(analysis, time)}"
         case Cox(covariates=covariates):
             return "Cox–Wald", "with the covariates" if covariates else ""
     return None
 
 
-def described(test: Test) -> str:
+def described(analysis: Findings, test: Test) -> str:
     """Such as "design-calibrated RMST test (τ = 24)"."""
     statistic = test.statistic
     found = (
         (text_of(Test(statistic=statistic)), "a plug-in")
         if statistic.is_plugin
-        else _name_and_settings(statistic)
+        else _name_and_settings(analysis, statistic)
     )
     if test.subscript or not found:
         return f"{test.label or text_of(test)} test"
@@ -67,13 +109,13 @@ def described(test: Test) -> str:
     if isinstance(statistic, StratifiedStatistic) and statistic.stratified:
         name = f"stratified {name}"
     if statistic.factors:
-        details.append(f"within {joined(statistic.factors)}")
+        details.append(f"within {joined(titles(analysis, statistic.factors))}")
     if test.adjusted:
         name = f"covariate-adjusted {name}"
     if test.terms:
-        details.append(f"for {joined(map(column_of, test.terms))}")
+        details.append(f"for {joined(titles(analysis, test.terms))}")
     if test.margin is not None:
-        details.append(f"margin {short_text(test.margin)}")
+        details.append(f"margin {margin_text(analysis, test)}")
     text = f"{_VARIANCES.get(test.variance.name, '')}{name} test"
     settings = "; ".join(filter(None, details))
     return f"{text} ({settings})" if settings else text
@@ -83,14 +125,19 @@ def _users_label(test: Test) -> str:
     return "" if test.subscript else test.label
 
 
-def as_keys(analysis: Findings) -> ShownNames:
+def as_keys(analysis: Findings) -> Wording:
     tests = {key: _users_label(test) or key for key, test in analysis.context.tests.items()}
-    return ShownNames(tests, {key: key for key in _MODELS})
+    models, interval = {key: key for key in _MODELS}, interval_name(analysis, "interval")
+    return Wording(tests, models, interval, pvalue_text)
 
 
-def in_words(analysis: Findings) -> ShownNames:
+def in_words(analysis: Findings) -> Wording:
     def name(test: Test) -> str:
-        text = described(test).replace(" test", "", 1)
+        text = described(analysis, test).replace(" test", "", 1)
         return _users_label(test) or text[0].upper() + text[1:]
 
-    return ShownNames({key: name(test) for key, test in analysis.context.tests.items()}, _MODELS)
+    def pvalue(value: float, *own: float) -> str:
+        return journal_pvalue(value, *own, INTERVAL_ALPHA, *analysis.context.plan.alphas)
+
+    tests = {key: name(test) for key, test in analysis.context.tests.items()}
+    return Wording(tests, _MODELS, interval_name(analysis), pvalue)

@@ -1,6 +1,7 @@
 """Numbers as they are printed. Where one is missing, words say why."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -41,12 +42,32 @@ def pvalue_with_error(pvalue: float, error: float, shows_error: bool = True) -> 
     return f"({value} ± {spread})e{place:03d}" if shows_error else f"{value}e{place:03d}"
 
 
+def journal_pvalue(pvalue: float, *thresholds: float) -> str:
+    """Two significant digits, or more where those would not show its side of a threshold."""
+    if not 1e-4 <= pvalue <= 0.99:
+        return "< 0.0001" if pvalue < 1e-4 else "> 0.99"
+    for digits in range(2, _MOST_DIGITS):
+        text = f"{pvalue:#.{digits}g}"
+        if all(np.sign(float(text) - each) == np.sign(pvalue - each) for each in thresholds):
+            break
+    return text
+
+
 def p_equals(text: str) -> str:
-    return f"p {text}" if text.startswith("<") else f"p = {text}"
+    return f"p {text}" if text[0] in "<>" else f"p = {text}"
 
 
-def interval_name(analysis: Findings) -> str:
-    return f"{number_text(100 * analysis.context.plan.confidence)}% interval"
+def interval_name(analysis: Findings, word: str = "CI") -> str:
+    return f"{number_text(100 * analysis.context.plan.confidence)}% {word}"
+
+
+def with_minus(numbers: str) -> str:
+    """A printed page has minus signs where a keyboard has hyphens."""
+    return re.sub(r"(?<!\w)-", "−", numbers)
+
+
+def validity_text(result: TestResult) -> str:
+    return result.validity.replace(": ignores", ", since it ignores")
 
 
 def with_limits(estimate: Any, lower: Any, upper: Any, form: Callable[[float], str]) -> str:
@@ -127,4 +148,4 @@ def time_text(analysis: Findings, time: float) -> str:
 def margin_text(analysis: Findings, test: Test) -> str:
     assert test.statistic.estimand and test.margin is not None
     is_time = test.statistic.estimand.is_time
-    return time_text(analysis, test.margin) if is_time else short_text(test.margin)
+    return with_minus(time_text(analysis, test.margin) if is_time else short_text(test.margin))

@@ -9,7 +9,7 @@ from carsurv.inference.result import Alternative
 from carsurv.inference.testing.test import NON_INFERIORITY
 from carsurv.report.trial.effect_tables import MARK, against
 from carsurv.report.trial.looks import verdict
-from carsurv.report.trial.names import as_keys, described
+from carsurv.report.trial.names import Wording, as_keys, described, event_of, in_words
 from carsurv.report.trial.numbers import (
     effect_text,
     interval_name,
@@ -20,6 +20,8 @@ from carsurv.report.trial.numbers import (
     quantile_text,
     time_form,
     unit_of,
+    validity_text,
+    with_minus,
 )
 
 
@@ -38,12 +40,19 @@ def _lacking(pair: Findings) -> str | None:
 
 def _pvalue(result: TestResult) -> str:
     if result.adjusted_pvalue is not None:
-        return f"adjusted {p_equals(pvalue_text(result.adjusted_pvalue))}"
+        return f"corrected {p_equals(pvalue_text(result.adjusted_pvalue))}"
     return p_equals(pvalue_with_error(result.pvalue, result.pvalue_mcse, shows_error=False))
 
 
+def _reported_pvalue(pair: Findings, result: TestResult) -> str:
+    pvalue = in_words(pair).pvalue
+    if result.adjusted_pvalue is None or pair.context.plan.rule.multiplicity == "none":
+        return p_equals(pvalue(result.pvalue))
+    return f"{p_equals(pvalue(result.adjusted_pvalue))}, corrected for multiplicity"
+
+
 def _caution(pair: Findings, result: TestResult) -> str:
-    caution = "" if result.is_valid else f" This test is {result.validity}."
+    caution = "" if result.is_valid else f" This test is {validity_text(result)}."
     if result.too_close:
         pvalue = result.adjusted_pvalue or result.pvalue
         alpha = min(pair.context.plan.alphas, key=lambda each: abs(each - pvalue) / each)
@@ -78,7 +87,10 @@ def _verdict(pair: Findings, key: str) -> str:
     return verdict(pair.looks[key], side, NON_INFERIORITY if is_noninferiority else "efficacy")
 
 
-def _gain(pair: Findings, result: TestResult) -> str:
+def gain_text(pair: Findings) -> str:
+    """Of the primary test."""
+    if (result := pair.tests.get(pair.primary or "")) is None:
+        return ""
     saved, patients = result.variance_saved, result.patients_gained
     if saved is None or patients is None or not result.is_valid:
         return ""
@@ -88,7 +100,8 @@ def _gain(pair: Findings, result: TestResult) -> str:
     else:
         gain = f"added {share} to the variance, as losing {counted(count, 'patient')} would"
     lost = pair.arms["patients"].sum() - result.n
-    return f" Adjustment {gain}{f', but missing values cost it {lost:,}' if lost else ''}."
+    start = f"For {pair.arms.index[1]}, adjustment" if pair.context.is_of_family else "Adjustment"
+    return f"{start} {gain}{f', but missing values cost it {lost:,}' if lost else ''}."
 
 
 def _headline(pair: Findings) -> str:
@@ -115,29 +128,48 @@ def finding(pair: Findings) -> str:
     if lacking := _lacking(pair):
         return f"For {against(pair)} there is no primary result. {lacking}"
     key, side = str(pair.primary), pair.context.plan.alternative
-    result, test = pair.tests[key], described(pair.context.tests[key])
-    effect, remarks = "", _gain(pair, result) + _caution(pair, result)
+    result, test = pair.tests[key], described(pair, pair.context.tests[key])
+    effect, remarks = "", _caution(pair, result)
     if result.estimand:
-        estimate = effect_text(result, unit_of(pair), interval_name(pair))
+        estimate = with_minus(effect_text(result, unit_of(pair), interval_name(pair)))
         kind = "adjusted " if pair.context.tests[key].is_adjusted else ""
         effect = f"the {kind}{result.estimand} was {estimate}"
     if pair.looks:
         naive = (
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""
         )
-        return f"For {against(pair)}, the {test} {_verdict(pair, key)}{naive}{remarks}"
-    by_test = f"the {_sides(side)} {test} gave {_pvalue(result)}"
+        return f"For {against(pair)}, the {test} {with_minus(_verdict(pair, key))}{naive}{remarks}"
+    by_test = f"the {_sides(side)} {test} gave {_reported_pvalue(pair, result)}"
     both = ", and ".join(filter(None, [effect, by_test]))
     return f"For {against(pair)}, {both}.{_against_margin(pair, result)}{remarks}"
 
 
-def medians(analysis: Findings) -> str:
+def arms_text(analysis: Findings) -> str:
+    sizes = analysis.arms["patients"]
+    by_arm = joined(f"{n:,} on {arm}" for arm, n in sizes.items())
+    return f"The analysis has {counted(sizes.sum(), 'patient')}: {by_arm}"
+
+
+def medians(analysis: Findings, words: Wording) -> str:
     form, unit, arms = time_form(analysis), unit_of(analysis), analysis.arms
     times = [
         f"{quantile_text(arm, 'median', form, unit)} on {name}" for name, arm in arms.iterrows()
     ]
     patients, events = counted(arms["patients"].sum(), "patient"), arms["events"].sum()
     return (
-        f"Of {patients}, {events:,} had the event. The median time to it "
-        f"({interval_name(analysis)}) was {joined(times)}."
+        f"Of {patients}, {events:,} had an event. The median time to {event_of(analysis)} "
+        f"({words.interval}) was {joined(times)}."
+    )
+
+
+def overall_text(analysis: Findings, words: Wording) -> str:
+    if (test := analysis.overall) is None:
+        return ""
+    name = f"{'stratified ' if test.strata else ''}log-rank test of all {len(analysis.arms)} arms"
+    if test.failure:
+        return f"The {name} could not be computed: {test.failure}."
+    looks = ", which does not allow for the looks" if analysis.context.plan.looks else ""
+    return (
+        f"The {name} gave χ² = {test.chi_square:.2f} on {counted(test.df, 'degree')} of freedom, "
+        f"{p_equals(words.pvalue(test.pvalue))}{looks}."
     )

@@ -7,18 +7,35 @@ from carsurv.document.blocks import Items, Paragraph
 from carsurv.document.table import Table
 from carsurv.report.trial import effect_tables
 from carsurv.report.trial.arm_tables import counts_tables, survival_tables
-from carsurv.report.trial.names import as_keys
-from carsurv.report.trial.primary import headlines
+from carsurv.report.trial.baseline_table import baseline_tables
+from carsurv.report.trial.names import as_keys, capitalized
+from carsurv.report.trial.primary import headlines, overall_text
+
+
+def arm_blocks(part: Findings) -> Iterator[Table]:
+    yield from counts_tables(part) if len(part.counts) > 1 else []
+    yield from survival_tables(part, as_keys(part))
+
+
+def comparison_blocks(part: Findings) -> Iterator[Table | Items]:
+    if part.overall:
+        yield Items([overall_text(part, as_keys(part))])
+    yield from effect_tables.tests_tables(part, as_keys(part))
+
+
+def effect_blocks(part: Findings) -> Iterator[Table]:
+    words = as_keys(part)
+    yield from effect_tables.ratio_tables(part, words)
+    yield effect_tables.proportionality_table(part, words)
+    yield from effect_tables.subgroup_tables(part, words)
 
 
 def terminal_contents(analysis: Findings) -> Iterator[Table | Items | Paragraph]:
-    names = as_keys(analysis)
     yield Items(analysis.notes)
-    yield from counts_tables(analysis) if len(analysis.counts) > 1 else []
-    yield from survival_tables(analysis)
-    yield from effect_tables.tests_tables(analysis, names)
-    yield from map(Paragraph, headlines(analysis))
-    yield from effect_tables.ratio_tables(analysis, names)
-    yield effect_tables.proportionality_table(analysis, names)
-    yield from effect_tables.subgroup_tables(analysis)
+    yield from baseline_tables(analysis) if analysis.context.plan.baseline else []
+    for part in analysis.parts:
+        if analysis.endpoints:
+            yield Items([f"== {capitalized(part.label)} =="])
+        yield from (*arm_blocks(part), *comparison_blocks(part), *map(Paragraph, headlines(part)))
+        yield from effect_blocks(part)
     yield Items([f"Warning: {text}" for text in analysis.warnings])

@@ -1,0 +1,67 @@
+"""From a table or a file and its plans to the findings of every endpoint."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from carsurv.analysis.findings import FRAMES, Findings
+from carsurv.analysis.plan_file import Plans
+from carsurv.analysis.several_arms import merged
+from carsurv.analysis.steps import analyze_source
+from carsurv.common.errors import InputError, wrong_kind
+from carsurv.reading.columns.showing import check_labels
+from carsurv.reading.files.opening import read_file
+from carsurv.reading.patients.arguments import as_source
+from carsurv.reading.table.source import Source
+
+
+def _source(data: Any, plans: Plans) -> Source:
+    first, *_ = every = plans.by_endpoint.values()
+    if isinstance(data, str | PathLike):
+        names = [name for plan in every for name in plan.columns.names]
+        return read_file(Path(data), names, first.sheet, first.decimal, first.encoding)
+    if not isinstance(data, pd.DataFrame):
+        raise wrong_kind("data", "a pandas DataFrame or a file's path", data)
+    return as_source(data, first.decimal)
+
+
+def _together(endpoints: Mapping[str, Findings]) -> Findings:
+    """The tests, hazard ratios, looks and comparisons stay with their endpoints."""
+
+    def stacked(table: str) -> pd.DataFrame:
+        frames = {name: getattr(each, table) for name, each in endpoints.items()}
+        used = {name: each for name, each in frames.items() if not each.empty}
+        return pd.concat(used or frames, names=["endpoint"])
+
+    def texts(kind: str) -> list[str]:
+        return merged({each.label: getattr(each, kind) for each in endpoints.values()})
+
+    empty: dict[str, Any] = {key: {} for key in ("tests", "hazard_ratios", "looks", "comparisons")}
+    return replace(
+        next(iter(endpoints.values())),
+        **empty | {table: stacked(table) for table in ("counts", "arms", *FRAMES)},
+        primary=None,
+        overall=None,
+        notes=texts("notes"),
+        warnings=texts("warnings"),
+        endpoints=endpoints,
+    )
+
+
+def analyze_endpoints(data: Any, plans: Plans) -> Findings:
+    """`data` is a DataFrame or a path. Each endpoint gives what it would alone."""
+    with plans.locating(""):
+        table = _source(data, plans)
+    found = {}
+    for name, plan in plans.by_endpoint.items():
+        with plans.locating(name):
+            source = table.with_labels(plan.labels)
+            check_labels(source)
+            found[name] = analyze_source(source, plan, name)
+    if len({each.label for each in found.values()}) < len(found):
+        raise InputError("two endpoints have the same label; give each its own `label`")
+    return found[""] if "" in found else _together(found)

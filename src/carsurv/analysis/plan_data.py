@@ -1,0 +1,105 @@
+"""An analysis's whole plan as plain data, and as the text of a plan file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import yaml
+
+from carsurv.analysis.findings import Context, Findings
+from carsurv.analysis.plan_file import LISTS, VALUES, Keys
+from carsurv.analysis.stated_design import assumed_settings
+from carsurv.reading.table.cells import label_text
+from carsurv.reading.table.commas import item_text
+
+# A reader would want to see these, even at their defaults.
+_ALWAYS = "alternative", "confidence", "confidence_type", "ties", "seed"
+_FIRST = "title", "label", "event_label"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, tuple | list):
+        return list(map(_plain, value))
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return int(value)
+    return str(value) if isinstance(value, str) else value
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else label_text(value)
+
+
+def _of_endpoint(context: Context) -> Keys:
+    """Defaults that differ with and without a plan are written out."""
+    plan, design, found = context.plan, context.design, context.cohort.columns
+    keys = {
+        key: getattr(plan, key)
+        for key, field in type(plan).model_fields.items()
+        if key in _ALWAYS
+        or field.is_required()
+        or getattr(plan, key) != field.get_default(call_default_factory=True)
+    }
+    written = {
+        **{key: list(map(item_text, getattr(found, key) or ())) for key in LISTS},
+        **{key: list(map(item_text, getattr(plan, key))) for key in VALUES},
+        "control": _text(plan.control),
+        "treated": list(map(_text, plan.treated)),
+        "where": [each if isinstance(each, str) else each.text for each in plan.where],
+        "labels": {name: each.as_data() for name, each in plan.labels.items()},
+        "design": {k: v for k, v in design.settings().items() if k not in assumed_settings(design)},
+        "tests": list(plan.chosen),
+        "looks": [label_text(each).removesuffix(" 00:00:00") for each in plan.looks],
+        "spending": plan.spending and plan.spending.call,
+        "futility": plan.futility and plan.futility.call,
+    }
+    keys = {key: keys[key] for key in _FIRST if key in keys} | keys
+    keys |= {key: written[key] for key in keys.keys() & written}
+    keys["default_tests"] = plan.runs_default_tests
+    if plan.subgroups:
+        keys["subgroup_variance"] = plan.subgroups_follow
+    else:
+        keys.pop("subgroup_variance", None)
+    return _plain(keys)
+
+
+def _in_common(parts: list[Keys]) -> Keys:
+    first, *others = parts
+    return {k: v for k, v in first.items() if all(k in each and each[k] == v for each in others)}
+
+
+def _without(keys: Keys, shared: Keys) -> Keys:
+    return {key: value for key, value in keys.items() if key not in shared}
+
+
+def plan_data(analysis: Findings) -> Keys:
+    """With endpoints, what they all have stands once."""
+    if not analysis.endpoints:
+        return _of_endpoint(analysis.context)
+    parts = {name: _of_endpoint(each.context) for name, each in analysis.endpoints.items()}
+    every = list(parts.values())
+    labels = _in_common([each.get("labels", {}) for each in every])
+    shared = _in_common(every) | ({"labels": labels} if labels else {})
+    own = {name: _without(keys, shared) for name, keys in parts.items()}
+    for name, keys in parts.items():
+        if its := _without(keys.get("labels", {}), labels):
+            own[name]["labels"] = its
+    return shared | {"endpoints": own}
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        """Our reader takes an open bracket for a call that a comma cut short."""
+        style = '"' if data.count("(") > data.count(")") else None
+        return self.represent_scalar("tag:yaml.org,2002:str", data, style)
+
+
+_Dumper.add_representer(str, _Dumper.represent_str)
+
+
+def plan_text(analysis: Findings) -> str:
+    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 100}
+    return yaml.dump(plan_data(analysis), Dumper=_Dumper, default_flow_style=None, **options)

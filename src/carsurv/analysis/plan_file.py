@@ -1,0 +1,171 @@
+"""A plan file with the flags or keywords that override it, as a `Plan` for each endpoint."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from carsurv.analysis.plan import Plan
+from carsurv.common.caller import in_plan
+from carsurv.common.errors import (
+    InputError,
+    argument_mistake,
+    keys_and_cause,
+    unknown,
+    wrong_kind,
+)
+from carsurv.common.settings import as_list
+from carsurv.randomization.registry import DESIGNS
+from carsurv.reading.columns.conditions import Condition, possible_columns
+from carsurv.reading.mapping import read_mapping
+from carsurv.reading.patients.arguments import as_conditions
+from carsurv.reading.table.commas import Listed
+from carsurv.reading.yaml_file import YamlFile, read_yaml
+
+PlanSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
+Keys = dict[str, Any]
+MOST_ENDPOINTS = 20
+OF_WHOLE_TRIAL = (
+    *("treatment", "control", "treated", "design", "strata", "baseline", "title"),
+    *("sheet", "encoding", "decimal"),
+)
+"""The keys that an endpoint cannot have of its own."""
+LISTS = "strata", "covariates", "subgroups", "baseline", "id"
+VALUES = "event_value", "censored_value", "missing_value"
+"""In a plan, as in a flag, an item of these and of the `LISTS` may be several between commas."""
+_IN_A_PLAN = {"default_tests": False, "subgroup_variance": "primary"}
+# Each key takes the place of these others.
+_REPLACES = {
+    "time": ("start", "end"),
+    "start": ("time",),
+    "end": ("time",),
+    "event": ("censor",),
+    "censor": ("event",),
+}
+_NAME = re.compile(r"\w[\w-]{0,39}")  # It can stand in a file's name.
+
+
+def read_plan(source: PlanSource) -> YamlFile:
+    if isinstance(source, Mapping):
+        return read_mapping(source, "plan")
+    if not isinstance(source, str | PathLike):
+        raise wrong_kind("plan", "a path or a mapping", source)
+    return read_yaml(Path(source), "plan")
+
+
+def _as_flags(keys: Keys) -> Keys:
+    def listed(value: Any) -> Any:
+        return [Listed(each) if isinstance(each, str) else each for each in as_list(value)]
+
+    given = {key: value for key, value in keys.items() if value is not None}
+    return given | {key: listed(given[key]) for key in (*LISTS, *VALUES) if key in given}
+
+
+def _overlaid(under: Keys, over: Keys) -> Keys:
+    """Labels add up by column."""
+    replaced = {other for key in over for other in _REPLACES.get(key, ())}
+    merged = {key: value for key, value in under.items() if key not in replaced} | over
+    if all(isinstance(each.get("labels"), Mapping) for each in (under, over)):
+        merged["labels"] = {**under["labels"], **over["labels"]}
+    return merged
+
+
+def _conditions(keys: Keys) -> list[Condition | str]:
+    try:
+        conditions = as_conditions(keys.get("where"))
+    except ValueError as error:
+        raise argument_mistake(str(error), "where") from None
+    for each in conditions:
+        possible_columns(each)  # It refuses text that is no condition.
+    return conditions
+
+
+def _why_not_a_key(key: str) -> str:
+    if key == "plugin":
+        return "a plan runs no code; load a plug-in with --plugin, or import it in Python"
+    if any(key in design.model_fields for design in DESIGNS.values()):
+        return f"this belongs under `design`, as in design: {{method: ..., {key}: ...}}"
+    return unknown("key", key, [*Plan.model_fields, "endpoints"])
+
+
+def _refuse_unknown(keys: Keys, *place: str) -> None:
+    for key in keys.keys() - Plan.model_fields:
+        raise argument_mistake(_why_not_a_key(key), *place, key)
+
+
+class Plans:
+    def __init__(self, document: YamlFile | None, given: Keys) -> None:
+        """`given` are the keywords or flags."""
+        self._document, self._given = document, given
+        self._own: dict[str, Keys] = {}
+        stated = _IN_A_PLAN | _as_flags(document.data) if document else {}
+        shared = _overlaid(stated, given)
+        with self.locating(""):
+            self._own = self._endpoints(shared.pop("endpoints", {}))
+            _refuse_unknown(shared)
+            self._conditions = _conditions(shared)
+        self.by_endpoint = {name: self._plan(name, shared) for name in self._own or [""]}
+        """With no endpoints there is one, which has no name."""
+
+    def _endpoints(self, endpoints: Any) -> dict[str, Keys]:
+        if not isinstance(endpoints, Mapping):
+            raise argument_mistake("expected each endpoint's name, with its keys", "endpoints")
+        if len(endpoints) > MOST_ENDPOINTS:
+            raise argument_mistake(f"the limit is {MOST_ENDPOINTS} endpoints", "endpoints")
+        return {name: self._endpoint(name, keys or {}) for name, keys in endpoints.items()}
+
+    def _endpoint(self, name: Any, keys: Any) -> Keys:
+        place = "endpoints", str(name)
+        if not (isinstance(name, str) and _NAME.fullmatch(name)):
+            cause = (
+                "a name has up to 40 letters, digits, _ and -; any other text is for its `label`"
+            )
+            raise argument_mistake(cause, *place)
+        if not isinstance(keys, Mapping):
+            raise argument_mistake("expected `key: value` lines", *place)
+        own = _as_flags({str(key): value for key, value in keys.items()})
+        for key in own.keys() & {*OF_WHOLE_TRIAL, "endpoints"}:
+            raise argument_mistake(f"`{key}` is the same for all endpoints", *place, key)
+        _refuse_unknown(own, *place)
+        if "endpoints" in self._given:
+            return own
+        for key in self._given.keys() & _REPLACES:
+            if own.keys() & {key, *_REPLACES[key]}:
+                raise argument_mistake(f"the endpoint {name} has its own; change the plan", key)
+        overridden = self._given.keys() - {"where", "labels"}
+        return {key: value for key, value in own.items() if key not in overridden}
+
+    def _plan(self, name: str, shared: Keys) -> Plan:
+        own = self._own.get(name, {})
+        with self.locating(name, is_in_keys=True), in_plan(self._document is not None):
+            where = [*self._conditions, *_conditions(own)]
+            plan = Plan.checked(**_overlaid(shared, own) | {"where": where})
+            plan.columns  # noqa: B018 (It reads the tests.)
+        return plan
+
+    def _is_own(self, name: str, keys: tuple[str | int, ...]) -> bool:
+        """Whether the keys lead to something that the endpoint has of its own."""
+        match keys:
+            case "where", int(position):
+                return position >= len(self._conditions)
+            case "labels", str(column), *_:
+                return column in self._own[name].get("labels", ())
+        return keys[0] in self._own[name]
+
+    @contextmanager
+    def locating(self, name: str, is_in_keys: bool = False) -> Iterator[None]:
+        """Within this, a mistake names its endpoint, and its line if it is in the plan."""
+        try:
+            yield
+        except InputError as error:
+            keys, cause = keys_and_cause(error)
+            if name and (self._is_own(name, keys) if keys else is_in_keys):
+                keys = "endpoints", name, *keys
+            is_in_plan = keys[0] not in self._given if keys else is_in_keys
+            if self._document and is_in_plan:
+                raise self._document.error(keys, cause) from None
+            if name:
+                raise InputError(f"endpoint {name}: {error}") from None
+            raise

@@ -1,0 +1,70 @@
+"""Saving a plan, with a JSON Schema beside it for editors."""
+
+import json
+import re
+from importlib.resources import files
+from typing import Any
+
+from carsurv.analysis.findings import Findings
+from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan_data import plan_text
+from carsurv.analysis.plan_file import OF_WHOLE_TRIAL
+from carsurv.common.errors import InputError
+from carsurv.common.files import checked_path, write_text
+from carsurv.study.schema import schema_of
+from carsurv.study.values import AnyDesign
+
+SCHEMA = "plan.schema.json"
+_TITLE = "A carsurv analysis plan"
+_TEXT = {"type": "string"}
+# The forms that a key takes beside its type's own.
+_SHORTHANDS = {
+    "design": _TEXT,
+    "futility": _TEXT,
+    "confidence": _TEXT,
+    "where": {"type": "object"},
+}
+
+
+class _WithDesign(Plan):
+    design: AnyDesign
+
+
+def _descriptions() -> dict[str, str]:
+    """From the docstring of `analyze`, whose keywords the keys are. Importing it makes a circle."""
+    source = files("carsurv.api").joinpath("analyze.py").read_text("utf-8")
+    found = re.findall(r"^ {4}([a-z_, ]+)\n((?: {8}.+\n)+)", source, re.M)
+    return {key: " ".join(text.split()) for keys, text in found for key in keys.split(", ")}
+
+
+def _with_shorthands(key: str, strict: dict[str, Any]) -> dict[str, Any]:
+    forms = strict.get("anyOf", [strict])
+    others = [each["items"] for each in forms if each.get("type") == "array"]
+    return {"anyOf": [strict, *others, *([_SHORTHANDS[key]] if key in _SHORTHANDS else [])]}
+
+
+def plan_schema() -> dict[str, Any]:
+    """No key is required, since flags may give any."""
+    schema, about = schema_of(_WithDesign), _descriptions()
+    keys = {
+        key: _with_shorthands(key, strict) | {"description": about[key]}
+        for key, strict in schema["properties"].items()
+    }
+    own = {key: {"$ref": f"#/properties/{key}"} for key in keys if key not in OF_WHOLE_TRIAL}
+    endpoint = {"type": ["object", "null"], "properties": own, "additionalProperties": False}
+    keys["endpoints"] = {"type": "object", "additionalProperties": endpoint}
+    keys["endpoints"]["description"] = about["endpoints"]
+    return schema | {"title": _TITLE, "properties": keys, "required": []}
+
+
+def save_plan(analysis: Findings, path: Any) -> None:
+    """Someone may have edited a plan that is there, so only the same plan replaces it."""
+    path = checked_path(path, (".yaml", ".yml"), "plan")
+    text = f"# yaml-language-server: $schema={SCHEMA}\n{plan_text(analysis)}"
+    if path.exists() and not (path.is_file() and path.read_bytes() == text.encode()):
+        raise InputError(f"{path} exists and is not this plan; choose another name, or delete it")
+    schema = path.with_name(SCHEMA)
+    if schema.exists() and not (schema.is_file() and _TITLE.encode() in schema.read_bytes()):
+        raise InputError(f"{schema} exists and is not ours; move it, or choose another folder")
+    write_text(path, text)
+    write_text(schema, json.dumps(plan_schema(), indent=1) + "\n")

@@ -153,6 +153,9 @@ class AdjustedLogRank(Statistic):
         The adjustment is taken at the unadjusted estimate. The estimand stays the same, with no
         covariates in it; only the precision changes.
         """
+        return comparison.once(("adjusted root", self), lambda: self._root(comparison))
+
+    def _root(self, comparison: Comparison) -> tuple[Floats, Floats]:
         unadjusted = Cox(stratified=self.stratified).fit(comparison).beta[:, -1]
         adjustment = self._adjustment(comparison.supposing(unadjusted))
         sets = comparison.trials.risk_sets_within(self.stratified)

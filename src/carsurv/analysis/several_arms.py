@@ -11,6 +11,7 @@ from carsurv.analysis.all_arms import AllArms
 from carsurv.analysis.by_arm import ByArm
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import OverallTest
+from carsurv.common.text import shared_and_own
 from carsurv.decisions.multiplicity import PROCEDURES
 from carsurv.inference.effects.overall import overall_logrank
 from carsurv.inference.result import Failure
@@ -20,10 +21,8 @@ from carsurv.reading.patients.steps import read_named_factor
 
 def merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
     """What is said of every comparison or endpoint comes once; the rest says which it is of."""
-    first, *rest = texts.values()
-    everywhere = [text for text in first if all(text in each for each in rest)]
-    others = (f"For {arm}: {t}" for arm, each in texts.items() for t in each if t not in everywhere)
-    return [*everywhere, *others]
+    shared, own = shared_and_own(texts)
+    return [*shared, *(f"For {name}: {text}" for name, each in own.items() for text in each)]
 
 
 def _counts(pairs: Sequence[Findings]) -> pd.DataFrame:

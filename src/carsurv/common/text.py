@@ -2,7 +2,7 @@
 
 import codecs
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from carsurv.common.errors import InputError
 
@@ -55,6 +55,13 @@ def joined(items: Iterable[str], word: str = "and") -> str:
     """As in prose: a, b and c."""
     *first, last = items
     return f"{', '.join(first)} {word} {last}" if first else last
+
+
+def shared_and_own(texts: Mapping[str, Sequence[str]]) -> tuple[list[str], dict[str, list[str]]]:
+    """The texts that every key has, and each key's others."""
+    first, *rest = texts.values()
+    shared = [text for text in first if all(text in each for each in rest)]
+    return shared, {key: [t for t in each if t not in shared] for key, each in texts.items()}
 
 
 def columns_text(rows: Sequence[Sequence[str]], left: int) -> str:

@@ -53,14 +53,18 @@ def level_text(result: TestResult) -> str:
     return "" if result.level is None else f"{result.level:.1%} ± {100 * error:.1f}"
 
 
+def with_doubt(pvalue: str, result: TestResult) -> str:
+    """With a footnote, if the test is too close to call."""
+    cause = f"too close to call after {result.resamples or 0:,} resamples"
+    return Missing(pvalue, cause) if result.too_close else pvalue
+
+
 def _test_row(result: TestResult) -> list[str]:
     if result.failure:
         return [f"failed: {result.failure}", "", "", "", ""]
     estimand = estimand_of(result)
     effect = f"{estimand.symbol} {effect_text(result)}" if estimand else ""
-    pvalue = pvalue_with_error(result.pvalue, result.pvalue_mcse)
-    if result.too_close:
-        pvalue = Missing(pvalue, f"too close to call after {result.resamples or 0:,} resamples")
+    pvalue = with_doubt(pvalue_with_error(result.pvalue, result.pvalue_mcse), result)
     return [result.validity, level_text(result), f"{result.statistic:.3f}", pvalue, effect]
 
 

@@ -8,7 +8,7 @@ from carsurv.analysis.findings import Findings
 from carsurv.analysis.stated_design import assumed_settings
 from carsurv.analysis.subgroups import subgroup_test
 from carsurv.common.settings import number_text
-from carsurv.common.text import joined
+from carsurv.common.text import joined, shared_and_own
 from carsurv.decisions.multiplicity import PROCEDURES
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
@@ -234,9 +234,7 @@ def _of_all(analysis: Findings, *topics: Callable[[Findings], Iterator[str]]) ->
         part.label: list(dict.fromkeys(text for topic in topics for text in topic(part)))
         for part in analysis.parts
     }
-    first, *others = said.values()
-    shared = [text for text in first if all(text in each for each in others)]
-    own = {label: [text for text in texts if text not in shared] for label, texts in said.items()}
+    first, (shared, own) = said[analysis.parts[0].label], shared_and_own(said)
     pieces = ((label, " ".join(texts)) for label, texts in own.items() if texts)
     apart = [f"For {label}, {text[0].lower()}{text[1:]}" for label, text in pieces]
     return [*shared, *apart] if first and first[0] in shared else [*apart, *shared]

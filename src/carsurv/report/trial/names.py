@@ -8,7 +8,7 @@ from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.statistics.statistic import Statistic, StratifiedStatistic
+from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.statistics.survival_difference import Milestone, Rmst
 from carsurv.inference.statistics.weighted import FlemingHarrington, MaxCombo, Modest
 from carsurv.inference.testing.naming import text_of
@@ -106,7 +106,7 @@ def described(analysis: Findings, test: Test) -> str:
     if test.subscript or not found:
         return f"{test.label or text_of(test)} test"
     name, details = found[0], [found[1]]
-    if isinstance(statistic, StratifiedStatistic) and statistic.stratified:
+    if test.stratified:
         name = f"stratified {name}"
     if statistic.factors:
         details.append(f"within {joined(titles(analysis, statistic.factors))}")

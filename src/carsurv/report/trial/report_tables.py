@@ -7,7 +7,7 @@ from carsurv.analysis.records import TestResult
 from carsurv.decisions.multiplicity import PROCEDURES
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial import effect_tables
-from carsurv.report.trial.effect_tables import MARK, Rows, with_sizes
+from carsurv.report.trial.effect_tables import MARK, Rows, with_doubt, with_sizes
 from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.names import Wording, captioned
 from carsurv.report.trial.numbers import (
@@ -43,9 +43,7 @@ def _result(result: TestResult, words: Wording) -> list[str]:
     if result.failure:
         return [Missing("failed", result.failure), *[""] * len(pvalues)]
     cells = [words.pvalue(p) for p in pvalues]
-    if result.too_close:
-        cause = f"too close to call after {result.resamples or 0:,} resamples"
-        cells[-1] = Missing(cells[-1], cause)
+    cells[-1] = with_doubt(cells[-1], result)
     estimand = estimand_of(result)
     return [f"{estimand.symbol} {with_minus(effect_text(result))}" if estimand else "–", *cells]
 

@@ -21,15 +21,16 @@ class AllArms(NamedTuple):
     """Positions in `names`, where the control comes first."""
     time: Floats
     event: Flags
+    competing: Flags
 
     @classmethod
     def of(cls, cohorts: Sequence[Cohort]) -> "AllArms":
         """All the cohorts have the same controls."""
         first = cohorts[0]
         arms = [(first, ~first.treated), *((cohort, cohort.treated) for cohort in cohorts)]
-        rows, time, event = (
+        rows, time, event, competing = (
             np.concatenate([getattr(cohort, key)[its] for cohort, its in arms])
-            for key in ("rows", "time", "event")
+            for key in ("rows", "time", "event", "competing")
         )
         return cls(
             first.table.with_own_notes().keeping(rows),
@@ -37,4 +38,5 @@ class AllArms(NamedTuple):
             np.repeat(np.arange(len(arms)), [its.sum() for _, its in arms]),
             with_near_ties_merged(time),
             event,
+            competing,
         )

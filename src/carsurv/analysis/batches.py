@@ -64,6 +64,7 @@ class Batches:
                 # Independent coins take no notice of the other patients.
                 None if self.design.nu == 1 else self.randomized.arrivals_of(trial),
                 self._as_recorded(trial),
+                trial.competing[None],
             )
         return self._made[trial]
 

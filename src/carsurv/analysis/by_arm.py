@@ -1,7 +1,7 @@
-"""Each arm on its own: its follow-up, quantiles, survival at chosen times, and RMST."""
+"""Each arm on its own: its follow-up, quantiles, RMST, and survival or incidence at times."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from carsurv.analysis.plan import Plan
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.settings import short_text
 from carsurv.inference.fits.risk_sets import sort_risk_sets
+from carsurv.inference.statistics.incidence import Incidence
 from carsurv.inference.statistics.survival_difference import Milestone, Rmst, curves_up_to
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
@@ -31,6 +32,7 @@ class ByArm(NamedTuple):
     arms: pd.DataFrame
     survival: pd.DataFrame
     rmst: pd.DataFrame
+    incidence: pd.DataFrame
     baseline: pd.DataFrame
 
     def of(self, names: Sequence[str]) -> "ByArm":
@@ -38,14 +40,32 @@ class ByArm(NamedTuple):
         return ByArm({name: self.curves[name] for name in names}, *tables)
 
 
-def _outcomes(everyone: AllArms) -> dict[str, tuple[Floats, Flags]]:
-    arms = {name: everyone.arm == arm for arm, name in enumerate(everyone.names)}
-    return {name: (everyone.time[rows], everyone.event[rows]) for name, rows in arms.items()}
+class _Arm(NamedTuple):
+    time: Floats
+    event: Flags
+    competing: Flags
 
 
-def _summary(time: Floats, event: Flags, curve: SurvivalCurve, plan: Plan) -> dict[str, Any]:
-    reverse = SurvivalCurve.fit(time, ~event, plan.confidence, plan.confidence_type)
+def _arms(everyone: AllArms) -> dict[str, _Arm]:
+    outcomes = everyone.time, everyone.event, everyone.competing
+    return {
+        name: _Arm(*(each[everyone.arm == arm] for each in outcomes))
+        for arm, name in enumerate(everyone.names)
+    }
+
+
+def _curve(arm: _Arm, plan: Plan) -> SurvivalCurve:
+    if plan.competing_value:
+        return SurvivalCurve.with_competing(*arm, plan.confidence, plan.confidence_type)
+    return SurvivalCurve.fit(arm.time, arm.event, plan.confidence, plan.confidence_type)
+
+
+def _summary(arm: _Arm, curve: SurvivalCurve, plan: Plan) -> dict[str, Any]:
+    time, event, competing = arm
+    reverse = SurvivalCurve.fit(time, ~(event | competing), plan.confidence, plan.confidence_type)
     row = {"patients": len(time), "events": int(event.sum())}
+    if plan.competing_value:
+        row["competing_events"] = int(competing.sum())
     found = {"median_follow_up": reverse.quantile(0.5).estimate}
     for name, share in QUANTILES.items():
         found |= zip((name, f"{name}_lower", f"{name}_upper"), curve.quantile(share), strict=True)
@@ -63,12 +83,24 @@ def _survival(curve: SurvivalCurve, time: float) -> list[Any]:
     return [*numbers, _WITHOUT_INTERVAL.get(curve.survival[row])]
 
 
-def _rmst(
-    time: Floats, event: Flags, curve: SurvivalCurve, tau: float, confidence: float
-) -> list[Any]:
+def _incidences(arm: _Arm, times: Sequence[float], plan: Plan) -> Iterator[list[Any]]:
+    """The competing event's follows the event's own."""
+    own, other = (
+        SurvivalCurve.with_competing(arm.time, *kinds, plan.confidence, plan.confidence_type)
+        for kinds in ((arm.event, arm.competing), (arm.competing, arm.event))
+    )
+    for time in times:
+        free, se, lower, upper, failure = _survival(own, time)
+        numbers = 1 - free, se, 1 - upper, 1 - lower, 1 - _survival(other, time)[0]
+        reason = f"the incidence is {1 - free:.0f}" if free in (0, 1) else failure
+        yield [time, own.at_risk_at(time), *numbers, reason]
+
+
+def _rmst(arm: _Arm, curve: SurvivalCurve, tau: float, confidence: float) -> list[Any]:
     """lifelines has the variance of the restricted time, and not that of its estimated mean."""
     if curve.row_at(tau) is None:
         return _past_the_end(curve)
+    time, event, _ = arm
     everyone = np.ones((1, len(time)), np.bool_)
     sets = sort_risk_sets(time[None], event[None], everyone)
     found = curves_up_to(tau, True, sets, time[None], everyone, np.array([len(time)]))
@@ -99,30 +131,36 @@ def _table(rows: list[list[Any]], keys: list[str], columns: list[str]) -> pd.Dat
 
 
 def describe_arms(everyone: AllArms, first: Cohort, tests: Mapping[str, Test], plan: Plan) -> ByArm:
-    """Unless the user chose times, they are those of the milestone and RMST tests."""
-    outcomes, confidence = _outcomes(everyone), plan.confidence
-    curves = {
-        name: SurvivalCurve.fit(*outcome, confidence, plan.confidence_type)
-        for name, outcome in outcomes.items()
-    }
-    statistics = [test.statistic for test in tests.values()]
+    """Unless the user chose times, they are those of the tests."""
+    arms, statistics = _arms(everyone), [test.statistic for test in tests.values()]
+    curves = {name: _curve(arm, plan) for name, arm in arms.items()}
+    of_incidence = [s.time for s in statistics if isinstance(s, Incidence)]
     times = plan.survival_at or [s.time for s in statistics if isinstance(s, Milestone)]
-    taus = plan.tau or [s.tau for s in statistics if isinstance(s, Rmst)]
-    summaries = [_summary(*outcomes[name], curve, plan) for name, curve in curves.items()]
+    taus = plan.tau or [s.tau for s in statistics if isinstance(s, Rmst)] or _reached_by_all(curves)
+    if plan.competing_value:
+        of_incidence = [*(plan.survival_at or of_incidence or _reached_by_all(curves))]
+        times, taus = [], []
+    summaries = [_summary(arms[name], curve, plan) for name, curve in curves.items()]
     survival = [
         [name, time, curve.at_risk_at(time), *_survival(curve, time)]
         for name, curve in curves.items()
         for time in sorted(set(times))
     ]
     rmst = [
-        [name, tau, *_rmst(*outcomes[name], curve, tau, confidence)]
+        [name, tau, *_rmst(arms[name], curve, tau, plan.confidence)]
         for name, curve in curves.items()
-        for tau in sorted(set(taus)) or _reached_by_all(curves)
+        for tau in sorted(set(taus))
+    ]
+    incidence = [
+        [name, *row]
+        for name, arm in (arms.items() if of_incidence else ())
+        for row in _incidences(arm, sorted(set(of_incidence)), plan)
     ]
     return ByArm(
         curves,
         pd.DataFrame(summaries, pd.Index(curves, name="arm")),
         _table(survival, ["arm", "time"], ["at_risk", *_NUMBERS]),
         _table(rmst, ["arm", "tau"], _NUMBERS),
+        _table(incidence, ["arm", "time"], ["at_risk", *_NUMBERS, "competing"]),
         describe_baseline(everyone, first),
     )

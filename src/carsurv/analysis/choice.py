@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from carsurv.common.errors import argument_mistake
+from carsurv.inference.statistics.gray import Gray
 from carsurv.inference.testing.looks import why_not_at_looks
-from carsurv.inference.testing.registry import TESTS
+from carsurv.inference.testing.registry import TESTS, VARIANCES
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 from carsurv.reading.patients.cohort import Cohort
@@ -31,9 +32,12 @@ def default_tests(design: Design, cohort: Cohort, has_looks: bool) -> dict[str, 
         tests.append("logrank_adjusted_stratified")
     if has_covariates:
         tests += [f"score_{variance}" for variance in variances or ["robust"]]
-    return {
-        name: TESTS[name] for name in tests if not (has_looks and why_not_at_looks(TESTS[name]))
-    }
+    found = {name: TESTS[name] for name in tests}
+    if cohort.columns.competing_value:
+        found["gray"] = Test(statistic=Gray())
+        if "design" in variances:
+            found["gray(variance=design)"] = Test(statistic=Gray(), variance=VARIANCES["design"])
+    return {name: t for name, t in found.items() if not (has_looks and why_not_at_looks(t))}
 
 
 def refuse_unusable(tests: Mapping[str, Test], design: Design, has_looks: bool, key: str) -> None:

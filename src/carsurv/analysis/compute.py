@@ -138,6 +138,7 @@ def analyze_pair(
         arms=by_arm.arms,
         survival=by_arm.survival,
         rmst=by_arm.rmst,
+        incidence=by_arm.incidence,
         proportional_hazards=proportional_hazards(batches, plan),
         subgroups=subgroups.effects,
         interactions=subgroups.interactions,

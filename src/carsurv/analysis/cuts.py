@@ -26,9 +26,9 @@ class Cuts:
         self.known: list[Known] = []
         batch_of_one = self.calendar.origin[None], whole.time[None], whole.event[None]
         for date in self.calendar.looks:
-            [time], [event], _ = known_on(np.array([date]), *batch_of_one)
+            [time], [event], _, [is_over] = known_on(np.array([date]), *batch_of_one)
             entered = self.calendar.entry <= date
-            self.known.append(Known(np.maximum(time, 0), event & entered, entered))
+            self.known.append(Known(np.maximum(time, 0), event & entered, entered, is_over))
         self._last_date = self.calendar.texts[-1]
         if not self.known[-1].event.any():
             raise argument_mistake(f"by {self._last_date} there was no event", "looks")
@@ -39,8 +39,9 @@ class Cuts:
     @cached_property
     def cohort(self) -> Cohort:
         """The patients and their outcomes as they stood at the last look."""
-        time, event, entered = self.known[-1]
-        cohort = replace(self.whole, time=time, event=event).keeping(entered)
+        time, event, entered, is_over = self.known[-1]
+        competing = self.whole.competing & is_over
+        cohort = replace(self.whole, time=time, event=event, competing=competing).keeping(entered)
         require_a_comparison(cohort)
         return cohort
 
@@ -53,8 +54,13 @@ class Cuts:
         """At each look. `batches` are those of `cohort`."""
         order = np.argsort(self.whole.rows)
         rows = order[np.searchsorted(self.whole.rows, trial.rows, sorter=order)]
-        for time, event, entered in self.known:
-            trials = replace(batches.of(trial), time=time[None, rows], event=event[None, rows])
+        for time, event, entered, is_over in self.known:
+            trials = replace(
+                batches.of(trial),
+                time=time[None, rows],
+                event=event[None, rows],
+                competing=(self.whole.competing & is_over)[None, rows],
+            )
             trials = trials.restricted_to(entered[None, rows])
             yield Comparison(trials, batches.design, trial.treated & trials.included)
 

@@ -116,7 +116,8 @@ def suspect_order(trial: AnalysisSet) -> Iterator[str]:
 def unequal_censoring(trial: AnalysisSet, trials: Trials) -> Iterator[str]:
     """The log-rank test with censoring as the event. At one time, the events come first."""
     ranks = np.unique(trials.time, return_inverse=True)[1].reshape(trials.time.shape)
-    reversed_ = replace(trials, time=2.0 * ranks + ~trials.event, event=~trials.event)
+    censored = ~(trials.event | trials.competing_events)
+    reversed_ = replace(trials, time=2.0 * ranks + censored, event=censored, competing=None)
     comparison = Comparison(reversed_, Simple(), trial.treated[None])
     [result] = run_tests([(comparison, {"": TESTS["logrank"]})])[0].values()
     if (pvalue := result.pvalue("two-sided")[0]) < _UNLIKELY:

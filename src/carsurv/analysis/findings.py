@@ -17,7 +17,7 @@ from carsurv.reading.columns.adam import endpoint_label
 from carsurv.reading.patients.cohort import Cohort
 
 _PACKAGES = ("carsurv", "lifelines", "numpy", "scipy", "pandas", "numba")
-FRAMES = "survival", "rmst", "proportional_hazards", "subgroups", "interactions"
+FRAMES = "survival", "rmst", "incidence", "proportional_hazards", "subgroups", "interactions"
 
 
 class Context(NamedTuple):
@@ -57,6 +57,8 @@ class Findings:
     """By arm and time: those at risk, and the share free of the event."""
     rmst: pd.DataFrame
     """By arm and tau: the restricted mean survival time."""
+    incidence: pd.DataFrame
+    """By arm and time: the cumulative incidence. With competing events it replaces those two."""
     proportional_hazards: pd.DataFrame
     """By model: the test of a trend. A positive statistic means that the hazard ratio rises."""
     subgroups: pd.DataFrame

@@ -145,6 +145,13 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
             raise InputError(f"{argument('looks')} needs {argument('planned_events')}")
         return self
 
+    @model_validator(mode="after")
+    def _check_competing(self) -> Self:
+        if self.tau and self.competing_value:
+            cause = "is for Kaplan–Meier curves, which competing events rule out"
+            raise InputError(f"{argument('tau')} {cause}; give {argument('survival_at')}")
+        return self
+
     @cached_property
     def columns(self) -> ColumnRoles:
         """What the reader needs to know."""

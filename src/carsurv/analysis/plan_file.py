@@ -33,7 +33,7 @@ OF_WHOLE_TRIAL = (
 )
 """The keys that an endpoint cannot have of its own."""
 LISTS = "strata", "covariates", "subgroups", "baseline", "id"
-VALUES = "event_value", "censored_value", "missing_value"
+VALUES = "event_value", "censored_value", "competing_value", "missing_value"
 """In a plan, as in a flag, an item of these and of the `LISTS` may be several between commas."""
 _IN_A_PLAN = {"default_tests": False, "subgroup_variance": "primary"}
 # Each key takes the place of these others.

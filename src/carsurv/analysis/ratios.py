@@ -24,11 +24,14 @@ def _reach(time: Floats, event: Flags) -> float:
     return np.inf if event[time == time.max()].all() else time.max()
 
 
-def reason_for(failure: Failure, trial: AnalysisSet, among: Flags | bool = True) -> str | None:
+def reason_for(
+    failure: Failure, trial: AnalysisSet, among: Flags | bool = True, of_incidence: bool = False
+) -> str | None:
     """Why a number is missing for the trial, or `among` some of its patients."""
     arms = dict(zip(trial.arms, (~trial.treated & among, trial.treated & among), strict=True))
     if failure == Failure.PAST_FOLLOW_UP:
-        last = min(_reach(trial.time[rows], trial.event[rows]) for rows in arms.values())
+        ended = trial.event | trial.competing & of_incidence
+        last = min(_reach(trial.time[rows], ended[rows]) for rows in arms.values())
         return f"{failure.reason}; both reach {number_text(last)}"
     for name, rows in arms.items():
         if failure == Failure.ONE_ARM and not rows.any():

@@ -49,6 +49,8 @@ class TestResult:
     """By adjustment, as a share of the usual variance of the unadjusted test on these patients."""
     patients_gained: float | None = None
     """The further patients that the unadjusted test would need to be as precise."""
+    is_cause_specific: bool = False
+    """There are competing events, which it takes for censoring."""
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,7 @@ def as_family(pairs: Sequence[Findings], by_arm: ByArm, everyone: AllArms) -> Fi
         arms=by_arm.arms,
         survival=by_arm.survival,
         rmst=by_arm.rmst,
+        incidence=by_arm.incidence,
         proportional_hazards=stacked("proportional_hazards"),
         subgroups=stacked("subgroups"),
         interactions=stacked("interactions"),

@@ -1,4 +1,4 @@
-"""One group's Kaplan–Meier curve with its confidence band, and what can be read off it."""
+"""One group's curve with its confidence band, and what can be read off it."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -31,7 +31,10 @@ def _time_of_falling_to(height: float, time: Floats, curve: Floats) -> float:
 
 @dataclass(frozen=True, eq=False)
 class SurvivalCurve:
-    """Each array has a value for time 0 and for each later time of an event or a censoring."""
+    """The share without the event: by Kaplan–Meier, or else 1 less the cumulative incidence.
+
+    Each array has a value for time 0 and for each later time at which a follow-up ends.
+    """
 
     time: Floats
     at_risk: Integers
@@ -41,6 +44,8 @@ class SurvivalCurve:
     lower: Floats
     upper: Floats
     """The band is NaN where the curve is at 1 or 0, where Greenwood's formula says nothing."""
+    is_whole: bool
+    """Nobody is left at its end, so it is known at all later times."""
 
     @classmethod
     def fit(
@@ -60,7 +65,37 @@ class SurvivalCurve:
                 lower, upper = survival / factor, np.minimum(survival * factor, 1)
             is_inside = (survival > 0) & (survival < 1)
             spread = np.where(is_inside, [survival * se_of_log, lower, upper], np.nan)
-        return cls(table.index.to_numpy(), at_risk, table["censored"].to_numpy(), survival, *spread)
+        counts, (se, lower, upper) = (at_risk, table["censored"].to_numpy()), spread
+        return cls(table.index.to_numpy(), *counts, survival, se, lower, upper, survival[-1] == 0)
+
+    @classmethod
+    def with_competing(
+        cls, time: Floats, event: Flags, competing: Flags, confidence: float, kind: ConfidenceType
+    ) -> "SurvivalCurve":
+        """As R's survfit gives the incidence F. lifelines would move tied times at random."""
+        times, row = np.unique(np.append(time, 0), return_inverse=True)
+        kinds = event, competing, ~(event | competing)
+        d1, d2, censored = (np.bincount(row[:-1], each, len(times)) for each in kinds)
+        y = np.cumsum((d1 + d2 + censored)[::-1])[::-1]
+        spared = y - d1 - d2
+        free = np.cumprod(spared / y)
+        a = np.append(1, free[:-1]) / y
+        f = np.cumsum(a * d1)
+        # Σφ² of `Incidence`, with the powers of F(τ) taken out of the sum over the times.
+        b2, ab = (d1 + d2) / y / np.maximum(spared, 1) * (spared > 0), a * d1 / y * (spared > 0)
+        variance = np.cumsum(a**2 * d1 * (1 - d1 / y) + 2 * ab * f + b2 * f**2)
+        variance += f**2 * np.cumsum(b2) - 2 * f * np.cumsum(ab + b2 * f)
+        is_inside = (f > 0) & (f < 1 - _SAME_HEIGHT)
+        f_inside = np.where(is_inside, f, np.nan)
+        se = np.where(is_inside, np.sqrt(np.maximum(variance, 0)), np.nan)
+        reach = ndtri((1 + confidence) / 2) * se / f_inside * np.array([[1], [-1]])
+        if kind == "log":
+            limits = np.minimum(f_inside * np.exp(reach), 1)
+        else:
+            limits = f_inside ** np.exp(reach / np.log(f_inside))
+        survival = np.where(is_inside | (f == 0), 1 - f, 0)
+        lower, upper = 1 - limits
+        return cls(times, y.astype(int), censored, survival, se, lower, upper, free[-1] == 0)
 
     @property
     def limits(self) -> tuple[Floats, Floats]:
@@ -77,7 +112,7 @@ class SurvivalCurve:
         return int(self.at_risk[row]) if row < len(self.time) else 0
 
     def row_at(self, time: float) -> int | None:
-        """The position of the curve's value at a time. None past its end, unless that is at 0."""
-        if not self.at_risk_at(time) and self.survival[-1] > 0:
+        """The position of the curve's value at a time. None past its end, unless it is whole."""
+        if not self.at_risk_at(time) and not self.is_whole:
             return None
         return int(np.searchsorted(self.time, time * (1 + TIE_TOLERANCE), side="right")) - 1

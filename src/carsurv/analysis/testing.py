@@ -57,6 +57,7 @@ def _record(
     side, resamples = plan.alternative, batches.resampling.resamples
     effect = None if result.failure[0] or not test.variance.uses_design else result.design_effect
     estimate, lower, upper = _interval(test, result)
+    of_incidence = test.statistic.sees_competing_events
     has_gain = test.is_adjusted and not result.failure[0]
     left = _variance_left(test, batches.comparison(trial)) if has_gain else None
     return TestResult(
@@ -64,7 +65,7 @@ def _record(
         pvalue=float(result.required_pvalue(side, name)[0]),
         pvalue_mcse=pvalue_error(test, result, side, resamples),
         validity="",
-        failure=reason_for(Failure(result.failure[0]), trial),
+        failure=reason_for(Failure(result.failure[0]), trial, of_incidence=of_incidence),
         n=len(trial.time),
         level=None,
         design_effect=None if effect is None else float(effect[0]),
@@ -77,6 +78,7 @@ def _record(
         margin=test.margin,
         variance_saved=None if left is None else 1 - left,
         patients_gained=None if left is None else len(trial.time) * (1 / left - 1),
+        is_cause_specific=bool(plan.competing_value) and not of_incidence,
     )
 
 

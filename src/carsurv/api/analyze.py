@@ -42,6 +42,7 @@ def analyze(
     id: str | Sequence[str] | None = None,
     event_value: Any = None,
     censored_value: Any = None,
+    competing_value: Any = None,
     missing_value: Any = None,
     drop_missing: bool | None = None,
     date_order: DateOrder | None = None,
@@ -124,8 +125,8 @@ def analyze(
         The scale of the intervals for survival and its quantiles: ``"log-log"`` (the default), or
         ``"log"`` as in R.
     survival_at, tau
-        The times at which to give each arm's survival, and up to which its restricted mean. By
-        default, those of the tests; with no RMST test, `tau` is a time that every arm reaches.
+        The times at which to give each arm's survival or incidence, and up to which its restricted
+        mean. By default, those of the tests; with no RMST test, `tau` is a time that all reach.
     subgroups
         Columns, or cuts such as ``"age>=65"``. Each level gets a hazard ratio, and each factor a
         test of interaction.
@@ -157,6 +158,9 @@ def analyze(
         The value or values of the status that mean an event, for any other coding.
     censored_value
         Those that mean censored, though they look like missing values. ``""`` is an empty cell.
+    competing_value
+        Those that mean a competing event, which rules the event out. The arms then get their
+        cumulative incidences, and tests other than ``incidence`` and ``gray`` are cause-specific.
     missing_value
         Further marks of a missing value, such as ``"refused"``, or ``"age=999"`` for one column.
     drop_missing

@@ -48,6 +48,8 @@ class Known(NamedTuple):
     time: Floats
     event: Flags
     entered: Flags
+    is_over: Flags
+    """Their follow-up has ended, in whatever way."""
 
 
 @kernel
@@ -59,12 +61,12 @@ def _fill_known(dates: Floats, entry: Floats, time: Floats, event: Flags, known:
             is_seen = entry[r, i] + time[r, i] <= date
             known.time[r, i] = min(time[r, i], np.inf if is_seen else date - entry[r, i])
             known.event[r, i] = event[r, i] & is_seen
-            known.entered[r, i] = entry[r, i] <= date
+            known.entered[r, i], known.is_over[r, i] = entry[r, i] <= date, is_seen
 
 
 def known_on(dates: Floats, entry: Floats, time: Floats, event: Flags) -> Known:
     """For a date in each trial; the others are (trials, patients)."""
-    known = Known(np.empty(time.shape), *np.empty((2, *time.shape), np.bool_))
+    known = Known(np.empty(time.shape), *np.empty((3, *time.shape), np.bool_))
     _fill_known(dates, entry, time, event, known)
     return known
 
@@ -83,4 +85,4 @@ def cut(followed: FollowUp, look: Look) -> CutData:
         date = np.minimum(date, look.date)
     failure[np.isinf(date) & ~followed.invalid] = Failure.CUT_NOT_REACHED
     known = known_on(date, patients.entry, followed.time, followed.event)
-    return CutData(patients, *known, date, failure)
+    return CutData(patients, *known[:3], date, failure)

@@ -34,7 +34,8 @@ _DESIGN = (
 )
 _TESTS = (
     "Names, or calls such as 'rmst(tau=24,adjusted=true)' of logrank, modest, maxcombo, "
-    "fleming_harrington, rmst, milestone or cox. By default, those that suit the design."
+    "fleming_harrington, rmst, milestone, cox, incidence or gray. By default, those that suit "
+    "the design."
 )
 _SPENDING = "obrien_fleming (the default), pocock or 'hwang_shih_decani(gamma=-4)'."
 FLAGS = {
@@ -84,7 +85,7 @@ FLAGS = {
         Flag("plugin", "FILE.py", PLUGIN_HELP, FILES),
     ],
     "Estimates": [
-        Flag("survival_at", "6,12", "The times at which to give survival.", LIST),
+        Flag("survival_at", "6,12", "The times at which to give survival or incidence.", LIST),
         Flag("tau", "24", "The times up to which to give the RMST.", LIST),
         Flag("subgroups", "A,B", "Factors, or cuts such as 'age>=65'.", NAMES),
         Flag("subgroup_variance", "KIND", "primary, design, or usual as in R's coxph."),
@@ -124,6 +125,7 @@ FLAGS = {
             "The statuses that mean censored, though they look missing.",
             NAMES,
         ),
+        Flag("competing_value", "A,B", "The statuses that mean a competing event.", NAMES),
         Flag(
             "where",
             "TEXT",

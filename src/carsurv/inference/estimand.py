@@ -18,6 +18,8 @@ class Estimand(NamedTuple):
     """It is computed as its logarithm."""
     is_time: bool = False
     """It has the unit of the trial's times."""
+    rises_with_events: bool = False
+    """More events on treatment make it larger."""
 
     @property
     def computed_name(self) -> str:
@@ -33,12 +35,13 @@ class Estimand(NamedTuple):
         return f"{value:z.{max(0, 2 - math.floor(math.log10(distance)))}f}"
 
 
-HAZARD_RATIO = Estimand("hazard ratio", "HR", is_ratio=True)
+HAZARD_RATIO = Estimand("hazard ratio", "HR", is_ratio=True, rises_with_events=True)
 RMST_DIFFERENCE = Estimand("RMST difference", "ΔRMST", is_time=True)
 SURVIVAL_DIFFERENCE = Estimand("survival difference", "ΔS")
+INCIDENCE_DIFFERENCE = Estimand("incidence difference", "ΔF", rises_with_events=True)
 
 
 def estimand_named(name: str) -> Estimand:
     """One of ours, or else a plug-in's own."""
-    ours = HAZARD_RATIO, RMST_DIFFERENCE, SURVIVAL_DIFFERENCE
+    ours = HAZARD_RATIO, RMST_DIFFERENCE, SURVIVAL_DIFFERENCE, INCIDENCE_DIFFERENCE
     return next((each for each in ours if each.name == name), Estimand(name, name))

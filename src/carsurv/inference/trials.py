@@ -73,9 +73,13 @@ class Trials(Remembering):
     """For a real trial of which only a part is analysed. By default there is nobody else."""
     as_recorded: Callable[[int], AsRecorded] | None = None
     """By the trial's place in the batch."""
+    competing: Flags | None = None
+    """Whose time ends in a competing event, if anybody's can."""
     are_copies: bool = False
     """All are one trial, which a `Comparison` will give different arms."""
     _mask: Flags | None = None
+    _enrolled: Flags | None = None
+    """Whom the design randomized, if that is more than the patients in the analysis."""
 
     def restricted_to(self, wanted: Flags) -> "Trials":
         """The same trials, as if only the `wanted` of their patients had been randomized."""
@@ -83,17 +87,39 @@ class Trials(Remembering):
             return self
         included = self.included & wanted
         covariates = np.where(included[:, None], self.covariates, 0.0)
-        return replace(self, event=self.event & included, covariates=covariates, _mask=included)
+        return replace(
+            self,
+            event=self.event & included,
+            competing=None if self.competing is None else self.competing & included,
+            covariates=covariates,
+            _mask=included,
+            _enrolled=None if self._enrolled is None else self._enrolled & wanted,
+        )
+
+    def population(self, wanted: Flags) -> "Trials":
+        """The same trials, with only the `wanted` analysed. The design still balanced them all."""
+        return replace(self.restricted_to(wanted), _enrolled=self.enrolled)
 
     def with_patients_of(self, others: Iterable["Trials"]) -> "Trials":
         """The same trials, with everyone who is in the analysis at another look at them."""
-        masks = [each.included for each in others if each is not self]
-        return replace(self, _mask=np.any([self.included, *masks], axis=0)) if masks else self
+        if len(every := [self, *(each for each in others if each is not self)]) == 1:
+            return self
+        included = np.any([each.included for each in every], axis=0)
+        enrolled = None if self._enrolled is None else np.any([t.enrolled for t in every], axis=0)
+        return replace(self, _mask=included, _enrolled=enrolled)
 
     @cached_property
     def included(self) -> Flags:
         """Who is in the analysis."""
         return np.ones(self.time.shape, np.bool_) if self._mask is None else self._mask
+
+    @property
+    def enrolled(self) -> Flags:
+        return self.included if self._enrolled is None else self._enrolled
+
+    @property
+    def competing_events(self) -> Flags:
+        return np.zeros(self.time.shape, np.bool_) if self.competing is None else self.competing
 
     @cached_property
     def sizes(self) -> Integers:
@@ -108,7 +134,10 @@ class Trials(Remembering):
         members = self.members(trial)
         if self.randomized is not None:
             return self.randomized._replace(places=self.randomized.places[members])
-        return Arrivals(self.strata.of_trial(trial, members), np.arange(len(members)))
+        if self._enrolled is None:
+            return Arrivals(self.strata.of_trial(trial, members), np.arange(len(members)))
+        everyone = self._enrolled[trial].nonzero()[0]
+        return Arrivals(self.strata.of_trial(trial, everyone), np.searchsorted(everyone, members))
 
     def distinct(self) -> Iterator[tuple[int, slice]]:
         """Each trial that needs resamples of its own, with the trials that those serve."""
@@ -134,8 +163,10 @@ class Trials(Remembering):
             {name: repeat(columns) for name, columns in self.terms.items()},
             self.randomized,
             recorded and (lambda _: recorded(trial)),
+            None if self.competing is None else repeat(self.competing),
             are_copies=True,
             _mask=repeat(self.included),
+            _enrolled=None if self._enrolled is None else repeat(self._enrolled),
         )
         for key, known in self.remembered():
             if isinstance(known, RiskSets | CoxFit):

@@ -18,6 +18,8 @@ from carsurv.randomization.registry import DESIGNS
 
 # Raise it if the same plug-in would give other numbers, as with another seed for its generator.
 _VERSION = 1
+# Plug-ins could have these names before our own methods did, so such a plug-in takes their place.
+_YIELDED = "incidence", "gray"
 Kind = TypeVar("Kind", bound=Settings)
 
 
@@ -53,7 +55,7 @@ def _claim(function: Callable[..., Any]) -> str:
     name, source = function.__name__, Path(inspect.getfile(inspect.unwrap(function))).resolve()
     if not name.isidentifier():
         raise InputError(f"a plug-in needs a name, so write it with `def`, not as {name}")
-    if name not in PLUGINS and name in (*STATISTICS, *TESTS, *DESIGNS):
+    if name not in (*PLUGINS, *_YIELDED) and name in (*STATISTICS, *TESTS, *DESIGNS):
         raise InputError(f"{name} is the name of one of carsurv's own methods; choose another")
     if _loading and name in PLUGINS and PLUGINS[name].source != source:
         raise InputError(f"{name} is defined in {PLUGINS[name].source} already")

@@ -56,7 +56,7 @@ def _check_tests(file: StudyFile, name: str) -> None:
                 cause = f"{text}_{field} is the name of a column of {text}; rename one of them"
                 raise mistake(cause, "tests", position)
     if study.estimates and not any(file.test(text).statistic.estimand for text in study.tests):
-        cause = "none of the tests has an estimate; logrank, cox, rmst and milestone do"
+        cause = "none of the tests has an estimate; logrank, cox, rmst, milestone and incidence do"
         raise mistake(cause, "estimates")
 
 

@@ -52,7 +52,7 @@ def check_margin(statistic: Statistic, margin: float) -> None:
     if not (estimand and statistic.takes_any_effect):
         raise mistake(
             f"{statistic.method} can test only for no effect, so it takes no `margin`; logrank, "
-            "cox, rmst and milestone do",
+            "cox, rmst, milestone and incidence do",
             "margin",
         )
     if estimand.is_ratio:

@@ -77,6 +77,8 @@ class Statistic(Settings):
     takes_any_effect: ClassVar[bool] = False
     """Its U, V and φ are those at a comparison's `effect`. Others can test only for no effect."""
     estimand: ClassVar[Estimand | None] = None
+    sees_competing_events: ClassVar[bool] = False
+    """Others take a competing event for censoring, and so are cause-specific."""
     is_plugin: ClassVar[bool] = False
     """It is a user's Python function, which is slow, and has `pvalues`."""
 

@@ -49,6 +49,13 @@ class Curves(NamedTuple):
     contributions: Floats
     """(trials, patients): φ, for the value of the patient's own arm."""
 
+    @classmethod
+    def like(cls, time: Floats) -> "Curves":
+        """To be filled for trials with these (trials, patients) times."""
+        by_arm = len(time), 2
+        reached = np.empty(by_arm, np.bool_)
+        return cls(np.empty(by_arm), np.empty(by_arm), reached, np.zeros(time.shape))
+
 
 @kernel
 def _fill_curves(
@@ -113,21 +120,18 @@ def curves_up_to(
     horizon: float, area: bool, sets: RiskSets, time: Floats, treated: Flags, sizes: Integers
 ) -> Curves:
     """An `area` is given as a share of the horizon."""
-    by_arm = len(time), 2
-    curves = Curves(
-        np.empty(by_arm), np.empty(by_arm), np.empty(by_arm, np.bool_), np.zeros(time.shape)
-    )
+    curves = Curves.like(time)
     space = np.empty((6, time.shape[1])), np.empty(time.shape[1], np.int64)
     _fill_curves(sets, time, treated, sizes, horizon, area, *space, curves)
     return curves
 
 
-class _Difference(Statistic):
+class Difference(Statistic):
     """U is n times the control's value less the treatment's, and so is on the scale of a score."""
 
     has_contributions = True
     takes_any_effect = True
-    is_area: ClassVar[bool]
+    is_area: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -137,12 +141,13 @@ class _Difference(Statistic):
     def _scale(self) -> float:
         return -(self.horizon if self.is_area else 1)
 
-    def curves(self, comparison: Comparison) -> Curves:
+    def _fit(self, comparison: Comparison) -> Curves:
         trials = comparison.trials
         data = trials.risk_sets, trials.time, comparison.treated, trials.sizes
-        return comparison.as_observed.once(
-            ("curves", self), lambda: curves_up_to(self.horizon, self.is_area, *data)
-        )
+        return curves_up_to(self.horizon, self.is_area, *data)
+
+    def curves(self, comparison: Comparison) -> Curves:
+        return comparison.as_observed.once(("curves", self), lambda: self._fit(comparison))
 
     def estimate_per_score(self, comparison: Comparison) -> Floats:
         return self._scale / comparison.trials.sizes
@@ -185,7 +190,7 @@ class _Difference(Statistic):
         return 25
 
 
-class Rmst(_Difference):
+class Rmst(Difference):
     """The difference in restricted mean survival time (Royston and Parmar, 2013)."""
 
     version: ClassVar[int] = 1
@@ -201,12 +206,11 @@ class Rmst(_Difference):
         return self.tau
 
 
-class Milestone(_Difference):
+class Milestone(Difference):
     """The difference in survival at one time."""
 
     version: ClassVar[int] = 1
     estimand = SURVIVAL_DIFFERENCE
-    is_area = False
 
     method: Literal["milestone"] = "milestone"
     time: Horizon

@@ -4,6 +4,8 @@ from typing import Any
 
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox, CoxScore, Wald
+from carsurv.inference.statistics.gray import Gray
+from carsurv.inference.statistics.incidence import Incidence
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.statistics.survival_difference import Milestone, Rmst
@@ -24,6 +26,8 @@ METHODS: dict[str, type[Statistic]] = {
     "rmst": Rmst,
     "milestone": Milestone,
     "cox": Cox,
+    "incidence": Incidence,
+    "gray": Gray,
 }
 """The statistics that users may give settings."""
 STATISTICS: dict[str, type[Statistic]] = METHODS | {

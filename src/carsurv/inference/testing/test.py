@@ -105,7 +105,7 @@ class Test(Settings):
     def worse(self, side: Alternative) -> int:
         """The sign of a worse effect. Fewer events are better, unless `side` is `greater`."""
         assert self.statistic.estimand is not None
-        return 1 if self.statistic.estimand.is_ratio != (side == "greater") else -1
+        return 1 if self.statistic.estimand.rises_with_events != (side == "greater") else -1
 
     def claim(self, side: Alternative) -> str:
         """What rejecting its margin shows."""

@@ -14,6 +14,7 @@ from carsurv.reading.columns.numbers import parse_numbers
 from carsurv.reading.columns.showing import Shown
 from carsurv.reading.columns.units import Units
 from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.status import Statuses
 from carsurv.reading.table.source import Source
 
 
@@ -45,6 +46,7 @@ class AnalysisSet:
     """Their positions in `Cohort.table`."""
     time: Floats
     event: Flags
+    competing: Flags
     treated: Flags
     covariates: Floats
     """Empty unless every one of these patients has them all. So too the other baseline data."""
@@ -95,6 +97,8 @@ class Cohort:
     units: Units
     time: Floats
     event: Flags
+    competing: Flags
+    statuses: Statuses
     treated: Flags
     factors: Sequence[Factor]
     """The design's."""
@@ -129,6 +133,7 @@ class Cohort:
             rows=self.rows[wanted],
             time=self.time[wanted],
             event=self.event[wanted],
+            competing=self.competing[wanted],
             treated=self.treated[wanted],
             arrival=self.arrival[wanted],
             factors=at_rows(self.factors, wanted),
@@ -180,6 +185,7 @@ class Cohort:
             self.rows[rows],
             self.time[rows],
             self.event[rows],
+            self.competing[rows],
             self.treated[rows],
             *model_matrix(self.source, terms, int(rows.sum())),
             *strata_of(factors, self.rows[rows]),

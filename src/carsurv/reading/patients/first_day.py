@@ -57,7 +57,8 @@ def time_at_entry(
         return shown
     if not holds_dates(source, name) or cohort.time.min() < day / 2:
         return 0
-    past_look = (entry + cohort.time)[cohort.event & (entry <= looks[-1]), None] - looks
+    has_event = (cohort.event | cohort.competing) & (entry <= looks[-1])
+    past_look = (entry + cohort.time)[has_event, None] - looks
     if doubtful := int(((past_look > 0) & (past_look <= day)).any(axis=1).sum()):
         raise source.error(
             cohort.time_name,

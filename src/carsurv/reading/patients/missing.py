@@ -117,7 +117,7 @@ def _loss(event: Floats, complete: Flags, enrolled: Flags) -> tuple[str, bool]:
     A file that records only the events' times, or leaves the status empty for no event, has such
     a pattern. It is no accident, and the remaining patients would give a wrong answer.
     """
-    for group, who in ((event != 1, "with no recorded event"), (event == 1, "with an event")):
+    for group, who in ((~(event > 0), "with no recorded event"), (event > 0, "with an event")):
         lost, kept = (group & enrolled & ~complete).sum(), (group & complete).sum()
         if lost > kept:
             loss = f"{lost:,} of the {counted(lost + kept, 'patient')} {who}"

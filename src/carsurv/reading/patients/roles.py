@@ -50,6 +50,7 @@ class ReadingSettings(Arguments):
     where: Conditions = ()
     event_value: Values = ()
     censored_value: Values = ()
+    competing_value: Values = ()
     missing_value: Values = ()
     drop_missing: bool | None = False
     date_order: DateOrder | None = None

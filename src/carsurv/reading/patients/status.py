@@ -4,7 +4,8 @@ Values that the user names come first, then words in the file, and last the conv
 Where the evidence disagrees, or the words are unknown, the column is refused.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,19 @@ from carsurv.reading.table.cells import NOT_KNOWN, folded, label_key
 from carsurv.reading.table.source import Source
 
 _MOST_CENSORING_CODES = 20
+_MOST_NAMED = 200
+CENSORED, EVENT, COMPETING = range(3)
+_MEANINGS = {EVENT: "event", COMPETING: "competing event", CENSORED: "censored"}
+_KEYS = {EVENT: "event_value", COMPETING: "competing_value", CENSORED: "censored_value"}
 _OUTRIGHT = (Says.EVENT, Says.CENSORED)
+
+
+class Statuses(NamedTuple):
+    """The values that a report must name."""
+
+    competing: list[str]
+    censored: list[str]
+    """Empty unless they are several, or one of them sounds like an event."""
 
 
 class _Value(NamedTuple):
@@ -156,36 +169,46 @@ class _StatusColumn:
             events += [value for value in unsaid if value.code == event_code]
         kinds = {label_key(v.words) for v in events if v.says is Says.EVENT}
         if len(kinds) > 1 and not all(map(is_any_event, kinds)):
-            raise self.refusal(f"there are several kinds of event in {self.quoted(values)}")
+            way = f"name any that rules the event out with {argument('competing_value')}, or "
+            raise self.refusal(f"there are several kinds of event in {self.quoted(values)}", way)
         return events
 
-    def note(self, events: Sequence[_Value], censored: Sequence[_Value], empty: str) -> None:
-        def side(values: Sequence[_Value], meaning: str) -> str:
-            texts = [self.labels.texts[value.position] for value in values]
-            labels = [self.labels.value_labels[value.position] for value in values]
-            shown = [f"{b} ({a})" if b else a for a, b in zip(texts, labels, strict=True)]
-            shown = [repr(text) if "," in text else text for text in shown]
-            if meaning == empty:
-                shown.append("an empty cell")
-            return f"{listing(shown) or 'nothing'} = {meaning}"
+    def shown(self, values: Sequence[_Value]) -> list[str]:
+        texts = [self.labels.texts[value.position] for value in values]
+        labels = [self.labels.value_labels[value.position] for value in values]
+        shown = [f"{b} ({a})" if b else a for a, b in zip(texts, labels, strict=True)]
+        return [repr(text) if "," in text else text for text in shown]
 
-        sides = f"{side(events, 'event')}, {side(censored, 'censored')}"
-        self.source.note(f"Status from {self.name}: {sides}.")
+    def note(self, by_meaning: Mapping[int, Sequence[_Value]], empty: int | None) -> None:
+        sides = []
+        for meaning, words in _MEANINGS.items():
+            shown = self.shown(by_meaning[meaning]) + ["an empty cell"] * (meaning == empty)
+            if shown or meaning != COMPETING:
+                sides.append(f"{listing(shown, _MOST_NAMED) or 'nothing'} = {words}")
+        self.source.note(f"Status from {self.name}: {', '.join(sides)}.")
 
 
-def read_status(source: Source, roles: ColumnRoles) -> Floats:
-    """1 for an event, 0 for censored and NaN for missing."""
+def _named(column: _StatusColumn, roles: ColumnRoles) -> tuple[dict[int, list[_Value]], int | None]:
+    """The values that the user gave each meaning, and the meaning of an empty cell, if any."""
+    found = {
+        meaning: column.named(getattr(roles, key), Says.CENSORED if meaning else Says.EVENT)
+        for meaning, key in _KEYS.items()
+    }
+    for one, other in combinations(found, 2):
+        if set(found[one][0]) & set(found[other][0]) or (found[one][1] and found[other][1]):
+            flags = f"{argument(_KEYS[one])} and {argument(_KEYS[other])}"
+            raise column.source.error(roles.status, f"{flags} name the same value")
+    empty = next((meaning for meaning, (_, is_empty) in found.items() if is_empty), None)
+    return {meaning: values for meaning, (values, _) in found.items()}, empty
+
+
+def read_status(source: Source, roles: ColumnRoles) -> tuple[Floats, Statuses]:
+    """Each row's is `CENSORED`, `EVENT` or `COMPETING`, or NaN for missing."""
     column = _StatusColumn(source, roles)
-    events, empty_is_event = column.named(roles.event_value, Says.CENSORED)
-    censored, empty_is_censored = column.named(roles.censored_value, Says.EVENT)
-    if set(events) & set(censored) or (empty_is_event and empty_is_censored):
-        flags = f"{argument('event_value')} and {argument('censored_value')}"
-        raise source.error(roles.status, f"{flags} name the same value")
-    rest = [
-        value
-        for value in column.values
-        if value not in (*events, *censored) and not _is_missing(value, column.values)
-    ]
+    by_meaning, empty = _named(column, roles)
+    events, censored = by_meaning[EVENT], by_meaning[CENSORED]
+    named = {value for values in by_meaning.values() for value in values}
+    rest = [v for v in column.values if v not in named and not _is_missing(v, column.values)]
     names_a_side = any(not _is_missing(value, column.values) for value in censored)
     if roles.event_value:
         if unnamed := [value for value in rest if value.says is Says.EVENT]:
@@ -198,12 +221,19 @@ def read_status(source: Source, roles: ColumnRoles) -> Floats:
     elif rest:
         events = column.events_among(rest)
     censored = sorted({*censored, *rest} - set(events))
-    empty = "event" if empty_is_event else "censored" if empty_is_censored else ""
-    column.note(sorted(set(events)), censored, empty)
+    by_meaning |= {EVENT: events, CENSORED: censored}
+    column.note({meaning: sorted(set(values)) for meaning, values in by_meaning.items()}, empty)
 
+    has_further = len(censored) > 1 or any(value.says is Says.EVENT for value in censored)
+    if has_further:
+        source.note(
+            "Censoring assumes that the event could still follow, at the rate of those who stay. "
+            f"Give any status that rules it out as {argument('competing_value')}."
+        )
     meanings = np.full(len(column.values) + 1, np.nan)  # The last stands for an empty cell.
-    meanings[[value.position for value in events]] = 1
-    meanings[[value.position for value in censored]] = 0
-    if empty:
-        meanings[-1] = empty_is_event
-    return meanings[column.labels.codes]
+    for meaning, values in by_meaning.items():
+        meanings[[value.position for value in values]] = meaning
+    meanings[-1] = np.nan if empty is None else empty
+    competing = column.shown(sorted(set(by_meaning[COMPETING])))
+    named_values = Statuses(competing, column.shown(censored) if has_further else [])
+    return meanings[column.labels.codes], named_values

@@ -26,7 +26,7 @@ from carsurv.reading.patients.missing import (
     without_empty_rows,
 )
 from carsurv.reading.patients.roles import ColumnRoles
-from carsurv.reading.patients.status import read_status
+from carsurv.reading.patients.status import COMPETING, EVENT, read_status
 from carsurv.reading.table.source import Source
 
 
@@ -110,8 +110,8 @@ def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: Colu
     adam.require_one_endpoint(source)
     follow_up = read_follow_up(source, roles)
     units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
-    event = read_status(source, roles)
-    known = rows_with_outcomes(source, roles, follow_up.time, event, treated)
+    status, statuses = read_status(source, roles)
+    known = rows_with_outcomes(source, roles, follow_up.time, status, treated)
     source = source.keeping(known)
     adam.note_flags(source)
     adam.note_actual_treatment(source, roles.treatment)
@@ -140,7 +140,9 @@ def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: Colu
         time_name=follow_up.name,
         units=units,
         time=follow_up.time[known] / units.divisor,
-        event=event[known] == 1,
+        event=status[known] == EVENT,
+        competing=status[known] == COMPETING,
+        statuses=statuses,
         treated=treated[known] == 1,
         factors=factors,
         named_factors=named,

@@ -6,7 +6,7 @@ from typing import Any
 
 from carsurv.analysis.findings import Findings
 from carsurv.document.table import Missing, Table
-from carsurv.report.trial.names import Wording, captioned, event_of, heading_of
+from carsurv.report.trial.names import Wording, captioned, event_of, has_competing, heading_of
 from carsurv.report.trial.numbers import (
     not_estimable,
     quantile_text,
@@ -59,17 +59,31 @@ def _estimate(row: Any, form: Callable[[float], str]) -> str:
     return with_limits(row.estimate, row.lower, row.upper, form)
 
 
+def _percent(share: float) -> str:
+    return "–" if math.isnan(share) else f"{100 * share:.1f}"
+
+
 def _rows(analysis: Findings) -> Iterator[list[str]]:
     arms, form = [row for _, row in analysis.arms.iterrows()], time_form(analysis)
     yield ["", *_headings(analysis)]
     yield ["Patients", *(f"{arm.patients:,.0f}" for arm in arms)]
     yield ["Events", *(f"{arm.events:,.0f} ({arm.events / arm.patients:.1%})" for arm in arms)]
+    if has_competing(analysis):
+        counts = (
+            f"{a.competing_events:,.0f} ({a.competing_events / a.patients:.1%})" for a in arms
+        )
+        yield ["Competing events", *counts]
     yield ["Median follow-up", *(form(arm.median_follow_up) for arm in arms)]
     for key, name in _QUANTILES.items():
         yield [name, *(quantile_text(arm, key, form) for arm in arms)]
     for time, rows in analysis.survival.groupby("time"):
-        shares = (_estimate(row, lambda share: f"{100 * share:.1f}") for row in rows.itertuples())
+        shares = (_estimate(row, _percent) for row in rows.itertuples())
         yield [f"Event-free at {time_text(analysis, time)}, %", *shares]
+    for time, rows in analysis.incidence.groupby("time"):
+        shares = (_estimate(row, _percent) for row in rows.itertuples())
+        yield [f"Cumulative incidence at {time_text(analysis, time)}, %", *shares]
+        if has_competing(analysis):
+            yield ["That of competing events, %", *map(_percent, rows["competing"])]
     for tau, rows in analysis.rmst.groupby("tau"):
         means = (_estimate(row, form) for row in rows.itertuples())
         yield [f"RMST to {time_text(analysis, tau)}", *means]

@@ -11,7 +11,7 @@ from carsurv.analysis.subgroups import EVERYONE
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.methods import subgroup_method
-from carsurv.report.trial.names import Wording, capitalized, heading_of
+from carsurv.report.trial.names import Wording, capitalized, cause_specific, heading_of
 from carsurv.report.trial.numbers import (
     effect_text,
     estimand_of,
@@ -120,7 +120,7 @@ def ratio_rows(analysis: Findings, pair: Findings, words: Wording) -> Rows:
 def ratio_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
     usual = "Wald intervals as in R, which need not agree with the tests"
     for pair in analysis.pairs:
-        caption = f"Hazard ratios, {against(pair)} ({usual})"
+        caption = capitalized(f"{cause_specific(pair)}hazard ratios, {against(pair)} ({usual})")
         yield Table.of_rows(caption, ratio_rows(pair, pair, words))
 
 
@@ -138,7 +138,8 @@ def proportionality_table(analysis: Findings, words: Wording) -> Table:
         for row in pair.proportional_hazards.itertuples():
             rows.append([pair.arms.index[1], words.models[row.Index], *_trend(row, words)])
     first = 0 if analysis.comparisons else 1
-    return Table.of_rows("Check of proportional hazards", [row[first:] for row in rows], 3 - first)
+    caption = f"Check of proportional {cause_specific(analysis)}hazards"
+    return Table.of_rows(caption, [row[first:] for row in rows], 3 - first)
 
 
 def interaction_text(pair: Findings, factor: str, words: Wording) -> str:
@@ -180,5 +181,6 @@ def subgroup_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
     for pair in analysis.pairs:
         if not pair.subgroups.empty:
             table = Table.of_rows(f"Subgroups, {against(pair)}", [*_subgroup_rows(pair, words)], 2)
-            table.notes.append(f"Events/patients, and hazard ratios (HR) {subgroup_method(pair)}.")
+            ratios = f"{cause_specific(pair)}hazard ratios (HR) {subgroup_method(pair)}"
+            table.notes.append(f"Events/patients, and {ratios}.")
             yield table

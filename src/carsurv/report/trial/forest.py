@@ -34,7 +34,7 @@ from carsurv.report.trial.effect_tables import (
     subgroup_counts,
 )
 from carsurv.report.trial.methods import subgroup_method
-from carsurv.report.trial.names import captioned, heading_of, in_words
+from carsurv.report.trial.names import capitalized, captioned, cause_specific, heading_of, in_words
 from carsurv.report.trial.numbers import interval_name, p_equals, ratio_with_limits
 
 _TICKS = (0.1, 0.25, 0.5, 1, 2, 4, 10)
@@ -196,7 +196,8 @@ def draw_forest_pages(analysis: Findings, pair: Findings) -> Iterator[Figure]:
 
 def forest_pictures(analysis: Findings) -> Iterator[Picture]:
     for pair in [] if analysis.subgroups.empty else analysis.pairs:
-        text = f"subgroups, {against(pair)}. Hazard ratios (HR) are {subgroup_method(pair)}."
+        ratios = capitalized(f"{cause_specific(pair)}hazard ratios")
+        text = f"subgroups, {against(pair)}. {ratios} (HR) are {subgroup_method(pair)}."
         yield from (
             as_picture(page, captioned(analysis, text))
             for page in draw_forest_pages(analysis, pair)

@@ -1,4 +1,4 @@
-"""Kaplan–Meier curves, with the legend above them and the numbers at risk under their ticks."""
+"""Kaplan–Meier or incidence curves, with the legend above and the numbers at risk below."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -30,7 +30,15 @@ from carsurv.report.trial.drawing import (
     inches_of,
     new_figure,
 )
-from carsurv.report.trial.names import capitalized, captioned, described, event_of, titles
+from carsurv.report.trial.names import (
+    capitalized,
+    captioned,
+    cause_specific,
+    described,
+    event_of,
+    has_competing,
+    titles,
+)
 from carsurv.report.trial.numbers import (
     effect_text,
     estimand_of,
@@ -84,10 +92,10 @@ def _effect(pair: Findings) -> tuple[str, str, str]:
     result, test = pair.tests.get(pair.primary or ""), pair.primary_test
     estimand = estimand_of(result) if result and not result.failure else None
     if result and test and estimand and (estimand == HAZARD_RATIO or test.adjusted or test.margin):
-        name = f"adjusted {estimand.name}" if test.is_adjusted else estimand.name
+        name = f"{'adjusted ' * test.is_adjusted}{cause_specific(pair, test)}{estimand.name}"
         return name, with_minus(effect_text(result, unit_of(pair))), f"the {described(pair, test)}"
     cox = ratio_with_limits(pair.hazard_ratios["cox"])
-    return HAZARD_RATIO.name, cox, "the Cox model, with Wald's interval"
+    return cause_specific(pair) + HAZARD_RATIO.name, cox, "the Cox model, with Wald's interval"
 
 
 def _legend(analysis: Findings, extras: Collection[str], width: float) -> list[str]:
@@ -112,6 +120,8 @@ def _has_marks(analysis: Findings) -> bool:
 
 def _caption(analysis: Findings, styling: Styling) -> str:
     curves = "one minus the Kaplan–Meier curves" if styling.cumulative else "Kaplan–Meier curves"
+    if has_competing(analysis):
+        curves = "cumulative incidence, which allows for the competing events"
     extras, parts = _extras(analysis, styling), [captioned(analysis, f"{curves}.")]
     if "bands" in extras:
         parts.append(f"The bands are pointwise {interval_name(analysis)}s.")
@@ -209,7 +219,8 @@ def _axis_labels(analysis: Findings, styling: Styling) -> tuple[str, str]:
     cohort, unit, event = analysis.context.cohort, unit_of(analysis), event_of(analysis)
     [time] = [f"Time ({unit})"] if unit else titles(analysis, [cohort.time_name])
     share = capitalized(analysis.label) or f"Share free of {event}"
-    share = f"Cumulative probability of {event}" if styling.cumulative else share
+    if styling.cumulative:
+        share = f"Cumulative {'incidence' if has_competing(analysis) else 'probability'} of {event}"
     return (
         time if styling.xlabel is None else styling.xlabel,
         share if styling.ylabel is None else styling.ylabel,
@@ -228,6 +239,8 @@ def _frame_shares(ax: Axes, styling: Styling) -> None:
 
 
 def draw_curves(analysis: Findings, styling: Styling) -> Figure:
+    if has_competing(analysis):
+        styling = styling.model_copy(update={"cumulative": True})
     curves, extras = analysis.context.curves, _extras(analysis, styling)
     ticks, end = _ticks(styling.ticks, max(curve.time[-1] for curve in curves.values()))
     xlabel, ylabel = _axis_labels(analysis, styling)

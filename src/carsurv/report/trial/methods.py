@@ -16,7 +16,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
 from carsurv.reading.patients.arms import count_arms
 from carsurv.reading.patients.population import selections
-from carsurv.report.trial.names import described, event_of, titles
+from carsurv.report.trial.names import described, event_of, has_competing, titles
 from carsurv.report.trial.numbers import margin_text, time_text
 
 _SIDES = {
@@ -41,6 +41,7 @@ _STATISTICS = {
     "modest": "Modest weights stress later events, up to a bound (Magirr and Burman, 2019).",
     "maxcombo": "The MaxCombo test takes the most extreme of its weighted log-rank tests, and "
     "allows for that choice (Lin and others, 2020).",
+    "gray": "The Gray test compares the whole curves of cumulative incidence (Gray, 1988).",
     "adjusted_logrank": "The adjusted log-rank test fits the strata and covariates in each arm "
     "apart (Ye, Shao and Yi, 2024).",
 }
@@ -178,11 +179,35 @@ def _monitoring(analysis: Findings) -> Iterator[str]:
             yield f"The futility rule, which does not bind, was {', then '.join(rules)}."
 
 
+def _statuses(analysis: Findings) -> Iterator[str]:
+    cohorts = [pair.context.cohort for pair in analysis.pairs]
+    if competing := [*dict.fromkeys(text for each in cohorts for text in each.statuses.competing)]:
+        yield (
+            f"A status of {joined(competing, 'or')} was a competing event. Cause-specific tests "
+            "and hazard ratios take it for censoring, and so compare the rates among patients "
+            "who have had neither event."
+        )
+    if censored := [*dict.fromkeys(text for each in cohorts for text in each.statuses.censored)]:
+        yield (
+            f"A status of {joined(censored, 'or')} was taken as censored. That assumes that "
+            "those patients could still have had the event, at the same rate as those who stayed "
+            "in follow-up; if a status rules the event out, its probability is overstated."
+        )
+
+
 def _curves(analysis: Findings) -> Iterator[str]:
     scale = analysis.context.plan.confidence_type.replace("-", "–")
-    yield (
+    method = (
         "Survival was estimated by the Kaplan–Meier method (Kaplan and Meier, 1958), with "
-        f"Greenwood's variance and {scale} intervals, which also give those of its quantiles "
+        "Greenwood's variance"
+    )
+    if has_competing(analysis):
+        method = (
+            "Cumulative incidence was estimated by the Aalen–Johansen method (Aalen and Johansen, "
+            "1978), with the infinitesimal jackknife's variance"
+        )
+    yield (
+        f"{method} and {scale} intervals, which also give those of its quantiles "
         "(Brookmeyer and Crowley, 1982). The median follow-up is by the reverse Kaplan–Meier "
         "method (Schemper and Smith, 1996)."
     )
@@ -243,7 +268,7 @@ def _of_all(analysis: Findings, *topics: Callable[[Findings], Iterator[str]]) ->
 def methods_paragraphs(analysis: Findings) -> list[str]:
     paragraphs = (
         [*_of_all(analysis, _patients), *_endpoints(analysis)],
-        _of_all(analysis, _curves),
+        _of_all(analysis, _statuses, _curves),
         _of_all(analysis, _tests),
         _of_all(analysis, lambda part: explained(part, part.leading)),
         _of_all(analysis, _several_arms),

@@ -7,6 +7,8 @@ from carsurv.analysis.findings import Findings
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.gray import Gray
+from carsurv.inference.statistics.incidence import Incidence
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.statistics.survival_difference import Milestone, Rmst
@@ -63,6 +65,16 @@ def event_of(analysis: Findings, otherwise: str = "the event") -> str:
     return analysis.context.plan.event_label or of_status or otherwise
 
 
+def has_competing(analysis: Findings) -> bool:
+    return bool(analysis.context.plan.competing_value)
+
+
+def cause_specific(analysis: Findings, test: Test | None = None) -> str:
+    """To stand before the name of a hazard ratio, or of a test or its estimate."""
+    is_marked = has_competing(analysis) and not (test and test.statistic.sees_competing_events)
+    return "cause-specific " if is_marked else ""
+
+
 def capitalized(label: str) -> str:
     """To start a line. A word such as pH or mRNA keeps its form."""
     return label[0].upper() + label[1:] if label.partition(" ")[0].islower() else label
@@ -90,6 +102,10 @@ def _name_and_settings(analysis: Findings, statistic: Statistic) -> tuple[str, s
             return "RMST", f"τ = {time_text(analysis, tau)}"
         case Milestone(time=time):
             return "milestone", f"at {time_text(analysis, time)}"
+        case Incidence(time=time):
+            return "cumulative incidence", f"at {time_text(analysis, time)}"
+        case Gray():
+            return "Gray", ""
         case Cox(covariates=covariates):
             return "Cox–Wald", "with the covariates" if covariates else ""
     return None
@@ -104,7 +120,7 @@ def described(analysis: Findings, test: Test) -> str:
         else _name_and_settings(analysis, statistic)
     )
     if test.subscript or not found:
-        return f"{test.label or text_of(test)} test"
+        return f"{cause_specific(analysis, test)}{test.label or text_of(test)} test"
     name, details = found[0], [found[1]]
     if test.stratified:
         name = f"stratified {name}"
@@ -116,7 +132,7 @@ def described(analysis: Findings, test: Test) -> str:
         details.append(f"for {joined(titles(analysis, test.terms))}")
     if test.margin is not None:
         details.append(f"margin {margin_text(analysis, test)}")
-    text = f"{_VARIANCES.get(test.variance.name, '')}{name} test"
+    text = f"{cause_specific(analysis, test)}{_VARIANCES.get(test.variance.name, '')}{name} test"
     settings = "; ".join(filter(None, details))
     return f"{text} ({settings})" if settings else text
 
@@ -126,7 +142,11 @@ def _users_label(test: Test) -> str:
 
 
 def as_keys(analysis: Findings) -> Wording:
-    tests = {key: _users_label(test) or key for key, test in analysis.context.tests.items()}
+    def name(key: str, test: Test) -> str:
+        mark = cause_specific(analysis, test).strip()
+        return f"{_users_label(test) or key}{mark and f' ({mark})'}"
+
+    tests = {key: name(key, test) for key, test in analysis.context.tests.items()}
     models, interval = {key: key for key in _MODELS}, interval_name(analysis, "interval")
     return Wording(tests, models, interval, pvalue_text)
 

@@ -9,7 +9,15 @@ from carsurv.inference.result import Alternative
 from carsurv.inference.testing.test import NON_INFERIORITY
 from carsurv.report.trial.effect_tables import MARK, against
 from carsurv.report.trial.looks import verdict
-from carsurv.report.trial.names import Wording, as_keys, described, event_of, in_words
+from carsurv.report.trial.names import (
+    Wording,
+    as_keys,
+    cause_specific,
+    described,
+    event_of,
+    has_competing,
+    in_words,
+)
 from carsurv.report.trial.numbers import (
     effect_text,
     interval_name,
@@ -133,6 +141,7 @@ def finding(pair: Findings) -> str:
     if result.estimand:
         estimate = with_minus(effect_text(result, unit_of(pair), interval_name(pair)))
         kind = "adjusted " if pair.context.tests[key].is_adjusted else ""
+        kind += cause_specific(pair, pair.primary_test)
         effect = f"the {kind}{result.estimand} was {estimate}"
     if pair.looks:
         naive = (
@@ -156,16 +165,18 @@ def medians(analysis: Findings, words: Wording) -> str:
         f"{quantile_text(arm, 'median', form, unit)} on {name}" for name, arm in arms.iterrows()
     ]
     patients, events = counted(arms["patients"].sum(), "patient"), arms["events"].sum()
-    return (
-        f"Of {patients}, {events:,} had an event. The median time to {event_of(analysis)} "
-        f"({words.interval}) was {joined(times)}."
-    )
+    had, median = "an event", f"The median time to {event_of(analysis)}"
+    if has_competing(analysis):
+        had = f"the event and {arms['competing_events'].sum():,} a competing one"
+        median += ", at which its cumulative incidence reaches 50%"
+    return f"Of {patients}, {events:,} had {had}. {median} ({words.interval}) was {joined(times)}."
 
 
 def overall_text(analysis: Findings, words: Wording) -> str:
     if (test := analysis.overall) is None:
         return ""
-    name = f"{'stratified ' if test.strata else ''}log-rank test of all {len(analysis.arms)} arms"
+    name = cause_specific(analysis)
+    name += f"{'stratified ' if test.strata else ''}log-rank test of all {len(analysis.arms)} arms"
     if test.failure:
         return f"The {name} could not be computed: {test.failure}."
     looks = ", which does not allow for the looks" if analysis.context.plan.looks else ""

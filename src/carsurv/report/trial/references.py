@@ -1,6 +1,8 @@
 """The sources that a trial's report may cite."""
 
 _REFERENCES = {
+    "Aalen and Johansen, 1978": "Aalen OO, Johansen S. An empirical transition matrix for "
+    "non-homogeneous Markov chains based on censored observations. Scand J Stat 1978;5:141–150.",
     "Brookmeyer and Crowley, 1982": "Brookmeyer R, Crowley J. A confidence interval for the median "
     "survival time. Biometrics 1982;38:29–41.",
     "Cox, 1972": "Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187–220.",
@@ -10,6 +12,8 @@ _REFERENCES = {
     "Analysis. New York: Wiley; 1991.",
     "Grambsch and Therneau, 1994": "Grambsch PM, Therneau TM. Proportional hazards tests and "
     "diagnostics based on weighted residuals. Biometrika 1994;81:515–526.",
+    "Gray, 1988": "Gray RJ. A class of K-sample tests for comparing the cumulative incidence of a "
+    "competing risk. Ann Stat 1988;16:1141–1154.",
     "Holm, 1979": "Holm S. A simple sequentially rejective multiple test procedure. Scand J Stat "
     "1979;6:65–70.",
     "Kaplan and Meier, 1958": "Kaplan EL, Meier P. Nonparametric estimation from incomplete "
@@ -23,6 +27,8 @@ _REFERENCES = {
     "auxiliary covariates. Biometrika 2008;95:679–694.",
     "Magirr and Burman, 2019": "Magirr D, Burman CF. Modestly weighted logrank tests. Stat Med "
     "2019;38:3782–3790.",
+    "Maurer and Bretz, 2013": "Maurer W, Bretz F. Multiple testing in group sequential trials "
+    "using graphical approaches. Stat Biopharm Res 2013;5:311–320.",
     "Royston and Parmar, 2013": "Royston P, Parmar MKB. Restricted mean survival time: an "
     "alternative to the hazard ratio for the design and analysis of randomized trials with a "
     "time-to-event outcome. BMC Med Res Methodol 2013;13:152.",

@@ -9,7 +9,7 @@ from carsurv.document.table import Missing, Table
 from carsurv.report.trial import effect_tables
 from carsurv.report.trial.effect_tables import MARK, Rows, with_doubt, with_sizes
 from carsurv.report.trial.looks import look_rows
-from carsurv.report.trial.names import Wording, captioned
+from carsurv.report.trial.names import Wording, captioned, cause_specific
 from carsurv.report.trial.numbers import (
     effect_text,
     estimand_of,
@@ -135,7 +135,7 @@ def gains_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
 
 
 def ratios_table(analysis: Findings, words: Wording) -> Table:
-    caption = f"hazard ratios of {_versus(analysis)}, from other models"
+    caption = f"{cause_specific(analysis)}hazard ratios of {_versus(analysis)}, from other models"
     table = _by_arm(analysis, caption, lambda p: effect_tables.ratio_rows(analysis, p, words), 1)
     table.notes.append("These intervals are Wald's, as in R, and need not agree with the tests.")
     return table

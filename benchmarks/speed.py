@@ -36,7 +36,7 @@ PEERS = {
 
 def sample_trials(count: int) -> pd.DataFrame:
     patients = Patients(SCENARIO, FILE.seed, N, np.arange(count))
-    outcomes = follow_up(patients, 0, patients.assign(FILE.designs["simple"]))
+    outcomes = follow_up(patients, 0, patients.assign(FILE.designs["simple"])).by_endpoint[""]
     columns = {"time": outcomes.time, "event": outcomes.event * 1}
     columns |= {"w1": patients.terms[0], "w2": patients.terms[1]}
     frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})

@@ -95,6 +95,28 @@ def study_of_arms(case=None, **changes):
     return study
 
 
+def study_of_endpoints(case=None, **changes):
+    """As `monitored_study`, with progression and death, which pass their alpha to each other."""
+    one = {
+        "event_time": None,
+        "times": {
+            "progression": "exponential(rate=0.012 * exp(theta*treated + z + 0.5*x))",
+            "early_death": "exponential(rate=0.001 * exp(z))",
+            "late_death": "progression + exponential(rate=0.02 * exp(z))",
+        },
+        "endpoints": {
+            "pfs": "min(progression, early_death)",
+            "os": "where(early_death < progression, early_death, late_death)",
+        },
+        "analysis": [{"events": {"pfs": 80}}, {"events": {"pfs": 140}}, {"events": {"os": 130}}],
+    }
+    graph = {
+        "pfs": {"weight": 0.2, "looks": [1, 2], "passes": "os"},
+        "os": {"weight": 0.8, "passes": "pfs"},
+    }
+    return monitored_study(one | (case or {}), **{"hypotheses": graph} | changes)
+
+
 def _rows_of(name):
     return lambda *arguments: summarize(*arguments)[name]
 

@@ -134,7 +134,10 @@ def test_mistakes(trial, change, options, said):
 
 @pytest.mark.parametrize(
     ("options", "said"),
-    [({"multiplicity": "holm"}, "holm cannot be used"), ({"treated": "low"}, "leave out treated=")],
+    [
+        ({"multiplicity": "dunnett"}, "dunnett cannot be"),
+        ({"treated": "low"}, "leave out treated="),
+    ],
 )
 def test_mistakes_with_looks(trial, options, said):
     plan = {"entry": "patient_id", "looks": 200, "planned_events": 300}

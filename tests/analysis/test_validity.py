@@ -234,7 +234,7 @@ def test_json_keeps_its_keys_and_gains_the_estimates(command):
         *("statistic", "pvalue", "pvalue_mcse", "validity", "failure", "n"),
         *("level", "design_effect", "estimand", "estimate", "lower", "upper", "adjusted_pvalue"),
         *("estimate_failure", "level_mcse", "resamples", "too_close", "is_valid"),
-        *("margin", "variance_saved", "patients_gained"),
+        *("margin", "variance_saved", "patients_gained", "is_cause_specific"),
     ]
     assert rmst["estimate"] == pytest.approx(1.41300518) and maxcombo["estimate"] is None
     assert (

@@ -102,7 +102,7 @@ def test_a_cut_that_is_never_reached_fails():
 def test_one_follow_up_serves_several_looks():
     patients = patients_of(200, 20, entry_time="uniform(0, 30)", event_time="exponential(mean=10)")
     followed = follow_up(patients, 0, patients.assign(Simple()))
-    early, late, never = (cut(followed, look) for look in (Look(40), Look(120), Look()))
+    early, late, never = (cut(followed, look) for look in (Look({"": 40}), Look({"": 120}), Look()))
     assert (early.event.sum(axis=1) == 40).all() and (late.event.sum(axis=1) == 120).all()
     for before, after in ((early, late), (late, never)):
         assert (before.entered <= after.entered).all() and (before.event <= after.event).all()

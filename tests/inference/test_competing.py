@@ -97,7 +97,8 @@ def test_contributions_are_the_slopes_of_the_incidence_in_each_patients_weight(s
         assert -curves.contributions[0, treated == arm] == pytest.approx(slopes, abs=1e-6)
 
         curve = SurvivalCurve.with_competing(own[0], own[1] == 1, own[1] == 2, 0.95, "log")
-        assert ((row := curve.row_at(horizon)) is not None) == curves.reached[0, arm]
+        row = curve.row_at(horizon)
+        assert (row is not None) == curves.reached[0, arm]
         if row is not None:
             assert 1 - curve.survival[row] == pytest.approx(incidence)
             assert np.nan_to_num(curve.se[row]) == pytest.approx(np.linalg.norm(slopes), abs=1e-6)

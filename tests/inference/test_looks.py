@@ -13,7 +13,8 @@ from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import planned_looks
-from carsurv.decisions.course import Outcome, follow
+from carsurv.decisions.course import Outcome
+from carsurv.decisions.family import Family
 from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Futility
 from carsurv.inference.comparison import compare
@@ -175,7 +176,8 @@ def course(z, futility=None, side="less", shares=(1 / 3, 2 / 3, 1)):
         result.sequential["log_hazard_ratio"] = result.statistic / 10
         results.append(result)
     rule = Rule(futility=futility and Futility.model_validate(futility))
-    return follow(results, np.array([shares]), rule, (side, 0.05 if side == "two-sided" else 0.025))
+    family = Family("", rule.filled([""], 2), [results], (0.5, 0.5), rule, [np.array([shares])])
+    return family.courses((side, 0.05 if side == "two-sided" else 0.025))[0]
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from carsurv.decisions.multiplicity import PROCEDURES, adjusted_pvalues
+from carsurv.decisions.family import Family
+from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.decisions.rule import Rule
+from carsurv.inference.result import Result
 
 
 def adjusted(pvalues, method, shares=None, side="less"):
     shares = shares or [1] * (len(pvalues) + 1)
-    return adjusted_pvalues(np.array([pvalues], float), method, shares, side)[0]
+    rule, each = Rule(multiplicity=method), np.array(pvalues, float)[:, None]
+    results = [[Result(p, np.isnan(p), {side: p})] for p in each]
+    return Family("", rule.filled([""], len(shares)), results, shares, rule).adjusted(side)[0]
 
 
 @pytest.mark.parametrize(

@@ -208,9 +208,7 @@ def test_per_level_is_one_draw_for_each_level_of_each_trial():
 @pytest.mark.parametrize(
     ("case", "study", "message"),
     [
-        (LOOKS, {"multiplicity": "holm"}, "holm cannot be used with interim analyses"),
         (LOOKS, {"multiplicity": "dunnett"}, "dunnett cannot be used"),
-        (LOOKS, {"multiplicity": "fixed_sequence"}, "fixed_sequence cannot be used"),
         ({}, {"multiplicity": "dunnet"}, "did you mean 'dunnett'"),
         ({"event_time": "exponential(rate=1.5 - arm + 0*theta)"}, {}, "rate must not be negative"),
         ({"strata": "arm"}, {}, "arm belongs only in event_time"),

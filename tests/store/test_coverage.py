@@ -165,7 +165,7 @@ def test_a_stored_file_can_be_made_again_from_what_is_still_wanted(tmp_path):
     complete(small_study(), tmp_path)
     study = small_study(replicates=9, designs="blocks", tests="logrank")
     [(name, job)] = plan(study, tmp_path).finished.items()
-    assert list(job.tests) == ["logrank"] and [p[1:] for p in job.pieces] == [(0, 9)]
+    assert list(job.runs) == ["logrank"] and [p[1:] for p in job.pieces] == [(0, 9)]
     run_job(job, tmp_path / name)
     assert complete(study, tmp_path) == set()
     # The whole job now needs another name, or it would overwrite a file that is in use.

@@ -64,7 +64,7 @@ def released_plan():
 
 
 def left_to_simulate():
-    return {test for job in released_plan()[2].missing.values() for test in job.tests}
+    return {test for job in released_plan()[2].missing.values() for test in job.runs}
 
 
 def test_only_the_corrected_tests_are_simulated_again():

@@ -73,11 +73,12 @@ def statistic_error(result: Result) -> float:
 
 
 def under_other_seeds(result: Result) -> Result:
-    """One look's as a batch of three: itself, and the least and greatest z of another seed.
+    """One look's as a batch of three: itself, and the weakest and strongest z of another seed.
 
     The reruns move a bound too, but by about a tenth of what they move z.
     """
-    statistic = result.statistic + np.array([0, -CLEAR, CLEAR]) * statistic_error(result)
+    error = np.sign(result.statistic) * statistic_error(result)
+    statistic = result.statistic + np.array([0, -CLEAR, CLEAR]) * error
     sequential = {key: values.repeat(3) for key, values in result.sequential.items()}
     return Result(statistic, result.failure.repeat(3), sequential=sequential)
 

@@ -9,9 +9,9 @@ from carsurv.analysis import diagnostics
 from carsurv.analysis.advice import Advice
 from carsurv.analysis.batches import UNSEEDED, Batches
 from carsurv.analysis.by_arm import ByArm
-from carsurv.analysis.cuts import Cuts
 from carsurv.analysis.findings import Context, Findings
 from carsurv.analysis.plan import Plan
+from carsurv.analysis.prepared import Prepared
 from carsurv.analysis.ratios import hazard_ratios, proportional_hazards
 from carsurv.analysis.records import LookResult, TestResult
 from carsurv.analysis.stated_design import assumed_settings
@@ -19,22 +19,8 @@ from carsurv.analysis.subgroups import analyze_subgroups, subgroup_test
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
 from carsurv.inference.testing.test import Test
-from carsurv.inference.trials import Resampling
-from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.reading.patients.calendar import read_entry
 from carsurv.reading.patients.cohort import Cohort
-from carsurv.reading.patients.randomized import find_randomized, only_analysed
-
-
-def batches_of(cohort: Cohort, design: Design, plan: Plan, cuts: Cuts | None) -> Batches:
-    """`design` is the pair's."""
-    randomized = only_analysed(cohort) if design.nu == 1 else find_randomized(cohort)
-    if cuts:
-        cohort, randomized = cuts.cohort, randomized.without(cuts.later_rows)
-    resampling = Resampling(Stream.named(plan.seed, "analysis"), np.arange(1), plan.first_resamples)
-    entry = read_entry(cohort) if plan.has_plugin_test else None
-    return Batches(cohort, randomized, design, resampling, entry)
 
 
 def _counts(cohort: Cohort) -> pd.DataFrame:
@@ -108,15 +94,16 @@ def _close_calls(
 
 
 def analyze_pair(
+    trial: Prepared,
     advice: Advice,
     pair: int,
     looks: Mapping[str, list[LookResult]],
-    whole: Design,
-    plan: Plan,
     by_arm: ByArm,
     endpoint: str,
 ) -> Findings:
     """Everything about one of the comparisons that the `advice` is for."""
+    whole, plan = trial.design, trial.plan
+    dates = trial.cuts[0].calendar.texts if trial.cuts else []
     verdicts, results = advice.verdicts[pair], advice.judged(pair)
     batches, tests, cohort = verdicts.batches, verdicts.tests, verdicts.batches.cohort
     by_level = subgroup_test(tests.get(advice.primary or ""), plan)
@@ -143,6 +130,6 @@ def analyze_pair(
         subgroups=subgroups.effects,
         interactions=subgroups.interactions,
         baseline=by_arm.baseline,
-        context=Context(cohort, whole, plan, tests, by_arm.curves, advice.to_run, endpoint),
+        context=Context(cohort, whole, plan, tests, by_arm.curves, advice.to_run, endpoint, dates),
         looks=dict(looks),
     )

@@ -9,10 +9,12 @@ from typing import Any
 import pandas as pd
 
 from carsurv.analysis.findings import FRAMES, Findings
+from carsurv.analysis.hypotheses import Endpoint, checked_hypotheses, with_hypotheses
 from carsurv.analysis.plan_file import Plans
+from carsurv.analysis.prepared import prepare
 from carsurv.analysis.several_arms import merged
-from carsurv.analysis.steps import analyze_source
-from carsurv.common.errors import InputError, wrong_kind
+from carsurv.analysis.steps import analyze_prepared
+from carsurv.common.errors import InputError, about, wrong_kind
 from carsurv.reading.columns.showing import check_labels
 from carsurv.reading.files.opening import read_file
 from carsurv.reading.patients.arguments import as_source
@@ -23,6 +25,9 @@ def _source(data: Any, plans: Plans) -> Source:
     first, *_ = every = plans.by_endpoint.values()
     if isinstance(data, str | PathLike):
         names = [name for plan in every for name in plan.columns.names]
+        for each in (first.hypotheses or {}).values():
+            with about("hypotheses"):
+                names += first.with_keys(where=each.where, primary=each.test).columns.names
         return read_file(Path(data), names, first.sheet, first.decimal, first.encoding)
     if not isinstance(data, pd.DataFrame):
         raise wrong_kind("data", "a pandas DataFrame or a file's path", data)
@@ -53,15 +58,20 @@ def _together(endpoints: Mapping[str, Findings]) -> Findings:
 
 
 def analyze_endpoints(data: Any, plans: Plans) -> Findings:
-    """`data` is a DataFrame or a path. Each endpoint gives what it would alone."""
+    """`data` is a DataFrame or a path."""
     with plans.locating(""):
+        hypotheses = checked_hypotheses(plans.by_endpoint)
         table = _source(data, plans)
-    found = {}
+    endpoints = {}
     for name, plan in plans.by_endpoint.items():
         with plans.locating(name):
             source = table.with_labels(plan.labels)
             check_labels(source)
-            found[name] = analyze_source(source, plan, name)
+            trial = prepare(source, plan)
+            endpoints[name] = Endpoint(source, trial, analyze_prepared(trial, name))
+    found = {name: each.findings for name, each in endpoints.items()}
     if len({each.label for each in found.values()}) < len(found):
         raise InputError("two endpoints have the same label; give each its own `label`")
-    return found[""] if "" in found else _together(found)
+    analysis = found[""] if "" in found else _together(found)
+    with plans.locating(""):
+        return with_hypotheses(analysis, hypotheses, endpoints) if hypotheses else analysis

@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from carsurv.analysis.plan import Plan
-from carsurv.analysis.records import HazardRatio, LookResult, OverallTest, TestResult
+from carsurv.analysis.records import (
+    HazardRatio,
+    HypothesisResult,
+    LookResult,
+    OverallTest,
+    TestResult,
+)
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
@@ -34,6 +40,8 @@ class Context(NamedTuple):
     """The test to run if none is valid; None if no other would be."""
     endpoint: str
     """Its name in the plan, if it has one."""
+    dates: Sequence[str]
+    """Those of the looks, as they are shown."""
     is_of_family: bool = False
     """It is one of several comparisons."""
 
@@ -77,6 +85,8 @@ class Findings:
     """With several arms."""
     endpoints: Mapping[str, "Findings"] = field(default_factory=dict)
     """If the plan has any. Those then have the tests, ratios, looks and comparisons."""
+    hypotheses: Mapping[str, HypothesisResult] = field(default_factory=dict)
+    """If the plan has any. Those then have the decisions and looks, and every test is nominal."""
 
     @property
     def parts(self) -> Sequence["Findings"]:

@@ -6,27 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.analysis.batches import Batches
 from carsurv.analysis.close_calls import Attempt, under_other_seeds, until_clear
-from carsurv.analysis.cuts import Cuts
 from carsurv.analysis.plan import Plan
+from carsurv.analysis.prepared import Member, Members, family_of
 from carsurv.analysis.records import LookResult
 from carsurv.common.caller import argument
 from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import number_text
 from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.family import Family
-from carsurv.decisions.multiplicity import alpha_of_each
 from carsurv.decisions.stopping import bound_as_hazard_ratio, bound_as_pvalue
 from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.testing.looks import run_looks
 from carsurv.inference.testing.test import Test
-from carsurv.randomization.design import Design
-from carsurv.reading.patients.cohort import Cohort
+from carsurv.numerics.arrays import Floats
 
-TestLooks = list[list[LookResult]]
-"""One test's looks, for each comparison."""
+
+class Monitored(NamedTuple):
+    """One test's family."""
+
+    family: Family
+    """Its first trial is the real one."""
+    looks: list[list[LookResult]]
+    """For each hypothesis, at every look of the trial."""
 
 
 class _AtLook(NamedTuple):
@@ -36,10 +39,10 @@ class _AtLook(NamedTuple):
     null: float
 
 
-def _run(cuts: Cuts, batches: Batches, attempt: Attempt, plan: Plan) -> dict[str, list[_AtLook]]:
-    found, batches = {}, batches.with_resamples(attempt.resamples)
-    for trial, tests in batches.by_patients(attempt.tests):
-        comparisons = list(cuts.comparisons(batches, trial))
+def _run(member: Member, attempt: Attempt, plan: Plan) -> dict[str, list[_AtLook]]:
+    found, batches = {}, member.batches.with_resamples(attempt.resamples)
+    for trial, tests in batches.by_patients(member.own(attempt).tests):
+        comparisons = list(member.trial.cuts[member.pair].comparisons(batches, trial))
         by_look = run_looks([[(each, tests)] for each in comparisons], [plan.alternative])
         for name, test in tests.items():
             resamples = attempt.resamples if test.resamples_under(batches.design) else None
@@ -50,32 +53,36 @@ def _run(cuts: Cuts, batches: Batches, attempt: Attempt, plan: Plan) -> dict[str
     return found
 
 
-class Monitor:
-    def __init__(self, cohorts: Sequence[Cohort], design: Design, plan: Plan) -> None:
-        """There is a cohort for each comparison, and all have the same controls."""
-        self._design, self._plan = design, plan
-        self.cuts = first, *_ = [Cuts(cohort, plan) for cohort in cohorts]
-        self._events = first.events_among(~first.whole.treated)
-        self._events += sum(each.events_among(each.whole.treated) for each in self.cuts)
-        self._shares = self._events / (plan.planned_events or 1)
-        if plan.final:
-            self._shares[-1] = 1
-        interim = np.count_nonzero(self._shares < 1)
-        if plan.futility and 1 < len(plan.futility.values) < interim:
-            cause = f"give one value for all looks, or one for each of the {interim} interim ones"
-            raise argument_mistake(cause, "futility")
+def _shares(name: str, member: Member, plan: Plan) -> Floats:
+    hypothesis = member.hypothesis
+    of_events = member.trial.events / (hypothesis.planned_events or 1)
+    shares = hypothesis.shares(of_events, bool(plan.final))
+    interim = np.count_nonzero(np.maximum.accumulate(shares) < 1)
+    if hypothesis.futility and 1 < len(hypothesis.futility.values) < interim:
+        cause = f"give one value for all looks, or one for each of the {interim} interim ones"
+        keys = ("hypotheses", name, "futility") if plan.hypotheses else ("futility",)
+        raise argument_mistake(cause, *keys)
+    return shares
 
-    def _record(self, k: int, found: _AtLook, course: Course) -> LookResult:
+
+class Monitor:
+    def __init__(self, members: Members, plan: Plan) -> None:
+        self._members, self._plan = members, plan
+        self._shares = [_shares(name, each, plan) for name, each in members.items()]
+        self._passes_alpha = any(each.hypothesis.passes for each in members.values())
+
+    def _record(self, h: int, k: int, found: _AtLook, course: Course) -> LookResult:
         (result, patients, resamples, null), side = found, self._plan.alternative
-        outcome, *others = course.outcomes[:, k]
+        trial, (outcome, *others) = list(self._members.values())[h].trial, course.outcomes[:, k]
         bound = np.where(result.failure, np.nan, course.bounds[0, k])
         log = result.sequential["log_hazard_ratio"][0]
+        has_looked_back = course.evidence[0] < course.last[0] == k
         return LookResult(
             look=k + 1,
-            date=self.cuts[0].calendar.texts[k],
+            date=trial.cuts[0].calendar.texts[k],
             patients=patients,
-            events=int(self._events[k]),
-            final=bool(self._shares[k] >= 1),
+            events=int(trial.events[k]),
+            final=bool(self._shares[h][k] >= 1),
             statistic=float(result.statistic[0]),
             pvalue=float(result.pvalue(side)[0]),
             hazard_ratio=float(np.exp(log * np.inf if abs(log) >= FURTHEST else log)),
@@ -87,48 +94,53 @@ class Monitor:
             failure=Failure(result.failure[0]).reason or None,
             resamples=resamples,
             too_close=any(each != outcome for each in others),
+            alpha=float(course.alphas[0, k])
+            if self._passes_alpha or self._plan.hypotheses
+            else None,
+            crossed_by=int(course.evidence[0]) + 1 if has_looked_back else None,
         )
 
-    def _decide(self, test: str, by_arm: Sequence[Sequence[_AtLook]]) -> TestLooks:
-        results = [[under_other_seeds(each.result) for each in looks] for looks in by_arm]
-        shares = np.tile(self._shares, (len(results[0][0].statistic), 1))
-        family = Family(test, results, self._design.shares, self._plan.rule, shares)
-        return [
-            [
-                self._record(k, each, family.course(self._plan.level, arm))
-                for k, each in enumerate(its)
-            ]
-            for arm, its in enumerate(by_arm, 1)
+    def _decide(self, test: str, found: Sequence[Sequence[_AtLook]]) -> Monitored:
+        results = [[under_other_seeds(each.result) for each in looks] for looks in found]
+        shares = [np.tile(each, (len(results[0][0].statistic), 1)) for each in self._shares]
+        family = family_of(test, self._members, results, self._plan, shares)
+        records = [
+            [self._record(h, k, each, course) for k, each in enumerate(found[h])]
+            for h, course in enumerate(family.courses(self._plan.level))
         ]
+        return Monitored(family, records)
 
-    def looks(self, pairs: Sequence[Batches], tests: Mapping[str, Test]) -> dict[str, TestLooks]:
-        """The `pairs` are those of each cut's `cohort`."""
+    def follow(self, tests: Mapping[str, Test]) -> dict[str, Monitored]:
+        members = self._members.values()
 
-        def run(attempt: Attempt, so_far: Mapping[str, TestLooks]) -> dict[str, TestLooks]:
-            ran = [_run(*each, attempt, self._plan) for each in zip(self.cuts, pairs, strict=True)]
+        def run(attempt: Attempt, so_far: Mapping[str, Monitored]) -> dict[str, Monitored]:
+            ran = [_run(each, attempt, self._plan) for each in members]
             found = {
                 name: self._decide(name, [each[name] for each in ran]) for name in attempt.tests
             }
             # A look that was clear stays as it was reported, whatever the later ones need.
             for name in found.keys() & so_far.keys():
-                for looks, before in zip(found[name], so_far[name], strict=True):
+                for looks, before in zip(found[name].looks, so_far[name].looks, strict=True):
                     clear = [*takewhile(lambda look: not look.too_close, before)]
                     looks[: len(clear)] = clear
             return found
 
-        def is_clear(by_arm: TestLooks) -> bool:
-            return not any(look.too_close for looks in by_arm for look in looks)
+        def is_clear(found: Monitored) -> bool:
+            return not any(look.too_close for looks in found.looks for look in looks)
 
-        return until_clear(run, is_clear, tests, pairs, self._plan)
+        return until_clear(run, is_clear, tests, [each.batches for each in members], self._plan)
 
     def notes(self) -> Iterator[str]:
         plan, (side, alpha) = self._plan, self._plan.level
-        each = alpha_of_each(plan.rule.multiplicity, alpha, len(self.cuts))
         sides = "two-sided" if side == "two-sided" else "one-sided"
-        yield (
-            f"Monitoring: {sides} at {number_text(100 * each)}%, with {plan.rule.spending} by "
-            f"the share of {plan.planned_events:,} planned events. The bounds allow for the "
-            "looks; the p-values and intervals do not."
-        )
-        if self._shares.max() < 1:
+        if not plan.hypotheses:
+            weight = (
+                1 if self._passes_alpha else next(iter(self._members.values())).hypothesis.weight
+            )
+            yield (
+                f"Monitoring: {sides} at {number_text(100 * alpha * weight)}%, with "
+                f"{plan.rule.spending} by the share of {plan.planned_events:,} planned events. The "
+                "bounds allow for the looks; the p-values and intervals do not."
+            )
+        if any(each.max() < 1 for each in self._shares):
             yield f"The last look is an interim one. If it is not, add {argument('final', True)}."

@@ -6,13 +6,14 @@ A plan file, keywords and flags only fill it in. The function's docstring says w
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from carsurv.analysis.styling import Styling
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake
 from carsurv.common.settings import Arguments, Label, Number, Whole, parse_number
+from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
 from carsurv.decisions.rule import DecisionSettings, Rule
 from carsurv.decisions.stopping import Level, futility_settings
 from carsurv.inference.effects.hazard_ratio import Ties
@@ -25,13 +26,15 @@ from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.reading.patients.arguments import (
     TestCall,
     TestCalls,
+    Value,
+    as_conditions,
     as_values,
 )
 from carsurv.reading.patients.roles import ColumnRoles, ReadingSettings
 
 MOST_TIMES = 20
 USUAL_RESAMPLES = 10_000
-FOR_LOOKS = ("planned_events", "spending", "futility", "alpha", "final", "first_day")
+FOR_LOOKS = ("planned_events", "spending", "futility", "alpha", "final", "first_day", "look_back")
 
 
 def usual_alpha(side: Alternative) -> float:
@@ -109,6 +112,23 @@ class InferenceSettings(Arguments):
         return any(test.statistic.is_plugin for test in (self.chosen | self.planned).values())
 
 
+class PlannedHypothesis(Hypothesis):
+    """That one arm does no better than the control, on one endpoint and in one population."""
+
+    arm: Value = None
+    """With several arms, the value of the one to compare with the control."""
+    where: Annotated[Any, BeforeValidator(as_conditions)] = ()
+    """Conditions that choose its patients, as the plan's own `where` does."""
+    test: TestCall | None = None
+    """Its own test, in place of its endpoint's primary one."""
+
+
+_Hypotheses = Annotated[
+    dict[str, Annotated[PlannedHypothesis, BeforeValidator(no_settings)]],
+    AfterValidator(checked_graph),
+]
+
+
 class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
     """One endpoint's. With `looks`, the trial is monitored."""
 
@@ -119,6 +139,7 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
     ] = ()
     alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = None
     final: bool | None = False
+    hypotheses: _Hypotheses | None = None
     first_day: Annotated[Whole, Field(ge=0, le=1)] | None = None
 
     _futility_as_text = field_validator("futility", mode="before")(futility_settings)
@@ -130,6 +151,8 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
             unused = [key for key in unused if key != "final" or self.final]
             if self.entry and not self.has_plugin_test:
                 unused.insert(0, "entry")
+            if self.hypotheses:
+                unused = [key for key in unused if key != "alpha"]
             if unused:
                 cause = f"is for monitoring, which needs {argument('looks')}"
                 raise InputError(f"{argument(unused[0])} {cause}")
@@ -141,7 +164,7 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
         elif self.first_day is not None and not self.entry:
             cause = f"is for {argument('entry')}, since {argument('end')} has the dates themselves"
             raise InputError(f"{argument('first_day')} {cause}")
-        elif self.planned_events is None:
+        elif self.planned_events is None and not self.hypotheses:
             raise InputError(f"{argument('looks')} needs {argument('planned_events')}")
         return self
 
@@ -151,6 +174,11 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
             cause = "is for Kaplan–Meier curves, which competing events rule out"
             raise InputError(f"{argument('tau')} {cause}; give {argument('survival_at')}")
         return self
+
+    def with_keys(self, **changes: Any) -> Self:
+        """Nothing is checked, and nothing that followed from the old keys is kept."""
+        keys = {key: getattr(self, key) for key in type(self).model_fields}
+        return self.model_construct(**keys | changes)
 
     @cached_property
     def columns(self) -> ColumnRoles:

@@ -8,6 +8,8 @@ import yaml
 from carsurv.analysis.findings import Context, Findings
 from carsurv.analysis.plan_file import LISTS, VALUES, Keys
 from carsurv.analysis.stated_design import assumed_settings
+from carsurv.decisions.hypotheses import Hypothesis
+from carsurv.reading.patients.arguments import condition_texts
 from carsurv.reading.table.cells import label_text
 from carsurv.reading.table.commas import item_text
 
@@ -30,6 +32,17 @@ def _text(value: Any) -> str:
     return value if isinstance(value, str) else label_text(value)
 
 
+def _of_hypothesis(hypothesis: Hypothesis) -> Keys:
+    written = {
+        "arm": None if hypothesis.arm is None else _text(hypothesis.arm),
+        "where": condition_texts(hypothesis.where),
+        "spending": hypothesis.spending and hypothesis.spending.call,
+        "futility": hypothesis.futility and hypothesis.futility.call,
+    }
+    keys = dict(hypothesis) | written
+    return {key: value for key, value in keys.items() if value not in (None, [], {})}
+
+
 def _of_endpoint(context: Context) -> Keys:
     """Defaults that differ with and without a plan are written out."""
     plan, design, found = context.plan, context.design, context.cohort.columns
@@ -45,13 +58,14 @@ def _of_endpoint(context: Context) -> Keys:
         **{key: list(map(item_text, getattr(plan, key))) for key in VALUES},
         "control": _text(plan.control),
         "treated": list(map(_text, plan.treated)),
-        "where": [each if isinstance(each, str) else each.text for each in plan.where],
+        "where": condition_texts(plan.where),
         "labels": {name: each.as_data() for name, each in plan.labels.items()},
         "design": {k: v for k, v in design.settings().items() if k not in assumed_settings(design)},
         "tests": list(plan.chosen),
         "looks": [label_text(each).removesuffix(" 00:00:00") for each in plan.looks],
         "spending": plan.spending and plan.spending.call,
         "futility": plan.futility and plan.futility.call,
+        "hypotheses": {name: _of_hypothesis(h) for name, h in (plan.hypotheses or {}).items()},
     }
     keys = {key: keys[key] for key in _FIRST if key in keys} | keys
     keys |= {key: written[key] for key in keys.keys() & written}
@@ -100,6 +114,6 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_representer(str, _Dumper.represent_str)
 
 
-def plan_text(analysis: Findings) -> str:
+def plan_text(plan: Keys) -> str:
     options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 100}
-    return yaml.dump(plan_data(analysis), Dumper=_Dumper, default_flow_style=None, **options)
+    return yaml.dump(_plain(plan), Dumper=_Dumper, default_flow_style=None, **options)

@@ -29,7 +29,7 @@ Keys = dict[str, Any]
 MOST_ENDPOINTS = 20
 OF_WHOLE_TRIAL = (
     *("treatment", "control", "treated", "design", "strata", "baseline", "title"),
-    *("sheet", "encoding", "decimal"),
+    *("sheet", "encoding", "decimal", "hypotheses"),
 )
 """The keys that an endpoint cannot have of its own."""
 LISTS = "strata", "covariates", "subgroups", "baseline", "id"

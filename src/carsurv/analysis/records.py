@@ -1,6 +1,7 @@
 """Tests, hazard ratios and looks, as an `Analysis` holds them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -119,11 +120,46 @@ class LookResult:
     resamples: int | None = None
     too_close: bool = False
     """Another seed might change `crossed` or `futile`, so neither is a decision."""
+    alpha: float | None = None
+    """What it holds at this look, in a family that passes alpha on."""
+    crossed_by: int | None = None
+    """An earlier look, if it is that one's z which has crossed, with alpha that arrived here."""
 
     @property
     def outcome(self) -> Outcome:
-        if self.failure or self.too_close:
-            return Outcome.NO_STATISTIC if self.failure else Outcome.TOO_CLOSE
+        if self.failure and not self.crossed:
+            return Outcome.NO_STATISTIC
+        if self.too_close:
+            return Outcome.TOO_CLOSE
         if self.crossed or self.futile:
             return Outcome.CROSSED if self.crossed else Outcome.FUTILE
         return Outcome.NOT_CROSSED
+
+
+@dataclass(frozen=True)
+class HypothesisResult:
+    """What a plan's graph decides of one hypothesis."""
+
+    label: str
+    endpoint: str
+    arm: str
+    where: list[str]
+    test: str
+    weight: float
+    rejected: bool
+    look: int | None
+    """That of its rejection, counted from 1; None if there is none, or there are no looks."""
+    is_open: bool
+    """It is not rejected, and a further look could still reject it."""
+    too_close: bool
+    """Another seed might change `rejected`, so that is no decision."""
+    adjusted_pvalue: float
+    """For the graph and the looks, to be set against alpha. It is of `look`, or else the latest."""
+    result: TestResult
+    """Its nominal test and naive estimate, at `result_look`."""
+    result_look: int | None
+    """The look whose z has crossed, or else its latest."""
+    looks: list[LookResult]
+    """Its own, and any other at which it was rejected or futile."""
+    bounds: list[dict[str, Any]]
+    """At each level that it may come to hold, for its looks so far."""

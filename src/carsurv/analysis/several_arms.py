@@ -54,7 +54,9 @@ def as_family(pairs: Sequence[Findings], by_arm: ByArm, everyone: AllArms) -> Fi
     """The tests, hazard ratios and looks stay in the `pairs`."""
     first = pairs[0]
     method = first.context.plan.rule.multiplicity
-    if first.looks:
+    if first.context.plan.hypotheses:
+        note = "The hypotheses allow for the several arms. The other p-values and intervals do not."
+    elif first.looks:
         note = f"Multiplicity: {PROCEDURES[method]}. A look's events are those of all the arms."
     else:
         note = f"Corrected p: over each test's {len(pairs)} comparisons, with {PROCEDURES[method]}."

@@ -14,15 +14,14 @@ from carsurv.analysis.close_calls import (
     until_clear,
 )
 from carsurv.analysis.plan import Plan
+from carsurv.analysis.prepared import Members, family_of
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import LookResult, TestResult
-from carsurv.decisions.family import Family
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
-from carsurv.randomization.design import Design
 from carsurv.reading.patients.cohort import AnalysisSet
 
 
@@ -104,7 +103,8 @@ def at_last_look(
     plan: Plan,
 ) -> dict[str, TestResult]:
     """The bounds decide there. Each test takes the resamples that it took for them."""
-    counts = {name: looks[name][-1].resamples or plan.first_resamples for name in tests}
+    taken = {name: its[-1].resamples for name, its in looks.items()}
+    counts = {name: taken.get(name) or plan.first_resamples for name in tests}
     found: dict[str, TestResult] = {}
     for count in set(counts.values()):
         alike = {name: test for name, test in tests.items() if counts[name] == count}
@@ -112,35 +112,38 @@ def at_last_look(
     return {name: found[name] for name in tests}
 
 
-def _decide(name: str, found: Sequence[TestResult], design: Design, plan: Plan) -> list[TestResult]:
-    """One test's comparisons, with their adjusted p-values and whether those can be called."""
+def _decide(
+    name: str, found: Sequence[TestResult], members: Members, plan: Plan, alphas: Sequence[float]
+) -> list[TestResult]:
+    """One test's hypotheses, with their adjusted p-values and whether those can be called."""
     pvalues, errors = np.transpose([(each.pvalue, each.pvalue_mcse) for each in found])
     # A batch of three, since an adjusted p-value never falls as any of the others rises.
     ends = np.vstack([pvalues, credible_pvalues(pvalues, errors)])
     side, failed = plan.alternative, np.isnan(ends)
     results = [[Result(p, lacks, {side: p})] for p, lacks in zip(ends.T, failed.T, strict=True)]
-    adjusted, least, greatest = Family(name, results, design.shares, plan.rule).adjusted(side)
-    decided = zip(found, adjusted.tolist(), straddles(least, greatest, plan.alphas), strict=True)
+    adjusted, least, greatest = family_of(name, members, results, plan).adjusted(side)
+    decided = zip(found, adjusted.tolist(), straddles(least, greatest, alphas), strict=True)
+    is_alone = len(found) == 1 and not plan.hypotheses
     return [
-        replace(each, adjusted_pvalue=pvalue if len(found) > 1 else None, too_close=too_close)
+        replace(each, adjusted_pvalue=None if is_alone else pvalue, too_close=too_close)
         for each, pvalue, too_close in decided
     ]
 
 
 def run_family(
-    pairs: Sequence[Batches], tests: Mapping[str, Test], design: Design, plan: Plan
+    members: Members, tests: Mapping[str, Test], plan: Plan, alphas: Sequence[float]
 ) -> list[dict[str, TestResult]]:
-    """For each comparison of a trial with no looks. Each test's are a family of their own."""
+    """For each member, in a trial with no looks. Each test's are a family of their own."""
 
     def run(attempt: Attempt, _: object) -> dict[str, list[TestResult]]:
-        by_pair = [_run_once(batches, attempt, plan) for batches in pairs]
+        ran = [_run_once(m.batches, m.own(attempt), m.trial.plan) for m in members.values()]
         return {
-            name: _decide(name, [each[name] for each in by_pair], design, plan)
+            name: _decide(name, [each[name] for each in ran], members, plan, alphas)
             for name in attempt.tests
         }
 
     def is_clear(results: Sequence[TestResult]) -> bool:
         return not any(each.too_close for each in results)
 
-    found = until_clear(run, is_clear, tests, pairs, plan)
-    return [{name: found[name][k] for name in tests} for k in range(len(pairs))]
+    found = until_clear(run, is_clear, tests, [each.batches for each in members.values()], plan)
+    return [{name: found[name][k] for name in tests} for k in range(len(members))]

@@ -47,9 +47,9 @@ class Analysis(Findings):
 
     def save_plan(self, path: FilePath) -> None:
         """Write the plan as YAML, beside a schema for editors. It replaces no other plan."""
-        from carsurv.api.plan_schema import save_plan
+        from carsurv.api.plan_schema import write_plan
 
-        save_plan(self, path)
+        write_plan(self.plan, path)
 
     def to_frame(self, table: Records = "tests") -> pd.DataFrame:
         """The `tests`, `hazard_ratios` or `looks`, one in each row."""
@@ -87,7 +87,7 @@ class Analysis(Findings):
             )
             settings["monitoring"] = {key: given[key] for key in FOR_LOOKS if key in given}
         if self.comparisons:
-            settings["multiplicity"] = plan.rule.multiplicity
+            settings["multiplicity"] = "hypotheses" if plan.hypotheses else plan.rule.multiplicity
         return settings
 
     def to_dict(self) -> dict[str, Any]:
@@ -97,6 +97,7 @@ class Analysis(Findings):
     def _results(self) -> dict[str, Any]:
         record = {key: getattr(self, key) for key in ("methods", "notes", "warnings", "provenance")}
         record["baseline"] = _rows(self.baseline)
+        record["hypotheses"] = {name: for_json(asdict(h)) for name, h in self.hypotheses.items()}
         record["endpoints"] = {name: each._results() for name, each in self.endpoints.items()}
         if self.endpoints:
             return record

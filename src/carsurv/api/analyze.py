@@ -75,6 +75,8 @@ def analyze(
     label: str | None = None,
     event_label: str | None = None,
     endpoints: Mapping[str, Mapping[str, Any]] | None = None,
+    hypotheses: Mapping[str, Mapping[str, Any]] | None = None,
+    look_back: bool | None = None,
     title: str | None = None,
     xlabel: str | None = None,
     ylabel: str | None = None,
@@ -185,7 +187,8 @@ def analyze(
         As in a study file: ``"pocock"``, and ``{"hazard_ratio": [1, 0.9]}``. By default,
         O'Brien–Fleming spending and no futility rule.
     alpha
-        What the looks spend in all. By default 0.05, or 0.025 if the test is one-sided.
+        What the looks or the `hypotheses` spend in all.
+        By default 0.05, or 0.025 if the test is one-sided.
     final
         The last look is the final analysis, though it has fewer events than were planned.
     multiplicity
@@ -201,6 +204,11 @@ def analyze(
     endpoints
         By a short name, the keywords that differ for each endpoint. Its `where` and `labels` add
         to the others. The result's `endpoints` then has each one's analysis.
+    hypotheses
+        A graph across endpoints, arms and populations, as in a study file. Each has a ``weight``,
+        ``passes`` its alpha on, and is decided by its own ``test`` or its endpoint's primary one.
+    look_back
+        With `looks`: whether alpha that is passed on also counts at earlier looks, as by default.
     title, xlabel, ylabel, ticks, show, ylim, cumulative
         For the Kaplan–Meier figure, as in `Analysis.plot`. The title heads the report.
 

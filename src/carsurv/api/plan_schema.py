@@ -5,10 +5,9 @@ import re
 from importlib.resources import files
 from typing import Any
 
-from carsurv.analysis.findings import Findings
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.plan_data import plan_text
-from carsurv.analysis.plan_file import OF_WHOLE_TRIAL
+from carsurv.analysis.plan_file import OF_WHOLE_TRIAL, Keys
 from carsurv.common.errors import InputError
 from carsurv.common.files import checked_path, write_text
 from carsurv.study.schema import schema_of
@@ -57,10 +56,10 @@ def plan_schema() -> dict[str, Any]:
     return schema | {"title": _TITLE, "properties": keys, "required": []}
 
 
-def save_plan(analysis: Findings, path: Any) -> None:
+def write_plan(plan: Keys, path: Any) -> None:
     """Someone may have edited a plan that is there, so only the same plan replaces it."""
     path = checked_path(path, (".yaml", ".yml"), "plan")
-    text = f"# yaml-language-server: $schema={SCHEMA}\n{plan_text(analysis)}"
+    text = f"# yaml-language-server: $schema={SCHEMA}\n{plan_text(plan)}"
     if path.exists() and not (path.is_file() and path.read_bytes() == text.encode()):
         raise InputError(f"{path} exists and is not this plan; choose another name, or delete it")
     schema = path.with_name(SCHEMA)

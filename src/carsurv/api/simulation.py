@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 _NEEDS = {
     "comparisons": "a design with several arms",
+    "hypotheses": "`hypotheses`, or a case with several endpoints",
+    "bounds": "interim analyses, with several endpoints or with alpha that is passed on",
     "looks": "a case with interim analyses",
     "estimates": "`estimates: true`",
     "balance": "`balance: true`",
@@ -72,6 +74,18 @@ class Simulation:
         return as_frame(self._rows["comparisons"])
 
     @cached_property
+    def hypotheses(self) -> pd.DataFrame:
+        """The rejection rate of each hypothesis, of any and of all."""
+        self._require("hypotheses")
+        return as_frame(self._rows["hypotheses"])
+
+    @cached_property
+    def bounds(self) -> pd.DataFrame:
+        """Each hypothesis's bounds, at each level that it may come to hold."""
+        self._require("bounds")
+        return as_frame(self._rows["bounds"])
+
+    @cached_property
     def looks(self) -> pd.DataFrame:
         """Each look's bound, and the shares of trials that stop there."""
         self._require("looks")
@@ -118,7 +132,7 @@ class Simulation:
         return PRESENTATIONS[of].draw(self._results("summary"), self._results(of))
 
     def figures(self, of: str = "summary") -> list["Figure"]:
-        """The pages of the figure of the summary, comparisons, looks, estimates or balance."""
+        """The pages of the figure of the summary, or of another DataFrame such as `looks`."""
         from carsurv.common.style import figure_style, let_notebooks_show_figures
 
         let_notebooks_show_figures()
@@ -152,7 +166,7 @@ class Simulation:
         from carsurv.report.study.terminal import rates_text
 
         details = self._file.details(self._study)
-        by_arm = self._results("comparisons") if "comparisons" in details else None
-        rates = rates_text(self._results("summary"), by_arm)
+        several = [self._results(each) for each in ("comparisons", "hypotheses") if each in details]
+        rates = rates_text(self._results("summary"), next(iter(several), None))
         members = ", ".join(["summary", "differences", *details, "replicates"])
         return "\n".join(filter(None, [rates, f"The DataFrames of {self._study}: {members}."]))

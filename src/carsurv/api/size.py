@@ -10,8 +10,9 @@ from pydantic import BeforeValidator, Field
 
 from carsurv.api.progress import progress_bar
 from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, listing
 from carsurv.common.settings import Number, Whole
+from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
@@ -24,6 +25,7 @@ from carsurv.simulation.summaries.tables import Row
 from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
 from carsurv.study.selection import Choice, choose, choose_tests
+from carsurv.theory.effects import Contrast
 from carsurv.theory.margins import Measure, Standing, quick_standing
 
 
@@ -65,9 +67,13 @@ class Search(NamedTuple):
     def held_fixed(self) -> list[str]:
         sizer, design = self.sizer, self.file.designs[next(iter(self.tests))]
         held = list(sizer.ladder(design).held_fixed())
-        if share := sizer.planned_share(design):
-            held.append(f"the planned events, at {share:.3g} times those of the last look")
-        if sizer.scenario.case.looks > 1:
+        shares = sizer.planned_shares(design)
+        for name, share in shares.items() if sizer.rule.hypotheses else [*shares.items()][:1]:
+            whose = f" of {name}" if sizer.rule.hypotheses else ""
+            held.append(f"the planned events{whose}, at {share:.3g} times those of the last look")
+        if sizer.rule.hypotheses:
+            held.append("the graph, and each hypothesis's looks, spending and any futility rule")
+        elif sizer.scenario.case.looks > 1:
             futility = ", and the futility rule" if sizer.rule.futility else ""
             held.append(f"{sizer.rule.spending}{futility}")
         return held
@@ -79,9 +85,21 @@ class SizeQuestion(Choice):
     solve: Annotated[Unknown, BeforeValidator(lambda name: str(name).replace("_", "-"))]
     power: Number
     arm: Whole | None
+    hypothesis: str | None
     designs: Values
     tests: TestCalls
     replicates: Annotated[Whole, Field(ge=100, le=10_000_000)] | None
+
+    def _aim(self, hypotheses: Mapping[str, Hypothesis], are_named: bool) -> str:
+        if self.arm is None:
+            return choose("hypothesis", self.hypothesis or ANY, [*hypotheses, ANY, ALL])
+        if are_named or self.hypothesis:
+            advice = f"aim with {argument('hypothesis')} alone: {listing([*hypotheses, ANY, ALL])}"
+            raise InputError(f"{argument_name('arm')}: {advice}")
+        if not 1 <= self.arm <= len(hypotheses):
+            cause = f"the arms to compare with the control are 1 to {len(hypotheses)}"
+            raise InputError(f"{argument_name('arm')}: {cause}")
+        return list(hypotheses)[self.arm - 1]
 
     def search_in(self, file: StudyFile) -> Search:
         name, scenario = self.study_in(file), self.scenario_in(file)
@@ -97,12 +115,15 @@ class SizeQuestion(Choice):
         ]
         wanted = choose_tests(file, scenario, self.tests)
         tests = {design: wanted or file.tests_under(name, design) for design in designs}
+        rule, shares = file.rule(name), min((file.designs[d].shares for d in designs), key=len)
+        hypotheses = rule.filled(file.endpoints(name), len(shares))
+        aim = self._aim(hypotheses, file.has_hypotheses(name))
+        aimed = [hypotheses[aim]] if aim in hypotheses else [*hypotheses.values()]
         every = {text: test for its in tests.values() for text, test in its.items()}
-        theta = self.effect_to_detect(study, scenario, file.arms(name), every)
-        fewest = min(file.designs[design].arms for design in designs)
-        if self.arm is not None and not 1 <= self.arm < fewest:
-            cause = f"the arms to compare with the control are 1 to {fewest - 1}"
-            raise InputError(f"{argument_name('arm')}: {cause}")
+        uses = {text: [each for each in aimed if each.test in (text, None)] for text in every}
+        uses = {text: [each for each in aimed if each.test == text] for text in rule.tests} | uses
+        used = {text: test for text, test in {**rule.tests, **every}.items() if uses[text]}
+        theta = self.effect_to_detect(study, scenario, file.arms(name), used)
         sizer = Sizer(
             scenario,
             theta,
@@ -113,15 +134,15 @@ class SizeQuestion(Choice):
             resamples=study.resamples,
             replicates=self.replicates,
             unknown=self.solve,
-            rule=file.rule(name),
-            arm=self.arm,
+            rule=rule,
+            aim=aim,
         )
-        shares = file.designs[designs[0]].shares
-        trial = scenario, file.seed, sizer.planned, theta, shares, self.arm
-        margins = {text: test for text, test in every.items() if test.margin is not None}
-        standings = {text: quick_standing(test, level[0], *trial) for text, test in margins.items()}
-        for text, standing in standings.items():
-            if standing.measure in (Measure.LEVEL, Measure.BEYOND):
+        trial, standings = (scenario, file.seed, sizer.planned, theta), {}
+        for text in (text for text, test in used.items() if test.margin is not None):
+            contrasts = [Contrast.of(shares, each) for each in uses[text]]
+            standings[text] = standing = quick_standing(used[text], level[0], *trial, contrasts)
+            is_needed = aim == ALL or len(contrasts) == len(aimed)
+            if is_needed and standing.measure in (Measure.LEVEL, Measure.BEYOND):
                 raise InputError(
                     f"{self.effect_flag(study)}: at {study.effect_label(theta)}, {text} estimates "
                     f"{standing.text}, which is not inside its margin"
@@ -139,6 +160,7 @@ def find_size(
     hazard_ratio: float | None = None,
     n: int | None = None,
     arm: int | None = None,
+    hypothesis: str | None = None,
     study: str | None = None,
     case: str | None = None,
     parameters: str | Mapping[str, float] = "",
@@ -159,6 +181,8 @@ def find_size(
         The power to reach, and the effect to detect if the study has several.
     arm
         With several arms, aim at this one's comparison and not at any.
+    hypothesis
+        With several, aim at this one, or at ``"all"``. By default it aims at ``"any"``.
     study, case, parameters
         Name only those of which there are several.
     designs, tests

@@ -2,10 +2,10 @@
 
 import keyword
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -15,11 +15,10 @@ from pydantic import (
     model_validator,
 )
 
-from carsurv.cases.draws import DISTRIBUTIONS
-from carsurv.cases.expressions import Call, Draw, Expression, Name, Node, tree_key, walk
+from carsurv.cases.expression_checks import ExpressionChecks, Placed
+from carsurv.cases.expressions import Expression, tree_key
 from carsurv.cases.formula import Formula
-from carsurv.cases.functions import FUNCTIONS, OPERATORS
-from carsurv.cases.timing import Accrual, Cut, steady_accrual
+from carsurv.cases.timing import Accrual, Cuts, steady_accrual
 from carsurv.common.digests import digest
 from carsurv.common.errors import unknown
 from carsurv.common.settings import (
@@ -34,9 +33,19 @@ from carsurv.common.settings import (
 )
 
 TREATMENT_NAMES = ("theta", "treated")
-CALENDAR_KEYS = ("analysis", "accrual")
-"""Their values belong to the trial and not to a patient, so they may use only parameters."""
-_OFF = ("no", "off", "false", "none", "None")
+MOST_ENDPOINTS = 6
+OUTCOME_KEYS = ("event_time", "censoring_time", "competing_time")
+
+
+T = TypeVar("T")
+Values = dict[str, Any]
+Evaluate = Callable[[Keys, Expression, Values], T]
+"""From an expression's keys, itself, and the values of further names."""
+
+
+def _numbered(keys: Keys, values: Sequence[T]) -> list[tuple[Keys, T]]:
+    """Stored results are keyed by these, and a single value has no position there."""
+    return [((*keys, k) if len(values) > 1 else keys, each) for k, each in enumerate(values)]
 
 
 def _check_variable(name: str) -> str:
@@ -50,6 +59,25 @@ def _check_variable(name: str) -> str:
 Variable = Annotated[str, AfterValidator(_check_variable)]
 
 
+class Endpoint(Settings):
+    """One of several outcomes of the same patients."""
+
+    label: Label | None = None
+    """The name shown in tables and figures."""
+    event_time: Formula
+    censoring_time: Formula | None = None
+    """In place of the case's."""
+    competing_time: Formula | None = None
+    """In place of the case's."""
+
+
+def event_time_alone(value: Any) -> Any:
+    return value if isinstance(value, dict | Endpoint) else {"event_time": value}
+
+
+_Endpoints = dict[Variable, Annotated[Endpoint, BeforeValidator(event_time_alone)]]
+
+
 class Case(Settings):
     """A data-generating mechanism, with the strata and working model of its analysis."""
 
@@ -59,15 +87,21 @@ class Case(Settings):
     """Numbers that expressions may use, and that a study may vary."""
     covariates: dict[Variable, Formula] = Field(default={}, max_length=200)
     """Baseline variables. Each may use those above it."""
-    event_time: Formula
+    times: Annotated[dict[Variable, Formula], Field(max_length=100)] | None = None
+    """Drawn once for each patient. Each may use `theta`, `treated`, `arm` and those above it."""
+    event_time: Formula | None = None
     """The time from entry to the event. It may use `theta`, `treated` and `arm`."""
+    endpoints: Annotated[_Endpoints, Field(min_length=1, max_length=MOST_ENDPOINTS)] | None = None
+    """In place of `event_time`: several outcomes, which may share the `times`."""
     censoring_time: Formula | None = None
     """The time from entry to loss of follow-up. It may use `theta`, `treated` and `arm`."""
+    competing_time: Formula | None = None
+    """The time from entry to an event that rules the other out. It may use the same names."""
     entry_time: Formula | None = None
     """The date of entry. Patients are randomized in this order."""
     accrual: Annotated[Accrual, BeforeValidator(steady_accrual)] | None = None
     """In place of `entry_time`: patients in a month, as one rate or several."""
-    analysis: Cut | None = None
+    analysis: Cuts | None = None
     """The data cut, or the looks of a trial with interim analyses."""
     time_unit: Annotated[str, Field(max_length=30)] | None = None
     """The report's word for the unit of time. With `accrual` it is months by default."""
@@ -83,132 +117,103 @@ class Case(Settings):
         for name in self.covariates:
             if name in self.parameters:
                 raise mistake(f"{name!r} is also a parameter", "covariates", name)
-        # The other checks follow names to their definitions, so all names must be sound first.
-        for keys, expression, known in self.expressions():
-            self._check_names(keys, expression, known)
-        for keys, expression, _ in self.expressions():
-            self._check_draws(keys, expression)
-            self._check_calls(keys, expression)
-            self._check_levels(keys, expression)
+        for name in self.times or ():
+            if name in (*self.parameters, *self.covariates, "arm"):
+                raise mistake(f"{name!r} has another meaning here; choose another", "times", name)
+        checks = ExpressionChecks(
+            self.parameters, self.covariates, self.times or (), self.effect_names
+        )
+        checks.check(list(self.expressions()))
         return self
 
-    def _check_draws(self, keys: Keys, expression: Expression) -> None:
-        if expression.is_random and keys[0] == "accrual":
-            raise mistake("give a rate; for dates that are drawn, use `entry_time`", *keys)
-        if expression.is_random and keys[0] in ("strata", "working_model", "analysis"):
-            raise mistake("a draw cannot stand here; define it under `covariates`", *keys)
+    @model_validator(mode="after")
+    def _check_endpoints(self) -> Self:
+        if self.event_time and self.endpoints:
+            raise mistake("give either `event_time` or `endpoints`", "endpoints")
+        if not (self.event_time or self.endpoints):
+            raise mistake("this key is required, unless there are `endpoints`", "event_time")
+        for name in self.endpoints or ():
+            if name.lower() in ("any", "all") or len(name) > 40:
+                cause = "an endpoint's name has up to 40 characters, and is not `any` or `all`"
+                raise mistake(cause, "endpoints", name)
+        names = self.endpoint_names
+        for position, cut in enumerate(self.analysis or ()):
+            for name in (cut.events or {}).keys() - set(names):
+                if name or len(names) > 1:
+                    cause = unknown("endpoint", name, filter(None, names))
+                    whose = f"say whose events these are, as in {{{names[0]}: 300}}"
+                    raise mistake(cause if name else whose, "analysis", position, "events")
+        return self
 
-    def _check_calls(self, keys: Keys, expression: Expression) -> None:
-        """Three functions may stand only in certain places."""
-        whole_term = expression.tree if keys[0] in ("strata", "working_model") else None
-        for node in walk(expression.tree):
-            match node:
-                case Call("factor") if node is not whole_term:
-                    raise mistake("factor(x) must be a whole term of `working_model`", *keys)
-                case Call("per_level", arguments):
-                    self._check_per_level(keys, *arguments)
-                case Call("quantile_group"):
-                    names = set(Expression("", node).names)
-                    if keys[0] in CALENDAR_KEYS or names & set(self.effect_names):
-                        raise mistake("quantile_group needs a baseline covariate", *keys)
+    def _calendar(self) -> Iterator[tuple[Keys, Sequence[Expression]]]:
+        for keys, cut in _numbered(("analysis",), self.analysis or ()):
+            for endpoint, values in (cut.events or {}).items():
+                yield (*keys, "events", endpoint) if endpoint else (*keys, "events"), values
+            yield (*keys, "time"), cut.time or ()
+        for key, values in self.accrual or ():
+            yield ("accrual", key), values
 
-    def _check_levels(self, keys: Keys, expression: Expression) -> None:
-        needs_levels = keys[0] == "strata" or expression.is_factor
-        if needs_levels and not self._is_discrete(expression.tree):
-            raise mistake(
-                f"`{expression.text}` is continuous, so each patient would have a level of "
-                "their own; group it with quantile_group(x, 4) or a comparison",
-                *keys,
-            )
-
-    def _check_per_level(self, keys: Keys, level: Node, draw: Node) -> None:
-        if keys[0] != "covariates":
-            raise mistake("per_level cannot stand here; define it under `covariates`", *keys)
-        if not (
-            isinstance(level, Name) and level.name in self.covariates and self._is_discrete(level)
-        ):
-            raise mistake("per_level starts with the name of a discrete covariate", *keys)
-        if not Expression("", draw).is_random:
-            raise mistake("per_level needs a draw, as in per_level(centre, normal(0, 0.3))", *keys)
-        for name in Expression("", draw).names:
-            if not self._is_alike_within(Name(name), level):
-                raise mistake(f"{name} varies within a level of {level.name}", *keys)
-
-    def _is_alike_within(self, node: Node, level: Name) -> bool:
-        alike = {*self.parameters, level.name}
-
-        def judge(node: Node) -> bool:
-            match node:
-                case Name(name):
-                    return name in alike
-                case Call("per_level", (other, _)):
-                    return judge(other)
-                case Call(_, arguments):
-                    return all(map(judge, arguments))
-            return not isinstance(node, Draw)
-
-        for name, expression in self.covariates.items():
-            if judge(expression.tree):
-                alike.add(name)
-        return judge(node)
-
-    def _check_names(self, keys: Keys, expression: Expression, known: list[str]) -> None:
-        for name in expression.names:
-            if name in known:
-                continue
-            if name in self.effect_names:
-                raise mistake(f"{name} belongs only in event_time and censoring_time", *keys)
-            if name in self.covariates:
-                is_calendar = keys[0] in CALENDAR_KEYS
-                cause = "is not a parameter" if is_calendar else "must be defined above"
-                raise mistake(f"the covariate {name!r} {cause}", *keys)
-            if name == "hazard_ratio":
-                raise mistake("a study's `hazard_ratio` is exp(theta) here", *keys)
-            if name in _OFF:
-                raise mistake(f"{name!r} is not a value; to have none, leave the key out", *keys)
-            raise mistake(unknown("name", name, known), *keys)
-
-    def _is_discrete(self, node: Node) -> bool:
-        discrete = dict.fromkeys(self.parameters, True)
-
-        def judge(node: Node) -> bool:
-            match node:
-                case Name(name):
-                    return discrete[name]
-                case Draw(distribution):
-                    return DISTRIBUTIONS[distribution].discrete
-                case Call(function, arguments):
-                    values = arguments[1:] if function in ("where", "per_level") else arguments
-                    always = (OPERATORS.get(function) or FUNCTIONS[function]).discrete
-                    return always or all(map(judge, values))
-            return True
-
-        for name, expression in self.covariates.items():
-            discrete[name] = judge(expression.tree)
-        return judge(node)
-
-    def expressions(self) -> Iterator[tuple[Keys, Expression, list[str]]]:
-        """Every expression, with the keys that lead to it and the names that it may use."""
+    def expressions(self) -> Iterator[Placed]:
         known = list(self.parameters)
-        for section in CALENDAR_KEYS:
-            for key, values in getattr(self, section) or ():
-                for position, value in enumerate(values or ()):
-                    # Stored results are keyed by these, and a single cut has no position there.
-                    keys = (section, key, position) if len(values) > 1 else (section, key)
-                    yield keys, value, known
+        for place in self._calendar():
+            yield from ((keys, value, known) for keys, value in _numbered(*place))
         for name, expression in self.covariates.items():
             yield ("covariates", name), expression, known
             known = [*known, name]
         for key in ("strata", "working_model"):
             for position, expression in enumerate(getattr(self, key)):
                 yield (key, position), expression, known
-        for key in ("entry_time", "event_time", "censoring_time"):
-            if (value := getattr(self, key)) is not None:
-                yield (key,), value, known if key == "entry_time" else [*known, *self.effect_names]
+        if self.entry_time is not None:
+            yield ("entry_time",), self.entry_time, known
+        known = [*known, *self.effect_names]
+        for name, expression in (self.times or {}).items():
+            yield ("times", name), expression, known
+            known = [*known, name]
+        yield from ((keys, expression, known) for keys, expression in self._outcomes.items())
+
+    @cached_property
+    def _outcomes(self) -> dict[Keys, Expression]:
+        owners: dict[Keys, Settings] = {(): self}
+        owners |= {("endpoints", name): each for name, each in (self.endpoints or {}).items()}
+        every = {(*at, key): getattr(owners[at], key) for at in owners for key in OUTCOME_KEYS}
+        return {keys: expression for keys, expression in every.items() if expression is not None}
+
+    def outcome_times(self, evaluate: Evaluate[T], effect: Values) -> dict[str, dict[str, T]]:
+        """Each endpoint's times, by those of `OUTCOME_KEYS` that it has or takes from the case."""
+        for name, expression in (self.times or {}).items():
+            effect = effect | {name: evaluate(("times", name), expression, effect)}
+        found = {keys: evaluate(keys, each, effect) for keys, each in self._outcomes.items()}
+        return {
+            name: {
+                str(keys[-1]): values
+                for keys, values in found.items()
+                if keys[:-1] in ((), ("endpoints", name))
+            }
+            for name in self.endpoint_names
+        }
+
+    @property
+    def endpoint_names(self) -> tuple[str, ...]:
+        """With `event_time` there is one endpoint, whose name is empty."""
+        return tuple(self.endpoints or [""])
+
+    def endpoint_label(self, name: str) -> str:
+        return (self.endpoints and self.endpoints[name].label) or name
+
+    def has_competing(self, endpoint: str) -> bool:
+        own = self.endpoints and self.endpoints[endpoint].competing_time
+        return bool(own or self.competing_time)
+
+    @property
+    def counted_endpoint(self) -> str:
+        """Whose events are called the trial's: the first that the last cut by events waits for."""
+        waited_for = (name for cut in reversed(self.analysis or ()) for name in cut.events or ())
+        return next(waited_for, "") or self.endpoint_names[0]
 
     def settings(self) -> dict[str, Any]:
         """Everything that affects the patients and their analysis."""
-        return self.model_dump(mode="json", exclude={"label", "time_unit"}, exclude_none=True)
+        labels: Any = {"label": True, "time_unit": True, "endpoints": {"__all__": {"label"}}}
+        return self.model_dump(mode="json", exclude=labels, exclude_none=True)
 
     @property
     def effect_names(self) -> tuple[str, ...]:
@@ -227,7 +232,7 @@ class Case(Settings):
 
     @property
     def looks(self) -> int:
-        return self.analysis.looks if self.analysis else 1
+        return sum(cut.looks for cut in self.analysis or ()) or 1
 
     @property
     def unit(self) -> str:
@@ -237,7 +242,7 @@ class Case(Settings):
     @property
     def follow_up_depends_on_n(self) -> bool:
         """More patients take longer to recruit, or have a given number of events sooner."""
-        return bool(self.accrual or (self.analysis and self.analysis.events))
+        return bool(self.accrual) or any(cut.events for cut in self.analysis or ())
 
     def uses(self, name: str) -> bool:
         return any(name in expression.names for _, expression, _ in self.expressions())

@@ -18,28 +18,31 @@ from carsurv.numerics.compiler import kernel
 
 @dataclass(frozen=True, eq=False)
 class CutData:
-    """`time`, `event` and `entered` are (trials, patients) in arrival order, the rest (trials,)."""
+    """Of one endpoint. The arrays are (trials, patients) in arrival order, but for the last two."""
 
     patients: Patients
     time: Floats
     """Meaningless for a patient who has not entered."""
     event: Flags
+    competing: Flags | None
     entered: Flags
     date: Floats
     """NaN without a cut."""
     failure: Integers
 
-    def trials(self, resamples: int = 0, tests: Sequence[Test] = ()) -> Trials:
+    def trials(self, resamples: int = 0, tests: Sequence[Test] = (), where: str = "") -> Trials:
         """The data ready for the `tests`. A trial that has failed has nobody in its analysis."""
         patients, usable = self.patients, self.failure == Failure.NONE
         resampling = patients.resampling(resamples)
         factors = {text: patients.factor(text) for text in factors_of(tests)}
         terms = {text: patients.term(text) for text in terms_of(tests)}
         baseline = patients.working_covariates, patients.strata
+        recorded, outcomes = patients.as_recorded, (self.time, self.event)
         everyone = Trials(
-            self.time, self.event, *baseline, resampling, factors, terms, None, patients.as_recorded
+            *outcomes, *baseline, resampling, factors, terms, None, recorded, self.competing
         )
-        return everyone.restricted_to(self.entered & usable[:, None])
+        enrolled = everyone.restricted_to(self.entered & usable[:, None])
+        return enrolled.population(patients.population(where)) if where else enrolled
 
 
 class Known(NamedTuple):
@@ -71,18 +74,31 @@ def known_on(dates: Floats, entry: Floats, time: Floats, event: Flags) -> Known:
     return known
 
 
-def cut(followed: FollowUp, look: Look) -> CutData:
-    patients, (trials, n) = followed.patients, followed.time.shape
+def _date_of(followed: FollowUp, look: Look) -> Floats:
+    """(trials,); infinite where it never comes."""
+    trials, n = followed.patients.shape
+    waits = [
+        followed.event_dates(endpoint)[:, count - 1] if count <= n else np.full(trials, np.inf)
+        for endpoint, count in look.events.items()
+    ]
+    date = np.max(waits, axis=0) if waits else np.full(trials, np.inf)
+    date = np.minimum(date, min(look.date or np.inf, look.latest))
+    return np.maximum(date, _date_of(followed, look.after)) if look.after else date
+
+
+def cut(followed: FollowUp, look: Look, endpoint: str | None = None) -> CutData:
+    """By default, of the endpoint whose events are the trial's."""
+    patients = followed.patients
+    time, event, competing = followed.by_endpoint[
+        endpoint or patients.scenario.case.counted_endpoint
+    ]
     failure = np.where(followed.invalid, Failure.INVALID_DATA, Failure.NONE)
     if look == Look():
-        everyone, no_date = np.ones((trials, n), np.bool_), np.full(trials, np.nan)
-        return CutData(patients, followed.time, followed.event, everyone, no_date, failure)
+        everyone, no_date = np.ones(time.shape, np.bool_), np.full(len(time), np.nan)
+        return CutData(patients, time, event, competing, everyone, no_date, failure)
 
-    date = np.full(trials, np.inf)
-    if look.events is not None and look.events <= n:
-        date = followed.event_dates[:, look.events - 1].copy()
-    if look.date is not None:
-        date = np.minimum(date, look.date)
+    date = _date_of(followed, look)
     failure[np.isinf(date) & ~followed.invalid] = Failure.CUT_NOT_REACHED
-    known = known_on(date, patients.entry, followed.time, followed.event)
-    return CutData(patients, *known[:3], date, failure)
+    known = known_on(date, patients.entry, time, event)
+    competing = None if competing is None else competing & known.is_over
+    return CutData(patients, known.time, known.event, competing, known.entered, date, failure)

@@ -41,7 +41,7 @@ class Evaluator:
     complaints: list[tuple[Any, str, Any]] = field(default_factory=list)
     """For each requirement that was broken: where, what it was, and the value."""
 
-    def evaluate(self, name: str, expression: Expression, **extra: Any) -> Any:
+    def evaluate(self, name: str, expression: Expression, /, **extra: Any) -> Any:
         self.values.update(extra)
         self.complaints.clear()
         with np.errstate(all="ignore"):

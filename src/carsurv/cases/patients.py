@@ -60,8 +60,16 @@ class Patients:
         self.terms = [self._finite("working_model", each) for each in scenario.case.working_model]
         self.strata = Strata.from_factors(self.factors, self.shape)
 
-    def evaluate(self, name: str, expression: Expression, **extra: Any) -> Floats:
+    def evaluate(self, name: str, expression: Expression, /, **extra: Any) -> Floats:
         return np.broadcast_to(self._evaluator.evaluate(name, expression, **extra), self.shape)
+
+    def outcome_times(self, theta: float, arms: Any) -> dict[str, dict[str, Floats]]:
+        """As `Case.outcome_times` gives them."""
+        case = self.scenario.case
+        return case.outcome_times(
+            lambda keys, each, known: self.evaluate(".".join(map(str, keys)), each, **known),
+            case.effect(theta, arms),
+        )
 
     def _finite(self, name: str, expression: Expression) -> Floats:
         values = self.evaluate(name, expression)
@@ -80,6 +88,10 @@ class Patients:
     def factor(self, text: str) -> Floats:
         """The values of a factor or a term that a test names: any expression of the covariates."""
         return self.evaluate("strata", parse(text))
+
+    def population(self, where: str) -> Flags:
+        """Who meets a hypothesis's condition. Everyone meets an empty one."""
+        return self.factor(where) != 0 if where else np.ones(self.shape, np.bool_)
 
     def term(self, text: str) -> Floats:
         """(trials, columns, patients), standardized, for a term that a test is adjusted for."""

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from carsurv.cases.baseline import start_evaluator
-from carsurv.cases.case import CALENDAR_KEYS, Scenario
+from carsurv.cases.case import OUTCOME_KEYS, Scenario, Values
+from carsurv.cases.expression_checks import CALENDAR_KEYS
 from carsurv.cases.expressions import Expression, Node
 from carsurv.common.digests import digest
 from carsurv.common.settings import Keys, mistake, number_text
@@ -16,7 +17,7 @@ from carsurv.numerics.arrays import Floats
 _PATIENTS = 1024
 # Six standard deviations of a normal. Anything rarer is left to fail its replicate, visibly.
 _TAIL = 1e-9
-_TIMES = ("event_time", "censoring_time")
+_OF_OUTCOMES = ("times", "endpoints", *OUTCOME_KEYS)
 
 
 @lru_cache(maxsize=1024)
@@ -35,9 +36,9 @@ class Probe:
     def __init__(self, scenario: Scenario, arms: int = 2) -> None:
         self._scenario, self._arms = scenario, arms
         self._evaluator = start_evaluator(scenario, _uniforms, self._quantiles)
-        earlier: dict[Keys, float] = {}
+        earlier: dict[Keys, tuple[Keys, float]] = {}
         for keys, expression, _ in scenario.case.expressions():
-            if keys[0] in _TIMES:
+            if keys[0] in _OF_OUTCOMES:
                 continue
             values = self._evaluate(keys, expression)
             if keys[0] == "covariates":
@@ -45,21 +46,23 @@ class Probe:
             elif not np.isfinite(values).all():
                 raise self._mistake(keys, "the value can be infinite")
             if keys[0] in CALENDAR_KEYS:
-                self._check_calendar(keys, float(values), earlier.get(keys[:2], 0))
-                earlier[keys[:2]] = float(values)
+                kind = tuple(key for key in keys if isinstance(key, str))
+                self._check_calendar(keys, kind[1], float(values), earlier.get(kind, ((), 0)))
+                earlier[kind] = keys, float(values)
 
-    def _check_calendar(self, keys: Keys, value: float, before: float) -> None:
-        """`before` is the item before this one in its list, or 0."""
+    def _check_calendar(self, keys: Keys, key: str, value: float, last: tuple[Keys, float]) -> None:
+        """`last` is the value of its kind before it, or 0. Another cut's may be the same."""
         accrual, position = self._scenario.case.accrual, keys[2] if len(keys) > 2 else 0
-        if accrual and keys[1] == "rates":
+        before, is_same_list = last[1], last[0][:2] == keys[:2]
+        if accrual and key == "rates":
             if value < 0:
                 raise self._mistake(keys, f"a rate must not be negative, but is {value:g}")
             if value == 0 and position == len(accrual.rates) - 1:
                 raise self._mistake(keys, "the last rate runs until n, so it must be above 0")
-        elif value <= 0 or (keys[1] == "events" and value != round(value)):
-            kind = "whole number" if keys[1] == "events" else "number"
+        elif value <= 0 or (key == "events" and value != round(value)):
+            kind = "whole number" if key == "events" else "number"
             raise self._mistake(keys, f"must be a {kind} above 0, but is {value:g}")
-        elif value <= before:
+        elif value < before or (value == before and is_same_list):
             cause = f"these count from the start and so must rise, but {value:g} follows {before:g}"
             raise self._mistake(keys, cause)
 
@@ -72,7 +75,7 @@ class Probe:
         context = ", ".join(filter(None, settings))
         return mistake(f"{cause} (with {context})" if context else cause, *keys)
 
-    def _evaluate(self, keys: Keys, expression: Expression, **extra: Any) -> Any:
+    def _evaluate(self, keys: Keys, expression: Expression, /, **extra: Any) -> Any:
         try:
             values = self._evaluator.evaluate(".".join(map(str, keys)), expression, **extra)
         except ValueError as error:
@@ -96,18 +99,22 @@ class Probe:
             self._times(theta)
 
     def depends_on_treatment(self, theta: float) -> bool:
-        """Whether the arm changes any patient's event or censoring time."""
+        """Whether the arm changes any of a patient's times."""
         return any((each[0] != each).any() for each in self._times(theta))
 
     def _times(self, theta: float) -> list[Floats]:
-        """Each time as (arms, patients)."""
-        effect = self._scenario.case.effect(theta, np.arange(self._arms)[:, None])
-        times = []
-        for key in _TIMES:
-            if (expression := getattr(self._scenario.case, key)) is not None:
-                values = self._evaluate((key,), expression, **effect)
-                if values.min() < 0:
-                    cause = f"a time must not be negative, but can be {values.min():.3g}"
-                    raise self._mistake((key,), cause, theta)
-                times.append(np.broadcast_to(values, (self._arms, _PATIENTS)))
-        return times
+        """Each time of each endpoint as (arms, patients)."""
+
+        def evaluate(keys: Keys, expression: Expression, known: Values) -> Floats:
+            values = self._evaluate(keys, expression, **known)
+            if keys[0] != "times" and values.min() < 0:
+                cause = f"a time must not be negative, but can be {values.min():.3g}"
+                raise self._mistake(keys, cause, theta)
+            return np.broadcast_to(values, (self._arms, _PATIENTS))
+
+        case = self._scenario.case
+        found = case.outcome_times(evaluate, case.effect(theta, np.arange(self._arms)[:, None]))
+        return [values for times in found.values() for values in times.values()]
+
+    def is_condition(self, expression: Expression) -> bool:
+        return bool(np.isin(self._evaluate(("strata",), expression), (0, 1)).all())

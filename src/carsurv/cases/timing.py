@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainSerializer, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    SerializerFunctionWrapHandler,
+    WrapSerializer,
+    model_validator,
+)
 
 from carsurv.cases.expressions import Expression
 from carsurv.cases.formula import Formula
@@ -20,11 +28,30 @@ AtEachLook = Annotated[
 ]
 
 
+def events_by_endpoint(value: Any) -> Any:
+    return value if isinstance(value, dict) else {"": value}
+
+
+def _one_as_itself(values: Any, serialize: SerializerFunctionWrapHandler) -> Any:
+    data = serialize(values)
+    if isinstance(data, dict):
+        return data.get("", data)
+    return data[0] if len(data) == 1 else data
+
+
+_Events = Annotated[
+    dict[str, AtEachLook],
+    Field(min_length=1),
+    BeforeValidator(events_by_endpoint),
+    WrapSerializer(_one_as_itself),
+]
+
+
 class Cut(Settings):
     """When the data are analysed. With both, whichever comes first. A list gives several looks."""
 
-    events: AtEachLook | None = None
-    """At this number of events."""
+    events: _Events | None = None
+    """At this number of events. With endpoints, such as {pfs: 300}: when all that it names have."""
     time: AtEachLook | None = None
     """At this date, on the clock of `accrual` or `entry_time`."""
 
@@ -32,15 +59,29 @@ class Cut(Settings):
     def _check(self) -> Self:
         if self.events is None and self.time is None:
             raise mistake("give `events` or `time`")
-        for key, values in self:
-            if values and 1 < len(values) < self.looks:
+        for key, values in self._lists:
+            if 1 < len(values) < self.looks:
                 cause = f"give one value for all {self.looks} looks or one for each, not "
                 raise mistake(f"{cause}{len(values)}", key)
         return self
 
     @property
     def looks(self) -> int:
-        return max(len(self.events or ()), len(self.time or ()))
+        return max(len(values) for _, values in self._lists)
+
+    @property
+    def _lists(self) -> list[tuple[str, tuple[Expression, ...]]]:
+        events = [("events", values) for values in (self.events or {}).values()]
+        return [*events, ("time", self.time or ())]
+
+
+def _check_looks(cuts: tuple[Cut, ...]) -> tuple[Cut, ...]:
+    if not 1 <= sum(cut.looks for cut in cuts) <= MOST_LOOKS:
+        raise mistake(f"give from 1 to {MOST_LOOKS} looks")
+    return cuts
+
+
+Cuts = Annotated[Several[Cut], AfterValidator(_check_looks), WrapSerializer(_one_as_itself)]
 
 
 class Accrual(Settings):

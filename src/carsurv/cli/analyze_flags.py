@@ -80,6 +80,7 @@ FLAGS = {
             "NAME",
             "holm (the default), bonferroni, dunnett, fixed_sequence or none.",
         ),
+        Flag("hypotheses", "YAML", "In its place, a graph of hypotheses as in a plan."),
         Flag("resamples", "N", "By default 10,000; more near a decision."),
         Flag("seed", "S", "By default 0."),
         Flag("plugin", "FILE.py", PLUGIN_HELP, FILES),
@@ -153,6 +154,7 @@ FLAGS = {
         Flag("spending", "NAME", _SPENDING),
         Flag("futility", "RULE", "Such as z=0,-0.5 or hazard_ratio=1."),
         Flag("alpha", "X", "What the looks spend; by default 0.05, or 0.025 if one-sided."),
+        Flag("look_back", "NO", "no, if alpha that is passed on must not count at earlier looks."),
         Flag("final", "", "The last look is final, though short of the events.", SWITCH),
     ],
 }

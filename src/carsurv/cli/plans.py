@@ -48,8 +48,8 @@ def plans_of(flags: Mapping[str, Any]) -> Plans:
         keys["design"] = _design(flags, planned)
     if "event_value" in keys:
         keys["event_value"] = [text for text in keys["event_value"] if text.strip()]
-    if "labels" in keys:
-        keys["labels"] = parse_yaml(keys["labels"], Path("--labels"), "labels").data
+    for key in keys.keys() & {"labels", "hypotheses"}:
+        keys[key] = parse_yaml(keys[key], Path(f"--{key}"), key).data
     return Plans(document, keys)
 
 
@@ -72,5 +72,7 @@ def flags_of(plan: Plan) -> Iterator[str]:
             for name, each in written.items():
                 if each is True:
                     yield argument_name(name)
-                elif each is not False and (text := ",".join(map(str, as_list(each)))):
+                elif each is False:
+                    yield from (argument_name(name), "no")
+                elif text := ",".join(map(str, as_list(each))):
                     yield from (argument_name(name), text)

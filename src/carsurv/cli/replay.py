@@ -28,11 +28,17 @@ def replay(
     hazard_ratio: HazardRatioFlag = None,
     replicate: Annotated[int, option("The replicate's number, counted from 0.", "R")] = 0,
     out: Annotated[Path | None, option("The CSV file; by default standard output.", "FILE")] = None,
+    save_plan: Annotated[
+        Path | None, option("Write the plan that analyses it again, as YAML.", "FILE")
+    ] = None,
     plugins: Plugins = None,
 ) -> None:
     """Write one replicate's trial as CSV, and print its statistics."""
     flags = dict(locals())
+    from carsurv.analysis.plan import Plan
+    from carsurv.analysis.plan_data import plan_text
     from carsurv.api.one_trial import TrialChoice
+    from carsurv.api.plan_schema import write_plan
     from carsurv.cli.plans import flags_of
     from carsurv.cli.replay_report import plan_to_repeat, statistics_text
     from carsurv.plugins.loading import load_plugins
@@ -41,16 +47,25 @@ def replay(
     load_plugins(plugins or [])
     file, choice = load_study_file(path), TrialChoice.among(flags)
     found = choice.replay_in(file)
+    level = file.levels(choice.study_in(file))[0]
+    table, plan = statistics_text(found.stored, level), plan_to_repeat(found, level)
+    if save_plan:  # First, so that a refusal leaves no new trial beside another trial's plan.
+        write_plan(plan, save_plan)
     text = found.data.to_csv(index=False, lineterminator="\n")
     if out:
         write_replay(out, text)
     else:
         sys.stdout.write(text)
 
-    level = file.levels(choice.study_in(file))[0]
-    table = statistics_text(found.stored, level)
-    command = ["carsurv", "analyze", str(out or "FILE"), *flags_of(plan_to_repeat(found, level))]
+    command, start = ["carsurv", "analyze", str(out or "FILE")], "To analyse it as a real trial:"
+    if save_plan:
+        command += ["--plan", str(save_plan)]
+    elif plan.keys() & {"endpoints", "hypotheses"}:
+        command += ["--plan", "plan.yaml"]
+        start = f"{plan_text(plan)}\nTo analyse it as a real trial, save that as plan.yaml and run:"
+    else:
+        command += flags_of(Plan.checked(**plan | {"design": found.stored.cell.design}))
     command += [f"--plugin={each}" for each in plugins or []]
     faults = [f"The plug-in {fault}" for fault in found.faults]
-    report = "\n\n".join([table, *faults, f"To analyse it as a real trial:\n{shlex.join(command)}"])
+    report = "\n\n".join([table, *faults, f"{start}\n{shlex.join(command)}"])
     print(report, file=sys.stdout if out else sys.stderr)

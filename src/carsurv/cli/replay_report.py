@@ -1,31 +1,36 @@
 """What `carsurv replay` prints: a replicate's statistics, and the plan that gives them again."""
 
-from itertools import product
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from carsurv.analysis.plan import Plan
-from carsurv.decisions.course import Outcome
+from carsurv.analysis.plan_file import Keys
+from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.family import Family
+from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.naming import text_of
+from carsurv.reading.patients.status import COMPETING
 from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.engine.replay import Replay
+from carsurv.simulation.engine.replay import Replay, outcome_columns
 from carsurv.simulation.summaries.families import families_of, planned_events
+from carsurv.study.cells import Cell
 
 _ENDINGS = {Outcome.CROSSED: "efficacy", Outcome.FUTILE: "futility"}
 
 
-def _at_look(look: Replicates, family: Family, level: Level) -> dict[str, str]:
-    course, k = family.course(level, look.arm), look.look - 1
-    outcome = _ENDINGS.get(course.ending[0], "end")
-    has_ended_here = course.last[0] == k and not family.failure[0]
+def _at_look(look: Replicates, title: str, course: Course, has_failed: bool) -> dict[str, str]:
+    k, outcome = look.look - 1, _ENDINGS.get(course.ending[0], "end")
+    if course.evidence[0] < course.last[0]:
+        outcome += f", by look {course.evidence[0] + 1}"
+    has_ended_here = course.last[0] == k and not has_failed
     numbers = {
-        "Events": (look.events[0], ".0f"),
+        "Events": (look.counts_of(title).events[0], ".0f"),
         "Date": (look.duration[0], ".3f"),
         "Bound": (course.bounds[0, k], ".8f"),
     }
@@ -33,37 +38,86 @@ def _at_look(look: Replicates, family: Family, level: Level) -> dict[str, str]:
     return {"Look": str(k + 1), **shown, "Stops for": outcome if has_ended_here else ""}
 
 
-def statistics_text(stored: Replicates, level: Level) -> str:
-    rows, families = [], families_of(stored)
-    for test, comparison in product(stored.results, stored.comparisons):
-        for look in comparison.looks:
-            result, arm = look.results[test], comparison.arm
-            row = {"Test": test, "Arm": str(arm)} if stored.other_arms else {"Test": test}
-            row["z"] = Failure(result.failure[0]).reason or f"{result.statistic[0]:.8f}"
-            row[f"p ({level[0]})"] = f"{result.pvalue(level[0])[0]:.6f}"
-            if stored.interim:
-                row |= _at_look(look, families[test], level)
+def _rows(stored: Replicates, family: Family, level: Level) -> Iterator[dict[str, str]]:
+    side, cell = level[0], stored.cell
+    for h, (name, hypothesis) in enumerate(family.hypotheses.items()):
+        for look, result in zip(stored.looks, family.results[h], strict=True):
+            row = {"Test": family.test}
+            if cell.has_named_hypotheses:
+                row["Hypothesis"] = name
             elif stored.other_arms:
-                row["Corrected p"] = f"{families[test].adjusted(level[0])[0, arm - 1]:.6f}"
-            rows.append(row)
+                row["Arm"] = str(hypothesis.arm)
+            row["z"] = Failure(result.failure[0]).reason or f"{result.statistic[0]:.8f}"
+            row[f"p ({side})"] = f"{result.pvalue(side)[0]:.6f}"
+            if stored.interim:
+                title = cell.run_for(family.test, hypothesis).title
+                row |= _at_look(look, title, family.courses(level)[h], family.failure[0])
+            elif family.graph.weights != (1,):
+                row["Corrected p"] = f"{family.adjusted(side)[0, h]:.6f}"
+            yield row
+
+
+def statistics_text(stored: Replicates, level: Level) -> str:
+    rows = [row for family in families_of(stored).values() for row in _rows(stored, family, level)]
     return terminal_text(
         [Table.of_rows("", [list(rows[0]), *(list(row.values()) for row in rows)])]
     )
 
 
-def plan_to_repeat(found: Replay, level: Level) -> Plan:
-    """The analysis of the replicate's table that gives its statistics again."""
-    stored, design, rule = found.stored, found.stored.cell.design, found.stored.cell.rule
-    keys: dict[str, Any] = {"time": "time", "event": "event", "treatment": "treated", "control": 0}
-    keys |= {"strata": found.strata, "covariates": found.covariates, "design": design}
-    keys["tests"] = [text_of(test) for test in found.tests.values() if not test.lacks_nu(design)]
-    if design.arms > 2:
-        keys |= {"treatment": "arm", "multiplicity": rule.multiplicity}
+def _outcome(found: Replay, endpoint: str) -> Keys:
+    time, event = outcome_columns(endpoint)
+    has_competing = (found.data[event] == COMPETING).any()
+    competing = {"competing_value": COMPETING} if has_competing else {}
+    return {"time": time, "event": event} | competing
+
+
+def _monitoring(cell: Cell, hypothesis: Hypothesis) -> Keys:
+    spending, futility = hypothesis.spending, hypothesis.futility
+    keys: Keys = {"spending": spending and spending.call, "futility": futility and futility.call}
+    return keys | {"planned_events": planned_events(cell, hypothesis)}
+
+
+def _graph(found: Replay, has_looks: bool) -> dict[str, Keys]:
+    def key_of(name: str) -> str:
+        return re.sub(r"[, ]+", "-", name)
+
+    cell, graph = found.stored.cell, {}
+    for name, each in cell.hypotheses.items():
+        keys: Keys = {"label": each.label, "endpoint": each.endpoint or None}
+        keys["arm"] = each.arm if cell.design.arms > 2 else None
+        keys["where"] = f"{found.populations[each.where]}=1" if each.where else None
+        keys["test"] = each.test and text_of(found.tests[each.test])
+        keys |= {"weight": each.weight, "passes": {key_of(k): v for k, v in each.passes.items()}}
+        keys |= {"looks": each.looks, **_monitoring(cell, each)} if has_looks else {}
+        graph[key_of(name)] = {key: value for key, value in keys.items() if value not in (None, {})}
+    return graph
+
+
+def plan_to_repeat(found: Replay, level: Level) -> Keys:
+    """The analysis of the replicate's table that gives its statistics and decisions again."""
+    stored, cell = found.stored, found.stored.cell
+    case, design, rule = cell.scenario.case, cell.design, cell.rule
+    keys: dict[str, Any] = {} if case.endpoints else _outcome(found, "")
+    keys |= {"treatment": "arm" if design.arms > 2 else "treated", "control": 0}
+    keys |= {"strata": found.strata, "covariates": found.covariates, "design": design.settings()}
+    usable = (found.tests[name] for name, test in cell.tests.items() if not test.lacks_nu(design))
+    keys |= {"tests": list(map(text_of, usable)), "alternative": level[0]}
     if "entry" in found.data and any(test.statistic.is_plugin for test in found.tests.values()):
         keys["entry"] = "entry"
     dates = [float(look.duration[0]) for look in stored.looks if np.isfinite(look.duration[0])]
-    if stored.interim and dates:
-        keys |= {"spending": rule.spending, "futility": rule.futility, "alpha": level[1]}
-        keys |= {"entry": "entry", "looks": dates, "planned_events": planned_events(stored.cell)}
-        keys["final"] = len(dates) == len(stored.looks)
-    return Plan.checked(**keys, alternative=level[0])
+    if has_looks := bool(stored.interim and dates):
+        keys |= {"entry": "entry", "looks": dates, "final": len(dates) == len(stored.looks)}
+        keys |= {"alpha": level[1], "look_back": None if rule.look_back else False}
+    endpoints = {
+        name: {"label": case.endpoint_label(name), **_outcome(found, name)}
+        for name in case.endpoints or ()
+    }
+    keys["endpoints"] = endpoints or None
+    if cell.has_named_hypotheses and rule.multiplicity != "none":
+        keys |= {"primary": next(iter(keys["tests"]), None), "alpha": level[1]}
+        keys["hypotheses"] = _graph(found, has_looks)
+    else:
+        keys["multiplicity"] = rule.multiplicity if design.arms > 2 else None
+        for each in cell.hypotheses.values() if has_looks else ():
+            endpoints.get(each.endpoint or "", keys).update(_monitoring(cell, each))
+    return {key: value for key, value in keys.items() if value not in (None, [])}

@@ -33,6 +33,9 @@ def size(
     arm: Annotated[
         int | None, option("With several arms: aim at this one's comparison, not at any.", "K")
     ] = None,
+    hypothesis: Annotated[
+        str | None, option("With several: aim at this one, at all, or by default at any.", "NAME")
+    ] = None,
     study: StudyFlag = None,
     case: CaseName = None,
     parameters: Parameters = "",

@@ -9,7 +9,7 @@ from typing import Any
 from carsurv.api.size import Search
 from carsurv.common.json_values import for_json
 from carsurv.common.text import joined, printable
-from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.decisions.hypotheses import ALL, ANY
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
 from carsurv.report.study.results import level_text
@@ -71,8 +71,8 @@ def _remarks(rows: SizeRows, lacks_nu: bool, standings: dict[str, Standing]) -> 
 
 
 def _goal(search: Search) -> str:
-    arm = search.sizer.arm
-    return "any rejection" if arm is None else f"a rejection for arm {arm}"
+    aim = search.sizer.aim
+    return {ANY: "any rejection", ALL: "rejecting all"}.get(aim, f"a rejection for {aim}")
 
 
 def sizes_json(search: Search, rows: SizeRows) -> str:
@@ -101,9 +101,13 @@ def sizes_text(search: Search, rows: SizeRows, as_hazard_ratio: bool) -> str:
         effect = f"HR = {math.exp(sizer.theta):.4g}"
     aim = f"{sizer.power:.1%} power at {effect}, {level_text(sizer.level)}"
     lines = [printable(f"{sizer.scenario.label}: {aim}")]
+    goal = f"That is the chance of {_goal(search)}, with {sizer.rule.procedure}"
     if any(designs[name].arms > 2 for name in search.tests):
-        goal = f"{_goal(search)}, with {PROCEDURES[sizer.rule.multiplicity]}"
-        lines.append(f"That is the chance of {goal}; n is of all the arms.")
+        lines.append(f"{goal}; n is of all the arms.")
+    elif search.file.has_hypotheses(search.study):
+        lines.append(f"{goal}.")
+    if endpoint := sizer.scenario.case.counted_endpoint:
+        lines.append(f"The events are those of {endpoint}.")
     lines += ["", f"Solving for the {sizer.unknown}, and holding fixed:"]
     for each in search.held_fixed():
         lines.append(textwrap.fill(each, 100, initial_indent="  - ", subsequent_indent="    "))

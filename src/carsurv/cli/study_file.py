@@ -16,7 +16,10 @@ _TEMPLATES = Path(__file__).with_name("templates")
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to make.")],
     template: Annotated[
-        str, option("starter (the default), or confirmatory for a phase III trial.", "NAME")
+        str,
+        option(
+            "starter (the default), confirmatory (phase III) or oncology (two endpoints).", "NAME"
+        ),
     ] = "starter",
 ) -> None:
     """Write a commented study file, DIR/study.yaml."""

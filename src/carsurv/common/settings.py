@@ -107,7 +107,7 @@ def explain(raised: ValidationError | PydanticCustomError) -> tuple[Keys, str]:
         return raised.context["keys"], raised.context["message"]
     error = raised.errors(include_url=False)[0]
     context = error.get("ctx", {})
-    keys = (*(key for key in error["loc"] if key != "[key]"), *context.get("keys", ()))
+    keys = (*(key for key in error["loc"] if key not in ("[key]", "")), *context.get("keys", ()))
     plain = {
         "missing": "this key is required",
         "too_short": "give at least one value",

@@ -1,4 +1,4 @@
-"""Adjusted p-values for comparing several arms with one control."""
+"""The named procedures for several hypotheses, and Dunnett's, which alone is not a graph."""
 
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
@@ -23,17 +23,12 @@ _GRID = np.arange(-10, 10 + _STEP, _STEP)
 
 
 def why_not_with_looks(method: Multiplicity) -> str | None:
-    if method in ("bonferroni", "none"):
+    if method != "dunnett":
         return None
     return (
-        f"{method} cannot be used with interim analyses, where each comparison spends a share of "
-        "alpha that is fixed beforehand; use bonferroni, which is the default there"
+        "dunnett cannot be used with interim analyses, where each comparison spends a share of "
+        "alpha of its own; use holm, or bonferroni, which is the default there"
     )
-
-
-def alpha_of_each(method: Multiplicity, alpha: float, comparisons: int) -> float:
-    """What each comparison may spend over its looks."""
-    return alpha if method == "none" else alpha / comparisons
 
 
 def _any_as_extreme(pvalues: Floats, shares: Sequence[float], side: Alternative) -> Floats:
@@ -64,31 +59,12 @@ def _any_as_extreme(pvalues: Floats, shares: Sequence[float], side: Alternative)
     return np.where(z[..., 0] > 7, bonferroni, np.clip(chances, pvalues, bonferroni))
 
 
-def _stepping_down(pvalues: Floats, steps: Floats) -> Floats:
-    """No comparison is rejected before all those with smaller p-values are."""
-    is_earlier = pvalues[:, None, :] <= pvalues[:, :, None]
-    return np.where(is_earlier, steps[:, None, :], 0).max(axis=2)
-
-
-def adjusted_pvalues(
-    pvalues: Floats, method: Multiplicity, shares: Sequence[float], side: Alternative
-) -> Floats:
+def dunnett_pvalues(pvalues: Floats, shares: Sequence[float], side: Alternative) -> Floats:
     """(trials, comparisons), as `pvalues` is. The arms' `shares` have the control's first.
 
-    A comparison with no p-value gets no adjusted one, and counts in the family with p = 1.
+    No comparison is rejected before all those with smaller p-values are.
     """
-    known = np.nan_to_num(pvalues, nan=1)
-    if method == "holm":
-        remaining = np.count_nonzero(known[:, None, :] >= known[:, :, None], axis=2)
-        adjusted = _stepping_down(known, known * remaining)
-    elif method == "dunnett":
-        pieces = np.array_split(known, 1 + len(known) // 256)  # Each takes memory for the grid.
-        steps = np.concatenate([_any_as_extreme(each, shares, side) for each in pieces])
-        adjusted = _stepping_down(known, steps)
-    elif method == "fixed_sequence":
-        adjusted = np.maximum.accumulate(known, axis=1)
-    elif method == "bonferroni":
-        adjusted = known * known.shape[1]
-    else:
-        adjusted = known
-    return np.where(np.isnan(pvalues), np.nan, np.minimum(adjusted, 1))
+    pieces = np.array_split(pvalues, 1 + len(pvalues) // 256)  # Each takes memory for the grid.
+    steps = np.concatenate([_any_as_extreme(each, shares, side) for each in pieces])
+    is_earlier = pvalues[:, None, :] <= pvalues[:, :, None]
+    return np.minimum(np.where(is_earlier, steps[:, None, :], 0).max(axis=2), 1)

@@ -1,13 +1,16 @@
 """The settings by which statistics become decisions. A study and a real trial hold the same."""
 
-from typing import Annotated, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Annotated, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from carsurv.common.settings import Settings, Whole
-from carsurv.decisions.multiplicity import Multiplicity
+from carsurv.common.settings import Settings, Whole, mistake
+from carsurv.decisions.hypotheses import Hypothesis, by_procedure
+from carsurv.decisions.multiplicity import PROCEDURES, Multiplicity
 from carsurv.decisions.spending import AnySpending, Spending
 from carsurv.decisions.stopping import Futility
+from carsurv.inference.testing.test import Test
 
 
 class Rule(NamedTuple):
@@ -18,6 +21,29 @@ class Rule(NamedTuple):
     """It does not bind, so the efficacy bounds take no account of it."""
     planned_events: int | None = None
     multiplicity: Multiplicity = "holm"
+    hypotheses: Mapping[str, Hypothesis] = {}
+    """As they were stated. If there are any, they take the place of `multiplicity`."""
+    look_back: bool = True
+    tests: Mapping[str, Test] = {}
+    """Those that hypotheses have of their own, by their text."""
+
+    def filled(self, endpoints: Sequence[str], arms: int) -> dict[str, Hypothesis]:
+        """A trial's hypotheses, each with its endpoint, arm, spending and any futility rule."""
+        stated = self.hypotheses or by_procedure(self.multiplicity, endpoints, arms)
+        return {
+            name: each.changed(
+                endpoint=each.endpoint_among(name, endpoints),
+                arm=each.arm or 1,
+                spending=each.spending or self.spending,
+                futility=each.futility or self.futility,
+                planned_events=each.planned_events or self.planned_events,
+            )
+            for name, each in stated.items()
+        }
+
+    @property
+    def procedure(self) -> str:
+        return "a graph of hypotheses" if self.hypotheses else PROCEDURES[self.multiplicity]
 
 
 class DecisionSettings(Settings):
@@ -28,8 +54,23 @@ class DecisionSettings(Settings):
     planned_events: Annotated[Whole, Field(ge=1)] | None = None
     """The events whose share sets the alpha spent, if not those of the last look."""
     multiplicity: Multiplicity | None = None
-    """With several arms. By default holm, or with interim analyses bonferroni."""
+    """With several arms or endpoints. By default holm, or with interim analyses bonferroni."""
+    hypotheses: Mapping[str, Hypothesis] | None = None
+    look_back: bool | None = None
+    """Whether alpha that is passed on also counts at the earlier looks. By default it does."""
+
+    @model_validator(mode="after")
+    def _check_procedure(self) -> Self:
+        if self.hypotheses and self.multiplicity:
+            raise mistake("`hypotheses` share out alpha themselves; leave this out", "multiplicity")
+        return self
 
     def as_rule(self, has_looks: bool) -> Rule:
-        multiplicity = self.multiplicity or ("bonferroni" if has_looks else "holm")
-        return Rule(self.spending or Spending(), self.futility, self.planned_events, multiplicity)
+        return Rule(
+            self.spending or Spending(),
+            self.futility,
+            self.planned_events,
+            self.multiplicity or ("bonferroni" if has_looks else "holm"),
+            self.hypotheses or {},
+            self.look_back is not False,
+        )

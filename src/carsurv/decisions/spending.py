@@ -27,7 +27,7 @@ class Spending(Settings):
             raise mistake("only hwang_shih_decani has a `gamma`", "gamma")
         return self
 
-    def spent(self, share: Floats, alpha: float) -> Floats:
+    def spent(self, share: Floats, alpha: Floats | float) -> Floats:
         """The part of a one-sided `alpha` that is used by a `share` from 0 to 1."""
         if self.method == "obrien_fleming":
             with np.errstate(divide="ignore"):

@@ -1,6 +1,8 @@
 """When a trial may stop: the efficacy bounds, and the futility rule."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -8,13 +10,15 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from carsurv.common.settings import Number, Settings, Several, mistake, number_text
 from carsurv.decisions.spending import Spending
-from carsurv.inference.result import Alternative, Failure, Result, normal_pvalue
+from carsurv.inference.result import Alternative, Failure, Result, extremeness, normal_pvalue
 from carsurv.inference.testing.looks import correlation_field
-from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.boundaries import MOST_LOOKS, crossing_bounds
 
 Level = tuple[Alternative, float]
 """An alternative and its alpha."""
+# The range in which a repeated p-value is sought, on the log scale, and to nine digits.
+_LEAST_ALPHA, _MOST_ALPHA, _HALVINGS = 1e-200, 0.99, 40
 
 
 def none_for_no_bound(value: Any) -> Any:
@@ -77,27 +81,64 @@ def futility_settings(value: Any) -> Any:
     return {key.strip().replace("-", "_"): [each.strip() for each in values.split(",")]}
 
 
-def _correlation(results: Sequence[Result]) -> Floats:
-    """(trials, looks, looks), filled below the diagonal."""
-    correlation = np.ones((len(results[0].statistic), len(results), len(results)))
-    for k, result in enumerate(results):
-        for j in range(k):
-            correlation[:, k, j] = result.sequential[correlation_field(j + 1)]
-    return np.nan_to_num(correlation)
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One hypothesis at each look of a batch of trials."""
+
+    results: Sequence[Result]
+    shares: Floats
+    """Of its planned events, (trials, looks): 1 or more if final, and 0 if it is not tested."""
+    spending: Spending
+    futility: Futility | None = None
+
+    @cached_property
+    def has_statistic(self) -> Flags:
+        return np.transpose([each.failure == Failure.NONE for each in self.results])
+
+    @cached_property
+    def correlation(self) -> Floats:
+        """(trials, looks, looks), filled below the diagonal."""
+        correlation = np.ones((*self.shares.shape, len(self.results)))
+        for k, result in enumerate(self.results):
+            for j in range(k):
+                correlation[:, k, j] = result.sequential[correlation_field(j + 1)]
+        return np.nan_to_num(correlation)
+
+    def bounds(self, side: Alternative, alphas: Floats, trials: Integers) -> Floats:
+        """For some trials, each at its alpha. A look that has no statistic spends nothing."""
+        shares = np.where(self.has_statistic[trials], self.shares[trials], 0)
+        return efficacy_bounds(self.correlation[trials], shares, self.spending, side, alphas)
+
+    def is_futile(self, look: int, side: Alternative) -> Flags:
+        is_interim = self.shares[:, : look + 1].max(axis=1) < 1
+        # The rule has no value for a look that is final in every trial.
+        if self.futility is None or not is_interim.any():
+            return np.zeros(len(is_interim), np.bool_)
+        return self.futility.is_met(look, self.results[look], side) & is_interim
+
+    def repeated_pvalues(self, side: Alternative) -> Floats:
+        """(trials, looks): the alpha at which a look's z is just its bound; 1 if there is none."""
+        z = extremeness(np.transpose([each.statistic for each in self.results]), side).ravel()
+        trials, looks = np.indices(self.shares.shape).reshape(2, -1)
+        low, high = np.full((2, len(z)), np.log([[_LEAST_ALPHA], [_MOST_ALPHA]]))
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            crosses = z >= self.bounds(side, np.exp(middle), trials)[np.arange(len(z)), looks]
+            low, high = np.where(crosses, low, middle), np.where(crosses, middle, high)
+        return np.where(high < np.log(_MOST_ALPHA), np.exp(high), 1).reshape(self.shares.shape)
 
 
 def efficacy_bounds(
-    results: Sequence[Result], shares: Floats, spending: Spending, level: Level
+    correlation: Floats, shares: Floats, spending: Spending, side: Alternative, alphas: Floats
 ) -> Floats:
-    """The size of z that stops a trial; infinite where none would. Both are (trials, looks).
+    """The size of z that rejects; infinite where none would. It and `shares` are (trials, looks).
 
-    A look that has no statistic is passed over: it spends nothing, and the next look catches up.
+    A look with a share of 0 is passed over, and the next catches up.
     """
-    sides = 2 if level[0] == "two-sided" else 1
-    usable = np.transpose([each.failure == Failure.NONE for each in results])
-    spent = spending.spent(np.where(usable, np.minimum(shares, 1), 0), level[1] / sides)
+    sides = 2 if side == "two-sided" else 1
+    spent = spending.spent(np.minimum(shares, 1), alphas[:, None] / sides)
     chances = np.diff(sides * np.maximum.accumulate(spent, axis=1), axis=1, prepend=0)
-    return crossing_bounds(_correlation(results), chances, sides)
+    return crossing_bounds(correlation, chances, sides)
 
 
 def bound_as_hazard_ratio(bound: Floats, result: Result, side: Alternative, null: float) -> Floats:

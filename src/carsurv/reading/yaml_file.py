@@ -38,10 +38,14 @@ class YamlFile:
     kind: str = "study"
 
     def place_of(self, keys: Keys) -> str:
-        """That of the nearest key that has one."""
-        while keys and keys not in self.places:
-            keys = keys[:-1]
-        place = self.places[keys]
+        """That of the nearest key that has one. A value may stand for a list of itself."""
+        found: Keys = ()
+        for key in keys:
+            if (*found, key) in self.places:
+                found = *found, key
+            elif key != 0:
+                break
+        place = self.places[found]
         return f"{place[0]}, line {place[1]}" if place else f"the {self.kind}"
 
     def error(self, keys: Keys, cause: str) -> InputError:

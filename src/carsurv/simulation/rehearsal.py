@@ -18,7 +18,7 @@ from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
 from carsurv.simulation.summaries.families import families_of
 from carsurv.simulation.summaries.rates import Rates
 from carsurv.study import grid
-from carsurv.study.cells import Cell
+from carsurv.study.cells import Cell, Run
 from carsurv.study.model import StudyFile
 
 # It goes on to the later ones only while a plug-in has yet to work.
@@ -26,8 +26,8 @@ _REPLICATES = (0, 2, 10, 100)
 _TRIALS_FOR_SHARES, _PATIENTS_FOR_SHARES = 32, 300
 
 
-def _plugins_of(cell: Cell, tests: Iterable[str]) -> set[tuple[str, str]]:
-    found = {("test", name) for name in tests if cell.tests[name].statistic.is_plugin}
+def _plugins_of(cell: Cell, runs: Iterable[Run]) -> set[tuple[str, str]]:
+    found = {("test", run.name) for run in runs if run.test.statistic.is_plugin}
     return found | {("design", cell.design_name)} if cell.design.is_plugin else found
 
 
@@ -35,7 +35,8 @@ def _to_try(cells: Iterable[Cell]) -> Iterable[Cell]:
     """The largest cell of each case and design that has a plug-in, with the tests that use one."""
     chosen = {}
     for cell in sorted(cells, key=lambda cell: cell.n):
-        if tests := {name: test for name, test in cell.tests.items() if _plugins_of(cell, [name])}:
+        names = (name for name in cell.tests if _plugins_of(cell, cell.runs_of(name).values()))
+        if tests := {name: cell.tests[name] for name in names}:
             chosen[cell.scenario.name, cell.design_name] = replace(cell, tests=tests)
     return chosen.values()
 
@@ -71,7 +72,7 @@ def _check_design(cell: Cell, seed: int) -> None:
 
 def _check_repeated(cell: Cell, first: Replicates, again: Replicates) -> None:
     for name, result in first.results.items():
-        statistic, other = cell.tests[name].statistic, again.results[name].statistic
+        statistic, other = cell.runs[name].test.statistic, again.results[name].statistic
         if statistic.is_plugin and not np.allclose(result.statistic, other, equal_nan=True):
             raise _not_repeatable(statistic.method, "trial.rng")
 
@@ -86,14 +87,14 @@ def rehearse(
         if cell.design.is_plugin:
             _check_design(cell, seed)
         for start, stop in pairwise(min(each, replicates) for each in _REPLICATES):
-            if start and _plugins_of(cell, cell.tests) <= working:
+            if start and _plugins_of(cell, cell.runs.values()) <= working:
                 break
             batches = list(simulate([cell], seed, resamples, start, stop))
             for batch in map(failures.noting, batches):
                 Rates(cell, list(levels)).add(batch, families_of(batch))
                 for name, result in batch.results.items():
                     if (result.failure == Failure.NONE).any():
-                        working |= _plugins_of(cell, [name])
+                        working |= _plugins_of(cell, [cell.runs[name]])
             if not start:
                 _check_repeated(cell, batches[0], next(simulate([cell], seed, resamples, 0, stop)))
     for kind, name in sorted(failures.first.keys() - working):

@@ -127,10 +127,14 @@ def _offers(
     for cell in cells(file, study):
         key, by_test = key_of_cell(cell, file.seed), {}
         of_cell = of_cases[cell.scenario.name] | versions.of_design(cell.design)
-        for name, test in cell.tests.items():
-            needed = of_cell | versions.of_test(test)
-            found = held[key, name, key_of_test(test, resamples)]
-            by_test[name] = [offer for offer, manifest in found if manifest.is_current(needed)]
+        for name in cell.tests:
+            by_run = []
+            for title, run in cell.runs_of(name).items():
+                needed = of_cell | versions.of_test(run.test)
+                found = held[key, title, key_of_test(run.test, resamples)]
+                by_run.append([offer for offer, manifest in found if manifest.is_current(needed)])
+            # A test's runs are decided together, so they must come from one part.
+            by_test[name] = [each for each in by_run[0] if all(each in its for its in by_run[1:])]
         yield cell, by_test
 
 

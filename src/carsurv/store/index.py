@@ -32,7 +32,7 @@ class _Entry(NamedTuple):
 
 def write_index(path: Path, spans: list[Span]) -> None:
     files = {
-        name: [_Entry(s.part, s.start, s.stop, list(s.cell.tests)) for s in in_file]
+        name: [_Entry(s.part, s.start, s.stop, list(s.cell.runs)) for s in in_file]
         for name, in_file in by_file(spans).items()
     }
     write_text(path, json.dumps({"format": FORMAT, "files": files}))

@@ -3,7 +3,8 @@
 A row is one replicate of one cell, at one look and for one arm; a replicate's rows are all in one
 row group. The columns of `ROW_COLUMNS` name it, and each test adds a column for each of its fields.
 Readers go by the manifest and not by the columns' names, so a test may gain fields, such as an
-estimate, within this format.
+estimate, within this format. A test on one of several endpoints, or in a population, is stored as
+a test of its own, under the title of its `Run` and with its own patients and events.
 """
 
 from dataclasses import dataclass
@@ -16,9 +17,10 @@ from carsurv.inference.statistics.statistic import Estimate
 from carsurv.inference.testing.looks import look_fields
 from carsurv.inference.testing.test import Test
 from carsurv.simulation.engine import versions
+from carsurv.simulation.engine.batches import Counts
 from carsurv.simulation.engine.jobs import Job
 from carsurv.simulation.engine.versions import Versions
-from carsurv.study.cells import COORDINATES, Cell
+from carsurv.study.cells import COORDINATES, Cell, Run
 
 FORMAT = 2
 METADATA_KEY = b"carsurv"
@@ -31,7 +33,7 @@ class Part(NamedTuple):
     cell: str
     """From `key_of_cell`."""
     tests: dict[str, str]
-    """`key_of_test`, by the test's name."""
+    """`key_of_test`, by the title of each run."""
     start: int
     stop: int
 
@@ -59,14 +61,16 @@ def key_of_test(test: Test, resamples: int) -> str:
     return digest(sorted(test.settings().items()), resamples if test.resamples else 0)
 
 
-def columns_of(tests: dict[str, Test], looks: int = 1) -> dict[str, dict[str, str]]:
+def columns_of(runs: dict[str, Run], looks: int = 1) -> dict[str, dict[str, str]]:
     """A column is called `<test>` or `<test>_<field>`, with `_` added while that is taken."""
     taken, columns = set(ROW_COLUMNS), {}
-    for name, test in tests.items():
+    for name, (_, test, endpoint, where) in runs.items():
         pvalues = PVALUE_FIELDS.values() if test.has_pvalues else ()
         estimates = Estimate._fields if test.estimates else ()
         fields = {"statistic": name}
         fields |= {f: f"{name}_{f}" for f in ("failure", *pvalues, *estimates, *look_fields(looks))}
+        if endpoint or where:
+            fields |= {field: f"{name}_{field}" for field in Counts._fields}
         for field in fields:
             while fields[field] in taken:
                 fields[field] += "_"
@@ -79,7 +83,7 @@ def parts_of(job: Job) -> list[Part]:
     return [
         Part(
             key_of_cell(cell, job.seed),
-            {name: key_of_test(test, job.resamples) for name, test in cell.tests.items()},
+            {name: key_of_test(run.test, job.resamples) for name, run in cell.runs.items()},
             start,
             stop,
         )
@@ -94,7 +98,7 @@ def manifest_of(job: Job) -> Manifest:
         used |= versions.of_case(piece.cells[0].scenario.case)
         for cell in piece.cells:
             used |= versions.of_design(cell.design)
-    for test in job.tests.values():
-        used |= versions.of_test(test)
+    for run in job.runs.values():
+        used |= versions.of_test(run.test)
     looks = max(piece.cells[0].scenario.case.looks for piece in job.pieces)
-    return Manifest(parts_of(job), columns_of(job.tests, looks), used)
+    return Manifest(parts_of(job), columns_of(job.runs, looks), used)

@@ -15,7 +15,7 @@ from carsurv.common.errors import InputError
 from carsurv.inference.result import FAILURE_NAMES, PVALUE_FIELDS, Result
 from carsurv.inference.statistics.statistic import Estimate
 from carsurv.numerics.arrays import Integers
-from carsurv.simulation.engine.batches import Replicates, joined
+from carsurv.simulation.engine.batches import Counts, Replicates, joined
 from carsurv.store import format_1, seal
 from carsurv.store.manifest import FORMAT, METADATA_KEY, Manifest, Part
 from carsurv.study.cells import COORDINATES, Cell
@@ -103,15 +103,17 @@ def _result(fields: dict[str, Any]) -> Result:
 
 
 def _at_look(columns: dict[str, Any], manifest: Manifest, cell: Cell, rows: Integers) -> Replicates:
-    results = {
-        test: _result({field: columns[c][rows] for field, c in manifest.columns[test].items()})
-        for test in cell.tests
-    }
+    results, counts = {}, {}
+    for title in cell.runs:
+        fields = {field: columns[c][rows] for field, c in manifest.columns[title].items()}
+        if "events" in fields:
+            counts[title] = Counts(fields.pop("patients"), fields.pop("events"))
+        results[title] = _result(fields)
     numbers, patients, events, duration = (
         columns[name][rows] for name in ("replicate", "patients", "events", "duration")
     )
     look, arm = (int(columns[name][rows[0]]) for name in ("look", "arm"))
-    return Replicates(cell, numbers, patients, events, duration, results, look, arm)
+    return Replicates(cell, numbers, patients, events, duration, results, look, arm, counts)
 
 
 def read_parts(

@@ -61,6 +61,8 @@ def _table(schema: pa.Schema, manifest: Manifest, batches: list[Batch]) -> pa.Ta
         for test, result in batch.results.items():
             fields = {"statistic": result.statistic, "failure": result.failure, **result.estimates}
             fields |= {PVALUE_FIELDS[side]: pvalue for side, pvalue in result.pvalues.items()}
+            if counts := batch.counts.get(test):
+                fields |= counts._asdict()
             for field, numbers in (fields | result.sequential).items():
                 values[manifest.columns[test][field]][rows] = numbers
 

@@ -1,5 +1,6 @@
 """Mistakes that show only when the parts of a study file are put together."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -18,6 +19,7 @@ from carsurv.inference.testing.looks import look_fields, why_not_at_looks
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.study.grid import count_cells, scenarios
+from carsurv.study.hypothesis_checks import check_hypotheses, why_no_population
 from carsurv.study.model import MOST_CELLS, Imbalance, Study, StudyFile
 
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
@@ -55,7 +57,13 @@ def _check_tests(file: StudyFile, name: str) -> None:
             if f"{text}_{field}" in study.tests:
                 cause = f"{text}_{field} is the name of a column of {text}; rename one of them"
                 raise mistake(cause, "tests", position)
-    if study.estimates and not any(file.test(text).statistic.estimand for text in study.tests):
+
+
+def _check_estimates(file: StudyFile, name: str) -> None:
+    study = file.studies[name]
+    own = [each.test for each in (study.hypotheses or {}).values()]
+    used = study.own_tests if own and all(own) else file.tests_of(name)
+    if study.estimates and not any(file.test(text).statistic.estimand for text in used):
         cause = "none of the tests has an estimate; logrank, cox, rmst, milestone and incidence do"
         raise mistake(cause, "estimates")
 
@@ -145,8 +153,15 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
                 if text in file.tests:
                     raise mistake(cause, "tests", text, setting)
                 raise mistake(f"{shorten(text)}: {cause}", "studies", name, "tests", position)
-        events, date = planned_looks(scenario)[-1]
-        if events and events > min(study.n) and date is None:
+        for key, each in (study.hypotheses or {}).items():
+            place = "studies", name, "hypotheses", key
+            if each.where and (why := why_no_population(scenario, each.where)):
+                raise mistake(why, *place, "where")
+            if each.test and (unusable := unusable_setting(scenario, file.test(each.test))):
+                raise mistake(unusable[1], *place, "test")
+        waiting = (k for k in planned_looks(scenario) if not k.date and k.latest == math.inf)
+        events = max((count for look in waiting for count in look.events.values()), default=0)
+        if events > min(study.n):
             cause = f"{min(study.n)} patients cannot have the {events} events of {scenario.label}"
             raise mistake(cause, "studies", name, "n")
 
@@ -182,6 +197,8 @@ def check_study_file(file: StudyFile) -> None:
             folders.add(name.lower())
             _check_tests(file, name)
             _check_references(file, name)
+            check_hypotheses(file, name)
+            _check_estimates(file, name)
             _check_looks(file, name)
             total += count_cells(file, name)
             if total > MOST_CELLS:

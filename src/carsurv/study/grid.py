@@ -36,10 +36,11 @@ def cells(file: StudyFile, study: str) -> list[Cell]:
     """The cells, in the order of the summary's rows."""
     settings = file.studies[study]
     tests = {design: file.tests_under(study, design) for design in settings.designs}
+    rule = file.rule(study)
     if settings.estimates:
+        rule = rule._replace(tests={name: t.with_estimates() for name, t in rule.tests.items()})
         for design, of_design in tests.items():
             tests[design] = {name: test.with_estimates() for name, test in of_design.items()}
-    rule = file.rule(study)
     return [
         Cell(scenario, design, file.designs[design], n, theta, tests[design], rule)
         for scenario, design, n, theta in product(

@@ -37,6 +37,7 @@ from carsurv.study.values import (
     AnyTest,
     CaseChoice,
     EntryName,
+    Hypotheses,
     PatientCount,
     ReplicateCount,
     StudyName,
@@ -45,7 +46,7 @@ from carsurv.study.values import (
 )
 
 MOST_CELLS = 100_000
-Detail = Literal["comparisons", "looks", "estimates", "balance"]
+Detail = Literal["comparisons", "hypotheses", "looks", "bounds", "estimates", "balance"]
 """Results that only some studies have. Each is a CSV file with its table and its figure."""
 DETAILS: tuple[Detail, ...] = get_args(Detail)
 
@@ -67,6 +68,8 @@ class Study(DecisionSettings):
     """In place of `theta`, which is then its logarithm."""
     tests: Distinct[TestName]
     """The tests to run on every replicate: names, or calls such as rmst(tau=24)."""
+    hypotheses: Hypotheses | None = None
+    """A graph across endpoints, arms and populations. Each of the `tests` runs the whole of it."""
     omit: dict[str, Distinct[TestName]] = {}
     """For a design, the tests to leave out."""
     replicates: ReplicateCount = 1000
@@ -87,6 +90,10 @@ class Study(DecisionSettings):
         if self.theta and self.hazard_ratio:
             raise mistake("give either `hazard_ratio` or `theta`", "hazard_ratio")
         return self
+
+    @property
+    def own_tests(self) -> list[str]:
+        return [each.test for each in (self.hypotheses or {}).values() if each.test]
 
     @property
     def thetas(self) -> tuple[float, ...]:
@@ -175,16 +182,35 @@ class StudyFile(Settings):
         return max(self.designs[name].arms for name in self.studies[study].designs)
 
     def rule(self, study: str) -> Rule:
-        return self.studies[study].as_rule(has_looks=self.looks(study) > 1)
+        settings = self.studies[study]
+        own = {name: self.test(name) for name in settings.own_tests}
+        return settings.as_rule(has_looks=self.looks(study) > 1)._replace(tests=own)
+
+    def endpoints(self, study: str) -> tuple[str, ...]:
+        """All of a study's cases have the same."""
+        return next(iter(self.cases_of(study).values())).endpoint_names
+
+    def has_hypotheses(self, study: str) -> bool:
+        """Its results are by hypothesis, and not by arm."""
+        return bool(self.studies[study].hypotheses) or len(self.endpoints(study)) > 1
+
+    def tests_of(self, study: str) -> dict[str, Test]:
+        """With those that its hypotheses have of their own."""
+        settings = self.studies[study]
+        return {name: self.test(name) for name in (*settings.tests, *settings.own_tests)}
 
     def has_margin(self, study: str) -> bool:
-        return any(self.test(name).margin is not None for name in self.studies[study].tests)
+        return any(test.margin is not None for test in self.tests_of(study).values())
 
     def details(self, study: str) -> list[Detail]:
-        settings = self.studies[study]
+        settings, has_looks = self.studies[study], self.looks(study) > 1
+        has_arms, has_hypotheses = self.arms(study) > 2, self.has_hypotheses(study)
+        passes_alpha = has_arms and settings.multiplicity in ("holm", "fixed_sequence")
         has = {
-            "comparisons": self.arms(study) > 2,
-            "looks": self.looks(study) > 1,
+            "comparisons": has_arms and not has_hypotheses,
+            "hypotheses": has_hypotheses,
+            "looks": has_looks,
+            "bounds": has_looks and (has_hypotheses or passes_alpha),
             "estimates": settings.estimates,
             "balance": settings.balance,
         }
@@ -218,7 +244,7 @@ class StudyFile(Settings):
     def plugins(self, study: str) -> list[Design | Statistic]:
         settings = self.studies[study]
         used: list[Design | Statistic] = [self.designs[name] for name in settings.designs]
-        used += [self.test(name).statistic for name in settings.tests]
+        used += [test.statistic for test in self.tests_of(study).values()]
         return [each for each in used if each.is_plugin]
 
     def restricted_to(self, *studies: str) -> "StudyFile":
@@ -226,7 +252,7 @@ class StudyFile(Settings):
         kept = {name: self.studies[name] for name in studies}
         cases = [name for study in kept for name in self.cases_of(study)]
         designs = [name for study in kept.values() for name in study.designs]
-        tests = [self._name_in(text) for study in kept.values() for text in study.tests]
+        tests = [self._name_in(text) for study in kept for text in self.tests_of(study)]
         return StudyFile(
             seed=self.seed,
             alpha=self.alpha,

@@ -9,10 +9,12 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from carsurv.cases.timing import steady_accrual
+from carsurv.cases.case import event_time_alone
+from carsurv.cases.timing import events_by_endpoint, steady_accrual
 from carsurv.common import settings
+from carsurv.decisions.hypotheses import all_to_one, no_settings
 from carsurv.decisions.spending import spending_settings
-from carsurv.decisions.stopping import none_for_no_bound
+from carsurv.decisions.stopping import futility_settings, none_for_no_bound
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.naming import SharedSettings, validate_test
 from carsurv.inference.testing.registry import METHODS, TESTS
@@ -30,6 +32,10 @@ _RANGE = {
     "required": ["from", "to", "step"],
     "additionalProperties": False,
 }
+_ALSO_AS_TEXT = (
+    *(values.case_choice, values.included_file, label_alone),
+    *(spending_settings, futility_settings, all_to_one),
+)
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 
 
@@ -75,13 +81,17 @@ class _Generator(GenerateJsonSchema):
         if function in (settings.as_list, settings.expand_range):
             ranges = [_RANGE] if function is settings.expand_range else []
             return {"anyOf": [strict, strict["items"], *ranges]}
-        if function in (values.case_choice, values.included_file, spending_settings, label_alone):
+        if function in _ALSO_AS_TEXT:
             return {"anyOf": [strict, {"type": "string"}]}
         if function is levels_by_value:
             return {"type": ["object", "array"]}
         if function is ratio_parts:
             return {"anyOf": [strict, {"type": "string", "pattern": r"^[0-9 :]+$"}]}
-        if function is steady_accrual:
+        if function is events_by_endpoint:
+            return {"anyOf": [strict, strict["additionalProperties"]]}
+        if function is no_settings:
+            return {"anyOf": [strict, {"type": "null"}]}
+        if function in (steady_accrual, event_time_alone):
             return {"anyOf": [strict, {"type": ["number", "string"]}]}
         if function is none_for_no_bound:
             return {"anyOf": [strict, {"enum": ["none", "inf"]}]}

@@ -12,12 +12,14 @@ from pydantic import (
     SerializeAsAny,
 )
 
+from carsurv.cases.expressions import parse
 from carsurv.common.settings import (
     Distinct,
     Grid,
     Number,
     Whole,
 )
+from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
 from carsurv.inference.testing.naming import as_entry, validate_test
 from carsurv.inference.testing.registry import METHODS, TESTS
 from carsurv.inference.testing.test import Test
@@ -65,4 +67,17 @@ ReplicateCount = Annotated[Whole, Field(ge=1, le=10_000_000)]
 Alphas = Annotated[Distinct[Annotated[Number, Field(gt=0, le=0.5)]], Field(max_length=10)]
 AnyDesign = Annotated[SerializeAsAny[Design], PlainValidator(validate_design)]
 AnyTest = Annotated[Test, PlainValidator(validate_test), PlainSerializer(as_entry)]
+
+
+class StudyHypothesis(Hypothesis):
+    """That one arm does no better than the control, on one endpoint and in one population."""
+
+    arm: Annotated[Whole, Field(ge=1)] | None = None
+    where: Annotated[str, AfterValidator(lambda text: parse(text).text)] | None = None
+
+
+Hypotheses = Annotated[
+    dict[str, Annotated[StudyHypothesis, BeforeValidator(no_settings)]],
+    AfterValidator(checked_graph),
+]
 CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(case_choice)]

@@ -7,13 +7,15 @@ from itertools import islice, product
 import numpy as np
 
 from carsurv.cases.cut import CutData
-from carsurv.cases.schedule import planned_looks
+from carsurv.cases.schedule import events_text, planned_looks
 from carsurv.common.errors import listing
+from carsurv.decisions.hypotheses import Hypothesis, graph_of
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile
+from carsurv.theory.effects import Contrast
 from carsurv.theory.forecast import Forecast
 from carsurv.theory.margins import Measure, Standing, quick_standing
 
@@ -26,50 +28,67 @@ _MOST_MARGINS = 20
 
 def _problems(forecast: Forecast, k: int, tests: Mapping[str, Test]) -> Iterator[tuple[Flags, str]]:
     """For each problem at look `k`: the trials that have it, and words with {} for their share."""
-    data, (events, date) = forecast.looks[k], planned_looks(forecast.scenario)[k]
+    data, look = forecast.looks[k], planned_looks(forecast.scenario)[k]
     is_reached, is_last = data.failure == Failure.NONE, k == len(forecast.looks) - 1
     fate = "those trials fail" if is_last else "the look is then passed over"
     yield (
         data.failure == Failure.CUT_NOT_REACHED,
-        f"{{}} of trials never have its {events} events, and they fail. Give fewer events, more "
-        "patients, or a latest `time`",
+        f"{{}} of trials never have its {events_text(look) or 'events'}, and they fail. Give fewer "
+        "events, more patients, or a latest `time`",
     )
-    yield is_reached & ~data.event.any(axis=1), f"{{}} of trials have no event by then; {fate}"
-    if not is_last and events and date:
+    if not is_last:
         is_same = is_reached & (data.date == forecast.looks[k + 1].date)
         yield is_same, "in {} of trials it falls on the date of the next look"
-    reached = _follow_up_of_all_arms(forecast, data)
+    if not tests:
+        return
+    of = f" of {forecast.endpoint}" if forecast.endpoint else ""
+    yield is_reached & ~data.event.any(axis=1), f"{{}} of trials have no event{of} by then; {fate}"
     for name, test in tests.items():
         if needed := test.statistic.follow_up_needed:
-            cause = f"an arm is not yet followed to {needed:g}, as {name} needs; {fate}"
+            cause = f"an arm is not yet followed to {needed:g}, as {name}{of} needs; {fate}"
+            reached = _follow_up_of_all_arms(forecast, data, test)
             yield is_reached & (reached < needed), f"in {{}} of trials {cause}"
 
 
-def _follow_up_of_all_arms(forecast: Forecast, data: CutData) -> Floats:
+def _follow_up_of_all_arms(forecast: Forecast, data: CutData, test: Test) -> Floats:
     """(trials,). A curve that has fallen to 0 is known at all later times."""
-    longest = []
+    longest, ended = [], data.event
+    if test.statistic.sees_competing_events and data.competing is not None:
+        ended = ended | data.competing
     for arm in range(len(forecast.shares)):
         time = np.where(data.entered & (forecast.arms == arm), data.time, -np.inf)
         last = np.arange(len(time)), time.argmax(axis=1)
-        longest.append(np.where(data.event[last], np.inf, time[last]))
+        longest.append(np.where(ended[last], np.inf, time[last]))
     return np.min(longest, axis=0)
+
+
+def _hypotheses(file: StudyFile, name: str) -> dict[str, Hypothesis]:
+    """Under the design with the most arms."""
+    return file.rule(name).filled(file.endpoints(name), file.arms(name))
+
+
+def _tests_at(file: StudyFile, name: str, endpoint: str, k: int) -> dict[str, Test]:
+    """Those that a hypothesis has on an endpoint at look `k`."""
+    hypotheses = _hypotheses(file, name).values()
+    tested = (each for each in hypotheses if each.endpoint == endpoint and each.is_tested_at(k))
+    texts = ([each.test] if each.test else file.studies[name].tests for each in tested)
+    return {text: file.test(text) for its in texts for text in its}
 
 
 def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """Each problem where it is worst, among the study's smallest and largest n and θ."""
     study = file.studies[name]
-    tests = {text: file.test(text) for text in study.tests}
     sizes, thetas = {min(study.n), max(study.n)}, {min(study.thetas), max(study.thetas)}
     allocations = sorted({file.designs[design].shares for design in study.designs})
     with_cuts = (each for each in scenarios(file, name) if each.case.analysis)
     worst: dict[tuple[str, int, str], tuple[float, str]] = {}
-    cells = product(with_cuts, sorted(sizes), sorted(thetas), allocations)
-    for scenario, n, theta, shares in islice(cells, _MOST_FORECASTS):
-        forecast = Forecast(scenario, n, theta, shares)
+    cells = product(with_cuts, sorted(sizes), sorted(thetas), allocations, file.endpoints(name))
+    for scenario, n, theta, shares, endpoint in islice(cells, _MOST_FORECASTS):
+        forecast = Forecast(scenario, n, theta, shares, endpoint)
         for k in range(scenario.case.looks):
             look = f"look {k + 1}" if scenario.case.looks > 1 else "the analysis"
             cell = f"{scenario.name_with_parameters}, n = {n}, {study.effect_label(theta)}"
-            for trials, words in _problems(forecast, k, tests):
+            for trials, words in _problems(forecast, k, _tests_at(file, name, endpoint, k)):
                 key = scenario.name, k, words
                 if trials.mean() > worst.get(key, (_OFTEN, ""))[0]:
                     text = words.replace("{}", f"{trials.mean():.0%}", 1)
@@ -80,9 +99,8 @@ def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
 def _resample_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """A re-randomization test's p-value is never below 1 / (1 + resamples)."""
     study, alpha = file.studies[name], min(alpha for _, alpha in file.levels(name))
-    if file.rule(name).multiplicity not in ("fixed_sequence", "none"):
-        alpha /= file.arms(name) - 1
-    exact = [text for text in study.tests if file.test(text).variance.is_exact]
+    alpha *= min(each.weight or 1 for each in _hypotheses(file, name).values())
+    exact = [text for text, test in file.tests_of(name).items() if test.variance.is_exact]
     if exact and (needed := math.ceil(1 / alpha - 1e-9) - 1) > study.resamples:
         yield (
             f"{listing(exact)} cannot give a p-value as small as {alpha:.3g} with "
@@ -93,7 +111,7 @@ def _resample_warnings(file: StudyFile, name: str) -> Iterator[str]:
 def _margin_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """A cell whose hazard ratio equals a margin is meant to show that test's type I error."""
     study, side = file.studies[name], file.levels(name)[0][0]
-    tests = {text: file.test(text) for text in reversed(study.tests)}
+    tests = dict(reversed(file.tests_of(name).items()))
     alike = {(test.estimator, test.margin): text for text, test in tests.items() if test.margin}
     cells = (
         (scenario, theta, text)
@@ -101,9 +119,13 @@ def _margin_warnings(file: StudyFile, name: str) -> Iterator[str]:
         if tests[text].has_margin_at(theta)
     )
     shares = file.designs[study.designs[0]].shares
+    hypotheses = file.rule(name).filled(file.endpoints(name), len(shares)).values()
     for scenario, theta, text in islice(cells, _MOST_MARGINS):
-        test = tests[text]
-        found = quick_standing(test, side, scenario, file.seed, max(study.n), theta, shares)
+        its = (h for h in hypotheses if (h.test == text if h.test else text in study.tests))
+        if not (contrasts := [Contrast.of(shares, each) for each in its]):
+            continue
+        trial = scenario, file.seed, max(study.n), theta
+        found = quick_standing(tests[text], side, *trial, contrasts)
         if found.measure in (Measure.POWER, Measure.BEYOND) and found.effect * theta > 0:
             where = "inside" if found.measure is Measure.POWER else "beyond"
             yield (
@@ -118,6 +140,13 @@ def _reaching(found: Standing, theta: float) -> float:
     return math.log(round(math.exp(theta * found.test.null / found.effect), 3))
 
 
+def _graph_warnings(file: StudyFile, name: str) -> Iterator[str]:
+    hypotheses = _hypotheses(file, name)
+    for h, key in enumerate(hypotheses):
+        if not graph_of(hypotheses).weights_of(h):
+            yield f"the hypothesis {key} can never be rejected, since no alpha reaches it."
+
+
 def study_warnings(file: StudyFile, name: str) -> list[str]:
-    kinds = _look_warnings, _resample_warnings, _margin_warnings
+    kinds = _graph_warnings, _look_warnings, _resample_warnings, _margin_warnings
     return [warning for kind in kinds for warning in kind(file, name)]

@@ -81,6 +81,8 @@ def estimate_components(
     """Estimate from `patients` patients. A trial's `n` matters only if its follow-up varies."""
     if scenario.case.looks > 1:
         raise NoTheory("the limits are those of a trial with no interim analyses")
+    if len(scenario.case.endpoint_names) > 1:
+        raise NoTheory("the limits are those of a trial with one endpoint")
     probe = Probe(scenario)
     if probe.depends_on_treatment(0):
         raise NoTheory("the arms differ at θ = 0, against the null hypothesis or condition (C3)")

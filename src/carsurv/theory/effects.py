@@ -18,6 +18,7 @@ from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.schedule import Look, planned_looks
+from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.inference.comparison import compare
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
@@ -36,6 +37,15 @@ class Contrast(NamedTuple):
 
     shares: Shares
     arm: int
+    endpoint: str = ""
+    where: str = ""
+    look: int = -1
+
+    @classmethod
+    def of(cls, shares: Shares, hypothesis: Hypothesis) -> "Contrast":
+        """At the last look of a hypothesis that `Rule.filled` gave."""
+        look = hypothesis.looks[-1] - 1 if hypothesis.looks else -1
+        return cls(shares, hypothesis.arm, hypothesis.endpoint or "", hypothesis.where or "", look)
 
 
 def rotations(shares: Shares) -> int:
@@ -49,22 +59,26 @@ def even_arms(n: int, shares: Shares, turn: float = 0) -> Arms:
     return arms_at((np.arange(n)[None] * _GOLDEN % 1 + turn) % 1, shares)
 
 
-def _has_no_effect(patients: Patients, theta: float, arm: int) -> bool:
-    control, treated = (np.full(patients.shape, each, np.uint8) for each in (0, arm))
-    return follow_up(patients, theta, control).same_as(follow_up(patients, theta, treated))
+def _has_no_effect(patients: Patients, theta: float, contrast: Contrast) -> bool:
+    endpoint = contrast.endpoint or patients.scenario.case.counted_endpoint
+    arms = (np.full(patients.shape, each, np.uint8) for each in (0, contrast.arm))
+    control, treated = (follow_up(patients, theta, each).by_endpoint[endpoint] for each in arms)
+    rows = patients.population(contrast.where)
+    ours, theirs = ([a[rows] for a in each if a is not None] for each in (control, treated))
+    return all(map(np.array_equal, ours, theirs))
 
 
 def _estimates(
     patients: Patients, look: Look, theta: float, contrast: Contrast, tests: Sequence[Test]
 ) -> Iterator[list[float]]:
     """Every test's estimate under each rotation of the arms."""
-    shares, arm = contrast
+    shares, arm, endpoint, where, _ = contrast
     turns = rotations(shares)
     design = Simple(allocation=shares[arm] / (shares[0] + shares[arm]))
     named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
     for turn in range(turns):
         arms = even_arms(patients.shape[1], shares, turn / turns)
-        trials = cut(follow_up(patients, theta, arms), look).trials(tests=tests)
+        trials = cut(follow_up(patients, theta, arms), look, endpoint).trials(0, tests, where)
         [results] = run_tests([(compare(trials, design, arms, arm), named)])
         yield [result.estimates["estimate"][0] for result in results.values()]
 
@@ -78,17 +92,18 @@ def true_effects(
     contrasts: Sequence[Contrast],
     tests: Sequence[Test],
 ) -> tuple[Floats, Floats]:
-    """The effects at the last look and their standard errors, each (thetas, contrasts, tests).
+    """The effects and their standard errors, each (thetas, contrasts, tests).
 
     Where the arm changes nobody's outcome the effect is exactly 0, and where a large trial has no
     estimate it is NaN. A trial's `n` matters only if its follow-up depends on it.
     """
     size = patients // SECTIONS
-    look = planned_looks(scenario, size / n)[-1]
+    looks = planned_looks(scenario, size / n)
     sections = np.zeros((SECTIONS, len(thetas), len(contrasts), len(tests)))
     for k in range(SECTIONS):
         section = Patients(scenario, seed, size, np.array([k]), size / n)
         for (t, theta), (c, contrast) in product(enumerate(thetas), enumerate(contrasts)):
-            if not _has_no_effect(section, theta, contrast.arm):
-                sections[k, t, c] = np.mean([*_estimates(section, look, theta, contrast, tests)], 0)
+            if not _has_no_effect(section, theta, contrast):
+                found = _estimates(section, looks[contrast.look], theta, contrast, tests)
+                sections[k, t, c] = np.mean([*found], axis=0)
     return sections.mean(axis=0), sections.std(axis=0, ddof=1) / math.sqrt(SECTIONS)

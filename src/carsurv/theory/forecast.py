@@ -27,6 +27,12 @@ class Forecast:
     n: int
     theta: float
     shares: Shares
+    endpoint: str = ""
+    """By default, the one whose events are the trial's."""
+
+    @property
+    def endpoint_name(self) -> str:
+        return self.endpoint or self.scenario.case.counted_endpoint
 
     @cached_property
     def patients(self) -> Patients:
@@ -43,21 +49,17 @@ class Forecast:
 
     @cached_property
     def looks(self) -> list[CutData]:
-        return [cut(self.followed, look) for look in planned_looks(self.scenario)]
+        return [cut(self.followed, look, self.endpoint) for look in planned_looks(self.scenario)]
 
     @property
     def event_dates(self) -> Floats:
         """(trials, patients), in rising order; infinite for an event that is never seen."""
-        return self.followed.event_dates
+        return self.followed.event_dates(self.endpoint_name)
 
     @property
     def recruitment(self) -> float:
         """The mean date of the last patient's entry."""
         return float(self.patients.entry[:, -1].mean())
-
-    def events_by(self, date: float) -> float:
-        dates = self.event_dates
-        return np.count_nonzero(np.isfinite(dates) & (dates <= date)) / len(dates)
 
     def date_of(self, events: float) -> float:
         """The date by which a trial can expect so many events."""
@@ -69,12 +71,13 @@ class Forecast:
         is_reached = self.looks[look].failure == Failure.NONE
         return float(values[is_reached].mean()) if is_reached.any() else np.nan
 
-    def mean_events(self, look: int) -> float:
-        return self._mean_at(look, self.looks[look].event.sum(axis=1))
+    def mean_events(self, look: int, where: str = "") -> float:
+        events = self.looks[look].event & self.patients.population(where)
+        return self._mean_at(look, events.sum(axis=1))
 
     def mean_date(self, look: int) -> float:
         """With no cut, that of the last event or censoring."""
         if self.scenario.case.analysis:
             return self._mean_at(look, self.looks[look].date)
-        leaves = self.patients.entry + self.followed.time
+        leaves = self.patients.entry + self.followed.by_endpoint[self.endpoint_name].time
         return self._mean_at(look, leaves.max(axis=1, where=np.isfinite(leaves), initial=0))

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from carsurv.cases.case import Scenario
 from carsurv.inference.result import Alternative
 from carsurv.inference.testing.test import Test
-from carsurv.randomization.design import Shares
 from carsurv.theory.effects import Contrast, true_effects
 
 # A truth is at the margin if it is within so many of its standard errors, or this share of the
@@ -74,11 +73,9 @@ def quick_standing(
     seed: int,
     n: int,
     theta: float,
-    shares: Shares,
-    arm: int | None = None,
+    contrasts: Sequence[Contrast],
 ) -> Standing:
-    """Of one arm or else the best, from a smaller sample than a study takes."""
-    contrasts = [Contrast(shares, each) for each in ([arm] if arm else range(1, len(shares)))]
+    """Of the best of the `contrasts`, from a smaller sample than a study takes."""
     found = true_effects(scenario, seed, _QUICK_PATIENTS, n, [theta], contrasts, [test.estimator])
     effects, errors = (each.ravel().tolist() for each in found)
     return Standing.of_best_arm(test, side, zip(effects, errors, strict=True))

@@ -47,7 +47,7 @@ def tabulate(
         at_risk[0, arm] = events[0, arm] = others[0, arm] = 0.0
     while row < competing.shape[1] and (row == first or sets.at_risk[r, row] > 1):
         patient = sets.order[r, row]
-        arm = np.int64(treated[r, patient])
+        arm = 1 * treated[r, patient]
         at_risk[count, arm] += 1
         events[count, arm] += sets.event[r, row]
         others[count, arm] += competing[r, patient]
@@ -89,7 +89,7 @@ def fill_contributions(
             expected[k, arm] = expected[k + 1, arm] + seen / max(table.at_risk[k, arm], 1.0)
     for row in range(rows[0], rows[1]):
         patient, k = sets.order[r, row], table.latest[row]
-        arm = np.int64(treated[r, patient])
+        arm = 1 * treated[r, patient]
         contributions[r, patient] = -expected[k, arm]
         if sets.event[r, row]:
             contributions[r, patient] += of_event[k, arm]

@@ -11,8 +11,6 @@ The variance is Σ φ², as in R's survfit.
 
 from typing import ClassVar, Literal
 
-import numpy as np
-
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.estimand import INCIDENCE_DIFFERENCE
 from carsurv.inference.fits.causes import ByTime, fill_contributions, tabulate
@@ -54,7 +52,7 @@ def _fill_incidences(
         fill_contributions(sets, competing, treated, r, (0, stop), count, table, phi)
         for row in range(sizes[r]):
             patient = sets.order[r, row]
-            arm = np.int64(treated[r, patient])
+            arm = 1 * treated[r, patient]
             curves.variance[r, arm] += phi[r, patient] ** 2
             curves.reached[r, arm] |= time[r, patient] >= horizon * (1 - TIE_TOLERANCE)
 

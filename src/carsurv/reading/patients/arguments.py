@@ -1,6 +1,6 @@
 """Types for a Python caller's arguments, in which one value serves as a list of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Annotated, Any
 
@@ -75,6 +75,10 @@ def as_conditions(where: Any) -> list[Condition | str]:
     if not all(isinstance(each, str | Condition) for each in conditions):
         raise _expected('a mapping of columns to values, or text such as "age>=65"', where)
     return conditions
+
+
+def condition_texts(conditions: Iterable[Condition | str]) -> list[str]:
+    return [each if isinstance(each, str) else each.text for each in conditions]
 
 
 Value = Annotated[Any, BeforeValidator(_one)]

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from carsurv.cases.expressions import Expression
 from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.numerics.arrays import Floats
 from carsurv.report.study.drawing import WIDTH
@@ -23,35 +22,45 @@ _MOST_PICTURES = 16
 
 
 class Subject(NamedTuple):
-    """A scenario, as one of its studies has it: at the largest n and with the most arms."""
+    """A scenario's endpoint, as a study has it: at the largest n, with the most arms."""
 
     study: Study
     forecasts: list[Forecast]
     """With a few of the study's effects, or else with none."""
 
+    @property
+    def label(self) -> str:
+        scenario, endpoint = self.forecasts[0].scenario, self.forecasts[0].endpoint
+        return ", ".join(filter(None, [scenario.label, scenario.case.endpoint_label(endpoint)]))
+
 
 def subjects(file: StudyFile) -> list[Subject]:
     """Each scenario once, with an effect if any study gives it one. Distinct cases come first."""
-    found: dict[tuple[str, str], Subject] = {}
+    found: dict[tuple[str, str, str], Subject] = {}
     for name in sorted(file.studies, key=lambda name: not any(file.studies[name].thetas)):
         study = file.studies[name]
         shares = max((file.designs[design].shares for design in study.designs), key=len)
         thetas = a_few([theta for theta in study.thetas if theta])
         if len(shares) > 2:  # Each arm has a curve, which leaves room for only one effect.
             thetas = thetas[:1]
-        for scenario in scenarios(file, name):
-            forecasts = [Forecast(scenario, max(study.n), t, shares) for t in thetas or [0.0]]
-            found.setdefault((scenario.name, scenario.parameter_text), Subject(study, forecasts))
-    by_case = [[each for (name, _), each in found.items() if name == case] for case in file.cases]
+        for scenario, end in product(scenarios(file, name), file.endpoints(name)):
+            forecasts = [Forecast(scenario, max(study.n), t, shares, end) for t in thetas or [0.0]]
+            found.setdefault(
+                (scenario.name, scenario.parameter_text, end), Subject(study, forecasts)
+            )
+    by_case = [[each for (name, *_), each in found.items() if name == case] for case in file.cases]
     return [each[0] for each in by_case if each] + [one for each in by_case for one in each[1:]]
 
 
-def _times(forecast: Forecast, key: str, arm: int) -> Floats:
-    """Everyone's event or censoring time, were they all in one arm, in rising order."""
-    expression: Expression = getattr(forecast.scenario.case, key)
-    effect = forecast.scenario.case.effect(forecast.theta, arm)
-    times = forecast.patients.evaluate(key, expression, **effect)
-    return np.sort(times[~np.isnan(times)])
+def _times(forecast: Forecast, arm: int) -> dict[str, Floats]:
+    """Everyone's times, were they all in one arm, each in rising order.
+
+    An event that a competing one rules out never comes.
+    """
+    times = forecast.patients.outcome_times(forecast.theta, arm)[forecast.endpoint]
+    if (competing := times.get("competing_time")) is not None:
+        times["event_time"] = np.where(competing < times["event_time"], np.inf, times["event_time"])
+    return {key: np.sort(each[~np.isnan(each)]) for key, each in times.items()}
 
 
 def _share_beyond(times: Floats, grid: Floats) -> Floats:
@@ -67,7 +76,7 @@ def _draw_survival(ax: Axes, subject: Subject) -> None:
     first = subject.forecasts[0]
     seen = first.looks[-1].time[first.looks[-1].entered & np.isfinite(first.looks[-1].time)]
     grid = np.linspace(0, (np.quantile(seen, 0.99) if len(seen) else 0) or 1, _POINTS)
-    count = len(first.shares)
+    count, competes = len(first.shares), first.scenario.case.has_competing(first.endpoint)
     names = (
         ["control", "treated"]
         if count == 2
@@ -78,16 +87,19 @@ def _draw_survival(ax: Axes, subject: Subject) -> None:
         effect = subject.study.effect_label(forecast.theta)
         arms.append((f"{names[arm].capitalize()}, {effect}", forecast, arm))
     for k, (name, forecast, arm) in enumerate(arms):
-        times, colour = _times(forecast, "event_time", arm), series_style(k)["color"]
-        label = f"{name}: {_median_text(times)}"
-        ax.plot(grid, _share_beyond(times, grid), "-" if arm else "--", color=colour, label=label)
-    if first.scenario.case.censoring_time:
-        shares = [_share_beyond(_times(first, "censoring_time", arm), grid) for arm in range(count)]
+        times, colour = _times(forecast, arm)["event_time"], series_style(k)["color"]
+        label, free = f"{name}: {_median_text(times)}", _share_beyond(times, grid)
+        ax.plot(
+            grid, 1 - free if competes else free, "-" if arm else "--", color=colour, label=label
+        )
+    by_arm = [_times(first, arm).get("censoring_time") for arm in range(count)]
+    if shares := [_share_beyond(each, grid) for each in by_arm if each is not None]:
         is_alike = all(np.array_equal(shares[0], each) for each in shares)
         for k, name in enumerate([""] if is_alike else [f", {each}" for each in names]):
             colour = "0.5" if is_alike else series_style(k)["color"]
             ax.plot(grid, shares[k], ":", color=colour, label=f"Not lost to follow-up{name}")
-    ax.set(xlim=(0, grid[-1]), ylim=(0, 1.02), ylabel="Share free of the event")
+    ylabel = "Cumulative incidence" if competes else "Share free of the event"
+    ax.set(xlim=(0, grid[-1]), ylim=(0, 1.02), ylabel=ylabel)
 
 
 def _draw_calendar(ax: Axes, subject: Subject) -> None:
@@ -125,7 +137,7 @@ def draw_case(subject: Subject) -> Figure:
         ax.set_xlabel(name + unit)
         ax.grid(axis="y")
         ax.legend(loc="upper left", bbox_to_anchor=(0, -0.2), fontsize=7, borderaxespad=0)
-    title = textwrap.fill(f"{first.scenario.label}; n = {first.n:,}", 110, max_lines=3)
+    title = textwrap.fill(f"{subject.label}; n = {first.n:,}", 110, max_lines=3)
     figure.suptitle(title, size=8, x=0.01, ha="left")
     return figure
 
@@ -135,5 +147,5 @@ def case_pictures(file: StudyFile) -> tuple[list[tuple[str, bytes]], int]:
     every = subjects(file)
     with figure_style():
         shown = every[:_MOST_PICTURES]
-        pictures = [(each.forecasts[0].scenario.label, png_of(draw_case(each))) for each in shown]
+        pictures = [(each.label, png_of(draw_case(each))) for each in shown]
     return pictures, len(every) - len(pictures)

@@ -1,4 +1,4 @@
-"""The table and the figure of each arm's comparison with the control, beside that of any."""
+"""The table and the figure of each arm's or hypothesis's rate, beside that of any."""
 
 import textwrap
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from carsurv.common.errors import shorten
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Table
 from carsurv.report.study.drawing import (
@@ -21,7 +22,7 @@ from carsurv.report.study.drawing import (
     set_heading,
     wilson_rates,
 )
-from carsurv.report.study.rate_tables import comparison_table
+from carsurv.report.study.rate_tables import comparison_table, member_headings
 from carsurv.report.study.results import StudyResults, level_text
 
 
@@ -36,31 +37,37 @@ def _line_label(rates: StudyResults, row: Any) -> str:
 def _page(
     rates: StudyResults, comparisons: StudyResults, level: Level, rows: list[Any], remark: str
 ) -> Figure:
-    arms = rates.file.arms(rates.name)
-    figure = Figure(figsize=(WIDTH, 1.7 + _line_height(rates) * len(rows)), layout="constrained")
-    ax, by_arm = figure.subplots(), [comparisons.arms_of(row) for row in rows]
-    series = [[its.get(arm) for its in by_arm] for arm in range(1, arms)]
+    names, height = ["Any", *member_headings(comparisons)], _line_height(comparisons)
+    figure = Figure(figsize=(WIDTH, 1.7 + height * len(rows)), layout="constrained")
+    ax, by_member = figure.subplots(), [comparisons.members_of(row) for row in rows]
+    series = [[its.get(each) for its in by_member] for each in comparisons.members]
     for k, its_rows in enumerate([rows, *series]):
-        draw_intervals(ax, np.arange(len(rows)), *wilson_rates(its_rows), k, arms)
+        draw_intervals(ax, np.arange(len(rows)), *wilson_rates(its_rows), k, len(names))
     frame_intervals(ax, len(rows), 100 * level[1])
     ax.set_yticks(range(len(rows)), [_line_label(rates, row) for row in rows], size=7)
     ax.set(xlabel="Rejections (%)", xlim=(0, None))
-    add_legend(figure, ["Any", *(f"Arm {arm}" for arm in range(1, arms))], arms, linestyle="")
+    add_legend(
+        figure,
+        [shorten(name, 30) for name in names],
+        4 if rates.has_hypotheses else 8,
+        linestyle="",
+    )
     details = f"{'; '.join([*rates.fixed, level_text(level)])}, with {rates.procedure}; "
     details += f"{rates.study.replicates:,} replicates; bars are 95% Monte Carlo intervals."
     if any(row.failed for row in rows):
         details += " ‡ Some replicates failed; see the table."
-    set_heading(figure, f"{rates.file.title_of(rates.name)}: comparisons", f"{details} {remark}")
+    kind = "hypotheses" if rates.has_hypotheses else "comparisons"
+    set_heading(figure, f"{rates.file.title_of(rates.name)}: {kind}", f"{details} {remark}")
     return figure
 
 
-def _line_height(rates: StudyResults) -> float:
-    return max(0.26, 0.06 * rates.file.arms(rates.name))
+def _line_height(comparisons: StudyResults) -> float:
+    return max(0.26, 0.06 * (1 + len(comparisons.members)))
 
 
 def draw_comparisons(rates: StudyResults, comparisons: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    size, pages = int(TALLEST / _line_height(rates)), []
+    size, pages = int(TALLEST / _line_height(comparisons)), []
     for level in rates.levels:
         rows = list(rates.at_level(level).itertuples())
         pages += [(level, page) for page in in_pages(rows, size)]

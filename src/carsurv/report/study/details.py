@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from carsurv.document.table import Table
 from carsurv.report.study.balance import balance_tables, draw_balance
+from carsurv.report.study.bounds import bound_tables, draw_bounds
 from carsurv.report.study.comparisons import comparison_tables, draw_comparisons
 from carsurv.report.study.estimate_figure import draw_estimates
 from carsurv.report.study.estimate_table import estimate_table
@@ -28,6 +29,15 @@ class Presentation(NamedTuple):
 PRESENTATIONS: dict[Detail, Presentation] = {
     "comparisons": Presentation(
         "Comparisons", "rates for each arm and for any", comparison_tables, draw_comparisons
+    ),
+    "hypotheses": Presentation(
+        "Hypotheses", "rates for each, for all and for any", comparison_tables, draw_comparisons
+    ),
+    "bounds": Presentation(
+        "Bounds at each level",
+        "bounds",
+        lambda _, bounds: bound_tables(bounds),
+        lambda _, bounds: draw_bounds(bounds),
     ),
     "looks": Presentation(
         "Interim analyses",

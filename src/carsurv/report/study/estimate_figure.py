@@ -43,7 +43,7 @@ def _panels(rows: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series, float]]
 def _line_label(results: StudyResults, rows: pd.DataFrame) -> str:
     row = next(rows.itertuples())
     label = row_label(results, row, [axis for axis in results.varying if axis != "design"])
-    label += f", arm {row.arm}" if results.has_arms else ""
+    label = ", ".join([label, *results.member_of(row)])
     return label + (" ‡" if rows["failed"].any() else "")
 
 
@@ -73,7 +73,7 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
 
 def draw_estimates(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    keys = [*_LINE, "arm"] if results.has_arms else _LINE
+    keys = [*_LINE, results.member] if results.member else _LINE
     rows = results.summary.assign(line=results.summary.groupby(keys, sort=False).ngroup())
     step = max(0.24, 0.05 * min(len(results.axes["design"]), 12))
     pages = [on_page for _, on_page in rows.groupby(rows["line"] // int(TALLEST / step))]

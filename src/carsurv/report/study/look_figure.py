@@ -45,13 +45,15 @@ def _draw_cell(results: StudyResults, rows: pd.DataFrame, bounds: Axes, stops: A
         its, style = rows[rows["test"] == test], series_style(k)
         bounds.plot(its["look"], sign * its["bound"], **style)
         stops.plot(its["look"], 100 * its["efficacy"].cumsum(), clip_on=False, **style)
-        if results.study.futility:
+        if results.has_futility:
             stops.plot(its["look"], 100 * its["futility"].cumsum(), "--", clip_on=False, **style)
     if in_full:
         _label_bounds(bounds, first, sign)
     bounds.set_ylabel("Efficacy bound, " + ("|z|" if side == "two-sided" else "z"))
     bounds.margins(y=0.35)
-    stops.set(ylabel="Stopped so far (%)", ylim=(0, None))
+    stops.set(
+        ylabel=f"{'Decided' if results.has_hypotheses else 'Stopped'} so far (%)", ylim=(0, None)
+    )
     for ax in (bounds, stops):
         ticks = [_tick(row, in_full) for row in first.itertuples()]
         ax.set_xticks(first["look"], ticks, size=7 if len(first) < 5 else 5.5)
@@ -65,15 +67,17 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
         cells, figure.subplots(len(cells), 2, squeeze=False), strict=True
     ):
         _draw_cell(results, rows, bounds, stops)
-        place = results.place_of(next(rows.itertuples()))
+        place = results.place_of(row := next(rows.itertuples()))
         names = [results.label(axis, place[axis]) for axis in results.varying]
-        title = ", ".join([*names, f"arm {rows['arm'].iloc[0]}"] if results.has_arms else names)
+        title = ", ".join([*names, *results.member_of(row)])
         title += " ‡" if rows["failed"].any() else ""
         bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
     add_legend(figure, [shorten(results.label("test", t), 36) for t in results.axes["test"]], 3)
-    details = f"{'; '.join([*results.fixed, level_text(level), str(results.rule.spending)])}. "
+    details = f"{'; '.join([*results.fixed, level_text(level), results.spending_text])}. "
     details += "Labels are of the first test."
-    if results.study.futility:
+    if results.has_hypotheses:
+        details += " Bounds are at the alpha that a hypothesis starts with."
+    if results.has_futility:
         details += " Solid lines stop for efficacy, and dashed ones for futility."
     if any(rows["failed"].any() for rows in cells):
         details += " ‡ Some looks have no statistic; see the table."
@@ -83,7 +87,7 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
 
 def draw_looks(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    keys = [*COORDINATES, "arm"] if results.has_arms else [*COORDINATES]
+    keys = [*COORDINATES, results.member] if results.member else [*COORDINATES]
     pages = []
     for level in results.levels:
         cells = [rows for _, rows in results.at_level(level).groupby(keys, sort=False)]

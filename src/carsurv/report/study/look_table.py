@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from carsurv.decisions.stopping import Level, bound_pvalue_text, bound_text
+from carsurv.decisions.words import look_back_text
 from carsurv.document.table import Entry, Rate, Table
 from carsurv.report.study.entries import number_or_dash
 from carsurv.report.study.rate_tables import row_headings, row_stubs, without_repeats
@@ -17,8 +18,8 @@ _MOST_ROWS = 1000
 
 
 def _measures(results: StudyResults, row: Any) -> dict[str, Entry]:
-    futility, looks = results.study.futility, results.file.cases[row.case].looks
-    has_bound, is_interim = not math.isnan(row.bound), row.look < looks
+    hypothesis, has_bound = results.hypothesis_of(row), not math.isnan(row.bound)
+    futility, last = hypothesis.futility, hypothesis.last_look(results.file.cases[row.case].looks)
     measures: dict[str, Entry] = {
         "Events": number_or_dash(row.mean_events, ",.0f"),
         "Patients": number_or_dash(row.mean_patients, ",.0f"),
@@ -28,10 +29,12 @@ def _measures(results: StudyResults, row: Any) -> dict[str, Entry]:
         "as HR": number_or_dash(row.bound_hazard_ratio, ".3f"),
         "Efficacy": Rate(100 * row.efficacy, 100 * row.efficacy_mcse, "‡" if row.failed else ""),
     }
-    if futility:
-        rule = futility.text(row.look - 1, row.alternative) if is_interim else ""
+    if results.has_futility:
+        rule = futility.text(row.look - 1, row.alternative) if futility and row.look <= last else ""
         measures["Futile if"] = rule or "–"
         measures["Futility"] = Rate(100 * row.futility, 100 * row.futility_mcse) if rule else "–"
+    if results.has_hypotheses:
+        measures["Trial ends"] = Rate(100 * row.trial_ends, 100 * row.trial_ends_mcse)
     return measures
 
 
@@ -56,7 +59,7 @@ def _table(results: StudyResults, level: Level) -> Table:
             block.append([*stubs, str(row.look), *_measures(results, row).values(), *failed])
         blocks.append(without_repeats(block, len(headings)))
     notes = [
-        f"{'; '.join([*results.fixed, level_text(level), str(results.rule.spending)])}; "
+        f"{'; '.join([*results.fixed, level_text(level), results.spending_text])}; "
         f"{results.study.replicates:,} replicates. Efficacy and futility are the trials that stop "
         "there, in percent. Events, patients and dates are means over all trials, as if none had "
         "stopped. Each trial has its own bounds, whose means are shown as z, as a nominal p-value, "
@@ -64,7 +67,17 @@ def _table(results: StudyResults, level: Level) -> Table:
     ]
     if results.has_margin:
         notes.append("For a test with a margin, efficacy is the rejection of that margin.")
-    if results.has_arms:
+    if "bounds" in results.file.details(results.name):
+        notes.append(
+            "A bound is that of the alpha held at the start; the table of bounds has the others. "
+            + look_back_text(results.rule.look_back)
+        )
+    if results.has_hypotheses:
+        notes.append(
+            "Efficacy and futility are of one hypothesis, and its events are those of all the "
+            "arms. The trial goes on while any can still be rejected."
+        )
+    elif results.member:
         notes.append(
             f"Each arm's comparison stops on its own, with {results.procedure}. Events and "
             "patients are those of all the arms, which go on as planned when one has stopped."

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from itertools import product
 from typing import Any
 
+from carsurv.decisions.hypotheses import ALL
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Entry, Rate, Table
 from carsurv.report.study.entries import number_or_dash, side_of_level, symbol_of
@@ -56,12 +57,12 @@ def row_stubs(results: StudyResults, row: Any) -> list[str]:
     place, mark = results.place_of(row), "†" if results.lacks_nu(row.design, row.test) else ""
     stubs = [results.stub(axis, place[axis]) for axis in results.varying]
     stubs.append(results.label("test", row.test) + mark)
-    return [*stubs, str(row.arm)] if results.has_arms else stubs
+    return [*stubs, str(row.arm)] if results.member == "arm" else stubs + results.member_of(row)
 
 
 def row_headings(results: StudyResults) -> list[str]:
     headings = [*map(results.heading, results.varying), "Test"]
-    return [*headings, "Arm"] if results.has_arms else headings
+    return [*headings, results.member.capitalize()] if results.member else headings
 
 
 def without_repeats(block: list[list[Entry]], stubs: int) -> list[list[Entry]]:
@@ -84,9 +85,16 @@ def _notes(
         *subscript_notes(results),
     ]
     if results.file.looks(results.name) > 1:
-        followed = ", and the futility rule is followed" if study.futility else ""
-        notes.append(f"A trial may reject at any look, with {results.rule.spending}{followed}.")
-    if results.file.arms(results.name) > 2:
+        followed = ", and the futility rule is followed" if results.has_futility else ""
+        notes.append(f"A trial may reject at any look, with {results.spending_text}{followed}.")
+    if results.with_competing and not results.is_protocol:
+        notes.append("Every test but incidence and gray is cause-specific.")
+    if results.has_hypotheses:
+        notes.append(
+            f"The hypotheses are tested together, with {results.procedure}. A rate that names none "
+            "is the chance of any rejection."
+        )
+    elif results.file.arms(results.name) > 2:
         notes.append(
             f"Each arm is compared with the control, with {results.procedure}. A rate that names "
             "no arm is the chance of any rejection."
@@ -164,26 +172,34 @@ def _protocol_table(results: StudyResults, level: Level) -> Table:
     aims = (each for each in (Measure.POWER, Measure.LEVEL) if each in results.measures)
     aim = "rejections" if results.has_margin else " or ".join(aims)
     columns: list[Entry] = [*_STANDING] if results.has_margin else []
-    columns += [f"{aim[0].upper()}{aim[1:]} (%)", "Expected events"]
+    columns += [f"{aim[0].upper()}{aim[1:]} (%)", f"Expected {results.events_text}"]
     if has_duration:
         columns.append(results.with_unit("Expected duration"))
     return Table("", row_headings(results), columns, _blocks_by_cell(results, level, entries))
 
 
+def member_headings(comparisons: StudyResults) -> list[str]:
+    labels = {each: comparisons.member_label(each) for each in comparisons.members}
+    is_ours = comparisons.member == "arm"
+    return [text.capitalize() if is_ours or key == ALL else text for key, text in labels.items()]
+
+
 def comparison_table(rates: StudyResults, comparisons: StudyResults, level: Level) -> Table:
-    arms = range(1, rates.file.arms(rates.name))
+    """The rate of each arm or hypothesis, beside that of any."""
 
     def entries(row: Any) -> list[Entry]:
-        by_arm = [rate_entry(rates, comparisons.arms_of(row).get(arm)) for arm in arms]
-        # One comparison has only a part of the level, so it is not marked for being off it.
-        unmarked = [each._replace(side="") if isinstance(each, Rate) else each for each in by_arm]
-        standing = _standing(rates, row, comparisons.arms_of(row).values())
+        its = comparisons.members_of(row)
+        by_member = [rate_entry(rates, its.get(each)) for each in comparisons.members]
+        # One hypothesis has only a part of the level, so it is not marked for being off it.
+        unmarked = [e._replace(side="") if isinstance(e, Rate) else e for e in by_member]
+        standing = _standing(rates, row, (each for key, each in its.items() if key != ALL))
         return [*standing, *unmarked, rate_entry(rates, row)]
 
     columns: list[Entry] = [*_STANDING] if rates.has_margin else []
-    columns += [*(f"Arm {arm}" for arm in arms), "Any"]
+    columns += [*member_headings(comparisons), "Any"]
     blocks = _blocks_by_cell(rates, level, entries)
-    table = Table(f"{rates.caption(level)}: comparisons", row_headings(rates), columns, blocks)
+    caption = f"{rates.caption(level)}: {'hypotheses' if rates.has_hypotheses else 'comparisons'}"
+    table = Table(caption, row_headings(rates), columns, blocks)
     table.notes = _notes(rates, level, rates.fixed, table.entries)
     return table
 
@@ -210,7 +226,9 @@ def rate_tables(results: StudyResults, level: Level) -> list[Table]:
         )
     table.caption = results.caption(level)
     table.notes = _notes(results, level, fixed, table.entries)
-    lacks_truths = results.has_margin and not has_protocol_table(results)
+    lacks_truths = results.has_margin and not (
+        has_protocol_table(results) or results.has_hypotheses
+    )
     return [table, _truth_table(results, level)] if lacks_truths else [table]
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from carsurv.cases.case import Scenario
 from carsurv.common.settings import number_text
-from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
@@ -55,7 +55,7 @@ class StudyResults:
     summary: pd.DataFrame
     """Or another file with a row for each cell and test. `row` needs its levels too."""
 
-    @property
+    @cached_property
     def rule(self) -> Rule:
         return self.file.rule(self.name)
 
@@ -75,7 +75,38 @@ class StudyResults:
     def is_protocol(self) -> bool:
         """Its readers plan a trial, and want tests by name and not by the paper's symbols."""
         has_more = self.file.looks(self.name) > 1 or self.file.arms(self.name) > 2
-        return bool(self.study.hazard_ratio) or has_more or self.has_margin
+        return bool(self.study.hazard_ratio) or has_more or self.has_margin or self.has_hypotheses
+
+    @cached_property
+    def has_hypotheses(self) -> bool:
+        return self.file.has_hypotheses(self.name)
+
+    @cached_property
+    def hypotheses(self) -> dict[str, Hypothesis]:
+        """Those of all the designs, each with its label. A case's endpoint may give that."""
+        case, *_ = self.file.cases_of(self.name).values()
+        arms = sorted({self.file.designs[name].arms for name in self.study.designs})
+        every = (self.rule.filled(case.endpoint_names, each) for each in arms)
+        return {
+            name: each.changed(label=each.label or self._endpoint_label(name))
+            for its in every
+            for name, each in its.items()
+        }
+
+    def _endpoint_label(self, name: str) -> str:
+        case, *_ = self.file.cases_of(self.name).values()
+        return case.endpoint_label(name) if name in case.endpoint_names else name
+
+    def hypothesis_of(self, row: Any) -> Hypothesis:
+        """That of a row of looks, bounds or estimates."""
+        name = getattr(row, "hypothesis", None) or f"arm {getattr(row, 'arm', 1)}"
+        return self.hypotheses.get(name) or next(iter(self.hypotheses.values()))
+
+    @cached_property
+    def with_competing(self) -> list[Hypothesis]:
+        """Those whose endpoint has a competing event."""
+        cases, every = self.file.cases_of(self.name).values(), self.hypotheses.values()
+        return [h for h in every if any(case.has_competing(h.endpoint or "") for case in cases)]
 
     @cached_property
     def has_margin(self) -> bool:
@@ -93,34 +124,66 @@ class StudyResults:
 
     def truth_text(self, row: Any) -> str:
         """The true value of a test's estimand, if the test has a margin."""
-        test = self.tests[row.test]
+        own = self.hypothesis_of(row).test
+        test = self.rule.tests[own] if own else self.tests[row.test]
         if test.margin is None or not test.statistic.estimand or math.isnan(row.truth):
             return "–"
         return test.statistic.estimand.near_text(row.truth, test.margin)
 
     @property
     def procedure(self) -> str:
-        return PROCEDURES[self.file.rule(self.name).multiplicity]
+        return self.rule.procedure
 
     @property
-    def has_arms(self) -> bool:
-        """The file has a row for each arm's comparison."""
-        return "arm" in self.summary
+    def member(self) -> str | None:
+        """The column by which the file has several rows for a test: `hypothesis`, `arm` or none."""
+        return next((name for name in ("hypothesis", "arm") if name in self.summary), None)
+
+    def member_label(self, value: Any) -> str:
+        """For a value of that column."""
+        if self.member == "arm":
+            return f"arm {value}"
+        return (value in self.hypotheses and self.hypotheses[value].label) or value
+
+    def member_of(self, row: Any) -> list[str]:
+        """A row's label in that column, if there is one."""
+        return [self.member_label(getattr(row, self.member))] if self.member else []
 
     @cached_property
-    def _by_arm(self) -> dict[tuple[Any, ...], dict[int, Any]]:
-        found: dict[tuple[Any, ...], dict[int, Any]] = defaultdict(dict)
+    def _by_member(self) -> dict[tuple[Any, ...], dict[Any, Any]]:
+        found: dict[tuple[Any, ...], dict[Any, Any]] = defaultdict(dict)
         for row in self.summary.itertuples():
-            found[_CELL_TEST_AND_LEVEL(row)][row.arm] = row
+            found[_CELL_TEST_AND_LEVEL(row)][getattr(row, str(self.member))] = row
         return found
 
-    def arms_of(self, row: Any) -> dict[int, Any]:
-        """The comparisons that belong to a row of the summary, by arm."""
-        return self._by_arm[_CELL_TEST_AND_LEVEL(row)]
+    def members_of(self, row: Any) -> dict[Any, Any]:
+        """The rows that belong to one of the summary, by arm or hypothesis, but for `any`."""
+        return {k: v for k, v in self._by_member[_CELL_TEST_AND_LEVEL(row)].items() if k != ANY}
+
+    @cached_property
+    def members(self) -> list[Any]:
+        """Every arm or hypothesis of the file, and then any `all`."""
+        found = dict.fromkeys(self.summary[self.member].tolist())
+        return sorted((each for each in found if each != ANY), key=lambda each: each == ALL)
+
+    @property
+    def spending_text(self) -> str:
+        kinds = {str(each.spending) for each in self.hypotheses.values()}
+        return kinds.pop() if len(kinds) == 1 else "each hypothesis's own spending"
+
+    @property
+    def has_futility(self) -> bool:
+        return any(each.futility for each in self.hypotheses.values())
+
+    @property
+    def events_text(self) -> str:
+        """Whose events the summary counts, if there is a choice."""
+        name, *others = {case.counted_endpoint for case in self.file.cases_of(self.name).values()}
+        return f"{name} events" if name and not others else "events"
 
     @property
     def resamples(self) -> bool:
-        return any(test.resamples for test in self.tests.values())
+        return any(test.resamples for test in self.file.tests_of(self.name).values())
 
     @cached_property
     def axes(self) -> Axes:
@@ -167,8 +230,15 @@ class StudyResults:
             case "design":
                 return self.file.design_label(value)
             case "test":
-                return self.tests[value].label
+                return self.test_label(value)
         return self.study.effect_label(value) if axis == "theta" else f"n = {value}"
+
+    def test_label(self, name: str) -> str:
+        """Of one of the study's tests, or a hypothesis's own."""
+        test = self.tests.get(name) or self.rule.tests[name]
+        users = [h.test == name if h.test else name in self.tests for h in self.with_competing]
+        is_marked = any(users) and not test.statistic.sees_competing_events
+        return f"cause-specific {test.label}" if is_marked else test.label
 
     def heading(self, axis: str) -> str:
         if axis == "theta":
@@ -216,3 +286,8 @@ class StudyResults:
 
 Details: TypeAlias = Mapping[Detail, StudyResults]
 """A study's further files of results."""
+
+
+def by_member(details: Details) -> StudyResults | None:
+    """The rates of each arm or hypothesis, if the study has several."""
+    return details.get("comparisons") or details.get("hypotheses")

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from carsurv.cases.case import Case
+from carsurv.cases.case import OUTCOME_KEYS, Case
 from carsurv.cases.expressions import Expression
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
@@ -15,6 +15,8 @@ from carsurv.report.study.entries import symbol_of
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.study.model import Detail, StudyFile
 from carsurv.theory.margins import Measure
+
+_OUTCOMES = "Event time", "Censoring", "Competing event"
 
 
 def table_anchor(results: StudyResults) -> str:
@@ -35,12 +37,18 @@ def _case(case: Case) -> Definitions:
         return ", ".join(each.text for each in expressions or () if each)
 
     fields = [(name, code([expression])) for name, expression in case.covariates.items()]
-    fields += [("Entry", code([case.entry_time])), ("Event time", code([case.event_time]))]
-    fields.append(("Censoring", code([case.censoring_time])))
+    fields.append(("Entry", code([case.entry_time])))
+    fields += [(name, code([expression])) for name, expression in (case.times or {}).items()]
+    for name, owner in {"": case, **(case.endpoints or {})}.items():
+        for key, words in zip(OUTCOME_KEYS, _OUTCOMES, strict=True):
+            fields.append((f"{words} of {name}" if name else words, code([getattr(owner, key)])))
     if accrual := case.accrual:
         fields += [("Accrual rates", code(accrual.rates)), ("Their breaks", code(accrual.breaks))]
-    if cut := case.analysis:
-        fields += [("Cut at events", code(cut.events)), ("Cut at date", code(cut.time))]
+    for k, cut in enumerate(cuts := case.analysis or (), 1):
+        start = f"Cut {k}" if len(cuts) > 1 else "Cut"
+        for name, values in (cut.events or {}).items():
+            fields.append((f"{start} at {name} events".replace("  ", " "), code(values)))
+        fields.append((f"{start} at date", code(cut.time)))
     fields.append(("Strata", code(case.strata) or "none"))
     fields.append(("Working model", code(case.working_model) or "none"))
     return Definitions([(name, Code(text)) for name, text in fields if text])
@@ -89,7 +97,7 @@ def _estimands(studies: Sequence[StudyResults], details: Collection[Detail]) -> 
     margins = (
         f"{test.claim(each.levels[0][0])} against a true {estimand.name} of {short_text(margin)}"
         for each in studies
-        for test in each.tests.values()
+        for test in each.file.tests_of(each.name).values()
         if (margin := test.margin) and (estimand := test.statistic.estimand)
     )
     if claims := list(dict.fromkeys(margins)):
@@ -111,7 +119,7 @@ def _test(name: str, test: Test) -> tuple[Text, Text]:
 
 
 def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
-    tests = {name: test for each in studies for name, test in each.tests.items()}
+    tests = {name: test for each in studies for name, test in each.file.tests_of(each.name).items()}
     yield Heading("Methods", "methods")
     yield Paragraph(
         "Unadjusted log-rank tests use no covariates; score and Wald tests use the case's working "
@@ -133,7 +141,19 @@ def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> It
             "DeMets, 1983). Each simulated trial gets the bounds that its own correlation between "
             "the looks calls for."
         )
-    if "comparisons" in details:
+    if "hypotheses" in details or "bounds" in details:
+        yield Paragraph(
+            "A rejected hypothesis passes its alpha on along a weighted graph, and one that gains "
+            "alpha has its bounds computed again at its new level (Maurer and Bretz, 2013). A "
+            "trial goes on while any hypothesis can still be rejected."
+        )
+    if any(each.with_competing for each in studies):
+        yield Paragraph(
+            "A competing event ends follow-up. The incidence test compares the arms' cumulative "
+            "incidences at one time (Aalen and Johansen, 1978), and Gray's (1988) over all times. "
+            "Other tests take it for censoring, and so are of the cause-specific hazard."
+        )
+    if any(each.file.arms(each.name) > 2 for each in studies):
         yield Paragraph(
             "With several arms, each is compared with the control on the patients of those two "
             "alone. A test that allows for the design reruns its two-arm counterpart on them."

@@ -5,7 +5,7 @@ from pathlib import Path
 from carsurv.common.text import printable
 from carsurv.document.text import terminal_text
 from carsurv.report.study.rate_tables import comparison_table, rate_tables
-from carsurv.report.study.results import Details, StudyResults
+from carsurv.report.study.results import Details, StudyResults, by_member
 from carsurv.report.study.words import passed_over
 
 _MOST_ROWS = 45
@@ -27,8 +27,8 @@ def study_text(results: StudyResults, table_path: str, details: Details) -> str:
     where = f"{table_path} has the {'table and the failed replicates' if failed else 'table'}."
     others = passed_over(details.get("looks"))
     others += [f"{Path(table_path).with_name(f'{each}.md')} has the {each}." for each in details]
-    if not (rates := rates_text(results, details.get("comparisons"))):
+    if not (rates := rates_text(results, by_member(details))):
         return "\n  ".join([printable(results.file.title_of(results.name)), where, *others])
-    if failed or "comparisons" in details or len(results.levels) > 1:
+    if failed or by_member(details) or len(results.levels) > 1:
         others.insert(0, where)
     return "\n".join([rates, *others])

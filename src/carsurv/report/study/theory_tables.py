@@ -42,7 +42,7 @@ class StudyTheory:
         theory = self._by_scenario.get((scenario.key, sample_n(scenario, n)))
         procedure, (side, alpha) = self.results.file.designs[design], level
         limit = limit_under(self.results.tests[test], procedure)
-        if not isinstance(theory, dict) or limit is None:
+        if not isinstance(theory, dict) or limit is None or self.results.has_hypotheses:
             return None
         return with_error(
             lambda c: rejection_rate(c, limit, procedure, n, theta, alpha, side),
@@ -70,6 +70,8 @@ class StudyTheory:
         if not self.theories:
             return ["No limits were estimated; `theory_patients` in the study file asks for them."]
         gaps = [f"{_name(s)}: {why}." for s, why in self.theories.items() if isinstance(why, str)]
+        if self.results.study.hypotheses:
+            gaps.append("The rates: the limits are those of one hypothesis, and not of a graph.")
         designs, axes = self.results.file.designs, self.results.axes
         gaps += [
             f"{self.results.label('design', name)}: the design has no ν."

@@ -8,13 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.cases.case import Scenario
-from carsurv.cases.schedule import accrual_values, planned_looks
-from carsurv.common.settings import short_text
+from carsurv.cases.case import Case, Scenario
 from carsurv.common.text import joined
-from carsurv.randomization.design import Design
-from carsurv.randomization.words import randomized_text
-from carsurv.report.study.results import Details, StudyResults, level_text
+from carsurv.report.study.plan_words import compared, plan_sentences
+from carsurv.report.study.results import Details, StudyResults, by_member, level_text
 from carsurv.theory.margins import Measure
 
 # Past so many paragraphs on tests, ranges take their place. A protocol may need more of them.
@@ -39,56 +36,9 @@ def _effect(results: StudyResults, theta: float) -> str:
     return study.effect_label(theta)
 
 
-def _randomized(scenario: Scenario, design: Design, n: int) -> str:
-    factors = [each.text for each in scenario.case.strata]
-    return f"{n:,} patients are {randomized_text(design, factors)}."
-
-
-def _recruited(scenario: Scenario) -> Iterator[str]:
-    if (accrual := scenario.case.accrual) is not None:
-        rates, breaks = ([*map(short_text, each)] for each in accrual_values(scenario, accrual))
-        unit = scenario.case.unit
-        changes = f", changing after {joined(breaks)} {unit}" if breaks else ""
-        yield f"They enter at {joined(rates, 'and then')} per {unit.removesuffix('s')}{changes}."
-
-
-def _compared(results: StudyResults) -> Iterator[str]:
-    if results.file.arms(results.name) > 2:
-        yield (
-            f"Each arm is compared with the control, with {results.procedure}; power and type I "
-            "error are the chance of any rejection."
-        )
-
-
-def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
-    looks, study, level = planned_looks(scenario), results.study, results.levels[0]
-    times = []
-    if looks[-1].events:
-        times.append(f"at {joined(dict.fromkeys(f'{look.events:,}' for look in looks))} events")
-    if looks[-1].date:
-        dates = joined(dict.fromkeys(short_text(each.date or 0) for each in looks))
-        unit = scenario.case.unit
-        times.append(f"after {dates} {unit}" if unit else f"at time {dates}")
-    if times:
-        which = ", whichever is first" if len(times) > 1 else ""
-        yield f"The data are analysed {' or '.join(times)}{which}."
-    spending = f", with {results.rule.spending}" if len(looks) > 1 else ""
-    yield f"Tests are {level_text(level)}{spending}."
-    yield from _compared(results)
-    if study.futility and len(looks) > 1:
-        rules = [study.futility.text(k, level[0]) for k in range(len(looks) - 1)]
-        met = [f"{rule} at look {look}" for look, rule in enumerate(rules, 1) if rule]
-        if len(met) > 1 and len(set(rules)) == 1:
-            met = [f"{rules[0]} at any interim look"]
-        if met:
-            yield (
-                f"The trial stops for futility if {joined(met, 'or')}. That rule does not bind, "
-                "but the figures assume that it is followed."
-            )
-
-
-def _at_end(row: Any, unit: str) -> str:
-    parts = [] if math.isnan(row.mean_events) else [f"{row.mean_events:,.0f} events"]
+def _at_end(row: Any, case: Case) -> str:
+    events, unit = f"{case.counted_endpoint} events".strip(), case.unit
+    parts = [] if math.isnan(row.mean_events) else [f"{row.mean_events:,.0f} {events}"]
     if not math.isnan(row.mean_duration):
         parts.append(f"a duration of {row.mean_duration:,.1f} {unit}".strip())
     return f", with on average {joined(parts)}" if parts else ""
@@ -105,21 +55,25 @@ def _at(results: StudyResults, test: str, measure: Measure, rows: Sequence[Any])
     """Where a test has the rates of these rows, which are of one θ."""
     estimand, margin = results.tests[test].statistic.estimand, results.tests[test].margin
     at = f" at {_effect(results, rows[0].theta)}"
-    if margin is None or estimand is None:
+    if margin is None or estimand is None or results.has_hypotheses:
         return at if measure is Measure.POWER else ""
     ends = (results.truth_text(end(rows, key=lambda row: row.truth)) for end in (min, max))
     return f"{at} (true {estimand.name} {' to '.join(dict.fromkeys(ends))})"
 
 
 def _rate_name(results: StudyResults, test: str, measure: Measure) -> str:
+    if results.has_hypotheses:
+        return _RATES[measure]
     if measure is Measure.POWER and (its := results.tests[test]).margin is not None:
         return f"a power to show {its.claim(results.levels[0][0])}"
     return _RATES[measure]
 
 
 def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
-    arms = comparisons.arms_of(row) if comparisons else {}
-    rates = [f"{each.rate:.1%} for arm {arm}" for arm, each in arms.items()]
+    if comparisons is None:
+        return ""
+    members = comparisons.members_of(row).items()
+    rates = [f"{each.rate:.1%} for {comparisons.member_label(key)}" for key, each in members]
     return f" ({joined(rates)})" if len(rates) > 1 else ""
 
 
@@ -129,12 +83,12 @@ def _of_test(
     level, facts, failed = results.levels[0], [], []
     rows = [results.row(level, scenario, design, n, theta, test) for theta in results.study.thetas]
     for measure in Measure:
-        comparisons = details.get("comparisons") if measure is Measure.POWER else None
+        comparisons = by_member(details) if measure is Measure.POWER else None
         its = a_few([row for row in rows if results.measure(row) is measure])
         failed += [_effect(results, row.theta) for row in its if math.isnan(row.rate)]
         if rates := [
             f"{row.rate:.1%}{_by_arm(row, comparisons)}{_at(results, test, measure, [row])}"
-            + _at_end(row, scenario.case.unit)
+            + _at_end(row, scenario.case)
             for row in its
             if not math.isnan(row.rate)
         ]:
@@ -152,8 +106,9 @@ def _of_setting(
     name = scenario.label
     if len(results.axes["design"]) > 1:
         name += f"; {results.label('design', design)}"
-    plan = _randomized(scenario, results.file.designs[design], n)
-    yield " ".join([f"{name}: {plan}", *_recruited(scenario), *_analysed(results, scenario)])
+    yield " ".join(
+        [f"{name}:", *plan_sentences(results, scenario, results.file.designs[design], n)]
+    )
     for test in results.file.tests_under(results.name, design):
         yield _of_test(results, details, scenario, design, n, test)
 
@@ -177,10 +132,10 @@ def _ranges_of(results: StudyResults, test: str, rows: pd.DataFrame) -> Iterator
 
 def _in_ranges(results: StudyResults, rows: pd.DataFrame, settings: int) -> Iterator[str]:
     yield f"There are {settings:,} settings, with tests {level_text(results.levels[0])}."
-    yield from _compared(results)
+    yield from compared(results)
     for test in dict.fromkeys(rows["test"]):
         yield f"{_test(results, test)} has {', and '.join(_ranges_of(results, test, rows))}."
-    yield f"Trials have on average {_span(rows['mean_events'], ',.0f')} events."
+    yield f"Trials have on average {_span(rows['mean_events'], ',.0f')} {results.events_text}."
     if rows["mean_duration"].notna().any():
         durations = _span(rows["mean_duration"], ",.1f")
         yield f"Their {results.with_unit('mean duration')} is {durations}."

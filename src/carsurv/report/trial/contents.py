@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from carsurv.analysis.findings import Findings
-from carsurv.analysis.plan_data import plan_text
+from carsurv.analysis.plan_data import plan_data, plan_text
 from carsurv.common.errors import counted
 from carsurv.document.blocks import Block, Document, Heading, Items, Listing, Paragraph
 from carsurv.document.numbering import Numbering, cited
@@ -14,6 +14,7 @@ from carsurv.report.trial import effect_tables, report_tables
 from carsurv.report.trial.arm_tables import counts_tables, survival_tables
 from carsurv.report.trial.baseline_table import baseline_tables
 from carsurv.report.trial.forest import forest_pictures
+from carsurv.report.trial.hypotheses import bounds_tables, hypothesis_findings, hypothesis_tables
 from carsurv.report.trial.kaplan_meier import curves_picture
 from carsurv.report.trial.methods import explained, methods_paragraphs
 from carsurv.report.trial.names import capitalized, captioned, in_words
@@ -23,7 +24,10 @@ from carsurv.report.trial.references import references
 
 def _primary(analysis: Findings) -> Iterator[Block]:
     yield Heading("Primary result", "primary")
-    for part in analysis.parts:
+    if analysis.hypotheses:
+        words = in_words(analysis)
+        yield from (Paragraph(text, "lead") for text in hypothesis_findings(analysis, words))
+    for part in [] if analysis.hypotheses else analysis.parts:
         if analysis.endpoints:
             yield Heading(capitalized(part.label), level=2)
         yield from (Paragraph(finding(pair), "lead") for pair in part.pairs)
@@ -45,7 +49,7 @@ def _results(part: Findings, number: Numbering, anchor: str) -> Iterator[Block]:
     yield from (Paragraph(f"{medians(part, words)} See {cited(by_arm)}."), *by_arm)
 
     tests = [report_tables.results_table(part, part.leading, words)]
-    if part.context.plan.looks:
+    if part.pairs[0].looks:
         tests.insert(0, report_tables.looks_table(part, part.leading, words))
     numbered = number(tests)
     where = f"The arms are compared with the control in {cited(numbered)}."
@@ -60,7 +64,7 @@ def _further(part: Findings) -> Iterator[Table]:
     if others := [key for key in part.context.tests if key not in part.leading]:
         table = report_tables.results_table(part, others, words)
         yield replace(table, notes=[*table.notes, *dict.fromkeys(explained(part, others))])
-        if part.context.plan.looks:
+        if part.pairs[0].looks:
             yield report_tables.looks_table(part, others, words)
     yield report_tables.checks_table(part, words)
     yield from report_tables.gains_tables(part, words)
@@ -94,7 +98,7 @@ def _repeating(analysis: Findings) -> Iterator[Block]:
         f"plan.yaml --report report.html{plugins}."
     )
     yield Table.of_rows("The data and the versions", [["Item", "Value"], *rows], 2)
-    yield Listing("The plan", plan_text(analysis), is_open=True)
+    yield Listing("The plan", plan_text(plan_data(analysis)), is_open=True)
 
 
 def restyled(analysis: Findings, changes: Mapping[str, Any]) -> Findings:
@@ -108,9 +112,13 @@ def trial_report(analysis: Findings) -> Document:
     methods, number, in_appendix = methods_paragraphs(analysis), Numbering(), Numbering("A")
     blocks = [*_primary(analysis), Heading("Methods", "methods"), *map(Paragraph, methods)]
     blocks += _patients(analysis, number)
+    if analysis.hypotheses:
+        decided = number([*hypothesis_tables(analysis, in_words(analysis), in_print=True)])
+        blocks += [Heading("Hypotheses", "hypotheses")]
+        blocks += [Paragraph(f"The decisions are in {cited(decided)}."), *decided]
     for k, part in enumerate(analysis.parts, 1):
         blocks += _results(part, number, f"results-{k}")
-    tables = [table for part in analysis.parts for table in _further(part)]
+    tables = [*bounds_tables(analysis), *(each for p in analysis.parts for each in _further(p))]
     notes = [note for table in tables for note in table.notes]
     blocks += [Heading("References", "references"), Items(references(" ".join([*methods, *notes])))]
     blocks += [Heading("Appendix", "appendix"), Heading("Further results", level=2)]

@@ -8,6 +8,7 @@ import numpy as np
 from carsurv.analysis.records import LookResult
 from carsurv.decisions.course import Outcome, last_look
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
+from carsurv.decisions.words import percent_text
 from carsurv.inference.result import Alternative
 from carsurv.report.trial.numbers import ratio_text
 
@@ -21,6 +22,8 @@ _OUTCOMES = {
 
 
 def _outcome(look: LookResult) -> str:
+    if look.crossed_by and look.outcome is Outcome.CROSSED:
+        return f"crossed by look {look.crossed_by}"
     is_the_end = look.final and look.outcome is Outcome.NOT_CROSSED
     return _OUTCOMES[look.outcome].format(look=look) + (" (final)" if is_the_end else "")
 
@@ -39,17 +42,20 @@ def _numbers(look: LookResult, side: Alternative, pvalue: Callable[..., str]) ->
 def look_rows(
     by_label: Iterable[tuple[str, Sequence[LookResult]]],
     side: Alternative,
-    pvalue: Callable[..., str] = lambda value, _: bound_pvalue_text(value),
+    pvalue: Callable[..., str] | None = None,
+    heading: str = "Test",
 ) -> list[list[str]]:
     """A table with its headings first. The first four columns are text."""
-    headings = "Test", "Look", "Date", "Outcome", "Patients", "Events", "z", "p", "HR"
-    rows = [[*headings, "Bound", "as p", "as HR"]]
+    pvalue = pvalue or (lambda value, _: bound_pvalue_text(value))
+    headings = heading, "Look", "Date", "Outcome", "Patients", "Events", "z", "p", "HR"
+    rows = [[*headings, "Bound", "as p", "as HR", "Alpha held"]]
     for label, looks in by_label:
         for look in looks:
-            place = [label if look.look == 1 else "", str(look.look), look.date, _outcome(look)]
+            place = [label if look is looks[0] else "", str(look.look), look.date, _outcome(look)]
             counts = f"{look.patients:,}", f"{look.events:,}"
-            rows.append([*place, *counts, *_numbers(look, side, pvalue)])
-    return rows
+            held = "" if look.alpha is None else percent_text(look.alpha)
+            rows.append([*place, *counts, *_numbers(look, side, pvalue), held])
+    return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
 
 
 def _where(look: LookResult) -> str:
@@ -63,6 +69,11 @@ def _standing(look: LookResult, side: Alternative, aim: str, bounds: str) -> str
             return (
                 f"is too close to call {_where(look)}: after {look.resamples:,} reruns, z = "
                 f"{look.statistic:.3f} is within the Monte Carlo error of a bound."
+            )
+        case Outcome.CROSSED if look.crossed_by:
+            return (
+                f"crossed the bound of look {look.crossed_by}, with the alpha that was passed to "
+                f"it {_where(look)}."
             )
         case Outcome.CROSSED:
             is_against = look.statistic > 0 and (side == "two-sided" or aim == "efficacy")
@@ -79,7 +90,7 @@ def _standing(look: LookResult, side: Alternative, aim: str, bounds: str) -> str
 def verdict(looks: Sequence[LookResult], side: Alternative, aim: str = "efficacy") -> str:
     """To follow the test's name. `aim` is what crossing a bound shows."""
     outcomes, is_final = np.array([e.outcome for e in looks]), np.array([e.final for e in looks])
-    last = int(last_look(outcomes, is_final, obeys_futility=False))
+    last = last_look(outcomes, is_final)
 
     def earlier(outcome: Outcome) -> str:
         return " and ".join(_where(look) for look in looks[:last] if look.outcome is outcome)

@@ -9,13 +9,14 @@ from carsurv.analysis.stated_design import assumed_settings
 from carsurv.analysis.subgroups import subgroup_test
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined, shared_and_own
-from carsurv.decisions.multiplicity import PROCEDURES
+from carsurv.decisions.words import look_back_text
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
 from carsurv.reading.patients.arms import count_arms
 from carsurv.reading.patients.population import selections
+from carsurv.report.trial.hypotheses import graph_methods
 from carsurv.report.trial.names import described, event_of, has_competing, titles
 from carsurv.report.trial.numbers import margin_text, time_text
 
@@ -78,7 +79,8 @@ def _endpoints(analysis: Findings) -> Iterator[str]:
         for part in analysis.parts
     ]
     if len(names) > 1:
-        yield f"The endpoints were {joined(names)}. Nothing is corrected for their number."
+        yield f"The endpoints were {joined(names)}."
+        yield from [] if analysis.hypotheses else ["Nothing is corrected for their number."]
     elif analysis.parts[0].label:
         yield f"The endpoint was {names[0]}."
 
@@ -151,12 +153,14 @@ def explained(analysis: Findings, keys: Collection[str]) -> Iterator[str]:
 
 def _several_arms(analysis: Findings) -> Iterator[str]:
     if overall := analysis.overall:
-        method = analysis.context.plan.rule.multiplicity
+        rule = analysis.context.plan.rule
+        source = "" if rule.hypotheses else _PROCEDURES.get(rule.multiplicity, "")
         yield (
             f"Each arm was compared with {analysis.arms.index[0]} on the patients of those two, "
-            f"with {PROCEDURES[method]}{_PROCEDURES.get(method, '')}; the intervals are not "
-            "corrected for multiplicity."
+            f"with {rule.procedure}{source}; the intervals are not corrected for multiplicity."
         )
+        if analysis.pairs[0].looks and rule.multiplicity in ("holm", "fixed_sequence"):
+            yield f"{look_back_text(rule.look_back)[:-1]} (Maurer and Bretz, 2013)."
         how = "" if analysis.context.design.nu == 1 else ", which takes no account of the design"
         if overall.strata:
             how = f", stratified by {joined(titles(analysis, overall.strata))}"
@@ -164,8 +168,12 @@ def _several_arms(analysis: Findings) -> Iterator[str]:
 
 
 def _monitoring(analysis: Findings) -> Iterator[str]:
-    if (plan := analysis.context.plan).looks:
-        dates = [look.date for look in next(iter(analysis.pairs[0].looks.values()))]
+    plan, dates = analysis.context.plan, analysis.context.dates
+    if plan.looks and plan.hypotheses:
+        yield (
+            f"The trial had looks at {joined(dates)}. Each endpoint's own results are of the last."
+        )
+    elif plan.looks:
         yield (
             f"The trial was monitored at {joined(dates)}, with {plan.rule.spending} of "
             f"{number_text(100 * plan.level[1])}% by the share of {plan.planned_events:,} planned "
@@ -273,6 +281,7 @@ def methods_paragraphs(analysis: Findings) -> list[str]:
         _of_all(analysis, lambda part: explained(part, part.leading)),
         _of_all(analysis, _several_arms),
         _of_all(analysis, _monitoring),
+        list(graph_methods(analysis)),
         _of_all(analysis, _models, _intervals),
     )
     return [" ".join(sentences) for sentences in paragraphs if sentences]

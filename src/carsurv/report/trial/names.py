@@ -152,12 +152,14 @@ def as_keys(analysis: Findings) -> Wording:
 
 
 def in_words(analysis: Findings) -> Wording:
+    plan = analysis.context.plan
+
     def name(test: Test) -> str:
         text = described(analysis, test).replace(" test", "", 1)
         return _users_label(test) or text[0].upper() + text[1:]
 
     def pvalue(value: float, *own: float) -> str:
-        return journal_pvalue(value, *own, INTERVAL_ALPHA, *analysis.context.plan.alphas)
+        return journal_pvalue(value, *own, INTERVAL_ALPHA, *plan.alphas, plan.level[1])
 
     tests = {key: name(test) for key, test in analysis.context.tests.items()}
     return Wording(tests, _MODELS, interval_name(analysis), pvalue)

@@ -11,12 +11,19 @@ from carsurv.report.trial.kaplan_meier import curves_picture
 from carsurv.report.trial.methods import methods_paragraphs
 from carsurv.report.trial.names import capitalized
 from carsurv.report.trial.primary import headlines
-from carsurv.report.trial.terminal import arm_blocks, comparison_blocks, effect_blocks
+from carsurv.report.trial.terminal import (
+    arm_blocks,
+    comparison_blocks,
+    decision_blocks,
+    effect_blocks,
+)
 
 
 def notebook_contents(analysis: Findings) -> Iterator[Block]:
     if analysis.warnings:
         yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} at the end.")
+    if analysis.hypotheses:
+        yield from (Heading("Hypotheses"), *decision_blocks(analysis))
     for part in analysis.parts:
         if part.label:
             yield Heading(capitalized(part.label))

@@ -74,7 +74,7 @@ def _caution(pair: Findings, result: TestResult) -> str:
 def _against_margin(pair: Findings, result: TestResult) -> str:
     """At the level of the intervals."""
     plan, test = pair.context.plan, pair.primary_test
-    if test is None or test.margin is None or result.too_close:
+    if test is None or test.margin is None or result.too_close or plan.hypotheses:
         return ""
     alpha, side = plan.alphas[-1], plan.alternative
     pvalue = result.pvalue if result.adjusted_pvalue is None else result.adjusted_pvalue
@@ -124,7 +124,8 @@ def _headline(pair: Findings) -> str:
     start = f"Report {name}, unless your plan names another test"
     start = f"Primary test, {name}" if plan.planned else start
     remarks = _against_margin(pair, result) + _caution(pair, result)
-    return f"{MARK} {start}: {effect}{_pvalue(result)}.{remarks}"
+    nominal = "nominal " if plan.hypotheses else ""
+    return f"{MARK} {start}: {effect}{nominal}{_pvalue(result)}.{remarks}"
 
 
 def headlines(analysis: Findings) -> list[str]:

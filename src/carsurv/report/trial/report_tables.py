@@ -49,7 +49,8 @@ def _result(result: TestResult, words: Wording) -> list[str]:
 
 
 def _is_corrected(analysis: Findings) -> bool:
-    return analysis.pairs[0].context.is_of_family and not analysis.context.plan.looks
+    plan = analysis.context.plan
+    return analysis.pairs[0].context.is_of_family and not (plan.looks or plan.hypotheses)
 
 
 def _notes(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[str]:
@@ -63,6 +64,8 @@ def _notes(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[
     if _is_corrected(analysis):
         procedure = PROCEDURES[analysis.context.plan.rule.multiplicity]
         yield f"Corrected p: over each test's comparisons, with {procedure}."
+    if analysis.context.plan.hypotheses:
+        yield "Each p is nominal: the table of hypotheses has the decisions."
     if analysis.context.plan.looks:
         yield "These are of the last look, and do not allow for the looks."
     doubts = (key for key, each in results if not each.is_valid and not each.failure)

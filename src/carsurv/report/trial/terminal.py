@@ -8,6 +8,7 @@ from carsurv.document.table import Table
 from carsurv.report.trial import effect_tables
 from carsurv.report.trial.arm_tables import counts_tables, survival_tables
 from carsurv.report.trial.baseline_table import baseline_tables
+from carsurv.report.trial.hypotheses import hypothesis_findings, hypothesis_tables
 from carsurv.report.trial.names import as_keys, capitalized
 from carsurv.report.trial.primary import headlines, overall_text
 
@@ -30,6 +31,11 @@ def effect_blocks(part: Findings) -> Iterator[Table]:
     yield from effect_tables.subgroup_tables(part, words)
 
 
+def decision_blocks(analysis: Findings) -> Iterator[Table | Paragraph]:
+    yield from hypothesis_tables(analysis, as_keys(analysis), in_print=False)
+    yield from map(Paragraph, hypothesis_findings(analysis, as_keys(analysis)))
+
+
 def terminal_contents(analysis: Findings) -> Iterator[Table | Items | Paragraph]:
     yield Items(analysis.notes)
     yield from baseline_tables(analysis) if analysis.context.plan.baseline else []
@@ -38,4 +44,7 @@ def terminal_contents(analysis: Findings) -> Iterator[Table | Items | Paragraph]
             yield Items([f"== {capitalized(part.label)} =="])
         yield from (*arm_blocks(part), *comparison_blocks(part), *map(Paragraph, headlines(part)))
         yield from effect_blocks(part)
+    if analysis.hypotheses:
+        yield Items(["== Hypotheses =="])
+        yield from decision_blocks(analysis)
     yield Items([f"Warning: {text}" for text in analysis.warnings])

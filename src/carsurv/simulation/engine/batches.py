@@ -5,9 +5,11 @@ keeps one width throughout; a stage that leaves patients out does so with a mask
 through all its looks, since where it stops is for the summary to say.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from carsurv.inference.comparison import compare
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Failure, Result
 from carsurv.inference.testing.looks import run_looks
 from carsurv.inference.testing.running import run_tests
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.lane_arrays import WIDE
 from carsurv.numerics.rows import count_in_rows
@@ -28,6 +31,13 @@ from carsurv.study.cells import Cell
 _FEWEST_VALUES, _MOST_VALUES = 48_000, 160_000
 Assigned = dict[str, Assignment]
 """By the design's name."""
+
+
+class Counts(NamedTuple):
+    """Of all the arms. Each is (replicates,)."""
+
+    patients: Integers
+    events: Floats
 
 
 @dataclass(frozen=True)
@@ -41,9 +51,12 @@ class Replicates:
     events: Floats
     duration: Floats
     results: dict[str, Result]
+    """By the titles of the cell's runs."""
     look: int = 1
     arm: int = 1
     """The arm that is compared with the control, which is arm 0."""
+    counts: Mapping[str, Counts] = field(default_factory=dict)
+    """Those of each run that has an endpoint or a population."""
     interim: tuple["Replicates", ...] = ()
     """At the last look, the same replicates at the earlier ones."""
     other_arms: tuple["Replicates", ...] = ()
@@ -56,6 +69,9 @@ class Replicates:
     @property
     def comparisons(self) -> tuple["Replicates", ...]:
         return self, *self.other_arms
+
+    def counts_of(self, title: str) -> Counts:
+        return self.counts.get(title) or Counts(self.patients, self.events)
 
 
 def joined(by_arm: Iterable[Sequence[Replicates]]) -> Replicates:
@@ -91,15 +107,24 @@ def _follow_cells(
     yield shared, sharing
 
 
+def _counts(data: CutData, where: str = "") -> Counts:
+    entered, event = data.entered, data.event
+    if where:
+        entered, event = (each & data.patients.population(where) for each in (entered, event))
+    events = np.where(data.failure == Failure.NONE, count_in_rows(event), np.nan)
+    return Counts(count_in_rows(entered), events)
+
+
 def _at_look(
     look: int,
     data: CutData,
     pairs: list[tuple[Cell, int]],
     found: list[dict[str, Result]],
+    counts: dict[tuple[str, str], Counts],
     assigned: Assigned,
 ) -> Iterator[Replicates]:
-    observed, enrolled = data.failure == Failure.NONE, count_in_rows(data.entered)
-    events = np.where(observed, count_in_rows(data.event), np.nan)
+    """`counts` are by endpoint and population, for a cell that has any."""
+    observed, (enrolled, events) = data.failure == Failure.NONE, _counts(data)
     duration = np.where(observed, data.date, np.nan)
     failures = np.where(observed & (enrolled < 2), Failure.ONE_ARM, data.failure)
     for failure in np.unique(failures[failures != Failure.NONE]):
@@ -112,22 +137,46 @@ def _at_look(
         for result in results.values():
             result.failing(failed, Failure.DESIGN_FAILED)
         its_events, its_duration = np.where(failed, np.nan, [events, duration])
-        yield Replicates(cell, numbers, enrolled, its_events, its_duration, results, look, arm)
+        own = {
+            title: its._replace(events=np.where(failed, np.nan, its.events))
+            for title, run in cell.runs.items()
+            if (its := counts.get((run.endpoint, run.where)))
+        }
+        yield Replicates(cell, numbers, enrolled, its_events, its_duration, results, look, arm, own)
 
 
 def _test_cells(
-    cuts: list[CutData], cells: list[Cell], assigned: Assigned, resamples: int, sides: Alternatives
+    cuts: dict[str, list[CutData]],
+    cells: list[Cell],
+    assigned: Assigned,
+    resamples: int,
+    sides: Alternatives,
 ) -> Iterator[Replicates]:
-    tests = [test for cell in cells for test in cell.tests.values()]
+    """`cuts` are by endpoint, and then by look."""
     pairs = [(cell, arm) for cell in cells for arm in range(1, cell.design.arms)]
     arms = {name: each.arms for name, each in assigned.items()}
-    wanted = [
-        [(compare(trials, c.design, arms[c.design_name], arm), c.tests) for c, arm in pairs]
-        for trials in (data.trials(resamples, tests) for data in cuts)
-    ]
-    results = run_looks(wanted, sides) if len(cuts) > 1 else [run_tests(wanted[0], sides)]
-    looks = enumerate(zip(cuts, results, strict=True), 1)
-    by_look = [_at_look(look, data, pairs, found, assigned) for look, (data, found) in looks]
+    targets: dict[tuple[str, str], dict[Cell, dict[str, Test]]] = defaultdict(dict)
+    for cell in cells:
+        for title, run in cell.runs.items():
+            targets[run.endpoint, run.where].setdefault(cell, {})[title] = run.test
+    counted = cuts[cells[0].scenario.case.counted_endpoint]
+    results: list[list[dict[str, Result]]] = [[{} for _ in pairs] for _ in counted]
+    for (endpoint, where), by_cell in targets.items():
+        tests = [test for its in by_cell.values() for test in its.values()]
+        wanted = [
+            [
+                (compare(trials, c.design, arms[c.design_name], arm), by_cell.get(c, {}))
+                for c, arm in pairs
+            ]
+            for trials in (data.trials(resamples, tests, where) for data in cuts[endpoint])
+        ]
+        found = run_looks(wanted, sides) if len(wanted) > 1 else [run_tests(wanted[0], sides)]
+        for so_far, further in zip(chain(*results), chain(*found), strict=True):
+            so_far |= further
+    by_look = []
+    for k, (data, at_look) in enumerate(zip(counted, results, strict=True)):
+        counts = {(e, where): _counts(cuts[e][k], where) for e, where in targets if e or where}
+        by_look.append(_at_look(k + 1, data, pairs, at_look, counts, assigned))
     for _, by_arm in groupby(zip(*by_look, strict=True), key=lambda its_looks: its_looks[0].cell):
         yield joined(by_arm)
 
@@ -156,5 +205,5 @@ def simulate(
         assigned = {name: patients.try_to_assign(design) for name, design in designs.items()}
         for theta, same_theta in groupby(by_theta, key=lambda cell: cell.theta):
             for followed, sharing in _follow_cells(patients, theta, same_theta, assigned):
-                cuts = [cut(followed, look) for look in looks]
+                cuts = {e: [cut(followed, look, e) for look in looks] for e in followed.by_endpoint}
                 yield from _test_cells(cuts, sharing, assigned, resamples, sides)

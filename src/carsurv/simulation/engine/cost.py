@@ -5,11 +5,13 @@ they say otherwise. benchmarks/estimates.py checks them.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import product
 
 from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.cases.expressions import Draw, Expression, walk
+from carsurv.inference.testing.test import Test
 from carsurv.inference.variances.variance import Resampled
 from carsurv.numerics.pace import as_seconds
 from carsurv.simulation.engine.balance import places_to_try
@@ -32,9 +34,17 @@ def _to_evaluate(expressions: Iterable[Expression | None]) -> float:
     return 0.4 * len(nodes) + sum(draw.nanoseconds for draw in draws)
 
 
-def _to_test(cell: Cell, resamples: int, share: float) -> float:
+def _by_target(cell: Cell) -> list[list[Test]]:
+    """The tests of each endpoint and population, which share their fits and reruns."""
+    targets = defaultdict(list)
+    for run in cell.runs.values():
+        targets[run.endpoint, run.where].append(run.test)
+    return list(targets.values())
+
+
+def _to_test(cell: Cell, tests: list[Test], resamples: int, share: float) -> float:
     """`share` is this cell's part of the work that several have in common."""
-    case, tests, p = cell.scenario.case, cell.tests.values(), _model_size(cell)
+    case, p = cell.scenario.case, _model_size(cell)
     pairs, first_pair = cell.design.arms - 1, cell.design.for_pair(1)
     fit = p * (1 + p / 8) if any("covariates" in test.statistic.needs for test in tests) else 0
     at_each_look = share * (15 + 5 * fit)
@@ -62,7 +72,8 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
     case, n = cells[0].scenario.case, cells[0].n
     baseline = [*case.covariates.values(), *case.strata, *case.working_model, case.entry_time]
     per_patient = 10 + _to_evaluate(baseline)
-    per_patient += len(cells) * _to_evaluate([case.event_time, case.censoring_time])
+    outcomes = [each for _, each, known in case.expressions() if "theta" in known]
+    per_patient += len(cells) * _to_evaluate(outcomes)
     for design in {cell.design for cell in cells}:
         per_patient += 2 + design.nanoseconds(len(case.strata), is_rerun=False)
     # At θ = 0 the designs usually share their outcomes, and so their fits.
@@ -70,9 +81,10 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
     for cell in cells:
         pairs = cell.design.arms - 1
         share = 1 / sharing if cell.theta == 0 and pairs == 1 else 1
-        per_patient += _to_test(cell, resamples, share)
-        per_trial += pairs * _PYTHON_TO_RESAMPLE * any(t.resamples for t in cell.tests.values())
-        per_batch += pairs * case.looks * (3 + len(cell.tests)) * _PYTHON_FOR_A_STAGE
+        for tests in _by_target(cell):
+            per_patient += _to_test(cell, tests, resamples, share)
+            per_trial += pairs * _PYTHON_TO_RESAMPLE * any(test.resamples for test in tests)
+            per_batch += pairs * case.looks * (3 + len(tests)) * _PYTHON_FOR_A_STAGE
     batches = math.ceil(replicates / batch_size_for(cells, resamples))
     return as_seconds(replicates * (n * per_patient + per_trial) + batches * per_batch)
 
@@ -81,17 +93,20 @@ def megabytes_for(cells: Sequence[Cell]) -> int:
     """An upper bound on a worker's memory. It does not depend on the replicates."""
     covariates, p = len(cells[0].scenario.case.covariates), _model_size(cells[0])
     pairs = sum({cell.design_name: cell.design.arms - 2 for cell in cells}.values()) + 1
-    at_each_look = pairs * cells[0].scenario.case.looks * (600 + 150 * p)
-    return 600 + cells[0].n * (40 * covariates + at_each_look) // 1_000_000
+    case = cells[0].scenario.case
+    at_each_look = case.looks * (pairs * (600 + 150 * p) + 30 * len(case.endpoints or ()))
+    return (
+        600 + cells[0].n * (40 * (covariates + len(case.times or ())) + at_each_look) // 1_000_000
+    )
 
 
 def seconds_to_decide(file: StudyFile, study: str) -> float:
     """The time that a summary spends on the replicates' bounds and adjusted p-values, at most."""
-    if file.looks(study) == 1 and file.arms(study) == 2:
+    if file.looks(study) == 1 and file.arms(study) == 2 and not file.has_hypotheses(study):
         return 0
     steps = 0
     for cell in grid.cells(file, study):
-        pairs, looks = cell.design.arms - 1, cell.scenario.case.looks
+        pairs, looks = len(cell.hypotheses), cell.scenario.case.looks
         is_integrated = pairs > 1 and cell.rule.multiplicity == "dunnett"
         steps += len(cell.tests) * pairs * ((looks - 1) ** 2 + is_integrated)
     return as_seconds(file.studies[study].replicates * len(file.levels(study)) * steps * 15_000)

@@ -8,13 +8,14 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from carsurv.cases.case import Case, Scenario
+from carsurv.decisions.hypotheses import Hypothesis
+from carsurv.decisions.rule import Rule
 from carsurv.inference.testing.registry import make_test
-from carsurv.inference.testing.test import Test
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation.engine.batches import Replicates, simulate
 from carsurv.simulation.engine.cost import seconds_for
 from carsurv.study import grid
-from carsurv.study.cells import Cell
+from carsurv.study.cells import Cell, Run
 from carsurv.study.model import StudyFile
 
 # Snakemake plans a few thousand jobs in seconds; past that, jobs grow longer instead.
@@ -31,6 +32,15 @@ class Piece(NamedTuple):
     stop: int
 
 
+def _further_runs(cell: Cell) -> dict[str, Any]:
+    """What the hypotheses add to the study's tests on each endpoint."""
+    stated = cell.hypotheses.values() if cell.rule.hypotheses else ()
+    further = [
+        h.model_dump(include={"endpoint", "where", "test"}) for h in stated if h.where or h.test
+    ]
+    return {"further": further} if further else {}
+
+
 @dataclass(frozen=True)
 class Job:
     """The work that fills one replicate file."""
@@ -44,9 +54,9 @@ class Job:
         return sum(seconds_for(p.cells, self.resamples, p.stop - p.start) for p in self.pieces)
 
     @property
-    def tests(self) -> dict[str, Test]:
+    def runs(self) -> dict[str, Run]:
         cells = (cell for piece in self.pieces for cell in piece.cells)
-        return {name: test for cell in cells for name, test in cell.tests.items()}
+        return {title: run for cell in cells for title, run in cell.runs.items()}
 
     def as_data(self) -> dict[str, Any]:
         cases = {p.cells[0].scenario.name: p.cells[0].scenario.case for p in self.pieces}
@@ -56,7 +66,7 @@ class Job:
             "resamples": self.resamples,
             "cases": {name: case.settings() for name, case in cases.items()},
             "designs": {name: design.settings() for name, design in designs.items()},
-            "tests": {name: test.settings() for name, test in self.tests.items()},
+            "tests": {run.name: run.test.settings() for run in self.runs.values()},
             "pieces": [
                 {
                     "case": cells[0].scenario.name,
@@ -65,6 +75,7 @@ class Job:
                     "cells": [(cell.design_name, cell.theta, list(cell.tests)) for cell in cells],
                     "start": start,
                     "stop": stop,
+                    **_further_runs(cells[0]),
                 }
                 for cells, start, stop in self.pieces
             ],
@@ -78,14 +89,11 @@ class Job:
         pieces = []
         for piece in data["pieces"]:
             scenario = Scenario(piece["case"], cases[piece["case"]], piece["parameters"])
+            further = enumerate(map(Hypothesis.model_validate, piece.get("further", [])))
+            n, rule = piece["n"], Rule(hypotheses={str(k): h for k, h in further}, tests=tests)
             cells = [
                 Cell(
-                    scenario,
-                    design,
-                    designs[design],
-                    piece["n"],
-                    theta,
-                    {t: tests[t] for t in names},
+                    scenario, design, designs[design], n, theta, {t: tests[t] for t in names}, rule
                 )
                 for design, theta, names in piece["cells"]
             ]

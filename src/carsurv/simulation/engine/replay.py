@@ -14,6 +14,7 @@ from carsurv.inference.result import ALTERNATIVES, Alternatives
 from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.plugins.faults import listening
+from carsurv.reading.patients.status import COMPETING
 from carsurv.simulation.engine.batches import Replicates, simulate
 from carsurv.study.cells import Cell
 
@@ -24,25 +25,37 @@ class Replay(NamedTuple):
     covariates: list[str]
     """`strata` and `covariates` name the columns as `analyze` takes them."""
     tests: dict[str, Test]
-    """With their factors and terms named as columns."""
+    """Those of all the cell's runs, with their factors and terms named as columns."""
+    populations: dict[str, str]
+    """For each condition of a hypothesis, the column that is 1 where it is met."""
     stored: Replicates
     faults: list[str]
     """What went wrong in each plug-in that failed."""
 
 
+def outcome_columns(endpoint: str) -> tuple[str, str]:
+    """Those of its time and its status, which is 0 if censored, 1 for the event, or `COMPETING`."""
+    return (f"{endpoint}_time", f"{endpoint}_event") if endpoint else ("time", "event")
+
+
 class _Columns:
     """The table's columns, each (patients,). A case's names must not clash with the table's."""
 
-    def __init__(self, patients: Patients, arms: Arms, data: CutData, cell: Cell) -> None:
-        case, time = cell.scenario.case, data.time[0]
-        # A patient who is never censored and never has the event outlasts all the others.
-        time = np.where(np.isfinite(time), time, time[np.isfinite(time)].max(initial=0))
+    def __init__(
+        self, patients: Patients, arms: Arms, cuts: dict[str, CutData], cell: Cell
+    ) -> None:
+        case = cell.scenario.case
         self.by_name: dict[str, np.ndarray] = {
             "patient": np.arange(1, cell.n + 1),
             "treated": (arms[0] > 0).astype(int),
-            "time": time,
-            "event": data.event[0].astype(int),
         }
+        for endpoint, data in cuts.items():
+            # A patient who is never censored and never has the event outlasts all the others.
+            is_finite, (time, event) = np.isfinite(data.time[0]), outcome_columns(endpoint)
+            longest = data.time[0, is_finite].max(initial=0)
+            self.by_name[time] = np.where(is_finite, data.time[0], longest)
+            competing = 0 if data.competing is None else COMPETING * data.competing[0]
+            self.by_name[event] = data.event[0].astype(int) + competing
         if cell.design.arms > 2:
             self.by_name["arm"] = arms[0].astype(int)
         if case.entry_time or case.accrual or case.looks > 1:
@@ -88,9 +101,11 @@ def replay(
     case = cell.scenario.case
     patients = Patients(cell.scenario, seed, cell.n, np.array([replicate]))
     arms = patients.assign(cell.design)
-    data = cut(follow_up(patients, cell.theta, arms), planned_looks(cell.scenario)[-1])
+    followed, last = follow_up(patients, cell.theta, arms), planned_looks(cell.scenario)[-1]
+    cuts = {endpoint: cut(followed, last, endpoint) for endpoint in case.endpoint_names}
+    used = {run.name: run.test for run in cell.runs.values()}
 
-    columns = _Columns(patients, arms, data, cell)
+    columns = _Columns(patients, arms, cuts, cell)
     strata = []
     for k, (factor, values) in enumerate(zip(case.strata, patients.factors, strict=True), 1):
         strata.append(columns.name_for(factor, f"stratum_{k}", values))
@@ -99,15 +114,20 @@ def replay(
         covariates.append(columns.term_for(term, f"term_{k}", values))
     of_factors = {
         text: columns.name_for(parse(text), f"factor_{k}", patients.factor(text))
-        for k, text in enumerate(factors_of(cell.tests.values()), 1)
+        for k, text in enumerate(factors_of(used.values()), 1)
     }
     of_terms = {
         text: columns.term_for(parse(text), f"term_{k}", patients.factor(text))
-        for k, text in enumerate(terms_of(cell.tests.values()), len(covariates) + 1)
+        for k, text in enumerate(terms_of(used.values()), len(covariates) + 1)
     }
-    tests = {name: _on_columns(test, of_factors, of_terms) for name, test in cell.tests.items()}
+    tests = {name: _on_columns(test, of_factors, of_terms) for name, test in used.items()}
+    conditions = dict.fromkeys(run.where for run in cell.runs.values() if run.where)
+    populations = {
+        where: columns.name_for(parse(where), f"population_{k}", patients.population(where) * 1.0)
+        for k, where in enumerate(conditions, 1)
+    }
 
     with listening() as faults:
         [stored] = simulate([cell], seed, resamples, replicate, replicate + 1, sides)
-    table = pd.DataFrame(columns.by_name)[data.entered[0]]
-    return Replay(table, strata, covariates, tests, stored, list(faults.values()))
+    table = pd.DataFrame(columns.by_name)[cuts[case.counted_endpoint].entered[0]]
+    return Replay(table, strata, covariates, tests, populations, stored, list(faults.values()))

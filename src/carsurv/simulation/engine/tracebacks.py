@@ -60,16 +60,19 @@ class Replayer:
 
 def plugin_faults(batch: Replicates) -> Iterator[tuple[tuple[str, str], str, int]]:
     """The design or test that failed, the test in which it showed, and its first replicate."""
+    cell = batch.cell
+    runs = [(test, run) for test in cell.tests for run in cell.runs_of(test).values()]
     for look in (look for each in batch.comparisons for look in each.looks):
-        for test, result in look.results.items():
-            if not (batch.cell.design.is_plugin or batch.cell.tests[test].statistic.is_plugin):
+        for test, run in runs:
+            if not (cell.design.is_plugin or run.test.statistic.is_plugin):
                 continue
+            result = look.results[run.title]
             by_design = result.failure == Failure.DESIGN_FAILED
             by_test = np.isin(result.failure, OF_PLUGINS) & ~by_design
             if by_design.any():
-                yield ("design", batch.cell.design_name), test, int(batch.numbers[by_design].min())
+                yield ("design", cell.design_name), test, int(batch.numbers[by_design].min())
             if by_test.any():
-                yield ("test", test), test, int(batch.numbers[by_test].min())
+                yield ("test", run.name), test, int(batch.numbers[by_test].min())
 
 
 class FirstFailures:

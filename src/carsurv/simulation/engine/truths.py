@@ -13,6 +13,7 @@ import numpy as np
 from carsurv.cases.case import Case, Scenario
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
+from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.inference.testing.registry import make_test
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats
@@ -48,6 +49,8 @@ class TruthSample:
         return {
             **self.scenario.as_data(),
             **{key: getattr(self, key) for key in _PLAIN},
+            # What is left out is at its default, so a trial with one endpoint keeps its key.
+            "contrasts": [c[:2] if c == Contrast(c.shares, c.arm) else c for c in self.contrasts],
             "estimators": [each.settings() for each in self.estimators],
         }
 
@@ -56,7 +59,7 @@ class TruthSample:
         scenario = Scenario("truth", Case.model_validate(data["case"]), data["parameters"])
         estimators = list(map(make_test, data["estimators"]))
         plain = {key: data[key] for key in _PLAIN}
-        plain["contrasts"] = [Contrast(tuple(shares), arm) for shares, arm in data["contrasts"]]
+        plain["contrasts"] = [Contrast(tuple(shares), *rest) for shares, *rest in data["contrasts"]]
         return cls(scenario=scenario, estimators=estimators, **plain)
 
     @cached_property
@@ -78,10 +81,14 @@ class TruthSample:
 def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
     """For the study's estimates, and for its tests that have a margin."""
     settings = file.studies[study]
-    tests = [t for t in map(file.test, settings.tests) if settings.estimates or t.margin]
+    tests = [t for t in file.tests_of(study).values() if settings.estimates or t.margin]
     estimators = list(dict.fromkeys(t.estimator for t in tests if t.statistic.estimand))
     allocations = sorted({file.designs[name].shares for name in settings.designs}, reverse=True)
-    contrasts = [Contrast(shares, arm) for shares in allocations for arm in range(1, len(shares))]
+    rule, endpoints = file.rule(study), file.endpoints(study)
+    every = (
+        Contrast.of(s, h) for s in allocations for h in rule.filled(endpoints, len(s)).values()
+    )
+    contrasts = list(dict.fromkeys(every))
     # A plug-in has a sample of its own, so that editing it leaves the other truths alone.
     groups = [(DEFAULT_PATIENTS, [each for each in estimators if not each.statistic.is_plugin])]
     groups += [(_PATIENTS_FOR_PLUGIN, [each]) for each in estimators if each.statistic.is_plugin]
@@ -102,12 +109,12 @@ class CellTruths:
         for each in truth_samples(file, study):
             self._samples[each.scenario.key, each.n].append(each)
 
-    def effect(self, cell: Cell, test: Test, arm: int) -> list[float]:
+    def effect(self, cell: Cell, test: Test, hypothesis: Hypothesis) -> list[float]:
         """A test's true effect in a cell, and its standard error."""
         samples = self._samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
         sample = next(each for each in samples if test.estimator in each.estimators)
         theta, estimator = sample.thetas.index(cell.theta), sample.estimators.index(test.estimator)
-        contrast = sample.contrasts.index(Contrast(cell.design.shares, arm))
+        contrast = sample.contrasts.index(Contrast.of(cell.design.shares, hypothesis))
         return self._truths[sample.key][:, theta, contrast, estimator].tolist()
 
 

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from carsurv.cases.case import Case, Scenario
-from carsurv.cases.schedule import Look, date_of_arrivals, planned_looks
+from carsurv.cases.schedule import Look, date_of_arrivals, events_text, planned_looks
 from carsurv.theory.forecast import Forecast
 
 Unknown = Literal["patients", "events", "follow-up"]
@@ -56,21 +56,32 @@ class Ladder(ABC):
     def _looks(self) -> list[Look]:
         return planned_looks(self.planned.scenario)
 
-    def _with_analysis(self, **changes: Any) -> Scenario:
-        scenario, settings = self.planned.scenario, self._case.settings()
-        if not changes:
+    @property
+    def _events(self) -> int | None:
+        """Of the counted endpoint, at the last look that waits for any."""
+        waiting = [look.events for look in self._looks if look.events]
+        return waiting[-1][self._case.counted_endpoint] if waiting else None
+
+    @property
+    def _date(self) -> float | None:
+        return self._looks[-1].date
+
+    def _ending_at(self, events: float | None = None, date: float | None = None) -> Scenario:
+        """With those in place of `_events` and `_date`, and the other looks' in proportion."""
+        scenario, cuts = self.planned.scenario, []
+        if events is None and date is None:
             return scenario
-        settings["analysis"] = settings.get("analysis", {}) | changes
-        return Scenario(scenario.name, Case.model_validate(settings), scenario.parameters)
-
-    def _events_ending_at(self, events: float) -> list[int]:
-        last = self._looks[-1].events
-        shares = [look.events / last if look.events and last else 1 for look in self._looks]
-        return [max(1, round(events * share)) for share in shares]
-
-    def _dates_ending_at(self, date: float) -> list[float]:
-        last = self._looks[-1].date
-        return [date * (look.date / last if look.date and last else 1) for look in self._looks]
+        for look in self._looks:
+            counts, its_date = dict(look.events), look.date
+            if events is not None and (last := self._events):
+                counts = {name: max(1, round(events * (n / last))) for name, n in counts.items()}
+            elif events is not None:
+                counts = {self._case.counted_endpoint: round(events)}
+            if date is not None:
+                its_date = look.date and date * (look.date / self._date) if self._date else date
+            cuts.append({"events": counts or None, "time": its_date})
+        case = Case.model_validate(self._case.settings() | {"analysis": cuts})
+        return Scenario(scenario.name, case, scenario.parameters)
 
     def _interim_looks(self, of: str) -> Iterator[str]:
         if len(self._looks) > 1:
@@ -94,16 +105,13 @@ class MorePatients(Ladder):
         return max(date - self._recruitment(self.planned.n), 0)
 
     def trial(self, size: int) -> PlannedTrial:
-        events, date = self._looks[-1]
-        changes: dict[str, Any] = {}
-        if events:
-            changes["events"] = self._events_ending_at(size * (events / self.planned.n))
-        if date and self._case.accrual:
-            changes["time"] = self._dates_ending_at(self._recruitment(size) + self._follow_up(date))
-        return PlannedTrial(self._with_analysis(**changes), size)
+        events, date = self._events and size * (self._events / self.planned.n), None
+        if self._date and self._case.accrual:
+            date = self._recruitment(size) + self._follow_up(self._date)
+        return PlannedTrial(self._ending_at(events, date), size)
 
     def held_fixed(self) -> Iterator[str]:
-        events, date = self._looks[-1]
+        events, date = self._events, self._date
         if self._case.accrual:
             yield "the accrual rates, so more patients take longer to recruit"
         elif self._case.entry_time:
@@ -112,7 +120,9 @@ class MorePatients(Ladder):
                 f"{self.planned.recruitment:.3g}. To hold their rate instead, give `accrual`"
             )
         if events:
-            yield f"{events / self.planned.n:.3g} events per patient at the last look"
+            kind = f"{self._case.counted_endpoint} events".strip()
+            look = "the last look" if self._looks[-1].events else "the last look by events"
+            yield f"{events / self.planned.n:.3g} {kind} per patient at {look}"
             yield from self._interim_looks("events")
         if date and self._case.accrual:
             limit = "at most " if events else ""
@@ -123,6 +133,8 @@ class MorePatients(Ladder):
             yield "the dates of the looks" if len(self._looks) > 1 else "the date of the analysis"
         elif not events:
             yield "each patient's follow-up, to the event or to censoring"
+        elif any(look.date for look in self._looks):
+            yield "the dates of the interim looks"
 
     def beyond(self, is_above: bool) -> str:
         return f"not reached by n = {_PATIENTS[-1]:,}" if is_above else f"under {_PATIENTS[0]}"
@@ -131,16 +143,25 @@ class MorePatients(Ladder):
 class _LongerFollowUp(Ladder):
     """The patients are held, and the sizes are events."""
 
+    def _in_the_end(self, endpoint: str) -> int:
+        """The events that nearly every trial has."""
+        dates = self.planned.followed.event_dates(endpoint)
+        return int(np.quantile(np.isfinite(dates).sum(axis=1), 0.005))
+
+    @cached_property
+    def _most(self) -> int:
+        return self._in_the_end(self._case.counted_endpoint)
+
     @cached_property
     def sizes(self) -> list[int]:
-        """Up to the events that nearly every trial has in the end."""
-        most = int(np.quantile(np.isfinite(self.planned.event_dates).sum(axis=1), 0.005))
-        sizes = {round(most / _EVENT_STEP**k) for k in range(120)}
+        sizes = {round(self._most / _EVENT_STEP**k) for k in range(120)}
         return sorted(size for size in sizes if size >= _FEWEST_EVENTS)
 
     @property
     def start(self) -> float:
-        return self._looks[-1].events or self.planned.mean_events(-1)
+        return self._looks[-1].events.get(self._case.counted_endpoint) or self.planned.mean_events(
+            -1
+        )
 
     def held_fixed(self) -> Iterator[str]:
         yield f"{self.planned.n:,} patients, and the way in which they are recruited"
@@ -152,28 +173,36 @@ class _LongerFollowUp(Ladder):
 
 
 class MoreEvents(_LongerFollowUp):
+    @cached_property
+    def _most(self) -> int:
+        """A look that waits for another endpoint may run out of its events sooner."""
+        last, counted = self._events or 1, self._case.counted_endpoint
+        waits = (each for look in self._looks for each in look.events.items())
+        others = [self._in_the_end(name) * last // n for name, n in waits if name != counted]
+        return min([self._in_the_end(counted), *others])
+
     def trial(self, size: int) -> PlannedTrial:
-        scenario = self._with_analysis(events=self._events_ending_at(size))
-        return PlannedTrial(scenario, self.planned.n)
+        return PlannedTrial(self._ending_at(events=size), self.planned.n)
 
     def held_fixed(self) -> Iterator[str]:
         yield from super().held_fixed()
         yield from self._interim_looks("events")
-        if self._looks[-1].date:
+        if any(look.date for look in self._looks):
             yield "the latest date of each look"
         yield "looks by events, so the follow-up is the mean time that those take"
 
 
 class LaterDate(_LongerFollowUp):
     def trial(self, size: int) -> PlannedTrial:
-        dates = self._dates_ending_at(self.planned.date_of(size))
-        return PlannedTrial(self._with_analysis(time=dates), self.planned.n)
+        return PlannedTrial(self._ending_at(date=self.planned.date_of(size)), self.planned.n)
 
     def held_fixed(self) -> Iterator[str]:
         yield from super().held_fixed()
         yield from self._interim_looks("date")
-        if events := self._looks[-1].events:
-            yield f"the limit of {events:,} events"
+        if self._looks[-1].events:
+            yield f"the limit of {events_text(self._looks[-1])}"
+        elif self._events:
+            yield "the events that the interim looks wait for"
         yield "looks by date, so the events are those expected by then"
 
 
@@ -181,7 +210,8 @@ def ladder_for(unknown: Unknown, planned: Forecast) -> Ladder:
     """Events and follow-up grow together. The case's looks say which of them is planned."""
     if unknown == "patients":
         return MorePatients(planned)
-    if (analysis := planned.scenario.case.analysis) is None:
+    if planned.scenario.case.analysis is None:
         return MoreEvents(planned) if unknown == "events" else LaterDate(planned)
-    is_by_events = len(analysis.events or ()) == analysis.looks
+    *interim, last = planned_looks(planned.scenario)
+    is_by_events = last.events and not (last.date and any(k.events == last.events for k in interim))
     return MoreEvents(planned) if is_by_events else LaterDate(planned)

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import planned_looks
+from carsurv.decisions.hypotheses import ANY
 from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.testing.test import Test
@@ -36,7 +37,7 @@ class Size(NamedTuple):
 
     n: float = math.nan
     events: float = math.nan
-    """At the last look."""
+    """At the last look, and of the case's counted endpoint."""
     recruitment: float = math.nan
     follow_up: float = math.nan
     """From the last patient's entry to the last look."""
@@ -65,27 +66,36 @@ class Sizer:
     replicates: int | None = None
     unknown: Unknown = "patients"
     rule: Rule = Rule()  # noqa: RUF009 (It is a tuple.)
-    arm: int | None = None
-    """The comparison whose power it aims at. By default it is that of any rejection."""
+    aim: str = ANY
+    """The hypothesis whose power it aims at, or any or all."""
     _rungs: dict[tuple[Design, int, str], Row] = field(default_factory=dict)
 
     def ladder(self, design: Design) -> Ladder:
         planned = Forecast(self.scenario, self.planned, self.theta, design.shares)
         return ladder_for(self.unknown, planned)
 
-    def planned_share(self, design: Design) -> float | None:
-        """The study's own `planned_events`, over the events of its last look."""
-        if self.rule.planned_events is None or self.scenario.case.looks == 1:
-            return None
-        last = last_events(self.scenario, self.planned, self.theta, design.shares)
-        return self.rule.planned_events / last
+    def planned_shares(self, design: Design) -> dict[str, float]:
+        """Any hypothesis's own `planned_events`, over the events of its last look."""
+        cell = Cell(self.scenario, "", design, self.planned, self.theta, {}, self.rule)
+        return {
+            name: each.planned_events / last_events(cell, each)
+            for name, each in cell.hypotheses.items()
+            if each.planned_events and self.scenario.case.looks > 1
+        }
 
     def cell(self, trial: PlannedTrial, name: str, design: Design, tests: dict[str, Test]) -> Cell:
         rule = self.rule
-        if share := self.planned_share(design):
-            last = last_events(trial.scenario, trial.n, self.theta, design.shares)
-            rule = rule._replace(planned_events=max(1, round(share * last)))
-        return Cell(trial.scenario, name, design, trial.n, self.theta, tests, rule)
+        cell = Cell(trial.scenario, name, design, trial.n, self.theta, tests, rule)
+        planned = {
+            key: max(1, round(share * last_events(cell, cell.hypotheses[key])))
+            for key, share in self.planned_shares(design).items()
+        }
+        if planned and not rule.hypotheses:
+            return replace(cell, rule=rule._replace(planned_events=max(planned.values())))
+        own = {
+            key: h.changed(planned_events=planned.get(key)) for key, h in rule.hypotheses.items()
+        }
+        return replace(cell, rule=rule._replace(hypotheses=own))
 
     def _simulate(self, ladder: Ladder, design: Design, size: int, tests: dict[str, Test]) -> None:
         cell = self.cell(ladder.trial(size), "design", design, tests)
@@ -93,10 +103,9 @@ class Sizer:
         count = self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // cell.n))
         for batch in simulate([cell], self.seed, self.resamples, 0, count):
             tally.add(batch, families_of(batch))
-        self._rungs |= {(design, size, row["test"]): row for row in tally.rows()}
-        for row in tally.comparison_rows():
-            if row["arm"] == self.arm:
-                self._rungs[design, size, row["test"]] |= row
+        for row in tally.rows():
+            test = row["test"]
+            self._rungs[design, size, test] = row | tally.rate(test, self.level, self.aim)
 
     def _bracket(
         self, ladder: Ladder, design: Design, test: str, tests: dict[str, Test]
@@ -122,7 +131,8 @@ class Sizer:
     def _described(self, ladder: Ladder, size: int) -> Size:
         scenario, n = ladder.trial(size)
         trial = replace(ladder.planned, scenario=scenario, n=n)
-        events = planned_looks(scenario)[-1].events or round(trial.mean_events(-1))
+        waited_for = planned_looks(scenario)[-1].events.get(scenario.case.counted_endpoint)
+        events = waited_for or round(trial.mean_events(-1))
         return Size(n, events, trial.recruitment, trial.mean_date(-1) - trial.recruitment)
 
     def find(self, design: Design, test: str, tests: dict[str, Test]) -> Size:

@@ -77,21 +77,22 @@ class Estimates:
         self._level = file.levels(study)[0]
         self._tallies: dict[tuple, tuple[Row, _Performance, Estimand]] = {}
         for cell in cells(file, study):
-            for (name, test), arm in product(cell.tests.items(), range(1, cell.design.arms)):
+            for name, (h, key) in product(cell.tests, enumerate(cell.hypotheses)):
+                test = cell.run_for(name, cell.hypotheses[key]).test
                 if estimand := test.statistic.estimand:
-                    tally = _Performance(*truths.effect(cell, test, arm))
-                    place = place_of(file, study, cell, name, arm)
-                    self._tallies[cell.coordinates, name, arm] = place, tally, estimand
+                    tally = _Performance(*truths.effect(cell, test, cell.hypotheses[key]))
+                    place = place_of(file, study, cell, name, key)
+                    self._tallies[cell.coordinates, name, h] = place, tally, estimand
 
     def add(self, batch: Replicates, families: Mapping[str, Family]) -> None:
         for name, family in families.items():
-            for arm, looks in enumerate(family.results, 1):
+            for h, looks in enumerate(family.results):
                 if estimates := {
-                    key: family.at_end(self._level, [each.estimates[key] for each in looks], arm)
+                    key: family.at_end(self._level, [each.estimates[key] for each in looks], h)
                     for key in looks[-1].estimates
                 }:
-                    _, tally, _ = self._tallies[batch.cell.coordinates, name, arm]
-                    tally.add(looks[-1].failure, estimates)
+                    _, tally, _ = self._tallies[batch.cell.coordinates, name, h]
+                    tally.add(family.finals[h].failure, estimates)
 
     def rows(self) -> Iterator[Row]:
         for place, tally, estimand in self._tallies.values():

@@ -1,6 +1,6 @@
 """Replicates as the families that decisions are made of.
 
-A study's rule is applied only from here on, so an edit to them is free.
+A study's rule is applied only from here on, so an edit to it is free.
 """
 
 from functools import lru_cache
@@ -10,43 +10,51 @@ import numpy as np
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import planned_looks
 from carsurv.decisions.family import Family
+from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.numerics.arrays import Floats
-from carsurv.randomization.design import Shares
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.study.cells import Cell
+from carsurv.theory.effects import Contrast
 from carsurv.theory.forecast import Forecast
 
 
 @lru_cache(maxsize=4096)
-def last_events(scenario: Scenario, n: int, theta: float, shares: Shares) -> int:
-    """Those of the last look, or else those that are expected by its date."""
-    events, date = planned_looks(scenario)[-1]
-    if events is None:
-        events = round(Forecast(scenario, n, theta, shares).events_by(date or np.inf))
-    return max(events, 1)
+def _events_at(scenario: Scenario, n: int, theta: float, contrast: Contrast) -> int:
+    events = planned_looks(scenario)[contrast.look].events
+    if list(events) == [contrast.endpoint] and not contrast.where:
+        return events[contrast.endpoint]
+    forecast = Forecast(scenario, n, theta, contrast.shares, contrast.endpoint)
+    return max(round(np.nan_to_num(forecast.mean_events(contrast.look, contrast.where))), 1)
 
 
-def planned_events(cell: Cell) -> int:
-    expected = cell.scenario, cell.n, cell.theta, cell.design.shares
-    return cell.rule.planned_events or last_events(*expected)
+def last_events(cell: Cell, hypothesis: Hypothesis) -> int:
+    """Those that its last look waits for, or else those that are expected by then."""
+    contrast = Contrast.of(cell.design.shares, hypothesis.changed(arm=1))
+    return _events_at(cell.scenario, cell.n, cell.theta, contrast)
 
 
-def _shares(batch: Replicates) -> Floats:
-    """Of the planned events, (trials, looks). The last look is final, however many it has."""
-    interim = [np.nan_to_num(look.events) / planned_events(batch.cell) for look in batch.interim]
-    return np.column_stack([*interim, np.ones(len(batch.numbers))])
+def planned_events(cell: Cell, hypothesis: Hypothesis) -> int:
+    return hypothesis.planned_events or last_events(cell, hypothesis)
+
+
+def _shares(batch: Replicates, title: str, hypothesis: Hypothesis) -> Floats:
+    """Its last look is final, however many events it has."""
+    events = np.transpose([look.counts_of(title).events for look in batch.looks])
+    planned = planned_events(batch.cell, hypothesis)
+    return hypothesis.shares(np.nan_to_num(events) / planned, is_final=True)
 
 
 def families_of(batch: Replicates) -> dict[str, Family]:
     """By test."""
-    cell, shares = batch.cell, _shares(batch) if batch.interim else None
-    return {
-        test: Family(
-            test,
-            [[look.results[test] for look in each.looks] for each in batch.comparisons],
-            cell.design.shares,
-            cell.rule,
-            shares,
+    cell, families = batch.cell, {}
+    for test in cell.tests:
+        titled = [(cell.run_for(test, each).title, each) for each in cell.hypotheses.values()]
+        results = [
+            [look.results[title] for look in batch.comparisons[each.arm - 1].looks]
+            for title, each in titled
+        ]
+        shares = [_shares(batch, *each) for each in titled] if batch.interim else None
+        families[test] = Family(
+            test, cell.hypotheses, results, cell.design.shares, cell.rule, shares
         )
-        for test in batch.results
-    }
+    return families

@@ -1,8 +1,9 @@
-"""Replicates in, a row for each cell, test, level, arm and look out."""
+"""Replicates in, a row for each cell, test, level, hypothesis and look out."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -23,26 +24,31 @@ from carsurv.study.model import StudyFile
 class _Look:
     """One look of one test at one level."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_ends: bool) -> None:
+        self._has_ends = has_ends
         self._means: dict[str, MeanWithError] = defaultdict(MeanWithError)
         self._failures = FailureCounts()
 
-    def add(self, batch: Replicates, family: Family, level: Level, arm: int, k: int) -> None:
-        look, result = batch.looks[k], family.results[arm - 1][k]
-        course, null = family.course(level, arm), batch.cell.tests[family.test].null
-        self._failures.add(result.failure)
-        bound = np.where(np.isfinite(course.bounds[:, k]), course.bounds[:, k], np.nan)
+    def add(self, batch: Replicates, family: Family, level: Level, h: int, k: int) -> None:
+        look, result, course = batch.looks[k], family.results[h][k], family.courses(level)[h]
+        hypothesis = list(family.hypotheses.values())[h]
+        run = batch.cell.run_for(family.test, hypothesis)
+        self._failures.add(result.failure * hypothesis.is_tested_at(k))
+        patients, events = look.counts_of(run.title)
+        bound = np.where(np.isfinite(course.at_start[:, k]), course.at_start[:, k], np.nan)
         stops_here = np.where(family.failure, np.nan, course.last == k)
         measures = {
-            "mean_events": look.events,
-            "mean_patients": np.where(np.isnan(look.events), np.nan, look.patients),
+            "mean_events": events,
+            "mean_patients": np.where(np.isnan(events), np.nan, patients),
             "mean_time": look.duration,
             "bound": bound,
             "efficacy": stops_here * (course.ending == Outcome.CROSSED),
             "futility": stops_here * (course.ending == Outcome.FUTILE),
             "bound_p": bound_as_pvalue(bound, level[0]),
-            "bound_hazard_ratio": bound_as_hazard_ratio(bound, result, level[0], null),
+            "bound_hazard_ratio": bound_as_hazard_ratio(bound, result, level[0], run.test.null),
         }
+        if self._has_ends:
+            measures["trial_ends"] = np.where(family.failure, np.nan, family.end(level) == k)
         for name, values in measures.items():
             self._means[name].add(values)
 
@@ -54,12 +60,12 @@ class _Look:
 class Looks:
     def __init__(self, file: StudyFile, study: str) -> None:
         self._file, self._study, self._levels = file, study, file.levels(study)
-        self._tallies: dict[tuple, _Look] = defaultdict(_Look)
+        self._tallies: dict[tuple, _Look] = defaultdict(partial(_Look, file.has_hypotheses(study)))
 
     def _keys(self, cell: Cell) -> Iterable[tuple[str, Level, int, int]]:
-        """Each test, level, arm and look."""
-        arms, looks = range(1, cell.design.arms), range(cell.scenario.case.looks)
-        return product(cell.tests, self._levels, arms, looks)
+        """Each test, level, hypothesis and look."""
+        hypotheses, looks = range(len(cell.hypotheses)), range(cell.scenario.case.looks)
+        return product(cell.tests, self._levels, hypotheses, looks)
 
     def add(self, batch: Replicates, families: Mapping[str, Family]) -> None:
         for key in self._keys(batch.cell):
@@ -67,9 +73,10 @@ class Looks:
 
     def rows(self) -> Iterator[Row]:
         for cell in cells(self._file, self._study):
-            planned = planned_events(cell) if cell.scenario.case.looks > 1 else math.nan
+            names, has_looks = list(cell.hypotheses), cell.scenario.case.looks > 1
             for key in self._keys(cell):
-                test, (side, alpha), arm, k = key
-                place = place_of(self._file, self._study, cell, test, arm) | {"look": k + 1}
+                test, (side, alpha), h, k = key
+                planned = planned_events(cell, cell.hypotheses[names[h]]) if has_looks else math.nan
+                place = place_of(self._file, self._study, cell, test, names[h]) | {"look": k + 1}
                 plan = {"alpha": alpha, "alternative": side, "planned_events": planned}
                 yield place | self._tallies[cell.coordinates, key].measures() | plan

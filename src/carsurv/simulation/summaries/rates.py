@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from carsurv.decisions.family import Family
+from carsurv.decisions.hypotheses import ALL, ANY
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
 from carsurv.numerics.means import Mean
@@ -22,10 +23,10 @@ class Rates:
     """One cell's counts, in memory that does not grow with the replicates."""
 
     def __init__(self, cell: Cell, levels: list[Level]) -> None:
-        self.cell, self._levels = cell, levels
+        self.cell, self._levels, self._aims = cell, levels, [*cell.hypotheses, ANY, ALL]
         self._failures: dict[str, FailureCounts] = defaultdict(FailureCounts)
         self._rejections: dict[tuple[str, Level], Any] = defaultdict(
-            lambda: np.zeros(cell.design.arms, np.int64)
+            lambda: np.zeros(len(self._aims), np.int64)
         )
         self._ends: dict[tuple[str, Level], list[Mean]] = defaultdict(lambda: [Mean(), Mean()])
 
@@ -40,7 +41,8 @@ class Rates:
             self._failures[test].add(family.failure)
             for level in self._levels:
                 rejected = family.rejected(level)
-                self._rejections[test, level] += [rejected.any(axis=1).sum(), *rejected.sum(axis=0)]
+                together = rejected.any(axis=1).sum(), rejected.all(axis=1).sum()
+                self._rejections[test, level] += [*rejected.sum(axis=0), *together]
                 if self._end_key(test, level) == (test, level):
                     self._add_ends(batch, family, level)
 
@@ -51,10 +53,10 @@ class Rates:
         for mean, values in zip(self._ends[family.test, level], by_look, strict=True):
             mean.add(family.at_end(level, values)[has_end])
 
-    def _rate(self, test: str, level: Level, arm: int) -> Row:
-        """Of one arm's comparison, or with 0 of any."""
+    def rate(self, test: str, level: Level, aim: str = ANY) -> Row:
+        """Of one hypothesis, or of any or all."""
         usable, failed = self._failures[test].usable, self._failures[test].failed
-        rejected = int(self._rejections[test, level][arm])
+        rejected = int(self._rejections[test, level][self._aims.index(aim)])
         rate = rejected / usable if usable else math.nan
         return {
             "replicates": usable + failed,
@@ -74,9 +76,13 @@ class Rates:
             events, duration = self._ends[self._end_key(test, level)]
             ends = {"mean_events": events.value, "mean_duration": duration.value}
             failures = {"failures": self._failures[test].text}
-            yield self._place(test) | self._rate(test, level, 0) | ends | failures
+            yield self._place(test) | self.rate(test, level) | ends | failures
 
     def comparison_rows(self) -> Iterator[Row]:
-        arms = range(1, self.cell.design.arms)
-        for test, level, arm in product(self.cell.tests, self._levels, arms):
-            yield self._place(test) | {"arm": arm} | self._rate(test, level, arm)
+        arms = {name: each.arm for name, each in self.cell.hypotheses.items()}
+        for test, level, name in product(self.cell.tests, self._levels, arms):
+            yield self._place(test) | {"arm": arms[name]} | self.rate(test, level, name)
+
+    def hypothesis_rows(self) -> Iterator[Row]:
+        for test, level, aim in product(self.cell.tests, self._levels, self._aims):
+            yield self._place(test) | {"hypothesis": aim} | self.rate(test, level, aim)

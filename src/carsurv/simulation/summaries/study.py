@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 
+from carsurv.decisions.hypotheses import ANY
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.truths import CellTruths, Truths
+from carsurv.simulation.summaries.bounds import Bounds
 from carsurv.simulation.summaries.differences import Differences
 from carsurv.simulation.summaries.estimates import Estimates
 from carsurv.simulation.summaries.families import families_of
@@ -14,6 +16,12 @@ from carsurv.simulation.summaries.tables import Row
 from carsurv.study.cells import Cell
 from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
+
+_RATES = {
+    "summary": Rates.rows,
+    "comparisons": Rates.comparison_rows,
+    "hypotheses": Rates.hypothesis_rows,
+}
 
 
 def summarize(
@@ -29,10 +37,12 @@ def summarize(
     details, known = file.details(study), CellTruths(file, study, truths or {})
     measures = Measures(known)
     rates = {cell.coordinates: Rates(cell, file.levels(study)) for cell in cells(file, study)}
-    others: dict[str, Differences | Looks | Estimates] = {}
+    others: dict[str, Differences | Looks | Bounds | Estimates] = {}
     others["differences"] = Differences(file, study, measures)
     if "looks" in details:
         others["looks"] = Looks(file, study)
+    if "bounds" in details:
+        others["bounds"] = Bounds(file, study)
     if "estimates" in details and truths is not None:
         others["estimates"] = Estimates(file, study, known)
 
@@ -44,12 +54,13 @@ def summarize(
     has_margin = file.has_margin(study)
 
     def whole(cell: Cell, row: Row) -> Row:
-        place = cell, row["test"], row["alternative"], row.get("arm")
+        aim = list(cell.hypotheses)[row["arm"] - 1] if "arm" in row else row.get("hypothesis", ANY)
+        place = cell, row["test"], row["alternative"], aim
         return {"study": study} | row | (measures.columns(*place) if has_margin else {})
 
-    found = {"summary": [whole(each.cell, row) for each in rates.values() for row in each.rows()]}
-    if "comparisons" in details:
-        found["comparisons"] = [
-            whole(each.cell, row) for each in rates.values() for row in each.comparison_rows()
-        ]
+    found = {
+        name: [whole(each.cell, row) for each in rates.values() for row in rows_of(each)]
+        for name, rows_of in _RATES.items()
+        if name in ("summary", *details)
+    }
     return found | {name: list(tally.rows()) for name, tally in others.items()}

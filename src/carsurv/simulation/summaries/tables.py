@@ -16,14 +16,16 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 _TEXT_COLUMNS = (
     *("study", "case", "parameters", "design", "test", "alternative", "failures"),
-    *("estimand", "versus_design", "versus_test", "measure"),
+    *("estimand", "versus_design", "versus_test", "measure", "hypothesis"),
 )
 
 
-def place_of(file: StudyFile, study: str, cell: Cell, test: str, arm: int) -> Row:
-    """The first columns of a comparison's row. Only a study with several arms names the arm."""
+def place_of(file: StudyFile, study: str, cell: Cell, test: str, hypothesis: str) -> Row:
+    """The first columns of a hypothesis's row. Only a study with several names it, or its arm."""
     place = {"study": study, **dict(zip(COORDINATES, cell.coordinates, strict=True)), "test": test}
-    return place | {"arm": arm} if file.arms(study) > 2 else place
+    if file.has_hypotheses(study):
+        return place | {"hypothesis": hypothesis}
+    return place | {"arm": cell.hypotheses[hypothesis].arm} if file.arms(study) > 2 else place
 
 
 def csv_text(rows: list[Row], columns: Iterable[str] = ()) -> str:

@@ -1,0 +1,153 @@
+"""The hypotheses that a trial tests together: a user's own, or those of a named procedure."""
+
+import re
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from carsurv.common.errors import unknown
+from carsurv.common.settings import Distinct, Label, Number, Settings, Whole, mistake, number_text
+from carsurv.decisions.graph import Graph
+from carsurv.decisions.multiplicity import Multiplicity
+from carsurv.decisions.spending import AnySpending
+from carsurv.decisions.stopping import Futility, futility_settings
+from carsurv.numerics.arrays import Floats
+from carsurv.numerics.boundaries import MOST_LOOKS
+
+MOST_HYPOTHESES = 12
+ANY, ALL = "any", "all"
+# Thirds that are written to nine digits still add up to 1.
+_ROUNDING = 1e-8
+_Share = Annotated[Number, Field(ge=0, le=1)]
+_Look = Annotated[Whole, Field(ge=1, le=MOST_LOOKS)]
+
+
+def no_settings(value: Any) -> Any:
+    return {} if value is None else value
+
+
+def all_to_one(value: Any) -> Any:
+    return {value: 1} if isinstance(value, str) else value
+
+
+class Hypothesis(Settings):
+    """That one arm does no better than the control, on one endpoint and in one population."""
+
+    label: Label | None = None
+    """The name shown in tables and figures."""
+    endpoint: str | None = None
+    """By default the only one, or the one with this hypothesis's name."""
+    arm: Any = None
+    """With several arms, the one to compare with the control."""
+    where: Any = None
+    """A condition on the covariates that chooses its patients. By default it has them all."""
+    test: str | None = None
+    """Its own test, in place of the others'."""
+    weight: _Share = 0.0
+    """Its share of alpha at the start."""
+    passes: Annotated[dict[str, _Share], BeforeValidator(all_to_one)] = Field(default={})
+    """Once it is rejected: the share of its alpha that each of these gets. One name gets all."""
+    looks: Annotated[Distinct[_Look], AfterValidator(lambda each: tuple(sorted(each)))] | None = (
+        None
+    )
+    """The looks at which it is tested, counted from 1. The last is its final one."""
+    spending: AnySpending | None = None
+    futility: Annotated[Futility, BeforeValidator(futility_settings)] | None = None
+    """When to give it up. Its alpha then passes to no other."""
+    planned_events: Annotated[Whole, Field(ge=1)] | None = None
+    """The events whose share sets the alpha that it has spent."""
+
+    def changed(self, **changes: Any) -> "Hypothesis":
+        return self.model_copy(update=changes)
+
+    def is_tested_at(self, look: int) -> bool:
+        """The look is counted from 0, as is the `last_look`."""
+        return self.looks is None or look + 1 in self.looks
+
+    def last_look(self, looks: int) -> int:
+        """Of a trial with so many."""
+        return min(self.looks[-1], looks) - 1 if self.looks else looks - 1
+
+    def shares(self, of_events: Floats, is_final: bool) -> Floats:
+        """As a `Track` takes them, from each look's share of its planned events.
+
+        The last of its own looks is final, and so is the trial's latest if that `is_final`.
+        """
+        looks = of_events.shape[-1]
+        shares = of_events * [self.is_tested_at(k) for k in range(looks)]
+        if is_final or (self.looks and self.looks[-1] <= looks):
+            shares[..., self.last_look(looks)] = 1
+        return shares
+
+    def endpoint_among(self, name: str, endpoints: Sequence[str]) -> str:
+        """`name` is its own. A trial with no named endpoints has one, whose name is empty."""
+        if self.endpoint is None and (len(endpoints) == 1 or name in endpoints):
+            return name if name in endpoints else endpoints[0]
+        if self.endpoint is None:
+            raise mistake(f"name its `endpoint`: one of {', '.join(endpoints)}", "hypotheses", name)
+        if self.endpoint not in endpoints:
+            cause = unknown("endpoint", self.endpoint, filter(None, endpoints))
+            raise mistake(cause, "hypotheses", name, "endpoint")
+        return self.endpoint
+
+
+Stated = TypeVar("Stated", bound=Hypothesis)
+
+
+def checked_graph(hypotheses: dict[str, Stated]) -> dict[str, Stated]:
+    """A pydantic validator."""
+    if len(hypotheses) > MOST_HYPOTHESES:
+        raise mistake(f"the limit is {MOST_HYPOTHESES} hypotheses")
+    for name, each in hypotheses.items():
+        if name.lower() in (ANY, ALL):
+            raise mistake(
+                f"{name!r} stands for {name} of the hypotheses; choose another name", name
+            )
+        if not re.fullmatch(r"\w[\w-]{0,39}", name):
+            cause = "a name has up to 40 letters, digits, _ and -; other text is for its `label`"
+            raise mistake(cause, name)
+        for other in each.passes:
+            if other == name:
+                raise mistake("it cannot pass alpha to itself", name, "passes", other)
+            if other not in hypotheses:
+                raise mistake(unknown("hypothesis", other, hypotheses), name, "passes", other)
+        if (total := sum(each.passes.values())) > 1 + _ROUNDING:
+            cause = f"the shares must add up to at most 1, but make {number_text(total)}"
+            raise mistake(cause, name, "passes")
+    if (total := sum(each.weight for each in hypotheses.values())) == 0:
+        raise mistake("give at least one hypothesis a `weight`, which is its share of alpha")
+    if total > 1 + _ROUNDING:
+        raise mistake(f"the weights must add up to at most 1, but make {number_text(total)}")
+    if len({each.label or name for name, each in hypotheses.items()}) < len(hypotheses):
+        raise mistake("two hypotheses have the same label")
+    return hypotheses
+
+
+def by_procedure(
+    method: Multiplicity, endpoints: Sequence[str], arms: int
+) -> dict[str, Hypothesis]:
+    """Each arm on each endpoint. Dunnett's procedure is no graph, and gets Bonferroni's."""
+    places = {
+        ", ".join(filter(None, [endpoint, f"arm {arm}" * (arms > 2 or not endpoint)])): {
+            "endpoint": endpoint,
+            "arm": arm,
+        }
+        for endpoint, arm in product(endpoints, range(1, arms))
+    }
+    names, found = list(places), {}
+    for h, name in enumerate(names):
+        weight, passes = 1 if method == "none" else 1 / len(names), {}
+        if method == "holm":
+            passes = {other: 1 / (len(names) - 1) for other in names if other != name}
+        elif method == "fixed_sequence":
+            weight, passes = int(h == 0), dict.fromkeys(names[h + 1 : h + 2], 1.0)
+        found[name] = Hypothesis().changed(weight=weight, passes=passes, **places[name])
+    return found
+
+
+def graph_of(hypotheses: Mapping[str, Hypothesis]) -> Graph:
+    every = hypotheses.values()
+    passes = (tuple(each.passes.get(other, 0) for other in hypotheses) for each in every)
+    return Graph(tuple(each.weight for each in every), tuple(passes))

@@ -1,0 +1,170 @@
+"""What a plan's graph decided of its hypotheses: as tables, and in words."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from carsurv.analysis.findings import Findings
+from carsurv.analysis.records import HypothesisResult
+from carsurv.common.settings import number_text
+from carsurv.common.text import joined
+from carsurv.decisions.words import BOUND_HEADINGS, bound_cells, graph_sentences, look_back_text
+from carsurv.document.table import Missing, Table
+from carsurv.inference.testing.naming import from_argument
+from carsurv.inference.testing.test import Test
+from carsurv.report.trial.looks import look_rows
+from carsurv.report.trial.names import Wording, cause_specific, described
+from carsurv.report.trial.numbers import (
+    effect_text,
+    estimand_of,
+    interval_name,
+    p_equals,
+    unit_of,
+    validity_text,
+    with_minus,
+)
+
+
+def part_of(analysis: Findings, hypothesis: HypothesisResult) -> Findings:
+    return analysis.endpoints.get(hypothesis.endpoint, analysis)
+
+
+def test_of(hypothesis: HypothesisResult) -> Test:
+    [test] = from_argument([hypothesis.test]).values()
+    return test
+
+
+def _subject(analysis: Findings, hypothesis: HypothesisResult) -> str:
+    """Such as "overall survival, drug against placebo, where stage=1"."""
+    part = part_of(analysis, hypothesis)
+    where = f"where {joined(hypothesis.where)}" if hypothesis.where else ""
+    arms = f"{hypothesis.arm} against {part.arms.index[0]}"
+    return ", ".join(filter(None, [part.label, arms, where]))
+
+
+def _decision(hypothesis: HypothesisResult) -> str:
+    if hypothesis.too_close:
+        return "too close to call"
+    if hypothesis.rejected:
+        is_against = hypothesis.result.statistic > 0
+        at = f" at look {hypothesis.look}" if hypothesis.look else ""
+        return f"rejected{at}{', for more events on treatment' if is_against else ''}"
+    return "not rejected so far" if hypothesis.is_open else "not rejected"
+
+
+def _level_text(analysis: Findings) -> str:
+    side, alpha = analysis.context.plan.level
+    return f"a {'two' if side == 'two-sided' else 'one'}-sided {number_text(100 * alpha)}%"
+
+
+def _decisions_table(analysis: Findings, words: Wording, form: Callable[[str], str]) -> Table:
+    has_looks = bool(analysis.context.plan.looks)
+    rows = [
+        [
+            "Hypothesis",
+            "Decision",
+            f"Estimate ({words.interval})",
+            "p",
+            "Corrected p",
+            "Data of look",
+        ]
+    ]
+    for each in analysis.hypotheses.values():
+        result, estimand = each.result, estimand_of(each.result)
+        cells = [Missing("failed", result.failure), ""]
+        if not result.failure:
+            effect = f"{estimand.symbol} {form(effect_text(result))}" if estimand else "–"
+            cells = [effect, words.pvalue(result.pvalue)]
+        corrected = "" if math.isnan(each.adjusted_pvalue) else words.pvalue(each.adjusted_pvalue)
+        rows.append([each.label, _decision(each), *cells, corrected, str(each.result_look)])
+    caption = f"The hypotheses, tested together at {_level_text(analysis)}"
+    table = Table.of_rows(caption, [row if has_looks else row[:-1] for row in rows], 2)
+    allowed = "the graph and the looks" if has_looks else "the graph"
+    table.notes.insert(0, f"Only the corrected p allows for {allowed}.")
+    return table
+
+
+def hypothesis_tables(analysis: Findings, words: Wording, in_print: bool) -> Iterator[Table]:
+    form = with_minus if in_print else str
+    every, side = analysis.hypotheses.values(), analysis.context.plan.alternative
+    yield _decisions_table(analysis, words, form)
+    if any(each.looks for each in every):
+        by_label = [(each.label, each.looks) for each in every]
+        rows = look_rows(by_label, side, words.pvalue if in_print else None, "Hypothesis")
+        yield Table.of_rows("Their looks", [[*row[:4], *map(form, row[4:])] for row in rows], 4)
+
+
+def bounds_tables(analysis: Findings) -> Iterator[Table]:
+    side = analysis.context.plan.alternative
+    rows = [
+        ["" if k else each.label, *map(with_minus, bound_cells(row, side))]
+        for each in analysis.hypotheses.values()
+        for k, row in enumerate(each.bounds)
+    ]
+    if rows:
+        caption = "The bounds at each level that a hypothesis may come to hold"
+        yield Table.of_rows(caption, [["Hypothesis", *BOUND_HEADINGS], *rows])
+
+
+def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
+    for each in analysis.hypotheses.values():
+        part, result, test = part_of(analysis, each), each.result, test_of(each)
+        text = f"The null hypothesis {each.label} ({_subject(analysis, each)}) is {_decision(each)}"
+        if result.failure:
+            yield f"{text}. The {described(part, test)} could not be computed: {result.failure}."
+            continue
+        corrected = p_equals(words.pvalue(each.adjusted_pvalue))
+        text += f" by the {described(part, test)}, with a corrected {corrected}."
+        if result.estimand:
+            kind = "adjusted " * test.is_adjusted + cause_specific(part, test)
+            estimate = with_minus(effect_text(result, unit_of(part), interval_name(part)))
+            start = f"At look {each.result_look} the" if each.result_look else "The"
+            text += f" {start} {kind}{result.estimand} was {estimate}."
+        if futile := [str(look.look) for look in each.looks if look.futile]:
+            text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
+        yield text + ("" if result.is_valid else f" This test is {validity_text(result)}.")
+    if analysis.context.plan.looks:
+        going = [each.label for each in analysis.hypotheses.values() if each.is_open]
+        yield (
+            f"The trial goes on, since a further look can still reject {joined(going)}."
+            if going
+            else "No further look can reject a hypothesis, so the trial ends."
+        )
+
+
+def _monitoring(analysis: Findings, name: str) -> str:
+    """To follow the hypothesis's test."""
+    each = analysis.hypotheses[name]
+    plan = part_of(analysis, each).context.plan
+    stated = (plan.hypotheses or {})[name]
+    if not plan.looks:
+        return ""
+    numbers = [str(look) for look in stated.looks or ()]
+    text = f" at look{'s' * (len(numbers) > 1)} {joined(numbers)}" if numbers else " at every look"
+    if len(numbers) != 1:
+        planned = stated.planned_events or plan.planned_events
+        text += f", with {stated.spending or plan.rule.spending} by the share of {planned:,} events"
+    if futility := stated.futility or plan.futility:
+        rules = (futility.text(k, plan.alternative) or "none" for k in range(len(futility.values)))
+        text += f"; its futility rule, which does not bind, was {', then '.join(rules)}"
+    return text
+
+
+def graph_methods(analysis: Findings) -> Iterator[str]:
+    if not (plan := analysis.context.plan).hypotheses or not analysis.hypotheses:
+        return
+    yield (
+        f"The hypotheses were tested together at {_level_text(analysis)}, by a weighted graph "
+        "(Maurer and Bretz, 2013)."
+    )
+    for name, each in analysis.hypotheses.items():
+        test = described(part_of(analysis, each), test_of(each))
+        yield (
+            f"The hypothesis {each.label} ({_subject(analysis, each)}) had the {test}"
+            f"{_monitoring(analysis, name)}."
+        )
+    yield from graph_sentences(plan.hypotheses)
+    if plan.looks:
+        yield look_back_text(plan.rule.look_back)
+        yield "Each has the bounds of its spending function (Lan and DeMets, 1983) at its alpha."
+    allowed = "the graph or the looks" if plan.looks else "the graph"
+    yield f"No estimate or interval, and no p-value but a corrected one, allows for {allowed}."

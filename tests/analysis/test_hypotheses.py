@@ -217,3 +217,46 @@ def test_replay_keeps_a_trial_and_its_plan_together(command, write_study, tmp_pa
     assert status == 2 and "is not this plan" in errors
     assert (tmp_path / "trial.csv").read_bytes() == before
     assert "hypotheses:" in command("replay", path)[2]
+
+
+def test_endpoints_in_rows_with_dates_and_named_arms():
+    graph = {
+        "high": {"endpoint": "pfs", "arm": 2, "weight": 1, "passes": "os"},
+        "os": {"arm": 1, "where": "z > 1"},
+    }
+    study = study_of_endpoints(hypotheses=graph, n=300, hazard_ratio=0.5, tests="logrank")
+    study["designs"]["blocks"]["ratio"] = [1, 1, 1]
+    data, plan, _ = replayed(study)
+    days = ["entry", "pfs_time", "os_time"]
+    data[days], plan["looks"] = (30 * data[days]).round(), [round(30 * k) for k in plan["looks"]]
+    wide = carsurv.analyze(data, plan=plan).hypotheses
+
+    def date(day):
+        return pd.Timestamp("2020-01-01") + pd.to_timedelta(day, "D")
+
+    rows = pd.concat(
+        data[["z", "x", "population_1"]].assign(
+            USUBJID=data["patient"],
+            PARAMCD=name.upper(),
+            TRT01P=data["arm"].map({0: "placebo", 1: "low", 2: "high"}),
+            STARTDT=date(data["entry"]),
+            ADT=date(data["entry"] + data[f"{name}_time"]),
+            CNSR=1 - data[f"{name}_event"],
+        )
+        for name in ("pfs", "os")
+    )
+    for each, arm in zip(plan["hypotheses"].values(), ("high", "low"), strict=True):
+        each["arm"] = arm
+    plan |= {"treatment": "TRT01P", "control": "placebo", "censor": "CNSR", "entry": None}
+    plan |= {
+        "start": "STARTDT",
+        "end": "ADT",
+        "looks": [str(date(k).date()) for k in plan["looks"]],
+    }
+    plan["endpoints"] = {name: {"where": f"PARAMCD={name.upper()}"} for name in ("pfs", "os")}
+    plan["labels"] = {"TRT01P": {"levels": {"low": "Low dose", "high": "High dose"}}}
+    found = carsurv.analyze(rows.reset_index(drop=True), plan=plan).hypotheses
+    assert [each.arm for each in found.values()] == ["High dose", "Low dose"]
+    for name, each in found.items():
+        assert each.adjusted_pvalue == pytest.approx(wide[name].adjusted_pvalue)
+        assert [k.events for k in each.looks] == [k.events for k in wide[name].looks]

@@ -208,7 +208,7 @@ def test_snakemake_reports_a_mistake_as_carsurv_does(write_study, tmp_path, flag
 def test_the_examples_run_small(write_study, tmp_path):
     merged = {"cases": {}, "designs": {}, "tests": {}, "studies": {}, "theory_patients": 100_000}
     for path in sorted((ROOT / "config" / "examples").glob("*.yaml")):
-        if path.stem in ("magirr_jimenez", "three_arms"):  # They have tests of their own.
+        if path.stem in ("magirr_jimenez", "three_arms", "competing"):  # They have their own tests.
             continue
         data = load_study_file(path).as_data()
         merged["tests"] |= data["tests"]

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from support import DATA, patients_of, study_of_arms, study_of_endpoints
+from support import DATA, ROOT, patients_of, study_of_arms, study_of_endpoints
 
 import carsurv
 from carsurv import InputError
@@ -324,3 +324,26 @@ def test_check_warns_of_a_hypothesis_without_alpha_and_of_looks_that_coincide():
     never, same = study_warnings(load_study_file(study), "main")
     assert "the hypothesis os can never be rejected" in never
     assert "look 1" in same and "in 100% of trials it falls on the date of the next look" in same
+
+
+@pytest.mark.usefixtures("forgetting_plugins")
+def test_a_hypothesis_may_have_a_plug_in_whose_failures_are_shown():
+    @carsurv.statistic
+    def fussy(trial):
+        if trial.time.argmax() % 4 == 0:
+            raise ValueError("not this one")
+        return carsurv.Score(float(trial.event[trial.treated].sum() - trial.event.sum() / 2), 30.0)
+
+    graph = {"pfs": {"weight": 1, "passes": "os"}, "os": {"test": "fussy"}}
+    study = study_of_endpoints({"analysis": None}, hypotheses=graph, tests="logrank")
+    with pytest.warns(UserWarning, match="The test fussy failed in some replicates"):
+        found = simulated(study)
+    assert 0 < found.summary["failed"][0] == found.replicates["fussy[os]"].isna().sum()
+
+
+def test_the_tests_of_incidence_keep_their_level_with_looks():
+    example = load_study_file(ROOT / "config" / "examples" / "competing.yaml").as_data()
+    example["studies"]["looks"] |= {"designs": "unequal", "replicates": 1500, "resamples": 49}
+    found = carsurv.run_study(example, study="looks")
+    assert not found["failed"].any()
+    assert list(found["rate"]) == pytest.approx([0.025] * 5, abs=4 * math.sqrt(0.025 / 1500))

@@ -23,6 +23,9 @@ from carsurv.report.trial.numbers import (
     with_minus,
 )
 
+# For each hypothesis. A dense graph has thousands of levels.
+_MOST_BOUNDS = 40
+
 
 def part_of(analysis: Findings, hypothesis: HypothesisResult) -> Findings:
     return analysis.endpoints.get(hypothesis.endpoint, analysis)
@@ -98,11 +101,14 @@ def bounds_tables(analysis: Findings) -> Iterator[Table]:
     rows = [
         ["" if k else each.label, *map(with_minus, bound_cells(row, side))]
         for each in analysis.hypotheses.values()
-        for k, row in enumerate(each.bounds)
+        for k, row in enumerate(each.bounds[:_MOST_BOUNDS])
     ]
     if rows:
         caption = "The bounds at each level that a hypothesis may come to hold"
-        yield Table.of_rows(caption, [["Hypothesis", *BOUND_HEADINGS], *rows])
+        table = Table.of_rows(caption, [["Hypothesis", *BOUND_HEADINGS], *rows])
+        if rest := sum(len(each.bounds) for each in analysis.hypotheses.values()) - len(rows):
+            table.notes.append(f"The JSON has {rest:,} more rows, for higher levels.")
+        yield table
 
 
 def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:

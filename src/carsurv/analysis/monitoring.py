@@ -16,6 +16,7 @@ from carsurv.common.settings import number_text
 from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.family import Family
 from carsurv.decisions.stopping import bound_as_hazard_ratio, bound_as_pvalue
+from carsurv.decisions.words import sides_text
 from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.testing.looks import run_looks
@@ -132,13 +133,12 @@ class Monitor:
 
     def notes(self) -> Iterator[str]:
         plan, (side, alpha) = self._plan, self._plan.level
-        sides = "two-sided" if side == "two-sided" else "one-sided"
         if not plan.hypotheses:
             weight = (
                 1 if self._passes_alpha else next(iter(self._members.values())).hypothesis.weight
             )
             yield (
-                f"Monitoring: {sides} at {number_text(100 * alpha * weight)}%, with "
+                f"Monitoring: {sides_text(side)} at {number_text(100 * alpha * weight)}%, with "
                 f"{plan.rule.spending} by the share of {plan.planned_events:,} planned events. The "
                 "bounds allow for the looks; the p-values and intervals do not."
             )

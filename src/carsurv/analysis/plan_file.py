@@ -1,6 +1,5 @@
 """A plan file with the flags or keywords that override it, as a `Plan` for each endpoint."""
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
@@ -17,6 +16,7 @@ from carsurv.common.errors import (
     wrong_kind,
 )
 from carsurv.common.settings import as_list
+from carsurv.decisions.hypotheses import why_not_a_name
 from carsurv.randomization.registry import DESIGNS
 from carsurv.reading.columns.conditions import Condition, possible_columns
 from carsurv.reading.mapping import read_mapping
@@ -44,7 +44,6 @@ _REPLACES = {
     "event": ("censor",),
     "censor": ("event",),
 }
-_NAME = re.compile(r"\w[\w-]{0,39}")  # It can stand in a file's name.
 
 
 def read_plan(source: PlanSource) -> YamlFile:
@@ -118,10 +117,7 @@ class Plans:
 
     def _endpoint(self, name: Any, keys: Any) -> Keys:
         place = "endpoints", str(name)
-        if not (isinstance(name, str) and _NAME.fullmatch(name)):
-            cause = (
-                "a name has up to 40 letters, digits, _ and -; any other text is for its `label`"
-            )
+        if cause := why_not_a_name(name):
             raise argument_mistake(cause, *place)
         if not isinstance(keys, Mapping):
             raise argument_mistake("expected `key: value` lines", *place)

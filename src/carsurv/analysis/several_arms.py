@@ -12,7 +12,6 @@ from carsurv.analysis.by_arm import ByArm
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import OverallTest
 from carsurv.common.text import shared_and_own
-from carsurv.decisions.multiplicity import PROCEDURES
 from carsurv.inference.effects.overall import overall_logrank
 from carsurv.inference.result import Failure
 from carsurv.reading.patients.cohort import at_rows, strata_of
@@ -53,13 +52,13 @@ def _overall(everyone: AllArms, first: Findings) -> OverallTest:
 def as_family(pairs: Sequence[Findings], by_arm: ByArm, everyone: AllArms) -> Findings:
     """The tests, hazard ratios and looks stay in the `pairs`."""
     first = pairs[0]
-    method = first.context.plan.rule.multiplicity
+    procedure = first.context.plan.rule.procedure
     if first.context.plan.hypotheses:
         note = "The hypotheses allow for the several arms. The other p-values and intervals do not."
     elif first.looks:
-        note = f"Multiplicity: {PROCEDURES[method]}. A look's events are those of all the arms."
+        note = f"Multiplicity: {procedure}. A look's events are those of all the arms."
     else:
-        note = f"Corrected p: over each test's {len(pairs)} comparisons, with {PROCEDURES[method]}."
+        note = f"Corrected p: over each test's {len(pairs)} comparisons, with {procedure}."
         note += " The intervals are not corrected."
     comparisons = {
         each.arms.index[1]: replace(each, context=each.context._replace(is_of_family=True))

@@ -93,6 +93,13 @@ class Hypothesis(Settings):
         return self.endpoint
 
 
+def why_not_a_name(name: Any) -> str | None:
+    """Of a hypothesis, or of a plan's endpoint, which has it in the names of its files."""
+    if isinstance(name, str) and re.fullmatch(r"\w[\w-]{0,39}", name):
+        return None
+    return "a name has up to 40 letters, digits, _ and -; any other text is for its `label`"
+
+
 Stated = TypeVar("Stated", bound=Hypothesis)
 
 
@@ -105,8 +112,7 @@ def checked_graph(hypotheses: dict[str, Stated]) -> dict[str, Stated]:
             raise mistake(
                 f"{name!r} stands for {name} of the hypotheses; choose another name", name
             )
-        if not re.fullmatch(r"\w[\w-]{0,39}", name):
-            cause = "a name has up to 40 letters, digits, _ and -; other text is for its `label`"
+        if cause := why_not_a_name(name):
             raise mistake(cause, name)
         for other in each.passes:
             if other == name:

@@ -15,6 +15,10 @@ def percent_text(share: float) -> str:
     return f"{100 * share:.4g}%"
 
 
+def sides_text(side: Alternative) -> str:
+    return "two-sided" if side == "two-sided" else "one-sided"
+
+
 def _share_text(share: float) -> str:
     return "all" if share == 1 else percent_text(share)
 

@@ -142,8 +142,9 @@ def _reaching(found: Standing, theta: float) -> float:
 
 def _graph_warnings(file: StudyFile, name: str) -> Iterator[str]:
     hypotheses = _hypotheses(file, name)
+    graph = graph_of(hypotheses)
     for h, key in enumerate(hypotheses):
-        if not graph_of(hypotheses).weights_of(h):
+        if not graph.weights_of(h):
             yield f"the hypothesis {key} can never be rejected, since no alpha reaches it."
 
 

@@ -14,7 +14,7 @@ from carsurv.decisions.words import BOUND_HEADINGS, bound_cells, percent_text
 from carsurv.document.table import Entry, Table
 from carsurv.report.study.drawing import WIDTH, in_pages, pages_to_draw, row_label, set_heading
 from carsurv.report.study.rate_tables import row_headings, row_stubs, without_repeats
-from carsurv.report.study.results import StudyResults, level_text
+from carsurv.report.study.results import StudyResults
 from carsurv.report.study.words import a_few
 from carsurv.study.cells import COORDINATES
 
@@ -33,7 +33,7 @@ def _table(results: StudyResults, level: Level) -> Table:
             )
         blocks.append(without_repeats(block, len(headings)))
     notes = [
-        f"{'; '.join([*results.fixed, level_text(level), results.spending_text])}. These are the "
+        f"{results.monitoring_text(level)}. These are the "
         "bounds of a trial with the replicates' mean events and correlations, at each level that a "
         "hypothesis may come to hold: as z, as a nominal p-value, and as the estimated hazard "
         "ratio (HR) that would about reach them."
@@ -65,7 +65,7 @@ def _page(results: StudyResults, level: Level, panels: list[pd.DataFrame], remar
         ax.grid(axis="y")
         if ax.lines:
             ax.legend(fontsize=7)
-    details = f"{'; '.join([*results.fixed, level_text(level), results.spending_text])}. "
+    details = f"{results.monitoring_text(level)}. "
     details += "The table has every test and level."
     set_heading(figure, f"{results.file.title_of(results.name)}: bounds", f"{details} {remark}")
     return figure

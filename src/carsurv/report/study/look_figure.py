@@ -13,7 +13,7 @@ from carsurv.common.errors import shorten
 from carsurv.common.style import series_style
 from carsurv.decisions.stopping import Level, bound_pvalue_text
 from carsurv.report.study.drawing import WIDTH, add_legend, in_pages, pages_to_draw, set_heading
-from carsurv.report.study.results import StudyResults, level_text
+from carsurv.report.study.results import StudyResults
 from carsurv.study.cells import COORDINATES
 
 _CELLS_ON_PAGE, _ROW_HEIGHT = 4, 2.2
@@ -73,7 +73,7 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
         title += " ‡" if rows["failed"].any() else ""
         bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
     add_legend(figure, [shorten(results.label("test", t), 36) for t in results.axes["test"]], 3)
-    details = f"{'; '.join([*results.fixed, level_text(level), results.spending_text])}. "
+    details = f"{results.monitoring_text(level)}. "
     details += "Labels are of the first test."
     if results.has_hypotheses:
         details += " Bounds are at the alpha that a hypothesis starts with."

@@ -12,7 +12,7 @@ from carsurv.decisions.words import look_back_text
 from carsurv.document.table import Entry, Rate, Table
 from carsurv.report.study.entries import number_or_dash
 from carsurv.report.study.rate_tables import row_headings, row_stubs, without_repeats
-from carsurv.report.study.results import NO_NU, StudyResults, failures_in, level_text
+from carsurv.report.study.results import NO_NU, StudyResults, failures_in
 
 _MOST_ROWS = 1000
 
@@ -59,7 +59,7 @@ def _table(results: StudyResults, level: Level) -> Table:
             block.append([*stubs, str(row.look), *_measures(results, row).values(), *failed])
         blocks.append(without_repeats(block, len(headings)))
     notes = [
-        f"{'; '.join([*results.fixed, level_text(level), results.spending_text])}; "
+        f"{results.monitoring_text(level)}; "
         f"{results.study.replicates:,} replicates. Efficacy and futility are the trials that stop "
         "there, in percent. Events, patients and dates are means over all trials, as if none had "
         "stopped. Each trial has its own bounds, whose means are shown as z, as a nominal p-value, "

@@ -171,6 +171,10 @@ class StudyResults:
         kinds = {str(each.spending) for each in self.hypotheses.values()}
         return kinds.pop() if len(kinds) == 1 else "each hypothesis's own spending"
 
+    def monitoring_text(self, level: Level) -> str:
+        """What all the rows of a table or figure of looks have in common."""
+        return "; ".join([*self.fixed, level_text(level), self.spending_text])
+
     @property
     def has_futility(self) -> bool:
         return any(each.futility for each in self.hypotheses.values())

@@ -4,10 +4,19 @@ import math
 from collections.abc import Callable, Iterator
 
 from carsurv.analysis.findings import Findings
+from carsurv.analysis.hypotheses import checked_hypotheses
+from carsurv.analysis.plan import Plan
 from carsurv.analysis.records import HypothesisResult
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
-from carsurv.decisions.words import BOUND_HEADINGS, bound_cells, graph_sentences, look_back_text
+from carsurv.decisions.hypotheses import Hypothesis
+from carsurv.decisions.words import (
+    BOUND_HEADINGS,
+    bound_cells,
+    graph_sentences,
+    look_back_text,
+    sides_text,
+)
 from carsurv.document.table import Missing, Table
 from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
@@ -56,7 +65,7 @@ def _decision(hypothesis: HypothesisResult) -> str:
 
 def _level_text(analysis: Findings) -> str:
     side, alpha = analysis.context.plan.level
-    return f"a {'two' if side == 'two-sided' else 'one'}-sided {number_text(100 * alpha)}%"
+    return f"a {sides_text(side)} {number_text(100 * alpha)}%"
 
 
 def _decisions_table(analysis: Findings, words: Wording, form: Callable[[str], str]) -> Table:
@@ -137,19 +146,15 @@ def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
         )
 
 
-def _monitoring(analysis: Findings, name: str) -> str:
+def _monitoring(hypothesis: Hypothesis, plan: Plan) -> str:
     """To follow the hypothesis's test."""
-    each = analysis.hypotheses[name]
-    plan = part_of(analysis, each).context.plan
-    stated = (plan.hypotheses or {})[name]
     if not plan.looks:
         return ""
-    numbers = [str(look) for look in stated.looks or ()]
+    numbers = [str(look) for look in hypothesis.looks or ()]
     text = f" at look{'s' * (len(numbers) > 1)} {joined(numbers)}" if numbers else " at every look"
     if len(numbers) != 1:
-        planned = stated.planned_events or plan.planned_events
-        text += f", with {stated.spending or plan.rule.spending} by the share of {planned:,} events"
-    if futility := stated.futility or plan.futility:
+        text += f", with {hypothesis.spending} by the share of {hypothesis.planned_events:,} events"
+    if futility := hypothesis.futility:
         rules = (futility.text(k, plan.alternative) or "none" for k in range(len(futility.values)))
         text += f"; its futility rule, which does not bind, was {', then '.join(rules)}"
     return text
@@ -162,11 +167,12 @@ def graph_methods(analysis: Findings) -> Iterator[str]:
         f"The hypotheses were tested together at {_level_text(analysis)}, by a weighted graph "
         "(Maurer and Bretz, 2013)."
     )
+    filled = checked_hypotheses({p.context.endpoint: p.context.plan for p in analysis.parts})
     for name, each in analysis.hypotheses.items():
         test = described(part_of(analysis, each), test_of(each))
         yield (
             f"The hypothesis {each.label} ({_subject(analysis, each)}) had the {test}"
-            f"{_monitoring(analysis, name)}."
+            f"{_monitoring(filled[name], plan)}."
         )
     yield from graph_sentences(plan.hypotheses)
     if plan.looks:

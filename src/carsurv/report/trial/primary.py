@@ -5,7 +5,7 @@ from carsurv.analysis.records import TestResult
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
-from carsurv.inference.result import Alternative
+from carsurv.decisions.words import sides_text
 from carsurv.inference.testing.test import NON_INFERIORITY
 from carsurv.report.trial.effect_tables import MARK, against
 from carsurv.report.trial.looks import verdict
@@ -81,12 +81,8 @@ def _against_margin(pair: Findings, result: TestResult) -> str:
     is_shown = pvalue <= alpha and (side != "two-sided" or result.statistic < 0)
     return (
         f" With a margin of {margin_text(pair, test)}, {test.claim(side)} is "
-        f"{'' if is_shown else 'not '}shown at a {_sides(side)} {short_text(100 * alpha)}%."
+        f"{'' if is_shown else 'not '}shown at a {sides_text(side)} {short_text(100 * alpha)}%."
     )
-
-
-def _sides(side: Alternative) -> str:
-    return "two-sided" if side == "two-sided" else "one-sided"
 
 
 def _verdict(pair: Findings, key: str) -> str:
@@ -149,7 +145,7 @@ def finding(pair: Findings) -> str:
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""
         )
         return f"For {against(pair)}, the {test} {with_minus(_verdict(pair, key))}{naive}{remarks}"
-    by_test = f"the {_sides(side)} {test} gave {_reported_pvalue(pair, result)}"
+    by_test = f"the {sides_text(side)} {test} gave {_reported_pvalue(pair, result)}"
     both = ", and ".join(filter(None, [effect, by_test]))
     return f"For {against(pair)}, {both}.{_against_margin(pair, result)}{remarks}"
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
-from carsurv.decisions.multiplicity import PROCEDURES
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial import effect_tables
 from carsurv.report.trial.effect_tables import MARK, Rows, with_doubt, with_sizes
@@ -62,7 +61,7 @@ def _notes(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[
         if estimand.symbol != estimand.name:
             yield f"{estimand.symbol}: {estimand.name}{unit}."
     if _is_corrected(analysis):
-        procedure = PROCEDURES[analysis.context.plan.rule.multiplicity]
+        procedure = analysis.context.plan.rule.procedure
         yield f"Corrected p: over each test's comparisons, with {procedure}."
     if analysis.context.plan.hypotheses:
         yield "Each p is nominal: the table of hypotheses has the decisions."

@@ -110,7 +110,8 @@ def _follow_cells(
 def _counts(data: CutData, where: str = "") -> Counts:
     entered, event = data.entered, data.event
     if where:
-        entered, event = (each & data.patients.population(where) for each in (entered, event))
+        population = data.patients.population(where)
+        entered, event = entered & population, event & population
     events = np.where(data.failure == Failure.NONE, count_in_rows(event), np.nan)
     return Counts(count_in_rows(entered), events)
 

@@ -62,7 +62,8 @@ def simulate_trial(
     pandas.DataFrame
         A row for each patient, as they arrived: ``patient``, ``treated``, ``time``, ``event``,
         any ``arm`` and ``entry``, and the covariates. An endpoint has ``<name>_time`` and
-        ``<name>_event``, and a competing event is a 2.
+        ``<name>_event``, and a competing event is a 2. With a `population` the covariates are those
+        of real patients, and categories of words are numbered from 1.
     """
     found = TrialChoice.among(locals()).replay_in(load_study_file(source))
     for fault in found.faults:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from carsurv.cases.case import Scenario
-from carsurv.cases.evaluation import Evaluator
+from carsurv.cases.evaluation import ROW, Evaluator
 from carsurv.cases.expressions import Draw, Expression, Name, Node
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.streams import Stream
@@ -21,13 +21,15 @@ def start_evaluator(
     uniforms: Callable[[str, int], Floats],
     quantiles: Callable[[str, Node, Floats], Floats] | None = None,
 ) -> Evaluator:
-    """An evaluator that knows the scenario's parameters, and no covariates yet."""
+    """An evaluator that knows the scenario's parameters and any rows, and no covariates yet."""
 
     def population(name: str, node: Node, probabilities: Floats) -> Floats:
         return _population_quantiles(scenario, name, node, tuple(probabilities))
 
     values: dict[str, Any] = {k: np.float64(v) for k, v in scenario.parameters.items()}
-    return Evaluator(values, uniforms, quantiles or population)
+    if pool := scenario.case.pool:
+        values[ROW] = (uniforms("population", 0) * len(pool)).astype(np.int64)
+    return Evaluator(values, uniforms, quantiles or population, pool)
 
 
 def parameter_value(scenario: Scenario, expression: Expression) -> float:
@@ -57,7 +59,7 @@ def _population_quantiles(
         scenario, lambda *draw: stream.branch(*draw).uniforms(first, _REFERENCE_PATIENTS)
     )
     needed = set(Expression("", node).names)
-    if isinstance(node, Draw) and node.position == 0 and not needed & covariates.keys():
+    if isinstance(node, Draw) and node.position == 0 and needed <= scenario.parameters.keys():
         return evaluator.draw(name, node, np.array(probabilities))
 
     for covariate in reversed(covariates):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -16,8 +16,9 @@ from pydantic import (
 )
 
 from carsurv.cases.expression_checks import ExpressionChecks, Placed
-from carsurv.cases.expressions import Expression, tree_key
+from carsurv.cases.expressions import Expression, Name, tree_key
 from carsurv.cases.formula import Formula
+from carsurv.cases.population import Population, file_alone
 from carsurv.cases.timing import Accrual, Cuts, steady_accrual
 from carsurv.common.digests import digest
 from carsurv.common.errors import unknown
@@ -31,6 +32,9 @@ from carsurv.common.settings import (
     mistake,
     number_text,
 )
+
+if TYPE_CHECKING:
+    from carsurv.cases.pool import Pool
 
 TREATMENT_NAMES = ("theta", "treated")
 MOST_ENDPOINTS = 6
@@ -83,6 +87,8 @@ class Case(Settings):
 
     label: Label | None = None
     """The name shown in tables and figures."""
+    population: Annotated[Population, BeforeValidator(file_alone)] | None = None
+    """An earlier trial's file, whose rows the patients are drawn from."""
     parameters: dict[Variable, Grid[Number]] = Field(default={}, max_length=100)
     """Numbers that expressions may use, and that a study may vary."""
     covariates: dict[Variable, Formula] = Field(default={}, max_length=200)
@@ -120,10 +126,9 @@ class Case(Settings):
         for name in self.times or ():
             if name in (*self.parameters, *self.covariates, "arm"):
                 raise mistake(f"{name!r} has another meaning here; choose another", "times", name)
-        checks = ExpressionChecks(
-            self.parameters, self.covariates, self.times or (), self.effect_names
-        )
-        checks.check(list(self.expressions()))
+        if self.pool or not self.population:  # Otherwise its columns are not known yet.
+            names = self.parameters, self.covariates, self.times or (), self.effect_names
+            ExpressionChecks(*names, self.pool).check(list(self.expressions()))
         return self
 
     @model_validator(mode="after")
@@ -157,6 +162,8 @@ class Case(Settings):
         known = list(self.parameters)
         for place in self._calendar():
             yield from ((keys, value, known) for keys, value in _numbered(*place))
+        if self.pool:
+            known = [*known, *(name for name in self.pool.headings if name not in self.own_names)]
         for name, expression in self.covariates.items():
             yield ("covariates", name), expression, known
             known = [*known, name]
@@ -170,6 +177,37 @@ class Case(Settings):
             yield ("times", name), expression, known
             known = [*known, name]
         yield from ((keys, expression, known) for keys, expression in self._outcomes.items())
+
+    @cached_property
+    def pool(self) -> "Pool | None":
+        return self.population.pool if self.population and self.population.found else None
+
+    @cached_property
+    def own_names(self) -> set[str]:
+        """They come before any column of the same name."""
+        return {*self.parameters, *self.covariates, *(self.times or ()), *self.effect_names}
+
+    @property
+    def free_names(self) -> list[str]:
+        """Those that only a population's columns can give."""
+        names = (name for _, each, _ in self.expressions() for name in each.names)
+        return [name for name in dict.fromkeys(names) if name not in self.own_names]
+
+    @property
+    def is_fitted(self) -> bool:
+        return any(each.is_fitted for _, each, _ in self.expressions())
+
+    def is_factor(self, term: Expression) -> bool:
+        """A column of categories is one without being told, as in a real trial."""
+        match term.tree:
+            case Name(name, None) if self.pool and name not in self.own_names:
+                return self.pool.column(name).is_factor
+        return term.is_factor
+
+    def changed(self, **changes: Any) -> "Case":
+        """Checked again. A population is not read again."""
+        kept = self.model_dump(exclude={"population"}, exclude_none=True)
+        return Case.model_validate(kept | {"population": self.population} | changes)
 
     @cached_property
     def _outcomes(self) -> dict[Keys, Expression]:
@@ -199,6 +237,18 @@ class Case(Settings):
 
     def endpoint_label(self, name: str) -> str:
         return (self.endpoints and self.endpoints[name].label) or name
+
+    def event_time_of(self, endpoint: str) -> Expression:
+        return self._outcomes[
+            ("endpoints", endpoint, "event_time") if endpoint else ("event_time",)
+        ]
+
+    def is_fitted_in(self, endpoint: str) -> bool:
+        """Whether its event time comes from the population's model, at least in part."""
+        used = [self.event_time_of(endpoint)]
+        for name, expression in reversed((self.times or {}).items()):
+            used += [expression] if any(name in each.names for each in used) else []
+        return any(each.is_fitted for each in used)
 
     def has_competing(self, endpoint: str) -> bool:
         own = self.endpoints and self.endpoints[endpoint].competing_time
@@ -250,7 +300,10 @@ class Case(Settings):
     @cached_property
     def content_key(self) -> str:
         """Stands for every expression, whatever its spacing; not for the label or parameters."""
-        return digest([(keys, tree_key(each.tree)) for keys, each, _ in self.expressions()])
+        parts = [(keys, tree_key(each.tree)) for keys, each, _ in self.expressions()]
+        return (
+            digest(parts, self.pool.stated, self.pool.found.sha256) if self.pool else digest(parts)
+        )
 
     @cached_property
     def population_key(self) -> str:
@@ -267,6 +320,8 @@ class Scenario:
     name: str
     case: Case
     parameters: dict[str, float]
+    strength: float = 1
+    """The share that is left of what the covariates explain. It is no part of a stored study."""
 
     @cached_property
     def parameter_text(self) -> str:

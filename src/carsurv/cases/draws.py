@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv, ndtri
 
+from carsurv.cases.prognosis import BaselineHazard
 from carsurv.numerics.arrays import Floats
 
+FITTED = "fitted"
 Requirement = tuple[Any, str, Any]
 """Where it holds, what it says, and the value to show where it does not."""
 
@@ -66,6 +68,15 @@ def time_to_accumulate(hazard: Floats, rates: list[Any], breaks: list[Any]) -> F
 
 def _piecewise_exponential(u: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
     return time_to_accumulate(_unit_exponential(u), rates, breaks)
+
+
+def _fitted(
+    u: Floats, baseline: BaselineHazard, risk: Floats, hazard_ratio: Any = 1, delay: Any = 0
+) -> Floats:
+    """The hazard is the population's model's, and after the delay that times the ratio."""
+    needed, early = _unit_exponential(u) / risk, np.where(delay > 0, baseline.at(delay), 0)
+    later = (needed - early) / np.abs(hazard_ratio)
+    return baseline.time_of(np.where(needed > early, early + later, needed))
 
 
 def _not_negative(*names: str) -> Callable[..., Iterator[Requirement]]:
@@ -130,6 +141,10 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     ),
     "gompertz": Distribution(("shape", "rate"), _gompertz, _not_negative("rate"), named=True),
     "piecewise_exponential": Distribution(("rates", "breaks"), _piecewise_exponential, _pieces),
+    FITTED: Distribution(
+        ("hazard_ratio", "delay"), _fitted, _not_negative("hazard_ratio", "delay"), named=True,
+        nanoseconds=70,
+    ),
 }
 # fmt: on
 LIST_ARGUMENTS = ("probabilities", "rates", "breaks")

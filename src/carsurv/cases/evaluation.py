@@ -2,17 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from carsurv.cases.draws import DISTRIBUTIONS, LIST_ARGUMENTS
+from carsurv.cases.case import Case, Values
+from carsurv.cases.draws import DISTRIBUTIONS, FITTED, LIST_ARGUMENTS
 from carsurv.cases.expressions import Call, Constant, Draw, Expression, Name, Node
 from carsurv.cases.functions import FUNCTIONS, OPERATORS, undefined_where
+from carsurv.common.settings import Keys
 from carsurv.numerics.arrays import Floats
 from carsurv.randomization.strata import level_codes
 
+if TYPE_CHECKING:
+    from carsurv.cases.pool import Pool
+
 MOST_GROUPS = 10_000
+ROW = "the row"
+"""No expression can have this name."""
 
 
 def _shared_within(levels: Any, draws: Floats) -> Floats:
@@ -36,6 +43,8 @@ class Evaluator:
     """The uniforms for a field's name and a draw's position in it."""
     quantiles: Callable[[str, Node, Floats], Floats]
     """The population's quantiles of a node in a field, at the given probabilities."""
+    pool: "Pool | None" = None
+    """The rows of the case's population, of which `values[ROW]` gives each patient's."""
     has_trials: bool = False
     """Arrays are (trials, patients). In a mere sample, each patient has a level of their own."""
     complaints: list[tuple[Any, str, Any]] = field(default_factory=list)
@@ -47,10 +56,23 @@ class Evaluator:
         with np.errstate(all="ignore"):
             return self.value(name, expression.tree)
 
+    def outcome_times(
+        self, case: Case, effect: Values, shape: tuple[int, int]
+    ) -> dict[str, dict[str, Floats]]:
+        """As `Case.outcome_times` gives them, each of that shape."""
+
+        def evaluate(keys: Keys, expression: Expression, known: Values) -> Floats:
+            values = self.evaluate(".".join(map(str, keys)), expression, **known)
+            return np.broadcast_to(values, shape)
+
+        return case.outcome_times(evaluate, effect)
+
     def value(self, name: str, node: Node) -> Any:
         match node:
             case Constant(value):
                 return np.float64(value)
+            case Name(key, level) if self.pool and key not in self.values:
+                return self.pool.values(key, level)[self.values[ROW]]
             case Name(key):
                 return self.values[key]
             case Call("quantile_group", (x, groups)):
@@ -63,13 +85,16 @@ class Evaluator:
             case _:
                 return self.draw(name, node, self.uniforms(name, node.position))
 
+    def arguments(self, name: str, node: Draw) -> dict[str, Any]:
+        lists = {key: [self.value(name, item) for item in items] for key, items in node.arguments}
+        return {key: each if key in LIST_ARGUMENTS else each[0] for key, each in lists.items()}
+
     def draw(self, name: str, node: Draw, uniforms: Floats) -> Floats:
-        arguments = {}
-        for key, items in node.arguments:
-            values = [self.value(name, item) for item in items]
-            arguments[key] = values if key in LIST_ARGUMENTS else values[0]
-        distribution = DISTRIBUTIONS[node.distribution]
-        result = distribution.quantile(uniforms, **arguments)
+        arguments, distribution = self.arguments(name, node), DISTRIBUTIONS[node.distribution]
+        model: tuple[Any, ...] = ()
+        if self.pool and node.distribution == FITTED:
+            model = self.pool.baseline, self.pool.risk[self.values[ROW]]
+        result = distribution.quantile(uniforms, *model, **arguments)
         for holds, requirement, shown in distribution.requirements(**arguments):
             if not np.all(holds):
                 self.complaints.append((~holds, f"{node.distribution}'s {requirement}", shown))

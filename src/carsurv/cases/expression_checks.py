@@ -2,15 +2,22 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pydantic_core import PydanticCustomError
 
 from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.cases.expressions import Call, Draw, Expression, Name, Node, walk
 from carsurv.cases.functions import FUNCTIONS, OPERATORS
-from carsurv.common.errors import unknown
-from carsurv.common.settings import Keys, mistake
+from carsurv.common.errors import shorten, unknown
+from carsurv.common.settings import Keys, explain, mistake
+
+if TYPE_CHECKING:
+    from carsurv.cases.pool import Pool
 
 CALENDAR_KEYS = ("analysis", "accrual")
 """Their values belong to the trial and not to a patient, so they may use only parameters."""
+_OF_LEVELS = ("factor", "per_level")
 _OFF = ("no", "off", "false", "none", "None")
 Placed = tuple[Keys, Expression, list[str]]
 """An expression, with the keys that lead to it and the names that it may use."""
@@ -22,17 +29,48 @@ class ExpressionChecks:
     covariates: Mapping[str, Expression]
     times: Collection[str]
     effect_names: Collection[str]
+    pool: "Pool | None" = None
 
     def check(self, expressions: Sequence[Placed]) -> None:
         # The other checks follow names to their definitions, so all names must be sound first.
         for keys, expression, known in expressions:
             self._check_names(keys, expression, known)
+            self._check_columns(keys, expression)
         for keys, expression, _ in expressions:
             self._check_draws(keys, expression)
             self._check_calls(keys, expression)
             self._check_levels(keys, expression)
 
+    def _is_column(self, name: str) -> bool:
+        own = self.parameters, self.covariates, self.times, self.effect_names
+        return not any(name in names for names in own)
+
+    def _check_columns(self, keys: Keys, expression: Expression) -> None:
+        """A column of words has no arithmetic, since its levels' numbers would be arbitrary."""
+        nodes = list(walk(expression.tree))
+        whole = [n.arguments[0] for n in nodes if isinstance(n, Call) and n.function in _OF_LEVELS]
+        whole += [expression.tree] if keys[0] in ("strata", "working_model") else []
+        for node in (each for each in nodes if isinstance(each, Name)):
+            if not (self.pool and self._is_column(node.name)):
+                if node.level is not None:
+                    raise mistake("only a population's column can be compared with text", *keys)
+                continue
+            try:
+                self.pool.values(node.name, node.level)
+            except PydanticCustomError as error:
+                raise mistake(explain(error)[1], *keys) from None
+            words = self.pool.column(node.name).words
+            if words and node.level is None and not any(node is each for each in whole):
+                example = f'{node.name} == "{shorten(words[-1])}"'
+                raise mistake(f"{node.name} holds words; compare it, as in {example}", *keys)
+
     def _check_draws(self, keys: Keys, expression: Expression) -> None:
+        if expression.is_fitted and not self.pool:
+            raise mistake(
+                "`fitted` draws from a model of a file; give the case a `population`", *keys
+            )
+        if expression.is_fitted and keys[0] in ("covariates", "entry_time"):
+            raise mistake("`fitted` gives an outcome, and so is not known at baseline", *keys)
         if expression.is_random and keys[0] == "accrual":
             raise mistake("give a rate; for dates that are drawn, use `entry_time`", *keys)
         if expression.is_random and keys[0] in ("strata", "working_model", "analysis"):
@@ -65,7 +103,9 @@ class ExpressionChecks:
         if keys[0] != "covariates":
             raise mistake("per_level cannot stand here; define it under `covariates`", *keys)
         if not (
-            isinstance(level, Name) and level.name in self.covariates and self._is_discrete(level)
+            isinstance(level, Name)
+            and level.name not in self.parameters
+            and self._is_discrete(level)
         ):
             raise mistake("per_level starts with the name of a discrete covariate", *keys)
         if not Expression("", draw).is_random:
@@ -118,6 +158,8 @@ class ExpressionChecks:
 
         def judge(node: Node) -> bool:
             match node:
+                case Name(name, level) if self.pool and name not in discrete:
+                    return level is not None or self.pool.column(name).is_discrete
                 case Name(name):
                     return discrete[name]
                 case Draw(distribution):

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, TypeAlias
 
-from carsurv.cases.draws import DISTRIBUTIONS, LIST_ARGUMENTS
+from carsurv.cases.draws import DISTRIBUTIONS, FITTED, LIST_ARGUMENTS
 from carsurv.cases.functions import FUNCTIONS, OPERATORS
 from carsurv.common.errors import shorten, unknown
 
@@ -38,6 +38,8 @@ class Constant:
 @dataclass(frozen=True)
 class Name:
     name: str
+    level: str | None = None
+    """It stands for `name == "level"`."""
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,10 @@ def tree_key(node: Node) -> str:
     match node:
         case Constant(value):
             return f"Constant(value={value!r})"
-        case Name(name):
+        case Name(name, None):
             return f"Name(name={name!r})"
+        case Name(name, level):
+            return f"Name(name={name!r}, level={level!r})"
         case Call(function, arguments):
             return f"Call(function={function!r}, arguments={_tuple_key(map(tree_key, arguments))})"
     named = _tuple_key(
@@ -105,6 +109,10 @@ class Expression:
     @property
     def is_random(self) -> bool:
         return any(isinstance(node, Draw) for node in walk(self.tree))
+
+    @property
+    def is_fitted(self) -> bool:
+        return any(isinstance(n, Draw) and n.distribution == FITTED for n in walk(self.tree))
 
     @property
     def is_factor(self) -> bool:
@@ -135,6 +143,10 @@ class _Translator:
                 return self._operator(op, operand)
             case ast.BoolOp(op, values):
                 return _join(type(op).__name__, [self.translate(value) for value in values])
+            case ast.Compare(ast.Name(name), [ast.Eq()], [ast.Constant(str(level))]):
+                return Name(name, level)
+            case ast.Compare(ast.Name(name), [ast.NotEq()], [ast.Constant(str(level))]):
+                return Call("Not", (Name(name, level),))
             case ast.Compare(left, ops, others) if all(type(o).__name__ in OPERATORS for o in ops):
                 sides = itertools.pairwise([self.translate(side) for side in (left, *others)])
                 pairs = zip(ops, sides, strict=True)
@@ -189,7 +201,8 @@ def _bind(name: str, call: ast.Call) -> dict[str, ast.expr]:
             )
         given[keyword.arg] = keyword.value
     each_once = len(given) == len(call.args) + len(call.keywords)
-    if (distribution.named and call.args) or not each_once or set(given) not in map(set, forms):
+    is_whole = set(given) in map(set, forms) or name == FITTED
+    if (distribution.named and call.args) or not each_once or not is_whole:
         raise ValueError(f"write {usage}")
     return given
 

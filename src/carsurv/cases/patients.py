@@ -1,13 +1,15 @@
 """The patients of a batch of simulated trials at baseline, and the arms that they are given."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from carsurv.cases.baseline import draw_covariates
-from carsurv.cases.case import Scenario
-from carsurv.cases.expressions import Expression, parse
+from carsurv.cases.case import Case, Scenario
+from carsurv.cases.evaluation import ROW, Evaluator
+from carsurv.cases.expressions import Expression, Name, parse
 from carsurv.cases.schedule import date_of_arrivals
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.trials import AsRecorded, Resampling
@@ -18,11 +20,11 @@ from carsurv.randomization.design import Design, Unassigned
 from carsurv.randomization.strata import Strata, indicators
 
 
-def _columns(terms: list[tuple[Expression, Floats]], shape: tuple[int, ...]) -> Floats:
+def _columns(case: Case, terms: list[tuple[Expression, Floats]], shape: tuple[int, ...]) -> Floats:
     """(trials, columns, patients), from terms and their values, each of that `shape`."""
     columns = []
     for expression, values in terms:
-        columns += indicators(values) if expression.is_factor else [values]
+        columns += indicators(values) if case.is_factor(expression) else [values]
     return np.stack(columns, axis=1) if columns else np.empty((shape[0], 0, shape[1]))
 
 
@@ -46,9 +48,7 @@ class Patients:
     ) -> None:
         self.scenario, self.replicates, self.shape = scenario, replicates, (len(replicates), n)
         self._stream = stream = Stream.named(seed, scenario.case.population_key, n)
-        self._evaluator = draw_covariates(
-            scenario, lambda *draw: stream.branch(*draw).uniforms(replicates, n)
-        )
+        self._evaluator = self._draw_covariates(stream)
         self.invalid = np.zeros(len(replicates), np.bool_)
         self.entry: Floats = np.zeros(self.shape)
         if scenario.case.entry_time is not None:
@@ -60,15 +60,34 @@ class Patients:
         self.terms = [self._finite("working_model", each) for each in scenario.case.working_model]
         self.strata = Strata.from_factors(self.factors, self.shape)
 
-    def evaluate(self, name: str, expression: Expression, /, **extra: Any) -> Floats:
-        return np.broadcast_to(self._evaluator.evaluate(name, expression, **extra), self.shape)
+    def evaluate(self, name: str, expression: Expression) -> Floats:
+        return np.broadcast_to(self._evaluator.evaluate(name, expression), self.shape)
 
     def outcome_times(self, theta: float, arms: Any) -> dict[str, dict[str, Floats]]:
         """As `Case.outcome_times` gives them."""
         case = self.scenario.case
-        return case.outcome_times(
-            lambda keys, each, known: self.evaluate(".".join(map(str, keys)), each, **known),
-            case.effect(theta, arms),
+        return self._for_outcomes.outcome_times(case, case.effect(theta, arms), self.shape)
+
+    @cached_property
+    def _for_outcomes(self) -> Evaluator:
+        """To weaken the covariates, some patients' outcomes follow those of a stranger.
+
+        Each arm's survival stays as it was. What the covariates explain falls with the square of
+        the share who keep their own.
+        """
+        if self.scenario.strength == 1:
+            return self._evaluator
+        stream, ours = self._stream.branch("strangers"), self._evaluator.values
+        strangers = self._draw_covariates(stream).values
+        is_own = stream.uniforms(self.replicates, self.shape[1]) < self.scenario.strength**0.5
+        names = strangers.keys() - self.scenario.parameters.keys()
+        mixed = {name: np.where(is_own, ours[name], strangers[name]) for name in names}
+        return replace(self._evaluator, values=ours | mixed)
+
+    def _draw_covariates(self, stream: Stream) -> Evaluator:
+        replicates, n = self.replicates, self.shape[1]
+        return draw_covariates(
+            self.scenario, lambda *draw: stream.branch(*draw).uniforms(replicates, n)
         )
 
     def _finite(self, name: str, expression: Expression) -> Floats:
@@ -81,9 +100,11 @@ class Patients:
         order, self.entry = sort_rows(entry)
         for name in self.scenario.case.covariates:
             self._evaluator.values[name] = take_in_rows(self.covariate(name), order)
+        if (rows := self._evaluator.values.get(ROW)) is not None:
+            self._evaluator.values[ROW] = np.take_along_axis(rows, order, axis=1)
 
     def covariate(self, name: str) -> Floats:
-        return np.broadcast_to(self._evaluator.values[name], self.shape)
+        return np.broadcast_to(self._evaluator.value(name, Name(name)), self.shape)
 
     def factor(self, text: str) -> Floats:
         """The values of a factor or a term that a test names: any expression of the covariates."""
@@ -95,11 +116,13 @@ class Patients:
 
     def term(self, text: str) -> Floats:
         """(trials, columns, patients), standardized, for a term that a test is adjusted for."""
-        return standardize(_columns([(parse(text), self.factor(text))], self.shape))
+        terms = [(parse(text), self.factor(text))]
+        return standardize(_columns(self.scenario.case, terms, self.shape))
 
     def _model_matrix(self, trials: slice) -> Floats:
-        terms = zip(self.scenario.case.working_model, self.terms, strict=True)
-        return _columns([(term, each[trials]) for term, each in terms], self.entry[trials].shape)
+        case = self.scenario.case
+        terms = [(t, each[trials]) for t, each in zip(case.working_model, self.terms, strict=True)]
+        return _columns(case, terms, self.entry[trials].shape)
 
     @cached_property
     def working_covariates(self) -> Floats:

@@ -40,7 +40,7 @@ def replay(
     from carsurv.api.one_trial import TrialChoice
     from carsurv.api.plan_schema import write_plan
     from carsurv.cli.plans import flags_of
-    from carsurv.cli.replay_report import plan_to_repeat, statistics_text
+    from carsurv.cli.replay_report import plan_to_repeat, population_text, statistics_text
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
 
@@ -67,5 +67,6 @@ def replay(
         command += flags_of(Plan.checked(**plan | {"design": found.stored.cell.design}))
     command += [f"--plugin={each}" for each in plugins or []]
     faults = [f"The plug-in {fault}" for fault in found.faults]
-    report = "\n\n".join([table, *faults, f"{start}\n{shlex.join(command)}"])
+    origin = population_text(found.stored.cell.scenario.case)
+    report = "\n\n".join([table, *faults, *origin, f"{start}\n{shlex.join(command)}"])
     print(report, file=sys.stdout if out else sys.stderr)

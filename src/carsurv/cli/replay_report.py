@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from carsurv.analysis.plan_file import Keys
+from carsurv.cases.case import Case
+from carsurv.common.errors import listing
+from carsurv.common.text import printable
 from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.family import Family
 from carsurv.decisions.hypotheses import Hypothesis
@@ -121,3 +124,18 @@ def plan_to_repeat(found: Replay, level: Level) -> Keys:
         for each in cell.hypotheses.values() if has_looks else ():
             endpoints.get(each.endpoint or "", keys).update(_monitoring(cell, each))
     return {key: value for key, value in keys.items() if value not in (None, [])}
+
+
+def population_text(case: Case) -> list[str]:
+    """Of all that carsurv writes, only a replayed trial holds real patients' values."""
+    if not (case.population and case.pool):
+        return []
+    lines = [
+        f"This trial holds the covariates of real patients, from rows of {case.population.file}. "
+        "Keep it as safe as that file."
+    ]
+    for name in case.free_names:
+        if words := case.pool.column(name).words:
+            codes = (f"{k} = {word}" for k, word in enumerate(words, 1))
+            lines.append(f"In {name}, {listing(codes, 20)}.")
+    return ["\n".join(map(printable, lines))]

@@ -2,7 +2,7 @@
 
 import textwrap
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +10,7 @@ from carsurv.cli.arguments import Plugins, StudyPath, option
 from carsurv.common.errors import InputError, unknown
 
 _MOST_LISTED = 12
+_INDENTS: dict[str, Any] = {"initial_indent": "  ", "subsequent_indent": "    "}
 _TEMPLATES = Path(__file__).with_name("templates")
 
 
@@ -45,7 +46,7 @@ def init(
 
 def check(path: StudyPath, plugins: Plugins = None) -> None:
     """Validate a study file, and print its cells, a rough run time and any warnings."""
-    from carsurv.common.errors import listing
+    from carsurv.common.errors import counted, listing
     from carsurv.common.text import duration_text, printable
     from carsurv.plugins.loading import load_plugins
     from carsurv.simulation.engine.cost import seconds_for_balance, seconds_to_decide
@@ -58,6 +59,11 @@ def check(path: StudyPath, plugins: Plugins = None) -> None:
 
     load_plugins(plugins or [])
     file, total = load_study_file(path), 0.0
+    for name, case in file.cases.items():
+        if case.pool:
+            print(f"{name}: a population of {len(case.pool):,} patients")
+            for note in case.pool.trial.source.notes:
+                print(textwrap.fill(printable(note), 100, **_INDENTS))
     for name, study in file.studies.items():
         rehearse_study(file, name, replay_command(path))
         seconds = sum(job.seconds for job in plan_study(file, name, Inventory()).jobs.values())
@@ -65,7 +71,7 @@ def check(path: StudyPath, plugins: Plugins = None) -> None:
         if study.balance:
             seconds += seconds_for_balance(file, name)
         total += seconds
-        size = f"{count_cells(file, name):,} cells × {study.replicates:,} replicates"
+        size = f"{counted(count_cells(file, name), 'cell')} × {study.replicates:,} replicates"
         print(f"{name}: {size}, about {duration_text(seconds)}")
         axes = {
             "cases": [s.name_with_parameters for s in scenarios(file, name)],

@@ -37,7 +37,7 @@ class YamlFile:
     """Each key's file and line; None if it is given as a mapping."""
     kind: str = "study"
 
-    def place_of(self, keys: Keys) -> str:
+    def _nearest(self, keys: Keys) -> tuple[Path, int] | None:
         """That of the nearest key that has one. A value may stand for a list of itself."""
         found: Keys = ()
         for key in keys:
@@ -45,7 +45,14 @@ class YamlFile:
                 found = *found, key
             elif key != 0:
                 break
-        place = self.places[found]
+        return self.places[found]
+
+    def folder_of(self, keys: Keys) -> Path:
+        place = self._nearest(keys)
+        return place[0].parent if place else Path()
+
+    def place_of(self, keys: Keys) -> str:
+        place = self._nearest(keys)
         return f"{place[0]}, line {place[1]}" if place else f"the {self.kind}"
 
     def error(self, keys: Keys, cause: str) -> InputError:

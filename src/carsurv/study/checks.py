@@ -18,6 +18,7 @@ from carsurv.inference.statistics.statistic import Estimate
 from carsurv.inference.testing.looks import look_fields, why_not_at_looks
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
+from carsurv.study.figure import FigureSettings
 from carsurv.study.grid import count_cells, scenarios
 from carsurv.study.hypothesis_checks import check_hypotheses, why_no_population
 from carsurv.study.model import MOST_CELLS, Imbalance, Study, StudyFile
@@ -77,7 +78,7 @@ def unusable_setting(scenario: Scenario, test: Test) -> tuple[str, str] | None:
     for setting, (key, texts) in named.items():
         try:
             if texts:
-                case = Case.model_validate(scenario.case.settings() | {key: texts})
+                case = scenario.case.changed(**{key: texts})
                 Probe(Scenario(scenario.name, case, scenario.parameters))
         except (ValidationError, PydanticCustomError) as error:
             return setting, f"in case {scenario.name!r}: {explain(error)[1]}"
@@ -115,6 +116,14 @@ def _check_references(file: StudyFile, name: str) -> None:
             _require("test of this study", test, study.tests, "omit", design, position)
         if len(tests) == len(study.tests):
             raise mistake("this omits every test; leave the design out instead", "omit", design)
+
+
+def check_figure(file: StudyFile, name: str, figure: FigureSettings) -> None:
+    study = file.studies[name]
+    own = {"cases": file.cases_of(name), "designs": study.designs, "tests": study.tests}
+    for key, choices in own.items():
+        for position, each in enumerate(getattr(figure, key) or ()):
+            _require(f"{key[:-1]} of this study", each, choices, "figure", key, position)
 
 
 def _check_looks(file: StudyFile, name: str) -> None:
@@ -200,6 +209,7 @@ def check_study_file(file: StudyFile) -> None:
             check_hypotheses(file, name)
             _check_estimates(file, name)
             _check_looks(file, name)
+            check_figure(file, name, file.studies[name].figure or FigureSettings())
             total += count_cells(file, name)
             if total > MOST_CELLS:
                 raise mistake(f"this makes {total:,} cells; the limit is {MOST_CELLS:,} in a file")

@@ -3,7 +3,7 @@
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Scenario
 from carsurv.cases.probe import Probe
 from carsurv.common.errors import counted, shorten
 from carsurv.common.settings import explain, mistake
@@ -67,7 +67,7 @@ def check_hypotheses(file: StudyFile, study: str) -> None:
 
 def why_no_population(scenario: Scenario, where: str) -> str | None:
     try:
-        case = Case.model_validate(scenario.case.settings() | {"strata": where})
+        case = scenario.case.changed(strata=where)
         if Probe(Scenario(scenario.name, case, scenario.parameters)).is_condition(case.strata[0]):
             return None
     except (ValidationError, PydanticCustomError) as error:

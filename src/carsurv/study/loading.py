@@ -13,7 +13,9 @@ from carsurv.common.settings import explain
 from carsurv.reading.mapping import read_mapping
 from carsurv.reading.yaml_file import YamlFile, read_yaml
 from carsurv.study.checks import check_study_file
+from carsurv.study.each import expand_each
 from carsurv.study.model import StudyFile
+from carsurv.study.populations import take_sources, with_population
 
 StudySource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 """A study file's path, or a mapping with its keys."""
@@ -77,7 +79,16 @@ def load_study_file(source: StudySource) -> StudyFile:
         document = _with_includes(read_yaml(path), path.parent, (path.resolve(),), [path])
     else:
         raise wrong_kind("path", "a path or a mapping", source)
+    expand_each(document)
+    sources = take_sources(document)
     file = _validate(document, document.data)
+    for name, each in sources.items():
+        try:
+            document.data["cases"][name] |= with_population(file.cases[name], each)
+        except PydanticCustomError as error:
+            keys, cause = explain(error)
+            raise document.error(("cases", name, "population", *keys), cause) from None
+    file = _validate(document, document.data) if sources else file
     try:
         check_study_file(file)
     except PydanticCustomError as error:

@@ -3,6 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self, get_args
 
+import yaml
 from pydantic import (
     BeforeValidator,
     Field,
@@ -31,6 +32,7 @@ from carsurv.inference.testing.naming import from_text
 from carsurv.inference.testing.registry import TESTS
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
+from carsurv.study.figure import FigureSettings
 from carsurv.study.values import (
     Alphas,
     AnyDesign,
@@ -38,6 +40,7 @@ from carsurv.study.values import (
     CaseChoice,
     EntryName,
     Hypotheses,
+    MemberName,
     PatientCount,
     ReplicateCount,
     StudyName,
@@ -84,6 +87,7 @@ class Study(DecisionSettings):
     """Also report the bias, the standard errors and the coverage of the tests' estimates."""
     balance: bool = False
     """Also report each design's imbalances, and how easily its assignments are foreseen."""
+    figure: FigureSettings | None = None
 
     @model_validator(mode="after")
     def _check_effect(self) -> Self:
@@ -147,8 +151,8 @@ class StudyFile(Settings):
     alternative: Distinct[Alternative] = ("two-sided",)
     """`less` is the alternative of fewer events on treatment."""
     cases: dict[EntryName, Case] = {}
-    designs: dict[EntryName, AnyDesign] = {}
-    tests: Annotated[dict[EntryName, AnyTest], Field(max_length=200)] = {}
+    designs: dict[MemberName, AnyDesign] = {}
+    tests: Annotated[dict[MemberName, AnyTest], Field(max_length=200)] = {}
     """Tests with settings, under names that studies may use."""
     studies: Annotated[dict[StudyName, Study], Field(max_length=200)] = {}
     imbalance: Imbalance | None = None
@@ -264,6 +268,16 @@ class StudyFile(Settings):
             studies=kept,
         )
 
+    def alone(self, study: str) -> "StudyFile":
+        """For a report of one study."""
+        return self.restricted_to(study).model_copy(update={"title": self.title})
+
     def as_data(self) -> dict[str, Any]:
         """Plain data that validates to an equal model."""
         return self.model_dump(mode="json", exclude_none=True)
+
+    def as_text(self) -> str:
+        """As a study file, which says nothing of this machine."""
+        hidden: Any = {"cases": {"__all__": {"population": {"found"}}}}
+        data = self.model_dump(mode="json", exclude_none=True, exclude=hidden)
+        return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)

@@ -10,6 +10,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from carsurv.cases.case import event_time_alone
+from carsurv.cases.population import cell_text, conditions_by_column, file_alone
 from carsurv.cases.timing import events_by_endpoint, steady_accrual
 from carsurv.common import settings
 from carsurv.decisions.hypotheses import all_to_one, no_settings
@@ -33,9 +34,10 @@ _RANGE = {
     "additionalProperties": False,
 }
 _ALSO_AS_TEXT = (
-    *(values.case_choice, values.included_file, label_alone),
+    *(values.case_choice, values.included_file, label_alone, file_alone),
     *(spending_settings, futility_settings, all_to_one),
 )
+_EACH = {"type": "object", "description": "Settings with several values. It makes one of each."}
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 
 
@@ -68,8 +70,9 @@ class _Generator(GenerateJsonSchema):
         for base in reversed(kind.__mro__):
             if base.__module__.startswith("carsurv."):
                 for name, text in _docstrings(base).items():
-                    if field := kind.model_fields.get(name):
-                        found["properties"][field.alias or name]["description"] = text
+                    field = kind.model_fields.get(name)
+                    if field and (its := found["properties"].get(field.alias or name)) is not None:
+                        its["description"] = text
         return found
 
     def function_before_schema(self, schema: Any) -> Any:
@@ -89,6 +92,10 @@ class _Generator(GenerateJsonSchema):
             return {"anyOf": [strict, {"type": "string", "pattern": r"^[0-9 :]+$"}]}
         if function is events_by_endpoint:
             return {"anyOf": [strict, strict["additionalProperties"]]}
+        if function is cell_text:
+            return {"type": ["string", "number", "boolean"]}
+        if function is conditions_by_column:
+            return {"anyOf": [strict, {"type": "object"}]}
         if function is no_settings:
             return {"anyOf": [strict, {"type": "null"}]}
         if function in (steady_accrual, event_time_alone):
@@ -141,5 +148,19 @@ def schema_of(kind: type[settings.Settings]) -> dict[str, Any]:
     return {"$schema": _Generator.schema_dialect} | schema
 
 
+def _with_each(node: Any) -> Any:
+    """A design or a test may leave any setting to `each`."""
+    if isinstance(node, list):
+        return [_with_each(each) for each in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _with_each(value) for key, value in node.items()}
+    if {"method", "label"} <= node.get("properties", {}).keys():
+        node["properties"]["each"] = _EACH
+        if required := node.pop("required", None):
+            node["anyOf"] = [{"required": required}, {"required": ["each"]}]
+    return node
+
+
 def schema_text() -> str:
-    return json.dumps(schema_of(model.StudyFile) | _known_tests(), indent=1) + "\n"
+    return json.dumps(_with_each(schema_of(model.StudyFile)) | _known_tests(), indent=1) + "\n"

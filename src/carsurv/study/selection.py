@@ -21,6 +21,7 @@ from carsurv.inference.testing.looks import why_not_at_looks
 from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
 from carsurv.study.checks import unusable_setting
+from carsurv.study.each import with_members
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 from carsurv.study.values import PatientCount
@@ -44,7 +45,12 @@ def choose_number(kind: str, given: float | None, choices: Sequence[float]) -> f
 
 def choose_tests(file: StudyFile, scenario: Scenario, texts: Sequence[str]) -> dict[str, Test]:
     """Those of `--tests`, which may be others than the study's."""
-    tests = from_argument(texts, file.named_tests)
+    tests: dict[str, Test] = {}
+    for given in texts:
+        # The members of `each` are not calls, and their group is no test.
+        groups = {name.partition("(")[0]: test for name, test in file.tests.items()}
+        its = [given] if given in file.tests else from_argument([given], file.named_tests | groups)
+        tests |= {text: file.test(text) for text in with_members(its, file.tests)}
     for text, test in tests.items():
         if unusable := unusable_setting(scenario, test):
             raise InputError(f"{argument_name('tests')}: {text}: {unusable[1]}")

@@ -40,6 +40,13 @@ def _check_name(name: str) -> str:
     return name
 
 
+def _check_member_name(name: str) -> str:
+    """`each` puts its settings after the name, in brackets."""
+    member = re.fullmatch(r"([^(]*)\(\w+=.{0,300}\)", name)
+    _check_name(member[1] if member else name)
+    return name
+
+
 def _check_folder_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
         raise ValueError(
@@ -60,6 +67,7 @@ def included_file(value: Any) -> Any:
 
 
 EntryName = Annotated[str, AfterValidator(_check_name)]
+MemberName = Annotated[str, AfterValidator(_check_member_name)]
 StudyName = Annotated[str, AfterValidator(_check_folder_name)]
 TestName = Annotated[str, Field(examples=[*dict.fromkeys([*TESTS, *METHODS])])]
 PatientCount = Annotated[Whole, Field(ge=4, le=MOST_PATIENTS)]

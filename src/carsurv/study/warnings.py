@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import islice, product
 
 import numpy as np
@@ -148,6 +149,38 @@ def _graph_warnings(file: StudyFile, name: str) -> Iterator[str]:
             yield f"the hypothesis {key} can never be rejected, since no alpha reaches it."
 
 
+def extrapolation_warnings(forecast: Forecast) -> list[str]:
+    """Where a trial leans on survival that its population's file does not show."""
+    case, found = forecast.scenario.case, []
+    for endpoint in filter(case.is_fitted_in, case.endpoint_names):
+        assert case.pool and case.population
+        end, unit = case.pool.baseline.end, f" {case.unit}".rstrip()
+        if (share := replace(forecast, endpoint=endpoint).share_of_events_after(end)) > _OFTEN:
+            found.append(
+                f"with {forecast.n:,} patients, {share:.0%} of the {endpoint or 'trial'}'s events "
+                f"come over {end:.3g}{unit} after entry, which is past the follow-up of "
+                f"{case.population.file}. They rest on its late hazard staying constant."
+            )
+    return found
+
+
+def extrapolations(file: StudyFile, name: str) -> Iterator[str]:
+    """For each case, the warnings of its first cell that has any."""
+    study = file.studies[name]
+    shares, sizes = file.designs[study.designs[0]].shares, sorted({min(study.n), max(study.n)})
+    for case_name in (key for key, case in file.cases_of(name).items() if case.is_fitted):
+        its = (each for each in scenarios(file, name) if each.name == case_name)
+        cells = islice(product(its, sizes, sorted(study.thetas)), _MOST_FORECASTS)
+        found = (extrapolation_warnings(Forecast(*cell, shares)) for cell in cells)
+        yield from (f"in {case_name}, {text}" for text in next(filter(None, found), []))
+
+
+def population_warnings(file: StudyFile, name: str) -> list[str]:
+    pools = (case.pool for case in file.cases_of(name).values() if case.pool)
+    read = [text for pool in pools for text in pool.trial.source.warnings]
+    return [*dict.fromkeys(read), *extrapolations(file, name)]
+
+
 def study_warnings(file: StudyFile, name: str) -> list[str]:
     kinds = _graph_warnings, _look_warnings, _resample_warnings, _margin_warnings
-    return [warning for kind in kinds for warning in kind(file, name)]
+    return [warning for kind in (population_warnings, *kinds) for warning in kind(file, name)]

@@ -75,6 +75,11 @@ class Forecast:
         events = self.looks[look].event & self.patients.population(where)
         return self._mean_at(look, events.sum(axis=1))
 
+    def share_of_events_after(self, time: float) -> float:
+        """Of those at the last look, the share that come so long after entry."""
+        data = self.looks[-1]
+        return float((data.time[data.event] > time).mean()) if data.event.any() else 0
+
     def mean_date(self, look: int) -> float:
         """With no cut, that of the last event or censoring."""
         if self.scenario.case.analysis:

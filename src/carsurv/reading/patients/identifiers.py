@@ -88,10 +88,11 @@ def _restarts_within(source: Source, roles: ColumnRoles, position: int, among: F
     headings = list(source.frame.columns)
     centres = [k for k, heading in enumerate(headings) if _CENTRE.fullmatch(_squeezed(heading))]
     strata = [source.position(name) for name in roles.strata]
-    arm = source.position(roles.treatment)
+    arms = [source.position(roles.treatment)] if roles.treatment else []
     # A number in both arms is usually one person, as in a crossover, unless each arm counts from 1.
     numbers = pd.to_numeric(source.frame.iloc[:, position].astype(str), errors="coerce")
-    arms = [arm] if numbers.groupby(_groups(source, [arm])).rank().eq(numbers).all() else []
+    if arms and not numbers.groupby(_groups(source, arms)).rank().eq(numbers).all():
+        arms = []
     for others in (centres, strata, arms):
         if others and not _repeated(_groups(source, [position, *others]), among).any():
             return others
@@ -117,7 +118,7 @@ def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence
     """
     marks = USUALLY_MISSING - {"none"}  # That may be an arm, or a status.
     present = {name: ~looks_missing(source.column(name), marks) for name in roles.outcomes}
-    complete = np.all(list(present.values()), axis=0)
+    complete = np.all([np.ones(len(source.frame), np.bool_), *present.values()], axis=0)
     one_row = f"a patient's {listing(roles.outcomes)} must stand in one row"
     if not complete.any():
         gaps = [

@@ -63,6 +63,10 @@ class ReadingSettings(Arguments):
 
     @model_validator(mode="after")
     def _check_outcomes(self) -> Self:
+        self._check_follow_up()
+        return self
+
+    def _check_follow_up(self) -> None:
         by_time = self.time is not None and self.start is None and self.end is None
         by_dates = self.time is None and self.start is not None and self.end is not None
         if not (by_time or by_dates):
@@ -80,7 +84,6 @@ class ReadingSettings(Arguments):
             )
         if len(set(map(folded, self.outcomes))) < len(self.outcomes):
             raise InputError("the time, the status and the treatment must be different columns")
-        return self
 
     @property
     def status(self) -> str:
@@ -134,7 +137,7 @@ class ColumnRoles(ReadingSettings):
         subgroups = () if self.subgroup_columns else possible_items(self.subgroups)
         return names + [name for text in subgroups for name in columns_of_subgroup(text)]
 
-    def found_in(self, source: Source) -> "ColumnRoles":
+    def found_in(self, source: Source) -> Self:
         """These roles with lists and conditions taken apart, which needs the table's headings."""
 
         def split(names: Sequence[str]) -> list[str]:

@@ -60,9 +60,8 @@ class _Columns:
             self.by_name["arm"] = arms[0].astype(int)
         if case.entry_time or case.accrual or case.looks > 1:
             self.by_name["entry"] = patients.entry[0]
-        self._covariates = {
-            name: self._add(name, patients.covariate(name)) for name in case.covariates
-        }
+        self._case, names = case, [*case.free_names, *case.covariates]
+        self._covariates = {name: self._add(name, patients.covariate(name)) for name in names}
 
     def _add(self, name: str, values: Floats) -> str:
         """Add (1, patients) values, and give the name that they got."""
@@ -78,13 +77,13 @@ class _Columns:
         node = expression.tree
         if isinstance(node, Call) and expression.is_factor:
             [node] = node.arguments
-        if isinstance(node, Name) and node.name in self._covariates:
+        if isinstance(node, Name) and node.level is None and node.name in self._covariates:
             return self._covariates[node.name]
         return self._add(new_name, values)
 
     def term_for(self, term: Expression, new_name: str, values: Floats) -> str:
         name = self.name_for(term, new_name, values)
-        return f"factor({name})" if term.is_factor else name
+        return f"factor({name})" if self._case.is_factor(term) else name
 
 
 def _on_columns(test: Test, factors: dict[str, str], terms: dict[str, str]) -> Test:

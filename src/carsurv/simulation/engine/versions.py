@@ -24,6 +24,8 @@ CORE = 1
 # The dates that accrual rates give, and what a test stores at each of several looks.
 ACCRUAL = 1
 LOOKS = 2
+# How a file is read and its rows are drawn.
+POPULATION = 1
 # The estimates of large-sample limits and of true effects, and the tables of imbalances and of
 # balance.
 THEORY = 1
@@ -50,6 +52,8 @@ def of_case(case: Case) -> Versions:
     names = sorted({node.distribution for node in nodes if isinstance(node, Draw)})
     used: Versions = {"core": CORE}
     used |= {f"draw {name}": DISTRIBUTIONS[name].version for name in names}
+    if case.population:
+        used["population"] = POPULATION
     if case.accrual:
         used["accrual"] = ACCRUAL
     if case.looks > 1:

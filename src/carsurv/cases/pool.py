@@ -1,0 +1,199 @@
+"""A population's rows as arrays. They are read from the user's file, and never written anywhere."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carsurv.cases.prognosis import FEWEST_EVENTS, BaselineHazard, Prognosis, fit_prognosis
+from carsurv.common.caller import in_plan
+from carsurv.common.errors import InputError, counted, keys_and_cause
+from carsurv.common.memory import Remembering
+from carsurv.common.settings import mistake
+from carsurv.numerics.arrays import Floats
+from carsurv.reading.files.opening import read_file
+from carsurv.reading.patients.arguments import as_source
+from carsurv.reading.patients.earlier import (
+    Column,
+    EarlierRoles,
+    EarlierTrial,
+    Outcomes,
+    read_earlier,
+)
+from carsurv.reading.table.cells import tidy
+from carsurv.reading.table.commas import Listed
+from carsurv.reading.table.source import Source
+
+_LISTS = "id", "event_value", "censored_value", "competing_value", "missing_value"
+_ROLES = {"model": "covariates", "columns": "strata"}
+MOST_MODELLED = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """All that a worker needs to draw the same patients."""
+
+    data: Path | pd.DataFrame
+    sha256: str = ""
+    prognosis: Prognosis | None = None
+
+    def as_data(self) -> dict[str, Any]:
+        path = str(self.data.absolute()) if isinstance(self.data, Path) else ""
+        return {"path": path, "sha256": self.sha256, "prognosis": self.prognosis}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Found":
+        prognosis = data["prognosis"] and Prognosis(*data["prognosis"])
+        return cls(Path(data["path"]), data["sha256"], prognosis)
+
+
+def as_name(heading: object) -> str:
+    """What an expression calls a column: `Age (years)` is Age_years."""
+    text = tidy(heading)
+    name = text if text.isidentifier() else re.sub(r"\W+", "_", text).strip("_")
+    return f"_{name}" if name[:1].isdigit() else name
+
+
+def headings_by_name(table: Source) -> dict[str, str]:
+    """A name may be in capitals or not. The heading that is just that name comes first."""
+    every = sorted(map(tidy, table.headings), key=str.isidentifier)
+    names = {as_name(heading): heading for heading in every if as_name(heading)}
+    forms = str.upper, str.capitalize, str.lower
+    return {form(name): heading for form in forms for name, heading in names.items()} | names
+
+
+@contextmanager
+def _as_mistake() -> Iterator[None]:
+    """The reader's errors as those of a population's keys."""
+    try:
+        with in_plan(True):
+            yield
+    except InputError as error:
+        keys, cause = keys_and_cause(error)
+        ours = {role: key for key, role in _ROLES.items()}
+        raise mistake(cause, *(ours.get(str(key), key) for key in keys)) from None
+
+
+@lru_cache(maxsize=8)
+def _fitted(matrix: bytes, *outcomes: bytes) -> Prognosis:
+    """A command may load its study file twice, and several cases may share a population."""
+    kinds = zip(outcomes, (float, np.bool_, np.bool_, int), strict=True)
+    arrays = Outcomes._make(np.frombuffer(each, kind) for each, kind in kinds)
+    return fit_prognosis(np.frombuffer(matrix).reshape(-1, len(arrays.time)), arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class Pool(Remembering):
+    stated: dict[str, Any]
+    found: Found
+
+    @cached_property
+    def _roles(self) -> EarlierRoles:
+        keys = {_ROLES.get(key, key): value for key, value in self.stated.items()}
+        keys |= {k: [*map(Listed, keys[k])] for k in (*_LISTS, *_ROLES.values()) if k in keys}
+        with _as_mistake():
+            return EarlierRoles.checked(**keys)
+
+    def table(self, *further: str) -> Source:
+        """With the population's own columns, and any of these that the file has."""
+        roles, data = self._roles, self.found.data
+        with _as_mistake():
+            if not isinstance(data, Path):
+                return as_source(data, roles.decimal).with_labels(roles.labels)
+            names = [*roles.names, *further]
+            source = read_file(data, names, roles.sheet, roles.decimal, roles.encoding)
+        if self.found.sha256 not in ("", source.sha256):
+            raise mistake(f"{data} changed while it was in use; run the command again")
+        return source.with_labels(roles.labels)
+
+    def _read(self, *further: str) -> EarlierTrial:
+        with _as_mistake():
+            return read_earlier(self.table(*further), self._roles)
+
+    @cached_property
+    def trial(self) -> EarlierTrial:
+        return self._read()
+
+    def __len__(self) -> int:
+        return len(self.trial.source.frame)
+
+    @cached_property
+    def headings(self) -> dict[str, str]:
+        return headings_by_name(self.trial.source)
+
+    @property
+    def terms(self) -> list[str]:
+        """The model's, as a working model has them."""
+        forms = {False: "{}", True: "factor({})"}
+        source = self.trial.source
+        return [
+            forms[is_factor].format(as_name(source.frame.columns[source.position(name)]))
+            for name, _, is_factor in self.trial.terms
+        ]
+
+    def _having(self, name: str) -> EarlierTrial:
+        """A test may name a column that the case does not, and that was not read."""
+        heading = self.headings[name]
+        return self.trial if self.trial.source.has(heading) else self._read(heading)
+
+    def column(self, name: str) -> Column:
+        def read() -> Column:
+            with _as_mistake():
+                return self._having(name).column(self.headings[name])
+
+        return self.once(name, read)
+
+    def values(self, name: str, level: str | None = None) -> Floats:
+        """A column's, or 1 where it has the `level` and 0 elsewhere."""
+
+        def compare() -> Floats:
+            with _as_mistake():
+                return self._having(name).has_level(self.headings[name], str(level)) * 1.0
+
+        values = self.column(name).values
+        return values if level is None else self.once((name, level), compare)
+
+    @cached_property
+    def matrix(self) -> tuple[Floats, list[str]]:
+        with _as_mistake():
+            return self.trial.model_matrix()
+
+    @property
+    def controls(self) -> Outcomes:
+        assert self.trial.outcomes
+        return self.trial.outcomes.at(self.trial.outcomes.arm == 0)
+
+    def with_prognosis(self) -> Found:
+        outcomes = self.trial.outcomes
+        assert outcomes
+        events = int((self.controls.event & (self.controls.time > 0)).sum())
+        if events < FEWEST_EVENTS:
+            found = counted(events, "event")
+            raise mistake(
+                f"`fitted` needs {FEWEST_EVENTS} events on control, but there are {found}"
+            )
+        if self.trial.terms and len(self) > MOST_MODELLED:
+            raise mistake(f"the limit for a model is {MOST_MODELLED:,} rows; use a sample", "model")
+        try:
+            prognosis = _fitted(*(each.tobytes() for each in (self.matrix[0], *outcomes)))
+        except ValueError:  # lifelines' ConvergenceError is one.
+            raise mistake("the Cox model did not converge; give it fewer terms", "model") from None
+        return replace(self.found, prognosis=prognosis)
+
+    @cached_property
+    def risk(self) -> Floats:
+        """Each row's hazard, over the baseline's."""
+        assert self.found.prognosis
+        scores = np.array(self.found.prognosis.coefficients) @ self.matrix[0]
+        return np.exp(scores - scores.mean())
+
+    @cached_property
+    def baseline(self) -> BaselineHazard:
+        assert self.trial.outcomes
+        return BaselineHazard.fit(self.controls, self.risk[self.trial.outcomes.arm == 0])

@@ -1,0 +1,140 @@
+"""What a scenario assumes of its patients' times, whatever the trial's size and calendar.
+
+The draws come from a Kronecker sequence, whose even spread gives a median to about four digits.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from carsurv.cases.baseline import start_evaluator
+from carsurv.cases.case import Scenario
+from carsurv.cases.draws import FITTED
+from carsurv.cases.evaluation import Evaluator
+from carsurv.cases.expressions import Draw, Name
+from carsurv.numerics.arrays import Floats
+
+_PATIENTS = 100_000
+# For each distribution: the times at which its hazard steps, a factor of it between those, and
+# what else must be the same in two arms for their hazards to be proportional.
+_HAZARDS: dict[str, Any] = {
+    "exponential": lambda rate=None, mean=None: ([], [1 / mean if rate is None else rate], 0),
+    "piecewise_exponential": lambda rates, breaks: (breaks, rates, 0),
+    "weibull": lambda shape, scale: ([], [scale**-shape], shape),
+    "gompertz": lambda shape, rate: ([], [rate], shape),
+    FITTED: lambda hazard_ratio=1, delay=0: ([delay], [1, hazard_ratio], 0),
+}
+
+
+class Period(NamedTuple):
+    start: float
+    ratio: float
+
+
+def _primes() -> Iterator[int]:
+    return (n for n in count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+
+
+def _constant(values: Floats) -> float:
+    """NaN unless they are all the same. A hazard of 0 in both arms has no say."""
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return 1
+    return float(known[0]) if np.allclose(known, known[0], rtol=1e-9, atol=0) else math.nan
+
+
+def share_by(times: Floats, time: Any) -> Any:
+    """Of `times` in rising order."""
+    return np.searchsorted(times, time, side="right") / max(len(times), 1)
+
+
+def median_of(times: Floats) -> float:
+    """Of `times` in rising order, to three digits."""
+    return float(f"{times[len(times) // 2]:.3g}") if len(times) else math.inf
+
+
+@dataclass(frozen=True)
+class Outlook:
+    scenario: Scenario
+    theta: float
+    arms: int = 2
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        primes = _primes()
+
+        @cache
+        def uniforms(name: str, position: int) -> Floats:
+            return np.arange(1, _PATIENTS + 1) * math.sqrt(next(primes)) % 1
+
+        evaluator = start_evaluator(self.scenario, uniforms)
+        for name, expression in self.scenario.case.covariates.items():
+            evaluator.values[name] = evaluator.evaluate(f"covariates.{name}", expression)
+        return evaluator
+
+    @cached_property
+    def times(self) -> dict[str, dict[str, Floats]]:
+        """As `Case.outcome_times`, each (arms, patients): were everyone in that arm."""
+        case = self.scenario.case
+        effect = case.effect(self.theta, np.arange(self.arms)[:, None])
+        return self._evaluator.outcome_times(case, effect, (self.arms, _PATIENTS))
+
+    @property
+    def entry_range(self) -> tuple[float, float]:
+        """Of the case's `entry_time`."""
+        assert self.scenario.case.entry_time
+        entry = self._evaluator.evaluate("entry_time", self.scenario.case.entry_time)
+        return float(np.nanmin(entry)), float(np.nanmax(entry))
+
+    def in_order(self, endpoint: str, key: str, arm: int) -> Floats:
+        """An arm's times of one kind. Of an event and a competing one, the later never comes."""
+        times = {kind: each[arm] for kind, each in self.times[endpoint].items()}
+        found = times.get(key, np.full(_PATIENTS, np.inf))
+        if "competing_time" in times and key != "censoring_time":
+            is_competing = times["competing_time"] < times["event_time"]
+            found = np.where(is_competing == (key == "competing_time"), found, np.inf)
+        return np.sort(found[~np.isnan(found)])
+
+    def first_difference(self, endpoint: str, arm: int) -> float:
+        """The earliest time at which the arm changes anyone's event; infinite if it never does."""
+        control, treated = self.times[endpoint]["event_time"][[0, arm]]
+        return float(np.min(np.minimum(control, treated)[control != treated], initial=np.inf))
+
+    def is_never_better(self, endpoint: str, arm: int, sign: int) -> bool:
+        """Whether it makes no event later, or with a `sign` of −1 earlier, and changes no other."""
+        times = {key: each[[0, arm]] for key, each in self.times[endpoint].items()}
+        control, treated = sign * times.pop("event_time")
+        return not (treated > control).any() and all((a == b).all() for a, b in times.values())
+
+    def hazard_ratios(self, endpoint: str, arm: int) -> list[Period] | None:
+        """Given the covariates, if they are the same for everyone and known from one draw."""
+        case, shape = self.scenario.case, self.times[endpoint]["event_time"].shape
+        node = case.event_time_of(endpoint).tree
+        while isinstance(node, Name) and case.times and node.name in case.times:
+            node = case.times[node.name].tree
+        if not (isinstance(node, Draw) and node.distribution in _HAZARDS):
+            return None
+        with np.errstate(all="ignore"):
+            arguments = self._evaluator.arguments("event_time", node)
+            breaks, factors, form = _HAZARDS[node.distribution](**arguments)
+            pairs = [np.broadcast_to(each, shape)[[0, arm]] for each in (*factors, form)]
+            *ratios, same_form = (_constant(treated / control) for control, treated in pairs)
+        starts = [0.0, *(_constant(np.broadcast_to(each, shape)[[0, arm]]) for each in breaks)]
+        if same_form != 1 or np.isnan([*starts, *ratios]).any():
+            return None
+        periods: list[Period] = []
+        for start, stop, ratio in zip(starts, [*starts[1:], math.inf], ratios, strict=True):
+            if start < stop and not (periods and math.isclose(periods[-1].ratio, ratio)):
+                periods.append(Period(start, ratio))
+        return periods
+
+    def has_ratio(self, endpoint: str, arm: int) -> bool:
+        """Whether exp(θ) is the arm's hazard ratio whenever it has an effect."""
+        ratios = [each.ratio for each in self.hazard_ratios(endpoint, arm) or []]
+        is_stated = [math.isclose(ratio, math.exp(self.theta)) for ratio in ratios]
+        return any(is_stated) and all(a or b == 1 for a, b in zip(is_stated, ratios, strict=True))

@@ -34,6 +34,18 @@ rule all:
         "Done. Open {input.page}"
 
 
+# `snakemake NAME` makes one study, unless its name is a rule's.
+for name in sorted(set(STUDIES) - {each.name for each in workflow.rules}):
+
+    rule:
+        name:
+            name
+        input:
+            page=f"results/{plan.page_of(name)}",
+        message:
+            "Done. Open {input.page}"
+
+
 onstart:
     session.begin()
 

@@ -130,6 +130,7 @@ studies:
     theta: {from: 0, to: 0.7, step: 0.05}
     tests: [wald_model, logrank, logrank_calibrated, score_calibrated]
     replicates: 2000
+    figure: {xlabel: "θ, the shift in the log of the event time's first term"}
 
   # The paper prints none of the next three. results/conclusions.md needs them.
   power:

@@ -179,7 +179,7 @@ def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(
     for detail in ("comparisons", "looks", "balance"):
         assert all((tmp_path / path).stat().st_size for path in detail_files("main", detail))
         assert f'<h2 id="{detail}">' in page
-    assert "chances of stopping, page 2 of 2" in page
+    assert "the others for efficacy. Page 2 of 2" in page
     stored = read_replicates(results / "replicates/main").groupby(["arm", "look"])
     assert stored["logrank_correlation_1"].count().tolist() == [0, 180, 0, 180]
 
@@ -230,4 +230,4 @@ def test_the_examples_run_small(write_study, tmp_path):
     assert dropout["logrank_calibrated"] > 0.15 > dropout["score_calibrated"]
     assert "(C3)" in (results / "theory/dropout.md").read_text()
     assert len(pd.read_csv(results / "theory/delayed.csv")) == 45
-    assert len(list((tmp_path / "figures").iterdir())) == 6
+    assert len(list((tmp_path / "figures").iterdir())) == 9

@@ -65,7 +65,7 @@ def test_comparisons(results):
 @pytest.mark.parametrize("detail", ["looks", "estimates"])
 def test_other_details_name_the_arm(results, detail):
     table, figure = shown(results, detail)
-    assert table.stubs[:4] == ["Design", "Hazard ratio", "Test", "Arm"]
+    assert table.stubs[:4] == ["Design", "exp(θ)", "Test", "Arm"]
     assert {row[3] for block in table.blocks for row in block} - {""} == {"1", "2"}
     texts = [text.get_text() for text in figure.findobj(lambda each: hasattr(each, "get_text"))]
     assert any(text.endswith("arm 2") for text in texts)
@@ -80,7 +80,7 @@ def test_balance(results):
     assert figure.axes[2].lines[0].get_xydata().tolist() == [
         [row.within_strata, 100 * row.correct_guesses]
     ]
-    assert figure.axes[3].get_xlabel() == "Power at HR = 0.5 (%)"
+    assert figure.axes[3].get_xlabel() == "Power at exp(θ) = 0.5 (%)"
 
 
 def test_the_words_and_the_picture(results):

@@ -45,7 +45,10 @@ def test_the_words(planned):
     plan, first, _, reliability = paragraphs(rates, {"looks": looks})
     for phrase in (
         "200 patients are randomized 2:1 by permuted blocks, balancing z.",
-        "They enter at 5 and then 12 per month, changing after 4 months.",
+        "Patients enter at 5 and then 12 per month, changing after 4 months.",
+        "On control, the median time to the event is",
+        "At HR = 0.6 on treatment, the hazard ratio given the covariates is 0.6 from the start",
+        "Nobody is lost to follow-up.",
         "analysed at 40, 80 and 130 events",
         "one-sided (fewer events on treatment) at 2.5%, with Lan–DeMets spending of the O'Brien",
         "futility if z > 0 at look 2.",

@@ -11,14 +11,14 @@ from playwright.sync_api import sync_playwright
 from scipy import stats
 from support import ROOT, program, small_study, summary_rows
 
-from carsurv.common.style import figure_style, png_of
+from carsurv.common.style import figure_style
 from carsurv.document import latex, markdown
 from carsurv.document.table import Rate, Table
 from carsurv.document.writing import write_document
 from carsurv.report.study.case_figure import case_pictures
 from carsurv.report.study.contents import Drawn, Section, study_report
 from carsurv.report.study.difference_tables import difference_tables
-from carsurv.report.study.drawing import wilson_rates
+from carsurv.report.study.drawing import as_picture, wilson_rates
 from carsurv.report.study.estimate_figure import draw_estimates
 from carsurv.report.study.estimate_table import estimate_table
 from carsurv.report.study.figures import draw_study
@@ -95,10 +95,12 @@ def test_labels_stay_text_in_markdown(awkward):
 def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
     long = results_for(theta={"from": 0, "to": 0.6, "step": 0.01}, replicates=2)
     tables = [table for each in (awkward, long, estimated[0]) for table in study_tables(each)]
-    (tmp_path / "own.tex").write_text(latex.tables_text([*tables, estimate_table(estimated[1])]))
+    (tmp_path / "own.tex").write_text(
+        latex.tables_text([*tables, estimate_table(estimated[1])], "own")
+    )
     preamble = r"\documentclass{article}\usepackage[T1]{fontenc}"
-    preamble += r"\usepackage{lmodern,booktabs,graphicx,longtable}"
-    committed = [*ROOT.glob("results/*/table.tex"), *ROOT.glob("results/*/looks.tex")]
+    preamble += r"\usepackage{lmodern,booktabs,graphicx}"
+    committed = [*ROOT.glob("results/*/table.tex"), *ROOT.glob("results/*/[el]*.tex")]
     for k, path in enumerate(committed):
         shutil.copy(path, tmp_path / f"{k}.tex")
     inputs = "".join(rf"\input{{{name}}}\clearpage" for name in ["own", *range(len(committed))])
@@ -109,12 +111,20 @@ def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
         command = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", path]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
         assert done.returncode == 0, done.stdout[-1000:]
-    assert "AFTER" in done.stdout
+    assert (
+        "AFTER" in done.stdout and "Overfull" not in done.stdout and "too large" not in done.stdout
+    )
+    labels = (tmp_path / "paper.aux").read_text()
+    assert r"\newlabel{tab:own:2}{{2}" in labels and "{tab:beyond_estimates:estimates}" in labels
 
 
 @pytest.mark.parametrize(
     ("changes", "label"),
-    [({}, "Rejections (%)"), ({"theta": [0.4, 0, 0.2]}, "θ"), ({"n": [40, 50, 60]}, "Patients")],
+    [
+        ({}, "Rejections (%)"),
+        ({"theta": [0.4, 0, 0.2]}, "θ, the log hazard ratio"),
+        ({"n": [40, 50, 60]}, "Patients"),
+    ],
 )
 def test_any_grid_gets_a_figure_with_its_rates(changes, label):
     results = results_for(AWKWARD, **changes)
@@ -169,7 +179,7 @@ def test_the_figure_of_estimates(estimated):
 @pytest.fixture(scope="module")
 def report(awkward, estimated):
     with figure_style():
-        pages = list(map(png_of, draw_study(StudyTheory(awkward, {}))))
+        pages = list(map(as_picture, draw_study(StudyTheory(awkward, {}))))
     results, estimates, differences = estimated
     sections = [
         Section(Drawn(awkward, pages)),

@@ -13,7 +13,7 @@ rule render:
     output:
         tables=multiext("results/{study}/table", ".md", ".tex"),
         limits=multiext("results/theory/{study}", ".md", ".csv"),
-        figure=[*multiext("figures/{study}", ".pdf", ".png"), PAGES],
+        figure=[*multiext("figures/{study}", ".pdf", ".png", ".txt"), PAGES],
     resources:
         **needs(seconds=1),
     params:
@@ -31,7 +31,10 @@ rule render_detail:
         rows="results/{study}/{detail}.csv",
     output:
         tables=multiext("results/{study}/{detail}", ".md", ".tex"),
-        figure=[*multiext("figures/{study}.{detail}", ".pdf", ".png"), DETAIL_PAGES],
+        figure=[
+            *multiext("figures/{study}.{detail}", ".pdf", ".png", ".txt"),
+            DETAIL_PAGES,
+        ],
     resources:
         **needs(seconds=1),
     params:
@@ -65,7 +68,7 @@ rule draw_cases:
     resources:
         **needs(seconds=1),
     params:
-        settings=lambda w: slices.of_cases(plan),
+        settings=lambda w: slices.of_cases(plan, plan.study_of(w.page)),
     message:
         "Drawing the cases"
     shell:
@@ -73,20 +76,22 @@ rule draw_cases:
 
 
 rule write_page:
-    """Gather everything in one page, results/report.html unless that is another study file's."""
+    """Gather everything in results/report.html, or one study in results/STUDY/report.html."""
     input:
-        summaries=expand(rules.summarize.output.summary, study=STUDIES),
-        differences=expand(rules.summarize.output.differences, study=STUDIES),
-        details=for_details("results/{study}/{detail}.csv"),
-        pages=[*expand(PAGES, study=STUDIES), *for_details(DETAIL_PAGES)],
+        summaries=lambda w: for_studies(rules.summarize.output.summary, w.page),
+        differences=lambda w: for_studies(rules.summarize.output.differences, w.page),
+        details=lambda w: for_details("results/{study}/{detail}.csv", w.page),
+        pages=lambda w: for_studies(PAGES, w.page) + for_details(DETAIL_PAGES, w.page),
         cases=rules.draw_cases.output.pictures,
-        imbalance=with_imbalance([rules.simulate_imbalance.output.summary]),
+        imbalance=lambda w: with_imbalance(
+            [rules.simulate_imbalance.output.summary], w.page
+        ),
     output:
         page="results/{page}",
     resources:
         **needs(),
     params:
-        settings=lambda w: slices.of_page(plan),
+        settings=lambda w: slices.of_page(plan, plan.study_of(w.page)),
     message:
         "Writing {output.page}"
     shell:

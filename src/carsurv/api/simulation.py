@@ -6,8 +6,11 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from pydantic import ValidationError
+from pydantic_core import PydanticCustomError
 
-from carsurv.common.errors import InputError, unknown
+from carsurv.common.errors import InputError, listing, unknown
+from carsurv.common.settings import argument_error, as_list, explain
 from carsurv.report.study.results import StudyResults
 from carsurv.simulation.engine import asymptotics
 from carsurv.simulation.engine.balance import balance_rows
@@ -17,10 +20,15 @@ from carsurv.simulation.engine.truths import Truths, estimate_truths, truth_samp
 from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS
 from carsurv.simulation.summaries.study import summarize
 from carsurv.simulation.summaries.tables import Row, as_frame
+from carsurv.study.checks import check_figure
+from carsurv.study.each import with_members
+from carsurv.study.figure import FigureSettings
 from carsurv.study.model import DETAILS, Detail, StudyFile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from carsurv.report.study.details import Presentation
 
 _NEEDS = {
     "comparisons": "a design with several arms",
@@ -120,24 +128,66 @@ class Simulation:
         samples = asymptotics.samples(self._file, self._study)
         return {each: asymptotics.estimate(each) for each in samples}
 
-    def _draw(self, of: Any) -> Iterator["Figure"]:
+    def _detail(self, kind: str, of: Any) -> "Presentation":
         from carsurv.report.study.details import PRESENTATIONS
+
+        if of not in DETAILS:
+            raise InputError(unknown(kind, str(of), ["summary", *DETAILS]))
+        return PRESENTATIONS[of]
+
+    def _layout(self, changes: dict[str, Any]) -> FigureSettings:
+        study = self._file.studies[self._study]
+        stated = study.figure.model_dump(exclude_none=True) if study.figure else {}
+        for key in changes.keys() & {"designs", "tests"}:
+            changes[key] = with_members(as_list(changes[key]), getattr(study, key))
+        try:
+            settings = FigureSettings.model_validate(stated | changes)
+            check_figure(self._file, self._study, settings)
+        except ValidationError as error:
+            raise argument_error(error) from None
+        except PydanticCustomError as error:
+            raise InputError(explain(error)[1]) from None
+        return settings
+
+    def _draw(self, of: Any, **layout: Any) -> Iterator["Figure"]:
         from carsurv.report.study.figures import draw_study
         from carsurv.report.study.theory_tables import StudyTheory
 
         if of == "summary":
-            return draw_study(StudyTheory(self._results("summary"), self._theories))
-        if of not in DETAILS:
-            raise InputError(unknown("figure", str(of), ["summary", *DETAILS]))
-        return PRESENTATIONS[of].draw(self._results("summary"), self._results(of))
+            settings = self._layout(layout)
+            return draw_study(StudyTheory(self._results("summary"), self._theories), settings)
+        if layout:
+            raise InputError(f"{listing(layout)}: only the summary's figure has a choice of layout")
+        return self._detail("figure", of).draw(self._results("summary"), self._results(of))
 
-    def figures(self, of: str = "summary") -> list["Figure"]:
-        """The pages of the figure of the summary, or of another DataFrame such as `looks`."""
+    def tables(self, of: str = "summary", *, format: str = "latex") -> str:
+        """The tables of the summary or another DataFrame, as ``"latex"`` or ``"markdown"``."""
+        from carsurv.document import latex, markdown
+        from carsurv.report.study.rate_tables import study_tables
+
+        if format not in (formats := ("latex", "markdown")):
+            raise InputError(unknown("format", str(format), formats))
+        rates = self._results("summary")
+        if of == "summary":
+            tables, label = study_tables(rates), self._study
+        else:
+            tables = self._detail("table", of).tables(rates, self._results(of))
+            label = f"{self._study}:{of}"
+        return (
+            latex.tables_text(tables, label) if format == "latex" else markdown.tables_text(tables)
+        )
+
+    def figures(self, of: str = "summary", **layout: Any) -> list["Figure"]:
+        """The pages of the figure of the summary, or of another DataFrame such as `looks`.
+
+        The summary's takes the keys of a study's `figure`, such as ``width`` and ``panels``. Each
+        page's ``get_label()`` is its caption.
+        """
         from carsurv.common.style import figure_style, let_notebooks_show_figures
 
         let_notebooks_show_figures()
         with figure_style():
-            figures = list(self._draw(of))
+            figures = list(self._draw(of, **layout))
             for figure in figures:
                 figure.draw_without_rendering()  # Ticks take their style when they are first drawn.
         return figures
@@ -147,19 +197,20 @@ class Simulation:
 
         As .md it has no figures, and as .tex only the tables.
         """
-        from carsurv.common.style import figure_style, png_of
+        from carsurv.common.style import figure_style
         from carsurv.document.writing import document_path, write_document
         from carsurv.report.study.case_figure import case_pictures
         from carsurv.report.study.contents import Drawn, Section, study_report
+        from carsurv.report.study.drawing import as_picture
 
         def drawn(name: str) -> Drawn:
             with figure_style():
-                return Drawn(self._results(name), list(map(png_of, self._draw(name))))
+                return Drawn(self._results(name), list(map(as_picture, self._draw(name))))
 
         path = document_path(path)
         details = {each: drawn(each) for each in self._file.details(self._study)}
         section = Section(drawn("summary"), self.differences, details)
-        file = self._file.restricted_to(self._study).model_copy(update={"title": self._file.title})
+        file = self._file.alone(self._study)
         write_document(study_report(file, [section], None, case_pictures(file)), path)
 
     def __repr__(self) -> str:

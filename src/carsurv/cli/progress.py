@@ -63,11 +63,14 @@ class ProgressWatcher(Watcher):
     def __init__(self, screen: TextIO, shows_bar: bool) -> None:
         self.plan: RunPlan | None = None
         self.has_started = self.has_refused = False
-        self.is_complete = True
-        """False if flags such as --until leave some of the results out of date."""
+        self._rules: set[str] = set()
         self._console = Console(file=screen, markup=False, emoji=False, highlight=False)
         self._shows_bar, self._over = shows_bar, threading.Event()
         self._drawing: threading.Thread | None = None
+
+    def has_reached(self, rule: str) -> bool:
+        """False if flags such as --until left it out."""
+        return rule in self._rules or not self.has_started
 
     def say(self, text: str) -> None:
         self._console.print(text, soft_wrap=True)
@@ -80,7 +83,7 @@ class ProgressWatcher(Watcher):
         self.plan = plan
 
     def started(self, jobs: Sequence[PendingJob], at_once: int) -> None:
-        self.has_started, self.is_complete = True, any(job.rule == "all" for job in jobs)
+        self.has_started, self._rules = True, {job.rule for job in jobs}
         if self._shows_bar:
             from snakemake.logging import logger
 

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import textwrap
 import threading
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager, nullcontext
@@ -14,6 +15,7 @@ import typer
 
 from carsurv.cli.arguments import Plugins, StudyPath, option
 from carsurv.common.errors import InputError, listing
+from carsurv.common.text import printable
 from carsurv.pipeline import interruption
 
 if TYPE_CHECKING:
@@ -95,20 +97,21 @@ def _causes(log: list[str]) -> list[str]:
     return list(dict.fromkeys(causes)) or log[-_LAST_LINES:]
 
 
-def _print_results(plan: "RunPlan", out: Path) -> None:
+def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
     from carsurv.pipeline.currency import out_of_date
     from carsurv.pipeline.layout import RESULTS, TRACEBACKS
     from carsurv.report.study.results import StudyResults
     from carsurv.report.study.terminal import study_text
     from carsurv.simulation.summaries.tables import read_summary
+    from carsurv.study.warnings import population_warnings
 
     with chdir(out):
-        if stale := listing(out / path for path in out_of_date(plan)):
+        if stale := listing(out / path for path in out_of_date(plan, page)):
             raise InputError(
                 f"{stale} would not be of the study file as it stands, so no result is shown. "
                 "Run it again with no flags for Snakemake, or with -- --forceall"
             )
-    for study in plan.file.studies:
+    for study in plan.studies_on(page):
         folder = out / RESULTS / study
         results = StudyResults(plan.file, study, read_summary(folder / "summary.csv"))
         details = {
@@ -116,9 +119,11 @@ def _print_results(plan: "RunPlan", out: Path) -> None:
             for detail in plan.file.details(study)
         }
         print(study_text(results, str(folder / "table.md"), details), end="\n\n")
+        for warning in population_warnings(plan.file, study):
+            print(textwrap.fill(printable(f"Warning: {warning}"), 100), end="\n\n")
         if (folder / TRACEBACKS).is_file():
             print((folder / TRACEBACKS).read_text(encoding="utf-8"))
-    print(f"The report is {out / RESULTS / plan.page}")
+    print(f"The report is {out / RESULTS / page}")
 
 
 def run(
@@ -130,6 +135,9 @@ def run(
     out: Annotated[
         Path, option("The folder for results/ and figures/; by default this one.", "DIR")
     ] = Path(),
+    study: Annotated[
+        str | None, option("Only this study, with a report of its own.", "NAME")
+    ] = None,
     cores: Annotated[str | None, option("The cores to use; by default all.", "N")] = None,
     slurm: Annotated[bool, option("Submit the jobs to Slurm.", None, "--slurm")] = False,
     replace: Annotated[
@@ -151,17 +159,25 @@ def run(
     from carsurv.pipeline.layout import REPLACE_VARIABLE, STUDY_VARIABLE
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
+    from carsurv.study.selection import choose
 
     if cores not in (None, "all") and not (cores.isdecimal() and int(cores) > 0):
         raise InputError(f"--cores: expected a whole number above 0 or `all`, but found {cores!r}")
     if slurm and find_spec("snakemake_executor_plugin_slurm") is None:
         raise InputError("--slurm needs Snakemake's plugin; install carsurv with its `slurm` extra")
     load_plugins(plugins or [])  # The Snakefile runs in this process, and so finds them loaded.
-    load_study_file(path)
+    studies = list(load_study_file(path).studies)
+    targets = [] if study is None else [f"results/{choose('study', study, studies)}/report.html"]
     out.mkdir(parents=True, exist_ok=True)
     _find_room_for_caches(out)
     root, here = _workflow_root(), Path.cwd()
-    arguments = ["--snakefile", str(root / "Snakefile"), "--directory", str(out.resolve())]
+    arguments = [
+        *targets,
+        "--snakefile",
+        str(root / "Snakefile"),
+        "--directory",
+        str(out.resolve()),
+    ]
     arguments += ["--workflow-profile", str(root / "profiles" / "default")]
     if slurm:
         arguments += ["--profile", str(root / "workflow" / "profiles" / "slurm")]
@@ -189,6 +205,6 @@ def run(
         # Snakemake objected, or the flags asked for something other than a run.
         if log:
             watching.say("\n".join(log))
-    elif status == 0 and watching.plan and watching.is_complete:
-        _print_results(watching.plan, out)
+    elif status == 0 and watching.plan and watching.has_reached("write_page" if study else "all"):
+        _print_results(watching.plan, out, watching.plan.page_of(study))
     raise typer.Exit(status)

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, less its yellow. Markers carry the same distinction in grey.
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv<>PX*hpd8H"
+_DASHES = "-", (0, (3, 2.2)), "-", (0, (6, 2, 1, 2))
 _SETTINGS: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -33,6 +34,13 @@ def series_style(position: int) -> dict[str, Any]:
     colour = _COLOURS[position % len(_COLOURS)]
     face = colour if position % 2 else "white"
     return {"color": colour, "marker": _MARKERS[position % len(_MARKERS)], "markerfacecolor": face}
+
+
+def curve_style(position: int, count: int) -> dict[str, Any]:
+    """Each of `count` curves is finer than the one before, which so shows where they coincide."""
+    late = position / (count - 1) if count > 1 else 0.5
+    style = {"linewidth": 1.7 - 0.9 * late, "markersize": 6 - 3.2 * late, "markerfacecolor": "none"}
+    return series_style(position) | style | {"linestyle": _DASHES[position % len(_DASHES)]}
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The parts of a document. None of their text is markup."""
 
+from base64 import b64decode, b64encode
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -47,6 +48,13 @@ class Picture(NamedTuple):
     @property
     def title(self) -> str:
         return f"{self.number}. {self.caption}" if self.number else self.caption
+
+    def as_data(self) -> list[str]:
+        return [b64encode(self.png).decode(), self.caption]
+
+    @classmethod
+    def from_data(cls, data: list[str]) -> "Picture":
+        return cls(b64decode(data[0]), data[1])
 
 
 Block: TypeAlias = Heading | Paragraph | Items | Definitions | Listing | Table | Picture

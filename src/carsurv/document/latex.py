@@ -1,5 +1,6 @@
 """Writing tables and users' text as LaTeX that compiles alone and can also be \\input."""
 
+import re
 import unicodedata
 from collections.abc import Iterator
 
@@ -20,16 +21,20 @@ _SPECIAL = {
 # fmt: on
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 _NOT_IN_T1 = "ĦħĸĿŀŉŦŧſ"
-# A table of more rows may not fit a page, so it is one that can break.
-_ROWS_ON_PAGE = 45
+_ROWS_ON_PAGE = 48
+# It shrinks a table that is too wide for the line, or too tall for a page with its notes.
+_FITTING = (
+    r"\centerline{\resizebox*{!}{\ifdim\totalheight>.8\textheight.8\textheight\else\totalheight\fi}"
+    r"{\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+)
 
-_OPENING = r"""% Compile this, or \input it after loading booktabs, graphicx and longtable.
+_OPENING = r"""% Compile this, or \input it after loading booktabs and graphicx.
 \expandafter\ifx\csname @nodocument\endcsname\relax
   \def\carsurvend{}
 \else
   \documentclass{article}
   \usepackage[T1]{fontenc}
-  \usepackage{lmodern,booktabs,graphicx,longtable}
+  \usepackage{lmodern,booktabs,graphicx}
   \usepackage[margin=18mm]{geometry}
   \def\carsurvend{\end{document}}
   \begin{document}
@@ -77,25 +82,33 @@ def _head(table: Table) -> Iterator[str]:
     yield _row(table.headings)
 
 
-def _lines(table: Table) -> Iterator[str]:
+def _pages(table: Table) -> Iterator[list[str]]:
+    """The lines of its body for each page. A block is divided only if it fills more than one."""
+    page: list[str] = []
+    for block in table.blocks:
+        for first in range(0, len(block), _ROWS_ON_PAGE):
+            rows = [r"\midrule", *map(_row, block[first : first + _ROWS_ON_PAGE])]
+            if page and len(page) + len(rows) > _ROWS_ON_PAGE:
+                yield page
+                page = []
+            page += rows
+    yield page
+
+
+def _lines(table: Table, label: str) -> Iterator[str]:
     layout = "l" * len(table.stubs) + "r" * (len(table.headings) - len(table.stubs))
-    caption = rf"\caption{{{escape(table.caption)}}}"
-    body = [line for block in table.blocks for line in (r"\midrule", *map(_row, block))]
-    notes = [
-        rf"\par\smallskip\noindent{{\footnotesize {escape(note)}\par}}" for note in table.notes
-    ]
-    if len(body) > _ROWS_ON_PAGE:
-        size = r"\tiny" if len(layout) > 16 else r"\scriptsize" if len(layout) > 10 else r"\small"
-        yield rf"\begingroup{size}\setlength{{\tabcolsep}}{{3pt}}"
-        yield r"\setlength{\LTcapwidth}{\linewidth}"
-        yield from (rf"\begin{{longtable}}{{{layout}}}", caption + r" \\", *_head(table))
-        yield from (r"\endfirsthead", *_head(table), r"\midrule", r"\endhead", *body)
-        yield from (r"\bottomrule", r"\end{longtable}", r"\endgroup", *notes)
-    else:
-        yield from (r"\begin{table}[!htbp]", caption + r"\smallskip")
-        yield r"\centerline{\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
-        yield from (rf"\begin{{tabular}}{{{layout}}}", *_head(table), *body)
-        yield from (r"\bottomrule", r"\end{tabular}}}", *notes, r"\end{table}")
+    caption, pages = escape(table.caption), list(_pages(table))
+    for number, body in enumerate(pages, 1):
+        yield r"\begin{table}[!htbp]" if number == 1 else r"\clearpage\begin{table}[!htbp]"
+        if number == 1:
+            yield rf"\caption{{{caption}}}\label{{tab:{label}}}\smallskip"
+        else:
+            yield rf"\addtocounter{{table}}{{-1}}\caption[]{{{caption} (continued)}}\smallskip"
+        yield from (_FITTING, rf"\begin{{tabular}}{{{layout}}}", *_head(table), *body)
+        yield from (r"\bottomrule", r"\end{tabular}}}}")
+        for note in table.notes if number == len(pages) else ():
+            yield rf"\par\smallskip\noindent{{\footnotesize {escape(note)}\par}}"
+        yield r"\end{table}"
 
 
 def as_comment(listing: Listing) -> str:
@@ -103,6 +116,9 @@ def as_comment(listing: Listing) -> str:
     return "".join(f"% {printable(line)}\n" for line in lines)
 
 
-def tables_text(tables: list[Table]) -> str:
-    parts = ["\n".join(_lines(table)) for table in tables]
+def tables_text(tables: list[Table], name: str) -> str:
+    """The first is labelled tab:NAME, and the others tab:NAME:2 and so on."""
+    name = re.sub(r"[^A-Za-z0-9_:-]", "-", name)
+    labels = [name, *(f"{name}:{k}" for k in range(2, len(tables) + 1))]
+    parts = ["\n".join(_lines(*each)) for each in zip(tables, labels, strict=False)]
     return _OPENING + "\n\\clearpage\n".join(parts) + "\n\\carsurvend\n"

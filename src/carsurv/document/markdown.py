@@ -37,6 +37,10 @@ def table_text(table: Table, level: int = 1) -> str:
     return "\n\n".join([*caption, body, *map(escape, table.notes)]) + "\n"
 
 
+def tables_text(tables: list[Table]) -> str:
+    return "\n".join(map(table_text, tables))
+
+
 def _block_text(block: Block) -> str:
     match block:
         case Heading(text, _, level):

@@ -25,7 +25,9 @@ def write_document(document: Document, path: Path) -> None:
         case ".md":
             write_text(path, markdown.document_text(document))
         case ".tex":
-            tables = latex.tables_text([b for b in document.blocks if isinstance(b, Table)])
+            tables = latex.tables_text(
+                [b for b in document.blocks if isinstance(b, Table)], path.stem
+            )
             listings = (latex.as_comment(b) for b in document.blocks if isinstance(b, Listing))
             write_text(path, tables + "".join(listings))
         case _:

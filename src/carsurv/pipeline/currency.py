@@ -20,10 +20,11 @@ def predate_run(paths: Iterable[Path]) -> None:
                 os.utime(path, (started - 2, started - 2))  # Some file systems count in twos.
 
 
-def out_of_date(plan: RunPlan) -> list[Path]:
+def out_of_date(plan: RunPlan, page: str) -> list[Path]:
     """Of the summaries and the report, those that Snakemake's flags or a clock left stale."""
-    jobs = [(RESULTS / plan.page, receipt_of("write_page", plan.page), slices.of_page(plan))]
-    for study in plan.file.studies:
+    settings = slices.of_page(plan, plan.study_of(page))
+    jobs = [(RESULTS / page, receipt_of("write_page", page), settings)]
+    for study in plan.studies_on(page):
         summary = RESULTS / study / "summary.csv"
         jobs.append((summary, receipt_of("summarize", study), slices.of_summary(plan, study)))
         for detail in plan.file.details(study):

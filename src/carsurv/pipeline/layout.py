@@ -28,7 +28,7 @@ def receipt_of(rule: str, *wildcards: str) -> Path:
 
 def detail_files(study: str, detail: str) -> list[Path]:
     tables = [RESULTS / study / f"{detail}.{suffix}" for suffix in ("csv", "md", "tex")]
-    return [*tables, *(FIGURES / f"{study}.{detail}.{suffix}" for suffix in ("pdf", "png"))]
+    return [*tables, *(FIGURES / f"{study}.{detail}.{suffix}" for suffix in ("pdf", "png", "txt"))]
 
 
 def leftovers(study: str, lacking: Iterable[str]) -> Iterator[Path]:

@@ -43,6 +43,17 @@ class RunPlan:
     def page(self) -> str:
         return self.claims.page
 
+    def page_of(self, study: str | None) -> str:
+        """The report's path in results/."""
+        return f"{study}/report.html" if study else self.page
+
+    def study_of(self, page: str) -> str | None:
+        """None for the report of them all."""
+        return page.rpartition("/")[0] or None
+
+    def studies_on(self, page: str) -> list[str]:
+        return [study] if (study := self.study_of(page)) else list(self.file.studies)
+
     def simulation_job(self, study: str, key: str) -> JobNote:
         # Snakemake may ask about a file of earlier settings, which has no job.
         return self.jobs[study].get(key, JobNote())

@@ -81,7 +81,7 @@ def _is_our_log(path: Path) -> bool:
 
 
 def _seconds(job: Any) -> float:
-    if job.rule.name == "all":
+    if not job.output:
         return 0
     return _SECONDS_TO_START_WORKER * slowness() + job.resources.get("estimated_seconds", 0)
 

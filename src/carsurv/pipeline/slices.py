@@ -87,13 +87,14 @@ def of_imbalance_table(plan: RunPlan) -> JobSettings:
     return _with_code(title=imbalance.title, design=str(plan.file.designs[imbalance.design]))
 
 
-def of_cases(plan: RunPlan) -> JobSettings:
-    return _with_code(file=plan.file.as_data())
+def of_cases(plan: RunPlan, study: str | None) -> JobSettings:
+    return _with_code(file=(plan.file.alone(study) if study else plan.file).as_data())
 
 
-def of_page(plan: RunPlan) -> JobSettings:
-    plugins = [each for study in plan.file.studies for each in plan.file.plugins(study)]
-    return _with_code(plugins, file=plan.file.as_data(), mark=plan.claims.mark)
+def of_page(plan: RunPlan, study: str | None) -> JobSettings:
+    file = plan.file.alone(study) if study else plan.file
+    plugins = [each for name in file.studies for each in file.plugins(name)]
+    return _with_code(plugins, file=file.as_data(), mark=plan.claims.mark)
 
 
 def of_paper(plan: RunPlan, studies: list[str]) -> JobSettings:

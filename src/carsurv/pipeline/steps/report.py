@@ -1,7 +1,6 @@
 """The steps that present numbers."""
 
 import json
-from base64 import b64decode, b64encode
 from pathlib import Path
 from typing import Any, cast
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from carsurv.common.files import write_text
 from carsurv.document import latex, markdown
-from carsurv.document.blocks import Block, Document, Heading, Items
+from carsurv.document.blocks import Block, Document, Heading, Items, Picture
 from carsurv.document.table import Table
 from carsurv.report.study.imbalance_table import imbalance_table
 from carsurv.report.study.rate_tables import study_tables
@@ -20,9 +19,9 @@ from carsurv.simulation.summaries.tables import csv_text, read_summary
 from carsurv.study.model import Detail, StudyFile
 
 
-def _write_tables(tables: list[Table], as_markdown: Path, as_latex: Path) -> None:
-    write_text(as_markdown, "\n".join(map(markdown.table_text, tables)))
-    write_text(as_latex, latex.tables_text(tables))
+def _write_tables(tables: list[Table], label: str, as_markdown: Path, as_latex: Path) -> None:
+    write_text(as_markdown, markdown.tables_text(tables))
+    write_text(as_latex, latex.tables_text(tables, label))
 
 
 def _write_limits(theory: StudyTheory, as_markdown: Path, as_csv: Path) -> None:
@@ -54,7 +53,7 @@ def render(
     theory = StudyTheory(results, theories)
     _write_limits(theory, *limits)
     save_figures(draw_study(theory), *figure)
-    _write_tables(study_tables(results), *tables)
+    _write_tables(study_tables(results), study, *tables)
 
 
 def render_detail(
@@ -71,19 +70,18 @@ def render_detail(
     model, presentation = StudyFile.model_validate(file), PRESENTATIONS[cast(Detail, rows.stem)]
     rates, detail = (StudyResults(model, study, read_summary(path)) for path in (summary, rows))
     save_figures(presentation.draw(rates, detail), *figure)
-    _write_tables(presentation.tables(rates, detail), *tables)
+    _write_tables(presentation.tables(rates, detail), f"{study}:{rows.stem}", *tables)
 
 
 def render_imbalance(summary: Path, tables: list[Path], title: str, design: str) -> None:
-    _write_tables([imbalance_table(title, design, pd.read_csv(summary))], *tables)
+    _write_tables([imbalance_table(title, design, pd.read_csv(summary))], "imbalance", *tables)
 
 
 def draw_cases(pictures: Path, file: dict[str, Any]) -> None:
     from carsurv.report.study.case_figure import case_pictures
 
     drawn, undrawn = case_pictures(StudyFile.model_validate(file))
-    encoded = [(label, b64encode(png).decode()) for label, png in drawn]
-    write_text(pictures, json.dumps([encoded, undrawn]))
+    write_text(pictures, json.dumps([[each.as_data() for each in drawn], undrawn]))
 
 
 def write_page(
@@ -101,10 +99,12 @@ def write_page(
     from carsurv.report.study.contents import Drawn, Section, study_report
 
     model, table = StudyFile.model_validate(file), None
-    if settings := model.imbalance:
+    if imbalance and (settings := model.imbalance):
         design = str(model.designs[settings.design])
         table = imbalance_table(settings.title, design, pd.read_csv(*imbalance))
-    figures = {path.stem: [*map(b64decode, json.loads(path.read_bytes()))] for path in pages}
+    figures = {
+        path.stem: [*map(Picture.from_data, json.loads(path.read_bytes()))] for path in pages
+    }
     paths = {(path.parent.name, path.stem): path for path in (*summaries, *details)}
 
     def part(study: str, kind: str, figure: str) -> Drawn:
@@ -119,5 +119,5 @@ def write_page(
         for study, paired in zip(model.studies, differences, strict=True)
     ]
     encoded, undrawn = json.loads(cases.read_bytes())
-    pictures = [(label, b64decode(png)) for label, png in encoded], undrawn
+    pictures = [*map(Picture.from_data, encoded)], undrawn
     write_document(study_report(model, studies, table, pictures)._replace(mark=mark), page)

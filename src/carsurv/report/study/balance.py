@@ -23,7 +23,7 @@ from carsurv.report.study.drawing import (
     frame_intervals,
     in_pages,
     pages_to_draw,
-    set_heading,
+    set_caption,
     wilson_rates,
 )
 from carsurv.report.study.entries import with_error
@@ -49,8 +49,8 @@ def _theta(rates: StudyResults) -> float:
 def _rate_name(rates: StudyResults) -> str:
     theta = _theta(rates)
     if rates.has_margin:
-        return f"Rejections at {rates.study.effect_label(theta)}"
-    return f"Power at {rates.study.effect_label(theta)}" if theta else "Type I error"
+        return f"Rejections at {rates.effect_label(theta)}"
+    return f"Power at {rates.effect_label(theta)}" if theta else "Type I error"
 
 
 def _settings(
@@ -133,7 +133,7 @@ def _page(
     rates: StudyResults, settings: list[tuple[Scenario, int, list[Any]]], remark: str
 ) -> Figure:
     tall = max(2, 0.12 * len(rates.tests))
-    figure = Figure(figsize=(WIDTH, 1.1 + 2 * tall * len(settings)), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 0.6 + 2 * tall * len(settings)), layout="constrained")
     grid = figure.subplots(2 * len(settings), 2).reshape(-1, 4)
     for (scenario, n, rows), (*trades, power) in zip(settings, grid, strict=True):
         for ax, measure in zip(trades, _IMBALANCES, strict=True):
@@ -144,12 +144,12 @@ def _page(
         )
         _draw_power(power, rates, scenario, n)
     names = [shorten(rates.label("design", design), 32) for design in rates.axes["design"]]
-    add_legend(figure, names, 4, linestyle="")
+    add_legend(figure, names, 4)
     details = (
         "Lower and further left is better: less easily guessed, and better balanced. Tests are "
         f"{level_text(rates.levels[0])}; bars are 95% Monte Carlo intervals."
     )
-    set_heading(figure, f"{rates.file.title_of(rates.name)}: balance", f"{details} {remark}")
+    set_caption(figure, f"{rates.file.title_of(rates.name)}: balance", f"{details} {remark}")
     return figure
 
 

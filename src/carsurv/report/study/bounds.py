@@ -12,10 +12,10 @@ from carsurv.common.style import series_style
 from carsurv.decisions.stopping import Level
 from carsurv.decisions.words import BOUND_HEADINGS, bound_cells, percent_text
 from carsurv.document.table import Entry, Table
-from carsurv.report.study.drawing import WIDTH, in_pages, pages_to_draw, row_label, set_heading
+from carsurv.report.study.drawing import WIDTH, in_pages, pages_to_draw, row_label, set_caption
+from carsurv.report.study.plan_words import a_few
 from carsurv.report.study.rate_tables import row_headings, row_stubs, without_repeats
 from carsurv.report.study.results import StudyResults
-from carsurv.report.study.words import a_few
 from carsurv.study.cells import COORDINATES
 
 _MOST_ROWS = 1000
@@ -50,7 +50,7 @@ def bound_tables(results: StudyResults) -> list[Table]:
 
 def _page(results: StudyResults, level: Level, panels: list[pd.DataFrame], remark: str) -> Figure:
     lines, sign = (len(panels) + 1) // 2, -1 if level[0] == "less" else 1
-    figure = Figure(figsize=(WIDTH, 0.8 + _ROW_HEIGHT * lines), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 0.3 + _ROW_HEIGHT * lines), layout="constrained")
     for position, rows in enumerate(panels, 1):
         ax, row = figure.add_subplot(lines, 2, position), next(rows.itertuples())
         for k, (held, its) in enumerate(a_few(list(rows.groupby("level")))):
@@ -67,7 +67,7 @@ def _page(results: StudyResults, level: Level, panels: list[pd.DataFrame], remar
             ax.legend(fontsize=7)
     details = f"{results.monitoring_text(level)}. "
     details += "The table has every test and level."
-    set_heading(figure, f"{results.file.title_of(results.name)}: bounds", f"{details} {remark}")
+    set_caption(figure, f"{results.file.title_of(results.name)}: bounds", f"{details} {remark}")
     return figure
 
 

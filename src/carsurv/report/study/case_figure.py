@@ -1,6 +1,5 @@
 """A picture of what a scenario simulates, so that a slip in its expressions shows."""
 
-import textwrap
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -9,13 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from carsurv.common.style import figure_style, png_of, series_style
+from carsurv.common.style import figure_style, series_style
+from carsurv.document.blocks import Picture
 from carsurv.numerics.arrays import Floats
-from carsurv.report.study.drawing import WIDTH
-from carsurv.report.study.words import a_few
+from carsurv.report.study.drawing import WIDTH, as_picture, set_caption
+from carsurv.report.study.effect_names import effect_name
+from carsurv.report.study.plan_words import a_few
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 from carsurv.theory.forecast import Forecast
+from carsurv.theory.outlook import Outlook, median_of, share_by
 
 _POINTS = 300
 _MOST_PICTURES = 16
@@ -27,6 +29,10 @@ class Subject(NamedTuple):
     study: Study
     forecasts: list[Forecast]
     """With a few of the study's effects, or else with none."""
+    effect_name: str
+
+    def effect_label(self, theta: float) -> str:
+        return f"{self.effect_name} = {self.study.effect_text(theta)}"
 
     @property
     def label(self) -> str:
@@ -38,38 +44,35 @@ def subjects(file: StudyFile) -> list[Subject]:
     """Each scenario once, with an effect if any study gives it one. Distinct cases come first."""
     found: dict[tuple[str, str, str], Subject] = {}
     for name in sorted(file.studies, key=lambda name: not any(file.studies[name].thetas)):
-        study = file.studies[name]
+        study, effect = file.studies[name], effect_name(file, name)
         shares = max((file.designs[design].shares for design in study.designs), key=len)
         thetas = a_few([theta for theta in study.thetas if theta])
         if len(shares) > 2:  # Each arm has a curve, which leaves room for only one effect.
             thetas = thetas[:1]
         for scenario, end in product(scenarios(file, name), file.endpoints(name)):
             forecasts = [Forecast(scenario, max(study.n), t, shares, end) for t in thetas or [0.0]]
-            found.setdefault(
-                (scenario.name, scenario.parameter_text, end), Subject(study, forecasts)
-            )
+            subject = Subject(study, forecasts, effect)
+            found.setdefault((scenario.name, scenario.parameter_text, end), subject)
     by_case = [[each for (name, *_), each in found.items() if name == case] for case in file.cases]
     return [each[0] for each in by_case if each] + [one for each in by_case for one in each[1:]]
 
 
-def _times(forecast: Forecast, arm: int) -> dict[str, Floats]:
-    """Everyone's times, were they all in one arm, each in rising order.
-
-    An event that a competing one rules out never comes.
-    """
-    times = forecast.patients.outcome_times(forecast.theta, arm)[forecast.endpoint]
-    if (competing := times.get("competing_time")) is not None:
-        times["event_time"] = np.where(competing < times["event_time"], np.inf, times["event_time"])
-    return {key: np.sort(each[~np.isnan(each)]) for key, each in times.items()}
-
-
 def _share_beyond(times: Floats, grid: Floats) -> Floats:
-    return 1 - np.searchsorted(times, grid, side="right") / max(len(times), 1)
+    return 1 - share_by(times, grid)
 
 
-def _median_text(times: Floats) -> str:
-    median = times[len(times) // 2] if len(times) else np.inf
-    return f"median {float(f'{median:.3g}'):g}" if np.isfinite(median) else "median not reached"
+def _arm_label(subject: Subject, outlook: Outlook, arm: int) -> str:
+    """With the arm's own hazard ratio if it has one, and its median."""
+    endpoint, name = subject.forecasts[0].endpoint, "Treated" if outlook.arms == 2 else f"Arm {arm}"
+    median = median_of(outlook.in_order(endpoint, "event_time", arm))
+    middle = f"median {median:g}" if np.isfinite(median) else "median not reached"
+    if arm == 0:
+        return f"Control: {middle}"
+    effect = subject.effect_label(outlook.theta)
+    own = outlook.hazard_ratios(endpoint, arm) or []
+    if len(own) == 1 and not outlook.has_ratio(endpoint, arm):
+        effect = f"HR = {own[0].ratio:.3g}"
+    return f"{name}, {effect}: {middle}"
 
 
 def _draw_survival(ax: Axes, subject: Subject) -> None:
@@ -82,18 +85,14 @@ def _draw_survival(ax: Axes, subject: Subject) -> None:
         if count == 2
         else ["control", *(f"arm {a}" for a in range(1, count))]
     )
-    arms = [("Control", first, 0)]
-    for forecast, arm in product(subject.forecasts, range(1, count)):
-        effect = subject.study.effect_label(forecast.theta)
-        arms.append((f"{names[arm].capitalize()}, {effect}", forecast, arm))
-    for k, (name, forecast, arm) in enumerate(arms):
-        times, colour = _times(forecast, arm)["event_time"], series_style(k)["color"]
-        label, free = f"{name}: {_median_text(times)}", _share_beyond(times, grid)
-        ax.plot(
-            grid, 1 - free if competes else free, "-" if arm else "--", color=colour, label=label
-        )
-    by_arm = [_times(first, arm).get("censoring_time") for arm in range(count)]
-    if shares := [_share_beyond(each, grid) for each in by_arm if each is not None]:
+    outlooks = [Outlook(first.scenario, each.theta, count) for each in subject.forecasts]
+    for k, (outlook, arm) in enumerate([(outlooks[0], 0), *product(outlooks, range(1, count))]):
+        free = _share_beyond(outlook.in_order(first.endpoint, "event_time", arm), grid)
+        style = {"color": series_style(k)["color"], "label": _arm_label(subject, outlook, arm)}
+        ax.plot(grid, 1 - free if competes else free, "-" if arm else "--", **style)
+    by_arm = [outlooks[0].in_order(first.endpoint, "censoring_time", arm) for arm in range(count)]
+    if "censoring_time" in outlooks[0].times[first.endpoint]:
+        shares = [_share_beyond(each, grid) for each in by_arm]
         is_alike = all(np.array_equal(shares[0], each) for each in shares)
         for k, name in enumerate([""] if is_alike else [f", {each}" for each in names]):
             colour = "0.5" if is_alike else series_style(k)["color"]
@@ -113,12 +112,12 @@ def _draw_calendar(ax: Axes, subject: Subject) -> None:
     ax.plot(grid, first.n * (1 - _share_beyond(entry, grid)), "--", color="0.3", label="Patients")
     for k, forecast in enumerate(subject.forecasts, 1):
         dates = np.sort(forecast.event_dates, axis=None)
-        label = subject.study.effect_label(forecast.theta)
+        label = subject.effect_label(forecast.theta)
         expected = first.n * (1 - _share_beyond(dates, grid))
         ax.plot(grid, expected, color=series_style(k)["color"], label=f"Events, {label}")
     if has_cut and (reached := [date for date in looks if np.isfinite(date)]):
         name = "Looks" if len(looks) > 1 else "Analysis"
-        label = f"{name}, {subject.study.effect_label(first.theta)}"
+        label = f"{name}, {subject.effect_label(first.theta)}"
         ax.vlines(reached, 0, first.n, color="0.5", linestyles=":", linewidth=0.9, label=label)
     ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 1.03 * first.n), ylabel="Expected number")
 
@@ -128,7 +127,7 @@ def draw_case(subject: Subject) -> Figure:
     # Copies, so that their samples are let go of after the drawing.
     subject = subject._replace(forecasts=[replace(each) for each in subject.forecasts])
     first = subject.forecasts[0]
-    figure = Figure(figsize=(WIDTH, 3.5), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 3.3), layout="constrained")
     survival, calendar = figure.subplots(1, 2)
     _draw_survival(survival, subject)
     _draw_calendar(calendar, subject)
@@ -137,15 +136,14 @@ def draw_case(subject: Subject) -> Figure:
         ax.set_xlabel(name + unit)
         ax.grid(axis="y")
         ax.legend(loc="upper left", bbox_to_anchor=(0, -0.2), fontsize=7, borderaxespad=0)
-    title = textwrap.fill(f"{subject.label}; n = {first.n:,}", 110, max_lines=3)
-    figure.suptitle(title, size=8, x=0.01, ha="left")
+    shown = f"Survival by arm, and patients and events over time with n = {first.n:,}."
+    set_caption(figure, subject.label, shown)
     return figure
 
 
-def case_pictures(file: StudyFile) -> tuple[list[tuple[str, bytes]], int]:
-    """Each scenario's label and PNG, and the number that are left out."""
+def case_pictures(file: StudyFile) -> tuple[list[Picture], int]:
+    """Each scenario's picture, and the number that are left out."""
     every = subjects(file)
     with figure_style():
-        shown = every[:_MOST_PICTURES]
-        pictures = [(each.label, png_of(draw_case(each))) for each in shown]
+        pictures = [as_picture(draw_case(each)) for each in every[:_MOST_PICTURES]]
     return pictures, len(every) - len(pictures)

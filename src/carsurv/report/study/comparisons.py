@@ -19,7 +19,7 @@ from carsurv.report.study.drawing import (
     in_pages,
     pages_to_draw,
     row_label,
-    set_heading,
+    set_caption,
     wilson_rates,
 )
 from carsurv.report.study.rate_tables import comparison_table, member_headings
@@ -38,7 +38,7 @@ def _page(
     rates: StudyResults, comparisons: StudyResults, level: Level, rows: list[Any], remark: str
 ) -> Figure:
     names, height = ["Any", *member_headings(comparisons)], _line_height(comparisons)
-    figure = Figure(figsize=(WIDTH, 1.7 + height * len(rows)), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 1.2 + height * len(rows)), layout="constrained")
     ax, by_member = figure.subplots(), [comparisons.members_of(row) for row in rows]
     series = [[its.get(each) for its in by_member] for each in comparisons.members]
     for k, its_rows in enumerate([rows, *series]):
@@ -50,14 +50,13 @@ def _page(
         figure,
         [shorten(name, 30) for name in names],
         4 if rates.has_hypotheses else 8,
-        linestyle="",
     )
     details = f"{'; '.join([*rates.fixed, level_text(level)])}, with {rates.procedure}; "
     details += f"{rates.study.replicates:,} replicates; bars are 95% Monte Carlo intervals."
     if any(row.failed for row in rows):
         details += " ‡ Some replicates failed; see the table."
     kind = "hypotheses" if rates.has_hypotheses else "comparisons"
-    set_heading(figure, f"{rates.file.title_of(rates.name)}: {kind}", f"{details} {remark}")
+    set_caption(figure, f"{rates.file.title_of(rates.name)}: {kind}", f"{details} {remark}")
     return figure
 
 

@@ -7,7 +7,6 @@ from importlib.metadata import version
 from typing import NamedTuple
 
 import pandas as pd
-import yaml
 
 from carsurv.document.blocks import (
     Block,
@@ -28,27 +27,22 @@ from carsurv.report.study.setting import setting, table_anchor
 from carsurv.report.study.words import paragraphs
 from carsurv.simulation.engine.versions import version_of
 from carsurv.study.model import DETAILS, Detail, StudyFile
+from carsurv.study.warnings import extrapolations
 
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
 _MARKS = Paragraph(
     "Under each rate stands its Monte Carlo standard error. A type I error more than "
     f"{CREDIBLE} standard errors from the level is marked as above ▲ or below ▽ it."
 )
-CasePictures = tuple[Sequence[tuple[str, bytes]], int]
-"""Each scenario's label and PNG, and the number of scenarios that are not drawn."""
+CasePictures = tuple[Sequence[Picture], int]
+"""Each scenario's picture, and the number of scenarios that are not drawn."""
 
 
 class Drawn(NamedTuple):
-    """One of a study's files of results, with the pages of its figure as PNGs."""
+    """One of a study's files of results, with the pages of its figure."""
 
     results: StudyResults
-    pages: Sequence[bytes]
-
-    def pictures(self, showing: str) -> Iterator[Picture]:
-        caption = f"{self.results.file.title_of(self.results.name)}: the table's {showing}"
-        for number, page in enumerate(self.pages, 1):
-            place = f", page {number} of {len(self.pages)}" if len(self.pages) > 1 else ""
-            yield Picture(page, caption + place)
+    pages: Sequence[Picture]
 
 
 class Section(NamedTuple):
@@ -69,6 +63,7 @@ def _results(sections: Sequence[Section], cases: CasePictures) -> Iterator[Block
     for (results, _), _, details in sections:
         yield Heading(title := results.file.title_of(results.name), level=2)
         yield from map(Paragraph, paragraphs(results, {k: d.results for k, d in details.items()}))
+        yield from (Paragraph(f"Warning: {w}") for w in extrapolations(results.file, results.name))
         for table in _rate_tables(results) if has_protocol_table(results) else []:
             yield replace(table, is_under_heading=table.caption == title)
     if any(has_protocol_table(each.rates.results) for each in sections):
@@ -79,10 +74,21 @@ def _results(sections: Sequence[Section], cases: CasePictures) -> Iterator[Block
         "each other than a case's hazard ratio, which compares patients who are alike."
     )
     pictures, undrawn = cases
-    for label, png in pictures:
-        yield Picture(png, f"{label}: survival by arm, and patients and events over time")
+    yield from pictures
     if undrawn:
         yield Paragraph(f"{undrawn} further scenarios are not drawn.")
+    yield from _populations([each.rates.results for each in sections])
+
+
+def _populations(studies: Sequence[StudyResults]) -> Iterator[Block]:
+    """Each case that has one, as its first study and scenario have it."""
+    every = ((s, each) for each in reversed(studies) for s in reversed(each.axes["scenario"]))
+    firsts = {s.name: (s, each.study.thetas[0]) for s, each in every if s.case.pool}
+    for scenario, theta in reversed(firsts.values()):
+        from carsurv.report.study.population import population_blocks
+
+        yield Heading(f"The population of {scenario.label}", level=2)
+        yield from population_blocks(scenario, theta)
 
 
 def _tables(sections: Sequence[Section], imbalance: Table | None) -> Iterator[Block]:
@@ -112,7 +118,7 @@ def _detail(sections: Sequence[Section], detail: Detail) -> Iterator[Block]:
     for rates, _, details in sections:
         if drawn := details.get(detail):
             yield from presentation.tables(rates.results, drawn.results)
-            yield from drawn.pictures(presentation.figure_shows)
+            yield from drawn.pages
 
 
 def _failures(studies: Sequence[StudyResults]) -> Iterator[Block]:
@@ -129,13 +135,10 @@ def _repeating(file: StudyFile) -> Iterator[Block]:
         how += [", with ", Code("--plugin"), " for each file of plug-ins"]
     versions = {"Python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     versions |= {f"plug-in {each.method}": str(version_of(type(each))) for each in plugins}
-    source = yaml.safe_dump(
-        file.as_data(), sort_keys=False, allow_unicode=True, default_flow_style=None
-    )
     yield Heading("Repeating it", "repeat")
     yield Paragraph([*how, ". The number of cores changes no result."])
     yield Definitions([("Seed", str(file.seed)), *versions.items()])
-    yield Listing("The study file, with its defaults filled in", source)
+    yield Listing("The study file, with its defaults filled in", file.as_text())
 
 
 def study_report(
@@ -149,7 +152,7 @@ def study_report(
         blocks += _detail(sections, detail)
     blocks.append(Heading("Figures", "figures"))
     for each in sections:
-        blocks += each.rates.pictures("rejection rates, with Monte Carlo intervals")
+        blocks += each.rates.pages
     blocks.append(Heading("Failed replicates", "failures"))
     blocks += [*_failures(studies)] or [Paragraph("No replicate failed.")]
     return Document(file.title or "Simulation study", [*blocks, *_repeating(file)])

@@ -21,37 +21,27 @@ class Presentation(NamedTuple):
     """The two functions take the study's summary, and then the detail's own file."""
 
     heading: str
-    figure_shows: str
     tables: Callable[[StudyResults, StudyResults], list[Table]]
     draw: Callable[[StudyResults, StudyResults], Iterator[Figure]]
 
 
 PRESENTATIONS: dict[Detail, Presentation] = {
-    "comparisons": Presentation(
-        "Comparisons", "rates for each arm and for any", comparison_tables, draw_comparisons
-    ),
-    "hypotheses": Presentation(
-        "Hypotheses", "rates for each, for all and for any", comparison_tables, draw_comparisons
-    ),
+    "comparisons": Presentation("Comparisons", comparison_tables, draw_comparisons),
+    "hypotheses": Presentation("Hypotheses", comparison_tables, draw_comparisons),
     "bounds": Presentation(
         "Bounds at each level",
-        "bounds",
         lambda _, bounds: bound_tables(bounds),
         lambda _, bounds: draw_bounds(bounds),
     ),
     "looks": Presentation(
         "Interim analyses",
-        "bounds and chances of stopping",
         lambda _, looks: look_tables(looks),
         lambda _, looks: draw_looks(looks),
     ),
     "estimates": Presentation(
         "Estimates",
-        "bias, standard errors and coverage",
         lambda _, estimates: [estimate_table(estimates)],
         lambda _, estimates: draw_estimates(estimates),
     ),
-    "balance": Presentation(
-        "Balance", "balance against predictability, and power", balance_tables, draw_balance
-    ),
+    "balance": Presentation("Balance", balance_tables, draw_balance),
 }

@@ -1,8 +1,6 @@
 """What the report's figures share: intervals, headings, legends, pages and saving."""
 
-import base64
 import json
-import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,7 +13,9 @@ from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
 from carsurv.common.files import replacing, write_text
-from carsurv.common.style import figure_style, png_of, series_style
+from carsurv.common.style import curve_style, figure_style, png_of, series_style
+from carsurv.common.text import printable
+from carsurv.document.blocks import Picture
 from carsurv.report.study.results import StudyResults
 
 WIDTH, TALLEST = 7.2, 8.5
@@ -54,14 +54,24 @@ def frame_intervals(ax: Axes, lines: int, target: float) -> None:
     ax.set_ylim(lines - 0.5, -0.5)
 
 
-def set_heading(figure: Figure, title: str, details: str) -> None:
-    lines = "\n".join(textwrap.fill(text, 110) for text in (title, details))
-    figure.suptitle(lines, size=8, x=0.01, ha="left")
+def set_caption(figure: Figure, title: str, details: str) -> None:
+    """A journal sets the caption itself, so it is the figure's label and no part of its image."""
+    figure.set_label(" ".join(f"{title.rstrip('.')}. {details}".split()))
 
 
-def add_legend(figure: Figure, names: Sequence[str], most_columns: int, **style: Any) -> None:
+def as_picture(figure: Figure) -> Picture:
+    return Picture(png_of(figure), str(figure.get_label()))
+
+
+def add_legend(
+    figure: Figure, names: Sequence[str], most_columns: int, curves: bool = False
+) -> None:
     """Below the panels, for series that were drawn in the order of their `names`."""
-    handles = [Line2D([], [], **style, **series_style(k)) for k in range(len(names))]
+    styles = (
+        curve_style(k, len(names)) if curves else series_style(k) | {"linestyle": ""}
+        for k in range(len(names))
+    )
+    handles = [Line2D([], [], **style) for style in styles]
     figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), most_columns))
 
 
@@ -84,13 +94,16 @@ def pages_to_draw(pages: Sequence[T]) -> Iterator[tuple[T, str]]:
         yield page, f"Page {number} of {len(shown)} in the PDF.{rest}" if len(pages) > 1 else ""
 
 
-def save_figures(figures: Iterator[Figure], pdf: Path, png: Path, pages: Path) -> None:
-    """The PNG has the first page. `pages` has them all for the report, as a JSON list of base64."""
-    undated, images = {"CreationDate": None, "Creator": None, "Producer": None}, []
+def save_figures(
+    figures: Iterator[Figure], pdf: Path, png: Path, captions: Path, pages: Path
+) -> None:
+    """The PNG has the first page, and `pages` has them all for the report."""
+    undated, pictures = {"CreationDate": None, "Creator": None, "Producer": None}, []
     with figure_style(), replacing(pdf) as temporary, PdfPages(temporary, metadata=undated) as file:
         for figure in figures:
-            images.append(png_of(figure))
+            pictures.append(as_picture(figure))
             file.savefig(figure)
     with replacing(png) as temporary:
-        temporary.write_bytes(images[0])
-    write_text(pages, json.dumps([base64.b64encode(image).decode() for image in images]))
+        temporary.write_bytes(pictures[0].png)
+    write_text(captions, "".join(f"{printable(each.caption)}\n" for each in pictures))
+    write_text(pages, json.dumps([each.as_data() for each in pictures]))

@@ -21,7 +21,7 @@ from carsurv.report.study.drawing import (
     frame_intervals,
     pages_to_draw,
     row_label,
-    set_heading,
+    set_caption,
 )
 from carsurv.report.study.results import StudyResults
 
@@ -50,7 +50,7 @@ def _line_label(results: StudyResults, rows: pd.DataFrame) -> str:
 def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -> Figure:
     labels = [_line_label(results, each) for _, each in rows.groupby("line")]
     designs, top = results.axes["design"], rows["line"].min()
-    figure = Figure(figsize=(WIDTH, 1.7 + step * len(labels)), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 1.2 + step * len(labels)), layout="constrained")
     panels = figure.subplots(1, 3, sharey=True)
     for ax, (heading, (value, error, hoped)) in zip(panels, _panels(rows).items(), strict=True):
         columns = rows["line"] - top, value, value - Z * error, value + Z * error
@@ -62,12 +62,12 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
         ax.locator_params(axis="x", nbins=4)
     panels[0].set_yticks(range(len(labels)), [textwrap.fill(each, 50) for each in labels], size=7)
     names = [shorten(results.label("design", design), 32) for design in designs]
-    add_legend(figure, names, 4, linestyle="")
+    add_legend(figure, names, 4)
     details = ", ".join([*results.constants(), f"{results.study.replicates:,} replicates"])
     details += "; bars are 95% Monte Carlo intervals."
     if rows["failed"].any():
         details += " ‡ Some replicates have no estimate; see the table."
-    set_heading(figure, f"{results.file.title_of(results.name)}: estimates", f"{details} {remark}")
+    set_caption(figure, f"{results.file.title_of(results.name)}: estimates", f"{details} {remark}")
     return figure
 
 

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from carsurv.common.errors import shorten
-from carsurv.common.style import series_style
+from carsurv.common.style import curve_style
 from carsurv.decisions.stopping import Level, bound_pvalue_text
-from carsurv.report.study.drawing import WIDTH, add_legend, in_pages, pages_to_draw, set_heading
+from carsurv.report.study.drawing import WIDTH, add_legend, in_pages, pages_to_draw, set_caption
 from carsurv.report.study.results import StudyResults
 from carsurv.study.cells import COORDINATES
 
@@ -42,11 +42,12 @@ def _draw_cell(results: StudyResults, rows: pd.DataFrame, bounds: Axes, stops: A
     first = rows[rows["test"] == rows["test"].iloc[0]]
     in_full = len(first) <= _MOST_LABELLED
     for k, test in enumerate(results.axes["test"]):
-        its, style = rows[rows["test"] == test], series_style(k)
+        its, style = rows[rows["test"] == test], curve_style(k, len(results.tests))
         bounds.plot(its["look"], sign * its["bound"], **style)
         stops.plot(its["look"], 100 * its["efficacy"].cumsum(), clip_on=False, **style)
         if results.has_futility:
-            stops.plot(its["look"], 100 * its["futility"].cumsum(), "--", clip_on=False, **style)
+            dotted: Any = style | {"linestyle": ":"}
+            stops.plot(its["look"], 100 * its["futility"].cumsum(), clip_on=False, **dotted)
     if in_full:
         _label_bounds(bounds, first, sign)
     bounds.set_ylabel("Efficacy bound, " + ("|z|" if side == "two-sided" else "z"))
@@ -62,7 +63,7 @@ def _draw_cell(results: StudyResults, rows: pd.DataFrame, bounds: Axes, stops: A
 
 
 def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark: str) -> Figure:
-    figure = Figure(figsize=(WIDTH, 1.2 + _ROW_HEIGHT * len(cells)), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 0.6 + _ROW_HEIGHT * len(cells)), layout="constrained")
     for rows, (bounds, stops) in zip(
         cells, figure.subplots(len(cells), 2, squeeze=False), strict=True
     ):
@@ -72,16 +73,18 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
         title = ", ".join([*names, *results.member_of(row)])
         title += " ‡" if rows["failed"].any() else ""
         bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
-    add_legend(figure, [shorten(results.label("test", t), 36) for t in results.axes["test"]], 3)
+    add_legend(
+        figure, [shorten(results.label("test", t), 36) for t in results.tests], 3, curves=True
+    )
     details = f"{results.monitoring_text(level)}. "
     details += "Labels are of the first test."
     if results.has_hypotheses:
         details += " Bounds are at the alpha that a hypothesis starts with."
     if results.has_futility:
-        details += " Solid lines stop for efficacy, and dashed ones for futility."
+        details += " Dotted lines stop for futility, and the others for efficacy."
     if any(rows["failed"].any() for rows in cells):
         details += " ‡ Some looks have no statistic; see the table."
-    set_heading(figure, f"{results.file.title_of(results.name)}: looks", f"{details} {remark}")
+    set_caption(figure, f"{results.file.title_of(results.name)}: looks", f"{details} {remark}")
     return figure
 
 

@@ -1,6 +1,8 @@
 """How a study's trials are planned, in sentences that can be pasted into a protocol."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
 
 from carsurv.cases.case import Scenario
 from carsurv.cases.schedule import Look, accrual_values, events_text, planned_looks
@@ -11,20 +13,58 @@ from carsurv.decisions.words import graph_sentences, look_back_text
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
 from carsurv.randomization.words import randomized_text
+from carsurv.report.study.assumptions import (
+    dropout_sentences,
+    effect_sentences,
+    survival_sentences,
+    time_text,
+)
 from carsurv.report.study.results import StudyResults, level_text
+from carsurv.theory.outlook import Outlook
+
+_MOST_EFFECTS = 3
 
 
-def _randomized(scenario: Scenario, design: Design, n: int) -> str:
+def randomized(scenario: Scenario, design: Design, n: int) -> str:
     factors = [each.text for each in scenario.case.strata]
     return f"{n:,} patients are {randomized_text(design, factors)}."
 
 
-def _recruited(scenario: Scenario) -> Iterator[str]:
+def recruited(scenario: Scenario) -> Iterator[str]:
     if (accrual := scenario.case.accrual) is not None:
         rates, breaks = ([*map(short_text, each)] for each in accrual_values(scenario, accrual))
         unit = scenario.case.unit
         changes = f", changing after {joined(breaks)} {unit}" if breaks else ""
-        yield f"They enter at {joined(rates, 'and then')} per {unit.removesuffix('s')}{changes}."
+        pace = f"{joined(rates, 'and then')} per {unit.removesuffix('s')}"
+        yield f"Patients enter at {pace}{changes}."
+    elif scenario.case.entry_time is not None:
+        first, last = Outlook(scenario, 0).entry_range
+        yield f"Patients enter over {time_text(last - first, scenario.case)}."
+
+
+def drawn_from(scenario: Scenario) -> Iterator[str]:
+    if population := scenario.case.population:
+        chosen = f" with {joined(population.where)}" if population.where else ""
+        rows = f"{len(population.pool):,} rows of {Path(population.file).name}{chosen}"
+        yield f"Patients are drawn whole, with replacement, from {rows}."
+
+
+def assumed(results: StudyResults, scenario: Scenario, arms: int) -> Iterator[str]:
+    """The accrual, survival, effect and dropout that a rate rests on."""
+    thetas = a_few([theta for theta in results.study.thetas if theta] or [0.0])
+    first, *others = (Outlook(scenario, theta, arms) for theta in thetas)
+    yield from (*recruited(scenario), *drawn_from(scenario), *survival_sentences(first))
+    for each in (first, *others):
+        start = f"At {results.effect_label(each.theta)}" if len(results.study.thetas) > 1 else ""
+        yield from effect_sentences(each, start)
+    yield from dropout_sentences(first)
+
+
+def a_few(effects: list[Any]) -> list[Any]:
+    """All, or if they are many, the first, the middle and the last."""
+    if len(effects) <= _MOST_EFFECTS:
+        return effects
+    return [effects[0], effects[len(effects) // 2], effects[-1]]
 
 
 def _tested(results: StudyResults, hypothesis: Hypothesis, looks: int) -> str:
@@ -83,7 +123,7 @@ def _when(looks: Sequence[Look], unit: str) -> str:
     return f"{' or '.join(times)}{', whichever is first' if len(times) > 1 else ''}"
 
 
-def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
+def analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
     case, looks, level = scenario.case, planned_looks(scenario), results.levels[0]
     if case.analysis:
         groups = [[each] for each in looks] if case.endpoints or case.analysis[1:] else [looks]
@@ -103,4 +143,5 @@ def _analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
 
 
 def plan_sentences(results: StudyResults, scenario: Scenario, design: Design, n: int) -> list[str]:
-    return [_randomized(scenario, design, n), *_recruited(scenario), *_analysed(results, scenario)]
+    sentences = [randomized(scenario, design, n), *assumed(results, scenario, design.arms)]
+    return [*sentences, *analysed(results, scenario)]

@@ -44,12 +44,12 @@ def rate_entry(results: StudyResults, row: Any) -> Entry:
 
 
 def subscript_notes(results: StudyResults) -> list[str]:
-    keys = [f"{test.subscript}, {test.label}" for test in results.tests.values() if test.subscript]
-    return [f"Subscripts: {'; '.join(keys)}."] if keys and not results.is_protocol else []
+    keys = [f"{test.subscript}, {test.label}" for test in results.tests.values()]
+    return [f"Subscripts: {'; '.join(keys)}."] if results.has_symbols else []
 
 
 def _test_heading(results: StudyResults, test: str) -> Entry:
-    return results.label("test", test) if results.is_protocol else symbol_of(results.tests[test])
+    return symbol_of(results.tests[test]) if results.has_symbols else results.label("test", test)
 
 
 def row_stubs(results: StudyResults, row: Any) -> list[str]:
@@ -240,7 +240,7 @@ def failure_table(results: StudyResults) -> Table | None:
     rows: list[list[Entry]] = []
     for (case, parameters, design, n, theta, failures), alike in failed.groupby(cell, sort=False):
         named = [results.tests[name] for name in alike["test"]]
-        tests = dict.fromkeys((not results.is_protocol and t.subscript) or t.label for t in named)
+        tests = dict.fromkeys(t.subscript if results.has_symbols else t.label for t in named)
         for failure, count in failures_in(failures).items():
             where = [labels[case, parameters], results.file.design_label(design), str(n)]
             cause = [", ".join(tests), failure.reason, f"{count:,}"]

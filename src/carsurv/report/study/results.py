@@ -17,6 +17,7 @@ from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.test import Test
+from carsurv.report.study.effect_names import effect_axis, effect_name
 from carsurv.study.cells import COORDINATES
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Detail, Study, StudyFile
@@ -76,6 +77,11 @@ class StudyResults:
         """Its readers plan a trial, and want tests by name and not by the paper's symbols."""
         has_more = self.file.looks(self.name) > 1 or self.file.arms(self.name) > 2
         return bool(self.study.hazard_ratio) or has_more or self.has_margin or self.has_hypotheses
+
+    @property
+    def has_symbols(self) -> bool:
+        """A table has symbols for all its tests, or names for all."""
+        return not self.is_protocol and all(test.subscript for test in self.tests.values())
 
     @cached_property
     def has_hypotheses(self) -> bool:
@@ -235,7 +241,18 @@ class StudyResults:
                 return self.file.design_label(value)
             case "test":
                 return self.test_label(value)
-        return self.study.effect_label(value) if axis == "theta" else f"n = {value}"
+        return self.effect_label(value) if axis == "theta" else f"n = {value}"
+
+    @cached_property
+    def effect_name(self) -> str:
+        return effect_name(self.file, self.name)
+
+    @cached_property
+    def effect_axis(self) -> str:
+        return effect_axis(self.file, self.name)
+
+    def effect_label(self, theta: float) -> str:
+        return f"{self.effect_name} = {self.study.effect_text(theta)}"
 
     def test_label(self, name: str) -> str:
         """Of one of the study's tests, or a hypothesis's own."""
@@ -246,7 +263,7 @@ class StudyResults:
 
     def heading(self, axis: str) -> str:
         if axis == "theta":
-            return "Hazard ratio" if self.study.hazard_ratio else "θ"
+            return "Hazard ratio" if self.effect_name == "HR" else self.effect_name
         return {"scenario": "Case", "design": "Design", "n": "n"}[axis]
 
     def stub(self, axis: str, value: Any) -> str:

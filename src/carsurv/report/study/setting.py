@@ -1,6 +1,7 @@
 """A report's account of what was simulated, in the order of Morris, White and Crowther (2019)."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
 
 from carsurv.cases.case import OUTCOME_KEYS, Case
 from carsurv.cases.expressions import Expression
@@ -10,7 +11,6 @@ from carsurv.common.text import joined
 from carsurv.document.blocks import Block, Definitions, Heading, Items, Paragraph
 from carsurv.document.inline import Code, Link, Text
 from carsurv.inference.testing.naming import text_of
-from carsurv.inference.testing.test import Test
 from carsurv.report.study.entries import symbol_of
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.study.model import Detail, StudyFile
@@ -32,11 +32,12 @@ def _aim(results: StudyResults) -> Text:
     return [title, f": to estimate the {aim} of {tests} under {designs}."]
 
 
-def _case(case: Case) -> Definitions:
+def case_definitions(case: Case) -> Definitions:
     def code(expressions: Iterable[Expression | None] | None) -> str:
         return ", ".join(each.text for each in expressions or () if each)
 
-    fields = [(name, code([expression])) for name, expression in case.covariates.items()]
+    fields = [("Population", Path(case.population.file).name if case.population else "")]
+    fields += [(name, code([expression])) for name, expression in case.covariates.items()]
     fields.append(("Entry", code([case.entry_time])))
     fields += [(name, code([expression])) for name, expression in (case.times or {}).items()]
     for name, owner in {"": case, **(case.endpoints or {})}.items():
@@ -66,7 +67,7 @@ def _grid(results: StudyResults) -> str:
         grids = (f" ({key} = {_values(each[key] for each in its)})" for key in its[0])
         parts.append((case.label or name) + "".join(grids))
     parts += [", ".join(map(results.file.design_label, study.designs)), f"n = {_values(study.n)}"]
-    effect = "exp(θ), the hazard ratio," if study.hazard_ratio else "θ"
+    effect = "exp(θ), the hazard ratio," if results.effect_name == "HR" else results.effect_name
     return f"{'; '.join(parts)}; {effect} = {_values(study.hazard_ratio or study.thetas)}."
 
 
@@ -78,7 +79,7 @@ def _mechanisms(file: StudyFile, studies: Sequence[StudyResults]) -> Iterator[Bl
         "an event or to censoring. Designs and values of θ are compared on the same patients."
     )
     for name, case in used.cases.items():
-        yield from (Heading(case.label or name, level=2), _case(case))
+        yield from (Heading(case.label or name, level=2), case_definitions(case))
     for name, design in used.designs.items():
         nu = "no ν" if design.nu is None else f"ν = {design.nu:.3g}"
         designs.append((design.label or name, [Code(str(design)), f"; {nu}"]))
@@ -113,9 +114,16 @@ def _estimands(studies: Sequence[StudyResults], details: Collection[Detail]) -> 
         )
 
 
-def _test(name: str, test: Test) -> tuple[Text, Text]:
-    meaning: Text = [f"{test.label} (", Code(name), ")"] if test.subscript else Code(text_of(test))
-    return symbol_of(test), meaning
+def _tests(studies: Sequence[StudyResults]) -> Iterator[Definitions]:
+    """Those that tables call by a symbol, and then those that they call by name."""
+    symbols, names = dict[str, tuple[Text, Text]](), dict[str, tuple[Text, Text]]()
+    for each in studies:
+        for name, test in each.file.tests_of(each.name).items():
+            if each.has_symbols:
+                symbols[name] = symbol_of(test), [f"{test.label} (", Code(name), ")"]
+            else:
+                names[name] = test.label, Code(text_of(test))
+    return (Definitions([*found.values()]) for found in (symbols, names) if found)
 
 
 def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
@@ -134,7 +142,7 @@ def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> It
             "design's factors and on its terms, by default the working model's, and takes a "
             "sandwich variance (after Lu and Tsiatis, 2008). Its estimand stays the same."
         )
-    yield Definitions([_test(*each) for each in tests.items()])
+    yield from _tests(studies)
     if "looks" in details:
         yield Paragraph(
             "With interim analyses, alpha is spent by the share of the planned events (Lan and "

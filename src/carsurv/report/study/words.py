@@ -10,13 +10,12 @@ import pandas as pd
 
 from carsurv.cases.case import Case, Scenario
 from carsurv.common.text import joined
-from carsurv.report.study.plan_words import compared, plan_sentences
+from carsurv.report.study.plan_words import a_few, compared, plan_sentences
 from carsurv.report.study.results import Details, StudyResults, by_member, level_text
 from carsurv.theory.margins import Measure
 
 # Past so many paragraphs on tests, ranges take their place. A protocol may need more of them.
 _MOST_PARAGRAPHS, _MOST_IN_PROTOCOL = 8, 24
-_MOST_EFFECTS = 3
 _RATES = {
     Measure.LEVEL: "a type I error",
     Measure.POWER: "a power",
@@ -25,15 +24,18 @@ _RATES = {
 }
 
 
+def test_words(results: StudyResults, test: str) -> str:
+    return f"{results.label('test', test).removesuffix(' test')} test"
+
+
 def _test(results: StudyResults, test: str) -> str:
-    return f"The {results.label('test', test).removesuffix(' test')} test"
+    return f"The {test_words(results, test)}"
 
 
-def _effect(results: StudyResults, theta: float) -> str:
-    study = results.study
-    if study.hazard_ratio:
-        return f"a hazard ratio of {study.effect_text(theta)}"
-    return study.effect_label(theta)
+def effect_words(results: StudyResults, theta: float) -> str:
+    if results.effect_name == "HR":
+        return f"a hazard ratio of {results.study.effect_text(theta)}"
+    return results.effect_label(theta)
 
 
 def _at_end(row: Any, case: Case) -> str:
@@ -44,17 +46,10 @@ def _at_end(row: Any, case: Case) -> str:
     return f", with on average {joined(parts)}" if parts else ""
 
 
-def a_few(effects: list[Any]) -> list[Any]:
-    """All, or if they are many, the first, the middle and the last."""
-    if len(effects) <= _MOST_EFFECTS:
-        return effects
-    return [effects[0], effects[len(effects) // 2], effects[-1]]
-
-
 def _at(results: StudyResults, test: str, measure: Measure, rows: Sequence[Any]) -> str:
     """Where a test has the rates of these rows, which are of one θ."""
     estimand, margin = results.tests[test].statistic.estimand, results.tests[test].margin
-    at = f" at {_effect(results, rows[0].theta)}"
+    at = f" at {effect_words(results, rows[0].theta)}"
     if margin is None or estimand is None or results.has_hypotheses:
         return at if measure is Measure.POWER else ""
     ends = (results.truth_text(end(rows, key=lambda row: row.truth)) for end in (min, max))
@@ -85,7 +80,7 @@ def _of_test(
     for measure in Measure:
         comparisons = by_member(details) if measure is Measure.POWER else None
         its = a_few([row for row in rows if results.measure(row) is measure])
-        failed += [_effect(results, row.theta) for row in its if math.isnan(row.rate)]
+        failed += [effect_words(results, row.theta) for row in its if math.isnan(row.rate)]
         if rates := [
             f"{row.rate:.1%}{_by_arm(row, comparisons)}{_at(results, test, measure, [row])}"
             + _at_end(row, scenario.case)

@@ -42,7 +42,7 @@ def test_a_size_is_the_one_that_the_command_finds(write_study, command, capsys):
     expected = json.loads(command("size", write_study(study), flags=flags)[1])
     sizes = carsurv.find_size(study, solve="events", n=600, power=0.7, replicates=200)
     assert "sizes: 100%" in capsys.readouterr().err
-    [row], [theirs] = sizes.drop(columns="saved").to_dict("records"), expected["sizes"]
+    [row], [theirs] = sizes.dropna(axis=1).to_dict("records"), expected["sizes"]
     assert row.items() <= theirs.items() and sizes.attrs["held_fixed"] == expected["held_fixed"]
 
 

@@ -144,7 +144,7 @@ def test_a_size_has_its_power_in_fresh_replicates(write_study):
     [cell] = grid(designs="blocks", theta=0.5)
     sizer = Sizer(cell.scenario, 0.5, 0.8, ("two-sided", 0.05), 60, 1, 19)
     tests = {name: TESTS[name] for name in ("logrank", "logrank_calibrated")}
-    plain, calibrated = (sizer.find(cell.design, test, tests) for test in tests)
+    plain, calibrated = (sizer.find(cell.design, test, tests).size for test in tests)
     assert calibrated.lower < calibrated.n < calibrated.upper < plain.lower
     study = small_study(
         designs="blocks", theta=0.5, n=calibrated.n, tests="logrank_calibrated", replicates=5000

@@ -4,10 +4,11 @@ import json
 
 import numpy as np
 import pytest
+import yaml
 from scipy import stats
-from support import monitored_study, small_study
+from support import REPORTED, monitored_study, small_study
 
-from carsurv import run_study
+from carsurv import find_size, run_study
 
 EXPONENTIAL = "exponential(rate=log(2)/12 * exp(theta*treated))"
 # Schoenfeld's, for 80% power at a hazard ratio of 0.6 and a one-sided 2.5%.
@@ -133,3 +134,65 @@ def test_the_planned_events_keep_their_share_of_the_last_looks(sized):
     assert "the planned events, at 0.5 times" in held
     assert size["events"] / 2 == pytest.approx(EVENTS, rel=0.12)
     assert size["expected_events"] == pytest.approx(size["events"] / 2, abs=1)
+
+
+def reported(name):
+    return yaml.safe_load((REPORTED / f"size_{name}.yaml").read_text())
+
+
+def share_of_all_that_reject(study, size):
+    """In fresh trials, with only what the answer says to change."""
+    study["cases"]["c"]["analysis"] = size["analysis"]
+    study["studies"]["plan"] |= {"n": size["n"], "replicates": 3000}
+    [row] = run_study(study | {"seed": 8}).itertuples()
+    return row.rejections / row.replicates
+
+
+def test_planned_events_stay_as_stated_while_the_dates_move(sized):
+    size, held = sized(study := reported("planned"), "--solve follow-up --power 0.9")
+    assert size["planned_events"] == 200 and "as the study states them" in held
+    assert share_of_all_that_reject(study, size) == pytest.approx(0.9, abs=0.025)
+
+
+def test_power_that_falls_again_is_found_before_its_peak(sized):
+    size, _ = sized(reported("wane"), "--solve events", replicates=1500)
+    assert size["events"] == pytest.approx(93, abs=7)
+    size, _ = sized(reported("wane"), "--solve events --power 0.99", replicates=400)
+    assert size["n"] is None and "the most that was found is 8" in size["reason"]
+
+
+def test_the_events_are_those_that_trials_have_when_the_date_comes_first(sized):
+    size, _ = sized(reported("capped"), replicates=1000)
+    assert size["events"] == pytest.approx(size["expected_events"], abs=2) and size["events"] < 270
+
+
+def test_trials_with_no_statistic_count_against_the_power(sized):
+    size, _ = sized(study := reported("rmst_fail"))
+    assert share_of_all_that_reject(study, size) == pytest.approx(0.8, abs=0.04) and size["failed"]
+
+
+@pytest.mark.parametrize(("side", "ratio"), [("less", 1.4), ("greater", 0.7)])
+def test_an_effect_on_the_wrong_side_is_refused(command, write_study, side, ratio):
+    path = write_study(reported("wrong") | {"alternative": side})
+    status, _, errors = command("size", path, "--hazard-ratio", ratio)
+    assert status == 2 and "on the wrong side" in errors
+
+
+def test_an_effect_that_is_mostly_on_the_wrong_side_ends_the_search(sized):
+    study = plain_study(covariates={"z": "bernoulli(0.1)"}, analysis={"events": 150})
+    study["cases"]["one"]["event_time"] = "exponential(rate=0.1 * exp(theta*treated*(2*z - 1)))"
+    size, _ = sized(study, replicates=200)
+    assert "wrong side of the alternative, with 182 patients" in size["reason"]
+
+
+@pytest.mark.parametrize("unknown", ["patients", "events"])
+def test_the_intervals_have_the_spread_of_other_seeds(unknown):
+    case = {"covariates": {"z": "bernoulli(0.5)"}, "strata": "z", "analysis": {"events": 60}}
+    study = plain_study(**case, event_time="exponential(rate=0.05 * exp(theta*treated + 1.2*z))")
+    study["studies"]["main"] |= {"n": 120, "hazard_ratio": 0.45}
+    asked = {"tests": ["logrank", "logrank(adjusted=true)"], "replicates": 300, "progress": False}
+    rows = [find_size(study | {"seed": k}, solve=unknown, **asked).iloc[1] for k in range(30)]
+    for value, upper in (("saved", "saved_upper"), (unknown.replace("patients", "n"), "upper")):
+        values, uppers = np.array([[row[value], row[upper]] for row in rows], float).T
+        error = np.sqrt(np.mean((uppers - values) ** 2)) / 1.96
+        assert 0.65 < values.std(ddof=1) / error < 1.35

@@ -1,9 +1,10 @@
 """The search for the patients, events or follow-up that reach a power."""
 
-import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Annotated
 
 import pandas as pd
 from pydantic import BeforeValidator, Field
@@ -13,70 +14,43 @@ from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, listing
 from carsurv.common.settings import Number, Whole
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
-from carsurv.inference.testing.naming import text_of
+from carsurv.document.writing import document_path, write_document
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
 from carsurv.reading.patients.arguments import TestCalls, Values
-from carsurv.simulation.engine.tracebacks import Replayer
-from carsurv.simulation.rehearsal import rehearse
-from carsurv.simulation.sizing.ladders import PlannedTrial, Unknown
-from carsurv.simulation.sizing.search import FIELDS, Sizer
-from carsurv.simulation.summaries.tables import Row
+from carsurv.simulation.sizing.answers import Search
+from carsurv.simulation.sizing.ladders import Unknown
+from carsurv.simulation.sizing.search import Sizer
+from carsurv.simulation.sizing.sensitivity import sensitivity
+from carsurv.study.each import with_members
 from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
 from carsurv.study.selection import Choice, choose, choose_tests
 from carsurv.theory.effects import Contrast
-from carsurv.theory.margins import Measure, Standing, quick_standing
+from carsurv.theory.margins import Measure, quick_standing
+from carsurv.theory.outlook import Outlook
 
 
-def _is_plain_logrank(test: Test) -> bool:
-    return text_of(test.changed(margin=None)) == "logrank"
+def run_search(search: Search, progress: bool) -> list[str]:
+    """Give its warnings."""
+    total, pool = sum(map(len, search.tests.values())), search.sizer.scenario.case.pool
+    with listening() as faults, progress_bar("sizes", total, progress) as bar:
+        search.run(bar.update)
+    found = [f"In some trials, which count as failed, {each}" for each in faults.values()]
+    return [*found, *(pool.trial.source.warnings if pool else ()), *search.extrapolations()]
 
 
-class Search(NamedTuple):
-    file: StudyFile
-    study: str
-    sizer: Sizer
-    tests: dict[str, dict[str, Test]]
-    """By design."""
-    standings: dict[str, Standing]
-    """Of the tests that have a margin, in the study's own trial."""
+def write_protocol(search: Search, path: Path, progress: bool) -> None:
+    from carsurv.report.size.protocol import protocol_section  # It loads matplotlib.
 
-    def _rows_of(self, design: str, bar: Any) -> Iterator[Row]:
-        tests, answer, found = self.tests[design], FIELDS[self.sizer.unknown], {}
-        for test in tests:
-            found[test] = self.sizer.find(self.file.designs[design], test, tests)._asdict()
-            bar.update()
-        logranks = {t.margin: name for name, t in reversed(tests.items()) if _is_plain_logrank(t)}
-        for test, each in found.items():
-            other = logranks.get(tests[test].margin, test)
-            plain = math.nan if other == test else found[other][answer]
-            yield {"design": design, "test": test, **each, "saved": plain - each[answer]}
-
-    def run(self, progress: bool) -> tuple[list[Row], list[str]]:
-        """A row for each design and test, and the first fault of each plug-in that had any."""
-        sizer, designs = self.sizer, self.file.designs
-        trial = PlannedTrial(sizer.scenario, sizer.planned)
-        cells = [sizer.cell(trial, name, designs[name], its) for name, its in self.tests.items()]
-        rehearse(cells, [sizer.level], 100, Replayer(sizer.seed, sizer.resamples))
-        total = sum(map(len, self.tests.values()))
-        with listening() as faults, progress_bar("sizes", total, progress) as bar:
-            rows = [row for design in self.tests for row in self._rows_of(design, bar)]
-        return rows, [f"In some trials, which count as failed, {each}" for each in faults.values()]
-
-    def held_fixed(self) -> list[str]:
-        sizer, design = self.sizer, self.file.designs[next(iter(self.tests))]
-        held = list(sizer.ladder(design).held_fixed())
-        shares = sizer.planned_shares(design)
-        for name, share in shares.items() if sizer.rule.hypotheses else [*shares.items()][:1]:
-            whose = f" of {name}" if sizer.rule.hypotheses else ""
-            held.append(f"the planned events{whose}, at {share:.3g} times those of the last look")
-        if sizer.rule.hypotheses:
-            held.append("the graph, and each hypothesis's looks, spending and any futility rule")
-        elif sizer.scenario.case.looks > 1:
-            futility = ", and the futility rule" if sizer.rule.futility else ""
-            held.append(f"{sizer.rule.spending}{futility}")
-        return held
+    design, test, answer = search.first
+    if answer.trial is None:
+        cause = f"it is written for the first test, {test}, whose size is {answer.size.remark}"
+        raise InputError(f"{argument_name('report')}: {cause}")
+    with listening(), progress_bar("report", 1, progress) as bar:
+        cell = search.cell(design, answer.trial)
+        weaker = sensitivity(search.sizer, cell, lambda total: bar.update(0.999 / total))
+        write_document(protocol_section(search, weaker), path)
 
 
 class SizeQuestion(Choice):
@@ -101,6 +75,23 @@ class SizeQuestion(Choice):
             raise InputError(f"{argument_name('arm')}: {cause}")
         return list(hypotheses)[self.arm - 1]
 
+    def _refuse_wrong_side(
+        self, sizer: Sizer, arms: int, tested: list[tuple[Test, Hypothesis]], effect: str
+    ) -> None:
+        """No size gives power where the arm does nobody any good."""
+        side, outlook = sizer.level[0], Outlook(sizer.scenario, sizer.theta, arms)
+        are_wrong = [
+            test.margin is None
+            and outlook.is_never_better(each.endpoint or "", each.arm, 1 if side == "less" else -1)
+            for test, each in tested
+        ]
+        if side != "two-sided" and (any if sizer.aim == ALL else all)(are_wrong):
+            shown, seen = ("fewer", "later") if side == "less" else ("more", "earlier")
+            raise InputError(
+                f"{effect} the effect is on the wrong side, so no size has the power: the "
+                f"alternative `{side}` is of {shown} events on treatment, but no event comes {seen}"
+            )
+
     def search_in(self, file: StudyFile) -> Search:
         name, scenario = self.study_in(file), self.scenario_in(file)
         study, level = file.studies[name], file.levels(name)[0]
@@ -110,9 +101,8 @@ class SizeQuestion(Choice):
         if self.n and self.solve == "patients":
             advice = f"{argument('solve', 'events')} or follow-up"
             raise InputError(f"{argument('n')} holds the patients fixed, so it needs {advice}")
-        designs = [
-            choose("design", each, list(study.designs)) for each in self.designs or study.designs
-        ]
+        named = with_members(self.designs, file.designs) or study.designs
+        designs = [choose("design", each, list(study.designs)) for each in named]
         wanted = choose_tests(file, scenario, self.tests)
         tests = {design: wanted or file.tests_under(name, design) for design in designs}
         rule, shares = file.rule(name), min((file.designs[d].shares for d in designs), key=len)
@@ -137,6 +127,9 @@ class SizeQuestion(Choice):
             rule=rule,
             aim=aim,
         )
+        tested = [(test, each) for text, test in used.items() for each in uses[text]]
+        effect = f"{self.effect_flag(study)}: at {study.effect_label(theta)},"
+        self._refuse_wrong_side(sizer, len(shares), tested, effect)
         trial, standings = (scenario, file.seed, sizer.planned, theta), {}
         for text in (text for text, test in used.items() if test.margin is not None):
             contrasts = [Contrast.of(shares, each) for each in uses[text]]
@@ -144,10 +137,11 @@ class SizeQuestion(Choice):
             is_needed = aim == ALL or len(contrasts) == len(aimed)
             if is_needed and standing.measure in (Measure.LEVEL, Measure.BEYOND):
                 raise InputError(
-                    f"{self.effect_flag(study)}: at {study.effect_label(theta)}, {text} estimates "
-                    f"{standing.text}, which is not inside its margin"
+                    f"{effect} {text} estimates {standing.text}, which is not inside its margin"
                 )
-        return Search(file, name, sizer, tests, standings)
+        return Search(
+            file, name, sizer, tests, standings, bool(study.hazard_ratio or self.hazard_ratio)
+        )
 
 
 def find_size(
@@ -167,6 +161,7 @@ def find_size(
     designs: str | Sequence[str] = (),
     tests: str | Sequence[str] = (),
     replicates: int | None = None,
+    report: str | PathLike[str] | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Find the patients, events or follow-up that reach a power, as `carsurv size` does.
@@ -189,6 +184,8 @@ def find_size(
         Only these of the study's designs, and these tests in place of its own.
     replicates
         At each size that is tried. By default up to 5,000.
+    report
+        Write the protocol's section for the first design and test, as .html or .docx.
     progress
         Show a progress bar on standard error.
 
@@ -198,9 +195,11 @@ def find_size(
         A row for each design and test. ``attrs["held_fixed"]`` says what did not grow.
     """
     search = SizeQuestion.among(locals()).search_in(load_study_file(source))
-    rows, faults = search.run(progress)
-    for fault in faults:
-        warnings.warn(fault, stacklevel=2)
-    sizes = pd.DataFrame(rows)
+    path = None if report is None else document_path(report)
+    for text in run_search(search, progress):
+        warnings.warn(text, stacklevel=2)
+    if path:
+        write_protocol(search, path, progress)
+    sizes = pd.DataFrame(search.rows())
     sizes.attrs["held_fixed"] = search.held_fixed()
     return sizes

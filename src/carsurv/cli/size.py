@@ -1,6 +1,8 @@
 """`carsurv size`."""
 
+import json
 import sys
+from pathlib import Path
 from typing import Annotated
 
 from carsurv.cli.arguments import (
@@ -48,23 +50,27 @@ def size(
     replicates: Annotated[
         int | None, option("At each size tried; by default up to 5,000.", "R")
     ] = None,
+    report: Annotated[
+        Path | None, option("Write the protocol's section, as .html or .docx.", "FILE")
+    ] = None,
     plugins: Plugins = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the patients, events or follow-up that reach a power, for each design and test."""
     flags = dict(locals())
-    from carsurv.api.size import SizeQuestion
-    from carsurv.cli.size_report import sizes_json, sizes_text
+    from carsurv.api.size import SizeQuestion, run_search, write_protocol
+    from carsurv.common.text import printable
+    from carsurv.document.writing import document_path
     from carsurv.plugins.loading import load_plugins
+    from carsurv.report.size.answer import sizes_data, sizes_text
     from carsurv.study.loading import load_study_file
 
     load_plugins(plugins or [])
     question = SizeQuestion.among(flags | {"designs": split(designs)})
-    search = question.search_in(load_study_file(path))
-    rows, faults = search.run(progress=sys.stderr.isatty())
-    for fault in faults:
-        print(fault, file=sys.stderr)
-    if as_json:
-        print(sizes_json(search, rows))
-    else:
-        print(sizes_text(search, rows, as_hazard_ratio=bool(hazard_ratio)))
+    report = report and document_path(report)
+    search, progress = question.search_in(load_study_file(path)), sys.stderr.isatty()
+    for text in run_search(search, progress):
+        print("\n".join(map(printable, f"Warning: {text}".splitlines())), file=sys.stderr)
+    print(json.dumps(sizes_data(search), indent=2) if as_json else sizes_text(search))
+    if report:
+        write_protocol(search, report, progress)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -80,8 +80,7 @@ class Ladder(ABC):
             if date is not None:
                 its_date = look.date and date * (look.date / self._date) if self._date else date
             cuts.append({"events": counts or None, "time": its_date})
-        case = Case.model_validate(self._case.settings() | {"analysis": cuts})
-        return Scenario(scenario.name, case, scenario.parameters)
+        return replace(scenario, case=self._case.changed(analysis=cuts))
 
     def _interim_looks(self, of: str) -> Iterator[str]:
         if len(self._looks) > 1:

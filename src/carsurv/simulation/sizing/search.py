@@ -6,8 +6,10 @@ gives is then simulated itself, for its power, events and duration.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,17 +21,21 @@ from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
-from carsurv.simulation.engine.batches import simulate
-from carsurv.simulation.sizing.ladders import Ladder, PlannedTrial, Unknown, ladder_for
-from carsurv.simulation.summaries.families import families_of, last_events
-from carsurv.simulation.summaries.rates import Rates
-from carsurv.simulation.summaries.tables import Row
+from carsurv.simulation.engine.batches import Replicates, simulate
+from carsurv.simulation.sizing.ladders import Ladder, LaterDate, PlannedTrial, Unknown, ladder_for
+from carsurv.simulation.sizing.power import Power, Slopes, error_of, powers_of
+from carsurv.simulation.summaries.families import last_events
 from carsurv.study.cells import Cell
 from carsurv.theory.forecast import Forecast
 
 # By default large trials get fewer replicates, so that a rung takes a few seconds at most.
 _REPLICATES, _PATIENTS_ON_RUNG = 5000, 10_000_000
+# A power so many standard errors from the target shows that the line between the rungs was bent.
+_ERRORS_OFF, _MOST_CORRECTIONS = 3, 4
+# More patients will not bring back a mean z that lies this far on the wrong side.
+_HOPELESS = -1
 FIELDS: dict[Unknown, str] = {"patients": "n", "events": "events", "follow-up": "follow_up"}
+PowerAt = Callable[[int], Power]
 
 
 class Size(NamedTuple):
@@ -49,8 +55,16 @@ class Size(NamedTuple):
     expected_duration: float = math.nan
     """Where the trial ends, if the effect is there."""
     failed: float = 0
-    """The largest share of replicates that failed at the sizes used."""
+    """The share of its replicates with no statistic."""
     remark: str = ""
+    reason: str = ""
+
+
+class Answer(NamedTuple):
+    size: Size
+    trial: PlannedTrial | None = None
+    slopes: Slopes = ()
+    """Of the unknown."""
 
 
 @dataclass
@@ -68,20 +82,22 @@ class Sizer:
     rule: Rule = Rule()  # noqa: RUF009 (It is a tuple.)
     aim: str = ANY
     """The hypothesis whose power it aims at, or any or all."""
-    _rungs: dict[tuple[Design, int, str], Row] = field(default_factory=dict)
+    _rungs: dict[tuple[Design, int, str], Power] = field(default_factory=dict)
 
     def ladder(self, design: Design) -> Ladder:
         planned = Forecast(self.scenario, self.planned, self.theta, design.shares)
         return ladder_for(self.unknown, planned)
 
     def planned_shares(self, design: Design) -> dict[str, float]:
-        """Any hypothesis's own `planned_events`, over the events of its last look."""
+        """The `planned_events` that grow with the trial, over the events of their last looks.
+
+        Where only the dates move, they stay as the study states them.
+        """
+        if self.scenario.case.looks == 1 or isinstance(self.ladder(design), LaterDate):
+            return {}
         cell = Cell(self.scenario, "", design, self.planned, self.theta, {}, self.rule)
-        return {
-            name: each.planned_events / last_events(cell, each)
-            for name, each in cell.hypotheses.items()
-            if each.planned_events and self.scenario.case.looks > 1
-        }
+        stated = ((name, each, each.planned_events) for name, each in cell.hypotheses.items())
+        return {name: events / last_events(cell, each) for name, each, events in stated if events}
 
     def cell(self, trial: PlannedTrial, name: str, design: Design, tests: dict[str, Test]) -> Cell:
         rule = self.rule
@@ -90,91 +106,135 @@ class Sizer:
             key: max(1, round(share * last_events(cell, cell.hypotheses[key])))
             for key, share in self.planned_shares(design).items()
         }
-        if planned and not rule.hypotheses:
+        if not planned:
+            return cell
+        if not rule.hypotheses:
             return replace(cell, rule=rule._replace(planned_events=max(planned.values())))
         own = {
             key: h.changed(planned_events=planned.get(key)) for key, h in rule.hypotheses.items()
         }
-        return replace(cell, rule=rule._replace(hypotheses=own))
+        return replace(cell, rule=rule._replace(hypotheses=own, planned_events=None))
 
-    def _simulate(self, ladder: Ladder, design: Design, size: int, tests: dict[str, Test]) -> None:
-        cell = self.cell(ladder.trial(size), "design", design, tests)
-        tally = Rates(cell, [self.level])
-        count = self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // cell.n))
-        for batch in simulate([cell], self.seed, self.resamples, 0, count):
-            tally.add(batch, families_of(batch))
-        for row in tally.rows():
-            test = row["test"]
-            self._rungs[design, size, test] = row | tally.rate(test, self.level, self.aim)
+    def replicates_at(self, n: int) -> int:
+        return self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n))
 
-    def _bracket(
-        self, ladder: Ladder, design: Design, test: str, tests: dict[str, Test]
-    ) -> tuple[int, int]:
-        """The rungs on either side of the power. One past an end stands for none."""
-        # Tests of like cost share each rung, so that the next of them finds it simulated.
-        alike = {name: t for name, t in tests.items() if t.resamples == tests[test].resamples}
-        sizes, guess, target = ladder.sizes, ladder.start, ndtri(self.power)
-        alternative, alpha = self.level
+    def batches(self, cell: Cell) -> Iterator[Replicates]:
+        count, side = self.replicates_at(cell.n), self.level[0]
+        return simulate([cell], self.seed, self.resamples, 0, count, [side])
+
+    def powers(self, cell: Cell) -> dict[str, Power]:
+        return powers_of(cell, self.batches(cell), self.level, self.aim)
+
+    def _power(
+        self, ladder: Ladder, design: Design, test: str, tests: dict[str, Test], size: int
+    ) -> Power:
+        if (design, size, test) not in self._rungs:
+            powers = self.powers(self.cell(ladder.trial(size), "design", design, tests))
+            self._rungs |= {(design, size, name): each for name, each in powers.items()}
+        return self._rungs[design, size, test]
+
+    def _bracket(self, sizes: list[int], guess: float, power_at: PowerAt) -> tuple[int, int]:
+        """The positions on either side of the power. One past an end stands for none."""
+        (alternative, alpha), target = self.level, ndtri(self.power)
         critical = -ndtri(alpha / 2 if alternative == "two-sided" else alpha)
         low, high = -1, len(sizes)
         while high - low > 1:
             k = int(np.clip(np.abs(np.array(sizes) - guess).argmin(), low + 1, high - 1))
-            if (design, sizes[k], test) not in self._rungs:
-                self._simulate(ladder, design, sizes[k], alike)
-            probit, _ = _probit(self._rungs[design, sizes[k], test])
-            low, high = (low, k) if probit >= target else (k, high)
+            power = power_at(sizes[k])
+            if self.unknown == "patients" and power.mean_z < _HOPELESS and high == len(sizes):
+                return k, high
+            low, high = (low, k) if power.probit >= target else (k, high)
             # The statistic's mean, probit + critical, grows as the root of the size.
-            growth = (target + critical) / max(probit + critical, 0.1)
+            growth = (target + critical) / max(power.probit + critical, 0.1)
             guess = sizes[k] * np.clip(growth, 0.4, 3) ** 2
         return low, high
+
+    def _peak(self, sizes: list[int], best: int, power_at: PowerAt) -> int:
+        """A position with the power, or else with the most. A waning effect has a peak."""
+        for step in (8, 4, 2, 1):
+            last = None
+            while best != last and power_at(sizes[best]).probit < ndtri(self.power):
+                near = [k for k in (best, best - step, best + step) if 0 <= k < len(sizes)]
+                last, best = best, max(near, key=lambda k: power_at(sizes[k]).rate)
+        return best
 
     def _described(self, ladder: Ladder, size: int) -> Size:
         scenario, n = ladder.trial(size)
         trial = replace(ladder.planned, scenario=scenario, n=n)
         waited_for = planned_looks(scenario)[-1].events.get(scenario.case.counted_endpoint)
-        events = waited_for or round(trial.mean_events(-1))
-        return Size(n, events, trial.recruitment, trial.mean_date(-1) - trial.recruitment)
+        events = np.fmin(waited_for or np.nan, np.round(trial.mean_events(-1)))
+        follow_up = trial.mean_date(-1) - trial.recruitment
+        return Size(n, int(events) if events >= 0 else events, trial.recruitment, follow_up)
 
-    def find(self, design: Design, test: str, tests: dict[str, Test]) -> Size:
+    def _unreached(self, ladder: Ladder, size: int, best: Power) -> Answer:
+        events = self._described(ladder, size).events
+        at = f"{size:,} patients" if self.unknown == "patients" else f"{events:,.0f} events"
+        reason = f"the most that was found is {best.rate:.1%}, with {at}"
+        if best.mean_z < 0:
+            reason = f"the effect is on the wrong side of the alternative, with {at}"
+        elif best.failed:
+            reason += f", where {best.failed:.1%} of the trials have no statistic"
+        return Answer(Size(failed=best.failed, remark=ladder.beyond(True), reason=reason))
+
+    def _between(self, low: int, high: int, power_at: PowerAt) -> tuple[int, float, Slopes]:
+        """The size with the power, and its root before rounding with that root's slopes."""
+        target, allowed = ndtri(self.power), _MOST_CORRECTIONS
+        while True:
+            below, above = power_at(low), power_at(high)
+            slope = (math.sqrt(high) - math.sqrt(low)) / (above.probit - below.probit)
+            weight = (target - below.probit) / (above.probit - below.probit)
+            root = math.sqrt(low) + slope * (target - below.probit)
+            size, slopes = (
+                math.ceil(root**2),
+                [(below, slope * (1 - weight)), (above, slope * weight)],
+            )
+            found, allowed = power_at(size), allowed - 1
+            error = error_of([*slopes, (found, -slope)]) / slope
+            is_near = abs(found.probit - target) <= _ERRORS_OFF * error
+            if is_near or not (allowed and low < size < high):
+                return size, root, slopes
+            low, high = (low, size) if found.probit >= target else (size, high)
+
+    def find(self, design: Design, test: str, tests: dict[str, Test]) -> Answer:
         """The size for one of the `tests` that will be asked for under this design."""
+        # Tests of like cost share each rung, so that the next of them finds it simulated.
+        alike = {name: t for name, t in tests.items() if t.resamples == tests[test].resamples}
         ladder = self.ladder(design)
-        low, high = self._bracket(ladder, design, test, tests)
-        sizes = [ladder.sizes[k] for k in (low, high) if 0 <= k < len(ladder.sizes)]
-        rows = [self._rungs[design, size, test] for size in sizes]
-        failed = max((row["failed"] / row["replicates"] for row in rows), default=0)
-        if len(rows) < 2:
-            return Size(failed=failed, remark=ladder.beyond(is_above=low >= 0))
-        size, *limits = _interpolate(sizes, rows, ndtri(self.power))
+        sizes, on_rung = ladder.sizes, partial(self._power, ladder, design, test, alike)
+        if not sizes:
+            return Answer(Size(remark=ladder.beyond(is_above=True)))
+        low, high = self._bracket(sizes, ladder.start, on_rung)
+        if high == len(sizes):
+            tried = [k for k, size in enumerate(sizes) if (design, size, test) in self._rungs]
+            best = max(reversed(tried), key=lambda k: on_rung(sizes[k]).rate)
+            if self.unknown != "patients":
+                best = self._peak(sizes, best, on_rung)
+            if on_rung(sizes[best]).probit < ndtri(self.power):
+                return self._unreached(ladder, sizes[best], on_rung(sizes[best]))
+            low, high = self._bracket(sizes[: best + 1], sizes[best], on_rung)
+        if low < 0:
+            return Answer(Size(failed=on_rung(sizes[0]).failed, remark=ladder.beyond(False)))
+        alone = partial(self._power, ladder, design, test, {test: tests[test]})
+        return self._answer(ladder, *self._between(sizes[low], sizes[high], alone), alone)
+
+    def _answer(
+        self, ladder: Ladder, size: int, root: float, slopes: Slopes, power_at: PowerAt
+    ) -> Answer:
+        reach = 1.96 * error_of(slopes)
+        ends = [math.ceil(max(x, 0) ** 2) for x in (root - reach, root + reach)]
+        limits, per_size = ends, 1.0
         if self.unknown != "patients":
-            within = np.clip(limits, ladder.sizes[0], ladder.sizes[-1]).tolist()
-            limits = [getattr(self._described(ladder, s), FIELDS[self.unknown]) for s in within]
-        self._simulate(ladder, design, size, {test: tests[test]})
-        row, found = self._rungs[design, size, test], self._described(ladder, size)
+            ends = np.clip(ends, ladder.sizes[0], ladder.sizes[-1]).tolist()
+            limits = [getattr(self._described(ladder, s), FIELDS[self.unknown]) for s in ends]
+            per_size = (limits[1] - limits[0]) / max(ends[1] - ends[0], 1)
+        power, found = power_at(size), self._described(ladder, size)
         whole = found.recruitment + found.follow_up
-        return found._replace(
+        found = found._replace(
             lower=limits[0],
             upper=limits[1],
-            power=row["rate"],
-            expected_events=row["mean_events"],
-            expected_duration=whole if math.isnan(row["mean_duration"]) else row["mean_duration"],
-            failed=max(failed, row["failed"] / row["replicates"]),
+            power=power.rate,
+            expected_events=power.events,
+            expected_duration=whole if math.isnan(power.duration) else power.duration,
+            failed=power.failed,
         )
-
-
-def _interpolate(sizes: list[int], rows: list[Row], target: float) -> list[int]:
-    """The size between two at which the probit is `target`, and its 95% limits."""
-    (z1, v1), (z2, v2) = map(_probit, rows)
-    x1, x2 = map(math.sqrt, sizes)
-    weight = (target - z1) / (z2 - z1)
-    root = x1 + weight * (x2 - x1)
-    # By the delta method: the error of the line's height there, over its slope.
-    error = math.sqrt((1 - weight) ** 2 * v1 + weight**2 * v2) * (x2 - x1) / (z2 - z1)
-    return [math.ceil(max(x, 0) ** 2) for x in (root, root - 1.96 * error, root + 1.96 * error)]
-
-
-def _probit(row: Row) -> tuple[Any, Any]:
-    """The probit of a rate and its variance. Half a count keeps both finite."""
-    runs = row["replicates"] - row["failed"]
-    rate = (row["rejections"] + 0.5) / (runs + 1) if runs else 1e-6
-    probit = ndtri(rate)
-    return probit, rate * (1 - rate) / (runs + 1) * 2 * math.pi * math.exp(probit**2)
+        return Answer(found, ladder.trial(size), [(p, 2 * root * per_size * s) for p, s in slopes])

@@ -1,0 +1,1 @@
+"""A sample size: at a terminal, and as a protocol's section."""

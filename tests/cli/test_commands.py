@@ -111,7 +111,7 @@ def test_help_loads_no_heavy_library():
 
 def test_init_check_and_no_overwriting(command, tmp_path):
     assert command("init", tmp_path)[0] == 0 and command("init", tmp_path)[0] == 2
-    assert "12 cells" in command("check", tmp_path / "study.yaml")[1]
+    assert "2 cells" in command("check", tmp_path / "study.yaml")[1]
 
 
 def test_replay_prints_a_command_that_gives_its_statistics(command, write_study, tmp_path):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import DATA, ROOT, carsurv
+from support import DATA, ROOT, carsurv, small_study
 
 from carsurv import analyze
 from carsurv.numerics import streams
@@ -29,8 +29,8 @@ from carsurv.numerics import streams
 streams.Stream(1).words(2, 3)
 print(bool(streams._fill_words.stats.cache_misses))"""
 USUAL_CACHE = str(cache_folder())
-STARTER = ROOT / "src/carsurv/cli/templates/starter.yaml"
 GENERIC = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+STARTER = ROOT / "src/carsurv/cli/templates/starter.yaml"
 TIED = {"time": "months", "event": "died", "treatment": "arm", "control": "placebo"}
 
 
@@ -192,7 +192,7 @@ def test_a_first_analysis_needs_no_cox_fitter_and_uses_what_was_compiled_ahead()
 
 
 def test_the_fit_that_is_compiled_ahead_is_the_one_that_a_study_uses(write_study):
-    path = str(write_study(STARTER.read_text().replace("replicates: 2000", "replicates: 2")))
+    path = str(write_study(small_study(replicates=2)))
     ahead, later = kernels_sought(f"_compile_for_study({path!r})", f"carsurv.run_study({path!r})")
     assert "cox._fit_trials" in ahead - later and later
 

@@ -1,44 +1,43 @@
 # yaml-language-server: $schema=study.schema.json
 #
-#   carsurv check study.yaml                # find mistakes, and see the run time
-#   carsurv run study.yaml --out .          # then open results/report.html
-#   carsurv size study.yaml --theta -0.3    # the n for 80% power
+# A two-arm trial of overall survival. Times are in months.
+#
+#   carsurv check study.yaml                        # find mistakes, and see the run time
+#   carsurv run study.yaml --out .                  # then open results/report.html
+#   carsurv size study.yaml --report size.docx      # the patients for 80% power, for the protocol
 title: My trial
 seed: 1 # Every random number follows from this.
-alpha: 0.05
+alpha: 0.025
+alternative: less # One-sided, for fewer deaths on treatment.
 
-# A case says how patients arise. Its fields are expressions, and may use the covariates above them.
 cases:
-  my_trial:
-    label: My trial
+  survival:
+    label: Overall survival
     covariates:
-      stage: categorical([0.5, 0.3, 0.2]) # Levels 1, 2 and 3.
+      advanced: bernoulli(0.4) # 40% have advanced disease.
       frail: bernoulli(0.3)
-      age: normal(62, 10)
-    # The median is 18 months at stage 1. `treated` is 1 or 0, and `theta` is the log hazard ratio.
-    event_time: exponential(rate=log(2)/18 * exp(theta*treated + 0.7*(stage - 1) + 0.9*frail + 0.02*(age - 62)))
-    censoring_time: uniform(24, 48)
-    # For staggered entry and a data cut, add:
-    #   entry_time: uniform(0, 24)
-    #   analysis: {events: 300}
-    strata: [stage, frail] # What the designs balance.
-    working_model: [factor(stage), frail, age] # What the score and adjusted tests use.
+      # The median on control: 24 months, halved by either factor.
+      median: 24 / 2**advanced / 2**frail
+    accrual: 20 # Patients a month.
+    # Treatment multiplies the hazard by the study's hazard ratio, which is exp(theta).
+    event_time: exponential(rate=log(2)/median * exp(theta*treated))
+    censoring_time: exponential(rate=-log(1 - 0.05)/12) # 5% drop out in a year.
+    analysis: {events: 280} # The data are analysed at this number of deaths.
+    strata: [advanced, frail] # The factors that the randomization balances.
 
-# Methods: simple, permuted_block, biased_coin, urn, big_stick, minimization, hu_hu.
+# Other methods: minimization, biased_coin, urn, big_stick, hu_hu, simple.
 designs:
-  blocks: {method: permuted_block, block_size: [4, 6], label: Permuted blocks}
-  simple: {method: simple, label: Simple}
+  blocks: {method: permuted_block, block_size: 4, label: Stratified blocks}
 
-# A study is the grid cases × designs × n × theta. Each gets a table and a figure.
+tests:
+  adjusted: {method: logrank, adjusted: true, label: adjusted log-rank} # It allows for the factors.
+
 studies:
   power:
-    title: Power by log hazard ratio
-    cases: [my_trial]
-    designs: [blocks, simple]
+    title: Power and type I error
+    cases: survival
+    designs: blocks
     n: 400
-    theta: {from: -0.5, to: 0, step: 0.1} # At 0 the rate is the type I error.
-    # Under minimization, use logrank_design and score_design for the calibrated tests. Others are
-    # calls, such as "rmst(tau=24, variance=design)" or "maxcombo(variance=design)".
-    tests: [logrank, logrank_calibrated, logrank_stratified, score_calibrated]
-    # estimates: true # Also the bias and the coverage of the hazard ratios.
-    replicates: 2000
+    hazard_ratio: [0.7, 1] # At 1 the rate is the type I error.
+    tests: [adjusted, logrank] # The second is the usual log-rank test.
+    replicates: 2000 # For a protocol, use 10,000 or more.

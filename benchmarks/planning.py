@@ -5,6 +5,8 @@
 It times nothing, and takes about ten minutes.
 """
 
+from functools import partial
+
 import numpy as np
 from tqdm import trange
 
@@ -45,8 +47,8 @@ def promised_variance(seed: int, slope: float) -> float:
 
 def coverage(unknown: str, field: str) -> None:
     """The mean over all the seeds stands for the truth."""
-    asked = {"solve": unknown, "replicates": 1000, "progress": False}
-    sizes = [carsurv.find_size(STUDY | {"seed": k}, **asked) for k in trange(SEEDS, leave=False)]
+    find = partial(carsurv.find_size, solve=unknown, replicates=1000, progress=False)
+    sizes = [find(STUDY | {"seed": k}) for k in trange(SEEDS, leave=False)]
     for k, test in enumerate(TESTS):
         for keys in ([field, "lower", "upper"], ["saved", "saved_lower", "saved_upper"])[
             : 1 + (k > 0)

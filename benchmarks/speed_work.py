@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from harness import PAPER, timed
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.simulation.engine.jobs import Job, Piece
 from carsurv.simulation.summaries.study import summarize
 from carsurv.store.coverage import Inventory, plan_study, read_spans, take_inventory

@@ -5,10 +5,11 @@ from harness import show
 from scipy.special import stdtrit
 
 from carsurv import Minimization, PermutedBlock, Simple
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
 from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import Look
 from carsurv.inference.comparison import Comparison, compare
 from carsurv.inference.effects.interaction import effects_by_level, interaction

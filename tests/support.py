@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 
 from carsurv import analyze
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.testing.naming import from_text

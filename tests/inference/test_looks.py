@@ -8,10 +8,11 @@ import pytest
 from scipy import stats
 from support import monitored_study, words
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
 from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import planned_looks
 from carsurv.decisions.course import Outcome
 from carsurv.decisions.family import Family

@@ -10,8 +10,9 @@ import yaml
 from support import REPORTED, ROOT, monitored_study
 
 import carsurv
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.report.study import assumptions
 from carsurv.report.study.case_figure import draw_case, subjects
 from carsurv.study.loading import load_study_file

@@ -7,8 +7,8 @@ from scipy import stats
 from support import patients_of
 
 from carsurv import BiasedCoin, BigStick, Minimization, PermutedBlock, Simple, Urn
-from carsurv.cases.case import Scenario
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.simulation.engine import balance
 from carsurv.simulation.engine.balance import balance_of
 from carsurv.simulation.engine.imbalance import imbalance_variances

@@ -3,7 +3,8 @@ import pytest
 from support import ROOT, small_study
 
 from carsurv import PermutedBlock, Urn, run_study
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
+from carsurv.cases.scenario import Scenario
 from carsurv.inference.testing.registry import TESTS
 from carsurv.study.loading import load_study_file
 from carsurv.theory.components import Components, NoTheory, estimate_components

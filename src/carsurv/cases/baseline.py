@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from carsurv.cases.case import Scenario
 from carsurv.cases.evaluation import ROW, Evaluator
 from carsurv.cases.expressions import Draw, Expression, Name, Node
+from carsurv.cases.scenario import Scenario
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.streams import Stream
 

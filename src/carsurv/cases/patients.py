@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carsurv.cases.baseline import draw_covariates
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
 from carsurv.cases.evaluation import ROW, Evaluator
 from carsurv.cases.expressions import Expression, Name, parse
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import date_of_arrivals
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.trials import AsRecorded, Resampling

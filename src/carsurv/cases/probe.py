@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from carsurv.cases.baseline import start_evaluator
-from carsurv.cases.case import OUTCOME_KEYS, Scenario, Values
+from carsurv.cases.case import OUTCOME_KEYS, Values
 from carsurv.cases.expression_checks import CALENDAR_KEYS
 from carsurv.cases.expressions import Expression, Node
+from carsurv.cases.scenario import Scenario
 from carsurv.common.digests import digest
 from carsurv.common.settings import Keys, mistake, number_text
 from carsurv.numerics.arrays import Floats

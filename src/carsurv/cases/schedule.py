@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.cases.baseline import parameter_value
-from carsurv.cases.case import Scenario
 from carsurv.cases.draws import time_to_accumulate
 from carsurv.cases.expressions import Expression
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.timing import Accrual
 from carsurv.numerics.arrays import Floats
 

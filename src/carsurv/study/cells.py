@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.rule import Rule
 from carsurv.inference.testing.test import Test

@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
 from carsurv.cases.probe import Probe
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import planned_looks
 from carsurv.common.errors import counted, shorten, unknown
 from carsurv.common.settings import explain, mistake

@@ -3,8 +3,8 @@
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
-from carsurv.cases.case import Scenario
 from carsurv.cases.probe import Probe
+from carsurv.cases.scenario import Scenario
 from carsurv.common.errors import counted, shorten
 from carsurv.common.settings import explain, mistake
 from carsurv.decisions.hypotheses import MOST_HYPOTHESES, Hypothesis

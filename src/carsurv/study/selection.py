@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 from pydantic_core import PydanticCustomError
 
-from carsurv.cases.case import Scenario
 from carsurv.cases.probe import Probe
+from carsurv.cases.scenario import Scenario
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, listing, unknown
 from carsurv.common.settings import (

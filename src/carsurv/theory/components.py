@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import PydanticCustomError
 
-from carsurv.cases.case import Scenario
 from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 from carsurv.cases.probe import Probe
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import Look, planned_looks
 from carsurv.inference.moments import residual_moments
 from carsurv.inference.trials import Model

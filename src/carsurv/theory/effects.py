@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.cases.case import Scenario
 from carsurv.cases.cut import cut
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import Look, planned_looks
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.inference.comparison import compare

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from carsurv.cases.case import Scenario
 from carsurv.cases.cut import CutData, cut
 from carsurv.cases.follow_up import FollowUp, follow_up
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import planned_looks
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Arms, Floats

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.inference.result import Alternative
 from carsurv.inference.testing.test import Test
 from carsurv.theory.effects import Contrast, true_effects

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carsurv.cases.baseline import start_evaluator
-from carsurv.cases.case import Scenario
 from carsurv.cases.draws import FITTED
 from carsurv.cases.evaluation import Evaluator
 from carsurv.cases.expressions import Draw, Name
+from carsurv.cases.scenario import Scenario
 from carsurv.numerics.arrays import Floats
 
 _PATIENTS = 100_000

@@ -4,7 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
+from carsurv.cases.scenario import Scenario
 from carsurv.common.files import write_text
 from carsurv.pipeline.layout import TRACEBACKS, leftovers
 from carsurv.pipeline.ownership import write_owner

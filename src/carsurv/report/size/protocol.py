@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from importlib.metadata import version
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.common.text import joined
 from carsurv.document.blocks import Block, Definitions, Document, Heading, Listing, Paragraph
 from carsurv.document.inline import Text

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import Look, accrual_values, events_text, planned_looks
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from carsurv.analysis.survival_curve import SurvivalCurve
-from carsurv.cases.case import Scenario
 from carsurv.cases.pool import Pool
 from carsurv.cases.prognosis import FOLDS
+from carsurv.cases.scenario import Scenario
 from carsurv.common.errors import counted
 from carsurv.common.text import joined
 from carsurv.document.blocks import Block, Paragraph, Picture

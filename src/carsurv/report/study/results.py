@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.common.settings import number_text
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.decisions.rule import Rule

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Entry, Table
 from carsurv.report.study.results import StudyResults, level_key, level_text

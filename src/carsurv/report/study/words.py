@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
+from carsurv.cases.scenario import Scenario
 from carsurv.common.text import joined
 from carsurv.report.study.plan_words import a_few, compared, plan_sentences
 from carsurv.report.study.results import Details, StudyResults, by_member, level_text

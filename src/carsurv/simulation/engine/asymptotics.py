@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.inference.trials import Model

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from carsurv.cases.case import Scenario
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.numerics.arrays import Arms, Codes, Floats, Words
 from carsurv.numerics.compiler import helper, kernel
 from carsurv.numerics.means import MeanWithError, with_errors

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
 from carsurv.cases.patients import Patients
+from carsurv.cases.scenario import Scenario
 from carsurv.randomization.design import Design
 from carsurv.simulation.engine.batches import batch_size
 

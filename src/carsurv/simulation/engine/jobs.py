@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
+from carsurv.cases.scenario import Scenario
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.rule import Rule
 from carsurv.inference.testing.registry import make_test

@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
+from carsurv.cases.scenario import Scenario
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.decisions.hypotheses import Hypothesis

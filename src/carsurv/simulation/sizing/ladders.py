@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from carsurv.cases.case import Case, Scenario
+from carsurv.cases.case import Case
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import Look, date_of_arrivals, events_text, planned_looks
 from carsurv.theory.forecast import Forecast
 

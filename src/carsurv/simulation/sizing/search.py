@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import planned_looks
 from carsurv.decisions.hypotheses import ANY
 from carsurv.decisions.rule import Rule

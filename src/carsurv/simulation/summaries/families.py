@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from carsurv.cases.case import Scenario
+from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import planned_looks
 from carsurv.decisions.family import Family
 from carsurv.decisions.hypotheses import Hypothesis

@@ -14,6 +14,7 @@ from carsurv import analyze
 from carsurv.cases.case import Case
 from carsurv.cases.patients import Patients
 from carsurv.cases.scenario import Scenario
+from carsurv.decisions.family import Family
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.testing.naming import from_text
@@ -37,6 +38,13 @@ COLUMNS = {
     "strata": ["stage", "region"],
     "covariates": ["stage", "age"],
 }
+
+
+def monitored_family(rule, results, shares, is_real=False):
+    hypotheses = rule.filled([""], 2)
+    by_hypothesis = zip(hypotheses.values(), results, shares or (), strict=False)
+    tracks = [each.track(looks, its, ()) for each, looks, its in by_hypothesis] or None
+    return Family("", hypotheses, results, (0.5, 0.5), rule, tracks, is_real)
 
 
 def small_study(**changes):

@@ -29,7 +29,7 @@ def test_at_a_bound_no_two_seeds_decide_differently():
     """With 10,000 reruns these two fall on either side of it."""
     fixed = [monitored(seed=seed, resamples=10_000) for seed in (0, 1)]
     assert [each.looks["logrank_design"][1].crossed for each in fixed] == [False, True]
-    assert all("is too close to call at look 2, on 27.4" in str(each) for each in fixed)
+    assert all("is too close to call at look 2, at time 27.4" in str(each) for each in fixed)
     for seed, before in enumerate(fixed):
         found = monitored(seed=seed)
         first, second = found.looks["logrank_design"]

@@ -39,7 +39,7 @@ def assert_same_decisions(study, replicates):
         assert [each.rejected for each in found] == list(family.rejected(LEVEL)[0])
         assert all((each.adjusted_pvalue <= 0.025) == each.rejected for each in found)
         for h, (each, course) in enumerate(zip(found, family.courses(LEVEL), strict=True)):
-            crossed = course.ending[0] == Outcome.CROSSED and family.shares is not None
+            crossed = course.ending[0] == Outcome.CROSSED and family.monitored is not None
             assert each.look == (course.last[0] + 1 if crossed else None) and not each.is_open
             z = family.results[h][(each.result_look or 1) - 1].statistic[0]
             assert each.result.statistic == pytest.approx(z)
@@ -168,7 +168,7 @@ def test_a_file_gives_the_columns_that_only_a_hypothesis_names(trial, tmp_path):
     ("os", "keys", "message"),
     [
         ({"endpoint": "dfs"}, {}, r"line \d+: hypotheses.os.endpoint: unknown endpoint 'dfs'"),
-        ({"arm": 0}, {}, "hypotheses.os.arm: the arms to compare with the control are 1"),
+        ({"arm": 0}, {}, "os.arm: the arms to compare with the control are treatment"),
         ({"where": "size=1"}, {}, "hypotheses.os.where: .*size"),
         ({"where": "z=1", "planned_events": None}, {}, "os: with several looks it needs its `plan"),
         ({"test": "logrnk"}, {}, "hypotheses.os.test: unknown test 'logrnk'"),

@@ -218,7 +218,7 @@ def test_the_headline_tells_of_an_earlier_looks_futility(trial):
     for looks in (DAYS[:2], DAYS):
         plan = PLAN | BY_NUMBERS | {"looks": looks, "futility": futility}
         found = analyze(trial, **plan, tests="logrank_design")
-        said = "It met the futility rule, which does not bind, at look 1, on 400."
+        said = "It met the futility rule, which does not bind, at look 1, at time 400."
         assert said in str(found) and said in found._repr_html_()
 
 

@@ -153,7 +153,7 @@ def test_the_notebooks_view_and_a_report_from_python(tmp_path):
         ({"confidence_type": "log", "ties": "efron"}, "and log intervals", "by Breslow's method"),
         (
             {"entry": "patient", "looks": [90, 200], "planned_events": 80, "futility": {"z": 0}},
-            "monitored at 90 and 200, with Lan–DeMets spending of the O'Brien–Fleming type of 5%",
+            "at times 90 and 200, with Lan–DeMets spending of the O'Brien–Fleming type of 5%",
             "subgroup",
         ),
     ],

@@ -8,10 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import DATA
+from support import DATA, monitored_family
 
 from carsurv.decisions.course import Outcome
-from carsurv.decisions.family import Family
 from carsurv.decisions.hypotheses import Hypothesis, by_procedure, graph_of
 from carsurv.decisions.levels import bound_rows
 from carsurv.decisions.rule import Rule
@@ -43,7 +42,7 @@ def family_of(hypotheses, z, look_back=True, is_real=False):
         for each in stated.values()
     ]
     results = [results_of(each, [1, 2, 3]) for each in z]
-    return Family("", rule.filled([""], 2), results, (0.5, 0.5), rule, shares, is_real)
+    return monitored_family(rule, results, shares, is_real)
 
 
 def published(example):
@@ -66,7 +65,7 @@ def published(example):
         for row in numbers.itertuples()
     ]
     shares = [padded(each, 0) for each in numbers["spending_time"]]
-    return rows, Family("", rule.filled([""], 2), results, (0.5, 0.5), rule, shares, is_real=True)
+    return rows, monitored_family(rule, results, shares, is_real=True)
 
 
 @pytest.mark.parametrize("example", EXAMPLES.groups)

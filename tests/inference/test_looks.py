@@ -6,7 +6,7 @@ import numpy as np
 import plain
 import pytest
 from scipy import stats
-from support import monitored_study, words
+from support import monitored_family, monitored_study, words
 
 from carsurv.cases.case import Case
 from carsurv.cases.cut import cut
@@ -15,9 +15,8 @@ from carsurv.cases.patients import Patients
 from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import planned_looks
 from carsurv.decisions.course import Outcome
-from carsurv.decisions.family import Family
+from carsurv.decisions.futility import Futility
 from carsurv.decisions.rule import Rule
-from carsurv.decisions.stopping import Futility
 from carsurv.inference.comparison import compare
 from carsurv.inference.result import Result
 from carsurv.inference.testing.looks import run_looks, why_not_at_looks
@@ -177,7 +176,7 @@ def course(z, futility=None, side="less", shares=(1 / 3, 2 / 3, 1)):
         result.sequential["log_hazard_ratio"] = result.statistic / 10
         results.append(result)
     rule = Rule(futility=futility and Futility.model_validate(futility))
-    family = Family("", rule.filled([""], 2), [results], (0.5, 0.5), rule, [np.array([shares])])
+    family = monitored_family(rule, [results], [np.array([shares])])
     return family.courses((side, 0.05 if side == "two-sided" else 0.025))[0]
 
 

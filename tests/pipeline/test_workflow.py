@@ -179,7 +179,7 @@ def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(
     for detail in ("comparisons", "looks", "balance"):
         assert all((tmp_path / path).stat().st_size for path in detail_files("main", detail))
         assert f'<h2 id="{detail}">' in page
-    assert "the others for efficacy. Page 2 of 2" in page
+    assert "Labels are of the first test. Page 2 of 2" in page
     stored = read_replicates(results / "replicates/main").groupby(["arm", "look"])
     assert stored["logrank_correlation_1"].count().tolist() == [0, 180, 0, 180]
 

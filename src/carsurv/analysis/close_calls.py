@@ -79,8 +79,11 @@ def under_other_seeds(result: Result) -> Result:
     """
     error = np.sign(result.statistic) * statistic_error(result)
     statistic = result.statistic + np.array([0, -CLEAR, CLEAR]) * error
-    sequential = {key: values.repeat(3) for key, values in result.sequential.items()}
-    return Result(statistic, result.failure.repeat(3), sequential=sequential)
+    estimates, sequential = (
+        {key: values.repeat(3) for key, values in each.items()}
+        for each in (result.estimates, result.sequential)
+    )
+    return Result(statistic, result.failure.repeat(3), estimates=estimates, sequential=sequential)
 
 
 def pvalue_error(test: Test, result: Result, side: Alternative, resamples: int) -> float:

@@ -103,7 +103,7 @@ def analyze_pair(
 ) -> Findings:
     """Everything about one of the comparisons that the `advice` is for."""
     whole, plan = trial.design, trial.plan
-    dates = trial.cuts[0].calendar.texts if trial.cuts else []
+    dates = (trial.cuts[0].calendar.texts, trial.cuts[0].calendar.unit) if trial.cuts else ([], "")
     verdicts, results = advice.verdicts[pair], advice.judged(pair)
     batches, tests, cohort = verdicts.batches, verdicts.tests, verdicts.batches.cohort
     by_level = subgroup_test(tests.get(advice.primary or ""), plan)
@@ -130,6 +130,6 @@ def analyze_pair(
         subgroups=subgroups.effects,
         interactions=subgroups.interactions,
         baseline=by_arm.baseline,
-        context=Context(cohort, whole, plan, tests, by_arm.curves, advice.to_run, endpoint, dates),
+        context=Context(cohort, whole, plan, tests, by_arm.curves, advice.to_run, endpoint, *dates),
         looks=dict(looks),
     )

@@ -29,7 +29,7 @@ class Cuts:
             [time], [event], _, [is_over] = known_on(np.array([date]), *batch_of_one)
             entered = self.calendar.entry <= date
             self.known.append(Known(np.maximum(time, 0), event & entered, entered, is_over))
-        self._last_date = self.calendar.texts[-1]
+        self._last_date = f"{self.calendar.unit} {self.calendar.texts[-1]}".strip()
         if not self.known[-1].event.any():
             raise argument_mistake(f"by {self._last_date} there was no event", "looks")
 
@@ -63,6 +63,12 @@ class Cuts:
             )
             trials = trials.restricted_to(entered[None, rows])
             yield Comparison(trials, batches.design, trial.treated & trials.included)
+
+    def fewest_at_risk(self, look: int, time: float) -> int:
+        """In either arm, so long after entry."""
+        known, treated = self.known[look], self.whole.treated
+        is_at_risk = known.entered & (known.time >= time)
+        return int(min((is_at_risk & treated).sum(), (is_at_risk & ~treated).sum()))
 
     def notes(self) -> Iterator[str]:
         patients, events = len(self.later_rows), (self.whole.event & ~self.known[-1].event).sum()

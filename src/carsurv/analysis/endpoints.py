@@ -2,36 +2,31 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from carsurv.analysis.findings import FRAMES, Findings
-from carsurv.analysis.hypotheses import Endpoint, checked_hypotheses, with_hypotheses
+from carsurv.analysis.hypotheses import Endpoint, checked_hypotheses, of_hypothesis, with_hypotheses
 from carsurv.analysis.plan_file import Plans
 from carsurv.analysis.prepared import prepare
 from carsurv.analysis.several_arms import merged
 from carsurv.analysis.steps import analyze_prepared
-from carsurv.common.errors import InputError, about, wrong_kind
+from carsurv.common.errors import InputError
 from carsurv.reading.columns.showing import check_labels
-from carsurv.reading.files.opening import read_file
-from carsurv.reading.patients.arguments import as_source
+from carsurv.reading.files.opening import read_table
 from carsurv.reading.table.source import Source
+
+_OF_ONE_ENDPOINT = "tests", "hazard_ratios", "looks", "after_stopping", "comparisons"
 
 
 def _source(data: Any, plans: Plans) -> Source:
     first, *_ = every = plans.by_endpoint.values()
-    if isinstance(data, str | PathLike):
-        names = [name for plan in every for name in plan.columns.names]
-        for each in (first.hypotheses or {}).values():
-            with about("hypotheses"):
-                names += first.with_keys(where=each.where, primary=each.test).columns.names
-        return read_file(Path(data), names, first.sheet, first.decimal, first.encoding)
-    if not isinstance(data, pd.DataFrame):
-        raise wrong_kind("data", "a pandas DataFrame or a file's path", data)
-    return as_source(data, first.decimal)
+    names = [name for plan in every for name in plan.columns.names]
+    for name, each in (first.hypotheses or {}).items():
+        with of_hypothesis(name):
+            names += first.with_keys(where=each.where, primary=each.test).columns.names
+    return read_table(data, names, first.sheet, first.decimal, first.encoding)
 
 
 def _together(endpoints: Mapping[str, Findings]) -> Findings:
@@ -45,7 +40,7 @@ def _together(endpoints: Mapping[str, Findings]) -> Findings:
     def texts(kind: str) -> list[str]:
         return merged({each.label: getattr(each, kind) for each in endpoints.values()})
 
-    empty: dict[str, Any] = {key: {} for key in ("tests", "hazard_ratios", "looks", "comparisons")}
+    empty: dict[str, Any] = {key: {} for key in _OF_ONE_ENDPOINT}
     return replace(
         next(iter(endpoints.values())),
         **empty | {table: stacked(table) for table in ("counts", "arms", *FRAMES)},

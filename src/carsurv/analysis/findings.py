@@ -10,6 +10,7 @@ import pandas as pd
 
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.records import (
+    AfterStopping,
     HazardRatio,
     HypothesisResult,
     LookResult,
@@ -42,6 +43,8 @@ class Context(NamedTuple):
     """Its name in the plan, if it has one."""
     dates: Sequence[str]
     """Those of the looks, as they are shown."""
+    date_unit: str
+    """What those count, such as "month"; empty if they are calendar dates."""
     is_of_family: bool = False
     """It is one of several comparisons."""
 
@@ -79,6 +82,8 @@ class Findings:
     """For carsurv's own reports. It may change in any release."""
     looks: dict[str, list[LookResult]] = field(default_factory=dict)
     """By test, if the trial is monitored. Everything else is then of its last look."""
+    after_stopping: dict[str, AfterStopping] = field(default_factory=dict)
+    """For each test that has crossed a bound or had its final look."""
     comparisons: Mapping[str, "Findings"] = field(default_factory=dict)
     """With several arms, each against the control. Those then have the tests, ratios and looks."""
     overall: OverallTest | None = None

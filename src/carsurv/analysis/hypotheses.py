@@ -10,7 +10,7 @@ from pydantic_core import PydanticCustomError
 from carsurv.analysis.advice import Advice
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.monitoring import Monitor, Monitored
-from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan import Plan, PlannedHypothesis
 from carsurv.analysis.prepared import Member, Prepared, prepare
 from carsurv.analysis.records import HypothesisResult, TestResult
 from carsurv.analysis.testing import at_last_look, run_family
@@ -18,7 +18,6 @@ from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, argument_mistake, keys_and_cause, listing
 from carsurv.common.settings import explain
 from carsurv.decisions.course import Outcome
-from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.levels import bound_rows
 from carsurv.inference.testing.test import Test
 from carsurv.reading.columns.labels import positions_of, read_labels
@@ -26,7 +25,14 @@ from carsurv.reading.patients.arguments import condition_texts
 from carsurv.reading.table.source import Source
 
 _OF_WHOLE_GRAPH = "looks", "final", "alpha", "alternative", "look_back"
-_FOR_LOOKS = "looks", "spending", "futility", "planned_events"
+_FOR_LOOKS = (
+    "looks",
+    "spending",
+    "futility",
+    "planned_events",
+    "planned_hazard_ratio",
+    "used_bounds",
+)
 
 
 class Endpoint(NamedTuple):
@@ -36,7 +42,7 @@ class Endpoint(NamedTuple):
 
 
 @contextmanager
-def _of_hypothesis(name: str) -> Iterator[None]:
+def of_hypothesis(name: str) -> Iterator[None]:
     """Within this, a mistake is that hypothesis's."""
     try:
         yield
@@ -49,7 +55,7 @@ def _of_hypothesis(name: str) -> Iterator[None]:
         raise argument_mistake(cause, "hypotheses", name, *own, place=f"{name}: ") from None
 
 
-def _filled(name: str, stated: Hypothesis, plans: Mapping[str, Plan]) -> Hypothesis:
+def _filled(name: str, stated: PlannedHypothesis, plans: Mapping[str, Plan]) -> PlannedHypothesis:
     """What it does not state is its endpoint's. A population has planned events of its own."""
     endpoint = stated.endpoint_among(name, list(plans))
     plan, rule = plans[endpoint], plans[endpoint].rule
@@ -59,12 +65,12 @@ def _filled(name: str, stated: Hypothesis, plans: Mapping[str, Plan]) -> Hypothe
     if plan.looks and not planned and len(stated.looks or ()) != 1:
         raise InputError("with several looks it needs its `planned_events`")
     spending, futility = stated.spending or rule.spending, stated.futility or rule.futility
-    return stated.changed(
-        endpoint=endpoint, spending=spending, futility=futility, planned_events=planned
-    )
+    ratio = stated.planned_hazard_ratio or plan.planned_hazard_ratio
+    filled = stated.changed(endpoint=endpoint, spending=spending, futility=futility)
+    return filled.changed(planned_events=planned, planned_hazard_ratio=ratio)
 
 
-def checked_hypotheses(plans: Mapping[str, Plan]) -> dict[str, Hypothesis]:
+def checked_hypotheses(plans: Mapping[str, Plan]) -> dict[str, PlannedHypothesis]:
     """What can be checked before any data are read. The `plans` are by endpoint."""
     first, *others = plans.values()
     for key in _OF_WHOLE_GRAPH if first.hypotheses else ():
@@ -73,7 +79,7 @@ def checked_hypotheses(plans: Mapping[str, Plan]) -> dict[str, Hypothesis]:
             raise argument_mistake(cause, "endpoints")
     found = {}
     for name, stated in (first.hypotheses or {}).items():
-        with _of_hypothesis(name):
+        with of_hypothesis(name):
             found[name] = _filled(name, stated, plans)
     return found
 
@@ -93,7 +99,7 @@ def _pair_of(trial: Prepared, arm: Any) -> int:
     raise argument_mistake(f"the arms to compare with the control are {listing(names)}", "arm")
 
 
-def _member(hypothesis: Hypothesis, endpoint: Endpoint) -> Member:
+def _member(hypothesis: PlannedHypothesis, endpoint: Endpoint) -> Member:
     """Its trial's plan has its patients, and its test as the primary one."""
     source, whole, findings = endpoint
     if not (text := hypothesis.test or findings.primary):
@@ -152,6 +158,7 @@ def _monitored(
                 or look.futile
                 or look.final
             ],
+            "after_stopping": found.after_stopping[h],
             "bounds": list(bound_rows(family.tracks[h], weights, plan.level, null)),
         }
 
@@ -177,21 +184,28 @@ def _slowest(test: Test) -> tuple[bool, ...]:
 
 
 def with_hypotheses(
-    analysis: Findings, hypotheses: Mapping[str, Hypothesis], endpoints: Mapping[str, Endpoint]
+    analysis: Findings,
+    hypotheses: Mapping[str, PlannedHypothesis],
+    endpoints: Mapping[str, Endpoint],
 ) -> Findings:
     members, plan = {}, analysis.context.plan
     for name, each in hypotheses.items():
-        with _of_hypothesis(name):
+        with of_hypothesis(name):
             members[name] = _member(each, endpoints[each.endpoint or ""])
     tests = {"the test": max((m.test for m in members.values() if m.test), key=_slowest)}
     notes, warnings = [*analysis.notes], [*analysis.warnings]
     if plan.looks:
         monitor = Monitor(members, plan)
-        decided = list(_monitored(members, endpoints, monitor.follow(tests)["the test"], plan))
+        found = monitor.follow(tests)["the test"]
+        decided = list(_monitored(members, endpoints, found, plan))
         notes += monitor.notes()
+        for h, (name, member) in enumerate(members.items()):
+            start = f"For {member.hypothesis.label or name}: "
+            notes += (start + each for each in monitor.notes_on(h, {"the test": found}))
+            warnings += (start + each for each in monitor.warnings_on(h, {"the test": found}))
     else:
         ran = zip(members.values(), run_family(members, tests, plan, plan.level[1:]), strict=True)
-        decided = [_unmonitored(m, found["the test"], plan.level[1]) for m, found in ran]
+        decided = [_unmonitored(m, its["the test"], plan.level[1]) for m, its in ran]
 
     records = {}
     for (name, member), decision in zip(members.items(), decided, strict=True):

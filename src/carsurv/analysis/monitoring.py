@@ -1,27 +1,39 @@
 """Setting a real trial's tests against their bounds at each look."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
+from carsurv.analysis import committee
 from carsurv.analysis.close_calls import Attempt, under_other_seeds, until_clear
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.prepared import Member, Members, family_of
-from carsurv.analysis.records import LookResult
+from carsurv.analysis.records import AfterStopping, LookResult
+from carsurv.analysis.tracks import TrackMaker
 from carsurv.common.caller import argument
-from carsurv.common.errors import argument_mistake
+from carsurv.common.errors import listing
 from carsurv.common.settings import number_text
-from carsurv.decisions.course import Course, Outcome
+from carsurv.common.text import joined
+from carsurv.decisions.after_looks import has_intervals
+from carsurv.decisions.course import Outcome
 from carsurv.decisions.family import Family
+from carsurv.decisions.hypotheses import graph_of
 from carsurv.decisions.stopping import bound_as_hazard_ratio, bound_as_pvalue
 from carsurv.decisions.words import sides_text
 from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.testing.looks import run_looks
+from carsurv.inference.testing.looks import (
+    FEWEST_AT_RISK,
+    NOT_BY_EVENTS,
+    run_looks,
+    thin_at,
+    why_no_conditional_power,
+)
+from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.test import Test
-from carsurv.numerics.arrays import Floats
 
 
 class Monitored(NamedTuple):
@@ -31,50 +43,48 @@ class Monitored(NamedTuple):
     """Its first trial is the real one."""
     looks: list[list[LookResult]]
     """For each hypothesis, at every look of the trial."""
+    after_stopping: list[AfterStopping | None]
+    tests: list[Test]
 
 
 class _AtLook(NamedTuple):
     result: Result
     patients: int
     resamples: int | None
-    null: float
+    test: Test
 
 
 def _run(member: Member, attempt: Attempt, plan: Plan) -> dict[str, list[_AtLook]]:
     found, batches = {}, member.batches.with_resamples(attempt.resamples)
     for trial, tests in batches.by_patients(member.own(attempt).tests):
         comparisons = list(member.trial.cuts[member.pair].comparisons(batches, trial))
-        by_look = run_looks([[(each, tests)] for each in comparisons], [plan.alternative])
+        wanted = {name: t.with_estimates() if has_intervals(t) else t for name, t in tests.items()}
+        every = [[(each, wanted)] for each in comparisons]
+        by_look = run_looks(every, [plan.alternative], 1 - plan.confidence)
         for name, test in tests.items():
             resamples = attempt.resamples if test.resamples_under(batches.design) else None
             found[name] = [
-                _AtLook(results[name], int(each.trials.included.sum()), resamples, test.null)
+                _AtLook(results[name], int(each.trials.included.sum()), resamples, test)
                 for each, [results] in zip(comparisons, by_look, strict=True)
             ]
     return found
 
 
-def _shares(name: str, member: Member, plan: Plan) -> Floats:
-    hypothesis = member.hypothesis
-    of_events = member.trial.events / (hypothesis.planned_events or 1)
-    shares = hypothesis.shares(of_events, bool(plan.final))
-    interim = np.count_nonzero(np.maximum.accumulate(shares) < 1)
-    if hypothesis.futility and 1 < len(hypothesis.futility.values) < interim:
-        cause = f"give one value for all looks, or one for each of the {interim} interim ones"
-        keys = ("hypotheses", name, "futility") if plan.hypotheses else ("futility",)
-        raise argument_mistake(cause, *keys)
-    return shares
-
-
 class Monitor:
     def __init__(self, members: Members, plan: Plan) -> None:
         self._members, self._plan = members, plan
-        self._shares = [_shares(name, each, plan) for name, each in members.items()]
+        graph = graph_of({name: each.hypothesis for name, each in members.items()})
+        self._makers = [
+            TrackMaker(name, each, plan, graph.weights_of(h))
+            for h, (name, each) in enumerate(members.items())
+        ]
         self._passes_alpha = any(each.hypothesis.passes for each in members.values())
 
-    def _record(self, h: int, k: int, found: _AtLook, course: Course) -> LookResult:
-        (result, patients, resamples, null), side = found, self._plan.alternative
-        trial, (outcome, *others) = list(self._members.values())[h].trial, course.outcomes[:, k]
+    def _record(self, h: int, k: int, found: _AtLook, family: Family) -> LookResult:
+        (result, patients, resamples, test), side = found, self._plan.alternative
+        (hypothesis, trial, *_), track = list(self._members.values())[h], family.tracks[h]
+        course, ratio = family.courses(self._plan.level)[h], hypothesis.planned_hazard_ratio
+        outcome, *others = course.outcomes[:, k]
         bound = np.where(result.failure, np.nan, course.bounds[0, k])
         log = result.sequential["log_hazard_ratio"][0]
         has_looked_back = course.evidence[0] < course.last[0] == k
@@ -83,13 +93,13 @@ class Monitor:
             date=trial.cuts[0].calendar.texts[k],
             patients=patients,
             events=int(trial.events[k]),
-            final=bool(self._shares[h][k] >= 1),
+            final=bool(track.shares[0, k] >= 1),
             statistic=float(result.statistic[0]),
             pvalue=float(result.pvalue(side)[0]),
             hazard_ratio=float(np.exp(log * np.inf if abs(log) >= FURTHEST else log)),
             bound=float(bound[0]),
             bound_p=float(bound_as_pvalue(bound, side)[0]),
-            bound_hazard_ratio=float(bound_as_hazard_ratio(bound, result, side, null)[0]),
+            bound_hazard_ratio=float(bound_as_hazard_ratio(bound, result, side, test.null)[0]),
             crossed=bool(outcome == Outcome.CROSSED),
             futile=bool(outcome == Outcome.FUTILE),
             failure=Failure(result.failure[0]).reason or None,
@@ -99,20 +109,26 @@ class Monitor:
             if self._passes_alpha or self._plan.hypotheses
             else None,
             crossed_by=int(course.evidence[0]) + 1 if has_looked_back else None,
+            **committee.at_look(test, track, course, k, self._plan, ratio),
         )
 
     def _decide(self, test: str, found: Sequence[Sequence[_AtLook]]) -> Monitored:
         results = [[under_other_seeds(each.result) for each in looks] for looks in found]
-        shares = [np.tile(each, (len(results[0][0].statistic), 1)) for each in self._shares]
-        family = family_of(test, self._members, results, self._plan, shares)
+        tracks = [maker.track(its) for maker, its in zip(self._makers, results, strict=True)]
+        family, plan = family_of(test, self._members, results, self._plan, tracks), self._plan
         records = [
-            [self._record(h, k, each, course) for k, each in enumerate(found[h])]
-            for h, course in enumerate(family.courses(self._plan.level))
+            [self._record(h, k, each, family) for k, each in enumerate(looks)]
+            for h, looks in enumerate(found)
         ]
-        return Monitored(family, records)
+        tests = [looks[0].test for looks in found]
+        ends = zip(tests, tracks, family.courses(plan.level), records, strict=True)
+        return Monitored(family, records, [committee.after_stopping(*e, plan) for e in ends], tests)
 
     def follow(self, tests: Mapping[str, Test]) -> dict[str, Monitored]:
         members = self._members.values()
+        for maker, member in zip(self._makers, members, strict=True):
+            for name, test in tests.items():
+                maker.check_test(text_of(member.test) if member.test else name, member.test or test)
 
         def run(attempt: Attempt, so_far: Mapping[str, Monitored]) -> dict[str, Monitored]:
             ran = [_run(each, attempt, self._plan) for each in members]
@@ -140,7 +156,58 @@ class Monitor:
             yield (
                 f"Monitoring: {sides_text(side)} at {number_text(100 * alpha * weight)}%, with "
                 f"{plan.rule.spending} by the share of {plan.planned_events:,} planned events. The "
-                "bounds allow for the looks; the p-values and intervals do not."
+                "bounds allow for the looks; the p-values and intervals do not, unless they are "
+                "repeated ones or those after stopping."
             )
-        if any(each.max() < 1 for each in self._shares):
+        if any(each.shares.max() < 1 for each in self._makers):
             yield f"The last look is an interim one. If it is not, add {argument('final', True)}."
+
+    def _named(self, h: int, found: Mapping[str, Monitored]) -> dict[str, Monitored]:
+        """A hypothesis's own test goes by its text."""
+        own = list(self._members.values())[h].test
+        return {text_of(own) if own else name: each for name, each in found.items()}
+
+    def notes_on(
+        self, h: int, found: Mapping[str, Monitored], primary: str | None = None
+    ) -> Iterator[str]:
+        """Of one hypothesis: what was assumed, what is not given, and what to record."""
+        found, maker = self._named(h, found), self._makers[h]
+        for name, each in found.items():
+            if (end := committee.ending(each.looks[h])) and (why := committee.why_undefined(end)):
+                yield f"There is no result after stopping for {name}: {why}."
+        if plugins := [name for name, each in found.items() if each.tests[h].statistic.is_plugin]:
+            yield f"A plug-in has no repeated interval or corrected estimate: {listing(plugins)}."
+        leading = found.get(primary or "") or next(iter(found.values()))
+        if committee.ending(leading.looks[h]):
+            return
+        lacking = [name for name, each in found.items() if why_no_conditional_power(each.tests[h])]
+        if lacking:
+            yield f"There is no conditional power for {listing(lacking)}: {NOT_BY_EVENTS}."
+        if len(lacking) < len(found):
+            events = joined((f"{each:,}" for each in maker.events_to_come[-1]), "or")
+            yield f"Conditional power is that of crossing at {events} events."
+        track, side = leading.family.tracks[h], self._plan.alternative
+        [bounds] = track.bounds(side, np.array([maker.lowest_alpha]), np.arange(1))
+        if np.isfinite(bounds).any():
+            used = ",".join(f"{each:.4f}" if np.isfinite(each) else "none" for each in bounds)
+            how = (
+                f"`used_bounds: [{used}]`"
+                if self._plan.hypotheses
+                else argument("used_bounds", used)
+            )
+            yield f"So that late events cannot move these bounds, give the next analysis {how}."
+
+    def warnings_on(self, h: int, found: Mapping[str, Monitored]) -> Iterator[str]:
+        member = list(self._members.values())[h]
+        cuts, used = member.trial.cuts[member.pair], len(member.hypothesis.used_bounds or ())
+        for name, each in self._named(h, found).items():
+            time, looks = thin_at(each.tests[h]), each.looks[h]
+            for k in (k for k, look in enumerate(looks) if time and math.isfinite(look.bound)):
+                if (count := cuts.fewest_at_risk(k, time)) < FEWEST_AT_RISK:
+                    few = f"At look {k + 1} an arm has only {count} at risk at {time:g}."
+                    yield f"{few} With so few, {name} crosses its bound too often."
+            if crossed := [e.look for e in looks[: min(used, len(looks) - 1)] if e.crossed]:
+                yield (
+                    f"With the data as they now stand, {name} crosses the bound that look "
+                    f"{crossed[0]} used. If it did not at the time, that is no rejection."
+                )

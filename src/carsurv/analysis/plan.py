@@ -8,14 +8,16 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from carsurv.analysis.planned_events import PlannedEvents
 from carsurv.analysis.styling import Styling
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake
 from carsurv.common.settings import Arguments, Label, Number, Whole, parse_number
+from carsurv.decisions.futility import PositiveOrNone, futility_settings
 from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
 from carsurv.decisions.rule import DecisionSettings, Rule
-from carsurv.decisions.stopping import Level, futility_settings
+from carsurv.decisions.stopping import Level
 from carsurv.inference.effects.hazard_ratio import Ties
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.survival_difference import Horizon
@@ -34,11 +36,23 @@ from carsurv.reading.patients.roles import ColumnRoles, ReadingSettings
 
 MOST_TIMES = 20
 USUAL_RESAMPLES = 10_000
-FOR_LOOKS = ("planned_events", "spending", "futility", "alpha", "final", "first_day", "look_back")
+FOR_LOOKS = (
+    *("planned_events", "spending", "futility", "alpha", "final", "first_day", "look_back"),
+    *("planned_hazard_ratio", "used_bounds"),
+)
 
 
 def usual_alpha(side: Alternative) -> float:
     return INTERVAL_ALPHA if side == "two-sided" else INTERVAL_ALPHA / 2
+
+
+def unsigned(bound: Any) -> Any:
+    """A table shows it with the sign of its side."""
+    return None if bound is None else str(bound).strip().lstrip("-−")
+
+
+def between_commas(values: Any) -> Any:
+    return values.split(",") if isinstance(values, str) else as_values(values)
 
 
 def _confidence(value: Any) -> float:
@@ -51,7 +65,14 @@ def _confidence(value: Any) -> float:
 
 
 _Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda each: as_values(each, MOST_TIMES))]
+Confidence = Annotated[float, BeforeValidator(_confidence)]
 Seed = Annotated[Whole, Field(ge=0)]
+_Ratio = Annotated[Number, Field(gt=0)]
+_Bounds = Annotated[
+    tuple[Annotated[PositiveOrNone, BeforeValidator(unsigned)], ...],
+    Field(max_length=MOST_LOOKS),
+    BeforeValidator(between_commas),
+]
 SubgroupVariance = Literal["primary", "design", "usual"]
 
 
@@ -66,7 +87,7 @@ class InferenceSettings(Arguments):
     ties: Ties = "breslow"
     resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] | None = None
     seed: Seed = 0
-    confidence: Annotated[float, BeforeValidator(_confidence)] = 0.95
+    confidence: Confidence = 0.95
     confidence_type: ConfidenceType = "log-log"
     survival_at: _Times = ()
     tau: _Times = ()
@@ -121,6 +142,12 @@ class PlannedHypothesis(Hypothesis):
     """Conditions that choose its patients, as the plan's own `where` does."""
     test: TestCall | None = None
     """Its own test, in place of its endpoint's primary one."""
+    planned_events: PlannedEvents | None = None
+    """Those of its final look, or of each of its looks."""
+    planned_hazard_ratio: _Ratio | None = None
+    """For its conditional power."""
+    used_bounds: _Bounds | None = None
+    """Those that the trial's earlier looks used for it."""
 
 
 _Hypotheses = Annotated[
@@ -138,6 +165,9 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
         tuple[Any, ...], BeforeValidator(lambda each: as_values(each, MOST_LOOKS))
     ] = ()
     alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = None
+    planned_events: PlannedEvents | None = None
+    planned_hazard_ratio: _Ratio | None = None
+    used_bounds: _Bounds | None = None
     final: bool | None = False
     hypotheses: _Hypotheses | None = None
     first_day: Annotated[Whole, Field(ge=0, le=1)] | None = None
@@ -166,6 +196,8 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
             raise InputError(f"{argument('first_day')} {cause}")
         elif self.planned_events is None and not self.hypotheses:
             raise InputError(f"{argument('looks')} needs {argument('planned_events')}")
+        elif self.used_bounds and self.hypotheses:
+            raise argument_mistake("give each of the `hypotheses` its own", "used_bounds")
         return self
 
     @model_validator(mode="after")

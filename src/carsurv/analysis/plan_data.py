@@ -7,6 +7,7 @@ import yaml
 
 from carsurv.analysis.findings import Context, Findings
 from carsurv.analysis.plan_file import LISTS, VALUES, Keys
+from carsurv.analysis.planned_events import events_by_look
 from carsurv.analysis.stated_design import assumed_settings
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.reading.patients.arguments import condition_texts
@@ -32,12 +33,22 @@ def _text(value: Any) -> str:
     return value if isinstance(value, str) else label_text(value)
 
 
+def _monitoring(owner: Any) -> Keys:
+    """The keys of a plan or a hypothesis that are written in a form of their own."""
+    counts = events_by_look(owner.planned_events)
+    return {
+        "spending": owner.spending and owner.spending.call,
+        "futility": owner.futility and owner.futility.call,
+        "planned_events": counts if counts[1:] else next(iter(counts), None),
+        "used_bounds": [each or "none" for each in owner.used_bounds or ()],
+    }
+
+
 def _of_hypothesis(hypothesis: Hypothesis) -> Keys:
     written = {
         "arm": None if hypothesis.arm is None else _text(hypothesis.arm),
         "where": condition_texts(hypothesis.where),
-        "spending": hypothesis.spending and hypothesis.spending.call,
-        "futility": hypothesis.futility and hypothesis.futility.call,
+        **_monitoring(hypothesis),
     }
     keys = dict(hypothesis) | written
     return {key: value for key, value in keys.items() if value not in (None, [], {})}
@@ -63,8 +74,7 @@ def _of_endpoint(context: Context) -> Keys:
         "design": {k: v for k, v in design.settings().items() if k not in assumed_settings(design)},
         "tests": list(plan.chosen),
         "looks": [label_text(each).removesuffix(" 00:00:00") for each in plan.looks],
-        "spending": plan.spending and plan.spending.call,
-        "futility": plan.futility and plan.futility.call,
+        **_monitoring(plan),
         "hypotheses": {name: _of_hypothesis(h) for name, h in (plan.hypotheses or {}).items()},
     }
     keys = {key: keys[key] for key in _FIRST if key in keys} | keys

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,16 @@ from carsurv.analysis.choice import refuse_unusable
 from carsurv.analysis.close_calls import Attempt
 from carsurv.analysis.cuts import Cuts
 from carsurv.analysis.pairs import choose_pairs
-from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan import Plan, PlannedHypothesis
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, argument_mistake
 from carsurv.decisions.family import Family
-from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.multiplicity import why_not_with_looks
+from carsurv.decisions.stopping import Track
 from carsurv.inference.result import Result
 from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.inference.trials import Resampling
-from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.arrays import Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.covariates import column_of
@@ -76,7 +76,7 @@ class Prepared:
 class Member(NamedTuple):
     """One hypothesis of a real trial's family."""
 
-    hypothesis: Hypothesis
+    hypothesis: PlannedHypothesis
     """With its spending, any futility rule and its planned events."""
     trial: Prepared
     pair: int
@@ -96,8 +96,16 @@ Members = Mapping[str, Member]
 
 
 def arms_as_members(trial: Prepared) -> Members:
-    hypotheses = trial.plan.rule._replace(hypotheses={}).filled([""], len(trial.arms) + 1)
-    return {name: Member(each, trial, k) for k, (name, each) in enumerate(hypotheses.items())}
+    plan = trial.plan
+    hypotheses = plan.rule._replace(hypotheses={}).filled([""], len(trial.arms) + 1)
+    own: dict[str, Any] = {
+        "planned_hazard_ratio": plan.planned_hazard_ratio,
+        "used_bounds": plan.used_bounds,
+    }
+    return {
+        name: Member(PlannedHypothesis.model_construct(**dict(each) | own), trial, k)
+        for k, (name, each) in enumerate(hypotheses.items())
+    }
 
 
 def family_of(
@@ -105,11 +113,11 @@ def family_of(
     members: Members,
     results: Sequence[Sequence[Result]],
     plan: Plan,
-    shares: Sequence[Floats] | None = None,
+    tracks: Sequence[Track] | None = None,
 ) -> Family:
     hypotheses = {name: each.hypothesis for name, each in members.items()}
     allocation = next(iter(members.values())).trial.design.shares
-    return Family(test, hypotheses, results, allocation, plan.rule, shares, is_real=True)
+    return Family(test, hypotheses, results, allocation, plan.rule, tracks, is_real=True)
 
 
 def _arriving_by_entry(source: Source, columns: ColumnRoles) -> ColumnRoles:

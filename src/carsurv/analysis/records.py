@@ -1,5 +1,6 @@
 """Tests, hazard ratios and looks, as an `Analysis` holds them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -124,6 +125,18 @@ class LookResult:
     """What it holds at this look, in a family that passes alpha on."""
     crossed_by: int | None = None
     """An earlier look, if it is that one's z which has crossed, with alpha that arrived here."""
+    spent: float = math.nan
+    """The alpha that is spent up to and including this look."""
+    estimand: str | None = None
+    """What the next three are of. They are NaN for a test with none, and for a plug-in."""
+    estimate: float = math.nan
+    repeated_lower: float = math.nan
+    repeated_upper: float = math.nan
+    """The effects that would not cross this look's bound. Such intervals hold at all the looks."""
+    conditional_power: float = math.nan
+    """At an interim look that has not crossed: the chance of a later one, at the current trend."""
+    conditional_power_planned: float = math.nan
+    """The same at the plan's `planned_hazard_ratio`."""
 
     @property
     def outcome(self) -> Outcome:
@@ -134,6 +147,22 @@ class LookResult:
         if self.crossed or self.futile:
             return Outcome.CROSSED if self.crossed else Outcome.FUTILE
         return Outcome.NOT_CROSSED
+
+
+@dataclass(frozen=True)
+class AfterStopping:
+    """One test where its trial ended, by the stage-wise ordering. It allows for the looks alone."""
+
+    look: int
+    pvalue: float
+    estimand: str | None
+    """What `estimate` is of. It and the three below are None for a test with no such estimate."""
+    estimate: float | None
+    """As likely to be too high as too low."""
+    lower: float | None
+    upper: float | None
+    estimate_failure: str | None = None
+    """Why `estimate` is NaN, if it is."""
 
 
 @dataclass(frozen=True)
@@ -163,3 +192,5 @@ class HypothesisResult:
     """Its own, and any other at which it was rejected or futile."""
     bounds: list[dict[str, Any]]
     """At each level that it may come to hold, for its looks so far."""
+    after_stopping: AfterStopping | None = None
+    """Once it is rejected or has had its final look. It does not allow for the graph."""

@@ -14,6 +14,7 @@ from carsurv.analysis.records import OverallTest
 from carsurv.common.text import shared_and_own
 from carsurv.inference.effects.overall import overall_logrank
 from carsurv.inference.result import Failure
+from carsurv.reading.columns.showing import arm_name
 from carsurv.reading.patients.cohort import at_rows, strata_of
 from carsurv.reading.patients.steps import read_named_factor
 
@@ -73,8 +74,8 @@ def as_family(pairs: Sequence[Findings], by_arm: ByArm, everyone: AllArms) -> Fi
         tests={},
         hazard_ratios={},
         counts=_counts(pairs),
-        notes=[*merged({arm: each.notes for arm, each in comparisons.items()}), note],
-        warnings=merged({arm: each.warnings for arm, each in comparisons.items()}),
+        notes=[*merged({arm_name(arm): each.notes for arm, each in comparisons.items()}), note],
+        warnings=merged({arm_name(arm): each.warnings for arm, each in comparisons.items()}),
         primary=first.primary,
         arms=by_arm.arms,
         survival=by_arm.survival,

@@ -36,7 +36,10 @@ def analyze_prepared(trial: Prepared, endpoint: str) -> Findings:
         its_arms = by_arm.of(cohort.arms)
         pairs.append(pair := analyze_pair(trial, advice, k, looks[k], its_arms, endpoint))
         if monitor:
-            pair.notes.extend(monitor.notes())
+            ended = ((name, each.after_stopping[k]) for name, each in by_test.items())
+            pair.after_stopping.update({name: each for name, each in ended if each})
+            pair.notes.extend([*monitor.notes(), *monitor.notes_on(k, by_test, advice.primary)])
+            pair.warnings.extend(monitor.warnings_on(k, by_test))
         if trial.cuts:
             pair.notes.extend(trial.cuts[k].notes())
             pair.warnings.extend(trial.cuts[k].warnings())

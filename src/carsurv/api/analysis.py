@@ -18,7 +18,7 @@ from carsurv.report.trial.methods import methods_paragraphs
 from carsurv.report.trial.terminal import terminal_contents
 
 _SETTINGS = ("alternative", "ties", "resamples", "seed", "confidence", "confidence_type")
-Records = Literal["tests", "hazard_ratios", "looks"]
+Records = Literal["tests", "hazard_ratios", "looks", "after_stopping"]
 FilePath = str | PathLike[str]
 
 
@@ -52,7 +52,7 @@ class Analysis(Findings):
         write_plan(self.plan, path)
 
     def to_frame(self, table: Records = "tests") -> pd.DataFrame:
-        """The `tests`, `hazard_ratios` or `looks`, one in each row."""
+        """The `tests`, `hazard_ratios`, `looks` or `after_stopping`, one in each row."""
         if table not in get_args(Records):
             raise InputError(unknown("table", str(table), get_args(Records)))
         if self.endpoints:
@@ -112,6 +112,7 @@ class Analysis(Findings):
                 name: [for_json(asdict(look)) for look in looks]
                 for name, looks in self.looks.items()
             },
+            "after_stopping": each_of(self.after_stopping),
             "comparisons": {arm: each._results() for arm, each in self.comparisons.items()},
             "hazard_ratios": each_of(self.hazard_ratios),
             "arms": {row.pop("arm"): row for row in _rows(self.arms)},

@@ -51,9 +51,11 @@ def analyze(
     seed: int | None = None,
     entry: str | None = None,
     looks: Any = None,
-    planned_events: int | None = None,
+    planned_events: int | Sequence[int] | None = None,
+    planned_hazard_ratio: float | None = None,
+    used_bounds: float | Sequence[float | None] | None = None,
     spending: str | Mapping[str, Any] | None = None,
-    futility: Mapping[str, Any] | None = None,
+    futility: str | Mapping[str, Any] | None = None,
     alpha: float | None = None,
     final: bool | None = None,
     time_unit: TimeUnit | None = None,
@@ -176,7 +178,13 @@ def analyze(
         The seed is 0 by default.
     looks, planned_events
         To monitor the trial: the dates of its looks so far, and the events of its final analysis.
-        The data are cut at each date, and each test is set against its bound there.
+        The data are cut at each date, and each test is set against its bound there. With the
+        events of every planned look, conditional power counts those that are still to come.
+    planned_hazard_ratio
+        Also give the conditional power under this hazard ratio.
+    used_bounds
+        What the earlier looks spent, as the z of the bound that each used. Events that are
+        reported late then move none of them.
     entry
         With `time`, each patient's entry, for `looks` or a plug-in. Dates need a `time_unit`.
     first_day
@@ -184,7 +192,7 @@ def analyze(
         and otherwise 0. It is asked for only if the data don't show it and a look's events turn
         on it.
     spending, futility
-        As in a study file: ``"pocock"``, and ``{"hazard_ratio": [1, 0.9]}``. By default,
+        As in a study file: ``"power(rho=2)"``, and ``{"conditional_power": 0.1}``. By default,
         O'Brien–Fleming spending and no futility rule.
     alpha
         What the looks or the `hypotheses` spend in all.

@@ -21,6 +21,7 @@ _SHORTHANDS = {
     "design": _TEXT,
     "futility": _TEXT,
     "confidence": _TEXT,
+    "planned_events": _TEXT,
     "where": {"type": "object"},
 }
 
@@ -53,6 +54,10 @@ def plan_schema() -> dict[str, Any]:
     endpoint = {"type": ["object", "null"], "properties": own, "additionalProperties": False}
     keys["endpoints"] = {"type": "object", "additionalProperties": endpoint}
     keys["endpoints"]["description"] = about["endpoints"]
+    of_hypothesis = schema["$defs"]["PlannedHypothesis"]["properties"]
+    of_hypothesis["planned_events"] = _with_shorthands(
+        "planned_events", of_hypothesis["planned_events"]
+    )
     return schema | {"title": _TITLE, "properties": keys, "required": []}
 
 

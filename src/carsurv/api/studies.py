@@ -18,13 +18,13 @@ from carsurv.study.grid import cells
 from carsurv.study.loading import StudySource, load_study_file
 from carsurv.study.model import StudyFile
 from carsurv.study.selection import choose
-from carsurv.study.warnings import population_warnings
+from carsurv.study.warnings import run_warnings
 
 
 def _simulated(file: StudyFile, study: str, progress: bool) -> Iterator[engine.Replicates]:
     """It ends with a warning if a plug-in failed in some replicates."""
     rehearse_study(file, study)
-    for text in population_warnings(file, study):
+    for text in run_warnings(file, study):
         warnings.warn(text, stacklevel=3)
     replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
     failures = FirstFailures(Replayer.of(file, study))

@@ -17,8 +17,7 @@ from carsurv.common.errors import InputError, counted, keys_and_cause
 from carsurv.common.memory import Remembering
 from carsurv.common.settings import mistake
 from carsurv.numerics.arrays import Floats
-from carsurv.reading.files.opening import read_file
-from carsurv.reading.patients.arguments import as_source
+from carsurv.reading.files.opening import read_table
 from carsurv.reading.patients.earlier import (
     Column,
     EarlierRoles,
@@ -104,11 +103,9 @@ class Pool(Remembering):
         """With the population's own columns, and any of these that the file has."""
         roles, data = self._roles, self.found.data
         with _as_mistake():
-            if not isinstance(data, Path):
-                return as_source(data, roles.decimal).with_labels(roles.labels)
             names = [*roles.names, *further]
-            source = read_file(data, names, roles.sheet, roles.decimal, roles.encoding)
-        if self.found.sha256 not in ("", source.sha256):
+            source = read_table(data, names, roles.sheet, roles.decimal, roles.encoding)
+        if source.sha256 and self.found.sha256 not in ("", source.sha256):
             raise mistake(f"{data} changed while it was in use; run the command again")
         return source.with_labels(roles.labels)
 

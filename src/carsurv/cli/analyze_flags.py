@@ -1,31 +1,7 @@
 """The flags of `carsurv analyze`. Each is named for the key of a plan or a figure that it sets."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
-
-from carsurv.cli.arguments import PLUGIN_HELP, split
-from carsurv.reading.table.commas import Listed
-
-
-class FlagKind(NamedTuple):
-    annotation: Any
-    read: Callable[[Any], Any] = lambda given: given
-
-
-TEXT, SWITCH = FlagKind(str | None), FlagKind(bool)
-FILE, FILES, TEXTS = FlagKind(Path | None), FlagKind(list[Path] | None), FlagKind(list[str] | None)
-LIST = FlagKind(list[str] | None, split)
-NAMES = FlagKind(list[str] | None, lambda texts: [Listed(text) for text in texts])
-"""A list whose items may hold commas, which only the trial's file can tell."""
-
-
-class Flag(NamedTuple):
-    key: str
-    metavar: str
-    help: str
-    kind: FlagKind = TEXT
-
+from carsurv.cli.arguments import PLUGIN_HELP
+from carsurv.cli.flags import FILE, FILES, LIST, NAMES, SWITCH, TEXTS, Flag
 
 OF_DESIGN = "The design's settings"
 _DESIGN = (
@@ -37,7 +13,10 @@ _TESTS = (
     "fleming_harrington, rmst, milestone, cox, incidence or gray. By default, those that suit "
     "the design."
 )
-_SPENDING = "obrien_fleming (the default), pocock or 'hwang_shih_decani(gamma=-4)'."
+_SPENDING = (
+    "obrien_fleming (the default), pocock, 'hwang_shih_decani(gamma=-4)', 'power(rho=2)' or "
+    "cumulative=0.001,0.01,0.025."
+)
 FLAGS = {
     "What most analyses need": [
         Flag("treatment", "COL", "The arm."),
@@ -148,11 +127,13 @@ FLAGS = {
     ],
     "Interim analyses": [
         Flag("looks", "D1,D2", "The dates of the looks so far.", LIST),
-        Flag("planned_events", "N", "Those of the final look."),
+        Flag("planned_events", "N1,N2", "Those of the final look, or of every look."),
+        Flag("planned_hazard_ratio", "X", "Also give the conditional power under this."),
+        Flag("used_bounds", "Z1,Z2", "Those of the earlier looks, so that late events move none."),
         Flag("entry", "COL", "With --time: the entry. Dates need --time-unit."),
         Flag("first_day", "N", "With --entry: 1 if --time counts the day of entry, or else 0."),
         Flag("spending", "NAME", _SPENDING),
-        Flag("futility", "RULE", "Such as z=0,-0.5 or hazard_ratio=1."),
+        Flag("futility", "RULE", "Such as z=0,-0.5, hazard_ratio=1 or conditional_power=0.1."),
         Flag("alpha", "X", "What the looks spend; by default 0.05, or 0.025 if one-sided."),
         Flag("look_back", "NO", "no, if alpha that is passed on must not count at earlier looks."),
         Flag("final", "", "The last look is final, though short of the events.", SWITCH),

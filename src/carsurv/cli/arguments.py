@@ -18,6 +18,10 @@ def split(values: list[str] | None) -> list[str]:
 
 
 StudyPath = Annotated[Path, typer.Argument(help="The study file.", metavar="STUDY.yaml")]
+TrialFile = Annotated[
+    Path,
+    typer.Argument(help="Text, xlsx, Parquet, SAS, Stata or SPSS, zipped or not.", metavar="FILE"),
+]
 StudyFlag = Annotated[str | None, option("The study, if the file has several.", "NAME", "--study")]
 CaseName = Annotated[str | None, option("The case, if the study has several.", "NAME")]
 Parameters = Annotated[str, option("The case's parameters, if the study varies them.", "K=8,...")]

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.plan_file import Plans, read_plan
 from carsurv.analysis.stated_design import design_settings
@@ -20,7 +22,7 @@ _OF_DESIGNS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key not in Plan.mod
 _SHARES = {"allocation", "ratio"}
 
 
-def _design(flags: Mapping[str, Any], planned: Any) -> dict[str, Any]:
+def design_of(flags: Mapping[str, Any], planned: Any) -> dict[str, Any]:
     """`--design` takes the place of the plan's design. A flag for a setting alone changes it."""
     stated = design_settings(flags.get("design", planned))
     method, settings = stated.get("method"), {k: flags[k] for k in _OF_DESIGNS if flags.get(k)}
@@ -45,7 +47,7 @@ def plans_of(flags: Mapping[str, Any]) -> Plans:
             raise InputError(f"Missing option '{argument_name(key)}'; give it, or a --plan")
     planned = document and document.data.get("design")
     if "design" in flags or (planned and flags.keys() & set(_OF_DESIGNS)):
-        keys["design"] = _design(flags, planned)
+        keys["design"] = design_of(flags, planned)
     if "event_value" in keys:
         keys["event_value"] = [text for text in keys["event_value"] if text.strip()]
     for key in keys.keys() & {"labels", "hypotheses"}:
@@ -66,6 +68,10 @@ def flags_of(plan: Plan) -> Iterator[str]:
     """For a plan with a `Design`, and with no comma in its columns' names."""
     for key, value in plan:
         if key in plan.model_fields_set and value != Plan.model_fields[key].default:
+            value = getattr(value, "by_look", value)
+            if key == "labels":
+                labels = {name: each.as_data() for name, each in (plan.labels or {}).items()}
+                value = yaml.safe_dump(labels, default_flow_style=True, width=1000).strip()
             written = (
                 _design_flags(value) if key == "design" else {key: getattr(value, "call", value)}
             )

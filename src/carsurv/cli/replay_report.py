@@ -18,10 +18,11 @@ from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.naming import text_of
+from carsurv.reading.columns.units import DAYS
 from carsurv.reading.patients.status import COMPETING
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.replay import Replay, outcome_columns
-from carsurv.simulation.summaries.families import families_of, planned_events
+from carsurv.simulation.summaries.families import events_of_looks, families_of, planned_events
 from carsurv.study.cells import Cell
 
 _ENDINGS = {Outcome.CROSSED: "efficacy", Outcome.FUTILE: "futility"}
@@ -77,7 +78,9 @@ def _outcome(found: Replay, endpoint: str) -> Keys:
 def _monitoring(cell: Cell, hypothesis: Hypothesis) -> Keys:
     spending, futility = hypothesis.spending, hypothesis.futility
     keys: Keys = {"spending": spending and spending.call, "futility": futility and futility.call}
-    return keys | {"planned_events": planned_events(cell, hypothesis)}
+    planned, own = planned_events(cell, hypothesis), events_of_looks(cell, hypothesis)
+    interim = [each for each in dict.fromkeys([*own.values()][:-1]) if each < planned]
+    return keys | {"planned_events": [*interim, planned] if interim else planned}
 
 
 def _graph(found: Replay, has_looks: bool) -> dict[str, Keys]:
@@ -102,6 +105,9 @@ def plan_to_repeat(found: Replay, level: Level) -> Keys:
     case, design, rule = cell.scenario.case, cell.design, cell.rule
     keys: dict[str, Any] = {} if case.endpoints else _outcome(found, "")
     keys |= {"treatment": "arm" if design.arms > 2 else "treated", "control": 0}
+    if design.arms == 2:
+        keys["labels"] = {"treated": {"levels": {"0": "control", "1": "treatment"}}}
+    keys["time_unit"] = case.unit if case.unit in DAYS else None
     keys |= {"strata": found.strata, "covariates": found.covariates, "design": design.settings()}
     usable = (found.tests[name] for name, test in cell.tests.items() if not test.lacks_nu(design))
     keys |= {"tests": list(map(text_of, usable)), "alternative": level[0]}

@@ -103,7 +103,7 @@ def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
     from carsurv.report.study.results import StudyResults
     from carsurv.report.study.terminal import study_text
     from carsurv.simulation.summaries.tables import read_summary
-    from carsurv.study.warnings import population_warnings
+    from carsurv.study.warnings import run_warnings
 
     with chdir(out):
         if stale := listing(out / path for path in out_of_date(plan, page)):
@@ -119,7 +119,7 @@ def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
             for detail in plan.file.details(study)
         }
         print(study_text(results, str(folder / "table.md"), details), end="\n\n")
-        for warning in population_warnings(plan.file, study):
+        for warning in run_warnings(plan.file, study):
             print(textwrap.fill(printable(f"Warning: {warning}"), 100), end="\n\n")
         if (folder / TRACEBACKS).is_file():
             print((folder / TRACEBACKS).read_text(encoding="utf-8"))

@@ -60,7 +60,7 @@ class _Standing:
     def __init__(self, track: Track, level: Level, weight: float) -> None:
         self.track, (self.side, self.alpha) = track, level
         trials, _ = shape = track.shares.shape
-        self.z = extremeness(np.transpose([each.statistic for each in track.results]), self.side)
+        self.z = extremeness(track.z, self.side)
         self.weight, self.bounds = np.zeros(trials), np.full(shape, np.inf)
         self.is_rejected, self.is_dropped, self.is_over = np.zeros((3, trials), np.bool_)
         last, evidence = np.zeros((2, trials), np.int64)
@@ -89,7 +89,7 @@ class _Standing:
         """Record look k, which the trials that are `is_going` have reached."""
         course, has_statistic = self.course, self.track.has_statistic[:, k]
         outcomes = course.outcomes[:, k]
-        outcomes[self.track.is_futile(k, self.side)] = Outcome.FUTILE
+        outcomes[self.track.is_futile(k, self.side, self.alpha * self.weight)] = Outcome.FUTILE
         outcomes[~has_statistic] = Outcome.NO_STATISTIC
         is_crossed = (self.z[:, k] >= self.bounds[:, k]) | (self.is_rejected & (course.last == k))
         outcomes[is_crossed] = Outcome.CROSSED

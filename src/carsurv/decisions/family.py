@@ -29,8 +29,8 @@ class Family(Remembering):
     """By hypothesis, and then by each look of the trial."""
     allocation: Shares
     rule: Rule
-    shares: Sequence[Floats] | None = None
-    """By hypothesis, as in `Track`. None without monitoring."""
+    monitored: Sequence[Track] | None = None
+    """By hypothesis, if the trial has looks."""
     is_real: bool = False
 
     @cached_property
@@ -38,12 +38,9 @@ class Family(Remembering):
         return graph_of(self.hypotheses)
 
     @cached_property
-    def tracks(self) -> list[Track]:
-        shares = self.shares or [np.ones((len(self.failure), 1))] * len(self.results)
-        return [
-            Track(looks, its, each.spending or self.rule.spending, each.futility)
-            for each, looks, its in zip(self.hypotheses.values(), self.results, shares, strict=True)
-        ]
+    def tracks(self) -> Sequence[Track]:
+        once = np.ones((len(self.failure), 1))
+        return self.monitored or [Track(looks, once, self.rule.spending) for looks in self.results]
 
     @cached_property
     def finals(self) -> list[Result]:
@@ -109,7 +106,7 @@ class Family(Remembering):
 
     def rejected(self, level: Level) -> Flags:
         """(trials, hypotheses). A trial that has failed rejects nothing."""
-        if self.shares is None:
+        if self.monitored is None:
             rejected = self.adjusted(level[0]) <= level[1]
         else:
             rejected = self._crossed(level)
@@ -121,6 +118,6 @@ class Family(Remembering):
 
     def at_end(self, level: Level, by_look: Sequence[Floats], h: int | None = None) -> Floats:
         """Each trial's value at the look whose z decides a hypothesis, or else where it ends."""
-        if self.shares is None:
+        if self.monitored is None:
             return by_look[0]
         return np.choose(self.end(level) if h is None else self.courses(level)[h].evidence, by_look)

@@ -3,16 +3,18 @@
 import re
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from carsurv.common.errors import unknown
 from carsurv.common.settings import Distinct, Label, Number, Settings, Whole, mistake, number_text
+from carsurv.decisions.futility import Futility, futility_settings
 from carsurv.decisions.graph import Graph
 from carsurv.decisions.multiplicity import Multiplicity
 from carsurv.decisions.spending import AnySpending
-from carsurv.decisions.stopping import Futility, futility_settings
+from carsurv.decisions.stopping import Track
+from carsurv.inference.result import Result
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.boundaries import MOST_LOOKS
 
@@ -59,7 +61,7 @@ class Hypothesis(Settings):
     planned_events: Annotated[Whole, Field(ge=1)] | None = None
     """The events whose share sets the alpha that it has spent."""
 
-    def changed(self, **changes: Any) -> "Hypothesis":
+    def changed(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
 
     def is_tested_at(self, look: int) -> bool:
@@ -73,13 +75,22 @@ class Hypothesis(Settings):
     def shares(self, of_events: Floats, is_final: bool) -> Floats:
         """As a `Track` takes them, from each look's share of its planned events.
 
-        The last of its own looks is final, and so is the trial's latest if that `is_final`.
+        The last of its own looks is final, as is that of a list of spending, and so is the trial's
+        latest if that `is_final`.
         """
         looks = of_events.shape[-1]
         shares = of_events * [self.is_tested_at(k) for k in range(looks)]
         if is_final or (self.looks and self.looks[-1] <= looks):
             shares[..., self.last_look(looks)] = 1
+        own = [k for k in range(looks) if self.is_tested_at(k)]
+        if self.spending and len(self.spending.cumulative or ()) == len(own) > 0:
+            shares[..., own[-1]] = 1
         return shares
+
+    def track(self, results: Sequence[Result], shares: Floats, to_come: Sequence[Any]) -> Track:
+        """Of one that `Rule.filled` gave."""
+        assert self.spending
+        return Track(results, shares, self.spending, self.futility, to_come)
 
     def endpoint_among(self, name: str, endpoints: Sequence[str]) -> str:
         """`name` is its own. A trial with no named endpoints has one, whose name is empty."""

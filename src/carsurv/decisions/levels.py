@@ -26,7 +26,7 @@ def bound_rows(
     alphas, shares = alpha * np.array(weights), np.minimum(track.shares[0], 1)
     every = track.bounds(side, alphas, np.zeros(len(alphas), np.int64))
     for held, bounds in zip(alphas.tolist(), every, strict=True):
-        spent = sides * track.spending.spent(shares, held / sides)
+        spent = sides * track.spending.spent(track.times[0], held / sides)
         for k in np.flatnonzero(np.isfinite(bounds)).tolist():
             bound = bounds[k : k + 1]
             ratio = bound_as_hazard_ratio(bound, track.results[k], side, null)

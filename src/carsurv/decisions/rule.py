@@ -6,10 +6,10 @@ from typing import Annotated, NamedTuple, Self
 from pydantic import Field, model_validator
 
 from carsurv.common.settings import Settings, Whole, mistake
+from carsurv.decisions.futility import Futility
 from carsurv.decisions.hypotheses import Hypothesis, by_procedure
 from carsurv.decisions.multiplicity import PROCEDURES, Multiplicity
 from carsurv.decisions.spending import AnySpending, Spending
-from carsurv.decisions.stopping import Futility
 from carsurv.inference.testing.test import Test
 
 
@@ -48,7 +48,7 @@ class Rule(NamedTuple):
 
 class DecisionSettings(Settings):
     spending: AnySpending | None = None
-    """With interim analyses: obrien_fleming (the default), pocock or hwang_shih_decani."""
+    """At looks: obrien_fleming (the default), pocock, hwang_shih_decani, power or cumulative."""
     futility: Futility | None = None
     """With interim analyses: when to give up. It does not change the efficacy bounds."""
     planned_events: Annotated[Whole, Field(ge=1)] | None = None

@@ -1,84 +1,30 @@
-"""When a trial may stop: the efficacy bounds, and the futility rule."""
+"""When a trial may stop: its bounds, and its chance of crossing them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
 
-from carsurv.common.settings import Number, Settings, Several, mistake, number_text
+from carsurv.decisions.futility import Futility
 from carsurv.decisions.spending import Spending
 from carsurv.inference.result import Alternative, Failure, Result, extremeness, normal_pvalue
 from carsurv.inference.testing.looks import correlation_field
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.numerics.boundaries import MOST_LOOKS, crossing_bounds
+from carsurv.numerics.boundaries import crossing_bounds
+from carsurv.numerics.crossing import chance_of_crossing
 
 Level = tuple[Alternative, float]
 """An alternative and its alpha."""
 # The range in which a repeated p-value is sought, on the log scale, and to nine digits.
 _LEAST_ALPHA, _MOST_ALPHA, _HALVINGS = 1e-200, 0.99, 40
+# A final look has at least this much more information than an interim one.
+_LEAST_GROWTH = 1.001
 
 
-def none_for_no_bound(value: Any) -> Any:
-    return None if str(value).lower() in ("none", "null", "~", "inf", ".inf") else value
-
-
-_AT_INTERIM_LOOKS = Field(min_length=1, max_length=MOST_LOOKS)
-_Z = Annotated[Number | None, BeforeValidator(none_for_no_bound)]
-_Ratio = Annotated[Annotated[Number, Field(gt=0)] | None, BeforeValidator(none_for_no_bound)]
-
-
-class Futility(Settings):
-    """Stop at an interim look that is worse than its value. `none` spares a look."""
-
-    z: Annotated[Several[_Z], _AT_INTERIM_LOOKS] | None = None
-    """Stop if z is above this. A negative z favours treatment."""
-    hazard_ratio: Annotated[Several[_Ratio], _AT_INTERIM_LOOKS] | None = None
-    """Stop if Cox's estimate is above this."""
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (self.z is None) == (self.hazard_ratio is None):
-            raise mistake("give either `z` or `hazard_ratio`")
-        return self
-
-    @property
-    def values(self) -> tuple[float | None, ...]:
-        return self.z or self.hazard_ratio or ()
-
-    @property
-    def call(self) -> str:
-        """As the command line takes it."""
-        return f"{'z' if self.z else 'hazard_ratio'}={','.join(map(str, self.values)).lower()}"
-
-    def at(self, look: int) -> float | None:
-        """At an interim look, counted from 0. One value stands for all."""
-        return self.values[look if len(self.values) > 1 else 0]
-
-    def is_met(self, look: int, result: Result, side: Alternative) -> Flags:
-        if (value := self.at(look)) is None:
-            return np.zeros(len(result.statistic), np.bool_)
-        excess = result.statistic - value
-        if self.hazard_ratio:
-            excess = result.sequential["log_hazard_ratio"] - np.log(value)
-        return excess < 0 if side == "greater" else excess > 0
-
-    def text(self, look: int, side: Alternative) -> str:
-        if (value := self.at(look)) is None:
-            return ""
-        return f"{'z' if self.z else 'HR'} {'<' if side == 'greater' else '>'} {number_text(value)}"
-
-
-def futility_settings(value: Any) -> Any:
-    """A `Futility.call` stands for its settings."""
-    if not isinstance(value, str):
-        return value
-    key, _, values = value.partition("=")
-    if not values:
-        raise ValueError("write z=0,-0.5 or hazard_ratio=1,0.9, with a value for each interim look")
-    return {key.strip().replace("-", "_"): [each.strip() for each in values.split(",")]}
+def _of_increments(information: Floats) -> Floats:
+    """The correlations below the diagonal, of statistics with independent increments."""
+    return np.sqrt(np.minimum(information[:, None, :] / information[:, :, None], 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +36,18 @@ class Track:
     """Of its planned events, (trials, looks): 1 or more if final, and 0 if it is not tested."""
     spending: Spending
     futility: Futility | None = None
+    to_come: Sequence[Sequence[float]] = ()
+    """By look: the shares that the later ones are planned to have. By default, just the final."""
+    stated_times: Floats | None = None
+    """In place of the spending's own `times`."""
 
     @cached_property
     def has_statistic(self) -> Flags:
         return np.transpose([each.failure == Failure.NONE for each in self.results])
+
+    @cached_property
+    def z(self) -> Floats:
+        return np.transpose([each.statistic for each in self.results])
 
     @cached_property
     def correlation(self) -> Floats:
@@ -104,21 +58,92 @@ class Track:
                 correlation[:, k, j] = result.sequential[correlation_field(j + 1)]
         return np.nan_to_num(correlation)
 
-    def bounds(self, side: Alternative, alphas: Floats, trials: Integers) -> Floats:
-        """For some trials, each at its alpha. A look that has no statistic spends nothing."""
-        shares = np.where(self.has_statistic[trials], self.shares[trials], 0)
-        return efficacy_bounds(self.correlation[trials], shares, self.spending, side, alphas)
+    @cached_property
+    def times(self) -> Floats:
+        """By which alpha is spent. A look that has no statistic spends nothing."""
+        times = self.spending.times(self.shares) if self.stated_times is None else self.stated_times
+        return np.where(self.has_statistic, times, 0)
 
-    def is_futile(self, look: int, side: Alternative) -> Flags:
-        is_interim = self.shares[:, : look + 1].max(axis=1) < 1
+    def bounds(self, side: Alternative, alphas: Floats, trials: Integers) -> Floats:
+        """For some trials, each at its alpha."""
+        correlation, times = self.correlation[trials], self.times[trials]
+        return efficacy_bounds(correlation, times, self.spending, side, alphas)
+
+    def spent_by(self, bounds: Floats, side: Alternative) -> Floats:
+        """(trials, its looks): the alpha that the first looks spend if they have these bounds."""
+        high = np.where(self.times[:, : len(bounds)] > 0, bounds, np.inf)
+        low, sides = (-high, 2) if side == "two-sided" else (np.full(high.shape, -np.inf), 1)
+        by_look = [
+            chance_of_crossing(self.correlation[:, :k, :k], low[:, :k], high[:, :k])
+            for k in range(1, len(bounds) + 1)
+        ]
+        return sides * np.transpose(by_look)
+
+    def keeping(self, bounds: Floats, level: Level) -> "Track":
+        """With the times at which the first looks have these bounds at that level."""
+        sides, times = 2 if level[0] == "two-sided" else 1, self.spending.times(self.shares)
+        own = self.spending.time_of(self.spent_by(bounds, level[0]) / sides, level[1] / sides)
+        is_used = np.isfinite(bounds) & (self.times[:, : len(bounds)] > 0)
+        times[:, : len(bounds)] = own * is_used
+        return replace(self, stated_times=times)
+
+    def is_interim(self, look: int) -> Flags:
+        return self.shares[:, : look + 1].max(axis=1) < 1
+
+    def conditional_power(
+        self, look: int, side: Alternative, alphas: Floats, mean: Floats | None = None
+    ) -> Floats:
+        """The chance of crossing a later bound, on treatment's side if there are two.
+
+        `mean` is what the look's z would be expected to be; by default, what it is. The increments
+        are taken as independent, with information in proportion to the events. It is NaN where the
+        look is not an interim one of its own, or no alpha is held.
+        """
+        found, sign = np.full(len(alphas), np.nan), 1 if side == "greater" else -1
+        mean = self.z[:, look] if mean is None else mean
+        is_known = np.isfinite(mean + self.z[:, look]) & (self.shares[:, look] > 0) & (alphas > 0)
+        if not len(rows := np.flatnonzero(is_known & self.is_interim(look))):
+            return found
+        now = self.shares[rows, look, None]
+        later = np.tile((self.to_come and self.to_come[look]) or [1.0], (len(rows), 1))
+        later[:, -1:] = np.maximum(later[:, -1:], now * _LEAST_GROWTH)
+        bounds = self._later_bounds(look, rows, np.where(later > now, later, 0), side, alphas[rows])
+        gained = np.where(later > now, later - now, 1)
+        expected = (
+            sign * (self.z[rows, look, None] * now + mean[rows, None] * gained) / np.sqrt(now)
+        )
+        high, low = (
+            (each * np.sqrt(later) - expected) / np.sqrt(gained) for each in (bounds, -bounds)
+        )
+        low = low if side == "two-sided" else np.full(low.shape, -np.inf)
+        found[rows] = chance_of_crossing(_of_increments(gained), low, high)
+        return found
+
+    def _later_bounds(
+        self, look: int, rows: Integers, later: Floats, side: Alternative, alphas: Floats
+    ) -> Floats:
+        """Of looks with the shares `later`, of which the last is final."""
+        past = slice(look + 1)
+        shares = np.hstack([self.shares[rows, past], later])
+        correlation = _of_increments(np.maximum(shares, 1e-12))
+        correlation[:, past, past] = own = self.correlation[rows, past, past]
+        correlation[:, look + 1 :, past] = correlation[:, look + 1 :, look, None] * own[:, None, -1]
+        times = self.spending.times(shares)
+        times[:, past], times[:, -1] = self.times[rows, past], 1
+        return efficacy_bounds(correlation, times, self.spending, side, alphas)[:, look + 1 :]
+
+    def is_futile(self, look: int, side: Alternative, alphas: Floats) -> Flags:
+        is_interim = self.is_interim(look)
         # The rule has no value for a look that is final in every trial.
         if self.futility is None or not is_interim.any():
             return np.zeros(len(is_interim), np.bool_)
+        if self.futility.conditional_power:
+            return self.conditional_power(look, side, alphas) < (self.futility.at(look) or 0)
         return self.futility.is_met(look, self.results[look], side) & is_interim
 
     def repeated_pvalues(self, side: Alternative) -> Floats:
         """(trials, looks): the alpha at which a look's z is just its bound; 1 if there is none."""
-        z = extremeness(np.transpose([each.statistic for each in self.results]), side).ravel()
+        z = extremeness(self.z, side).ravel()
         trials, looks = np.indices(self.shares.shape).reshape(2, -1)
         low, high = np.full((2, len(z)), np.log([[_LEAST_ALPHA], [_MOST_ALPHA]]))
         for _ in range(_HALVINGS):
@@ -129,14 +154,14 @@ class Track:
 
 
 def efficacy_bounds(
-    correlation: Floats, shares: Floats, spending: Spending, side: Alternative, alphas: Floats
+    correlation: Floats, times: Floats, spending: Spending, side: Alternative, alphas: Floats
 ) -> Floats:
-    """The size of z that rejects; infinite where none would. It and `shares` are (trials, looks).
+    """The size of z that rejects; infinite where none would. It and `times` are (trials, looks).
 
-    A look with a share of 0 is passed over, and the next catches up.
+    A look with a time of 0 is passed over, and the next catches up.
     """
     sides = 2 if side == "two-sided" else 1
-    spent = spending.spent(np.minimum(shares, 1), alphas[:, None] / sides)
+    spent = spending.spent(np.minimum(times, 1), alphas[:, None] / sides)
     chances = np.diff(sides * np.maximum.accumulate(spent, axis=1), axis=1, prepend=0)
     return crossing_bounds(correlation, chances, sides)
 

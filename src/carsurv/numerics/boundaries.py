@@ -28,7 +28,7 @@ _PANEL = 4.0
 # With one side, a trial this far below 0 has no chance worth counting of crossing later.
 _HOPELESS = -5.0
 # Two looks at the same data would need an endless grid. A lower correlation errs on the safe side.
-_MOST_CORRELATION = 0.9999
+MOST_CORRELATION = 0.9999
 # It stands for a loading of 0, by which the limits could not be divided.
 _NO_LOADING = 1e-100
 
@@ -43,7 +43,7 @@ def _points() -> Floats:
 
 
 @helper
-def _spread(rho: float) -> float:
+def spread_of(rho: float) -> float:
     return math.sqrt(1 - rho * rho)
 
 
@@ -55,7 +55,7 @@ def _solve(
 
     With two sides the grid is symmetric, so each side has half of the chance.
     """
-    bound, spread = (low + high) / 2, _spread(rho)
+    bound, spread = (low + high) / 2, spread_of(rho)
     while high - low > 1e-8:
         beyond = at_bound = filled(mass, 0.0)
         for panel in range(len(grid)):
@@ -71,16 +71,15 @@ def _solve(
 
 
 @helper
-def _carry(
-    grid: LaneArray, mass: LaneArray, rho: float, sides: int, bound: float, finest: float
+def carry(
+    grid: LaneArray, mass: LaneArray, rho: float, low: float, high: float, finest: float
 ) -> tuple[LaneArray, LaneArray]:
-    """The trials that are within `bound` after a further step: a new grid, and their mass on it.
+    """The trials that are within the limits after a further step: a new grid, and their mass on it.
 
     An element of a grid is a panel, with a node in each lane. An empty grid has all trials at 0.
     """
-    low, spread = -bound if sides == 2 else _HOPELESS, _spread(rho)
-    panels = max(1, math.ceil((bound - low) / (_PANEL * finest)))
-    width, new = (bound - low) / panels, new_lanes(2, panels, WIDE)
+    panels, spread = max(1, math.ceil((high - low) / (_PANEL * finest))), spread_of(rho)
+    width, new = (high - low) / panels, new_lanes(2, panels, WIDE)
     each_z, each_mass, each_new = floats(grid), floats(mass), floats(new)
     for panel in range(panels):
         for k in range(len(WIDE)):
@@ -119,7 +118,7 @@ def _factor(correlation: Floats, back: Integers) -> Floats:
                 variance += rest[i, j]
         # An estimated correlation need not be positive definite.
         for i in range(size):
-            loading = factor[i, column] / math.sqrt(max(variance, 1 - _MOST_CORRELATION**2))
+            loading = factor[i, column] / math.sqrt(max(variance, 1 - MOST_CORRELATION**2))
             factor[i, column] = min(max(loading, -1.0), 1.0)
         for i in range(size):
             for j in range(size):
@@ -180,14 +179,15 @@ def _fill_trial(
             bounds[k] = high
             continue
         last, before = looks[position - 1], rho
-        rho = min(max(correlation[k, last], -_MOST_CORRELATION), _MOST_CORRELATION)
+        rho = min(max(correlation[k, last], -MOST_CORRELATION), MOST_CORRELATION)
         for j in looks[:position]:
             chain[k, j] = chain[last, j] * rho
             is_chain &= abs(correlation[k, j] - correlation[last, j] * correlation[k, last]) < 1e-9
         if not (is_chain or points.size):
             return False
-        finest = min(_spread(before), _spread(rho))
-        grid, mass = _carry(grid, mass, before, sides, bounds[last], finest)
+        finest = min(spread_of(before), spread_of(rho))
+        lowest = -bounds[last] if sides == 2 else _HOPELESS
+        grid, mass = carry(grid, mass, before, lowest, bounds[last], finest)
         bounds[k] = _solve(grid, mass, rho, sides, chances[k], low, high)
         for _ in range(0 if is_chain else 10):  # The ratio changes a little with the bound.
             by_chain = _is_first(chain, so_far, bounds, sides, points)

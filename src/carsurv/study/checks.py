@@ -21,7 +21,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.study.figure import FigureSettings
 from carsurv.study.grid import count_cells, scenarios
-from carsurv.study.hypothesis_checks import check_hypotheses, why_no_population
+from carsurv.study.hypothesis_checks import check_hypotheses, check_monitoring, why_no_population
 from carsurv.study.model import MOST_CELLS, Imbalance, Study, StudyFile
 
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
@@ -210,6 +210,7 @@ def check_study_file(file: StudyFile) -> None:
             check_hypotheses(file, name)
             _check_estimates(file, name)
             _check_looks(file, name)
+            check_monitoring(file, name)
             check_figure(file, name, file.studies[name].figure or FigureSettings())
             total += count_cells(file, name)
             if total > MOST_CELLS:

@@ -1,5 +1,7 @@
 """Whether a study's hypotheses fit its cases, designs and tests. Keys start below the study."""
 
+from itertools import product
+
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
@@ -8,7 +10,7 @@ from carsurv.cases.scenario import Scenario
 from carsurv.common.errors import counted, shorten
 from carsurv.common.settings import explain, mistake
 from carsurv.decisions.hypotheses import MOST_HYPOTHESES, Hypothesis
-from carsurv.inference.testing.looks import why_not_at_looks
+from carsurv.inference.testing.looks import why_no_conditional_power, why_not_at_looks
 from carsurv.study.model import StudyFile
 
 
@@ -63,6 +65,29 @@ def check_hypotheses(file: StudyFile, study: str) -> None:
         _check_looks(file, study, hypothesis, "hypotheses", name)
         if hypothesis.test:
             _check_test(file, study, hypothesis.test, "hypotheses", name)
+
+
+def check_monitoring(file: StudyFile, study: str) -> None:
+    """Of every hypothesis, whether the study states it or not."""
+    settings, alphas = file.studies[study], [alpha for _, alpha in file.levels(study)]
+    filled = file.rule(study).filled(file.endpoints(study), file.arms(study))
+    cases = [case for case in file.cases_of(study).values() if case.looks > 1]
+    for (name, each), case in product(filled.items(), cases):
+        stated = (settings.hypotheses or {}).get(name, Hypothesis())
+        spending, futility = (
+            ("hypotheses", name, key) if getattr(stated, key) else (key,)
+            for key in ("spending", "futility")
+        )
+        levels, looks = (
+            [*alphas, *(a * each.weight for a in alphas if each.weight)],
+            len(each.looks or ()) or case.looks,
+        )
+        if each.spending and looks > 1 and (why := each.spending.why_not_for(levels, looks)):
+            raise mistake(why, *spending)
+        for text in [each.test] if each.test else settings.tests:
+            why = why_no_conditional_power(file.test(text))
+            if why and each.futility and each.futility.conditional_power:
+                raise mistake(f"{shorten(text)} {why}; give a rule by `z`", *futility)
 
 
 def why_no_population(scenario: Scenario, where: str) -> str | None:

@@ -13,9 +13,9 @@ from carsurv.cases.case import event_time_alone
 from carsurv.cases.population import cell_text, conditions_by_column, file_alone
 from carsurv.cases.timing import events_by_endpoint, steady_accrual
 from carsurv.common import settings
+from carsurv.decisions.futility import futility_settings, none_for_no_bound
 from carsurv.decisions.hypotheses import all_to_one, no_settings
 from carsurv.decisions.spending import spending_settings
-from carsurv.decisions.stopping import futility_settings, none_for_no_bound
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.naming import SharedSettings, validate_test
 from carsurv.inference.testing.registry import METHODS, TESTS

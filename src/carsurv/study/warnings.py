@@ -12,6 +12,7 @@ from carsurv.cases.schedule import events_text, planned_looks
 from carsurv.common.errors import listing
 from carsurv.decisions.hypotheses import Hypothesis, graph_of
 from carsurv.inference.result import Failure
+from carsurv.inference.testing.looks import FEWEST_AT_RISK, thin_at
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.study.grid import scenarios
@@ -21,6 +22,7 @@ from carsurv.theory.forecast import Forecast
 from carsurv.theory.margins import Measure, Standing, quick_standing
 
 _OFTEN = 0.05
+_AT_RISK = f"under {FEWEST_AT_RISK} at risk"
 # A forecast takes a twentieth of a second.
 _MOST_FORECASTS = 100
 # A true effect takes a third of a second.
@@ -49,6 +51,15 @@ def _problems(forecast: Forecast, k: int, tests: Mapping[str, Test]) -> Iterator
             cause = f"an arm is not yet followed to {needed:g}, as {name}{of} needs; {fate}"
             reached = _follow_up_of_all_arms(forecast, data, test)
             yield is_reached & (reached < needed), f"in {{}} of trials {cause}"
+        if time := thin_at(test):
+            is_at_risk, arms = data.entered & (data.time >= time), range(len(forecast.shares))
+            fewest = np.min([(is_at_risk & (forecast.arms == a)).sum(axis=1) for a in arms], axis=0)
+            advice = "have the look later, or leave it out of the hypothesis's `looks`"
+            yield (
+                is_reached & (fewest > 0) & (fewest < FEWEST_AT_RISK),
+                f"in {{}} of trials an arm has {_AT_RISK} at {time:g}. With so "
+                f"few, {name}{of} rejects too often; {'follow them longer' if is_last else advice}",
+            )
 
 
 def _follow_up_of_all_arms(forecast: Forecast, data: CutData, test: Test) -> Floats:
@@ -164,7 +175,7 @@ def extrapolation_warnings(forecast: Forecast) -> list[str]:
     return found
 
 
-def extrapolations(file: StudyFile, name: str) -> Iterator[str]:
+def _extrapolations(file: StudyFile, name: str) -> Iterator[str]:
     """For each case, the warnings of its first cell that has any."""
     study = file.studies[name]
     shares, sizes = file.designs[study.designs[0]].shares, sorted({min(study.n), max(study.n)})
@@ -175,12 +186,26 @@ def extrapolations(file: StudyFile, name: str) -> Iterator[str]:
         yield from (f"in {case_name}, {text}" for text in next(filter(None, found), []))
 
 
-def population_warnings(file: StudyFile, name: str) -> list[str]:
+def _reading_warnings(file: StudyFile, name: str) -> Iterator[str]:
     pools = (case.pool for case in file.cases_of(name).values() if case.pool)
-    read = [text for pool in pools for text in pool.trial.source.warnings]
-    return [*dict.fromkeys(read), *extrapolations(file, name)]
+    yield from dict.fromkeys(text for pool in pools for text in pool.trial.source.warnings)
+
+
+def result_warnings(file: StudyFile, name: str) -> list[str]:
+    """What makes a study's numbers doubtful, and does not show in them as a failure does."""
+    is_thin = file.looks(name) > 1 and any(map(thin_at, file.tests_of(name).values()))
+    looks = [text for text in _look_warnings(file, name) if _AT_RISK in text] if is_thin else []
+    return [*_extrapolations(file, name), *looks]
+
+
+def run_warnings(file: StudyFile, name: str) -> list[str]:
+    return [*_reading_warnings(file, name), *result_warnings(file, name)]
 
 
 def study_warnings(file: StudyFile, name: str) -> list[str]:
     kinds = _graph_warnings, _look_warnings, _resample_warnings, _margin_warnings
-    return [warning for kind in (population_warnings, *kinds) for warning in kind(file, name)]
+    return [
+        warning
+        for kind in (_reading_warnings, _extrapolations, *kinds)
+        for warning in kind(file, name)
+    ]

@@ -9,14 +9,20 @@ from carsurv.inference.covariance import unit_diagonal
 from carsurv.inference.fits.two_groups import FURTHEST, solve_score
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
 from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.incidence import Incidence
 from carsurv.inference.statistics.inversion import Inversion
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Combination, Statistic, StratifiedStatistic
-from carsurv.inference.testing.running import TestsToRun, resample, run_tests
+from carsurv.inference.statistics.survival_difference import Milestone
+from carsurv.inference.statistics.weighted import FlemingHarrington, Modest
+from carsurv.inference.testing.running import INTERVAL_ALPHA, TestsToRun, resample, run_tests
 from carsurv.inference.testing.test import Test
 from carsurv.inference.variances.variance import Request
 from carsurv.numerics.arrays import Floats
 
+FEWEST_AT_RISK = 15
+NOT_BY_EVENTS = "such a test's information need not grow with the events"
+_WEIGHTED = FlemingHarrington, Modest
 _EFFECT = ("log_hazard_ratio", "log_hazard_ratio_se")
 
 
@@ -33,6 +39,20 @@ def why_not_at_looks(test: Test) -> str | None:
             "correlation between looks; `variance: design`, as in logrank_design, does"
         )
     return None
+
+
+def why_no_conditional_power(test: Test) -> str | None:
+    """Likewise. It takes the information to grow in proportion to the events."""
+    statistic = test.unadjusted.statistic
+    if statistic.follow_up_needed or statistic.is_plugin or isinstance(statistic, _WEIGHTED):
+        return f"has no conditional power: {NOT_BY_EVENTS}"
+    return None
+
+
+def thin_at(test: Test) -> float:
+    """The time at which it needs `FEWEST_AT_RISK` in each arm to keep its level; 0 for none."""
+    statistic = test.statistic
+    return statistic.follow_up_needed if isinstance(statistic, Milestone | Incidence) else 0
 
 
 def correlation_field(look: int) -> str:
@@ -78,12 +98,12 @@ def _fields(
 
 
 def run_looks(
-    looks: Sequence[TestsToRun], sides: Alternatives = ALTERNATIVES
+    looks: Sequence[TestsToRun], sides: Alternatives = ALTERNATIVES, alpha: float = INTERVAL_ALPHA
 ) -> list[list[dict[str, Result]]]:
     """As `run_tests`, for each look. The looks list the same designs and tests in one order."""
     owners = [comparison.trials for comparison, _ in looks[-1]] * len(looks)
     resampled = resample([each for wanted in looks for each in wanted], owners)
-    found = [run_tests(wanted, sides, resampled) for wanted in looks]
+    found = [run_tests(wanted, sides, resampled, alpha) for wanted in looks]
     for position, (_, tests) in enumerate(looks[0]):
         for name, test in tests.items():
             requests = [test.request(each[position][0]) for each in looks]

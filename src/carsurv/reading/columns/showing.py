@@ -73,3 +73,8 @@ def check_labels(source: Source) -> None:
             keys = set(map(label_key, values))
             if absent := [repr(each) for each in given.levels if label_key(each) not in keys]:
                 source.warn(f"In {name}, no row has {listing(absent)}, which the labels name.")
+
+
+def arm_name(name: str) -> str:
+    """In a sentence, a bare number would not read as an arm."""
+    return f"arm {name}" if re.fullmatch(r"-?[0-9.]+", name) else name

@@ -6,15 +6,20 @@ import hashlib
 import io
 import warnings
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path, PurePosixPath
+from typing import Any
 from zipfile import ZipFile
 
+import pandas as pd
+
 from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError, listing
+from carsurv.common.errors import InputError, listing, wrong_kind
 from carsurv.reading.files.columnar import read_parquet, read_statistical
 from carsurv.reading.files.text import read_text
 from carsurv.reading.files.transport import read_transport
 from carsurv.reading.files.wanted import Wanted, limit_bytes
+from carsurv.reading.patients.arguments import as_source
 from carsurv.reading.table.source import Decimal, Source
 
 
@@ -94,6 +99,17 @@ def _standard_name(path: Path, encoding: str) -> str:
         cause = f"unknown encoding {encoding!r}; names are such as utf-8, cp1250 and shift-jis"
         raise InputError(f"{path}: {argument_name('encoding')}: {cause}") from None
     return codecs.lookup(encoding).name.removesuffix("-sig").replace("_", "-")
+
+
+def read_table(
+    data: Any, names: list[str], table: str | None, decimal: Decimal | None, encoding: str | None
+) -> Source:
+    """From a file's path, or from a DataFrame."""
+    if isinstance(data, str | PathLike):
+        return read_file(Path(data), names, table, decimal, encoding)
+    if not isinstance(data, pd.DataFrame):
+        raise wrong_kind("data", "a pandas DataFrame or a file's path", data)
+    return as_source(data, decimal)
 
 
 def read_file(

@@ -32,26 +32,35 @@ class Calendar(NamedTuple):
     """The looks, as they are shown."""
     origin: Floats
     """The date at which each patient's time was 0: the entry, or the day before."""
+    unit: str
+    """What the `texts` count, such as "month" or just "time"; empty if they are dates."""
+
+
+def when(date: str, unit: str) -> str:
+    """Such as "on 2024-01-31" or "at month 28"."""
+    return f"at {unit} {date}" if unit else f"on {date}"
 
 
 def _look_error(cause: str) -> InputError:
     return argument_mistake(cause, "looks")
 
 
-def _look_as_number(look: Any, column: str) -> float:
+def date_as_number(look: Any, column: str, key: str = "looks") -> float:
     try:
         return parse_number(look)
     except ValueError:
         found = shorten(label_text(look))
-        raise _look_error(f"{column} holds numbers, so a look must be one, not {found!r}") from None
+        cause = f"{column} holds numbers, so {'a look' if key == 'looks' else 'this'} must be one"
+        raise argument_mistake(f"{cause}, not {found!r}", key) from None
 
 
-def _look_as_day(look: Any, column: str, order: DateOrder | None) -> float:
+def date_as_day(look: Any, column: str, order: DateOrder | None, key: str = "looks") -> float:
     days = {parse_date(look, each)[0] for each in ([order] if order else get_args(DateOrder))}
     if len(possible := [day for day in days if np.isfinite(day)]) != 1:
         doubt = "could be read in two ways" if possible else "is not one"
         found = shorten(label_text(look))
-        raise _look_error(f"{column} holds dates, and {found!r} {doubt}; write it as 2024-01-31")
+        cause = f"{column} holds dates, and {found!r} {doubt}; write it as 2024-01-31"
+        raise argument_mistake(cause, key)
     return possible[0]
 
 
@@ -65,7 +74,7 @@ def _in_days(cohort: Cohort, name: str, looks: Sequence[Any]) -> tuple[Floats, F
 
     columns = [DateColumn(cohort.source, each) for each in (roles.times if roles.start else [name])]
     entry = read_dates(columns, roles.date_order, entry_of)
-    days = np.array([_look_as_day(look, name, roles.date_order) for look in looks])
+    days = np.array([date_as_day(look, name, roles.date_order) for look in looks])
     first = np.nanmin(entry)
     # Where times of day count, a look comes at the end of its day.
     time_of_day = 1 - 1e-6 if has_clock else 0
@@ -83,12 +92,13 @@ def _entries_and_looks(cohort: Cohort, name: str, looks: Sequence[Any]) -> Calen
         texts = [label_text(look).removesuffix(" 00:00:00") for look in looks]
     else:
         entry = read_numbers(source, name)
-        dates = np.array([_look_as_number(look, name) for look in looks])
+        dates = np.array([date_as_number(look, name) for look in looks])
         texts = [f"{date:.6g}" for date in dates]
         entry, dates = entry / cohort.units.divisor, dates / cohort.units.divisor
     allow_gaps(source, roles, name, np.isnan(entry))
     entry = cohort.in_order(entry)
-    return Calendar(entry, dates, texts, entry)
+    counted = "" if has_dates else (cohort.units.read or "time").removesuffix("s")
+    return Calendar(entry, dates, texts, entry, counted)
 
 
 def read_entry(cohort: Cohort) -> Floats:
@@ -100,13 +110,15 @@ def read_entry(cohort: Cohort) -> Floats:
 
 def read_calendar(cohort: Cohort, looks: Sequence[Any], first_day: int | None) -> Calendar:
     name = str(cohort.columns.entry or cohort.columns.start)
-    entry, dates, texts, origin = _entries_and_looks(cohort, name, looks)
+    entry, dates, texts, origin, unit = _entries_and_looks(cohort, name, looks)
     if (falls := np.diff(dates) < 0).any():
         k = falls.argmax()
         raise _look_error(f"the dates must rise, but {texts[k + 1]} follows {texts[k]}")
     if not (entry <= dates[0]).any():
-        raise _look_error(f"by {texts[0]} nobody had entered, according to {name}")
+        raise _look_error(
+            f"by {f'{unit} {texts[0]}'.strip()} nobody had entered, according to {name}"
+        )
     dates = dates + _ROUNDING * np.abs(dates).max()
     if cohort.columns.entry:
         origin = entry - time_at_entry(cohort, entry, dates, first_day)
-    return Calendar(entry, dates, texts, origin)
+    return Calendar(entry, dates, texts, origin, unit)

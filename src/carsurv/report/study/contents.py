@@ -27,7 +27,7 @@ from carsurv.report.study.setting import setting, table_anchor
 from carsurv.report.study.words import paragraphs
 from carsurv.simulation.engine.versions import version_of
 from carsurv.study.model import DETAILS, Detail, StudyFile
-from carsurv.study.warnings import extrapolations
+from carsurv.study.warnings import result_warnings
 
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
 _MARKS = Paragraph(
@@ -63,7 +63,7 @@ def _results(sections: Sequence[Section], cases: CasePictures) -> Iterator[Block
     for (results, _), _, details in sections:
         yield Heading(title := results.file.title_of(results.name), level=2)
         yield from map(Paragraph, paragraphs(results, {k: d.results for k, d in details.items()}))
-        yield from (Paragraph(f"Warning: {w}") for w in extrapolations(results.file, results.name))
+        yield from (Paragraph(f"Warning: {w}") for w in result_warnings(results.file, results.name))
         for table in _rate_tables(results) if has_protocol_table(results) else []:
             yield replace(table, is_under_heading=table.caption == title)
     if any(has_protocol_table(each.rates.results) for each in sections):

@@ -31,6 +31,9 @@ def _digits(estimates: pd.DataFrame) -> dict[str, int]:
 def _measures(row: Any, digits: int) -> list[Entry]:
     numbers = [(getattr(row, each), getattr(row, f"{each}_mcse"), digits) for each in _MEASURES]
     numbers.append((100 * row.coverage, 100 * row.coverage_mcse, 1))
+    if hasattr(row, "corrected_median"):
+        numbers.append((row.corrected_median - row.truth, row.corrected_median_mcse, digits))
+        numbers.append((100 * row.corrected_coverage, 100 * row.corrected_coverage_mcse, 1))
     estimand = row.estimand.replace("hazard ratio", "HR").removesuffix(" difference")
     return [estimand, *(with_error(*each) for each in numbers)]
 
@@ -51,10 +54,14 @@ def estimate_table(results: StudyResults) -> Table:
         "model SE the root mean square of the estimated ones, and coverage that of 95% intervals, "
         "in percent."
     ]
-    if results.file.looks(results.name) > 1:
+    corrected = ["Median bias, corrected", "Coverage, corrected"] * (
+        "corrected_median" in results.summary
+    )
+    if corrected:
         notes.append(
-            "Each estimate is from the look at which its trial ends, with no allowance for the "
-            f"stopping; tests are {level_text(results.levels[0])}. The truth is the last look's."
+            "Each estimate is from the look at which its trial ends. Only the corrected ones allow "
+            "for the stopping, by the stage-wise ordering. The truth is the last look's, and tests "
+            f"are {level_text(results.levels[0])}."
         )
     if any_failed:
         notes.append("A replicate with no finite estimate has failed, and is in no other column.")
@@ -63,7 +70,7 @@ def estimate_table(results: StudyResults) -> Table:
     return Table(
         caption=f"{results.file.title_of(results.name)}: estimates",
         stubs=[*row_headings(results), "Effect"],
-        columns=[*_MEASURES.values(), "Coverage", *(["Failed"] if any_failed else [])],
+        columns=[*_MEASURES.values(), "Coverage", *corrected, *(["Failed"] if any_failed else [])],
         blocks=[without_repeats(list(block), len(results.varying)) for _, block in cells],
         notes=notes,
     )

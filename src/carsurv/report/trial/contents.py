@@ -48,10 +48,8 @@ def _results(part: Findings, number: Numbering, anchor: str) -> Iterator[Block]:
     by_arm = number([*survival_tables(part, words), curves_picture(part)])
     yield from (Paragraph(f"{medians(part, words)} See {cited(by_arm)}."), *by_arm)
 
-    tests = [report_tables.results_table(part, part.leading, words)]
-    if part.pairs[0].looks:
-        tests.insert(0, report_tables.looks_table(part, part.leading, words))
-    numbered = number(tests)
+    tests = report_tables.results_table(part, part.leading, words)
+    numbered = number([*report_tables.monitoring_tables(part, part.leading, words), tests])
     where = f"The arms are compared with the control in {cited(numbered)}."
     sentences = overall_text(part, words), where, *map(gain_text, part.pairs)
     yield from (Paragraph(" ".join(filter(None, sentences))), *numbered)
@@ -64,8 +62,7 @@ def _further(part: Findings) -> Iterator[Table]:
     if others := [key for key in part.context.tests if key not in part.leading]:
         table = report_tables.results_table(part, others, words)
         yield replace(table, notes=[*table.notes, *dict.fromkeys(explained(part, others))])
-        if part.pairs[0].looks:
-            yield report_tables.looks_table(part, others, words)
+        yield from report_tables.monitoring_tables(part, others, words)
     yield report_tables.checks_table(part, words)
     yield from report_tables.gains_tables(part, words)
     yield report_tables.ratios_table(part, words)

@@ -9,6 +9,8 @@ from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.subgroups import EVERYONE
 from carsurv.document.table import Missing, Table
+from carsurv.reading.columns.showing import arm_name
+from carsurv.report.trial.committee import AFTER_STOPPING, AT_LOOKS, committee_rows, stopping_rows
 from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.methods import subgroup_method
 from carsurv.report.trial.names import Wording, capitalized, cause_specific, heading_of
@@ -31,7 +33,7 @@ _CLEAR = 0.05
 
 
 def against(pair: Findings) -> str:
-    control, treated = pair.arms.index
+    control, treated = map(arm_name, pair.arms.index)
     return f"{treated} against {control}"
 
 
@@ -77,7 +79,7 @@ def _tests_table(pair: Findings, words: Wording) -> Table:
     if adjusted:
         cells = ["Corrected p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
         rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
-    side, treated = pair.context.plan.alternative, pair.arms.index[1]
+    side, treated = pair.context.plan.alternative, arm_name(pair.arms.index[1])
     title = f"Tests (alternative: {side}; z < 0 means fewer events on {treated})"
     return Table.of_rows(title, with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2)
 
@@ -99,9 +101,13 @@ def tests_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
             tables.append(Table.of_rows(capitalized(GAINS), gains))
         if pair.looks:
             by_name = [(words.tests[key], looks) for key, looks in pair.looks.items()]
-            tables.append(
-                Table.of_rows("Looks", look_rows(by_name, pair.context.plan.alternative), 4)
-            )
+            tables.append(Table.of_rows("Looks", look_rows(pair, by_name), 4))
+            ended = [(words.tests[key], each) for key, each in pair.after_stopping.items()]
+            further = {
+                capitalized(AT_LOOKS): committee_rows(pair, by_name),
+                capitalized(AFTER_STOPPING): stopping_rows(ended, words),
+            }
+            tables += [Table.of_rows(title, rows) for title, rows in further.items() if rows[1:]]
         start = f"{against(pair)}. " if analysis.comparisons else ""
         yield from (replace(table, caption=start + table.caption) for table in tables)
 

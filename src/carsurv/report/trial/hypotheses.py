@@ -20,6 +20,8 @@ from carsurv.decisions.words import (
 from carsurv.document.table import Missing, Table
 from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
+from carsurv.reading.columns.showing import arm_name
+from carsurv.report.trial import committee
 from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.names import Wording, cause_specific, described
 from carsurv.report.trial.numbers import (
@@ -49,7 +51,7 @@ def _subject(analysis: Findings, hypothesis: HypothesisResult) -> str:
     """Such as "overall survival, drug against placebo, where stage=1"."""
     part = part_of(analysis, hypothesis)
     where = f"where {joined(hypothesis.where)}" if hypothesis.where else ""
-    arms = f"{hypothesis.arm} against {part.arms.index[0]}"
+    arms = f"{arm_name(hypothesis.arm)} against {arm_name(part.arms.index[0])}"
     return ", ".join(filter(None, [part.label, arms, where]))
 
 
@@ -97,12 +99,21 @@ def _decisions_table(analysis: Findings, words: Wording, form: Callable[[str], s
 
 def hypothesis_tables(analysis: Findings, words: Wording, in_print: bool) -> Iterator[Table]:
     form = with_minus if in_print else str
-    every, side = analysis.hypotheses.values(), analysis.context.plan.alternative
+    every = analysis.hypotheses.values()
     yield _decisions_table(analysis, words, form)
+
+    def table(caption: str, rows: list[list[str]]) -> Table:
+        return Table.of_rows(caption, [[row[0], *map(form, row[1:])] for row in rows])
+
+    if ended := [(each.label, each.after_stopping) for each in every if each.after_stopping]:
+        rows = committee.stopping_rows(ended, words, "Hypothesis")
+        yield table("After stopping, allowing for the looks but not for the graph", rows)
     if any(each.looks for each in every):
         by_label = [(each.label, each.looks) for each in every]
-        rows = look_rows(by_label, side, words.pvalue if in_print else None, "Hypothesis")
+        rows = look_rows(analysis, by_label, words.pvalue if in_print else None, "Hypothesis")
         yield Table.of_rows("Their looks", [[*row[:4], *map(form, row[4:])] for row in rows], 4)
+        rows = committee.committee_rows(analysis, by_label, "Hypothesis")
+        yield table(f"Their {committee.AT_LOOKS}, at the alpha held", rows)
 
 
 def bounds_tables(analysis: Findings) -> Iterator[Table]:
@@ -129,11 +140,15 @@ def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
             continue
         corrected = p_equals(words.pvalue(each.adjusted_pvalue))
         text += f" by the {described(part, test)}, with a corrected {corrected}."
-        if result.estimand:
-            kind = "adjusted " * test.is_adjusted + cause_specific(part, test)
+        kind = "adjusted " * test.is_adjusted + cause_specific(part, test)
+        if each.after_stopping:
+            stopped = committee.stopping_text(part, each.after_stopping, kind, words)
+            text += f" {stopped.replace('the looks,', 'the looks but not the graph,', 1)}"
+        elif result.estimand:
             estimate = with_minus(effect_text(result, unit_of(part), interval_name(part)))
             start = f"At look {each.result_look} the" if each.result_look else "The"
             text += f" {start} {kind}{result.estimand} was {estimate}."
+        text += committee.outlook_text(each.looks[-1]) if each.looks else ""
         if futile := [str(look.look) for look in each.looks if look.futile]:
             text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
         yield text + ("" if result.is_valid else f" This test is {validity_text(result)}.")
@@ -178,5 +193,4 @@ def graph_methods(analysis: Findings) -> Iterator[str]:
     if plan.looks:
         yield look_back_text(plan.rule.look_back)
         yield "Each has the bounds of its spending function (Lan and DeMets, 1983) at its alpha."
-    allowed = "the graph or the looks" if plan.looks else "the graph"
-    yield f"No estimate or interval, and no p-value but a corrected one, allows for {allowed}."
+    yield "No estimate or interval, and no p-value but a corrected one, allows for the graph."

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import LookResult
 from carsurv.decisions.course import Outcome, last_look
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.decisions.words import percent_text
 from carsurv.inference.result import Alternative
+from carsurv.reading.patients.calendar import when
 from carsurv.report.trial.numbers import ratio_text
 
 _OUTCOMES = {
@@ -40,14 +42,25 @@ def _numbers(look: LookResult, side: Alternative, pvalue: Callable[..., str]) ->
 
 
 def look_rows(
+    part: Findings,
     by_label: Iterable[tuple[str, Sequence[LookResult]]],
-    side: Alternative,
     pvalue: Callable[..., str] | None = None,
     heading: str = "Test",
 ) -> list[list[str]]:
     """A table with its headings first. The first four columns are text."""
     pvalue = pvalue or (lambda value, _: bound_pvalue_text(value))
-    headings = heading, "Look", "Date", "Outcome", "Patients", "Events", "z", "p", "HR"
+    side, unit = part.context.plan.alternative, part.context.date_unit
+    headings = (
+        heading,
+        "Look",
+        unit.capitalize() or "Date",
+        "Outcome",
+        "Patients",
+        "Events",
+        "z",
+        "p",
+        "HR",
+    )
     rows = [[*headings, "Bound", "as p", "as HR", "Alpha held"]]
     for label, looks in by_label:
         for look in looks:
@@ -58,45 +71,48 @@ def look_rows(
     return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
 
 
-def _where(look: LookResult) -> str:
-    return f"at look {look.look}, on {look.date}"
+def _place(part: Findings, look: LookResult) -> str:
+    return f"look {look.look}, {when(look.date, part.context.date_unit)}"
 
 
-def _standing(look: LookResult, side: Alternative, aim: str, bounds: str) -> str:
+def _standing(part: Findings, look: LookResult, aim: str, bounds: str) -> str:
     """At the look where the trial ended, or has got to."""
+    side, where = part.context.plan.alternative, f"at {_place(part, look)}"
     match look.outcome:
         case Outcome.TOO_CLOSE:
             return (
-                f"is too close to call {_where(look)}: after {look.resamples:,} reruns, z = "
+                f"is too close to call {where}: after {look.resamples:,} reruns, z = "
                 f"{look.statistic:.3f} is within the Monte Carlo error of a bound."
             )
         case Outcome.CROSSED if look.crossed_by:
             return (
                 f"crossed the bound of look {look.crossed_by}, with the alpha that was passed to "
-                f"it {_where(look)}."
+                f"it {where}."
             )
         case Outcome.CROSSED:
             is_against = look.statistic > 0 and (side == "two-sided" or aim == "efficacy")
             kind = "its bound against treatment" if is_against else f"its {aim} bound"
             bound = bound_text(look.bound, side)
-            return f"crossed {kind} ({bound}) {_where(look)}, with z = {look.statistic:.3f}."
+            return f"crossed {kind} ({bound}) {where}, with z = {look.statistic:.3f}."
         case Outcome.FUTILE:
-            return f"has crossed no {aim} bound, and meets the futility rule {_where(look)}."
+            return f"has crossed no {aim} bound, and meets the futility rule {where}."
         case Outcome.NOT_CROSSED if look.final:
-            return f"crossed no {bounds}, up to and including the final analysis {_where(look)}."
-    return f"has crossed no {bounds} so far; the latest was look {look.look}, on {look.date}."
+            return f"crossed no {bounds}, up to and including the final analysis {where}."
+    return f"has crossed no {bounds} so far; the latest was {_place(part, look)}."
 
 
-def verdict(looks: Sequence[LookResult], side: Alternative, aim: str = "efficacy") -> str:
+def verdict(part: Findings, looks: Sequence[LookResult], aim: str = "efficacy") -> str:
     """To follow the test's name. `aim` is what crossing a bound shows."""
     outcomes, is_final = np.array([e.outcome for e in looks]), np.array([e.final for e in looks])
     last = last_look(outcomes, is_final)
 
     def earlier(outcome: Outcome) -> str:
-        return " and ".join(_where(look) for look in looks[:last] if look.outcome is outcome)
+        return " and ".join(
+            f"at {_place(part, look)}" for look in looks[:last] if look.outcome is outcome
+        )
 
     futile = earlier(Outcome.FUTILE)
-    text = _standing(looks[last], side, aim, f"{aim} bound" if futile else "bound")
+    text = _standing(part, looks[last], aim, f"{aim} bound" if futile else "bound")
     if futile:
         text += f" It met the futility rule, which does not bind, {futile}."
     if close := earlier(Outcome.TOO_CLOSE):

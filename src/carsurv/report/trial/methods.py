@@ -14,7 +14,9 @@ from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
+from carsurv.reading.columns.showing import arm_name
 from carsurv.reading.patients.arms import count_arms
+from carsurv.reading.patients.calendar import when
 from carsurv.reading.patients.population import selections
 from carsurv.report.trial.hypotheses import graph_methods
 from carsurv.report.trial.names import described, event_of, has_competing, titles
@@ -156,7 +158,8 @@ def _several_arms(analysis: Findings) -> Iterator[str]:
         rule = analysis.context.plan.rule
         source = "" if rule.hypotheses else _PROCEDURES.get(rule.multiplicity, "")
         yield (
-            f"Each arm was compared with {analysis.arms.index[0]} on the patients of those two, "
+            f"Each arm was compared with {arm_name(analysis.arms.index[0])} on the patients of "
+            "those two, "
             f"with {rule.procedure}{source}; the intervals are not corrected for multiplicity."
         )
         if analysis.pairs[0].looks and rule.multiplicity in ("holm", "fixed_sequence"):
@@ -168,23 +171,32 @@ def _several_arms(analysis: Findings) -> Iterator[str]:
 
 
 def _monitoring(analysis: Findings) -> Iterator[str]:
-    plan, dates = analysis.context.plan, analysis.context.dates
-    if plan.looks and plan.hypotheses:
+    plan, unit = analysis.context.plan, analysis.context.date_unit
+    if not plan.looks:
+        return
+    several = "s" * (len(plan.looks) > 1)
+    dates = when(joined(analysis.context.dates), unit and unit + several)
+    if plan.hypotheses:
+        yield f"The trial had looks {dates}. Each endpoint's own results are of the last."
+    else:
         yield (
-            f"The trial had looks at {joined(dates)}. Each endpoint's own results are of the last."
-        )
-    elif plan.looks:
-        yield (
-            f"The trial was monitored at {joined(dates)}, with {plan.rule.spending} of "
+            f"The trial was monitored {dates}, with {plan.rule.spending} of "
             f"{number_text(100 * plan.level[1])}% by the share of {plan.planned_events:,} planned "
-            "events (Lan and DeMets, 1983). All other results are of the last look, and do not "
-            "allow for looks."
+            "events (Lan and DeMets, 1983). Results are of the last look, and do not allow for "
+            "looks unless they say so."
         )
+        if plan.used_bounds:
+            yield "The earlier looks kept the bounds that they had used."
         if futility := plan.futility:
             rules = [
                 futility.text(k, plan.alternative) or "none" for k in range(len(futility.values))
             ]
             yield f"The futility rule, which does not bind, was {', then '.join(rules)}."
+    yield (
+        "Repeated intervals invert the bounds, and results after stopping follow the stage-wise "
+        "ordering (Jennison and Turnbull, 2000). Conditional power takes later increments as "
+        "independent, with information in proportion to the events."
+    )
 
 
 def _statuses(analysis: Findings) -> Iterator[str]:

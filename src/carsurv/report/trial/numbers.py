@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from carsurv.analysis.findings import Findings
-from carsurv.analysis.records import TestResult
+from carsurv.analysis.records import AfterStopping, TestResult
 from carsurv.common.settings import number_text, short_text
 from carsurv.document.table import Missing
 from carsurv.inference.estimand import Estimand, estimand_named
@@ -95,11 +95,11 @@ def ratio_with_limits(ratio: Any) -> str:
     return with_limits(ratio.estimate, ratio.lower, ratio.upper, ratio_text)
 
 
-def estimand_of(result: TestResult) -> Estimand | None:
+def estimand_of(result: TestResult | AfterStopping) -> Estimand | None:
     return estimand_named(result.estimand) if result.estimand else None
 
 
-def effect_text(result: TestResult, unit: str = "", interval: str = "") -> str:
+def effect_text(result: TestResult | AfterStopping, unit: str = "", interval: str = "") -> str:
     """The estimate with its limits, to the digits that their distance calls for.
 
     A `unit` follows an estimate of a time, and the name of the `interval` comes before the limits.

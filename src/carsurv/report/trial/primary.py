@@ -7,6 +7,8 @@ from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.decisions.words import sides_text
 from carsurv.inference.testing.test import NON_INFERIORITY
+from carsurv.reading.columns.showing import arm_name
+from carsurv.report.trial.committee import outlook_text, stopping_text
 from carsurv.report.trial.effect_tables import MARK, against
 from carsurv.report.trial.looks import verdict
 from carsurv.report.trial.names import (
@@ -88,7 +90,18 @@ def _against_margin(pair: Findings, result: TestResult) -> str:
 def _verdict(pair: Findings, key: str) -> str:
     side, test = pair.context.plan.alternative, pair.context.tests[key]
     is_noninferiority = test.margin is not None and test.claim(side) == NON_INFERIORITY
-    return verdict(pair.looks[key], side, NON_INFERIORITY if is_noninferiority else "efficacy")
+    return verdict(pair, pair.looks[key], NON_INFERIORITY if is_noninferiority else "efficacy")
+
+
+def _kind(pair: Findings, key: str) -> str:
+    test = pair.context.tests[key]
+    return "adjusted " * test.is_adjusted + cause_specific(pair, test)
+
+
+def _after_verdict(pair: Findings, key: str, words: Wording) -> str:
+    if stopped := pair.after_stopping.get(key):
+        return f" {stopping_text(pair, stopped, _kind(pair, key), words)}"
+    return outlook_text(pair.looks[key][-1])
 
 
 def gain_text(pair: Findings) -> str:
@@ -104,7 +117,11 @@ def gain_text(pair: Findings) -> str:
     else:
         gain = f"added {share} to the variance, as losing {counted(count, 'patient')} would"
     lost = pair.arms["patients"].sum() - result.n
-    start = f"For {pair.arms.index[1]}, adjustment" if pair.context.is_of_family else "Adjustment"
+    start = (
+        f"For {arm_name(pair.arms.index[1])}, adjustment"
+        if pair.context.is_of_family
+        else "Adjustment"
+    )
     return f"{start} {gain}{f', but missing values cost it {lost:,}' if lost else ''}."
 
 
@@ -115,7 +132,8 @@ def _headline(pair: Findings) -> str:
     result, name = pair.tests[key], as_keys(pair).tests[key]
     if pair.looks:
         advice = _caution(pair, result) if plan.planned else " Go by the test in your plan."
-        return f"{MARK} {name} {_verdict(pair, key)}{advice}"
+        further = _after_verdict(pair, key, as_keys(pair)).replace("−", "-")
+        return f"{MARK} {name} {_verdict(pair, key)}{further}{advice}"
     effect = f"{result.estimand} {effect_text(result)}, " if result.estimand else ""
     start = f"Report {name}, unless your plan names another test"
     start = f"Primary test, {name}" if plan.planned else start
@@ -125,7 +143,9 @@ def _headline(pair: Findings) -> str:
 
 
 def headlines(analysis: Findings) -> list[str]:
-    by_arm = [f"For {arm}: {_headline(each)}" for arm, each in analysis.comparisons.items()]
+    by_arm = [
+        f"For {arm_name(arm)}: {_headline(each)}" for arm, each in analysis.comparisons.items()
+    ]
     return by_arm or [_headline(analysis)]
 
 
@@ -137,14 +157,16 @@ def finding(pair: Findings) -> str:
     effect, remarks = "", _caution(pair, result)
     if result.estimand:
         estimate = with_minus(effect_text(result, unit_of(pair), interval_name(pair)))
-        kind = "adjusted " if pair.context.tests[key].is_adjusted else ""
-        kind += cause_specific(pair, pair.primary_test)
-        effect = f"the {kind}{result.estimand} was {estimate}"
+        effect = f"the {_kind(pair, key)}{result.estimand} was {estimate}"
     if pair.looks:
         naive = (
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""
         )
-        return f"For {against(pair)}, the {test} {with_minus(_verdict(pair, key))}{naive}{remarks}"
+        further = _after_verdict(pair, key, in_words(pair))
+        further += "" if key in pair.after_stopping else naive
+        return (
+            f"For {against(pair)}, the {test} {with_minus(_verdict(pair, key))}{further}{remarks}"
+        )
     by_test = f"the {sides_text(side)} {test} gave {_reported_pvalue(pair, result)}"
     both = ", and ".join(filter(None, [effect, by_test]))
     return f"For {against(pair)}, {both}.{_against_margin(pair, result)}{remarks}"
@@ -152,14 +174,15 @@ def finding(pair: Findings) -> str:
 
 def arms_text(analysis: Findings) -> str:
     sizes = analysis.arms["patients"]
-    by_arm = joined(f"{n:,} on {arm}" for arm, n in sizes.items())
+    by_arm = joined(f"{n:,} on {arm_name(arm)}" for arm, n in sizes.items())
     return f"The analysis has {counted(sizes.sum(), 'patient')}: {by_arm}"
 
 
 def medians(analysis: Findings, words: Wording) -> str:
     form, unit, arms = time_form(analysis), unit_of(analysis), analysis.arms
     times = [
-        f"{quantile_text(arm, 'median', form, unit)} on {name}" for name, arm in arms.iterrows()
+        f"{quantile_text(arm, 'median', form, unit)} on {arm_name(str(name))}"
+        for name, arm in arms.iterrows()
     ]
     patients, events = counted(arms["patients"].sum(), "patient"), arms["events"].sum()
     had, median = "an event", f"The median time to {event_of(analysis)}"

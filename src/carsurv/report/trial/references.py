@@ -16,6 +16,8 @@ _REFERENCES = {
     "competing risk. Ann Stat 1988;16:1141–1154.",
     "Holm, 1979": "Holm S. A simple sequentially rejective multiple test procedure. Scand J Stat "
     "1979;6:65–70.",
+    "Jennison and Turnbull, 2000": "Jennison C, Turnbull BW. Group Sequential Methods with "
+    "Applications to Clinical Trials. Boca Raton: Chapman & Hall/CRC; 2000.",
     "Kaplan and Meier, 1958": "Kaplan EL, Meier P. Nonparametric estimation from incomplete "
     "observations. J Am Stat Assoc 1958;53:457–481.",
     "Lan and DeMets, 1983": "Lan KKG, DeMets DL. Discrete sequential boundaries for clinical "

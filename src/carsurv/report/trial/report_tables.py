@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
 from carsurv.document.table import Missing, Table
-from carsurv.report.trial import effect_tables
+from carsurv.reading.columns.showing import arm_name
+from carsurv.report.trial import committee, effect_tables
 from carsurv.report.trial.effect_tables import MARK, Rows, with_doubt, with_sizes
 from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.names import Wording, captioned, cause_specific
@@ -32,7 +33,7 @@ def _by_arm(
 
 
 def _versus(analysis: Findings) -> str:
-    control, *treated = analysis.arms.index
+    control, *treated = map(arm_name, analysis.arms.index)
     return f"{'each arm' if analysis.comparisons else treated[0]} against {control}"
 
 
@@ -91,7 +92,7 @@ def results_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Ta
 def looks_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Table:
     def rows_of(pair: Findings) -> Rows:
         by_name = [(words.tests[key], pair.looks[key]) for key in keys]
-        rows = look_rows(by_name, pair.context.plan.alternative, words.pvalue)
+        rows = look_rows(pair, by_name, words.pvalue)
         return [[*row[:4], *map(with_minus, row[4:])] for row in rows]
 
     table = _by_arm(analysis, f"looks at {_versus(analysis)}", rows_of, 4)
@@ -100,6 +101,33 @@ def looks_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Tabl
         "that would about reach it."
     )
     return table
+
+
+def stopping_tables(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[Table]:
+    def rows_of(pair: Findings) -> Rows:
+        ended = [(words.tests[k], pair.after_stopping[k]) for k in keys if k in pair.after_stopping]
+        return [
+            [row[0], *map(with_minus, row[1:])] for row in committee.stopping_rows(ended, words)
+        ]
+
+    table = _by_arm(analysis, committee.AFTER_STOPPING, rows_of, 1)
+    yield from [table] if table.rows else []
+
+
+def committee_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Table:
+    def rows_of(pair: Findings) -> Rows:
+        rows = committee.committee_rows(pair, [(words.tests[k], pair.looks[k]) for k in keys])
+        return [[row[0], *map(with_minus, row[1:])] for row in rows]
+
+    table = _by_arm(analysis, committee.AT_LOOKS, rows_of, 1)
+    table.notes.append(committee.AT_LOOKS_NOTE)
+    return table
+
+
+def monitoring_tables(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[Table]:
+    if analysis.pairs[0].looks:
+        yield from stopping_tables(analysis, keys, words)
+        yield from (looks_table(analysis, keys, words), committee_table(analysis, keys, words))
 
 
 def _check(result: TestResult) -> list[str]:

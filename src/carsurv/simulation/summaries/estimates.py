@@ -10,11 +10,14 @@ from itertools import product
 
 import numpy as np
 
+from carsurv.decisions.after_looks import Stopped, has_intervals
 from carsurv.decisions.family import Family
 from carsurv.inference.estimand import Estimand
 from carsurv.inference.result import Failure
 from carsurv.inference.statistics.statistic import Estimate
-from carsurv.numerics.arrays import Floats, Integers
+from carsurv.inference.testing.running import INTERVAL_ALPHA
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.crossing import COARSE_POINTS
 from carsurv.numerics.means import Mean, with_errors
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.truths import CellTruths
@@ -70,17 +73,43 @@ class _Performance:
         return with_errors(pairs) | self._failures.columns()
 
 
+class _Corrected:
+    """The estimate that allows for the stopping. Its median needs every replicate's."""
+
+    def __init__(self, truth: float) -> None:
+        self._truth, self._estimates, self._covered = truth, list[Floats](), Mean()
+
+    def add(self, stopped: Stopped, is_usable: Flags) -> None:
+        self._estimates.append(stopped.effect_at(0.5)[is_usable])
+        chance = stopped.chance_at(np.full(len(is_usable), self._truth))[is_usable]
+        self._covered.add(1.0 * (np.abs(chance[~np.isnan(chance)] - 0.5) <= stopped.confidence / 2))
+
+    def measures(self) -> Row:
+        estimates, coverage = np.concatenate([[], *self._estimates]), self._covered.value
+        estimates = estimates[np.isfinite(estimates)]
+        median = error = math.nan
+        if runs := len(estimates):
+            # The order statistics one binomial standard error to either side.
+            low, median, high = np.quantile(estimates, 0.5 + np.array([-0.5, 0, 0.5]) / runs**0.5)
+            error = (high - low) / 2
+        covered = coverage, math.sqrt(coverage * (1 - coverage) / max(runs, 1))
+        return with_errors({"corrected_median": (median, error), "corrected_coverage": covered})
+
+
 class Estimates:
-    """Each estimate as the trial would report it where it ends, with no allowance for its looks."""
+    """Each estimate as the trial would report it where it ends: naive, and allowing for looks."""
 
     def __init__(self, file: StudyFile, study: str, truths: CellTruths) -> None:
-        self._level = file.levels(study)[0]
+        self._level, self._has_looks = file.levels(study)[0], file.looks(study) > 1
+        self._corrected: dict[tuple, _Corrected] = {}
         self._tallies: dict[tuple, tuple[Row, _Performance, Estimand]] = {}
         for cell in cells(file, study):
             for name, (h, key) in product(cell.tests, enumerate(cell.hypotheses)):
                 test = cell.run_for(name, cell.hypotheses[key]).test
                 if estimand := test.statistic.estimand:
-                    tally = _Performance(*truths.effect(cell, test, cell.hypotheses[key]))
+                    truth = truths.effect(cell, test, cell.hypotheses[key])
+                    tally = _Performance(*truth)
+                    self._corrected[cell.coordinates, name, h] = _Corrected(truth[0])
                     place = place_of(file, study, cell, name, key)
                     self._tallies[cell.coordinates, name, h] = place, tally, estimand
 
@@ -93,7 +122,17 @@ class Estimates:
                 }:
                     _, tally, _ = self._tallies[batch.cell.coordinates, name, h]
                     tally.add(family.finals[h].failure, estimates)
+                    self._add_corrected(batch, family, h)
+
+    def _add_corrected(self, batch: Replicates, family: Family, h: int) -> None:
+        test = batch.cell.run_for(family.test, list(family.hypotheses.values())[h]).test
+        if self._has_looks and has_intervals(test):
+            course, side = family.courses(self._level)[h], self._level[0]
+            ending = course.bounds, course.evidence, side, 1 - INTERVAL_ALPHA, COARSE_POINTS
+            tally = self._corrected[batch.cell.coordinates, family.test, h]
+            tally.add(Stopped(test, family.tracks[h], *ending), family.finals[h].failure == 0)
 
     def rows(self) -> Iterator[Row]:
-        for place, tally, estimand in self._tallies.values():
-            yield place | tally.measures() | {"estimand": estimand.computed_name}
+        for key, (place, tally, estimand) in self._tallies.items():
+            corrected = self._corrected[key].measures() if self._has_looks else {}
+            yield place | tally.measures() | {"estimand": estimand.computed_name} | corrected

@@ -7,10 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from carsurv.api.allocate import Allocation, allocate
     from carsurv.api.analysis import Analysis
     from carsurv.api.analyze import analyze
+    from carsurv.api.event_forecast import EventForecast
+    from carsurv.api.forecast import forecast
     from carsurv.api.one_trial import simulate_trial
     from carsurv.api.randomize import randomize
+    from carsurv.api.schedule import schedule
     from carsurv.api.simulation import Simulation
     from carsurv.api.size import find_size
     from carsurv.api.studies import run_study, simulate
@@ -28,9 +32,11 @@ if TYPE_CHECKING:
     from carsurv.store.index import read_replicates
 
 __all__ = [
+    "Allocation",
     "Analysis",
     "BiasedCoin",
     "BigStick",
+    "EventForecast",
     "History",
     "HuHu",
     "InputError",
@@ -42,12 +48,15 @@ __all__ = [
     "Simulation",
     "Trial",
     "Urn",
+    "allocate",
     "analyze",
     "design",
     "find_size",
+    "forecast",
     "randomize",
     "read_replicates",
     "run_study",
+    "schedule",
     "simulate",
     "simulate_trial",
     "statistic",
@@ -56,6 +65,11 @@ __all__ = [
 _MODULES = {
     "analyze": "api.analyze",
     "randomize": "api.randomize",
+    "schedule": "api.schedule",
+    "allocate": "api.allocate",
+    "Allocation": "api.allocate",
+    "forecast": "api.forecast",
+    "EventForecast": "api.event_forecast",
     "Analysis": "api.analysis",
     "InputError": "common.errors",
     "read_replicates": "store.index",

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like
 
 from carsurv.analysis.plan import Seed
 from carsurv.analysis.stated_design import fitting_design
-from carsurv.common.errors import InputError, counted
+from carsurv.api.allocating import treated_labels
 from carsurv.common.settings import Arguments
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
@@ -29,18 +28,6 @@ class _Randomizing(Arguments):
     treated: Values
 
 
-def _treated_labels(treated: Any, listed: Sequence[Any], count: int) -> list[Any]:
-    if count == 1 and (isinstance(treated, tuple) or not is_list_like(treated)):
-        return [treated]
-    labels = list(listed)
-    if len(labels) == count:
-        return labels
-    if len(labels) == 1:
-        return [f"{labels[0]} {arm}" for arm in range(1, count + 1)]
-    arms = counted(count, "arm")
-    raise InputError(f"treated: the design has {arms} besides the control, not {len(labels)}")
-
-
 def randomize(
     data: pd.DataFrame,
     *,
@@ -56,6 +43,7 @@ def randomize(
 
     An assignment depends only on the seed, the design and the patients up to that one, so adding
     later patients changes no earlier assignment. Whoever knows the seed can predict the next.
+    Correcting a patient's factor changes later arms, so in a running trial use `allocate`.
 
     Parameters
     ----------
@@ -81,7 +69,7 @@ def randomize(
     """
     source, given = as_source(data), _Randomizing.among(locals())
     procedure, order = fitting_design(design, given.strata), given.order
-    labels = [control, *_treated_labels(treated, given.treated, procedure.arms - 1)]
+    labels = [control, *treated_labels(treated, given.treated, procedure.arms - 1)]
     stream = Stream.named(given.seed, "randomize")
     factors = [read_named_factor(source, name) for name in given.strata]
     arrival = read_arrival(source, order, given.date_order) if order else np.zeros(len(data))

@@ -5,19 +5,16 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from carsurv.cli.analyze_flags import FLAGS
-
 
 class GroupedCommand(TyperCommand):
     """Typer groups flags only in its boxed help, which leaves too little width for their text."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         groups = defaultdict(list)
+        first = next(filter(None, (getattr(each, "rich_help_panel", None) for each in self.params)))
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
-                groups[getattr(parameter, "rich_help_panel", None) or next(iter(FLAGS))].append(
-                    record
-                )
+                groups[getattr(parameter, "rich_help_panel", None) or first].append(record)
         for name, records in groups.items():
             with formatter.section(name):
                 formatter.write_dl(records)

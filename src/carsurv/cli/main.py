@@ -9,6 +9,7 @@ import typer
 
 import carsurv
 from carsurv.cli.analyze import analyze
+from carsurv.cli.conduct import allocate, forecast, schedule
 from carsurv.cli.help import GroupedCommand
 from carsurv.cli.replay import replay
 from carsurv.cli.run import run
@@ -26,7 +27,8 @@ app = typer.Typer(
 )
 for command in (init, check, run, size, replay):
     app.command()(command)
-app.command(cls=GroupedCommand)(analyze)
+for grouped in (schedule, allocate, forecast, analyze):
+    app.command(cls=GroupedCommand)(grouped)
 
 
 def _show_version(wanted: bool) -> None:

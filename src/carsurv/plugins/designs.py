@@ -6,14 +6,16 @@ from typing import Any, ClassVar, TypeVar, overload
 import numpy as np
 
 from carsurv.common.errors import InputError, shorten
-from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Words
+from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.plugins import faults
 from carsurv.plugins.base import Wrapped
 from carsurv.plugins.history import History, Patient, Reading, Sequences
 from carsurv.plugins.registration import subclass_for
 from carsurv.randomization.design import Design, Unassigned
+from carsurv.randomization.next_patient import Step, picked
 from carsurv.randomization.registry import DESIGNS
+from carsurv.randomization.strata import Strata
 
 RuleFunction = TypeVar("RuleFunction", bound=Callable[..., Any])
 _ROUNDING = 1e-6
@@ -89,6 +91,21 @@ class PluginDesign(Wrapped, Design):
         if messages:
             raise Unassigned(f"the plug-in {messages[0]}", sequences.arms * ~failed, failed)
         return sequences.arms
+
+    def next_step(self, strata: Strata, arms: Integers, words: Words) -> Step:
+        """The rule sees every recorded patient, so that its generator runs as it did."""
+        sequences = Sequences(
+            strata.codes.T, strata.levels, strata.values, words[:, None], self.shares
+        )
+        for arm in (*arms, 0):
+            chances = self._probabilities(Reading(sequences, 0), self._arguments())
+            if isinstance(chances, str):
+                raise InputError(
+                    f"the plug-in {self.method} at patient {sequences.patient + 1} {chances}"
+                )
+            sequences.add(np.array([arm]))
+        found = np.maximum(chances, 0)
+        return Step(self.arms - 1 - picked(found[::-1], int(words[-1])), found)
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         raise NotImplementedError  # `assign_arms` needs no kernel.

@@ -4,18 +4,19 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from carsurv.numerics.arrays import Arms, Codes, Flags, Words
+from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Words
 from carsurv.numerics.columns import count_table
 from carsurv.randomization.coin import assign_by_coin
-from carsurv.randomization.design import threshold
+from carsurv.randomization.design import Counts, threshold
 from carsurv.randomization.favouring import Favouring
-from carsurv.randomization.virtual_arms import assign_virtual_arms
+from carsurv.randomization.virtual_arms import assign_virtual_arms, imbalances_after
 
 
 class BiasedCoin(Favouring):
     """Within each stratum, the lagging arm gets probability p."""
 
     version: ClassVar[int] = 1
+    works_within_strata = True
     stream_settings = ()
 
     method: Literal["biased_coin"] = "biased_coin"
@@ -23,6 +24,9 @@ class BiasedCoin(Favouring):
     @property
     def nu(self) -> float:
         return 1.0 if self.is_fair else 0.0
+
+    def imbalances(self, counts: Counts) -> Floats:
+        return imbalances_after(counts.in_stratum[None], np.ones(1), False)
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         if self.allocation == 0.5:

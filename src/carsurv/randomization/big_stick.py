@@ -2,13 +2,14 @@
 
 from typing import Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
 from carsurv.common.settings import Whole
-from carsurv.numerics.arrays import Codes, Flags, Words
+from carsurv.numerics.arrays import Codes, Flags, Floats, Words
 from carsurv.numerics.columns import count_table
 from carsurv.randomization.coin import assign_by_coin
-from carsurv.randomization.design import Design, threshold
+from carsurv.randomization.design import Counts, Design, threshold
 
 
 class BigStick(Design):
@@ -16,6 +17,7 @@ class BigStick(Design):
 
     version: ClassVar[int] = 1
     takes_unequal_allocation: ClassVar[bool] = False
+    works_within_strata = True
     stream_settings = ("max_imbalance",)
 
     method: Literal["big_stick"] = "big_stick"
@@ -28,6 +30,10 @@ class BigStick(Design):
 
     def largest_imbalance(self) -> float:
         return self.max_imbalance / 2
+
+    def chances(self, counts: Counts) -> Floats:
+        leads = counts.in_stratum - counts.in_stratum[::-1]
+        return (1 - np.sign(leads) * (np.abs(leads) >= self.max_imbalance)) / 2
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         imbalance = count_table(len(levels), words)

@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from fractions import Fraction
 from functools import cache
-from typing import Annotated, Any, ClassVar, Self, TypeAlias
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
@@ -21,7 +21,7 @@ from carsurv.common.settings import (
     as_list,
     mistake,
 )
-from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Words
+from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import padded
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.randomization.strata import Strata
@@ -75,6 +75,15 @@ def _stream_settings(design: type) -> set[str]:
     return set().union(*listed)
 
 
+class Counts(NamedTuple):
+    """The patients before a new one. The last axis is that of the virtual arms."""
+
+    in_margins: Integers
+    """For each factor, those who share the new patient's level of it."""
+    overall: Integers
+    in_stratum: Integers
+
+
 class Unassigned(InputError):
     """A user's rule failed in some sequences. The message is about the first of them."""
 
@@ -92,6 +101,8 @@ class Design(Settings):
     takes_unequal_allocation: ClassVar[bool] = True
     takes_several_arms: ClassVar[bool] = False
     """It has `_assign_several`."""
+    works_within_strata: ClassVar[bool] = False
+    """No stratum's assignments depend on another's, so they can be listed beforehand."""
     stream_settings: ClassVar[tuple[str, ...]] = ("method", "allocation")
     """Those of this class's own settings that always name its stream; see `stream_key`."""
 
@@ -205,6 +216,19 @@ class Design(Settings):
         """Each patient's arm number, (trials, patients), from words of the transposed shape."""
         arms = self.assign_arms(strata.codes.T, strata.levels, words, strata.values)
         return np.ascontiguousarray(arms.T)
+
+    @property
+    def virtual_arms(self) -> tuple[int, ...]:
+        """The real arm of each that it balances, in the order that a uniform number takes them."""
+        return tuple(reversed(range(self.arms)))
+
+    def chances(self, counts: Counts) -> Floats | None:
+        """The rule of `assign_arms` for one patient: each virtual arm's, if `counts` tell them."""
+        return None
+
+    def imbalances(self, counts: Counts) -> Floats | None:
+        """What each virtual arm would leave, if that is what it goes by."""
+        return None
 
     def nanoseconds(self, factors: int, is_rerun: bool) -> float:
         """The rough time for each patient. Reruns are quicker, since they share their strata."""

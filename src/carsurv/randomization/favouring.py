@@ -2,10 +2,12 @@
 
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from pydantic import model_validator
 
-from carsurv.randomization.design import Bias, Design
-from carsurv.randomization.virtual_arms import as_for_two_arms
+from carsurv.numerics.arrays import Floats
+from carsurv.randomization.design import Bias, Counts, Design
+from carsurv.randomization.virtual_arms import as_for_two_arms, real_arms_of
 
 
 class Favouring(Design):
@@ -28,6 +30,16 @@ class Favouring(Design):
     @property
     def can_force(self) -> bool:
         return self.p == 1
+
+    @property
+    def virtual_arms(self) -> tuple[int, ...]:
+        return tuple(real_arms_of(self.parts()).tolist())
+
+    def chances(self, counts: Counts) -> Floats | None:
+        if (left := self.imbalances(counts)) is None:
+            return None
+        p, is_best = as_for_two_arms(self.p, self.parts()), np.isclose(left, left.min(), 1e-13, 0)
+        return (2 - 2 * p) / len(left) + (2 * p - 1) * is_best / is_best.sum()
 
     def _margins_balanced(self, factors: int) -> int:
         return 1

@@ -11,9 +11,9 @@ from carsurv.numerics.columns import COLUMNS, count_table, load, put
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lanes import as_float, spread, where
 from carsurv.randomization.coin import toss
-from carsurv.randomization.design import threshold
+from carsurv.randomization.design import Counts, threshold
 from carsurv.randomization.favouring import Favouring
-from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms
+from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms, imbalances_after
 
 Weight = Annotated[Number, Field(ge=0, le=1e6)]
 
@@ -104,9 +104,17 @@ class _Marginal(Favouring):
             return f"{len(self.weights)} weights are given for {factors} stratification factors"
         return None
 
+    def _weights(self, factors: int) -> list[float]:
+        """Of each factor, of the whole trial and of the stratum."""
+        return [*(self.weights or [1.0] * factors), *self._other_weights()]
+
+    def imbalances(self, counts: Counts) -> Floats:
+        weights = np.array(self._weights(len(counts.in_margins)))
+        return imbalances_after(np.vstack(counts), weights, self.imbalance == "absolute")
+
     def _measures(self, levels: Codes) -> tuple[Codes, Floats, bool]:
         """Each stratum's margins, their weights, and whether imbalances are absolute."""
-        weights = [*(self.weights or [1.0] * levels.shape[1]), *self._other_weights()]
+        weights = self._weights(levels.shape[1])
         # The whole trial and each stratum are margins too, numbered after the factors' levels.
         margins = np.empty((len(levels), len(weights)), np.uint32)
         margins[:, :-2] = levels

@@ -61,7 +61,7 @@ class PermutedBlock(Design):
     """Within each stratum, blocks that hold the allocation exactly, in random order."""
 
     version: ClassVar[int] = 1
-    takes_several_arms = True
+    takes_several_arms = works_within_strata = True
     stream_settings = ("block_size",)
 
     method: Literal["permuted_block"] = "permuted_block"
@@ -94,6 +94,14 @@ class PermutedBlock(Design):
 
     def largest_imbalance(self) -> float:
         return max(self.block_size) * self.allocation * (1 - self.allocation)
+
+    def block_sizes(self, words: Words, n: int) -> list[int]:
+        """Those that one stratum's `words` give, until they hold n patients."""
+        sizes, start = [], 0
+        while start < n:
+            sizes.append(self.block_size[int(words[start]) * len(self.block_size) >> 32])
+            start += sizes[-1]
+        return sizes
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         kind, place = (np.uint16, 2**8) if max(self.block_size) < 2**8 else (np.uint32, 2**16)

@@ -4,9 +4,9 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from carsurv.numerics.arrays import Arms, Codes, Flags, Words
+from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Words
 from carsurv.numerics.streams import WORD_RANGE
-from carsurv.randomization.design import Design, arms_at, threshold
+from carsurv.randomization.design import Counts, Design, arms_at, threshold
 
 
 class Simple(Design):
@@ -14,6 +14,7 @@ class Simple(Design):
 
     version: ClassVar[int] = 1
     takes_several_arms = True
+    works_within_strata = True
     stream_settings = ()
 
     method: Literal["simple"] = "simple"
@@ -28,6 +29,9 @@ class Simple(Design):
 
     def nanoseconds(self, factors: int, is_rerun: bool) -> float:
         return 0.2
+
+    def chances(self, counts: Counts) -> Floats:
+        return np.array(self.shares[::-1])
 
     def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
         arms[:] = arms_at(words / WORD_RANGE, self.shares)

@@ -5,12 +5,12 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from carsurv.common.settings import Number
-from carsurv.numerics.arrays import Codes, Flags, Integers, Words
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, count_table, load, put
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lanes import as_float, where
 from carsurv.numerics.streams import WORD_RANGE
-from carsurv.randomization.design import Design
+from carsurv.randomization.design import Counts, Design
 
 # The balls of each arm that an urn starts with when s = 0. An empty urn would make the first
 # patient's chance 0/0. This makes it 1/2, and is too small to show once a ball has been added.
@@ -44,6 +44,7 @@ class Urn(Design):
 
     version: ClassVar[int] = 1
     takes_unequal_allocation: ClassVar[bool] = False
+    works_within_strata = True
     stream_settings = ("s", "omega")
 
     method: Literal["urn"] = "urn"
@@ -59,6 +60,10 @@ class Urn(Design):
     @property
     def can_force(self) -> bool:
         return self.s == 0
+
+    def chances(self, counts: Counts) -> Floats:
+        balls = max(self.s, _NEARLY_EMPTY) + self.omega * counts.in_stratum[::-1]
+        return balls / balls.sum()
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         start = max(self.s, _NEARLY_EMPTY)

@@ -102,6 +102,22 @@ def as_for_two_arms(p: float, parts: tuple[int, ...]) -> float:
     return p if len(parts) == 2 else (1 + (virtual * p - 1) / (virtual - 1)) / 2
 
 
+def real_arms_of(parts: tuple[int, ...]) -> Integers:
+    """Each arm has a virtual one for each of its `parts`. The control's are last."""
+    return np.repeat(np.arange(len(parts)), parts)[::-1].copy()
+
+
+def imbalances_after(counts: Integers, weights: Floats, absolute: bool) -> Floats:
+    """For each virtual arm that a patient may join, from (margins, virtual arms) `counts`.
+
+    With two arms that differ by D it is Σ w D², or if `absolute` Σ w |D|.
+    """
+    arms = counts.shape[1]
+    after = counts + np.eye(arms, dtype=int)[:, None]
+    squares = arms * np.square(after).sum(axis=2) - np.square(after.sum(axis=2))
+    return (np.ptp(after, axis=2) if absolute else squares) @ weights
+
+
 def assign_virtual_arms(
     strata: Codes,
     margins: Codes,
@@ -112,8 +128,5 @@ def assign_virtual_arms(
     p: float,
     assigned: Arms,
 ) -> None:
-    """Each arm has a virtual one for each of its `parts`."""
-    real_arms = np.repeat(np.arange(len(parts)), parts)[::-1].copy()
-    _assign(
-        strata, margins, weights, absolute, words, real_arms, as_for_two_arms(p, parts), assigned
-    )
+    rule = real_arms_of(parts), as_for_two_arms(p, parts)
+    _assign(strata, margins, weights, absolute, words, *rule, assigned)

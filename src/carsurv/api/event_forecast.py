@@ -1,0 +1,75 @@
+"""What `forecast` returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from carsurv.common.json_values import for_json
+from carsurv.document.blocks import Items
+from carsurv.document.table import Table
+from carsurv.document.text import terminal_text
+
+
+def _date_text(value: Any) -> str:
+    if pd.isna(value):
+        return "never"
+    return (
+        value if isinstance(value, str) else f"{value:,.1f}" if abs(value) >= 10 else f"{value:.3g}"
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EventForecast:
+    """A date is text such as 2025-06-30, or a number as the entries are; missing for never."""
+
+    targets: pd.DataFrame
+    """For each number of `events`: its `date`, `lower` and `upper`, and the `chance` of it."""
+    models: pd.DataFrame
+    """By `model`: its `aic`, and the same four for the highest target."""
+    model: str
+    confidence: float
+    so_far: dict[str, int]
+    """The `patients`, and of those the `events`, the `dropouts` and those `followed`."""
+    notes: list[str]
+    warnings: list[str]
+    _date_heading: str
+    _draw: Callable[[], Any]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `carsurv forecast --json` prints it."""
+        found = {
+            key: getattr(self, key)
+            for key in ("model", "confidence", "so_far", "notes", "warnings")
+        }
+        frames = {"targets": self.targets, "models": self.models}
+        return {k: [*map(for_json, v.to_dict("records"))] for k, v in frames.items()} | found
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Return a figure of the events so far and to come, saved to any `path`."""
+        from carsurv.report.trial.drawing import saved
+
+        return saved(self._draw(), path)
+
+    def __repr__(self) -> str:
+        def cells(row: Any) -> list[str]:
+            return [_date_text(row.date), f"{_date_text(row.lower)} to {_date_text(row.upper)}"]
+
+        headings = self._date_heading, f"{self.confidence:.0%} interval"
+        targets = [[f"{each.events:,}", *cells(each)] for each in self.targets.itertuples()]
+        models = [
+            [each.model, f"{each.aic:,.1f}", *cells(each)] for each in self.models.itertuples()
+        ]
+        check = f"{self.targets['events'].max():,} events under each model; a lower AIC fits better"
+        return terminal_text(
+            [
+                Items(self.notes),
+                Table.of_rows(
+                    f"Forecast by the {self.model} model", [["Events", *headings], *targets]
+                ),
+                Table.of_rows(check, [["Model", "AIC", *headings], *models]),
+                Items([f"Warning: {text}" for text in self.warnings]),
+            ]
+        )

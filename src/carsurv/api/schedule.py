@@ -1,0 +1,134 @@
+"""`carsurv.schedule`: a randomization list for every stratum."""
+
+import math
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from itertools import product
+from os import PathLike
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from carsurv.analysis.plan import Seed
+from carsurv.analysis.stated_design import stated_settings
+from carsurv.api.allocating import NOT_CONCEALED, treated_labels
+from carsurv.api.schedule_files import ListFiles
+from carsurv.common.errors import argument_mistake
+from carsurv.common.settings import Arguments, Whole
+from carsurv.numerics.streams import Stream
+from carsurv.randomization.design import Design
+from carsurv.randomization.permuted_block import PermutedBlock
+from carsurv.randomization.registry import make_design
+from carsurv.reading.patients.arguments import Value, Values
+from carsurv.reading.table.cells import label_key, label_text
+
+MOST_ROWS, MOST_STRATA = 1_000_000, 10_000
+_COLUMNS = "number", "block", "block_size", "arm"
+
+
+class _Scheduling(Arguments):
+    strata: dict[Any, Values] | None
+    n: Annotated[Whole, Field(ge=1, le=MOST_ROWS)]
+    seed: Seed
+    control: Value
+    treated: Values
+
+
+def _distinct(values: Sequence[Any], key: str, what: str) -> list[str]:
+    """As text. Two that a trial's file would be read as one are refused."""
+    texts = ["" if each is None else label_text(each).strip() for each in values]
+    if not texts or not all(text and text.isprintable() for text in texts):
+        raise argument_mistake(f"each of {what} needs a name in plain text", key)
+    if len({*map(label_key, texts)}) < len(texts):
+        raise argument_mistake(f"two of {what} have the same name", key)
+    return texts
+
+
+def _factors(strata: Mapping[Any, Sequence[Any]]) -> dict[str, list[str]]:
+    names = _distinct([*strata, *_COLUMNS], "strata", "the list's columns")
+    levels = (_distinct(each, "strata", f"the levels of {name}") for name, each in strata.items())
+    return dict(zip(names, levels, strict=False))
+
+
+def _of_stratum(design: Design, seed: int, place: dict[str, str], n: int) -> dict[str, Any]:
+    """Its random numbers follow from its own name, and from no other stratum or length."""
+    stream = Stream.named(seed, "schedule", sorted(map(_key_of, place.items())))
+    blocks: dict[str, Any] = dict.fromkeys(("block", "block_size"), pd.NA)
+    if isinstance(design, PermutedBlock):
+        sizes = design.block_sizes(stream.words(0, n)[:, 0], n)
+        numbers = np.repeat(np.arange(1, len(sizes) + 1), sizes)
+        blocks, n = {"block": numbers, "block_size": np.repeat(sizes, sizes)}, sum(sizes)
+    alone = np.zeros(n, np.uint32), np.zeros((1, 0), np.uint32)
+    arms = design.assign_arms(*alone, stream.words(0, n))[:, 0]
+    return place | {"number": np.arange(1, n + 1), **blocks, "arm": arms}
+
+
+def _key_of(pair: tuple[str, str]) -> list[str]:
+    return [*map(label_key, pair)]
+
+
+def schedule(
+    *,
+    design: Design | str,
+    n: int,
+    seed: int,
+    strata: Mapping[str, Sequence[Any]] | None = None,
+    control: Any = "control",
+    treated: Any = "treated",
+    out: str | PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Make a randomization list. It does not conceal the allocation.
+
+    A stratum's rows depend only on the seed, the design and its own levels. So a longer list, or
+    one with further strata, has the same rows first in each.
+
+    Parameters
+    ----------
+    design
+        One that works within strata: not minimization, for which there is `allocate`.
+    n
+        The rows in each stratum. Its last block is completed.
+    seed
+        A whole number from 0 up, which nobody who enrols patients could guess.
+    strata
+        Each factor's levels, such as ``{"site": ["A", "B"]}``.
+    control, treated
+        The labels of the arms. With several, `treated` is a list; one label gets their numbers.
+    out
+        A new .csv or .xlsx file. The record goes beside it, with .yaml added to its name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A column for each factor, and ``number``, ``block``, ``block_size`` and ``arm``.
+        ``attrs["record"]`` has the settings and the seed.
+    """
+    given, files = _Scheduling.among(locals()), None if out is None else ListFiles(out)
+    factors = _factors(given.strata or {})
+    if not (procedure := make_design(stated_settings(design))).works_within_strata:
+        cause = f"{procedure.method} may depend on the patients of other strata, so it has no list"
+        raise argument_mistake(f"{cause}; `allocate` gives each patient's arm", "design")
+    count, longest = (
+        math.prod(map(len, factors.values())),
+        max(getattr(procedure, "block_size", [1])),
+    )
+    if count > MOST_STRATA or count * (given.n + longest - 1) > MOST_ROWS:
+        raise argument_mistake(f"the limits are {MOST_STRATA:,} strata and {MOST_ROWS:,} rows", "n")
+    others = treated_labels(treated, given.treated, procedure.arms - 1)
+    labels = _distinct([given.control, *others], "treated", "the arms")
+    places = (dict(zip(factors, levels, strict=True)) for levels in product(*factors.values()))
+    parts = (pd.DataFrame(_of_stratum(procedure, given.seed, each, given.n)) for each in places)
+    rows = pd.concat(parts, ignore_index=True).astype({"block": "Int64", "block_size": "Int64"})
+    rows["arm"] = np.array(labels, object)[rows["arm"]]
+    record: dict[str, Any] = {
+        "design": procedure.settings(),
+        "strata": factors,
+        "n": given.n,
+        "seed": given.seed,
+    }
+    record |= {"control": labels[0], "treated": labels[1:], "rows": len(rows)}
+    record |= {"carsurv": version("carsurv"), "warning": NOT_CONCEALED}
+    rows.attrs["record"] = files.write(rows, record) if files else record
+    return rows

@@ -1,0 +1,148 @@
+"""The commands for a trial that is under way: `schedule`, `allocate` and `forecast`."""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from carsurv.cli.analyze_flags import FLAGS, OF_DESIGN
+from carsurv.cli.arguments import TrialFile
+from carsurv.cli.flags import FILE, NAMES, NEEDED, TEXTS, Flag, Groups, given_of, with_flags
+from carsurv.common.errors import InputError, argument_mistake, shorten
+
+_OF_ANALYZE = {flag.key: flag for group in FLAGS.values() for flag in group}
+_SETTINGS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key != "order"]
+_OF_MARGINS = "imbalance", "weights", "overall_weight", "stratum_weight"
+_SEED = Flag("seed", "S", "A whole number that nobody who enrols patients could guess.", NEEDED)
+_ARMS = [
+    Flag("control", "LABEL", "The control arm's label."),
+    Flag("treated", "LABEL", "Another arm's; repeat it for each.", TEXTS),
+]
+
+
+def _as_for_analyze(*keys: str) -> list[Flag]:
+    return [_OF_ANALYZE[key] for key in keys]
+
+
+_SCHEDULE: Groups = {
+    "The list": [
+        Flag("design", "METHOD", "permuted_block, biased_coin, urn, big_stick or simple.", NEEDED),
+        Flag("stratum", "NAME=A,B", "A factor with its levels; repeat it for each.", TEXTS),
+        Flag("n", "N", "The rows in each stratum. Its last block is completed.", NEEDED),
+        _SEED,
+        Flag("out", "FILE", "A new .csv or .xlsx file, with its record in FILE.yaml.", FILE),
+        *_ARMS,
+        *_as_for_analyze("json"),
+    ],
+    OF_DESIGN: _as_for_analyze(*(key for key in _SETTINGS if key not in _OF_MARGINS)),
+}
+_ALLOCATE: Groups = {
+    "The next patient": [
+        Flag("treatment", "COL", "The earlier patients' arms.", NEEDED),
+        Flag(
+            "design",
+            "METHOD",
+            "minimization, hu_hu, biased_coin, urn, big_stick or simple.",
+            NEEDED,
+        ),
+        *_as_for_analyze("strata"),
+        Flag("patient", "A=1,B=2", "The new patient's value of each factor.", TEXTS),
+        _SEED,
+        *_ARMS,
+        *_as_for_analyze("plugin", "json"),
+    ],
+    OF_DESIGN: _as_for_analyze(*(key for key in _SETTINGS if key != "block_size")),
+    "Reading the file": _as_for_analyze("where", "id", "sheet", "encoding"),
+}
+_FORECAST: Groups = {
+    "The forecast": [
+        Flag("as_of", "DATE", "The date of the data, or a number if the entries are.", NEEDED),
+        Flag("events", "N1,N2", "The numbers of events to forecast.", NEEDED),
+        *_as_for_analyze("time", "event", "entry", "time_unit"),
+        Flag("n", "N", "The trial's final size, if patients are still to come."),
+        Flag("accrual", "X", "Their rate, per month for dates; by default the recent one."),
+        Flag("contact_within", "X", "Those last seen longer ago have left; in months for dates."),
+        Flag("dropout_value", "A,B", "Or the statuses of those who have left.", NAMES),
+        Flag("model", "NAME", "weibull (the default), exponential, log_logistic or log_normal."),
+        Flag("confidence", "X", "Of the intervals; by default 0.9."),
+        Flag("plot", "FILE", "Save a figure as png, pdf or svg.", FILE),
+        *_as_for_analyze("seed", "json"),
+    ],
+    "Reading the file": [f for f in FLAGS["Reading the file"] if f.key != "competing_value"],
+}
+
+
+def _with_design(given: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of the command's function."""
+    from carsurv.cli.plans import design_of
+
+    others = {key: each for key, each in given.items() if key not in (*_SETTINGS, "json", "plugin")}
+    return others | {"design": design_of(given, None)}
+
+
+def _pairs(key: str, texts: Iterable[str], example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts:
+        name, sign, value = (each.strip() for each in text.partition("="))
+        if not (name and sign) or name in found:
+            cause = f"name each factor once, as in {example}, but found {shorten(text)!r}"
+            raise argument_mistake(cause, key)
+        found[name] = value
+    return found
+
+
+def _show(result: Any, given: dict[str, Any]) -> None:
+    print(json.dumps(result.to_dict(), indent=2) if "json" in given else result)
+
+
+@with_flags(_SCHEDULE)
+def schedule(**flags: Any) -> None:
+    """Write a randomization list for every stratum. It does not conceal the allocation."""
+    import carsurv
+
+    keywords = _with_design(given := given_of(_SCHEDULE, flags))
+    if not given.keys() & {"out", "json"}:
+        raise InputError("name the list's file with --out, or print it with --json")
+    factors = _pairs("stratum", keywords.pop("stratum", []), "site=A,B")
+    rows = carsurv.schedule(strata={k: v.split(",") for k, v in factors.items()}, **keywords)
+    if "json" in given:
+        listed = json.loads(rows.to_json(orient="records"))
+        print(json.dumps({"record": rows.attrs["record"], "rows": listed}, indent=2))
+    else:
+        print(
+            f"Wrote {len(rows):,} rows to {given['out']}, and their record to {given['out']}.yaml."
+        )
+        print(rows.attrs["record"]["warning"])
+
+
+@with_flags(_ALLOCATE)
+def allocate(file: TrialFile, **flags: Any) -> None:
+    """Give the next patient's arm, from those so far. It does not conceal the allocation."""
+    import carsurv
+    from carsurv.plugins.loading import load_plugins
+
+    load_plugins((given := given_of(_ALLOCATE, flags)).get("plugin", []))
+    # A comma divides two factors only where a name and its = follow.
+    texts = [part for text in given.get("patient", []) for part in re.split(r",(?=[^,=]+=)", text)]
+    given["patient"] = _pairs("patient", texts, "site=A,stage=2")
+    _show(carsurv.allocate(file, **_with_design(given)), given)
+
+
+@with_flags(_FORECAST)
+def forecast(file: TrialFile, **flags: Any) -> None:
+    """Forecast the dates of a trial's events from its blinded data."""
+    import carsurv
+
+    given = given_of(_FORECAST, flags)
+    if "plot" in given:
+        import matplotlib
+
+        from carsurv.report.trial.drawing import plot_path
+
+        matplotlib.use("agg")
+        plot_path(given["plot"])
+    keywords = {key: each for key, each in given.items() if key not in ("json", "plot")}
+    result = carsurv.forecast(file, **keywords | {"events": given["events"].split(",")})
+    if "plot" in given:
+        result.plot(given["plot"])
+    _show(result, given)

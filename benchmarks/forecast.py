@@ -2,7 +2,7 @@
 
     python benchmarks/forecast.py
 
-It times nothing, and takes about ten minutes.
+It times nothing, and takes about half an hour.
 """
 
 from collections.abc import Callable

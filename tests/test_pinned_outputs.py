@@ -58,6 +58,7 @@ def test_the_json_of_a_command(name, command, monkeypatch):
     assert_holds(json.loads(out), json.loads((PINNED / f"{name}.json").read_bytes()))
 
 
+@pytest.mark.filterwarnings("ignore:.*under 15 at risk")
 @pytest.mark.parametrize("study", SUMMARIES)
 def test_every_summary(study):
     simulation = carsurv.simulate(STUDY, study=study, progress=False)

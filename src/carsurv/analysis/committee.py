@@ -14,7 +14,7 @@ from carsurv.decisions.after_looks import Scale, Stopped, has_intervals
 from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.stopping import Track
 from carsurv.inference.estimand import HAZARD_RATIO
-from carsurv.inference.result import Failure
+from carsurv.inference.result import Failure, sides_of
 from carsurv.inference.testing.looks import why_no_conditional_power
 from carsurv.inference.testing.test import Test
 
@@ -24,7 +24,7 @@ def at_look(
 ) -> dict[str, Any]:
     """Fields of a `LookResult`. `ratio` is the planned hazard ratio."""
     side, alphas, estimates = plan.alternative, course.alphas[:, k], track.results[k].estimates
-    sides, time = 2 if side == "two-sided" else 1, track.times[0, : k + 1].max()
+    sides, time = sides_of(side), track.times[0, : k + 1].max()
     found = {"spent": sides * track.spending.spent(time, alphas[0] / sides) if alphas[0] else 0}
     estimand = test.statistic.estimand if has_intervals(test) else None
     if estimand:

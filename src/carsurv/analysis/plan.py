@@ -31,6 +31,7 @@ from carsurv.reading.patients.arguments import (
     Value,
     as_conditions,
     as_values,
+    between_commas,
 )
 from carsurv.reading.patients.roles import ColumnRoles, ReadingSettings
 
@@ -49,10 +50,6 @@ def usual_alpha(side: Alternative) -> float:
 def unsigned(bound: Any) -> Any:
     """A table shows it with the sign of its side."""
     return None if bound is None else str(bound).strip().lstrip("-−")
-
-
-def between_commas(values: Any) -> Any:
-    return values.split(",") if isinstance(values, str) else as_values(values)
 
 
 def _confidence(value: Any) -> float:

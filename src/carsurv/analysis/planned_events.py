@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, 
 
 from carsurv.common.settings import Whole
 from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.reading.patients.arguments import as_values
+from carsurv.reading.patients.arguments import between_commas
 
 # A look with this share of its planned events is the one that was planned, and no extra one.
 _NEARLY = 0.8
@@ -32,7 +32,7 @@ def events_by_look(planned: Any) -> list[Any]:
     counts = getattr(planned, "by_look", planned)
     if isinstance(counts, str) and re.fullmatch(r"\d,\d{3}", counts):
         raise ValueError(f"write {counts.replace(',', '')}; a comma divides the looks")
-    return as_values(counts.split(",") if isinstance(counts, str) else counts)
+    return between_commas(counts)
 
 
 def events_to_come(planned: int, looks: int, events: int) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from carsurv.decisions.stopping import Track
-from carsurv.inference.result import Alternative
+from carsurv.inference.result import Alternative, sides_of
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.crossing import FINE_POINTS, chance_of_crossing
@@ -126,8 +126,8 @@ class Stopped:
         return np.where(is_known, chances, np.nan)
 
     def pvalue(self) -> Floats:
-        sides = 2 if self.side == "two-sided" else 1
-        return np.minimum(sides * self._as_extreme(self._at_last(self.track.z), 0), 1)
+        one_sided = self._as_extreme(self._at_last(self.track.z), 0)
+        return np.minimum(sides_of(self.side) * one_sided, 1)
 
     def chance_at(self, effect: Floats) -> Floats:
         """Of a result at least as extreme as this one. It is uniform at the true effect."""

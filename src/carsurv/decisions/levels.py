@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from carsurv.decisions.stopping import Level, Track, bound_as_hazard_ratio, bound_as_pvalue
+from carsurv.inference.result import sides_of
 
 BOUND_COLUMNS = (
     "level",
@@ -22,7 +23,7 @@ def bound_rows(
     track: Track, weights: Sequence[float], level: Level, null: float
 ) -> Iterator[dict[str, Any]]:
     """For the track's first trial, at its own looks. `null` is the effect under test."""
-    (side, alpha), sides = level, 2 if level[0] == "two-sided" else 1
+    (side, alpha), sides = level, sides_of(level[0])
     alphas, shares = alpha * np.array(weights), np.minimum(track.shares[0], 1)
     every = track.bounds(side, alphas, np.zeros(len(alphas), np.int64))
     for held, bounds in zip(alphas.tolist(), every, strict=True):

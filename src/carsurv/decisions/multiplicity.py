@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from carsurv.inference.result import Alternative
+from carsurv.inference.result import Alternative, sides_of
 from carsurv.numerics.arrays import Floats
 
 Multiplicity: TypeAlias = Literal["holm", "bonferroni", "dunnett", "fixed_sequence", "none"]
@@ -37,7 +37,7 @@ def _any_as_extreme(pvalues: Floats, shares: Sequence[float], side: Alternative)
     Z_a = λ_a X + √(1 − λ_a²) Y_a, with X the control's error and λ_a² = share_a / (share_a +
     share_0). Given X the comparisons are independent (Dunnett, 1955).
     """
-    sides = 2 if side == "two-sided" else 1
+    sides = sides_of(side)
     # (trials, comparisons, comparisons): whether the second is still in play at the first's step.
     remains = pvalues[:, None, :] >= pvalues[:, :, None]
     z = -ndtri(np.clip(pvalues, 1e-300, 1 - 1e-16) / sides)[..., None]

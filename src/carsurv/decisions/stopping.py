@@ -8,7 +8,14 @@ import numpy as np
 
 from carsurv.decisions.futility import Futility
 from carsurv.decisions.spending import Spending
-from carsurv.inference.result import Alternative, Failure, Result, extremeness, normal_pvalue
+from carsurv.inference.result import (
+    Alternative,
+    Failure,
+    Result,
+    extremeness,
+    normal_pvalue,
+    sides_of,
+)
 from carsurv.inference.testing.looks import correlation_field
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.boundaries import crossing_bounds
@@ -72,16 +79,16 @@ class Track:
     def spent_by(self, bounds: Floats, side: Alternative) -> Floats:
         """(trials, its looks): the alpha that the first looks spend if they have these bounds."""
         high = np.where(self.times[:, : len(bounds)] > 0, bounds, np.inf)
-        low, sides = (-high, 2) if side == "two-sided" else (np.full(high.shape, -np.inf), 1)
+        low = -high if side == "two-sided" else np.full(high.shape, -np.inf)
         by_look = [
             chance_of_crossing(self.correlation[:, :k, :k], low[:, :k], high[:, :k])
             for k in range(1, len(bounds) + 1)
         ]
-        return sides * np.transpose(by_look)
+        return sides_of(side) * np.transpose(by_look)
 
     def keeping(self, bounds: Floats, level: Level) -> "Track":
         """With the times at which the first looks have these bounds at that level."""
-        sides, times = 2 if level[0] == "two-sided" else 1, self.spending.times(self.shares)
+        sides, times = sides_of(level[0]), self.spending.times(self.shares)
         own = self.spending.time_of(self.spent_by(bounds, level[0]) / sides, level[1] / sides)
         is_used = np.isfinite(bounds) & (self.times[:, : len(bounds)] > 0)
         times[:, : len(bounds)] = own * is_used
@@ -160,7 +167,7 @@ def efficacy_bounds(
 
     A look with a time of 0 is passed over, and the next catches up.
     """
-    sides = 2 if side == "two-sided" else 1
+    sides = sides_of(side)
     spent = spending.spent(np.minimum(times, 1), alphas[:, None] / sides)
     chances = np.diff(sides * np.maximum.accumulate(spent, axis=1), axis=1, prepend=0)
     return crossing_bounds(correlation, chances, sides)

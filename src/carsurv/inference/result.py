@@ -77,8 +77,12 @@ def extremeness(statistic: Floats, alternative: Alternative) -> Floats:
     return -statistic if alternative == "less" else statistic
 
 
+def sides_of(alternative: Alternative) -> int:
+    return 2 if alternative == "two-sided" else 1
+
+
 def normal_pvalue(statistic: Floats, alternative: Alternative) -> Floats:
-    return (2 if alternative == "two-sided" else 1) * ndtr(-extremeness(statistic, alternative))
+    return sides_of(alternative) * ndtr(-extremeness(statistic, alternative))
 
 
 @dataclass

@@ -51,6 +51,11 @@ def as_values(values: Any, most: int = _MOST_VALUES) -> list[Any]:
     return list(map(_one, _listed(values, most)))
 
 
+def between_commas(values: Any) -> list[Any]:
+    """As `as_values`, for numbers, which a flag gives as one text."""
+    return as_values(values.split(",") if isinstance(values, str) else values)
+
+
 def _arms(value: Any) -> list[Any]:
     return [value] if isinstance(value, tuple) else as_values(value)
 

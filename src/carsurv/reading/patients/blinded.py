@@ -13,7 +13,7 @@ from carsurv.reading.columns.dates import DateColumn, read_dates
 from carsurv.reading.columns.numbers import read_numbers
 from carsurv.reading.columns.times import holds_dates
 from carsurv.reading.columns.units import DAYS
-from carsurv.reading.patients.calendar import date_as_day, date_as_number
+from carsurv.reading.patients.calendar import date_as_day, date_as_number, no_unit_error
 from carsurv.reading.patients.earlier import EarlierRoles, read_earlier
 from carsurv.reading.patients.missing import missing_error
 from carsurv.reading.table.source import Source
@@ -62,8 +62,7 @@ def _calendar(
     name = str(roles.entry or roles.start)
     if has_dates := holds_dates(source, name):
         if not unit:
-            cause = f"these are dates, so say what {roles.time} counts with {argument('time_unit')}"
-            raise source.error(name, f"{cause}: {', '.join(DAYS)}")
+            raise no_unit_error(source, name, str(roles.time))
         columns = [DateColumn(source, each) for each in (roles.times if roles.start else [name])]
         entry = read_dates(columns, roles.date_order, lambda dates, *_: dates.day)
         now = date_as_day(as_of, name, roles.date_order, "as_of")

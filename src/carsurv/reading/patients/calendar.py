@@ -17,6 +17,7 @@ from carsurv.reading.patients.cohort import Cohort
 from carsurv.reading.patients.first_day import time_at_entry
 from carsurv.reading.patients.missing import allow_gaps
 from carsurv.reading.table.cells import label_text
+from carsurv.reading.table.source import Source
 
 # An event on the date of a look is in it, though 0.1 + 0.2 comes out above 0.3.
 _ROUNDING = 1e-13
@@ -39,6 +40,12 @@ class Calendar(NamedTuple):
 def when(date: str, unit: str) -> str:
     """Such as "on 2024-01-31" or "at month 28"."""
     return f"at {unit} {date}" if unit else f"on {date}"
+
+
+def no_unit_error(source: Source, dates: str, times: str) -> InputError:
+    """For a column of `dates`, to which those of `times` cannot be added."""
+    cause = f"these are dates, so say what {times} counts with {argument('time_unit')}"
+    return source.error(dates, f"{cause}: {', '.join(DAYS)}")
 
 
 def _look_error(cause: str) -> InputError:
@@ -85,8 +92,7 @@ def _entries_and_looks(cohort: Cohort, name: str, looks: Sequence[Any]) -> Calen
     source, roles, unit = cohort.source, cohort.columns, cohort.units.analysed
     has_dates = holds_dates(source, name)
     if has_dates and roles.entry and unit is None:
-        cause = f"these are dates, so say what {cohort.time_name} counts with "
-        raise source.error(name, f"{cause}{argument('time_unit')}: {', '.join(DAYS)}")
+        raise no_unit_error(source, name, cohort.time_name)
     if has_dates:
         entry, dates = (each / DAYS[unit or "days"] for each in _in_days(cohort, name, looks))
         texts = [label_text(look).removesuffix(" 00:00:00") for look in looks]

@@ -1,6 +1,6 @@
 """A running trial without its arms, as it stood on one date."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
@@ -9,12 +9,9 @@ import numpy as np
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.reading.columns.dates import DateColumn, read_dates
-from carsurv.reading.columns.numbers import read_numbers
-from carsurv.reading.columns.times import holds_dates
 from carsurv.reading.columns.units import DAYS
-from carsurv.reading.patients.calendar import date_as_day, date_as_number, no_unit_error
 from carsurv.reading.patients.earlier import EarlierRoles, read_earlier
+from carsurv.reading.patients.entries import read_entries
 from carsurv.reading.patients.missing import missing_error
 from carsurv.reading.table.source import Source
 
@@ -59,15 +56,8 @@ def _calendar(
     source: Source, roles: EarlierRoles, as_of: Any, unit: str
 ) -> tuple[Floats, float, bool]:
     """The entries and the date as the file counts, and whether that is in days."""
-    name = str(roles.entry or roles.start)
-    if has_dates := holds_dates(source, name):
-        if not unit:
-            raise no_unit_error(source, name, str(roles.time))
-        columns = [DateColumn(source, each) for each in (roles.times if roles.start else [name])]
-        entry = read_dates(columns, roles.date_order, lambda dates, *_: dates.day)
-        now = date_as_day(as_of, name, roles.date_order, "as_of")
-    else:
-        entry, now = read_numbers(source, name), date_as_number(as_of, name, "as_of")
+    name, entry, has_dates, _ = entries = read_entries(source, roles, unit)
+    now = entries.date_of(as_of, "as_of")
     if np.isnan(entry).any():
         raise missing_error(source, name, np.isnan(entry))
     if not (entry <= now).any():
@@ -118,5 +108,5 @@ def read_blinded(
         left = left | _who_left(
             source, -entry - time, has_entered & ~event & ~left, contact_within, slack
         )
-    kept: list[Any] = [each[has_entered] for each in (entry, time, event, left)]
-    return replace(Blinded(*kept), now=now, has_dates=has_dates, unit=unit), source
+    kept = entry[has_entered], time[has_entered], event[has_entered], left[has_entered]
+    return Blinded(*kept, now, has_dates, unit), source

@@ -8,7 +8,9 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.cox import standardize
+from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.statistic import Baseline
+from carsurv.inference.testing.levels import MeasuredLevel
 from carsurv.inference.testing.test import Test
 from carsurv.inference.trials import AsRecorded, Resampling, Trials
 from carsurv.numerics.arrays import Floats
@@ -29,6 +31,8 @@ class Batches:
     resampling: Resampling
     entry: Floats | None = None
     """In the cohort's order. Only a plug-in needs it."""
+    levels: dict[tuple[Test, Alternative], MeasuredLevel] = field(default_factory=dict)
+    """Those measured so far, which a hypothesis shares with its endpoint."""
     _made: dict[AnalysisSet, Trials] = field(default_factory=dict)
     _compared: dict[AnalysisSet, Comparison] = field(default_factory=dict)
 

@@ -11,8 +11,8 @@ from carsurv.analysis.advice import Advice
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.monitoring import Monitor, Monitored
 from carsurv.analysis.plan import Plan, PlannedHypothesis
-from carsurv.analysis.prepared import Member, Prepared, prepare
-from carsurv.analysis.records import HypothesisResult, TestResult
+from carsurv.analysis.prepared import Member, Members, Prepared, prepare
+from carsurv.analysis.records import HypothesisResult, LookResult, TestResult
 from carsurv.analysis.testing import at_last_look, run_family
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, argument_mistake, keys_and_cause, listing
@@ -100,39 +100,37 @@ def _pair_of(trial: Prepared, arm: Any) -> int:
 
 
 def _member(hypothesis: PlannedHypothesis, endpoint: Endpoint) -> Member:
-    """Its trial's plan has its patients, and its test as the primary one."""
-    source, whole, findings = endpoint
-    if not (text := hypothesis.test or findings.primary):
+    """With its endpoint's patients and a test that was run on them, it shares their fits."""
+    source, trial, findings = endpoint
+    if not (stated := hypothesis.test or findings.primary):
         raise InputError(f"no test is valid here, so name its `test`, or {argument('primary')}")
-    where = *whole.plan.where, *hypothesis.where
-    plan = whole.plan.with_keys(where=where, primary=text, tests=(), subgroups=(), baseline=())
-    if plan.planned.keys() <= findings.context.tests.keys() and not hypothesis.where:
-        trial = replace(whole, plan=plan)
-    else:
+    where = *trial.plan.where, *hypothesis.where
+    plan = trial.plan.with_keys(where=where, primary=stated, tests=(), subgroups=(), baseline=())
+    [(text, test)] = plan.planned.items()
+    if hypothesis.where or text not in findings.context.tests:
         # With the ratio that was assumed, which a population's sizes may be too uneven to show.
-        trial = prepare(source, plan.with_keys(design=whole.design.settings()))
-    [test] = plan.planned.values()
-    return Member(hypothesis, trial, _pair_of(trial, hypothesis.arm), test)
+        trial = prepare(source, plan.with_keys(design=trial.design.settings()))
+    return Member(hypothesis, trial, _pair_of(trial, hypothesis.arm), test, text)
+
+
+def _own_test(member: Member) -> dict[str, Test]:
+    assert member.test
+    return {member.text: member.test}
 
 
 def _judged(member: Member, result: TestResult) -> TestResult:
     """With its validity and level."""
-    plan, [name] = member.trial.plan, member.trial.plan.planned
-    return Advice([member.batches], plan.planned, [{name: result}], plan).judged(0)[name]
+    advice = Advice([member.batches], _own_test(member), [{member.text: result}], member.trial.plan)
+    return advice.judged(0)[member.text]
 
 
-def _at_look(member: Member, source: Source, found: Monitored, h: int, k: int) -> TestResult:
-    plan, [name] = member.trial.plan, member.trial.plan.planned
-    if k + 1 < len(plan.looks):
-        earlier = plan.with_keys(looks=plan.looks[: k + 1])
-        member = member._replace(trial=prepare(source, earlier))
-    results = at_last_look(member.batches, plan.planned, {name: [found.looks[h][k]]}, plan)
-    return _judged(member, results[name])
+def _at_look(member: Member, look: LookResult) -> TestResult:
+    then = member._replace(trial=member.trial.up_to_look(look.look))
+    results = at_last_look(then.batches, _own_test(then), {then.text: [look]}, then.trial.plan)
+    return _judged(then, results[then.text])
 
 
-def _monitored(
-    members: Mapping[str, Member], endpoints: Mapping[str, Endpoint], found: Monitored, plan: Plan
-) -> Iterator[dict[str, Any]]:
+def _monitored(members: Members, found: Monitored, plan: Plan) -> Iterator[dict[str, Any]]:
     """What each hypothesis's record has of the looks."""
     family = found.family
     adjusted = family.adjusted_at_looks(plan.level)[0].tolist()
@@ -148,7 +146,7 @@ def _monitored(
             "is_open": bool(course.is_open[0]),
             "too_close": len(set(course.ending == Outcome.CROSSED)) > 1,
             "adjusted_pvalue": adjusted[h],
-            "result": _at_look(member, endpoints[hypothesis.endpoint or ""].source, found, h, k),
+            "result": _at_look(member, looks[k]),
             "result_look": k + 1,
             "looks": [
                 look
@@ -197,7 +195,7 @@ def with_hypotheses(
     if plan.looks:
         monitor = Monitor(members, plan)
         found = monitor.follow(tests)["the test"]
-        decided = list(_monitored(members, endpoints, found, plan))
+        decided = list(_monitored(members, found, plan))
         notes += monitor.notes()
         for h, (name, member) in enumerate(members.items()):
             start = f"For {member.hypothesis.label or name}: "
@@ -215,6 +213,5 @@ def with_hypotheses(
         notes += [f"For {label}: {t}" for t in cohort.source.notes if t not in said.notes]
         warnings += [f"For {label}: {t}" for t in cohort.source.warnings if t not in said.warnings]
         place = endpoint, cohort.arms[1], condition_texts(hypothesis.where)
-        test = next(iter(member.trial.plan.planned))
-        records[name] = HypothesisResult(label, *place, test, hypothesis.weight, **decision)
+        records[name] = HypothesisResult(label, *place, member.text, hypothesis.weight, **decision)
     return replace(analysis, hypotheses=records, notes=notes, warnings=warnings)

@@ -1,7 +1,7 @@
 """A table and a plan, read into the comparisons that tests take."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -72,6 +72,14 @@ class Prepared:
             found.append(Batches(cohort, randomized, design, resampling, entry))
         return found
 
+    def up_to_look(self, looks: int) -> "Prepared":
+        """As it stood when it had had so many. What is noted of it then is not reported."""
+        if looks == len(self.plan.looks):
+            return self
+        plan = self.plan.with_keys(looks=self.plan.looks[:looks])
+        whole = [replace(each, source=each.source.with_own_notes()) for each in self.whole]
+        return replace(self, plan=plan, whole=whole, cuts=[Cuts(each, plan) for each in whole])
+
 
 class Member(NamedTuple):
     """One hypothesis of a real trial's family."""
@@ -82,6 +90,8 @@ class Member(NamedTuple):
     pair: int
     test: Test | None = None
     """Its own, in place of the family's."""
+    text: str = ""
+    """That test, as the user wrote it."""
 
     @property
     def batches(self) -> Batches:

@@ -60,19 +60,21 @@ class Verdicts:
     @cached_property
     def levels(self) -> dict[str, MeasuredLevel]:
         """Of the approximate tests, on the patients who can be placed in a rerun."""
-        batches = self.batches
-        found: dict[str, MeasuredLevel] = {}
+        batches, side = self.batches, self.alternative
         wanted = {
             name: test.changed(margin=None)  # A rerun moves no outcome, so there is no effect.
             for name, test in self.tests.items()
             if not test.variance.is_exact and name not in self._skipped
         }
-        for reruns in set(map(self._reruns, wanted.values())):
-            alike = {name: test for name, test in wanted.items() if self._reruns(test) == reruns}
-            setting = self.alternative, self.alpha, reruns, UNSEEDED
+        new = {name: test for name, test in wanted.items() if (test, side) not in batches.levels}
+        for reruns in set(map(self._reruns, new.values())):
+            alike = {name: test for name, test in new.items() if self._reruns(test) == reruns}
+            setting = side, self.alpha, reruns, UNSEEDED
             for trial, tests in batches.by_patients(alike, "strata", "order"):
-                found |= measure_levels(batches.of(trial), batches.design, tests, *setting)
-        return {name: found[name] for name in wanted if found[name].runs}
+                found = measure_levels(batches.of(trial), batches.design, tests, *setting)
+                batches.levels.update({(tests[name], side): found[name] for name in tests})
+        levels = {name: batches.levels[test, side] for name, test in wanted.items()}
+        return {name: level for name, level in levels.items() if level.runs}
 
     def in_theory(self, name: str) -> Validity:
         """Naming all of the design's factors is as good as stratifying on its strata."""

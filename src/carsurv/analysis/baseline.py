@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from carsurv.analysis.all_arms import AllArms
+from carsurv.analysis.frames import frame_of
 from carsurv.common.errors import about
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.columns.covariates import column_of, read_covariate
@@ -84,4 +85,4 @@ def describe_baseline(everyone: AllArms, cohort: Cohort) -> pd.DataFrame:
         asked = {column_of(t): read_covariate(everyone.source, t).is_factor for t in terms}
         columns = (asked or _in_use(cohort)).items()
         rows = [row for each in columns for row in _rows(everyone, *each, bool(asked))]
-    return pd.DataFrame(rows, columns=[*_KEYS, *_NUMBERS]).set_index(_KEYS)
+    return frame_of(rows, _KEYS, _NUMBERS)

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from carsurv.analysis.all_arms import AllArms
 from carsurv.analysis.baseline import describe_baseline
+from carsurv.analysis.frames import frame_of
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.settings import short_text
@@ -36,6 +37,8 @@ class ByArm(NamedTuple):
     baseline: pd.DataFrame
 
     def of(self, names: Sequence[str]) -> "ByArm":
+        if len(names) == len(self.curves):
+            return self
         tables = (each[each.index.get_level_values("arm").isin(names)] for each in self[1:])
         return ByArm({name: self.curves[name] for name in names}, *tables)
 
@@ -106,13 +109,7 @@ def _rmst(arm: _Arm, curve: SurvivalCurve, tau: float, confidence: float) -> lis
     found = curves_up_to(tau, True, sets, time[None], everyone, np.array([len(time)]))
     mean, se = tau * found.value[0, 1], tau * math.sqrt(found.variance[0, 1])
     if se == 0:
-        return [
-            mean,
-            np.nan,
-            np.nan,
-            np.nan,
-            _WITHOUT_INTERVAL[1 if math.isclose(mean, tau) else 0],
-        ]
+        return [mean, np.nan, np.nan, np.nan, _WITHOUT_INTERVAL[int(math.isclose(mean, tau))]]
     margin = ndtri((1 + confidence) / 2) * se
     return [mean, se, mean - margin, mean + margin, None]
 
@@ -124,10 +121,6 @@ def _reached_by_all(curves: Mapping[str, SurvivalCurve]) -> list[float]:
     digits = max(2 - math.floor(math.log10(last)), 0)
     nearest = round(last, digits)
     return [nearest if nearest <= last else round(nearest - 10.0**-digits, digits)]
-
-
-def _table(rows: list[list[Any]], keys: list[str], columns: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(rows, columns=[*keys, *columns, "failure"]).set_index(keys)
 
 
 def describe_arms(everyone: AllArms, first: Cohort, tests: Mapping[str, Test], plan: Plan) -> ByArm:
@@ -159,8 +152,8 @@ def describe_arms(everyone: AllArms, first: Cohort, tests: Mapping[str, Test], p
     return ByArm(
         curves,
         pd.DataFrame(summaries, pd.Index(curves, name="arm")),
-        _table(survival, ["arm", "time"], ["at_risk", *_NUMBERS]),
-        _table(rmst, ["arm", "tau"], _NUMBERS),
-        _table(incidence, ["arm", "time"], ["at_risk", *_NUMBERS, "competing"]),
+        frame_of(survival, ["arm", "time"], ["at_risk", *_NUMBERS, "failure"]),
+        frame_of(rmst, ["arm", "tau"], [*_NUMBERS, "failure"]),
+        frame_of(incidence, ["arm", "time"], ["at_risk", *_NUMBERS, "competing", "failure"]),
         describe_baseline(everyone, first),
     )

@@ -10,6 +10,7 @@ from scipy.special import stdtr
 
 from carsurv.analysis.batches import Batches
 from carsurv.analysis.close_calls import CLEAR, counts_to_try, straddles
+from carsurv.analysis.frames import frame_of
 from carsurv.analysis.plan import Plan, usual_alpha
 from carsurv.analysis.ratios import reason_for
 from carsurv.analysis.records import HazardRatio
@@ -128,7 +129,6 @@ def analyze_subgroups(batches: Batches, plan: Plan, test: Test) -> Subgroups:
     for factor in cohort.subgroups:
         levels = {factor.shown.names[k]: factor.values[kept] == k for k in factor.in_order}
         interactions.append({"factor": factor.name} | _interaction(add(factor.name, levels)))
-    keys, of_test = ["factor", "level"], ["chi_square", "df", "pvalue", "failure"]
     notes = []
     if further:
         notes.append(f"Near a decision the subgroups had more reruns: {listing(further)}.")
@@ -138,7 +138,7 @@ def analyze_subgroups(batches: Batches, plan: Plan, test: Test) -> Subgroups:
             "interaction is significant is too close to call."
         )
     return Subgroups(
-        pd.DataFrame(effects, columns=[*keys, *_COUNTS, *_EFFECT]).set_index(keys),
-        pd.DataFrame(interactions, columns=["factor", *of_test]).set_index("factor"),
+        frame_of(effects, ["factor", "level"], [*_COUNTS, *_EFFECT]),
+        frame_of(interactions, ["factor"], ["chi_square", "df", "pvalue", "failure"]),
         notes,
     )

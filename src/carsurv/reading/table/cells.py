@@ -43,7 +43,9 @@ class Unreadable:
 
 def tidy(text: object) -> str:
     """Text without the differences that a reader cannot see."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_PLAIN).split())
+    if not (plain := str(text)).isascii():
+        plain = unicodedata.normalize("NFC", plain).translate(_PLAIN)
+    return " ".join(plain.split())
 
 
 def folded(text: object) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from carsurv.common.errors import InputError, listing, unknown
+from carsurv.common.memory import Remembering
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.reading.table.cells import fault_of, folded, tidy
 from carsurv.reading.table.titles import ColumnLabel
@@ -43,7 +44,7 @@ def in_decimals(column: pd.Series) -> pd.Series:
 
 
 @dataclass(frozen=True)
-class Source:
+class Source(Remembering):
     frame: pd.DataFrame
     """Its index holds each row's place in the file."""
     name: str = "the data"
@@ -76,10 +77,10 @@ class Source:
         return np.arange(len(self.frame)) if self.kept is None else self.kept
 
     def has(self, name: str) -> bool:
-        return bool(matches(name, list(self.frame.columns)))
+        return bool(matches(name, self.frame.columns.tolist()))
 
     def position(self, name: str) -> int:
-        found = matches(name, list(self.frame.columns))
+        found = matches(name, self.frame.columns.tolist())
         if not found:
             choices = map(tidy, self.headings or self.frame.columns)
             raise InputError(f"{self.name}: {unknown('column', str(name), choices)}")
@@ -88,7 +89,7 @@ class Source:
         return found[0]
 
     def column(self, name: str) -> pd.Series:
-        return in_decimals(self.frame.iloc[:, self.position(name)])
+        return self.once(name, lambda: in_decimals(self.frame.iloc[:, self.position(name)]))
 
     def as_written(self, name: str) -> pd.Series:
         frame = self.frame if self.original is None else self.original

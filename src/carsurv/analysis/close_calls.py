@@ -73,17 +73,14 @@ def statistic_error(result: Result) -> float:
 
 
 def under_other_seeds(result: Result) -> Result:
-    """One look's as a batch of three: itself, and the weakest and strongest z of another seed.
+    """One look's as a batch of two: the weakest and the strongest z of another seed.
 
     The reruns move a bound too, but by about a tenth of what they move z.
     """
     error = np.sign(result.statistic) * statistic_error(result)
-    statistic = result.statistic + np.array([0, -CLEAR, CLEAR]) * error
-    estimates, sequential = (
-        {key: values.repeat(3) for key, values in each.items()}
-        for each in (result.estimates, result.sequential)
-    )
-    return Result(statistic, result.failure.repeat(3), estimates=estimates, sequential=sequential)
+    statistic = result.statistic + np.array([-CLEAR, CLEAR]) * error
+    sequential = {key: values.repeat(2) for key, values in result.sequential.items()}
+    return Result(statistic, result.failure.repeat(2), sequential=sequential)
 
 
 def pvalue_error(test: Test, result: Result, side: Alternative, resamples: int) -> float:

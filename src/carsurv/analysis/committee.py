@@ -1,6 +1,6 @@
 """What a monitoring committee asks of a real trial, beyond whether it has crossed a bound.
 
-Each function takes one hypothesis's track and course, whose first trial is the real one.
+Each function takes one hypothesis's track and course, as a batch of one.
 """
 
 from collections.abc import Sequence
@@ -64,7 +64,7 @@ def after_stopping(
 ) -> AfterStopping | None:
     if (look := ending(looks)) is None or why_undefined(look):
         return None
-    last = np.full(len(course.last), look.look - 1)
+    last = np.array([look.look - 1])
     stopped = Stopped(test, track, course.bounds, last, plan.alternative, plan.confidence)
     pvalue = float(stopped.pvalue()[0])
     if not (has_intervals(test) and (estimand := test.statistic.estimand)):

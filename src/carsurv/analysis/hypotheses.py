@@ -17,14 +17,13 @@ from carsurv.analysis.testing import at_last_look, run_family
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, argument_mistake, keys_and_cause, listing
 from carsurv.common.settings import explain
-from carsurv.decisions.course import Outcome
 from carsurv.decisions.levels import bound_rows
 from carsurv.inference.testing.test import Test
 from carsurv.reading.columns.labels import positions_of, read_labels
 from carsurv.reading.patients.arguments import condition_texts
 from carsurv.reading.table.source import Source
 
-_OF_WHOLE_GRAPH = "looks", "final", "alpha", "alternative", "look_back"
+_OF_WHOLE_GRAPH = "looks", "final", "alpha", "alternative", "look_back", "confidence", "resamples"
 _FOR_LOOKS = (
     "looks",
     "spending",
@@ -144,7 +143,7 @@ def _monitored(members: Members, found: Monitored, plan: Plan) -> Iterator[dict[
             "rejected": rejection is not None,
             "look": rejection and rejection.look,
             "is_open": bool(course.is_open[0]),
-            "too_close": len(set(course.ending == Outcome.CROSSED)) > 1,
+            "too_close": found.too_close[h],
             "adjusted_pvalue": adjusted[h],
             "result": _at_look(member, looks[k]),
             "result_look": k + 1,

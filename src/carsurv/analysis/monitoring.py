@@ -18,7 +18,7 @@ from carsurv.common.errors import listing
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.decisions.after_looks import has_intervals
-from carsurv.decisions.course import Outcome
+from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.family import Family
 from carsurv.decisions.hypotheses import graph_of
 from carsurv.decisions.stopping import bound_as_hazard_ratio, bound_as_pvalue
@@ -40,11 +40,12 @@ class Monitored(NamedTuple):
     """One test's family."""
 
     family: Family
-    """Its first trial is the real one."""
     looks: list[list[LookResult]]
     """For each hypothesis, at every look of the trial."""
-    after_stopping: list[AfterStopping | None]
     tests: list[Test]
+    too_close: list[bool]
+    """For each hypothesis: another seed might change whether it is rejected."""
+    after_stopping: Sequence[AfterStopping | None] = ()
 
 
 class _AtLook(NamedTuple):
@@ -80,11 +81,11 @@ class Monitor:
         ]
         self._passes_alpha = any(each.hypothesis.passes for each in members.values())
 
-    def _record(self, h: int, k: int, found: _AtLook, family: Family) -> LookResult:
+    def _record(self, h: int, k: int, found: _AtLook, family: Family, others: Course) -> LookResult:
         (result, patients, resamples, test), side = found, self._plan.alternative
         (hypothesis, trial, *_), track = list(self._members.values())[h], family.tracks[h]
         course, ratio = family.courses(self._plan.level)[h], hypothesis.planned_hazard_ratio
-        outcome, *others = course.outcomes[:, k]
+        outcome = course.outcomes[0, k]
         bound = np.where(result.failure, np.nan, course.bounds[0, k])
         log = result.sequential["log_hazard_ratio"][0]
         has_looked_back = course.evidence[0] < course.last[0] == k
@@ -104,7 +105,7 @@ class Monitor:
             futile=bool(outcome == Outcome.FUTILE),
             failure=Failure(result.failure[0]).reason or None,
             resamples=resamples,
-            too_close=any(each != outcome for each in others),
+            too_close=bool((others.outcomes[:, k] != outcome).any()),
             alpha=float(course.alphas[0, k])
             if self._passes_alpha or self._plan.hypotheses
             else None,
@@ -112,17 +113,26 @@ class Monitor:
             **committee.at_look(test, track, course, k, self._plan, ratio),
         )
 
-    def _decide(self, test: str, found: Sequence[Sequence[_AtLook]]) -> Monitored:
-        results = [[under_other_seeds(each.result) for each in looks] for looks in found]
+    def _family(self, test: str, results: Sequence[Sequence[Result]]) -> Family:
         tracks = [maker.track(its) for maker, its in zip(self._makers, results, strict=True)]
-        family, plan = family_of(test, self._members, results, self._plan, tracks), self._plan
-        records = [
-            [self._record(h, k, each, family) for k, each in enumerate(looks)]
-            for h, looks in enumerate(found)
-        ]
-        tests = [looks[0].test for looks in found]
-        ends = zip(tests, tracks, family.courses(plan.level), records, strict=True)
-        return Monitored(family, records, [committee.after_stopping(*e, plan) for e in ends], tests)
+        return family_of(test, self._members, results, self._plan, tracks)
+
+    def _decide(self, test: str, found: Sequence[Sequence[_AtLook]]) -> Monitored:
+        results, level = [[each.result for each in looks] for looks in found], self._plan.level
+        family = other_seeds = self._family(test, results)
+        if any(each.resamples for looks in found for each in looks):
+            other_seeds = self._family(test, [[*map(under_other_seeds, its)] for its in results])
+        records, too_close = [], []
+        for h, (looks, others) in enumerate(zip(found, other_seeds.courses(level), strict=True)):
+            records.append([self._record(h, k, e, family, others) for k, e in enumerate(looks)])
+            endings = *family.courses(level)[h].ending, *others.ending
+            too_close.append(len({each == Outcome.CROSSED for each in endings}) > 1)
+        return Monitored(family, records, [looks[0].test for looks in found], too_close)
+
+    def _ended(self, found: Monitored) -> Monitored:
+        family, plan = found.family, self._plan
+        ends = zip(found.tests, family.tracks, family.courses(plan.level), found.looks, strict=True)
+        return found._replace(after_stopping=[committee.after_stopping(*e, plan) for e in ends])
 
     def follow(self, tests: Mapping[str, Test]) -> dict[str, Monitored]:
         members = self._members.values()
@@ -145,7 +155,8 @@ class Monitor:
         def is_clear(found: Monitored) -> bool:
             return not any(look.too_close for looks in found.looks for look in looks)
 
-        return until_clear(run, is_clear, tests, [each.batches for each in members], self._plan)
+        found = until_clear(run, is_clear, tests, [each.batches for each in members], self._plan)
+        return {name: self._ended(each) for name, each in found.items()}
 
     def notes(self) -> Iterator[str]:
         plan, (side, alpha) = self._plan, self._plan.level

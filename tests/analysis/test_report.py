@@ -27,14 +27,14 @@ FLAGS += " --strata stage,region --resamples 200"
 HEADINGS = ["Primary result", "Methods", "Patients", "Results", "References", "Appendix"]
 
 
-@pytest.fixture(params=[2, 3], ids=["two arms", "three arms"])
-def write_report(request, command, tmp_path):
+@pytest.fixture
+def write_report(command, tmp_path):
     """Analyse a file with awkward names. Give the report's path and what it must say."""
-    arms = np.resize(["placebo", AWKWARD, "bell\a"][: request.param], len(TIED))
     file = tmp_path / "trial <1>.csv"
-    TIED.assign(arm=arms, **{"<i>, x": TIED["stage"] + "<u>"}).to_csv(file, index=False)
 
-    def write(name):
+    def write(name, arms=3):
+        arm = np.resize(["placebo", AWKWARD, "bell\a"][:arms], len(TIED))
+        TIED.assign(arm=arm, **{"<i>, x": TIED["stage"] + "<u>"}).to_csv(file, index=False)
         more = "--report", tmp_path / name, "--title", AWKWARD, "--subgroups", "<i>, x,age>=60"
         status, out, err = command("analyze", file, *more, "--json", flags=FLAGS)
         assert status == 0, err
@@ -78,7 +78,7 @@ def test_the_page_in_a_browser(write_report):
 
 
 def test_the_word_document(write_report):
-    path, texts = write_report("report.DOCX")
+    path, texts = write_report("report.DOCX", arms=2)
     document = docx.Document(path)
     assert document.paragraphs[0].text == document.core_properties.title == AWKWARD
     assert [p.text for p in document.paragraphs if p.style.name == "Heading 1"] == HEADINGS
@@ -92,8 +92,10 @@ def test_the_word_document(write_report):
     assert len(document.inline_shapes) >= 2
 
 
-def test_the_report_in_markdown(write_report):
-    path, texts = write_report("report.md")
+@pytest.mark.parametrize("arms", [2, 3])
+def test_the_report_in_markdown_cites_no_figure(write_report, arms):
+    path, texts = write_report("report.md", arms)
+    assert "See Table 2." in path.read_text() and "Figure" not in path.read_text()
     tokens = MarkdownIt().enable("table").parse(path.read_text())
     children = [child for token in tokens for child in token.children or []]
     assert {child.type for child in children} == {"text"}
@@ -166,11 +168,11 @@ def test_the_methods_follow_the_options(options, said, unsaid):
 def test_the_plans_test_stays_primary_whatever_its_verdict(tmp_path):
     options = {"design": "permuted_block", "strata": "stage", "resamples": 99}
     result = simple_analysis(TIED, **options, primary="logrank")
-    result.report(tmp_path / "report.html")
+    result.report(tmp_path / "report.md")
     caution = ". This test is conservative, since it ignores the design."
     assert result.primary == "logrank" and "logrank_design" in result.tests
     assert f"p = 0.2622{caution}" in str(result)
-    assert f"p = 0.26{caution}" in (tmp_path / "report.html").read_text()
+    assert f"p = 0.26{caution}" in (tmp_path / "report.md").read_text()
     failed = simple_analysis(TIED, primary="rmst(tau=999)")
     assert "The primary test could not be computed: its time is past" in str(failed)
 

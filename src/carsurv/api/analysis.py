@@ -14,6 +14,8 @@ from carsurv.analysis.styling import Styling
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.json_values import for_json
 from carsurv.document.text import terminal_text
+from carsurv.document.writing import document_path, shows_pictures, write_document
+from carsurv.report.trial.contents import restyled, trial_report
 from carsurv.report.trial.methods import methods_paragraphs
 from carsurv.report.trial.terminal import terminal_contents
 
@@ -23,7 +25,7 @@ FilePath = str | PathLike[str]
 
 
 def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    return [for_json(row) for row in frame.reset_index().to_dict("records")]
+    return [] if frame.empty else [*map(for_json, frame.reset_index().to_dict("records"))]
 
 
 class Analysis(Findings):
@@ -170,11 +172,8 @@ class Analysis(Findings):
         As .md it has no figures, and as .tex only the tables. The keywords are those of `plot`,
         and `title` heads the report.
         """
-        from carsurv.document.writing import document_path, write_document
-        from carsurv.report.trial.contents import restyled, trial_report
-
         changes, path = Styling.changes(**figure), document_path(path)
-        write_document(trial_report(restyled(self, changes)), path)
+        write_document(trial_report(restyled(self, changes), shows_pictures(path)), path)
 
     def __repr__(self) -> str:
         return terminal_text(terminal_contents(self))

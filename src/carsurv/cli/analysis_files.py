@@ -3,13 +3,10 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import matplotlib
-
 from carsurv.analysis.plan_file import Plans
 from carsurv.api.analysis import Analysis
 from carsurv.common.errors import InputError
-from carsurv.document.writing import document_path
-from carsurv.report.trial.drawing import plot_path
+from carsurv.document.writing import document_path, plot_path
 
 
 class AnalysisFiles:
@@ -33,6 +30,5 @@ class AnalysisFiles:
             taken[path.resolve()] = f"the file of --{key}"
 
     def write(self, analysis: Analysis) -> None:
-        matplotlib.use("agg")
         for (method, name), path in self._paths.items():
             getattr(analysis.endpoints[name] if name else analysis, method)(path)

@@ -23,23 +23,20 @@ def analyze(context: typer.Context, file: TrialFile, **flags: Any) -> None:
     from carsurv.analysis.endpoints import analyze_endpoints
     from carsurv.analysis.styling import Styling
     from carsurv.api.analysis import as_analysis
+    from carsurv.cli.analysis_files import AnalysisFiles
     from carsurv.cli.plans import plans_of
     from carsurv.plugins.loading import load_plugins
 
     given = given_of(FLAGS, flags)
     load_plugins(given.get("plugin", []))
-    plans, files = plans_of(given), None
+    plans = plans_of(given)
     styling = [key for key in Styling.model_fields if key in given]
     if styling and not given.keys() & {"plot", "report", "save_plan"}:
         raise InputError(f"--{styling[0]} is for --plot or --report; add one of them")
-    if paths := {key: given[key] for key in _FIGURES if key in given}:
-        from carsurv.cli.analysis_files import AnalysisFiles  # It loads matplotlib, which is slow.
-
-        files = AnalysisFiles(file, plans, paths)
+    files = AnalysisFiles(file, plans, {key: given[key] for key in _FIGURES if key in given})
     result = as_analysis(analyze_endpoints(file, plans))
     if "save_plan" in given:
         result.save_plan(given["save_plan"])
-    if files:
-        with plans.locating(""):
-            files.write(result)
+    with plans.locating(""):
+        files.write(result)
     print(json.dumps(result.to_dict(), indent=2) if "json" in given else result)

@@ -135,11 +135,8 @@ def forecast(file: TrialFile, **flags: Any) -> None:
 
     given = given_of(_FORECAST, flags)
     if "plot" in given:
-        import matplotlib
+        from carsurv.document.writing import plot_path
 
-        from carsurv.report.trial.drawing import plot_path
-
-        matplotlib.use("agg")
         plot_path(given["plot"])
     keywords = {key: each for key, each in given.items() if key not in ("json", "plot")}
     result = carsurv.forecast(file, **keywords | {"events": given["events"].split(",")})

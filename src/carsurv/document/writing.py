@@ -6,7 +6,6 @@ from typing import Any
 from carsurv.common.files import checked_path, replacing, write_text
 from carsurv.document import latex, markdown
 from carsurv.document.blocks import Document, Listing
-from carsurv.document.html import page_text
 from carsurv.document.table import Table
 
 
@@ -14,11 +13,22 @@ def document_path(path: Any) -> Path:
     return checked_path(path, (".html", ".htm", ".docx", ".md", ".tex"), "report")
 
 
+def plot_path(path: Any) -> Path:
+    return checked_path(path, (".png", ".pdf", ".svg"), "plot")
+
+
+def shows_pictures(path: Path) -> bool:
+    return path.suffix.lower() not in (".md", ".tex")
+
+
 def write_document(document: Document, path: Path) -> None:
-    """Markdown has no pictures, and LaTeX only the tables, with any listing as a comment."""
+    """Markdown has no pictures, and LaTeX only the tables, with any listing as a comment.
+
+    The libraries for Word and HTML are slow to load, so each waits for its use.
+    """
     match path.suffix.lower():
         case ".docx":
-            from carsurv.document.word import save_for_word  # Its library is slow to load.
+            from carsurv.document.word import save_for_word
 
             with replacing(path) as temporary:
                 save_for_word(document, temporary)
@@ -31,4 +41,6 @@ def write_document(document: Document, path: Path) -> None:
             listings = (latex.as_comment(b) for b in document.blocks if isinstance(b, Listing))
             write_text(path, tables + "".join(listings))
         case _:
+            from carsurv.document.html import page_text
+
             write_text(path, page_text(document))

@@ -7,15 +7,13 @@ from typing import Any
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.plan_data import plan_data, plan_text
 from carsurv.common.errors import counted
-from carsurv.document.blocks import Block, Document, Heading, Items, Listing, Paragraph
+from carsurv.document.blocks import Block, Document, Heading, Items, Listing, Paragraph, Picture
 from carsurv.document.numbering import Numbering, cited
 from carsurv.document.table import Table
 from carsurv.report.trial import effect_tables, report_tables
 from carsurv.report.trial.arm_tables import counts_tables, survival_tables
 from carsurv.report.trial.baseline_table import baseline_tables
-from carsurv.report.trial.forest import forest_pictures
 from carsurv.report.trial.hypotheses import bounds_tables, hypothesis_findings, hypothesis_tables
-from carsurv.report.trial.kaplan_meier import curves_picture
 from carsurv.report.trial.methods import explained, methods_paragraphs
 from carsurv.report.trial.names import capitalized, captioned, in_words
 from carsurv.report.trial.primary import arms_text, finding, gain_text, medians, overall_text
@@ -42,10 +40,18 @@ def _patients(analysis: Findings, number: Numbering) -> Iterator[Block]:
         yield from tables
 
 
-def _results(part: Findings, number: Numbering, anchor: str) -> Iterator[Block]:
-    words = in_words(part)
+def _pictures(part: Findings) -> tuple[list[Picture], list[Picture]]:
+    """Of the curves, and of the subgroups. matplotlib is slow to load."""
+    from carsurv.report.trial.forest import forest_pictures
+    from carsurv.report.trial.kaplan_meier import curves_picture
+
+    return [curves_picture(part)], list(forest_pictures(part))
+
+
+def _results(part: Findings, number: Numbering, anchor: str, has_pictures: bool) -> Iterator[Block]:
+    words, (curves, subgroups) = in_words(part), _pictures(part) if has_pictures else ([], [])
     yield Heading(capitalized(part.label) or "Results", anchor)
-    by_arm = number([*survival_tables(part, words), curves_picture(part)])
+    by_arm = number([*survival_tables(part, words), *curves])
     yield from (Paragraph(f"{medians(part, words)} See {cited(by_arm)}."), *by_arm)
 
     tests = report_tables.results_table(part, part.leading, words)
@@ -53,7 +59,7 @@ def _results(part: Findings, number: Numbering, anchor: str) -> Iterator[Block]:
     where = f"The arms are compared with the control in {cited(numbered)}."
     sentences = overall_text(part, words), where, *map(gain_text, part.pairs)
     yield from (Paragraph(" ".join(filter(None, sentences))), *numbered)
-    if forests := number(forest_pictures(part)):
+    if forests := number(subgroups):
         yield from (Paragraph(f"The subgroups are in {cited(forests)}."), *forests)
 
 
@@ -105,7 +111,7 @@ def restyled(analysis: Findings, changes: Mapping[str, Any]) -> Findings:
     return replace(analysis, context=analysis.context._replace(plan=plan), endpoints=endpoints)
 
 
-def trial_report(analysis: Findings) -> Document:
+def trial_report(analysis: Findings, has_pictures: bool) -> Document:
     methods, number, in_appendix = methods_paragraphs(analysis), Numbering(), Numbering("A")
     blocks = [*_primary(analysis), Heading("Methods", "methods"), *map(Paragraph, methods)]
     blocks += _patients(analysis, number)
@@ -114,7 +120,7 @@ def trial_report(analysis: Findings) -> Document:
         blocks += [Heading("Hypotheses", "hypotheses")]
         blocks += [Paragraph(f"The decisions are in {cited(decided)}."), *decided]
     for k, part in enumerate(analysis.parts, 1):
-        blocks += _results(part, number, f"results-{k}")
+        blocks += _results(part, number, f"results-{k}", has_pictures)
     tables = [*bounds_tables(analysis), *(each for p in analysis.parts for each in _further(p))]
     notes = [note for table in tables for note in table.notes]
     blocks += [Heading("References", "references"), Items(references(" ".join([*methods, *notes])))]

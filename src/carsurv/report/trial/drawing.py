@@ -6,18 +6,19 @@ They are laid out in inches from the sizes of their texts, so that no name can c
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
+from carsurv.common.caller import on_command_line
 from carsurv.common.errors import shorten
-from carsurv.common.files import checked_path, replacing
+from carsurv.common.files import replacing
 from carsurv.common.style import figure_style, let_notebooks_show_figures, png_of
 from carsurv.common.text import printable
 from carsurv.document.blocks import Picture
+from carsurv.document.writing import plot_path
 
 WIDTH, LINE, MARGIN = 6.5, 0.15, 0.1
 """In inches: a page's text, a line of our 8-point text, and the space around a figure."""
@@ -56,13 +57,10 @@ def as_picture(figure: Figure, caption: str) -> Picture:
         return Picture(png_of(figure), caption)
 
 
-def plot_path(path: Any) -> Path:
-    return checked_path(path, (".png", ".pdf", ".svg"), "plot")
-
-
 def saved(figure: Figure, path: Any) -> Figure:
     """Also ready for a notebook to show."""
-    let_notebooks_show_figures()
+    if not on_command_line():
+        let_notebooks_show_figures()
     if path is not None:
         path = plot_path(path)
         with figure_style(), replacing(path) as temporary:

@@ -1,11 +1,11 @@
 """Which arms of a real trial to compare with its control, and under what design."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from carsurv.analysis.stated_design import fitting_design, stated_settings
+from carsurv.analysis.stated_design import StatedDesign, fitting_design, stated_settings
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, about
 from carsurv.decisions.multiplicity import Multiplicity
@@ -18,8 +18,6 @@ from carsurv.reading.table.source import Source, factorize
 _FEWEST_IN_ARM = 5
 # Sizes that equal allocation would give more rarely than this point to an unequal ratio.
 _UNLIKELY = 1e-4
-
-StatedDesign = Design | str | dict[str, Any]
 
 
 class ChosenPairs(NamedTuple):

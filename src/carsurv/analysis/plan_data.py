@@ -6,10 +6,10 @@ from typing import Any
 import yaml
 
 from carsurv.analysis.findings import Context, Findings
+from carsurv.analysis.plan import PlannedHypothesis
 from carsurv.analysis.plan_file import LISTS, VALUES, Keys
 from carsurv.analysis.planned_events import events_by_look
 from carsurv.analysis.stated_design import assumed_settings
-from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.reading.patients.arguments import condition_texts
 from carsurv.reading.table.cells import label_text
 from carsurv.reading.table.commas import item_text
@@ -33,7 +33,7 @@ def _text(value: Any) -> str:
     return value if isinstance(value, str) else label_text(value)
 
 
-def _monitoring(owner: Any) -> Keys:
+def monitoring_keys(owner: Any) -> Keys:
     """The keys of a plan or a hypothesis that are written in a form of their own."""
     counts = events_by_look(owner.planned_events)
     return {
@@ -44,11 +44,11 @@ def _monitoring(owner: Any) -> Keys:
     }
 
 
-def _of_hypothesis(hypothesis: Hypothesis) -> Keys:
+def hypothesis_keys(hypothesis: PlannedHypothesis) -> Keys:
     written = {
         "arm": None if hypothesis.arm is None else _text(hypothesis.arm),
         "where": condition_texts(hypothesis.where),
-        **_monitoring(hypothesis),
+        **monitoring_keys(hypothesis),
     }
     keys = dict(hypothesis) | written
     return {key: value for key, value in keys.items() if value not in (None, [], {})}
@@ -74,8 +74,8 @@ def _of_endpoint(context: Context) -> Keys:
         "design": {k: v for k, v in design.settings().items() if k not in assumed_settings(design)},
         "tests": list(plan.chosen),
         "looks": [label_text(each).removesuffix(" 00:00:00") for each in plan.looks],
-        **_monitoring(plan),
-        "hypotheses": {name: _of_hypothesis(h) for name, h in (plan.hypotheses or {}).items()},
+        **monitoring_keys(plan),
+        "hypotheses": {name: hypothesis_keys(h) for name, h in (plan.hypotheses or {}).items()},
     }
     keys = {key: keys[key] for key in _FIRST if key in keys} | keys
     keys |= {key: written[key] for key in keys.keys() & written}

@@ -9,6 +9,8 @@ from carsurv.plugins.registration import name_of
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import make_design
 
+StatedDesign = Design | str | dict[str, Any]
+
 
 def design_settings(value: Any) -> dict[str, Any]:
     """From a mapping, a method's name, a plug-in, or a call such as `urn(s=2)`."""
@@ -25,14 +27,14 @@ def design_settings(value: Any) -> dict[str, Any]:
     return {"method": call.name, **call.settings}
 
 
-def stated_settings(design: Design | str | dict[str, Any]) -> dict[str, Any]:
+def stated_settings(design: StatedDesign) -> dict[str, Any]:
     """Without those that were left at their defaults."""
     if isinstance(design, Design):
         return {key: value for key, value in design if key in (*design.model_fields_set, "method")}
     return design_settings(design)
 
 
-def fitting_design(value: Design | str | dict[str, Any], strata: Sequence[str]) -> Design:
+def fitting_design(value: StatedDesign, strata: Sequence[str]) -> Design:
     with about("design"):
         design = make_design(value if isinstance(value, Design) else design_settings(value))
     if mismatch := design.factor_mismatch(len(strata)):

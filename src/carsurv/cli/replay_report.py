@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from carsurv.analysis.plan import PlannedHypothesis
+from carsurv.analysis.plan_data import hypothesis_keys, monitoring_keys
 from carsurv.analysis.plan_file import Keys
 from carsurv.cases.case import Case
 from carsurv.common.errors import listing
@@ -75,12 +77,12 @@ def _outcome(found: Replay, endpoint: str) -> Keys:
     return {"time": time, "event": event} | competing
 
 
-def _monitoring(cell: Cell, hypothesis: Hypothesis) -> Keys:
-    spending, futility = hypothesis.spending, hypothesis.futility
-    keys: Keys = {"spending": spending and spending.call, "futility": futility and futility.call}
+def _with_events(cell: Cell, hypothesis: Hypothesis) -> PlannedHypothesis:
+    """With those of each of its looks, which a study leaves to its case."""
     planned, own = planned_events(cell, hypothesis), events_of_looks(cell, hypothesis)
     interim = [each for each in dict.fromkeys([*own.values()][:-1]) if each < planned]
-    return keys | {"planned_events": [*interim, planned] if interim else planned}
+    keys = dict(hypothesis) | {"planned_events": [*interim, planned]}
+    return PlannedHypothesis.model_construct(**keys)
 
 
 def _graph(found: Replay, has_looks: bool) -> dict[str, Keys]:
@@ -89,13 +91,16 @@ def _graph(found: Replay, has_looks: bool) -> dict[str, Keys]:
 
     cell, graph = found.stored.cell, {}
     for name, each in cell.hypotheses.items():
-        keys: Keys = {"label": each.label, "endpoint": each.endpoint or None}
-        keys["arm"] = each.arm if cell.design.arms > 2 else None
-        keys["where"] = f"{found.populations[each.where]}=1" if each.where else None
-        keys["test"] = each.test and text_of(found.tests[each.test])
-        keys |= {"weight": each.weight, "passes": {key_of(k): v for k, v in each.passes.items()}}
-        keys |= {"looks": each.looks, **_monitoring(cell, each)} if has_looks else {}
-        graph[key_of(name)] = {key: value for key, value in keys.items() if value not in (None, {})}
+        planned = _with_events(cell, each) if has_looks else PlannedHypothesis(weight=each.weight)
+        in_table = planned.changed(
+            label=each.label,
+            endpoint=each.endpoint or None,
+            arm=each.arm if cell.design.arms > 2 else None,
+            where=[f"{found.populations[each.where]}=1"] if each.where else [],
+            test=each.test and text_of(found.tests[each.test]),
+            passes={key_of(other): share for other, share in each.passes.items()},
+        )
+        graph[key_of(name)] = hypothesis_keys(in_table)
     return graph
 
 
@@ -128,7 +133,8 @@ def plan_to_repeat(found: Replay, level: Level) -> Keys:
     else:
         keys["multiplicity"] = rule.multiplicity if design.arms > 2 else None
         for each in cell.hypotheses.values() if has_looks else ():
-            endpoints.get(each.endpoint or "", keys).update(_monitoring(cell, each))
+            written = monitoring_keys(_with_events(cell, each)).items()
+            endpoints.get(each.endpoint or "", keys).update({k: v for k, v in written if v})
     return {key: value for key, value in keys.items() if value not in (None, [])}
 
 

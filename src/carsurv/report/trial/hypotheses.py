@@ -9,6 +9,7 @@ from carsurv.analysis.plan import Plan
 from carsurv.analysis.records import HypothesisResult
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
+from carsurv.decisions.futility import Futility
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.words import (
     BOUND_HEADINGS,
@@ -161,6 +162,11 @@ def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
         )
 
 
+def futility_text(futility: Futility, plan: Plan) -> str:
+    rules = (futility.text(k, plan.alternative) or "none" for k in range(len(futility.values)))
+    return f"futility rule, which does not bind, was {', then '.join(rules)}"
+
+
 def _monitoring(hypothesis: Hypothesis, plan: Plan) -> str:
     """To follow the hypothesis's test."""
     if not plan.looks:
@@ -170,8 +176,7 @@ def _monitoring(hypothesis: Hypothesis, plan: Plan) -> str:
     if len(numbers) != 1:
         text += f", with {hypothesis.spending} by the share of {hypothesis.planned_events:,} events"
     if futility := hypothesis.futility:
-        rules = (futility.text(k, plan.alternative) or "none" for k in range(len(futility.values)))
-        text += f"; its futility rule, which does not bind, was {', then '.join(rules)}"
+        text += f"; its {futility_text(futility, plan)}"
     return text
 
 

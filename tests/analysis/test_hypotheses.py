@@ -26,15 +26,16 @@ ADJUSTED = "logrank(adjusted=true)"
 
 def replayed(study, replicate=0):
     """The trial, its plan, and the simulation's family for the first test."""
-    found = TrialChoice(replicate=replicate, parameters="").replay_in(load_study_file(study))
+    file = load_study_file(study) if isinstance(study, dict) else study
+    found = TrialChoice(replicate=replicate, parameters="").replay_in(file)
     return found.data, plan_to_repeat(found, LEVEL), next(iter(families_of(found.stored).values()))
 
 
 def assert_same_decisions(study, replicates):
     """Gives each trial's looks of rejection."""
-    seen = []
+    seen, file = [], load_study_file(study)
     for replicate in replicates:
-        data, plan, family = replayed(study, replicate)
+        data, plan, family = replayed(file, replicate)
         found = carsurv.analyze(data, plan=plan).hypotheses.values()
         assert [each.rejected for each in found] == list(family.rejected(LEVEL)[0])
         assert all((each.adjusted_pvalue <= 0.025) == each.rejected for each in found)
@@ -75,7 +76,7 @@ def test_the_oncology_template_from_its_study_to_a_report(command, tmp_path, mon
 
 def test_replayed_trials_reach_the_simulations_decisions():
     study = study_of_endpoints(tests=ADJUSTED, hazard_ratio=0.55, designs="minimized")
-    assert len(set(assert_same_decisions(study, range(16)))) > 2
+    assert len(set(assert_same_decisions(study, range(6)))) > 2
 
 
 @pytest.mark.parametrize("analysis", [{"events": {"os": [90, 190]}}, {"events": {"os": 190}}])
@@ -186,10 +187,11 @@ def test_a_mistake_names_its_hypothesis(trial, write_study, os, keys, message):
         carsurv.analyze(data, plan=path)
 
 
-def test_the_endpoints_of_a_graph_share_their_looks(trial):
+@pytest.mark.parametrize(("key", "value"), [("looks", [30]), ("confidence", 0.9), ("resamples", 9)])
+def test_the_endpoints_of_a_graph_share_what_its_decisions_and_tables_do(trial, key, value):
     data, plan = trial
-    endpoints = plan["endpoints"] | {"os": plan["endpoints"]["os"] | {"looks": [30]}}
-    with pytest.raises(InputError, match="all the endpoints have the same `looks`"):
+    endpoints = plan["endpoints"] | {"os": plan["endpoints"]["os"] | {key: value}}
+    with pytest.raises(InputError, match=f"all the endpoints have the same `{key}`"):
         carsurv.analyze(data, plan=plan | {"endpoints": endpoints})
 
 

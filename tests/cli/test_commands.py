@@ -79,6 +79,7 @@ def test_the_clean_files_result(analyzed, name, flags, said):
         ("tied.csv", FULL + " --allocation 1:1:1", "--allocation: expected a ratio"),
         ("tied.csv", FULL + " --start patient", "either --time, or --start and --end"),
         ("tied.csv", FULL + " --p 0.7", "--p: permuted_block has no such setting"),
+        ("tied.csv", FULL + " --hypotheses os", "--hypotheses, line 1: expected each one's name"),
         ("tied.csv", FULL + " --plot km.doc", ".png"),
         ("tied.csv", BASIC + " --design minimization", "at least one stratification factor"),
     ],

@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from carsurv.analysis.records import (
     TestResult,
 )
 from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.adam import endpoint_label
@@ -25,6 +27,7 @@ from carsurv.reading.patients.cohort import Cohort
 
 _PACKAGES = ("carsurv", "lifelines", "numpy", "scipy", "pandas", "numba")
 FRAMES = "survival", "rmst", "incidence", "proportional_hazards", "subgroups", "interactions"
+version_of = cache(version)
 
 
 class Context(NamedTuple):
@@ -124,8 +127,9 @@ class Findings:
     def provenance(self) -> dict[str, Any]:
         """The `file` and its `sha256` (None for a DataFrame), the `seed`, and the `versions`."""
         source = self.context.cohort.source
-        versions = {"Python": platform.python_version()} | {n: version(n) for n in _PACKAGES}
-        tests = (test for part in self.parts for test in part.context.tests.values())
+        versions = {"Python": platform.python_version()} | {n: version_of(n) for n in _PACKAGES}
+        tests = [test for part in self.parts for test in part.context.tests.values()]
+        tests += from_argument(sorted({each.test for each in self.hypotheses.values()})).values()
         used: list[Any] = [self.context.design, *(test.statistic for test in tests)]
         versions |= {f"plug-in {each.method}": each.version for each in used if each.is_plugin}
         file = {"file": source.name if source.sha256 else None, "sha256": source.sha256}

@@ -176,7 +176,8 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
         if not self.looks:
             unused = [key for key in FOR_LOOKS if getattr(self, key) is not None]
             unused = [key for key in unused if key != "final" or self.final]
-            if self.entry and not self.has_plugin_test:
+            has_other_tests = any(each.test for each in (self.hypotheses or {}).values())
+            if self.entry and not (self.has_plugin_test or has_other_tests):
                 unused.insert(0, "entry")
             if self.hypotheses:
                 unused = [key for key in unused if key != "alpha"]

@@ -71,7 +71,10 @@ def subclass_for(
     settings = settings_of(function, given, base) if callable(function) else {}
     name = _claim(function)
     method: Any = Literal[name], name
-    kind = create_model(name, __base__=base, method=method, **settings)
+    # In the user's module, since a schema looks for the source of each class in ours.
+    kind = create_model(
+        name, __base__=base, __module__=function.__module__, method=method, **settings
+    )
     constants |= {"version": PLUGINS[name].version, "keywords": tuple(settings), "timings": {}}
     for key, value in (constants | {"function": staticmethod(function)}).items():
         setattr(kind, key, value)

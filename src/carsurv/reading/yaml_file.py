@@ -27,6 +27,7 @@ _FIRST_KEYS = {
     "study": "the keys `cases`, `designs` and `studies`",
     "plan": "keys such as `time`, `event` and `treatment`",
     "labels": "`column: label` pairs, as in '{sex: Sex, age: Age in years}'",
+    "hypotheses": "each one's name with its keys, as in '{os: {weight: 1}}'",
 }
 
 

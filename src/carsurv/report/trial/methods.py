@@ -1,10 +1,9 @@
 """The methods, in short paragraphs, from the plan of the analysis."""
 
 from collections.abc import Callable, Collection, Iterator
-from importlib.metadata import version
 from itertools import product
 
-from carsurv.analysis.findings import Findings
+from carsurv.analysis.findings import Findings, version_of
 from carsurv.analysis.stated_design import assumed_settings
 from carsurv.analysis.subgroups import subgroup_test
 from carsurv.common.settings import number_text
@@ -18,7 +17,7 @@ from carsurv.reading.columns.showing import arm_name
 from carsurv.reading.patients.arms import count_arms
 from carsurv.reading.patients.calendar import when
 from carsurv.reading.patients.population import selections
-from carsurv.report.trial.hypotheses import graph_methods
+from carsurv.report.trial.hypotheses import futility_text, graph_methods
 from carsurv.report.trial.names import described, event_of, has_competing, titles
 from carsurv.report.trial.numbers import margin_text, time_text
 
@@ -187,11 +186,8 @@ def _monitoring(analysis: Findings) -> Iterator[str]:
         )
         if plan.used_bounds:
             yield "The earlier looks kept the bounds that they had used."
-        if futility := plan.futility:
-            rules = [
-                futility.text(k, plan.alternative) or "none" for k in range(len(futility.values))
-            ]
-            yield f"The futility rule, which does not bind, was {', then '.join(rules)}."
+        if plan.futility:
+            yield f"The {futility_text(plan.futility, plan)}."
     yield (
         "Repeated intervals invert the bounds, and results after stopping follow the stage-wise "
         "ordering (Jennison and Turnbull, 2000). Conditional power takes later increments as "
@@ -270,7 +266,7 @@ def _models(analysis: Findings) -> Iterator[str]:
 def _intervals(analysis: Findings) -> Iterator[str]:
     level = number_text(100 * analysis.context.plan.confidence)
     yield f"Confidence intervals (CI) are two-sided at {level}%."
-    yield f"The analysis used carsurv {version('carsurv')}."
+    yield f"The analysis used carsurv {version_of('carsurv')}."
 
 
 def _of_all(analysis: Findings, *topics: Callable[[Findings], Iterator[str]]) -> list[str]:

@@ -8,6 +8,7 @@ import carsurv
 from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
 from carsurv.randomization.registry import DESIGNS
 
+pytestmark = pytest.mark.usefixtures("unmeasured")
 TIED, UNTIED = pd.read_csv(DATA / "tied.csv"), pd.read_csv(DATA / "untied.csv")
 PLAIN_COLUMNS = {"time": "time", "event": "event", "control": "C"}
 
@@ -44,7 +45,7 @@ def test_adjusted_hazard_ratios_match_robincar2():
         ("cox_covariates", "drug + stage + age", None),
     ],
 )
-def test_cox_hazard_ratios_match_lifelines(unmeasured, data, ties, name, formula, strata):
+def test_cox_hazard_ratios_match_lifelines(data, ties, name, formula, strata):
     frame, exact = (
         data.assign(drug=1 * (data["arm"] == "drug")),
         {"precision": 1e-12, "r_precision": 1e-15},
@@ -69,9 +70,7 @@ def test_efron_with_a_diverging_coefficient():
 
 
 @pytest.mark.parametrize("method", DESIGNS)
-def test_the_default_tests_are_valid_in_large_samples_and_a_true_design_draws_no_warning(
-    method, unmeasured
-):
+def test_the_default_tests_are_valid_in_large_samples_and_a_true_design_draws_no_warning(method):
     arms = randomize(UNTIED, design=method, strata=COLUMNS["strata"], seed=1, control="placebo")
     result = run(UNTIED.assign(arm=arms), design=method)
     plain, *others = result.to_frame()["validity"]
@@ -80,7 +79,7 @@ def test_the_default_tests_are_valid_in_large_samples_and_a_true_design_draws_no
 
 
 @pytest.mark.parametrize("method", ["permuted_block", "minimization", "biased_coin"])
-def test_a_design_that_could_not_have_produced_the_arms(unmeasured, method):
+def test_a_design_that_could_not_have_produced_the_arms(method):
     arms = np.where(
         np.random.default_rng(0).random(300) < 0.4 + 0.3 * (UNTIED["stage"] == "II"),
         "drug",
@@ -107,7 +106,7 @@ def test_order_pair_and_event_value():
     assert "Left out 9 patients" in str(found) and "Order of arrival: patient" in str(found)
 
 
-def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(unmeasured):
+def test_the_stated_monte_carlo_error_is_the_spread_over_seeds():
     tests = ["logrank_rerandomization", "score_design", "score_bootstrap"]
     tests.append("maxcombo(variance=design)")
     analyses = [run(tests=tests, seed=seed) for seed in range(60)]
@@ -138,13 +137,13 @@ def test_two_arms_take_a_list_of_one_label_and_refuse_more():
         labels(["low", "high"])
 
 
-def test_a_one_sided_maxcombo_reads_as_the_benefit_that_it_found(unmeasured):
+def test_a_one_sided_maxcombo_reads_as_the_benefit_that_it_found():
     data = pd.read_csv(REPORTED / "maxcombo_one_sided.csv")
     found = simple_analysis(data, **PLAIN_COLUMNS, tests="maxcombo", alternative="less")
     assert found.tests["maxcombo"].statistic == pytest.approx(-3.445, abs=5e-4)
 
 
-def test_the_hint_for_tau_passes_over_a_curve_that_has_reached_zero(unmeasured):
+def test_the_hint_for_tau_passes_over_a_curve_that_has_reached_zero():
     data = pd.read_csv(REPORTED / "tau_hint.csv")
     late, hinted = simple_analysis(
         data, **PLAIN_COLUMNS, tests="rmst(tau=24),rmst(tau=20)"

@@ -12,6 +12,7 @@ import carsurv
 from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
 from carsurv.randomization.registry import DESIGNS
 
+pytestmark = pytest.mark.usefixtures("unmeasured")
 CLEAN = pd.read_csv(SIXTY / "clean.csv")
 GOOD = {"time": "days", "event": "status", "treatment": "arm", "control": "placebo"}
 GOOD |= {"data": CLEAN, "design": "simple"}

@@ -10,6 +10,7 @@ from support import DATA
 import carsurv
 from carsurv import InputError
 
+pytestmark = pytest.mark.usefixtures("unmeasured")
 FILE = DATA / "competing.csv"
 TRIAL = pd.read_csv(FILE)
 COLUMNS = {"time": "months", "event": "outcome", "treatment": "arm", "control": "placebo"}

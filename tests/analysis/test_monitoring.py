@@ -142,7 +142,7 @@ def test_every_way_of_giving_the_dates_agrees(trial):
 )
 def test_what_it_says(trial, options, said):
     result = analyze(trial, **PLAN | BY_DATES | {"tests": "logrank_design"} | options)
-    assert said in " ".join(str(result).split()) and "Looks" in result._repr_html_()
+    assert said in " ".join(str(result).split())
     json.dumps(result.to_dict(), allow_nan=False)
 
 
@@ -219,7 +219,9 @@ def test_the_headline_tells_of_an_earlier_looks_futility(trial):
         plan = PLAN | BY_NUMBERS | {"looks": looks, "futility": futility}
         found = analyze(trial, **plan, tests="logrank_design")
         said = "It met the futility rule, which does not bind, at look 1, at time 400."
-        assert said in str(found) and said in found._repr_html_()
+        assert said in str(found)
+    view = found._repr_html_()
+    assert said in view and "Looks" in view
 
 
 @pytest.mark.parametrize(("spared", "ratio", "shown"), [(0, np.inf, "infinity"), (1, 0, "0.000")])

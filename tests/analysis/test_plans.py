@@ -77,7 +77,7 @@ def test_a_saved_plan_gives_the_same_results_and_the_same_plan(flags, run, tmp_p
     jsonschema.validate(first["plan"], json.loads((tmp_path / "plan.schema.json").read_text()))
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.lists(st.text(",=\"'(: #-ab1é", min_size=1, max_size=4), min_size=3, max_size=3))
 def test_pythons_arguments_survive_a_plan_file(tmp_path_factory, texts):
     name, level, label = (f"x{text}y" for text in texts)

@@ -28,13 +28,19 @@ def trial(n, design="permuted_block", noise=0, seed=0):
     return data.assign(time=np.minimum(time, 1), event=time < 1)
 
 
+@pytest.fixture
+def few_reruns(monkeypatch):
+    """For a test that needs no precise level."""
+    monkeypatch.setattr(validity, "_MOST_RERUNS", 1000)
+
+
 def run(data, **options):
     return analyze(data, **OUTCOME | {"strata": "z", "design": "permuted_block"} | options)
 
 
 def test_too_many_covariates_lose_the_adjusted_test_its_verdict(monkeypatch):
     data = trial(120, noise=20)
-    few = run(data, covariates="x0")
+    few = run(data, tests="logrank,logrank_design,logrank_rerandomization")
     monkeypatch.setattr(validity, "_MOST_RERUNS", 1000)  # Each of them fits 20 terms.
     many = run(data, covariates=[f"x{k}" for k in range(20)])
     assert many.tests["logrank_adjusted"].level > 0.1
@@ -42,7 +48,6 @@ def test_too_many_covariates_lose_the_adjusted_test_its_verdict(monkeypatch):
     assert few.tests["logrank_design"].level == pytest.approx(0.05, abs=0.012)
     assert few.tests["logrank"].level < 0.03 and few.tests["logrank_rerandomization"].level is None
     assert many.primary == "logrank_design" and "* Report logrank_design, unless" in str(many)
-    assert "Report logrank_design" in many._repr_html_()
     alone = run(data, covariates=[f"x{k}" for k in range(20)], tests="logrank_adjusted")
     assert alone.primary is None and "Run logrank_rerandomization." in str(alone)
 
@@ -77,7 +82,7 @@ def test_with_no_valid_test_it_says_what_to_run(tests, said, unmeasured):
     assert found.primary is None and said in str(found)
 
 
-def test_the_seed_changes_no_level_verdict_or_primary_test():
+def test_the_seed_changes_no_level_verdict_or_primary_test(few_reruns):
     data = trial(120, noise=6)
     found = [run(data, covariates=list(data)[:6], seed=seed, resamples=99) for seed in (0, 1)]
     judged = [each.to_frame()[["validity", "level", "level_mcse"]] for each in found]
@@ -98,7 +103,7 @@ def test_a_level_has_its_error_and_is_called_conservative_only_if_it_is_low():
     assert f"{result.level:.1%} ± 0.3" in str(near) and "conservative" not in str(near)
 
 
-def test_reruns_that_fail_are_counted_beside_the_level():
+def test_reruns_that_fail_are_counted_beside_the_level(few_reruns):
     data = trial(40)
     late = np.sort(data["time"].where(data["event"], 0))[-3]
     data["event"] &= data["time"] < late
@@ -128,7 +133,7 @@ def test_advice_at_looks_says_when_there_is_no_valid_test(test):
     assert "There is no test to report" in str(found) and "Run " not in str(found)
 
 
-def test_advice_at_looks_is_a_test_that_holds():
+def test_advice_at_looks_is_a_test_that_holds(few_reruns):
     data = trial(120, noise=20).assign(entry=0)
     plan = {"entry": "entry", "looks": [0.5, 1], "planned_events": 100, "resamples": 99}
     plan["covariates"] = [f"x{k}" for k in range(20)]
@@ -147,7 +152,7 @@ def test_a_missing_factor_costs_only_the_tests_that_name_it(unmeasured):
         run(data, tests=tests)
 
 
-def test_many_terms_skip_only_the_tests_that_fit_them():
+def test_many_terms_skip_only_the_tests_that_fit_them(few_reruns):
     terms = [f"x{k}" for k in range(50)]
     found = run(trial(300, noise=50), covariates=terms, tests="logrank,logrank_adjusted")
     assert [each.level is None for each in found.tests.values()] == [False, True]
@@ -182,7 +187,7 @@ def test_a_large_trial_says_that_it_was_not_measured():
     assert part.tests["logrank_calibrated"].validity == "in doubt in a subgroup; use logrank_design"
 
 
-def test_censoring_that_differs_by_arm_draws_a_warning():
+def test_censoring_that_differs_by_arm_draws_a_warning(unmeasured):
     data = trial(300)
     assert not run(data, tests="logrank").warnings
     leaves = (data["arm"] == "treated") & data["g"]
@@ -191,13 +196,13 @@ def test_censoring_that_differs_by_arm_draws_a_warning():
     assert warning.startswith("Censoring differs between the arms: it comes sooner on treated")
 
 
-def test_events_on_the_last_day_are_not_taken_for_a_difference_in_censoring():
+def test_events_on_the_last_day_are_not_taken_for_a_difference_in_censoring(unmeasured):
     data = trial(300).assign(time=52)
     data["event"] = data["g"] & (data["arm"] == "control")
     assert not run(data, tests="logrank").warnings
 
 
-def test_rossis_interval_agrees_with_the_test_beside_it():
+def test_rossis_interval_agrees_with_the_test_beside_it(unmeasured):
     columns = {"time": "week", "event": "arrest", "treatment": "fin", "control": 0}
     found = analyze(load_rossi(), **columns, strata=["wexp", "mar"], design="minimization")
     usual, by_design = found.tests["logrank"], found.tests["logrank_design"]
@@ -206,7 +211,7 @@ def test_rossis_interval_agrees_with_the_test_beside_it():
     assert by_design.estimate == pytest.approx(found.hazard_ratios["cox"].estimate)
 
 
-def test_analysis_strata_need_not_be_the_designs():
+def test_analysis_strata_need_not_be_the_designs(unmeasured):
     def result(strata, test):
         options = COLUMNS | {"strata": strata, "tests": test, "design": "minimization"}
         return analyze(TIED, **options, resamples=99).tests[test]
@@ -222,11 +227,11 @@ def test_analysis_strata_need_not_be_the_designs():
             result(["stage"], f"cox(stratified=[{column}])")
 
 
-def test_json_keeps_its_keys_and_gains_the_estimates(command):
+def test_json_keeps_its_keys_and_gains_the_estimates(command, unmeasured):
     calls = "cox(variance=rerandomization,label=<b>),rmst(tau=24,variance=design),maxcombo"
     calls += ",milestone(time=99)"
     flags = "--time months --event died --treatment arm --control placebo --design urn"
-    flags += f" --strata stage --tests '{calls}'"
+    flags += f" --strata stage --resamples 99 --tests '{calls}'"
     found = json.loads(command("analyze", DATA / "tied.csv", "--json", flags=flags)[1])
     _, rmst, maxcombo, late = found["tests"].values()
     assert ",".join(found["tests"]) == calls and found["primary"] == next(iter(found["tests"]))

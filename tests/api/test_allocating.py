@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import yaml
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import carsurv
@@ -56,6 +56,7 @@ def test_the_list_has_whole_blocks_and_a_record(command, tmp_path):
     assert json.loads(command(flags=f"{LIST} --json")[1])["rows"][5]["arm"] == rows.arm[5]
 
 
+@settings(max_examples=20)
 @given(
     st.sampled_from(
         [

@@ -16,6 +16,11 @@ COLUMNS = {"time": "time", "event": "event", "entry": "entry"}
 FIRST = pd.Timestamp("2024-01-01")
 
 
+def keeping_only(model, monkeypatch):
+    for other in FAMILIES.keys() - {model}:
+        monkeypatch.delitem(FAMILIES, other)
+
+
 def running(now, n=400, seed=1, dropout=0.005):
     """In months, and then the dates of all the events."""
     rng = np.random.default_rng(seed)
@@ -35,7 +40,8 @@ def blinded(table, now):
     return Blinded(entry, time, event, ~event & (entry + time < -1e-9))
 
 
-def test_the_date_is_that_of_the_expected_count():
+def test_the_date_is_that_of_the_expected_count(monkeypatch):
+    keeping_only("exponential", monkeypatch)
     table, _ = running(12, n=4000, dropout=0.02)
     found = carsurv.forecast(
         table, **COLUMNS, as_of=12, events=[100, 2000], n=4000, accrual=200, model="exponential"
@@ -71,13 +77,27 @@ def test_the_draws_follow_lifelines_conditional_survival(model):
     assert fit.aic == pytest.approx(theirs.AIC_, abs=1e-3) and times[:, 1].min() >= 6
 
 
+def exponential_fit(trial):
+    """In closed form: the log of the rate has a variance of 1 / events."""
+    events, typical = trial.event.sum(), trial.time[trial.event].mean()
+    mean = np.array([np.log(typical * events / trial.time.sum()), 0])
+    return Fit(FAMILIES["exponential"], typical, mean, np.diag([1 / events, 0]), np.nan)
+
+
+def test_a_fit_has_the_error_of_its_parameters():
+    trial = blinded(running(10)[0], 10)
+    found, expected = Fit.of("exponential", trial), exponential_fit(trial)
+    assert [found.typical, *found.mean] == pytest.approx([expected.typical, *expected.mean], 1e-4)
+    np.testing.assert_allclose(found.covariance, expected.covariance, rtol=1e-3)
+
+
 def test_the_interval_covers_only_with_the_fits_error(monkeypatch):
     monkeypatch.setattr("carsurv.analysis.event_forecast.FUTURES", 200)
     covers = []
     for seed in range(100):
         table, dates = running(10, n=200, seed=seed)
         trial = blinded(table, 10)
-        fit, arrivals = Fit.of("exponential", trial), Arrivals(200 - len(table), None)
+        fit, arrivals = exponential_fit(trial), Arrivals(200 - len(table), None)
         futures = (
             event_dates(trial, f, arrivals, [120], 0)
             for f in (fit, fit._replace(covariance=0 * fit.covariance))
@@ -87,7 +107,8 @@ def test_the_interval_covers_only_with_the_fits_error(monkeypatch):
     assert 0.82 < whole < 0.98 and without < 0.75
 
 
-def test_dates_give_what_numbers_give(command, tmp_path):
+def test_dates_give_what_numbers_give(command, tmp_path, monkeypatch):
+    keeping_only("weibull", monkeypatch)
     table, month = running(14)[0], 365.25 / 12
     start, end = np.floor(table.entry * month), np.floor((table.entry + table.time) * month + 1e-9)
     dated = pd.DataFrame({"event": table.event, "days": end - start})
@@ -112,7 +133,8 @@ def test_dates_give_what_numbers_give(command, tmp_path):
     )
 
 
-def test_a_later_file_is_cut_at_the_date():
+def test_a_later_file_is_cut_at_the_date(monkeypatch):
+    keeping_only("weibull", monkeypatch)
     then, later = (
         carsurv.forecast(running(now)[0], **COLUMNS, as_of=12, events=200, n=400)
         for now in (12, 30)
@@ -124,7 +146,8 @@ def test_a_later_file_is_cut_at_the_date():
     )
 
 
-def test_who_has_left_must_be_said_if_contacts_lag():
+def test_who_has_left_must_be_said_if_contacts_lag(monkeypatch):
+    keeping_only("weibull", monkeypatch)
     table, _ = running(22)
     is_followed = (table.event == 0) & np.isclose(table.entry + table.time, 22)
     lagging = table.assign(time=np.maximum(table.time - is_followed * 0.5, 0))

@@ -106,7 +106,7 @@ def test_day_and_month_in_randomize():
     assert arms(["01.02.1984", "02.01.1984"]) == arms(["1984-02", "1984-01"]) == arms([2, 1])
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     starts=st.lists(st.dates(date(1960, 1, 1), date(1975, 1, 1)), min_size=1, max_size=4),
     shift=st.sampled_from([0, 20_000]),

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field
 
 from carsurv.api.progress import progress_bar
 from carsurv.common.caller import argument, argument_name
+from carsurv.common.cores import Cores, usual_cores
 from carsurv.common.errors import InputError, listing
 from carsurv.common.settings import Number, Whole
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
@@ -63,6 +64,7 @@ class SizeQuestion(Choice):
     designs: Values
     tests: TestCalls
     replicates: Annotated[Whole, Field(ge=100, le=10_000_000)] | None
+    cores: Cores
 
     def _aim(self, hypotheses: Mapping[str, Hypothesis], are_named: bool) -> str:
         if self.arm is None:
@@ -114,6 +116,7 @@ class SizeQuestion(Choice):
         uses = {text: [each for each in aimed if each.test == text] for text in rule.tests} | uses
         used = {text: test for text, test in {**rule.tests, **every}.items() if uses[text]}
         theta = self.effect_to_detect(study, scenario, file.arms(name), used)
+        has_plugins = bool(file.plugins(name)) or any(t.statistic.is_plugin for t in every.values())
         sizer = Sizer(
             scenario,
             theta,
@@ -126,6 +129,7 @@ class SizeQuestion(Choice):
             unknown=self.solve,
             rule=rule,
             aim=aim,
+            cores=self.cores or usual_cores(has_plugins),
         )
         tested = [(test, each) for text, test in used.items() for each in uses[text]]
         effect = f"{self.effect_flag(study)}: at {study.effect_label(theta)},"
@@ -162,6 +166,7 @@ def find_size(
     tests: str | Sequence[str] = (),
     replicates: int | None = None,
     report: str | PathLike[str] | None = None,
+    cores: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Find the patients, events or follow-up that reach a power, as `carsurv size` does.
@@ -186,6 +191,8 @@ def find_size(
         At each size that is tried. By default up to 5,000.
     report
         Write the protocol's section for the first design and test, as .html or .docx.
+    cores
+        By default all, or with plug-ins one. They change no number.
     progress
         Show a progress bar on standard error.
 

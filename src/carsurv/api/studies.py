@@ -7,6 +7,8 @@ import pandas as pd
 
 from carsurv.api.progress import progress_bar
 from carsurv.api.simulation import Simulation
+from carsurv.common.cores import Cores, usual_cores
+from carsurv.common.settings import Arguments
 from carsurv.simulation.engine import batches as engine
 from carsurv.simulation.engine.cost import seconds_for
 from carsurv.simulation.engine.jobs import simulate_study
@@ -21,7 +23,13 @@ from carsurv.study.selection import choose
 from carsurv.study.warnings import run_warnings
 
 
-def _simulated(file: StudyFile, study: str, progress: bool) -> Iterator[engine.Replicates]:
+class _Options(Arguments):
+    cores: Cores
+
+
+def _simulated(
+    file: StudyFile, study: str, progress: bool, cores: int = 1
+) -> Iterator[engine.Replicates]:
     """It ends with a warning if a plug-in failed in some replicates."""
     rehearse_study(file, study)
     for text in run_warnings(file, study):
@@ -34,7 +42,7 @@ def _simulated(file: StudyFile, study: str, progress: bool) -> Iterator[engine.R
         for cell in cells(file, study)
     }
     with progress_bar(study, replicates * sum(costs.values()), progress) as bar:
-        for batch in simulate_study(file, study):
+        for batch in simulate_study(file, study, cores):
             yield failures.noting(batch)
             bar.update(costs[batch.cell.coordinates] * len(batch.numbers))
     if text := failures.text():
@@ -42,9 +50,14 @@ def _simulated(file: StudyFile, study: str, progress: bool) -> Iterator[engine.R
 
 
 def simulate(
-    source: StudySource, /, *, study: str | None = None, progress: bool = True
+    source: StudySource,
+    /,
+    *,
+    study: str | None = None,
+    cores: int | None = None,
+    progress: bool = True,
 ) -> Simulation:
-    """Run one study in this process, on one core, and keep all its replicates in memory.
+    """Run one study, and keep all its replicates in memory.
 
     Parameters
     ----------
@@ -52,12 +65,15 @@ def simulate(
         The path of a study file, or a mapping with the same keys.
     study
         The name of one of its studies, if it has several.
+    cores
+        By default all, or with plug-ins one. They change no number.
     progress
         Show a progress bar on standard error.
     """
     file = load_study_file(source)
     name = choose("study", study, list(file.studies))
-    return Simulation(file, name, list(_simulated(file, name, progress)))
+    cores = _Options.checked(cores=cores).cores or usual_cores(bool(file.plugins(name)))
+    return Simulation(file, name, list(_simulated(file, name, progress, cores)))
 
 
 def run_study(path: StudySource, *, study: str | None = None) -> pd.DataFrame:

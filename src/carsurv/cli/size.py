@@ -53,6 +53,9 @@ def size(
     report: Annotated[
         Path | None, option("Write the protocol's section, as .html or .docx.", "FILE")
     ] = None,
+    cores: Annotated[
+        str | None, option("The cores to use; by default all, or with plug-ins one.", "N")
+    ] = None,
     plugins: Plugins = None,
     as_json: AsJson = False,
 ) -> None:

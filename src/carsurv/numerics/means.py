@@ -28,6 +28,12 @@ class Mean:
         return self._total / self.count if self.count else math.nan
 
 
+def mean_of(values: Floats) -> float:
+    mean = Mean()
+    mean.add(values)
+    return mean.value
+
+
 class MeanWithError:
     def __init__(self) -> None:
         self._mean, self._square = Mean(), Mean()

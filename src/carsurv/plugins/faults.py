@@ -23,11 +23,16 @@ def listening() -> Iterator[dict[str, str]]:
         _HEARD.reset(token)
 
 
+def pass_on(faults: dict[str, str]) -> None:
+    """Those that were heard elsewhere, such as in a worker."""
+    if (heard := _HEARD.get()) is not None:
+        heard |= faults | heard
+
+
 def report(name: str, fault: str) -> str:
     """Give the whole message, in which the `fault` follows the plug-in's name."""
     message = f"{name} {fault}"
-    if (heard := _HEARD.get()) is not None:
-        heard.setdefault(name, message)
+    pass_on({name: message})
     return message
 
 

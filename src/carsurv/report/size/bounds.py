@@ -29,7 +29,8 @@ def _rows(trial: StudyResults, sizer: Sizer) -> list[Row]:
         Bounds(file, trial.name),
         Looks(file, trial.name),
     )
-    for batch in sizer.batches(cell):
+    for batch in sizer.across_batches(cell, lambda batch: batch.with_cell(None)):
+        batch = batch.with_cell(cell)
         bounds.add(batch, families := families_of(batch))
         looks.add(batch, families)
     by_look = {(_member(row), row["look"]): row for row in looks.rows()}

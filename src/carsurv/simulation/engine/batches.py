@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,6 +69,11 @@ class Replicates:
     @property
     def comparisons(self) -> tuple["Replicates", ...]:
         return self, *self.other_arms
+
+    def with_cell(self, cell: Any) -> "Replicates":
+        """At every look and for every arm."""
+        alone = {"cell": cell, "interim": (), "other_arms": ()}
+        return joined([replace(look, **alone) for look in each.looks] for each in self.comparisons)
 
     def counts_of(self, title: str) -> Counts:
         return self.counts.get(title) or Counts(self.patients, self.events)

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 from carsurv.cases.case import Case
 from carsurv.cases.scenario import Scenario
+from carsurv.common.cores import across_cores
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.rule import Rule
 from carsurv.inference.testing.registry import make_test
 from carsurv.randomization.registry import validate_design
-from carsurv.simulation.engine.batches import Replicates, simulate
+from carsurv.simulation.engine.batches import Replicates, batch_size_for, simulate
 from carsurv.simulation.engine.cost import seconds_for
 from carsurv.study import grid
 from carsurv.study.cells import Cell, Run
@@ -31,6 +32,11 @@ class Piece(NamedTuple):
     cells: Sequence[Cell]
     start: int
     stop: int
+
+    def in_batches(self, resamples: int) -> list["Piece"]:
+        size = batch_size_for(self.cells, resamples)
+        firsts = range(self.start, self.stop, size)
+        return [Piece(self.cells, first, min(first + size, self.stop)) for first in firsts]
 
 
 def _further_runs(cell: Cell) -> dict[str, Any]:
@@ -137,7 +143,15 @@ def whole_study(file: StudyFile, study: str) -> Job:
     return Job(file.seed, settings.resamples, list(pieces))
 
 
-def simulate_study(file: StudyFile, study: str) -> Iterator[Replicates]:
+def simulate_study(file: StudyFile, study: str, cores: int = 1) -> Iterator[Replicates]:
     job = whole_study(file, study)
-    for its_cells, start, stop in job.pieces:
-        yield from simulate(its_cells, job.seed, job.resamples, start, stop)
+    pieces = [batch for piece in job.pieces for batch in piece.in_batches(job.resamples)]
+
+    def work(number: int) -> list[tuple[int, Replicates]]:
+        """A cell may hold a user's function or table, so only its place is sent back."""
+        cells, start, stop = pieces[number]
+        batches = simulate(cells, job.seed, job.resamples, start, stop)
+        return [(cells.index(batch.cell), batch.with_cell(None)) for batch in batches]
+
+    for piece, batches in zip(pieces, across_cores(work, range(len(pieces)), cores), strict=True):
+        yield from (batch.with_cell(piece.cells[place]) for place, batch in batches)

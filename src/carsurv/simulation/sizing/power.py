@@ -1,23 +1,22 @@
 """A test's power in one trial, with what is needed to compare it with another's."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from carsurv.decisions.hypotheses import ALL, ANY
 from carsurv.decisions.stopping import Level
-from carsurv.inference.result import extremeness
-from carsurv.numerics.arrays import Flags
-from carsurv.numerics.means import Mean
+from carsurv.inference.result import Failure, extremeness
+from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.means import mean_of
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.summaries.families import families_of
-from carsurv.simulation.summaries.rates import Rates
-from carsurv.study.cells import Cell
+from carsurv.simulation.summaries.rates import ends_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,23 +76,30 @@ def error_of(slopes: Slopes) -> float:
     return math.sqrt(max(variance, 0))
 
 
-def powers_of(
-    cell: Cell, batches: Iterable[Replicates], level: Level, aim: str
-) -> dict[str, Power]:
-    """By test, for one hypothesis, or for any or all."""
-    aimed = [h for h, name in enumerate(cell.hypotheses) if aim in (name, ANY, ALL)]
-    together, rates = np.min if aim == ALL else np.max, Rates(cell, [level])
-    rejected: dict[str, list[Flags]] = defaultdict(list)
-    means: dict[tuple[str, int], Mean] = defaultdict(Mean)
-    for batch in batches:
-        rates.add(batch, families := families_of(batch))
-        for test, family in families.items():
-            rejected[test].append(together(family.rejected(level)[:, aimed], axis=1))
-            for h in aimed:
-                means[test, h].add(extremeness(family.finals[h].statistic, level[0]))
-    powers = {}
-    for test, row in zip(cell.tests, rates.rows(), strict=True):
-        z = float(together([means[test, h].value for h in aimed]))
-        failed, ends = row["failed"] / row["replicates"], (row["mean_events"], row["mean_duration"])
-        powers[test] = Power(cell.n, np.concatenate(rejected[test]), failed, z, *ends)
-    return powers
+def _together(aim: str) -> Callable[..., Any]:
+    return np.min if aim == ALL else np.max
+
+
+def outcomes_of(batch: Replicates, level: Level, aim: str) -> Floats:
+    """For one hypothesis, or for any or all: (tests, measures, trials).
+
+    The measures are rejection, failure, events and duration, and then each hypothesis's z.
+    """
+    aimed = [h for h, name in enumerate(batch.cell.hypotheses) if aim in (name, ANY, ALL)]
+    return np.array(
+        [
+            [
+                _together(aim)(family.rejected(level)[:, aimed], axis=1),
+                family.failure != Failure.NONE,
+                *ends_of(batch, family, level),
+                *(extremeness(family.finals[h].statistic, level[0]) for h in aimed),
+            ]
+            for family in families_of(batch).values()
+        ]
+    )
+
+
+def power_from(n: int, outcomes: Floats, aim: str) -> Power:
+    """From one test's `outcomes_of`."""
+    _, failed, events, duration, *z = map(mean_of, outcomes)
+    return Power(n, outcomes[0] > 0, failed, float(_together(aim)(z)), events, duration)

@@ -9,21 +9,24 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
 from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import planned_looks
+from carsurv.common.cores import across_cores
 from carsurv.decisions.hypotheses import ANY
 from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.testing.test import Test
+from carsurv.plugins.faults import listening, pass_on
 from carsurv.randomization.design import Design
 from carsurv.simulation.engine.batches import Replicates, simulate
+from carsurv.simulation.engine.jobs import Piece
 from carsurv.simulation.sizing.ladders import Ladder, LaterDate, PlannedTrial, Unknown, ladder_for
-from carsurv.simulation.sizing.power import Power, Slopes, error_of, powers_of
+from carsurv.simulation.sizing.power import Power, Slopes, error_of, outcomes_of, power_from
 from carsurv.simulation.summaries.families import last_events
 from carsurv.study.cells import Cell
 from carsurv.theory.forecast import Forecast
@@ -36,6 +39,7 @@ _ERRORS_OFF, _MOST_CORRECTIONS = 3, 4
 _HOPELESS = -1
 FIELDS: dict[Unknown, str] = {"patients": "n", "events": "events", "follow-up": "follow_up"}
 PowerAt = Callable[[int], Power]
+T = TypeVar("T")
 
 
 class Size(NamedTuple):
@@ -82,6 +86,7 @@ class Sizer:
     rule: Rule = Rule()  # noqa: RUF009 (It is a tuple.)
     aim: str = ANY
     """The hypothesis whose power it aims at, or any or all."""
+    cores: int = 1
     _rungs: dict[tuple[Design, int, str], Power] = field(default_factory=dict)
 
     def ladder(self, design: Design) -> Ladder:
@@ -118,12 +123,24 @@ class Sizer:
     def replicates_at(self, n: int) -> int:
         return self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n))
 
-    def batches(self, cell: Cell) -> Iterator[Replicates]:
-        count, side = self.replicates_at(cell.n), self.level[0]
-        return simulate([cell], self.seed, self.resamples, 0, count, [side])
+    def across_batches(self, cell: Cell, work: Callable[[Replicates], T]) -> Iterator[T]:
+        """What `work` makes of each batch of a cell's replicates, on whichever core has it."""
+        pieces = Piece([cell], 0, self.replicates_at(cell.n)).in_batches(self.resamples)
+
+        def on_batch(number: int) -> tuple[T, dict[str, str]]:
+            _, start, stop = pieces[number]
+            with listening() as faults:
+                [batch] = simulate([cell], self.seed, self.resamples, start, stop, self.level[:1])
+            return work(batch), faults
+
+        for result, faults in across_cores(on_batch, range(len(pieces)), self.cores):
+            pass_on(faults)
+            yield result
 
     def powers(self, cell: Cell) -> dict[str, Power]:
-        return powers_of(cell, self.batches(cell), self.level, self.aim)
+        batches = self.across_batches(cell, partial(outcomes_of, level=self.level, aim=self.aim))
+        by_test = zip(cell.tests, np.concatenate([*batches], axis=2), strict=True)
+        return {test: power_from(cell.n, outcomes, self.aim) for test, outcomes in by_test}
 
     def _power(
         self, ladder: Ladder, design: Design, test: str, tests: dict[str, Test], size: int

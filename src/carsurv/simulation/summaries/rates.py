@@ -12,11 +12,19 @@ from carsurv.decisions.family import Family
 from carsurv.decisions.hypotheses import ALL, ANY
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Failure
+from carsurv.numerics.arrays import Floats
 from carsurv.numerics.means import Mean
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.summaries.failure_counts import FailureCounts
 from carsurv.simulation.summaries.tables import Row
 from carsurv.study.cells import COORDINATES, Cell
+
+
+def ends_of(batch: Replicates, family: Family, level: Level) -> list[Floats]:
+    """Each trial's events and duration. With interim looks, one that has failed has no end."""
+    has_end = (family.failure == Failure.NONE) | (not batch.interim)
+    by_look = [look.events for look in batch.looks], [look.duration for look in batch.looks]
+    return [np.where(has_end, family.at_end(level, values), np.nan) for values in by_look]
 
 
 class Rates:
@@ -44,14 +52,9 @@ class Rates:
                 together = rejected.any(axis=1).sum(), rejected.all(axis=1).sum()
                 self._rejections[test, level] += [*rejected.sum(axis=0), *together]
                 if self._end_key(test, level) == (test, level):
-                    self._add_ends(batch, family, level)
-
-    def _add_ends(self, batch: Replicates, family: Family, level: Level) -> None:
-        """With interim looks, a trial that has failed has no end."""
-        has_end = (family.failure == Failure.NONE) | (not batch.interim)
-        by_look = [look.events for look in batch.looks], [look.duration for look in batch.looks]
-        for mean, values in zip(self._ends[family.test, level], by_look, strict=True):
-            mean.add(family.at_end(level, values)[has_end])
+                    ends = ends_of(batch, family, level)
+                    for mean, values in zip(self._ends[test, level], ends, strict=True):
+                        mean.add(values)
 
     def rate(self, test: str, level: Level, aim: str = ANY) -> Row:
         """Of one hypothesis, or of any or all."""

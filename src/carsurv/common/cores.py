@@ -1,0 +1,85 @@
+"""Spreading work over this machine's cores.
+
+The workers are forks. So they start with the libraries and kernels loaded, nothing of the work is
+pickled but its results, and a user's script needs no `if __name__ == "__main__"`.
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BeforeValidator, Field
+
+from carsurv.common.settings import Whole
+
+T, R = TypeVar("T"), TypeVar("R")
+# The least work that pays for a fork.
+_SECONDS_FOR_WORKER = 0.08
+_work: Callable[[Any], Any]
+
+Cores = Annotated[
+    Annotated[Whole, Field(ge=1)] | None, BeforeValidator(lambda n: None if n == "all" else n)
+]
+
+
+def usual_cores(has_plugins: bool) -> int:
+    """All that this process may use, unless it is a worker itself or a fork might hang.
+
+    That can happen outside Linux, or if a plug-in has used a library with OpenMP.
+    """
+    if has_plugins or sys.platform != "linux" or multiprocessing.parent_process():
+        return 1
+    return len(os.sched_getaffinity(0))
+
+
+def exit_with(parent: int) -> None:
+    """End this process soon after its parent does, however that ends."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _begin(work: Callable[[Any], Any], parent: int) -> None:
+    global _work
+    _work = work
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
+    exit_with(parent)
+
+
+def _do(item: Any) -> Any:
+    return _work(item)
+
+
+def _forked(work: Callable[[T], R], items: Sequence[T], workers: int) -> Iterator[R]:
+    forks = multiprocessing.get_context("fork")
+    with ProcessPoolExecutor(workers, forks, _begin, (work, os.getpid())) as pool:
+        try:
+            # Python warns of any other thread, such as a progress bar's, which no worker uses.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                results = pool.map(_do, items)
+            yield from results
+        except BrokenProcessPool:
+            raise OSError("a worker was killed; for want of memory, give fewer cores") from None
+
+
+def across_cores(work: Callable[[T], R], items: Sequence[T], cores: int) -> Iterator[R]:
+    """As `map`. The first items are done here, until their pace shows that workers would pay."""
+    for done, item in enumerate(items, 1):
+        start = time.perf_counter()
+        result = work(item)
+        left, seconds = len(items) - done, time.perf_counter() - start
+        yield result
+        if (workers := min(cores, left, int(left * seconds / _SECONDS_FOR_WORKER))) > 1:
+            yield from _forked(work, items[done:], workers)
+            return

@@ -2,7 +2,10 @@
 #
 # Tests that the paper does not have, beside its own. Run it with
 #   snakemake --cores N --config study=config/beyond.yaml
-include: {file: config.yaml, only: [cases, designs]}
+include:
+  - {file: config.yaml, only: [cases, designs]}
+  - {file: examples/three_arms.yaml, only: cases}
+  - {file: examples/competing.yaml, only: cases}
 title: Valid tests under every design
 seed: 2020
 
@@ -139,6 +142,12 @@ designs:
   blocks_3to1: {method: permuted_block, allocation: 3/4, label: "Permuted block, 3:1"}
   blocks_of_8: {method: permuted_block, block_size: 8, label: Blocks of 8}
   hu_hu: {method: hu_hu, label: Hu and Hu}
+  firm: {method: minimization, p: 0.8, label: "Minimization, 1:1"}
+  firm_2to1: {method: minimization, p: 0.8, allocation: 2/3, label: "Minimization, 2:1"}
+  simple_3: {method: simple, ratio: [1, 1, 1], label: Simple}
+  blocks_3: {method: permuted_block, ratio: [1, 1, 1], block_size: [3, 6], label: Blocks of 3 or 6}
+  minimization_3: {method: minimization, ratio: [1, 1, 1], p: 0.8, label: Minimization}
+  hu_hu_3: {method: hu_hu, ratio: [1, 1, 1], p: 0.8, label: Hu and Hu}
 
 tests:
   fh: {method: fleming_harrington, rho: 0, gamma: 1, label: "FH(0, 1)"}
@@ -390,6 +399,48 @@ studies:
     alternative: less
     replicates: 10000
     resamples: 199
+
+  # Two doses and a shared control, over 25 centres.
+  arms_designs:
+    title: Four designs for a three-arm trial
+    cases: both
+    designs: [simple_3, blocks_3, minimization_3, hu_hu_3]
+    hazard_ratio: [1, 0.7]
+    balance: true
+    <<: &three_arms
+      n: 600
+      tests: [logrank_design, logrank]
+      multiplicity: dunnett
+      alpha: 0.025
+      alternative: less
+      replicates: 10000
+      resamples: 199
+  arms_null: {title: "A null arm beside an effective one",
+    cases: high_only, designs: [blocks_3, minimization_3], hazard_ratio: 0.6, <<: *three_arms}
+
+  # Relapse, with death competing.
+  competing_levels:
+    title: Tests of cumulative incidence
+    cases: relapse
+    n: [100, 400]
+    hazard_ratio: [1, 0.7]
+    estimates: true
+    <<: &competing
+      designs: [firm, firm_2to1]
+      tests:
+        - incidence(time=12)
+        - incidence(time=12, variance=design)
+        - incidence(time=12, adjusted=true)
+        - gray
+        - gray(variance=design)
+        - gray(adjusted=true)
+        - gray(stratified=true)
+      alpha: 0.025
+      alternative: less
+      replicates: 20000
+      resamples: 199
+  competing_looks: {title: "Tests of cumulative incidence, with three looks",
+    cases: monitored, n: 400, hazard_ratio: 1, <<: *competing}
 
   hard_drift: {title: "Drift in prognosis",
     cases: drift, designs: permuted_block, n: 400, tests: *logranks, replicates: 10000, resamples: 199}

@@ -1,4 +1,4 @@
-"""The manual's examples run, page by page, and its links lead somewhere.
+"""The manual's examples run, page by page, and its links lead to a file and a heading.
 
 A `python` or `sh` block is run, but a block that starts with `# NAME.yaml` or `# NAME.py` is saved.
 A `text` block is output, whose lines the page's commands must print. `console` is not run.
@@ -18,8 +18,9 @@ from workflows import carsurv_in
 from carsurv.inference.testing.registry import METHODS, TESTS
 from carsurv.randomization.registry import DESIGNS
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|yaml|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FENCED = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 
 
 def run_python(code):
@@ -57,10 +58,31 @@ def test_examples(page, tmp_path, monkeypatch):
             printed += "".join(map(run_command, code.replace("\\\n", "").splitlines()))
 
 
+def prose_of(page):
+    return FENCED.sub("", page.read_text())
+
+
+def anchors_of(page):
+    """As a git host makes them of the headings."""
+    headings = re.findall(r"^#+ (.+)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def leads_somewhere(page, link):
+    name, _, anchor = link.partition("#")
+    target = page.parent / name if name else page
+    return target.exists() and (not anchor or anchor in anchors_of(target))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!http)([^)]+)", prose_of(page))
+    assert [link for link in links if not leads_somewhere(page, link)] == []
+
+
+def test_the_readme_lists_every_page():
+    contents = (ROOT / "README.md").read_text().partition("## Manual")[2]
+    assert [p.name for p in ROOT.glob("docs/*.md") if f"(docs/{p.name})" not in contents] == []
 
 
 def test_every_test_and_design_is_documented():

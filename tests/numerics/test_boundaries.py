@@ -98,13 +98,5 @@ def test_a_crossing_that_the_chain_rules_out_gets_the_upper_limit():
     assert bounds_of(impossible, chances, sides=2)[2] == pytest.approx(5.929)
 
 
-def test_only_a_correlation_that_is_no_chain_needs_the_points(monkeypatch):
-    chances, chain = np.tile([0.001, 0.004, 0.02], (2, 1)), canonical(np.array([0.3, 0.6, 1]))
-    both = crossing_bounds(np.array([chain, estimated(3, seed=1)]), chances, 1)
-    assert both[1].tolist() == bounds_of(estimated(3, seed=1), chances[1]).tolist()
-    monkeypatch.delattr("carsurv.numerics.boundaries._points")
-    assert bounds_of(chain, chances[0]).tolist() == both[0].tolist()
-
-
 def test_no_gamma_spends_evenly():
     assert Spending(method="hwang_shih_decani", gamma=0).spent(np.array(0.4), 0.025) == 0.4 * 0.025

@@ -19,6 +19,7 @@ from carsurv.numerics.elementary import larger, magnitude
 from carsurv.numerics.lane_arrays import WIDE, LaneArray, filled, floats, new_lanes
 from carsurv.numerics.lanes import any_lane, square_root, sum_lanes, where
 from carsurv.numerics.normal_tail import density, tail
+from carsurv.numerics.sobol import sobol_points
 
 MOST_LOOKS = 10
 _POINTS = 1024
@@ -36,9 +37,7 @@ _NO_LOADING = 1e-100
 @cache
 def _points() -> Floats:
     """(dimensions, points): a unit exponential, and then standard normals."""
-    from scipy.stats.qmc import Sobol
-
-    cube = Sobol(MOST_LOOKS - 1, scramble=False).random(_POINTS).T + 0.5 / _POINTS
+    cube = sobol_points(MOST_LOOKS - 1, _POINTS)
     return np.ascontiguousarray([-np.log(cube[0]), *ndtri(cube[1:])])
 
 
@@ -167,8 +166,7 @@ def _fill_trial(
     sides: int,
     points: LaneArray,
     bounds: Floats,
-) -> bool:
-    """False if it needs the points and has none."""
+) -> None:
     looks, chain = np.flatnonzero(chances > 0), np.ones(correlation.shape)
     grid = mass = new_lanes(1, 0, WIDE)[0]
     rho, is_chain = 0.0, True
@@ -183,8 +181,6 @@ def _fill_trial(
         for j in looks[:position]:
             chain[k, j] = chain[last, j] * rho
             is_chain &= abs(correlation[k, j] - correlation[last, j] * correlation[k, last]) < 1e-9
-        if not (is_chain or points.size):
-            return False
         finest = min(spread_of(before), spread_of(rho))
         lowest = -bounds[last] if sides == 2 else _HOPELESS
         grid, mass = carry(grid, mass, before, lowest, bounds[last], finest)
@@ -200,7 +196,6 @@ def _fill_trial(
             bounds[k] = min(max(bounds[k], low), high)
             if abs(bounds[k] - guess) < 0.003:
                 break
-    return True
 
 
 @kernel
@@ -211,16 +206,14 @@ def _fill(
     sides: int,
     points: Floats,
     bounds: Floats,
-) -> bool:
+) -> None:
     in_lanes = new_lanes(len(points), _POINTS // len(WIDE), WIDE)
     each = floats(in_lanes)
     for dimension in range(len(points)):
         for i in range(_POINTS):
             each[dimension, i // len(WIDE), i % len(WIDE)] = points[dimension, i]
     for r in range(len(bounds)):
-        if not _fill_trial(correlation[r], chances[r], brackets[r], sides, in_lanes, bounds[r]):
-            return False
-    return True
+        _fill_trial(correlation[r], chances[r], brackets[r], sides, in_lanes, bounds[r])
 
 
 def crossing_bounds(correlation: Floats, chances: Floats, sides: int) -> Floats:
@@ -233,8 +226,5 @@ def crossing_bounds(correlation: Floats, chances: Floats, sides: int) -> Floats:
     # A bound lies between that of all the chances so far and that of its own alone.
     brackets = -ndtri(np.stack([chances.cumsum(axis=1), chances], axis=1) / sides)
     bounds, chances = np.full(chances.shape, np.inf), np.where(chances > 1e-250, chances, 0.0)
-    problem = np.ascontiguousarray(correlation), chances, brackets, sides
-    # Chains need no points, whose library takes longer to load than most bounds take to find.
-    if not _fill(*problem, np.empty((0, _POINTS)), bounds):
-        _fill(*problem, _points(), bounds)
+    _fill(np.ascontiguousarray(correlation), chances, brackets, sides, _points(), bounds)
     return bounds

@@ -15,6 +15,7 @@ from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lane_arrays import WIDE, filled, new_lanes
 from carsurv.numerics.lanes import sum_lanes
 from carsurv.numerics.normal_tail import tail
+from carsurv.numerics.sobol import sobol_points
 
 # A standard normal has no chance worth counting beyond this.
 _FAR = 8.0
@@ -61,9 +62,7 @@ def _as_chain(correlation: Floats, is_used: Flags) -> tuple[Floats, Floats]:
 
 @cache
 def _points(count: int) -> Floats:
-    from scipy.stats.qmc import Sobol  # It is slow to load, and a chain needs none.
-
-    return Sobol(MOST_LOOKS + 1, scramble=False).random(count).T + 0.5 / count
+    return sobol_points(MOST_LOOKS + 1, count)
 
 
 def _on_points(correlation: Floats, low: Floats, high: Floats, points: int) -> Floats:

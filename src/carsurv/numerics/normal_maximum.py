@@ -15,6 +15,7 @@ import numpy as np
 
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.compiler import helper, kernel
+from carsurv.numerics.sobol import sobol_points
 
 # Each direction also stands for its opposite.
 _ON_CIRCLE, _ON_SPHERE = 256, 4096
@@ -32,9 +33,7 @@ def _directions(dimensions: int) -> Floats:
     if dimensions == 2:
         cube = (np.arange(_ON_CIRCLE)[:, None] + 0.5) / _ON_CIRCLE
     else:
-        from scipy.stats.qmc import Sobol
-
-        cube = Sobol(dimensions - 1, scramble=False).random(_ON_SPHERE) + 0.5 / _ON_SPHERE
+        cube = sobol_points(dimensions - 1, _ON_SPHERE).T
     pairs, rest, columns = dimensions // 2, np.ones(len(cube)), []
     for pair in range(pairs):
         later = pairs - pair - 1

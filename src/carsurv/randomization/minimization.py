@@ -1,5 +1,6 @@
 """Minimization (Taves, 1974; Pocock and Simon, 1975) and its extension by Hu and Hu (2012)."""
 
+from functools import lru_cache
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -65,6 +66,46 @@ def _assign_two_arms(
                 put(table, margin, s, where(load(treated, i, s) > 0, d + 1, d - 1))
 
 
+@kernel
+def _rerun_with_equal_weights(
+    strata: Codes,
+    margins: Codes,
+    absolute: bool,
+    imbalance: Integers,
+    words: Words,
+    bias: int,
+    treated: Flags,
+) -> None:
+    """The same rule in a few instructions, where all the sequences share their (patients,) strata.
+
+    The sum is then of whole numbers, which must fit the type of `imbalance`.
+    """
+    for i in range(len(words)):
+        for s in range(0, words.shape[1], COLUMNS):
+            lean = load(imbalance, 0, s) * 0
+            for m in range(len(margins)):
+                d = load(imbalance, margins[m, strata[i]], s)
+                lean = lean + (where(d > 0, 1, where(d < 0, -1, d)) if absolute else d)
+            arm = toss(load(words, i, s), lean < 0, lean > 0, bias)
+            put(treated, i, s, arm)
+            for m in range(len(margins)):
+                d = load(imbalance, margins[m, strata[i]], s)
+                put(imbalance, margins[m, strata[i]], s, where(arm, d + 1, d - 1))
+
+
+@lru_cache(maxsize=4)
+def _weighted_margins(table: bytes, weights: tuple[float, ...]) -> tuple[Codes, Floats]:
+    """From the table of `Strata.levels`, which is mostly the same for one trial as for the next."""
+    levels = np.frombuffer(table, np.uint32).reshape(-1, len(weights) - 2)
+    # The whole trial and each stratum are margins too, numbered after the factors' levels.
+    margins = np.empty((len(levels), len(weights)), np.uint32)
+    margins[:, :-2] = levels
+    margins[:, -2] = whole_trial = int(levels.max()) + 1
+    margins[:, -1] = np.arange(whole_trial + 1, whole_trial + 1 + len(levels))
+    used = [m for m, weight in enumerate(weights) if weight > 0]
+    return margins.T.take(used, axis=0), np.array([weights[m] / max(weights) for m in used])
+
+
 class _Marginal(Favouring):
     stream_settings: ClassVar[tuple[str, ...]] = ("imbalance", "weights")
 
@@ -114,27 +155,23 @@ class _Marginal(Favouring):
 
     def _measures(self, levels: Codes) -> tuple[Codes, Floats, bool]:
         """Each stratum's margins, their weights, and whether imbalances are absolute."""
-        weights = self._weights(levels.shape[1])
-        # The whole trial and each stratum are margins too, numbered after the factors' levels.
-        margins = np.empty((len(levels), len(weights)), np.uint32)
-        margins[:, :-2] = levels
-        margins[:, -2] = whole_trial = int(levels.max()) + 1
-        margins[:, -1] = np.arange(whole_trial + 1, whole_trial + 1 + len(levels))
-        used = [m for m, weight in enumerate(weights) if weight > 0]
-        scaled = np.array([weights[m] / max(weights) for m in used])
-        return margins.T.take(used, axis=0), scaled, self.imbalance == "absolute"
+        table, weights = levels.astype(np.uint32).tobytes(), tuple(self._weights(levels.shape[1]))
+        return *_weighted_margins(table, weights), self.imbalance == "absolute"
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         if self.allocation != 0.5:
             self._assign_several(strata, levels, words, treated.view(np.uint8))
             return
         margins, weights, absolute = self._measures(levels)
-        starts = np.append(margins.min(axis=1), margins.max() + 1).astype(np.uint32)
-        imbalance = count_table(int(starts[-1]), words)
+        imbalance, bias = count_table(rows := int(margins.max()) + 1, words), threshold(self.p)
+        if strata.ndim == 1 and weights.min() == 1 and len(weights) * len(words) < 2**15:
+            _rerun_with_equal_weights(strata, margins, absolute, imbalance, words, bias, treated)
+            return
+        starts = np.append(margins.min(axis=1), rows).astype(np.uint32)
         measures = (margins - starts[:-1, None]).astype(imbalance.dtype), starts, weights, absolute
         kept = np.empty((2, len(weights), words.shape[1]), imbalance.dtype)
         arms = treated.view(np.uint8)
-        _assign_two_arms(strata, *measures, imbalance, kept, words, threshold(self.p), arms)
+        _assign_two_arms(strata, *measures, imbalance, kept, words, bias, arms)
 
     def _assign_several(self, strata: Codes, levels: Codes, words: Words, arms: Arms) -> None:
         assign_virtual_arms(strata, *self._measures(levels), words, self.parts(), self.p, arms)

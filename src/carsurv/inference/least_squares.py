@@ -14,6 +14,7 @@ from carsurv.common.errors import InputError
 from carsurv.inference.moments import Groups
 from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Codes, Floats, Integers
+from carsurv.numerics.compiler import kernel
 from carsurv.randomization.strata import indicators
 
 MOST_FURTHER_LEVELS = 200
@@ -24,6 +25,14 @@ _COLLINEAR = 1e-7
 def dot(x: Floats, y: Floats) -> Floats:
     """(trials,), from two (trials, patients) arrays."""
     return np.einsum("ti,ti->t", x, y)
+
+
+@kernel
+def _subtract(shares: Floats, direction: Floats, rest: Floats) -> None:
+    """Each trial's multiple of a direction. numpy would take three times as long."""
+    for r in range(len(rest)):
+        for i in range(rest.shape[1]):
+            rest[r, i] -= shares[r] * direction[r, i]
 
 
 class LeastSquares(NamedTuple):
@@ -37,18 +46,19 @@ class LeastSquares(NamedTuple):
         """(trials, patients); 0 outside the analysis."""
         rest = self.groups.centred(values)
         for direction in self.basis:
-            rest -= dot(rest, direction)[:, None] * direction
+            _subtract(dot(rest, direction), direction, rest)
         return rest
 
 
 def _factors_by_size(trials: Trials) -> tuple[list[Codes], Integers]:
     """The design's factors, in each trial from the most levels to the fewest, and those counts."""
     strata, shape = trials.strata, trials.time.shape
-    factors = [margins[strata.codes] for margins in strata.levels.T] or [np.zeros(shape, np.uint32)]
+    factors = strata.margins or [np.zeros(shape, np.uint32)]
     size = max(len(strata.values), 1)
-    counts = np.array([Groups(each, size, trials.included).occupied for each in factors])
+    patients = [Groups(each, size, trials.included).patients for each in factors]
+    counts = np.count_nonzero(patients, axis=2)
     order = np.argsort(-counts, axis=0, kind="stable")
-    ranked = np.take_along_axis(np.array(factors), order[:, :, None], axis=0)
+    ranked = np.array(factors)[order, np.arange(shape[0])]
     return list(ranked), np.take_along_axis(counts, order, axis=0)
 
 

@@ -1,12 +1,15 @@
 """Counts, means and variances within groups."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from carsurv.inference.trials import Model, Trials
-from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
+from carsurv.numerics.arrays import Codes, Flags, Floats
 from carsurv.numerics.compiler import kernel
+from carsurv.numerics.elementary import indicator
 from carsurv.numerics.rows import take_in_rows
 from carsurv.randomization.strata import Strata
 
@@ -44,7 +47,28 @@ def group_moments(values: Floats, included: Flags, groups: Codes, size: int) -> 
     return Moments(count, mean, squares / np.maximum(count - 1, 1))
 
 
-class Groups(NamedTuple):
+@kernel
+def _fill_sizes(included: Flags, groups: Codes, sizes: Floats) -> None:
+    for r in range(len(groups)):
+        for i in range(groups.shape[1]):
+            sizes[r, groups[r, i]] += indicator(included[r, i])
+
+
+@kernel
+def _fill_centred(
+    values: Floats, included: Flags, groups: Codes, sizes: Floats, means: Floats, centred: Floats
+) -> None:
+    for r in range(len(values)):
+        for i in range(values.shape[1]):
+            means[r, groups[r, i]] += values[r, i] if included[r, i] else 0.0
+        for g in range(means.shape[1]):
+            means[r, g] /= sizes[r, g] if sizes[r, g] > 0 else 1
+        for i in range(values.shape[1]):
+            centred[r, i] = values[r, i] - means[r, groups[r, i]] if included[r, i] else 0.0
+
+
+@dataclass(frozen=True)
+class Groups:
     """A division of the patients who are in the analysis. The arrays are (trials, patients)."""
 
     codes: Codes
@@ -59,10 +83,12 @@ class Groups(NamedTuple):
     def moments(self, values: Floats) -> Moments:
         return group_moments(values, self.included, self.codes, self.size)
 
-    @property
-    def occupied(self) -> Integers:
-        """(trials,): the groups that have a patient."""
-        return np.count_nonzero(self.moments(np.zeros(self.codes.shape)).size, axis=1)
+    @cached_property
+    def patients(self) -> Floats:
+        """(trials, groups)."""
+        sizes = np.zeros((len(self.codes), self.size))
+        _fill_sizes(self.included, self.codes, sizes)
+        return sizes
 
     def of_patients(self, by_group: Floats) -> Floats:
         """Each patient's entry of a (trials, groups) table."""
@@ -70,7 +96,9 @@ class Groups(NamedTuple):
 
     def centred(self, values: Floats) -> Floats:
         """Values less their group's mean; 0 outside the analysis."""
-        return (values - self.of_patients(self.moments(values).mean)) * self.included
+        means, centred = np.zeros(self.patients.shape), np.empty(values.shape)
+        _fill_centred(values, self.included, self.codes, self.patients, means, centred)
+        return centred
 
 
 def residual_moments(trials: Trials, model: Model, strata: Strata) -> Moments:

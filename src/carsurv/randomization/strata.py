@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,9 @@ def indicators(values: NDArray[Any]) -> list[Floats]:
     Trials with fewer levels get columns of zeros, which change no bit of a fit.
     """
     codes, count = level_codes(values)
-    present = np.zeros((len(values), count), np.bool_)
-    np.put_along_axis(present, codes, True, axis=1)
-    ranks = np.take_along_axis(present.cumsum(axis=1), codes, axis=1)
+    cells = codes + count * np.arange(len(values))[:, None]
+    present = np.bincount(cells.ravel(), minlength=count * len(values)).reshape(-1, count) > 0
+    ranks = present.cumsum(axis=1).take(cells)
     return [(ranks == rank) * 1.0 for rank in range(2, ranks.max() + 1)]
 
 
@@ -76,6 +77,11 @@ class Strata:
     @property
     def count(self) -> int:
         return len(self.levels)
+
+    @cached_property
+    def margins(self) -> list[Codes]:
+        """For each factor, each patient's level of it, as in `levels`."""
+        return [each.take(self.codes) for each in self.levels.T]
 
     def of_trial(self, trial: int, patients: Integers) -> "Strata":
         """The strata of some patients of one trial, never more of them than those patients."""

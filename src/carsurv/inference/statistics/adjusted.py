@@ -19,8 +19,10 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import products
+from carsurv.inference.fits.two_groups import FURTHEST, weighted_score
 from carsurv.inference.least_squares import LeastSquares, dot, on_baseline
 from carsurv.inference.statistics.inversion import Inversion
+from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import (
     Acceptance,
     Combination,
@@ -31,6 +33,7 @@ from carsurv.inference.statistics.statistic import (
 from carsurv.inference.trials import Trials
 from carsurv.inference.validity import Validity
 from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.roots import root_above_zero
 from carsurv.numerics.rows import count_in_rows
 from carsurv.randomization.design import Design
 
@@ -105,6 +108,22 @@ class Adjusted(Statistic):
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         inversion = Inversion(self, self.plain, comparison)
         return Estimate(*inversion.estimate(acceptance.variance), *inversion.limits(acceptance))
+
+    def log_hazard_ratio(self, comparison: Comparison) -> Floats:
+        """The `estimate` alone, if `plain` is the log-rank. It is infinite where there is none.
+
+        Since Ĩ is orthogonal to X, U_adj is a weighted sum of φ, and its root needs no regression.
+        """
+        assert isinstance(self.plain, LogRank)
+        arms, at_zero = self._arms(comparison), self.score_once(comparison).value
+        sets = comparison.trials.risk_sets_within(self.plain.stratified)
+        error = self.plain.score_once(comparison).variance ** -0.5
+        weights, step = arms.residual * arms.inverse, np.sign(at_zero) * error
+
+        def left(steps: Floats) -> Floats:
+            return step * weighted_score(sets, comparison.treated, weights, step * steps)
+
+        return step * root_above_zero(left, step * at_zero, FURTHEST / error)
 
     def usual_validity(self, design: Design) -> Validity:
         """What a design balances is adjusted for already, so its balance changes nothing."""

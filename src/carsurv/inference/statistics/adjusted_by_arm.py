@@ -88,7 +88,7 @@ def _adjustment(predictions: list[Floats], treated: Flags, strata: Groups) -> Ad
 
 def _sparse(strata: Groups, treated: Flags) -> Flags:
     """Whether each patient's stratum has fewer than two patients in an arm."""
-    counts = strata.by_arm(treated).moments(np.zeros(treated.shape)).size
+    counts = strata.by_arm(treated).patients
     return strata.of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2])) < 2
 
 

@@ -8,9 +8,9 @@ from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import unit_diagonal
 from carsurv.inference.fits.two_groups import FURTHEST, solve_score
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
+from carsurv.inference.statistics.adjusted import adjusted
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.incidence import Incidence
-from carsurv.inference.statistics.inversion import Inversion
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Combination, Statistic, StratifiedStatistic
 from carsurv.inference.statistics.survival_difference import Milestone
@@ -84,7 +84,7 @@ def _effect(test: Test, request: Request, result: Result) -> tuple[Floats, Float
     error = np.sqrt(result.variance) / test.unadjusted.request(comparison).score.variance
     if not test.adjusted:
         return _log_hazard_ratio(statistic, comparison), error
-    root = Inversion(test.changed(margin=None).computed, statistic, comparison).effect_at(0)
+    root = adjusted(statistic, test.adjusted).log_hazard_ratio(comparison)
     return root.clip(-FURTHEST, FURTHEST), error
 
 

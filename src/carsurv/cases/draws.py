@@ -56,14 +56,18 @@ def _gompertz(u: Floats, shape: Any, rate: Any) -> Floats:
     return np.where(shape == 0, plain, np.log1p(np.maximum(shape * plain, -1)) / shape)
 
 
+def _time_for(hazard: Floats, rate: Any) -> Floats:
+    return np.where(hazard > 0, hazard / np.abs(rate), 0.0)
+
+
 def time_to_accumulate(hazard: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
     """The time by which rates that change at the breaks add up to `hazard`."""
     hazard_left, time = hazard, np.zeros(hazard.shape)
-    for rate, (start, stop) in zip(rates, pairwise([0.0, *breaks, np.inf]), strict=True):
-        needed = np.where(hazard_left > 0, hazard_left / np.abs(rate), 0.0)
+    for rate, (start, stop) in zip(rates, pairwise([0.0, *breaks]), strict=False):
+        needed = _time_for(hazard_left, rate)
         time = time + np.minimum(needed, stop - start)
         hazard_left = np.where(needed > stop - start, hazard_left - rate * (stop - start), 0.0)
-    return time
+    return time + _time_for(hazard_left, rates[-1])
 
 
 def _piecewise_exponential(u: Floats, rates: list[Any], breaks: list[Any]) -> Floats:

@@ -146,7 +146,8 @@ class Sizer:
         self, ladder: Ladder, design: Design, test: str, tests: dict[str, Test], size: int
     ) -> Power:
         if (design, size, test) not in self._rungs:
-            powers = self.powers(self.cell(ladder.trial(size), "design", design, tests))
+            new = {name: t for name, t in tests.items() if (design, size, name) not in self._rungs}
+            powers = self.powers(self.cell(ladder.trial(size), "design", design, new))
             self._rungs |= {(design, size, name): each for name, each in powers.items()}
         return self._rungs[design, size, test]
 
@@ -214,8 +215,8 @@ class Sizer:
 
     def find(self, design: Design, test: str, tests: dict[str, Test]) -> Answer:
         """The size for one of the `tests` that will be asked for under this design."""
-        # Tests of like cost share each rung, so that the next of them finds it simulated.
-        alike = {name: t for name, t in tests.items() if t.resamples == tests[test].resamples}
+        # Tests that cost no more share each rung, so that the next of them finds it simulated.
+        alike = {name: t for name, t in tests.items() if t.resamples <= tests[test].resamples}
         ladder = self.ladder(design)
         sizes, on_rung = ladder.sizes, partial(self._power, ladder, design, test, alike)
         if not sizes:

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from carsurv.analysis.product_limit import product_limit
 from carsurv.inference.fits.risk_sets import TIE_TOLERANCE
 from carsurv.numerics.arrays import Flags, Floats, Integers
 
@@ -51,22 +52,15 @@ class SurvivalCurve:
     def fit(
         cls, time: Floats, event: Flags, confidence: float, kind: ConfidenceType
     ) -> "SurvivalCurve":
-        from lifelines import KaplanMeierFitter  # It is slow to load, and a refusal needs none.
-
-        # This also undoes the changes that lifelines makes to numpy's handling of errors.
+        times, at_risk, deaths, censored, survival, *band = product_limit(time, event, confidence)
         with np.errstate(divide="ignore", invalid="ignore"):
-            fitted = KaplanMeierFitter(alpha=1 - confidence).fit(time, event)
-            table, survival = fitted.event_table, fitted.survival_function_.to_numpy()[:, 0]
-            at_risk, deaths = table["at_risk"].to_numpy(), table["observed"].to_numpy()
             se_of_log = np.sqrt(np.cumsum(deaths / at_risk / (at_risk - deaths)))
-            lower, upper = fitted.confidence_interval_.to_numpy().T
             if kind == "log":
                 factor = np.exp(ndtri((1 + confidence) / 2) * se_of_log)
-                lower, upper = survival / factor, np.minimum(survival * factor, 1)
+                band = [survival / factor, np.minimum(survival * factor, 1)]
             is_inside = (survival > 0) & (survival < 1)
-            spread = np.where(is_inside, [survival * se_of_log, lower, upper], np.nan)
-        counts, (se, lower, upper) = (at_risk, table["censored"].to_numpy()), spread
-        return cls(table.index.to_numpy(), *counts, survival, se, lower, upper, survival[-1] == 0)
+            se, lower, upper = np.where(is_inside, [survival * se_of_log, *band], np.nan)
+        return cls(times, at_risk, censored, survival, se, lower, upper, survival[-1] == 0)
 
     @classmethod
     def with_competing(

@@ -11,22 +11,27 @@ from carsurv.numerics.cache_folder import cache_folder, folders_of, is_writable
 
 
 def _compile_for_analysis() -> None:
-    """The kernels that every analysis needs, in about the order in which it asks for them."""
+    """The kernels that every analysis needs, from its last, so that neither process waits."""
     import numpy as np
 
     from carsurv.inference.fits import risk_sets, treatment_score, two_groups
+    from carsurv.numerics.streams import Stream
 
     ones, yes = np.ones((1, 2)), np.ones((1, 2), np.bool_)
     sets = risk_sets.sort_risk_sets(ones, yes, yes)
-    treatment_score.treatment_score(sets, ones, yes, None)
-    two_groups.solve_score(sets, yes)
-    treatment_score.score_residuals(sets, ones, yes, None)
 
-    from carsurv.inference import moments  # These take longer to load.
-    from carsurv.inference.statistics import weighted
+    from carsurv.inference.moments import Groups  # These take longer to load.
+    from carsurv.inference.statistics import survival_difference, weighted
 
-    moments.group_moments(ones, yes, sets.order, 2)
     weighted.survival_before(sets, sets.deaths)
+    groups = Groups(sets.order, 2, yes)
+    groups.moments(groups.centred(ones))
+    treatment_score.score_residuals(sets, ones, yes, None)
+    Stream.named(0, "").words(0, 1)
+    two_groups.risk_shares(sets, yes, np.zeros(1))
+    two_groups.solve_score(sets, yes)
+    treatment_score.treatment_score(sets, ones, yes, None)
+    survival_difference.curves_up_to(1.0, True, sets, ones, yes, np.array([2]))
 
 
 def _compile_for_study(path: str) -> None:

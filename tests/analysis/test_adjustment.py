@@ -24,7 +24,7 @@ def by_hand(data):
     """The adjusted z, and the share of the variance that is left."""
     time, event = data["months"].to_numpy(), data["died"].to_numpy(bool)
     treated = (data["arm"] != "placebo").to_numpy()
-    weights = [plain.fleming_harrington(0, 0)]
+    weights = [lambda *_: 1.0]
     [u], [[v]], [phi], _ = plain.weighted(time, event, treated, 0 * time, weights)
     x = np.column_stack([plain.indicators(data["stage"], data["region"]), data["age"]])
     adjusted, left, _ = plain.ancova(u, v, phi, treated, x)

@@ -109,7 +109,7 @@ def test_order_pair_and_event_value():
 def test_the_stated_monte_carlo_error_is_the_spread_over_seeds():
     tests = ["logrank_rerandomization", "score_design", "score_bootstrap"]
     tests.append("maxcombo(variance=design)")
-    analyses = [run(tests=tests, seed=seed) for seed in range(60)]
+    analyses = [run(tests=tests, seed=seed, resamples=200) for seed in range(60)]
     for test in tests:
         found = [each.tests[test] for each in analyses]
         stated = np.mean([each.pvalue_mcse for each in found])

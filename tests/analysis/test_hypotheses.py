@@ -3,17 +3,16 @@
 import json
 import shlex
 
-import jsonschema
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from jsonschema import Draft202012Validator
 from support import study_of_arms, study_of_endpoints
 
 import carsurv
 from carsurv import InputError
 from carsurv.api.one_trial import TrialChoice
-from carsurv.api.plan_schema import plan_schema
 from carsurv.cli.replay_report import plan_to_repeat
 from carsurv.decisions.course import Outcome
 from carsurv.simulation.summaries.families import families_of
@@ -100,9 +99,9 @@ def test_holm_with_looks_decides_a_real_trial_as_it_does_a_simulated_one(command
     )
     study["cases"]["one"]["event_time"] = "exponential(rate=0.012 * exp(theta*treated + z))"
     study["studies"]["main"] |= {"look_back": False, "hazard_ratio": 0.6}
-    held = set()
+    held, file = set(), load_study_file(study)
     for replicate in range(4):
-        data, plan, family = replayed(study, replicate)
+        data, plan, family = replayed(file, replicate)
         found = [pair.looks["logrank"] for pair in carsurv.analyze(data, plan=plan).pairs]
         assert [any(k.crossed for k in looks) for looks in found] == [*family.rejected(LEVEL)[0]]
         held |= {look.alpha for looks in found for look in looks}
@@ -140,7 +139,8 @@ def test_a_plan_with_hypotheses_repeats_and_fits_its_schema(trial, tmp_path):
     part = {"endpoint": "os", "where": {"z": [2, 3]}, "planned_events": 90, "futility": "z=1"}
     found = carsurv.analyze(data, plan=plan, hypotheses=plan["hypotheses"] | {"part": part})
     found.save_plan(tmp_path / "plan.yaml")
-    jsonschema.validate(yaml.safe_load((tmp_path / "plan.yaml").read_text()), plan_schema())
+    schema = json.loads((tmp_path / "plan.schema.json").read_text())
+    Draft202012Validator(schema).validate(yaml.safe_load((tmp_path / "plan.yaml").read_text()))
     again = carsurv.analyze(data, plan=tmp_path / "plan.yaml")
     assert json.dumps(again.to_dict(), allow_nan=False) == json.dumps(found.to_dict())
     assert found.hypotheses["part"].result.n == (data["z"] > 1).sum()

@@ -3,18 +3,19 @@
 import json
 import shlex
 
-import jsonschema
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jsonschema import Draft202012Validator as Validator
 from support import COLUMNS, DATA, ROOT
 
 import carsurv
 from carsurv import InputError, analyze
 from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan_data import plan_text
 from carsurv.api.plan_schema import plan_schema
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
@@ -73,8 +74,8 @@ def test_a_saved_plan_gives_the_same_results_and_the_same_plan(flags, run, tmp_p
     first = run(flags=f"{BASE}{flags} --save-plan saved.yaml")
     text = (tmp_path / "saved.yaml").read_text(encoding="utf-8")
     assert yaml.safe_load(text) == first["plan"]
-    assert run(text) == run(json.dumps(first["plan"], indent=1)) == first
-    jsonschema.validate(first["plan"], json.loads((tmp_path / "plan.schema.json").read_text()))
+    assert run(text) == first
+    Validator(json.loads((tmp_path / "plan.schema.json").read_text())).validate(first["plan"])
 
 
 @settings(max_examples=15)
@@ -88,7 +89,8 @@ def test_pythons_arguments_survive_a_plan_file(tmp_path_factory, texts):
     keys |= {"where": {"region": [level, "south", None]}, "labels": {name: label}}
     keys |= {"entry": "day", "looks": [pd.Timestamp("2026-01-01")], "planned_events": 80}
     first = analyze(data, **keys)
-    first.save_plan(path := tmp_path_factory.mktemp("plans") / "plan.yaml")
+    path = tmp_path_factory.mktemp("plans") / "plan.yaml"
+    path.write_text(plan_text(first.plan), encoding="utf-8")
     again = analyze(data, plan=path)
     assert (again.tests, again.looks, again.plan) == (first.tests, first.looks, first.plan)
 
@@ -187,11 +189,11 @@ def test_the_schema_has_every_key_and_refuses_mistakes():
     assert set(schema["properties"]) == keywords == {*Plan.model_fields, "endpoints"}
     assert schema["properties"]["end"]["description"].startswith("In place of `time`, two columns")
     good = {"strata": "stage", "where": {"a": 1}, "tau": 5, "labels": {"a": {"levels": [1, 2]}}}
-    jsonschema.validate(plan | good | {"endpoints": {"os": {"where": "a=1"}, "pfs": None}}, schema)
+    Validator.check_schema(schema)
+    Validator(schema).validate(plan | good | {"endpoints": {"os": {"where": "a=1"}, "pfs": None}})
     bad = {"tise": 1}, {"ties": "x"}, {"design": {"method": "urn", "p": 1}}, {"seed": -1}
     for keys in (*bad, {"endpoints": {"os": {"design": "urn"}}}):
-        with pytest.raises(jsonschema.ValidationError):
-            jsonschema.validate(plan | keys, schema)
+        assert not Validator(schema).is_valid(plan | keys)
 
 
 def test_each_endpoint_gives_what_it_would_alone(run, tmp_path):
@@ -204,12 +206,13 @@ def test_each_endpoint_gives_what_it_would_alone(run, tmp_path):
         "os": analyze(TIED, plan=yaml.safe_load(plan)),
         "pfs": analyze("wide.csv", plan=yaml.safe_load(plan), time="half", primary="cox"),
     }
+    alone = {name: each.to_dict() for name, each in alone.items()}
     for text, file in ((in_rows, "rows.csv"), (in_columns, "wide.csv")):
         found = run(plan + text, file=file)
         for name, expected in alone.items():
             for key in ("tests", "arms", "subgroups"):
-                assert found["endpoints"][name][key] == expected.to_dict()[key]
-        assert run(json.dumps(found["plan"]), file=file) == found
+                assert found["endpoints"][name][key] == expected[key]
+        assert run(json.dumps(found["plan"], indent=1), file=file) == found
         assert found["plan"]["endpoints"]["pfs"]["primary"] == "cox"
     assert "--time: the endpoint pfs has its own" in run(plan + in_columns, "--time x", "wide.csv")
     overridden = run(plan + in_columns, "--primary logrank --plot km.svg", "wide.csv")

@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import plain
 import pytest
 from lifelines.datasets import load_rossi
-from lifelines.statistics import logrank_test
 from support import COLUMNS, DATA, REPORTED
 
 from carsurv import InputError, PermutedBlock, analyze, randomize
@@ -53,13 +53,13 @@ def test_too_many_covariates_lose_the_adjusted_test_its_verdict(monkeypatch):
 
 
 def test_the_level_is_the_share_of_all_assignments_that_reject():
-    """Three blocks of four at 3:1 have 64 assignments, and lifelines tests each."""
+    """Three blocks of four at 3:1 have 64 assignments, few enough to test each."""
     data = pd.DataFrame({"time": [1, 5, 9, 12, 6, 2, 7, 11, 3, 8, 4, 10], "event": 1, "z": 0})
     data["arm"] = ["control", "treated", "treated", "treated"] * 3
-    rejected = []
+    time, rejected = data["time"].to_numpy(), []
     for places in product(range(4), range(4, 8), range(8, 12)):
-        control = data.index.isin(places)
-        rejected.append(logrank_test(data.time[control], data.time[~control]).p_value <= 0.05)
+        u, v = plain.logrank_parts(time, time > 0, data.index.isin(places), 0 * time)
+        rejected.append(u**2 / v >= 1.959964**2)
     found = run(data, design=PermutedBlock(allocation="3/4", block_size=4), tests="logrank")
     share = np.mean(rejected)
     assert share > 0.08 and abs(found.tests["logrank"].level - share) < 4 * (share / 5000) ** 0.5

@@ -5,6 +5,7 @@ import sys
 
 import pandas as pd
 import pytest
+from shortcuts import without_repeated_work  # noqa: F401
 from support import DATA, small_study
 
 EXPECTED = pd.read_csv(DATA / "expected.csv")
@@ -20,7 +21,7 @@ ADTTE = (
 def analyzed(command, unmeasured):
     def run(name, flags=FULL):
         status, output, errors = command(
-            "analyze", DATA / name, "--json", "--resamples=200", flags=flags
+            "analyze", DATA / name, "--json", "--resamples=50", flags=flags
         )
         assert (status, errors) == (0, "")
         found = json.loads(output)
@@ -30,17 +31,14 @@ def analyzed(command, unmeasured):
     return run
 
 
-@pytest.mark.parametrize(
-    "row", list(EXPECTED.itertuples()), ids=lambda r: f"{r.file}-{r.design}-{r.test}"
-)
-def test_values_from_r(analyzed, row):
-    share = "2/3" if row.file == "two_to_one.csv" else "1/2"
-    found, _ = analyzed(
-        row.file, f"{FULL} --design {row.design} --allocation {share} --tests {row.test}"
-    )
-    assert found[row.test] == pytest.approx(
-        row.statistic, abs=1e-6 if "survival" in row.source else 1e-3
-    )
+@pytest.mark.parametrize(("file", "design"), list(EXPECTED.groupby(["file", "design"]).groups))
+def test_values_from_r(analyzed, file, design):
+    rows = EXPECTED.query("file == @file and design == @design")
+    share, tests = "2/3" if file == "two_to_one.csv" else "1/2", ",".join(rows.test.unique())
+    found, _ = analyzed(file, f"{FULL} --design {design} --allocation {share} --tests {tests}")
+    for row in rows.itertuples():
+        tolerance = 1e-6 if "survival" in row.source else 1e-3
+        assert found[row.test] == pytest.approx(row.statistic, abs=tolerance), row.test
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,8 @@ def test_the_workflow_follows_edits_and_shows_failures(write_study, tmp_path, mo
         sys.modules.pop("beside", None)
 
     edit_helper(0.5)
-    study = small_study(tests=["logrank_design", "fragile"], theta=0) | {"job_seconds": 1}
+    study = small_study(tests=["logrank_design", "fragile"], theta=0, resamples=3)
+    study["job_seconds"] = 1
     study["designs"]["minimized"] = "moody"
     path, flags = write_study(study), ("--plugin", plugin, "--plugin", EXAMPLES)
     printed, summary = finish(path, out, *flags), out / "results" / "main" / "summary.csv"

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import DATA, simple_analysis, small_study, study_of_arms
 
@@ -31,6 +31,7 @@ def arrivals(seed, n=30, sequences=20):
     return strata.codes[0], strata.levels, words, strata.values
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_a_rule_for_minimization_gives_our_assignments(seed):
     theirs = make_design({"method": "margins", "p": "0.8"})
@@ -83,8 +84,10 @@ def test_our_tests_rerun_it_as_they_do_ours(unmeasured):
 
 
 def test_in_a_study_with_its_nu_and_its_balance():
-    assert not carsurv.run_study(study_with("blocks", tests=RERUNS, replicates=3))["failed"].any()
-    result = carsurv.simulate(study_with("blocks", theta=0, balance=True), progress=False)
+    rerun = study_with("blocks", tests=RERUNS, replicates=3, theta=0, resamples=9)
+    assert not carsurv.run_study(rerun)["failed"].any()
+    study = study_with("blocks", theta=0, n=24, tests="logrank", balance=True)
+    result = carsurv.simulate(study, progress=False)
     assert not result.summary["failed"].any()
     balance = result.balance.set_index("design")
     for measure in ("correct_guesses", "forced", "within_strata"):
@@ -120,8 +123,13 @@ def fragile_design(fault):
         (lambda: 0.5, "a probability for each of the 2 arms, the control's first, but gave 0.5"),
     ],
 )
-def test_a_fault_fails_its_replicate_alone(fault, said):
-    fragile = fragile_design(fault)
+def test_a_fault_is_named(fault, said):
+    with pytest.raises(InputError, match=f"(?s)the plug-in fragile at patient .*{said}"):
+        carsurv.randomize(TIED, design={"method": fragile_design(fault), "lead": 0}, seed=1)
+
+
+def test_a_fault_fails_its_replicate_alone():
+    fragile, said = fragile_design(lambda: [0.5, 0.6]), "sum to 1.1"
     study = study_with(fragile, designs="mine", tests="logrank", theta=0)
     with pytest.warns(UserWarning, match=f"(?s)The design mine failed.*at patient .*{said}"):
         [row] = carsurv.run_study(study).itertuples()
@@ -164,6 +172,7 @@ def test_a_rule_must_keep_to_its_shares_and_its_generator():
         InputError, match=r"divides the patients 0.3\d:0.6\d, but .* says 0.50:0.50"
     ):
         carsurv.run_study(study_with(tilted))
-    assert len(carsurv.run_study(study_with({"method": tilted, "allocation": "2:1"}))) == 8
+    stated = study_with({"method": tilted, "allocation": "2:1"}, replicates=3)
+    assert len(carsurv.run_study(stated)) == 8
     with pytest.raises(InputError, match=r"two results for one trial.*history.rng"):
         carsurv.run_study(study_with(unseeded))

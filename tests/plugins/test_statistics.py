@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pandas as pd
+import plain
 import pytest
-from lifelines.statistics import logrank_test
 from support import COLUMNS, DATA, monitored_study, simple_analysis, small_study, study_of_arms
 
 import carsurv
@@ -97,12 +97,8 @@ def test_an_estimate_gets_intervals_and_a_truth_of_its_own(tmp_path):
 def test_a_pvalue_alone(unmeasured):
     @carsurv.statistic
     def theirs(trial):
-        a, b = trial.treated, ~trial.treated
-        return Score(
-            pvalue=logrank_test(
-                trial.time[a], trial.time[b], trial.event[a], trial.event[b]
-            ).p_value
-        )
+        u, v = plain.logrank_parts(trial.time, trial.event, trial.treated, 0 * trial.strata)
+        return Score(pvalue=math.erfc(abs(u) / math.sqrt(2 * v)))
 
     @carsurv.statistic
     def fixed(trial, p, side="two-sided"):
@@ -167,7 +163,7 @@ def test_what_it_is_given(unmeasured):
 
 def test_random_numbers_do_not_depend_on_the_batches(monkeypatch):
     tests = ["noisy", "plain", "noisy(variance=rerandomization)"]
-    study = small_study(tests=tests, replicates=5)
+    study = small_study(tests=tests, replicates=5, resamples=5)
     study["designs"]["blocks"] = "moody"
     whole = simulated(study).replicates
     monkeypatch.setattr(engine, "batch_size_for", lambda cells, resamples: 2)
@@ -199,7 +195,7 @@ def test_settings(unmeasured):
 @pytest.fixture(scope="module")
 def first_times():
     """The first patient's in each replicate."""
-    study = small_study(designs="blocks", theta=0)
+    study = small_study(designs="blocks", theta=0, tests="logrank")
     return np.array([carsurv.simulate_trial(study, replicate=r)["time"][0] for r in range(40)])
 
 

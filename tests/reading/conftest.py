@@ -2,6 +2,7 @@ import json
 
 import pandas as pd
 import pytest
+from shortcuts import without_repeated_work  # noqa: F401
 from support import SIXTY
 
 DEFAULTS = "--treatment arm --control placebo --design simple"
@@ -28,13 +29,18 @@ class Outcome:
         return events == 38 and found == pytest.approx((-2.789028, 0.402608), abs=1e-6)
 
 
+@pytest.fixture(autouse=True)
+def always_unmeasured(unmeasured):
+    """No level tells how a file was read."""
+
+
 @pytest.fixture
 def clean():
     return pd.read_csv(SIXTY / "clean.csv")
 
 
 @pytest.fixture
-def run(command, tmp_path, unmeasured):
+def run(command, tmp_path):
     """Analyse a file of sixty/, a path, or a DataFrame or bytes saved with this ending."""
 
     def run(data, flags="", ending="csv"):

@@ -23,13 +23,13 @@ def written(form):
     return DATES.assign(**{name: DATES[name].dt.strftime(form) for name in ("start", "end")})
 
 
-@pytest.mark.parametrize("column", ["start", "iso", "us", "usdt", "sas", "xl"])
-def test_spellings_as_start_and_as_order(run, column):
-    assert run("dates.csv", f"--start {column} --end end").is_same()
+def test_spellings_as_start_and_as_order(run):
     shuffled = pd.read_csv(SIXTY / "dates.csv").sample(frac=1, random_state=0)
     expected = run("clean.csv", RERUN).json["tests"]
-    assert run(shuffled, f"{RERUN} --order {column}").json["tests"] == expected
-    assert run(shuffled, f"{RERUN} --start {column} --end end").json["tests"] == expected
+    for column in ("start", "iso", "us", "usdt", "sas", "xl"):
+        assert run(shuffled, f"{RERUN} --order {column}").json["tests"] == expected, column
+        found = run(shuffled, f"{RERUN} --start {column} --end end")
+        assert found.is_same() and found.json["tests"] == expected, column
 
 
 @pytest.mark.parametrize("form", [*CLEAR, *(form for form in ORDERS if ORDERS[form] != "ymd")])

@@ -22,19 +22,20 @@ def test_not_available_is_missing(run, clean):
     assert found**2 == pytest.approx(theirs.test_statistic)
 
 
-@pytest.mark.parametrize("column", ["days", "status", "arm", "age", "site"])
 @pytest.mark.parametrize(
     ("mark", "flag"),
     [(".A", ""), ("'--", ""), ("refused", "--missing-value refused"), (-99, "--missing-value=-99")],
 )
-def test_marks_in_every_kind_of_column(run, clean, column, mark, flag):
+def test_marks_in_every_kind_of_column(run, clean, mark, flag):
     clean["site"] = np.resize(["north", "north", "south"], 60)
-    marked, flags = with_cells(clean, column, mark), f"--covariates age --strata site {flag}"
-    error = run(marked, flags).error
-    assert f"'{column}', lines 4, 11, 16, 35" in error and repr(str(mark)) in error
-    found = run(marked, flags + " --drop-missing").json["tests"]["logrank_adjusted"]
-    expected = run(clean.drop([2, 9, 14, 33]), flags).json["tests"]["logrank_adjusted"]
-    assert found == expected and found["n"] == 56
+    flags = f"--covariates age --strata site --tests logrank_adjusted {flag}"
+    expected = run(clean.drop([2, 9, 14, 33]), flags).json["tests"]
+    assert expected["logrank_adjusted"]["n"] == 56
+    for column in ("days", "status", "arm", "age", "site"):
+        marked = with_cells(clean, column, mark)
+        error = run(marked, flags).error
+        assert f"'{column}', lines 4, 11, 16, 35" in error and repr(str(mark)) in error
+        assert run(marked, flags + " --drop-missing").json["tests"] == expected, column
 
 
 def test_a_mark_for_one_column_and_one_that_is_not_found(run, clean):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import plain
 import pyreadstat
 import pytest
 from support import SIXTY
@@ -42,10 +43,11 @@ def wide(clean):
     ],
 )
 def test_conditions(run, wide, flags, query):
-    found = run(wide, f"--where {flags}")
-    assert (
-        found.z == run(wide.query(query)).z and f"Kept the {len(wide.query(query))} " in found.notes
-    )
+    found, kept = run(wide, f"--where {flags}"), wide.query(query)
+    time, status, arm = (kept[name].to_numpy() for name in ("days", "status", "arm"))
+    u, v = plain.logrank_parts(time, status == 1, arm == "drug", 0 * time)
+    assert found.z == pytest.approx(u / v**0.5, abs=1e-12)
+    assert f"Kept the {len(kept)} " in found.notes
 
 
 @pytest.mark.parametrize(
@@ -110,7 +112,7 @@ def test_numbers_that_start_again_in_each_centre(run, clean):
     renamed = data.rename(columns={"centre": "town"})
     assert "--id" in run(renamed).error
     for flags in ("--id town,id", "--id ''"):
-        assert run(renamed, flags).is_same() and not run(renamed, flags).warnings
+        assert (found := run(renamed, flags)).is_same() and not found.warnings
 
 
 def test_a_number_in_both_arms(run, clean):

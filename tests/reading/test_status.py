@@ -1,9 +1,9 @@
+from itertools import cycle, permutations
+
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from support import SIXTY
 
 from carsurv import InputError, analyze
@@ -91,8 +91,11 @@ def test_a_name_that_says_censoring(run, clean, name):
     inverted = coded(clean, 0, 1, name)
     assert "--censor," in run(inverted, f"--event {name}").error
     assert run(inverted, f"--censor {name}").is_same()
-    assert run(coded(clean, 1, 0, name), f"--event {name} --event-value 1").is_same()
-    assert run(coded(clean, "Dead", "Alive", name), f"--event {name}").is_same()
+
+
+def test_a_value_or_words_outrank_such_a_name(run, clean):
+    assert run(coded(clean, 1, 0, "OS_CNSR"), "--event OS_CNSR --event-value 1").is_same()
+    assert run(coded(clean, "Dead", "Alive", "OS_CNSR"), "--event OS_CNSR").is_same()
 
 
 def test_the_censorship_file(run):
@@ -190,20 +193,15 @@ def test_a_list_of_codes_is_not_a_decimal(run, clean):
     assert run(data, "--event-value 1,0").is_same()
 
 
-WORDS = [("Dead", "Alive"), ("Event", "Censored"), ("Yes", "No"), ("Lost", "Kept")]
-
-
-@given(
-    codes=st.permutations([0, 1, 2]),
-    words=st.sampled_from(WORDS),
-    name=st.sampled_from(["status", "died", "outcome"]),
+@pytest.mark.parametrize(
+    "words", [("Dead", "Alive"), ("Event", "Censored"), ("Yes", "No"), ("Lost", "Kept")], ids=str
 )
-def test_codes_with_words_are_read_rightly_or_refused(codes, words, name):
-    clean = pd.read_csv(SIXTY / "clean.csv")
-    data = coded(clean, f"{codes[0]}: {words[0]}", f"{codes[1]}: {words[1]}", name)
-    if words == ("Lost", "Kept"):
-        with pytest.raises(InputError, match="event_value="):
-            analyze(data, event=name, **ARGUMENTS)
-    else:
-        found = analyze(data, event=name, **ARGUMENTS).tests["logrank"]
-        assert found.statistic == pytest.approx(-2.789028, abs=1e-6)
+def test_codes_with_words_are_read_rightly_or_refused(clean, words):
+    for codes, name in zip(permutations([0, 1, 2], 2), cycle(["status", "died", "outcome"])):
+        data = coded(clean, f"{codes[0]}: {words[0]}", f"{codes[1]}: {words[1]}", name)
+        if words == ("Lost", "Kept"):
+            with pytest.raises(InputError, match="event_value="):
+                analyze(data, event=name, **ARGUMENTS)
+        else:
+            found = analyze(data, event=name, **ARGUMENTS).tests["logrank"]
+            assert found.statistic == pytest.approx(-2.789028, abs=1e-6)

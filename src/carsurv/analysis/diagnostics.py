@@ -66,8 +66,9 @@ def _imbalance_sizes(trial: Randomized, design: Design, treated: Flags) -> Float
     """Σ D² / n over the strata and over the factors' levels, (2, sequences)."""
     codes, levels = trial.strata.codes[0], trial.strata.levels
     sizes = _by_arm(trial).sum(axis=1)
-    imbalance = np.array([np.bincount(codes, arms, len(sizes)) for arms in treated.T]).T
-    imbalance -= design.allocation * sizes[:, None]
+    cells = np.arange(len(sizes) * treated.shape[1]).reshape(len(sizes), -1)
+    on_treatment = np.bincount(cells[codes].ravel(), treated.ravel(), cells.size)
+    imbalance = on_treatment.reshape(cells.shape) - design.allocation * sizes[:, None]
     # A stratum adds its patients and its imbalance to its level of each factor.
     count = int(levels.max(initial=0)) + 1
     level_sizes, level_imbalance = np.zeros(count), np.zeros((count, imbalance.shape[1]))

@@ -92,7 +92,8 @@ def without_empty_rows(source: Source, positions: Sequence[int]) -> Source:
     """Skip rows, such as a remark below a table, that have nothing in any of these columns."""
     rows = np.arange(len(source.frame) if positions else 0)
     for position in positions:
-        rows = rows[looks_missing(source.frame.iloc[rows, position], frozenset({""}))]
+        if len(rows):
+            rows = rows[looks_missing(source.frame.iloc[rows, position], frozenset({""}))]
     if not len(rows):
         return source
     places = source.places(source.frame.index[rows])

@@ -1,0 +1,1 @@
+from shortcuts import without_repeated_work  # noqa: F401

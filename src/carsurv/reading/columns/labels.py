@@ -160,6 +160,10 @@ def _find(labels: Labels, value: Any) -> tuple[list[int], list[int]]:
     return labels.among({key}), named
 
 
+def holds(labels: Labels, value: Any) -> bool:
+    return any(_find(labels, value))
+
+
 def positions_of(source: Source, name: str, labels: Labels, value: Any) -> list[int]:
     """The categories that a value names, as a code or as a code's label."""
     by_code, by_label = _find(labels, value)
@@ -183,6 +187,6 @@ def listed_values(source: Source, name: str, labels: Labels, values: Sequence[An
     def known(text: str) -> bool:
         if re.fullmatch(r"[-0-9]+,[0-9]+", text):
             return text in spellings_of(source, name, labels)
-        return any(_find(labels, text))
+        return holds(labels, text)
 
     return split_known(values, known)

@@ -134,10 +134,12 @@ def _arms(source: Source, roles: EarlierRoles) -> Floats:
     return np.where(is_control, 0, labels.without(labels.among(USUALLY_MISSING)).levels + 1)
 
 
-def _with_outcomes(source: Source, roles: EarlierRoles) -> tuple[Source, Outcomes, str]:
+def _with_outcomes(
+    source: Source, roles: EarlierRoles, table: Source
+) -> tuple[Source, Outcomes, str]:
     follow_up, arms = read_follow_up(source, roles), _arms(source, roles)
     units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
-    status, _ = read_status(source, roles)
+    status, _ = read_status(source, roles, table)
     known = rows_with_outcomes(source, roles, follow_up.time, status, arms)
     time, arm = follow_up.time / units.divisor, np.nan_to_num(arms).astype(int)
     outcomes = Outcomes(time, status == EVENT, status == COMPETING, arm)
@@ -146,10 +148,12 @@ def _with_outcomes(source: Source, roles: EarlierRoles) -> tuple[Source, Outcome
 
 def read_earlier(source: Source, roles: EarlierRoles) -> EarlierTrial:
     roles = roles.found_in(source)
-    _, source, identifier = chosen_rows(source, roles)
+    table, source, identifier = chosen_rows(source, roles)
     require_one_row_each(source, roles, identifier)
     adam.require_one_endpoint(source)
-    source, outcomes, unit = _with_outcomes(source, roles) if roles.times else (source, None, "")
+    outcomes, unit = None, ""
+    if roles.times:
+        source, outcomes, unit = _with_outcomes(source, roles, table)
     adam.note_flags(source)
     terms = [read_covariate(source, term) for term in (*roles.covariates, *roles.strata)]
     complete = np.ones(len(source.frame), np.bool_)

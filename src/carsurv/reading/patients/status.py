@@ -13,7 +13,7 @@ import numpy as np
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, listing
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.reading.columns.labels import Labels, listed_values, positions_of, read_labels
+from carsurv.reading.columns.labels import Labels, holds, listed_values, positions_of, read_labels
 from carsurv.reading.columns.status_words import (
     Says,
     code_and_words,
@@ -188,6 +188,15 @@ class _StatusColumn:
         self.source.note(f"Status from {self.name}: {', '.join(sides)}.")
 
 
+def _competing_here(column: _StatusColumn, table: Source, given: Sequence[Any]) -> list[Any]:
+    """A subgroup or a pair of arms may lack a competing event that the rest of the table has."""
+    values = listed_values(column.source, column.name, column.labels, given)
+    if all(holds(column.labels, each) for each in values):
+        return values
+    of_all = read_labels(table.with_own_notes(), column.name)
+    return [each for each in values if holds(column.labels, each) or not holds(of_all, each)]
+
+
 def _named(column: _StatusColumn, roles: ColumnRoles) -> tuple[dict[int, list[_Value]], int | None]:
     """The values that the user gave each meaning, and the meaning of an empty cell, if any."""
     found = {
@@ -202,9 +211,13 @@ def _named(column: _StatusColumn, roles: ColumnRoles) -> tuple[dict[int, list[_V
     return {meaning: values for meaning, (values, _) in found.items()}, empty
 
 
-def read_status(source: Source, roles: ColumnRoles) -> tuple[Floats, Statuses]:
-    """Each row's is `CENSORED`, `EVENT` or `COMPETING`, or NaN for missing."""
+def read_status(source: Source, roles: ColumnRoles, table: Source) -> tuple[Floats, Statuses]:
+    """Each row's is `CENSORED`, `EVENT` or `COMPETING`, or NaN for missing.
+
+    The rows of `source` were chosen from the `table`.
+    """
     column = _StatusColumn(source, roles)
+    roles = roles.changed(competing_value=_competing_here(column, table, roles.competing_value))
     by_meaning, empty = _named(column, roles)
     events, censored = by_meaning[EVENT], by_meaning[CENSORED]
     named = {value for values in by_meaning.values() for value in values}

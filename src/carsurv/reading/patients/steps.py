@@ -110,7 +110,7 @@ def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: Colu
     adam.require_one_endpoint(source)
     follow_up = read_follow_up(source, roles)
     units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
-    status, statuses = read_status(source, roles)
+    status, statuses = read_status(source, roles, table)
     known = rows_with_outcomes(source, roles, follow_up.time, status, treated)
     source = source.keeping(known)
     adam.note_flags(source)

@@ -74,3 +74,32 @@ def test_all_the_features_at_once(trial, has_looks, command, tmp_path, monkeypat
         assert f"{abs(expected.estimate):.3f} (" in report
     assert "| plug-in one_step |" in report and "with --plugin" in report
     assert found["a"]["rejected"] and found["a"]["result_look"] == (1 if has_looks else None)
+
+
+def test_a_pair_or_a_population_may_have_no_competing_event(trial):
+    is_lost = (trial["os_status"] == 2) & (trial["arm"] != "high")
+    data = trial.assign(os_status=trial["os_status"].mask(is_lost, 0))
+    keys = BASIS | {"time": "os", "event": "os_status", "tests": "logrank"}
+    found = carsurv.analyze(data, **keys)
+    assert found.arms["competing_events"].astype(bool).to_dict() == {
+        "placebo": False,
+        "high": True,
+        "low": False,
+    }
+    without = carsurv.analyze(data, **keys | {"competing_value": None})
+    assert found.to_frame()["statistic"].equals(without.to_frame()["statistic"])
+    with pytest.raises(carsurv.InputError, match="unknown value '3'"):
+        carsurv.analyze(data, **keys | {"competing_value": [2, 3]})
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_nothing_is_said_of_what_the_plan_lacks(trial):
+    plan = PLAN | {"entry": "entry", "looks": LOOKS[:1], "subgroups": None, "primary": "logrank"}
+    plan["endpoints"] = PLAN["endpoints"] | {"os": PLAN["endpoints"]["os"] | {"primary": "gray"}}
+    found = carsurv.analyze(trial, plan=plan, planned_events=220)
+    assert "Power at the trend" in str(found) and "Power at HR" not in str(found)
+    estimates = found.to_frame()["estimate"]
+    assert estimates.index.names == ["endpoint", "arm", "test"]
+    assert estimates.isna().tolist() == [False, False, True, True]
+    graph = {"os": {"arm": "low", "weight": 1, "looks": 2}}
+    assert "crossing at" not in " ".join(carsurv.analyze(trial, plan=plan, hypotheses=graph).notes)

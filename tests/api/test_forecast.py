@@ -167,7 +167,9 @@ def test_who_has_left_must_be_said_if_contacts_lag(monkeypatch):
 
 def test_a_target_that_dropout_may_rule_out(monkeypatch):
     monkeypatch.setattr("carsurv.analysis.event_forecast.FUTURES", 400)
-    found = carsurv.forecast(running(15, dropout=0.05)[0], **COLUMNS, as_of=15, events=280)
+    table = running(15, dropout=0.05)[0]
+    found = carsurv.forecast(table, **COLUMNS, as_of=15, events=280, confidence=0.975)
+    assert "97.5% interval" in str(found)
     [row] = found.to_dict()["targets"]
     assert row["date"] is None and row["chance"] < 0.05 and "never" in str(found)
     assert "chance of 280 events" in found.warnings[-1] and "were entering" in found.warnings[0]

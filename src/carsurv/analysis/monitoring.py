@@ -194,7 +194,7 @@ class Monitor:
         lacking = [name for name, each in found.items() if why_no_conditional_power(each.tests[h])]
         if lacking:
             yield f"There is no conditional power for {listing(lacking)}: {NOT_BY_EVENTS}."
-        if len(lacking) < len(found):
+        if len(lacking) < len(found) and list(self._members.values())[h].hypothesis.planned_events:
             events = joined((f"{each:,}" for each in maker.events_to_come[-1]), "or")
             yield f"Conditional power is that of crossing at {events} events."
         track, side = leading.family.tracks[h], self._plan.alternative

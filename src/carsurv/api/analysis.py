@@ -57,18 +57,18 @@ class Analysis(Findings):
         """The `tests`, `hazard_ratios`, `looks` or `after_stopping`, one in each row."""
         if table not in get_args(Records):
             raise InputError(unknown("table", str(table), get_args(Records)))
-        if self.endpoints:
-            frames = {name: each.to_frame(table) for name, each in self.endpoints.items()}
-            return pd.concat(frames, names=["endpoint"])
-        keys = ["arm", "model" if table == "hazard_ratios" else "test"]
+        keys = ["endpoint", "arm", "model" if table == "hazard_ratios" else "test"]
         rows = [
-            {keys[0]: pair.arms.index[1], keys[1]: name, **asdict(record)}
-            for pair in self.pairs
+            dict(zip(keys, (part.context.endpoint, pair.arms.index[1], name), strict=True))
+            | asdict(record)
+            for part in self.parts
+            for pair in part.pairs
             for name, found in getattr(pair, table).items()
             for record in (found if table == "looks" else [found])
         ]
         frame = pd.DataFrame(rows, columns=None if rows else keys).set_index(keys)
-        return frame if self.comparisons else frame.droplevel("arm")
+        frame = frame if self.endpoints else frame.droplevel("endpoint")
+        return frame if any(part.comparisons for part in self.parts) else frame.droplevel("arm")
 
     def _settings(self) -> dict[str, Any]:
         """Those that the results do not show."""

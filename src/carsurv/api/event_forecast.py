@@ -8,9 +8,14 @@ from typing import Any
 import pandas as pd
 
 from carsurv.common.json_values import for_json
+from carsurv.common.settings import number_text
 from carsurv.document.blocks import Items
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
+
+
+def interval_name(confidence: float) -> str:
+    return f"{number_text(100 * confidence)}% interval"
 
 
 def _date_text(value: Any) -> str:
@@ -57,7 +62,7 @@ class EventForecast:
         def cells(row: Any) -> list[str]:
             return [_date_text(row.date), f"{_date_text(row.lower)} to {_date_text(row.upper)}"]
 
-        headings = self._date_heading, f"{self.confidence:.0%} interval"
+        headings = self._date_heading, interval_name(self.confidence)
         targets = [[f"{each.events:,}", *cells(each)] for each in self.targets.itertuples()]
         models = [
             [each.model, f"{each.aic:,.1f}", *cells(each)] for each in self.models.itertuples()

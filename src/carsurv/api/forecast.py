@@ -20,7 +20,7 @@ from carsurv.analysis.event_forecast import (
     middle_and_limits,
 )
 from carsurv.analysis.plan import Confidence, Seed
-from carsurv.api.event_forecast import EventForecast
+from carsurv.api.event_forecast import EventForecast, interval_name
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted
 from carsurv.common.settings import Arguments, Distinct, Number, Whole
@@ -193,8 +193,8 @@ def forecast(
     def draw() -> Any:
         from carsurv.report.trial.forecast_figure import draw_forecast
 
-        curve, name = middle_and_limits(ours, given.confidence), f"{given.confidence:.0%} interval"
-        return draw_forecast(trial, counts, curve, wanted, name)
+        curve = middle_and_limits(ours, given.confidence)
+        return draw_forecast(trial, counts, curve, wanted, interval_name(given.confidence))
 
     notes = [*source.notes, *_notes(trial, so_far, arrivals)]
     warnings = [*source.warnings, *_warnings(trial, given, models, targets)]

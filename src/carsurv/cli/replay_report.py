@@ -81,7 +81,7 @@ def _with_events(cell: Cell, hypothesis: Hypothesis) -> PlannedHypothesis:
     """With those of each of its looks, which a study leaves to its case."""
     planned, own = planned_events(cell, hypothesis), events_of_looks(cell, hypothesis)
     interim = [each for each in dict.fromkeys([*own.values()][:-1]) if each < planned]
-    keys = dict(hypothesis) | {"planned_events": [*interim, planned]}
+    keys: Keys = dict(hypothesis) | {"planned_events": [*interim, planned]}
     return PlannedHypothesis.model_construct(**keys)
 
 

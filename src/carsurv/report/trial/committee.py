@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.decisions.words import percent_text
-from carsurv.report.trial.names import Wording
+from carsurv.inference.testing.test import Test
+from carsurv.report.trial.names import Wording, kind_of_estimate
 from carsurv.report.trial.numbers import effect_text, estimand_of, p_equals, unit_of, with_minus
 
 AT_LOOKS = "repeated intervals and conditional power"
@@ -50,7 +51,9 @@ def committee_rows(
     headings = [heading, "Look", "Alpha spent", f"Estimate (repeated {coverage}interval)"]
     rows = [[*headings, "Power at the trend", f"Power {ratio}"], *body]
     used = [k for k in range(len(rows[0])) if k < 3 or any(row[k] for row in body)]
-    return rows if part.context.is_of_family else [[row[k] for k in used] for row in rows]
+    if part.context.is_of_family:  # The arms share a table, so each has the same columns.
+        used = [*range(len(rows[0]) - (plan.planned_hazard_ratio is None))]
+    return [[row[k] for k in used] for row in rows]
 
 
 def _coverage(part: Findings) -> str:
@@ -68,9 +71,8 @@ def stopping_rows(
     return [[heading, "Look", f"Median-unbiased estimate ({words.interval})", "p"], *body]
 
 
-def stopping_text(part: Findings, result: AfterStopping, kind: str, words: Wording) -> str:
-    """`kind` stands before the estimand's name."""
-    pvalue = p_equals(words.pvalue(result.pvalue))
+def stopping_text(part: Findings, result: AfterStopping, test: Test, words: Wording) -> str:
+    kind, pvalue = kind_of_estimate(part, test), p_equals(words.pvalue(result.pvalue))
     if not result.estimand:
         return f"Allowing for the looks, {pvalue}."
     estimate = with_minus(effect_text(result, unit_of(part), words.interval))

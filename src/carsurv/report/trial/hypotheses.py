@@ -24,7 +24,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.reading.columns.showing import arm_name
 from carsurv.report.trial import committee
 from carsurv.report.trial.looks import look_rows
-from carsurv.report.trial.names import Wording, cause_specific, described
+from carsurv.report.trial.names import Wording, described, kind_of_estimate
 from carsurv.report.trial.numbers import (
     effect_text,
     estimand_of,
@@ -141,14 +141,13 @@ def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
             continue
         corrected = p_equals(words.pvalue(each.adjusted_pvalue))
         text += f" by the {described(part, test)}, with a corrected {corrected}."
-        kind = "adjusted " * test.is_adjusted + cause_specific(part, test)
         if each.after_stopping:
-            stopped = committee.stopping_text(part, each.after_stopping, kind, words)
+            stopped = committee.stopping_text(part, each.after_stopping, test, words)
             text += f" {stopped.replace('the looks,', 'the looks but not the graph,', 1)}"
         elif result.estimand:
             estimate = with_minus(effect_text(result, unit_of(part), interval_name(part)))
             start = f"At look {each.result_look} the" if each.result_look else "The"
-            text += f" {start} {kind}{result.estimand} was {estimate}."
+            text += f" {start} {kind_of_estimate(part, test)}{result.estimand} was {estimate}."
         text += committee.outlook_text(each.looks[-1]) if each.looks else ""
         if futile := [str(look.look) for look in each.looks if look.futile]:
             text += f" It met its futility rule, which does not bind, at look {joined(futile)}."

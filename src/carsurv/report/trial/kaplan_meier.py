@@ -37,6 +37,7 @@ from carsurv.report.trial.names import (
     described,
     event_of,
     has_competing,
+    kind_of_estimate,
     titles,
 )
 from carsurv.report.trial.numbers import (
@@ -92,7 +93,7 @@ def _effect(pair: Findings) -> tuple[str, str, str]:
     result, test = pair.tests.get(pair.primary or ""), pair.primary_test
     estimand = estimand_of(result) if result and not result.failure else None
     if result and test and estimand and (estimand == HAZARD_RATIO or test.adjusted or test.margin):
-        name = f"{'adjusted ' * test.is_adjusted}{cause_specific(pair, test)}{estimand.name}"
+        name = kind_of_estimate(pair, test) + estimand.name
         return name, with_minus(effect_text(result, unit_of(pair))), f"the {described(pair, test)}"
     cox = ratio_with_limits(pair.hazard_ratios["cox"])
     return cause_specific(pair) + HAZARD_RATIO.name, cox, "the Cox model, with Wald's interval"

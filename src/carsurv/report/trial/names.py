@@ -75,6 +75,11 @@ def cause_specific(analysis: Findings, test: Test | None = None) -> str:
     return "cause-specific " if is_marked else ""
 
 
+def kind_of_estimate(analysis: Findings, test: Test) -> str:
+    """To stand before the name of its estimand."""
+    return "adjusted " * test.is_adjusted + cause_specific(analysis, test)
+
+
 def capitalized(label: str) -> str:
     """To start a line. A word such as pH or mRNA keeps its form."""
     return label[0].upper() + label[1:] if label.partition(" ")[0].islower() else label

@@ -19,6 +19,7 @@ from carsurv.report.trial.names import (
     event_of,
     has_competing,
     in_words,
+    kind_of_estimate,
 )
 from carsurv.report.trial.numbers import (
     effect_text,
@@ -93,14 +94,9 @@ def _verdict(pair: Findings, key: str) -> str:
     return verdict(pair, pair.looks[key], NON_INFERIORITY if is_noninferiority else "efficacy")
 
 
-def _kind(pair: Findings, key: str) -> str:
-    test = pair.context.tests[key]
-    return "adjusted " * test.is_adjusted + cause_specific(pair, test)
-
-
 def _after_verdict(pair: Findings, key: str, words: Wording) -> str:
     if stopped := pair.after_stopping.get(key):
-        return f" {stopping_text(pair, stopped, _kind(pair, key), words)}"
+        return f" {stopping_text(pair, stopped, pair.context.tests[key], words)}"
     return outlook_text(pair.looks[key][-1])
 
 
@@ -157,7 +153,8 @@ def finding(pair: Findings) -> str:
     effect, remarks = "", _caution(pair, result)
     if result.estimand:
         estimate = with_minus(effect_text(result, unit_of(pair), interval_name(pair)))
-        effect = f"the {_kind(pair, key)}{result.estimand} was {estimate}"
+        kind = kind_of_estimate(pair, pair.context.tests[key])
+        effect = f"the {kind}{result.estimand} was {estimate}"
     if pair.looks:
         naive = (
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""

@@ -1,23 +1,22 @@
 """Running the Snakemake workflow in tests.
 
-Most of a small run's time goes to starting Python, once for Snakemake and once for each job. So
+Most of a small run's time goes to loading libraries, for Snakemake and for the jobs. So
 `snakemake` and `run` do the whole of it in this process, and only `start` makes real ones.
 """
 
 import atexit
 import fcntl
 import os
-import shlex
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import patch
+from unittest.mock import DEFAULT, patch
 
 import pandas as pd
 import psutil
@@ -29,7 +28,7 @@ from support import ROOT
 from carsurv import run_study
 from carsurv.cli.main import main as carsurv_main
 from carsurv.inference.testing.registry import METHODS, STATISTICS
-from carsurv.pipeline import watcher, worker
+from carsurv.pipeline import server, watcher, worker
 from carsurv.plugins import loading
 from carsurv.plugins.registration import PLUGINS
 from carsurv.randomization.registry import DESIGNS
@@ -41,14 +40,12 @@ SUMMARY = "results/main/summary.csv"
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def _run_job_here(command, **options):
-    """Stands in for the shell to which Snakemake gives a rule's command."""
-    *_, step, log, _, call = shlex.split(command)
+def _run_job_here(step, log, call):
     with _ONE_AT_A_TIME:
         failure = worker.run_step(step, Path(log), call)
     if failure:
         print(failure, file=sys.stderr)
-    return SimpleNamespace(wait=lambda: 1 if failure else 0)
+    return 1 if failure else 0
 
 
 @contextmanager
@@ -62,8 +59,7 @@ def _as_in_a_new_process(folder):
         stack.enter_context(patch.object(sys, "path", [*sys.path]))
         stack.enter_context(patch.object(loading, "FILES", []))
         stack.enter_context(patch.object(watcher, "current", watcher.Watcher()))
-        shell = SimpleNamespace(**vars(subprocess) | {"Popen": _run_job_here})
-        stack.enter_context(patch.object(sys.modules["snakemake.shell"], "sp", shell))
+        stack.enter_context(patch.multiple(server, run_job=_run_job_here, start=DEFAULT))
         at_exit = SimpleNamespace(**vars(atexit) | {"register": stack.callback})
         for module in ("session", "locks"):
             stack.enter_context(patch(f"carsurv.pipeline.{module}.atexit", at_exit))
@@ -162,7 +158,7 @@ def wait_for(condition):
 
 
 def start(command, **options):
-    """A run in a group of its own, as a terminal would start it, and one of its simulations."""
+    """A run in a group of its own, as a terminal would start it, and one of its workers."""
     process = subprocess.Popen(
         list(map(str, command)),
         stderr=subprocess.PIPE,
@@ -171,16 +167,11 @@ def start(command, **options):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         **options,
     )
-    return process, lambda: wait_for(lambda: _simulations(process))[0]
+    return process, lambda: wait_for(lambda: _workers(process))[0]
 
 
-def _simulations(process):
+def _workers(process):
     assert process.poll() is None, process.stderr.read()
-    found = []
-    for child in psutil.Process(process.pid).children(recursive=True):
-        try:
-            if "simulation.simulate" in child.cmdline():
-                found.append(child)
-        except psutil.Error:
-            continue
-    return found
+    with suppress(psutil.Error):
+        servers = psutil.Process(process.pid).children()
+        return [each for s in servers if server.__name__ in s.cmdline() for each in s.children()]

@@ -9,3 +9,5 @@ rerun-incomplete: true
 # Receipts tell when settings or code have changed; see carsurv.pipeline.rules. With
 # Snakemake's other triggers, an edit to a rule's text would discard simulations.
 rerun-triggers: mtime
+# A rule only hands its job to a worker, which needs no second Snakemake; see carsurv.pipeline.server.
+force-use-threads: true

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import DATA, ROOT, carsurv, small_study
+from support import DATA, ROOT, carsurv
 
 from carsurv import analyze
 from carsurv.numerics import streams
@@ -163,7 +163,7 @@ def test_another_installation_compiles_only_if_its_source_differs(cache, tmp_pat
     assert printed_by(start(DRAW, PYTHONPATH=str(copy))) == ["True"]
 
 
-def kernels_sought(ahead, work):
+def kernels_sought(work):
     """The kernels that a head start seeks in the cache, and those that the work then adds.
 
     One that was compiled ahead for other types of arguments would be among both.
@@ -172,7 +172,7 @@ def kernels_sought(ahead, work):
 import sys, carsurv, pandas
 from carsurv.cli import head_start
 sys.addaudithook(lambda event, of: event == "open" and ".nbc" in str(of[0]) and print(of[0]))
-head_start.{ahead}
+head_start._compile_for_analysis()
 print("then")
 {work}"""
     names = [Path(path).name.partition("-")[0] for path in printed_by(start(code))]
@@ -186,15 +186,9 @@ def analysis(**options):
 
 def test_a_first_analysis_needs_no_cox_fitter_and_uses_what_was_compiled_ahead():
     work = analysis(design="permuted_block", tests="logrank")
-    ahead, later = kernels_sought("_compile_for_analysis()", work)
+    ahead, later = kernels_sought(work)
     assert ahead and later and ahead.isdisjoint(later)
     assert not [name for name in ahead | later if name.startswith("cox.")]
-
-
-def test_the_fit_that_is_compiled_ahead_is_the_one_that_a_study_uses(write_study):
-    path = str(write_study(small_study(replicates=2)))
-    ahead, later = kernels_sought(f"_compile_for_study({path!r})", f"carsurv.run_study({path!r})")
-    assert "cox._fit_trials" in ahead - later and later
 
 
 def test_same_statistics_without_avx():

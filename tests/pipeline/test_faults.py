@@ -58,7 +58,7 @@ def test_the_same_command_finishes_after_every_fault(write_study, tmp_path):
     finished, second = stamps(out), run(path, out)
     worker.kill()
     assert second.returncode == 2 and "another run is using" in second.stderr
-    assert "Error: a job was killed by SIGKILL" in process.communicate()[1]
+    assert "Error: the step simulate was killed by SIGKILL, perhaps" in process.communicate()[1]
     assert process.returncode == 1
 
     process, next_worker = start(command)

@@ -17,8 +17,8 @@ rule compare_with_paper:
         settings=lambda w: slices.of_paper(plan, COMPARED),
     message:
         "Comparing with the paper's tables"
-    shell:
-        step("paper.compare")
+    run:
+        step("paper.compare", params, log)
 
 
 rule check_conclusions:
@@ -33,8 +33,8 @@ rule check_conclusions:
         settings=lambda w: slices.of_paper(plan, CONCLUDED),
     message:
         "Checking the paper's conclusions"
-    shell:
-        step("paper.check_conclusions")
+    run:
+        step("paper.check_conclusions", params, log)
 
 
 PAPER_PAGES = []

@@ -20,8 +20,8 @@ rule render:
         settings=lambda w: slices.of_study(plan, w.study),
     message:
         "Drawing the table and figure of {wildcards.study}"
-    shell:
-        step("report.render")
+    run:
+        step("report.render", params, log)
 
 
 rule render_detail:
@@ -41,8 +41,8 @@ rule render_detail:
         settings=lambda w: slices.of_study(plan, w.study),
     message:
         "Drawing the {wildcards.detail} of {wildcards.study}"
-    shell:
-        step("report.render_detail")
+    run:
+        step("report.render_detail", params, log)
 
 
 rule render_imbalance:
@@ -57,8 +57,8 @@ rule render_imbalance:
         settings=lambda w: slices.of_imbalance_table(plan),
     message:
         "Drawing the table of imbalances"
-    shell:
-        step("report.render_imbalance")
+    run:
+        step("report.render_imbalance", params, log)
 
 
 rule draw_cases:
@@ -71,8 +71,8 @@ rule draw_cases:
         settings=lambda w: slices.of_cases(plan, plan.study_of(w.page)),
     message:
         "Drawing the cases"
-    shell:
-        step("report.draw_cases")
+    run:
+        step("report.draw_cases", params, log)
 
 
 rule write_page:
@@ -94,5 +94,5 @@ rule write_page:
         settings=lambda w: slices.of_page(plan, plan.study_of(w.page)),
     message:
         "Writing {output.page}"
-    shell:
-        step("report.write_page")
+    run:
+        step("report.write_page", params, log)

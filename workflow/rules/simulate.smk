@@ -21,8 +21,8 @@ rule simulate:
         about=lambda w: plan.simulation_job(w.study, w.key).about,
     message:
         "Simulating {wildcards.study}: {params.about}"
-    shell:
-        step("simulation.simulate")
+    run:
+        step("simulation.simulate", params, log)
 
 
 rule estimate_theory:
@@ -37,8 +37,8 @@ rule estimate_theory:
         case=lambda w: plan.large_samples[w.key].scenario.name,
     message:
         "Estimating the limits of {params.case}"
-    shell:
-        step("simulation.estimate_theory")
+    run:
+        step("simulation.estimate_theory", params, log)
 
 
 rule estimate_truth:
@@ -53,8 +53,8 @@ rule estimate_truth:
         case=lambda w: plan.truth_samples[w.key].scenario.name,
     message:
         "Estimating the true effects in {params.case}"
-    shell:
-        step("simulation.estimate_truth")
+    run:
+        step("simulation.estimate_truth", params, log)
 
 
 rule simulate_balance:
@@ -67,8 +67,8 @@ rule simulate_balance:
         settings=lambda w: slices.of_balance(plan, w.study),
     message:
         "Measuring the balance of {wildcards.study}"
-    shell:
-        step("simulation.simulate_balance")
+    run:
+        step("simulation.simulate_balance", params, log)
 
 
 rule simulate_imbalance:
@@ -82,5 +82,5 @@ rule simulate_imbalance:
         settings=lambda w: slices.of_imbalance(plan),
     message:
         "Simulating imbalances"
-    shell:
-        step("simulation.simulate_imbalance")
+    run:
+        step("simulation.simulate_imbalance", params, log)

@@ -20,8 +20,8 @@ rule summarize:
         settings=lambda w: slices.of_summary(plan, w.study),
     message:
         "Summarizing {wildcards.study}"
-    shell:
-        step("simulation.summarize")
+    run:
+        step("simulation.summarize", params, log)
 
 
 localrules:
@@ -40,5 +40,5 @@ rule unpack_detail:
         settings=lambda w: slices.of_detail(w.detail),
     message:
         "Writing {output.rows}"
-    shell:
-        step("details.unpack")
+    run:
+        step("details.unpack", params, log)

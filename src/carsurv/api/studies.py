@@ -7,8 +7,8 @@ import pandas as pd
 
 from carsurv.api.progress import progress_bar
 from carsurv.api.simulation import Simulation
-from carsurv.common.cores import Cores, usual_cores
-from carsurv.common.settings import Arguments
+from carsurv.common.cores import usual_cores
+from carsurv.common.settings import Arguments, Cores
 from carsurv.simulation.engine import batches as engine
 from carsurv.simulation.engine.cost import seconds_for
 from carsurv.simulation.engine.jobs import simulate_study

@@ -1,11 +1,10 @@
-"""Compiling on a second core while a first command loads its libraries and reads its files."""
+"""Compiling on a second core while a first analysis loads its libraries and reads its files."""
 
 import os
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from carsurv.numerics.cache_folder import cache_folder, folders_of, is_writable
 
@@ -29,33 +28,16 @@ def _compile_for_analysis() -> None:
     weighted.survival_before(sets, sets.deaths)
 
 
-def _compile_for_study(path: str) -> None:
-    """The fit of the first working model, which takes longer than all the other kernels."""
-    import numpy as np
-
-    from carsurv.cases.patients import Patients
-    from carsurv.inference.fits.cox import fit_cox
-    from carsurv.inference.fits.risk_sets import sort_risk_sets
-    from carsurv.study.grid import scenarios
-    from carsurv.study.loading import load_study_file
-
-    file = load_study_file(path)
-    scenario = scenarios(file, next(iter(file.studies)))[0]
-    patients = Patients(scenario, file.seed, 1000, np.arange(1))
-    everyone = np.ones(patients.shape, np.bool_)
-    fit_cox(patients.working_covariates, sort_risk_sets(patients.entry, everyone, everyone))
-
-
 @contextmanager
-def compiling_ahead(study: Path | None = None) -> Iterator[None]:
-    """For a `study`, or else an analysis. It only saves time, so nothing depends on its success."""
+def compiling_ahead() -> Iterator[None]:
+    """It only saves time, so nothing depends on its success."""
     is_first = not any(folders_of("carsurv.inference.fits.treatment_score")[0].rglob("*.nbc"))
     if not (is_first and (os.cpu_count() or 1) > 1 and is_writable(cache_folder())):
         yield
         return
     silent = subprocess.DEVNULL
     # With -P, no file in the user's folder can stand in for a module.
-    command = [sys.executable, "-P", "-m", __name__, *([str(study)] if study else [])]
+    command = [sys.executable, "-P", "-m", __name__]
     with subprocess.Popen(command, stdin=silent, stdout=silent, stderr=silent) as process:
         try:
             yield
@@ -64,7 +46,4 @@ def compiling_ahead(study: Path | None = None) -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        _compile_for_study(sys.argv[1])
-    else:
-        _compile_for_analysis()
+    _compile_for_analysis()

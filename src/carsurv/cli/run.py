@@ -1,7 +1,6 @@
 """`carsurv run`. Snakemake runs in this process, so that Ctrl-C and kill reach it directly."""
 
 import os
-import re
 import sys
 import textwrap
 import threading
@@ -91,9 +90,6 @@ def _causes(log: list[str]) -> list[str]:
     from carsurv.pipeline.worker import FAILED
 
     causes = [line for line in log if line.startswith(FAILED)]
-    for name in re.findall(r"died with <Signals\.(\w+)", "\n".join(log)):
-        hint = ", perhaps for want of memory" if name == "SIGKILL" else ""
-        causes.append(f"Error: a job was killed by {name}{hint}")
     return list(dict.fromkeys(causes)) or log[-_LAST_LINES:]
 
 
@@ -127,7 +123,6 @@ def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
 
 
 def run(
-    context: typer.Context,
     path: StudyPath,
     snakemake_flags: Annotated[
         list[str] | None, typer.Argument(metavar="[-- FLAGS]", help="Flags for Snakemake.")
@@ -149,10 +144,12 @@ def run(
     plugins: Plugins = None,
 ) -> None:
     """Run a study file through the Snakemake workflow."""
-    from carsurv.cli.head_start import compiling_ahead
+    from carsurv.numerics.cache_folder import cache_folder, is_writable
+    from carsurv.pipeline import server
 
-    if cores != "1" and path.is_file():  # A pipe can be read only once.
-        context.with_resource(compiling_ahead(path))
+    # It loads its libraries while this process loads Snakemake, unless it must be told of a cache.
+    if cores != "1" and not slurm and is_writable(cache_folder()):
+        server.start(is_for_many=True)
 
     from carsurv.cli.progress import ProgressWatcher
     from carsurv.pipeline import watcher

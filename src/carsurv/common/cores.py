@@ -13,20 +13,12 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
-from typing import Annotated, Any, TypeVar
-
-from pydantic import BeforeValidator, Field
-
-from carsurv.common.settings import Whole
+from typing import Any, TypeVar
 
 T, R = TypeVar("T"), TypeVar("R")
 # The least work that pays for a fork.
 _SECONDS_FOR_WORKER = 0.08
 _work: Callable[[Any], Any]
-
-Cores = Annotated[
-    Annotated[Whole, Field(ge=1)] | None, BeforeValidator(lambda n: None if n == "all" else n)
-]
 
 
 def usual_cores(has_plugins: bool) -> int:

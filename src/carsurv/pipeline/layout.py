@@ -1,6 +1,5 @@
 """Where a run keeps its files, relative to its folder. The rules name the same paths."""
 
-import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -12,8 +11,6 @@ STAMP = STATE / "stamp"
 TRACEBACKS = "tracebacks.txt"
 """Beside a study's summary, if a plug-in failed in some of its replicates."""
 
-# -P keeps a stray numpy.py in the run's folder from being imported.
-WORKER = (sys.executable, "-P", "-m", "carsurv.pipeline.worker")
 # `carsurv run` passes these outside --config, which would read a path as YAML.
 STUDY_VARIABLE, REPLACE_VARIABLE = "CARSURV_STUDY", "CARSURV_REPLACE"
 

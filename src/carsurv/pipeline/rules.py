@@ -2,21 +2,28 @@
 
 import json
 import math
+import sys
 from collections.abc import Callable
+from signal import Signals
 from typing import Any
 
+from snakemake.exceptions import WorkflowError
 from snakemake.io import ancient, apply_wildcards
 
-from carsurv.pipeline.layout import STAMP, WORKER, log_of, receipt_of
+from carsurv.pipeline import server
+from carsurv.pipeline.layout import STAMP, log_of, receipt_of
 from carsurv.pipeline.session import Session
+from carsurv.pipeline.worker import FAILED
 
 
-def step(name: str) -> str:
-    """The command that calls a function of `steps` with a rule's files and `settings`.
-
-    With `script:` or `run:`, every job would load Snakemake first.
-    """
-    return "exec {params.worker:q} " + name + " {log:q} <<< {params.call:q}"
+def step(name: str, params: Any, log: Any) -> None:
+    """Have a worker call a function of `steps` with a rule's files and `settings`."""
+    if (status := server.run_job(name, str(log), params.call)) < 0:
+        signal = Signals(-status).name
+        hint = ", perhaps for want of memory" if signal == "SIGKILL" else ""
+        print(f"{FAILED}{name.split('.')[1]} was killed by {signal}{hint}", file=sys.stderr)
+    if status:
+        raise WorkflowError(f"the worker ended with status {status}")
 
 
 def needs(
@@ -58,7 +65,7 @@ def add_bookkeeping(rule: Any, session: Session) -> None:
     # Snakemake sets these only for the directives that a rule spells out.
     rule.input_modifier = rule.log_modifier = rule.output_modifier
     rule.set_log(str(log_of(*job)))
-    rule.set_params(worker=WORKER, call=call)
+    rule.set_params(call=call)
     if settings:
         rule.set_input(stamp=stamp)
         rule.set_output(receipt=str(receipt_of(*job)))

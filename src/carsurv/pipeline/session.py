@@ -14,7 +14,7 @@ from carsurv.common.files import PARTIAL_SUFFIX, write_text
 from carsurv.common.settings import as_list
 from carsurv.numerics.cache_folder import SPARE_VARIABLE
 from carsurv.numerics.pace import slowness
-from carsurv.pipeline import interruption, watcher
+from carsurv.pipeline import interruption, server, watcher
 from carsurv.pipeline.currency import predate_run
 from carsurv.pipeline.layout import (
     FIGURES,
@@ -41,7 +41,7 @@ from carsurv.study.loading import load_study_file
 from carsurv.study.model import DETAILS
 
 _CONFIG_KEYS = ("study", "replace", "plugin")
-_SECONDS_TO_START_WORKER = 1.2
+_SECONDS_TO_START_WORKER = 0.2
 
 
 def _arguments(workflow: Any) -> tuple[Path, bool, list[Path]]:
@@ -149,6 +149,8 @@ class Session:
             if self._workflow.touch:
                 raise InputError("--touch would pass off old results as the study file's; drop it")
         interruption.listen()
+        if self._workflow.local_exec:
+            server.start(is_for_many=True)
         for folder in (RESULTS, FIGURES, STATE):
             for partial_file in folder.rglob("." + "[0-9a-f]" * 32 + PARTIAL_SUFFIX):
                 partial_file.unlink()

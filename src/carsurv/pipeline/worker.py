@@ -1,38 +1,32 @@
 """Run one step of the workflow, as its rule asks.
 
-    python -m carsurv.pipeline.worker MODULE.STEP LOG <<< CALL
-
 The call is JSON, with the `plugins` to load, the rule's `files` and its `settings`. The step is a
 function in `steps`, and gets each file and each setting by name. It may return further files for
 its receipt, which no rule can name.
 """
 
-import atexit
 import gc
 import json
-import os
 import sys
-import threading
-import time
 import traceback
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from carsurv.common.cores import exit_with
 from carsurv.common.errors import InputError
+from carsurv.numerics.source import source_digest
 from carsurv.pipeline import interruption
 from carsurv.pipeline.receipts import JobSettings, write_receipt
 
 FAILED = "Error: the step "
 """How the line with a failure's cause starts."""
-
-
-def _exit_with(parent: int) -> None:
-    """A worker that outlived a killed run would compete with the next one."""
-    while os.getppid() == parent:
-        time.sleep(0.2)
-    os._exit(1)
+_USUAL = (
+    "carsurv.pipeline.steps.simulation",
+    "carsurv.pipeline.steps.report",
+    "carsurv.report.study.figures",
+)
 
 
 def _call(step: str, plugins: list[str], files: dict[str, Any], settings: JobSettings) -> None:
@@ -70,25 +64,23 @@ def run_step(step: str, log: Path, call: str) -> str | None:
     return None
 
 
-def _load_quickly(module: str) -> None:
-    """What imports make is never garbage, and searching it takes a quarter of a short step."""
+def load_libraries() -> None:
+    """What imports make is never garbage, and a fork that searched it would have to copy it."""
     gc.disable()
-    import_module(f"carsurv.pipeline.steps.{module}")
+    with suppress(Exception):  # The job that needs a broken library will say why.
+        for module in _USUAL:
+            import_module(module)
+        # It keeps the source that it reads, so no later edit can pass for what was loaded.
+        source_digest("carsurv.pipeline.steps.simulation")
     gc.freeze()
     gc.enable()
-    if module != "simulation":  # Nor is much of a figure, and these steps hold no large arrays.
+
+
+def main(parent: int, step: str, log: str, call: str) -> None:
+    exit_with(parent)  # A worker that outlived a killed run would compete with the next one.
+    if not step.startswith("simulation."):  # The others make many objects, but no large arrays.
         gc.set_threshold(200_000)
-    atexit.register(gc.freeze)  # Python would search everything once more as it exits.
-
-
-def main(step: str, log: str) -> None:
-    threading.Thread(target=_exit_with, args=(os.getppid(),), daemon=True).start()
     try:
-        _load_quickly(step.partition(".")[0])
-        sys.exit(run_step(step, Path(log), sys.stdin.read()))
+        sys.exit(run_step(step, Path(log), call))
     except KeyboardInterrupt:
         sys.exit(interruption.STATUS)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

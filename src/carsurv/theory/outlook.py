@@ -70,7 +70,8 @@ class Outlook:
 
         @cache
         def uniforms(name: str, position: int) -> Floats:
-            return np.arange(1, _PATIENTS + 1) * math.sqrt(next(primes)) % 1
+            multiples = np.arange(1, _PATIENTS + 1) * math.sqrt(next(primes))
+            return multiples - np.floor(multiples)
 
         evaluator = start_evaluator(self.scenario, uniforms)
         for name, expression in self.scenario.case.covariates.items():

@@ -102,6 +102,7 @@ def save_figures(
     with figure_style(), replacing(pdf) as temporary, PdfPages(temporary, metadata=undated) as file:
         for figure in figures:
             pictures.append(as_picture(figure))
+            figure.set_layout_engine(None)  # The picture's layout is kept.
             file.savefig(figure)
     with replacing(png) as temporary:
         temporary.write_bytes(pictures[0].png)

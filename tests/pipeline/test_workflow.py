@@ -55,9 +55,9 @@ def test_an_edit_to_the_code_or_the_rules_draws_again_and_simulates_nothing(deta
     shutil.copy(ROOT / "Snakefile", checkout)
     with (checkout / "src/carsurv/inference/variances/calibrated.py").open("a") as module:
         module.write("# An edit.\n")
-    rules = checkout / "src/carsurv/pipeline/rules.py"
-    assert "exec {params" in rules.read_text()
-    rules.write_text(rules.read_text().replace("exec {params", "exec  {params"))
+    rules = checkout / "workflow/rules/simulate.smk"
+    assert ", params, log)" in rules.read_text()
+    rules.write_text(rules.read_text().replace(", params, log)", ", params, log=log)"))
     edited = os.environ | {"PYTHONPATH": str(checkout / "src")}
     planned = carsurv("run", "study.yaml", "--", "--dry-run", cwd=out, env=edited).stdout
     assert "Summarizing main" in planned and "Drawing the table and figure" in planned

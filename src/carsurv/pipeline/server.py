@@ -18,7 +18,7 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
-from carsurv.pipeline import interruption, worker
+from carsurv.pipeline import worker
 
 # Each job has one core.
 _ONE_THREAD = {f"{each}_NUM_THREADS": "1" for each in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")}
@@ -87,9 +87,9 @@ def _serve(requests: socket.socket) -> None:
 
 
 if __name__ == "__main__":
-    with suppress(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt):  # Ctrl-C reaches the workers too, and Python waits for them.
         # Elsewhere the system's own libraries may not survive a fork.
         if json.loads(sys.argv[1]) and sys.platform == "linux":
             worker.load_libraries()
         _serve(socket.socket(fileno=os.dup(0)))
-    os._exit(interruption.STATUS)  # Python would first wait for the workers.
+        os._exit(0)  # The run is gone, and its workers must not be waited for.

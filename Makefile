@@ -24,9 +24,12 @@ lint: .venv/installed-dev
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/python .ci/lint_workflow.py
 
+# The first three fail for a slowdown against this commit.
+AGAINST ?= HEAD
 bench: .venv/installed
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/first_run.py
+	$(BIN)/python benchmarks/speed.py $(AGAINST)
+	$(BIN)/python benchmarks/commands.py $(AGAINST)
+	$(BIN)/python benchmarks/paper.py $(AGAINST)
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/estimates.py
 	$(BIN)/python benchmarks/real_trial.py

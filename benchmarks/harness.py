@@ -1,4 +1,4 @@
-"""What the benchmarks share: the paper's study, clocks, and a table to print."""
+"""What the benchmarks share: the paper's study, another commit, clocks, and a table to print."""
 
 import os
 import platform
@@ -10,8 +10,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-PAPER = Path(__file__).parent.parent / "config" / "config.yaml"
+ROOT = Path(__file__).parent.parent
+PAPER = ROOT / "config" / "config.yaml"
 CARSURV = [sys.executable, "-m", "carsurv"]
+SLOWDOWN = 1.15
+"""A ratio of times above this is more than a machine's drift between turns."""
 
 
 class Usage(NamedTuple):
@@ -19,20 +22,38 @@ class Usage(NamedTuple):
     megabytes: float
 
 
-def targets() -> dict[str, dict[str, str]]:
-    """The environment for each instruction set that this processor can run.
+def export(commit: str, folder: Path) -> Path:
+    """Give a new folder with the commit's files."""
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+    (root := folder / "commit").mkdir()
+    subprocess.run(["tar", "-x", "-C", root], input=archive, check=True)
+    return root
 
-    For AVX2 the kernels are compiled as for a Zen 2, and numpy gives up its AVX-512 loops.
+
+def using(root: Path) -> dict[str, str]:
+    """The variable that makes Python load a checkout's carsurv."""
+    return {"PYTHONPATH": str(root / "src")}
+
+
+def fail_if_slower(ratios: dict[str, float], commit: str) -> None:
+    if slower := [f"{name}: {ratio:.2f}" for name, ratio in ratios.items() if ratio > SLOWDOWN]:
+        raise SystemExit("\n".join([f"\nSlower than {commit}, as a ratio of times:", *slower]))
+
+
+def for_avx2() -> dict[str, str]:
+    """Variables that compile the kernels as for a Zen 2, and switch off numpy's AVX-512 loops.
+
+    Most laptops have no wider instructions. A processor without AVX2 keeps its own.
     """
     import numpy as np
     from llvmlite.binding import get_host_cpu_features
 
     if not get_host_cpu_features().get("avx2"):
-        return {"Host": {}}
+        return {}
     found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
     wider = [each for each in found if each.startswith("AVX512") or each == "X86_V4"]
     avx2 = {"NUMBA_CPU_NAME": "znver2", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2,-sse4a,-avx512f"}
-    return {"Host": {}, "AVX2": avx2 | {"NPY_DISABLE_CPU_FEATURES": " ".join(wider)}}
+    return avx2 | {"NPY_DISABLE_CPU_FEATURES": " ".join(wider)}
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -41,7 +62,7 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def measure(*command: object, status: int = 0, stdin: str = "") -> Usage:
+def measure(*command: object, status: int = 0) -> Usage:
     """Run a command, and give its time and the peak memory of its largest process."""
     # A child starts with its parent's peak memory, so a small process must stand between.
     relay = (
@@ -51,7 +72,7 @@ def measure(*command: object, status: int = 0, stdin: str = "") -> Usage:
     )
     start = time.perf_counter()
     relayed = [sys.executable, "-c", relay, *map(str, command)]
-    done = subprocess.run(relayed, input=stdin.encode(), capture_output=True)
+    done = subprocess.run(relayed, capture_output=True)
     if done.returncode != status:
         raise SystemExit(done.stderr.decode())
     unit = 1e6 if sys.platform == "darwin" else 1e3

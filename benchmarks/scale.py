@@ -1,4 +1,7 @@
-"""How time and memory grow, and how fast a large grid plans."""
+"""How time and memory grow with one thing at a time, and how fast a large grid plans.
+
+Each study runs in a new process, in turns with the plain one, from reading its file to its summary.
+"""
 
 import json
 import sys
@@ -8,106 +11,93 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from harness import CARSURV, Usage, measure, show, timed
+import pandas as pd
+from harness import CARSURV, measure, show, timed
 
-from carsurv.pipeline.layout import WORKER
-from carsurv.simulation.engine.batches import Replicates, simulate
+from carsurv import run_study
 from carsurv.store.coverage import Inventory, plan_study
-from carsurv.study.grid import cells
 from carsurv.study.model import StudyFile
 
-CLOSED = ["logrank", "logrank_calibrated", "score_robust", "score_calibrated", "wald_model"]
-RESAMPLING = ["score_bootstrap", "score_design"]
+Data = dict[str, Any]
+# With the patients in all the replicates, for about half a second of the plain study.
+TESTS = {"logrank(adjusted=true)": 1_500_000, "score_design": 500_000, "score_bootstrap": 100_000}
+CHANGES: dict[str, Data] = {
+    "Nothing": {},
+    "10 times the replicates": {"repeats": 10},
+    "5,000 patients": {"n": 5000},
+    "5,000 patients in 500 strata": {"n": 5000, "strata": 500},
+    "20 terms": {"terms": 20},
+    "A population of 1,000 rows": {"rows": 1000},
+    "A population of 10,000 rows": {"rows": 10_000},
+    "Six endpoints": {"endpoints": 6},
+    "Ten looks": {"looks": 10},
+    "Eight arms": {"arms": 8},
+}
 
 
-def study_data(strata: int = 4, covariates: int = 2, **study: Any) -> dict[str, Any]:
-    names = [f"x{k}" for k in range(covariates)]
-    case = {
-        "covariates": dict.fromkeys(names, "normal(0, 1)"),
-        "event_time": f"exponential(rate=exp(theta*treated + 0.3*({' + '.join(names)})))",
+def population(folder: Path, rows: int, names: list[str]) -> Data:
+    draw = np.random.default_rng(1)
+    frame = pd.DataFrame(draw.normal(size=(rows, len(names))), columns=names)
+    time = draw.exponential(np.exp(-0.3 * frame.sum(axis=1)))
+    frame.assign(time=time.clip(max=3), event=1 * (time < 3)).to_csv(
+        folder / "rows.csv", index=False
+    )
+    return {"file": str(folder / "rows.csv"), "time": "time", "event": "event", "model": names}
+
+
+def study_data(folder: Path, test: str, n: int = 500, repeats: int = 1, **size: int) -> Data:
+    names = [f"x{k}" for k in range(size.get("terms", 2))]
+    event_time = f"exponential(rate=exp(theta*treated + 0.3*({' + '.join(names)})))"
+    case: Data = {
         "censoring_time": "uniform(1, 3)",
-        "strata": f"quantile_group(x0, {strata})",
+        "strata": f"quantile_group(x0, {size.get('strata', 4)})",
         "working_model": names,
     }
-    grid = {"cases": "case", "designs": "blocks", "theta": 0.2, "tests": CLOSED} | study
-    return {
-        "cases": {"case": case},
-        "designs": {"blocks": "permuted_block"},
-        "studies": {"s": grid},
-    }
+    if "rows" in size:
+        case["population"] = population(folder, size["rows"], names)
+        event_time = "fitted(hazard_ratio=exp(theta*treated))"
+    else:
+        case["covariates"] = dict.fromkeys(names, "normal(0, 1)")
+    if "endpoints" in size:
+        case["endpoints"] = {f"e{k}": event_time for k in range(size["endpoints"])}
+    else:
+        case["event_time"] = event_time
+    if looks := size.get("looks"):
+        events = [round(0.7 * n * look / looks) for look in range(1, looks + 1)]
+        case |= {"entry_time": "uniform(0, 1)", "analysis": {"events": events}}
+    design = {"method": "permuted_block", "ratio": [1] * size.get("arms", 2)}
+    study = {"cases": "case", "designs": "blocks", "n": n, "theta": 0.2, "tests": test}
+    study["replicates"] = repeats * TESTS[test] // n
+    return {"cases": {"case": case}, "designs": {"blocks": design}, "studies": {"s": study}}
 
 
-def worker(folder: Path, **settings: Any) -> Usage:
-    """Run a whole study as one job of the real worker."""
-    file = StudyFile.model_validate(study_data(**settings) | {"job_seconds": 1e9})
-    [job] = plan_study(file, "s", Inventory()).jobs.values()
-    (folder / "job.json").write_text(json.dumps(job.as_data()))
-    files = {"job": str(folder / "job.json"), "replicates": str(folder / "out")}
-    call = json.dumps({"plugins": [], "files": files, "settings": {}})
-    return measure(*WORKER, "simulation.simulate", folder / "log", stdin=call)
+def write_ratio(folder: Path, test: str, change: str) -> None:
+    plain, changed = study_data(folder, test), study_data(folder, test, **CHANGES[change])
+    # The first turn pays for loading and compiling.
+    ratios = [timed(lambda: run_study(changed)) / timed(lambda: run_study(plain)) for _ in range(4)]
+    (folder / "ratio").write_text(f"{median(ratios[1:]):.1f}")
 
 
-def growth(folder: Path, tests: list[str], settings: list[dict[str, int]]) -> None:
-    start_up = min(worker(folder, n=500, replicates=1, tests=tests).seconds for _ in range(3))
-    rows, first = [], 0.0
-    for each in settings:
-        usage = worker(folder, tests=tests, **each)
-        per_patient = (usage.seconds - start_up) / (each["n"] * each["replicates"])
-        first = first or per_patient
-        shown = ", ".join(f"{key} {value:,}" for key, value in each.items())
-        rows.append(
-            [shown, f"{usage.seconds:.1f}", f"{per_patient / first:.2f}", f"{usage.megabytes:.0f}"]
-        )
-    show(", ".join(tests), ["Setting", "Seconds", "Time per patient, relative", "MB"], rows)
-
-
-def looks_and_arms(folder: Path) -> None:
-    """From the patients to the summary, since that is where each trial's bounds are found."""
-    script = (
-        "import carsurv, json, sys, time; study = json.load(open(sys.argv[1])); "
-        "carsurv.run_study(study); start = time.perf_counter(); carsurv.run_study(study); "
-        "open(sys.argv[2], 'w').write(str(time.perf_counter() - start))"
-    )
-    rows, firsts = [], dict[str, float]()
-    for n, looks, arms in ((500, 1, 2), (5000, 1, 2), (500, 3, 2), (500, 10, 2), (500, 1, 8)):
-        row: list[object] = [f"{n:,}", looks, arms]
-        for test, patients in (("logrank", 5_000_000), ("logrank_design", 1_000_000)):
-            data = study_data(n=n, tests=test, replicates=patients // n)
-            events = [round(0.7 * n * look / looks) for look in range(1, looks + 1)]
-            data["cases"]["case"] |= {"entry_time": "uniform(0, 1)", "analysis": {"events": events}}
-            data["designs"]["blocks"] = {"method": "permuted_block", "ratio": [1] * arms}
-            (folder / "study.json").write_text(json.dumps(data))
-            usage = measure(sys.executable, "-c", script, folder / "study.json", folder / "seconds")
-            seconds = float((folder / "seconds").read_text())
-            row += [f"{seconds / firsts.setdefault(test, seconds):.1f}", f"{usage.megabytes:.0f}"]
-        rows.append(row)
-    headings = ["n", "Looks", "Arms", "logrank", "MB", "logrank_design", "MB"]
-    show("Time per patient, relative", headings, rows)
-
-
-def cuts() -> None:
-    """A cut while patients still enter against one after the last has, in turns."""
-    grids = {}
-    for events in (120, 350):
-        data = study_data(n=500)
-        data["cases"]["case"] |= {"entry_time": "uniform(0, 1.2)", "analysis": {"events": events}}
-        grids[events] = cells(StudyFile.model_validate(data), "s")
-
-    def run(events: int) -> list[Replicates]:
-        return list(simulate(grids[events], 1, 0, 0, 2000))
-
-    entered = [f"{np.mean([batch.patients.mean() for batch in run(e)]):.0f}" for e in grids]
-    ratio = median(timed(lambda: run(120)) / timed(lambda: run(350)) for _ in range(11))
-    headings = ["Entered at 120 events", "At 350", "Time of the first over the second"]
-    show("A cut of 500 patients", headings, [[*entered, f"{ratio:.2f}"]])
+def growth(folder: Path) -> None:
+    rows = []
+    for change, settings in CHANGES.items():
+        rows.append([change])
+        for test in TESTS:
+            if "looks" in settings and "bootstrap" in test:  # The two do not combine.
+                rows[-1] += ["", ""]
+                continue
+            usage = measure(sys.executable, __file__, folder, test, change)
+            rows[-1] += [(folder / "ratio").read_text(), f"{usage.megabytes:.0f}"]
+    headings = [text for test in TESTS for text in (f"`{test}`", "MB")]
+    show("Time over the plain study's, for as many patients in all", ["Change", *headings], rows)
 
 
 def planning(folder: Path) -> None:
-    ranges: dict[str, Any] = {
+    data = study_data(folder, "score_design")
+    data["studies"]["s"] |= {
         "n": {"from": 100, "to": 1090, "step": 10},
         "theta": {"from": 0.01, "to": 1, "step": 0.01},
     }
-    data = study_data(replicates=2000, **ranges)
     (folder / "grid.yaml").write_text(json.dumps(data))
     usage = measure(
         *CARSURV, "run", folder / "grid.yaml", "--out", folder / "grid", "--", "--dry-run"
@@ -117,15 +107,9 @@ def planning(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        large = {"n": 5000, "replicates": 10_000}
-        closed = [{"n": 500, "replicates": 100_000}, large, large | {"replicates": 100_000}]
-        growth(
-            Path(scratch), CLOSED, [*closed, large | {"strata": 500}, large | {"covariates": 10}]
-        )
-        large = {"n": 5000, "replicates": 300}
-        resampled = [{"n": 500, "replicates": 3000}, large, large | {"strata": 500}]
-        growth(Path(scratch), RESAMPLING, [*resampled, large | {"covariates": 10}])
-        looks_and_arms(Path(scratch))
-        cuts()
-        planning(Path(scratch))
+    if sys.argv[1:]:
+        write_ratio(Path(sys.argv[1]), *sys.argv[2:])
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            growth(Path(scratch))
+            planning(Path(scratch))

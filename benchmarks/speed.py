@@ -1,7 +1,9 @@
-"""The worker beside R's bare Cox fitter, rpact and lifelines, at n = 500 and on one core.
+"""Trials of 500 patients on one core, beside a commit's, R's bare Cox fitter and rpact.
+
+    python benchmarks/speed.py COMMIT
 
 All take turns, round after round, so that a busy machine slows them alike. A ratio is the median
-of the rounds' ratios. The exit status is 1 if one is under its minimum.
+of the rounds' ratios. It fails if some work is slower than the commit's, and never for a peer's.
 """
 
 import json
@@ -18,20 +20,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import show, targets, timed
-from lifelines import CoxPHFitter
+from harness import ROOT, export, fail_if_slower, for_avx2, show, using
 from speed_work import FILE, SCENARIO, WORK, N
 
 from carsurv.cases.follow_up import follow_up
 from carsurv.cases.patients import Patients
 
-ROUNDS = 5 if "--quick" in sys.argv else 21
+ROUNDS = 11
 HERE = Path(__file__).parent
-PEERS = {
-    "coxph.fit": "One call of R's bare `coxph.fit`",
-    "rpact": "One trial with three looks in rpact",
-    "lifelines": "One Cox fit in lifelines",
-}
+# Each commit has its own speed_work.py, since that calls functions which are not public.
+_ANSWERING = """
+import json, sys
+from speed_work import WORK, seconds_for_a_unit
+for line in sys.stdin:
+    work = WORK.get(json.loads(line))
+    print(json.dumps(work and seconds_for_a_unit(work)), flush=True)
+"""
+Turn = Callable[[str], float | None]
+"""Gives the seconds for a unit of the named work, if the program has it."""
 
 
 def sample_trials(count: int) -> pd.DataFrame:
@@ -44,59 +50,56 @@ def sample_trials(count: int) -> pd.DataFrame:
 
 
 @contextmanager
-def program(*command: object, **variables: str) -> Iterator[Callable[[], Any]]:
-    """Give a function that has the program take its turn, and returns its answer."""
+def program(*command: object, **variables: str) -> Iterator[Turn]:
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(list(map(str, command)), env=os.environ | variables, **pipes) as process:
 
-        def take_turn() -> Any:
+        def take_turn(work: str) -> float | None:
             assert process.stdin and process.stdout
-            print(file=process.stdin, flush=True)
-            return json.loads(process.stdout.readline() or sys.exit(f"{command[1]} failed."))
+            print(json.dumps(work), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline() or sys.exit(f"{command[0]} failed."))
 
         yield take_turn
 
 
-def take_turns(folder: Path) -> list[dict[str, Any]]:
-    """Each round's seconds: a number for each peer, and a list for each target."""
-    trials = sample_trials(1000)
-    trials.to_csv(folder / "trials.csv", index=False)
-    first = trials.query("trial == 0").drop(columns="trial")
-    programs = {
-        "coxph.fit": program("Rscript", HERE / "coxph_fit.R", folder / "trials.csv"),
-        "rpact": program("Rscript", HERE / "rpact_trial.R"),
-    }
-    for name, variables in targets().items():
-        programs[name] = program(sys.executable, HERE / "speed_work.py", **variables)
+def take_turns(folder: Path, commit: str) -> dict[str, list[dict[str, Any]]]:
+    """For each work, each round's seconds: `now`, `then` and, if R is here, the `peer`'s."""
+    programs = {}
+    for name, root in {"now": ROOT, "then": export(commit, folder)}.items():
+        path = os.pathsep.join([using(root)["PYTHONPATH"], str(root / "benchmarks")])
+        variables = for_avx2() | {"PYTHONPATH": path}
+        programs[name] = program(sys.executable, "-P", "-c", _ANSWERING, **variables)
+    if shutil.which("Rscript"):
+        sample_trials(1000).to_csv(folder / "trials.csv", index=False)
+        programs["coxph.fit"] = program("Rscript", HERE / "coxph_fit.R", folder / "trials.csv")
+        programs["rpact"] = program("Rscript", HERE / "rpact_trial.R")
     with ExitStack() as running:
         turns = {name: running.enter_context(each) for name, each in programs.items()}
-        turns["lifelines"] = lambda: timed(lambda: CoxPHFitter().fit(first, "time", "event"))
-        rounds = [{name: turn() for name, turn in turns.items()} for _ in range(1 + ROUNDS)]
-    return rounds[1:]  # The first pays for loading and compiling.
+
+        def one_round(name: str) -> dict[str, Any]:
+            order = {"then": "then", "now": "now", "peer": WORK[name].peer}
+            return {key: turns[who](name) for key, who in order.items() if who in turns}
+
+        # The first round pays for loading and compiling.
+        return {name: [one_round(name) for _ in range(1 + ROUNDS)][1:] for name in WORK}
 
 
-def main(folder: Path) -> bool:
-    if not shutil.which("Rscript"):
-        sys.exit("This needs R with survival and rpact (Debian: r-cran-survival, r-cran-rpact).")
+def main(folder: Path, commit: str) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    rounds = take_turns(folder)
-    peers = [[label, f"{median(r[n] for r in rounds) * 1e6:,.0f}"] for n, label in PEERS.items()]
-    show("The peers", ["Work", "µs"], peers)
-
-    rows, is_met = [], True
-    for k, (name, work) in enumerate(WORK.items()):
-        row = [name, work.peer]
-        for target in targets():
-            ratio = median(each[work.peer] / each[target][k] for each in rounds)
-            row += [f"{median(each[target][k] for each in rounds) * 1e6:.3g}", f"{ratio:.3g}"]
-            is_met &= ratio >= work.minimum
-        rows.append([*row, work.minimum])
-    headings = [text for target in targets() for text in (f"{target}: µs", "Times faster")]
-    show("carsurv", ["Work", "Peer", *headings, "Minimum"], rows)
-    return is_met
+    rows, ratios = [], {}
+    for name, rounds in take_turns(folder, commit).items():
+        row = [name, f"{median(each['now'] for each in rounds) * 1e6:.3g}", WORK[name].peer, "", ""]
+        if "peer" in rounds[0]:
+            row[3] = f"{median(each['peer'] / each['now'] for each in rounds):.3g}"
+        if rounds[0]["then"]:
+            ratios[name] = median(each["now"] / each["then"] for each in rounds)
+            row[4] = f"{ratios[name]:.2f}"
+        rows.append(row)
+    show("On one core", ["Work", "µs", "Peer", "Times faster", f"Time over {commit}'s"], rows)
+    fail_if_slower(ratios, commit)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(0 if main(Path(scratch)) else "A ratio is under its minimum.")
+        main(Path(scratch), *sys.argv[1:])

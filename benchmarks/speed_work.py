@@ -1,12 +1,10 @@
-"""The work that speed.py times. As a program, it answers each line with the seconds of each."""
+"""The work that speed.py times. It compares two commits only on work that has the same name."""
 
-import json
-import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from harness import PAPER, timed
 
@@ -18,6 +16,7 @@ from carsurv.store.writing import run_job
 from carsurv.study.cells import Cell
 from carsurv.study.loading import load_study_file
 
+Data = dict[str, Any]
 N, RESAMPLES = 500, 200
 FILE = load_study_file(PAPER)
 SCENARIO = Scenario("case3", FILE.cases["case3"], {"K": 4})
@@ -31,6 +30,25 @@ WITH_LOOKS = {
     "analysis": {"events": [120, 240, 350]},
     "strata": "stratum",
 }
+WITH_COVARIATES = WITH_LOOKS | {
+    "covariates": {
+        "stage": "categorical([0.5, 0.3, 0.2])",
+        "frail": "bernoulli(0.3)",
+        "age": "normal(62, 10)",
+        "marker": "normal(0, 1)",
+    },
+    "strata": ["stage", "frail"],
+    "working_model": ["age", "marker"],
+}
+WITH_ENDPOINTS = {key: WITH_LOOKS[key] for key in ("covariates", "entry_time", "strata")} | {
+    "times": dict.fromkeys(("progression", "death"), "exponential(rate=0.04 * exp(theta*treated))"),
+    "endpoints": {"pfs": "min(progression, death)", "os": "death"},
+    "analysis": {"events": {"pfs": [120, 240, 350]}},
+}
+RECYCLING = {
+    "pfs": {"endpoint": "pfs", "weight": 0.5, "passes": {"os": 1}},
+    "os": {"endpoint": "os", "weight": 0.5, "passes": {"pfs": 1}},
+}
 
 
 class Work(NamedTuple):
@@ -38,8 +56,6 @@ class Work(NamedTuple):
     """It is given an empty folder."""
     units: int
     peer: str
-    minimum: float
-    """The least ratio of the peer's time to ours that we accept."""
 
 
 def case_3(
@@ -50,7 +66,7 @@ def case_3(
     run_job(Job(FILE.seed, RESAMPLES, [Piece(cells, 0, replicates)]), folder / "out")
 
 
-def three_looks(test: str, replicates: int) -> Callable[[Path], object]:
+def three_looks(case: Data, test: str, replicates: int, **rule: Any) -> Work:
     """rpact decides each trial, so this goes on to the summary, which finds each one's bounds."""
     study = {"cases": "case", "designs": "blocks", "n": N, "hazard_ratio": 0.7, "tests": test}
     file = load_study_file(
@@ -58,9 +74,9 @@ def three_looks(test: str, replicates: int) -> Callable[[Path], object]:
             "alpha": 0.025,
             "alternative": "less",
             "job_seconds": 1e6,
-            "cases": {"case": WITH_LOOKS},
+            "cases": {"case": case},
             "designs": {"blocks": "permuted_block"},
-            "studies": {"looks": study | {"replicates": replicates, "resamples": 199}},
+            "studies": {"looks": study | rule | {"replicates": replicates, "resamples": 199}},
         }
     )
 
@@ -71,27 +87,26 @@ def three_looks(test: str, replicates: int) -> Callable[[Path], object]:
         spans = plan_study(file, "looks", inventory).stored
         return summarize(file, "looks", read_spans(folder, inventory, spans))
 
-    return run
+    return Work(run, replicates, "rpact")
 
 
 WORK = {
     "A resample under one of five designs, both bootstrap tests": Work(
-        partial(case_3, list(FILE.designs), BOOTSTRAP, 0, 192),
-        192 * RESAMPLES * 5,
-        "coxph.fit",
-        100,
+        partial(case_3, list(FILE.designs), BOOTSTRAP, 0, 192), 192 * RESAMPLES * 5, "coxph.fit"
     ),
     "The same with permuted blocks alone": Work(
-        partial(case_3, ["permuted_block"], BOOTSTRAP, 0, 288), 288 * RESAMPLES, "coxph.fit", 30
+        partial(case_3, ["permuted_block"], BOOTSTRAP, 0, 288), 288 * RESAMPLES, "coxph.fit"
     ),
     "A replicate at θ = 0.2 with five closed-form tests": Work(
-        partial(case_3, ["permuted_block"], CLOSED, 0.2, 4800), 4800, "coxph.fit", 3
+        partial(case_3, ["permuted_block"], CLOSED, 0.2, 4800), 4800, "coxph.fit"
     ),
-    "A trial with three looks and the log-rank test": Work(
-        three_looks("logrank", 4800), 4800, "rpact", 4
+    "A trial with three looks and the log-rank test": three_looks(WITH_LOOKS, "logrank", 4800),
+    "The same with `logrank_design` and 199 reruns": three_looks(WITH_LOOKS, "logrank_design", 960),
+    "Three looks, adjusted for two factors and two covariates": three_looks(
+        WITH_COVARIATES, "logrank(adjusted=true)", 1920
     ),
-    "The same with `logrank_design` and 199 reruns": Work(
-        three_looks("logrank_design", 960), 960, "rpact", 0.7
+    "Three looks at two endpoints, with recycling": three_looks(
+        WITH_ENDPOINTS, "logrank", 2400, hypotheses=RECYCLING
     ),
 }
 
@@ -99,8 +114,3 @@ WORK = {
 def seconds_for_a_unit(work: Work) -> float:
     with tempfile.TemporaryDirectory() as folder:
         return timed(partial(work.run, Path(folder))) / work.units
-
-
-if __name__ == "__main__":
-    for _ in sys.stdin:
-        print(json.dumps([seconds_for_a_unit(work) for work in WORK.values()]), flush=True)

@@ -187,7 +187,8 @@ class Monitor:
             if (end := committee.ending(each.looks[h])) and (why := committee.why_undefined(end)):
                 yield f"There is no result after stopping for {name}: {why}."
         if plugins := [name for name, each in found.items() if each.tests[h].statistic.is_plugin]:
-            yield f"A plug-in has no repeated interval or corrected estimate: {listing(plugins)}."
+            lacked = "repeated interval, and no estimate after stopping"
+            yield f"A plug-in has no {lacked}: {listing(plugins)}."
         leading = found.get(primary or "") or next(iter(found.values()))
         if committee.ending(leading.looks[h]):
             return

@@ -21,7 +21,8 @@ ODD += [CLEAN, CLEAN["age"], np.ones((2, 2)), np.array(3), pd.NA]
 
 
 def mistakes(function, good, name):
-    for value in ODD:
+    stated = inspect.signature(function).parameters.get(name)
+    for value in (each for each in ODD if not (stated and each is stated.default)):
         try:
             function(**good | {name: value})
         except InputError as error:

@@ -59,6 +59,7 @@ def test_a_pair_is_a_trial_under_the_two_arm_design_and_treated_still_picks_one(
     pd.testing.assert_frame_equal(together.loc[:, :"upper"], pair.loc[:, :"upper"])
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_what_it_shows(trial, tmp_path):
     result = run(trial, multiplicity="dunnett")
     text, data = (

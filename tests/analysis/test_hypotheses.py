@@ -54,6 +54,7 @@ def trial():
     return replayed(study_of_endpoints(tests=ADJUSTED, hazard_ratio=0.55))[:2]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_oncology_template_from_its_study_to_a_report(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert command("init", ".", "--template", "oncology")[0] == 0
@@ -196,7 +197,9 @@ def test_the_endpoints_of_a_graph_share_what_its_decisions_and_tables_do(trial, 
 
 
 def test_a_covariate_may_be_constant_in_a_population():
-    case = {"working_model": ["x", "x > 0", "factor(z)"], "strata": ["z", "x > 0"]}
+    """With so many terms, all its models share one compiled fitter."""
+    terms = ["x", "x > 0", "factor(z)", *(f"x > {cut}" for cut in (0.3, 0.6, 0.9, 1.2))]
+    case = {"working_model": terms, "strata": ["z", "x > 0"]}
     graph = {"os": {"where": "x > 0 and z > 1", "weight": 1}}
     study = study_of_endpoints(case, hypotheses=graph, tests=ADJUSTED, n=300)
     assert_same_decisions(study, [0])

@@ -213,7 +213,7 @@ def test_the_primary_test_is_the_one_that_is_monitored(trial):
     assert "logrank_stratified *" in str(found)
 
 
-def test_the_headline_tells_of_an_earlier_looks_futility(trial):
+def test_the_headline_tells_of_an_earlier_looks_futility(trial, blank_pictures):
     futility = {"hazard_ratio": [0.1, None]}
     for looks in (DAYS[:2], DAYS):
         plan = PLAN | BY_NUMBERS | {"looks": looks, "futility": futility}

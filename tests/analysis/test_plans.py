@@ -220,7 +220,7 @@ def test_each_endpoint_gives_what_it_would_alone(run, tmp_path):
     assert sorted(path.name for path in tmp_path.glob("*.svg")) == ["km-os.svg", "km-pfs.svg"]
 
 
-def test_endpoints_in_python():
+def test_endpoints_in_python(blank_pictures):
     endpoints = {name.lower(): {"where": {"PARAMCD": name}} for name in ("OS", "PFS")}
     found = analyze(IN_ROWS, plan=yaml.safe_load(PLAN), endpoints=endpoints)
     assert found.to_frame().index.tolist() == [(name, "logrank_design") for name in endpoints]

@@ -210,7 +210,7 @@ def test_a_report_leads_with_what_was_asked_for(tmp_path):
     assert "Ye T, Shao J." in body and "Magirr" not in body
 
 
-def test_a_whole_report_reads_as_a_journals(tmp_path):
+def test_a_whole_report_reads_as_a_journals(tmp_path, blank_pictures):
     data = pd.concat([THREE.assign(etype=1), THREE.assign(etype=2, months=THREE["months"] / 2)])
     endpoints = {
         "os": {"where": "etype=1", "label": "overall survival", "event_label": "death"},

@@ -112,7 +112,7 @@ def test_the_tables_compile_as_latex(write_report, tmp_path):
     assert "\n% time: months\n" in path.read_text()
 
 
-def test_the_notebooks_view_and_a_report_from_python(tmp_path):
+def test_the_notebooks_view_and_a_report_from_python(tmp_path, blank_pictures):
     result = simple_analysis(TIED.replace({"drug": AWKWARD}), subgroups="stage", survival_at=12)
     view = result._repr_html_()
     assert "<script>" not in view and "&lt;script&gt;" in view and view.count("<img") == 2

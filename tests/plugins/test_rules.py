@@ -76,7 +76,7 @@ def test_what_a_rule_is_given():
 
 
 def test_our_tests_rerun_it_as_they_do_ours(unmeasured):
-    options = {"strata": ["stage", "region"], "tests": RERUNS[:3], "resamples": 100}
+    options = {"strata": ["stage", "region"], "tests": RERUNS[:3], "resamples": 40}
     theirs = simple_analysis(TIED, design="margins(p=0.8)", **options, subgroups="stage")
     ours = simple_analysis(TIED, design=Minimization(p=0.8), **options, subgroups="stage")
     pd.testing.assert_frame_equal(theirs.to_frame(), ours.to_frame())

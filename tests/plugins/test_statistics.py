@@ -136,6 +136,7 @@ def test_what_it_is_given(unmeasured):
         return Score(0, 1)
 
     case = {"analysis": {"events": 40}, "working_model": ["x", "factor(z)"]}
+    case["covariates"] = {"z": "categorical([0.4, 0.6])", "x": "normal(0, 1)"}
     study = monitored_study(case, tests=[spy, "logrank"])
     data = carsurv.simulate_trial(study, replicate=3)
     options = {

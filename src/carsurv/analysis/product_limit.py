@@ -4,6 +4,7 @@ Loading lifelines is two fifths of a small analysis, so the command leaves it to
 that to start early, this module must not load the kernels.
 """
 
+import gc
 import multiprocessing
 import sys
 import warnings
@@ -52,8 +53,11 @@ def product_limit(time: Floats, event: Flags, confidence: float) -> ProductLimit
 def _answer(requests: Connection, parents_end: Connection) -> None:
     parents_end.close()  # So that the requests end when the parent does.
     with suppress(Exception, KeyboardInterrupt):  # The parent will meet the same, and report it.
+        gc.disable()  # An import makes many objects, and no garbage.
         import lifelines  # noqa: F401
 
+        gc.freeze()
+        gc.enable()
         while True:
             requests.send(product_limit(*requests.recv()))
 
@@ -65,7 +69,8 @@ def fitting_aside() -> Iterator[None]:
     if "lifelines" in sys.modules or usual_cores(has_plugins=False) == 1:
         yield
         return
-    import pandas  # noqa: F401 (Both processes need it.)
+    import pandas  # noqa: F401 (Both processes need these.)
+    import scipy.special  # noqa: F401
 
     ours, theirs = multiprocessing.Pipe()
     fork = multiprocessing.get_context("fork").Process(target=_answer, args=(theirs, ours))

@@ -25,12 +25,12 @@ def _compile_for_analysis() -> None:
     weighted.survival_before(sets, sets.deaths)
     groups = Groups(sets.order, 2, yes)
     groups.moments(groups.centred(ones))
+    survival_difference.curves_up_to(1.0, True, sets, ones, yes, np.array([2]))
     treatment_score.score_residuals(sets, ones, yes, None)
     Stream.named(0, "").words(0, 1)
     two_groups.risk_shares(sets, yes, np.zeros(1))
     two_groups.solve_score(sets, yes)
     treatment_score.treatment_score(sets, ones, yes, None)
-    survival_difference.curves_up_to(1.0, True, sets, ones, yes, np.array([2]))
 
 
 @contextmanager

@@ -13,9 +13,8 @@ from carsurv.analysis.frames import frame_of
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.settings import short_text
-from carsurv.inference.fits.risk_sets import sort_risk_sets
 from carsurv.inference.statistics.incidence import Incidence
-from carsurv.inference.statistics.survival_difference import Milestone, Rmst, curves_up_to
+from carsurv.inference.statistics.survival_difference import Milestone, Rmst
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
 
@@ -97,15 +96,10 @@ def _incidences(arm: _Arm, times: Sequence[float], plan: Plan) -> Iterator[list[
         yield [time, own.at_risk_at(time), *numbers, reason]
 
 
-def _rmst(arm: _Arm, curve: SurvivalCurve, tau: float, confidence: float) -> list[Any]:
-    """lifelines has the variance of the restricted time, and not that of its estimated mean."""
+def _rmst(curve: SurvivalCurve, tau: float, confidence: float) -> list[Any]:
     if curve.row_at(tau) is None:
         return _past_the_end(curve)
-    time, event, _ = arm
-    everyone = np.ones((1, len(time)), np.bool_)
-    sets = sort_risk_sets(time[None], event[None], everyone)
-    found = curves_up_to(tau, True, sets, time[None], everyone, np.array([len(time)]))
-    mean, se = tau * found.value[0, 1], tau * math.sqrt(found.variance[0, 1])
+    mean, se = curve.restricted_mean(tau)
     if se == 0:
         return [mean, np.nan, np.nan, np.nan, _WITHOUT_INTERVAL[int(math.isclose(mean, tau))]]
     margin = ndtri((1 + confidence) / 2) * se
@@ -140,7 +134,7 @@ def describe_arms(
         for time in sorted(set(times))
     ]
     rmst = [
-        [name, tau, *_rmst(arms[name], curve, tau, plan.confidence)]
+        [name, tau, *_rmst(curve, tau, plan.confidence)]
         for name, curve in curves.items()
         for tau in sorted(set(taus))
     ]

@@ -69,7 +69,8 @@ def fitting_aside() -> Iterator[None]:
     if "lifelines" in sys.modules or usual_cores(has_plugins=False) == 1:
         yield
         return
-    import pandas  # noqa: F401 (Both processes need these.)
+    import pandas  # noqa: F401 (Both processes need these; numba's compiler loads scipy.linalg.)
+    import scipy.linalg
     import scipy.special  # noqa: F401
 
     ours, theirs = multiprocessing.Pipe()

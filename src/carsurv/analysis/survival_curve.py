@@ -100,6 +100,17 @@ class SurvivalCurve:
         curves = self.survival, *self.limits
         return Interval(*(_time_of_falling_to(1 - share, self.time, each) for each in curves))
 
+    def restricted_mean(self, tau: float) -> tuple[float, float]:
+        """The area under a Kaplan–Meier curve up to tau, and Greenwood's standard error.
+
+        lifelines has the variance of the restricted time, and not that of its estimated mean.
+        """
+        areas = self.survival * np.diff(np.minimum(self.time, tau), append=tau)
+        later = np.cumsum(areas[::-1])[::-1]
+        spared = np.append(self.at_risk[1:], 0) + self.censored
+        hazard = 1 - spared / self.at_risk
+        return later[0], np.sqrt((later**2 * hazard / np.maximum(spared, 1)).sum())
+
     def at_risk_at(self, time: float) -> int:
         """A patient whose follow-up ends at that very time is counted, as in R."""
         row = np.searchsorted(self.time, time * (1 - TIE_TOLERANCE))

@@ -11,6 +11,12 @@ from carsurv.numerics.cache_folder import cache_folder, folders_of, is_writable
 
 def _compile_for_analysis() -> None:
     """The kernels that every analysis needs, from its last, so that neither process waits."""
+    import gc
+
+    # This process is short. A search for garbage, or threads for algebra, would only slow it.
+    gc.disable()
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
     import numpy as np
 
     from carsurv.inference.fits import risk_sets, treatment_score, two_groups
@@ -20,12 +26,11 @@ def _compile_for_analysis() -> None:
     sets = risk_sets.sort_risk_sets(ones, yes, yes)
 
     from carsurv.inference.moments import Groups  # These take longer to load.
-    from carsurv.inference.statistics import survival_difference, weighted
+    from carsurv.inference.statistics import weighted
 
     weighted.survival_before(sets, sets.deaths)
     groups = Groups(sets.order, 2, yes)
     groups.moments(groups.centred(ones))
-    survival_difference.curves_up_to(1.0, True, sets, ones, yes, np.array([2]))
     treatment_score.score_residuals(sets, ones, yes, None)
     Stream.named(0, "").words(0, 1)
     two_groups.risk_shares(sets, yes, np.zeros(1))

@@ -7,6 +7,18 @@ import numpy as np
 from carsurv.numerics.arrays import Floats
 
 
+def _few_terms(values: Floats) -> list[float]:
+    """With exactly the same sum (Rump, Ogita and Oishi, 2008), for `math.fsum`, which is slow."""
+    terms = []
+    while 0 < (room := 2 * (len(values) + 2) * float(np.abs(values).max(initial=0))) < 1e300:
+        # Adding a power of two rounds them to a grid on which no sum has an error.
+        large = math.ldexp(1, math.frexp(room)[1])
+        rounded = (values + large) - large
+        terms.append(float(rounded.sum()))
+        values = values - rounded
+    return terms + values[values != 0].tolist()
+
+
 class Mean:
     """A running mean whose sum carries its rounding error, so that order cannot change it.
 
@@ -17,9 +29,9 @@ class Mean:
         self.count, self._total, self._error = 0, 0.0, 0.0
 
     def add(self, values: Floats) -> None:
-        finite = values[np.isfinite(values)].tolist()
+        finite = values[np.isfinite(values)]
         self.count += len(finite)
-        terms = [*finite, self._total, self._error]
+        terms = [*_few_terms(finite), self._total, self._error]
         self._total = math.fsum(terms)
         self._error = math.fsum([*terms, -self._total])
 

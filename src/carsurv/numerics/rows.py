@@ -14,8 +14,7 @@ _LONGEST_FOR_NARROW_KEYS = 2000
 
 def count_in_rows(flags: Flags) -> Integers:
     """`np.count_nonzero(flags, axis=1)`."""
-    narrowest = np.min_scalar_type(flags.shape[1])
-    return flags.sum(axis=1, dtype=narrowest).astype(np.int64)
+    return np.bitwise_count(np.packbits(flags, axis=1)).sum(axis=1, dtype=np.int64)
 
 
 def take_in_rows(values: NDArray[Any], order: Integers) -> NDArray[Any]:
@@ -55,7 +54,7 @@ def sort_rows(values: NDArray[Any], descending: bool = False) -> tuple[Codes, Fl
     keys ^= ~places if descending else last_bits - places
     keys.sort(axis=1)
     keys &= last_bits
-    order, ordered = keys.astype(np.uint32), np.empty(values.shape)
+    order, ordered = keys.astype(np.int32, copy=False).view(np.uint32), np.empty(values.shape)
     sign, done = -1.0 if descending else 1.0, np.empty(len(values), np.bool_)
     _finish_sort(values, sign, order, ordered, done)
     for row in np.flatnonzero(~done):

@@ -48,13 +48,24 @@ def _tie_gap(time: Floats, size: int) -> float:
     return TIE_TOLERANCE * min(total / max(distinct, 1), 100 * median)
 
 
+@helper
+def _close_beyond(gap: float, time: Floats, closes: Flags) -> bool:
+    """Give whether that ties any times which differ."""
+    has_near_ties = False
+    for row in range(len(time) - 1):
+        step = time[row] - time[np.uint64(row + 1)]
+        closes[row] = step > gap
+        has_near_ties |= (step > 0) & (step <= gap)
+    return has_near_ties
+
+
 @kernel
 def _close_times(time: Floats, sizes: Integers, closes: Flags) -> None:
     """Mark each row of the falling times that is more than rounding error above the next."""
     for r in range(len(time)):
-        gap = _tie_gap(time[r], sizes[r])
-        for row in range(time.shape[1] - 1):
-            closes[r, row] = time[r, row] - time[r, row + 1] > gap
+        # The gap is slow to find, and less than this one, which seldom ties anything.
+        if _close_beyond(TIE_TOLERANCE * time[r, 0], time[r], closes[r]):
+            _close_beyond(_tie_gap(time[r], sizes[r]), time[r], closes[r])
 
 
 @kernel

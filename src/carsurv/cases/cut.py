@@ -36,10 +36,12 @@ class CutData:
         resampling = patients.resampling(resamples)
         factors = {text: patients.factor(text) for text in factors_of(tests)}
         terms = {text: patients.term(text) for text in terms_of(tests)}
-        baseline = patients.working_covariates, patients.strata
-        recorded, outcomes = patients.as_recorded, (self.time, self.event)
         everyone = Trials(
-            *outcomes, *baseline, resampling, factors, terms, None, recorded, self.competing
+            *(self.time, self.event, patients.working_covariates, patients.strata),
+            *(resampling, factors, terms),
+            as_recorded=patients.as_recorded,
+            competing=self.competing,
+            baseline=patients.fits,
         )
         enrolled = everyone.restricted_to(self.entered & usable[:, None])
         return enrolled.population(patients.population(where)) if where else enrolled

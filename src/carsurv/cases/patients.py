@@ -12,6 +12,7 @@ from carsurv.cases.evaluation import ROW, Evaluator
 from carsurv.cases.expressions import Expression, Name, parse
 from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import date_of_arrivals
+from carsurv.common.memory import Remembering
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.trials import AsRecorded, Resampling
 from carsurv.numerics.arrays import Arms, Flags, Floats, Integers, Words
@@ -60,6 +61,7 @@ class Patients:
         self.factors = [self._finite("strata", each) for each in scenario.case.strata]
         self.terms = [self._finite("working_model", each) for each in scenario.case.working_model]
         self.strata = Strata.from_factors(self.factors, self.shape)
+        self.fits = Remembering()
 
     def evaluate(self, name: str, expression: Expression) -> Floats:
         return np.broadcast_to(self._evaluator.evaluate(name, expression), self.shape)

@@ -1,6 +1,7 @@
 """Covariances between several statistics of each trial, as (trials, statistics, statistics)."""
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from carsurv.numerics.arrays import Floats
 
 def products(rows: Sequence[Floats]) -> Floats:
     """Σ x x' along the last axis, for each statistic's (trials, terms) array."""
-    stacked = np.stack(rows, axis=1)
-    return np.einsum("tji,tki->tjk", stacked, stacked)
+    sums = np.empty((len(rows[0]), len(rows), len(rows)))
+    for j, k in combinations_with_replacement(range(len(rows)), 2):
+        sums[:, j, k] = sums[:, k, j] = np.einsum("ti,ti->t", rows[j], rows[k])
+    return sums
 
 
 def independent_increments(information: Sequence[Floats] | Floats) -> Floats:

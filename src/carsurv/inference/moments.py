@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from carsurv.inference.trials import Model, Trials
-from carsurv.numerics.arrays import Codes, Flags, Floats
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.elementary import indicator
 from carsurv.numerics.rows import take_in_rows
 from carsurv.randomization.strata import Strata
 
@@ -48,23 +48,27 @@ def group_moments(values: Floats, included: Flags, groups: Codes, size: int) -> 
 
 
 @kernel
-def _fill_sizes(included: Flags, groups: Codes, sizes: Floats) -> None:
+def _fill_sizes(included: Flags, groups: Codes, sizes: Integers) -> None:
     for r in range(len(groups)):
         for i in range(groups.shape[1]):
-            sizes[r, groups[r, i]] += indicator(included[r, i])
+            sizes[r, groups[r, i]] += included[r, i]
 
 
 @kernel
 def _fill_centred(
-    values: Floats, included: Flags, groups: Codes, sizes: Floats, means: Floats, centred: Floats
+    values: Floats, included: Flags, groups: Codes, sizes: Integers, sums: Floats, centred: Floats
 ) -> None:
+    """`sums` is (groups, 4): a patient's addition need not wait for those of the three before."""
     for r in range(len(values)):
         for i in range(values.shape[1]):
-            means[r, groups[r, i]] += values[r, i] if included[r, i] else 0.0
-        for g in range(means.shape[1]):
-            means[r, g] /= sizes[r, g] if sizes[r, g] > 0 else 1
+            sums[groups[r, i], i & 3] += values[r, i] if included[r, i] else 0.0
+        for g in range(len(sums)):
+            total = sums[g, 0] + sums[g, 1] + sums[g, 2] + sums[g, 3]
+            sums[g, 0] = total / sizes[r, g] if sizes[r, g] > 0 else 0.0
         for i in range(values.shape[1]):
-            centred[r, i] = values[r, i] - means[r, groups[r, i]] if included[r, i] else 0.0
+            centred[r, i] = values[r, i] - sums[groups[r, i], 0] if included[r, i] else 0.0
+        for g in range(len(sums)):
+            sums[g, 0] = sums[g, 1] = sums[g, 2] = sums[g, 3] = 0.0
 
 
 @dataclass(frozen=True)
@@ -84,20 +88,20 @@ class Groups:
         return group_moments(values, self.included, self.codes, self.size)
 
     @cached_property
-    def patients(self) -> Floats:
+    def patients(self) -> Integers:
         """(trials, groups)."""
-        sizes = np.zeros((len(self.codes), self.size))
+        sizes = np.zeros((len(self.codes), self.size), np.int64)
         _fill_sizes(self.included, self.codes, sizes)
         return sizes
 
-    def of_patients(self, by_group: Floats) -> Floats:
+    def of_patients(self, by_group: NDArray[Any]) -> NDArray[Any]:
         """Each patient's entry of a (trials, groups) table."""
         return take_in_rows(by_group, self.codes)
 
     def centred(self, values: Floats) -> Floats:
         """Values less their group's mean; 0 outside the analysis."""
-        means, centred = np.zeros(self.patients.shape), np.empty(values.shape)
-        _fill_centred(values, self.included, self.codes, self.patients, means, centred)
+        sums, centred = np.zeros((self.size, 4)), np.empty(values.shape)
+        _fill_centred(values, self.included, self.codes, self.patients, sums, centred)
         return centred
 
 

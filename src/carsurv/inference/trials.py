@@ -77,6 +77,8 @@ class Trials(Remembering):
     """Whose time ends in a competing event, if anybody's can."""
     are_copies: bool = False
     """All are one trial, which a `Comparison` will give different arms."""
+    baseline: Remembering | None = None
+    """For work that reads no outcome, shared by every look and θ at which nobody is left out."""
     _mask: Flags | None = None
     _enrolled: Flags | None = None
     """Whom the design randomized, if that is more than the patients in the analysis."""
@@ -92,6 +94,7 @@ class Trials(Remembering):
             event=self.event & included,
             competing=None if self.competing is None else self.competing & included,
             covariates=covariates,
+            baseline=None,
             _mask=included,
             _enrolled=None if self._enrolled is None else self._enrolled & wanted,
         )

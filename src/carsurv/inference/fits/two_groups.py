@@ -106,39 +106,3 @@ def risk_shares(sets: RiskSets, treated: Flags, theta: Floats) -> Floats:
     shares = np.empty(treated.shape)
     _fill_shares(sets, treated, np.exp(theta), shares)
     return shares
-
-
-@kernel
-def _fill_weighted(
-    sets: RiskSets, treated: Flags, weights: Floats, ratios: Floats, scores: Floats
-) -> None:
-    order, event, at_risk, closes, deaths = sets
-    for r in range(len(order)):
-        score = y1 = a1 = a0 = e1 = e0 = 0.0
-        for i in range(order.shape[1]):
-            if at_risk[r, i] == 1:
-                y1 = a1 = a0 = 0.0
-            arm, has_event = indicator(treated[r, order[r, i]]), indicator(event[r, i])
-            weight = weights[r, order[r, i]]
-            as_treated, as_control = weight * arm, weight * (1 - arm)
-            y1, a1, a0 = y1 + arm, a1 + as_treated, a0 + as_control
-            e1, e0 = e1 + has_event * as_treated, e0 + has_event * as_control
-            if closes[r, i]:
-                inverse = 1 / (y1 * ratios[r] + (at_risk[r, i] - y1))
-                mu, rest = y1 * ratios[r] * inverse, (at_risk[r, i] - y1) * inverse
-                hazard = deaths[r, i] * inverse
-                score += rest * (e1 - a1 * ratios[r] * hazard) - mu * (e0 - a0 * hazard)
-                e1 = e0 = 0.0
-        scores[r] = score
-
-
-def weighted_score(sets: RiskSets, treated: Flags, weights: Floats, theta: Floats) -> Floats:
-    """Σ a φ(θ) over the score residuals φ, for (trials, patients) weights a.
-
-    At each time, let an arm's weights add up to A among those at risk and to E among the events:
-
-        Σ a φ = Σ (1 − μ)(E₁ − A₁ e^θ dΛ̂) − μ (E₀ − A₀ dΛ̂),        dΛ̂ = d / (Y₁ e^θ + Y₀)
-    """
-    scores = np.empty(len(treated))
-    _fill_weighted(sets, treated, weights, np.exp(theta), scores)
-    return scores

@@ -19,7 +19,8 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import products
-from carsurv.inference.fits.two_groups import FURTHEST, weighted_score
+from carsurv.inference.fits.two_groups import FURTHEST
+from carsurv.inference.fits.weighted_score import weighted_score
 from carsurv.inference.least_squares import LeastSquares, dot, on_baseline
 from carsurv.inference.statistics.inversion import Inversion
 from carsurv.inference.statistics.logrank import LogRank
@@ -72,7 +73,7 @@ class Adjusted(Statistic):
             blocks = [trials.covariates] if terms is True else [trials.terms[t] for t in terms]
             return on_baseline(trials, [x for block in blocks for x in block.swapaxes(0, 1)])
 
-        return trials.once(("least squares", self.terms), fit)
+        return (trials.baseline or trials).once(("least squares", self.terms), fit)
 
     def _arms(self, comparison: Comparison) -> _Arms:
         def compute() -> _Arms:
@@ -83,7 +84,8 @@ class Adjusted(Statistic):
             scale = _over(total, dot(rest, rest), _NOTHING_LEFT)
             return _Arms(_over(c, c * c), _over(c, total[:, None]), rest * scale[:, None])
 
-        return comparison.as_observed.once(("adjusted arms", self.terms), compute)
+        key = "adjusted arms", self.terms, np.packbits(comparison.treated).tobytes()
+        return (comparison.trials.baseline or comparison.as_observed).once(key, compute)
 
     def _parts(self, comparison: Comparison) -> tuple[Floats, Floats]:
         """φ̃, and Σφ²."""
@@ -118,12 +120,9 @@ class Adjusted(Statistic):
         arms, at_zero = self._arms(comparison), self.score_once(comparison).value
         sets = comparison.trials.risk_sets_within(self.plain.stratified)
         error = self.plain.score_once(comparison).variance ** -0.5
-        weights, step = arms.residual * arms.inverse, np.sign(at_zero) * error
-
-        def left(steps: Floats) -> Floats:
-            return step * weighted_score(sets, comparison.treated, weights, step * steps)
-
-        return step * root_above_zero(left, step * at_zero, FURTHEST / error)
+        score = weighted_score(sets, comparison.treated, arms.residual * arms.inverse)
+        step, furthest = np.sign(at_zero) * error, FURTHEST / error
+        return step * root_above_zero(lambda x: step * score(step * x), step * at_zero, furthest)
 
     def usual_validity(self, design: Design) -> Validity:
         """What a design balances is adjusted for already, so its balance changes nothing."""

@@ -13,7 +13,7 @@ from carsurv.common import cores
 
 @pytest.fixture
 def forks(monkeypatch):
-    """However quick the work and small its batches, it is shared. This lists each fork's workers."""
+    """However quick the work and small its batches, it is shared. This lists the forks' sizes."""
     made, fork = [], cores._forked
     monkeypatch.setattr(cores, "_SECONDS_FOR_WORKER", 1e-9)
     monkeypatch.setattr(cores, "_forked", lambda *given: made.append(given[2]) or fork(*given))
@@ -36,7 +36,7 @@ def test_a_size_is_the_same(forks):
     assert set(forks) == {2}
 
 
-def test_a_plug_in_keeps_to_one_core_unless_told_and_its_faults_are_heard(
+def test_a_plug_in_has_one_core_unless_told_and_its_faults_are_heard(
     forks, forgetting_plugins
 ):
     here = os.getpid()

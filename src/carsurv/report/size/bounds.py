@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import groupby
+from types import SimpleNamespace
 
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.decisions.words import percent_text
@@ -24,11 +25,8 @@ def _rows(trial: StudyResults, sizer: Sizer) -> list[Row]:
     """Each bound, with what is known of its look."""
     study = trial.study.model_copy(update={"tests": trial.study.tests[:1]})
     file = trial.file.model_copy(update={"studies": {trial.name: study}})
-    [cell], bounds, looks = (
-        cells(file, trial.name),
-        Bounds(file, trial.name),
-        Looks(file, trial.name),
-    )
+    [cell] = cells(file, trial.name)
+    bounds, looks = Bounds(file, trial.name), Looks(file, trial.name)
     for batch in sizer.across_batches(cell, lambda batch: batch.with_cell(None)):
         batch = batch.with_cell(cell)
         bounds.add(batch, families := families_of(batch))
@@ -38,8 +36,7 @@ def _rows(trial: StudyResults, sizer: Sizer) -> list[Row]:
 
 
 def _cells(trial: StudyResults, row: Row) -> dict[str, Entry]:
-    side, hypothesis = trial.levels[0][0], trial.hypotheses.get(_member(row))
-    hypothesis = hypothesis or next(iter(trial.hypotheses.values()))
+    side, hypothesis = trial.levels[0][0], trial.hypothesis_of(SimpleNamespace(**row))
     is_interim = row["look"] <= hypothesis.last_look(trial.file.looks(trial.name))
     futile = hypothesis.futility and is_interim and hypothesis.futility.text(row["look"] - 1, side)
     found: dict[str, Entry] = {

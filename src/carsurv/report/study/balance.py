@@ -27,9 +27,9 @@ from carsurv.report.study.drawing import (
     wilson_rates,
 )
 from carsurv.report.study.entries import with_error
+from carsurv.report.study.plan_words import a_few
 from carsurv.report.study.rate_tables import rate_entry, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
-from carsurv.report.study.words import a_few
 from carsurv.theory.margins import Measure
 
 _IMBALANCES = {"overall": "Overall", "marginal": "Over levels", "within_strata": "Within strata"}

@@ -36,9 +36,7 @@ def test_a_size_is_the_same(forks):
     assert set(forks) == {2}
 
 
-def test_a_plug_in_has_one_core_unless_told_and_its_faults_are_heard(
-    forks, forgetting_plugins
-):
+def test_a_plug_in_has_one_core_unless_told_and_its_faults_are_heard(forks, forgetting_plugins):
     here = os.getpid()
 
     @carsurv.statistic

@@ -11,11 +11,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from platformdirs import user_cache_path
 
 from carsurv.cli.arguments import Plugins, StudyPath, option
 from carsurv.common.errors import InputError, listing
 from carsurv.common.text import printable
+from carsurv.numerics.cache_folder import cache_folder, is_writable
 from carsurv.pipeline import interruption
+from carsurv.pipeline.layout import REPLACE_VARIABLE, RESULTS, STATE, STUDY_VARIABLE, TRACEBACKS
 
 if TYPE_CHECKING:
     from carsurv.pipeline.plan import RunPlan
@@ -71,16 +74,15 @@ def _call_snakemake(arguments: list[str]) -> int:
     return interruption.STATUS if interruption.happened.is_set() else status
 
 
+def _home_takes_caches() -> bool:
+    return is_writable(user_cache_path("snakemake") / "snakemake/source-cache")
+
+
 def _find_room_for_caches(out: Path) -> None:
     """Snakemake cannot start without a cache, which it keeps in the user's home."""
-    from platformdirs import user_cache_path
-
-    from carsurv.numerics.cache_folder import cache_folder, is_writable
-    from carsurv.pipeline.layout import STATE
-
     if not is_writable(out / STATE):
         raise InputError(f"--out: cannot write in {out.resolve()}")
-    if not is_writable(user_cache_path("snakemake") / "snakemake/source-cache"):
+    if not _home_takes_caches():
         os.environ["NUMBA_CACHE_DIR"] = str(cache_folder())  # It may still have kernels to read.
         os.environ["XDG_CACHE_HOME"] = str((out / STATE / "cache").resolve())
 
@@ -95,7 +97,6 @@ def _causes(log: list[str]) -> list[str]:
 
 def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
     from carsurv.pipeline.currency import out_of_date
-    from carsurv.pipeline.layout import RESULTS, TRACEBACKS
     from carsurv.report.study.results import StudyResults
     from carsurv.report.study.terminal import study_text
     from carsurv.simulation.summaries.tables import read_summary
@@ -144,16 +145,14 @@ def run(
     plugins: Plugins = None,
 ) -> None:
     """Run a study file through the Snakemake workflow."""
-    from carsurv.numerics.cache_folder import cache_folder, is_writable
     from carsurv.pipeline import server
 
     # It loads its libraries while this process loads Snakemake, unless it must be told of a cache.
-    if cores != "1" and not slurm and is_writable(cache_folder()):
+    if cores != "1" and not slurm and _home_takes_caches() and is_writable(cache_folder()):
         server.start(is_for_many=True)
 
     from carsurv.cli.progress import ProgressWatcher
     from carsurv.pipeline import watcher
-    from carsurv.pipeline.layout import REPLACE_VARIABLE, STUDY_VARIABLE
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
     from carsurv.study.selection import choose

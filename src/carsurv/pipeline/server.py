@@ -37,7 +37,7 @@ def start(is_for_many: bool) -> socket.socket:
             silent, variables = subprocess.DEVNULL, os.environ | _ONE_THREAD
             with theirs:
                 process = subprocess.Popen(
-                    command, stdin=theirs, stdout=silent, stderr=silent, env=variables
+                    command, stdin=theirs.fileno(), stdout=silent, stderr=silent, env=variables
                 )
             atexit.register(process.wait)
             atexit.register(process.kill)

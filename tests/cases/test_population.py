@@ -270,3 +270,30 @@ def test_a_file_that_changes_during_a_run_is_refused(data, tmp_path):
     data[1:].to_csv(path)
     with pytest.raises(ValueError, match="changed while it was in use"):
         file.model_validate(json.loads(json.dumps(file.as_data())))
+
+
+@pytest.mark.usefixtures("unmeasured")
+def test_a_margin_with_endpoints_arms_looks_and_a_subgroup(data, tmp_path, write_study, command):
+    """The simulation and the analysis of its replay agree."""
+    data.to_csv(tmp_path / "earlier.csv", index=False)
+    case = {
+        "event_time": None,
+        "times": {"death": "fitted(hazard_ratio=exp(theta*(arm == 2)))"},
+        "endpoints": {"pfs": "min(death, exponential(rate=0.05))", "os": "death"},
+        "accrual": 30,
+        "analysis": {"events": {"pfs": [120, 200]}},
+    }
+    graph = {
+        "first": {"endpoint": "pfs", "arm": 1, "weight": 1, "passes": "late"},
+        "late": {"endpoint": "os", "arm": 2, "where": 'stage == "III"'},
+    }
+    main = {"n": 300, "tests": "logrank(margin=1.3,adjusted=true)", "hypotheses": graph}
+    study = study_of("earlier.csv", case, main) | {"alpha": 0.025, "alternative": "less"}
+    study["designs"]["blocks"] = {"method": "minimization", "ratio": [1, 1, 1]}
+    path = write_study(study)
+    rows = carsurv.simulate(path, progress=False).replicates.query("replicate == 0 and arm == 2")
+    replayed = command("replay", path, "--out", tmp_path / "trial.csv")[1]
+    plan = write_study(replayed[replayed.index("treatment:") :].split("\n\n")[0], "plan.yaml")
+    late = carsurv.analyze(tmp_path / "trial.csv", plan=plan).hypotheses["late"]
+    expected = rows[f'{main["tests"]}[os; stage == "III"]'].tolist()
+    assert [look.statistic for look in late.looks] == pytest.approx(expected, abs=1e-6)

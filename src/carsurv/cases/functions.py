@@ -28,6 +28,11 @@ def _logical(operation: Callable[..., Any], arguments: int = 2) -> Function:
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    """It is slow, so a number's powers by a factor's levels are looked up."""
+    if np.ndim(base) == 0 < np.ndim(exponent):
+        levels = exponent.astype(np.uint8)
+        if np.array_equal(levels, exponent):
+            return np.power(base, np.arange(256.0)).take(levels)
     return np.square(base) if np.ndim(exponent) == 0 and exponent == 2 else np.power(base, exponent)
 
 

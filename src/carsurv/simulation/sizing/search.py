@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -37,6 +38,8 @@ _REPLICATES, _PATIENTS_ON_RUNG = 5000, 10_000_000
 _ERRORS_OFF, _MOST_CORRECTIONS = 3, 4
 # More patients will not bring back a mean z that lies this far on the wrong side.
 _HOPELESS = -1
+# The other cores wait for a first batch, which loads the kernels and shows the pace.
+_BEFORE_SHARING = 32
 FIELDS: dict[Unknown, str] = {"patients": "n", "events": "events", "follow-up": "follow_up"}
 PowerAt = Callable[[int], Power]
 T = TypeVar("T")
@@ -125,7 +128,8 @@ class Sizer:
 
     def across_batches(self, cell: Cell, work: Callable[[Replicates], T]) -> Iterator[T]:
         """What `work` makes of each batch of a cell's replicates, on whichever core has it."""
-        pieces = Piece([cell], 0, self.replicates_at(cell.n)).in_batches(self.resamples)
+        ends = pairwise([0, _BEFORE_SHARING, self.replicates_at(cell.n)])
+        pieces = [each for span in ends for each in Piece([cell], *span).in_batches(self.resamples)]
 
         def on_batch(number: int) -> tuple[T, dict[str, str]]:
             _, start, stop = pieces[number]

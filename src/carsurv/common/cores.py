@@ -4,6 +4,7 @@ The workers are forks. So they start with the libraries and kernels loaded, noth
 pickled but its results, and a user's script needs no `if __name__ == "__main__"`.
 """
 
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -19,6 +20,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 # The least work that pays for a fork.
 _SECONDS_FOR_WORKER = 0.08
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _work: Callable[[Any], Any]
 
 
@@ -48,6 +50,10 @@ def _begin(work: Callable[[Any], Any], parent: int) -> None:
     _work = work
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
     exit_with(parent)
+    # glibc would give each item's memory back to the system, and fault it in again for the next.
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(_M_MMAP_THRESHOLD, 2**25)
+        set_option(_M_TRIM_THRESHOLD, 2**29)
 
 
 def _do(item: Any) -> Any:

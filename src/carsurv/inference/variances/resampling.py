@@ -30,6 +30,7 @@ def resample_blocks(resamples: int, patients: int, values: int) -> list[tuple[In
     A block has about that many `values`, one for each patient of each resample.
     """
     size = max(1, values // patients // COLUMNS) * COLUMNS
+    size = resamples if size < resamples < 1.2 * size else size  # A few are not worth a block.
     spans = [slice(first, min(first + size, resamples)) for first in range(0, resamples, size)]
     # Spare columns repeat the last resample, so that a user's rule cannot fail in them alone.
     filled = (np.arange(span.start, span.stop + -span.stop % COLUMNS) for span in spans)

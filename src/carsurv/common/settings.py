@@ -91,7 +91,7 @@ Number = Annotated[float, BeforeValidator(parse_number)]
 Share = Annotated[float, BeforeValidator(parse_share)]
 Whole = Annotated[int, BeforeValidator(parse_whole)]
 Cores = Annotated[
-    Annotated[Whole, Field(ge=1)] | None, BeforeValidator(lambda n: None if n == "all" else n)
+    Annotated[Whole, Field(ge=1)] | None, BeforeValidator(lambda n: None if str(n) == "all" else n)
 ]
 Several = Annotated[tuple[T, ...], BeforeValidator(as_list)]
 Keys = tuple[str | int, ...]

@@ -11,7 +11,6 @@ from hypothesis import HealthCheck, settings
 from support import DATA
 
 from carsurv.analysis import validity
-from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.cli.main import main
 from carsurv.inference.testing.registry import METHODS, STATISTICS
 from carsurv.plugins import loading
@@ -30,22 +29,12 @@ settings.load_profile("seeded")
 os.environ["CARSURV_SLOWNESS"] = "1"
 # As in the command: the libraries and the compiler hold millions of objects that are not garbage.
 gc.set_threshold(200_000)
-CURVES = {}
 BUILT_ONCE = cache(typer.main.get_command)
 
 
 @pytest.fixture(autouse=True)
 def without_repeated_work(monkeypatch):
-    """Building the command, and fitting the same patients' curves, takes much of a small test."""
-    fit = SurvivalCurve.fit
-
-    def remembered(time, event, *settings):
-        key = time.tobytes(), event.tobytes(), settings
-        if key not in CURVES:
-            CURVES[key] = fit(time, event, *settings)
-        return CURVES[key]
-
-    monkeypatch.setattr(SurvivalCurve, "fit", remembered)
+    """Building the command takes much of a small test."""
     monkeypatch.setattr(typer.main, "get_command", BUILT_ONCE)
 
 

@@ -2,7 +2,6 @@ import io
 
 import pytest
 from matplotlib.image import imsave
-from shortcuts import without_repeated_work  # noqa: F401
 
 
 @pytest.fixture

@@ -1,30 +1,22 @@
 """Each arm's follow-up, quantiles, survival and RMST."""
 
 import json
-import multiprocessing
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from shortcuts import plain_product_limit
+from lifelines import KaplanMeierFitter
 from support import DATA, described_by_r, simple_analysis
 
 from carsurv import InputError
-from carsurv.analysis import product_limit
 from carsurv.analysis.survival_curve import SurvivalCurve
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 FILES = ["untied.csv", "tied.csv", "two_to_one.csv"]
 TIED = pd.read_csv(DATA / "tied.csv")
 ARMS = {"control": "placebo", "treated": "drug"}
-
-
-@pytest.fixture(autouse=True)
-def without_repeated_work():
-    """Here the curves are lifelines' own."""
 
 
 def curve_of(time, event=None, kind="log-log"):
@@ -89,27 +81,16 @@ def test_a_curve_that_sits_at_one_half(time, event, median):
 
 @settings(max_examples=20)
 @given(st.lists(st.tuples(st.integers(0, 9), st.booleans()), min_size=1, max_size=30))
-def test_lifelines_curve_is_the_plain_one(patients):
+def test_the_curve_is_lifelines(patients):
     time, event = np.array(patients, float).T
-    found = np.array(product_limit.product_limit(time, event > 0, 0.9))
-    expected = np.array(plain_product_limit(time, event > 0, 0.9))
-    has_band = (expected[4] > 0) & (expected[4] < 1)
-    np.testing.assert_allclose(found[:5], expected[:5], atol=1e-12)
-    np.testing.assert_allclose(found[5:, has_band], expected[5:, has_band], atol=1e-12)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only there does the command fork")
-def test_a_second_core_fits_the_same_curves_and_is_not_needed(monkeypatch):
-    arm = TIED["months"].to_numpy(float), TIED["died"].to_numpy(bool), 0.95
-    expected, others = product_limit.product_limit(*arm), multiprocessing.active_children()
-    monkeypatch.setattr(product_limit, "usual_cores", lambda has_plugins: 2)
-    monkeypatch.delitem(sys.modules, "lifelines")
-    with product_limit.fitting_aside():
-        np.testing.assert_array_equal(product_limit.product_limit(*arm), expected)
-        assert "lifelines" not in sys.modules
-        [fork] = {*multiprocessing.active_children()} - {*others}
-        fork.kill()
-        np.testing.assert_array_equal(product_limit.product_limit(*arm), expected)
+    ours = SurvivalCurve.fit(time, event > 0, 0.9, "log-log")
+    with np.errstate(all="ignore"):
+        theirs = KaplanMeierFitter(alpha=0.1).fit(time, event)
+    counts = theirs.event_table[["at_risk", "censored"]].reset_index()
+    expected = np.column_stack([counts, theirs.survival_function_, theirs.confidence_interval_])
+    expected[np.isin(expected[:, 3], [0, 1]), 4:] = np.nan
+    found = ours.time, ours.at_risk, ours.censored, ours.survival, *ours.limits
+    np.testing.assert_allclose(np.transpose(found), expected, atol=1e-12)
 
 
 @settings(max_examples=30)

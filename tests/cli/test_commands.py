@@ -5,7 +5,6 @@ import sys
 
 import pandas as pd
 import pytest
-from shortcuts import without_repeated_work  # noqa: F401
 from support import DATA, small_study
 
 EXPECTED = pd.read_csv(DATA / "expected.csv")

@@ -2,7 +2,6 @@ import json
 
 import pandas as pd
 import pytest
-from shortcuts import without_repeated_work  # noqa: F401
 from support import SIXTY
 
 DEFAULTS = "--treatment arm --control placebo --design simple"

@@ -41,11 +41,6 @@ class Advice:
         self._pairs = pairs
         self.verdicts = [Verdicts(batches, tests, plan.alternative) for batches in pairs]
         self._tried: dict[str, bool] = {}
-        self.judged = [self._judged(pair) for pair in range(len(pairs))]
-        """Each comparison's results, with their validity and level."""
-        self.primary = self._primary()
-        self.to_run = None if self.primary else self._to_run()
-        """If there is no `primary`, a test that would be one."""
 
     def _holds(self, name: str) -> bool:
         by_pair = zip(self.verdicts, self._results, strict=True)
@@ -108,7 +103,8 @@ class Advice:
                 return run or text_of(test)
         return None
 
-    def _primary(self) -> str | None:
+    @property
+    def primary(self) -> str | None:
         """The user's, or the first that is valid: as listed, or the preferred first."""
         if planned := self._plan.planned:
             return next(iter(planned))
@@ -116,11 +112,16 @@ class Advice:
         in_order = sorted(self._tests, key=lambda name: not chosen and name not in PREFERRED)
         return next(filter(self._holds, in_order), None)
 
-    def _to_run(self) -> str | None:
+    @property
+    def to_run(self) -> str | None:
+        """If there is no `primary`, a test that would be one."""
+        if self.primary:
+            return None
         computed = (n for n in self._tests if not all(each[n].failure for each in self._results))
         return next(filter(None, map(self.instead_of, computed)), None)
 
-    def _judged(self, pair: int) -> dict[str, TestResult]:
+    def judged(self, pair: int) -> dict[str, TestResult]:
+        """One comparison's results, with their validity and level."""
         verdicts, judged = self.verdicts[pair], {}
         for name, result in self._results[pair].items():
             validity, words = verdicts.of(name), verdicts.words(name)

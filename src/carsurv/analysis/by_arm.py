@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from carsurv.analysis.all_arms import AllArms
+from carsurv.analysis.baseline import describe_baseline
 from carsurv.analysis.frames import frame_of
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.survival_curve import SurvivalCurve
@@ -17,6 +18,7 @@ from carsurv.inference.statistics.incidence import Incidence
 from carsurv.inference.statistics.survival_difference import Milestone, Rmst
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
+from carsurv.reading.patients.cohort import Cohort
 
 QUANTILES = {"q25": 0.25, "median": 0.5, "q75": 0.75}
 _NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -115,9 +117,7 @@ def _reached_by_all(curves: Mapping[str, SurvivalCurve]) -> list[float]:
     return [nearest if nearest <= last else round(nearest - 10.0**-digits, digits)]
 
 
-def describe_arms(
-    everyone: AllArms, baseline: pd.DataFrame, tests: Mapping[str, Test], plan: Plan
-) -> ByArm:
+def describe_arms(everyone: AllArms, first: Cohort, tests: Mapping[str, Test], plan: Plan) -> ByArm:
     """Unless the user chose times, they are those of the tests."""
     arms, statistics = _arms(everyone), [test.statistic for test in tests.values()]
     curves = {name: _curve(arm, plan) for name, arm in arms.items()}
@@ -149,5 +149,5 @@ def describe_arms(
         frame_of(survival, ["arm", "time"], ["at_risk", *_NUMBERS, "failure"]),
         frame_of(rmst, ["arm", "tau"], [*_NUMBERS, "failure"]),
         frame_of(incidence, ["arm", "time"], ["at_risk", *_NUMBERS, "competing", "failure"]),
-        baseline,
+        describe_baseline(everyone, first),
     )

@@ -104,7 +104,7 @@ def analyze_pair(
     """Everything about one of the comparisons that the `advice` is for."""
     whole, plan = trial.design, trial.plan
     dates = (trial.cuts[0].calendar.texts, trial.cuts[0].calendar.unit) if trial.cuts else ([], "")
-    verdicts, results = advice.verdicts[pair], advice.judged[pair]
+    verdicts, results = advice.verdicts[pair], advice.judged(pair)
     batches, tests, cohort = verdicts.batches, verdicts.tests, verdicts.batches.cohort
     by_level = subgroup_test(tests.get(advice.primary or ""), plan)
     for_subgroups = bool(cohort.subgroups) and by_level.resamples_under(whole)

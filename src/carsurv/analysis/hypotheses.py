@@ -120,7 +120,7 @@ def _own_test(member: Member) -> dict[str, Test]:
 def _judged(member: Member, result: TestResult) -> TestResult:
     """With its validity and level."""
     advice = Advice([member.batches], _own_test(member), [{member.text: result}], member.trial.plan)
-    return advice.judged[0][member.text]
+    return advice.judged(0)[member.text]
 
 
 def _at_look(member: Member, look: LookResult) -> TestResult:

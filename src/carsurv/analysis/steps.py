@@ -4,7 +4,6 @@ from itertools import product
 
 from carsurv.analysis.advice import Advice
 from carsurv.analysis.all_arms import AllArms
-from carsurv.analysis.baseline import describe_baseline
 from carsurv.analysis.by_arm import describe_arms
 from carsurv.analysis.choice import default_tests
 from carsurv.analysis.compute import analyze_pair
@@ -22,7 +21,7 @@ def analyze_prepared(trial: Prepared, endpoint: str) -> Findings:
     monitor = Monitor(members, plan) if plan.looks and not plan.hypotheses else None
     others = default_tests(design, cohorts[0], bool(plan.looks)) if plan.runs_default_tests else {}
     tests, everyone = plan.chosen | others | plan.planned, AllArms.of(cohorts)
-    baseline = describe_baseline(everyone, cohorts[0])
+    by_arm = describe_arms(everyone, cohorts[0], tests, plan)
     for cohort, note in product(cohorts, everyone.source.notes if plan.baseline else []):
         cohort.source.note(note)
 
@@ -33,8 +32,6 @@ def analyze_prepared(trial: Prepared, endpoint: str) -> Findings:
     else:
         results = run_family(members, tests, plan, plan.alphas)
     advice, pairs = Advice(trial.batches, tests, results, plan), []
-    # Last, so that lifelines has had time to load.
-    by_arm = describe_arms(everyone, baseline, tests, plan)
     for k, cohort in enumerate(cohorts):
         its_arms = by_arm.of(cohort.arms)
         pairs.append(pair := analyze_pair(trial, advice, k, looks[k], its_arms, endpoint))

@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from carsurv.analysis.product_limit import product_limit
 from carsurv.inference.fits.risk_sets import TIE_TOLERANCE
 from carsurv.numerics.arrays import Flags, Floats, Integers
 
@@ -28,6 +27,21 @@ def _time_of_falling_to(height: float, time: Floats, curve: Floats) -> float:
         return np.nan
     start, end = time[reached.argmax()], time[passed.argmax() if passed.any() else -1]
     return float(start + (end - start) / 2)
+
+
+def _count_by_time(time: Floats, *kinds: Flags) -> tuple[Floats, Integers, list[Integers]]:
+    """Time 0 and the later times, with those at risk and those whose follow-up ends in each way."""
+    times, row = np.unique(np.append(time, 0), return_inverse=True)
+    counts = [np.bincount(row[:-1][each], minlength=len(times)) for each in kinds]
+    return times, np.cumsum(np.sum(counts, axis=0)[::-1])[::-1], counts
+
+
+def _band(share: Floats, se: Floats, confidence: float, kind: ConfidenceType) -> Floats:
+    """The upper limits, and then the lower."""
+    reach = ndtri((1 + confidence) / 2) * se / share * np.array([[1], [-1]])
+    if kind == "log":
+        return np.minimum(share * np.exp(reach), 1)
+    return share ** np.exp(reach / np.log(share))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +66,12 @@ class SurvivalCurve:
     def fit(
         cls, time: Floats, event: Flags, confidence: float, kind: ConfidenceType
     ) -> "SurvivalCurve":
-        times, at_risk, deaths, censored, survival, *band = product_limit(time, event, confidence)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            se_of_log = np.sqrt(np.cumsum(deaths / at_risk / (at_risk - deaths)))
-            if kind == "log":
-                factor = np.exp(ndtri((1 + confidence) / 2) * se_of_log)
-                band = [survival / factor, np.minimum(survival * factor, 1)]
-            is_inside = (survival > 0) & (survival < 1)
-            se, lower, upper = np.where(is_inside, [survival * se_of_log, *band], np.nan)
+        """lifelines gives the same, but takes longer to load than most trials take to analyse."""
+        times, at_risk, (deaths, censored) = _count_by_time(time, event, ~event)
+        survival = np.cumprod(1 - deaths / at_risk)
+        inside = np.where((survival > 0) & (survival < 1), survival, np.nan)
+        se = inside * np.sqrt(np.cumsum(deaths / at_risk / np.maximum(at_risk - deaths, 1)))
+        upper, lower = _band(inside, se, confidence, kind)
         return cls(times, at_risk, censored, survival, se, lower, upper, survival[-1] == 0)
 
     @classmethod
@@ -67,10 +79,7 @@ class SurvivalCurve:
         cls, time: Floats, event: Flags, competing: Flags, confidence: float, kind: ConfidenceType
     ) -> "SurvivalCurve":
         """As R's survfit gives the incidence F. lifelines would move tied times at random."""
-        times, row = np.unique(np.append(time, 0), return_inverse=True)
-        kinds = event, competing, ~(event | competing)
-        d1, d2, censored = (np.bincount(row[:-1], each, len(times)) for each in kinds)
-        y = np.cumsum((d1 + d2 + censored)[::-1])[::-1]
+        times, y, (d1, d2, censored) = _count_by_time(time, event, competing, ~(event | competing))
         spared = y - d1 - d2
         free = np.cumprod(spared / y)
         a = np.append(1, free[:-1]) / y
@@ -80,16 +89,10 @@ class SurvivalCurve:
         variance = np.cumsum(a**2 * d1 * (1 - d1 / y) + 2 * ab * f + b2 * f**2)
         variance += f**2 * np.cumsum(b2) - 2 * f * np.cumsum(ab + b2 * f)
         is_inside = (f > 0) & (f < 1 - _SAME_HEIGHT)
-        f_inside = np.where(is_inside, f, np.nan)
         se = np.where(is_inside, np.sqrt(np.maximum(variance, 0)), np.nan)
-        reach = ndtri((1 + confidence) / 2) * se / f_inside * np.array([[1], [-1]])
-        if kind == "log":
-            limits = np.minimum(f_inside * np.exp(reach), 1)
-        else:
-            limits = f_inside ** np.exp(reach / np.log(f_inside))
         survival = np.where(is_inside | (f == 0), 1 - f, 0)
-        lower, upper = 1 - limits
-        return cls(times, y.astype(int), censored, survival, se, lower, upper, free[-1] == 0)
+        lower, upper = 1 - _band(np.where(is_inside, f, np.nan), se, confidence, kind)
+        return cls(times, y, censored, survival, se, lower, upper, free[-1] == 0)
 
     @property
     def limits(self) -> tuple[Floats, Floats]:
@@ -101,10 +104,7 @@ class SurvivalCurve:
         return Interval(*(_time_of_falling_to(1 - share, self.time, each) for each in curves))
 
     def restricted_mean(self, tau: float) -> tuple[float, float]:
-        """The area under a Kaplan–Meier curve up to tau, and Greenwood's standard error.
-
-        lifelines has the variance of the restricted time, and not that of its estimated mean.
-        """
+        """The area under a Kaplan–Meier curve up to tau, and Greenwood's standard error."""
         areas = self.survival * np.diff(np.minimum(self.time, tau), append=tau)
         later = np.cumsum(areas[::-1])[::-1]
         spared = np.append(self.at_risk[1:], 0) + self.censored

@@ -20,10 +20,6 @@ def analyze(context: typer.Context, file: TrialFile, **flags: Any) -> None:
 
     context.with_resource(compiling_ahead())
 
-    from carsurv.analysis.product_limit import fitting_aside
-
-    context.with_resource(fitting_aside())
-
     from carsurv.analysis.endpoints import analyze_endpoints
     from carsurv.analysis.styling import Styling
     from carsurv.api.analysis import as_analysis

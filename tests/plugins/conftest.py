@@ -1,1 +1,0 @@
-from shortcuts import without_repeated_work  # noqa: F401

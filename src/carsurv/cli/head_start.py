@@ -1,5 +1,6 @@
 """Compiling on a second core while a first analysis loads its libraries and reads its files."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -10,32 +11,27 @@ from carsurv.numerics.cache_folder import cache_folder, folders_of, is_writable
 
 
 def _compile_for_analysis() -> None:
-    """The kernels that every analysis needs, from its last, so that neither process waits."""
-    import gc
-
-    # This process is short. A search for garbage, or threads for algebra, would only slow it.
-    gc.disable()
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    """The kernels that most analyses need after those that the command compiles meanwhile."""
+    gc.disable()  # This process is short.
 
     import numpy as np
 
-    from carsurv.inference.fits import risk_sets, treatment_score, two_groups
-    from carsurv.numerics.streams import Stream
+    from carsurv.inference.fits import treatment_score, two_groups
+    from carsurv.inference.fits.risk_sets import RiskSets
 
-    ones, yes = np.ones((1, 2)), np.ones((1, 2), np.bool_)
-    sets = risk_sets.sort_risk_sets(ones, yes, yes)
+    ones, yes, places = np.ones((1, 2)), np.ones((1, 2), np.bool_), np.arange(2)
+    sets = RiskSets(places[None].astype(np.uint32), yes, np.array([[1, 2]], np.int32), yes, ones)
+    two_groups.solve_score(sets, yes)
+    treatment_score.score_residuals(sets, ones, yes, None)
 
     from carsurv.inference.moments import Groups  # These take longer to load.
     from carsurv.inference.statistics import weighted
+    from carsurv.inference.variances.reruns import sum_treated
 
+    sum_treated(np.zeros((2, 0), np.uint8), places, places, ones, np.empty((1, 0)))
     weighted.survival_before(sets, sets.deaths)
     groups = Groups(sets.order, 2, yes)
     groups.moments(groups.centred(ones))
-    treatment_score.score_residuals(sets, ones, yes, None)
-    Stream.named(0, "").words(0, 1)
-    two_groups.risk_shares(sets, yes, np.zeros(1))
-    two_groups.solve_score(sets, yes)
-    treatment_score.treatment_score(sets, ones, yes, None)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 from typing import Annotated
 
@@ -52,6 +53,8 @@ def main() -> None:
     # Imports make a million objects and no garbage. At the usual 700, searching them for it takes
     # a quarter of a short command's time.
     gc.set_threshold(200_000)
+    # No matrix is large enough for threads, and idle ones would spin on the other cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # Python would search them all once more as it exits.
     try:
         with command_line():

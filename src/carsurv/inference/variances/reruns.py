@@ -58,7 +58,7 @@ def as_trials(arms: Flags, places: Integers, members: Integers, width: int) -> F
 
 
 @kernel
-def _sum_treated(
+def sum_treated(
     arms: Arms, places: Integers, members: Integers, scores: Floats, sums: Floats
 ) -> None:
     """From (statistics, patients) scores s to (statistics, reruns) sums Σ I* s.
@@ -128,7 +128,7 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
             for d, of_design in stacked.items():
                 rows = of_design[alike].reshape(-1, width)
                 of_block = np.empty((len(rows), size))
-                _sum_treated(arms[d].view(np.uint8), places, members, rows, of_block)
+                sum_treated(arms[d].view(np.uint8), places, members, rows, of_block)
                 sums[d][alike, :, block] = of_block.reshape(-1, of_design.shape[1], size)
             for request, d in others:
                 if size not in copies:

@@ -30,14 +30,16 @@ def _interval(test: Test, result: Result) -> list[float | None]:
     if not (estimand := test.statistic.estimand):
         return [None] * 3
     numbers = np.array([result.estimates[key][0] for key in ("estimate", "lower", "upper")])
-    return estimand.reported(numbers).tolist()
+    return estimand.reported(numbers * np.nan if np.isnan(numbers[1]) else numbers).tolist()
 
 
 def _why_no_estimate(result: Result, trial: AnalysisSet) -> str | None:
     """A log-rank test has a statistic even where the hazard ratio is infinite."""
-    if not result.estimates or not np.isnan(result.estimates["estimate"][0]):
+    if not result.estimates:
         return None
-    return reason_for(Failure(result.failure[0]) or Failure.INFINITE_EFFECT, trial)
+    if np.isnan(result.estimates["estimate"][0]):
+        return reason_for(Failure(result.failure[0]) or Failure.INFINITE_EFFECT, trial)
+    return Failure.NO_VARIANCE.reason if np.isnan(result.estimates["lower"][0]) else None
 
 
 def _variance_left(test: Test, comparison: Comparison) -> float:

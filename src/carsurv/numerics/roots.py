@@ -15,7 +15,8 @@ def root_above_zero(f: Callable[[Floats], Floats], at_zero: Floats, furthest: Fl
     """Each x ≥ 0 with f(x) = 0, for functions that fall from `at_zero` with a slope of about 1.
 
     It is infinite if f is still positive at `furthest`, and NaN if f is. Each root takes its own
-    secant steps within its own bracket, so it does not depend on the rest of the batch.
+    secant steps within its own bracket, so it does not depend on the rest of the batch. f may be
+    infinite in places.
     """
     root, is_open = at_zero * 0, at_zero > 0
     low, high = np.zeros(len(root)), np.full(len(root), np.inf)
@@ -27,7 +28,8 @@ def root_above_zero(f: Callable[[Floats], Floats], at_zero: Floats, furthest: Fl
         low, high = np.where(value > 0, x, low), np.where(value > 0, high, x)
         secant = x + value * (x - before) / (f_before - value)
         otherwise = np.where(np.isinf(high), 2 * x, (low + high) / 2)
-        following = np.where((low <= secant) & (secant <= high), secant, otherwise)
+        is_sound = (low <= secant) & (secant <= high) & np.isfinite(f_before)
+        following = np.where(is_sound, secant, otherwise)
         found = np.select([np.isnan(value), low >= furthest], [np.nan, np.inf], following)
         has_ended = is_open & (~np.isfinite(found) | (np.abs(following - x) < _LAST_STEP))
         root, is_open = np.where(has_ended, found, root), is_open & ~has_ended

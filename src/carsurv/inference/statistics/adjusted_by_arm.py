@@ -168,7 +168,8 @@ class AdjustedLogRank(Statistic):
         theta, variance = self.log_hazard_ratio(comparison)
         is_infinite = Cox(stratified=self.stratified).score_once(comparison).has_failed
         theta, se = np.where(is_infinite | np.isinf(theta), np.nan, [theta, np.sqrt(variance)])
-        return Estimate(theta, se, *Inversion(self, self.plain, comparison).limits(acceptance))
+        limits = Inversion(self, self.plain, comparison).limits(acceptance)
+        return Estimate(theta, se, *np.where(variance <= 0, np.nan, limits))
 
     def usual_validity(self, design: Design) -> Validity:
         """What a design balances is adjusted for already, so its balance changes nothing."""

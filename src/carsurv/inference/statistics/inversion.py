@@ -10,7 +10,6 @@ from carsurv.numerics.roots import root_above_zero
 
 # In standard errors: past the first a limit is infinite, and the second gives z's slope.
 _MOST_ERRORS, _SMALL_STEP = 1000, 1e-4
-_LEAST_VARIANCE = 1e-300
 
 
 class Inversion:
@@ -34,7 +33,8 @@ class Inversion:
     def _z(self, effect: Floats) -> Floats:
         is_finite = np.isfinite(effect)
         score = self._statistic.score(self._comparison.supposing(np.where(is_finite, effect, 0)))
-        z = score.value / np.sqrt(np.maximum(score.variance, _LEAST_VARIANCE))
+        # With no variance left, any U but 0 rejects.
+        z = np.where(score.value == 0, 0, score.value / np.sqrt(np.maximum(score.variance, 0)))
         return np.where(is_finite, z, np.nan)
 
     def effect_at(self, z: Floats | float) -> Floats:
@@ -56,6 +56,9 @@ class Inversion:
         return np.where(np.isfinite(root), root, np.nan), error
 
     def limits(self, acceptance: Acceptance) -> tuple[Floats, Floats]:
+        """NaN if there is no variance where U is 0, so that the test accepts no effect."""
         spread = np.sqrt(self._variance)
         ends = [self.effect_at(each / spread) for each in (acceptance.low, acceptance.high)]
-        return np.minimum(*ends), np.maximum(*ends)
+        is_point = np.abs(ends[0] - ends[1]) < _SMALL_STEP * np.abs(self._unit)
+        lower, upper = np.where(is_point, np.nan, [np.minimum(*ends), np.maximum(*ends)])
+        return lower, upper

@@ -39,6 +39,8 @@ class _Performance:
         # A log-rank test stands where the hazard ratio is 0 or infinite; its estimate does not.
         is_lost = (failure == Failure.NONE) & ~np.isfinite(estimates["estimate"])
         failure = np.where(is_lost, Failure.INFINITE_EFFECT, failure)
+        lacks_interval = (failure == Failure.NONE) & np.isnan(estimates["lower"])
+        failure = np.where(lacks_interval, Failure.NO_VARIANCE, failure)
         self._failures.add(failure)
         estimate, se, lower, upper = (
             estimates[key][failure == Failure.NONE] for key in Estimate._fields

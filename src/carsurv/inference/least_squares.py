@@ -58,8 +58,11 @@ def _factors_by_size(trials: Trials) -> tuple[list[Codes], Integers]:
     patients = [Groups(each, size, trials.included).patients for each in factors]
     counts = np.count_nonzero(patients, axis=2)
     order = np.argsort(-counts, axis=0, kind="stable")
-    ranked = np.array(factors)[order, np.arange(shape[0])]
-    return list(ranked), np.take_along_axis(counts, order, axis=0)
+    if (order == order[:, :1]).all():  # As usual, the trials agree.
+        ranked = [factors[k] for k in order[:, 0]]
+    else:
+        ranked = list(np.array(factors)[order, np.arange(shape[0])])
+    return ranked, np.take_along_axis(counts, order, axis=0)
 
 
 def on_baseline(trials: Trials, terms: Sequence[Floats]) -> LeastSquares:

@@ -38,6 +38,8 @@ def indicators(values: NDArray[Any]) -> list[Floats]:
     Trials with fewer levels get columns of zeros, which change no bit of a fit.
     """
     codes, count = level_codes(values)
+    if count == 2:  # The usual factor needs no ranking.
+        return [(codes > codes.min(axis=1, keepdims=True)) * 1.0]
     cells = codes + count * np.arange(len(values))[:, None]
     present = np.bincount(cells.ravel(), minlength=count * len(values)).reshape(-1, count) > 0
     ranks = present.cumsum(axis=1).take(cells)

@@ -33,12 +33,14 @@ class CutData:
     def trials(self, resamples: int = 0, tests: Sequence[Test] = (), where: str = "") -> Trials:
         """The data ready for the `tests`. A trial that has failed has nobody in its analysis."""
         patients, usable = self.patients, self.failure == Failure.NONE
-        resampling = patients.resampling(resamples)
-        factors = {text: patients.factor(text) for text in factors_of(tests)}
-        terms = {text: patients.term(text) for text in terms_of(tests)}
         everyone = Trials(
-            *(self.time, self.event, patients.working_covariates, patients.strata),
-            *(resampling, factors, terms),
+            self.time,
+            self.event,
+            patients.working_covariates,
+            patients.strata,
+            patients.resampling(resamples),
+            factors={text: patients.factor(text) for text in factors_of(tests)},
+            terms={text: patients.term(text) for text in terms_of(tests)},
             as_recorded=patients.as_recorded,
             competing=self.competing,
             baseline=patients.fits,

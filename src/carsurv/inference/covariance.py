@@ -8,11 +8,16 @@ import numpy as np
 from carsurv.numerics.arrays import Floats
 
 
+def dot(x: Floats, y: Floats) -> Floats:
+    """(trials,), from two (trials, patients) arrays."""
+    return np.einsum("ti,ti->t", x, y)
+
+
 def products(rows: Sequence[Floats]) -> Floats:
     """Σ x x' along the last axis, for each statistic's (trials, terms) array."""
     sums = np.empty((len(rows[0]), len(rows), len(rows)))
     for j, k in combinations_with_replacement(range(len(rows)), 2):
-        sums[:, j, k] = sums[:, k, j] = np.einsum("ti,ti->t", rows[j], rows[k])
+        sums[:, j, k] = sums[:, k, j] = dot(rows[j], rows[k])
     return sums
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.common.errors import InputError
+from carsurv.inference.covariance import dot
 from carsurv.inference.moments import Groups
 from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Codes, Floats, Integers
@@ -20,11 +21,6 @@ from carsurv.randomization.strata import indicators
 MOST_FURTHER_LEVELS = 200
 # A column with less than this share of its length left, given those before it, is collinear.
 _COLLINEAR = 1e-7
-
-
-def dot(x: Floats, y: Floats) -> Floats:
-    """(trials,), from two (trials, patients) arrays."""
-    return np.einsum("ti,ti->t", x, y)
 
 
 @kernel

@@ -18,10 +18,10 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.covariance import products
+from carsurv.inference.covariance import dot, products
 from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.fits.weighted_score import weighted_score
-from carsurv.inference.least_squares import LeastSquares, dot, on_baseline
+from carsurv.inference.least_squares import LeastSquares, on_baseline
 from carsurv.inference.statistics.inversion import Inversion
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import (

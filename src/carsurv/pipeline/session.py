@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from carsurv.common.errors import InputError, unknown
+from carsurv.common.errors import InputError, listing, unknown
 from carsurv.common.files import PARTIAL_SUFFIX, write_text
 from carsurv.common.settings import as_list
 from carsurv.numerics.cache_folder import SPARE_VARIABLE
@@ -92,6 +92,7 @@ class Session:
     def __init__(self, workflow: Any) -> None:
         self._workflow = workflow
         self._damaged: list[Path] = []
+        self._corrected: dict[str, list[str]] = {}
         self._stale: dict[str, bool] = {}
         self._jobs: list[Any] = []
         with _refusing():
@@ -110,6 +111,7 @@ class Session:
             inventory = take_inventory((REPLICATES / study).glob(FILE_NAMES))
             self._damaged += [REPLICATES / study / name for name in inventory.damaged]
             work = plan_study(file, study, inventory)
+            self._corrected[study] = work.corrected
             if file.plugins(study) and work.missing:
                 rehearse_study(file, study, command)
             jobs[study] = write_jobs(study, work)
@@ -159,6 +161,13 @@ class Session:
             path.unlink()
         dag, resources = self._workflow.dag, self._workflow.resource_settings
         self._jobs = list(dag.needrun_jobs())
+        simulated = {job.wildcards.study for job in self._jobs if job.rule.name == "simulate"}
+        for study, tests in self._corrected.items():
+            if tests and study in simulated:
+                watcher.current.say(
+                    f"In {study}, the stored results of {listing(tests, 20)} are simulated again, "
+                    "since this version of carsurv has corrected how they are computed."
+                )
         with _refusing():
             self._aside.keep(path for job in self._jobs for path in self._removed_by(job))
         self._tell_of_copies()

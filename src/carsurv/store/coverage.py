@@ -60,6 +60,8 @@ class Coverage:
     """The work that is left, by the name of the file that each job writes."""
     finished: dict[str, Job]
     """For each file that holds anything of use, the job that would simulate that again."""
+    corrected: list[str]
+    """The tests with stored results that are simulated again, since carsurv has corrected them."""
 
     @property
     def jobs(self) -> dict[str, Job]:
@@ -113,8 +115,10 @@ def _unused_name(job: Job, inventory: Inventory) -> str:
 
 def _offers(
     file: StudyFile, study: str, inventory: Inventory
-) -> Iterator[tuple[Cell, dict[str, list[Range]]]]:
-    """Each cell, with the ranges that the files hold of each of its tests."""
+) -> Iterator[tuple[Cell, dict[str, list[Range]], set[str]]]:
+    """Each cell, the ranges that the files hold of each of its tests, and the tests of which they
+    also hold results from before a correction.
+    """
     replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
     held = defaultdict(list)
     for file_name, manifest in inventory.whole.items():
@@ -125,7 +129,7 @@ def _offers(
                     held[part.cell, name, key].append((offer, manifest))
     of_cases = {name: versions.of_case(case) for name, case in file.cases.items()}
     for cell in cells(file, study):
-        key, by_test = key_of_cell(cell, file.seed), {}
+        key, by_test, corrected = key_of_cell(cell, file.seed), {}, set()
         of_cell = of_cases[cell.scenario.name] | versions.of_design(cell.design)
         for name in cell.tests:
             by_run = []
@@ -133,9 +137,11 @@ def _offers(
                 needed = of_cell | versions.of_test(run.test)
                 found = held[key, title, key_of_test(run.test, resamples)]
                 by_run.append([offer for offer, manifest in found if manifest.is_current(needed)])
+                if any(manifest.predates_correction(needed) for _, manifest in found):
+                    corrected.add(name)
             # A test's runs are decided together, so they must come from one part.
             by_test[name] = [each for each in by_run[0] if all(each in its for its in by_run[1:])]
-        yield cell, by_test
+        yield cell, by_test, corrected
 
 
 def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Coverage:
@@ -143,9 +149,12 @@ def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Coverage:
     replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
     offered: list[Span] = []
     chosen: list[Span] = []
-    for cell, offers in _offers(file, study, inventory):
+    corrected: set[str] = set()
+    for cell, offers, outdated in _offers(file, study, inventory):
+        covers = {name: [*_cover(each, replicates)] for name, each in offers.items()}
         offered += _spans(cell, offers)
-        chosen += _spans(cell, {name: _cover(each, replicates) for name, each in offers.items()})
+        chosen += _spans(cell, covers)
+        corrected |= {name for name in outdated if not all(each.file for each in covers[name])}
     gaps = group_cells(span.replicates for span in chosen if not span.file)
     jobs = pack(gaps, file.seed, resamples, file.job_seconds)
     return Coverage(
@@ -155,6 +164,7 @@ def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Coverage:
             name: Job(file.seed, resamples, list(group_cells(span.replicates for span in spans)))
             for name, spans in by_file(offered).items()
         },
+        corrected=sorted(corrected),
     )
 
 

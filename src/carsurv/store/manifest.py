@@ -50,6 +50,11 @@ class Manifest:
     def is_current(self, needed: Versions) -> bool:
         return all(self.versions.get(part, 1) == version for part, version in needed.items())
 
+    def predates_correction(self, needed: Versions) -> bool:
+        """A plug-in's version is a digest, and its edits are the user's own."""
+        pairs = ((self.versions.get(part, 1), version) for part, version in needed.items())
+        return any(isinstance(a, int) and isinstance(b, int) and a < b for a, b in pairs)
+
 
 def key_of_cell(cell: Cell, seed: int) -> str:
     """Stands for all the settings that a cell's replicates depend on, their tests aside."""

@@ -59,14 +59,14 @@ def rates(setting: Scenario, design: Design, n: int, factor: str) -> list[str]:
     truth, coin = 0.0, Simple(allocation=design.allocation)
     if setting is ONE_BENEFITS:
         large = trial(setting, coin, 2_000_000, TRIALS)[1]
-        truth = effects_by_level(large, [large.trials.included[0]], TEST, "breslow").effects[0].log
+        truth = effects_by_level(large, [large.trials.included[0]], TEST).effects[0].log
     counts, failed = np.zeros((2, 2)), 0
     for number in range(TRIALS):
         patients, whole = trial(setting, design, n, number)
         levels = [patients.covariate(factor)[0] == level for level in (0, 1)]
         for row, assumed in zip(counts, (design, coin), strict=True):
             comparison = Comparison(whole.trials, assumed, whole.treated)
-            found = effects_by_level(comparison, levels, TEST, "breslow")
+            found = effects_by_level(comparison, levels, TEST)
             log, se, _ = np.transpose(found.effects)
             pvalue = interaction(found).pvalue
             failed += np.isnan(pvalue)

@@ -96,6 +96,22 @@ cases:
     strata: [z]
     working_model: [x]
 
+  # Events that are seen only at visits. Each hazard ratio is that of the tests that are run on it.
+  visits:
+    label: Visits
+    parameters: {months: [2, 3]} # Between visits. The controls' median is 4.
+    covariates: {site: "ceil(4 * uniform(0, 1))", x: "normal(0, 1)"}
+    event_time: months * ceil(exponential(rate=log(2)/4 * exp(theta*treated)) / months)
+    censoring_time: months * floor(uniform(6, 24) / months)
+    strata: [site]
+    working_model: [x]
+  staged_visits:
+    label: Visits every 3 months, and a strong factor
+    covariates: {stage: "categorical([0.4, 0.35, 0.25])"}
+    event_time: 3 * ceil(exponential(rate=log(2)/8 * exp(theta*treated + 0.7*(stage - 1))) / 3)
+    censoring_time: 3 * floor(uniform(6, 24) / 3)
+    strata: [stage]
+
   # Ordinary settings that are hard for one test or another. None has a treatment effect.
   drift:
     label: Prognosis improves over recruitment
@@ -454,3 +470,39 @@ studies:
     cases: sixteen_strata, designs: hu_hu, n: 400, tests: *logranks, replicates: 10000, resamples: 199}
   hard_small: {title: "A small trial at 3:1",
     cases: small, designs: blocks_3to1, n: 120, tests: *logranks, replicates: 10000, resamples: 199, alpha: 0.025, alternative: less}
+
+  # Tied times: intervals must cover the ratio that generated them, and a margin keep its level.
+  visits_estimates:
+    title: Intervals when events are seen at visits
+    cases: visits
+    designs: &tied [simple, firm_2to1]
+    n: [150, 400]
+    hazard_ratio: 0.55
+    tests: [logrank, logrank_design, adjusted, cox]
+    estimates: true
+    replicates: 10000
+    resamples: 199
+  visits_margin:
+    title: Type I error at a margin of 1.3, when events are seen at visits
+    cases: visits
+    designs: *tied
+    n: 800
+    hazard_ratio: 1.3
+    tests: ["logrank(margin=1.3)", "logrank(margin=1.3, variance=design)", "logrank(margin=1.3, adjusted=true)"]
+    <<: &at_margin {alpha: 0.025, alternative: less, estimates: true, replicates: 40000, resamples: 199}
+  visits_stratified:
+    title: The same within strata
+    cases: staged_visits
+    designs: [permuted_block, firm_2to1]
+    n: 800
+    hazard_ratio: [0.55, 1.3]
+    tests: ["logrank(margin=1.3, stratified=true)"]
+    <<: *at_margin
+  visits_cox:
+    title: Cox models at a margin of 1.3, when events are seen at visits
+    cases: visits
+    designs: simple
+    n: 800
+    hazard_ratio: 1.3
+    tests: ["cox(margin=1.3)", "cox(margin=1.3, ties=breslow)"]
+    <<: *at_margin

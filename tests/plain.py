@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 
-def risk_shares(time, event, predictor, strata=None):
+def risk_shares(time, event, predictor, strata=None, efron=False):
     """For each event, every patient's share of the risk at its time: (events, patients)."""
     at_risk = time[None, :] >= time[event][:, None]
     if strata is not None:
@@ -18,22 +18,32 @@ def risk_shares(time, event, predictor, strata=None):
     logs = np.where(at_risk, predictor, -np.inf)
     largest = logs.max(axis=1, keepdims=True)
     risks = np.exp(logs - largest)
+    if efron:  # The k-th of d tied events sees only 1 − k/d of each of them.
+        tied = tied_with(time, event, strata)
+        earlier = np.tril(tied[:, event], -1).sum(axis=1, keepdims=True)
+        risks *= 1 - tied * earlier / tied.sum(axis=1, keepdims=True)
     totals = risks.sum(axis=1, keepdims=True)
     return risks / totals, predictor[event].sum() - (largest + np.log(totals)).sum()
 
 
-def cox(time, event, w, strata=None):
-    """Breslow's estimate and its information, by Newton's method with step halving."""
-    beta = np.zeros(w.shape[1])
+def tied_with(time, event, strata):
+    """For each event, the patients who have the event at its time in its stratum."""
+    strata = 0 * time if strata is None else strata
+    return event & (time == time[event][:, None]) & (strata == strata[event][:, None])
+
+
+def cox(time, event, w, strata=None, efron=False):
+    """Breslow's or Efron's estimate and its information, by Newton's method with step halving."""
+    beta, at = np.zeros(w.shape[1]), partial(risk_shares, time, event, strata=strata, efron=efron)
     for _ in range(500):
-        shares, likelihood = risk_shares(time, event, w @ beta, strata)
+        shares, likelihood = at(w @ beta)
         gaps = w[None] - (shares @ w)[:, None]
         score = gaps[np.arange(event.sum()), np.flatnonzero(event)].sum(axis=0)
         information = np.einsum("ei,eij,eik->jk", shares, gaps, gaps)
         step = np.linalg.lstsq(information, score, rcond=1e-15)[0]
         if step @ score < 1e-15:
             break
-        while risk_shares(time, event, w @ (beta + step), strata)[1] < likelihood - 1e-12:
+        while at(w @ (beta + step))[1] < likelihood - 1e-12:
             step /= 2
         beta = beta + step
     return beta, information
@@ -90,7 +100,7 @@ def closed_form(time, event, treated, w, strata, pi, nu):
     mu = risk_shares(time, event, predictor)[0] @ treated
     found["score_model"] = score / np.sqrt((mu * (1 - mu)).sum())
     found["score_robust"] = score / np.sqrt(pi * (1 - pi) * (m**2).sum())
-    beta, information = cox(time, event, np.column_stack([w, treated]))
+    beta, information = cox(time, event, np.column_stack([w, treated]), efron=True)
     found["wald_model"] = beta[-1] / np.sqrt(np.linalg.inv(information)[-1, -1])
     return found
 
@@ -201,12 +211,14 @@ def survival_difference(time, event, treated, horizon, is_area):
     return difference, variance, phi
 
 
-def wald(time, event, treated, w, strata=None):
+def wald(time, event, treated, w, strata=None, efron=True):
     """θ̂, its variance, and φ: the last row of the inverse information times the score residuals."""
     x = np.column_stack([w, treated])
-    beta, information = cox(time, event, x, strata)
-    shares = risk_shares(time, event, x @ beta, strata)[0]
-    increments, gaps = np.eye(len(time))[event] - shares, x[None] - (shares @ x)[:, None]
+    beta, information = cox(time, event, x, strata, efron)
+    shares = risk_shares(time, event, x @ beta, strata, efron)[0]
+    tied = tied_with(time, event, strata)
+    increments = tied / tied.sum(axis=1, keepdims=True) - shares
+    gaps = x[None] - (shares @ x)[:, None]
     last = np.linalg.inv(information)[-1]
     return beta[-1], last[-1], np.einsum("ei,eij->ij", increments, gaps) @ last
 
@@ -215,6 +227,23 @@ def score_at(time, event, treated, theta, strata=None):
     """The Cox score and information for treatment alone."""
     mu = risk_shares(time, event, theta * treated, strata)[0] @ treated
     return treated[event].sum() - mu.sum(), (mu * (1 - mu)).sum()
+
+
+def tied_score(time, event, treated, theta, strata):
+    """U, V and φ at a log hazard ratio, with tied events taken one by one."""
+    score, variance, phi = 0.0, 0.0, np.zeros(len(time))
+    for z, t in set(zip(strata[event], time[event], strict=True)):
+        at_risk, dying = (strata == z) & (time >= t), (strata == z) & (time == t) & event
+        y, y1, d, m = at_risk.sum(), (at_risk & treated).sum(), dying.sum(), 0.0
+        for k in range(d):
+            left_1, left_0 = y1 - m, y - y1 - (k - m)
+            mu = np.exp(theta) * left_1 / (np.exp(theta) * left_1 + left_0)
+            mu = max(min(mu, left_1), 1 - left_0)
+            m, variance = m + mu, variance + mu * (1 - mu) * (y - d) / max(y - 1, 1)
+        chance = np.where(treated, m / max(y1, 1), (d - m) / max(y - y1, 1))
+        score += (dying & treated).sum() - m
+        phi += at_risk * (treated - mu) * (dying - chance)
+    return score, variance, phi
 
 
 def ancova(score, variance, phi, treated, x):

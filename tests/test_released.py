@@ -5,6 +5,7 @@ old one was wrong; CONTRIBUTING.md says what to do then.
 """
 
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,14 @@ from carsurv.study.model import Imbalance
 from carsurv.theory.components import estimate_components
 
 RELEASED = DATA / "released"
-FILE = load_study_file(RELEASED / "study.yaml")
+
+
+def with_breslows_ties(name):
+    """The release's default."""
+    return {"include": os.path.relpath(RELEASED / name), "ties": "breslow"}
+
+
+FILE = load_study_file(with_breslows_ties("study.yaml"))
 OTHERS = json.loads((RELEASED / "others.json").read_text())
 KEYS = ["case", "parameters", "design", "n", "theta", "replicate"]
 
@@ -92,7 +100,7 @@ def test_the_pinned_truths():
     ("study", "summary"), [("study.yaml", "stored/summary.csv"), ("failing.yaml", "failing.csv")]
 )
 def test_summaries(study, summary):
-    both = carsurv.run_study(RELEASED / study), read_summary(RELEASED / summary)
+    both = carsurv.run_study(with_breslows_ties(study)), read_summary(RELEASED / summary)
     pd.testing.assert_frame_equal(
         *(each[~each["test"].isin(CORRECTED)] for each in both), rtol=1e-9
     )

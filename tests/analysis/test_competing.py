@@ -68,7 +68,7 @@ def test_other_tests_are_labelled_cause_specific(analysis, tmp_path):
     assert "logrank (cause-specific)" in repr(analysis)
     analysis.report(tmp_path / "report.md")
     text = (tmp_path / "report.md").read_text()
-    assert "the cause-specific hazard ratio was 0.725" in text
+    assert "the cause-specific hazard ratio was 0.723" in text
     assert "cause-specific Gray" not in text and "Ann Stat 1988" in text
 
 

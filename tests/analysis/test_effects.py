@@ -92,9 +92,7 @@ def test_the_interaction_under_a_design_against_the_plain_formulas(design, count
     reruns = design.assign(trials.strata.codes[0], trials.strata.levels, words(trials, "reruns"))
     rerun = reruns[:, :49], design.allocation
     theta, covariance, degrees = plain.effects_by_level(time, event, treated, levels, *rerun)
-    found = effects_by_level(
-        Comparison(trials, design, treated[None]), levels, BY_DESIGN, "breslow"
-    )
+    found = effects_by_level(Comparison(trials, design, treated[None]), levels, BY_DESIGN)
     log, se, _ = np.transpose(found.effects)
     # A Cox fit stops once the square of its next step is under 1e-13 variances.
     assert ((log - theta) ** 2 < 1e-13 * se**2).all()
@@ -118,7 +116,7 @@ def test_levels_vary_together_as_they_do_over_trials():
         treated = design.assign(strata.codes[0], strata.levels, words).T[:1].copy()
         for assumed, rows in found.items():
             levels = effects_by_level(
-                Comparison(trials, assumed, treated), [level, ~level], BY_DESIGN, "breslow"
+                Comparison(trials, assumed, treated), [level, ~level], BY_DESIGN
             )
             (first, second), test = levels.effects, interaction(levels)
             rows.append(

@@ -80,7 +80,7 @@ def test_labels_ticks_and_what_is_shown(tmp_path):
     assert list(ax.get_xticks()) == [0, 6, 24] and ax.get_xlim() == (0, 24)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [
         "placebo: median 9.0 months (9.0 to 18.0)",
-        "drug: median 12.0 months (9.0 to 21.0); hazard ratio 0.800 (0.542 to 1.180)",
+        "drug: median 12.0 months (9.0 to 21.0); hazard ratio 0.783 (0.511 to 1.199)",
     ]
     assert [segment[0, 0] for segment in ax.collections[-1].get_segments()] == [9, 12]
     assert (

@@ -208,7 +208,7 @@ def test_rossis_interval_agrees_with_the_test_beside_it(unmeasured):
     usual, by_design = found.tests["logrank"], found.tests["logrank_design"]
     assert usual.pvalue > 0.05 and usual.upper > 1 and usual.design_effect is None
     assert by_design.pvalue < 0.05 and by_design.upper < 1 and 0.9 < by_design.design_effect < 1
-    assert by_design.estimate == pytest.approx(found.hazard_ratios["cox"].estimate)
+    assert by_design.estimate == usual.estimate
 
 
 def test_analysis_strata_need_not_be_the_designs(unmeasured):

@@ -34,7 +34,9 @@ def analyzed(command, unmeasured):
 def test_values_from_r(analyzed, file, design):
     rows = EXPECTED.query("file == @file and design == @design")
     share, tests = "2/3" if file == "two_to_one.csv" else "1/2", ",".join(rows.test.unique())
-    found, _ = analyzed(file, f"{FULL} --design {design} --allocation {share} --tests {tests}")
+    found, _ = analyzed(
+        file, f"{FULL} --design {design} --allocation {share} --tests {tests} --ties breslow"
+    )
     for row in rows.itertuples():
         tolerance = 1e-6 if "survival" in row.source else 1e-3
         assert found[row.test] == pytest.approx(row.statistic, abs=tolerance), row.test

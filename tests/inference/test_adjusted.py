@@ -85,12 +85,9 @@ def test_differences_and_their_intervals_against_numpy(seed, tied, is_area):
 def test_the_hazard_ratio_its_interval_and_a_margin_against_numpy(seed, tied, stratified):
     trial = Trial(seed, tied)
     outcomes, strata = trial.outcomes, trial.z * stratified
-    ties = plain.logrank_parts(*outcomes, strata)[1] / plain.score_at(*outcomes, 0, strata)[1]
 
     def z_at(theta):
-        u, information = plain.score_at(*outcomes, theta, strata)
-        derived = plain.derived_outcomes(*outcomes, theta * trial.treated, strata)
-        u, v, _ = trial.adjust(u, information * ties, np.where(trial.treated, derived, -derived))
+        u, v, _ = trial.adjust(*plain.tied_score(*outcomes, theta, strata))
         return u / v**0.5
 
     found = trial.result(f"logrank(adjusted=true,stratified={stratified},margin=1.3)")

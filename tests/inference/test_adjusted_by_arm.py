@@ -71,6 +71,8 @@ def test_the_estimates_are_those_of_robincar2(row):
     factors = [] if row.model == "adjusted_covariates_only" else [stage, region]
     test = "logrank_adjusted" if row.model.startswith("adjusted") else "logrank"
     test += "_stratified" if row.model.endswith("stratified") else ""
+    if "adjusted" not in test:
+        test = f"cox(ties=breslow,stratified={row.model == 'stratified'})"
     trials = one_trial(data["months"], data["died"], w, factors)
     found = results_of(trials, PermutedBlock(), data["arm"] != "placebo", [test])[test]
     assert found.estimates["estimate"][0] == pytest.approx(row.log_hr, abs=1e-6)

@@ -35,12 +35,18 @@ def test_the_score_and_wald_tests_at_a_hazard_ratio_are_those_of_r(row):
     trials = one_trial(data["months"], data["died"], np.empty((len(data), 0)), factors)
     comparison = Comparison(trials, Simple(), (data["arm"] != "placebo").to_numpy()[None])
     supposed = comparison.supposing(np.log(row.null_hazard_ratio))
-    logrank, cox = (f"{name}(stratified={row.stratified})" for name in ("logrank", "cox"))
-    phi = from_text(logrank).statistic.contributions(supposed)
-    found = [result_of(text, supposed).statistic[0] for text in (logrank, cox)]
-    found += [phi.sum(), phi.sum() / np.sqrt(np.square(phi).sum())]
-    expected = [row.statistic_tie_scaled, row.wald, row.U, row.statistic_robust]
-    assert found == pytest.approx(expected, abs=1e-7)
+    logrank = f"logrank(stratified={row.stratified})"
+    wald = result_of(f"cox(stratified={row.stratified},ties=breslow)", supposed)
+    assert wald.statistic[0] == pytest.approx(row.wald, abs=1e-7)
+    if row.file != "tied.csv":  # R's score is Breslow's.
+        phi = from_text(logrank).statistic.contributions(supposed)
+        found = (
+            result_of(logrank, supposed).statistic[0],
+            phi.sum(),
+            phi.sum() / np.linalg.norm(phi),
+        )
+        expected = row.statistic_tie_scaled, row.U, row.statistic_robust
+        assert found == pytest.approx(expected, abs=1e-7)
 
 
 @settings(max_examples=30)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import plain
 import pytest
@@ -51,14 +53,13 @@ def test_the_log_rank_interval_solves_its_equation(seed, tied, stratified, desig
     text, strata = f"logrank({stratified=},variance=design)", z * stratified
     result = results_of(one_trial(time, event, w, [z], 49), design, treated, [text])[text]
     estimate, se, lower, upper = (values[0] for values in result.estimates.values())
-    variance = plain.logrank_parts(time, event, treated, strata)[1] * result.design_effect[0]
-    c = variance / plain.score_at(time, event, treated, 0, strata)[1]
+    c, at = result.design_effect[0], partial(plain.tied_score, time, event, treated, strata=strata)
     q = stats.norm.ppf(0.975) if design.nu == 1 else stats.t.ppf(0.975, 49)
     for theta, sign in ((lower, 1), (estimate, 0), (upper, -1)):
-        score, information = plain.score_at(time, event, treated, theta, strata)
-        assert score == pytest.approx(sign * q * np.sqrt(c * information), abs=1e-5)
-    information = plain.score_at(time, event, treated, estimate, strata)[1]
-    assert se == pytest.approx(np.sqrt(c / information))
+        score, variance, _ = at(theta)
+        assert score == pytest.approx(sign * q * np.sqrt(c * variance), abs=1e-5)
+    steepness = (at(estimate - 1e-6)[0] - at(estimate + 1e-6)[0]) / 2e-6
+    assert se == pytest.approx(np.sqrt(c * at(estimate)[1]) / steepness, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("error")

@@ -7,7 +7,7 @@ import shutil
 import docx
 import pandas as pd
 import pytest
-from support import CORRECTED, DATA, ROOT, carsurv, small_study, study_of_arms
+from support import DATA, ROOT, SIMULATED_AGAIN, carsurv, small_study, study_of_arms
 from workflows import (
     assert_same_as_in_process,
     carsurv_in,
@@ -93,21 +93,24 @@ def test_a_released_folder_is_taken_over_and_only_corrected_tests_are_simulated(
     (results / "everything").mkdir()
     shutil.copy(stored / "summary.csv", results / "everything")
     files = stamps(tmp_path)
-    finish(DATA / "released" / "study.yaml", tmp_path)
+    said = finish(DATA / "released" / "study.yaml", tmp_path)
+    [news] = (line for line in said.splitlines() if "corrected" in line)
+    assert all(test in news for test in SIMULATED_AGAIN) and "logrank_calibrated" not in news
+    assert "corrected" not in finish(DATA / "released" / "study.yaml", tmp_path)
     assert stamps(tmp_path).items() > files.items()
     new = stamps(tmp_path).keys() - files.keys()
-    assert {test for path in new for test in read_manifest(path).columns} == set(CORRECTED)
+    assert {test for path in new for test in read_manifest(path).columns} == SIMULATED_AGAIN
     found, expected = (
         [
             line
             for line in (folder / "summary.csv").read_text().splitlines()
-            if "_design," not in line
+            if "_design," not in line and ",wald_model," not in line
         ]
         for folder in (results / "everything", stored)
     )
     assert found == expected
     found, expected = (
-        read_replicates(folder).filter(regex="^(?!.*_design)")
+        read_replicates(folder).filter(regex="^(?!.*_design|wald_model)")
         for folder in (results / "replicates" / "everything", stored / "replicates")
     )
     pd.testing.assert_frame_equal(found, expected, check_like=True)

@@ -25,7 +25,7 @@ class Outcome:
         """As R's survdiff and coxph give for sixty/clean.csv."""
         found = self.z, self.json["hazard_ratios"]["cox"]["estimate"]
         events = sum(row["control_events"] + row["treated_events"] for row in self.json["strata"])
-        return events == 38 and found == pytest.approx((-2.789028, 0.402608), abs=1e-6)
+        return events == 38 and found == pytest.approx((-2.789028, 0.402055), abs=1e-6)
 
 
 @pytest.fixture(autouse=True)

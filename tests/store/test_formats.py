@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from support import CORRECTED, DATA, monitored_study, small_study
+from support import CORRECTED, DATA, SIMULATED_AGAIN, monitored_study, small_study
 
 from carsurv import InputError, Simple, read_replicates, run_study
 from carsurv.inference.result import Failure, Result
@@ -68,11 +68,12 @@ def left_to_simulate():
 
 
 def test_only_the_corrected_tests_are_simulated_again():
-    assert left_to_simulate() == set(CORRECTED)
+    assert left_to_simulate() == SIMULATED_AGAIN
 
 
 def test_the_releases_files_stand_in_for_a_simulation(monkeypatch):
     monkeypatch.setattr(DesignVariance, "version", 1)
+    monkeypatch.setattr(Wald, "version", 1)
     file, inventory, plan = released_plan()
     batches = read_spans(RELEASED / "stored/replicates", inventory, plan.stored)
     assert not plan.missing

@@ -14,7 +14,7 @@ from carsurv.decisions.after_looks import Scale, Stopped, has_intervals
 from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.stopping import Track
 from carsurv.inference.estimand import HAZARD_RATIO
-from carsurv.inference.result import Failure, sides_of
+from carsurv.inference.result import sides_of
 from carsurv.inference.testing.looks import why_no_conditional_power
 from carsurv.inference.testing.test import Test
 
@@ -71,5 +71,5 @@ def after_stopping(
         return AfterStopping(look.look, pvalue, None, None, None, None)
     effects = np.array([stopped.effect_at(0.5)[0], *stopped.interval()[:, 0]])
     estimate, lower, upper = estimand.reported(effects).tolist()
-    failure = Failure.INFINITE_EFFECT.reason if np.isnan(estimate) else None
+    failure = "the test has no estimate at that look" if np.isnan(estimate) else None
     return AfterStopping(look.look, pvalue, estimand.name, estimate, lower, upper, failure)

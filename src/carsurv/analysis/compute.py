@@ -52,11 +52,6 @@ def _assumptions(
     if follows_arrivals:
         first = "" if cohort.ordered_by is None else f"{cohort.ordered_by}, then "
         notes.append(f"Order of arrival: {first}the order of the rows.")
-    if plan.ties == "efron":
-        notes.append(
-            "Ties: Efron's method in the Cox models of the tables, Breslow's in the tests and "
-            "their estimates."
-        )
     return notes
 
 

@@ -11,6 +11,7 @@ from carsurv.analysis import committee
 from carsurv.analysis.close_calls import Attempt, under_other_seeds, until_clear
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.prepared import Member, Members, family_of
+from carsurv.analysis.ratios import why_withheld
 from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.analysis.tracks import TrackMaker
 from carsurv.common.caller import argument
@@ -64,10 +65,12 @@ def _run(member: Member, attempt: Attempt, plan: Plan) -> dict[str, list[_AtLook
         by_look = run_looks(every, [plan.alternative], 1 - plan.confidence)
         for name, test in tests.items():
             resamples = attempt.resamples if test.resamples_under(batches.design) else None
-            found[name] = [
-                _AtLook(results[name], int(each.trials.included.sum()), resamples, test)
-                for each, [results] in zip(comparisons, by_look, strict=True)
-            ]
+            found[name] = []
+            for each, [results] in zip(comparisons, by_look, strict=True):
+                withheld = why_withheld(test.statistic, each, plan)
+                result = results[name].without_estimates() if withheld else results[name]
+                patients = int(each.trials.included.sum())
+                found[name].append(_AtLook(result, patients, resamples, test))
     return found
 
 

@@ -18,7 +18,7 @@ from carsurv.decisions.futility import PositiveOrNone, futility_settings
 from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
 from carsurv.decisions.rule import DecisionSettings, Rule
 from carsurv.decisions.stopping import Level
-from carsurv.inference.effects.hazard_ratio import Ties
+from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.survival_difference import Horizon
 from carsurv.inference.testing.naming import from_argument
@@ -81,7 +81,7 @@ class InferenceSettings(Arguments):
     tests: TestCalls = ()
     primary: TestCall | None = None
     alternative: Alternative = "two-sided"
-    ties: Ties = "breslow"
+    ties: Ties = "efron"
     resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] | None = None
     seed: Seed = 0
     confidence: Confidence = 0.95
@@ -104,7 +104,7 @@ class InferenceSettings(Arguments):
     @cached_property
     def chosen(self) -> dict[str, Test]:
         """The tests that were asked for, by their text."""
-        return from_argument(self.tests)
+        return {text: test.with_ties(self.ties) for text, test in from_argument(self.tests).items()}
 
     @cached_property
     def planned(self) -> dict[str, Test]:
@@ -112,7 +112,7 @@ class InferenceSettings(Arguments):
         tests = from_argument([self.primary] if self.primary else [], argument="primary")
         if len(tests) > 1:
             raise argument_mistake("name one test", "primary")
-        return tests
+        return {text: test.with_ties(self.ties) for text, test in tests.items()}
 
     @property
     def runs_default_tests(self) -> bool:

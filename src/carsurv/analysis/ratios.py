@@ -8,12 +8,16 @@ import pandas as pd
 from carsurv.analysis.batches import Batches
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.records import HazardRatio
+from carsurv.common.caller import argument
 from carsurv.common.settings import number_text
+from carsurv.inference.comparison import Comparison
 from carsurv.inference.effects.hazard_ratio import Effect, adjusted_effect, cox_effect
 from carsurv.inference.effects.proportionality import trend_in_effect
 from carsurv.inference.fits.risk_sets import with_near_ties_merged
 from carsurv.inference.result import Failure
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.statistic import Statistic
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.patients.cohort import AnalysisSet
 
@@ -41,21 +45,37 @@ def reason_for(
     return failure.reason or None
 
 
-def _models(batches: Batches) -> dict[str, Cox]:
-    models = {"cox": Cox()}
+def why_withheld(statistic: Statistic, comparison: Comparison, plan: Plan) -> str | None:
+    """RobinCar2's estimate is not given where ties bias it, unless the plan asks for Breslow's."""
+    if plan.ties == "breslow" or not isinstance(statistic, AdjustedLogRank):
+        return None
+    if not statistic.is_pulled_by_ties(comparison)[0]:
+        return None
+    return (
+        "so many times are tied that RobinCar2's estimate is biased; use logrank(adjusted=true), "
+        f"or give {argument('ties', 'breslow')} to see it all the same"
+    )
+
+
+def _models(batches: Batches, plan: Plan) -> dict[str, Cox]:
+    models = {"cox": Cox(ties=plan.ties)}
     if batches.cohort.has_strata:
-        models["cox_stratified"] = Cox(stratified=True)
+        models["cox_stratified"] = Cox(stratified=True, ties=plan.ties)
     if batches.cohort.has_covariates:
-        models["cox_covariates"] = Cox(covariates=True)
+        models["cox_covariates"] = Cox(covariates=True, ties=plan.ties)
     return models
 
 
 def hazard_ratios(batches: Batches, plan: Plan) -> dict[str, HazardRatio]:
-    cohort = batches.cohort
-    effects: dict[str, tuple[Effect, AnalysisSet]] = {}
-    for name, model in _models(batches).items():
+    cohort, ratios = batches.cohort, {}
+
+    def add(name: str, effect: Effect, trial: AnalysisSet, withheld: str | None = None) -> None:
+        shown, reason = Effect() if withheld else effect, reason_for(effect.failure, trial)
+        ratios[name] = HazardRatio.of(shown, plan.confidence, len(trial.time), withheld or reason)
+
+    for name, model in _models(batches, plan).items():
         trial = cohort.having(*model.needs)
-        effects[name] = cox_effect(model, batches.comparison(trial), plan.ties), trial
+        add(name, cox_effect(model, batches.comparison(trial)), trial)
     adjusted: Sequence[tuple[str, bool, bool]] = (
         ("adjusted", False, cohort.has_strata or cohort.has_covariates),
         ("adjusted_stratified", True, cohort.has_strata and cohort.has_covariates),
@@ -63,19 +83,16 @@ def hazard_ratios(batches: Batches, plan: Plan) -> dict[str, HazardRatio]:
     for name, stratified, applies in adjusted:
         if applies:
             trial = cohort.having("strata", "covariates")
-            effects[name] = adjusted_effect(batches.comparison(trial), stratified), trial
-    return {
-        name: HazardRatio.of(
-            effect, plan.confidence, len(trial.time), reason_for(effect.failure, trial)
-        )
-        for name, (effect, trial) in effects.items()
-    }
+            comparison = batches.comparison(trial)
+            withheld = why_withheld(AdjustedLogRank(stratified=stratified), comparison, plan)
+            add(name, adjusted_effect(comparison, stratified), trial, withheld)
+    return ratios
 
 
 def proportional_hazards(batches: Batches, plan: Plan) -> pd.DataFrame:
     """A row for each model that has treatment alone."""
     rows = {}
-    for name, model in _models(batches).items():
+    for name, model in _models(batches, plan).items():
         if not model.covariates:
             trial = batches.cohort.having(*model.needs)
             found = trend_in_effect(batches.comparison(trial), bool(model.stratified), plan.ties)

@@ -73,7 +73,7 @@ def _until_clear(
     alphas = usual_alpha("two-sided"), 1 - plan.confidence
     for count in counts_to_try(batches, plan, is_slow=True):
         comparison = batches.with_resamples(count).comparison(trial)
-        found = effects_by_level(comparison, levels, test, plan.ties)
+        found = effects_by_level(comparison, levels, test)
         too_close = any(straddles(_pvalues(found, -CLEAR), _pvalues(found, CLEAR), alphas))
         if not too_close:
             break
@@ -84,13 +84,13 @@ def subgroup_test(primary: Test | None, plan: Plan) -> Test:
     """What gives each level's hazard ratio: a Cox model, or an adjusted log-rank test."""
     if primary is None or plan.subgroups_follow != "primary":
         variance = "usual" if plan.subgroups_follow == "usual" else "design"
-        return Test(statistic=Cox(), variance=VARIANCES[variance])
+        return Test(statistic=Cox(), variance=VARIANCES[variance]).with_ties(plan.ties)
     statistic, stratified = primary.statistic, primary.stratified
     if primary.is_adjusted:
         return Test(statistic=LogRank(stratified=stratified), adjusted=primary.adjusted or True)
     model = statistic if isinstance(statistic, Cox) else Cox(stratified=stratified)
     variance = "design" if primary.variance.uses_design else "usual"
-    return Test(statistic=model, variance=VARIANCES[variance])
+    return Test(statistic=model, variance=VARIANCES[variance]).with_ties(plan.ties)
 
 
 def analyze_subgroups(batches: Batches, plan: Plan, test: Test) -> Subgroups:

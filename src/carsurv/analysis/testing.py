@@ -15,7 +15,7 @@ from carsurv.analysis.close_calls import (
 )
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.prepared import Members, family_of
-from carsurv.analysis.ratios import reason_for
+from carsurv.analysis.ratios import reason_for, why_withheld
 from carsurv.analysis.records import LookResult, TestResult
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.result import Failure, Result
@@ -57,6 +57,8 @@ def _record(
     """Its validity and level are for `Advice` to fill in."""
     side, resamples = plan.alternative, batches.resampling.resamples
     effect = None if result.failure[0] or not test.variance.uses_design else result.design_effect
+    if withheld := why_withheld(test.statistic, batches.comparison(trial), plan):
+        result = result.without_estimates()
     estimate, lower, upper = _interval(test, result)
     of_incidence = test.statistic.sees_competing_events
     has_gain = test.is_adjusted and not result.failure[0]
@@ -74,7 +76,7 @@ def _record(
         estimate=estimate,
         lower=lower,
         upper=upper,
-        estimate_failure=_why_no_estimate(result, trial),
+        estimate_failure=withheld or _why_no_estimate(result, trial),
         resamples=resamples if test.resamples_under(batches.design) else None,
         margin=test.margin,
         variance_saved=None if left is None else 1 - left,

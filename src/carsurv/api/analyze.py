@@ -11,7 +11,7 @@ from carsurv.analysis.plan_file import Plans, PlanSource, read_plan
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.api.analysis import Analysis, FilePath, as_analysis
 from carsurv.decisions.multiplicity import Multiplicity
-from carsurv.inference.effects.hazard_ratio import Ties
+from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.dates import DateOrder
@@ -146,8 +146,8 @@ def analyze(
     alternative
         ``"two-sided"`` by default. ``"less"`` is the alternative of fewer events on treatment.
     ties
-        For the Cox models of `hazard_ratios`, `proportional_hazards` and `subgroups`. The tests and
-        their estimates use Breslow's method, which is the default.
+        For every Cox model: ``"efron"`` by default, as in R, or ``"breslow"``. No log-rank test or
+        its estimate depends on it.
     order
         A column of numbers or dates that gives the order of arrival. By default, `start` if it
         holds dates, and otherwise the row order.

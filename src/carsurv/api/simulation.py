@@ -16,7 +16,7 @@ from carsurv.simulation.engine import asymptotics
 from carsurv.simulation.engine.balance import balance_rows
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.jobs import whole_study
-from carsurv.simulation.engine.truths import Truths, estimate_truths, truth_samples
+from carsurv.simulation.engine.truths import Truths, study_truths
 from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS
 from carsurv.simulation.summaries.study import summarize
 from carsurv.simulation.summaries.tables import Row, as_frame
@@ -57,7 +57,7 @@ class Simulation:
 
     @cached_property
     def _truths(self) -> dict[str, Truths]:
-        return {each.key: estimate_truths(each) for each in truth_samples(self._file, self._study)}
+        return study_truths(self._file, self._study)
 
     @cached_property
     def _rows(self) -> dict[str, list[Row]]:

@@ -105,7 +105,7 @@ class SizeQuestion(Choice):
             raise InputError(f"{argument('n')} holds the patients fixed, so it needs {advice}")
         named = with_members(self.designs, file.designs) or study.designs
         designs = [choose("design", each, list(study.designs)) for each in named]
-        wanted = choose_tests(file, scenario, self.tests)
+        wanted = choose_tests(file, name, scenario, self.tests)
         tests = {design: wanted or file.tests_under(name, design) for design in designs}
         rule, shares = file.rule(name), min((file.designs[d].shares for d in designs), key=len)
         hypotheses = rule.filled(file.endpoints(name), len(shares))

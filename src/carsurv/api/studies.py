@@ -13,6 +13,7 @@ from carsurv.simulation.engine import batches as engine
 from carsurv.simulation.engine.cost import seconds_for
 from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
+from carsurv.simulation.engine.truths import study_truths
 from carsurv.simulation.rehearsal import rehearse_study
 from carsurv.simulation.summaries.study import summarize
 from carsurv.simulation.summaries.tables import as_frame
@@ -95,5 +96,6 @@ def run_study(path: StudySource, *, study: str | None = None) -> pd.DataFrame:
     names = list(file.studies)
     rows = []
     for name in names if study is None and names else [choose("study", study, names)]:
-        rows += summarize(file, name, _simulated(file, name, progress=False))["summary"]
+        truths = study_truths(file, name) if file.has_margin(name) else None
+        rows += summarize(file, name, _simulated(file, name, progress=False), truths)["summary"]
     return as_frame(rows)

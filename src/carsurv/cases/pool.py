@@ -177,10 +177,7 @@ class Pool(Remembering):
             )
         if self.trial.terms and len(self) > MOST_MODELLED:
             raise mistake(f"the limit for a model is {MOST_MODELLED:,} rows; use a sample", "model")
-        try:
-            prognosis = _fitted(*(each.tobytes() for each in (self.matrix[0], *outcomes)))
-        except ValueError:  # lifelines' ConvergenceError is one.
-            raise mistake("the Cox model did not converge; give it fewer terms", "model") from None
+        prognosis = _fitted(*(each.tobytes() for each in (self.matrix[0], *outcomes)))
         return replace(self.found, prognosis=prognosis)
 
     @cached_property

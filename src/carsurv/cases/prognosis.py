@@ -1,15 +1,17 @@
 """A Cox model of an earlier trial that promises no more than it predicted for patients left out.
 
-The coefficients are lifelines'. All are multiplied by the slope of the outcome on the
+Its coefficients are all multiplied by the slope of the outcome on the
 cross-validated risk score (see Dunkler, Sauerbrei and Heinze, 2016). The baseline hazard is then
 estimated again, so that the survival of all patients together stays near the file's.
 """
 
-import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from carsurv.common.settings import mistake
+from carsurv.inference.fits.efron import fit_efron
+from carsurv.inference.fits.risk_sets import sort_risk_sets, within_strata
 from carsurv.numerics.arrays import Floats, Integers
 
 if TYPE_CHECKING:
@@ -29,18 +31,22 @@ class Prognosis(NamedTuple):
     """Harrell's C of the cross-validated scores."""
 
 
-def _cox(matrix: Floats, outcomes: "Outcomes", strata: Integers) -> Floats:
-    """The coefficients for `matrix`, (terms, patients). One that does not vary gets 0."""
-    import pandas as pd
-    from lifelines import CoxPHFitter  # It is slow to load, and a worker is given the fit.
+def fit_model(matrix: Floats, outcomes: "Outcomes", strata: Integers, ridge: float = 1) -> Floats:
+    """Efron's coefficients for `matrix`, (terms, patients). One that does not vary gets 0.
 
+    The `ridge` is in events. One keeps a category with no events finite.
+    """
     varies, coefficients = np.ptp(matrix, axis=1) > 0, np.zeros(len(matrix))
     if varies.any():
-        frame = pd.DataFrame(matrix[varies].T).add_prefix("x")
-        frame = frame.assign(time=outcomes.time, event=outcomes.event, stratum=strata)
-        # A ridge with the weight of one event keeps a category with no events finite.
-        fitter = CoxPHFitter(penalizer=1 / len(frame), strata=["stratum"])
-        coefficients[varies] = fitter.fit(frame, "time", "event").params_
+        time, event, spread = outcomes.time[None], outcomes.event[None], matrix.std(axis=1, ddof=1)
+        pooled = sort_risk_sets(time, event, np.ones(time.shape, np.bool_))
+        sets, start = within_strata(pooled, event, strata[None]), np.zeros((1, varies.sum()))
+        fit = fit_efron(
+            (matrix[varies] / spread[varies, None])[None], sets, start, start > 0, ridge
+        )
+        if not fit.converged[0]:
+            raise mistake("the Cox model did not converge; give it fewer terms", "model")
+        coefficients[varies] = fit.beta[0] / spread[varies]
     return coefficients
 
 
@@ -58,16 +64,14 @@ def fit_prognosis(matrix: Floats, outcomes: "Outcomes") -> Prognosis:
     # Dealt out in this order, the folds are alike, and need no seed.
     order = np.lexsort([*matrix, outcomes.time, outcomes.event, outcomes.arm])
     folds[order], scores = np.arange(len(folds)) % FOLDS, np.empty(len(folds))
-    # This also undoes the changes that lifelines makes to numpy's handling of errors.
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        for is_left_out in folds == np.arange(FOLDS)[:, None]:
-            others = outcomes.at(~is_left_out)
-            fitted = _cox(matrix[:, ~is_left_out], others, others.arm)
-            scores[is_left_out] = fitted @ matrix[:, is_left_out]
-        [slope] = _cox(scores[None], outcomes, outcomes.arm * FOLDS + folds)
-        shrinkage = np.clip(slope, 0, 1)
-        coefficients = shrinkage * _cox(matrix, outcomes, outcomes.arm)
-        numbers = [*coefficients, shrinkage, _concordance(scores, outcomes)]
+    for is_left_out in folds == np.arange(FOLDS)[:, None]:
+        others = outcomes.at(~is_left_out)
+        fitted = fit_model(matrix[:, ~is_left_out], others, others.arm)
+        scores[is_left_out] = fitted @ matrix[:, is_left_out]
+    [slope] = fit_model(scores[None], outcomes, outcomes.arm * FOLDS + folds)
+    shrinkage = np.clip(slope, 0, 1)
+    coefficients = shrinkage * fit_model(matrix, outcomes, outcomes.arm)
+    numbers = [*coefficients, shrinkage, _concordance(scores, outcomes)]
     # The last digits vary between processors.
     *rounded, shrinkage, concordance = (float(f"{each:.6g}") for each in numbers)
     return Prognosis(tuple(rounded), shrinkage, concordance)

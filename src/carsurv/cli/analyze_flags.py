@@ -72,7 +72,7 @@ FLAGS = {
         Flag("baseline", "A,B", "The baseline table's columns; by default those in use.", NAMES),
         Flag("confidence", "X", "Of every interval; by default 0.95."),
         Flag("confidence_type", "KIND", "For survival: log-log (the default), or log as in R."),
-        Flag("ties", "METHOD", "For Cox models: breslow (the default) or efron."),
+        Flag("ties", "METHOD", "For Cox models: efron (the default) or breslow."),
         Flag("time_unit", "UNIT", "What --time counts: days, weeks, months or years."),
         Flag("convert_to", "UNIT", "Another unit, to analyse the times in."),
     ],

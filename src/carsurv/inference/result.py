@@ -1,7 +1,7 @@
 """A test's statistics for a batch of trials, with the reason for any that has none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Literal, TypeAlias
 
@@ -135,6 +135,9 @@ class Result:
             for values in (self.statistic, *(array for each in others for array in each.values())):
                 values[trials] = np.nan
         return self
+
+    def without_estimates(self) -> "Result":
+        return replace(self, estimates={key: each * np.nan for key, each in self.estimates.items()})
 
     def pvalue(self, alternative: Alternative) -> Floats:
         if self.pvalues:

@@ -26,6 +26,7 @@ from carsurv.common.settings import (
 )
 from carsurv.decisions.rule import DecisionSettings, Rule
 from carsurv.decisions.stopping import Level
+from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.naming import from_text
@@ -83,6 +84,8 @@ class Study(DecisionSettings):
     """The levels of the tests, if not the file's."""
     alternative: Distinct[Alternative] | None = None
     """The alternatives, if not the file's."""
+    ties: Ties | None = None
+    """How Cox tests handle tied times, if not as the file says."""
     estimates: bool = False
     """Also report the bias, the standard errors and the coverage of the tests' estimates."""
     balance: bool = False
@@ -150,6 +153,8 @@ class StudyFile(Settings):
     """The levels of the tests."""
     alternative: Distinct[Alternative] = ("two-sided",)
     """`less` is the alternative of fewer events on treatment."""
+    ties: Ties | None = None
+    """How `cox` and `wald_model` handle tied times. By default efron, as in R."""
     cases: dict[EntryName, Case] = {}
     designs: dict[MemberName, AnyDesign] = {}
     tests: Annotated[dict[MemberName, AnyTest], Field(max_length=200)] = {}
@@ -187,7 +192,7 @@ class StudyFile(Settings):
 
     def rule(self, study: str) -> Rule:
         settings = self.studies[study]
-        own = {name: self.test(name) for name in settings.own_tests}
+        own = {name: self.test(name, study) for name in settings.own_tests}
         return settings.as_rule(has_looks=self.looks(study) > 1)._replace(tests=own)
 
     def endpoints(self, study: str) -> tuple[str, ...]:
@@ -201,7 +206,7 @@ class StudyFile(Settings):
     def tests_of(self, study: str) -> dict[str, Test]:
         """With those that its hypotheses have of their own."""
         settings = self.studies[study]
-        return {name: self.test(name) for name in (*settings.tests, *settings.own_tests)}
+        return {name: self.test(name, study) for name in (*settings.tests, *settings.own_tests)}
 
     def has_margin(self, study: str) -> bool:
         return any(test.margin is not None for test in self.tests_of(study).values())
@@ -225,9 +230,10 @@ class StudyFile(Settings):
         """The file's own names win."""
         return TESTS | self.tests
 
-    def test(self, name: str) -> Test:
+    def test(self, name: str, study: str | None = None) -> Test:
         """What an item of a study's `tests` stands for. An unknown one is a ValueError."""
         test = self.tests.get(name) or TESTS.get(name) or from_text(name, self.named_tests)
+        test = test.with_ties((study and self.studies[study].ties) or self.ties)
         return test if test.label else test.model_copy(update={"label": name})
 
     def _name_in(self, text: str) -> str:
@@ -237,7 +243,7 @@ class StudyFile(Settings):
     def tests_under(self, study: str, design: str) -> dict[str, Test]:
         settings = self.studies[study]
         omitted = settings.omit.get(design, ())
-        return {name: self.test(name) for name in settings.tests if name not in omitted}
+        return {name: self.test(name, study) for name in settings.tests if name not in omitted}
 
     def design_label(self, name: str) -> str:
         return self.designs[name].label or name
@@ -261,6 +267,7 @@ class StudyFile(Settings):
             seed=self.seed,
             alpha=self.alpha,
             alternative=self.alternative,
+            ties=self.ties,
             theory_patients=self.theory_patients,
             cases={name: self.cases[name] for name in cases},
             designs={name: self.designs[name] for name in designs},

@@ -43,14 +43,16 @@ def choose_number(kind: str, given: float | None, choices: Sequence[float]) -> f
     return by_text[choose(kind, None if given is None else number_text(given), list(by_text))]
 
 
-def choose_tests(file: StudyFile, scenario: Scenario, texts: Sequence[str]) -> dict[str, Test]:
+def choose_tests(
+    file: StudyFile, study: str, scenario: Scenario, texts: Sequence[str]
+) -> dict[str, Test]:
     """Those of `--tests`, which may be others than the study's."""
     tests: dict[str, Test] = {}
     for given in texts:
         # The members of `each` are not calls, and their group is no test.
         groups = {name.partition("(")[0]: test for name, test in file.tests.items()}
         its = [given] if given in file.tests else from_argument([given], file.named_tests | groups)
-        tests |= {text: file.test(text) for text in with_members(its, file.tests)}
+        tests |= {text: file.test(text, study) for text in with_members(its, file.tests)}
     for text, test in tests.items():
         if unusable := unusable_setting(scenario, test):
             raise InputError(f"{argument_name('tests')}: {text}: {unusable[1]}")

@@ -7,6 +7,7 @@ share of them. The patients keep their random numbers, so most of the error canc
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from itertools import product
 from typing import NamedTuple
@@ -19,10 +20,13 @@ from carsurv.cases.patients import Patients
 from carsurv.cases.scenario import Scenario
 from carsurv.cases.schedule import Look, planned_looks
 from carsurv.decisions.hypotheses import Hypothesis
-from carsurv.inference.comparison import compare
+from carsurv.inference.comparison import Comparison, compare
+from carsurv.inference.fits.efron import Risks
+from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Arms, Floats
+from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Shares, arms_at
 from carsurv.randomization.simple import Simple
 from carsurv.theory.components import SECTIONS
@@ -30,6 +34,10 @@ from carsurv.theory.components import SECTIONS
 # The fractional parts of its multiples spread evenly over (0, 1), so that cutting them at the arms'
 # shares keeps any run of patients near the allocation.
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# Continuous times are tied by rounding alone, and this share of tied events biases nothing.
+_FEW_TIED = 0.01
+# Each leaves about a third of the bias, even where half of the patients have one time.
+_REFITS = 6
 
 
 class Contrast(NamedTuple):
@@ -68,6 +76,35 @@ def _has_no_effect(patients: Patients, theta: float, contrast: Contrast) -> bool
     return all(map(np.array_equal, ours, theirs))
 
 
+def _with_ties_broken(model: Cox, comparison: Comparison) -> Comparison:
+    """Tied events in an order that is drawn from the fitted model.
+
+    Where many times are tied, even Efron's estimate of a conditional hazard ratio lies nearer 1
+    than it should, and a true value must not share that bias. So each event is placed within its
+    interval as a constant hazard would place it, and the model is fitted again, a few times over.
+    """
+    trials, sets = comparison.trials, comparison.trials.risk_sets_within(model.stratified)
+    if sets.deaths[sets.deaths > 1].sum() <= _FEW_TIED * sets.deaths.sum():
+        return comparison
+    [order], [event], [closes] = sets.order, sets.event, sets.closes
+    interval, broken = np.cumsum(closes) - closes, comparison
+    deaths = np.maximum(np.bincount(interval, event), 1)
+    columns = np.vstack([model.terms(trials)[0], comparison.treated])[:, order]
+    [uniforms] = Stream.named("order of tied events").uniforms(np.arange(1), len(order))
+    placed = np.full(len(order), 0.5)
+    for _ in range(_REFITS):
+        risks = Risks(sets, model.breslow_fit(broken).beta @ columns, "breslow")
+        [hazard] = risks.hazard_at_own_time
+        # Breslow's hazard takes an event's patient to be at risk for the whole interval.
+        exposure = 1 - np.bincount(interval, event * hazard * (1 - placed)) / deaths
+        hazard = np.maximum(hazard / np.maximum(exposure[interval], 1e-12), 1e-12)
+        placed = np.where(event, -np.log1p(uniforms * np.expm1(-hazard)) / hazard, 1)
+        time = np.empty(trials.time.shape)
+        time[0, order] = interval[-1] - interval + placed / 2
+        broken = replace(comparison, trials=replace(trials, time=time))
+    return broken
+
+
 def _estimates(
     patients: Patients, look: Look, theta: float, contrast: Contrast, tests: Sequence[Test]
 ) -> Iterator[list[float]]:
@@ -75,12 +112,15 @@ def _estimates(
     shares, arm, endpoint, where, _ = contrast
     turns = rotations(shares)
     design = Simple(allocation=shares[arm] / (shares[0] + shares[arm]))
-    named = {str(k): test.with_estimates() for k, test in enumerate(tests)}
     for turn in range(turns):
         arms = even_arms(patients.shape[1], shares, turn / turns)
         trials = cut(follow_up(patients, theta, arms), look, endpoint).trials(0, tests, where)
-        [results] = run_tests([(compare(trials, design, arms, arm), named)])
-        yield [result.estimates["estimate"][0] for result in results.values()]
+        comparison, wanted = compare(trials, design, arms, arm), []
+        for test in tests:
+            model = test.statistic
+            own = _with_ties_broken(model, comparison) if isinstance(model, Cox) else comparison
+            wanted.append((own, {"": test.with_estimates()}))
+        yield [results[""].estimates["estimate"][0] for results in run_tests(wanted)]
 
 
 def true_effects(

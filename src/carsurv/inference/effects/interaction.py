@@ -16,7 +16,7 @@ from scipy.special import chdtrc, fdtrc
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import unit_diagonal
-from carsurv.inference.effects.hazard_ratio import Effect, Ties, cox_effect
+from carsurv.inference.effects.hazard_ratio import Effect, cox_effect
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.statistic import Estimate
@@ -46,10 +46,10 @@ class Interaction(NamedTuple):
     pvalue: float
 
 
-def _effect(model: Cox, comparison: Comparison, result: Result, ties: Ties) -> Effect:
+def _effect(model: Cox, comparison: Comparison, result: Result) -> Effect:
     if result.failure[0]:
         return Effect(failure=Failure(result.failure[0]))
-    usual = cox_effect(model, comparison, ties)
+    usual = cox_effect(model, comparison)
     if result.design_effect is None:
         return usual
     return usual._replace(se=usual.se * np.sqrt(result.design_effect[0]))
@@ -79,16 +79,14 @@ def adjusted_by_level(
     return LevelEffects(effects, independent, zeros + np.inf, zeros, np.array(limits))
 
 
-def effects_by_level(
-    whole: Comparison, levels: Sequence[Flags], test: Test, ties: Ties
-) -> LevelEffects:
+def effects_by_level(whole: Comparison, levels: Sequence[Flags], test: Test) -> LevelEffects:
     """By a `test` of `Cox`, with the usual variance or the design's."""
     parts, model = _split(whole, levels), test.statistic
     assert isinstance(model, Cox)
     wanted = [(part, {"": test}) for part in parts]
     resampled = resample(wanted, [whole.trials] * len(parts))
     results = [each[""] for each in run_tests(wanted, resampled=resampled)]
-    effects = [_effect(model, *each, ties) for each in zip(parts, results, strict=True)]
+    effects = [_effect(model, *each) for each in zip(parts, results, strict=True)]
     pairs = zip(parts, effects, strict=True)
     usable = [test.request(part) for part, effect in pairs if not effect.failure]
     correlation = np.eye(len(usable))

@@ -12,8 +12,8 @@ This is the test of R's `cox.zph`. lifelines has only an approximation of it.
 import numpy as np
 
 from carsurv.inference.comparison import Comparison
-from carsurv.inference.effects.hazard_ratio import Ties, cox_effect
-from carsurv.inference.fits.efron import Likelihood
+from carsurv.inference.effects.hazard_ratio import cox_effect
+from carsurv.inference.fits.efron import Risks, Ties
 from carsurv.inference.result import Result
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.weighted import FlemingHarrington
@@ -21,7 +21,7 @@ from carsurv.inference.statistics.weighted import FlemingHarrington
 
 def trend_in_effect(comparison: Comparison, stratified: bool, ties: Ties) -> Result:
     """A positive statistic means that the hazard ratio rises with time."""
-    effect = cox_effect(Cox(stratified=stratified), comparison, ties)
+    effect = cox_effect(Cox(stratified=stratified, ties=ties), comparison)
     if effect.failure:
         return Result(np.array([np.nan]), np.array([effect.failure]))
     trials, treated = comparison.trials, comparison.treated.astype(float)
@@ -30,7 +30,8 @@ def trend_in_effect(comparison: Comparison, stratified: bool, ties: Ties) -> Res
     g_by_patient[trials.risk_sets.order[0]] = FlemingHarrington(rho=0, gamma=1).weights(trials)[0]
     sets = trials.risk_sets_within(stratified)
     with_event = sets.order[0, sets.event[0]]
-    [mu] = Likelihood(treated, sets, reduces=ties == "efron").means(np.array([effect.log]))
+    arms = treated[:, sets.order[0]]
+    mu = Risks(sets, effect.log * arms, ties).means(arms)[sets.event]
     v = mu * (1 - mu)
     g = g_by_patient[with_event]
     g -= np.average(g, weights=v)

@@ -13,7 +13,8 @@ from carsurv.inference.fits.partial_likelihood import (
     unrolled,
 )
 from carsurv.inference.fits.risk_sets import RiskSets
-from carsurv.inference.fits.two_groups import FURTHEST, risk_shares, solve_score
+from carsurv.inference.fits.treatment_score import risk_shares
+from carsurv.inference.fits.two_groups import FURTHEST, solve_score
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.compiler import helper, kernel
@@ -133,7 +134,7 @@ def fit_with_treatment(
 ) -> CoxFit:
     """Fit (W, I). Treatment comes last, so its information is 1 / var θ̂."""
     if covariates.shape[1] == 0:
-        theta, information = solve_score(sets, treated)
+        theta, information = solve_score(sets, treated, breslow=True)
         theta, trials = np.nan_to_num(theta).clip(-FURTHEST, FURTHEST), len(theta)
         share, converged = risk_shares(sets, treated, theta), np.ones(trials, np.bool_)
         slopes = np.zeros((trials, 1, 1))

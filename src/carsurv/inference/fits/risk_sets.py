@@ -34,6 +34,14 @@ class RiskSets(NamedTuple):
         """The row is the first of its stratum."""
         return self.at_risk == 1
 
+    @property
+    def has_ties(self) -> Flags:
+        """(trials,): some events share their time."""
+        return self.deaths.max(axis=1) > 1
+
+    def of_trials(self, trials: Flags) -> "RiskSets":
+        return RiskSets._make(each[trials] for each in self)
+
 
 @helper
 def _tie_gap(time: Floats, size: int) -> float:

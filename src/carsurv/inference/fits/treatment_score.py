@@ -114,3 +114,22 @@ def martingale_residuals(sets: RiskSets, share: Floats, weights: Floats | None =
     residuals = np.empty(share.shape)
     _fill_martingale_residuals(sets, share, weights, residuals)
     return residuals
+
+
+@kernel
+def _fill_shares(sets: RiskSets, treated: Flags, ratios: Floats, shares: Floats) -> None:
+    order, _, at_risk, _, _ = sets
+    for r in range(len(order)):
+        treated_at_risk = 0.0
+        for i in range(order.shape[1]):
+            arm = indicator(treated[r, order[r, i]])
+            treated_at_risk = arm if at_risk[r, i] == 1 else treated_at_risk + arm
+            total = treated_at_risk * ratios[r] + (at_risk[r, i] - treated_at_risk)
+            shares[r, i] = (arm * ratios[r] + (1 - arm)) / total
+
+
+def risk_shares(sets: RiskSets, treated: Flags, theta: Floats) -> Floats:
+    """(trials, rows): each row's share of the risk so far, at a finite log hazard ratio."""
+    shares = np.empty(treated.shape)
+    _fill_shares(sets, treated, np.exp(theta), shares)
+    return shares

@@ -19,8 +19,7 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import dot, products
-from carsurv.inference.fits.two_groups import FURTHEST
-from carsurv.inference.fits.weighted_score import weighted_score
+from carsurv.inference.fits.two_groups import FURTHEST, weighted_score
 from carsurv.inference.least_squares import LeastSquares, on_baseline
 from carsurv.inference.statistics.inversion import Inversion
 from carsurv.inference.statistics.logrank import LogRank

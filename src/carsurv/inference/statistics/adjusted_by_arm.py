@@ -10,9 +10,12 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.estimand import HAZARD_RATIO
+from carsurv.inference.fits.risk_sets import RiskSets
+from carsurv.inference.fits.treatment_score import risk_shares, score_residuals, treatment_score
 from carsurv.inference.fits.two_groups import solve_score
 from carsurv.inference.moments import Groups, total
-from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.result import Failure
+from carsurv.inference.statistics.cox_model import Cox, TreatmentFit
 from carsurv.inference.statistics.inversion import Inversion
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Acceptance, Estimate, Numerator, Statistic
@@ -25,6 +28,8 @@ from carsurv.randomization.design import Design
 
 # Standardized covariates whose sum of squares per patient is below this are constant.
 _CONSTANT = 1e-20
+# In standard errors. With this much bias, a 95% interval covers 94.3%.
+_MOST_PULL = 0.25
 
 
 class Adjustment(NamedTuple):
@@ -112,6 +117,30 @@ def _adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) 
     return _adjustment(predictions, treated, everyone)
 
 
+class _BreslowScore(LogRank):
+    """The log-rank statistic, with Breslow's score at an effect, as RobinCar2 has it."""
+
+    def _shares(self, comparison: Comparison) -> tuple[RiskSets, Floats]:
+        sets, fit = comparison.trials.without_covariates(self.stratified)
+        if comparison.effect is None:
+            return sets, fit.share
+        return sets, risk_shares(sets, comparison.treated, comparison.effect)
+
+    def score(self, comparison: Comparison) -> Numerator:
+        if comparison.effect is None:
+            return super().score(comparison)
+        at_none, at_effect = (
+            treatment_score(*self._shares(each), comparison.treated, None)
+            for each in (comparison.as_observed, comparison)
+        )
+        # Ties count as they do at no effect, so that the test agrees with the interval.
+        for_ties = at_none.hypergeometric / np.where(at_none.information, at_none.information, 1)
+        return Numerator(at_effect.score, at_effect.information * for_ties)
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        return score_residuals(*self._shares(comparison), comparison.treated, None)
+
+
 class AdjustedLogRank(Statistic):
     """The log-rank score and variance, less the parts that baseline data predict."""
 
@@ -127,6 +156,19 @@ class AdjustedLogRank(Statistic):
     def plain(self) -> LogRank:
         return LogRank(stratified=self.stratified)
 
+    @property
+    def _breslow(self) -> _BreslowScore:
+        return _BreslowScore(stratified=self.stratified)
+
+    def _unadjusted(self, comparison: Comparison) -> TreatmentFit:
+        return Cox(stratified=self.stratified, ties="breslow").fit(comparison)
+
+    def is_pulled_by_ties(self, comparison: Comparison) -> Flags:
+        """(trials,): Breslow's method moves the estimate enough to spoil its interval."""
+        theta, information = self.plain.root(comparison)
+        pull = np.where(np.isfinite(theta), theta - self._unadjusted(comparison).theta, 0)
+        return np.abs(pull) * np.sqrt(information) > _MOST_PULL
+
     def _adjustment(self, comparison: Comparison) -> Adjustment:
         def compute() -> Adjustment:
             treated = comparison.treated
@@ -136,10 +178,10 @@ class AdjustedLogRank(Statistic):
         return comparison.once(("adjustment", self), compute)
 
     def _parts(self, comparison: Comparison) -> Floats:
-        return comparison.once(("parts", self), lambda: self.plain.contributions(comparison))
+        return comparison.once(("parts", self), lambda: self._breslow.contributions(comparison))
 
     def score(self, comparison: Comparison) -> Numerator:
-        plain, adjustment = self.plain.score_once(comparison), self._adjustment(comparison)
+        plain, adjustment = self._breslow.score_once(comparison), self._adjustment(comparison)
         variance = plain.variance - adjustment.variance
         return Numerator(plain.value - adjustment.score, variance, plain.failures)
 
@@ -156,17 +198,16 @@ class AdjustedLogRank(Statistic):
         return comparison.once(("adjusted root", self), lambda: self._root(comparison))
 
     def _root(self, comparison: Comparison) -> tuple[Floats, Floats]:
-        unadjusted = Cox(stratified=self.stratified).fit(comparison).beta[:, -1]
-        adjustment = self._adjustment(comparison.supposing(unadjusted))
+        adjustment = self._adjustment(comparison.supposing(self._unadjusted(comparison).theta))
         sets = comparison.trials.risk_sets_within(self.stratified)
-        theta, information = solve_score(sets, comparison.treated, shift=adjustment.score)
+        theta, information = solve_score(sets, comparison.treated, adjustment.score, breslow=True)
         with np.errstate(divide="ignore", invalid="ignore"):  # Where the root is not finite.
             return theta, (information - adjustment.variance) / information**2
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         """RobinCar2's estimate. Its Wald interval can disagree with the test, and this cannot."""
         theta, variance = self.log_hazard_ratio(comparison)
-        is_infinite = Cox(stratified=self.stratified).score_once(comparison).has_failed
+        is_infinite = self._unadjusted(comparison).failures[Failure.INFINITE_EFFECT]
         theta, se = np.where(is_infinite | np.isinf(theta), np.nan, [theta, np.sqrt(variance)])
         limits = Inversion(self, self.plain, comparison).limits(acceptance)
         return Estimate(theta, se, *np.where(variance <= 0, np.nan, limits))

@@ -1,7 +1,7 @@
 """The statistics of the working Cox model."""
 
-from collections.abc import Sequence
-from typing import ClassVar, Literal
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import independent_increments
 from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.cox import CoxFit, fit_with_treatment
+from carsurv.inference.fits.efron import EfronFit, Risks, Ties, combined, fit_efron, in_rows
+from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.inference.fits.treatment_score import score_residuals
 from carsurv.inference.result import Failure
 from carsurv.inference.statistics.statistic import (
@@ -22,7 +24,7 @@ from carsurv.inference.statistics.statistic import (
 )
 from carsurv.inference.trials import Model, Trials
 from carsurv.inference.validity import Validity
-from carsurv.numerics.arrays import Floats
+from carsurv.numerics.arrays import Flags, Floats
 from carsurv.randomization.design import Design
 
 
@@ -71,10 +73,19 @@ class CoxScore(Statistic):
         return "fair_coin"
 
 
+class TreatmentFit(NamedTuple):
+    """Treatment's coefficient in a Cox model. Each is (trials,)."""
+
+    theta: Floats
+    information: Floats
+    """The inverse of its variance."""
+    failures: Mapping[Failure, Flags]
+
+
 class Cox(StratifiedStatistic):
     """Wald's test: θ̂ over its model-based standard error, as U = θ̂ I with the variance I."""
 
-    version: ClassVar[int] = 1
+    version: ClassVar[int] = 2
     has_contributions = True
     takes_any_effect = True
     estimand = HAZARD_RATIO
@@ -82,11 +93,13 @@ class Cox(StratifiedStatistic):
     method: Literal["cox"] = "cox"
     covariates: bool = False
     """Put the working model's terms beside treatment."""
+    ties: Ties | None = None
+    """By default that of the study or the plan, which is efron unless it says otherwise."""
 
     def terms(self, trials: Trials) -> Floats:
         return trials.covariates if self.covariates else trials.covariates[:, :0]
 
-    def fit(self, comparison: Comparison) -> CoxFit:
+    def breslow_fit(self, comparison: Comparison) -> CoxFit:
         def fit() -> CoxFit:
             trials, treated = comparison.trials, comparison.treated
             terms, sets = self.terms(trials), trials.risk_sets_within(self.stratified)
@@ -98,21 +111,59 @@ class Cox(StratifiedStatistic):
 
         return comparison.as_observed.once(("cox", self.stratified, self.covariates), fit)
 
-    def score(self, comparison: Comparison) -> Numerator:
-        fit = self.fit(comparison)
-        information = fit.information[:, -1]
+    def _columns(self, comparison: Comparison, trials: Flags) -> tuple[Floats, RiskSets]:
+        """The model's columns, with treatment last, and the risk sets of some trials."""
+        columns = self.terms(comparison.trials)[trials], comparison.treated[trials, None]
+        sets = comparison.trials.risk_sets_within(self.stratified)
+        return np.concatenate(columns, axis=1), sets.of_trials(trials)
+
+    def _efron(self, comparison: Comparison) -> tuple[Flags, EfronFit] | None:
+        """The trials in which Efron's fit is wanted and differs from Breslow's, with that fit."""
+
+        def fit() -> tuple[Flags, EfronFit] | None:
+            start = self.breslow_fit(comparison)
+            has_ties = comparison.trials.risk_sets_within(self.stratified).has_ties
+            if not (tied := has_ties & start.converged & ~start.unbounded[:, -1]).any():
+                return None
+            data = self._columns(comparison, tied)
+            return tied, fit_efron(*data, start.beta[tied], start.unbounded[tied])
+
+        key = "efron", self.stratified, self.covariates
+        return None if self.ties == "breslow" else comparison.as_observed.once(key, fit)
+
+    def fit(self, comparison: Comparison) -> TreatmentFit:
+        start = self.breslow_fit(comparison)
+        theta, information = start.beta[:, -1].copy(), start.information[:, -1].copy()
+        converged = start.converged.copy()
+        if refitted := self._efron(comparison):
+            tied, efron = refitted
+            theta[tied], information[tied] = efron.beta[:, -1], 1 / efron.covariance[:, -1, -1]
+            converged[tied] = efron.converged
         # As θ̂ diverges the statistic tends to 0, which would pass for a non-rejection.
-        failures = {Failure.INFINITE_EFFECT: fit.unbounded[:, -1], **fit.failures}
-        excess = fit.beta[:, -1] - (0 if comparison.effect is None else comparison.effect)
+        is_infinite = start.unbounded[:, -1]
+        failures = {Failure.INFINITE_EFFECT: is_infinite, Failure.NOT_CONVERGED: ~converged}
+        return TreatmentFit(theta, information, failures)
+
+    def score(self, comparison: Comparison) -> Numerator:
+        theta, information, failures = self.fit(comparison)
+        excess = theta - (0 if comparison.effect is None else comparison.effect)
         return Numerator(excess * information, information, failures)
 
     def contributions(self, comparison: Comparison) -> Floats:
         """The score residuals at the estimate, of the part of treatment that the terms miss."""
-        trials, fit = comparison.trials, self.fit(comparison)
+        trials, fit = comparison.trials, self.breslow_fit(comparison)
         parts: list[Floats] = []
         for j, values in enumerate([*self.terms(trials).swapaxes(0, 1), comparison.treated * 1.0]):
             parts.append(values - sum(fit.slopes[:, j, [k]] * parts[k] for k in range(j)))
-        return score_residuals(trials.risk_sets_within(self.stratified), fit.share, parts[-1], None)
+        phi = score_residuals(trials.risk_sets_within(self.stratified), fit.share, parts[-1], None)
+        if refitted := self._efron(comparison):
+            tied, efron = refitted
+            covariates, sets = self._columns(comparison, tied)
+            columns, last = in_rows(covariates, sets), efron.covariance[:, -1]
+            missed = combined(last / last[:, -1:], columns)
+            residuals = Risks(sets, combined(efron.beta, columns)).score_residuals(missed)
+            phi[np.flatnonzero(tied)[:, None], sets.order] = residuals
+        return phi
 
     def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
         return independent_increments([self.score_once(each).variance for each in looks])
@@ -137,7 +188,7 @@ class Cox(StratifiedStatistic):
 class Wald(Cox):
     """The paper's case of it: the working model, with no strata."""
 
-    version: ClassVar[int] = 1
+    version: ClassVar[int] = 2
 
     method: Literal["wald"] = "wald"  # type: ignore[assignment]
     covariates: Literal[True] = True

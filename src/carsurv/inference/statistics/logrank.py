@@ -8,14 +8,12 @@ import numpy as np
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import independent_increments
 from carsurv.inference.estimand import HAZARD_RATIO
-from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.inference.fits.treatment_score import (
     martingale_residuals,
     score_residuals,
     treatment_score,
 )
-from carsurv.inference.fits.two_groups import risk_shares, solve_score
-from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.fits.two_groups import Root, Score, score_at, solve_score
 from carsurv.inference.statistics.statistic import (
     Acceptance,
     Assumption,
@@ -41,30 +39,15 @@ class RankStatistic(StratifiedStatistic):
         """(trials,): what the formula's weights were divided by."""
         return np.ones(len(trials.time))
 
-    def _risks(self, comparison: Comparison) -> tuple[RiskSets, Floats]:
-        """The risk sets, and each row's share of the risk at the comparison's log hazard ratio."""
-        sets, fit = comparison.trials.without_covariates(self.stratified)
-        if (effect := comparison.effect) is None:
-            return sets, fit.share
-        key = "risk shares", self.stratified
-        return sets, comparison.once(key, lambda: risk_shares(sets, comparison.treated, effect))
-
     def score(self, comparison: Comparison) -> Numerator:
         sets, fit = comparison.trials.without_covariates(self.stratified)
-        treated, weights = comparison.treated, self.weights(comparison.trials)
-        at_none = comparison.as_observed.once(
-            ("at no effect", self), lambda: treatment_score(sets, fit.share, treated, weights)
-        )
-        if comparison.effect is None:
-            return Numerator(at_none.score, at_none.hypergeometric, fit.failures)
-        # Ties count as they do at no effect, so that the test agrees with the interval.
-        for_ties = at_none.hypergeometric / np.where(at_none.information, at_none.information, 1)
-        parts = treatment_score(*self._risks(comparison), treated, weights)
-        return Numerator(parts.score, parts.information * for_ties, fit.failures)
+        weights = self.weights(comparison.trials)
+        parts = treatment_score(sets, fit.share, comparison.treated, weights)
+        return Numerator(parts.score, parts.hypergeometric)
 
     def contributions(self, comparison: Comparison) -> Floats:
-        weights = self.weights(comparison.trials)
-        return score_residuals(*self._risks(comparison), comparison.treated, weights)
+        sets, fit = comparison.trials.without_covariates(self.stratified)
+        return score_residuals(sets, fit.share, comparison.treated, self.weights(comparison.trials))
 
     def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
         """The increments are independent whatever the weights (Tsiatis, 1982)."""
@@ -86,22 +69,50 @@ class LogRank(RankStatistic):
 
     method: Literal["logrank"] = "logrank"
 
-    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
-        """Cox's estimate, with the interval of the values that the score test would not reject.
+    def _at_effect(self, comparison: Comparison) -> Score:
+        """At no effect, the rank statistic's own kernels give the same more quickly."""
+        sets, treated = comparison.trials.risk_sets_within(self.stratified), comparison.treated
+        theta = np.zeros(len(treated)) if comparison.effect is None else comparison.effect
+        return comparison.once(("at effect", self), lambda: score_at(sets, treated, theta))
 
-        In a test of θ₀, the interval is the θ at which U(θ) √(I(θ₀) / I(θ)) lies among the values
+    def score(self, comparison: Comparison) -> Numerator:
+        if comparison.effect is None:
+            return super().score(comparison)
+        score = self._at_effect(comparison)
+        return Numerator(score.value, score.variance)
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        if comparison.effect is None:
+            return super().contributions(comparison)
+        return self._at_effect(comparison).contributions
+
+    def estimate_per_score(self, comparison: Comparison) -> Floats:
+        """Ties make U steeper in θ than its variance says."""
+        variance = self.score_once(comparison).variance
+        if not (has_ties := comparison.trials.risk_sets_within(self.stratified).has_ties).any():
+            return 1 / variance
+        return 1 / np.where(has_ties, self._at_effect(comparison).steepness, variance)
+
+    def root(self, comparison: Comparison) -> Root:
+        """The log hazard ratio at which U is 0. Without ties it is Cox's estimate."""
+        sets, treated = comparison.trials.risk_sets_within(self.stratified), comparison.treated
+        return comparison.as_observed.once(("root", self), lambda: solve_score(sets, treated))
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        """The `root`, with the interval of the values that the score test would not reject.
+
+        In a test of θ₀, the interval is the θ at which U(θ) √(V(θ₀) / V(θ)) lies among the values
         of U(θ₀) that the test accepts. So it excludes θ₀ exactly when the test rejects.
         """
-        (sets, share), treated = self._risks(comparison), comparison.treated
-        wald = Cox(stratified=self.stratified).score_once(comparison.as_observed)
-        at_null = treatment_score(sets, share, treated, None).information
+        sets, treated = comparison.trials.risk_sets_within(self.stratified), comparison.treated
+        at_null, (theta, information) = self.score_once(comparison).variance, self.root(comparison)
         lower, upper = (
             solve_score(sets, treated, z=score / np.sqrt(at_null)).theta
             for score in (acceptance.high, acceptance.low)
         )
-        information = np.where(wald.has_failed, np.nan, wald.variance)
         se = np.sqrt(acceptance.variance / at_null / information)
-        return Estimate(wald.value / information, se, lower, upper)
+        estimate, se = np.where(np.isfinite(theta), [theta, se], np.nan)
+        return Estimate(estimate, se, lower, upper)
 
     @property
     def nanoseconds(self) -> float:

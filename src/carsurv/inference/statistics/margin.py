@@ -34,6 +34,9 @@ class AtMargin(Statistic):
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         return self.plain.estimate(comparison.supposing(self.effect), acceptance)
 
+    def estimate_per_score(self, comparison: Comparison) -> Floats:
+        return self.plain.estimate_per_score(comparison.supposing(self.effect))
+
     def usual_validity(self, design: Design) -> Validity:
         return self.plain.usual_validity(design)
 

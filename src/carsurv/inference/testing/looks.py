@@ -6,7 +6,7 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import unit_diagonal
-from carsurv.inference.fits.two_groups import FURTHEST, solve_score
+from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Result
 from carsurv.inference.statistics.adjusted import adjusted
 from carsurv.inference.statistics.cox_model import Cox
@@ -66,13 +66,14 @@ def look_fields(looks: int) -> list[str]:
 
 
 def _log_hazard_ratio(statistic: Statistic, comparison: Comparison) -> Floats:
-    """Cox's estimate within the statistic's strata. With no finite one, it is far from 0."""
-    if isinstance(statistic, Cox) and statistic.covariates:
-        return statistic.fit(comparison).beta[:, -1]
+    """A Cox test's own, or else the log-rank test's within the same strata.
+
+    With no finite one, it is far from 0.
+    """
+    if isinstance(statistic, Cox):
+        return statistic.fit(comparison).theta
     stratified = isinstance(statistic, StratifiedStatistic) and statistic.stratified
-    sets, treated = comparison.trials.risk_sets_within(stratified), comparison.treated
-    root = comparison.once(("log hazard ratio", stratified), lambda: solve_score(sets, treated))
-    return root.theta.clip(-FURTHEST, FURTHEST)
+    return LogRank(stratified=stratified).root(comparison).theta.clip(-FURTHEST, FURTHEST)
 
 
 def _effect(test: Test, request: Request, result: Result) -> tuple[Floats, Floats]:
@@ -80,8 +81,8 @@ def _effect(test: Test, request: Request, result: Result) -> tuple[Floats, Float
     statistic, comparison = test.statistic, request.comparison
     if not isinstance(statistic, LogRank | Cox) or result.variance is None:
         return _log_hazard_ratio(statistic, comparison), np.full(len(result.statistic), np.nan)
-    # U is about the log hazard ratio times its usual, unadjusted variance.
-    error = np.sqrt(result.variance) / test.unadjusted.request(comparison).score.variance
+    # Adjustment keeps U's scale.
+    error = np.sqrt(result.variance) * test.unadjusted.computed.estimate_per_score(comparison)
     if not test.adjusted:
         return _log_hazard_ratio(statistic, comparison), error
     root = adjusted(statistic, test.adjusted).log_hazard_ratio(comparison)

@@ -10,6 +10,7 @@ from carsurv.common.calls import WrittenCall, parse_calls
 from carsurv.common.errors import argument_mistake, shorten, unknown, unknown_method
 from carsurv.common.settings import Label, Number, Settings, explain, mistake
 from carsurv.common.text import printable
+from carsurv.inference.statistics.cox_model import Cox, Wald
 from carsurv.inference.stratification import Terms
 from carsurv.inference.testing.registry import METHODS, TESTS, VARIANCES
 from carsurv.inference.testing.test import Test
@@ -126,6 +127,8 @@ def text_of(test: Test) -> str:
     for name, each in TESTS.items():
         if (each.computed, each.variance) == (test.computed, test.variance):
             return name
+    if isinstance(test.statistic, Wald):  # Its name takes no settings.
+        test = test.changed(statistic=Cox(covariates=True, ties=test.statistic.ties))
     settings = test.chosen
     if test.variance.name != "usual":
         settings["variance"] = test.variance.name

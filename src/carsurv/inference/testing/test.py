@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 from pydantic import InstanceOf, model_validator
 
 from carsurv.common.settings import Label, Number, Settings, mistake
 from carsurv.inference.comparison import Comparison
+from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.adjusted import adjusted
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.margin import AtMargin, check_margin
 from carsurv.inference.statistics.statistic import (
     Assumption,
@@ -132,8 +135,15 @@ class Test(Settings):
 
     @property
     def estimator(self) -> "Test":
-        """Tests that differ only in their variance, adjustment or margin have one estimand."""
-        return Test(statistic=self.unadjusted.statistic)
+        """Tests that differ only in their variance, adjustment, margin or ties have one estimand.
+
+        A Cox model of treatment alone has the log-rank test's, whose estimate no ties bias.
+        """
+        statistic = self.unadjusted.statistic
+        if isinstance(statistic, Cox):
+            kind = partial(Cox, covariates=True) if statistic.covariates else LogRank
+            return Test(statistic=kind(stratified=statistic.stratified))
+        return Test(statistic=statistic)
 
     def request(self, comparison: Comparison) -> Request:
         return Request(self.computed, self.variance, comparison)
@@ -153,6 +163,12 @@ class Test(Settings):
 
     def stratified_on(self, stratified: Stratification) -> "Test":
         return self.changed(statistic=self.statistic.model_copy(update={"stratified": stratified}))
+
+    def with_ties(self, ties: Ties | None) -> "Test":
+        """Under a study's or a plan's `ties`, which only a Cox model with none of its own takes."""
+        if ties != "breslow" or not isinstance(self.statistic, Cox) or self.statistic.ties:
+            return self
+        return self.changed(statistic=self.statistic.model_copy(update={"ties": ties}))
 
     @property
     def has_pvalues(self) -> bool:

@@ -70,7 +70,7 @@ class StudyResults:
 
     @cached_property
     def tests(self) -> dict[str, Test]:
-        return {name: self.file.test(name) for name in self.study.tests}
+        return {name: self.file.test(name, self.name) for name in self.study.tests}
 
     @property
     def is_protocol(self) -> bool:

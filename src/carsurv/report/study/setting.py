@@ -131,7 +131,8 @@ def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> It
     yield Heading("Methods", "methods")
     yield Paragraph(
         "Unadjusted log-rank tests use no covariates; score and Wald tests use the case's working "
-        "model, a Cox model with Breslow's handling of ties. Calibration by the design's ν is that "
+        "model, a Cox model. Score tests handle ties by Breslow's method, and Wald tests by "
+        "Efron's unless their settings name Breslow's. Calibration by the design's ν is that "
         "of Ye and Shao (2020), “Robust Tests for Treatment Effect in Survival Analysis under "
         "Covariate-Adaptive Randomization”. The variance that comes from rerunning the design is "
         "carsurv's own."

@@ -100,7 +100,10 @@ def _primary(analysis: Findings, test: Test) -> Iterator[str]:
             "it does not reject. It estimates the same quantity as the unadjusted one."
         )
     elif isinstance(test.statistic, LogRank):
-        yield "Its hazard ratio is Cox's, with the interval of the values that it does not reject."
+        yield (
+            "Its hazard ratio is the one at which its score is zero, which without ties is Cox's, "
+            "with the interval of the values that it does not reject."
+        )
     if estimand and test.margin is not None:
         yield (
             f"It is a test of {test.claim(analysis.context.plan.alternative)}, against the "
@@ -254,13 +257,12 @@ def _models(analysis: Findings) -> Iterator[str]:
         "Proportional hazards were checked by a score test on the Kaplan–Meier time scale "
         "(Grambsch and Therneau, 1994)."
     )
-    if analysis.context.plan.ties == "efron":
-        yield (
-            "Ties were handled by Efron's method in Cox models (Cox, 1972), and by Breslow's in "
-            "the tests."
-        )
-    else:
-        yield "In Cox models (Cox, 1972) and in tests, ties were handled by Breslow's method."
+    method = analysis.context.plan.ties.capitalize()
+    yield (
+        f"Cox models (Cox, 1972) handled ties by {method}'s method. "
+        "The log-rank test's score took tied events one by one, each removing its expected share "
+        "of either arm."
+    )
 
 
 def _intervals(analysis: Findings) -> Iterator[str]:
@@ -290,6 +292,7 @@ def methods_paragraphs(analysis: Findings) -> list[str]:
         _of_all(analysis, _several_arms),
         _of_all(analysis, _monitoring),
         list(graph_methods(analysis)),
-        _of_all(analysis, _models, _intervals),
+        _of_all(analysis, _models),
+        _of_all(analysis, _intervals),
     )
     return [" ".join(sentences) for sentences in paragraphs if sentences]

@@ -111,8 +111,13 @@ def _name_and_settings(analysis: Findings, statistic: Statistic) -> tuple[str, s
             return "cumulative incidence", f"at {time_text(analysis, time)}"
         case Gray():
             return "Gray", ""
-        case Cox(covariates=covariates):
-            return "Cox–Wald", "with the covariates" if covariates else ""
+        case Cox(covariates=covariates, ties=ties):
+            own_ties = (
+                ties not in (None, analysis.context.plan.ties) and f"{ties} ties".capitalize()
+            )
+            return "Cox–Wald", "; ".join(
+                filter(None, ["with the covariates" * covariates, own_ties])
+            )
     return None
 
 

@@ -126,6 +126,10 @@ def estimate_truths(sample: TruthSample) -> Truths:
     )
 
 
+def study_truths(file: StudyFile, study: str) -> dict[str, Truths]:
+    return {each.key: estimate_truths(each) for each in truth_samples(file, study)}
+
+
 def write_truths(path: Path, sample: TruthSample) -> None:
     write_text(path, json.dumps(estimate_truths(sample).tolist()))
 

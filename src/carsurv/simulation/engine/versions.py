@@ -14,6 +14,7 @@ from carsurv.cases.case import Case
 from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.cases.expressions import Draw, walk
 from carsurv.inference.statistics.adjusted import Adjusted
+from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.margin import AtMargin
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
@@ -23,13 +24,16 @@ from carsurv.randomization.design import Design
 CORE = 1
 # The dates that accrual rates give, and what a test stores at each of several looks.
 ACCRUAL = 1
-LOOKS = 2
-# How a file is read and its rows are drawn.
+LOOKS = 3
+# The log-rank test's score at an effect, which gives its estimate and its margin.
+SCORE_AT_EFFECT = 2
+# How a file is read and its rows are drawn, and how its Cox model is fitted.
 POPULATION = 1
+FITTED_MODEL = 2
 # The estimates of large-sample limits and of true effects, and the tables of imbalances and of
 # balance.
 THEORY = 1
-TRUTH = 1
+TRUTH = 2
 IMBALANCE = 1
 BALANCE = 1
 
@@ -54,6 +58,8 @@ def of_case(case: Case) -> Versions:
     used |= {f"draw {name}": DISTRIBUTIONS[name].version for name in names}
     if case.population:
         used["population"] = POPULATION
+    if case.population and case.population.model and case.is_fitted:
+        used["fitted model"] = FITTED_MODEL
     if case.accrual:
         used["accrual"] = ACCRUAL
     if case.looks > 1:
@@ -74,4 +80,6 @@ def of_test(test: Test) -> Versions:
         used["adjustment"] = Adjusted.version
     if test.margin is not None:
         used["margin"] = AtMargin.version
+    if isinstance(test.statistic, LogRank) and (test.estimates or test.margin is not None):
+        used["score at an effect"] = SCORE_AT_EFFECT
     return used

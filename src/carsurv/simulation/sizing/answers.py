@@ -92,7 +92,7 @@ class Search:
         effect = {"theta": cell.theta}
         if self.as_ratio:
             effect = {"hazard_ratio": float(f"{math.exp(cell.theta):.12g}")}
-        kept = {"title", "resamples", "spending", "futility", "multiplicity", "look_back"}
+        kept = {"title", "resamples", "spending", "futility", "multiplicity", "look_back", "ties"}
         rule = {
             "planned_events": cell.rule.planned_events,
             "hypotheses": cell.rule.hypotheses or None,

@@ -1,7 +1,8 @@
 """A population's rows as arrays. They are read from the user's file, and never written anywhere."""
 
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -16,6 +17,7 @@ from carsurv.common.caller import in_plan
 from carsurv.common.errors import InputError, counted, keys_and_cause
 from carsurv.common.memory import Remembering
 from carsurv.common.settings import mistake
+from carsurv.common.text import joined
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.files.opening import read_table
 from carsurv.reading.patients.earlier import (
@@ -59,12 +61,25 @@ def as_name(heading: object) -> str:
     return f"_{name}" if name[:1].isdigit() else name
 
 
-def headings_by_name(table: Source) -> dict[str, str]:
-    """A name may be in capitals or not. The heading that is just that name comes first."""
-    every = sorted(map(tidy, table.headings), key=str.isidentifier)
-    names = {as_name(heading): heading for heading in every if as_name(heading)}
-    forms = str.upper, str.capitalize, str.lower
-    return {form(name): heading for form in forms for name, heading in names.items()} | names
+def headings_by_name(table: Source) -> dict[str, list[str]]:
+    """Those that each name could mean, in capitals or not. One that is just that name wins."""
+    as_written: dict[str, list[str]] = defaultdict(list)
+    in_other_case: dict[str, list[str]] = defaultdict(list)
+    headings = [each for each in dict.fromkeys(map(tidy, table.headings)) if as_name(each)]
+    for heading in headings:
+        as_written[name := as_name(heading)].append(heading)
+        for form in {name.upper(), name.capitalize(), name.lower()} - {name}:
+            in_other_case[form].append(heading)
+    exact = {heading: [heading] for heading in headings if as_name(heading) == heading}
+    return {**in_other_case, **as_written, **exact}
+
+
+def heading_for(name: str, headings: Sequence[str]) -> str:
+    """The only one of the `headings` that a name could mean."""
+    if len(headings) > 1:
+        columns = joined(map(repr, headings))
+        raise mistake(f"the columns {columns} would all be called {name}; rename them in the file")
+    return headings[0]
 
 
 @contextmanager
@@ -121,28 +136,31 @@ class Pool(Remembering):
         return len(self.trial.source.frame)
 
     @cached_property
-    def headings(self) -> dict[str, str]:
+    def headings(self) -> dict[str, list[str]]:
         return headings_by_name(self.trial.source)
 
     @property
     def terms(self) -> list[str]:
         """The model's, as a working model has them."""
-        forms = {False: "{}", True: "factor({})"}
-        source = self.trial.source
-        return [
-            forms[is_factor].format(as_name(source.frame.columns[source.position(name)]))
-            for name, _, is_factor in self.trial.terms
-        ]
+        source, terms = self.trial.source, []
+        for column, _, is_factor in self.trial.terms:
+            name = as_name(heading := tidy(source.frame.columns[source.position(column)]))
+            heading_for(name, [*dict.fromkeys([heading, *self.headings.get(name, ())])])
+            terms.append(f"factor({name})" if is_factor else name)
+        return terms
+
+    def _heading(self, name: str) -> str:
+        return heading_for(name, self.headings[name])
 
     def _having(self, name: str) -> EarlierTrial:
         """A test may name a column that the case does not, and that was not read."""
-        heading = self.headings[name]
+        heading = self._heading(name)
         return self.trial if self.trial.source.has(heading) else self._read(heading)
 
     def column(self, name: str) -> Column:
         def read() -> Column:
             with _as_mistake():
-                return self._having(name).column(self.headings[name])
+                return self._having(name).column(self._heading(name))
 
         return self.once(name, read)
 
@@ -151,7 +169,7 @@ class Pool(Remembering):
 
         def compare() -> Floats:
             with _as_mistake():
-                return self._having(name).has_level(self.headings[name], str(level)) * 1.0
+                return self._having(name).has_level(self._heading(name), str(level)) * 1.0
 
         values = self.column(name).values
         return values if level is None else self.once((name, level), compare)

@@ -40,7 +40,10 @@ def fit_model(matrix: Floats, outcomes: "Outcomes", strata: Integers, ridge: flo
     if varies.any():
         time, event, spread = outcomes.time[None], outcomes.event[None], matrix.std(axis=1, ddof=1)
         pooled = sort_risk_sets(time, event, np.ones(time.shape, np.bool_))
-        sets, start = within_strata(pooled, event, strata[None]), np.zeros((1, varies.sum()))
+        sets, start = (
+            within_strata(pooled, event, strata[None].astype(np.uint32)),
+            np.zeros((1, varies.sum())),
+        )
         fit = fit_efron(
             (matrix[varies] / spread[varies, None])[None], sets, start, start > 0, ridge
         )

@@ -36,14 +36,15 @@ def take_sources(document: YamlFile) -> dict[str, Any]:
 
 def with_population(case: Case, source: Any) -> dict[str, Any]:
     """The keys that change once the case's file is read."""
-    from carsurv.cases.pool import Found, Pool, headings_by_name
+    from carsurv.cases.pool import Found, Pool, heading_for, headings_by_name
     from carsurv.reading.columns.covariates import column_of
     from carsurv.reading.table.commas import item_text
 
     assert case.population
     table = Pool(case.population.stated, Found(source)).table(*case.free_names)
     headings = headings_by_name(table)
-    used = [item_text(headings[name]) for name in case.free_names if name in headings]
+    names = (name for name in case.free_names if name in headings)
+    used = [item_text(heading_for(name, headings[name])) for name in names]
     population = case.population.model_dump() | {
         "columns": [*dict.fromkeys([*case.population.columns, *used])]
     }

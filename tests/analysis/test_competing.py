@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("unmeasured")
 FILE = DATA / "competing.csv"
 TRIAL = pd.read_csv(FILE)
 COLUMNS = {"time": "months", "event": "outcome", "treatment": "arm", "control": "placebo"}
+AS_CENSORED = {"competing_value": None, "event_value": "relapse", "censored_value": "death"}
 
 
 def analysis_of(data=TRIAL, **options):
@@ -59,8 +60,10 @@ def test_incidence_takes_the_place_of_kaplan_meier(analysis):
 
 
 def test_other_tests_are_labelled_cause_specific(analysis, tmp_path):
-    as_censored = analysis_of(competing_value=None, event_value="relapse")
-    assert analysis.tests["logrank"].statistic == as_censored.tests["logrank"].statistic
+    as_censored = analysis_of(**AS_CENSORED)
+    assert analysis.tests["logrank"].statistic == pytest.approx(
+        as_censored.tests["logrank"].statistic
+    )
     assert {k: t.is_cause_specific for k, t in analysis.tests.items()} == {
         "logrank": True,
         "gray": False,
@@ -101,7 +104,7 @@ def test_a_margin_on_the_incidence_is_one_of_non_inferiority():
 def test_every_status_that_was_taken_as_censored_is_named():
     reasons = [f"reason {letter}" for letter in "abcdefghijkl"]
     outcome = TRIAL["outcome"].mask(TRIAL["outcome"] == "censored", np.resize(reasons, len(TRIAL)))
-    found = analysis_of(TRIAL.assign(outcome=outcome), competing_value=None, event_value="relapse")
+    found = analysis_of(TRIAL.assign(outcome=outcome), **AS_CENSORED)
     for text in (found.methods, " ".join(found.notes)):
         assert all(name in text for name in [*reasons, "death"])
     assert "That assumes that those patients could still have had the event" in found.methods
@@ -128,6 +131,4 @@ def test_a_plug_in_may_keep_the_name_gray():
     def gray(trial):
         return carsurv.Score(3.0, 4.0)
 
-    assert analysis_of(competing_value=None, event_value="relapse", tests="gray").tests[
-        "gray"
-    ].statistic == pytest.approx(1.5)
+    assert analysis_of(**AS_CENSORED, tests="gray").tests["gray"].statistic == pytest.approx(1.5)

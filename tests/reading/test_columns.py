@@ -75,5 +75,5 @@ def test_a_covariate_that_copies_the_arm(run, clean):
     assert "'kit': it tells" in run(data, "--covariates kit").error
     assert "'kit': it tells" in run(data, "--strata kit").error
     assert "'age': with total it tells" in run(data, "--covariates id,age,total").error
-    assert "taken above all" in run(data, "--covariates age,taken").warnings
+    assert "'taken': alone or with" in run(data, "--covariates age,taken").error
     assert run(data, "--strata age").is_same() and not run(data, "--covariates age,id").warnings

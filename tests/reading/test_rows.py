@@ -96,7 +96,8 @@ def test_recognized_identifiers(run, clean, name):
 
 def test_an_identifier_that_is_not_recognized(run, clean):
     twice = pd.concat([clean, clean]).rename(columns={"id": "code"})
-    assert "as if each patient had 2 rows" in run(twice).warnings
+    assert "as if each patient had 2 rows" in run(twice).error
+    assert run(twice, "--id ''").json["tests"]["logrank"]["n"] == 120
     assert "'code', lines 2, 62" in run(twice, "--id code").error
 
 
@@ -107,8 +108,7 @@ def test_the_patients_identifier_outranks_the_rows(run, clean):
 
 def test_numbers_that_start_again_in_each_centre(run, clean):
     data = clean.assign(id=np.arange(60) % 20, centre=np.arange(60) // 20)
-    found = run(data)
-    assert found.is_same() and "never with the same centre" in found.warnings
+    assert "--id id,centre" in run(data).error and run(data, "--id id,centre").is_same()
     renamed = data.rename(columns={"centre": "town"})
     assert "--id" in run(renamed).error
     for flags in ("--id town,id", "--id ''"):
@@ -117,7 +117,8 @@ def test_numbers_that_start_again_in_each_centre(run, clean):
 
 def test_a_number_in_both_arms(run, clean):
     counted = clean.groupby("arm").cumcount() + 1
-    assert run(clean.assign(id=counted)).is_same()
+    assert "--id id,arm" in run(clean.assign(id=counted)).error
+    assert run(clean.assign(id=counted), "--id id,arm").is_same()
     assert "comes 2 times" in run(clean.assign(id=counted * 7)).error
 
 

@@ -68,9 +68,9 @@ def test_labels_that_leave_doubt_are_shown(run, labelled, labels):
     assert run(labelled(labels), f"--event-value '{next(iter(labels.values()))}'").is_same()
 
 
-def test_a_description_that_disagrees_draws_a_warning(run, labelled):
+def test_a_description_that_disagrees_is_asked_about(run, labelled):
     found = run(labelled({1: "Yes", 0: "No"}, column_labels={"status": "Censored?"}))
-    assert "'Censored?', suggests that it flags censoring" in found.warnings
+    assert "'Censored?', suggests that it flags censoring" in found.error
 
 
 @pytest.mark.parametrize(
@@ -116,11 +116,10 @@ def test_names_that_say_nothing_against_it(run, clean, name):
     assert found.is_same() and not found.warnings
 
 
-def test_cens_is_an_event_as_in_gbsg2_but_with_a_warning(run, clean):
+def test_cens_could_mean_either(run, clean):
     data = coded(clean, 1, 0, "cens")
-    found = run(data, "--event cens")
-    assert found.is_same() and "give it as --censor" in found.warnings
-    assert not run(data, "--event cens --event-value 1").warnings
+    assert "give it as --censor, or else name" in run(data, "--event cens").error
+    assert run(data, "--event cens --event-value 1").is_same()
 
 
 def test_a_legend_in_the_heading(run, clean):
@@ -152,7 +151,9 @@ def test_none_among_outcomes_is_no_event(run):
     error = run("status_none.csv", "--event outcome").error
     assert "'Death', 'None', 'Relapse'" in error and "missing" not in error
     one = run("status_none.csv", "--event outcome --event-value Death")
-    assert "'Relapse' counts as censored" in one.warnings
+    assert "'Relapse' sounds like an event" in one.error
+    flags = "--event outcome --event-value Death --censored-value Relapse"
+    assert "Death = event, None, Relapse = censored" in run("status_none.csv", flags).notes
 
 
 def test_none_beside_alive_could_be_either(run, clean):

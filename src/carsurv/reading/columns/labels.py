@@ -1,7 +1,7 @@
 """Reading a column as categories, and finding the one that a user names."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +17,7 @@ from carsurv.reading.table.cells import (
     ALWAYS_MISSING,
     NOT_KNOWN,
     USUALLY_MISSING,
+    cased_key,
     folded,
     label_key,
     label_text,
@@ -24,6 +25,9 @@ from carsurv.reading.table.cells import (
 )
 from carsurv.reading.table.commas import split_known
 from carsurv.reading.table.source import Source
+
+# One letter, or letters in pairs, as in Aa, A/a and AaBb. Some letters are the initials of words.
+_ALLELES, _INITIALS = re.compile(r"[a-z]|(?:([a-z])/?\1[ /;,-]?)+"), frozenset("mfwynt")
 
 
 @dataclass(frozen=True)
@@ -36,10 +40,15 @@ class Labels:
     """As the cells have them."""
     value_labels: list[str]
     """The file's name for each; empty if it has none."""
+    cased: frozenset[str] = frozenset()
+    """The `label_key`s that stand for several categories, which differ in their capitals."""
+
+    def key_of(self, value: Any) -> str:
+        return cased_key(value) if (key := label_key(value)) in self.cased else key
 
     @cached_property
     def keys(self) -> list[str]:
-        return [label_key(text) for text in self.texts]
+        return list(map(self.key_of, self.texts))
 
     @cached_property
     def names(self) -> list[str]:
@@ -83,9 +92,8 @@ class Labels:
         kept = np.setdiff1d(np.arange(len(self.texts)), positions)
         recode = np.full(len(self.texts) + 1, -1)
         recode[kept] = np.arange(len(kept))
-        return Labels(
-            recode[self.codes], [self.texts[k] for k in kept], [self.value_labels[k] for k in kept]
-        )
+        texts, value_labels = ([each[k] for k in kept] for each in (self.texts, self.value_labels))
+        return Labels(recode[self.codes], texts, value_labels, self.cased)
 
 
 def _natural(text: str) -> list[Any]:
@@ -116,13 +124,44 @@ def _refuse_two_encodings(source: Source, name: str, codes: Integers, values: li
             raise source.error(name, cause, codes == accented[twin])
 
 
+def _keys_with_capitals(source: Source, name: str, values: list[Any]) -> frozenset[str]:
+    """The `label_key`s whose spellings are several categories, as the genotypes AA, Aa and aa are.
+
+    The user's `labels` settle it. Otherwise Male and male are one, but B and b could be two.
+    """
+    forms: dict[str, set[str]] = defaultdict(set)
+    for value in (each for each in values if isinstance(each, str)):
+        forms[label_key(value)].add(cased_key(value))
+    listed, apart = Counter(map(label_key, source.given_label(name).levels)), set()
+    for key, spellings in forms.items():
+        could_be_alleles = _ALLELES.fullmatch(key) and key not in _INITIALS
+        if listed[key] > 1:
+            apart.add(key)
+        elif len(spellings) > 1 and could_be_alleles and not listed[key]:
+            if key == "ii" or not any(map(_is_heterozygous, spellings)):
+                raise source.error(
+                    name,
+                    f"{listing(map(repr, sorted(spellings)))} differ only in their capitals. If "
+                    "they are one category, spell them alike; if not, rename them, or in an "
+                    f"analysis list them all in {argument('labels')}",
+                )
+            apart.add(key)
+    return frozenset(apart)
+
+
+def _is_heterozygous(text: str) -> bool:
+    letters = set(filter(str.isalpha, text))
+    return any(each.swapcase() in letters for each in letters)
+
+
 def read_labels(source: Source, name: str) -> Labels:
-    """Spellings with one `label_key` are one category, and only an empty cell is missing."""
+    """Spellings with one `label_key` are mostly one category. Only an empty cell is missing."""
     codes, values = source.distinct(name)
-    counts = np.bincount(codes + 1)[1:]
+    counts, cased = np.bincount(codes + 1)[1:], _keys_with_capitals(source, name, values)
     spellings: dict[str, list[int]] = {}
     for k in np.argsort(-counts, kind="stable"):
-        spellings.setdefault(label_key(values[k]), []).append(k)
+        key = label_key(values[k])
+        spellings.setdefault(cased_key(values[k]) if key in cased else key, []).append(k)
     spellings.pop("", None)
     keys = sorted(spellings, key=_natural)
     _refuse_two_encodings(source, name, codes, values)
@@ -134,7 +173,7 @@ def read_labels(source: Source, name: str) -> Labels:
     if merged:
         source.note(f"In {name}, read {listing(merged, 6)}.")
     stored = {label_key(code): tidy(label) for code, label in source.labels_of(name).items()}
-    return Labels(recode[codes], texts, [stored.get(key, "") for key in keys])
+    return Labels(recode[codes], texts, [stored.get(key, "") for key in keys], cased)
 
 
 def read_factor(source: Source, name: str) -> Labels:
@@ -152,12 +191,12 @@ def read_factor(source: Source, name: str) -> Labels:
 
 def _find(labels: Labels, value: Any) -> tuple[list[int], list[int]]:
     """The positions whose code is the value, and those whose label is."""
-    key = label_key(value)
+    key, by_code = label_key(value), labels.among({labels.key_of(value)})
     if not any(labels.value_labels):
-        return labels.among({key}), []
+        return by_code, []
     spellings = enumerate(zip(labels.value_labels, labels.names, strict=True))
     named = [k for k, pair in spellings if pair[0] and key in map(label_key, pair)]
-    return labels.among({key}), named
+    return by_code, named
 
 
 def holds(labels: Labels, value: Any) -> bool:

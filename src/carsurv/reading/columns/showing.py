@@ -36,18 +36,18 @@ def _by_number(keys: list[str]) -> list[str]:
     return sorted(places, key=places.__getitem__) if len(places) == len(bands) else []
 
 
-def _stored(source: Source, name: str) -> list[str]:
+def _stored(source: Source, name: str, labels: Labels) -> list[str]:
     """An alphabetical order is pandas' own, unless it is declared."""
     kind = source.column(name).dtype if source.has(name) else None
     if not isinstance(kind, pd.CategoricalDtype):
         return []
     is_chosen = kind.ordered or not kind.categories.is_monotonic_increasing
-    return list(map(label_key, kind.categories)) if is_chosen else []
+    return list(map(labels.key_of, kind.categories)) if is_chosen else []
 
 
 def shown(source: Source, name: str, labels: Labels) -> Shown:
     """The user may name a level by its value, or by the file's label for it."""
-    given = {label_key(value): text for value, text in source.given_label(name).levels.items()}
+    given = {labels.key_of(value): text for value, text in source.given_label(name).levels.items()}
     no_values = given.keys() - labels.keys
     by_label = {key: k for k, text in enumerate(labels.value_labels) if (key := label_key(text))}
     values = {key: labels.keys[by_label[key]] for key in no_values & by_label.keys()}
@@ -57,7 +57,7 @@ def shown(source: Source, name: str, labels: Labels) -> Shown:
     names = [
         f"{n} ({text})" if uses[n] > 1 else n for n, text in zip(names, labels.texts, strict=True)
     ]
-    order = [*given, *_stored(source, name), *_by_number(labels.keys)]
+    order = [*given, *_stored(source, name, labels), *_by_number(labels.keys)]
     ranks = {key: rank for rank, key in enumerate(dict.fromkeys([*order, *labels.keys]))}
     return Shown(names, [ranks[key] for key in labels.keys])
 

@@ -33,7 +33,7 @@ def refuse_copy_of_arm(
 
 
 def check_model(source: Source, matrix: Floats, names: list[str], treated: Flags) -> None:
-    """Refuse covariates that together give the arm, and warn of those that nearly do."""
+    """Refuse covariates that together give the arm, or nearly do."""
     terms, n = matrix.shape
     if not 0 < terms < n - 1:  # With a term for each patient, anything is predicted.
         return
@@ -47,7 +47,8 @@ def check_model(source: Source, matrix: Floats, names: list[str], treated: Flags
     # Under randomization n R² is about χ² on `terms` degrees, and passes this once in 10⁶ trials.
     if n * explained > 2 * terms + 25:
         name = names[np.abs(correlations[:-1, -1]).argmax()]
-        source.warn(
-            f"The covariates, {name} above all, predict the arm far better than randomization "
-            "allows. One that was measured afterwards makes the adjusted results wrong."
+        raise source.error(
+            name,
+            "alone or with the other covariates, it predicts the arm far better than randomization "
+            "allows, as if it were measured afterwards; leave it out",
         )

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from carsurv.common.caller import argument
+from carsurv.common.caller import argument, on_command_line
 from carsurv.common.errors import InputError, listing
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.reading.columns.adam import SUBJECT, endpoint_advice
 from carsurv.reading.patients.missing import looks_missing
 from carsurv.reading.patients.roles import ColumnRoles
 from carsurv.reading.table.cells import USUALLY_MISSING, folded, label_text
+from carsurv.reading.table.commas import item_text
 from carsurv.reading.table.source import Source, factorize
 
 _NUMBER = "(?:id|identifier|no|nr|num|number|code)"
@@ -132,12 +133,15 @@ def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence
     name, groups = str(source.frame.columns[positions[0]]), _groups(source, positions)
     if (again := _repeated(groups, complete)).any():
         if others := _restarts_within(source, roles, positions[0], complete):
-            names = listing(source.frame.columns[k] for k in others)
-            source.warn(
-                f"Values of {name} repeat, but never with the same {names}, so each row was "
-                "taken for a patient of its own. If one person has two, no test is valid."
+            names = [str(source.frame.columns[k]) for k in others]
+            both = ",".join(map(item_text, [name, *names]))
+            advice = argument("id", both) if on_command_line() else f"them all as {argument('id')}"
+            raise source.error(
+                name,
+                f"its values repeat, but never with the same {listing(names)}; if each row is a "
+                f"patient of its own, give {advice}",
+                again,
             )
-            return
         rows = groups == groups[again.argmax()]
         advice = (
             endpoint_advice(source) or f"remove the others, or keep one with {argument('where')}"

@@ -122,7 +122,9 @@ def _loss(event: Floats, complete: Flags, enrolled: Flags) -> tuple[str, bool]:
         lost, kept = (group & enrolled & ~complete).sum(), (group & complete).sum()
         if lost > kept:
             loss = f"{lost:,} of the {counted(lost + kept, 'patient')} {who}"
-            return loss, not kept and lost >= _FEW * enrolled.sum()
+            others = ~group & enrolled
+            is_selective = (others & ~complete).sum() * (lost + kept) < lost * others.sum() / 2
+            return loss, (is_selective or not kept) and lost >= _FEW * enrolled.sum()
     return "", False
 
 
@@ -155,7 +157,7 @@ def rows_with_outcomes(
             advice.append(f"{otherwise}{argument('drop_missing', True)} leaves those patients out")
         raise missing_error(source, name, gaps[name], advice)
     if loss:
-        source.warn(f"The missing values took {loss}, which may well bias the result.")
+        source.warn(f"The missing values took {loss}.")
     dropped = source.places_of(~complete)
     source.note(f"Dropped {counted((~complete).sum(), 'patient')} with missing values: {dropped}.")
     return complete

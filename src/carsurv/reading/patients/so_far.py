@@ -8,7 +8,7 @@ import numpy as np
 from carsurv.common.caller import argument
 from carsurv.common.errors import about, argument_mistake, listing, unknown
 from carsurv.numerics.arrays import Integers
-from carsurv.reading.columns.labels import positions_of, read_labels
+from carsurv.reading.columns.labels import holds, positions_of, read_labels
 from carsurv.reading.patients.cohort import Factor
 from carsurv.reading.patients.earlier import EarlierRoles
 from carsurv.reading.patients.identifiers import require_one_row_each
@@ -55,7 +55,7 @@ def _with_patient(source: Source, name: str, value: Any) -> Factor:
     factor, labels = read_named_factor(source, name), read_labels(source, name)
     if (gaps := np.isnan(factor.values)).any():
         raise missing_error(source, name, gaps)
-    if label_key(value) in {*labels.keys, *map(label_key, labels.value_labels)} - {""}:
+    if label_key(value) and holds(labels, value):
         with about("patient"):
             level = factor.values[labels.rows_of(positions_of(source, name, labels, value))][0]
         return factor._replace(values=np.append(factor.values, level))

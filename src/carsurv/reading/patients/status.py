@@ -12,7 +12,7 @@ import numpy as np
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, listing
-from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.reading.columns.labels import Labels, holds, listed_values, positions_of, read_labels
 from carsurv.reading.columns.status_words import (
     Says,
@@ -124,17 +124,15 @@ class _StatusColumn:
         way = f"if {self.quoted(swapped)} means an event, give it as {other_flag}"
         if folded(self.heading) == "cens" and not self.flags_censoring:
             # GBSG2, gehan and other well-known data give this name to their events.
-            doubt = "Its name could also mean censoring"
+            doubt = "its name could mean either events or censoring"
         elif what_a_name_flags(self.heading) is contrary:
-            cause = f"by its name it flags {what}, and it holds {self.quoted(values)}"
-            raise self.refusal(cause, f"{way}, or else " if swapped else "")
+            doubt = f"by its name it flags {what}"
         elif what_a_name_flags(description := self.source.description_of(self.name)) is contrary:
-            doubt = f"Its description, {description!r}, suggests that it flags {what}"
+            doubt = f"its description, {description!r}, suggests that it flags {what}"
         else:
             return
-        self.source.warn(
-            f"Check the status in {self.name}. {doubt}{f'; {way}' if swapped else ''}."
-        )
+        cause = f"{doubt}, and it holds {self.quoted(values)}"
+        raise self.refusal(cause, f"{way}, or else " if swapped else "")
 
     def _by_words(self, value: _Value) -> bool | None:
         yes = Says.NO if self.flags_censoring else Says.YES
@@ -179,13 +177,13 @@ class _StatusColumn:
         shown = [f"{b} ({a})" if b else a for a, b in zip(texts, labels, strict=True)]
         return [repr(text) if "," in text else text for text in shown]
 
-    def note(self, by_meaning: Mapping[int, Sequence[_Value]], empty: int | None) -> None:
+    def legend(self, by_meaning: Mapping[int, Sequence[_Value]], empty: int | None) -> str:
         sides = []
         for meaning, words in _MEANINGS.items():
             shown = self.shown(by_meaning[meaning]) + ["an empty cell"] * (meaning == empty)
             if shown or meaning != COMPETING:
                 sides.append(f"{listing(shown, _MOST_NAMED) or 'nothing'} = {words}")
-        self.source.note(f"Status from {self.name}: {', '.join(sides)}.")
+        return f"Status from {self.name}: {', '.join(sides)}."
 
 
 def _competing_here(column: _StatusColumn, table: Source, given: Sequence[Any]) -> list[Any]:
@@ -211,13 +209,10 @@ def _named(column: _StatusColumn, roles: ColumnRoles) -> tuple[dict[int, list[_V
     return {meaning: values for meaning, (values, _) in found.items()}, empty
 
 
-def read_status(source: Source, roles: ColumnRoles, table: Source) -> tuple[Floats, Statuses]:
-    """Each row's is `CENSORED`, `EVENT` or `COMPETING`, or NaN for missing.
-
-    The rows of `source` were chosen from the `table`.
-    """
-    column = _StatusColumn(source, roles)
-    roles = roles.changed(competing_value=_competing_here(column, table, roles.competing_value))
+def _meanings(
+    column: _StatusColumn, roles: ColumnRoles
+) -> tuple[dict[int, list[_Value]], int | None]:
+    """The values that have each meaning, and that of an empty cell, if any."""
     by_meaning, empty = _named(column, roles)
     events, censored = by_meaning[EVENT], by_meaning[CENSORED]
     named = {value for values in by_meaning.values() for value in values}
@@ -225,18 +220,51 @@ def read_status(source: Source, roles: ColumnRoles, table: Source) -> tuple[Floa
     names_a_side = any(not _is_missing(value, column.values) for value in censored)
     if roles.event_value:
         if unnamed := [value for value in rest if value.says is Says.EVENT]:
-            source.warn(
-                f"In {roles.status}, {column.quoted(unnamed)} counts as censored, since "
-                f"{argument('event_value')} does not name it."
+            raise column.source.error(
+                roles.status,
+                f"{column.quoted(unnamed)} sounds like an event, but {argument('event_value')} "
+                f"does not name it; add it there, or give it as {argument('competing_value')} or "
+                f"{argument('censored_value')}",
             )
     elif len(rest) == 1 and rest[0].says is not Says.CENSORED and names_a_side:
         events = rest
     elif rest:
         events = column.events_among(rest)
-    censored = sorted({*censored, *rest} - set(events))
-    by_meaning |= {EVENT: events, CENSORED: censored}
-    column.note({meaning: sorted(set(values)) for meaning, values in by_meaning.items()}, empty)
+    return by_meaning | {EVENT: events, CENSORED: sorted({*censored, *rest} - set(events))}, empty
 
+
+def _decoded(
+    source: Source, roles: ColumnRoles, table: Source
+) -> tuple[_StatusColumn, Integers, dict[int, list[_Value]], int | None]:
+    """The column, the position of each row's value in it, and its `_meanings`.
+
+    A code means what it does in the whole table: a subgroup that has only the 1s of 1/2 has no
+    events. Only rows that speak for themselves are read alone, if the others cannot be read.
+    """
+    column = _StatusColumn(source, roles)
+    try:
+        whole = _StatusColumn(table.with_own_notes(), roles)
+        return whole, whole.labels.codes[source.positions], *_meanings(whole, roles)
+    except InputError:
+        codes = {value.code for value in column.values if value.says is None}
+        if codes <= {1, 2} and codes and not (roles.event_value or column.flags_censoring):
+            raise
+    roles = roles.changed(competing_value=_competing_here(column, table, roles.competing_value))
+    return column, column.labels.codes, *_meanings(column, roles)
+
+
+def read_status(source: Source, roles: ColumnRoles, table: Source) -> tuple[Floats, Statuses]:
+    """Each row's is `CENSORED`, `EVENT` or `COMPETING`, or NaN for missing.
+
+    The rows of `source` were chosen from the `table`.
+    """
+    column, positions, in_table, empty = _decoded(source, roles, table)
+    here = set(np.unique(positions).tolist())
+    by_meaning = {
+        key: [v for v in values if v.position in here] for key, values in in_table.items()
+    }
+    censored = by_meaning[CENSORED]
+    source.note(column.legend({key: sorted(set(each)) for key, each in by_meaning.items()}, empty))
     has_further = len(censored) > 1 or any(value.says is Says.EVENT for value in censored)
     if has_further:
         source.note(
@@ -249,4 +277,4 @@ def read_status(source: Source, roles: ColumnRoles, table: Source) -> tuple[Floa
     meanings[-1] = np.nan if empty is None else empty
     competing = column.shown(sorted(set(by_meaning[COMPETING])))
     named_values = Statuses(competing, column.shown(censored) if has_further else [])
-    return meanings[column.labels.codes], named_values
+    return meanings[positions], named_values

@@ -63,9 +63,14 @@ def label_text(value: Any) -> str:
     return "0" if text == "-0" else text
 
 
+def cased_key(value: Any) -> str:
+    """The same for spellings that differ only in spaces or a last full stop."""
+    return re.sub(r"(?<=[^\W\d])\.$", "", label_text(value))
+
+
 def label_key(value: Any) -> str:
-    """The same for spellings that differ only in capitals, spaces or a last full stop."""
-    return re.sub(r"(?<=[^\W\d])\.$", "", label_text(value).casefold())
+    """The same for spellings that differ only in those, or in capitals."""
+    return cased_key(value).casefold()
 
 
 def fault_of(value: Any) -> str | None:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from carsurv.common.settings import Label, Settings, mistake
-from carsurv.reading.table.cells import label_key, label_text
+from carsurv.reading.table.cells import cased_key, label_text
 
 _MOST = 1000
 
@@ -17,11 +17,11 @@ def levels_by_value(levels: Any) -> Any:
     pairs = levels.items() if isinstance(levels, dict) else ((each, "") for each in levels)
     found: dict[str, tuple[str, str]] = {}
     for value, label in pairs:
-        if label_key(value) in found:
+        if cased_key(value) in found:
             raise mistake(f"{label_text(value)!r} is listed twice")
         if isinstance(label, dict | list):
             raise mistake("expected text", str(value))
-        found[label_key(value)] = label_text(value), "" if label is None else str(label)
+        found[cased_key(value)] = label_text(value), "" if label is None else str(label)
     return dict(found.values())
 
 

@@ -131,6 +131,7 @@ def test_the_resampling_of_a_real_trial():
         tests=list(expected),
         resamples=500,
         seed=3,
+        rows_in_order=True,
     )
     for name, test in found.tests.items():
         numbers = [test.statistic, test.pvalue, test.pvalue_mcse]

@@ -125,7 +125,9 @@ def test_a_report_says_what_a_margin_shows(primary, side, verdict, tmp_path):
 def test_a_margin_moves_the_test_and_its_bounds_but_not_the_estimate():
     data = TRIAL.assign(entry=np.linspace(0, 12, len(TRIAL)))
     looks = {"entry": "entry", "looks": [15, 30], "planned_events": 220, "alternative": "less"}
-    found = simple_analysis(data, primary="cox(margin=1.3)", tests="cox", **looks)
+    found = simple_analysis(
+        data, primary="cox(margin=1.3)", tests="cox", earlier_looks="recomputed", **looks
+    )
     for shifted, usual in zip(found.looks["cox(margin=1.3)"], found.looks["cox"], strict=True):
         se = np.log(usual.hazard_ratio) / usual.statistic
         assert shifted.statistic == pytest.approx(usual.statistic - np.log(1.3) / se)

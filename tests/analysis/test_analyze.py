@@ -88,9 +88,8 @@ def test_a_design_that_could_not_have_produced_the_arms(method):
     assert "have produced" in run(UNTIED.assign(arm=arms), design=method).warnings[0]
 
 
-def test_warnings_of_sparse_strata_and_sorted_rows():
+def test_warnings_of_sparse_strata():
     assert "sparse" in run(TIED.head(25)).warnings[0]
-    assert "sorted by arm" in run(TIED.sort_values("arm")).warnings[0]
 
 
 def test_a_nu_test_under_minimization_is_refused():
@@ -102,7 +101,7 @@ def test_order_pair_and_event_value():
     third = TIED.head(9).assign(arm="other", patient=0)
     mixed = pd.concat([TIED, third]).sample(frac=1, random_state=0).replace({"died": {1: 7}})
     found = run(mixed, order="patient", treated="drug", event_value=7)
-    pd.testing.assert_frame_equal(found.to_frame(), run().to_frame())
+    pd.testing.assert_frame_equal(found.to_frame(), run(rows_in_order=True).to_frame())
     assert "Left out 9 patients" in str(found) and "Order of arrival: patient" in str(found)
 
 

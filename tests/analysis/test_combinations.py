@@ -47,7 +47,9 @@ def alone(data, hypothesis):
         data.loc[data[time] > longest + 1e-9, status] = 0
         data[time] = np.minimum(data[time], longest)
     keys = {"tests": hypothesis["test"], "treated": hypothesis["arm"], "where": hypothesis["where"]}
-    [result] = carsurv.analyze(data, **BASIS, **keys, time=time, event=status).tests.values()
+    [result] = carsurv.analyze(
+        data, **BASIS, **keys, entry="entry", time=time, event=status
+    ).tests.values()
     return result
 
 
@@ -57,7 +59,7 @@ def test_all_the_features_at_once(trial, has_looks, command, tmp_path, monkeypat
     plan = PLAN | {"entry": "entry", "hypotheses": HYPOTHESES}
     if has_looks:
         graph = {name: each | {"planned_events": 220} for name, each in HYPOTHESES.items()}
-        plan |= {"looks": LOOKS, "hypotheses": graph}
+        plan |= {"looks": LOOKS, "hypotheses": graph, "earlier_looks": "recomputed"}
     trial.to_csv("trial.csv", index=False)
     (tmp_path / "plan.yaml").write_text(yaml.safe_dump(plan))
     flags = "trial.csv --json --plan"

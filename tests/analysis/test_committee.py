@@ -85,7 +85,7 @@ def test_a_stop_at_the_first_look_keeps_its_naive_results(trial, dates):
 
 def test_the_corrected_result_leads_the_report(trial, dates, tmp_path):
     labels = {"treated": {"levels": {0: "placebo", 1: "drug"}}}
-    plan = PLAN | {"tests": "logrank(adjusted=true)"}
+    plan = PLAN | {"tests": "logrank(adjusted=true)", "earlier_looks": "recomputed"}
     result = analyze(
         trial, **plan, looks=dates, spending="pocock", time_unit="months", labels=labels
     )

@@ -72,7 +72,7 @@ def test_the_confidence_reaches_every_heading(confidence):
 
 @pytest.mark.parametrize("design", ["permuted_block", "minimization"])
 def test_a_subgroup_is_the_cox_test_on_its_rows(design):
-    options, test = BLOCKS | {"design": design}, "cox(variance=design)"
+    options, test = BLOCKS | {"design": design, "rows_in_order": True}, "cox(variance=design)"
     table = simple_analysis(UNTIED, **options, subgroups=["stage", "age<60"]).subgroups
     rows = {("(all)", "(all)"): None, ("stage", "II"): "stage=II", ("age<60", "< 60"): "age<60"}
     for key, where in rows.items():
@@ -172,7 +172,7 @@ def test_several_arms_and_looks_describe_the_last_look():
         died=lambda d: d["died"] * (d["entry"] + d["months"] <= 25),
         months=lambda d: np.minimum(d["months"], 25 - d["entry"]),
     )
-    expected = simple_analysis(cut, **options)
+    expected = simple_analysis(cut, **options, entry="entry")
     for table in ("arms", "survival", "rmst", "proportional_hazards", "subgroups", "interactions"):
         pd.testing.assert_frame_equal(getattr(monitored, table), getattr(expected, table))
     assert list(monitored.arms.index) == ["placebo", "a", "b"]

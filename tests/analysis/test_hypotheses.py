@@ -177,7 +177,11 @@ def test_a_file_gives_the_columns_that_only_a_hypothesis_names(trial, tmp_path):
         ({"test": "maxcombo"}, {}, "hypotheses.os.test: maxcombo cannot be used with interim"),
         ({"weight": 2}, {}, "hypotheses.os.weight: must be less than or equal to 1"),
         ({}, {"multiplicity": "holm"}, "`hypotheses` share out alpha themselves"),
-        ({}, dict.fromkeys(["looks", "entry", "final"]), "pfs.looks: this is for monitoring"),
+        (
+            {},
+            dict.fromkeys(["looks", "earlier_looks", "final"]),
+            "pfs.looks: this is for monitoring",
+        ),
     ],
 )
 def test_a_mistake_names_its_hypothesis(trial, write_study, os, keys, message):

@@ -11,7 +11,7 @@ from lifelines.statistics import logrank_test
 from scipy import stats
 from support import monitored_study
 
-from carsurv import InputError, analyze
+from carsurv import InputError, analyze, randomize
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 FIRST = pd.Timestamp("2022-01-01")
@@ -19,6 +19,7 @@ DAYS = [400, 650, 1100]
 DATES = [str((FIRST + pd.Timedelta(days=day)).date()) for day in DAYS]
 PLAN = {"event": "died", "treatment": "arm", "control": 0, "strata": "stage", "resamples": 300}
 PLAN |= {"design": "minimization", "planned_events": 200, "alternative": "less"}
+PLAN |= {"earlier_looks": "recomputed"}
 BY_DATES = {"start": "entered", "end": "left", "looks": DATES}
 BY_NUMBERS = {"entry": "day", "time": "days", "looks": DAYS}
 
@@ -26,7 +27,10 @@ BY_NUMBERS = {"entry": "day", "time": "days", "looks": DAYS}
 @pytest.fixture(scope="module")
 def trial():
     rng, n = np.random.default_rng(4), 300
-    day, stage, arm = rng.permutation(2 * n)[:n], rng.integers(2, size=n), rng.integers(2, size=n)
+    day, stage = rng.permutation(2 * n)[:n], rng.integers(2, size=n)
+    patients = pd.DataFrame({"day": day, "stage": stage})
+    keys = {"design": "minimization", "strata": "stage", "order": "day"}
+    arm = randomize(patients, **keys, seed=4, control=0, treated=1).to_numpy(int)
     days = np.ceil(rng.exponential(700 * np.exp(0.5 * arm - stage)))
     frame = pd.DataFrame(
         {"day": day, "days": np.minimum(days, 1200 - day), "arm": arm, "stage": stage}
@@ -75,7 +79,9 @@ def test_a_later_file_gives_the_earlier_looks_again(trial):
 
 def test_the_rest_of_the_analysis_is_of_the_last_look(trial):
     found = analyze(trial, **PLAN, **BY_NUMBERS | {"looks": DAYS[0]})
-    plan = {key: value for key, value in PLAN.items() if key != "planned_events"}
+    plan = {
+        key: value for key, value in PLAN.items() if key not in ("planned_events", "earlier_looks")
+    }
     alone = analyze(
         as_of(trial, DAYS[0]), **plan, time="days", order="day", tests=list(found.tests)
     )
@@ -101,7 +107,7 @@ def test_every_way_of_giving_the_dates_agrees(trial):
     for options in (
         BY_DATES,
         BY_DATES | {"looks": pd.to_datetime(DATES)},
-        {"entry": "text", "time": "months", "time_unit": "months", "looks": DATES},
+        {"entry": "text", "time": "months", "time_unit": "months", "looks": DATES, "first_day": 0},
         {"start": "day", "end": "end", "looks": DAYS},
         BY_DATES | {"convert_to": "months"},
         BY_NUMBERS | {"time_unit": "days", "convert_to": "years"},
@@ -110,6 +116,7 @@ def test_every_way_of_giving_the_dates_agrees(trial):
             "time": "days",
             "time_unit": "days",
             "convert_to": "weeks",
+            "first_day": 0,
             "looks": DATES,
         },
     ):
@@ -135,7 +142,7 @@ def test_every_way_of_giving_the_dates_agrees(trial):
         ({"looks": DATES[:1], "futility": {"z": -5}}, "meets the futility rule at look 1"),
         ({"control": 1, "final": True}, "crossed no bound, up to and including the final analysis"),
         ({"control": 1, "planned_events": 100}, "the final analysis at look 2"),
-        ({"control": 1, "alternative": "two-sided"}, "crossed its bound against treatment (|z| ≥"),
+        ({"control": 1, "alternative": "two-sided"}, "bound for more events on treatment (|z| ≥"),
         ({"tests": ["logrank_design", "rmst(tau=500)"]}, "no statistic: its time is past an arm's"),
         ({"looks": "2030-01-01"}, "All follow-up ends well before the last look"),
     ],
@@ -158,7 +165,7 @@ def test_a_subgroup_and_missing_values(trial):
 @pytest.mark.parametrize(
     ("options", "said"),
     [
-        ({"looks": ()}, "entry= is for monitoring, which needs looks="),
+        ({"looks": ()}, "planned_events= is for monitoring, which needs looks="),
         ({"entry": None}, "needs each patient's date of entry"),
         ({"planned_events": None}, "needs planned_events="),
         ({"looks": [650, 400]}, "must rise, but 400 follows 650"),

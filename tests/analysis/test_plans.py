@@ -64,6 +64,7 @@ def run(command, tmp_path, monkeypatch):
         "--design 'urn(s=2)' --strata stage --primary 'rmst(tau=12,adjusted=[age],margin=-2)' "
         "--subgroups region --alternative less --confidence 90 --seed 12345678901234567890",
         "--design minimization --allocation 2:1 --strata stage --entry patient --looks 90,200 "
+        "--planned-hazard-ratio 0.7 "
         "--planned-events 80 --futility hazard_ratio=none --spending 'hwang_shih_decani(gamma=-4)'",
         "--design simple --tests logrank,maxcombo --event-value 1 --missing-value 44.3,age=63.1 "
         "--drop-missing --baseline age --id '' --ylim 0.2,1 --cumulative --title 'A: (b' "
@@ -142,7 +143,7 @@ def test_with_a_plan_only_its_tests_are_run(run):
         ("start: a", "line 1: name the follow-up in one way: either `time`, or `start` and"),
         ("labels:\n  sex: Sex", "line 10: labels.sex: FILE: unknown column 'sex'"),
         ("labels:\n  age: {lable: A}", "line 10: labels.age.lable: unknown key 'lable'"),
-        ("labels: {stage: {levels: [I, i]}}", "line 9: labels.stage.levels: 'i' is listed twice"),
+        ("labels: {stage: {levels: [I, I.]}}", "line 9: labels.stage.levels: 'I.' is listed twice"),
         ("ylim: [90, 100]", "line 9: ylim: give the lowest and the highest share"),
         ("endpoints: [os]", "line 9: endpoints: expected each endpoint's name"),
         ("endpoints:\n  ../a: {}", "line 10: endpoints.../a: a name has up to 40"),

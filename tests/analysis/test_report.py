@@ -7,7 +7,6 @@ import shlex
 import subprocess
 
 import docx
-import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -17,6 +16,7 @@ from playwright.sync_api import sync_playwright
 from support import DATA, REPORTED, program, simple_analysis
 
 import carsurv
+from carsurv import randomize
 from carsurv.report.trial.numbers import pvalue_with_error
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
@@ -33,7 +33,9 @@ def write_report(command, tmp_path):
     file = tmp_path / "trial <1>.csv"
 
     def write(name, arms=3):
-        arm = np.resize(["placebo", AWKWARD, "bell\a"][:arms], len(TIED))
+        design = {"method": "permuted_block", "ratio": [1] * arms}
+        labels = {"control": "placebo", "treated": [AWKWARD, "bell\a"][: arms - 1]}
+        arm = randomize(TIED, design=design, strata=["stage", "region"], seed=1, **labels)
         TIED.assign(arm=arm, **{"<i>, x": TIED["stage"] + "<u>"}).to_csv(file, index=False)
         more = "--report", tmp_path / name, "--title", AWKWARD, "--subgroups", "<i>, x,age>=60"
         status, out, err = command("analyze", file, *more, "--json", flags=FLAGS)
@@ -137,7 +139,7 @@ def test_the_notebooks_view_and_a_report_from_python(tmp_path, blank_pictures):
                 "design": carsurv.PermutedBlock(allocation=2 / 3, block_size=[3, 6]),
                 "strata": "stage",
             },
-            "randomized 2:1 by permuted blocks, balancing stage (block size = 3, 6).\n",
+            "randomized 2:1 by permuted blocks, balancing stage (block size = 3, 6). Their order",
             "assumed",
         ),
         (
@@ -154,7 +156,13 @@ def test_the_notebooks_view_and_a_report_from_python(tmp_path, blank_pictures):
         ({"alternative": "less", "ties": "efron"}, "one-sided, for fewer events", "Tests are two"),
         ({"confidence_type": "log", "ties": "efron"}, "and log intervals", "by Breslow's method"),
         (
-            {"entry": "patient", "looks": [90, 200], "planned_events": 80, "futility": {"z": 0}},
+            {
+                "entry": "patient",
+                "looks": [90, 200],
+                "planned_events": 80,
+                "futility": {"z": 0},
+                "planned_hazard_ratio": 0.7,
+            },
             "at times 90 and 200, with Lan–DeMets spending of the O'Brien–Fleming type of 5%",
             "subgroup",
         ),

@@ -60,7 +60,12 @@ def test_the_level_is_the_share_of_all_assignments_that_reject():
     for places in product(range(4), range(4, 8), range(8, 12)):
         u, v = plain.logrank_parts(time, time > 0, data.index.isin(places), 0 * time)
         rejected.append(u**2 / v >= 1.959964**2)
-    found = run(data, design=PermutedBlock(allocation="3/4", block_size=4), tests="logrank")
+    found = run(
+        data,
+        design=PermutedBlock(allocation="3/4", block_size=4),
+        tests="logrank",
+        rows_in_order=True,
+    )
     share = np.mean(rejected)
     assert share > 0.08 and abs(found.tests["logrank"].level - share) < 4 * (share / 5000) ** 0.5
     assert found.tests["logrank"].validity == "liberal here; use logrank_rerandomization"
@@ -136,7 +141,7 @@ def test_advice_at_looks_says_when_there_is_no_valid_test(test):
 def test_advice_at_looks_is_a_test_that_holds(few_reruns):
     data = trial(120, noise=20).assign(entry=0)
     plan = {"entry": "entry", "looks": [0.5, 1], "planned_events": 100, "resamples": 99}
-    plan["covariates"] = [f"x{k}" for k in range(20)]
+    plan |= {"covariates": [f"x{k}" for k in range(20)], "earlier_looks": "recomputed"}
     assert "Run logrank_design." in str(run(data, tests="logrank_adjusted", **plan))
     assert run(data, tests="logrank_design", **plan).primary == "logrank_design"
 
@@ -219,7 +224,7 @@ def test_analysis_strata_need_not_be_the_designs(unmeasured):
     by_stage = result(["stage"], "logrank_stratified")
     for strata in (["stage", "region"], ["region"]):
         named = result(strata, "logrank(stratified=[stage])")
-        assert (named.statistic, named.upper) == (by_stage.statistic, by_stage.upper)
+        assert (named.statistic, named.upper) == pytest.approx((by_stage.statistic, by_stage.upper))
         assert named.validity == "conservative: ignores part of the design"
     assert result(["stage"], "logrank(stratified=[STAGE,region])").validity == "valid"
     for column, said in (("stag", "unknown column 'stag'"), ("died", "not known at baseline")):

@@ -9,10 +9,10 @@ from support import DATA, small_study
 
 EXPECTED = pd.read_csv(DATA / "expected.csv")
 BASIC = "--time months --event died --treatment arm --control placebo --design permuted_block"
-FULL = f"{BASIC} --strata stage,region --covariates stage,age"
+FULL = f"{BASIC} --strata stage,region --covariates stage,age --rows-in-order"
 ADTTE = (
     "--time AVAL --treatment TRT01P --control placebo --design permuted_block "
-    "--strata STAGE,REGION --covariates STAGE,AGE"
+    "--strata STAGE,REGION --covariates STAGE,AGE --rows-in-order"
 )
 
 
@@ -90,7 +90,7 @@ def test_a_mistake_exits_2_with_one_message(command, name, flags, said):
 
 def test_files_with_results_of_their_own(analyzed):
     found, notes = analyzed("constant_age.csv")
-    assert found == analyzed("tied.csv", f"{BASIC} --strata stage,region --covariates stage")[0]
+    assert found == analyzed("tied.csv", FULL.replace("stage,age", "stage"))[0]
     assert "age, which does not vary" in notes
     assert "Dropped 2 patients" in analyzed("missing_age.csv", FULL + " --drop-missing")[1]
     found, notes = analyzed("no_events_in_stage.csv")

@@ -25,7 +25,7 @@ def written(form):
 
 def test_spellings_as_start_and_as_order(run):
     shuffled = pd.read_csv(SIXTY / "dates.csv").sample(frac=1, random_state=0)
-    expected = run("clean.csv", RERUN).json["tests"]
+    expected = run("clean.csv", f"{RERUN} --rows-in-order").json["tests"]
     for column in ("start", "iso", "us", "usdt", "sas", "xl"):
         assert run(shuffled, f"{RERUN} --order {column}").json["tests"] == expected, column
         found = run(shuffled, f"{RERUN} --start {column} --end end")

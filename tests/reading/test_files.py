@@ -18,7 +18,7 @@ TEXT = (DATA / "tied.csv").read_text()
 
 
 def read(path, sheet=None, decimal=None, encoding=None, **changes):
-    columns = ColumnRoles(**COLUMNS | changes)
+    columns = ColumnRoles(**COLUMNS | changes, rows_in_order=True)
     source = read_file(path, columns.names, sheet, decimal, encoding)
     return read_cohorts(source, [columns.found_in(source)])[0].having()
 

@@ -28,7 +28,7 @@ def test_not_available_is_missing(run, clean):
 )
 def test_marks_in_every_kind_of_column(run, clean, mark, flag):
     clean["site"] = np.resize(["north", "north", "south"], 60)
-    flags = f"--covariates age --strata site --tests logrank_adjusted {flag}"
+    flags = f"--covariates age --strata site --tests logrank_adjusted --rows-in-order {flag}"
     expected = run(clean.drop([2, 9, 14, 33]), flags).json["tests"]
     assert expected["logrank_adjusted"]["n"] == 56
     for column in ("days", "status", "arm", "age", "site"):
@@ -71,10 +71,10 @@ def test_grades_are_categories(run, clean):
 def test_a_missing_covariate_leaves_only_the_analyses_with_covariates(
     run, command, clean, tmp_path
 ):
-    found = run("some_ages_missing.csv", "--covariates age --drop-missing")
+    found = run("some_ages_missing.csv", "--covariates age --drop-missing --rows-in-order")
     sizes = {name: each["n"] for name, each in found.json["hazard_ratios"].items()}
     assert found.is_same() and sizes == {"cox": 60, "cox_covariates": 56, "adjusted": 56}
-    complete = run(clean.drop([3, 8, 19, 40]), "--covariates age").json
+    complete = run(clean.drop([3, 8, 19, 40]), "--covariates age --rows-in-order").json
     assert found.json["tests"]["score_robust"] == complete["tests"]["score_robust"]
     assert found.json["hazard_ratios"]["adjusted"] == complete["hazard_ratios"]["adjusted"]
 
@@ -113,7 +113,8 @@ def test_a_time_that_only_one_status_has(run, clean, status, who):
         assert f"{who[:2]} of the {who}" in error and "--drop-missing" not in error
     most = with_cells(clean, "days", None, clean.index[clean["status"] == status][3:])
     assert "--drop-missing" not in run(most).error
-    assert "may well bias" in run(most, "--drop-missing").warnings
+    assert "dropping would bias" in run(most, "--drop-missing").error
+    assert run(most, "--where days!=").json["tests"]["logrank"]["n"] < 60
 
 
 def test_one_missing_status_in_a_trial_with_no_censoring_can_be_dropped(run, clean):

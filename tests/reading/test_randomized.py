@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("unmeasured")
 
 def run(data, **options):
     fixed = {"strata": ["stage", "region"], "design": "minimization", "tests": "logrank_design"}
-    return analyze(data, **COLUMNS | fixed | options, resamples=64)
+    return analyze(data, **COLUMNS | fixed | options, resamples=64, rows_in_order=True)
 
 
 def z(data, **options):

@@ -21,6 +21,13 @@ from carsurv.inference.testing.test import Test
 from carsurv.inference.validity import Validity
 from carsurv.inference.variances.variance import Usual
 
+_RISKY = {
+    Validity.LIBERAL,
+    Validity.DOUBTFUL_IN_SUBGROUP,
+    Validity.DOUBTFUL_IN_SPARSE_STRATA,
+    Validity.UNEQUAL_CENSORING,
+}
+
 
 def _can_be_computed(test: Test, batches: Batches) -> bool:
     comparison = batches.comparison(batches.patients_of(test))
@@ -125,8 +132,7 @@ class Advice:
         verdicts, judged = self.verdicts[pair], {}
         for name, result in self._results[pair].items():
             validity, words = verdicts.of(name), verdicts.words(name)
-            is_risky = validity in (Validity.LIBERAL, Validity.DOUBTFUL_IN_SUBGROUP)
-            if is_risky and (other := self.instead_of(name)):
+            if validity in _RISKY and (other := self.instead_of(name)):
                 words += f"; use {other}"
             judged[name] = replace(result, validity=words, is_valid=validity.holds)
             if level := verdicts.levels.get(name):

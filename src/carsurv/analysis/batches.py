@@ -3,16 +3,19 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from carsurv.analysis import diagnostics
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.statistic import Baseline
 from carsurv.inference.testing.levels import MeasuredLevel
-from carsurv.inference.testing.test import Test
+from carsurv.inference.testing.test import Limit, Test
 from carsurv.inference.trials import AsRecorded, Resampling, Trials
+from carsurv.inference.validity import Validity
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
@@ -42,6 +45,30 @@ class Batches:
         resampling = replace(self.resampling, resamples=count)
         return replace(self, resampling=resampling, _made={}, _compared={})
 
+    @cached_property
+    def why_ruled_out(self) -> str | None:
+        """Why the design cannot have given these arms, if it cannot."""
+        return diagnostics.why_ruled_out(self.randomized, self.design, UNSEEDED)
+
+    @cached_property
+    def unequal_censoring(self) -> str | None:
+        everyone = self.cohort.having()
+        return diagnostics.unequal_censoring(everyone, self.of(everyone))
+
+    def relies_on_design(self, test: Test) -> bool:
+        """Whether the test's p-value turns on more of the design than its factors."""
+        if test.resamples:
+            return test.resamples_under(self.design)
+        return test.variance.uses_design or test.limit == Limit("score", "fair_coin")
+
+    def doubt_of_design(self, test: Test) -> Validity | None:
+        """What keeps the test from relying on the design, if it does and anything does."""
+        if not self.relies_on_design(test):
+            return None
+        if test.variance.uses_design and self.design.nu != 1 and self.randomized.is_incomplete:
+            return Validity.RERUNS_LACK_PATIENTS
+        return Validity.DESIGN_RULED_OUT if self.why_ruled_out else None
+
     def comparison(self, trial: AnalysisSet) -> Comparison:
         """With the arms that the patients were given. It too is made once."""
         if trial not in self._compared:
@@ -65,7 +92,7 @@ class Batches:
                 self.resampling,
                 {name: levels[None] for name, levels in trial.factors.items()},
                 {name: standardize(columns[None]) for name, columns in trial.terms.items()},
-                # Independent coins take no notice of the other patients.
+                # Independent coins take no notice of the other patients, or of their order.
                 None if self.design.nu == 1 else self.randomized.arrivals_of(trial),
                 self._as_recorded(trial),
                 trial.competing[None],

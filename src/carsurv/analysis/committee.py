@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan import Plan, good_side
 from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.decisions.after_looks import Scale, Stopped, has_intervals
 from carsurv.decisions.course import Course, Outcome
@@ -34,7 +34,9 @@ def at_look(
         keys = "estimate", "repeated_lower", "repeated_upper"
         found |= zip(keys, estimand.reported(effects), strict=True)
     has_crossed = (course.outcomes[0, : k + 1] == Outcome.CROSSED).any()
-    if not (has_crossed or why_no_conditional_power(test)):
+    # A trend to more events is hopeless if the event is bad, and promising if it is good.
+    is_unclear = good_side(side, ratio, test) == "two-sided" and track.z[0, k] > 0
+    if not (has_crossed or is_unclear or why_no_conditional_power(test)):
         found["conditional_power"] = track.conditional_power(k, side, alphas)[0]
         if ratio and estimand == HAZARD_RATIO:
             mean = (np.log(ratio) - test.null) * scale.slope

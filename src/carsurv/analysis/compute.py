@@ -7,7 +7,7 @@ import pandas as pd
 
 from carsurv.analysis import diagnostics
 from carsurv.analysis.advice import Advice
-from carsurv.analysis.batches import UNSEEDED, Batches
+from carsurv.analysis.batches import Batches
 from carsurv.analysis.by_arm import ByArm
 from carsurv.analysis.findings import Context, Findings
 from carsurv.analysis.plan import Plan
@@ -18,6 +18,7 @@ from carsurv.analysis.stated_design import assumed_settings
 from carsurv.analysis.subgroups import analyze_subgroups, subgroup_test
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
+from carsurv.inference.testing.registry import VARIANCES
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 from carsurv.reading.patients.cohort import Cohort
@@ -37,6 +38,19 @@ def _counts(cohort: Cohort) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(names.values(), name="stratum"))
 
 
+def _order_of_arrival(cohort: Cohort) -> Iterator[str]:
+    column, has_ties = cohort.ordered_by, not np.diff(cohort.arrival).all()
+    if cohort.columns.rows_in_order:
+        yield f"Order of arrival: {f'{column}, then ' if column else ''}the order of the rows."
+    elif column:
+        yield f"Order of arrival: {column}{', with its ties in random orders' * has_ties}."
+    else:
+        yield (
+            "Order of arrival: not stated, so the reruns take random orders. To state it, give "
+            f"{argument('order')} or {argument('rows_in_order', True)}."
+        )
+
+
 def _assumptions(
     cohort: Cohort, design: Design, tests: Mapping[str, Test], plan: Plan, follows_arrivals: bool
 ) -> list[str]:
@@ -50,23 +64,20 @@ def _assumptions(
             f"Resamples: {plan.first_resamples:,}; seed: {plan.seed}; ± is the Monte Carlo error."
         )
     if follows_arrivals:
-        first = "" if cohort.ordered_by is None else f"{cohort.ordered_by}, then "
-        notes.append(f"Order of arrival: {first}the order of the rows.")
+        notes += _order_of_arrival(cohort) if design.nu != 1 else []
     return notes
 
 
-def _warnings(batches: Batches, follows_arrivals: bool) -> list[str]:
-    cohort = batches.cohort
-    everyone, placed = cohort.having(), cohort.having("strata")
-    modelled = cohort.having("covariates")
-    warnings = [*cohort.source.warnings, *diagnostics.copies(everyone)]
-    warnings += diagnostics.sparsity(placed)
-    warnings += diagnostics.imbalance(batches.randomized, batches.design, UNSEEDED)
+def _warnings(batches: Batches) -> list[str]:
+    cohort, modelled = batches.cohort, batches.cohort.having("covariates")
+    warnings = [*cohort.source.warnings, *diagnostics.sparsity(cohort.having("strata"))]
+    if batches.why_ruled_out:
+        warnings.append(
+            f"{batches.why_ruled_out} No test that relies on it is valid. Check the design, its "
+            "allocation and the strata, and whether patients are missing."
+        )
     warnings += diagnostics.diverging(modelled, batches.of(modelled))
-    if cohort.ordered_by is None and follows_arrivals:
-        warnings += diagnostics.suspect_order(placed)
-    warnings += diagnostics.unequal_censoring(everyone, batches.of(everyone))
-    return warnings
+    return [*warnings, *filter(None, [batches.unequal_censoring])]
 
 
 def _close_calls(
@@ -102,12 +113,16 @@ def analyze_pair(
     verdicts, results = advice.verdicts[pair], advice.judged(pair)
     batches, tests, cohort = verdicts.batches, verdicts.tests, verdicts.batches.cohort
     by_level = subgroup_test(tests.get(advice.primary or ""), plan)
+    is_in_doubt = any(each.doubt_of_design(by_level) for each in trial.batches)
+    by_level = by_level.changed(variance=VARIANCES["usual"]) if is_in_doubt else by_level
     for_subgroups = bool(cohort.subgroups) and by_level.resamples_under(whole)
     follows_arrivals = for_subgroups or any(test.follows_arrivals for test in tests.values())
     assumptions = _assumptions(cohort, whole, tests, plan, follows_arrivals)
     if whole.arms > 2 and batches.design.nu != 1:
         note = f"A pair of arms is taken for a trial of its own, under {batches.design}."
         assumptions.insert(1, note)
+    if cohort.subgroups and is_in_doubt:
+        assumptions.append("The subgroups have the usual variance, as the design is in doubt.")
     subgroups = analyze_subgroups(batches, plan, by_level)
     assumptions += [*_close_calls(results, looks, plan), *subgroups.notes]
     return Findings(
@@ -115,7 +130,7 @@ def analyze_pair(
         hazard_ratios=hazard_ratios(batches, plan),
         counts=_counts(cohort),
         notes=[*cohort.source.notes, *assumptions, *verdicts.notes()],
-        warnings=_warnings(batches, follows_arrivals),
+        warnings=_warnings(batches),
         primary=advice.primary,
         arms=by_arm.arms,
         survival=by_arm.survival,
@@ -125,6 +140,8 @@ def analyze_pair(
         subgroups=subgroups.effects,
         interactions=subgroups.interactions,
         baseline=by_arm.baseline,
-        context=Context(cohort, whole, plan, tests, by_arm.curves, advice.to_run, endpoint, *dates),
+        context=Context(
+            cohort, whole, plan, tests, by_level, by_arm.curves, advice.to_run, endpoint, *dates
+        ),
         looks=dict(looks),
     )

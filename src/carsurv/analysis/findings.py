@@ -39,6 +39,7 @@ class Context(NamedTuple):
     """The whole trial's."""
     plan: Plan
     tests: Mapping[str, Test]
+    subgroup_test: Test
     curves: Mapping[str, SurvivalCurve]
     instead: str | None
     """The test to run if none is valid; None if no other would be."""

@@ -23,7 +23,10 @@ from carsurv.reading.columns.labels import positions_of, read_labels
 from carsurv.reading.patients.arguments import condition_texts
 from carsurv.reading.table.source import Source
 
-_OF_WHOLE_GRAPH = "looks", "final", "alpha", "alternative", "look_back", "confidence", "resamples"
+_OF_WHOLE_GRAPH = (
+    *("looks", "earlier_looks", "final", "alpha", "alternative", "look_back", "confidence"),
+    "resamples",
+)
 _FOR_LOOKS = (
     "looks",
     "spending",
@@ -31,6 +34,7 @@ _FOR_LOOKS = (
     "planned_events",
     "planned_hazard_ratio",
     "used_bounds",
+    "rejected_at",
 )
 
 
@@ -189,6 +193,9 @@ def with_hypotheses(
     for name, each in hypotheses.items():
         with of_hypothesis(name):
             members[name] = _member(each, endpoints[each.endpoint or ""])
+            endpoints[each.endpoint or ""].trial.require_allocation(
+                _own_test(members[name]).values()
+            )
     tests = {"the test": max((m.test for m in members.values() if m.test), key=_slowest)}
     notes, warnings = [*analysis.notes], [*analysis.warnings]
     if plan.looks:

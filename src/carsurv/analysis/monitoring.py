@@ -57,7 +57,8 @@ class _AtLook(NamedTuple):
 
 
 def _run(member: Member, attempt: Attempt, plan: Plan) -> dict[str, list[_AtLook]]:
-    found, batches = {}, member.batches.with_resamples(attempt.resamples)
+    found: dict[str, list[_AtLook]] = {}
+    batches = member.batches.with_resamples(attempt.resamples)
     for trial, tests in batches.by_patients(member.own(attempt).tests):
         comparisons = list(member.trial.cuts[member.pair].comparisons(batches, trial))
         wanted = {name: t.with_estimates() if has_intervals(t) else t for name, t in tests.items()}
@@ -103,7 +104,9 @@ class Monitor:
             hazard_ratio=float(np.exp(log * np.inf if abs(log) >= FURTHEST else log)),
             bound=float(bound[0]),
             bound_p=float(bound_as_pvalue(bound, side)[0]),
-            bound_hazard_ratio=float(bound_as_hazard_ratio(bound, result, side, test.null)[0]),
+            bound_hazard_ratio=float(
+                bound_as_hazard_ratio(bound, result, track.towards(side), test.null)[0]
+            ),
             crossed=bool(outcome == Outcome.CROSSED),
             futile=bool(outcome == Outcome.FUTILE),
             failure=Failure(result.failure[0]).reason or None,
@@ -116,24 +119,30 @@ class Monitor:
             **committee.at_look(test, track, course, k, self._plan, ratio),
         )
 
-    def _family(self, test: str, results: Sequence[Sequence[Result]]) -> Family:
-        tracks = [maker.track(its) for maker, its in zip(self._makers, results, strict=True)]
-        return family_of(test, self._members, results, self._plan, tracks)
+    def _family(
+        self, name: str, tests: Sequence[Test], results: Sequence[Sequence[Result]]
+    ) -> Family:
+        tracks = [*map(TrackMaker.track, self._makers, results, tests)]
+        return family_of(name, self._members, results, self._plan, tracks)
 
     def _decide(self, test: str, found: Sequence[Sequence[_AtLook]]) -> Monitored:
         results, level = [[each.result for each in looks] for looks in found], self._plan.level
-        family = other_seeds = self._family(test, results)
+        tests = [looks[0].test for looks in found]
+        family = other_seeds = self._family(test, tests, results)
         if any(each.resamples for looks in found for each in looks):
-            other_seeds = self._family(test, [[*map(under_other_seeds, its)] for its in results])
+            extremes = [[*map(under_other_seeds, its)] for its in results]
+            other_seeds = self._family(test, tests, extremes)
         records, too_close = [], []
         for h, (looks, others) in enumerate(zip(found, other_seeds.courses(level), strict=True)):
             records.append([self._record(h, k, e, family, others) for k, e in enumerate(looks)])
             endings = *family.courses(level)[h].ending, *others.ending
             too_close.append(len({each == Outcome.CROSSED for each in endings}) > 1)
-        return Monitored(family, records, [looks[0].test for looks in found], too_close)
+        return Monitored(family, records, tests, too_close)
 
     def _ended(self, found: Monitored) -> Monitored:
         family, plan = found.family, self._plan
+        for h, course in enumerate(family.courses(plan.level)):
+            self._makers[h].check_course(family.test, family.tracks[h], course)
         ends = zip(found.tests, family.tracks, family.courses(plan.level), found.looks, strict=True)
         return found._replace(after_stopping=[committee.after_stopping(*e, plan) for e in ends])
 
@@ -189,6 +198,11 @@ class Monitor:
         for name, each in found.items():
             if (end := committee.ending(each.looks[h])) and (why := committee.why_undefined(end)):
                 yield f"There is no result after stopping for {name}: {why}."
+            for k in np.flatnonzero(each.family.courses(self._plan.level)[h].overruled[0]):
+                yield (
+                    f"On today's data {name} is past the bound of look {k + 1}. It was not at the "
+                    "time, so that is no rejection."
+                )
         if plugins := [name for name, each in found.items() if each.tests[h].statistic.is_plugin]:
             lacked = "repeated interval, and no estimate after stopping"
             yield f"A plug-in has no {lacked}: {listing(plugins)}."
@@ -201,6 +215,11 @@ class Monitor:
         if len(lacking) < len(found) and list(self._members.values())[h].hypothesis.planned_events:
             events = joined((f"{each:,}" for each in maker.events_to_come[-1]), "or")
             yield f"Conditional power is that of crossing at {events} events."
+            if maker.good_side(leading.tests[h]) == "two-sided":
+                yield (
+                    "It is for fewer events on treatment, and is left out where the trend is to "
+                    f"more. To say which side is good, give {argument('planned_hazard_ratio')}."
+                )
         track, side = leading.family.tracks[h], self._plan.alternative
         [bounds] = track.bounds(side, np.array([maker.lowest_alpha]), np.arange(1))
         if np.isfinite(bounds).any():
@@ -214,15 +233,10 @@ class Monitor:
 
     def warnings_on(self, h: int, found: Mapping[str, Monitored]) -> Iterator[str]:
         member = list(self._members.values())[h]
-        cuts, used = member.trial.cuts[member.pair], len(member.hypothesis.used_bounds or ())
+        cuts = member.trial.cuts[member.pair]
         for name, each in self._named(h, found).items():
             time, looks = thin_at(each.tests[h]), each.looks[h]
             for k in (k for k, look in enumerate(looks) if time and math.isfinite(look.bound)):
                 if (count := cuts.fewest_at_risk(k, time)) < FEWEST_AT_RISK:
                     few = f"At look {k + 1} an arm has only {count} at risk at {time:g}."
                     yield f"{few} With so few, {name} crosses its bound too often."
-            if crossed := [e.look for e in looks[: min(used, len(looks) - 1)] if e.crossed]:
-                yield (
-                    f"With the data as they now stand, {name} crosses the bound that look "
-                    f"{crossed[0]} used. If it did not at the time, that is no rejection."
-                )

@@ -18,6 +18,7 @@ from carsurv.decisions.futility import PositiveOrNone, futility_settings
 from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
 from carsurv.decisions.rule import DecisionSettings, Rule
 from carsurv.decisions.stopping import Level
+from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.survival_difference import Horizon
@@ -39,12 +40,23 @@ MOST_TIMES = 20
 USUAL_RESAMPLES = 10_000
 FOR_LOOKS = (
     *("planned_events", "spending", "futility", "alpha", "final", "first_day", "look_back"),
-    *("planned_hazard_ratio", "used_bounds"),
+    *("planned_hazard_ratio", "used_bounds", "earlier_looks"),
 )
 
 
 def usual_alpha(side: Alternative) -> float:
     return INTERVAL_ALPHA if side == "two-sided" else INTERVAL_ALPHA / 2
+
+
+def good_side(side: Alternative, planned_ratio: float | None, test: Test) -> Alternative:
+    """Where a benefit lies: by the alternative, or else by the planned effect.
+
+    It is "two-sided" if neither tells whether the event is good or bad.
+    """
+    null = (test.statistic.estimand == HAZARD_RATIO and test.margin) or 1
+    if side != "two-sided" or planned_ratio in (None, null):
+        return side
+    return "greater" if (planned_ratio or 0) > null else "less"
 
 
 def unsigned(bound: Any) -> Any:
@@ -70,6 +82,7 @@ _Bounds = Annotated[
     Field(max_length=MOST_LOOKS),
     BeforeValidator(between_commas),
 ]
+EarlierLooks = Literal["went_on", "recomputed"]
 SubgroupVariance = Literal["primary", "design", "usual"]
 
 
@@ -145,6 +158,8 @@ class PlannedHypothesis(Hypothesis):
     """For its conditional power."""
     used_bounds: _Bounds | None = None
     """Those that the trial's earlier looks used for it."""
+    rejected_at: Annotated[Whole, Field(ge=1, le=MOST_LOOKS)] | None = None
+    """The earlier look, counted from 1, at which it was rejected at the time."""
 
 
 _Hypotheses = Annotated[
@@ -165,6 +180,7 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
     planned_events: PlannedEvents | None = None
     planned_hazard_ratio: _Ratio | None = None
     used_bounds: _Bounds | None = None
+    earlier_looks: EarlierLooks | None = None
     final: bool | None = False
     hypotheses: _Hypotheses | None = None
     first_day: Annotated[Whole, Field(ge=0, le=1)] | None = None
@@ -176,9 +192,6 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
         if not self.looks:
             unused = [key for key in FOR_LOOKS if getattr(self, key) is not None]
             unused = [key for key in unused if key != "final" or self.final]
-            has_other_tests = any(each.test for each in (self.hypotheses or {}).values())
-            if self.entry and not (self.has_plugin_test or has_other_tests):
-                unused.insert(0, "entry")
             if self.hypotheses:
                 unused = [key for key in unused if key != "alpha"]
             if unused:

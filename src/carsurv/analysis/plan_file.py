@@ -21,6 +21,7 @@ from carsurv.randomization.registry import DESIGNS
 from carsurv.reading.columns.conditions import Condition, possible_columns
 from carsurv.reading.mapping import read_mapping
 from carsurv.reading.patients.arguments import as_conditions
+from carsurv.reading.table.cells import label_text
 from carsurv.reading.table.commas import Listed
 from carsurv.reading.yaml_file import YamlFile, read_yaml
 
@@ -44,6 +45,13 @@ _REPLACES = {
     "event": ("censor",),
     "censor": ("event",),
 }
+# These say what an endpoint's event is, so a flag would make the endpoints alike.
+_OF_EVENT = "event_value", "censored_value", "competing_value", "event_label"
+# For each key, those by which a hypothesis does without it.
+_OF_HYPOTHESES: dict[str, tuple[str, ...]] = {
+    key: (key,) for key in ("spending", "futility", "planned_hazard_ratio")
+}
+_OF_HYPOTHESES |= {"primary": ("test",), "planned_events": ("planned_events", "where")}
 
 
 def read_plan(source: PlanSource) -> YamlFile:
@@ -60,6 +68,15 @@ def _as_flags(keys: Keys) -> Keys:
 
     given = {key: value for key, value in keys.items() if value is not None}
     return given | {key: listed(given[key]) for key in (*LISTS, *VALUES) if key in given}
+
+
+def _for_looks(stated: Keys, given: Keys) -> Keys:
+    """What a plan says of its own looks does not carry over to others that take their place."""
+    dates = [[*map(label_text, as_list(each.get("looks")))] for each in (stated, given)]
+    if not ("looks" in stated and "looks" in given) or dates[0] == dates[1]:
+        return stated
+    dropped = {"final", "earlier_looks"} if stated.get("earlier_looks") == "went_on" else {"final"}
+    return {key: value for key, value in stated.items() if key not in dropped}
 
 
 def _overlaid(under: Keys, over: Keys) -> Keys:
@@ -99,14 +116,28 @@ class Plans:
         """`given` are the keywords or flags."""
         self._document, self._given = document, given
         self._own: dict[str, Keys] = {}
+        self._in_plan: list[Condition | str] = []
         stated = _IN_A_PLAN | _as_flags(document.data) if document else {}
-        shared = _overlaid(stated, given)
+        shared = _overlaid(_for_looks(stated, given), given)
         with self.locating(""):
             self._own = self._endpoints(shared.pop("endpoints", {}))
             _refuse_unknown(shared)
-            self._conditions = _conditions(shared)
+            self._in_plan = _conditions(stated)
+        self._conditions = [*self._in_plan, *_conditions(given)]
         self.by_endpoint = {name: self._plan(name, shared) for name in self._own or [""]}
         """With no endpoints there is one, which has no name."""
+        self._refuse_overridden()
+
+    def _refuse_overridden(self) -> None:
+        """A flag that no hypothesis would take must not stand in the plan as if it had counted."""
+        hypotheses = (next(iter(self.by_endpoint.values())).hypotheses or {}).values()
+        for key in self._given.keys() & _OF_HYPOTHESES if hypotheses else ():
+            own = _OF_HYPOTHESES[key]
+            # Given together, a primary test is plainly meant for the endpoints' own results.
+            is_meant = key == "primary" and "hypotheses" in self._given
+            if not is_meant and all(any(getattr(h, each) for each in own) for h in hypotheses):
+                cause = f"every hypothesis has its own `{own[0]}`, so this would decide nothing"
+                raise argument_mistake(f"{cause}; change it there", key)
 
     def _endpoints(self, endpoints: Any) -> dict[str, Keys]:
         if not isinstance(endpoints, Mapping):
@@ -127,11 +158,15 @@ class Plans:
         _refuse_unknown(own, *place)
         if "endpoints" in self._given:
             return own
-        for key in self._given.keys() & _REPLACES:
-            if own.keys() & {key, *_REPLACES[key]}:
+        for key in self._given.keys() & {*_REPLACES, *_OF_EVENT}:
+            if own.keys() & {key, *_REPLACES.get(key, ())}:
                 raise argument_mistake(f"the endpoint {name} has its own; change the plan", key)
         overridden = self._given.keys() - {"where", "labels"}
-        return {key: value for key, value in own.items() if key not in overridden}
+        return {
+            key: value
+            for key, value in _for_looks(own, self._given).items()
+            if key not in overridden
+        }
 
     def _plan(self, name: str, shared: Keys) -> Plan:
         own = self._own.get(name, {})
@@ -160,6 +195,8 @@ class Plans:
             if name and (self._is_own(name, keys) if keys else is_in_keys):
                 keys = "endpoints", name, *keys
             is_in_plan = keys[0] not in self._given if keys else is_in_keys
+            if keys[:1] == ("where",) and "where" in self._given:
+                is_in_plan = keys[1:2] in [(k,) for k in range(len(self._in_plan))]
             if self._document and is_in_plan:
                 raise self._document.error(keys, cause) from None
             if name:

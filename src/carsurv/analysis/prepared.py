@@ -1,6 +1,7 @@
 """A table and a plan, read into the comparisons that tests take."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,9 +12,11 @@ from carsurv.analysis.batches import Batches
 from carsurv.analysis.choice import refuse_unusable
 from carsurv.analysis.close_calls import Attempt
 from carsurv.analysis.cuts import Cuts
+from carsurv.analysis.diagnostics import refuse_copies, refuse_sorted_order
 from carsurv.analysis.pairs import choose_pairs
 from carsurv.analysis.plan import Plan, PlannedHypothesis
-from carsurv.common.caller import argument
+from carsurv.analysis.stated_design import assumed_settings
+from carsurv.common.caller import argument, on_command_line
 from carsurv.common.errors import InputError, about, argument_mistake
 from carsurv.decisions.family import Family
 from carsurv.decisions.multiplicity import why_not_with_looks
@@ -25,6 +28,7 @@ from carsurv.numerics.arrays import Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.covariates import column_of
+from carsurv.reading.columns.showing import arm_name
 from carsurv.reading.columns.times import holds_dates
 from carsurv.reading.patients.calendar import read_entry
 from carsurv.reading.patients.cohort import Cohort
@@ -71,6 +75,24 @@ class Prepared:
             entry = read_entry(cohort) if plan.has_plugin_test else None
             found.append(Batches(cohort, randomized, design, resampling, entry))
         return found
+
+    def require_allocation(self, tests: Iterable[Test]) -> None:
+        """Equal arms are assumed, unless the data say otherwise and a result would turn on it."""
+        if self.design.arms > 2 or "allocation" not in assumed_settings(self.design):
+            return
+        [batches] = self.batches
+        patients, treated = len(batches.randomized.rows), int(batches.randomized.treated.sum())
+        is_uneven = abs(2 * treated - patients) > 2 * math.sqrt(patients)
+        is_needed = self.design.nu != 1 or any(map(batches.relies_on_design, tests))
+        if is_uneven and is_needed and batches.why_ruled_out:
+            (control, other), cohort = batches.cohort.arms, batches.cohort
+            how = argument("allocation") if on_command_line() else "the design's `allocation`"
+            raise cohort.source.error(
+                cohort.columns.treatment,
+                f"{treated:,} patients are on {arm_name(other)} and {patients - treated:,} on "
+                f"{arm_name(control)}, which rules out {self.design.method} at 1:1; give the "
+                f"treated share that was planned, such as 2:1, as {how}",
+            )
 
     def up_to_look(self, looks: int) -> "Prepared":
         """As it stood when it had had so many. What is noted of it then is not reported."""
@@ -131,7 +153,7 @@ def family_of(
 
 
 def _arriving_by_entry(source: Source, columns: ColumnRoles) -> ColumnRoles:
-    """Start dates give the order already. With looks, so does a start that is a number."""
+    """Start dates give the order already. So does an entry, or a start that is a number."""
     if columns.order or (columns.start and holds_dates(source, columns.start)):
         return columns
     return columns.changed(order=columns.entry or columns.start)
@@ -159,11 +181,15 @@ def _check_columns_of_tests(source: Source, plan: Plan) -> None:
 def prepare(source: Source, plan: Plan) -> Prepared:
     columns, has_looks = plan.columns.found_in(source), bool(plan.looks)
     _check_columns_of_tests(source, plan)
-    columns = _arriving_by_entry(source, columns) if has_looks or columns.entry else columns
+    columns = _arriving_by_entry(source, columns)
     design, roles = choose_pairs(source, columns, plan.design, plan.multiplicity)
     refuse_unusable(plan.chosen, design, has_looks, "tests")
     refuse_unusable(plan.planned, design, has_looks, "primary")
     _check_several(plan, design, len(roles))
     cohorts = read_cohorts(source, list(roles.values()))
+    for cohort in cohorts:
+        refuse_copies(cohort)
+        if design.nu != 1 and (plan.order or plan.rows_in_order):
+            refuse_sorted_order(cohort, "order" if plan.order else "rows_in_order")
     cuts = [Cuts(cohort, plan) for cohort in cohorts] if has_looks else []
     return Prepared(plan, design, list(roles), cohorts, cuts)

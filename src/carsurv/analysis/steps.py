@@ -21,6 +21,7 @@ def analyze_prepared(trial: Prepared, endpoint: str) -> Findings:
     monitor = Monitor(members, plan) if plan.looks and not plan.hypotheses else None
     others = default_tests(design, cohorts[0], bool(plan.looks)) if plan.runs_default_tests else {}
     tests, everyone = plan.chosen | others | plan.planned, AllArms.of(cohorts)
+    trial.require_allocation(tests.values())
     by_arm = describe_arms(everyone, cohorts[0], tests, plan)
     for cohort, note in product(cohorts, everyone.source.notes if plan.baseline else []):
         cohort.source.note(note)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from carsurv.analysis.batches import UNSEEDED, Batches
+from carsurv.analysis.diagnostics import has_sparse_strata
 from carsurv.analysis.plan import usual_alpha
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
 from carsurv.inference.result import Alternative
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.testing.levels import MeasuredLevel, measure_levels
 from carsurv.inference.testing.test import Test
 from carsurv.inference.validity import Validity
@@ -87,14 +89,25 @@ class Verdicts:
     def of(self, name: str) -> Validity:
         test, batches = self.tests[name], self.batches
         is_adaptive = batches.design.nu != 1
-        if test.variance.uses_design and is_adaptive and batches.randomized.is_incomplete:
-            return Validity.RERUNS_LACK_PATIENTS
+        if doubt := batches.doubt_of_design(test):
+            return doubt
         level = self.levels.get(name)
         if level and level.is_above(self.alpha):
             return Validity.LIBERAL
-        is_unchecked = test.variance.needs_nu and is_adaptive and name in self._skipped
-        if is_unchecked and batches.randomized.is_split_by(batches.patients_of(test)):
-            return Validity.DOUBTFUL_IN_SUBGROUP
+        # These take each patient's outcome to be the same in either arm.
+        holds_outcomes = test.variance.uses_design and not test.variance.takes_any_effect
+        if holds_outcomes and batches.unequal_censoring:
+            return Validity.UNEQUAL_CENSORING
+        if name in self._skipped:
+            is_calibrated, patients = (
+                test.variance.needs_nu and is_adaptive,
+                batches.patients_of(test),
+            )
+            if is_calibrated and batches.randomized.is_split_by(patients):
+                return Validity.DOUBTFUL_IN_SUBGROUP
+            fits_each_stratum = is_calibrated or test.statistic == AdjustedLogRank()
+            if fits_each_stratum and has_sparse_strata(patients):
+                return Validity.DOUBTFUL_IN_SPARSE_STRATA
         return self.in_theory(name)
 
     def words(self, name: str) -> str:

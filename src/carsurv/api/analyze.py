@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from carsurv.analysis.endpoints import analyze_endpoints
-from carsurv.analysis.plan import SubgroupVariance
+from carsurv.analysis.plan import EarlierLooks, SubgroupVariance
 from carsurv.analysis.plan_file import Plans, PlanSource, read_plan
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.api.analysis import Analysis, FilePath, as_analysis
@@ -86,6 +86,8 @@ def analyze(
     show: str | Sequence[str] | None = None,
     ylim: Sequence[float] | None = None,
     cumulative: bool | None = None,
+    rows_in_order: bool | None = None,
+    earlier_looks: EarlierLooks | None = None,
 ) -> Analysis:
     """Test for a treatment effect in a survival trial, allowing for its design.
 
@@ -95,7 +97,7 @@ def analyze(
         One row for each patient: a DataFrame, or the path of a file that the command can read.
     plan
         The path of a plan file, or a mapping like one. Its keys are the keywords below, and any
-        of those that is given takes the place of the plan's.
+        of those that is given takes the place of the plan's, but `where` and `labels` add to it.
     time
         The column of times to the event or to censoring.
     start, end
@@ -149,8 +151,10 @@ def analyze(
         For every Cox model: ``"efron"`` by default, as in R, or ``"breslow"``. No log-rank test or
         its estimate depends on it.
     order
-        A column of numbers or dates that gives the order of arrival. By default, `start` if it
-        holds dates, and otherwise the row order.
+        A column of numbers or dates that gives the order of arrival. By default, `entry` or
+        `start`. Where the order is not known, reruns of the design take random orders.
+    rows_in_order
+        The rows are in order of arrival. Beside a column that gives it, they settle its ties.
     where
         Keep only some rows: ``{"PARAMCD": "OS", "stage": ["I", "II"], "form": None}``, where None
         is an empty cell, or conditions such as ``["PARAMCD=OS", "age>=65"]``. The design is still
@@ -185,8 +189,11 @@ def analyze(
     used_bounds
         What the earlier looks spent, as the z of the bound that each used. Events that are
         reported late then move none of them.
+    earlier_looks
+        ``"went_on"`` if no earlier look crossed its bound at the time, or ``"recomputed"`` to judge
+        them all on today's data. It is asked for only if one of them crosses on those data.
     entry
-        With `time`, each patient's entry, for `looks` or a plug-in. Dates need a `time_unit`.
+        With `time`, each patient's entry. For `looks` or a plug-in, dates need a `time_unit`.
     first_day
         With `entry`: the time in days of an event on the day of entry. It is 1 in most ADaM data,
         and otherwise 0. It is asked for only if the data don't show it and a look's events turn

@@ -40,7 +40,8 @@ FLAGS = {
         Flag("weights", "1,2", "minimization, hu_hu: one for each factor.", LIST),
         Flag("overall_weight", "X", "hu_hu: of the overall imbalance."),
         Flag("stratum_weight", "X", "hu_hu: of the stratum's imbalance."),
-        Flag("order", "COL", "The order of arrival; by default that of --start or the rows."),
+        Flag("order", "COL", "The order of arrival; by default that of --entry or --start."),
+        Flag("rows_in_order", "", "The rows are in order of arrival.", SWITCH),
     ],
     "Tests": [
         Flag("tests", "T1,T2", _TESTS, TEXTS),
@@ -130,6 +131,11 @@ FLAGS = {
         Flag("planned_events", "N1,N2", "Those of the final look, or of every look."),
         Flag("planned_hazard_ratio", "X", "Also give the conditional power under this."),
         Flag("used_bounds", "Z1,Z2", "Those of the earlier looks, so that late events move none."),
+        Flag(
+            "earlier_looks",
+            "WAY",
+            "went_on: none crossed at the time. recomputed: judge them all on today's data.",
+        ),
         Flag("entry", "COL", "With --time: the entry. Dates need --time-unit."),
         Flag("first_day", "N", "With --entry: 1 if --time counts the day of entry, or else 0."),
         Flag("spending", "NAME", _SPENDING),

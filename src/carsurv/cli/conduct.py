@@ -11,7 +11,7 @@ from carsurv.cli.flags import FILE, NAMES, NEEDED, TEXTS, Flag, Groups, given_of
 from carsurv.common.errors import InputError, argument_mistake, shorten
 
 _OF_ANALYZE = {flag.key: flag for group in FLAGS.values() for flag in group}
-_SETTINGS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key != "order"]
+_SETTINGS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key not in ("order", "rows_in_order")]
 _OF_MARGINS = "imbalance", "weights", "overall_weight", "stratum_weight"
 _SEED = Flag("seed", "S", "A whole number that nobody who enrols patients could guess.", NEEDED)
 _ARMS = [

@@ -104,6 +104,16 @@ def _graph(found: Replay, has_looks: bool) -> dict[str, Keys]:
     return graph
 
 
+def _ends_short(stored: Replicates) -> bool:
+    """Whether the last look is final for some hypothesis, though it lacks the planned events."""
+    cell, last = stored.cell, stored.looks[-1]
+    return any(
+        not last.counts_of(cell.run_for(test, each).title).events[0] >= planned_events(cell, each)
+        for test in cell.tests
+        for each in cell.hypotheses.values()
+    )
+
+
 def plan_to_repeat(found: Replay, level: Level) -> Keys:
     """The analysis of the replicate's table that gives its statistics and decisions again."""
     stored, cell = found.stored, found.stored.cell
@@ -116,11 +126,13 @@ def plan_to_repeat(found: Replay, level: Level) -> Keys:
     keys |= {"strata": found.strata, "covariates": found.covariates, "design": design.settings()}
     usable = (found.tests[name] for name, test in cell.tests.items() if not test.lacks_nu(design))
     keys |= {"tests": list(map(text_of, usable)), "alternative": level[0]}
+    keys["rows_in_order"] = True
     if "entry" in found.data and any(test.statistic.is_plugin for test in found.tests.values()):
         keys["entry"] = "entry"
     dates = [float(look.duration[0]) for look in stored.looks if np.isfinite(look.duration[0])]
     if has_looks := bool(stored.interim and dates):
-        keys |= {"entry": "entry", "looks": dates, "final": len(dates) == len(stored.looks)}
+        keys |= {"entry": "entry", "looks": dates, "earlier_looks": "recomputed"}
+        keys["final"] = (len(dates) == len(stored.looks) and _ends_short(stored)) or None
         keys |= {"alpha": level[1], "look_back": None if rule.look_back else False}
     endpoints = {
         name: {"label": case.endpoint_label(name), **_outcome(found, name)}

@@ -32,7 +32,7 @@ def last_look(outcomes: Integers, is_final: Flags) -> int:
 
 
 class Course(NamedTuple):
-    """Of one hypothesis. The first four are (trials, looks), and the others (trials,)."""
+    """Of one hypothesis. The first five are (trials, looks), and the others (trials,)."""
 
     alphas: Floats
     """What it holds at each look, once all that can be rejected there has been."""
@@ -41,6 +41,8 @@ class Course(NamedTuple):
     at_start: Floats
     """The bounds at the alpha that it starts with."""
     outcomes: Integers
+    overruled: Flags
+    """Its z crosses on today's data, but the trial's record says that it did not."""
     last: Integers
     """The look at which it is rejected or given up, has its final analysis, or the trial ends."""
     evidence: Integers
@@ -60,14 +62,14 @@ class _Standing:
     def __init__(self, track: Track, level: Level, weight: float) -> None:
         self.track, (self.side, self.alpha) = track, level
         trials, _ = shape = track.shares.shape
-        self.z = extremeness(track.z, self.side)
+        self.z = extremeness(track.z, self.side).copy()
         self.weight, self.bounds = np.zeros(trials), np.full(shape, np.inf)
         self.is_rejected, self.is_dropped, self.is_over = np.zeros((3, trials), np.bool_)
         last, evidence = np.zeros((2, trials), np.int64)
         outcomes, is_open = np.full(shape, Outcome.NOT_CROSSED), np.ones(trials, np.bool_)
         self.hold(np.full(trials, weight))
         by_look = np.zeros(shape), np.empty(shape), self.bounds.copy(), outcomes
-        self.course = Course(*by_look, last, evidence, is_open)
+        self.course = Course(*by_look, np.zeros(shape, np.bool_), last, evidence, is_open)
 
     def hold(self, weight: Floats) -> None:
         """A rejected hypothesis keeps the bounds that it was rejected by."""
@@ -79,11 +81,23 @@ class _Standing:
         """The trials in which it is newly rejected at look k."""
         first = 0 if looks_back else k
         crosses = self.z[:, first : k + 1] >= self.bounds[:, first : k + 1]
-        newly = crosses.any(axis=1) & ~self.is_rejected & ~self.is_dropped
+        crosses &= (~self.is_rejected & ~self.is_dropped)[:, None]
+        if k == self.track.rejected_at:
+            crosses |= self._nearest(slice(first, k + 1)) & ~self.is_rejected[:, None]
+        elif k < self.track.on_record:
+            # Nor may such a z reject later on, by looking back.
+            self.course.overruled[:, first : k + 1] |= crosses
+            self.z[self.course.overruled], crosses[:] = -np.inf, False
+        newly = crosses.any(axis=1)
         self.is_rejected |= newly
         self.course.last[newly] = k
         self.course.evidence[newly] = k - crosses[newly, ::-1].argmax(axis=1)
         return newly
+
+    def _nearest(self, looks: slice) -> Flags:
+        """The one of these looks whose z comes nearest to crossing, if any has a bound."""
+        excess = np.fmax(self.z[:, looks] - self.bounds[:, looks], -np.inf)
+        return np.isfinite(excess) & np.equal(excess, np.max(excess, axis=1)[:, None])
 
     def close(self, k: int, is_going: Flags, obeys_futility: bool) -> None:
         """Record look k, which the trials that are `is_going` have reached."""

@@ -82,16 +82,26 @@ class Family(Remembering):
 
         Looking back, a hypothesis counts with the least of its repeated p-values so far. If not,
         it counts with the current one, or with the one that it was rejected by.
+
+        A real trial's record comes first. A z that it overrules does not count. A rejection that
+        today's z would not give is taken as given, and has no p-value.
         """
         repeated = np.stack([track.repeated_pvalues(level[0]) for track in self.tracks], axis=2)
         trials, looks, _ = repeated.shape
         rejected_at = np.where(self._crossed(level), self._lasts(level), looks - 1)
+        is_given = np.zeros(rejected_at.shape, np.bool_)
+        for h, (track, course) in enumerate(zip(self.tracks, self.courses(level), strict=True)):
+            repeated[course.overruled, h] = 1
+            if (k := track.rejected_at) is not None:
+                by = course.evidence
+                is_given[:, h] = repeated[np.arange(trials), by, h] > course.alphas[:, k]
+                repeated[is_given[:, h], k, h] = 0
         counted, found = np.ones((2, trials, len(self.tracks)))
         for k in range(looks):
             is_kept = self.rule.look_back | (rejected_at < k)
             counted = np.minimum(np.where(is_kept, counted, 1), repeated[:, k])
             found = np.where(rejected_at == k, self.graph.adjusted(counted), found)
-        return found
+        return np.where(is_given, np.nan, found)
 
     def courses(self, level: Level) -> list[Course]:
         return self.once(

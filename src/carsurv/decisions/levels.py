@@ -30,6 +30,6 @@ def bound_rows(
         spent = sides * track.spending.spent(track.times[0], held / sides)
         for k in np.flatnonzero(np.isfinite(bounds)).tolist():
             bound = bounds[k : k + 1]
-            ratio = bound_as_hazard_ratio(bound, track.results[k], side, null)
+            ratio = bound_as_hazard_ratio(bound, track.results[k], track.towards(side), null)
             numbers = shares[k], spent[k], bound[0], bound_as_pvalue(bound, side)[0], ratio[0]
             yield dict(zip(BOUND_COLUMNS, [held, k + 1, *map(float, numbers)], strict=True))

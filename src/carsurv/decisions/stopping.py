@@ -47,6 +47,16 @@ class Track:
     """By look: the shares that the later ones are planned to have. By default, just the final."""
     stated_times: Floats | None = None
     """In place of the spending's own `times`."""
+    good_side: Alternative = "less"
+    """Where a benefit lies, if the test is two-sided."""
+    on_record: int = 0
+    """The first looks of a real trial, whose outcome is known and does not go by today's z."""
+    rejected_at: int | None = None
+    """The one of those at which it was rejected, if any."""
+
+    def towards(self, side: Alternative) -> Alternative:
+        """The side on which the trial hopes to cross."""
+        return self.good_side if side == "two-sided" else side
 
     @cached_property
     def has_statistic(self) -> Flags:
@@ -100,13 +110,13 @@ class Track:
     def conditional_power(
         self, look: int, side: Alternative, alphas: Floats, mean: Floats | None = None
     ) -> Floats:
-        """The chance of crossing a later bound, on treatment's side if there are two.
+        """The chance of crossing a later bound, on the good side if there are two.
 
         `mean` is what the look's z would be expected to be; by default, what it is. The increments
         are taken as independent, with information in proportion to the events. It is NaN where the
         look is not an interim one of its own, or no alpha is held.
         """
-        found, sign = np.full(len(alphas), np.nan), 1 if side == "greater" else -1
+        found, sign = np.full(len(alphas), np.nan), 1 if self.towards(side) == "greater" else -1
         mean = self.z[:, look] if mean is None else mean
         is_known = np.isfinite(mean + self.z[:, look]) & (self.shares[:, look] > 0) & (alphas > 0)
         if not len(rows := np.flatnonzero(is_known & self.is_interim(look))):
@@ -146,7 +156,7 @@ class Track:
             return np.zeros(len(is_interim), np.bool_)
         if self.futility.conditional_power:
             return self.conditional_power(look, side, alphas) < (self.futility.at(look) or 0)
-        return self.futility.is_met(look, self.results[look], side) & is_interim
+        return self.futility.is_met(look, self.results[look], self.towards(side)) & is_interim
 
     def repeated_pvalues(self, side: Alternative) -> Floats:
         """(trials, looks): the alpha at which a look's z is just its bound; 1 if there is none."""

@@ -38,6 +38,8 @@ class Arrivals(NamedTuple):
     strata: Strata
     places: Integers
     """The place among them of each patient of the batch, or of its analysis."""
+    ranks: Integers | None = None
+    """Rising, and equal for patients whose order is not known. None if everyone's is."""
 
 
 class AsRecorded(NamedTuple):

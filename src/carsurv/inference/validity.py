@@ -20,6 +20,9 @@ class Validity(Enum):
     LIBERAL = "liberal here"
     RERUNS_LACK_PATIENTS = "in doubt: the reruns lack patients"
     DOUBTFUL_IN_SUBGROUP = "in doubt in a subgroup"
+    DOUBTFUL_IN_SPARSE_STRATA = "in doubt: the strata are sparse"
+    UNEQUAL_CENSORING = "in doubt: censoring differs by arm"
+    DESIGN_RULED_OUT = "not valid: the data rule out the design"
 
     @property
     def holds(self) -> bool:

@@ -54,9 +54,10 @@ def credibly_differs(rate: float, runs: int, alpha: float) -> bool:
 
 def _assignments(trial: Trials, design: Design, stream: Stream, reruns: int) -> Iterator[Flags]:
     """Batches of reruns, each (reruns, patients)."""
-    members, (strata, places) = trial.members(0), trial.arrivals(0)
-    for block, [arms] in rerun_design(strata, [design], stream, 0, reruns, _VALUES_IN_BLOCK):
-        treated = as_trials(arms[:, : block.stop - block.start], places, members, trial.time.size)
+    members, arrivals = trial.members(0), trial.arrivals(0)
+    for block, [arms] in rerun_design(arrivals, [design], stream, 0, reruns, _VALUES_IN_BLOCK):
+        wanted = arms[:, : block.stop - block.start]
+        treated = as_trials(wanted, arrivals.places, members, trial.time.size)
         yield from np.split(treated, range(_MOST_IN_BATCH, len(treated), _MOST_IN_BATCH))
 
 

@@ -169,7 +169,7 @@ def bootstrap_scores(
         parts = designs[:_MOST_DESIGNS], designs[_MOST_DESIGNS:]
         return np.concatenate([bootstrap_scores(trials, trial, part, models) for part in parts])
     plan, members, every = trials.resampling, trials.members(trial), trials.risk_sets
-    strata, places = trials.arrivals(trial)
+    strata, places, _ = trials.arrivals(trial)
     n, rows = strata.codes.shape[1], slice(len(members))
     # The members fill the first rows. A draw names a patient by their place among the arrivals.
     order, place = every.order[trial, rows], np.empty(trials.time.shape[1], np.uint32)

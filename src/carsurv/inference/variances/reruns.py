@@ -2,6 +2,9 @@
 
 The design is rerun on everyone whom it randomized, whether or not they are in the analysis. One
 set of reruns serves every test of a trial.
+
+Where the order of arrival is not known, the reruns take the patients in random orders. The order of
+a file's rows would balance the arms on whatever they were sorted by.
 """
 
 from abc import abstractmethod
@@ -12,7 +15,7 @@ import numpy as np
 
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.statistics.statistic import Assumption, Statistic
-from carsurv.inference.trials import Trials
+from carsurv.inference.trials import Arrivals, Trials
 from carsurv.inference.validity import Validity
 from carsurv.inference.variances.resampling import failing_if_unassigned, resample_blocks
 from carsurv.inference.variances.variance import Request, Resampled, Resampler
@@ -23,16 +26,30 @@ from carsurv.numerics.lane_arrays import filled, floats, new_lanes
 from carsurv.numerics.lanes import as_float
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.randomization.strata import Strata
 
 # A block this small stays in the processor's cache.
 _VALUES_IN_BLOCK = 112_000
 # A user's rule is called once for all the sequences of a block that are alike.
 _VALUES_FOR_PLUGIN = 500_000
+# The reruns that share a random order of arrival. Shuffling costs more than assigning does.
+_IN_ORDER = 8
+
+
+def _random_orders(ranks: Integers, stream: Stream, replicate: int, numbers: Integers) -> Integers:
+    """(patients, orders): who comes in each place, with those of equal rank shuffled."""
+    words = stream.words(replicate, len(ranks), numbers)
+    return (ranks.astype(np.uint64) << np.uint64(32) | words.T.copy()).argsort(axis=1).T
+
+
+def _in_own_places(arms: Flags, orders: Integers) -> Flags:
+    """A place's arms under one order are eight bytes, and so move as one number."""
+    moved = np.empty(orders.shape, np.uint64)
+    np.put_along_axis(moved, orders, np.ascontiguousarray(arms).view(np.uint64), axis=0)
+    return moved.view(np.bool_)
 
 
 def rerun_design(
-    strata: Strata,
+    arrivals: Arrivals,
     designs: Sequence[Design],
     stream: Stream,
     replicate: int,
@@ -43,11 +60,17 @@ def rerun_design(
 
     The arms are (patients, reruns), about `values` in all, with spare columns.
     """
-    n, values = strata.codes.shape[1], _VALUES_FOR_PLUGIN if designs[0].is_plugin else values
-    for numbers, block in resample_blocks(reruns, n, values):
-        words = stream.words(replicate, n, numbers)
-        arrivals = strata.codes[0], strata.levels, words, strata.values
-        yield block, [design.assign(*arrivals) for design in designs]
+    strata, _, ranks = arrivals
+    [codes], values = strata.codes, _VALUES_FOR_PLUGIN if designs[0].is_plugin else values
+    for_orders = None if ranks is None else stream.branch("orders")
+    for numbers, block in resample_blocks(reruns, len(codes), values):
+        rest = strata.levels, stream.words(replicate, len(codes), numbers), strata.values
+        if ranks is None or for_orders is None:
+            yield block, [design.assign(codes, *rest) for design in designs]
+            continue
+        orders = _random_orders(ranks, for_orders, replicate, numbers[::_IN_ORDER] // _IN_ORDER)
+        shuffled = np.ascontiguousarray(codes[orders].repeat(_IN_ORDER, axis=1))
+        yield block, [_in_own_places(d.assign(shuffled, *rest), orders) for d in designs]
 
 
 def as_trials(arms: Flags, places: Integers, members: Integers, width: int) -> Flags:
@@ -119,21 +142,21 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
     stream = plan.stream.branch("reruns")
 
     def rerun(trial: int, alike: slice) -> None:
-        members, (strata, places) = trials.members(trial), trials.arrivals(trial)
+        members, arrivals = trials.members(trial), trials.arrivals(trial)
         copies: dict[int, Trials] = {}
         for block, arms in rerun_design(
-            strata, designs, stream, plan.replicates[trial], plan.resamples
+            arrivals, designs, stream, plan.replicates[trial], plan.resamples
         ):
             size = block.stop - block.start
             for d, of_design in stacked.items():
                 rows = of_design[alike].reshape(-1, width)
                 of_block = np.empty((len(rows), size))
-                sum_treated(arms[d].view(np.uint8), places, members, rows, of_block)
+                sum_treated(arms[d].view(np.uint8), arrivals.places, members, rows, of_block)
                 sums[d][alike, :, block] = of_block.reshape(-1, of_design.shape[1], size)
             for request, d in others:
                 if size not in copies:
                     copies[size] = trials.copies(trial, size)
-                treated = as_trials(arms[d][:, :size], places, members, width)
+                treated = as_trials(arms[d][:, :size], arrivals.places, members, width)
                 found[request][alike, block] = _recomputed(request, copies[size], treated)
 
     for trial, alike in trials.distinct():

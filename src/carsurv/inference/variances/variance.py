@@ -110,7 +110,7 @@ class Resampled(Variance):
     """A variance that runs the design again. Tests with one resampler share its work."""
 
     follows_arrivals: ClassVar[bool]
-    """It reruns the design on the patients in their order, so that order must be known."""
+    """It reruns the design on the patients in their order, so it needs any order that is stated."""
 
     @property
     @abstractmethod

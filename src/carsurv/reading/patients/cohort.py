@@ -8,6 +8,7 @@ import numpy as np
 
 from carsurv.inference.statistics.statistic import Baseline
 from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.streams import Stream
 from carsurv.randomization.strata import Strata
 from carsurv.reading.columns.covariates import Term, model_matrix
 from carsurv.reading.columns.numbers import parse_numbers
@@ -125,6 +126,17 @@ class Cohort:
     def in_order(self, values: Floats) -> Floats:
         """The patients' values, from those of the rows of `source`."""
         return values[np.searchsorted(self.source.positions, self.rows)]
+
+    def by_arrival(self) -> "Cohort":
+        """Those whose order is not stated come in one that no sorting of the file can change."""
+        order = np.arange(len(self.time))
+        if not self.columns.rows_in_order:
+            baseline: list[Factor | Term] = [*self.subgroups, *self.named_terms, *self.terms]
+            baseline += [*self.named_factors, *self.factors]
+            keys = [*(each.values for each in baseline), self.treated, self.competing, self.event]
+            shuffled = Stream.named("patients").uniforms(np.arange(1), len(order))[0].argsort()
+            order = np.lexsort([*keys, self.time])[shuffled]
+        return self.keeping(order[np.argsort(self.arrival[order], kind="stable")])
 
     def keeping(self, wanted: Flags | Integers) -> "Cohort":
         """Some of the patients. Given as positions, they come in that order."""

@@ -41,6 +41,13 @@ class Randomized:
     unplaced: int
     """The patients who lack a stratum or a place in the order."""
     total: int
+    ranks: Integers
+    """Rising, and equal for patients whose order of arrival is not known."""
+
+    @property
+    def arrivals(self) -> Arrivals:
+        is_known = np.diff(self.ranks).all()
+        return Arrivals(self.strata, np.arange(len(self.rows)), None if is_known else self.ranks)
 
     @property
     def is_incomplete(self) -> bool:
@@ -49,7 +56,8 @@ class Randomized:
     def without(self, rows: Integers) -> "Randomized":
         kept = ~np.isin(self.rows, rows)
         strata = replace(self.strata, codes=self.strata.codes[0, kept][None])
-        return replace(self, rows=self.rows[kept], treated=self.treated[kept], strata=strata)
+        rows, treated, ranks = self.rows[kept], self.treated[kept], self.ranks[kept]
+        return replace(self, rows=rows, treated=treated, ranks=ranks, strata=strata)
 
     def is_split_by(self, trial: AnalysisSet) -> bool:
         """Whether the trial has only a part of its strata's patients, and not nearly all."""
@@ -61,7 +69,7 @@ class Randomized:
         place = np.full(max(self.rows.max(), trial.rows.max()) + 1, -1)
         place[self.rows] = np.arange(len(self.rows))
         places = place[trial.rows]
-        return Arrivals(self.strata, places) if places.min() >= 0 else None
+        return self.arrivals._replace(places=places) if places.min() >= 0 else None
 
 
 def _repeats(arms: Integers, chosen: Flags) -> bool:
@@ -99,19 +107,34 @@ def _other_patients(table: Source, cohort: Cohort, arms: Integers, eligible: Fla
 
 
 def _arranged(
-    rows: Integers, treated: Flags, factors: list[Factor], arrival: Floats, unread: int = 0
+    cohort: Cohort,
+    rows: Integers,
+    treated: Flags,
+    factors: list[Factor],
+    arrival: Floats,
+    unread: int = 0,
 ) -> Randomized:
     has_stratum = np.ones(len(rows), np.bool_)
     for factor in factors:
         has_stratum &= ~np.isnan(factor.values)
-    order = np.flatnonzero(has_stratum)[np.argsort(arrival[has_stratum], kind="stable")]
+    if cohort.columns.rows_in_order:
+        order = np.lexsort([rows, arrival])
+    else:  # As in the cohort, so that the rows' own order has no say.
+        in_cohort = np.full(len(cohort.table.frame), len(rows))
+        in_cohort[cohort.rows] = np.arange(len(cohort.rows))
+        order = np.lexsort([treated, *(each.values for each in factors), in_cohort[rows], arrival])
+    order = order[has_stratum[order]]
     strata, names = strata_of(at_rows(factors, order), order)
-    unplaced = np.count_nonzero(~has_stratum | np.isnan(arrival)) + unread
-    return Randomized(rows[order], treated[order], strata, names, int(unplaced), len(rows) + unread)
+    unplaced = int(np.count_nonzero(~has_stratum | np.isnan(arrival))) + unread
+    known = np.arange(len(order)) if cohort.columns.rows_in_order else arrival[order]
+    ranks = np.unique(known, return_inverse=True)[1]
+    return Randomized(
+        rows[order], treated[order], strata, names, unplaced, len(rows) + unread, ranks
+    )
 
 
 def only_analysed(cohort: Cohort, unread: int = 0) -> Randomized:
-    return _arranged(cohort.rows, cohort.treated, [*cohort.factors], cohort.arrival, unread)
+    return _arranged(cohort, cohort.rows, cohort.treated, [*cohort.factors], cohort.arrival, unread)
 
 
 def _with_others(cohort: Cohort) -> Randomized:
@@ -134,7 +157,8 @@ def _with_others(cohort: Cohort) -> Randomized:
         f"{len(others):,} outside the analysis. If those are not further patients of this "
         f"randomization, remove their rows or name the patients with {argument('id')}."
     )
-    return _arranged(rows, treated, factors, np.zeros(len(rows)) if arrival is None else arrival)
+    arrival = np.zeros(len(rows)) if arrival is None else arrival
+    return _arranged(cohort, rows, treated, factors, arrival)
 
 
 def find_randomized(cohort: Cohort) -> Randomized:
@@ -148,6 +172,6 @@ def find_randomized(cohort: Cohort) -> Randomized:
     if found.is_incomplete:
         cohort.source.warn(
             f"Reruns lack {counted(found.unplaced, 'randomized patient')} with no known stratum or "
-            "order, and so overstate the balance. Tests that rely on it can be liberal."
+            "order, and so overstate the balance. No test that relies on it is valid."
         )
     return found

@@ -6,7 +6,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, about
+from carsurv.common.errors import InputError, about, argument_mistake
 from carsurv.common.settings import Arguments
 from carsurv.reading.columns.conditions import parse_condition, possible_columns
 from carsurv.reading.columns.covariates import column_of
@@ -44,6 +44,7 @@ class ReadingSettings(Arguments):
     subgroups: Names = ()
     baseline: Names = ()
     order: OptionalName = None
+    rows_in_order: bool | None = False
     entry: OptionalName = None
     id: Names | None = None
     """None leaves it to be recognized; with no names, nothing identifies the patients."""
@@ -162,6 +163,9 @@ class ColumnRoles(ReadingSettings):
             if folded(name) in later:
                 role = "be a stratum or covariate" if name in baseline else "define subgroups"
                 raise InputError(f"{name!r} is not known at baseline, so it cannot {role}")
+        if self.order and folded(self.order) in later:
+            cause = f"{self.order!r} is not known on arrival, so it cannot give that order"
+            raise argument_mistake(f"{cause}; leave it out", "order")
         if len(set(map(folded, roles.strata))) < len(roles.strata):
             raise InputError("a stratification factor is named twice")
         for key, names in roles._columns_by_key().items():

@@ -152,7 +152,7 @@ def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: Colu
         arrival=arrival,
         ordered_by=ordered_by,
     )
-    cohort = in_row_order.keeping(np.argsort(arrival, kind="stable"))
+    cohort = in_row_order.by_arrival()
     require_a_comparison(cohort)
     return cohort
 

@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.hypotheses import checked_hypotheses
-from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan import Plan, PlannedHypothesis, good_side
 from carsurv.analysis.records import HypothesisResult
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.decisions.futility import Futility
-from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.words import (
     BOUND_HEADINGS,
     bound_cells,
@@ -19,6 +18,7 @@ from carsurv.decisions.words import (
     sides_text,
 )
 from carsurv.document.table import Missing, Table
+from carsurv.inference.result import Alternative
 from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
 from carsurv.reading.columns.showing import arm_name
@@ -140,7 +140,8 @@ def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
             yield f"{text}. The {described(part, test)} could not be computed: {result.failure}."
             continue
         corrected = p_equals(words.pvalue(each.adjusted_pvalue))
-        text += f" by the {described(part, test)}, with a corrected {corrected}."
+        how = "as recorded" if math.isnan(each.adjusted_pvalue) else f"with a corrected {corrected}"
+        text += f" by the {described(part, test)}, {how}."
         if each.after_stopping:
             stopped = committee.stopping_text(part, each.after_stopping, test, words)
             text += f" {stopped.replace('the looks,', 'the looks but not the graph,', 1)}"
@@ -152,6 +153,8 @@ def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
         if futile := [str(look.look) for look in each.looks if look.futile]:
             text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
         yield text + ("" if result.is_valid else f" This test is {validity_text(result)}.")
+    if analysis.context.plan.final:
+        yield "The latest look is final by request."
     if analysis.context.plan.looks:
         going = [each.label for each in analysis.hypotheses.values() if each.is_open]
         yield (
@@ -161,12 +164,12 @@ def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
         )
 
 
-def futility_text(futility: Futility, plan: Plan) -> str:
-    rules = (futility.text(k, plan.alternative) or "none" for k in range(len(futility.values)))
+def futility_text(futility: Futility, good: Alternative) -> str:
+    rules = (futility.text(k, good) or "none" for k in range(len(futility.values)))
     return f"futility rule, which does not bind, was {', then '.join(rules)}"
 
 
-def _monitoring(hypothesis: Hypothesis, plan: Plan) -> str:
+def _monitoring(hypothesis: PlannedHypothesis, test: Test, plan: Plan) -> str:
     """To follow the hypothesis's test."""
     if not plan.looks:
         return ""
@@ -175,7 +178,8 @@ def _monitoring(hypothesis: Hypothesis, plan: Plan) -> str:
     if len(numbers) != 1:
         text += f", with {hypothesis.spending} by the share of {hypothesis.planned_events:,} events"
     if futility := hypothesis.futility:
-        text += f"; its {futility_text(futility, plan)}"
+        good = good_side(plan.alternative, hypothesis.planned_hazard_ratio, test)
+        text += f"; its {futility_text(futility, good)}"
     return text
 
 
@@ -191,7 +195,7 @@ def graph_methods(analysis: Findings) -> Iterator[str]:
         test = described(part_of(analysis, each), test_of(each))
         yield (
             f"The hypothesis {each.label} ({_subject(analysis, each)}) had the {test}"
-            f"{_monitoring(filled[name], plan)}."
+            f"{_monitoring(filled[name], test_of(each), plan)}."
         )
     yield from graph_sentences(plan.hypotheses)
     if plan.looks:

@@ -75,7 +75,15 @@ def _place(part: Findings, look: LookResult) -> str:
     return f"look {look.look}, {when(look.date, part.context.date_unit)}"
 
 
-def _standing(part: Findings, look: LookResult, aim: str, bounds: str) -> str:
+def _bound_kind(look: LookResult, aim: str, good: Alternative) -> str:
+    """Which of its bounds a look has crossed."""
+    if good == "two-sided":
+        return f"its bound for {'more' if look.statistic > 0 else 'fewer'} events on treatment"
+    is_good = (look.statistic > 0) == (good == "greater")
+    return f"its {aim} bound" if is_good else "its bound against treatment"
+
+
+def _standing(part: Findings, look: LookResult, aim: str, good: Alternative, bounds: str) -> str:
     """At the look where the trial ended, or has got to."""
     side, where = part.context.plan.alternative, f"at {_place(part, look)}"
     match look.outcome:
@@ -90,9 +98,7 @@ def _standing(part: Findings, look: LookResult, aim: str, bounds: str) -> str:
                 f"it {where}."
             )
         case Outcome.CROSSED:
-            is_against = look.statistic > 0 and (side == "two-sided" or aim == "efficacy")
-            kind = "its bound against treatment" if is_against else f"its {aim} bound"
-            bound = bound_text(look.bound, side)
+            kind, bound = _bound_kind(look, aim, good), bound_text(look.bound, side)
             return f"crossed {kind} ({bound}) {where}, with z = {look.statistic:.3f}."
         case Outcome.FUTILE:
             return f"has crossed no {aim} bound, and meets the futility rule {where}."
@@ -101,8 +107,8 @@ def _standing(part: Findings, look: LookResult, aim: str, bounds: str) -> str:
     return f"has crossed no {bounds} so far; the latest was {_place(part, look)}."
 
 
-def verdict(part: Findings, looks: Sequence[LookResult], aim: str = "efficacy") -> str:
-    """To follow the test's name. `aim` is what crossing a bound shows."""
+def verdict(part: Findings, looks: Sequence[LookResult], aim: str, good: Alternative) -> str:
+    """To follow the test's name. `aim` is what crossing a bound on the `good` side shows."""
     outcomes, is_final = np.array([e.outcome for e in looks]), np.array([e.final for e in looks])
     last = last_look(outcomes, is_final)
 
@@ -112,7 +118,13 @@ def verdict(part: Findings, looks: Sequence[LookResult], aim: str = "efficacy") 
         )
 
     futile = earlier(Outcome.FUTILE)
-    text = _standing(part, looks[last], aim, f"{aim} bound" if futile else "bound")
+    text = _standing(part, looks[last], aim, good, f"{aim} bound" if futile else "bound")
+    planned = part.context.plan.planned_events or 0
+    if part.context.plan.final and last == len(looks) - 1 and looks[last].events < planned:
+        text += (
+            f" That look is final by request, with {looks[last].events:,} of the {planned:,} "
+            "planned events."
+        )
     if futile:
         text += f" It met the futility rule, which does not bind, {futile}."
     if close := earlier(Outcome.TOO_CLOSE):

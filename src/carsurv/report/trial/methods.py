@@ -5,7 +5,6 @@ from itertools import product
 
 from carsurv.analysis.findings import Findings, version_of
 from carsurv.analysis.stated_design import assumed_settings
-from carsurv.analysis.subgroups import subgroup_test
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined, shared_and_own
 from carsurv.decisions.words import look_back_text
@@ -18,7 +17,7 @@ from carsurv.reading.patients.arms import count_arms
 from carsurv.reading.patients.calendar import when
 from carsurv.reading.patients.population import selections
 from carsurv.report.trial.hypotheses import futility_text, graph_methods
-from carsurv.report.trial.names import described, event_of, has_competing, titles
+from carsurv.report.trial.names import described, event_of, good_side_of, has_competing, titles
 from carsurv.report.trial.numbers import margin_text, time_text
 
 _SIDES = {
@@ -70,6 +69,9 @@ def _patients(analysis: Findings) -> Iterator[str]:
         yield f"The analysis is of the patients with {joined(patients)}."
     if not analysis.label and (rows := [each.text for each in chosen if each.is_of_rows]):
         yield f"The endpoint is that with {joined(rows)}."
+    is_rerun = any(test.follows_arrivals for test in analysis.context.tests.values())
+    if is_rerun and design.nu != 1 and not (cohort.ordered_by or roles.rows_in_order):
+        yield "Their order of arrival was not known, so reruns of the design took random orders."
     if roles.drop_missing:
         yield "Any patient with a missing value was left out of the analyses that need it."
 
@@ -106,7 +108,7 @@ def _primary(analysis: Findings, test: Test) -> Iterator[str]:
         )
     if estimand and test.margin is not None:
         yield (
-            f"It is a test of {test.claim(analysis.context.plan.alternative)}, against the "
+            f"It is a test of {test.claim(good_side_of(analysis, test))}, against the "
             f"hypothesis that the {estimand.name} is {margin_text(analysis, test)}."
         )
 
@@ -190,7 +192,14 @@ def _monitoring(analysis: Findings) -> Iterator[str]:
         if plan.used_bounds:
             yield "The earlier looks kept the bounds that they had used."
         if plan.futility:
-            yield f"The {futility_text(plan.futility, plan)}."
+            good = good_side_of(analysis, analysis.context.tests[analysis.leading[0]])
+            yield f"The {futility_text(plan.futility, good)}."
+    if plan.final:
+        yield "The last look was the final analysis by request, whatever its events."
+    if plan.earlier_looks == "went_on":
+        yield "The earlier looks kept the outcomes that they had at the time."
+    elif plan.earlier_looks:
+        yield "Every look was judged on the data as they now stand."
     yield (
         "Repeated intervals invert the bounds, and results after stopping follow the stage-wise "
         "ordering (Jennison and Turnbull, 2000). Conditional power takes later increments as "
@@ -237,7 +246,7 @@ def _curves(analysis: Findings) -> Iterator[str]:
 
 def subgroup_method(analysis: Findings) -> str:
     """To follow "hazard ratios"."""
-    test = subgroup_test(analysis.primary_test, analysis.context.plan)
+    test = analysis.context.subgroup_test
     if test.adjusted:
         return "adjusted as the primary test is"
     kind = "stratified Cox models" if test.stratified else "Cox models"

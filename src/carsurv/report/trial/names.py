@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from carsurv.analysis.findings import Findings
+from carsurv.analysis.plan import good_side
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
+from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.gray import Gray
 from carsurv.inference.statistics.incidence import Incidence
@@ -65,6 +67,11 @@ def event_of(analysis: Findings, otherwise: str = "the event") -> str:
     return analysis.context.plan.event_label or of_status or otherwise
 
 
+def good_side_of(analysis: Findings, test: Test) -> Alternative:
+    plan = analysis.context.plan
+    return good_side(plan.alternative, plan.planned_hazard_ratio, test)
+
+
 def has_competing(analysis: Findings) -> bool:
     return bool(analysis.context.plan.competing_value)
 
@@ -112,12 +119,10 @@ def _name_and_settings(analysis: Findings, statistic: Statistic) -> tuple[str, s
         case Gray():
             return "Gray", ""
         case Cox(covariates=covariates, ties=ties):
-            own_ties = (
-                ties not in (None, analysis.context.plan.ties) and f"{ties} ties".capitalize()
-            )
-            return "Cox–Wald", "; ".join(
-                filter(None, ["with the covariates" * covariates, own_ties])
-            )
+            details = ["with the covariates"] if covariates else []
+            if ties and ties != analysis.context.plan.ties:
+                details.append(f"{ties.capitalize()}'s ties")
+            return "Cox–Wald", "; ".join(details)
     return None
 
 

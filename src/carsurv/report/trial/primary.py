@@ -17,6 +17,7 @@ from carsurv.report.trial.names import (
     cause_specific,
     described,
     event_of,
+    good_side_of,
     has_competing,
     in_words,
     kind_of_estimate,
@@ -81,17 +82,23 @@ def _against_margin(pair: Findings, result: TestResult) -> str:
         return ""
     alpha, side = plan.alphas[-1], plan.alternative
     pvalue = result.pvalue if result.adjusted_pvalue is None else result.adjusted_pvalue
-    is_shown = pvalue <= alpha and (side != "two-sided" or result.statistic < 0)
+    good = good_side_of(pair, test)
+    is_shown = pvalue <= alpha and (result.statistic > 0) == (good == "greater")
+    proviso = ", if fewer events are better" if good == "two-sided" else ""
     return (
-        f" With a margin of {margin_text(pair, test)}, {test.claim(side)} is "
-        f"{'' if is_shown else 'not '}shown at a {sides_text(side)} {short_text(100 * alpha)}%."
+        f" With a margin of {margin_text(pair, test)}, {test.claim(good)} is "
+        f"{'' if is_shown else 'not '}shown at a {sides_text(side)} {short_text(100 * alpha)}%"
+        f"{proviso}."
     )
 
 
 def _verdict(pair: Findings, key: str) -> str:
-    side, test = pair.context.plan.alternative, pair.context.tests[key]
-    is_noninferiority = test.margin is not None and test.claim(side) == NON_INFERIORITY
-    return verdict(pair, pair.looks[key], NON_INFERIORITY if is_noninferiority else "efficacy")
+    test = pair.context.tests[key]
+    good = good_side_of(pair, test)
+    is_noninferiority = test.margin is not None and test.claim(good) == NON_INFERIORITY
+    return verdict(
+        pair, pair.looks[key], NON_INFERIORITY if is_noninferiority else "efficacy", good
+    )
 
 
 def _after_verdict(pair: Findings, key: str, words: Wording) -> str:

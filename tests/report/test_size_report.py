@@ -125,7 +125,9 @@ def test_the_protocols_section(tmp_path):
     assert powers[0, 0] > powers[1, 0] > powers[2, 0] and powers[-1].max() < 4
     assert powers[0, 0] > powers[3, 0] > powers[6, 0] == pytest.approx(powers[6, 1], abs=3)
     found = yaml.safe_load(docx.Document(path).paragraphs[-1].text)
-    assert carsurv.run_study(found)["rate"][0] == first.power
+    [plan] = found["studies"].values()
+    searched, plan["replicates"] = carsurv.run_study(found)["rejections"][0], 2000
+    assert (carsurv.run_study(found)["rejections"][0] - searched) / 1000 == first.power
 
 
 @pytest.mark.parametrize(

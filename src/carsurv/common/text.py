@@ -51,6 +51,11 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() or each in _HARMLESS else "?" for each in text)
 
 
+def rounded(value: float, form: str) -> str:
+    """As `format`, but a half goes away from 0, even one that the float falls just short of."""
+    return format(value * (1 + 1e-13), form)
+
+
 def joined(items: Iterable[str], word: str = "and") -> str:
     """As in prose: a, b and c."""
     *first, last = items

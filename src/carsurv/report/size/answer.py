@@ -9,7 +9,7 @@ import pandas as pd
 import yaml
 
 from carsurv.common.json_values import for_json
-from carsurv.common.text import joined, printable
+from carsurv.common.text import joined, printable, rounded
 from carsurv.decisions.hypotheses import ALL, ANY
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
@@ -23,12 +23,17 @@ _HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitmen
 
 def number(value: float | None, like: str) -> str:
     forms = {"n": "z,.0f", "events": "z,.0f", "power": ".1%", "failed": ".2%"}
-    return "" if value is None else format(value, forms.get(like, "z,.1f"))
+    return "" if value is None else rounded(value, forms.get(like, "z,.1f"))
 
 
 def saving(row: dict[str, Any], answer: str) -> str:
     saved, *limits = (number(row[key], answer) for key in ("saved", "saved_lower", "saved_upper"))
     return saved and f"{saved} ({' to '.join(limits)})"
+
+
+def _power(row: dict[str, Any]) -> str:
+    power = number(row["power"], "power")
+    return power and f"{power} ± {100 * row['power_mcse']:.1f}"
 
 
 def rows_of(search: Search) -> list[dict[str, Any]]:
@@ -48,7 +53,7 @@ def size_table(search: Search, names: Callable[[str, str], dict[str, str]]) -> T
             "95% interval": "" if row["remark"] else limits,
             "Saved": saving(row, answer),
             **{_HEADINGS[key]: number(row[key] or None, key) for key in others},
-            "Power": number(row["power"], "power"),
+            "Power": _power(row),
             "Expected events": number(row["expected_events"], "events"),
             "Expected duration": number(row["expected_duration"], "follow_up"),
             "Failed": number(row["failed"] or None, "failed"),
@@ -65,8 +70,9 @@ def remarks(search: Search) -> Iterator[str]:
     for row in (each for each in rows if each["reason"]):
         yield f"For {row['test']} under {row['design']}, {row['reason']}."
     yield (
-        "The intervals are the simulation's. Events and follow-up are the means at the last look; "
-        "the expected ones are where the trial ends, if the effect is there."
+        "The intervals are the simulation's. The power is from new trials of that size, with its "
+        "standard error. Events and follow-up are the means at the last look; the expected ones "
+        "are where the trial ends, if the effect is there."
     )
     if any(row["saved"] is not None for row in rows):
         same = " with the same margin" if search.standings else ""

@@ -2,7 +2,8 @@
 
 Power is simulated on a ladder of sizes, which all tests share. Between the two rungs that bracket
 the target, the probit of the power is taken as linear in the root of the size. The trial that this
-gives is then simulated itself, for its power, events and duration.
+gives is then simulated afresh, for its power, events and duration: the search's own trials would
+show the power that they were chosen for.
 """
 
 import math
@@ -58,6 +59,8 @@ class Size(NamedTuple):
     upper: float = math.nan
     """The simulation's 95% limits for whichever of those was the unknown."""
     power: float = math.nan
+    """From new trials, which had no part in the search."""
+    power_mcse: float = math.nan
     expected_events: float = math.nan
     expected_duration: float = math.nan
     """Where the trial ends, if the effect is there."""
@@ -126,9 +129,15 @@ class Sizer:
     def replicates_at(self, n: int) -> int:
         return self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n))
 
-    def across_batches(self, cell: Cell, work: Callable[[Replicates], T]) -> Iterator[T]:
-        """What `work` makes of each batch of a cell's replicates, on whichever core has it."""
-        ends = pairwise([0, _BEFORE_SHARING, self.replicates_at(cell.n)])
+    def across_batches(
+        self, cell: Cell, work: Callable[[Replicates], T], afresh: bool = False
+    ) -> Iterator[T]:
+        """What `work` makes of each batch of a cell's replicates, on whichever core has it.
+
+        `afresh` takes the replicates that follow those of the search.
+        """
+        first = (count := self.replicates_at(cell.n)) * afresh
+        ends = pairwise([first, first + _BEFORE_SHARING, first + count])
         pieces = [each for span in ends for each in Piece([cell], *span).in_batches(self.resamples)]
 
         def on_batch(number: int) -> tuple[T, dict[str, str]]:
@@ -141,8 +150,9 @@ class Sizer:
             pass_on(faults)
             yield result
 
-    def powers(self, cell: Cell) -> dict[str, Power]:
-        batches = self.across_batches(cell, partial(outcomes_of, level=self.level, aim=self.aim))
+    def powers(self, cell: Cell, afresh: bool = False) -> dict[str, Power]:
+        work = partial(outcomes_of, level=self.level, aim=self.aim)
+        batches = self.across_batches(cell, work, afresh)
         by_test = zip(cell.tests, np.concatenate([*batches], axis=2), strict=True)
         return {test: power_from(cell.n, outcomes, self.aim) for test, outcomes in by_test}
 
@@ -237,10 +247,12 @@ class Sizer:
         if low < 0:
             return Answer(Size(failed=on_rung(sizes[0]).failed, remark=ladder.beyond(False)))
         alone = partial(self._power, ladder, design, test, {test: tests[test]})
-        return self._answer(ladder, *self._between(sizes[low], sizes[high], alone), alone)
+        size, root, slopes = self._between(sizes[low], sizes[high], alone)
+        cell = self.cell(ladder.trial(size), "design", design, {test: tests[test]})
+        return self._answer(ladder, size, root, slopes, self.powers(cell, afresh=True)[test])
 
     def _answer(
-        self, ladder: Ladder, size: int, root: float, slopes: Slopes, power_at: PowerAt
+        self, ladder: Ladder, size: int, root: float, slopes: Slopes, power: Power
     ) -> Answer:
         reach = 1.96 * error_of(slopes)
         ends = [math.ceil(max(x, 0) ** 2) for x in (root - reach, root + reach)]
@@ -249,12 +261,13 @@ class Sizer:
             ends = np.clip(ends, ladder.sizes[0], ladder.sizes[-1]).tolist()
             limits = [getattr(self._described(ladder, s), FIELDS[self.unknown]) for s in ends]
             per_size = (limits[1] - limits[0]) / max(ends[1] - ends[0], 1)
-        power, found = power_at(size), self._described(ladder, size)
+        found = self._described(ladder, size)
         whole = found.recruitment + found.follow_up
         found = found._replace(
             lower=limits[0],
             upper=limits[1],
             power=power.rate,
+            power_mcse=power.mcse,
             expected_events=power.events,
             expected_duration=whole if math.isnan(power.duration) else power.duration,
             failed=power.failed,

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic_core import PydanticCustomError
 
 from carsurv.cases.probe import Probe
+from carsurv.decisions.hypotheses import ALL, Hypothesis
 from carsurv.decisions.stopping import Level
 from carsurv.simulation.sizing.power import Power
 from carsurv.simulation.sizing.search import Sizer
@@ -26,12 +27,18 @@ class Sensitivity(NamedTuple):
     powers: dict[tuple[float, float], dict[str, Power]]
     """By the covariates' strength and θ, and then by test. The assumed pair is first."""
     levels: dict[str, Power]
-    """With no effect, if every test has that as its null hypothesis."""
+    """With no effect, if that is the null hypothesis of all that is aimed at."""
 
 
-def _null_theta(cell: Cell, seed: int, level: Level) -> float:
+def _aimed(cell: Cell, aim: str) -> list[Hypothesis]:
+    """Those whose rejection is the aim. The first of any must start with some alpha."""
+    if aim in cell.hypotheses:
+        return [cell.hypotheses[aim]]
+    return [each for each in cell.hypotheses.values() if aim == ALL or each.weight]
+
+
+def _null_theta(cell: Cell, hypothesis: Hypothesis, seed: int, level: Level) -> float:
     """0, or about the θ that puts the first test's true effect at its margin. NaN if none does."""
-    hypothesis = next(iter(cell.hypotheses.values()))
     test = cell.run_for(next(iter(cell.tests)), hypothesis).test
     if test.margin is None:
         return 0
@@ -53,13 +60,16 @@ def _is_defined(cell: Cell, theta: float) -> bool:
 
 def sensitivity(sizer: Sizer, cell: Cell, count_one: Callable[[int], object]) -> Sensitivity:
     """`count_one` is told of each finished trial, with the number of them all."""
-    null, case = _null_theta(cell, sizer.seed, sizer.level), cell.scenario.case
+    aimed, case = _aimed(cell, sizer.aim), cell.scenario.case
+    nulls = [_null_theta(cell, each, sizer.seed, sizer.level) for each in aimed]
+    # To reject them all is to reject the hardest, and to reject any, the easiest.
+    null = (min if sizer.aim == ALL else max)(nulls, key=lambda each: abs(each - cell.theta))
     weaker = (null + share * (cell.theta - null) for share in _EFFECTS[1:])
     thetas = dict.fromkeys([cell.theta, *(each for each in weaker if _is_defined(cell, each))])
     strengths = _STRENGTHS if case.covariates or case.population else _STRENGTHS[:1]
     places = [*product(strengths, thetas)]
     if (
-        all(run.test.margin is None for run in cell.runs.values())
+        all(cell.run_for(*each).test.margin is None for each in product(cell.tests, aimed))
         and _is_defined(cell, 0)
         and not Probe(cell.scenario, cell.design.arms).depends_on_treatment(0)
     ):
@@ -67,6 +77,7 @@ def sensitivity(sizer: Sizer, cell: Cell, count_one: Callable[[int], object]) ->
     powers = {}
     for strength, theta in places:
         scenario = replace(cell.scenario, strength=strength)
-        powers[strength, theta] = sizer.powers(replace(cell, scenario=scenario, theta=theta))
+        weakened = replace(cell, scenario=scenario, theta=theta)
+        powers[strength, theta] = sizer.powers(weakened, afresh=True)
         count_one(len(places))
     return Sensitivity(powers, {} if 0 in thetas else powers.pop((1, 0), {}))

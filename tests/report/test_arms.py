@@ -49,7 +49,9 @@ def shown(results, detail):
 def test_comparisons(results):
     table, figure = shown(results, "comparisons")
     by_arm, any_arm = (100 * results[each].summary["rate"] for each in ("comparisons", "summary"))
-    assert table.columns == ["Arm 1", "Arm 2", "Any"] and table.blocks[-1][0][-2] == "–"
+    assert table.columns == ["The rate is", "Arm 1", "Arm 2", "Any"]
+    assert table.blocks[1][0][-4] == "type I error for arm 1; power for arm 2"
+    assert table.blocks[-1][0][-2] == "–"
     assert [entry.percent for entry in table.blocks[1][0][-3:]] == [
         by_arm[4],
         by_arm[5],
@@ -75,7 +77,7 @@ def test_balance(results):
     (table, figure), row = shown(results, "balance"), results["balance"].summary.iloc[0]
     design, overall, _, _, guessed, _, power = table.blocks[0][0]
     assert (design, overall) == ("blocks", f"{row.overall:.3f} ({row.overall_mcse:.3f})")
-    assert guessed.startswith(f"{100 * row.correct_guesses:.2f}")
+    assert float(guessed.split()[0]) == pytest.approx(100 * row.correct_guesses, abs=0.00501)
     assert power.percent == 100 * results["summary"].summary["rate"][2]
     assert figure.axes[2].lines[0].get_xydata().tolist() == [
         [row.within_strata, 100 * row.correct_guesses]

@@ -49,7 +49,7 @@ def test_each_rate_is_read_against_its_own_tests_estimand(tmp_path):
     by_test = rows.set_index(["test", "ratio"]).sort_index()
     assert by_test.loc[MARGINAL, "measure"].tolist() == ["power", "power", "beyond the margin"]
     assert by_test.loc[CONDITIONAL, "measure"].tolist()[:2] == ["power", "type I error"]
-    assert by_test.loc["logrank", "measure"].tolist() == ["type I error", "power", "power"]
+    assert by_test.loc["logrank", "measure"].tolist() == ["type I error"] * 3
     assert 1.15 < by_test.loc[(MARGINAL, 1.3), "truth"] < 1.25
     assert by_test.loc["logrank", ["margin", "truth"]].isna().all(axis=None)
     assert set(result.differences.query("theta == 0")["test"]) == set(tests[1:3])

@@ -14,6 +14,7 @@ from carsurv.api.allocating import NOT_CONCEALED, treated_labels
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake
 from carsurv.common.settings import Arguments
+from carsurv.common.text import rounded
 from carsurv.document.blocks import Items, Paragraph
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
@@ -54,7 +55,7 @@ class Allocation:
         rows = [[name, *map(str, its.values())] for name, its in self.counts.items()]
         if self.imbalances:
             rows.append(["Imbalance if given", *(f"{x:g}" for x in self.imbalances.values())])
-        rows.append(["Probability", *(f"{x:.4g}" for x in self.probabilities.values())])
+        rows.append(["Probability", *(rounded(x, ".4g") for x in self.probabilities.values())])
         table = Table.of_rows("", [["Earlier patients", *self.probabilities], *rows])
         gets = f"Patient {self.number:,} gets {arm_name(self.arm)}"
         result = Paragraph(f"{gets}. Add that row to the file.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from carsurv.common.json_values import for_json
 from carsurv.common.settings import number_text
+from carsurv.common.text import rounded
 from carsurv.document.blocks import Items
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
@@ -22,7 +23,11 @@ def _date_text(value: Any) -> str:
     if pd.isna(value):
         return "never"
     return (
-        value if isinstance(value, str) else f"{value:,.1f}" if abs(value) >= 10 else f"{value:.3g}"
+        value
+        if isinstance(value, str)
+        else rounded(value, ",.1f")
+        if abs(value) >= 10
+        else rounded(value, ".3g")
     )
 
 

@@ -97,7 +97,8 @@ class _Standing:
     def _nearest(self, looks: slice) -> Flags:
         """The one of these looks whose z comes nearest to crossing, if any has a bound."""
         excess = np.fmax(self.z[:, looks] - self.bounds[:, looks], -np.inf)
-        return np.isfinite(excess) & np.equal(excess, np.max(excess, axis=1)[:, None])
+        is_nearest: Flags = excess.argmax(axis=1)[:, None] == np.arange(excess.shape[1])
+        return np.isfinite(excess) & is_nearest
 
     def close(self, k: int, is_going: Flags, obeys_futility: bool) -> None:
         """Record look k, which the trials that are `is_going` have reached."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from carsurv.common.text import joined
+from carsurv.common.text import joined, rounded
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.inference.result import Alternative
@@ -12,7 +12,7 @@ BOUND_HEADINGS = "Alpha held", "Look", "Share of events", "Spent so far", "Bound
 
 
 def percent_text(share: float) -> str:
-    return f"{100 * share:.4g}%"
+    return f"{rounded(100 * share, '.4g')}%"
 
 
 def sides_text(side: Alternative) -> str:
@@ -44,8 +44,8 @@ def bound_cells(row: Mapping[str, Any], side: Alternative) -> list[str]:
     return [
         percent_text(row["level"]),
         f"{row['look']:.0f}",
-        f"{row['share_of_events']:.1%}",
-        f"{100 * row['spent']:.3g}%",
+        rounded(row["share_of_events"], ".1%"),
+        rounded(100 * row["spent"], ".3g") + "%",
         bound_text(row["bound"], side),
         bound_pvalue_text(row["bound_p"]),
         f"{ratio:.3f}" if ratio > 0 else "–",

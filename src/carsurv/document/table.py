@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Self, TypeAlias
 
+from carsurv.common.text import rounded
 from carsurv.document.inline import Symbol
 
 
@@ -18,7 +19,7 @@ class Rate(NamedTuple):
 
     @property
     def number(self) -> str:
-        return "failed" if math.isnan(self.percent) else f"{self.percent:z.1f}"
+        return "failed" if math.isnan(self.percent) else rounded(self.percent, "z.1f")
 
     @property
     def text(self) -> str:

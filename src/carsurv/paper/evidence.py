@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from carsurv.common.settings import as_list
+from carsurv.common.text import rounded
 from carsurv.inference.result import normal_pvalue
 from carsurv.inference.testing.levels import CREDIBLE
 from carsurv.report.study.entries import side_of_level
@@ -69,7 +70,7 @@ class Evidence:
                 rate = rejected.mean()
                 near = round(abs(rate - ALPHA), 10) <= NEAR_LEVEL
                 passed = near if claim == "near" else side_of_level(rate, runs, ALPHA) == claim
-                figure = f"{100 * rate:.2f}% ± {100 * math.sqrt(rate * (1 - rate) / runs):.2f}"
+                figure = f"{rounded(rate, '.2%')} ± {100 * math.sqrt(rate * (1 - rate) / runs):.2f}"
                 where = _name(dict(zip(_PLACE, key, strict=True)) | {"test": test})
                 yield Check(where, figure + _failed(rejected), bool(passed))
 
@@ -99,7 +100,7 @@ class Evidence:
             gap, error = gaps.mean(), gaps.sem()
             passed = gap > MORE_POWER * error if claim == "higher" else abs(gap) <= SAME_POWER
             figure = (
-                f"{100 * a.mean():.1f}% against {100 * b.mean():.1f}%: "
-                f"{100 * gap:+.1f} ± {100 * error:.1f}{_failed(gaps)}"
+                f"{rounded(100 * a.mean(), '.1f')}% against {rounded(100 * b.mean(), '.1f')}%: "
+                f"{rounded(100 * gap, '+.1f')} ± {100 * error:.1f}{_failed(gaps)}"
             )
             yield Check(f"{_name(one)} against {_name(second)}", figure, bool(passed))

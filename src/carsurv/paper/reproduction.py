@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from carsurv.common.text import rounded
 from carsurv.document.markdown import table_text
 from carsurv.document.table import Entry, Table
 from carsurv.inference.testing.registry import TESTS
@@ -54,13 +55,14 @@ def verdict(z: pd.Series, what: str) -> str:
         word = "Not reproduced"
     return (
         f"**{word}:** of the {len(z)} {what}, {len(size)} were simulated; {within_four} of those "
-        f"are within 4 standard errors of ours and {within_two} ({within_two / len(size):.1%}) "
+        f"are within 4 standard errors of ours and {within_two} "
+        f"({rounded(within_two / len(size), '.1%')}) "
         f"within 2. The largest |z| is {size.max():.2f}."
     )
 
 
 def _number(value: float, form: str) -> str:
-    return "–" if np.isnan(value) else format(round(value, 2) + 0.0, form)
+    return "–" if np.isnan(value) else format(float(rounded(value, "z.2f")), form)
 
 
 def _ours(row: Any) -> list[str]:

@@ -15,6 +15,7 @@ from carsurv.common.errors import counted, shorten, unknown
 from carsurv.common.settings import explain, mistake
 from carsurv.decisions.multiplicity import why_not_with_looks
 from carsurv.inference.result import PVALUE_FIELDS
+from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Estimate
 from carsurv.inference.testing.looks import look_fields, why_not_at_looks
 from carsurv.inference.testing.test import Test
@@ -23,6 +24,7 @@ from carsurv.study.figure import FigureSettings
 from carsurv.study.grid import count_cells, scenarios
 from carsurv.study.hypothesis_checks import check_hypotheses, check_monitoring, why_no_population
 from carsurv.study.model import MOST_CELLS, Imbalance, Study, StudyFile
+from carsurv.theory.outlook import Outlook
 
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
 _TEST_FIELDS = ("failure", *PVALUE_FIELDS.values(), *Estimate._fields, *look_fields(MOST_LOOKS))
@@ -147,6 +149,23 @@ def _check_looks(file: StudyFile, name: str) -> None:
             raise mistake(f"{cause}; give one for all or one for each", "futility")
 
 
+def _check_good_side(file: StudyFile, name: str, scenario: Scenario) -> None:
+    """A two-sided study's futility rule hopes for fewer events, so some effect must give fewer."""
+    study, arms = file.studies[name], file.arms(name)
+    if all(side != "two-sided" for side, _ in file.levels(name)) or file.has_margin(name):
+        return
+    for each in file.rule(name).filled(file.endpoints(name), arms).values():
+        place = each.endpoint or "", each.arm, each.where or "", LogRank()
+        thetas = {min(study.thetas), max(study.thetas)} if each.futility else set()
+        sides = set().union(*(Outlook(scenario, t, arms).sides_with_effect(*place) for t in thetas))
+        if "greater" in sides and "less" not in sides:
+            cause = (
+                f"in {scenario.label} treatment only ever brings more events, and a two-sided test "
+                "does not say whether that is good; give `alternative` as greater or less"
+            )
+            raise mistake(cause, "studies", name, "futility")
+
+
 def _check_scenarios(file: StudyFile, name: str) -> None:
     study, seen = file.studies[name], set()
     tests = {text: file.test(text) for text in study.tests}
@@ -169,6 +188,7 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
                 raise mistake(why, *place, "where")
             if each.test and (unusable := unusable_setting(scenario, file.test(each.test))):
                 raise mistake(unusable[1], *place, "test")
+        _check_good_side(file, name, scenario)
         waiting = (k for k in planned_looks(scenario) if not k.date and k.latest == math.inf)
         events = max((count for look in waiting for count in look.events.values()), default=0)
         if events > min(study.n):

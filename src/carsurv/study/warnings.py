@@ -195,7 +195,7 @@ def result_warnings(file: StudyFile, name: str) -> list[str]:
     """What makes a study's numbers doubtful, and does not show in them as a failure does."""
     is_thin = file.looks(name) > 1 and any(map(thin_at, file.tests_of(name).values()))
     looks = [text for text in _look_warnings(file, name) if _AT_RISK in text] if is_thin else []
-    return [*_extrapolations(file, name), *looks]
+    return [*_extrapolations(file, name), *looks, *_resample_warnings(file, name)]
 
 
 def run_warnings(file: StudyFile, name: str) -> list[str]:

@@ -15,11 +15,15 @@ import numpy as np
 from carsurv.cases.baseline import start_evaluator
 from carsurv.cases.draws import FITTED
 from carsurv.cases.evaluation import Evaluator
-from carsurv.cases.expressions import Draw, Name
+from carsurv.cases.expressions import Draw, Name, parse
 from carsurv.cases.scenario import Scenario
+from carsurv.inference.result import Alternative
+from carsurv.inference.statistics.statistic import Statistic
 from carsurv.numerics.arrays import Floats
 
 _PATIENTS = 100_000
+# Curves are the same if they stay within this, over the root of the patients.
+_SAME_CURVE = 1.0
 # For each distribution: the times at which its hazard steps, a factor of it between those, and
 # what else must be the same in two arms for their hazards to be proportional.
 _HAZARDS: dict[str, Any] = {
@@ -63,6 +67,7 @@ class Outlook:
     scenario: Scenario
     theta: float
     arms: int = 2
+    patients: int = _PATIENTS
 
     @cached_property
     def _evaluator(self) -> Evaluator:
@@ -70,7 +75,7 @@ class Outlook:
 
         @cache
         def uniforms(name: str, position: int) -> Floats:
-            multiples = np.arange(1, _PATIENTS + 1) * math.sqrt(next(primes))
+            multiples = np.arange(1, self.patients + 1) * math.sqrt(next(primes))
             return multiples - np.floor(multiples)
 
         evaluator = start_evaluator(self.scenario, uniforms)
@@ -83,7 +88,7 @@ class Outlook:
         """As `Case.outcome_times`, each (arms, patients): were everyone in that arm."""
         case = self.scenario.case
         effect = case.effect(self.theta, np.arange(self.arms)[:, None])
-        return self._evaluator.outcome_times(case, effect, (self.arms, _PATIENTS))
+        return self._evaluator.outcome_times(case, effect, (self.arms, self.patients))
 
     @property
     def entry_range(self) -> tuple[float, float]:
@@ -95,7 +100,7 @@ class Outlook:
     def in_order(self, endpoint: str, key: str, arm: int) -> Floats:
         """An arm's times of one kind. Of an event and a competing one, the later never comes."""
         times = {kind: each[arm] for kind, each in self.times[endpoint].items()}
-        found = times.get(key, np.full(_PATIENTS, np.inf))
+        found = times.get(key, np.full(self.patients, np.inf))
         if "competing_time" in times and key != "censoring_time":
             is_competing = times["competing_time"] < times["event_time"]
             found = np.where(is_competing == (key == "competing_time"), found, np.inf)
@@ -111,6 +116,33 @@ class Outlook:
         times = {key: each[[0, arm]] for key, each in self.times[endpoint].items()}
         control, treated = sign * times.pop("event_time")
         return not (treated > control).any() and all((a == b).all() for a, b in times.values())
+
+    def sides_with_effect(
+        self, endpoint: str, arm: int, where: str, statistic: Statistic
+    ) -> set[Alternative]:
+        """Those on which the arm differs from the control, in what the statistic compares.
+
+        `less` is for fewer events by some time. Censoring is no effect, whatever it depends on.
+        """
+        times = self.times[endpoint]
+        event, competing = times["event_time"], times.get("competing_time")
+        if statistic.sees_competing_events and competing is not None:
+            event = np.where(competing < event, np.inf, event)
+        if horizon := statistic.follow_up_needed:
+            is_area = statistic.estimand is not None and statistic.estimand.is_time
+            event = np.minimum(event, horizon) if is_area else (event > horizon) * 1.0
+        chosen = self._evaluator.evaluate("strata", parse(where)) != 0 if where else True
+        control, treated = event[[0, arm]][:, np.broadcast_to(chosen, event.shape[1:])]
+
+        has_fewer, has_more = (treated > control).any(), (treated < control).any()
+        if has_fewer and has_more:  # The arms may have draws of their own, with one distribution.
+            control, treated = np.sort(control), np.sort(treated)
+            both = np.concatenate([control, treated])
+            gaps = (share_by(control, both) - share_by(treated, both)) * math.sqrt(len(control))
+            has_fewer, has_more = gaps.max() > _SAME_CURVE, gaps.min() < -_SAME_CURVE
+        sides: dict[Alternative, bool] = {"less": has_fewer, "greater": has_more}
+        sides["two-sided"] = has_fewer or has_more
+        return {side for side, differs in sides.items() if differs}
 
     def hazard_ratios(self, endpoint: str, arm: int) -> list[Period] | None:
         """Given the covariates, if they are the same for everyone and known from one draw."""

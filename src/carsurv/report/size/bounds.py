@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import groupby
 from types import SimpleNamespace
 
+from carsurv.common.text import rounded
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.decisions.words import percent_text
 from carsurv.document.table import Entry, Table
@@ -42,9 +43,9 @@ def _cells(trial: StudyResults, row: Row) -> dict[str, Entry]:
     found: dict[str, Entry] = {
         "Look": str(row["look"]),
         "Events": number_or_dash(row["mean_events"], ",.0f"),
-        "Information fraction": f"{row['share_of_events']:.1%}",
+        "Information fraction": rounded(row["share_of_events"], ".1%"),
         trial.with_unit("Expected date"): number_or_dash(row["mean_time"], ",.1f"),
-        "Cumulative alpha": f"{100 * row['spent']:.3g}%",
+        "Cumulative alpha": rounded(100 * row["spent"], ".3g") + "%",
         "Bound": bound_text(row["bound"], side),
         "as p": bound_pvalue_text(row["bound_p"]),
         "as HR": number_or_dash(row["bound_hazard_ratio"], ".3f"),

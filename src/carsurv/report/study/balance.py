@@ -46,11 +46,15 @@ def _theta(rates: StudyResults) -> float:
     return effects[(len(effects) - 1) // 2]
 
 
+def _has_power(rates: StudyResults) -> bool:
+    return Measure.POWER in rates.measures
+
+
 def _rate_name(rates: StudyResults) -> str:
     theta = _theta(rates)
     if rates.has_margin:
         return f"Rejections at {rates.effect_label(theta)}"
-    return f"Power at {rates.effect_label(theta)}" if theta else "Type I error"
+    return f"Power at {rates.effect_label(theta)}" if _has_power(rates) else "Type I error"
 
 
 def _settings(
@@ -122,7 +126,7 @@ def _draw_power(ax: Axes, rates: StudyResults, scenario: Scenario, n: int) -> No
     for k, design in enumerate(designs):
         rows = [_rate_row(rates, scenario, n, design, test) for test in tests]
         draw_intervals(ax, np.arange(len(tests)), *wilson_rates(rows), k, len(designs))
-    frame_intervals(ax, len(tests), math.nan if _theta(rates) else 100 * rates.levels[0][1])
+    frame_intervals(ax, len(tests), math.nan if _has_power(rates) else 100 * rates.levels[0][1])
     ax.set_yticks(
         range(len(tests)), [textwrap.fill(shorten(rates.label("test", t), 40), 20) for t in tests]
     )

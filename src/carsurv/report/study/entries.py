@@ -3,19 +3,20 @@
 import math
 from typing import Literal
 
+from carsurv.common.text import rounded
 from carsurv.document.inline import Symbol
 from carsurv.inference.testing.levels import credibly_differs
 from carsurv.inference.testing.test import Test
 
 
 def number_or_dash(value: float, form: str) -> str:
-    return "–" if math.isnan(value) else format(value, form)
+    return "–" if math.isnan(value) else rounded(value, form)
 
 
 def with_error(value: float, error: float, digits: int) -> str:
     if math.isnan(value):
         return "–"
-    return f"{value:z.{digits}f}" + ("" if math.isnan(error) else f" ({error:.{digits}f})")
+    return rounded(value, f"z.{digits}f") + ("" if math.isnan(error) else f" ({error:.{digits}f})")
 
 
 def symbol_of(test: Test) -> Symbol | str:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from carsurv.common.errors import shorten
 from carsurv.common.style import curve_style
+from carsurv.common.text import rounded
 from carsurv.decisions.stopping import Level, bound_pvalue_text
 from carsurv.report.study.drawing import WIDTH, add_legend, in_pages, pages_to_draw, set_caption
 from carsurv.report.study.results import StudyResults
@@ -24,8 +25,9 @@ _MOST_LABELLED = 5
 def _tick(row: Any, in_full: bool) -> str:
     if not in_full or math.isnan(row.mean_events):
         return str(row.look)
-    date = "" if math.isnan(row.mean_time) else f"\ndate {row.mean_time:,.1f}"
-    return f"{row.mean_events:,.0f} events\n{row.mean_patients:,.0f} patients{date}"
+    date = "" if math.isnan(row.mean_time) else f"\ndate {rounded(row.mean_time, ',.1f')}"
+    events, patients = (rounded(each, ",.0f") for each in (row.mean_events, row.mean_patients))
+    return f"{events} events\n{patients} patients{date}"
 
 
 def _label_bounds(ax: Axes, rows: pd.DataFrame, sign: int) -> None:

@@ -13,7 +13,7 @@ from carsurv.cases.pool import Pool
 from carsurv.cases.prognosis import FOLDS
 from carsurv.cases.scenario import Scenario
 from carsurv.common.errors import counted
-from carsurv.common.text import joined
+from carsurv.common.text import joined, rounded
 from carsurv.document.blocks import Block, Paragraph, Picture
 from carsurv.document.table import Table
 from carsurv.numerics.arrays import Floats
@@ -83,7 +83,10 @@ def _survival_table(scenario: Scenario, curve: SurvivalCurve, simulated: Floats)
     for time in step // digit * digit * np.arange(1, _TIMES_IN_TABLE + 1):
         k = curve.row_at(time)
         limits = f" ({curve.lower[k]:.1%} to {curve.upper[k]:.1%})" if curve.se[k] > 0 else ""
-        shares = f"{curve.survival[k]:.1%}{limits}", f"{1 - share_by(simulated, time):.1%}"
+        shares = (
+            f"{rounded(float(curve.survival[k]), '.1%')}{limits}",
+            f"{1 - share_by(simulated, time):.1%}",
+        )
         rows.append([f"{time:,g}", f"{curve.at_risk_at(time):,}", *shares])
     return Table.of_rows("The share of controls free of the event", rows)
 

@@ -1,9 +1,11 @@
 """Laying out any grid of rejection rates as a table, in the paper's manner where it fits."""
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from itertools import product
 from typing import Any
 
+from carsurv.common.text import joined
 from carsurv.decisions.hypotheses import ALL
 from carsurv.decisions.stopping import Level
 from carsurv.document.table import Entry, Rate, Table
@@ -39,7 +41,7 @@ def rate_entry(results: StudyResults, row: Any) -> Entry:
     if row is None:
         return "–"
     marks = ("†" if results.lacks_nu(row.design, row.test) else "") + ("‡" if row.failed else "")
-    runs = row.replicates - row.failed if results.measure(row) is Measure.LEVEL else 0
+    runs = row.replicates - row.failed if results.should_be_at_level(row) else 0
     return Rate(100 * row.rate, 100 * row.mcse, marks, side_of_level(row.rate, runs, row.alpha))
 
 
@@ -155,10 +157,14 @@ def _blocks_by_cell(
     return blocks
 
 
-def _standing(results: StudyResults, row: Any, arms: Iterable[Any]) -> list[Entry]:
-    """Under the `_STANDING` headings, if the study has a margin."""
-    truths = ", ".join(map(results.truth_text, arms))
-    return [truths, results.measure(row).value] if results.has_margin else []
+def _standing(results: StudyResults, members: Mapping[Any, Any]) -> list[Entry]:
+    """Under the `_STANDING` headings. `members` are the rows of its arms or hypotheses."""
+    truths = ", ".join(map(results.truth_text, members.values())) if results.has_margin else ""
+    labels = defaultdict(list)
+    for key, each in members.items():
+        labels[results.measure(each)].append(str(results.member_label(key)))
+    kinds = (f"{measure} for {joined(its)}" for measure, its in labels.items())
+    return [truths, "; ".join(kinds) if len(labels) > 1 else next(iter(labels)).value]
 
 
 def _protocol_table(results: StudyResults, level: Level) -> Table:
@@ -167,7 +173,8 @@ def _protocol_table(results: StudyResults, level: Level) -> Table:
     def entries(row: Any) -> list[Entry]:
         duration = [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
         rate, events = rate_entry(results, row), number_or_dash(row.mean_events, ",.0f")
-        return [*_standing(results, row, [row]), rate, events, *duration]
+        standing = _standing(results, {"": row}) if results.has_margin else []
+        return [*standing, rate, events, *duration]
 
     aims = (each for each in (Measure.POWER, Measure.LEVEL) if each in results.measures)
     aim = "rejections" if results.has_margin else " or ".join(aims)
@@ -187,16 +194,22 @@ def member_headings(comparisons: StudyResults) -> list[str]:
 def comparison_table(rates: StudyResults, comparisons: StudyResults, level: Level) -> Table:
     """The rate of each arm or hypothesis, beside that of any."""
 
+    def members_of(row: Any) -> dict[Any, Any]:
+        return {key: each for key, each in comparisons.members_of(row).items() if key != ALL}
+
+    rows = rates.at_level(level).itertuples()
+    is_mixed = any(len({*map(comparisons.measure, members_of(row).values())}) > 1 for row in rows)
+    skipped = 0 if rates.has_margin else 1 if is_mixed else 2
+
     def entries(row: Any) -> list[Entry]:
         its = comparisons.members_of(row)
         by_member = [rate_entry(rates, its.get(each)) for each in comparisons.members]
         # One hypothesis has only a part of the level, so it is not marked for being off it.
         unmarked = [e._replace(side="") if isinstance(e, Rate) else e for e in by_member]
-        standing = _standing(rates, row, (each for key, each in its.items() if key != ALL))
+        standing = _standing(comparisons, members_of(row))[skipped:]
         return [*standing, *unmarked, rate_entry(rates, row)]
 
-    columns: list[Entry] = [*_STANDING] if rates.has_margin else []
-    columns += [*member_headings(comparisons), "Any"]
+    columns: list[Entry] = [*_STANDING[skipped:], *member_headings(comparisons), "Any"]
     blocks = _blocks_by_cell(rates, level, entries)
     caption = f"{rates.caption(level)}: {'hypotheses' if rates.has_hypotheses else 'comparisons'}"
     table = Table(caption, row_headings(rates), columns, blocks)

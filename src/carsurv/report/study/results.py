@@ -15,11 +15,13 @@ from carsurv.common.settings import number_text
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Level
-from carsurv.inference.result import Failure
+from carsurv.inference.result import Alternative, Failure
 from carsurv.inference.testing.test import Test
 from carsurv.report.study.effect_names import effect_axis, effect_name
-from carsurv.study.cells import COORDINATES
-from carsurv.study.grid import scenarios
+from carsurv.simulation.engine.truths import CellTruths
+from carsurv.simulation.summaries.measures import Measures
+from carsurv.study.cells import COORDINATES, Cell
+from carsurv.study.grid import cells, scenarios
 from carsurv.study.model import Detail, Study, StudyFile
 from carsurv.theory.margins import Measure
 
@@ -122,7 +124,28 @@ class StudyResults:
         """What a row's rate is."""
         if self.has_margin:
             return Measure(row.measure)
-        return Measure.POWER if row.theta else Measure.LEVEL
+        return self._measure_on(row, row.alternative)
+
+    def _measure_on(self, row: Any, side: Alternative) -> Measure:
+        cell = self._cells[row.case, row.parameters, row.design, row.n, number_text(row.theta)]
+        return Measure(
+            self._measures.of_row(cell, row._asdict() | {"alternative": side})["measure"]
+        )
+
+    @cached_property
+    def _measures(self) -> Measures:
+        return Measures(CellTruths(self.file, self.name, {}))
+
+    @cached_property
+    def _cells(self) -> dict[tuple[Any, ...], Cell]:
+        every = cells(self.file, self.name)
+        return {(*cell.coordinates[:-1], number_text(cell.theta)): cell for cell in every}
+
+    def should_be_at_level(self, row: Any) -> bool:
+        """A one-sided test's type I error is rightly lower where the effect is the other way."""
+        if self.has_margin:
+            return self.measure(row) is Measure.LEVEL
+        return self._measure_on(row, "two-sided") is Measure.LEVEL
 
     @cached_property
     def measures(self) -> set[Measure]:

@@ -186,10 +186,9 @@ def setting(
     yield from _estimands(studies, details)
     yield from _methods(studies, details)
     yield Heading("Performance measures", "performance")
-    unless = ", unless the test has a margin" if any(each.has_margin for each in studies) else ""
     yield Paragraph(
-        f"The rejection rate is the type I error at θ = 0 and the power elsewhere{unless}. It is a "
-        "share r of the m replicates that did not fail, with Monte Carlo standard error "
+        "The rejection rate is a type I error where its hypothesis is true, and otherwise a power. "
+        "It is a share r of the m replicates that did not fail, with Monte Carlo standard error "
         "√(r(1 − r)/m)."
     )
     yield Definitions([(each.name, _runs(each)) for each in studies])

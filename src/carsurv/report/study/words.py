@@ -10,7 +10,8 @@ import pandas as pd
 
 from carsurv.cases.case import Case
 from carsurv.cases.scenario import Scenario
-from carsurv.common.text import joined
+from carsurv.common.text import joined, rounded
+from carsurv.decisions.hypotheses import ALL
 from carsurv.report.study.plan_words import a_few, compared, plan_sentences
 from carsurv.report.study.results import Details, StudyResults, by_member, level_text
 from carsurv.theory.margins import Measure
@@ -41,9 +42,9 @@ def effect_words(results: StudyResults, theta: float) -> str:
 
 def _at_end(row: Any, case: Case) -> str:
     events, unit = f"{case.counted_endpoint} events".strip(), case.unit
-    parts = [] if math.isnan(row.mean_events) else [f"{row.mean_events:,.0f} {events}"]
+    parts = [] if math.isnan(row.mean_events) else [f"{rounded(row.mean_events, ',.0f')} {events}"]
     if not math.isnan(row.mean_duration):
-        parts.append(f"a duration of {row.mean_duration:,.1f} {unit}".strip())
+        parts.append(f"a duration of {rounded(row.mean_duration, ',.1f')} {unit}".strip())
     return f", with on average {joined(parts)}" if parts else ""
 
 
@@ -52,7 +53,11 @@ def _at(results: StudyResults, test: str, measure: Measure, rows: Sequence[Any])
     estimand, margin = results.tests[test].statistic.estimand, results.tests[test].margin
     at = f" at {effect_words(results, rows[0].theta)}"
     if margin is None or estimand is None or results.has_hypotheses:
-        return at if measure is Measure.POWER else ""
+        return (
+            at
+            if rows[0].theta or (measure is Measure.POWER and len(results.study.thetas) > 1)
+            else ""
+        )
     ends = (results.truth_text(end(rows, key=lambda row: row.truth)) for end in (min, max))
     return f"{at} (true {estimand.name} {' to '.join(dict.fromkeys(ends))})"
 
@@ -68,8 +73,11 @@ def _rate_name(results: StudyResults, test: str, measure: Measure) -> str:
 def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
     if comparisons is None:
         return ""
-    members = comparisons.members_of(row).items()
-    rates = [f"{each.rate:.1%} for {comparisons.member_label(key)}" for key, each in members]
+    rates = []
+    for key, each in comparisons.members_of(row).items():
+        kind = "" if (measure := comparisons.measure(each)) is Measure.POWER else _RATES[measure]
+        rate = f"{rounded(each.rate, '.1%')} for {comparisons.member_label(key)}"
+        rates.append(f"{kind} of {rate}" if kind and key != ALL else rate)
     return f" ({joined(rates)})" if len(rates) > 1 else ""
 
 
@@ -83,7 +91,9 @@ def _of_test(
         its = a_few([row for row in rows if results.measure(row) is measure])
         failed += [effect_words(results, row.theta) for row in its if math.isnan(row.rate)]
         if rates := [
-            f"{row.rate:.1%}{_by_arm(row, comparisons)}{_at(results, test, measure, [row])}"
+            rounded(row.rate, ".1%")
+            + _by_arm(row, comparisons)
+            + _at(results, test, measure, [row])
             + _at_end(row, scenario.case)
             for row in its
             if not math.isnan(row.rate)
@@ -110,7 +120,7 @@ def _of_setting(
 
 
 def _span(values: pd.Series, form: str) -> str:
-    ends = (format(each, form) for each in (values.min(), values.max()))
+    ends = (rounded(each, form) for each in (values.min(), values.max()))
     return " to ".join(dict.fromkeys(ends)) if values.notna().any() else "undefined"
 
 

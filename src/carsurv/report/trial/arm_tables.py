@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from carsurv.analysis.findings import Findings
+from carsurv.common.text import rounded
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial.names import Wording, captioned, event_of, has_competing, heading_of
 from carsurv.report.trial.numbers import (
@@ -60,17 +61,21 @@ def _estimate(row: Any, form: Callable[[float], str]) -> str:
 
 
 def _percent(share: float) -> str:
-    return "–" if math.isnan(share) else f"{100 * share:.1f}"
+    return "–" if math.isnan(share) else rounded(100 * share, ".1f")
 
 
 def _rows(analysis: Findings) -> Iterator[list[str]]:
     arms, form = [row for _, row in analysis.arms.iterrows()], time_form(analysis)
     yield ["", *_headings(analysis)]
     yield ["Patients", *(f"{arm.patients:,.0f}" for arm in arms)]
-    yield ["Events", *(f"{arm.events:,.0f} ({arm.events / arm.patients:.1%})" for arm in arms)]
+    yield [
+        "Events",
+        *(f"{arm.events:,.0f} ({rounded(arm.events / arm.patients, '.1%')})" for arm in arms),
+    ]
     if has_competing(analysis):
         counts = (
-            f"{a.competing_events:,.0f} ({a.competing_events / a.patients:.1%})" for a in arms
+            f"{a.competing_events:,.0f} ({rounded(a.competing_events / a.patients, '.1%')})"
+            for a in arms
         )
         yield ["Competing events", *counts]
     yield ["Median follow-up", *(form(arm.median_follow_up) for arm in arms)]

@@ -6,32 +6,45 @@ from collections.abc import Iterator
 import pandas as pd
 
 from carsurv.analysis.findings import Findings
-from carsurv.common.settings import short_text
+from carsurv.common.settings import number_text
+from carsurv.common.text import rounded
 from carsurv.document.table import Table
 from carsurv.report.trial.arm_tables import across
 from carsurv.report.trial.names import heading_of
 from carsurv.report.trial.numbers import with_minus
 
 
+def _decimals(size: float, digits: int) -> int:
+    """Those that give a number of this size so many digits."""
+    return max(digits - 1 - math.floor(math.log10(size)), 0) if size > 0 else 0
+
+
 def _of_numbers(arms: pd.DataFrame) -> Iterator[list[str]]:
-    """With the decimals that give the largest standard deviation three digits."""
-    spread = arms["sd"].max()
-    digits = max(2 - math.floor(math.log10(spread)), 0) if spread > 0 else 1
+    """With the decimals that give the largest standard deviation three digits.
 
-    def number(value: float, form: str = "") -> str:
-        if math.isnan(value):
-            return "–"
-        return with_minus(format(value, form) if form else short_text(round(value, digits)))
+    A skewed variable's quartiles can be far closer than that shows, so their distance gets two.
+    """
+    spread, rows = arms["sd"].max(), list(arms.itertuples())
+    of_means = _decimals(spread, 3) if spread > 0 else 1
+    of_quartiles = max(of_means, *(_decimals(row.q75 - row.q25, 2) for row in rows))
 
-    rows, fixed = list(arms.itertuples()), f"z.{digits}f"
-    medians = (f"{number(r.median)} ({number(r.q25)} to {number(r.q75)})" for r in rows)
+    def mean(value: float) -> str:
+        return "–" if math.isnan(value) else with_minus(rounded(value, f"z.{of_means}f"))
+
+    def quartile(value: float) -> str:
+        text = number_text(float(rounded(value, f"z.{of_quartiles}f")))
+        return "–" if math.isnan(value) else with_minus(text)
+
+    medians = (f"{quartile(r.median)} ({quartile(r.q25)} to {quartile(r.q75)})" for r in rows)
     yield ["Median (quartiles)", *medians]
-    yield ["Mean (SD)", *(f"{number(r.mean, fixed)} ({number(r.sd, fixed)})" for r in rows)]
+    yield ["Mean (SD)", *(f"{mean(r.mean)} ({mean(r.sd)})" for r in rows)]
 
 
 def _of_variable(rows: pd.DataFrame, sizes: pd.Series) -> Iterator[list[str]]:
     def counts(numbers: pd.Series) -> Iterator[str]:
-        return (f"{n:,} ({n / size:.1%})" for n, size in zip(numbers, sizes, strict=True))
+        return (
+            f"{n:,} ({rounded(n / size, '.1%')})" for n, size in zip(numbers, sizes, strict=True)
+        )
 
     for level, arms in rows.groupby("level", sort=False):
         yield from [[str(level), *counts(arms["patients"])]] if level else _of_numbers(arms)

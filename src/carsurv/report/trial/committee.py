@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import AfterStopping, LookResult
+from carsurv.common.text import rounded
 from carsurv.decisions.words import percent_text
 from carsurv.inference.testing.test import Test
 from carsurv.report.trial.names import Wording, kind_of_estimate
@@ -44,7 +45,12 @@ def committee_rows(
             powers = map(_chance, (look.conditional_power, look.conditional_power_planned))
             place = label if look is looks[0] else "", str(look.look)
             body.append(
-                [*place, f"{100 * look.spent:.3g}%", _with_symbol(_repeated(look)), *powers]
+                [
+                    *place,
+                    f"{rounded(100 * look.spent, '.3g')}%",
+                    _with_symbol(_repeated(look)),
+                    *powers,
+                ]
             )
     coverage = "" if plan.hypotheses or part.context.is_of_family else _coverage(part)
     ratio = "as planned" if plan.hypotheses else f"at HR {plan.planned_hazard_ratio or 1:g}"

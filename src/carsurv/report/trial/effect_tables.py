@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.subgroups import EVERYONE
+from carsurv.common.text import rounded
 from carsurv.document.table import Missing, Table
 from carsurv.reading.columns.showing import arm_name
 from carsurv.report.trial.committee import AFTER_STOPPING, AT_LOOKS, committee_rows, stopping_rows
@@ -52,7 +53,7 @@ def with_sizes(analysis: Findings, rows: Rows, sizes: Sequence[int]) -> Rows:
 
 def level_text(result: TestResult) -> str:
     error = result.level_mcse or 0
-    return "" if result.level is None else f"{result.level:.1%} ± {100 * error:.1f}"
+    return "" if result.level is None else f"{rounded(result.level, '.1%')} ± {100 * error:.1f}"
 
 
 def with_doubt(pvalue: str, result: TestResult) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import AfterStopping, TestResult
 from carsurv.common.settings import number_text, short_text
+from carsurv.common.text import rounded
 from carsurv.document.table import Missing
 from carsurv.inference.estimand import Estimand, estimand_named
 from carsurv.inference.testing.test import Test
@@ -24,7 +25,7 @@ _MOST_DIGITS = 6
 def pvalue_text(pvalue: float) -> str:
     if pvalue == 0:
         return "< 1e-300"
-    return f"{pvalue:.4f}" if pvalue >= _SMALL else f"{pvalue:.1e}"
+    return rounded(pvalue, ".4f") if pvalue >= _SMALL else rounded(pvalue, ".1e")
 
 
 def pvalue_with_error(pvalue: float, error: float, shows_error: bool = True) -> str:
@@ -34,7 +35,7 @@ def pvalue_with_error(pvalue: float, error: float, shows_error: bool = True) -> 
     error_place = int(f"{error:.1e}".partition("e")[2])
     if pvalue >= _SMALL:
         digits = 1 - error_place if error_place >= -3 else -error_place
-        return f"{pvalue:.{digits}f}" + (f" ± {error:.{digits}f}" if shows_error else "")
+        return rounded(pvalue, f".{digits}f") + (f" ± {error:.{digits}f}" if shows_error else "")
     place = math.floor(math.log10(pvalue))
     digits = max(place - error_place, 0)
     unit = 10.0 ** max(place, -323)  # Any lower power of ten is 0 as a float.
@@ -47,7 +48,7 @@ def journal_pvalue(pvalue: float, *thresholds: float) -> str:
     if not 1e-4 <= pvalue <= 0.99:
         return "< 0.0001" if pvalue < 1e-4 else "> 0.99"
     for digits in range(2, _MOST_DIGITS):
-        text = f"{pvalue:#.{digits}g}"
+        text = rounded(pvalue, f"#.{digits}g")
         if all(np.sign(float(text) - each) == np.sign(pvalue - each) for each in thresholds):
             break
     return text
@@ -81,7 +82,11 @@ def not_estimable(reason: str | None) -> str:
 def _fixed(value: float, digits: int) -> str:
     if math.isinf(value):
         return "infinity" if value > 0 else "-infinity"
-    return f"{value:.{digits}f}" if digits <= _MOST_DIGITS and abs(value) < 1e9 else f"{value:.3g}"
+    return (
+        rounded(value, f".{digits}f")
+        if digits <= _MOST_DIGITS and abs(value) < 1e9
+        else rounded(value, ".3g")
+    )
 
 
 def ratio_text(ratio: float) -> str:

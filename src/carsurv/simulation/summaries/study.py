@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 
-from carsurv.decisions.hypotheses import ANY
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.truths import CellTruths, Truths
 from carsurv.simulation.summaries.bounds import Bounds
@@ -54,9 +53,7 @@ def summarize(
     has_margin = file.has_margin(study)
 
     def whole(cell: Cell, row: Row) -> Row:
-        aim = list(cell.hypotheses)[row["arm"] - 1] if "arm" in row else row.get("hypothesis", ANY)
-        place = cell, row["test"], row["alternative"], aim
-        return {"study": study} | row | (measures.columns(*place) if has_margin else {})
+        return {"study": study} | row | (measures.of_row(cell, row) if has_margin else {})
 
     found = {
         name: [whole(each.cell, row) for each in rates.values() for row in rows_of(each)]

@@ -73,7 +73,10 @@ class Fit(NamedTuple):
             location, scale = family.location_and_scale(*values)
             return np.array([-location / scale, np.log(scale)])
 
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with (
+            warnings.catch_warnings(record=True, action="always") as said,
+            np.errstate(all="ignore"),
+        ):
             fitted = getattr(lifelines, family.fitter)().fit(time, trial.event)
             values, steps = fitted.params_.to_numpy(), 1e-6 * np.eye(len(fitted.params_))
             slopes = (
@@ -81,6 +84,9 @@ class Fit(NamedTuple):
                 / 2e-6
             )
             covariance = slopes @ fitted.variance_matrix_.to_numpy() @ slopes.T
+        failures = lifelines.exceptions.ConvergenceWarning, lifelines.exceptions.StatisticalWarning
+        if any(issubclass(each.category, failures) for each in said):
+            raise ValueError("the fit did not converge")
         if not np.isfinite(covariance).all():
             raise ValueError("the fit has no variance")
         aic = fitted.AIC_ + 2 * trial.event.sum() * np.log(unit)

@@ -88,7 +88,7 @@ class _Standing:
             # Nor may such a z reject later on, by looking back.
             self.course.overruled[:, first : k + 1] |= crosses
             self.z[self.course.overruled], crosses[:] = -np.inf, False
-        newly = crosses.any(axis=1)
+        newly: Flags = np.asarray(crosses.any(axis=1))
         self.is_rejected |= newly
         self.course.last[newly] = k
         self.course.evidence[newly] = k - crosses[newly, ::-1].argmax(axis=1)

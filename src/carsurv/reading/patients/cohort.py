@@ -135,7 +135,7 @@ class Cohort:
             baseline += [*self.named_factors, *self.factors]
             keys = [*(each.values for each in baseline), self.treated, self.competing, self.event]
             shuffled = Stream.named("patients").uniforms(np.arange(1), len(order))[0].argsort()
-            order = np.lexsort([*keys, self.time])[shuffled]
+            order = np.lexsort([self.arrival, *keys, self.time])[shuffled]
         return self.keeping(order[np.argsort(self.arrival[order], kind="stable")])
 
     def keeping(self, wanted: Flags | Integers) -> "Cohort":

@@ -32,6 +32,12 @@ gc.set_threshold(200_000)
 BUILT_ONCE = cache(typer.main.get_command)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def with_own_records(tmp_path_factory):
+    """Of the files that were written, which otherwise go to the user's home."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture(autouse=True)
 def without_repeated_work(monkeypatch):
     """Building the command takes much of a small test."""

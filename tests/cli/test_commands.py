@@ -149,7 +149,7 @@ def test_replay_replaces_only_an_earlier_replay(command, write_study, tmp_path):
     for out in (path, included, *(tmp_path / name for name in users)):
         before = out.read_bytes()
         status, _, errors = command("replay", path, "--out", out)
-        assert status == 2 and "not an earlier replay" in errors and out.read_bytes() == before
+        assert status == 2 and "--force" in errors and out.read_bytes() == before
     for folder in (".", tmp_path):
         assert "is a folder" in command("replay", path, "--out", folder)[2]
 
@@ -159,7 +159,7 @@ def test_replay_replaces_only_an_earlier_replay(command, write_study, tmp_path):
     for replicate in (0, 1):
         assert command("replay", path, "--replicate", replicate, "--out", out)[0] == 0
         assert out.read_text() == command("replay", path, "--replicate", replicate)[1]
-    assert "same columns" in command("replay", write_study(other, "other.yaml"), "--out", out)[2]
+    assert command("replay", write_study(other, "other.yaml"), "--out", out)[0] == 0
     out.write_text(out.read_text() + "My notes\n")
     assert command("replay", path, "--out", out)[0] == 2
 

@@ -14,7 +14,7 @@ from carsurv.analysis.styling import Styling
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.json_values import for_json
 from carsurv.document.text import terminal_text
-from carsurv.document.writing import document_path, shows_pictures, write_document
+from carsurv.document.writing import document_path, save_report, shows_pictures
 from carsurv.report.trial.contents import restyled, trial_report
 from carsurv.report.trial.methods import methods_paragraphs
 from carsurv.report.trial.terminal import terminal_contents
@@ -47,11 +47,11 @@ class Analysis(Findings):
         """The whole plan. As `plan=` on the same data, it gives these results again."""
         return plan_data(self)
 
-    def save_plan(self, path: FilePath) -> None:
-        """Write the plan as YAML, beside a schema for editors. It replaces no other plan."""
+    def save_plan(self, path: FilePath, *, force: bool = False) -> None:
+        """Write the plan as YAML, beside a schema for editors. Only `force` replaces another."""
         from carsurv.api.plan_schema import write_plan
 
-        write_plan(self.plan, path)
+        write_plan(self.plan, path, force)
 
     def to_frame(self, table: Records = "tests") -> pd.DataFrame:
         """The `tests`, `hazard_ratios`, `looks` or `after_stopping`, one in each row."""
@@ -141,13 +141,14 @@ class Analysis(Findings):
         show: str | Sequence[str] | None = None,
         ylim: Sequence[float] | None = None,
         cumulative: bool | None = None,
+        force: bool = False,
     ) -> Any:
         """Return a figure of Kaplan–Meier curves with numbers at risk, saved to any `path`.
 
         `ticks` is the step between ticks, or all of them; the axis then ends at the last. `show`
         has any of "bands", "medians" and "hazard_ratio". By default, up to three arms have bands.
         `ylim` is the lowest and highest share, and `cumulative` draws 1 − S. Each keyword takes
-        the place of the plan's.
+        the place of the plan's. `force` replaces a file that carsurv did not write.
         """
         changes = Styling.changes(
             **{k: v for k, v in locals().items() if k in Styling.model_fields}
@@ -156,24 +157,24 @@ class Analysis(Findings):
         from carsurv.report.trial.kaplan_meier import draw_curves
 
         self._require_one_endpoint("plot")
-        return saved(draw_curves(self, self.context.plan.model_copy(update=changes)), path)
+        return saved(draw_curves(self, self.context.plan.model_copy(update=changes)), path, force)
 
-    def forest(self, path: FilePath | None = None) -> Any:
+    def forest(self, path: FilePath | None = None, *, force: bool = False) -> Any:
         """Return a forest plot of the `subgroups`, saved to any `path`."""
         from carsurv.report.trial.drawing import saved
         from carsurv.report.trial.forest import draw_whole_forest
 
         self._require_one_endpoint("forest")
-        return saved(draw_whole_forest(self), path)
+        return saved(draw_whole_forest(self), path, force)
 
-    def report(self, path: FilePath, **figure: Any) -> None:
+    def report(self, path: FilePath, *, force: bool = False, **figure: Any) -> None:
         """Write everything as one HTML page or a Word document, by the extension of `path`.
 
         As .md it has no figures, and as .tex only the tables. The keywords are those of `plot`,
         and `title` heads the report.
         """
-        changes, path = Styling.changes(**figure), document_path(path)
-        write_document(trial_report(restyled(self, changes), shows_pictures(path)), path)
+        changes, path = Styling.changes(**figure), document_path(path, force)
+        save_report(trial_report(restyled(self, changes), shows_pictures(path)), path, force)
 
     def __repr__(self) -> str:
         return terminal_text(terminal_contents(self))

@@ -57,11 +57,11 @@ class EventForecast:
         frames = {"targets": self.targets, "models": self.models}
         return {k: [*map(for_json, v.to_dict("records"))] for k, v in frames.items()} | found
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+    def plot(self, path: str | PathLike[str] | None = None, *, force: bool = False) -> Any:
         """Return a figure of the events so far and to come, saved to any `path`."""
         from carsurv.report.trial.drawing import saved
 
-        return saved(self._draw(), path)
+        return saved(self._draw(), path, force)
 
     def __repr__(self) -> str:
         def cells(row: Any) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.plan_data import plan_text
 from carsurv.analysis.plan_file import OF_WHOLE_TRIAL, Keys
+from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.files import checked_path, write_text
 from carsurv.study.schema import schema_of
@@ -61,14 +62,17 @@ def plan_schema() -> dict[str, Any]:
     return schema | {"title": _TITLE, "properties": keys, "required": []}
 
 
-def write_plan(plan: Keys, path: Any) -> None:
-    """Someone may have edited a plan that is there, so only the same plan replaces it."""
+def write_plan(plan: Keys, path: Any, force: bool) -> None:
+    """A plan that is there may be the protocol's, so only the same plan replaces it unforced."""
     path = checked_path(path, (".yaml", ".yml"), "plan")
     text = f"# yaml-language-server: $schema={SCHEMA}\n{plan_text(plan)}"
-    if path.exists() and not (path.is_file() and path.read_bytes() == text.encode()):
-        raise InputError(f"{path} exists and is not this plan; choose another name, or delete it")
     schema = path.with_name(SCHEMA)
-    if schema.exists() and not (schema.is_file() and _TITLE.encode() in schema.read_bytes()):
-        raise InputError(f"{schema} exists and is not ours; move it, or choose another folder")
+    is_same = path.is_file() and path.read_bytes() == text.encode()
+    is_our_schema = schema.is_file() and _TITLE.encode() in schema.read_bytes()
+    advice = f"or replace it with {argument('force', True)}"
+    if path.exists() and not (is_same or force):
+        raise InputError(f"{path} exists and is not this plan; choose another name, {advice}")
+    if schema.exists() and not (is_our_schema or force):
+        raise InputError(f"{schema} exists and is not ours; choose another folder, {advice}")
     write_text(path, text)
     write_text(schema, json.dumps(plan_schema(), indent=1) + "\n")

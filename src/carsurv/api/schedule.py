@@ -78,6 +78,7 @@ def schedule(
     control: Any = "control",
     treated: Any = "treated",
     out: str | PathLike[str] | None = None,
+    force: bool = False,
 ) -> pd.DataFrame:
     """Make a randomization list. It does not conceal the allocation.
 
@@ -98,6 +99,8 @@ def schedule(
         The labels of the arms. With several, `treated` is a list; one label gets their numbers.
     out
         A new .csv or .xlsx file. The record goes beside it, with .yaml added to its name.
+    force
+        Replace those files, if they are there.
 
     Returns
     -------
@@ -105,7 +108,7 @@ def schedule(
         A column for each factor, and ``number``, ``block``, ``block_size`` and ``arm``.
         ``attrs["record"]`` has the settings and the seed.
     """
-    given, files = _Scheduling.among(locals()), None if out is None else ListFiles(out)
+    given, files = _Scheduling.among(locals()), None if out is None else ListFiles(out, force)
     factors = _factors(given.strata or {})
     if not (procedure := make_design(stated_settings(design))).works_within_strata:
         cause = f"{procedure.method} may depend on the patients of other strata, so it has no list"

@@ -1,4 +1,4 @@
-"""A randomization list and its record as files. Neither ever replaces one."""
+"""A randomization list and its record as files. Neither replaces one unless it is forced."""
 
 import hashlib
 import io
@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, shorten
 from carsurv.common.files import checked_path
 
@@ -37,12 +38,14 @@ def _as_workbook(rows: pd.DataFrame) -> bytes:
 
 
 class ListFiles:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Any, force: bool) -> None:
+        self._force = force
         self.list = checked_path(path, (".csv", ".xlsx"), "list")
         self.record = self.list.with_name(f"{self.list.name}.yaml")
         for each in (self.list, self.record):
-            if each.exists() or each.is_symlink():
-                raise InputError(f"{each} exists already, and may be in use; choose another name")
+            if not force and (each.exists() or each.is_symlink()):
+                advice = f"choose another name, or replace it with {argument('force', True)}"
+                raise InputError(f"{each} exists already, and may be in use; {advice}")
 
     def write(self, rows: pd.DataFrame, record: dict[str, Any]) -> dict[str, Any]:
         """Give the record, with the list's name and checksum."""
@@ -51,6 +54,6 @@ class ListFiles:
         text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True, default_flow_style=None)
         self.list.parent.mkdir(parents=True, exist_ok=True)
         for path, data in ((self.record, text.encode()), (self.list, contents)):
-            with path.open("xb") as file:
+            with path.open("wb" if self._force else "xb") as file:
                 file.write(data)
         return record

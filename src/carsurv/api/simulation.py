@@ -192,13 +192,14 @@ class Simulation:
                 figure.draw_without_rendering()  # Ticks take their style when they are first drawn.
         return figures
 
-    def report(self, path: str | PathLike[str]) -> None:
+    def report(self, path: str | PathLike[str], *, force: bool = False) -> None:
         """Write the study's report as one HTML page or a Word document, by its extension.
 
-        As .md it has no figures, and as .tex only the tables.
+        As .md it has no figures, and as .tex only the tables. `force` replaces a file that
+        carsurv did not write.
         """
         from carsurv.common.style import figure_style
-        from carsurv.document.writing import document_path, write_document
+        from carsurv.document.writing import document_path, save_report
         from carsurv.report.study.case_figure import case_pictures
         from carsurv.report.study.contents import Drawn, Section, study_report
         from carsurv.report.study.drawing import as_picture
@@ -207,11 +208,11 @@ class Simulation:
             with figure_style():
                 return Drawn(self._results(name), list(map(as_picture, self._draw(name))))
 
-        path = document_path(path)
+        path = document_path(path, force)
         details = {each: drawn(each) for each in self._file.details(self._study)}
         section = Section(drawn("summary"), self.differences, details)
         file = self._file.alone(self._study)
-        write_document(study_report(file, [section], None, case_pictures(file)), path)
+        save_report(study_report(file, [section], None, case_pictures(file)), path, force)
 
     def __repr__(self) -> str:
         from carsurv.report.study.terminal import rates_text

@@ -15,7 +15,7 @@ from carsurv.common.cores import usual_cores
 from carsurv.common.errors import InputError, listing
 from carsurv.common.settings import Cores, Number, Whole
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
-from carsurv.document.writing import document_path, write_document
+from carsurv.document.writing import document_path, save_report
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
 from carsurv.reading.patients.arguments import TestCalls, Values
@@ -41,7 +41,7 @@ def run_search(search: Search, progress: bool) -> list[str]:
     return [*found, *(pool.trial.source.warnings if pool else ()), *search.extrapolations()]
 
 
-def write_protocol(search: Search, path: Path, progress: bool) -> None:
+def write_protocol(search: Search, path: Path, force: bool, progress: bool) -> None:
     from carsurv.report.size.protocol import protocol_section  # It loads matplotlib.
 
     design, test, answer = search.first
@@ -51,7 +51,7 @@ def write_protocol(search: Search, path: Path, progress: bool) -> None:
     with listening(), progress_bar("report", 1, progress) as bar:
         cell = search.cell(design, answer.trial)
         weaker = sensitivity(search.sizer, cell, lambda total: bar.update(0.999 / total))
-        write_document(protocol_section(search, weaker), path)
+        save_report(protocol_section(search, weaker), path, force)
 
 
 class SizeQuestion(Choice):
@@ -65,6 +65,7 @@ class SizeQuestion(Choice):
     tests: TestCalls
     replicates: Annotated[Whole, Field(ge=100, le=10_000_000)] | None
     cores: Cores
+    force: bool
 
     def _aim(self, hypotheses: Mapping[str, Hypothesis], are_named: bool) -> str:
         if self.arm is None:
@@ -166,6 +167,7 @@ def find_size(
     tests: str | Sequence[str] = (),
     replicates: int | None = None,
     report: str | PathLike[str] | None = None,
+    force: bool = False,
     cores: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -191,6 +193,8 @@ def find_size(
         At each size that is tried. By default up to 5,000.
     report
         Write the protocol's section for the first design and test, as .html or .docx.
+    force
+        Let the report replace a file that carsurv did not write.
     cores
         By default all, or with plug-ins one. They change no number.
     progress
@@ -201,12 +205,13 @@ def find_size(
     pandas.DataFrame
         A row for each design and test. ``attrs["held_fixed"]`` says what did not grow.
     """
-    search = SizeQuestion.among(locals()).search_in(load_study_file(source))
-    path = None if report is None else document_path(report)
+    question = SizeQuestion.among(locals())
+    search, force = question.search_in(load_study_file(source)), question.force
+    path = None if report is None else document_path(report, force)
     for text in run_search(search, progress):
         warnings.warn(text, stacklevel=2)
     if path:
-        write_protocol(search, path, progress)
+        write_protocol(search, path, force, progress)
     sizes = pd.DataFrame(search.rows())
     sizes.attrs["held_fixed"] = search.held_fixed()
     return sizes

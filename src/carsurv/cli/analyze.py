@@ -33,10 +33,11 @@ def analyze(context: typer.Context, file: TrialFile, **flags: Any) -> None:
     styling = [key for key in Styling.model_fields if key in given]
     if styling and not given.keys() & {"plot", "report", "save_plan"}:
         raise InputError(f"--{styling[0]} is for --plot or --report; add one of them")
-    files = AnalysisFiles(file, plans, {key: given[key] for key in _FIGURES if key in given})
+    force, paths = "force" in given, {key: given[key] for key in _FIGURES if key in given}
+    files = AnalysisFiles(file, plans, paths, force)
     result = as_analysis(analyze_endpoints(file, plans))
     if "save_plan" in given:
-        result.save_plan(given["save_plan"])
+        result.save_plan(given["save_plan"], force=force)
     with plans.locating(""):
         files.write(result)
     print(json.dumps(result.to_dict(), indent=2) if "json" in given else result)

@@ -1,6 +1,6 @@
 """The flags of `carsurv analyze`. Each is named for the key of a plan or a figure that it sets."""
 
-from carsurv.cli.arguments import PLUGIN_HELP
+from carsurv.cli.arguments import FORCE_HELP, PLUGIN_HELP
 from carsurv.cli.flags import FILE, FILES, LIST, NAMES, SWITCH, TEXTS, Flag
 
 OF_DESIGN = "The design's settings"
@@ -93,6 +93,7 @@ FLAGS = {
             "labels", "YAML", "As in a plan: '{sex: {label: Sex, levels: {0: Female, 1: Male}}}'."
         ),
         Flag("save_plan", "FILE", "Write the whole plan as YAML, for --plan.", FILE),
+        Flag("force", "", FORCE_HELP, SWITCH),
         Flag("json", "", "Print JSON and nothing else.", SWITCH),
     ],
     "Reading the file": [

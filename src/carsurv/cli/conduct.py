@@ -7,7 +7,7 @@ from typing import Any
 
 from carsurv.cli.analyze_flags import FLAGS, OF_DESIGN
 from carsurv.cli.arguments import TrialFile
-from carsurv.cli.flags import FILE, NAMES, NEEDED, TEXTS, Flag, Groups, given_of, with_flags
+from carsurv.cli.flags import FILE, NAMES, NEEDED, SWITCH, TEXTS, Flag, Groups, given_of, with_flags
 from carsurv.common.errors import InputError, argument_mistake, shorten
 
 _OF_ANALYZE = {flag.key: flag for group in FLAGS.values() for flag in group}
@@ -31,6 +31,7 @@ _SCHEDULE: Groups = {
         Flag("n", "N", "The rows in each stratum. Its last block is completed.", NEEDED),
         _SEED,
         Flag("out", "FILE", "A new .csv or .xlsx file, with its record in FILE.yaml.", FILE),
+        Flag("force", "", "Replace the list and its record, if they are there.", SWITCH),
         *_ARMS,
         *_as_for_analyze("json"),
     ],
@@ -66,7 +67,7 @@ _FORECAST: Groups = {
         Flag("model", "NAME", "weibull (the default), exponential, log_logistic or log_normal."),
         Flag("confidence", "X", "Of the intervals; by default 0.9."),
         Flag("plot", "FILE", "Save a figure as png, pdf or svg.", FILE),
-        *_as_for_analyze("seed", "json"),
+        *_as_for_analyze("force", "seed", "json"),
     ],
     "Reading the file": [f for f in FLAGS["Reading the file"] if f.key != "competing_value"],
 }
@@ -137,9 +138,9 @@ def forecast(file: TrialFile, **flags: Any) -> None:
     if "plot" in given:
         from carsurv.document.writing import plot_path
 
-        plot_path(given["plot"])
-    keywords = {key: each for key, each in given.items() if key not in ("json", "plot")}
+        plot_path(given["plot"], "force" in given)
+    keywords = {key: each for key, each in given.items() if key not in ("json", "plot", "force")}
     result = carsurv.forecast(file, **keywords | {"events": given["events"].split(",")})
     if "plot" in given:
-        result.plot(given["plot"])
+        result.plot(given["plot"], force="force" in given)
     _show(result, given)

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from carsurv.cli.arguments import (
     CaseName,
+    Force,
     HazardRatioFlag,
     Parameters,
     Plugins,
@@ -14,7 +15,18 @@ from carsurv.cli.arguments import (
     StudyPath,
     option,
 )
-from carsurv.cli.replay_output import write_replay
+from carsurv.common.errors import InputError
+from carsurv.common.files import require_replaceable, saving, write_text
+
+
+def _write_trial(path: Path, text: str, force: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"--out: {path} is a folder; name a file, such as {path / 'trial.csv'}")
+    if path.exists() and not path.is_file():  # A pipe or a device must not be swapped for a file.
+        path.write_text(text, encoding="utf-8")
+        return
+    with saving(path, force):
+        write_text(path, text)
 
 
 def replay(
@@ -31,6 +43,7 @@ def replay(
     save_plan: Annotated[
         Path | None, option("Write the plan that analyses it again, as YAML.", "FILE")
     ] = None,
+    force: Force = False,
     plugins: Plugins = None,
 ) -> None:
     """Write one replicate's trial as CSV, and print its statistics."""
@@ -49,11 +62,13 @@ def replay(
     found = choice.replay_in(file)
     level = file.levels(choice.study_in(file))[0]
     table, plan = statistics_text(found.stored, level), plan_to_repeat(found, level)
+    if out and out.is_file():
+        require_replaceable(out, force)
     if save_plan:  # First, so that a refusal leaves no new trial beside another trial's plan.
-        write_plan(plan, save_plan)
+        write_plan(plan, save_plan, force)
     text = found.data.to_csv(index=False, lineterminator="\n")
     if out:
-        write_replay(out, text)
+        _write_trial(out, text, force)
     else:
         sys.stdout.write(text)
 

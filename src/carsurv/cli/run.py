@@ -137,7 +137,7 @@ def run(
     cores: Annotated[str | None, option("The cores to use; by default all.", "N")] = None,
     slurm: Annotated[bool, option("Submit the jobs to Slurm.", None, "--slurm")] = False,
     replace: Annotated[
-        bool, option("Replace results that another study file made.", None, "--replace")
+        bool, option("Replace results that another study file made.", None, "--replace", "--force")
     ] = False,
     verbose: Annotated[
         bool, option("Show Snakemake's log in place of the progress bar.", None, "--verbose")

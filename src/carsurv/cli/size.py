@@ -8,6 +8,7 @@ from typing import Annotated
 from carsurv.cli.arguments import (
     AsJson,
     CaseName,
+    Force,
     HazardRatioFlag,
     Parameters,
     Plugins,
@@ -53,6 +54,7 @@ def size(
     report: Annotated[
         Path | None, option("Write the protocol's section, as .html or .docx.", "FILE")
     ] = None,
+    force: Force = False,
     cores: Annotated[
         str | None, option("The cores to use; by default all, or with plug-ins one.", "N")
     ] = None,
@@ -70,10 +72,10 @@ def size(
 
     load_plugins(plugins or [])
     question = SizeQuestion.among(flags | {"designs": split(designs)})
-    report = report and document_path(report)
+    report = report and document_path(report, force)
     search, progress = question.search_in(load_study_file(path)), sys.stderr.isatty()
     for text in run_search(search, progress):
         print("\n".join(map(printable, f"Warning: {text}".splitlines())), file=sys.stderr)
     print(json.dumps(sizes_data(search), indent=2) if as_json else sizes_text(search))
     if report:
-        write_protocol(search, report, progress)
+        write_protocol(search, report, force, progress)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from carsurv.cli.arguments import Plugins, StudyPath, option
+from carsurv.cli.arguments import Force, Plugins, StudyPath, option
 from carsurv.common.errors import InputError, unknown
 
 _MOST_LISTED = 12
@@ -22,6 +22,7 @@ def init(
             "starter (the default), confirmatory (phase III) or oncology (two endpoints).", "NAME"
         ),
     ] = "starter",
+    force: Force = False,
 ) -> None:
     """Write a commented study file, DIR/study.yaml."""
     from carsurv.common.files import write_text
@@ -31,12 +32,13 @@ def init(
     if template not in templates:
         raise InputError(f"--template: {unknown('template', template, templates)}")
     path = folder / "study.yaml"
-    if path.exists() or path.is_symlink():
-        raise InputError(f"{path} exists already; choose another folder")
+    advice = "choose another folder, or replace it with --force"
+    if (path.exists() or path.is_symlink()) and not force:
+        raise InputError(f"{path} exists already; {advice}")
     schema, text = folder / "study.schema.json", schema_text()
     is_ours = schema.is_file() and schema.read_bytes() == text.encode()
-    if (schema.exists() or schema.is_symlink()) and not is_ours:
-        raise InputError(f"{schema} exists already; move it, or choose another folder")
+    if (schema.exists() or schema.is_symlink()) and not (is_ours or force):
+        raise InputError(f"{schema} exists already; {advice}")
     write_text(path, templates[template].read_text(encoding="utf-8"))
     write_text(schema, text)
     print(

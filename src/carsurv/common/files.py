@@ -1,11 +1,17 @@
-"""Writing files so that each is whole or absent, whenever the writer dies."""
+"""Writing files so that each is whole or absent, whenever the writer dies, and none is lost."""
 
+import hashlib
+import os
+import stat
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from platformdirs import user_state_path
+
+from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, as_path
 
 PARTIAL_SUFFIX = ".partial"
@@ -20,13 +26,44 @@ def checked_path(path: Any, formats: Sequence[str], kind: str) -> Path:
     return checked
 
 
+class Permissions(NamedTuple):
+    mode: int
+    group: int
+
+    @classmethod
+    def of(cls, path: Path) -> "Permissions | None":
+        try:
+            found = path.stat()
+        except FileNotFoundError:
+            return None
+        return cls(stat.S_IMODE(found.st_mode), found.st_gid)
+
+    def give_to(self, path: Path) -> None:
+        mode, now = self.mode, Permissions.of(path)
+        if now and now.group != self.group:
+            try:
+                os.chown(path, -1, self.group)
+            except PermissionError:  # What was open to one group must not open to another.
+                mode &= ~stat.S_IRWXG
+        if now and now.mode != mode:
+            path.chmod(mode)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` if the block succeeds."""
+    """Yield a temporary path, which takes the place of `path` if the block succeeds.
+
+    It gets the permissions of any file that it replaces.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    before = Permissions.of(path)
     try:
+        if before:  # Nobody else may read it even while it is written.
+            temporary.touch(0o600)
         yield temporary
+        if before:
+            before.give_to(temporary)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
@@ -41,3 +78,32 @@ def write_if_changed(path: Path, text: str) -> None:
     """Leave an unchanged file alone, since its time decides what Snakemake reruns."""
     if not path.is_file() or path.read_bytes() != text.encode():
         write_text(path, text)
+
+
+def _record_of(path: Path) -> Path:
+    """An empty file that is named for the checksum, and so tells nothing of the contents."""
+    with path.open("rb") as file:
+        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    return user_state_path("carsurv") / "written" / checksum
+
+
+def require_replaceable(path: Path, force: bool) -> None:
+    """Refuse a file that is there, unless it is empty or just as carsurv wrote it."""
+    if force or not path.exists():
+        return
+    if not path.is_file() or (path.stat().st_size and not os.access(_record_of(path), os.F_OK)):
+        raise InputError(
+            f"{path} exists, and carsurv has no record of writing it as it stands; choose another "
+            f"name, or replace it with {argument('force', True)}"
+        )
+
+
+@contextmanager
+def saving(path: Path, force: bool) -> Iterator[None]:
+    """Around the writing of a file that a user named, so that a later command may replace it."""
+    require_replaceable(path, force)
+    yield
+    with suppress(OSError):  # With no record, the next command only asks for `force`.
+        record = _record_of(path)
+        record.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        record.touch()

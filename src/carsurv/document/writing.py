@@ -3,18 +3,24 @@
 from pathlib import Path
 from typing import Any
 
-from carsurv.common.files import checked_path, replacing, write_text
+from carsurv.common.files import checked_path, replacing, require_replaceable, saving, write_text
 from carsurv.document import latex, markdown
 from carsurv.document.blocks import Document, Listing
 from carsurv.document.table import Table
 
-
-def document_path(path: Any) -> Path:
-    return checked_path(path, (".html", ".htm", ".docx", ".md", ".tex"), "report")
+REPORT_FORMATS, PLOT_FORMATS = (".html", ".htm", ".docx", ".md", ".tex"), (".png", ".pdf", ".svg")
 
 
-def plot_path(path: Any) -> Path:
-    return checked_path(path, (".png", ".pdf", ".svg"), "plot")
+def document_path(path: Any, force: bool) -> Path:
+    checked = checked_path(path, REPORT_FORMATS, "report")
+    require_replaceable(checked, force)
+    return checked
+
+
+def plot_path(path: Any, force: bool) -> Path:
+    checked = checked_path(path, PLOT_FORMATS, "plot")
+    require_replaceable(checked, force)
+    return checked
 
 
 def shows_pictures(path: Path) -> bool:
@@ -44,3 +50,9 @@ def write_document(document: Document, path: Path) -> None:
             from carsurv.document.html import page_text
 
             write_text(path, page_text(document))
+
+
+def save_report(document: Document, path: Path, force: bool) -> None:
+    """To a file that a user named."""
+    with saving(path, force):
+        write_document(document, path)

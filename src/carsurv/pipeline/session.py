@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from carsurv.common.errors import InputError, listing, unknown
-from carsurv.common.files import PARTIAL_SUFFIX, write_text
+from carsurv.common.files import PARTIAL_SUFFIX, Permissions, write_text
 from carsurv.common.settings import as_list
 from carsurv.numerics.cache_folder import SPARE_VARIABLE
 from carsurv.numerics.pace import slowness
@@ -95,6 +95,7 @@ class Session:
         self._corrected: dict[str, list[str]] = {}
         self._stale: dict[str, bool] = {}
         self._jobs: list[Any] = []
+        self._permissions: dict[Path, Permissions | None] = {}
         with _refusing():
             # On a cluster each job reads the Snakefile again, and must not plan again.
             self.plan = self._make_plan() if workflow.is_main_process else RunPlan.load()
@@ -171,6 +172,9 @@ class Session:
         with _refusing():
             self._aside.keep(path for job in self._jobs for path in self._removed_by(job))
         self._tell_of_copies()
+        # Snakemake deletes a job's outputs before it runs.
+        outputs = (Path(name).absolute() for job in self._jobs for name in job.output)
+        self._permissions = {path: Permissions.of(path) for path in outputs}
         pending = [
             watcher.PendingJob(j.rule.name, _seconds(j), partial(dag.finished, j))
             for j in self._jobs
@@ -178,13 +182,20 @@ class Session:
         at_once = resources.cores if self._workflow.local_exec else resources.nodes
         watcher.current.started(pending, at_once or 1)
 
+    def _restore_permissions(self) -> None:
+        for path, permissions in self._permissions.items():
+            if permissions:
+                permissions.give_to(path)
+
     def finish(self) -> None:
+        self._restore_permissions()
         for path in (RESULTS / study / TRACEBACKS for study in self.plan.file.studies):
             if path.is_file():
                 watcher.current.plugins_failed(path.read_text(encoding="utf-8"))
 
     def explain_failure(self) -> None:
         """End with the causes, which Snakemake's account of the failed commands would bury."""
+        self._restore_permissions()
         if interruption.happened.is_set():
             watcher.current.stopped()
             raise SystemExit(interruption.STATUS)

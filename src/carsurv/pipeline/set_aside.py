@@ -6,6 +6,7 @@ from itertools import count
 from pathlib import Path
 
 from carsurv.common.errors import listing
+from carsurv.common.files import replacing
 from carsurv.pipeline.layout import STATE
 from carsurv.pipeline.receipts import checksum, recorded_checksums
 
@@ -20,7 +21,10 @@ def _copy(path: Path, its_checksum: str) -> Path:
     copy = next(place for place in places if checksum(place) in (None, its_checksum))
     copy.parent.mkdir(parents=True, exist_ok=True)
     if not copy.exists():
-        shutil.copyfile(path, copy)
+        with replacing(copy) as temporary:
+            temporary.touch(0o600)
+            shutil.copyfile(path, temporary)
+            shutil.copymode(path, temporary)
     return copy
 
 

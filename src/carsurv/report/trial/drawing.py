@@ -14,7 +14,7 @@ from matplotlib.textpath import text_to_path
 
 from carsurv.common.caller import on_command_line
 from carsurv.common.errors import shorten
-from carsurv.common.files import replacing
+from carsurv.common.files import replacing, saving
 from carsurv.common.style import figure_style, let_notebooks_show_figures, png_of
 from carsurv.common.text import printable
 from carsurv.document.blocks import Picture
@@ -57,12 +57,12 @@ def as_picture(figure: Figure, caption: str) -> Picture:
         return Picture(png_of(figure), caption)
 
 
-def saved(figure: Figure, path: Any) -> Figure:
+def saved(figure: Figure, path: Any, force: bool) -> Figure:
     """Also ready for a notebook to show."""
     if not on_command_line():
         let_notebooks_show_figures()
     if path is not None:
-        path = plot_path(path)
-        with figure_style(), replacing(path) as temporary:
+        path = plot_path(path, force)
+        with figure_style(), saving(path, force), replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
     return figure

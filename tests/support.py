@@ -184,3 +184,10 @@ def described_by_r(file, settings):
     table = pd.read_csv(DATA / "described.csv")
     rows = table[(table["file"] == file) & (table["settings"] == settings)]
     return rows.set_index("quantity")["value"]
+
+
+def default_analysis(data, **options):
+    """Of a table like those of defaults/, or of one of those by its name."""
+    columns = {"time": "time", "event": "event", "treatment": "arm", "control": 0}
+    table = pd.read_csv(DEFAULTS / data) if isinstance(data, str) else data
+    return analyze(table, **columns | {"design": "simple"} | options)

@@ -10,7 +10,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jsonschema import Draft202012Validator as Validator
-from support import COLUMNS, DATA, ROOT
+from support import COLUMNS, DATA, DEFAULTS, ROOT, default_analysis
 
 import carsurv
 from carsurv import InputError, analyze
@@ -251,3 +251,43 @@ def test_the_manuals_plan_runs_on_a_table_like_the_colon_trials(run):
     found = run(plan, file="colon.csv")["endpoints"]["recurrence"]
     assert list(found["comparisons"]) == ["Levamisole", "Levamisole + 5-FU"]
     assert not any("labels" in warning for warning in found["warnings"])
+
+
+def test_a_flags_condition_adds_to_the_plans(tmp_path):
+    data = pd.read_csv(DEFAULTS / "status_1_2.csv")
+    data = data.assign(itt=np.resize(list("YYYN"), len(data)))
+    (plan := tmp_path / "plan.yaml").write_text("title: A\nwhere: itt=Y\n")
+    found = default_analysis(data, plan=plan, where="risk=high")
+    assert found.tests["logrank"].n == len(data.query("itt == 'Y' and risk == 'high'"))
+    assert found.plan["where"] == ["itt=Y", "risk=high"]
+    with pytest.raises(InputError, match=r"^the data: column 'risk'"):
+        default_analysis(data, plan=plan, where="risk=none")
+    with pytest.raises(InputError, match=r"line 2: where"):
+        default_analysis(data.assign(itt="N"), plan=plan, where="risk=high")
+
+
+@pytest.mark.parametrize(
+    "flag",
+    [
+        {"primary": "cox"},
+        {"spending": "pocock"},
+        {"futility": "z=0"},
+        {"planned_events": 300},
+        {"planned_hazard_ratio": 0.5},
+    ],
+    ids=str,
+)
+def test_a_flag_that_every_hypothesis_overrides_is_refused(flag):
+    own = {"test": "logrank", "spending": "power(rho=2)", "futility": "z=1", "weight": 0.5}
+    own |= {"planned_events": 400, "planned_hazard_ratio": 0.7}
+    plan = {"entry": "entry", "looks": [15], "alternative": "less", "planned_events": 400}
+    with pytest.raises(InputError, match=f"^{next(iter(flag))}: every hypothesis"):
+        default_analysis("late_events.csv", plan=plan | {"hypotheses": {"a": own}}, **flag)
+    one_takes_it = plan | {"hypotheses": {"a": own, "b": {"weight": 0.5}}}
+    assert len(default_analysis("late_events.csv", plan=one_takes_it, **flag).hypotheses) == 2
+
+
+def test_a_flag_that_would_make_two_endpoints_the_same_is_refused():
+    plan = {"endpoints": {"relapse": {"event_value": 1}, "death": {"event_value": 2}}}
+    with pytest.raises(InputError, match=r"^event_value: the endpoint relapse has its own"):
+        default_analysis("status_1_2.csv", plan=plan, event_value=2)

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from decimal import ROUND_HALF_UP, Decimal
 
 import docx
 import numpy as np
@@ -12,9 +13,11 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lifelines.statistics import multivariate_logrank_test
-from support import COLUMNS, DATA, REPORTED, simple_analysis
+from support import COLUMNS, DATA, REPORTED, default_analysis, simple_analysis
 
 from carsurv import InputError, analyze
+from carsurv.common.text import rounded
+from carsurv.document.table import Rate
 from carsurv.inference.effects.overall import overall_logrank
 from carsurv.report.trial.numbers import journal_pvalue
 
@@ -240,3 +243,25 @@ def test_a_whole_report_reads_as_a_journals(tmp_path, blank_pictures):
     assert 'w:instr="PAGE"><w:r>' in re.sub(
         r">\s+<", "><", document.sections[0].footer._element.xml
     )
+
+
+def test_a_skewed_variables_quartiles_have_digits_of_their_own():
+    found = default_analysis("skewed.csv", control="A", baseline="ctdna_pct")
+    assert "0.023 (0.013 to 0.041)" in str(found)
+
+
+def test_halves_round_away_from_zero():
+    printed = str(default_analysis("percent.csv", control="A", baseline="sex"))
+    assert "23 (28.8%)" in printed and "27 (33.8%)" in printed and "53 (66.3%)" in printed
+    assert [Rate(100 * k / 10_000, 0).number for k in (425, 435, 445, 115)] == [
+        "4.3",
+        "4.4",
+        "4.5",
+        "1.2",
+    ]
+
+
+@given(st.integers(-2000, 2000), st.integers(1, 400), st.integers(0, 3))
+def test_a_ratio_of_counts_is_rounded_as_by_hand(count, total, digits):
+    exact = (Decimal(100 * count) / total).quantize(Decimal(10) ** -digits, ROUND_HALF_UP)
+    assert float(rounded(count / total, f".{digits}%")[:-1]) == float(exact)

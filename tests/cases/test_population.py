@@ -6,14 +6,15 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 from lifelines import CoxPHFitter, KaplanMeierFitter
-from support import DATA
+from support import DATA, DEFAULTS
 from workflows import assert_same_as_in_process, finish, make, stamps
 
 import carsurv
-from carsurv.cases.prognosis import BaselineHazard, fit_prognosis
+from carsurv.cases.prognosis import BaselineHazard, fit_model, fit_prognosis
 from carsurv.reading.patients.earlier import Outcomes
 from carsurv.study.grid import scenarios
 from carsurv.study.loading import load_study_file
@@ -297,3 +298,37 @@ def test_a_margin_with_endpoints_arms_looks_and_a_subgroup(data, tmp_path, write
     late = carsurv.analyze(tmp_path / "trial.csv", plan=plan).hypotheses["late"]
     expected = rows[f'{main["tests"]}[os; stage == "III"]'].tolist()
     assert [look.statistic for look in late.looks] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_rare_strong_factor_is_fitted():
+    """A full step of Newton's method from 0 overshoots here, and never comes back."""
+    pool = load_study_file(DEFAULTS / "rare_factor.yaml").cases["c"].pool
+    matrix, outcomes, prognosis = pool.matrix[0], pool.trial.outcomes, pool.found.prognosis
+    without_ridge = np.exp(fit_model(matrix, outcomes, outcomes.arm, ridge=0))
+    assert without_ridge == pytest.approx([9.199735, 1.708458], abs=1e-5)  # R's coxph.
+    fitted = np.exp(np.divide(prognosis.coefficients, prognosis.shrinkage))
+    assert fitted == pytest.approx(without_ridge, rel=0.01)
+    sizes = carsurv.find_size(DEFAULTS / "rare_factor.yaml", tests="logrank", progress=False)
+    assert sizes["lower"][0] < 530 < sizes["upper"][0]
+
+
+def test_a_fit_that_fails_is_an_error(monkeypatch):
+    monkeypatch.setattr("carsurv.inference.fits.efron._MOST_ITERATIONS", 2)
+    study = yaml.safe_load((DEFAULTS / "rare_factor.yaml").read_text())
+    study["cases"]["c"]["population"]["file"] = pd.read_csv(DEFAULTS / "rare_factor.csv")[1:]
+    with pytest.raises(carsurv.InputError, match=r"population\.model: .*did not converge"):
+        load_study_file(study)
+
+
+def test_columns_that_would_have_one_name_are_refused_if_it_is_used():
+    with pytest.raises(carsurv.InputError, match=r"'ER\+' and 'ER-'"):
+        load_study_file(DEFAULTS / "alike_headings.yaml")
+    study = yaml.safe_load((DEFAULTS / "rare_factor.yaml").read_text())
+    data = pd.read_csv(DEFAULTS / "rare_factor.csv").assign(**{"ER+": 1, "ER-": 0, "rare?": 0})
+    population = study["cases"]["c"]["population"]
+    population["file"] = data
+    assert load_study_file(study).cases["c"].pool.terms == ["rare", "score"]
+    for term in ("ER+", "rare?"):
+        population["model"] = [term, "score"]
+        with pytest.raises(carsurv.InputError, match="would all be called"):
+            load_study_file(study)

@@ -8,7 +8,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lifelines import CoxPHFitter
-from support import DATA, DEFAULTS, one_trial, results_of
+from support import DATA, DEFAULTS, default_analysis, one_trial, results_of
 
 import carsurv
 from carsurv.inference.comparison import Comparison
@@ -22,8 +22,7 @@ STUDY = yaml.safe_load((DEFAULTS / "visits_margin.yaml").read_text())
 
 
 def analysis(data=VISITS, **keys):
-    columns = {"time": "time", "event": "event", "treatment": "arm", "control": 0}
-    return carsurv.analyze(data, **columns | {"design": "simple"} | keys)
+    return default_analysis(data, **keys)
 
 
 def interval(result):

@@ -84,7 +84,7 @@ def test_our_tests_rerun_it_as_they_do_ours(unmeasured):
 
 
 def test_in_a_study_with_its_nu_and_its_balance():
-    rerun = study_with("blocks", tests=RERUNS, replicates=3, theta=0, resamples=9)
+    rerun = study_with("blocks", tests=RERUNS, replicates=3, theta=0, resamples=19)
     assert not carsurv.run_study(rerun)["failed"].any()
     study = study_with("blocks", theta=0, n=24, tests="logrank", balance=True)
     result = carsurv.simulate(study, progress=False)

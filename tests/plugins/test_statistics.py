@@ -164,7 +164,7 @@ def test_what_it_is_given(unmeasured):
 
 def test_random_numbers_do_not_depend_on_the_batches(monkeypatch):
     tests = ["noisy", "plain", "noisy(variance=rerandomization)"]
-    study = small_study(tests=tests, replicates=5, resamples=5)
+    study = small_study(tests=tests, replicates=5, resamples=19)
     study["designs"]["blocks"] = "moody"
     whole = simulated(study).replicates
     monkeypatch.setattr(engine, "batch_size_for", lambda cells, resamples: 2)

@@ -3,8 +3,12 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pyreadstat
 import pytest
+from support import DEFAULTS, default_analysis
+
+from carsurv import InputError, randomize
 
 COMMAS = "--time 'Follow-up (days)' --treatment 'Allocated arm' --event End"
 
@@ -77,3 +81,45 @@ def test_a_covariate_that_copies_the_arm(run, clean):
     assert "'age': with total it tells" in run(data, "--covariates id,age,total").error
     assert "'taken': alone or with" in run(data, "--covariates age,taken").error
     assert run(data, "--strata age").is_same() and not run(data, "--covariates age,id").warnings
+
+
+class TestCapitals:
+    DATA = pd.read_csv(DEFAULTS / "genotypes.csv")
+
+    def found(self, spellings=None, **keys):
+        data = self.DATA.replace({"genotype": spellings or {}})
+        keys |= {"design": "permuted_block", "strata": "genotype", "tests": "logrank_stratified"}
+        return default_analysis(data, **keys)
+
+    @pytest.mark.parametrize(
+        "spellings", [{}, {"AA": "A/A", "Aa": "A/a", "aa": "a/a"}, {"AA": "AABb", "Aa": "AaBb"}]
+    )
+    def test_genotypes_stay_apart(self, spellings):
+        found = self.found(spellings)
+        assert len(found.counts) == 3
+        assert found.tests["logrank_stratified"].pvalue == pytest.approx(0.656, abs=5e-4)
+
+    def test_each_can_be_chosen_labelled_and_balanced(self):
+        assert self.found(where="genotype=Aa").arms["patients"].sum() == sum(
+            self.DATA["genotype"] == "Aa"
+        )
+        labels = {"genotype": {"levels": {"aa": "none", "Aa": "one", "AA": "two"}}}
+        assert list(self.found(labels=labels).counts.index) == ["none", "one", "two"]
+        coded = self.DATA.replace({"genotype": {"AA": "g0", "Aa": "g1", "aa": "g2"}})
+        keys = {"design": "permuted_block", "strata": "genotype", "seed": 1}
+        assert randomize(self.DATA, **keys).equals(randomize(coded, **keys))
+
+    @pytest.mark.parametrize("words", [("Male", "male", "MALE"), ("M", "m", "M ")])
+    def test_words_merge_unless_the_labels_list_them(self, words):
+        spellings = dict(zip(["AA", "Aa", "aa"], words, strict=True))
+        assert len(self.found(spellings).counts) == 1
+        labels = {"genotype": {"levels": words[:2]}}
+        assert len(self.found(spellings, labels=labels).counts) > 1
+
+    @pytest.mark.parametrize("codes", [("B", "b", "c"), ("AA", "x", "aa"), ("II", "Ii", "ii")])
+    def test_what_could_be_either_is_asked_about(self, codes):
+        spellings = dict(zip(["AA", "Aa", "aa"], codes, strict=True))
+        with pytest.raises(InputError, match="labels="):
+            self.found(spellings)
+        assert len(self.found(spellings, labels={"genotype": {"levels": codes}}).counts) == 3
+        assert len(self.found(spellings, labels={"genotype": {"levels": codes[:1]}}).counts) < 3

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from support import SIXTY
+from support import DEFAULTS, SIXTY, default_analysis
 
 from carsurv import InputError, analyze
 
@@ -206,3 +206,29 @@ def test_codes_with_words_are_read_rightly_or_refused(clean, words):
         else:
             found = analyze(data, event=name, **ARGUMENTS).tests["logrank"]
             assert found.statistic == pytest.approx(-2.789028, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"where": "risk=low"},
+        {"treatment": "three", "control": "low 0", "treated": "low 1"},
+        {"hypotheses": {"low": {"weight": 1, "where": "risk=low"}}},
+    ],
+    ids=["a subgroup", "a pair of arms", "a hypothesis"],
+)
+def test_patients_with_only_the_1s_of_1_and_2_have_no_events(keys):
+    data = pd.read_csv(DEFAULTS / "status_1_2.csv")
+    data["three"] = data["risk"] + " " + data["arm"].astype(str)
+    with pytest.raises(InputError, match="there are no events"):
+        default_analysis(data, **keys)
+
+
+def test_the_1s_and_2s_of_a_column_that_also_has_0s_are_asked_about(run, clean):
+    data = clean.assign(status=clean["status"] + (clean["age"] > 50), old=clean["age"] > 50)
+    assert "--event-value" in run(data, "--where old=True").error
+
+
+def test_rows_that_speak_for_themselves_are_read_whatever_the_others_hold(run, clean):
+    both = pd.concat([clean.assign(kind="a"), clean.assign(kind="b", status="see note")])
+    assert run(both, "--where kind=a").is_same()

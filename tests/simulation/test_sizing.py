@@ -1,13 +1,16 @@
 """`carsurv size`, against closed forms and fresh replicates."""
 
 import json
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from scipy import stats
 from support import REPORTED, monitored_study, small_study
 
+import carsurv
 from carsurv import find_size, run_study
 
 EXPONENTIAL = "exponential(rate=log(2)/12 * exp(theta*treated))"
@@ -196,3 +199,25 @@ def test_the_intervals_have_the_spread_of_other_seeds(unknown):
         values, uppers = np.array([[row[value], row[upper]] for row in rows], float).T
         error = np.sqrt(np.mean((uppers - values) ** 2)) / 1.96
         assert 0.65 < values.std(ddof=1) / error < 1.35
+
+
+def test_the_power_is_from_new_trials_and_has_its_error():
+    """The search's own trials would all but give the target, whatever the error of the size."""
+    study = monitored_study({"analysis": {"events": 130}}, tests="logrank", hazard_ratio=0.5)
+    keys = {"n": 400}
+    keys |= {"solve": "events", "replicates": 200, "cores": 1, "progress": False}
+    sizes = pd.concat(carsurv.find_size(study | {"seed": seed}, **keys) for seed in range(12))
+    power, error = sizes["power"], sizes["power_mcse"]
+    assert error.tolist() == pytest.approx(np.sqrt(power * (1 - power) / 200).tolist())
+    assert power.std() > 0.8 * error.mean()
+
+
+def test_the_weaker_effects_go_towards_the_null_of_the_hypothesis_that_is_aimed_at(tmp_path):
+    graph = {"ni": {"weight": 1, "test": "logrank(margin=1.3)", "passes": "sup"}, "sup": {}}
+    case = {"analysis": {"events": 130}, "event_time": "exponential(rate=0.05*exp(theta*treated))"}
+    study = monitored_study(case, hypotheses=graph, tests="logrank", hazard_ratio=0.8)
+    keys = {"report": tmp_path / "size.md", "replicates": 100, "cores": 1, "progress": False}
+    for aim, expected in {"sup": 0.855, "all": 0.855, "ni": 0.925}.items():
+        carsurv.find_size(study, hypothesis=aim, hazard_ratio=0.8, **keys)
+        weakest = re.findall(r"^\|  \| (0\.\d+) \|", keys["report"].read_text(), re.M)[1]
+        assert float(weakest) == pytest.approx(expected, abs=0.002)

@@ -64,16 +64,18 @@ def test_an_edit_to_the_code_or_the_rules_draws_again_and_simulates_nothing(deta
     assert not re.search("Simulating|Estimating|Measuring", planned)
 
 
-def test_a_new_version_of_a_part_simulates_again(write_study, tmp_path, monkeypatch):
+def test_a_new_version_of_a_part_simulates_again_and_says_so(write_study, tmp_path, monkeypatch):
     path = write_study(small_study(designs="blocks"))
-    make(path, tmp_path)
+    assert "simulated again" not in make(path, tmp_path)
     before = stamps(tmp_path)
     corrected = type(from_text("score_calibrated").variance)
     monkeypatch.setattr(corrected, "version", corrected.version + 1)
     monkeypatch.setattr("carsurv.pipeline.slices.package_digest", lambda: "of the edited code")
-    make(path, tmp_path)
+    assert "stored results of score_calibrated are simulated again" in make(path, tmp_path)
     [new] = stamps(tmp_path).keys() - before.keys()
     assert list(read_manifest(new).columns) == ["score_calibrated"]
+    more = write_study(small_study(designs="blocks", replicates=500))
+    assert "simulated again" not in make(more, tmp_path)
 
 
 def test_a_single_target_follows_the_study_file(write_study, tmp_path):

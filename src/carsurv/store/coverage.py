@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -115,10 +115,8 @@ def _unused_name(job: Job, inventory: Inventory) -> str:
 
 def _offers(
     file: StudyFile, study: str, inventory: Inventory
-) -> Iterator[tuple[Cell, dict[str, list[Range]], set[str]]]:
-    """Each cell, the ranges that the files hold of each of its tests, and the tests of which they
-    also hold results from before a correction.
-    """
+) -> Iterator[tuple[Cell, dict[str, list[Range]], dict[str, list[Range]]]]:
+    """Each cell, with each test's stored ranges: the current ones, and those since corrected."""
     replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
     held = defaultdict(list)
     for file_name, manifest in inventory.whole.items():
@@ -129,7 +127,8 @@ def _offers(
                     held[part.cell, name, key].append((offer, manifest))
     of_cases = {name: versions.of_case(case) for name, case in file.cases.items()}
     for cell in cells(file, study):
-        key, by_test, corrected = key_of_cell(cell, file.seed), {}, set()
+        key, by_test = key_of_cell(cell, file.seed), {}
+        outdated: dict[str, list[Range]] = defaultdict(list)
         of_cell = of_cases[cell.scenario.name] | versions.of_design(cell.design)
         for name in cell.tests:
             by_run = []
@@ -137,11 +136,12 @@ def _offers(
                 needed = of_cell | versions.of_test(run.test)
                 found = held[key, title, key_of_test(run.test, resamples)]
                 by_run.append([offer for offer, manifest in found if manifest.is_current(needed)])
-                if any(manifest.predates_correction(needed) for _, manifest in found):
-                    corrected.add(name)
+                outdated[name] += [
+                    o for o, manifest in found if manifest.predates_correction(needed)
+                ]
             # A test's runs are decided together, so they must come from one part.
             by_test[name] = [each for each in by_run[0] if all(each in its for its in by_run[1:])]
-        yield cell, by_test, corrected
+        yield cell, by_test, outdated
 
 
 def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Coverage:
@@ -154,7 +154,10 @@ def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Coverage:
         covers = {name: [*_cover(each, replicates)] for name, each in offers.items()}
         offered += _spans(cell, offers)
         chosen += _spans(cell, covers)
-        corrected |= {name for name in outdated if not all(each.file for each in covers[name])}
+        for name, ranges in outdated.items():
+            for old, gap in product(ranges, (each for each in covers[name] if not each.file)):
+                if old.start < gap.stop and gap.start < old.stop:
+                    corrected.add(name)
     gaps = group_cells(span.replicates for span in chosen if not span.file)
     jobs = pack(gaps, file.seed, resamples, file.job_seconds)
     return Coverage(

@@ -2,9 +2,15 @@
 
 import hashlib
 import json
+from pathlib import Path
 from typing import Any
 
 
 def digest(*parts: Any) -> str:
     """Sixteen hexadecimal digits that stand for JSON-like values."""
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
+
+
+def file_checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,6 +1,5 @@
 """Writing files so that each is whole or absent, whenever the writer dies, and none is lost."""
 
-import hashlib
 import os
 import stat
 import uuid
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 from platformdirs import user_state_path
 
 from carsurv.common.caller import argument
+from carsurv.common.digests import file_checksum
 from carsurv.common.errors import InputError, as_path
 
 PARTIAL_SUFFIX = ".partial"
@@ -82,9 +82,7 @@ def write_if_changed(path: Path, text: str) -> None:
 
 def _record_of(path: Path) -> Path:
     """An empty file that is named for the checksum, and so tells nothing of the contents."""
-    with path.open("rb") as file:
-        checksum = hashlib.file_digest(file, "sha256").hexdigest()
-    return user_state_path("carsurv") / "written" / checksum
+    return user_state_path("carsurv") / "written" / file_checksum(path)
 
 
 def require_replaceable(path: Path, force: bool) -> None:

@@ -11,8 +11,8 @@ from carsurv.inference.result import Alternative
 BOUND_HEADINGS = "Alpha held", "Look", "Share of events", "Spent so far", "Bound", "as p", "as HR"
 
 
-def percent_text(share: float) -> str:
-    return f"{rounded(100 * share, '.4g')}%"
+def percent_text(share: float, digits: int = 4) -> str:
+    return rounded(100 * share, f".{digits}g") + "%"
 
 
 def sides_text(side: Alternative) -> str:
@@ -45,7 +45,7 @@ def bound_cells(row: Mapping[str, Any], side: Alternative) -> list[str]:
         percent_text(row["level"]),
         f"{row['look']:.0f}",
         rounded(row["share_of_events"], ".1%"),
-        rounded(100 * row["spent"], ".3g") + "%",
+        percent_text(row["spent"], 3),
         bound_text(row["bound"], side),
         bound_pvalue_text(row["bound_p"]),
         f"{ratio:.3f}" if ratio > 0 else "–",

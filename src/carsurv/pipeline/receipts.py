@@ -3,14 +3,13 @@
 Times cannot tell a truncated file, or one that a spreadsheet saved again, from a good one.
 """
 
-import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from carsurv.common.digests import digest
+from carsurv.common.digests import digest, file_checksum
 from carsurv.common.files import write_text
 from carsurv.pipeline.layout import RECEIPTS
 
@@ -24,8 +23,7 @@ def _digest(settings: JobSettings) -> str:
 
 def checksum(path: Path) -> str | None:
     try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return file_checksum(path)
     except FileNotFoundError:
         return None
 

@@ -30,6 +30,11 @@ from carsurv.reading.table.source import Source
 _ALLELES, _INITIALS = re.compile(r"[a-z]|(?:([a-z])/?\1[ /;,-]?)+"), frozenset("mfwynt")
 
 
+def _key(value: Any, cased: frozenset[str]) -> str:
+    """The value's `label_key`, which keeps its capitals if it is one of those that are `cased`."""
+    return cased_key(value) if (key := label_key(value)) in cased else key
+
+
 @dataclass(frozen=True)
 class Labels:
     """A column's categories. A category's position is its index in `texts`."""
@@ -44,7 +49,7 @@ class Labels:
     """The `label_key`s that stand for several categories, which differ in their capitals."""
 
     def key_of(self, value: Any) -> str:
-        return cased_key(value) if (key := label_key(value)) in self.cased else key
+        return _key(value, self.cased)
 
     @cached_property
     def keys(self) -> list[str]:
@@ -160,8 +165,7 @@ def read_labels(source: Source, name: str) -> Labels:
     counts, cased = np.bincount(codes + 1)[1:], _keys_with_capitals(source, name, values)
     spellings: dict[str, list[int]] = {}
     for k in np.argsort(-counts, kind="stable"):
-        key = label_key(values[k])
-        spellings.setdefault(cased_key(values[k]) if key in cased else key, []).append(k)
+        spellings.setdefault(_key(values[k], cased), []).append(k)
     spellings.pop("", None)
     keys = sorted(spellings, key=_natural)
     _refuse_two_encodings(source, name, codes, values)

@@ -45,7 +45,7 @@ def _cells(trial: StudyResults, row: Row) -> dict[str, Entry]:
         "Events": number_or_dash(row["mean_events"], ",.0f"),
         "Information fraction": rounded(row["share_of_events"], ".1%"),
         trial.with_unit("Expected date"): number_or_dash(row["mean_time"], ",.1f"),
-        "Cumulative alpha": rounded(100 * row["spent"], ".3g") + "%",
+        "Cumulative alpha": percent_text(row["spent"], 3),
         "Bound": bound_text(row["bound"], side),
         "as p": bound_pvalue_text(row["bound_p"]),
         "as HR": number_or_dash(row["bound_hazard_ratio"], ".3f"),

@@ -9,6 +9,7 @@ from carsurv.common.text import rounded
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial.names import Wording, captioned, event_of, has_competing, heading_of
 from carsurv.report.trial.numbers import (
+    count_with_share,
     not_estimable,
     quantile_text,
     time_form,
@@ -68,15 +69,9 @@ def _rows(analysis: Findings) -> Iterator[list[str]]:
     arms, form = [row for _, row in analysis.arms.iterrows()], time_form(analysis)
     yield ["", *_headings(analysis)]
     yield ["Patients", *(f"{arm.patients:,.0f}" for arm in arms)]
-    yield [
-        "Events",
-        *(f"{arm.events:,.0f} ({rounded(arm.events / arm.patients, '.1%')})" for arm in arms),
-    ]
+    yield ["Events", *(count_with_share(arm.events, arm.patients) for arm in arms)]
     if has_competing(analysis):
-        counts = (
-            f"{a.competing_events:,.0f} ({rounded(a.competing_events / a.patients, '.1%')})"
-            for a in arms
-        )
+        counts = (count_with_share(arm.competing_events, arm.patients) for arm in arms)
         yield ["Competing events", *counts]
     yield ["Median follow-up", *(form(arm.median_follow_up) for arm in arms)]
     for key, name in _QUANTILES.items():

@@ -11,7 +11,7 @@ from carsurv.common.text import rounded
 from carsurv.document.table import Table
 from carsurv.report.trial.arm_tables import across
 from carsurv.report.trial.names import heading_of
-from carsurv.report.trial.numbers import with_minus
+from carsurv.report.trial.numbers import count_with_share, with_minus
 
 
 def _decimals(size: float, digits: int) -> int:
@@ -42,9 +42,7 @@ def _of_numbers(arms: pd.DataFrame) -> Iterator[list[str]]:
 
 def _of_variable(rows: pd.DataFrame, sizes: pd.Series) -> Iterator[list[str]]:
     def counts(numbers: pd.Series) -> Iterator[str]:
-        return (
-            f"{n:,} ({rounded(n / size, '.1%')})" for n, size in zip(numbers, sizes, strict=True)
-        )
+        return (count_with_share(n, size) for n, size in zip(numbers, sizes, strict=True))
 
     for level, arms in rows.groupby("level", sort=False):
         yield from [[str(level), *counts(arms["patients"])]] if level else _of_numbers(arms)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import AfterStopping, LookResult
-from carsurv.common.text import rounded
 from carsurv.decisions.words import percent_text
 from carsurv.inference.testing.test import Test
 from carsurv.report.trial.names import Wording, kind_of_estimate
@@ -44,14 +43,8 @@ def committee_rows(
         for look in looks:
             powers = map(_chance, (look.conditional_power, look.conditional_power_planned))
             place = label if look is looks[0] else "", str(look.look)
-            body.append(
-                [
-                    *place,
-                    f"{rounded(100 * look.spent, '.3g')}%",
-                    _with_symbol(_repeated(look)),
-                    *powers,
-                ]
-            )
+            spent, estimate = percent_text(look.spent, 3), _with_symbol(_repeated(look))
+            body.append([*place, spent, estimate, *powers])
     coverage = "" if plan.hypotheses or part.context.is_of_family else _coverage(part)
     ratio = "as planned" if plan.hypotheses else f"at HR {plan.planned_hazard_ratio or 1:g}"
     headings = [heading, "Look", "Alpha spent", f"Estimate (repeated {coverage}interval)"]

@@ -62,6 +62,10 @@ def interval_name(analysis: Findings, word: str = "CI") -> str:
     return f"{number_text(100 * analysis.context.plan.confidence)}% {word}"
 
 
+def count_with_share(count: float, total: float) -> str:
+    return f"{count:,.0f} ({rounded(count / total, '.1%')})"
+
+
 def with_minus(numbers: str) -> str:
     """A printed page has minus signs where a keyboard has hyphens."""
     return re.sub(r"(?<!\w)-", "−", numbers)

@@ -11,7 +11,12 @@ import numpy as np
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.risk_sets import RiskSets
-from carsurv.inference.fits.treatment_score import risk_shares, score_residuals, treatment_score
+from carsurv.inference.fits.treatment_score import (
+    TreatmentScore,
+    risk_shares,
+    score_residuals,
+    treatment_score,
+)
 from carsurv.inference.fits.two_groups import solve_score
 from carsurv.inference.moments import Groups, total
 from carsurv.inference.result import Failure
@@ -122,17 +127,21 @@ class _BreslowScore(LogRank):
 
     def _shares(self, comparison: Comparison) -> tuple[RiskSets, Floats]:
         sets, fit = comparison.trials.without_covariates(self.stratified)
-        if comparison.effect is None:
+        if (effect := comparison.effect) is None:
             return sets, fit.share
-        return sets, risk_shares(sets, comparison.treated, comparison.effect)
+        key = "risk shares", self.stratified
+        return sets, comparison.once(key, lambda: risk_shares(sets, comparison.treated, effect))
+
+    def _sums(self, comparison: Comparison) -> TreatmentScore:
+        def compute() -> TreatmentScore:
+            return treatment_score(*self._shares(comparison), comparison.treated, None)
+
+        return comparison.once(("sums", self), compute)
 
     def score(self, comparison: Comparison) -> Numerator:
+        at_none, at_effect = self._sums(comparison.as_observed), self._sums(comparison)
         if comparison.effect is None:
-            return super().score(comparison)
-        at_none, at_effect = (
-            treatment_score(*self._shares(each), comparison.treated, None)
-            for each in (comparison.as_observed, comparison)
-        )
+            return Numerator(at_none.score, at_none.hypergeometric)
         # Ties count as they do at no effect, so that the test agrees with the interval.
         for_ties = at_none.hypergeometric / np.where(at_none.information, at_none.information, 1)
         return Numerator(at_effect.score, at_effect.information * for_ties)

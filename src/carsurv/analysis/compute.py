@@ -38,17 +38,16 @@ def _counts(cohort: Cohort) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(names.values(), name="stratum"))
 
 
-def _order_of_arrival(cohort: Cohort) -> Iterator[str]:
+def _order_of_arrival(cohort: Cohort) -> str:
     column, has_ties = cohort.ordered_by, not np.diff(cohort.arrival).all()
     if cohort.columns.rows_in_order:
-        yield f"Order of arrival: {f'{column}, then ' if column else ''}the order of the rows."
-    elif column:
-        yield f"Order of arrival: {column}{', with its ties in random orders' * has_ties}."
-    else:
-        yield (
-            "Order of arrival: not stated, so the reruns take random orders. To state it, give "
-            f"{argument('order')} or {argument('rows_in_order', True)}."
-        )
+        return f"Order of arrival: {f'{column}, then ' if column else ''}the order of the rows."
+    if column:
+        return f"Order of arrival: {column}{', with its ties in random orders' * has_ties}."
+    return (
+        "Order of arrival: not stated, so the reruns take random orders. To state it, give "
+        f"{argument('order')} or {argument('rows_in_order', True)}."
+    )
 
 
 def _assumptions(
@@ -63,8 +62,8 @@ def _assumptions(
         notes.append(
             f"Resamples: {plan.first_resamples:,}; seed: {plan.seed}; ± is the Monte Carlo error."
         )
-    if follows_arrivals:
-        notes += _order_of_arrival(cohort) if design.nu != 1 else []
+    if follows_arrivals and design.nu != 1:
+        notes.append(_order_of_arrival(cohort))
     return notes
 
 

@@ -99,10 +99,8 @@ class Verdicts:
         if holds_outcomes and batches.unequal_censoring:
             return Validity.UNEQUAL_CENSORING
         if name in self._skipped:
-            is_calibrated, patients = (
-                test.variance.needs_nu and is_adaptive,
-                batches.patients_of(test),
-            )
+            is_calibrated = test.variance.needs_nu and is_adaptive
+            patients = batches.patients_of(test)
             if is_calibrated and batches.randomized.is_split_by(patients):
                 return Validity.DOUBTFUL_IN_SUBGROUP
             fits_each_stratum = is_calibrated or test.statistic == AdjustedLogRank()

@@ -22,13 +22,9 @@ def interval_name(confidence: float) -> str:
 def _date_text(value: Any) -> str:
     if pd.isna(value):
         return "never"
-    return (
-        value
-        if isinstance(value, str)
-        else rounded(value, ",.1f")
-        if abs(value) >= 10
-        else rounded(value, ".3g")
-    )
+    if isinstance(value, str):
+        return value
+    return rounded(value, ",.1f" if abs(value) >= 10 else ".3g")
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -40,13 +40,9 @@ def fit_model(matrix: Floats, outcomes: "Outcomes", strata: Integers, ridge: flo
     if varies.any():
         time, event, spread = outcomes.time[None], outcomes.event[None], matrix.std(axis=1, ddof=1)
         pooled = sort_risk_sets(time, event, np.ones(time.shape, np.bool_))
-        sets, start = (
-            within_strata(pooled, event, strata[None].astype(np.uint32)),
-            np.zeros((1, varies.sum())),
-        )
-        fit = fit_efron(
-            (matrix[varies] / spread[varies, None])[None], sets, start, start > 0, ridge
-        )
+        sets = within_strata(pooled, event, strata[None].astype(np.uint32))
+        scaled, start = (matrix[varies] / spread[varies, None])[None], np.zeros((1, varies.sum()))
+        fit = fit_efron(scaled, sets, start, is_held=np.zeros(start.shape, np.bool_), ridge=ridge)
         if not fit.converged[0]:
             raise mistake("the Cox model did not converge; give it fewer terms", "model")
         coefficients[varies] = fit.beta[0] / spread[varies]

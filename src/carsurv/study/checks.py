@@ -155,8 +155,10 @@ def _check_good_side(file: StudyFile, name: str, scenario: Scenario) -> None:
     if all(side != "two-sided" for side, _ in file.levels(name)) or file.has_margin(name):
         return
     for each in file.rule(name).filled(file.endpoints(name), arms).values():
+        if not each.futility:
+            continue
         place = each.endpoint or "", each.arm, each.where or "", LogRank()
-        thetas = {min(study.thetas), max(study.thetas)} if each.futility else set()
+        thetas = {min(study.thetas), max(study.thetas)}
         sides = set().union(*(Outlook(scenario, t, arms).sides_with_effect(*place) for t in thetas))
         if "greater" in sides and "less" not in sides:
             cause = (

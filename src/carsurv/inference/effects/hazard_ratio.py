@@ -20,8 +20,8 @@ class Effect(NamedTuple):
 
 def cox_effect(model: Cox, comparison: Comparison) -> Effect:
     theta, information, failures = model.fit(comparison)
-    for failure, trials in reversed([*failures.items()]):
-        if trials[0]:
+    for failure in (Failure.NOT_CONVERGED, Failure.INFINITE_EFFECT):
+        if failures[failure][0]:
             return Effect(failure=failure)
     return Effect(theta[0], information[0] ** -0.5)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 from pydantic import InstanceOf, model_validator
@@ -140,9 +139,10 @@ class Test(Settings):
         A Cox model of treatment alone has the log-rank test's, whose estimate no ties bias.
         """
         statistic = self.unadjusted.statistic
-        if isinstance(statistic, Cox):
-            kind = partial(Cox, covariates=True) if statistic.covariates else LogRank
-            return Test(statistic=kind(stratified=statistic.stratified))
+        if isinstance(statistic, Cox) and statistic.covariates:
+            statistic = Cox(covariates=True, stratified=statistic.stratified)
+        elif isinstance(statistic, Cox):
+            statistic = LogRank(stratified=statistic.stratified)
         return Test(statistic=statistic)
 
     def request(self, comparison: Comparison) -> Request:

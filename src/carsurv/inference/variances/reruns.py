@@ -37,7 +37,7 @@ _IN_ORDER = 8
 
 def _random_orders(ranks: Integers, stream: Stream, replicate: int, numbers: Integers) -> Integers:
     """(patients, orders): who comes in each place, with those of equal rank shuffled."""
-    words = stream.words(replicate, len(ranks), numbers)
+    words = stream.branch("orders").words(replicate, len(ranks), numbers)
     return (ranks.astype(np.uint64) << np.uint64(32) | words.T.copy()).argsort(axis=1).T
 
 
@@ -62,13 +62,12 @@ def rerun_design(
     """
     strata, _, ranks = arrivals
     [codes], values = strata.codes, _VALUES_FOR_PLUGIN if designs[0].is_plugin else values
-    for_orders = None if ranks is None else stream.branch("orders")
     for numbers, block in resample_blocks(reruns, len(codes), values):
         rest = strata.levels, stream.words(replicate, len(codes), numbers), strata.values
-        if ranks is None or for_orders is None:
+        if ranks is None:
             yield block, [design.assign(codes, *rest) for design in designs]
             continue
-        orders = _random_orders(ranks, for_orders, replicate, numbers[::_IN_ORDER] // _IN_ORDER)
+        orders = _random_orders(ranks, stream, replicate, numbers[::_IN_ORDER] // _IN_ORDER)
         shuffled = np.ascontiguousarray(codes[orders].repeat(_IN_ORDER, axis=1))
         yield block, [_in_own_places(d.assign(shuffled, *rest), orders) for d in designs]
 

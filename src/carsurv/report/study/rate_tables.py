@@ -25,7 +25,7 @@ _MOST_COLUMNS = 15
 _MOST_FAILURE_ROWS = 200
 # A protocol's table has a row for each cell and test, which suits only a small grid.
 _MOST_PROTOCOL_ROWS = 45
-_STANDING = "True value", "The rate is"
+_TRUTH, _MEASURE = "True value", "The rate is"
 
 
 def _layout(axes: Axes) -> tuple[list[str], str | None]:
@@ -157,14 +157,14 @@ def _blocks_by_cell(
     return blocks
 
 
-def _standing(results: StudyResults, members: Mapping[Any, Any]) -> list[Entry]:
-    """Under the `_STANDING` headings. `members` are the rows of its arms or hypotheses."""
-    truths = ", ".join(map(results.truth_text, members.values())) if results.has_margin else ""
+def _measures_text(results: StudyResults, members: Mapping[Any, Any]) -> str:
+    """What the rates of these arms or hypotheses measure. They are named only if they differ."""
     labels = defaultdict(list)
-    for key, each in members.items():
-        labels[results.measure(each)].append(str(results.member_label(key)))
-    kinds = (f"{measure} for {joined(its)}" for measure, its in labels.items())
-    return [truths, "; ".join(kinds) if len(labels) > 1 else next(iter(labels)).value]
+    for key, row in members.items():
+        labels[results.measure(row)].append(str(results.member_label(key)))
+    if len(labels) == 1:
+        return next(iter(labels)).value
+    return "; ".join(f"{measure} for {joined(names)}" for measure, names in labels.items())
 
 
 def _protocol_table(results: StudyResults, level: Level) -> Table:
@@ -173,12 +173,14 @@ def _protocol_table(results: StudyResults, level: Level) -> Table:
     def entries(row: Any) -> list[Entry]:
         duration = [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
         rate, events = rate_entry(results, row), number_or_dash(row.mean_events, ",.0f")
-        standing = _standing(results, {"": row}) if results.has_margin else []
+        standing = (
+            [results.truth_text(row), results.measure(row).value] if results.has_margin else []
+        )
         return [*standing, rate, events, *duration]
 
     aims = (each for each in (Measure.POWER, Measure.LEVEL) if each in results.measures)
     aim = "rejections" if results.has_margin else " or ".join(aims)
-    columns: list[Entry] = [*_STANDING] if results.has_margin else []
+    columns: list[Entry] = [_TRUTH, _MEASURE] if results.has_margin else []
     columns += [f"{aim[0].upper()}{aim[1:]} (%)", f"Expected {results.events_text}"]
     if has_duration:
         columns.append(results.with_unit("Expected duration"))
@@ -199,17 +201,21 @@ def comparison_table(rates: StudyResults, comparisons: StudyResults, level: Leve
 
     rows = rates.at_level(level).itertuples()
     is_mixed = any(len({*map(comparisons.measure, members_of(row).values())}) > 1 for row in rows)
-    skipped = 0 if rates.has_margin else 1 if is_mixed else 2
+    headings = [_TRUTH, _MEASURE] if rates.has_margin else [_MEASURE] if is_mixed else []
 
     def entries(row: Any) -> list[Entry]:
         its = comparisons.members_of(row)
         by_member = [rate_entry(rates, its.get(each)) for each in comparisons.members]
         # One hypothesis has only a part of the level, so it is not marked for being off it.
         unmarked = [e._replace(side="") if isinstance(e, Rate) else e for e in by_member]
-        standing = _standing(comparisons, members_of(row))[skipped:]
+        members, standing = members_of(row), []
+        if _TRUTH in headings:
+            standing.append(", ".join(map(comparisons.truth_text, members.values())))
+        if _MEASURE in headings:
+            standing.append(_measures_text(comparisons, members))
         return [*standing, *unmarked, rate_entry(rates, row)]
 
-    columns: list[Entry] = [*_STANDING[skipped:], *member_headings(comparisons), "Any"]
+    columns: list[Entry] = [*headings, *member_headings(comparisons), "Any"]
     blocks = _blocks_by_cell(rates, level, entries)
     caption = f"{rates.caption(level)}: {'hypotheses' if rates.has_hypotheses else 'comparisons'}"
     table = Table(caption, row_headings(rates), columns, blocks)

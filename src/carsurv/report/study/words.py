@@ -53,11 +53,8 @@ def _at(results: StudyResults, test: str, measure: Measure, rows: Sequence[Any])
     estimand, margin = results.tests[test].statistic.estimand, results.tests[test].margin
     at = f" at {effect_words(results, rows[0].theta)}"
     if margin is None or estimand is None or results.has_hypotheses:
-        return (
-            at
-            if rows[0].theta or (measure is Measure.POWER and len(results.study.thetas) > 1)
-            else ""
-        )
+        is_one_of_several = measure is Measure.POWER and len(results.study.thetas) > 1
+        return at if rows[0].theta or is_one_of_several else ""
     ends = (results.truth_text(end(rows, key=lambda row: row.truth)) for end in (min, max))
     return f"{at} (true {estimand.name} {' to '.join(dict.fromkeys(ends))})"
 

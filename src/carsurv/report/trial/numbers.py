@@ -86,11 +86,8 @@ def not_estimable(reason: str | None) -> str:
 def _fixed(value: float, digits: int) -> str:
     if math.isinf(value):
         return "infinity" if value > 0 else "-infinity"
-    return (
-        rounded(value, f".{digits}f")
-        if digits <= _MOST_DIGITS and abs(value) < 1e9
-        else rounded(value, ".3g")
-    )
+    fits = digits <= _MOST_DIGITS and abs(value) < 1e9
+    return rounded(value, f".{digits}f" if fits else ".3g")
 
 
 def ratio_text(ratio: float) -> str:

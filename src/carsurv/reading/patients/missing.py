@@ -157,7 +157,7 @@ def rows_with_outcomes(
             advice.append(f"{otherwise}{argument('drop_missing', True)} leaves those patients out")
         raise missing_error(source, name, gaps[name], advice)
     if loss:
-        source.warn(f"The missing values took {loss}.")
+        source.warn(f"The missing values took {loss}, which may well bias the result.")
     dropped = source.places_of(~complete)
     source.note(f"Dropped {counted((~complete).sum(), 'patient')} with missing values: {dropped}.")
     return complete

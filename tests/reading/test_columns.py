@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 from support import DEFAULTS, default_analysis
 
-from carsurv import InputError, randomize
+from carsurv import InputError, analyze, randomize
 
 COMMAS = "--time 'Follow-up (days)' --treatment 'Allocated arm' --event End"
 
@@ -81,6 +81,18 @@ def test_a_covariate_that_copies_the_arm(run, clean):
     assert "'age': with total it tells" in run(data, "--covariates id,age,total").error
     assert "'taken': alone or with" in run(data, "--covariates age,taken").error
     assert run(data, "--strata age").is_same() and not run(data, "--covariates age,id").warnings
+
+
+@pytest.mark.parametrize(("one", "other"), [("01", "1"), ("S07", "S7"), ("1-002", "1-2")])
+def test_levels_that_differ_only_in_their_zeros_are_asked_about(one, other):
+    data = pd.read_csv(DEFAULTS / "genotypes.csv")
+    data["site"] = data.pop("genotype").map({"AA": one, "Aa": other, "aa": "1.05"})
+    keys = {"time": "time", "event": "event", "treatment": "arm", "control": 0, "design": "simple"}
+    for use in ({"strata": "site"}, {"where": f"site={other}"}):
+        with pytest.raises(InputError, match="differ only in their zeros"):
+            analyze(data, **keys | use)
+    found = analyze(data, **keys, strata="site", labels={"site": {"levels": [one, other]}})
+    assert len(found.counts) == 3
 
 
 class TestCapitals:

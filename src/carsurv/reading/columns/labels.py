@@ -28,6 +28,8 @@ from carsurv.reading.table.source import Source
 
 # One letter, or letters in pairs, as in Aa, A/a and AaBb. Some letters are the initials of words.
 _ALLELES, _INITIALS = re.compile(r"[a-z]|(?:([a-z])/?\1[ /;,-]?)+"), frozenset("mfwynt")
+# As in 01 and S01, but not in 1.05 or 1,050.
+_LEADING_ZEROS = re.compile(r"(?<![0-9.,])0+(?=[0-9])")
 
 
 def _key(value: Any, cased: frozenset[str]) -> str:
@@ -139,10 +141,9 @@ def _keys_with_capitals(source: Source, name: str, values: list[Any]) -> frozens
         forms[label_key(value)].add(cased_key(value))
     listed, apart = Counter(map(label_key, source.given_label(name).levels)), set()
     for key, spellings in forms.items():
-        could_be_alleles = _ALLELES.fullmatch(key) and key not in _INITIALS
         if listed[key] > 1:
             apart.add(key)
-        elif len(spellings) > 1 and could_be_alleles and not listed[key]:
+        elif len(spellings) > 1 and _could_be_alleles(key) and not listed[key]:
             if key == "ii" or not any(map(_is_heterozygous, spellings)):
                 raise source.error(
                     name,
@@ -152,6 +153,32 @@ def _keys_with_capitals(source: Source, name: str, values: list[Any]) -> frozens
                 )
             apart.add(key)
     return frozenset(apart)
+
+
+def _could_be_alleles(key: str) -> bool:
+    return bool(_ALLELES.fullmatch(key)) and key not in _INITIALS
+
+
+def is_another_genotype(labels: Labels, value: Any) -> bool:
+    """Whether the value is as aa to a column that has only AA, though york is York."""
+    key = label_key(value)
+    is_genotype = _could_be_alleles(key) and len(key) > 1 and key != "ii"
+    return is_genotype and cased_key(value) not in map(cased_key, labels.texts)
+
+
+def _refuse_padded_twins(source: Source, name: str, labels: Labels) -> None:
+    """A spreadsheet turns 01 into 1, so rows that were added later would split a site in two."""
+    listed, first = {*map(label_key, source.given_label(name).levels)}, dict[str, int]()
+    for position, key in enumerate(labels.keys):
+        twin = first.setdefault(_LEADING_ZEROS.sub("", key), position)
+        if twin != position and not {key, labels.keys[twin]} <= listed:
+            raise source.error(
+                name,
+                f"{labels.quoted([twin, position])} differ only in their zeros. If they are one "
+                "category, spell them alike; if not, rename one, or in an analysis list both in "
+                f"{argument('labels')}",
+                labels.codes == min(twin, position, key=labels.sizes.__getitem__),
+            )
 
 
 def _is_heterozygous(text: str) -> bool:
@@ -177,7 +204,9 @@ def read_labels(source: Source, name: str) -> Labels:
     if merged:
         source.note(f"In {name}, read {listing(merged, 6)}.")
     stored = {label_key(code): tidy(label) for code, label in source.labels_of(name).items()}
-    return Labels(recode[codes], texts, [stored.get(key, "") for key in keys], cased)
+    labels = Labels(recode[codes], texts, [stored.get(key, "") for key in keys], cased)
+    _refuse_padded_twins(source, name, labels)
+    return labels
 
 
 def read_factor(source: Source, name: str) -> Labels:

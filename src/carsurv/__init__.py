@@ -7,7 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from carsurv.api.allocate import Allocation, allocate
+    from carsurv.api.allocate import allocate, audit
+    from carsurv.api.allocation import Allocation, Audit
     from carsurv.api.analysis import Analysis
     from carsurv.api.analyze import analyze
     from carsurv.api.event_forecast import EventForecast
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Allocation",
     "Analysis",
+    "Audit",
     "BiasedCoin",
     "BigStick",
     "EventForecast",
@@ -50,6 +52,7 @@ __all__ = [
     "Urn",
     "allocate",
     "analyze",
+    "audit",
     "design",
     "find_size",
     "forecast",
@@ -67,7 +70,9 @@ _MODULES = {
     "randomize": "api.randomize",
     "schedule": "api.schedule",
     "allocate": "api.allocate",
-    "Allocation": "api.allocate",
+    "Allocation": "api.allocation",
+    "audit": "api.allocate",
+    "Audit": "api.allocation",
     "forecast": "api.forecast",
     "EventForecast": "api.event_forecast",
     "Analysis": "api.analysis",

@@ -68,7 +68,7 @@ def test_a_refusal_comes_before_any_other_file_is_written(command, tmp_path):
     ("flags", "name"),
     [
         ("init .", "study.yaml"),
-        ("schedule --design permuted_block --n 4 --seed 1 --out trial.csv", "trial.csv"),
+        ("schedule --design permuted_block --n 4 --out trial.csv", "trial.csv"),
     ],
 )
 def test_a_study_file_and_a_list_are_replaced_only_by_force(flags, name, command, tmp_path):

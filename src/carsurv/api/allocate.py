@@ -1,89 +1,206 @@
-"""`carsurv.allocate`: the next patient's arm."""
+"""`carsurv.allocate` gives the next patient's arm, and `carsurv.audit` checks those so far."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from carsurv.analysis.plan import Seed
 from carsurv.analysis.stated_design import fitting_design
-from carsurv.api.allocating import NOT_CONCEALED, treated_labels
+from carsurv.api.allocation import Allocation, Audit
+from carsurv.api.secret_files import (
+    NOT_CONCEALED,
+    find_secret,
+    require_new,
+    save,
+    table_bytes,
+    table_path,
+)
 from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, argument_mistake
+from carsurv.common.errors import InputError, argument_mistake, counted, unknown
 from carsurv.common.settings import Arguments
-from carsurv.common.text import rounded
-from carsurv.document.blocks import Items, Paragraph
-from carsurv.document.table import Table
-from carsurv.document.text import terminal_text
+from carsurv.numerics.arrays import Flags
 from carsurv.numerics.streams import Stream
 from carsurv.plugins.designs import PluginDesign
 from carsurv.randomization.design import Design
-from carsurv.randomization.next_patient import Step, counts_before, next_step
-from carsurv.reading.columns.showing import arm_name
+from carsurv.randomization.next_patient import goes_by_counts, replay
+from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.arguments import ColumnName, Conditions, Names, Value, Values
+from carsurv.reading.patients.arguments import ColumnName, Conditions, Names, OptionalName, Value
 from carsurv.reading.patients.cohort import strata_of
 from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.patients.so_far import read_so_far
+from carsurv.reading.patients.identifiers import patient_name
+from carsurv.reading.patients.listed_names import LevelsByFactor, TreatedArms
+from carsurv.reading.patients.so_far import read_so_far, virtual_numbers, with_patient
+from carsurv.reading.table.cells import folded
+from carsurv.reading.table.titles import ColumnLabel
 
 MOST_PATIENTS = 100_000
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Allocation:
-    """What `allocate` returns. Each mapping is by the arms' labels."""
-
-    arm: str
-    number: int
-    """The patient's, counted from 1."""
-    probabilities: dict[str, float]
-    imbalances: dict[str, float] | None
-    """What each arm would leave, by the design's measure; None if it has none."""
-    counts: dict[str, dict[str, int]]
-    """The earlier patients: with each of this one's levels, with all of them, and in all."""
-    notes: list[str]
-    warnings: list[str]
-
-    def to_dict(self) -> dict[str, Any]:
-        """As `carsurv allocate --json` prints it."""
-        return dict(vars(self))
-
-    def __repr__(self) -> str:
-        rows = [[name, *map(str, its.values())] for name, its in self.counts.items()]
-        if self.imbalances:
-            rows.append(["Imbalance if given", *(f"{x:g}" for x in self.imbalances.values())])
-        rows.append(["Probability", *(rounded(x, ".4g") for x in self.probabilities.values())])
-        table = Table.of_rows("", [["Earlier patients", *self.probabilities], *rows])
-        gets = f"Patient {self.number:,} gets {arm_name(self.arm)}"
-        result = Paragraph(f"{gets}. Add that row to the file.")
-        warnings = Items([f"Warning: {text}" for text in self.warnings])
-        return terminal_text([Items(self.notes), table, result, warnings])
+VIRTUAL_ARM = "virtual_arm"
 
 
 class _Allocating(Arguments):
     treatment: ColumnName
     strata: Names
-    patient: dict[Any, Value] | None
-    seed: Seed
+    stratum: LevelsByFactor | None
+    patient: dict[Any, Value] | None = None
+    weak_seed: bool
     control: Value
-    treated: Values
+    treated: TreatedArms
+    virtual_arm: OptionalName
+    order: OptionalName
+    date_order: DateOrder | None
     where: Conditions
     id: Names | None
     sheet: str | None
     encoding: str | None
 
-    def named_arms(self, design: Design, treated: Any) -> list[Any]:
-        if self.control is None and (self.treated or len({*design.shares}) > 1):
-            raise InputError(f"name the control arm with {argument('control')}")
-        if not self.treated and len({*design.shares[1:]}) > 1:
-            raise InputError(
-                f"name the other arms with {argument('treated')}, in the ratio's order"
-            )
-        others = treated_labels(treated, self.treated, design.arms - 1) if self.treated else []
-        return [] if self.control is None else [self.control, *others]
+    def roles(self) -> EarlierRoles:
+        levels = self.stratum or {}
+        keys = {key: value for key, value in self if key in EarlierRoles.model_fields}
+        labels = {
+            name: ColumnLabel.model_construct(levels=dict.fromkeys(each, ""))
+            for name, each in levels.items()
+        }
+        keys |= {"strata": self.strata or tuple(levels), "labels": labels}
+        return EarlierRoles.model_construct(**keys)
+
+
+def _design_by_counts(stated: Design | str, strata: Sequence[str]) -> Design:
+    design = fitting_design(stated, strata)
+    if not (design.is_plugin or goes_by_counts(design, len(strata))):
+        cause = f"{design.method} goes by more than the arms so far; `schedule` writes its list"
+        raise argument_mistake(cause, "design")
+    return design
+
+
+class _Trial:
+    """The recorded patients and any new one, with what the design and the seed give each."""
+
+    def __init__(self, arguments: Mapping[str, Any], has_new_patient: bool) -> None:
+        """The `arguments` are those of `allocate` or `audit`."""
+        if isinstance(strata := arguments["strata"], Mapping) and not arguments["stratum"]:
+            arguments = {**arguments, "stratum": strata}  # As `schedule` takes them.
+        given, seeds = _Allocating.among(arguments), (arguments["seed"], arguments["seed_file"])
+        if all(each is None for each in seeds):
+            advice = "it is made for the trial's first patient"
+            raise InputError(f"name the seed's file with {argument('seed_file')}; {advice}")
+        self.virtual_column = given.virtual_arm or VIRTUAL_ARM
+        self._read(arguments["data"], given, arguments["design"])
+        self.count = len(self.so_far.arms)
+        if not (self.count or has_new_patient):
+            raise InputError(f"{self.source.name}: there are no patients")
+        self.secret = find_secret(*seeds, given.weak_seed, has_begun=self.count > 0)
+        self.factors = self.so_far.factors
+        if has_new_patient:
+            self.factors = with_patient(self.so_far, given.patient or {})
+        stream = Stream.named(self.secret.seed, "allocate")
+        words = stream.words(0, self.count + has_new_patient)[:, 0]
+        crossed, arms = strata_of(self.factors, words)[0], self.so_far.arms
+        if isinstance(self.design, PluginDesign):
+            self.replay = self.design.replay(crossed, arms, words)
+        else:
+            self.replay = replay(self.design, crossed, arms, self.so_far.virtual_arms, words)
+        self.seed_arms = np.array(self.design.virtual_arms)[self.replay.by_seed]
+
+    def _read(self, data: Any, given: _Allocating, design: Design | str) -> None:
+        roles = given.roles()
+        names = [*roles.names, self.virtual_column]
+        source = read_table(data, names, given.sheet, None, given.encoding)
+        if len(source.frame) > MOST_PATIENTS:
+            raise InputError(f"{source.name}: the limit is {MOST_PATIENTS:,} rows")
+        self.roles = roles = roles.found_in(source)
+        if given.virtual_arm:
+            source.position(given.virtual_arm)
+        for name in roles.labels:
+            if folded(name) not in map(folded, roles.strata):
+                raise argument_mistake(unknown("factor", name, roles.strata), "stratum")
+        self.design = _design_by_counts(design, roles.strata)
+        self.so_far = read_so_far(source, roles, self.design, self.virtual_column)
+        self.source = self.so_far.source
+
+    @property
+    def has_virtual_arms(self) -> bool:
+        return len(self.design.virtual_arms) > self.design.arms
+
+    @property
+    def differs(self) -> Flags:
+        return self.replay.by_seed[: self.count] != self.replay.taken
+
+    @property
+    def lacks_virtual_arm(self) -> Flags:
+        """The patients who have none on record, though their arm has several."""
+        parts = np.bincount(self.design.virtual_arms)
+        return (self.so_far.virtual_arms < 0) & (parts[self.so_far.arms] > 1)
+
+    def virtual_number(self, position: int) -> int | None:
+        is_shown = self.has_virtual_arms and position >= 0
+        return int(virtual_numbers(self.design, position)) if is_shown else None
+
+    def differences(self) -> list[dict[str, Any]]:
+        source, identifier, labels = self.source, self.so_far.identifier, self.so_far.labels
+        return [
+            {
+                "number": row + 1,
+                "place": source.places([source.frame.index[row]]),
+                "patient": patient_name(source, identifier, row) if identifier else None,
+                "arm": labels[self.so_far.arms[row]],
+                "virtual_arm": self.virtual_number(self.so_far.virtual_arms[row]),
+                "seed_arm": labels[self.seed_arms[row]],
+                "seed_virtual_arm": self.virtual_number(self.replay.by_seed[row]),
+            }
+            for row in np.flatnonzero(self.differs).tolist()
+        ]
+
+    def disagreement(self) -> str:
+        what = "arm or virtual arm" if (self.so_far.virtual_arms >= 0).any() else "arm"
+        return (
+            f"This seed gives another {what} to {self.differs.sum():,} of the "
+            f"{counted(self.count, 'recorded patient')}, in {self.source.places_of(self.differs)}. "
+            "A corrected factor can cause that. Otherwise check the seed, the design and the arms' "
+            f"order, that no row is missing, and that the rows are in order or have an "
+            f"{argument('order')}"
+        )
+
+    def notes(self) -> list[str]:
+        notes = [*self.source.notes, f"Design: {self.design}."]
+        if self.count and not self.differs.any():
+            notes.append("Every recorded arm is the one that this seed gives.")
+        return notes
+
+    def warnings(self) -> list[str]:
+        differing = [f"{self.disagreement()}."] if self.differs.any() else []
+        return [*self.source.warnings, *self.secret.warnings, *differing]
+
+    def counts(self) -> dict[str, Any]:
+        """Of the recorded patients, by arm: those who share the new one's levels, and all."""
+        shares = {
+            f"{each.name} = {each.shown.names[int(each.values[-1])]}": each.values[:-1]
+            == each.values[-1]
+            for each in self.factors
+        }
+        if len(shares) > 1:
+            shares["In the stratum"] = np.all([*shares.values()], axis=0)
+        shares["In all"] = np.ones(self.count, bool)
+        arms, width = self.so_far.arms, self.design.arms
+        return {name: np.bincount(arms[rows], minlength=width) for name, rows in shares.items()}
+
+    def table(self) -> pd.DataFrame:
+        """Categories go by their names, since a CSV file keeps no labels of codes."""
+        source, roles, labels = self.source, self.roles, np.array(self.so_far.labels, object)
+        named = [*self.so_far.identifier, *map(source.position, filter(None, [roles.order]))]
+        rows = source.frame.iloc[:, list(dict.fromkeys(named))].copy()
+        for each in self.factors:
+            rows[each.name] = np.array(each.levels, object)[each.values.astype(int)]
+        rows[roles.treatment] = labels[self.so_far.arms]
+        if self.has_virtual_arms:
+            rows[self.virtual_column] = virtual_numbers(self.design, self.replay.taken)
+        rows["allocation_number"] = np.arange(1, self.count + 1)
+        rows["probability"] = self.replay.chances[np.arange(self.count), self.so_far.arms]
+        rows["seed_arm"], rows["agrees"] = labels[self.seed_arms], ~self.differs
+        return rows.iloc[np.argsort(source.positions)]
 
 
 def allocate(
@@ -91,13 +208,19 @@ def allocate(
     *,
     treatment: str,
     design: Design | str,
-    seed: int,
-    strata: str | Sequence[str] = (),
+    seed: int | None = None,
+    seed_file: str | PathLike[str] | None = None,
+    weak_seed: bool = False,
+    strata: str | Sequence[str] | Mapping[str, Sequence[Any]] = (),
+    stratum: Mapping[str, Sequence[Any]] | None = None,
     patient: Mapping[str, Any] | None = None,
     control: Any = None,
     treated: Any = None,
+    virtual_arm: str | None = None,
+    order: str | None = None,
     where: Mapping[str, Any] | str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
+    date_order: DateOrder | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Allocation:
@@ -106,57 +229,108 @@ def allocate(
     Parameters
     ----------
     data
-        The earlier patients in their order of arrival, as a DataFrame or a file. It is only read.
+        The earlier patients, as a DataFrame or a file. It is only read.
     treatment, strata
         The column of their arms, and those that the design balances.
     design
         Any but permuted blocks, for which there is `schedule`.
-    seed
-        The same for the whole trial. Each patient has a random number of their own from it.
+    seed, seed_file
+        The same for the whole trial: a whole number of 20 digits or more, or else the file that
+        holds it. For the first patient a missing file is made.
+    weak_seed
+        Accept a shorter seed, since the trial has begun with it.
+    stratum
+        The levels of some factors or of all, such as ``{"site": ["A", "B"]}``. Without them, a
+        level that no earlier patient has is refused. With no `strata`, these are the factors.
     patient
         The new patient's value of each factor.
     control, treated
-        The arms' labels, if the file lacks one so far or the arms are unequal.
-    where, id, sheet, encoding
+        The arms' labels, in the design's order. Arms that are numbered 0, 1, ... need neither, and
+        of two arms the control is enough, once each arm has a patient.
+    virtual_arm
+        The column of virtual arms, if it is not called ``virtual_arm``.
+    order
+        A column of numbers or dates that gives the order of allocation. By default, the rows'.
+    where, id, date_order, sheet, encoding
         As for `analyze`.
     """
-    given = _Allocating.among(locals())
-    keys: dict[str, Any] = {k: getattr(given, k) for k in ("treatment", "strata", "where", "id")}
-    roles = EarlierRoles.model_construct(**keys)
-    source = read_table(data, roles.names, given.sheet, None, given.encoding)
-    if len(source.frame) > MOST_PATIENTS:
-        raise InputError(f"{source.name}: the limit is {MOST_PATIENTS:,} rows")
-    procedure = fitting_design(design, roles.found_in(source).strata)
-    named = given.named_arms(procedure, treated)
-    source, arms, labels, factors = read_so_far(
-        source, roles, named, procedure.arms, given.patient or {}
-    )
-    words = Stream.named(given.seed, "allocate").words(0, len(arms) + 1)[:, 0]
-    crossed = strata_of(factors, words)[0]
-    if isinstance(procedure, PluginDesign):
-        step: Step | None = procedure.next_step(crossed, arms, words)
-    else:
-        step = next_step(procedure, crossed, arms, words)
-    if step is None:
-        cause = f"{procedure.method} goes by more than the arms so far; `schedule` writes its list"
-        raise argument_mistake(cause, "design")
+    trial = _Trial(locals(), has_new_patient=True)
+    if trial.differs.any() and trial.lacks_virtual_arm.any():
+        raise InputError(
+            f"{trial.source.name}: the virtual arms that are not recorded cannot be found again. "
+            f"{trial.disagreement()}. If all is right, have `audit` with {argument('out')} write "
+            f"the column {trial.virtual_column} once, and add it to the file"
+        )
+    save(trial.secret.new_file)
 
     def by_arm(values: Any) -> dict[str, Any]:
-        return dict(zip(labels, np.asarray(values).tolist(), strict=True))
+        return dict(zip(trial.so_far.labels, values.tolist(), strict=True))
 
-    in_margins, overall, in_stratum = counts_before(crossed, arms, procedure.arms)
-    levels = (f"{each.name} = {each.shown.names[int(each.values[-1])]}" for each in factors)
-    counts = dict(zip(levels, in_margins, strict=True))
-    counts |= ({"In the stratum": in_stratum} if factors[1:] else {}) | {"In all": overall}
-    notes = [*source.notes, f"Design: {procedure}."]
-    if len(procedure.virtual_arms) > procedure.arms:
-        notes.append("The imbalances are of virtual arms, which the seed and the rows' order give.")
+    notes, imbalances = trial.notes(), trial.replay.imbalances
+    notes += [
+        f"Made a seed in {path}. Keep it for the whole trial." for path in trial.secret.new_file
+    ]
+    if trial.has_virtual_arms:
+        notes.append(f"It balances virtual arms. Record each in the column {trial.virtual_column}.")
     return Allocation(
-        arm=labels[step.arm],
-        number=len(arms) + 1,
-        probabilities=by_arm(step.chances),
-        imbalances=None if step.imbalances is None else by_arm(step.imbalances),
-        counts={name: by_arm(each) for name, each in counts.items()},
+        arm=trial.so_far.labels[trial.seed_arms[-1]],
+        virtual_arm=trial.virtual_number(trial.replay.by_seed[-1]),
+        number=trial.count + 1,
+        probabilities=by_arm(trial.replay.chances[-1]),
+        imbalances=None if imbalances is None else by_arm(imbalances),
+        counts={name: by_arm(each) for name, each in trial.counts().items()},
+        differences=trial.differences(),
         notes=notes,
-        warnings=[*source.warnings, NOT_CONCEALED],
+        warnings=[*trial.warnings(), NOT_CONCEALED],
     )
+
+
+def audit(
+    data: pd.DataFrame | str | PathLike[str],
+    *,
+    treatment: str,
+    design: Design | str,
+    seed: int | None = None,
+    seed_file: str | PathLike[str] | None = None,
+    weak_seed: bool = False,
+    strata: str | Sequence[str] | Mapping[str, Sequence[Any]] = (),
+    stratum: Mapping[str, Sequence[Any]] | None = None,
+    control: Any = None,
+    treated: Any = None,
+    virtual_arm: str | None = None,
+    order: str | None = None,
+    where: Mapping[str, Any] | str | Sequence[str] | None = None,
+    id: str | Sequence[str] | None = None,
+    date_order: DateOrder | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    out: str | PathLike[str] | None = None,
+    force: bool = False,
+) -> Audit:
+    """Set each recorded arm beside the one that `allocate` gives after the patients before it.
+
+    The keywords that are not listed here are those of `allocate`.
+
+    Parameters
+    ----------
+    out
+        A new .csv or .xlsx file for the table of all the patients, with their virtual arms.
+    force
+        Replace that file, if it is there.
+    """
+    trial = _Trial(locals(), has_new_patient=False)
+    patients, notes = trial.table(), trial.notes()
+    if trial.differs.any() and (lacking := int(trial.lacks_virtual_arm.sum())):
+        notes.append(
+            f"The virtual arms of {counted(lacking, 'patient')} are not on record. Those in the "
+            "table fit the file as it now stands, and may not be the ones that were drawn."
+        )
+    if out is not None:
+        path = table_path(out, "table")
+        inputs = (Path(each) for each in (data, seed_file) if isinstance(each, str | PathLike))
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise argument_mistake(f"{path} is being read; choose another name", "out")
+        require_new(path, force)
+        save({path: table_bytes(patients, path, "audit")}, force)
+        notes.append(f"Wrote {counted(len(patients), 'patient')} to {path}.")
+    return Audit(patients, trial.differences(), notes, trial.warnings())

@@ -8,14 +8,14 @@ import pandas as pd
 
 from carsurv.analysis.plan import Seed
 from carsurv.analysis.stated_design import fitting_design
-from carsurv.api.allocating import treated_labels
 from carsurv.common.settings import Arguments
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.times import read_arrival
-from carsurv.reading.patients.arguments import ColumnName, Names, Values, as_source
+from carsurv.reading.patients.arguments import ColumnName, Names, as_source
 from carsurv.reading.patients.cohort import at_rows, strata_of
+from carsurv.reading.patients.listed_names import TreatedArms, treated_labels
 from carsurv.reading.patients.missing import missing_error
 from carsurv.reading.patients.steps import read_named_factor
 
@@ -25,7 +25,7 @@ class _Randomizing(Arguments):
     order: ColumnName | None
     date_order: DateOrder | None
     seed: Seed
-    treated: Values
+    treated: TreatedArms
 
 
 def randomize(
@@ -69,7 +69,7 @@ def randomize(
     """
     source, given = as_source(data), _Randomizing.among(locals())
     procedure, order = fitting_design(design, given.strata), given.order
-    labels = [control, *treated_labels(treated, given.treated, procedure.arms - 1)]
+    labels = [control, *treated_labels(given.treated, procedure.arms - 1)]
     stream = Stream.named(given.seed, "randomize")
     factors = [read_named_factor(source, name) for name in given.strata]
     arrival = read_arrival(source, order, given.date_order) if order else np.zeros(len(data))

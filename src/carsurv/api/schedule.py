@@ -1,27 +1,36 @@
 """`carsurv.schedule`: a randomization list for every stratum."""
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from itertools import product
 from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+import yaml
 from pydantic import Field
 
-from carsurv.analysis.plan import Seed
 from carsurv.analysis.stated_design import stated_settings
-from carsurv.api.allocating import NOT_CONCEALED, treated_labels
-from carsurv.api.schedule_files import ListFiles
+from carsurv.api.secret_files import (
+    NOT_CONCEALED,
+    find_secret,
+    require_new,
+    save,
+    table_bytes,
+    table_path,
+)
 from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import Arguments, Whole
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.randomization.registry import make_design
-from carsurv.reading.patients.arguments import Value, Values
+from carsurv.reading.patients.arguments import Value
+from carsurv.reading.patients.listed_names import LevelsByFactor, TreatedArms, treated_labels
 from carsurv.reading.table.cells import label_key, label_text
 
 MOST_ROWS, MOST_STRATA = 1_000_000, 10_000
@@ -29,11 +38,11 @@ _COLUMNS = "number", "block", "block_size", "arm"
 
 
 class _Scheduling(Arguments):
-    strata: dict[Any, Values] | None
+    strata: LevelsByFactor | None
     n: Annotated[Whole, Field(ge=1, le=MOST_ROWS)]
-    seed: Seed
+    weak_seed: bool
     control: Value
-    treated: Values
+    treated: TreatedArms
 
 
 def _distinct(values: Sequence[Any], key: str, what: str) -> list[str]:
@@ -69,11 +78,17 @@ def _key_of(pair: tuple[str, str]) -> list[str]:
     return [*map(label_key, pair)]
 
 
+def record_path(path: Path) -> Path:
+    return path.with_name(f"{path.name}.yaml")
+
+
 def schedule(
     *,
     design: Design | str,
     n: int,
-    seed: int,
+    seed: int | None = None,
+    seed_file: str | PathLike[str] | None = None,
+    weak_seed: bool = False,
     strata: Mapping[str, Sequence[Any]] | None = None,
     control: Any = "control",
     treated: Any = "treated",
@@ -91,8 +106,11 @@ def schedule(
         One that works within strata: not minimization, for which there is `allocate`.
     n
         The rows in each stratum. Its last block is completed.
-    seed
-        A whole number from 0 up, which nobody who enrols patients could guess.
+    seed, seed_file
+        A whole number of 20 digits or more, or else the file that holds it, such as an earlier
+        list's record. For a new list a missing file is made. With neither, the seed is new.
+    weak_seed
+        Accept a shorter seed, since the trial has begun with it.
     strata
         Each factor's levels, such as ``{"site": ["A", "B"]}``.
     control, treated
@@ -106,9 +124,13 @@ def schedule(
     -------
     pandas.DataFrame
         A column for each factor, and ``number``, ``block``, ``block_size`` and ``arm``.
-        ``attrs["record"]`` has the settings and the seed.
+        ``attrs["record"]`` has the settings and the seed, and ``attrs["warnings"]`` any warnings.
     """
-    given, files = _Scheduling.among(locals()), None if out is None else ListFiles(out, force)
+    given, path = _Scheduling.among(locals()), None if out is None else table_path(out, "list")
+    files = [path, record_path(path)] if path else []
+    for each in files:
+        require_new(each, force)
+    secret = find_secret(seed, seed_file, given.weak_seed, any(each.exists() for each in files))
     factors = _factors(given.strata or {})
     if not (procedure := make_design(stated_settings(design))).works_within_strata:
         cause = f"{procedure.method} may depend on the patients of other strata, so it has no list"
@@ -119,19 +141,26 @@ def schedule(
     )
     if count > MOST_STRATA or count * (given.n + longest - 1) > MOST_ROWS:
         raise argument_mistake(f"the limits are {MOST_STRATA:,} strata and {MOST_ROWS:,} rows", "n")
-    others = treated_labels(treated, given.treated, procedure.arms - 1)
+    others = treated_labels(given.treated, procedure.arms - 1)
     labels = _distinct([given.control, *others], "treated", "the arms")
     places = (dict(zip(factors, levels, strict=True)) for levels in product(*factors.values()))
-    parts = (pd.DataFrame(_of_stratum(procedure, given.seed, each, given.n)) for each in places)
+    parts = (pd.DataFrame(_of_stratum(procedure, secret.seed, each, given.n)) for each in places)
     rows = pd.concat(parts, ignore_index=True).astype({"block": "Int64", "block_size": "Int64"})
     rows["arm"] = np.array(labels, object)[rows["arm"]]
     record: dict[str, Any] = {
         "design": procedure.settings(),
         "strata": factors,
         "n": given.n,
-        "seed": given.seed,
+        "seed": secret.seed,
     }
     record |= {"control": labels[0], "treated": labels[1:], "rows": len(rows)}
     record |= {"carsurv": version("carsurv"), "warning": NOT_CONCEALED}
-    rows.attrs["record"] = files.write(rows, record) if files else record
+    contents = {}
+    if path:
+        contents[path] = table_bytes(rows, path, "schedule")
+        record |= {"file": path.name, "sha256": hashlib.sha256(contents[path]).hexdigest()}
+        text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True, default_flow_style=None)
+        contents[record_path(path)] = text.encode()
+    save(contents | {k: v for k, v in secret.new_file.items() if k not in contents}, force)
+    rows.attrs |= {"record": record, "warnings": secret.warnings}
     return rows

@@ -1,26 +1,86 @@
-"""A randomization list and its record as files. Neither replaces one unless it is forced."""
+"""The files that would reveal a real trial's arms: its seed, its list and its audit."""
 
-import hashlib
 import io
+import os
 import re
-from typing import Any
+import secrets
+import shlex
+import stat
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
-import yaml
 
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, shorten
-from carsurv.common.files import checked_path
+from carsurv.common.caller import argument, argument_name
+from carsurv.common.errors import InputError, argument_mistake, as_path, shorten
+from carsurv.common.files import checked_path, write_secrets
+from carsurv.common.settings import parse_whole
+from carsurv.common.text import joined
+from carsurv.reading.yaml_file import parse_yaml, read_small_text
 
+NOT_CONCEALED = (
+    "This does not conceal the allocation: whoever has the seed can work out every arm. Keep the "
+    "seed and this result from all who enrol patients."
+)
+# A few known arms tell whether a seed is the right one, so nine digits take minutes to try.
+_FEWEST_DIGITS, _NEW_BITS = 20, 128
 # What a spreadsheet would compute. A sign alone, or before a number, is only a level's name.
 _FORMULA = re.compile(r"[=@].*|[-+].*[^-+\d.].*")
 
 
+class Secret(NamedTuple):
+    seed: int
+    new_file: dict[Path, bytes]
+    """The seed's file, if it is still to be written."""
+    warnings: list[str]
+
+
+def _checked_seed(value: Any, is_weak: bool, place: str) -> int:
+    """No message quotes the value, which may be the seed but for one slip."""
+    try:
+        seed = parse_whole(value)
+    except ValueError:
+        seed = -1
+    if seed < 0 or not (is_weak or str(value).strip().isdigit()):
+        raise InputError(f"{place}: expected a seed of up to 200 digits, and nothing else")
+    if len(str(seed)) < _FEWEST_DIGITS and not is_weak:
+        raise InputError(
+            f"{place}: a seed of under {_FEWEST_DIGITS} digits can be worked out from a few "
+            f"patients' arms. For a new trial, have one made with {argument('seed_file')}. If the "
+            f"trial has begun with this one, add {argument('weak_seed', True)}"
+        )
+    return seed
+
+
+def _stored_secret(path: Path, is_weak: bool) -> Secret:
+    text = read_small_text(path, "seed").strip()
+    value = parse_yaml(text, path, "seed").data.get("seed") if ":" in text else text
+    seed, warnings = _checked_seed(value, is_weak, str(path)), []
+    if os.name == "posix" and path.stat().st_mode & (stat.S_IRGRP | stat.S_IROTH):
+        warnings.append(f"Others can read the seed. Run: chmod 600 {shlex.quote(str(path))}")
+    return Secret(seed, {}, warnings)
+
+
+def find_secret(seed: Any, seed_file: Any, is_weak: bool, has_begun: bool) -> Secret:
+    """The seed that is given or stored, or else a new one. Nothing is written yet."""
+    if seed is not None and seed_file is not None:
+        raise InputError(f"give either {argument('seed')} or {argument('seed_file')}")
+    if seed is not None:
+        return Secret(_checked_seed(seed, is_weak, argument_name("seed")), {}, [])
+    path = None if seed_file is None else as_path("seed_file", seed_file)
+    if path and os.path.lexists(path):
+        return _stored_secret(path, is_weak)
+    if path and has_begun:
+        cause = f"there is no {path}; a new seed is made only for a trial that has not begun"
+        raise argument_mistake(cause, "seed_file")
+    new = secrets.randbits(_NEW_BITS)
+    return Secret(new, {path: f"{new}\n".encode()} if path else {}, [])
+
+
 def _as_csv(rows: pd.DataFrame) -> bytes:
-    names = {
-        *rows.columns,
-        *(text for key in rows.select_dtypes(exclude="number") for text in rows[key].unique()),
-    }
+    words = rows.select_dtypes(exclude="number")
+    names = {*map(str, rows.columns), *(str(each) for key in words for each in rows[key].unique())}
     for text in filter(_FORMULA.fullmatch, sorted(names)):
         cause = f"in a CSV file, a spreadsheet would take {shorten(text)!r} for a formula"
         raise InputError(f"{cause}; rename it, or write .xlsx")
@@ -28,32 +88,37 @@ def _as_csv(rows: pd.DataFrame) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark.
 
 
-def _as_workbook(rows: pd.DataFrame) -> bytes:
+def _as_workbook(rows: pd.DataFrame, sheet: str) -> bytes:
     with pd.ExcelWriter(contents := io.BytesIO(), engine="openpyxl") as writer:
-        rows.to_excel(writer, sheet_name="schedule", index=False, freeze_panes=(1, 0))
-        for row in writer.sheets["schedule"].iter_rows():
+        rows.to_excel(writer, sheet_name=sheet, index=False, freeze_panes=(1, 0))
+        for row in writer.sheets[sheet].iter_rows():
             for cell in (each for each in row if each.data_type in ("f", "e")):
                 cell.data_type = "s"  # openpyxl takes some text for a formula or an error.
     return contents.getvalue()
 
 
-class ListFiles:
-    def __init__(self, path: Any, force: bool) -> None:
-        self._force = force
-        self.list = checked_path(path, (".csv", ".xlsx"), "list")
-        self.record = self.list.with_name(f"{self.list.name}.yaml")
-        for each in (self.list, self.record):
-            if not force and (each.exists() or each.is_symlink()):
-                advice = f"choose another name, or replace it with {argument('force', True)}"
-                raise InputError(f"{each} exists already, and may be in use; {advice}")
+def table_path(path: Any, kind: str) -> Path:
+    return checked_path(path, (".csv", ".xlsx"), kind)
 
-    def write(self, rows: pd.DataFrame, record: dict[str, Any]) -> dict[str, Any]:
-        """Give the record, with the list's name and checksum."""
-        contents = (_as_csv if self.list.suffix.lower() == ".csv" else _as_workbook)(rows)
-        record = record | {"file": self.list.name, "sha256": hashlib.sha256(contents).hexdigest()}
-        text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True, default_flow_style=None)
-        self.list.parent.mkdir(parents=True, exist_ok=True)
-        for path, data in ((self.record, text.encode()), (self.list, contents)):
-            with path.open("wb" if self._force else "xb") as file:
-                file.write(data)
-        return record
+
+def table_bytes(rows: pd.DataFrame, path: Path, sheet: str) -> bytes:
+    return _as_csv(rows) if path.suffix.lower() == ".csv" else _as_workbook(rows, sheet)
+
+
+def require_new(path: Path, force: bool) -> None:
+    """Even a file that carsurv wrote may be in use, so it is never replaced unforced."""
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder")
+    if os.path.lexists(path) and not force:
+        advice = f"choose another name, or replace it with {argument('force', True)}"
+        raise InputError(f"{path} exists already, and may be in use; {advice}")
+
+
+def save(contents: Mapping[Path, bytes], force: bool = False) -> None:
+    """Write all of them or none."""
+    try:
+        write_secrets(contents, force)
+    except OSError as error:
+        raise InputError(
+            f"could not write {joined(map(str, contents))}: {error.strerror}"
+        ) from None

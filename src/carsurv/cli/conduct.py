@@ -1,4 +1,4 @@
-"""The commands for a trial that is under way: `schedule`, `allocate` and `forecast`."""
+"""The commands for a trial that is under way: `schedule`, `allocate`, `audit` and `forecast`."""
 
 import json
 import re
@@ -8,15 +8,29 @@ from typing import Any
 from carsurv.cli.analyze_flags import FLAGS, OF_DESIGN
 from carsurv.cli.arguments import TrialFile
 from carsurv.cli.flags import FILE, NAMES, NEEDED, SWITCH, TEXTS, Flag, Groups, given_of, with_flags
-from carsurv.common.errors import InputError, argument_mistake, shorten
+from carsurv.common.errors import (
+    InputError,
+    argument_mistake,
+    counted,
+    keys_and_cause,
+    listing,
+    shorten,
+)
+from carsurv.common.text import columns_text
+from carsurv.reading.table.commas import item_text
 
 _OF_ANALYZE = {flag.key: flag for group in FLAGS.values() for flag in group}
 _SETTINGS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key not in ("order", "rows_in_order")]
 _OF_MARGINS = "imbalance", "weights", "overall_weight", "stratum_weight"
-_SEED = Flag("seed", "S", "A whole number that nobody who enrols patients could guess.", NEEDED)
+_SEEDS = [
+    Flag("seed_file", "FILE", "Holds the seed. For a new trial, a missing file is made.", FILE),
+    Flag("seed", "S", "Or the seed itself, which other users of this machine could then see."),
+    Flag("weak_seed", "", "Accept one of under 20 digits, as the trial has begun with it.", SWITCH),
+]
+_STRATUM = Flag("stratum", "NAME=A,B", "A factor with its levels; repeat it for each.", TEXTS)
 _ARMS = [
     Flag("control", "LABEL", "The control arm's label."),
-    Flag("treated", "LABEL", "Another arm's; repeat it for each.", TEXTS),
+    Flag("treated", "A,B", "The other arms' labels, in the order of any --ratio.", NAMES),
 ]
 
 
@@ -27,33 +41,48 @@ def _as_for_analyze(*keys: str) -> list[Flag]:
 _SCHEDULE: Groups = {
     "The list": [
         Flag("design", "METHOD", "permuted_block, biased_coin, urn, big_stick or simple.", NEEDED),
-        Flag("stratum", "NAME=A,B", "A factor with its levels; repeat it for each.", TEXTS),
+        _STRATUM,
         Flag("n", "N", "The rows in each stratum. Its last block is completed.", NEEDED),
-        _SEED,
         Flag("out", "FILE", "A new .csv or .xlsx file, with its record in FILE.yaml.", FILE),
         Flag("force", "", "Replace the list and its record, if they are there.", SWITCH),
         *_ARMS,
         *_as_for_analyze("json"),
     ],
+    "The seed, which by default is new and goes in the record": _SEEDS,
     OF_DESIGN: _as_for_analyze(*(key for key in _SETTINGS if key not in _OF_MARGINS)),
 }
-_ALLOCATE: Groups = {
-    "The next patient": [
+_SO_FAR: Groups = {
+    "The trial so far": [
         Flag("treatment", "COL", "The earlier patients' arms.", NEEDED),
+        *_ARMS,
         Flag(
             "design",
             "METHOD",
             "minimization, hu_hu, biased_coin, urn, big_stick or simple.",
             NEEDED,
         ),
-        *_as_for_analyze("strata"),
-        Flag("patient", "A=1,B=2", "The new patient's value of each factor.", TEXTS),
-        _SEED,
-        *_ARMS,
+        _STRATUM,
+        Flag("strata", "A,B", "All the factors, if some have no --stratum.", NAMES),
         *_as_for_analyze("plugin", "json"),
     ],
+    "The seed": _SEEDS,
     OF_DESIGN: _as_for_analyze(*(key for key in _SETTINGS if key != "block_size")),
-    "Reading the file": _as_for_analyze("where", "id", "sheet", "encoding"),
+    "Reading the file": [
+        Flag("virtual_arm", "COL", "The virtual arms, if they are not called virtual_arm."),
+        Flag("order", "COL", "The order of allocation; by default that of the rows."),
+        *_as_for_analyze("where", "id", "date_order", "sheet", "encoding"),
+    ],
+}
+_ALLOCATE: Groups = {
+    "The next patient": [Flag("patient", "A=1,B=2", "Their value of each factor.", TEXTS)],
+    **_SO_FAR,
+}
+_AUDIT: Groups = {
+    "The table of all the patients": [
+        Flag("out", "FILE", "Write it as a new .csv or .xlsx file, with any virtual arms.", FILE),
+        Flag("force", "", "Replace that file, if it is there.", SWITCH),
+    ],
+    **_SO_FAR,
 }
 _FORECAST: Groups = {
     "The forecast": [
@@ -73,12 +102,15 @@ _FORECAST: Groups = {
 }
 
 
-def _with_design(given: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of the command's function."""
+def _keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """Those of the command's function. Any plug-ins are loaded."""
     from carsurv.cli.plans import design_of
+    from carsurv.plugins.loading import load_plugins
 
+    load_plugins(given.get("plugin", []))
     others = {key: each for key, each in given.items() if key not in (*_SETTINGS, "json", "plugin")}
-    return others | {"design": design_of(given, None)}
+    levels = _pairs("stratum", given.get("stratum", []), "site=A,B")
+    return others | {"design": design_of(given, None), "stratum": levels}
 
 
 def _pairs(key: str, texts: Iterable[str], example: str) -> dict[str, str]:
@@ -101,32 +133,50 @@ def schedule(**flags: Any) -> None:
     """Write a randomization list for every stratum. It does not conceal the allocation."""
     import carsurv
 
-    keywords = _with_design(given := given_of(_SCHEDULE, flags))
+    keywords = _keywords(given := given_of(_SCHEDULE, flags))
     if not given.keys() & {"out", "json"}:
         raise InputError("name the list's file with --out, or print it with --json")
-    factors = _pairs("stratum", keywords.pop("stratum", []), "site=A,B")
-    rows = carsurv.schedule(strata={k: v.split(",") for k, v in factors.items()}, **keywords)
+    try:
+        rows = carsurv.schedule(strata=keywords.pop("stratum"), **keywords)
+    except InputError as error:  # The keyword `strata` is the flag --stratum.
+        keys, cause = keys_and_cause(error)
+        raise argument_mistake(cause, "stratum") if keys[:1] == ("strata",) else error from None
+    record, warnings = rows.attrs["record"], rows.attrs["warnings"]
+    counts = {
+        arm: int((rows["arm"] == arm).sum()) for arm in (record["control"], *record["treated"])
+    }
     if "json" in given:
         listed = json.loads(rows.to_json(orient="records"))
-        print(json.dumps({"record": rows.attrs["record"], "rows": listed}, indent=2))
-    else:
-        print(
-            f"Wrote {len(rows):,} rows to {given['out']}, and their record to {given['out']}.yaml."
-        )
-        print(rows.attrs["record"]["warning"])
+        result = {"record": record, "counts": counts, "warnings": warnings, "rows": listed}
+        print(json.dumps(result, indent=2))
+        return
+    print(f"Wrote {len(rows):,} rows to {given['out']}, and their record to {given['out']}.yaml.")
+    for name, levels in record["strata"].items():
+        print(f"{name} has {counted(len(levels), 'level')}: {listing(map(item_text, levels))}.")
+    by_arm = [[arm, f"{count:,}"] for arm, count in counts.items()]
+    print(columns_text([["Arm", "Rows"], *by_arm], 1))
+    print(*(f"Warning: {text}" for text in (*warnings, record["warning"])), sep="\n")
 
 
 @with_flags(_ALLOCATE)
 def allocate(file: TrialFile, **flags: Any) -> None:
     """Give the next patient's arm, from those so far. It does not conceal the allocation."""
     import carsurv
-    from carsurv.plugins.loading import load_plugins
 
-    load_plugins((given := given_of(_ALLOCATE, flags)).get("plugin", []))
+    given = given_of(_ALLOCATE, flags)
     # A comma divides two factors only where a name and its = follow.
     texts = [part for text in given.get("patient", []) for part in re.split(r",(?=[^,=]+=)", text)]
     given["patient"] = _pairs("patient", texts, "site=A,stage=2")
-    _show(carsurv.allocate(file, **_with_design(given)), given)
+    _show(carsurv.allocate(file, **_keywords(given)), given)
+
+
+@with_flags(_AUDIT)
+def audit(file: TrialFile, **flags: Any) -> None:
+    """Say which recorded arms differ from those that `allocate` gives with the seed."""
+    import carsurv
+
+    given = given_of(_AUDIT, flags)
+    _show(carsurv.audit(file, **_keywords(given)), given)
 
 
 @with_flags(_FORECAST)

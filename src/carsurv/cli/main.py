@@ -10,7 +10,7 @@ import typer
 
 import carsurv
 from carsurv.cli.analyze import analyze
-from carsurv.cli.conduct import allocate, forecast, schedule
+from carsurv.cli.conduct import allocate, audit, forecast, schedule
 from carsurv.cli.help import GroupedCommand
 from carsurv.cli.replay import replay
 from carsurv.cli.run import run
@@ -28,7 +28,7 @@ app = typer.Typer(
 )
 for command in (init, check, run, size, replay):
     app.command()(command)
-for grouped in (schedule, allocate, forecast, analyze):
+for grouped in (schedule, allocate, audit, forecast, analyze):
     app.command(cls=GroupedCommand)(grouped)
 
 

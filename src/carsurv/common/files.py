@@ -3,8 +3,8 @@
 import os
 import stat
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from carsurv.common.digests import file_checksum
 from carsurv.common.errors import InputError, as_path
 
 PARTIAL_SUFFIX = ".partial"
+_OWNER_ONLY = 0o600
 
 
 def checked_path(path: Any, formats: Sequence[str], kind: str) -> Path:
@@ -49,6 +50,10 @@ class Permissions(NamedTuple):
             path.chmod(mode)
 
 
+def _temporary_for(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` if the block succeeds.
@@ -56,11 +61,10 @@ def replacing(path: Path) -> Iterator[Path]:
     It gets the permissions of any file that it replaces.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
-    before = Permissions.of(path)
+    temporary, before = _temporary_for(path), Permissions.of(path)
     try:
         if before:  # Nobody else may read it even while it is written.
-            temporary.touch(0o600)
+            temporary.touch(_OWNER_ONLY)
         yield temporary
         if before:
             before.give_to(temporary)
@@ -72,6 +76,27 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_secrets(contents: Mapping[Path, bytes], force: bool) -> None:
+    """Write all these files or none of them, for their owner alone to read."""
+    with ExitStack() as on_failure:
+        temporaries = {}
+        for path, data in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if not (force and os.path.lexists(path)):  # Of two commands at once, only one gets it.
+                path.touch(_OWNER_ONLY, exist_ok=False)
+                on_failure.callback(path.unlink)
+            temporary = temporaries[path] = _temporary_for(path)
+            on_failure.callback(temporary.unlink, missing_ok=True)
+            temporary.touch(_OWNER_ONLY)
+            with temporary.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())  # Some disks say only now that they are full.
+        for path, temporary in temporaries.items():
+            temporary.replace(path)
+        on_failure.pop_all()
 
 
 def write_if_changed(path: Path, text: str) -> None:

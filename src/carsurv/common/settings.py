@@ -24,6 +24,7 @@ _FUNCTIONS = {"log": math.log, "exp": math.exp, "sqrt": math.sqrt}
 _CALL = re.compile(rf"([-+]?)({'|'.join(_FUNCTIONS)})\s*\(([^()]*)\)")
 _TERM = rf"{_DECIMAL}|[-+]?[a-z]+\s*\([^()]*\)"
 _NUMBER = re.compile(rf"\s*({_TERM})\s*(?:/\s*({_TERM})\s*)?")
+_MOST_DIGITS = 200
 T = TypeVar("T")
 
 
@@ -49,8 +50,10 @@ def parse_number(value: Any) -> float:
 
 
 def parse_whole(value: Any) -> int:
-    if re.fullmatch(r"[0-9]{1,30}", str(value)):
-        return int(value)  # A long seed must not pass through a float.
+    if digits := re.fullmatch(r"\s*\+?([0-9]+)\s*", str(value)):
+        if len(digits[1]) > _MOST_DIGITS:
+            raise ValueError(f"the limit is {_MOST_DIGITS} digits")
+        return int(digits[1])  # A long seed must not pass through a float.
     number = parse_number(value)
     if not number.is_integer():
         raise ValueError(f"expected a whole number, but found {value}")

@@ -13,7 +13,7 @@ from carsurv.plugins.base import Wrapped
 from carsurv.plugins.history import History, Patient, Reading, Sequences
 from carsurv.plugins.registration import subclass_for
 from carsurv.randomization.design import Design, Unassigned
-from carsurv.randomization.next_patient import Step, picked
+from carsurv.randomization.next_patient import Replay, picked
 from carsurv.randomization.registry import DESIGNS
 from carsurv.randomization.strata import Strata
 
@@ -92,20 +92,21 @@ class PluginDesign(Wrapped, Design):
             raise Unassigned(f"the plug-in {messages[0]}", sequences.arms * ~failed, failed)
         return sequences.arms
 
-    def next_step(self, strata: Strata, arms: Integers, words: Words) -> Step:
-        """The rule sees every recorded patient, so that its generator runs as it did."""
+    def replay(self, strata: Strata, arms: Integers, words: Words) -> Replay:
+        """As `next_patient.replay`. A rule has one virtual arm for each arm, the control's last."""
         sequences = Sequences(
             strata.codes.T, strata.levels, strata.values, words[:, None], self.shares
         )
-        for arm in (*arms, 0):
-            chances = self._probabilities(Reading(sequences, 0), self._arguments())
-            if isinstance(chances, str):
-                raise InputError(
-                    f"the plug-in {self.method} at patient {sequences.patient + 1} {chances}"
-                )
-            sequences.add(np.array([arm]))
-        found = np.maximum(chances, 0)
-        return Step(self.arms - 1 - picked(found[::-1], int(words[-1])), found)
+        by_seed, chances = np.empty(len(words), int), np.empty((len(words), self.arms))
+        for i, word in enumerate(words.tolist()):
+            found = self._probabilities(Reading(sequences, 0), self._arguments())
+            if isinstance(found, str):
+                raise InputError(f"the plug-in {self.method} at patient {i + 1} {found}")
+            chances[i] = np.maximum(found, 0)
+            by_seed[i] = picked(chances[i, ::-1], word)
+            if i < len(arms):
+                sequences.add(arms[i : i + 1])
+        return Replay(by_seed, self.arms - 1 - arms, chances)
 
     def _assign(self, strata: Codes, levels: Codes, words: Words, treated: Flags) -> None:
         raise NotImplementedError  # `assign_arms` needs no kernel.

@@ -1,22 +1,29 @@
-"""One more patient's arm, from the arms that the earlier patients were given."""
+"""Going through a real trial patient by patient, from the arms that are on record."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.numerics.arrays import Floats, Integers, Words
+from carsurv.numerics.arrays import Flags, Floats, Integers, Words
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.randomization.design import Counts, Design
 from carsurv.randomization.strata import Strata
 
 
-class Step(NamedTuple):
-    """The arrays are by arm, the control's first."""
+class Replay(NamedTuple):
+    """What the design gives each patient after those before them. The last may be a new one.
 
-    arm: int
+    Virtual arms are positions in `Design.virtual_arms`.
+    """
+
+    by_seed: Integers
+    """The virtual arm that each patient's random number picks."""
+    taken: Integers
+    """The one that each recorded patient counts in."""
     chances: Floats
+    """(patients, arms), the control's first."""
     imbalances: Floats | None = None
-    """The least that each arm could leave, if the design goes by that."""
+    """The least that each arm could leave for the last patient, if the design goes by that."""
 
 
 def picked(chances: Floats, word: int) -> int:
@@ -24,49 +31,43 @@ def picked(chances: Floats, word: int) -> int:
     return int((edges[:-1] <= (word + 0.5) / WORD_RANGE * edges[-1]).sum())
 
 
-def counts_before(strata: Strata, columns: Integers, width: int) -> Counts:
-    """Of the patients who have `columns`, for the one after them."""
-    codes, rows = strata.codes[0, : len(columns) + 1], np.eye(width, dtype=int)[columns]
-    shares_level = strata.levels[codes[:-1]] == strata.levels[codes[-1]]
-    return Counts(shares_level.T @ rows, rows.sum(axis=0), (codes[:-1] == codes[-1]) @ rows)
+def goes_by_counts(design: Design, factors: int) -> bool:
+    nobody = np.zeros(len(design.virtual_arms), int)
+    return design.chances(Counts(np.tile(nobody, (factors, 1)), nobody, nobody)) is not None
 
 
-def _virtual_history(design: Design, strata: Strata, arms: Integers, words: Words) -> Integers:
-    """Which of its virtual arms each patient had, since a file records only the real one.
+def _within_arm(chances: Floats, is_of_arm: Flags, word: int) -> int:
+    """A virtual arm of a recorded arm that the word did not pick. Its low bits pick afresh."""
+    within = chances * is_of_arm
+    return picked(within if within.any() else 1.0 * is_of_arm, word * 65_537 % WORD_RANGE)
 
-    Each patient's word picks it again. If that gives another real arm, as it may once a factor has
-    been corrected, the word picks among those of the recorded arm.
+
+def replay(
+    design: Design, strata: Strata, arms: Integers, virtual_arms: Integers, words: Words
+) -> Replay:
+    """For a design that `goes_by_counts`. A virtual arm of −1 is not on record, and is worked out.
+
+    `strata` and `words` may have one patient more than there are `arms`.
     """
     real = np.array(design.virtual_arms)
-    if len(real) == design.arms:
-        return real.argsort()[arms]
-    by_margin, by_stratum = (
-        np.zeros((k, len(real)), int) for k in (len(strata.values), strata.count)
-    )
-    overall, found = np.zeros(len(real), int), np.empty(len(arms), int)
-    for i, (stratum, arm) in enumerate(zip(strata.codes[0], arms, strict=False)):
+    by_margin = np.zeros((len(strata.values), len(real)), int)
+    by_stratum, overall = np.zeros((strata.count, len(real)), int), np.zeros(len(real), int)
+    by_seed, taken = np.empty(len(words), int), virtual_arms.copy()
+    chances_by_arm = np.empty((len(words), design.arms))
+    for i, (stratum, word) in enumerate(zip(strata.codes[0], words.tolist(), strict=True)):
         margins = strata.levels[stratum]
-        chances = design.chances(Counts(by_margin[margins], overall, by_stratum[stratum]))
+        counts = Counts(by_margin[margins], overall.copy(), by_stratum[stratum].copy())
+        chances = design.chances(counts)
         assert chances is not None
-        if real[k := picked(chances, int(words[i]))] != arm:
-            its = chances * (real == arm)
-            k = picked(
-                its if its.any() else 1.0 * (real == arm), int(words[i]) * 65_537 % WORD_RANGE
-            )
-        found[i] = k
-        for counts, rows in ((by_margin, margins), (by_stratum, stratum), (overall[None], 0)):
-            counts[rows, k] += 1
-    return found
-
-
-def next_step(design: Design, strata: Strata, arms: Integers, words: Words) -> Step | None:
-    """`strata` and `words` end with the new patient's. None if counts do not tell."""
-    real = np.array(design.virtual_arms)
-    counts = counts_before(strata, _virtual_history(design, strata, arms, words), len(real))
-    if (chances := design.chances(counts)) is None:
-        return None
+        by_seed[i], chances_by_arm[i] = picked(chances, word), np.bincount(real, chances)
+        if i == len(arms):
+            break
+        if taken[i] < 0:
+            agrees = real[by_seed[i]] == arms[i]
+            taken[i] = by_seed[i] if agrees else _within_arm(chances, real == arms[i], word)
+        by_margin[margins, taken[i]] += 1
+        by_stratum[stratum, taken[i]] += 1
+        overall[taken[i]] += 1
     left = design.imbalances(counts)
     least = None if left is None else np.array([left[real == a].min() for a in range(design.arms)])
-    return Step(
-        int(real[picked(chances, int(words[-1]))]), np.bincount(real, chances).astype(float), least
-    )
+    return Replay(by_seed, taken, chances_by_arm, least)

@@ -26,6 +26,7 @@ _NOTHING = ("", "~", "null", "Null", "NULL")
 _FIRST_KEYS = {
     "study": "the keys `cases`, `designs` and `studies`",
     "plan": "keys such as `time`, `event` and `treatment`",
+    "seed": "a seed's digits and nothing else, or a list's record",
     "labels": "`column: label` pairs, as in '{sex: Sex, age: Age in years}'",
     "hypotheses": "each one's name with its keys, as in '{os: {weight: 1}}'",
 }
@@ -152,7 +153,7 @@ class _Builder:
         return inherited | items
 
 
-def _read_text(path: Path, kind: str) -> str:
+def read_small_text(path: Path, kind: str) -> str:
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     try:
@@ -168,7 +169,7 @@ def _read_text(path: Path, kind: str) -> str:
 
 
 def read_yaml(path: Path, kind: str = "study") -> YamlFile:
-    return parse_yaml(_read_text(path, kind), path, kind)
+    return parse_yaml(read_small_text(path, kind), path, kind)
 
 
 def parse_yaml(text: str, path: Path, kind: str) -> YamlFile:

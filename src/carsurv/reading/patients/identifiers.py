@@ -42,6 +42,10 @@ def may_identify(heading: object) -> bool:
     return any(pattern.fullmatch(_squeezed(heading)) for pattern in (*_IDENTIFIERS, _CENTRE))
 
 
+def is_centre(heading: object) -> bool:
+    return bool(_CENTRE.fullmatch(_squeezed(heading)))
+
+
 def _recognize(source: Source, roles: ColumnRoles) -> list[int]:
     used = {source.position(name) for name in (*roles.outcomes, *roles.strata)}
     for pattern in _IDENTIFIERS:
@@ -87,7 +91,7 @@ def _restarts_within(source: Source, roles: ColumnRoles, position: int, among: F
     if _repeated(_groups(source, [position]), among).mean() < _MANY:
         return []
     headings = list(source.frame.columns)
-    centres = [k for k, heading in enumerate(headings) if _CENTRE.fullmatch(_squeezed(heading))]
+    centres = [k for k, heading in enumerate(headings) if is_centre(heading)]
     strata = [source.position(name) for name in roles.strata]
     arms = [source.position(roles.treatment)] if roles.treatment else []
     # A number in both arms is usually one person, as in a crossover, unless each arm counts from 1.
@@ -108,8 +112,8 @@ def patient_numbers(source: Source, roles: ColumnRoles) -> Integers | None:
     return _groups(source, positions + _restarts_within(source, roles, positions[0], has_arm))
 
 
-def _patient(source: Source, positions: Sequence[int], row: int) -> str:
-    return repr(" / ".join(label_text(source.frame.iloc[row, k]) for k in positions))
+def patient_name(source: Source, positions: Sequence[int], row: int) -> str:
+    return " / ".join(label_text(source.frame.iloc[row, k]) for k in positions)
 
 
 def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence[int]) -> None:
@@ -150,14 +154,14 @@ def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence
             advice += (
                 f". If this column is not the patient, name the right one with {argument('id')}"
             )
-        patient = _patient(source, positions, int(again.argmax()))
-        cause = f"{patient} comes {rows.sum()} times, but a patient must have one row; {advice}"
+        patient = patient_name(source, positions, int(again.argmax()))
+        cause = f"{patient!r} comes {rows.sum()} times, but a patient must have one row; {advice}"
         raise source.error(name, cause, rows)
     if complete.all():
         return
     somewhere = [np.isin(groups, groups[rows]) for rows in present.values()]
     split = np.all(somewhere, axis=0) & ~np.isin(groups, groups[complete]) & (groups >= 0)
     if split.any():
-        patient = _patient(source, positions, int(split.argmax()))
-        cause = f"no row is complete for {patient}, and {one_row}"
+        patient = patient_name(source, positions, int(split.argmax()))
+        cause = f"no row is complete for {patient!r}, and {one_row}"
         raise source.error(name, cause, groups == groups[split.argmax()])

@@ -1,4 +1,4 @@
-"""The patients who have been given an arm so far, with the one who comes next."""
+"""The patients who have been given an arm so far, with any who comes next."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,12 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import about, argument_mistake, listing, unknown
+from carsurv.common.errors import InputError, about, argument_mistake, listing, unknown
+from carsurv.common.text import joined
 from carsurv.numerics.arrays import Integers
-from carsurv.reading.columns.labels import holds, positions_of, read_labels
+from carsurv.randomization.design import Design
+from carsurv.reading.columns.labels import (
+    holds,
+    is_another_genotype,
+    positions_of,
+    read_factor,
+    read_labels,
+)
+from carsurv.reading.columns.numbers import read_numbers
+from carsurv.reading.columns.times import read_arrival
 from carsurv.reading.patients.cohort import Factor
 from carsurv.reading.patients.earlier import EarlierRoles
 from carsurv.reading.patients.identifiers import require_one_row_each
+from carsurv.reading.patients.listed_names import treated_labels
 from carsurv.reading.patients.missing import missing_error
 from carsurv.reading.patients.steps import chosen_rows, read_named_factor
 from carsurv.reading.table.cells import USUALLY_MISSING, folded, label_key, label_text
@@ -19,74 +30,147 @@ from carsurv.reading.table.source import Source
 
 
 class SoFar(NamedTuple):
+    """All is in the order of arrival."""
+
     source: Source
+    identifier: list[int]
+    """The positions of the columns that name a patient."""
     arms: Integers
     labels: list[str]
     """By arm, the control's first."""
+    virtual_arms: Integers
+    """Positions in `Design.virtual_arms`; −1 where none is recorded."""
     factors: list[Factor]
-    """Each has one value more than there are `arms`: the new patient's."""
 
 
-def _arms(
-    source: Source, name: str, named: Sequence[Any], count: int
-) -> tuple[Integers, list[str]]:
-    """Arms that are not `named` follow those that are, as their names sort."""
-    labels = read_labels(source, name)
+def virtual_numbers(design: Design, positions: Any) -> Any:
+    """A user counts the virtual arms from 1, the control's first. It is its own inverse."""
+    return len(design.virtual_arms) - positions
+
+
+def _arms(source: Source, roles: EarlierRoles, count: int) -> tuple[Integers, list[str]]:
+    """A random number picks an arm by its place, so that place must never rest on a guess."""
+    name = str(roles.treatment)
+    labels, named = read_labels(source, name), [] if roles.control is None else [roles.control]
+    if roles.treated and not named:
+        raise InputError(f"name the control arm with {argument('control')}")
+    if roles.treated:
+        named += treated_labels(roles.treated, count - 1, lambda text: holds(labels, text))
     numbers, texts = np.full(len(labels.texts) + 1, -1), list(map(label_text, named))
-    known = {*labels.keys, *map(label_key, labels.value_labels)}
     for arm, value in enumerate(named):
-        if label_key(value) in known:
-            numbers[positions_of(source, name, labels, value)] = arm
+        if holds(labels, value):
+            positions = positions_of(source, name, labels, value)
+            numbers[positions], texts[arm] = arm, labels.names[positions[0]]
     for k in np.flatnonzero(numbers[:-1] < 0):
         if labels.keys[k] not in USUALLY_MISSING:
             numbers[k] = len(texts)
             texts.append(labels.names[k])
     if (gaps := numbers[labels.codes] < 0).any():
         raise missing_error(source, name, gaps, ["the file is of those who have an arm already"])
+    both = f"{argument('control')} and {argument('treated')}"
     if len(texts) != count or len({*map(label_key, texts)}) < count:
         cause = f"the design has {count} arms, but those known are: {listing(texts) or 'none'}"
-        flags = f"{argument('control')} and {argument('treated')}"
-        advice = f"name them all with {flags}" if len(texts) <= count else "check their spelling"
+        advice = f"name them all with {both}" if len(texts) <= count else "check their spelling"
         raise source.error(name, f"{cause}; {advice}")
+    if len(named) == 1 and not holds(labels, roles.control):
+        cause = f"no patient has {texts[0]!r}; check its spelling, or name the arms with {both}"
+        raise source.error(name, cause)
+    if len(named) < count - 1 and texts != list(map(str, range(count))):
+        advice = f"name the control with {argument('control')}"
+        if count > 2:
+            advice += f", and the others in the design's order with {argument('treated')}"
+        raise source.error(name, f"the arms are {listing(texts)}; {advice}")
     return numbers[labels.codes], texts
 
 
-def _with_patient(source: Source, name: str, value: Any) -> Factor:
-    factor, labels = read_named_factor(source, name), read_labels(source, name)
+def _virtual_arms(
+    source: Source, name: str, design: Design, arms: Integers, labels: Sequence[str]
+) -> Integers:
+    numbers = read_numbers(source, name) if source.has(name) else np.full(len(arms), np.nan)
+    is_given, real = ~np.isnan(numbers), np.array(design.virtual_arms)
+    if is_given.any() and len(real) == design.arms:
+        cause = f"{design} has no virtual arms; give the trial's {argument('allocation')}"
+        raise source.error(name, f"{cause}, or its ratio")
+    for arm, label in enumerate(labels):
+        allowed = sorted(virtual_numbers(design, np.flatnonzero(real == arm)))
+        if (wrong := is_given & (arms == arm) & ~np.isin(numbers, allowed)).any():
+            cause = (
+                f"under this design the virtual arm of {label} is {joined(map(str, allowed), 'or')}"
+            )
+            raise source.error(name, f"{cause}, not {numbers[wrong][0]:g}", wrong)
+    return np.where(is_given, virtual_numbers(design, numbers), -1).astype(int)
+
+
+def _complete_factor(source: Source, name: str) -> Factor:
+    factor, listed = read_named_factor(source, name), source.given_label(name).levels
     if (gaps := np.isnan(factor.values)).any():
         raise missing_error(source, name, gaps)
-    if label_key(value) and holds(labels, value):
+    labels = read_factor(source, name)
+    found = [
+        k
+        for each in listed
+        if holds(labels, each)
+        for k in positions_of(source, name, labels, each)
+    ]
+    if listed and (unlisted := ~labels.rows_of(found)).any():
+        level = labels.codes[unlisted][0]
+        cause = f"{argument('stratum')} does not list {labels.quoted([level])}"
+        raise source.error(name, f"{cause}, only {listing(listed, 20)}", labels.codes == level)
+    return factor
+
+
+def _with_level(source: Source, factor: Factor, value: Any) -> Factor:
+    name, labels = factor.name, read_factor(source, factor.name)
+    listed = {labels.key_of(each): each for each in source.given_label(name).levels}
+    if holds(labels, value) and (listed or not is_another_genotype(labels, value)):
         with about("patient"):
-            level = factor.values[labels.rows_of(positions_of(source, name, labels, value))][0]
+            level = positions_of(source, name, labels, value)[0]
         return factor._replace(values=np.append(factor.values, level))
-    if value is None or label_key(value) in USUALLY_MISSING:
-        raise argument_mistake(f"{name} needs a value", "patient")
-    if text := listing(factor.levels):
-        source.warn(
-            f"No earlier patient has {name} = {label_text(value)}, only {text}. Check its spelling."
-        )
-    levels = [*factor.levels, label_text(value)]
+    if (text := listed.get(labels.key_of(value))) is None:
+        if value is None or label_key(value) in USUALLY_MISSING:
+            raise argument_mistake(f"{name} needs a value", "patient")
+        if listed:
+            cause = unknown(name, label_text(value), listed.values())
+        else:
+            only = f", only {listing(factor.levels, 20)}" if factor.levels else ""
+            cause = (
+                f"no earlier patient has {name} = {label_text(value)}{only}. If that is no slip, "
+                f"list all the levels of {name} with {argument('stratum')}"
+            )
+        raise argument_mistake(cause, "patient")
+    levels = [*factor.levels, text]
     shown = factor.shown._replace(
-        names=[*factor.shown.names, levels[-1]], ranks=[*factor.shown.ranks, len(levels)]
+        names=[*factor.shown.names, text], ranks=[*factor.shown.ranks, len(levels) + len(listed)]
     )
     return Factor(name, np.append(factor.values, len(levels) - 1), levels, shown)
 
 
-def read_so_far(
-    source: Source,
-    roles: EarlierRoles,
-    named: Sequence[Any],
-    count: int,
-    patient: Mapping[Any, Any],
-) -> SoFar:
-    """`named` are the first of the `count` arms, from the control on."""
-    roles, stated = roles.found_in(source), {folded(key): each for key, each in patient.items()}
-    for key in stated.keys() - {*map(folded, roles.strata)}:
-        raise argument_mistake(unknown("factor", key, roles.strata), "patient")
+def with_patient(trial: SoFar, patient: Mapping[Any, Any]) -> list[Factor]:
+    """The factors, with one value more: the new patient's."""
+    names = [each.name for each in trial.factors]
+    stated = {folded(key): value for key, value in patient.items()}
+    if len(stated) < len(patient):
+        raise argument_mistake("a factor is given twice", "patient")
+    for key in stated.keys() - {*map(folded, names)}:
+        raise argument_mistake(unknown("factor", key, names), "patient")
+    return [
+        _with_level(trial.source, each, stated.get(folded(each.name))) for each in trial.factors
+    ]
+
+
+def read_so_far(source: Source, roles: EarlierRoles, design: Design, virtual_column: str) -> SoFar:
+    """The `roles` are found in the table, and their `labels` have the levels that were listed."""
+    source, identifier = source.with_labels(roles.labels), list[int]()
     if len(source.frame):
         _, source, identifier = chosen_rows(source, roles)
-    factors = [_with_patient(source, name, stated.get(folded(name))) for name in roles.strata]
-    arms, labels = _arms(source, str(roles.treatment), named, count)
+    if roles.order and len(source.frame):
+        arrival = read_arrival(source, roles.order, roles.date_order)
+        if np.isnan(arrival).any():
+            raise missing_error(source, roles.order, np.isnan(arrival))
+        source = source.keeping(np.argsort(arrival, kind="stable"))
+    factors = [_complete_factor(source, name) for name in roles.strata]
+    arms, labels = _arms(source, roles, design.arms)
     if len(arms):
         require_one_row_each(source, roles, identifier)
-    return SoFar(source, arms, labels, factors)
+    virtual_arms = _virtual_arms(source, virtual_column, design, arms, labels)
+    return SoFar(source, identifier, arms, labels, virtual_arms, factors)

@@ -1,20 +1,36 @@
-"""How often the 90% interval of `forecast` holds the date, with the right model and a wrong one.
+"""How often the 90% interval of `forecast` holds the date, by the average and by one model.
 
     python benchmarks/forecast.py
 
-It times nothing, and takes about half an hour.
+It times nothing, and takes a few minutes.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from harness import show
 
-from carsurv.analysis.event_forecast import Arrivals, Fit, Model, event_dates, middle_and_limits
+from carsurv.analysis.blinded import read_blinded
+from carsurv.analysis.event_forecast import (
+    Arrivals,
+    aic_weights,
+    averaged,
+    fits_of,
+    futures_of,
+    middle_and_limits,
+)
+from carsurv.analysis.plan import ForecastSettings
+from carsurv.common.errors import InputError
 from carsurv.numerics.arrays import Floats
-from carsurv.reading.patients.blinded import Blinded
+from carsurv.reading.patients.earlier import EarlierRoles
+from carsurv.reading.table.source import Source
 
-TRIALS, CONFIDENCE, ACCRUAL, DROPOUT = 1000, 0.9, 20, 0.005
+TRIALS, FUTURES, CONFIDENCE, ACCRUAL, DROPOUT = 1000, 500, 0.9, 20, 0.005
+ROLES = EarlierRoles(time="time", event="event", entry="entry")
 Times = Callable[[np.random.Generator, int], Floats]
 
 
@@ -42,49 +58,73 @@ def some_cured(rng: np.random.Generator, n: int) -> Floats:
     return np.where(rng.random(n) < 0.2, np.inf, rng.exponential(14, n))
 
 
-# The true times, the model, the patients, the month of the data and the target.
-SETTINGS: dict[str, tuple[Times, Model, int, float, int]] = {
-    "Weibull, during accrual": (weibull, "weibull", 400, 12, 250),
-    "Weibull, after accrual": (weibull, "weibull", 400, 22, 250),
-    "Weibull, 100 patients": (weibull, "weibull", 100, 16, 60),
-    "Exponential": (exponential, "exponential", 400, 12, 250),
-    "Log-normal": (log_normal, "log_normal", 400, 12, 250),
-    "Log-logistic": (log_logistic, "log_logistic", 400, 12, 250),
-    "Two exponential arms, HR 0.7": (two_arms, "weibull", 400, 12, 250),
-    "Log-normal, wrong model": (log_normal, "weibull", 400, 12, 250),
-    "Weibull, wrong model": (weibull, "exponential", 400, 12, 250),
-    "20% cured": (some_cured, "weibull", 400, 12, 250),
+class Setting(NamedTuple):
+    times: Times
+    now: float
+    """The month of the data."""
+    n: int = 400
+    target: int = 250
+    follow_up: float | None = None
+
+
+TRUTHS = {
+    "Weibull": weibull,
+    "Exponential": exponential,
+    "Log-normal": log_normal,
+    "Log-logistic": log_logistic,
+    "Two exponential arms, HR 0.7": two_arms,
+    "Exponential, a fifth cured": some_cured,
 }
+SETTINGS = [(name, Setting(times, now)) for name, times in TRUTHS.items() for now in (12, 22)]
+SETTINGS += [
+    ("Weibull, 60th event of 100 patients", Setting(weibull, 16, 100, 60)),
+    ("Weibull, 140th event, follow-up of 12", Setting(weibull, 16, 400, 140, 12)),
+]
 
 
-def one_trial(
-    seed: int, times: Times, model: Model, n: int, now: float, target: int
-) -> tuple[float, ...]:
-    """The events so far, the true date, and the forecast with its limits; dates are from now."""
-    rng = np.random.default_rng(seed)
+def one_trial(setting: Setting, seed: int) -> dict[str, float]:
+    """Dates are from now. A trial that is asked who has left is told, and then forecast."""
+    (times, now, n, target, follow_up), rng = setting, np.random.default_rng(seed)
     entry = rng.exponential(ACCRUAL / n, n).cumsum() - now
-    time, leaves = times(rng, n), rng.exponential(1 / DROPOUT, n)
+    time, leaves = times(rng, n), np.minimum(rng.exponential(1 / DROPOUT, n), follow_up or np.inf)
     date = np.sort(np.where(time < leaves, entry + time, np.inf))[target - 1]
-    entry, time, leaves = (each[entry < 0] for each in (entry, time, leaves))
-    seen = np.min([time, leaves, -entry], axis=0)
-    trial = Blinded(entry, seen, seen == time, seen == leaves)
-    dates = event_dates(trial, Fit.of(model, trial), Arrivals(n - len(entry), None), [target], seed)
-    return trial.event.sum(), date, *middle_and_limits(dates, CONFIDENCE)[:, 0]
+    table = pd.DataFrame({"entry": entry, "time": np.minimum(time, leaves), "event": time < leaves})
+    read = partial(read_blinded, Source(table), ROLES, 0, None)
+    try:
+        (trial, _), is_asked = read(ForecastSettings(follow_up=follow_up)), False
+    except InputError:
+        told = ForecastSettings(follow_up=follow_up or 1e9, contact_within=0)
+        (trial, _), is_asked = read(told), True
+    fits, arrivals = fits_of(trial), Arrivals(n - len(trial.time), None)
+    weights = aic_weights(fits)
+    futures = {m: futures_of(trial, fits[m], arrivals, [target], seed, FUTURES) for m in weights}
+    middle, low, high = middle_and_limits(averaged(futures, weights).dates[:, 0], CONFIDENCE)
+    _, first, last = middle_and_limits(futures["weibull"].dates[:, 0], CONFIDENCE)
+    return {
+        "Average": low <= date <= high,
+        "Sooner": date < low,
+        "Later": date > high,
+        "Weibull alone": first <= date <= last,
+        "Asked": is_asked,
+        "A fit failed": len(weights) < 3,
+        "Events so far": trial.event.sum(),
+        "Wait": date,
+        "Forecast": middle,
+    }
 
 
 def main() -> None:
     rows = []
-    for name, setting in SETTINGS.items():
-        events, date, middle, low, high = np.transpose(
-            [one_trial(seed, *setting) for seed in range(TRIALS)]
-        )
-        shares = ((low <= date) & (date <= high), date < low, date > high)
-        cells = [f"{100 * each.mean():.1f}" for each in shares]
-        months = [f"{np.median(each):.1f}" for each in (date, middle)]
-        rows.append([name, setting[1], f"{events.mean():.0f}", *cells, *months])
+    with ProcessPoolExecutor() as pool:
+        for name, setting in SETTINGS:
+            trials = pd.DataFrame(
+                pool.map(partial(one_trial, setting), range(TRIALS), chunksize=50)
+            )
+            summary = [*100 * trials.iloc[:, :-3].mean(), *trials.iloc[:, -3:].median()]
+            rows.append([name, setting.now, *(f"{value:.1f}" for value in summary)])
     error = 100 * np.sqrt(CONFIDENCE * (1 - CONFIDENCE) / TRIALS)
-    headings = ["Truth", "Model", "Events so far", "Covered", "Sooner", "Later", "Wait", "Forecast"]
-    show(f"The date against its 90% interval (%); standard error {error:.1f}", headings, rows)
+    title = f"The date against its 90% interval (%; standard error {error:.1f}), and medians"
+    show(title, ["Truth", "Month", *trials.columns], rows)
 
 
 if __name__ == "__main__":

@@ -19,9 +19,10 @@ def run(data=TIED, **changes):
 
 def test_the_public_names():
     names = """
-        Allocation Analysis BiasedCoin BigStick EventForecast History HuHu InputError Minimization
-        Patient PermutedBlock Score Simple Simulation Trial Urn allocate analyze design find_size
-        forecast randomize read_replicates run_study schedule simulate simulate_trial statistic
+        Allocation Analysis Audit BiasedCoin BigStick EventForecast History HuHu InputError
+        Minimization Patient PermutedBlock Score Simple Simulation Trial Urn allocate analyze audit
+        design find_size forecast randomize read_replicates run_study schedule simulate
+        simulate_trial statistic
     """
     assert carsurv.__all__ == names.split()
     assert all(getattr(carsurv, name).__doc__ for name in carsurv.__all__)

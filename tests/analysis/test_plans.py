@@ -187,6 +187,7 @@ def test_saving_loses_no_file(run, tmp_path):
 def test_the_schema_has_every_key_and_refuses_mistakes():
     schema, plan = plan_schema(), yaml.safe_load(PLAN)
     keywords = set(carsurv.analyze.__kwdefaults__) - {"plan"}
+    keywords |= set(carsurv.forecast.__kwdefaults__) - {"plan", "events", "endpoint"}
     assert set(schema["properties"]) == keywords == {*Plan.model_fields, "endpoints"}
     assert schema["properties"]["end"]["description"].startswith("In place of `time`, two columns")
     good = {"strata": "stage", "where": {"a": 1}, "tau": 5, "labels": {"a": {"levels": [1, 2]}}}

@@ -12,23 +12,36 @@ from carsurv.cases.cut import Known, known_on
 from carsurv.common.errors import argument_mistake, counted
 from carsurv.inference.comparison import Comparison
 from carsurv.numerics.arrays import Flags, Integers
-from carsurv.reading.patients.calendar import read_calendar
-from carsurv.reading.patients.cohort import AnalysisSet, Cohort
+from carsurv.reading.patients.calendar import Calendar, read_calendar
+from carsurv.reading.patients.cohort import AnalysisSet, Cohort, FollowedPatients
 from carsurv.reading.patients.steps import require_a_comparison
 
 # Follow-up that ends sooner than this share of the way to the last look is probably out of date.
 _UP_TO_DATE = 0.9
 
 
+def known_at_looks(patients: FollowedPatients, calendar: Calendar) -> Iterator[Known]:
+    batch_of_one = calendar.origin[None], patients.time[None], patients.event[None]
+    for date in calendar.looks:
+        [time], [event], _, [is_over] = known_on(np.array([date]), *batch_of_one)
+        entered = calendar.entry <= date
+        yield Known(np.maximum(time, 0), event & entered, entered, is_over)
+
+
+def left_out(patients: FollowedPatients, calendar: Calendar, known: Known) -> str:
+    """What the cut at the last look leaves out, in words; empty if nothing."""
+    later, events = (
+        (calendar.entry > calendar.looks[-1]).sum(),
+        (patients.event & ~known.event).sum(),
+    )
+    words = f"{counted(later, 'later patient')} and {counted(events, 'later event')}"
+    return words if later or events else ""
+
+
 class Cuts:
     def __init__(self, whole: Cohort, plan: Plan) -> None:
         self.whole, self.calendar = whole, read_calendar(whole, plan.looks, plan.first_day)
-        self.known: list[Known] = []
-        batch_of_one = self.calendar.origin[None], whole.time[None], whole.event[None]
-        for date in self.calendar.looks:
-            [time], [event], _, [is_over] = known_on(np.array([date]), *batch_of_one)
-            entered = self.calendar.entry <= date
-            self.known.append(Known(np.maximum(time, 0), event & entered, entered, is_over))
+        self.known = list(known_at_looks(whole, self.calendar))
         self._last_date = f"{self.calendar.unit} {self.calendar.texts[-1]}".strip()
         if not self.known[-1].event.any():
             raise argument_mistake(f"by {self._last_date} there was no event", "looks")
@@ -71,12 +84,8 @@ class Cuts:
         return int(min((is_at_risk & treated).sum(), (is_at_risk & ~treated).sum()))
 
     def notes(self) -> Iterator[str]:
-        patients, events = len(self.later_rows), (self.whole.event & ~self.known[-1].event).sum()
-        if patients or events:
-            yield (
-                f"Cut the data at the last look, {self._last_date}, which leaves out "
-                f"{counted(patients, 'later patient')} and {counted(events, 'later event')}."
-            )
+        if later := left_out(self.whole, self.calendar, self.known[-1]):
+            yield f"Cut the data at the last look, {self._last_date}, which leaves out {later}."
 
     def warnings(self) -> Iterator[str]:
         entry = self.calendar.entry

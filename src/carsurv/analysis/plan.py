@@ -1,6 +1,6 @@
-"""The plan of a real trial's analysis. Its keys are the keywords of `carsurv.analyze`.
+"""The plan of a real trial's analysis. Its keys are the keywords of `analyze` and `forecast`.
 
-A plan file, keywords and flags only fill it in. The function's docstring says what each key means.
+A plan file, keywords and flags only fill it in. Their docstrings say what each key means.
 """
 
 from functools import cached_property
@@ -37,6 +37,7 @@ from carsurv.reading.patients.arguments import (
 from carsurv.reading.patients.roles import ColumnRoles, ReadingSettings
 
 MOST_TIMES = 20
+MOST_FORECAST_PATIENTS = 50_000
 USUAL_RESAMPLES = 10_000
 FOR_LOOKS = (
     *("planned_events", "spending", "futility", "alpha", "final", "first_day", "look_back"),
@@ -76,12 +77,15 @@ def _confidence(value: Any) -> float:
 _Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda each: as_values(each, MOST_TIMES))]
 Confidence = Annotated[float, BeforeValidator(_confidence)]
 Seed = Annotated[Whole, Field(ge=0)]
-_Ratio = Annotated[Number, Field(gt=0)]
+_Positive = Annotated[Number, Field(gt=0)]
 _Bounds = Annotated[
     tuple[Annotated[PositiveOrNone, BeforeValidator(unsigned)], ...],
     Field(max_length=MOST_LOOKS),
     BeforeValidator(between_commas),
 ]
+FirstDay = Annotated[Whole, Field(ge=0, le=1)]
+PatientCount = Annotated[Whole, Field(ge=1, le=MOST_FORECAST_PATIENTS)]
+Model = Literal["weibull", "exponential", "log_logistic", "log_normal"]
 EarlierLooks = Literal["went_on", "recomputed"]
 SubgroupVariance = Literal["primary", "design", "usual"]
 
@@ -143,6 +147,16 @@ class InferenceSettings(Arguments):
         return any(test.statistic.is_plugin for test in (self.chosen | self.planned).values())
 
 
+class ForecastSettings(Arguments):
+    """What only `forecast` uses. Its docstring says what each key means."""
+
+    n: PatientCount | None = None
+    accrual: _Positive | None = None
+    follow_up: _Positive | None = None
+    contact_within: Annotated[Number, Field(ge=0)] | None = None
+    model: Literal["average", Model] = "average"
+
+
 class PlannedHypothesis(Hypothesis):
     """That one arm does no better than the control, on one endpoint and in one population."""
 
@@ -154,7 +168,7 @@ class PlannedHypothesis(Hypothesis):
     """Its own test, in place of its endpoint's primary one."""
     planned_events: PlannedEvents | None = None
     """Those of its final look, or of each of its looks."""
-    planned_hazard_ratio: _Ratio | None = None
+    planned_hazard_ratio: _Positive | None = None
     """For its conditional power."""
     used_bounds: _Bounds | None = None
     """Those that the trial's earlier looks used for it."""
@@ -162,13 +176,13 @@ class PlannedHypothesis(Hypothesis):
     """The earlier look, counted from 1, at which it was rejected at the time."""
 
 
-_Hypotheses = Annotated[
+PlannedHypotheses = Annotated[
     dict[str, Annotated[PlannedHypothesis, BeforeValidator(no_settings)]],
     AfterValidator(checked_graph),
 ]
 
 
-class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
+class Plan(ForecastSettings, Styling, DecisionSettings, InferenceSettings, ReadingSettings):
     """One endpoint's. With `looks`, the trial is monitored."""
 
     label: Label = ""
@@ -178,12 +192,12 @@ class Plan(Styling, DecisionSettings, InferenceSettings, ReadingSettings):
     ] = ()
     alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = None
     planned_events: PlannedEvents | None = None
-    planned_hazard_ratio: _Ratio | None = None
+    planned_hazard_ratio: _Positive | None = None
     used_bounds: _Bounds | None = None
     earlier_looks: EarlierLooks | None = None
     final: bool | None = False
-    hypotheses: _Hypotheses | None = None
-    first_day: Annotated[Whole, Field(ge=0, le=1)] | None = None
+    hypotheses: PlannedHypotheses | None = None
+    first_day: FirstDay | None = None
 
     _futility_as_text = field_validator("futility", mode="before")(futility_settings)
 

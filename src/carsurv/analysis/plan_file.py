@@ -1,10 +1,10 @@
 """A plan file with the flags or keywords that override it, as a `Plan` for each endpoint."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from carsurv.analysis.plan import Plan
 from carsurv.common.caller import in_plan
@@ -27,6 +27,7 @@ from carsurv.reading.yaml_file import YamlFile, read_yaml
 
 PlanSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 Keys = dict[str, Any]
+Checked = TypeVar("Checked")
 MOST_ENDPOINTS = 20
 OF_WHOLE_TRIAL = (
     *("treatment", "control", "treated", "design", "strata", "baseline", "title"),
@@ -34,7 +35,7 @@ OF_WHOLE_TRIAL = (
 )
 """The keys that an endpoint cannot have of its own."""
 LISTS = "strata", "covariates", "subgroups", "baseline", "id"
-VALUES = "event_value", "censored_value", "competing_value", "missing_value"
+VALUES = "event_value", "censored_value", "competing_value", "dropout_value", "missing_value"
 """In a plan, as in a flag, an item of these and of the `LISTS` may be several between commas."""
 _IN_A_PLAN = {"default_tests": False, "subgroup_variance": "primary"}
 # Each key takes the place of these others.
@@ -111,33 +112,28 @@ def _refuse_unknown(keys: Keys, *place: str) -> None:
         raise argument_mistake(_why_not_a_key(key), *place, key)
 
 
-class Plans:
+class PlanKeys:
+    """The keys of each endpoint, which each command checks in its own way."""
+
     def __init__(self, document: YamlFile | None, given: Keys) -> None:
         """`given` are the keywords or flags."""
         self._document, self._given = document, given
         self._own: dict[str, Keys] = {}
         self._in_plan: list[Condition | str] = []
         stated = _IN_A_PLAN | _as_flags(document.data) if document else {}
+        self._of_plan = {*Plan.model_fields, *stated} - given.keys()
         shared = _overlaid(_for_looks(stated, given), given)
         with self.locating(""):
             self._own = self._endpoints(shared.pop("endpoints", {}))
             _refuse_unknown(shared)
             self._in_plan = _conditions(stated)
         self._conditions = [*self._in_plan, *_conditions(given)]
-        self.by_endpoint = {name: self._plan(name, shared) for name in self._own or [""]}
-        """With no endpoints there is one, which has no name."""
-        self._refuse_overridden()
+        self._shared = shared
 
-    def _refuse_overridden(self) -> None:
-        """A flag that no hypothesis would take must not stand in the plan as if it had counted."""
-        hypotheses = (next(iter(self.by_endpoint.values())).hypotheses or {}).values()
-        for key in self._given.keys() & _OF_HYPOTHESES if hypotheses else ():
-            own = _OF_HYPOTHESES[key]
-            # Given together, a primary test is plainly meant for the endpoints' own results.
-            is_meant = key == "primary" and "hypotheses" in self._given
-            if not is_meant and all(any(getattr(h, each) for each in own) for h in hypotheses):
-                cause = f"every hypothesis has its own `{own[0]}`, so this would decide nothing"
-                raise argument_mistake(f"{cause}; change it there", key)
+    @property
+    def endpoints(self) -> list[str]:
+        """With no endpoints there is one, which has no name."""
+        return list(self._own or [""])
 
     def _endpoints(self, endpoints: Any) -> dict[str, Keys]:
         if not isinstance(endpoints, Mapping):
@@ -168,13 +164,11 @@ class Plans:
             if key not in overridden
         }
 
-    def _plan(self, name: str, shared: Keys) -> Plan:
+    def checked(self, name: str, check: Callable[[Keys], Checked]) -> Checked:
         own = self._own.get(name, {})
         with self.locating(name, is_in_keys=True), in_plan(self._document is not None):
             where = [*self._conditions, *_conditions(own)]
-            plan = Plan.checked(**_overlaid(shared, own) | {"where": where})
-            plan.columns  # noqa: B018 (It reads the tests.)
-        return plan
+            return check(_overlaid(self._shared, own) | {"where": where})
 
     def _is_own(self, name: str, keys: tuple[str | int, ...]) -> bool:
         """Whether the keys lead to something that the endpoint has of its own."""
@@ -194,7 +188,7 @@ class Plans:
             keys, cause = keys_and_cause(error)
             if name and (self._is_own(name, keys) if keys else is_in_keys):
                 keys = "endpoints", name, *keys
-            is_in_plan = keys[0] not in self._given if keys else is_in_keys
+            is_in_plan = keys[0] in self._of_plan if keys else is_in_keys
             if keys[:1] == ("where",) and "where" in self._given:
                 is_in_plan = keys[1:2] in [(k,) for k in range(len(self._in_plan))]
             if self._document and is_in_plan:
@@ -202,3 +196,29 @@ class Plans:
             if name:
                 raise InputError(f"endpoint {name}: {error}") from None
             raise
+
+
+def _as_plan(keys: Keys) -> Plan:
+    plan = Plan.checked(**keys)
+    plan.columns  # noqa: B018 (It reads the tests.)
+    return plan
+
+
+class Plans(PlanKeys):
+    """Those of an analysis."""
+
+    def __init__(self, document: YamlFile | None, given: Keys) -> None:
+        super().__init__(document, given)
+        self.by_endpoint = {name: self.checked(name, _as_plan) for name in self.endpoints}
+        self._refuse_overridden()
+
+    def _refuse_overridden(self) -> None:
+        """A flag that no hypothesis would take must not stand in the plan as if it had counted."""
+        hypotheses = (next(iter(self.by_endpoint.values())).hypotheses or {}).values()
+        for key in self._given.keys() & _OF_HYPOTHESES if hypotheses else ():
+            own = _OF_HYPOTHESES[key]
+            # Given together, a primary test is plainly meant for the endpoints' own results.
+            is_meant = key == "primary" and "hypotheses" in self._given
+            if not is_meant and all(any(getattr(h, each) for each in own) for h in hypotheses):
+                cause = f"every hypothesis has its own `{own[0]}`, so this would decide nothing"
+                raise argument_mistake(f"{cause}; change it there", key)

@@ -1,7 +1,6 @@
 """`carsurv.forecast`: when a blinded trial will have its events."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from os import PathLike
 from typing import Annotated, Any
 
@@ -9,110 +8,243 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field
 
+from carsurv.analysis.blinded import Blinded, read_blinded
 from carsurv.analysis.event_forecast import (
+    AVERAGED,
     FAMILIES,
     FEWEST_EVENTS,
     FUTURES,
     Arrivals,
     Fit,
-    Model,
-    event_dates,
+    Futures,
+    aic_weights,
+    averaged,
+    fits_of,
+    futures_of,
     middle_and_limits,
 )
-from carsurv.analysis.plan import Confidence, Seed
+from carsurv.analysis.plan import (
+    MOST_FORECAST_PATIENTS,
+    Confidence,
+    FirstDay,
+    ForecastSettings,
+    Model,
+    PatientCount,
+    PlannedHypotheses,
+    Seed,
+)
+from carsurv.analysis.plan_file import Keys, PlanKeys, PlanSource, read_plan
+from carsurv.analysis.planned_events import PlannedEvents, events_by_look
+from carsurv.analysis.stated_design import design_settings
 from carsurv.api.event_forecast import EventForecast, interval_name
 from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, argument_mistake, counted
-from carsurv.common.settings import Arguments, Distinct, Number, Whole
-from carsurv.numerics.arrays import Floats
+from carsurv.common.errors import InputError, argument_mistake, counted, listing, unknown
+from carsurv.common.settings import Arguments, Distinct, as_list
+from carsurv.common.text import joined
+from carsurv.randomization.design import ratio_parts
 from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.units import TimeUnit
 from carsurv.reading.files.opening import read_table
 from carsurv.reading.patients.arguments import Value, as_values
-from carsurv.reading.patients.blinded import Blinded, read_blinded
 from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.table.source import Decimal
+from carsurv.reading.table.source import Decimal, Source
 
-MOST_PATIENTS, _POINTS = 50_000, 40
+_POINTS = 40
 # A model fits clearly worse if its AIC is so much higher.
 _CLEARLY_WORSE = 6
-_Count = Annotated[Whole, Field(ge=1, le=MOST_PATIENTS)]
+# A blinded file may lack the columns that these keys of a plan name.
+_OF_ARMS_AND_BASELINE = (
+    *("treatment", "control", "treated", "strata", "covariates", "subgroups", "baseline", "order"),
+)
+_KINDS = {
+    "events": "have had the event",
+    "dropouts": "have left",
+    "competing": "have had a competing event",
+    "completed": "have completed",
+    "followed": "are still followed",
+}
 
 
-class _Forecasting(Arguments):
+class _Question(Arguments):
+    """These are no keys of a plan, whose `confidence` and `seed` are its analysis's."""
+
     as_of: Value
-    events: Annotated[Distinct[_Count], Field(max_length=20), BeforeValidator(as_values)]
-    n: _Count | None
-    accrual: Annotated[Number, Field(gt=0)] | None
-    contact_within: Annotated[Number, Field(ge=0)] | None
-    model: Model
+    events: (
+        Annotated[Distinct[PatientCount], Field(max_length=20), BeforeValidator(as_values)] | None
+    ) = None
+    endpoint: str | None = None
     confidence: Confidence
     seed: Seed
 
-    def arrivals(self, trial: Blinded) -> Arrivals:
-        entered = len(trial.time)
-        if self.accrual and not self.n:
-            raise InputError(f"{argument('accrual')} needs the trial's size, {argument('n')}")
-        if (self.n or entered) < entered:
-            raise argument_mistake(f"{entered:,} patients have entered already", "n")
-        if max(self.events) > (total := self.n or entered):
-            advice = "" if self.n else f"; if more will enter, give their total as {argument('n')}"
-            raise argument_mistake(f"there are only {total:,} patients{advice}", "events")
-        if total > entered and not (self.accrual or all(Arrivals.recent(trial))):
-            raise InputError(f"the entries show no rate of accrual; give {argument('accrual')}")
-        return Arrivals(total - entered, self.accrual)
+
+class _Settings(ForecastSettings):
+    first_day: FirstDay | None = None
+    planned_events: PlannedEvents | None = None
+    hypotheses: PlannedHypotheses | None = None
+
+    def planned(self, endpoint: str, is_only: bool) -> set[int]:
+        """The events of its looks. Those of one arm or subgroup are not the whole trial's."""
+        of_all = [
+            hypothesis.planned_events
+            for name, hypothesis in (self.hypotheses or {}).items()
+            if (is_only or (hypothesis.endpoint or name) == endpoint)
+            and not (hypothesis.where or hypothesis.arm is not None)
+        ]
+        return {count for each in (self.planned_events, *of_all) for count in events_by_look(each)}
 
 
-def _fits(name: str, trial: Blinded, wanted: Model) -> dict[Model, Fit]:
-    if len(trial.time) > MOST_PATIENTS:
-        raise InputError(f"{name}: the limit is {MOST_PATIENTS:,} patients")
+def _checked(keys: Keys) -> tuple[_Settings, EarlierRoles]:
+    roles = EarlierRoles.among({k: v for k, v in keys.items() if k not in _OF_ARMS_AND_BASELINE})
+    if not (roles.entry or roles.start):
+        ways = f"{argument('time')} with {argument('entry')}"
+        raise InputError(f"give {ways}, or else {argument('start')} and {argument('end')}")
+    # If it compares one of several arms with the control, its events are not the whole trial's.
+    ratio = ratio_parts(design_settings(keys.get("design")).get("ratio"))
+    if len(ratio) > 2 and len(as_list(keys.get("treated", []))) == 1:
+        keys = keys | {"planned_events": None, "hypotheses": None}
+    settings = _Settings.among(keys)
+    if settings.first_day is not None and not roles.entry:
+        raise argument_mistake(f"it is for {argument('entry')}", "first_day")
+    return settings, roles
+
+
+def _endpoint(plans: PlanKeys, wanted: str | None) -> str:
+    names = list(filter(None, plans.endpoints))
+    if wanted is not None and wanted not in names:
+        raise argument_mistake(unknown("endpoint", wanted, names), "endpoint")
+    if wanted is None and len(names) > 1:
+        raise InputError(
+            f"choose one of the endpoints {listing(names)} with {argument('endpoint')}"
+        )
+    return wanted or plans.endpoints[0]
+
+
+def _arrivals(trial: Blinded, settings: _Settings, events: int) -> Arrivals:
+    entered, n = len(trial.time), settings.n
+    if settings.accrual and not n:
+        raise InputError(f"{argument('accrual')} needs the trial's size, {argument('n')}")
+    if (n or entered) < entered:
+        raise argument_mistake(f"{entered:,} patients have entered already", "n")
+    if events > (total := n or entered):
+        advice = "" if n else f"; if more will enter, give their total as {argument('n')}"
+        raise InputError(f"{events:,} events need more than the {total:,} patients{advice}")
+    if total > entered and not (settings.accrual or all(Arrivals.recent(trial))):
+        raise InputError(f"the entries show no rate of accrual; give {argument('accrual')}")
+    return Arrivals(total - entered, settings.accrual)
+
+
+def _fits(source: Source, trial: Blinded, settings: _Settings) -> dict[Model, Fit]:
+    if len(trial.time) > MOST_FORECAST_PATIENTS:
+        raise InputError(f"{source.name}: the limit is {MOST_FORECAST_PATIENTS:,} patients")
     if (count := int((trial.event & (trial.time > 0)).sum())) < FEWEST_EVENTS:
-        raise InputError(f"{name}: a forecast needs {FEWEST_EVENTS} events, and there are {count}")
-    fits = {}
-    for model in FAMILIES:
-        with suppress(ValueError):
-            fits[model] = Fit.of(model, trial)
-    if wanted not in fits:
-        raise argument_mistake(f"{wanted} did not converge on {name}; try exponential", "model")
+        cause = f"a forecast needs {FEWEST_EVENTS} events, and there are {count}"
+        raise InputError(f"{source.name}: {cause}")
+    fits, needed = fits_of(trial), AVERAGED if settings.model == "average" else [settings.model]
+    if not fits.keys() & needed:
+        cause = f"{joined(needed)} did not converge on {source.name}; try exponential"
+        raise argument_mistake(cause, "model")
+    if failed := [model for model in FAMILIES if model not in fits]:
+        source.warn(f"Left out the models that did not converge: {listing(failed)}.")
     return fits
 
 
-def _notes(trial: Blinded, so_far: dict[str, int], arrivals: Arrivals) -> Iterator[str]:
-    unit = trial.unit.removesuffix("s") or "unit of time"
-    yield (
-        f"Of {counted(so_far['patients'], 'patient')}, {so_far['events']:,} have had the event, "
-        f"{so_far['dropouts']:,} have left and {so_far['followed']:,} are still followed."
-    )
+def _notes(trial: Blinded, arrivals: Arrivals, settings: _Settings) -> Iterator[str]:
+    counts, unit = trial.counts(), trial.unit.removesuffix("s") or "unit of time"
+    kinds = (f"{counts[kind]:,} {words}" for kind, words in _KINDS.items() if kind in counts)
+    yield f"Of {counted(counts['patients'], 'patient')}, {joined(kinds)}."
     if arrivals.patients:
         entered, span = Arrivals.recent(trial)
         whose = "as stated" if arrivals.stated_rate else "as the later half of them did"
         rate = arrivals.stated_rate or entered / span
         yield f"Another {arrivals.patients:,} will enter at {rate:.3g} per {unit}, {whose}."
+    longest = f"for at most {trial.follow_up:g} {trial.unit}".strip()
+    followed = longest if settings.follow_up else "with no limit"
+    losses = " and competing events go on at their" if trial.competing else " goes on at its"
+    yield f"Patients are followed {followed}. Dropout{losses} rate so far."
+    model = "and for the choice of" if settings.model == "average" else "but not for a wrong"
     yield (
-        f"Dropout goes on at its rate so far. The intervals are from {FUTURES:,} futures. They "
-        "allow for the error of the rates and of the fit, but not for a wrong model."
+        f"The intervals are from {FUTURES:,} futures. They allow for the error of the rates and of "
+        f"the fit, {model} model."
     )
 
 
 def _warnings(
-    trial: Blinded, given: _Forecasting, models: pd.DataFrame, targets: pd.DataFrame
+    trial: Blinded, settings: _Settings, models: pd.DataFrame, doubtful: pd.DataFrame
 ) -> Iterator[str]:
+    """The `doubtful` targets are those whose interval has no end."""
     entered, span = Arrivals.recent(trial)
-    if given.n is None and entered and -trial.entry.max() < 5 * span / entered:
+    if settings.n is None and entered and -trial.entry.max() < 5 * span / entered:
         yield f"Patients were entering until the date. If more will, give {argument('n')}."
     aics = models.set_index("model")["aic"]
-    if aics[given.model] > aics.min() + _CLEARLY_WORSE:
+    if settings.model != "average" and aics[settings.model] > aics.min() + _CLEARLY_WORSE:
         yield f"The {aics.idxmin()} model fits clearly better; {argument('model')} chooses it."
-    for each in targets[targets["chance"] < (1 + given.confidence) / 2].itertuples():
-        chance = f"{each.chance:.0%} chance of {each.events:,} events"
-        yield f"With its dropout, the trial has only a {chance}."
+    for target in doubtful.itertuples():
+        chance = f"only {target.chance:.0%}" if target.chance >= 0.01 else "under 1%"
+        yield f"The chance that the trial ever has {target.events:,} events is {chance}."
+
+
+def _end(trial: Blinded, futures: Futures, confidence: float) -> dict[str, Any] | None:
+    if np.isinf(trial.follow_up):
+        return None
+    events = map(int, middle_and_limits(futures.events, confidence))
+    date = trial.clock.shown(float(np.median(futures.end)))
+    return {"date": date, **dict(zip(("events", "lower", "upper"), events, strict=True))}
+
+
+def _forecast(
+    source: Source, trial: Blinded, wanted: list[int], question: _Question, settings: _Settings
+) -> EventForecast:
+    seen, confidence = trial.event.sum(), question.confidence
+    arrivals, fits = _arrivals(trial, settings, wanted[-1]), _fits(source, trial, settings)
+    on_curve = np.linspace(seen, max(wanted[-1], seen), _POINTS).round().astype(int).tolist()
+    counts = sorted({*wanted, *on_curve})
+    by_model = {
+        model: futures_of(trial, fit, arrivals, counts, question.seed)
+        for model, fit in fits.items()
+    }
+    weights = aic_weights(fits) if settings.model == "average" else {settings.model: 1.0}
+    futures = averaged(by_model, weights)
+
+    def row(futures: Futures, events: int) -> dict[str, Any]:
+        dates = futures.dates[:, counts.index(events)]
+        found = map(trial.clock.shown, middle_and_limits(dates, confidence))
+        limits = dict(zip(("date", "lower", "upper"), found, strict=True))
+        return limits | {"chance": float(np.isfinite(dates).mean())}
+
+    def draw() -> Any:
+        from carsurv.report.trial.forecast_figure import draw_forecast
+
+        curve = middle_and_limits(futures.dates, confidence)
+        return draw_forecast(trial, counts, curve, wanted, interval_name(confidence))
+
+    targets = pd.DataFrame([{"events": events, **row(futures, events)} for events in wanted])
+    models = pd.DataFrame(
+        {"model": model, "aic": fit.aic, "weight": weights.get(model, 0.0)}
+        | row(by_model[model], wanted[-1])
+        for model, fit in fits.items()
+    )
+    doubtful = targets[targets["chance"] < (1 + confidence) / 2]
+    return EventForecast(
+        targets,
+        models,
+        settings.model,
+        confidence,
+        trial.counts(),
+        _end(trial, futures, confidence),
+        [*source.notes, *_notes(trial, arrivals, settings)],
+        [*source.warnings, *_warnings(trial, settings, models, doubtful)],
+        trial.clock.heading,
+        draw,
+    )
 
 
 def forecast(
     data: pd.DataFrame | str | PathLike[str],
     *,
     as_of: Any,
-    events: int | Sequence[int],
+    events: int | Sequence[int] | None = None,
+    plan: PlanSource | None = None,
+    endpoint: str | None = None,
     time: str | None = None,
     entry: str | None = None,
     start: str | None = None,
@@ -121,16 +253,20 @@ def forecast(
     censor: str | None = None,
     n: int | None = None,
     accrual: float | None = None,
+    follow_up: float | None = None,
     contact_within: float | None = None,
     dropout_value: Any = None,
-    model: str = "weibull",
+    reason: str | None = None,
+    model: str | None = None,
     confidence: float = 0.9,
     seed: int = 0,
     time_unit: TimeUnit | None = None,
+    first_day: int | None = None,
     where: Mapping[str, Any] | str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
     event_value: Any = None,
     censored_value: Any = None,
+    competing_value: Any = None,
     missing_value: Any = None,
     drop_missing: bool | None = None,
     date_order: DateOrder | None = None,
@@ -147,65 +283,37 @@ def forecast(
     data
         A DataFrame or a file, with a row for each patient who has entered.
     as_of, events
-        The date of the data, and the numbers of events to forecast.
+        The date of the data, and the numbers of events to forecast; by default the planned ones.
+    plan, endpoint
+        The trial's plan, as for `analyze`, and one of its endpoints if it has several.
     time, entry, start, end
         Each patient's time with their entry, or else the two dates.
     n, accrual
-        The trial's final size, and the rate of those still to come; by default the recent one.
-        It is per month if the entries are dates, and otherwise per unit of time.
-    contact_within, dropout_value
-        Who has left: those last seen longer ago than this, in that unit, or those with these
-        statuses. By default, all who are censored before the date.
+        For a forecast: the trial's final size, and the rate of those still to come; by default the
+        recent one. It is per month if the entries are dates, and otherwise per unit of time.
+    follow_up
+        For a forecast: each patient is followed for at most this long; in months for dates.
+    contact_within
+        For a forecast: those last seen longer ago than this have left; in months for dates.
+    dropout_value, reason
+        For a forecast: the values that mean leaving early, and their column if not the status.
     model
-        ``"weibull"``, ``"exponential"``, ``"log_logistic"`` or ``"log_normal"``.
+        For a forecast: ``"average"`` by default, or one of ``"weibull"``, ``"exponential"``,
+        ``"log_logistic"`` and ``"log_normal"``.
     confidence, seed
         Of the intervals, and of the futures that they come from.
     """
-    keys = {key: value for key, value in locals().items() if value is not None}
-    given = _Forecasting.among(dict.fromkeys(_Forecasting.model_fields) | keys)
-    roles = EarlierRoles.among(keys | {"competing_value": dropout_value})
-    if not (roles.times and bool(roles.entry) != bool(roles.start)):
-        ways = f"{argument('time')} with {argument('entry')}"
-        raise InputError(f"give {ways}, or else {argument('start')} and {argument('end')}")
-    table = read_table(data, roles.names, roles.sheet, roles.decimal, roles.encoding)
-    trial, source = read_blinded(table, roles, given.as_of, given.contact_within)
-    arrivals, fits = given.arrivals(trial), _fits(source.name, trial, given.model)
-    seen, wanted = int(trial.event.sum()), sorted(given.events)
-    on_curve = np.linspace(seen, max(wanted[-1], seen), _POINTS).round().astype(int).tolist()
-    counts = sorted({*wanted, *on_curve})
-
-    def row(dates: Floats) -> dict[str, Any]:
-        found = map(trial.shown, middle_and_limits(dates, given.confidence))
-        limits = dict(zip(("date", "lower", "upper"), found, strict=True))
-        return limits | {"chance": float(np.isfinite(dates).mean())}
-
-    dates = {
-        name: event_dates(trial, fit, arrivals, counts, given.seed) for name, fit in fits.items()
-    }
-    ours, last = dates[given.model], counts.index(wanted[-1])
-    targets = pd.DataFrame([{"events": k, **row(ours[:, counts.index(k)])} for k in wanted])
-    models = pd.DataFrame(
-        [{"model": k, "aic": fits[k].aic, **row(dates[k][:, last])} for k in fits]
-    )
-    so_far = {"patients": len(trial.time), "events": seen, "dropouts": int(trial.has_left.sum())}
-    so_far["followed"] = int((~trial.event & ~trial.has_left).sum())
-
-    def draw() -> Any:
-        from carsurv.report.trial.forecast_figure import draw_forecast
-
-        curve = middle_and_limits(ours, given.confidence)
-        return draw_forecast(trial, counts, curve, wanted, interval_name(given.confidence))
-
-    notes = [*source.notes, *_notes(trial, so_far, arrivals)]
-    warnings = [*source.warnings, *_warnings(trial, given, models, targets)]
-    return EventForecast(
-        targets,
-        models,
-        given.model,
-        given.confidence,
-        so_far,
-        notes,
-        warnings,
-        trial.date_heading,
-        draw,
-    )
+    question = _Question.among(arguments := dict(locals()))
+    own = "data", "plan", *_Question.model_fields
+    given = {key: each for key, each in arguments.items() if each is not None and key not in own}
+    plans = PlanKeys(None if plan is None else read_plan(plan), given)
+    settings, roles = plans.checked(name := _endpoint(plans, question.endpoint), _checked)
+    if not (wanted := question.events or settings.planned(name, len(plans.endpoints) == 1)):
+        raise InputError(f"give the numbers of events to forecast, with {argument('events')}")
+    with plans.locating(name):
+        names = [*roles.names, *filter(None, [roles.reason])]
+        table = read_table(data, names, roles.sheet, roles.decimal, roles.encoding)
+        trial, source = read_blinded(
+            table.with_labels(roles.labels), roles, question.as_of, settings.first_day, settings
+        )
+        return _forecast(source, trial, sorted(wanted), question, settings)

@@ -32,8 +32,9 @@ class _WithDesign(Plan):
 
 
 def _descriptions() -> dict[str, str]:
-    """From the docstring of `analyze`, whose keywords the keys are. Importing it makes a circle."""
-    source = files("carsurv.api").joinpath("analyze.py").read_text("utf-8")
+    """From the docstrings of the functions whose keywords they are. Importing makes a circle."""
+    modules = (files("carsurv.api").joinpath(name) for name in ("forecast.py", "analyze.py"))
+    source = "".join(each.read_text("utf-8") for each in modules)
     found = re.findall(r"^ {4}([a-z_, ]+)\n((?: {8}.+\n)+)", source, re.M)
     return {key: " ".join(text.split()) for keys, text in found for key in keys.split(", ")}
 

@@ -7,7 +7,18 @@ from typing import Any
 
 from carsurv.cli.analyze_flags import FLAGS, OF_DESIGN
 from carsurv.cli.arguments import TrialFile
-from carsurv.cli.flags import FILE, NAMES, NEEDED, SWITCH, TEXTS, Flag, Groups, given_of, with_flags
+from carsurv.cli.flags import (
+    FILE,
+    LIST,
+    NAMES,
+    NEEDED,
+    SWITCH,
+    TEXTS,
+    Flag,
+    Groups,
+    given_of,
+    with_flags,
+)
 from carsurv.common.errors import (
     InputError,
     argument_mistake,
@@ -87,18 +98,28 @@ _AUDIT: Groups = {
 _FORECAST: Groups = {
     "The forecast": [
         Flag("as_of", "DATE", "The date of the data, or a number if the entries are.", NEEDED),
-        Flag("events", "N1,N2", "The numbers of events to forecast.", NEEDED),
-        *_as_for_analyze("time", "event", "entry", "time_unit"),
+        Flag("events", "N1,N2", "The numbers of events to forecast; by default the plan's.", LIST),
+        *_as_for_analyze("plan"),
+        Flag("endpoint", "NAME", "One of the plan's endpoints, if it has several."),
+        *_as_for_analyze("time", "event", "entry", "time_unit", "first_day"),
         Flag("n", "N", "The trial's final size, if patients are still to come."),
         Flag("accrual", "X", "Their rate, per month for dates; by default the recent one."),
-        Flag("contact_within", "X", "Those last seen longer ago have left; in months for dates."),
-        Flag("dropout_value", "A,B", "Or the statuses of those who have left.", NAMES),
-        Flag("model", "NAME", "weibull (the default), exponential, log_logistic or log_normal."),
+        Flag(
+            "model",
+            "NAME",
+            "average (the default), weibull, exponential, log_logistic or log_normal.",
+        ),
         Flag("confidence", "X", "Of the intervals; by default 0.9."),
         Flag("plot", "FILE", "Save a figure as png, pdf or svg.", FILE),
         *_as_for_analyze("force", "seed", "json"),
     ],
-    "Reading the file": [f for f in FLAGS["Reading the file"] if f.key != "competing_value"],
+    "Who is still followed": [
+        Flag("follow_up", "X", "Each patient is followed at most this long; in months for dates."),
+        Flag("contact_within", "X", "Those last seen longer ago have left; in months for dates."),
+        Flag("dropout_value", "A,B", "The statuses or reasons of those who have left.", NAMES),
+        Flag("reason", "COL", "Why each patient was censored, if the status does not say."),
+    ],
+    "Reading the file": FLAGS["Reading the file"],
 }
 
 
@@ -190,7 +211,7 @@ def forecast(file: TrialFile, **flags: Any) -> None:
 
         plot_path(given["plot"], "force" in given)
     keywords = {key: each for key, each in given.items() if key not in ("json", "plot", "force")}
-    result = carsurv.forecast(file, **keywords | {"events": given["events"].split(",")})
+    result = carsurv.forecast(file, **keywords)
     if "plot" in given:
         result.plot(given["plot"], force="force" in given)
     _show(result, given)

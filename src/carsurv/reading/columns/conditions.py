@@ -68,7 +68,7 @@ def parse_condition(condition: Condition | str, source: Source) -> Condition:
     return found._replace(sign="=") if found.sign == "==" else found
 
 
-def _rows_among(source: Source, name: str, values: Sequence[Any]) -> tuple[Flags, str]:
+def rows_among(source: Source, name: str, values: Sequence[Any]) -> tuple[Flags, str]:
     """The rows with one of the values, and those values as the output names them."""
     labels = read_labels(source, name)
     # A value that is written just so in the file is that value, whatever commas it has.
@@ -105,7 +105,7 @@ def _judge(source: Source, condition: Condition, order: DateOrder | None) -> tup
         bound = values[0].strip()
         differences = _differences(source, name, bound, order)
         return _COMPARISONS[sign](differences, 0), bound, np.isnan(differences).sum()
-    rows, shown = _rows_among(source, name, values)
+    rows, shown = rows_among(source, name, values)
     return rows if sign == "=" else ~rows, shown, 0
 
 

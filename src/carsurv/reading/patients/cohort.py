@@ -84,8 +84,8 @@ def strata_of(factors: Sequence[Factor], patients: Sized) -> tuple[Strata, dict[
 
 
 @dataclass(frozen=True, eq=False)
-class Cohort:
-    """Everyone with an arm and an outcome. Some may lack baseline data."""
+class FollowedPatients:
+    """Their outcomes without their arms, which is all that a data cut needs."""
 
     source: Source
     table: Source
@@ -93,12 +93,22 @@ class Cohort:
     rows: Integers
     """The patients' positions in `table`."""
     columns: ColumnRoles
-    arms: tuple[str, str]
-    time_name: str
     units: Units
     time: Floats
     event: Flags
     competing: Flags
+
+    def in_order(self, values: Floats) -> Floats:
+        """The patients' values, from those of the rows of `source`."""
+        return values[np.searchsorted(self.source.positions, self.rows)]
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort(FollowedPatients):
+    """Everyone with an arm and an outcome. Some may lack baseline data."""
+
+    arms: tuple[str, str]
+    time_name: str
     statuses: Statuses
     treated: Flags
     factors: Sequence[Factor]
@@ -122,10 +132,6 @@ class Cohort:
     @property
     def has_covariates(self) -> bool:
         return bool(self.having("covariates").covariate_names)
-
-    def in_order(self, values: Floats) -> Floats:
-        """The patients' values, from those of the rows of `source`."""
-        return values[np.searchsorted(self.source.positions, self.rows)]
 
     def by_arrival(self) -> "Cohort":
         """Those whose order is not stated come in one that no sorting of the file can change."""

@@ -1,4 +1,4 @@
-"""An earlier trial's patients, for a simulation to draw from. They need no arm and no outcome."""
+"""Patients who need no arm and no outcome: an earlier trial's, or a blinded trial's."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -13,8 +13,9 @@ from carsurv.reading.columns import adam
 from carsurv.reading.columns.covariates import Term, model_matrix, read_covariate
 from carsurv.reading.columns.labels import positions_of, read_factor, read_labels
 from carsurv.reading.columns.numbers import parse_numbers
-from carsurv.reading.columns.units import find_units
+from carsurv.reading.columns.units import Units, find_units
 from carsurv.reading.patients.arguments import ColumnName, Value
+from carsurv.reading.patients.cohort import FollowedPatients
 from carsurv.reading.patients.identifiers import require_one_row_each
 from carsurv.reading.patients.missing import (
     allow_gaps,
@@ -80,10 +81,23 @@ class Outcomes(NamedTuple):
 class EarlierTrial:
     source: Source
     """Of the patients alone."""
+    table: Source
     roles: EarlierRoles
     outcomes: Outcomes | None
-    unit: str
+    units: Units
     terms: list[Term]
+
+    @property
+    def unit(self) -> str:
+        return self.units.analysed or ""
+
+    @property
+    def followed(self) -> FollowedPatients:
+        assert self.outcomes
+        source, (time, event, competing, _) = self.source, self.outcomes
+        return FollowedPatients(
+            source, self.table, source.positions, self.roles, self.units, time, event, competing
+        )
 
     def model_matrix(self) -> tuple[Floats, list[str]]:
         """(columns, patients), and for each its covariate with any level."""
@@ -136,14 +150,14 @@ def _arms(source: Source, roles: EarlierRoles) -> Floats:
 
 def _with_outcomes(
     source: Source, roles: EarlierRoles, table: Source
-) -> tuple[Source, Outcomes, str]:
+) -> tuple[Source, Outcomes, Units]:
     follow_up, arms = read_follow_up(source, roles), _arms(source, roles)
     units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
     status, _ = read_status(source, roles, table)
     known = rows_with_outcomes(source, roles, follow_up.time, status, arms)
     time, arm = follow_up.time / units.divisor, np.nan_to_num(arms).astype(int)
     outcomes = Outcomes(time, status == EVENT, status == COMPETING, arm)
-    return source.keeping(known), outcomes.at(known), units.analysed or ""
+    return source.keeping(known), outcomes.at(known), units
 
 
 def read_earlier(source: Source, roles: EarlierRoles) -> EarlierTrial:
@@ -151,9 +165,9 @@ def read_earlier(source: Source, roles: EarlierRoles) -> EarlierTrial:
     table, source, identifier = chosen_rows(source, roles)
     require_one_row_each(source, roles, identifier)
     adam.require_one_endpoint(source)
-    outcomes, unit = None, ""
+    outcomes, units = None, Units(None, None)
     if roles.times:
-        source, outcomes, unit = _with_outcomes(source, roles, table)
+        source, outcomes, units = _with_outcomes(source, roles, table)
     adam.note_flags(source)
     terms = [read_covariate(source, term) for term in (*roles.covariates, *roles.strata)]
     complete = np.ones(len(source.frame), np.bool_)
@@ -161,8 +175,10 @@ def read_earlier(source: Source, roles: EarlierRoles) -> EarlierTrial:
         allow_gaps(source, roles, name, np.isnan(values))
         complete &= ~np.isnan(values)
     if (count := int(complete.sum())) < 2:
-        raise InputError(f"{source.name}: it has {counted(count, 'complete row')} to draw from")
+        raise InputError(
+            f"{source.name}: it has {counted(count, 'complete row')}, which is too few"
+        )
     modelled = [each._replace(values=each.values[complete]) for each in terms]
     del modelled[len(roles.covariates) :]
     outcomes = outcomes and outcomes.at(complete)
-    return EarlierTrial(source.keeping(complete), roles, outcomes, unit, modelled)
+    return EarlierTrial(source.keeping(complete), table, roles, outcomes, units, modelled)

@@ -52,6 +52,8 @@ class ReadingSettings(Arguments):
     event_value: Values = ()
     censored_value: Values = ()
     competing_value: Values = ()
+    dropout_value: Values = ()
+    reason: OptionalName = None
     missing_value: Values = ()
     drop_missing: bool | None = False
     date_order: DateOrder | None = None

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, listing
+from carsurv.common.errors import InputError, about, listing
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.reading.columns.labels import Labels, holds, listed_values, positions_of, read_labels
 from carsurv.reading.columns.status_words import (
@@ -209,13 +209,29 @@ def _named(column: _StatusColumn, roles: ColumnRoles) -> tuple[dict[int, list[_V
     return {meaning: values for meaning, (values, _) in found.items()}, empty
 
 
+def _dropouts(
+    column: _StatusColumn, roles: ColumnRoles, named: Mapping[int, Sequence[_Value]]
+) -> list[_Value]:
+    """The statuses of those who left early, who are censored whatever their code."""
+    if roles.reason and folded(roles.reason) != folded(roles.status):
+        return []
+    with about("dropout_value"):
+        dropouts, _ = column.named(roles.dropout_value, Says.EVENT)
+    for meaning in (EVENT, COMPETING):
+        if {*dropouts} & {*named[meaning]}:
+            flags = f"{argument(_KEYS[meaning])} and {argument('dropout_value')}"
+            raise column.source.error(roles.status, f"{flags} name the same value")
+    return dropouts
+
+
 def _meanings(
     column: _StatusColumn, roles: ColumnRoles
 ) -> tuple[dict[int, list[_Value]], int | None]:
     """The values that have each meaning, and that of an empty cell, if any."""
     by_meaning, empty = _named(column, roles)
     events, censored = by_meaning[EVENT], by_meaning[CENSORED]
-    named = {value for values in by_meaning.values() for value in values}
+    dropouts = _dropouts(column, roles, by_meaning)
+    named = {value for values in (*by_meaning.values(), dropouts) for value in values}
     rest = [v for v in column.values if v not in named and not _is_missing(v, column.values)]
     names_a_side = any(not _is_missing(value, column.values) for value in censored)
     if roles.event_value:
@@ -230,7 +246,10 @@ def _meanings(
         events = rest
     elif rest:
         events = column.events_among(rest)
-    return by_meaning | {EVENT: events, CENSORED: sorted({*censored, *rest} - set(events))}, empty
+    return by_meaning | {
+        EVENT: events,
+        CENSORED: sorted({*censored, *dropouts, *rest} - set(events)),
+    }, empty
 
 
 def _decoded(

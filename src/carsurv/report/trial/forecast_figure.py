@@ -7,10 +7,9 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.figure import Figure
 
+from carsurv.analysis.blinded import Blinded
 from carsurv.common.style import figure_style, series_style
 from carsurv.numerics.arrays import Floats
-from carsurv.reading.columns.units import DAYS
-from carsurv.reading.patients.blinded import Blinded
 from carsurv.report.trial.drawing import WIDTH
 
 
@@ -18,11 +17,13 @@ def draw_forecast(
     trial: Blinded, counts: Sequence[int], dates: Floats, targets: Sequence[int], interval: str
 ) -> Figure:
     """`dates` are the middle and the limits for each of the `counts`, which include the targets."""
+    clock = trial.clock
 
     def x(times: Floats) -> Floats:
-        if not trial.has_dates:
-            return trial.now + times
-        return matplotlib.dates.date2num(date.fromordinal(int(trial.now))) + times * DAYS["months"]
+        today = (
+            clock.now if clock.unit else matplotlib.dates.date2num(date.fromordinal(int(clock.now)))
+        )
+        return today + times * clock.scale
 
     seen = np.sort((trial.entry + trial.time)[trial.event])
     past, numbers = (
@@ -43,10 +44,10 @@ def draw_forecast(
         for target in targets:
             ax.axhline(target, color="0.5", linestyle=":", linewidth=0.8)
             ax.annotate(f"{target:,}", (x(start), target), (3, 2), textcoords="offset points")
-        if trial.has_dates:
+        if not clock.unit:
             ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator())
             ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
-        ax.set(xlabel=trial.date_heading, ylabel="Events")
+        ax.set(xlabel=clock.heading, ylabel="Events")
         ax.set(xlim=x(np.array([start, end])), ylim=(0, None))
         ax.legend(loc="lower right")
     return figure

@@ -237,7 +237,8 @@ def test_a_model_that_does_not_converge_is_named(few_futures):
     with pytest.raises(carsurv.InputError, match="did not converge"):
         carsurv.forecast(table, **COLUMNS, as_of=3, events=15)
     found = carsurv.forecast(table, **COLUMNS, as_of=3, events=15, model="exponential")
-    assert "weibull, log_logistic, log_normal" in found.warnings[0] and len(found.models) == 1
+    assert list(found.models.model) == ["exponential"]
+    assert all(model in found.warnings[0] for model in ("weibull", "log_logistic", "log_normal"))
 
 
 @pytest.mark.parametrize(
@@ -339,7 +340,7 @@ def test_dropouts_are_named_by_a_status_or_a_reason(few_futures, with_reasons):
             {"event": "reason", "event_value": "DEATH", "dropout_value": "LOST"},
         )
     )
-    assert first.so_far["dropouts"] == is_lost.sum() and "competing event" not in str(first)
+    assert first.so_far["dropouts"] == is_lost.sum() and "competing" not in str(first)
     assert all(each.targets.equals(first.targets) for each in others)
     earlier = carsurv.forecast(
         table, **asked | {"as_of": 18, "event": "status", "dropout_value": 2}
@@ -351,6 +352,15 @@ def test_dropouts_are_named_by_a_status_or_a_reason(few_futures, with_reasons):
     assert competing.so_far["competing"] == is_lost.sum() and competing.targets.equals(
         first.targets
     )
+
+
+def test_a_reason_that_says_completed_needs_a_follow_up(few_futures, with_reasons):
+    table = with_reasons.copy()
+    table.loc[table.time.where(table.reason == "ONGOING").idxmax(), "reason"] = "Completed study"
+    asked = COLUMNS | {"as_of": 22, "events": 200, "reason": "reason", "dropout_value": "LOST"}
+    with pytest.raises(carsurv.InputError, match=r"'Completed study' ends .* follow_up="):
+        carsurv.forecast(table, **asked)
+    assert carsurv.forecast(table, **asked, follow_up=22).end["events"] > table.event.sum()
 
 
 def test_one_plan_serves_the_blinded_and_the_unblinded(

@@ -1,5 +1,6 @@
 """A running trial without its arms, as it stood on one date, and who was then still followed."""
 
+import re
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -26,6 +27,7 @@ _IMPROBABLE = 1e-4
 _NEARLY = 0.9
 # The patients who were followed longest are the last who would all be missed by chance.
 _LONGEST, _MISSED = 5, 3
+_COMPLETED = re.compile(r"(?:study |trial |follow-up )?complet(?:ed|ion)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,21 @@ def _named_dropouts(patients: FollowedPatients) -> Flags | None:
     return None
 
 
+def _require_none_completed(patients: FollowedPatients, rows: Flags) -> None:
+    """Without a fixed follow-up, these `rows` would be taken to go on or to have left."""
+    source, name = (
+        patients.source.with_own_notes(),
+        patients.columns.reason or patients.columns.status,
+    )
+    labels = read_labels(source, name)
+    said = [k for k, text in enumerate(labels.names) if _COMPLETED.match(text)]
+    if (found := rows & labels.rows_of(said)).any():
+        advice = f"give the longest that a patient is followed as {argument('follow_up')}"
+        raise source.error(
+            name, f"{labels.quoted(said)} ends a patient's follow-up; {advice}", found
+        )
+
+
 def _dropouts_and_followed(
     contacts: _Contacts, censored: Flags, named: Flags | None, settings: ForecastSettings
 ) -> tuple[Flags, Flags]:
@@ -210,6 +227,9 @@ def read_blinded(
     [known] = known_at_looks(patients, calendar)
     if later := left_out(patients, calendar, known):
         source.note(f"Cut the data at that date, which leaves out {later}.")
+    if not settings.follow_up:
+        is_censored = known.is_over & ~patients.event & ~patients.competing
+        _require_none_completed(patients, is_censored if named is None else is_censored & ~named)
     rows, is_over = known.entered, known.is_over[known.entered]
     rounding = _rounding(patients.time * units.divisor) / units.divisor
     if calendar.unit:

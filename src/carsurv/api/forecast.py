@@ -157,6 +157,8 @@ def _notes(trial: Blinded, arrivals: Arrivals, settings: _Settings) -> Iterator[
         whose = "as stated" if arrivals.stated_rate else "as the later half of them did"
         rate = arrivals.stated_rate or entered / span
         yield f"Another {arrivals.patients:,} will enter at {rate:.3g} per {unit}, {whose}."
+    else:
+        yield "The forecast is for these patients alone."
     longest = f"for at most {trial.follow_up:g} {trial.unit}".strip()
     followed = longest if settings.follow_up else "with no limit"
     losses = " and competing events go on at their" if trial.competing else " goes on at its"

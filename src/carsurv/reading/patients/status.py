@@ -29,8 +29,13 @@ from carsurv.reading.table.source import Source
 
 _MOST_CENSORING_CODES = 20
 _MOST_NAMED = 200
-CENSORED, EVENT, COMPETING = range(3)
-_MEANINGS = {EVENT: "event", COMPETING: "competing event", CENSORED: "censored"}
+CENSORED, EVENT, COMPETING, _DROPOUT = range(4)
+_MEANINGS = {
+    EVENT: "event",
+    COMPETING: "competing event",
+    _DROPOUT: "dropout",
+    CENSORED: "censored",
+}
 _KEYS = {EVENT: "event_value", COMPETING: "competing_value", CENSORED: "censored_value"}
 _OUTRIGHT = (Says.EVENT, Says.CENSORED)
 
@@ -181,7 +186,7 @@ class _StatusColumn:
         sides = []
         for meaning, words in _MEANINGS.items():
             shown = self.shown(by_meaning[meaning]) + ["an empty cell"] * (meaning == empty)
-            if shown or meaning != COMPETING:
+            if shown or meaning in (EVENT, CENSORED):
                 sides.append(f"{listing(shown, _MOST_NAMED) or 'nothing'} = {words}")
         return f"Status from {self.name}: {', '.join(sides)}."
 
@@ -230,8 +235,8 @@ def _meanings(
     """The values that have each meaning, and that of an empty cell, if any."""
     by_meaning, empty = _named(column, roles)
     events, censored = by_meaning[EVENT], by_meaning[CENSORED]
-    dropouts = _dropouts(column, roles, by_meaning)
-    named = {value for values in (*by_meaning.values(), dropouts) for value in values}
+    by_meaning[_DROPOUT] = dropouts = _dropouts(column, roles, by_meaning)
+    named = {value for values in by_meaning.values() for value in values}
     rest = [v for v in column.values if v not in named and not _is_missing(v, column.values)]
     names_a_side = any(not _is_missing(value, column.values) for value in censored)
     if roles.event_value:
@@ -246,10 +251,8 @@ def _meanings(
         events = rest
     elif rest:
         events = column.events_among(rest)
-    return by_meaning | {
-        EVENT: events,
-        CENSORED: sorted({*censored, *dropouts, *rest} - set(events)),
-    }, empty
+    censored = sorted({*censored, *rest} - {*events, *dropouts})
+    return by_meaning | {EVENT: events, CENSORED: censored}, empty
 
 
 def _decoded(
@@ -293,6 +296,7 @@ def read_status(source: Source, roles: ColumnRoles, table: Source) -> tuple[Floa
     meanings = np.full(len(column.values) + 1, np.nan)  # The last stands for an empty cell.
     for meaning, values in by_meaning.items():
         meanings[[value.position for value in values]] = meaning
+    meanings[meanings == _DROPOUT] = CENSORED
     meanings[-1] = np.nan if empty is None else empty
     competing = column.shown(sorted(set(by_meaning[COMPETING])))
     named_values = Statuses(competing, column.shown(censored) if has_further else [])

@@ -40,6 +40,25 @@ def test_any_argument_of_randomize(name):
     assert list(mistakes(randomize, {"data": CLEAN, "design": "urn", "seed": 1}, name))
 
 
+SO_FAR = {"data": CLEAN, "treatment": GOOD["treatment"], "control": GOOD["control"]}
+SO_FAR |= {"design": "urn", "seed": 10**20}
+CONDUCT = {
+    carsurv.schedule: {"design": "urn", "n": 2},
+    carsurv.allocate: SO_FAR,
+    carsurv.audit: SO_FAR,
+    carsurv.forecast: {key: GOOD[key] for key in ("time", "event")}
+    | {"data": CLEAN[:5].assign(entry=0), "entry": "entry", "as_of": 1000, "events": 5},
+}
+
+
+@pytest.mark.parametrize("function", CONDUCT, ids=lambda function: function.__name__)
+def test_any_argument_in_conducting_a_trial(function, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in inspect.signature(function).parameters.keys() - {"force"}:
+        errors = list(mistakes(function, CONDUCT[function], name))
+        assert errors and not [error for error in errors if "--" in error], name
+
+
 @pytest.mark.parametrize("name", [*inspect.signature(carsurv.simulate_trial).parameters][1:])
 def test_any_argument_of_simulate_trial(name):
     function = partial(carsurv.simulate_trial, small_study(designs="blocks", theta=0))

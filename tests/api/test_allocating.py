@@ -287,6 +287,13 @@ def test_a_sorted_file_is_completed_by_its_order(command, tmp_path, name):
     assert "is being read" in command("audit", done, flags=f"{writing} --force")[2]
 
 
+@pytest.mark.parametrize("form", ["P{}", "2024-01-01 10:{:02}", "{}.5"])
+def test_the_order_may_be_of_identifiers_dates_or_numbers(form):
+    table = pd.read_csv(DEFAULTS / "so_far_resorted.csv")
+    table["when"] = (table.patient_id - 1).map(form.format)
+    assert carsurv.audit(table, **TWO_TO_ONE, order="when").differences == []
+
+
 @pytest.fixture(scope="module")
 def completed():
     return carsurv.audit(DEFAULTS / "so_far_two_to_one.csv", **TWO_TO_ONE).patients
@@ -386,3 +393,13 @@ def test_allocating_needs_a_seed_that_is_kept_and_long(so_far):
         carsurv.allocate(so_far, **asked)
     with pytest.raises(InputError, match="weak_seed=True"):
         carsurv.allocate(so_far, **asked, seed=10**19 - 1)
+
+
+def test_a_files_text_stays_text_in_the_audit(tmp_path):
+    when = pd.date_range("2024-01-01", periods=3, tz="UTC")
+    table = pd.DataFrame({"patient": ["=1+1", "a\x1bb", "c"], "when": when, "arm": [0, 1, 0]})
+    asked = {"treatment": "arm", "design": "urn", "seed": SEED, "order": "when"}
+    carsurv.audit(table, **asked, out=tmp_path / "a.xlsx")
+    assert list(pd.read_excel(tmp_path / "a.xlsx").patient) == ["=1+1", "a?b", "c"]
+    with pytest.raises(InputError, match="for a formula"):
+        carsurv.audit(table, **asked, out=tmp_path / "a.csv")

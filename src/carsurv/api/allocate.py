@@ -160,7 +160,7 @@ class _Trial:
             f"This seed gives another {what} to {self.differs.sum():,} of the "
             f"{counted(self.count, 'recorded patient')}, in {self.source.places_of(self.differs)}. "
             "A corrected factor can cause that. Otherwise check the seed, the design and the arms' "
-            f"order, that no row is missing, and that the rows are in order or have an "
+            "order, that no row is missing, and that the rows are in order or have an "
             f"{argument('order')}"
         )
 
@@ -176,16 +176,15 @@ class _Trial:
 
     def counts(self) -> dict[str, Any]:
         """Of the recorded patients, by arm: those who share the new one's levels, and all."""
-        shares = {
-            f"{each.name} = {each.shown.names[int(each.values[-1])]}": each.values[:-1]
-            == each.values[-1]
-            for each in self.factors
-        }
-        if len(shares) > 1:
-            shares["In the stratum"] = np.all([*shares.values()], axis=0)
-        shares["In all"] = np.ones(self.count, bool)
+        groups = {}
+        for factor in self.factors:
+            *earlier, level = factor.values.astype(int)
+            groups[f"{factor.name} = {factor.shown.names[level]}"] = np.equal(earlier, level)
+        if len(groups) > 1:
+            groups["In the stratum"] = np.all([*groups.values()], axis=0)
+        groups["In all"] = np.ones(self.count, bool)
         arms, width = self.so_far.arms, self.design.arms
-        return {name: np.bincount(arms[rows], minlength=width) for name, rows in shares.items()}
+        return {name: np.bincount(arms[rows], minlength=width) for name, rows in groups.items()}
 
     def table(self) -> pd.DataFrame:
         """Categories go by their names, since a CSV file keeps no labels of codes."""
@@ -250,7 +249,7 @@ def allocate(
     virtual_arm
         The column of virtual arms, if it is not called ``virtual_arm``.
     order
-        A column of numbers or dates that gives the order of allocation. By default, the rows'.
+        The order of allocation, if not the rows': numbers, dates or identifiers such as P001.
     where, id, date_order, sheet, encoding
         As for `analyze`.
     """

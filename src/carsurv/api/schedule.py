@@ -78,7 +78,7 @@ def _key_of(pair: tuple[str, str]) -> list[str]:
     return [*map(label_key, pair)]
 
 
-def record_path(path: Path) -> Path:
+def _record_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.yaml")
 
 
@@ -127,7 +127,7 @@ def schedule(
         ``attrs["record"]`` has the settings and the seed, and ``attrs["warnings"]`` any warnings.
     """
     given, path = _Scheduling.among(locals()), None if out is None else table_path(out, "list")
-    files = [path, record_path(path)] if path else []
+    files = [path, _record_path(path)] if path else []
     for each in files:
         require_new(each, force)
     secret = find_secret(seed, seed_file, given.weak_seed, any(each.exists() for each in files))
@@ -160,7 +160,8 @@ def schedule(
         contents[path] = table_bytes(rows, path, "schedule")
         record |= {"file": path.name, "sha256": hashlib.sha256(contents[path]).hexdigest()}
         text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True, default_flow_style=None)
-        contents[record_path(path)] = text.encode()
+        contents[_record_path(path)] = text.encode()
+    # A seed's file that is named as the record is that record.
     save(contents | {k: v for k, v in secret.new_file.items() if k not in contents}, force)
     rows.attrs |= {"record": record, "warnings": secret.warnings}
     return rows

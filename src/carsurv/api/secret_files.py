@@ -89,6 +89,11 @@ def _as_csv(rows: pd.DataFrame) -> bytes:
 
 
 def _as_workbook(rows: pd.DataFrame, sheet: str) -> bytes:
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    # A workbook can hold neither a time zone nor a control character.
+    rows = rows.astype(dict.fromkeys(rows.select_dtypes("datetimetz"), str))
+    rows = rows.replace(ILLEGAL_CHARACTERS_RE, "?", regex=True)
     with pd.ExcelWriter(contents := io.BytesIO(), engine="openpyxl") as writer:
         rows.to_excel(writer, sheet_name=sheet, index=False, freeze_panes=(1, 0))
         for row in writer.sheets[sheet].iter_rows():

@@ -1,6 +1,7 @@
 """The patients who have been given an arm so far, with any who comes next."""
 
 from collections.abc import Mapping, Sequence
+from string import digits
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from carsurv.common.errors import InputError, about, argument_mistake, listing, 
 from carsurv.common.text import joined
 from carsurv.numerics.arrays import Integers
 from carsurv.randomization.design import Design
+from carsurv.reading.columns.dates import DateOrder
 from carsurv.reading.columns.labels import (
     holds,
     is_another_genotype,
@@ -158,16 +160,25 @@ def with_patient(trial: SoFar, patient: Mapping[Any, Any]) -> list[Factor]:
     ]
 
 
+def _in_order(source: Source, name: str, date_order: DateOrder | None) -> Integers:
+    """The rows by numbers or dates, or by numbers after one prefix, as in P001."""
+    prefixes = {text.rstrip(digits) for text in map(label_text, source.distinct(name)[1]) if text}
+    if len(prefixes) == 1 and prefixes.pop()[:1].isalpha():
+        arrival = read_labels(source, name).levels
+    else:
+        arrival = read_arrival(source, name, date_order)
+    if np.isnan(arrival).any():
+        raise missing_error(source, name, np.isnan(arrival))
+    return np.argsort(arrival, kind="stable")
+
+
 def read_so_far(source: Source, roles: EarlierRoles, design: Design, virtual_column: str) -> SoFar:
     """The `roles` are found in the table, and their `labels` have the levels that were listed."""
     source, identifier = source.with_labels(roles.labels), list[int]()
     if len(source.frame):
         _, source, identifier = chosen_rows(source, roles)
     if roles.order and len(source.frame):
-        arrival = read_arrival(source, roles.order, roles.date_order)
-        if np.isnan(arrival).any():
-            raise missing_error(source, roles.order, np.isnan(arrival))
-        source = source.keeping(np.argsort(arrival, kind="stable"))
+        source = source.keeping(_in_order(source, roles.order, roles.date_order))
     factors = [_complete_factor(source, name) for name in roles.strata]
     arms, labels = _arms(source, roles, design.arms)
     if len(arms):

@@ -165,7 +165,7 @@ def _time_within(points: Floats, limits: Floats) -> Floats:
 def _named_dropouts(patients: FollowedPatients) -> Flags | None:
     """The patients whose status or reason says that they left; None if no such value is named."""
     table, roles = patients.table.with_own_notes(), patients.columns
-    name = roles.reason or roles.status
+    name = roles.reasons
     with about("reason"):
         table.position(name)
     if roles.dropout_value:
@@ -179,10 +179,7 @@ def _named_dropouts(patients: FollowedPatients) -> Flags | None:
 
 def _require_none_completed(patients: FollowedPatients, rows: Flags) -> None:
     """Without a fixed follow-up, these `rows` would be taken to go on or to have left."""
-    source, name = (
-        patients.source.with_own_notes(),
-        patients.columns.reason or patients.columns.status,
-    )
+    source, name = patients.source.with_own_notes(), patients.columns.reasons
     labels = read_labels(source, name)
     said = [k for k, text in enumerate(labels.names) if _COMPLETED.match(text)]
     if (found := rows & labels.rows_of(said)).any():

@@ -30,10 +30,7 @@ def known_at_looks(patients: FollowedPatients, calendar: Calendar) -> Iterator[K
 
 def left_out(patients: FollowedPatients, calendar: Calendar, known: Known) -> str:
     """What the cut at the last look leaves out, in words; empty if nothing."""
-    later, events = (
-        (calendar.entry > calendar.looks[-1]).sum(),
-        (patients.event & ~known.event).sum(),
-    )
+    later, events = calendar.enters_later.sum(), (patients.event & ~known.event).sum()
     words = f"{counted(later, 'later patient')} and {counted(events, 'later event')}"
     return words if later or events else ""
 
@@ -61,7 +58,7 @@ class Cuts:
     @property
     def later_rows(self) -> Integers:
         """Those of the patients who entered after the last look."""
-        return self.whole.rows[self.calendar.entry > self.calendar.looks[-1]]
+        return self.whole.rows[self.calendar.enters_later]
 
     def comparisons(self, batches: Batches, trial: AnalysisSet) -> Iterator[Comparison]:
         """At each look. `batches` are those of `cohort`."""

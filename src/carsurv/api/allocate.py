@@ -122,10 +122,6 @@ class _Trial:
         self.source = self.so_far.source
 
     @property
-    def has_virtual_arms(self) -> bool:
-        return len(self.design.virtual_arms) > self.design.arms
-
-    @property
     def differs(self) -> Flags:
         return self.replay.by_seed[: self.count] != self.replay.taken
 
@@ -136,7 +132,7 @@ class _Trial:
         return (self.so_far.virtual_arms < 0) & (parts[self.so_far.arms] > 1)
 
     def virtual_number(self, position: int) -> int | None:
-        is_shown = self.has_virtual_arms and position >= 0
+        is_shown = self.design.has_virtual_arms and position >= 0
         return int(virtual_numbers(self.design, position)) if is_shown else None
 
     def differences(self) -> list[dict[str, Any]]:
@@ -194,7 +190,7 @@ class _Trial:
         for each in self.factors:
             rows[each.name] = np.array(each.levels, object)[each.values.astype(int)]
         rows[roles.treatment] = labels[self.so_far.arms]
-        if self.has_virtual_arms:
+        if self.design.has_virtual_arms:
             rows[self.virtual_column] = virtual_numbers(self.design, self.replay.taken)
         rows["allocation_number"] = np.arange(1, self.count + 1)
         rows["probability"] = self.replay.chances[np.arange(self.count), self.so_far.arms]
@@ -269,7 +265,7 @@ def allocate(
     notes += [
         f"Made a seed in {path}. Keep it for the whole trial." for path in trial.secret.new_file
     ]
-    if trial.has_virtual_arms:
+    if trial.design.has_virtual_arms:
         notes.append(f"It balances virtual arms. Record each in the column {trial.virtual_column}.")
     return Allocation(
         arm=trial.so_far.labels[trial.seed_arms[-1]],

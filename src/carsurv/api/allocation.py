@@ -1,20 +1,15 @@
 """What `allocate` and `audit` return."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from carsurv.common.text import rounded
-from carsurv.document.blocks import Items, Paragraph
+from carsurv.document.blocks import Items, Paragraph, warning_items
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
 from carsurv.reading.columns.showing import arm_name
-
-
-def _warning_items(warnings: Sequence[str]) -> Items:
-    return Items([f"Warning: {text}" for text in warnings])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,7 +44,7 @@ class Allocation:
         gets = f"Patient {self.number:,} gets {arm_name(self.arm)}"
         virtual = f", with virtual arm {self.virtual_arm}" if self.virtual_arm else ""
         result = Paragraph(f"{gets}{virtual}. Add that row to the file.")
-        return terminal_text([Items(self.notes), table, result, _warning_items(self.warnings)])
+        return terminal_text([Items(self.notes), table, result, warning_items(self.warnings)])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,4 +81,4 @@ class Audit:
         ]
         headings = ["Number", "Place", "Patient", "Recorded", "By the seed"]
         table = [Table.of_rows("Arms that differ", [headings, *rows], 5)] if rows else []
-        return terminal_text([Items(self.notes), *table, _warning_items(self.warnings)])
+        return terminal_text([Items(self.notes), *table, warning_items(self.warnings)])

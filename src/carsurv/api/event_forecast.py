@@ -10,7 +10,7 @@ import pandas as pd
 from carsurv.common.json_values import for_json
 from carsurv.common.settings import number_text
 from carsurv.common.text import rounded
-from carsurv.document.blocks import Items, Paragraph
+from carsurv.document.blocks import Items, Paragraph, warning_items
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
 from carsurv.reading.patients.calendar import when
@@ -89,6 +89,6 @@ class EventForecast:
                 Table.of_rows(f"Forecast by the {by}", [["Events", *headings], *targets]),
                 *self._ending(),
                 Table.of_rows(check, [["Model", "AIC", "Weight", *headings], *models]),
-                Items([f"Warning: {text}" for text in self.warnings]),
+                warning_items(self.warnings),
             ]
         )

@@ -30,8 +30,13 @@ from carsurv.randomization.design import Design
 from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.randomization.registry import make_design
 from carsurv.reading.patients.arguments import Value
-from carsurv.reading.patients.listed_names import LevelsByFactor, TreatedArms, treated_labels
-from carsurv.reading.table.cells import label_key, label_text
+from carsurv.reading.patients.listed_names import (
+    LevelsByFactor,
+    TreatedArms,
+    distinct_names,
+    treated_labels,
+)
+from carsurv.reading.table.cells import label_key
 
 MOST_ROWS, MOST_STRATA = 1_000_000, 10_000
 _COLUMNS = "number", "block", "block_size", "arm"
@@ -47,12 +52,10 @@ class _Scheduling(Arguments):
 
 def _distinct(values: Sequence[Any], key: str, what: str) -> list[str]:
     """As text. Two that a trial's file would be read as one are refused."""
-    texts = ["" if each is None else label_text(each).strip() for each in values]
-    if not texts or not all(text and text.isprintable() for text in texts):
-        raise argument_mistake(f"each of {what} needs a name in plain text", key)
-    if len({*map(label_key, texts)}) < len(texts):
-        raise argument_mistake(f"two of {what} have the same name", key)
-    return texts
+    try:
+        return distinct_names(values, what, label_key)
+    except ValueError as error:
+        raise argument_mistake(str(error), key) from None
 
 
 def _factors(strata: Mapping[Any, Sequence[Any]]) -> dict[str, list[str]]:

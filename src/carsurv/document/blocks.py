@@ -65,3 +65,7 @@ class Document(NamedTuple):
     blocks: Sequence[Block]
     mark: str = ""
     """By which the workflow knows which study file a page is of."""
+
+
+def warning_items(warnings: Sequence[str]) -> Items:
+    return Items([f"Warning: {text}" for text in warnings])

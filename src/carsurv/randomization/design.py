@@ -222,6 +222,11 @@ class Design(Settings):
         """The real arm of each that it balances, in the order that a uniform number takes them."""
         return tuple(reversed(range(self.arms)))
 
+    @property
+    def has_virtual_arms(self) -> bool:
+        """Some arm has several, so the arms alone do not tell what it balances."""
+        return len(self.virtual_arms) > self.arms
+
     def chances(self, counts: Counts) -> Floats | None:
         """The rule of `assign_arms` for one patient: each virtual arm's, if `counts` tell them."""
         return None

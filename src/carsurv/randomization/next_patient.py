@@ -23,7 +23,7 @@ class Replay(NamedTuple):
     chances: Floats
     """(patients, arms), the control's first."""
     imbalances: Floats | None = None
-    """The least that each arm could leave for the last patient, if the design goes by that."""
+    """The least that each arm could leave for any new patient, if the design goes by that."""
 
 
 def picked(chances: Floats, word: int) -> int:
@@ -42,6 +42,13 @@ def _within_arm(chances: Floats, is_of_arm: Flags, word: int) -> int:
     return picked(within if within.any() else 1.0 * is_of_arm, word * 65_537 % WORD_RANGE)
 
 
+def _least_imbalances(design: Design, counts: Counts) -> Floats | None:
+    if (left := design.imbalances(counts)) is None:
+        return None
+    real = np.array(design.virtual_arms)
+    return np.array([left[real == arm].min() for arm in range(design.arms)])
+
+
 def replay(
     design: Design, strata: Strata, arms: Integers, virtual_arms: Integers, words: Words
 ) -> Replay:
@@ -56,18 +63,16 @@ def replay(
     chances_by_arm = np.empty((len(words), design.arms))
     for i, (stratum, word) in enumerate(zip(strata.codes[0], words.tolist(), strict=True)):
         margins = strata.levels[stratum]
-        counts = Counts(by_margin[margins], overall.copy(), by_stratum[stratum].copy())
+        counts = Counts(by_margin[margins], overall, by_stratum[stratum])
         chances = design.chances(counts)
         assert chances is not None
         by_seed[i], chances_by_arm[i] = picked(chances, word), np.bincount(real, chances)
         if i == len(arms):
-            break
+            return Replay(by_seed, taken, chances_by_arm, _least_imbalances(design, counts))
         if taken[i] < 0:
             agrees = real[by_seed[i]] == arms[i]
             taken[i] = by_seed[i] if agrees else _within_arm(chances, real == arms[i], word)
         by_margin[margins, taken[i]] += 1
         by_stratum[stratum, taken[i]] += 1
         overall[taken[i]] += 1
-    left = design.imbalances(counts)
-    least = None if left is None else np.array([left[real == a].min() for a in range(design.arms)])
-    return Replay(by_seed, taken, chances_by_arm, least)
+    return Replay(by_seed, taken, chances_by_arm)

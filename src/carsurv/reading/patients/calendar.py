@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carsurv.common.errors import argument_mistake
-from carsurv.numerics.arrays import Floats
+from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.columns.units import DAYS
 from carsurv.reading.patients.cohort import FollowedPatients
 from carsurv.reading.patients.entries import read_entries
@@ -34,6 +34,11 @@ class Calendar(NamedTuple):
     """The looks as the entries' column counts: its numbers, or the ordinals of days."""
     has_clock: bool
     """Times of day count, and a look comes at the end of its day."""
+
+    @property
+    def enters_later(self) -> Flags:
+        """The patients who come after the last look."""
+        return self.entry > self.looks[-1]
 
 
 def when(date: str, unit: str) -> str:

@@ -24,6 +24,16 @@ def _as_listed(value: Any) -> Any:
     return Listed(value) if isinstance(value, str) else value
 
 
+def distinct_names(values: Sequence[Any], what: str, key_of: Callable[[str], str]) -> list[str]:
+    """As text. A missing name, or two with one key, is a ValueError."""
+    texts = ["" if each is None else label_text(each) for each in values]
+    if not texts or not all(text and text.isprintable() for text in texts):
+        raise ValueError(f"each of {what} needs a name in plain text")
+    if len({*map(key_of, texts)}) < len(texts):
+        raise ValueError(f"two of {what} have the same name")
+    return texts
+
+
 def _levels(factor: str, given: Sequence[Any]) -> list[str]:
     """Bands such as 18-40,41-65 are names, but a range that stands alone or for centres is not."""
     for text in (each for each in given if isinstance(each, Listed)):
@@ -37,14 +47,8 @@ def _levels(factor: str, given: Sequence[Any]) -> list[str]:
                 continue
             way = "If it is one level's name, put it in double quotes"
             raise ValueError(f"in {shorten(factor)}, {shorten(item)!r} {cause}. {way}")
-    texts = [
-        "" if each is None else label_text(each) for each in split_known(given, lambda _: False)
-    ]
-    if not texts or not all(text and text.isprintable() for text in texts):
-        raise ValueError(f"each of the levels of {shorten(factor)} needs a name in plain text")
-    if len({*map(cased_key, texts)}) < len(texts):
-        raise ValueError(f"two of the levels of {shorten(factor)} have the same name")
-    return texts
+    levels = split_known(given, lambda _: False)
+    return distinct_names(levels, f"the levels of {shorten(factor)}", cased_key)
 
 
 def _by_factor(levels: Mapping[Any, Sequence[Any]]) -> dict[str, list[str]]:

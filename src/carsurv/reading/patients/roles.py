@@ -93,6 +93,11 @@ class ReadingSettings(Arguments):
         return str(self.event if self.censor is None else self.censor)
 
     @property
+    def reasons(self) -> str:
+        """The column that says why a patient was censored."""
+        return self.reason or self.status
+
+    @property
     def times(self) -> list[str]:
         """The time, or the start and the end."""
         return [name for name in (self.time, self.start, self.end) if name is not None]

@@ -1,6 +1,6 @@
 """The patients who have been given an arm so far, with any who comes next."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from string import digits
 from typing import Any, NamedTuple
 
@@ -90,7 +90,7 @@ def _virtual_arms(
 ) -> Integers:
     numbers = read_numbers(source, name) if source.has(name) else np.full(len(arms), np.nan)
     is_given, real = ~np.isnan(numbers), np.array(design.virtual_arms)
-    if is_given.any() and len(real) == design.arms:
+    if is_given.any() and not design.has_virtual_arms:
         cause = f"{design} has no virtual arms; give the trial's {argument('allocation')}"
         raise source.error(name, f"{cause}, or its ratio")
     for arm, label in enumerate(labels):
@@ -103,21 +103,22 @@ def _virtual_arms(
     return np.where(is_given, virtual_numbers(design, numbers), -1).astype(int)
 
 
-def _complete_factor(source: Source, name: str) -> Factor:
-    factor, listed = read_named_factor(source, name), source.given_label(name).levels
-    if (gaps := np.isnan(factor.values)).any():
-        raise missing_error(source, name, gaps)
+def _refuse_unlisted(source: Source, name: str, listed: Collection[str]) -> None:
     labels = read_factor(source, name)
-    found = [
-        k
-        for each in listed
-        if holds(labels, each)
-        for k in positions_of(source, name, labels, each)
-    ]
-    if listed and (unlisted := ~labels.rows_of(found)).any():
+    held = (each for each in listed if holds(labels, each))
+    found = [k for each in held for k in positions_of(source, name, labels, each)]
+    if (unlisted := ~labels.rows_of(found)).any():
         level = labels.codes[unlisted][0]
         cause = f"{argument('stratum')} does not list {labels.quoted([level])}"
         raise source.error(name, f"{cause}, only {listing(listed, 20)}", labels.codes == level)
+
+
+def _complete_factor(source: Source, name: str) -> Factor:
+    factor = read_named_factor(source, name)
+    if (gaps := np.isnan(factor.values)).any():
+        raise missing_error(source, name, gaps)
+    if listed := source.given_label(name).levels:
+        _refuse_unlisted(source, name, listed)
     return factor
 
 

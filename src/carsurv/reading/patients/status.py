@@ -100,6 +100,10 @@ class _StatusColumn:
             advice += f", and any that mean missing with {argument('missing_value')}"
         return self.source.error(self.name, f"{cause}; {first_way}{advice}", rows)
 
+    def named_twice(self, one: str, other: str) -> InputError:
+        flags = f"{argument(one)} and {argument(other)}"
+        return self.source.error(self.name, f"{flags} name the same value")
+
     def named(self, given: Sequence[Any], contrary: Says) -> tuple[list[_Value], bool]:
         """The values that the user named, and whether an empty cell is among them."""
         found, empty = [], False
@@ -208,8 +212,7 @@ def _named(column: _StatusColumn, roles: ColumnRoles) -> tuple[dict[int, list[_V
     }
     for one, other in combinations(found, 2):
         if set(found[one][0]) & set(found[other][0]) or (found[one][1] and found[other][1]):
-            flags = f"{argument(_KEYS[one])} and {argument(_KEYS[other])}"
-            raise column.source.error(roles.status, f"{flags} name the same value")
+            raise column.named_twice(_KEYS[one], _KEYS[other])
     empty = next((meaning for meaning, (_, is_empty) in found.items() if is_empty), None)
     return {meaning: values for meaning, (values, _) in found.items()}, empty
 
@@ -218,14 +221,13 @@ def _dropouts(
     column: _StatusColumn, roles: ColumnRoles, named: Mapping[int, Sequence[_Value]]
 ) -> list[_Value]:
     """The statuses of those who left early, who are censored whatever their code."""
-    if roles.reason and folded(roles.reason) != folded(roles.status):
+    if folded(roles.reasons) != folded(roles.status):
         return []
     with about("dropout_value"):
         dropouts, _ = column.named(roles.dropout_value, Says.EVENT)
     for meaning in (EVENT, COMPETING):
         if {*dropouts} & {*named[meaning]}:
-            flags = f"{argument(_KEYS[meaning])} and {argument('dropout_value')}"
-            raise column.source.error(roles.status, f"{flags} name the same value")
+            raise column.named_twice(_KEYS[meaning], "dropout_value")
     return dropouts
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from carsurv.analysis.findings import Findings
-from carsurv.document.blocks import Items, Paragraph
+from carsurv.document.blocks import Items, Paragraph, warning_items
 from carsurv.document.table import Table
 from carsurv.report.trial import effect_tables
 from carsurv.report.trial.arm_tables import counts_tables, survival_tables
@@ -47,4 +47,4 @@ def terminal_contents(analysis: Findings) -> Iterator[Table | Items | Paragraph]
     if analysis.hypotheses:
         yield Items(["== Hypotheses =="])
         yield from decision_blocks(analysis)
-    yield Items([f"Warning: {text}" for text in analysis.warnings])
+    yield warning_items(analysis.warnings)

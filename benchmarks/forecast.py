@@ -16,6 +16,7 @@ from harness import show
 
 from carsurv.analysis.blinded import read_blinded
 from carsurv.analysis.event_forecast import (
+    AVERAGED,
     Arrivals,
     aic_weights,
     averaged,
@@ -58,6 +59,10 @@ def some_cured(rng: np.random.Generator, n: int) -> Floats:
     return np.where(rng.random(n) < 0.2, np.inf, rng.exponential(14, n))
 
 
+RATES = ["Average", "Sooner", "Later", "Weibull alone", "Asked", "A fit failed"]
+MEDIANS = ["Events so far", "Wait", "Forecast"]
+
+
 class Setting(NamedTuple):
     times: Times
     now: float
@@ -96,6 +101,8 @@ def one_trial(setting: Setting, seed: int) -> dict[str, float]:
         told = ForecastSettings(follow_up=follow_up or 1e9, contact_within=0)
         (trial, _), is_asked = read(told), True
     fits, arrivals = fits_of(trial), Arrivals(n - len(trial.time), None)
+    if not fits.keys() >= {*AVERAGED}:
+        return {"A fit failed": True}
     weights = aic_weights(fits)
     futures = {m: futures_of(trial, fits[m], arrivals, [target], seed, FUTURES) for m in weights}
     middle, low, high = middle_and_limits(averaged(futures, weights).dates[:, 0], CONFIDENCE)
@@ -106,7 +113,7 @@ def one_trial(setting: Setting, seed: int) -> dict[str, float]:
         "Later": date > high,
         "Weibull alone": first <= date <= last,
         "Asked": is_asked,
-        "A fit failed": len(weights) < 3,
+        "A fit failed": False,
         "Events so far": trial.event.sum(),
         "Wait": date,
         "Forecast": middle,
@@ -120,11 +127,11 @@ def main() -> None:
             trials = pd.DataFrame(
                 pool.map(partial(one_trial, setting), range(TRIALS), chunksize=50)
             )
-            summary = [*100 * trials.iloc[:, :-3].mean(), *trials.iloc[:, -3:].median()]
+            summary = [*100 * trials[RATES].mean(), *trials[MEDIANS].median()]
             rows.append([name, setting.now, *(f"{value:.1f}" for value in summary)])
     error = 100 * np.sqrt(CONFIDENCE * (1 - CONFIDENCE) / TRIALS)
     title = f"The date against its 90% interval (%; standard error {error:.1f}), and medians"
-    show(title, ["Truth", "Month", *trials.columns], rows)
+    show(title, ["Truth", "Month", *RATES, *MEDIANS], rows)
 
 
 if __name__ == "__main__":

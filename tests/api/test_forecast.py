@@ -232,6 +232,24 @@ def test_the_default_averages_the_models_by_their_weights():
         assert below == pytest.approx(share, abs=0.025)
 
 
+@pytest.mark.parametrize("events", [13, 20, 21, 48])
+def test_a_fit_that_overflows_has_not_converged(events):
+    """Every event is at the longest time, so σ goes to 0."""
+    time = np.repeat([1.0, 2.0], 200)
+    table = pd.DataFrame({"entry": 2 - time, "time": time, "event": np.arange(400) >= 400 - events})
+    with pytest.raises(carsurv.InputError, match="did not converge"):
+        carsurv.forecast(table, **COLUMNS, as_of=2, events=100)
+
+
+def test_the_average_needs_all_of_its_models(monkeypatch):
+    fit = Fit.of
+    monkeypatch.setattr(
+        Fit, "of", lambda model, trial: None if model == "log_normal" else fit(model, trial)
+    )
+    with pytest.raises(carsurv.InputError, match="log_normal did not converge"):
+        carsurv.forecast(running(22)[0], **COLUMNS, as_of=22, events=250)
+
+
 def test_a_model_that_does_not_converge_is_named(few_futures):
     table = pd.DataFrame({"entry": 0.0, "time": 3.0, "event": [1] * 12 + [0] * 8})
     with pytest.raises(carsurv.InputError, match="did not converge"):

@@ -6,7 +6,7 @@ Heitjan, 2001; Buckland, Burnham and Augustin, 1997). Dropout and arrivals have 
 
 from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -75,6 +75,27 @@ def _likelihood(
     return value, np.array(gradient), np.array(hessian)
 
 
+def _maximum(start: Floats, *data: Any) -> tuple[Floats, Floats] | None:
+    """The parameters at which the `_likelihood` is highest, and their covariance, if it has any."""
+    with np.errstate(all="ignore"):
+        try:
+            found = minimize(
+                lambda at: _likelihood(at, *data)[:2],
+                start,
+                method="trust-ncg",
+                jac=True,
+                hess=lambda at: _likelihood(at, *data)[2],
+            ).x
+        except ValueError:  # scipy refuses the numbers that overflow as σ goes to 0.
+            return None
+        _, gradient, hessian = _likelihood(found, *data)
+    if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).min() > 0):
+        return None
+    covariance = np.linalg.inv(hessian)
+    # The distance from the maximum, in standard errors squared.
+    return (found, covariance) if gradient @ covariance @ gradient <= 1e-8 else None
+
+
 class Fit(NamedTuple):
     """Its parameters are W at a typical time, and log σ, which are nearly normal."""
 
@@ -94,20 +115,9 @@ class Fit(NamedTuple):
         mean = np.array([np.log(typical * events / time.sum()), 0])
         covariance = np.diag([1 / events, 0])
         if family.has_scale:  # It starts from the exponential model's closed form.
-            with np.errstate(all="ignore"):
-                mean = minimize(
-                    lambda at: _likelihood(at, *data)[:2],
-                    mean,
-                    method="trust-ncg",
-                    jac=True,
-                    hess=lambda at: _likelihood(at, *data)[2],
-                ).x
-                _, gradient, hessian = _likelihood(mean, *data)
-            if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).min() > 0):
+            if not (maximum := _maximum(mean, *data)):
                 return None
-            covariance = np.linalg.inv(hessian)
-            if gradient @ covariance @ gradient > 1e-8:  # Its distance, in standard errors squared.
-                return None
+            mean, covariance = maximum
         deviance = 2 * (_likelihood(mean, *data)[0] + np.log(time[trial.event]).sum())
         return cls(family, typical, mean, covariance, deviance + 2 * (1 + family.has_scale))
 
@@ -127,8 +137,7 @@ def fits_of(trial: Blinded) -> dict[Model, Fit]:
 
 
 def aic_weights(fits: Mapping[Model, Fit]) -> dict[Model, float]:
-    models = [model for model in AVERAGED if model in fits]
-    return dict(zip(models, softmax([-fits[model].aic / 2 for model in models]), strict=True))
+    return dict(zip(AVERAGED, softmax([-fits[model].aic / 2 for model in AVERAGED]), strict=True))
 
 
 class Arrivals(NamedTuple):

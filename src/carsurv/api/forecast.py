@@ -140,11 +140,11 @@ def _fits(source: Source, trial: Blinded, settings: _Settings) -> dict[Model, Fi
         cause = f"a forecast needs {FEWEST_EVENTS} events, and there are {count}"
         raise InputError(f"{source.name}: {cause}")
     fits, needed = fits_of(trial), AVERAGED if settings.model == "average" else [settings.model]
-    if not fits.keys() & needed:
-        cause = f"{joined(needed)} did not converge on {source.name}; try exponential"
+    if lacking := [model for model in needed if model not in fits]:
+        cause = f"{joined(lacking)} did not converge on {source.name}; try exponential"
         raise argument_mistake(cause, "model")
     if failed := [model for model in FAMILIES if model not in fits]:
-        source.warn(f"Left out the models that did not converge: {listing(failed)}.")
+        source.warn(f"The table of models lacks those that did not converge: {listing(failed)}.")
     return fits
 
 

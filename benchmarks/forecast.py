@@ -28,7 +28,7 @@ from carsurv.analysis.plan import ForecastSettings
 from carsurv.common.errors import InputError
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 TRIALS, FUTURES, CONFIDENCE, ACCRUAL, DROPOUT = 1000, 500, 0.9, 20, 0.005
 ROLES = EarlierRoles(time="time", event="event", entry="entry")

@@ -8,7 +8,7 @@ from support import REPORTED
 from carsurv import InputError
 from carsurv.reading.columns.labels import read_labels
 from carsurv.reading.files.opening import read_file
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 NAMES = ["arm", "days", "region"]
 

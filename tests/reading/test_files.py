@@ -9,9 +9,9 @@ from support import COLUMNS, DATA
 
 from carsurv import InputError
 from carsurv.reading.files.opening import read_file
-from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.patients.steps import read_cohorts
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 CLEAN = pd.read_csv(DATA / "tied.csv")
 TEXT = (DATA / "tied.csv").read_text()

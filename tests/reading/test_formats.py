@@ -13,7 +13,7 @@ import pyreadstat
 import pytest
 from support import SIXTY
 
-from carsurv.reading.files import grids, text, wanted, workbook
+from carsurv.reading.files import grids, text, workbook
 
 CSV = (SIXTY / "clean.csv").read_bytes()
 
@@ -258,12 +258,12 @@ def test_the_limit_counts_no_title_or_empty_line(run, clean, tmp_path, monkeypat
     transport(clean, tmp_path)
     files = [spread, *(tmp_path / f"t.{e}" for e in ("xpt", "parquet", "dta", "xlsx"))]
     for limit in (60, 59):
-        monkeypatch.setattr(wanted, "MOST_ROWS", limit)
+        monkeypatch.setattr(grids, "MOST_ROWS", limit)
         assert {"the limit is" in run(file).error for file in files} == {limit < 60}
 
 
 def test_the_limit_on_bytes_applies_after_unpacking(run, monkeypatch):
-    monkeypatch.setattr(wanted, "MOST_BYTES", len(CSV) - 1)
+    monkeypatch.setattr(grids, "MOST_BYTES", len(CSV) - 1)
     packed = zipped({"t.csv": CSV})
     for ending, data in {
         "csv": CSV,

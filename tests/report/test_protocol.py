@@ -10,13 +10,11 @@ from carsurv.common.style import figure_style
 from carsurv.document.inline import Symbol
 from carsurv.report.study.case_figure import draw_case, subjects
 from carsurv.report.study.figures import draw_study
-from carsurv.report.study.look_figure import draw_looks
-from carsurv.report.study.look_table import look_tables
+from carsurv.report.study.looks import draw_looks, look_tables
 from carsurv.report.study.rate_tables import rate_tables
 from carsurv.report.study.results import StudyResults
-from carsurv.report.study.terminal import study_text
 from carsurv.report.study.theory_tables import StudyTheory
-from carsurv.report.study.words import paragraphs
+from carsurv.report.study.words import paragraphs, study_text
 from carsurv.simulation.engine.jobs import simulate_study
 from carsurv.simulation.summaries.study import summarize
 from carsurv.simulation.summaries.tables import as_frame

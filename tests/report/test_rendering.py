@@ -17,12 +17,10 @@ from carsurv.document.table import Rate, Table
 from carsurv.document.writing import write_document
 from carsurv.report.study.case_figure import case_pictures
 from carsurv.report.study.contents import Drawn, Section, study_report
-from carsurv.report.study.difference_tables import difference_tables
 from carsurv.report.study.drawing import as_picture, wilson_rates
-from carsurv.report.study.estimate_figure import draw_estimates
-from carsurv.report.study.estimate_table import estimate_table
+from carsurv.report.study.estimates import draw_estimates, estimate_table
 from carsurv.report.study.figures import draw_study
-from carsurv.report.study.rate_tables import rate_tables, study_tables
+from carsurv.report.study.rate_tables import difference_tables, rate_tables, study_tables
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.theory_tables import StudyTheory
 from carsurv.simulation.engine.asymptotics import estimate, samples

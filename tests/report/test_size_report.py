@@ -13,7 +13,7 @@ import carsurv
 from carsurv.cases.case import Case
 from carsurv.cases.patients import Patients
 from carsurv.cases.scenario import Scenario
-from carsurv.report.study import assumptions
+from carsurv.report.study import plan_words
 from carsurv.report.study.case_figure import draw_case, subjects
 from carsurv.study.loading import load_study_file
 from carsurv.theory.outlook import Outlook
@@ -25,9 +25,9 @@ DELAYED = f"piecewise_exponential([{RATE}, {RATE} * exp(theta*treated)], [3])"
 def words(event_time, arms=2, **keys):
     case = Case.model_validate({"event_time": event_time, "time_unit": "months"} | keys)
     outlook = Outlook(Scenario("one", case, {}), math.log(0.5), arms)
-    kinds = assumptions.survival_sentences, assumptions.effect_sentences
+    kinds = plan_words.survival_sentences, plan_words.effect_sentences
     return " ".join(
-        text for kind in (*kinds, assumptions.dropout_sentences) for text in kind(outlook)
+        text for kind in (*kinds, plan_words.dropout_sentences) for text in kind(outlook)
     )
 
 

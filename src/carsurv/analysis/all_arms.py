@@ -8,7 +8,7 @@ import numpy as np
 from carsurv.inference.fits.risk_sets import with_near_ties_merged
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.reading.patients.cohort import Cohort
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 
 class AllArms(NamedTuple):

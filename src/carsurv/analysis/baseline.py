@@ -10,12 +10,12 @@ from carsurv.analysis.all_arms import AllArms
 from carsurv.analysis.frames import frame_of
 from carsurv.common.errors import about
 from carsurv.numerics.arrays import Floats
+from carsurv.reading.columns.conditions import MOST_LEVELS
 from carsurv.reading.columns.covariates import column_of, read_covariate
 from carsurv.reading.columns.numbers import as_numbers
-from carsurv.reading.columns.subgroups import MOST_LEVELS
 from carsurv.reading.patients.cohort import Cohort, Factor
 from carsurv.reading.patients.steps import read_named_factor
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 # Whole numbers with no more values than this are counted, and not averaged.
 _FEW_VALUES = 5

@@ -15,11 +15,11 @@ from carsurv.common.errors import InputError, about, argument_mistake, counted
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.columns.conditions import rows_among
 from carsurv.reading.columns.labels import read_labels
-from carsurv.reading.columns.units import DAYS
+from carsurv.reading.columns.times import DAYS
 from carsurv.reading.patients.calendar import read_calendar
 from carsurv.reading.patients.cohort import FollowedPatients
 from carsurv.reading.patients.earlier import EarlierRoles, read_earlier
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 # Dropout at a constant rate is ruled out by a pattern that it gives more rarely than this.
 _IMPROBABLE = 1e-4

@@ -13,9 +13,9 @@ from carsurv.analysis.prepared import prepare
 from carsurv.analysis.several_arms import merged
 from carsurv.analysis.steps import analyze_prepared
 from carsurv.common.errors import InputError
-from carsurv.reading.columns.showing import check_labels
 from carsurv.reading.files.opening import read_table
-from carsurv.reading.table.source import Source
+from carsurv.reading.patients.rows import check_labels
+from carsurv.reading.source import Source
 
 _OF_ONE_ENDPOINT = "tests", "hazard_ratios", "looks", "after_stopping", "comparisons"
 

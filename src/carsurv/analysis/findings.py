@@ -22,8 +22,8 @@ from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
-from carsurv.reading.columns.adam import endpoint_label
 from carsurv.reading.patients.cohort import Cohort
+from carsurv.reading.patients.rows import endpoint_label
 
 _PACKAGES = ("carsurv", "lifelines", "numpy", "scipy", "pandas", "numba")
 FRAMES = "survival", "rmst", "incidence", "proportional_hazards", "subgroups", "interactions"

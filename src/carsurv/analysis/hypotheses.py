@@ -20,8 +20,8 @@ from carsurv.common.settings import explain
 from carsurv.decisions.levels import bound_rows
 from carsurv.inference.testing.test import Test
 from carsurv.reading.columns.labels import positions_of, read_labels
-from carsurv.reading.patients.arguments import condition_texts
-from carsurv.reading.table.source import Source
+from carsurv.reading.patients.settings import condition_texts
+from carsurv.reading.source import Source
 
 _OF_WHOLE_GRAPH = (
     *("looks", "earlier_looks", "final", "alpha", "alternative", "look_back", "confidence"),

@@ -10,9 +10,9 @@ from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, about
 from carsurv.decisions.multiplicity import Multiplicity
 from carsurv.randomization.design import MOST_ARMS, Design, ratio_parts
-from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.patients.several_arms import FoundArms, find_arms
-from carsurv.reading.table.source import Source, factorize
+from carsurv.reading.source import Source, factorize
 
 # A smaller arm is probably a slip of typing.
 _FEWEST_IN_ARM = 5

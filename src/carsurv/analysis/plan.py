@@ -26,7 +26,9 @@ from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.reading.patients.arguments import (
+from carsurv.reading.patients.settings import (
+    ColumnRoles,
+    ReadingSettings,
     TestCall,
     TestCalls,
     Value,
@@ -34,7 +36,6 @@ from carsurv.reading.patients.arguments import (
     as_values,
     between_commas,
 )
-from carsurv.reading.patients.roles import ColumnRoles, ReadingSettings
 
 MOST_TIMES = 20
 MOST_FORECAST_PATIENTS = 50_000

@@ -10,9 +10,8 @@ from carsurv.analysis.plan import PlannedHypothesis
 from carsurv.analysis.plan_file import LISTS, VALUES, Keys
 from carsurv.analysis.planned_events import events_by_look
 from carsurv.analysis.stated_design import assumed_settings
-from carsurv.reading.patients.arguments import condition_texts
-from carsurv.reading.table.cells import label_text
-from carsurv.reading.table.commas import item_text
+from carsurv.reading.cells import item_text, label_text
+from carsurv.reading.patients.settings import condition_texts
 
 # A reader would want to see these, even at their defaults.
 _ALWAYS = "alternative", "confidence", "confidence_type", "ties", "seed"

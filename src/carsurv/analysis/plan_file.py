@@ -18,12 +18,10 @@ from carsurv.common.errors import (
 from carsurv.common.settings import as_list
 from carsurv.decisions.hypotheses import why_not_a_name
 from carsurv.randomization.registry import DESIGNS
+from carsurv.reading.cells import Listed, label_text
 from carsurv.reading.columns.conditions import Condition, possible_columns
-from carsurv.reading.mapping import read_mapping
-from carsurv.reading.patients.arguments import as_conditions
-from carsurv.reading.table.cells import label_text
-from carsurv.reading.table.commas import Listed
-from carsurv.reading.yaml_file import YamlFile, read_yaml
+from carsurv.reading.patients.settings import as_conditions
+from carsurv.reading.yaml_file import YamlFile, read_mapping, read_yaml
 
 PlanSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 Keys = dict[str, Any]

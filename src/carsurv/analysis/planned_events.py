@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, 
 
 from carsurv.common.settings import Whole
 from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.reading.patients.arguments import between_commas
+from carsurv.reading.patients.settings import between_commas
 
 # A look with this share of its planned events is the one that was planned, and no extra one.
 _NEARLY = 0.8

@@ -28,14 +28,14 @@ from carsurv.numerics.arrays import Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.reading.columns.covariates import column_of
-from carsurv.reading.columns.showing import arm_name
+from carsurv.reading.columns.labels import arm_name
 from carsurv.reading.columns.times import holds_dates
 from carsurv.reading.patients.calendar import read_entry
 from carsurv.reading.patients.cohort import Cohort
 from carsurv.reading.patients.randomized import find_randomized, only_analysed
-from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.patients.steps import read_cohorts
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 
 @dataclass(frozen=True, eq=False)

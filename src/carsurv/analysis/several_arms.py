@@ -14,7 +14,7 @@ from carsurv.analysis.records import OverallTest
 from carsurv.common.text import shared_and_own
 from carsurv.inference.effects.overall import overall_logrank
 from carsurv.inference.result import Failure
-from carsurv.reading.columns.showing import arm_name
+from carsurv.reading.columns.labels import arm_name
 from carsurv.reading.patients.cohort import at_rows, strata_of
 from carsurv.reading.patients.steps import read_named_factor
 

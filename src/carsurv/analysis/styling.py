@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from carsurv.common.settings import Arguments, Label, Number
-from carsurv.reading.patients.arguments import as_values
+from carsurv.reading.patients.settings import as_values
 
 MOST_TICKS = 30
 

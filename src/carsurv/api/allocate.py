@@ -26,16 +26,15 @@ from carsurv.numerics.streams import Stream
 from carsurv.plugins.designs import PluginDesign
 from carsurv.randomization.design import Design
 from carsurv.randomization.next_patient import goes_by_counts, replay
-from carsurv.reading.columns.dates import DateOrder
+from carsurv.reading.cells import ColumnLabel, folded
+from carsurv.reading.columns.times import DateOrder
 from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.arguments import ColumnName, Conditions, Names, OptionalName, Value
 from carsurv.reading.patients.cohort import strata_of
 from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.patients.identifiers import patient_name
 from carsurv.reading.patients.listed_names import LevelsByFactor, TreatedArms
+from carsurv.reading.patients.rows import patient_name
+from carsurv.reading.patients.settings import ColumnName, Conditions, Names, OptionalName, Value
 from carsurv.reading.patients.so_far import read_so_far, virtual_numbers, with_patient
-from carsurv.reading.table.cells import folded
-from carsurv.reading.table.titles import ColumnLabel
 
 MOST_PATIENTS = 100_000
 VIRTUAL_ARM = "virtual_arm"

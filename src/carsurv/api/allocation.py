@@ -9,7 +9,7 @@ from carsurv.common.text import rounded
 from carsurv.document.blocks import Items, Paragraph, warning_items
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
-from carsurv.reading.columns.showing import arm_name
+from carsurv.reading.columns.labels import arm_name
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -14,9 +14,8 @@ from carsurv.decisions.multiplicity import Multiplicity
 from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative
 from carsurv.randomization.design import Design
-from carsurv.reading.columns.dates import DateOrder
-from carsurv.reading.columns.units import TimeUnit
-from carsurv.reading.table.source import Decimal
+from carsurv.reading.columns.times import DateOrder, TimeUnit
+from carsurv.reading.source import Decimal
 
 
 def analyze(

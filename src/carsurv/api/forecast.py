@@ -42,12 +42,11 @@ from carsurv.common.errors import InputError, argument_mistake, counted, listing
 from carsurv.common.settings import Arguments, Distinct, as_list
 from carsurv.common.text import joined
 from carsurv.randomization.design import ratio_parts
-from carsurv.reading.columns.dates import DateOrder
-from carsurv.reading.columns.units import TimeUnit
+from carsurv.reading.columns.times import DateOrder, TimeUnit
 from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.arguments import Value, as_values
 from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.table.source import Decimal, Source
+from carsurv.reading.patients.settings import Value, as_values
+from carsurv.reading.source import Decimal, Source
 
 _POINTS = 40
 # A model fits clearly worse if its AIC is so much higher.

@@ -11,12 +11,11 @@ from carsurv.analysis.stated_design import fitting_design
 from carsurv.common.settings import Arguments
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.reading.columns.dates import DateOrder
-from carsurv.reading.columns.times import read_arrival
-from carsurv.reading.patients.arguments import ColumnName, Names, as_source
+from carsurv.reading.columns.times import DateOrder, read_arrival
 from carsurv.reading.patients.cohort import at_rows, strata_of
 from carsurv.reading.patients.listed_names import TreatedArms, treated_labels
 from carsurv.reading.patients.missing import missing_error
+from carsurv.reading.patients.settings import ColumnName, Names, as_source
 from carsurv.reading.patients.steps import read_named_factor
 
 

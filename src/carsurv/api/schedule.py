@@ -29,14 +29,14 @@ from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.randomization.registry import make_design
-from carsurv.reading.patients.arguments import Value
+from carsurv.reading.cells import label_key
 from carsurv.reading.patients.listed_names import (
     LevelsByFactor,
     TreatedArms,
     distinct_names,
     treated_labels,
 )
-from carsurv.reading.table.cells import label_key
+from carsurv.reading.patients.settings import Value
 
 MOST_ROWS, MOST_STRATA = 1_000_000, 10_000
 _COLUMNS = "number", "block", "block_size", "arm"

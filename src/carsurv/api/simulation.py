@@ -215,7 +215,7 @@ class Simulation:
         save_report(study_report(file, [section], None, case_pictures(file)), path, force)
 
     def __repr__(self) -> str:
-        from carsurv.report.study.terminal import rates_text
+        from carsurv.report.study.words import rates_text
 
         details = self._file.details(self._study)
         several = [self._results(each) for each in ("comparisons", "hypotheses") if each in details]

@@ -18,7 +18,7 @@ from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.document.writing import document_path, save_report
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.faults import listening
-from carsurv.reading.patients.arguments import TestCalls, Values
+from carsurv.reading.patients.settings import TestCalls, Values
 from carsurv.simulation.sizing.answers import Search
 from carsurv.simulation.sizing.ladders import Unknown
 from carsurv.simulation.sizing.search import Sizer

@@ -19,6 +19,7 @@ from carsurv.common.memory import Remembering
 from carsurv.common.settings import mistake
 from carsurv.common.text import joined
 from carsurv.numerics.arrays import Floats
+from carsurv.reading.cells import Listed, tidy
 from carsurv.reading.files.opening import read_table
 from carsurv.reading.patients.earlier import (
     Column,
@@ -27,9 +28,7 @@ from carsurv.reading.patients.earlier import (
     Outcomes,
     read_earlier,
 )
-from carsurv.reading.table.cells import tidy
-from carsurv.reading.table.commas import Listed
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 _LISTS = "id", "event_value", "censored_value", "competing_value", "missing_value"
 _ROLES = {"model": "covariates", "columns": "strata"}

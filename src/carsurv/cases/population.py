@@ -22,7 +22,7 @@ def cell_text(value: Any) -> Any:
 def conditions_by_column(where: Any) -> Any:
     if not isinstance(where, dict):
         return where
-    from carsurv.reading.patients.arguments import as_conditions, condition_texts
+    from carsurv.reading.patients.settings import as_conditions, condition_texts
 
     return condition_texts(as_conditions(where))
 

@@ -28,7 +28,7 @@ from carsurv.common.errors import (
     shorten,
 )
 from carsurv.common.text import columns_text
-from carsurv.reading.table.commas import item_text
+from carsurv.reading.cells import item_text
 
 _OF_ANALYZE = {flag.key: flag for group in FLAGS.values() for flag in group}
 _SETTINGS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key not in ("order", "rows_in_order")]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 from carsurv.cli.arguments import option, split
-from carsurv.reading.table.commas import Listed
+from carsurv.reading.cells import Listed
 
 
 class FlagKind(NamedTuple):

@@ -20,7 +20,7 @@ from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.naming import text_of
-from carsurv.reading.columns.units import DAYS
+from carsurv.reading.columns.times import DAYS
 from carsurv.reading.patients.status import COMPETING
 from carsurv.simulation.engine.batches import Replicates
 from carsurv.simulation.engine.replay import Replay, outcome_columns

@@ -98,7 +98,7 @@ def _causes(log: list[str]) -> list[str]:
 def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
     from carsurv.pipeline.currency import out_of_date
     from carsurv.report.study.results import StudyResults
-    from carsurv.report.study.terminal import study_text
+    from carsurv.report.study.words import study_text
     from carsurv.simulation.summaries.tables import read_summary
     from carsurv.study.warnings import run_warnings
 

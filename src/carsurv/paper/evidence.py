@@ -12,7 +12,7 @@ from carsurv.common.settings import as_list
 from carsurv.common.text import rounded
 from carsurv.inference.result import normal_pvalue
 from carsurv.inference.testing.levels import CREDIBLE
-from carsurv.report.study.entries import side_of_level
+from carsurv.report.study.rate_tables import side_of_level
 
 ALPHA = 0.05
 NEAR_LEVEL, SAME_POWER, MORE_POWER = 0.01, 0.03, 2

@@ -10,7 +10,7 @@ from carsurv.common.text import rounded
 from carsurv.document.markdown import table_text
 from carsurv.document.table import Entry, Table
 from carsurv.inference.testing.registry import TESTS
-from carsurv.report.study.entries import symbol_of
+from carsurv.report.study.rate_tables import symbol_of
 from carsurv.simulation.summaries.tables import read_summary
 
 _RUNS, _IMBALANCE_RUNS = 10_000, 1000

@@ -1,19 +1,22 @@
-"""Reading YAML into plain data, remembering the line of every key.
+"""A study or a plan as plain data, from a mapping or from YAML, with the line of every key.
 
 Every scalar stays text, so `no` is not false and `1e-3` is not mistyped: the model decides what
 each one means. The data are built from parser events, so no tag or constructor can run code.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from carsurv.common.errors import InputError, shorten
 from carsurv.common.settings import Keys
 from carsurv.common.text import decode
+from carsurv.plugins.registration import name_of
+from carsurv.randomization.design import Design
 
 MOST_BYTES = 1_000_000
 MOST_DEPTH = 20
@@ -202,3 +205,29 @@ def parse_yaml(text: str, path: Path, kind: str) -> YamlFile:
         raise InputError(f"{path}, line 1: expected {_FIRST_KEYS[kind]}")
     builder.document.data = contents[0]
     return builder.document
+
+
+def read_mapping(given: Mapping[str, Any], kind: str = "study") -> YamlFile:
+    """A copy, with arrays and ranges as lists, and plug-ins as their names."""
+    document, count = YamlFile({}, {(): None}, kind), 0
+
+    def plain(value: Any, keys: Keys) -> Any:
+        nonlocal count
+        if (count := count + 1) > MOST_VALUES or len(keys) > MOST_DEPTH:
+            cause = f"the limits are {MOST_VALUES:,} values and {MOST_DEPTH} levels of nesting"
+            raise document.error(keys[:3], cause)
+        if keys[2:3] == ("population",) and hasattr(value, "iloc"):  # pandas is slow to load.
+            return value
+        if isinstance(value, Mapping):
+            return {str(key): plain(each, (*keys, str(key))) for key, each in value.items()}
+        if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+            return value.item()
+        if isinstance(value, set | frozenset):
+            raise document.error(keys, "a set has no order; give a list")
+        if isinstance(value, Iterable) and not isinstance(value, str | bytes | Design):
+            return [plain(each, (*keys, k)) for k, each in enumerate(value)]
+        return name_of(value)
+
+    document.data = plain(given, ())
+    document.places |= {(key,): None for key in document.data}
+    return document

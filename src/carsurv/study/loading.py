@@ -10,8 +10,7 @@ from pydantic_core import PydanticCustomError
 
 from carsurv.common.errors import wrong_kind
 from carsurv.common.settings import explain
-from carsurv.reading.mapping import read_mapping
-from carsurv.reading.yaml_file import YamlFile, read_yaml
+from carsurv.reading.yaml_file import YamlFile, read_mapping, read_yaml
 from carsurv.study.checks import check_study_file
 from carsurv.study.each import expand_each
 from carsurv.study.model import StudyFile

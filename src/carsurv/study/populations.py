@@ -37,8 +37,8 @@ def take_sources(document: YamlFile) -> dict[str, Any]:
 def with_population(case: Case, source: Any) -> dict[str, Any]:
     """The keys that change once the case's file is read."""
     from carsurv.cases.pool import Found, Pool, heading_for, headings_by_name
+    from carsurv.reading.cells import item_text
     from carsurv.reading.columns.covariates import column_of
-    from carsurv.reading.table.commas import item_text
 
     assert case.population
     table = Pool(case.population.stated, Found(source)).table(*case.free_names)

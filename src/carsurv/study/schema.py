@@ -21,7 +21,7 @@ from carsurv.inference.testing.naming import SharedSettings, validate_test
 from carsurv.inference.testing.registry import METHODS, TESTS
 from carsurv.randomization.design import ratio_parts
 from carsurv.randomization.registry import DESIGNS, validate_design
-from carsurv.reading.table.titles import label_alone, levels_by_value
+from carsurv.reading.cells import label_alone, levels_by_value
 from carsurv.study import model, values
 
 _NUMBER_AS_TEXT = {"type": "string", "pattern": r"^([-+0-9._eE/ ()]|log|exp|sqrt)+$"}

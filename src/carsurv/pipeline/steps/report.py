@@ -10,7 +10,7 @@ from carsurv.common.files import write_text
 from carsurv.document import latex, markdown
 from carsurv.document.blocks import Block, Document, Heading, Items, Picture
 from carsurv.document.table import Table
-from carsurv.report.study.imbalance_table import imbalance_table
+from carsurv.report.study.balance import imbalance_table
 from carsurv.report.study.rate_tables import study_tables
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.theory_tables import LIMIT_COLUMNS, StudyTheory

@@ -1,4 +1,4 @@
-"""Keeping the rows that meet a condition, such as PARAMCD=OS or age>=65."""
+"""Conditions such as PARAMCD=OS or age>=65, which choose rows or cut a trial into subgroups."""
 
 import operator
 import re
@@ -10,15 +10,22 @@ import numpy as np
 from carsurv.common.caller import argument, on_command_line
 from carsurv.common.errors import argument_mistake, listing, shorten
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.reading.columns.dates import DateColumn, DateOrder, parse_date, read_dates
-from carsurv.reading.columns.labels import listed_values, positions_of, read_labels, spellings_of
+from carsurv.reading.cells import ALWAYS_MISSING, Listed, folded, item_text, label_key
+from carsurv.reading.columns.labels import (
+    Labels,
+    listed_values,
+    positions_of,
+    read_labels,
+    spellings_of,
+)
 from carsurv.reading.columns.numbers import parse_numbers, read_numbers
-from carsurv.reading.table.cells import ALWAYS_MISSING, folded, label_key
-from carsurv.reading.table.commas import Listed, item_text
-from carsurv.reading.table.source import Source
+from carsurv.reading.columns.times import DateColumn, DateOrder, parse_date, read_dates
+from carsurv.reading.source import Source
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SIGN = re.compile(r"[<>!=]=|[<>=]")
+MOST_LEVELS, MOST_LEVELS_IN_ALL = 40, 100
+_CUT = re.compile(r"(.+?)\s*([<>]=?)\s*([-+−]?[0-9]*\.?[0-9]+)\s*")
 
 
 class Condition(NamedTuple):
@@ -123,3 +130,35 @@ def select(source: Source, condition: Condition, order: DateOrder | None) -> Sou
     lacking = f" The others include {unknown:,} with no {name}." if unknown else ""
     source.note(f"Kept the {rows.sum():,} of {len(rows):,} rows {met}.{lacking}")
     return source.keeping(rows)
+
+
+def columns_of_subgroup(text: str) -> list[str]:
+    """The columns that it could mean, since a heading may itself look like a cut."""
+    return [text, cut[1]] if (cut := _CUT.fullmatch(text)) else [text]
+
+
+def column_of_subgroup(source: Source, text: str) -> str:
+    return text if source.has(text) else columns_of_subgroup(text)[-1]
+
+
+def read_cut(source: Source, text: str) -> Labels:
+    """The two sides of the cut, the lower first."""
+    cut = _CUT.fullmatch(text)
+    assert cut is not None
+    name, sign, bound = cut.groups()
+    bound_is_above = sign in (">=", "<")
+    is_missing = np.isnan(read_numbers(source, name))
+    above = rows_meeting(source, Condition(name, ">=" if bound_is_above else ">", [bound]), None)
+    signs = "<≥" if bound_is_above else "≤>"
+    return Labels(np.where(is_missing, -1, above), [f"{each} {bound}" for each in signs], ["", ""])
+
+
+def limit_levels(source: Source, names: Sequence[str], levels: Sequence[int]) -> None:
+    for name, count in zip(names, levels, strict=True):
+        if count > MOST_LEVELS:
+            cause = f"it has {count:,} values, and the limit for subgroups is {MOST_LEVELS}"
+            advice = f"a number can be cut in two, as in {argument('subgroups', f'{name}>=65')}"
+            raise source.error(name, f"{cause}; {advice}")
+    if sum(levels) > MOST_LEVELS_IN_ALL:
+        cause = f"there are {sum(levels):,} levels, and the limit is {MOST_LEVELS_IN_ALL}"
+        raise argument_mistake(cause, "subgroups")

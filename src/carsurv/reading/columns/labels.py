@@ -1,19 +1,19 @@
-"""Reading a column as categories, and finding the one that a user names."""
+"""Reading a column as categories, finding the one that a user names, and how they are shown."""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing, shorten, unknown
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.reading.columns.numbers import parse_numbers
-from carsurv.reading.table.cells import (
+from carsurv.reading.cells import (
     ALWAYS_MISSING,
     NOT_KNOWN,
     USUALLY_MISSING,
@@ -21,15 +21,20 @@ from carsurv.reading.table.cells import (
     folded,
     label_key,
     label_text,
+    split_known,
     tidy,
 )
-from carsurv.reading.table.commas import split_known
-from carsurv.reading.table.source import Source
+from carsurv.reading.columns.numbers import parse_numbers
+from carsurv.reading.source import Source
 
 # One letter, or letters in pairs, as in Aa, A/a and AaBb. Some letters are the initials of words.
 _ALLELES, _INITIALS = re.compile(r"[a-z]|(?:([a-z])/?\1[ /;,-]?)+"), frozenset("mfwynt")
 # As in 01 and S01, but not in 1.05 or 1,050.
 _LEADING_ZEROS = re.compile(r"(?<![0-9.,])0+(?=[0-9])")
+_BAND = re.compile(
+    r"(?:(?P<below><|≤|under|below|less than)|(?P<above>>|≥|over|above|more than))?"
+    r"[=(\[ ]*(?P<number>-?[0-9]{1,18}(?:\.[0-9]+)?)"
+)
 
 
 def _key(value: Any, cased: frozenset[str]) -> str:
@@ -262,3 +267,52 @@ def listed_values(source: Source, name: str, labels: Labels, values: Sequence[An
         return holds(labels, text)
 
     return split_known(values, known)
+
+
+class Shown(NamedTuple):
+    """Each is by a category's position."""
+
+    names: list[str]
+    ranks: list[int]
+
+
+def _by_number(keys: list[str]) -> list[str]:
+    """Numbers, and bands such as <60 and 60-74, rise. Other names keep their natural order."""
+    bands = {key: _BAND.match(key) for key in keys if key not in NOT_KNOWN}
+    places = {
+        key: (float(band["number"]), bool(band["above"]) - bool(band["below"]))
+        for key, band in bands.items()
+        if band
+    }
+    return sorted(places, key=places.__getitem__) if len(places) == len(bands) else []
+
+
+def _stored(source: Source, name: str, labels: Labels) -> list[str]:
+    """An alphabetical order is pandas' own, unless it is declared."""
+    kind = source.column(name).dtype if source.has(name) else None
+    if not isinstance(kind, pd.CategoricalDtype):
+        return []
+    is_chosen = kind.ordered or not kind.categories.is_monotonic_increasing
+    return list(map(labels.key_of, kind.categories)) if is_chosen else []
+
+
+def shown(source: Source, name: str, labels: Labels) -> Shown:
+    """The user may name a level by its value, or by the file's label for it."""
+    given = {labels.key_of(value): text for value, text in source.given_label(name).levels.items()}
+    no_values = given.keys() - labels.keys
+    by_label = {key: k for k, text in enumerate(labels.value_labels) if (key := label_key(text))}
+    values = {key: labels.keys[by_label[key]] for key in no_values & by_label.keys()}
+    given = {values.get(key, key): text for key, text in given.items()}
+    names = [given.get(key) or name for key, name in zip(labels.keys, labels.names, strict=True)]
+    uses = Counter(names)
+    names = [
+        f"{n} ({text})" if uses[n] > 1 else n for n, text in zip(names, labels.texts, strict=True)
+    ]
+    order = [*given, *_stored(source, name, labels), *_by_number(labels.keys)]
+    ranks = {key: rank for rank, key in enumerate(dict.fromkeys([*order, *labels.keys]))}
+    return Shown(names, [ranks[key] for key in labels.keys])
+
+
+def arm_name(name: str) -> str:
+    """In a sentence, a bare number would not read as an arm."""
+    return f"arm {name}" if re.fullmatch(r"-?[0-9.]+", name) else name

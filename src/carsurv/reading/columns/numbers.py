@@ -10,8 +10,8 @@ import pandas as pd
 from carsurv.common.caller import argument
 from carsurv.common.errors import shorten
 from carsurv.numerics.arrays import Floats
-from carsurv.reading.table.cells import NOT_KNOWN, label_key, tidy
-from carsurv.reading.table.source import Decimal, Source
+from carsurv.reading.cells import NOT_KNOWN, label_key, tidy
+from carsurv.reading.source import Decimal, Source
 
 # pandas reads the zeros of a SAS transport file as 5.4e-79.
 _NEARLY_ZERO = 1e-70

@@ -15,12 +15,11 @@ import pandas as pd
 
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, listing, wrong_kind
-from carsurv.reading.files.columnar import read_parquet, read_statistical
+from carsurv.reading.files.columnar import read_parquet, read_statistical, read_transport
+from carsurv.reading.files.grids import Wanted, limit_bytes
 from carsurv.reading.files.text import read_text
-from carsurv.reading.files.transport import read_transport
-from carsurv.reading.files.wanted import Wanted, limit_bytes
-from carsurv.reading.patients.arguments import as_source
-from carsurv.reading.table.source import Decimal, Source
+from carsurv.reading.patients.settings import as_source
+from carsurv.reading.source import Decimal, Source
 
 
 def _unpack(name: str, data: bytes, wanted: Wanted) -> tuple[str, bytes]:

@@ -11,9 +11,16 @@ from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.text import decode
 from carsurv.reading.columns.numbers import decimal_mark
-from carsurv.reading.files.grids import HEADING_ROWS, CellGrid, PlacedRow, find_headings
-from carsurv.reading.files.wanted import MOST_BYTES, Wanted, limit_rows
-from carsurv.reading.table.source import Source
+from carsurv.reading.files.grids import (
+    HEADING_ROWS,
+    MOST_BYTES,
+    CellGrid,
+    PlacedRow,
+    Wanted,
+    find_headings,
+    limit_rows,
+)
+from carsurv.reading.source import Source
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _SAMPLE_LINES = 500

@@ -14,10 +14,9 @@ import openpyxl
 # mode fails on the workbooks of R's openxlsx. pyproject.toml bounds the version for this import.
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
-from carsurv.reading.files.grids import CellGrid, find_headings
-from carsurv.reading.files.wanted import Wanted, limit_bytes
-from carsurv.reading.table.cells import Unreadable
-from carsurv.reading.table.source import Source
+from carsurv.reading.cells import Unreadable
+from carsurv.reading.files.grids import CellGrid, Wanted, find_headings, limit_bytes
+from carsurv.reading.source import Source
 
 _UNCALCULATED = Unreadable(
     "the formula was never calculated; open the workbook in a spreadsheet, recalculate and save it"

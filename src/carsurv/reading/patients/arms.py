@@ -8,11 +8,10 @@ import numpy as np
 from carsurv.common.caller import argument
 from carsurv.common.errors import about, counted
 from carsurv.numerics.arrays import Floats
-from carsurv.reading.columns.labels import Labels, positions_of, read_labels
-from carsurv.reading.columns.showing import shown
-from carsurv.reading.patients.roles import ColumnRoles
-from carsurv.reading.table.cells import USUALLY_MISSING, fault_of, label_key
-from carsurv.reading.table.source import Source, factorize
+from carsurv.reading.cells import USUALLY_MISSING, fault_of, label_key
+from carsurv.reading.columns.labels import Labels, positions_of, read_labels, shown
+from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.source import Source, factorize
 
 
 class TwoArms(NamedTuple):

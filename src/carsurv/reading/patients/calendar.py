@@ -1,21 +1,139 @@
-"""A real trial's calendar: when its patients entered, and the dates of its looks."""
+"""A real trial's calendar: when its patients entered, and the dates of its looks.
+
+Times may count the day of entry, as ADaM's AVAL = ADT − STARTDT + 1 does. The entry plus the time
+is then a day late, and a look would miss the events of its date.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from carsurv.common.errors import argument_mistake
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, argument_mistake, counted, shorten
+from carsurv.common.settings import parse_number
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.reading.columns.units import DAYS
+from carsurv.reading.cells import label_text
+from carsurv.reading.columns.numbers import read_numbers
+from carsurv.reading.columns.times import (
+    DAYS,
+    DateColumn,
+    DateOrder,
+    Dates,
+    holds_dates,
+    parse_date,
+    read_dates,
+)
 from carsurv.reading.patients.cohort import FollowedPatients
-from carsurv.reading.patients.entries import read_entries
-from carsurv.reading.patients.first_day import time_at_entry
 from carsurv.reading.patients.missing import allow_gaps
-from carsurv.reading.table.cells import label_text
+from carsurv.reading.patients.rows import END
+from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.source import Source
 
+# In days. Months to one decimal can be a day and a half out, and no more.
+_ROUNDED_DAYS = 1.6
 # An event on the date of a look is in it, though 0.1 + 0.2 comes out above 0.3.
 _ROUNDING = 1e-13
+
+
+class Entries(NamedTuple):
+    column: str
+    values: Floats
+    """By row: days if the column holds dates, and otherwise its numbers. NaN where missing."""
+    has_dates: bool
+    order: DateOrder | None
+
+    def date_of(self, given: Any, key: str) -> float:
+        """`key` is the argument that gave it."""
+        found = shorten(label_text(given))
+        if not self.has_dates:
+            try:
+                return parse_number(given)
+            except ValueError:
+                what = "a look" if key == "looks" else "this"
+                cause = f"{self.column} holds numbers, so {what} must be one, not {found!r}"
+                raise argument_mistake(cause, key) from None
+        orders = [self.order] if self.order else get_args(DateOrder)
+        days = {day for each in orders if np.isfinite(day := parse_date(given, each)[0])}
+        if len(days) != 1:
+            doubt = "could be read in two ways" if days else "is not one"
+            cause = f"{self.column} holds dates, and {found!r} {doubt}; write it as 2024-01-31"
+            raise argument_mistake(cause, key)
+        return days.pop()
+
+
+def read_entries(
+    source: Source, roles: ColumnRoles, unit: str | None, with_clock: bool = False
+) -> Entries:
+    """`unit` is that of the times, without which they cannot be added to dates."""
+    name = str(roles.entry or roles.start)
+    if not holds_dates(source, name):
+        return Entries(name, read_numbers(source, name), False, None)
+    if not unit:
+        cause = f"these are dates, so say what {roles.time} counts with {argument('time_unit')}"
+        raise source.error(name, f"{cause}: {', '.join(DAYS)}")
+
+    def days(entry: Dates, *end: Dates) -> Floats:
+        return entry.day + entry.clock if with_clock else entry.day
+
+    # The end dates may prove the order of day and month.
+    columns = [DateColumn(source, each) for each in (roles.times if roles.start else [name])]
+    return Entries(name, read_dates(columns, roles.date_order, days), True, roles.date_order)
+
+
+def _by_end_dates(patients: FollowedPatients, day: float) -> Floats | None:
+    """Each patient's time less their span from entry to ADT, if that column ends these times."""
+    source, entry = patients.source, str(patients.columns.entry)
+    try:
+        if holds_dates(source, entry):
+            columns = DateColumn(source, entry), DateColumn(source, END)
+            days = read_dates(columns, patients.columns.date_order, lambda a, b: b.day - a.day)
+        else:  # SAS's dates are counts of days.
+            days = read_numbers(source, END) - read_numbers(source, entry)
+    except InputError:  # The user did not name it, so it may be absent or hold anything.
+        return None
+    excess = patients.time - day * patients.in_order(days)
+    known = excess[~np.isnan(excess)] / day
+    if not len(known):
+        return None
+    usual = np.clip(np.median(known).round(), 0, 1)
+    slack = _ROUNDED_DAYS if holds_dates(source, entry) else 1e-6
+    if np.abs(known - usual).max() > slack:
+        return None
+    if usual:
+        source.note(f"{patients.columns.time} counts the day of entry, as {END} shows.")
+    return np.where(np.isnan(excess), usual * day, excess)
+
+
+def time_at_entry(
+    patients: FollowedPatients, entry: Floats, looks: Floats, first_day: int | None
+) -> Floats | float:
+    """What the times read on the day of entry. All are in the unit of the times."""
+    source, roles, unit = patients.source, patients.columns, patients.units.analysed
+    day = 1 / DAYS[unit or "days"]
+    if first_day is not None:
+        if unit is None:
+            raise argument_mistake(f"it needs a {argument('time_unit')}", "first_day")
+        return first_day * day
+    if (shown := _by_end_dates(patients, day)) is not None:
+        return shown
+    if not holds_dates(source, str(roles.entry)) or patients.time.min() < day / 2:
+        return 0
+    has_event = (patients.event | patients.competing) & (entry <= looks[-1])
+    past_look = (entry + patients.time)[has_event, None] - looks
+    if doubtful := int(((past_look > 0) & (past_look <= day)).any(axis=1).sum()):
+        raise source.error(
+            str(roles.time),
+            f"{counted(doubtful, 'event')} would come on the date of a cut if the times count the "
+            f"day of entry, as ADaM's do, and on the next day if not; give {argument('first_day')} "
+            f"as 1 if they do and 0 if not, or the dates as {argument('start')} and "
+            f"{argument('end')}",
+        )
+    source.note(
+        f"Took {roles.time} not to count the day of entry, which changes no count of events. "
+        f"If it does, add {argument('first_day', 1)}."
+    )
+    return 0
 
 
 class Calendar(NamedTuple):

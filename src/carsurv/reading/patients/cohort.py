@@ -11,12 +11,12 @@ from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.strata import Strata
 from carsurv.reading.columns.covariates import Term, model_matrix
+from carsurv.reading.columns.labels import Shown
 from carsurv.reading.columns.numbers import parse_numbers
-from carsurv.reading.columns.showing import Shown
-from carsurv.reading.columns.units import Units
-from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.columns.times import Units
+from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.patients.status import Statuses
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 
 class Factor(NamedTuple):

@@ -9,25 +9,23 @@ from pydantic import model_validator
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, counted
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.reading.columns import adam
+from carsurv.reading.cells import USUALLY_MISSING
 from carsurv.reading.columns.covariates import Term, model_matrix, read_covariate
 from carsurv.reading.columns.labels import positions_of, read_factor, read_labels
 from carsurv.reading.columns.numbers import parse_numbers
-from carsurv.reading.columns.units import Units, find_units
-from carsurv.reading.patients.arguments import ColumnName, Value
+from carsurv.reading.columns.times import Units, find_units
 from carsurv.reading.patients.cohort import FollowedPatients
-from carsurv.reading.patients.identifiers import require_one_row_each
 from carsurv.reading.patients.missing import (
     allow_gaps,
     empty_marked_cells,
     missing_error,
     rows_with_outcomes,
 )
-from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.rows import note_flags, require_one_endpoint, require_one_row_each
+from carsurv.reading.patients.settings import ColumnName, ColumnRoles, Value
 from carsurv.reading.patients.status import COMPETING, EVENT, read_status
 from carsurv.reading.patients.steps import chosen_rows, read_follow_up, read_named_factor
-from carsurv.reading.table.cells import USUALLY_MISSING
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 # A column of fractions with more values than this is a measurement.
 _MOST_FRACTIONS = 20
@@ -164,11 +162,11 @@ def read_earlier(source: Source, roles: EarlierRoles) -> EarlierTrial:
     roles = roles.found_in(source)
     table, source, identifier = chosen_rows(source, roles)
     require_one_row_each(source, roles, identifier)
-    adam.require_one_endpoint(source)
+    require_one_endpoint(source)
     outcomes, units = None, Units(None, None)
     if roles.times:
         source, outcomes, units = _with_outcomes(source, roles, table)
-    adam.note_flags(source)
+    note_flags(source)
     terms = [read_covariate(source, term) for term in (*roles.covariates, *roles.strata)]
     complete = np.ones(len(source.frame), np.bool_)
     for name, values, _ in terms:

@@ -7,10 +7,9 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator
 
 from carsurv.common.errors import argument_mistake, counted, shorten
-from carsurv.reading.patients.arguments import ArmLabels, Values
-from carsurv.reading.patients.identifiers import is_centre
-from carsurv.reading.table.cells import cased_key, folded, label_text
-from carsurv.reading.table.commas import Listed, split_known
+from carsurv.reading.cells import Listed, cased_key, folded, label_text, split_known
+from carsurv.reading.patients.rows import is_centre
+from carsurv.reading.patients.settings import ArmLabels, Values
 
 _QUOTED = re.compile(r'"[^"]*"')
 _END = r"(?:[A-Za-z]*[0-9]+|[A-Za-z]|[IVX]+)"

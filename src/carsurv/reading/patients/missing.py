@@ -10,11 +10,10 @@ import pandas as pd
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, counted, listing, shorten
 from carsurv.numerics.arrays import Flags, Floats
+from carsurv.reading.cells import USUALLY_MISSING, folded, label_key, label_text, split_known
 from carsurv.reading.columns.numbers import parse_numbers
-from carsurv.reading.patients.roles import ColumnRoles
-from carsurv.reading.table.cells import USUALLY_MISSING, folded, label_key, label_text
-from carsurv.reading.table.commas import split_known
-from carsurv.reading.table.source import Source, factorize
+from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.source import Source, factorize
 
 # If under this share of the patients are censored, they may all lack a value by chance. So too
 # those with an event.

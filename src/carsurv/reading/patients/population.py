@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.numerics.arrays import Flags
-from carsurv.reading.columns.adam import ENDPOINT, ENDPOINT_LABEL
+from carsurv.reading.cells import folded
 from carsurv.reading.columns.conditions import Condition, parse_condition, rows_meeting
-from carsurv.reading.columns.labels import read_labels
-from carsurv.reading.columns.showing import shown
+from carsurv.reading.columns.labels import read_labels, shown
 from carsurv.reading.patients.cohort import Cohort
-from carsurv.reading.patients.identifiers import patient_numbers
-from carsurv.reading.table.cells import folded
-from carsurv.reading.table.source import Source
+from carsurv.reading.patients.rows import ENDPOINT, ENDPOINT_LABEL, patient_numbers
+from carsurv.reading.source import Source
 
 _SIGNS = {"!=": "≠", "<=": "≤", ">=": "≥"}
 

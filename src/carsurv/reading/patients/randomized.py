@@ -13,15 +13,14 @@ from carsurv.common.errors import InputError, counted
 from carsurv.inference.trials import Arrivals
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.randomization.strata import Strata
-from carsurv.reading.columns.adam import ENDPOINT
+from carsurv.reading.cells import folded
 from carsurv.reading.columns.conditions import parse_condition, rows_meeting
 from carsurv.reading.columns.labels import read_labels
 from carsurv.reading.columns.times import read_arrival
 from carsurv.reading.patients.cohort import AnalysisSet, Cohort, Factor, at_rows, strata_of
-from carsurv.reading.patients.identifiers import patient_numbers
+from carsurv.reading.patients.rows import ENDPOINT, patient_numbers
 from carsurv.reading.patients.steps import read_follow_up, read_named_factor
-from carsurv.reading.table.cells import folded
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 # Two sequences of this many assignments are not the same by chance.
 _CONVINCING = 30

@@ -6,14 +6,13 @@ import numpy as np
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, counted, listing, shorten
-from carsurv.reading.columns.labels import positions_of, read_labels
+from carsurv.reading.columns.labels import positions_of, read_labels, shown
 from carsurv.reading.columns.numbers import parse_numbers
-from carsurv.reading.columns.showing import shown
 from carsurv.reading.patients.arms import other_arms
-from carsurv.reading.patients.identifiers import require_one_row_each
-from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.rows import require_one_row_each
+from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.patients.steps import chosen_rows
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 
 class Arm(NamedTuple):

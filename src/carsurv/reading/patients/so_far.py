@@ -11,7 +11,7 @@ from carsurv.common.errors import InputError, about, argument_mistake, listing, 
 from carsurv.common.text import joined
 from carsurv.numerics.arrays import Integers
 from carsurv.randomization.design import Design
-from carsurv.reading.columns.dates import DateOrder
+from carsurv.reading.cells import USUALLY_MISSING, folded, label_key, label_text
 from carsurv.reading.columns.labels import (
     holds,
     is_another_genotype,
@@ -20,15 +20,14 @@ from carsurv.reading.columns.labels import (
     read_labels,
 )
 from carsurv.reading.columns.numbers import read_numbers
-from carsurv.reading.columns.times import read_arrival
+from carsurv.reading.columns.times import DateOrder, read_arrival
 from carsurv.reading.patients.cohort import Factor
 from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.patients.identifiers import require_one_row_each
 from carsurv.reading.patients.listed_names import treated_labels
 from carsurv.reading.patients.missing import missing_error
+from carsurv.reading.patients.rows import require_one_row_each
 from carsurv.reading.patients.steps import chosen_rows, read_named_factor
-from carsurv.reading.table.cells import USUALLY_MISSING, folded, label_key, label_text
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 
 class SoFar(NamedTuple):

@@ -7,27 +7,40 @@ import numpy as np
 
 from carsurv.common.errors import InputError, about
 from carsurv.numerics.arrays import Flags
-from carsurv.reading.columns import adam
-from carsurv.reading.columns.conditions import parse_condition, select
-from carsurv.reading.columns.covariates import Term, column_of, read_covariate
-from carsurv.reading.columns.labels import Labels, read_factor
-from carsurv.reading.columns.showing import shown
-from carsurv.reading.columns.subgroups import limit_levels, read_cut
-from carsurv.reading.columns.times import Durations, read_arrival, read_interval, read_time
-from carsurv.reading.columns.units import find_units
+from carsurv.reading.columns.conditions import limit_levels, parse_condition, read_cut, select
+from carsurv.reading.columns.covariates import (
+    Term,
+    check_model,
+    column_of,
+    read_covariate,
+    refuse_copy_of_arm,
+)
+from carsurv.reading.columns.labels import Labels, read_factor, shown
+from carsurv.reading.columns.times import (
+    Durations,
+    find_units,
+    read_arrival,
+    read_interval,
+    read_time,
+)
 from carsurv.reading.patients.arms import choose_arms
 from carsurv.reading.patients.cohort import Cohort, Factor
-from carsurv.reading.patients.confounding import check_model, refuse_copy_of_arm
-from carsurv.reading.patients.identifiers import identifier_columns, require_one_row_each
 from carsurv.reading.patients.missing import (
     allow_gaps,
     empty_marked_cells,
     rows_with_outcomes,
     without_empty_rows,
 )
-from carsurv.reading.patients.roles import ColumnRoles
+from carsurv.reading.patients.rows import (
+    identifier_columns,
+    note_actual_treatment,
+    note_flags,
+    require_one_endpoint,
+    require_one_row_each,
+)
+from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.patients.status import COMPETING, EVENT, read_status
-from carsurv.reading.table.source import Source
+from carsurv.reading.source import Source
 
 
 def chosen_rows(source: Source, roles: ColumnRoles) -> tuple[Source, Source, list[int]]:
@@ -107,14 +120,14 @@ def _read_pair(table: Source, chosen: Source, identifier: list[int], roles: Colu
     """A column's codes, spellings and gaps are judged among these two arms' patients alone."""
     source, treated, arms = choose_arms(chosen.with_own_notes(), roles)
     require_one_row_each(source, roles, identifier)
-    adam.require_one_endpoint(source)
+    require_one_endpoint(source)
     follow_up = read_follow_up(source, roles)
     units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
     status, statuses = read_status(source, roles, table)
     known = rows_with_outcomes(source, roles, follow_up.time, status, treated)
     source = source.keeping(known)
-    adam.note_flags(source)
-    adam.note_actual_treatment(source, roles.treatment)
+    note_flags(source)
+    note_actual_treatment(source, roles.treatment)
 
     factors = [read_named_factor(source, name) for name in roles.strata]
     named = [read_named_factor(source, name) for name in roles.factors]

@@ -1,35 +1,182 @@
-"""A protocol's section on the sample size, for the first design and test of a search."""
+"""A protocol's section on the sample size, with its bounds and weaker assumptions."""
 
+import math
+import textwrap
 from collections.abc import Iterator
 from dataclasses import replace
 from importlib.metadata import version
+from itertools import groupby
+from types import SimpleNamespace
+
+from matplotlib.figure import Figure
 
 from carsurv.cases.scenario import Scenario
-from carsurv.common.text import joined
-from carsurv.document.blocks import Block, Definitions, Document, Heading, Listing, Paragraph
+from carsurv.common.errors import shorten
+from carsurv.common.style import curve_style, figure_style, png_of
+from carsurv.common.text import joined, rounded
+from carsurv.decisions.stopping import bound_pvalue_text, bound_text
+from carsurv.decisions.words import percent_text
+from carsurv.document.blocks import (
+    Block,
+    Definitions,
+    Document,
+    Heading,
+    Listing,
+    Paragraph,
+    Picture,
+)
 from carsurv.document.inline import Text
 from carsurv.document.numbering import Numbering
-from carsurv.document.table import Table, entry_text
+from carsurv.document.table import Entry, Rate, Table, entry_text
 from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.registry import TESTS
 from carsurv.randomization.words import settings_text
 from carsurv.reading.columns.covariates import column_of
 from carsurv.report.size import answer
-from carsurv.report.size.bounds import bound_table
-from carsurv.report.size.sensitivity import sensitivity_picture, sensitivity_table
-from carsurv.report.study import assumptions, plan_words
+from carsurv.report.study import plan_words
+from carsurv.report.study.drawing import WIDTH
+from carsurv.report.study.rate_tables import number_or_dash, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.report.study.setting import case_definitions
 from carsurv.report.study.words import effect_words, test_words
 from carsurv.simulation.sizing.answers import Search
-from carsurv.simulation.sizing.search import FIELDS
+from carsurv.simulation.sizing.power import Power
+from carsurv.simulation.sizing.search import FIELDS, Sizer
 from carsurv.simulation.sizing.sensitivity import Sensitivity
+from carsurv.simulation.summaries.bounds import Bounds
+from carsurv.simulation.summaries.families import families_of
+from carsurv.simulation.summaries.looks import Looks
+from carsurv.simulation.summaries.tables import Row
+from carsurv.study.grid import cells
 from carsurv.theory.effects import Contrast
 from carsurv.theory.margins import quick_standing
 from carsurv.theory.outlook import Outlook
 
+_STRENGTHS = {1: "as assumed", 0.5: "half as predictive", 0: "not predictive"}
 # So many answers fit side by side.
 _MOST_ACROSS = 4
+
+
+def _member(row: Row) -> str:
+    return row.get("hypothesis") or f"arm {row.get('arm', 1)}"
+
+
+def _rows(trial: StudyResults, sizer: Sizer) -> list[Row]:
+    """Each bound, with what is known of its look."""
+    study = trial.study.model_copy(update={"tests": trial.study.tests[:1]})
+    file = trial.file.model_copy(update={"studies": {trial.name: study}})
+    [cell] = cells(file, trial.name)
+    bounds, looks = Bounds(file, trial.name), Looks(file, trial.name)
+    for batch in sizer.across_batches(cell, lambda batch: batch.with_cell(None)):
+        batch = batch.with_cell(cell)
+        bounds.add(batch, families := families_of(batch))
+        looks.add(batch, families)
+    by_look = {(_member(row), row["look"]): row for row in looks.rows()}
+    return [by_look[_member(row), row["look"]] | row for row in bounds.rows() if row["level"] > 0]
+
+
+def _cells(trial: StudyResults, row: Row) -> dict[str, Entry]:
+    side, hypothesis = trial.levels[0][0], trial.hypothesis_of(SimpleNamespace(**row))
+    is_interim = row["look"] <= hypothesis.last_look(trial.file.looks(trial.name))
+    futile = hypothesis.futility and is_interim and hypothesis.futility.text(row["look"] - 1, side)
+    found: dict[str, Entry] = {
+        "Look": str(row["look"]),
+        "Events": number_or_dash(row["mean_events"], ",.0f"),
+        "Information fraction": rounded(row["share_of_events"], ".1%"),
+        trial.with_unit("Expected date"): number_or_dash(row["mean_time"], ",.1f"),
+        "Cumulative alpha": percent_text(row["spent"], 3),
+        "Bound": bound_text(row["bound"], side),
+        "as p": bound_pvalue_text(row["bound_p"]),
+        "as HR": number_or_dash(row["bound_hazard_ratio"], ".3f"),
+    }
+    if trial.has_futility:
+        found["Futile if"] = futile or "–"
+    if len(trial.hypotheses) == 1:
+        return found | {"Chance of crossing": number_or_dash(row["efficacy"], ".1%")}
+    return {"Hypothesis": str(hypothesis.label), "Alpha held": percent_text(row["level"])} | found
+
+
+def bound_table(trial: StudyResults, sizer: Sizer) -> Table:
+    rows = _rows(trial, sizer)
+    blocks = [
+        [[*_cells(trial, row).values()] for row in its]
+        for _, its in groupby(rows, lambda row: (_member(row), row["level"]))
+    ]
+    note = (
+        f"With {trial.spending_text}. The information fraction is the share of the planned events. "
+        "Each bound is shown as z, as a nominal p-value, and as the estimated hazard ratio (HR) "
+        "that would about reach it. The trial's own bounds will be computed from the events and "
+        "the correlations that it has at each look."
+    )
+    headings = [*_cells(trial, rows[0])]
+    caption = f"Efficacy bounds of the {trial.test_label(trial.study.tests[0])} test"
+    table = Table.of_rows(caption, [headings], headings.index("Look") + 1)
+    return replace(table, blocks=blocks, notes=[note])
+
+
+def _effect(trial: StudyResults, theta: float) -> float:
+    return math.exp(theta) if trial.study.hazard_ratio else theta
+
+
+def sensitivity_table(trial: StudyResults, found: Sensitivity) -> Table:
+    def entries(powers: dict[str, Power]) -> list[Entry]:
+        return [Rate(100 * p.rate, 100 * p.mcse, "‡" * bool(p.failed)) for p in powers.values()]
+
+    blocks = []
+    for strength, places in groupby(found.powers, lambda place: place[0]):
+        name, thetas = _STRENGTHS[strength].capitalize(), [theta for _, theta in places]
+        rows = [
+            [name, f"{_effect(trial, theta):z.3g}", *entries(found.powers[strength, theta])]
+            for theta in thetas
+        ]
+        blocks.append(without_repeats(rows, 1))
+    notes = ["Under each power stands its Monte Carlo standard error."]
+    if has_covariates := len(blocks) > 1:
+        notes.append(
+            "For weaker covariates, some patients' outcomes follow the covariates of another "
+            "patient. Each arm's survival stays the same, and the covariates explain half as much "
+            "of it, or none."
+        )
+    if trial.has_hypotheses and any(each.where for each in trial.hypotheses.values()):
+        notes.append("A hypothesis's population then also tells less about who benefits.")
+    if found.levels:
+        blocks.append(
+            [["As assumed", f"{_effect(trial, 0):g} (no effect)", *entries(found.levels)]]
+        )
+        obeyed = ", if the futility rule is followed" if trial.has_futility else ""
+        notes.append(f"The last row is the type I error{obeyed}.")
+    stubs, first = ["Covariates", trial.heading("theta")], 0 if has_covariates else 1
+    table = Table(
+        f"Power (%) of the trial with {trial.study.n[0]:,} patients, under weaker assumptions",
+        stubs[first:],
+        [trial.test_label(test) for test in trial.study.tests],
+        [[row[first:] for row in block] for block in blocks],
+        notes=notes,
+    )
+    if any(isinstance(each, Rate) and each.marks for each in table.entries):
+        table.notes.append("‡ Some trials have no statistic, and count against the power.")
+    return table
+
+
+def sensitivity_picture(trial: StudyResults, found: Sensitivity, target: float) -> Picture:
+    strengths, thetas = (list(dict.fromkeys(each)) for each in zip(*found.powers, strict=True))
+    tests, effects = trial.study.tests, [_effect(trial, theta) for theta in thetas]
+    with figure_style():
+        figure = Figure(figsize=(WIDTH, 2.9), layout="constrained")
+        [panels] = figure.subplots(1, len(strengths), sharey=True, squeeze=False)
+        for ax, strength in zip(panels, strengths, strict=True):
+            for k, test in enumerate(tests):
+                rates = [100 * found.powers[strength, theta][test].rate for theta in thetas]
+                label = textwrap.fill(shorten(trial.test_label(test), 60), 32)
+                ax.plot(effects, rates, label=label, **curve_style(k, len(tests)))
+            ax.axhline(100 * target, color="0.4", linestyle=":", linewidth=0.9, label="target")
+            ax.set_xticks(effects, [f"{each:z.3g}" for each in effects])
+            ax.set_title(f"Covariates {_STRENGTHS[strength]}" if len(strengths) > 1 else "")
+            ax.set_xlabel(trial.effect_axis)
+            ax.grid(axis="y")
+        panels[0].set_ylabel("Power (%)")
+        figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+        return Picture(png_of(figure), "Power as the effect and the covariates weaken")
 
 
 def _lead(search: Search, trial: StudyResults) -> Iterator[str]:
@@ -42,7 +189,7 @@ def _lead(search: Search, trial: StudyResults) -> Iterator[str]:
     )
     yield from answer.goal_sentences(search)
     if case.analysis:
-        end = assumptions.time_text(size.recruitment + size.follow_up, case)
+        end = plan_words.time_text(size.recruitment + size.follow_up, case)
         yield f"The last analysis is expected {end} after the start."
 
 
@@ -96,14 +243,14 @@ def _assumptions(search: Search, trial: StudyResults) -> Definitions:
     outlook, case = Outlook(scenario, search.sizer.theta, design.arms), scenario.case
     recruited = [*plan_words.recruited(scenario)] or ["All patients enter at once."]
     if case.accrual:
-        recruited.append(f"Recruitment takes {assumptions.time_text(size.recruitment, case)}.")
+        recruited.append(f"Recruitment takes {plan_words.time_text(size.recruitment, case)}.")
     settings = [f"Its settings are {text}." for text in [settings_text(design)] if text]
     topics = {
         "Patients": [*plan_words.drawn_from(scenario)],
-        "Survival": assumptions.survival_sentences(outlook),
-        "Effect": [*assumptions.effect_sentences(outlook), *_overall_ratios(trial, scenario)],
+        "Survival": plan_words.survival_sentences(outlook),
+        "Effect": [*plan_words.effect_sentences(outlook), *_overall_ratios(trial, scenario)],
         "Accrual": recruited,
-        "Dropout": assumptions.dropout_sentences(outlook),
+        "Dropout": plan_words.dropout_sentences(outlook),
         "Randomization": [plan_words.randomized(scenario, design, n), *settings],
         "Analysis": [*plan_words.analysed(trial, scenario)],
         "Tests": [_test_sentence(trial, name, scenario) for name in trial.tests],

@@ -1,4 +1,4 @@
-"""The table and the figure of the designs' balance and predictability, with power beside them."""
+"""The tables and the figure of the designs' balance and predictability, beside their power."""
 
 import math
 import textwrap
@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -26,15 +27,15 @@ from carsurv.report.study.drawing import (
     set_caption,
     wilson_rates,
 )
-from carsurv.report.study.entries import with_error
 from carsurv.report.study.plan_words import a_few
-from carsurv.report.study.rate_tables import rate_entry, without_repeats
+from carsurv.report.study.rate_tables import rate_entry, with_error, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.theory.margins import Measure
 
 _IMBALANCES = {"overall": "Overall", "marginal": "Over levels", "within_strata": "Within strata"}
 _SHARES = {"correct_guesses": "Guessed (%)", "forced": "Forced (%)"}
 _SETTINGS_ON_PAGE = 2
+_MOST_STRATA_SIDE_BY_SIDE = 7
 
 
 def _theta(rates: StudyResults) -> float:
@@ -162,3 +163,28 @@ def draw_balance(rates: StudyResults, balance: StudyResults) -> Iterator[Figure]
     settings = list(_settings(rates, balance))
     for on_page, remark in pages_to_draw(in_pages(settings, _SETTINGS_ON_PAGE)):
         yield _page(rates, on_page, remark)
+
+
+def imbalance_table(title: str, design: str, summary: pd.DataFrame) -> Table:
+    """var D(z) and var D(z) / n, with a column for each stratum if there are few."""
+    factors = list(summary.columns[1:-3])
+    strata = summary[factors].map(number_text).agg(", ".join, axis=1)
+    notes = [
+        f"D(z) is twice the treated patients' excess over the allocation in the stratum "
+        f"z = ({', '.join(factors)}): treated minus control at 1:1. "
+        f"Design: {design}; {summary['replicates'].iloc[0]:,} replicates."
+    ]
+    rows: list[list[Entry]]
+    if strata.nunique() > _MOST_STRATA_SIDE_BY_SIDE:
+        rows = [
+            [str(n), f"({z})", f"{variance:.2f}", f"{variance / n:.3f}"]
+            for n, z, variance in zip(summary["n"], strata, summary["variance"], strict=True)
+        ]
+        return Table(title, ["n", "z"], ["var D(z)", "var D(z) / n"], [rows], notes=notes)
+    wide = summary.assign(_z=strata).pivot(index="n", columns="_z", values="variance").fillna(0)
+    rows = [
+        [str(n), *(f"{v:.2f}" for v in values), *(f"{v / n:.3f}" for v in values)]
+        for n, values in wide.iterrows()
+    ]
+    columns: list[Entry] = [f"({z})" for z in wide.columns]
+    return Table(title, ["n"], columns, [rows], ["var D(z)", "var D(z) / n"], notes)

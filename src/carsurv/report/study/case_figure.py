@@ -12,8 +12,8 @@ from carsurv.common.style import figure_style, series_style
 from carsurv.document.blocks import Picture
 from carsurv.numerics.arrays import Floats
 from carsurv.report.study.drawing import WIDTH, as_picture, set_caption
-from carsurv.report.study.effect_names import effect_name
 from carsurv.report.study.plan_words import a_few
+from carsurv.report.study.results import effect_name
 from carsurv.study.grid import scenarios
 from carsurv.study.model import Study, StudyFile
 from carsurv.theory.forecast import Forecast

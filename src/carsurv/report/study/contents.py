@@ -20,8 +20,12 @@ from carsurv.document.blocks import (
 from carsurv.document.inline import Code, Inline
 from carsurv.document.table import Table
 from carsurv.inference.testing.levels import CREDIBLE
-from carsurv.report.study.difference_tables import difference_tables
-from carsurv.report.study.rate_tables import failure_table, has_protocol_table, rate_tables
+from carsurv.report.study.rate_tables import (
+    difference_tables,
+    failure_table,
+    has_protocol_table,
+    rate_tables,
+)
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.setting import setting, table_anchor
 from carsurv.report.study.words import paragraphs

@@ -1,20 +1,81 @@
-"""How each of a study's further results is shown."""
+"""A study's further results: each arm's or hypothesis's rate, and how all of them are shown."""
 
+import textwrap
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from carsurv.common.errors import shorten
+from carsurv.decisions.stopping import Level
 from carsurv.document.table import Table
 from carsurv.report.study.balance import balance_tables, draw_balance
-from carsurv.report.study.bounds import bound_tables, draw_bounds
-from carsurv.report.study.comparisons import comparison_tables, draw_comparisons
-from carsurv.report.study.estimate_figure import draw_estimates
-from carsurv.report.study.estimate_table import estimate_table
-from carsurv.report.study.look_figure import draw_looks
-from carsurv.report.study.look_table import look_tables
-from carsurv.report.study.results import StudyResults
+from carsurv.report.study.drawing import (
+    TALLEST,
+    WIDTH,
+    add_legend,
+    draw_intervals,
+    frame_intervals,
+    in_pages,
+    pages_to_draw,
+    row_label,
+    set_caption,
+    wilson_rates,
+)
+from carsurv.report.study.estimates import draw_estimates, estimate_table
+from carsurv.report.study.looks import bound_tables, draw_bounds, draw_looks, look_tables
+from carsurv.report.study.rate_tables import comparison_table, member_headings
+from carsurv.report.study.results import StudyResults, level_text
 from carsurv.study.model import Detail
+
+
+def comparison_tables(rates: StudyResults, comparisons: StudyResults) -> list[Table]:
+    return [comparison_table(rates, comparisons, level) for level in rates.levels]
+
+
+def _line_label(rates: StudyResults, row: Any) -> str:
+    return textwrap.fill(row_label(rates, row, rates.varying) + (" ‡" if row.failed else ""), 70)
+
+
+def _page(
+    rates: StudyResults, comparisons: StudyResults, level: Level, rows: list[Any], remark: str
+) -> Figure:
+    names, height = ["Any", *member_headings(comparisons)], _line_height(comparisons)
+    figure = Figure(figsize=(WIDTH, 1.2 + height * len(rows)), layout="constrained")
+    ax, by_member = figure.subplots(), [comparisons.members_of(row) for row in rows]
+    series = [[its.get(each) for its in by_member] for each in comparisons.members]
+    for k, its_rows in enumerate([rows, *series]):
+        draw_intervals(ax, np.arange(len(rows)), *wilson_rates(its_rows), k, len(names))
+    frame_intervals(ax, len(rows), 100 * level[1])
+    ax.set_yticks(range(len(rows)), [_line_label(rates, row) for row in rows], size=7)
+    ax.set(xlabel="Rejections (%)", xlim=(0, None))
+    add_legend(
+        figure,
+        [shorten(name, 30) for name in names],
+        4 if rates.has_hypotheses else 8,
+    )
+    details = f"{'; '.join([*rates.fixed, level_text(level)])}, with {rates.procedure}; "
+    details += f"{rates.study.replicates:,} replicates; bars are 95% Monte Carlo intervals."
+    if any(row.failed for row in rows):
+        details += " ‡ Some replicates failed; see the table."
+    kind = "hypotheses" if rates.has_hypotheses else "comparisons"
+    set_caption(figure, f"{rates.file.title_of(rates.name)}: {kind}", f"{details} {remark}")
+    return figure
+
+
+def _line_height(comparisons: StudyResults) -> float:
+    return max(0.26, 0.06 * (1 + len(comparisons.members)))
+
+
+def draw_comparisons(rates: StudyResults, comparisons: StudyResults) -> Iterator[Figure]:
+    """The figure's pages. Call it within `figure_style`."""
+    size, pages = int(TALLEST / _line_height(comparisons)), []
+    for level in rates.levels:
+        rows = list(rates.at_level(level).itertuples())
+        pages += [(level, page) for page in in_pages(rows, size)]
+    for (level, rows), remark in pages_to_draw(pages):
+        yield _page(rates, comparisons, level, rows, remark)
 
 
 class Presentation(NamedTuple):

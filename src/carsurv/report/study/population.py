@@ -17,8 +17,7 @@ from carsurv.common.text import joined, rounded
 from carsurv.document.blocks import Block, Paragraph, Picture
 from carsurv.document.table import Table
 from carsurv.numerics.arrays import Floats
-from carsurv.report.study.assumptions import time_text
-from carsurv.report.study.plan_words import drawn_from
+from carsurv.report.study.plan_words import drawn_from, time_text
 from carsurv.theory.outlook import Outlook, share_by
 
 _TIMES_IN_TABLE = 5

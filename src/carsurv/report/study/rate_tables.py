@@ -1,19 +1,26 @@
-"""Laying out any grid of rejection rates as a table, in the paper's manner where it fits."""
+"""Laying out any grid of rates, or of their differences, as a table in the paper's manner."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
-from carsurv.common.text import joined
+import pandas as pd
+
+from carsurv.common.settings import number_text
+from carsurv.common.text import joined, rounded
 from carsurv.decisions.hypotheses import ALL
 from carsurv.decisions.stopping import Level
+from carsurv.document.inline import Symbol
 from carsurv.document.table import Entry, Rate, Table
-from carsurv.report.study.entries import number_or_dash, side_of_level, symbol_of
+from carsurv.inference.testing.levels import credibly_differs
+from carsurv.inference.testing.test import Test
 from carsurv.report.study.results import (
     CELL_AXES,
     NO_NU,
-    Axes,
+    GridAxes,
     StudyResults,
     failures_in,
     level_text,
@@ -28,7 +35,28 @@ _MOST_PROTOCOL_ROWS = 45
 _TRUTH, _MEASURE = "True value", "The rate is"
 
 
-def _layout(axes: Axes) -> tuple[list[str], str | None]:
+def number_or_dash(value: float, form: str) -> str:
+    return "–" if math.isnan(value) else rounded(value, form)
+
+
+def with_error(value: float, error: float, digits: int) -> str:
+    if math.isnan(value):
+        return "–"
+    return rounded(value, f"z.{digits}f") + ("" if math.isnan(error) else f" ({error:.{digits}f})")
+
+
+def symbol_of(test: Test) -> Symbol | str:
+    return Symbol("T", test.subscript) if test.subscript else test.label
+
+
+def side_of_level(rate: float, runs: int, alpha: float) -> Literal["above", "below", ""]:
+    """Whether a type I error is credibly off the level."""
+    if credibly_differs(rate, runs, alpha):
+        return "above" if rate > alpha else "below"
+    return ""
+
+
+def _layout(axes: GridAxes) -> tuple[list[str], str | None]:
     """The axes that name the rows, and the one that groups the columns."""
     sizes = {axis: len(values) for axis, values in axes.items()}
     wanted = "n" if sizes["theta"] == 1 and sizes["n"] <= 2 else "design"
@@ -113,7 +141,7 @@ def _notes(
     return notes
 
 
-def grid_table(results: StudyResults, axes: Axes, entry: Callable[..., Entry]) -> Table:
+def grid_table(results: StudyResults, axes: GridAxes, entry: Callable[..., Entry]) -> Table:
     """A table with no caption or notes yet. `entry` takes a value of each axis, by its name."""
     row_axes, group = _layout(axes)
     fixed = {axis: values[0] for axis, values in axes.items()}
@@ -279,3 +307,35 @@ def failure_table(results: StudyResults) -> Table | None:
 def study_tables(results: StudyResults) -> list[Table]:
     tables = [table for level in results.levels for table in rate_tables(results, level)]
     return [*tables, failures] if (failures := failure_table(results)) else tables
+
+
+def _table(results: StudyResults, axis: str, level: Level) -> Table:
+    """`results` has the differences along `axis` in place of the summary."""
+
+    def entry(**place: Any) -> Entry:
+        if (row := results.row(level, **place)) is None:
+            return "–"
+        return Rate(100 * row.difference, 100 * row.mcse, "‡" if row.failed else "")
+
+    first, *others = results.axes[axis]
+    found = set(results.summary["theta"].map(number_text))
+    effects = [theta for theta in results.axes["theta"] if number_text(theta) in found]
+    axes = results.axes | {axis: others, "theta": effects}
+    table, title = grid_table(results, axes, entry), results.file.title_of(results.name)
+    table.caption = f"{title}: each {axis} minus {results.label(axis, first)}"
+    fixed = [results.label(each, axes[each][0]) for each in ("n", "theta") if len(axes[each]) == 1]
+    table.notes = [f"In percentage points, {', '.join([level_text(level), *fixed])}."]
+    table.notes += subscript_notes(results)
+    if any(isinstance(each, Rate) and each.marks for each in table.entries):
+        table.notes.append("‡ Replicates in which either of the two failed are left out.")
+    return table
+
+
+def difference_tables(results: StudyResults, differences: pd.DataFrame) -> list[Table]:
+    tables = []
+    for axis in ("test", "design"):
+        rows = differences[differences[axis] != differences[f"versus_{axis}"]]
+        if len(rows):
+            along = replace(results, summary=rows)
+            tables += [_table(along, axis, level) for level in results.levels]
+    return tables

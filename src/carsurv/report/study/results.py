@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from operator import attrgetter
 from typing import Any, TypeAlias
 
@@ -17,21 +18,45 @@ from carsurv.decisions.rule import Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Alternative, Failure
 from carsurv.inference.testing.test import Test
-from carsurv.report.study.effect_names import effect_axis, effect_name
 from carsurv.simulation.engine.truths import CellTruths
 from carsurv.simulation.summaries.measures import Measures
 from carsurv.study.cells import COORDINATES, Cell
 from carsurv.study.grid import cells, scenarios
 from carsurv.study.model import Detail, Study, StudyFile
 from carsurv.theory.margins import Measure
+from carsurv.theory.outlook import Outlook
 
-Axes = dict[str, list[Any]]
+GridAxes = dict[str, list[Any]]
 CELL_AXES = ("scenario", "design", "n", "theta")
 _CELL_TEST_AND_LEVEL = attrgetter(*COORDINATES, "test", "alpha", "alternative")
 NO_NU = (
     "† The design has no ν, so the test uses ν = 0. "
     "That is valid only if the test's model is right."
 )
+
+
+def _is_each_ratio(file: StudyFile, study: str) -> Iterator[bool | None]:
+    """Whether exp(θ) is each arm's hazard ratio on each endpoint; None if there is no telling."""
+    theta, arms = max(file.studies[study].thetas, key=abs), file.arms(study)
+    for scenario in {each.name: each for each in scenarios(file, study)}.values():
+        outlook, endpoints = Outlook(scenario, theta, arms), scenario.case.endpoint_names
+        may_differ = len(endpoints) > 1 or (arms > 2 and scenario.case.uses_arm)
+        for pair in product(endpoints, range(1, arms)):
+            yield outlook.has_ratio(*pair) if outlook.hazard_ratios(*pair) or may_differ else None
+
+
+def effect_name(file: StudyFile, study: str) -> str:
+    if not file.studies[study].hazard_ratio:
+        return "θ"
+    return "exp(θ)" if False in _is_each_ratio(file, study) else "HR"
+
+
+def effect_axis(file: StudyFile, study: str) -> str:
+    if (name := effect_name(file, study)) == "HR":
+        return "Hazard ratio"
+    if name == "θ" and all(_is_each_ratio(file, study)):
+        return "θ, the log hazard ratio"
+    return f"{name}, the treatment's effect on the event time"
 
 
 def level_text(level: Level) -> str:
@@ -219,7 +244,7 @@ class StudyResults:
         return any(test.resamples for test in self.file.tests_of(self.name).values())
 
     @cached_property
-    def axes(self) -> Axes:
+    def axes(self) -> GridAxes:
         """The values along each side of the grid."""
         study = self.study
         sides = (scenarios(self.file, self.name), study.designs, study.n, study.thetas, study.tests)

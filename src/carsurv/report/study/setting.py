@@ -11,7 +11,7 @@ from carsurv.common.text import joined
 from carsurv.document.blocks import Block, Definitions, Heading, Items, Paragraph
 from carsurv.document.inline import Code, Link, Text
 from carsurv.inference.testing.naming import text_of
-from carsurv.report.study.entries import symbol_of
+from carsurv.report.study.rate_tables import symbol_of
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.study.model import Detail, StudyFile
 from carsurv.theory.margins import Measure

@@ -1,18 +1,21 @@
-"""A study's results at its first level, in sentences that can be pasted into a protocol."""
+"""A study's results in sentences for a protocol, and as plain text for the end of a run."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from carsurv.cases.case import Case
 from carsurv.cases.scenario import Scenario
-from carsurv.common.text import joined, rounded
+from carsurv.common.text import joined, printable, rounded
 from carsurv.decisions.hypotheses import ALL
+from carsurv.document.text import terminal_text
 from carsurv.report.study.plan_words import a_few, compared, plan_sentences
+from carsurv.report.study.rate_tables import comparison_table, rate_tables
 from carsurv.report.study.results import Details, StudyResults, by_member, level_text
 from carsurv.theory.margins import Measure
 
@@ -24,6 +27,7 @@ _RATES = {
     Measure.BEYOND: "a rejection rate, beyond its margin,",
     Measure.UNKNOWN: "a rejection rate",
 }
+_MOST_ROWS = 45
 
 
 def test_words(results: StudyResults, test: str) -> str:
@@ -171,3 +175,26 @@ def paragraphs(results: StudyResults, details: Details) -> list[str]:
     else:
         texts = [text for setting in settings for text in _of_setting(results, details, *setting)]
     return [*texts, " ".join([*_reliability(results, rows), *passed_over(details.get("looks"))])]
+
+
+def rates_text(results: StudyResults, comparisons: StudyResults | None) -> str:
+    """The table at the first level, or nothing if it is long."""
+    if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
+        return ""
+    level = results.levels[0]
+    if comparisons:
+        return terminal_text([comparison_table(results, comparisons, level)])
+    return terminal_text(rate_tables(results, level))
+
+
+def study_text(results: StudyResults, table_path: str, details: Details) -> str:
+    """The table if it is short, and where the whole of it is."""
+    failed = results.summary["failed"].any()
+    where = f"{table_path} has the {'table and the failed replicates' if failed else 'table'}."
+    others = passed_over(details.get("looks"))
+    others += [f"{Path(table_path).with_name(f'{each}.md')} has the {each}." for each in details]
+    if not (rates := rates_text(results, by_member(details))):
+        return "\n  ".join([printable(results.file.title_of(results.name)), where, *others])
+    if failed or by_member(details) or len(results.levels) > 1:
+        others.insert(0, where)
+    return "\n".join([rates, *others])

@@ -10,7 +10,7 @@ from carsurv.analysis.records import TestResult
 from carsurv.analysis.subgroups import EVERYONE
 from carsurv.common.text import rounded
 from carsurv.document.table import Missing, Table
-from carsurv.reading.columns.showing import arm_name
+from carsurv.reading.columns.labels import arm_name
 from carsurv.report.trial.committee import AFTER_STOPPING, AT_LOOKS, committee_rows, stopping_rows
 from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.methods import subgroup_method

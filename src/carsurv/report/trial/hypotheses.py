@@ -21,7 +21,7 @@ from carsurv.document.table import Missing, Table
 from carsurv.inference.result import Alternative
 from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
-from carsurv.reading.columns.showing import arm_name
+from carsurv.reading.columns.labels import arm_name
 from carsurv.report.trial import committee
 from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.names import Wording, described, kind_of_estimate

@@ -12,7 +12,7 @@ from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
-from carsurv.reading.columns.showing import arm_name
+from carsurv.reading.columns.labels import arm_name
 from carsurv.reading.patients.arms import count_arms
 from carsurv.reading.patients.calendar import when
 from carsurv.reading.patients.population import selections

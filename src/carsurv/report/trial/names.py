@@ -18,8 +18,8 @@ from carsurv.inference.statistics.weighted import FlemingHarrington, MaxCombo, M
 from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test
+from carsurv.reading.columns.conditions import column_of_subgroup
 from carsurv.reading.columns.covariates import column_of
-from carsurv.reading.columns.subgroups import column_of_subgroup
 from carsurv.report.trial.numbers import (
     interval_name,
     journal_pvalue,

@@ -7,7 +7,7 @@ from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.decisions.words import sides_text
 from carsurv.inference.testing.test import NON_INFERIORITY
-from carsurv.reading.columns.showing import arm_name
+from carsurv.reading.columns.labels import arm_name
 from carsurv.report.trial.committee import outlook_text, stopping_text
 from carsurv.report.trial.effect_tables import MARK, against
 from carsurv.report.trial.looks import verdict

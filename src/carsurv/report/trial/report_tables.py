@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
 from carsurv.document.table import Missing, Table
-from carsurv.reading.columns.showing import arm_name
+from carsurv.reading.columns.labels import arm_name
 from carsurv.report.trial import committee, effect_tables
 from carsurv.report.trial.effect_tables import MARK, Rows, with_doubt, with_sizes
 from carsurv.report.trial.looks import look_rows

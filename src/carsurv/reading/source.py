@@ -10,8 +10,7 @@ import pandas as pd
 from carsurv.common.errors import InputError, listing, unknown
 from carsurv.common.memory import Remembering
 from carsurv.numerics.arrays import Flags, Integers
-from carsurv.reading.table.cells import fault_of, folded, tidy
-from carsurv.reading.table.titles import ColumnLabel
+from carsurv.reading.cells import ColumnLabel, fault_of, folded, tidy
 
 Decimal = Literal[".", ","]
 

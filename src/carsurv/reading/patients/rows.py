@@ -1,4 +1,4 @@
-"""Making sure that each patient has one row."""
+"""Which rows are the patients: one each, by their identifiers and by CDISC ADaM's names."""
 
 import re
 from collections.abc import Sequence
@@ -7,14 +7,75 @@ import numpy as np
 import pandas as pd
 
 from carsurv.common.caller import argument, on_command_line
-from carsurv.common.errors import InputError, listing
+from carsurv.common.errors import InputError, about, listing, shorten
 from carsurv.numerics.arrays import Flags, Integers
-from carsurv.reading.columns.adam import SUBJECT, endpoint_advice
+from carsurv.reading.cells import USUALLY_MISSING, folded, item_text, label_key, label_text, tidy
+from carsurv.reading.columns.conditions import columns_of_subgroup
 from carsurv.reading.patients.missing import looks_missing
-from carsurv.reading.patients.roles import ColumnRoles
-from carsurv.reading.table.cells import USUALLY_MISSING, folded, label_text
-from carsurv.reading.table.commas import item_text
-from carsurv.reading.table.source import Source, factorize
+from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.source import Source, factorize, matches
+
+SUBJECT, ENDPOINT, ENDPOINT_LABEL, END = "USUBJID", "PARAMCD", "PARAM", "ADT"
+_FLAG = re.compile(r"(?:m?itt|fas|saf|pprot|pps?|rand|enrl|compl|eff|eval)[rp0-9]{0,2}fl|anl\d\dfl")
+_ACTUAL = re.compile(r"trt(\d\d)?a(n?)|actarm(cd)?")
+
+
+def is_adam_column(heading: object) -> bool:
+    """Whether this module looks at a column, even if the user did not name it."""
+    name = folded(heading)
+    return name in map(folded, (ENDPOINT, ENDPOINT_LABEL, END)) or bool(_FLAG.fullmatch(name))
+
+
+def _endpoints(source: Source, name: str = ENDPOINT) -> list[str]:
+    for heading, column in source.frame.items():
+        if folded(heading) == folded(name):
+            found = {folded(value): tidy(value) for value in factorize(column)[1]}
+            return sorted(filter(None, found.values()))
+    return []
+
+
+def endpoint_label(source: Source) -> str:
+    """Empty unless all the rows have the same."""
+    labels = _endpoints(source, ENDPOINT_LABEL)
+    return shorten(labels[0], 200) if len(labels) == 1 else ""
+
+
+def endpoint_advice(source: Source) -> str:
+    """How to choose an endpoint; empty unless there are several."""
+    if len(endpoints := _endpoints(source)) < 2:
+        return ""
+    example = argument("where", f"{ENDPOINT}={endpoints[0]}")
+    return f"choose one of the endpoints {listing(endpoints)}, as with {example}"
+
+
+def require_one_endpoint(source: Source) -> None:
+    if advice := endpoint_advice(source):
+        raise source.error(ENDPOINT, f"there are several endpoints; {advice}")
+
+
+def note_flags(source: Source) -> None:
+    """Tell of the patients in the analysis whom a population or analysis flag does not include."""
+    for heading, column in source.frame.items():
+        if _FLAG.fullmatch(folded(heading)):
+            codes, values = factorize(column)
+            outside = np.array([*(folded(value) != "y" for value in values), True])[codes]
+            if outside.any():
+                way = "" if outside.all() else argument("where", f"{heading}=Y")
+                source.note(
+                    f"{heading} is not Y in {outside.sum():,} of the {len(outside):,} rows that "
+                    f"are analysed{f'; {way} would leave them out' if way else ''}."
+                )
+
+
+def note_actual_treatment(source: Source, name: str) -> None:
+    if not (match := _ACTUAL.fullmatch(folded(name))):
+        return
+    planned = f"TRT{match[1] or ''}P{match[2]}" if match[2] is not None else f"ARM{match[3] or ''}"
+    source.note(
+        f"{name} is the treatment actually received. The design assigned the planned one, "
+        f"{planned.upper()}, and only that comparison is randomized."
+    )
+
 
 _NUMBER = "(?:id|identifier|no|nr|num|number|code)"
 # The surest first: beside a patient's identifier, "id" may count the rows.
@@ -165,3 +226,16 @@ def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence
         patient = patient_name(source, positions, int(split.argmax()))
         cause = f"no row is complete for {patient!r}, and {one_row}"
         raise source.error(name, cause, groups == groups[split.argmax()])
+
+
+def check_labels(source: Source) -> None:
+    """Refuse a label for no column. A level may be absent for now, so that draws a warning."""
+    for name, given in source.given_labels.items():
+        if not any(matches(each, source.headings) for each in columns_of_subgroup(name)):
+            with about("labels", name):
+                source.position(columns_of_subgroup(name)[-1])
+        if given.levels and source.has(name):
+            values = *factorize(source.column(name))[1], *source.labels_of(name).values()
+            keys = set(map(label_key, values))
+            if absent := [repr(each) for each in given.levels if label_key(each) not in keys]:
+                source.warn(f"In {name}, no row has {listing(absent)}, which the labels name.")

@@ -1,1 +1,0 @@
-"""A table's cells, and their places in the user's file."""

@@ -14,8 +14,6 @@ from carsurv.analysis.frames import frame_of
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.settings import short_text
-from carsurv.inference.statistics.incidence import Incidence
-from carsurv.inference.statistics.survival_difference import Milestone, Rmst
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.patients.cohort import Cohort
@@ -121,9 +119,12 @@ def describe_arms(everyone: AllArms, first: Cohort, tests: Mapping[str, Test], p
     """Unless the user chose times, they are those of the tests."""
     arms, statistics = _arms(everyone), [test.statistic for test in tests.values()]
     curves = {name: _curve(arm, plan) for name, arm in arms.items()}
-    of_incidence = [s.time for s in statistics if isinstance(s, Incidence)]
-    times = plan.survival_at or [s.time for s in statistics if isinstance(s, Milestone)]
-    taus = plan.tau or [s.tau for s in statistics if isinstance(s, Rmst)] or _reached_by_all(curves)
+    of_tests = {
+        kind: [each.follow_up_needed for each in statistics if each.by_arm == kind]
+        for kind in ("survival", "rmst", "incidence")
+    }
+    of_incidence, times = of_tests["incidence"], plan.survival_at or of_tests["survival"]
+    taus = plan.tau or of_tests["rmst"] or _reached_by_all(curves)
     if plan.competing_value:
         of_incidence = [*(plan.survival_at or of_incidence or _reached_by_all(curves))]
         times, taus = [], []

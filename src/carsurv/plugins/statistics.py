@@ -59,6 +59,9 @@ class PluginStatistic(Wrapped, Statistic):
 
     has_contributions = True
 
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        return ["a plug-in"]
+
     def _mistake(self, cause: str) -> InputError:
         return InputError(f"the plug-in {self.method} {cause}")
 

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from carsurv.common.references import Reference, citing
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.risk_sets import RiskSets
@@ -35,6 +36,11 @@ from carsurv.randomization.design import Design
 _CONSTANT = 1e-20
 # In standard errors. With this much bias, a 95% interval covers 94.3%.
 _MOST_PULL = 0.25
+_YE_SHAO_YI = Reference(
+    "Ye, Shao and Yi, 2024",
+    "Ye T, Shao J, Yi Y. Covariate-adjusted log-rank test: guaranteed efficiency gain and "
+    "universal applicability. Biometrika 2024;111:691–705.",
+)
 
 
 class Adjustment(NamedTuple):
@@ -156,6 +162,10 @@ class AdjustedLogRank(Statistic):
     version: ClassVar[int] = 1
     takes_any_effect = True
     estimand = HAZARD_RATIO
+    explanation = citing(
+        "The adjusted log-rank test fits the strata and covariates in each arm apart ({}).",
+        _YE_SHAO_YI,
+    )
 
     method: Literal["adjusted_logrank"] = "adjusted_logrank"
     stratified: bool = False

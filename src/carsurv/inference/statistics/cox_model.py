@@ -1,6 +1,6 @@
 """The statistics of the working Cox model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -89,12 +89,17 @@ class Cox(StratifiedStatistic):
     has_contributions = True
     takes_any_effect = True
     estimand = HAZARD_RATIO
+    title = "Cox–Wald"
 
     method: Literal["cox"] = "cox"
     covariates: bool = False
     """Put the working model's terms beside treatment."""
     ties: Ties | None = None
     """By default that of the study or the plan, which is efron unless it says otherwise."""
+
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        ties = [f"{self.ties.capitalize()}'s ties"] if self.ties else []
+        return ["with the covariates", *ties] if self.covariates else ties
 
     def terms(self, trials: Trials) -> Floats:
         return trials.covariates if self.covariates else trials.covariates[:, :0]

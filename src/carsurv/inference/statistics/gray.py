@@ -17,12 +17,19 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from carsurv.common.references import Reference, citing
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.causes import ByTime, fill_contributions, tabulate
 from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.inference.statistics.statistic import Numerator, StratifiedStatistic
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.compiler import helper, kernel
+
+_GRAY = Reference(
+    "Gray, 1988",
+    "Gray RJ. A class of K-sample tests for comparing the cumulative incidence of a competing "
+    "risk. Ann Stat 1988;16:1141–1154.",
+)
 
 
 @helper
@@ -88,6 +95,10 @@ class Gray(StratifiedStatistic):
     version: ClassVar[int] = 1
     has_contributions = True
     sees_competing_events = True
+    title = "Gray"
+    explanation = citing(
+        "The Gray test compares the whole curves of cumulative incidence ({}).", _GRAY
+    )
 
     method: Literal["gray"] = "gray"
 

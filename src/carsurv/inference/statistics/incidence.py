@@ -9,6 +9,7 @@ free of both, and τ the horizon.
 The variance is Σ φ², as in R's survfit.
 """
 
+from collections.abc import Callable
 from typing import ClassVar, Literal
 
 from carsurv.inference.comparison import Comparison
@@ -63,6 +64,7 @@ class Incidence(Difference):
     version: ClassVar[int] = 1
     estimand = INCIDENCE_DIFFERENCE
     sees_competing_events = True
+    title, by_arm = "cumulative incidence", "incidence"
 
     method: Literal["incidence"] = "incidence"
     time: Horizon
@@ -71,6 +73,9 @@ class Incidence(Difference):
     @property
     def horizon(self) -> float:
         return self.time
+
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        return [f"at {time_text(self.time)}"]
 
     @property
     def _scale(self) -> float:

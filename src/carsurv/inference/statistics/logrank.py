@@ -66,6 +66,11 @@ class LogRank(RankStatistic):
     version: ClassVar[int] = 1
     takes_any_effect = True
     estimand = HAZARD_RATIO
+    title = "log-rank"
+    estimate_explanation = (
+        "Its hazard ratio is the one at which its score is zero, which without ties is Cox's, "
+        "with the interval of the values that it does not reject."
+    )
 
     method: Literal["logrank"] = "logrank"
 

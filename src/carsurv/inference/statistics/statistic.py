@@ -1,7 +1,7 @@
 """A statistic: the numerator U of a test, with the variance that it usually gets."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -81,8 +81,19 @@ class Statistic(Settings):
     """Others take a competing event for censoring, and so are cause-specific."""
     is_plugin: ClassVar[bool] = False
     """It is a user's Python function, which is slow, and has `pvalues`."""
+    title: ClassVar[str] = ""
+    """What a report calls it, before the word "test". By default it goes by its call."""
+    explanation: ClassVar[str] = ""
+    """What a report's methods say of it. A `Citing` sentence adds its source to the references."""
+    estimate_explanation: ClassVar[str] = ""
+    by_arm: ClassVar[Literal["survival", "rmst", "incidence"] | None] = None
+    """The summary that each arm gets at its `follow_up_needed`."""
 
     method: str
+
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        """Its settings in a report's words, to stand in brackets after its `title`."""
+        return []
 
     @abstractmethod
     def score(self, comparison: Comparison) -> Numerator: ...

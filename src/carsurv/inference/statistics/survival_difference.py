@@ -10,7 +10,7 @@ A time with Y = d ends the curve at 0, so its g is 0 and it adds nothing.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -196,6 +196,7 @@ class Rmst(Difference):
     version: ClassVar[int] = 1
     estimand = RMST_DIFFERENCE
     is_area = True
+    title, by_arm = "RMST", "rmst"
 
     method: Literal["rmst"] = "rmst"
     tau: Horizon
@@ -205,12 +206,16 @@ class Rmst(Difference):
     def horizon(self) -> float:
         return self.tau
 
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        return [f"τ = {time_text(self.tau)}"]
+
 
 class Milestone(Difference):
     """The difference in survival at one time."""
 
     version: ClassVar[int] = 1
     estimand = SURVIVAL_DIFFERENCE
+    title, by_arm = "milestone", "survival"
 
     method: Literal["milestone"] = "milestone"
     time: Horizon
@@ -219,3 +224,6 @@ class Milestone(Difference):
     @property
     def horizon(self) -> float:
         return self.time
+
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        return [f"at {time_text(self.time)}"]

@@ -5,13 +5,16 @@ each stratum. Strata add their U and V.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from carsurv.common.settings import Distinct, Number, mistake
+from carsurv.common.references import Reference, citing
+from carsurv.common.settings import Distinct, Number, mistake, short_text
+from carsurv.common.text import joined
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.risk_sets import TIE_TOLERANCE, RiskSets
 from carsurv.inference.fits.treatment_score import treatment_score
@@ -25,6 +28,20 @@ from carsurv.numerics.rows import take_in_rows
 MOST_WEIGHTS = 6
 _USUAL_WEIGHTS = ((0.0, 0.0), (0.0, 1.0), (1.0, 0.0), (1.0, 1.0))
 Exponent = Annotated[Number, Field(ge=0, le=10)]
+_FLEMING_HARRINGTON = Reference(
+    "Fleming and Harrington, 1991",
+    "Fleming TR, Harrington DP. Counting Processes and Survival Analysis. New York: Wiley; 1991.",
+)
+_MAGIRR_BURMAN = Reference(
+    "Magirr and Burman, 2019",
+    "Magirr D, Burman CF. Modestly weighted logrank tests. Stat Med 2019;38:3782–3790.",
+)
+_LIN = Reference(
+    "Lin and others, 2020",
+    "Lin RS, Lin J, Roychoudhury S, et al. Alternative analysis methods for time to event "
+    "endpoints under nonproportional hazards: a comparative analysis. Stat Biopharm Res "
+    "2020;12:187–198.",
+)
 
 
 @kernel
@@ -75,12 +92,17 @@ class FlemingHarrington(_Weighted):
     """The weight Ŝ^ρ (1 − Ŝ)^γ of Fleming and Harrington (1991)."""
 
     version: ClassVar[int] = 1
+    title = "Fleming–Harrington"
+    explanation = citing("Weights ρ and γ stress early and late events ({}).", _FLEMING_HARRINGTON)
 
     method: Literal["fleming_harrington"] = "fleming_harrington"
     rho: Exponent
     """Above 0, early events count for more."""
     gamma: Exponent
     """Above 0, late events count for more."""
+
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        return [f"ρ = {short_text(self.rho)}, γ = {short_text(self.gamma)}"]
 
     def _weigh(self, trials: Trials, sets: RiskSets) -> Floats:
         survival = trials.once(
@@ -93,6 +115,8 @@ class Modest(_Weighted):
     """The modest weight 1 / max(Ŝ, s*) of Magirr and Burman (2019)."""
 
     version: ClassVar[int] = 1
+    title = "modestly weighted log-rank"
+    explanation = citing("Modest weights stress later events, up to a bound ({}).", _MAGIRR_BURMAN)
 
     method: Literal["modest"] = "modest"
     t_star: Annotated[Number, Field(gt=0)] | None = None
@@ -105,6 +129,9 @@ class Modest(_Weighted):
         if (self.t_star is None) == (self.s_star is None):
             raise mistake("modest needs either `t_star` or `s_star`, and not both")
         return self
+
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        return [f"{'t' if self.t_star else 's'}* = {short_text(self.t_star or self.s_star or 0)}"]
 
     def _weigh(self, trials: Trials, sets: RiskSets) -> Floats:
         deaths = sets.deaths
@@ -126,6 +153,12 @@ class MaxCombo(Combination, StratifiedStatistic):
     version: ClassVar[int] = 1
     has_contributions = True
     has_null_scores = True
+    title = "MaxCombo"
+    explanation = citing(
+        "The MaxCombo test takes the most extreme of its weighted log-rank tests, and allows for "
+        "that choice ({}).",
+        _LIN,
+    )
 
     method: Literal["maxcombo"] = "maxcombo"
     weights: Annotated[
@@ -133,6 +166,10 @@ class MaxCombo(Combination, StratifiedStatistic):
         Field(max_length=MOST_WEIGHTS),
     ] = _USUAL_WEIGHTS
     """Pairs of rho and gamma."""
+
+    def details(self, time_text: Callable[[float], str]) -> list[str]:
+        pairs = (f"({short_text(rho)}, {short_text(gamma)})" for rho, gamma in self.weights)
+        return [f"weights {joined(pairs)}"]
 
     @property
     def components(self) -> list[FlemingHarrington]:

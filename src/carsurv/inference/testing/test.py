@@ -170,6 +170,12 @@ class Test(Settings):
             return self
         return self.changed(statistic=self.statistic.model_copy(update={"ties": ties}))
 
+    def without_ties(self, ties: Ties) -> "Test":
+        """As it would be written in a study or a plan that has these `ties`."""
+        if not isinstance(self.statistic, Cox) or self.statistic.ties != ties:
+            return self
+        return self.changed(statistic=self.statistic.model_copy(update={"ties": None}))
+
     @property
     def has_pvalues(self) -> bool:
         """Its p-values need not follow from its z."""

@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from carsurv.common.references import Reference, citing
 from carsurv.inference.fits.partial_likelihood import (
     Rows,
     Unrolled,
@@ -42,6 +43,12 @@ _TALLY_OF_ARMS = np.array(
         1 + sum(_BASE ** (d + 1) for d in range(_MOST_DESIGNS) if arms >> d & 1)
         for arms in range(128)
     ]
+)
+
+_SHAO_YU_ZHONG = Reference(
+    "Shao, Yu and Zhong, 2010",
+    "Shao J, Yu X, Zhong B. A theory for testing hypotheses under covariate-adaptive "
+    "randomization. Biometrika 2010;97:347–360.",
 )
 
 
@@ -213,6 +220,10 @@ class Bootstrap(Resampled):
     version: ClassVar[int] = 1
     name = "bootstrap"
     follows_arrivals = False
+
+    def explanation(self, design: Design, resamples: str) -> str:
+        text = f"A bootstrap test takes its variance from {resamples} resamples, each randomized"
+        return citing(text + " anew ({}).", _SHAO_YU_ZHONG)
 
     @property
     def resampler(self) -> Resampler:

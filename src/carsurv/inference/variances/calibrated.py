@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from carsurv.common.references import Reference, citing
 from carsurv.inference.covariance import products
 from carsurv.inference.fits.treatment_score import derived_outcomes
 from carsurv.inference.moments import group_moments, residual_moments, total
@@ -19,6 +20,12 @@ from carsurv.inference.variances.variance import Request, Variance
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.rows import take_in_rows
 from carsurv.randomization.design import Design
+
+_YE_SHAO = Reference(
+    "Ye and Shao, 2020",
+    "Ye T, Shao J. Robust tests for treatment effect in survival analysis under covariate-adaptive"
+    " randomization. J R Stat Soc B 2020;82:1301–1323.",
+)
 
 
 def _pooled_terms(request: Request) -> Floats:
@@ -46,6 +53,9 @@ class Calibrated(Variance):
     name = "calibrated"
     needs_nu = True
     follows_looks = True
+
+    def explanation(self, design: Design, resamples: str) -> str:
+        return citing("Calibrated tests take their variance from the design's ν ({}).", _YE_SHAO)
 
     def standardize(self, request: Request, resampled: Floats | None) -> Result:
         return Result.standardized(request.score.value, total(_pooled_terms(request)))

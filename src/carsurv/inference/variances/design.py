@@ -79,6 +79,15 @@ class DesignVariance(Reruns):
     name = "design"
     takes_any_effect = True
     follows_looks = True
+    adjective = "design-calibrated"
+
+    def explanation(self, design: Design, resamples: str) -> str:
+        if design.nu == 1:
+            return "Under this design a design-calibrated test is the usual one."
+        return (
+            "A design-calibrated test multiplies the usual variance by the design's effect, which "
+            f"was estimated from {resamples} reruns of the randomization."
+        )
 
     def works_with(self, statistic: Statistic) -> bool:
         return statistic.has_contributions

@@ -16,6 +16,7 @@ from carsurv.inference.variances.combination import furthest
 from carsurv.inference.variances.reruns import Reruns
 from carsurv.inference.variances.variance import Request
 from carsurv.numerics.arrays import Floats
+from carsurv.randomization.design import Design
 
 # Scores within this share of Σ|scores|, and z's this close, are equal but for rounding or the
 # fit's tolerance.
@@ -43,6 +44,13 @@ class Rerandomization(Reruns):
     version: ClassVar[int] = 1
     name = "rerandomization"
     is_exact = True
+    adjective = "re-randomization"
+
+    def explanation(self, design: Design, resamples: str) -> str:
+        return (
+            f"A re-randomization test sets the statistic against {resamples} reruns of the "
+            "randomization."
+        )
 
     def works_with(self, statistic: Statistic) -> bool:
         return True

@@ -62,6 +62,12 @@ class Variance(Settings):
     """It does not need the outcomes to be the same under every assignment."""
     follows_looks: ClassVar[bool] = False
     """It has `covariance_of_looks`, and so can serve in interim analyses."""
+    adjective: ClassVar[str] = ""
+    """What a report puts before the statistic's title."""
+
+    def explanation(self, design: Design, resamples: str) -> str:
+        """What a report's methods say of it, given the number of resamples in words."""
+        return ""
 
     @abstractmethod
     def standardize(self, request: Request, resampled: Floats | None) -> Result:

@@ -14,10 +14,9 @@ from carsurv.report.trial import effect_tables, report_tables
 from carsurv.report.trial.arm_tables import counts_tables, survival_tables
 from carsurv.report.trial.baseline_table import baseline_tables
 from carsurv.report.trial.hypotheses import bounds_tables, hypothesis_findings, hypothesis_tables
-from carsurv.report.trial.methods import explained, methods_paragraphs
+from carsurv.report.trial.methods import explained, methods_paragraphs, sources_of
 from carsurv.report.trial.names import capitalized, captioned, in_words
 from carsurv.report.trial.primary import arms_text, finding, gain_text, medians, overall_text
-from carsurv.report.trial.references import references
 
 
 def _primary(analysis: Findings) -> Iterator[Block]:
@@ -123,7 +122,8 @@ def trial_report(analysis: Findings, has_pictures: bool) -> Document:
         blocks += _results(part, number, f"results-{k}", has_pictures)
     tables = [*bounds_tables(analysis), *(each for p in analysis.parts for each in _further(p))]
     notes = [note for table in tables for note in table.notes]
-    blocks += [Heading("References", "references"), Items(references(" ".join([*methods, *notes])))]
+    sources = [each.entry for each in sources_of([*methods, *notes])]
+    blocks += [Heading("References", "references"), Items(sources)]
     blocks += [Heading("Appendix", "appendix"), Heading("Further results", level=2)]
     blocks += in_appendix([*tables, *record(analysis, 2), *_repeating(analysis)])
     return Document(analysis.context.plan.title or "Time-to-event analysis", blocks)

@@ -7,6 +7,7 @@ from carsurv.analysis.findings import Findings
 from carsurv.analysis.hypotheses import checked_hypotheses
 from carsurv.analysis.plan import Plan, PlannedHypothesis, good_side
 from carsurv.analysis.records import HypothesisResult
+from carsurv.common.references import LAN_DEMETS, MAURER_BRETZ, citing
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.decisions.futility import Futility
@@ -186,10 +187,8 @@ def _monitoring(hypothesis: PlannedHypothesis, test: Test, plan: Plan) -> str:
 def graph_methods(analysis: Findings) -> Iterator[str]:
     if not (plan := analysis.context.plan).hypotheses or not analysis.hypotheses:
         return
-    yield (
-        f"The hypotheses were tested together at {_level_text(analysis)}, by a weighted graph "
-        "(Maurer and Bretz, 2013)."
-    )
+    together = f"The hypotheses were tested together at {_level_text(analysis)}"
+    yield citing(together + ", by a weighted graph ({}).", MAURER_BRETZ)
     filled = checked_hypotheses({p.context.endpoint: p.context.plan for p in analysis.parts})
     for name, each in analysis.hypotheses.items():
         test = described(part_of(analysis, each), test_of(each))
@@ -200,5 +199,5 @@ def graph_methods(analysis: Findings) -> Iterator[str]:
     yield from graph_sentences(plan.hypotheses)
     if plan.looks:
         yield look_back_text(plan.rule.look_back)
-        yield "Each has the bounds of its spending function (Lan and DeMets, 1983) at its alpha."
+        yield citing("Each has the bounds of its spending function ({}) at its alpha.", LAN_DEMETS)
     yield "No estimate or interval, and no p-value but a corrected one, allows for the graph."

@@ -1,15 +1,32 @@
 """The methods, in short paragraphs, from the plan of the analysis."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import product
 
 from carsurv.analysis.findings import Findings, version_of
 from carsurv.analysis.stated_design import assumed_settings
+from carsurv.common.references import (
+    AALEN_JOHANSEN,
+    BROOKMEYER_CROWLEY,
+    COX,
+    DUNNETT_TAMHANE,
+    GRAMBSCH_THERNEAU,
+    HOLM,
+    JENNISON_TURNBULL,
+    KAPLAN_MEIER,
+    LAN_DEMETS,
+    LU_TSIATIS,
+    MAURER_BRETZ,
+    ROYSTON_PARMAR,
+    SCHEMPER_SMITH,
+    Citing,
+    Reference,
+    citing,
+)
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined, shared_and_own
 from carsurv.decisions.words import look_back_text
 from carsurv.inference.statistics.cox_model import Cox
-from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
 from carsurv.reading.columns.labels import arm_name
@@ -25,28 +42,7 @@ _SIDES = {
     "less": "one-sided, for fewer events on treatment",
     "greater": "one-sided, for more events on treatment",
 }
-_CALIBRATED = "Calibrated tests take their variance from the design's ν (Ye and Shao, 2020)."
-_VARIANCES = {
-    "design": "A design-calibrated test multiplies the usual variance by the design's effect, "
-    "which was estimated from {} reruns of the randomization.",
-    "rerandomization": "A re-randomization test sets the statistic against {} reruns of the "
-    "randomization.",
-    "bootstrap": "A bootstrap test takes its variance from {} resamples, each randomized anew "
-    "(Shao, Yu and Zhong, 2010).",
-    "calibrated": _CALIBRATED,
-    "calibrated_by_arm": _CALIBRATED,
-}
-_STATISTICS = {
-    "fleming_harrington": "Weights ρ and γ stress early and late events (Fleming and Harrington, "
-    "1991).",
-    "modest": "Modest weights stress later events, up to a bound (Magirr and Burman, 2019).",
-    "maxcombo": "The MaxCombo test takes the most extreme of its weighted log-rank tests, and "
-    "allows for that choice (Lin and others, 2020).",
-    "gray": "The Gray test compares the whole curves of cumulative incidence (Gray, 1988).",
-    "adjusted_logrank": "The adjusted log-rank test fits the strata and covariates in each arm "
-    "apart (Ye, Shao and Yi, 2024).",
-}
-_PROCEDURES = {"holm": " (Holm, 1979)", "dunnett": " (Dunnett and Tamhane, 1991)"}
+_PROCEDURES = {"holm": HOLM, "dunnett": DUNNETT_TAMHANE}
 
 
 def _patients(analysis: Findings) -> Iterator[str]:
@@ -101,11 +97,8 @@ def _primary(analysis: Findings, test: Test) -> Iterator[str]:
             f"Its {estimand.name} is the adjusted estimate, with the interval of the values that "
             "it does not reject. It estimates the same quantity as the unadjusted one."
         )
-    elif isinstance(test.statistic, LogRank):
-        yield (
-            "Its hazard ratio is the one at which its score is zero, which without ties is Cox's, "
-            "with the interval of the values that it does not reject."
-        )
+    elif test.statistic.estimate_explanation:
+        yield test.statistic.estimate_explanation
     if estimand and test.margin is not None:
         yield (
             f"It is a test of {test.claim(good_side_of(analysis, test))}, against the "
@@ -139,18 +132,17 @@ def explained(analysis: Findings, keys: Collection[str]) -> Iterator[str]:
         analysis.context.cohort.columns,
     )
     for test in tests.values():
-        if test.statistic.method in _STATISTICS:
-            yield _STATISTICS[test.statistic.method]
-        if test.variance.name == "design" and analysis.context.design.nu == 1:
-            yield "Under this design a design-calibrated test is the usual one."
-        elif test.variance.name in _VARIANCES:
-            alike = [key for key, each in tests.items() if each.variance == test.variance]
-            yield _VARIANCES[test.variance.name].format(_resamples(analysis, alike))
+        alike = [key for key, each in tests.items() if each.variance == test.variance]
+        of_variance = test.variance.explanation(
+            analysis.context.design, _resamples(analysis, alike)
+        )
+        yield from filter(None, [test.statistic.explanation, of_variance])
     if any(test.adjusted for test in tests.values()):
         factors = "the design's factors and " if roles.strata else ""
-        yield (
+        yield Citing(
             "A covariate-adjusted test regresses the patients' contributions to its statistic on "
-            f"{factors}any covariates, and takes a sandwich variance (after Lu and Tsiatis, 2008)."
+            f"{factors}any covariates, and takes a sandwich variance (after {LU_TSIATIS}).",
+            LU_TSIATIS,
         )
     if roles.covariates and any("covariates" in test.needs for test in tests.values()):
         were = "covariates were" if len(roles.covariates) > 1 else "covariate was"
@@ -160,14 +152,15 @@ def explained(analysis: Findings, keys: Collection[str]) -> Iterator[str]:
 def _several_arms(analysis: Findings) -> Iterator[str]:
     if overall := analysis.overall:
         rule = analysis.context.plan.rule
-        source = "" if rule.hypotheses else _PROCEDURES.get(rule.multiplicity, "")
-        yield (
+        source = None if rule.hypotheses else _PROCEDURES.get(rule.multiplicity)
+        yield Citing(
             f"Each arm was compared with {arm_name(analysis.arms.index[0])} on the patients of "
-            "those two, "
-            f"with {rule.procedure}{source}; the intervals are not corrected for multiplicity."
+            f"those two, with {rule.procedure}{f' ({source})' if source else ''}; the intervals "
+            "are not corrected for multiplicity.",
+            *filter(None, [source]),
         )
         if analysis.pairs[0].looks and rule.multiplicity in ("holm", "fixed_sequence"):
-            yield f"{look_back_text(rule.look_back)[:-1]} (Maurer and Bretz, 2013)."
+            yield citing(look_back_text(rule.look_back)[:-1] + " ({}).", MAURER_BRETZ)
         how = "" if analysis.context.design.nu == 1 else ", which takes no account of the design"
         if overall.strata:
             how = f", stratified by {joined(titles(analysis, overall.strata))}"
@@ -183,11 +176,12 @@ def _monitoring(analysis: Findings) -> Iterator[str]:
     if plan.hypotheses:
         yield f"The trial had looks {dates}. Each endpoint's own results are of the last."
     else:
-        yield (
+        yield Citing(
             f"The trial was monitored {dates}, with {plan.rule.spending} of "
             f"{number_text(100 * plan.level[1])}% by the share of {plan.planned_events:,} planned "
-            "events (Lan and DeMets, 1983). Results are of the last look, and do not allow for "
-            "looks unless they say so."
+            f"events ({LAN_DEMETS}). Results are of the last look, and do not allow for "
+            "looks unless they say so.",
+            LAN_DEMETS,
         )
         if plan.used_bounds:
             yield "The earlier looks kept the bounds that they had used."
@@ -200,10 +194,11 @@ def _monitoring(analysis: Findings) -> Iterator[str]:
         yield "The earlier looks kept the outcomes that they had at the time."
     elif plan.earlier_looks:
         yield "Every look was judged on the data as they now stand."
-    yield (
+    yield citing(
         "Repeated intervals invert the bounds, and results after stopping follow the stage-wise "
-        "ordering (Jennison and Turnbull, 2000). Conditional power takes later increments as "
-        "independent, with information in proportion to the events."
+        "ordering ({}). Conditional power takes later increments as "
+        "independent, with information in proportion to the events.",
+        JENNISON_TURNBULL,
     )
 
 
@@ -225,23 +220,20 @@ def _statuses(analysis: Findings) -> Iterator[str]:
 
 def _curves(analysis: Findings) -> Iterator[str]:
     scale = analysis.context.plan.confidence_type.replace("-", "–")
-    method = (
-        "Survival was estimated by the Kaplan–Meier method (Kaplan and Meier, 1958), with "
-        "Greenwood's variance"
-    )
+    method, variance = "Survival was estimated by the Kaplan–Meier method", "Greenwood's"
+    source = KAPLAN_MEIER
     if has_competing(analysis):
-        method = (
-            "Cumulative incidence was estimated by the Aalen–Johansen method (Aalen and Johansen, "
-            "1978), with the infinitesimal jackknife's variance"
-        )
-    yield (
-        f"{method} and {scale} intervals, which also give those of its quantiles "
-        "(Brookmeyer and Crowley, 1982). The median follow-up is by the reverse Kaplan–Meier "
-        "method (Schemper and Smith, 1996)."
+        method = "Cumulative incidence was estimated by the Aalen–Johansen method"
+        variance, source = "the infinitesimal jackknife's", AALEN_JOHANSEN
+    yield Citing(
+        f"{method} ({source}), with {variance} variance and {scale} intervals, which also give "
+        f"those of its quantiles ({BROOKMEYER_CROWLEY}). The median follow-up is by the reverse "
+        f"Kaplan–Meier method ({SCHEMPER_SMITH}).",
+        *(source, BROOKMEYER_CROWLEY, SCHEMPER_SMITH),
     )
     if taus := [time_text(analysis, tau) for tau in analysis.rmst.index.unique("tau")]:
-        rmst = "restricted mean survival time (RMST; Royston and Parmar, 2013)"
-        yield f"The {rmst} was taken up to {joined(taus)}."
+        rmst = f"restricted mean survival time (RMST; {ROYSTON_PARMAR})"
+        yield Citing(f"The {rmst} was taken up to {joined(taus)}.", ROYSTON_PARMAR)
 
 
 def subgroup_method(analysis: Findings) -> str:
@@ -262,15 +254,15 @@ def _models(analysis: Findings) -> Iterator[str]:
             f"{subgroup_method(analysis)}. Their tests of interaction are not corrected for their "
             "number."
         )
-    yield (
-        "Proportional hazards were checked by a score test on the Kaplan–Meier time scale "
-        "(Grambsch and Therneau, 1994)."
+    yield citing(
+        "Proportional hazards were checked by a score test on the Kaplan–Meier time scale ({}).",
+        GRAMBSCH_THERNEAU,
     )
     method = analysis.context.plan.ties.capitalize()
-    yield (
-        f"Cox models (Cox, 1972) handled ties by {method}'s method. "
-        "The log-rank test's score took tied events one by one, each removing its expected share "
-        "of either arm."
+    yield Citing(
+        f"Cox models ({COX}) handled ties by {method}'s method. The log-rank test's score took "
+        "tied events one by one, each removing its expected share of either arm.",
+        COX,
     )
 
 
@@ -280,6 +272,14 @@ def _intervals(analysis: Findings) -> Iterator[str]:
     yield f"The analysis used carsurv {version_of('carsurv')}."
 
 
+def sources_of(texts: Iterable[object]) -> list[Reference]:
+    return sorted({each for text in texts if isinstance(text, Citing) for each in text.sources})
+
+
+def _together(sentences: Sequence[str]) -> Citing:
+    return Citing(" ".join(sentences), *sources_of(sentences))
+
+
 def _of_all(analysis: Findings, *topics: Callable[[Findings], Iterator[str]]) -> list[str]:
     """What holds for every endpoint is said once. The rest says which it is of."""
     said = {
@@ -287,8 +287,8 @@ def _of_all(analysis: Findings, *topics: Callable[[Findings], Iterator[str]]) ->
         for part in analysis.parts
     }
     first, (shared, own) = said[analysis.parts[0].label], shared_and_own(said)
-    pieces = ((label, " ".join(texts)) for label, texts in own.items() if texts)
-    apart = [f"For {label}, {text[0].lower()}{text[1:]}" for label, text in pieces]
+    pieces = ((label, _together(texts)) for label, texts in own.items() if texts)
+    apart = [Citing(f"For {k}, {text[0].lower()}{text[1:]}", *text.sources) for k, text in pieces]
     return [*shared, *apart] if first and first[0] in shared else [*apart, *shared]
 
 
@@ -304,4 +304,4 @@ def methods_paragraphs(analysis: Findings) -> list[str]:
         _of_all(analysis, _models),
         _of_all(analysis, _intervals),
     )
-    return [" ".join(sentences) for sentences in paragraphs if sentences]
+    return [_together(sentences) for sentences in paragraphs if sentences]

@@ -1,20 +1,13 @@
 """What things are called: by their keys at a keyboard, and in words in a report."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from carsurv.analysis.findings import Findings
 from carsurv.analysis.plan import good_side
-from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.inference.result import Alternative
-from carsurv.inference.statistics.cox_model import Cox
-from carsurv.inference.statistics.gray import Gray
-from carsurv.inference.statistics.incidence import Incidence
-from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.statistics.statistic import Statistic
-from carsurv.inference.statistics.survival_difference import Milestone, Rmst
-from carsurv.inference.statistics.weighted import FlemingHarrington, MaxCombo, Modest
 from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test
@@ -28,7 +21,6 @@ from carsurv.report.trial.numbers import (
     time_text,
 )
 
-_VARIANCES = {"design": "design-calibrated ", "rerandomization": "re-randomization "}
 _MODELS = {
     "cox": "Cox",
     "cox_stratified": "Cox, stratified",
@@ -98,45 +90,13 @@ def captioned(analysis: Findings, text: str) -> str:
     return start + text[1:]
 
 
-def _name_and_settings(analysis: Findings, statistic: Statistic) -> tuple[str, str] | None:
-    match statistic:
-        case LogRank():
-            return "log-rank", ""
-        case FlemingHarrington(rho=rho, gamma=gamma):
-            return "Fleming–Harrington", f"ρ = {short_text(rho)}, γ = {short_text(gamma)}"
-        case Modest(t_star=t_star, s_star=s_star):
-            letter = "t" if t_star else "s"
-            return "modestly weighted log-rank", f"{letter}* = {short_text(t_star or s_star or 0)}"
-        case MaxCombo(weights=weights):
-            pairs = [f"({short_text(rho)}, {short_text(gamma)})" for rho, gamma in weights]
-            return "MaxCombo", f"weights {joined(pairs)}"
-        case Rmst(tau=tau):
-            return "RMST", f"τ = {time_text(analysis, tau)}"
-        case Milestone(time=time):
-            return "milestone", f"at {time_text(analysis, time)}"
-        case Incidence(time=time):
-            return "cumulative incidence", f"at {time_text(analysis, time)}"
-        case Gray():
-            return "Gray", ""
-        case Cox(covariates=covariates, ties=ties):
-            details = ["with the covariates"] if covariates else []
-            if ties and ties != analysis.context.plan.ties:
-                details.append(f"{ties.capitalize()}'s ties")
-            return "Cox–Wald", "; ".join(details)
-    return None
-
-
 def described(analysis: Findings, test: Test) -> str:
     """Such as "design-calibrated RMST test (τ = 24)"."""
-    statistic = test.statistic
-    found = (
-        (text_of(Test(statistic=statistic)), "a plug-in")
-        if statistic.is_plugin
-        else _name_and_settings(analysis, statistic)
-    )
-    if test.subscript or not found:
-        return f"{cause_specific(analysis, test)}{test.label or text_of(test)} test"
-    name, details = found[0], [found[1]]
+    statistic = test.without_ties(analysis.context.plan.ties).statistic
+    if test.subscript:
+        return f"{cause_specific(analysis, test)}{test.label} test"
+    name = statistic.title or text_of(Test(statistic=statistic))
+    details = statistic.details(partial(time_text, analysis))
     if test.stratified:
         name = f"stratified {name}"
     if statistic.factors:
@@ -147,9 +107,8 @@ def described(analysis: Findings, test: Test) -> str:
         details.append(f"for {joined(titles(analysis, test.terms))}")
     if test.margin is not None:
         details.append(f"margin {margin_text(analysis, test)}")
-    text = f"{cause_specific(analysis, test)}{_VARIANCES.get(test.variance.name, '')}{name} test"
-    settings = "; ".join(filter(None, details))
-    return f"{text} ({settings})" if settings else text
+    text = cause_specific(analysis, test) + f"{test.variance.adjective} {name} test".lstrip()
+    return f"{text} ({'; '.join(details)})" if details else text
 
 
 def _users_label(test: Test) -> str:

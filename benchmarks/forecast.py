@@ -27,11 +27,11 @@ from carsurv.analysis.event_forecast import (
 from carsurv.analysis.plan import ForecastSettings
 from carsurv.common.errors import InputError
 from carsurv.numerics.arrays import Floats
-from carsurv.reading.patients.earlier import EarlierRoles
+from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.source import Source
 
 TRIALS, FUTURES, CONFIDENCE, ACCRUAL, DROPOUT = 1000, 500, 0.9, 20, 0.005
-ROLES = EarlierRoles(time="time", event="event", entry="entry")
+ROLES = ColumnRoles(time="time", event="event", entry="entry")
 Times = Callable[[np.random.Generator, int], Floats]
 
 
@@ -94,12 +94,12 @@ def one_trial(setting: Setting, seed: int) -> dict[str, float]:
     time, leaves = times(rng, n), np.minimum(rng.exponential(1 / DROPOUT, n), follow_up or np.inf)
     date = np.sort(np.where(time < leaves, entry + time, np.inf))[target - 1]
     table = pd.DataFrame({"entry": entry, "time": np.minimum(time, leaves), "event": time < leaves})
-    read = partial(read_blinded, Source(table), ROLES, 0, None)
+    read = partial(read_blinded, Source(table), ROLES, 0)
     try:
-        (trial, _), is_asked = read(ForecastSettings(follow_up=follow_up)), False
+        trial, is_asked = read(ForecastSettings(follow_up=follow_up)), False
     except InputError:
         told = ForecastSettings(follow_up=follow_up or 1e9, contact_within=0)
-        (trial, _), is_asked = read(told), True
+        trial, is_asked = read(told), True
     fits, arrivals = fits_of(trial), Arrivals(n - len(trial.time), None)
     if not fits.keys() >= {*AVERAGED}:
         return {"A fit failed": True}

@@ -1,6 +1,6 @@
 """What users see, whole: `analyze`'s JSON, `size`'s answers and every summary.
 
-An output may gain keys and columns. Those that are pinned keep their values and their words.
+An output may gain keys and columns. Those that are pinned keep their values. Notes are not pinned.
 """
 
 import json

@@ -7,7 +7,7 @@ import pytest
 from support import REPORTED
 
 from carsurv import analyze
-from carsurv.analysis import close_calls, plan
+from carsurv.analysis import plan, testing
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 BORDERLINE = pd.read_csv(REPORTED / "borderline.csv")
@@ -62,9 +62,9 @@ def test_a_futility_bound_is_a_bound_too():
 )
 def test_a_pvalue_at_alpha_is_rerun_to_its_limit(test, most, monkeypatch):
     """With a tenth of the usual resamples and of their limit."""
-    for module in (close_calls, plan):
+    for module in (testing, plan):
         monkeypatch.setattr(module, "USUAL_RESAMPLES", 1000)
-    monkeypatch.setattr(close_calls, "MOST_RESAMPLES", 100_000)
+    monkeypatch.setattr(testing, "MOST_RESAMPLES", 100_000)
     most //= 10
     exact = small(test, resamples=most, alternative="less").tests[test]
     found = small(test, confidence=1 - 2 * exact.pvalue, alternative="less")

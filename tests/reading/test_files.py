@@ -8,10 +8,13 @@ import pytest
 from support import COLUMNS, DATA
 
 from carsurv import InputError
+from carsurv.analysis.design import design_for
+from carsurv.reading.columns.covariates import strata_of
 from carsurv.reading.files.opening import read_file
+from carsurv.reading.patients.arms import find_arms
+from carsurv.reading.patients.rows import choose_rows
 from carsurv.reading.patients.settings import ColumnRoles
-from carsurv.reading.patients.steps import read_cohorts
-from carsurv.reading.source import Source
+from carsurv.reading.patients.table import read_patients
 
 CLEAN = pd.read_csv(DATA / "tied.csv")
 TEXT = (DATA / "tied.csv").read_text()
@@ -20,7 +23,11 @@ TEXT = (DATA / "tied.csv").read_text()
 def read(path, sheet=None, decimal=None, encoding=None, **changes):
     columns = ColumnRoles(**COLUMNS | changes, rows_in_order=True)
     source = read_file(path, columns.names, sheet, decimal, encoding)
-    return read_cohorts(source, [columns.found_in(source)])[0].having()
+    rows = choose_rows(source, roles := columns.found_in(source))
+    _, compared = design_for(
+        {"method": "simple", "allocation": 0.5}, arms := find_arms(rows.chosen, roles), roles, None
+    )
+    return read_patients(rows, roles, arms.by_row(compared))
 
 
 def saved(tmp_path, content, ending="dat"):
@@ -30,11 +37,12 @@ def saved(tmp_path, content, ending="dat"):
 
 
 def assert_clean(trial):
-    assert trial.time.tolist() == CLEAN["months"].tolist()
-    assert trial.event.tolist() == (CLEAN["died"] == 1).tolist()
-    assert trial.treated.tolist() == (CLEAN["arm"] == "drug").tolist()
-    np.testing.assert_array_equal(trial.covariates[-1], CLEAN["age"])
-    assert len(trial.stratum_names) == CLEAN.groupby(["stage", "region"]).ngroups
+    rows = trial.by_arrival()
+    assert trial.time[rows].tolist() == CLEAN["months"].tolist()
+    assert trial.event[rows].tolist() == (CLEAN["died"] == 1).tolist()
+    assert trial.arm[rows].tolist() == (CLEAN["arm"] == "drug").tolist()
+    np.testing.assert_array_equal(trial.covariates[-1].values[rows], CLEAN["age"])
+    assert len(strata_of(trial.strata, rows)[1]) == CLEAN.groupby(["stage", "region"]).ngroups
 
 
 FORMS = {
@@ -98,7 +106,7 @@ def test_value_labels_outrank_codes(tmp_path):
 
 def test_a_labelled_covariate_is_categories(tmp_path):
     CLEAN.astype({"region": "category"}).to_stata(tmp_path / "t.dta")
-    assert read(tmp_path / "t.dta", covariates=["region"]).covariate_names == ["region"] * 2
+    assert read(tmp_path / "t.dta", covariates=["region"]).covariates[0].is_factor
 
 
 def test_two_fitting_sheets_need_a_choice(tmp_path):
@@ -152,15 +160,3 @@ def test_dates_give_the_order_unless_ambiguous(tmp_path):
             saved(tmp_path, CLEAN.assign(day=["01/02/2024", "02/01/2024"] * 60).to_csv()),
             order="day",
         )
-
-
-def test_each_comparison_has_notes_of_its_own():
-    data = CLEAN.astype({"age": object})
-    data.loc[data.index[data["arm"] == "drug"][::2], "arm"] = "high"
-    data.loc[data.index[data["arm"] == "high"][0], "age"] = "refused"
-    changes = {"missing_value": ["refused"], "drop_missing": True}
-    source = Source(data)
-    roles = [ColumnRoles(**COLUMNS | changes, arm=arm) for arm in ("drug", "high")]
-    low, high = (" ".join(each.source.notes) for each in read_cohorts(source, roles))
-    assert "took 'refused' for missing" in low and "took 'refused' for missing" in high
-    assert "Dropped" not in low and "Dropped 1 patient" in high and not source.notes

@@ -77,7 +77,7 @@ def test_a_time_of_zero_shows_that_the_day_does_not_count():
     ("options", "said"),
     [
         (BY_ENTRY | {"first_day": 2}, "first_day: must be less than or equal to 1"),
-        ({"start": "STARTDT", "end": "ADT", "first_day": 1}, "first_day= is for entry="),
+        ({"start": "STARTDT", "end": "ADT", "first_day": 1}, "first_day: it is for entry="),
         ({"time": "AVAL", "entry": "USUBJID", "looks": 900, "first_day": 0}, "needs a time_unit"),
     ],
 )

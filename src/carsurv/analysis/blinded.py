@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtrc
 
-from carsurv.analysis.cuts import known_at_looks, left_out
+from carsurv.analysis.contrast import known_at_looks, note_cut
 from carsurv.analysis.plan import ForecastSettings
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, argument_mistake, counted
+from carsurv.common.notes import note
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.columns.conditions import rows_among
 from carsurv.reading.columns.labels import read_labels
 from carsurv.reading.columns.times import DAYS
 from carsurv.reading.patients.calendar import read_calendar
-from carsurv.reading.patients.cohort import FollowedPatients
-from carsurv.reading.patients.earlier import EarlierRoles, read_earlier
+from carsurv.reading.patients.rows import choose_rows
+from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.patients.table import PatientTable, read_patients
 from carsurv.reading.source import Source
 
 # Dropout at a constant rate is ruled out by a pattern that it gives more rarely than this.
@@ -152,7 +154,7 @@ class _Contacts:
             )
         if count:
             taken = f"Took the {count:,} who were censored before the date to have left"
-            self.source.note(f"{taken}; {ways} changes that.")
+            note("forecast", f"{taken}; {ways} changes that.")
 
 
 def _time_within(points: Floats, limits: Floats) -> Floats:
@@ -162,24 +164,24 @@ def _time_within(points: Floats, limits: Floats) -> Floats:
     return below * limits - np.append(0, points.cumsum())[below]
 
 
-def _named_dropouts(patients: FollowedPatients) -> Flags | None:
+def _named_dropouts(patients: PatientTable) -> Flags | None:
     """The patients whose status or reason says that they left; None if no such value is named."""
-    table, roles = patients.table.with_own_notes(), patients.columns
+    table, roles = patients.rows.every, patients.roles
     name = roles.reasons
     with about("reason"):
         table.position(name)
     if roles.dropout_value:
         with about("dropout_value"):
-            return rows_among(table, name, roles.dropout_value)[0][patients.rows]
+            return rows_among(table, name, roles.dropout_value)[0][patients.source.positions]
     if roles.reason:
         advice = f"name those that mean leaving early with {argument('dropout_value')}"
         raise table.error(name, f"it holds {read_labels(table, name).quoted()}; {advice}")
     return None
 
 
-def _require_none_completed(patients: FollowedPatients, rows: Flags) -> None:
+def _require_none_completed(patients: PatientTable, rows: Flags) -> None:
     """Without a fixed follow-up, these `rows` would be taken to go on or to have left."""
-    source, name = patients.source.with_own_notes(), patients.columns.reasons
+    source, name = patients.source, patients.roles.reasons
     labels = read_labels(source, name)
     said = [k for k, text in enumerate(labels.names) if _COMPLETED.match(text)]
     if (found := rows & labels.rows_of(said)).any():
@@ -211,19 +213,15 @@ def _dropouts_and_followed(
 
 
 def read_blinded(
-    table: Source,
-    roles: EarlierRoles,
-    as_of: Any,
-    first_day: int | None,
-    settings: ForecastSettings,
-) -> tuple[Blinded, Source]:
+    file: Source, roles: ColumnRoles, as_of: Any, settings: ForecastSettings
+) -> Blinded:
     """The data are cut as they are for a look on that date."""
-    patients = read_earlier(table, roles).followed
+    roles = roles.found_in(file)
+    patients = read_patients(choose_rows(file, roles), roles)
     source, units, named = patients.source, patients.units, _named_dropouts(patients)
-    calendar = read_calendar(patients, [as_of], first_day, "as_of")
+    calendar = read_calendar(patients, [as_of], "as_of")
     [known] = known_at_looks(patients, calendar)
-    if later := left_out(patients, calendar, known):
-        source.note(f"Cut the data at that date, which leaves out {later}.")
+    note_cut(patients, calendar, known.event, "that date")
     if not settings.follow_up:
         is_censored = known.is_over & ~patients.event & ~patients.competing
         _require_none_completed(patients, is_censored if named is None else is_censored & ~named)
@@ -247,4 +245,4 @@ def read_blinded(
         contacts, ~event & ~competing, None if named is None else named[rows] & is_over, settings
     )
     ended = int(has_left.sum()), int(competing.sum()), settings.follow_up or np.inf
-    return Blinded(entry, time, event, is_followed, *ended, clock, unit), source
+    return Blinded(entry, time, event, is_followed, *ended, clock, unit)

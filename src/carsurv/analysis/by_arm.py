@@ -1,57 +1,47 @@
-"""Each arm on its own: its follow-up, quantiles, RMST, and survival or incidence at times."""
+"""Each arm on its own: its baseline, strata, follow-up, quantiles, RMST, survival or incidence."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from carsurv.analysis.all_arms import AllArms
-from carsurv.analysis.baseline import describe_baseline
-from carsurv.analysis.frames import frame_of
 from carsurv.analysis.plan import Plan
+from carsurv.analysis.records import Record
 from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.common.errors import about
 from carsurv.common.settings import short_text
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.reading.patients.cohort import Cohort
+from carsurv.reading.columns.conditions import MOST_LEVELS
+from carsurv.reading.columns.covariates import (
+    Factor,
+    column_of,
+    read_covariate,
+    read_named_factor,
+    strata_of,
+)
+from carsurv.reading.columns.numbers import as_numbers
+from carsurv.reading.patients.table import PatientTable
+from carsurv.reading.source import Source
 
 QUANTILES = {"q25": 0.25, "median": 0.5, "q75": 0.75}
 _NUMBERS = ["estimate", "se", "lower", "upper"]
 _WITHOUT_INTERVAL = {1: "the curve is still at 1", 0: "the curve has fallen to 0"}
-
-
-class ByArm(NamedTuple):
-    """The control comes first in each. `Findings` describes the tables."""
-
-    curves: dict[str, SurvivalCurve]
-    arms: pd.DataFrame
-    survival: pd.DataFrame
-    rmst: pd.DataFrame
-    incidence: pd.DataFrame
-    baseline: pd.DataFrame
-
-    def of(self, names: Sequence[str]) -> "ByArm":
-        if len(names) == len(self.curves):
-            return self
-        tables = (each[each.index.get_level_values("arm").isin(names)] for each in self[1:])
-        return ByArm({name: self.curves[name] for name in names}, *tables)
+# Whole numbers with no more values than this are counted, and not averaged.
+_FEW_VALUES = 5
+# Unless it is asked for, a factor with more levels would swamp the table, as centres do.
+_MOST_UNASKED = 12
 
 
 class _Arm(NamedTuple):
     time: Floats
     event: Flags
     competing: Flags
-
-
-def _arms(everyone: AllArms) -> dict[str, _Arm]:
-    outcomes = everyone.time, everyone.event, everyone.competing
-    return {
-        name: _Arm(*(each[everyone.arm == arm] for each in outcomes))
-        for arm, name in enumerate(everyone.names)
-    }
 
 
 def _curve(arm: _Arm, plan: Plan) -> SurvivalCurve:
@@ -72,38 +62,43 @@ def _summary(arm: _Arm, curve: SurvivalCurve, plan: Plan) -> dict[str, Any]:
     return row | found
 
 
-def _past_the_end(curve: SurvivalCurve) -> list[Any]:
-    return [*[np.nan] * len(_NUMBERS), f"the arm's follow-up ends at {short_text(curve.time[-1])}"]
+def _estimate(numbers: Iterable[float], failure: str | None) -> dict[str, Any]:
+    return dict(zip(_NUMBERS, numbers, strict=True)) | {"failure": failure}
 
 
-def _survival(curve: SurvivalCurve, time: float) -> list[Any]:
+def _past_the_end(curve: SurvivalCurve) -> dict[str, Any]:
+    reason = f"the arm's follow-up ends at {short_text(curve.time[-1])}"
+    return _estimate([np.nan] * len(_NUMBERS), reason)
+
+
+def _survival(curve: SurvivalCurve, time: float) -> dict[str, Any]:
+    at_risk = {"at_risk": curve.at_risk_at(time)}
     if (row := curve.row_at(time)) is None:
-        return _past_the_end(curve)
+        return at_risk | _past_the_end(curve)
     numbers = [each[row] for each in (curve.survival, curve.se, curve.lower, curve.upper)]
-    return [*numbers, _WITHOUT_INTERVAL.get(curve.survival[row])]
+    return at_risk | _estimate(numbers, _WITHOUT_INTERVAL.get(curve.survival[row]))
 
 
-def _incidences(arm: _Arm, times: Sequence[float], plan: Plan) -> Iterator[list[Any]]:
-    """The competing event's follows the event's own."""
+def _incidence(arm: _Arm, time: float, plan: Plan) -> dict[str, Any]:
+    scale = plan.confidence, plan.confidence_type
     own, other = (
-        SurvivalCurve.with_competing(arm.time, *kinds, plan.confidence, plan.confidence_type)
+        _survival(SurvivalCurve.with_competing(arm.time, *kinds, *scale), time)
         for kinds in ((arm.event, arm.competing), (arm.competing, arm.event))
     )
-    for time in times:
-        free, se, lower, upper, failure = _survival(own, time)
-        numbers = 1 - free, se, 1 - upper, 1 - lower, 1 - _survival(other, time)[0]
-        reason = f"the incidence is {1 - free:.0f}" if free in (0, 1) else failure
-        yield [time, own.at_risk_at(time), *numbers, reason]
+    free = own["estimate"]
+    reason = f"the incidence is {1 - free:.0f}" if free in (0, 1) else own["failure"]
+    found = _estimate([1 - free, own["se"], 1 - own["upper"], 1 - own["lower"]], reason)
+    return own | found | {"competing": 1 - other["estimate"]}
 
 
-def _rmst(curve: SurvivalCurve, tau: float, confidence: float) -> list[Any]:
+def _rmst(curve: SurvivalCurve, tau: float, confidence: float) -> dict[str, Any]:
     if curve.row_at(tau) is None:
         return _past_the_end(curve)
     mean, se = curve.restricted_mean(tau)
     if se == 0:
-        return [mean, np.nan, np.nan, np.nan, _WITHOUT_INTERVAL[int(math.isclose(mean, tau))]]
+        return _estimate([mean, *[np.nan] * 3], _WITHOUT_INTERVAL[int(math.isclose(mean, tau))])
     margin = ndtri((1 + confidence) / 2) * se
-    return [mean, se, mean - margin, mean + margin, None]
+    return _estimate([mean, se, mean - margin, mean + margin], None)
 
 
 def _reached_by_all(curves: Mapping[str, SurvivalCurve]) -> list[float]:
@@ -115,40 +110,111 @@ def _reached_by_all(curves: Mapping[str, SurvivalCurve]) -> list[float]:
     return [nearest if nearest <= last else round(nearest - 10.0**-digits, digits)]
 
 
-def describe_arms(everyone: AllArms, first: Cohort, tests: Mapping[str, Test], plan: Plan) -> ByArm:
-    """Unless the user chose times, they are those of the tests."""
-    arms, statistics = _arms(everyone), [test.statistic for test in tests.values()]
-    curves = {name: _curve(arm, plan) for name, arm in arms.items()}
-    of_tests = {
-        kind: [each.follow_up_needed for each in statistics if each.by_arm == kind]
-        for kind in ("survival", "rmst", "incidence")
+def describe_arms(
+    table: PatientTable, names: Sequence[str], tests: Iterable[Test], plan: Plan
+) -> tuple[dict[str, SurvivalCurve], list[Record]]:
+    """Each arm's curve and records. Unless the user chose times, they are those of the tests."""
+    outcomes = table.merged_time, table.event, table.competing
+    members = (table.analysed & (table.arm == k) for k in range(len(names)))
+    arms = {
+        n: _Arm(*(each[own] for each in outcomes)) for n, own in zip(names, members, strict=True)
     }
+    curves = {name: _curve(arm, plan) for name, arm in arms.items()}
+    of_tests = defaultdict(list)
+    for statistic in (test.statistic for test in tests):
+        of_tests[statistic.by_arm].append(statistic.follow_up_needed)
     of_incidence, times = of_tests["incidence"], plan.survival_at or of_tests["survival"]
     taus = plan.tau or of_tests["rmst"] or _reached_by_all(curves)
     if plan.competing_value:
         of_incidence = [*(plan.survival_at or of_incidence or _reached_by_all(curves))]
         times, taus = [], []
-    summaries = [_summary(arms[name], curve, plan) for name, curve in curves.items()]
-    survival = [
-        [name, time, curve.at_risk_at(time), *_survival(curve, time)]
-        for name, curve in curves.items()
-        for time in sorted(set(times))
-    ]
-    rmst = [
-        [name, tau, *_rmst(curve, tau, plan.confidence)]
-        for name, curve in curves.items()
-        for tau in sorted(set(taus))
-    ]
-    incidence = [
-        [name, *row]
-        for name, arm in (arms.items() if of_incidence else ())
-        for row in _incidences(arm, sorted(set(of_incidence)), plan)
-    ]
-    return ByArm(
-        curves,
-        pd.DataFrame(summaries, pd.Index(curves, name="arm")),
-        frame_of(survival, ["arm", "time"], ["at_risk", *_NUMBERS, "failure"]),
-        frame_of(rmst, ["arm", "tau"], [*_NUMBERS, "failure"]),
-        frame_of(incidence, ["arm", "time"], ["at_risk", *_NUMBERS, "competing", "failure"]),
-        describe_baseline(everyone, first),
-    )
+    records = []
+    for name, curve in curves.items():
+        record, arm = partial(Record, arm=name), arms[name]
+        records += [
+            record("arms", _summary(arm, curve, plan)),
+            *(record("survival", _survival(curve, t), time=t) for t in sorted({*times})),
+            *(record("rmst", _rmst(curve, t, plan.confidence), time=t) for t in sorted({*taus})),
+            *(
+                record("incidence", _incidence(arm, t, plan), time=t)
+                for t in sorted({*of_incidence})
+            ),
+        ]
+    return curves, records
+
+
+def counts_by_stratum(table: PatientTable, names: Sequence[str]) -> Iterator[Record]:
+    placed = np.flatnonzero(table.analysed & table.having("strata"))
+    strata, stratum_names = strata_of(table.strata, placed)
+    codes = np.full(len(table.arm), strata.count)
+    codes[placed] = strata.codes[0]
+    if len(placed) < table.analysed.sum():
+        stratum_names[strata.count] = "(missing)"
+    factors = " / ".join(table.roles.strata)
+    for arm, name in enumerate(names):
+        own = table.analysed & (table.arm == arm)
+        counts = [
+            np.bincount(codes[each], minlength=strata.count + 1)
+            for each in (own, own & table.event)
+        ]
+        for code, level in stratum_names.items():
+            values = {"patients": int(counts[0][code]), "events": int(counts[1][code])}
+            yield Record("counts", values, arm=name, subgroup=factors, level=level)
+
+
+def _is_counted(source: Source, name: str, values: Floats) -> bool:
+    distinct = np.unique(values[np.isfinite(values)])
+    are_codes = len(distinct) <= _FEW_VALUES and (distinct == distinct.round()).all()
+    return bool(are_codes or source.given_label(name).levels)
+
+
+def _in_use(table: PatientTable) -> dict[str, bool]:
+    """The baseline columns of the analysis, and whether it takes each for categories."""
+    roles = table.roles
+    uses = [(name, True) for name in (*roles.strata, *table.factors)]
+    uses += [(term.name, term.is_factor) for term in (*table.covariates, *table.terms.values())]
+    cuts = zip(roles.subgroup_columns, roles.subgroups, strict=True)
+    uses += [(name, name == text) for name, text in cuts]
+    by_position: dict[int, tuple[str, bool]] = {}
+    for name, is_factor in uses:
+        by_position.setdefault(table.source.position(name), (name, is_factor))
+    return dict(by_position.values())
+
+
+def _of_factor(factor: Factor, arms: Mapping[str, Flags]) -> Iterator[Record]:
+    for level in factor.in_order:
+        for name, own in arms.items():
+            values = factor.values[own]
+            count, missing = int((values == level).sum()), int(np.isnan(values).sum())
+            found = {"patients": count, "missing": missing, "share": count / len(values)}
+            shown = factor.shown.names[level]
+            yield Record("baseline", found, arm=name, subgroup=factor.name, level=shown)
+
+
+def _of_numbers(variable: str, values: Floats, arms: Mapping[str, Flags]) -> Iterator[Record]:
+    for name, rows in arms.items():
+        own = pd.Series(values[rows])
+        q25, median, q75 = own.quantile([0.25, 0.5, 0.75])
+        found = {"patients": own.count(), "missing": len(own) - own.count()}
+        found |= {"mean": own.mean(), "sd": own.std(), "median": median, "q25": q25, "q75": q75}
+        yield Record("baseline", found, arm=name, subgroup=variable)
+
+
+def describe_baseline(table: PatientTable, names: Sequence[str]) -> Iterator[Record]:
+    """Of the columns that were asked for, or else of those in use."""
+    source = table.analysed_rows
+    arms = {name: table.arm[table.analysed] == k for k, name in enumerate(names)}
+    with about("baseline"):
+        asked = {column_of(t): read_covariate(source, t).is_factor for t in table.roles.baseline}
+        for name, is_factor in (asked or _in_use(table)).items():
+            if not (is_factor or _is_counted(source, name, values := as_numbers(source, name))):
+                yield from _of_numbers(name, np.where(np.isinf(values), np.nan, values), arms)
+                continue
+            levels = len((factor := read_named_factor(source, name)).levels)
+            if asked and levels > MOST_LEVELS:
+                cause = f"it has {levels:,} categories, and the table's limit is {MOST_LEVELS}"
+                raise source.error(name, cause)
+            if asked and not levels:
+                raise source.error(name, "every value is missing")
+            if asked or levels <= _MOST_UNASKED:
+                yield from _of_factor(factor, arms)

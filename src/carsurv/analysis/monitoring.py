@@ -1,27 +1,34 @@
-"""Setting a real trial's tests against their bounds at each look."""
+"""Deciding a real trial's families of comparisons at its looks."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.analysis import committee
-from carsurv.analysis.close_calls import Attempt, under_other_seeds, until_clear
-from carsurv.analysis.plan import Plan
-from carsurv.analysis.prepared import Member, Members, family_of
-from carsurv.analysis.ratios import why_withheld
-from carsurv.analysis.records import AfterStopping, LookResult
-from carsurv.analysis.tracks import TrackMaker
+from carsurv.analysis.comparisons import ComparisonFamily, Decision, PlannedComparison, until_clear
+from carsurv.analysis.contrast import Contrast
+from carsurv.analysis.records import LookResult
+from carsurv.analysis.sequential import (
+    SequentialTest,
+    after_stopping,
+    at_look,
+    ending,
+    why_undefined,
+)
+from carsurv.analysis.testing import run_once, under_other_seeds, why_withheld
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing
+from carsurv.common.notes import concerning, note, warn
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.decisions.after_looks import has_intervals
 from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.family import Family
 from carsurv.decisions.hypotheses import graph_of
+from carsurv.decisions.levels import bound_rows
 from carsurv.decisions.stopping import bound_as_hazard_ratio, bound_as_pvalue
 from carsurv.decisions.words import sides_text
 from carsurv.inference.fits.two_groups import FURTHEST
@@ -33,71 +40,62 @@ from carsurv.inference.testing.looks import (
     thin_at,
     why_no_conditional_power,
 )
-from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.test import Test
-
-
-class Monitored(NamedTuple):
-    """One test's family."""
-
-    family: Family
-    looks: list[list[LookResult]]
-    """For each hypothesis, at every look of the trial."""
-    tests: list[Test]
-    too_close: list[bool]
-    """For each hypothesis: another seed might change whether it is rejected."""
-    after_stopping: Sequence[AfterStopping | None] = ()
+from carsurv.numerics.arrays import Floats
 
 
 class _AtLook(NamedTuple):
     result: Result
     patients: int
     resamples: int | None
-    test: Test
 
 
-def _run(member: Member, attempt: Attempt, plan: Plan) -> dict[str, list[_AtLook]]:
-    found: dict[str, list[_AtLook]] = {}
-    batches = member.batches.with_resamples(attempt.resamples)
-    for trial, tests in batches.by_patients(member.own(attempt).tests):
-        comparisons = list(member.trial.cuts[member.pair].comparisons(batches, trial))
-        wanted = {name: t.with_estimates() if has_intervals(t) else t for name, t in tests.items()}
+def _run(contrast: Contrast, tests: Mapping[str, Test], count: int) -> dict[str, list[_AtLook]]:
+    plan, found = contrast.plan, {name: list[_AtLook]() for name in tests}
+    for rows, alike in contrast.by_patients(tests):
+        comparisons = list(contrast.comparisons_at_looks(rows, count))
+        wanted = {name: t.with_estimates() if has_intervals(t) else t for name, t in alike.items()}
         every = [[(each, wanted)] for each in comparisons]
         by_look = run_looks(every, [plan.alternative], 1 - plan.confidence)
-        for name, test in tests.items():
-            resamples = attempt.resamples if test.resamples_under(batches.design) else None
-            found[name] = []
-            for each, [results] in zip(comparisons, by_look, strict=True):
-                withheld = why_withheld(test.statistic, each, plan)
+        for comparison, [results] in zip(comparisons, by_look, strict=True):
+            for name, test in alike.items():
+                withheld = why_withheld(test.statistic, comparison, plan)
                 result = results[name].without_estimates() if withheld else results[name]
-                patients = int(each.trials.included.sum())
-                found[name].append(_AtLook(result, patients, resamples, test))
+                resamples = count if test.resamples_under(contrast.design) else None
+                found[name].append(
+                    _AtLook(result, int(comparison.trials.included.sum()), resamples)
+                )
     return found
 
 
-class Monitor:
-    def __init__(self, members: Members, plan: Plan) -> None:
-        self._members, self._plan = members, plan
-        graph = graph_of({name: each.hypothesis for name, each in members.items()})
-        self._makers = [
-            TrackMaker(name, each, plan, graph.weights_of(h))
-            for h, (name, each) in enumerate(members.items())
-        ]
-        self._passes_alpha = any(each.hypothesis.passes for each in members.values())
+class _Monitor:
+    """One family, as it stands after the resamples that it has had so far."""
 
-    def _record(self, h: int, k: int, found: _AtLook, family: Family, others: Course) -> LookResult:
-        (result, patients, resamples, test), side = found, self._plan.alternative
-        (hypothesis, trial, *_), track = list(self._members.values())[h], family.tracks[h]
-        course, ratio = family.courses(self._plan.level)[h], hypothesis.planned_hazard_ratio
+    def __init__(self, planned: ComparisonFamily) -> None:
+        self._planned, self._plan, graph = planned, planned.plan, graph_of(planned.hypotheses)
+        self.tests = [SequentialTest(c, graph.weights_of(h)) for h, c in enumerate(planned.members)]
+        self.passes_alpha = any(each.passes for each in planned.hypotheses.values())
+        self.looks: list[list[LookResult]] = [[] for _ in self.tests]
+
+    def _family(self, results: Sequence[Sequence[Result]]) -> Family:
+        return self._planned.with_results(
+            results, [*map(SequentialTest.track, self.tests, results)]
+        )
+
+    def _record(self, h: int, k: int, found: _AtLook, others: Course) -> LookResult:
+        (result, patients, resamples), side = found, self._plan.alternative
+        comparison, track, course = self.tests[h].comparison, self.family.tracks[h], self.courses[h]
+        assert comparison.hypothesis and comparison.contrast.calendar
+        test, ratio = comparison.test, comparison.hypothesis.planned_hazard_ratio
         outcome = course.outcomes[0, k]
         bound = np.where(result.failure, np.nan, course.bounds[0, k])
         log = result.sequential["log_hazard_ratio"][0]
         has_looked_back = course.evidence[0] < course.last[0] == k
         return LookResult(
             look=k + 1,
-            date=trial.cuts[0].calendar.texts[k],
+            date=comparison.contrast.calendar.texts[k],
             patients=patients,
-            events=int(trial.events[k]),
+            events=int(self.tests[h].events[k]),
             final=bool(track.shares[0, k] >= 1),
             statistic=float(result.statistic[0]),
             pvalue=float(result.pvalue(side)[0]),
@@ -112,131 +110,124 @@ class Monitor:
             failure=Failure(result.failure[0]).reason or None,
             resamples=resamples,
             too_close=bool((others.outcomes[:, k] != outcome).any()),
-            alpha=float(course.alphas[0, k])
-            if self._passes_alpha or self._plan.hypotheses
-            else None,
+            alpha=float(course.alphas[0, k]) if self.passes_alpha or comparison.is_stated else None,
             crossed_by=int(course.evidence[0]) + 1 if has_looked_back else None,
-            **committee.at_look(test, track, course, k, self._plan, ratio),
+            **at_look(test, track, course, k, self._plan, ratio),
         )
 
-    def _family(
-        self, name: str, tests: Sequence[Test], results: Sequence[Sequence[Result]]
-    ) -> Family:
-        tracks = [*map(TrackMaker.track, self._makers, results, tests)]
-        return family_of(name, self._members, results, self._plan, tracks)
-
-    def _decide(self, test: str, found: Sequence[Sequence[_AtLook]]) -> Monitored:
-        results, level = [[each.result for each in looks] for looks in found], self._plan.level
-        tests = [looks[0].test for looks in found]
-        family = other_seeds = self._family(test, tests, results)
+    def judge(self, found: Sequence[Sequence[_AtLook]]) -> bool:
+        """Take each member's results at every look, and say whether all its outcomes are clear."""
+        results = [[each.result for each in looks] for looks in found]
+        self.family = other_seeds = self._family(results)
+        self.courses = self.family.courses(self._plan.level)
         if any(each.resamples for looks in found for each in looks):
-            extremes = [[*map(under_other_seeds, its)] for its in results]
-            other_seeds = self._family(test, tests, extremes)
-        records, too_close = [], []
-        for h, (looks, others) in enumerate(zip(found, other_seeds.courses(level), strict=True)):
-            records.append([self._record(h, k, e, family, others) for k, e in enumerate(looks)])
-            endings = *family.courses(level)[h].ending, *others.ending
-            too_close.append(len({each == Outcome.CROSSED for each in endings}) > 1)
-        return Monitored(family, records, tests, too_close)
-
-    def _ended(self, found: Monitored) -> Monitored:
-        family, plan = found.family, self._plan
-        for h, course in enumerate(family.courses(plan.level)):
-            self._makers[h].check_course(family.test, family.tracks[h], course)
-        ends = zip(found.tests, family.tracks, family.courses(plan.level), found.looks, strict=True)
-        return found._replace(after_stopping=[committee.after_stopping(*e, plan) for e in ends])
-
-    def follow(self, tests: Mapping[str, Test]) -> dict[str, Monitored]:
-        members = self._members.values()
-        for maker, member in zip(self._makers, members, strict=True):
-            for name, test in tests.items():
-                maker.check_test(text_of(member.test) if member.test else name, member.test or test)
-
-        def run(attempt: Attempt, so_far: Mapping[str, Monitored]) -> dict[str, Monitored]:
-            ran = [_run(each, attempt, self._plan) for each in members]
-            found = {
-                name: self._decide(name, [each[name] for each in ran]) for name in attempt.tests
-            }
+            other_seeds = self._family([[*map(under_other_seeds, own)] for own in results])
+        self._other_courses = other_seeds.courses(self._plan.level)
+        for h, (looks, others) in enumerate(zip(found, self._other_courses, strict=True)):
             # A look that was clear stays as it was reported, whatever the later ones need.
-            for name in found.keys() & so_far.keys():
-                for looks, before in zip(found[name].looks, so_far[name].looks, strict=True):
-                    clear = [*takewhile(lambda look: not look.too_close, before)]
-                    looks[: len(clear)] = clear
-            return found
+            clear = [*takewhile(lambda look: not look.too_close, self.looks[h])]
+            later = range(len(clear), len(looks))
+            self.looks[h] = [*clear, *(self._record(h, k, looks[k], others) for k in later)]
+        return not any(look.too_close for looks in self.looks for look in looks)
 
-        def is_clear(found: Monitored) -> bool:
-            return not any(look.too_close for looks in found.looks for look in looks)
+    def decision(self, h: int) -> Decision:
+        """A hypothesis is reported at the look that decided it, and any other at the latest."""
+        sequential, plan, looks = self.tests[h], self._plan, self.looks[h]
+        comparison, track, course = sequential.comparison, self.family.tracks[h], self.courses[h]
+        sequential.check_course(track, course)
+        shown, adjusted, bounds = looks[-1], None, []
+        if comparison.is_stated:
+            rejection = next((look for look in looks if look.crossed), None)
+            k = (rejection.crossed_by or rejection.look) - 1 if rejection else course.evidence[0]
+            shown = looks[-1] if looks[k].failure else looks[k]  # Its data may be too few to read.
+            adjusted = float(self._adjusted[h])
+            bounds = list(bound_rows(track, sequential.weights, plan.level, comparison.test.null))
+        contrast = comparison.contrast.up_to_look(shown.look)
+        [result] = run_once(
+            contrast, {comparison.method: comparison.test}, shown.resamples
+        ).values()
+        endings = *course.ending, *self._other_courses[h].ending
+        too_close = len({each == Outcome.CROSSED for each in endings}) > 1
+        stopped = after_stopping(comparison.test, track, course, looks, plan)
+        is_open = bool(course.is_open[0])
+        return Decision(result, contrast, adjusted, too_close, looks, stopped, is_open, bounds)
 
-        found = until_clear(run, is_clear, tests, [each.batches for each in members], self._plan)
-        return {name: self._ended(each) for name, each in found.items()}
+    @cached_property
+    def _adjusted(self) -> Floats:
+        return self.family.adjusted_at_looks(self._plan.level)[0]
 
-    def notes(self) -> Iterator[str]:
+    def note_level(self) -> None:
         plan, (side, alpha) = self._plan, self._plan.level
         if not plan.hypotheses:
-            weight = (
-                1 if self._passes_alpha else next(iter(self._members.values())).hypothesis.weight
-            )
-            yield (
+            weight = 1 if self.passes_alpha else self.family.graph.weights[0]
+            note(
+                "monitoring",
                 f"Monitoring: {sides_text(side)} at {number_text(100 * alpha * weight)}%, with "
                 f"{plan.rule.spending} by the share of {plan.planned_events:,} planned events. The "
                 "bounds allow for the looks; the p-values and intervals do not, unless they are "
-                "repeated ones or those after stopping."
+                "repeated ones or those after stopping.",
             )
-        if any(each.shares.max() < 1 for each in self._makers):
-            yield f"The last look is an interim one. If it is not, add {argument('final', True)}."
+        if any(each.shares.max() < 1 for each in self.tests):
+            way = f"If it is not, add {argument('final', True)}"
+            note("interim", f"The last look is an interim one. {way}.")
 
-    def _named(self, h: int, found: Mapping[str, Monitored]) -> dict[str, Monitored]:
-        """A hypothesis's own test goes by its text."""
-        own = list(self._members.values())[h].test
-        return {text_of(own) if own else name: each for name, each in found.items()}
+    def note_course(self, h: int) -> None:
+        comparison, looks = self.tests[h].comparison, self.looks[h]
+        name, time = comparison.method, thin_at(comparison.test)
+        if (end := ending(looks)) and (why := why_undefined(end)):
+            note("not given", f"There is no result after stopping for {name}: {why}.")
+        for k in np.flatnonzero(self.courses[h].overruled[0]).tolist():
+            note(
+                "overruled",
+                f"On today's data {name} is past the bound of look {k + 1}. It was not at the "
+                "time, so that is no rejection.",
+            )
+        for k in (k for k, look in enumerate(looks) if time and math.isfinite(look.bound)):
+            if (count := comparison.contrast.fewest_at_risk(k, time)) < FEWEST_AT_RISK:
+                few = f"At look {k + 1} an arm has only {count} at risk at {time:g}."
+                warn("few at risk", f"{few} With so few, {name} crosses its bound too often.")
 
-    def notes_on(
-        self, h: int, found: Mapping[str, Monitored], primary: str | None = None
-    ) -> Iterator[str]:
-        """Of one hypothesis: what was assumed, what is not given, and what to record."""
-        found, maker = self._named(h, found), self._makers[h]
-        for name, each in found.items():
-            if (end := committee.ending(each.looks[h])) and (why := committee.why_undefined(end)):
-                yield f"There is no result after stopping for {name}: {why}."
-            for k in np.flatnonzero(each.family.courses(self._plan.level)[h].overruled[0]):
-                yield (
-                    f"On today's data {name} is past the bound of look {k + 1}. It was not at the "
-                    "time, so that is no rejection."
-                )
-        if plugins := [name for name, each in found.items() if each.tests[h].statistic.is_plugin]:
+    def note_outlook(self, h: int, tests: Mapping[str, Test]) -> None:
+        """Say what is not given, and what to record. `h` leads the `tests` of its contrast."""
+        sequential, plan = self.tests[h], self._plan
+        if plugins := [name for name, test in tests.items() if test.statistic.is_plugin]:
             lacked = "repeated interval, and no estimate after stopping"
-            yield f"A plug-in has no {lacked}: {listing(plugins)}."
-        leading = found.get(primary or "") or next(iter(found.values()))
-        if committee.ending(leading.looks[h]):
+            note("not given", f"A plug-in has no {lacked}: {listing(plugins)}.")
+        if ending(self.looks[h]):
             return
-        lacking = [name for name, each in found.items() if why_no_conditional_power(each.tests[h])]
-        if lacking:
-            yield f"There is no conditional power for {listing(lacking)}: {NOT_BY_EVENTS}."
-        if len(lacking) < len(found) and list(self._members.values())[h].hypothesis.planned_events:
-            events = joined((f"{each:,}" for each in maker.events_to_come[-1]), "or")
-            yield f"Conditional power is that of crossing at {events} events."
-            if maker.good_side(leading.tests[h]) == "two-sided":
-                yield (
-                    "It is for fewer events on treatment, and is left out where the trend is to "
+        if lacking := [name for name, test in tests.items() if why_no_conditional_power(test)]:
+            what = f"conditional power for {listing(lacking)}"
+            note("not given", f"There is no {what}: {NOT_BY_EVENTS}.")
+        hypothesis = self._planned.hypotheses[sequential.comparison.node]
+        if len(lacking) < len(tests) and hypothesis.planned_events:
+            events = joined((f"{each:,}" for each in sequential.events_to_come[-1]), "or")
+            text = f"Conditional power is that of crossing at {events} events."
+            if sequential.good_side == "two-sided":
+                text += (
+                    " It is for fewer events on treatment, and is left out where the trend is to "
                     f"more. To say which side is good, give {argument('planned_hazard_ratio')}."
                 )
-        track, side = leading.family.tracks[h], self._plan.alternative
-        [bounds] = track.bounds(side, np.array([maker.lowest_alpha]), np.arange(1))
+            note("conditional power", text)
+        alphas = np.array([sequential.lowest_alpha])
+        [bounds] = self.family.tracks[h].bounds(plan.alternative, alphas, np.arange(1))
         if np.isfinite(bounds).any():
             used = ",".join(f"{each:.4f}" if np.isfinite(each) else "none" for each in bounds)
-            how = (
-                f"`used_bounds: [{used}]`"
-                if self._plan.hypotheses
-                else argument("used_bounds", used)
-            )
-            yield f"So that late events cannot move these bounds, give the next analysis {how}."
+            how = f"`used_bounds: [{used}]`" if plan.hypotheses else argument("used_bounds", used)
+            why = "So that late events cannot move these bounds"
+            note("used bounds", f"{why}, give the next analysis {how}.")
 
-    def warnings_on(self, h: int, found: Mapping[str, Monitored]) -> Iterator[str]:
-        member = list(self._members.values())[h]
-        cuts = member.trial.cuts[member.pair]
-        for name, each in self._named(h, found).items():
-            time, looks = thin_at(each.tests[h]), each.looks[h]
-            for k in (k for k, look in enumerate(looks) if time and math.isfinite(look.bound)):
-                if (count := cuts.fewest_at_risk(k, time)) < FEWEST_AT_RISK:
-                    few = f"At look {k + 1} an arm has only {count} at risk at {time:g}."
-                    yield f"{few} With so few, {name} crosses its bound too often."
+
+def decide_at_looks(families: Sequence[ComparisonFamily]) -> dict[PlannedComparison, Decision]:
+    monitors, decisions = [*map(_Monitor, families)], {}
+    until_clear(families, _run, lambda k, found: monitors[k].judge(found))
+    for monitor in monitors:
+        monitor.note_level()
+        for h, comparison in enumerate(each.comparison for each in monitor.tests):
+            decisions[comparison], endpoint = monitor.decision(h), comparison.endpoint
+            with concerning(comparison.scope):
+                monitor.note_course(h)
+                if comparison.is_stated:
+                    monitor.note_outlook(h, {comparison.method: comparison.test})
+                elif comparison.method == (endpoint.advice.primary or next(iter(endpoint.tests))):
+                    monitor.note_outlook(h, endpoint.tests)
+    return decisions

@@ -13,7 +13,7 @@ from carsurv.analysis.styling import Styling
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake
-from carsurv.common.settings import Arguments, Label, Number, Whole, parse_number
+from carsurv.common.settings import Arguments, Label, Number, Whole, mistake, parse_number
 from carsurv.decisions.futility import PositiveOrNone, futility_settings
 from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
 from carsurv.decisions.rule import DecisionSettings, Rule
@@ -40,6 +40,7 @@ from carsurv.reading.patients.settings import (
 MOST_TIMES = 20
 MOST_FORECAST_PATIENTS = 50_000
 USUAL_RESAMPLES = 10_000
+NEEDED = "treatment", "control", "design"
 FOR_LOOKS = (
     *("planned_events", "spending", "futility", "alpha", "final", "first_day", "look_back"),
     *("planned_hazard_ratio", "used_bounds", "earlier_looks"),
@@ -84,7 +85,6 @@ _Bounds = Annotated[
     Field(max_length=MOST_LOOKS),
     BeforeValidator(between_commas),
 ]
-FirstDay = Annotated[Whole, Field(ge=0, le=1)]
 PatientCount = Annotated[Whole, Field(ge=1, le=MOST_FORECAST_PATIENTS)]
 Model = Literal["weibull", "exponential", "log_logistic", "log_normal"]
 EarlierLooks = Literal["went_on", "recomputed"]
@@ -198,9 +198,16 @@ class Plan(ForecastSettings, Styling, DecisionSettings, InferenceSettings, Readi
     earlier_looks: EarlierLooks | None = None
     final: bool | None = False
     hypotheses: PlannedHypotheses | None = None
-    first_day: FirstDay | None = None
 
     _futility_as_text = field_validator("futility", mode="before")(futility_settings)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _require_arms_and_design(cls, keys: Any) -> Any:
+        for key in NEEDED:
+            if keys.get(key) is None and keys.keys() <= cls.model_fields.keys():
+                raise mistake("this key is required", key)
+        return keys
 
     @model_validator(mode="after")
     def _check_monitoring(self) -> Self:
@@ -217,9 +224,6 @@ class Plan(ForecastSettings, Styling, DecisionSettings, InferenceSettings, Readi
                 f"{argument('looks')} needs each patient's date of entry: {argument('entry')}, or "
                 f"{argument('start')} and {argument('end')} in place of {argument('time')}"
             )
-        elif self.first_day is not None and not self.entry:
-            cause = f"is for {argument('entry')}, since {argument('end')} has the dates themselves"
-            raise InputError(f"{argument('first_day')} {cause}")
         elif self.planned_events is None and not self.hypotheses:
             raise InputError(f"{argument('looks')} needs {argument('planned_events')}")
         elif self.used_bounds and self.hypotheses:

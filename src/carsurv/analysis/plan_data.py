@@ -5,11 +5,11 @@ from typing import Any
 
 import yaml
 
-from carsurv.analysis.findings import Context, Findings
+from carsurv.analysis.design import assumed_settings
 from carsurv.analysis.plan import PlannedHypothesis
 from carsurv.analysis.plan_file import LISTS, VALUES, Keys
 from carsurv.analysis.planned_events import events_by_look
-from carsurv.analysis.stated_design import assumed_settings
+from carsurv.analysis.results import Description, Results
 from carsurv.reading.cells import item_text, label_text
 from carsurv.reading.patients.settings import condition_texts
 
@@ -53,19 +53,18 @@ def hypothesis_keys(hypothesis: PlannedHypothesis) -> Keys:
     return {key: value for key, value in keys.items() if value not in (None, [], {})}
 
 
-def _of_endpoint(context: Context) -> Keys:
+def _of_endpoint(about: Description) -> Keys:
     """Defaults that differ with and without a plan are written out."""
-    plan, design, found = context.plan, context.design, context.cohort.columns
+    plan, design = about.plan, about.design
     keys = {
         key: getattr(plan, key)
         for key, field in type(plan).model_fields.items()
         if key in _ALWAYS
         or field.is_required()
-        or getattr(plan, key) != field.get_default(call_default_factory=True)
+        or getattr(plan, key) not in (field.get_default(), [] if key != "id" else None)
     }
     written = {
-        **{key: list(map(item_text, getattr(found, key) or ())) for key in LISTS},
-        **{key: list(map(item_text, getattr(plan, key))) for key in VALUES},
+        **{key: list(map(item_text, getattr(plan, key) or ())) for key in (*LISTS, *VALUES)},
         "control": _text(plan.control),
         "treated": list(map(_text, plan.treated)),
         "where": condition_texts(plan.where),
@@ -95,11 +94,11 @@ def _without(keys: Keys, shared: Keys) -> Keys:
     return {key: value for key, value in keys.items() if key not in shared}
 
 
-def plan_data(analysis: Findings) -> Keys:
+def plan_data(analysis: Results) -> Keys:
     """With endpoints, what they all have stands once."""
     if not analysis.endpoints:
-        return _of_endpoint(analysis.context)
-    parts = {name: _of_endpoint(each.context) for name, each in analysis.endpoints.items()}
+        return _of_endpoint(analysis.about)
+    parts = {name: _of_endpoint(each.about) for name, each in analysis.endpoints.items()}
     every = list(parts.values())
     labels = _in_common([each.get("labels", {}) for each in every])
     shared = _in_common(every) | ({"labels": labels} if labels else {})

@@ -1,14 +1,48 @@
-"""Tests, hazard ratios and looks, as an `Analysis` holds them."""
+"""An analysis's numbers, as flat records that say what they are of."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from carsurv.decisions.course import Outcome
 from carsurv.inference.effects.hazard_ratio import Effect
+
+OfOneArm = Literal["counts", "arms", "survival", "rmst", "incidence", "baseline"]
+OfContrast = Literal[
+    "tests",
+    "looks",
+    "after_stopping",
+    "hypotheses",
+    "bounds",
+    "hazard_ratios",
+    "proportional_hazards",
+    "subgroups",
+    "interactions",
+]
+
+
+class Record(NamedTuple):
+    """One result. A field that does not apply to it is empty."""
+
+    table: OfOneArm | OfContrast | Literal["overall"]
+    values: Any
+    """A mapping of its numbers, or one of the classes below."""
+    endpoint: str = ""
+    hypothesis: str = ""
+    where: str = ""
+    """The conditions that chose a hypothesis's patients."""
+    arm: str = ""
+    """The one that it describes, or compares with the control."""
+    subgroup: str = ""
+    level: str = ""
+    look: int | None = None
+    time: float | None = None
+    method: str = ""
+    events: int | None = None
+    """Those of its patients, if its values do not have them."""
 
 
 @dataclass(frozen=True)

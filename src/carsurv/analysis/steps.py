@@ -1,47 +1,245 @@
-"""From a table and one endpoint's plan to its findings, step by step."""
+"""From a table and its plans to the results: read each endpoint, decide, and record."""
 
-from itertools import product
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, TypeVar
 
-from carsurv.analysis.advice import Advice
-from carsurv.analysis.all_arms import AllArms
-from carsurv.analysis.by_arm import describe_arms
-from carsurv.analysis.choice import default_tests
-from carsurv.analysis.compute import analyze_pair
-from carsurv.analysis.findings import Findings
-from carsurv.analysis.monitoring import Monitor
-from carsurv.analysis.prepared import Prepared, arms_as_members
-from carsurv.analysis.several_arms import as_family
-from carsurv.analysis.testing import at_last_look, run_family
+from carsurv.analysis.by_arm import counts_by_stratum, describe_arms, describe_baseline
+from carsurv.analysis.comparisons import (
+    Decision,
+    PlannedComparison,
+    checked_hypotheses,
+    comparisons_of,
+    decide_once,
+    families_of,
+    of_hypothesis,
+    plan_of,
+)
+from carsurv.analysis.effects import hazard_ratios, overall_test, proportional_hazards, subgroups
+from carsurv.analysis.endpoint import Endpoint, check_columns_of_tests
+from carsurv.analysis.monitoring import decide_at_looks
+from carsurv.analysis.plan import Plan, PlannedHypothesis
+from carsurv.analysis.plan_file import LISTS, Plans
+from carsurv.analysis.records import Record
+from carsurv.analysis.results import Description, Results
+from carsurv.analysis.validity import Advice
+from carsurv.common.caller import argument
+from carsurv.common.errors import InputError, about, listing
+from carsurv.common.notes import Scope, concerning, note, taking_notes
+from carsurv.reading.columns.conditions import column_of_subgroup, parse_condition
+from carsurv.reading.files.opening import read_table
+from carsurv.reading.patients.arms import count_arms
+from carsurv.reading.patients.outside import selections
+from carsurv.reading.patients.settings import condition_texts
+from carsurv.reading.source import Source
+
+AnyResults = TypeVar("AnyResults", bound=Results)
 
 
-def analyze_prepared(trial: Prepared, endpoint: str) -> Findings:
-    """If the plan has `hypotheses`, those decide, and so nothing is set against a level here."""
-    plan, design, cohorts = trial.plan, trial.design, trial.cohorts
-    members = arms_as_members(trial)
-    monitor = Monitor(members, plan) if plan.looks and not plan.hypotheses else None
-    others = default_tests(design, cohorts[0], bool(plan.looks)) if plan.runs_default_tests else {}
-    tests, everyone = plan.chosen | others | plan.planned, AllArms.of(cohorts)
-    trial.require_allocation(tests.values())
-    by_arm = describe_arms(everyone, cohorts[0], tests, plan)
-    for cohort, note in product(cohorts, everyone.source.notes if plan.baseline else []):
-        cohort.source.note(note)
+def _note_close_calls(decisions: Mapping[PlannedComparison, Decision]) -> None:
+    further: dict[Scope, list[str]] = defaultdict(list)
+    close: dict[Scope, list[str]] = defaultdict(list)
+    for comparison, decision in decisions.items():
+        name, scope, result = comparison.method, comparison.scope, decision.result
+        if (result.resamples or 0) > comparison.contrast.plan.first_resamples:
+            further[scope].append(f"{result.resamples:,} for {name}")
+        close[scope] += [name] * result.too_close
+        close[scope] += [f"{name} at look {k.look}" for k in decision.looks if k.too_close]
+    for scope, names in close.items():
+        with concerning(scope):
+            if counts := listing(further[scope]):
+                note("resamples", f"Near a decision there were more resamples: {counts}.")
+            if names:
+                note(
+                    "close call",
+                    f"Too close to call: {listing(names)}. With another seed the decision could go "
+                    f"the other way. A larger {argument('resamples')} may settle it; choosing a "
+                    "seed does not.",
+                )
 
-    by_test = monitor.follow(tests) if monitor else {}
-    looks = [{name: each.looks[k] for name, each in by_test.items()} for k in range(len(cohorts))]
-    if monitor or plan.hypotheses:
-        results = [at_last_look(b, tests, looks[k], plan) for k, b in enumerate(trial.batches)]
+
+def _note_multiplicity(endpoint: Endpoint) -> None:
+    plan, procedure = endpoint.plan, endpoint.plan.rule.procedure
+    if plan.hypotheses:
+        text = "The hypotheses allow for the several arms. The other p-values and intervals do not."
+    elif plan.looks:
+        text = f"Multiplicity: {procedure}. A look's events are those of all the arms."
     else:
-        results = run_family(members, tests, plan, plan.alphas)
-    advice, pairs = Advice(trial.batches, tests, results, plan), []
-    for k, cohort in enumerate(cohorts):
-        its_arms = by_arm.of(cohort.arms)
-        pairs.append(pair := analyze_pair(trial, advice, k, looks[k], its_arms, endpoint))
-        if monitor:
-            ended = ((name, each.after_stopping[k]) for name, each in by_test.items())
-            pair.after_stopping.update({name: each for name, each in ended if each})
-            pair.notes.extend([*monitor.notes(), *monitor.notes_on(k, by_test, advice.primary)])
-            pair.warnings.extend(monitor.warnings_on(k, by_test))
-        if trial.cuts:
-            pair.notes.extend(trial.cuts[k].notes())
-            pair.warnings.extend(trial.cuts[k].warnings())
-    return as_family(pairs, by_arm, everyone) if len(pairs) > 1 else pairs[0]
+        text = (
+            f"Corrected p: over each test's {len(endpoint.compared)} comparisons, with {procedure}."
+        )
+        text += " The intervals are not corrected."
+    note("multiplicity", text)
+
+
+def _of_hypothesis(comparison: PlannedComparison, decision: Decision) -> Iterator[Record]:
+    hypothesis, contrast, method = comparison.hypothesis, decision.contrast, comparison.method
+    assert hypothesis and decision.adjusted_pvalue is not None
+    rejection = next((look for look in decision.looks if look.crossed), None)
+    is_significant = decision.adjusted_pvalue <= contrast.plan.level[1]
+    values = {
+        "label": hypothesis.label or comparison.node,
+        "where": condition_texts(hypothesis.where),
+        "weight": hypothesis.weight,
+        "rejected": rejection is not None if decision.looks else is_significant,
+        "look": rejection and rejection.look,
+        "is_open": decision.is_open,
+        "too_close": decision.too_close,
+        "adjusted_pvalue": decision.adjusted_pvalue,
+        "result_look": len(contrast.at_looks) if decision.looks else None,
+    }
+    yield Record("hypotheses", values)
+    result = Advice([contrast], {method: comparison.test}).judged(contrast, method, decision.result)
+    yield Record("tests", result)
+    for look in decision.looks:
+        if hypothesis.is_tested_at(look.look - 1) or look is rejection or look.futile or look.final:
+            yield Record("looks", look, look=look.look)
+    yield from (Record("bounds", row, look=row["look"]) for row in decision.bounds)
+
+
+def _of_arm(comparison: PlannedComparison, decision: Decision) -> Iterator[Record]:
+    endpoint, result = comparison.endpoint, decision.result
+    if len(endpoint.compared) > 1:
+        result = replace(result, adjusted_pvalue=decision.adjusted_pvalue)
+    yield Record("tests", endpoint.advice.judged(comparison.contrast, comparison.method, result))
+    yield from (Record("looks", look, look=look.look) for look in decision.looks)
+
+
+def _records_of(comparison: PlannedComparison, decision: Decision) -> Iterator[Record]:
+    contrast, (endpoint, arm, name) = decision.contrast, comparison.scope
+    records = [*(_of_hypothesis if name else _of_arm)(comparison, decision)]
+    if stopped := decision.after_stopping:
+        records.append(Record("after_stopping", stopped, look=stopped.look))
+    where = condition_texts(comparison.hypothesis.where if comparison.hypothesis and name else ())
+    for record in records:
+        if record.table == "tests":
+            events = contrast.events_of(contrast.rows_of(comparison.test))
+            record = record._replace(
+                events=events, look=contrast.calendar and len(contrast.at_looks)
+            )
+        yield record._replace(
+            endpoint=endpoint,
+            hypothesis=name,
+            where=" and ".join(where),
+            arm=arm,
+            method=comparison.method,
+        )
+
+
+def _describe(
+    endpoint: Endpoint, comparisons: Sequence[PlannedComparison]
+) -> tuple[Description, list[Record]]:
+    """All of an endpoint's results but its tests'."""
+    plan, advice, names = endpoint.plan, endpoint.advice, endpoint.arm_names
+    table, roles, file = endpoint.contrasts[0].now, endpoint.table.roles, endpoint.table.rows.every
+    curves, records = describe_arms(table, names, endpoint.tests.values(), plan)
+    records += counts_by_stratum(table, names)
+    with nullcontext() if plan.baseline else taking_notes():  # Those in use have had their notes.
+        records += describe_baseline(table, names)
+    for contrast in endpoint.contrasts:
+        test = endpoint.subgroup_test
+        with concerning(contrast.scope):
+            own = (
+                *hazard_ratios(contrast),
+                *proportional_hazards(contrast),
+                *subgroups(contrast, test),
+            )
+        records += (each._replace(arm=contrast.scope.arm) for each in own)
+        contrast.give_warnings()
+    advice.note_levels()
+    if len(endpoint.compared) > 1:
+        records.append(overall_test(table, endpoint.tests.get(advice.primary or "")))
+        _note_multiplicity(endpoint)
+    with taking_notes():
+        chosen = selections(file, roles)
+    stated = (each for each in comparisons if each.is_stated and each.endpoint is endpoint)
+    description = Description(
+        name=endpoint.name,
+        label=endpoint.label,
+        plan=plan.with_keys(**{key: getattr(roles, key) for key in LISTS}),
+        design=endpoint.design,
+        tests=endpoint.tests,
+        primary=advice.primary,
+        instead=advice.to_run,
+        subgroup_test=endpoint.subgroup_test,
+        hypotheses={each.node: (each.hypothesis, each.test) for each in stated if each.hypothesis},
+        curves=curves,
+        arms_in_file=count_arms(file, roles),
+        selections=chosen,
+        has_order=bool(table.ordered_by or plan.rows_in_order),
+        statuses=table.statuses,
+        unit=table.units.analysed or "",
+        time_name=table.time_name,
+        event_label=plan.event_label or file.given_label(roles.status).label,
+        titles={
+            name: file.label_of(name) or file.label_of(column_of_subgroup(file, name))
+            for name in (*roles.analysed, *roles.subgroups, table.time_name)
+        },
+        dates=endpoint.calendar.texts if endpoint.calendar else [],
+        date_unit=endpoint.calendar.unit if endpoint.calendar else "",
+    )
+    look = len(plan.looks) or None
+    return description, [each._replace(endpoint=endpoint.name, look=look) for each in records]
+
+
+def _read(
+    data: Any, plans: Plans, hypotheses: Mapping[str, PlannedHypothesis]
+) -> tuple[Source, dict[str, list[Plan]]]:
+    """The table, and for each endpoint the plans of its hypotheses."""
+    first, *_ = every = plans.by_endpoint.values()
+    own = {n: plan_of(h, plans.by_endpoint[h.endpoint or ""]) for n, h in hypotheses.items()}
+    names = [name for plan in every for name in plan.columns.names]
+    for name, plan in own.items():
+        with of_hypothesis(name):
+            names += plan.columns.names
+    source = read_table(data, names, first.sheet, first.decimal, first.encoding)
+    by_endpoint = defaultdict(list)
+    for name, plan in own.items():
+        with of_hypothesis(name):
+            check_columns_of_tests(source, plan)
+            for condition in plan.where:
+                with about("where"):
+                    source.position(parse_condition(condition, source).column)
+        by_endpoint[hypotheses[name].endpoint or ""].append(plan)
+    return source, by_endpoint
+
+
+def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults:
+    """`data` is a DataFrame or a path."""
+    endpoints, descriptions, records = {}, {}, list[Record]()
+    decisions: dict[PlannedComparison, Decision] = {}
+
+    @contextmanager
+    def within(endpoint: str) -> Iterator[None]:
+        with plans.locating(endpoint), concerning(Scope(endpoint)):
+            yield
+
+    with taking_notes() as notes:
+        with within(""):
+            hypotheses = checked_hypotheses(plans.by_endpoint)
+            source, of_hypotheses = _read(data, plans, hypotheses)
+        for name, plan in plans.by_endpoint.items():
+            with within(name):
+                endpoints[name] = Endpoint.read(name, source, plan, of_hypotheses[name])
+                endpoints[name].note_assumptions()
+        if len({each.label for each in endpoints.values()}) < len(endpoints):
+            raise InputError("two endpoints have the same label; give each its own `label`")
+        with within(""):
+            comparisons = comparisons_of(endpoints, hypotheses)
+        # The families of one endpoint are run together, so that they share their reruns.
+        for name, group in groupby(families_of(comparisons), lambda family: family.endpoint):
+            with within(name):
+                families = list(group)
+                decisions |= (decide_at_looks if families[0].plan.looks else decide_once)(families)
+        _note_close_calls(decisions)
+        for each in comparisons:
+            with within(each.endpoint.name):
+                records += _records_of(each, decisions.get(each) or each.nominal())
+        for name, endpoint in endpoints.items():
+            with within(name):
+                descriptions[name], own = _describe(endpoint, comparisons)
+                records += own
+    return kind(records, notes, descriptions, source.sha256 and source.name, source.sha256)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carsurv.analysis.stated_design import fitting_design
+from carsurv.analysis.design import fitting_design
 from carsurv.api.allocation import Allocation, Audit
 from carsurv.api.secret_files import (
     NOT_CONCEALED,
@@ -20,6 +20,7 @@ from carsurv.api.secret_files import (
 )
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted, unknown
+from carsurv.common.notes import notes_and_warnings, taking_notes
 from carsurv.common.settings import Arguments
 from carsurv.numerics.arrays import Flags
 from carsurv.numerics.streams import Stream
@@ -27,13 +28,19 @@ from carsurv.plugins.designs import PluginDesign
 from carsurv.randomization.design import Design
 from carsurv.randomization.next_patient import goes_by_counts, replay
 from carsurv.reading.cells import ColumnLabel, folded
+from carsurv.reading.columns.covariates import strata_of
 from carsurv.reading.columns.times import DateOrder
 from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.cohort import strata_of
-from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.patients.listed_names import LevelsByFactor, TreatedArms
+from carsurv.reading.patients.arms import LevelsByFactor, TreatedArms
 from carsurv.reading.patients.rows import patient_name
-from carsurv.reading.patients.settings import ColumnName, Conditions, Names, OptionalName, Value
+from carsurv.reading.patients.settings import (
+    ColumnName,
+    ColumnRoles,
+    Conditions,
+    Names,
+    OptionalName,
+    Value,
+)
 from carsurv.reading.patients.so_far import read_so_far, virtual_numbers, with_patient
 
 MOST_PATIENTS = 100_000
@@ -56,15 +63,15 @@ class _Allocating(Arguments):
     sheet: str | None
     encoding: str | None
 
-    def roles(self) -> EarlierRoles:
+    def roles(self) -> ColumnRoles:
         levels = self.stratum or {}
-        keys = {key: value for key, value in self if key in EarlierRoles.model_fields}
+        keys = {key: value for key, value in self if key in ColumnRoles.model_fields}
         labels = {
             name: ColumnLabel.model_construct(levels=dict.fromkeys(each, ""))
             for name, each in levels.items()
         }
         keys |= {"strata": self.strata or tuple(levels), "labels": labels}
-        return EarlierRoles.model_construct(**keys)
+        return ColumnRoles.model_construct(**keys)
 
 
 def _design_by_counts(stated: Design | str, strata: Sequence[str]) -> Design:
@@ -87,7 +94,9 @@ class _Trial:
             advice = "it is made for the trial's first patient"
             raise InputError(f"name the seed's file with {argument('seed_file')}; {advice}")
         self.virtual_column = given.virtual_arm or VIRTUAL_ARM
-        self._read(arguments["data"], given, arguments["design"])
+        with taking_notes() as notes:
+            self._read(arguments["data"], given, arguments["design"])
+        self._notes, self._warnings = notes_and_warnings(notes)
         self.count = len(self.so_far.arms)
         if not (self.count or has_new_patient):
             raise InputError(f"{self.source.name}: there are no patients")
@@ -97,7 +106,7 @@ class _Trial:
             self.factors = with_patient(self.so_far, given.patient or {})
         stream = Stream.named(self.secret.seed, "allocate")
         words = stream.words(0, self.count + has_new_patient)[:, 0]
-        crossed, arms = strata_of(self.factors, words)[0], self.so_far.arms
+        crossed, arms = strata_of(self.factors, np.arange(len(words)))[0], self.so_far.arms
         if isinstance(self.design, PluginDesign):
             self.replay = self.design.replay(crossed, arms, words)
         else:
@@ -160,14 +169,14 @@ class _Trial:
         )
 
     def notes(self) -> list[str]:
-        notes = [*self.source.notes, f"Design: {self.design}."]
+        notes = [*self._notes, f"Design: {self.design}."]
         if self.count and not self.differs.any():
             notes.append("Every recorded arm is the one that this seed gives.")
         return notes
 
     def warnings(self) -> list[str]:
         differing = [f"{self.disagreement()}."] if self.differs.any() else []
-        return [*self.source.warnings, *self.secret.warnings, *differing]
+        return [*self._warnings, *self.secret.warnings, *differing]
 
     def counts(self) -> dict[str, Any]:
         """Of the recorded patients, by arm: those who share the new one's levels, and all."""

@@ -7,9 +7,9 @@ from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from carsurv.analysis.findings import FRAMES, Findings
 from carsurv.analysis.plan import FOR_LOOKS
 from carsurv.analysis.plan_data import plan_data
+from carsurv.analysis.results import Results
 from carsurv.analysis.styling import Styling
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.json_values import for_json
@@ -20,6 +20,7 @@ from carsurv.report.trial.methods import methods_paragraphs
 from carsurv.report.trial.terminal import terminal_contents
 
 _SETTINGS = ("alternative", "ties", "resamples", "seed", "confidence", "confidence_type")
+_FRAMES = "survival", "rmst", "incidence", "proportional_hazards", "subgroups", "interactions"
 Records = Literal["tests", "hazard_ratios", "looks", "after_stopping"]
 FilePath = str | PathLike[str]
 
@@ -28,14 +29,11 @@ def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return [] if frame.empty else [*map(for_json, frame.reset_index().to_dict("records"))]
 
 
-class Analysis(Findings):
+class Analysis(Results):
     """What `analyze` returns. Print it, show it in a notebook, or write its `report`.
 
     In its DataFrames, `failure` is why some of a row's numbers are NaN, or else None.
     """
-
-    comparisons: dict[str, "Analysis"]
-    endpoints: dict[str, "Analysis"]
 
     @property
     def methods(self) -> str:
@@ -59,7 +57,7 @@ class Analysis(Findings):
             raise InputError(unknown("table", str(table), get_args(Records)))
         keys = ["endpoint", "arm", "model" if table == "hazard_ratios" else "test"]
         rows = [
-            dict(zip(keys, (part.context.endpoint, pair.arms.index[1], name), strict=True))
+            dict(zip(keys, (part.about.name, pair.arms.index[1], name), strict=True))
             | asdict(record)
             for part in self.parts
             for pair in part.pairs
@@ -70,14 +68,14 @@ class Analysis(Findings):
         frame = frame if self.endpoints else frame.droplevel("endpoint")
         return frame if any(part.comparisons for part in self.parts) else frame.droplevel("arm")
 
-    def _settings(self) -> dict[str, Any]:
+    def _unshown_settings(self) -> dict[str, Any]:
         """Those that the results do not show."""
-        context, plan = self.context, self.context.plan
+        plan = self.settings
         control, *treated = self.arms.index
         settings = {"control": control, "treated": treated if self.comparisons else treated[0]}
-        settings["design"] = context.design.settings()
+        settings["design"] = self.about.design.settings()
         settings |= {key: getattr(plan, key) for key in _SETTINGS}
-        settings |= {"resamples": plan.first_resamples, "time_unit": context.cohort.units.analysed}
+        settings |= {"resamples": plan.first_resamples, "time_unit": self.about.unit or None}
         if plan.looks:
             filled = {
                 "spending": plan.rule.spending,
@@ -94,13 +92,13 @@ class Analysis(Findings):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as `carsurv analyze --json` prints it. NaN becomes None."""
-        return self._results() | {"plan": self.plan}
+        return self._as_json() | {"plan": self.plan}
 
-    def _results(self) -> dict[str, Any]:
+    def _as_json(self) -> dict[str, Any]:
         record = {key: getattr(self, key) for key in ("methods", "notes", "warnings", "provenance")}
         record["baseline"] = _rows(self.baseline)
         record["hypotheses"] = {name: for_json(asdict(h)) for name, h in self.hypotheses.items()}
-        record["endpoints"] = {name: each._results() for name, each in self.endpoints.items()}
+        record["endpoints"] = {name: each._as_json() for name, each in self.endpoints.items()}
         if self.endpoints:
             return record
 
@@ -115,11 +113,11 @@ class Analysis(Findings):
                 for name, looks in self.looks.items()
             },
             "after_stopping": each_of(self.after_stopping),
-            "comparisons": {arm: each._results() for arm, each in self.comparisons.items()},
+            "comparisons": {arm: each._as_json() for arm, each in self.comparisons.items()},
             "hazard_ratios": each_of(self.hazard_ratios),
             "arms": {row.pop("arm"): row for row in _rows(self.arms)},
-            **{name: _rows(getattr(self, name)) for name in FRAMES},
-            **self._settings(),
+            **{name: _rows(getattr(self, name)) for name in _FRAMES},
+            **self._unshown_settings(),
             "strata": _rows(self.counts),
             "overall": self.overall and for_json(asdict(self.overall)),
             **record,
@@ -157,7 +155,7 @@ class Analysis(Findings):
         from carsurv.report.trial.kaplan_meier import draw_curves
 
         self._require_one_endpoint("plot")
-        return saved(draw_curves(self, self.context.plan.model_copy(update=changes)), path, force)
+        return saved(draw_curves(self, self.settings.model_copy(update=changes)), path, force)
 
     def forest(self, path: FilePath | None = None, *, force: bool = False) -> Any:
         """Return a forest plot of the `subgroups`, saved to any `path`."""
@@ -184,10 +182,3 @@ class Analysis(Findings):
         from carsurv.report.trial.notebook import notebook_contents
 
         return notebook_text(notebook_contents(self))
-
-
-def as_analysis(findings: Findings) -> Analysis:
-    fields = vars(findings).copy()
-    for key in ("comparisons", "endpoints"):
-        fields[key] = {name: as_analysis(each) for name, each in fields[key].items()}
-    return Analysis(**fields)

@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.analysis.endpoints import analyze_endpoints
 from carsurv.analysis.plan import EarlierLooks, SubgroupVariance
 from carsurv.analysis.plan_file import Plans, PlanSource, read_plan
+from carsurv.analysis.steps import analyze_plans
 from carsurv.analysis.survival_curve import ConfidenceType
-from carsurv.api.analysis import Analysis, FilePath, as_analysis
+from carsurv.api.analysis import Analysis, FilePath
 from carsurv.decisions.multiplicity import Multiplicity
 from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative
@@ -234,4 +234,4 @@ def analyze(
     given = {key: value for key, value in locals().items() if value is not None}
     given.pop("data", None)
     document = read_plan(given.pop("plan")) if "plan" in given else None
-    return as_analysis(analyze_endpoints(data, Plans(document, given)))
+    return analyze_plans(data, Plans(document, given), Analysis)

@@ -9,6 +9,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field
 
 from carsurv.analysis.blinded import Blinded, read_blinded
+from carsurv.analysis.design import design_settings
 from carsurv.analysis.event_forecast import (
     AVERAGED,
     FAMILIES,
@@ -26,7 +27,6 @@ from carsurv.analysis.event_forecast import (
 from carsurv.analysis.plan import (
     MOST_FORECAST_PATIENTS,
     Confidence,
-    FirstDay,
     ForecastSettings,
     Model,
     PatientCount,
@@ -35,17 +35,16 @@ from carsurv.analysis.plan import (
 )
 from carsurv.analysis.plan_file import Keys, PlanKeys, PlanSource, read_plan
 from carsurv.analysis.planned_events import PlannedEvents, events_by_look
-from carsurv.analysis.stated_design import design_settings
 from carsurv.api.event_forecast import EventForecast, interval_name
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted, listing, unknown
+from carsurv.common.notes import Note, note, notes_and_warnings, taking_notes, warn
 from carsurv.common.settings import Arguments, Distinct, as_list
 from carsurv.common.text import joined
 from carsurv.randomization.design import ratio_parts
 from carsurv.reading.columns.times import DateOrder, TimeUnit
 from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.patients.settings import Value, as_values
+from carsurv.reading.patients.settings import ColumnRoles, Value, as_values
 from carsurv.reading.source import Decimal, Source
 
 _POINTS = 40
@@ -77,7 +76,6 @@ class _Question(Arguments):
 
 
 class _Settings(ForecastSettings):
-    first_day: FirstDay | None = None
     planned_events: PlannedEvents | None = None
     hypotheses: PlannedHypotheses | None = None
 
@@ -92,8 +90,8 @@ class _Settings(ForecastSettings):
         return {count for each in (self.planned_events, *of_all) for count in events_by_look(each)}
 
 
-def _checked(keys: Keys) -> tuple[_Settings, EarlierRoles]:
-    roles = EarlierRoles.among({k: v for k, v in keys.items() if k not in _OF_ARMS_AND_BASELINE})
+def _checked(keys: Keys) -> tuple[_Settings, ColumnRoles]:
+    roles = ColumnRoles.among({k: v for k, v in keys.items() if k not in _OF_ARMS_AND_BASELINE})
     if not (roles.entry or roles.start):
         ways = f"{argument('time')} with {argument('entry')}"
         raise InputError(f"give {ways}, or else {argument('start')} and {argument('end')}")
@@ -101,10 +99,7 @@ def _checked(keys: Keys) -> tuple[_Settings, EarlierRoles]:
     ratio = ratio_parts(design_settings(keys.get("design")).get("ratio"))
     if len(ratio) > 2 and len(as_list(keys.get("treated", []))) == 1:
         keys = keys | {"planned_events": None, "hypotheses": None}
-    settings = _Settings.among(keys)
-    if settings.first_day is not None and not roles.entry:
-        raise argument_mistake(f"it is for {argument('entry')}", "first_day")
-    return settings, roles
+    return _Settings.among(keys), roles
 
 
 def _endpoint(plans: PlanKeys, wanted: str | None) -> str:
@@ -143,11 +138,14 @@ def _fits(source: Source, trial: Blinded, settings: _Settings) -> dict[Model, Fi
         cause = f"{joined(lacking)} did not converge on {source.name}; try exponential"
         raise argument_mistake(cause, "model")
     if failed := [model for model in FAMILIES if model not in fits]:
-        source.warn(f"The table of models lacks those that did not converge: {listing(failed)}.")
+        warn(
+            "model fit",
+            f"The table of models lacks those that did not converge: {listing(failed)}.",
+        )
     return fits
 
 
-def _notes(trial: Blinded, arrivals: Arrivals, settings: _Settings) -> Iterator[str]:
+def _assumptions(trial: Blinded, arrivals: Arrivals, settings: _Settings) -> Iterator[str]:
     counts, unit = trial.counts(), trial.unit.removesuffix("s") or "unit of time"
     kinds = (f"{counts[kind]:,} {words}" for kind, words in _KINDS.items() if kind in counts)
     yield f"Of {counted(counts['patients'], 'patient')}, {joined(kinds)}."
@@ -169,19 +167,22 @@ def _notes(trial: Blinded, arrivals: Arrivals, settings: _Settings) -> Iterator[
     )
 
 
-def _warnings(
+def _give_warnings(
     trial: Blinded, settings: _Settings, models: pd.DataFrame, doubtful: pd.DataFrame
-) -> Iterator[str]:
+) -> None:
     """The `doubtful` targets are those whose interval has no end."""
     entered, span = Arrivals.recent(trial)
     if settings.n is None and entered and -trial.entry.max() < 5 * span / entered:
-        yield f"Patients were entering until the date. If more will, give {argument('n')}."
+        way = f"If more will, give {argument('n')}"
+        warn("more patients", f"Patients were entering until the date. {way}.")
     aics = models.set_index("model")["aic"]
     if settings.model != "average" and aics[settings.model] > aics.min() + _CLEARLY_WORSE:
-        yield f"The {aics.idxmin()} model fits clearly better; {argument('model')} chooses it."
+        way = f"{argument('model')} chooses it"
+        warn("model fit", f"The {aics.idxmin()} model fits clearly better; {way}.")
     for target in doubtful.itertuples():
         chance = f"only {target.chance:.0%}" if target.chance >= 0.01 else "under 1%"
-        yield f"The chance that the trial ever has {target.events:,} events is {chance}."
+        events = counted(target.events, "event")
+        warn("unlikely target", f"The chance that the trial ever has {events} is {chance}.")
 
 
 def _end(trial: Blinded, futures: Futures, confidence: float) -> dict[str, Any] | None:
@@ -193,7 +194,12 @@ def _end(trial: Blinded, futures: Futures, confidence: float) -> dict[str, Any] 
 
 
 def _forecast(
-    source: Source, trial: Blinded, wanted: list[int], question: _Question, settings: _Settings
+    source: Source,
+    trial: Blinded,
+    wanted: list[int],
+    question: _Question,
+    settings: _Settings,
+    notes: list[Note],
 ) -> EventForecast:
     seen, confidence = trial.event.sum(), question.confidence
     arrivals, fits = _arrivals(trial, settings, wanted[-1]), _fits(source, trial, settings)
@@ -225,6 +231,9 @@ def _forecast(
         for model, fit in fits.items()
     )
     doubtful = targets[targets["chance"] < (1 + confidence) / 2]
+    for text in _assumptions(trial, arrivals, settings):
+        note("forecast", text)
+    _give_warnings(trial, settings, models, doubtful)
     return EventForecast(
         targets,
         models,
@@ -232,8 +241,7 @@ def _forecast(
         confidence,
         trial.counts(),
         _end(trial, futures, confidence),
-        [*source.notes, *_notes(trial, arrivals, settings)],
-        [*source.warnings, *_warnings(trial, settings, models, doubtful)],
+        *notes_and_warnings(notes),
         trial.clock.heading,
         draw,
     )
@@ -311,10 +319,8 @@ def forecast(
     settings, roles = plans.checked(name := _endpoint(plans, question.endpoint), _checked)
     if not (wanted := question.events or settings.planned(name, len(plans.endpoints) == 1)):
         raise InputError(f"give the numbers of events to forecast, with {argument('events')}")
-    with plans.locating(name):
+    with plans.locating(name), taking_notes() as notes:
         names = [*roles.names, *filter(None, [roles.reason])]
-        table = read_table(data, names, roles.sheet, roles.decimal, roles.encoding)
-        trial, source = read_blinded(
-            table.with_labels(roles.labels), roles, question.as_of, settings.first_day, settings
-        )
-        return _forecast(source, trial, sorted(wanted), question, settings)
+        source = read_table(data, names, roles.sheet, roles.decimal, roles.encoding)
+        trial = read_blinded(source.with_labels(roles.labels), roles, question.as_of, settings)
+        return _forecast(source, trial, sorted(wanted), question, settings, notes)

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from carsurv.analysis.design import fitting_design
 from carsurv.analysis.plan import Seed
-from carsurv.analysis.stated_design import fitting_design
 from carsurv.common.settings import Arguments
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
+from carsurv.reading.columns.covariates import read_named_factor, strata_of
 from carsurv.reading.columns.times import DateOrder, read_arrival
-from carsurv.reading.patients.cohort import at_rows, strata_of
-from carsurv.reading.patients.listed_names import TreatedArms, treated_labels
+from carsurv.reading.patients.arms import TreatedArms, treated_labels
 from carsurv.reading.patients.missing import missing_error
 from carsurv.reading.patients.settings import ColumnName, Names, as_source
-from carsurv.reading.patients.steps import read_named_factor
 
 
 class _Randomizing(Arguments):
@@ -77,6 +76,6 @@ def randomize(
             raise missing_error(source, name, np.isnan(values))
     rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), np.uint8)
     if len(rows):
-        crossed = strata_of(at_rows(factors, rows), rows)[0]
+        crossed = strata_of(factors, rows)[0]
         arms[rows] = procedure.assign_trials(crossed, stream.words(0, len(rows)))[0]
     return pd.Series([labels[arm] for arm in arms], data.index, name="arm")

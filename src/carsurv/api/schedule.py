@@ -14,7 +14,7 @@ import pandas as pd
 import yaml
 from pydantic import Field
 
-from carsurv.analysis.stated_design import stated_settings
+from carsurv.analysis.design import stated_settings
 from carsurv.api.secret_files import (
     NOT_CONCEALED,
     find_secret,
@@ -30,7 +30,7 @@ from carsurv.randomization.design import Design
 from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.randomization.registry import make_design
 from carsurv.reading.cells import label_key
-from carsurv.reading.patients.listed_names import (
+from carsurv.reading.patients.arms import (
     LevelsByFactor,
     TreatedArms,
     distinct_names,

@@ -21,13 +21,8 @@ from carsurv.common.text import joined
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.cells import Listed, tidy
 from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.earlier import (
-    Column,
-    EarlierRoles,
-    EarlierTrial,
-    Outcomes,
-    read_earlier,
-)
+from carsurv.reading.patients.earlier import Column, EarlierTrial, Outcomes
+from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.source import Source
 
 _LISTS = "id", "event_value", "censored_value", "competing_value", "missing_value"
@@ -107,11 +102,11 @@ class Pool(Remembering):
     found: Found
 
     @cached_property
-    def _roles(self) -> EarlierRoles:
+    def _roles(self) -> ColumnRoles:
         keys = {_ROLES.get(key, key): value for key, value in self.stated.items()}
         keys |= {k: [*map(Listed, keys[k])] for k in (*_LISTS, *_ROLES.values()) if k in keys}
         with _as_mistake():
-            return EarlierRoles.checked(**keys)
+            return ColumnRoles.checked(**keys)
 
     def table(self, *further: str) -> Source:
         """With the population's own columns, and any of these that the file has."""
@@ -125,7 +120,7 @@ class Pool(Remembering):
 
     def _read(self, *further: str) -> EarlierTrial:
         with _as_mistake():
-            return read_earlier(self.table(*further), self._roles)
+            return EarlierTrial.read(self.table(*further), self._roles)
 
     @cached_property
     def trial(self) -> EarlierTrial:

@@ -20,9 +20,9 @@ def analyze(context: typer.Context, file: TrialFile, **flags: Any) -> None:
 
     context.with_resource(compiling_ahead())
 
-    from carsurv.analysis.endpoints import analyze_endpoints
+    from carsurv.analysis.steps import analyze_plans
     from carsurv.analysis.styling import Styling
-    from carsurv.api.analysis import as_analysis
+    from carsurv.api.analysis import Analysis
     from carsurv.cli.analysis_files import AnalysisFiles
     from carsurv.cli.plans import plans_of
     from carsurv.plugins.loading import load_plugins
@@ -35,7 +35,7 @@ def analyze(context: typer.Context, file: TrialFile, **flags: Any) -> None:
         raise InputError(f"--{styling[0]} is for --plot or --report; add one of them")
     force, paths = "force" in given, {key: given[key] for key in _FIGURES if key in given}
     files = AnalysisFiles(file, plans, paths, force)
-    result = as_analysis(analyze_endpoints(file, plans))
+    result = analyze_plans(file, plans, Analysis)
     if "save_plan" in given:
         result.save_plan(given["save_plan"], force=force)
     with plans.locating(""):

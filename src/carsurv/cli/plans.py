@@ -6,9 +6,9 @@ from typing import Any
 
 import yaml
 
+from carsurv.analysis.design import design_settings
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.plan_file import Plans, read_plan
-from carsurv.analysis.stated_design import design_settings
 from carsurv.cli.analyze_flags import FLAGS, OF_DESIGN
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError, listing

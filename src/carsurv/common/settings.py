@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from decimal import Decimal
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -15,6 +16,7 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 from pydantic_core import PydanticCustomError
 
 from carsurv.common.errors import InputError, argument_mistake, shorten, unknown
@@ -144,6 +146,30 @@ def argument_error(error: ValidationError) -> InputError:
     named = [key for key in keys[1:] if isinstance(key, str) and key != "method"]
     below = "".join(f"{shorten(key)}: " for key in named)
     return argument_mistake(cause, str(keys[0]), *keys[1:], place=below)
+
+
+def setting(default: Any, description: str, **limits: Any) -> Any:
+    """Declare a field. Its schema, its flag's help and its keyword's docstring come from this.
+
+    The default of a required one is `...`. Another setting is named in backticks.
+    """
+    return Field(default, description=description, **limits)
+
+
+@dataclass(frozen=True)
+class Flag:
+    """Marks a type with the way in which a flag gives its values, if that is not plain."""
+
+    metavar: str
+    form: Literal["text", "names", "repeated", "yaml"] = "text"
+    """Commas may divide `names` or stand within them, which only the trial's file can tell."""
+
+    @classmethod
+    def of(cls, field: FieldInfo) -> "Flag | None":
+        parts = [*field.metadata, field.annotation]
+        for part in parts:
+            parts += get_args(part)
+        return next((part for part in parts if isinstance(part, cls)), None)
 
 
 class Settings(BaseModel):

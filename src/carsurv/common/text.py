@@ -2,7 +2,7 @@
 
 import codecs
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from carsurv.common.errors import InputError
 
@@ -87,3 +87,8 @@ def duration_text(seconds: float) -> str:
     if seconds < 90:
         return f"{max(seconds, 1):.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:,.1f} h"
+
+
+def span_text(counts: Collection[int]) -> str:
+    """Such as "2,000", or "2,000 to 5,000"."""
+    return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))

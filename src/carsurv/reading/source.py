@@ -55,9 +55,6 @@ class Source(Remembering):
     """The user or the file's other columns settled it."""
     headings: Sequence[str] = ()
     """All the file's columns, where `frame` has only those asked for."""
-    notes: list[str] = field(default_factory=list)
-    """How the table was read, for the user to check."""
-    warnings: list[str] = field(default_factory=list)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     """Stata's and SPSS's names for a column's codes."""
     descriptions: dict[str, str | None] = field(default_factory=dict)
@@ -119,7 +116,7 @@ class Source(Remembering):
 
     def with_labels(self, labels: Mapping[str, ColumnLabel]) -> "Source":
         headings = self.headings or list(self.frame.columns)
-        return replace(self.with_own_notes(), given_labels=labels, headings=headings)
+        return replace(self, given_labels=labels, headings=headings)
 
     def places(self, rows: Iterable[Any]) -> str:
         labels = list(rows)
@@ -132,23 +129,11 @@ class Source(Remembering):
         place = "" if rows is None else f", {self.places_of(rows)}"
         return InputError(f"{self.name}: column {column!r}{place}: {cause}")
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
-
-    def with_own_notes(self) -> "Source":
-        """A copy whose further notes and warnings do not reach this one."""
-        return replace(self, notes=[*self.notes], warnings=[*self.warnings])
-
     def with_decimal(self, decimal: Decimal | None, known: bool) -> "Source":
         return replace(self, decimal=decimal, decimal_is_known=known)
 
     def keeping(self, rows: Any) -> "Source":
-        """Some rows, given as flags or positions. The notes and warnings are shared."""
+        """Some rows, given as flags or positions."""
         original = None if self.original is None else self.original.iloc[rows]
         frame, kept = self.frame.iloc[rows], self.positions[rows]
         return replace(self, frame=frame, original=original, kept=kept)

@@ -9,6 +9,7 @@ import numpy as np
 
 from carsurv.common.caller import argument, on_command_line
 from carsurv.common.errors import argument_mistake, listing, shorten
+from carsurv.common.notes import note
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.cells import ALWAYS_MISSING, Listed, folded, item_text, label_key
 from carsurv.reading.columns.labels import (
@@ -128,7 +129,7 @@ def select(source: Source, condition: Condition, order: DateOrder | None) -> Sou
         found = "" if sign in _COMPARISONS else f"; it holds {read_labels(source, name).quoted()}"
         raise source.error(name, f"{argument('where')} leaves no row {met}{found}")
     lacking = f" The others include {unknown:,} with no {name}." if unknown else ""
-    source.note(f"Kept the {rows.sum():,} of {len(rows):,} rows {met}.{lacking}")
+    note("chosen rows", f"Kept the {rows.sum():,} of {len(rows):,} rows {met}.{lacking}")
     return source.keeping(rows)
 
 

@@ -1,8 +1,9 @@
-"""From columns to the working model's matrix, unless they give the arm away."""
+"""Baseline columns as strata and as the working model's matrix, unless they give the arm away."""
 
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ import pandas as pd
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, listing
-from carsurv.numerics.arrays import Flags, Floats
+from carsurv.common.notes import note
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.randomization.strata import Strata
 from carsurv.reading.cells import label_key
-from carsurv.reading.columns.labels import read_factor
-from carsurv.reading.columns.numbers import as_numbers, require_numbers
+from carsurv.reading.columns.labels import Labels, Shown, read_factor, shown
+from carsurv.reading.columns.numbers import as_numbers, parse_numbers, require_numbers
 from carsurv.reading.source import Source, factorize
 
 MOST_COLUMNS = 200
@@ -32,6 +35,47 @@ class Term(NamedTuple):
     """NaN where missing."""
     is_factor: bool
     """The values are the codes of categories."""
+
+
+class Factor(NamedTuple):
+    name: str
+    values: Floats
+    """Positions in `levels`, with NaN for missing."""
+    levels: Sequence[str]
+    shown: Shown
+
+    @classmethod
+    def of(cls, source: Source, name: str, labels: Labels) -> "Factor":
+        return cls(name, labels.levels, labels.names, shown(source, name, labels))
+
+    @property
+    def in_order(self) -> list[int]:
+        """The levels' positions, as they are shown."""
+        return sorted(range(len(self.levels)), key=self.shown.ranks.__getitem__)
+
+
+def read_named_factor(source: Source, name: str) -> Factor:
+    return source.once(("factor", name), lambda: Factor.of(source, name, read_factor(source, name)))
+
+
+def strata_of(factors: Sequence[Factor], rows: Integers) -> tuple[Strata, dict[int, str]]:
+    """The crossed factors of these rows, and the name of each stratum that has one, in order."""
+    strata = Strata.from_factors([each.values[None, rows] for each in factors], (1, len(rows)))
+    values = strata.values.copy()
+    for factor, margins in zip(factors, strata.levels.T, strict=True):
+        # A user's design gets a column of numbers as it is, and one of words as its positions.
+        if np.isfinite(numbers := parse_numbers(factor.levels, ".")).all():
+            values[margins] = numbers[strata.values[margins].astype(int)]
+    strata = replace(strata, values=values)
+    codes, examples = np.unique(strata.codes[0], return_index=True)
+    places = {
+        int(code): [(each.shown, int(each.values[row])) for each in factors]
+        for code, row in zip(codes, rows[examples], strict=True)
+    }
+    in_order = sorted(places, key=lambda code: [each.ranks[k] for each, k in places[code]])
+    return strata, {
+        code: " / ".join(each.names[k] for each, k in places[code]) or "all" for code in in_order
+    }
 
 
 def column_of(term: str) -> str:
@@ -70,16 +114,17 @@ def read_covariate(source: Source, term: str) -> Term:
         cause = f"expected numbers or a few categories, but found {labels.quoted()}; {as_factor}"
         raise source.error(name, cause)
     if len(alone):
-        source.note(f"In {name}, a category has only one patient: {labels.quoted(alone)}.")
+        note("category", f"In {name}, a category has only one patient: {labels.quoted(alone)}.")
     return Term(name, labels.levels, True)
 
 
-def model_matrix(source: Source, terms: Sequence[Term], patients: int) -> tuple[Floats, list[str]]:
+def model_matrix(source: Source, terms: Sequence[Term], rows: Integers) -> tuple[Floats, list[str]]:
     """(columns, patients) and each column's covariate, less what is constant or collinear."""
     columns: list[Floats] = []
     basis: list[Floats] = []
     names = []
-    for name, values, is_factor in terms:
+    for name, of_all, is_factor in terms:
+        values = of_all[rows]
         levels = np.unique(values)[1:] if is_factor else [None]
         if len(columns) + len(levels) > MOST_COLUMNS:
             raise InputError(
@@ -87,7 +132,7 @@ def model_matrix(source: Source, terms: Sequence[Term], patients: int) -> tuple[
                 "terms; a column of text has a term for each of its values"
             )
         if np.ptp(values) <= 1e-14 * np.abs(values).max():
-            source.note(f"Left out the covariate {name}, which does not vary.")
+            note("covariate", f"Left out the covariate {name}, which does not vary.")
             continue
         before = len(columns)
         for level in levels:
@@ -102,10 +147,10 @@ def model_matrix(source: Source, terms: Sequence[Term], patients: int) -> tuple[
                 names.append(name)
         if (kept := len(columns) - before) < len(levels):
             what = f"part of the covariate {name}" if kept else f"the covariate {name}"
-            source.note(f"Left out {what}, which is collinear with those before it.")
+            note("covariate", f"Left out {what}, which is collinear with those before it.")
         if is_factor and kept:
-            source.note(f"Took the covariate {name} as {len(levels) + 1} categories.")
-    return np.reshape(columns, (len(columns), patients)), names
+            note("covariate", f"Took the covariate {name} as {len(levels) + 1} categories.")
+    return np.reshape(columns, (len(columns), len(rows))), names
 
 
 def _separates(values: Floats, is_factor: bool, treated: Flags) -> bool:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import listing, shorten, unknown
+from carsurv.common.notes import note
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.reading.cells import (
     ALWAYS_MISSING,
@@ -207,7 +208,7 @@ def read_labels(source: Source, name: str) -> Labels:
         texts.append(label_text(values[spellings[key][0]]))
         merged += [f"{values[k]!r} as {texts[-1]!r}" for k in spellings[key][1:]]
     if merged:
-        source.note(f"In {name}, read {listing(merged, 6)}.")
+        note("spelling", f"In {name}, read {listing(merged, 6)}.")
     stored = {label_key(code): tidy(label) for code, label in source.labels_of(name).items()}
     labels = Labels(recode[codes], texts, [stored.get(key, "") for key in keys], cased)
     _refuse_padded_twins(source, name, labels)
@@ -220,9 +221,10 @@ def read_factor(source: Source, name: str) -> Labels:
     has_words = np.isinf(parse_numbers(labels.texts, source.decimal or ".")).any()
     labels = labels.without(labels.among(ALWAYS_MISSING if has_words else USUALLY_MISSING))
     if doubtful := [k for k, text in enumerate(labels.names) if label_key(text) in NOT_KNOWN]:
-        source.note(
+        note(
+            "category",
             f"In {name}, took {labels.quoted(doubtful)} for a category. If it means missing, "
-            f"say so with {argument('missing_value')}."
+            f"say so with {argument('missing_value')}.",
         )
     return labels
 

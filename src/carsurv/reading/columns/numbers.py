@@ -9,6 +9,7 @@ import pandas as pd
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import shorten
+from carsurv.common.notes import note
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.cells import NOT_KNOWN, label_key, tidy
 from carsurv.reading.source import Decimal, Source
@@ -99,7 +100,9 @@ def as_numbers(source: Source, name: str) -> Floats:
     values = np.where(np.abs(values) < _NEARLY_ZERO, 0.0, values)
     for code, label in source.labels_of(name).items():
         if label_key(label) in NOT_KNOWN - {"none"} and (rows := values == code).any():
-            source.note(f"In {name}, took {code:g} for missing, as its label is {label!r}.")
+            note(
+                "missing mark", f"In {name}, took {code:g} for missing, as its label is {label!r}."
+            )
             values[rows] = np.nan
     return values
 

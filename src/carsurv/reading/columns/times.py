@@ -15,6 +15,7 @@ import pandas as pd
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, shorten
+from carsurv.common.notes import note
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.cells import NOT_KNOWN, folded, label_text
 from carsurv.reading.columns.numbers import as_numbers, read_numbers, require_numbers
@@ -174,7 +175,7 @@ def read_dates(
         [proven] = fitting
         for column in columns:
             if column.needs_order:
-                column.source.note(f"Read the dates in {column.name} as {_WORDS[proven]}.")
+                note("date order", f"Read the dates in {column.name} as {_WORDS[proven]}.")
     return first
 
 
@@ -231,7 +232,7 @@ def read_interval(source: Source, start: str, end: str, order: DateOrder | None)
         found = Durations(
             f"{end} − {start}", read_numbers(source, end) - read_numbers(source, start)
         )
-    source.note(f"Time: {found.name}.")
+    note("time", f"Time: {found.name}.")
     if (early := found.time < 0).any():
         ends, starts = (str(source.column(name).iloc[early.argmax()]) for name in (end, start))
         raise source.error(end, f"{ends!r} comes before the start, {starts!r}", early)
@@ -264,9 +265,7 @@ class Units(NamedTuple):
         return DAYS[self.analysed] / DAYS[self.read] if self.read and self.analysed else 1
 
 
-def find_units(
-    source: Source, follow_up: Durations, stated: TimeUnit | None, wanted: TimeUnit | None
-) -> Units:
+def find_units(follow_up: Durations, stated: TimeUnit | None, wanted: TimeUnit | None) -> Units:
     """Dates give days, so there the `stated` unit can only be one to convert to."""
     if follow_up.start is not None:
         units = Units("days", wanted or stated or "days")
@@ -276,8 +275,9 @@ def find_units(
     else:
         units = Units(stated, wanted or stated)
     if units.read != units.analysed:
-        source.note(
+        note(
+            "time",
             f"Converted the times from {units.read} to {units.analysed}, with 12 months or 365.25 "
-            "days to a year."
+            "days to a year.",
         )
     return units

@@ -15,6 +15,7 @@ import pandas as pd
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
+from carsurv.common.notes import note
 from carsurv.common.text import recognize_encoding
 from carsurv.reading.files.grids import MOST_ROWS, Wanted, limit_rows
 from carsurv.reading.source import Source
@@ -28,7 +29,8 @@ _ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD!{7}(.{32})"
 
 def _numbered(name: str, frame: pd.DataFrame, kind: str, **details: Any) -> Source:
     frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return Source(frame, name, notes=[f"Read {name} as {kind}."], **details)
+    note("file", f"Read {name} as {kind}.")
+    return Source(frame, name, **details)
 
 
 def read_parquet(name: str, data: bytes, wanted: Wanted) -> Source:

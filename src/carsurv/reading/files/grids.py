@@ -9,6 +9,7 @@ import pandas as pd
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, listing, unknown
+from carsurv.common.notes import note
 from carsurv.reading.cells import folded
 from carsurv.reading.patients.rows import is_adam_column, may_identify
 from carsurv.reading.source import Source
@@ -116,8 +117,8 @@ class CellGrid:
         headings = [str(heading) for heading in self.headings.values() if heading]
         source = Source(frame, self._name, self._unit, headings=headings)
         if self._place > 1:
-            source.note(f"The headings are in {self._unit} {self._place}.")
+            note("file", f"The headings are in {self._unit} {self._place}.")
         for what, places in self.skipped.items():
             if places:
-                source.note(f"Skipped {what} in {source.places(places)}.")
+                note("skipped rows", f"Skipped {what} in {source.places(places)}.")
         return source

@@ -9,6 +9,7 @@ from typing import Any
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
+from carsurv.common.notes import note
 from carsurv.common.text import decode
 from carsurv.reading.columns.numbers import decimal_mark
 from carsurv.reading.files.grids import (
@@ -146,6 +147,6 @@ def read_text(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> S
     needed = [k for k, heading in enumerate(headings) if wanted.needs(heading)]
     _gather(name, grid, rows, needed, aligned=separator != " ")
     del lines, rows
+    note("file", f"Read {name} as {encoding} text separated by {_SEPARATORS[separator]}.")
     source, mark = grid.source(), decimal_mark(chain(*below))
-    source.notes.insert(0, f"Read {name} as {encoding} text separated by {_SEPARATORS[separator]}.")
     return source.with_decimal(mark or (None if separator == ";" else "."), known=mark is not None)

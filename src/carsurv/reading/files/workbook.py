@@ -14,6 +14,7 @@ import openpyxl
 # mode fails on the workbooks of R's openxlsx. pyproject.toml bounds the version for this import.
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
+from carsurv.common.notes import note
 from carsurv.reading.cells import Unreadable
 from carsurv.reading.files.grids import CellGrid, Wanted, find_headings, limit_bytes
 from carsurv.reading.source import Source
@@ -107,8 +108,8 @@ def read_workbook(name: str, data: bytes, wanted: Wanted) -> Source:
     parts = [part for part in archive.namelist() if part.endswith("/workbook.xml")]
     if any(_TO_BE_CALCULATED.search(archive.read(part)) for part in parts):
         _mark_placeholders(grid, sheet)
+    note("file", f"Read {name}.")
     source = grid.source()
-    source.notes.insert(0, f"Read {name}.")
     if hidden := [place for place in grid.places if place in sheet.hidden]:
-        source.note(f"Read the hidden {source.places(hidden)} like any other.")
+        note("file", f"Read the hidden {source.places(hidden)} like any other.")
     return source

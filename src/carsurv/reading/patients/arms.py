@@ -1,68 +1,181 @@
-"""Finding the two arms to compare."""
+"""A trial's arms: finding them in its table, and the arms and levels that a user lists."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator, BeforeValidator
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import about, counted
+from carsurv.common.errors import InputError, about, argument_mistake, counted, listing, shorten
 from carsurv.numerics.arrays import Floats
-from carsurv.reading.cells import USUALLY_MISSING, fault_of, label_key
-from carsurv.reading.columns.labels import Labels, positions_of, read_labels, shown
-from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.cells import (
+    USUALLY_MISSING,
+    Listed,
+    cased_key,
+    fault_of,
+    folded,
+    label_key,
+    label_text,
+    split_known,
+)
+from carsurv.reading.columns.labels import Labels, Shown, positions_of, read_labels, shown
+from carsurv.reading.columns.numbers import parse_numbers
+from carsurv.reading.patients.rows import is_centre
+from carsurv.reading.patients.settings import ArmLabels, ColumnRoles, Values
 from carsurv.reading.source import Source, factorize
 
+_QUOTED = re.compile(r'"[^"]*"')
+_END = r"(?:[A-Za-z]*[0-9]+|[A-Za-z]|[IVX]+)"
+_RANGE = re.compile(rf"{_END}\s*(?:-|–|\.\.\.?|:| to )\s*{_END}")
+# As in stage=I, but not in <=65.
+_FACTOR = re.compile(r"[^\W\d][^=<>!]*=.*")
 
-class TwoArms(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """The control, and then the other arms in their order."""
+
     source: Source
-    """Without the rows of any other arm."""
-    treated: Floats
-    """1 for treated, 0 for control and NaN for missing."""
-    names: tuple[str, str]
-    """The control's and the treatment's."""
+    column: str
+    labels: Labels
+    categories: list[list[int]]
+    """Each arm's positions in `labels`."""
+    is_ordered: bool
+    """The user gave that order, or the arms are numbered."""
+    chosen: int | None
+    """The one arm that the user asked for."""
+
+    def __len__(self) -> int:
+        return len(self.categories)
+
+    @cached_property
+    def shown(self) -> Shown:
+        names, ranks = shown(self.source, self.column, self.labels)
+        firsts = [each[0] for each in self.categories]
+        return Shown([names[k] for k in firsts], [ranks[k] for k in firsts])
+
+    @property
+    def sizes(self) -> list[int]:
+        return [int(self.labels.sizes[each].sum()) for each in self.categories]
+
+    def named(self, value: Any) -> int | None:
+        positions = positions_of(self.source, self.column, self.labels, value)
+        return next((k for k, each in enumerate(self.categories) if each[0] in positions), None)
+
+    def by_row(self, compared: Sequence[int]) -> Floats:
+        """0 for the control and 1, 2, ... for those compared; −1 for others, NaN for missing."""
+        numbers, wanted = np.full(len(self.labels.texts) + 1, np.nan), [0, *compared]
+        for arm, categories in enumerate(self.categories):
+            numbers[categories] = wanted.index(arm) if arm in wanted else -1
+        return numbers[self.labels.codes]
+
+    def error(self, cause: str) -> InputError:
+        names = (shorten(self.labels.names[each[0]], 40) for each in self.categories)
+        arms = (f"{a!r} ({counted(n, 'patient')})" for a, n in zip(names, self.sizes, strict=True))
+        return self.source.error(self.column, f"the arms are {listing(arms, 9)}; {cause}")
+
+    def require_two(self) -> None:
+        if len(self) < 2:
+            labels, control = self.labels, self.categories[0]
+            cause = f"two arms are needed, but only {labels.quoted(control)} is given"
+            if absent := [k for k in labels.among(USUALLY_MISSING) if k not in control]:
+                way = f"name it with {argument('treated')}"
+                cause += f"; if {labels.quoted(absent)} is an arm, {way}"
+            raise self.source.error(self.column, cause)
 
 
-def other_arms(labels: Labels, control: Sequence[int], named: Sequence[int]) -> list[int]:
-    """Those besides the control. A value that looks missing is an arm only if it is `named`."""
-    absent = set(labels.among(USUALLY_MISSING)).difference(named)
-    return [k for k in range(len(labels.texts)) if k not in absent and k not in control]
+def find_arms(source: Source, roles: ColumnRoles) -> Arms:
+    """`treated` names none of the arms besides the control, one of them, or all in their order.
+
+    A value that looks missing is an arm only if it is named.
+    """
+    column = str(roles.treatment)
+    labels = read_labels(source, column)
+    with about("control"):
+        control = positions_of(source, column, labels, roles.control)
+    with about("treated"):
+        named = [positions_of(source, column, labels, each) for each in roles.treated]
+    if control in named:
+        cause = f"{labels.quoted(control)} is the control, so it cannot be in {argument('treated')}"
+        raise source.error(column, cause)
+    taken = {*control, *labels.among(USUALLY_MISSING), *chain(*named)}
+    unnamed = [[k] for k in range(len(labels.texts)) if k not in taken]
+    others = sorted([*map(list, {*map(tuple, named)}), *unnamed])
+    if len(named) > 1 and sorted(named) != others:
+        cause = f"besides the control there are {labels.quoted(chain(*others))}; "
+        raise source.error(column, f"{cause}{argument('treated')} takes one, or each once")
+    numbers = parse_numbers([labels.texts[each[0]] for each in others], ".")
+    if is_numbered := bool(np.isfinite(numbers).all()):
+        others = [others[k] for k in np.argsort(numbers)]
+    in_order = [control, *(named if len(named) > 1 else others)]
+    chosen = in_order.index(named[0]) if len(named) == 1 else None
+    return Arms(source, column, labels, in_order, is_numbered or len(named) > 1, chosen)
 
 
 def count_arms(table: Source, roles: ColumnRoles) -> int:
     """In all the rows, whichever of them are analysed. A cell that is no label is no arm."""
-    values = factorize(table.column(roles.treatment))[1]
+    values = factorize(table.column(str(roles.treatment)))[1]
     return len({label_key(value) for value in values if not fault_of(value)} - USUALLY_MISSING)
 
 
-def choose_arms(source: Source, roles: ColumnRoles) -> TwoArms:
-    name = roles.treatment
-    labels = read_labels(source, name)
-    with about("control"):
-        control = positions_of(source, name, labels, roles.control)
-    with about("treated"):
-        treated = [] if roles.arm is None else positions_of(source, name, labels, roles.arm)
-    absent = [k for k in labels.among(USUALLY_MISSING) if k not in (*control, *treated)]
-    if not treated:
-        treated = other_arms(labels, control, [])
-        if len(treated) > 1:
-            cause = f"the arms are {labels.quoted()}; name the one to compare with "
-            raise source.error(name, cause + argument("treated"))
-    if not treated or set(treated) & set(control):
-        cause = f"two arms are needed, but only {labels.quoted(control)} is given"
-        if absent:
-            cause += f"; if {labels.quoted(absent)} is an arm, name it with {argument('treated')}"
-        raise source.error(name, cause)
-    missing = labels.rows_of([-1, *absent])
-    kept = labels.rows_of([*control, *treated]) | missing
-    if not kept.all() and not roles.has_design_of_all_arms:
-        source.note(
-            f"Left out {counted((~kept).sum(), 'patient')} of other arms. The design is taken to "
-            f"describe these two arms alone; to describe all, give {argument('ratio')}."
-        )
-    names = shown(source, name, labels).names
-    return TwoArms(
-        source.keeping(kept),
-        np.where(missing, np.nan, labels.rows_of(treated))[kept],
-        (names[control[0]], names[treated[0]]),
-    )
+def _as_listed(value: Any) -> Any:
+    """A text that stands alone may be several names between commas. One in a list is one name."""
+    return Listed(value) if isinstance(value, str) else value
+
+
+def distinct_names(values: Sequence[Any], what: str, key_of: Callable[[str], str]) -> list[str]:
+    """As text. A missing name, or two with one key, is a ValueError."""
+    texts = ["" if each is None else label_text(each) for each in values]
+    if not texts or not all(text and text.isprintable() for text in texts):
+        raise ValueError(f"each of {what} needs a name in plain text")
+    if len({*map(key_of, texts)}) < len(texts):
+        raise ValueError(f"two of {what} have the same name")
+    return texts
+
+
+def _levels(factor: str, given: Sequence[Any]) -> list[str]:
+    """Bands such as 18-40,41-65 are names, but a range that stands alone or for centres is not."""
+    for text in (each for each in given if isinstance(each, Listed)):
+        items = [item.strip() for item in _QUOTED.sub('""', text).split(",")]
+        for item in items:
+            if _FACTOR.fullmatch(item):
+                cause = "looks like another factor; give each on its own"
+            elif ";" in item or (_RANGE.fullmatch(item) and (not items[1:] or is_centre(factor))):
+                cause = "looks like several levels; list them all, between commas"
+            else:
+                continue
+            way = "If it is one level's name, put it in double quotes"
+            raise ValueError(f"in {shorten(factor)}, {shorten(item)!r} {cause}. {way}")
+    levels = split_known(given, lambda _: False)
+    return distinct_names(levels, f"the levels of {shorten(factor)}", cased_key)
+
+
+def _by_factor(levels: Mapping[Any, Sequence[Any]]) -> dict[str, list[str]]:
+    if len({*map(folded, levels)}) < len(levels):
+        raise ValueError("a factor is named twice")
+    return {str(name): _levels(str(name), each) for name, each in levels.items()}
+
+
+LevelsByFactor = Annotated[
+    dict[Any, Annotated[Values, BeforeValidator(_as_listed)]], AfterValidator(_by_factor)
+]
+TreatedArms = Annotated[ArmLabels, BeforeValidator(_as_listed)]
+
+
+def treated_labels(
+    given: Sequence[Any], count: int, is_known: Callable[[str], bool] = lambda _: False
+) -> list[Any]:
+    """The labels of the `count` arms after the control. One for several gets their numbers."""
+    labels = list(given) if len(given) == count > 1 else split_known(given, is_known)
+    if len(labels) == count:
+        return [str(each) if isinstance(each, Listed) else each for each in labels]
+    if len(labels) == 1:
+        return [f"{labels[0]} {arm}" for arm in range(1, count + 1)]
+    cause = f"the design has {counted(count, 'arm')} besides the control, not {len(labels)}"
+    quotes = ". Put a label that has a comma in double quotes" if len(labels) > len(given) else ""
+    raise argument_mistake(cause + quotes, "treated")

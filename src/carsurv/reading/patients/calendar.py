@@ -11,6 +11,7 @@ import numpy as np
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted, shorten
+from carsurv.common.notes import note
 from carsurv.common.settings import parse_number
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.cells import label_text
@@ -24,10 +25,10 @@ from carsurv.reading.columns.times import (
     parse_date,
     read_dates,
 )
-from carsurv.reading.patients.cohort import FollowedPatients
 from carsurv.reading.patients.missing import allow_gaps
 from carsurv.reading.patients.rows import END
 from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.patients.table import PatientTable
 from carsurv.reading.source import Source
 
 # In days. Months to one decimal can be a day and a half out, and no more.
@@ -81,18 +82,18 @@ def read_entries(
     return Entries(name, read_dates(columns, roles.date_order, days), True, roles.date_order)
 
 
-def _by_end_dates(patients: FollowedPatients, day: float) -> Floats | None:
+def _by_end_dates(patients: PatientTable, day: float) -> Floats | None:
     """Each patient's time less their span from entry to ADT, if that column ends these times."""
-    source, entry = patients.source, str(patients.columns.entry)
+    source, entry = patients.analysed_rows, str(patients.roles.entry)
     try:
         if holds_dates(source, entry):
             columns = DateColumn(source, entry), DateColumn(source, END)
-            days = read_dates(columns, patients.columns.date_order, lambda a, b: b.day - a.day)
+            days = read_dates(columns, patients.roles.date_order, lambda a, b: b.day - a.day)
         else:  # SAS's dates are counts of days.
             days = read_numbers(source, END) - read_numbers(source, entry)
     except InputError:  # The user did not name it, so it may be absent or hold anything.
         return None
-    excess = patients.time - day * patients.in_order(days)
+    excess = patients.time - day * patients.spread(days)
     known = excess[~np.isnan(excess)] / day
     if not len(known):
         return None
@@ -101,23 +102,21 @@ def _by_end_dates(patients: FollowedPatients, day: float) -> Floats | None:
     if np.abs(known - usual).max() > slack:
         return None
     if usual:
-        source.note(f"{patients.columns.time} counts the day of entry, as {END} shows.")
+        note("first day", f"{patients.roles.time} counts the day of entry, as {END} shows.")
     return np.where(np.isnan(excess), usual * day, excess)
 
 
-def time_at_entry(
-    patients: FollowedPatients, entry: Floats, looks: Floats, first_day: int | None
-) -> Floats | float:
+def _time_at_entry(patients: PatientTable, entry: Floats, looks: Floats) -> Floats | float:
     """What the times read on the day of entry. All are in the unit of the times."""
-    source, roles, unit = patients.source, patients.columns, patients.units.analysed
+    source, roles, unit = patients.analysed_rows, patients.roles, patients.units.analysed
     day = 1 / DAYS[unit or "days"]
-    if first_day is not None:
+    if roles.first_day is not None:
         if unit is None:
             raise argument_mistake(f"it needs a {argument('time_unit')}", "first_day")
-        return first_day * day
+        return roles.first_day * day
     if (shown := _by_end_dates(patients, day)) is not None:
         return shown
-    if not holds_dates(source, str(roles.entry)) or patients.time.min() < day / 2:
+    if not holds_dates(source, str(roles.entry)) or np.nanmin(patients.time) < day / 2:
         return 0
     has_event = (patients.event | patients.competing) & (entry <= looks[-1])
     past_look = (entry + patients.time)[has_event, None] - looks
@@ -129,9 +128,10 @@ def time_at_entry(
             f"as 1 if they do and 0 if not, or the dates as {argument('start')} and "
             f"{argument('end')}",
         )
-    source.note(
+    note(
+        "first day",
         f"Took {roles.time} not to count the day of entry, which changes no count of events. "
-        f"If it does, add {argument('first_day', 1)}."
+        f"If it does, add {argument('first_day', 1)}.",
     )
     return 0
 
@@ -158,15 +158,22 @@ class Calendar(NamedTuple):
         """The patients who come after the last look."""
         return self.entry > self.looks[-1]
 
+    @property
+    def last_date(self) -> str:
+        return f"{self.unit} {self.texts[-1]}".strip()
+
+    def up_to(self, looks: int) -> "Calendar":
+        return self._replace(looks=self.looks[:looks], texts=self.texts[:looks])
+
 
 def when(date: str, unit: str) -> str:
     """Such as "on 2024-01-31" or "at month 28"."""
     return f"at {unit} {date}" if unit else f"on {date}"
 
 
-def _entries_and_looks(patients: FollowedPatients, looks: Sequence[Any], key: str) -> Calendar:
-    source, roles, units = patients.source, patients.columns, patients.units
-    as_read = patients.time * units.divisor
+def _entries_and_looks(patients: PatientTable, looks: Sequence[Any], key: str) -> Calendar:
+    source, roles, units = patients.analysed_rows, patients.roles, patients.units
+    as_read = patients.time[patients.analysed] * units.divisor
     has_clock = roles.start is not None and not np.allclose(as_read, as_read.round(), 0, 1e-9)
     entries = read_entries(source, roles, units.analysed, has_clock)
     entry = entries.values
@@ -179,22 +186,20 @@ def _entries_and_looks(patients: FollowedPatients, looks: Sequence[Any], key: st
     else:
         texts, counted = [f"{each:.6g}" for each in dates], (units.read or "time").removesuffix("s")
     divisor = DAYS[units.analysed or "days"] if entries.has_dates else units.divisor
-    entry = patients.in_order(entry / divisor)
+    entry = patients.spread(entry / divisor)
     return Calendar(entry, dates / divisor, texts, entry, counted, stated, has_clock)
 
 
-def read_entry(patients: FollowedPatients) -> Floats:
+def read_entry(patients: PatientTable) -> Floats:
     """As `Calendar.entry`; all NaN if the user named no such column."""
-    if not (patients.columns.entry or patients.columns.start):
-        return np.full(len(patients.rows), np.nan)
+    if not (patients.roles.entry or patients.roles.start):
+        return np.full(len(patients.arm), np.nan)
     return _entries_and_looks(patients, [], "looks").entry
 
 
-def read_calendar(
-    patients: FollowedPatients, looks: Sequence[Any], first_day: int | None, key: str = "looks"
-) -> Calendar:
+def read_calendar(patients: PatientTable, looks: Sequence[Any], key: str = "looks") -> Calendar:
     """`key` is the argument that gave the `looks`."""
-    calendar, roles = _entries_and_looks(patients, looks, key), patients.columns
+    calendar, roles = _entries_and_looks(patients, looks, key), patients.roles
     entry, dates, texts = calendar.entry, calendar.looks, calendar.texts
     if (falls := np.diff(dates) < 0).any():
         k = falls.argmax()
@@ -204,5 +209,5 @@ def read_calendar(
         first, name = f"{calendar.unit} {texts[0]}".strip(), roles.entry or roles.start
         raise argument_mistake(f"by {first} nobody had entered, according to {name}", key)
     dates = dates + _ROUNDING * np.abs(dates).max()
-    origin = entry - time_at_entry(patients, entry, dates, first_day) if roles.entry else entry
+    origin = entry - _time_at_entry(patients, entry, dates) if roles.entry else entry
     return calendar._replace(looks=dates, origin=origin)

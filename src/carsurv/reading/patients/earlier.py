@@ -1,54 +1,31 @@
-"""Patients who need no arm and no outcome: an earlier trial's, or a blinded trial's."""
+"""An earlier trial's complete rows, as the population of a study."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import model_validator
 
 from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, about, counted
+from carsurv.common.errors import InputError, counted
+from carsurv.common.notes import notes_and_warnings, taking_notes
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.reading.cells import USUALLY_MISSING
-from carsurv.reading.columns.covariates import Term, model_matrix, read_covariate
-from carsurv.reading.columns.labels import positions_of, read_factor, read_labels
+from carsurv.reading.columns.covariates import Term, model_matrix, read_covariate, read_named_factor
+from carsurv.reading.columns.labels import positions_of, read_factor
 from carsurv.reading.columns.numbers import parse_numbers
-from carsurv.reading.columns.times import Units, find_units
-from carsurv.reading.patients.cohort import FollowedPatients
+from carsurv.reading.patients.arms import find_arms
 from carsurv.reading.patients.missing import (
-    allow_gaps,
     empty_marked_cells,
     missing_error,
-    rows_with_outcomes,
 )
-from carsurv.reading.patients.rows import note_flags, require_one_endpoint, require_one_row_each
-from carsurv.reading.patients.settings import ColumnName, ColumnRoles, Value
-from carsurv.reading.patients.status import COMPETING, EVENT, read_status
-from carsurv.reading.patients.steps import chosen_rows, read_follow_up, read_named_factor
+from carsurv.reading.patients.rows import (
+    choose_rows,
+)
+from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.patients.table import read_patients
 from carsurv.reading.source import Source
 
 # A column of fractions with more values than this is a measurement.
 _MOST_FRACTIONS = 20
-
-
-class EarlierRoles(ColumnRoles):
-    """`covariates` are the model's terms, and `strata` the other columns that must be known."""
-
-    treatment: ColumnName | None = None  # type: ignore[assignment]
-    control: Value = None
-
-    @model_validator(mode="after")
-    def _check_outcomes(self) -> Self:
-        if (self.treatment is None) != (self.control is None):
-            raise InputError(f"{argument('treatment')} and {argument('control')} go together")
-        if self.outcomes or self.covariates:
-            self._check_follow_up()
-        return self
-
-    @property
-    def outcomes(self) -> list[str]:
-        named = *self.times, self.event, self.censor, self.treatment
-        return [name for name in named if name is not None]
 
 
 class Column(NamedTuple):
@@ -77,29 +54,43 @@ class Outcomes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EarlierTrial:
+    """In the roles, `covariates` are the model's terms and `strata` the other columns in use."""
+
     source: Source
     """Of the patients alone."""
-    table: Source
-    roles: EarlierRoles
+    roles: ColumnRoles
     outcomes: Outcomes | None
-    units: Units
+    unit: str
     terms: list[Term]
+    notes: list[str]
+    warnings: list[str]
 
-    @property
-    def unit(self) -> str:
-        return self.units.analysed or ""
-
-    @property
-    def followed(self) -> FollowedPatients:
-        assert self.outcomes
-        source, (time, event, competing, _) = self.source, self.outcomes
-        return FollowedPatients(
-            source, self.table, source.positions, self.roles, self.units, time, event, competing
+    @classmethod
+    def read(cls, source: Source, roles: ColumnRoles) -> "EarlierTrial":
+        roles = roles.found_in(source)
+        with taking_notes() as notes:
+            rows = choose_rows(source, roles)
+            arms = find_arms(rows.chosen, roles) if roles.treatment else None
+            # Either kind of column may hold numbers or categories.
+            in_use = roles.changed(covariates=[*roles.covariates, *roles.strata], strata=())
+            table = read_patients(rows, in_use, arms.by_row(range(1, len(arms))) if arms else None)
+        if (count := int((complete := table.having("covariates")).sum())) < 2:
+            cause = f"it has {counted(count, 'complete row')}, which is too few"
+            raise InputError(f"{source.name}: {cause}")
+        outcomes = Outcomes(table.time, table.event, table.competing, table.arm).at(complete)
+        modelled = table.covariates[: len(roles.covariates)]
+        return cls(
+            table.source.keeping(complete),
+            roles,
+            outcomes if roles.times else None,
+            table.units.analysed or "",
+            [each._replace(values=each.values[complete]) for each in modelled],
+            *notes_and_warnings(notes),
         )
 
     def model_matrix(self) -> tuple[Floats, list[str]]:
         """(columns, patients), and for each its covariate with any level."""
-        matrix, names = model_matrix(self.source, self.terms, len(self.source.frame))
+        matrix, names = model_matrix(self.source, self.terms, np.arange(len(self.source.frame)))
         factors = {term.name for term in self.terms if term.is_factor}
         labels = []
         for name, column in zip(names, matrix, strict=True):
@@ -111,7 +102,7 @@ class EarlierTrial:
         return matrix, labels
 
     def _marked(self, name: str) -> Source:
-        return empty_marked_cells(self.source.with_own_notes(), self.roles.changed(strata=[name]))
+        return empty_marked_cells(self.source, self.roles.changed(strata=[name]))
 
     def column(self, name: str) -> Column:
         self.roles.changed(strata=[name]).found_in(self.source)  # It refuses an outcome.
@@ -134,49 +125,3 @@ class EarlierTrial:
         source = self._marked(name)
         labels = read_factor(source, name)
         return labels.rows_of(positions_of(source, name, labels, level))
-
-
-def _arms(source: Source, roles: EarlierRoles) -> Floats:
-    """NaN where it is missing."""
-    if roles.treatment is None:
-        return np.zeros(len(source.frame))
-    labels = read_labels(source, roles.treatment)
-    with about("control"):
-        is_control = labels.rows_of(positions_of(source, roles.treatment, labels, roles.control))
-    return np.where(is_control, 0, labels.without(labels.among(USUALLY_MISSING)).levels + 1)
-
-
-def _with_outcomes(
-    source: Source, roles: EarlierRoles, table: Source
-) -> tuple[Source, Outcomes, Units]:
-    follow_up, arms = read_follow_up(source, roles), _arms(source, roles)
-    units = find_units(source, follow_up, roles.time_unit, roles.convert_to)
-    status, _ = read_status(source, roles, table)
-    known = rows_with_outcomes(source, roles, follow_up.time, status, arms)
-    time, arm = follow_up.time / units.divisor, np.nan_to_num(arms).astype(int)
-    outcomes = Outcomes(time, status == EVENT, status == COMPETING, arm)
-    return source.keeping(known), outcomes.at(known), units
-
-
-def read_earlier(source: Source, roles: EarlierRoles) -> EarlierTrial:
-    roles = roles.found_in(source)
-    table, source, identifier = chosen_rows(source, roles)
-    require_one_row_each(source, roles, identifier)
-    require_one_endpoint(source)
-    outcomes, units = None, Units(None, None)
-    if roles.times:
-        source, outcomes, units = _with_outcomes(source, roles, table)
-    note_flags(source)
-    terms = [read_covariate(source, term) for term in (*roles.covariates, *roles.strata)]
-    complete = np.ones(len(source.frame), np.bool_)
-    for name, values, _ in terms:
-        allow_gaps(source, roles, name, np.isnan(values))
-        complete &= ~np.isnan(values)
-    if (count := int(complete.sum())) < 2:
-        raise InputError(
-            f"{source.name}: it has {counted(count, 'complete row')}, which is too few"
-        )
-    modelled = [each._replace(values=each.values[complete]) for each in terms]
-    del modelled[len(roles.covariates) :]
-    outcomes = outcomes and outcomes.at(complete)
-    return EarlierTrial(source.keeping(complete), table, roles, outcomes, units, modelled)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, counted, listing, shorten
+from carsurv.common.notes import note, warn
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.reading.cells import USUALLY_MISSING, folded, label_key, label_text, split_known
 from carsurv.reading.columns.numbers import parse_numbers
@@ -70,11 +71,13 @@ def empty_marked_cells(source: Source, roles: ColumnRoles) -> Source:
         if found:
             frame.isetitem(position, frame.iloc[:, position].mask(rows))
             shown = listing(repr(str(mark)) for mark in found)
-            source.note(f"In {name}, took {shown} for missing: {source.places_of(rows)}.")
+            note("missing mark", f"In {name}, took {shown} for missing: {source.places_of(rows)}.")
             unused -= set(map(str, found))
     if unused:
         shown = listing(map(repr, sorted(unused)))
-        source.warn(f"No cell in use holds {shown}, which {argument('missing_value')} names.")
+        warn(
+            "unused mark", f"No cell in use holds {shown}, which {argument('missing_value')} names."
+        )
     return replace(source, frame=frame, original=source.frame)
 
 
@@ -96,7 +99,7 @@ def without_empty_rows(source: Source, positions: Sequence[int]) -> Source:
     if not len(rows):
         return source
     places = source.places(source.frame.index[rows])
-    source.note(f"Skipped {places}, with nothing in the columns that are used.")
+    note("skipped rows", f"Skipped {places}, with nothing in the columns that are used.")
     return source.keeping(np.delete(np.arange(len(source.frame)), rows))
 
 
@@ -128,7 +131,7 @@ def _loss(event: Floats, complete: Flags, enrolled: Flags) -> tuple[str, bool]:
 
 
 def rows_with_outcomes(
-    source: Source, roles: ColumnRoles, time: Floats, event: Floats, treated: Floats
+    source: Source, roles: ColumnRoles, time: Floats, event: Floats, arm: Floats
 ) -> Flags:
     """The rows with a time, a status and an arm. Any other is refused, or dropped if so asked."""
     no_time = np.isnan(time)
@@ -137,12 +140,15 @@ def rows_with_outcomes(
     else:
         no_start = no_time & looks_missing(source.column(roles.start))
         gaps = {roles.start: no_start, roles.times[-1]: no_time & ~no_start}
-    gaps |= {roles.status: np.isnan(event), roles.treatment: np.isnan(treated)}
+    gaps |= {roles.status: np.isnan(event), str(roles.treatment): np.isnan(arm)}
     complete = ~np.any(list(gaps.values()), axis=0)
     if complete.all():
         return complete
-    enrolled = ~np.isnan(treated) & ~(no_time & np.isnan(event))
-    loss, ruled_out = _loss(event, complete, enrolled)
+    enrolled = ~np.isnan(arm) & ~(no_time & np.isnan(event))
+    # Among several arms, the loss of one arm's patients could hide in the total.
+    groups = [enrolled, *(enrolled & np.isin(arm, (0, k)) for k in np.unique(arm[arm > 0]))]
+    losses = (_loss(event, complete & each, each) for each in groups)
+    loss, ruled_out = max(losses, key=lambda found: (found[1], bool(found[0])))
     if ruled_out or not roles.drop_missing:
         name = max(gaps, key=lambda each: gaps[each].sum())
         advice = []
@@ -156,21 +162,27 @@ def rows_with_outcomes(
             advice.append(f"{otherwise}{argument('drop_missing', True)} leaves those patients out")
         raise missing_error(source, name, gaps[name], advice)
     if loss:
-        source.warn(f"The missing values took {loss}, which may well bias the result.")
+        warn("biased dropping", f"The missing values took {loss}, which may well bias the result.")
     dropped = source.places_of(~complete)
-    source.note(f"Dropped {counted((~complete).sum(), 'patient')} with missing values: {dropped}.")
+    note(
+        "dropped",
+        f"Dropped {counted((~complete).sum(), 'patient')} with missing values: {dropped}.",
+    )
     return complete
 
 
 def allow_gaps(source: Source, roles: ColumnRoles, name: str, rows: Flags) -> None:
     """Refuse a baseline column's missing values, or note that they will be dropped."""
     if rows.any() and not roles.drop_missing:
-        advice = "leaves those patients out of the analyses that need it"
-        raise missing_error(source, name, rows, [f"{argument('drop_missing', True)} {advice}"])
+        way = (
+            f"{argument('drop_missing', True)} leaves those patients out of the analyses that need"
+        )
+        raise missing_error(source, name, rows, [f"{way} it"] if roles.may_drop else [])
     if rows.any():
         marks = listing(map(repr, _marks_in(source, name, rows)))
         lacking = f"{name} ({marks})" if marks else name
-        source.note(
+        note(
+            "dropped",
             f"Dropped {counted(rows.sum(), 'patient')} with no {lacking} from the analyses that "
-            f"need it: {source.places_of(rows)}."
+            f"need it: {source.places_of(rows)}.",
         )

@@ -2,16 +2,20 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from carsurv.common.caller import argument, on_command_line
 from carsurv.common.errors import InputError, about, listing, shorten
+from carsurv.common.notes import note, warn
 from carsurv.numerics.arrays import Flags, Integers
 from carsurv.reading.cells import USUALLY_MISSING, folded, item_text, label_key, label_text, tidy
-from carsurv.reading.columns.conditions import columns_of_subgroup
-from carsurv.reading.patients.missing import looks_missing
+from carsurv.reading.columns.conditions import columns_of_subgroup, parse_condition, select
+from carsurv.reading.columns.times import DateOrder
+from carsurv.reading.patients.missing import empty_marked_cells, looks_missing, without_empty_rows
 from carsurv.reading.patients.settings import ColumnRoles
 from carsurv.reading.source import Source, factorize, matches
 
@@ -61,9 +65,10 @@ def note_flags(source: Source) -> None:
             outside = np.array([*(folded(value) != "y" for value in values), True])[codes]
             if outside.any():
                 way = "" if outside.all() else argument("where", f"{heading}=Y")
-                source.note(
+                note(
+                    "analysis flag",
                     f"{heading} is not Y in {outside.sum():,} of the {len(outside):,} rows that "
-                    f"are analysed{f'; {way} would leave them out' if way else ''}."
+                    f"are analysed{f'; {way} would leave them out' if way else ''}.",
                 )
 
 
@@ -71,9 +76,10 @@ def note_actual_treatment(source: Source, name: str) -> None:
     if not (match := _ACTUAL.fullmatch(folded(name))):
         return
     planned = f"TRT{match[1] or ''}P{match[2]}" if match[2] is not None else f"ARM{match[3] or ''}"
-    source.note(
+    note(
+        "actual treatment",
         f"{name} is the treatment actually received. The design assigned the planned one, "
-        f"{planned.upper()}, and only that comparison is randomized."
+        f"{planned.upper()}, and only that comparison is randomized.",
     )
 
 
@@ -169,7 +175,7 @@ def patient_numbers(source: Source, roles: ColumnRoles) -> Integers | None:
     """Equal numbers for one patient's rows, and −1 for a row with no identifier; None with none."""
     if not (positions := identifier_columns(source, roles)):
         return None
-    has_arm = ~looks_missing(source.column(roles.treatment))
+    has_arm = ~looks_missing(source.column(str(roles.treatment)))
     return _groups(source, positions + _restarts_within(source, roles, positions[0], has_arm))
 
 
@@ -238,4 +244,34 @@ def check_labels(source: Source) -> None:
             values = *factorize(source.column(name))[1], *source.labels_of(name).values()
             keys = set(map(label_key, values))
             if absent := [repr(each) for each in given.levels if label_key(each) not in keys]:
-                source.warn(f"In {name}, no row has {listing(absent)}, which the labels name.")
+                warn(
+                    "unused label",
+                    f"In {name}, no row has {listing(absent)}, which the labels name.",
+                )
+
+
+class ChosenRows(NamedTuple):
+    every: Source
+    """All the file's rows that hold anything. Positions count among these."""
+    chosen: Source
+    """Those that meet the conditions."""
+    identifier: list[int]
+    """The positions of the columns that name a patient."""
+
+
+def meeting(source: Source, conditions: Sequence[Any], order: DateOrder | None) -> Source:
+    for position, condition in enumerate(conditions):
+        with about("where", position):
+            source = select(source, parse_condition(condition, source), order)
+    return source
+
+
+def choose_rows(source: Source, roles: ColumnRoles) -> ChosenRows:
+    """The `roles` are as `ColumnRoles.found_in` gives them."""
+    identifier = identifier_columns(source, roles)
+    positions = [*map(source.position, reversed(roles.analysed)), *identifier]
+    source = without_empty_rows(source, positions)
+    if source.frame.empty:
+        raise InputError(f"{source.name}: there are no patients")
+    every = replace(empty_marked_cells(source, roles), kept=None)
+    return ChosenRows(every, meeting(every, roles.where, roles.date_order), identifier)

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, argument_mistake, wrong_kind
-from carsurv.common.settings import Arguments
+from carsurv.common.settings import Arguments, Flag, Whole, setting
 from carsurv.plugins.registration import name_of
 from carsurv.reading.cells import ColumnLabels, Listed, folded, possible_items, split_known
 from carsurv.reading.columns.conditions import (
@@ -96,58 +96,104 @@ def condition_texts(conditions: Iterable[Condition | str]) -> list[str]:
     return [each if isinstance(each, str) else each.text for each in conditions]
 
 
-Value = Annotated[Any, BeforeValidator(_one)]
-Values = Annotated[tuple[Any, ...], BeforeValidator(as_values)]
-ArmLabels = Annotated[tuple[Any, ...], BeforeValidator(_arms)]
+Value = Annotated[Any, BeforeValidator(_one), Flag("LABEL")]
+Values = Annotated[tuple[Any, ...], BeforeValidator(as_values), Flag("A,B", "names")]
+ArmLabels = Annotated[tuple[Any, ...], BeforeValidator(_arms), Flag("LABEL", "repeated")]
 """A tuple is one label."""
-ColumnName = Annotated[str, BeforeValidator(_name)]
+ColumnName = Annotated[str, BeforeValidator(_name), Flag("COL")]
 OptionalName = Annotated[ColumnName | None, AfterValidator(lambda name: name or None)]
-Names = Annotated[tuple[Any, ...], BeforeValidator(_names)]
+Names = Annotated[tuple[Any, ...], BeforeValidator(_names), Flag("A,B", "names")]
 """Of `Any`, since pydantic would make plain text of a `Listed`."""
-TestCall = Annotated[str, BeforeValidator(name_of)]
-TestCalls = Annotated[tuple[TestCall, ...], BeforeValidator(as_values)]
-Conditions = Annotated[tuple[Any, ...], BeforeValidator(as_conditions)]
+TestCall = Annotated[str, BeforeValidator(name_of), Flag("TEST")]
+TestCalls = Annotated[tuple[TestCall, ...], BeforeValidator(as_values), Flag("T1,T2", "repeated")]
+Conditions = Annotated[tuple[Any, ...], BeforeValidator(as_conditions), Flag("TEXT", "repeated")]
 
 
-class ReadingSettings(Arguments):
-    """Which of a table's rows and columns are the trial, and how they are written."""
+class FileSettings(Arguments):
+    """Which of a file's rows are the patients, and how it is written."""
 
-    time: ColumnName | None = None
-    start: ColumnName | None = None
-    end: ColumnName | None = None
-    event: ColumnName | None = None
-    censor: ColumnName | None = None
-    treatment: ColumnName
-    control: Value
-    treated: ArmLabels = ()
-    strata: Names = ()
-    covariates: Names = ()
-    subgroups: Names = ()
-    baseline: Names = ()
-    order: OptionalName = None
-    rows_in_order: bool | None = False
-    entry: OptionalName = None
-    id: Names | None = None
-    """None leaves it to be recognized; with no names, nothing identifies the patients."""
-    where: Conditions = ()
-    event_value: Values = ()
-    censored_value: Values = ()
-    competing_value: Values = ()
-    dropout_value: Values = ()
-    reason: OptionalName = None
-    missing_value: Values = ()
-    drop_missing: bool | None = False
-    date_order: DateOrder | None = None
-    decimal: Decimal | None = None
-    time_unit: TimeUnit | None = None
-    convert_to: TimeUnit | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    labels: ColumnLabels = Field(default_factory=dict)
+    where: Conditions = setting(
+        (),
+        "Keep only the rows that meet conditions such as 'PARAMCD=OS', 'stage=I,II' or 'age>=65'. "
+        "A design is still rerun on every patient, so choose a subgroup here and not beforehand.",
+    )
+    id: Names | None = setting(
+        None, "The columns that identify a patient, if their names are unusual; '' for none."
+    )
+    sheet: str | None = setting(None, "The sheet, xpt member or zipped file, if there are several.")
+    encoding: str | None = setting(None, "The text's encoding, such as cp1251, if it is not found.")
+    date_order: DateOrder | None = setting(None, "dmy, mdy or ymd, if the dates are ambiguous.")
+
+
+class OutcomeSettings(FileSettings):
+    """Where the patients' times and statuses are, and how they are coded."""
+
+    time: ColumnName | None = setting(None, "The time to the event or to censoring.")
+    event: ColumnName | None = setting(None, "The status: 0/1, 1/2 (2 is the event) or words.")
+    start: ColumnName | None = setting(None, "In place of `time`: the date when follow-up starts.")
+    end: ColumnName | None = setting(None, "With `start`: the date of the event or of censoring.")
+    censor: ColumnName | None = setting(None, "In place of `event`, as CNSR: 0 for an event.")
+    entry: OptionalName = setting(None, "With `time`: the entry. Dates may need a `time_unit`.")
+    time_unit: TimeUnit | None = setting(None, "What `time` counts: days, weeks, months or years.")
+    first_day: Annotated[Whole, Field(ge=0, le=1)] | None = setting(
+        None, "With `entry`: 1 if `time` counts the day of entry, as in most ADaM data, or else 0."
+    )
+    event_value: Values = setting((), "The statuses that mean an event, for any other coding.")
+    censored_value: Values = setting(
+        (), "The statuses that mean censored, though they look missing; '' is an empty cell."
+    )
+    competing_value: Values = setting((), "The statuses that mean a competing event.")
+    missing_value: Values = setting(
+        (), "Further marks of a missing value, such as refused, or age=999 for one column."
+    )
+    drop_missing: bool = setting(
+        False, "Leave a patient with a missing value out of the analyses that need that value."
+    )
+    decimal: Decimal | None = setting(None, "The decimal mark, if the file is ambiguous.")
+
+
+class DropoutSettings(Arguments):
+    """Who has left the trial early."""
+
+    dropout_value: Values = setting((), "The statuses or reasons of those who have left early.")
+    reason: OptionalName = setting(None, "Why each patient was censored, if the status cannot say.")
+
+
+class ReadingSettings(DropoutSettings, OutcomeSettings):
+    """Those, with the arms and the baseline. Not every reader needs an arm or an outcome."""
+
+    treatment: ColumnName | None = setting(None, "The arm.")
+    control: Value = setting(None, "The control arm's value.")
+    treated: ArmLabels = setting(
+        (), "With several arms: one to compare with the control, or all of them in their order."
+    )
+    strata: Names = setting((), "The factors that the design balanced.")
+    covariates: Names = setting((), "The working model. Text, and factor(site), are categories.")
+    subgroups: Names = setting(
+        (), "Factors, or cuts such as 'age>=65', for hazard ratios by level."
+    )
+    baseline: Names = setting((), "The baseline table's columns; by default those in use.")
+    order: OptionalName = setting(
+        None,
+        "Numbers or dates that give the order of arrival; by default `entry` or `start`. Where it "
+        "is not known, reruns of the design take random orders.",
+    )
+    rows_in_order: bool = setting(
+        False, "The rows are in order of arrival. Beside a column of it, they settle its ties."
+    )
+    convert_to: TimeUnit | None = setting(
+        None, "Another unit to analyse in. All times but `entry` and `looks` are then in it."
+    )
+    labels: Annotated[ColumnLabels, Flag("YAML", "yaml")] = setting(
+        {}, "What columns and levels are called: {sex: {label: Sex, levels: {0: Female, 1: Male}}}."
+    )
 
     @model_validator(mode="after")
     def _check_outcomes(self) -> Self:
-        self._check_follow_up()
+        if (self.treatment is None) != (self.control is None):
+            raise InputError(f"{argument('treatment')} and {argument('control')} go together")
+        if self.outcomes or self.covariates:
+            self._check_follow_up()
         return self
 
     def _check_follow_up(self) -> None:
@@ -162,6 +208,8 @@ class ReadingSettings(Arguments):
             raise InputError(
                 f"{argument('start')} is the entry already; leave out {argument('entry')}"
             )
+        if self.first_day is not None and not self.entry:
+            raise argument_mistake(f"it is for {argument('entry')}", "first_day")
         if (self.event is None) == (self.censor is None):
             raise InputError(
                 f"name one status column: either {argument('event')} or {argument('censor')}"
@@ -186,7 +234,8 @@ class ReadingSettings(Arguments):
     @property
     def outcomes(self) -> list[str]:
         """The columns that every analysis needs."""
-        return [*self.times, self.status, self.treatment]
+        named = *self.times, self.event, self.censor, self.treatment
+        return [name for name in named if name is not None]
 
 
 class ColumnRoles(ReadingSettings):
@@ -198,10 +247,10 @@ class ColumnRoles(ReadingSettings):
     """Those that a test is adjusted for by name."""
     subgroup_columns: Sequence[str] = ()
     """The column behind each of the `subgroups`, which `found_in` settles."""
-    arm: Any = None
-    """The one to compare with the control, if the table has a choice."""
-    has_design_of_all_arms: bool = False
-    """Any other arms are known to the design, so leaving them out needs no note."""
+    populations: Conditions = ()
+    """Those that hypotheses choose their patients by."""
+    may_drop: bool = True
+    """The command has `drop_missing`, so a message may advise it."""
 
     def changed(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
@@ -217,7 +266,9 @@ class ColumnRoles(ReadingSettings):
     @property
     def filters(self) -> list[str]:
         """The columns that choose the rows."""
-        return [name for condition in self.where for name in possible_columns(condition)]
+        return [
+            name for each in (*self.where, *self.populations) for name in possible_columns(each)
+        ]
 
     @property
     def names(self) -> list[str]:
@@ -225,6 +276,13 @@ class ColumnRoles(ReadingSettings):
         names = [*self.analysed, *self.filters, *possible_items(self.id or ())]
         subgroups = () if self.subgroup_columns else possible_items(self.subgroups)
         return names + [name for text in subgroups for name in columns_of_subgroup(text)]
+
+    def _is_outcome(self, name: str) -> bool:
+        return folded(name) in (folded(each) for each in self.outcomes if each != self.start)
+
+    def require_baseline(self, name: str, role: str) -> None:
+        if self._is_outcome(name):
+            raise InputError(f"{name!r} is not known at baseline, so it cannot {role}")
 
     def found_in(self, source: Source) -> Self:
         """These roles with lists and conditions taken apart, which needs the table's headings."""
@@ -243,15 +301,13 @@ class ColumnRoles(ReadingSettings):
             subgroup_columns=[column_of_subgroup(source, text) for text in subgroups],
             id=None if self.id is None else split(self.id),
             where=[parse_condition(condition, source) for condition in self.where],
+            populations=[parse_condition(condition, source) for condition in self.populations],
         )
-        later = [folded(name) for name in self.outcomes if name != self.start]
-        baseline = [*roles.strata, *roles.factors, *map(column_of, roles.covariates)]
-        baseline += map(column_of, roles.terms)
-        for name in (*baseline, *roles.subgroup_columns):
-            if folded(name) in later:
-                role = "be a stratum or covariate" if name in baseline else "define subgroups"
-                raise InputError(f"{name!r} is not known at baseline, so it cannot {role}")
-        if self.order and folded(self.order) in later:
+        for name in (*roles.strata, *map(column_of, roles.covariates)):
+            self.require_baseline(name, "be a stratum or covariate")
+        for name in roles.subgroup_columns:
+            self.require_baseline(name, "define subgroups")
+        if self.order and self._is_outcome(self.order):
             cause = f"{self.order!r} is not known on arrival, so it cannot give that order"
             raise argument_mistake(f"{cause}; leave it out", "order")
         if len(set(map(folded, roles.strata))) < len(roles.strata):
@@ -270,6 +326,6 @@ class ColumnRoles(ReadingSettings):
             "covariates": list(map(column_of, self.covariates)),
             "baseline": list(map(column_of, self.baseline)),
             "subgroups": self.subgroup_columns,
-            "where": self.filters,
+            "where": [condition.column for condition in self.where],
             "id": self.id or (),
         }

@@ -12,6 +12,7 @@ from carsurv.common.text import joined
 from carsurv.numerics.arrays import Integers
 from carsurv.randomization.design import Design
 from carsurv.reading.cells import USUALLY_MISSING, folded, label_key, label_text
+from carsurv.reading.columns.covariates import Factor
 from carsurv.reading.columns.labels import (
     holds,
     is_another_genotype,
@@ -21,12 +22,11 @@ from carsurv.reading.columns.labels import (
 )
 from carsurv.reading.columns.numbers import read_numbers
 from carsurv.reading.columns.times import DateOrder, read_arrival
-from carsurv.reading.patients.cohort import Factor
-from carsurv.reading.patients.earlier import EarlierRoles
-from carsurv.reading.patients.listed_names import treated_labels
+from carsurv.reading.patients.arms import treated_labels
 from carsurv.reading.patients.missing import missing_error
-from carsurv.reading.patients.rows import require_one_row_each
-from carsurv.reading.patients.steps import chosen_rows, read_named_factor
+from carsurv.reading.patients.rows import ChosenRows, choose_rows
+from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.patients.table import read_patients
 from carsurv.reading.source import Source
 
 
@@ -49,7 +49,7 @@ def virtual_numbers(design: Design, positions: Any) -> Any:
     return len(design.virtual_arms) - positions
 
 
-def _arms(source: Source, roles: EarlierRoles, count: int) -> tuple[Integers, list[str]]:
+def _arms(source: Source, roles: ColumnRoles, count: int) -> tuple[Integers, list[str]]:
     """A random number picks an arm by its place, so that place must never rest on a guess."""
     name = str(roles.treatment)
     labels, named = read_labels(source, name), [] if roles.control is None else [roles.control]
@@ -112,15 +112,6 @@ def _refuse_unlisted(source: Source, name: str, listed: Collection[str]) -> None
         raise source.error(name, f"{cause}, only {listing(listed, 20)}", labels.codes == level)
 
 
-def _complete_factor(source: Source, name: str) -> Factor:
-    factor = read_named_factor(source, name)
-    if (gaps := np.isnan(factor.values)).any():
-        raise missing_error(source, name, gaps)
-    if listed := source.given_label(name).levels:
-        _refuse_unlisted(source, name, listed)
-    return factor
-
-
 def _with_level(source: Source, factor: Factor, value: Any) -> Factor:
     name, labels = factor.name, read_factor(source, factor.name)
     listed = {labels.key_of(each): each for each in source.given_label(name).levels}
@@ -172,16 +163,17 @@ def _in_order(source: Source, name: str, date_order: DateOrder | None) -> Intege
     return np.argsort(arrival, kind="stable")
 
 
-def read_so_far(source: Source, roles: EarlierRoles, design: Design, virtual_column: str) -> SoFar:
+def read_so_far(source: Source, roles: ColumnRoles, design: Design, virtual_column: str) -> SoFar:
     """The `roles` are found in the table, and their `labels` have the levels that were listed."""
-    source, identifier = source.with_labels(roles.labels), list[int]()
-    if len(source.frame):
-        _, source, identifier = chosen_rows(source, roles)
+    source = source.with_labels(roles.labels)
+    rows = choose_rows(source, roles) if len(source.frame) else ChosenRows(source, source, [])
     if roles.order and len(source.frame):
-        source = source.keeping(_in_order(source, roles.order, roles.date_order))
-    factors = [_complete_factor(source, name) for name in roles.strata]
-    arms, labels = _arms(source, roles, design.arms)
-    if len(arms):
-        require_one_row_each(source, roles, identifier)
-    virtual_arms = _virtual_arms(source, virtual_column, design, arms, labels)
-    return SoFar(source, identifier, arms, labels, virtual_arms, factors)
+        in_order = rows.chosen.keeping(_in_order(rows.chosen, roles.order, roles.date_order))
+        rows = rows._replace(chosen=in_order)
+    arms, labels = _arms(rows.chosen, roles, design.arms)
+    table = read_patients(rows, roles.changed(order=None, may_drop=False), arms * 1.0)
+    for name in roles.strata:
+        if listed := source.given_label(name).levels:
+            _refuse_unlisted(table.source, name, listed)
+    virtual_arms = _virtual_arms(table.source, virtual_column, design, arms, labels)
+    return SoFar(table.source, rows.identifier, arms, labels, virtual_arms, [*table.strata])

@@ -14,6 +14,7 @@ import numpy as np
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, listing
+from carsurv.common.notes import note
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.reading.cells import NOT_KNOWN, folded, label_key, tidy
 from carsurv.reading.columns.labels import Labels, holds, listed_values, positions_of, read_labels
@@ -283,7 +284,7 @@ def _competing_here(column: _StatusColumn, table: Source, given: Sequence[Any]) 
     values = listed_values(column.source, column.name, column.labels, given)
     if all(holds(column.labels, each) for each in values):
         return values
-    of_all = read_labels(table.with_own_notes(), column.name)
+    of_all = read_labels(table, column.name)
     return [each for each in values if holds(column.labels, each) or not holds(of_all, each)]
 
 
@@ -348,11 +349,11 @@ def _decoded(
     A code means what it does in the whole table: a subgroup that has only the 1s of 1/2 has no
     events. Only rows that speak for themselves are read alone, if the others cannot be read.
     """
-    column = _StatusColumn(source, roles)
     try:
-        whole = _StatusColumn(table.with_own_notes(), roles)
+        whole = _StatusColumn(table, roles)
         return whole, whole.labels.codes[source.positions], *_meanings(whole, roles)
     except InputError:
+        column = _StatusColumn(source, roles)
         codes = {value.code for value in column.values if value.says is None}
         if codes <= {1, 2} and codes and not (roles.event_value or column.flags_censoring):
             raise
@@ -371,12 +372,13 @@ def read_status(source: Source, roles: ColumnRoles, table: Source) -> tuple[Floa
         key: [v for v in values if v.position in here] for key, values in in_table.items()
     }
     censored = by_meaning[CENSORED]
-    source.note(column.legend({key: sorted(set(each)) for key, each in by_meaning.items()}, empty))
+    note("status", column.legend({key: sorted(set(v)) for key, v in by_meaning.items()}, empty))
     has_further = len(censored) > 1 or any(value.says is Says.EVENT for value in censored)
     if has_further:
-        source.note(
+        note(
+            "censoring",
             "Censoring assumes that the event could still follow, at the rate of those who stay. "
-            f"Give any status that rules it out as {argument('competing_value')}."
+            f"Give any status that rules it out as {argument('competing_value')}.",
         )
     meanings = np.full(len(column.values) + 1, np.nan)  # The last stands for an empty cell.
     for meaning, values in by_meaning.items():

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from carsurv.analysis.findings import Findings
+from carsurv.analysis.results import Results
 from carsurv.common.text import rounded
 from carsurv.document.table import Missing, Table
 from carsurv.report.trial.names import Wording, captioned, event_of, has_competing, heading_of
@@ -22,7 +22,7 @@ _MOST_STRATA, _MOST_ARMS_ACROSS = 40, 4
 _QUANTILES = {"median": "Median", "q25": "25th percentile", "q75": "75th percentile"}
 
 
-def _headings(analysis: Findings) -> list[str]:
+def _headings(analysis: Results) -> list[str]:
     control, *treated = analysis.arms.index
     return [f"{control} (control)", *(analysis.comparisons or [f"{treated[0]} (treated)"])]
 
@@ -41,9 +41,9 @@ def across(title: str, rows: Sequence[Sequence[str]], stubs: int = 1) -> list[Ta
     ]
 
 
-def counts_tables(analysis: Findings) -> list[Table]:
+def counts_tables(analysis: Results) -> list[Table]:
     counts, arms = analysis.counts, _headings(analysis)
-    factors = analysis.context.cohort.columns.strata
+    factors = analysis.settings.strata
     shown = [*counts.head(_MOST_STRATA).itertuples()] if len(counts) > 1 else []
     rows = [[" / ".join(heading_of(analysis, name) for name in factors), *arms]]
     for name, *n in [*shown, ("All", *counts.sum())]:
@@ -65,7 +65,7 @@ def _percent(share: float) -> str:
     return "–" if math.isnan(share) else rounded(100 * share, ".1f")
 
 
-def _rows(analysis: Findings) -> Iterator[list[str]]:
+def _rows(analysis: Results) -> Iterator[list[str]]:
     arms, form = [row for _, row in analysis.arms.iterrows()], time_form(analysis)
     yield ["", *_headings(analysis)]
     yield ["Patients", *(f"{arm.patients:,.0f}" for arm in arms)]
@@ -89,7 +89,7 @@ def _rows(analysis: Findings) -> Iterator[list[str]]:
         yield [f"RMST to {time_text(analysis, tau)}", *means]
 
 
-def survival_tables(analysis: Findings, words: Wording) -> list[Table]:
+def survival_tables(analysis: Results, words: Wording) -> list[Table]:
     unit = f", in {unit_of(analysis)}" if unit_of(analysis) else ""
     caption = captioned(analysis, f"time to {event_of(analysis)}{unit} ({words.interval}s)")
     return across(caption, list(_rows(analysis)))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from carsurv.analysis.findings import Findings
+from carsurv.analysis.results import Results
 from carsurv.common.settings import number_text
 from carsurv.common.text import rounded
 from carsurv.document.table import Table
@@ -50,7 +50,7 @@ def _of_variable(rows: pd.DataFrame, sizes: pd.Series) -> Iterator[list[str]]:
         yield ["Missing", *counts(missing)]
 
 
-def baseline_tables(analysis: Findings) -> list[Table]:
+def baseline_tables(analysis: Results) -> list[Table]:
     """With endpoints, of the first one's patients."""
     first, *others = analysis.parts
     sizes = first.arms["patients"]

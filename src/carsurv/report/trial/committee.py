@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import AfterStopping, LookResult
+from carsurv.analysis.results import Results
 from carsurv.decisions.words import percent_text
 from carsurv.inference.testing.test import Test
 from carsurv.report.trial.names import Wording, kind_of_estimate
@@ -35,28 +35,28 @@ def _chance(chance: float) -> str:
 
 
 def committee_rows(
-    part: Findings, by_label: Iterable[tuple[str, Sequence[LookResult]]], heading: str = "Test"
+    part: Results, by_label: Iterable[tuple[str, Sequence[LookResult]]], heading: str = "Test"
 ) -> list[list[str]]:
     """A table with its headings first."""
-    plan, body = part.context.plan, []
+    plan, body = part.settings, []
     for label, looks in by_label:
         for look in looks:
             powers = map(_chance, (look.conditional_power, look.conditional_power_planned))
             place = label if look is looks[0] else "", str(look.look)
             spent, estimate = percent_text(look.spent, 3), _with_symbol(_repeated(look))
             body.append([*place, spent, estimate, *powers])
-    coverage = "" if plan.hypotheses or part.context.is_of_family else _coverage(part)
+    coverage = "" if plan.hypotheses or part.is_of_family else _coverage(part)
     ratio = "as planned" if plan.hypotheses else f"at HR {plan.planned_hazard_ratio or 1:g}"
     headings = [heading, "Look", "Alpha spent", f"Estimate (repeated {coverage}interval)"]
     rows = [[*headings, "Power at the trend", f"Power {ratio}"], *body]
     used = [k for k in range(len(rows[0])) if k < 3 or any(row[k] for row in body)]
-    if part.context.is_of_family:  # The arms share a table, so each has the same columns.
+    if part.is_of_family:  # The arms share a table, so each has the same columns.
         used = [*range(len(rows[0]) - (plan.planned_hazard_ratio is None))]
     return [[row[k] for k in used] for row in rows]
 
 
-def _coverage(part: Findings) -> str:
-    side, alpha = part.context.plan.level
+def _coverage(part: Results) -> str:
+    side, alpha = part.settings.level
     return f"{percent_text(1 - alpha * (1 if side == 'two-sided' else 2))} "
 
 
@@ -70,7 +70,7 @@ def stopping_rows(
     return [[heading, "Look", f"Median-unbiased estimate ({words.interval})", "p"], *body]
 
 
-def stopping_text(part: Findings, result: AfterStopping, test: Test, words: Wording) -> str:
+def stopping_text(part: Results, result: AfterStopping, test: Test, words: Wording) -> str:
     kind, pvalue = kind_of_estimate(part, test), p_equals(words.pvalue(result.pvalue))
     if not result.estimand:
         return f"Allowing for the looks, {pvalue}."

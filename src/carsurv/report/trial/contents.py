@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from carsurv.analysis.findings import Findings
 from carsurv.analysis.plan_data import plan_data, plan_text
+from carsurv.analysis.results import Results
 from carsurv.common.errors import counted
 from carsurv.document.blocks import Block, Document, Heading, Items, Listing, Paragraph, Picture
 from carsurv.document.numbering import Numbering, cited
@@ -19,7 +19,7 @@ from carsurv.report.trial.names import capitalized, captioned, in_words
 from carsurv.report.trial.primary import arms_text, finding, gain_text, medians, overall_text
 
 
-def _primary(analysis: Findings) -> Iterator[Block]:
+def _primary(analysis: Results) -> Iterator[Block]:
     yield Heading("Primary result", "primary")
     if analysis.hypotheses:
         words = in_words(analysis)
@@ -32,14 +32,14 @@ def _primary(analysis: Findings) -> Iterator[Block]:
         yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} in the appendix.")
 
 
-def _patients(analysis: Findings, number: Numbering) -> Iterator[Block]:
+def _patients(analysis: Results, number: Numbering) -> Iterator[Block]:
     if tables := number(baseline_tables(analysis)):
         yield Heading("Patients", "patients")
         yield Paragraph(f"{arms_text(analysis.parts[0])} ({cited(tables)}).")
         yield from tables
 
 
-def _pictures(part: Findings) -> tuple[list[Picture], list[Picture]]:
+def _pictures(part: Results) -> tuple[list[Picture], list[Picture]]:
     """Of the curves, and of the subgroups. matplotlib is slow to load."""
     from carsurv.report.trial.forest import forest_pictures
     from carsurv.report.trial.kaplan_meier import curves_picture
@@ -47,7 +47,7 @@ def _pictures(part: Findings) -> tuple[list[Picture], list[Picture]]:
     return [curves_picture(part)], list(forest_pictures(part))
 
 
-def _results(part: Findings, number: Numbering, anchor: str, has_pictures: bool) -> Iterator[Block]:
+def _results(part: Results, number: Numbering, anchor: str, has_pictures: bool) -> Iterator[Block]:
     words, (curves, subgroups) = in_words(part), _pictures(part) if has_pictures else ([], [])
     yield Heading(capitalized(part.label) or "Results", anchor)
     by_arm = number([*survival_tables(part, words), *curves])
@@ -62,9 +62,9 @@ def _results(part: Findings, number: Numbering, anchor: str, has_pictures: bool)
         yield from (Paragraph(f"The subgroups are in {cited(forests)}."), *forests)
 
 
-def _further(part: Findings) -> Iterator[Table]:
+def _further(part: Results) -> Iterator[Table]:
     words = in_words(part)
-    if others := [key for key in part.context.tests if key not in part.leading]:
+    if others := [key for key in part.about.tests if key not in part.leading]:
         table = report_tables.results_table(part, others, words)
         yield replace(table, notes=[*table.notes, *dict.fromkeys(explained(part, others))])
         yield from report_tables.monitoring_tables(part, others, words)
@@ -79,14 +79,14 @@ def _further(part: Findings) -> Iterator[Table]:
         yield replace(table, caption=captioned(part, table.caption[0].lower() + table.caption[1:]))
 
 
-def record(analysis: Findings, level: int = 1) -> Iterator[Block]:
+def record(analysis: Results, level: int = 1) -> Iterator[Block]:
     yield from (Heading("How the data were read", level=level), Items(analysis.notes))
     yield Heading("Warnings", level=level)
     warnings = [" ".join(text.split()) for text in analysis.warnings]
     yield Items(warnings) if warnings else Paragraph("None.")
 
 
-def _repeating(analysis: Findings) -> Iterator[Block]:
+def _repeating(analysis: Results) -> Iterator[Block]:
     found = analysis.provenance
     rows = [["File", found["file"]], ["SHA-256", found["sha256"]]]
     if found["file"] is None:
@@ -103,14 +103,16 @@ def _repeating(analysis: Findings) -> Iterator[Block]:
     yield Listing("The plan", plan_text(plan_data(analysis)), is_open=True)
 
 
-def restyled(analysis: Findings, changes: Mapping[str, Any]) -> Findings:
+def restyled(analysis: Results, changes: Mapping[str, Any]) -> Results:
     """As if its plan had these keys too."""
-    plan = analysis.context.plan.model_copy(update=changes)
-    endpoints = {name: restyled(each, changes) for name, each in analysis.endpoints.items()}
-    return replace(analysis, context=analysis.context._replace(plan=plan), endpoints=endpoints)
+    descriptions = {
+        name: replace(about, plan=about.plan.with_keys(**changes))
+        for name, about in analysis.descriptions.items()
+    }
+    return replace(analysis, descriptions=descriptions)
 
 
-def trial_report(analysis: Findings, has_pictures: bool) -> Document:
+def trial_report(analysis: Results, has_pictures: bool) -> Document:
     methods, number, in_appendix = methods_paragraphs(analysis), Numbering(), Numbering("A")
     blocks = [*_primary(analysis), Heading("Methods", "methods"), *map(Paragraph, methods)]
     blocks += _patients(analysis, number)
@@ -126,4 +128,4 @@ def trial_report(analysis: Findings, has_pictures: bool) -> Document:
     blocks += [Heading("References", "references"), Items(sources)]
     blocks += [Heading("Appendix", "appendix"), Heading("Further results", level=2)]
     blocks += in_appendix([*tables, *record(analysis, 2), *_repeating(analysis)])
-    return Document(analysis.context.plan.title or "Time-to-event analysis", blocks)
+    return Document(analysis.settings.title or "Time-to-event analysis", blocks)

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from carsurv.analysis.findings import Findings
+from carsurv.analysis.effects import EVERYONE
 from carsurv.analysis.records import TestResult
-from carsurv.analysis.subgroups import EVERYONE
+from carsurv.analysis.results import Results
 from carsurv.common.text import rounded
 from carsurv.document.table import Missing, Table
 from carsurv.reading.columns.labels import arm_name
@@ -33,17 +33,17 @@ Rows: TypeAlias = list[list[str]]
 _CLEAR = 0.05
 
 
-def against(pair: Findings) -> str:
+def against(pair: Results) -> str:
     control, treated = map(arm_name, pair.arms.index)
     return f"{treated} against {control}"
 
 
-def _is_complete(pair: Findings) -> bool:
+def _is_complete(pair: Results) -> bool:
     records: list[Any] = [*pair.tests.values(), *pair.hazard_ratios.values()]
     return {each.n for each in records} == {pair.arms["patients"].sum()}
 
 
-def with_sizes(analysis: Findings, rows: Rows, sizes: Sequence[int]) -> Rows:
+def with_sizes(analysis: Results, rows: Rows, sizes: Sequence[int]) -> Rows:
     """Only if missing values took some patients from some analysis."""
     if all(map(_is_complete, analysis.pairs)):
         return rows
@@ -71,7 +71,7 @@ def _test_row(result: TestResult) -> list[str]:
     return [result.validity, level_text(result), f"{result.statistic:.3f}", pvalue, effect]
 
 
-def _tests_table(pair: Findings, words: Wording) -> Table:
+def _tests_table(pair: Results, words: Wording) -> Table:
     rows = [["Test", "Under this design", "Level", "z", "p", f"Estimate ({words.interval})"]]
     for key, result in pair.tests.items():
         mark = f" {MARK}" if key == pair.primary else ""
@@ -80,12 +80,12 @@ def _tests_table(pair: Findings, words: Wording) -> Table:
     if adjusted:
         cells = ["Corrected p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
         rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
-    side, treated = pair.context.plan.alternative, arm_name(pair.arms.index[1])
+    side, treated = pair.settings.alternative, arm_name(pair.arms.index[1])
     title = f"Tests (alternative: {side}; z < 0 means fewer events on {treated})"
     return Table.of_rows(title, with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2)
 
 
-def gain_rows(pair: Findings, words: Wording) -> Rows:
+def gain_rows(pair: Results, words: Wording) -> Rows:
     """A test that overfits would claim more than it gains."""
     rows = [
         [words.tests[key], f"{each.variance_saved:z.1%}", f"{each.patients_gained:z,.0f}"]
@@ -95,7 +95,7 @@ def gain_rows(pair: Findings, words: Wording) -> Rows:
     return [["Test", "Variance saved", "As further patients"], *rows]
 
 
-def tests_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
+def tests_tables(analysis: Results, words: Wording) -> Iterator[Table]:
     for pair in analysis.pairs:
         tables = [_tests_table(pair, words)]
         if (gains := gain_rows(pair, words))[1:]:
@@ -113,7 +113,7 @@ def tests_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
         yield from (replace(table, caption=start + table.caption) for table in tables)
 
 
-def ratio_rows(analysis: Findings, pair: Findings, words: Wording) -> Rows:
+def ratio_rows(analysis: Results, pair: Results, words: Wording) -> Rows:
     rows = [["Model", "Estimate", words.interval]]
     for key, ratio in pair.hazard_ratios.items():
         limits = f"{ratio_text(ratio.lower)} to {ratio_text(ratio.upper)}"
@@ -124,7 +124,7 @@ def ratio_rows(analysis: Findings, pair: Findings, words: Wording) -> Rows:
     return with_sizes(analysis, rows, [each.n for each in pair.hazard_ratios.values()])
 
 
-def ratio_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
+def ratio_tables(analysis: Results, words: Wording) -> Iterator[Table]:
     usual = "Wald intervals as in R, which need not agree with the tests"
     for pair in analysis.pairs:
         caption = capitalized(f"{cause_specific(pair)}hazard ratios, {against(pair)} ({usual})")
@@ -139,7 +139,7 @@ def _trend(row: Any, words: Wording) -> list[str]:
     return [trend, f"{row.chi_square:.2f}", words.pvalue(row.pvalue)]
 
 
-def proportionality_table(analysis: Findings, words: Wording) -> Table:
+def proportionality_table(analysis: Results, words: Wording) -> Table:
     rows = [["Arm", "Model", "The hazard ratio", "χ²", "p"]]
     for pair in analysis.pairs:
         for row in pair.proportional_hazards.itertuples():
@@ -149,7 +149,7 @@ def proportionality_table(analysis: Findings, words: Wording) -> Table:
     return Table.of_rows(caption, [row[first:] for row in rows], 3 - first)
 
 
-def interaction_text(pair: Findings, factor: str, words: Wording) -> str:
+def interaction_text(pair: Results, factor: str, words: Wording) -> str:
     test = pair.interactions.loc[factor]
     if math.isnan(test.pvalue):
         return Missing("no test", test.failure)
@@ -166,7 +166,7 @@ def subgroup_counts(row: Any) -> list[str]:
     ]
 
 
-def _subgroup_rows(pair: Findings, words: Wording) -> Iterator[list[str]]:
+def _subgroup_rows(pair: Results, words: Wording) -> Iterator[list[str]]:
     """A factor's name and its test stand beside its first level."""
     control, treated = pair.arms.index
     yield ["Factor", "Level", treated, control, f"HR ({words.interval})", "Interaction p"]
@@ -184,7 +184,7 @@ def _subgroup_rows(pair: Findings, words: Wording) -> Iterator[list[str]]:
         previous = factor
 
 
-def subgroup_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
+def subgroup_tables(analysis: Results, words: Wording) -> Iterator[Table]:
     for pair in analysis.pairs:
         if not pair.subgroups.empty:
             table = Table.of_rows(f"Subgroups, {against(pair)}", [*_subgroup_rows(pair, words)], 2)

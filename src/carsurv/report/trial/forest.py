@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from matplotlib.transforms import blended_transform_factory
 
-from carsurv.analysis.findings import Findings
-from carsurv.analysis.subgroups import EVERYONE
+from carsurv.analysis.effects import EVERYONE
+from carsurv.analysis.results import Results
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.settings import short_text
@@ -51,7 +51,7 @@ PlacedText = tuple[float, str, dict[str, Any]]
 class ForestRow(NamedTuple):
     texts: list[PlacedText]
     effect: Any = None
-    """A row of `Findings.subgroups`, if this one has an estimate."""
+    """A row of `Results.subgroups`, if this one has an estimate."""
     is_heading: bool = False
 
     @property
@@ -68,7 +68,7 @@ class _Columns(NamedTuple):
     plot: tuple[float, float]
 
     @classmethod
-    def of(cls, analysis: Findings) -> "_Columns":
+    def of(cls, analysis: Results) -> "_Columns":
         effects = [effect for pair in analysis.pairs for effect in pair.subgroups.itertuples()]
 
         def widest(*texts: str) -> float:
@@ -89,7 +89,7 @@ def _level_name(effect: Any) -> str:
     return fitted(effect.Index[1], _WIDEST_NAME, **_SMALL)
 
 
-def _headings(pair: Findings, columns: _Columns) -> list[ForestRow]:
+def _headings(pair: Results, columns: _Columns) -> list[ForestRow]:
     control, treated = pair.arms.index
     title = fitted(f"{treated} (treated) against {control} (control)", WIDTH - 2 * MARGIN, **_BOLD)
     names = columns.on_the_right(["Treated", "Control", f"HR ({interval_name(pair)})"])
@@ -100,7 +100,7 @@ def _headings(pair: Findings, columns: _Columns) -> list[ForestRow]:
     ]
 
 
-def _factor_row(pair: Findings, factor: str, columns: _Columns) -> ForestRow:
+def _factor_row(pair: Results, factor: str, columns: _Columns) -> ForestRow:
     test = interaction_text(pair, factor, in_words(pair))
     test = test if isinstance(test, Missing) else f"interaction {p_equals(test)}"
     name = fitted(heading_of(pair, factor), columns.plot[0] + 1, **_BOLD)
@@ -119,7 +119,7 @@ def _level_row(effect: Any, columns: _Columns) -> ForestRow:
     return ForestRow([name, *columns.on_the_right([*subgroup_counts(effect), ratio])], effect)
 
 
-def _rows(pair: Findings, columns: _Columns) -> Iterator[ForestRow]:
+def _rows(pair: Results, columns: _Columns) -> Iterator[ForestRow]:
     previous = EVERYONE
     for effect in pair.subgroups.itertuples():
         if (factor := effect.Index[0]) != previous:
@@ -128,7 +128,7 @@ def _rows(pair: Findings, columns: _Columns) -> Iterator[ForestRow]:
         previous = factor
 
 
-def _ticks(analysis: Findings) -> Sequence[float]:
+def _ticks(analysis: Results) -> Sequence[float]:
     """As many as the intervals need. All pages and arms share one scale."""
     limits = np.append(analysis.subgroups[["lower", "upper"]].to_numpy(float), [0.5, 2])
     first = max(int(np.searchsorted(_TICKS, np.nanmin(limits), side="right")) - 1, 0)
@@ -146,7 +146,7 @@ def _draw_effect(ax: Axes, y: float, effect: Any, smallest_se: float) -> None:
     ax.plot(effect.estimate, y, marker, color="black", ms=max(6 * smallest_se / effect.log_se, 2))
 
 
-def _draw(analysis: Findings, columns: _Columns, rows: Sequence[ForestRow]) -> Figure:
+def _draw(analysis: Results, columns: _Columns, rows: Sequence[ForestRow]) -> Figure:
     body, ticks = sum(row.height for row in rows), _ticks(analysis)
     with new_figure() as figure:
         height = body + _AXIS + MARGIN
@@ -170,7 +170,7 @@ def _draw(analysis: Findings, columns: _Columns, rows: Sequence[ForestRow]) -> F
     return figure
 
 
-def draw_whole_forest(analysis: Findings) -> Figure:
+def draw_whole_forest(analysis: Results) -> Figure:
     if analysis.subgroups.empty:
         raise InputError(f"a forest plot needs {argument('subgroups')}")
     with figure_style():
@@ -179,7 +179,7 @@ def draw_whole_forest(analysis: Findings) -> Figure:
         return _draw(analysis, columns, [row for rows in by_pair for row in rows])
 
 
-def draw_forest_pages(analysis: Findings, pair: Findings) -> Iterator[Figure]:
+def draw_forest_pages(analysis: Results, pair: Results) -> Iterator[Figure]:
     """One of the analysis's comparisons, in figures that each fit on a page."""
     with figure_style():
         columns = _Columns.of(analysis)
@@ -194,7 +194,7 @@ def draw_forest_pages(analysis: Findings, pair: Findings) -> Iterator[Figure]:
     yield _draw(analysis, columns, [*headings, *page])
 
 
-def forest_pictures(analysis: Findings) -> Iterator[Picture]:
+def forest_pictures(analysis: Results) -> Iterator[Picture]:
     for pair in [] if analysis.subgroups.empty else analysis.pairs:
         ratios = capitalized(f"{cause_specific(pair)}hazard ratios")
         text = f"subgroups, {against(pair)}. {ratios} (HR) are {subgroup_method(pair)}."

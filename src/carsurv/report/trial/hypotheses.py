@@ -3,10 +3,9 @@
 import math
 from collections.abc import Callable, Iterator
 
-from carsurv.analysis.findings import Findings
-from carsurv.analysis.hypotheses import checked_hypotheses
 from carsurv.analysis.plan import Plan, PlannedHypothesis, good_side
 from carsurv.analysis.records import HypothesisResult
+from carsurv.analysis.results import Results
 from carsurv.common.references import LAN_DEMETS, MAURER_BRETZ, citing
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
@@ -20,7 +19,6 @@ from carsurv.decisions.words import (
 )
 from carsurv.document.table import Missing, Table
 from carsurv.inference.result import Alternative
-from carsurv.inference.testing.naming import from_argument
 from carsurv.inference.testing.test import Test
 from carsurv.reading.columns.labels import arm_name
 from carsurv.report.trial import committee
@@ -40,16 +38,15 @@ from carsurv.report.trial.numbers import (
 _MOST_BOUNDS = 40
 
 
-def part_of(analysis: Findings, hypothesis: HypothesisResult) -> Findings:
+def part_of(analysis: Results, hypothesis: HypothesisResult) -> Results:
     return analysis.endpoints.get(hypothesis.endpoint, analysis)
 
 
-def test_of(hypothesis: HypothesisResult) -> Test:
-    [test] = from_argument([hypothesis.test]).values()
-    return test
+def planned_as(analysis: Results, name: str) -> tuple[PlannedHypothesis, Test]:
+    return part_of(analysis, analysis.hypotheses[name]).about.hypotheses[name]
 
 
-def _subject(analysis: Findings, hypothesis: HypothesisResult) -> str:
+def _subject(analysis: Results, hypothesis: HypothesisResult) -> str:
     """Such as "overall survival, drug against placebo, where stage=1"."""
     part = part_of(analysis, hypothesis)
     where = f"where {joined(hypothesis.where)}" if hypothesis.where else ""
@@ -67,13 +64,13 @@ def _decision(hypothesis: HypothesisResult) -> str:
     return "not rejected so far" if hypothesis.is_open else "not rejected"
 
 
-def _level_text(analysis: Findings) -> str:
-    side, alpha = analysis.context.plan.level
+def _level_text(analysis: Results) -> str:
+    side, alpha = analysis.settings.level
     return f"a {sides_text(side)} {number_text(100 * alpha)}%"
 
 
-def _decisions_table(analysis: Findings, words: Wording, form: Callable[[str], str]) -> Table:
-    has_looks = bool(analysis.context.plan.looks)
+def _decisions_table(analysis: Results, words: Wording, form: Callable[[str], str]) -> Table:
+    has_looks = bool(analysis.settings.looks)
     rows = [
         [
             "Hypothesis",
@@ -99,7 +96,7 @@ def _decisions_table(analysis: Findings, words: Wording, form: Callable[[str], s
     return table
 
 
-def hypothesis_tables(analysis: Findings, words: Wording, in_print: bool) -> Iterator[Table]:
+def hypothesis_tables(analysis: Results, words: Wording, in_print: bool) -> Iterator[Table]:
     form = with_minus if in_print else str
     every = analysis.hypotheses.values()
     yield _decisions_table(analysis, words, form)
@@ -118,8 +115,8 @@ def hypothesis_tables(analysis: Findings, words: Wording, in_print: bool) -> Ite
         yield table(f"Their {committee.AT_LOOKS}, at the alpha held", rows)
 
 
-def bounds_tables(analysis: Findings) -> Iterator[Table]:
-    side = analysis.context.plan.alternative
+def bounds_tables(analysis: Results) -> Iterator[Table]:
+    side = analysis.settings.alternative
     rows = [
         ["" if k else each.label, *map(with_minus, bound_cells(row, side))]
         for each in analysis.hypotheses.values()
@@ -133,9 +130,9 @@ def bounds_tables(analysis: Findings) -> Iterator[Table]:
         yield table
 
 
-def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
-    for each in analysis.hypotheses.values():
-        part, result, test = part_of(analysis, each), each.result, test_of(each)
+def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
+    for name, each in analysis.hypotheses.items():
+        part, result, (_, test) = part_of(analysis, each), each.result, planned_as(analysis, name)
         text = f"The null hypothesis {each.label} ({_subject(analysis, each)}) is {_decision(each)}"
         if result.failure:
             yield f"{text}. The {described(part, test)} could not be computed: {result.failure}."
@@ -154,9 +151,9 @@ def hypothesis_findings(analysis: Findings, words: Wording) -> Iterator[str]:
         if futile := [str(look.look) for look in each.looks if look.futile]:
             text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
         yield text + ("" if result.is_valid else f" This test is {validity_text(result)}.")
-    if analysis.context.plan.final:
+    if analysis.settings.final:
         yield "The latest look is final by request."
-    if analysis.context.plan.looks:
+    if analysis.settings.looks:
         going = [each.label for each in analysis.hypotheses.values() if each.is_open]
         yield (
             f"The trial goes on, since a further look can still reject {joined(going)}."
@@ -184,17 +181,16 @@ def _monitoring(hypothesis: PlannedHypothesis, test: Test, plan: Plan) -> str:
     return text
 
 
-def graph_methods(analysis: Findings) -> Iterator[str]:
-    if not (plan := analysis.context.plan).hypotheses or not analysis.hypotheses:
+def graph_methods(analysis: Results) -> Iterator[str]:
+    if not (plan := analysis.settings).hypotheses or not analysis.hypotheses:
         return
     together = f"The hypotheses were tested together at {_level_text(analysis)}"
     yield citing(together + ", by a weighted graph ({}).", MAURER_BRETZ)
-    filled = checked_hypotheses({p.context.endpoint: p.context.plan for p in analysis.parts})
     for name, each in analysis.hypotheses.items():
-        test = described(part_of(analysis, each), test_of(each))
+        hypothesis, test = planned_as(analysis, name)
         yield (
-            f"The hypothesis {each.label} ({_subject(analysis, each)}) had the {test}"
-            f"{_monitoring(filled[name], test_of(each), plan)}."
+            f"The hypothesis {each.label} ({_subject(analysis, each)}) had the "
+            f"{described(part_of(analysis, each), test)}{_monitoring(hypothesis, test, plan)}."
         )
     yield from graph_sentences(plan.hypotheses)
     if plan.looks:

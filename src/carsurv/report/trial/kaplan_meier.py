@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from carsurv.analysis.findings import Findings
+from carsurv.analysis.results import Results
 from carsurv.analysis.styling import MOST_TICKS, Styling
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.errors import argument_mistake
@@ -66,7 +66,7 @@ _ABOVE: dict[str, Any] = {
 _TITLE: dict[str, Any] = {"size": 10, "weight": "bold"}
 
 
-def _extras(analysis: Findings, styling: Styling) -> Collection[str]:
+def _extras(analysis: Results, styling: Styling) -> Collection[str]:
     usual = ["bands"] if len(analysis.arms) <= _MOST_ARMS_WITH_BANDS else []
     return usual if styling.show is None else styling.show
 
@@ -85,7 +85,7 @@ def _ticks(chosen: Sequence[float], last: float) -> tuple[list[float], float]:
     return [step * k for k in range(math.floor(last / step + 1e-9) + 1)], last * 1.01
 
 
-def _effect(pair: Findings) -> tuple[str, str, str]:
+def _effect(pair: Results) -> tuple[str, str, str]:
     """What the legend's estimate is of, its numbers, and where it is from.
 
     An unadjusted hazard ratio would mislead beside an adjusted primary result, or one's margin.
@@ -99,7 +99,7 @@ def _effect(pair: Findings) -> tuple[str, str, str]:
     return cause_specific(pair) + HAZARD_RATIO.name, cox, "the Cox model, with Wald's interval"
 
 
-def _legend(analysis: Findings, extras: Collection[str], width: float) -> list[str]:
+def _legend(analysis: Results, extras: Collection[str], width: float) -> list[str]:
     facts: dict[str, list[str]] = {name: [] for name in analysis.arms.index}
     if "medians" in extras:
         form, unit = time_form(analysis), unit_of(analysis)
@@ -115,11 +115,11 @@ def _legend(analysis: Findings, extras: Collection[str], width: float) -> list[s
     return [fitted(entry, width) for entry in entries]
 
 
-def _has_marks(analysis: Findings) -> bool:
+def _has_marks(analysis: Results) -> bool:
     return bool(analysis.arms["patients"].sum() <= _MOST_CENSORING_MARKS)
 
 
-def _caption(analysis: Findings, styling: Styling) -> str:
+def _caption(analysis: Results, styling: Styling) -> str:
     curves = "one minus the Kaplan–Meier curves" if styling.cumulative else "Kaplan–Meier curves"
     if has_competing(analysis):
         curves = "cumulative incidence, which allows for the competing events"
@@ -216,9 +216,9 @@ def _widths(table: _AtRisk, ylabel: str, end: float) -> tuple[float, float, floa
     return left, min(max(WIDTH - left - MARGIN - overhang, needed), 3 * WIDTH), MARGIN + overhang
 
 
-def _axis_labels(analysis: Findings, styling: Styling) -> tuple[str, str]:
-    cohort, unit, event = analysis.context.cohort, unit_of(analysis), event_of(analysis)
-    [time] = [f"Time ({unit})"] if unit else titles(analysis, [cohort.time_name])
+def _axis_labels(analysis: Results, styling: Styling) -> tuple[str, str]:
+    unit, event = unit_of(analysis), event_of(analysis)
+    [time] = [f"Time ({unit})"] if unit else titles(analysis, [analysis.about.time_name])
     share = capitalized(analysis.label) or f"Share free of {event}"
     if styling.cumulative:
         share = f"Cumulative {'incidence' if has_competing(analysis) else 'probability'} of {event}"
@@ -239,10 +239,10 @@ def _frame_shares(ax: Axes, styling: Styling) -> None:
     ax.set_ylim(low, high + 0.02 * (high - low))
 
 
-def draw_curves(analysis: Findings, styling: Styling) -> Figure:
+def draw_curves(analysis: Results, styling: Styling) -> Figure:
     if has_competing(analysis):
         styling = styling.model_copy(update={"cumulative": True})
-    curves, extras = analysis.context.curves, _extras(analysis, styling)
+    curves, extras = analysis.about.curves, _extras(analysis, styling)
     ticks, end = _ticks(styling.ticks, max(curve.time[-1] for curve in curves.values()))
     xlabel, ylabel = _axis_labels(analysis, styling)
     has_numbers = "medians" in extras or "hazard_ratio" in extras
@@ -275,7 +275,7 @@ def draw_curves(analysis: Findings, styling: Styling) -> Figure:
     return figure
 
 
-def curves_picture(analysis: Findings) -> Picture:
+def curves_picture(analysis: Results) -> Picture:
     """For a document, which has the title itself."""
-    styling = analysis.context.plan.model_copy(update={"title": None})
+    styling = analysis.settings.model_copy(update={"title": None})
     return as_picture(draw_curves(analysis, styling), _caption(analysis, styling))

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import LookResult
+from carsurv.analysis.results import Results
 from carsurv.decisions.course import Outcome, last_look
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.decisions.words import percent_text
@@ -42,14 +42,14 @@ def _numbers(look: LookResult, side: Alternative, pvalue: Callable[..., str]) ->
 
 
 def look_rows(
-    part: Findings,
+    part: Results,
     by_label: Iterable[tuple[str, Sequence[LookResult]]],
     pvalue: Callable[..., str] | None = None,
     heading: str = "Test",
 ) -> list[list[str]]:
     """A table with its headings first. The first four columns are text."""
     pvalue = pvalue or (lambda value, _: bound_pvalue_text(value))
-    side, unit = part.context.plan.alternative, part.context.date_unit
+    side, unit = part.settings.alternative, part.about.date_unit
     headings = (
         heading,
         "Look",
@@ -71,8 +71,8 @@ def look_rows(
     return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
 
 
-def _place(part: Findings, look: LookResult) -> str:
-    return f"look {look.look}, {when(look.date, part.context.date_unit)}"
+def _place(part: Results, look: LookResult) -> str:
+    return f"look {look.look}, {when(look.date, part.about.date_unit)}"
 
 
 def _bound_kind(look: LookResult, aim: str, good: Alternative) -> str:
@@ -83,9 +83,9 @@ def _bound_kind(look: LookResult, aim: str, good: Alternative) -> str:
     return f"its {aim} bound" if is_good else "its bound against treatment"
 
 
-def _standing(part: Findings, look: LookResult, aim: str, good: Alternative, bounds: str) -> str:
+def _standing(part: Results, look: LookResult, aim: str, good: Alternative, bounds: str) -> str:
     """At the look where the trial ended, or has got to."""
-    side, where = part.context.plan.alternative, f"at {_place(part, look)}"
+    side, where = part.settings.alternative, f"at {_place(part, look)}"
     match look.outcome:
         case Outcome.TOO_CLOSE:
             return (
@@ -107,7 +107,7 @@ def _standing(part: Findings, look: LookResult, aim: str, good: Alternative, bou
     return f"has crossed no {bounds} so far; the latest was {_place(part, look)}."
 
 
-def verdict(part: Findings, looks: Sequence[LookResult], aim: str, good: Alternative) -> str:
+def verdict(part: Results, looks: Sequence[LookResult], aim: str, good: Alternative) -> str:
     """To follow the test's name. `aim` is what crossing a bound on the `good` side shows."""
     outcomes, is_final = np.array([e.outcome for e in looks]), np.array([e.final for e in looks])
     last = last_look(outcomes, is_final)
@@ -119,8 +119,8 @@ def verdict(part: Findings, looks: Sequence[LookResult], aim: str, good: Alterna
 
     futile = earlier(Outcome.FUTILE)
     text = _standing(part, looks[last], aim, good, f"{aim} bound" if futile else "bound")
-    planned = part.context.plan.planned_events or 0
-    if part.context.plan.final and last == len(looks) - 1 and looks[last].events < planned:
+    planned = part.settings.planned_events or 0
+    if part.settings.final and last == len(looks) - 1 and looks[last].events < planned:
         text += (
             f" That look is final by request, with {looks[last].events:,} of the {planned:,} "
             "planned events."

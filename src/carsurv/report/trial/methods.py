@@ -3,8 +3,8 @@
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import product
 
-from carsurv.analysis.findings import Findings, version_of
-from carsurv.analysis.stated_design import assumed_settings
+from carsurv.analysis.design import assumed_settings
+from carsurv.analysis.results import Results, version_of
 from carsurv.common.references import (
     AALEN_JOHANSEN,
     BROOKMEYER_CROWLEY,
@@ -24,15 +24,13 @@ from carsurv.common.references import (
     citing,
 )
 from carsurv.common.settings import number_text
-from carsurv.common.text import joined, shared_and_own
+from carsurv.common.text import joined, shared_and_own, span_text
 from carsurv.decisions.words import look_back_text
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
 from carsurv.reading.columns.labels import arm_name
-from carsurv.reading.patients.arms import count_arms
 from carsurv.reading.patients.calendar import when
-from carsurv.reading.patients.population import selections
 from carsurv.report.trial.hypotheses import futility_text, graph_methods
 from carsurv.report.trial.names import described, event_of, good_side_of, has_competing, titles
 from carsurv.report.trial.numbers import margin_text, time_text
@@ -45,13 +43,13 @@ _SIDES = {
 _PROCEDURES = {"holm": HOLM, "dunnett": DUNNETT_TAMHANE}
 
 
-def _patients(analysis: Findings) -> Iterator[str]:
-    design, cohort = analysis.context.design, analysis.context.cohort
-    roles, settings = cohort.columns, f" ({text})" if (text := settings_text(design)) else ""
-    factors = titles(analysis, roles.strata)
-    if design.arms == 2 and (arms := count_arms(cohort.table, roles)) > 2:
+def _patients(analysis: Results) -> Iterator[str]:
+    about, design = analysis.about, analysis.about.design
+    plan, settings = about.plan, f" ({text})" if (text := settings_text(design)) else ""
+    factors = titles(analysis, plan.strata)
+    if design.arms == 2 and (arms := about.arms_in_file) > 2:
         yield (
-            f"The data have {arms} arms, of which {joined(cohort.arms)} are compared here as a "
+            f"The data have {arms} arms, of which {joined(about.curves)} are compared here as a "
             f"trial of their own, taken to be {randomized_text(design, factors, 'allocated')}"
             f"{settings}."
         )
@@ -60,19 +58,19 @@ def _patients(analysis: Findings) -> Iterator[str]:
     if assumed := [key.replace("_", " ") for key in assumed_settings(design)]:
         were = "setting was" if len(assumed) == 1 else "settings were"
         yield f"The design's {joined(assumed)} {were} assumed."
-    chosen = selections(cohort)
+    chosen = about.selections
     if patients := [each.text for each in chosen if not each.is_of_rows]:
         yield f"The analysis is of the patients with {joined(patients)}."
     if not analysis.label and (rows := [each.text for each in chosen if each.is_of_rows]):
         yield f"The endpoint is that with {joined(rows)}."
-    is_rerun = any(test.follows_arrivals for test in analysis.context.tests.values())
-    if is_rerun and design.nu != 1 and not (cohort.ordered_by or roles.rows_in_order):
+    is_rerun = any(test.follows_arrivals for test in analysis.about.tests.values())
+    if is_rerun and design.nu != 1 and not about.has_order:
         yield "Their order of arrival was not known, so reruns of the design took random orders."
-    if roles.drop_missing:
+    if plan.drop_missing:
         yield "Any patient with a missing value was left out of the analyses that need it."
 
 
-def _endpoints(analysis: Findings) -> Iterator[str]:
+def _endpoints(analysis: Results) -> Iterator[str]:
     names = [
         f"{part.label} (the time to {event})" if (event := event_of(part, "")) else part.label
         for part in analysis.parts
@@ -84,8 +82,8 @@ def _endpoints(analysis: Findings) -> Iterator[str]:
         yield f"The endpoint was {names[0]}."
 
 
-def _primary(analysis: Findings, test: Test) -> Iterator[str]:
-    if analysis.context.plan.planned:
+def _primary(analysis: Results, test: Test) -> Iterator[str]:
+    if analysis.settings.planned:
         yield f"The primary test was the {described(analysis, test)}."
     else:
         yield (
@@ -106,52 +104,47 @@ def _primary(analysis: Findings, test: Test) -> Iterator[str]:
         )
 
 
-def _tests(analysis: Findings) -> Iterator[str]:
-    tests = analysis.context.tests
+def _tests(analysis: Results) -> Iterator[str]:
+    tests = analysis.about.tests
     if analysis.primary:  # In one piece, since "its" must follow the test that it is of.
         yield " ".join(_primary(analysis, tests[analysis.primary]))
     if others := [described(analysis, tests[k]) for k in analysis.leading if k != analysis.primary]:
         start = "The arms were also" if analysis.primary else "The arms were"
         yield f"{start} compared by {joined(f'the {each}' for each in others)}."
-    yield f"Tests are {_SIDES[analysis.context.plan.alternative]}."
+    yield f"Tests are {_SIDES[analysis.settings.alternative]}."
 
 
-def _resamples(analysis: Findings, keys: Collection[str]) -> str:
+def _resamples(analysis: Results, keys: Collection[str]) -> str:
     """How many those tests took, which near a decision is more."""
     counts = set()
     for pair, key in product(analysis.pairs, keys):
         counts.add(pair.tests[key].resamples or 0)
         counts.update(look.resamples or 0 for look in pair.looks.get(key, []))
-    return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
+    return span_text(counts)
 
 
-def explained(analysis: Findings, keys: Collection[str]) -> Iterator[str]:
+def explained(analysis: Results, keys: Collection[str]) -> Iterator[str]:
     """What a reader needs to know of those tests, beyond their names. Sentences may repeat."""
-    tests, roles = (
-        {key: analysis.context.tests[key] for key in keys},
-        analysis.context.cohort.columns,
-    )
+    tests, plan = {key: analysis.about.tests[key] for key in keys}, analysis.settings
     for test in tests.values():
         alike = [key for key, each in tests.items() if each.variance == test.variance]
-        of_variance = test.variance.explanation(
-            analysis.context.design, _resamples(analysis, alike)
-        )
+        of_variance = test.variance.explanation(analysis.about.design, _resamples(analysis, alike))
         yield from filter(None, [test.statistic.explanation, of_variance])
     if any(test.adjusted for test in tests.values()):
-        factors = "the design's factors and " if roles.strata else ""
+        factors = "the design's factors and " if plan.strata else ""
         yield Citing(
             "A covariate-adjusted test regresses the patients' contributions to its statistic on "
             f"{factors}any covariates, and takes a sandwich variance (after {LU_TSIATIS}).",
             LU_TSIATIS,
         )
-    if roles.covariates and any("covariates" in test.needs for test in tests.values()):
-        were = "covariates were" if len(roles.covariates) > 1 else "covariate was"
-        yield f"The {were} {joined(titles(analysis, roles.covariates))}."
+    if plan.covariates and any("covariates" in test.needs for test in tests.values()):
+        were = "covariates were" if len(plan.covariates) > 1 else "covariate was"
+        yield f"The {were} {joined(titles(analysis, plan.covariates))}."
 
 
-def _several_arms(analysis: Findings) -> Iterator[str]:
+def _several_arms(analysis: Results) -> Iterator[str]:
     if overall := analysis.overall:
-        rule = analysis.context.plan.rule
+        rule = analysis.settings.rule
         source = None if rule.hypotheses else _PROCEDURES.get(rule.multiplicity)
         yield Citing(
             f"Each arm was compared with {arm_name(analysis.arms.index[0])} on the patients of "
@@ -161,18 +154,18 @@ def _several_arms(analysis: Findings) -> Iterator[str]:
         )
         if analysis.pairs[0].looks and rule.multiplicity in ("holm", "fixed_sequence"):
             yield citing(look_back_text(rule.look_back)[:-1] + " ({}).", MAURER_BRETZ)
-        how = "" if analysis.context.design.nu == 1 else ", which takes no account of the design"
+        how = "" if analysis.about.design.nu == 1 else ", which takes no account of the design"
         if overall.strata:
             how = f", stratified by {joined(titles(analysis, overall.strata))}"
         yield f"All the arms were also compared at once by the log-rank test{how}."
 
 
-def _monitoring(analysis: Findings) -> Iterator[str]:
-    plan, unit = analysis.context.plan, analysis.context.date_unit
+def _monitoring(analysis: Results) -> Iterator[str]:
+    plan, unit = analysis.settings, analysis.about.date_unit
     if not plan.looks:
         return
     several = "s" * (len(plan.looks) > 1)
-    dates = when(joined(analysis.context.dates), unit and unit + several)
+    dates = when(joined(analysis.about.dates), unit and unit + several)
     if plan.hypotheses:
         yield f"The trial had looks {dates}. Each endpoint's own results are of the last."
     else:
@@ -186,7 +179,7 @@ def _monitoring(analysis: Findings) -> Iterator[str]:
         if plan.used_bounds:
             yield "The earlier looks kept the bounds that they had used."
         if plan.futility:
-            good = good_side_of(analysis, analysis.context.tests[analysis.leading[0]])
+            good = good_side_of(analysis, analysis.about.tests[analysis.leading[0]])
             yield f"The {futility_text(plan.futility, good)}."
     if plan.final:
         yield "The last look was the final analysis by request, whatever its events."
@@ -202,15 +195,14 @@ def _monitoring(analysis: Findings) -> Iterator[str]:
     )
 
 
-def _statuses(analysis: Findings) -> Iterator[str]:
-    cohorts = [pair.context.cohort for pair in analysis.pairs]
-    if competing := [*dict.fromkeys(text for each in cohorts for text in each.statuses.competing)]:
+def _statuses(analysis: Results) -> Iterator[str]:
+    if competing := analysis.about.statuses.competing:
         yield (
             f"A status of {joined(competing, 'or')} was a competing event. Cause-specific tests "
             "and hazard ratios take it for censoring, and so compare the rates among patients "
             "who have had neither event."
         )
-    if censored := [*dict.fromkeys(text for each in cohorts for text in each.statuses.censored)]:
+    if censored := analysis.about.statuses.censored:
         yield (
             f"A status of {joined(censored, 'or')} was taken as censored. That assumes that "
             "those patients could still have had the event, at the same rate as those who stayed "
@@ -218,8 +210,8 @@ def _statuses(analysis: Findings) -> Iterator[str]:
         )
 
 
-def _curves(analysis: Findings) -> Iterator[str]:
-    scale = analysis.context.plan.confidence_type.replace("-", "–")
+def _curves(analysis: Results) -> Iterator[str]:
+    scale = analysis.settings.confidence_type.replace("-", "–")
     method, variance = "Survival was estimated by the Kaplan–Meier method", "Greenwood's"
     source = KAPLAN_MEIER
     if has_competing(analysis):
@@ -236,19 +228,19 @@ def _curves(analysis: Findings) -> Iterator[str]:
         yield Citing(f"The {rmst} was taken up to {joined(taus)}.", ROYSTON_PARMAR)
 
 
-def subgroup_method(analysis: Findings) -> str:
+def subgroup_method(analysis: Results) -> str:
     """To follow "hazard ratios"."""
-    test = analysis.context.subgroup_test
+    test = analysis.about.subgroup_test
     if test.adjusted:
         return "adjusted as the primary test is"
     kind = "stratified Cox models" if test.stratified else "Cox models"
     terms = " with the covariates" * (isinstance(test.statistic, Cox) and test.statistic.covariates)
-    calibrated = "design-calibrated " * test.resamples_under(analysis.context.design)
+    calibrated = "design-calibrated " * test.resamples_under(analysis.about.design)
     return f"from {kind}{terms}, with {calibrated}Wald intervals"
 
 
-def _models(analysis: Findings) -> Iterator[str]:
-    if factors := titles(analysis, analysis.context.cohort.columns.subgroups):
+def _models(analysis: Results) -> Iterator[str]:
+    if factors := titles(analysis, analysis.settings.subgroups):
         yield (
             f"Hazard ratios in the subgroups by {joined(dict.fromkeys(factors))} are "
             f"{subgroup_method(analysis)}. Their tests of interaction are not corrected for their "
@@ -258,7 +250,7 @@ def _models(analysis: Findings) -> Iterator[str]:
         "Proportional hazards were checked by a score test on the Kaplan–Meier time scale ({}).",
         GRAMBSCH_THERNEAU,
     )
-    method = analysis.context.plan.ties.capitalize()
+    method = analysis.settings.ties.capitalize()
     yield Citing(
         f"Cox models ({COX}) handled ties by {method}'s method. The log-rank test's score took "
         "tied events one by one, each removing its expected share of either arm.",
@@ -266,8 +258,8 @@ def _models(analysis: Findings) -> Iterator[str]:
     )
 
 
-def _intervals(analysis: Findings) -> Iterator[str]:
-    level = number_text(100 * analysis.context.plan.confidence)
+def _intervals(analysis: Results) -> Iterator[str]:
+    level = number_text(100 * analysis.settings.confidence)
     yield f"Confidence intervals (CI) are two-sided at {level}%."
     yield f"The analysis used carsurv {version_of('carsurv')}."
 
@@ -280,7 +272,7 @@ def _together(sentences: Sequence[str]) -> Citing:
     return Citing(" ".join(sentences), *sources_of(sentences))
 
 
-def _of_all(analysis: Findings, *topics: Callable[[Findings], Iterator[str]]) -> list[str]:
+def _of_all(analysis: Results, *topics: Callable[[Results], Iterator[str]]) -> list[str]:
     """What holds for every endpoint is said once. The rest says which it is of."""
     said = {
         part.label: list(dict.fromkeys(text for topic in topics for text in topic(part)))
@@ -292,7 +284,7 @@ def _of_all(analysis: Findings, *topics: Callable[[Findings], Iterator[str]]) ->
     return [*shared, *apart] if first and first[0] in shared else [*apart, *shared]
 
 
-def methods_paragraphs(analysis: Findings) -> list[str]:
+def methods_paragraphs(analysis: Results) -> list[str]:
     paragraphs = (
         [*_of_all(analysis, _patients), *_endpoints(analysis)],
         _of_all(analysis, _statuses, _curves),

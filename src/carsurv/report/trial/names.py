@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
 
-from carsurv.analysis.findings import Findings
 from carsurv.analysis.plan import good_side
+from carsurv.analysis.results import Results
 from carsurv.common.text import joined
 from carsurv.inference.result import Alternative
 from carsurv.inference.testing.naming import text_of
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test
-from carsurv.reading.columns.conditions import column_of_subgroup
 from carsurv.reading.columns.covariates import column_of
 from carsurv.report.trial.numbers import (
     interval_name,
@@ -39,42 +38,34 @@ class Wording(NamedTuple):
     """From a p-value, and any threshold of its own."""
 
 
-def _label(analysis: Findings, name: str) -> str:
-    """A cut has its column's, unless it has its own."""
-    table = analysis.context.cohort.table
-    return table.label_of(name) or table.label_of(column_of_subgroup(table, name))
+def titles(analysis: Results, terms: Iterable[str]) -> list[str]:
+    return [analysis.about.titles.get(name) or name for name in map(column_of, terms)]
 
 
-def titles(analysis: Findings, terms: Iterable[str]) -> list[str]:
-    return [_label(analysis, name) or name for name in map(column_of, terms)]
+def heading_of(analysis: Results, name: str) -> str:
+    return capitalized(analysis.about.titles.get(name, "")) or name
 
 
-def heading_of(analysis: Findings, name: str) -> str:
-    return capitalized(_label(analysis, name)) or name
+def event_of(analysis: Results, otherwise: str = "the event") -> str:
+    return analysis.about.event_label or otherwise
 
 
-def event_of(analysis: Findings, otherwise: str = "the event") -> str:
-    cohort = analysis.context.cohort
-    of_status = cohort.table.given_label(cohort.columns.status).label
-    return analysis.context.plan.event_label or of_status or otherwise
-
-
-def good_side_of(analysis: Findings, test: Test) -> Alternative:
-    plan = analysis.context.plan
+def good_side_of(analysis: Results, test: Test) -> Alternative:
+    plan = analysis.settings
     return good_side(plan.alternative, plan.planned_hazard_ratio, test)
 
 
-def has_competing(analysis: Findings) -> bool:
-    return bool(analysis.context.plan.competing_value)
+def has_competing(analysis: Results) -> bool:
+    return bool(analysis.settings.competing_value)
 
 
-def cause_specific(analysis: Findings, test: Test | None = None) -> str:
+def cause_specific(analysis: Results, test: Test | None = None) -> str:
     """To stand before the name of a hazard ratio, or of a test or its estimate."""
     is_marked = has_competing(analysis) and not (test and test.statistic.sees_competing_events)
     return "cause-specific " if is_marked else ""
 
 
-def kind_of_estimate(analysis: Findings, test: Test) -> str:
+def kind_of_estimate(analysis: Results, test: Test) -> str:
     """To stand before the name of its estimand."""
     return "adjusted " * test.is_adjusted + cause_specific(analysis, test)
 
@@ -84,15 +75,15 @@ def capitalized(label: str) -> str:
     return label[0].upper() + label[1:] if label.partition(" ")[0].islower() else label
 
 
-def captioned(analysis: Findings, text: str) -> str:
+def captioned(analysis: Results, text: str) -> str:
     """With the endpoint's label first. The text starts in lower case."""
     start = f"{capitalized(analysis.label)}: {text[0]}" if analysis.label else text[0].upper()
     return start + text[1:]
 
 
-def described(analysis: Findings, test: Test) -> str:
+def described(analysis: Results, test: Test) -> str:
     """Such as "design-calibrated RMST test (τ = 24)"."""
-    statistic = test.without_ties(analysis.context.plan.ties).statistic
+    statistic = test.without_ties(analysis.settings.ties).statistic
     if test.subscript:
         return f"{cause_specific(analysis, test)}{test.label} test"
     name = statistic.title or text_of(Test(statistic=statistic))
@@ -115,18 +106,18 @@ def _users_label(test: Test) -> str:
     return "" if test.subscript else test.label
 
 
-def as_keys(analysis: Findings) -> Wording:
+def as_keys(analysis: Results) -> Wording:
     def name(key: str, test: Test) -> str:
         mark = cause_specific(analysis, test).strip()
         return f"{_users_label(test) or key}{mark and f' ({mark})'}"
 
-    tests = {key: name(key, test) for key, test in analysis.context.tests.items()}
+    tests = {key: name(key, test) for key, test in analysis.about.tests.items()}
     models, interval = {key: key for key in _MODELS}, interval_name(analysis, "interval")
     return Wording(tests, models, interval, pvalue_text)
 
 
-def in_words(analysis: Findings) -> Wording:
-    plan = analysis.context.plan
+def in_words(analysis: Results) -> Wording:
+    plan = analysis.settings
 
     def name(test: Test) -> str:
         text = described(analysis, test).replace(" test", "", 1)
@@ -135,5 +126,5 @@ def in_words(analysis: Findings) -> Wording:
     def pvalue(value: float, *own: float) -> str:
         return journal_pvalue(value, *own, INTERVAL_ALPHA, *plan.alphas, plan.level[1])
 
-    tests = {key: name(test) for key, test in analysis.context.tests.items()}
+    tests = {key: name(test) for key, test in analysis.about.tests.items()}
     return Wording(tests, _MODELS, interval_name(analysis), pvalue)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from carsurv.analysis.findings import Findings
+from carsurv.analysis.results import Results
 from carsurv.common.errors import counted
 from carsurv.document.blocks import Block, Heading, Paragraph
 from carsurv.report.trial.contents import record
@@ -19,7 +19,7 @@ from carsurv.report.trial.terminal import (
 )
 
 
-def notebook_contents(analysis: Findings) -> Iterator[Block]:
+def notebook_contents(analysis: Results) -> Iterator[Block]:
     if analysis.warnings:
         yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} at the end.")
     if analysis.hypotheses:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import AfterStopping, TestResult
+from carsurv.analysis.results import Results
 from carsurv.common.settings import number_text, short_text
 from carsurv.common.text import rounded
 from carsurv.document.table import Missing
@@ -58,8 +58,8 @@ def p_equals(text: str) -> str:
     return f"p {text}" if text[0] in "<>" else f"p = {text}"
 
 
-def interval_name(analysis: Findings, word: str = "CI") -> str:
-    return f"{number_text(100 * analysis.context.plan.confidence)}% {word}"
+def interval_name(analysis: Results, word: str = "CI") -> str:
+    return f"{number_text(100 * analysis.settings.confidence)}% {word}"
 
 
 def count_with_share(count: float, total: float) -> str:
@@ -95,7 +95,7 @@ def ratio_text(ratio: float) -> str:
 
 
 def ratio_with_limits(ratio: Any) -> str:
-    """Of a `HazardRatio`, or a row of `Findings.subgroups`."""
+    """Of a `HazardRatio`, or a row of `Results.subgroups`."""
     if math.isnan(ratio.estimate):
         return not_estimable(ratio.failure)
     return with_limits(ratio.estimate, ratio.lower, ratio.upper, ratio_text)
@@ -127,31 +127,31 @@ def effect_text(result: TestResult | AfterStopping, unit: str = "", interval: st
     return text if math.isnan(width) else f"{text} ({limits.strip()})"
 
 
-def time_form(analysis: Findings) -> Callable[[float], str]:
+def time_form(analysis: Results) -> Callable[[float], str]:
     """Times to the decimals that give a typical one three digits, and to one at least."""
-    times = np.concatenate([curve.time for curve in analysis.context.curves.values()])
+    times = np.concatenate([curve.time for curve in analysis.about.curves.values()])
     digits = max(2 - math.floor(math.log10(np.median(times[times > 0]))), 1)
     return lambda time: NOT_REACHED if math.isnan(time) else _fixed(time, digits)
 
 
 def quantile_text(arm: Any, name: str, form: Callable[[float], str], unit: str = "") -> str:
-    """`arm` is a row of `Findings.arms`."""
+    """`arm` is a row of `Results.arms`."""
     time, lower, upper = arm[name], arm[f"{name}_lower"], arm[f"{name}_upper"]
     text = NOT_REACHED if math.isnan(time) else f"{form(time)} {unit}".strip()
     return text if math.isnan(lower) else f"{text} ({form(lower)} to {form(upper)})"
 
 
-def unit_of(analysis: Findings) -> str:
-    return analysis.context.cohort.units.analysed or ""
+def unit_of(analysis: Results) -> str:
+    return analysis.about.unit
 
 
-def time_text(analysis: Findings, time: float) -> str:
+def time_text(analysis: Results, time: float) -> str:
     """A time that the user chose."""
     unit = unit_of(analysis)
     return f"{short_text(time)} {unit.removesuffix('s') if time == 1 else unit}".strip()
 
 
-def margin_text(analysis: Findings, test: Test) -> str:
+def margin_text(analysis: Results, test: Test) -> str:
     assert test.statistic.estimand and test.margin is not None
     is_time = test.statistic.estimand.is_time
     return with_minus(time_text(analysis, test.margin) if is_time else short_text(test.margin))

@@ -1,7 +1,7 @@
 """The primary result in words: as advice at a keyboard, and as a report states it."""
 
-from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
+from carsurv.analysis.results import Results
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
@@ -37,17 +37,17 @@ from carsurv.report.trial.numbers import (
 )
 
 
-def _lacking(pair: Findings) -> str | None:
+def _lacking(pair: Results) -> str | None:
     """Why there is no primary result, if there is none."""
     if pair.primary is not None:
         failure = pair.tests[pair.primary].failure
         return failure and f"The primary test could not be computed: {failure}."
     if all(each.failure for each in pair.tests.values()):
         return "No test could be computed."
-    scope = "every comparison" if pair.context.is_of_family else "this trial"
-    if pair.context.instead is None:
+    scope = "every comparison" if pair.is_of_family else "this trial"
+    if pair.about.instead is None:
         return f"There is no test to report: none of these, or of others, is valid for {scope}."
-    return f"None of these tests is valid for {scope}. Run {pair.context.instead}."
+    return f"None of these tests is valid for {scope}. Run {pair.about.instead}."
 
 
 def _pvalue(result: TestResult) -> str:
@@ -56,18 +56,18 @@ def _pvalue(result: TestResult) -> str:
     return p_equals(pvalue_with_error(result.pvalue, result.pvalue_mcse, shows_error=False))
 
 
-def _reported_pvalue(pair: Findings, result: TestResult) -> str:
+def _reported_pvalue(pair: Results, result: TestResult) -> str:
     pvalue = in_words(pair).pvalue
-    if result.adjusted_pvalue is None or pair.context.plan.rule.multiplicity == "none":
+    if result.adjusted_pvalue is None or pair.settings.rule.multiplicity == "none":
         return p_equals(pvalue(result.pvalue))
     return f"{p_equals(pvalue(result.adjusted_pvalue))}, corrected for multiplicity"
 
 
-def _caution(pair: Findings, result: TestResult) -> str:
+def _caution(pair: Results, result: TestResult) -> str:
     caution = "" if result.is_valid else f" This test is {validity_text(result)}."
     if result.too_close:
         pvalue = result.adjusted_pvalue or result.pvalue
-        alpha = min(pair.context.plan.alphas, key=lambda each: abs(each - pvalue) / each)
+        alpha = min(pair.settings.alphas, key=lambda each: abs(each - pvalue) / each)
         caution += (
             f" Whether that is significant at {short_text(100 * alpha)}% is too close to call, "
             f"after {result.resamples:,} resamples."
@@ -75,9 +75,9 @@ def _caution(pair: Findings, result: TestResult) -> str:
     return caution
 
 
-def _against_margin(pair: Findings, result: TestResult) -> str:
+def _against_margin(pair: Results, result: TestResult) -> str:
     """At the level of the intervals."""
-    plan, test = pair.context.plan, pair.primary_test
+    plan, test = pair.settings, pair.primary_test
     if test is None or test.margin is None or result.too_close or plan.hypotheses:
         return ""
     alpha, side = plan.alphas[-1], plan.alternative
@@ -92,8 +92,8 @@ def _against_margin(pair: Findings, result: TestResult) -> str:
     )
 
 
-def _verdict(pair: Findings, key: str) -> str:
-    test = pair.context.tests[key]
+def _verdict(pair: Results, key: str) -> str:
+    test = pair.about.tests[key]
     good = good_side_of(pair, test)
     is_noninferiority = test.margin is not None and test.claim(good) == NON_INFERIORITY
     return verdict(
@@ -101,13 +101,13 @@ def _verdict(pair: Findings, key: str) -> str:
     )
 
 
-def _after_verdict(pair: Findings, key: str, words: Wording) -> str:
+def _after_verdict(pair: Results, key: str, words: Wording) -> str:
     if stopped := pair.after_stopping.get(key):
-        return f" {stopping_text(pair, stopped, pair.context.tests[key], words)}"
+        return f" {stopping_text(pair, stopped, pair.about.tests[key], words)}"
     return outlook_text(pair.looks[key][-1])
 
 
-def gain_text(pair: Findings) -> str:
+def gain_text(pair: Results) -> str:
     """Of the primary test."""
     if (result := pair.tests.get(pair.primary or "")) is None:
         return ""
@@ -120,18 +120,14 @@ def gain_text(pair: Findings) -> str:
     else:
         gain = f"added {share} to the variance, as losing {counted(count, 'patient')} would"
     lost = pair.arms["patients"].sum() - result.n
-    start = (
-        f"For {arm_name(pair.arms.index[1])}, adjustment"
-        if pair.context.is_of_family
-        else "Adjustment"
-    )
+    start = f"For {arm_name(pair.arms.index[1])}, adjustment" if pair.is_of_family else "Adjustment"
     return f"{start} {gain}{f', but missing values cost it {lost:,}' if lost else ''}."
 
 
-def _headline(pair: Findings) -> str:
+def _headline(pair: Results) -> str:
     if lacking := _lacking(pair):
         return lacking
-    key, plan = str(pair.primary), pair.context.plan
+    key, plan = str(pair.primary), pair.settings
     result, name = pair.tests[key], as_keys(pair).tests[key]
     if pair.looks:
         advice = _caution(pair, result) if plan.planned else " Go by the test in your plan."
@@ -145,22 +141,22 @@ def _headline(pair: Findings) -> str:
     return f"{MARK} {start}: {effect}{nominal}{_pvalue(result)}.{remarks}"
 
 
-def headlines(analysis: Findings) -> list[str]:
+def headlines(analysis: Results) -> list[str]:
     by_arm = [
         f"For {arm_name(arm)}: {_headline(each)}" for arm, each in analysis.comparisons.items()
     ]
     return by_arm or [_headline(analysis)]
 
 
-def finding(pair: Findings) -> str:
+def finding(pair: Results) -> str:
     if lacking := _lacking(pair):
         return f"For {against(pair)} there is no primary result. {lacking}"
-    key, side = str(pair.primary), pair.context.plan.alternative
-    result, test = pair.tests[key], described(pair, pair.context.tests[key])
+    key, side = str(pair.primary), pair.settings.alternative
+    result, test = pair.tests[key], described(pair, pair.about.tests[key])
     effect, remarks = "", _caution(pair, result)
     if result.estimand:
         estimate = with_minus(effect_text(result, unit_of(pair), interval_name(pair)))
-        kind = kind_of_estimate(pair, pair.context.tests[key])
+        kind = kind_of_estimate(pair, pair.about.tests[key])
         effect = f"the {kind}{result.estimand} was {estimate}"
     if pair.looks:
         naive = (
@@ -176,13 +172,13 @@ def finding(pair: Findings) -> str:
     return f"For {against(pair)}, {both}.{_against_margin(pair, result)}{remarks}"
 
 
-def arms_text(analysis: Findings) -> str:
+def arms_text(analysis: Results) -> str:
     sizes = analysis.arms["patients"]
     by_arm = joined(f"{n:,} on {arm_name(arm)}" for arm, n in sizes.items())
     return f"The analysis has {counted(sizes.sum(), 'patient')}: {by_arm}"
 
 
-def medians(analysis: Findings, words: Wording) -> str:
+def medians(analysis: Results, words: Wording) -> str:
     form, unit, arms = time_form(analysis), unit_of(analysis), analysis.arms
     times = [
         f"{quantile_text(arm, 'median', form, unit)} on {arm_name(str(name))}"
@@ -196,14 +192,14 @@ def medians(analysis: Findings, words: Wording) -> str:
     return f"Of {patients}, {events:,} had {had}. {median} ({words.interval}) was {joined(times)}."
 
 
-def overall_text(analysis: Findings, words: Wording) -> str:
+def overall_text(analysis: Results, words: Wording) -> str:
     if (test := analysis.overall) is None:
         return ""
     name = cause_specific(analysis)
     name += f"{'stratified ' if test.strata else ''}log-rank test of all {len(analysis.arms)} arms"
     if test.failure:
         return f"The {name} could not be computed: {test.failure}."
-    looks = ", which does not allow for the looks" if analysis.context.plan.looks else ""
+    looks = ", which does not allow for the looks" if analysis.settings.looks else ""
     return (
         f"The {name} gave χ² = {test.chi_square:.2f} on {counted(test.df, 'degree')} of freedom, "
         f"{p_equals(words.pvalue(test.pvalue))}{looks}."

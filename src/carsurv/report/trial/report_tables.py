@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from carsurv.analysis.findings import Findings
 from carsurv.analysis.records import TestResult
+from carsurv.analysis.results import Results
 from carsurv.document.table import Missing, Table
 from carsurv.reading.columns.labels import arm_name
 from carsurv.report.trial import committee, effect_tables
@@ -20,7 +20,7 @@ from carsurv.report.trial.numbers import (
 
 
 def _by_arm(
-    analysis: Findings, caption: str, rows_of: Callable[[Findings], Rows], stubs: int
+    analysis: Results, caption: str, rows_of: Callable[[Results], Rows], stubs: int
 ) -> Table:
     """`rows_of` gives a comparison's headings and then its rows."""
     if not analysis.comparisons:
@@ -32,7 +32,7 @@ def _by_arm(
     return Table.of_rows(captioned(analysis, caption), [["Arm", *headings], *body], stubs + 1)
 
 
-def _versus(analysis: Findings) -> str:
+def _versus(analysis: Results) -> str:
     control, *treated = map(arm_name, analysis.arms.index)
     return f"{'each arm' if analysis.comparisons else treated[0]} against {control}"
 
@@ -48,12 +48,12 @@ def _result(result: TestResult, words: Wording) -> list[str]:
     return [f"{estimand.symbol} {with_minus(effect_text(result))}" if estimand else "–", *cells]
 
 
-def _is_corrected(analysis: Findings) -> bool:
-    plan = analysis.context.plan
-    return analysis.pairs[0].context.is_of_family and not (plan.looks or plan.hypotheses)
+def _is_corrected(analysis: Results) -> bool:
+    plan = analysis.settings
+    return analysis.pairs[0].is_of_family and not (plan.looks or plan.hypotheses)
 
 
-def _notes(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[str]:
+def _notes(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[str]:
     if analysis.primary in keys:
         yield f"{MARK} The primary test."
     results = [(key, pair.tests[key]) for key in keys for pair in analysis.pairs]
@@ -62,11 +62,11 @@ def _notes(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[
         if estimand.symbol != estimand.name:
             yield f"{estimand.symbol}: {estimand.name}{unit}."
     if _is_corrected(analysis):
-        procedure = analysis.context.plan.rule.procedure
+        procedure = analysis.settings.rule.procedure
         yield f"Corrected p: over each test's comparisons, with {procedure}."
-    if analysis.context.plan.hypotheses:
+    if analysis.settings.hypotheses:
         yield "Each p is nominal: the table of hypotheses has the decisions."
-    if analysis.context.plan.looks:
+    if analysis.settings.looks:
         yield "These are of the last look, and do not allow for the looks."
     doubts = (key for key, each in results if not each.is_valid and not each.failure)
     for key in dict.fromkeys(doubts):
@@ -74,8 +74,8 @@ def _notes(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[
         yield f"{words.tests[key]}: {next(verdicts)}."
 
 
-def results_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Table:
-    def rows_of(pair: Findings) -> Rows:
+def results_table(analysis: Results, keys: Sequence[str], words: Wording) -> Table:
+    def rows_of(pair: Results) -> Rows:
         corrected = ["Corrected p"] if _is_corrected(analysis) else []
         rows = [["Test", f"Estimate ({words.interval})", "p", *corrected]]
         for key in keys:
@@ -89,8 +89,8 @@ def results_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Ta
     return table
 
 
-def looks_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Table:
-    def rows_of(pair: Findings) -> Rows:
+def looks_table(analysis: Results, keys: Sequence[str], words: Wording) -> Table:
+    def rows_of(pair: Results) -> Rows:
         by_name = [(words.tests[key], pair.looks[key]) for key in keys]
         rows = look_rows(pair, by_name, words.pvalue)
         return [[*row[:4], *map(with_minus, row[4:])] for row in rows]
@@ -103,8 +103,8 @@ def looks_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Tabl
     return table
 
 
-def stopping_tables(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[Table]:
-    def rows_of(pair: Findings) -> Rows:
+def stopping_tables(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[Table]:
+    def rows_of(pair: Results) -> Rows:
         ended = [(words.tests[k], pair.after_stopping[k]) for k in keys if k in pair.after_stopping]
         return [
             [row[0], *map(with_minus, row[1:])] for row in committee.stopping_rows(ended, words)
@@ -114,8 +114,8 @@ def stopping_tables(analysis: Findings, keys: Sequence[str], words: Wording) -> 
     yield from [table] if table.rows else []
 
 
-def committee_table(analysis: Findings, keys: Sequence[str], words: Wording) -> Table:
-    def rows_of(pair: Findings) -> Rows:
+def committee_table(analysis: Results, keys: Sequence[str], words: Wording) -> Table:
+    def rows_of(pair: Results) -> Rows:
         rows = committee.committee_rows(pair, [(words.tests[k], pair.looks[k]) for k in keys])
         return [[row[0], *map(with_minus, row[1:])] for row in rows]
 
@@ -124,7 +124,7 @@ def committee_table(analysis: Findings, keys: Sequence[str], words: Wording) -> 
     return table
 
 
-def monitoring_tables(analysis: Findings, keys: Sequence[str], words: Wording) -> Iterator[Table]:
+def monitoring_tables(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[Table]:
     if analysis.pairs[0].looks:
         yield from stopping_tables(analysis, keys, words)
         yield from (looks_table(analysis, keys, words), committee_table(analysis, keys, words))
@@ -138,12 +138,12 @@ def _check(result: TestResult) -> list[str]:
     return [validity_text(result), effect_tables.level_text(result), z, shown]
 
 
-def checks_table(analysis: Findings, words: Wording) -> Table:
+def checks_table(analysis: Results, words: Wording) -> Table:
     has_errors = any(
         each.pvalue_mcse > 0 for pair in analysis.pairs for each in pair.tests.values()
     )
 
-    def rows_of(pair: Findings) -> Rows:
+    def rows_of(pair: Results) -> Rows:
         rows = [["Test", "Under this design", "Level", "z", "Monte Carlo error of p"]]
         keys = dict.fromkeys([*analysis.leading, *pair.tests])
         rows += [[words.tests[key], *_check(pair.tests[key])] for key in keys]
@@ -157,14 +157,14 @@ def checks_table(analysis: Findings, words: Wording) -> Table:
     return table
 
 
-def gains_tables(analysis: Findings, words: Wording) -> Iterator[Table]:
+def gains_tables(analysis: Results, words: Wording) -> Iterator[Table]:
     table = _by_arm(
         analysis, effect_tables.GAINS, lambda pair: effect_tables.gain_rows(pair, words), 1
     )
     yield from [table] if table.rows else []
 
 
-def ratios_table(analysis: Findings, words: Wording) -> Table:
+def ratios_table(analysis: Results, words: Wording) -> Table:
     caption = f"{cause_specific(analysis)}hazard ratios of {_versus(analysis)}, from other models"
     table = _by_arm(analysis, caption, lambda p: effect_tables.ratio_rows(analysis, p, words), 1)
     table.notes.append("These intervals are Wald's, as in R, and need not agree with the tests.")

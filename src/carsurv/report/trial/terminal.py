@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from carsurv.analysis.findings import Findings
+from carsurv.analysis.results import Results
 from carsurv.document.blocks import Items, Paragraph, warning_items
 from carsurv.document.table import Table
 from carsurv.report.trial import effect_tables
@@ -13,32 +13,32 @@ from carsurv.report.trial.names import as_keys, capitalized
 from carsurv.report.trial.primary import headlines, overall_text
 
 
-def arm_blocks(part: Findings) -> Iterator[Table]:
+def arm_blocks(part: Results) -> Iterator[Table]:
     yield from counts_tables(part) if len(part.counts) > 1 else []
     yield from survival_tables(part, as_keys(part))
 
 
-def comparison_blocks(part: Findings) -> Iterator[Table | Items]:
+def comparison_blocks(part: Results) -> Iterator[Table | Items]:
     if part.overall:
         yield Items([overall_text(part, as_keys(part))])
     yield from effect_tables.tests_tables(part, as_keys(part))
 
 
-def effect_blocks(part: Findings) -> Iterator[Table]:
+def effect_blocks(part: Results) -> Iterator[Table]:
     words = as_keys(part)
     yield from effect_tables.ratio_tables(part, words)
     yield effect_tables.proportionality_table(part, words)
     yield from effect_tables.subgroup_tables(part, words)
 
 
-def decision_blocks(analysis: Findings) -> Iterator[Table | Paragraph]:
+def decision_blocks(analysis: Results) -> Iterator[Table | Paragraph]:
     yield from hypothesis_tables(analysis, as_keys(analysis), in_print=False)
     yield from map(Paragraph, hypothesis_findings(analysis, as_keys(analysis)))
 
 
-def terminal_contents(analysis: Findings) -> Iterator[Table | Items | Paragraph]:
+def terminal_contents(analysis: Results) -> Iterator[Table | Items | Paragraph]:
     yield Items(analysis.notes)
-    yield from baseline_tables(analysis) if analysis.context.plan.baseline else []
+    yield from baseline_tables(analysis) if analysis.settings.baseline else []
     for part in analysis.parts:
         if analysis.endpoints:
             yield Items([f"== {capitalized(part.label)} =="])

@@ -1,19 +1,26 @@
-"""One hypothesis of a real trial as a `Track`, by what its plan says of past and future looks."""
+"""One comparison of a real trial at its looks, and what a monitoring committee asks of it.
+
+A track and a course here are one hypothesis's, as a batch of one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from carsurv.analysis.comparisons import PlannedComparison
 from carsurv.analysis.plan import Plan, good_side
 from carsurv.analysis.planned_events import events_to_come
-from carsurv.analysis.prepared import Member
+from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted
 from carsurv.common.settings import number_text
+from carsurv.decisions.after_looks import Scale, Stopped, has_intervals
 from carsurv.decisions.course import Course, Outcome
 from carsurv.decisions.stopping import Track
-from carsurv.inference.result import Alternative, Result
+from carsurv.inference.estimand import HAZARD_RATIO
+from carsurv.inference.result import Alternative, Result, sides_of
 from carsurv.inference.testing.looks import why_no_conditional_power
 from carsurv.inference.testing.test import Test
 
@@ -23,11 +30,16 @@ _NOT_YET_FINAL = 1 - 1e-9
 _ROUNDING = 1.002
 
 
-class TrackMaker:
-    def __init__(self, name: str, member: Member, plan: Plan, weights: Sequence[float]) -> None:
+class SequentialTest:
+    """One comparison at its looks, by what its plan says of those past and those to come."""
+
+    def __init__(self, comparison: PlannedComparison, weights: Sequence[float]) -> None:
         """`weights` are the shares of alpha that it may come to hold, rising."""
-        self._name, self._plan, self._hypothesis = name, plan, member.hypothesis
-        hypothesis, events = member.hypothesis, member.trial.events
+        assert comparison.hypothesis
+        self.comparison, self.test, self.weights = comparison, comparison.test, weights
+        self._plan = plan = comparison.contrast.plan
+        self._hypothesis = hypothesis = comparison.hypothesis
+        self.events = events = np.array([look.event.sum() for look in comparison.contrast.at_looks])
         planned, used = hypothesis.planned_events or 1, hypothesis.used_bounds or ()
         of_events = events / planned
         recorded = slice(min(len(used), len(events) - 1))
@@ -39,10 +51,11 @@ class TrackMaker:
         ]
         self.lowest_alpha = plan.level[1] * min(weights, default=1)
         self._check(len(hypothesis.looks or ()) or int(own_looks[-1]))
+        self._check_futility()
 
     def _mistake(self, key: str, cause: str) -> InputError:
-        if self._plan.hypotheses:
-            return argument_mistake(cause, "hypotheses", self._name, key, place=f"{self._name}: ")
+        if name := self.comparison.scope.hypothesis:
+            return argument_mistake(cause, "hypotheses", name, key, place=f"{name}: ")
         return argument_mistake(cause, key)
 
     def _check(self, own_looks: int) -> None:
@@ -58,7 +71,9 @@ class TrackMaker:
         if (hypothesis.rejected_at or 0) > len(self.shares):
             cause = f"the trial has had {counted(len(self.shares), 'look')}"
             raise self._mistake("rejected_at", cause)
-        if interim < len(self.shares) - 1 and not self._plan.hypotheses and not self._is_recomputed:
+        if interim < len(self.shares) - 1 and not (
+            self.comparison.is_stated or self._is_recomputed
+        ):
             raise InputError(
                 f"look {interim + 1} has all the planned events on today's data, which would make "
                 "it the final one. If it was, leave out the later looks; if not, give the bounds "
@@ -70,32 +85,33 @@ class TrackMaker:
         if why := hypothesis.spending.why_not_for(levels, own_looks, bool(hypothesis.looks)):
             raise self._mistake("spending", why)
 
-    def check_test(self, name: str, test: Test) -> None:
-        futility = self._hypothesis.futility
+    def _check_futility(self) -> None:
+        futility, name, test = self._hypothesis.futility, self.comparison.method, self.test
         if futility and futility.conditional_power and (why := why_no_conditional_power(test)):
             raise self._mistake("futility", f"{name} {why}; give a rule by `z`")
-        if futility and self.good_side(test) == "two-sided":
+        if futility and self.good_side == "two-sided":
             ways = f"{argument('planned_hazard_ratio')}, or a one-sided {argument('alternative')}"
             cause = f"a two-sided test does not say which side is good; give {ways}"
             raise self._mistake("futility", cause)
 
-    def good_side(self, test: Test) -> Alternative:
-        return good_side(self._plan.alternative, self._hypothesis.planned_hazard_ratio, test)
+    @property
+    def good_side(self) -> Alternative:
+        return good_side(self._plan.alternative, self._hypothesis.planned_hazard_ratio, self.test)
 
     @property
     def _is_recomputed(self) -> bool:
         return self._plan.earlier_looks == "recomputed"
 
-    def check_course(self, name: str, track: Track, course: Course) -> None:
+    def check_course(self, track: Track, course: Course) -> None:
         """Late events can carry an earlier look over its bound, though the trial went on."""
         k, is_rejected = int(course.last[0]), course.ending[0] == Outcome.CROSSED
         if track.rejected_at is not None and not (is_rejected and k == track.rejected_at):
             raise self._mistake("rejected_at", "it had no alpha to spend at that look")
         is_stated = self._is_recomputed or track.rejected_at is not None
         if is_rejected and k < len(self.shares) - 1 and not is_stated:
-            whose = f"the hypothesis {self._name}" if self._plan.hypotheses else name
-            if_it_did = "If it did, leave out the later looks"
-            if self._plan.hypotheses:
+            whose, if_it_did = self.comparison.method, "If it did, leave out the later looks"
+            if self.comparison.is_stated:
+                whose = f"the hypothesis {self.comparison.node}"
                 if_it_did = f"If it did, give it `rejected_at: {k + 1}`"
             raise InputError(
                 f"on today's data {whose} crosses its bound at look {k + 1}, yet the trial had a "
@@ -104,7 +120,7 @@ class TrackMaker:
                 f"today's data, give {argument('earlier_looks', 'recomputed')}"
             )
 
-    def track(self, results: Sequence[Result], test: Test) -> Track:
+    def track(self, results: Sequence[Result]) -> Track:
         hypothesis, trials = self._hypothesis, len(results[0].statistic)
         to_come = [np.divide(each, each[-1]).tolist() for each in self.events_to_come]
         track = hypothesis.track(results, np.tile(self.shares, (trials, 1)), to_come)
@@ -113,7 +129,7 @@ class TrackMaker:
             # The latest look is always judged on the data.
             earlier = rejected_at - 1 if rejected_at and rejected_at <= latest else None
             track = replace(track, on_record=latest, rejected_at=earlier)
-        if self.good_side(test) == "greater":
+        if self.good_side == "greater":
             track = replace(track, good_side="greater")
         if not hypothesis.used_bounds:
             return track
@@ -125,3 +141,61 @@ class TrackMaker:
             )
             raise self._mistake("used_bounds", cause)
         return track.keeping(bounds, (side, alpha))
+
+
+def at_look(
+    test: Test, track: Track, course: Course, k: int, plan: Plan, ratio: float | None
+) -> dict[str, Any]:
+    """Fields of a `LookResult`. `ratio` is the planned hazard ratio."""
+    side, alphas, estimates = plan.alternative, course.alphas[:, k], track.results[k].estimates
+    sides, time = sides_of(side), track.times[0, : k + 1].max()
+    found = {"spent": sides * track.spending.spent(time, alphas[0] / sides) if alphas[0] else 0}
+    estimand = test.statistic.estimand if has_intervals(test) else None
+    if estimand:
+        scale = Scale.of(test, track.z[:, k], estimates, plan.confidence)
+        bounds = np.where(np.isfinite(course.bounds[:, k]), course.bounds[:, k], np.nan)
+        effects = np.array([estimates["estimate"][0], *scale.repeated_interval(bounds)[:, 0]])
+        keys = "estimate", "repeated_lower", "repeated_upper"
+        found |= zip(keys, estimand.reported(effects), strict=True)
+    has_crossed = (course.outcomes[0, : k + 1] == Outcome.CROSSED).any()
+    # A trend to more events is hopeless if the event is bad, and promising if it is good.
+    is_unclear = good_side(side, ratio, test) == "two-sided" and track.z[0, k] > 0
+    if not (has_crossed or is_unclear or why_no_conditional_power(test)):
+        found["conditional_power"] = track.conditional_power(k, side, alphas)[0]
+        if ratio and estimand == HAZARD_RATIO:
+            mean = (np.log(ratio) - test.null) * scale.slope
+            found["conditional_power_planned"] = track.conditional_power(k, side, alphas, mean)[0]
+    return {key: float(each) for key, each in found.items()} | {
+        "estimand": estimand and estimand.name
+    }
+
+
+def ending(looks: Sequence[LookResult]) -> LookResult | None:
+    """The look that has crossed, or else the final one."""
+    crossed = (each for each in looks if each.crossed)
+    return next(crossed, None) or next((e for e in looks if e.final and not e.failure), None)
+
+
+def why_undefined(look: LookResult) -> str | None:
+    """Why there is no stage-wise result at the look that is the `ending`."""
+    if look.crossed_by:
+        return "it crossed by looking back, which the stage-wise ordering does not cover"
+    if look.too_close and not look.final:
+        return "whether it has crossed is too close to call"
+    return "it never held any alpha" if look.alpha == 0 else None
+
+
+def after_stopping(
+    test: Test, track: Track, course: Course, looks: Sequence[LookResult], plan: Plan
+) -> AfterStopping | None:
+    if (look := ending(looks)) is None or why_undefined(look):
+        return None
+    last = np.array([look.look - 1])
+    stopped = Stopped(test, track, course.bounds, last, plan.alternative, plan.confidence)
+    pvalue = float(stopped.pvalue()[0])
+    if not (has_intervals(test) and (estimand := test.statistic.estimand)):
+        return AfterStopping(look.look, pvalue, None, None, None, None)
+    effects = np.array([stopped.effect_at(0.5)[0], *stopped.interval()[:, 0]])
+    estimate, lower, upper = estimand.reported(effects).tolist()
+    failure = "the test has no estimate at that look" if np.isnan(estimate) else None
+    return AfterStopping(look.look, pvalue, estimand.name, estimate, lower, upper, failure)

@@ -1,0 +1,256 @@
+"""One endpoint of a real trial: its table, its design, its contrasts and the tests to run."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+from typing import Self
+
+import numpy as np
+
+from carsurv.analysis import diagnostics
+from carsurv.analysis.contrast import Contrast, note_cut, warn_if_out_of_date
+from carsurv.analysis.design import assumed_settings, design_for
+from carsurv.analysis.effects import subgroup_test
+from carsurv.analysis.plan import Plan
+from carsurv.analysis.validity import Advice
+from carsurv.common.caller import argument, on_command_line
+from carsurv.common.errors import InputError, about, argument_mistake
+from carsurv.common.notes import Scope, concerning, note
+from carsurv.decisions.multiplicity import why_not_with_looks
+from carsurv.inference.statistics.gray import Gray
+from carsurv.inference.testing.looks import why_not_at_looks
+from carsurv.inference.testing.registry import TESTS, VARIANCES
+from carsurv.inference.testing.test import Test, factors_of, terms_of
+from carsurv.randomization.design import Design
+from carsurv.reading.columns.covariates import column_of
+from carsurv.reading.columns.labels import arm_name
+from carsurv.reading.columns.times import holds_dates
+from carsurv.reading.patients.arms import Arms, find_arms
+from carsurv.reading.patients.calendar import Calendar, read_calendar
+from carsurv.reading.patients.rows import (
+    check_labels,
+    choose_rows,
+    endpoint_label,
+    note_actual_treatment,
+)
+from carsurv.reading.patients.settings import ColumnRoles
+from carsurv.reading.patients.table import PatientTable, read_patients
+from carsurv.reading.source import Source
+
+# Past this, 10,000 reruns take many seconds, and the ν-calibrated tests agree with them anyway.
+_MOST_PATIENTS_TO_RERUN = 50_000
+
+
+def _default_tests(design: Design, contrast: Contrast) -> dict[str, Test]:
+    """The plain log-rank test, then those that are valid under the design in large samples."""
+    has_covariates, has_strata = bool(contrast.covariate_names), contrast.has_strata
+    variances = [] if design.nu in (1, None) else ["calibrated"]
+    if design.nu is None or (variances and len(contrast.rows()) <= _MOST_PATIENTS_TO_RERUN):
+        variances += ["design", "rerandomization"]
+    tests = ["logrank", *(f"logrank_{variance}" for variance in variances)]
+    if has_strata:
+        tests.append("logrank_stratified")
+    if has_strata or has_covariates:
+        tests.append("logrank_adjusted")
+    if has_strata and has_covariates:
+        tests.append("logrank_adjusted_stratified")
+    if has_covariates:
+        tests += [f"score_{variance}" for variance in variances or ["robust"]]
+    found = {name: TESTS[name] for name in tests}
+    if contrast.plan.competing_value:
+        found["gray"] = Test(statistic=Gray())
+        if "design" in variances:
+            found["gray(variance=design)"] = Test(statistic=Gray(), variance=VARIANCES["design"])
+    return {name: t for name, t in found.items() if not (contrast.calendar and why_not_at_looks(t))}
+
+
+def refuse_unusable(tests: Mapping[str, Test], design: Design, has_looks: bool, key: str) -> None:
+    """`key` is the argument that names the tests."""
+    for name, test in tests.items():
+        if has_looks and (cause := why_not_at_looks(test)):
+            raise argument_mistake(f"{name} {cause}", key)
+        if test.lacks_nu(design):
+            raise argument_mistake(
+                f"{name} needs the design's ν, and {design.method} has none; use "
+                f"{test.statistic.method}_design, which calibrates by re-running the design",
+                key,
+            )
+
+
+def _check_several(plan: Plan, design: Design, comparisons: int) -> None:
+    if plan.multiplicity and comparisons == 1:
+        with about("multiplicity"):
+            cause = "needs several comparisons, and there is one"
+            raise InputError(f"{argument('multiplicity')} {cause}")
+    if plan.looks and (reason := why_not_with_looks(plan.rule.multiplicity)):
+        raise argument_mistake(reason, "multiplicity")
+    if plan.looks and comparisons < design.arms - 1:
+        cause = f"with {argument('ratio')}, the looks count the events of all the arms"
+        raise InputError(f"{cause}; leave out {argument('treated')}")
+
+
+def check_columns_of_tests(source: Source, plan: Plan) -> None:
+    for key, tests in (("tests", plan.chosen.values()), ("primary", plan.planned.values())):
+        with about(key):
+            for name in (*factors_of(tests), *map(column_of, terms_of(tests))):
+                plan.columns.require_baseline(name, "be a stratum or covariate")
+                source.position(name)
+
+
+def _find_columns(source: Source, plan: Plan, of_hypotheses: Sequence[Plan]) -> ColumnRoles:
+    every = [each.columns for each in (plan, *of_hypotheses)]
+    roles = plan.columns.changed(
+        factors=[*dict.fromkeys(chain(*(each.factors for each in every)))],
+        terms=[*dict.fromkeys(chain(*(each.terms for each in every)))],
+        populations=[*chain(*(each.where for each in of_hypotheses))],
+    ).found_in(source)
+    check_columns_of_tests(source, plan)
+    # Start dates give the order of arrival already. So does an entry, or a start that is a number.
+    if roles.order or (roles.start and holds_dates(source, roles.start)):
+        return roles
+    return roles.changed(order=roles.entry or roles.start)
+
+
+@dataclass(frozen=True, eq=False)
+class Endpoint:
+    name: str
+    plan: Plan
+    design: Design
+    """The whole trial's."""
+    arms: Arms
+    compared: list[int]
+    """The positions in `arms` of the table's arms 1, 2, ..."""
+    table: PatientTable
+    """It also has the columns that only hypotheses use."""
+    calendar: Calendar | None
+
+    @classmethod
+    def read(cls, name: str, source: Source, plan: Plan, of_hypotheses: Sequence[Plan]) -> Self:
+        check_labels(source := source.with_labels(plan.labels))
+        roles = _find_columns(source, plan, of_hypotheses)
+        rows = choose_rows(source, roles)
+        arms = find_arms(rows.chosen, roles)
+        design, compared = design_for(plan.design, arms, roles, plan.multiplicity)
+        refuse_unusable(plan.chosen, design, bool(plan.looks), "tests")
+        refuse_unusable(plan.planned, design, bool(plan.looks), "primary")
+        _check_several(plan, design, len(compared))
+        table = read_patients(rows, roles, arms.by_row(compared), is_rerun=design.nu != 1)
+        note_actual_treatment(source, arms.column)
+        calendar = read_calendar(table, plan.looks) if plan.looks else None
+        return cls(name, plan, design, arms, compared, table, calendar)
+
+    @property
+    def arm_names(self) -> list[str]:
+        return [self.arms.shown.names[k] for k in (0, *self.compared)]
+
+    @cached_property
+    def label(self) -> str:
+        """The plan's, or ADaM's, or else its name. It may have none."""
+        return self.plan.label or endpoint_label(self.table.analysed_rows) or self.name
+
+    def table_for(self, plan: Plan) -> PatientTable:
+        """With only the columns that this plan uses, so that no other can affect its results."""
+        return replace(
+            self.table,
+            factors={name: self.table.factors[name] for name in plan.columns.factors},
+            terms={text: self.table.terms[text] for text in plan.columns.terms},
+            subgroups=self.table.subgroups if plan.subgroups else (),
+        )
+
+    def contrast(self, table: PatientTable, arm: int, plan: Plan, hypothesis: str = "") -> Contrast:
+        control, treated = self.arm_names[0], self.arm_names[arm]
+        design = self.design.for_pair(self.compared[arm - 1] if self.design.arms > 2 else 1)
+        scope = Scope(self.name, treated, hypothesis)
+        contrast = Contrast(table, arm, (control, treated), design, plan, self.calendar, scope)
+        uncut = replace(contrast, calendar=None) if self.calendar else contrast
+        uncut.require_events_and_arms()
+        if not hypothesis:
+            diagnostics.refuse_copies(table, uncut.rows())
+        if not hypothesis and design.nu != 1 and (plan.order or plan.rows_in_order):
+            key = "order" if plan.order else "rows_in_order"
+            diagnostics.refuse_sorted_order(table, uncut.rows(), key)
+        if self.calendar:
+            contrast.require_events_and_arms()
+        return contrast
+
+    @cached_property
+    def contrasts(self) -> list[Contrast]:
+        table = self.table_for(self.plan)
+        table.allow_gaps([*table.factors.values(), *table.terms.values()])
+        return [self.contrast(table, k + 1, self.plan) for k in range(len(self.compared))]
+
+    @cached_property
+    def tests(self) -> dict[str, Test]:
+        plan, first = self.plan, self.contrasts[0]
+        others = _default_tests(self.design, first) if plan.runs_default_tests else {}
+        self.require_allocation((tests := plan.chosen | others | plan.planned).values())
+        return tests
+
+    @cached_property
+    def advice(self) -> Advice:
+        return Advice(self.contrasts, self.tests)
+
+    @cached_property
+    def subgroup_test(self) -> Test:
+        test = subgroup_test(self.tests.get(self.advice.primary or ""), self.plan)
+        if not any(each.doubt_of_design(test) for each in self.contrasts):
+            return test
+        if self.table.subgroups:
+            note("subgroups", "The subgroups have the usual variance, as the design is in doubt.")
+        return test.changed(variance=VARIANCES["usual"])
+
+    def require_allocation(self, tests: Iterable[Test]) -> None:
+        """Equal arms are assumed, unless the data say otherwise and a result would turn on it."""
+        if self.design.arms > 2 or "allocation" not in assumed_settings(self.design):
+            return
+        [contrast] = self.contrasts
+        patients, treated = len(contrast.randomized.rows), int(contrast.randomized.treated.sum())
+        is_uneven = abs(2 * treated - patients) > 2 * math.sqrt(patients)
+        is_needed = self.design.nu != 1 or any(map(contrast.relies_on_design, tests))
+        if is_uneven and is_needed and contrast.why_ruled_out:
+            control, other = map(arm_name, contrast.names)
+            how = argument("allocation") if on_command_line() else "the design's `allocation`"
+            raise self.table.source.error(
+                self.arms.column,
+                f"{treated:,} patients are on {other} and {patients - treated:,} on {control}, "
+                f"which rules out {self.design.method} at 1:1; give the treated share that was "
+                f"planned, such as 2:1, as {how}",
+            )
+
+    def _order_of_arrival(self) -> str:
+        arrival, column = self.table.arrival, self.table.ordered_by
+        if self.plan.rows_in_order:
+            return f"{f'{column}, then ' if column else ''}the order of the rows."
+        if column:
+            has_ties = not all(np.diff(arrival[each.rows()]).all() for each in self.contrasts)
+            return f"{column}{', with its ties in random orders' * has_ties}."
+        return (
+            "not stated, so the reruns take random orders. To state it, give "
+            f"{argument('order')} or {argument('rows_in_order', True)}."
+        )
+
+    def note_assumptions(self) -> None:
+        design, plan, tests = self.design, self.plan, self.tests.values()
+        strata, unstated = ", ".join(self.table.roles.strata), ", ".join(assumed_settings(design))
+        on = f"on {strata}" if strata else "with no strata"
+        assumed = f" Not stated, so assumed: {unstated}." if unstated else ""
+        note("design", f"Design: {design}, {on}.{assumed}")
+        for pair in (each for each in self.contrasts if design.arms > 2 and each.design.nu != 1):
+            with concerning(pair.scope):
+                note(
+                    "design",
+                    f"A pair of arms is taken for a trial of its own, under {pair.design}.",
+                )
+        is_rerun = any(test.follows_arrivals for test in tests)
+        is_rerun |= bool(self.table.subgroups) and self.subgroup_test.resamples_under(design)
+        if is_rerun or any(test.resamples for test in tests):
+            error = "± is the Monte Carlo error"
+            note("resamples", f"Resamples: {plan.first_resamples:,}; seed: {plan.seed}; {error}.")
+        if is_rerun and design.nu != 1:
+            note("order", f"Order of arrival: {self._order_of_arrival()}")
+        if self.calendar:
+            where = f"the last look, {self.calendar.last_date}"
+            note_cut(self.table, self.calendar, self.contrasts[0].now.event, where)
+            warn_if_out_of_date(self.table, self.calendar)

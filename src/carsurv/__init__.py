@@ -7,18 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from carsurv.api.allocate import allocate, audit
-    from carsurv.api.allocation import Allocation, Audit
-    from carsurv.api.analysis import Analysis
-    from carsurv.api.analyze import analyze
-    from carsurv.api.event_forecast import EventForecast
-    from carsurv.api.forecast import forecast
-    from carsurv.api.one_trial import simulate_trial
-    from carsurv.api.randomize import randomize
-    from carsurv.api.schedule import schedule
+    from carsurv.api.allocate import Allocation, Audit, allocate, audit
+    from carsurv.api.analyze import Analysis, analyze
+    from carsurv.api.forecast import EventForecast, forecast
+    from carsurv.api.schedule import randomize, schedule
     from carsurv.api.simulation import Simulation
     from carsurv.api.size import find_size
-    from carsurv.api.studies import run_study, simulate
+    from carsurv.api.studies import run_study, simulate, simulate_trial
     from carsurv.common.errors import InputError
     from carsurv.plugins.designs import design
     from carsurv.plugins.history import History, Patient
@@ -67,21 +62,21 @@ __all__ = [
 # Each is imported on first use, so that `carsurv --help` loads neither numba nor pandas.
 _MODULES = {
     "analyze": "api.analyze",
-    "randomize": "api.randomize",
+    "randomize": "api.schedule",
     "schedule": "api.schedule",
     "allocate": "api.allocate",
-    "Allocation": "api.allocation",
+    "Allocation": "api.allocate",
     "audit": "api.allocate",
-    "Audit": "api.allocation",
+    "Audit": "api.allocate",
     "forecast": "api.forecast",
-    "EventForecast": "api.event_forecast",
-    "Analysis": "api.analysis",
+    "EventForecast": "api.forecast",
+    "Analysis": "api.analyze",
     "InputError": "common.errors",
     "read_replicates": "store.index",
     "run_study": "api.studies",
     "simulate": "api.studies",
     "Simulation": "api.simulation",
-    "simulate_trial": "api.one_trial",
+    "simulate_trial": "api.studies",
     "find_size": "api.size",
     "statistic": "plugins.statistics",
     "Score": "plugins.score",

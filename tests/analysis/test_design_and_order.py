@@ -96,7 +96,7 @@ class TestTheDesign:
 
     def test_no_test_that_relies_on_a_design_that_is_ruled_out_is_valid_or_chosen(self):
         keys = self.KEYS | {"design": "minimization(allocation=1/2)", "subgroups": "site"}
-        found = default_analysis("two_to_one.csv", **keys)
+        found = default_analysis("two_to_one.csv", **keys, subgroup_variance="design")
         valid = {name for name, each in found.tests.items() if each.is_valid}
         assert valid == {"logrank_stratified", "logrank_adjusted"} and found.primary in valid
         usual = default_analysis("two_to_one.csv", **keys, subgroup_variance="usual")

@@ -12,7 +12,7 @@ from support import study_of_arms, study_of_endpoints
 
 import carsurv
 from carsurv import InputError
-from carsurv.api.one_trial import TrialChoice
+from carsurv.api.studies import TrialChoice
 from carsurv.cli.replay_report import plan_to_repeat
 from carsurv.decisions.course import Outcome
 from carsurv.simulation.summaries.families import families_of
@@ -107,7 +107,7 @@ def test_holm_with_looks_decides_a_real_trial_as_it_does_a_simulated_one(command
         assert [any(k.crossed for k in looks) for looks in found] == [*family.rejected(LEVEL)[0]]
         held |= {look.alpha for looks in found for look in looks}
     assert held == {0.0125, 0.025}
-    assert "--look-back no" in command("replay", write_study(study))[2]
+    assert "look_back: false" in command("replay", write_study(study))[2]
 
 
 def test_looking_back_is_said_in_so_many_words(trial):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import default_analysis
 
-from carsurv import InputError, randomize
+from carsurv import InputError, analyze, randomize
 from carsurv.analysis import validity
 
 SEEDS = st.integers(0, 10**6)
@@ -107,16 +107,17 @@ OPTIONS = {
     "seed": st.integers(0, 9),
     "covariates": st.just("x"),
     "subgroups": st.just("z"),
+    "primary": st.sampled_from(["cox", "logrank_stratified"]),
+    "tests": st.just("logrank_design,cox"),
 }
 
 
 @settings(max_examples=10)
 @given(SEEDS, DESIGNS, st.fixed_dictionaries({}, optional=OPTIONS), st.randoms())
 def test_flags_or_a_plan(command, tmp_path, seed, design, options, random):
-    """Or some of each. The defaults that differ with a plan are stated."""
+    """Or some of each, or keywords."""
     keys = {"time": "time", "event": "event", "treatment": "arm", "control": 0, "strata": "z"}
-    keys |= {"design": design, "tests": "logrank_design,cox", "subgroup_variance": "design"}
-    keys |= options | {"resamples": 40}
+    keys |= {"design": design, "resamples": 40} | options
     trial(seed, design).to_csv(tmp_path / "trial.csv", index=False)
 
     def record(in_plan):
@@ -129,3 +130,4 @@ def test_flags_or_a_plan(command, tmp_path, seed, design, options, random):
         return numbers(json.loads(out))
 
     assert record(set()) == record(set(keys)) == record(set(random.sample(sorted(keys), 5)))
+    assert record(set()) == numbers(analyze(tmp_path / "trial.csv", **keys).to_dict())

@@ -1,7 +1,9 @@
 """Plan files: reading them, overriding them, and saving one that repeats an analysis."""
 
 import json
+import re
 import shlex
+from inspect import signature
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from support import COLUMNS, DATA, DEFAULTS, ROOT, default_analysis
 
 import carsurv
 from carsurv import InputError, analyze
-from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan import ANALYSIS_FIELDS, Plan
 from carsurv.analysis.plan_data import plan_text
 from carsurv.api.plan_schema import plan_schema
 
@@ -118,9 +120,8 @@ def test_flags_and_keywords_override_a_plan_even_with_a_default(run):
     assert run(text, "--seed x").startswith("Error: --seed: expected a number")
 
 
-def test_with_a_plan_only_its_tests_are_run(run):
-    by_flags = run(flags=f"{BASE} --design urn --strata stage --primary cox")
-    assert len(by_flags["tests"]) > 3 and by_flags["plan"]["default_tests"]
+def test_only_the_tests_that_are_named_are_run(run):
+    assert list(run(flags=f"{BASE} --design urn --strata stage --primary cox")["tests"]) == ["cox"]
     assert list(run(PLAN)["tests"]) == ["logrank_design"]
     assert len(run(PLAN, "--default-tests")["tests"]) > 3
     assert len(run(PLAN.replace("primary: logrank_design", ""))["tests"]) > 3
@@ -186,10 +187,10 @@ def test_saving_loses_no_file(run, tmp_path):
 
 def test_the_schema_has_every_key_and_refuses_mistakes():
     schema, plan = plan_schema(), yaml.safe_load(PLAN)
-    keywords = set(carsurv.analyze.__kwdefaults__) - {"plan"}
-    keywords |= set(carsurv.forecast.__kwdefaults__) - {"plan", "events", "endpoint"}
+    keywords = {*signature(carsurv.analyze).parameters, *signature(carsurv.forecast).parameters}
+    keywords -= {"data", "plan", "as_of", "events", "endpoint"}
     assert set(schema["properties"]) == keywords == {*Plan.model_fields, "endpoints"}
-    assert schema["properties"]["end"]["description"].startswith("In place of `time`, two columns")
+    assert all(each["description"] for each in schema["properties"].values())
     good = {"strata": "stage", "where": {"a": 1}, "tau": 5, "labels": {"a": {"levels": [1, 2]}}}
     Validator.check_schema(schema)
     Validator(schema).validate(plan | good | {"endpoints": {"os": {"where": "a=1"}, "pfs": None}})
@@ -292,3 +293,22 @@ def test_a_flag_that_would_make_two_endpoints_the_same_is_refused():
     plan = {"endpoints": {"relapse": {"event_value": 1}, "death": {"event_value": 2}}}
     with pytest.raises(InputError, match=r"^event_value: the endpoint relapse has its own"):
         default_analysis("status_1_2.csv", plan=plan, event_value=2)
+
+
+def test_a_settings_one_declaration_gives_its_flag_its_keyword_and_its_schema(command):
+    def words(text):
+        return re.sub(r"[\W_]", "", text)
+
+    flags, schema = command("analyze", "--help")[1], plan_schema()["properties"]
+    for key, field in ANALYSIS_FIELDS.items():
+        assert f"  --{key.replace('_', '-')} " in flags and key in signature(analyze).parameters
+        assert schema[key]["description"] == field.description
+        assert all(words(field.description) in words(text) for text in (flags, analyze.__doc__))
+    with pytest.raises(TypeError, match="follow_up"):
+        analyze(TIED, plan=yaml.safe_load(PLAN), follow_up=3)
+
+
+def test_a_plan_in_braces_is_read_as_its_file_is(run):
+    inline = yaml.safe_dump(yaml.safe_load(PLAN), default_flow_style=True).strip()
+    assert run(flags=f"--plan {shlex.quote(inline)}")["tests"] == run(PLAN)["tests"]
+    assert "--plan, line 1: tise: unknown key" in run(flags="--plan '{tise: 1}'")

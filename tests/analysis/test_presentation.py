@@ -206,7 +206,8 @@ def test_a_journals_pvalue(pvalue, text):
 
 
 def test_a_report_leads_with_what_was_asked_for(tmp_path):
-    text = report_of(analyze(TIED, **BLOCKS, primary="rmst(tau=24,variance=design)"), tmp_path)
+    keys = {"primary": "rmst(tau=24,variance=design)", "default_tests": True}
+    text = report_of(analyze(TIED, **BLOCKS, **keys), tmp_path)
     body, appendix = text.split("## Appendix")
     assert "Design-calibrated RMST" in body and "Re-randomization" not in body
     assert "Further tests of drug against placebo" in appendix and "Re-randomization" in appendix

@@ -175,7 +175,7 @@ def test_the_methods_follow_the_options(options, said, unsaid):
 
 def test_the_plans_test_stays_primary_whatever_its_verdict(tmp_path):
     options = {"design": "permuted_block", "strata": "stage", "resamples": 99}
-    result = simple_analysis(TIED, **options, primary="logrank")
+    result = simple_analysis(TIED, **options, primary="logrank", default_tests=True)
     result.report(tmp_path / "report.md")
     caution = ". This test is conservative, since it ignores the design."
     assert result.primary == "logrank" and "logrank_design" in result.tests

@@ -1,6 +1,7 @@
 """Patients from an earlier trial's file, and the model that `fitted` draws from."""
 
 import json
+import shlex
 import shutil
 
 import numpy as np
@@ -294,7 +295,7 @@ def test_a_margin_with_endpoints_arms_looks_and_a_subgroup(data, tmp_path, write
     path = write_study(study)
     rows = carsurv.simulate(path, progress=False).replicates.query("replicate == 0 and arm == 2")
     replayed = command("replay", path, "--out", tmp_path / "trial.csv")[1]
-    plan = write_study(replayed[replayed.index("treatment:") :].split("\n\n")[0], "plan.yaml")
+    plan = write_study(shlex.split(replayed.splitlines()[-1])[-1], "plan.yaml")
     late = carsurv.analyze(tmp_path / "trial.csv", plan=plan).hypotheses["late"]
     expected = rows[f'{main["tests"]}[os; stage == "III"]'].tolist()
     assert [look.statistic for look in late.looks] == pytest.approx(expected, abs=1e-6)

@@ -101,11 +101,11 @@ def test_files_with_results_of_their_own(analyzed):
 
 def test_help_loads_no_heavy_library():
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "carsurv", "analyze", "--help"],
+        [sys.executable, "-X", "importtime", "-m", "carsurv", "--help"],
         capture_output=True,
         text=True,
     )
-    assert "--design" in done.stdout and "typer" in done.stderr
+    assert "analyze" in done.stdout and "typer" in done.stderr
     assert not any(name in done.stderr for name in ("numpy", "pandas", "numba"))
 
 

@@ -98,8 +98,8 @@ def overall_test(table: PatientTable, primary: Test | None) -> Record:
 
 def subgroup_test(primary: Test | None, plan: Plan) -> Test:
     """What gives each level's hazard ratio: a Cox model, or an adjusted log-rank test."""
-    if primary is None or plan.subgroups_follow != "primary":
-        variance = "usual" if plan.subgroups_follow == "usual" else "design"
+    if primary is None or plan.subgroup_variance != "primary":
+        variance = "usual" if plan.subgroup_variance == "usual" else "design"
         return Test(statistic=Cox(), variance=VARIANCES[variance]).with_ties(plan.ties)
     statistic, stratified = primary.statistic, primary.stratified
     if primary.is_adjusted:

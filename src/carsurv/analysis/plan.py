@@ -1,19 +1,37 @@
-"""The plan of a real trial's analysis. Its keys are the keywords of `analyze` and `forecast`.
+"""The plan of a real trial. Each setting is declared once, here or with the reader's.
 
-A plan file, keywords and flags only fill it in. Their docstrings say what each key means.
+A plan's keys, the keywords, the flags and the schema all come from these fields.
 """
 
+import re
 from functools import cached_property
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    GetPydanticSchema,
+    PlainSerializer,
+    field_validator,
+    model_validator,
+)
 
-from carsurv.analysis.planned_events import PlannedEvents
-from carsurv.analysis.styling import Styling
 from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake
-from carsurv.common.settings import Arguments, Label, Number, Whole, mistake, parse_number
+from carsurv.common.settings import (
+    Arguments,
+    Flag,
+    Label,
+    Number,
+    Whole,
+    mistake,
+    parse_number,
+    setting,
+)
+from carsurv.common.text import joined
 from carsurv.decisions.futility import PositiveOrNone, futility_settings
 from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
 from carsurv.decisions.rule import DecisionSettings, Rule
@@ -23,11 +41,13 @@ from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.survival_difference import Horizon
 from carsurv.inference.testing.naming import from_argument
+from carsurv.inference.testing.registry import METHODS
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.reading.patients.settings import (
     ColumnRoles,
+    DropoutSettings,
     ReadingSettings,
     TestCall,
     TestCalls,
@@ -37,6 +57,9 @@ from carsurv.reading.patients.settings import (
     between_commas,
 )
 
+# A look with this share of its planned events is the one that was planned, and no extra one.
+_NEARLY = 0.8
+MOST_TICKS = 30
 MOST_TIMES = 20
 MOST_FORECAST_PATIENTS = 50_000
 USUAL_RESAMPLES = 10_000
@@ -45,6 +68,89 @@ FOR_LOOKS = (
     *("planned_events", "spending", "futility", "alpha", "final", "first_day", "look_back"),
     *("planned_hazard_ratio", "used_bounds", "earlier_looks"),
 )
+
+
+class EventCounts(int):
+    """The final count, which remembers those of all the looks."""
+
+    by_look: tuple[int, ...]
+
+    @classmethod
+    def of(cls, counts: tuple[int, ...]) -> "EventCounts":
+        if any(earlier >= later for earlier, later in pairwise(counts)):
+            raise ValueError("these count from the start, and so must rise")
+        final = cls(counts[-1])
+        final.by_look = counts
+        return final
+
+
+def events_by_look(planned: Any) -> list[Any]:
+    counts = getattr(planned, "by_look", planned)
+    if isinstance(counts, str) and re.fullmatch(r"\d,\d{3}", counts):
+        raise ValueError(f"write {counts.replace(',', '')}; a comma divides the looks")
+    return between_commas(counts)
+
+
+def events_to_come(planned: int, looks: int, events: int) -> list[int]:
+    """Those of the looks after one with these `events`, which is the last of `looks` so far."""
+    *interim, final = events_by_look(planned)
+    ahead = (n for k, n in enumerate(interim) if events < n * (_NEARLY if k < looks else 1))
+    return [*ahead, final]
+
+
+_Counts = Annotated[
+    tuple[Annotated[Whole, Field(ge=1)], ...],
+    Field(min_length=1, max_length=MOST_LOOKS),
+    BeforeValidator(events_by_look),
+    AfterValidator(EventCounts.of),
+    PlainSerializer(int),
+]
+PlannedEvents = Annotated[
+    int,
+    GetPydanticSchema(lambda _, handler: handler.generate_schema(_Counts)),
+    Flag("N1,N2"),
+]
+
+
+def _rising(ticks: tuple[float, ...]) -> tuple[float, ...]:
+    if ticks == (0,) or any(later <= earlier for earlier, later in pairwise(ticks)):
+        raise ValueError("give a step above 0, such as 6, or rising times such as 0,6,12")
+    return ticks
+
+
+def _range(limits: tuple[float, ...]) -> tuple[float, ...]:
+    if limits and not (len(limits) == 2 and 0 <= limits[0] <= limits[1] - 1e-6 < 1):
+        raise ValueError("give the lowest and the highest share, from 0 to 1, such as 0.9,1")
+    return limits
+
+
+_Listed = BeforeValidator(lambda value: as_values(value, MOST_TICKS))
+Extra = Literal["bands", "medians", "hazard_ratio", "none"]
+_Ticks = Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(max_length=MOST_TICKS)]
+
+
+class Styling(Arguments):
+    """How the Kaplan–Meier figure is drawn. A plan holds these, so that its report repeats."""
+
+    title: Label | None = setting(None, "Of the curves, and of the report.")
+    xlabel: Label | None = setting(None, "The label of the curves' time axis.")
+    ylabel: Label | None = setting(None, "The label of their other axis.")
+    ticks: Annotated[_Ticks, _Listed, AfterValidator(_rising)] = setting(
+        (), "The step between ticks, or all of them; the axis then ends at the last."
+    )
+    show: Annotated[tuple[Extra, ...], _Listed] | None = setting(
+        None, "On the curves: bands, medians, hazard_ratio or none. Up to three arms have bands."
+    )
+    ylim: Annotated[tuple[Number, ...], _Listed, AfterValidator(_range)] = setting(
+        (), "The lowest and the highest share on the curves' axis."
+    )
+    cumulative: bool = setting(False, "Draw 1 − S, the share with the event.")
+
+    @classmethod
+    def changes(cls, **keywords: Any) -> dict[str, Any]:
+        """Those that were given, checked."""
+        styling = cls.checked(**{key: each for key, each in keywords.items() if each is not None})
+        return {key: each for key, each in styling if key in styling.model_fields_set}
 
 
 def usual_alpha(side: Alternative) -> float:
@@ -77,7 +183,7 @@ def _confidence(value: Any) -> float:
 
 
 _Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda each: as_values(each, MOST_TIMES))]
-Confidence = Annotated[float, BeforeValidator(_confidence)]
+Confidence = Annotated[float, BeforeValidator(_confidence), Flag("X")]
 Seed = Annotated[Whole, Field(ge=0)]
 _Positive = Annotated[Number, Field(gt=0)]
 _Bounds = Annotated[
@@ -87,27 +193,44 @@ _Bounds = Annotated[
 ]
 PatientCount = Annotated[Whole, Field(ge=1, le=MOST_FORECAST_PATIENTS)]
 Model = Literal["weibull", "exponential", "log_logistic", "log_normal"]
-EarlierLooks = Literal["went_on", "recomputed"]
-SubgroupVariance = Literal["primary", "design", "usual"]
+DesignName = Annotated[Any, Flag("METHOD")]
 
 
 class InferenceSettings(Arguments):
     """The tests and the estimates."""
 
-    design: Any
-    """Whether it fits can depend on the arms in the table, so it is checked with them."""
-    tests: TestCalls = ()
-    primary: TestCall | None = None
-    alternative: Alternative = "two-sided"
-    ties: Ties = "efron"
-    resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] | None = None
-    seed: Seed = 0
-    confidence: Confidence = 0.95
-    confidence_type: ConfidenceType = "log-log"
-    survival_at: _Times = ()
-    tau: _Times = ()
-    default_tests: bool | None = None
-    subgroup_variance: SubgroupVariance | None = None
+    # Whether it fits can depend on the arms in the table, so it is checked with them.
+    design: DesignName = setting(
+        None,
+        "How patients were randomized: simple, permuted_block, biased_coin, urn, big_stick, "
+        "minimization or hu_hu.",
+    )
+    tests: TestCalls = setting(
+        (),
+        f"Names, or calls such as 'rmst(tau=24,adjusted=true)' of {joined(METHODS, 'or')}. With "
+        "neither these nor a `primary`, those that suit the design.",
+    )
+    primary: TestCall | None = setting(
+        None, "The test that the protocol names, which is run too. By default the first valid one."
+    )
+    default_tests: bool = setting(False, "Also run the tests that suit the design.")
+    alternative: Alternative = setting(
+        "two-sided", "two-sided (the default), less for fewer events on treatment, or greater."
+    )
+    ties: Ties = setting("efron", "For every Cox model: efron (the default) or breslow.")
+    resamples: Annotated[Whole, Field(ge=2, le=10_000_000)] | None = setting(
+        None, "By default 10,000, and up to a million while a decision could turn on the seed."
+    )
+    seed: Seed = setting(0, "Of the resamples; by default 0.")
+    confidence: Confidence = setting(0.95, "The level of every interval; by default 0.95.")
+    confidence_type: ConfidenceType = setting(
+        "log-log", "The intervals of survival: log-log (the default), or log as in R."
+    )
+    survival_at: _Times = setting((), "The times at which to give survival or incidence.")
+    tau: _Times = setting((), "The times up to which to give each arm's restricted mean.")
+    subgroup_variance: Literal["primary", "design", "usual"] = setting(
+        "primary", "primary (the default) follows the primary test; design; or usual, as in coxph."
+    )
 
     @property
     def first_resamples(self) -> int:
@@ -134,14 +257,7 @@ class InferenceSettings(Arguments):
 
     @property
     def runs_default_tests(self) -> bool:
-        wanted = not self.chosen if self.default_tests is None else self.default_tests
-        return wanted or not (self.chosen or self.planned)
-
-    @property
-    def subgroups_follow(self) -> SubgroupVariance:
-        """By default, an adjusted test's estimate is not set beside unadjusted ones."""
-        first = next(iter((self.planned or self.chosen).values()), None)
-        return self.subgroup_variance or ("primary" if first and first.adjusted else "design")
+        return self.default_tests or not (self.chosen or self.planned)
 
     @property
     def has_plugin_test(self) -> bool:
@@ -149,32 +265,41 @@ class InferenceSettings(Arguments):
 
 
 class ForecastSettings(Arguments):
-    """What only `forecast` uses. Its docstring says what each key means."""
+    """What only `forecast` uses. Its times are in months if the file has dates."""
 
-    n: PatientCount | None = None
-    accrual: _Positive | None = None
-    follow_up: _Positive | None = None
-    contact_within: Annotated[Number, Field(ge=0)] | None = None
-    model: Literal["average", Model] = "average"
+    n: PatientCount | None = setting(None, "The trial's final size, if patients are still to come.")
+    accrual: _Positive | None = setting(
+        None, "The rate of those to come, per month for dates; by default the recent one."
+    )
+    follow_up: _Positive | None = setting(
+        None, "Each patient is followed for at most this long; in months for dates."
+    )
+    contact_within: Annotated[Number, Field(ge=0)] | None = setting(
+        None, "Those last seen longer ago than this have left; in months for dates."
+    )
+    model: Literal["average", Model] = setting(
+        "average", "average (the default), weibull, exponential, log_logistic or log_normal."
+    )
 
 
 class PlannedHypothesis(Hypothesis):
     """That one arm does no better than the control, on one endpoint and in one population."""
 
-    arm: Value = None
-    """With several arms, the value of the one to compare with the control."""
-    where: Annotated[Any, BeforeValidator(as_conditions)] = ()
-    """Conditions that choose its patients, as the plan's own `where` does."""
-    test: TestCall | None = None
-    """Its own test, in place of its endpoint's primary one."""
-    planned_events: PlannedEvents | None = None
-    """Those of its final look, or of each of its looks."""
-    planned_hazard_ratio: _Positive | None = None
-    """For its conditional power."""
-    used_bounds: _Bounds | None = None
-    """Those that the trial's earlier looks used for it."""
-    rejected_at: Annotated[Whole, Field(ge=1, le=MOST_LOOKS)] | None = None
-    """The earlier look, counted from 1, at which it was rejected at the time."""
+    arm: Value = setting(
+        None, "With several arms, the value of the one to compare with the control."
+    )
+    where: Annotated[Any, BeforeValidator(as_conditions)] = setting(
+        (), "Conditions that choose its patients, as the plan's own `where` does."
+    )
+    test: TestCall | None = setting(None, "Its own test, in place of its endpoint's primary one.")
+    planned_events: PlannedEvents | None = setting(
+        None, "Those of its final look, or of each of its looks."
+    )
+    planned_hazard_ratio: _Positive | None = setting(None, "For its conditional power.")
+    used_bounds: _Bounds | None = setting(None, "Those that the trial's earlier looks used for it.")
+    rejected_at: Annotated[Whole, Field(ge=1, le=MOST_LOOKS)] | None = setting(
+        None, "The earlier look, counted from 1, at which it was rejected at the time."
+    )
 
 
 PlannedHypotheses = Annotated[
@@ -183,23 +308,43 @@ PlannedHypotheses = Annotated[
 ]
 
 
-class Plan(ForecastSettings, Styling, DecisionSettings, InferenceSettings, ReadingSettings):
-    """One endpoint's. With `looks`, the trial is monitored."""
+class MonitoringSettings(DecisionSettings):
+    """How the comparisons share alpha, among themselves and over the looks."""
 
-    label: Label = ""
-    event_label: Label = ""
-    looks: Annotated[
-        tuple[Any, ...], BeforeValidator(lambda each: as_values(each, MOST_LOOKS))
-    ] = ()
-    alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = None
-    planned_events: PlannedEvents | None = None
-    planned_hazard_ratio: _Positive | None = None
-    used_bounds: _Bounds | None = None
-    earlier_looks: EarlierLooks | None = None
-    final: bool | None = False
-    hypotheses: PlannedHypotheses | None = None
+    looks: Annotated[tuple[Any, ...], BeforeValidator(lambda d: as_values(d, MOST_LOOKS))] = (
+        setting(
+            (),
+            "The dates of the looks so far. The data are cut at each, and set against its bound.",
+        )
+    )
+    planned_events: PlannedEvents | None = setting(
+        None, "Those of the final look, or of each look."
+    )
+    planned_hazard_ratio: _Positive | None = setting(
+        None, "Also give the conditional power at this."
+    )
+    used_bounds: _Bounds | None = setting(
+        None, "The z of the bound that each earlier look used, so that late events move none."
+    )
+    earlier_looks: Literal["went_on", "recomputed"] | None = setting(
+        None, "went_on if none crossed at the time, or recomputed to judge all on today's data."
+    )
+    final: bool = setting(False, "The last look is final, though short of the planned events.")
+    alpha: Annotated[Number, Field(gt=0, le=0.5)] | None = setting(
+        None, "What the looks or `hypotheses` spend; by default 0.05, or 0.025 if one-sided."
+    )
+    hypotheses: Annotated[PlannedHypotheses | None, Flag("YAML", "yaml")] = setting(
+        None, "In place of `multiplicity`, a graph across endpoints, arms and populations."
+    )
 
     _futility_as_text = field_validator("futility", mode="before")(futility_settings)
+
+
+class Plan(ForecastSettings, Styling, MonitoringSettings, InferenceSettings, ReadingSettings):
+    """One endpoint's."""
+
+    label: Label = setting("", "What the endpoint is called, such as 'overall survival'.")
+    event_label: Label = setting("", "What its event is called, such as death.")
 
     @model_validator(mode="before")
     @classmethod
@@ -258,3 +403,10 @@ class Plan(ForecastSettings, Styling, DecisionSettings, InferenceSettings, Readi
     @property
     def level(self) -> Level:
         return self.alternative, self.alpha or usual_alpha(self.alternative)
+
+
+ANALYSIS_FIELDS = {
+    key: field
+    for key, field in Plan.model_fields.items()
+    if key not in ForecastSettings.model_fields | DropoutSettings.model_fields
+}

@@ -1,14 +1,14 @@
 """An analysis's whole plan as plain data, and as the text of a plan file."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import yaml
 
 from carsurv.analysis.design import assumed_settings
-from carsurv.analysis.plan import PlannedHypothesis
-from carsurv.analysis.plan_file import LISTS, VALUES, Keys
-from carsurv.analysis.planned_events import events_by_look
+from carsurv.analysis.plan import PlannedHypothesis, events_by_look
+from carsurv.analysis.plan_file import LISTS, Keys
 from carsurv.analysis.results import Description, Results
 from carsurv.reading.cells import item_text, label_text
 from carsurv.reading.patients.settings import condition_texts
@@ -54,17 +54,15 @@ def hypothesis_keys(hypothesis: PlannedHypothesis) -> Keys:
 
 
 def _of_endpoint(about: Description) -> Keys:
-    """Defaults that differ with and without a plan are written out."""
     plan, design = about.plan, about.design
     keys = {
         key: getattr(plan, key)
         for key, field in type(plan).model_fields.items()
         if key in _ALWAYS
-        or field.is_required()
         or getattr(plan, key) not in (field.get_default(), [] if key != "id" else None)
     }
     written = {
-        **{key: list(map(item_text, getattr(plan, key) or ())) for key in (*LISTS, *VALUES)},
+        **{key: list(map(item_text, getattr(plan, key) or ())) for key in LISTS},
         "control": _text(plan.control),
         "treated": list(map(_text, plan.treated)),
         "where": condition_texts(plan.where),
@@ -77,11 +75,8 @@ def _of_endpoint(about: Description) -> Keys:
     }
     keys = {key: keys[key] for key in _FIRST if key in keys} | keys
     keys |= {key: written[key] for key in keys.keys() & written}
-    keys["default_tests"] = plan.runs_default_tests
     if plan.subgroups:
-        keys["subgroup_variance"] = plan.subgroups_follow
-    else:
-        keys.pop("subgroup_variance", None)
+        keys["subgroup_variance"] = plan.subgroup_variance
     return _plain(keys)
 
 
@@ -122,6 +117,7 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_representer(str, _Dumper.represent_str)
 
 
-def plan_text(plan: Keys) -> str:
-    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 100}
-    return yaml.dump(_plain(plan), Dumper=_Dumper, default_flow_style=None, **options)
+def plan_text(plan: Keys, is_one_line: bool = False) -> str:
+    flow, width = (True, math.inf) if is_one_line else (None, 100)
+    options: dict[str, Any] = {"default_flow_style": flow, "width": width, "allow_unicode": True}
+    return yaml.dump(_plain(plan), Dumper=_Dumper, sort_keys=False, **options)

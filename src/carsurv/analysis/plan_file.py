@@ -15,7 +15,7 @@ from carsurv.common.errors import (
     unknown,
     wrong_kind,
 )
-from carsurv.common.settings import as_list
+from carsurv.common.settings import Flag, as_list, setting
 from carsurv.decisions.hypotheses import why_not_a_name
 from carsurv.randomization.registry import DESIGNS
 from carsurv.reading.cells import Listed, label_text
@@ -32,10 +32,13 @@ OF_WHOLE_TRIAL = (
     *("sheet", "encoding", "decimal", "hypotheses"),
 )
 """The keys that an endpoint cannot have of its own."""
-LISTS = "strata", "covariates", "subgroups", "baseline", "id"
-VALUES = "event_value", "censored_value", "competing_value", "dropout_value", "missing_value"
-"""In a plan, as in a flag, an item of these and of the `LISTS` may be several between commas."""
-_IN_A_PLAN = {"default_tests": False, "subgroup_variance": "primary"}
+LISTS = [
+    key for key, field in Plan.model_fields.items() if (f := Flag.of(field)) and f.form == "names"
+]
+"""In a plan, as in a flag, an item of these may be several between commas."""
+ENDPOINTS = setting(
+    None, "By a short name, the keys that differ for each endpoint. `where` and `labels` add up."
+)
 # Each key takes the place of these others.
 _REPLACES = {
     "time": ("start", "end"),
@@ -66,7 +69,7 @@ def _as_flags(keys: Keys) -> Keys:
         return [Listed(each) if isinstance(each, str) else each for each in as_list(value)]
 
     given = {key: value for key, value in keys.items() if value is not None}
-    return given | {key: listed(given[key]) for key in (*LISTS, *VALUES) if key in given}
+    return given | {key: listed(given[key]) for key in LISTS if key in given}
 
 
 def _for_looks(stated: Keys, given: Keys) -> Keys:
@@ -118,7 +121,7 @@ class PlanKeys:
         self._document, self._given = document, given
         self._own: dict[str, Keys] = {}
         self._in_plan: list[Condition | str] = []
-        stated = _IN_A_PLAN | _as_flags(document.data) if document else {}
+        stated = _as_flags(document.data) if document else {}
         self._of_plan = {*Plan.model_fields, *stated} - given.keys()
         shared = _overlaid(_for_looks(stated, given), given)
         with self.locating(""):

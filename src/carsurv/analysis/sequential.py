@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from carsurv.analysis.comparisons import PlannedComparison
-from carsurv.analysis.plan import Plan, good_side
-from carsurv.analysis.planned_events import events_to_come
+from carsurv.analysis.plan import Plan, events_to_come, good_side
 from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted

@@ -1,17 +1,20 @@
 """`carsurv.allocate` gives the next patient's arm, and `carsurv.audit` checks those so far."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from pydantic import model_validator
 
 from carsurv.analysis.design import fitting_design
-from carsurv.api.allocation import Allocation, Audit
+from carsurv.analysis.plan import DesignName
 from carsurv.api.secret_files import (
     NOT_CONCEALED,
+    SeedSettings,
     find_secret,
     require_new,
     save,
@@ -21,7 +24,11 @@ from carsurv.api.secret_files import (
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted, unknown
 from carsurv.common.notes import notes_and_warnings, taking_notes
-from carsurv.common.settings import Arguments
+from carsurv.common.settings import Flag, setting, with_keywords
+from carsurv.common.text import rounded
+from carsurv.document.blocks import Items, Paragraph, warning_items
+from carsurv.document.table import Table
+from carsurv.document.text import terminal_text
 from carsurv.numerics.arrays import Flags
 from carsurv.numerics.streams import Stream
 from carsurv.plugins.designs import PluginDesign
@@ -29,14 +36,14 @@ from carsurv.randomization.design import Design
 from carsurv.randomization.next_patient import goes_by_counts, replay
 from carsurv.reading.cells import ColumnLabel, folded
 from carsurv.reading.columns.covariates import strata_of
-from carsurv.reading.columns.times import DateOrder
+from carsurv.reading.columns.labels import arm_name
 from carsurv.reading.files.opening import read_table
 from carsurv.reading.patients.arms import LevelsByFactor, TreatedArms
 from carsurv.reading.patients.rows import patient_name
 from carsurv.reading.patients.settings import (
     ColumnName,
     ColumnRoles,
-    Conditions,
+    FileSettings,
     Names,
     OptionalName,
     Value,
@@ -47,21 +54,98 @@ MOST_PATIENTS = 100_000
 VIRTUAL_ARM = "virtual_arm"
 
 
-class _Allocating(Arguments):
-    treatment: ColumnName
-    strata: Names
-    stratum: LevelsByFactor | None
-    patient: dict[Any, Value] | None = None
-    weak_seed: bool
-    control: Value
-    treated: TreatedArms
-    virtual_arm: OptionalName
-    order: OptionalName
-    date_order: DateOrder | None
-    where: Conditions
-    id: Names | None
-    sheet: str | None
-    encoding: str | None
+@dataclass(frozen=True, repr=False, eq=False)
+class Allocation:
+    """The next patient's arm. Each mapping is by the arms' labels."""
+
+    arm: str
+    virtual_arm: int | None
+    """To record beside the arm; None if the design has no virtual arms."""
+    number: int
+    """The patient's, counted from 1."""
+    probabilities: dict[str, float]
+    imbalances: dict[str, float] | None
+    """What each arm would leave, by the design's measure; None if it has none."""
+    counts: dict[str, dict[str, int]]
+    """The earlier patients: with each of this one's levels, with all of them, and in all."""
+    differences: list[dict[str, Any]]
+    """As in `Audit`."""
+    notes: list[str]
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `carsurv allocate --json` prints it."""
+        return dict(vars(self))
+
+    def __repr__(self) -> str:
+        rows = [[name, *map(str, by_arm.values())] for name, by_arm in self.counts.items()]
+        if self.imbalances:
+            rows.append(["Imbalance if given", *(f"{x:g}" for x in self.imbalances.values())])
+        rows.append(["Probability", *(rounded(x, ".4g") for x in self.probabilities.values())])
+        table = Table.of_rows("", [["Earlier patients", *self.probabilities], *rows])
+        gets = f"Patient {self.number:,} gets {arm_name(self.arm)}"
+        virtual = f", with virtual arm {self.virtual_arm}" if self.virtual_arm else ""
+        result = Paragraph(f"{gets}{virtual}. Add that row to the file.")
+        return terminal_text([Items(self.notes), table, result, warning_items(self.warnings)])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Audit:
+    """The recorded arms, beside those that the seed gives."""
+
+    patients: pd.DataFrame
+    """In the file's order: the columns in use, every virtual arm, and what the seed gives."""
+    differences: list[dict[str, Any]]
+    """For each patient to whom the seed gives another arm or virtual arm: their `number`, their
+    `place` in the file, any identifier as `patient`, and the `arm` and `virtual_arm` on record
+    beside the `seed_arm` and `seed_virtual_arm`."""
+    notes: list[str]
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `carsurv audit --json` prints it."""
+        return vars(self) | {"patients": len(self.patients)}
+
+    def __repr__(self) -> str:
+        def arm(row: dict[str, Any], prefix: str) -> str:
+            virtual = row[f"{prefix}virtual_arm"]
+            return row[f"{prefix}arm"] + (f" ({virtual})" if virtual else "")
+
+        rows = [
+            [
+                f"{row['number']:,}",
+                row["place"],
+                row["patient"] or "",
+                arm(row, ""),
+                arm(row, "seed_"),
+            ]
+            for row in self.differences
+        ]
+        headings = ["Number", "Place", "Patient", "Recorded", "By the seed"]
+        table = [Table.of_rows("Arms that differ", [headings, *rows], 5)] if rows else []
+        return terminal_text([Items(self.notes), *table, warning_items(self.warnings)])
+
+
+class TrialSoFar(FileSettings, SeedSettings):
+    treatment: ColumnName = setting(..., "The earlier patients' arms.")
+    design: DesignName = setting(..., "minimization, hu_hu, biased_coin, urn, big_stick or simple.")
+    control: Value = setting(None, "The control arm's label, unless the arms are 0, 1, ...")
+    treated: TreatedArms = setting((), "The other arms' labels, in the order of any ratio.")
+    stratum: LevelsByFactor | None = setting(
+        None, "Each factor's levels. Without them, one that no earlier patient has is refused."
+    )
+    strata: Names = setting((), "All the factors, if some have no `stratum`.")
+    virtual_arm: OptionalName = setting(None, "The virtual arms, if not called virtual_arm.")
+    order: OptionalName = setting(
+        None, "The order of allocation, if not the rows': numbers, dates, or such as P001."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _levels_from_strata(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        """As `schedule` takes them."""
+        has_levels = isinstance(keys.get("strata"), Mapping) and not keys.get("stratum")
+        return keys | {"stratum": keys["strata"]} if has_levels else keys
 
     def roles(self) -> ColumnRoles:
         levels = self.stratum or {}
@@ -72,6 +156,19 @@ class _Allocating(Arguments):
         }
         keys |= {"strata": self.strata or tuple(levels), "labels": labels}
         return ColumnRoles.model_construct(**keys)
+
+
+class NextPatient(TrialSoFar):
+    patient: Annotated[dict[Any, Value], Flag("A=1,B=2", "repeated")] = setting(
+        {}, "The new patient's value of each factor."
+    )
+
+
+class AuditSettings(TrialSoFar):
+    out: Annotated[Any, Flag("FILE")] = setting(
+        None, "A new .csv or .xlsx file for the table of all the patients, with any virtual arms."
+    )
+    force: bool = setting(False, "Replace that file, if it is there.")
 
 
 def _design_by_counts(stated: Design | str, strata: Sequence[str]) -> Design:
@@ -85,25 +182,22 @@ def _design_by_counts(stated: Design | str, strata: Sequence[str]) -> Design:
 class _Trial:
     """The recorded patients and any new one, with what the design and the seed give each."""
 
-    def __init__(self, arguments: Mapping[str, Any], has_new_patient: bool) -> None:
-        """The `arguments` are those of `allocate` or `audit`."""
-        if isinstance(strata := arguments["strata"], Mapping) and not arguments["stratum"]:
-            arguments = {**arguments, "stratum": strata}  # As `schedule` takes them.
-        given, seeds = _Allocating.among(arguments), (arguments["seed"], arguments["seed_file"])
-        if all(each is None for each in seeds):
+    def __init__(self, data: Any, given: TrialSoFar) -> None:
+        has_new_patient = isinstance(given, NextPatient)
+        if given.seed is None and given.seed_file is None:
             advice = "it is made for the trial's first patient"
             raise InputError(f"name the seed's file with {argument('seed_file')}; {advice}")
         self.virtual_column = given.virtual_arm or VIRTUAL_ARM
         with taking_notes() as notes:
-            self._read(arguments["data"], given, arguments["design"])
+            self._read(data, given)
         self._notes, self._warnings = notes_and_warnings(notes)
         self.count = len(self.so_far.arms)
         if not (self.count or has_new_patient):
             raise InputError(f"{self.source.name}: there are no patients")
-        self.secret = find_secret(*seeds, given.weak_seed, has_begun=self.count > 0)
+        self.secret = find_secret(given, has_begun=self.count > 0)
         self.factors = self.so_far.factors
-        if has_new_patient:
-            self.factors = with_patient(self.so_far, given.patient or {})
+        if isinstance(given, NextPatient):
+            self.factors = with_patient(self.so_far, given.patient)
         stream = Stream.named(self.secret.seed, "allocate")
         words = stream.words(0, self.count + has_new_patient)[:, 0]
         crossed, arms = strata_of(self.factors, np.arange(len(words)))[0], self.so_far.arms
@@ -113,7 +207,7 @@ class _Trial:
             self.replay = replay(self.design, crossed, arms, self.so_far.virtual_arms, words)
         self.seed_arms = np.array(self.design.virtual_arms)[self.replay.by_seed]
 
-    def _read(self, data: Any, given: _Allocating, design: Design | str) -> None:
+    def _read(self, data: Any, given: TrialSoFar) -> None:
         roles = given.roles()
         names = [*roles.names, self.virtual_column]
         source = read_table(data, names, given.sheet, None, given.encoding)
@@ -125,7 +219,7 @@ class _Trial:
         for name in roles.labels:
             if folded(name) not in map(folded, roles.strata):
                 raise argument_mistake(unknown("factor", name, roles.strata), "stratum")
-        self.design = _design_by_counts(design, roles.strata)
+        self.design = _design_by_counts(given.design, roles.strata)
         self.so_far = read_so_far(source, roles, self.design, self.virtual_column)
         self.source = self.so_far.source
 
@@ -206,58 +300,18 @@ class _Trial:
         return rows.iloc[np.argsort(source.positions)]
 
 
-def allocate(
-    data: pd.DataFrame | str | PathLike[str],
-    *,
-    treatment: str,
-    design: Design | str,
-    seed: int | None = None,
-    seed_file: str | PathLike[str] | None = None,
-    weak_seed: bool = False,
-    strata: str | Sequence[str] | Mapping[str, Sequence[Any]] = (),
-    stratum: Mapping[str, Sequence[Any]] | None = None,
-    patient: Mapping[str, Any] | None = None,
-    control: Any = None,
-    treated: Any = None,
-    virtual_arm: str | None = None,
-    order: str | None = None,
-    where: Mapping[str, Any] | str | Sequence[str] | None = None,
-    id: str | Sequence[str] | None = None,
-    date_order: DateOrder | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-) -> Allocation:
+@with_keywords(NextPatient.model_fields)
+def allocate(data: pd.DataFrame | str | PathLike[str], **settings: Any) -> Allocation:
     """Give the next patient's arm, from the arms that are recorded. It does not conceal it.
+
+    `patient` and `stratum` are mappings by factor, such as ``{"site": ["A", "B"]}``.
 
     Parameters
     ----------
     data
         The earlier patients, as a DataFrame or a file. It is only read.
-    treatment, strata
-        The column of their arms, and those that the design balances.
-    design
-        Any but permuted blocks, for which there is `schedule`.
-    seed, seed_file
-        The same for the whole trial: a whole number of 20 digits or more, or else the file that
-        holds it. For the first patient a missing file is made.
-    weak_seed
-        Accept a shorter seed, since the trial has begun with it.
-    stratum
-        The levels of some factors or of all, such as ``{"site": ["A", "B"]}``. Without them, a
-        level that no earlier patient has is refused. With no `strata`, these are the factors.
-    patient
-        The new patient's value of each factor.
-    control, treated
-        The arms' labels, in the design's order. Arms that are numbered 0, 1, ... need neither, and
-        of two arms the control is enough, once each arm has a patient.
-    virtual_arm
-        The column of virtual arms, if it is not called ``virtual_arm``.
-    order
-        The order of allocation, if not the rows': numbers, dates or identifiers such as P001.
-    where, id, date_order, sheet, encoding
-        As for `analyze`.
     """
-    trial = _Trial(locals(), has_new_patient=True)
+    trial = _Trial(data, NextPatient.checked(**settings))
     if trial.differs.any() and trial.lacks_virtual_arm.any():
         raise InputError(
             f"{trial.source.name}: the virtual arms that are not recorded cannot be found again. "
@@ -288,52 +342,30 @@ def allocate(
     )
 
 
-def audit(
-    data: pd.DataFrame | str | PathLike[str],
-    *,
-    treatment: str,
-    design: Design | str,
-    seed: int | None = None,
-    seed_file: str | PathLike[str] | None = None,
-    weak_seed: bool = False,
-    strata: str | Sequence[str] | Mapping[str, Sequence[Any]] = (),
-    stratum: Mapping[str, Sequence[Any]] | None = None,
-    control: Any = None,
-    treated: Any = None,
-    virtual_arm: str | None = None,
-    order: str | None = None,
-    where: Mapping[str, Any] | str | Sequence[str] | None = None,
-    id: str | Sequence[str] | None = None,
-    date_order: DateOrder | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    out: str | PathLike[str] | None = None,
-    force: bool = False,
-) -> Audit:
+@with_keywords(AuditSettings.model_fields)
+def audit(data: pd.DataFrame | str | PathLike[str], **settings: Any) -> Audit:
     """Set each recorded arm beside the one that `allocate` gives after the patients before it.
-
-    The keywords that are not listed here are those of `allocate`.
 
     Parameters
     ----------
-    out
-        A new .csv or .xlsx file for the table of all the patients, with their virtual arms.
-    force
-        Replace that file, if it is there.
+    data
+        The patients, as a DataFrame or a file. It is only read.
     """
-    trial = _Trial(locals(), has_new_patient=False)
+    trial = _Trial(data, given := AuditSettings.checked(**settings))
     patients, notes = trial.table(), trial.notes()
     if trial.differs.any() and (lacking := int(trial.lacks_virtual_arm.sum())):
         notes.append(
             f"The virtual arms of {counted(lacking, 'patient')} are not on record. Those in the "
             "table fit the file as it now stands, and may not be the ones that were drawn."
         )
-    if out is not None:
-        path = table_path(out, "table")
-        inputs = (Path(each) for each in (data, seed_file) if isinstance(each, str | PathLike))
+    if given.out is not None:
+        path = table_path(given.out, "table")
+        inputs = (
+            Path(each) for each in (data, given.seed_file) if isinstance(each, str | PathLike)
+        )
         if path.exists() and any(map(path.samefile, inputs)):
             raise argument_mistake(f"{path} is being read; choose another name", "out")
-        require_new(path, force)
-        save({path: table_bytes(patients, path, "audit")}, force)
+        require_new(path, given.force)
+        save({path: table_bytes(patients, path, "audit")}, given.force)
         notes.append(f"Wrote {counted(len(patients), 'patient')} to {path}.")
     return Audit(patients, trial.differences(), notes, trial.warnings())

@@ -1,94 +1,189 @@
-"""`carsurv.analyze`."""
+"""`carsurv.analyze`, and what it returns. Drawing is slow to import, so waits for its first use."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import asdict
+from os import PathLike
+from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from carsurv.analysis.plan import EarlierLooks, SubgroupVariance
-from carsurv.analysis.plan_file import Plans, PlanSource, read_plan
+from carsurv.analysis.plan import ANALYSIS_FIELDS, FOR_LOOKS, Styling
+from carsurv.analysis.plan_data import plan_data
+from carsurv.analysis.plan_file import ENDPOINTS, Plans, PlanSource, read_plan
+from carsurv.analysis.results import Results
 from carsurv.analysis.steps import analyze_plans
-from carsurv.analysis.survival_curve import ConfidenceType
-from carsurv.api.analysis import Analysis, FilePath
-from carsurv.decisions.multiplicity import Multiplicity
-from carsurv.inference.fits.efron import Ties
-from carsurv.inference.result import Alternative
-from carsurv.randomization.design import Design
-from carsurv.reading.columns.times import DateOrder, TimeUnit
-from carsurv.reading.source import Decimal
+from carsurv.common.errors import InputError, unknown
+from carsurv.common.json_values import for_json
+from carsurv.common.settings import with_keywords
+from carsurv.document.text import terminal_text
+from carsurv.document.writing import document_path, save_report, shows_pictures
+from carsurv.report.trial.contents import restyled, trial_report
+from carsurv.report.trial.methods import methods_paragraphs
+from carsurv.report.trial.terminal import terminal_contents
+
+_SETTINGS = ("alternative", "ties", "resamples", "seed", "confidence", "confidence_type")
+_FRAMES = "survival", "rmst", "incidence", "proportional_hazards", "subgroups", "interactions"
+Records = Literal["tests", "hazard_ratios", "looks", "after_stopping"]
+FilePath = str | PathLike[str]
 
 
+def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return [] if frame.empty else [*map(for_json, frame.reset_index().to_dict("records"))]
+
+
+class Analysis(Results):
+    """What `analyze` returns. Print it, show it in a notebook, or write its `report`.
+
+    In its DataFrames, `failure` is why some of a row's numbers are NaN, or else None.
+    """
+
+    @property
+    def methods(self) -> str:
+        """Short paragraphs that say what was done, for a study report."""
+        return "\n\n".join(methods_paragraphs(self))
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """The whole plan. As `plan=` on the same data, it gives these results again."""
+        return plan_data(self)
+
+    def save_plan(self, path: FilePath, *, force: bool = False) -> None:
+        """Write the plan as YAML, beside a schema for editors. Only `force` replaces another."""
+        from carsurv.api.plan_schema import write_plan
+
+        write_plan(self.plan, path, force)
+
+    def to_frame(self, table: Records = "tests") -> pd.DataFrame:
+        """The `tests`, `hazard_ratios`, `looks` or `after_stopping`, one in each row."""
+        if table not in get_args(Records):
+            raise InputError(unknown("table", str(table), get_args(Records)))
+        keys = ["endpoint", "arm", "model" if table == "hazard_ratios" else "test"]
+        rows = [
+            dict(zip(keys, (part.about.name, pair.arms.index[1], name), strict=True))
+            | asdict(record)
+            for part in self.parts
+            for pair in part.pairs
+            for name, found in getattr(pair, table).items()
+            for record in (found if table == "looks" else [found])
+        ]
+        frame = pd.DataFrame(rows, columns=None if rows else keys).set_index(keys)
+        frame = frame if self.endpoints else frame.droplevel("endpoint")
+        return frame if any(part.comparisons for part in self.parts) else frame.droplevel("arm")
+
+    def _unshown_settings(self) -> dict[str, Any]:
+        """Those that the results do not show."""
+        plan = self.settings
+        control, *treated = self.arms.index
+        settings = {"control": control, "treated": treated if self.comparisons else treated[0]}
+        settings["design"] = self.about.design.settings()
+        settings |= {key: getattr(plan, key) for key in _SETTINGS}
+        settings |= {"resamples": plan.first_resamples, "time_unit": self.about.unit or None}
+        if plan.looks:
+            filled = {
+                "spending": plan.rule.spending,
+                "alpha": plan.level[1],
+                "final": bool(plan.final),
+            }
+            given = plan.model_copy(update=filled).model_dump(
+                mode="json", include=set(FOR_LOOKS), exclude_none=True
+            )
+            settings["monitoring"] = {key: given[key] for key in FOR_LOOKS if key in given}
+        if self.comparisons:
+            settings["multiplicity"] = "hypotheses" if plan.hypotheses else plan.rule.multiplicity
+        return settings
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as `carsurv analyze --json` prints it. NaN becomes None."""
+        return self._as_json() | {"plan": self.plan}
+
+    def _as_json(self) -> dict[str, Any]:
+        record = {key: getattr(self, key) for key in ("methods", "notes", "warnings", "provenance")}
+        record["baseline"] = _rows(self.baseline)
+        record["hypotheses"] = {name: for_json(asdict(h)) for name, h in self.hypotheses.items()}
+        record["endpoints"] = {name: each._as_json() for name, each in self.endpoints.items()}
+        if self.endpoints:
+            return record
+
+        def each_of(records: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: for_json(asdict(each)) for name, each in records.items()}
+
+        return {
+            "tests": each_of(self.tests),
+            "primary": self.primary,
+            "looks": {
+                name: [for_json(asdict(look)) for look in looks]
+                for name, looks in self.looks.items()
+            },
+            "after_stopping": each_of(self.after_stopping),
+            "comparisons": {arm: each._as_json() for arm, each in self.comparisons.items()},
+            "hazard_ratios": each_of(self.hazard_ratios),
+            "arms": {row.pop("arm"): row for row in _rows(self.arms)},
+            **{name: _rows(getattr(self, name)) for name in _FRAMES},
+            **self._unshown_settings(),
+            "strata": _rows(self.counts),
+            "overall": self.overall and for_json(asdict(self.overall)),
+            **record,
+        }
+
+    def _require_one_endpoint(self, method: str) -> None:
+        if self.endpoints:
+            name = next(iter(self.endpoints))
+            raise InputError(f"a figure is of one endpoint, as in endpoints[{name!r}].{method}()")
+
+    @with_keywords(Styling.model_fields)
+    def plot(self, path: FilePath | None = None, *, force: bool = False, **styling: Any) -> Any:
+        """Return a figure of Kaplan–Meier curves with numbers at risk, saved to any `path`.
+
+        Each keyword takes the place of the plan's.
+
+        Parameters
+        ----------
+        force
+            Replace a file that carsurv did not write.
+        """
+        changes = Styling.changes(**styling)
+        from carsurv.report.trial.drawing import saved
+        from carsurv.report.trial.kaplan_meier import draw_curves
+
+        self._require_one_endpoint("plot")
+        return saved(draw_curves(self, self.settings.model_copy(update=changes)), path, force)
+
+    def forest(self, path: FilePath | None = None, *, force: bool = False) -> Any:
+        """Return a forest plot of the `subgroups`, saved to any `path`."""
+        from carsurv.report.trial.drawing import saved
+        from carsurv.report.trial.forest import draw_whole_forest
+
+        self._require_one_endpoint("forest")
+        return saved(draw_whole_forest(self), path, force)
+
+    def report(self, path: FilePath, *, force: bool = False, **figure: Any) -> None:
+        """Write everything as one HTML page or a Word document, by the extension of `path`.
+
+        As .md it has no figures, and as .tex only the tables. The keywords are those of `plot`,
+        and `title` heads the report.
+        """
+        changes, path = Styling.changes(**figure), document_path(path, force)
+        save_report(trial_report(restyled(self, changes), shows_pictures(path)), path, force)
+
+    def __repr__(self) -> str:
+        return terminal_text(terminal_contents(self))
+
+    def _repr_html_(self) -> str:
+        from carsurv.document.html import notebook_text
+        from carsurv.report.trial.notebook import notebook_contents
+
+        return notebook_text(notebook_contents(self))
+
+
+@with_keywords(ANALYSIS_FIELDS | {"endpoints": ENDPOINTS})
 def analyze(
-    data: pd.DataFrame | FilePath,
-    *,
-    plan: PlanSource | None = None,
-    time: str | None = None,
-    start: str | None = None,
-    end: str | None = None,
-    event: str | None = None,
-    censor: str | None = None,
-    treatment: str | None = None,
-    control: Any = None,
-    design: Design | str | None = None,
-    treated: Any = None,
-    strata: str | Sequence[str] | None = None,
-    covariates: str | Sequence[str] | None = None,
-    tests: str | Sequence[str] | None = None,
-    alternative: Alternative | None = None,
-    ties: Ties | None = None,
-    order: str | None = None,
-    where: Mapping[str, Any] | str | Sequence[str] | None = None,
-    id: str | Sequence[str] | None = None,
-    event_value: Any = None,
-    censored_value: Any = None,
-    competing_value: Any = None,
-    missing_value: Any = None,
-    drop_missing: bool | None = None,
-    date_order: DateOrder | None = None,
-    decimal: Decimal | None = None,
-    resamples: int | None = None,
-    seed: int | None = None,
-    entry: str | None = None,
-    looks: Any = None,
-    planned_events: int | Sequence[int] | None = None,
-    planned_hazard_ratio: float | None = None,
-    used_bounds: float | Sequence[float | None] | None = None,
-    spending: str | Mapping[str, Any] | None = None,
-    futility: str | Mapping[str, Any] | None = None,
-    alpha: float | None = None,
-    final: bool | None = None,
-    time_unit: TimeUnit | None = None,
-    multiplicity: Multiplicity | None = None,
-    primary: str | None = None,
-    confidence: float | None = None,
-    confidence_type: ConfidenceType | None = None,
-    survival_at: float | Sequence[float] | None = None,
-    tau: float | Sequence[float] | None = None,
-    subgroups: str | Sequence[str] | None = None,
-    convert_to: TimeUnit | None = None,
-    first_day: int | None = None,
-    baseline: str | Sequence[str] | None = None,
-    default_tests: bool | None = None,
-    subgroup_variance: SubgroupVariance | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    labels: Mapping[str, Any] | None = None,
-    label: str | None = None,
-    event_label: str | None = None,
-    endpoints: Mapping[str, Mapping[str, Any]] | None = None,
-    hypotheses: Mapping[str, Mapping[str, Any]] | None = None,
-    look_back: bool | None = None,
-    title: str | None = None,
-    xlabel: str | None = None,
-    ylabel: str | None = None,
-    ticks: float | Sequence[float] | None = None,
-    show: str | Sequence[str] | None = None,
-    ylim: Sequence[float] | None = None,
-    cumulative: bool | None = None,
-    rows_in_order: bool | None = None,
-    earlier_looks: EarlierLooks | None = None,
+    data: pd.DataFrame | FilePath, *, plan: PlanSource | None = None, **settings: Any
 ) -> Analysis:
     """Test for a treatment effect in a survival trial, allowing for its design.
+
+    A mistake in the data or the arguments raises `InputError`, as does anything that could be read
+    in two ways. One value serves as a list of it. `design` may also be a design or a call such as
+    ``"urn(s=2)"``, and `where` a mapping such as ``{"PARAMCD": "OS", "stage": ["I", "II"]}``.
 
     Parameters
     ----------
@@ -97,141 +192,5 @@ def analyze(
     plan
         The path of a plan file, or a mapping like one. Its keys are the keywords below, and any
         of those that is given takes the place of the plan's, but `where` and `labels` add to it.
-    time
-        The column of times to the event or to censoring.
-    start, end
-        In place of `time`, two columns of dates. The time is the days between them.
-    event, censor
-        One of the two names the status column. `event` is coded 0/1, 1/2 (2 is the event, as in
-        R) or in words. `censor` is 0 for an event and above 0 for censored, as CDISC's CNSR is.
-    treatment, control
-        The column of arms, and the control's value.
-    treated
-        With more than two arms, each is compared with the control. One value picks one of them;
-        a list of all gives their order, for the design's `ratio` and for a fixed sequence.
-    design
-        How the patients were randomized: a design, a method's name for its default settings, or a
-        call such as ``"minimization(p=0.8)"``. A plug-in goes by its name too.
-    strata
-        The columns that the design balanced.
-    covariates
-        The columns of the working model. Text, and ``"factor(site)"``, are taken as categories.
-    tests
-        Names, or calls such as ``"rmst(tau=24, variance=design)"``; each text is its result's key.
-        By default, the plain log-rank test and those that suit the design.
-    primary
-        The test that the trial's plan names, which is run too. By default, the first valid one.
-    default_tests
-        Also run the tests that suit the design, for the report's appendix. By default they are run
-        if no `tests` are named, or with a plan, if it names no test at all.
-    confidence
-        The level of every interval; by default 0.95.
-    confidence_type
-        The scale of the intervals for survival and its quantiles: ``"log-log"`` (the default), or
-        ``"log"`` as in R.
-    survival_at, tau
-        The times at which to give each arm's survival or incidence, and up to which its restricted
-        mean. By default, those of the tests; with no RMST test, `tau` is a time that all reach.
-    subgroups
-        Columns, or cuts such as ``"age>=65"``. Each level gets a hazard ratio, and each factor a
-        test of interaction.
-    subgroup_variance
-        ``"primary"`` follows the primary test's variance, strata and adjustment, and is a plan's
-        default. ``"design"`` is otherwise the default, unless the first test is adjusted.
-        ``"usual"`` gives the intervals of R's coxph.
-    baseline
-        The columns of the table of baseline characteristics. By default, those in use.
-    time_unit, convert_to
-        What `time` counts, and another unit to analyse it in. Every other time, but for `entry`
-        and `looks`, is then in the new unit.
-    alternative
-        ``"two-sided"`` by default. ``"less"`` is the alternative of fewer events on treatment.
-    ties
-        For every Cox model: ``"efron"`` by default, as in R, or ``"breslow"``. No log-rank test or
-        its estimate depends on it.
-    order
-        A column of numbers or dates that gives the order of arrival. By default, `entry` or
-        `start`. Where the order is not known, reruns of the design take random orders.
-    rows_in_order
-        The rows are in order of arrival. Beside a column that gives it, they settle its ties.
-    where
-        Keep only some rows: ``{"PARAMCD": "OS", "stage": ["I", "II"], "form": None}``, where None
-        is an empty cell, or conditions such as ``["PARAMCD=OS", "age>=65"]``. The design is still
-        rerun on every patient, so choose a subgroup here and not by filtering `data`.
-    id
-        The column or columns that identify a patient, who must have one row. By default usual
-        names such as ``patient_id`` are recognized; ``""`` says that there is none.
-    event_value
-        The value or values of the status that mean an event, for any other coding.
-    censored_value
-        Those that mean censored, though they look like missing values. ``""`` is an empty cell.
-    competing_value
-        Those that mean a competing event, which rules the event out. The arms then get their
-        cumulative incidences, and tests other than ``incidence`` and ``gray`` are cause-specific.
-    missing_value
-        Further marks of a missing value, such as ``"refused"``, or ``"age=999"`` for one column.
-    drop_missing
-        Leave each patient with a missing value out of the analyses that need that value. By
-        default a missing value is an error.
-    date_order, decimal
-        For text that could be read in two ways: the order within a date, and the decimal mark.
-    resamples, seed
-        For the tests that resample or re-run the design. By default there are 10,000, and up to a
-        million while a decision could turn on the seed. A number that is given is kept to.
-        The seed is 0 by default.
-    looks, planned_events
-        To monitor the trial: the dates of its looks so far, and the events of its final analysis.
-        The data are cut at each date, and each test is set against its bound there. With the
-        events of every planned look, conditional power counts those that are still to come.
-    planned_hazard_ratio
-        Also give the conditional power under this hazard ratio.
-    used_bounds
-        What the earlier looks spent, as the z of the bound that each used. Events that are
-        reported late then move none of them.
-    earlier_looks
-        ``"went_on"`` if no earlier look crossed its bound at the time, or ``"recomputed"`` to judge
-        them all on today's data. It is asked for only if one of them crosses on those data.
-    entry
-        With `time`, each patient's entry. For `looks` or a plug-in, dates need a `time_unit`.
-    first_day
-        With `entry`: the time in days of an event on the day of entry. It is 1 in most ADaM data,
-        and otherwise 0. It is asked for only if the data don't show it and a look's events turn
-        on it.
-    spending, futility
-        As in a study file: ``"power(rho=2)"``, and ``{"conditional_power": 0.1}``. By default,
-        O'Brien–Fleming spending and no futility rule.
-    alpha
-        What the looks or the `hypotheses` spend in all.
-        By default 0.05, or 0.025 if the test is one-sided.
-    final
-        The last look is the final analysis, though it has fewer events than were planned.
-    multiplicity
-        With several arms: ``"holm"`` (the default), ``"bonferroni"`` (the default with `looks`),
-        ``"dunnett"``, ``"fixed_sequence"`` or ``"none"``.
-    sheet, encoding
-        For a file: its sheet, member or zipped file if it has several, and its text's encoding.
-    labels
-        By column, its label, or ``{"label": "Sex", "levels": {0: "Female", 1: "Male"}}``. The
-        levels are shown in that order, and a list gives the order alone. No number changes.
-    label, event_label
-        What the endpoint and its event are called, such as "overall survival" and "death".
-    endpoints
-        By a short name, the keywords that differ for each endpoint. Its `where` and `labels` add
-        to the others. The result's `endpoints` then has each one's analysis.
-    hypotheses
-        A graph across endpoints, arms and populations, as in a study file. Each has a ``weight``,
-        ``passes`` its alpha on, and is decided by its own ``test`` or its endpoint's primary one.
-    look_back
-        With `looks`: whether alpha that is passed on also counts at earlier looks, as by default.
-    title, xlabel, ylabel, ticks, show, ylim, cumulative
-        For the Kaplan–Meier figure, as in `Analysis.plot`. The title heads the report.
-
-    Raises
-    ------
-    InputError
-        If the data or the arguments have a mistake, or could be read in two ways.
     """
-    given = {key: value for key, value in locals().items() if value is not None}
-    given.pop("data", None)
-    document = read_plan(given.pop("plan")) if "plan" in given else None
-    return analyze_plans(data, Plans(document, given), Analysis)
+    return analyze_plans(data, Plans(None if plan is None else read_plan(plan), settings), Analysis)

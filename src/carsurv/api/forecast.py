@@ -1,6 +1,7 @@
-"""`carsurv.forecast`: when a blinded trial will have its events."""
+"""`carsurv.forecast`, which says when a blinded trial will have its events, and its result."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from os import PathLike
 from typing import Annotated, Any
 
@@ -30,22 +31,40 @@ from carsurv.analysis.plan import (
     ForecastSettings,
     Model,
     PatientCount,
+    PlannedEvents,
     PlannedHypotheses,
     Seed,
+    events_by_look,
 )
 from carsurv.analysis.plan_file import Keys, PlanKeys, PlanSource, read_plan
-from carsurv.analysis.planned_events import PlannedEvents, events_by_look
-from carsurv.api.event_forecast import EventForecast, interval_name
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted, listing, unknown
+from carsurv.common.json_values import for_json
 from carsurv.common.notes import Note, note, notes_and_warnings, taking_notes, warn
-from carsurv.common.settings import Arguments, Distinct, as_list
-from carsurv.common.text import joined
+from carsurv.common.settings import (
+    Arguments,
+    Distinct,
+    Flag,
+    as_list,
+    number_text,
+    setting,
+    with_keywords,
+)
+from carsurv.common.text import joined, rounded
+from carsurv.document.blocks import Items, Paragraph, warning_items
+from carsurv.document.table import Table
+from carsurv.document.text import terminal_text
 from carsurv.randomization.design import ratio_parts
-from carsurv.reading.columns.times import DateOrder, TimeUnit
 from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.settings import ColumnRoles, Value, as_values
-from carsurv.reading.source import Decimal, Source
+from carsurv.reading.patients.calendar import when
+from carsurv.reading.patients.settings import (
+    ColumnRoles,
+    DropoutSettings,
+    OutcomeSettings,
+    Value,
+    as_values,
+)
+from carsurv.reading.source import Source
 
 _POINTS = 40
 # A model fits clearly worse if its AIC is so much higher.
@@ -54,6 +73,7 @@ _CLEARLY_WORSE = 6
 _OF_ARMS_AND_BASELINE = (
     *("treatment", "control", "treated", "strata", "covariates", "subgroups", "baseline", "order"),
 )
+_Counts = Annotated[Distinct[PatientCount], Field(max_length=20), BeforeValidator(as_values)]
 _KINDS = {
     "events": "have had the event",
     "dropouts": "have left",
@@ -63,16 +83,96 @@ _KINDS = {
 }
 
 
-class _Question(Arguments):
+def interval_name(confidence: float) -> str:
+    return f"{number_text(100 * confidence)}% interval"
+
+
+def _date_text(value: Any) -> str:
+    if pd.isna(value):
+        return "never"
+    if isinstance(value, str):
+        return value
+    return rounded(value, ",.1f" if abs(value) >= 10 else ".3g")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EventForecast:
+    """A date is text such as 2025-06-30, or a number as the entries are; missing for never."""
+
+    targets: pd.DataFrame
+    """For each number of `events`: its `date`, `lower` and `upper`, and the `chance` of it."""
+    models: pd.DataFrame
+    """By `model`: its `aic`, its `weight` in the forecast, and those four for the last target."""
+    model: str
+    confidence: float
+    so_far: dict[str, int]
+    """The `patients`, and of those the `events`, the `dropouts` and those `followed`; where there
+    can be any, also those with a `competing` event and those who have `completed`."""
+    end: dict[str, Any] | None
+    """With a fixed follow-up: the `date` when it ends, and the `events` by then with their `lower`
+    and `upper` limits."""
+    notes: list[str]
+    warnings: list[str]
+    _date_heading: str
+    _draw: Callable[[], Any]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `carsurv forecast --json` prints it."""
+        found = {
+            key: getattr(self, key)
+            for key in ("model", "confidence", "so_far", "end", "notes", "warnings")
+        }
+        frames = {"targets": self.targets, "models": self.models}
+        return {k: [*map(for_json, v.to_dict("records"))] for k, v in frames.items()} | found
+
+    def plot(self, path: str | PathLike[str] | None = None, *, force: bool = False) -> Any:
+        """Return a figure of the events so far and to come, saved to any `path`."""
+        from carsurv.report.trial.drawing import saved
+
+        return saved(self._draw(), path, force)
+
+    def _ending(self) -> list[Paragraph]:
+        if not (end := self.end):
+            return []
+        unit = "" if isinstance(end["date"], str) else self._date_heading.lower()
+        events = f"about {end['events']:,} events ({end['lower']:,} to {end['upper']:,})"
+        return [Paragraph(f"Follow-up ends {when(_date_text(end['date']), unit)}, with {events}.")]
+
+    def __repr__(self) -> str:
+        def cells(row: Any) -> list[str]:
+            return [_date_text(row.date), f"{_date_text(row.lower)} to {_date_text(row.upper)}"]
+
+        headings = self._date_heading, interval_name(self.confidence)
+        targets = [[f"{each.events:,}", *cells(each)] for each in self.targets.itertuples()]
+        models = [
+            [each.model, f"{each.aic:,.1f}", rounded(each.weight, ".0%"), *cells(each)]
+            for each in self.models.itertuples()
+        ]
+        check = f"{self.targets['events'].max():,} events under each model; a lower AIC fits better"
+        by = "average of the models" if self.model == "average" else f"{self.model} model"
+        return terminal_text(
+            [
+                Items(self.notes),
+                Table.of_rows(f"Forecast by the {by}", [["Events", *headings], *targets]),
+                *self._ending(),
+                Table.of_rows(check, [["Model", "AIC", "Weight", *headings], *models]),
+                warning_items(self.warnings),
+            ]
+        )
+
+
+class Question(Arguments):
     """These are no keys of a plan, whose `confidence` and `seed` are its analysis's."""
 
-    as_of: Value
-    events: (
-        Annotated[Distinct[PatientCount], Field(max_length=20), BeforeValidator(as_values)] | None
-    ) = None
-    endpoint: str | None = None
-    confidence: Confidence
-    seed: Seed
+    as_of: Annotated[Value, Flag("DATE")] = setting(
+        ..., "The date of the data, or a number if the entries are numbers."
+    )
+    events: _Counts | None = setting(
+        None, "The numbers of events to forecast; by default the plan's."
+    )
+    endpoint: str | None = setting(None, "One of the plan's endpoints, if it has several.")
+    confidence: Confidence = setting(0.9, "The level of the intervals; by default 0.9.")
+    seed: Seed = setting(0, "Of the simulated futures; by default 0.")
 
 
 class _Settings(ForecastSettings):
@@ -197,7 +297,7 @@ def _forecast(
     source: Source,
     trial: Blinded,
     wanted: list[int],
-    question: _Question,
+    question: Question,
     settings: _Settings,
     notes: list[Note],
 ) -> EventForecast:
@@ -247,74 +347,26 @@ def _forecast(
     )
 
 
+FORECAST_FIELDS = (
+    Question.model_fields | ForecastSettings.model_fields | DropoutSettings.model_fields
+)
+
+
+@with_keywords(FORECAST_FIELDS | OutcomeSettings.model_fields)
 def forecast(
-    data: pd.DataFrame | str | PathLike[str],
-    *,
-    as_of: Any,
-    events: int | Sequence[int] | None = None,
-    plan: PlanSource | None = None,
-    endpoint: str | None = None,
-    time: str | None = None,
-    entry: str | None = None,
-    start: str | None = None,
-    end: str | None = None,
-    event: str | None = None,
-    censor: str | None = None,
-    n: int | None = None,
-    accrual: float | None = None,
-    follow_up: float | None = None,
-    contact_within: float | None = None,
-    dropout_value: Any = None,
-    reason: str | None = None,
-    model: str | None = None,
-    confidence: float = 0.9,
-    seed: int = 0,
-    time_unit: TimeUnit | None = None,
-    first_day: int | None = None,
-    where: Mapping[str, Any] | str | Sequence[str] | None = None,
-    id: str | Sequence[str] | None = None,
-    event_value: Any = None,
-    censored_value: Any = None,
-    competing_value: Any = None,
-    missing_value: Any = None,
-    drop_missing: bool | None = None,
-    date_order: DateOrder | None = None,
-    decimal: Decimal | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
+    data: pd.DataFrame | str | PathLike[str], *, plan: PlanSource | None = None, **keywords: Any
 ) -> EventForecast:
     """Forecast the dates of a trial's events from its blinded data. No arm is read.
-
-    The keywords that are not listed here say how to read the data, as for `analyze`.
 
     Parameters
     ----------
     data
         A DataFrame or a file, with a row for each patient who has entered.
-    as_of, events
-        The date of the data, and the numbers of events to forecast; by default the planned ones.
-    plan, endpoint
-        The trial's plan, as for `analyze`, and one of its endpoints if it has several.
-    time, entry, start, end
-        Each patient's time with their entry, or else the two dates.
-    n, accrual
-        For a forecast: the trial's final size, and the rate of those still to come; by default the
-        recent one. It is per month if the entries are dates, and otherwise per unit of time.
-    follow_up
-        For a forecast: each patient is followed for at most this long; in months for dates.
-    contact_within
-        For a forecast: those last seen longer ago than this have left; in months for dates.
-    dropout_value, reason
-        For a forecast: the values that mean leaving early, and their column if not the status.
-    model
-        For a forecast: ``"average"`` by default, or one of ``"weibull"``, ``"exponential"``,
-        ``"log_logistic"`` and ``"log_normal"``.
-    confidence, seed
-        Of the intervals, and of the futures that they come from.
+    plan
+        The trial's plan, as for `analyze`.
     """
-    question = _Question.among(arguments := dict(locals()))
-    own = "data", "plan", *_Question.model_fields
-    given = {key: each for key, each in arguments.items() if each is not None and key not in own}
+    question = Question.among(keywords)
+    given = {key: each for key, each in keywords.items() if key not in Question.model_fields}
     plans = PlanKeys(None if plan is None else read_plan(plan), given)
     settings, roles = plans.checked(name := _endpoint(plans, question.endpoint), _checked)
     if not (wanted := question.events or settings.planned(name, len(plans.endpoints) == 1)):

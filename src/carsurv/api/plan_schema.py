@@ -1,13 +1,11 @@
 """Saving a plan, with a JSON Schema beside it for editors."""
 
 import json
-import re
-from importlib.resources import files
 from typing import Any
 
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.plan_data import plan_text
-from carsurv.analysis.plan_file import OF_WHOLE_TRIAL, Keys
+from carsurv.analysis.plan_file import ENDPOINTS, OF_WHOLE_TRIAL, Keys
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.files import checked_path, write_text
@@ -31,31 +29,26 @@ class _WithDesign(Plan):
     design: AnyDesign
 
 
-def _descriptions() -> dict[str, str]:
-    """From the docstrings of the functions whose keywords they are. Importing makes a circle."""
-    modules = (files("carsurv.api").joinpath(name) for name in ("forecast.py", "analyze.py"))
-    source = "".join(each.read_text("utf-8") for each in modules)
-    found = re.findall(r"^ {4}([a-z_, ]+)\n((?: {8}.+\n)+)", source, re.M)
-    return {key: " ".join(text.split()) for keys, text in found for key in keys.split(", ")}
-
-
 def _with_shorthands(key: str, strict: dict[str, Any]) -> dict[str, Any]:
+    described = {"description": strict.pop("description", "")}
     forms = strict.get("anyOf", [strict])
     others = [each["items"] for each in forms if each.get("type") == "array"]
-    return {"anyOf": [strict, *others, *([_SHORTHANDS[key]] if key in _SHORTHANDS else [])]}
+    return described | {
+        "anyOf": [strict, *others, *([_SHORTHANDS[key]] if key in _SHORTHANDS else [])]
+    }
 
 
 def plan_schema() -> dict[str, Any]:
     """No key is required, since flags may give any."""
-    schema, about = schema_of(_WithDesign), _descriptions()
+    schema, fields = schema_of(_WithDesign), Plan.model_fields
     keys = {
-        key: _with_shorthands(key, strict) | {"description": about[key]}
+        key: _with_shorthands(key, strict) | {"description": fields[key].description}
         for key, strict in schema["properties"].items()
     }
     own = {key: {"$ref": f"#/properties/{key}"} for key in keys if key not in OF_WHOLE_TRIAL}
     endpoint = {"type": ["object", "null"], "properties": own, "additionalProperties": False}
     keys["endpoints"] = {"type": "object", "additionalProperties": endpoint}
-    keys["endpoints"]["description"] = about["endpoints"]
+    keys["endpoints"]["description"] = ENDPOINTS.description
     of_hypothesis = schema["$defs"]["PlannedHypothesis"]["properties"]
     of_hypothesis["planned_events"] = _with_shorthands(
         "planned_events", of_hypothesis["planned_events"]

@@ -1,11 +1,10 @@
-"""`carsurv.schedule`: a randomization list for every stratum."""
+"""Arms that are drawn all at once: a list for every stratum, or the patients of a table."""
 
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from itertools import product
-from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,9 +13,11 @@ import pandas as pd
 import yaml
 from pydantic import Field
 
-from carsurv.analysis.design import stated_settings
+from carsurv.analysis.design import fitting_design, stated_settings
+from carsurv.analysis.plan import DesignName, Seed
 from carsurv.api.secret_files import (
     NOT_CONCEALED,
+    SeedSettings,
     find_secret,
     require_new,
     save,
@@ -24,30 +25,41 @@ from carsurv.api.secret_files import (
     table_path,
 )
 from carsurv.common.errors import argument_mistake
-from carsurv.common.settings import Arguments, Whole
+from carsurv.common.settings import Arguments, Flag, Whole, setting, with_keywords
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.randomization.registry import make_design
 from carsurv.reading.cells import label_key
+from carsurv.reading.columns.covariates import read_named_factor, strata_of
+from carsurv.reading.columns.times import DateOrder, read_arrival
 from carsurv.reading.patients.arms import (
     LevelsByFactor,
     TreatedArms,
     distinct_names,
     treated_labels,
 )
-from carsurv.reading.patients.settings import Value
+from carsurv.reading.patients.missing import missing_error
+from carsurv.reading.patients.settings import ColumnName, Names, Value, as_source
 
 MOST_ROWS, MOST_STRATA = 1_000_000, 10_000
 _COLUMNS = "number", "block", "block_size", "arm"
 
 
-class _Scheduling(Arguments):
-    strata: LevelsByFactor | None
-    n: Annotated[Whole, Field(ge=1, le=MOST_ROWS)]
-    weak_seed: bool
-    control: Value
-    treated: TreatedArms
+class ListSettings(SeedSettings):
+    design: DesignName = setting(..., "permuted_block, biased_coin, urn, big_stick or simple.")
+    strata: LevelsByFactor = setting({}, "Each factor's levels.")
+    n: Annotated[Whole, Field(ge=1, le=MOST_ROWS)] = setting(
+        ..., "The rows in each stratum. Its last block is completed."
+    )
+    out: Annotated[Any, Flag("FILE")] = setting(
+        None, "A new .csv or .xlsx file. Its record has .yaml added to the name."
+    )
+    force: bool = setting(False, "Replace the list and its record, if they are there.")
+    control: Value = setting("control", "The control arm's label.")
+    treated: TreatedArms = setting(
+        ("treated",), "The other arms' labels, in the order of any ratio. One gets their numbers."
+    )
 
 
 def _distinct(values: Sequence[Any], key: str, what: str) -> list[str]:
@@ -85,57 +97,28 @@ def _record_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.yaml")
 
 
-def schedule(
-    *,
-    design: Design | str,
-    n: int,
-    seed: int | None = None,
-    seed_file: str | PathLike[str] | None = None,
-    weak_seed: bool = False,
-    strata: Mapping[str, Sequence[Any]] | None = None,
-    control: Any = "control",
-    treated: Any = "treated",
-    out: str | PathLike[str] | None = None,
-    force: bool = False,
-) -> pd.DataFrame:
+@with_keywords(ListSettings.model_fields)
+def schedule(**settings: Any) -> pd.DataFrame:
     """Make a randomization list. It does not conceal the allocation.
 
     A stratum's rows depend only on the seed, the design and its own levels. So a longer list, or
-    one with further strata, has the same rows first in each.
+    one with further strata, has the same rows first in each. `strata` is a mapping such as
+    ``{"site": ["A", "B"]}``. With no seed, a new one is made.
+
+    The list has a column for each factor, and ``number``, ``block``, ``block_size`` and ``arm``.
+    ``attrs["record"]`` has the settings and the seed, and ``attrs["warnings"]`` any warnings.
 
     Parameters
     ----------
-    design
-        One that works within strata: not minimization, for which there is `allocate`.
-    n
-        The rows in each stratum. Its last block is completed.
-    seed, seed_file
-        A whole number of 20 digits or more, or else the file that holds it, such as an earlier
-        list's record. For a new list a missing file is made. With neither, the seed is new.
-    weak_seed
-        Accept a shorter seed, since the trial has begun with it.
-    strata
-        Each factor's levels, such as ``{"site": ["A", "B"]}``.
-    control, treated
-        The labels of the arms. With several, `treated` is a list; one label gets their numbers.
-    out
-        A new .csv or .xlsx file. The record goes beside it, with .yaml added to its name.
-    force
-        Replace those files, if they are there.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A column for each factor, and ``number``, ``block``, ``block_size`` and ``arm``.
-        ``attrs["record"]`` has the settings and the seed, and ``attrs["warnings"]`` any warnings.
     """
-    given, path = _Scheduling.among(locals()), None if out is None else table_path(out, "list")
+    given = ListSettings.checked(**settings)
+    path, force = None if given.out is None else table_path(given.out, "list"), given.force
     files = [path, _record_path(path)] if path else []
     for each in files:
         require_new(each, force)
-    secret = find_secret(seed, seed_file, given.weak_seed, any(each.exists() for each in files))
-    factors = _factors(given.strata or {})
-    if not (procedure := make_design(stated_settings(design))).works_within_strata:
+    secret = find_secret(given, any(each.exists() for each in files))
+    factors = _factors(given.strata)
+    if not (procedure := make_design(stated_settings(given.design))).works_within_strata:
         cause = f"{procedure.method} may depend on the patients of other strata, so it has no list"
         raise argument_mistake(f"{cause}; `allocate` gives each patient's arm", "design")
     count, longest = (
@@ -168,3 +151,66 @@ def schedule(
     save(contents | {k: v for k, v in secret.new_file.items() if k not in contents}, force)
     rows.attrs |= {"record": record, "warnings": secret.warnings}
     return rows
+
+
+class _Randomizing(Arguments):
+    strata: Names
+    order: ColumnName | None
+    date_order: DateOrder | None
+    seed: Seed
+    treated: TreatedArms
+
+
+def randomize(
+    data: pd.DataFrame,
+    *,
+    design: Design | str,
+    seed: int,
+    strata: str | Sequence[str] = (),
+    order: str | None = None,
+    date_order: DateOrder | None = None,
+    control: Any = "control",
+    treated: Any = "treated",
+) -> pd.Series:
+    """Assign patients to arms, reproducibly.
+
+    An assignment depends only on the seed, the design and the patients up to that one, so adding
+    later patients changes no earlier assignment. Whoever knows the seed can predict the next.
+    Correcting a patient's factor changes later arms, so in a running trial use `allocate`.
+
+    Parameters
+    ----------
+    data
+        One row for each patient.
+    design
+        A design, or a method's name for its default settings.
+    seed
+        A whole number from 0 up.
+    strata
+        The columns to balance.
+    order
+        A column of numbers or dates that gives the order of arrival. By default, the row order.
+    date_order
+        Where the day and the month stand, if the dates could be read in two ways.
+    control, treated
+        The labels of the arms. With several, `treated` is a list; one label gets their numbers.
+
+    Returns
+    -------
+    pandas.Series
+        Each patient's arm, with the index of `data`.
+    """
+    source, given = as_source(data), _Randomizing.among(locals())
+    procedure, order = fitting_design(design, given.strata), given.order
+    labels = [control, *treated_labels(given.treated, procedure.arms - 1)]
+    stream = Stream.named(given.seed, "randomize")
+    factors = [read_named_factor(source, name) for name in given.strata]
+    arrival = read_arrival(source, order, given.date_order) if order else np.zeros(len(data))
+    for name, values in (*((each.name, each.values) for each in factors), (str(order), arrival)):
+        if np.isnan(values).any():
+            raise missing_error(source, name, np.isnan(values))
+    rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), np.uint8)
+    if len(rows):
+        crossed = strata_of(factors, rows)[0]
+        arms[rows] = procedure.assign_trials(crossed, stream.words(0, len(rows)))[0]
+    return pd.Series([labels[arm] for arm in arms], data.index, name="arm")

@@ -8,14 +8,14 @@ import shlex
 import stat
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import pandas as pd
 
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, argument_mistake, as_path, shorten
 from carsurv.common.files import checked_path, write_secrets
-from carsurv.common.settings import parse_whole
+from carsurv.common.settings import Arguments, Flag, parse_whole, setting
 from carsurv.common.text import joined
 from carsurv.reading.yaml_file import parse_yaml, read_small_text
 
@@ -27,6 +27,18 @@ NOT_CONCEALED = (
 _FEWEST_DIGITS, _NEW_BITS = 20, 128
 # What a spreadsheet would compute. A sign alone, or before a number, is only a level's name.
 _FORMULA = re.compile(r"[=@].*|[-+].*[^-+\d.].*")
+
+
+class SeedSettings(Arguments):
+    """`find_secret` checks the seed, since no message may quote it."""
+
+    seed_file: Annotated[Any, Flag("FILE")] = setting(
+        None, "Holds the seed, or is a list's record. For a new trial, a missing file is made."
+    )
+    seed: Annotated[Any, Flag("S")] = setting(
+        None, "Or the seed itself, of 20 digits or more. Other users can see a command line."
+    )
+    weak_seed: bool = setting(False, "Accept a shorter seed, since the trial has begun with it.")
 
 
 class Secret(NamedTuple):
@@ -62,8 +74,9 @@ def _stored_secret(path: Path, is_weak: bool) -> Secret:
     return Secret(seed, {}, warnings)
 
 
-def find_secret(seed: Any, seed_file: Any, is_weak: bool, has_begun: bool) -> Secret:
+def find_secret(given: SeedSettings, has_begun: bool) -> Secret:
     """The seed that is given or stored, or else a new one. Nothing is written yet."""
+    seed, seed_file, is_weak = given.seed, given.seed_file, given.weak_seed
     if seed is not None and seed_file is not None:
         raise InputError(f"give either {argument('seed')} or {argument('seed_file')}")
     if seed is not None:

@@ -9,10 +9,10 @@ from typing import Annotated
 import pandas as pd
 from pydantic import BeforeValidator, Field
 
-from carsurv.api.progress import progress_bar
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.cores import usual_cores
 from carsurv.common.errors import InputError, listing
+from carsurv.common.progress import progress_bar
 from carsurv.common.settings import Cores, Number, Whole
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.document.writing import document_path, save_report

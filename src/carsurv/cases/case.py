@@ -29,6 +29,7 @@ from carsurv.common.settings import (
     Settings,
     Several,
     mistake,
+    setting,
 )
 
 if TYPE_CHECKING:
@@ -64,13 +65,10 @@ Variable = Annotated[str, AfterValidator(_check_variable)]
 class Endpoint(Settings):
     """One of several outcomes of the same patients."""
 
-    label: Label | None = None
-    """The name shown in tables and figures."""
+    label: Label | None = setting(None, "The name shown in tables and figures.")
     event_time: Formula
-    censoring_time: Formula | None = None
-    """In place of the case's."""
-    competing_time: Formula | None = None
-    """In place of the case's."""
+    censoring_time: Formula | None = setting(None, "In place of the case's.")
+    competing_time: Formula | None = setting(None, "In place of the case's.")
 
 
 def event_time_alone(value: Any) -> Any:
@@ -83,36 +81,52 @@ _Endpoints = dict[Variable, Annotated[Endpoint, BeforeValidator(event_time_alone
 class Case(Settings):
     """A data-generating mechanism, with the strata and working model of its analysis."""
 
-    label: Label | None = None
-    """The name shown in tables and figures."""
-    population: Annotated[Population, BeforeValidator(file_alone)] | None = None
-    """An earlier trial's file, whose rows the patients are drawn from."""
-    parameters: dict[Variable, Grid[Number]] = Field(default={}, max_length=100)
-    """Numbers that expressions may use, and that a study may vary."""
-    covariates: dict[Variable, Formula] = Field(default={}, max_length=200)
-    """Baseline variables. Each may use those above it."""
-    times: Annotated[dict[Variable, Formula], Field(max_length=100)] | None = None
-    """Drawn once for each patient. Each may use `theta`, `treated`, `arm` and those above it."""
-    event_time: Formula | None = None
-    """The time from entry to the event. It may use `theta`, `treated` and `arm`."""
-    endpoints: Annotated[_Endpoints, Field(min_length=1, max_length=MOST_ENDPOINTS)] | None = None
-    """In place of `event_time`: several outcomes, which may share the `times`."""
-    censoring_time: Formula | None = None
-    """The time from entry to loss of follow-up. It may use `theta`, `treated` and `arm`."""
-    competing_time: Formula | None = None
-    """The time from entry to an event that rules the other out. It may use the same names."""
-    entry_time: Formula | None = None
-    """The date of entry. Patients are randomized in this order."""
-    accrual: Annotated[Accrual, BeforeValidator(steady_accrual)] | None = None
-    """In place of `entry_time`: patients in a month, as one rate or several."""
-    analysis: Cuts | None = None
-    """The data cut, or the looks of a trial with interim analyses."""
-    time_unit: Annotated[str, Field(max_length=30)] | None = None
-    """The report's word for the unit of time. With `accrual` it is months by default."""
-    strata: Several[Formula] = Field(default=(), max_length=100)
-    """The discrete factors that the designs balance."""
-    working_model: Several[Formula] = Field(default=(), max_length=200)
-    """The terms of the Cox model in the score tests. `factor(x)` gives indicators."""
+    label: Label | None = setting(None, "The name shown in tables and figures.")
+    population: Annotated[Population, BeforeValidator(file_alone)] | None = setting(
+        None, "An earlier trial's file, whose rows the patients are drawn from."
+    )
+    parameters: dict[Variable, Grid[Number]] = setting(
+        {}, "Numbers that expressions may use, and that a study may vary.", max_length=100
+    )
+    covariates: dict[Variable, Formula] = setting(
+        {}, "Baseline variables. Each may use those above it.", max_length=200
+    )
+    times: Annotated[dict[Variable, Formula], Field(max_length=100)] | None = setting(
+        None,
+        "Drawn once for each patient. Each may use `theta`, `treated`, `arm` and those above it.",
+    )
+    event_time: Formula | None = setting(
+        None, "The time from entry to the event. It may use `theta`, `treated` and `arm`."
+    )
+    endpoints: Annotated[_Endpoints, Field(min_length=1, max_length=MOST_ENDPOINTS)] | None = (
+        setting(None, "In place of `event_time`: several outcomes, which may share the `times`.")
+    )
+    censoring_time: Formula | None = setting(
+        None, "The time from entry to loss of follow-up. It may use `theta`, `treated` and `arm`."
+    )
+    competing_time: Formula | None = setting(
+        None, "The time from entry to an event that rules the other out. It may use the same names."
+    )
+    entry_time: Formula | None = setting(
+        None, "The date of entry. Patients are randomized in this order."
+    )
+    accrual: Annotated[Accrual, BeforeValidator(steady_accrual)] | None = setting(
+        None, "In place of `entry_time`: patients in a month, as one rate or several."
+    )
+    analysis: Cuts | None = setting(
+        None, "The data cut, or the looks of a trial with interim analyses."
+    )
+    time_unit: Annotated[str, Field(max_length=30)] | None = setting(
+        None, "The report's word for the unit of time. With `accrual` it is months by default."
+    )
+    strata: Several[Formula] = setting(
+        (), "The discrete factors that the designs balance.", max_length=100
+    )
+    working_model: Several[Formula] = setting(
+        (),
+        "The terms of the Cox model in the score tests. `factor(x)` gives indicators.",
+        max_length=200,
+    )
 
     @model_validator(mode="after")
     def _check_expressions(self) -> Self:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 from pydantic.json_schema import SkipJsonSchema
 
-from carsurv.common.settings import Settings, Several
+from carsurv.common.settings import Settings, Several, setting
 
 if TYPE_CHECKING:
     from carsurv.cases.pool import Pool
@@ -47,21 +47,27 @@ class Population(Settings):
     Its keys but `file`, `model` and `columns` are those of an analysis plan.
     """
 
-    file: str
-    """Relative to the study file. In Python it may be a DataFrame."""
-    where: Annotated[Several[str], BeforeValidator(conditions_by_column)] = ()
-    """The rows to keep, such as arm=placebo."""
+    file: str = setting(..., "Relative to the study file. In Python it may be a DataFrame.")
+    where: Annotated[Several[str], BeforeValidator(conditions_by_column)] = setting(
+        (), "The rows to keep, such as arm=placebo."
+    )
     time: _Cell | None = None
     start: _Cell | None = None
     end: _Cell | None = None
     event: _Cell | None = None
     censor: _Cell | None = None
-    model: Several[_Cell] = Field(default=(), max_length=200)
-    """The terms of the Cox model that `fitted()` draws from. `factor(x)` gives indicators."""
-    columns: Several[_Cell] = ()
-    """Further columns that a row must have. Those that the case uses need not be named."""
-    treatment: _Cell | None = None
-    """With `control`: every arm gives its rows and its coefficients, and the control its curve."""
+    model: Several[_Cell] = setting(
+        (),
+        "The terms of the Cox model that `fitted()` draws from. `factor(x)` gives indicators.",
+        max_length=200,
+    )
+    columns: Several[_Cell] = setting(
+        (), "Further columns that a row must have. Those that the case uses need not be named."
+    )
+    treatment: _Cell | None = setting(
+        None,
+        "With `control`: every arm gives its rows and its coefficients, and the control its curve.",
+    )
     control: _Cell | None = None
     id: Several[_Cell] | None = None
     event_value: Several[_Cell] = ()
@@ -76,8 +82,7 @@ class Population(Settings):
     sheet: str | None = None
     encoding: str | None = None
     labels: dict[str, Any] = Field(default={})
-    found: SkipJsonSchema[_Found | None] = None
-    """Filled in as the study file is loaded."""
+    found: SkipJsonSchema[_Found | None] = setting(None, "Filled in as the study file is loaded.")
 
     @property
     def stated(self) -> dict[str, Any]:

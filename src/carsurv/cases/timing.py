@@ -14,7 +14,7 @@ from pydantic import (
 
 from carsurv.cases.expressions import Expression
 from carsurv.cases.formula import Formula
-from carsurv.common.settings import Settings, Several, mistake
+from carsurv.common.settings import Settings, Several, mistake, setting
 from carsurv.numerics.boundaries import MOST_LOOKS
 
 
@@ -50,10 +50,14 @@ _Events = Annotated[
 class Cut(Settings):
     """When the data are analysed. With both, whichever comes first. A list gives several looks."""
 
-    events: _Events | None = None
-    """At this number of events. With endpoints, such as {pfs: 300}: when all that it names have."""
-    time: AtEachLook | None = None
-    """At this date, on the clock of `accrual` or `entry_time`."""
+    events: _Events | None = setting(
+        None,
+        "At this number of events. With endpoints, such as {pfs: 300}: when all that it names "
+        "have.",
+    )
+    time: AtEachLook | None = setting(
+        None, "At this date, on the clock of `accrual` or `entry_time`."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -87,10 +91,10 @@ Cuts = Annotated[Several[Cut], AfterValidator(_check_looks), WrapSerializer(_one
 class Accrual(Settings):
     """Patients arrive at random, at rates that change at the breaks. The last runs until n."""
 
-    rates: Annotated[Several[Formula], Field(min_length=1, max_length=100)]
-    """Patients in a month, or in whatever unit the case's times have."""
-    breaks: Several[Formula] = ()
-    """The dates at which the rate changes."""
+    rates: Annotated[Several[Formula], Field(min_length=1, max_length=100)] = setting(
+        ..., "Patients in a month, or in whatever unit the case's times have."
+    )
+    breaks: Several[Formula] = setting((), "The dates at which the rate changes.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

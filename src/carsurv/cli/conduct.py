@@ -3,21 +3,22 @@
 import json
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Annotated, Any
 
-from carsurv.cli.analyze_flags import FLAGS, OF_DESIGN
+import carsurv
+from carsurv.api.allocate import AuditSettings, NextPatient
+from carsurv.api.forecast import FORECAST_FIELDS
+from carsurv.api.schedule import ListSettings
+from carsurv.api.secret_files import SeedSettings
 from carsurv.cli.arguments import TrialFile
 from carsurv.cli.flags import (
-    FILE,
-    LIST,
-    NAMES,
-    NEEDED,
-    SWITCH,
-    TEXTS,
-    Flag,
-    Groups,
-    given_of,
-    with_flags,
+    DESIGN_FIELDS,
+    Fields,
+    as_command,
+    command_fields,
+    design_fields,
+    design_of,
+    load_given_plugins,
 )
 from carsurv.common.errors import (
     InputError,
@@ -27,110 +28,35 @@ from carsurv.common.errors import (
     listing,
     shorten,
 )
+from carsurv.common.settings import Arguments, Flag, setting
 from carsurv.common.text import columns_text
+from carsurv.document.writing import plot_path
+from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.reading.cells import item_text
+from carsurv.reading.patients.settings import FileSettings, OutcomeSettings
 
-_OF_ANALYZE = {flag.key: flag for group in FLAGS.values() for flag in group}
-_SETTINGS = [flag.key for flag in FLAGS[OF_DESIGN] if flag.key not in ("order", "rows_in_order")]
-_OF_MARGINS = "imbalance", "weights", "overall_weight", "stratum_weight"
-_SEEDS = [
-    Flag("seed_file", "FILE", "Holds the seed. For a new trial, a missing file is made.", FILE),
-    Flag("seed", "S", "Or the seed itself, which other users of this machine could then see."),
-    Flag("weak_seed", "", "Accept one of under 20 digits, as the trial has begun with it.", SWITCH),
-]
-_STRATUM = Flag("stratum", "NAME=A,B", "A factor with its levels; repeat it for each.", TEXTS)
-_ARMS = [
-    Flag("control", "LABEL", "The control arm's label."),
-    Flag("treated", "A,B", "The other arms' labels, in the order of any --ratio.", NAMES),
-]
+_SEEDS = SeedSettings.model_fields
 
 
-def _as_for_analyze(*keys: str) -> list[Flag]:
-    return [_OF_ANALYZE[key] for key in keys]
+def _without(fields: Fields, *others: Fields) -> Fields:
+    return {key: each for key, each in fields.items() if not any(key in its for its in others)}
 
 
-_SCHEDULE: Groups = {
-    "The list": [
-        Flag("design", "METHOD", "permuted_block, biased_coin, urn, big_stick or simple.", NEEDED),
-        _STRATUM,
-        Flag("n", "N", "The rows in each stratum. Its last block is completed.", NEEDED),
-        Flag("out", "FILE", "A new .csv or .xlsx file, with its record in FILE.yaml.", FILE),
-        Flag("force", "", "Replace the list and its record, if they are there.", SWITCH),
-        *_ARMS,
-        *_as_for_analyze("json"),
-    ],
-    "The seed, which by default is new and goes in the record": _SEEDS,
-    OF_DESIGN: _as_for_analyze(*(key for key in _SETTINGS if key not in _OF_MARGINS)),
-}
-_SO_FAR: Groups = {
-    "The trial so far": [
-        Flag("treatment", "COL", "The earlier patients' arms.", NEEDED),
-        *_ARMS,
-        Flag(
-            "design",
-            "METHOD",
-            "minimization, hu_hu, biased_coin, urn, big_stick or simple.",
-            NEEDED,
-        ),
-        _STRATUM,
-        Flag("strata", "A,B", "All the factors, if some have no --stratum.", NAMES),
-        *_as_for_analyze("plugin", "json"),
-    ],
-    "The seed": _SEEDS,
-    OF_DESIGN: _as_for_analyze(*(key for key in _SETTINGS if key != "block_size")),
-    "Reading the file": [
-        Flag("virtual_arm", "COL", "The virtual arms, if they are not called virtual_arm."),
-        Flag("order", "COL", "The order of allocation; by default that of the rows."),
-        *_as_for_analyze("where", "id", "date_order", "sheet", "encoding"),
-    ],
-}
-_ALLOCATE: Groups = {
-    "The next patient": [Flag("patient", "A=1,B=2", "Their value of each factor.", TEXTS)],
-    **_SO_FAR,
-}
-_AUDIT: Groups = {
-    "The table of all the patients": [
-        Flag("out", "FILE", "Write it as a new .csv or .xlsx file, with any virtual arms.", FILE),
-        Flag("force", "", "Replace that file, if it is there.", SWITCH),
-    ],
-    **_SO_FAR,
-}
-_FORECAST: Groups = {
-    "The forecast": [
-        Flag("as_of", "DATE", "The date of the data, or a number if the entries are.", NEEDED),
-        Flag("events", "N1,N2", "The numbers of events to forecast; by default the plan's.", LIST),
-        *_as_for_analyze("plan"),
-        Flag("endpoint", "NAME", "One of the plan's endpoints, if it has several."),
-        *_as_for_analyze("time", "event", "entry", "time_unit", "first_day"),
-        Flag("n", "N", "The trial's final size, if patients are still to come."),
-        Flag("accrual", "X", "Their rate, per month for dates; by default the recent one."),
-        Flag(
-            "model",
-            "NAME",
-            "average (the default), weibull, exponential, log_logistic or log_normal.",
-        ),
-        Flag("confidence", "X", "Of the intervals; by default 0.9."),
-        Flag("plot", "FILE", "Save a figure as png, pdf or svg.", FILE),
-        *_as_for_analyze("force", "seed", "json"),
-    ],
-    "Who is still followed": [
-        Flag("follow_up", "X", "Each patient is followed at most this long; in months for dates."),
-        Flag("contact_within", "X", "Those last seen longer ago have left; in months for dates."),
-        Flag("dropout_value", "A,B", "The statuses or reasons of those who have left.", NAMES),
-        Flag("reason", "COL", "Why each patient was censored, if the status does not say."),
-    ],
-    "Reading the file": FLAGS["Reading the file"],
-}
+def _allocating(fields: Fields) -> dict[str, Fields]:
+    return {
+        "The trial so far": _without(fields, _SEEDS, FileSettings.model_fields)
+        | command_fields("plugin", "json"),
+        "The seed": _SEEDS,
+        "The design's settings": design_fields(lambda design: design is not PermutedBlock),
+        "Reading the file": FileSettings.model_fields,
+    }
 
 
 def _keywords(given: dict[str, Any]) -> dict[str, Any]:
     """Those of the command's function. Any plug-ins are loaded."""
-    from carsurv.cli.plans import design_of
-    from carsurv.plugins.loading import load_plugins
-
-    load_plugins(given.get("plugin", []))
-    others = {key: each for key, each in given.items() if key not in (*_SETTINGS, "json", "plugin")}
+    load_given_plugins(given)
     levels = _pairs("stratum", given.get("stratum", []), "site=A,B")
+    others = {key: each for key, each in given.items() if key not in (*DESIGN_FIELDS, "json")}
     return others | {"design": design_of(given, None), "stratum": levels}
 
 
@@ -149,12 +75,19 @@ def _show(result: Any, given: dict[str, Any]) -> None:
     print(json.dumps(result.to_dict(), indent=2) if "json" in given else result)
 
 
-@with_flags(_SCHEDULE)
-def schedule(**flags: Any) -> None:
-    """Write a randomization list for every stratum. It does not conceal the allocation."""
-    import carsurv
-
-    keywords = _keywords(given := given_of(_SCHEDULE, flags))
+@as_command(
+    {
+        "The list": {
+            "stratum" if key == "strata" else key: field
+            for key, field in _without(ListSettings.model_fields, _SEEDS).items()
+        }
+        | command_fields("json"),
+        "The seed, which by default is new and goes in the record": _SEEDS,
+        "The design's settings": design_fields(lambda design: design.works_within_strata),
+    }
+)
+def schedule(**given: Any) -> None:
+    keywords = _keywords(given)
     if not given.keys() & {"out", "json"}:
         raise InputError("name the list's file with --out, or print it with --json")
     try:
@@ -179,36 +112,33 @@ def schedule(**flags: Any) -> None:
     print(*(f"Warning: {text}" for text in (*warnings, record["warning"])), sep="\n")
 
 
-@with_flags(_ALLOCATE)
-def allocate(file: TrialFile, **flags: Any) -> None:
-    """Give the next patient's arm, from those so far. It does not conceal the allocation."""
-    import carsurv
-
-    given = given_of(_ALLOCATE, flags)
+@as_command(_allocating(NextPatient.model_fields))
+def allocate(file: TrialFile, **given: Any) -> None:
     # A comma divides two factors only where a name and its = follow.
     texts = [part for text in given.get("patient", []) for part in re.split(r",(?=[^,=]+=)", text)]
     given["patient"] = _pairs("patient", texts, "site=A,stage=2")
     _show(carsurv.allocate(file, **_keywords(given)), given)
 
 
-@with_flags(_AUDIT)
-def audit(file: TrialFile, **flags: Any) -> None:
-    """Say which recorded arms differ from those that `allocate` gives with the seed."""
-    import carsurv
-
-    given = given_of(_AUDIT, flags)
+@as_command(_allocating(AuditSettings.model_fields))
+def audit(file: TrialFile, **given: Any) -> None:
     _show(carsurv.audit(file, **_keywords(given)), given)
 
 
-@with_flags(_FORECAST)
-def forecast(file: TrialFile, **flags: Any) -> None:
-    """Forecast the dates of a trial's events from its blinded data."""
-    import carsurv
+class _Figure(Arguments):
+    plot: Annotated[str | None, Flag("FILE")] = setting(None, "Save a figure as png, pdf or svg.")
 
-    given = given_of(_FORECAST, flags)
+
+@as_command(
+    {
+        "The forecast": FORECAST_FIELDS
+        | _Figure.model_fields
+        | command_fields("plan", "force", "json"),
+        "Reading the file": OutcomeSettings.model_fields,
+    }
+)
+def forecast(file: TrialFile, **given: Any) -> None:
     if "plot" in given:
-        from carsurv.document.writing import plot_path
-
         plot_path(given["plot"], "force" in given)
     keywords = {key: each for key, each in given.items() if key not in ("json", "plot", "force")}
     result = carsurv.forecast(file, **keywords)

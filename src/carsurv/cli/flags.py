@@ -1,57 +1,152 @@
-"""Commands whose flags stand in a table, by group."""
+"""The flags of the commands for a real trial, made from their settings' own declarations."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from copy import copy
 from inspect import Parameter, Signature, signature
+from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, Literal, get_args, get_origin
 
-from carsurv.cli.arguments import option, split
+import typer
+from pydantic.fields import FieldInfo
+from typer.core import TyperCommand
+
+from carsurv.analysis.design import design_settings
+from carsurv.cli.arguments import FORCE_HELP, PLUGIN_HELP, option, split
+from carsurv.common.caller import argument_name
+from carsurv.common.errors import InputError, listing
+from carsurv.common.settings import Arguments, Flag, setting
+from carsurv.common.text import joined
+from carsurv.plugins.loading import load_plugins
+from carsurv.randomization.design import Design
+from carsurv.randomization.registry import DESIGNS
 from carsurv.reading.cells import Listed
+from carsurv.reading.yaml_file import parse_yaml
+
+Fields = dict[str, FieldInfo]
+_SHARES = {"allocation", "ratio"}
+_METAVARS = {tuple: "A,B", bool: "NO", int: "N", float: "X", Literal: "NAME"}
 
 
-class FlagKind(NamedTuple):
-    annotation: Any
-    read: Callable[[Any], Any] = lambda given: given
+class CommandSettings(Arguments):
+    """Those that only a command has."""
+
+    plan: Annotated[str | None, Flag("FILE")] = setting(
+        None, "A YAML file of these settings, which flags override."
+    )
+    plugin: Annotated[Any, Flag("FILE.py", "repeated")] = setting((), PLUGIN_HELP)
+    force: bool = setting(False, FORCE_HELP)
+    as_json: bool = setting(False, "Print JSON and nothing else.")
 
 
-TEXT, SWITCH, NEEDED = FlagKind(str | None), FlagKind(bool), FlagKind(str)
-FILE, FILES, TEXTS = FlagKind(Path | None), FlagKind(list[Path] | None), FlagKind(list[str] | None)
-LIST = FlagKind(list[str] | None, split)
-NAMES = FlagKind(list[str] | None, lambda texts: [Listed(text) for text in texts])
-"""A list whose items may hold commas, which only the trial's file can tell."""
+def command_fields(*keys: str) -> Fields:
+    return {key: CommandSettings.model_fields["as_json" if key == "json" else key] for key in keys}
 
 
-class Flag(NamedTuple):
-    key: str
-    metavar: str
-    help: str
-    kind: FlagKind = TEXT
+def design_fields(
+    is_offered: Callable[[type[Design]], bool] = lambda _: True,
+) -> Fields:
+    """The settings of our own designs. One that only some of them have names those."""
+    designs = {name: d for name, d in DESIGNS.items() if not d.is_plugin and is_offered(d)}
+    fields: Fields = {}
+    for key, field in chain(*(each.model_fields.items() for each in designs.values())):
+        if key not in ("method", "label", *fields):
+            owners = [name for name, each in designs.items() if key in each.model_fields]
+            fields[key] = copy(field)
+            if len(owners) < len(designs):
+                fields[key].description = f"For {joined(owners)}. {field.description}"
+    return fields
 
 
-Groups = Mapping[str, Sequence[Flag]]
-Command = TypeVar("Command", bound=Callable[..., None])
+DESIGN_FIELDS = design_fields()
 
 
-def _parameter(group: str, flag: Flag) -> Parameter:
-    about = option(flag.help, flag.metavar or None, f"--{flag.key.replace('_', '-')}", group=group)
-    default = Parameter.empty if flag.kind is NEEDED else False if flag.kind is SWITCH else None
-    annotation = Annotated[flag.kind.annotation, about]  # type: ignore[name-defined]
-    return Parameter(flag.key, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+def design_of(flags: Mapping[str, Any], planned: Any) -> dict[str, Any]:
+    """`--design` takes the place of the plan's design. A flag for a setting alone changes it."""
+    stated = design_settings(flags.get("design", planned))
+    method, settings = stated.get("method"), {k: flags[k] for k in DESIGN_FIELDS if flags.get(k)}
+    if "ratio" in settings:
+        settings["ratio"] = ":".join(settings["ratio"])
+    for key in settings:
+        if key in stated and "design" in flags:
+            raise InputError(f"{argument_name(key)}: --design gives {key} already")
+        if str(method) in DESIGNS and key not in (known := DESIGNS[str(method)].model_fields):
+            others = listing(argument_name(each) for each in DESIGN_FIELDS if each in known)
+            raise InputError(f"{argument_name(key)}: {method} has no such setting, only {others}")
+    replaced = _SHARES if settings.keys() & _SHARES and "design" not in flags else set()
+    return {key: value for key, value in stated.items() if key not in replaced} | settings
 
 
-def with_flags(groups: Groups) -> Callable[[Command], Command]:
-    """For a command that ends in `**flags`. Typer finds a command's flags in its signature."""
-
-    def add(command: Command) -> Command:
-        *own, _ = signature(command).parameters.values()
-        flags = [_parameter(group, flag) for group, its in groups.items() for flag in its]
-        command.__signature__ = Signature([*own, *flags])  # type: ignore[attr-defined]
-        return command
-
-    return add
+def _kind(field: FieldInfo) -> Any:
+    """The outermost of its types that a flag tells apart."""
+    parts = [field.annotation]
+    for part in parts:
+        parts += get_args(part)
+    return next((kind for p in parts if (kind := get_origin(p) or p) in [*_METAVARS]), str)
 
 
-def given_of(groups: Groups, flags: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of those that were given."""
-    kinds = {flag.key: flag.kind for group in groups.values() for flag in group}
-    return {k: kinds[k].read(each) for k, each in flags.items() if each not in (None, [], False)}
+def _parameter(key: str, field: FieldInfo, group: str) -> Parameter:
+    flag = Flag.of(field) or Flag(_METAVARS.get(_kind(field), "TEXT"))
+    is_repeated = flag.form in ("names", "repeated") or _kind(field) is tuple
+    kind: Any = bool if field.default is False else list[str] | None if is_repeated else str | None
+    text = re.sub(r"`(\w+)`", lambda key: "--" + key[1].replace("_", "-"), str(field.description))
+    about = option(
+        text, None if kind is bool else flag.metavar, "--" + key.replace("_", "-"), group=group
+    )
+    default = Parameter.empty if field.is_required() else False if kind is bool else None
+    return Parameter(
+        key, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, about]
+    )
+
+
+def _value(key: str, field: FieldInfo, given: Any) -> Any:
+    form = (Flag.of(field) or Flag("")).form
+    if form == "names":
+        return [*map(Listed, given)]
+    if form == "yaml":
+        return parse_yaml(given, Path(f"--{key}"), key).data
+    return split(given) if form == "text" and isinstance(given, list) else given
+
+
+class _GroupedCommand(TyperCommand):
+    """Typer groups flags only in its boxed help, which leaves too little width for their text."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups = defaultdict(list)
+        first = next(filter(None, (getattr(each, "rich_help_panel", None) for each in self.params)))
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                groups[getattr(parameter, "rich_help_panel", None) or first].append(record)
+        for name, records in groups.items():
+            with formatter.section(name):
+                formatter.write_dl(records)
+
+
+def as_command(groups: Mapping[str, Fields]) -> Callable[[Callable[..., None]], Any]:
+    """For a function that ends in `**given`, which gets the flags that were given.
+
+    A field stands in the first of the `groups` that has it.
+    """
+    flags: dict[str, tuple[FieldInfo, str]] = {}
+    for group, fields in groups.items():
+        flags |= {key: (field, group) for key, field in fields.items() if key not in flags}
+
+    def make(function: Callable[..., None]) -> Any:
+        def command(**values: Any) -> None:
+            given = {key: each for key, each in values.items() if each not in (None, [], False)}
+            function(**given | {k: _value(k, flags[k][0], given[k]) for k in given if k in flags})
+
+        *own, _ = signature(function).parameters.values()
+        parameters = [*own, *(_parameter(key, *flag) for key, flag in flags.items())]
+        command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        app = typer.Typer(add_completion=False, rich_markup_mode=None)
+        app.command(cls=_GroupedCommand)(command)
+        return app
+
+    return make
+
+
+def load_given_plugins(given: dict[str, Any]) -> None:
+    load_plugins([*map(Path, given.pop("plugin", []))])

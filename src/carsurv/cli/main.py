@@ -4,14 +4,13 @@ import atexit
 import gc
 import os
 import sys
-from typing import Annotated
+from importlib import import_module
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import carsurv
-from carsurv.cli.analyze import analyze
-from carsurv.cli.conduct import allocate, audit, forecast, schedule
-from carsurv.cli.help import GroupedCommand
 from carsurv.cli.replay import replay
 from carsurv.cli.run import run
 from carsurv.cli.size import size
@@ -28,8 +27,35 @@ app = typer.Typer(
 )
 for command in (init, check, run, size, replay):
     app.command()(command)
-for grouped in (schedule, allocate, audit, forecast, analyze):
-    app.command(cls=GroupedCommand)(grouped)
+
+# By name: its module and its summary.
+_FOR_REAL_TRIALS = {
+    "schedule": (
+        "conduct",
+        "Write a randomization list for every stratum, with no concealment.",
+    ),
+    "allocate": (
+        "conduct",
+        "Give the next patient's arm, from those so far, with no concealment.",
+    ),
+    "audit": ("conduct", "Say which recorded arms differ from those that the seed gives."),
+    "forecast": ("conduct", "Forecast the dates of a trial's events from its blinded data."),
+    "analyze": ("analyze", "Test for a treatment effect in a real trial, allowing for its design."),
+}
+
+
+class _LoadedOnUse(TyperCommand):
+    """Its flags come from its settings, which need libraries that are slow to load."""
+
+    def make_context(self, info_name: Any, args: Any, parent: Any = None, **extra: Any) -> Any:
+        module = import_module(f"carsurv.cli.{_FOR_REAL_TRIALS[info_name][0]}")
+        command = typer.main.get_command(getattr(module, info_name))
+        command.help = self.help
+        return command.make_context(info_name, args, parent, **extra)
+
+
+for name, (_, summary) in _FOR_REAL_TRIALS.items():
+    app.command(name, cls=_LoadedOnUse, help=summary)(lambda: None)
 
 
 def _show_version(wanted: bool) -> None:

@@ -48,11 +48,9 @@ def replay(
 ) -> None:
     """Write one replicate's trial as CSV, and print its statistics."""
     flags = dict(locals())
-    from carsurv.analysis.plan import Plan
     from carsurv.analysis.plan_data import plan_text
-    from carsurv.api.one_trial import TrialChoice
     from carsurv.api.plan_schema import write_plan
-    from carsurv.cli.plans import flags_of
+    from carsurv.api.studies import TrialChoice
     from carsurv.cli.replay_report import plan_to_repeat, population_text, statistics_text
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
@@ -72,16 +70,12 @@ def replay(
     else:
         sys.stdout.write(text)
 
-    command, start = ["carsurv", "analyze", str(out or "FILE")], "To analyse it as a real trial:"
-    if save_plan:
-        command += ["--plan", str(save_plan)]
-    elif plan.keys() & {"endpoints", "hypotheses"}:
-        command += ["--plan", "plan.yaml"]
-        start = f"{plan_text(plan)}\nTo analyse it as a real trial, save that as plan.yaml and run:"
-    else:
-        command += flags_of(Plan.checked(**plan | {"design": found.stored.cell.design}))
+    command = ["carsurv", "analyze", str(out or "FILE"), "--plan"]
+    command.append(str(save_plan or plan_text(plan, is_one_line=True).strip()))
     command += [f"--plugin={each}" for each in plugins or []]
     faults = [f"The plug-in {fault}" for fault in found.faults]
     origin = population_text(found.stored.cell.scenario.case)
-    report = "\n\n".join([table, *faults, *origin, f"{start}\n{shlex.join(command)}"])
+    report = "\n\n".join(
+        [table, *faults, *origin, f"To analyse it as a real trial:\n{shlex.join(command)}"]
+    )
     print(report, file=sys.stdout if out else sys.stderr)

@@ -2,9 +2,12 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import wraps
+from inspect import Parameter, getdoc, signature
+from textwrap import fill, indent
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 from pydantic import (
@@ -28,6 +31,7 @@ _TERM = rf"{_DECIMAL}|[-+]?[a-z]+\s*\([^()]*\)"
 _NUMBER = re.compile(rf"\s*({_TERM})\s*(?:/\s*({_TERM})\s*)?")
 _MOST_DIGITS = 200
 T = TypeVar("T")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def _term(text: str) -> float:
@@ -166,7 +170,7 @@ class Flag:
 
     @classmethod
     def of(cls, field: FieldInfo) -> "Flag | None":
-        parts = [*field.metadata, field.annotation]
+        parts = [*reversed(field.metadata), field.annotation]
         for part in parts:
             parts += get_args(part)
         return next((part for part in parts if isinstance(part, cls)), None)
@@ -205,6 +209,33 @@ class Arguments(Settings):
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """From all of a function's or a command's arguments, of which some are for other ends."""
         return cls.checked(**{k: v for k, v in arguments.items() if k in cls.model_fields})
+
+
+def with_keywords(fields: Mapping[str, FieldInfo]) -> Callable[[_Function], _Function]:
+    """Give a function that ends in `**settings` these fields as keywords, with their descriptions.
+
+    The function gets those that were given and are not None. Its docstring ends in its parameters.
+    """
+
+    def add(function: Any) -> Any:
+        *own, _ = (stated := signature(function)).parameters.values()
+        defaults = {key: Parameter.empty if f.is_required() else None for key, f in fields.items()}
+        own += (Parameter(key, Parameter.KEYWORD_ONLY, default=defaults[key]) for key in fields)
+        whole = stated.replace(parameters=own)
+
+        @wraps(function)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            whole.bind(*arguments, **keywords)
+            given = {k: v for k, v in keywords.items() if v is not None or k not in fields}
+            return function(*arguments, **given)
+
+        texts = {key: fill(str(field.description), 96) for key, field in fields.items()}
+        entries = (f"{key}\n{indent(text, '    ')}" for key, text in texts.items())
+        checked.__doc__ = "\n".join([getdoc(function) or "", *entries])
+        checked.__signature__ = whole  # type: ignore[attr-defined]
+        return checked
+
+    return add
 
 
 MOST_GRID_VALUES = 100_000

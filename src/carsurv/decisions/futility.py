@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from carsurv.common.settings import Number, Settings, Several, mistake, number_text
+from carsurv.common.settings import Number, Settings, Several, mistake, number_text, setting
 from carsurv.inference.result import Alternative, Result
 from carsurv.numerics.arrays import Flags
 from carsurv.numerics.boundaries import MOST_LOOKS
@@ -26,12 +26,15 @@ _Chance = Annotated[Annotated[Number, Field(gt=0, lt=1)] | None, BeforeValidator
 class Futility(Settings):
     """Stop at an interim look that is worse than its value. `none` spares a look."""
 
-    z: Annotated[Several[_Z], _AT_INTERIM_LOOKS] | None = None
-    """Stop if z is above this. A negative z favours treatment."""
-    hazard_ratio: Annotated[Several[PositiveOrNone], _AT_INTERIM_LOOKS] | None = None
-    """Stop if Cox's estimate is above this."""
-    conditional_power: Annotated[Several[_Chance], _AT_INTERIM_LOOKS] | None = None
-    """Stop if the chance of crossing a later bound, at the current trend, is below this."""
+    z: Annotated[Several[_Z], _AT_INTERIM_LOOKS] | None = setting(
+        None, "Stop if z is above this. A negative z favours treatment."
+    )
+    hazard_ratio: Annotated[Several[PositiveOrNone], _AT_INTERIM_LOOKS] | None = setting(
+        None, "Stop if Cox's estimate is above this."
+    )
+    conditional_power: Annotated[Several[_Chance], _AT_INTERIM_LOOKS] | None = setting(
+        None, "Stop if the chance of crossing a later bound, at the current trend, is below this."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -8,7 +8,16 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from carsurv.common.errors import unknown
-from carsurv.common.settings import Distinct, Label, Number, Settings, Whole, mistake, number_text
+from carsurv.common.settings import (
+    Distinct,
+    Label,
+    Number,
+    Settings,
+    Whole,
+    mistake,
+    number_text,
+    setting,
+)
 from carsurv.decisions.futility import Futility, futility_settings
 from carsurv.decisions.graph import Graph
 from carsurv.decisions.multiplicity import Multiplicity
@@ -37,29 +46,29 @@ def all_to_one(value: Any) -> Any:
 class Hypothesis(Settings):
     """That one arm does no better than the control, on one endpoint and in one population."""
 
-    label: Label | None = None
-    """The name shown in tables and figures."""
-    endpoint: str | None = None
-    """By default the only one, or the one with this hypothesis's name."""
-    arm: Any = None
-    """With several arms, the one to compare with the control."""
-    where: Any = None
-    """A condition on the covariates that chooses its patients. By default it has them all."""
-    test: str | None = None
-    """Its own test, in place of the others'."""
-    weight: _Share = 0.0
-    """Its share of alpha at the start."""
-    passes: Annotated[dict[str, _Share], BeforeValidator(all_to_one)] = Field(default={})
-    """Once it is rejected: the share of its alpha that each of these gets. One name gets all."""
-    looks: Annotated[Distinct[_Look], AfterValidator(lambda each: tuple(sorted(each)))] | None = (
-        None
+    label: Label | None = setting(None, "The name shown in tables and figures.")
+    endpoint: str | None = setting(
+        None, "By default the only one, or the one with this hypothesis's name."
     )
-    """The looks at which it is tested, counted from 1. The last is its final one."""
+    arm: Any = None
+    where: Any = None
+    """A study and a plan each declare these two in their own way."""
+    test: str | None = setting(None, "Its own test, in place of the others'.")
+    weight: _Share = setting(0.0, "Its share of alpha at the start.")
+    passes: Annotated[dict[str, _Share], BeforeValidator(all_to_one)] = setting(
+        {},
+        "Once it is rejected: the share of its alpha that each of these gets. One name gets all.",
+    )
+    looks: Annotated[Distinct[_Look], AfterValidator(lambda each: tuple(sorted(each)))] | None = (
+        setting(None, "The looks at which it is tested, counted from 1. The last is its final one.")
+    )
     spending: AnySpending | None = None
-    futility: Annotated[Futility, BeforeValidator(futility_settings)] | None = None
-    """When to give it up. Its alpha then passes to no other."""
-    planned_events: Annotated[Whole, Field(ge=1)] | None = None
-    """The events whose share sets the alpha that it has spent."""
+    futility: Annotated[Futility, BeforeValidator(futility_settings)] | None = setting(
+        None, "When to give it up. Its alpha then passes to no other."
+    )
+    planned_events: Annotated[Whole, Field(ge=1)] | None = setting(
+        None, "The events whose share sets the alpha that it has spent."
+    )
 
     def changed(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from carsurv.common.settings import Settings, Whole, mistake
+from carsurv.common.settings import Settings, Whole, mistake, setting
 from carsurv.decisions.futility import Futility
 from carsurv.decisions.hypotheses import Hypothesis, by_procedure
 from carsurv.decisions.multiplicity import PROCEDURES, Multiplicity
@@ -47,17 +47,28 @@ class Rule(NamedTuple):
 
 
 class DecisionSettings(Settings):
-    spending: AnySpending | None = None
-    """At looks: obrien_fleming (the default), pocock, hwang_shih_decani, power or cumulative."""
-    futility: Futility | None = None
-    """With interim analyses: when to give up. It does not change the efficacy bounds."""
-    planned_events: Annotated[Whole, Field(ge=1)] | None = None
-    """The events whose share sets the alpha spent, if not those of the last look."""
-    multiplicity: Multiplicity | None = None
-    """With several arms or endpoints. By default holm, or with interim analyses bonferroni."""
+    spending: AnySpending | None = setting(
+        None,
+        "At looks: obrien_fleming (the default), pocock, hwang_shih_decani(gamma=-4), power(rho=2) "
+        "or cumulative=0.001,0.01,0.025.",
+    )
+    futility: Futility | None = setting(
+        None,
+        "At looks: when to give up, by z, hazard_ratio or conditional_power, as in z=0,-0.5.",
+    )
+    planned_events: Annotated[Whole, Field(ge=1)] | None = setting(
+        None, "The events whose share sets the alpha spent, if not those of the last look."
+    )
+    multiplicity: Multiplicity | None = setting(
+        None,
+        "With several comparisons: holm (the default), bonferroni (the default with looks), "
+        "dunnett, fixed_sequence or none.",
+    )
     hypotheses: Mapping[str, Hypothesis] | None = None
-    look_back: bool | None = None
-    """Whether alpha that is passed on also counts at the earlier looks. By default it does."""
+    look_back: bool | None = setting(
+        None,
+        "Whether alpha that is passed on also counts at the earlier looks. By default it does.",
+    )
 
     @model_validator(mode="after")
     def _check_procedure(self) -> Self:

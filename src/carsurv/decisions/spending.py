@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from carsurv.common.calls import parse_calls
 from carsurv.common.errors import counted, shorten
-from carsurv.common.settings import Number, Settings, Several, mistake, number_text
+from carsurv.common.settings import Number, Settings, Several, mistake, number_text, setting
 from carsurv.common.text import joined
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.boundaries import MOST_LOOKS
@@ -30,12 +30,15 @@ class Spending(Settings):
     method: Literal["obrien_fleming", "pocock", "hwang_shih_decani", "power", "cumulative"] = (
         "obrien_fleming"
     )
-    gamma: Annotated[Number, Field(ge=-40, le=40)] | None = None
-    """Of hwang_shih_decani: −4 is much like O'Brien–Fleming, and 1 like Pocock."""
-    rho: Annotated[Number, Field(gt=0, le=40)] | None = None
-    """Of power: 3 is much like O'Brien–Fleming, and 1 like Pocock."""
-    cumulative: Annotated[_Amounts, Field(min_length=1, max_length=MOST_LOOKS)] | None = None
-    """In place of a method: the alpha that is spent up to each look, whatever its events."""
+    gamma: Annotated[Number, Field(ge=-40, le=40)] | None = setting(
+        None, "Of hwang_shih_decani: −4 is much like O'Brien–Fleming, and 1 like Pocock."
+    )
+    rho: Annotated[Number, Field(gt=0, le=40)] | None = setting(
+        None, "Of power: 3 is much like O'Brien–Fleming, and 1 like Pocock."
+    )
+    cumulative: Annotated[_Amounts, Field(min_length=1, max_length=MOST_LOOKS)] | None = setting(
+        None, "In place of a method: the alpha that is spent up to each look, whatever its events."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

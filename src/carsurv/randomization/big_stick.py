@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from carsurv.common.settings import Whole
+from carsurv.common.settings import Whole, setting
 from carsurv.numerics.arrays import Codes, Flags, Floats, Words
 from carsurv.numerics.columns import count_table
 from carsurv.randomization.coin import assign_by_coin
@@ -21,8 +21,9 @@ class BigStick(Design):
     stream_settings = ("max_imbalance",)
 
     method: Literal["big_stick"] = "big_stick"
-    max_imbalance: Annotated[Whole, Field(ge=1, le=10_000)] = 3
-    """The largest difference between the arms' sizes in a stratum."""
+    max_imbalance: Annotated[Whole, Field(ge=1, le=10_000)] = setting(
+        3, "The largest difference between the arms' sizes in a stratum."
+    )
 
     @property
     def nu(self) -> float:

@@ -20,6 +20,7 @@ from carsurv.common.settings import (
     argument_error,
     as_list,
     mistake,
+    setting,
 )
 from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import padded
@@ -107,12 +108,14 @@ class Design(Settings):
     """Those of this class's own settings that always name its stream; see `stream_key`."""
 
     method: str
-    allocation: Annotated[Share, Field(gt=0, lt=1)] = 0.5
-    """The share of patients who are treated, such as 2/3, or treated to control, such as 2:1."""
-    ratio: Ratio | None = None
-    """In place of `allocation`, for up to eight arms: their sizes, the control's first."""
-    label: Label | None = Field(default=None, repr=False)
-    """The name shown in tables and figures."""
+    allocation: Annotated[Share, Field(gt=0, lt=1)] = setting(
+        0.5,
+        "The share of patients who are treated, such as 2/3, or treated to control, such as 2:1.",
+    )
+    ratio: Ratio | None = setting(
+        None, "In place of `allocation`, for up to eight arms: their sizes, the control's first."
+    )
+    label: Label | None = setting(None, "The name shown in tables and figures.", repr=False)
 
     def __init__(self, /, *unnamed: Any, **settings: Any) -> None:
         if unnamed:

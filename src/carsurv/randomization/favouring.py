@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
+from carsurv.common.settings import setting
 from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Bias, Counts, Design
 from carsurv.randomization.virtual_arms import as_for_two_arms, real_arms_of
@@ -14,8 +15,7 @@ class Favouring(Design):
     takes_several_arms = True
     stream_settings: ClassVar[tuple[str, ...]] = ("p",)
 
-    p: Bias = 2 / 3
-    """The probability of the arm that balances best, from 1/2 to 1."""
+    p: Bias = setting(2 / 3, "The probability of the arm that balances best, from 1/2 to 1.")
 
     @model_validator(mode="after")
     def _check_parts(self) -> Self:

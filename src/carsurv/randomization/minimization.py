@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from carsurv.common.settings import Number, Several, mistake
+from carsurv.common.settings import Number, Several, mistake, setting
 from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, count_table, load, put
 from carsurv.numerics.compiler import kernel
@@ -109,10 +109,12 @@ def _weighted_margins(table: bytes, weights: tuple[float, ...]) -> tuple[Codes, 
 class _Marginal(Favouring):
     stream_settings: ClassVar[tuple[str, ...]] = ("imbalance", "weights")
 
-    imbalance: Literal["squared", "absolute"] = "squared"
-    """How each margin's imbalance enters the sum."""
-    weights: Annotated[Several[Weight], Field(min_length=1)] | None = None
-    """One weight for each stratification factor, in their order. By default all are 1."""
+    imbalance: Literal["squared", "absolute"] = setting(
+        "squared", "How each margin's imbalance enters the sum."
+    )
+    weights: Annotated[Several[Weight], Field(min_length=1)] | None = setting(
+        None, "One weight for each stratification factor, in their order. By default all are 1."
+    )
 
     @model_validator(mode="after")
     def _check_weights(self) -> Self:
@@ -193,10 +195,8 @@ class HuHu(_Marginal):
     stream_settings = ("overall_weight", "stratum_weight")
 
     method: Literal["hu_hu"] = "hu_hu"
-    overall_weight: Weight = 1.0
-    """The weight of the imbalance in the whole trial."""
-    stratum_weight: Weight = 1.0
-    """The weight of the imbalance in the patient's stratum."""
+    overall_weight: Weight = setting(1.0, "The weight of the imbalance in the whole trial.")
+    stratum_weight: Weight = setting(1.0, "The weight of the imbalance in the patient's stratum.")
 
     def _other_weights(self) -> tuple[float, float]:
         return self.overall_weight, self.stratum_weight

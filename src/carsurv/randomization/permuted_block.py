@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from carsurv.common.settings import Several, Whole, mistake
+from carsurv.common.settings import Several, Whole, mistake, setting
 from carsurv.numerics.arrays import Arms, Codes, Flags, Integers, Words
 from carsurv.numerics.columns import COLUMNS, load, put
 from carsurv.numerics.compiler import kernel
@@ -67,8 +67,9 @@ class PermutedBlock(Design):
     method: Literal["permuted_block"] = "permuted_block"
     block_size: Annotated[
         Several[Annotated[Whole, Field(ge=2, le=10_000)]], Field(min_length=1, max_length=20)
-    ] = ()
-    """One size, or several to draw from. By default twice the smallest: 4 at 1:1, 6 at 2:1."""
+    ] = setting(
+        (), "One size, or several to draw from. By default twice the smallest: 4 at 1:1, 6 at 2:1."
+    )
 
     @model_validator(mode="after")
     def _check_block_size(self) -> Self:

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from carsurv.common.settings import Number
+from carsurv.common.settings import Number, setting
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, count_table, load, put
 from carsurv.numerics.compiler import kernel
@@ -48,10 +48,8 @@ class Urn(Design):
     stream_settings = ("s", "omega")
 
     method: Literal["urn"] = "urn"
-    s: Annotated[Number, Field(ge=0, le=1e9)] = 1.0
-    """The balls of each arm at the start."""
-    omega: Annotated[Number, Field(ge=0, le=1e9)] = 1.0
-    """The balls added after each draw."""
+    s: Annotated[Number, Field(ge=0, le=1e9)] = setting(1.0, "The balls of each arm at the start.")
+    omega: Annotated[Number, Field(ge=0, le=1e9)] = setting(1.0, "The balls added after each draw.")
 
     @property
     def nu(self) -> float:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from carsurv.common.errors import InputError
-from carsurv.common.settings import Label, Settings, mistake
+from carsurv.common.settings import Label, Settings, mistake, setting
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -180,10 +180,10 @@ _Levels = Annotated[
 
 
 class ColumnLabel(Settings):
-    label: Label = ""
-    """The column's name in tables, figures and text."""
-    levels: _Levels = Field(default_factory=dict)
-    """Its values in the order to show them: a list, or each with its label."""
+    label: Label = setting("", "The column's name in tables, figures and text.")
+    levels: _Levels = setting(
+        {}, "Its values in the order to show them: a list, or each with its label."
+    )
 
     def as_data(self) -> Any:
         if not self.levels:

@@ -22,6 +22,7 @@ from carsurv.common.settings import (
     Several,
     Whole,
     mistake,
+    setting,
     short_text,
 )
 from carsurv.decisions.rule import DecisionSettings, Rule
@@ -58,38 +59,41 @@ DETAILS: tuple[Detail, ...] = get_args(Detail)
 class Study(DecisionSettings):
     """A grid: cases × parameters × designs × n × theta."""
 
-    title: Label | None = None
-    """The caption of the table and the figure."""
-    cases: Annotated[Several[CaseChoice], Field(min_length=1)]
-    """Names of cases. `{name: {K: [2, 4]}}` gives a case's parameter other values."""
-    designs: Distinct[str]
-    """Names of designs."""
-    n: Grid[PatientCount]
-    """The patients in a trial."""
-    theta: Grid[Number] | None = None
-    """The treatment effect, as the case uses it. By default it is 0."""
-    hazard_ratio: Grid[Annotated[Number, Field(gt=0)]] | None = None
-    """In place of `theta`, which is then its logarithm."""
-    tests: Distinct[TestName]
-    """The tests to run on every replicate: names, or calls such as rmst(tau=24)."""
-    hypotheses: Hypotheses | None = None
-    """A graph across endpoints, arms and populations. Each of the `tests` runs the whole of it."""
-    omit: dict[str, Distinct[TestName]] = {}
-    """For a design, the tests to leave out."""
-    replicates: ReplicateCount = 1000
-    """The simulated trials in each cell."""
-    resamples: Annotated[Whole, Field(ge=2, le=100_000)] = 200
-    """For tests that resample or re-run the design."""
-    alpha: Alphas | None = None
-    """The levels of the tests, if not the file's."""
-    alternative: Distinct[Alternative] | None = None
-    """The alternatives, if not the file's."""
-    ties: Ties | None = None
-    """How Cox tests handle tied times, if not as the file says."""
-    estimates: bool = False
-    """Also report the bias, the standard errors and the coverage of the tests' estimates."""
-    balance: bool = False
-    """Also report each design's imbalances, and how easily its assignments are foreseen."""
+    title: Label | None = setting(None, "The caption of the table and the figure.")
+    cases: Annotated[Several[CaseChoice], Field(min_length=1)] = setting(
+        ..., "Names of cases. `{name: {K: [2, 4]}}` gives a case's parameter other values."
+    )
+    designs: Distinct[str] = setting(..., "Names of designs.")
+    n: Grid[PatientCount] = setting(..., "The patients in a trial.")
+    theta: Grid[Number] | None = setting(
+        None, "The treatment effect, as the case uses it. By default it is 0."
+    )
+    hazard_ratio: Grid[Annotated[Number, Field(gt=0)]] | None = setting(
+        None, "In place of `theta`, which is then its logarithm."
+    )
+    tests: Distinct[TestName] = setting(
+        ..., "The tests to run on every replicate: names, or calls such as rmst(tau=24)."
+    )
+    hypotheses: Hypotheses | None = setting(
+        None,
+        "A graph across endpoints, arms and populations. Each of the `tests` runs the whole of it.",
+    )
+    omit: dict[str, Distinct[TestName]] = setting({}, "For a design, the tests to leave out.")
+    replicates: ReplicateCount = setting(1000, "The simulated trials in each cell.")
+    resamples: Annotated[Whole, Field(ge=2, le=100_000)] = setting(
+        200, "For tests that resample or re-run the design."
+    )
+    alpha: Alphas | None = setting(None, "The levels of the tests, if not the file's.")
+    alternative: Distinct[Alternative] | None = setting(
+        None, "The alternatives, if not the file's."
+    )
+    ties: Ties | None = setting(None, "How Cox tests handle tied times, if not as the file says.")
+    estimates: bool = setting(
+        False, "Also report the bias, the standard errors and the coverage of the tests' estimates."
+    )
+    balance: bool = setting(
+        False, "Also report each design's imbalances, and how easily its assignments are foreseen."
+    )
     figure: FigureSettings | None = None
 
     @model_validator(mode="after")
@@ -120,10 +124,10 @@ class Imbalance(Settings):
     """A table of the variance of each stratum's imbalance under one design."""
 
     title: Label = "Variance of the imbalance within strata"
-    covariates: Annotated[dict[Variable, Formula], Field(min_length=1, max_length=4)]
-    """The stratification factors."""
-    design: str
-    """The name of a design."""
+    covariates: Annotated[dict[Variable, Formula], Field(min_length=1, max_length=4)] = setting(
+        ..., "The stratification factors."
+    )
+    design: str = setting(..., "The name of a design.")
     n: Annotated[Grid[PatientCount], Field(max_length=100)]
     replicates: Annotated[ReplicateCount, Field(ge=2)] = 1000
 
@@ -136,35 +140,39 @@ class Include(Settings):
     """Another study file, relative to this one."""
 
     file: str
-    only: Distinct[Literal["cases", "designs", "tests", "studies"]] | None = None
-    """Take these sections and nothing else."""
+    only: Distinct[Literal["cases", "designs", "tests", "studies"]] | None = setting(
+        None, "Take these sections and nothing else."
+    )
 
 
 class StudyFile(Settings):
     """A carsurv study file."""
 
-    include: Several[Annotated[Include, BeforeValidator(included_file)]] = ()
-    """Files whose contents count as part of this one."""
-    title: Label | None = None
-    """The heading of the report."""
-    seed: Annotated[Whole, Field(ge=0)] = 0
-    """Every random number follows from this."""
-    alpha: Alphas = (0.05,)
-    """The levels of the tests."""
-    alternative: Distinct[Alternative] = ("two-sided",)
-    """`less` is the alternative of fewer events on treatment."""
-    ties: Ties | None = None
-    """How `cox` and `wald_model` handle tied times. By default efron, as in R."""
+    include: Several[Annotated[Include, BeforeValidator(included_file)]] = setting(
+        (), "Files whose contents count as part of this one."
+    )
+    title: Label | None = setting(None, "The heading of the report.")
+    seed: Annotated[Whole, Field(ge=0)] = setting(0, "Every random number follows from this.")
+    alpha: Alphas = setting((0.05,), "The levels of the tests.")
+    alternative: Distinct[Alternative] = setting(
+        ("two-sided",), "`less` is the alternative of fewer events on treatment."
+    )
+    ties: Ties | None = setting(
+        None, "How `cox` and `wald_model` handle tied times. By default efron, as in R."
+    )
     cases: dict[EntryName, Case] = {}
     designs: dict[MemberName, AnyDesign] = {}
-    tests: Annotated[dict[MemberName, AnyTest], Field(max_length=200)] = {}
-    """Tests with settings, under names that studies may use."""
+    tests: Annotated[dict[MemberName, AnyTest], Field(max_length=200)] = setting(
+        {}, "Tests with settings, under names that studies may use."
+    )
     studies: Annotated[dict[StudyName, Study], Field(max_length=200)] = {}
     imbalance: Imbalance | None = None
-    theory_patients: Annotated[Whole, Field(ge=0, le=20_000_000)] | None = None
-    """The sample from which each scenario's limits are estimated; 0 for none."""
-    job_seconds: Annotated[Number, Field(gt=0)] = 20.0
-    """The length of a simulation job. It changes no result."""
+    theory_patients: Annotated[Whole, Field(ge=0, le=20_000_000)] | None = setting(
+        None, "The sample from which each scenario's limits are estimated; 0 for none."
+    )
+    job_seconds: Annotated[Number, Field(gt=0)] = setting(
+        20.0, "The length of a simulation job. It changes no result."
+    )
 
     @field_validator("theory_patients")
     @classmethod

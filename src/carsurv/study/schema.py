@@ -1,10 +1,6 @@
 """A JSON Schema of the study file for editors, generated from the model."""
 
-import ast
-import inspect
 import json
-from functools import cache
-from itertools import pairwise
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
@@ -50,30 +46,8 @@ def _model_part(kind: type[settings.Settings]) -> Any:
     return schema
 
 
-@cache
-def _docstrings(kind: type) -> dict[str, str]:
-    """Those under a model's own fields. pydantic's option would read them at every import."""
-    [definition] = ast.parse(inspect.getsource(kind)).body
-    found = {}
-    for pair in pairwise(ast.iter_child_nodes(definition)):
-        match pair:
-            case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
-                found[name] = inspect.cleandoc(text)
-    return found
-
-
 class _Generator(GenerateJsonSchema):
-    """Adds the fields' descriptions, and the shorthands that the model's validators accept."""
-
-    def model_schema(self, schema: Any) -> Any:
-        found, kind = super().model_schema(schema), schema["cls"]
-        for base in reversed(kind.__mro__):
-            if base.__module__.startswith("carsurv."):
-                for name, text in _docstrings(base).items():
-                    field = kind.model_fields.get(name)
-                    if field and (its := found["properties"].get(field.alias or name)) is not None:
-                        its["description"] = text
-        return found
+    """Adds the shorthands that the model's validators accept."""
 
     def function_before_schema(self, schema: Any) -> Any:
         strict, function = super().function_before_schema(schema), schema["function"]["function"]

@@ -18,6 +18,7 @@ from carsurv.common.settings import (
     Grid,
     Number,
     Whole,
+    setting,
 )
 from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
 from carsurv.inference.testing.naming import as_entry, validate_test
@@ -80,8 +81,12 @@ AnyTest = Annotated[Test, PlainValidator(validate_test), PlainSerializer(as_entr
 class StudyHypothesis(Hypothesis):
     """That one arm does no better than the control, on one endpoint and in one population."""
 
-    arm: Annotated[Whole, Field(ge=1)] | None = None
-    where: Annotated[str, AfterValidator(lambda text: parse(text).text)] | None = None
+    arm: Annotated[Whole, Field(ge=1)] | None = setting(
+        None, "With several arms, the one to compare with the control."
+    )
+    where: Annotated[str, AfterValidator(lambda text: parse(text).text)] | None = setting(
+        None, "A condition on the covariates that chooses its patients. By default it has them all."
+    )
 
 
 Hypotheses = Annotated[

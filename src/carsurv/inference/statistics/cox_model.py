@@ -5,6 +5,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from carsurv.common.settings import setting
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import independent_increments
 from carsurv.inference.estimand import HAZARD_RATIO
@@ -92,10 +93,10 @@ class Cox(StratifiedStatistic):
     title = "Cox–Wald"
 
     method: Literal["cox"] = "cox"
-    covariates: bool = False
-    """Put the working model's terms beside treatment."""
-    ties: Ties | None = None
-    """By default that of the study or the plan, which is efron unless it says otherwise."""
+    covariates: bool = setting(False, "Put the working model's terms beside treatment.")
+    ties: Ties | None = setting(
+        None, "By default that of the study or the plan, which is efron unless it says otherwise."
+    )
 
     def details(self, time_text: Callable[[float], str]) -> list[str]:
         ties = [f"{self.ties.capitalize()}'s ties"] if self.ties else []

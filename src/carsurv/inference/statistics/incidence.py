@@ -12,6 +12,7 @@ The variance is Σ φ², as in R's survfit.
 from collections.abc import Callable
 from typing import ClassVar, Literal
 
+from carsurv.common.settings import setting
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.estimand import INCIDENCE_DIFFERENCE
 from carsurv.inference.fits.causes import ByTime, fill_contributions, tabulate
@@ -67,8 +68,7 @@ class Incidence(Difference):
     title, by_arm = "cumulative incidence", "incidence"
 
     method: Literal["incidence"] = "incidence"
-    time: Horizon
-    """The time at which the incidences are compared."""
+    time: Horizon = setting(..., "The time at which the incidences are compared.")
 
     @property
     def horizon(self) -> float:

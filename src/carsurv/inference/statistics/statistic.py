@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from carsurv.common.settings import Settings
+from carsurv.common.settings import Settings, setting
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import products
 from carsurv.inference.estimand import Estimand
@@ -178,8 +178,7 @@ class Statistic(Settings):
 class StratifiedStatistic(Statistic):
     """One that can take its risk sets within strata."""
 
-    stratified: Stratified = False
-    """true for the design's strata, or a list of factors."""
+    stratified: Stratified = setting(False, "true for the design's strata, or a list of factors.")
 
     @property
     def needs(self) -> set[Baseline]:

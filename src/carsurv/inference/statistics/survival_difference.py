@@ -16,7 +16,7 @@ from typing import Annotated, ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from carsurv.common.settings import Number
+from carsurv.common.settings import Number, setting
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.covariance import independent_increments
 from carsurv.inference.estimand import RMST_DIFFERENCE, SURVIVAL_DIFFERENCE
@@ -199,8 +199,7 @@ class Rmst(Difference):
     title, by_arm = "RMST", "rmst"
 
     method: Literal["rmst"] = "rmst"
-    tau: Horizon
-    """The time up to which the mean is taken."""
+    tau: Horizon = setting(..., "The time up to which the mean is taken.")
 
     @property
     def horizon(self) -> float:
@@ -218,8 +217,7 @@ class Milestone(Difference):
     title, by_arm = "milestone", "survival"
 
     method: Literal["milestone"] = "milestone"
-    time: Horizon
-    """The time at which the curves are compared."""
+    time: Horizon = setting(..., "The time at which the curves are compared.")
 
     @property
     def horizon(self) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from carsurv.common.references import Reference, citing
-from carsurv.common.settings import Distinct, Number, mistake, short_text
+from carsurv.common.settings import Distinct, Number, mistake, setting, short_text
 from carsurv.common.text import joined
 from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.risk_sets import TIE_TOLERANCE, RiskSets
@@ -96,10 +96,8 @@ class FlemingHarrington(_Weighted):
     explanation = citing("Weights ρ and γ stress early and late events ({}).", _FLEMING_HARRINGTON)
 
     method: Literal["fleming_harrington"] = "fleming_harrington"
-    rho: Exponent
-    """Above 0, early events count for more."""
-    gamma: Exponent
-    """Above 0, late events count for more."""
+    rho: Exponent = setting(..., "Above 0, early events count for more.")
+    gamma: Exponent = setting(..., "Above 0, late events count for more.")
 
     def details(self, time_text: Callable[[float], str]) -> list[str]:
         return [f"ρ = {short_text(self.rho)}, γ = {short_text(self.gamma)}"]
@@ -119,10 +117,12 @@ class Modest(_Weighted):
     explanation = citing("Modest weights stress later events, up to a bound ({}).", _MAGIRR_BURMAN)
 
     method: Literal["modest"] = "modest"
-    t_star: Annotated[Number, Field(gt=0)] | None = None
-    """The time at which the weight stops growing: s* is Ŝ just before it."""
-    s_star: Annotated[Number, Field(gt=0, le=1)] | None = None
-    """The survival at which the weight stops growing."""
+    t_star: Annotated[Number, Field(gt=0)] | None = setting(
+        None, "The time at which the weight stops growing: s* is Ŝ just before it."
+    )
+    s_star: Annotated[Number, Field(gt=0, le=1)] | None = setting(
+        None, "The survival at which the weight stops growing."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -164,8 +164,7 @@ class MaxCombo(Combination, StratifiedStatistic):
     weights: Annotated[
         Distinct[Annotated[tuple[Exponent, Exponent], BeforeValidator(_as_pair)]],
         Field(max_length=MOST_WEIGHTS),
-    ] = _USUAL_WEIGHTS
-    """Pairs of rho and gamma."""
+    ] = setting(_USUAL_WEIGHTS, "Pairs of rho and gamma.")
 
     def details(self, time_text: Callable[[float], str]) -> list[str]:
         pairs = (f"({short_text(rho)}, {short_text(gamma)})" for rho, gamma in self.weights)

@@ -8,7 +8,7 @@ from pydantic_core import PydanticCustomError
 
 from carsurv.common.calls import WrittenCall, parse_calls
 from carsurv.common.errors import argument_mistake, shorten, unknown, unknown_method
-from carsurv.common.settings import Label, Number, Settings, explain, mistake
+from carsurv.common.settings import Label, Number, Settings, explain, mistake, setting
 from carsurv.common.text import printable
 from carsurv.inference.statistics.cox_model import Cox, Wald
 from carsurv.inference.stratification import Terms
@@ -19,14 +19,17 @@ from carsurv.inference.testing.test import Test
 class SharedSettings(Settings):
     """The settings that every method has."""
 
-    variance: Literal["usual", "design", "rerandomization"] = "usual"
-    """`usual` ignores the design, as other programs do. The other two re-run it."""
-    adjusted: Terms = False
-    """Adjust for the design's factors and for the working model (true), or a list of terms."""
-    margin: Number | None = None
-    """The value of the estimate to test against, such as a hazard ratio of 1.3."""
-    label: Label = ""
-    """The name shown in tables and figures."""
+    variance: Literal["usual", "design", "rerandomization"] = setting(
+        "usual", "`usual` ignores the design, as other programs do. The other two re-run it."
+    )
+    adjusted: Terms = setting(
+        False,
+        "Adjust for the design's factors and for the working model (true), or a list of terms.",
+    )
+    margin: Number | None = setting(
+        None, "The value of the estimate to test against, such as a hazard ratio of 1.3."
+    )
+    label: Label = setting("", "The name shown in tables and figures.")
 
 
 def _no_method() -> PydanticCustomError:

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, about, argument_mistake, counted, listing, shorten
+from carsurv.common.settings import Flag
 from carsurv.numerics.arrays import Floats
 from carsurv.reading.cells import (
     USUALLY_MISSING,
@@ -162,9 +163,11 @@ def _by_factor(levels: Mapping[Any, Sequence[Any]]) -> dict[str, list[str]]:
 
 
 LevelsByFactor = Annotated[
-    dict[Any, Annotated[Values, BeforeValidator(_as_listed)]], AfterValidator(_by_factor)
+    dict[Any, Annotated[Values, BeforeValidator(_as_listed)]],
+    AfterValidator(_by_factor),
+    Flag("NAME=A,B", "repeated"),
 ]
-TreatedArms = Annotated[ArmLabels, BeforeValidator(_as_listed)]
+TreatedArms = Annotated[ArmLabels, BeforeValidator(_as_listed), Flag("A,B", "names")]
 
 
 def treated_labels(

@@ -149,7 +149,7 @@ class OutcomeSettings(FileSettings):
     drop_missing: bool = setting(
         False, "Leave a patient with a missing value out of the analyses that need that value."
     )
-    decimal: Decimal | None = setting(None, "The decimal mark, if the file is ambiguous.")
+    decimal: Decimal | None = setting(None, "The decimal mark, . or , if it is ambiguous.")
 
 
 class DropoutSettings(Arguments):

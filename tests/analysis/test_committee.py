@@ -117,7 +117,7 @@ def test_late_events_move_no_bound_that_was_used(trial, dates):
         [k.bound for k in r.looks["logrank_design"][:2]] for r in (before, moved, kept)
     )
     assert abs(first[0] - second[0]) > 0.02 and third == pytest.approx(first, abs=1e-4)
-    assert analyze(trial, plan=kept.plan).to_dict() == kept.to_dict()
+    assert analyze(trial, plan=kept.plan).to_frame("looks").equals(kept.to_frame("looks"))
 
 
 def test_each_hypothesis_has_its_own_where_that_is_defined(trial, dates):

@@ -77,7 +77,11 @@ def test_a_saved_plan_gives_the_same_results_and_the_same_plan(flags, run, tmp_p
     first = run(flags=f"{BASE}{flags} --save-plan saved.yaml")
     text = (tmp_path / "saved.yaml").read_text(encoding="utf-8")
     assert yaml.safe_load(text) == first["plan"]
-    assert run(text) == first
+    again = run(text)
+    assert (first["plan"]["format"], first["plan"]["primary"]) == (2, first["primary"])
+    assert first["plan"]["tests"] == list(first["tests"])
+    # The methods say whether the primary test was named.
+    assert again | {"methods": first["methods"]} == first and run(text) == again
     Validator(json.loads((tmp_path / "plan.schema.json").read_text())).validate(first["plan"])
 
 
@@ -189,7 +193,7 @@ def test_the_schema_has_every_key_and_refuses_mistakes():
     schema, plan = plan_schema(), yaml.safe_load(PLAN)
     keywords = {*signature(carsurv.analyze).parameters, *signature(carsurv.forecast).parameters}
     keywords -= {"data", "plan", "as_of", "events", "endpoint"}
-    assert set(schema["properties"]) == keywords == {*Plan.model_fields, "endpoints"}
+    assert set(schema["properties"]) - {"format"} == keywords == {*Plan.model_fields, "endpoints"}
     assert all(each["description"] for each in schema["properties"].values())
     good = {"strata": "stage", "where": {"a": 1}, "tau": 5, "labels": {"a": {"levels": [1, 2]}}}
     Validator.check_schema(schema)
@@ -312,3 +316,26 @@ def test_a_plan_in_braces_is_read_as_its_file_is(run):
     inline = yaml.safe_dump(yaml.safe_load(PLAN), default_flow_style=True).strip()
     assert run(flags=f"--plan {shlex.quote(inline)}")["tests"] == run(PLAN)["tests"]
     assert "--plan, line 1: tise: unknown key" in run(flags="--plan '{tise: 1}'")
+
+
+def test_no_later_default_changes_the_tests_of_a_saved_plan(monkeypatch):
+    first = analyze(TIED, **COLUMNS, design="urn", resamples=50)
+    monkeypatch.setattr("carsurv.analysis.endpoint._default_tests", lambda *_: {"cox": None})
+    monkeypatch.setattr("carsurv.analysis.validity._PREFERRED", ())
+    again = analyze(TIED, plan=first.plan)
+    assert len(first.tests) > 5 and (again.tests, again.primary) == (first.tests, first.primary)
+
+
+def test_a_plan_of_format_1_keeps_its_tests_and_its_numbers():
+    """Its release took the rows to be in order."""
+    released = json.loads((DATA / "released" / "plan.json").read_bytes())
+    found = analyze(DATA / "untied.csv", plan=DATA / "released" / "plan.yaml", rows_in_order=True)
+    pvalues = {name: each.pvalue for name, each in found.tests.items()}
+    assert pvalues == pytest.approx(released["pvalues"], rel=1e-6)
+    assert found.subgroups["upper"].tolist() == pytest.approx(released["subgroups"], rel=1e-6)
+
+
+@pytest.mark.parametrize("stated", ["3", "0", "x", "[2]"])
+def test_a_plan_of_another_format_is_refused_before_its_keys(run, stated):
+    said = run(f"new_key: 1\nformat: {stated}\n{PLAN}")
+    assert "plan.yaml, line 2: format: this carsurv reads formats up to 2" in said

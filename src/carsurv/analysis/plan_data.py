@@ -8,7 +8,7 @@ import yaml
 
 from carsurv.analysis.design import assumed_settings
 from carsurv.analysis.plan import PlannedHypothesis, events_by_look
-from carsurv.analysis.plan_file import LISTS, Keys
+from carsurv.analysis.plan_file import FORMAT, LISTS, Keys
 from carsurv.analysis.results import Description, Results
 from carsurv.reading.cells import item_text, label_text
 from carsurv.reading.patients.settings import condition_texts
@@ -54,7 +54,8 @@ def hypothesis_keys(hypothesis: PlannedHypothesis) -> Keys:
 
 
 def _of_endpoint(about: Description) -> Keys:
-    plan, design = about.plan, about.design
+    """It names the tests and the primary one, so that no later default can change them."""
+    plan, design = about.plan.with_keys(tests=[*about.tests], primary=about.primary), about.design
     keys = {
         key: getattr(plan, key)
         for key, field in type(plan).model_fields.items()
@@ -68,7 +69,6 @@ def _of_endpoint(about: Description) -> Keys:
         "where": condition_texts(plan.where),
         "labels": {name: each.as_data() for name, each in plan.labels.items()},
         "design": {k: v for k, v in design.settings().items() if k not in assumed_settings(design)},
-        "tests": list(plan.chosen),
         "looks": [label_text(each).removesuffix(" 00:00:00") for each in plan.looks],
         **monitoring_keys(plan),
         "hypotheses": {name: hypothesis_keys(h) for name, h in (plan.hypotheses or {}).items()},
@@ -92,7 +92,7 @@ def _without(keys: Keys, shared: Keys) -> Keys:
 def plan_data(analysis: Results) -> Keys:
     """With endpoints, what they all have stands once."""
     if not analysis.endpoints:
-        return _of_endpoint(analysis.about)
+        return {"format": FORMAT} | _of_endpoint(analysis.about)
     parts = {name: _of_endpoint(each.about) for name, each in analysis.endpoints.items()}
     every = list(parts.values())
     labels = _in_common([each.get("labels", {}) for each in every])
@@ -101,7 +101,7 @@ def plan_data(analysis: Results) -> Keys:
     for name, keys in parts.items():
         if its := _without(keys.get("labels", {}), labels):
             own[name]["labels"] = its
-    return shared | {"endpoints": own}
+    return {"format": FORMAT} | shared | {"endpoints": own}
 
 
 class _Dumper(yaml.SafeDumper):

@@ -12,6 +12,7 @@ from carsurv.common.errors import (
     InputError,
     argument_mistake,
     keys_and_cause,
+    shorten,
     unknown,
     wrong_kind,
 )
@@ -26,6 +27,8 @@ from carsurv.reading.yaml_file import YamlFile, read_mapping, read_yaml
 PlanSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 Keys = dict[str, Any]
 Checked = TypeVar("Checked")
+FORMAT = 2
+"""A plan with none is of format 1, which did not have to name its tests, and reads alike."""
 MOST_ENDPOINTS = 20
 OF_WHOLE_TRIAL = (
     *("treatment", "control", "treated", "design", "strata", "baseline", "title"),
@@ -62,6 +65,12 @@ def read_plan(source: PlanSource) -> YamlFile:
     if not isinstance(source, str | PathLike):
         raise wrong_kind("plan", "a path or a mapping", source)
     return read_yaml(Path(source), "plan")
+
+
+def _check_format(stated: Any) -> None:
+    if str(stated) not in map(str, range(1, FORMAT + 1)):
+        cause = f"this carsurv reads formats up to {FORMAT}, not {shorten(str(stated))!r}"
+        raise argument_mistake(f"{cause}; a later format needs a later release", "format")
 
 
 def _as_flags(keys: Keys) -> Keys:
@@ -105,7 +114,7 @@ def _why_not_a_key(key: str) -> str:
         return "a plan runs no code; load a plug-in with --plugin, or import it in Python"
     if any(key in design.model_fields for design in DESIGNS.values()):
         return f"this belongs under `design`, as in design: {{method: ..., {key}: ...}}"
-    return unknown("key", key, [*Plan.model_fields, "endpoints"])
+    return unknown("key", key, [*Plan.model_fields, "endpoints", "format"])
 
 
 def _refuse_unknown(keys: Keys, *place: str) -> None:
@@ -125,6 +134,7 @@ class PlanKeys:
         self._of_plan = {*Plan.model_fields, *stated} - given.keys()
         shared = _overlaid(_for_looks(stated, given), given)
         with self.locating(""):
+            _check_format(shared.pop("format", 1))
             self._own = self._endpoints(shared.pop("endpoints", {}))
             _refuse_unknown(shared)
             self._in_plan = _conditions(stated)
@@ -150,7 +160,7 @@ class PlanKeys:
         if not isinstance(keys, Mapping):
             raise argument_mistake("expected `key: value` lines", *place)
         own = _as_flags({str(key): value for key, value in keys.items()})
-        for key in own.keys() & {*OF_WHOLE_TRIAL, "endpoints"}:
+        for key in own.keys() & {*OF_WHOLE_TRIAL, "endpoints", "format"}:
             raise argument_mistake(f"`{key}` is the same for all endpoints", *place, key)
         _refuse_unknown(own, *place)
         if "endpoints" in self._given:

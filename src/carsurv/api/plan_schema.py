@@ -5,7 +5,7 @@ from typing import Any
 
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.plan_data import plan_text
-from carsurv.analysis.plan_file import ENDPOINTS, OF_WHOLE_TRIAL, Keys
+from carsurv.analysis.plan_file import ENDPOINTS, FORMAT, OF_WHOLE_TRIAL, Keys
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.files import checked_path, write_text
@@ -49,6 +49,7 @@ def plan_schema() -> dict[str, Any]:
     endpoint = {"type": ["object", "null"], "properties": own, "additionalProperties": False}
     keys["endpoints"] = {"type": "object", "additionalProperties": endpoint}
     keys["endpoints"]["description"] = ENDPOINTS.description
+    keys["format"] = {"enum": [*range(1, FORMAT + 1)], "description": "That of this file."}
     of_hypothesis = schema["$defs"]["PlannedHypothesis"]["properties"]
     of_hypothesis["planned_events"] = _with_shorthands(
         "planned_events", of_hypothesis["planned_events"]

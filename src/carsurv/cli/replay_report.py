@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from carsurv.analysis.plan import PlannedHypothesis
 from carsurv.analysis.plan_data import hypothesis_keys, monitoring_keys
-from carsurv.analysis.plan_file import Keys
+from carsurv.analysis.plan_file import FORMAT, Keys
 from carsurv.cases.case import Case
 from carsurv.common.errors import listing
 from carsurv.common.text import printable
@@ -118,7 +117,7 @@ def plan_to_repeat(found: Replay, level: Level) -> Keys:
     """The analysis of the replicate's table that gives its statistics and decisions again."""
     stored, cell = found.stored, found.stored.cell
     case, design, rule = cell.scenario.case, cell.design, cell.rule
-    keys: dict[str, Any] = {} if case.endpoints else _outcome(found, "")
+    keys: Keys = {"format": FORMAT} | ({} if case.endpoints else _outcome(found, ""))
     keys |= {"treatment": "arm" if design.arms > 2 else "treated", "control": 0}
     if design.arms == 2:
         keys["labels"] = {"treated": {"levels": {"0": "control", "1": "treatment"}}}
@@ -126,7 +125,7 @@ def plan_to_repeat(found: Replay, level: Level) -> Keys:
     keys |= {"strata": found.strata, "covariates": found.covariates, "design": design.settings()}
     usable = (found.tests[name] for name, test in cell.tests.items() if not test.lacks_nu(design))
     keys |= {"tests": list(map(text_of, usable)), "alternative": level[0]}
-    keys["rows_in_order"] = True
+    keys |= {"primary": next(iter(keys["tests"]), None), "rows_in_order": True}
     if "entry" in found.data and any(test.statistic.is_plugin for test in found.tests.values()):
         keys["entry"] = "entry"
     dates = [float(look.duration[0]) for look in stored.looks if np.isfinite(look.duration[0])]
@@ -140,7 +139,7 @@ def plan_to_repeat(found: Replay, level: Level) -> Keys:
     }
     keys["endpoints"] = endpoints or None
     if cell.has_named_hypotheses and rule.multiplicity != "none":
-        keys |= {"primary": next(iter(keys["tests"]), None), "alpha": level[1]}
+        keys["alpha"] = level[1]
         keys["hypotheses"] = _graph(found, has_looks)
     else:
         keys["multiplicity"] = rule.multiplicity if design.arms > 2 else None

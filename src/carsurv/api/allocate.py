@@ -18,7 +18,6 @@ from carsurv.api.secret_files import (
     find_secret,
     require_new,
     save,
-    table_bytes,
     table_path,
 )
 from carsurv.common.caller import argument
@@ -27,6 +26,7 @@ from carsurv.common.notes import notes_and_warnings, taking_notes
 from carsurv.common.settings import Flag, setting, with_keywords
 from carsurv.common.text import rounded
 from carsurv.document.blocks import Items, Paragraph, warning_items
+from carsurv.document.spreadsheets import table_bytes
 from carsurv.document.table import Table
 from carsurv.document.text import terminal_text
 from carsurv.numerics.arrays import Flags

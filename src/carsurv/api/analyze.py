@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cached_property
 from os import PathLike
 from typing import Any, Literal, get_args
 
 import pandas as pd
 
+from carsurv.analysis.long_table import long_table
 from carsurv.analysis.plan import ANALYSIS_FIELDS, FOR_LOOKS, Styling
 from carsurv.analysis.plan_data import plan_data
 from carsurv.analysis.plan_file import ENDPOINTS, Plans, PlanSource, read_plan
@@ -41,6 +43,11 @@ class Analysis(Results):
     def methods(self) -> str:
         """Short paragraphs that say what was done, for a study report."""
         return "\n\n".join(methods_paragraphs(self))
+
+    @cached_property
+    def results(self) -> pd.DataFrame:
+        """Every number as one long table, with a row for each quantity."""
+        return long_table(self)
 
     @property
     def plan(self) -> dict[str, Any]:

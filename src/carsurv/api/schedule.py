@@ -21,11 +21,11 @@ from carsurv.api.secret_files import (
     find_secret,
     require_new,
     save,
-    table_bytes,
     table_path,
 )
 from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import Arguments, Flag, Whole, setting, with_keywords
+from carsurv.document.spreadsheets import table_bytes
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.permuted_block import PermutedBlock

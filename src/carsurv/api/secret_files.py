@@ -1,8 +1,6 @@
 """The files that would reveal a real trial's arms: its seed, its list and its audit."""
 
-import io
 import os
-import re
 import secrets
 import shlex
 import stat
@@ -10,10 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
-import pandas as pd
-
 from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError, argument_mistake, as_path, shorten
+from carsurv.common.errors import InputError, argument_mistake, as_path
 from carsurv.common.files import checked_path, write_secrets
 from carsurv.common.settings import Arguments, Flag, parse_whole, setting
 from carsurv.common.text import joined
@@ -25,8 +21,6 @@ NOT_CONCEALED = (
 )
 # A few known arms tell whether a seed is the right one, so nine digits take minutes to try.
 _FEWEST_DIGITS, _NEW_BITS = 20, 128
-# What a spreadsheet would compute. A sign alone, or before a number, is only a level's name.
-_FORMULA = re.compile(r"[=@].*|[-+].*[^-+\d.].*")
 
 
 class SeedSettings(Arguments):
@@ -91,36 +85,8 @@ def find_secret(given: SeedSettings, has_begun: bool) -> Secret:
     return Secret(new, {path: f"{new}\n".encode()} if path else {}, [])
 
 
-def _as_csv(rows: pd.DataFrame) -> bytes:
-    words = rows.select_dtypes(exclude="number")
-    names = {*map(str, rows.columns), *(str(each) for key in words for each in rows[key].unique())}
-    for text in filter(_FORMULA.fullmatch, sorted(names)):
-        cause = f"in a CSV file, a spreadsheet would take {shorten(text)!r} for a formula"
-        raise InputError(f"{cause}; rename it, or write .xlsx")
-    text = rows.to_csv(index=False, lineterminator="\n")
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark.
-
-
-def _as_workbook(rows: pd.DataFrame, sheet: str) -> bytes:
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-
-    # A workbook can hold neither a time zone nor a control character.
-    rows = rows.astype(dict.fromkeys(rows.select_dtypes("datetimetz"), str))
-    rows = rows.replace(ILLEGAL_CHARACTERS_RE, "?", regex=True)
-    with pd.ExcelWriter(contents := io.BytesIO(), engine="openpyxl") as writer:
-        rows.to_excel(writer, sheet_name=sheet, index=False, freeze_panes=(1, 0))
-        for row in writer.sheets[sheet].iter_rows():
-            for cell in (each for each in row if each.data_type in ("f", "e")):
-                cell.data_type = "s"  # openpyxl takes some text for a formula or an error.
-    return contents.getvalue()
-
-
 def table_path(path: Any, kind: str) -> Path:
     return checked_path(path, (".csv", ".xlsx"), kind)
-
-
-def table_bytes(rows: pd.DataFrame, path: Path, sheet: str) -> bytes:
-    return _as_csv(rows) if path.suffix.lower() == ".csv" else _as_workbook(rows, sheet)
 
 
 def require_new(path: Path, force: bool) -> None:

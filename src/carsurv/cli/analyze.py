@@ -28,8 +28,9 @@ from carsurv.cli.flags import (
 from carsurv.cli.head_start import compiling_ahead
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
-from carsurv.common.files import checked_path, require_replaceable
+from carsurv.common.files import checked_path, replacing, require_replaceable, saving
 from carsurv.common.settings import Arguments, Flag, setting
+from carsurv.document.spreadsheets import table_bytes
 from carsurv.document.writing import PLOT_FORMATS, REPORT_FORMATS
 from carsurv.reading.patients.settings import OutcomeSettings
 from carsurv.reading.yaml_file import YamlFile, parse_yaml
@@ -41,6 +42,7 @@ class _Outputs(Arguments):
     report: _File = setting(None, "Write a report, as html, docx, md or tex.")
     plot: _File = setting(None, "Save Kaplan–Meier curves as png, pdf or svg.")
     forest: _File = setting(None, "Save a forest plot of the subgroups, likewise.")
+    results: _File = setting(None, "Write every number as one long table: csv, xlsx or parquet.")
     save_plan: _File = setting(None, "Write the whole plan as YAML, for `plan`.")
 
 
@@ -87,7 +89,7 @@ def _plans(given: Mapping[str, Any]) -> Plans:
 
 
 class _Files:
-    """The figures and the report. Their names are checked before any work."""
+    """The results, the report and the figures. Their names are checked before any work."""
 
     def __init__(
         self, trial_file: Path, plans: Plans, paths: Mapping[str, Any], force: bool
@@ -95,6 +97,9 @@ class _Files:
         """`paths` are by their flags. Each endpoint has its own figures, such as km-os.png."""
         self._force = force
         self._paths: dict[tuple[str, str], Path] = {}
+        if "results" in paths:
+            formats = ".csv", ".xlsx", ".parquet"
+            self._paths["results", ""] = checked_path(paths["results"], formats, "table")
         if "report" in paths:
             self._paths["report", ""] = checked_path(paths["report"], REPORT_FORMATS, "report")
         for name, plan in plans.by_endpoint.items():
@@ -114,7 +119,12 @@ class _Files:
 
     def write(self, analysis: Analysis) -> None:
         for (method, name), path in self._paths.items():
-            getattr(analysis.endpoints[name] if name else analysis, method)(path, force=self._force)
+            part = analysis.endpoints[name] if name else analysis
+            if method == "results":
+                with saving(path, self._force), replacing(path) as temporary:
+                    temporary.write_bytes(table_bytes(part.results, path, "results"))
+            else:
+                getattr(part, method)(path, force=self._force)
 
 
 @as_command(_GROUPS)

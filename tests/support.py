@@ -1,6 +1,7 @@
 """What many tests share."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -191,3 +192,14 @@ def default_analysis(data, **options):
     columns = {"time": "time", "event": "event", "treatment": "arm", "control": 0}
     table = pd.read_csv(DEFAULTS / data) if isinstance(data, str) else data
     return analyze(table, **columns | {"design": "simple"} | options)
+
+
+def warned_of(analysis):
+    return [each.kind for each in analysis.remarks if each.is_warning]
+
+
+def noted(analysis, kind):
+    """The numbers in the notes and warnings of that kind; None if there is none."""
+    texts = [each.text for each in analysis.remarks if each.kind == kind]
+    numbers = re.findall(r"\d+(?:\.\d+)?", " ".join(texts).replace(",", ""))
+    return [*map(float, numbers)] if texts else None

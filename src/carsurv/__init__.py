@@ -11,9 +11,8 @@ if TYPE_CHECKING:
     from carsurv.api.analyze import Analysis, analyze
     from carsurv.api.forecast import EventForecast, forecast
     from carsurv.api.schedule import randomize, schedule
-    from carsurv.api.simulation import Simulation
     from carsurv.api.size import find_size
-    from carsurv.api.studies import run_study, simulate, simulate_trial
+    from carsurv.api.studies import Simulation, run_study, simulate, simulate_trial
     from carsurv.common.errors import InputError
     from carsurv.plugins.designs import design
     from carsurv.plugins.history import History, Patient
@@ -75,7 +74,7 @@ _MODULES = {
     "read_replicates": "store.index",
     "run_study": "api.studies",
     "simulate": "api.studies",
-    "Simulation": "api.simulation",
+    "Simulation": "api.studies",
     "simulate_trial": "api.studies",
     "find_size": "api.size",
     "statistic": "plugins.statistics",

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import CoxPHFitter
-from support import COLUMNS, DATA, REPORTED, simple_analysis
+from support import COLUMNS, DATA, REPORTED, simple_analysis, warned_of
 
 import carsurv
 from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
@@ -86,11 +86,11 @@ def test_a_design_that_could_not_have_produced_the_arms(method):
         "drug",
         "placebo",
     )
-    assert "have produced" in run(UNTIED.assign(arm=arms), design=method).warnings[0]
+    assert "design ruled out" in warned_of(run(UNTIED.assign(arm=arms), design=method))
 
 
 def test_warnings_of_sparse_strata():
-    assert "sparse" in run(TIED.head(25)).warnings[0]
+    assert "sparse strata" in warned_of(run(TIED.head(25)))
 
 
 def test_a_nu_test_under_minimization_is_refused():

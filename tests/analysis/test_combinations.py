@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from support import noted
 
 import carsurv
 
@@ -104,4 +105,4 @@ def test_nothing_is_said_of_what_the_plan_lacks(trial):
     assert estimates.index.names == ["endpoint", "arm", "test"]
     assert estimates.isna().tolist() == [False, False, True, True]
     graph = {"os": {"arm": "low", "weight": 1, "looks": 2}}
-    assert "crossing at" not in " ".join(carsurv.analyze(trial, plan=plan, hypotheses=graph).notes)
+    assert noted(carsurv.analyze(trial, plan=plan, hypotheses=graph), "conditional power") is None

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import monitored_study
+from support import monitored_study, noted, warned_of
 
 import carsurv
 from carsurv import InputError, analyze
@@ -37,7 +37,7 @@ def test_conditional_power_by_hand(trial, dates):
     t, first = 40 / 130, result.looks["logrank"][0].bound
     both = stats.multivariate_normal(cov=[[1, t**0.5], [t**0.5, 1]], seed=1)
     final = optimize.brentq(lambda bound: both.cdf([first, bound]) - 0.975, 1, 3)
-    assert not result.after_stopping and "crossing at 130 events" in " ".join(result.notes)
+    assert not result.after_stopping and noted(result, "conditional power") == [130]
     # A narrow interval shows the standard error at the estimate.
     narrow = analyze(trial, **plan, confidence=0.51).tests
     for name, [look] in result.looks.items():
@@ -55,11 +55,11 @@ def test_conditional_power_by_hand(trial, dates):
 
 def test_a_list_of_events_gives_the_looks_to_come(trial, dates, tmp_path):
     result = analyze(trial, **PLAN, looks=dates[0] - 0.2, spending="power(rho=2)")
-    assert "crossing at 80 or 130 events" in " ".join(result.notes)
+    assert noted(result, "conditional power") == [80, 130]
     result.save_plan(tmp_path / "plan.yaml")
     assert analyze(trial, plan=tmp_path / "plan.yaml").to_dict() == result.to_dict()
     later = analyze(trial, **PLAN | {"planned_events": "80,130"}, looks=dates[0])
-    assert "crossing at 80 or 130 events" in " ".join(later.notes)
+    assert noted(later, "conditional power") == [80, 130]
 
 
 def test_a_repeated_interval_is_the_tests_own_at_the_bounds_level(trial, dates):
@@ -143,7 +143,7 @@ def test_each_hypothesis_has_its_own_where_that_is_defined(trial, dates):
 def test_a_milestone_with_few_at_risk_is_warned_of(trial, dates):
     time = round(dates[0] - 3)
     result = analyze(trial, **PLAN | {"tests": f"milestone(time={time})"}, looks=dates[:2])
-    assert [text[:9] for text in result.warnings if "at risk" in text] == ["At look 1"]
+    assert warned_of(result).count("few at risk") == noted(result, "few at risk")[0] == 1
     study = monitored_study(
         {"analysis": {"time": [19, 30]}}, tests="milestone(time=18)", replicates=5
     )

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from lifelines import CoxPHFitter
 from lifelines.statistics import pairwise_logrank_test
-from support import study_of_arms
+from support import study_of_arms, warned_of
 
 from carsurv import InputError, Minimization, PermutedBlock, analyze, randomize
 
@@ -68,7 +68,7 @@ def test_what_it_shows(trial, tmp_path):
     )
     assert "Not stated, so assumed: ratio, block_size" in text and "Left out" not in text
     assert "Dunnett's step-down" in text and "For low: * Report logrank_design" in text
-    assert "low against placebo" in result._repr_html_() and result.primary == "logrank_design"
+    assert "each arm against placebo" in result._repr_html_() and result.primary == "logrank_design"
     shown = data["comparisons"]["high"]["tests"]["logrank"]["adjusted_pvalue"]
     assert f"{shown:.4f}" in text and (data["multiplicity"], data["treated"]) == (
         "dunnett",
@@ -86,7 +86,7 @@ def test_the_order_of_the_arms_is_the_users_or_that_of_their_numbers():
     named = run(frame, treated=["low", "high"], **options)
     low, high = (pair.tests["logrank"] for pair in named.comparisons.values())
     assert high.adjusted_pvalue == low.pvalue > high.pvalue
-    assert not any("imbalanced" in warning for warning in named.warnings)
+    assert "design ruled out" not in warned_of(named)
     doses = frame.assign(arm=frame["arm"].map({"placebo": 0, "low": 2.5, "high": 2.75}))
     numbered = run(doses, control=0, **options)
     np.testing.assert_equal(

@@ -9,7 +9,7 @@ import pytest
 from lifelines import CoxPHFitter
 from lifelines.statistics import logrank_test
 from scipy import stats
-from support import monitored_study
+from support import monitored_study, noted
 
 from carsurv import InputError, analyze, randomize
 
@@ -90,7 +90,7 @@ def test_the_rest_of_the_analysis_is_of_the_last_look(trial):
     assert [each[0].statistic for each in found.looks.values()] == found.to_frame()[
         "statistic"
     ].tolist()
-    assert f"{(trial['day'] > DAYS[0]).sum()} later patients" in " ".join(found.notes)
+    assert noted(found, "cut")[-2] == (trial["day"] > DAYS[0]).sum()
 
 
 def test_every_way_of_giving_the_dates_agrees(trial):

@@ -17,7 +17,7 @@ from support import COLUMNS, DATA, DEFAULTS, ROOT, default_analysis
 import carsurv
 from carsurv import InputError, analyze
 from carsurv.analysis.plan import ANALYSIS_FIELDS, Plan
-from carsurv.analysis.plan_data import plan_text
+from carsurv.analysis.plan_file import plan_text
 from carsurv.api.plan_schema import plan_schema
 
 pytestmark = pytest.mark.usefixtures("unmeasured")

@@ -13,13 +13,13 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lifelines.statistics import multivariate_logrank_test
-from support import COLUMNS, DATA, REPORTED, default_analysis, simple_analysis
+from support import COLUMNS, DATA, REPORTED, default_analysis, simple_analysis, warned_of
 
 from carsurv import InputError, analyze
 from carsurv.common.text import rounded
 from carsurv.document.table import Rate
 from carsurv.inference.effects.overall import overall_logrank
-from carsurv.report.trial.numbers import journal_pvalue
+from carsurv.report.trial.wording import journal_pvalue
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 TIED = pd.read_csv(DATA / "tied.csv")
@@ -66,7 +66,7 @@ def test_arms_keep_the_designs_order_where_that_matters():
 
 def test_a_label_for_no_level_draws_a_warning():
     found = simple_analysis(TIED, subgroups="stage", labels={"stage": {"levels": {"IIl": "Late"}}})
-    assert "In stage, no row has 'IIl', which the labels name." in found.warnings
+    assert "unused label" in warned_of(found)
 
 
 def test_a_files_own_labels_are_the_default(tmp_path):

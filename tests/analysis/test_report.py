@@ -17,7 +17,7 @@ from support import DATA, REPORTED, program, simple_analysis
 
 import carsurv
 from carsurv import randomize
-from carsurv.report.trial.numbers import pvalue_with_error
+from carsurv.report.trial.wording import pvalue_with_error
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 TIED = pd.read_csv(DATA / "tied.csv")

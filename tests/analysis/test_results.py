@@ -5,6 +5,7 @@ import math
 import pickle
 from collections import Counter
 from types import FunctionType, ModuleType
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from support import DATA
 
 from carsurv import InputError, analyze
 from carsurv.common.notes import Scope
+from carsurv.common.references import Reference, citing
+from carsurv.inference.statistics.weighted import FlemingHarrington
+from carsurv.inference.testing.registry import METHODS
 from carsurv.reading.patients.table import PatientTable
 from carsurv.reading.source import Source
 
@@ -194,3 +198,30 @@ class TestNotes:
         )
         arms = found.endpoints["late"].comparisons
         assert few.text in arms["1"].warnings and few.text not in arms["2"].warnings
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_the_answer_is_printed_first_and_the_notes_last(name):
+    found = analysis(PLANS[name])
+    lines, first = str(found).splitlines(), found.parts[0].pairs[0]
+    answer = next(iter(found.hypotheses), found.parts[0].primary)
+    assert answer in lines[0] and not lines[0].startswith(tuple(found.notes))
+    assert lines.index(found.notes[0]) > max(k for k, line in enumerate(lines) if "Median" in line)
+    assert ("cox_stratified" in str(found)) == (first is found) and "cox_stratified" in str(first)
+
+
+@pytest.mark.usefixtures("forgetting_plugins")
+def test_a_new_statistic_needs_only_its_class_and_its_registration(tmp_path):
+    source = Reference("Tarone and Ware, 1977", "Tarone RE, Ware J. Biometrika 1977;64:156–160.")
+
+    class Early(FlemingHarrington):
+        title, explanation = "early", citing("It stresses early events ({}).", source)
+        method: Literal["early"] = "early"
+
+    METHODS["early"] = Early
+    found = analysis(PLANS["part of a pair"], primary="early(rho=0.5,gamma=0,variance=design)")
+    found.report(tmp_path / "report.md")
+    text = (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert "design-calibrated early test (ρ = 0.5, γ = 0)" in text and Early.explanation in text
+    assert "Tarone RE" in text and "Fleming TR" not in text
+    assert found.primary in set(found.results["method"])

@@ -9,7 +9,7 @@ import pandas as pd
 import plain
 import pytest
 from lifelines.datasets import load_rossi
-from support import COLUMNS, DATA, REPORTED
+from support import COLUMNS, DATA, REPORTED, noted
 
 from carsurv import InputError, PermutedBlock, analyze, randomize
 from carsurv.analysis import validity
@@ -167,7 +167,7 @@ def test_many_terms_skip_only_the_tests_that_fit_them(few_reruns):
 def test_one_side_is_measured_at_two_and_a_half_percent():
     found = run(trial(400), tests="logrank_design", alternative="less")
     assert found.tests["logrank_design"].level == pytest.approx(0.025, abs=0.009)
-    assert "the test at 2.5% rejects in 5,000 reruns" in " ".join(found.notes)
+    assert noted(found, "level") == [2.5, 5000]
 
 
 SUBGROUP = [
@@ -181,13 +181,13 @@ def test_in_a_subgroup_only_tests_that_rerun_the_whole_design_keep_their_level()
     *reruns, calibrated = found.tests.values()
     assert [test.level for test in reruns] == pytest.approx([0.05] * 5, abs=0.015)
     assert calibrated.level > 0.07 and calibrated.validity == "liberal here; use logrank_design"
-    assert "rerun on all 600 patients" in " ".join(found.notes) and not found.warnings
+    assert noted(found, "reruns")[0] == 600 and not found.warnings
 
 
 def test_a_large_trial_says_that_it_was_not_measured():
     whole, part = (run(trial(5001), where=where, resamples=99) for where in ("z<3", "g=True"))
     assert {test.level for test in whole.tests.values()} == {None}
-    assert "The level was not measured for logrank, " in " ".join(whole.notes)
+    assert noted(whole, "unmeasured level")
     assert whole.tests["logrank_calibrated"].validity.startswith("valid")
     assert part.tests["logrank_calibrated"].validity == "in doubt in a subgroup; use logrank_design"
 

@@ -1,8 +1,11 @@
 import json
+from functools import partial
 
 import pandas as pd
 import pytest
-from support import SIXTY
+from support import SIXTY, noted
+
+from carsurv import Analysis
 
 DEFAULTS = "--treatment arm --control placebo --design simple"
 
@@ -10,9 +13,10 @@ DEFAULTS = "--treatment arm --control placebo --design simple"
 class Outcome:
     """What `carsurv analyze --json` gave for a file."""
 
-    def __init__(self, status, output, errors):
+    def __init__(self, status, output, errors, analysis):
         assert (status, errors) == (0, "") or (status, output, errors.count("\n")) == (2, "", 1)
         self.error, self.json = errors, json.loads(output or "{}")
+        self.noted = partial(noted, analysis)
         self.notes = " ".join(self.json.get("notes", []))
         self.warnings = " ".join(self.json.get("warnings", []))
 
@@ -39,8 +43,10 @@ def clean():
 
 
 @pytest.fixture
-def run(command, tmp_path):
+def run(command, tmp_path, monkeypatch):
     """Analyse a file of sixty/, a path, or a DataFrame or bytes saved with this ending."""
+    shown, to_dict = [None], Analysis.to_dict
+    monkeypatch.setattr(Analysis, "to_dict", lambda found: shown.append(found) or to_dict(found))
 
     def run(data, flags="", ending="csv"):
         path = tmp_path / f"trial.{ending}"
@@ -54,6 +60,6 @@ def run(command, tmp_path):
             flags = f"--time days {flags}"
         if "--censor " not in flags:
             flags = f"--event status {flags}"
-        return Outcome(*command("analyze", path, "--json", flags=f"{DEFAULTS} {flags}"))
+        return Outcome(*command("analyze", path, "--json", flags=f"{DEFAULTS} {flags}"), shown[-1])
 
     return run

@@ -29,7 +29,7 @@ def test_a_list_of_names_with_commas(run, clean):
         return run(data, f"--covariates {covariates}").json["tests"]["score_robust"]
 
     assert score("'a,x, y,b'") == score("a --covariates 'x, y' --covariates b")
-    assert "x, y as 3 categories" in run(data, "--covariates 'a,factor(x, y)'").notes
+    assert run(data, "--covariates 'a,factor(x, y)'").noted("covariate") == [3]
     assert "one item or several" in run(data, "--covariates a,b").error
     assert score("""'"a,b"'""") == score("age")
 

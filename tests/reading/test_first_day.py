@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 import pytest
-from support import REPORTED
+from support import REPORTED, noted
 
 from carsurv import InputError, analyze
 
@@ -65,7 +65,7 @@ def test_it_asks_where_the_file_does_not_show_it_and_an_event_turns_on_it(data):
     with pytest.raises(InputError, match=r"'AVAL': \d events? would come on.*first_day= as 1"):
         looks(data, **BY_ENTRY)
     found = analyze(data, **PLAN | BY_ENTRY | {"looks": "2022-06-01"})
-    assert "If it does, add first_day=1." in " ".join(found.notes)
+    assert noted(found, "first day") == [1]
 
 
 def test_a_time_of_zero_shows_that_the_day_does_not_count():

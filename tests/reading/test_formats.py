@@ -192,7 +192,7 @@ def saved(tmp_path):
 def test_hidden_rows_are_read_and_noted(run, sheet, saved):
     sheet.row_dimensions[4].hidden = sheet.row_dimensions[9].hidden = True
     found = run(saved(sheet))
-    assert found.is_same() and "hidden rows 4, 9" in found.notes
+    assert found.is_same() and found.noted("file")[-2:] == [4, 9]
 
 
 def test_merged_cells(run, sheet, saved):

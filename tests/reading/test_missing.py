@@ -42,8 +42,8 @@ def test_a_mark_for_one_column_and_one_that_is_not_found(run, clean):
     marked, flags = with_cells(clean, "age", 248), "--covariates age --drop-missing"
     found = run(marked, f"{flags} --missing-value age=248,-1")
     assert found.is_same() and found.json["tests"]["score_robust"]["n"] == 56
-    assert "No cell in use holds '-1'" in found.warnings
-    assert "In days, took '248' for missing" in run(marked, f"{flags} --missing-value 248").notes
+    assert found.noted("unused mark") == [1]
+    assert 248 in run(marked, f"{flags} --missing-value 248").noted("missing mark")
 
 
 def test_a_code_that_is_labelled_unknown(run, clean, tmp_path):
@@ -65,7 +65,7 @@ def test_grades_are_categories(run, clean):
     found = run(
         clean.assign(nodes=np.resize(["0", "1", "2+", "2+", "2+"], 60)), "--covariates nodes"
     )
-    assert "nodes as 3 categories" in found.notes
+    assert found.noted("covariate") == [3]
 
 
 def test_a_missing_covariate_leaves_only_the_analyses_with_covariates(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
-from support import DATA
+from support import DATA, noted
 
 from carsurv import Minimization, analyze
 from carsurv.numerics.streams import Stream
@@ -93,7 +93,7 @@ def test_others_who_cannot_be_placed_put_the_reruns_in_doubt(column, cell):
     found = run(data, where="old=True", tests=["logrank_design", "logrank_stratified"])
     assert found.tests["logrank_design"].validity == "in doubt: the reruns lack patients"
     assert found.primary == "logrank_stratified"
-    assert f"Reruns lack {(~TRIAL['old']).sum()} randomized patients" in " ".join(found.warnings)
+    assert noted(found, "incomplete reruns") == [(~TRIAL["old"]).sum()]
 
 
 def test_under_a_fair_coin_the_others_do_not_matter():

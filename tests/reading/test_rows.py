@@ -47,7 +47,7 @@ def test_conditions(run, wide, flags, query):
     time, status, arm = (kept[name].to_numpy() for name in ("days", "status", "arm"))
     u, v = plain.logrank_parts(time, status == 1, arm == "drug", 0 * time)
     assert found.z == pytest.approx(u / v**0.5, abs=1e-12)
-    assert f"Kept the {len(kept)} " in found.notes
+    assert len(kept) in found.noted("chosen rows")
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_values_on_separate_rows(run, clean):
 
 def test_a_remark_in_a_column_that_is_not_used(run):
     found = run((SIXTY / "clean.csv").read_bytes() + b",,,,mean 57.3\n")
-    assert found.is_same() and "Skipped line 62" in found.notes
+    assert found.is_same() and found.noted("skipped rows") == [62]
 
 
 def test_adams_flags_and_actual_treatment(run, clean, tmp_path):

@@ -43,7 +43,6 @@ _FOR_LOOKS = (
 )
 
 Found = TypeVar("Found")
-Judged = TypeVar("Judged")
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,7 @@ import pandas as pd
 
 from carsurv.analysis.long_table import long_table
 from carsurv.analysis.plan import ANALYSIS_FIELDS, FOR_LOOKS, Styling
-from carsurv.analysis.plan_data import plan_data
-from carsurv.analysis.plan_file import ENDPOINTS, Plans, PlanSource, read_plan
+from carsurv.analysis.plan_file import ENDPOINTS, Plans, PlanSource, plan_data, read_plan
 from carsurv.analysis.results import Results
 from carsurv.analysis.steps import analyze_plans
 from carsurv.common.errors import InputError, unknown
@@ -19,9 +18,13 @@ from carsurv.common.json_values import for_json
 from carsurv.common.settings import with_keywords
 from carsurv.document.text import terminal_text
 from carsurv.document.writing import document_path, save_report, shows_pictures
-from carsurv.report.trial.contents import restyled, trial_report
+from carsurv.report.trial.contents import (
+    notebook_contents,
+    restyled,
+    terminal_contents,
+    trial_report,
+)
 from carsurv.report.trial.methods import methods_paragraphs
-from carsurv.report.trial.terminal import terminal_contents
 
 _SETTINGS = ("alternative", "ties", "resamples", "seed", "confidence", "confidence_type")
 _FRAMES = "survival", "rmst", "incidence", "proportional_hazards", "subgroups", "interactions"
@@ -177,7 +180,6 @@ class Analysis(Results):
 
     def _repr_html_(self) -> str:
         from carsurv.document.html import notebook_text
-        from carsurv.report.trial.notebook import notebook_contents
 
         return notebook_text(notebook_contents(self))
 

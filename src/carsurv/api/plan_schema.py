@@ -4,8 +4,7 @@ import json
 from typing import Any
 
 from carsurv.analysis.plan import Plan
-from carsurv.analysis.plan_data import plan_text
-from carsurv.analysis.plan_file import ENDPOINTS, FORMAT, OF_WHOLE_TRIAL, Keys
+from carsurv.analysis.plan_file import ENDPOINTS, FORMAT, OF_WHOLE_TRIAL, Keys, plan_text
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError
 from carsurv.common.files import checked_path, write_text

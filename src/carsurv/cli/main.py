@@ -11,10 +11,8 @@ import typer
 from typer.core import TyperCommand
 
 import carsurv
-from carsurv.cli.replay import replay
 from carsurv.cli.run import run
-from carsurv.cli.size import size
-from carsurv.cli.study_file import check, init
+from carsurv.cli.studies import check, init, replay, size
 from carsurv.common.caller import command_line
 from carsurv.common.errors import InputError
 

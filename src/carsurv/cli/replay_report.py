@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from carsurv.analysis.plan import PlannedHypothesis
-from carsurv.analysis.plan_data import hypothesis_keys, monitoring_keys
-from carsurv.analysis.plan_file import FORMAT, Keys
+from carsurv.analysis.plan_file import FORMAT, Keys, hypothesis_keys, monitoring_keys
 from carsurv.cases.case import Case
 from carsurv.common.errors import listing
 from carsurv.common.text import printable

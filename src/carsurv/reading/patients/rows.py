@@ -1,4 +1,4 @@
-"""Which rows are the patients: one each, by their identifiers and by CDISC ADaM's names."""
+"""Which rows are the patients: one each, by conditions, identifiers and CDISC ADaM's names."""
 
 import re
 from collections.abc import Sequence

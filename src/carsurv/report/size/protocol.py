@@ -34,10 +34,10 @@ from carsurv.randomization.words import settings_text
 from carsurv.reading.columns.covariates import column_of
 from carsurv.report.size import answer
 from carsurv.report.study import plan_words
+from carsurv.report.study.contents import case_definitions
 from carsurv.report.study.drawing import WIDTH
 from carsurv.report.study.rate_tables import number_or_dash, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
-from carsurv.report.study.setting import case_definitions
 from carsurv.report.study.words import effect_words, test_words
 from carsurv.simulation.sizing.answers import Search
 from carsurv.simulation.sizing.power import Power

@@ -1,38 +1,51 @@
-"""What the report of a study file holds, and in what order."""
+"""What the report of a study file holds, and in what order.
+
+Its account of what was simulated follows Morris, White and Crowther (2019).
+"""
 
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
+from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
+from carsurv.cases.case import OUTCOME_KEYS, Case
+from carsurv.cases.expressions import Expression
+from carsurv.common.errors import counted
+from carsurv.common.settings import short_text
+from carsurv.common.text import joined
 from carsurv.document.blocks import (
     Block,
     Definitions,
     Document,
     Heading,
+    Items,
     Listing,
     Paragraph,
     Picture,
 )
-from carsurv.document.inline import Code, Inline
+from carsurv.document.inline import Code, Inline, Link, Text
 from carsurv.document.table import Table
 from carsurv.inference.testing.levels import CREDIBLE
+from carsurv.inference.testing.naming import text_of
 from carsurv.report.study.rate_tables import (
     difference_tables,
     failure_table,
     has_protocol_table,
     rate_tables,
+    symbol_of,
 )
-from carsurv.report.study.results import StudyResults
-from carsurv.report.study.setting import setting, table_anchor
+from carsurv.report.study.results import StudyResults, level_text
 from carsurv.report.study.words import paragraphs
 from carsurv.simulation.engine.versions import version_of
 from carsurv.study.model import DETAILS, Detail, StudyFile
 from carsurv.study.warnings import result_warnings
+from carsurv.theory.margins import Measure
 
+_OUTCOMES = "Event time", "Censoring", "Competing event"
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
 _MARKS = Paragraph(
     "Under each rate stands its Monte Carlo standard error. A type I error more than "
@@ -40,6 +53,181 @@ _MARKS = Paragraph(
 )
 CasePictures = tuple[Sequence[Picture], int]
 """Each scenario's picture, and the number of scenarios that are not drawn."""
+
+
+def table_anchor(results: StudyResults) -> str:
+    return f"table-{results.name}"
+
+
+def _aim(results: StudyResults) -> Text:
+    study = results.study
+    aims = [each.value for each in (Measure.LEVEL, Measure.POWER) if each in results.measures]
+    aim = joined(aims or ["rejection rate"])
+    tests, designs = counted(len(study.tests), "test"), counted(len(study.designs), "design")
+    title = Link(results.file.title_of(results.name), table_anchor(results))
+    return [title, f": to estimate the {aim} of {tests} under {designs}."]
+
+
+def case_definitions(case: Case) -> Definitions:
+    def code(expressions: Iterable[Expression | None] | None) -> str:
+        return ", ".join(each.text for each in expressions or () if each)
+
+    fields = [("Population", Path(case.population.file).name if case.population else "")]
+    fields += [(name, code([expression])) for name, expression in case.covariates.items()]
+    fields.append(("Entry", code([case.entry_time])))
+    fields += [(name, code([expression])) for name, expression in (case.times or {}).items()]
+    for name, owner in {"": case, **(case.endpoints or {})}.items():
+        for key, words in zip(OUTCOME_KEYS, _OUTCOMES, strict=True):
+            fields.append((f"{words} of {name}" if name else words, code([getattr(owner, key)])))
+    if accrual := case.accrual:
+        fields += [("Accrual rates", code(accrual.rates)), ("Their breaks", code(accrual.breaks))]
+    for k, cut in enumerate(cuts := case.analysis or (), 1):
+        start = f"Cut {k}" if len(cuts) > 1 else "Cut"
+        for name, values in (cut.events or {}).items():
+            fields.append((f"{start} at {name} events".replace("  ", " "), code(values)))
+        fields.append((f"{start} at date", code(cut.time)))
+    fields.append(("Strata", code(case.strata) or "none"))
+    fields.append(("Working model", code(case.working_model) or "none"))
+    return Definitions([(name, Code(text)) for name, text in fields if text])
+
+
+def _values(values: Iterable[float]) -> str:
+    texts = [short_text(value) for value in dict.fromkeys(values)]
+    return ", ".join(texts if len(texts) <= 8 else [*texts[:3], "…", texts[-1]])
+
+
+def _grid(results: StudyResults) -> str:
+    study, parts = results.study, []
+    for name, case in results.file.cases_of(results.name).items():
+        its = [each.parameters for each in results.axes["scenario"] if each.name == name]
+        grids = (f" ({key} = {_values(each[key] for each in its)})" for key in its[0])
+        parts.append((case.label or name) + "".join(grids))
+    parts += [", ".join(map(results.file.design_label, study.designs)), f"n = {_values(study.n)}"]
+    effect = "exp(θ), the hazard ratio," if results.effect_name == "HR" else results.effect_name
+    return f"{'; '.join(parts)}; {effect} = {_values(study.hazard_ratio or study.thetas)}."
+
+
+def _mechanisms(file: StudyFile, studies: Sequence[StudyResults]) -> Iterator[Block]:
+    used, designs = file.restricted_to(*file.studies), list[tuple[Text, Text]]()
+    yield Heading("Data-generating mechanisms", "mechanisms")
+    yield Paragraph(
+        "Patients are drawn from a case, assigned by a design in order of arrival, and followed to "
+        "an event or to censoring. Designs and values of θ are compared on the same patients."
+    )
+    for name, case in used.cases.items():
+        yield from (Heading(case.label or name, level=2), case_definitions(case))
+    for name, design in used.designs.items():
+        nu = "no ν" if design.nu is None else f"ν = {design.nu:.3g}"
+        designs.append((design.label or name, [Code(str(design)), f"; {nu}"]))
+    yield from (Heading("Designs", level=2), Definitions(designs))
+    yield from (Heading("Grids", level=2), Definitions([(s.name, _grid(s)) for s in studies]))
+
+
+def _estimands(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
+    yield Heading("Estimands", "estimands")
+    yield Paragraph(
+        "The target is a null hypothesis: given the covariates, treatment does not change the "
+        "hazard of the event. θ is the treatment effect as each case's event time uses it, and "
+        "θ = 0 stands for that hypothesis. A negative statistic means fewer events than expected "
+        "on treatment."
+    )
+    margins = (
+        f"{test.claim(each.levels[0][0])} against a true {estimand.name} of {short_text(margin)}"
+        for each in studies
+        for test in each.file.tests_of(each.name).values()
+        if (margin := test.margin) and (estimand := test.statistic.estimand)
+    )
+    if claims := list(dict.fromkeys(margins)):
+        yield Paragraph(
+            f"A test with a margin is instead one of {joined(claims, 'or')}. Its rate is a type "
+            "I error where its estimate's target is at the margin, whatever θ is."
+        )
+    if claims or "estimates" in details:
+        yield Paragraph(
+            "An estimate's target is its own value in a very large trial with the same follow-up "
+            "and allocation. A hazard ratio that ignores a prognostic covariate lies nearer 1 than "
+            "exp(θ)."
+        )
+
+
+def _tests(studies: Sequence[StudyResults]) -> Iterator[Definitions]:
+    """Those that tables call by a symbol, and then those that they call by name."""
+    symbols, names = dict[str, tuple[Text, Text]](), dict[str, tuple[Text, Text]]()
+    for each in studies:
+        for name, test in each.file.tests_of(each.name).items():
+            if each.has_symbols:
+                symbols[name] = symbol_of(test), [f"{test.label} (", Code(name), ")"]
+            else:
+                names[name] = test.label, Code(text_of(test))
+    return (Definitions([*found.values()]) for found in (symbols, names) if found)
+
+
+def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
+    tests = {name: test for each in studies for name, test in each.file.tests_of(each.name).items()}
+    yield Heading("Methods", "methods")
+    yield Paragraph(
+        "Unadjusted log-rank tests use no covariates; score and Wald tests use the case's working "
+        "model, a Cox model. Score tests handle ties by Breslow's method, and Wald tests by "
+        "Efron's unless their settings name Breslow's. Calibration by the design's ν is that "
+        "of Ye and Shao (2020), “Robust Tests for Treatment Effect in Survival Analysis under "
+        "Covariate-Adaptive Randomization”. The variance that comes from rerunning the design is "
+        "carsurv's own."
+    )
+    if any(test.adjusted for test in tests.values()):
+        yield Paragraph(
+            "An adjusted test regresses the patients' contributions to its statistic on the "
+            "design's factors and on its terms, by default the working model's, and takes a "
+            "sandwich variance (after Lu and Tsiatis, 2008). Its estimand stays the same."
+        )
+    yield from _tests(studies)
+    if "looks" in details:
+        yield Paragraph(
+            "With interim analyses, alpha is spent by the share of the planned events (Lan and "
+            "DeMets, 1983). Each simulated trial gets the bounds that its own correlation between "
+            "the looks calls for."
+        )
+    if "hypotheses" in details or "bounds" in details:
+        yield Paragraph(
+            "A rejected hypothesis passes its alpha on along a weighted graph, and one that gains "
+            "alpha has its bounds computed again at its new level (Maurer and Bretz, 2013). A "
+            "trial goes on while any hypothesis can still be rejected."
+        )
+    if any(each.with_competing for each in studies):
+        yield Paragraph(
+            "A competing event ends follow-up. The incidence test compares the arms' cumulative "
+            "incidences at one time (Aalen and Johansen, 1978), and Gray's (1988) over all times. "
+            "Other tests take it for censoring, and so are of the cause-specific hazard."
+        )
+    if any(each.file.arms(each.name) > 2 for each in studies):
+        yield Paragraph(
+            "With several arms, each is compared with the control on the patients of those two "
+            "alone. A test that allows for the design reruns its two-arm counterpart on them."
+        )
+
+
+def _runs(results: StudyResults) -> str:
+    resamples = f" with {results.study.resamples:,} resamples" if results.resamples else ""
+    levels = "; ".join(map(level_text, results.levels))
+    return f"{results.study.replicates:,} replicates{resamples}; {levels}."
+
+
+def setting(
+    file: StudyFile, studies: Sequence[StudyResults], details: Collection[Detail]
+) -> Iterator[Block]:
+    aims = list(map(_aim, studies))
+    if file.imbalance:
+        aims.append(f"{file.imbalance.title}: to estimate how well a design balances each stratum.")
+    yield from (Heading("Aims", "aims"), Items(aims))
+    yield from _mechanisms(file, studies)
+    yield from _estimands(studies, details)
+    yield from _methods(studies, details)
+    yield Heading("Performance measures", "performance")
+    yield Paragraph(
+        "The rejection rate is a type I error where its hypothesis is true, and otherwise a power. "
+        "It is a share r of the m replicates that did not fail, with Monte Carlo standard error "
+        "√(r(1 − r)/m)."
+    )
+    yield Definitions([(each.name, _runs(each)) for each in studies])
 
 
 class Drawn(NamedTuple):

@@ -1,22 +1,50 @@
-"""What a trial's report holds, and in what order."""
+"""What a trial's report, a terminal and a notebook show, and in what order."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from carsurv.analysis.plan_data import plan_data, plan_text
+from carsurv.analysis.plan_file import plan_data, plan_text
 from carsurv.analysis.results import Results
 from carsurv.common.errors import counted
-from carsurv.document.blocks import Block, Document, Heading, Items, Listing, Paragraph, Picture
+from carsurv.document.blocks import (
+    Block,
+    Document,
+    Heading,
+    Items,
+    Listing,
+    Paragraph,
+    Picture,
+    warning_items,
+)
 from carsurv.document.numbering import Numbering, cited
 from carsurv.document.table import Table
-from carsurv.report.trial import effect_tables, report_tables
-from carsurv.report.trial.arm_tables import counts_tables, survival_tables
-from carsurv.report.trial.baseline_table import baseline_tables
-from carsurv.report.trial.hypotheses import bounds_tables, hypothesis_findings, hypothesis_tables
+from carsurv.report.trial.arm_tables import baseline_tables, counts_tables, survival_tables
+from carsurv.report.trial.decision_tables import bounds_tables, hypothesis_tables, monitoring_tables
+from carsurv.report.trial.effect_tables import (
+    checks_table,
+    every_test_table,
+    gains_tables,
+    proportionality_table,
+    ratios_table,
+    results_table,
+    subgroup_tables,
+)
+from carsurv.report.trial.findings import (
+    arms_text,
+    finding,
+    gain_text,
+    headlines,
+    hypothesis_findings,
+    medians,
+    overall_text,
+)
 from carsurv.report.trial.methods import explained, methods_paragraphs, sources_of
-from carsurv.report.trial.names import capitalized, captioned, in_words
-from carsurv.report.trial.primary import arms_text, finding, gain_text, medians, overall_text
+from carsurv.report.trial.wording import as_keys, capitalized, captioned, in_words
+
+_IN_APPENDIX = (
+    "The report also has the strata, other models' hazard ratios and the check of proportionality."
+)
 
 
 def _primary(analysis: Results) -> Iterator[Block]:
@@ -53,8 +81,8 @@ def _results(part: Results, number: Numbering, anchor: str, has_pictures: bool) 
     by_arm = number([*survival_tables(part, words), *curves])
     yield from (Paragraph(f"{medians(part, words)} See {cited(by_arm)}."), *by_arm)
 
-    tests = report_tables.results_table(part, part.leading, words)
-    numbered = number([*report_tables.monitoring_tables(part, part.leading, words), tests])
+    tests = results_table(part, part.leading, words)
+    numbered = number([*monitoring_tables(part, part.leading, words), tests])
     where = f"The arms are compared with the control in {cited(numbered)}."
     sentences = overall_text(part, words), where, *map(gain_text, part.pairs)
     yield from (Paragraph(" ".join(filter(None, sentences))), *numbered)
@@ -65,21 +93,21 @@ def _results(part: Results, number: Numbering, anchor: str, has_pictures: bool) 
 def _further(part: Results) -> Iterator[Table]:
     words = in_words(part)
     if others := [key for key in part.about.tests if key not in part.leading]:
-        table = report_tables.results_table(part, others, words)
+        table = results_table(part, others, words)
         yield replace(table, notes=[*table.notes, *dict.fromkeys(explained(part, others))])
-        yield from report_tables.monitoring_tables(part, others, words)
-    yield report_tables.checks_table(part, words)
-    yield from report_tables.gains_tables(part, words)
-    yield report_tables.ratios_table(part, words)
+        yield from monitoring_tables(part, others, words)
+    yield checks_table(part, words)
+    yield from gains_tables(part, words)
+    yield ratios_table(part, words)
     for table in (
-        effect_tables.proportionality_table(part, words),
-        *effect_tables.subgroup_tables(part, words),
+        proportionality_table(part, words),
+        *subgroup_tables(part, words),
         *(counts_tables(part) if len(part.counts) > 1 else []),
     ):
         yield replace(table, caption=captioned(part, table.caption[0].lower() + table.caption[1:]))
 
 
-def record(analysis: Results, level: int = 1) -> Iterator[Block]:
+def _record(analysis: Results, level: int = 1) -> Iterator[Block]:
     yield from (Heading("How the data were read", level=level), Items(analysis.notes))
     yield Heading("Warnings", level=level)
     warnings = [" ".join(text.split()) for text in analysis.warnings]
@@ -117,7 +145,7 @@ def trial_report(analysis: Results, has_pictures: bool) -> Document:
     blocks = [*_primary(analysis), Heading("Methods", "methods"), *map(Paragraph, methods)]
     blocks += _patients(analysis, number)
     if analysis.hypotheses:
-        decided = number([*hypothesis_tables(analysis, in_words(analysis), in_print=True)])
+        decided = number([*hypothesis_tables(analysis, in_words(analysis))])
         blocks += [Heading("Hypotheses", "hypotheses")]
         blocks += [Paragraph(f"The decisions are in {cited(decided)}."), *decided]
     for k, part in enumerate(analysis.parts, 1):
@@ -127,5 +155,56 @@ def trial_report(analysis: Results, has_pictures: bool) -> Document:
     sources = [each.entry for each in sources_of([*methods, *notes])]
     blocks += [Heading("References", "references"), Items(sources)]
     blocks += [Heading("Appendix", "appendix"), Heading("Further results", level=2)]
-    blocks += in_appendix([*tables, *record(analysis, 2), *_repeating(analysis)])
+    blocks += in_appendix([*tables, *_record(analysis, 2), *_repeating(analysis)])
     return Document(analysis.settings.title or "Time-to-event analysis", blocks)
+
+
+def _answer(analysis: Results) -> Iterator[Paragraph]:
+    """At a keyboard, tests go by their keys, which the user will type next."""
+    decided = hypothesis_findings(analysis, as_keys(analysis))
+    for text in decided if analysis.hypotheses else headlines(analysis):
+        yield Paragraph(text, "lead")
+    if analysis.warnings:
+        yield Paragraph(f"See the {counted(len(analysis.warnings), 'warning')} at the end.")
+
+
+def _at_keyboard(part: Results, is_brief: bool) -> Iterator[Table | Items]:
+    """If it `is_brief`, it lacks the tables of a report's appendix that nobody asked for."""
+    words = as_keys(part)
+    yield every_test_table(part, words)
+    yield from [] if is_brief else gains_tables(part, words)
+    yield from monitoring_tables(part, [*words.tests], words)
+    if part.overall:
+        yield Items([overall_text(part, words)])
+    yield from survival_tables(part, words)
+    if not is_brief:
+        yield from counts_tables(part) if len(part.counts) > 1 else []
+        yield from (ratios_table(part, words), proportionality_table(part, words))
+    yield from subgroup_tables(part, words)
+
+
+def terminal_contents(analysis: Results) -> Iterator[Table | Items | Paragraph]:
+    is_brief = sum(len(part.pairs) for part in analysis.parts) > 1
+    yield from _answer(analysis)
+    yield from hypothesis_tables(analysis, as_keys(analysis)) if analysis.hypotheses else []
+    for part in analysis.parts:
+        if analysis.endpoints:
+            yield Items([f"== {capitalized(part.label)} =="])
+        yield from _at_keyboard(part, is_brief)
+    yield from baseline_tables(analysis) if analysis.settings.baseline else []
+    if is_brief:
+        yield Items([_IN_APPENDIX])
+    yield from (Items(analysis.notes), warning_items(analysis.warnings))
+
+
+def notebook_contents(analysis: Results) -> Iterator[Block]:
+    yield from _answer(analysis)
+    yield from hypothesis_tables(analysis, as_keys(analysis)) if analysis.hypotheses else []
+    for part in analysis.parts:
+        if part.label:
+            yield Heading(capitalized(part.label))
+        curves, forests = _pictures(part)
+        yield from (*curves, *_at_keyboard(part, is_brief=False), *forests)
+    yield Heading("Methods")
+    yield from map(Paragraph, methods_paragraphs(analysis))
+    yield from _record(analysis)

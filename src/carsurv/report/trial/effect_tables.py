@@ -1,8 +1,7 @@
-"""The tables that compare one arm with the control."""
+"""The tables that compare the arms with the control: tests, hazard ratios and subgroups."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from carsurv.analysis.effects import EVERYONE
@@ -11,31 +10,30 @@ from carsurv.analysis.results import Results
 from carsurv.common.text import rounded
 from carsurv.document.table import Missing, Table
 from carsurv.reading.columns.labels import arm_name
-from carsurv.report.trial.committee import AFTER_STOPPING, AT_LOOKS, committee_rows, stopping_rows
-from carsurv.report.trial.looks import look_rows
 from carsurv.report.trial.methods import subgroup_method
-from carsurv.report.trial.names import Wording, capitalized, cause_specific, heading_of
-from carsurv.report.trial.numbers import (
+from carsurv.report.trial.wording import (
+    Wording,
+    against,
+    captioned,
+    cause_specific,
     effect_text,
     estimand_of,
+    heading_of,
     not_estimable,
     pvalue_text,
     pvalue_with_error,
     ratio_text,
     ratio_with_limits,
+    unit_of,
+    validity_text,
+    with_minus,
 )
 
 MARK = "*"
-GAINS = "what adjustment gained, against the unadjusted test on the same patients"
 Rows: TypeAlias = list[list[str]]
 """A table's headings, and then its rows."""
 # A trend in the hazard ratio is put in words if its p-value is at most this.
 _CLEAR = 0.05
-
-
-def against(pair: Results) -> str:
-    control, treated = map(arm_name, pair.arms.index)
-    return f"{treated} against {control}"
 
 
 def _is_complete(pair: Results) -> bool:
@@ -43,7 +41,7 @@ def _is_complete(pair: Results) -> bool:
     return {each.n for each in records} == {pair.arms["patients"].sum()}
 
 
-def with_sizes(analysis: Results, rows: Rows, sizes: Sequence[int]) -> Rows:
+def _with_sizes(analysis: Results, rows: Rows, sizes: Sequence[int]) -> Rows:
     """Only if missing values took some patients from some analysis."""
     if all(map(_is_complete, analysis.pairs)):
         return rows
@@ -51,12 +49,12 @@ def with_sizes(analysis: Results, rows: Rows, sizes: Sequence[int]) -> Rows:
     return [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
 
 
-def level_text(result: TestResult) -> str:
+def _level_text(result: TestResult) -> str:
     error = result.level_mcse or 0
     return "" if result.level is None else f"{rounded(result.level, '.1%')} ± {100 * error:.1f}"
 
 
-def with_doubt(pvalue: str, result: TestResult) -> str:
+def _with_doubt(pvalue: str, result: TestResult) -> str:
     """With a footnote, if the test is too close to call."""
     cause = f"too close to call after {result.resamples or 0:,} resamples"
     return Missing(pvalue, cause) if result.too_close else pvalue
@@ -67,68 +65,8 @@ def _test_row(result: TestResult) -> list[str]:
         return [f"failed: {result.failure}", "", "", "", ""]
     estimand = estimand_of(result)
     effect = f"{estimand.symbol} {effect_text(result)}" if estimand else ""
-    pvalue = with_doubt(pvalue_with_error(result.pvalue, result.pvalue_mcse), result)
-    return [result.validity, level_text(result), f"{result.statistic:.3f}", pvalue, effect]
-
-
-def _tests_table(pair: Results, words: Wording) -> Table:
-    rows = [["Test", "Under this design", "Level", "z", "p", f"Estimate ({words.interval})"]]
-    for key, result in pair.tests.items():
-        mark = f" {MARK}" if key == pair.primary else ""
-        rows.append([words.tests[key] + mark, *_test_row(result)])
-    adjusted = [p for each in pair.tests.values() if (p := each.adjusted_pvalue) is not None]
-    if adjusted:
-        cells = ["Corrected p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
-        rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
-    side, treated = pair.settings.alternative, arm_name(pair.arms.index[1])
-    title = f"Tests (alternative: {side}; z < 0 means fewer events on {treated})"
-    return Table.of_rows(title, with_sizes(pair, rows, [each.n for each in pair.tests.values()]), 2)
-
-
-def gain_rows(pair: Results, words: Wording) -> Rows:
-    """A test that overfits would claim more than it gains."""
-    rows = [
-        [words.tests[key], f"{each.variance_saved:z.1%}", f"{each.patients_gained:z,.0f}"]
-        for key, each in pair.tests.items()
-        if each.variance_saved is not None and each.is_valid
-    ]
-    return [["Test", "Variance saved", "As further patients"], *rows]
-
-
-def tests_tables(analysis: Results, words: Wording) -> Iterator[Table]:
-    for pair in analysis.pairs:
-        tables = [_tests_table(pair, words)]
-        if (gains := gain_rows(pair, words))[1:]:
-            tables.append(Table.of_rows(capitalized(GAINS), gains))
-        if pair.looks:
-            by_name = [(words.tests[key], looks) for key, looks in pair.looks.items()]
-            tables.append(Table.of_rows("Looks", look_rows(pair, by_name), 4))
-            ended = [(words.tests[key], each) for key, each in pair.after_stopping.items()]
-            further = {
-                capitalized(AT_LOOKS): committee_rows(pair, by_name),
-                capitalized(AFTER_STOPPING): stopping_rows(ended, words),
-            }
-            tables += [Table.of_rows(title, rows) for title, rows in further.items() if rows[1:]]
-        start = f"{against(pair)}. " if analysis.comparisons else ""
-        yield from (replace(table, caption=start + table.caption) for table in tables)
-
-
-def ratio_rows(analysis: Results, pair: Results, words: Wording) -> Rows:
-    rows = [["Model", "Estimate", words.interval]]
-    for key, ratio in pair.hazard_ratios.items():
-        limits = f"{ratio_text(ratio.lower)} to {ratio_text(ratio.upper)}"
-        cells = [ratio_text(ratio.estimate), limits]
-        if ratio.failure:
-            cells = [not_estimable(ratio.failure), ""]
-        rows.append([words.models[key], *cells])
-    return with_sizes(analysis, rows, [each.n for each in pair.hazard_ratios.values()])
-
-
-def ratio_tables(analysis: Results, words: Wording) -> Iterator[Table]:
-    usual = "Wald intervals as in R, which need not agree with the tests"
-    for pair in analysis.pairs:
-        caption = capitalized(f"{cause_specific(pair)}hazard ratios, {against(pair)} ({usual})")
-        yield Table.of_rows(caption, ratio_rows(pair, pair, words))
+    pvalue = _with_doubt(pvalue_with_error(result.pvalue, result.pvalue_mcse), result)
+    return [result.validity, _level_text(result), f"{result.statistic:.3f}", pvalue, effect]
 
 
 def _trend(row: Any, words: Wording) -> list[str]:
@@ -191,3 +129,149 @@ def subgroup_tables(analysis: Results, words: Wording) -> Iterator[Table]:
             ratios = f"{cause_specific(pair)}hazard ratios (HR) {subgroup_method(pair)}"
             table.notes.append(f"Events/patients, and {ratios}.")
             yield table
+
+
+def by_arm(
+    analysis: Results, caption: str, rows_of: Callable[[Results], Rows], stubs: int, note: str = ""
+) -> Table:
+    """`rows_of` gives a comparison's headings and then its rows."""
+    rows = [] if analysis.comparisons else rows_of(analysis)
+    for arm, pair in analysis.comparisons.items():
+        headings, *body = rows_of(pair)
+        rows[:1] = [["Arm", *headings]]
+        rows += [["" if k else arm, *row] for k, row in enumerate(body)]
+    table = Table.of_rows(captioned(analysis, caption), rows, stubs + bool(analysis.comparisons))
+    table.notes.extend(filter(None, [note]))
+    return table
+
+
+def versus(analysis: Results) -> str:
+    control, *treated = map(arm_name, analysis.arms.index)
+    return f"{'each arm' if analysis.comparisons else treated[0]} against {control}"
+
+
+def _result(result: TestResult, words: Wording) -> list[str]:
+    """The estimate, p, and any p that is corrected for multiplicity."""
+    pvalues = [p for p in (result.pvalue, result.adjusted_pvalue) if p is not None]
+    if result.failure:
+        return [Missing("failed", result.failure), *[""] * len(pvalues)]
+    cells = [words.pvalue(p) for p in pvalues]
+    cells[-1] = _with_doubt(cells[-1], result)
+    estimand = estimand_of(result)
+    return [f"{estimand.symbol} {with_minus(effect_text(result))}" if estimand else "–", *cells]
+
+
+def _is_corrected(analysis: Results) -> bool:
+    plan = analysis.settings
+    return analysis.pairs[0].is_of_family and not (plan.looks or plan.hypotheses)
+
+
+def _notes(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[str]:
+    if analysis.primary in keys:
+        yield f"{MARK} The primary test."
+    results = [(key, pair.tests[key]) for key in keys for pair in analysis.pairs]
+    for estimand in dict.fromkeys(filter(None, (estimand_of(each) for _, each in results))):
+        unit = f", in {unit_of(analysis)}" if estimand.is_time and unit_of(analysis) else ""
+        if estimand.symbol != estimand.name:
+            yield f"{estimand.symbol}: {estimand.name}{unit}."
+    if _is_corrected(analysis):
+        procedure = analysis.settings.rule.procedure
+        yield f"Corrected p: over each test's comparisons, with {procedure}."
+    if analysis.settings.hypotheses:
+        yield "Each p is nominal: the table of hypotheses has the decisions."
+    if analysis.settings.looks:
+        yield "These are of the last look, and do not allow for the looks."
+    doubts = (key for key, each in results if not each.is_valid and not each.failure)
+    for key in dict.fromkeys(doubts):
+        verdicts = (validity_text(each) for k, each in results if k == key and not each.is_valid)
+        yield f"{words.tests[key]}: {next(verdicts)}."
+
+
+def results_table(analysis: Results, keys: Sequence[str], words: Wording) -> Table:
+    def rows_of(pair: Results) -> Rows:
+        corrected = ["Corrected p"] if _is_corrected(analysis) else []
+        rows = [["Test", f"Estimate ({words.interval})", "p", *corrected]]
+        for key in keys:
+            mark = f" {MARK}" if key == pair.primary else ""
+            rows.append([words.tests[key] + mark, *_result(pair.tests[key], words)])
+        return _with_sizes(analysis, rows, [pair.tests[key].n for key in keys])
+
+    kind = "tests" if keys[0] in analysis.leading else "further tests"
+    table = by_arm(analysis, f"{kind} of {versus(analysis)}", rows_of, 1)
+    table.notes[:0] = [" ".join(notes)] if (notes := [*_notes(analysis, keys, words)]) else []
+    return table
+
+
+def _check(result: TestResult) -> list[str]:
+    if result.failure:
+        return [Missing("failed", result.failure), "", "", ""]
+    z, error = with_minus(f"{result.statistic:z.3f}"), result.pvalue_mcse
+    shown = f"{error:.4f}" if error >= 1e-4 else "< 0.0001" * (error > 0)
+    return [validity_text(result), _level_text(result), z, shown]
+
+
+def checks_table(analysis: Results, words: Wording) -> Table:
+    has_errors = any(
+        each.pvalue_mcse > 0 for pair in analysis.pairs for each in pair.tests.values()
+    )
+
+    def rows_of(pair: Results) -> Rows:
+        rows = [["Test", "Under this design", "Level", "z", "Monte Carlo error of p"]]
+        keys = dict.fromkeys([*analysis.leading, *pair.tests])
+        rows += [[words.tests[key], *_check(pair.tests[key])] for key in keys]
+        return rows if has_errors else [row[:-1] for row in rows]
+
+    note = (
+        "Level is how often a test rejects when the design is rerun on these outcomes, ± its "
+        "standard error. A negative z favours treatment."
+    )
+    return by_arm(analysis, "checks of the tests", rows_of, 2, note)
+
+
+def every_test_table(analysis: Results, words: Wording) -> Table:
+    """For a terminal: the results and their checks, side by side."""
+
+    def rows_of(pair: Results) -> Rows:
+        rows = [["Test", "Under this design", "Level", "z", "p", f"Estimate ({words.interval})"]]
+        for key, result in pair.tests.items():
+            mark = f" {MARK}" if key == pair.primary else ""
+            rows.append([words.tests[key] + mark, *_test_row(result)])
+        adjusted = [p for each in pair.tests.values() if (p := each.adjusted_pvalue) is not None]
+        if adjusted:
+            cells = ["Corrected p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
+            rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
+        return _with_sizes(analysis, rows, [each.n for each in pair.tests.values()])
+
+    key = f"alternative: {analysis.settings.alternative}; z < 0 means fewer events on treatment"
+    return by_arm(analysis, f"tests of {versus(analysis)} ({key})", rows_of, 2)
+
+
+def gains_tables(analysis: Results, words: Wording) -> list[Table]:
+    """A test that overfits would claim more than it gains."""
+
+    def rows_of(pair: Results) -> Rows:
+        rows = [
+            [words.tests[key], f"{each.variance_saved:z.1%}", f"{each.patients_gained:z,.0f}"]
+            for key, each in pair.tests.items()
+            if each.variance_saved is not None and each.is_valid
+        ]
+        return [["Test", "Variance saved", "As further patients"], *rows]
+
+    caption = "what adjustment gained, against the unadjusted test on the same patients"
+    return [table] if (table := by_arm(analysis, caption, rows_of, 1)).rows else []
+
+
+def ratios_table(analysis: Results, words: Wording) -> Table:
+    def rows_of(pair: Results) -> Rows:
+        rows = [["Model", "Estimate", words.interval]]
+        for key, ratio in pair.hazard_ratios.items():
+            limits = f"{ratio_text(ratio.lower)} to {ratio_text(ratio.upper)}"
+            cells = [ratio_text(ratio.estimate), limits]
+            if ratio.failure:
+                cells = [not_estimable(ratio.failure), ""]
+            rows.append([words.models[key], *cells])
+        return _with_sizes(analysis, rows, [each.n for each in pair.hazard_ratios.values()])
+
+    caption = f"{cause_specific(analysis)}hazard ratios of {versus(analysis)}, from other models"
+    note = "These intervals are Wald's, as in R, and need not agree with the tests."
+    return by_arm(analysis, caption, rows_of, 1, note)

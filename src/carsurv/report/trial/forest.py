@@ -28,14 +28,19 @@ from carsurv.report.trial.drawing import (
     inches_of,
     new_figure,
 )
-from carsurv.report.trial.effect_tables import (
-    against,
-    interaction_text,
-    subgroup_counts,
-)
+from carsurv.report.trial.effect_tables import interaction_text, subgroup_counts
 from carsurv.report.trial.methods import subgroup_method
-from carsurv.report.trial.names import capitalized, captioned, cause_specific, heading_of, in_words
-from carsurv.report.trial.numbers import interval_name, p_equals, ratio_with_limits
+from carsurv.report.trial.wording import (
+    against,
+    capitalized,
+    captioned,
+    cause_specific,
+    heading_of,
+    in_words,
+    interval_name,
+    p_equals,
+    ratio_with_limits,
+)
 
 _TICKS = (0.1, 0.25, 0.5, 1, 2, 4, 10)
 # In inches.

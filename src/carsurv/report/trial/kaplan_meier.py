@@ -30,23 +30,21 @@ from carsurv.report.trial.drawing import (
     inches_of,
     new_figure,
 )
-from carsurv.report.trial.names import (
+from carsurv.report.trial.wording import (
     capitalized,
     captioned,
     cause_specific,
     described,
-    event_of,
-    has_competing,
-    kind_of_estimate,
-    titles,
-)
-from carsurv.report.trial.numbers import (
     effect_text,
     estimand_of,
+    event_of,
+    has_competing,
     interval_name,
+    kind_of_estimate,
     quantile_text,
     ratio_with_limits,
     time_form,
+    titles,
     unit_of,
     with_minus,
 )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import product
 
 from carsurv.analysis.design import assumed_settings
+from carsurv.analysis.plan import Plan, PlannedHypothesis, good_side
 from carsurv.analysis.results import Results, version_of
 from carsurv.common.references import (
     AALEN_JOHANSEN,
@@ -25,15 +26,27 @@ from carsurv.common.references import (
 )
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined, shared_and_own, span_text
-from carsurv.decisions.words import look_back_text
+from carsurv.decisions.futility import Futility
+from carsurv.decisions.words import graph_sentences, look_back_text
+from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.words import randomized_text, settings_text
 from carsurv.reading.columns.labels import arm_name
 from carsurv.reading.patients.calendar import when
-from carsurv.report.trial.hypotheses import futility_text, graph_methods
-from carsurv.report.trial.names import described, event_of, good_side_of, has_competing, titles
-from carsurv.report.trial.numbers import margin_text, time_text
+from carsurv.report.trial.wording import (
+    alpha_text,
+    described,
+    event_of,
+    good_side_of,
+    has_competing,
+    margin_text,
+    part_of,
+    planned_as,
+    subject_of,
+    time_text,
+    titles,
+)
 
 _SIDES = {
     "two-sided": "two-sided",
@@ -180,7 +193,7 @@ def _monitoring(analysis: Results) -> Iterator[str]:
             yield "The earlier looks kept the bounds that they had used."
         if plan.futility:
             good = good_side_of(analysis, analysis.about.tests[analysis.leading[0]])
-            yield f"The {futility_text(plan.futility, good)}."
+            yield f"The {_futility_text(plan.futility, good)}."
     if plan.final:
         yield "The last look was the final analysis by request, whatever its events."
     if plan.earlier_looks == "went_on":
@@ -193,6 +206,43 @@ def _monitoring(analysis: Results) -> Iterator[str]:
         "independent, with information in proportion to the events.",
         JENNISON_TURNBULL,
     )
+
+
+def _futility_text(futility: Futility, good: Alternative) -> str:
+    rules = (futility.text(k, good) or "none" for k in range(len(futility.values)))
+    return f"futility rule, which does not bind, was {', then '.join(rules)}"
+
+
+def _monitoring_of(hypothesis: PlannedHypothesis, test: Test, plan: Plan) -> str:
+    """To follow the hypothesis's test."""
+    if not plan.looks:
+        return ""
+    numbers = [str(look) for look in hypothesis.looks or ()]
+    text = f" at look{'s' * (len(numbers) > 1)} {joined(numbers)}" if numbers else " at every look"
+    if len(numbers) != 1:
+        text += f", with {hypothesis.spending} by the share of {hypothesis.planned_events:,} events"
+    if futility := hypothesis.futility:
+        good = good_side(plan.alternative, hypothesis.planned_hazard_ratio, test)
+        text += f"; its {_futility_text(futility, good)}"
+    return text
+
+
+def _graph(analysis: Results) -> Iterator[str]:
+    if not (plan := analysis.settings).hypotheses or not analysis.hypotheses:
+        return
+    together = f"The hypotheses were tested together at {alpha_text(analysis)}"
+    yield citing(together + ", by a weighted graph ({}).", MAURER_BRETZ)
+    for name, each in analysis.hypotheses.items():
+        hypothesis, test = planned_as(analysis, name)
+        yield (
+            f"The hypothesis {each.label} ({subject_of(analysis, each)}) had the "
+            f"{described(part_of(analysis, each), test)}{_monitoring_of(hypothesis, test, plan)}."
+        )
+    yield from graph_sentences(plan.hypotheses)
+    if plan.looks:
+        yield look_back_text(plan.rule.look_back)
+        yield citing("Each has the bounds of its spending function ({}) at its alpha.", LAN_DEMETS)
+    yield "No estimate or interval, and no p-value but a corrected one, allows for the graph."
 
 
 def _statuses(analysis: Results) -> Iterator[str]:
@@ -292,7 +342,7 @@ def methods_paragraphs(analysis: Results) -> list[str]:
         _of_all(analysis, lambda part: explained(part, part.leading)),
         _of_all(analysis, _several_arms),
         _of_all(analysis, _monitoring),
-        list(graph_methods(analysis)),
+        list(_graph(analysis)),
         _of_all(analysis, _models),
         _of_all(analysis, _intervals),
     )

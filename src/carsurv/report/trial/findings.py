@@ -1,40 +1,130 @@
-"""The primary result in words: as advice at a keyboard, and as a report states it."""
+"""What an analysis found, in sentences: as advice at a keyboard, and as a report states it."""
 
-from carsurv.analysis.records import TestResult
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from carsurv.analysis.records import AfterStopping, LookResult, TestResult
 from carsurv.analysis.results import Results
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
+from carsurv.decisions.course import Outcome, last_look
+from carsurv.decisions.stopping import bound_text
 from carsurv.decisions.words import sides_text
-from carsurv.inference.testing.test import NON_INFERIORITY
+from carsurv.inference.result import Alternative
+from carsurv.inference.testing.test import NON_INFERIORITY, Test
 from carsurv.reading.columns.labels import arm_name
-from carsurv.report.trial.committee import outlook_text, stopping_text
-from carsurv.report.trial.effect_tables import MARK, against
-from carsurv.report.trial.looks import verdict
-from carsurv.report.trial.names import (
+from carsurv.reading.patients.calendar import when
+from carsurv.report.trial.effect_tables import MARK
+from carsurv.report.trial.wording import (
     Wording,
+    against,
     as_keys,
     cause_specific,
+    chance_text,
+    decision_text,
     described,
+    effect_text,
     event_of,
     good_side_of,
     has_competing,
     in_words,
-    kind_of_estimate,
-)
-from carsurv.report.trial.numbers import (
-    effect_text,
     interval_name,
+    kind_of_estimate,
     margin_text,
     p_equals,
+    part_of,
+    planned_as,
     pvalue_text,
     pvalue_with_error,
     quantile_text,
+    subject_of,
     time_form,
     unit_of,
     validity_text,
     with_minus,
 )
+
+
+def _stopping_text(part: Results, result: AfterStopping, test: Test, words: Wording) -> str:
+    kind, pvalue = kind_of_estimate(part, test), p_equals(words.pvalue(result.pvalue))
+    if not result.estimand:
+        return f"Allowing for the looks, {pvalue}."
+    estimate = with_minus(effect_text(result, unit_of(part), words.interval))
+    return f"Allowing for the looks, the {kind}{result.estimand} was {estimate}, with {pvalue}."
+
+
+def _outlook_text(look: LookResult) -> str:
+    """Of a trial that goes on, to follow another sentence."""
+    if math.isnan(look.conditional_power):
+        return ""
+    planned = chance_text(look.conditional_power_planned)
+    also = planned and f", and {planned} at the planned hazard ratio"
+    power = chance_text(look.conditional_power)
+    return f" Its conditional power is {power} at the current trend{also}."
+
+
+def _place(part: Results, look: LookResult) -> str:
+    return f"look {look.look}, {when(look.date, part.about.date_unit)}"
+
+
+def _bound_kind(look: LookResult, aim: str, good: Alternative) -> str:
+    """Which of its bounds a look has crossed."""
+    if good == "two-sided":
+        return f"its bound for {'more' if look.statistic > 0 else 'fewer'} events on treatment"
+    is_good = (look.statistic > 0) == (good == "greater")
+    return f"its {aim} bound" if is_good else "its bound against treatment"
+
+
+def _standing(part: Results, look: LookResult, aim: str, good: Alternative, bounds: str) -> str:
+    """At the look where the trial ended, or has got to."""
+    side, where = part.settings.alternative, f"at {_place(part, look)}"
+    match look.outcome:
+        case Outcome.TOO_CLOSE:
+            return (
+                f"is too close to call {where}: after {look.resamples:,} reruns, z = "
+                f"{look.statistic:.3f} is within the Monte Carlo error of a bound."
+            )
+        case Outcome.CROSSED if look.crossed_by:
+            return (
+                f"crossed the bound of look {look.crossed_by}, with the alpha that was passed to "
+                f"it {where}."
+            )
+        case Outcome.CROSSED:
+            kind, bound = _bound_kind(look, aim, good), bound_text(look.bound, side)
+            return f"crossed {kind} ({bound}) {where}, with z = {look.statistic:.3f}."
+        case Outcome.FUTILE:
+            return f"has crossed no {aim} bound, and meets the futility rule {where}."
+        case Outcome.NOT_CROSSED if look.final:
+            return f"crossed no {bounds}, up to and including the final analysis {where}."
+    return f"has crossed no {bounds} so far; the latest was {_place(part, look)}."
+
+
+def _course_text(part: Results, looks: Sequence[LookResult], aim: str, good: Alternative) -> str:
+    """To follow the test's name. `aim` is what crossing a bound on the `good` side shows."""
+    outcomes, is_final = np.array([e.outcome for e in looks]), np.array([e.final for e in looks])
+    last = last_look(outcomes, is_final)
+
+    def earlier(outcome: Outcome) -> str:
+        return " and ".join(
+            f"at {_place(part, look)}" for look in looks[:last] if look.outcome is outcome
+        )
+
+    futile = earlier(Outcome.FUTILE)
+    text = _standing(part, looks[last], aim, good, f"{aim} bound" if futile else "bound")
+    planned = part.settings.planned_events or 0
+    if part.settings.final and last == len(looks) - 1 and looks[last].events < planned:
+        text += (
+            f" That look is final by request, with {looks[last].events:,} of the {planned:,} "
+            "planned events."
+        )
+    if futile:
+        text += f" It met the futility rule, which does not bind, {futile}."
+    if close := earlier(Outcome.TOO_CLOSE):
+        text += f" It was too close to call {close}."
+    return text
 
 
 def _lacking(pair: Results) -> str | None:
@@ -96,15 +186,15 @@ def _verdict(pair: Results, key: str) -> str:
     test = pair.about.tests[key]
     good = good_side_of(pair, test)
     is_noninferiority = test.margin is not None and test.claim(good) == NON_INFERIORITY
-    return verdict(
+    return _course_text(
         pair, pair.looks[key], NON_INFERIORITY if is_noninferiority else "efficacy", good
     )
 
 
 def _after_verdict(pair: Results, key: str, words: Wording) -> str:
     if stopped := pair.after_stopping.get(key):
-        return f" {stopping_text(pair, stopped, pair.about.tests[key], words)}"
-    return outlook_text(pair.looks[key][-1])
+        return f" {_stopping_text(pair, stopped, pair.about.tests[key], words)}"
+    return _outlook_text(pair.looks[key][-1])
 
 
 def gain_text(pair: Results) -> str:
@@ -141,11 +231,12 @@ def _headline(pair: Results) -> str:
     return f"{MARK} {start}: {effect}{nominal}{_pvalue(result)}.{remarks}"
 
 
-def headlines(analysis: Results) -> list[str]:
-    by_arm = [
-        f"For {arm_name(arm)}: {_headline(each)}" for arm, each in analysis.comparisons.items()
-    ]
-    return by_arm or [_headline(analysis)]
+def headlines(analysis: Results) -> Iterator[str]:
+    for part in analysis.parts:
+        for pair in part.pairs:
+            whose = [part.label] * bool(analysis.endpoints)
+            whose += [arm_name(pair.arms.index[1])] * pair.is_of_family
+            yield f"For {', '.join(whose)}: {_headline(pair)}" if whose else _headline(pair)
 
 
 def finding(pair: Results) -> str:
@@ -170,6 +261,39 @@ def finding(pair: Results) -> str:
     by_test = f"the {sides_text(side)} {test} gave {_reported_pvalue(pair, result)}"
     both = ", and ".join(filter(None, [effect, by_test]))
     return f"For {against(pair)}, {both}.{_against_margin(pair, result)}{remarks}"
+
+
+def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
+    for name, each in analysis.hypotheses.items():
+        part, result, (_, test) = part_of(analysis, each), each.result, planned_as(analysis, name)
+        subject = subject_of(analysis, each)
+        text = f"The null hypothesis {each.label} ({subject}) is {decision_text(each)}"
+        if result.failure:
+            yield f"{text}. The {described(part, test)} could not be computed: {result.failure}."
+            continue
+        corrected = p_equals(words.pvalue(each.adjusted_pvalue))
+        how = "as recorded" if math.isnan(each.adjusted_pvalue) else f"with a corrected {corrected}"
+        text += f" by the {described(part, test)}, {how}."
+        if each.after_stopping:
+            stopped = _stopping_text(part, each.after_stopping, test, words)
+            text += f" {stopped.replace('the looks,', 'the looks but not the graph,', 1)}"
+        elif result.estimand:
+            estimate = with_minus(effect_text(result, unit_of(part), interval_name(part)))
+            start = f"At look {each.result_look} the" if each.result_look else "The"
+            text += f" {start} {kind_of_estimate(part, test)}{result.estimand} was {estimate}."
+        text += _outlook_text(each.looks[-1]) if each.looks else ""
+        if futile := [str(look.look) for look in each.looks if look.futile]:
+            text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
+        yield text + ("" if result.is_valid else f" This test is {validity_text(result)}.")
+    if analysis.settings.final:
+        yield "The latest look is final by request."
+    if analysis.settings.looks:
+        going = [each.label for each in analysis.hypotheses.values() if each.is_open]
+        yield (
+            f"The trial goes on, since a further look can still reject {joined(going)}."
+            if going
+            else "No further look can reject a hypothesis, so the trial ends."
+        )
 
 
 def arms_text(analysis: Results) -> str:

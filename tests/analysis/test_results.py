@@ -171,6 +171,14 @@ def test_one_arms_selective_gaps_are_refused_though_the_others_hide_them():
         analysis({}, data)
 
 
+def test_so_are_a_populations():
+    data = TABLE.query("kind == 'early'").assign(event=lambda rows: rows.index % 2)
+    data.loc[(data["x"] > 0.7) & (data["event"] == 0), "time"] = np.nan
+    assert analysis({}, data).arms["patients"].sum() == data["time"].count()
+    with pytest.raises(InputError, match="dropping would bias"):
+        analysis({}, data, hypotheses={"high": {"weight": 1, "arm": 1, "where": "x>0.7"}})
+
+
 class TestNotes:
     def test_each_is_said_once(self, found):
         texts = {each.text for each in found.remarks}

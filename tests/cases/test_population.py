@@ -239,6 +239,12 @@ def test_a_plan_that_leans_on_the_tail_is_warned_of(data, tmp_path, write_study,
     assert "Warning" not in command("check", path)[1]
 
 
+def test_check_says_how_the_file_was_read_and_the_model_made(data, tmp_path, write_study, command):
+    data.to_csv(tmp_path / "earlier.csv", index=False)
+    printed = command("check", write_study(study_of("earlier.csv", missing_value="zz")))[1]
+    assert all(part in printed for part in ("utf-8", "from died", "3 categories", "'zz'"))
+
+
 def test_a_run_follows_its_file_and_keeps_no_row(data, tmp_path, write_study, command):
     (tmp_path / "data").mkdir()
     data.to_csv(file := tmp_path / "data" / "last.csv", index=False)

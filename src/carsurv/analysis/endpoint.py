@@ -104,7 +104,7 @@ def _find_columns(source: Source, plan: Plan, of_hypotheses: Sequence[Plan]) -> 
     roles = plan.columns.changed(
         factors=[*dict.fromkeys(chain(*(each.factors for each in every)))],
         terms=[*dict.fromkeys(chain(*(each.terms for each in every)))],
-        populations=[*chain(*(each.where for each in of_hypotheses))],
+        populations=[each.where for each in of_hypotheses if each.where],
     ).found_in(source)
     check_columns_of_tests(source, plan)
     # Start dates give the order of arrival already. So does an entry, or a start that is a number.

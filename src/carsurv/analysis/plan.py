@@ -350,7 +350,7 @@ class Plan(ForecastSettings, Styling, MonitoringSettings, InferenceSettings, Rea
     @classmethod
     def _require_arms_and_design(cls, keys: Any) -> Any:
         for key in NEEDED:
-            if keys.get(key) is None and keys.keys() <= cls.model_fields.keys():
+            if keys.get(key) is None:
                 raise mistake("this key is required", key)
         return keys
 

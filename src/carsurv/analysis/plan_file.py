@@ -284,8 +284,7 @@ def _of_endpoint(about: Description) -> Keys:
     keys = {
         key: getattr(plan, key)
         for key, field in type(plan).model_fields.items()
-        if key in _ALWAYS
-        or getattr(plan, key) not in (field.get_default(), [] if key != "id" else None)
+        if key in _ALWAYS or getattr(plan, key) != field.default
     }
     written = {
         **{key: list(map(item_text, getattr(plan, key) or ())) for key in LISTS},

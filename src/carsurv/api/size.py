@@ -38,7 +38,7 @@ def run_search(search: Search, progress: bool) -> list[str]:
     with listening() as faults, progress_bar("sizes", total, progress) as bar:
         search.run(bar.update)
     found = [f"In some trials, which count as failed, {each}" for each in faults.values()]
-    return [*found, *(pool.trial.warnings if pool else ()), *search.extrapolations()]
+    return [*found, *(pool.notes_and_warnings()[1] if pool else ()), *search.extrapolations()]
 
 
 def write_protocol(search: Search, path: Path, force: bool, progress: bool) -> None:

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from carsurv.cases.prognosis import FEWEST_EVENTS, BaselineHazard, Prognosis, fi
 from carsurv.common.caller import in_plan
 from carsurv.common.errors import InputError, counted, keys_and_cause
 from carsurv.common.memory import Remembering
+from carsurv.common.notes import Note, notes_and_warnings, taking_notes
 from carsurv.common.settings import mistake
 from carsurv.common.text import joined
 from carsurv.numerics.arrays import Floats
@@ -100,6 +101,7 @@ def _fitted(matrix: bytes, *outcomes: bytes) -> Prognosis:
 class Pool(Remembering):
     stated: dict[str, Any]
     found: Found
+    _notes: list[Note] = field(default_factory=list, init=False)
 
     @cached_property
     def _roles(self) -> ColumnRoles:
@@ -124,7 +126,13 @@ class Pool(Remembering):
 
     @cached_property
     def trial(self) -> EarlierTrial:
-        return self._read()
+        with taking_notes(self._notes):
+            return self._read()
+
+    def notes_and_warnings(self) -> tuple[list[str], list[str]]:
+        """Of how its rows were read, and any model made."""
+        self.trial  # noqa: B018 (Reading takes them.)
+        return notes_and_warnings(self._notes)
 
     def __len__(self) -> int:
         return len(self.trial.source.frame)
@@ -170,7 +178,7 @@ class Pool(Remembering):
 
     @cached_property
     def matrix(self) -> tuple[Floats, list[str]]:
-        with _as_mistake():
+        with _as_mistake(), taking_notes(self._notes):
             return self.trial.model_matrix()
 
     @property

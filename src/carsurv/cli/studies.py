@@ -79,7 +79,7 @@ def check(path: StudyPath, plugins: Plugins = None) -> None:
     for name, case in file.cases.items():
         if case.pool:
             print(f"{name}: a population of {len(case.pool):,} patients")
-            for note in case.pool.trial.notes:
+            for note in case.pool.notes_and_warnings()[0]:
                 print(textwrap.fill(printable(note), 100, **_INDENTS))
     for name, study in file.studies.items():
         rehearse_study(file, name, replay_command(path))

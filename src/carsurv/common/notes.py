@@ -52,9 +52,9 @@ _SCOPE = ContextVar("scope", default=_WHOLE_TRIAL)
 
 
 @contextmanager
-def taking_notes() -> Iterator[list[Note]]:
+def taking_notes(so_far: list[Note] | None = None) -> Iterator[list[Note]]:
     """Whatever is noted within this goes to the list that it gives, and nowhere else."""
-    token = _TAKEN.set(notes := list[Note]())
+    token = _TAKEN.set(notes := [] if so_far is None else so_far)
     try:
         yield notes
     finally:

@@ -188,7 +188,7 @@ def _extrapolations(file: StudyFile, name: str) -> Iterator[str]:
 
 def _reading_warnings(file: StudyFile, name: str) -> Iterator[str]:
     pools = (case.pool for case in file.cases_of(name).values() if case.pool)
-    yield from dict.fromkeys(text for pool in pools for text in pool.trial.warnings)
+    yield from dict.fromkeys(text for pool in pools for text in pool.notes_and_warnings()[1])
 
 
 def result_warnings(file: StudyFile, name: str) -> list[str]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, counted
-from carsurv.common.notes import notes_and_warnings, taking_notes
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.reading.columns.covariates import Term, model_matrix, read_covariate, read_named_factor
 from carsurv.reading.columns.labels import positions_of, read_factor
@@ -62,18 +61,15 @@ class EarlierTrial:
     outcomes: Outcomes | None
     unit: str
     terms: list[Term]
-    notes: list[str]
-    warnings: list[str]
 
     @classmethod
     def read(cls, source: Source, roles: ColumnRoles) -> "EarlierTrial":
         roles = roles.found_in(source)
-        with taking_notes() as notes:
-            rows = choose_rows(source, roles)
-            arms = find_arms(rows.chosen, roles) if roles.treatment else None
-            # Either kind of column may hold numbers or categories.
-            in_use = roles.changed(covariates=[*roles.covariates, *roles.strata], strata=())
-            table = read_patients(rows, in_use, arms.by_row(range(1, len(arms))) if arms else None)
+        rows = choose_rows(source, roles)
+        arms = find_arms(rows.chosen, roles) if roles.treatment else None
+        # Either kind of column may hold numbers or categories.
+        in_use = roles.changed(covariates=[*roles.covariates, *roles.strata], strata=())
+        table = read_patients(rows, in_use, arms.by_row(range(1, len(arms))) if arms else None)
         if (count := int((complete := table.having("covariates")).sum())) < 2:
             cause = f"it has {counted(count, 'complete row')}, which is too few"
             raise InputError(f"{source.name}: {cause}")
@@ -85,7 +81,6 @@ class EarlierTrial:
             outcomes if roles.times else None,
             table.units.analysed or "",
             [each._replace(values=each.values[complete]) for each in modelled],
-            *notes_and_warnings(notes),
         )
 
     def model_matrix(self) -> tuple[Floats, list[str]]:

@@ -131,7 +131,12 @@ def _loss(event: Floats, complete: Flags, enrolled: Flags) -> tuple[str, bool]:
 
 
 def rows_with_outcomes(
-    source: Source, roles: ColumnRoles, time: Floats, event: Floats, arm: Floats
+    source: Source,
+    roles: ColumnRoles,
+    time: Floats,
+    event: Floats,
+    arm: Floats,
+    populations: Sequence[Flags],
 ) -> Flags:
     """The rows with a time, a status and an arm. Any other is refused, or dropped if so asked."""
     no_time = np.isnan(time)
@@ -145,8 +150,9 @@ def rows_with_outcomes(
     if complete.all():
         return complete
     enrolled = ~np.isnan(arm) & ~(no_time & np.isnan(event))
-    # Among several arms, the loss of one arm's patients could hide in the total.
-    groups = [enrolled, *(enrolled & np.isin(arm, (0, k)) for k in np.unique(arm[arm > 0]))]
+    # The loss of one comparison's patients could hide in the total.
+    pairs = [enrolled, *(enrolled & np.isin(arm, (0, k)) for k in np.unique(arm[arm > 0]))]
+    groups = [*pairs, *(pair & each for pair in pairs for each in populations)]
     losses = (_loss(event, complete & each, each) for each in groups)
     loss, ruled_out = max(losses, key=lambda found: (found[1], bool(found[0])))
     if ruled_out or not roles.drop_missing:

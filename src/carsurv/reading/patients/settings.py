@@ -1,7 +1,7 @@
 """The settings that say which rows and columns are the trial, and the types of their values."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Annotated, Any, Self
 
 import pandas as pd
@@ -247,8 +247,8 @@ class ColumnRoles(ReadingSettings):
     """Those that a test is adjusted for by name."""
     subgroup_columns: Sequence[str] = ()
     """The column behind each of the `subgroups`, which `found_in` settles."""
-    populations: Conditions = ()
-    """Those that hypotheses choose their patients by."""
+    populations: Sequence[Conditions] = ()
+    """The conditions that hypotheses choose their patients by."""
     may_drop: bool = True
     """The command has `drop_missing`, so a message may advise it."""
 
@@ -267,7 +267,7 @@ class ColumnRoles(ReadingSettings):
     def filters(self) -> list[str]:
         """The columns that choose the rows."""
         return [
-            name for each in (*self.where, *self.populations) for name in possible_columns(each)
+            name for each in chain(self.where, *self.populations) for name in possible_columns(each)
         ]
 
     @property
@@ -287,21 +287,20 @@ class ColumnRoles(ReadingSettings):
     def found_in(self, source: Source) -> Self:
         """These roles with lists and conditions taken apart, which needs the table's headings."""
 
-        def split(names: Sequence[str]) -> list[str]:
+        def split(names: Sequence[str]) -> tuple[str, ...]:
             items = split_known(names, lambda name: source.has(column_of(name)))
-            return [item for item in items if item != ""]
+            return tuple(item for item in items if item != "")
 
         texts = split_known(self.subgroups, lambda t: source.has(column_of_subgroup(source, t)))
-        subgroups = list({folded(text): text for text in texts if text != ""}.values())
+        subgroups = tuple({folded(text): text for text in texts if text != ""}.values())
         roles = self.changed(
             strata=split(self.strata),
             covariates=split(self.covariates),
-            baseline=list(dict.fromkeys(split(self.baseline))),
+            baseline=tuple(dict.fromkeys(split(self.baseline))),
             subgroups=subgroups,
             subgroup_columns=[column_of_subgroup(source, text) for text in subgroups],
             id=None if self.id is None else split(self.id),
             where=[parse_condition(condition, source) for condition in self.where],
-            populations=[parse_condition(condition, source) for condition in self.populations],
         )
         for name in (*roles.strata, *map(column_of, roles.covariates)):
             self.require_baseline(name, "be a stratum or covariate")

@@ -5,6 +5,7 @@ allocation and a study's population all read it.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -135,6 +136,15 @@ def _follow_up(source: Source, roles: ColumnRoles) -> Durations:
     return read_interval(source, start, end, roles.date_order)
 
 
+def _populations(rows: ChosenRows, roles: ColumnRoles, positions: Integers) -> list[Flags]:
+    found = []
+    for conditions in roles.populations:
+        with taking_notes(), suppress(InputError):  # Its hypothesis says these for itself.
+            chosen = meeting(rows.chosen, conditions, roles.date_order)
+            found.append(np.isin(positions, chosen.positions))
+    return found
+
+
 def _with_outcomes(rows: ChosenRows, roles: ColumnRoles, arm: Floats) -> PatientTable:
     """The patients of the wanted arms, with any time and status."""
     source, arm = rows.chosen.keeping(~(arm < 0)), arm[~(arm < 0)]
@@ -148,7 +158,8 @@ def _with_outcomes(rows: ChosenRows, roles: ColumnRoles, arm: Floats) -> Patient
         follow_up = _follow_up(source, roles)
         units = find_units(follow_up, roles.time_unit, roles.convert_to)
         status, statuses = read_status(source, roles, rows.every)
-        known = rows_with_outcomes(source, roles, follow_up.time, status, arm)
+        populations = _populations(rows, roles, source.positions)
+        known = rows_with_outcomes(source, roles, follow_up.time, status, arm, populations)
     return PatientTable(
         rows,
         roles,

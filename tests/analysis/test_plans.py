@@ -18,7 +18,7 @@ import carsurv
 from carsurv import InputError, analyze
 from carsurv.analysis.plan import ANALYSIS_FIELDS, Plan
 from carsurv.analysis.plan_file import plan_text
-from carsurv.api.plan_schema import plan_schema
+from carsurv.api.saved_plans import plan_schema
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 FILE = DATA / "tied.csv"

@@ -101,12 +101,13 @@ class ComparisonFamily(NamedTuple):
 
     @property
     def hypotheses(self) -> dict[str, PlannedHypothesis]:
-        return {each.node: each.hypothesis for each in self.members if each.hypothesis}
+        return {member.node: member.hypothesis for member in self.members if member.hypothesis}
 
     @property
     def resample_counts(self) -> list[int]:
         """Those that its slowest test may take on its largest contrast."""
-        tests, contrasts = zip(*((each.test, each.contrast) for each in self.members), strict=True)
+        tests = [member.test for member in self.members]
+        contrasts = [member.contrast for member in self.members]
         slowest = max(
             tests, key=lambda t: (t.resamples, t.statistic.is_plugin, t.variance.is_exact)
         )
@@ -231,9 +232,10 @@ def comparisons_of(
 
 def families_of(comparisons: Iterable[PlannedComparison]) -> list[ComparisonFamily]:
     families: dict[tuple[str, ...], ComparisonFamily] = {}
-    for each in (each for each in comparisons if each.hypothesis):
-        key = () if each.is_stated else (each.endpoint.name, each.method)
-        families.setdefault(key, ComparisonFamily([])).members.append(each)
+    for comparison in comparisons:
+        if comparison.hypothesis:
+            key = () if comparison.is_stated else (comparison.endpoint.name, comparison.method)
+            families.setdefault(key, ComparisonFamily([])).members.append(comparison)
     return list(families.values())
 
 
@@ -251,11 +253,11 @@ def until_clear(
     for count in sorted({*chain(*unclear.values())}):
         due = [k for k, counts in unclear.items() if count in counts]
         tests: dict[Contrast, dict[str, Test]] = defaultdict(dict)
-        for each in chain(*(families[k].members for k in due)):
-            tests[each.contrast][each.method] = each.test
+        for member in chain(*(families[k].members for k in due)):
+            tests[member.contrast][member.method] = member.test
         found = {contrast: run(contrast, wanted, count) for contrast, wanted in tests.items()}
         for k in due:
-            if judge(k, [found[each.contrast][each.method] for each in families[k].members]):
+            if judge(k, [found[member.contrast][member.method] for member in families[k].members]):
                 del unclear[k]
 
 
@@ -271,9 +273,9 @@ def decide_once(families: Sequence[ComparisonFamily]) -> dict[PlannedComparison,
         results = [[Result(p, np.isnan(p), {plan.alternative: p})] for p in ends.T]
         adjusted, least, greatest = families[k].with_results(results).adjusted(plan.alternative)
         close = straddles(least, greatest, plan.level[1:] if plan.hypotheses else plan.alphas)
-        for h, (each, result) in enumerate(zip(members, found, strict=True)):
+        for h, (member, result) in enumerate(zip(members, found, strict=True)):
             result = replace(result, too_close=close[h])
-            decisions[each] = Decision(result, each.contrast, float(adjusted[h]), close[h])
+            decisions[member] = Decision(result, member.contrast, float(adjusted[h]), close[h])
         return not any(close)
 
     until_clear(families, run_once, judge)

@@ -140,7 +140,7 @@ class Contrast(Remembering):
 
     def model(self, terms: Collection[Term], rows: Integers) -> tuple[Floats, list[str]]:
         """As `model_matrix`; with no columns unless all these patients have all the terms."""
-        is_known = not any(np.isnan(each.values[rows]).any() for each in terms)
+        is_known = not any(np.isnan(term.values[rows]).any() for term in terms)
         with concerning(self.scope):
             return model_matrix(self.table.source, [*terms] if is_known else [], rows)
 
@@ -160,10 +160,10 @@ class Contrast(Remembering):
     def _trials(self, rows: Integers) -> Trials:
         table, plan = self.now, self.plan
         covariates, _ = self.model(table.covariates, rows)
-        factors = {name: each.values[None, rows] for name, each in table.factors.items()}
+        factors = {name: factor.values[None, rows] for name, factor in table.factors.items()}
         terms = {
-            text: each
-            for text, each in table.terms.items()
+            text: term
+            for text, term in table.terms.items()
             if table.having(named=[text])[rows].all()
         }
         strata, _ = strata_of(table.strata if table.having("strata")[rows].all() else [], rows)
@@ -177,7 +177,7 @@ class Contrast(Remembering):
             strata,
             Resampling(Stream.named(plan.seed, "analysis"), np.arange(1), plan.first_resamples),
             {name: levels for name, levels in factors.items() if not np.isnan(levels).any()},
-            {text: standardize(self.model([each], rows)[0][None]) for text, each in terms.items()},
+            {text: standardize(self.model([term], rows)[0][None]) for text, term in terms.items()},
             None if self.design.nu == 1 else self.randomized.arrivals_of(rows),
             (lambda _: recorded) if recorded else None,
             table.competing[None, rows],
@@ -231,9 +231,10 @@ class Contrast(Remembering):
         self._refuse_copies_of_arm(rows)
 
     def _refuse_copies_of_arm(self, complete: Integers) -> None:
-        table, treated = self.table, self.table.arm > 0
+        table, treated, everyone = self.table, self.table.arm > 0, self.rows()
         for name, factor in zip(table.roles.subgroup_columns, table.subgroups, strict=False):
-            if len({*treated[rows := self.rows()[~np.isnan(factor.values[self.rows()])]]}) == 2:
+            rows = everyone[~np.isnan(factor.values[everyone])]
+            if len(np.unique(treated[rows])) == 2:
                 refuse_copy_of_arm(table.source, name, factor.values[rows], True, treated[rows])
         factors = [Term(f.name, f.values, True) for f in (*table.strata, *table.factors.values())]
         for name, values, is_factor in (*factors, *table.covariates, *table.terms.values()):

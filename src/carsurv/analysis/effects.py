@@ -86,8 +86,8 @@ def overall_test(table: PatientTable, primary: Test | None) -> Record:
     """Of all the arms. It is stratified as the primary test is, on those who have a stratum."""
     stratified = primary.stratified if primary else False
     factors = table.strata if stratified is True else [table.factors[n] for n in stratified or ()]
-    names, time = [each.name for each in factors], table.merged_time
-    rows = np.flatnonzero(~np.isnan(sum((each.values for each in factors), time)))
+    names, time = [factor.name for factor in factors], table.merged_time
+    rows = np.flatnonzero(~np.isnan(sum((factor.values for factor in factors), time)))
     [strata] = strata_of(factors, rows)[0].codes.astype(int)
     chi_square, df = overall_logrank(time[rows], table.event[rows], table.arm[rows], strata)
     test = OverallTest(np.nan, 0, np.nan, names, len(rows), Failure.NO_VARIANCE.reason)
@@ -159,8 +159,8 @@ def subgroups(contrast: Contrast, test: Test) -> Iterator[Record]:
         test = test.changed(variance=VARIANCES["usual"])
     rows = contrast.rows_of(test)
     factors = [(EVERYONE, {EVERYONE: np.ones(len(rows), np.bool_)})] + [
-        (each.name, {each.shown.names[k]: each.values[rows] == k for k in each.in_order})
-        for each in contrast.table.subgroups
+        (factor.name, {factor.shown.names[k]: factor.values[rows] == k for k in factor.in_order})
+        for factor in contrast.table.subgroups
     ]
     for factor, levels in factors:
         found, reruns, too_close = _until_clear(contrast, rows, [*levels.values()], test)

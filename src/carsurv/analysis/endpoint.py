@@ -104,7 +104,7 @@ def _find_columns(source: Source, plan: Plan, of_hypotheses: Sequence[Plan]) -> 
     roles = plan.columns.changed(
         factors=[*dict.fromkeys(chain(*(each.factors for each in every)))],
         terms=[*dict.fromkeys(chain(*(each.terms for each in every)))],
-        populations=[each.where for each in of_hypotheses if each.where],
+        populations=[own.where for own in of_hypotheses if own.where],
     ).found_in(source)
     check_columns_of_tests(source, plan)
     # Start dates give the order of arrival already. So does an entry, or a start that is a number.
@@ -195,7 +195,7 @@ class Endpoint:
     @cached_property
     def subgroup_test(self) -> Test:
         test = subgroup_test(self.tests.get(self.advice.primary or ""), self.plan)
-        if not any(each.doubt_of_design(test) for each in self.contrasts):
+        if not any(contrast.doubt_of_design(test) for contrast in self.contrasts):
             return test
         if self.table.subgroups:
             note("subgroups", "The subgroups have the usual variance, as the design is in doubt.")
@@ -224,7 +224,7 @@ class Endpoint:
         if self.plan.rows_in_order:
             return f"{f'{column}, then ' if column else ''}the order of the rows."
         if column:
-            has_ties = not all(np.diff(arrival[each.rows()]).all() for each in self.contrasts)
+            has_ties = not all(np.diff(arrival[pair.rows()]).all() for pair in self.contrasts)
             return f"{column}{', with its ties in random orders' * has_ties}."
         return (
             "not stated, so the reruns take random orders. To state it, give "
@@ -237,12 +237,11 @@ class Endpoint:
         on = f"on {strata}" if strata else "with no strata"
         assumed = f" Not stated, so assumed: {unstated}." if unstated else ""
         note("design", f"Design: {design}, {on}.{assumed}")
-        for pair in (each for each in self.contrasts if design.arms > 2 and each.design.nu != 1):
-            with concerning(pair.scope):
-                note(
-                    "design",
-                    f"A pair of arms is taken for a trial of its own, under {pair.design}.",
-                )
+        for pair in self.contrasts:
+            if design.arms > 2 and pair.design.nu != 1:
+                text = f"A pair of arms is taken for a trial of its own, under {pair.design}."
+                with concerning(pair.scope):
+                    note("design", text)
         is_rerun = any(test.follows_arrivals for test in tests)
         is_rerun |= bool(self.table.subgroups) and self.subgroup_test.resamples_under(design)
         if is_rerun or any(test.resamples for test in tests):

@@ -55,7 +55,7 @@ def _run(contrast: Contrast, tests: Mapping[str, Test], count: int) -> dict[str,
     for rows, alike in contrast.by_patients(tests):
         comparisons = list(contrast.comparisons_at_looks(rows, count))
         wanted = {name: t.with_estimates() if has_intervals(t) else t for name, t in alike.items()}
-        every = [[(each, wanted)] for each in comparisons]
+        every = [[(comparison, wanted)] for comparison in comparisons]
         by_look = run_looks(every, [plan.alternative], 1 - plan.confidence)
         for comparison, [results] in zip(comparisons, by_look, strict=True):
             for name, test in alike.items():
@@ -74,7 +74,7 @@ class _Monitor:
     def __init__(self, planned: ComparisonFamily) -> None:
         self._planned, self._plan, graph = planned, planned.plan, graph_of(planned.hypotheses)
         self.tests = [SequentialTest(c, graph.weights_of(h)) for h, c in enumerate(planned.members)]
-        self.passes_alpha = any(each.passes for each in planned.hypotheses.values())
+        self.passes_alpha = any(hypothesis.passes for hypothesis in planned.hypotheses.values())
         self.looks: list[list[LookResult]] = [[] for _ in self.tests]
 
     def _family(self, results: Sequence[Sequence[Result]]) -> Family:
@@ -117,10 +117,10 @@ class _Monitor:
 
     def judge(self, found: Sequence[Sequence[_AtLook]]) -> bool:
         """Take each member's results at every look, and say whether all its outcomes are clear."""
-        results = [[each.result for each in looks] for looks in found]
+        results = [[look.result for look in looks] for looks in found]
         self.family = other_seeds = self._family(results)
         self.courses = self.family.courses(self._plan.level)
-        if any(each.resamples for looks in found for each in looks):
+        if any(look.resamples for looks in found for look in looks):
             other_seeds = self._family([[*map(under_other_seeds, own)] for own in results])
         self._other_courses = other_seeds.courses(self._plan.level)
         for h, (looks, others) in enumerate(zip(found, self._other_courses, strict=True)):
@@ -167,7 +167,7 @@ class _Monitor:
                 "bounds allow for the looks; the p-values and intervals do not, unless they are "
                 "repeated ones or those after stopping.",
             )
-        if any(each.shares.max() < 1 for each in self.tests):
+        if any(test.shares.max() < 1 for test in self.tests):
             way = f"If it is not, add {argument('final', True)}"
             note("interim", f"The last look is an interim one. {way}.")
 
@@ -222,7 +222,7 @@ def decide_at_looks(families: Sequence[ComparisonFamily]) -> dict[PlannedCompari
     until_clear(families, _run, lambda k, found: monitors[k].judge(found))
     for monitor in monitors:
         monitor.note_level()
-        for h, comparison in enumerate(each.comparison for each in monitor.tests):
+        for h, comparison in enumerate(test.comparison for test in monitor.tests):
             decisions[comparison], endpoint = monitor.decision(h), comparison.endpoint
             with concerning(comparison.scope):
                 monitor.note_course(h)

@@ -291,9 +291,9 @@ def _of_endpoint(about: Description) -> Keys:
         "control": _text(plan.control),
         "treated": list(map(_text, plan.treated)),
         "where": condition_texts(plan.where),
-        "labels": {name: each.as_data() for name, each in plan.labels.items()},
+        "labels": {name: label.as_data() for name, label in plan.labels.items()},
         "design": {k: v for k, v in design.settings().items() if k not in assumed_settings(design)},
-        "looks": [label_text(each).removesuffix(" 00:00:00") for each in plan.looks],
+        "looks": [label_text(look).removesuffix(" 00:00:00") for look in plan.looks],
         **monitoring_keys(plan),
         "hypotheses": {name: hypothesis_keys(h) for name, h in (plan.hypotheses or {}).items()},
     }
@@ -317,7 +317,7 @@ def plan_data(analysis: Results) -> Keys:
     """With endpoints, what they all have stands once."""
     if not analysis.endpoints:
         return {"format": FORMAT} | _of_endpoint(analysis.about)
-    parts = {name: _of_endpoint(each.about) for name, each in analysis.endpoints.items()}
+    parts = {name: _of_endpoint(endpoint.about) for name, endpoint in analysis.endpoints.items()}
     every = list(parts.values())
     labels = _in_common([each.get("labels", {}) for each in every])
     shared = _in_common(every) | ({"labels": labels} if labels else {})

@@ -141,7 +141,7 @@ class Results:
         return replace(
             self,
             records=[*filter(is_kept, self.records)],
-            remarks=[each for each in self.remarks if each.scope.is_about(arm=arm)],
+            remarks=[remark for remark in self.remarks if remark.scope.is_about(arm=arm)],
             descriptions={self.about.name: replace(self.about, curves=curves)},
             is_of_family=True,
         )
@@ -171,22 +171,22 @@ class Results:
 
     @cached_property
     def tests(self) -> dict[str, TestResult]:
-        return {each.method: each.values for each in self._own("tests")}
+        return {record.method: record.values for record in self._own("tests")}
 
     @cached_property
     def hazard_ratios(self) -> dict[str, HazardRatio]:
-        return {each.method: each.values for each in self._own("hazard_ratios")}
+        return {record.method: record.values for record in self._own("hazard_ratios")}
 
     @cached_property
     def looks(self) -> dict[str, list[LookResult]]:
         """By test, if the trial is monitored. Everything else is then of its last look."""
         by_test = groupby(self._own("looks"), lambda each: each.method)
-        return {method: [each.values for each in records] for method, records in by_test}
+        return {method: [record.values for record in records] for method, records in by_test}
 
     @cached_property
     def after_stopping(self) -> dict[str, AfterStopping]:
         """For each test that has crossed a bound or had its final look."""
-        return {each.method: each.values for each in self._own("after_stopping")}
+        return {record.method: record.values for record in self._own("after_stopping")}
 
     @property
     def overall(self) -> OverallTest | None:
@@ -230,20 +230,20 @@ class Results:
         return list(dict.fromkeys(asked)) or list(self.about.tests)
 
     def _stacked(self, table: str) -> pd.DataFrame:
-        frames = {name: getattr(each, table) for name, each in self.endpoints.items()}
-        used = {name: each for name, each in frames.items() if not each.empty}
+        frames = {name: getattr(endpoint, table) for name, endpoint in self.endpoints.items()}
+        used = {name: frame for name, frame in frames.items() if not frame.empty}
         return pd.concat(used or frames, names=["endpoint"])
 
     def _frame(self, table: str) -> pd.DataFrame:
         if self.endpoints:
             return self._stacked(table)
         if self.comparisons and table in get_args(OfContrast):
-            by_arm = {arm: getattr(each, table) for arm, each in self.comparisons.items()}
+            by_arm = {arm: getattr(pair, table) for arm, pair in self.comparisons.items()}
             return pd.concat(by_arm, names=["arm"])
         index, columns = _FRAMES[table]
         rows = [
-            {name: getattr(each, key) for key, name in index.items()} | each.values
-            for each in self._records_of(table)
+            {name: getattr(record, key) for key, name in index.items()} | record.values
+            for record in self._records_of(table)
         ]
         frame = pd.DataFrame(rows, columns=columns and [*index.values(), *columns])
         return frame.set_index([*index.values()])
@@ -255,7 +255,7 @@ class Results:
             return self._stacked("counts")
         records, columns = self._records_of("counts"), {}
         for k, arm in enumerate(self.about.curves):
-            own = [each for each in records if each.arm == arm]
+            own = [record for record in records if record.arm == arm]
             start = "control" if not k else f"treated_{k}" if self.comparisons else "treated"
             for key in ("patients", "events"):
                 columns[f"{start}_{key}"] = [each.values[key] for each in own]
@@ -305,7 +305,7 @@ class Results:
     def _whose(self, scopes: Sequence[Scope]) -> str:
         """The parts that a note was taken for, in the fewest words; empty if those are all."""
         parts = [(n, arm) for n, about in self.descriptions.items() for arm in [*about.curves][1:]]
-        covered = [part for part in parts if any(each.is_about(*part) for each in scopes)]
+        covered = [part for part in parts if any(scope.is_about(*part) for scope in scopes)]
         if covered == parts:
             return ""
         names = []
@@ -324,9 +324,10 @@ class Results:
 
     def _said(self, is_warning: bool) -> list[str]:
         scopes = defaultdict(list)
-        for each in (each for each in self.remarks if each.is_warning == is_warning):
-            scopes[each._replace(scope=Scope())].append(each.scope)
-        said = ((self._whose(where), each.text) for each, where in scopes.items())
+        for remark in self.remarks:
+            if remark.is_warning == is_warning:
+                scopes[remark._replace(scope=Scope())].append(remark.scope)
+        said = ((self._whose(where), remark.text) for remark, where in scopes.items())
         return [f"For {whose}: {text}" if whose else text for whose, text in said]
 
     @cached_property

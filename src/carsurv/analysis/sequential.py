@@ -171,7 +171,7 @@ def at_look(
 
 def ending(looks: Sequence[LookResult]) -> LookResult | None:
     """The look that has crossed, or else the final one."""
-    crossed = (each for each in looks if each.crossed)
+    crossed = (look for look in looks if look.crossed)
     return next(crossed, None) or next((e for e in looks if e.final and not e.failure), None)
 
 

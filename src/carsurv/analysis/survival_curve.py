@@ -101,7 +101,7 @@ class SurvivalCurve:
     def quantile(self, share: float) -> Interval:
         """The time by which that share have had the event. The band gives its limits."""
         curves = self.survival, *self.limits
-        return Interval(*(_time_of_falling_to(1 - share, self.time, each) for each in curves))
+        return Interval(*(_time_of_falling_to(1 - share, self.time, curve) for curve in curves))
 
     def restricted_mean(self, tau: float) -> tuple[float, float]:
         """The area under a Kaplan–Meier curve up to tau, and Greenwood's standard error."""

@@ -137,7 +137,7 @@ class Verdicts:
         if any(self.tests[name].margin is not None for name in levels):
             without = "a level is that of the test without its margin"
             note("level", f"Reruns stand for no effect, so {without}.")
-        lost = {name: self.reruns(self.tests[name]) - each.runs for name, each in levels.items()}
+        lost = {name: self.reruns(self.tests[name]) - level.runs for name, level in levels.items()}
         if failing := [f"{count:,} for {name}" for name, count in lost.items() if count]:
             note(
                 "level", f"Reruns with no statistic are left out of the level: {listing(failing)}."
@@ -170,20 +170,20 @@ class Advice:
         self._tried: dict[str, bool] = {}
 
     def _failures(self, name: str) -> list[str | None]:
-        return [run_once(each, self._tests)[name].failure for each in self._contrasts]
+        return [run_once(contrast, self._tests)[name].failure for contrast in self._contrasts]
 
     def _holds(self, name: str) -> bool:
         verdicts = self._verdicts.values()
-        return not any(self._failures(name)) and all(each.of(name).holds for each in verdicts)
+        return not any(self._failures(name)) and all(verdict.of(name).holds for verdict in verdicts)
 
     def _would_hold(self, test: Test) -> bool:
         """For a test that was not run. Measuring is slow, so it comes last."""
         if (name := text_of(test)) not in self._tried:
-            verdicts = [Verdicts(each, {name: test}) for each in self._contrasts]
+            verdicts = [Verdicts(contrast, {name: test}) for contrast in self._contrasts]
             self._tried[name] = (
-                all(each.in_theory(name).holds for each in verdicts)
-                and all(_can_be_computed(test, each) for each in self._contrasts)
-                and all(each.of(name).holds for each in verdicts)
+                all(verdict.in_theory(name).holds for verdict in verdicts)
+                and all(_can_be_computed(test, contrast) for contrast in self._contrasts)
+                and all(verdict.of(name).holds for verdict in verdicts)
             )
         return self._tried[name]
 
@@ -215,13 +215,15 @@ class Advice:
             for variance in ("usual", "design", "rerandomization")
         )
         exact = exact.changed(adjusted=adjusted)
-        is_by_coin = all(each.design.nu == 1 for each in self._contrasts)
+        is_by_coin = all(contrast.design.nu == 1 for contrast in self._contrasts)
         approximate = [usual if is_by_coin and not statistic.is_plugin else by_design]
         others = [TESTS["logrank" if is_by_coin else "logrank_design"], TESTS["logrank_stratified"]]
         if self._plan.looks:  # There is no exact test across looks.
             return [*approximate, *others]
         # Where one approximation is liberal, so may another be. A plug-in may lack contributions.
-        is_liberal = any(each.of(name) is Validity.LIBERAL for each in self._verdicts.values())
+        is_liberal = any(
+            verdict.of(name) is Validity.LIBERAL for verdict in self._verdicts.values()
+        )
         if statistic.is_plugin or is_liberal:
             approximate = [test for test in approximate if self._name_if_run(test)]
         return [*approximate, exact, *others]

@@ -151,8 +151,8 @@ class TrialSoFar(FileSettings, SeedSettings):
         levels = self.stratum or {}
         keys = {key: value for key, value in self if key in ColumnRoles.model_fields}
         labels = {
-            name: ColumnLabel.model_construct(levels=dict.fromkeys(each, ""))
-            for name, each in levels.items()
+            name: ColumnLabel.model_construct(levels=dict.fromkeys(listed, ""))
+            for name, listed in levels.items()
         }
         keys |= {"strata": self.strata or tuple(levels), "labels": labels}
         return ColumnRoles.model_construct(**keys)
@@ -335,7 +335,7 @@ def allocate(data: pd.DataFrame | str | PathLike[str], **settings: Any) -> Alloc
         number=trial.count + 1,
         probabilities=by_arm(trial.replay.chances[-1]),
         imbalances=None if imbalances is None else by_arm(imbalances),
-        counts={name: by_arm(each) for name, each in trial.counts().items()},
+        counts={name: by_arm(count) for name, count in trial.counts().items()},
         differences=trial.differences(),
         notes=notes,
         warnings=[*trial.warnings(), NOT_CONCEALED],

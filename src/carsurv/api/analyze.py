@@ -12,7 +12,7 @@ from carsurv.analysis.long_table import long_table
 from carsurv.analysis.plan import ANALYSIS_FIELDS, FOR_LOOKS, Styling
 from carsurv.analysis.plan_file import ENDPOINTS, Plans, PlanSource, plan_data, read_plan
 from carsurv.analysis.results import Results
-from carsurv.analysis.steps import analyze_plans
+from carsurv.analysis.run import analyze_plans
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.json_values import for_json
 from carsurv.common.settings import with_keywords
@@ -59,7 +59,7 @@ class Analysis(Results):
 
     def save_plan(self, path: FilePath, *, force: bool = False) -> None:
         """Write the plan as YAML, beside a schema for editors. Only `force` replaces another."""
-        from carsurv.api.plan_schema import write_plan
+        from carsurv.api.saved_plans import write_plan
 
         write_plan(self.plan, path, force)
 
@@ -110,12 +110,14 @@ class Analysis(Results):
         record = {key: getattr(self, key) for key in ("methods", "notes", "warnings", "provenance")}
         record["baseline"] = _rows(self.baseline)
         record["hypotheses"] = {name: for_json(asdict(h)) for name, h in self.hypotheses.items()}
-        record["endpoints"] = {name: each._as_json() for name, each in self.endpoints.items()}
+        record["endpoints"] = {
+            name: endpoint._as_json() for name, endpoint in self.endpoints.items()
+        }
         if self.endpoints:
             return record
 
         def each_of(records: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: for_json(asdict(each)) for name, each in records.items()}
+            return {name: for_json(asdict(record)) for name, record in records.items()}
 
         return {
             "tests": each_of(self.tests),
@@ -125,7 +127,9 @@ class Analysis(Results):
                 for name, looks in self.looks.items()
             },
             "after_stopping": each_of(self.after_stopping),
-            "comparisons": {arm: each._as_json() for arm, each in self.comparisons.items()},
+            "comparisons": {
+                arm: comparison._as_json() for arm, comparison in self.comparisons.items()
+            },
             "hazard_ratios": each_of(self.hazard_ratios),
             "arms": {row.pop("arm"): row for row in _rows(self.arms)},
             **{name: _rows(getattr(self, name)) for name in _FRAMES},

@@ -116,7 +116,7 @@ def schedule(**settings: Any) -> pd.DataFrame:
     files = [path, _record_path(path)] if path else []
     for each in files:
         require_new(each, force)
-    secret = find_secret(given, any(each.exists() for each in files))
+    secret = find_secret(given, any(file.exists() for file in files))
     factors = _factors(given.strata)
     if not (procedure := make_design(stated_settings(given.design))).works_within_strata:
         cause = f"{procedure.method} may depend on the patients of other strata, so it has no list"
@@ -206,7 +206,8 @@ def randomize(
     stream = Stream.named(given.seed, "randomize")
     factors = [read_named_factor(source, name) for name in given.strata]
     arrival = read_arrival(source, order, given.date_order) if order else np.zeros(len(data))
-    for name, values in (*((each.name, each.values) for each in factors), (str(order), arrival)):
+    columns = [(factor.name, factor.values) for factor in factors]
+    for name, values in (*columns, (str(order), arrival)):
         if np.isnan(values).any():
             raise missing_error(source, name, np.isnan(values))
     rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), np.uint8)

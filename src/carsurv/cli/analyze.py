@@ -14,7 +14,7 @@ from carsurv.analysis.plan import (
     Styling,
 )
 from carsurv.analysis.plan_file import Plans, read_plan
-from carsurv.analysis.steps import analyze_plans
+from carsurv.analysis.run import analyze_plans
 from carsurv.api.analyze import Analysis
 from carsurv.cli.arguments import TrialFile
 from carsurv.cli.flags import (

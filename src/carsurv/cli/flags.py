@@ -51,9 +51,9 @@ def design_fields(
     """The settings of our own designs. One that only some of them have names those."""
     designs = {name: d for name, d in DESIGNS.items() if not d.is_plugin and is_offered(d)}
     fields: Fields = {}
-    for key, field in chain(*(each.model_fields.items() for each in designs.values())):
+    for key, field in chain(*(design.model_fields.items() for design in designs.values())):
         if key not in ("method", "label", *fields):
-            owners = [name for name, each in designs.items() if key in each.model_fields]
+            owners = [name for name, design in designs.items() if key in design.model_fields]
             fields[key] = copy(field)
             if len(owners) < len(designs):
                 fields[key].description = f"For {joined(owners)}. {field.description}"
@@ -135,7 +135,7 @@ def as_command(groups: Mapping[str, Fields]) -> Callable[[Callable[..., None]], 
 
     def make(function: Callable[..., None]) -> Any:
         def command(**values: Any) -> None:
-            given = {key: each for key, each in values.items() if each not in (None, [], False)}
+            given = {key: value for key, value in values.items() if value not in (None, [], False)}
             function(**given | {k: _value(k, flags[k][0], given[k]) for k in given if k in flags})
 
         *own, _ = signature(function).parameters.values()

@@ -196,7 +196,7 @@ def replay(
     """Write one replicate's trial as CSV, and print its statistics."""
     flags = dict(locals())
     from carsurv.analysis.plan_file import plan_text
-    from carsurv.api.plan_schema import write_plan
+    from carsurv.api.saved_plans import write_plan
     from carsurv.api.studies import TrialChoice
     from carsurv.cli.replay_report import plan_to_repeat, population_text, statistics_text
     from carsurv.plugins.loading import load_plugins

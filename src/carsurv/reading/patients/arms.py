@@ -57,12 +57,12 @@ class Arms:
     @cached_property
     def shown(self) -> Shown:
         names, ranks = shown(self.source, self.column, self.labels)
-        firsts = [each[0] for each in self.categories]
+        firsts = [arm[0] for arm in self.categories]
         return Shown([names[k] for k in firsts], [ranks[k] for k in firsts])
 
     @property
     def sizes(self) -> list[int]:
-        return [int(self.labels.sizes[each].sum()) for each in self.categories]
+        return [int(self.labels.sizes[arm].sum()) for arm in self.categories]
 
     def named(self, value: Any) -> int | None:
         positions = positions_of(self.source, self.column, self.labels, value)
@@ -76,7 +76,7 @@ class Arms:
         return numbers[self.labels.codes]
 
     def error(self, cause: str) -> InputError:
-        names = (shorten(self.labels.names[each[0]], 40) for each in self.categories)
+        names = (shorten(self.labels.names[arm[0]], 40) for arm in self.categories)
         arms = (f"{a!r} ({counted(n, 'patient')})" for a, n in zip(names, self.sizes, strict=True))
         return self.source.error(self.column, f"the arms are {listing(arms, 9)}; {cause}")
 
@@ -100,7 +100,7 @@ def find_arms(source: Source, roles: ColumnRoles) -> Arms:
     with about("control"):
         control = positions_of(source, column, labels, roles.control)
     with about("treated"):
-        named = [positions_of(source, column, labels, each) for each in roles.treated]
+        named = [positions_of(source, column, labels, arm) for arm in roles.treated]
     if control in named:
         cause = f"{labels.quoted(control)} is the control, so it cannot be in {argument('treated')}"
         raise source.error(column, cause)
@@ -131,7 +131,7 @@ def _as_listed(value: Any) -> Any:
 
 def distinct_names(values: Sequence[Any], what: str, key_of: Callable[[str], str]) -> list[str]:
     """As text. A missing name, or two with one key, is a ValueError."""
-    texts = ["" if each is None else label_text(each) for each in values]
+    texts = ["" if value is None else label_text(value) for value in values]
     if not texts or not all(text and text.isprintable() for text in texts):
         raise ValueError(f"each of {what} needs a name in plain text")
     if len({*map(key_of, texts)}) < len(texts):
@@ -159,7 +159,7 @@ def _levels(factor: str, given: Sequence[Any]) -> list[str]:
 def _by_factor(levels: Mapping[Any, Sequence[Any]]) -> dict[str, list[str]]:
     if len({*map(folded, levels)}) < len(levels):
         raise ValueError("a factor is named twice")
-    return {str(name): _levels(str(name), each) for name, each in levels.items()}
+    return {str(name): _levels(str(name), listed) for name, listed in levels.items()}
 
 
 LevelsByFactor = Annotated[
@@ -176,7 +176,7 @@ def treated_labels(
     """The labels of the `count` arms after the control. One for several gets their numbers."""
     labels = list(given) if len(given) == count > 1 else split_known(given, is_known)
     if len(labels) == count:
-        return [str(each) if isinstance(each, Listed) else each for each in labels]
+        return [str(label) if isinstance(label, Listed) else label for label in labels]
     if len(labels) == 1:
         return [f"{labels[0]} {arm}" for arm in range(1, count + 1)]
     cause = f"the design has {counted(count, 'arm')} besides the control, not {len(labels)}"

@@ -55,7 +55,7 @@ class Entries(NamedTuple):
                 cause = f"{self.column} holds numbers, so {what} must be one, not {found!r}"
                 raise argument_mistake(cause, key) from None
         orders = [self.order] if self.order else get_args(DateOrder)
-        days = {day for each in orders if np.isfinite(day := parse_date(given, each)[0])}
+        days = {day for order in orders if np.isfinite(day := parse_date(given, order)[0])}
         if len(days) != 1:
             doubt = "could be read in two ways" if days else "is not one"
             cause = f"{self.column} holds dates, and {found!r} {doubt}; write it as 2024-01-31"
@@ -177,7 +177,7 @@ def _entries_and_looks(patients: PatientTable, looks: Sequence[Any], key: str) -
     has_clock = roles.start is not None and not np.allclose(as_read, as_read.round(), 0, 1e-9)
     entries = read_entries(source, roles, units.analysed, has_clock)
     entry = entries.values
-    dates = stated = np.array([entries.date_of(each, key) for each in looks])
+    dates = stated = np.array([entries.date_of(look, key) for look in looks])
     allow_gaps(source, roles, entries.column, np.isnan(entry))
     if entries.has_dates:
         texts, counted = [label_text(look).removesuffix(" 00:00:00") for look in looks], ""

@@ -152,7 +152,7 @@ def rows_with_outcomes(
     enrolled = ~np.isnan(arm) & ~(no_time & np.isnan(event))
     # The loss of one comparison's patients could hide in the total.
     pairs = [enrolled, *(enrolled & np.isin(arm, (0, k)) for k in np.unique(arm[arm > 0]))]
-    groups = [*pairs, *(pair & each for pair in pairs for each in populations)]
+    groups = [*pairs, *(pair & population for pair in pairs for population in populations)]
     losses = (_loss(event, complete & each, each) for each in groups)
     loss, ruled_out = max(losses, key=lambda found: (found[1], bool(found[0])))
     if ruled_out or not roles.drop_missing:

@@ -243,7 +243,7 @@ def check_labels(source: Source) -> None:
         if given.levels and source.has(name):
             values = *factorize(source.column(name))[1], *source.labels_of(name).values()
             keys = set(map(label_key, values))
-            if absent := [repr(each) for each in given.levels if label_key(each) not in keys]:
+            if absent := [repr(level) for level in given.levels if label_key(level) not in keys]:
                 warn(
                     "unused label",
                     f"In {name}, no row has {listing(absent)}, which the labels name.",

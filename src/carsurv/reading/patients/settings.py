@@ -87,13 +87,13 @@ def as_conditions(where: Any) -> list[Condition | str]:
             for name, values in where.items()
         ]
     conditions = as_values(where)
-    if not all(isinstance(each, str | Condition) for each in conditions):
+    if not all(isinstance(condition, str | Condition) for condition in conditions):
         raise _expected('a mapping of columns to values, or text such as "age>=65"', where)
     return conditions
 
 
 def condition_texts(conditions: Iterable[Condition | str]) -> list[str]:
-    return [each if isinstance(each, str) else each.text for each in conditions]
+    return [condition if isinstance(condition, str) else condition.text for condition in conditions]
 
 
 Value = Annotated[Any, BeforeValidator(_one), Flag("LABEL")]

@@ -114,7 +114,7 @@ def _refuse_unlisted(source: Source, name: str, listed: Collection[str]) -> None
 
 def _with_level(source: Source, factor: Factor, value: Any) -> Factor:
     name, labels = factor.name, read_factor(source, factor.name)
-    listed = {labels.key_of(each): each for each in source.given_label(name).levels}
+    listed = {labels.key_of(level): level for level in source.given_label(name).levels}
     if holds(labels, value) and (listed or not is_another_genotype(labels, value)):
         with about("patient"):
             level = positions_of(source, name, labels, value)[0]
@@ -140,14 +140,15 @@ def _with_level(source: Source, factor: Factor, value: Any) -> Factor:
 
 def with_patient(trial: SoFar, patient: Mapping[Any, Any]) -> list[Factor]:
     """The factors, with one value more: the new patient's."""
-    names = [each.name for each in trial.factors]
+    names = [factor.name for factor in trial.factors]
     stated = {folded(key): value for key, value in patient.items()}
     if len(stated) < len(patient):
         raise argument_mistake("a factor is given twice", "patient")
     for key in stated.keys() - {*map(folded, names)}:
         raise argument_mistake(unknown("factor", key, names), "patient")
     return [
-        _with_level(trial.source, each, stated.get(folded(each.name))) for each in trial.factors
+        _with_level(trial.source, factor, stated.get(folded(factor.name)))
+        for factor in trial.factors
     ]
 
 

@@ -282,10 +282,10 @@ class _StatusColumn:
 def _competing_here(column: _StatusColumn, table: Source, given: Sequence[Any]) -> list[Any]:
     """A subgroup or a pair of arms may lack a competing event that the rest of the table has."""
     values = listed_values(column.source, column.name, column.labels, given)
-    if all(holds(column.labels, each) for each in values):
+    if all(holds(column.labels, value) for value in values):
         return values
     of_all = read_labels(table, column.name)
-    return [each for each in values if holds(column.labels, each) or not holds(of_all, each)]
+    return [value for value in values if holds(column.labels, value) or not holds(of_all, value)]
 
 
 def _named(column: _StatusColumn, roles: ColumnRoles) -> tuple[dict[int, list[_Value]], int | None]:

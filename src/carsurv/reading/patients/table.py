@@ -103,7 +103,7 @@ class PatientTable:
         columns += self.covariates if "covariates" in needs else []
         columns += [self.factors[name] for name in named if name in self.factors]
         columns += [self.terms[name] for name in named if name in self.terms]
-        values = [each.values for each in columns] + [self.arrival] * ("order" in needs)
+        values = [column.values for column in columns] + [self.arrival] * ("order" in needs)
         return ~np.isnan(np.reshape(values, (-1, len(self.arm)))).any(axis=0)
 
     def allow_gaps(self, columns: Iterable[Factor | Term]) -> None:
@@ -240,7 +240,7 @@ def _subgroups(source: Source, roles: ColumnRoles) -> list[Factor]:
         if (gaps := np.isnan(factors[-1].values)).all():
             raise source.error(name, "every value is missing")
         allow_gaps(source, roles, name, gaps)
-    limit_levels(source, roles.subgroup_columns, [len(each.levels) for each in factors])
+    limit_levels(source, roles.subgroup_columns, [len(factor.levels) for factor in factors])
     return factors
 
 

@@ -155,7 +155,7 @@ def monitoring_tables(analysis: Results, keys: Sequence[str], words: Wording) ->
         by_arm(analysis, f"looks at {versus(analysis)}", looks, 4, _LOOKS_NOTE * words.in_print),
         by_arm(analysis, _AT_LOOKS, outlook, 1, _AT_LOOKS_NOTE * words.in_print),
     ]
-    return [each for each in tables if each.rows]
+    return [table for table in tables if table.rows]
 
 
 def _decisions_table(analysis: Results, words: Wording) -> Table:
@@ -195,13 +195,14 @@ def hypothesis_tables(analysis: Results, words: Wording) -> Iterator[Table]:
 def bounds_tables(analysis: Results) -> Iterator[Table]:
     side = analysis.settings.alternative
     rows = [
-        ["" if k else each.label, *map(with_minus, bound_cells(row, side))]
-        for each in analysis.hypotheses.values()
-        for k, row in enumerate(each.bounds[:_MOST_BOUNDS])
+        ["" if k else hypothesis.label, *map(with_minus, bound_cells(row, side))]
+        for hypothesis in analysis.hypotheses.values()
+        for k, row in enumerate(hypothesis.bounds[:_MOST_BOUNDS])
     ]
     if rows:
         caption = "The bounds at each level that a hypothesis may come to hold"
         table = Table.of_rows(caption, [["Hypothesis", *BOUND_HEADINGS], *rows])
-        if rest := sum(len(each.bounds) for each in analysis.hypotheses.values()) - len(rows):
+        total = sum(len(hypothesis.bounds) for hypothesis in analysis.hypotheses.values())
+        if rest := total - len(rows):
             table.notes.append(f"The JSON has {rest:,} more rows, for higher levels.")
         yield table

@@ -38,7 +38,7 @@ _CLEAR = 0.05
 
 def _is_complete(pair: Results) -> bool:
     records: list[Any] = [*pair.tests.values(), *pair.hazard_ratios.values()]
-    return {each.n for each in records} == {pair.arms["patients"].sum()}
+    return {record.n for record in records} == {pair.arms["patients"].sum()}
 
 
 def _with_sizes(analysis: Results, rows: Rows, sizes: Sequence[int]) -> Rows:
@@ -212,7 +212,7 @@ def _check(result: TestResult) -> list[str]:
 
 def checks_table(analysis: Results, words: Wording) -> Table:
     has_errors = any(
-        each.pvalue_mcse > 0 for pair in analysis.pairs for each in pair.tests.values()
+        test.pvalue_mcse > 0 for pair in analysis.pairs for test in pair.tests.values()
     )
 
     def rows_of(pair: Results) -> Rows:
@@ -236,11 +236,11 @@ def every_test_table(analysis: Results, words: Wording) -> Table:
         for key, result in pair.tests.items():
             mark = f" {MARK}" if key == pair.primary else ""
             rows.append([words.tests[key] + mark, *_test_row(result)])
-        adjusted = [p for each in pair.tests.values() if (p := each.adjusted_pvalue) is not None]
+        adjusted = [p for test in pair.tests.values() if (p := test.adjusted_pvalue) is not None]
         if adjusted:
             cells = ["Corrected p", *("" if math.isnan(p) else pvalue_text(p) for p in adjusted)]
             rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, cells, strict=True)]
-        return _with_sizes(analysis, rows, [each.n for each in pair.tests.values()])
+        return _with_sizes(analysis, rows, [test.n for test in pair.tests.values()])
 
     key = f"alternative: {analysis.settings.alternative}; z < 0 means fewer events on treatment"
     return by_arm(analysis, f"tests of {versus(analysis)} ({key})", rows_of, 2)
@@ -270,7 +270,7 @@ def ratios_table(analysis: Results, words: Wording) -> Table:
             if ratio.failure:
                 cells = [not_estimable(ratio.failure), ""]
             rows.append([words.models[key], *cells])
-        return _with_sizes(analysis, rows, [each.n for each in pair.hazard_ratios.values()])
+        return _with_sizes(analysis, rows, [ratio.n for ratio in pair.hazard_ratios.values()])
 
     caption = f"{cause_specific(analysis)}hazard ratios of {versus(analysis)}, from other models"
     note = "These intervals are Wald's, as in R, and need not agree with the tests."

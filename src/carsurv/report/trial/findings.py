@@ -132,7 +132,7 @@ def _lacking(pair: Results) -> str | None:
     if pair.primary is not None:
         failure = pair.tests[pair.primary].failure
         return failure and f"The primary test could not be computed: {failure}."
-    if all(each.failure for each in pair.tests.values()):
+    if all(test.failure for test in pair.tests.values()):
         return "No test could be computed."
     scope = "every comparison" if pair.is_of_family else "this trial"
     if pair.about.instead is None:
@@ -288,7 +288,9 @@ def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
     if analysis.settings.final:
         yield "The latest look is final by request."
     if analysis.settings.looks:
-        going = [each.label for each in analysis.hypotheses.values() if each.is_open]
+        going = [
+            hypothesis.label for hypothesis in analysis.hypotheses.values() if hypothesis.is_open
+        ]
         yield (
             f"The trial goes on, since a further look can still reject {joined(going)}."
             if going

@@ -80,8 +80,10 @@ class _Columns(NamedTuple):
             return max(inches_of(text, **_SMALL) for text in texts) + _BETWEEN
 
         names = MARGIN + _INDENT + widest("All patients", *map(_level_name, effects))
-        count = widest("Treated", *(text for each in effects for text in subgroup_counts(each)))
-        finite = [ratio_with_limits(each) for each in effects if not math.isnan(each.estimate)]
+        count = widest("Treated", *(text for effect in effects for text in subgroup_counts(effect)))
+        finite = [
+            ratio_with_limits(effect) for effect in effects if not math.isnan(effect.estimate)
+        ]
         ratio, counts = widest("HR (95% CI)", *finite), (names + count, names + 2 * count)
         return cls(counts, (counts[1] + _BETWEEN, WIDTH - MARGIN - ratio))
 

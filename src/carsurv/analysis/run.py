@@ -68,10 +68,8 @@ def _note_multiplicity(endpoint: Endpoint) -> None:
     elif plan.looks:
         text = f"Multiplicity: {procedure}. A look's events are those of all the arms."
     else:
-        text = (
-            f"Corrected p: over each test's {len(endpoint.compared)} comparisons, with {procedure}."
-        )
-        text += " The intervals are not corrected."
+        over = f"over each test's {len(endpoint.compared)} comparisons"
+        text = f"Corrected p: {over}, with {procedure}. The intervals are not corrected."
     note("multiplicity", text)
 
 
@@ -155,7 +153,11 @@ def _describe(
         _note_multiplicity(endpoint)
     with taking_notes():
         chosen = selections(file, roles)
-    stated = (each for each in comparisons if each.is_stated and each.endpoint is endpoint)
+    stated = (
+        comparison
+        for comparison in comparisons
+        if comparison.is_stated and comparison.endpoint is endpoint
+    )
     description = Description(
         name=endpoint.name,
         label=endpoint.label,
@@ -182,7 +184,7 @@ def _describe(
         date_unit=endpoint.calendar.unit if endpoint.calendar else "",
     )
     look = len(plan.looks) or None
-    return description, [each._replace(endpoint=endpoint.name, look=look) for each in records]
+    return description, [record._replace(endpoint=endpoint.name, look=look) for record in records]
 
 
 def _read(
@@ -225,7 +227,7 @@ def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults
             with within(name):
                 endpoints[name] = Endpoint.read(name, source, plan, of_hypotheses[name])
                 endpoints[name].note_assumptions()
-        if len({each.label for each in endpoints.values()}) < len(endpoints):
+        if len({endpoint.label for endpoint in endpoints.values()}) < len(endpoints):
             raise InputError("two endpoints have the same label; give each its own `label`")
         with within(""):
             comparisons = comparisons_of(endpoints, hypotheses)
@@ -235,9 +237,9 @@ def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults
                 families = list(group)
                 decisions |= (decide_at_looks if families[0].plan.looks else decide_once)(families)
         _note_close_calls(decisions)
-        for each in comparisons:
-            with within(each.endpoint.name):
-                records += _records_of(each, decisions.get(each) or each.nominal())
+        for planned in comparisons:
+            with within(planned.endpoint.name):
+                records += _records_of(planned, decisions.get(planned) or planned.nominal())
         for name, endpoint in endpoints.items():
             with within(name):
                 descriptions[name], own = _describe(endpoint, comparisons)

@@ -79,16 +79,17 @@ def _survival(curve: SurvivalCurve, time: float) -> dict[str, Any]:
     return at_risk | _estimate(numbers, _WITHOUT_INTERVAL.get(curve.survival[row]))
 
 
-def _incidence(arm: _Arm, time: float, plan: Plan) -> dict[str, Any]:
-    scale = plan.confidence, plan.confidence_type
-    own, other = (
-        _survival(SurvivalCurve.with_competing(arm.time, *kinds, *scale), time)
+def _incidences(arm: _Arm, times: Iterable[float], plan: Plan) -> Iterator[Record]:
+    curves = [
+        SurvivalCurve.with_competing(arm.time, *kinds, plan.confidence, plan.confidence_type)
         for kinds in ((arm.event, arm.competing), (arm.competing, arm.event))
-    )
-    free = own["estimate"]
-    reason = f"the incidence is {1 - free:.0f}" if free in (0, 1) else own["failure"]
-    found = _estimate([1 - free, own["se"], 1 - own["upper"], 1 - own["lower"]], reason)
-    return own | found | {"competing": 1 - other["estimate"]}
+    ]
+    for time in sorted({*times}):
+        own, other = (_survival(curve, time) for curve in curves)
+        free = own["estimate"]
+        reason = f"the incidence is {1 - free:.0f}" if free in (0, 1) else own["failure"]
+        found = _estimate([1 - free, own["se"], 1 - own["upper"], 1 - own["lower"]], reason)
+        yield Record("incidence", own | found | {"competing": 1 - other["estimate"]}, time=time)
 
 
 def _rmst(curve: SurvivalCurve, tau: float, confidence: float) -> dict[str, Any]:
@@ -135,11 +136,9 @@ def describe_arms(
             record("arms", _summary(arm, curve, plan)),
             *(record("survival", _survival(curve, t), time=t) for t in sorted({*times})),
             *(record("rmst", _rmst(curve, t, plan.confidence), time=t) for t in sorted({*taus})),
-            *(
-                record("incidence", _incidence(arm, t, plan), time=t)
-                for t in sorted({*of_incidence})
-            ),
         ]
+        if of_incidence:
+            records += (each._replace(arm=name) for each in _incidences(arm, of_incidence, plan))
     return curves, records
 
 

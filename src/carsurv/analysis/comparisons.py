@@ -197,8 +197,7 @@ def _stated(name: str, hypothesis: PlannedHypothesis, endpoint: Endpoint) -> Pla
     contrast = endpoint.contrasts[arm - 1]
     if hypothesis.where or method not in endpoint.tests:
         with concerning(contrast.scope._replace(hypothesis=name)):
-            table = endpoint.table_for(plan).meeting(hypothesis.where)
-            table.allow_gaps([*table.factors.values(), *table.terms.values()])
+            table = endpoint.table_for(plan, hypothesis.where)
         contrast = endpoint.contrast(table, arm, plan, name)
     return PlannedComparison(endpoint, contrast, method, test, name, hypothesis, is_stated=True)
 

@@ -1,6 +1,6 @@
 """One arm against the control, as masks on an endpoint's table and as the kernels' batch of one."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -138,11 +138,9 @@ class Contrast(Remembering):
         later = table.analysed & (calendar.enters_later if calendar else False)
         return Randomized.of(table, among, self._arrivals, later)
 
-    def model(self, terms: Collection[Term], rows: Integers) -> tuple[Floats, list[str]]:
-        """As `model_matrix`; with no columns unless all these patients have all the terms."""
-        is_known = not any(np.isnan(term.values[rows]).any() for term in terms)
+    def model(self, terms: Sequence[Term], rows: Integers) -> tuple[Floats, list[str]]:
         with concerning(self.scope):
-            return model_matrix(self.table.source, [*terms] if is_known else [], rows)
+            return model_matrix(self.table.source, terms, rows)
 
     @cached_property
     def covariate_names(self) -> list[str]:
@@ -158,15 +156,16 @@ class Contrast(Remembering):
         return len(self.stratum_names) > 1
 
     def _trials(self, rows: Integers) -> Trials:
+        """With those of the baseline columns that all these patients have."""
         table, plan = self.now, self.plan
-        covariates, _ = self.model(table.covariates, rows)
-        factors = {name: factor.values[None, rows] for name, factor in table.factors.items()}
-        terms = {
-            text: term
-            for text, term in table.terms.items()
-            if table.having(named=[text])[rows].all()
-        }
-        strata, _ = strata_of(table.strata if table.having("strata")[rows].all() else [], rows)
+
+        def is_known(*needs: Baseline, named: Collection[str] = ()) -> bool:
+            return bool(table.having(*needs, named=named)[rows].all())
+
+        covariates, _ = self.model(table.covariates if is_known("covariates") else [], rows)
+        strata, _ = strata_of(table.strata if is_known("strata") else [], rows)
+        factors = {name: factor for name, factor in table.factors.items() if is_known(named=[name])}
+        terms = {text: term for text, term in table.terms.items() if is_known(named=[text])}
         recorded = (
             AsRecorded(read_entry(self.table)[rows], covariates) if plan.has_plugin_test else None
         )
@@ -176,7 +175,7 @@ class Contrast(Remembering):
             standardize(covariates[None]),
             strata,
             Resampling(Stream.named(plan.seed, "analysis"), np.arange(1), plan.first_resamples),
-            {name: levels for name, levels in factors.items() if not np.isnan(levels).any()},
+            {name: factor.values[None, rows] for name, factor in factors.items()},
             {text: standardize(self.model([term], rows)[0][None]) for text, term in terms.items()},
             None if self.design.nu == 1 else self.randomized.arrivals_of(rows),
             (lambda _: recorded) if recorded else None,

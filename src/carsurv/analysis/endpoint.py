@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -150,14 +150,16 @@ class Endpoint:
         """The plan's, or ADaM's, or else its name. It may have none."""
         return self.plan.label or endpoint_label(self.table.analysed_rows) or self.name
 
-    def table_for(self, plan: Plan) -> PatientTable:
+    def table_for(self, plan: Plan, population: Sequence[Any] = ()) -> PatientTable:
         """With only the columns that this plan uses, so that no other can affect its results."""
-        return replace(
-            self.table,
+        table = replace(
+            self.table.meeting(population) if population else self.table,
             factors={name: self.table.factors[name] for name in plan.columns.factors},
             terms={text: self.table.terms[text] for text in plan.columns.terms},
             subgroups=self.table.subgroups if plan.subgroups else (),
         )
+        table.allow_gaps([*table.factors.values(), *table.terms.values()])
+        return table
 
     def contrast(self, table: PatientTable, arm: int, plan: Plan, hypothesis: str = "") -> Contrast:
         control, treated = self.arm_names[0], self.arm_names[arm]
@@ -178,7 +180,6 @@ class Endpoint:
     @cached_property
     def contrasts(self) -> list[Contrast]:
         table = self.table_for(self.plan)
-        table.allow_gaps([*table.factors.values(), *table.terms.values()])
         return [self.contrast(table, k + 1, self.plan) for k in range(len(self.compared))]
 
     @cached_property

@@ -23,7 +23,7 @@ from carsurv.api.secret_files import (
 from carsurv.common.caller import argument
 from carsurv.common.errors import InputError, argument_mistake, counted, unknown
 from carsurv.common.notes import notes_and_warnings, taking_notes
-from carsurv.common.settings import Flag, setting, with_keywords
+from carsurv.common.settings import FileName, Flag, setting, with_keywords
 from carsurv.common.text import rounded
 from carsurv.document.blocks import Items, Paragraph, warning_items
 from carsurv.document.spreadsheets import table_bytes
@@ -165,7 +165,7 @@ class NextPatient(TrialSoFar):
 
 
 class AuditSettings(TrialSoFar):
-    out: Annotated[Any, Flag("FILE")] = setting(
+    out: FileName = setting(
         None, "A new .csv or .xlsx file for the table of all the patients, with any virtual arms."
     )
     force: bool = setting(False, "Replace that file, if it is there.")

@@ -24,7 +24,7 @@ from carsurv.api.secret_files import (
     table_path,
 )
 from carsurv.common.errors import argument_mistake
-from carsurv.common.settings import Arguments, Flag, Whole, setting, with_keywords
+from carsurv.common.settings import Arguments, FileName, Whole, setting, with_keywords
 from carsurv.document.spreadsheets import table_bytes
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
@@ -52,7 +52,7 @@ class ListSettings(SeedSettings):
     n: Annotated[Whole, Field(ge=1, le=MOST_ROWS)] = setting(
         ..., "The rows in each stratum. Its last block is completed."
     )
-    out: Annotated[Any, Flag("FILE")] = setting(
+    out: FileName = setting(
         None, "A new .csv or .xlsx file. Its record has .yaml added to the name."
     )
     force: bool = setting(False, "Replace the list and its record, if they are there.")

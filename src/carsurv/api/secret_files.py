@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple
 from carsurv.common.caller import argument, argument_name
 from carsurv.common.errors import InputError, argument_mistake, as_path
 from carsurv.common.files import checked_path, write_secrets
-from carsurv.common.settings import Arguments, Flag, parse_whole, setting
+from carsurv.common.settings import Arguments, FileName, Flag, parse_whole, setting
 from carsurv.common.text import joined
 from carsurv.reading.yaml_file import parse_yaml, read_small_text
 
@@ -26,7 +26,7 @@ _FEWEST_DIGITS, _NEW_BITS = 20, 128
 class SeedSettings(Arguments):
     """`find_secret` checks the seed, since no message may quote it."""
 
-    seed_file: Annotated[Any, Flag("FILE")] = setting(
+    seed_file: FileName = setting(
         None, "Holds the seed, or is a list's record. For a new trial, a missing file is made."
     )
     seed: Annotated[Any, Flag("S")] = setting(

@@ -1,10 +1,9 @@
 """`carsurv analyze`."""
 
-import json
 from collections import ChainMap
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from carsurv.analysis.plan import (
     ANALYSIS_FIELDS,
@@ -24,26 +23,25 @@ from carsurv.cli.flags import (
     command_fields,
     design_of,
     load_given_plugins,
+    show,
 )
 from carsurv.cli.head_start import compiling_ahead
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.files import checked_path, replacing, require_replaceable, saving
-from carsurv.common.settings import Arguments, Flag, setting
+from carsurv.common.settings import Arguments, FileName, setting
 from carsurv.document.spreadsheets import table_bytes
 from carsurv.document.writing import PLOT_FORMATS, REPORT_FORMATS
 from carsurv.reading.patients.settings import OutcomeSettings
 from carsurv.reading.yaml_file import YamlFile, parse_yaml
 
-_File = Annotated[str | None, Flag("FILE")]
-
 
 class _Outputs(Arguments):
-    report: _File = setting(None, "Write a report, as html, docx, md or tex.")
-    plot: _File = setting(None, "Save Kaplan–Meier curves as png, pdf or svg.")
-    forest: _File = setting(None, "Save a forest plot of the subgroups, likewise.")
-    results: _File = setting(None, "Write every number as one long table: csv, xlsx or parquet.")
-    save_plan: _File = setting(None, "Write the whole plan as YAML, for `plan`.")
+    report: FileName = setting(None, "Write a report, as html, docx, md or tex.")
+    plot: FileName = setting(None, "Save Kaplan–Meier curves as png, pdf or svg.")
+    forest: FileName = setting(None, "Save a forest plot of the subgroups, likewise.")
+    results: FileName = setting(None, "Write every number as one long table: csv, xlsx or parquet.")
+    save_plan: FileName = setting(None, "Write the whole plan as YAML, for `plan`.")
 
 
 def _picked(*keys: str) -> Fields:
@@ -141,4 +139,4 @@ def analyze(file: TrialFile, **given: Any) -> None:
         result.save_plan(given["save_plan"], force=force)
     with plans.locating(""):
         files.write(result)
-    print(json.dumps(result.to_dict(), indent=2) if "json" in given else result)
+    show(result, given)

@@ -1,13 +1,12 @@
-"""The commands for a trial that is under way: `schedule`, `allocate`, `audit` and `forecast`."""
+"""The commands that give a real trial its arms: `schedule`, `allocate` and `audit`."""
 
 import json
 import re
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Any
 
 import carsurv
 from carsurv.api.allocate import AuditSettings, NextPatient
-from carsurv.api.forecast import FORECAST_FIELDS
 from carsurv.api.schedule import ListSettings
 from carsurv.api.secret_files import SeedSettings
 from carsurv.cli.arguments import TrialFile
@@ -19,6 +18,7 @@ from carsurv.cli.flags import (
     design_fields,
     design_of,
     load_given_plugins,
+    show,
 )
 from carsurv.common.errors import (
     InputError,
@@ -28,12 +28,10 @@ from carsurv.common.errors import (
     listing,
     shorten,
 )
-from carsurv.common.settings import Arguments, Flag, setting
 from carsurv.common.text import columns_text
-from carsurv.document.writing import plot_path
 from carsurv.randomization.permuted_block import PermutedBlock
 from carsurv.reading.cells import item_text
-from carsurv.reading.patients.settings import FileSettings, OutcomeSettings
+from carsurv.reading.patients.settings import FileSettings
 
 _SEEDS = SeedSettings.model_fields
 
@@ -69,10 +67,6 @@ def _pairs(key: str, texts: Iterable[str], example: str) -> dict[str, str]:
             raise argument_mistake(cause, key)
         found[name] = value
     return found
-
-
-def _show(result: Any, given: dict[str, Any]) -> None:
-    print(json.dumps(result.to_dict(), indent=2) if "json" in given else result)
 
 
 @as_command(
@@ -117,31 +111,9 @@ def allocate(file: TrialFile, **given: Any) -> None:
     # A comma divides two factors only where a name and its = follow.
     texts = [part for text in given.get("patient", []) for part in re.split(r",(?=[^,=]+=)", text)]
     given["patient"] = _pairs("patient", texts, "site=A,stage=2")
-    _show(carsurv.allocate(file, **_keywords(given)), given)
+    show(carsurv.allocate(file, **_keywords(given)), given)
 
 
 @as_command(_allocating(AuditSettings.model_fields))
 def audit(file: TrialFile, **given: Any) -> None:
-    _show(carsurv.audit(file, **_keywords(given)), given)
-
-
-class _Figure(Arguments):
-    plot: Annotated[str | None, Flag("FILE")] = setting(None, "Save a figure as png, pdf or svg.")
-
-
-@as_command(
-    {
-        "The forecast": FORECAST_FIELDS
-        | _Figure.model_fields
-        | command_fields("plan", "force", "json"),
-        "Reading the file": OutcomeSettings.model_fields,
-    }
-)
-def forecast(file: TrialFile, **given: Any) -> None:
-    if "plot" in given:
-        plot_path(given["plot"], "force" in given)
-    keywords = {key: each for key, each in given.items() if key not in ("json", "plot", "force")}
-    result = carsurv.forecast(file, **keywords)
-    if "plot" in given:
-        result.plot(given["plot"], force="force" in given)
-    _show(result, given)
+    show(carsurv.audit(file, **_keywords(given)), given)

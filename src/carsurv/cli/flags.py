@@ -1,5 +1,6 @@
 """The flags of the commands for a real trial, made from their settings' own declarations."""
 
+import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -7,17 +8,17 @@ from copy import copy
 from inspect import Parameter, Signature, signature
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
 from typer.core import TyperCommand
 
 from carsurv.analysis.design import design_settings
-from carsurv.cli.arguments import FORCE_HELP, PLUGIN_HELP, option, split
-from carsurv.common.caller import argument_name
+from carsurv.cli.arguments import FORCE_HELP, JSON_HELP, PLUGIN_HELP, option, split
+from carsurv.common.caller import argument_name, flag_name
 from carsurv.common.errors import InputError, listing
-from carsurv.common.settings import Arguments, Flag, setting
+from carsurv.common.settings import Arguments, FileName, Flag, setting, type_parts
 from carsurv.common.text import joined
 from carsurv.plugins.loading import load_plugins
 from carsurv.randomization.design import Design
@@ -33,12 +34,10 @@ _METAVARS = {tuple: "A,B", bool: "NO", int: "N", float: "X", Literal: "NAME"}
 class CommandSettings(Arguments):
     """Those that only a command has."""
 
-    plan: Annotated[str | None, Flag("FILE")] = setting(
-        None, "A YAML file of these settings, which flags override."
-    )
+    plan: FileName = setting(None, "A YAML file of these settings, which flags override.")
     plugin: Annotated[Any, Flag("FILE.py", "repeated")] = setting((), PLUGIN_HELP)
     force: bool = setting(False, FORCE_HELP)
-    as_json: bool = setting(False, "Print JSON and nothing else.")
+    as_json: bool = setting(False, JSON_HELP)
 
 
 def command_fields(*keys: str) -> Fields:
@@ -81,20 +80,16 @@ def design_of(flags: Mapping[str, Any], planned: Any) -> dict[str, Any]:
 
 def _kind(field: FieldInfo) -> Any:
     """The outermost of its types that a flag tells apart."""
-    parts = [field.annotation]
-    for part in parts:
-        parts += get_args(part)
-    return next((kind for p in parts if (kind := get_origin(p) or p) in [*_METAVARS]), str)
+    kinds = (get_origin(part) or part for part in type_parts(field))
+    return next((kind for kind in kinds if kind in [*_METAVARS]), str)
 
 
 def _parameter(key: str, field: FieldInfo, group: str) -> Parameter:
     flag = Flag.of(field) or Flag(_METAVARS.get(_kind(field), "TEXT"))
     is_repeated = flag.form in ("names", "repeated") or _kind(field) is tuple
     kind: Any = bool if field.default is False else list[str] | None if is_repeated else str | None
-    text = re.sub(r"`(\w+)`", lambda key: "--" + key[1].replace("_", "-"), str(field.description))
-    about = option(
-        text, None if kind is bool else flag.metavar, "--" + key.replace("_", "-"), group=group
-    )
+    text = re.sub(r"`(\w+)`", lambda key: flag_name(key[1]), str(field.description))
+    about = option(text, None if kind is bool else flag.metavar, flag_name(key), group=group)
     default = Parameter.empty if field.is_required() else False if kind is bool else None
     return Parameter(
         key, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, about]
@@ -150,3 +145,7 @@ def as_command(groups: Mapping[str, Fields]) -> Callable[[Callable[..., None]], 
 
 def load_given_plugins(given: dict[str, Any]) -> None:
     load_plugins([*map(Path, given.pop("plugin", []))])
+
+
+def show(result: Any, given: dict[str, Any]) -> None:
+    print(json.dumps(result.to_dict(), indent=2) if "json" in given else result)

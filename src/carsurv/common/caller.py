@@ -32,9 +32,13 @@ def on_command_line() -> bool:
     return _ON_COMMAND_LINE.get()
 
 
+def flag_name(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def argument_name(name: str) -> str:
     """`--block-size` or `block_size`, to stand before a mistake in its value."""
-    return "--" + name.replace("_", "-") if on_command_line() else name
+    return flag_name(name) if on_command_line() else name
 
 
 def argument(name: str, value: str | int | None = None) -> str:

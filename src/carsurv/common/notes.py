@@ -14,13 +14,12 @@ NoteKind = Literal[
     # What was assumed and done.
     "design", "order", "reruns", "resamples", "level", "unmeasured level", "close call",
     "subgroups", "multiplicity", "monitoring", "interim", "overruled", "not given",
-    "conditional power", "used bounds", "forecast", "seed", "audit",
+    "conditional power", "used bounds", "forecast",
 ]
 WarningKind = Literal[
     "unused mark", "unused label", "biased dropping", "unread rows", "incomplete reruns",
     "design ruled out", "sparse strata", "few events", "few at risk", "unequal censoring",
     "diverging", "out of date", "plug-in fault", "model fit", "unlikely target", "more patients",
-    "other arm by seed",
 ]
 # fmt: on
 

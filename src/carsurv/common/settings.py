@@ -170,10 +170,19 @@ class Flag:
 
     @classmethod
     def of(cls, field: FieldInfo) -> "Flag | None":
-        parts = [*reversed(field.metadata), field.annotation]
-        for part in parts:
-            parts += get_args(part)
-        return next((part for part in parts if isinstance(part, cls)), None)
+        return next((part for part in type_parts(field) if isinstance(part, cls)), None)
+
+
+def type_parts(field: FieldInfo) -> list[Any]:
+    """A field's markers and types, the outermost first."""
+    parts = [*reversed(field.metadata), field.annotation]
+    for part in parts:
+        parts += get_args(part)
+    return parts
+
+
+FileName = Annotated[Any, Flag("FILE")]
+"""It is checked where the file is opened."""
 
 
 class Settings(BaseModel):

@@ -15,14 +15,13 @@ beyond: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --maxschedchunk 1
 
-# All rules share one environment, so Snakemake's advice to give each its own is set aside.
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/snakefmt --check Snakefile workflow
-	$(BIN)/python .ci/lint_workflow.py
+	$(CACHE) $(BIN)/snakemake --lint
 
 # The first three fail for a slowdown against this commit.
 AGAINST ?= HEAD

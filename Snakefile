@@ -1,14 +1,16 @@
 # Runs config/config.yaml, or the study file given by `--config study=FILE`.
 # Add `plugin=FILE.py` for your own tests and designs.
 
-from carsurv.paper import scope
-from carsurv.pipeline import slices
-from carsurv.pipeline.rules import add_bookkeeping, needs, step
-from carsurv.pipeline.session import Session
+from pathlib import Path
 
-session = Session(workflow)
+from carsurv.workflow.session import Session
+
+session = Session(
+    workflow.config_settings,
+    default_study=Path(workflow.basedir, "config", "config.yaml"),
+    is_main_process=workflow.is_main_process,
+)
 plan = session.plan
-STUDIES = list(plan.file.studies)
 
 
 include: "workflow/rules/common.smk"
@@ -18,36 +20,32 @@ include: "workflow/rules/report.smk"
 include: "workflow/rules/paper.smk"
 
 
-for each in workflow.rules:
-    add_bookkeeping(each, session)
-
-
 rule all:
     default_target: True
     input:
-        tables=expand(rules.render.output.tables, study=STUDIES),
+        tables=for_studies(rules.render.output.tables),
         details=for_details(rules.render_detail.output.tables),
-        imbalance=with_imbalance(rules.render_imbalance.output.tables),
+        imbalance=if_imbalance(rules.render_imbalance.output.tables),
         paper=PAPER_PAGES,
-        page=expand(rules.write_page.output.page, page=plan.page),
+        page=expand(rules.write_page.output.page, page=plan.page_of(None)),
     message:
         "Done. Open {input.page}"
 
 
 # `snakemake NAME` makes one study, unless its name is a rule's.
-for name in sorted(set(STUDIES) - {each.name for each in workflow.rules}):
+for study in sorted(set(plan.file.studies) - {rule.name for rule in workflow.rules}):
 
     rule:
         name:
-            name
+            study
         input:
-            page=f"results/{plan.page_of(name)}",
+            page=expand(rules.write_page.output.page, page=plan.page_of(study)),
         message:
             "Done. Open {input.page}"
 
 
 onstart:
-    session.begin()
+    session.begin(only_touches=workflow.touch)
 
 
 onsuccess:

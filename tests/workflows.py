@@ -6,6 +6,7 @@ Most of a small run's time goes to loading libraries, for Snakemake and for the 
 
 import atexit
 import fcntl
+import logging
 import os
 import signal
 import subprocess
@@ -28,11 +29,12 @@ from support import ROOT
 from carsurv import run_study
 from carsurv.cli.main import main as carsurv_main
 from carsurv.inference.testing.registry import METHODS, STATISTICS
-from carsurv.pipeline import server, watcher, worker
 from carsurv.plugins import loading
 from carsurv.plugins.registration import PLUGINS
 from carsurv.randomization.registry import DESIGNS
 from carsurv.simulation.summaries.tables import read_summary
+from carsurv.workflow import jobs
+from carsurv.workflow.folder import CHECKSUMS
 
 SNAKEFILE = ["--snakefile", str(ROOT / "Snakefile"), "--cores", "1"]
 SNAKEMAKE = [sys.executable, "-m", "snakemake", *SNAKEFILE]
@@ -40,12 +42,9 @@ SUMMARY = "results/main/summary.csv"
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def _run_job_here(step, log, call):
+def _run_job_here(*job):
     with _ONE_AT_A_TIME:
-        failure = worker.run_step(step, Path(log), call)
-    if failure:
-        print(failure, file=sys.stderr)
-    return 1 if failure else 0
+        return jobs.try_step(*job)
 
 
 @contextmanager
@@ -58,11 +57,11 @@ def _as_in_a_new_process(folder):
             stack.enter_context(patch.dict(each))
         stack.enter_context(patch.object(sys, "path", [*sys.path]))
         stack.enter_context(patch.object(loading, "FILES", []))
-        stack.enter_context(patch.object(watcher, "current", watcher.Watcher()))
-        stack.enter_context(patch.multiple(server, run_job=_run_job_here, start=DEFAULT))
+        stack.enter_context(patch.object(logging.root, "handlers", []))
+        stack.enter_context(patch.multiple(jobs, _in_worker=_run_job_here, start_workers=DEFAULT))
         at_exit = SimpleNamespace(**vars(atexit) | {"register": stack.callback})
-        for module in ("session", "locks"):
-            stack.enter_context(patch(f"carsurv.pipeline.{module}.atexit", at_exit))
+        for module in ("session", "folder"):
+            stack.enter_context(patch(f"carsurv.workflow.{module}.atexit", at_exit))
         yield
 
 
@@ -136,9 +135,15 @@ def stamps(folder, pattern="*.parquet"):
 
 
 def contents(folder):
-    """Every file of results/ and figures/."""
+    """Every file of results/ and figures/, but for the list of their checksums."""
     paths = [path for name in ("results", "figures") for path in (folder / name).rglob("*")]
-    return {path.relative_to(folder): path.read_bytes() for path in paths if path.is_file()}
+    files = (path for path in paths if path.is_file() and path != folder / CHECKSUMS)
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+def detail_files(study, detail):
+    tables = [f"results/{study}/{detail}.{suffix}" for suffix in ("csv", "md", "tex")]
+    return [*tables, *(f"figures/{study}.{detail}.{suffix}" for suffix in ("pdf", "png", "txt"))]
 
 
 def assert_same_as_in_process(path, out):
@@ -173,5 +178,6 @@ def start(command, **options):
 def _workers(process):
     assert process.poll() is None, process.stderr.read()
     with suppress(psutil.Error):
-        servers = psutil.Process(process.pid).children()
-        return [each for s in servers if server.__name__ in s.cmdline() for each in s.children()]
+        return [
+            each for server in psutil.Process(process.pid).children() for each in server.children()
+        ]

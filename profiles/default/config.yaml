@@ -2,12 +2,12 @@
 
 # The default scheduler needs a solver program, which some platforms lack.
 scheduler: greedy
-# carsurv locks the folder itself; see carsurv.pipeline.locks.
+# carsurv locks the folder itself, with a lock that a killed run does not leave behind.
 nolock: true
 # Jobs that a killed run left unfinished are simply run again.
 rerun-incomplete: true
-# Receipts tell when settings or code have changed; see carsurv.pipeline.rules. With
-# Snakemake's other triggers, an edit to a rule's text would discard simulations.
+# A job's settings are one of its inputs. With the other triggers, an edit to a rule's text, or a
+# new way of packing jobs, would discard simulations.
 rerun-triggers: mtime
-# A rule only hands its job to a worker, which needs no second Snakemake; see carsurv.pipeline.server.
+# A rule only waits for its worker, which needs no second Snakemake.
 force-use-threads: true

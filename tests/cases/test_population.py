@@ -257,8 +257,9 @@ def test_a_run_follows_its_file_and_keeps_no_row(data, tmp_path, write_study, co
     stored = b"".join(each.read_bytes() for each in out.rglob("*") if each.is_file())
     for value in data.marker[:50]:
         assert str(abs(value)).encode() not in stored and np.float64(value).tobytes() not in stored
-    [job] = out.glob(".snakemake/carsurv/jobs/main/*.json")
-    assert json.loads(job.read_text())["cases"]["one"]["population"]["found"]["path"] == str(file)
+    [job] = out.glob(".snakemake/carsurv/jobs/simulate/main/*.json")
+    cases = json.loads(job.read_text())["settings"]["job"]["cases"]
+    assert cases["one"]["population"]["found"]["path"] == str(file)
 
     before = stamps(out)
     shutil.move(tmp_path / "data", tmp_path / "moved")

@@ -2,16 +2,18 @@ import os
 import pty
 import re
 import subprocess
+import sys
+from collections import Counter
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
-from support import CARSURV, DATA, small_study
+from support import DATA, small_study
 from workflows import carsurv_in, run
 
 from carsurv import run_study
 from carsurv.cli.progress import TimeLeft
 from carsurv.numerics.cache_folder import cache_folder
-from carsurv.pipeline.watcher import PendingJob
 
 
 @pytest.mark.usefixtures("example_plugins")
@@ -23,12 +25,14 @@ def test_a_terminal_gets_one_bar_and_then_the_result(write_study, tmp_path):
     padding = {f"v{k}": f"min({', '.join(['1.' + '0' * 90] * 100)})" for k in range(15)}
     study["cases"]["one"]["covariates"] |= padding
     path = write_study(study)
+    (tmp_path / "random.py").write_text("raise SystemExit('It must not be taken for a module.')")
+    (temporary := tmp_path / ("too long for a socket " * 5)).mkdir()
     environment = {key: value for key, value in os.environ.items() if not key.startswith("XDG_")}
     environment |= {"HOME": str(path), "NUMBA_CACHE_DIR": str(cache_folder())}
-    environment |= {"TERM": "xterm", "COLUMNS": "100"}
+    environment |= {"TERM": "xterm", "COLUMNS": "100", "TMPDIR": str(temporary)}
     ours, theirs = pty.openpty()
     arguments = ["run", "study.yaml", "--out", out, "--plugin", DATA / "examples_plugin.py"]
-    command = [*CARSURV, *arguments]
+    command = [Path(sys.executable).with_name("carsurv"), *arguments]
     process = subprocess.Popen(
         command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, stderr=theirs, text=True
     )
@@ -59,11 +63,16 @@ def test_flags_that_ask_for_no_run_show_snakemakes_answer(write_study, tmp_path)
 
 
 def test_the_time_left_follows_the_machines_pace():
-    jobs = [PendingJob("simulate", 20, bool)] * 100
-    forecast = TimeLeft(jobs, at_once=2)
-    assert forecast.seconds_left(jobs, 0) == 1000 and forecast.seconds_left(jobs, 5) == 995
+    def jobs(count):
+        return Counter(simulate=count)
+
+    seconds = {"simulate": 19.8, "render": 2.8}  # Each takes 0.2 more to start.
+    forecast = TimeLeft(jobs(100), seconds)
+    assert [forecast.seconds_left(jobs(0), 2, time) for time in (0, 5)] == pytest.approx(
+        [1000, 995]
+    )
     # Half of the work took three times its estimate.
-    assert forecast.seconds_left(jobs[50:], 1500) == pytest.approx(1500, rel=0.02)
-    assert forecast.seconds_left(jobs[50:], 9000) > 0
-    chain = [*jobs, PendingJob("render", 3, bool)]
-    assert TimeLeft(chain, at_once=500).seconds_left(chain, 0) == 23
+    assert forecast.seconds_left(jobs(50), 2, 1500) == pytest.approx(1500, rel=0.02)
+    assert forecast.seconds_left(jobs(50), 2, 9000) > 0
+    chain = TimeLeft(jobs(100) + Counter(render=1), seconds)
+    assert chain.seconds_left(jobs(0), 500, 0) == pytest.approx(23)

@@ -10,7 +10,7 @@ from support import DATA, monitored_study, small_study
 from workflows import SUMMARY, assert_same_as_in_process, carsurv_in, finish, snakemake, stamps
 
 from carsurv import read_replicates
-from carsurv.pipeline.plan import RunPlan
+from carsurv.workflow.plan import RunPlan
 
 pytestmark = pytest.mark.usefixtures("forgetting_plugins")
 EXAMPLES = DATA / "examples_plugin.py"
@@ -72,7 +72,7 @@ def test_the_workflow_follows_edits_and_shows_failures(write_study, tmp_path, mo
     # On a cluster, each job reads the Snakefile again, and takes its plan and plug-ins from here.
     edit_helper(0.5)
     monkeypatch.chdir(out)
-    assert RunPlan.load().plugins == [str(plugin), str(EXAMPLES)]
+    assert list(RunPlan.load().plugins) == [str(plugin), str(EXAMPLES)]
     with pytest.warns(UserWarning, match="too short"):
         assert_same_as_in_process(path, out)
 

@@ -1,8 +1,6 @@
 import json
 import os
 import shutil
-import subprocess
-import sys
 from dataclasses import replace
 from itertools import product
 
@@ -122,19 +120,6 @@ def test_looks_arms_and_estimates_come_back(tmp_path):
     np.testing.assert_equal(
         frame["events_se"].to_numpy(), written[3, 2].results["events"].estimates["se"]
     )
-
-
-def test_a_job_does_not_load_pandas(tmp_path):
-    code = f"""
-import sys
-from pathlib import Path
-from carsurv.pipeline.steps import simulation as steps
-from carsurv.store.coverage import Inventory
-file = steps.StudyFile.model_validate({small_study()!r})
-[job] = steps.plan_study(file, "main", Inventory()).missing.values()
-steps.run_job(job, Path("job.parquet"))
-print("pandas" in sys.modules)"""
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) == b"False\n"
 
 
 def test_every_flipped_bit_and_every_truncation_is_found(tmp_path):

@@ -7,38 +7,58 @@ CONCLUDED = scope.studies_to_conclude_from(plan.file)
 rule compare_with_paper:
     """Set the paper's printed numbers beside ours."""
     input:
+        settings=lambda w: settings_file(rules.compare_with_paper, w, plan.paper_settings(COMPARED)),
         summaries=expand(rules.summarize.output.summary, study=COMPARED),
-        imbalance=with_imbalance([rules.simulate_imbalance.output.summary]),
+        imbalance=if_imbalance([rules.simulate_imbalance.output.summary]),
     output:
         page="results/reproduction.md",
+    log:
+        "logs/compare_with_paper.log",
     resources:
-        **needs(),
-    params:
-        settings=lambda w: slices.of_paper(plan, COMPARED),
+        mem_mb=2000,
+        runtime=20,
     message:
         "Comparing with the paper's tables"
     run:
-        step("paper.compare", params, log)
+        run_step("compare_with_paper", input, output, log)
 
 
 rule check_conclusions:
     """Give each of the paper's conclusions a verdict, from the replicates themselves."""
     input:
-        indexes=expand(rules.summarize.output.listing, study=CONCLUDED),
+        settings=lambda w: settings_file(rules.check_conclusions, w, plan.paper_settings(CONCLUDED)),
+        indexes=expand(rules.summarize.output.index_file, study=CONCLUDED),
     output:
         page="results/conclusions.md",
+    log:
+        "logs/check_conclusions.log",
     resources:
-        **needs(seconds=7),
-    params:
-        settings=lambda w: slices.of_paper(plan, CONCLUDED),
+        mem_mb=2000,
+        runtime=20,
     message:
         "Checking the paper's conclusions"
     run:
-        step("paper.check_conclusions", params, log)
+        run_step("check_conclusions", input, output, log)
+
+
+rule index_paper:
+    """List the results and the figures, with the paper's own first."""
+    input:
+        settings=lambda w: settings_file(rules.index_paper, w, plan.file_settings()),
+    output:
+        results="results/README.md",
+        figures="figures/README.md",
+    log:
+        "logs/index_paper.log",
+    localrule: True
+    message:
+        "Writing the indexes"
+    run:
+        run_step("index_paper", input, output, log)
 
 
 PAPER_PAGES = []
 if COMPARED:
-    PAPER_PAGES.append(rules.compare_with_paper.output.page)
+    PAPER_PAGES += rules.compare_with_paper.output
 if CONCLUDED:
-    PAPER_PAGES.append(rules.check_conclusions.output.page)
+    PAPER_PAGES += rules.check_conclusions.output + rules.index_paper.output

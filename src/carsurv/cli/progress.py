@@ -1,109 +1,100 @@
-"""One progress bar for a run, with the time left."""
+"""What `carsurv run` shows of Snakemake's log: its warnings, and one bar with the time left."""
 
 import logging
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import TextIO
+from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from carsurv.common.text import duration_text
-from carsurv.pipeline.plan import RunPlan
-from carsurv.pipeline.watcher import PendingJob, Watcher
+
+if TYPE_CHECKING:
+    from carsurv.workflow.plan import RunPlan
 
 _REFRESH_SECONDS = 0.25
+_SECONDS_TO_START_JOB = 0.2
 # The estimates count as much as this many seconds of measured work.
 _TRUST_SECONDS = 10
 
 
 class TimeLeft:
-    """The jobs' estimates, scaled by the pace of those that have finished."""
+    """The jobs' estimates, scaled by the pace of those that have finished. Jobs are by rule."""
 
-    def __init__(self, jobs: Sequence[PendingJob], at_once: int) -> None:
-        self._at_once = at_once
-        self._at_first = self._ahead = self._estimate(jobs)
-        self._last_finish = 0.0
+    def __init__(self, jobs: Counter[str], seconds: Mapping[str, float]) -> None:
+        self._jobs, self._seconds = jobs, seconds
+        self._unfinished, self._last_finish = jobs, 0.0
 
-    def _estimate(self, jobs: Sequence[PendingJob]) -> float:
+    def _estimate(self, jobs: Counter[str], at_once: int) -> float:
         """The rules mostly wait for one another, so no number of cores beats one job of each."""
-        longest: dict[str, float] = defaultdict(float)
-        for job in jobs:
-            longest[job.rule] = max(longest[job.rule], job.seconds)
-        return max(sum(job.seconds for job in jobs) / self._at_once, sum(longest.values()))
+        one_of_each = {rule: self._seconds[rule] + _SECONDS_TO_START_JOB for rule in jobs}
+        total = sum(count * one_of_each[rule] for rule, count in jobs.items())
+        return max(total / at_once, sum(one_of_each.values()))
 
-    def seconds_left(self, unfinished: Sequence[PendingJob], elapsed: float) -> float:
-        if (ahead := self._estimate(unfinished)) < self._ahead:
-            self._ahead, self._last_finish = ahead, elapsed
-        pace = (self._last_finish + _TRUST_SECONDS) / (self._at_first - ahead + _TRUST_SECONDS)
+    def seconds_left(self, finished: Counter[str], at_once: int, elapsed: float) -> float:
+        if (unfinished := self._jobs - finished) != self._unfinished:
+            self._unfinished, self._last_finish = unfinished, elapsed
+        ahead = self._estimate(unfinished, at_once)
+        done = self._estimate(self._jobs, at_once) - ahead
+        pace = (self._last_finish + _TRUST_SECONDS) / (done + _TRUST_SECONDS)
         # Once the work is overdue, as in a cluster's queue, expect as long a delay again.
         return max(abs(pace * ahead - (elapsed - self._last_finish)), pace * ahead / 3)
 
 
-class _Warnings(logging.Handler):
-    """Passes on each of Snakemake's warnings once, such as a cluster's that it cannot be asked."""
+class RunProgress(logging.Handler):
+    """It reads the events that Snakemake gives its logger plugins, and carsurv's own messages.
 
-    def __init__(self, watcher: Watcher) -> None:
-        super().__init__()
-        self._watcher, self._said = watcher, set[str]()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        # The failure of a job comes with an `event`, and is explained when the run ends.
-        is_warning = record.levelno >= logging.WARNING and not getattr(record, "event", None)
-        if is_warning and (text := record.getMessage()) not in self._said:
-            self._said.add(text)
-            self._watcher.say(text)
-
-
-class ProgressWatcher(Watcher):
-    """Draws on `screen`. If that is a file or a pipe, it writes a line at each tenth instead."""
+    If the `screen` is a file or a pipe, it writes a line at each tenth in place of the bar.
+    """
 
     def __init__(self, screen: TextIO, shows_bar: bool) -> None:
+        super().__init__()
         self.plan: RunPlan | None = None
-        self.has_started = self.has_refused = False
-        self._rules: set[str] = set()
+        self.jobs: Counter[str] = Counter()
+        self.has_started = self.has_explained = False
+        self._started: dict[int, str] = {}
+        self._finished: list[str] = []
+        self._at_once, self._said = 1, set[str]()
         self._console = Console(file=screen, markup=False, emoji=False, highlight=False)
         self._shows_bar, self._over = shows_bar, threading.Event()
-        self._drawing: threading.Thread | None = None
-
-    def has_reached(self, rule: str) -> bool:
-        """False if flags such as --until left it out."""
-        return rule in self._rules or not self.has_started
+        self._drawing = threading.Thread(target=self._draw, daemon=True)
 
     def say(self, text: str) -> None:
-        self._console.print(text, soft_wrap=True)
+        if text not in self._said:
+            self._said.add(text)
+            self._console.print(text, soft_wrap=True)
 
-    def refused(self, message: str) -> None:
-        self.has_refused = True
-        self.say(message)
+    def emit(self, record: Any) -> None:
+        is_ours = record.name == "carsurv"
+        match getattr(record, "event", None):
+            case "run_info":
+                self.jobs = Counter({r: k for r, k in record.stats.items() if r != "total"})
+            case "job_started" if not self.has_started:
+                self.has_started = True
+                if self._shows_bar:
+                    self._drawing.start()
+            case "job_info":
+                self._started[record.jobid] = record.rule_name
+                self._at_once = max(self._at_once, len(self._started) - len(self._finished))
+            case "job_finished":
+                self._finished.append(self._started.get(record.job_id, ""))
+            case None if record.levelno < logging.WARNING:
+                self.plan = getattr(record, "plan", self.plan)
+            case None if is_ours or (self.has_started and self._shows_bar):
+                self.has_explained |= is_ours and record.levelno >= logging.ERROR
+                self.say(record.getMessage())
 
-    def planned(self, plan: RunPlan) -> None:
-        self.plan = plan
-
-    def started(self, jobs: Sequence[PendingJob], at_once: int) -> None:
-        self.has_started, self._rules = True, {job.rule for job in jobs}
-        if self._shows_bar:
-            from snakemake.logging import logger
-
-            logger.addHandler(_Warnings(self))
-            self._drawing = threading.Thread(target=self._draw, args=(jobs, at_once), daemon=True)
-            self._drawing.start()
-
-    def stopped(self) -> None:
-        """`carsurv run` says so itself, since Ctrl-C can also come before the jobs start."""
-
-    def plugins_failed(self, tracebacks: str) -> None:
-        """`carsurv run` shows them under their study's table."""
-
-    def close(self) -> None:
+    def stop(self) -> None:
         self._over.set()
-        if self._drawing:
+        if self._drawing.is_alive():
             self._drawing.join()
 
-    def _draw(self, jobs: Sequence[PendingJob], at_once: int) -> None:
-        time_left = TimeLeft(jobs, at_once)
+    def _draw(self) -> None:
+        assert self.plan
+        time_left = TimeLeft(self.jobs, self.plan.typical_seconds())
         start, share, tenths = time.monotonic(), 0.0, -1
         bar = Progress(
             BarColumn(),
@@ -118,11 +109,10 @@ class ProgressWatcher(Watcher):
         if self._console.is_interactive:
             bar.start()
         while not self._over.wait(_REFRESH_SECONDS):
-            unfinished = [job for job in jobs if not job.is_finished()]
-            elapsed = time.monotonic() - start
-            left = time_left.seconds_left(unfinished, elapsed)
+            elapsed, finished = time.monotonic() - start, Counter(self._finished)
+            left = time_left.seconds_left(finished, self._at_once, elapsed)
             share = max(share, min(elapsed / (elapsed + left), 0.99))
-            text = f"{share:4.0%}  {len(jobs) - len(unfinished)} of {len(jobs)} jobs"
+            text = f"{share:4.0%}  {finished.total()} of {self.jobs.total()} jobs"
             text += f", about {duration_text(left)} left"
             if self._console.is_interactive:
                 bar.update(task, completed=share, description=text, refresh=True)

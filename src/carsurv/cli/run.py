@@ -1,11 +1,12 @@
 """`carsurv run`. Snakemake runs in this process, so that Ctrl-C and kill reach it directly."""
 
+import io
+import logging
 import os
 import sys
 import textwrap
 import threading
-from collections.abc import Iterator
-from contextlib import chdir, contextmanager, nullcontext
+from contextlib import ExitStack, chdir, redirect_stderr
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,11 +18,10 @@ from carsurv.cli.arguments import Plugins, StudyPath, option
 from carsurv.common.errors import InputError, listing
 from carsurv.common.text import printable
 from carsurv.numerics.cache_folder import cache_folder, is_writable
-from carsurv.pipeline import interruption
-from carsurv.pipeline.layout import REPLACE_VARIABLE, RESULTS, STATE, STUDY_VARIABLE, TRACEBACKS
 
 if TYPE_CHECKING:
-    from carsurv.pipeline.plan import RunPlan
+    from carsurv.cli.progress import RunProgress
+    from carsurv.workflow.plan import RunPlan
 
 _PACKAGE = Path(__file__).parent.parent
 _LAST_LINES = 25
@@ -33,74 +33,52 @@ def _workflow_root() -> Path:
     return bundled if bundled.is_dir() else _PACKAGE.parent.parent
 
 
-@contextmanager
-def _collecting_errors(lines: list[str]) -> Iterator[None]:
-    """Gather what this process and its children write to standard error. It needs no disk."""
-    reading, writing = os.pipe()
+def _call_snakemake(arguments: list[str], progress: "RunProgress", log: io.StringIO | None) -> int:
+    """Give its exit status. Its own output goes to the `log`, if there is one."""
+    from carsurv.workflow import jobs
 
-    def collect() -> None:
-        with os.fdopen(reading, errors="replace") as pipe:
-            lines.extend(line.rstrip("\n") for line in pipe)
-
-    collector = threading.Thread(target=collect, daemon=True)
-    collector.start()
-    usual = os.dup(2)
-    os.dup2(writing, 2)
-    os.close(writing)
-    try:
-        yield
-    finally:
-        sys.stderr.flush()
-        os.dup2(usual, 2)
-        os.close(usual)
-        collector.join(2)  # A worker that is still stopping holds the pipe open.
-
-
-def _call_snakemake(arguments: list[str]) -> int:
-    """Give its exit status."""
     status = 1
-    interruption.listen()
-    try:
-        from snakemake.cli import main
+    jobs.stop_at_ctrl_c()
+    logging.getLogger("carsurv").setLevel(logging.INFO)
+    with ExitStack() as stack:
+        stack.callback(os.chdir, Path.cwd())
+        stack.callback(progress.stop)
+        for logger in map(logging.getLogger, ("carsurv", "snakemake")):
+            logger.addHandler(progress)
+            stack.callback(logger.removeHandler, progress)
+        if log:
+            stack.enter_context(redirect_stderr(log))
+        try:
+            from snakemake.cli import main
 
-        main(arguments)
-    except SystemExit as stop:
-        status = stop.code if isinstance(stop.code, int) else int(bool(stop.code))
-    except KeyboardInterrupt:
-        pass
+            main(arguments)
+        except SystemExit as stop:
+            status = stop.code if isinstance(stop.code, int) else int(bool(stop.code))
+        except KeyboardInterrupt:
+            pass
     for thread in threading.enumerate():
-        if isinstance(thread, threading.Timer):  # The scheduler's would delay the exit by a second.
+        if isinstance(
+            thread, threading.Timer
+        ):  # One that is left would delay the exit by a second.
             thread.cancel()
-    return interruption.STATUS if interruption.happened.is_set() else status
+    return jobs.STOPPED_STATUS if jobs.interrupted.is_set() else status
 
 
-def _home_takes_caches() -> bool:
-    return is_writable(user_cache_path("snakemake") / "snakemake/source-cache")
-
-
-def _find_room_for_caches(out: Path) -> None:
-    """Snakemake cannot start without a cache, which it keeps in the user's home."""
-    if not is_writable(out / STATE):
-        raise InputError(f"--out: cannot write in {out.resolve()}")
-    if not _home_takes_caches():
+def _find_room_for_cache(state: Path) -> None:
+    """Snakemake and matplotlib need a cache, which they keep in the user's home."""
+    if not is_writable(user_cache_path("snakemake") / "snakemake/source-cache"):
         os.environ["NUMBA_CACHE_DIR"] = str(cache_folder())  # It may still have kernels to read.
-        os.environ["XDG_CACHE_HOME"] = str((out / STATE / "cache").resolve())
-
-
-def _causes(log: list[str]) -> list[str]:
-    """Why jobs failed: in the workers' words if they had any, or else the end of the log."""
-    from carsurv.pipeline.worker import FAILED
-
-    causes = [line for line in log if line.startswith(FAILED)]
-    return list(dict.fromkeys(causes)) or log[-_LAST_LINES:]
+        for variable in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
+            os.environ[variable] = str((state / "cache").resolve())
 
 
 def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
-    from carsurv.pipeline.currency import out_of_date
     from carsurv.report.study.results import StudyResults
     from carsurv.report.study.words import study_text
     from carsurv.simulation.summaries.tables import read_summary
     from carsurv.study.warnings import run_warnings
+    from carsurv.workflow.folder import RESULTS, TRACEBACKS
+    from carsurv.workflow.session import out_of_date
 
     with chdir(out):
         if stale := listing(out / path for path in out_of_date(plan, page)):
@@ -108,7 +86,7 @@ def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
                 f"{stale} would not be of the study file as it stands, so no result is shown. "
                 "Run it again with no flags for Snakemake, or with -- --forceall"
             )
-    for study in plan.studies_on(page):
+    for study in plan.file_on(page).studies:
         folder = out / RESULTS / study
         results = StudyResults(plan.file, study, read_summary(folder / "summary.csv"))
         details = {
@@ -145,14 +123,12 @@ def run(
     plugins: Plugins = None,
 ) -> None:
     """Run a study file through the Snakemake workflow."""
-    from carsurv.pipeline import server
+    from carsurv.workflow import folder, jobs
 
-    # It loads its libraries while this process loads Snakemake, unless it must be told of a cache.
-    if cores != "1" and not slurm and _home_takes_caches() and is_writable(cache_folder()):
-        server.start(is_for_many=True)
+    _find_room_for_cache(out / folder.STATE)
+    jobs.start_workers()  # First, so that their libraries load while this process loads its own.
 
-    from carsurv.cli.progress import ProgressWatcher
-    from carsurv.pipeline import watcher
+    from carsurv.cli.progress import RunProgress
     from carsurv.plugins.loading import load_plugins
     from carsurv.study.loading import load_study_file
     from carsurv.study.selection import choose
@@ -165,8 +141,9 @@ def run(
     studies = list(load_study_file(path).studies)
     targets = [] if study is None else [f"results/{choose('study', study, studies)}/report.html"]
     out.mkdir(parents=True, exist_ok=True)
-    _find_room_for_caches(out)
-    root, here = _workflow_root(), Path.cwd()
+    if not is_writable(out / folder.STATE):
+        raise InputError(f"--out: cannot write in {out.resolve()}")
+    root = _workflow_root()
     arguments = [
         *targets,
         "--snakefile",
@@ -179,28 +156,24 @@ def run(
         arguments += ["--profile", str(root / "workflow" / "profiles" / "slurm")]
     if cores or not slurm:
         arguments += ["--cores", cores or "all"]
-    os.environ[STUDY_VARIABLE] = str(path.absolute())
-    os.environ[REPLACE_VARIABLE] = str(replace)
+    os.environ[folder.STUDY_VARIABLE] = str(path.absolute())
+    os.environ[folder.REPLACE_VARIABLE] = str(replace)
 
-    log: list[str] = []
-    screen = os.fdopen(os.dup(2), "w", encoding=sys.stderr.encoding, errors="backslashreplace")
-    watching = watcher.current = ProgressWatcher(screen, shows_bar=not verbose)
-    try:
-        with nullcontext() if verbose else _collecting_errors(log):
-            status = _call_snakemake([*arguments, *(snakemake_flags or [])])
-    finally:
-        watching.close()
-        os.chdir(here)
-
-    if status == interruption.STATUS:
-        watching.say(interruption.MESSAGE)
-    elif status and watching.has_started and not verbose:
-        watching.say("\n".join(_causes(log)))
-        watching.say("The finished jobs are kept. --verbose shows Snakemake's own log.")
-    elif not watching.has_started and (status or snakemake_flags) and not watching.has_refused:
+    log, progress = io.StringIO(), RunProgress(sys.stderr, shows_bar=not verbose)
+    arguments += snakemake_flags or []
+    status = _call_snakemake(arguments, progress, None if verbose else log)
+    # Flags such as --until leave out the last job.
+    is_complete = ("write_page" if study else "all") in progress.jobs or not progress.has_started
+    if status == jobs.STOPPED_STATUS:
+        progress.say(jobs.STOPPED)
+    elif status and progress.has_started and not verbose:
+        if not progress.has_explained:
+            progress.say("\n".join(log.getvalue().splitlines()[-_LAST_LINES:]))
+        progress.say("The finished jobs are kept. --verbose shows Snakemake's own log.")
+    elif not progress.has_started and (status or snakemake_flags):
         # Snakemake objected, or the flags asked for something other than a run.
-        if log:
-            watching.say("\n".join(log))
-    elif status == 0 and watching.plan and watching.has_reached("write_page" if study else "all"):
-        _print_results(watching.plan, out, watching.plan.page_of(study))
+        if not progress.has_explained:
+            sys.stderr.write(log.getvalue())
+    elif status == 0 and progress.plan and is_complete:
+        _print_results(progress.plan, out, progress.plan.page_of(study))
     raise typer.Exit(status)

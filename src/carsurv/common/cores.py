@@ -34,22 +34,22 @@ def usual_cores(has_plugins: bool) -> int:
     return len(os.sched_getaffinity(0))
 
 
-def exit_with(parent: int) -> None:
-    """End this process soon after its parent does, however that ends."""
+def exit_with_parent() -> None:
+    """End this worker when the process that asked for it ends, however that ends."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _begin(work: Callable[[Any], Any], parent: int) -> None:
+def _begin(work: Callable[[Any], Any]) -> None:
     global _work
     _work = work
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
-    exit_with(parent)
+    exit_with_parent()
     # glibc would give each item's memory back to the system, and fault it in again for the next.
     if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
         set_option(_M_MMAP_THRESHOLD, 2**25)
@@ -62,7 +62,7 @@ def _do(item: Any) -> Any:
 
 def _forked(work: Callable[[T], R], items: Sequence[T], workers: int) -> Iterator[R]:
     forks = multiprocessing.get_context("fork")
-    with ProcessPoolExecutor(workers, forks, _begin, (work, os.getpid())) as pool:
+    with ProcessPoolExecutor(workers, forks, _begin, (work,)) as pool:
         try:
             # Python warns of any other thread, such as a progress bar's, which no worker uses.
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):

@@ -99,12 +99,6 @@ def write_secrets(contents: Mapping[Path, bytes], force: bool) -> None:
         on_failure.pop_all()
 
 
-def write_if_changed(path: Path, text: str) -> None:
-    """Leave an unchanged file alone, since its time decides what Snakemake reruns."""
-    if not path.is_file() or path.read_bytes() != text.encode():
-        write_text(path, text)
-
-
 def _record_of(path: Path) -> Path:
     """An empty file that is named for the checksum, and so tells nothing of the contents."""
     return user_state_path("carsurv") / "written" / file_checksum(path)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from carsurv.study.model import StudyFile
 
-_TABLES = ["table1", "table2"]
-_FIGURES = ["figure1", "figure2", "figure3", "figure4"]
+TABLES = ["table1", "table2"]
+FIGURES = ["figure1", "figure2", "figure3", "figure4"]
 _UNPRINTED = ["power", "power_bootstrap", "minimization"]
 
 
@@ -21,11 +21,11 @@ def _has_a_printed_cell(file: StudyFile, table: str) -> bool:
 
 def studies_to_compare(file: StudyFile) -> list[str]:
     """The two tables, if both have cases and designs of the paper. A name alone is not enough."""
-    is_the_papers = all(t in file.studies and _has_a_printed_cell(file, t) for t in _TABLES)
-    return _TABLES if is_the_papers else []
+    is_the_papers = all(t in file.studies and _has_a_printed_cell(file, t) for t in TABLES)
+    return TABLES if is_the_papers else []
 
 
 def studies_to_conclude_from(file: StudyFile) -> list[str]:
-    if not (studies_to_compare(file) and all(figure in file.studies for figure in _FIGURES)):
+    if not (studies_to_compare(file) and all(figure in file.studies for figure in FIGURES)):
         return []
-    return [study for study in (*_TABLES, *_FIGURES, *_UNPRINTED) if study in file.studies]
+    return [study for study in (*TABLES, *FIGURES, *_UNPRINTED) if study in file.studies]

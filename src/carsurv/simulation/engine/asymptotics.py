@@ -10,6 +10,7 @@ from carsurv.cases.scenario import Scenario
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.inference.trials import Model
+from carsurv.numerics.pace import as_seconds
 from carsurv.simulation.engine import versions
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile
@@ -35,6 +36,10 @@ class LargeSample(NamedTuple):
     def key(self) -> str:
         parts = versions.of_case(self.scenario.case) | {"theory": versions.THEORY}
         return digest(self.scenario.key, self.n, self.seed, self.patients, parts)
+
+    @property
+    def seconds(self) -> float:
+        return as_seconds(1000 * self.patients)
 
 
 def sample_n(scenario: Scenario, n: int) -> int:

@@ -120,3 +120,11 @@ def seconds_for_balance(file: StudyFile, study: str) -> float:
         to_assign = 3 + design.nanoseconds(len(scenario.case.strata), is_rerun=False)
         nanoseconds += n * (10 + 2 * tried) * to_assign + 100_000
     return as_seconds(nanoseconds * settings.replicates)
+
+
+def seconds_for_imbalance(file: StudyFile) -> float:
+    if (imbalance := file.imbalance) is None:
+        return 0
+    design, factors = file.designs[imbalance.design], len(imbalance.covariates)
+    nanoseconds = 200 + design.nanoseconds(factors, is_rerun=False)
+    return as_seconds(sum(imbalance.n) * imbalance.replicates * nanoseconds)

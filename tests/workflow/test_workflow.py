@@ -11,6 +11,7 @@ from support import DATA, ROOT, SIMULATED_AGAIN, carsurv, small_study, study_of_
 from workflows import (
     assert_same_as_in_process,
     carsurv_in,
+    detail_files,
     finish,
     finished_once,
     make,
@@ -20,7 +21,6 @@ from workflows import (
 
 from carsurv import read_replicates, simulate
 from carsurv.inference.testing.naming import from_text
-from carsurv.pipeline.layout import detail_files
 from carsurv.simulation.summaries.tables import read_summary
 from carsurv.store.reading import read_manifest
 from carsurv.study.loading import load_study_file
@@ -56,8 +56,8 @@ def test_an_edit_to_the_code_or_the_rules_draws_again_and_simulates_nothing(deta
     with (checkout / "src/carsurv/inference/variances/calibrated.py").open("a") as module:
         module.write("# An edit.\n")
     rules = checkout / "workflow/rules/simulate.smk"
-    assert ", params, log)" in rules.read_text()
-    rules.write_text(rules.read_text().replace(", params, log)", ", params, log=log)"))
+    assert ", output, log)" in rules.read_text()
+    rules.write_text(rules.read_text().replace(", output, log)", ", output, logs=log)"))
     edited = os.environ | {"PYTHONPATH": str(checkout / "src")}
     planned = carsurv("run", "study.yaml", "--", "--dry-run", cwd=out, env=edited).stdout
     assert "Summarizing main" in planned and "Drawing the table and figure" in planned
@@ -70,7 +70,7 @@ def test_a_new_version_of_a_part_simulates_again_and_says_so(write_study, tmp_pa
     before = stamps(tmp_path)
     corrected = type(from_text("score_calibrated").variance)
     monkeypatch.setattr(corrected, "version", corrected.version + 1)
-    monkeypatch.setattr("carsurv.pipeline.slices.package_digest", lambda: "of the edited code")
+    monkeypatch.setattr("carsurv.workflow.plan.package_digest", lambda: "of the edited code")
     assert "stored results of score_calibrated are simulated again" in make(path, tmp_path)
     [new] = stamps(tmp_path).keys() - before.keys()
     assert list(read_manifest(new).columns) == ["score_calibrated"]

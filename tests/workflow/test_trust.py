@@ -6,10 +6,14 @@ import os
 import re
 import shutil
 import time
+import zipfile
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
-from support import ROOT, small_study
+from support import DATA, ROOT, small_study
 from workflows import (
     SUMMARY,
     assert_same_as_in_process,
@@ -23,6 +27,8 @@ from workflows import (
 )
 
 from carsurv.store.reading import read_manifest
+from carsurv.workflow import jobs
+from carsurv.workflow.folder import CHECKSUMS
 
 
 def study_data(**changes):
@@ -225,3 +231,95 @@ def test_the_starter_cannot_replace_the_papers_power(tmp_path, record):
     )
     assert done.returncode == 2 and "would replace results/power" in done.stderr
     assert contents(tmp_path) == before
+
+
+@contextmanager
+def after_the_first_job(change):
+    """As a user might, in the middle of a run."""
+
+    def try_step(*job):
+        status = usual(*job)
+        change()
+        return status
+
+    usual = jobs.try_step
+    with patch.object(jobs, "try_step", try_step):
+        yield
+
+
+@pytest.mark.parametrize("edited", ["study.yaml", "included.yaml"])
+def test_a_study_that_is_edited_during_its_run_shows_no_result(write_study, tmp_path, edited):
+    study = small_study(designs="blocks", tests="logrank")
+    parts = {"study.yaml": {"include": "included.yaml"}, "included.yaml": study}
+    for name, part in parts.items():
+        write_study(part, name)
+    path = tmp_path / "study.yaml"
+    with after_the_first_job(lambda: write_study(parts[edited] | {"alpha": 0.4}, edited)):
+        done = run(path, tmp_path)
+    assert (done.returncode, done.stdout) == (2, "") and "changed during the run" in done.stderr
+    again = run(path, tmp_path, "--verbose")
+    assert "two-sided at 40%" in again.stdout and "Simulating" not in again.stderr
+
+
+def test_snakemake_too_says_so_unless_only_a_comment_changed(write_study, tmp_path):
+    text = write_study(small_study(designs="blocks", tests="logrank")).read_text()
+    for addition, status in (("# A remark.", 0), ("alpha: 0.4", 2)):
+        with after_the_first_job(partial(write_study, text + addition)):
+            done = snakemake(tmp_path, SUMMARY, "--forceall", "--config", "study=study.yaml")
+        assert done.returncode == status
+        assert ("changed during the run" in done.stderr) == bool(status)
+
+
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_a_population_that_changes_during_a_run_is_named(write_study, tmp_path, is_deleted):
+    (patients := tmp_path / "patients.csv").write_text("age\n" + "50\n61\n72\n" * 20)
+    study = small_study(designs="blocks", tests="logrank")
+    study["cases"]["one"]["population"] = {"file": patients.name, "columns": ["age"]}
+    change = partial(patients.write_text, "age\n" + "40\n61\n72\n" * 20)
+    with after_the_first_job(partial(patients.unlink, True) if is_deleted else change):
+        done = run(write_study(study), tmp_path)
+    assert (done.returncode, done.stdout) == (1, "") and "alidation" not in done.stderr
+    assert f"{patients}{': No such file' if is_deleted else ' changed while'}" in done.stderr
+
+
+def test_a_plugin_that_is_edited_during_a_run_stores_nothing_more(write_study, tmp_path):
+    plugin = Path(shutil.copy(DATA / "examples_plugin.py", tmp_path))
+    path = write_study(small_study(designs="blocks", tests="plain", replicates=5))
+    with after_the_first_job(partial(plugin.write_text, plugin.read_text() + "EDITED = 1\n")):
+        done = run(path, tmp_path, "--plugin", plugin)
+    assert done.returncode == 1 and f"{plugin} changed during the run" in done.stderr
+    assert not (tmp_path / SUMMARY).exists()
+
+
+@pytest.mark.parametrize("hours", [-9, 0, 9])
+def test_results_that_are_put_back_from_another_run_are_not_trusted(
+    folder, finished, write_study, hours
+):
+    """Snakemake's own records then say that they are of the edited study."""
+    make(path := write_study(study_data() | {"alpha": 0.4}), folder)
+    shutil.copytree(finished / "results", folder / "results", dirs_exist_ok=True)
+    for each in (folder / "results").rglob("*"):
+        os.utime(each, (time.time() + 3600 * hours,) * 2)
+    assert "Copies" not in make(path, folder)
+    assert_same_as_in_process(path, folder)
+
+
+@pytest.mark.parametrize("text", [None, b"", b"\xff\0 a torn line"])
+def test_without_its_list_of_checksums_a_run_simulates_no_replicate(folder, finished, text):
+    (folder / CHECKSUMS).unlink() if text is None else (folder / CHECKSUMS).write_bytes(text)
+    said = make(folder / "study.yaml", folder)
+    assert "Simulating main" not in said and "no record of writing" in said
+    assert contents(folder) == contents(finished)
+    assert "Nothing to be done" in make(folder / "study.yaml", folder)
+
+
+def test_snakemakes_pictures_lint_and_report_work_and_change_no_result(folder, finished):
+    flags = "--config", "study=study.yaml"
+    graph = snakemake(folder, *flags, "--dag", "dot").stdout
+    assert graph.startswith("digraph") and graph.count('label = "simulate\\n') == len(
+        stamps(folder)
+    )
+    assert snakemake(folder, *flags, "--lint").returncode == 0
+    succeed(folder, "--report", "provenance.zip")
+    names = {Path(name).name for name in zipfile.ZipFile(folder / "provenance.zip").namelist()}
+    assert {"main.png", "report.html"} <= names and contents(folder) == contents(finished)

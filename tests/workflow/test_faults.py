@@ -24,8 +24,8 @@ from workflows import (
 )
 
 from carsurv import InputError
-from carsurv.pipeline.interruption import MESSAGE
-from carsurv.pipeline.locks import lock_folder
+from carsurv.workflow.folder import lock_folder
+from carsurv.workflow.jobs import STOPPED
 
 LONG = small_study(designs="blocks", replicates=24_000) | {"job_seconds": 0.1}
 
@@ -86,7 +86,7 @@ def test_ctrl_c_is_not_a_crash(write_study, tmp_path, command):
     wait_for(lambda: stamps(tmp_path, "*.partial"))
     os.killpg(process.pid, signal.SIGINT)
     said = process.communicate()[1]
-    assert process.returncode == 130 and said.endswith(f"{MESSAGE}\n") and said.count(MESSAGE) == 1
+    assert process.returncode == 130 and said.endswith(f"{STOPPED}\n") and said.count(STOPPED) == 1
     assert "Error" not in said and "Traceback" not in said and not busy.is_running()
 
 

@@ -1,0 +1,1 @@
+"""What the Snakefile and its rules need from Python."""

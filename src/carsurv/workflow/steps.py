@@ -1,0 +1,258 @@
+"""The work of the rules. A step takes the files that its rule names, and the job's settings."""
+
+import json
+from pathlib import Path
+from typing import Any, cast
+
+import pandas as pd
+
+from carsurv.cases.case import Case
+from carsurv.cases.scenario import Scenario
+from carsurv.common.errors import InputError
+from carsurv.common.files import write_text
+from carsurv.document import latex, markdown
+from carsurv.document.blocks import Block, Document, Heading, Items, Picture
+from carsurv.document.table import Table
+from carsurv.document.writing import write_document
+from carsurv.numerics.source import source_digest
+from carsurv.paper.conclusions_page import conclusions_text
+from carsurv.paper.evidence import Evidence
+from carsurv.paper.index import index_texts
+from carsurv.paper.reproduction import reproduction_text
+from carsurv.plugins.loading import load_plugins
+from carsurv.plugins.sources import code_digest
+from carsurv.randomization.registry import validate_design
+from carsurv.report.study.balance import imbalance_table
+from carsurv.report.study.case_figure import case_pictures
+from carsurv.report.study.contents import Drawn, Section, study_report
+from carsurv.report.study.details import PRESENTATIONS
+from carsurv.report.study.drawing import save_figures
+from carsurv.report.study.figures import draw_study
+from carsurv.report.study.rate_tables import study_tables
+from carsurv.report.study.results import StudyResults
+from carsurv.report.study.theory_tables import LIMIT_COLUMNS, StudyTheory
+from carsurv.simulation.engine import asymptotics
+from carsurv.simulation.engine.asymptotics import read_theory, samples
+from carsurv.simulation.engine.balance import balance_rows
+from carsurv.simulation.engine.imbalance import imbalance_variances
+from carsurv.simulation.engine.jobs import Job
+from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
+from carsurv.simulation.engine.truths import TruthSample, read_truths, write_truths
+from carsurv.simulation.summaries import study as summaries
+from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS
+from carsurv.simulation.summaries.tables import csv_text, read_summary
+from carsurv.store.coverage import plan_study, read_spans, take_inventory
+from carsurv.store.index import read_replicates, write_index
+from carsurv.store.writing import run_job
+from carsurv.study.model import Detail, StudyFile
+from carsurv.workflow.folder import TRACEBACKS
+from carsurv.workflow.ownership import write_owner
+
+Data = dict[str, Any]
+
+# This keeps the source that it reads, so no later edit can pass for what the workers have loaded.
+source_digest(__name__)
+
+
+def load_unchanged_plugins(digests: dict[str, str]) -> None:
+    """An edited plug-in's results must not be stored under the digest of its earlier code."""
+    for name, planned in digests.items():
+        if code_digest(Path(name)) != planned:
+            raise InputError(f"{name} changed during the run; run the same command again")
+    load_plugins(map(Path, digests))
+
+
+def simulate(replicates: Path, job: Data) -> None:
+    run_job(Job.from_data(job), replicates)
+
+
+def summarize(
+    replicates: list[Path],
+    truths: list[Path],
+    summary: Path,
+    differences: Path,
+    details: Path,
+    source: Path,
+    index_file: Path,
+    study: str,
+    file: Data,
+    owner: Data,
+    replay_command: list[str],
+) -> None:
+    model, inventory = StudyFile.model_validate(file), take_inventory(replicates)
+    coverage = plan_study(model, study, inventory)
+    if coverage.missing:
+        raise OSError("a file or carsurv itself changed during the run; run the same command again")
+    failures = FirstFailures(Replayer.of(model, study, replay_command))
+    batches = map(failures.noting, read_spans(index_file.parent, inventory, coverage.stored))
+    known = {path.stem: read_truths(path) for path in truths}
+    rows = summaries.summarize(model, study, batches, known)
+
+    write_owner(source, owner)
+    write_index(index_file, coverage.stored)
+    write_text(summary, csv_text(rows.pop("summary")))
+    write_text(differences, csv_text(rows.pop("differences"), DIFFERENCE_COLUMNS))
+    write_text(details, json.dumps({name: csv_text(each) for name, each in rows.items()}))
+    if tracebacks := failures.text():
+        write_text(summary.with_name(TRACEBACKS), tracebacks + "\n")
+
+
+def simulate_balance(balance: Path, study: str, file: Data) -> None:
+    write_text(balance, csv_text(balance_rows(StudyFile.model_validate(file), study)))
+
+
+def estimate_truth(truths: Path, **sample: Any) -> None:
+    write_truths(truths, TruthSample.from_data(sample))
+
+
+def estimate_theory(
+    components: Path, case: Data, parameters: dict[str, float], n: int, seed: int, patients: int
+) -> None:
+    scenario = Scenario("theory", Case.model_validate(case), parameters)
+    sample = asymptotics.LargeSample(scenario, n, seed, patients)
+    asymptotics.write_theory(components, asymptotics.estimate(sample))
+
+
+def simulate_imbalance(
+    summary: Path,
+    source: Path,
+    case: Data,
+    design: Data,
+    n: list[int],
+    replicates: int,
+    seed: int,
+    owner: Data,
+) -> None:
+    settings = Case.model_validate(case), validate_design(design)
+    rows = [row for size in n for row in imbalance_variances(*settings, size, replicates, seed)]
+    write_owner(source, owner)
+    write_text(summary, csv_text(rows))
+
+
+def unpack_detail(details: Path, rows: Path) -> None:
+    write_text(rows, json.loads(details.read_bytes())[rows.stem])
+
+
+def _write_tables(tables: list[Table], label: str, as_markdown: Path, as_latex: Path) -> None:
+    write_text(as_markdown, markdown.tables_text(tables))
+    write_text(as_latex, latex.tables_text(tables, label))
+
+
+def _write_limits(theory: StudyTheory, as_markdown: Path, as_csv: Path) -> None:
+    rows, title = theory.limit_rows(), theory.results.file.title_of(theory.results.name)
+    blocks: list[Block] = [*theory.tables(rows)]
+    if gaps := theory.gaps():
+        blocks += [Heading("Not covered"), Items(gaps)]
+    document = Document(f"Large-sample limits: {title}", blocks)
+    write_text(as_markdown, markdown.document_text(document))
+    write_text(as_csv, csv_text(rows, LIMIT_COLUMNS))
+
+
+def render(
+    summary: Path,
+    components: list[Path],
+    tables: list[Path],
+    limits: list[Path],
+    pdf: Path,
+    png: Path,
+    captions: Path,
+    pictures: Path,
+    study: str,
+    file: Data,
+) -> None:
+
+    results = StudyResults(StudyFile.model_validate(file), study, read_summary(summary))
+    by_key = {path.stem: path for path in components}
+    theories = {each: read_theory(by_key[each.key]) for each in samples(results.file, study)}
+    theory = StudyTheory(results, theories)
+    _write_limits(theory, *limits)
+    save_figures(draw_study(theory), pdf, png, captions, pictures)
+    _write_tables(study_tables(results), study, *tables)
+
+
+def render_detail(
+    summary: Path,
+    rows: Path,
+    tables: list[Path],
+    pdf: Path,
+    png: Path,
+    captions: Path,
+    pictures: Path,
+    study: str,
+    file: Data,
+) -> None:
+
+    model, presentation = StudyFile.model_validate(file), PRESENTATIONS[cast(Detail, rows.stem)]
+    rates, detail = (StudyResults(model, study, read_summary(path)) for path in (summary, rows))
+    save_figures(presentation.draw(rates, detail), pdf, png, captions, pictures)
+    _write_tables(presentation.tables(rates, detail), f"{study}:{rows.stem}", *tables)
+
+
+def _imbalance_table(file: StudyFile, summary: Path) -> Table:
+    assert file.imbalance
+    design = str(file.designs[file.imbalance.design])
+    return imbalance_table(file.imbalance.title, design, pd.read_csv(summary))
+
+
+def render_imbalance(summary: Path, tables: list[Path], file: Data) -> None:
+    _write_tables([_imbalance_table(StudyFile.model_validate(file), summary)], "imbalance", *tables)
+
+
+def draw_cases(pictures: Path, file: Data) -> None:
+
+    drawn, undrawn = case_pictures(StudyFile.model_validate(file))
+    write_text(pictures, json.dumps([[each.as_data() for each in drawn], undrawn]))
+
+
+def write_page(
+    summaries: list[Path],
+    differences: list[Path],
+    details: list[Path],
+    figures: list[Path],
+    detail_figures: list[Path],
+    cases: Path,
+    imbalance: list[Path],
+    page: Path,
+    file: Data,
+    mark: str,
+) -> None:
+
+    model = StudyFile.model_validate(file)
+    table = _imbalance_table(model, *imbalance) if imbalance else None
+    drawn = {
+        path.stem: [*map(Picture.from_data, json.loads(path.read_bytes()))]
+        for path in (*figures, *detail_figures)
+    }
+    paths = {(path.parent.name, path.stem): path for path in (*summaries, *details)}
+
+    def part(study: str, kind: str, figure: str) -> Drawn:
+        return Drawn(StudyResults(model, study, read_summary(paths[study, kind])), drawn[figure])
+
+    studies = [
+        Section(
+            part(study, "summary", study),
+            read_summary(paired),
+            {each: part(study, each, f"{study}.{each}") for each in model.details(study)},
+        )
+        for study, paired in zip(model.studies, differences, strict=True)
+    ]
+    encoded, undrawn = json.loads(cases.read_bytes())
+    pictures = [*map(Picture.from_data, encoded)], undrawn
+    write_document(study_report(model, studies, table, pictures)._replace(mark=mark), page)
+
+
+def compare_with_paper(summaries: list[Path], imbalance: list[Path], page: Path) -> None:
+    variances = pd.read_csv(*imbalance) if imbalance else None
+    write_text(page, reproduction_text(pd.concat(map(read_summary, summaries)), variances))
+
+
+def check_conclusions(indexes: list[Path], page: Path) -> None:
+    evidence = Evidence({index.parent.name: read_replicates(index.parent) for index in indexes})
+    write_text(page, conclusions_text(evidence))
+
+
+def index_paper(results: Path, figures: Path, file: Data) -> None:
+    for path, text in zip(
+        (results, figures), index_texts(StudyFile.model_validate(file)), strict=True
+    ):
+        write_text(path, text)

@@ -8,7 +8,7 @@ from typing import Any
 
 from harness import show, timed
 
-from carsurv.numerics.pace import slowness
+from carsurv.common.cores import slowness
 from carsurv.simulation.engine.jobs import Job, Piece, whole_study
 from carsurv.store.writing import run_job
 from carsurv.study.loading import load_study_file

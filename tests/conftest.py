@@ -25,9 +25,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-# Jobs are then packed alike on every machine.
-os.environ["CARSURV_SLOWNESS"] = "1"
-# As in the command: the libraries and the compiler hold millions of objects that are not garbage.
+# The libraries and the compiler hold millions of objects that are not garbage.
 gc.set_threshold(200_000)
 BUILT_ONCE = cache(typer.main.get_command)
 

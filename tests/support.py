@@ -30,8 +30,6 @@ DATA = ROOT / "tests" / "data"
 SIXTY, REPORTED, DEFAULTS = DATA / "sixty", DATA / "reported", DATA / "defaults"
 # The tests whose numbers in release 10ad2fa were wrong.
 CORRECTED = ["logrank_design", "score_design"]
-# Its stored results have Breslow's ties, which are no longer the default.
-SIMULATED_AGAIN = {*CORRECTED, "wald_model"}
 CARSURV = [sys.executable, "-m", "carsurv"]
 COLUMNS = {
     "time": "months",

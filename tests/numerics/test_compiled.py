@@ -163,32 +163,18 @@ def test_another_installation_compiles_only_if_its_source_differs(cache, tmp_pat
     assert printed_by(start(DRAW, PYTHONPATH=str(copy))) == ["True"]
 
 
-def kernels_sought(work):
-    """The kernels that a head start seeks in the cache, and those that the work then adds.
-
-    One that was compiled ahead for other types of arguments would be among both.
-    """
-    code = f"""
-import sys, carsurv, pandas
-from carsurv.cli import head_start
-sys.addaudithook(lambda event, of: event == "open" and ".nbc" in str(of[0]) and print(of[0]))
-head_start._compile_for_analysis()
-print("then")
-{work}"""
-    names = [Path(path).name.partition("-")[0] for path in printed_by(start(code))]
-    return set(names[: names.index("then")]), set(names[names.index("then") + 1 :])
-
-
 def analysis(**options):
     data = f"pandas.read_csv({str(DATA / 'tied.csv')!r})"
     return f"carsurv.analyze({data}, strata='stage', **{TIED | options})"
 
 
-def test_a_first_analysis_needs_no_cox_fitter_and_uses_what_was_compiled_ahead():
-    work = analysis(design="permuted_block", tests="logrank")
-    ahead, later = kernels_sought(work)
-    assert ahead and later and ahead.isdisjoint(later)
-    assert not [name for name in ahead | later if name.startswith("cox.")]
+def test_an_analysis_with_no_covariate_needs_no_cox_fitter():
+    code = f"""
+import sys, carsurv, pandas
+sys.addaudithook(lambda event, of: event == "open" and ".nbc" in str(of[0]) and print(of[0]))
+{analysis(design="permuted_block", tests="logrank")}"""
+    kernels = [Path(path).name for path in printed_by(start(code))]
+    assert kernels and not [name for name in kernels if "_fit_trials" in name]
 
 
 def test_same_statistics_without_avx():

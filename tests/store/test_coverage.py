@@ -15,9 +15,12 @@ from support import small_study
 from carsurv import PermutedBlock, Urn, read_replicates
 from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.inference.statistics.logrank import LogRank
+from carsurv.inference.testing.registry import STATISTICS, VARIANCES
 from carsurv.inference.variances.calibrated import Calibrated
+from carsurv.randomization.registry import DESIGNS
 from carsurv.simulation.engine import versions
 from carsurv.simulation.engine.jobs import simulate_study
+from carsurv.simulation.engine.versions import version_of
 from carsurv.simulation.summaries.study import summarize
 from carsurv.simulation.summaries.tables import csv_text
 from carsurv.store.coverage import FILE_NAMES, plan_study, read_spans, take_inventory
@@ -200,3 +203,8 @@ def test_ten_thousand_cells_make_few_jobs(tmp_path):
         max(job.seconds for job in jobs) <= 20.5
         and sum(job.seconds for job in jobs) / len(jobs) > 10
     )
+
+
+def test_no_part_of_ours_goes_by_its_file_so_moving_one_discards_no_result():
+    parts = [*STATISTICS.values(), *map(type, VARIANCES.values()), *DESIGNS.values()]
+    assert [part for part in parts if not isinstance(version_of(part), int)] == []

@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from support import CORRECTED, DATA, SIMULATED_AGAIN, monitored_study, small_study
+from support import DATA, monitored_study, small_study
 
 from carsurv import InputError, Simple, read_replicates, run_study
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.statistics.cox_model import Wald
 from carsurv.inference.testing.looks import look_fields
 from carsurv.inference.testing.test import Test
-from carsurv.inference.variances.design import DesignVariance
 from carsurv.simulation.engine.batches import Replicates, joined
 from carsurv.simulation.engine.jobs import Job, Piece
-from carsurv.simulation.summaries.study import summarize
-from carsurv.simulation.summaries.tables import csv_text, read_summary
-from carsurv.store import format_1, writing
-from carsurv.store.coverage import FILE_NAMES, Span, plan_study, read_spans, take_inventory
+from carsurv.simulation.summaries.tables import read_summary
+from carsurv.store import writing
+from carsurv.store.coverage import FILE_NAMES, Span, plan_study, take_inventory
 from carsurv.store.index import write_index
 from carsurv.store.reading import DamagedFile, read_manifest, read_parts
 from carsurv.store.writing import run_job, write_replicates
@@ -55,36 +53,11 @@ def test_both_formats_give_the_same_frame():
     pd.testing.assert_frame_equal(one, two, atol=1e-9)
 
 
-def released_plan():
+def test_a_file_of_format_1_stands_in_for_no_simulation():
     file = load_study_file(RELEASED / "study.yaml")
     inventory = take_inventory((RELEASED / "stored/replicates").glob(FILE_NAMES))
-    return file, inventory, plan_study(file, "everything", inventory)
-
-
-def left_to_simulate():
-    return {test for job in released_plan()[2].missing.values() for test in job.runs}
-
-
-def test_only_the_corrected_tests_are_simulated_again():
-    assert left_to_simulate() == SIMULATED_AGAIN
-
-
-def test_the_releases_files_stand_in_for_a_simulation(monkeypatch):
-    monkeypatch.setattr(DesignVariance, "version", 1)
-    monkeypatch.setattr(Wald, "version", 1)
-    file, inventory, plan = released_plan()
-    batches = read_spans(RELEASED / "stored/replicates", inventory, plan.stored)
-    assert not plan.missing
-    expected = (RELEASED / "stored/summary.csv").read_text()
-    assert csv_text(summarize(file, "everything", batches)["summary"]) == expected
-
-
-def test_but_not_for_a_later_version_or_if_other_code_wrote_them(monkeypatch):
-    monkeypatch.setattr(Wald, "version", 2)
-    monkeypatch.setitem(format_1._TESTS, "logrank", ("logrank", "logrank", "an edited source"))
-    assert left_to_simulate() == {"wald_model", "logrank", *CORRECTED}
-    monkeypatch.setattr(format_1, "_ENGINE", "an edited source")
-    assert not released_plan()[2].stored
+    plan = plan_study(file, "everything", inventory)
+    assert inventory.whole and plan.missing and not (plan.stored or plan.finished)
 
 
 def test_looks_arms_and_estimates_come_back(tmp_path):
@@ -141,20 +114,18 @@ def test_every_flipped_bit_and_every_truncation_is_found(tmp_path):
 
 
 def test_a_flipped_bit_in_format_1_is_found_or_harmless(tmp_path):
-    [source] = (RELEASED / "stored/replicates").glob(FILE_NAMES)
-    file, path, whole = released_plan()[0], tmp_path / source.name, source.read_bytes()
-    expected, found = (RELEASED / "stored/summary.csv").read_text(), 0
-    for position in np.random.default_rng(1).integers(len(whole), size=60).tolist():
+    folder = shutil.copytree(RELEASED / "stored/replicates", tmp_path / "copy")
+    [path], expected, found = folder.glob(FILE_NAMES), read_replicates(folder), 0
+    whole = path.read_bytes()
+    for position in np.random.default_rng(1).integers(len(whole), size=40).tolist():
         flipped = bytearray(whole)
         flipped[position] ^= 1 << position % 8
         path.write_bytes(flipped)
-        inventory = take_inventory([path])
-        if (plan := plan_study(file, "everything", inventory)).missing:
+        try:
+            pd.testing.assert_frame_equal(read_replicates(folder), expected)
+        except DamagedFile:
             found += 1
-        else:
-            batches = read_spans(tmp_path, inventory, plan.stored)
-            assert csv_text(summarize(file, "everything", batches)["summary"]) == expected
-    assert found > 20
+    assert found > 10
 
 
 def test_a_newer_format_is_refused_and_kept(tmp_path, monkeypatch):

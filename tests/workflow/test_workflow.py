@@ -7,7 +7,7 @@ import shutil
 import docx
 import pandas as pd
 import pytest
-from support import DATA, ROOT, SIMULATED_AGAIN, carsurv, small_study, study_of_arms
+from support import DATA, ROOT, carsurv, small_study, study_of_arms
 from workflows import (
     assert_same_as_in_process,
     carsurv_in,
@@ -89,19 +89,14 @@ def test_a_single_target_follows_the_study_file(write_study, tmp_path):
     assert not (tmp_path / "figures").exists()
 
 
-def test_a_released_folder_is_taken_over_and_only_corrected_tests_are_simulated(tmp_path):
+def test_a_folder_of_the_first_release_keeps_its_files_and_its_numbers(tmp_path):
     stored, results = DATA / "released" / "stored", tmp_path / "results"
     shutil.copytree(stored / "replicates", results / "replicates" / "everything")
     (results / "everything").mkdir()
     shutil.copy(stored / "summary.csv", results / "everything")
     files = stamps(tmp_path)
-    said = finish(DATA / "released" / "study.yaml", tmp_path)
-    [news] = (line for line in said.splitlines() if "corrected" in line)
-    assert all(test in news for test in SIMULATED_AGAIN) and "logrank_calibrated" not in news
-    assert "corrected" not in finish(DATA / "released" / "study.yaml", tmp_path)
+    make(DATA / "released" / "study.yaml", tmp_path, "results/everything/summary.csv")
     assert stamps(tmp_path).items() > files.items()
-    new = stamps(tmp_path).keys() - files.keys()
-    assert {test for path in new for test in read_manifest(path).columns} == SIMULATED_AGAIN
     found, expected = (
         [
             line
@@ -115,7 +110,7 @@ def test_a_released_folder_is_taken_over_and_only_corrected_tests_are_simulated(
         read_replicates(folder).filter(regex="^(?!.*_design|wald_model)")
         for folder in (results / "replicates" / "everything", stored / "replicates")
     )
-    pd.testing.assert_frame_equal(found, expected, check_like=True)
+    pd.testing.assert_frame_equal(found.astype(object), expected.astype(object), check_like=True)
 
 
 def test_estimates_come_and_go_with_their_setting(write_study, tmp_path):

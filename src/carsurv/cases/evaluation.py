@@ -79,9 +79,6 @@ class Evaluator:
                 return self._quantile_group(name, x, self.value(name, groups))
             case Call("per_level", (level, draw)) if self.has_trials:
                 return _shared_within(self.value(name, level), self.value(name, draw))
-            case Call("exp", (Call("Mult", (Name("theta"), Name("treated"))),)):
-                # The usual hazard ratio has two values, and exp is slow.
-                return np.exp([0, self.values["theta"]]).take(self.values["treated"] > 0)
             case Call(function, arguments):
                 apply = (OPERATORS.get(function) or FUNCTIONS[function]).apply
                 return apply(*(self.value(name, argument) for argument in arguments))

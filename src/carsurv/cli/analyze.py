@@ -25,7 +25,6 @@ from carsurv.cli.flags import (
     load_given_plugins,
     show,
 )
-from carsurv.cli.head_start import compiling_ahead
 from carsurv.common.caller import argument_name
 from carsurv.common.errors import InputError
 from carsurv.common.files import checked_path, replacing, require_replaceable, saving
@@ -127,14 +126,13 @@ class _Files:
 
 @as_command(_GROUPS)
 def analyze(file: TrialFile, **given: Any) -> None:
-    with compiling_ahead():
-        load_given_plugins(given)
-        plans, force = _plans(given), "force" in given
-        styling = [key for key in Styling.model_fields if key in given]
-        if styling and not given.keys() & {"plot", "report", "save_plan"}:
-            raise InputError(f"--{styling[0]} is for --plot or --report; add one of them")
-        files = _Files(file, plans, given, force)
-        result = analyze_plans(file, plans, Analysis)
+    load_given_plugins(given)
+    plans, force = _plans(given), "force" in given
+    styling = [key for key in Styling.model_fields if key in given]
+    if styling and not given.keys() & {"plot", "report", "save_plan"}:
+        raise InputError(f"--{styling[0]} is for --plot or --report; add one of them")
+    files = _Files(file, plans, given, force)
+    result = analyze_plans(file, plans, Analysis)
     if "save_plan" in given:
         result.save_plan(given["save_plan"], force=force)
     with plans.locating(""):

@@ -1,7 +1,5 @@
 """The entry point, which turns a user's mistake into one message and exit status 2."""
 
-import atexit
-import gc
 import os
 import sys
 from importlib import import_module
@@ -14,6 +12,7 @@ import carsurv
 from carsurv.cli.run import run
 from carsurv.cli.studies import check, init, replay, size
 from carsurv.common.caller import command_line
+from carsurv.common.cores import collect_garbage_rarely
 from carsurv.common.errors import InputError
 
 app = typer.Typer(
@@ -74,12 +73,9 @@ def _options(
 
 def main() -> None:
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    # Imports make a million objects and no garbage. At the usual 700, searching them for it takes
-    # a quarter of a short command's time.
-    gc.set_threshold(200_000)
+    collect_garbage_rarely()
     # No matrix is large enough for threads, and idle ones would spin on the other cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    atexit.register(gc.freeze)  # Python would search them all once more as it exits.
     try:
         with command_line():
             app(prog_name="carsurv")

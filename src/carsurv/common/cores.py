@@ -1,10 +1,12 @@
-"""Spreading work over this machine's cores.
+"""This machine's cores: how fast they are, and spreading work over them.
 
 The workers are forks. So they start with the libraries and kernels loaded, nothing of the work is
 pickled but its results, and a user's script needs no `if __name__ == "__main__"`.
 """
 
-import ctypes
+import atexit
+import gc
+import math
 import multiprocessing
 import os
 import signal
@@ -14,13 +16,16 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
+
+from carsurv.common.errors import InputError
 
 T = TypeVar("T")
 R = TypeVar("R")
 # The least work that pays for a fork.
 _SECONDS_FOR_WORKER = 0.08
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_SLOWNESS_VARIABLE = "CARSURV_SLOWNESS"
 _work: Callable[[Any], Any]
 
 
@@ -32,6 +37,16 @@ def usual_cores(has_plugins: bool) -> int:
     if has_plugins or sys.platform != "linux" or multiprocessing.parent_process():
         return 1
     return len(os.sched_getaffinity(0))
+
+
+def collect_garbage_rarely() -> None:
+    """For a process of our own. It saves a sixth of a first analysis, or of a small study's run.
+
+    The libraries and the compiler make a million objects and no garbage, which Python would search
+    again and again, and once more as it exits.
+    """
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def exit_with_parent() -> None:
@@ -50,10 +65,6 @@ def _begin(work: Callable[[Any], Any]) -> None:
     _work = work
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
     exit_with_parent()
-    # glibc would give each item's memory back to the system, and fault it in again for the next.
-    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
-        set_option(_M_MMAP_THRESHOLD, 2**25)
-        set_option(_M_TRIM_THRESHOLD, 2**29)
 
 
 def _do(item: Any) -> Any:
@@ -82,3 +93,17 @@ def across_cores(work: Callable[[T], R], items: Sequence[T], cores: int) -> Iter
         if (workers := min(cores, left, int(left * seconds / _SECONDS_FOR_WORKER))) > 1:
             yield from _forked(work, items[done:], workers)
             return
+
+
+def slowness() -> float:
+    """This machine's times over those of the reference, an AMD Zen 5 that keeps to AVX2."""
+    given = os.environ.get(_SLOWNESS_VARIABLE) or "1"
+    with suppress(ValueError):
+        if 0 < float(given) < math.inf:
+            return float(given)
+    raise InputError(f"{_SLOWNESS_VARIABLE}: expected a number above 0, but found {given!r}")
+
+
+def as_seconds(nanoseconds: float) -> float:
+    """From an estimate in the reference machine's nanoseconds to one in this machine's seconds."""
+    return nanoseconds * 1e-9 * slowness()

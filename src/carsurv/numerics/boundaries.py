@@ -19,7 +19,7 @@ from carsurv.numerics.elementary import larger, magnitude
 from carsurv.numerics.lane_arrays import WIDE, LaneArray, filled, floats, new_lanes
 from carsurv.numerics.lanes import any_lane, square_root, sum_lanes, where
 from carsurv.numerics.normal_tail import density, tail
-from carsurv.numerics.sobol import sobol_points
+from carsurv.numerics.streams import sobol_points
 
 MOST_LOOKS = 10
 _POINTS = 1024

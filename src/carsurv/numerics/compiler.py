@@ -1,8 +1,7 @@
 """The decorators that compile kernels."""
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numba
@@ -16,18 +15,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Fused multiply-add is the only liberty taken: sums keep their order and NaN keeps its meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-
-
-@contextmanager
-def _collecting_no_garbage() -> Iterator[None]:
-    """Searching the compiler's many small objects for it would add a fifth to the time."""
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_collecting:
-            gc.enable()
 
 
 class _Aligned(JITCodeLibrary):
@@ -85,7 +72,7 @@ def kernel(function: F) -> F:
     load_or_compile, cache = compiled.compile, cache_for(function)
 
     def in_turn(signature: Any) -> Any:
-        with cache.alone_with(signature) if cache else nullcontext(), _collecting_no_garbage():
+        with cache.alone_with(signature) if cache else nullcontext():
             return load_or_compile(signature)
 
     compiled.compile, compiled._cache = in_turn, cache or compiled._cache

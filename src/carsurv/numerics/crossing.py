@@ -15,7 +15,7 @@ from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lane_arrays import WIDE, filled, new_lanes
 from carsurv.numerics.lanes import sum_lanes
 from carsurv.numerics.normal_tail import tail
-from carsurv.numerics.sobol import sobol_points
+from carsurv.numerics.streams import sobol_points
 
 # A standard normal has no chance worth counting beyond this.
 _FAR = 8.0

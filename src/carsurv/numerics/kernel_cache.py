@@ -5,16 +5,15 @@ compiles again for each installation, numbers its files so that two writers can 
 on a full disk, and runs damaged machine code. This one does none of those.
 """
 
-import fcntl
 import hashlib
 import pickle
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import Any, Self
 
 import numba
+from filelock import FileLock
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
@@ -26,15 +25,6 @@ from carsurv.numerics.cache_folder import folders_of, is_writable
 # No kernel takes this long to compile, so its process must have been stopped.
 _LONGEST_WAIT = 60
 _CHECKSUM_BYTES = 32
-
-
-def _wait_for(lock: IO[str]) -> None:
-    deadline = time.monotonic() + _LONGEST_WAIT
-    while time.monotonic() < deadline:
-        try:
-            return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            time.sleep(0.01)
 
 
 def _checksum(name: str, code: bytes) -> bytes:
@@ -115,8 +105,8 @@ class SharedCache(FunctionCache):
         name = f"{self._impl.filename_base}.{digest(str(signature))}.lock"
         with ExitStack() as held:
             if path := self._cache_file.to_write(name):
-                with suppress(OSError):  # Without locks, each process compiles for itself.
-                    _wait_for(held.enter_context(path.open("a")))
+                with suppress(OSError):  # Without the lock, each process compiles for itself.
+                    held.enter_context(FileLock(path, _LONGEST_WAIT, fallback_to_soft=False))
             yield
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.compiler import helper, kernel
-from carsurv.numerics.sobol import sobol_points
+from carsurv.numerics.streams import sobol_points
 
 # Each direction also stands for its opposite.
 _ON_CIRCLE, _ON_SPHERE = 256, 4096

@@ -98,3 +98,10 @@ class Stream:
         words = np.empty((n + -n % 4, whole.shape[1]), np.uint32)
         _fill_words(np.uint64(self.key), whole, words)
         return words[:n, : counters.shape[1]]
+
+
+def sobol_points(dimensions: int, count: int) -> Floats:
+    """Evenly spread points, (dimensions, count), each in the middle of its cell."""
+    from scipy.stats.qmc import Sobol
+
+    return Sobol(dimensions, scramble=False).random(count).T + 0.5 / count

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
+from carsurv.common.cores import slowness
 from carsurv.common.settings import Settings
-from carsurv.numerics.pace import slowness
 
 
 class Wrapped(Settings):

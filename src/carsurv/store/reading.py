@@ -16,7 +16,7 @@ from carsurv.inference.result import FAILURE_NAMES, PVALUE_FIELDS, Result
 from carsurv.inference.statistics.statistic import Estimate
 from carsurv.numerics.arrays import Integers
 from carsurv.simulation.engine.batches import Counts, Replicates, joined
-from carsurv.store import format_1, seal
+from carsurv.store import seal
 from carsurv.store.manifest import FORMAT, METADATA_KEY, Manifest, Part
 from carsurv.study.cells import COORDINATES, Cell
 
@@ -54,6 +54,16 @@ def _numbers(column: pa.ChunkedArray) -> Any:
     return np.array(codes, np.int8)[array.indices.fill_null(-1).to_numpy()]
 
 
+def _manifest_of_format_1(record: dict[str, Any], column_names: list[str]) -> Manifest:
+    """It says nothing of versions, so its rows can be read but stand in for no simulation."""
+    parts, columns = [Part("", {}, p["start"], p["stop"]) for p in record["contents"]], {}
+    for name in dict.fromkeys(name for part in record["contents"] for name in part["tests"]):
+        has_pvalues = any(f"{name}_{field}" in column_names for field in PVALUE_FIELDS.values())
+        fields = ["failure", *PVALUE_FIELDS.values()] if has_pvalues else ["failure"]
+        columns[name] = {"statistic": name} | {field: f"{name}_{field}" for field in fields}
+    return Manifest(parts, columns, {})
+
+
 def _check_rows(path: Path, manifest: Manifest) -> None:
     """Raise unless a file with no seal can be read throughout, and has the rows that it claims."""
     starts, stops = np.array([(part.start, part.stop) for part in manifest.parts]).T
@@ -81,7 +91,7 @@ def read_manifest(path: Path) -> Manifest:
             metadata = pq.read_metadata(file)
             record = json.loads(metadata.metadata[METADATA_KEY])
             if record["format"] == 1:
-                manifest = format_1.manifest_from(record, metadata.schema.names)
+                manifest = _manifest_of_format_1(record, metadata.schema.names)
                 _check_rows(path, manifest)
                 return manifest
         except (pa.ArrowException, OSError, LookupError, TypeError, ValueError):

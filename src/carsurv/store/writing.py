@@ -15,7 +15,7 @@ from carsurv.common.files import replacing
 from carsurv.inference.result import FAILURE_NAMES, PVALUE_FIELDS
 from carsurv.simulation.engine.batches import Replicates, simulate
 from carsurv.simulation.engine.jobs import Job
-from carsurv.store import arrow, seal
+from carsurv.store import seal
 from carsurv.store.manifest import (
     FORMAT,
     METADATA_KEY,
@@ -69,15 +69,12 @@ def _table(schema: pa.Schema, manifest: Manifest, batches: list[Batch]) -> pa.Ta
     def as_array(field: pa.Field) -> pa.Array:
         if field.name in COORDINATES:
             k = COORDINATES.index(field.name)
-            by_batch: list[Any] = [batch.cell.coordinates[k] for _, batch in batches]
-            if field.type == _TEXT:
-                return arrow.texts(by_batch).dictionary_encode().take(arrow.numbers(batch_of_row))
-            return arrow.numbers(np.array(by_batch)[batch_of_row]).cast(field.type)
+            by_batch = [batch.cell.coordinates[k] for _, batch in batches]
+            return pa.array(by_batch, field.type).take(batch_of_row)
         if field.type == _TEXT:
             codes = np.nan_to_num(values[field.name]).astype(np.int32)
-            indices = arrow.numbers(codes - 1, missing=codes == 0)
-            return pa.DictionaryArray.from_arrays(indices, arrow.texts(FAILURE_NAMES[1:]))
-        return arrow.numbers(values[field.name], np.isnan(values[field.name])).cast(field.type)
+            return pa.DictionaryArray.from_arrays(codes - 1, FAILURE_NAMES[1:], mask=codes == 0)
+        return pa.array(values[field.name], mask=np.isnan(values[field.name])).cast(field.type)
 
     return pa.table([as_array(field) for field in schema], schema=schema)
 

@@ -21,7 +21,7 @@ from multiprocessing import forkserver
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from carsurv.common.cores import exit_with_parent
+from carsurv.common.cores import collect_garbage_rarely, exit_with_parent
 from carsurv.common.digests import digest
 from carsurv.common.errors import InputError
 from carsurv.common.files import Permissions, write_text
@@ -40,6 +40,8 @@ interrupted = threading.Event()
 _STEPS = "carsurv.workflow.steps"
 _WORKERS = multiprocessing.get_context("forkserver")
 _LONGEST_TEMPORARY_FOLDER = 70
+
+collect_garbage_rarely()  # Here it reaches both Snakemake and the fork server.
 
 
 def write_job(
@@ -146,7 +148,7 @@ def start_workers() -> None:
     if sys.platform == "linux":
         # A worker begins by importing what this process's script does.
         scripts = [name for name in ("carsurv.cli.main", "snakemake.cli") if name in sys.modules]
-        _WORKERS.set_forkserver_preload([_STEPS, __name__, *scripts])
+        _WORKERS.set_forkserver_preload([__name__, _STEPS, *scripts])
     # The server and its workers inherit this, and leave Ctrl-C to this process.
     usual = signal.signal(signal.SIGINT, signal.SIG_IGN)
     forkserver.ensure_running()

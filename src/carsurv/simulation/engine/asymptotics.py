@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.cases.scenario import Scenario
+from carsurv.common.cores import as_seconds
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.inference.trials import Model
-from carsurv.numerics.pace import as_seconds
 from carsurv.simulation.engine import versions
 from carsurv.study.grid import scenarios
 from carsurv.study.model import StudyFile

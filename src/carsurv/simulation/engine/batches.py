@@ -200,7 +200,8 @@ def simulate(
     Designs under which the follow-up comes out identical, as at θ = 0, share their fits. The
     `sides` are as for `run_tests`.
     """
-    # After freeing one large block, glibc stops returning each batch's arrays to the system.
+    # Once it has freed a large block, glibc keeps each batch's memory for the next. That saves an
+    # eighth of a large study's time.
     np.empty(30_000_000, np.uint8)
     scenario, n = cells[0].scenario, cells[0].n
     designs = {cell.design_name: cell.design for cell in cells}

@@ -1,7 +1,7 @@
 """A rough model of a simulation's time and memory. It sizes jobs and changes no result.
 
-Costs are in nanoseconds of the machine that `numerics.pace` refers to, and for each patient unless
-they say otherwise. benchmarks/estimates.py checks them.
+Costs are in nanoseconds of a machine whose `slowness` is 1, and for each patient unless they say
+otherwise. benchmarks/estimates.py checks them.
 """
 
 import math
@@ -11,9 +11,9 @@ from itertools import product
 
 from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.cases.expressions import Draw, Expression, walk
+from carsurv.common.cores import as_seconds
 from carsurv.inference.testing.test import Test
 from carsurv.inference.variances.variance import Resampled
-from carsurv.numerics.pace import as_seconds
 from carsurv.simulation.engine.balance import places_to_try
 from carsurv.simulation.engine.batches import batch_size_for
 from carsurv.study import grid

@@ -12,13 +12,13 @@ import numpy as np
 
 from carsurv.cases.case import Case
 from carsurv.cases.scenario import Scenario
+from carsurv.common.cores import as_seconds
 from carsurv.common.digests import digest
 from carsurv.common.files import write_text
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.inference.testing.registry import make_test
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats
-from carsurv.numerics.pace import as_seconds
 from carsurv.simulation.engine import versions
 from carsurv.simulation.engine.asymptotics import DEFAULT_PATIENTS, sample_n
 from carsurv.study.cells import Cell

@@ -4,17 +4,13 @@ import numpy as np
 from harness import show
 
 from carsurv import Minimization, PermutedBlock
-from carsurv.cases.case import Case
-from carsurv.cases.cut import cut
-from carsurv.cases.follow_up import follow_up
-from carsurv.cases.patients import Patients
-from carsurv.cases.scenario import Scenario
-from carsurv.cases.schedule import Look
-from carsurv.inference.comparison import compare
 from carsurv.inference.testing.registry import TESTS
 from carsurv.inference.testing.running import run_tests
-from carsurv.inference.trials import Arrivals
+from carsurv.inference.trials import Arrivals, compare
 from carsurv.randomization.design import Design
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.cases.follow_up import cut, follow_up
+from carsurv.simulation.cases.patients import Look, Patients
 
 TRIALS, RERUNS, ALPHA = 10_000, 999, 0.025
 RERUNNING = {name: TESTS[name] for name in ("logrank_design", "logrank_rerandomization")}

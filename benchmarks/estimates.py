@@ -9,9 +9,9 @@ from typing import Any
 from harness import show, timed
 
 from carsurv.common.cores import slowness
-from carsurv.simulation.engine.jobs import Job, Piece, whole_study
-from carsurv.store.writing import run_job
-from carsurv.study.loading import load_study_file
+from carsurv.simulation.jobs import Job, Piece, whole_study
+from carsurv.simulation.store.files import run_job
+from carsurv.simulation.study.loading import load_study_file
 
 SECONDS = 0.3
 CLOSED = ["logrank", "logrank_calibrated", "score_robust", "score_calibrated", "wald_model"]

@@ -26,9 +26,9 @@ from carsurv.analysis.event_forecast import (
 )
 from carsurv.analysis.plan import ForecastSettings
 from carsurv.common.errors import InputError
+from carsurv.data.patients.settings import ColumnRoles
+from carsurv.data.source import Source
 from carsurv.numerics.arrays import Floats
-from carsurv.reading.patients.settings import ColumnRoles
-from carsurv.reading.source import Source
 
 TRIALS, FUTURES, CONFIDENCE, ACCRUAL, DROPOUT = 1000, 500, 0.9, 20, 0.005
 ROLES = ColumnRoles(time="time", event="event", entry="entry")

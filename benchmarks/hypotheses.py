@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from harness import show
 
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.summaries.families import families_of
-from carsurv.study.loading import load_study_file
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.summaries.rows import families_of
 
 TRIALS, LEVEL = 20_000, 0.025
 TESTS = ["logrank", "logrank_design", "logrank(adjusted=true)"]

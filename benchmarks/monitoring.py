@@ -13,11 +13,11 @@ import numpy as np
 from harness import show
 
 import carsurv
-from carsurv.decisions.course import Outcome
+from carsurv.decisions.family import Outcome
 from carsurv.decisions.stopping import Level
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.summaries.families import families_of
-from carsurv.study.loading import load_study_file
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.summaries.rows import families_of
 
 TRIALS = 10_000
 LEVEL: Level = "less", 0.025

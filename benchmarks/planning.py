@@ -11,8 +11,8 @@ import numpy as np
 from tqdm import trange
 
 import carsurv
-from carsurv.cases.prognosis import fit_prognosis
-from carsurv.reading.patients.earlier import Outcomes
+from carsurv.data.patients.earlier import Outcomes
+from carsurv.simulation.cases.prognosis import fit_prognosis
 
 FILES, SEEDS = 100, 200
 CASE = {

@@ -15,8 +15,8 @@ import pandas as pd
 from harness import CARSURV, measure, show, timed
 
 from carsurv import run_study
-from carsurv.store.coverage import Inventory, plan_study
-from carsurv.study.model import StudyFile
+from carsurv.simulation.store.coverage import Inventory, plan_study
+from carsurv.simulation.study.model import StudyFile
 
 Data = dict[str, Any]
 # With the patients in all the replicates, for about half a second of the plain study.

@@ -23,8 +23,8 @@ import pandas as pd
 from harness import ROOT, export, fail_if_slower, for_avx2, show, using
 from speed_work import FILE, SCENARIO, WORK, N
 
-from carsurv.cases.follow_up import follow_up
-from carsurv.cases.patients import Patients
+from carsurv.simulation.cases.follow_up import follow_up
+from carsurv.simulation.cases.patients import Patients
 
 ROUNDS = 11
 HERE = Path(__file__).parent

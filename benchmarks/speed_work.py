@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from harness import PAPER, timed
 
-from carsurv.cases.scenario import Scenario
-from carsurv.simulation.engine.jobs import Job, Piece
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.jobs import Job, Piece
+from carsurv.simulation.store.coverage import Inventory, plan_study, read_spans, take_inventory
+from carsurv.simulation.store.files import run_job
+from carsurv.simulation.study.grid import Cell
+from carsurv.simulation.study.loading import load_study_file
 from carsurv.simulation.summaries.study import summarize
-from carsurv.store.coverage import Inventory, plan_study, read_spans, take_inventory
-from carsurv.store.writing import run_job
-from carsurv.study.cells import Cell
-from carsurv.study.loading import load_study_file
 
 Data = dict[str, Any]
 N, RESAMPLES = 500, 200

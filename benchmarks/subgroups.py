@@ -5,17 +5,13 @@ from harness import show
 from scipy.special import stdtrit
 
 from carsurv import Minimization, PermutedBlock, Simple
-from carsurv.cases.case import Case
-from carsurv.cases.cut import cut
-from carsurv.cases.follow_up import follow_up
-from carsurv.cases.patients import Patients
-from carsurv.cases.scenario import Scenario
-from carsurv.cases.schedule import Look
-from carsurv.inference.comparison import Comparison, compare
-from carsurv.inference.effects.interaction import effects_by_level, interaction
-from carsurv.inference.testing.naming import from_text
-from carsurv.inference.trials import Arrivals
+from carsurv.inference.hazard_ratios import effects_by_level, interaction
+from carsurv.inference.testing.registry import from_text
+from carsurv.inference.trials import Arrivals, Comparison, compare
 from carsurv.randomization.design import Design
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.cases.follow_up import cut, follow_up
+from carsurv.simulation.cases.patients import Look, Patients
 
 TRIALS, RERUNS = 4000, 999
 TEST = from_text("cox(variance=design)")

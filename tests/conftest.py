@@ -14,7 +14,7 @@ from carsurv.analysis import validity
 from carsurv.cli.main import main
 from carsurv.inference.testing.registry import METHODS, STATISTICS
 from carsurv.plugins import loading
-from carsurv.plugins.registration import PLUGINS
+from carsurv.plugins.loading import PLUGINS
 from carsurv.randomization.registry import DESIGNS
 
 settings.register_profile(

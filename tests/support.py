@@ -12,17 +12,15 @@ import pandas as pd
 import pytest
 
 from carsurv import analyze
-from carsurv.cases.case import Case
-from carsurv.cases.patients import Patients
-from carsurv.cases.scenario import Scenario
 from carsurv.decisions.family import Family
-from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.cox import standardize
-from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.registry import from_text
 from carsurv.inference.testing.running import run_tests
-from carsurv.inference.trials import Resampling, Trials
+from carsurv.inference.trials import Comparison, Resampling, Trials
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.strata import Strata
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.cases.patients import Patients
 from carsurv.simulation.summaries.study import summarize
 
 ROOT = Path(__file__).parent.parent

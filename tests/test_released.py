@@ -13,15 +13,14 @@ import pytest
 from support import COLUMNS, CORRECTED, DATA
 
 import carsurv
-from carsurv.simulation.engine.balance import balance_rows
-from carsurv.simulation.engine.imbalance import imbalance_variances
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.tables import read_summary
-from carsurv.study.grid import scenarios
-from carsurv.study.loading import load_study_file
-from carsurv.study.model import Imbalance
-from carsurv.theory.components import estimate_components
+from carsurv.simulation.balance import balance_rows, imbalance_variances
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.large_samples import estimate_truths, truth_samples
+from carsurv.simulation.study.grid import scenarios
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.model import Imbalance
+from carsurv.simulation.summaries.rows import read_summary
+from carsurv.simulation.theory.limits import estimate_components
 
 RELEASED = DATA / "released"
 

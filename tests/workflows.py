@@ -30,9 +30,9 @@ from carsurv import run_study
 from carsurv.cli.main import main as carsurv_main
 from carsurv.inference.testing.registry import METHODS, STATISTICS
 from carsurv.plugins import loading
-from carsurv.plugins.registration import PLUGINS
+from carsurv.plugins.loading import PLUGINS
 from carsurv.randomization.registry import DESIGNS
-from carsurv.simulation.summaries.tables import read_summary
+from carsurv.simulation.summaries.rows import read_summary
 from carsurv.workflow import jobs
 from carsurv.workflow.folder import CHECKSUMS
 

@@ -14,17 +14,12 @@ if TYPE_CHECKING:
     from carsurv.api.size import find_size
     from carsurv.api.studies import Simulation, run_study, simulate, simulate_trial
     from carsurv.common.errors import InputError
-    from carsurv.plugins.designs import design
-    from carsurv.plugins.history import History, Patient
-    from carsurv.plugins.score import Score, Trial
-    from carsurv.plugins.statistics import statistic
-    from carsurv.randomization.biased_coin import BiasedCoin
-    from carsurv.randomization.big_stick import BigStick
+    from carsurv.plugins.designs import History, Patient, design
+    from carsurv.plugins.statistics import Score, Trial, statistic
+    from carsurv.randomization.coins import BiasedCoin, BigStick, Simple, Urn
     from carsurv.randomization.minimization import HuHu, Minimization
     from carsurv.randomization.permuted_block import PermutedBlock
-    from carsurv.randomization.simple import Simple
-    from carsurv.randomization.urn import Urn
-    from carsurv.store.index import read_replicates
+    from carsurv.simulation.store.coverage import read_replicates
 
 __all__ = [
     "Allocation",
@@ -71,18 +66,18 @@ _MODULES = {
     "EventForecast": "api.forecast",
     "Analysis": "api.analyze",
     "InputError": "common.errors",
-    "read_replicates": "store.index",
+    "read_replicates": "simulation.store.coverage",
     "run_study": "api.studies",
     "simulate": "api.studies",
     "Simulation": "api.studies",
     "simulate_trial": "api.studies",
     "find_size": "api.size",
     "statistic": "plugins.statistics",
-    "Score": "plugins.score",
-    "Trial": "plugins.score",
+    "Score": "plugins.statistics",
+    "Trial": "plugins.statistics",
     "design": "plugins.designs",
-    "History": "plugins.history",
-    "Patient": "plugins.history",
+    "History": "plugins.designs",
+    "Patient": "plugins.designs",
 }
 
 

@@ -9,9 +9,9 @@ from support import monitored_study, noted, warned_of
 
 import carsurv
 from carsurv import InputError, analyze
-from carsurv.simulation.summaries.families import families_of
-from carsurv.study.loading import load_study_file
-from carsurv.study.warnings import study_warnings
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.warnings import study_warnings
+from carsurv.simulation.summaries.rows import families_of
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 STUDY = monitored_study(hazard_ratio=0.55, tests="logrank")

@@ -9,10 +9,9 @@ from lifelines.statistics import proportional_hazard_test
 from support import DATA, described_by_r, one_trial, simple_analysis, words
 
 from carsurv import InputError, Minimization, PermutedBlock, Simple, randomize
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.effects.interaction import effects_by_level, interaction
-from carsurv.inference.testing.naming import from_text
-from carsurv.inference.trials import Arrivals
+from carsurv.inference.hazard_ratios import effects_by_level, interaction
+from carsurv.inference.testing.registry import from_text
+from carsurv.inference.trials import Arrivals, Comparison
 from carsurv.numerics.streams import Stream
 
 pytestmark = pytest.mark.usefixtures("unmeasured")

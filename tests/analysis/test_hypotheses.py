@@ -14,9 +14,9 @@ import carsurv
 from carsurv import InputError
 from carsurv.api.studies import TrialChoice
 from carsurv.cli.replay_report import plan_to_repeat
-from carsurv.decisions.course import Outcome
-from carsurv.simulation.summaries.families import families_of
-from carsurv.study.loading import load_study_file
+from carsurv.decisions.family import Outcome
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.summaries.rows import families_of
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 LEVEL = "less", 0.025

@@ -17,8 +17,8 @@ from support import COLUMNS, DATA, REPORTED, default_analysis, simple_analysis, 
 
 from carsurv import InputError, analyze
 from carsurv.common.text import rounded
-from carsurv.document.table import Rate
-from carsurv.inference.effects.overall import overall_logrank
+from carsurv.document.blocks import Rate
+from carsurv.inference.hazard_ratios import overall_logrank
 from carsurv.report.trial.wording import journal_pvalue
 
 pytestmark = pytest.mark.usefixtures("unmeasured")

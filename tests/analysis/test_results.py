@@ -18,10 +18,10 @@ from support import DATA
 from carsurv import InputError, analyze
 from carsurv.common.notes import Scope
 from carsurv.common.references import Reference, citing
-from carsurv.inference.statistics.weighted import FlemingHarrington
+from carsurv.data.patients.table import PatientTable
+from carsurv.data.source import Source
+from carsurv.inference.statistics.logrank import FlemingHarrington
 from carsurv.inference.testing.registry import METHODS
-from carsurv.reading.patients.table import PatientTable
-from carsurv.reading.source import Source
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 TABLE = two_endpoints()

@@ -17,7 +17,7 @@ def forks(monkeypatch):
     made, fork = [], cores._forked
     monkeypatch.setattr(cores, "_SECONDS_FOR_WORKER", 1e-9)
     monkeypatch.setattr(cores, "_forked", lambda *given: made.append(given[2]) or fork(*given))
-    monkeypatch.setattr("carsurv.simulation.engine.jobs.batch_size_for", lambda *_: 25)
+    monkeypatch.setattr("carsurv.simulation.jobs.batch_size_for", lambda *_: 25)
     return made
 
 

@@ -6,11 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import patients_of
 
-from carsurv.cases.draws import DISTRIBUTIONS
-from carsurv.cases.expressions import parse
-from carsurv.cases.functions import FUNCTIONS
 from carsurv.common.errors import InputError
-from carsurv.study.loading import load_study_file
+from carsurv.simulation.cases.draws import DISTRIBUTIONS
+from carsurv.simulation.cases.expressions import FUNCTIONS, parse
+from carsurv.simulation.study.loading import load_study_file
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,9 @@ from scipy import stats
 from support import patients_of
 
 from carsurv import Simple
-from carsurv.cases.cut import Look, cut
-from carsurv.cases.follow_up import follow_up
-from carsurv.cases.schedule import planned_looks
 from carsurv.inference.result import Failure
+from carsurv.simulation.cases.follow_up import Look, cut, follow_up
+from carsurv.simulation.cases.patients import planned_looks
 
 
 def draw(text, **covariates):

@@ -15,11 +15,11 @@ from support import DATA, DEFAULTS
 from workflows import assert_same_as_in_process, finish, make, stamps
 
 import carsurv
-from carsurv.cases.prognosis import BaselineHazard, fit_model, fit_prognosis
-from carsurv.reading.patients.earlier import Outcomes
-from carsurv.study.grid import scenarios
-from carsurv.study.loading import load_study_file
-from carsurv.theory.outlook import Outlook
+from carsurv.data.patients.earlier import Outcomes
+from carsurv.simulation.cases.prognosis import BaselineHazard, fit_model, fit_prognosis
+from carsurv.simulation.study.grid import scenarios
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.theory.expectations import Outlook
 
 OUTCOME = {"time": "months", "event": "died"}
 

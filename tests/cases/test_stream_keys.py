@@ -1,7 +1,7 @@
 from typing import Literal
 
 from carsurv import Urn
-from carsurv.cases.expressions import parse, tree_key
+from carsurv.simulation.cases.expressions import parse, tree_key
 
 
 def test_the_key_of_a_tree():

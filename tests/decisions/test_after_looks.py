@@ -13,7 +13,7 @@ from carsurv.decisions.spending import Spending, spending_settings
 from carsurv.decisions.stopping import Track
 from carsurv.inference.result import Result
 from carsurv.inference.testing.registry import TESTS
-from carsurv.numerics.crossing import COARSE_POINTS, FINE_POINTS, chance_of_crossing
+from carsurv.numerics.boundaries import COARSE_POINTS, FINE_POINTS, chance_of_crossing
 
 STOPS = pd.read_csv(DATA / "after_stopping.csv", index_col="case", dtype={"z": str})
 LOOKS = pd.read_csv(DATA / "at_each_look.csv")

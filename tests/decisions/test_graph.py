@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import DATA, monitored_family
 
-from carsurv.decisions.course import Outcome
-from carsurv.decisions.hypotheses import Hypothesis, by_procedure, graph_of
-from carsurv.decisions.levels import bound_rows
-from carsurv.decisions.rule import Rule
+from carsurv.decisions.family import Outcome
+from carsurv.decisions.hypotheses import Hypothesis, Rule, by_procedure, graph_of
+from carsurv.decisions.stopping import bound_rows
 from carsurv.inference.result import Result
 
 EXAMPLES = pd.read_csv(DATA / "graph.csv", dtype=str).groupby("example")

@@ -10,8 +10,7 @@ from support import one_trial, results_of, words
 
 from carsurv import InputError, Minimization, PermutedBlock, Simple
 from carsurv.inference.result import Failure
-from carsurv.inference.testing.naming import from_text, text_of
-from carsurv.inference.testing.registry import make_test
+from carsurv.inference.testing.registry import from_text, make_test, text_of
 
 Z = stats.norm.ppf(0.975)
 SEEDS = st.integers(0, 10**6)

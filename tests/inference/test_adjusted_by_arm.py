@@ -7,8 +7,8 @@ import pytest
 from support import DATA, one_trial, results_of
 
 from carsurv import PermutedBlock
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.effects.hazard_ratio import adjusted_effect
+from carsurv.inference.hazard_ratios import adjusted_effect
+from carsurv.inference.trials import Comparison
 
 # The treated patients and the controls of each small stratum, beside three large strata.
 SMALL_STRATA = {

@@ -10,9 +10,9 @@ from scipy import stats
 from support import DATA, one_trial
 
 from carsurv import PermutedBlock, Simple
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.registry import from_text
 from carsurv.inference.testing.running import run_tests
+from carsurv.inference.trials import Comparison
 
 CALLS = ["logrank", "logrank(stratified=true)", "cox", "cox(covariates=true)"]
 CALLS += ["rmst(tau=3)", "milestone(time=3)"]

@@ -8,8 +8,14 @@ from hypothesis import strategies as st
 
 from carsurv import InputError
 from carsurv.common.calls import parse_calls
-from carsurv.inference.testing.naming import from_argument, from_text, text_of, validate_test
-from carsurv.inference.testing.registry import METHODS, TESTS
+from carsurv.inference.testing.registry import (
+    METHODS,
+    TESTS,
+    from_argument,
+    from_text,
+    text_of,
+    validate_test,
+)
 
 
 def test_each_call_is_its_own_key():

@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 from support import DATA, one_trial, results_of
 
 from carsurv.analysis.survival_curve import SurvivalCurve
-from carsurv.inference.comparison import Comparison
 from carsurv.inference.result import Failure
-from carsurv.inference.statistics.gray import Gray
-from carsurv.inference.statistics.incidence import Incidence
-from carsurv.randomization.simple import Simple
+from carsurv.inference.statistics.competing import Gray, Incidence
+from carsurv.inference.trials import Comparison
+from carsurv.randomization.coins import Simple
 
 TRIAL = pd.read_csv(DATA / "competing.csv")
 EXPECTED = pd.read_csv(DATA / "competing_expected.csv")

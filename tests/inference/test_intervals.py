@@ -9,12 +9,11 @@ from scipy import stats
 from support import one_trial, patients_of, results_of
 
 from carsurv import Minimization, PermutedBlock, Simple, Urn
-from carsurv.cases.cut import cut
-from carsurv.cases.follow_up import follow_up
-from carsurv.cases.schedule import planned_looks
-from carsurv.inference.comparison import compare
-from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.registry import from_text
 from carsurv.inference.testing.running import run_tests
+from carsurv.inference.trials import compare
+from carsurv.simulation.cases.follow_up import cut, follow_up
+from carsurv.simulation.cases.patients import planned_looks
 
 CALLS = [
     f"{call}variance={variance})"

@@ -8,22 +8,17 @@ import pytest
 from scipy import stats
 from support import monitored_family, monitored_study, words
 
-from carsurv.cases.case import Case
-from carsurv.cases.cut import cut
-from carsurv.cases.follow_up import follow_up
-from carsurv.cases.patients import Patients
-from carsurv.cases.scenario import Scenario
-from carsurv.cases.schedule import planned_looks
-from carsurv.decisions.course import Outcome
-from carsurv.decisions.futility import Futility
-from carsurv.decisions.rule import Rule
-from carsurv.inference.comparison import compare
+from carsurv.decisions.family import Outcome
+from carsurv.decisions.hypotheses import Rule
+from carsurv.decisions.stopping import Futility
 from carsurv.inference.result import Result
-from carsurv.inference.testing.looks import run_looks, why_not_at_looks
-from carsurv.inference.testing.naming import from_text
-from carsurv.inference.testing.registry import TESTS
-from carsurv.inference.testing.running import run_tests
+from carsurv.inference.testing.registry import TESTS, from_text
+from carsurv.inference.testing.running import run_looks, run_tests, why_not_at_looks
+from carsurv.inference.trials import compare
 from carsurv.randomization.registry import make_design
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.cases.follow_up import cut, follow_up
+from carsurv.simulation.cases.patients import Patients, planned_looks
 
 CASE = monitored_study()["cases"]["one"]
 PAIRS = (1, 0), (2, 0), (2, 1)

@@ -9,11 +9,10 @@ from lifelines.statistics import logrank_test
 from support import one_trial, results_of
 
 from carsurv import Minimization, PermutedBlock, Simple, Urn
-from carsurv.inference.comparison import compare
 from carsurv.inference.result import Failure
-from carsurv.inference.testing.naming import from_text
-from carsurv.inference.testing.registry import TESTS
+from carsurv.inference.testing.registry import TESTS, from_text
 from carsurv.inference.testing.running import run_tests
+from carsurv.inference.trials import compare
 
 CALLS = [
     f"{call}variance={variance})"

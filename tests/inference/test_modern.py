@@ -12,10 +12,10 @@ from lifelines.utils import restricted_mean_survival_time
 from support import DATA, one_trial, results_of, words
 
 from carsurv import Minimization, PermutedBlock, Simple
-from carsurv.inference.comparison import Comparison
 from carsurv.inference.result import Failure
-from carsurv.inference.testing.naming import from_text
+from carsurv.inference.testing.registry import from_text
 from carsurv.inference.testing.running import run_tests
+from carsurv.inference.trials import Comparison
 from carsurv.inference.variances.design import _as_normal
 from carsurv.numerics.normal_maximum import maximum_exceeds
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from carsurv.decisions.family import Family
+from carsurv.decisions.hypotheses import Rule
 from carsurv.decisions.multiplicity import PROCEDURES
-from carsurv.decisions.rule import Rule
 from carsurv.inference.result import Result
 
 

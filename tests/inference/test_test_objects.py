@@ -7,14 +7,13 @@ import pytest
 from support import one_trial
 
 from carsurv import Minimization, PermutedBlock, Simple
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.result import Failure
+from carsurv.inference.result import Failure, Validity
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Numerator, Statistic
 from carsurv.inference.testing.registry import TESTS, VARIANCES, make_test
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
-from carsurv.inference.validity import Validity
+from carsurv.inference.trials import Comparison
 from carsurv.inference.variances.variance import Variance
 
 

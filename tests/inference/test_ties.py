@@ -11,10 +11,10 @@ from lifelines import CoxPHFitter
 from support import DATA, DEFAULTS, default_analysis, one_trial, results_of
 
 import carsurv
-from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.two_groups import score_at, weighted_score
-from carsurv.inference.testing.naming import from_text
-from carsurv.randomization.simple import Simple
+from carsurv.inference.testing.registry import from_text
+from carsurv.inference.trials import Comparison
+from carsurv.randomization.coins import Simple
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 VISITS = pd.read_csv(DEFAULTS / "visits.csv")

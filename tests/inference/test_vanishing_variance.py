@@ -5,13 +5,11 @@ import pytest
 from support import ROOT
 
 import carsurv
-from carsurv.cases.cut import cut
-from carsurv.cases.follow_up import follow_up
-from carsurv.cases.patients import Patients
-from carsurv.cases.schedule import Look
-from carsurv.inference.comparison import compare
-from carsurv.study.grid import cells
-from carsurv.study.loading import load_study_file
+from carsurv.inference.trials import compare
+from carsurv.simulation.cases.follow_up import cut, follow_up
+from carsurv.simulation.cases.patients import Look, Patients
+from carsurv.simulation.study.grid import cells
+from carsurv.simulation.study.loading import load_study_file
 
 TEST, TRIALS = "logrank_adjusted", 100
 

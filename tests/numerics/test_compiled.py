@@ -18,9 +18,8 @@ from carsurv.numerics import streams
 from carsurv.numerics.cache_folder import cache_folder
 from carsurv.numerics.columns import COLUMNS, load, put
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.elementary import exp
-from carsurv.numerics.lane_arrays import WIDE, floats, new_lanes
-from carsurv.numerics.normal_tail import density, tail
+from carsurv.numerics.elementary import density, exp, tail
+from carsurv.numerics.lanes import WIDE, floats, new_lanes
 from carsurv.numerics.streams import Stream
 
 # Prints whether a kernel had to be compiled.

@@ -10,8 +10,16 @@ import pytest
 
 import carsurv
 from carsurv.numerics.columns import COLUMNS, put, take
-from carsurv.numerics.lane_arrays import WIDE, filled, floats, new_lanes, registers
-from carsurv.numerics.lanes import as_float, spread, where
+from carsurv.numerics.lanes import (
+    WIDE,
+    as_float,
+    filled,
+    floats,
+    new_lanes,
+    registers,
+    spread,
+    where,
+)
 
 
 def test_equality_negation_and_spread():

@@ -6,14 +6,13 @@ import pytest
 from scipy.stats import norm
 from support import ROOT, small_study
 
-from carsurv.paper import scope
-from carsurv.paper.conclusions import right_model
-from carsurv.paper.conclusions_page import conclusions_text
+from carsurv.paper import index
+from carsurv.paper.conclusions import conclusions_text, right_model
 from carsurv.paper.evidence import Evidence
 from carsurv.paper.reproduction import compare_rates, reproduction_text, verdict
-from carsurv.simulation.summaries.tables import read_summary
-from carsurv.study.loading import load_study_file
-from carsurv.study.model import StudyFile
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.summaries.rows import read_summary
 
 DESIGNS = ["biased_coin", "permuted_block", "urn"]
 NORMAL = norm.ppf((np.arange(4000) + 0.5) / 4000)
@@ -109,10 +108,10 @@ def test_the_committed_adjusted_tests_fall_short_only_where_the_manual_says():
 
 def test_the_papers_pages_need_the_papers_cells():
     paper = load_study_file(ROOT / "config" / "config.yaml")
-    assert scope.studies_to_compare(paper) == ["table1", "table2"]
-    assert scope.studies_to_conclude_from(paper) == list(paper.studies)
-    assert scope.studies_to_conclude_from(paper.restricted_to("table1", "table2")) == []
+    assert index.studies_to_compare(paper) == ["table1", "table2"]
+    assert index.studies_to_conclude_from(paper) == list(paper.studies)
+    assert index.studies_to_conclude_from(paper.restricted_to("table1", "table2")) == []
     namesake = small_study()
     namesake["studies"] = dict.fromkeys(paper.studies, namesake["studies"]["main"])
     file = StudyFile.model_validate(namesake)
-    assert scope.studies_to_compare(file) == scope.studies_to_conclude_from(file) == []
+    assert index.studies_to_compare(file) == index.studies_to_conclude_from(file) == []

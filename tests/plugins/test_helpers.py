@@ -5,8 +5,7 @@ import sys
 import pytest
 
 from carsurv import InputError
-from carsurv.plugins.loading import load_plugins
-from carsurv.plugins.registration import PLUGINS
+from carsurv.plugins.loading import PLUGINS, load_plugins
 
 pytestmark = pytest.mark.usefixtures("forgetting_plugins")
 PLUGIN = """

@@ -10,7 +10,7 @@ from support import COLUMNS, DATA, monitored_study, simple_analysis, small_study
 
 import carsurv
 from carsurv import InputError, Score
-from carsurv.simulation.engine import batches as engine
+from carsurv.simulation import engine
 
 pytestmark = pytest.mark.usefixtures("example_plugins")
 TIED = pd.read_csv(DATA / "tied.csv")

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import SIXTY
 
 from carsurv import InputError, analyze, randomize
-from carsurv.reading.columns.times import read_interval
-from carsurv.reading.source import Source
+from carsurv.data.columns.times import read_interval
+from carsurv.data.source import Source
 
 DATES = pd.read_csv(SIXTY / "dates.csv", parse_dates=["start", "end"])
 RERUN = "--design biased_coin --tests logrank,logrank_rerandomization --resamples 200"

@@ -6,9 +6,9 @@ import pytest
 from support import REPORTED
 
 from carsurv import InputError
-from carsurv.reading.columns.labels import read_labels
-from carsurv.reading.files.opening import read_file
-from carsurv.reading.source import Source
+from carsurv.data.columns.labels import read_labels
+from carsurv.data.files.opening import read_file
+from carsurv.data.source import Source
 
 NAMES = ["arm", "days", "region"]
 

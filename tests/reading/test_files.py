@@ -9,12 +9,12 @@ from support import COLUMNS, DATA
 
 from carsurv import InputError
 from carsurv.analysis.design import design_for
-from carsurv.reading.columns.covariates import strata_of
-from carsurv.reading.files.opening import read_file
-from carsurv.reading.patients.arms import find_arms
-from carsurv.reading.patients.rows import choose_rows
-from carsurv.reading.patients.settings import ColumnRoles
-from carsurv.reading.patients.table import read_patients
+from carsurv.data.columns.covariates import strata_of
+from carsurv.data.files.opening import read_file
+from carsurv.data.patients.arms import find_arms
+from carsurv.data.patients.rows import choose_rows
+from carsurv.data.patients.settings import ColumnRoles
+from carsurv.data.patients.table import read_patients
 
 CLEAN = pd.read_csv(DATA / "tied.csv")
 TEXT = (DATA / "tied.csv").read_text()

@@ -13,7 +13,7 @@ import pyreadstat
 import pytest
 from support import SIXTY
 
-from carsurv.reading.files import grids, text, workbook
+from carsurv.data.files import grids, text, workbook
 
 CSV = (SIXTY / "clean.csv").read_bytes()
 

@@ -11,11 +11,11 @@ from carsurv.report.study.case_figure import draw_case, subjects
 from carsurv.report.study.details import PRESENTATIONS
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.words import paragraphs
-from carsurv.simulation.engine.balance import balance_rows
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.simulation.summaries.tables import csv_text, read_summary
-from carsurv.study.model import StudyFile
+from carsurv.simulation.balance import balance_rows
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.large_samples import estimate_truths, truth_samples
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.summaries.rows import csv_text, read_summary
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import pytest
 from support import monitored_study, small_study
 
 from carsurv.common.style import figure_style
-from carsurv.document.inline import Symbol
+from carsurv.document.blocks import Symbol
 from carsurv.report.study.case_figure import draw_case, subjects
 from carsurv.report.study.figures import draw_study
 from carsurv.report.study.looks import draw_looks, look_tables
@@ -15,10 +15,10 @@ from carsurv.report.study.rate_tables import rate_tables
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.theory_tables import StudyTheory
 from carsurv.report.study.words import paragraphs, study_text
-from carsurv.simulation.engine.jobs import simulate_study
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.summaries.rows import as_frame
 from carsurv.simulation.summaries.study import summarize
-from carsurv.simulation.summaries.tables import as_frame
-from carsurv.study.model import StudyFile
 
 
 def results_of(study):

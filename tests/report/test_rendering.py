@@ -13,7 +13,7 @@ from support import ROOT, program, small_study, summary_rows
 
 from carsurv.common.style import figure_style
 from carsurv.document import latex, markdown
-from carsurv.document.table import Rate, Table
+from carsurv.document.blocks import Rate, Table
 from carsurv.document.writing import write_document
 from carsurv.report.study.case_figure import case_pictures
 from carsurv.report.study.contents import Drawn, Section, study_report
@@ -23,12 +23,16 @@ from carsurv.report.study.figures import draw_study
 from carsurv.report.study.rate_tables import difference_tables, rate_tables, study_tables
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.theory_tables import StudyTheory
-from carsurv.simulation.engine.asymptotics import estimate, samples
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.engine.truths import estimate_truths, truth_samples
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.large_samples import (
+    estimate_limits,
+    estimate_truths,
+    samples,
+    truth_samples,
+)
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.summaries.rows import csv_text, read_summary
 from carsurv.simulation.summaries.study import summarize
-from carsurv.simulation.summaries.tables import csv_text, read_summary
-from carsurv.study.model import StudyFile
 
 AWKWARD = r"[a](b) <script>x=1</script> $\frac{ 5% & _b_ *c* | `d` #~^ \input{x} θ≤ é 中"
 
@@ -71,7 +75,7 @@ def test_the_figures_intervals_are_wilsons_among_the_replicates_that_did_not_fai
 def test_the_table_of_limits_has_its_rows_at_an_alpha_that_the_summary_rounds():
     results = results_for(alpha="0.05/3")
     file = results.file.model_copy(update={"theory_patients": 100_000})
-    theory = StudyTheory(results, {each: estimate(each) for each in samples(file, "main")})
+    theory = StudyTheory(results, {each: estimate_limits(each) for each in samples(file, "main")})
     rates = theory.tables(theory.limit_rows())[-1]
     assert len(rates.blocks[0]) == len(theory.limit_rows()) == 4 and len(rates.notes) == 1
 

@@ -10,13 +10,12 @@ import yaml
 from support import REPORTED, ROOT, monitored_study
 
 import carsurv
-from carsurv.cases.case import Case
-from carsurv.cases.patients import Patients
-from carsurv.cases.scenario import Scenario
 from carsurv.report.study import plan_words
 from carsurv.report.study.case_figure import draw_case, subjects
-from carsurv.study.loading import load_study_file
-from carsurv.theory.outlook import Outlook
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.cases.patients import Patients
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.theory.expectations import Outlook
 
 RATE = "log(2)/18"
 DELAYED = f"piecewise_exponential([{RATE}, {RATE} * exp(theta*treated)], [3])"

@@ -19,14 +19,14 @@ from support import (
 
 from carsurv import InputError, run_study
 from carsurv.inference.testing.registry import TESTS
-from carsurv.simulation.engine.batches import simulate
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.store.coverage import plan_study, read_spans, take_inventory
-from carsurv.store.writing import run_job
-from carsurv.study.grid import cells
-from carsurv.study.loading import load_study_file
-from carsurv.study.model import StudyFile
+from carsurv.simulation.engine import simulate
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.large_samples import estimate_truths, truth_samples
+from carsurv.simulation.store.coverage import plan_study, read_spans, take_inventory
+from carsurv.simulation.store.files import run_job
+from carsurv.simulation.study.grid import cells
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.model import StudyFile
 
 LOOKS = {"analysis": {"events": [80, 190]}}
 

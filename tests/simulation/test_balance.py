@@ -7,11 +7,10 @@ from scipy import stats
 from support import patients_of
 
 from carsurv import BiasedCoin, BigStick, Minimization, PermutedBlock, Simple, Urn
-from carsurv.cases.patients import Patients
-from carsurv.cases.scenario import Scenario
-from carsurv.simulation.engine import balance
-from carsurv.simulation.engine.balance import balance_of
-from carsurv.simulation.engine.imbalance import imbalance_variances
+from carsurv.simulation import balance
+from carsurv.simulation.balance import balance_of, imbalance_variances
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.cases.patients import Patients
 
 FACTORS = {
     "covariates": {"a": "ceil(6 * uniform(0, 1))", "b": "bernoulli(0.3)"},

@@ -10,18 +10,16 @@ from support import DATA, ROOT, patients_of, study_of_arms, study_of_endpoints
 
 import carsurv
 from carsurv import InputError
-from carsurv.cases.cut import cut
-from carsurv.cases.follow_up import follow_up
-from carsurv.cases.schedule import planned_looks
-from carsurv.randomization.simple import Simple
-from carsurv.simulation.engine.jobs import Job, simulate_study
-from carsurv.simulation.summaries.families import families_of
+from carsurv.randomization.coins import Simple
+from carsurv.simulation.cases.follow_up import cut, follow_up
+from carsurv.simulation.cases.patients import planned_looks
+from carsurv.simulation.jobs import Job, simulate_study
+from carsurv.simulation.store.coverage import plan_study, read_spans, take_inventory
+from carsurv.simulation.store.files import run_job
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.warnings import study_warnings
+from carsurv.simulation.summaries.rows import as_frame, families_of
 from carsurv.simulation.summaries.study import summarize
-from carsurv.simulation.summaries.tables import as_frame
-from carsurv.store.coverage import plan_study, read_spans, take_inventory
-from carsurv.store.writing import run_job
-from carsurv.study.loading import load_study_file
-from carsurv.study.warnings import study_warnings
 
 REFERENCE = pd.read_csv(DATA / "pfs_os_power.csv").set_index("quantity")
 GRAPH = study_of_endpoints()["studies"]["main"]["hypotheses"]

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from support import DATA, ROOT, difference_rows, estimate_rows, small_study, summary_rows
 
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.study.loading import load_study_file
-from carsurv.study.model import StudyFile
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.large_samples import estimate_truths, truth_samples
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.model import StudyFile
 
 TESTS = [
     "logrank(stratified=[z])",

@@ -7,13 +7,13 @@ from scipy import stats
 from support import DATA, difference_rows, estimate_rows, look_rows, monitored_study, summary_rows
 
 import carsurv
-from carsurv.simulation.engine.batches import simulate
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.engine.truths import estimate_truths, truth_samples
-from carsurv.store.coverage import plan_study, read_spans, take_inventory
-from carsurv.store.writing import run_job
-from carsurv.study.grid import cells
-from carsurv.study.model import StudyFile
+from carsurv.simulation.engine import simulate
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.large_samples import estimate_truths, truth_samples
+from carsurv.simulation.store.coverage import plan_study, read_spans, take_inventory
+from carsurv.simulation.store.files import run_job
+from carsurv.simulation.study.grid import cells
+from carsurv.simulation.study.model import StudyFile
 
 
 def run(study):

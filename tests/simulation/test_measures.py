@@ -8,7 +8,7 @@ from support import DEFAULTS, ROOT, monitored_study
 
 import carsurv
 from carsurv.report.study.results import StudyResults
-from carsurv.study.loading import load_study_file
+from carsurv.simulation.study.loading import load_study_file
 
 LEVEL, POWER = "type I error", "power"
 EFFECT = "exponential(rate=0.05 * exp(-0.6*treated))"

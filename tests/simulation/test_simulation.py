@@ -3,16 +3,15 @@ import pytest
 from support import ROOT, small_study, summary_rows
 
 from carsurv import analyze, run_study
-from carsurv.inference.testing.naming import text_of
-from carsurv.inference.testing.registry import TESTS
+from carsurv.inference.testing.registry import TESTS, text_of
 from carsurv.paper.reproduction import compare_rates
-from carsurv.simulation.engine import batches as engine
-from carsurv.simulation.engine.batches import simulate
-from carsurv.simulation.engine.replay import replay
+from carsurv.simulation import engine
+from carsurv.simulation.engine import simulate
+from carsurv.simulation.replay import replay
 from carsurv.simulation.sizing.search import Sizer
-from carsurv.study.grid import cells
-from carsurv.study.loading import load_study_file
-from carsurv.study.model import StudyFile
+from carsurv.simulation.study.grid import cells
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.model import StudyFile
 
 AWKWARD = {
     "covariates": {

@@ -3,8 +3,8 @@ from support import small_study
 
 from carsurv import InputError
 from carsurv.common.cores import slowness
-from carsurv.store.coverage import Inventory, plan_study
-from carsurv.study.loading import load_study_file
+from carsurv.simulation.store.coverage import Inventory, plan_study
+from carsurv.simulation.study.loading import load_study_file
 
 
 def test_a_slower_machine_gets_more_jobs_of_the_same_length(monkeypatch):

@@ -13,21 +13,26 @@ from hypothesis import strategies as st
 from support import small_study
 
 from carsurv import PermutedBlock, Urn, read_replicates
-from carsurv.cases.draws import DISTRIBUTIONS
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.registry import STATISTICS, VARIANCES
-from carsurv.inference.variances.calibrated import Calibrated
+from carsurv.inference.variances.closed_form import Calibrated
 from carsurv.randomization.registry import DESIGNS
-from carsurv.simulation.engine import versions
-from carsurv.simulation.engine.jobs import simulate_study
-from carsurv.simulation.engine.versions import version_of
+from carsurv.simulation import versions
+from carsurv.simulation.cases.draws import DISTRIBUTIONS
+from carsurv.simulation.jobs import simulate_study
+from carsurv.simulation.store.coverage import (
+    FILE_NAMES,
+    plan_study,
+    read_spans,
+    take_inventory,
+    write_index,
+)
+from carsurv.simulation.store.files import run_job
+from carsurv.simulation.study.grid import COORDINATES
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.summaries.rows import csv_text
 from carsurv.simulation.summaries.study import summarize
-from carsurv.simulation.summaries.tables import csv_text
-from carsurv.store.coverage import FILE_NAMES, plan_study, read_spans, take_inventory
-from carsurv.store.index import write_index
-from carsurv.store.writing import run_job
-from carsurv.study.cells import COORDINATES
-from carsurv.study.model import StudyFile
+from carsurv.simulation.versions import version_of
 
 TRIO = ["logrank", "logrank_rerandomization", "wald_model"]
 

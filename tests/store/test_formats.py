@@ -13,19 +13,29 @@ from support import DATA, monitored_study, small_study
 from carsurv import InputError, Simple, read_replicates, run_study
 from carsurv.inference.result import Failure, Result
 from carsurv.inference.statistics.cox_model import Wald
-from carsurv.inference.testing.looks import look_fields
+from carsurv.inference.testing.running import look_fields
 from carsurv.inference.testing.test import Test
-from carsurv.simulation.engine.batches import Replicates, joined
-from carsurv.simulation.engine.jobs import Job, Piece
-from carsurv.simulation.summaries.tables import read_summary
-from carsurv.store import writing
-from carsurv.store.coverage import FILE_NAMES, Span, plan_study, take_inventory
-from carsurv.store.index import write_index
-from carsurv.store.reading import DamagedFile, read_manifest, read_parts
-from carsurv.store.writing import run_job, write_replicates
-from carsurv.study.grid import cells
-from carsurv.study.loading import load_study_file
-from carsurv.study.model import StudyFile
+from carsurv.simulation.engine import Replicates, joined
+from carsurv.simulation.jobs import Job, Piece
+from carsurv.simulation.store import files
+from carsurv.simulation.store.coverage import (
+    FILE_NAMES,
+    Span,
+    plan_study,
+    take_inventory,
+    write_index,
+)
+from carsurv.simulation.store.files import (
+    DamagedFile,
+    read_manifest,
+    read_parts,
+    run_job,
+    write_replicates,
+)
+from carsurv.simulation.study.grid import cells
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.summaries.rows import read_summary
 
 RELEASED = DATA / "released"
 
@@ -129,8 +139,9 @@ def test_a_flipped_bit_in_format_1_is_found_or_harmless(tmp_path):
 
 
 def test_a_newer_format_is_refused_and_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(writing, "FORMAT", 99)
+    monkeypatch.setattr(files, "FORMAT", 99)
     run_job(job_of(), tmp_path / "replicates.parquet")
+    monkeypatch.undo()
     with pytest.raises(InputError, match="newer carsurv"):
         take_inventory(tmp_path.iterdir())
     (tmp_path / "index.json").write_text(json.dumps({"format": 99}))

@@ -9,8 +9,8 @@ from support import small_study
 from workflows import assert_same_as_in_process, finish, run, snakemake
 
 import carsurv
-from carsurv.study.loading import load_study_file
-from carsurv.study.schema import schema_text
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.schema import schema_text
 
 
 def with_each(coin=None, **changes):

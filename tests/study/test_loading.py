@@ -6,9 +6,9 @@ import yaml
 from support import ROOT
 
 from carsurv import InputError
-from carsurv.study.loading import load_study_file
-from carsurv.study.model import StudyFile
-from carsurv.study.schema import schema_text
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.study.schema import schema_text
 
 GOOD = """\
 seed: 1

@@ -9,7 +9,7 @@ from support import monitored_study, patients_of, small_study
 
 from carsurv import InputError, run_study
 from carsurv.common.settings import parse_number
-from carsurv.study.loading import load_study_file
+from carsurv.simulation.study.loading import load_study_file
 
 
 @pytest.mark.parametrize(

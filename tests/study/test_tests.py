@@ -8,8 +8,8 @@ import pytest
 import yaml
 
 from carsurv import InputError
-from carsurv.study.loading import load_study_file
-from carsurv.study.schema import schema_text
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.schema import schema_text
 
 GOOD = """\
 cases:

@@ -3,12 +3,17 @@ import pytest
 from support import ROOT, small_study
 
 from carsurv import PermutedBlock, Urn, run_study
-from carsurv.cases.case import Case
-from carsurv.cases.scenario import Scenario
 from carsurv.inference.testing.registry import TESTS
-from carsurv.study.loading import load_study_file
-from carsurv.theory.components import Components, NoTheory, estimate_components
-from carsurv.theory.limits import efficacy, rejection_rate, with_error
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.theory.limits import (
+    Components,
+    NoTheory,
+    efficacy,
+    estimate_components,
+    rejection_rate,
+    with_error,
+)
 
 
 def components_of(case):

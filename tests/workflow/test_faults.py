@@ -67,7 +67,7 @@ def test_the_same_command_finishes_after_every_fault(write_study, tmp_path):
     process.wait()
     wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
 
-    with patch("carsurv.store.seal.fill_in", failing_with(errno.ENOSPC)):
+    with patch("carsurv.simulation.store.files.fill_in_seal", failing_with(errno.ENOSPC)):
         full = run(path, out)
     assert full.returncode == 1 and "No space left on device" in full.stderr
     assert "CalledProcessError" not in full.stderr and "Traceback" not in full.stderr

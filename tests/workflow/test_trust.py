@@ -26,7 +26,7 @@ from workflows import (
     stamps,
 )
 
-from carsurv.store.reading import read_manifest
+from carsurv.simulation.store.files import read_manifest
 from carsurv.workflow import jobs
 from carsurv.workflow.folder import CHECKSUMS
 

@@ -20,10 +20,10 @@ from workflows import (
 )
 
 from carsurv import read_replicates, simulate
-from carsurv.inference.testing.naming import from_text
-from carsurv.simulation.summaries.tables import read_summary
-from carsurv.store.reading import read_manifest
-from carsurv.study.loading import load_study_file
+from carsurv.inference.testing.registry import from_text
+from carsurv.simulation.store.files import read_manifest
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.summaries.rows import read_summary
 
 
 def test_a_second_run_does_nothing_and_a_new_label_only_draws(write_study, tmp_path):
@@ -53,7 +53,7 @@ def test_an_edit_to_the_code_or_the_rules_draws_again_and_simulates_nothing(deta
     for name in ("src", "workflow", "profiles"):
         shutil.copytree(ROOT / name, checkout / name)
     shutil.copy(ROOT / "Snakefile", checkout)
-    with (checkout / "src/carsurv/inference/variances/calibrated.py").open("a") as module:
+    with (checkout / "src/carsurv/inference/variances/closed_form.py").open("a") as module:
         module.write("# An edit.\n")
     rules = checkout / "workflow/rules/simulate.smk"
     assert ", output, log)" in rules.read_text()

@@ -1,8 +1,8 @@
 import re
 
-from carsurv.paper import scope
-from carsurv.simulation.engine import cost
-from carsurv.study.model import DETAILS
+from carsurv.paper.index import studies_to_compare, studies_to_conclude_from
+from carsurv.simulation.jobs import seconds_for_balance, seconds_for_imbalance, seconds_to_decide
+from carsurv.simulation.study.model import DETAILS
 from carsurv.workflow.jobs import run_step
 from carsurv.workflow.plan import minutes_for
 

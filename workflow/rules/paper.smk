@@ -1,7 +1,7 @@
 # The pages that set our results beside Ye and Shao's. A file gets them if it has the paper's cells.
 
-COMPARED = scope.studies_to_compare(plan.file)
-CONCLUDED = scope.studies_to_conclude_from(plan.file)
+COMPARED = studies_to_compare(plan.file)
+CONCLUDED = studies_to_conclude_from(plan.file)
 
 
 rule compare_with_paper:

@@ -73,7 +73,7 @@ rule simulate_balance:
         "logs/simulate_balance/{study}.log",
     resources:
         mem_mb=2000,
-        runtime=lambda w: minutes_for(cost.seconds_for_balance(plan.file, w.study)),
+        runtime=lambda w: minutes_for(seconds_for_balance(plan.file, w.study)),
     message:
         "Measuring the balance of {wildcards.study}"
     run:
@@ -91,7 +91,7 @@ rule simulate_imbalance:
         "logs/simulate_imbalance.log",
     resources:
         mem_mb=2000,
-        runtime=minutes_for(cost.seconds_for_imbalance(plan.file)),
+        runtime=minutes_for(seconds_for_imbalance(plan.file)),
     message:
         "Simulating imbalances"
     run:

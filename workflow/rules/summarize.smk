@@ -16,7 +16,7 @@ rule summarize:
         "logs/summarize/{study}.log",
     resources:
         mem_mb=2000,
-        runtime=lambda w: minutes_for(cost.seconds_to_decide(plan.file, w.study)),
+        runtime=lambda w: minutes_for(seconds_to_decide(plan.file, w.study)),
     message:
         "Summarizing {wildcards.study}"
     run:

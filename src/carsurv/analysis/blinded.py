@@ -10,18 +10,17 @@ from scipy.special import bdtrc
 
 from carsurv.analysis.contrast import known_at_looks, note_cut
 from carsurv.analysis.plan import ForecastSettings
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, about, argument_mistake, counted
+from carsurv.common.errors import InputError, about, argument, argument_mistake, counted
 from carsurv.common.notes import note
+from carsurv.data.columns.conditions import rows_among
+from carsurv.data.columns.labels import read_labels
+from carsurv.data.columns.times import DAYS
+from carsurv.data.patients.calendar import read_calendar
+from carsurv.data.patients.rows import choose_rows
+from carsurv.data.patients.settings import ColumnRoles
+from carsurv.data.patients.table import PatientTable, read_patients
+from carsurv.data.source import Source
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.reading.columns.conditions import rows_among
-from carsurv.reading.columns.labels import read_labels
-from carsurv.reading.columns.times import DAYS
-from carsurv.reading.patients.calendar import read_calendar
-from carsurv.reading.patients.rows import choose_rows
-from carsurv.reading.patients.settings import ColumnRoles
-from carsurv.reading.patients.table import PatientTable, read_patients
-from carsurv.reading.source import Source
 
 # Dropout at a constant rate is ruled out by a pattern that it gives more rarely than this.
 _IMPROBABLE = 1e-4

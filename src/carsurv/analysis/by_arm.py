@@ -15,19 +15,19 @@ from carsurv.analysis.records import Record
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.errors import about
 from carsurv.common.settings import short_text
-from carsurv.inference.testing.test import Test
-from carsurv.numerics.arrays import Flags, Floats
-from carsurv.reading.columns.conditions import MOST_LEVELS
-from carsurv.reading.columns.covariates import (
+from carsurv.data.columns.conditions import MOST_LEVELS
+from carsurv.data.columns.covariates import (
     Factor,
     column_of,
     read_covariate,
     read_named_factor,
     strata_of,
 )
-from carsurv.reading.columns.numbers import as_numbers
-from carsurv.reading.patients.table import PatientTable
-from carsurv.reading.source import Source
+from carsurv.data.columns.numbers import as_numbers
+from carsurv.data.patients.table import PatientTable
+from carsurv.data.source import Source
+from carsurv.inference.testing.test import Test
+from carsurv.numerics.arrays import Flags, Floats
 
 QUANTILES = {"q25": 0.25, "median": 0.5, "q75": 0.75}
 _NUMBERS = ["estimate", "se", "lower", "upper"]

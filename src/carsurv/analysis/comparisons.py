@@ -19,8 +19,14 @@ from carsurv.analysis.endpoint import Endpoint, refuse_unusable
 from carsurv.analysis.plan import Plan, PlannedHypothesis
 from carsurv.analysis.records import AfterStopping, LookResult, TestResult
 from carsurv.analysis.testing import counts_for, credible_pvalues, run_once, straddles
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, about, argument_mistake, keys_and_cause, listing
+from carsurv.common.errors import (
+    InputError,
+    about,
+    argument,
+    argument_mistake,
+    keys_and_cause,
+    listing,
+)
 from carsurv.common.notes import Scope, concerning
 from carsurv.common.settings import explain
 from carsurv.decisions.family import Family

@@ -10,28 +10,27 @@ import numpy as np
 from carsurv.analysis import diagnostics
 from carsurv.analysis.diagnostics import Randomized
 from carsurv.analysis.plan import Plan
-from carsurv.cases.cut import Known, known_on
 from carsurv.common.errors import InputError, argument_mistake, counted
 from carsurv.common.memory import Remembering
 from carsurv.common.notes import Scope, concerning, note, warn
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.fits.cox import standardize
-from carsurv.inference.statistics.statistic import Baseline
-from carsurv.inference.testing.test import Limit, Test
-from carsurv.inference.trials import AsRecorded, Resampling, Trials
-from carsurv.inference.validity import Validity
-from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.numerics.streams import Stream
-from carsurv.randomization.design import Design
-from carsurv.reading.columns.covariates import (
+from carsurv.data.columns.covariates import (
     Term,
     check_model,
     model_matrix,
     refuse_copy_of_arm,
     strata_of,
 )
-from carsurv.reading.patients.calendar import Calendar, read_entry
-from carsurv.reading.patients.table import PatientTable
+from carsurv.data.patients.calendar import Calendar, read_entry
+from carsurv.data.patients.table import PatientTable
+from carsurv.inference.fits.cox import standardize
+from carsurv.inference.result import Validity
+from carsurv.inference.statistics.statistic import Baseline
+from carsurv.inference.testing.test import Limit, Test
+from carsurv.inference.trials import AsRecorded, Comparison, Resampling, Trials
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.streams import Stream
+from carsurv.randomization.design import Design
+from carsurv.simulation.cases.follow_up import Known, known_on
 
 UNSEEDED = Stream.named(0, "analysis")
 """For the checks of a trial and its tests, whose outcome nobody should be able to choose."""

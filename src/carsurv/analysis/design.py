@@ -6,16 +6,22 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from carsurv.common.caller import argument, argument_name
 from carsurv.common.calls import parse_calls
-from carsurv.common.errors import InputError, about, argument_mistake, counted
+from carsurv.common.errors import (
+    InputError,
+    about,
+    argument,
+    argument_mistake,
+    argument_name,
+    counted,
+)
 from carsurv.common.notes import note
+from carsurv.data.patients.arms import Arms
+from carsurv.data.patients.settings import ColumnRoles
 from carsurv.decisions.multiplicity import Multiplicity
-from carsurv.plugins.registration import name_of
+from carsurv.plugins.loading import name_of
 from carsurv.randomization.design import MOST_ARMS, Design, ratio_parts
 from carsurv.randomization.registry import make_design
-from carsurv.reading.patients.arms import Arms
-from carsurv.reading.patients.settings import ColumnRoles
 
 StatedDesign = Design | str | dict[str, Any]
 # A smaller arm is probably a slip of typing.

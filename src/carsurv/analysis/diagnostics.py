@@ -9,21 +9,19 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from carsurv.common.caller import argument
-from carsurv.common.errors import argument_mistake, listing
+from carsurv.common.errors import argument, argument_mistake, listing
 from carsurv.common.notes import warn
-from carsurv.inference.comparison import Comparison
+from carsurv.data.columns.covariates import strata_of
+from carsurv.data.patients.table import PatientTable
 from carsurv.inference.testing.registry import TESTS
 from carsurv.inference.testing.running import run_tests
-from carsurv.inference.trials import Arrivals, Trials
+from carsurv.inference.trials import Arrivals, Comparison, Trials
 from carsurv.inference.variances.reruns import rerun_design
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
+from carsurv.randomization.coins import Simple
 from carsurv.randomization.design import Design
-from carsurv.randomization.simple import Simple
 from carsurv.randomization.strata import Strata
-from carsurv.reading.columns.covariates import strata_of
-from carsurv.reading.patients.table import PatientTable
 
 _RERUNS, _RERUN_BUDGET = 1000, 50_000_000
 _FEW_PATIENTS, _FEW_EVENTS = 10, 20

@@ -14,25 +14,26 @@ from carsurv.analysis.records import HazardRatio, OverallTest, Record
 from carsurv.analysis.testing import CLEAR, counts_to_try, reason_for, straddles, why_withheld
 from carsurv.common.errors import listing
 from carsurv.common.notes import note
-from carsurv.inference.effects.hazard_ratio import Effect, adjusted_effect, cox_effect
-from carsurv.inference.effects.interaction import (
+from carsurv.data.columns.covariates import strata_of
+from carsurv.data.patients.table import PatientTable
+from carsurv.inference.hazard_ratios import (
+    Effect,
     LevelEffects,
     adjusted_by_level,
+    adjusted_effect,
+    cox_effect,
     effects_by_level,
     interaction,
+    overall_logrank,
+    trend_in_effect,
 )
-from carsurv.inference.effects.overall import overall_logrank
-from carsurv.inference.effects.proportionality import trend_in_effect
 from carsurv.inference.result import Failure
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.testing.naming import text_of
-from carsurv.inference.testing.registry import VARIANCES
+from carsurv.inference.testing.registry import VARIANCES, text_of
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.reading.columns.covariates import strata_of
-from carsurv.reading.patients.table import PatientTable
 
 EVERYONE = "(all)"
 """The factor, and its one level, of the row that has all the patients."""

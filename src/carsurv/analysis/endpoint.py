@@ -15,29 +15,28 @@ from carsurv.analysis.design import assumed_settings, design_for
 from carsurv.analysis.effects import subgroup_test
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.validity import Advice
-from carsurv.common.caller import argument, on_command_line
-from carsurv.common.errors import InputError, about, argument_mistake
+from carsurv.common.errors import InputError, about, argument, argument_mistake, on_command_line
 from carsurv.common.notes import Scope, concerning, note
-from carsurv.decisions.multiplicity import why_not_with_looks
-from carsurv.inference.statistics.gray import Gray
-from carsurv.inference.testing.looks import why_not_at_looks
-from carsurv.inference.testing.registry import TESTS, VARIANCES
-from carsurv.inference.testing.test import Test, factors_of, terms_of
-from carsurv.randomization.design import Design
-from carsurv.reading.columns.covariates import column_of
-from carsurv.reading.columns.labels import arm_name
-from carsurv.reading.columns.times import holds_dates
-from carsurv.reading.patients.arms import Arms, find_arms
-from carsurv.reading.patients.calendar import Calendar, read_calendar
-from carsurv.reading.patients.rows import (
+from carsurv.data.columns.covariates import column_of
+from carsurv.data.columns.labels import arm_name
+from carsurv.data.columns.times import holds_dates
+from carsurv.data.patients.arms import Arms, find_arms
+from carsurv.data.patients.calendar import Calendar, read_calendar
+from carsurv.data.patients.rows import (
     check_labels,
     choose_rows,
     endpoint_label,
     note_actual_treatment,
 )
-from carsurv.reading.patients.settings import ColumnRoles
-from carsurv.reading.patients.table import PatientTable, read_patients
-from carsurv.reading.source import Source
+from carsurv.data.patients.settings import ColumnRoles
+from carsurv.data.patients.table import PatientTable, read_patients
+from carsurv.data.source import Source
+from carsurv.decisions.multiplicity import why_not_with_looks
+from carsurv.inference.statistics.competing import Gray
+from carsurv.inference.testing.registry import TESTS, VARIANCES
+from carsurv.inference.testing.running import why_not_at_looks
+from carsurv.inference.testing.test import Test, factors_of, terms_of
+from carsurv.randomization.design import Design
 
 # Past this, 10,000 reruns take many seconds, and the ν-calibrated tests agree with them anyway.
 _MOST_PATIENTS_TO_RERUN = 50_000

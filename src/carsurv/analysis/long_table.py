@@ -12,7 +12,7 @@ import pandas as pd
 from carsurv.analysis.by_arm import QUANTILES
 from carsurv.analysis.records import OfContrast, Record
 from carsurv.analysis.results import Description, Results
-from carsurv.inference.estimand import HAZARD_RATIO, estimand_named
+from carsurv.inference.result import HAZARD_RATIO, estimand_named
 
 _COUNTS = ["n", "events", "df"]
 _NUMBERS = ["estimate", "se", "lower", "upper", "statistic", "pvalue"]

@@ -19,21 +19,17 @@ from carsurv.analysis.sequential import (
     why_undefined,
 )
 from carsurv.analysis.testing import run_once, under_other_seeds, why_withheld
-from carsurv.common.caller import argument
-from carsurv.common.errors import listing
+from carsurv.common.errors import argument, listing
 from carsurv.common.notes import concerning, note, warn
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.decisions.after_looks import has_intervals
-from carsurv.decisions.course import Course, Outcome
-from carsurv.decisions.family import Family
-from carsurv.decisions.hypotheses import graph_of
-from carsurv.decisions.levels import bound_rows
-from carsurv.decisions.stopping import bound_as_hazard_ratio, bound_as_pvalue
-from carsurv.decisions.words import sides_text
+from carsurv.decisions.family import Course, Family, Outcome
+from carsurv.decisions.hypotheses import graph_of, sides_text
+from carsurv.decisions.stopping import bound_as_hazard_ratio, bound_as_pvalue, bound_rows
 from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.testing.looks import (
+from carsurv.inference.testing.running import (
     FEWEST_AT_RISK,
     NOT_BY_EVENTS,
     run_looks,

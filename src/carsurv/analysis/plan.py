@@ -19,8 +19,7 @@ from pydantic import (
 )
 
 from carsurv.analysis.survival_curve import ConfidenceType
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, argument_mistake
+from carsurv.common.errors import InputError, argument, argument_mistake
 from carsurv.common.settings import (
     Arguments,
     Flag,
@@ -32,20 +31,7 @@ from carsurv.common.settings import (
     setting,
 )
 from carsurv.common.text import joined
-from carsurv.decisions.futility import PositiveOrNone, futility_settings
-from carsurv.decisions.hypotheses import Hypothesis, checked_graph, no_settings
-from carsurv.decisions.rule import DecisionSettings, Rule
-from carsurv.decisions.stopping import Level
-from carsurv.inference.estimand import HAZARD_RATIO
-from carsurv.inference.fits.efron import Ties
-from carsurv.inference.result import Alternative
-from carsurv.inference.statistics.survival_difference import Horizon
-from carsurv.inference.testing.naming import from_argument
-from carsurv.inference.testing.registry import METHODS
-from carsurv.inference.testing.running import INTERVAL_ALPHA
-from carsurv.inference.testing.test import Test, factors_of, terms_of
-from carsurv.numerics.boundaries import MOST_LOOKS
-from carsurv.reading.patients.settings import (
+from carsurv.data.patients.settings import (
     ColumnRoles,
     DropoutSettings,
     ReadingSettings,
@@ -56,6 +42,21 @@ from carsurv.reading.patients.settings import (
     as_values,
     between_commas,
 )
+from carsurv.decisions.hypotheses import (
+    DecisionSettings,
+    Hypothesis,
+    Rule,
+    checked_graph,
+    no_settings,
+)
+from carsurv.decisions.stopping import Level, PositiveOrNone, futility_settings
+from carsurv.inference.fits.efron import Ties
+from carsurv.inference.result import HAZARD_RATIO, Alternative
+from carsurv.inference.statistics.survival_difference import Horizon
+from carsurv.inference.testing.registry import METHODS, from_argument
+from carsurv.inference.testing.running import INTERVAL_ALPHA
+from carsurv.inference.testing.test import Test, factors_of, terms_of
+from carsurv.numerics.boundaries import MOST_LOOKS
 
 # A look with this share of its planned events is the one that was planned, and no extra one.
 _NEARLY = 0.8

@@ -12,22 +12,22 @@ import yaml
 from carsurv.analysis.design import assumed_settings
 from carsurv.analysis.plan import Plan, PlannedHypothesis, events_by_look
 from carsurv.analysis.results import Description, Results
-from carsurv.common.caller import in_plan
 from carsurv.common.errors import (
     InputError,
     argument_mistake,
+    in_plan,
     keys_and_cause,
     shorten,
     unknown,
     wrong_kind,
 )
 from carsurv.common.settings import Flag, as_list, setting
+from carsurv.data.cells import Listed, item_text, label_text
+from carsurv.data.columns.conditions import Condition, possible_columns
+from carsurv.data.patients.settings import as_conditions, condition_texts
+from carsurv.data.yaml_file import YamlFile, read_mapping, read_yaml
 from carsurv.decisions.hypotheses import why_not_a_name
 from carsurv.randomization.registry import DESIGNS
-from carsurv.reading.cells import Listed, item_text, label_text
-from carsurv.reading.columns.conditions import Condition, possible_columns
-from carsurv.reading.patients.settings import as_conditions, condition_texts
-from carsurv.reading.yaml_file import YamlFile, read_mapping, read_yaml
 
 PlanSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 Keys = dict[str, Any]

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from carsurv.decisions.course import Outcome
-from carsurv.inference.effects.hazard_ratio import Effect
+from carsurv.decisions.family import Outcome
+from carsurv.inference.hazard_ratios import Effect
 
 OfOneArm = Literal["counts", "arms", "survival", "rmst", "incidence", "baseline"]
 OfContrast = Literal[

@@ -26,11 +26,11 @@ from carsurv.analysis.records import (
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.notes import Note, Scope
 from carsurv.common.text import joined
+from carsurv.data.columns.labels import arm_name
+from carsurv.data.patients.outside import Selection
+from carsurv.data.patients.status import Statuses
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
-from carsurv.reading.columns.labels import arm_name
-from carsurv.reading.patients.outside import Selection
-from carsurv.reading.patients.status import Statuses
 
 _PACKAGES = ("carsurv", "lifelines", "numpy", "scipy", "pandas", "numba")
 _ESTIMATE = ["estimate", "se", "lower", "upper"]

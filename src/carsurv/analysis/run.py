@@ -26,15 +26,14 @@ from carsurv.analysis.plan_file import LISTS, Plans
 from carsurv.analysis.records import Record
 from carsurv.analysis.results import Description, Results
 from carsurv.analysis.validity import Advice
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, about, listing
+from carsurv.common.errors import InputError, about, argument, listing
 from carsurv.common.notes import Scope, concerning, note, taking_notes
-from carsurv.reading.columns.conditions import column_of_subgroup, parse_condition
-from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.arms import count_arms
-from carsurv.reading.patients.outside import selections
-from carsurv.reading.patients.settings import condition_texts
-from carsurv.reading.source import Source
+from carsurv.data.columns.conditions import column_of_subgroup, parse_condition
+from carsurv.data.files.opening import read_table
+from carsurv.data.patients.arms import count_arms
+from carsurv.data.patients.outside import selections
+from carsurv.data.patients.settings import condition_texts
+from carsurv.data.source import Source
 
 AnyResults = TypeVar("AnyResults", bound=Results)
 

@@ -12,15 +12,13 @@ import numpy as np
 from carsurv.analysis.comparisons import PlannedComparison
 from carsurv.analysis.plan import Plan, events_to_come, good_side
 from carsurv.analysis.records import AfterStopping, LookResult
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, argument_mistake, counted
+from carsurv.common.errors import InputError, argument, argument_mistake, counted
 from carsurv.common.settings import number_text
 from carsurv.decisions.after_looks import Scale, Stopped, has_intervals
-from carsurv.decisions.course import Course, Outcome
+from carsurv.decisions.family import Course, Outcome
 from carsurv.decisions.stopping import Track
-from carsurv.inference.estimand import HAZARD_RATIO
-from carsurv.inference.result import Alternative, Result, sides_of
-from carsurv.inference.testing.looks import why_no_conditional_power
+from carsurv.inference.result import HAZARD_RATIO, Alternative, Result, sides_of
+from carsurv.inference.testing.running import why_no_conditional_power
 from carsurv.inference.testing.test import Test
 
 # Late events must not make the final look of one that the trial went on from.

@@ -9,18 +9,18 @@ from scipy.special import erfcx, ndtr, ndtri
 from carsurv.analysis.contrast import Contrast
 from carsurv.analysis.plan import USUAL_RESAMPLES, Plan
 from carsurv.analysis.records import TestResult
-from carsurv.common.caller import argument
+from carsurv.common.errors import argument
 from carsurv.common.notes import concerning, warn
 from carsurv.common.settings import number_text
-from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.risk_sets import with_near_ties_merged
 from carsurv.inference.result import Alternative, Failure, Result
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
+from carsurv.inference.trials import Comparison
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.plugins.faults import listening
+from carsurv.plugins.loading import listening
 
 CLEAR = 4
 """So many Monte Carlo errors from a bound or alpha, a call is wrong for one seed in 30,000."""

@@ -9,19 +9,16 @@ from carsurv.analysis.diagnostics import has_sparse_strata
 from carsurv.analysis.plan import usual_alpha
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.testing import run_once
-from carsurv.common.caller import argument
-from carsurv.common.errors import listing
+from carsurv.common.errors import argument, listing
 from carsurv.common.notes import concerning, note
 from carsurv.common.text import span_text
+from carsurv.inference.result import Validity
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox, CoxScore
 from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.testing.levels import MeasuredLevel, measure_levels
-from carsurv.inference.testing.naming import text_of
-from carsurv.inference.testing.registry import TESTS, VARIANCES
-from carsurv.inference.testing.running import run_tests
+from carsurv.inference.testing.registry import TESTS, VARIANCES, text_of
+from carsurv.inference.testing.running import MeasuredLevel, measure_levels, run_tests
 from carsurv.inference.testing.test import Test
-from carsurv.inference.validity import Validity
 from carsurv.inference.variances.variance import Usual
 
 # Past this many patients, or their cost in covariates, measuring takes over five seconds.

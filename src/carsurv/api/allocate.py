@@ -20,27 +20,17 @@ from carsurv.api.secret_files import (
     save,
     table_path,
 )
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, argument_mistake, counted, unknown
+from carsurv.common.errors import InputError, argument, argument_mistake, counted, unknown
 from carsurv.common.notes import notes_and_warnings, taking_notes
 from carsurv.common.settings import FileName, Flag, setting, with_keywords
 from carsurv.common.text import rounded
-from carsurv.document.blocks import Items, Paragraph, warning_items
-from carsurv.document.spreadsheets import table_bytes
-from carsurv.document.table import Table
-from carsurv.document.text import terminal_text
-from carsurv.numerics.arrays import Flags
-from carsurv.numerics.streams import Stream
-from carsurv.plugins.designs import PluginDesign
-from carsurv.randomization.design import Design
-from carsurv.randomization.next_patient import goes_by_counts, replay
-from carsurv.reading.cells import ColumnLabel, folded
-from carsurv.reading.columns.covariates import strata_of
-from carsurv.reading.columns.labels import arm_name
-from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.arms import LevelsByFactor, TreatedArms
-from carsurv.reading.patients.rows import patient_name
-from carsurv.reading.patients.settings import (
+from carsurv.data.cells import ColumnLabel, folded
+from carsurv.data.columns.covariates import strata_of
+from carsurv.data.columns.labels import arm_name
+from carsurv.data.files.opening import read_table
+from carsurv.data.patients.arms import LevelsByFactor, TreatedArms
+from carsurv.data.patients.rows import patient_name
+from carsurv.data.patients.settings import (
     ColumnName,
     ColumnRoles,
     FileSettings,
@@ -48,7 +38,15 @@ from carsurv.reading.patients.settings import (
     OptionalName,
     Value,
 )
-from carsurv.reading.patients.so_far import read_so_far, virtual_numbers, with_patient
+from carsurv.data.patients.so_far import read_so_far, virtual_numbers, with_patient
+from carsurv.document.blocks import Items, Paragraph, Table, warning_items
+from carsurv.document.spreadsheets import table_bytes
+from carsurv.document.terminal import terminal_text
+from carsurv.numerics.arrays import Flags
+from carsurv.numerics.streams import Stream
+from carsurv.plugins.designs import PluginDesign
+from carsurv.randomization.design import Design
+from carsurv.randomization.next_patient import goes_by_counts, replay
 
 MOST_PATIENTS = 100_000
 VIRTUAL_ARM = "virtual_arm"

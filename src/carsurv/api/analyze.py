@@ -14,9 +14,9 @@ from carsurv.analysis.plan_file import ENDPOINTS, Plans, PlanSource, plan_data, 
 from carsurv.analysis.results import Results
 from carsurv.analysis.run import analyze_plans
 from carsurv.common.errors import InputError, unknown
-from carsurv.common.json_values import for_json
 from carsurv.common.settings import with_keywords
-from carsurv.document.text import terminal_text
+from carsurv.common.text import for_json
+from carsurv.document.terminal import terminal_text
 from carsurv.document.writing import document_path, save_report, shows_pictures
 from carsurv.report.trial.contents import (
     notebook_contents,
@@ -183,7 +183,7 @@ class Analysis(Results):
         return terminal_text(terminal_contents(self))
 
     def _repr_html_(self) -> str:
-        from carsurv.document.html import notebook_text
+        from carsurv.document.writing import notebook_text
 
         return notebook_text(notebook_contents(self))
 

@@ -37,9 +37,7 @@ from carsurv.analysis.plan import (
     events_by_look,
 )
 from carsurv.analysis.plan_file import Keys, PlanKeys, PlanSource, read_plan
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError, argument_mistake, counted, listing, unknown
-from carsurv.common.json_values import for_json
+from carsurv.common.errors import InputError, argument, argument_mistake, counted, listing, unknown
 from carsurv.common.notes import Note, note, notes_and_warnings, taking_notes, warn
 from carsurv.common.settings import (
     Arguments,
@@ -50,21 +48,20 @@ from carsurv.common.settings import (
     setting,
     with_keywords,
 )
-from carsurv.common.text import joined, rounded
-from carsurv.document.blocks import Items, Paragraph, warning_items
-from carsurv.document.table import Table
-from carsurv.document.text import terminal_text
-from carsurv.randomization.design import ratio_parts
-from carsurv.reading.files.opening import read_table
-from carsurv.reading.patients.calendar import when
-from carsurv.reading.patients.settings import (
+from carsurv.common.text import for_json, joined, rounded
+from carsurv.data.files.opening import read_table
+from carsurv.data.patients.calendar import when
+from carsurv.data.patients.settings import (
     ColumnRoles,
     DropoutSettings,
     OutcomeSettings,
     Value,
     as_values,
 )
-from carsurv.reading.source import Source
+from carsurv.data.source import Source
+from carsurv.document.blocks import Items, Paragraph, Table, warning_items
+from carsurv.document.terminal import terminal_text
+from carsurv.randomization.design import ratio_parts
 
 _POINTS = 40
 # A model fits clearly worse if its AIC is so much higher.
@@ -319,7 +316,7 @@ def _forecast(
         return limits | {"chance": float(np.isfinite(dates).mean())}
 
     def draw() -> Any:
-        from carsurv.report.trial.forecast_figure import draw_forecast
+        from carsurv.report.trial.drawing import draw_forecast
 
         curve = middle_and_limits(futures.dates, confidence)
         return draw_forecast(trial, counts, curve, wanted, interval_name(confidence))

@@ -5,11 +5,10 @@ from typing import Any
 
 from carsurv.analysis.plan import Plan
 from carsurv.analysis.plan_file import ENDPOINTS, FORMAT, OF_WHOLE_TRIAL, Keys, plan_text
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, argument
 from carsurv.common.files import checked_path, write_text
-from carsurv.study.schema import schema_of
-from carsurv.study.values import AnyDesign
+from carsurv.simulation.study.model import AnyDesign
+from carsurv.simulation.study.schema import schema_of
 
 SCHEMA = "plan.schema.json"
 _TITLE = "A carsurv analysis plan"

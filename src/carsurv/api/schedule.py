@@ -25,22 +25,22 @@ from carsurv.api.secret_files import (
 )
 from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import Arguments, FileName, Whole, setting, with_keywords
-from carsurv.document.spreadsheets import table_bytes
-from carsurv.numerics.streams import Stream
-from carsurv.randomization.design import Design
-from carsurv.randomization.permuted_block import PermutedBlock
-from carsurv.randomization.registry import make_design
-from carsurv.reading.cells import label_key
-from carsurv.reading.columns.covariates import read_named_factor, strata_of
-from carsurv.reading.columns.times import DateOrder, read_arrival
-from carsurv.reading.patients.arms import (
+from carsurv.data.cells import label_key
+from carsurv.data.columns.covariates import read_named_factor, strata_of
+from carsurv.data.columns.times import DateOrder, read_arrival
+from carsurv.data.patients.arms import (
     LevelsByFactor,
     TreatedArms,
     distinct_names,
     treated_labels,
 )
-from carsurv.reading.patients.missing import missing_error
-from carsurv.reading.patients.settings import ColumnName, Names, Value, as_source
+from carsurv.data.patients.missing import missing_error
+from carsurv.data.patients.settings import ColumnName, Names, Value, as_source
+from carsurv.document.spreadsheets import table_bytes
+from carsurv.numerics.streams import Stream
+from carsurv.randomization.design import Design
+from carsurv.randomization.permuted_block import PermutedBlock
+from carsurv.randomization.registry import make_design
 
 MOST_ROWS, MOST_STRATA = 1_000_000, 10_000
 _COLUMNS = "number", "block", "block_size", "arm"

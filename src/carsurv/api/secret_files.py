@@ -8,12 +8,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
-from carsurv.common.caller import argument, argument_name
-from carsurv.common.errors import InputError, argument_mistake, as_path
+from carsurv.common.errors import InputError, argument, argument_mistake, argument_name, as_path
 from carsurv.common.files import checked_path, write_secrets
 from carsurv.common.settings import Arguments, FileName, Flag, parse_whole, setting
 from carsurv.common.text import joined
-from carsurv.reading.yaml_file import parse_yaml, read_small_text
+from carsurv.data.yaml_file import parse_yaml, read_small_text
 
 NOT_CONCEALED = (
     "This does not conceal the allocation: whoever has the seed can work out every arm. Keep the "

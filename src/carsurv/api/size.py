@@ -9,27 +9,23 @@ from typing import Annotated
 import pandas as pd
 from pydantic import BeforeValidator, Field
 
-from carsurv.common.caller import argument, argument_name
 from carsurv.common.cores import usual_cores
-from carsurv.common.errors import InputError, listing
+from carsurv.common.errors import InputError, argument, argument_name, listing
 from carsurv.common.progress import progress_bar
 from carsurv.common.settings import Cores, Number, Whole
+from carsurv.data.patients.settings import TestCalls, Values
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.document.writing import document_path, save_report
 from carsurv.inference.testing.test import Test
-from carsurv.plugins.faults import listening
-from carsurv.reading.patients.settings import TestCalls, Values
-from carsurv.simulation.sizing.answers import Search
+from carsurv.plugins.loading import listening
+from carsurv.simulation.sizing.answers import Search, sensitivity
 from carsurv.simulation.sizing.ladders import Unknown
 from carsurv.simulation.sizing.search import Sizer
-from carsurv.simulation.sizing.sensitivity import sensitivity
-from carsurv.study.each import with_members
-from carsurv.study.loading import StudySource, load_study_file
-from carsurv.study.model import StudyFile
-from carsurv.study.selection import Choice, choose, choose_tests
-from carsurv.theory.effects import Contrast
-from carsurv.theory.margins import Measure, quick_standing
-from carsurv.theory.outlook import Outlook
+from carsurv.simulation.study.loading import StudySource, load_study_file, with_members
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.study.selection import Choice, choose, choose_tests
+from carsurv.simulation.theory.effects import Contrast, Measure, quick_standing
+from carsurv.simulation.theory.expectations import Outlook
 
 
 def run_search(search: Search, progress: bool) -> list[str]:

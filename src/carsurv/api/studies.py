@@ -10,34 +10,34 @@ import pandas as pd
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
-from carsurv.common.caller import argument_name
 from carsurv.common.cores import usual_cores
-from carsurv.common.errors import InputError, listing, unknown
+from carsurv.common.errors import InputError, argument_name, listing, unknown
 from carsurv.common.progress import progress_bar
 from carsurv.common.settings import Arguments, Cores, Whole, argument_error, as_list, explain
 from carsurv.report.study.results import StudyResults
-from carsurv.simulation.engine import asymptotics
-from carsurv.simulation.engine import batches as engine
-from carsurv.simulation.engine.balance import balance_rows
-from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.engine.cost import seconds_for
-from carsurv.simulation.engine.jobs import simulate_study, whole_study
-from carsurv.simulation.engine.replay import Replay, replay
-from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
-from carsurv.simulation.engine.truths import Truths, study_truths
-from carsurv.simulation.rehearsal import rehearse_study
-from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS
+from carsurv.simulation import engine
+from carsurv.simulation.balance import balance_rows
+from carsurv.simulation.engine import Replicates
+from carsurv.simulation.jobs import seconds_for, simulate_study, whole_study
+from carsurv.simulation.large_samples import (
+    LargeSample,
+    Theory,
+    Truths,
+    estimate_limits,
+    samples,
+    study_truths,
+)
+from carsurv.simulation.rehearsal import FirstFailures, Replayer, rehearse_study
+from carsurv.simulation.replay import Replay, replay
+from carsurv.simulation.study.checks import check_figure
+from carsurv.simulation.study.grid import Cell, cells
+from carsurv.simulation.study.loading import StudySource, load_study_file, with_members
+from carsurv.simulation.study.model import DETAILS, Detail, FigureSettings, StudyFile
+from carsurv.simulation.study.selection import Choice, choose, choose_number
+from carsurv.simulation.study.warnings import run_warnings
+from carsurv.simulation.summaries.rates import DIFFERENCE_COLUMNS
+from carsurv.simulation.summaries.rows import Row, as_frame
 from carsurv.simulation.summaries.study import summarize
-from carsurv.simulation.summaries.tables import Row, as_frame
-from carsurv.study.cells import Cell
-from carsurv.study.checks import check_figure
-from carsurv.study.each import with_members
-from carsurv.study.figure import FigureSettings
-from carsurv.study.grid import cells
-from carsurv.study.loading import StudySource, load_study_file
-from carsurv.study.model import DETAILS, Detail, StudyFile
-from carsurv.study.selection import Choice, choose, choose_number
-from carsurv.study.warnings import run_warnings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,7 +130,7 @@ class Simulation:
     @cached_property
     def replicates(self) -> pd.DataFrame:
         """As `read_replicates` gives them: a row for each cell and replicate."""
-        from carsurv.store.index import replicates_frame
+        from carsurv.simulation.store.coverage import replicates_frame
 
         return replicates_frame(whole_study(self._file, self._study), self._batches)
 
@@ -138,9 +138,8 @@ class Simulation:
         return StudyResults(self._file, self._study, getattr(self, name))
 
     @cached_property
-    def _theories(self) -> dict[asymptotics.LargeSample, asymptotics.Theory]:
-        samples = asymptotics.samples(self._file, self._study)
-        return {each: asymptotics.estimate(each) for each in samples}
+    def _theories(self) -> dict[LargeSample, Theory]:
+        return {sample: estimate_limits(sample) for sample in samples(self._file, self._study)}
 
     def _detail(self, kind: str, of: Any) -> "Presentation":
         from carsurv.report.study.details import PRESENTATIONS

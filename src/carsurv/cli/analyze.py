@@ -25,14 +25,13 @@ from carsurv.cli.flags import (
     load_given_plugins,
     show,
 )
-from carsurv.common.caller import argument_name
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, argument_name
 from carsurv.common.files import checked_path, replacing, require_replaceable, saving
 from carsurv.common.settings import Arguments, FileName, setting
+from carsurv.data.patients.settings import OutcomeSettings
+from carsurv.data.yaml_file import YamlFile, parse_yaml
 from carsurv.document.spreadsheets import table_bytes
 from carsurv.document.writing import PLOT_FORMATS, REPORT_FORMATS
-from carsurv.reading.patients.settings import OutcomeSettings
-from carsurv.reading.yaml_file import YamlFile, parse_yaml
 
 
 class _Outputs(Arguments):

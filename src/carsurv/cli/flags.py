@@ -16,15 +16,14 @@ from typer.core import TyperCommand
 
 from carsurv.analysis.design import design_settings
 from carsurv.cli.arguments import FORCE_HELP, JSON_HELP, PLUGIN_HELP, option, split
-from carsurv.common.caller import argument_name, flag_name
-from carsurv.common.errors import InputError, listing
+from carsurv.common.errors import InputError, argument_name, flag_name, listing
 from carsurv.common.settings import Arguments, FileName, Flag, setting, type_parts
 from carsurv.common.text import joined
+from carsurv.data.cells import Listed
+from carsurv.data.yaml_file import parse_yaml
 from carsurv.plugins.loading import load_plugins
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import DESIGNS
-from carsurv.reading.cells import Listed
-from carsurv.reading.yaml_file import parse_yaml
 
 Fields = dict[str, FieldInfo]
 _SHARES = {"allocation", "ratio"}

@@ -11,9 +11,8 @@ from typer.core import TyperCommand
 import carsurv
 from carsurv.cli.run import run
 from carsurv.cli.studies import check, init, replay, size
-from carsurv.common.caller import command_line
 from carsurv.common.cores import collect_garbage_rarely
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, command_line
 
 app = typer.Typer(
     add_completion=False,
@@ -36,7 +35,7 @@ _FOR_REAL_TRIALS = {
         "Give the next patient's arm, from those so far, with no concealment.",
     ),
     "audit": ("conduct", "Say which recorded arms differ from those that the seed gives."),
-    "forecast": ("forecast", "Forecast the dates of a trial's events from its blinded data."),
+    "forecast": ("conduct", "Forecast the dates of a trial's events from its blinded data."),
     "analyze": ("analyze", "Test for a treatment effect in a real trial, allowing for its design."),
 }
 

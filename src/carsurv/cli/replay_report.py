@@ -7,23 +7,22 @@ import numpy as np
 
 from carsurv.analysis.plan import PlannedHypothesis
 from carsurv.analysis.plan_file import FORMAT, Keys, hypothesis_keys, monitoring_keys
-from carsurv.cases.case import Case
 from carsurv.common.errors import listing
 from carsurv.common.text import printable
-from carsurv.decisions.course import Course, Outcome
-from carsurv.decisions.family import Family
+from carsurv.data.columns.times import DAYS
+from carsurv.data.patients.status import COMPETING
+from carsurv.decisions.family import Course, Family, Outcome
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.stopping import Level
-from carsurv.document.table import Table
-from carsurv.document.text import terminal_text
+from carsurv.document.blocks import Table
+from carsurv.document.terminal import terminal_text
 from carsurv.inference.result import Failure
-from carsurv.inference.testing.naming import text_of
-from carsurv.reading.columns.times import DAYS
-from carsurv.reading.patients.status import COMPETING
-from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.engine.replay import Replay, outcome_columns
-from carsurv.simulation.summaries.families import events_of_looks, families_of, planned_events
-from carsurv.study.cells import Cell
+from carsurv.inference.testing.registry import text_of
+from carsurv.simulation.cases.case import Case
+from carsurv.simulation.engine import Replicates
+from carsurv.simulation.replay import Replay, outcome_columns
+from carsurv.simulation.study.grid import Cell
+from carsurv.simulation.summaries.rows import events_of_looks, families_of, planned_events
 
 _ENDINGS = {Outcome.CROSSED: "efficacy", Outcome.FUTILE: "futility"}
 

@@ -75,8 +75,8 @@ def _find_room_for_cache(state: Path) -> None:
 def _print_results(plan: "RunPlan", out: Path, page: str) -> None:
     from carsurv.report.study.results import StudyResults
     from carsurv.report.study.words import study_text
-    from carsurv.simulation.summaries.tables import read_summary
-    from carsurv.study.warnings import run_warnings
+    from carsurv.simulation.study.warnings import run_warnings
+    from carsurv.simulation.summaries.rows import read_summary
     from carsurv.workflow.folder import RESULTS, TRACEBACKS
     from carsurv.workflow.session import out_of_date
 
@@ -130,8 +130,8 @@ def run(
 
     from carsurv.cli.progress import RunProgress
     from carsurv.plugins.loading import load_plugins
-    from carsurv.study.loading import load_study_file
-    from carsurv.study.selection import choose
+    from carsurv.simulation.study.loading import load_study_file
+    from carsurv.simulation.study.selection import choose
 
     if cores not in (None, "all") and not (cores.isdecimal() and int(cores) > 0):
         raise InputError(f"--cores: expected a whole number above 0 or `all`, but found {cores!r}")

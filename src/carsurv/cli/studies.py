@@ -41,7 +41,7 @@ def init(
 ) -> None:
     """Write a commented study file, DIR/study.yaml."""
     from carsurv.common.files import write_text
-    from carsurv.study.schema import schema_text
+    from carsurv.simulation.study.schema import schema_text
 
     templates = {each.stem: each for each in sorted(_TEMPLATES.glob("*.yaml"))}
     if template not in templates:
@@ -66,13 +66,12 @@ def check(path: StudyPath, plugins: Plugins = None) -> None:
     from carsurv.common.errors import counted, listing
     from carsurv.common.text import duration_text, printable
     from carsurv.plugins.loading import load_plugins
-    from carsurv.simulation.engine.cost import seconds_for_balance, seconds_to_decide
-    from carsurv.simulation.engine.tracebacks import replay_command
-    from carsurv.simulation.rehearsal import rehearse_study
-    from carsurv.store.coverage import Inventory, plan_study
-    from carsurv.study.grid import count_cells, scenarios
-    from carsurv.study.loading import load_study_file
-    from carsurv.study.warnings import study_warnings
+    from carsurv.simulation.jobs import seconds_for_balance, seconds_to_decide
+    from carsurv.simulation.rehearsal import rehearse_study, replay_command
+    from carsurv.simulation.store.coverage import Inventory, plan_study
+    from carsurv.simulation.study.grid import count_cells, scenarios
+    from carsurv.simulation.study.loading import load_study_file
+    from carsurv.simulation.study.warnings import study_warnings
 
     load_plugins(plugins or [])
     file, total = load_study_file(path), 0.0
@@ -153,7 +152,7 @@ def size(
     from carsurv.document.writing import document_path
     from carsurv.plugins.loading import load_plugins
     from carsurv.report.size.answer import sizes_data, sizes_text
-    from carsurv.study.loading import load_study_file
+    from carsurv.simulation.study.loading import load_study_file
 
     load_plugins(plugins or [])
     question = SizeQuestion.among(flags | {"designs": split(designs)})
@@ -200,7 +199,7 @@ def replay(
     from carsurv.api.studies import TrialChoice
     from carsurv.cli.replay_report import plan_to_repeat, population_text, statistics_text
     from carsurv.plugins.loading import load_plugins
-    from carsurv.study.loading import load_study_file
+    from carsurv.simulation.study.loading import load_study_file
 
     load_plugins(plugins or [])
     file, choice = load_study_file(path), TrialChoice.among(flags)

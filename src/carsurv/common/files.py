@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 from platformdirs import user_state_path
 
-from carsurv.common.caller import argument
 from carsurv.common.digests import file_checksum
-from carsurv.common.errors import InputError, as_path
+from carsurv.common.errors import InputError, argument, as_path
 
 PARTIAL_SUFFIX = ".partial"
 _OWNER_ONLY = 0o600

@@ -1,8 +1,9 @@
-"""Plain text: decoding it as editors and spreadsheets save it, and laying it out."""
+"""Plain text: decoding it as editors save it, laying it out, and numbers as text or JSON."""
 
 import codecs
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 from carsurv.common.errors import InputError
 
@@ -92,3 +93,14 @@ def duration_text(seconds: float) -> str:
 def span_text(counts: Collection[int]) -> str:
     """Such as "2,000", or "2,000 to 5,000"."""
     return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
+
+
+def _value(value: Any) -> Any:
+    if isinstance(value, Mapping | list):
+        return for_json(value) if isinstance(value, Mapping) else list(map(_value, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def for_json(values: Mapping[Any, Any]) -> dict[str, Any]:
+    """JSON has no NaN or infinity, so they become None."""
+    return {key: _value(value) for key, value in values.items()}

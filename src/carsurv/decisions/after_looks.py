@@ -14,7 +14,7 @@ from carsurv.decisions.stopping import Track
 from carsurv.inference.result import Alternative, sides_of
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats, Integers
-from carsurv.numerics.crossing import FINE_POINTS, chance_of_crossing
+from carsurv.numerics.boundaries import FINE_POINTS, chance_of_crossing
 
 _MOST_STEPS, _CLOSE_ENOUGH = 30, 1e-7
 _NEVER = 1e-300

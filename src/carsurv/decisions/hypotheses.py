@@ -1,11 +1,14 @@
-"""The hypotheses that a trial tests together: a user's own, or those of a named procedure."""
+"""The hypotheses that a trial tests together, the rule that decides them, and both in words.
+
+A study and a real trial hold the same settings.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from carsurv.common.errors import unknown
 from carsurv.common.settings import (
@@ -18,12 +21,18 @@ from carsurv.common.settings import (
     number_text,
     setting,
 )
-from carsurv.decisions.futility import Futility, futility_settings
-from carsurv.decisions.graph import Graph
-from carsurv.decisions.multiplicity import Multiplicity
-from carsurv.decisions.spending import AnySpending
-from carsurv.decisions.stopping import Track
-from carsurv.inference.result import Result
+from carsurv.common.text import joined, rounded
+from carsurv.decisions.multiplicity import PROCEDURES, Graph, Multiplicity
+from carsurv.decisions.spending import AnySpending, Spending
+from carsurv.decisions.stopping import (
+    Futility,
+    Track,
+    bound_pvalue_text,
+    bound_text,
+    futility_settings,
+)
+from carsurv.inference.result import Alternative, Result
+from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.boundaries import MOST_LOOKS
 
@@ -33,6 +42,7 @@ ANY, ALL = "any", "all"
 _ROUNDING = 1e-8
 _Share = Annotated[Number, Field(ge=0, le=1)]
 _Look = Annotated[Whole, Field(ge=1, le=MOST_LOOKS)]
+BOUND_HEADINGS = "Alpha held", "Look", "Share of events", "Spent so far", "Bound", "as p", "as HR"
 
 
 def no_settings(value: Any) -> Any:
@@ -177,3 +187,118 @@ def graph_of(hypotheses: Mapping[str, Hypothesis]) -> Graph:
     every = hypotheses.values()
     passes = (tuple(each.passes.get(other, 0) for other in hypotheses) for each in every)
     return Graph(tuple(each.weight for each in every), tuple(passes))
+
+
+class Rule(NamedTuple):
+    """`DecisionSettings` with their defaults filled in."""
+
+    spending: Spending = Spending()
+    futility: Futility | None = None
+    """It does not bind, so the efficacy bounds take no account of it."""
+    planned_events: int | None = None
+    multiplicity: Multiplicity = "holm"
+    hypotheses: Mapping[str, Hypothesis] = {}
+    """As they were stated. If there are any, they take the place of `multiplicity`."""
+    look_back: bool = True
+    tests: Mapping[str, Test] = {}
+    """Those that hypotheses have of their own, by their text."""
+
+    def filled(self, endpoints: Sequence[str], arms: int) -> dict[str, Hypothesis]:
+        """A trial's hypotheses, each with its endpoint, arm, spending and any futility rule."""
+        stated = self.hypotheses or by_procedure(self.multiplicity, endpoints, arms)
+        return {
+            name: each.changed(
+                endpoint=each.endpoint_among(name, endpoints),
+                arm=each.arm or 1,
+                spending=each.spending or self.spending,
+                futility=each.futility or self.futility,
+                planned_events=each.planned_events or self.planned_events,
+            )
+            for name, each in stated.items()
+        }
+
+    @property
+    def procedure(self) -> str:
+        return "a graph of hypotheses" if self.hypotheses else PROCEDURES[self.multiplicity]
+
+
+class DecisionSettings(Settings):
+    spending: AnySpending | None = setting(
+        None,
+        "At looks: obrien_fleming (the default), pocock, hwang_shih_decani(gamma=-4), power(rho=2) "
+        "or cumulative=0.001,0.01,0.025.",
+    )
+    futility: Futility | None = setting(
+        None,
+        "At looks: when to give up, by z, hazard_ratio or conditional_power, as in z=0,-0.5.",
+    )
+    planned_events: Annotated[Whole, Field(ge=1)] | None = setting(
+        None, "The events whose share sets the alpha spent, if not those of the last look."
+    )
+    multiplicity: Multiplicity | None = setting(
+        None,
+        "With several comparisons: holm (the default), bonferroni (the default with looks), "
+        "dunnett, fixed_sequence or none.",
+    )
+    hypotheses: Mapping[str, Hypothesis] | None = None
+    look_back: bool | None = setting(
+        None,
+        "Whether alpha that is passed on also counts at the earlier looks. By default it does.",
+    )
+
+    @model_validator(mode="after")
+    def _check_procedure(self) -> Self:
+        if self.hypotheses and self.multiplicity:
+            raise mistake("`hypotheses` share out alpha themselves; leave this out", "multiplicity")
+        return self
+
+    def as_rule(self, has_looks: bool) -> Rule:
+        return Rule(
+            self.spending or Spending(),
+            self.futility,
+            self.planned_events,
+            self.multiplicity or ("bonferroni" if has_looks else "holm"),
+            self.hypotheses or {},
+            self.look_back is not False,
+        )
+
+
+def percent_text(share: float, digits: int = 4) -> str:
+    return rounded(100 * share, f".{digits}g") + "%"
+
+
+def sides_text(side: Alternative) -> str:
+    return "two-sided" if side == "two-sided" else "one-sided"
+
+
+def _share_text(share: float) -> str:
+    return "all" if share == 1 else percent_text(share)
+
+
+def graph_sentences(hypotheses: Mapping[str, Hypothesis]) -> Iterator[str]:
+    labels = {name: each.label or name for name, each in hypotheses.items()}
+    starts = [f"{_share_text(h.weight)} to {labels[k]}" for k, h in hypotheses.items() if h.weight]
+    yield f"At the start, alpha goes {joined(starts)}."
+    for name, each in hypotheses.items():
+        if passes := [f"{_share_text(x)} to {labels[k]}" for k, x in each.passes.items() if x]:
+            yield f"Once {labels[name]} is rejected, its alpha passes {joined(passes)}."
+
+
+def look_back_text(looks_back: bool) -> str:
+    if looks_back:
+        return "Alpha that is passed on also counts at a hypothesis's earlier looks."
+    return "Alpha that is passed on counts only from that look on."
+
+
+def bound_cells(row: Mapping[str, Any], side: Alternative) -> list[str]:
+    """One of `bound_rows`, under the `BOUND_HEADINGS`."""
+    ratio = row["bound_hazard_ratio"]
+    return [
+        percent_text(row["level"]),
+        f"{row['look']:.0f}",
+        rounded(row["share_of_events"], ".1%"),
+        percent_text(row["spent"], 3),
+        bound_text(row["bound"], side),
+        bound_pvalue_text(row["bound_p"]),
+        f"{ratio:.3f}" if ratio > 0 else "–",
+    ]

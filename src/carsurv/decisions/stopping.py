@@ -1,12 +1,14 @@
-"""When a trial may stop: its bounds, and its chance of crossing them."""
+"""When a trial may stop: its rule for futility, its bounds, and its chance of crossing them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Annotated, Any, Self
 
 import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
 
-from carsurv.decisions.futility import Futility
+from carsurv.common.settings import Number, Settings, Several, mistake, number_text, setting
 from carsurv.decisions.spending import Spending
 from carsurv.inference.result import (
     Alternative,
@@ -16,10 +18,9 @@ from carsurv.inference.result import (
     normal_pvalue,
     sides_of,
 )
-from carsurv.inference.testing.looks import correlation_field
+from carsurv.inference.testing.running import correlation_field
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.numerics.boundaries import crossing_bounds
-from carsurv.numerics.crossing import chance_of_crossing
+from carsurv.numerics.boundaries import MOST_LOOKS, chance_of_crossing, crossing_bounds
 
 Level = tuple[Alternative, float]
 """An alternative and its alpha."""
@@ -27,6 +28,87 @@ Level = tuple[Alternative, float]
 _LEAST_ALPHA, _MOST_ALPHA, _HALVINGS = 1e-200, 0.99, 40
 # A final look has at least this much more information than an interim one.
 _LEAST_GROWTH = 1.001
+BOUND_COLUMNS = (
+    "level",
+    "look",
+    "share_of_events",
+    "spent",
+    "bound",
+    "bound_p",
+    "bound_hazard_ratio",
+)
+
+
+def none_for_no_bound(value: Any) -> Any:
+    return None if str(value).lower() in ("none", "null", "~", "inf", ".inf") else value
+
+
+_AT_INTERIM_LOOKS = Field(min_length=1, max_length=MOST_LOOKS)
+_Z = Annotated[Number | None, BeforeValidator(none_for_no_bound)]
+PositiveOrNone = Annotated[
+    Annotated[Number, Field(gt=0)] | None, BeforeValidator(none_for_no_bound)
+]
+_Chance = Annotated[Annotated[Number, Field(gt=0, lt=1)] | None, BeforeValidator(none_for_no_bound)]
+
+
+class Futility(Settings):
+    """Stop at an interim look that is worse than its value. `none` spares a look."""
+
+    z: Annotated[Several[_Z], _AT_INTERIM_LOOKS] | None = setting(
+        None, "Stop if z is above this. A negative z favours treatment."
+    )
+    hazard_ratio: Annotated[Several[PositiveOrNone], _AT_INTERIM_LOOKS] | None = setting(
+        None, "Stop if Cox's estimate is above this."
+    )
+    conditional_power: Annotated[Several[_Chance], _AT_INTERIM_LOOKS] | None = setting(
+        None, "Stop if the chance of crossing a later bound, at the current trend, is below this."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(values is not None for _, values in self) != 1:
+            raise mistake("give either `z` or `hazard_ratio` or `conditional_power`")
+        return self
+
+    @property
+    def values(self) -> tuple[float | None, ...]:
+        return self.z or self.hazard_ratio or self.conditional_power or ()
+
+    @property
+    def call(self) -> str:
+        """As the command line takes it."""
+        [key] = (key for key, values in self if values)
+        return f"{key}={','.join(map(str, self.values)).lower()}"
+
+    def at(self, look: int) -> float | None:
+        """At an interim look, counted from 0. One value stands for all."""
+        return self.values[look if len(self.values) > 1 else 0]
+
+    def is_met(self, look: int, result: Result, side: Alternative) -> Flags:
+        """For a rule by z or by the hazard ratio."""
+        if (value := self.at(look)) is None:
+            return np.zeros(len(result.statistic), np.bool_)
+        excess = result.statistic - value
+        if self.hazard_ratio:
+            excess = result.sequential["log_hazard_ratio"] - np.log(value)
+        return excess < 0 if side == "greater" else excess > 0
+
+    def text(self, look: int, side: Alternative) -> str:
+        if (value := self.at(look)) is None:
+            return ""
+        if self.conditional_power:
+            return f"conditional power < {number_text(100 * value)}%"
+        return f"{'z' if self.z else 'HR'} {'<' if side == 'greater' else '>'} {number_text(value)}"
+
+
+def futility_settings(value: Any) -> Any:
+    """A `Futility.call` stands for its settings."""
+    if not isinstance(value, str):
+        return value
+    key, _, values = value.partition("=")
+    if not values:
+        raise ValueError("write z=0,-0.5, hazard_ratio=1,0.9 or conditional_power=0.1")
+    return {key.strip().replace("-", "_"): [each.strip() for each in values.split(",")]}
 
 
 def _of_increments(information: Floats) -> Floats:
@@ -204,3 +286,19 @@ def bound_pvalue_text(pvalue: float) -> str:
 def bound_text(bound: float, side: Alternative) -> str:
     forms = {"less": "z ≤ {:.3f}", "greater": "z ≥ {:.3f}", "two-sided": "|z| ≥ {:.3f}"}
     return forms[side].format(-bound if side == "less" else bound)
+
+
+def bound_rows(
+    track: Track, weights: Sequence[float], level: Level, null: float
+) -> Iterator[dict[str, Any]]:
+    """For the track's first trial, at its own looks. `null` is the effect under test."""
+    (side, alpha), sides = level, sides_of(level[0])
+    alphas, shares = alpha * np.array(weights), np.minimum(track.shares[0], 1)
+    every = track.bounds(side, alphas, np.zeros(len(alphas), np.int64))
+    for held, bounds in zip(alphas.tolist(), every, strict=True):
+        spent = sides * track.spending.spent(track.times[0], held / sides)
+        for k in np.flatnonzero(np.isfinite(bounds)).tolist():
+            bound = bounds[k : k + 1]
+            ratio = bound_as_hazard_ratio(bound, track.results[k], track.towards(side), null)
+            numbers = shares[k], spent[k], bound[0], bound_as_pvalue(bound, side)[0], ratio[0]
+            yield dict(zip(BOUND_COLUMNS, [held, k + 1, *map(float, numbers)], strict=True))

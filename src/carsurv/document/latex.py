@@ -5,9 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from carsurv.common.text import printable
-from carsurv.document.blocks import Listing
-from carsurv.document.inline import Symbol
-from carsurv.document.table import Entry, Rate, Table
+from carsurv.document.blocks import Entry, Listing, Rate, Symbol, Table
 
 # fmt: off
 _SPECIAL = {

@@ -3,9 +3,20 @@
 import re
 import textwrap
 
-from carsurv.document.blocks import Block, Definitions, Document, Heading, Items, Listing, Paragraph
-from carsurv.document.inline import Symbol, plain
-from carsurv.document.table import Entry, Rate, Table
+from carsurv.document.blocks import (
+    Block,
+    Definitions,
+    Document,
+    Entry,
+    Heading,
+    Items,
+    Listing,
+    Paragraph,
+    Rate,
+    Symbol,
+    Table,
+    plain,
+)
 
 
 def escape(text: str) -> str:

@@ -18,16 +18,24 @@ from docx.shared import Inches, Mm, Pt, RGBColor
 from carsurv.common.text import printable
 from carsurv.document.blocks import (
     Block,
+    Code,
     Definitions,
     Document,
+    Entry,
     Heading,
     Items,
     Listing,
     Paragraph,
     Picture,
+    Rate,
+    Symbol,
+    Table,
+    Text,
+    entry_text,
+    in_one_line,
+    pieces_of,
+    plain,
 )
-from carsurv.document.inline import Code, Symbol, Text, in_one_line, pieces_of, plain
-from carsurv.document.table import Entry, Rate, Table, entry_text
 
 # In inches, on A4: the text's width, the tallest picture, a small letter and a cell's margins.
 _WIDTH, _TALLEST, _LETTER, _PADDING = 6.7, 8.6, 0.06, 0.17

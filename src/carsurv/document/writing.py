@@ -1,14 +1,41 @@
-"""Writing a document in the format that its file's name asks for."""
+"""Writing a document as one HTML page, or in the format that its file's name asks for."""
 
+import base64
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
 from carsurv.common.files import checked_path, replacing, require_replaceable, saving, write_text
 from carsurv.document import latex, markdown
-from carsurv.document.blocks import Document, Listing
-from carsurv.document.table import Table
+from carsurv.document.blocks import Block, Document, Listing, Table, in_one_line, pieces_of
 
 REPORT_FORMATS, PLOT_FORMATS = (".html", ".htm", ".docx", ".md", ".tex"), (".png", ".pdf", ".svg")
+
+
+def _render(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    environment.filters |= {"line": in_one_line, "pieces": pieces_of}
+    environment.tests["a"] = lambda value, kind: type(value).__name__ == kind
+    return environment.get_template(template).render(values)
+
+
+def page_text(document: Document) -> str:
+    return _render("page.html", **document._asdict())
+
+
+def notebook_text(blocks: Iterable[Block]) -> str:
+    # The classes stop a notebook from typesetting a label between two $ signs.
+    inner = _render("blocks.html", blocks=blocks, top=2)
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{inner}\n</div>'
 
 
 def document_path(path: Any, force: bool) -> Path:
@@ -47,8 +74,6 @@ def write_document(document: Document, path: Path) -> None:
             listings = (latex.as_comment(b) for b in document.blocks if isinstance(b, Listing))
             write_text(path, tables + "".join(listings))
         case _:
-            from carsurv.document.html import page_text
-
             write_text(path, page_text(document))
 
 

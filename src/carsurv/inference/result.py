@@ -1,15 +1,17 @@
-"""A test's statistics for a batch of trials, with the reason for any that has none."""
+"""What a test gives for a batch of trials: its results or failures, estimand and validity."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
-from typing import Literal, TypeAlias
+from enum import Enum, IntEnum
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr
 
 from carsurv.common.errors import InputError
 from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.randomization.design import Design
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 Alternatives: TypeAlias = Sequence[Alternative]
@@ -153,3 +155,71 @@ class Result:
                 "has, give its Score another `alternative`, or give a `value` and a `variance`"
             )
         return pvalue
+
+
+class Estimand(NamedTuple):
+    """Treated against control. On the scale of computation, 0 is no effect."""
+
+    name: str
+    symbol: str
+    """For a narrow column."""
+    is_ratio: bool = False
+    """It is computed as its logarithm."""
+    is_time: bool = False
+    """It has the unit of the trial's times."""
+    rises_with_events: bool = False
+    """More events on treatment make it larger."""
+
+    @property
+    def computed_name(self) -> str:
+        return f"log {self.name}" if self.is_ratio else self.name
+
+    def reported(self, computed: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(computed) if self.is_ratio else computed
+
+    def near_text(self, value: float, margin: float) -> str:
+        """A reported value, with the digits that tell it from a margin."""
+        distance = abs(margin - self.is_ratio)
+        return f"{value:z.{max(0, 2 - math.floor(math.log10(distance)))}f}"
+
+
+HAZARD_RATIO = Estimand("hazard ratio", "HR", is_ratio=True, rises_with_events=True)
+RMST_DIFFERENCE = Estimand("RMST difference", "ΔRMST", is_time=True)
+SURVIVAL_DIFFERENCE = Estimand("survival difference", "ΔS")
+INCIDENCE_DIFFERENCE = Estimand("incidence difference", "ΔF", rises_with_events=True)
+
+
+def estimand_named(name: str) -> Estimand:
+    """One of ours, or else a plug-in's own."""
+    ours = HAZARD_RATIO, RMST_DIFFERENCE, SURVIVAL_DIFFERENCE, INCIDENCE_DIFFERENCE
+    return next((each for each in ours if each.name == name), Estimand(name, name))
+
+
+class Validity(Enum):
+    # What large-sample theory says of a test under a design.
+    VALID = "valid"
+    CALIBRATED = "valid: calibrated with ν = {nu:.3g}"
+    RERUNS_THE_DESIGN = "valid: re-runs the design"
+    TRUSTS_THE_MODEL = "valid only if the model is right"
+    LACKS_NU = "valid only if the model is right: the design has no ν"
+    IGNORES_THE_DESIGN = "conservative: ignores the design"
+    IGNORES_PART = "conservative: ignores part of the design"
+    CONSERVATIVE_IF_WRONG = "conservative if the model is wrong"
+    OF_PLUGIN = "not known: the plug-in's own variance"
+    # What a real trial shows besides.
+    LIBERAL = "liberal here"
+    RERUNS_LACK_PATIENTS = "in doubt: the reruns lack patients"
+    DOUBTFUL_IN_SUBGROUP = "in doubt in a subgroup"
+    DOUBTFUL_IN_SPARSE_STRATA = "in doubt: the strata are sparse"
+    UNEQUAL_CENSORING = "in doubt: censoring differs by arm"
+    DESIGN_RULED_OUT = "not valid: the data rule out the design"
+
+    @property
+    def holds(self) -> bool:
+        return self in (Validity.VALID, Validity.CALIBRATED, Validity.RERUNS_THE_DESIGN)
+
+    def words(self, design: Design, reaches_its_level: bool = False) -> str:
+        """A test whose measured level is not below the nominal one is not called conservative."""
+        words = self.value.format(nu=design.nu)
+        return words.replace("conservative", "not calibrated") if reaches_its_level else words

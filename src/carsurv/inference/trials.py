@@ -1,25 +1,57 @@
-"""A batch of trials of one width, and the fits that its tests share."""
+"""A batch of trials, the fits that its tests share, and one arm's comparison with the control."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeAlias
+from functools import cached_property, partial
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from pydantic import PlainSerializer, PlainValidator
 
 from carsurv.common.memory import Remembering
+from carsurv.common.settings import as_list, mistake
 from carsurv.inference.fits.cox import CoxFit, fit_cox
 from carsurv.inference.fits.risk_sets import RiskSets, sort_risk_sets, within_strata
 from carsurv.inference.fits.treatment_score import martingale_residuals
-from carsurv.inference.stratification import Stratification
-from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.arrays import Arms, Flags, Floats, Integers
 from carsurv.numerics.rows import count_in_rows
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 from carsurv.randomization.strata import Strata
 
+MOST_FACTORS = 100
+_WORDS = {"true": True, "yes": True, "false": False, "no": False}
+
+Stratification: TypeAlias = bool | tuple[str, ...]
+"""False for none, True for the design's strata, or the factors to cross."""
 Model: TypeAlias = Literal["logrank", "score"]
 """Whose residuals a test uses: the model with no covariates, or the working model."""
+
+
+def _parse(value: Any, kind: str, example: str) -> Stratification:
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, str) and value.lower() in _WORDS:
+        return _WORDS[value.lower()]
+    factors = as_list(value)
+    if len(factors) > MOST_FACTORS:
+        raise mistake(f"the limit is {MOST_FACTORS} {kind}")
+    for position, factor in enumerate(factors):
+        if not isinstance(factor, str) or not factor.strip():
+            raise mistake(f"expected true, false or a list of {kind}, such as {example}", position)
+        if factor in factors[:position]:
+            raise mistake(f"{factor} is listed twice", position)
+    return tuple(factors) or False
+
+
+def _listing(kind: str, example: str) -> PlainValidator:
+    parse = partial(_parse, kind=kind, example=example)
+    return PlainValidator(parse, json_schema_input_type=bool | str | list[str])
+
+
+_AS_DATA = PlainSerializer(lambda value: value if isinstance(value, bool) else list(value))
+Stratified = Annotated[Stratification, _listing("factors", "[stage]"), _AS_DATA]
+Terms = Annotated[bool | tuple[str, ...], _listing("terms", "[age, factor(site)]"), _AS_DATA]
 
 
 @dataclass(frozen=True)
@@ -214,3 +246,45 @@ class Trials(Remembering):
         if design.nu != 1:
             return self.strata
         return self.once("one stratum", lambda: Strata.from_factors([], self.strata.codes.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison(Remembering):
+    """One arm against the control, in each trial of a batch."""
+
+    trials: Trials
+    design: Design
+    """The two-arm design that assigned these patients."""
+    treated: Flags
+    """(trials, patients). False for a patient outside the analysis."""
+    effect: Floats | None = None
+    """(trials,): the effect under test, on the scale of an estimate. By default, none."""
+
+    def supposing(self, effect: Floats | float) -> "Comparison":
+        """The same trials, to be tested against another effect."""
+        supposed = replace(self, effect=np.full(len(self.treated), effect, float))
+        supposed.remember("as observed", self.as_observed)
+        return supposed
+
+    @property
+    def as_observed(self) -> "Comparison":
+        """The owner of the fits and curves, which no supposed effect changes."""
+        if self.effect is None:
+            return self
+        return self.once("as observed", lambda: replace(self, effect=None))
+
+    @property
+    def pi(self) -> float:
+        """The chance of treatment."""
+        return self.design.allocation
+
+    @cached_property
+    def unassigned(self) -> Flags:
+        """(trials,): a user's design failed in one of its resamples. The resamplers set it."""
+        return np.zeros(len(self.treated), np.bool_)
+
+
+def compare(trials: Trials, design: Design, arms: Arms, arm: int = 1) -> Comparison:
+    """Compare `arm` with the control, leaving the patients of any other arm out."""
+    pair = trials.restricted_to((arms == 0) | (arms == arm))
+    return Comparison(pair, design.for_pair(arm), (arms == arm) & pair.included)

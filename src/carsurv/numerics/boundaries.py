@@ -1,24 +1,33 @@
-"""Group sequential bounds: where correlated standard normals first cross with given chances.
+"""Group sequential bounds, and the chance that correlated standard normals first cross them.
 
 A chain, in which each Z depends on the earlier ones only through the last, takes the recursion of
 Armitage, McPherson and Rowe (1969): the density of the trials that continue is carried from look
 to look on a grid. Any other correlation is compared with the chain that has the same correlations
-between neighbours. The ratio of their chances of crossing is near 1, and is found on fixed points
-whose errors mostly cancel in it. No random numbers are used.
+between neighbours, on fixed points whose errors mostly cancel. For a bound, that gives the ratio of
+their chances of crossing, which is near 1. For a chance it gives their difference, by the method of
+Genz (1992). No random numbers are used.
 """
 
 import math
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
-from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.compiler import helper, kernel
-from carsurv.numerics.elementary import larger, magnitude
-from carsurv.numerics.lane_arrays import WIDE, LaneArray, filled, floats, new_lanes
-from carsurv.numerics.lanes import any_lane, square_root, sum_lanes, where
-from carsurv.numerics.normal_tail import density, tail
+from carsurv.numerics.elementary import density, larger, magnitude, tail
+from carsurv.numerics.lanes import (
+    WIDE,
+    LaneArray,
+    any_lane,
+    filled,
+    floats,
+    new_lanes,
+    square_root,
+    sum_lanes,
+    where,
+)
 from carsurv.numerics.streams import sobol_points
 
 MOST_LOOKS = 10
@@ -32,6 +41,11 @@ _HOPELESS = -5.0
 MOST_CORRELATION = 0.9999
 # It stands for a loading of 0, by which the limits could not be divided.
 _NO_LOADING = 1e-100
+# A standard normal has no chance worth counting beyond this.
+_FAR = 8.0
+# Far from a chain the chance is within 0.00002 on the fine points, and 0.001 on the coarse.
+FINE_POINTS, COARSE_POINTS = 2**14, 2**8
+_POINTS_AT_ONCE = 2**16
 
 
 @cache
@@ -42,7 +56,7 @@ def _points() -> Floats:
 
 
 @helper
-def spread_of(rho: float) -> float:
+def _spread_of(rho: float) -> float:
     return math.sqrt(1 - rho * rho)
 
 
@@ -54,7 +68,7 @@ def _solve(
 
     With two sides the grid is symmetric, so each side has half of the chance.
     """
-    bound, spread = (low + high) / 2, spread_of(rho)
+    bound, spread = (low + high) / 2, _spread_of(rho)
     while high - low > 1e-8:
         beyond = at_bound = filled(mass, 0.0)
         for panel in range(len(grid)):
@@ -70,14 +84,14 @@ def _solve(
 
 
 @helper
-def carry(
+def _carry(
     grid: LaneArray, mass: LaneArray, rho: float, low: float, high: float, finest: float
 ) -> tuple[LaneArray, LaneArray]:
     """The trials that are within the limits after a further step: a new grid, and their mass on it.
 
     An element of a grid is a panel, with a node in each lane. An empty grid has all trials at 0.
     """
-    panels, spread = max(1, math.ceil((high - low) / (_PANEL * finest))), spread_of(rho)
+    panels, spread = max(1, math.ceil((high - low) / (_PANEL * finest))), _spread_of(rho)
     width, new = (high - low) / panels, new_lanes(2, panels, WIDE)
     each_z, each_mass, each_new = floats(grid), floats(mass), floats(new)
     for panel in range(panels):
@@ -181,9 +195,9 @@ def _fill_trial(
         for j in looks[:position]:
             chain[k, j] = chain[last, j] * rho
             is_chain &= abs(correlation[k, j] - correlation[last, j] * correlation[k, last]) < 1e-9
-        finest = min(spread_of(before), spread_of(rho))
+        finest = min(_spread_of(before), _spread_of(rho))
         lowest = -bounds[last] if sides == 2 else _HOPELESS
-        grid, mass = carry(grid, mass, before, lowest, bounds[last], finest)
+        grid, mass = _carry(grid, mass, before, lowest, bounds[last], finest)
         bounds[k] = _solve(grid, mass, rho, sides, chances[k], low, high)
         for _ in range(0 if is_chain else 10):  # The ratio changes a little with the bound.
             by_chain = _is_first(chain, so_far, bounds, sides, points)
@@ -228,3 +242,93 @@ def crossing_bounds(correlation: Floats, chances: Floats, sides: int) -> Floats:
     bounds, chances = np.full(chances.shape, np.inf), np.where(chances > 1e-250, chances, 0.0)
     _fill(np.ascontiguousarray(correlation), chances, brackets, sides, _points(), bounds)
     return bounds
+
+
+@kernel
+def _fill_later_exits(steps: Floats, low: Floats, high: Floats, exits: Floats) -> None:
+    """From each trial's second look on. `steps` has a look's correlation with the one before."""
+    for r in range(len(exits)):
+        grid = mass = new_lanes(1, 0, WIDE)[0]
+        last, before = -1, 0.0
+        for k in range(high.shape[1]):
+            if high[r, k] == np.inf:
+                continue
+            if last >= 0:
+                rho, top = steps[r, k], min(high[r, last], _FAR)
+                bottom = min(max(low[r, last], min(top, 0.0) - _FAR), top)
+                finest = min(_spread_of(before), _spread_of(rho))
+                grid, mass = _carry(grid, mass, before, bottom, top, finest)
+                beyond, before = filled(mass, 0.0), rho
+                for panel in range(len(grid)):
+                    distance = (high[r, k] - rho * grid[panel]) * (1 / _spread_of(rho))
+                    beyond = beyond + mass[panel] * tail(distance)
+                exits[r] += sum_lanes(beyond)
+            last = k
+
+
+def _as_chain(correlation: Floats, is_used: Flags) -> tuple[Floats, Floats]:
+    """Each used look's correlation with the one before, and the matrix that those imply."""
+    trials, looks = is_used.shape
+    rows, last = np.arange(trials), np.zeros(trials, int)
+    steps, chain = np.zeros(is_used.shape), np.tile(np.eye(looks), (trials, 1, 1))
+    for k in range(1, looks):
+        has_step = is_used[:, k] & is_used[rows, last]
+        steps[has_step, k] = correlation[rows, k, last][has_step]
+        steps[:, k] = steps[:, k].clip(-MOST_CORRELATION, MOST_CORRELATION)
+        chain[:, k, :k] = steps[:, k, None] * chain[rows, last, :k]
+        last[is_used[:, k]] = k
+    return steps, chain
+
+
+@cache
+def _cube(count: int) -> Floats:
+    return sobol_points(MOST_LOOKS + 1, count)
+
+
+def _on_points(correlation: Floats, low: Floats, high: Floats, points: int) -> Floats:
+    """Each look is drawn within its limits, given those before it."""
+    trials, looks = high.shape
+    factor, drawn = np.zeros(correlation.shape), np.zeros((trials, looks, points))
+    going, exits = np.ones((trials, points)), np.zeros(trials)
+    for k in range(looks):
+        for j in range(k):
+            shared = (factor[:, k, :j] * factor[:, j, :j]).sum(axis=1)
+            factor[:, k, j] = (correlation[:, k, j] - shared) / factor[:, j, j]
+        # An estimated correlation need not be positive definite.
+        left = 1 - np.square(factor[:, k, :k]).sum(axis=1)
+        factor[:, k, k] = np.sqrt(np.maximum(left, 1 - MOST_CORRELATION**2))
+        mean = np.einsum("rj,rjp->rp", factor[:, k, :k], drawn[:, :k]) if k else 0
+        below, within = (
+            ndtr((each[:, k, None] - mean) / factor[:, k, k, None]) for each in (low, high)
+        )
+        exits += (going * (1 - within)).mean(axis=1)
+        if k < looks - 1:
+            drawn[:, k] = ndtri(below + _cube(points)[k] * (within - below)).clip(-_FAR, _FAR)
+            going = going * (within - below)
+    return exits
+
+
+def chance_of_crossing(
+    correlation: Floats, low: Floats, high: Floats, points: int = FINE_POINTS
+) -> Floats:
+    """(trials,), from limits of shape (trials, looks). An infinite `high` passes a look over.
+
+    `correlation` is (trials, looks, looks), and is read below its diagonal.
+    """
+    is_used = high < np.inf
+    low = np.where(is_used, low, -np.inf)
+    steps, chain = _as_chain(correlation, is_used)
+    exits = ndtr(-high[np.arange(len(high)), is_used.argmax(axis=1)])
+    if (is_used.sum(axis=1) > 1).any():
+        _fill_later_exits(steps, low, np.ascontiguousarray(high), exits)
+    both = np.tril(is_used[:, :, None] & is_used[:, None, :], -1)
+    own = np.where(both, correlation.clip(-MOST_CORRELATION, MOST_CORRELATION), chain)
+    others = np.flatnonzero(np.abs(own - chain).max(axis=(1, 2)) > 1e-9)
+    at_once = _POINTS_AT_ONCE // points
+    for first in range(0, len(others), at_once):
+        rows = others[first : first + at_once]
+        exact, chained = (
+            _on_points(each[rows], low[rows], high[rows], points) for each in (own, chain)
+        )
+        exits[rows] += exact - chained
+    return exits.clip(0, 1)

@@ -1,17 +1,23 @@
-"""Elementary functions for kernels. The C library's would run one lane at a time."""
+"""Elementary functions for kernels, with the standard normal's density and upper tail.
+
+The C library's would run one lane at a time. The normal's are right to a relative 1e-12.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
 
 from carsurv.numerics.compiler import inline
-from carsurv.numerics.lanes import Lanes, add_to_exponent, where
+from carsurv.numerics.lanes import Lanes, add_to_exponent, spread, where
 
 # Adding this to a float leaves its nearest integer in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
 _LOG_2 = math.log(2)
 # The polynomial that meets (e^r − 1) / r at nine Chebyshev points of |r| ≤ log(2) / 2.
-_POLYNOMIAL = (
+_EXP_POLYNOMIAL = (
     0.9999999999999998,
     0.4999999999979788,
     0.1666666666666035,
@@ -23,6 +29,10 @@ _POLYNOMIAL = (
     2.7621564289762723e-06,
 )
 _ZERO_AND_ONE = np.array([0.0, 1.0])
+# Beyond this both are under 1e-297, and count as 0.
+_FURTHEST = 37.0
+_PEAK = 1 / math.sqrt(2 * math.pi)
+_SCALE, _TERMS = 6.0, 20
 
 
 @inline
@@ -53,7 +63,40 @@ def exp(x: Lanes) -> Lanes:
     carrier = x * (1 / _LOG_2) + _ROUNDER
     r = x - (carrier - _ROUNDER) * _LOG_2
     # The odd and the even powers are independent sums, so the processor overlaps them.
-    c, r2 = _POLYNOMIAL, r * r
+    c, r2 = _EXP_POLYNOMIAL, r * r
     odd = c[0] + r2 * (c[2] + r2 * (c[4] + r2 * (c[6] + r2 * c[8])))
     even = 1.0 + r2 * (c[1] + r2 * (c[3] + r2 * (c[5] + r2 * c[7])))
     return add_to_exponent(even + r * odd, carrier)
+
+
+def _smooth_part(s: Any) -> Any:
+    """Tail / density / t, where t = 6 / (6 + x) = (1 + s) / 2.
+
+    On that scale one polynomial serves every x ≥ 0 (Shepherd and Laframboise, 1981).
+    """
+    t = (1 + s) / 2
+    return math.sqrt(math.pi / 2) * erfcx((_SCALE / t - _SCALE) / math.sqrt(2)) / t
+
+
+_TAIL_POLYNOMIAL = np.array(
+    chebyshev.cheb2poly(chebyshev.chebinterpolate(_smooth_part, _TERMS - 1))
+)
+
+
+@inline
+def density(x: Lanes) -> Lanes:
+    is_near = magnitude(x) < _FURTHEST
+    return where(is_near, _PEAK * exp(where(is_near, x * x * -0.5, 0.0)), 0.0)
+
+
+@inline
+def tail(x: Lanes) -> Lanes:
+    """P(Z > x)."""
+    t = _SCALE / (_SCALE + magnitude(x))
+    s = 2.0 * t - 1.0
+    # The odd and the even powers are independent sums, so the processor overlaps them.
+    even = odd = spread(0.0, x)
+    for k in range(_TERMS - 2, -1, -2):
+        even, odd = even * (s * s) + _TAIL_POLYNOMIAL[k], odd * (s * s) + _TAIL_POLYNOMIAL[k + 1]
+    smaller = (even + s * odd) * t * density(x)
+    return where(x < 0.0, 1.0 - smaller, smaller)

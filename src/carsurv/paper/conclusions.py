@@ -3,13 +3,16 @@
 from collections.abc import Iterable, Iterator
 from itertools import chain, product
 
-from carsurv.paper.evidence import Check, Evidence
-from carsurv.paper.verdicts import Claim, Conclusion
+from carsurv.document.blocks import Entry, Table
+from carsurv.document.markdown import table_text
+from carsurv.inference.testing.registry import TESTS
+from carsurv.paper.evidence import RULES, VERDICT_RULES, Check, Claim, Conclusion, Evidence
 
 _STRATIFIED = ["biased_coin", "permuted_block", "urn"]
 _ADAPTIVE = [*_STRATIFIED, "minimization"]
 _CORRECTED = ["logrank_bootstrap", "logrank_calibrated", "score_bootstrap", "score_calibrated"]
 _SMALL_EFFECTS, _LARGE_EFFECTS = [0.05, 0.1, 0.15], [0.35, 0.4, 0.45]
+_COLUMNS = ["Wrong model, simple randomization", "Wrong model, adaptive design", "Right model"]
 
 
 def _every(text: str, *checks: Iterable[Check]) -> Claim:
@@ -233,3 +236,32 @@ def closing_table(e: Evidence) -> dict[str, list[Conclusion]]:
             ),
         ],
     }
+
+
+def conclusions_text(evidence: Evidence) -> str:
+    studies = {"Right model": right_model(evidence), "Wrong model": wrong_model(evidence)}
+    numbered = {
+        f"{name} {k}": c for name, listed in studies.items() for k, c in enumerate(listed, 1)
+    }
+    closing = {TESTS[test].label: row for test, row in closing_table(evidence).items()}
+    overview: list[list[Entry]] = [[name, c.text, str(c.verdict)] for name, c in numbered.items()]
+    grid: list[list[Entry]] = [
+        [test, *(f"{c.text}: {c.verdict}" for c in row)] for test, row in closing.items()
+    ]
+    note = "The model-based test is the Wald test, as in the paper's Table 2."
+    parts = [
+        "# The paper's conclusions, checked\n",
+        "The conclusions are those of Ye and Shao (2020), in our words and with their numbers.\n",
+        table_text(Table("Verdicts", ["Study", "Conclusion", "Verdict"], [], [overview]), 2),
+        table_text(Table("The closing table", ["Test", *_COLUMNS], [], [grid], notes=[note]), 2),
+        f"## How a verdict is reached\n\n{RULES}\n\n{VERDICT_RULES}\n",
+        "## The numbered conclusions\n",
+        *(c.section(f"{name}. {c.text}") for name, c in numbered.items()),
+        "## The closing table, cell by cell\n",
+        *(
+            c.section(f"{column}: the {test} test is {c.text}")
+            for test, row in closing.items()
+            for column, c in zip(_COLUMNS, row, strict=True)
+        ),
+    ]
+    return "\n".join(parts)

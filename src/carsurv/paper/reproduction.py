@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from carsurv.common.text import rounded
+from carsurv.document.blocks import Entry, Table
 from carsurv.document.markdown import table_text
-from carsurv.document.table import Entry, Table
 from carsurv.inference.testing.registry import TESTS
 from carsurv.report.study.rate_tables import symbol_of
-from carsurv.simulation.summaries.tables import read_summary
+from carsurv.simulation.summaries.rows import read_summary
 
 _RUNS, _IMBALANCE_RUNS = 10_000, 1000
 # The paper rounds to 0.1 points.

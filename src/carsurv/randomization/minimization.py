@@ -11,9 +11,8 @@ from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, count_table, load, put
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lanes import as_float, spread, where
-from carsurv.randomization.coin import toss
+from carsurv.randomization.coins import Favouring, toss
 from carsurv.randomization.design import Counts, threshold
-from carsurv.randomization.favouring import Favouring
 from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms, imbalances_after
 
 Weight = Annotated[Number, Field(ge=0, le=1e6)]

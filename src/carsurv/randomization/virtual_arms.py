@@ -10,8 +10,7 @@ import numpy as np
 from carsurv.numerics.arrays import Arms, Codes, Floats, Integers, Words
 from carsurv.numerics.columns import AS_COLUMNS, COLUMNS, new_table, put, take
 from carsurv.numerics.compiler import inline, kernel
-from carsurv.numerics.lane_arrays import LaneArray, filled, new_lanes
-from carsurv.numerics.lanes import Lanes, as_float, spread, where
+from carsurv.numerics.lanes import LaneArray, Lanes, as_float, filled, new_lanes, spread, where
 from carsurv.numerics.streams import WORD_RANGE
 
 # Weighted sums this close are tied. Weights are scaled so that the largest is 1.

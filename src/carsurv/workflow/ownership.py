@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from carsurv.common.digests import digest
 from carsurv.common.errors import InputError, listing
 from carsurv.common.files import write_text
-from carsurv.study.model import StudyFile
+from carsurv.simulation.study.model import StudyFile
 from carsurv.workflow.folder import RESULTS
 
 _PAGE_MARK = re.compile(rb'<meta name="carsurv-source" content="(\w+)">')

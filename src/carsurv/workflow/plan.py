@@ -11,13 +11,18 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from carsurv.common.files import write_text
-from carsurv.numerics.source import package_digest
+from carsurv.numerics.cache_folder import package_digest
 from carsurv.plugins.loading import load_plugins
-from carsurv.simulation.engine import cost, versions
-from carsurv.simulation.engine.asymptotics import LargeSample, samples
-from carsurv.simulation.engine.jobs import Job
-from carsurv.simulation.engine.truths import TruthSample, truth_samples
-from carsurv.study.model import StudyFile
+from carsurv.simulation import versions
+from carsurv.simulation.jobs import (
+    Job,
+    megabytes_for,
+    seconds_for_balance,
+    seconds_for_imbalance,
+    seconds_to_decide,
+)
+from carsurv.simulation.large_samples import LargeSample, TruthSample, samples, truth_samples
+from carsurv.simulation.study.model import StudyFile
 from carsurv.workflow.folder import REPLICATES, STATE
 from carsurv.workflow.jobs import JobSettings
 from carsurv.workflow.ownership import Claims
@@ -45,7 +50,7 @@ class SimulationJob(NamedTuple):
         description = f"{scenario}, n = {cell.n}, replicates {start:,} to {stop - 1:,}"
         if len(job.pieces) > 1:
             description += f", and {len(job.pieces) - 1} more"
-        megabytes = max(cost.megabytes_for(piece.cells) for piece in job.pieces)
+        megabytes = max(megabytes_for(piece.cells) for piece in job.pieces)
         return cls(description, job.seconds, megabytes, is_missing)
 
 
@@ -110,9 +115,9 @@ class RunPlan:
             "simulate": [job.seconds for job in [j for j in jobs if j.is_missing] or jobs],
             "estimate_theory": [sample.seconds for sample in self.theory_samples.values()],
             "estimate_truth": [sample.seconds for sample in self.truth_samples.values()],
-            "simulate_balance": [cost.seconds_for_balance(file, study) for study in balanced],
-            "simulate_imbalance": [cost.seconds_for_imbalance(file)],
-            "summarize": [cost.seconds_to_decide(file, study) for study in file.studies],
+            "simulate_balance": [seconds_for_balance(file, study) for study in balanced],
+            "simulate_imbalance": [seconds_for_imbalance(file)],
+            "summarize": [seconds_to_decide(file, study) for study in file.studies],
         }
         return defaultdict(lambda: 1.0, {rule: fmean(s) for rule, s in by_rule.items() if s})
 

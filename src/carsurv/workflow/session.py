@@ -17,12 +17,11 @@ from carsurv.common.errors import InputError, listing, unknown
 from carsurv.common.settings import as_list, explain
 from carsurv.numerics.cache_folder import SPARE_VARIABLE
 from carsurv.plugins import loading
-from carsurv.plugins.sources import code_digest
-from carsurv.simulation.engine.tracebacks import replay_command
-from carsurv.simulation.rehearsal import rehearse_study
-from carsurv.store.coverage import FILE_NAMES, plan_study, take_inventory
-from carsurv.study.loading import load_study_file
-from carsurv.study.model import StudyFile
+from carsurv.plugins.loading import code_digest
+from carsurv.simulation.rehearsal import rehearse_study, replay_command
+from carsurv.simulation.store.coverage import FILE_NAMES, plan_study, take_inventory
+from carsurv.simulation.study.loading import load_study_file
+from carsurv.simulation.study.model import StudyFile
 from carsurv.workflow import folder, jobs
 from carsurv.workflow.folder import JOBS, LOGS, REPLICATES, RESULTS, Written, checksum
 from carsurv.workflow.ownership import claim

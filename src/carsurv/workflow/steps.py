@@ -6,21 +6,17 @@ from typing import Any, cast
 
 import pandas as pd
 
-from carsurv.cases.case import Case
-from carsurv.cases.scenario import Scenario
 from carsurv.common.errors import InputError
 from carsurv.common.files import write_text
 from carsurv.document import latex, markdown
-from carsurv.document.blocks import Block, Document, Heading, Items, Picture
-from carsurv.document.table import Table
+from carsurv.document.blocks import Block, Document, Heading, Items, Picture, Table
 from carsurv.document.writing import write_document
-from carsurv.numerics.source import source_digest
-from carsurv.paper.conclusions_page import conclusions_text
+from carsurv.numerics.cache_folder import source_digest
+from carsurv.paper.conclusions import conclusions_text
 from carsurv.paper.evidence import Evidence
 from carsurv.paper.index import index_texts
 from carsurv.paper.reproduction import reproduction_text
-from carsurv.plugins.loading import load_plugins
-from carsurv.plugins.sources import code_digest
+from carsurv.plugins.loading import code_digest, load_plugins
 from carsurv.randomization.registry import validate_design
 from carsurv.report.study.balance import imbalance_table
 from carsurv.report.study.case_figure import case_pictures
@@ -31,20 +27,32 @@ from carsurv.report.study.figures import draw_study
 from carsurv.report.study.rate_tables import study_tables
 from carsurv.report.study.results import StudyResults
 from carsurv.report.study.theory_tables import LIMIT_COLUMNS, StudyTheory
-from carsurv.simulation.engine import asymptotics
-from carsurv.simulation.engine.asymptotics import read_theory, samples
-from carsurv.simulation.engine.balance import balance_rows
-from carsurv.simulation.engine.imbalance import imbalance_variances
-from carsurv.simulation.engine.jobs import Job
-from carsurv.simulation.engine.tracebacks import FirstFailures, Replayer
-from carsurv.simulation.engine.truths import TruthSample, read_truths, write_truths
+from carsurv.simulation.balance import balance_rows, imbalance_variances
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.jobs import Job
+from carsurv.simulation.large_samples import (
+    LargeSample,
+    TruthSample,
+    estimate_limits,
+    read_theory,
+    read_truths,
+    samples,
+    write_theory,
+    write_truths,
+)
+from carsurv.simulation.rehearsal import FirstFailures, Replayer
+from carsurv.simulation.store.coverage import (
+    plan_study,
+    read_replicates,
+    read_spans,
+    take_inventory,
+    write_index,
+)
+from carsurv.simulation.store.files import run_job
+from carsurv.simulation.study.model import Detail, StudyFile
 from carsurv.simulation.summaries import study as summaries
-from carsurv.simulation.summaries.differences import DIFFERENCE_COLUMNS
-from carsurv.simulation.summaries.tables import csv_text, read_summary
-from carsurv.store.coverage import plan_study, read_spans, take_inventory
-from carsurv.store.index import read_replicates, write_index
-from carsurv.store.writing import run_job
-from carsurv.study.model import Detail, StudyFile
+from carsurv.simulation.summaries.rates import DIFFERENCE_COLUMNS
+from carsurv.simulation.summaries.rows import csv_text, read_summary
 from carsurv.workflow.folder import TRACEBACKS
 from carsurv.workflow.ownership import write_owner
 
@@ -109,8 +117,8 @@ def estimate_theory(
     components: Path, case: Data, parameters: dict[str, float], n: int, seed: int, patients: int
 ) -> None:
     scenario = Scenario("theory", Case.model_validate(case), parameters)
-    sample = asymptotics.LargeSample(scenario, n, seed, patients)
-    asymptotics.write_theory(components, asymptotics.estimate(sample))
+    sample = LargeSample(scenario, n, seed, patients)
+    write_theory(components, estimate_limits(sample))
 
 
 def simulate_imbalance(

@@ -17,23 +17,21 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.covariance import dot, products
 from carsurv.inference.fits.two_groups import FURTHEST, weighted_score
-from carsurv.inference.least_squares import LeastSquares, on_baseline
-from carsurv.inference.statistics.inversion import Inversion
+from carsurv.inference.moments import LeastSquares, dot, on_baseline, products
+from carsurv.inference.result import Validity
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import (
     Acceptance,
     Combination,
     Estimate,
+    Inversion,
     Numerator,
     Statistic,
 )
-from carsurv.inference.trials import Trials
-from carsurv.inference.validity import Validity
+from carsurv.inference.trials import Comparison, Trials
 from carsurv.numerics.arrays import Floats, Integers
-from carsurv.numerics.roots import root_above_zero
+from carsurv.numerics.equations import root_above_zero
 from carsurv.numerics.rows import count_in_rows
 from carsurv.randomization.design import Design
 

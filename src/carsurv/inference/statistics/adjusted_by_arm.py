@@ -9,8 +9,6 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from carsurv.common.references import Reference, citing
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.inference.fits.treatment_score import (
     TreatmentScore,
@@ -20,16 +18,20 @@ from carsurv.inference.fits.treatment_score import (
 )
 from carsurv.inference.fits.two_groups import solve_score
 from carsurv.inference.moments import Groups, total
-from carsurv.inference.result import Failure
+from carsurv.inference.result import HAZARD_RATIO, Failure, Validity
 from carsurv.inference.statistics.cox_model import Cox, TreatmentFit
-from carsurv.inference.statistics.inversion import Inversion
 from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.statistics.statistic import Acceptance, Estimate, Numerator, Statistic
-from carsurv.inference.trials import Trials
-from carsurv.inference.validity import Validity
+from carsurv.inference.statistics.statistic import (
+    Acceptance,
+    Estimate,
+    Inversion,
+    Numerator,
+    Statistic,
+)
+from carsurv.inference.trials import Comparison, Trials
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.linear import solve
+from carsurv.numerics.equations import solve
 from carsurv.randomization.design import Design
 
 # Standardized covariates whose sum of squares per patient is below this are constant.

@@ -6,14 +6,12 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from carsurv.common.settings import setting
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.covariance import independent_increments
-from carsurv.inference.estimand import HAZARD_RATIO
 from carsurv.inference.fits.cox import CoxFit, fit_with_treatment
 from carsurv.inference.fits.efron import EfronFit, Risks, Ties, combined, fit_efron, in_rows
 from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.inference.fits.treatment_score import score_residuals
-from carsurv.inference.result import Failure
+from carsurv.inference.moments import independent_increments
+from carsurv.inference.result import HAZARD_RATIO, Failure, Validity
 from carsurv.inference.statistics.statistic import (
     Acceptance,
     Assumption,
@@ -23,8 +21,7 @@ from carsurv.inference.statistics.statistic import (
     Statistic,
     StratifiedStatistic,
 )
-from carsurv.inference.trials import Model, Trials
-from carsurv.inference.validity import Validity
+from carsurv.inference.trials import Comparison, Model, Trials
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.randomization.design import Design
 

@@ -1,4 +1,4 @@
-"""A statistic: the numerator U of a test, with the variance that it usually gets."""
+"""A statistic: the numerator U of a test, with its usual variance, its margin and its inversion."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -6,21 +6,22 @@ from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from carsurv.common.settings import Settings, setting
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.covariance import products
-from carsurv.inference.estimand import Estimand
-from carsurv.inference.result import Alternative, Failure, Result
-from carsurv.inference.stratification import Stratified
-from carsurv.inference.trials import Model, Trials
-from carsurv.inference.validity import Validity
+from carsurv.common.settings import Settings, mistake, setting
+from carsurv.inference.fits.two_groups import FURTHEST
+from carsurv.inference.moments import products
+from carsurv.inference.result import Alternative, Estimand, Failure, Result, Validity
+from carsurv.inference.trials import Comparison, Model, Stratified, Trials
 from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.equations import root_above_zero
 from carsurv.randomization.design import Design
 
 Assumption: TypeAlias = Literal["information", "fair_coin", "design"]
 """What a variance estimates: the model's information, or U's under a fair coin or the design."""
 Baseline: TypeAlias = Literal["strata", "covariates", "order"]
 """What may be known of a patient besides the arm and the outcome; the last is that of arrival."""
+_LEAST_RATIO = 0.01
+# In standard errors: past the first a limit is infinite, and the second gives z's slope.
+_MOST_ERRORS, _SMALL_STEP = 1000, 1e-4
 
 
 class Numerator(NamedTuple):
@@ -206,3 +207,112 @@ class Combination(Statistic):
     @abstractmethod
     def usual_covariance(self, comparison: Comparison) -> Floats:
         """(trials, components, components)."""
+
+
+class AtMargin(Statistic):
+    version: ClassVar[int] = 1
+    has_contributions = True
+
+    method: Literal["margin"] = "margin"
+    plain: Statistic
+    effect: float
+    """On the scale of computation."""
+
+    def score(self, comparison: Comparison) -> Numerator:
+        return self.plain.score(comparison.supposing(self.effect))
+
+    def contributions(self, comparison: Comparison) -> Floats:
+        return self.plain.contributions(comparison.supposing(self.effect))
+
+    def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
+        return self.plain.covariance_of_looks([each.supposing(self.effect) for each in looks])
+
+    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
+        return self.plain.estimate(comparison.supposing(self.effect), acceptance)
+
+    def estimate_per_score(self, comparison: Comparison) -> Floats:
+        return self.plain.estimate_per_score(comparison.supposing(self.effect))
+
+    def usual_validity(self, design: Design) -> Validity:
+        return self.plain.usual_validity(design)
+
+    @property
+    def trusts_the_model(self) -> bool:
+        return self.plain.trusts_the_model
+
+    @property
+    def nanoseconds(self) -> float:
+        return self.plain.nanoseconds + 20
+
+
+def check_margin(statistic: Statistic, margin: float) -> None:
+    """Raise a `mistake` unless the statistic's estimate can have that value."""
+    estimand = statistic.estimand
+    if not (estimand and statistic.takes_any_effect):
+        raise mistake(
+            f"{statistic.method} can test only for no effect, so it takes no `margin`; logrank, "
+            "cox, rmst, milestone and incidence do",
+            "margin",
+        )
+    if estimand.is_ratio:
+        low, high, none = _LEAST_RATIO, 1 / _LEAST_RATIO, 1
+    else:
+        high = statistic.follow_up_needed if estimand.is_time else 1
+        low, none = -high, 0
+    if not low < margin < high:
+        cause = f"expected a value of the {estimand.name} between {low:g} and {high:g}"
+        raise mistake(f"{cause}, not {margin:g}", "margin")
+    if margin == none:
+        raise mistake(f"{margin:g} is no effect, which is tested without a `margin`", "margin")
+
+
+class Inversion:
+    """The effects at which a statistic's z takes given values.
+
+    Each search starts at the effect under test and goes one way, so an interval leaves that effect
+    out exactly when the test rejects it. `plain` is the statistic whose estimand and scale it has.
+    """
+
+    def __init__(self, statistic: Statistic, plain: Statistic, comparison: Comparison) -> None:
+        assert plain.estimand is not None
+        self._statistic, self._comparison = statistic, comparison
+        self._variance = statistic.score_once(comparison).variance
+        self._start = comparison.effect if comparison.effect is not None else self._variance * 0
+        # Raising the effect by this lowers z by about 1.
+        self._unit = plain.estimate_per_score(comparison) * np.sqrt(self._variance)
+        self._at_start = self._z(self._start)
+        reach = FURTHEST / np.abs(self._unit) if plain.estimand.is_ratio else _MOST_ERRORS
+        self._reach = np.broadcast_to(reach, self._start.shape)
+
+    def _z(self, effect: Floats) -> Floats:
+        is_finite = np.isfinite(effect)
+        score = self._statistic.score(self._comparison.supposing(np.where(is_finite, effect, 0)))
+        # With no variance left, any U but 0 rejects.
+        z = np.where(score.value == 0, 0, score.value / np.sqrt(np.maximum(score.variance, 0)))
+        return np.where(is_finite, z, np.nan)
+
+    def effect_at(self, z: Floats | float) -> Floats:
+        """Infinite where no effect gives that z."""
+        excess = self._at_start - z
+        way, start, unit = np.sign(excess), self._start, self._unit
+
+        def left(errors: Floats) -> Floats:
+            return way * (self._z(start + way * errors * unit) - z)
+
+        errors = root_above_zero(left, np.where(np.isinf(z), 0, way * excess), self._reach)
+        return start + way * np.where(np.isinf(z), np.inf, errors) * unit
+
+    def estimate(self, variance: Floats) -> tuple[Floats, Floats]:
+        """The effect at which z is 0, and its standard error if the test gives U that variance."""
+        root = self.effect_at(0)
+        step = _SMALL_STEP * self._unit
+        error = np.abs(step / self._z(root + step)) * np.sqrt(variance / self._variance)
+        return np.where(np.isfinite(root), root, np.nan), error
+
+    def limits(self, acceptance: Acceptance) -> tuple[Floats, Floats]:
+        """NaN if there is no variance where U is 0, so that the test accepts no effect."""
+        spread = np.sqrt(self._variance)
+        ends = [self.effect_at(each / spread) for each in (acceptance.low, acceptance.high)]
+        is_point = np.abs(ends[0] - ends[1]) < _SMALL_STEP * np.abs(self._unit)
+        lower, upper = np.where(is_point, np.nan, [np.minimum(*ends), np.maximum(*ends)])
+        return lower, upper

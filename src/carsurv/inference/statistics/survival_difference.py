@@ -17,11 +17,9 @@ import numpy as np
 from pydantic import Field
 
 from carsurv.common.settings import Number, setting
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.covariance import independent_increments
-from carsurv.inference.estimand import RMST_DIFFERENCE, SURVIVAL_DIFFERENCE
 from carsurv.inference.fits.risk_sets import TIE_TOLERANCE, RiskSets
-from carsurv.inference.result import Failure
+from carsurv.inference.moments import independent_increments
+from carsurv.inference.result import RMST_DIFFERENCE, SURVIVAL_DIFFERENCE, Failure, Validity
 from carsurv.inference.statistics.statistic import (
     Acceptance,
     Baseline,
@@ -29,7 +27,7 @@ from carsurv.inference.statistics.statistic import (
     Numerator,
     Statistic,
 )
-from carsurv.inference.validity import Validity
+from carsurv.inference.trials import Comparison
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.elementary import indicator

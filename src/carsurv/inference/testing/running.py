@@ -1,18 +1,29 @@
-"""The last stage: comparisons and their tests in, results out."""
+"""Running tests on comparisons: once, at several looks, or on reruns to measure their level."""
 
+import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.result import ALTERNATIVES, Alternatives, Failure, Result
-from carsurv.inference.statistics.statistic import Combination
+from carsurv.inference.fits.two_groups import FURTHEST
+from carsurv.inference.moments import unit_diagonal
+from carsurv.inference.result import ALTERNATIVES, Alternative, Alternatives, Failure, Result
+from carsurv.inference.statistics.adjusted import adjusted
+from carsurv.inference.statistics.competing import Incidence
+from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.logrank import FlemingHarrington, LogRank, Modest
+from carsurv.inference.statistics.statistic import Combination, Statistic, StratifiedStatistic
+from carsurv.inference.statistics.survival_difference import Milestone
 from carsurv.inference.testing.test import Test
-from carsurv.inference.trials import Trials
+from carsurv.inference.trials import Comparison, Resampling, Trials
+from carsurv.inference.variances.reruns import as_trials, rerun_design
 from carsurv.inference.variances.variance import Request, Resampled, Resampler
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.rows import count_in_rows
+from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
 
 INTERVAL_ALPHA = 0.05
@@ -20,6 +31,17 @@ INTERVAL_ALPHA = 0.05
 
 TestsToRun = Sequence[tuple[Comparison, Mapping[str, Test]]]
 """Comparisons, each with its tests by name."""
+FEWEST_AT_RISK = 15
+NOT_BY_EVENTS = "such a test's information need not grow with the events"
+_WEIGHTED = FlemingHarrington, Modest
+_EFFECT = ("log_hazard_ratio", "log_hazard_ratio_se")
+# So many standard errors from the level is credible even among a few hundred cells.
+CREDIBLE = 3
+# A batch of reruns shares the resamples that its tests need in turn. With six to each rerun, their
+# noise adds about a twentieth to the standard error of a level.
+_MOST_IN_BATCH, _RESAMPLES_FOR_EACH, _FEWEST_RESAMPLES = 64, 6, 192
+# No batch spans two blocks of reruns, so this too decides which resamples a rerun gets.
+_VALUES_IN_BLOCK = 56_000
 
 
 def resample(wanted: TestsToRun, owners: Sequence[Trials] | None = None) -> dict[Request, Floats]:
@@ -98,3 +120,151 @@ def run_tests(
                 result.failing(trials, failure)
         results.append(by_name)
     return results
+
+
+def why_not_at_looks(test: Test) -> str | None:
+    """The reason that a test cannot serve in interim analyses, to follow its name."""
+    if isinstance(test.statistic, Combination):
+        return (
+            f"cannot be used with interim analyses, since {test.statistic.method} has several "
+            "statistics at each look; choose one weight, as modest and fleming_harrington do"
+        )
+    if not test.variance.follows_looks:
+        return (
+            f"cannot be used with interim analyses, since {test.variance.name} gives no "
+            "correlation between looks; `variance: design`, as in logrank_design, does"
+        )
+    return None
+
+
+def why_no_conditional_power(test: Test) -> str | None:
+    """Likewise. It takes the information to grow in proportion to the events."""
+    statistic = test.unadjusted.statistic
+    if statistic.follow_up_needed or statistic.is_plugin or isinstance(statistic, _WEIGHTED):
+        return f"has no conditional power: {NOT_BY_EVENTS}"
+    return None
+
+
+def thin_at(test: Test) -> float:
+    """The time at which it needs `FEWEST_AT_RISK` in each arm to keep its level; 0 for none."""
+    statistic = test.statistic
+    return statistic.follow_up_needed if isinstance(statistic, Milestone | Incidence) else 0
+
+
+def correlation_field(look: int) -> str:
+    """The field with a statistic's correlation with that of an earlier look, counted from 1."""
+    return f"correlation_{look}"
+
+
+def look_fields(looks: int) -> list[str]:
+    """The keys of `Result.sequential` at the last look. An earlier one has fewer correlations."""
+    return [*_EFFECT, *map(correlation_field, range(1, looks))] if looks > 1 else []
+
+
+def _log_hazard_ratio(statistic: Statistic, comparison: Comparison) -> Floats:
+    """A Cox test's own, or else the log-rank test's within the same strata.
+
+    With no finite one, it is far from 0.
+    """
+    if isinstance(statistic, Cox):
+        return statistic.fit(comparison).theta
+    stratified = isinstance(statistic, StratifiedStatistic) and statistic.stratified
+    return LogRank(stratified=stratified).root(comparison).theta.clip(-FURTHEST, FURTHEST)
+
+
+def _effect(test: Test, request: Request, result: Result) -> tuple[Floats, Floats]:
+    """The log hazard ratio, and its standard error if the test is one of hazard ratios."""
+    statistic, comparison = test.statistic, request.comparison
+    if not isinstance(statistic, LogRank | Cox) or result.variance is None:
+        return _log_hazard_ratio(statistic, comparison), np.full(len(result.statistic), np.nan)
+    # Adjustment keeps U's scale.
+    error = np.sqrt(result.variance) * test.unadjusted.computed.estimate_per_score(comparison)
+    if not test.adjusted:
+        return _log_hazard_ratio(statistic, comparison), error
+    root = adjusted(statistic, test.adjusted).log_hazard_ratio(comparison)
+    return root.clip(-FURTHEST, FURTHEST), error
+
+
+def _fields(
+    test: Test, request: Request, result: Result, correlations: Floats
+) -> dict[str, Floats]:
+    """`correlations` is (trials, earlier looks)."""
+    fields = dict(zip(_EFFECT, _effect(test, request, result), strict=True))
+    fields |= {correlation_field(look): each for look, each in enumerate(correlations.T, 1)}
+    return {name: np.where(result.failure, np.nan, values) for name, values in fields.items()}
+
+
+def run_looks(
+    looks: Sequence[TestsToRun], sides: Alternatives = ALTERNATIVES, alpha: float = INTERVAL_ALPHA
+) -> list[list[dict[str, Result]]]:
+    """As `run_tests`, for each look. The looks list the same designs and tests in one order."""
+    owners = [comparison.trials for comparison, _ in looks[-1]] * len(looks)
+    resampled = resample([each for wanted in looks for each in wanted], owners)
+    found = [run_tests(wanted, sides, resampled, alpha) for wanted in looks]
+    for position, (_, tests) in enumerate(looks[0]):
+        for name, test in tests.items():
+            requests = [test.request(each[position][0]) for each in looks]
+            sums = [resampled.get(each) for each in requests]
+            with np.errstate(divide="ignore", invalid="ignore"):  # At looks that fail.
+                correlation = unit_diagonal(test.variance.covariance_of_looks(requests, sums))
+                for k, request in enumerate(requests):
+                    result = found[k][position][name]
+                    result.sequential = _fields(test, request, result, correlation[:, k, :k])
+    return found
+
+
+class MeasuredLevel(NamedTuple):
+    rejections: int
+    runs: int
+    """Those in which the test did not fail."""
+
+    @property
+    def rate(self) -> float:
+        return self.rejections / self.runs if self.runs else math.nan
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(self.rate * (1 - self.rate) / self.runs)
+
+    def is_above(self, alpha: float) -> bool:
+        return credibly_differs(self.rate, self.runs, alpha) and self.rate > alpha
+
+
+def credibly_differs(rate: float, runs: int, alpha: float) -> bool:
+    return runs > 0 and abs(rate - alpha) > CREDIBLE * math.sqrt(alpha * (1 - alpha) / runs)
+
+
+def _assignments(trial: Trials, design: Design, stream: Stream, reruns: int) -> Iterator[Flags]:
+    """Batches of reruns, each (reruns, patients)."""
+    members, arrivals = trial.members(0), trial.arrivals(0)
+    for block, [arms] in rerun_design(arrivals, [design], stream, 0, reruns, _VALUES_IN_BLOCK):
+        wanted = arms[:, : block.stop - block.start]
+        treated = as_trials(wanted, arrivals.places, members, trial.time.size)
+        yield from np.split(treated, range(_MOST_IN_BATCH, len(treated), _MOST_IN_BATCH))
+
+
+def measure_levels(
+    trial: Trials,
+    design: Design,
+    tests: Mapping[str, Test],
+    alternative: Alternative,
+    alpha: float,
+    reruns: int,
+    stream: Stream,
+) -> dict[str, MeasuredLevel]:
+    """Each test's level on a batch of one: hold the outcomes, rerun the design, test each rerun.
+
+    It shows what large-sample theory misses, such as too many terms, sparse strata, skew, or a ν
+    that is far from its limit. It cannot show a fault in the null hypothesis itself, such as
+    censoring that differs by arm, since a rerun moves no outcome.
+    """
+    outer, inner = (stream.branch("levels", each) for each in ("outer", "inner"))
+    counts, copies_of = np.zeros((len(tests), 2), np.int64), cache(partial(trial.copies, 0))
+    for number, treated in enumerate(_assignments(trial, design, outer, reruns)):
+        copies = copies_of(size := len(treated))
+        resamples = max(_FEWEST_RESAMPLES, _RESAMPLES_FOR_EACH * size)
+        copies.resampling = Resampling(inner, np.full(size, number), resamples)
+        [results] = run_tests([(Comparison(copies, design, treated), tests)], [alternative])
+        pvalues = np.array([result.pvalue(alternative) for result in results.values()])
+        counts += np.column_stack([(pvalues <= alpha).sum(axis=1), (pvalues >= 0).sum(axis=1)])
+    return {name: MeasuredLevel(*each) for name, each in zip(tests, counts.tolist(), strict=True)}

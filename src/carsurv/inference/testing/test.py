@@ -7,24 +7,22 @@ from typing import Any, NamedTuple, Self
 from pydantic import InstanceOf, model_validator
 
 from carsurv.common.settings import Label, Number, Settings, mistake
-from carsurv.inference.comparison import Comparison
 from carsurv.inference.fits.efron import Ties
-from carsurv.inference.result import Alternative
+from carsurv.inference.result import Alternative, Validity
 from carsurv.inference.statistics.adjusted import adjusted
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.statistics.margin import AtMargin, check_margin
 from carsurv.inference.statistics.statistic import (
     Assumption,
+    AtMargin,
     Baseline,
     Combination,
     Statistic,
     StratifiedStatistic,
+    check_margin,
 )
-from carsurv.inference.stratification import Stratification, Terms
-from carsurv.inference.trials import Model
-from carsurv.inference.validity import Validity
+from carsurv.inference.trials import Comparison, Model, Stratification, Terms
 from carsurv.inference.variances.variance import Request, Resampled, Usual, Variance
 from carsurv.randomization.design import Design
 

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from carsurv.common.references import Reference, citing
-from carsurv.inference.fits.partial_likelihood import (
+from carsurv.inference.fits.cox import (
     Rows,
     Unrolled,
     maximize,
@@ -18,18 +18,21 @@ from carsurv.inference.fits.partial_likelihood import (
     new_workspace,
     unrolled,
 )
-from carsurv.inference.result import Failure, Result
+from carsurv.inference.result import Failure, Result, Validity
 from carsurv.inference.statistics.statistic import Assumption, Statistic
 from carsurv.inference.trials import Model, Trials
-from carsurv.inference.validity import Validity
-from carsurv.inference.variances.resampling import by_design_and_model, resample_blocks
-from carsurv.inference.variances.variance import Request, Resampled, Resampler
+from carsurv.inference.variances.variance import (
+    Request,
+    Resampled,
+    Resampler,
+    by_design_and_model,
+    resample_blocks,
+)
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, load, put
 from carsurv.numerics.compiler import helper, kernel
 from carsurv.numerics.elementary import indicator, larger, nearest_integer
-from carsurv.numerics.lane_arrays import WIDE, LaneArray, filled, floats, new_lanes
-from carsurv.numerics.lanes import scaled_by, where
+from carsurv.numerics.lanes import WIDE, LaneArray, filled, floats, new_lanes, scaled_by, where
 from carsurv.randomization.design import Design
 
 # A block this small stays in the processor's cache.

@@ -19,12 +19,11 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import ndtri, stdtr
 
-from carsurv.inference.covariance import products
+from carsurv.inference.moments import products
 from carsurv.inference.result import Alternatives, Result
 from carsurv.inference.statistics.statistic import Statistic
-from carsurv.inference.variances.combination import most_extreme
 from carsurv.inference.variances.reruns import Reruns
-from carsurv.inference.variances.variance import Request, Usual
+from carsurv.inference.variances.variance import Request, Usual, most_extreme
 from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Design
 

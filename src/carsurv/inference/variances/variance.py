@@ -1,15 +1,24 @@
-"""A variance: the way in which a test sets a statistic against chance."""
+"""A variance: how a test sets a statistic, or the most extreme of several, against chance."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from carsurv.common.settings import Settings
-from carsurv.inference.comparison import Comparison
-from carsurv.inference.result import Alternative, Alternatives, Result
+from carsurv.inference.moments import unit_diagonal
+from carsurv.inference.result import (
+    Alternative,
+    Alternatives,
+    Failure,
+    Result,
+    Validity,
+    extremeness,
+)
 from carsurv.inference.statistics.statistic import (
     Acceptance,
     Assumption,
@@ -17,11 +26,41 @@ from carsurv.inference.statistics.statistic import (
     Numerator,
     Statistic,
 )
-from carsurv.inference.trials import Model
-from carsurv.inference.validity import Validity
-from carsurv.inference.variances.combination import most_extreme
-from carsurv.numerics.arrays import Floats
-from carsurv.randomization.design import Design
+from carsurv.inference.trials import Comparison, Model, Trials
+from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.columns import COLUMNS
+from carsurv.numerics.normal_maximum import maximum_exceeds
+from carsurv.randomization.design import Design, Unassigned
+
+
+def furthest(results: Sequence[Result], side: Alternative) -> Result:
+    """In each trial, the result whose z is furthest to that side. It fails where any does."""
+    statistics = np.array([each.statistic for each in results])
+    chosen = np.nan_to_num(extremeness(statistics, side)).argmax(0), np.arange(statistics.shape[1])
+    result = Result(statistics[chosen], np.zeros(statistics.shape[1], np.int8))
+    for name in ("variance_error", "design_effect"):
+        if getattr(results[0], name) is not None:
+            setattr(result, name, np.array([getattr(each, name) for each in results])[chosen])
+    return result.failing(np.isnan(statistics).any(axis=0), Failure.NO_VARIANCE)
+
+
+def _correlation(covariance: Floats) -> Floats:
+    """A covariance that is a difference of two can have a negative eigenvalue, which becomes 0."""
+    values, vectors = np.linalg.eigh(unit_diagonal(covariance))
+    return unit_diagonal(np.einsum("tjm,tm,tkm->tjk", vectors, np.maximum(values, 0), vectors))
+
+
+def most_extreme(results: Sequence[Result], covariance: Floats, sides: Alternatives) -> Result:
+    """`covariance` is (trials, results, results), on any scale. The z is that of the first side."""
+    result = furthest(results, sides[0])
+    usable = result.failure == Failure.NONE
+    z = np.array([each.statistic[usable] for each in results])
+    correlation = _correlation(covariance[usable])
+    for side in sides:
+        bounds = extremeness(z, side).max(axis=0)
+        result.pvalues[side] = np.full(len(usable), np.nan)
+        result.pvalues[side][usable] = maximum_exceeds(correlation, bounds, side == "two-sided")
+    return result
 
 
 class Request(NamedTuple):
@@ -171,3 +210,46 @@ class Usual(Variance):
 
     def assumption(self, statistic: Statistic) -> Assumption | None:
         return statistic.usual_assumption
+
+
+@contextmanager
+def failing_if_unassigned(requests: Iterable[Request], trials: slice) -> Iterator[None]:
+    """Around the resampling of some trials. A user's design is resampled apart from any other."""
+    try:
+        yield
+    except Unassigned:
+        for request in requests:
+            request.comparison.unassigned[trials] = True
+
+
+@cache
+def resample_blocks(resamples: int, patients: int, values: int) -> list[tuple[Integers, slice]]:
+    """Each block's numbers, filled up to whole vectors, and the resamples that it is wanted for.
+
+    A block has about that many `values`, one for each patient of each resample.
+    """
+    size = max(1, values // patients // COLUMNS) * COLUMNS
+    size = resamples if size < resamples < 1.2 * size else size  # A few are not worth a block.
+    spans = [slice(first, min(first + size, resamples)) for first in range(0, resamples, size)]
+    # Spare columns repeat the last resample, so that a user's rule cannot fail in them alone.
+    filled = (np.arange(span.start, span.stop + -span.stop % COLUMNS) for span in spans)
+    return [(np.minimum(each, resamples - 1), s) for each, s in zip(filled, spans, strict=True)]
+
+
+def by_design_and_model(
+    requests: Sequence[Request],
+    for_trial: Callable[[Trials, int, Sequence[Design], Sequence[Model]], Floats],
+) -> list[Floats]:
+    """Resample each trial once for all the requests, and give each its (trials, resamples) part.
+
+    `for_trial` gives (designs, models, resamples) for the trial with a given number. It is
+    not asked about a trial with nobody in the analysis.
+    """
+    trials = requests[0].comparison.trials
+    designs = list(dict.fromkeys(request.comparison.design for request in requests))
+    models = list(dict.fromkeys(request.model for request in requests))
+    every = np.zeros((len(trials.time), len(designs), len(models), trials.resampling.resamples))
+    for trial, alike in trials.distinct():
+        with failing_if_unassigned(requests, alike):
+            every[alike] = for_trial(trials, trial, designs, models)
+    return [every[:, designs.index(r.comparison.design), models.index(r.model)] for r in requests]

@@ -8,11 +8,10 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from carsurv.common.json_values import for_json
-from carsurv.common.text import joined, printable, rounded
+from carsurv.common.text import for_json, joined, printable, rounded
 from carsurv.decisions.hypotheses import ALL, ANY
-from carsurv.document.table import Table
-from carsurv.document.text import terminal_text
+from carsurv.document.blocks import Table
+from carsurv.document.terminal import terminal_text
 from carsurv.report.study.plan_words import assumed
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.simulation.sizing.answers import Search

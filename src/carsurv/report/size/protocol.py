@@ -10,28 +10,29 @@ from types import SimpleNamespace
 
 from matplotlib.figure import Figure
 
-from carsurv.cases.scenario import Scenario
 from carsurv.common.errors import shorten
 from carsurv.common.style import curve_style, figure_style, png_of
 from carsurv.common.text import joined, rounded
+from carsurv.data.columns.covariates import column_of
+from carsurv.decisions.hypotheses import percent_text
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
-from carsurv.decisions.words import percent_text
 from carsurv.document.blocks import (
     Block,
     Definitions,
     Document,
+    Entry,
     Heading,
     Listing,
+    Numbering,
     Paragraph,
     Picture,
+    Rate,
+    Table,
+    Text,
+    entry_text,
 )
-from carsurv.document.inline import Text
-from carsurv.document.numbering import Numbering
-from carsurv.document.table import Entry, Rate, Table, entry_text
-from carsurv.inference.testing.naming import text_of
-from carsurv.inference.testing.registry import TESTS
-from carsurv.randomization.words import settings_text
-from carsurv.reading.columns.covariates import column_of
+from carsurv.inference.testing.registry import TESTS, text_of
+from carsurv.randomization.registry import settings_text
 from carsurv.report.size import answer
 from carsurv.report.study import plan_words
 from carsurv.report.study.contents import case_definitions
@@ -39,18 +40,14 @@ from carsurv.report.study.drawing import WIDTH
 from carsurv.report.study.rate_tables import number_or_dash, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.report.study.words import effect_words, test_words
-from carsurv.simulation.sizing.answers import Search
-from carsurv.simulation.sizing.power import Power
-from carsurv.simulation.sizing.search import FIELDS, Sizer
-from carsurv.simulation.sizing.sensitivity import Sensitivity
-from carsurv.simulation.summaries.bounds import Bounds
-from carsurv.simulation.summaries.families import families_of
-from carsurv.simulation.summaries.looks import Looks
-from carsurv.simulation.summaries.tables import Row
-from carsurv.study.grid import cells
-from carsurv.theory.effects import Contrast
-from carsurv.theory.margins import quick_standing
-from carsurv.theory.outlook import Outlook
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.sizing.answers import Search, Sensitivity
+from carsurv.simulation.sizing.search import FIELDS, Power, Sizer
+from carsurv.simulation.study.grid import cells
+from carsurv.simulation.summaries.looks import Bounds, Looks
+from carsurv.simulation.summaries.rows import Row, families_of
+from carsurv.simulation.theory.effects import Contrast, quick_standing
+from carsurv.simulation.theory.expectations import Outlook
 
 _STRENGTHS = {1: "as assumed", 0.5: "half as predictive", 0: "not predictive"}
 # So many answers fit side by side.

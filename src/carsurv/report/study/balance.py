@@ -11,11 +11,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from carsurv.cases.scenario import Scenario
 from carsurv.common.errors import shorten
 from carsurv.common.settings import number_text
 from carsurv.common.style import series_style
-from carsurv.document.table import Entry, Table
+from carsurv.document.blocks import Entry, Table
 from carsurv.report.study.drawing import (
     WIDTH,
     Z,
@@ -30,7 +29,8 @@ from carsurv.report.study.drawing import (
 from carsurv.report.study.plan_words import a_few
 from carsurv.report.study.rate_tables import rate_entry, with_error, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
-from carsurv.theory.margins import Measure
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.theory.effects import Measure
 
 _IMBALANCES = {"overall": "Overall", "marginal": "Over levels", "within_strata": "Within strata"}
 _SHARES = {"correct_guesses": "Guessed (%)", "forced": "Forced (%)"}

@@ -14,10 +14,9 @@ from carsurv.numerics.arrays import Floats
 from carsurv.report.study.drawing import WIDTH, as_picture, set_caption
 from carsurv.report.study.plan_words import a_few
 from carsurv.report.study.results import effect_name
-from carsurv.study.grid import scenarios
-from carsurv.study.model import Study, StudyFile
-from carsurv.theory.forecast import Forecast
-from carsurv.theory.outlook import Outlook, median_of, share_by
+from carsurv.simulation.study.grid import scenarios
+from carsurv.simulation.study.model import Study, StudyFile
+from carsurv.simulation.theory.expectations import Forecast, Outlook, median_of, share_by
 
 _POINTS = 300
 _MOST_PICTURES = 16

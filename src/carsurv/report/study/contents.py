@@ -12,25 +12,26 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from carsurv.cases.case import OUTCOME_KEYS, Case
-from carsurv.cases.expressions import Expression
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.document.blocks import (
     Block,
+    Code,
     Definitions,
     Document,
     Heading,
+    Inline,
     Items,
+    Link,
     Listing,
     Paragraph,
     Picture,
+    Table,
+    Text,
 )
-from carsurv.document.inline import Code, Inline, Link, Text
-from carsurv.document.table import Table
-from carsurv.inference.testing.levels import CREDIBLE
-from carsurv.inference.testing.naming import text_of
+from carsurv.inference.testing.registry import text_of
+from carsurv.inference.testing.running import CREDIBLE
 from carsurv.report.study.rate_tables import (
     difference_tables,
     failure_table,
@@ -40,10 +41,12 @@ from carsurv.report.study.rate_tables import (
 )
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.report.study.words import paragraphs
-from carsurv.simulation.engine.versions import version_of
-from carsurv.study.model import DETAILS, Detail, StudyFile
-from carsurv.study.warnings import result_warnings
-from carsurv.theory.margins import Measure
+from carsurv.simulation.cases.case import OUTCOME_KEYS, Case
+from carsurv.simulation.cases.expressions import Expression
+from carsurv.simulation.study.model import DETAILS, Detail, StudyFile
+from carsurv.simulation.study.warnings import result_warnings
+from carsurv.simulation.theory.effects import Measure
+from carsurv.simulation.versions import version_of
 
 _OUTCOMES = "Event time", "Censoring", "Competing event"
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")

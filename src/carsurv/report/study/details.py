@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from carsurv.common.errors import shorten
 from carsurv.decisions.stopping import Level
-from carsurv.document.table import Table
+from carsurv.document.blocks import Table
 from carsurv.report.study.balance import balance_tables, draw_balance
 from carsurv.report.study.drawing import (
     TALLEST,
@@ -27,7 +27,7 @@ from carsurv.report.study.estimates import draw_estimates, estimate_table
 from carsurv.report.study.looks import bound_tables, draw_bounds, draw_looks, look_tables
 from carsurv.report.study.rate_tables import comparison_table, member_headings
 from carsurv.report.study.results import StudyResults, level_text
-from carsurv.study.model import Detail
+from carsurv.simulation.study.model import Detail
 
 
 def comparison_tables(rates: StudyResults, comparisons: StudyResults) -> list[Table]:

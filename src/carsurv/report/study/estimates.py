@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from carsurv.common.errors import shorten
-from carsurv.document.table import Entry, Table
+from carsurv.document.blocks import Entry, Table
 from carsurv.report.study.drawing import (
     TALLEST,
     WIDTH,

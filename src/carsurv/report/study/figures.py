@@ -27,8 +27,8 @@ from carsurv.report.study.drawing import (
 )
 from carsurv.report.study.results import NO_NU, GridAxes, StudyResults, level_text
 from carsurv.report.study.theory_tables import StudyTheory
-from carsurv.study.figure import FigureSettings
-from carsurv.theory.margins import Measure
+from carsurv.simulation.study.model import FigureSettings
+from carsurv.simulation.theory.effects import Measure
 
 Place = dict[str, Any]
 _ORDER = ("scenario", "n", "theta", "design", "test")

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from carsurv.common.errors import shorten
 from carsurv.common.style import curve_style, series_style
 from carsurv.common.text import rounded
+from carsurv.decisions.hypotheses import BOUND_HEADINGS, bound_cells, look_back_text, percent_text
 from carsurv.decisions.stopping import Level, bound_pvalue_text, bound_text
-from carsurv.decisions.words import BOUND_HEADINGS, bound_cells, look_back_text, percent_text
-from carsurv.document.table import Entry, Rate, Table
+from carsurv.document.blocks import Entry, Rate, Table
 from carsurv.report.study.drawing import (
     WIDTH,
     add_legend,
@@ -33,7 +33,7 @@ from carsurv.report.study.rate_tables import (
     without_repeats,
 )
 from carsurv.report.study.results import NO_NU, StudyResults, failures_in
-from carsurv.study.cells import COORDINATES
+from carsurv.simulation.study.grid import COORDINATES
 
 _MOST_ROWS = 1000
 _CELLS_ON_PAGE, _ROW_HEIGHT = 4, 2.2

@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from carsurv.cases.case import Case
-from carsurv.cases.scenario import Scenario
-from carsurv.cases.schedule import Look, accrual_values, events_text, planned_looks
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
-from carsurv.decisions.hypotheses import Hypothesis
-from carsurv.decisions.words import graph_sentences, look_back_text
+from carsurv.decisions.hypotheses import Hypothesis, graph_sentences, look_back_text
 from carsurv.inference.result import Alternative
 from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Design
-from carsurv.randomization.words import randomized_text
+from carsurv.randomization.registry import randomized_text
 from carsurv.report.study.results import StudyResults, level_text
-from carsurv.theory.outlook import Outlook, Period, median_of, share_by
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.cases.patients import Look, accrual_values, events_text, planned_looks
+from carsurv.simulation.theory.expectations import Outlook, Period, median_of, share_by
 
 _YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
 # The arms must be alike for this share of the time by which half of the events have come.

@@ -9,16 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from carsurv.analysis.survival_curve import SurvivalCurve
-from carsurv.cases.pool import Pool
-from carsurv.cases.prognosis import FOLDS
-from carsurv.cases.scenario import Scenario
 from carsurv.common.errors import counted
 from carsurv.common.text import joined, rounded
-from carsurv.document.blocks import Block, Paragraph, Picture
-from carsurv.document.table import Table
+from carsurv.document.blocks import Block, Paragraph, Picture, Table
 from carsurv.numerics.arrays import Floats
 from carsurv.report.study.plan_words import drawn_from, time_text
-from carsurv.theory.outlook import Outlook, share_by
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.cases.population import Pool
+from carsurv.simulation.cases.prognosis import FOLDS
+from carsurv.simulation.theory.expectations import Outlook, share_by
 
 _TIMES_IN_TABLE = 5
 

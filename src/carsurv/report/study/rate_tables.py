@@ -13,9 +13,8 @@ from carsurv.common.settings import number_text
 from carsurv.common.text import joined, rounded
 from carsurv.decisions.hypotheses import ALL
 from carsurv.decisions.stopping import Level
-from carsurv.document.inline import Symbol
-from carsurv.document.table import Entry, Rate, Table
-from carsurv.inference.testing.levels import credibly_differs
+from carsurv.document.blocks import Entry, Rate, Symbol, Table
+from carsurv.inference.testing.running import credibly_differs
 from carsurv.inference.testing.test import Test
 from carsurv.report.study.results import (
     CELL_AXES,
@@ -25,8 +24,8 @@ from carsurv.report.study.results import (
     failures_in,
     level_text,
 )
-from carsurv.study.cells import COORDINATES
-from carsurv.theory.margins import Measure
+from carsurv.simulation.study.grid import COORDINATES
+from carsurv.simulation.theory.effects import Measure
 
 _MOST_COLUMNS = 15
 _MOST_FAILURE_ROWS = 200

@@ -11,20 +11,18 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from carsurv.cases.scenario import Scenario
 from carsurv.common.settings import number_text
-from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
-from carsurv.decisions.rule import Rule
+from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis, Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Alternative, Failure
 from carsurv.inference.testing.test import Test
-from carsurv.simulation.engine.truths import CellTruths
-from carsurv.simulation.summaries.measures import Measures
-from carsurv.study.cells import COORDINATES, Cell
-from carsurv.study.grid import cells, scenarios
-from carsurv.study.model import Detail, Study, StudyFile
-from carsurv.theory.margins import Measure
-from carsurv.theory.outlook import Outlook
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.large_samples import CellTruths
+from carsurv.simulation.study.grid import COORDINATES, Cell, cells, scenarios
+from carsurv.simulation.study.model import Detail, Study, StudyFile
+from carsurv.simulation.summaries.rows import Measures
+from carsurv.simulation.theory.effects import Measure
+from carsurv.simulation.theory.expectations import Outlook
 
 GridAxes = dict[str, list[Any]]
 CELL_AXES = ("scenario", "design", "n", "theta")

@@ -5,14 +5,20 @@ from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
-from carsurv.cases.scenario import Scenario
 from carsurv.decisions.stopping import Level
-from carsurv.document.table import Entry, Table
+from carsurv.document.blocks import Entry, Table
 from carsurv.report.study.results import StudyResults, level_key, level_text
-from carsurv.simulation.engine.asymptotics import LargeSample, Theory, sample_n
-from carsurv.simulation.summaries.tables import Row
-from carsurv.theory.components import Components
-from carsurv.theory.limits import WithError, efficacy, limit_under, rejection_rate, with_error
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.large_samples import LargeSample, Theory, sample_n
+from carsurv.simulation.summaries.rows import Row
+from carsurv.simulation.theory.limits import (
+    Components,
+    WithError,
+    efficacy,
+    limit_under,
+    rejection_rate,
+    with_error,
+)
 
 LIMIT_COLUMNS = (
     *("study", "case", "parameters", "design", "n", "theta", "test", "alpha", "alternative"),

@@ -9,15 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from carsurv.cases.case import Case
-from carsurv.cases.scenario import Scenario
 from carsurv.common.text import joined, printable, rounded
 from carsurv.decisions.hypotheses import ALL
-from carsurv.document.text import terminal_text
+from carsurv.document.terminal import terminal_text
 from carsurv.report.study.plan_words import a_few, compared, plan_sentences
 from carsurv.report.study.rate_tables import comparison_table, rate_tables
 from carsurv.report.study.results import Details, StudyResults, by_member, level_text
-from carsurv.theory.margins import Measure
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.theory.effects import Measure
 
 # Past so many paragraphs on tests, ranges take their place. A protocol may need more of them.
 _MOST_PARAGRAPHS, _MOST_IN_PROTOCOL = 8, 24

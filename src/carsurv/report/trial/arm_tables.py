@@ -9,7 +9,7 @@ import pandas as pd
 from carsurv.analysis.results import Results
 from carsurv.common.settings import number_text
 from carsurv.common.text import rounded
-from carsurv.document.table import Missing, Table
+from carsurv.document.blocks import Missing, Table
 from carsurv.report.trial.wording import (
     Wording,
     captioned,

@@ -13,12 +13,13 @@ from carsurv.document.blocks import (
     Heading,
     Items,
     Listing,
+    Numbering,
     Paragraph,
     Picture,
+    Table,
+    cited,
     warning_items,
 )
-from carsurv.document.numbering import Numbering, cited
-from carsurv.document.table import Table
 from carsurv.report.trial.arm_tables import baseline_tables, counts_tables, survival_tables
 from carsurv.report.trial.decision_tables import bounds_tables, hypothesis_tables, monitoring_tables
 from carsurv.report.trial.effect_tables import (

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.analysis.results import Results
-from carsurv.decisions.course import Outcome
-from carsurv.decisions.stopping import bound_pvalue_text, bound_text
-from carsurv.decisions.words import (
+from carsurv.decisions.family import Outcome
+from carsurv.decisions.hypotheses import (
     BOUND_HEADINGS,
     bound_cells,
     percent_text,
 )
-from carsurv.document.table import Missing, Table
+from carsurv.decisions.stopping import bound_pvalue_text, bound_text
+from carsurv.document.blocks import Missing, Table
 from carsurv.inference.result import Alternative
 from carsurv.report.trial.effect_tables import Rows, by_arm, versus
 from carsurv.report.trial.wording import (

@@ -1,24 +1,28 @@
-"""What an analysis's figures share: text that must fit, and saving them.
+"""What a real trial's figures share, and the figure of a forecast.
 
 They are laid out in inches from the sizes of their texts, so that no name can crowd another out.
 """
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import date
 from typing import Any
 
+import matplotlib.dates
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from carsurv.common.caller import on_command_line
-from carsurv.common.errors import shorten
+from carsurv.analysis.blinded import Blinded
+from carsurv.common.errors import on_command_line, shorten
 from carsurv.common.files import replacing, saving
-from carsurv.common.style import figure_style, let_notebooks_show_figures, png_of
+from carsurv.common.style import figure_style, let_notebooks_show_figures, png_of, series_style
 from carsurv.common.text import printable
 from carsurv.document.blocks import Picture
 from carsurv.document.writing import plot_path
+from carsurv.numerics.arrays import Floats
 
 WIDTH, LINE, MARGIN = 6.5, 0.15, 0.1
 """In inches: a page's text, a line of our 8-point text, and the space around a figure."""
@@ -65,4 +69,44 @@ def saved(figure: Figure, path: Any, force: bool) -> Figure:
         path = plot_path(path, force)
         with figure_style(), saving(path, force), replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
+    return figure
+
+
+def draw_forecast(
+    trial: Blinded, counts: Sequence[int], dates: Floats, targets: Sequence[int], interval: str
+) -> Figure:
+    """`dates` are the middle and the limits for each of the `counts`, which include the targets."""
+    clock = trial.clock
+
+    def x(times: Floats) -> Floats:
+        today = (
+            clock.now if clock.unit else matplotlib.dates.date2num(date.fromordinal(int(clock.now)))
+        )
+        return today + times * clock.scale
+
+    seen = np.sort((trial.entry + trial.time)[trial.event])
+    past, numbers = (
+        np.array([trial.entry.min(), *seen, 0]),
+        [0, *range(1, len(seen) + 1), len(seen)],
+    )
+    start, colour = past[0], series_style(2)["color"]
+    latest = dates[np.isfinite(dates)].max(initial=0)
+    # A limit that is very far off would leave no room for the rest.
+    end = 1.05 * min(latest, 3 * max(dates[0][np.isfinite(dates[0])].max(initial=0), -start))
+    is_ahead = np.array(counts) >= len(seen)
+    ahead, (middle, lower, upper) = np.array(counts)[is_ahead], dates[:, is_ahead].clip(0, 2 * end)
+    with figure_style():
+        ax = (figure := Figure(figsize=(WIDTH, 3.6), layout="constrained")).subplots()
+        ax.step(x(past), numbers, where="post", color="k", label="Observed")
+        ax.plot(x(middle), ahead, "--", color=colour, label="Forecast")
+        ax.fill_betweenx(ahead, x(lower), x(upper), color=colour, alpha=0.18, lw=0, label=interval)
+        for target in targets:
+            ax.axhline(target, color="0.5", linestyle=":", linewidth=0.8)
+            ax.annotate(f"{target:,}", (x(start), target), (3, 2), textcoords="offset points")
+        if not clock.unit:
+            ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator())
+            ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+        ax.set(xlabel=clock.heading, ylabel="Events")
+        ax.set(xlim=x(np.array([start, end])), ylim=(0, None))
+        ax.legend(loc="lower right")
     return figure

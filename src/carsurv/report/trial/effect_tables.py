@@ -8,8 +8,8 @@ from carsurv.analysis.effects import EVERYONE
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.results import Results
 from carsurv.common.text import rounded
-from carsurv.document.table import Missing, Table
-from carsurv.reading.columns.labels import arm_name
+from carsurv.data.columns.labels import arm_name
+from carsurv.document.blocks import Missing, Table
 from carsurv.report.trial.methods import subgroup_method
 from carsurv.report.trial.wording import (
     Wording,

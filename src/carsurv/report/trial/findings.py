@@ -10,13 +10,13 @@ from carsurv.analysis.results import Results
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
-from carsurv.decisions.course import Outcome, last_look
+from carsurv.data.columns.labels import arm_name
+from carsurv.data.patients.calendar import when
+from carsurv.decisions.family import Outcome, last_look
+from carsurv.decisions.hypotheses import sides_text
 from carsurv.decisions.stopping import bound_text
-from carsurv.decisions.words import sides_text
 from carsurv.inference.result import Alternative
 from carsurv.inference.testing.test import NON_INFERIORITY, Test
-from carsurv.reading.columns.labels import arm_name
-from carsurv.reading.patients.calendar import when
 from carsurv.report.trial.effect_tables import MARK
 from carsurv.report.trial.wording import (
     Wording,

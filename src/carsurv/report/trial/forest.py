@@ -12,12 +12,10 @@ from matplotlib.transforms import blended_transform_factory
 
 from carsurv.analysis.effects import EVERYONE
 from carsurv.analysis.results import Results
-from carsurv.common.caller import argument
-from carsurv.common.errors import InputError
+from carsurv.common.errors import InputError, argument
 from carsurv.common.settings import short_text
 from carsurv.common.style import figure_style
-from carsurv.document.blocks import Picture
-from carsurv.document.table import Missing
+from carsurv.document.blocks import Missing, Picture
 from carsurv.report.trial.drawing import (
     LINE,
     MARGIN,

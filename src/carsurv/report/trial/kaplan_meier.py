@@ -18,7 +18,7 @@ from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import short_text
 from carsurv.common.style import series_style
 from carsurv.document.blocks import Picture
-from carsurv.inference.estimand import HAZARD_RATIO
+from carsurv.inference.result import HAZARD_RATIO
 from carsurv.numerics.arrays import Floats
 from carsurv.report.trial.drawing import (
     LINE,

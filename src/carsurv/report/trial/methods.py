@@ -26,14 +26,14 @@ from carsurv.common.references import (
 )
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined, shared_and_own, span_text
-from carsurv.decisions.futility import Futility
-from carsurv.decisions.words import graph_sentences, look_back_text
+from carsurv.data.columns.labels import arm_name
+from carsurv.data.patients.calendar import when
+from carsurv.decisions.hypotheses import graph_sentences, look_back_text
+from carsurv.decisions.stopping import Futility
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.testing.test import Test
-from carsurv.randomization.words import randomized_text, settings_text
-from carsurv.reading.columns.labels import arm_name
-from carsurv.reading.patients.calendar import when
+from carsurv.randomization.registry import randomized_text, settings_text
 from carsurv.report.trial.wording import (
     alpha_text,
     described,

@@ -16,15 +16,14 @@ from carsurv.analysis.records import AfterStopping, HypothesisResult, TestResult
 from carsurv.analysis.results import Results
 from carsurv.common.settings import number_text, short_text
 from carsurv.common.text import joined, rounded
-from carsurv.decisions.words import sides_text
-from carsurv.document.table import Missing
-from carsurv.inference.estimand import Estimand, estimand_named
-from carsurv.inference.result import Alternative
-from carsurv.inference.testing.naming import text_of
+from carsurv.data.columns.covariates import column_of
+from carsurv.data.columns.labels import arm_name
+from carsurv.decisions.hypotheses import sides_text
+from carsurv.document.blocks import Missing
+from carsurv.inference.result import Alternative, Estimand, estimand_named
+from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test
-from carsurv.reading.columns.covariates import column_of
-from carsurv.reading.columns.labels import arm_name
 
 NOT_REACHED = "not reached"
 # Below this a p-value is written with an exponent. The least that the default 10,000 reruns can

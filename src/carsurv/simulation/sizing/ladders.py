@@ -8,10 +8,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from carsurv.cases.case import Case
-from carsurv.cases.scenario import Scenario
-from carsurv.cases.schedule import Look, date_of_arrivals, events_text, planned_looks
-from carsurv.theory.forecast import Forecast
+from carsurv.simulation.cases.case import Case, Scenario
+from carsurv.simulation.cases.patients import Look, date_of_arrivals, events_text, planned_looks
+from carsurv.simulation.theory.expectations import Forecast
 
 Unknown = Literal["patients", "events", "follow-up"]
 

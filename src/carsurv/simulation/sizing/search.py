@@ -7,31 +7,120 @@ show the power that they were chosen for.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from itertools import pairwise, product
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
-from carsurv.cases.scenario import Scenario
-from carsurv.cases.schedule import planned_looks
 from carsurv.common.cores import across_cores
-from carsurv.decisions.hypotheses import ANY
-from carsurv.decisions.rule import Rule
+from carsurv.decisions.hypotheses import ALL, ANY, Rule
 from carsurv.decisions.stopping import Level
+from carsurv.inference.result import Failure, extremeness
 from carsurv.inference.testing.test import Test
-from carsurv.plugins.faults import listening, pass_on
+from carsurv.numerics.arrays import Flags, Floats
+from carsurv.numerics.means import mean_of
+from carsurv.plugins.loading import listening, pass_on
 from carsurv.randomization.design import Design
-from carsurv.simulation.engine.batches import Replicates, simulate
-from carsurv.simulation.engine.jobs import Piece
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.cases.patients import planned_looks
+from carsurv.simulation.engine import Replicates, simulate
+from carsurv.simulation.jobs import Piece
 from carsurv.simulation.sizing.ladders import Ladder, LaterDate, PlannedTrial, Unknown, ladder_for
-from carsurv.simulation.sizing.power import Power, Slopes, error_of, outcomes_of, power_from
-from carsurv.simulation.summaries.families import last_events
-from carsurv.study.cells import Cell
-from carsurv.theory.forecast import Forecast
+from carsurv.simulation.study.grid import Cell
+from carsurv.simulation.summaries.rates import ends_of
+from carsurv.simulation.summaries.rows import families_of, last_events
+from carsurv.simulation.theory.expectations import Forecast
+
+
+@dataclass(frozen=True, eq=False)
+class Power:
+    n: int
+    """Trials with one n have the same patients, whatever their test, design or follow-up."""
+    rejected: Flags
+    """By replicate. A trial with no statistic shows nothing, so it counts against the power."""
+    failed: float
+    """As a share."""
+    mean_z: float
+    """At the last look, and positive on the alternative's side."""
+    events: float
+    duration: float
+    """These two are means where the trials end."""
+
+    @property
+    def rate(self) -> float:
+        return float(self.rejected.mean())
+
+    @property
+    def mcse(self) -> float:
+        return math.sqrt(self.rate * (1 - self.rate) / len(self.rejected))
+
+    @property
+    def _smoothed(self) -> float:
+        """Half a count keeps the probit and its error finite."""
+        return (int(self.rejected.sum()) + 0.5) / (len(self.rejected) + 1)
+
+    @property
+    def probit(self) -> float:
+        return float(ndtri(self._smoothed))
+
+    @property
+    def probit_error(self) -> float:
+        variance = self._smoothed * (1 - self._smoothed) / (len(self.rejected) + 1)
+        return math.sqrt(variance * 2 * math.pi * math.exp(self.probit**2))
+
+    def correlation(self, other: "Power") -> float:
+        if self.n != other.n:
+            return 0
+        if np.array_equal(self.rejected, other.rejected):
+            return 1
+        return (
+            float(np.corrcoef(self.rejected, other.rejected)[0, 1]) if self.mcse * other.mcse else 0
+        )
+
+
+Slopes = Sequence[tuple[Power, float]]
+"""How much a number changes with the probit of each power that it was found from."""
+
+
+def error_of(slopes: Slopes) -> float:
+    """The number's Monte Carlo standard error, by the delta method."""
+    parts = [(power, slope * power.probit_error) for power, slope in slopes]
+    variance = sum(a * b * one.correlation(other) for (one, a), (other, b) in product(parts, parts))
+    return math.sqrt(max(variance, 0))
+
+
+def _together(aim: str) -> Callable[..., Any]:
+    return np.min if aim == ALL else np.max
+
+
+def outcomes_of(batch: Replicates, level: Level, aim: str) -> Floats:
+    """For one hypothesis, or for any or all: (tests, measures, trials).
+
+    The measures are rejection, failure, events and duration, and then each hypothesis's z.
+    """
+    aimed = [h for h, name in enumerate(batch.cell.hypotheses) if aim in (name, ANY, ALL)]
+    return np.array(
+        [
+            [
+                _together(aim)(family.rejected(level)[:, aimed], axis=1),
+                family.failure != Failure.NONE,
+                *ends_of(batch, family, level),
+                *(extremeness(family.finals[h].statistic, level[0]) for h in aimed),
+            ]
+            for family in families_of(batch).values()
+        ]
+    )
+
+
+def power_from(n: int, outcomes: Floats, aim: str) -> Power:
+    """From one test's `outcomes_of`."""
+    _, failed, events, duration, *z = map(mean_of, outcomes)
+    return Power(n, outcomes[0] > 0, failed, float(_together(aim)(z)), events, duration)
+
 
 # By default large trials get fewer replicates, so that a rung takes a few seconds at most.
 _REPLICATES, _PATIENTS_ON_RUNG = 5000, 10_000_000

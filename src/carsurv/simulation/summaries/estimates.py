@@ -12,19 +12,17 @@ import numpy as np
 
 from carsurv.decisions.after_looks import Stopped, has_intervals
 from carsurv.decisions.family import Family
-from carsurv.inference.estimand import Estimand
-from carsurv.inference.result import Failure
+from carsurv.inference.result import Estimand, Failure
 from carsurv.inference.statistics.statistic import Estimate
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.numerics.crossing import COARSE_POINTS
+from carsurv.numerics.boundaries import COARSE_POINTS
 from carsurv.numerics.means import Mean, with_errors
-from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.engine.truths import CellTruths
-from carsurv.simulation.summaries.failure_counts import FailureCounts
-from carsurv.simulation.summaries.tables import Row, place_of
-from carsurv.study.grid import cells
-from carsurv.study.model import StudyFile
+from carsurv.simulation.engine import Replicates
+from carsurv.simulation.large_samples import CellTruths
+from carsurv.simulation.study.grid import cells
+from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.summaries.rows import FailureCounts, Row, place_of
 
 
 class _Performance:

@@ -2,19 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 
-from carsurv.simulation.engine.batches import Replicates
-from carsurv.simulation.engine.truths import CellTruths, Truths
-from carsurv.simulation.summaries.bounds import Bounds
-from carsurv.simulation.summaries.differences import Differences
+from carsurv.simulation.engine import Replicates
+from carsurv.simulation.large_samples import CellTruths, Truths
+from carsurv.simulation.study.grid import Cell, cells
+from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.summaries.estimates import Estimates
-from carsurv.simulation.summaries.families import families_of
-from carsurv.simulation.summaries.looks import Looks
-from carsurv.simulation.summaries.measures import Measures
-from carsurv.simulation.summaries.rates import Rates
-from carsurv.simulation.summaries.tables import Row
-from carsurv.study.cells import Cell
-from carsurv.study.grid import cells
-from carsurv.study.model import StudyFile
+from carsurv.simulation.summaries.looks import Bounds, Looks
+from carsurv.simulation.summaries.rates import Differences, Rates
+from carsurv.simulation.summaries.rows import Measures, Row, families_of
 
 _RATES = {
     "summary": Rates.rows,

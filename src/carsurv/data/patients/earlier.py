@@ -1,0 +1,121 @@
+"""An earlier trial's complete rows, as the population of a study."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from carsurv.common.errors import InputError, argument, counted
+from carsurv.data.columns.covariates import Term, model_matrix, read_covariate, read_named_factor
+from carsurv.data.columns.labels import positions_of, read_factor
+from carsurv.data.columns.numbers import parse_numbers
+from carsurv.data.patients.arms import find_arms
+from carsurv.data.patients.missing import (
+    empty_marked_cells,
+    missing_error,
+)
+from carsurv.data.patients.rows import (
+    choose_rows,
+)
+from carsurv.data.patients.settings import ColumnRoles
+from carsurv.data.patients.table import read_patients
+from carsurv.data.source import Source
+from carsurv.numerics.arrays import Flags, Floats, Integers
+
+# A column of fractions with more values than this is a measurement.
+_MOST_FRACTIONS = 20
+
+
+class Column(NamedTuple):
+    values: Floats
+    is_factor: bool
+    words: list[str]
+    """The categories that the values 1, 2, ... stand for, if they are no numbers themselves."""
+
+    @property
+    def is_discrete(self) -> bool:
+        distinct = np.unique(self.values)
+        are_codes = (distinct % 1 == 0).all() and len(distinct) <= len(self.values) / 2
+        return self.is_factor or len(distinct) <= _MOST_FRACTIONS or bool(are_codes)
+
+
+class Outcomes(NamedTuple):
+    time: Floats
+    event: Flags
+    competing: Flags
+    arm: Integers
+    """The control's is 0."""
+
+    def at(self, rows: Flags) -> "Outcomes":
+        return Outcomes(self.time[rows], self.event[rows], self.competing[rows], self.arm[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierTrial:
+    """In the roles, `covariates` are the model's terms and `strata` the other columns in use."""
+
+    source: Source
+    """Of the patients alone."""
+    roles: ColumnRoles
+    outcomes: Outcomes | None
+    unit: str
+    terms: list[Term]
+
+    @classmethod
+    def read(cls, source: Source, roles: ColumnRoles) -> "EarlierTrial":
+        roles = roles.found_in(source)
+        rows = choose_rows(source, roles)
+        arms = find_arms(rows.chosen, roles) if roles.treatment else None
+        # Either kind of column may hold numbers or categories.
+        in_use = roles.changed(covariates=[*roles.covariates, *roles.strata], strata=())
+        table = read_patients(rows, in_use, arms.by_row(range(1, len(arms))) if arms else None)
+        if (count := int((complete := table.having("covariates")).sum())) < 2:
+            cause = f"it has {counted(count, 'complete row')}, which is too few"
+            raise InputError(f"{source.name}: {cause}")
+        outcomes = Outcomes(table.time, table.event, table.competing, table.arm).at(complete)
+        modelled = table.covariates[: len(roles.covariates)]
+        return cls(
+            table.source.keeping(complete),
+            roles,
+            outcomes if roles.times else None,
+            table.units.analysed or "",
+            [each._replace(values=each.values[complete]) for each in modelled],
+        )
+
+    def model_matrix(self) -> tuple[Floats, list[str]]:
+        """(columns, patients), and for each its covariate with any level."""
+        matrix, names = model_matrix(self.source, self.terms, np.arange(len(self.source.frame)))
+        factors = {term.name for term in self.terms if term.is_factor}
+        labels = []
+        for name, column in zip(names, matrix, strict=True):
+            labels.append(self.source.label_of(name) or name)
+            if name in factors:
+                _, codes, _, shown = read_named_factor(self.source, name)
+                level, first = (shown.names[int(k)] for k in (codes[column.argmax()], codes.min()))
+                labels[-1] += f": {level} against {first}"
+        return matrix, labels
+
+    def _marked(self, name: str) -> Source:
+        return empty_marked_cells(self.source, self.roles.changed(strata=[name]))
+
+    def column(self, name: str) -> Column:
+        self.roles.changed(strata=[name]).found_in(self.source)  # It refuses an outcome.
+        source = self._marked(name)
+        _, values, is_factor = read_covariate(source, name)
+        if (gaps := np.isnan(values)).any():
+            advice = f"name it under `columns`, with {argument('drop_missing', True)}"
+            raise missing_error(source, name, gaps, [f"to leave those patients out, {advice}"])
+        if not is_factor:
+            return Column(values, False, [])
+        _, codes, _, shown = read_named_factor(source, name)
+        numbers = parse_numbers(read_factor(source, name).texts, source.decimal or ".")
+        if np.isfinite(numbers).all():
+            return Column(numbers[codes.astype(int)], True, [])
+        order = np.argsort(shown.ranks)
+        words = [shown.names[k] for k in order]
+        return Column(np.argsort(order)[codes.astype(int)] + 1.0, True, words)
+
+    def has_level(self, name: str, level: str) -> Flags:
+        source = self._marked(name)
+        labels = read_factor(source, name)
+        return labels.rows_of(positions_of(source, name, labels, level))

@@ -1,0 +1,271 @@
+"""One endpoint's columns, decoded once for all the patients.
+
+Arms, populations, subgroups and looks are masks on this table. An analysis, a forecast, an
+allocation and a study's population all read it.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from carsurv.common.errors import InputError, argument
+from carsurv.common.notes import note, taking_notes, warn
+from carsurv.data.columns.conditions import limit_levels, read_cut
+from carsurv.data.columns.covariates import Factor, Term, read_covariate, read_named_factor
+from carsurv.data.columns.labels import read_labels
+from carsurv.data.columns.times import (
+    Durations,
+    Units,
+    find_units,
+    read_arrival,
+    read_interval,
+    read_time,
+)
+from carsurv.data.patients.missing import allow_gaps, rows_with_outcomes
+from carsurv.data.patients.outside import other_patients
+from carsurv.data.patients.rows import (
+    ChosenRows,
+    meeting,
+    note_flags,
+    require_one_endpoint,
+    require_one_row_each,
+)
+from carsurv.data.patients.settings import ColumnRoles
+from carsurv.data.patients.status import COMPETING, EVENT, Statuses, read_status
+from carsurv.data.source import Source
+from carsurv.inference.fits.risk_sets import with_near_ties_merged
+from carsurv.inference.statistics.statistic import Baseline
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.streams import Stream
+
+Column = TypeVar("Column", Factor, Term)
+
+
+@dataclass(frozen=True, eq=False)
+class PatientTable:
+    """Each array is (patients,), in the order of the rows of `source`. NaN is a missing value."""
+
+    rows: ChosenRows
+    roles: ColumnRoles
+    source: Source
+    analysed: Flags
+    """The others were randomized too, and have only an arm, a stratum and an arrival."""
+    arm: Integers
+    """0 for the control."""
+    time: Floats
+    event: Flags
+    competing: Flags
+    arrival: Floats
+    """Numbers that sort as the patients came; all equal if that is not known."""
+    strata: Sequence[Factor] = ()
+    covariates: Sequence[Term] = ()
+    subgroups: Sequence[Factor] = ()
+    factors: Mapping[str, Factor] = field(default_factory=dict)
+    """Those that a test stratifies on by name."""
+    terms: Mapping[str, Term] = field(default_factory=dict)
+    """Those that a test is adjusted for by name."""
+    ordered_by: str | None = None
+    """The column that gave the order of arrival."""
+    time_name: str = ""
+    units: Units = field(default=Units(None, None))
+    statuses: Statuses = field(default=Statuses([], []))
+    unread: int = 0
+    """The rows outside the analysis, if they could not be read."""
+
+    @cached_property
+    def analysed_rows(self) -> Source:
+        return self.source if self.analysed.all() else self.source.keeping(self.analysed)
+
+    @cached_property
+    def merged_time(self) -> Floats:
+        """Times that differ only by rounding are equal here. It is NaN for those not analysed."""
+        return self.spread(with_near_ties_merged(self.time[self.analysed]))
+
+    def spread(self, values: Floats) -> Floats:
+        """The patients' values, from those of the `analysed_rows`."""
+        return _spread(values, self.analysed)
+
+    def among(self, patients: Flags) -> "PatientTable":
+        return replace(self, analysed=self.analysed & patients)
+
+    def meeting(self, conditions: Sequence[Any]) -> "PatientTable":
+        chosen = meeting(self.rows.chosen, conditions, self.roles.date_order)
+        return self.among(np.isin(self.source.positions, chosen.positions))
+
+    def having(self, *needs: Baseline, named: Collection[str] = ()) -> Flags:
+        """The patients who have these baseline data, and the factors and terms that are `named`."""
+        columns: list[Factor | Term] = [*self.strata] if "strata" in needs else []
+        columns += self.covariates if "covariates" in needs else []
+        columns += [self.factors[name] for name in named if name in self.factors]
+        columns += [self.terms[name] for name in named if name in self.terms]
+        values = [column.values for column in columns] + [self.arrival] * ("order" in needs)
+        return ~np.isnan(np.reshape(values, (-1, len(self.arm)))).any(axis=0)
+
+    def allow_gaps(self, columns: Iterable[Factor | Term]) -> None:
+        for each in columns:
+            allow_gaps(self.source, self.roles, each.name, self.analysed & np.isnan(each.values))
+
+    def by_arrival(self) -> Integers:
+        """Those analysed. If their order is not stated, no sorting of the file can change this."""
+        rows = np.flatnonzero(self.analysed)
+        if not self.roles.rows_in_order:
+            baseline: list[Factor | Term] = [*self.subgroups, *self.terms.values()]
+            baseline += [*self.covariates, *self.factors.values(), *self.strata]
+            outcomes = self.arm, self.competing, self.event, self.time
+            keys = np.array([self.arrival, *(each.values for each in baseline), *outcomes])
+            shuffled = Stream.named("patients").uniforms(np.arange(1), len(rows))[0].argsort()
+            rows = rows[np.lexsort(keys[:, rows])[shuffled]]
+        return rows[np.argsort(self.arrival[rows], kind="stable")]
+
+
+def _spread(values: Floats, rows: Flags) -> Floats:
+    spread = np.full(len(rows), np.nan)
+    spread[rows] = values
+    return spread
+
+
+def _follow_up(source: Source, roles: ColumnRoles) -> Durations:
+    if roles.time is not None:
+        return read_time(source, roles.time)
+    start, end = roles.times
+    return read_interval(source, start, end, roles.date_order)
+
+
+def _populations(rows: ChosenRows, roles: ColumnRoles, positions: Integers) -> list[Flags]:
+    found = []
+    for conditions in roles.populations:
+        with taking_notes(), suppress(InputError):  # Its hypothesis says these for itself.
+            chosen = meeting(rows.chosen, conditions, roles.date_order)
+            found.append(np.isin(positions, chosen.positions))
+    return found
+
+
+def _with_outcomes(rows: ChosenRows, roles: ColumnRoles, arm: Floats) -> PatientTable:
+    """The patients of the wanted arms, with any time and status."""
+    source, arm = rows.chosen.keeping(~(arm < 0)), arm[~(arm < 0)]
+    if len(arm):
+        require_one_row_each(source, roles, rows.identifier)
+    require_one_endpoint(source)
+    follow_up = Durations("", np.full(len(arm), np.nan))
+    status: Floats = np.zeros(len(arm))
+    units, statuses, known = Units(None, None), Statuses([], []), np.ones(len(arm), np.bool_)
+    if roles.times:
+        follow_up = _follow_up(source, roles)
+        units = find_units(follow_up, roles.time_unit, roles.convert_to)
+        status, statuses = read_status(source, roles, rows.every)
+        populations = _populations(rows, roles, source.positions)
+        known = rows_with_outcomes(source, roles, follow_up.time, status, arm, populations)
+    return PatientTable(
+        rows,
+        roles,
+        source.keeping(known),
+        analysed=known[known],
+        arm=arm[known].astype(int),
+        time=follow_up.time[known] / units.divisor,
+        event=status[known] == EVENT,
+        competing=status[known] == COMPETING,
+        arrival=np.zeros(known.sum()) if follow_up.start is None else follow_up.start[known],
+        ordered_by=None if follow_up.start is None else roles.start,
+        time_name=follow_up.name,
+        units=units,
+        statuses=statuses,
+    )
+
+
+def _with_design(table: PatientTable) -> PatientTable:
+    """With what the design went by: the strata, and the order of arrival."""
+    source, roles = table.source, table.roles
+    table = replace(table, strata=[read_named_factor(source, name) for name in roles.strata])
+    if roles.order is None:
+        return table
+    arrival = read_arrival(source, roles.order, roles.date_order)
+    return replace(table, arrival=arrival, ordered_by=roles.order)
+
+
+def _with_others(table: PatientTable) -> PatientTable:
+    """Also the patients of these arms who are not analysed."""
+    every, roles, own = table.rows.every, table.roles, table.source.positions
+    is_own = np.isin(every.positions, own)
+    with taking_notes():  # How the other rows are read changes nothing in the analysed ones.
+        codes = read_labels(every, str(roles.treatment)).codes
+        rows = np.union1d(own, other_patients(every, roles, codes, is_own))
+        if len(rows) == len(own):
+            return table
+        source, analysed = every.keeping(rows), is_own[rows]
+        starts = _follow_up(source, roles).start if table.ordered_by and not roles.order else None
+    arm_of = np.zeros(codes.max() + 1, int)
+    arm_of[codes[own]] = table.arm
+    return replace(
+        table,
+        source=source,
+        analysed=analysed,
+        arm=arm_of[codes[rows]],
+        time=_spread(table.time, analysed),
+        event=_spread(table.event * 1.0, analysed) == 1,
+        competing=_spread(table.competing * 1.0, analysed) == 1,
+        arrival=np.zeros(len(rows)) if starts is None else starts,
+    )
+
+
+def _as_randomized(table: PatientTable) -> PatientTable:
+    left_out = len(table.rows.every.frame) - len(table.arm)
+    try:
+        whole = _with_design(_with_others(table) if left_out else table)
+    except InputError as error:
+        alone = _with_design(table)  # It raises the error again, if that lies in these rows.
+        warn("unread rows", f"The rows outside the analysis could not be read. {error}")
+        return replace(alone, unread=left_out)
+    if others := len(whole.arm) - len(table.arm):
+        note(
+            "reruns",
+            f"The design is rerun on all {len(whole.arm):,} patients of these arms, with the "
+            f"{others:,} outside the analysis. If those are not further patients of this "
+            f"randomization, remove their rows or name the patients with {argument('id')}.",
+        )
+    return whole
+
+
+def _subgroups(source: Source, roles: ColumnRoles) -> list[Factor]:
+    factors = []
+    for text, name in zip(roles.subgroups, roles.subgroup_columns, strict=True):
+        if text == name:
+            factors.append(read_named_factor(source, name))
+        else:
+            factors.append(Factor.of(source, text, read_cut(source, text)))
+        if (gaps := np.isnan(factors[-1].values)).all():
+            raise source.error(name, "every value is missing")
+        allow_gaps(source, roles, name, gaps)
+    limit_levels(source, roles.subgroup_columns, [len(factor.levels) for factor in factors])
+    return factors
+
+
+def read_patients(
+    rows: ChosenRows, roles: ColumnRoles, arm: Floats | None = None, is_rerun: bool = False
+) -> PatientTable:
+    """`arm` is that of each chosen row, as `Arms.by_row` gives it. Without it all are controls.
+
+    If the design `is_rerun`, the table has everyone whom it randomized to these arms.
+    """
+    table = _with_outcomes(rows, roles, np.zeros(len(rows.chosen.frame)) if arm is None else arm)
+    note_flags(table.source)
+    table = _as_randomized(table) if is_rerun else _with_design(table)
+    source = table.analysed_rows
+
+    def spread(column: Column) -> Column:
+        return column._replace(values=table.spread(column.values))
+
+    covariates = [spread(read_covariate(source, term)) for term in roles.covariates]
+    table.allow_gaps([*table.strata, *covariates])
+    if roles.order:
+        allow_gaps(table.source, roles, roles.order, table.analysed & np.isnan(table.arrival))
+    return replace(
+        table,
+        covariates=covariates,
+        subgroups=[*map(spread, _subgroups(source, roles))],
+        factors={name: spread(read_named_factor(source, name)) for name in roles.factors},
+        terms={term: spread(read_covariate(source, term)) for term in roles.terms},
+    )

@@ -1,1 +1,0 @@
-"""One trial's hazard ratios, as other programs give them."""

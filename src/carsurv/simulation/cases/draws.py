@@ -1,0 +1,154 @@
+"""The distributions that a case can draw from, each as its quantile function.
+
+Drawing by inversion takes exactly one uniform for each patient, so a patient keeps their luck when
+θ, the arm or a parameter changes. Arguments may be numbers or arrays.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri
+
+from carsurv.numerics.arrays import Floats
+from carsurv.simulation.cases.prognosis import BaselineHazard
+
+FITTED = "fitted"
+Requirement = tuple[Any, str, Any]
+"""Where it holds, what it says, and the value to show where it does not."""
+
+
+@dataclass(frozen=True)
+class Distribution:
+    arguments: tuple[str, ...]
+    quantile: Callable[..., Floats]
+    requirements: Callable[..., Iterator[Requirement]]
+    discrete: bool = False
+    named: bool = False
+    """Its arguments must be named, because packages disagree on their order or meaning."""
+    version: int = 1
+    nanoseconds: float = 10
+    """The rough time for each patient."""
+
+
+def _unit_exponential(u: Floats) -> Floats:
+    return -np.log(1 - u)
+
+
+def _categorical(u: Floats, probabilities: list[Any]) -> Floats:
+    bounds = list(accumulate(probabilities))[:-1]
+    if len(bounds) > 8 and np.ndim(bounds[-1]) == 0:
+        return np.searchsorted(bounds, u) + 1.0
+    return sum((u > bound for bound in bounds), np.ones(u.shape, np.int16)).astype(float)
+
+
+def _exponential(u: Floats, rate: Any = None, mean: Any = None) -> Floats:
+    # abs turns a rate of −0.0 into 0, whose time is +∞.
+    return _unit_exponential(u) * mean if rate is None else _unit_exponential(u) / np.abs(rate)
+
+
+def _gompertz(u: Floats, shape: Any, rate: Any) -> Floats:
+    """The hazard is rate × exp(shape × t). With a negative shape some times are infinite."""
+    plain = _exponential(u, rate)
+    return np.where(shape == 0, plain, np.log1p(np.maximum(shape * plain, -1)) / shape)
+
+
+def _time_for(hazard: Floats, rate: Any) -> Floats:
+    return np.where(hazard > 0, hazard / np.abs(rate), 0.0)
+
+
+def time_to_accumulate(hazard: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
+    """The time by which rates that change at the breaks add up to `hazard`."""
+    hazard_left, time = hazard, np.zeros(hazard.shape)
+    for rate, (start, stop) in zip(rates, pairwise([0.0, *breaks]), strict=False):
+        needed = _time_for(hazard_left, rate)
+        time = time + np.minimum(needed, stop - start)
+        hazard_left = np.where(needed > stop - start, hazard_left - rate * (stop - start), 0.0)
+    return time + _time_for(hazard_left, rates[-1])
+
+
+def _piecewise_exponential(u: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
+    return time_to_accumulate(_unit_exponential(u), rates, breaks)
+
+
+def _fitted(
+    u: Floats, baseline: BaselineHazard, risk: Floats, hazard_ratio: Any = 1, delay: Any = 0
+) -> Floats:
+    """The hazard is the population's model's, and after the delay that times the ratio."""
+    needed, early = _unit_exponential(u) / risk, np.where(delay > 0, baseline.at(delay), 0)
+    later = (needed - early) / np.abs(hazard_ratio)
+    return baseline.time_of(np.where(needed > early, early + later, needed))
+
+
+def _not_negative(*names: str) -> Callable[..., Iterator[Requirement]]:
+    def requirements(**arguments: Any) -> Iterator[Requirement]:
+        for name in names:
+            if name in arguments:
+                yield arguments[name] >= 0, f"{name} must not be negative", arguments[name]
+
+    return requirements
+
+
+def _shape_and_scale(shape: Any, scale: Any) -> Iterator[Requirement]:
+    yield shape > 0, "shape must be above 0", shape
+    yield scale > 0, "scale must be above 0", scale
+
+
+def _probability(p: Any) -> Iterator[Requirement]:
+    yield (p >= 0) & (p <= 1), "p must lie between 0 and 1", p
+
+
+def _probabilities(probabilities: list[Any]) -> Iterator[Requirement]:
+    smallest, total = reduce(np.minimum, probabilities), sum(probabilities)
+    yield smallest >= 0, "probabilities must not be negative", smallest
+    yield np.abs(total - 1) < 1e-8, "sum of probabilities must be 1 (1/3 is allowed)", total
+
+
+def _ordered(a: Any, b: Any) -> Iterator[Requirement]:
+    yield b >= a, "width b − a must not be negative", b - a
+
+
+def _pieces(rates: list[Any], breaks: list[Any]) -> Iterator[Requirement]:
+    for rate in rates:
+        yield rate >= 0, "rates must not be negative", rate
+    for start, stop in pairwise([0.0, *breaks]):
+        yield stop >= start, "breaks must rise from 0", stop
+
+
+# fmt: off
+DISTRIBUTIONS: dict[str, Distribution] = {
+    "bernoulli": Distribution(("p",), lambda u, p: (u > 1 - p) * 1.0, _probability, discrete=True),
+    "categorical": Distribution(("probabilities",), _categorical, _probabilities, discrete=True),
+    "uniform": Distribution(("a", "b"), lambda u, a, b: a + (b - a) * u, _ordered),
+    "normal": Distribution(
+        ("mean", "sd"), lambda u, mean, sd: mean + sd * ndtri(u), _not_negative("sd"),
+    ),
+    "lognormal": Distribution(
+        ("meanlog", "sdlog"),
+        lambda u, meanlog, sdlog: np.exp(meanlog + sdlog * ndtri(u)), _not_negative("sdlog"),
+    ),
+    "exponential": Distribution(
+        ("rate", "mean"), _exponential, _not_negative("rate", "mean"), named=True,
+    ),
+    "weibull": Distribution(
+        ("shape", "scale"),
+        lambda u, shape, scale: scale * _unit_exponential(u) ** (1 / shape),
+        _shape_and_scale, named=True,
+    ),
+    "gamma": Distribution(
+        ("shape", "scale"),
+        lambda u, shape, scale: scale * gammaincinv(shape, u), _shape_and_scale, named=True,
+        nanoseconds=450,
+    ),
+    "gompertz": Distribution(("shape", "rate"), _gompertz, _not_negative("rate"), named=True),
+    "piecewise_exponential": Distribution(("rates", "breaks"), _piecewise_exponential, _pieces),
+    FITTED: Distribution(
+        ("hazard_ratio", "delay"), _fitted, _not_negative("hazard_ratio", "delay"), named=True,
+        nanoseconds=70,
+    ),
+}
+# fmt: on
+LIST_ARGUMENTS = ("probabilities", "rates", "breaks")

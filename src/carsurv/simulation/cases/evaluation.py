@@ -1,0 +1,289 @@
+"""Evaluating a scenario's expressions on arrays of patients, and probing them for faults."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from carsurv.common.digests import digest
+from carsurv.common.settings import Keys, mistake, number_text
+from carsurv.numerics.arrays import Floats
+from carsurv.numerics.streams import Stream
+from carsurv.randomization.strata import level_codes
+from carsurv.simulation.cases.case import OUTCOME_KEYS, Case, Scenario, Values
+from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, LIST_ARGUMENTS
+from carsurv.simulation.cases.expression_checks import CALENDAR_KEYS
+from carsurv.simulation.cases.expressions import (
+    FUNCTIONS,
+    OPERATORS,
+    Call,
+    Constant,
+    Draw,
+    Expression,
+    Name,
+    Node,
+    undefined_where,
+)
+
+if TYPE_CHECKING:
+    from carsurv.simulation.cases.population import Pool
+
+MOST_GROUPS = 10_000
+ROW = "the row"
+"""No expression can have this name."""
+# Quantiles with no closed form come from this many patients: group sizes err by under 0.1 point.
+_REFERENCE_PATIENTS = 400_000
+_PATIENTS = 1024
+# Six standard deviations of a normal. Anything rarer is left to fail its replicate, visibly.
+_TAIL = 1e-9
+_OF_OUTCOMES = ("times", "endpoints", *OUTCOME_KEYS)
+
+
+def _shared_within(levels: Any, draws: Floats) -> Floats:
+    """Everyone takes the draw of the first patient of their trial who has their level."""
+    codes, count = level_codes(np.broadcast_to(levels, draws.shape))
+    groups = codes + count * np.arange(len(draws))[:, None]
+    _, first, group = np.unique(groups, return_index=True, return_inverse=True)
+    return undefined_where(np.isnan(levels), draws.take(first)[group].reshape(draws.shape))
+
+
+@dataclass
+class Evaluator:
+    """Named values, and the sources of randomness that expressions need.
+
+    A draw with a bad argument gives NaN for that patient, so that an unused branch of `where`
+    does no harm and a used one fails its replicate.
+    """
+
+    values: dict[str, Any]
+    uniforms: Callable[[str, int], Floats]
+    """The uniforms for a field's name and a draw's position in it."""
+    quantiles: Callable[[str, Node, Floats], Floats]
+    """The population's quantiles of a node in a field, at the given probabilities."""
+    pool: "Pool | None" = None
+    """The rows of the case's population, of which `values[ROW]` gives each patient's."""
+    has_trials: bool = False
+    """Arrays are (trials, patients). In a mere sample, each patient has a level of their own."""
+    complaints: list[tuple[Any, str, Any]] = field(default_factory=list)
+    """For each requirement that was broken: where, what it was, and the value."""
+
+    def evaluate(self, name: str, expression: Expression, /, **extra: Any) -> Any:
+        self.values.update(extra)
+        self.complaints.clear()
+        with np.errstate(all="ignore"):
+            return self.value(name, expression.tree)
+
+    def outcome_times(
+        self, case: Case, effect: Values, shape: tuple[int, int]
+    ) -> dict[str, dict[str, Floats]]:
+        """As `Case.outcome_times` gives them, each of that shape."""
+
+        def evaluate(keys: Keys, expression: Expression, known: Values) -> Floats:
+            values = self.evaluate(".".join(map(str, keys)), expression, **known)
+            return np.broadcast_to(values, shape)
+
+        return case.outcome_times(evaluate, effect)
+
+    def value(self, name: str, node: Node) -> Any:
+        match node:
+            case Constant(value):
+                return np.float64(value)
+            case Name(key, level) if self.pool and key not in self.values:
+                return self.pool.values(key, level)[self.values[ROW]]
+            case Name(key):
+                return self.values[key]
+            case Call("quantile_group", (x, groups)):
+                return self._quantile_group(name, x, self.value(name, groups))
+            case Call("per_level", (level, draw)) if self.has_trials:
+                return _shared_within(self.value(name, level), self.value(name, draw))
+            case Call(function, arguments):
+                apply = (OPERATORS.get(function) or FUNCTIONS[function]).apply
+                return apply(*(self.value(name, argument) for argument in arguments))
+            case _:
+                return self.draw(name, node, self.uniforms(name, node.position))
+
+    def arguments(self, name: str, node: Draw) -> dict[str, Any]:
+        lists = {key: [self.value(name, item) for item in items] for key, items in node.arguments}
+        return {key: each if key in LIST_ARGUMENTS else each[0] for key, each in lists.items()}
+
+    def draw(self, name: str, node: Draw, uniforms: Floats) -> Floats:
+        arguments, distribution = self.arguments(name, node), DISTRIBUTIONS[node.distribution]
+        model: tuple[Any, ...] = ()
+        if self.pool and node.distribution == FITTED:
+            model = self.pool.baseline, self.pool.risk[self.values[ROW]]
+        result = distribution.quantile(uniforms, *model, **arguments)
+        for holds, requirement, shown in distribution.requirements(**arguments):
+            if not np.all(holds):
+                self.complaints.append((~holds, f"{node.distribution}'s {requirement}", shown))
+                result = undefined_where(~holds, result)
+        return result
+
+    def _quantile_group(self, name: str, x: Node, groups: Any) -> Any:
+        if np.ndim(groups) or not 1 <= groups <= MOST_GROUPS or groups != int(groups):
+            raise ValueError(
+                f"quantile_group needs one whole number of groups, from 1 to {MOST_GROUPS:,}"
+            )
+        values = self.value(name, x)
+        cuts = self.quantiles(name, x, np.arange(1, int(groups)) / groups)
+        if len(cuts) > 16:
+            below = np.searchsorted(cuts, values)
+        else:  # A few comparisons beat a search, whose branches cannot be predicted.
+            below = sum(((values > cut).astype(np.uint8) for cut in cuts), np.zeros((), np.uint8))
+        return undefined_where(np.isnan(values), below + 1.0)
+
+
+def start_evaluator(
+    scenario: Scenario,
+    uniforms: Callable[[str, int], Floats],
+    quantiles: Callable[[str, Node, Floats], Floats] | None = None,
+) -> Evaluator:
+    """An evaluator that knows the scenario's parameters and any rows, and no covariates yet."""
+
+    def population(name: str, node: Node, probabilities: Floats) -> Floats:
+        return _population_quantiles(scenario, name, node, tuple(probabilities))
+
+    values: dict[str, Any] = {k: np.float64(v) for k, v in scenario.parameters.items()}
+    if pool := scenario.case.pool:
+        values[ROW] = (uniforms("population", 0) * len(pool)).astype(np.int64)
+    return Evaluator(values, uniforms, quantiles or population, pool)
+
+
+def parameter_value(scenario: Scenario, expression: Expression) -> float:
+    """The value of an expression that uses nothing but the parameters."""
+    return float(start_evaluator(scenario, lambda *draw: np.empty(0)).evaluate("", expression))
+
+
+def draw_covariates(scenario: Scenario, uniforms: Callable[[str, int], Floats]) -> Evaluator:
+    """An evaluator that knows the parameters and covariates, and reuses each draw's uniforms."""
+    evaluator = start_evaluator(scenario, cache(uniforms))
+    evaluator.has_trials = True
+    for name, expression in scenario.case.covariates.items():
+        evaluator.values[name] = evaluator.evaluate(f"covariates.{name}", expression)
+    return evaluator
+
+
+@lru_cache(maxsize=1024)
+def _population_quantiles(
+    scenario: Scenario, name: str, node: Node, probabilities: tuple[float, ...]
+) -> Floats:
+    covariates = scenario.case.covariates
+    while isinstance(node, Name) and node.name in covariates:
+        name, node = f"covariates.{node.name}", covariates[node.name].tree
+    # A fixed stream, so that the groups belong to the case and not to the seed.
+    stream, first = Stream.named("population quantiles"), np.arange(1)
+    evaluator = start_evaluator(
+        scenario, lambda *draw: stream.branch(*draw).uniforms(first, _REFERENCE_PATIENTS)
+    )
+    needed = set(Expression("", node).names)
+    if isinstance(node, Draw) and node.position == 0 and needed <= scenario.parameters.keys():
+        return evaluator.draw(name, node, np.array(probabilities))
+
+    for covariate in reversed(covariates):
+        if covariate in needed:
+            needed.update(covariates[covariate].names)
+    for covariate in (each for each in covariates if each in needed):
+        tree = covariates[covariate].tree
+        evaluator.values[covariate] = evaluator.value(f"covariates.{covariate}", tree)
+    return np.nanquantile(evaluator.value(name, node), probabilities, method="inverted_cdf")
+
+
+@lru_cache(maxsize=1024)
+def _uniforms(name: str, position: int) -> Floats:
+    """Half of the patients are ordinary; the others have each draw at an extreme or not."""
+    generator = np.random.default_rng(int(digest(name, position), 16))
+    uniforms = generator.uniform(_TAIL, 1 - _TAIL, _PATIENTS)
+    kind = generator.integers(3, size=_PATIENTS)
+    kind[: _PATIENTS // 2] = 0
+    return np.choose(kind, [uniforms, _TAIL, 1 - _TAIL])
+
+
+class Probe:
+    """A trial run on extreme patients, which raises a `mistake` at the first expression to fail."""
+
+    def __init__(self, scenario: Scenario, arms: int = 2) -> None:
+        self._scenario, self._arms = scenario, arms
+        self._evaluator = start_evaluator(scenario, _uniforms, self._quantiles)
+        earlier: dict[Keys, tuple[Keys, float]] = {}
+        for keys, expression, _ in scenario.case.expressions():
+            if keys[0] in _OF_OUTCOMES:
+                continue
+            values = self._evaluate(keys, expression)
+            if keys[0] == "covariates":
+                self._evaluator.values[str(keys[1])] = values
+            elif not np.isfinite(values).all():
+                raise self._mistake(keys, "the value can be infinite")
+            if keys[0] in CALENDAR_KEYS:
+                kind = tuple(key for key in keys if isinstance(key, str))
+                self._check_calendar(keys, kind[1], float(values), earlier.get(kind, ((), 0)))
+                earlier[kind] = keys, float(values)
+
+    def _check_calendar(self, keys: Keys, key: str, value: float, last: tuple[Keys, float]) -> None:
+        """`last` is the value of its kind before it, or 0. Another cut's may be the same."""
+        accrual, position = self._scenario.case.accrual, keys[2] if len(keys) > 2 else 0
+        before, is_same_list = last[1], last[0][:2] == keys[:2]
+        if accrual and key == "rates":
+            if value < 0:
+                raise self._mistake(keys, f"a rate must not be negative, but is {value:g}")
+            if value == 0 and position == len(accrual.rates) - 1:
+                raise self._mistake(keys, "the last rate runs until n, so it must be above 0")
+        elif value <= 0 or (key == "events" and value != round(value)):
+            kind = "whole number" if key == "events" else "number"
+            raise self._mistake(keys, f"must be a {kind} above 0, but is {value:g}")
+        elif value < before or (value == before and is_same_list):
+            cause = f"these count from the start and so must rise, but {value:g} follows {before:g}"
+            raise self._mistake(keys, cause)
+
+    def _quantiles(self, name: str, node: Node, probabilities: Floats) -> Floats:
+        values = np.sort(np.ravel(self._evaluator.value(name, node)))
+        return values[(probabilities * len(values)).astype(int)]
+
+    def _mistake(self, keys: Keys, cause: str, theta: float = 0) -> Exception:
+        settings = [self._scenario.parameter_text, f"theta={number_text(theta)}" if theta else ""]
+        context = ", ".join(filter(None, settings))
+        return mistake(f"{cause} (with {context})" if context else cause, *keys)
+
+    def _evaluate(self, keys: Keys, expression: Expression, /, **extra: Any) -> Any:
+        try:
+            values = self._evaluator.evaluate(".".join(map(str, keys)), expression, **extra)
+        except ValueError as error:
+            raise self._mistake(keys, str(error)) from None
+        undefined = np.isnan(values)
+        if not undefined.any():
+            return values
+        cause = "the value can be undefined, as are 0/0 and the log or root of a negative number"
+        for broken, requirement, shown in self._evaluator.complaints:
+            culprits, shown = np.broadcast_arrays(broken & undefined, shown)
+            if culprits.any() and not np.isnan(example := shown[culprits][0]):
+                varies = not culprits.all()
+                cause = f"{requirement}, but {'can be' if varies else 'is'} {example:.6g}"
+                if varies:
+                    cause += "; exp(...) or max(..., 0) keeps a value in range"
+                break
+        raise self._mistake(keys, cause, extra.get("theta", 0))
+
+    def check_times(self, thetas: Iterable[float]) -> None:
+        for theta in thetas:
+            self._times(theta)
+
+    def depends_on_treatment(self, theta: float) -> bool:
+        """Whether the arm changes any of a patient's times."""
+        return any((each[0] != each).any() for each in self._times(theta))
+
+    def _times(self, theta: float) -> list[Floats]:
+        """Each time of each endpoint as (arms, patients)."""
+
+        def evaluate(keys: Keys, expression: Expression, known: Values) -> Floats:
+            values = self._evaluate(keys, expression, **known)
+            if keys[0] != "times" and values.min() < 0:
+                cause = f"a time must not be negative, but can be {values.min():.3g}"
+                raise self._mistake(keys, cause, theta)
+            return np.broadcast_to(values, (self._arms, _PATIENTS))
+
+        case = self._scenario.case
+        found = case.outcome_times(evaluate, case.effect(theta, np.arange(self._arms)[:, None]))
+        return [values for times in found.values() for values in times.values()]
+
+    def is_condition(self, expression: Expression) -> bool:
+        return bool(np.isin(self._evaluate(("strata",), expression), (0, 1)).all())

@@ -1,1 +1,0 @@
-"""All that draws patients: replicates, balance and large samples."""

@@ -1,0 +1,146 @@
+"""Picking one part of a study's grid, for commands that work on one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+from pydantic_core import PydanticCustomError
+
+from carsurv.common.errors import InputError, argument, argument_name, listing, unknown
+from carsurv.common.settings import (
+    Arguments,
+    Number,
+    explain,
+    number_text,
+)
+from carsurv.inference.testing.registry import from_argument
+from carsurv.inference.testing.running import why_not_at_looks
+from carsurv.inference.testing.test import Test
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.cases.evaluation import Probe
+from carsurv.simulation.study.checks import unusable_setting
+from carsurv.simulation.study.grid import scenarios
+from carsurv.simulation.study.loading import with_members
+from carsurv.simulation.study.model import PatientCount, Study, StudyFile
+
+
+def choose(kind: str, name: str | None, choices: list[str]) -> str:
+    """The named one of a study file's choices; the only one if none is named."""
+    if name is None and len(choices) == 1:
+        return choices[0]
+    if name is None:
+        raise InputError(f"name the {kind}: one of {listing(choices, 20)}")
+    if not isinstance(name, str) or name not in choices:
+        raise InputError(unknown(kind, str(name), choices))
+    return name
+
+
+def choose_number(kind: str, given: float | None, choices: Sequence[float]) -> float:
+    by_text = {number_text(value): value for value in choices}
+    return by_text[choose(kind, None if given is None else number_text(given), list(by_text))]
+
+
+def choose_tests(
+    file: StudyFile, study: str, scenario: Scenario, texts: Sequence[str]
+) -> dict[str, Test]:
+    """Those of `--tests`, which may be others than the study's."""
+    tests: dict[str, Test] = {}
+    for given in texts:
+        # The members of `each` are not calls, and their group is no test.
+        groups = {name.partition("(")[0]: test for name, test in file.tests.items()}
+        its = [given] if given in file.tests else from_argument([given], file.named_tests | groups)
+        tests |= {text: file.test(text, study) for text in with_members(its, file.tests)}
+    for text, test in tests.items():
+        if unusable := unusable_setting(scenario, test):
+            raise InputError(f"{argument_name('tests')}: {text}: {unusable[1]}")
+        if scenario.case.looks > 1 and (cause := why_not_at_looks(test)):
+            raise InputError(f"{argument_name('tests')}: {text} {cause}")
+    return tests
+
+
+def _parameter_values(given: Any) -> Any:
+    """They may be written as in a summary, `a=1;b=2`."""
+    if isinstance(given, Mapping):
+        return given
+    pairs = (
+        pair.partition("=") for pair in str(given).replace(",", ";").split(";") if pair.strip()
+    )
+    return {key.strip(): value for key, _, value in pairs}
+
+
+class Choice(Arguments):
+    """Flags or keywords, which need name only what a study has several of."""
+
+    study: Any = None
+    case: Any = None
+    parameters: Annotated[dict[Any, Number], BeforeValidator(_parameter_values)]
+    n: PatientCount | None = None
+    theta: Number | None = None
+    hazard_ratio: Number | None = None
+
+    def study_in(self, file: StudyFile) -> str:
+        return choose("study", self.study, list(file.studies))
+
+    def scenario_in(self, file: StudyFile) -> Scenario:
+        found = scenarios(file, self.study_in(file))
+        name = choose("case", self.case, list(dict.fromkeys(each.name for each in found)))
+        found = [each for each in found if each.name == name]
+        for key in self.parameters:
+            choose("parameter", str(key), list(found[0].parameters))
+        for key in found[0].parameters:
+            kind = f"value of {key} ({argument('parameters', f'{key}=...')})"
+            values = [each.parameters[key] for each in found]
+            value = choose_number(kind, self.parameters.get(key), values)
+            found = [each for each in found if each.parameters[key] == value]
+        return found[0]
+
+    @property
+    def _effect(self) -> float | None:
+        if (ratio := self.hazard_ratio) is None:
+            return self.theta
+        if self.theta is not None:
+            raise InputError(f"give either {argument('hazard_ratio')} or {argument('theta')}")
+        if ratio <= 0:
+            raise InputError(f"{argument_name('hazard_ratio')}: must be above 0, but is {ratio:g}")
+        return math.log(ratio)
+
+    def theta_in(self, study: Study) -> float:
+        """One of the study's effects. A table's rounding of it will do."""
+        if (given := self._effect) is not None:
+            nearest = min(study.thetas, key=lambda each: abs(each - given))
+            if math.isclose(nearest, given, rel_tol=1e-5):
+                return nearest
+        by_text = {study.effect_text(each): each for each in study.thetas}
+        kind = "hazard ratio" if study.hazard_ratio else "theta"
+        text = None if given is None else study.effect_text(given)
+        return by_text[choose(kind, text, list(by_text))]
+
+    def effect_flag(self, study: Study) -> str:
+        is_ratio = self.hazard_ratio is not None or (study.hazard_ratio and self.theta is None)
+        return argument_name("hazard_ratio" if is_ratio else "theta")
+
+    def effect_to_detect(
+        self, study: Study, scenario: Scenario, arms: int, tests: Mapping[str, Test]
+    ) -> float:
+        """A θ at which the scenario is defined; by default the study's only one that is no null."""
+        plain = [name for name, test in tests.items() if test.margin is None]
+        effects = [
+            theta
+            for theta in study.thetas
+            if (theta or not plain) and not any(t.has_margin_at(theta) for t in tests.values())
+        ]
+        given, flag = self._effect, self.effect_flag(study)
+        if given is None and len(effects) != 1:
+            raise InputError(f"name the effect to detect with {flag}")
+        effect = effects[0] if given is None else given
+        try:
+            has_effect = Probe(scenario, arms).depends_on_treatment(effect) and effect
+            if has_effect or not plain:
+                return effect
+        except PydanticCustomError as error:
+            raise InputError(f"{flag}: {explain(error)[1]}") from None
+        cause = f"{scenario.label} has no effect to detect at θ = {effect:g}"
+        if len(plain) < len(tests):
+            cause += f" for {listing(plain)}; name those with a margin in {argument('tests')}"
+        raise InputError(f"{flag}: {cause}")

@@ -1,0 +1,218 @@
+"""True effects: what each estimator gives in a very large trial with the same follow-up.
+
+As with the components, the sample is analysed in sections, whose spread gives the error. Each
+section is analysed a few times with the arms rotated, so that every patient is treated in the same
+share of them. The patients keep their random numbers, so most of the error cancels in the mean.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from enum import StrEnum
+from fractions import Fraction
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from carsurv.decisions.hypotheses import Hypothesis
+from carsurv.inference.fits.efron import Risks
+from carsurv.inference.result import Alternative
+from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.testing.running import run_tests
+from carsurv.inference.testing.test import Test
+from carsurv.inference.trials import Comparison, compare
+from carsurv.numerics.arrays import Arms, Floats
+from carsurv.numerics.streams import Stream
+from carsurv.randomization.coins import Simple
+from carsurv.randomization.design import Shares, arms_at
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.cases.follow_up import cut, follow_up
+from carsurv.simulation.cases.patients import Look, Patients, planned_looks
+from carsurv.simulation.theory.limits import SECTIONS
+
+# The fractional parts of its multiples spread evenly over (0, 1), so that cutting them at the arms'
+# shares keeps any run of patients near the allocation.
+_GOLDEN = (math.sqrt(5) - 1) / 2
+# Continuous times are tied by rounding alone, and this share of tied events biases nothing.
+_FEW_TIED = 0.01
+# Each leaves about a third of the bias, even where half of the patients have one time.
+_REFITS = 6
+# A truth is at the margin if it is within so many of its standard errors, or this share of the
+# margin. That share moves a one-sided 2.5% by about 0.2 points in a trial with 80% power.
+_ERRORS, _SHARE = 4, 0.01
+_QUICK_PATIENTS = 200_000
+
+
+class Contrast(NamedTuple):
+    """One arm against the control, in a trial with these shares."""
+
+    shares: Shares
+    arm: int
+    endpoint: str = ""
+    where: str = ""
+    look: int = -1
+
+    @classmethod
+    def of(cls, shares: Shares, hypothesis: Hypothesis) -> "Contrast":
+        """At the last look of a hypothesis that `Rule.filled` gave."""
+        look = hypothesis.looks[-1] - 1 if hypothesis.looks else -1
+        return cls(shares, hypothesis.arm, hypothesis.endpoint or "", hypothesis.where or "", look)
+
+
+def rotations(shares: Shares) -> int:
+    """Two at 1:1 and three at 2:1. Past five, the error that is left is not worth the time."""
+    parts = max(Fraction(share).limit_denominator(5).denominator for share in shares)
+    return max(len(shares), parts)
+
+
+def even_arms(n: int, shares: Shares, turn: float = 0) -> Arms:
+    """Arms, (1, n), that keep near their shares at every date. A `turn` below 1 rotates them."""
+    return arms_at((np.arange(n)[None] * _GOLDEN % 1 + turn) % 1, shares)
+
+
+def _has_no_effect(patients: Patients, theta: float, contrast: Contrast) -> bool:
+    endpoint = contrast.endpoint or patients.scenario.case.counted_endpoint
+    arms = (np.full(patients.shape, each, np.uint8) for each in (0, contrast.arm))
+    control, treated = (follow_up(patients, theta, each).by_endpoint[endpoint] for each in arms)
+    rows = patients.population(contrast.where)
+    ours, theirs = ([a[rows] for a in each if a is not None] for each in (control, treated))
+    return all(map(np.array_equal, ours, theirs))
+
+
+def _with_ties_broken(model: Cox, comparison: Comparison) -> Comparison:
+    """Tied events in an order that is drawn from the fitted model.
+
+    Where many times are tied, even Efron's estimate of a conditional hazard ratio lies nearer 1
+    than it should, and a true value must not share that bias. So each event is placed within its
+    interval as a constant hazard would place it, and the model is fitted again, a few times over.
+    """
+    trials, sets = comparison.trials, comparison.trials.risk_sets_within(model.stratified)
+    if sets.deaths[sets.deaths > 1].sum() <= _FEW_TIED * sets.deaths.sum():
+        return comparison
+    [order], [event], [closes] = sets.order, sets.event, sets.closes
+    interval, broken = np.cumsum(closes) - closes, comparison
+    deaths = np.maximum(np.bincount(interval, event), 1)
+    columns = np.vstack([model.terms(trials)[0], comparison.treated])[:, order]
+    [uniforms] = Stream.named("order of tied events").uniforms(np.arange(1), len(order))
+    placed = np.full(len(order), 0.5)
+    for _ in range(_REFITS):
+        risks = Risks(sets, model.breslow_fit(broken).beta @ columns, "breslow")
+        [hazard] = risks.hazard_at_own_time
+        # Breslow's hazard takes an event's patient to be at risk for the whole interval.
+        exposure = 1 - np.bincount(interval, event * hazard * (1 - placed)) / deaths
+        hazard = np.maximum(hazard / np.maximum(exposure[interval], 1e-12), 1e-12)
+        placed = np.where(event, -np.log1p(uniforms * np.expm1(-hazard)) / hazard, 1)
+        time = np.empty(trials.time.shape)
+        time[0, order] = interval[-1] - interval + placed / 2
+        broken = replace(comparison, trials=replace(trials, time=time))
+    return broken
+
+
+def _estimates(
+    patients: Patients, look: Look, theta: float, contrast: Contrast, tests: Sequence[Test]
+) -> Iterator[list[float]]:
+    """Every test's estimate under each rotation of the arms."""
+    shares, arm, endpoint, where, _ = contrast
+    turns = rotations(shares)
+    design = Simple(allocation=shares[arm] / (shares[0] + shares[arm]))
+    for turn in range(turns):
+        arms = even_arms(patients.shape[1], shares, turn / turns)
+        trials = cut(follow_up(patients, theta, arms), look, endpoint).trials(0, tests, where)
+        comparison, wanted = compare(trials, design, arms, arm), []
+        for test in tests:
+            model = test.statistic
+            own = _with_ties_broken(model, comparison) if isinstance(model, Cox) else comparison
+            wanted.append((own, {"": test.with_estimates()}))
+        yield [results[""].estimates["estimate"][0] for results in run_tests(wanted)]
+
+
+def true_effects(
+    scenario: Scenario,
+    seed: int,
+    patients: int,
+    n: int,
+    thetas: Sequence[float],
+    contrasts: Sequence[Contrast],
+    tests: Sequence[Test],
+) -> tuple[Floats, Floats]:
+    """The effects and their standard errors, each (thetas, contrasts, tests).
+
+    Where the arm changes nobody's outcome the effect is exactly 0, and where a large trial has no
+    estimate it is NaN. A trial's `n` matters only if its follow-up depends on it.
+    """
+    size = patients // SECTIONS
+    looks = planned_looks(scenario, size / n)
+    sections = np.zeros((SECTIONS, len(thetas), len(contrasts), len(tests)))
+    for k in range(SECTIONS):
+        section = Patients(scenario, seed, size, np.array([k]), size / n)
+        for (t, theta), (c, contrast) in product(enumerate(thetas), enumerate(contrasts)):
+            if not _has_no_effect(section, theta, contrast):
+                found = _estimates(section, looks[contrast.look], theta, contrast, tests)
+                sections[k, t, c] = np.mean([*found], axis=0)
+    return sections.mean(axis=0), sections.std(axis=0, ddof=1) / math.sqrt(SECTIONS)
+
+
+class Measure(StrEnum):
+    POWER = "power"
+    LEVEL = "type I error"
+    BEYOND = "beyond the margin"
+    UNKNOWN = "no true value"
+
+
+class Standing(NamedTuple):
+    """The true value of a test's estimand and its standard error, on the scale of computation."""
+
+    test: Test
+    side: Alternative
+    effect: float
+    error: float
+
+    @property
+    def _inside_by(self) -> float:
+        return (self.test.null - self.effect) * self.test.worse(self.side)
+
+    @property
+    def measure(self) -> Measure:
+        if math.isnan(self.effect):
+            return Measure.UNKNOWN
+        if abs(self._inside_by) <= max(_ERRORS * self.error, _SHARE * abs(self.test.null)):
+            return Measure.LEVEL
+        return Measure.POWER if self._inside_by > 0 else Measure.BEYOND
+
+    @property
+    def reported(self) -> tuple[float, float]:
+        """The two on the margin's scale."""
+        assert self.test.statistic.estimand
+        if self.test.statistic.estimand.is_ratio:
+            return math.exp(self.effect), math.exp(self.effect) * self.error
+        return self.effect, self.error
+
+    @property
+    def text(self) -> str:
+        estimand = self.test.statistic.estimand
+        assert estimand and self.test.margin is not None
+        value = estimand.near_text(self.reported[0], self.test.margin)
+        return f"a true {estimand.name} of about {value}"
+
+    @classmethod
+    def of_best_arm(
+        cls, test: Test, side: Alternative, arms: Iterable[Sequence[float]]
+    ) -> "Standing":
+        """From each arm's effect and error. The best arm says what any rejection means."""
+        return max((cls(test, side, *arm) for arm in arms), key=lambda each: each._inside_by)
+
+
+def quick_standing(
+    test: Test,
+    side: Alternative,
+    scenario: Scenario,
+    seed: int,
+    n: int,
+    theta: float,
+    contrasts: Sequence[Contrast],
+) -> Standing:
+    """Of the best of the `contrasts`, from a smaller sample than a study takes."""
+    found = true_effects(scenario, seed, _QUICK_PATIENTS, n, [theta], contrasts, [test.estimator])
+    effects, errors = (each.ravel().tolist() for each in found)
+    return Standing.of_best_arm(test, side, zip(effects, errors, strict=True))

@@ -92,11 +92,13 @@ def conditional_power(name: str, case: Any) -> Iterator[list[str]]:
     batches = [families_of(batch) for batch in simulate_study(file, "main")]
     for test in batches[0]:
         families = [each[test] for each in batches]
-        mean = np.concatenate([each.tracks[0].z[:, 0] for each in families]).mean()
+        mean = np.concatenate([each.sequential_tests[0].z[:, 0] for each in families]).mean()
         parts = []
         for family in families:
-            ones, [course] = np.ones(len(family.failure)), family.courses(LEVEL)
-            power = family.tracks[0].conditional_power(0, LEVEL[0], LEVEL[1] * ones, mean * ones)
+            ones, [course] = np.ones(len(family.failure)), family.decide(LEVEL)
+            power = family.sequential_tests[0].conditional_power(
+                0, LEVEL[0], LEVEL[1] * ones, mean * ones
+            )
             parts.append(np.array([power, course.ending == Outcome.CROSSED])[:, course.last > 0])
         power, crossed = np.hstack(parts)
         thirds = np.array_split(power.argsort(), 3)

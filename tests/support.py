@@ -42,7 +42,7 @@ COLUMNS = {
 def monitored_family(rule, results, shares, is_real=False):
     hypotheses = rule.filled([""], 2)
     by_hypothesis = zip(hypotheses.values(), results, shares or (), strict=False)
-    tracks = [each.track(looks, its, ()) for each, looks, its in by_hypothesis] or None
+    tracks = [each.sequential_test(looks, its, ()) for each, looks, its in by_hypothesis] or None
     return Family("", hypotheses, results, (0.5, 0.5), rule, tracks, is_real)
 
 

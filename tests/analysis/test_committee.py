@@ -203,8 +203,8 @@ def test_a_study_stops_for_futility_where_its_trials_conditional_power_is_low(
     study = monitored_study(tests="logrank(adjusted=true)", hazard_ratio=0.8, replicates=6, **rule)
     [batch] = carsurv.simulate(study, progress=False)._batches
     [family] = families_of(batch).values()
-    powers = family.tracks[0].conditional_power(0, "less", np.full(6, 0.025))
-    assert (family.courses(("less", 0.025))[0].outcomes[:, 0] == 2).tolist() == (
+    powers = family.sequential_tests[0].conditional_power(0, "less", np.full(6, 0.025))
+    assert (family.decide(("less", 0.025))[0].outcomes[:, 0] == 2).tolist() == (
         powers < 0.2
     ).tolist()
     assert (powers < 0.2).any() and (powers > 0.2).any()

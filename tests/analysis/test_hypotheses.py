@@ -38,7 +38,7 @@ def assert_same_decisions(study, replicates):
         found = carsurv.analyze(data, plan=plan).hypotheses.values()
         assert [each.rejected for each in found] == list(family.rejected(LEVEL)[0])
         assert all((each.adjusted_pvalue <= 0.025) == each.rejected for each in found)
-        for h, (each, course) in enumerate(zip(found, family.courses(LEVEL), strict=True)):
+        for h, (each, course) in enumerate(zip(found, family.decide(LEVEL), strict=True)):
             crossed = course.ending[0] == Outcome.CROSSED and family.monitored is not None
             assert each.look == (course.last[0] + 1 if crossed else None) and not each.is_open
             z = family.results[h][(each.result_look or 1) - 1].statistic[0]

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import DATA
 
-from carsurv.decisions.after_looks import Scale, Stopped
+from carsurv.decisions.after_looks import EffectScale, StoppedTrial
 from carsurv.decisions.spending import Spending, spending_settings
-from carsurv.decisions.stopping import Track
+from carsurv.decisions.stopping import SequentialTest
 from carsurv.inference.result import Result
 from carsurv.inference.testing.registry import TESTS
 from carsurv.numerics.boundaries import COARSE_POINTS, FINE_POINTS, chance_of_crossing
@@ -36,7 +36,7 @@ def track_of(z, events, spending="obrien_fleming", ratio=1, null=0):
     shares = events / events[-1]
     to_come = [list(shares[k + 1 :]) for k in range(z.shape[1])]
     rule = Spending.model_validate(spending_settings(spending))
-    return Track(results, np.tile(shares[: z.shape[1]], (len(z), 1)), rule, None, to_come)
+    return SequentialTest(results, np.tile(shares[: z.shape[1]], (len(z), 1)), rule, None, to_come)
 
 
 def of_case(case):
@@ -47,7 +47,7 @@ def of_case(case):
 
 def stopped(track, side="less", test=LOGRANK, alpha=ALPHA):
     last = np.array([len(track.results) - 1])
-    return Stopped(test, track, track.bounds(side, alpha, FIRST), last, side, 0.95)
+    return StoppedTrial(test, track, track.bounds(side, alpha, FIRST), last, side, 0.95)
 
 
 @pytest.mark.parametrize("case", STOPS.index)
@@ -62,7 +62,7 @@ def test_after_stopping_is_rpacts(case):
 def test_each_look_is_rpacts(row):
     track, k = of_case(row.case), row.look - 1
     bound = track.bounds("less", ALPHA, FIRST)[:, k]
-    scale = Scale.of(LOGRANK, track.z[:, k], track.results[k].estimates, 0.95)
+    scale = EffectScale.of(LOGRANK, track.z[:, k], track.results[k].estimates, 0.95)
     found = [*bound, *np.exp(scale.repeated_interval(bound)[:, 0])]
     np.testing.assert_allclose(found, [row.bound, row.rci_lower, row.rci_upper], atol=1e-5)
     if not np.isnan(row.cp_trend):

@@ -73,7 +73,7 @@ def test_the_published_decisions_and_pvalues(example):
     adjusted = family.adjusted_at_looks(LEVEL)[0]
     assert adjusted == pytest.approx(rows["own_adjusted_p"].astype(float), abs=2e-6)
     for row, course, track in zip(
-        rows.itertuples(), family.courses(LEVEL), family.tracks, strict=True
+        rows.itertuples(), family.decide(LEVEL), family.sequential_tests, strict=True
     ):
         look = course.last[0] + 1 if course.ending[0] == Outcome.CROSSED else 0
         assert str(look) == row.own_rejected_at
@@ -87,7 +87,9 @@ def test_the_published_decisions_and_pvalues(example):
 
 def test_the_published_bounds_at_each_level():
     _, family = published("maurer_bretz")
-    rows = pd.DataFrame(bound_rows(family.tracks[2], family.graph.weights_of(2), LEVEL, 0))
+    rows = pd.DataFrame(
+        bound_rows(family.sequential_tests[2], family.graph.weights_of(2), LEVEL, 0)
+    )
     expected = {
         0.00625: [2.179070e-06, 0.0008105098],
         0.0125: [1.517362e-05, 0.002214902],
@@ -119,7 +121,7 @@ def test_a_graph_is_the_closed_test_of_its_weights(seed, count):
     }
     family = family_of(stated, rng.normal(-2, 1, (count, 30, 3)))
     sequential = np.transpose(
-        [track.repeated_pvalues("less").min(axis=1) for track in family.tracks]
+        [track.repeated_pvalues("less").min(axis=1) for track in family.sequential_tests]
     )
     rejected = np.ones(sequential.shape, bool)
     for kept in (list(c) for size in range(count) for c in combinations(range(count), size + 1)):
@@ -163,7 +165,7 @@ def test_the_trial_goes_on_while_a_hypothesis_can_be_rejected(
     graph, z, look_back, rejected_at, ends_at
 ):
     family = family_of(graph, np.array(z)[:, None], look_back)
-    lasts = np.ravel([course.last + 1 for course in family.courses(LEVEL)])
+    lasts = np.ravel([course.last + 1 for course in family.decide(LEVEL)])
     assert list(lasts * family.rejected(LEVEL)[0]) == rejected_at
     assert family.end(LEVEL) + 1 == ends_at
 
@@ -179,7 +181,7 @@ def test_the_trial_goes_on_while_a_hypothesis_can_be_rejected(
 )
 def test_what_is_still_open_at_an_interim_look(graph, z, are_open):
     family = family_of(graph, np.array(z)[:, None], is_real=True)
-    assert [course.is_open[0] for course in family.courses(LEVEL)] == are_open
+    assert [course.is_open[0] for course in family.decide(LEVEL)] == are_open
 
 
 def test_the_named_procedures_are_graphs():

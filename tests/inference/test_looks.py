@@ -172,7 +172,7 @@ def course(z, futility=None, side="less", shares=(1 / 3, 2 / 3, 1)):
         results.append(result)
     rule = Rule(futility=futility and Futility.model_validate(futility))
     family = monitored_family(rule, [results], [np.array([shares])])
-    return family.courses((side, 0.05 if side == "two-sided" else 0.025))[0]
+    return family.decide((side, 0.05 if side == "two-sided" else 0.025))[0]
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,10 @@ def read(path, sheet=None, decimal=None, encoding=None, **changes):
     source = read_file(path, columns.names, sheet, decimal, encoding)
     rows = choose_rows(source, roles := columns.found_in(source))
     _, compared = design_for(
-        {"method": "simple", "allocation": 0.5}, arms := find_arms(rows.chosen, roles), roles, None
+        {"method": "simple", "allocation": 0.5},
+        arms := find_arms(rows.selected, roles),
+        roles,
+        None,
     )
     return read_patients(rows, roles, arms.by_row(compared))
 

@@ -16,7 +16,7 @@ from carsurv.document import latex, markdown
 from carsurv.document.blocks import Rate, Table
 from carsurv.document.writing import write_document
 from carsurv.report.study.case_figure import case_pictures
-from carsurv.report.study.contents import Drawn, Section, study_report
+from carsurv.report.study.contents import ResultsWithFigure, Section, study_report
 from carsurv.report.study.drawing import as_picture, wilson_rates
 from carsurv.report.study.estimates import draw_estimates, estimate_table
 from carsurv.report.study.figures import draw_study
@@ -184,8 +184,12 @@ def report(awkward, estimated):
         pages = list(map(as_picture, draw_study(StudyTheory(awkward, {}))))
     results, estimates, differences = estimated
     sections = [
-        Section(Drawn(awkward, pages)),
-        Section(Drawn(results, pages), differences, {"estimates": Drawn(estimates, pages)}),
+        Section(ResultsWithFigure(awkward, pages)),
+        Section(
+            ResultsWithFigure(results, pages),
+            differences,
+            {"estimates": ResultsWithFigure(estimates, pages)},
+        ),
     ]
     return study_report(awkward.file, sections, None, case_pictures(awkward.file))
 

@@ -15,7 +15,7 @@ from carsurv.report.study.case_figure import draw_case, subjects
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.patients import Patients
 from carsurv.simulation.study.loading import load_study_file
-from carsurv.simulation.theory.expectations import Outlook
+from carsurv.simulation.theory.expectations import AssumedTimes
 
 RATE = "log(2)/18"
 DELAYED = f"piecewise_exponential([{RATE}, {RATE} * exp(theta*treated)], [3])"
@@ -23,7 +23,7 @@ DELAYED = f"piecewise_exponential([{RATE}, {RATE} * exp(theta*treated)], [3])"
 
 def words(event_time, arms=2, **keys):
     case = Case.model_validate({"event_time": event_time, "time_unit": "months"} | keys)
-    outlook = Outlook(Scenario("one", case, {}), math.log(0.5), arms)
+    outlook = AssumedTimes(Scenario("one", case, {}), math.log(0.5), arms)
     kinds = plan_words.survival_sentences, plan_words.effect_sentences
     return " ".join(
         text for kind in (*kinds, plan_words.dropout_sentences) for text in kind(outlook)

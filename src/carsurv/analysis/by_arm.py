@@ -75,7 +75,7 @@ def _survival(curve: SurvivalCurve, time: float) -> dict[str, Any]:
     at_risk = {"at_risk": curve.at_risk_at(time)}
     if (row := curve.row_at(time)) is None:
         return at_risk | _past_the_end(curve)
-    numbers = [each[row] for each in (curve.survival, curve.se, curve.lower, curve.upper)]
+    numbers = [values[row] for values in (curve.survival, curve.se, curve.lower, curve.upper)]
     return at_risk | _estimate(numbers, _WITHOUT_INTERVAL.get(curve.survival[row]))
 
 
@@ -118,7 +118,8 @@ def describe_arms(
     outcomes = table.merged_time, table.event, table.competing
     members = (table.analysed & (table.arm == k) for k in range(len(names)))
     arms = {
-        n: _Arm(*(each[own] for each in outcomes)) for n, own in zip(names, members, strict=True)
+        n: _Arm(*(outcome[own] for outcome in outcomes))
+        for n, own in zip(names, members, strict=True)
     }
     curves = {name: _curve(arm, plan) for name, arm in arms.items()}
     of_tests = defaultdict(list)
@@ -138,7 +139,9 @@ def describe_arms(
             *(record("rmst", _rmst(curve, t, plan.confidence), time=t) for t in sorted({*taus})),
         ]
         if of_incidence:
-            records += (each._replace(arm=name) for each in _incidences(arm, of_incidence, plan))
+            records += (
+                incidence._replace(arm=name) for incidence in _incidences(arm, of_incidence, plan)
+            )
     return curves, records
 
 
@@ -153,8 +156,8 @@ def counts_by_stratum(table: PatientTable, names: Sequence[str]) -> Iterator[Rec
     for arm, name in enumerate(names):
         own = table.analysed & (table.arm == arm)
         counts = [
-            np.bincount(codes[each], minlength=strata.count + 1)
-            for each in (own, own & table.event)
+            np.bincount(codes[counted], minlength=strata.count + 1)
+            for counted in (own, own & table.event)
         ]
         for code, level in stratum_names.items():
             values = {"patients": int(counts[0][code]), "events": int(counts[1][code])}

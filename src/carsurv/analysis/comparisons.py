@@ -30,7 +30,7 @@ from carsurv.common.errors import (
 from carsurv.common.notes import Scope, concerning
 from carsurv.common.settings import explain
 from carsurv.decisions.family import Family
-from carsurv.decisions.stopping import Track
+from carsurv.decisions.stopping import SequentialTest
 from carsurv.inference.result import Result
 from carsurv.inference.testing.test import Test
 
@@ -48,7 +48,7 @@ _FOR_LOOKS = (
     "rejected_at",
 )
 
-Found = TypeVar("Found")
+Decided = TypeVar("Decided")
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,14 +117,20 @@ class ComparisonFamily(NamedTuple):
         slowest = max(
             tests, key=lambda t: (t.resamples, t.statistic.is_plugin, t.variance.is_exact)
         )
-        return counts_for(slowest, max(contrasts, key=lambda each: len(each.randomized.rows)))
+        return counts_for(
+            slowest, max(contrasts, key=lambda contrast: len(contrast.randomized.rows))
+        )
 
     def with_results(
-        self, results: Sequence[Sequence[Result]], tracks: Sequence[Track] | None = None
+        self,
+        results: Sequence[Sequence[Result]],
+        sequential_tests: Sequence[SequentialTest] | None = None,
     ) -> Family:
         first = self.members[0]
         shares, rule = first.endpoint.design.shares, self.plan.rule
-        return Family(first.method, self.hypotheses, results, shares, rule, tracks, is_real=True)
+        return Family(
+            first.method, self.hypotheses, results, shares, rule, sequential_tests, is_real=True
+        )
 
 
 @contextmanager
@@ -160,7 +166,7 @@ def checked_hypotheses(plans: Mapping[str, Plan]) -> dict[str, PlannedHypothesis
     """What can be checked before any data are read. The `plans` are by endpoint."""
     first, *others = plans.values()
     for key in _OF_WHOLE_GRAPH if first.hypotheses else ():
-        if any(getattr(each, key) != getattr(first, key) for each in others):
+        if any(getattr(plan, key) != getattr(first, key) for plan in others):
             cause = f"with `hypotheses`, all the endpoints have the same `{key}`"
             raise argument_mistake(cause, "endpoints")
     found = {}
@@ -211,9 +217,9 @@ def _stated(name: str, hypothesis: PlannedHypothesis, endpoint: Endpoint) -> Pla
 def _graph_of_arms(endpoint: Endpoint) -> Iterator[tuple[str, PlannedHypothesis | None]]:
     plan = endpoint.plan
     graph = plan.rule._replace(hypotheses={}).filled([""], len(endpoint.arm_names))
-    for node, each in graph.items():
+    for node, stated in graph.items():
         hypothesis = PlannedHypothesis.model_construct(
-            **dict(each),
+            **dict(stated),
             planned_hazard_ratio=plan.planned_hazard_ratio,
             used_bounds=plan.used_bounds,
         )
@@ -246,8 +252,8 @@ def families_of(comparisons: Iterable[PlannedComparison]) -> list[ComparisonFami
 
 def until_clear(
     families: Sequence[ComparisonFamily],
-    run: Callable[[Contrast, Mapping[str, Test], int], Mapping[str, Found]],
-    judge: Callable[[int, list[Found]], bool],
+    run: Callable[[Contrast, Mapping[str, Test], int], Mapping[str, Decided]],
+    judge: Callable[[int, list[Decided]], bool],
 ) -> None:
     """Run the families, and again with more resamples those that could still turn on the seed.
 
@@ -272,7 +278,7 @@ def decide_once(families: Sequence[ComparisonFamily]) -> dict[PlannedComparison,
 
     def judge(k: int, found: list[TestResult]) -> bool:
         members, plan = families[k].members, families[k].plan
-        pvalues, errors = np.transpose([(each.pvalue, each.pvalue_mcse) for each in found])
+        pvalues, errors = np.transpose([(result.pvalue, result.pvalue_mcse) for result in found])
         # A batch of three, since an adjusted p-value never falls as any of the others rises.
         ends = np.vstack([pvalues, credible_pvalues(pvalues, errors)])
         results = [[Result(p, np.isnan(p), {plan.alternative: p})] for p in ends.T]

@@ -30,7 +30,7 @@ from carsurv.inference.trials import AsRecorded, Comparison, Resampling, Trials
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.simulation.cases.follow_up import Known, known_on
+from carsurv.simulation.cases.follow_up import KnownOnDate, known_on
 
 UNSEEDED = Stream.named(0, "analysis")
 """For the checks of a trial and its tests, whose outcome nobody should be able to choose."""
@@ -38,12 +38,12 @@ UNSEEDED = Stream.named(0, "analysis")
 _UP_TO_DATE = 0.9
 
 
-def known_at_looks(table: PatientTable, calendar: Calendar) -> Iterator[Known]:
+def known_at_looks(table: PatientTable, calendar: Calendar) -> Iterator[KnownOnDate]:
     batch_of_one = calendar.origin[None], table.time[None], table.event[None]
     for date in calendar.looks:
         [time], [event], _, [is_over] = known_on(np.array([date]), *batch_of_one)
         entered = table.analysed & (calendar.entry <= date)
-        yield Known(np.maximum(time, 0), event & entered, entered, is_over)
+        yield KnownOnDate(np.maximum(time, 0), event & entered, entered, is_over)
 
 
 def note_cut(table: PatientTable, calendar: Calendar, event_by_then: Flags, where: str) -> None:
@@ -205,7 +205,7 @@ class Contrast(Remembering):
         """In either arm, so long after entry."""
         table = self.at_looks[look]
         arms = table.arm[table.analysed & (table.time >= time)]
-        return min(int((arms == each).sum()) for each in (0, self.arm))
+        return min(int((arms == arm).sum()) for arm in (0, self.arm))
 
     def require_events_and_arms(self) -> None:
         """Refuse data that allow no comparison, or whose baseline gives the arm away."""

@@ -33,7 +33,7 @@ _UNLIKELY = 1e-4
 def design_settings(value: Any) -> dict[str, Any]:
     """From a mapping, a method's name, a plug-in, or a call such as `urn(s=2)`."""
     if isinstance(value, dict):
-        return {key: name_of(each) for key, each in value.items()}
+        return {key: name_of(setting) for key, setting in value.items()}
     if not isinstance(value, str) or "(" not in value:
         return {"method": name_of(value)}
     try:
@@ -94,8 +94,8 @@ def design_for(
     One named arm with a two-arm design is a trial of its own, whatever other arms there are.
     """
     has_ratio = len(ratio_parts(stated_settings(stated).get("ratio"))) > 2
-    if not has_ratio and (arms.chosen or len(arms) <= 2):
-        design, treated = fitting_design(stated, roles.strata), arms.chosen or 1
+    if not has_ratio and (arms.asked_arm or len(arms) <= 2):
+        design, treated = fitting_design(stated, roles.strata), arms.asked_arm or 1
         arms.require_two()
         if others := sum(arms.sizes[1:]) - arms.sizes[treated]:
             note(
@@ -110,12 +110,12 @@ def design_for(
         design = _with_equal_arms(stated, arms, roles.strata)
     if design.arms != len(arms):
         raise arms.error(f"{argument_name('ratio')} is for {design.arms} arms")
-    is_sequence = multiplicity == "fixed_sequence" and arms.chosen is None
+    is_sequence = multiplicity == "fixed_sequence" and arms.asked_arm is None
     order_matters = is_sequence or len(set(design.shares[1:])) > 1
     if order_matters and not arms.is_ordered:
         advice = f"name all but the control, in their order, with {argument('treated')}"
         raise arms.error(f"the order matters here, so {advice}")
-    compared = list(range(1, design.arms)) if arms.chosen is None else [arms.chosen]
+    compared = list(range(1, design.arms)) if arms.asked_arm is None else [arms.asked_arm]
     if not (order_matters or roles.treated):
         compared.sort(key=arms.shown.ranks.__getitem__)
     return design, compared

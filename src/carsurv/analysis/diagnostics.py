@@ -88,11 +88,11 @@ def _by_arm(strata: Strata, treated: Flags) -> Floats:
 def refuse_copies(table: PatientTable, rows: Integers) -> None:
     """A file with several rows for each patient, and no identifier that shows it."""
     counts = np.unique(table.time[rows], return_counts=True)[1]
-    is_copied = len(counts) >= _MANY_TIMES and (each := np.gcd.reduce(counts)) > 1
+    is_copied = len(counts) >= _MANY_TIMES and (copies := np.gcd.reduce(counts)) > 1
     if is_copied and table.roles.id is None:
         raise table.source.error(
             table.roles.times[-1],
-            f"every time comes a multiple of {each} times, as if each patient had {each} rows; "
+            f"every time comes a multiple of {copies} times, as if each patient had {copies} rows; "
             f"name the patients' identifier with {argument('id')}, or give {argument('id', '')} if "
             "each row is a patient",
         )

@@ -129,8 +129,10 @@ def _interaction(effects: LevelEffects) -> dict[str, Any]:
 def _pvalues(found: LevelEffects, errors: float) -> Floats:
     """Each level's, then the interaction's, with the variances off by so many of their errors."""
     scales = np.exp(errors * np.minimum(found.variance_errors, 1) / 2)
-    moved = [each._replace(se=each.se * k) for each, k in zip(found.effects, scales, strict=True)]
-    of_levels = 2 * stdtr(found.degrees, [-abs(each.log / each.se) for each in moved])
+    moved = [
+        effect._replace(se=effect.se * k) for effect, k in zip(found.effects, scales, strict=True)
+    ]
+    of_levels = 2 * stdtr(found.degrees, [-abs(effect.log / effect.se) for effect in moved])
     return np.append(of_levels, interaction(found._replace(effects=moved)).pvalue)
 
 

@@ -91,7 +91,7 @@ def _check_several(plan: Plan, design: Design, comparisons: int) -> None:
 
 
 def check_columns_of_tests(source: Source, plan: Plan) -> None:
-    for key, tests in (("tests", plan.chosen.values()), ("primary", plan.planned.values())):
+    for key, tests in (("tests", plan.asked_tests.values()), ("primary", plan.planned.values())):
         with about(key):
             for name in (*factors_of(tests), *map(column_of, terms_of(tests))):
                 plan.columns.require_baseline(name, "be a stratum or covariate")
@@ -99,10 +99,10 @@ def check_columns_of_tests(source: Source, plan: Plan) -> None:
 
 
 def _find_columns(source: Source, plan: Plan, of_hypotheses: Sequence[Plan]) -> ColumnRoles:
-    every = [each.columns for each in (plan, *of_hypotheses)]
+    every = [settings.columns for settings in (plan, *of_hypotheses)]
     roles = plan.columns.changed(
-        factors=[*dict.fromkeys(chain(*(each.factors for each in every)))],
-        terms=[*dict.fromkeys(chain(*(each.terms for each in every)))],
+        factors=[*dict.fromkeys(chain(*(roles.factors for roles in every)))],
+        terms=[*dict.fromkeys(chain(*(roles.terms for roles in every)))],
         populations=[own.where for own in of_hypotheses if own.where],
     ).found_in(source)
     check_columns_of_tests(source, plan)
@@ -130,9 +130,9 @@ class Endpoint:
         check_labels(source := source.with_labels(plan.labels))
         roles = _find_columns(source, plan, of_hypotheses)
         rows = choose_rows(source, roles)
-        arms = find_arms(rows.chosen, roles)
+        arms = find_arms(rows.selected, roles)
         design, compared = design_for(plan.design, arms, roles, plan.multiplicity)
-        refuse_unusable(plan.chosen, design, bool(plan.looks), "tests")
+        refuse_unusable(plan.asked_tests, design, bool(plan.looks), "tests")
         refuse_unusable(plan.planned, design, bool(plan.looks), "primary")
         _check_several(plan, design, len(compared))
         table = read_patients(rows, roles, arms.by_row(compared), is_rerun=design.nu != 1)
@@ -185,7 +185,7 @@ class Endpoint:
     def tests(self) -> dict[str, Test]:
         plan, first = self.plan, self.contrasts[0]
         others = _default_tests(self.design, first) if plan.runs_default_tests else {}
-        self.require_allocation((tests := plan.chosen | others | plan.planned).values())
+        self.require_allocation((tests := plan.asked_tests | others | plan.planned).values())
         return tests
 
     @cached_property

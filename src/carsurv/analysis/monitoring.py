@@ -12,7 +12,7 @@ from carsurv.analysis.comparisons import ComparisonFamily, Decision, PlannedComp
 from carsurv.analysis.contrast import Contrast
 from carsurv.analysis.records import LookResult
 from carsurv.analysis.sequential import (
-    SequentialTest,
+    MonitoredComparison,
     after_stopping,
     at_look,
     ending,
@@ -24,7 +24,7 @@ from carsurv.common.notes import concerning, note, warn
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined
 from carsurv.decisions.after_looks import has_intervals
-from carsurv.decisions.family import Course, Family, Outcome
+from carsurv.decisions.family import Family, Outcome, SequentialResult
 from carsurv.decisions.hypotheses import graph_of, sides_text
 from carsurv.decisions.stopping import bound_as_hazard_ratio, bound_as_pvalue, bound_rows
 from carsurv.inference.fits.two_groups import FURTHEST
@@ -69,57 +69,65 @@ class _Monitor:
 
     def __init__(self, planned: ComparisonFamily) -> None:
         self._planned, self._plan, graph = planned, planned.plan, graph_of(planned.hypotheses)
-        self.tests = [SequentialTest(c, graph.weights_of(h)) for h, c in enumerate(planned.members)]
+        self.tests = [
+            MonitoredComparison(c, graph.weights_of(h)) for h, c in enumerate(planned.members)
+        ]
         self.passes_alpha = any(hypothesis.passes for hypothesis in planned.hypotheses.values())
         self.looks: list[list[LookResult]] = [[] for _ in self.tests]
 
     def _family(self, results: Sequence[Sequence[Result]]) -> Family:
         return self._planned.with_results(
-            results, [*map(SequentialTest.track, self.tests, results)]
+            results, [*map(MonitoredComparison.sequential_test, self.tests, results)]
         )
 
-    def _record(self, h: int, k: int, found: _AtLook, others: Course) -> LookResult:
+    def _record(self, h: int, k: int, found: _AtLook, others: SequentialResult) -> LookResult:
         (result, patients, resamples), side = found, self._plan.alternative
-        comparison, track, course = self.tests[h].comparison, self.family.tracks[h], self.courses[h]
+        comparison, sequential, decided = (
+            self.tests[h].comparison,
+            self.family.sequential_tests[h],
+            self.decided[h],
+        )
         assert comparison.hypothesis and comparison.contrast.calendar
         test, ratio = comparison.test, comparison.hypothesis.planned_hazard_ratio
-        outcome = course.outcomes[0, k]
-        bound = np.where(result.failure, np.nan, course.bounds[0, k])
+        outcome = decided.outcomes[0, k]
+        bound = np.where(result.failure, np.nan, decided.bounds[0, k])
         log = result.sequential["log_hazard_ratio"][0]
-        has_looked_back = course.evidence[0] < course.last[0] == k
+        has_looked_back = decided.evidence[0] < decided.last[0] == k
         return LookResult(
             look=k + 1,
             date=comparison.contrast.calendar.texts[k],
             patients=patients,
             events=int(self.tests[h].events[k]),
-            final=bool(track.shares[0, k] >= 1),
+            final=bool(sequential.shares[0, k] >= 1),
             statistic=float(result.statistic[0]),
             pvalue=float(result.pvalue(side)[0]),
             hazard_ratio=float(np.exp(log * np.inf if abs(log) >= FURTHEST else log)),
             bound=float(bound[0]),
             bound_p=float(bound_as_pvalue(bound, side)[0]),
             bound_hazard_ratio=float(
-                bound_as_hazard_ratio(bound, result, track.towards(side), test.null)[0]
+                bound_as_hazard_ratio(bound, result, sequential.towards(side), test.null)[0]
             ),
             crossed=bool(outcome == Outcome.CROSSED),
             futile=bool(outcome == Outcome.FUTILE),
             failure=Failure(result.failure[0]).reason or None,
             resamples=resamples,
             too_close=bool((others.outcomes[:, k] != outcome).any()),
-            alpha=float(course.alphas[0, k]) if self.passes_alpha or comparison.is_stated else None,
-            crossed_by=int(course.evidence[0]) + 1 if has_looked_back else None,
-            **at_look(test, track, course, k, self._plan, ratio),
+            alpha=float(decided.alphas[0, k])
+            if self.passes_alpha or comparison.is_stated
+            else None,
+            crossed_by=int(decided.evidence[0]) + 1 if has_looked_back else None,
+            **at_look(test, sequential, decided, k, self._plan, ratio),
         )
 
     def judge(self, found: Sequence[Sequence[_AtLook]]) -> bool:
         """Take each member's results at every look, and say whether all its outcomes are clear."""
         results = [[look.result for look in looks] for looks in found]
         self.family = other_seeds = self._family(results)
-        self.courses = self.family.courses(self._plan.level)
+        self.decided = self.family.decide(self._plan.level)
         if any(look.resamples for looks in found for look in looks):
             other_seeds = self._family([[*map(under_other_seeds, own)] for own in results])
-        self._other_courses = other_seeds.courses(self._plan.level)
-        for h, (looks, others) in enumerate(zip(found, self._other_courses, strict=True)):
+        self._by_other_seeds = other_seeds.decide(self._plan.level)
+        for h, (looks, others) in enumerate(zip(found, self._by_other_seeds, strict=True)):
             # A look that was clear stays as it was reported, whatever the later ones need.
             clear = [*takewhile(lambda look: not look.too_close, self.looks[h])]
             later = range(len(clear), len(looks))
@@ -128,24 +136,30 @@ class _Monitor:
 
     def decision(self, h: int) -> Decision:
         """A hypothesis is reported at the look that decided it, and any other at the latest."""
-        sequential, plan, looks = self.tests[h], self._plan, self.looks[h]
-        comparison, track, course = sequential.comparison, self.family.tracks[h], self.courses[h]
-        sequential.check_course(track, course)
+        monitored, plan, looks = self.tests[h], self._plan, self.looks[h]
+        comparison, sequential, decided = (
+            monitored.comparison,
+            self.family.sequential_tests[h],
+            self.decided[h],
+        )
+        monitored.check_decisions(sequential, decided)
         shown, adjusted, bounds = looks[-1], None, []
         if comparison.is_stated:
             rejection = next((look for look in looks if look.crossed), None)
-            k = (rejection.crossed_by or rejection.look) - 1 if rejection else course.evidence[0]
+            k = (rejection.crossed_by or rejection.look) - 1 if rejection else decided.evidence[0]
             shown = looks[-1] if looks[k].failure else looks[k]  # Its data may be too few to read.
             adjusted = float(self._adjusted[h])
-            bounds = list(bound_rows(track, sequential.weights, plan.level, comparison.test.null))
+            bounds = list(
+                bound_rows(sequential, monitored.weights, plan.level, comparison.test.null)
+            )
         contrast = comparison.contrast.up_to_look(shown.look)
         [result] = run_once(
             contrast, {comparison.method: comparison.test}, shown.resamples
         ).values()
-        endings = *course.ending, *self._other_courses[h].ending
-        too_close = len({each == Outcome.CROSSED for each in endings}) > 1
-        stopped = after_stopping(comparison.test, track, course, looks, plan)
-        is_open = bool(course.is_open[0])
+        endings = *decided.ending, *self._by_other_seeds[h].ending
+        too_close = len({ending == Outcome.CROSSED for ending in endings}) > 1
+        stopped = after_stopping(comparison.test, sequential, decided, looks, plan)
+        is_open = bool(decided.is_open[0])
         return Decision(result, contrast, adjusted, too_close, looks, stopped, is_open, bounds)
 
     @cached_property
@@ -172,7 +186,7 @@ class _Monitor:
         name, time = comparison.method, thin_at(comparison.test)
         if (end := ending(looks)) and (why := why_undefined(end)):
             note("not given", f"There is no result after stopping for {name}: {why}.")
-        for k in np.flatnonzero(self.courses[h].overruled[0]).tolist():
+        for k in np.flatnonzero(self.decided[h].overruled[0]).tolist():
             note(
                 "overruled",
                 f"On today's data {name} is past the bound of look {k + 1}. It was not at the "
@@ -185,7 +199,7 @@ class _Monitor:
 
     def note_outlook(self, h: int, tests: Mapping[str, Test]) -> None:
         """Say what is not given, and what to record. `h` leads the `tests` of its contrast."""
-        sequential, plan = self.tests[h], self._plan
+        monitored, plan = self.tests[h], self._plan
         if plugins := [name for name, test in tests.items() if test.statistic.is_plugin]:
             lacked = "repeated interval, and no estimate after stopping"
             note("not given", f"A plug-in has no {lacked}: {listing(plugins)}.")
@@ -194,20 +208,20 @@ class _Monitor:
         if lacking := [name for name, test in tests.items() if why_no_conditional_power(test)]:
             what = f"conditional power for {listing(lacking)}"
             note("not given", f"There is no {what}: {NOT_BY_EVENTS}.")
-        hypothesis = self._planned.hypotheses[sequential.comparison.node]
+        hypothesis = self._planned.hypotheses[monitored.comparison.node]
         if len(lacking) < len(tests) and hypothesis.planned_events:
-            events = joined((f"{each:,}" for each in sequential.events_to_come[-1]), "or")
+            events = joined((f"{events:,}" for events in monitored.events_to_come[-1]), "or")
             text = f"Conditional power is that of crossing at {events} events."
-            if sequential.good_side == "two-sided":
+            if monitored.good_side == "two-sided":
                 text += (
                     " It is for fewer events on treatment, and is left out where the trend is to "
                     f"more. To say which side is good, give {argument('planned_hazard_ratio')}."
                 )
             note("conditional power", text)
-        alphas = np.array([sequential.lowest_alpha])
-        [bounds] = self.family.tracks[h].bounds(plan.alternative, alphas, np.arange(1))
+        alphas = np.array([monitored.lowest_alpha])
+        [bounds] = self.family.sequential_tests[h].bounds(plan.alternative, alphas, np.arange(1))
         if np.isfinite(bounds).any():
-            used = ",".join(f"{each:.4f}" if np.isfinite(each) else "none" for each in bounds)
+            used = ",".join(f"{bound:.4f}" if np.isfinite(bound) else "none" for bound in bounds)
             how = f"`used_bounds: [{used}]`" if plan.hypotheses else argument("used_bounds", used)
             why = "So that late events cannot move these bounds"
             note("used bounds", f"{why}, give the next analysis {how}.")

@@ -150,8 +150,10 @@ class Styling(Arguments):
     @classmethod
     def changes(cls, **keywords: Any) -> dict[str, Any]:
         """Those that were given, checked."""
-        styling = cls.checked(**{key: each for key, each in keywords.items() if each is not None})
-        return {key: each for key, each in styling if key in styling.model_fields_set}
+        styling = cls.checked(
+            **{key: keyword for key, keyword in keywords.items() if keyword is not None}
+        )
+        return {key: value for key, value in styling if key in styling.model_fields_set}
 
 
 def usual_alpha(side: Alternative) -> float:
@@ -183,7 +185,7 @@ def _confidence(value: Any) -> float:
     return share
 
 
-_Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda each: as_values(each, MOST_TIMES))]
+_Times = Annotated[tuple[Horizon, ...], BeforeValidator(lambda times: as_values(times, MOST_TIMES))]
 Confidence = Annotated[float, BeforeValidator(_confidence), Flag("X")]
 Seed = Annotated[Whole, Field(ge=0)]
 _Positive = Annotated[Number, Field(gt=0)]
@@ -244,7 +246,7 @@ class InferenceSettings(Arguments):
         return [usual_alpha(self.alternative), round(1 - self.confidence, 12) / sides]
 
     @cached_property
-    def chosen(self) -> dict[str, Test]:
+    def asked_tests(self) -> dict[str, Test]:
         """The tests that were asked for, by their text."""
         return {text: test.with_ties(self.ties) for text, test in from_argument(self.tests).items()}
 
@@ -258,11 +260,11 @@ class InferenceSettings(Arguments):
 
     @property
     def runs_default_tests(self) -> bool:
-        return self.default_tests or not (self.chosen or self.planned)
+        return self.default_tests or not (self.asked_tests or self.planned)
 
     @property
     def has_plugin_test(self) -> bool:
-        return any(test.statistic.is_plugin for test in (self.chosen | self.planned).values())
+        return any(test.statistic.is_plugin for test in (self.asked_tests | self.planned).values())
 
 
 class ForecastSettings(Arguments):
@@ -392,7 +394,7 @@ class Plan(ForecastSettings, Styling, MonitoringSettings, InferenceSettings, Rea
     def columns(self) -> ColumnRoles:
         """What the reader needs to know."""
         settings = {key: getattr(self, key) for key in ReadingSettings.model_fields}
-        tests = (self.chosen | self.planned).values()
+        tests = (self.asked_tests | self.planned).values()
         return ColumnRoles.model_construct(
             **settings, factors=factors_of(tests), terms=terms_of(tests)
         )

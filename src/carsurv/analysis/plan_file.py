@@ -22,7 +22,7 @@ from carsurv.common.errors import (
     wrong_kind,
 )
 from carsurv.common.settings import Flag, as_list, setting
-from carsurv.data.cells import Listed, item_text, label_text
+from carsurv.data.cells import CommaList, item_text, label_text
 from carsurv.data.columns.conditions import Condition, possible_columns
 from carsurv.data.patients.settings import as_conditions, condition_texts
 from carsurv.data.yaml_file import YamlFile, read_mapping, read_yaml
@@ -83,7 +83,7 @@ def _check_format(stated: Any) -> None:
 
 def _as_flags(keys: Keys) -> Keys:
     def listed(value: Any) -> Any:
-        return [Listed(each) if isinstance(each, str) else each for each in as_list(value)]
+        return [CommaList(item) if isinstance(item, str) else item for item in as_list(value)]
 
     given = {key: value for key, value in keys.items() if value is not None}
     return given | {key: listed(given[key]) for key in LISTS if key in given}
@@ -91,7 +91,7 @@ def _as_flags(keys: Keys) -> Keys:
 
 def _for_looks(stated: Keys, given: Keys) -> Keys:
     """What a plan says of its own looks does not carry over to others that take their place."""
-    dates = [[*map(label_text, as_list(each.get("looks")))] for each in (stated, given)]
+    dates = [[*map(label_text, as_list(keys.get("looks")))] for keys in (stated, given)]
     if not ("looks" in stated and "looks" in given) or dates[0] == dates[1]:
         return stated
     dropped = {"final", "earlier_looks"} if stated.get("earlier_looks") == "went_on" else {"final"}
@@ -102,7 +102,7 @@ def _overlaid(under: Keys, over: Keys) -> Keys:
     """Labels add up by column."""
     replaced = {other for key in over for other in _REPLACES.get(key, ())}
     merged = {key: value for key, value in under.items() if key not in replaced} | over
-    if all(isinstance(each.get("labels"), Mapping) for each in (under, over)):
+    if all(isinstance(keys.get("labels"), Mapping) for keys in (under, over)):
         merged["labels"] = {**under["labels"], **over["labels"]}
     return merged
 
@@ -112,8 +112,8 @@ def _conditions(keys: Keys) -> list[Condition | str]:
         conditions = as_conditions(keys.get("where"))
     except ValueError as error:
         raise argument_mistake(str(error), "where") from None
-    for each in conditions:
-        possible_columns(each)  # It refuses text that is no condition.
+    for condition in conditions:
+        possible_columns(condition)  # It refuses text that is no condition.
     return conditions
 
 
@@ -238,14 +238,14 @@ class Plans(PlanKeys):
             own = _OF_HYPOTHESES[key]
             # Given together, a primary test is plainly meant for the endpoints' own results.
             is_meant = key == "primary" and "hypotheses" in self._given
-            if not is_meant and all(any(getattr(h, each) for each in own) for h in hypotheses):
+            if not is_meant and all(any(getattr(h, name) for name in own) for h in hypotheses):
                 cause = f"every hypothesis has its own `{own[0]}`, so this would decide nothing"
                 raise argument_mistake(f"{cause}; change it there", key)
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return list(map(_plain, value))
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
@@ -264,7 +264,7 @@ def monitoring_keys(owner: Any) -> Keys:
         "spending": owner.spending and owner.spending.call,
         "futility": owner.futility and owner.futility.call,
         "planned_events": counts if counts[1:] else next(iter(counts), None),
-        "used_bounds": [each or "none" for each in owner.used_bounds or ()],
+        "used_bounds": [bound or "none" for bound in owner.used_bounds or ()],
     }
 
 
@@ -306,7 +306,7 @@ def _of_endpoint(about: Description) -> Keys:
 
 def _in_common(parts: list[Keys]) -> Keys:
     first, *others = parts
-    return {k: v for k, v in first.items() if all(k in each and each[k] == v for each in others)}
+    return {k: v for k, v in first.items() if all(k in other and other[k] == v for other in others)}
 
 
 def _without(keys: Keys, shared: Keys) -> Keys:
@@ -319,12 +319,12 @@ def plan_data(analysis: Results) -> Keys:
         return {"format": FORMAT} | _of_endpoint(analysis.about)
     parts = {name: _of_endpoint(endpoint.about) for name, endpoint in analysis.endpoints.items()}
     every = list(parts.values())
-    labels = _in_common([each.get("labels", {}) for each in every])
+    labels = _in_common([endpoint_keys.get("labels", {}) for endpoint_keys in every])
     shared = _in_common(every) | ({"labels": labels} if labels else {})
     own = {name: _without(keys, shared) for name, keys in parts.items()}
     for name, keys in parts.items():
-        if its := _without(keys.get("labels", {}), labels):
-            own[name]["labels"] = its
+        if own_labels := _without(keys.get("labels", {}), labels):
+            own[name]["labels"] = own_labels
     return {"format": FORMAT} | shared | {"endpoints": own}
 
 

@@ -180,7 +180,7 @@ class Results:
     @cached_property
     def looks(self) -> dict[str, list[LookResult]]:
         """By test, if the trial is monitored. Everything else is then of its last look."""
-        by_test = groupby(self._own("looks"), lambda each: each.method)
+        by_test = groupby(self._own("looks"), lambda record: record.method)
         return {method: [record.values for record in records] for method, records in by_test}
 
     @cached_property
@@ -195,7 +195,7 @@ class Results:
 
     def _hypothesis(self, record: Record) -> HypothesisResult:
         [result], looks, bounds, stopped = (
-            [each.values for each in self._records_of(table, record.hypothesis)]
+            [decision.values for decision in self._records_of(table, record.hypothesis)]
             for table in ("tests", "looks", "bounds", "after_stopping")
         )
         return HypothesisResult(
@@ -226,7 +226,7 @@ class Results:
     @property
     def leading(self) -> list[str]:
         """The primary test and those that were asked for; all, if there are no such."""
-        asked = filter(None, [self.primary, *self.settings.chosen])
+        asked = filter(None, [self.primary, *self.settings.asked_tests])
         return list(dict.fromkeys(asked)) or list(self.about.tests)
 
     def _stacked(self, table: str) -> pd.DataFrame:
@@ -258,8 +258,8 @@ class Results:
             own = [record for record in records if record.arm == arm]
             start = "control" if not k else f"treated_{k}" if self.comparisons else "treated"
             for key in ("patients", "events"):
-                columns[f"{start}_{key}"] = [each.values[key] for each in own]
-        counts = pd.DataFrame(columns, pd.Index([each.level for each in own], name="stratum"))
+                columns[f"{start}_{key}"] = [record.values[key] for record in own]
+        counts = pd.DataFrame(columns, pd.Index([record.level for record in own], name="stratum"))
         return counts[counts.any(axis=1)]
 
     @cached_property
@@ -347,6 +347,6 @@ class Results:
         for about in self.descriptions.values():
             tests = *about.tests.values(), *(test for _, test in about.hypotheses.values())
             used += [test.statistic for test in tests]
-        versions |= {f"plug-in {each.method}": each.version for each in used if each.is_plugin}
+        versions |= {f"plug-in {part.method}": part.version for part in used if part.is_plugin}
         file = {"file": self.file, "sha256": self.sha256}
         return file | {"seed": self.settings.seed, "versions": versions}

@@ -144,7 +144,7 @@ def _describe(
                 *proportional_hazards(contrast),
                 *subgroups(contrast, test),
             )
-        records += (each._replace(arm=contrast.scope.arm) for each in own)
+        records += (record._replace(arm=contrast.scope.arm) for record in own)
         contrast.give_warnings()
     advice.note_levels()
     if len(endpoint.compared) > 1:
@@ -166,7 +166,11 @@ def _describe(
         primary=advice.primary,
         instead=advice.to_run,
         subgroup_test=endpoint.subgroup_test,
-        hypotheses={each.node: (each.hypothesis, each.test) for each in stated if each.hypothesis},
+        hypotheses={
+            comparison.node: (comparison.hypothesis, comparison.test)
+            for comparison in stated
+            if comparison.hypothesis
+        },
         curves=curves,
         arms_in_file=count_arms(file, roles),
         selections=chosen,

@@ -1,6 +1,6 @@
 """One comparison of a real trial at its looks, and what a monitoring committee asks of it.
 
-A track and a course here are one hypothesis's, as a batch of one.
+A sequential test and its result here are one hypothesis's, as a batch of one.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,9 @@ from carsurv.analysis.plan import Plan, events_to_come, good_side
 from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.common.errors import InputError, argument, argument_mistake, counted
 from carsurv.common.settings import number_text
-from carsurv.decisions.after_looks import Scale, Stopped, has_intervals
-from carsurv.decisions.family import Course, Outcome
-from carsurv.decisions.stopping import Track
+from carsurv.decisions.after_looks import EffectScale, StoppedTrial, has_intervals
+from carsurv.decisions.family import Outcome, SequentialResult
+from carsurv.decisions.stopping import SequentialTest
 from carsurv.inference.result import HAZARD_RATIO, Alternative, Result, sides_of
 from carsurv.inference.testing.running import why_no_conditional_power
 from carsurv.inference.testing.test import Test
@@ -27,7 +27,7 @@ _NOT_YET_FINAL = 1 - 1e-9
 _ROUNDING = 1.002
 
 
-class SequentialTest:
+class MonitoredComparison:
     """One comparison at its looks, by what its plan says of those past and those to come."""
 
     def __init__(self, comparison: PlannedComparison, weights: Sequence[float]) -> None:
@@ -44,7 +44,7 @@ class SequentialTest:
         self.shares = hypothesis.shares(of_events, bool(plan.final))
         own_looks = np.cumsum([hypothesis.is_tested_at(k) for k in range(len(events))])
         self.events_to_come = [
-            events_to_come(planned, *each) for each in zip(own_looks, events, strict=True)
+            events_to_come(planned, *look) for look in zip(own_looks, events, strict=True)
         ]
         self.lowest_alpha = plan.level[1] * min(weights, default=1)
         self._check(len(hypothesis.looks or ()) or int(own_looks[-1]))
@@ -99,12 +99,12 @@ class SequentialTest:
     def _is_recomputed(self) -> bool:
         return self._plan.earlier_looks == "recomputed"
 
-    def check_course(self, track: Track, course: Course) -> None:
+    def check_decisions(self, sequential: SequentialTest, decided: SequentialResult) -> None:
         """Late events can carry an earlier look over its bound, though the trial went on."""
-        k, is_rejected = int(course.last[0]), course.ending[0] == Outcome.CROSSED
-        if track.rejected_at is not None and not (is_rejected and k == track.rejected_at):
+        k, is_rejected = int(decided.last[0]), decided.ending[0] == Outcome.CROSSED
+        if sequential.rejected_at is not None and not (is_rejected and k == sequential.rejected_at):
             raise self._mistake("rejected_at", "it had no alpha to spend at that look")
-        is_stated = self._is_recomputed or track.rejected_at is not None
+        is_stated = self._is_recomputed or sequential.rejected_at is not None
         if is_rejected and k < len(self.shares) - 1 and not is_stated:
             whose, if_it_did = self.comparison.method, "If it did, leave out the later looks"
             if self.comparison.is_stated:
@@ -117,52 +117,65 @@ class SequentialTest:
                 f"today's data, give {argument('earlier_looks', 'recomputed')}"
             )
 
-    def track(self, results: Sequence[Result]) -> Track:
+    def sequential_test(self, results: Sequence[Result]) -> SequentialTest:
         hypothesis, trials = self._hypothesis, len(results[0].statistic)
-        to_come = [np.divide(each, each[-1]).tolist() for each in self.events_to_come]
-        track = hypothesis.track(results, np.tile(self.shares, (trials, 1)), to_come)
+        to_come = [np.divide(events, events[-1]).tolist() for events in self.events_to_come]
+        sequential = hypothesis.sequential_test(results, np.tile(self.shares, (trials, 1)), to_come)
         latest, rejected_at = len(self.shares) - 1, hypothesis.rejected_at
         if rejected_at or self._plan.earlier_looks == "went_on":
             # The latest look is always judged on the data.
             earlier = rejected_at - 1 if rejected_at and rejected_at <= latest else None
-            track = replace(track, on_record=latest, rejected_at=earlier)
+            sequential = replace(sequential, on_record=latest, rejected_at=earlier)
         if self.good_side == "greater":
-            track = replace(track, good_side="greater")
+            sequential = replace(sequential, good_side="greater")
         if not hypothesis.used_bounds:
-            return track
-        bounds = np.array([each or np.inf for each in hypothesis.used_bounds])
+            return sequential
+        bounds = np.array([bound or np.inf for bound in hypothesis.used_bounds])
         side, alpha = self._plan.alternative, self.lowest_alpha
-        if (spent := track.spent_by(bounds, side)[0, -1]) > alpha * _ROUNDING:
+        if (spent := sequential.spent_by(bounds, side)[0, -1]) > alpha * _ROUNDING:
             cause = (
                 f"they spend {spent:.3g}, of {number_text(alpha)}; give each as a z, such as 2.96"
             )
             raise self._mistake("used_bounds", cause)
-        return track.keeping(bounds, (side, alpha))
+        return sequential.keeping(bounds, (side, alpha))
 
 
 def at_look(
-    test: Test, track: Track, course: Course, k: int, plan: Plan, ratio: float | None
+    test: Test,
+    sequential: SequentialTest,
+    decided: SequentialResult,
+    k: int,
+    plan: Plan,
+    ratio: float | None,
 ) -> dict[str, Any]:
     """Fields of a `LookResult`. `ratio` is the planned hazard ratio."""
-    side, alphas, estimates = plan.alternative, course.alphas[:, k], track.results[k].estimates
-    sides, time = sides_of(side), track.times[0, : k + 1].max()
-    found = {"spent": sides * track.spending.spent(time, alphas[0] / sides) if alphas[0] else 0}
+    side, alphas, estimates = (
+        plan.alternative,
+        decided.alphas[:, k],
+        sequential.results[k].estimates,
+    )
+    sides, time = sides_of(side), sequential.times[0, : k + 1].max()
+    found = {
+        "spent": sides * sequential.spending.spent(time, alphas[0] / sides) if alphas[0] else 0
+    }
     estimand = test.statistic.estimand if has_intervals(test) else None
     if estimand:
-        scale = Scale.of(test, track.z[:, k], estimates, plan.confidence)
-        bounds = np.where(np.isfinite(course.bounds[:, k]), course.bounds[:, k], np.nan)
+        scale = EffectScale.of(test, sequential.z[:, k], estimates, plan.confidence)
+        bounds = np.where(np.isfinite(decided.bounds[:, k]), decided.bounds[:, k], np.nan)
         effects = np.array([estimates["estimate"][0], *scale.repeated_interval(bounds)[:, 0]])
         keys = "estimate", "repeated_lower", "repeated_upper"
         found |= zip(keys, estimand.reported(effects), strict=True)
-    has_crossed = (course.outcomes[0, : k + 1] == Outcome.CROSSED).any()
+    has_crossed = (decided.outcomes[0, : k + 1] == Outcome.CROSSED).any()
     # A trend to more events is hopeless if the event is bad, and promising if it is good.
-    is_unclear = good_side(side, ratio, test) == "two-sided" and track.z[0, k] > 0
+    is_unclear = good_side(side, ratio, test) == "two-sided" and sequential.z[0, k] > 0
     if not (has_crossed or is_unclear or why_no_conditional_power(test)):
-        found["conditional_power"] = track.conditional_power(k, side, alphas)[0]
+        found["conditional_power"] = sequential.conditional_power(k, side, alphas)[0]
         if ratio and estimand == HAZARD_RATIO:
             mean = (np.log(ratio) - test.null) * scale.slope
-            found["conditional_power_planned"] = track.conditional_power(k, side, alphas, mean)[0]
-    return {key: float(each) for key, each in found.items()} | {
+            found["conditional_power_planned"] = sequential.conditional_power(
+                k, side, alphas, mean
+            )[0]
+    return {key: float(value) for key, value in found.items()} | {
         "estimand": estimand and estimand.name
     }
 
@@ -183,12 +196,18 @@ def why_undefined(look: LookResult) -> str | None:
 
 
 def after_stopping(
-    test: Test, track: Track, course: Course, looks: Sequence[LookResult], plan: Plan
+    test: Test,
+    sequential: SequentialTest,
+    decided: SequentialResult,
+    looks: Sequence[LookResult],
+    plan: Plan,
 ) -> AfterStopping | None:
     if (look := ending(looks)) is None or why_undefined(look):
         return None
     last = np.array([look.look - 1])
-    stopped = Stopped(test, track, course.bounds, last, plan.alternative, plan.confidence)
+    stopped = StoppedTrial(
+        test, sequential, decided.bounds, last, plan.alternative, plan.confidence
+    )
     pvalue = float(stopped.pvalue()[0])
     if not (has_intervals(test) and (estimand := test.statistic.estimand)):
         return AfterStopping(look.look, pvalue, None, None, None, None)

@@ -32,7 +32,7 @@ def _time_of_falling_to(height: float, time: Floats, curve: Floats) -> float:
 def _count_by_time(time: Floats, *kinds: Flags) -> tuple[Floats, Integers, list[Integers]]:
     """Time 0 and the later times, with those at risk and those whose follow-up ends in each way."""
     times, row = np.unique(np.append(time, 0), return_inverse=True)
-    counts: list[Integers] = [np.bincount(row[:-1][each], minlength=len(times)) for each in kinds]
+    counts: list[Integers] = [np.bincount(row[:-1][kind], minlength=len(times)) for kind in kinds]
     return times, np.cumsum(np.sum(counts, axis=0)[::-1])[::-1], counts
 
 

@@ -185,7 +185,7 @@ class Advice:
         return self._tried[name]
 
     def _name_if_run(self, test: Test) -> str | None:
-        alike = (name for name, each in self._tests.items() if each.settings() == test.settings())
+        alike = (name for name, other in self._tests.items() if other.settings() == test.settings())
         return next(alike, None)
 
     def _candidates(self, name: str) -> list[Test]:
@@ -237,7 +237,7 @@ class Advice:
         """The user's, or the first that is valid: as listed, or the preferred first."""
         if planned := self._plan.planned:
             return next(iter(planned))
-        chosen = self._plan.chosen
+        chosen = self._plan.asked_tests
         in_order = sorted(self._tests, key=lambda name: not chosen and name not in _PREFERRED)
         return next(filter(self._holds, in_order), None)
 
@@ -262,7 +262,9 @@ class Advice:
 
     def note_levels(self) -> None:
         every = self._verdicts.values()
-        if counts := [each.reruns(self._tests[name]) for each in every for name in each.levels]:
+        if counts := [
+            verdicts.reruns(self._tests[name]) for verdicts in every for name in verdicts.levels
+        ]:
             note(
                 "level",
                 f"Level: how often the test at {usual_alpha(self._plan.alternative):.1%} rejects "

@@ -287,8 +287,8 @@ class _Trial:
         source, roles, labels = self.source, self.roles, np.array(self.so_far.labels, object)
         named = [*self.so_far.identifier, *map(source.position, filter(None, [roles.order]))]
         rows = source.frame.iloc[:, list(dict.fromkeys(named))].copy()
-        for each in self.factors:
-            rows[each.name] = np.array(each.levels, object)[each.values.astype(int)]
+        for factor in self.factors:
+            rows[factor.name] = np.array(factor.levels, object)[factor.values.astype(int)]
         rows[roles.treatment] = labels[self.so_far.arms]
         if self.design.has_virtual_arms:
             rows[self.virtual_column] = virtual_numbers(self.design, self.replay.taken)
@@ -359,7 +359,7 @@ def audit(data: pd.DataFrame | str | PathLike[str], **settings: Any) -> Audit:
     if given.out is not None:
         path = table_path(given.out, "table")
         inputs = (
-            Path(each) for each in (data, given.seed_file) if isinstance(each, str | PathLike)
+            Path(name) for name in (data, given.seed_file) if isinstance(name, str | PathLike)
         )
         if path.exists() and any(map(path.samefile, inputs)):
             raise argument_mistake(f"{path} is being read; choose another name", "out")

@@ -140,10 +140,10 @@ class EventForecast:
             return [_date_text(row.date), f"{_date_text(row.lower)} to {_date_text(row.upper)}"]
 
         headings = self._date_heading, interval_name(self.confidence)
-        targets = [[f"{each.events:,}", *cells(each)] for each in self.targets.itertuples()]
+        targets = [[f"{row.events:,}", *cells(row)] for row in self.targets.itertuples()]
         models = [
-            [each.model, f"{each.aic:,.1f}", rounded(each.weight, ".0%"), *cells(each)]
-            for each in self.models.itertuples()
+            [row.model, f"{row.aic:,.1f}", rounded(row.weight, ".0%"), *cells(row)]
+            for row in self.models.itertuples()
         ]
         check = f"{self.targets['events'].max():,} events under each model; a lower AIC fits better"
         by = "average of the models" if self.model == "average" else f"{self.model} model"
@@ -158,7 +158,7 @@ class EventForecast:
         )
 
 
-class Question(Arguments):
+class ForecastQuestion(Arguments):
     """These are no keys of a plan, whose `confidence` and `seed` are its analysis's."""
 
     as_of: Annotated[Value, Flag("DATE")] = setting(
@@ -184,7 +184,9 @@ class _Settings(ForecastSettings):
             if (is_only or (hypothesis.endpoint or name) == endpoint)
             and not (hypothesis.where or hypothesis.arm is not None)
         ]
-        return {count for each in (self.planned_events, *of_all) for count in events_by_look(each)}
+        return {
+            count for planned in (self.planned_events, *of_all) for count in events_by_look(planned)
+        }
 
 
 def _checked(keys: Keys) -> tuple[_Settings, ColumnRoles]:
@@ -294,7 +296,7 @@ def _forecast(
     source: Source,
     trial: Blinded,
     wanted: list[int],
-    question: Question,
+    question: ForecastQuestion,
     settings: _Settings,
     notes: list[Note],
 ) -> EventForecast:
@@ -345,7 +347,7 @@ def _forecast(
 
 
 FORECAST_FIELDS = (
-    Question.model_fields | ForecastSettings.model_fields | DropoutSettings.model_fields
+    ForecastQuestion.model_fields | ForecastSettings.model_fields | DropoutSettings.model_fields
 )
 
 
@@ -362,8 +364,12 @@ def forecast(
     plan
         The trial's plan, as for `analyze`.
     """
-    question = Question.among(keywords)
-    given = {key: each for key, each in keywords.items() if key not in Question.model_fields}
+    question = ForecastQuestion.among(keywords)
+    given = {
+        key: keyword
+        for key, keyword in keywords.items()
+        if key not in ForecastQuestion.model_fields
+    }
     plans = PlanKeys(None if plan is None else read_plan(plan), given)
     settings, roles = plans.checked(name := _endpoint(plans, question.endpoint), _checked)
     if not (wanted := question.events or settings.planned(name, len(plans.endpoints) == 1)):

@@ -30,7 +30,7 @@ class _WithDesign(Plan):
 def _with_shorthands(key: str, strict: dict[str, Any]) -> dict[str, Any]:
     described = {"description": strict.pop("description", "")}
     forms = strict.get("anyOf", [strict])
-    others = [each["items"] for each in forms if each.get("type") == "array"]
+    others = [form["items"] for form in forms if form.get("type") == "array"]
     return described | {
         "anyOf": [strict, *others, *([_SHORTHANDS[key]] if key in _SHORTHANDS else [])]
     }

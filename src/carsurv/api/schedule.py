@@ -72,7 +72,9 @@ def _distinct(values: Sequence[Any], key: str, what: str) -> list[str]:
 
 def _factors(strata: Mapping[Any, Sequence[Any]]) -> dict[str, list[str]]:
     names = _distinct([*strata, *_COLUMNS], "strata", "the list's columns")
-    levels = (_distinct(each, "strata", f"the levels of {name}") for name, each in strata.items())
+    levels = (
+        _distinct(stratum, "strata", f"the levels of {name}") for name, stratum in strata.items()
+    )
     return dict(zip(names, levels, strict=False))
 
 
@@ -114,8 +116,8 @@ def schedule(**settings: Any) -> pd.DataFrame:
     given = ListSettings.checked(**settings)
     path, force = None if given.out is None else table_path(given.out, "list"), given.force
     files = [path, _record_path(path)] if path else []
-    for each in files:
-        require_new(each, force)
+    for target in files:
+        require_new(target, force)
     secret = find_secret(given, any(file.exists() for file in files))
     factors = _factors(given.strata)
     if not (procedure := make_design(stated_settings(given.design))).works_within_strata:
@@ -130,7 +132,7 @@ def schedule(**settings: Any) -> pd.DataFrame:
     others = treated_labels(given.treated, procedure.arms - 1)
     labels = _distinct([given.control, *others], "treated", "the arms")
     places = (dict(zip(factors, levels, strict=True)) for levels in product(*factors.values()))
-    parts = (pd.DataFrame(_of_stratum(procedure, secret.seed, each, given.n)) for each in places)
+    parts = (pd.DataFrame(_of_stratum(procedure, secret.seed, place, given.n)) for place in places)
     rows = pd.concat(parts, ignore_index=True).astype({"block": "Int64", "block_size": "Int64"})
     rows["arm"] = np.array(labels, object)[rows["arm"]]
     record: dict[str, Any] = {

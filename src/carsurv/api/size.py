@@ -18,26 +18,26 @@ from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.document.writing import document_path, save_report
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.loading import listening
-from carsurv.simulation.sizing.answers import Search, sensitivity
+from carsurv.simulation.sizing.answers import SizeSearch, sensitivity
 from carsurv.simulation.sizing.ladders import Unknown
 from carsurv.simulation.sizing.search import Sizer
 from carsurv.simulation.study.loading import StudySource, load_study_file, with_members
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.study.selection import Choice, choose, choose_tests
-from carsurv.simulation.theory.effects import Contrast, Measure, quick_standing
-from carsurv.simulation.theory.expectations import Outlook
+from carsurv.simulation.theory.effects import Contrast, Measure, quick_true_effect
+from carsurv.simulation.theory.expectations import AssumedTimes
 
 
-def run_search(search: Search, progress: bool) -> list[str]:
+def run_search(search: SizeSearch, progress: bool) -> list[str]:
     """Give its warnings."""
     total, pool = sum(map(len, search.tests.values())), search.sizer.scenario.case.pool
     with listening() as faults, progress_bar("sizes", total, progress) as bar:
         search.run(bar.update)
-    found = [f"In some trials, which count as failed, {each}" for each in faults.values()]
+    found = [f"In some trials, which count as failed, {fault}" for fault in faults.values()]
     return [*found, *(pool.notes_and_warnings()[1] if pool else ()), *search.extrapolations()]
 
 
-def write_protocol(search: Search, path: Path, force: bool, progress: bool) -> None:
+def write_protocol(search: SizeSearch, path: Path, force: bool, progress: bool) -> None:
     from carsurv.report.size.protocol import protocol_section  # It loads matplotlib.
 
     design, test, answer = search.first
@@ -78,11 +78,13 @@ class SizeQuestion(Choice):
         self, sizer: Sizer, arms: int, tested: list[tuple[Test, Hypothesis]], effect: str
     ) -> None:
         """No size gives power where the arm does nobody any good."""
-        side, outlook = sizer.level[0], Outlook(sizer.scenario, sizer.theta, arms)
+        side, assumed_times = sizer.level[0], AssumedTimes(sizer.scenario, sizer.theta, arms)
         are_wrong = [
             test.margin is None
-            and outlook.is_never_better(each.endpoint or "", each.arm, 1 if side == "less" else -1)
-            for test, each in tested
+            and assumed_times.is_never_better(
+                hypothesis.endpoint or "", hypothesis.arm, 1 if side == "less" else -1
+            )
+            for test, hypothesis in tested
         ]
         if side != "two-sided" and (any if sizer.aim == ALL else all)(are_wrong):
             shown, seen = ("fewer", "later") if side == "less" else ("more", "earlier")
@@ -91,7 +93,7 @@ class SizeQuestion(Choice):
                 f"alternative `{side}` is of {shown} events on treatment, but no event comes {seen}"
             )
 
-    def search_in(self, file: StudyFile) -> Search:
+    def search_in(self, file: StudyFile) -> SizeSearch:
         name, scenario = self.study_in(file), self.scenario_in(file)
         study, level = file.studies[name], file.levels(name)[0]
         if not level[1] < self.power <= 0.999:
@@ -101,16 +103,22 @@ class SizeQuestion(Choice):
             advice = f"{argument('solve', 'events')} or follow-up"
             raise InputError(f"{argument('n')} holds the patients fixed, so it needs {advice}")
         named = with_members(self.designs, file.designs) or study.designs
-        designs = [choose("design", each, list(study.designs)) for each in named]
+        designs = [choose("design", design, list(study.designs)) for design in named]
         wanted = choose_tests(file, name, scenario, self.tests)
         tests = {design: wanted or file.tests_under(name, design) for design in designs}
         rule, shares = file.rule(name), min((file.designs[d].shares for d in designs), key=len)
         hypotheses = rule.filled(file.endpoints(name), len(shares))
         aim = self._aim(hypotheses, file.has_hypotheses(name))
         aimed = [hypotheses[aim]] if aim in hypotheses else [*hypotheses.values()]
-        every = {text: test for its in tests.values() for text, test in its.items()}
-        uses = {text: [each for each in aimed if each.test in (text, None)] for text in every}
-        uses = {text: [each for each in aimed if each.test == text] for text in rule.tests} | uses
+        every = {text: test for of_design in tests.values() for text, test in of_design.items()}
+        uses = {
+            text: [hypothesis for hypothesis in aimed if hypothesis.test in (text, None)]
+            for text in every
+        }
+        uses = {
+            text: [hypothesis for hypothesis in aimed if hypothesis.test == text]
+            for text in rule.tests
+        } | uses
         used = {text: test for text, test in {**rule.tests, **every}.items() if uses[text]}
         theta = self.effect_to_detect(study, scenario, file.arms(name), used)
         has_plugins = bool(file.plugins(name)) or any(t.statistic.is_plugin for t in every.values())
@@ -128,20 +136,27 @@ class SizeQuestion(Choice):
             aim=aim,
             cores=self.cores or usual_cores(has_plugins),
         )
-        tested = [(test, each) for text, test in used.items() for each in uses[text]]
+        tested = [(test, hypothesis) for text, test in used.items() for hypothesis in uses[text]]
         effect = f"{self.effect_flag(study)}: at {study.effect_label(theta)},"
         self._refuse_wrong_side(sizer, len(shares), tested, effect)
-        trial, standings = (scenario, file.seed, sizer.planned, theta), {}
+        trial, true_effects_at_margin = (scenario, file.seed, sizer.planned, theta), {}
         for text in (text for text, test in used.items() if test.margin is not None):
-            contrasts = [Contrast.of(shares, each) for each in uses[text]]
-            standings[text] = standing = quick_standing(used[text], level[0], *trial, contrasts)
+            contrasts = [Contrast.of(shares, hypothesis) for hypothesis in uses[text]]
+            true_effects_at_margin[text] = true_effect = quick_true_effect(
+                used[text], level[0], *trial, contrasts
+            )
             is_needed = aim == ALL or len(contrasts) == len(aimed)
-            if is_needed and standing.measure in (Measure.LEVEL, Measure.BEYOND):
+            if is_needed and true_effect.measure in (Measure.LEVEL, Measure.BEYOND):
                 raise InputError(
-                    f"{effect} {text} estimates {standing.text}, which is not inside its margin"
+                    f"{effect} {text} estimates {true_effect.text}, which is not inside its margin"
                 )
-        return Search(
-            file, name, sizer, tests, standings, bool(study.hazard_ratio or self.hazard_ratio)
+        return SizeSearch(
+            file,
+            name,
+            sizer,
+            tests,
+            true_effects_at_margin,
+            bool(study.hazard_ratio or self.hazard_ratio),
         )
 
 

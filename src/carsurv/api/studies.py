@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
@@ -14,7 +15,18 @@ from carsurv.common.cores import usual_cores
 from carsurv.common.errors import InputError, argument_name, listing, unknown
 from carsurv.common.progress import progress_bar
 from carsurv.common.settings import Arguments, Cores, Whole, argument_error, as_list, explain
+from carsurv.common.style import figure_style, let_notebooks_show_figures
+from carsurv.document import latex, markdown
+from carsurv.document.writing import document_path, save_report
+from carsurv.report.study.case_figure import case_pictures
+from carsurv.report.study.contents import ResultsWithFigure, Section, study_report
+from carsurv.report.study.details import PRESENTATIONS, Presentation
+from carsurv.report.study.drawing import as_picture
+from carsurv.report.study.figures import draw_study
+from carsurv.report.study.rate_tables import study_tables
 from carsurv.report.study.results import StudyResults
+from carsurv.report.study.theory_tables import StudyTheory
+from carsurv.report.study.words import rates_text
 from carsurv.simulation import engine
 from carsurv.simulation.balance import balance_rows
 from carsurv.simulation.engine import Replicates
@@ -29,6 +41,7 @@ from carsurv.simulation.large_samples import (
 )
 from carsurv.simulation.rehearsal import FirstFailures, Replayer, rehearse_study
 from carsurv.simulation.replay import Replay, replay
+from carsurv.simulation.store.coverage import replicates_frame
 from carsurv.simulation.study.checks import check_figure
 from carsurv.simulation.study.grid import Cell, cells
 from carsurv.simulation.study.loading import StudySource, load_study_file, with_members
@@ -38,11 +51,6 @@ from carsurv.simulation.study.warnings import run_warnings
 from carsurv.simulation.summaries.rates import DIFFERENCE_COLUMNS
 from carsurv.simulation.summaries.rows import Row, as_frame
 from carsurv.simulation.summaries.study import summarize
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from carsurv.report.study.details import Presentation
 
 _NEEDS = {
     "comparisons": "a design with several arms",
@@ -130,7 +138,6 @@ class Simulation:
     @cached_property
     def replicates(self) -> pd.DataFrame:
         """As `read_replicates` gives them: a row for each cell and replicate."""
-        from carsurv.simulation.store.coverage import replicates_frame
 
         return replicates_frame(whole_study(self._file, self._study), self._batches)
 
@@ -141,8 +148,7 @@ class Simulation:
     def _theories(self) -> dict[LargeSample, Theory]:
         return {sample: estimate_limits(sample) for sample in samples(self._file, self._study)}
 
-    def _detail(self, kind: str, of: Any) -> "Presentation":
-        from carsurv.report.study.details import PRESENTATIONS
+    def _detail(self, kind: str, of: Any) -> Presentation:
 
         if of not in DETAILS:
             raise InputError(unknown(kind, str(of), ["summary", *DETAILS]))
@@ -162,9 +168,7 @@ class Simulation:
             raise InputError(explain(error)[1]) from None
         return settings
 
-    def _draw(self, of: Any, **layout: Any) -> Iterator["Figure"]:
-        from carsurv.report.study.figures import draw_study
-        from carsurv.report.study.theory_tables import StudyTheory
+    def _draw(self, of: Any, **layout: Any) -> Iterator[Figure]:
 
         if of == "summary":
             settings = self._layout(layout)
@@ -175,8 +179,6 @@ class Simulation:
 
     def tables(self, of: str = "summary", *, format: str = "latex") -> str:
         """The tables of the summary or another DataFrame, as ``"latex"`` or ``"markdown"``."""
-        from carsurv.document import latex, markdown
-        from carsurv.report.study.rate_tables import study_tables
 
         if format not in (formats := ("latex", "markdown")):
             raise InputError(unknown("format", str(format), formats))
@@ -190,13 +192,12 @@ class Simulation:
             latex.tables_text(tables, label) if format == "latex" else markdown.tables_text(tables)
         )
 
-    def figures(self, of: str = "summary", **layout: Any) -> list["Figure"]:
+    def figures(self, of: str = "summary", **layout: Any) -> list[Figure]:
         """The pages of the figure of the summary, or of another DataFrame such as `looks`.
 
         The summary's takes the keys of a study's `figure`, such as ``width`` and ``panels``. Each
         page's ``get_label()`` is its caption.
         """
-        from carsurv.common.style import figure_style, let_notebooks_show_figures
 
         let_notebooks_show_figures()
         with figure_style():
@@ -211,27 +212,23 @@ class Simulation:
         As .md it has no figures, and as .tex only the tables. `force` replaces a file that
         carsurv did not write.
         """
-        from carsurv.common.style import figure_style
-        from carsurv.document.writing import document_path, save_report
-        from carsurv.report.study.case_figure import case_pictures
-        from carsurv.report.study.contents import Drawn, Section, study_report
-        from carsurv.report.study.drawing import as_picture
 
-        def drawn(name: str) -> Drawn:
+        def drawn(name: str) -> ResultsWithFigure:
             with figure_style():
-                return Drawn(self._results(name), list(map(as_picture, self._draw(name))))
+                return ResultsWithFigure(
+                    self._results(name), list(map(as_picture, self._draw(name)))
+                )
 
         path = document_path(path, force)
-        details = {each: drawn(each) for each in self._file.details(self._study)}
+        details = {detail: drawn(detail) for detail in self._file.details(self._study)}
         section = Section(drawn("summary"), self.differences, details)
         file = self._file.alone(self._study)
         save_report(study_report(file, [section], None, case_pictures(file)), path, force)
 
     def __repr__(self) -> str:
-        from carsurv.report.study.words import rates_text
 
         details = self._file.details(self._study)
-        several = [self._results(each) for each in ("comparisons", "hypotheses") if each in details]
+        several = [self._results(name) for name in ("comparisons", "hypotheses") if name in details]
         rates = rates_text(self._results("summary"), next(iter(several), None))
         members = ", ".join(["summary", "differences", *details, "replicates"])
         return "\n".join(filter(None, [rates, f"The DataFrames of {self._study}: {members}."]))

@@ -40,7 +40,9 @@ _SEEDS = SeedSettings.model_fields
 
 
 def _without(fields: Fields, *others: Fields) -> Fields:
-    return {key: each for key, each in fields.items() if not any(key in its for its in others)}
+    return {
+        key: field for key, field in fields.items() if not any(key in other for other in others)
+    }
 
 
 def _allocating(fields: Fields) -> dict[str, Fields]:
@@ -57,14 +59,14 @@ def _keywords(given: dict[str, Any]) -> dict[str, Any]:
     """Those of the command's function. Any plug-ins are loaded."""
     load_given_plugins(given)
     levels = _pairs("stratum", given.get("stratum", []), "site=A,B")
-    others = {key: each for key, each in given.items() if key not in (*DESIGN_FIELDS, "json")}
+    others = {key: value for key, value in given.items() if key not in (*DESIGN_FIELDS, "json")}
     return others | {"design": design_of(given, None), "stratum": levels}
 
 
 def _pairs(key: str, texts: Iterable[str], example: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in texts:
-        name, sign, value = (each.strip() for each in text.partition("="))
+        name, sign, value = (part.strip() for part in text.partition("="))
         if not (name and sign) or name in found:
             cause = f"name each factor once, as in {example}, but found {shorten(text)!r}"
             raise argument_mistake(cause, key)
@@ -137,7 +139,7 @@ class _Figure(Arguments):
 def forecast(file: TrialFile, **given: Any) -> None:
     if "plot" in given:
         plot_path(given["plot"], "force" in given)
-    keywords = {key: each for key, each in given.items() if key not in ("json", "plot", "force")}
+    keywords = {key: value for key, value in given.items() if key not in ("json", "plot", "force")}
     result = carsurv.forecast(file, **keywords)
     if "plot" in given:
         result.plot(given["plot"], force="force" in given)

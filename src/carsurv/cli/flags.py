@@ -19,7 +19,7 @@ from carsurv.cli.arguments import FORCE_HELP, JSON_HELP, PLUGIN_HELP, option, sp
 from carsurv.common.errors import InputError, argument_name, flag_name, listing
 from carsurv.common.settings import Arguments, FileName, Flag, setting, type_parts
 from carsurv.common.text import joined
-from carsurv.data.cells import Listed
+from carsurv.data.cells import CommaList
 from carsurv.data.yaml_file import parse_yaml
 from carsurv.plugins.loading import load_plugins
 from carsurv.randomization.design import Design
@@ -71,7 +71,7 @@ def design_of(flags: Mapping[str, Any], planned: Any) -> dict[str, Any]:
         if key in stated and "design" in flags:
             raise InputError(f"{argument_name(key)}: --design gives {key} already")
         if str(method) in DESIGNS and key not in (known := DESIGNS[str(method)].model_fields):
-            others = listing(argument_name(each) for each in DESIGN_FIELDS if each in known)
+            others = listing(argument_name(field) for field in DESIGN_FIELDS if field in known)
             raise InputError(f"{argument_name(key)}: {method} has no such setting, only {others}")
     replaced = _SHARES if settings.keys() & _SHARES and "design" not in flags else set()
     return {key: value for key, value in stated.items() if key not in replaced} | settings
@@ -98,7 +98,7 @@ def _parameter(key: str, field: FieldInfo, group: str) -> Parameter:
 def _value(key: str, field: FieldInfo, given: Any) -> Any:
     form = (Flag.of(field) or Flag("")).form
     if form == "names":
-        return [*map(Listed, given)]
+        return [*map(CommaList, given)]
     if form == "yaml":
         return parse_yaml(given, Path(f"--{key}"), key).data
     return split(given) if form == "text" and isinstance(given, list) else given
@@ -109,7 +109,9 @@ class _GroupedCommand(TyperCommand):
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         groups = defaultdict(list)
-        first = next(filter(None, (getattr(each, "rich_help_panel", None) for each in self.params)))
+        first = next(
+            filter(None, (getattr(parameter, "rich_help_panel", None) for parameter in self.params))
+        )
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
                 groups[getattr(parameter, "rich_help_panel", None) or first].append(record)

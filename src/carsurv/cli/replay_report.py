@@ -11,7 +11,7 @@ from carsurv.common.errors import listing
 from carsurv.common.text import printable
 from carsurv.data.columns.times import DAYS
 from carsurv.data.patients.status import COMPETING
-from carsurv.decisions.family import Course, Family, Outcome
+from carsurv.decisions.family import Family, Outcome, SequentialResult
 from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.decisions.stopping import Level
 from carsurv.document.blocks import Table
@@ -27,15 +27,17 @@ from carsurv.simulation.summaries.rows import events_of_looks, families_of, plan
 _ENDINGS = {Outcome.CROSSED: "efficacy", Outcome.FUTILE: "futility"}
 
 
-def _at_look(look: Replicates, title: str, course: Course, has_failed: bool) -> dict[str, str]:
-    k, outcome = look.look - 1, _ENDINGS.get(course.ending[0], "end")
-    if course.evidence[0] < course.last[0]:
-        outcome += f", by look {course.evidence[0] + 1}"
-    has_ended_here = course.last[0] == k and not has_failed
+def _at_look(
+    look: Replicates, title: str, decided: SequentialResult, has_failed: bool
+) -> dict[str, str]:
+    k, outcome = look.look - 1, _ENDINGS.get(decided.ending[0], "end")
+    if decided.evidence[0] < decided.last[0]:
+        outcome += f", by look {decided.evidence[0] + 1}"
+    has_ended_here = decided.last[0] == k and not has_failed
     numbers = {
         "Events": (look.counts_of(title).events[0], ".0f"),
         "Date": (look.duration[0], ".3f"),
-        "Bound": (course.bounds[0, k], ".8f"),
+        "Bound": (decided.bounds[0, k], ".8f"),
     }
     shown = {key: format(x, form) if np.isfinite(x) else "" for key, (x, form) in numbers.items()}
     return {"Look": str(k + 1), **shown, "Stops for": outcome if has_ended_here else ""}
@@ -54,7 +56,7 @@ def _rows(stored: Replicates, family: Family, level: Level) -> Iterator[dict[str
             row[f"p ({side})"] = f"{result.pvalue(side)[0]:.6f}"
             if stored.interim:
                 title = cell.run_for(family.test, hypothesis).title
-                row |= _at_look(look, title, family.courses(level)[h], family.failure[0])
+                row |= _at_look(look, title, family.decide(level)[h], family.failure[0])
             elif family.graph.weights != (1,):
                 row["Corrected p"] = f"{family.adjusted(side)[0, h]:.6f}"
             yield row
@@ -77,7 +79,7 @@ def _outcome(found: Replay, endpoint: str) -> Keys:
 def _with_events(cell: Cell, hypothesis: Hypothesis) -> PlannedHypothesis:
     """With those of each of its looks, which a study leaves to its case."""
     planned, own = planned_events(cell, hypothesis), events_of_looks(cell, hypothesis)
-    interim = [each for each in dict.fromkeys([*own.values()][:-1]) if each < planned]
+    interim = [events for events in dict.fromkeys([*own.values()][:-1]) if events < planned]
     keys: Keys = dict(hypothesis) | {"planned_events": [*interim, planned]}
     return PlannedHypothesis.model_construct(**keys)
 
@@ -87,15 +89,19 @@ def _graph(found: Replay, has_looks: bool) -> dict[str, Keys]:
         return re.sub(r"[, ]+", "-", name)
 
     cell, graph = found.stored.cell, {}
-    for name, each in cell.hypotheses.items():
-        planned = _with_events(cell, each) if has_looks else PlannedHypothesis(weight=each.weight)
+    for name, hypothesis in cell.hypotheses.items():
+        planned = (
+            _with_events(cell, hypothesis)
+            if has_looks
+            else PlannedHypothesis(weight=hypothesis.weight)
+        )
         in_table = planned.changed(
-            label=each.label,
-            endpoint=each.endpoint or None,
-            arm=each.arm if cell.design.arms > 2 else None,
-            where=[f"{found.populations[each.where]}=1"] if each.where else [],
-            test=each.test and text_of(found.tests[each.test]),
-            passes={key_of(other): share for other, share in each.passes.items()},
+            label=hypothesis.label,
+            endpoint=hypothesis.endpoint or None,
+            arm=hypothesis.arm if cell.design.arms > 2 else None,
+            where=[f"{found.populations[hypothesis.where]}=1"] if hypothesis.where else [],
+            test=hypothesis.test and text_of(found.tests[hypothesis.test]),
+            passes={key_of(other): share for other, share in hypothesis.passes.items()},
         )
         graph[key_of(name)] = hypothesis_keys(in_table)
     return graph
@@ -105,9 +111,10 @@ def _ends_short(stored: Replicates) -> bool:
     """Whether the last look is final for some hypothesis, though it lacks the planned events."""
     cell, last = stored.cell, stored.looks[-1]
     return any(
-        not last.counts_of(cell.run_for(test, each).title).events[0] >= planned_events(cell, each)
+        not last.counts_of(cell.run_for(test, hypothesis).title).events[0]
+        >= planned_events(cell, hypothesis)
         for test in cell.tests
-        for each in cell.hypotheses.values()
+        for hypothesis in cell.hypotheses.values()
     )
 
 
@@ -141,9 +148,9 @@ def plan_to_repeat(found: Replay, level: Level) -> Keys:
         keys["hypotheses"] = _graph(found, has_looks)
     else:
         keys["multiplicity"] = rule.multiplicity if design.arms > 2 else None
-        for each in cell.hypotheses.values() if has_looks else ():
-            written = monitoring_keys(_with_events(cell, each)).items()
-            endpoints.get(each.endpoint or "", keys).update({k: v for k, v in written if v})
+        for hypothesis in cell.hypotheses.values() if has_looks else ():
+            written = monitoring_keys(_with_events(cell, hypothesis)).items()
+            endpoints.get(hypothesis.endpoint or "", keys).update({k: v for k, v in written if v})
     return {key: value for key, value in keys.items() if value not in (None, [])}
 
 

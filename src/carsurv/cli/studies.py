@@ -43,7 +43,7 @@ def init(
     from carsurv.common.files import write_text
     from carsurv.simulation.study.schema import schema_text
 
-    templates = {each.stem: each for each in sorted(_TEMPLATES.glob("*.yaml"))}
+    templates = {path.stem: path for path in sorted(_TEMPLATES.glob("*.yaml"))}
     if template not in templates:
         raise InputError(f"--template: {unknown('template', template, templates)}")
     path = folder / "study.yaml"
@@ -218,7 +218,7 @@ def replay(
 
     command = ["carsurv", "analyze", str(out or "FILE"), "--plan"]
     command.append(str(save_plan or plan_text(plan, is_one_line=True).strip()))
-    command += [f"--plugin={each}" for each in plugins or []]
+    command += [f"--plugin={plugin}" for plugin in plugins or []]
     faults = [f"The plug-in {fault}" for fault in found.faults]
     origin = population_text(found.stored.cell.scenario.case)
     report = "\n\n".join(

@@ -86,6 +86,6 @@ def warn(kind: WarningKind, text: str) -> None:
 
 def notes_and_warnings(notes: Iterable[Note]) -> tuple[list[str], list[str]]:
     texts: tuple[list[str], list[str]] = [], []
-    for each in notes:
-        texts[each.is_warning].append(each.text)
+    for note in notes:
+        texts[note.is_warning].append(note.text)
     return texts

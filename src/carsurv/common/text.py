@@ -49,7 +49,9 @@ def decode(name: str, data: bytes, advice: str, encoding: str | None = None) -> 
 
 def printable(text: str) -> str:
     """A user's text without the control characters that a terminal would obey."""
-    return "".join(each if each.isprintable() or each in _HARMLESS else "?" for each in text)
+    return "".join(
+        letter if letter.isprintable() or letter in _HARMLESS else "?" for letter in text
+    )
 
 
 def rounded(value: float, form: str) -> str:
@@ -66,8 +68,8 @@ def joined(items: Iterable[str], word: str = "and") -> str:
 def shared_and_own(texts: Mapping[str, Sequence[str]]) -> tuple[list[str], dict[str, list[str]]]:
     """The texts that every key has, and each key's others."""
     first, *rest = texts.values()
-    shared = [text for text in first if all(text in each for each in rest)]
-    return shared, {key: [t for t in each if t not in shared] for key, each in texts.items()}
+    shared = [text for text in first if all(text in known for known in rest)]
+    return shared, {key: [t for t in text if t not in shared] for key, text in texts.items()}
 
 
 def columns_text(rows: Sequence[Sequence[str]], left: int) -> str:

@@ -1,1 +1,1 @@
-"""A user's file or DataFrame in, validated arrays out."""
+"""A user's YAML to plain data, and their file or DataFrame to one table of patients."""

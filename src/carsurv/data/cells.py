@@ -90,13 +90,13 @@ def fault_of(value: Any) -> str | None:
     return None
 
 
-class Listed(str):
+class CommaList(str):
     """Text that may be several items between commas. Only the file's own names can tell."""
 
 
 def item_text(value: Any) -> str:
-    """What, as a `Listed`, stands for this value."""
-    if isinstance(value, Listed):
+    """What, as a `CommaList`, stands for this value."""
+    if isinstance(value, CommaList):
         return value.strip()
     text = value if isinstance(value, str) else label_text(value)
     return f'"{text}"' if "," in text and "=" not in text else text
@@ -118,7 +118,7 @@ def possible_items(values: Iterable[Any]) -> list[Any]:
     """Every item that `split_known` could find."""
     items = []
     for value in values:
-        if isinstance(value, Listed):
+        if isinstance(value, CommaList):
             parts = value.split(",")
             runs = [_run(parts, k, stop) for k in range(len(parts)) for stop in _stops(parts, k)]
             items += [*filter(None, runs), *(run[1:-1] for run in runs if _is_quoted(run))]
@@ -147,7 +147,7 @@ def split_known(values: Iterable[Any], known: Callable[[str], bool]) -> list[Any
     """Split at each comma that is not within a `known` name or double quotes."""
     items = []
     for value in values:
-        if not isinstance(value, Listed) or not value.strip():
+        if not isinstance(value, CommaList) or not value.strip():
             items.append(value)
             continue
         parts = value.split(",")
@@ -163,7 +163,7 @@ def levels_by_value(levels: Any) -> Any:
     """A list gives the order alone."""
     if not isinstance(levels, dict | list | tuple):
         raise mistake("expected a list of the values, or `value: label` lines")
-    pairs = levels.items() if isinstance(levels, dict) else ((each, "") for each in levels)
+    pairs = levels.items() if isinstance(levels, dict) else ((level, "") for level in levels)
     found: dict[str, tuple[str, str]] = {}
     for value, label in pairs:
         if cased_key(value) in found:

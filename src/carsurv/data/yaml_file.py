@@ -219,13 +219,13 @@ def read_mapping(given: Mapping[str, Any], kind: str = "study") -> YamlFile:
         if keys[2:3] == ("population",) and hasattr(value, "iloc"):  # pandas is slow to load.
             return value
         if isinstance(value, Mapping):
-            return {str(key): plain(each, (*keys, str(key))) for key, each in value.items()}
+            return {str(key): plain(item, (*keys, str(key))) for key, item in value.items()}
         if isinstance(value, np.generic | np.ndarray) and not value.ndim:
             return value.item()
         if isinstance(value, set | frozenset):
             raise document.error(keys, "a set has no order; give a list")
         if isinstance(value, Iterable) and not isinstance(value, str | bytes | Design):
-            return [plain(each, (*keys, k)) for k, each in enumerate(value)]
+            return [plain(item, (*keys, k)) for k, item in enumerate(value)]
         return name_of(value)
 
     document.data = plain(given, ())

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from carsurv.decisions.stopping import Track
+from carsurv.decisions.stopping import SequentialTest
 from carsurv.inference.result import Alternative, sides_of
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Floats, Integers
@@ -28,14 +28,14 @@ def has_intervals(test: Test) -> bool:
 def _along(xs: Floats, ys: Floats, x: Floats, slope: Floats) -> Floats:
     """Each row's broken line through its points, which goes on at that slope past their ends."""
     order = xs.argsort(axis=1)
-    xs, ys = (np.take_along_axis(each, order, axis=1) for each in (xs, ys))
+    xs, ys = (np.take_along_axis(values, order, axis=1) for values in (xs, ys))
     inside, widths = x.clip(xs[:, 0], xs[:, -1]), np.maximum(np.diff(xs), _NEVER)
     passed = (inside[:, None] - xs[:, :-1]).clip(0, widths) / widths
     return ys[:, 0] + (passed * np.diff(ys)).sum(axis=1) + slope * (x - inside)
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class EffectScale:
     """One look's z against any effect, on the scale of computation.
 
     It runs through what the test itself gave: at its null, its estimate and its two limits. So an
@@ -73,11 +73,11 @@ class Scale:
 
 
 @dataclass(frozen=True, eq=False)
-class Stopped:
+class StoppedTrial:
     """A hypothesis where it ends. An earlier crossing is more extreme than any later result."""
 
     test: Test
-    track: Track
+    sequential: SequentialTest
     bounds: Floats
     """(trials, looks), as they were used."""
     last: Integers
@@ -89,26 +89,28 @@ class Stopped:
         return by_look[np.arange(len(self.last)), self.last]
 
     def _by_look(self, key: str) -> Floats:
-        return np.transpose([each.estimates[key] for each in self.track.results])
+        return np.transpose([result.estimates[key] for result in self.sequential.results])
 
     @cached_property
-    def _scale(self) -> Scale:
+    def _scale(self) -> EffectScale:
         estimates = {
-            key: self._at_last(self._by_look(key)) for key in self.track.results[0].estimates
+            key: self._at_last(self._by_look(key)) for key in self.sequential.results[0].estimates
         }
-        return Scale.of(self.test, self._at_last(self.track.z), estimates, self.confidence)
+        return EffectScale.of(
+            self.test, self._at_last(self.sequential.z), estimates, self.confidence
+        )
 
     @cached_property
     def _way(self) -> Floats:
         """The sign of z on the alternative's side, or with two on its own."""
         if self.side == "two-sided":
-            return np.where(self._at_last(self.track.z) > 0, 1.0, -1.0)
+            return np.where(self._at_last(self.sequential.z) > 0, 1.0, -1.0)
         return np.full(len(self.last), 1.0 if self.side == "greater" else -1.0)
 
     @cached_property
     def _slopes(self) -> Floats:
         """(trials, looks): of z's mean. A look with no estimate goes by its share of the events."""
-        last, shares = self._scale.slope[:, None], np.minimum(self.track.shares, 1)
+        last, shares = self._scale.slope[:, None], np.minimum(self.sequential.shares, 1)
         by_events = last * np.sqrt(shares / np.maximum(self._at_last(shares), _NEVER)[:, None])
         errors = self._by_look("se")
         return np.where(errors > 0, np.sign(last) / np.where(errors > 0, errors, 1), by_events)
@@ -121,12 +123,12 @@ class Stopped:
         low = -bounds - way * means if self.side == "two-sided" else np.full(high.shape, -np.inf)
         is_known = np.isfinite(z) & ~np.isnan(high).any(axis=1)
         chances = chance_of_crossing(
-            self.track.correlation, low, np.where(is_known[:, None], high, np.inf), self.points
+            self.sequential.correlation, low, np.where(is_known[:, None], high, np.inf), self.points
         )
         return np.where(is_known, chances, np.nan)
 
     def pvalue(self) -> Floats:
-        one_sided = self._as_extreme(self._at_last(self.track.z), 0)
+        one_sided = self._as_extreme(self._at_last(self.sequential.z), 0)
         return np.minimum(sides_of(self.side) * one_sided, 1)
 
     def chance_at(self, effect: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from carsurv.common.memory import Remembering
 from carsurv.decisions.hypotheses import Hypothesis, Rule, graph_of
 from carsurv.decisions.multiplicity import Graph, dunnett_pvalues
-from carsurv.decisions.stopping import Level, Track
+from carsurv.decisions.stopping import Level, SequentialTest
 from carsurv.inference.result import Alternative, Failure, Result, extremeness
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.randomization.design import Shares
@@ -36,7 +36,7 @@ def last_look(outcomes: Integers, is_final: Flags) -> int:
     return int(np.append((is_final & (outcomes != Outcome.NO_STATISTIC))[:-1], True).argmax())
 
 
-class Course(NamedTuple):
+class SequentialResult(NamedTuple):
     """Of one hypothesis. The first five are (trials, looks), and the others (trials,)."""
 
     alphas: Floats
@@ -61,42 +61,44 @@ class Course(NamedTuple):
         return self.outcomes[np.arange(len(self.last)), self.last]
 
 
-class _Standing:
+class _HypothesisState:
     """How one hypothesis stands in each trial, as the looks go by."""
 
-    def __init__(self, track: Track, level: Level, weight: float) -> None:
-        self.track, (self.side, self.alpha) = track, level
-        trials, _ = shape = track.shares.shape
-        self.z = extremeness(track.z, self.side).copy()
+    def __init__(self, sequential: SequentialTest, level: Level, weight: float) -> None:
+        self.sequential, (self.side, self.alpha) = sequential, level
+        trials, _ = shape = sequential.shares.shape
+        self.z = extremeness(sequential.z, self.side).copy()
         self.weight, self.bounds = np.zeros(trials), np.full(shape, np.inf)
         self.is_rejected, self.is_dropped, self.is_over = np.zeros((3, trials), np.bool_)
         last, evidence = np.zeros((2, trials), np.int64)
         outcomes, is_open = np.full(shape, Outcome.NOT_CROSSED), np.ones(trials, np.bool_)
         self.hold(np.full(trials, weight))
         by_look = np.zeros(shape), np.empty(shape), self.bounds.copy(), outcomes
-        self.course = Course(*by_look, np.zeros(shape, np.bool_), last, evidence, is_open)
+        self.decided = SequentialResult(
+            *by_look, np.zeros(shape, np.bool_), last, evidence, is_open
+        )
 
     def hold(self, weight: Floats) -> None:
         """A rejected hypothesis keeps the bounds that it was rejected by."""
         if len(rows := np.flatnonzero((weight > self.weight) & ~self.is_dropped)):
             self.weight[rows] = weight[rows]
-            self.bounds[rows] = self.track.bounds(self.side, self.alpha * weight[rows], rows)
+            self.bounds[rows] = self.sequential.bounds(self.side, self.alpha * weight[rows], rows)
 
     def reject(self, k: int, looks_back: bool) -> Flags:
         """The trials in which it is newly rejected at look k."""
         first = 0 if looks_back else k
         crosses = self.z[:, first : k + 1] >= self.bounds[:, first : k + 1]
         crosses &= (~self.is_rejected & ~self.is_dropped)[:, None]
-        if k == self.track.rejected_at:
+        if k == self.sequential.rejected_at:
             crosses |= self._nearest(slice(first, k + 1)) & ~self.is_rejected[:, None]
-        elif k < self.track.on_record:
+        elif k < self.sequential.on_record:
             # Nor may such a z reject later on, by looking back.
-            self.course.overruled[:, first : k + 1] |= crosses
-            self.z[self.course.overruled], crosses[:] = -np.inf, False
+            self.decided.overruled[:, first : k + 1] |= crosses
+            self.z[self.decided.overruled], crosses[:] = -np.inf, False
         newly: Flags = np.asarray(crosses.any(axis=1))
         self.is_rejected |= newly
-        self.course.last[newly] = k
-        self.course.evidence[newly] = k - crosses[newly, ::-1].argmax(axis=1)
+        self.decided.last[newly] = k
+        self.decided.evidence[newly] = k - crosses[newly, ::-1].argmax(axis=1)
         return newly
 
     def _nearest(self, looks: slice) -> Flags:
@@ -107,17 +109,17 @@ class _Standing:
 
     def close(self, k: int, is_going: Flags, obeys_futility: bool) -> None:
         """Record look k, which the trials that are `is_going` have reached."""
-        course, has_statistic = self.course, self.track.has_statistic[:, k]
-        outcomes = course.outcomes[:, k]
-        outcomes[self.track.is_futile(k, self.side, self.alpha * self.weight)] = Outcome.FUTILE
+        decided, has_statistic = self.decided, self.sequential.has_statistic[:, k]
+        outcomes = decided.outcomes[:, k]
+        outcomes[self.sequential.is_futile(k, self.side, self.alpha * self.weight)] = Outcome.FUTILE
         outcomes[~has_statistic] = Outcome.NO_STATISTIC
-        is_crossed = (self.z[:, k] >= self.bounds[:, k]) | (self.is_rejected & (course.last == k))
+        is_crossed = (self.z[:, k] >= self.bounds[:, k]) | (self.is_rejected & (decided.last == k))
         outcomes[is_crossed] = Outcome.CROSSED
-        course.alphas[:, k], course.bounds[:, k] = self.alpha * self.weight, self.bounds[:, k]
+        decided.alphas[:, k], decided.bounds[:, k] = self.alpha * self.weight, self.bounds[:, k]
         is_here = self.is_waiting & is_going
-        course.last[is_here] = course.evidence[is_here] = k
+        decided.last[is_here] = decided.evidence[is_here] = k
         self.is_dropped |= (outcomes == Outcome.FUTILE) & obeys_futility
-        self.is_over |= (self.track.shares[:, k] >= 1) & has_statistic
+        self.is_over |= (self.sequential.shares[:, k] >= 1) & has_statistic
 
     @property
     def is_waiting(self) -> Flags:
@@ -125,48 +127,52 @@ class _Standing:
         return ~(self.is_rejected | self.is_dropped | self.is_over)
 
 
-def _mark_open(standings: Sequence[_Standing], graph: Graph, looks_back: bool) -> None:
+def _mark_open(states: Sequence[_HypothesisState], graph: Graph, looks_back: bool) -> None:
     """As if each hypothesis that can be rejected were: one past its looks needs more alpha."""
-    rejected = sum(each.is_rejected << h for h, each in enumerate(standings))
+    rejected = sum(state.is_rejected << h for h, state in enumerate(states))
     hoped = np.array(rejected, np.int64)
-    for _ in standings:
-        for h, (each, weight) in enumerate(
-            zip(standings, graph.weights_after(hoped).T, strict=True)
-        ):
-            may = each.is_waiting & (weight > 0)
-            if looks_back and len(rows := np.flatnonzero(each.is_over & (weight > each.weight))):
-                bounds = each.track.bounds(each.side, each.alpha * weight[rows], rows)
-                may[rows] = (each.z[rows] >= bounds).any(axis=1) & ~each.is_dropped[rows]
+    for _ in states:
+        for h, (state, weight) in enumerate(zip(states, graph.weights_after(hoped).T, strict=True)):
+            may = state.is_waiting & (weight > 0)
+            if looks_back and len(rows := np.flatnonzero(state.is_over & (weight > state.weight))):
+                bounds = state.sequential.bounds(state.side, state.alpha * weight[rows], rows)
+                may[rows] = (state.z[rows] >= bounds).any(axis=1) & ~state.is_dropped[rows]
             hoped |= may << h
-    for h, each in enumerate(standings):
-        each.course.is_open[:] = (hoped - rejected) >> h & 1
+    for h, state in enumerate(states):
+        state.decided.is_open[:] = (hoped - rejected) >> h & 1
 
 
 def follow(
-    tracks: Sequence[Track], graph: Graph, level: Level, looks_back: bool, is_real: bool
-) -> list[Course]:
+    sequential_tests: Sequence[SequentialTest],
+    graph: Graph,
+    level: Level,
+    looks_back: bool,
+    is_real: bool,
+) -> list[SequentialResult]:
     """A trial goes on while a hypothesis holds alpha and has a look to come.
 
     Simulated trials obey their futility rule. A real one with a later look evidently did not.
     """
-    standings = [_Standing(t, level, w) for t, w in zip(tracks, graph.weights, strict=True)]
-    trials, looks = tracks[0].shares.shape
+    states = [
+        _HypothesisState(t, level, w) for t, w in zip(sequential_tests, graph.weights, strict=True)
+    ]
+    trials, looks = sequential_tests[0].shares.shape
     rejected, is_going = np.zeros(trials, np.int64), np.ones(trials, np.bool_)
     for k in range(looks):
         before = None
         while before is None or (rejected != before).any():
             before, weights = rejected.copy(), graph.weights_after(rejected)
-            for h, each in enumerate(standings):
-                each.hold(weights[:, h])
-                rejected |= each.reject(k, looks_back) << h
-        for each in standings:
-            each.close(k, is_going, obeys_futility=not is_real)
-        is_going = np.any([each.is_waiting & (each.weight > 0) for each in standings], axis=0)
+            for h, state in enumerate(states):
+                state.hold(weights[:, h])
+                rejected |= state.reject(k, looks_back) << h
+        for state in states:
+            state.close(k, is_going, obeys_futility=not is_real)
+        is_going = np.any([state.is_waiting & (state.weight > 0) for state in states], axis=0)
     if is_going.any():
-        _mark_open(standings, graph, looks_back)
-    for each in standings:
-        each.course.is_open[~is_going] = False
-    return [each.course for each in standings]
+        _mark_open(states, graph, looks_back)
+    for state in states:
+        state.decided.is_open[~is_going] = False
+    return [state.decided for state in states]
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +186,7 @@ class Family(Remembering):
     """By hypothesis, and then by each look of the trial."""
     allocation: Shares
     rule: Rule
-    monitored: Sequence[Track] | None = None
+    monitored: Sequence[SequentialTest] | None = None
     """By hypothesis, if the trial has looks."""
     is_real: bool = False
 
@@ -189,15 +195,17 @@ class Family(Remembering):
         return graph_of(self.hypotheses)
 
     @cached_property
-    def tracks(self) -> Sequence[Track]:
+    def sequential_tests(self) -> Sequence[SequentialTest]:
         once = np.ones((len(self.failure), 1))
-        return self.monitored or [Track(looks, once, self.rule.spending) for looks in self.results]
+        return self.monitored or [
+            SequentialTest(looks, once, self.rule.spending) for looks in self.results
+        ]
 
     @cached_property
     def finals(self) -> list[Result]:
         """Each hypothesis's result at its own last look."""
         by_hypothesis = zip(self.hypotheses.values(), self.results, strict=True)
-        return [looks[each.last_look(len(looks))] for each, looks in by_hypothesis]
+        return [looks[hypothesis.last_look(len(looks))] for hypothesis, looks in by_hypothesis]
 
     @cached_property
     def failure(self) -> Integers:
@@ -206,7 +214,7 @@ class Family(Remembering):
         What came before does not count: otherwise only the trials that stop early would, and any
         rate would be too high.
         """
-        failures = (each.failure for each in self.finals)
+        failures = (final.failure for final in self.finals)
         return reduce(lambda first, later: np.where(first, first, later), failures)
 
     def adjusted(self, side: Alternative) -> Floats:
@@ -216,7 +224,9 @@ class Family(Remembering):
         """
 
         def adjust() -> Floats:
-            pvalues = np.transpose([each.required_pvalue(side, self.test) for each in self.finals])
+            pvalues = np.transpose(
+                [final.required_pvalue(side, self.test) for final in self.finals]
+            )
             if self.graph.weights == (1,):
                 return pvalues
             known = np.nan_to_num(pvalues, nan=1)
@@ -237,33 +247,40 @@ class Family(Remembering):
         A real trial's record comes first. A z that it overrules does not count. A rejection that
         today's z would not give is taken as given, and has no p-value.
         """
-        repeated = np.stack([track.repeated_pvalues(level[0]) for track in self.tracks], axis=2)
+        repeated = np.stack(
+            [sequential.repeated_pvalues(level[0]) for sequential in self.sequential_tests], axis=2
+        )
         trials, looks, _ = repeated.shape
         rejected_at = np.where(self._crossed(level), self._lasts(level), looks - 1)
         is_given = np.zeros(rejected_at.shape, np.bool_)
-        for h, (track, course) in enumerate(zip(self.tracks, self.courses(level), strict=True)):
-            repeated[course.overruled, h] = 1
-            if (k := track.rejected_at) is not None:
-                by = course.evidence
-                is_given[:, h] = repeated[np.arange(trials), by, h] > course.alphas[:, k]
+        for h, (sequential, decided) in enumerate(
+            zip(self.sequential_tests, self.decide(level), strict=True)
+        ):
+            repeated[decided.overruled, h] = 1
+            if (k := sequential.rejected_at) is not None:
+                by = decided.evidence
+                is_given[:, h] = repeated[np.arange(trials), by, h] > decided.alphas[:, k]
                 repeated[is_given[:, h], k, h] = 0
-        counted, found = np.ones((2, trials, len(self.tracks)))
+        counted, found = np.ones((2, trials, len(self.sequential_tests)))
         for k in range(looks):
             is_kept = self.rule.look_back | (rejected_at < k)
             counted = np.minimum(np.where(is_kept, counted, 1), repeated[:, k])
             found = np.where(rejected_at == k, self.graph.adjusted(counted), found)
         return np.where(is_given, np.nan, found)
 
-    def courses(self, level: Level) -> list[Course]:
+    def decide(self, level: Level) -> list[SequentialResult]:
         return self.once(
-            level, lambda: follow(self.tracks, self.graph, level, self.rule.look_back, self.is_real)
+            level,
+            lambda: follow(
+                self.sequential_tests, self.graph, level, self.rule.look_back, self.is_real
+            ),
         )
 
     def _lasts(self, level: Level) -> Integers:
-        return np.transpose([each.last for each in self.courses(level)])
+        return np.transpose([result.last for result in self.decide(level)])
 
     def _crossed(self, level: Level) -> Flags:
-        return np.transpose([each.ending for each in self.courses(level)]) == Outcome.CROSSED
+        return np.transpose([result.ending for result in self.decide(level)]) == Outcome.CROSSED
 
     def rejected(self, level: Level) -> Flags:
         """(trials, hypotheses). A trial that has failed rejects nothing."""
@@ -281,4 +298,4 @@ class Family(Remembering):
         """Each trial's value at the look whose z decides a hypothesis, or else where it ends."""
         if self.monitored is None:
             return by_look[0]
-        return np.choose(self.end(level) if h is None else self.courses(level)[h].evidence, by_look)
+        return np.choose(self.end(level) if h is None else self.decide(level)[h].evidence, by_look)

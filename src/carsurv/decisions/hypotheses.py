@@ -26,7 +26,7 @@ from carsurv.decisions.multiplicity import PROCEDURES, Graph, Multiplicity
 from carsurv.decisions.spending import AnySpending, Spending
 from carsurv.decisions.stopping import (
     Futility,
-    Track,
+    SequentialTest,
     bound_pvalue_text,
     bound_text,
     futility_settings,
@@ -69,7 +69,7 @@ class Hypothesis(Settings):
         {},
         "Once it is rejected: the share of its alpha that each of these gets. One name gets all.",
     )
-    looks: Annotated[Distinct[_Look], AfterValidator(lambda each: tuple(sorted(each)))] | None = (
+    looks: Annotated[Distinct[_Look], AfterValidator(lambda looks: tuple(sorted(looks)))] | None = (
         setting(None, "The looks at which it is tested, counted from 1. The last is its final one.")
     )
     spending: AnySpending | None = None
@@ -92,7 +92,7 @@ class Hypothesis(Settings):
         return min(self.looks[-1], looks) - 1 if self.looks else looks - 1
 
     def shares(self, of_events: Floats, is_final: bool) -> Floats:
-        """As a `Track` takes them, from each look's share of its planned events.
+        """As a `SequentialTest` takes them, from each look's share of its planned events.
 
         The last of its own looks is final, as is that of a list of spending, and so is the trial's
         latest if that `is_final`.
@@ -106,10 +106,12 @@ class Hypothesis(Settings):
             shares[..., own[-1]] = 1
         return shares
 
-    def track(self, results: Sequence[Result], shares: Floats, to_come: Sequence[Any]) -> Track:
+    def sequential_test(
+        self, results: Sequence[Result], shares: Floats, to_come: Sequence[Any]
+    ) -> SequentialTest:
         """Of one that `Rule.filled` gave."""
         assert self.spending
-        return Track(results, shares, self.spending, self.futility, to_come)
+        return SequentialTest(results, shares, self.spending, self.futility, to_come)
 
     def endpoint_among(self, name: str, endpoints: Sequence[str]) -> str:
         """`name` is its own. A trial with no named endpoints has one, whose name is empty."""
@@ -137,26 +139,26 @@ def checked_graph(hypotheses: dict[str, Stated]) -> dict[str, Stated]:
     """A pydantic validator."""
     if len(hypotheses) > MOST_HYPOTHESES:
         raise mistake(f"the limit is {MOST_HYPOTHESES} hypotheses")
-    for name, each in hypotheses.items():
+    for name, hypothesis in hypotheses.items():
         if name.lower() in (ANY, ALL):
             raise mistake(
                 f"{name!r} stands for {name} of the hypotheses; choose another name", name
             )
         if cause := why_not_a_name(name):
             raise mistake(cause, name)
-        for other in each.passes:
+        for other in hypothesis.passes:
             if other == name:
                 raise mistake("it cannot pass alpha to itself", name, "passes", other)
             if other not in hypotheses:
                 raise mistake(unknown("hypothesis", other, hypotheses), name, "passes", other)
-        if (total := sum(each.passes.values())) > 1 + _ROUNDING:
+        if (total := sum(hypothesis.passes.values())) > 1 + _ROUNDING:
             cause = f"the shares must add up to at most 1, but make {number_text(total)}"
             raise mistake(cause, name, "passes")
-    if (total := sum(each.weight for each in hypotheses.values())) == 0:
+    if (total := sum(hypothesis.weight for hypothesis in hypotheses.values())) == 0:
         raise mistake("give at least one hypothesis a `weight`, which is its share of alpha")
     if total > 1 + _ROUNDING:
         raise mistake(f"the weights must add up to at most 1, but make {number_text(total)}")
-    if len({each.label or name for name, each in hypotheses.items()}) < len(hypotheses):
+    if len({hypothesis.label or name for name, hypothesis in hypotheses.items()}) < len(hypotheses):
         raise mistake("two hypotheses have the same label")
     return hypotheses
 
@@ -185,8 +187,10 @@ def by_procedure(
 
 def graph_of(hypotheses: Mapping[str, Hypothesis]) -> Graph:
     every = hypotheses.values()
-    passes = (tuple(each.passes.get(other, 0) for other in hypotheses) for each in every)
-    return Graph(tuple(each.weight for each in every), tuple(passes))
+    passes = (
+        tuple(hypothesis.passes.get(other, 0) for other in hypotheses) for hypothesis in every
+    )
+    return Graph(tuple(hypothesis.weight for hypothesis in every), tuple(passes))
 
 
 class Rule(NamedTuple):
@@ -207,14 +211,14 @@ class Rule(NamedTuple):
         """A trial's hypotheses, each with its endpoint, arm, spending and any futility rule."""
         stated = self.hypotheses or by_procedure(self.multiplicity, endpoints, arms)
         return {
-            name: each.changed(
-                endpoint=each.endpoint_among(name, endpoints),
-                arm=each.arm or 1,
-                spending=each.spending or self.spending,
-                futility=each.futility or self.futility,
-                planned_events=each.planned_events or self.planned_events,
+            name: hypothesis.changed(
+                endpoint=hypothesis.endpoint_among(name, endpoints),
+                arm=hypothesis.arm or 1,
+                spending=hypothesis.spending or self.spending,
+                futility=hypothesis.futility or self.futility,
+                planned_events=hypothesis.planned_events or self.planned_events,
             )
-            for name, each in stated.items()
+            for name, hypothesis in stated.items()
         }
 
     @property
@@ -276,11 +280,13 @@ def _share_text(share: float) -> str:
 
 
 def graph_sentences(hypotheses: Mapping[str, Hypothesis]) -> Iterator[str]:
-    labels = {name: each.label or name for name, each in hypotheses.items()}
+    labels = {name: hypothesis.label or name for name, hypothesis in hypotheses.items()}
     starts = [f"{_share_text(h.weight)} to {labels[k]}" for k, h in hypotheses.items() if h.weight]
     yield f"At the start, alpha goes {joined(starts)}."
-    for name, each in hypotheses.items():
-        if passes := [f"{_share_text(x)} to {labels[k]}" for k, x in each.passes.items() if x]:
+    for name, hypothesis in hypotheses.items():
+        if passes := [
+            f"{_share_text(x)} to {labels[k]}" for k, x in hypothesis.passes.items() if x
+        ]:
             yield f"Once {labels[name]} is rejected, its alpha passes {joined(passes)}."
 
 

@@ -38,11 +38,13 @@ class Graph(NamedTuple):
     def weights_after(self, rejected: Integers) -> Floats:
         """(trials, hypotheses), from each trial's set. The order of the rejections is no matter."""
         sets, position = np.unique(rejected, return_inverse=True)
-        return np.array([_after(self, each)[0] for each in sets.tolist()])[position]
+        return np.array([_after(self, rejected_set)[0] for rejected_set in sets.tolist()])[position]
 
     def weights_of(self, hypothesis: int) -> list[float]:
         """Every weight above 0 that it may come to hold, in rising order."""
-        found = {round(_after(self, each)[0][hypothesis], _DIGITS) for each in _reachable(self)}
+        found = {
+            round(_after(self, rejected)[0][hypothesis], _DIGITS) for rejected in _reachable(self)
+        }
         return sorted(found - {0})
 
     def adjusted(self, pvalues: Floats) -> Floats:
@@ -81,8 +83,10 @@ def _reachable(graph: Graph) -> set[int]:
     """The sets that can come to be rejected."""
     found, newest = {0}, {0}
     while newest:
-        held = ((each, np.flatnonzero(_after(graph, each)[0]).tolist()) for each in newest)
-        newest = {each | 1 << h for each, holding in held for h in holding}
+        held = (
+            (rejected, np.flatnonzero(_after(graph, rejected)[0]).tolist()) for rejected in newest
+        )
+        newest = {rejected | 1 << h for rejected, holding in held for h in holding}
         found |= newest
     return found
 
@@ -130,6 +134,6 @@ def dunnett_pvalues(pvalues: Floats, shares: Sequence[float], side: Alternative)
     No comparison is rejected before all those with smaller p-values are.
     """
     pieces = np.array_split(pvalues, 1 + len(pvalues) // 256)  # Each takes memory for the grid.
-    steps = np.concatenate([_any_as_extreme(each, shares, side) for each in pieces])
+    steps = np.concatenate([_any_as_extreme(piece, shares, side) for piece in pieces])
     is_earlier = pvalues[:, None, :] <= pvalues[:, :, None]
     return np.minimum(np.where(is_earlier, steps[:, None, :], 0).max(axis=2), 1)

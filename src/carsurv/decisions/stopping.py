@@ -108,7 +108,7 @@ def futility_settings(value: Any) -> Any:
     key, _, values = value.partition("=")
     if not values:
         raise ValueError("write z=0,-0.5, hazard_ratio=1,0.9 or conditional_power=0.1")
-    return {key.strip().replace("-", "_"): [each.strip() for each in values.split(",")]}
+    return {key.strip().replace("-", "_"): [item.strip() for item in values.split(",")]}
 
 
 def _of_increments(information: Floats) -> Floats:
@@ -117,7 +117,7 @@ def _of_increments(information: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class SequentialTest:
     """One hypothesis at each look of a batch of trials."""
 
     results: Sequence[Result]
@@ -142,11 +142,11 @@ class Track:
 
     @cached_property
     def has_statistic(self) -> Flags:
-        return np.transpose([each.failure == Failure.NONE for each in self.results])
+        return np.transpose([result.failure == Failure.NONE for result in self.results])
 
     @cached_property
     def z(self) -> Floats:
-        return np.transpose([each.statistic for each in self.results])
+        return np.transpose([result.statistic for result in self.results])
 
     @cached_property
     def correlation(self) -> Floats:
@@ -178,7 +178,7 @@ class Track:
         ]
         return sides_of(side) * np.transpose(by_look)
 
-    def keeping(self, bounds: Floats, level: Level) -> "Track":
+    def keeping(self, bounds: Floats, level: Level) -> "SequentialTest":
         """With the times at which the first looks have these bounds at that level."""
         sides, times = sides_of(level[0]), self.spending.times(self.shares)
         own = self.spending.time_of(self.spent_by(bounds, level[0]) / sides, level[1] / sides)
@@ -212,7 +212,7 @@ class Track:
             sign * (self.z[rows, look, None] * now + mean[rows, None] * gained) / np.sqrt(now)
         )
         high, low = (
-            (each * np.sqrt(later) - expected) / np.sqrt(gained) for each in (bounds, -bounds)
+            (limit * np.sqrt(later) - expected) / np.sqrt(gained) for limit in (bounds, -bounds)
         )
         low = low if side == "two-sided" else np.full(low.shape, -np.inf)
         found[rows] = chance_of_crossing(_of_increments(gained), low, high)
@@ -289,16 +289,18 @@ def bound_text(bound: float, side: Alternative) -> str:
 
 
 def bound_rows(
-    track: Track, weights: Sequence[float], level: Level, null: float
+    sequential: SequentialTest, weights: Sequence[float], level: Level, null: float
 ) -> Iterator[dict[str, Any]]:
     """For the track's first trial, at its own looks. `null` is the effect under test."""
     (side, alpha), sides = level, sides_of(level[0])
-    alphas, shares = alpha * np.array(weights), np.minimum(track.shares[0], 1)
-    every = track.bounds(side, alphas, np.zeros(len(alphas), np.int64))
+    alphas, shares = alpha * np.array(weights), np.minimum(sequential.shares[0], 1)
+    every = sequential.bounds(side, alphas, np.zeros(len(alphas), np.int64))
     for held, bounds in zip(alphas.tolist(), every, strict=True):
-        spent = sides * track.spending.spent(track.times[0], held / sides)
+        spent = sides * sequential.spending.spent(sequential.times[0], held / sides)
         for k in np.flatnonzero(np.isfinite(bounds)).tolist():
             bound = bounds[k : k + 1]
-            ratio = bound_as_hazard_ratio(bound, track.results[k], track.towards(side), null)
+            ratio = bound_as_hazard_ratio(
+                bound, sequential.results[k], sequential.towards(side), null
+            )
             numbers = shares[k], spent[k], bound[0], bound_as_pvalue(bound, side)[0], ratio[0]
             yield dict(zip(BOUND_COLUMNS, [held, k + 1, *map(float, numbers)], strict=True))

@@ -39,7 +39,7 @@ def pieces_of(text: Text) -> list[Inline]:
 
 
 def plain(text: Text) -> str:
-    return "".join(each if isinstance(each, str) else each.text for each in pieces_of(text))
+    return "".join(symbol if isinstance(symbol, str) else symbol.text for symbol in pieces_of(text))
 
 
 def in_one_line(text: str) -> str:
@@ -218,4 +218,4 @@ class Numbering:
 
 
 def cited(blocks: Sequence[Block]) -> str:
-    return joined(each.number for each in blocks if isinstance(each, Table | Picture))
+    return joined(block.number for block in blocks if isinstance(block, Table | Picture))

@@ -118,5 +118,5 @@ def tables_text(tables: list[Table], name: str) -> str:
     """The first is labelled tab:NAME, and the others tab:NAME:2 and so on."""
     name = re.sub(r"[^A-Za-z0-9_:-]", "-", name)
     labels = [name, *(f"{name}:{k}" for k in range(2, len(tables) + 1))]
-    parts = ["\n".join(_lines(*each)) for each in zip(tables, labels, strict=False)]
+    parts = ["\n".join(_lines(*labelled)) for labelled in zip(tables, labels, strict=False)]
     return _OPENING + "\n\\clearpage\n".join(parts) + "\n\\carsurvend\n"

@@ -36,13 +36,13 @@ def _row(texts: list[str]) -> str:
 
 
 def table_text(table: Table, level: int = 1) -> str:
-    headings = [_entry(each) for each in table.headings]
+    headings = [_entry(heading) for heading in table.headings]
     for k, group in enumerate(table.groups):
         for column in range(len(table.columns)):
             position = len(table.stubs) + k * len(table.columns) + column
             headings[position] = f"{escape(group)}<br>{headings[position]}"
     rule = [":--" if k < len(table.stubs) else "--:" for k in range(len(headings))]
-    rows = [[_entry(each) for each in row] for row in table.rows]
+    rows = [[_entry(rate) for rate in row] for row in table.rows]
     body = "\n".join(map(_row, [headings, rule, *rows]))
     caption = [f"{'#' * level} {escape(table.title)}"] if table.caption else []
     return "\n\n".join([*caption, body, *map(escape, table.notes)]) + "\n"
@@ -59,7 +59,7 @@ def _block_text(block: Block) -> str:
         case Paragraph(text):
             return f"{escape(plain(text))}\n"
         case Items(items):
-            return "".join(f"- {escape(plain(each))}\n" for each in items)
+            return "".join(f"- {escape(plain(item))}\n" for item in items)
         case Definitions():
             return _block_text(block.as_items())
         case Listing(caption, text):

@@ -14,7 +14,10 @@ _FORMULA = re.compile(r"[=@].*|[-+].*[^-+\d.].*")
 
 def _as_csv(rows: pd.DataFrame) -> bytes:
     words = rows.select_dtypes(exclude="number")
-    names = {*map(str, rows.columns), *(str(each) for key in words for each in rows[key].unique())}
+    names = {
+        *map(str, rows.columns),
+        *(str(value) for key in words for value in rows[key].unique()),
+    }
     for text in filter(_FORMULA.fullmatch, sorted(names)):
         cause = f"in a CSV file, a spreadsheet would take {shorten(text)!r} for a formula"
         raise InputError(f"{cause}; rename it, or write .xlsx")
@@ -31,7 +34,7 @@ def _as_workbook(rows: pd.DataFrame, sheet: str) -> bytes:
     with pd.ExcelWriter(contents := io.BytesIO(), engine="openpyxl") as writer:
         rows.to_excel(writer, sheet_name=sheet, index=False, freeze_panes=(1, 0))
         for row in writer.sheets[sheet].iter_rows():
-            for cell in (each for each in row if each.data_type in ("f", "e")):
+            for cell in (cell for cell in row if cell.data_type in ("f", "e")):
                 cell.data_type = "s"  # openpyxl takes some text for a formula or an error.
     return contents.getvalue()
 

@@ -25,7 +25,7 @@ def _table(table: Table) -> list[str]:
 def _items(block: Items) -> list[str]:
     """Only an item's first line is prose. Any others are a plug-in's traceback."""
     lines = []
-    for first, *others in (plain(each).split("\n") for each in block.items):
+    for first, *others in (plain(item).split("\n") for item in block.items):
         lines.append(textwrap.fill(printable(first), _WIDTH, subsequent_indent="  "))
         lines += [f"  {printable(line)}" for line in others]
     return lines

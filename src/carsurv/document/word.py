@@ -95,7 +95,7 @@ def _column_widths(rows: Sequence[Sequence[str]], left: int) -> Sequence[float]:
         wanted.append(max([min(len(heading), _LONGEST_UNBROKEN), *map(len, cells)]))
         least.append(min(max(map(len, pieces), default=0), _LONGEST_UNBROKEN))
     # A short heading in bold is wider than its letters' average.
-    full, narrow = (_LETTER * np.maximum(each, 4.5) + _PADDING for each in (wanted, least))
+    full, narrow = (_LETTER * np.maximum(widths, 4.5) + _PADDING for widths in (wanted, least))
     if full.sum() <= _WIDTH:
         return full.tolist()
     if narrow.sum() >= _WIDTH:

@@ -99,13 +99,16 @@ def adjusted_by_level(
     """By an adjusted log-rank `test`, with its 1 − α intervals."""
     wanted = [(part, {"": test.with_estimates()}) for part in _split(whole, levels)]
     effects, limits = [], []
-    for result in (each[""] for each in run_tests(wanted, alpha=alpha)):
+    for result in (test[""] for test in run_tests(wanted, alpha=alpha)):
         log, se, *ends = (result.estimates[key][0] for key in Estimate._fields)
         is_finite = np.isfinite(log + se)
         failure = Failure(result.failure[0]) or Failure.INFINITE_EFFECT
         effects.append(Effect(log, se) if is_finite else Effect(failure=failure))
         limits.append(ends if is_finite else [np.nan] * 2)
-    independent, zeros = np.eye(sum(not each.failure for each in effects)), np.zeros(len(levels))
+    independent, zeros = (
+        np.eye(sum(not effect.failure for effect in effects)),
+        np.zeros(len(levels)),
+    )
     return LevelEffects(effects, independent, zeros + np.inf, zeros, np.array(limits))
 
 
@@ -115,15 +118,17 @@ def effects_by_level(whole: Comparison, levels: Sequence[Flags], test: Test) -> 
     assert isinstance(model, Cox)
     wanted = [(part, {"": test}) for part in parts]
     resampled = resample(wanted, [whole.trials] * len(parts))
-    results = [each[""] for each in run_tests(wanted, resampled=resampled)]
-    effects = [_effect(model, *each) for each in zip(parts, results, strict=True)]
+    results = [test[""] for test in run_tests(wanted, resampled=resampled)]
+    effects = [_effect(model, *fitted) for fitted in zip(parts, results, strict=True)]
     pairs = zip(parts, effects, strict=True)
     usable = [test.request(part) for part, effect in pairs if not effect.failure]
     correlation = np.eye(len(usable))
     if resampled and usable:
         [correlation] = unit_diagonal(joint_covariance(usable, [resampled[r] for r in usable]))
-    degrees = [np.inf if each.degrees is None else each.degrees[0] for each in results]
-    errors = [0 if each.variance_error is None else each.variance_error[0] for each in results]
+    degrees = [np.inf if result.degrees is None else result.degrees[0] for result in results]
+    errors = [
+        0 if result.variance_error is None else result.variance_error[0] for result in results
+    ]
     return LevelEffects(effects, correlation, np.array(degrees), np.array(errors))
 
 

@@ -186,7 +186,7 @@ def _factors_by_size(trials: Trials) -> tuple[list[Codes], Integers]:
     strata, shape = trials.strata, trials.time.shape
     factors = strata.margins or [np.zeros(shape, np.uint32)]
     size = max(len(strata.values), 1)
-    patients = [Groups(each, size, trials.included).patients for each in factors]
+    patients = [Groups(factor, size, trials.included).patients for factor in factors]
     counts = np.count_nonzero(patients, axis=2)
     order = np.argsort(-counts, axis=0, kind="stable")
     if (order == order[:, :1]).all():  # As usual, the trials agree.
@@ -206,7 +206,7 @@ def on_baseline(trials: Trials, terms: Sequence[Floats]) -> LeastSquares:
         )
     groups = Groups(largest, max(len(trials.strata.values), 1), trials.included)
     fit = LeastSquares(groups, [], counts[0].copy())
-    for values in (*(column for each in others for column in indicators(each)), *terms):
+    for values in (*(column for other in others for column in indicators(other)), *terms):
         column = np.where(trials.included, values, 0.0)
         rest = fit.residuals(column)
         length = np.sqrt(dot(rest, rest))

@@ -134,12 +134,17 @@ class Result:
         if trials.any():
             self.failure[trials] = failure
             others = self.pvalues, self.estimates, self.sequential
-            for values in (self.statistic, *(array for each in others for array in each.values())):
+            for values in (
+                self.statistic,
+                *(array for other in others for array in other.values()),
+            ):
                 values[trials] = np.nan
         return self
 
     def without_estimates(self) -> "Result":
-        return replace(self, estimates={key: each * np.nan for key, each in self.estimates.items()})
+        return replace(
+            self, estimates={key: estimate * np.nan for key, estimate in self.estimates.items()}
+        )
 
     def pvalue(self, alternative: Alternative) -> Floats:
         if self.pvalues:
@@ -193,7 +198,7 @@ INCIDENCE_DIFFERENCE = Estimand("incidence difference", "ΔF", rises_with_events
 def estimand_named(name: str) -> Estimand:
     """One of ours, or else a plug-in's own."""
     ours = HAZARD_RATIO, RMST_DIFFERENCE, SURVIVAL_DIFFERENCE, INCIDENCE_DIFFERENCE
-    return next((each for each in ours if each.name == name), Estimand(name, name))
+    return next((array for array in ours if array.name == name), Estimand(name, name))
 
 
 class Validity(Enum):

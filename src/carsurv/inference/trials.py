@@ -139,9 +139,9 @@ class Trials(Remembering):
 
     def with_patients_of(self, others: Iterable["Trials"]) -> "Trials":
         """The same trials, with everyone who is in the analysis at another look at them."""
-        if len(every := [self, *(each for each in others if each is not self)]) == 1:
+        if len(every := [self, *(trials for trials in others if trials is not self)]) == 1:
             return self
-        included = np.any([each.included for each in every], axis=0)
+        included = np.any([trials.included for trials in every], axis=0)
         enrolled = None if self._enrolled is None else np.any([t.enrolled for t in every], axis=0)
         return replace(self, _mask=included, _enrolled=enrolled)
 

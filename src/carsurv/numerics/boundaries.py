@@ -222,10 +222,10 @@ def _fill(
     bounds: Floats,
 ) -> None:
     in_lanes = new_lanes(len(points), _POINTS // len(WIDE), WIDE)
-    each = floats(in_lanes)
+    lane_values = floats(in_lanes)
     for dimension in range(len(points)):
         for i in range(_POINTS):
-            each[dimension, i // len(WIDE), i % len(WIDE)] = points[dimension, i]
+            lane_values[dimension, i // len(WIDE), i % len(WIDE)] = points[dimension, i]
     for r in range(len(bounds)):
         _fill_trial(correlation[r], chances[r], brackets[r], sides, in_lanes, bounds[r])
 
@@ -299,7 +299,7 @@ def _on_points(correlation: Floats, low: Floats, high: Floats, points: int) -> F
         factor[:, k, k] = np.sqrt(np.maximum(left, 1 - MOST_CORRELATION**2))
         mean = np.einsum("rj,rjp->rp", factor[:, k, :k], drawn[:, :k]) if k else 0
         below, within = (
-            ndtr((each[:, k, None] - mean) / factor[:, k, k, None]) for each in (low, high)
+            ndtr((limit[:, k, None] - mean) / factor[:, k, k, None]) for limit in (low, high)
         )
         exits += (going * (1 - within)).mean(axis=1)
         if k < looks - 1:
@@ -328,7 +328,7 @@ def chance_of_crossing(
     for first in range(0, len(others), at_once):
         rows = others[first : first + at_once]
         exact, chained = (
-            _on_points(each[rows], low[rows], high[rows], points) for each in (own, chain)
+            _on_points(matrix[rows], low[rows], high[rows], points) for matrix in (own, chain)
         )
         exits[rows] += exact - chained
     return exits.clip(0, 1)

@@ -199,8 +199,10 @@ def sum_lanes(typing: Any, lanes: Any) -> Any:
     """In the lanes' order, so that every processor rounds alike."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        each = (builder.extract_element(values[0], ir.IntType(32)(k)) for k in range(lanes.width))
-        return reduce(builder.fadd, each)
+        by_lane = (
+            builder.extract_element(values[0], ir.IntType(32)(k)) for k in range(lanes.width)
+        )
+        return reduce(builder.fadd, by_lane)
 
     return types.float64(lanes), emit
 
@@ -248,7 +250,7 @@ def add_to_exponent(typing: Any, value: Any, carrier: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         integers = ir.VectorType(ir.IntType(64), value.width)
-        bits, power = (builder.bitcast(each, integers) for each in values)
+        bits, power = (builder.bitcast(value, integers) for value in values)
         exponent = builder.shl(power, ir.Constant(integers, [52] * value.width))
         return builder.bitcast(builder.add(bits, exponent), values[0].type)
 

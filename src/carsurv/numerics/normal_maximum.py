@@ -103,8 +103,8 @@ def _part(factor: Floats, k: int, bound: float, both_sides: bool, directions: Fl
             rho, along = factor[j, 0], 0.0
             if (abs(rho) if both_sides else rho) > 1 - _SAME:
                 continue
-            for each in range(dimensions):
-                along += factor[j, 1 + each] * directions[u, each]
+            for axis in range(dimensions):
+                along += factor[j, 1 + axis] * directions[u, axis]
             rate = along / (1 - rho)
             least, greatest = min(least, rate), max(greatest, rate)
             if both_sides:
@@ -138,7 +138,7 @@ def maximum_exceeds(correlation: Floats, bounds: Floats, both_sides: bool) -> Fl
     factors = _factor(np.ascontiguousarray(correlation), correlation.shape[1] + 2)
     ranks = np.count_nonzero(factors.any(axis=(1, 2)), axis=1)
     dimensions, chances = np.maximum(2, ranks - ranks % 2), np.empty(len(bounds))
-    for each in np.unique(dimensions).tolist():
-        alike = dimensions == each
-        chances[alike] = _exceed(factors[alike], bounds[alike], both_sides, _directions(each))
+    for count in np.unique(dimensions).tolist():
+        alike = dimensions == count
+        chances[alike] = _exceed(factors[alike], bounds[alike], both_sides, _directions(count))
     return np.clip(chances, 0, 1)

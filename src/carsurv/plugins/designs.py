@@ -12,7 +12,7 @@ import numpy as np
 from carsurv.common.errors import InputError, shorten
 from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.streams import WORD_RANGE
-from carsurv.plugins.loading import Wrapped, report, subclass_for, traceback_of
+from carsurv.plugins.loading import PluginSettings, report, subclass_for, traceback_of
 from carsurv.randomization.design import Design, Shares, Unassigned
 from carsurv.randomization.next_patient import Replay, picked
 from carsurv.randomization.registry import DESIGNS
@@ -75,7 +75,7 @@ class Sequences:
         self.patient, self._now = self.patient + 1, {}
 
 
-class Reading:
+class RuleCall:
     """One call of the rule."""
 
     def __init__(self, sequences: Sequences, sequence: int) -> None:
@@ -96,7 +96,7 @@ class Reading:
 class History:
     """The patients before the new one. A count has a number for each arm, the control's first."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: RuleCall) -> None:
         self._reading = reading
 
     @property
@@ -141,7 +141,7 @@ class History:
 class Patient:
     """The one to assign."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: RuleCall) -> None:
         self._reading = reading
         self.number: int = reading.sequences.patient
         """The patients before this one."""
@@ -152,7 +152,7 @@ class Patient:
         return self._reading.shared("factors").copy()
 
 
-class PluginDesign(Wrapped, Design):
+class PluginDesign(PluginSettings, Design):
     takes_several_arms = True
     stated_nu: ClassVar[float | None]
 
@@ -165,14 +165,14 @@ class PluginDesign(Wrapped, Design):
         of_trials = self.timings.get((self, False), _UNTIMED_NANOSECONDS)
         return self.timings.get((self, is_rerun), of_trials)
 
-    def _probabilities(self, reading: Reading, arguments: dict[str, Any]) -> list[float] | str:
+    def _probabilities(self, reading: RuleCall, arguments: dict[str, Any]) -> list[float] | str:
         """Each arm's, or else the fault."""
         try:
             given = self.function(History(reading), Patient(reading), **arguments)
         except (Exception, SystemExit) as error:
             return f"raised an exception:\n{traceback_of(error)}"
         try:
-            chances = [float(each) for each in given]
+            chances = [float(chance) for chance in given]
         except (TypeError, ValueError):
             chances = []
         if len(chances) != self.arms or isinstance(given, dict | set | str):
@@ -189,7 +189,7 @@ class PluginDesign(Wrapped, Design):
         found, waiting = np.ones((len(failed), self.arms)), np.flatnonzero(~failed)
         arguments = self._arguments()
         while len(waiting):
-            reading = Reading(sequences, waiting[0])
+            reading = RuleCall(sequences, waiting[0])
             chances = self._probabilities(reading, arguments)
             if reading.is_private:
                 alike, waiting = waiting[:1], waiting[1:]
@@ -229,7 +229,7 @@ class PluginDesign(Wrapped, Design):
         )
         by_seed, chances = np.empty(len(words), int), np.empty((len(words), self.arms))
         for i, word in enumerate(words.tolist()):
-            found = self._probabilities(Reading(sequences, 0), self._arguments())
+            found = self._probabilities(RuleCall(sequences, 0), self._arguments())
             if isinstance(found, str):
                 raise InputError(f"the plug-in {self.method} at patient {i + 1} {found}")
             chances[i] = np.maximum(found, 0)

@@ -127,7 +127,7 @@ def traceback_of(error: BaseException) -> str:
     return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
 
 
-class Wrapped(Settings):
+class PluginSettings(Settings):
     """A subclass has one function, whose keyword arguments are its fields."""
 
     is_plugin: ClassVar[bool] = True
@@ -144,8 +144,8 @@ class Wrapped(Settings):
     def _timed(self, kind: Any, patients: int) -> Iterator[None]:
         start = time.perf_counter_ns()
         yield
-        each = (time.perf_counter_ns() - start) / max(patients, 1) / slowness()
-        self.timings[self, kind] = min(each, self.timings.get((self, kind), each))
+        nanoseconds = (time.perf_counter_ns() - start) / max(patients, 1) / slowness()
+        self.timings[self, kind] = min(nanoseconds, self.timings.get((self, kind), nanoseconds))
 
 
 def _number(value: Any) -> float:
@@ -224,7 +224,7 @@ def from_file(file_digest: str) -> Iterator[None]:
 
 def name_of(value: Any) -> Any:
     """A plug-in's function stands for its name. Anything else stays as it is."""
-    return next((name for name, each in PLUGINS.items() if each.function is value), value)
+    return next((name for name, plugin in PLUGINS.items() if plugin.function is value), value)
 
 
 def _claim(function: Callable[..., Any]) -> str:
@@ -281,10 +281,10 @@ def _forget(top: str, files: set[str]) -> None:
 
 def _prefer_modules_in(folder: Path) -> None:
     """Over those of the same name beside other plug-ins, which keep the ones that they have."""
-    others = [each for each in dict.fromkeys(path.parent for path in FILES) if each != folder]
+    others = [other for other in dict.fromkeys(path.parent for path in FILES) if other != folder]
     for top in {name.partition(".")[0] for name in sys.modules}:
         if files_of(top, folder):
-            _forget(top, {str(file) for each in others for file in files_of(top, each)})
+            _forget(top, {str(file) for path in others for file in files_of(top, path)})
     # At the end of the search, the modules beside it cannot hide a library.
     sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() not in others]
     sys.path += map(str, [folder, *others])
@@ -310,10 +310,10 @@ def load_plugins(paths: Iterable[Path]) -> None:
         if (path := given.resolve()) not in FILES:
             _refuse_late_clashes([*FILES, path])
             # It may register another file's function, or have been imported by an earlier file.
-            others = {name: each for name, each in PLUGINS.items() if each.source != path}
+            others = {name: plugin for name, plugin in PLUGINS.items() if plugin.source != path}
             with from_file(code_digest(path)):
                 _run(path, given)
-            if all(each is others.get(name) for name, each in PLUGINS.items()):
+            if all(plugin is others.get(name) for name, plugin in PLUGINS.items()):
                 raise InputError(
                     f"{given}: nothing in it has @carsurv.statistic or @carsurv.design"
                 )

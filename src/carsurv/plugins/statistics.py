@@ -24,7 +24,7 @@ from carsurv.inference.statistics.statistic import Acceptance, Estimate, Numerat
 from carsurv.inference.testing.registry import METHODS, STATISTICS
 from carsurv.inference.trials import AsRecorded, Comparison
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.plugins.loading import Wrapped, report, subclass_for, traceback_of
+from carsurv.plugins.loading import PluginSettings, report, subclass_for, traceback_of
 from carsurv.randomization.design import Design
 
 
@@ -132,7 +132,7 @@ def _as_z(pvalue: float, alternative: Alternative, sign: float) -> float:
     return z if alternative == "less" else -z
 
 
-class PluginStatistic(Wrapped, Statistic):
+class PluginStatistic(PluginSettings, Statistic):
     """Only a call shows whether the function has contributions, so it is refused then."""
 
     has_contributions = True
@@ -152,7 +152,7 @@ class PluginStatistic(Wrapped, Statistic):
             raise self._mistake("gives a `pvalue`, and so can have no variance or contributions")
         if score.alternative not in ALTERNATIVES:
             raise self._mistake(f"must have as its alternative one of {', '.join(ALTERNATIVES)}")
-        if len({each is None for each in (score.estimate, score.se, self.estimand)}) > 1:
+        if len({estimand is None for estimand in (score.estimate, score.se, self.estimand)}) > 1:
             raise self._mistake(
                 "must have all three or none: an `estimate`, its `se`, and its name, as in "
                 '@carsurv.statistic(estimand="log win ratio")'

@@ -79,7 +79,7 @@ def assign_by_coin(
             put(treated, i, s, arm)
 
 
-class Favouring(Design):
+class FavouringDesign(Design):
     takes_several_arms = True
     stream_settings: ClassVar[tuple[str, ...]] = ("p",)
 
@@ -123,7 +123,7 @@ class Favouring(Design):
         return super()._pair_settings(control, treated) | {"p": bias}
 
 
-class BiasedCoin(Favouring):
+class BiasedCoin(FavouringDesign):
     """Within each stratum, the lagging arm gets probability p."""
 
     version: ClassVar[int] = 1

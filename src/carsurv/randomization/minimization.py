@@ -11,7 +11,7 @@ from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import COLUMNS, count_table, load, put
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.lanes import as_float, spread, where
-from carsurv.randomization.coins import Favouring, toss
+from carsurv.randomization.coins import FavouringDesign, toss
 from carsurv.randomization.design import Counts, threshold
 from carsurv.randomization.virtual_arms import TIE, assign_virtual_arms, imbalances_after
 
@@ -105,7 +105,7 @@ def _weighted_margins(table: bytes, weights: tuple[float, ...]) -> tuple[Codes, 
     return margins.T.take(used, axis=0), np.array([weights[m] / max(weights) for m in used])
 
 
-class _Marginal(Favouring):
+class _Marginal(FavouringDesign):
     stream_settings: ClassVar[tuple[str, ...]] = ("imbalance", "weights")
 
     imbalance: Literal["squared", "absolute"] = setting(

@@ -64,8 +64,8 @@ class Strata:
         levels = np.zeros((1, 0), np.uint32)
         values = np.zeros(0)
         for factor in factors:
-            level, its_values = _levels(factor)
-            count, margins = len(its_values), len(values)
+            level, own_values = _levels(factor)
+            count, margins = len(own_values), len(values)
             if len(levels) * count <= _FEW:
                 crossed = np.arange(len(levels) * count)
                 codes = codes * np.uint32(count) + level
@@ -73,7 +73,7 @@ class Strata:
                 crossed, inverse = np.unique(codes * np.int64(count) + level, return_inverse=True)
                 codes = inverse.reshape(shape).astype(np.uint32)
             levels = np.column_stack([levels[crossed // count], margins + crossed % count])
-            values = np.concatenate([values, its_values])
+            values = np.concatenate([values, own_values])
         return cls(codes, np.ascontiguousarray(levels, np.uint32), values)
 
     @property
@@ -83,7 +83,7 @@ class Strata:
     @cached_property
     def margins(self) -> list[Codes]:
         """For each factor, each patient's level of it, as in `levels`."""
-        return [each.take(self.codes) for each in self.levels.T]
+        return [codes.take(self.codes) for codes in self.levels.T]
 
     def of_trial(self, trial: int, patients: Integers) -> "Strata":
         """The strata of some patients of one trial, never more of them than those patients."""

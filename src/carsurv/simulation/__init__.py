@@ -1,1 +1,1 @@
-"""Cells in; replicates, their summaries and their limits out."""
+"""Simulated trials: from a study file to its replicates, summaries, limits and sample sizes."""

@@ -42,8 +42,8 @@ def _mean_imbalance(excess: Floats, patients: Floats) -> float:
 
 @helper
 def _add(excess: Floats, patients: Floats, group: int, arm: int, shares: Floats) -> None:
-    for each in range(len(shares)):
-        excess[group, each] += (each == arm) - shares[each]
+    for other in range(len(shares)):
+        excess[group, other] += (other == arm) - shares[other]
     patients[group] += 1
 
 
@@ -128,9 +128,9 @@ def balance_of(
             failed[d] += int(np.count_nonzero(~usable))
             for mean, values in zip(means[d].values(), (*found, forced), strict=True):
                 mean.add(values[usable])
-    for its_means, its_failed in zip(means, failed, strict=True):
-        counts = {"replicates": replicates, "failed": its_failed}
-        yield with_errors({name: mean.pair for name, mean in its_means.items()}) | counts
+    for design_means, failures in zip(means, failed, strict=True):
+        counts = {"replicates": replicates, "failed": failures}
+        yield with_errors({name: mean.pair for name, mean in design_means.items()}) | counts
 
 
 def balance_rows(file: StudyFile, study: str) -> list[dict[str, Any]]:

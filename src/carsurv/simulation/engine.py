@@ -70,7 +70,9 @@ class Replicates:
     def with_cell(self, cell: Any) -> "Replicates":
         """At every look and for every arm."""
         alone = {"cell": cell, "interim": (), "other_arms": ()}
-        return joined([replace(look, **alone) for look in each.looks] for each in self.comparisons)
+        return joined(
+            [replace(look, **alone) for look in comparison.looks] for comparison in self.comparisons
+        )
 
     def counts_of(self, title: str) -> Counts:
         return self.counts.get(title) or Counts(self.patients, self.events)
@@ -139,13 +141,15 @@ def _at_look(
         failed = assigned[cell.design_name].failed & (data.failure != Failure.INVALID_DATA)
         for result in results.values():
             result.failing(failed, Failure.DESIGN_FAILED)
-        its_events, its_duration = np.where(failed, np.nan, [events, duration])
+        cell_events, cell_duration = np.where(failed, np.nan, [events, duration])
         own = {
             title: its._replace(events=np.where(failed, np.nan, its.events))
             for title, run in cell.runs.items()
             if (its := counts.get((run.endpoint, run.where)))
         }
-        yield Replicates(cell, numbers, enrolled, its_events, its_duration, results, look, arm, own)
+        yield Replicates(
+            cell, numbers, enrolled, cell_events, cell_duration, results, look, arm, own
+        )
 
 
 def _test_cells(
@@ -157,7 +161,7 @@ def _test_cells(
 ) -> Iterator[Replicates]:
     """`cuts` are by endpoint, and then by look."""
     pairs = [(cell, arm) for cell in cells for arm in range(1, cell.design.arms)]
-    arms = {name: each.arms for name, each in assigned.items()}
+    arms = {name: assignment.arms for name, assignment in assigned.items()}
     targets: dict[tuple[str, str], dict[Cell, dict[str, Test]]] = defaultdict(dict)
     for cell in cells:
         for title, run in cell.runs.items():
@@ -165,7 +169,7 @@ def _test_cells(
     counted = cuts[cells[0].scenario.case.counted_endpoint]
     results: list[list[dict[str, Result]]] = [[{} for _ in pairs] for _ in counted]
     for (endpoint, where), by_cell in targets.items():
-        tests = [test for its in by_cell.values() for test in its.values()]
+        tests = [test for of_cell in by_cell.values() for test in of_cell.values()]
         wanted = [
             [
                 (compare(trials, c.design, arms[c.design_name], arm), by_cell.get(c, {}))
@@ -180,7 +184,9 @@ def _test_cells(
     for k, (data, at_look) in enumerate(zip(counted, results, strict=True)):
         counts = {(e, where): _counts(cuts[e][k], where) for e, where in targets if e or where}
         by_look.append(_at_look(k + 1, data, pairs, at_look, counts, assigned))
-    for _, by_arm in groupby(zip(*by_look, strict=True), key=lambda its_looks: its_looks[0].cell):
+    for _, by_arm in groupby(
+        zip(*by_look, strict=True), key=lambda looks_of_arm: looks_of_arm[0].cell
+    ):
         yield joined(by_arm)
 
 

@@ -23,7 +23,7 @@ from carsurv.simulation.cases.draws import DISTRIBUTIONS
 from carsurv.simulation.cases.expressions import Draw, Expression, walk
 from carsurv.simulation.engine import Replicates, batch_size_for, simulate
 from carsurv.simulation.study import grid
-from carsurv.simulation.study.grid import Cell, Run
+from carsurv.simulation.study.grid import Cell, StoredTest
 from carsurv.simulation.study.model import StudyFile
 
 _PYTHON_FOR_A_STAGE, _PYTHON_TO_RESAMPLE = 40_000, 25_000
@@ -39,7 +39,7 @@ def _model_size(cell: Cell) -> int:
 
 
 def _to_evaluate(expressions: Iterable[Expression | None]) -> float:
-    nodes = [node for each in expressions if each for node in walk(each.tree)]
+    nodes = [node for expression in expressions if expression for node in walk(expression.tree)]
     draws = (DISTRIBUTIONS[node.distribution] for node in nodes if isinstance(node, Draw))
     return 0.4 * len(nodes) + sum(draw.nanoseconds for draw in draws)
 
@@ -70,9 +70,9 @@ def _to_test(cell: Cell, tests: list[Test], resamples: int, share: float) -> flo
         if isinstance(variance, Resampled) and variance.resamples_under(first_pair):
             for_resample += case.looks * variance.own_nanoseconds(statistic, own)
             resamplers[variance.resampler] = variance
-    for each in resamplers.values():
-        design = first_pair.nanoseconds(len(case.strata), each.follows_arrivals)
-        for_resample += share * each.nanoseconds(fit) + design
+    for resampler in resamplers.values():
+        design = first_pair.nanoseconds(len(case.strata), resampler.follows_arrivals)
+        for_resample += share * resampler.nanoseconds(fit) + design
     # A pair keeps the whole trial's width, but only its own patients are resampled.
     return pairs * (case.looks * at_each_look + resamples * 2 / cell.design.arms * for_resample)
 
@@ -82,7 +82,7 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
     case, n = cells[0].scenario.case, cells[0].n
     baseline = [*case.covariates.values(), *case.strata, *case.working_model, case.entry_time]
     per_patient = 10 + _to_evaluate(baseline)
-    outcomes = [each for _, each, known in case.expressions() if "theta" in known]
+    outcomes = [expression for _, expression, known in case.expressions() if "theta" in known]
     per_patient += len(cells) * _to_evaluate(outcomes)
     for design in {cell.design for cell in cells}:
         per_patient += 2 + design.nanoseconds(len(case.strata), is_rerun=False)
@@ -175,7 +175,7 @@ class Job:
         return sum(seconds_for(p.cells, self.resamples, p.stop - p.start) for p in self.pieces)
 
     @property
-    def runs(self) -> dict[str, Run]:
+    def runs(self) -> dict[str, StoredTest]:
         cells = (cell for piece in self.pieces for cell in piece.cells)
         return {title: run for cell in cells for title, run in cell.runs.items()}
 

@@ -105,7 +105,7 @@ class TruthSample:
         return {
             **self.scenario.as_data(),
             **{key: getattr(self, key) for key in _PLAIN},
-            "estimators": [each.settings() for each in self.estimators],
+            "estimators": [estimator.settings() for estimator in self.estimators],
         }
 
     @classmethod
@@ -125,10 +125,12 @@ class TruthSample:
 
     @property
     def seconds(self) -> float:
-        trials = len(self.thetas) * sum(rotations(each.shares) for each in self.contrasts)
-        statistics = [each.statistic for each in self.estimators]
+        trials = len(self.thetas) * sum(rotations(contrast.shares) for contrast in self.contrasts)
+        statistics = [estimator.statistic for estimator in self.estimators]
         # A plug-in was timed on a small trial, and may be far slower on a large one.
-        estimating = sum(10 * each.nanoseconds if each.is_plugin else 200 for each in statistics)
+        estimating = sum(
+            10 * statistic.nanoseconds if statistic.is_plugin else 200 for statistic in statistics
+        )
         return as_seconds(trials * self.patients * (200 + estimating))
 
 
@@ -144,8 +146,17 @@ def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
     )
     contrasts = list(dict.fromkeys(every))
     # A plug-in has a sample of its own, so that editing it leaves the other truths alone.
-    groups = [(DEFAULT_PATIENTS, [each for each in estimators if not each.statistic.is_plugin])]
-    groups += [(_PATIENTS_FOR_PLUGIN, [each]) for each in estimators if each.statistic.is_plugin]
+    groups = [
+        (
+            DEFAULT_PATIENTS,
+            [estimator for estimator in estimators if not estimator.statistic.is_plugin],
+        )
+    ]
+    groups += [
+        (_PATIENTS_FOR_PLUGIN, [estimator])
+        for estimator in estimators
+        if estimator.statistic.is_plugin
+    ]
     grid = sorted(settings.thetas), contrasts
     return [
         TruthSample(scenario, n, file.seed, file.theory_patients or patients, *grid, group)
@@ -160,13 +171,13 @@ class CellTruths:
     def __init__(self, file: StudyFile, study: str, truths: Mapping[str, Truths]) -> None:
         """`truths` are by the keys of the study's `truth_samples`."""
         self._truths, self._samples = truths, defaultdict(list)
-        for each in truth_samples(file, study):
-            self._samples[each.scenario.key, each.n].append(each)
+        for sample in truth_samples(file, study):
+            self._samples[sample.scenario.key, sample.n].append(sample)
 
     def effect(self, cell: Cell, test: Test, hypothesis: Hypothesis) -> list[float]:
         """A test's true effect in a cell, and its standard error."""
         samples = self._samples[cell.scenario.key, sample_n(cell.scenario, cell.n)]
-        sample = next(each for each in samples if test.estimator in each.estimators)
+        sample = next(sample for sample in samples if test.estimator in sample.estimators)
         theta, estimator = sample.thetas.index(cell.theta), sample.estimators.index(test.estimator)
         contrast = sample.contrasts.index(Contrast.of(cell.design.shares, hypothesis))
         return self._truths[sample.key][:, theta, contrast, estimator].tolist()
@@ -180,7 +191,7 @@ def estimate_truths(sample: TruthSample) -> Truths:
 
 
 def study_truths(file: StudyFile, study: str) -> dict[str, Truths]:
-    return {each.key: estimate_truths(each) for each in truth_samples(file, study)}
+    return {sample.key: estimate_truths(sample) for sample in truth_samples(file, study)}
 
 
 def write_truths(path: Path, sample: TruthSample) -> None:

@@ -21,7 +21,7 @@ from carsurv.plugins.loading import listening
 from carsurv.simulation.cases.patients import Patients
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.simulation.study import grid
-from carsurv.simulation.study.grid import Cell, Run
+from carsurv.simulation.study.grid import Cell, StoredTest
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.summaries.rates import Rates
 from carsurv.simulation.summaries.rows import families_of
@@ -33,7 +33,7 @@ _TRIALS_FOR_SHARES, _PATIENTS_FOR_SHARES = 32, 300
 
 def replay_command(path: Path) -> list[str]:
     """With whole paths, so that it works from any folder."""
-    plugins = [f"--plugin={each}" for each in loading.FILES]
+    plugins = [f"--plugin={file}" for file in loading.FILES]
     return ["carsurv", "replay", str(path.resolve()), *plugins]
 
 
@@ -77,7 +77,7 @@ def plugin_faults(batch: Replicates) -> Iterator[tuple[tuple[str, str], str, int
     """The design or test that failed, the test in which it showed, and its first replicate."""
     cell = batch.cell
     runs = [(test, run) for test in cell.tests for run in cell.runs_of(test).values()]
-    for look in (look for each in batch.comparisons for look in each.looks):
+    for look in (look for comparison in batch.comparisons for look in comparison.looks):
         for test, run in runs:
             if not (cell.design.is_plugin or run.test.statistic.is_plugin):
                 continue
@@ -121,7 +121,7 @@ class FirstFailures:
         )
 
 
-def _plugins_of(cell: Cell, runs: Iterable[Run]) -> set[tuple[str, str]]:
+def _plugins_of(cell: Cell, runs: Iterable[StoredTest]) -> set[tuple[str, str]]:
     found = {("test", run.name) for run in runs if run.test.statistic.is_plugin}
     return found | {("design", cell.design_name)} if cell.design.is_plugin else found
 
@@ -156,7 +156,7 @@ def _check_design(cell: Cell, seed: int) -> None:
     allowed = 0.01 + 1 / n + 5 * shares.std(axis=0) / len(shares) ** 0.5
     if (np.abs(shares.mean(axis=0) - design.shares) > allowed).any():
         found, stated = (
-            ":".join(f"{x:.2f}" for x in each) for each in (shares.mean(axis=0), design.shares)
+            ":".join(f"{x:.2f}" for x in parts) for parts in (shares.mean(axis=0), design.shares)
         )
         raise InputError(
             f"the plug-in {design.method} divides the patients {found}, but the design "
@@ -181,7 +181,7 @@ def rehearse(
     for cell in _to_try(cells):
         if cell.design.is_plugin:
             _check_design(cell, seed)
-        for start, stop in pairwise(min(each, replicates) for each in _REPLICATES):
+        for start, stop in pairwise(min(replicate, replicates) for replicate in _REPLICATES):
             if start and _plugins_of(cell, cell.runs.values()) <= working:
                 break
             batches = list(simulate([cell], seed, resamples, start, stop))

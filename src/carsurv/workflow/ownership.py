@@ -42,13 +42,13 @@ def _read_owner(folder: Path) -> dict[str, str] | None:
 
 
 def _settings_by_folder(file: StudyFile) -> dict[str, str]:
-    def chosen(settings: Any, *ignored: str) -> Any:
+    def stated(settings: Any, *ignored: str) -> Any:
         return settings.model_dump(mode="json", exclude_defaults=True, exclude=set(ignored))
 
-    found = {study: digest(chosen(file.restricted_to(study))) for study in file.studies}
+    found = {study: digest(stated(file.restricted_to(study))) for study in file.studies}
     if imbalance := file.imbalance:
         design = file.designs[imbalance.design]
-        found["imbalance"] = digest(file.seed, chosen(imbalance, "title"), design.stream_key())
+        found["imbalance"] = digest(file.seed, stated(imbalance, "title"), design.stream_key())
     return found
 
 
@@ -63,7 +63,7 @@ def _has_other_cases(file: StudyFile, name: str) -> bool:
             cases = {row["case"] for row in rows if row["failures"] is not None}
     except (OSError, ValueError, KeyError, csv.Error):
         return False
-    return bool(cases) and cases.isdisjoint(n for each in file.studies[name].cases for n in each)
+    return bool(cases) and cases.isdisjoint(n for case in file.studies[name].cases for n in case)
 
 
 def _mark_of(page: Path) -> str | None:
@@ -79,7 +79,7 @@ def _choose_page(source: str, owners: dict[str, dict[str, str]]) -> str:
         if mark == digest(source):
             return name
     stored = {path.parent.name: _read_owner(path.parent) for path in RESULTS.glob("*/source.json")}
-    others = {digest(each["study_file"]) for each in (stored | owners).values() if each}
+    others = {digest(owner["study_file"]) for owner in (stored | owners).values() if owner}
     if marks.get("report.html") not in others:
         return "report.html"
     stem = re.sub(r"[^A-Za-z0-9_-]+", "_", Path(source).stem)[:64]

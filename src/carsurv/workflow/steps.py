@@ -20,7 +20,7 @@ from carsurv.plugins.loading import code_digest, load_plugins
 from carsurv.randomization.registry import validate_design
 from carsurv.report.study.balance import imbalance_table
 from carsurv.report.study.case_figure import case_pictures
-from carsurv.report.study.contents import Drawn, Section, study_report
+from carsurv.report.study.contents import ResultsWithFigure, Section, study_report
 from carsurv.report.study.details import PRESENTATIONS
 from carsurv.report.study.drawing import save_figures
 from carsurv.report.study.figures import draw_study
@@ -100,7 +100,7 @@ def summarize(
     write_index(index_file, coverage.stored)
     write_text(summary, csv_text(rows.pop("summary")))
     write_text(differences, csv_text(rows.pop("differences"), DIFFERENCE_COLUMNS))
-    write_text(details, json.dumps({name: csv_text(each) for name, each in rows.items()}))
+    write_text(details, json.dumps({name: csv_text(row) for name, row in rows.items()}))
     if tracebacks := failures.text():
         write_text(summary.with_name(TRACEBACKS), tracebacks + "\n")
 
@@ -171,7 +171,7 @@ def render(
 
     results = StudyResults(StudyFile.model_validate(file), study, read_summary(summary))
     by_key = {path.stem: path for path in components}
-    theories = {each: read_theory(by_key[each.key]) for each in samples(results.file, study)}
+    theories = {sample: read_theory(by_key[sample.key]) for sample in samples(results.file, study)}
     theory = StudyTheory(results, theories)
     _write_limits(theory, *limits)
     save_figures(draw_study(theory), pdf, png, captions, pictures)
@@ -209,7 +209,7 @@ def render_imbalance(summary: Path, tables: list[Path], file: Data) -> None:
 def draw_cases(pictures: Path, file: Data) -> None:
 
     drawn, undrawn = case_pictures(StudyFile.model_validate(file))
-    write_text(pictures, json.dumps([[each.as_data() for each in drawn], undrawn]))
+    write_text(pictures, json.dumps([[picture.as_data() for picture in drawn], undrawn]))
 
 
 def write_page(
@@ -233,14 +233,16 @@ def write_page(
     }
     paths = {(path.parent.name, path.stem): path for path in (*summaries, *details)}
 
-    def part(study: str, kind: str, figure: str) -> Drawn:
-        return Drawn(StudyResults(model, study, read_summary(paths[study, kind])), drawn[figure])
+    def part(study: str, kind: str, figure: str) -> ResultsWithFigure:
+        return ResultsWithFigure(
+            StudyResults(model, study, read_summary(paths[study, kind])), drawn[figure]
+        )
 
     studies = [
         Section(
             part(study, "summary", study),
             read_summary(paired),
-            {each: part(study, each, f"{study}.{each}") for each in model.details(study)},
+            {detail: part(study, detail, f"{study}.{detail}") for detail in model.details(study)},
         )
         for study, paired in zip(model.studies, differences, strict=True)
     ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from carsurv.common.errors import argument, argument_mistake, listing, on_command_line, shorten
 from carsurv.common.notes import note
-from carsurv.data.cells import ALWAYS_MISSING, Listed, folded, item_text, label_key
+from carsurv.data.cells import ALWAYS_MISSING, CommaList, folded, item_text, label_key
 from carsurv.data.columns.labels import (
     Labels,
     listed_values,
@@ -37,8 +37,8 @@ class Condition(NamedTuple):
     @property
     def text(self) -> str:
         """What `parse_condition` reads as this."""
-        texts = ["" if _is_empty(each) else item_text(each) for each in self.values]
-        items = (each or '""' for each in texts) if len(texts) > 1 else texts
+        texts = ["" if _is_empty(value) else item_text(value) for value in self.values]
+        items = (text or '""' for text in texts) if len(texts) > 1 else texts
         return f"{self.column}{self.sign}{','.join(items)}"
 
 
@@ -51,7 +51,7 @@ def _is_empty(value: Any) -> bool:
 def _splits(text: str) -> list[Condition]:
     """A name may hold a sign too, as REDCap's "Outcome (choice=Died)" does."""
     splits = [
-        Condition(text[: sign.start()].strip(), sign[0], [Listed(text[sign.end() :])])
+        Condition(text[: sign.start()].strip(), sign[0], [CommaList(text[sign.end() :])])
         for sign in _SIGN.finditer(text)
     ]
     if not splits:
@@ -150,7 +150,7 @@ def read_cut(source: Source, text: str) -> Labels:
     is_missing = np.isnan(read_numbers(source, name))
     above = rows_meeting(source, Condition(name, ">=" if bound_is_above else ">", [bound]), None)
     signs = "<≥" if bound_is_above else "≤>"
-    return Labels(np.where(is_missing, -1, above), [f"{each} {bound}" for each in signs], ["", ""])
+    return Labels(np.where(is_missing, -1, above), [f"{sign} {bound}" for sign in signs], ["", ""])
 
 
 def limit_levels(source: Source, names: Sequence[str], levels: Sequence[int]) -> None:

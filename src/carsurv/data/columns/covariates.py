@@ -12,7 +12,7 @@ import pandas as pd
 from carsurv.common.errors import InputError, argument, listing
 from carsurv.common.notes import note
 from carsurv.data.cells import label_key
-from carsurv.data.columns.labels import Labels, Shown, read_factor, shown
+from carsurv.data.columns.labels import Labels, ShownLevels, read_factor, shown
 from carsurv.data.columns.numbers import as_numbers, parse_numbers, require_numbers
 from carsurv.data.source import Source, factorize
 from carsurv.numerics.arrays import Flags, Floats, Integers
@@ -41,7 +41,7 @@ class Factor(NamedTuple):
     values: Floats
     """Positions in `levels`, with NaN for missing."""
     levels: Sequence[str]
-    shown: Shown
+    shown: ShownLevels
 
     @classmethod
     def of(cls, source: Source, name: str, labels: Labels) -> "Factor":
@@ -59,7 +59,7 @@ def read_named_factor(source: Source, name: str) -> Factor:
 
 def strata_of(factors: Sequence[Factor], rows: Integers) -> tuple[Strata, dict[int, str]]:
     """The crossed factors of these rows, and the name of each stratum that has one, in order."""
-    strata = Strata.from_factors([each.values[None, rows] for each in factors], (1, len(rows)))
+    strata = Strata.from_factors([factor.values[None, rows] for factor in factors], (1, len(rows)))
     values = strata.values.copy()
     for factor, margins in zip(factors, strata.levels.T, strict=True):
         # A user's design gets a column of numbers as it is, and one of words as its positions.
@@ -68,12 +68,13 @@ def strata_of(factors: Sequence[Factor], rows: Integers) -> tuple[Strata, dict[i
     strata = replace(strata, values=values)
     codes, examples = np.unique(strata.codes[0], return_index=True)
     places = {
-        int(code): [(each.shown, int(each.values[row])) for each in factors]
+        int(code): [(factor.shown, int(factor.values[row])) for factor in factors]
         for code, row in zip(codes, rows[examples], strict=True)
     }
-    in_order = sorted(places, key=lambda code: [each.ranks[k] for each, k in places[code]])
+    in_order = sorted(places, key=lambda code: [levels.ranks[k] for levels, k in places[code]])
     return strata, {
-        code: " / ".join(each.names[k] for each, k in places[code]) or "all" for code in in_order
+        code: " / ".join(levels.names[k] for levels, k in places[code]) or "all"
+        for code in in_order
     }
 
 

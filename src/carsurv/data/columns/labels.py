@@ -104,7 +104,9 @@ class Labels:
         kept = np.setdiff1d(np.arange(len(self.texts)), positions)
         recode = np.full(len(self.texts) + 1, -1)
         recode[kept] = np.arange(len(kept))
-        texts, value_labels = ([each[k] for k in kept] for each in (self.texts, self.value_labels))
+        texts, value_labels = (
+            [texts[k] for k in kept] for texts in (self.texts, self.value_labels)
+        )
         return Labels(recode[self.codes], texts, value_labels, self.cased)
 
 
@@ -116,7 +118,10 @@ def _natural(text: str) -> list[Any]:
 
 def _misread(text: str) -> set[str]:
     """As it comes out if UTF-8 is taken for an 8-bit encoding, or that for UTF-8."""
-    forms = {text.encode(errors="replace").decode(each, "ignore") for each in ("cp1252", "latin-1")}
+    forms = {
+        text.encode(errors="replace").decode(encoding, "ignore")
+        for encoding in ("cp1252", "latin-1")
+    }
     return {*forms, text.encode("cp1252", "replace").decode(errors="replace")}
 
 
@@ -142,7 +147,7 @@ def _keys_with_capitals(source: Source, name: str, values: list[Any]) -> frozens
     The user's `labels` settle it. Otherwise Male and male are one, but B and b could be two.
     """
     forms: dict[str, set[str]] = defaultdict(set)
-    for value in (each for each in values if isinstance(each, str)):
+    for value in (value for value in values if isinstance(value, str)):
         forms[label_key(value)].add(cased_key(value))
     listed, apart = Counter(map(label_key, source.given_label(name).levels)), set()
     for key, spellings in forms.items():
@@ -188,7 +193,7 @@ def _refuse_padded_twins(source: Source, name: str, labels: Labels) -> None:
 
 def _is_heterozygous(text: str) -> bool:
     letters = set(filter(str.isalpha, text))
-    return any(each.swapcase() in letters for each in letters)
+    return any(letter.swapcase() in letters for letter in letters)
 
 
 def read_labels(source: Source, name: str) -> Labels:
@@ -270,7 +275,7 @@ def listed_values(source: Source, name: str, labels: Labels, values: Sequence[An
     return split_known(values, known)
 
 
-class Shown(NamedTuple):
+class ShownLevels(NamedTuple):
     """Each is by a category's position."""
 
     names: list[str]
@@ -297,7 +302,7 @@ def _stored(source: Source, name: str, labels: Labels) -> list[str]:
     return list(map(labels.key_of, kind.categories)) if is_chosen else []
 
 
-def shown(source: Source, name: str, labels: Labels) -> Shown:
+def shown(source: Source, name: str, labels: Labels) -> ShownLevels:
     """The user may name a level by its value, or by the file's label for it."""
     given = {labels.key_of(value): text for value, text in source.given_label(name).levels.items()}
     no_values = given.keys() - labels.keys
@@ -311,7 +316,7 @@ def shown(source: Source, name: str, labels: Labels) -> Shown:
     ]
     order = [*given, *_stored(source, name, labels), *_by_number(labels.keys)]
     ranks = {key: rank for rank, key in enumerate(dict.fromkeys([*order, *labels.keys]))}
-    return Shown(names, [ranks[key] for key in labels.keys])
+    return ShownLevels(names, [ranks[key] for key in labels.keys])
 
 
 def arm_name(name: str) -> str:

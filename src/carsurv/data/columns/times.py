@@ -149,10 +149,10 @@ def read_dates(
     """`use` of the columns' `Dates`, if every order that fits them all gives the same."""
     doubtful = next((column for column in columns if column.needs_order), None)
     orders = get_args(DateOrder) if doubtful and not order else (order or "dmy",)
-    readings = {each: [column.read(each) for column in columns] for each in orders}
-    fitting = {each: reading for each, reading in readings.items() if not _unread(reading)}
+    readings = {order: [column.read(order) for column in columns] for order in orders}
+    fitting = {order: reading for order, reading in readings.items() if not _unread(reading)}
     if not fitting:
-        best = min(readings, key=lambda each: _unread(readings[each]))
+        best = min(readings, key=lambda order: _unread(readings[order]))
         for column, dates in zip(columns, readings[best], strict=True):
             if np.isinf(dates.day).any():
                 raise column.error(dates, best)

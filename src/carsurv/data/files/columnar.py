@@ -16,7 +16,7 @@ import pandas as pd
 from carsurv.common.errors import InputError, argument
 from carsurv.common.notes import note
 from carsurv.common.text import recognize_encoding
-from carsurv.data.files.grids import MOST_ROWS, Wanted, limit_rows
+from carsurv.data.files.grids import MOST_ROWS, WantedColumns, limit_rows
 from carsurv.data.source import Source
 
 _RECORD = 80
@@ -32,7 +32,7 @@ def _numbered(name: str, frame: pd.DataFrame, kind: str, **details: Any) -> Sour
     return Source(frame, name, **details)
 
 
-def read_parquet(name: str, data: bytes, wanted: Wanted) -> Source:
+def read_parquet(name: str, data: bytes, wanted: WantedColumns) -> Source:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -64,7 +64,9 @@ def misfit(place: str, error: UnicodeError) -> InputError:
     return InputError(f"{place}: the text does not fit the encoding ({error}); {advice}")
 
 
-def _readable(name: str, read: Callable[..., Any], columns: list[str], wanted: Wanted) -> list[str]:
+def _readable(
+    name: str, read: Callable[..., Any], columns: list[str], wanted: WantedColumns
+) -> list[str]:
     """The columns with no impossible date. One that is needed and has such a date is refused."""
     readable = []
     for column in columns:
@@ -83,7 +85,7 @@ def _readable(name: str, read: Callable[..., Any], columns: list[str], wanted: W
 
 
 def read_statistical(
-    name: str, data: bytes, kind: str, wanted: Wanted, encoding: str | None
+    name: str, data: bytes, kind: str, wanted: WantedColumns, encoding: str | None
 ) -> Source:
     try:
         _, about = readstat(data, kind, encoding, metadataonly=True)
@@ -157,7 +159,7 @@ def _decode_text(source: Source, encoding: str | None) -> None:
             raise misfit(f"{source.name}: column {heading!r}", error) from None
 
 
-def read_transport(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> Source:
+def read_transport(name: str, data: bytes, wanted: WantedColumns, encoding: str | None) -> Source:
     if len(data) % _RECORD:
         raise _cut_short(name, "a transport file has 80-byte records")
     members: dict[str, tuple[bytes, Any]] = {}

@@ -33,7 +33,7 @@ def limit_rows(name: str, rows: int) -> None:
         raise InputError(f"{name}: the limit is {MOST_ROWS:,} rows")
 
 
-class Wanted:
+class WantedColumns:
     """The columns that the user may have named. No other may cause a file to be refused."""
 
     def __init__(self, names: Iterable[str], table: str | None = None) -> None:
@@ -79,20 +79,22 @@ class Headings(NamedTuple):
     place: int
 
 
-def find_headings(rows: Iterable[PlacedRow], wanted: Wanted) -> Headings:
+def find_headings(rows: Iterable[PlacedRow], wanted: WantedColumns) -> Headings:
     """The first row with the most wanted names, or else the first of the fullest."""
     found = [
         Headings(wanted.matched(cells), sum(cell != "" for cell in cells), place)
         for place, cells in islice(rows, HEADING_ROWS)
     ]
-    return max(found, key=lambda each: (each.matched, each.width), default=Headings(0, 0, 1))
+    return max(
+        found, key=lambda headings: (headings.matched, headings.width), default=Headings(0, 0, 1)
+    )
 
 
 class CellGrid:
     """The kept columns of the rows below the headings, as a reader adds them."""
 
     def __init__(
-        self, name: str, unit: str, place: int, headings: Mapping[int, Any], wanted: Wanted
+        self, name: str, unit: str, place: int, headings: Mapping[int, Any], wanted: WantedColumns
     ) -> None:
         if not any(headings.values()):
             raise InputError(f"{name}: the file is empty")

@@ -15,13 +15,13 @@ import pandas as pd
 
 from carsurv.common.errors import InputError, argument, argument_name, listing, wrong_kind
 from carsurv.data.files.columnar import read_parquet, read_statistical, read_transport
-from carsurv.data.files.grids import Wanted, limit_bytes
+from carsurv.data.files.grids import WantedColumns, limit_bytes
 from carsurv.data.files.text import read_text
 from carsurv.data.patients.settings import as_source
 from carsurv.data.source import Decimal, Source
 
 
-def _unpack(name: str, data: bytes, wanted: Wanted) -> tuple[str, bytes]:
+def _unpack(name: str, data: bytes, wanted: WantedColumns) -> tuple[str, bytes]:
     """The name and the contents of the one table in a zip file."""
     archive = ZipFile(io.BytesIO(data))
     files = [
@@ -45,7 +45,7 @@ def _unpack(name: str, data: bytes, wanted: Wanted) -> tuple[str, bytes]:
     return chosen, archive.read(chosen)
 
 
-def _read(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> Source:
+def _read(name: str, data: bytes, wanted: WantedColumns, encoding: str | None) -> Source:
     if not data:
         raise InputError(f"{name}: the file is empty")
     file = name
@@ -122,7 +122,7 @@ def read_file(
     try:
         with warnings.catch_warnings(action="ignore"):
             data = _contents(path)
-            source = _read(str(path), data, Wanted(names, table), encoding)
+            source = _read(str(path), data, WantedColumns(names, table), encoding)
     except InputError:
         raise
     except MemoryError:

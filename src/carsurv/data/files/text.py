@@ -16,7 +16,7 @@ from carsurv.data.files.grids import (
     MOST_BYTES,
     CellGrid,
     PlacedRow,
-    Wanted,
+    WantedColumns,
     find_headings,
     limit_rows,
 )
@@ -47,7 +47,7 @@ def _sample(lines: Sequence[str], separator: str) -> list[PlacedRow]:
     return [(place, next(_reader([line], separator))) for place, line in enumerate(lines, 1)]
 
 
-def _separator(lines: Sequence[str], wanted: Wanted) -> str:
+def _separator(lines: Sequence[str], wanted: WantedColumns) -> str:
     """The one that stands between the names of the user's columns.
 
     The sniffers of csv and CleverCSV, which do not know those names, are misled by titles.
@@ -119,7 +119,7 @@ def _gather(
 
 
 @_long_cells()
-def read_text(name: str, data: bytes, wanted: Wanted, encoding: str | None) -> Source:
+def read_text(name: str, data: bytes, wanted: WantedColumns, encoding: str | None) -> Source:
     advice = (
         f"if the file is text, name its encoding with {argument('encoding')}; if not, save it as "
         ".xlsx, .parquet, .xpt, .sas7bdat, .dta or .sav, with that ending"

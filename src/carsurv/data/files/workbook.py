@@ -16,7 +16,7 @@ from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
 from carsurv.common.notes import note
 from carsurv.data.cells import Unreadable
-from carsurv.data.files.grids import CellGrid, Wanted, find_headings, limit_bytes
+from carsurv.data.files.grids import CellGrid, WantedColumns, find_headings, limit_bytes
 from carsurv.data.source import Source
 
 _UNCALCULATED = Unreadable(
@@ -84,15 +84,19 @@ def _mark_placeholders(grid: CellGrid, sheet: _Sheet) -> None:
                     column[row] = _UNCALCULATED
 
 
-def read_workbook(name: str, data: bytes, wanted: Wanted) -> Source:
+def read_workbook(name: str, data: bytes, wanted: WantedColumns) -> Source:
     archive = ZipFile(io.BytesIO(data))
     limit_bytes(name, sum(item.file_size for item in archive.infolist()))
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     found = {
-        each.title: find_headings(((k, [*row.values()]) for k, row in _Sheet(each).rows()), wanted)
-        for each in book.worksheets
+        worksheet.title: find_headings(
+            ((k, [*row.values()]) for k, row in _Sheet(worksheet).rows()), wanted
+        )
+        for worksheet in book.worksheets
     }
-    title = wanted.choose_table(name, "sheet", {key: each.matched for key, each in found.items()})
+    title = wanted.choose_table(
+        name, "sheet", {key: headings.matched for key, headings in found.items()}
+    )
     name, sheet, first = f"{name}, sheet {title!r}", _Sheet(book[title]), found[title].place
     rows = sheet.rows()
     headings = next((cells for place, cells in rows if place == first), {})

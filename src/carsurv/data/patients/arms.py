@@ -22,7 +22,7 @@ from carsurv.common.errors import (
 from carsurv.common.settings import Flag
 from carsurv.data.cells import (
     USUALLY_MISSING,
-    Listed,
+    CommaList,
     cased_key,
     fault_of,
     folded,
@@ -30,7 +30,7 @@ from carsurv.data.cells import (
     label_text,
     split_known,
 )
-from carsurv.data.columns.labels import Labels, Shown, positions_of, read_labels, shown
+from carsurv.data.columns.labels import Labels, ShownLevels, positions_of, read_labels, shown
 from carsurv.data.columns.numbers import parse_numbers
 from carsurv.data.patients.rows import is_centre
 from carsurv.data.patients.settings import ArmLabels, ColumnRoles, Values
@@ -55,17 +55,17 @@ class Arms:
     """Each arm's positions in `labels`."""
     is_ordered: bool
     """The user gave that order, or the arms are numbered."""
-    chosen: int | None
+    asked_arm: int | None
     """The one arm that the user asked for."""
 
     def __len__(self) -> int:
         return len(self.categories)
 
     @cached_property
-    def shown(self) -> Shown:
+    def shown(self) -> ShownLevels:
         names, ranks = shown(self.source, self.column, self.labels)
         firsts = [arm[0] for arm in self.categories]
-        return Shown([names[k] for k in firsts], [ranks[k] for k in firsts])
+        return ShownLevels([names[k] for k in firsts], [ranks[k] for k in firsts])
 
     @property
     def sizes(self) -> list[int]:
@@ -73,7 +73,9 @@ class Arms:
 
     def named(self, value: Any) -> int | None:
         positions = positions_of(self.source, self.column, self.labels, value)
-        return next((k for k, each in enumerate(self.categories) if each[0] in positions), None)
+        return next(
+            (k for k, category in enumerate(self.categories) if category[0] in positions), None
+        )
 
     def by_row(self, compared: Sequence[int]) -> Floats:
         """0 for the control and 1, 2, ... for those compared; −1 for others, NaN for missing."""
@@ -117,7 +119,7 @@ def find_arms(source: Source, roles: ColumnRoles) -> Arms:
     if len(named) > 1 and sorted(named) != others:
         cause = f"besides the control there are {labels.quoted(chain(*others))}; "
         raise source.error(column, f"{cause}{argument('treated')} takes one, or each once")
-    numbers = parse_numbers([labels.texts[each[0]] for each in others], ".")
+    numbers = parse_numbers([labels.texts[other[0]] for other in others], ".")
     if is_numbered := bool(np.isfinite(numbers).all()):
         others = [others[k] for k in np.argsort(numbers)]
     in_order = [control, *(named if len(named) > 1 else others)]
@@ -133,7 +135,7 @@ def count_arms(table: Source, roles: ColumnRoles) -> int:
 
 def _as_listed(value: Any) -> Any:
     """A text that stands alone may be several names between commas. One in a list is one name."""
-    return Listed(value) if isinstance(value, str) else value
+    return CommaList(value) if isinstance(value, str) else value
 
 
 def distinct_names(values: Sequence[Any], what: str, key_of: Callable[[str], str]) -> list[str]:
@@ -148,7 +150,7 @@ def distinct_names(values: Sequence[Any], what: str, key_of: Callable[[str], str
 
 def _levels(factor: str, given: Sequence[Any]) -> list[str]:
     """Bands such as 18-40,41-65 are names, but a range that stands alone or for centres is not."""
-    for text in (each for each in given if isinstance(each, Listed)):
+    for text in (item for item in given if isinstance(item, CommaList)):
         items = [item.strip() for item in _QUOTED.sub('""', text).split(",")]
         for item in items:
             if _FACTOR.fullmatch(item):
@@ -183,7 +185,7 @@ def treated_labels(
     """The labels of the `count` arms after the control. One for several gets their numbers."""
     labels = list(given) if len(given) == count > 1 else split_known(given, is_known)
     if len(labels) == count:
-        return [str(label) if isinstance(label, Listed) else label for label in labels]
+        return [str(label) if isinstance(label, CommaList) else label for label in labels]
     if len(labels) == 1:
         return [f"{labels[0]} {arm}" for arm in range(1, count + 1)]
     cause = f"the design has {counted(count, 'arm')} besides the control, not {len(labels)}"

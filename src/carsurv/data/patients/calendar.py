@@ -77,7 +77,7 @@ def read_entries(
         return entry.day + entry.clock if with_clock else entry.day
 
     # The end dates may prove the order of day and month.
-    columns = [DateColumn(source, each) for each in (roles.times if roles.start else [name])]
+    columns = [DateColumn(source, heading) for heading in (roles.times if roles.start else [name])]
     return Entries(name, read_dates(columns, roles.date_order, days), True, roles.date_order)
 
 
@@ -183,7 +183,7 @@ def _entries_and_looks(patients: PatientTable, looks: Sequence[Any], key: str) -
         first, time_of_day = np.nanmin(entry), 1 - 1e-6 if has_clock else 0
         entry, dates = entry - first, dates - first + time_of_day
     else:
-        texts, counted = [f"{each:.6g}" for each in dates], (units.read or "time").removesuffix("s")
+        texts, counted = [f"{date:.6g}" for date in dates], (units.read or "time").removesuffix("s")
     divisor = DAYS[units.analysed or "days"] if entries.has_dates else units.divisor
     entry = patients.spread(entry / divisor)
     return Calendar(entry, dates / divisor, texts, entry, counted, stated, has_clock)

@@ -65,7 +65,7 @@ class EarlierTrial:
     def read(cls, source: Source, roles: ColumnRoles) -> "EarlierTrial":
         roles = roles.found_in(source)
         rows = choose_rows(source, roles)
-        arms = find_arms(rows.chosen, roles) if roles.treatment else None
+        arms = find_arms(rows.selected, roles) if roles.treatment else None
         # Either kind of column may hold numbers or categories.
         in_use = roles.changed(covariates=[*roles.covariates, *roles.strata], strata=())
         table = read_patients(rows, in_use, arms.by_row(range(1, len(arms))) if arms else None)
@@ -79,7 +79,7 @@ class EarlierTrial:
             roles,
             outcomes if roles.times else None,
             table.units.analysed or "",
-            [each._replace(values=each.values[complete]) for each in modelled],
+            [term._replace(values=term.values[complete]) for term in modelled],
         )
 
     def model_matrix(self) -> tuple[Floats, list[str]]:

@@ -60,9 +60,12 @@ def empty_marked_cells(source: Source, roles: ColumnRoles) -> Source:
             marks[source.position(name)] += split_known([type(given)(mark)], is_a_cell)
         else:
             items = split_known([given], is_a_cell)
-            for each in marks.values():
-                each += items
-    frame, unused = source.frame.copy(), {str(mark) for each in marks.values() for mark in each}
+            for at_mark in marks.values():
+                at_mark += items
+    frame, unused = (
+        source.frame.copy(),
+        {str(mark) for at_mark in marks.values() for mark in at_mark},
+    )
     for position, name in columns.items():
         if not marks[position]:
             continue
@@ -152,10 +155,10 @@ def rows_with_outcomes(
     # The loss of one comparison's patients could hide in the total.
     pairs = [enrolled, *(enrolled & np.isin(arm, (0, k)) for k in np.unique(arm[arm > 0]))]
     groups = [*pairs, *(pair & population for pair in pairs for population in populations)]
-    losses = (_loss(event, complete & each, each) for each in groups)
+    losses = (_loss(event, complete & group, group) for group in groups)
     loss, ruled_out = max(losses, key=lambda found: (found[1], bool(found[0])))
     if ruled_out or not roles.drop_missing:
-        name = max(gaps, key=lambda each: gaps[each].sum())
+        name = max(gaps, key=lambda column: gaps[column].sum())
         advice = []
         mark = next(iter(_marks_in(source, name, gaps[name])), "")
         if name == roles.status and label_key(mark) in (_NOTHING_AT_ALL if loss else _NOTHING):

@@ -236,7 +236,7 @@ def require_one_row_each(source: Source, roles: ColumnRoles, positions: Sequence
 def check_labels(source: Source) -> None:
     """Refuse a label for no column. A level may be absent for now, so that draws a warning."""
     for name, given in source.given_labels.items():
-        if not any(matches(each, source.headings) for each in columns_of_subgroup(name)):
+        if not any(matches(column, source.headings) for column in columns_of_subgroup(name)):
             with about("labels", name):
                 source.position(columns_of_subgroup(name)[-1])
         if given.levels and source.has(name):
@@ -249,10 +249,10 @@ def check_labels(source: Source) -> None:
                 )
 
 
-class ChosenRows(NamedTuple):
+class SelectedRows(NamedTuple):
     every: Source
     """All the file's rows that hold anything. Positions count among these."""
-    chosen: Source
+    selected: Source
     """Those that meet the conditions."""
     identifier: list[int]
     """The positions of the columns that name a patient."""
@@ -265,7 +265,7 @@ def meeting(source: Source, conditions: Sequence[Any], order: DateOrder | None) 
     return source
 
 
-def choose_rows(source: Source, roles: ColumnRoles) -> ChosenRows:
+def choose_rows(source: Source, roles: ColumnRoles) -> SelectedRows:
     """The `roles` are as `ColumnRoles.found_in` gives them."""
     identifier = identifier_columns(source, roles)
     positions = [*map(source.position, reversed(roles.analysed)), *identifier]
@@ -273,4 +273,4 @@ def choose_rows(source: Source, roles: ColumnRoles) -> ChosenRows:
     if source.frame.empty:
         raise InputError(f"{source.name}: there are no patients")
     every = replace(empty_marked_cells(source, roles), kept=None)
-    return ChosenRows(every, meeting(every, roles.where, roles.date_order), identifier)
+    return SelectedRows(every, meeting(every, roles.where, roles.date_order), identifier)

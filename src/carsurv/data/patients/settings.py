@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from carsurv.common.errors import InputError, about, argument, argument_mistake, wrong_kind
 from carsurv.common.settings import Arguments, Flag, Whole, setting
-from carsurv.data.cells import ColumnLabels, Listed, folded, possible_items, split_known
+from carsurv.data.cells import ColumnLabels, CommaList, folded, possible_items, split_known
 from carsurv.data.columns.conditions import (
     Condition,
     column_of_subgroup,
@@ -70,7 +70,7 @@ def _arms(value: Any) -> list[Any]:
 
 
 def _name(name: Any) -> str:
-    return name if isinstance(name, Listed) else str(_one(name, "a column's name"))
+    return name if isinstance(name, CommaList) else str(_one(name, "a column's name"))
 
 
 def _names(names: Any) -> list[str]:
@@ -102,7 +102,7 @@ ArmLabels = Annotated[tuple[Any, ...], BeforeValidator(_arms), Flag("LABEL", "re
 ColumnName = Annotated[str, BeforeValidator(_name), Flag("COL")]
 OptionalName = Annotated[ColumnName | None, AfterValidator(lambda name: name or None)]
 Names = Annotated[tuple[Any, ...], BeforeValidator(_names), Flag("A,B", "names")]
-"""Of `Any`, since pydantic would make plain text of a `Listed`."""
+"""Of `Any`, since pydantic would make plain text of a `CommaList`."""
 TestCall = Annotated[str, BeforeValidator(name_of), Flag("TEST")]
 TestCalls = Annotated[tuple[TestCall, ...], BeforeValidator(as_values), Flag("T1,T2", "repeated")]
 Conditions = Annotated[tuple[Any, ...], BeforeValidator(as_conditions), Flag("TEXT", "repeated")]
@@ -266,7 +266,9 @@ class ColumnRoles(ReadingSettings):
     def filters(self) -> list[str]:
         """The columns that choose the rows."""
         return [
-            name for each in chain(self.where, *self.populations) for name in possible_columns(each)
+            name
+            for condition in chain(self.where, *self.populations)
+            for name in possible_columns(condition)
         ]
 
     @property
@@ -277,7 +279,9 @@ class ColumnRoles(ReadingSettings):
         return names + [name for text in subgroups for name in columns_of_subgroup(text)]
 
     def _is_outcome(self, name: str) -> bool:
-        return folded(name) in (folded(each) for each in self.outcomes if each != self.start)
+        return folded(name) in (
+            folded(outcome) for outcome in self.outcomes if outcome != self.start
+        )
 
     def require_baseline(self, name: str, role: str) -> None:
         if self._is_outcome(name):

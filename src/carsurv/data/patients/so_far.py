@@ -21,7 +21,7 @@ from carsurv.data.columns.numbers import read_numbers
 from carsurv.data.columns.times import DateOrder, read_arrival
 from carsurv.data.patients.arms import treated_labels
 from carsurv.data.patients.missing import missing_error
-from carsurv.data.patients.rows import ChosenRows, choose_rows
+from carsurv.data.patients.rows import SelectedRows, choose_rows
 from carsurv.data.patients.settings import ColumnRoles
 from carsurv.data.patients.table import read_patients
 from carsurv.data.source import Source
@@ -29,7 +29,7 @@ from carsurv.numerics.arrays import Integers
 from carsurv.randomization.design import Design
 
 
-class SoFar(NamedTuple):
+class AllocatedPatients(NamedTuple):
     """All is in the order of arrival."""
 
     source: Source
@@ -103,8 +103,8 @@ def _virtual_arms(
 
 def _refuse_unlisted(source: Source, name: str, listed: Collection[str]) -> None:
     labels = read_factor(source, name)
-    held = (each for each in listed if holds(labels, each))
-    found = [k for each in held for k in positions_of(source, name, labels, each)]
+    held = (level for level in listed if holds(labels, level))
+    found = [k for level in held for k in positions_of(source, name, labels, level)]
     if (unlisted := ~labels.rows_of(found)).any():
         level = labels.codes[unlisted][0]
         cause = f"{argument('stratum')} does not list {labels.quoted([level])}"
@@ -137,7 +137,7 @@ def _with_level(source: Source, factor: Factor, value: Any) -> Factor:
     return Factor(name, np.append(factor.values, len(levels) - 1), levels, shown)
 
 
-def with_patient(trial: SoFar, patient: Mapping[Any, Any]) -> list[Factor]:
+def with_patient(trial: AllocatedPatients, patient: Mapping[Any, Any]) -> list[Factor]:
     """The factors, with one value more: the new patient's."""
     names = [factor.name for factor in trial.factors]
     stated = {folded(key): value for key, value in patient.items()}
@@ -163,17 +163,21 @@ def _in_order(source: Source, name: str, date_order: DateOrder | None) -> Intege
     return np.argsort(arrival, kind="stable")
 
 
-def read_so_far(source: Source, roles: ColumnRoles, design: Design, virtual_column: str) -> SoFar:
+def read_so_far(
+    source: Source, roles: ColumnRoles, design: Design, virtual_column: str
+) -> AllocatedPatients:
     """The `roles` are found in the table, and their `labels` have the levels that were listed."""
     source = source.with_labels(roles.labels)
-    rows = choose_rows(source, roles) if len(source.frame) else ChosenRows(source, source, [])
+    rows = choose_rows(source, roles) if len(source.frame) else SelectedRows(source, source, [])
     if roles.order and len(source.frame):
-        in_order = rows.chosen.keeping(_in_order(rows.chosen, roles.order, roles.date_order))
-        rows = rows._replace(chosen=in_order)
-    arms, labels = _arms(rows.chosen, roles, design.arms)
+        in_order = rows.selected.keeping(_in_order(rows.selected, roles.order, roles.date_order))
+        rows = rows._replace(selected=in_order)
+    arms, labels = _arms(rows.selected, roles, design.arms)
     table = read_patients(rows, roles.changed(order=None, may_drop=False), arms * 1.0)
     for name in roles.strata:
         if listed := source.given_label(name).levels:
             _refuse_unlisted(table.source, name, listed)
     virtual_arms = _virtual_arms(table.source, virtual_column, design, arms, labels)
-    return SoFar(table.source, rows.identifier, arms, labels, virtual_arms, [*table.strata])
+    return AllocatedPatients(
+        table.source, rows.identifier, arms, labels, virtual_arms, [*table.strata]
+    )

@@ -21,7 +21,7 @@ from carsurv.data.source import Source
 from carsurv.numerics.arrays import Flags, Floats, Integers
 
 
-class Says(Enum):
+class StatusMeaning(Enum):
     EVENT = "event"
     CENSORED = "censored"
     YES = "yes"
@@ -48,10 +48,10 @@ _CENSORED = (
     r"|zensiert|lebt|lebend|censurée?|vivante?|vivo|censurado"
 )
 _PATTERNS = {
-    Says.YES: re.compile(_YES),
-    Says.NO: re.compile(_NO),
-    Says.EVENT: re.compile(rf"{_EVENT}|(?:un|not |non ?)censored"),
-    Says.CENSORED: re.compile(_CENSORED),
+    StatusMeaning.YES: re.compile(_YES),
+    StatusMeaning.NO: re.compile(_NO),
+    StatusMeaning.EVENT: re.compile(rf"{_EVENT}|(?:un|not |non ?)censored"),
+    StatusMeaning.CENSORED: re.compile(_CENSORED),
 }
 _CODED = re.compile(r"([0-9]{1,9}) ?[-:=.,)] ?([^\W\d].*)")
 _LEGEND = re.compile(r"(?<![\w.])([0-9]) ?[=:] ?([^\W\d][^\d,;)\]]*)")
@@ -66,7 +66,7 @@ def _words(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", label_key(text)[:200]))
 
 
-def what_it_says(text: str) -> Says | None:
+def what_it_says(text: str) -> StatusMeaning | None:
     """None unless the whole phrase is known: "died without relapse" is not "without relapse"."""
     words = _words(text)
     return next((says for says, pattern in _PATTERNS.items() if pattern.fullmatch(words)), None)
@@ -95,19 +95,19 @@ def legend_in(heading: str) -> dict[int, str]:
     }
 
 
-def what_a_name_flags(name: str) -> Says | None:
+def what_a_name_flags(name: str) -> StatusMeaning | None:
     """Whether a column's name says that 1, or yes, is an event or is censored."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[0-9]", " ", _LEGEND.sub("", tidy(name)))
     words = _words(spaced)
     if _UNCENSORED_NAME.search(words):
-        return Says.EVENT
+        return StatusMeaning.EVENT
     if _CENSORING_NAME.search(words):
-        return Says.CENSORED
+        return StatusMeaning.CENSORED
     alive, event = _ALIVE_NAME.search(words), _EVENT_NAME.search(_ALIVE_NAME.sub("", words))
     # "Dead or alive" names both sides, and "relapse-free survival" an endpoint.
     if (alive and event) or re.search(r"\bfree\b", words):
         return None
-    return Says.CENSORED if alive else Says.EVENT if event else None
+    return StatusMeaning.CENSORED if alive else StatusMeaning.EVENT if event else None
 
 
 _MOST_CENSORING_CODES = 20
@@ -120,7 +120,7 @@ _MEANINGS = {
     CENSORED: "censored",
 }
 _KEYS = {EVENT: "event_value", COMPETING: "competing_value", CENSORED: "censored_value"}
-_OUTRIGHT = (Says.EVENT, Says.CENSORED)
+_OUTRIGHT = (StatusMeaning.EVENT, StatusMeaning.CENSORED)
 
 
 class Statuses(NamedTuple):
@@ -138,7 +138,7 @@ class _Value(NamedTuple):
     code: int | None
     words: str
     """Its label, or else its own words; empty for a bare code."""
-    says: Says | None
+    says: StatusMeaning | None
 
 
 def _describe(labels: Labels, legend: dict[int, str]) -> list[_Value]:
@@ -187,17 +187,17 @@ class _StatusColumn:
         flags = f"{argument(one)} and {argument(other)}"
         return self.source.error(self.name, f"{flags} name the same value")
 
-    def named(self, given: Sequence[Any], contrary: Says) -> tuple[list[_Value], bool]:
+    def named(self, given: Sequence[Any], contrary: StatusMeaning) -> tuple[list[_Value], bool]:
         """The values that the user named, and whether an empty cell is among them."""
         found, empty = [], False
-        for each in listed_values(self.source, self.name, self.labels, given):
-            if each is None or label_key(each) in ("", "nan"):
+        for listed_value in listed_values(self.source, self.name, self.labels, given):
+            if listed_value is None or label_key(listed_value) in ("", "nan"):
                 empty = True
-                if label_key(each) not in self.labels.keys:
+                if label_key(listed_value) not in self.labels.keys:
                     continue
-            for position in positions_of(self.source, self.name, self.labels, each):
+            for position in positions_of(self.source, self.name, self.labels, listed_value):
                 value, label = self.values[position], self.labels.value_labels[position]
-                if label and value.says is contrary and label_key(each) == str(value.code):
+                if label and value.says is contrary and label_key(listed_value) == str(value.code):
                     cause = (
                         f"{value.code} is labelled {label!r}, the opposite of what it was given "
                         "as; if that is meant, name it by its label"
@@ -208,10 +208,10 @@ class _StatusColumn:
 
     def _check_name(self, values: Sequence[_Value]) -> None:
         """Refuse a column whose name says the opposite of the flag that it was given under."""
-        contrary = Says.EVENT if self.flags_censoring else Says.CENSORED
+        contrary = StatusMeaning.EVENT if self.flags_censoring else StatusMeaning.CENSORED
         other_flag = argument("event" if self.flags_censoring else "censor")
         what = "events, not censoring" if self.flags_censoring else "censoring, not events"
-        code, word = (1, Says.YES) if self.flags_censoring else (0, Says.NO)
+        code, word = (1, StatusMeaning.YES) if self.flags_censoring else (0, StatusMeaning.NO)
         swapped = [v for v in values if v.says is word or (v.says is None and v.code == code)]
         way = f"if {self.quoted(swapped)} means an event, give it as {other_flag}"
         if folded(self.heading) == "cens" and not self.flags_censoring:
@@ -227,8 +227,8 @@ class _StatusColumn:
         raise self.refusal(cause, f"{way}, or else " if swapped else "")
 
     def _by_words(self, value: _Value) -> bool | None:
-        yes = Says.NO if self.flags_censoring else Says.YES
-        return None if value.says is None else value.says in (Says.EVENT, yes)
+        yes = StatusMeaning.NO if self.flags_censoring else StatusMeaning.YES
+        return None if value.says is None else value.says in (StatusMeaning.EVENT, yes)
 
     def _event_code(self, codes: set[int | None]) -> int | None:
         """The code of an event, if the codes follow a convention."""
@@ -257,7 +257,7 @@ class _StatusColumn:
             if not all(agree) or (not agree and any(value.words for value in unsaid)):
                 raise self.refusal(f"its labels leave doubt: {self.quoted(values)}")
             events += [value for value in unsaid if value.code == event_code]
-        kinds = {label_key(v.words) for v in events if v.says is Says.EVENT}
+        kinds = {label_key(v.words) for v in events if v.says is StatusMeaning.EVENT}
         if len(kinds) > 1 and not all(map(is_any_event, kinds)):
             way = f"name any that rules the event out with {argument('competing_value')}, or "
             raise self.refusal(f"there are several kinds of event in {self.quoted(values)}", way)
@@ -290,7 +290,9 @@ def _competing_here(column: _StatusColumn, table: Source, given: Sequence[Any]) 
 def _named(column: _StatusColumn, roles: ColumnRoles) -> tuple[dict[int, list[_Value]], int | None]:
     """The values that the user gave each meaning, and the meaning of an empty cell, if any."""
     found = {
-        meaning: column.named(getattr(roles, key), Says.CENSORED if meaning else Says.EVENT)
+        meaning: column.named(
+            getattr(roles, key), StatusMeaning.CENSORED if meaning else StatusMeaning.EVENT
+        )
         for meaning, key in _KEYS.items()
     }
     for one, other in combinations(found, 2):
@@ -307,7 +309,7 @@ def _dropouts(
     if folded(roles.reasons) != folded(roles.status):
         return []
     with about("dropout_value"):
-        dropouts, _ = column.named(roles.dropout_value, Says.EVENT)
+        dropouts, _ = column.named(roles.dropout_value, StatusMeaning.EVENT)
     for meaning in (EVENT, COMPETING):
         if {*dropouts} & {*named[meaning]}:
             raise column.named_twice(_KEYS[meaning], "dropout_value")
@@ -325,14 +327,14 @@ def _meanings(
     rest = [v for v in column.values if v not in named and not _is_missing(v, column.values)]
     names_a_side = any(not _is_missing(value, column.values) for value in censored)
     if roles.event_value:
-        if unnamed := [value for value in rest if value.says is Says.EVENT]:
+        if unnamed := [value for value in rest if value.says is StatusMeaning.EVENT]:
             raise column.source.error(
                 roles.status,
                 f"{column.quoted(unnamed)} sounds like an event, but {argument('event_value')} "
                 f"does not name it; add it there, or give it as {argument('competing_value')} or "
                 f"{argument('censored_value')}",
             )
-    elif len(rest) == 1 and rest[0].says is not Says.CENSORED and names_a_side:
+    elif len(rest) == 1 and rest[0].says is not StatusMeaning.CENSORED and names_a_side:
         events = rest
     elif rest:
         events = column.events_among(rest)
@@ -372,7 +374,7 @@ def read_status(source: Source, roles: ColumnRoles, table: Source) -> tuple[Floa
     }
     censored = by_meaning[CENSORED]
     note("status", column.legend({key: sorted(set(v)) for key, v in by_meaning.items()}, empty))
-    has_further = len(censored) > 1 or any(value.says is Says.EVENT for value in censored)
+    has_further = len(censored) > 1 or any(value.says is StatusMeaning.EVENT for value in censored)
     if has_further:
         note(
             "censoring",

@@ -28,7 +28,7 @@ from carsurv.data.columns.times import (
 from carsurv.data.patients.missing import allow_gaps, rows_with_outcomes
 from carsurv.data.patients.outside import other_patients
 from carsurv.data.patients.rows import (
-    ChosenRows,
+    SelectedRows,
     meeting,
     note_flags,
     require_one_endpoint,
@@ -49,7 +49,7 @@ Column = TypeVar("Column", Factor, Term)
 class PatientTable:
     """Each array is (patients,), in the order of the rows of `source`. NaN is a missing value."""
 
-    rows: ChosenRows
+    rows: SelectedRows
     roles: ColumnRoles
     source: Source
     analysed: Flags
@@ -93,7 +93,7 @@ class PatientTable:
         return replace(self, analysed=self.analysed & patients)
 
     def meeting(self, conditions: Sequence[Any]) -> "PatientTable":
-        chosen = meeting(self.rows.chosen, conditions, self.roles.date_order)
+        chosen = meeting(self.rows.selected, conditions, self.roles.date_order)
         return self.among(np.isin(self.source.positions, chosen.positions))
 
     def having(self, *needs: Baseline, named: Collection[str] = ()) -> Flags:
@@ -106,8 +106,10 @@ class PatientTable:
         return ~np.isnan(np.reshape(values, (-1, len(self.arm)))).any(axis=0)
 
     def allow_gaps(self, columns: Iterable[Factor | Term]) -> None:
-        for each in columns:
-            allow_gaps(self.source, self.roles, each.name, self.analysed & np.isnan(each.values))
+        for column in columns:
+            allow_gaps(
+                self.source, self.roles, column.name, self.analysed & np.isnan(column.values)
+            )
 
     def by_arrival(self) -> Integers:
         """Those analysed. If their order is not stated, no sorting of the file can change this."""
@@ -116,7 +118,7 @@ class PatientTable:
             baseline: list[Factor | Term] = [*self.subgroups, *self.terms.values()]
             baseline += [*self.covariates, *self.factors.values(), *self.strata]
             outcomes = self.arm, self.competing, self.event, self.time
-            keys = np.array([self.arrival, *(each.values for each in baseline), *outcomes])
+            keys = np.array([self.arrival, *(term.values for term in baseline), *outcomes])
             shuffled = Stream.named("patients").uniforms(np.arange(1), len(rows))[0].argsort()
             rows = rows[np.lexsort(keys[:, rows])[shuffled]]
         return rows[np.argsort(self.arrival[rows], kind="stable")]
@@ -135,18 +137,18 @@ def _follow_up(source: Source, roles: ColumnRoles) -> Durations:
     return read_interval(source, start, end, roles.date_order)
 
 
-def _populations(rows: ChosenRows, roles: ColumnRoles, positions: Integers) -> list[Flags]:
+def _populations(rows: SelectedRows, roles: ColumnRoles, positions: Integers) -> list[Flags]:
     found = []
     for conditions in roles.populations:
         with taking_notes(), suppress(InputError):  # Its hypothesis says these for itself.
-            chosen = meeting(rows.chosen, conditions, roles.date_order)
+            chosen = meeting(rows.selected, conditions, roles.date_order)
             found.append(np.isin(positions, chosen.positions))
     return found
 
 
-def _with_outcomes(rows: ChosenRows, roles: ColumnRoles, arm: Floats) -> PatientTable:
+def _with_outcomes(rows: SelectedRows, roles: ColumnRoles, arm: Floats) -> PatientTable:
     """The patients of the wanted arms, with any time and status."""
-    source, arm = rows.chosen.keeping(~(arm < 0)), arm[~(arm < 0)]
+    source, arm = rows.selected.keeping(~(arm < 0)), arm[~(arm < 0)]
     if len(arm):
         require_one_row_each(source, roles, rows.identifier)
     require_one_endpoint(source)
@@ -244,13 +246,13 @@ def _subgroups(source: Source, roles: ColumnRoles) -> list[Factor]:
 
 
 def read_patients(
-    rows: ChosenRows, roles: ColumnRoles, arm: Floats | None = None, is_rerun: bool = False
+    rows: SelectedRows, roles: ColumnRoles, arm: Floats | None = None, is_rerun: bool = False
 ) -> PatientTable:
     """`arm` is that of each chosen row, as `Arms.by_row` gives it. Without it all are controls.
 
     If the design `is_rerun`, the table has everyone whom it randomized to these arms.
     """
-    table = _with_outcomes(rows, roles, np.zeros(len(rows.chosen.frame)) if arm is None else arm)
+    table = _with_outcomes(rows, roles, np.zeros(len(rows.selected.frame)) if arm is None else arm)
     note_flags(table.source)
     table = _as_randomized(table) if is_rerun else _with_design(table)
     source = table.analysed_rows

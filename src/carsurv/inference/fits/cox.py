@@ -324,10 +324,10 @@ def standardize(covariates: Floats) -> Floats:
 @helper
 def _lay_in_lanes(values: Any, first: int, lanes: LaneArray) -> None:
     """Each lane takes one trial's row of `values`, from `first` on. Spare lanes repeat the last."""
-    each, last = floats(lanes), len(values) - 1
+    lane_values, last = floats(lanes), len(values) - 1
     for i in range(len(lanes)):
-        for k in range(each.shape[1]):
-            each[i, k] = values[np.uint64(min(first + k, last)), i]
+        for k in range(lane_values.shape[1]):
+            lane_values[i, k] = values[np.uint64(min(first + k, last)), i]
 
 
 @kernel

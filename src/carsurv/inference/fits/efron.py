@@ -131,7 +131,7 @@ class EfronFit(NamedTuple):
 
 def in_rows(covariates: Floats, sets: RiskSets) -> Floats:
     """From (trials, covariates, patients) to (covariates, trials, rows)."""
-    return np.array([take_in_rows(each, sets.order) for each in covariates.swapaxes(0, 1)])
+    return np.array([take_in_rows(column, sets.order) for column in covariates.swapaxes(0, 1)])
 
 
 def combined(coefficients: Floats, columns: Floats) -> Floats:
@@ -142,7 +142,7 @@ def combined(coefficients: Floats, columns: Floats) -> Floats:
 def _derivatives(columns: Floats, sets: RiskSets, beta: Floats) -> tuple[Floats, Floats, Floats]:
     """The log-likelihood, the score and the information."""
     risks = Risks(sets, combined(beta, columns))
-    w, means = columns.swapaxes(0, 1), np.stack([risks.means(each) for each in columns], axis=1)
+    w, means = columns.swapaxes(0, 1), np.stack([risks.means(column) for column in columns], axis=1)
     squares = (w * risks.expected[:, None]) @ w.swapaxes(1, 2) - means @ means.swapaxes(1, 2)
     return risks.log_likelihood(), (w * (sets.event - risks.expected)[:, None]).sum(axis=2), squares
 

@@ -40,7 +40,7 @@ class RiskSets(NamedTuple):
         return self.deaths.max(axis=1) > 1
 
     def of_trials(self, trials: Flags) -> "RiskSets":
-        return RiskSets._make(each[trials] for each in self)
+        return RiskSets._make(array[trials] for array in self)
 
 
 @helper

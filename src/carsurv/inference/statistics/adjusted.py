@@ -133,10 +133,10 @@ class Adjusted(Statistic):
 class AdjustedCombination(Combination, Adjusted):
     @property
     def components(self) -> Sequence[Statistic]:
-        return [adjusted(each, self.terms) for each in self.plain.components]
+        return [adjusted(component, self.terms) for component in self.plain.components]
 
     def usual_covariance(self, comparison: Comparison) -> Floats:
-        return products([each.contributions(comparison) for each in self.components])
+        return products([component.contributions(comparison) for component in self.components])
 
 
 def adjusted(plain: Statistic, terms: Literal[True] | tuple[str, ...]) -> Adjusted:

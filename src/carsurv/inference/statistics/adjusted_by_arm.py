@@ -89,7 +89,7 @@ def _predictions(trials: Trials, outcomes: Floats, treated: Flags, strata: Group
     for j in range(covariates.shape[1]):
         centred[:, j] = by_arm.centred(covariates[:, j].copy())
     slopes = (_slopes(centred, outcomes, in_arm, trials.sizes) for in_arm in (~treated, treated))
-    return [(each[:, :, None] * covariates).sum(axis=1) for each in slopes]
+    return [(slope[:, :, None] * covariates).sum(axis=1) for slope in slopes]
 
 
 def _adjustment(predictions: list[Floats], treated: Flags, strata: Groups) -> Adjustment:

@@ -169,7 +169,7 @@ class Cox(StratifiedStatistic):
         return phi
 
     def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
-        return independent_increments([self.score_once(each).variance for each in looks])
+        return independent_increments([self.score_once(look).variance for look in looks])
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         score = self.score_once(comparison.as_observed).value

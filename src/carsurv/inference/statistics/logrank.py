@@ -82,8 +82,8 @@ class RankStatistic(StratifiedStatistic):
 
     def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
         """The increments are independent whatever the weights (Tsiatis, 1982)."""
-        scales = [self.weight_scale(each.trials) for each in looks]
-        variances = [self.score_once(each).variance for each in looks]
+        scales = [self.weight_scale(look.trials) for look in looks]
+        variances = [self.score_once(look).variance for look in looks]
         return independent_increments(np.array(variances) * np.square(scales))
 
     def null_scores(self, trials: Trials) -> Floats:
@@ -303,7 +303,7 @@ class MaxCombo(Combination, StratifiedStatistic):
     def usual_covariance(self, comparison: Comparison) -> Floats:
         """Σ w_j w_k × the hypergeometric term, the variance under the weight √(w_j w_k)."""
         sets, fit = comparison.trials.without_covariates(self.stratified)
-        weights = [each.weights(comparison.trials) for each in self.components]
+        weights = [component.weights(comparison.trials) for component in self.components]
         covariance = np.empty((len(fit.share), len(weights), len(weights)))
         for j, k in combinations_with_replacement(range(len(weights)), 2):
             between = np.sqrt(weights[j] * weights[k])

@@ -108,7 +108,7 @@ class Statistic(Settings):
 
     def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
         """U's usual covariance between looks, (trials, looks, looks). Each may have any scale."""
-        return products([self.contributions(each) for each in looks])
+        return products([self.contributions(look) for look in looks])
 
     def null_scores(self, trials: Trials) -> Floats:
         """The numbers, (trials, patients), whose sum over the treated is U whatever the arms."""
@@ -225,7 +225,7 @@ class AtMargin(Statistic):
         return self.plain.contributions(comparison.supposing(self.effect))
 
     def covariance_of_looks(self, looks: Sequence[Comparison]) -> Floats:
-        return self.plain.covariance_of_looks([each.supposing(self.effect) for each in looks])
+        return self.plain.covariance_of_looks([look.supposing(self.effect) for look in looks])
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         return self.plain.estimate(comparison.supposing(self.effect), acceptance)
@@ -312,7 +312,7 @@ class Inversion:
     def limits(self, acceptance: Acceptance) -> tuple[Floats, Floats]:
         """NaN if there is no variance where U is 0, so that the test accepts no effect."""
         spread = np.sqrt(self._variance)
-        ends = [self.effect_at(each / spread) for each in (acceptance.low, acceptance.high)]
+        ends = [self.effect_at(score / spread) for score in (acceptance.low, acceptance.high)]
         is_point = np.abs(ends[0] - ends[1]) < _SMALL_STEP * np.abs(self._unit)
         lower, upper = np.where(is_point, np.nan, [np.minimum(*ends), np.maximum(*ends)])
         return lower, upper

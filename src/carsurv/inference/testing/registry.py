@@ -206,12 +206,12 @@ def call_text(name: str, settings: Mapping[str, Any]) -> str:
 
 def text_of(test: Test) -> str:
     """A name or a call that stands for the test."""
-    for name, each in TESTS.items():
-        if (each.computed, each.variance) == (test.computed, test.variance):
+    for name, named in TESTS.items():
+        if (named.computed, named.variance) == (test.computed, test.variance):
             return name
     if isinstance(test.statistic, Wald):  # Its name takes no settings.
         test = test.changed(statistic=Cox(covariates=True, ties=test.statistic.ties))
-    settings = test.chosen
+    settings = test.stated_settings
     if test.variance.name != "usual":
         settings["variance"] = test.variance.name
     return call_text(test.statistic.method, settings)

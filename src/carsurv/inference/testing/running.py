@@ -190,7 +190,9 @@ def _fields(
 ) -> dict[str, Floats]:
     """`correlations` is (trials, earlier looks)."""
     fields = dict(zip(_EFFECT, _effect(test, request, result), strict=True))
-    fields |= {correlation_field(look): each for look, each in enumerate(correlations.T, 1)}
+    fields |= {
+        correlation_field(look): correlation for look, correlation in enumerate(correlations.T, 1)
+    }
     return {name: np.where(result.failure, np.nan, values) for name, values in fields.items()}
 
 
@@ -199,12 +201,12 @@ def run_looks(
 ) -> list[list[dict[str, Result]]]:
     """As `run_tests`, for each look. The looks list the same designs and tests in one order."""
     owners = [comparison.trials for comparison, _ in looks[-1]] * len(looks)
-    resampled = resample([each for wanted in looks for each in wanted], owners)
+    resampled = resample([item for wanted in looks for item in wanted], owners)
     found = [run_tests(wanted, sides, resampled, alpha) for wanted in looks]
     for position, (_, tests) in enumerate(looks[0]):
         for name, test in tests.items():
-            requests = [test.request(each[position][0]) for each in looks]
-            sums = [resampled.get(each) for each in requests]
+            requests = [test.request(look[position][0]) for look in looks]
+            sums = [resampled.get(request) for request in requests]
             with np.errstate(divide="ignore", invalid="ignore"):  # At looks that fail.
                 correlation = unit_diagonal(test.variance.covariance_of_looks(requests, sums))
                 for k, request in enumerate(requests):
@@ -258,7 +260,7 @@ def measure_levels(
     that is far from its limit. It cannot show a fault in the null hypothesis itself, such as
     censoring that differs by arm, since a rerun moves no outcome.
     """
-    outer, inner = (stream.branch("levels", each) for each in ("outer", "inner"))
+    outer, inner = (stream.branch("levels", part) for part in ("outer", "inner"))
     counts, copies_of = np.zeros((len(tests), 2), np.int64), cache(partial(trial.copies, 0))
     for number, treated in enumerate(_assignments(trial, design, outer, reruns)):
         copies = copies_of(size := len(treated))
@@ -267,4 +269,4 @@ def measure_levels(
         [results] = run_tests([(Comparison(copies, design, treated), tests)], [alternative])
         pvalues = np.array([result.pvalue(alternative) for result in results.values()])
         counts += np.column_stack([(pvalues <= alpha).sum(axis=1), (pvalues >= 0).sum(axis=1)])
-    return {name: MeasuredLevel(*each) for name, each in zip(tests, counts.tolist(), strict=True)}
+    return {name: MeasuredLevel(*count) for name, count in zip(tests, counts.tolist(), strict=True)}

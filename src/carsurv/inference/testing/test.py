@@ -231,17 +231,17 @@ class Test(Settings):
         return self.variance.needs_nu and design.nu is None
 
     @property
-    def chosen(self) -> dict[str, Any]:
+    def stated_settings(self) -> dict[str, Any]:
         """The statistic's settings, the adjustment and the margin, unless at their defaults."""
         own = self.statistic.model_dump(mode="json", exclude_defaults=True)
         return own | self.model_dump(mode="json", include=_OPTIONS, exclude_defaults=True)
 
     def settings(self) -> dict[str, Any]:
         """Everything that affects the results. A setting at its default is left out."""
-        chosen = self.chosen
+        stated = self.stated_settings
         if self.estimates:
-            chosen["estimates"] = True
-        return chosen | {"method": self.statistic.method, "variance": self.variance.name}
+            stated["estimates"] = True
+        return stated | {"method": self.statistic.method, "variance": self.variance.name}
 
 
 def factors_of(tests: Iterable[Test]) -> list[str]:

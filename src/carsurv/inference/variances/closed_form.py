@@ -51,7 +51,7 @@ class ModelBased(Variance):
     def covariance_of_looks(
         self, looks: Sequence[Request], resampled: Sequence[Floats | None]
     ) -> Floats:
-        return independent_increments([self._information(each) for each in looks])
+        return independent_increments([self._information(look) for look in looks])
 
     def validity(self, statistic: Statistic, design: Design) -> Validity:
         return Validity.TRUSTS_THE_MODEL
@@ -95,7 +95,7 @@ class Calibrated(Variance):
     def covariance_of_looks(
         self, looks: Sequence[Request], resampled: Sequence[Floats | None]
     ) -> Floats:
-        return products([_calibrated_residuals(each) for each in looks])
+        return products([_calibrated_residuals(look) for look in looks])
 
     def validity(self, statistic: Statistic, design: Design) -> Validity:
         if design.nu is None:
@@ -124,7 +124,7 @@ class CalibratedByArm(Calibrated):
         outcomes = derived_outcomes(trials.risk_sets, trials.fit(request.model).share, treated)
         groups = 2 * strata.codes + treated
         moments = group_moments(outcomes, trials.included, groups, 2 * strata.count)
-        (n0, n1), (e0, e1), (v0, v1) = ((each[:, 0::2], each[:, 1::2]) for each in moments)
+        (n0, n1), (e0, e1), (v0, v1) = ((moment[:, 0::2], moment[:, 1::2]) for moment in moments)
         by_arm = (n0 + n1) * (pi * v1 + (1 - pi) * v0 + nu * pi * (1 - pi) * (e1 + e0) ** 2)
         terms = np.where(np.minimum(n0, n1) >= 2, by_arm, _pooled_terms(request))
         return Result.standardized(request.score.value, total(terms))

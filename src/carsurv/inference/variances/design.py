@@ -53,7 +53,7 @@ def _contributions(request: Request) -> tuple[Floats, list[Floats]]:
 def _centred(request: Request, sums: Floats) -> list[Floats]:
     """U* and T*, or U* alone, each (trials, reruns), from the reruns' Σ I* s and Σ I* t."""
     pi, scores = request.comparison.pi, _contributions(request)[1]
-    return [sums[:, k] - pi * each.sum(axis=1, keepdims=True) for k, each in enumerate(scores)]
+    return [sums[:, k] - pi * score.sum(axis=1, keepdims=True) for k, score in enumerate(scores)]
 
 
 def _symmetric_products(pairs: Sequence[Sequence[Floats]]) -> Floats:

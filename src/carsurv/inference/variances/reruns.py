@@ -145,11 +145,16 @@ def _rerun(requests: Sequence[Request]) -> list[Floats]:
             others.append((request, design))
         else:
             linear[design].append((request, scores))
-    stacked = {d: np.stack([s for _, its in each for s in its], 1) for d, each in linear.items()}
-    sums = {d: np.zeros((*each.shape[:2], plan.resamples)) for d, each in stacked.items()}
-    for d, each in linear.items():
+    stacked = {
+        d: np.stack([s for _, scores in of_design for s in scores], 1)
+        for d, of_design in linear.items()
+    }
+    sums = {
+        d: np.zeros((*by_request.shape[:2], plan.resamples)) for d, by_request in stacked.items()
+    }
+    for d, of_design in linear.items():
         first = 0
-        for request, scores in each:
+        for request, scores in of_design:
             found[request] = sums[d][:, first : first + len(scores)]
             first += len(scores)
 

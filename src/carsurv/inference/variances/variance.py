@@ -35,12 +35,12 @@ from carsurv.randomization.design import Design, Unassigned
 
 def furthest(results: Sequence[Result], side: Alternative) -> Result:
     """In each trial, the result whose z is furthest to that side. It fails where any does."""
-    statistics = np.array([each.statistic for each in results])
+    statistics = np.array([result.statistic for result in results])
     chosen = np.nan_to_num(extremeness(statistics, side)).argmax(0), np.arange(statistics.shape[1])
     result = Result(statistics[chosen], np.zeros(statistics.shape[1], np.int8))
     for name in ("variance_error", "design_effect"):
         if getattr(results[0], name) is not None:
-            setattr(result, name, np.array([getattr(each, name) for each in results])[chosen])
+            setattr(result, name, np.array([getattr(result, name) for result in results])[chosen])
     return result.failing(np.isnan(statistics).any(axis=0), Failure.NO_VARIANCE)
 
 
@@ -54,7 +54,7 @@ def most_extreme(results: Sequence[Result], covariance: Floats, sides: Alternati
     """`covariance` is (trials, results, results), on any scale. The z is that of the first side."""
     result = furthest(results, sides[0])
     usable = result.failure == Failure.NONE
-    z = np.array([each.statistic[usable] for each in results])
+    z = np.array([result.statistic[usable] for result in results])
     correlation = _correlation(covariance[usable])
     for side in sides:
         bounds = extremeness(z, side).max(axis=0)
@@ -75,7 +75,7 @@ class Request(NamedTuple):
     @property
     def parts(self) -> list["Request"]:
         """One for each of a combination's components; otherwise just this."""
-        return [self._replace(statistic=each) for each in self.statistic.components]
+        return [self._replace(statistic=component) for component in self.statistic.components]
 
     @property
     def model(self) -> Model:
@@ -200,7 +200,7 @@ class Usual(Variance):
     def covariance_of_looks(
         self, looks: Sequence[Request], resampled: Sequence[Floats | None]
     ) -> Floats:
-        return looks[0].statistic.covariance_of_looks([each.comparison for each in looks])
+        return looks[0].statistic.covariance_of_looks([look.comparison for look in looks])
 
     def works_with(self, statistic: Statistic) -> bool:
         return True
@@ -233,7 +233,9 @@ def resample_blocks(resamples: int, patients: int, values: int) -> list[tuple[In
     spans = [slice(first, min(first + size, resamples)) for first in range(0, resamples, size)]
     # Spare columns repeat the last resample, so that a user's rule cannot fail in them alone.
     filled = (np.arange(span.start, span.stop + -span.stop % COLUMNS) for span in spans)
-    return [(np.minimum(each, resamples - 1), s) for each, s in zip(filled, spans, strict=True)]
+    return [
+        (np.minimum(numbers, resamples - 1), s) for numbers, s in zip(filled, spans, strict=True)
+    ]
 
 
 def by_design_and_model(

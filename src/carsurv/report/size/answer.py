@@ -14,7 +14,7 @@ from carsurv.document.blocks import Table
 from carsurv.document.terminal import terminal_text
 from carsurv.report.study.plan_words import assumed
 from carsurv.report.study.results import StudyResults, level_text
-from carsurv.simulation.sizing.answers import Search
+from carsurv.simulation.sizing.answers import SizeSearch
 from carsurv.simulation.sizing.search import FIELDS
 
 _HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitment": "Recruitment"}
@@ -35,17 +35,17 @@ def _power(row: dict[str, Any]) -> str:
     return power and f"{power} ± {100 * row['power_mcse']:.1f}"
 
 
-def rows_of(search: Search) -> list[dict[str, Any]]:
+def rows_of(search: SizeSearch) -> list[dict[str, Any]]:
     """With None for what is missing."""
     return list(map(for_json, search.rows()))
 
 
-def size_table(search: Search, names: Callable[[str, str], dict[str, str]]) -> Table:
+def size_table(search: SizeSearch, names: Callable[[str, str], dict[str, str]]) -> Table:
     """`names` gives the cells that name a design and a test, by their headings."""
     answer = FIELDS[search.sizer.unknown]
 
     def cells(row: dict[str, Any]) -> dict[str, str]:
-        limits = " to ".join(number(row[each], answer) for each in ("lower", "upper"))
+        limits = " to ".join(number(row[end], answer) for end in ("lower", "upper"))
         others = [key for key in _HEADINGS if key != answer]
         return names(row["design"], row["test"]) | {
             _HEADINGS[answer]: row["remark"] or number(row[answer], answer),
@@ -64,9 +64,9 @@ def size_table(search: Search, names: Callable[[str, str], dict[str, str]]) -> T
     return Table.of_rows("", [used, *shown], len(names(*search.first[:2])))
 
 
-def remarks(search: Search) -> Iterator[str]:
+def remarks(search: SizeSearch) -> Iterator[str]:
     rows, designs = rows_of(search), search.file.designs
-    for row in (each for each in rows if each["reason"]):
+    for row in (row for row in rows if row["reason"]):
         yield f"For {row['test']} under {row['design']}, {row['reason']}."
     yield (
         "The intervals are the simulation's. The power is from new trials of that size, with its "
@@ -74,26 +74,26 @@ def remarks(search: Search) -> Iterator[str]:
         "are where the trial ends, if the effect is there."
     )
     if any(row["saved"] is not None for row in rows):
-        same = " with the same margin" if search.standings else ""
+        same = " with the same margin" if search.true_effects_at_margin else ""
         yield f"Saved is against that design's plain log-rank test{same}, with its 95% interval."
     if any(row["failed"] for row in rows):
         yield "The power is a share of all the trials, so those with no statistic count against it."
     if any((row["follow_up"] or 0) < 0 for row in rows):
         yield "With a follow-up below 0, the last look comes before all have entered."
-    if any(t.lacks_nu(designs[name]) for name, its in search.tests.items() for t in its.values()):
+    if any(t.lacks_nu(designs[name]) for name, test in search.tests.items() for t in test.values()):
         yield "A calibrated test under a design with no ν is valid only if its model is right."
     aims = defaultdict(list)
-    for name, each in search.standings.items():
-        aims[f"{each.test.claim(each.side)}, with {each.text}"].append(name)
+    for name, effect in search.true_effects_at_margin.items():
+        aims[f"{effect.test.claim(effect.side)}, with {effect.text}"].append(name)
     yield from (f"The power of {joined(names)} is to show {aim}." for aim, names in aims.items())
 
 
-def goal(search: Search) -> str:
+def goal(search: SizeSearch) -> str:
     aim = search.sizer.aim
     return {ANY: "any rejection", ALL: "rejecting all"}.get(aim, f"a rejection for {aim}")
 
 
-def goal_sentences(search: Search) -> Iterator[str]:
+def goal_sentences(search: SizeSearch) -> Iterator[str]:
     chance = f"That is the chance of {goal(search)}, with {search.sizer.rule.procedure}"
     if any(search.file.designs[name].arms > 2 for name in search.tests):
         yield f"{chance}; n is of all the arms."
@@ -103,12 +103,12 @@ def goal_sentences(search: Search) -> Iterator[str]:
         yield f"The events are those of {endpoint}."
 
 
-def first_trial(search: Search) -> StudyResults:
+def first_trial(search: SizeSearch) -> StudyResults:
     """For its words. It has no summary."""
     return StudyResults(search.first_as_file(), search.study, pd.DataFrame())
 
 
-def sizes_data(search: Search) -> dict[str, Any]:
+def sizes_data(search: SizeSearch) -> dict[str, Any]:
     sizer = search.sizer
     alternative, alpha = sizer.level
     return {
@@ -124,7 +124,7 @@ def sizes_data(search: Search) -> dict[str, Any]:
     }
 
 
-def _to_simulate(search: Search) -> Iterator[str]:
+def _to_simulate(search: SizeSearch) -> Iterator[str]:
     row = rows_of(search)[0]
     cuts = [
         cut | ({"time": float(f"{cut['time']:.4g}")} if "time" in cut else {})
@@ -142,16 +142,16 @@ def _filled(text: str, **indents: Any) -> str:
     return textwrap.fill(printable(text), 100, break_on_hyphens=False, **indents)
 
 
-def sizes_text(search: Search) -> str:
+def sizes_text(search: SizeSearch) -> str:
     sizer, trial = search.sizer, first_trial(search)
     aim = f"{sizer.power:.1%} power at {trial.effect_label(sizer.theta)}, {level_text(sizer.level)}"
     lines = [printable(f"{sizer.scenario.label}: {aim}"), *map(printable, goal_sentences(search))]
     lines += ["", _filled(" ".join(assumed(trial, sizer.scenario, trial.file.arms(trial.name))))]
     lines += ["", f"Solving for the {sizer.unknown}, and holding fixed:"]
-    for each in search.held_fixed():
-        lines.append(_filled(each, initial_indent="  - ", subsequent_indent="    "))
+    for held in search.held_fixed():
+        lines.append(_filled(held, initial_indent="  - ", subsequent_indent="    "))
     table = size_table(search, lambda design, test: {"Design": design, "Test": test})
-    null = "at its margin" if search.standings else "with no effect"
+    null = "at its margin" if search.true_effects_at_margin else "with no effect"
     advice = f"Before you rely on a test, run the study {null} to see its level."
     lines += ["", terminal_text([table]), "", _filled(" ".join([*remarks(search), advice]))]
     return "\n".join([*lines, *_to_simulate(search)])

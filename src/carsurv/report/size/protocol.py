@@ -37,24 +37,25 @@ from carsurv.report.size import answer
 from carsurv.report.study import plan_words
 from carsurv.report.study.contents import case_definitions
 from carsurv.report.study.drawing import WIDTH
+from carsurv.report.study.population import population_blocks
 from carsurv.report.study.rate_tables import number_or_dash, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.report.study.words import effect_words, test_words
 from carsurv.simulation.cases.case import Scenario
-from carsurv.simulation.sizing.answers import Search, Sensitivity
+from carsurv.simulation.sizing.answers import Sensitivity, SizeSearch
 from carsurv.simulation.sizing.search import FIELDS, Power, Sizer
 from carsurv.simulation.study.grid import cells
 from carsurv.simulation.summaries.looks import Bounds, Looks
 from carsurv.simulation.summaries.rows import Row, families_of
-from carsurv.simulation.theory.effects import Contrast, quick_standing
-from carsurv.simulation.theory.expectations import Outlook
+from carsurv.simulation.theory.effects import Contrast, quick_true_effect
+from carsurv.simulation.theory.expectations import AssumedTimes
 
 _STRENGTHS = {1: "as assumed", 0.5: "half as predictive", 0: "not predictive"}
 # So many answers fit side by side.
 _MOST_ACROSS = 4
 
 
-def _member(row: Row) -> str:
+def _comparison(row: Row) -> str:
     return row.get("hypothesis") or f"arm {row.get('arm', 1)}"
 
 
@@ -68,8 +69,10 @@ def _rows(trial: StudyResults, sizer: Sizer) -> list[Row]:
         batch = batch.with_cell(cell)
         bounds.add(batch, families := families_of(batch))
         looks.add(batch, families)
-    by_look = {(_member(row), row["look"]): row for row in looks.rows()}
-    return [by_look[_member(row), row["look"]] | row for row in bounds.rows() if row["level"] > 0]
+    by_look = {(_comparison(row), row["look"]): row for row in looks.rows()}
+    return [
+        by_look[_comparison(row), row["look"]] | row for row in bounds.rows() if row["level"] > 0
+    ]
 
 
 def _cells(trial: StudyResults, row: Row) -> dict[str, Entry]:
@@ -96,8 +99,8 @@ def _cells(trial: StudyResults, row: Row) -> dict[str, Entry]:
 def bound_table(trial: StudyResults, sizer: Sizer) -> Table:
     rows = _rows(trial, sizer)
     blocks = [
-        [[*_cells(trial, row).values()] for row in its]
-        for _, its in groupby(rows, lambda row: (_member(row), row["level"]))
+        [[*_cells(trial, row).values()] for row in at_level]
+        for _, at_level in groupby(rows, lambda row: (_comparison(row), row["level"]))
     ]
     note = (
         f"With {trial.spending_text}. The information fraction is the share of the planned events. "
@@ -134,7 +137,7 @@ def sensitivity_table(trial: StudyResults, found: Sensitivity) -> Table:
             "patient. Each arm's survival stays the same, and the covariates explain half as much "
             "of it, or none."
         )
-    if trial.has_hypotheses and any(each.where for each in trial.hypotheses.values()):
+    if trial.has_hypotheses and any(hypothesis.where for hypothesis in trial.hypotheses.values()):
         notes.append("A hypothesis's population then also tells less about who benefits.")
     if found.levels:
         blocks.append(
@@ -150,13 +153,13 @@ def sensitivity_table(trial: StudyResults, found: Sensitivity) -> Table:
         [[row[first:] for row in block] for block in blocks],
         notes=notes,
     )
-    if any(isinstance(each, Rate) and each.marks for each in table.entries):
+    if any(isinstance(entry, Rate) and entry.marks for entry in table.entries):
         table.notes.append("‡ Some trials have no statistic, and count against the power.")
     return table
 
 
 def sensitivity_picture(trial: StudyResults, found: Sensitivity, target: float) -> Picture:
-    strengths, thetas = (list(dict.fromkeys(each)) for each in zip(*found.powers, strict=True))
+    strengths, thetas = (list(dict.fromkeys(values)) for values in zip(*found.powers, strict=True))
     tests, effects = trial.study.tests, [_effect(trial, theta) for theta in thetas]
     with figure_style():
         figure = Figure(figsize=(WIDTH, 2.9), layout="constrained")
@@ -167,7 +170,7 @@ def sensitivity_picture(trial: StudyResults, found: Sensitivity, target: float) 
                 label = textwrap.fill(shorten(trial.test_label(test), 60), 32)
                 ax.plot(effects, rates, label=label, **curve_style(k, len(tests)))
             ax.axhline(100 * target, color="0.4", linestyle=":", linewidth=0.9, label="target")
-            ax.set_xticks(effects, [f"{each:z.3g}" for each in effects])
+            ax.set_xticks(effects, [f"{effect:z.3g}" for effect in effects])
             ax.set_title(f"Covariates {_STRENGTHS[strength]}" if len(strengths) > 1 else "")
             ax.set_xlabel(trial.effect_axis)
             ax.grid(axis="y")
@@ -176,7 +179,7 @@ def sensitivity_picture(trial: StudyResults, found: Sensitivity, target: float) 
         return Picture(png_of(figure), "Power as the effect and the covariates weaken")
 
 
-def _lead(search: Search, trial: StudyResults) -> Iterator[str]:
+def _lead(search: SizeSearch, trial: StudyResults) -> Iterator[str]:
     sizer, (_, test, (size, *_)) = search.sizer, search.first
     case = sizer.scenario.case
     yield (
@@ -190,7 +193,7 @@ def _lead(search: Search, trial: StudyResults) -> Iterator[str]:
         yield f"The last analysis is expected {end} after the start."
 
 
-def _savings(search: Search, trial: StudyResults) -> Iterator[str]:
+def _savings(search: SizeSearch, trial: StudyResults) -> Iterator[str]:
     sizer, design, field = search.sizer, search.first[0], FIELDS[search.sizer.unknown]
     unit = f"{sizer.scenario.case.unit} of follow-up" if field == "follow_up" else sizer.unknown
     for row in answer.rows_of(search):
@@ -209,10 +212,10 @@ def _overall_ratios(trial: StudyResults, scenario: Scenario) -> Iterator[str]:
     """What the trial will estimate, which a delay or the covariates take nearer to 1."""
     shares, study = trial.file.designs[trial.study.designs[0]].shares, trial.study
     logrank, ratios = TESTS["logrank"], []
-    for each in trial.hypotheses.values():
+    for hypothesis in trial.hypotheses.values():
         cell = scenario, trial.file.seed, study.n[0], study.thetas[0]
-        found = quick_standing(logrank, "less", *cell, [Contrast.of(shares, each)])
-        whose = f" for {each.label}" if len(trial.hypotheses) > 1 else ""
+        found = quick_true_effect(logrank, "less", *cell, [Contrast.of(shares, hypothesis)])
+        whose = f" for {hypothesis.label}" if len(trial.hypotheses) > 1 else ""
         ratios += [f"{ratio:.2f}{whose}"] if (ratio := found.reported[0]) > 0 else []
     if ratios:
         yield f"A Cox model of treatment alone would estimate about {joined(ratios)}."
@@ -220,8 +223,8 @@ def _overall_ratios(trial: StudyResults, scenario: Scenario) -> Iterator[str]:
 
 def _test_sentence(trial: StudyResults, name: str, scenario: Scenario) -> str:
     test, case, parts = trial.tests[name], scenario.case, []
-    terms = test.terms or [each.text for each in case.working_model]
-    names = dict.fromkeys(map(column_of, [*(each.text for each in case.strata), *terms]))
+    terms = test.terms or [expression.text for expression in case.working_model]
+    names = dict.fromkeys(map(column_of, [*(stratum.text for stratum in case.strata), *terms]))
     if test.adjusted and names:
         parts.append(f"is adjusted for {joined(names)}")
     if test.resamples:
@@ -234,29 +237,29 @@ def _test_sentence(trial: StudyResults, name: str, scenario: Scenario) -> str:
     return f"The {test_words(trial, name)} is {text_of(test)} in carsurv{it}."
 
 
-def _assumptions(search: Search, trial: StudyResults) -> Definitions:
+def _assumptions(search: SizeSearch, trial: StudyResults) -> Definitions:
     [scenario], [n] = trial.axes["scenario"], trial.study.n
     design, size = trial.file.designs[search.first[0]], search.first[2].size
-    outlook, case = Outlook(scenario, search.sizer.theta, design.arms), scenario.case
+    assumed_times, case = AssumedTimes(scenario, search.sizer.theta, design.arms), scenario.case
     recruited = [*plan_words.recruited(scenario)] or ["All patients enter at once."]
     if case.accrual:
         recruited.append(f"Recruitment takes {plan_words.time_text(size.recruitment, case)}.")
     settings = [f"Its settings are {text}." for text in [settings_text(design)] if text]
     topics = {
         "Patients": [*plan_words.drawn_from(scenario)],
-        "Survival": plan_words.survival_sentences(outlook),
-        "Effect": [*plan_words.effect_sentences(outlook), *_overall_ratios(trial, scenario)],
+        "Survival": plan_words.survival_sentences(assumed_times),
+        "Effect": [*plan_words.effect_sentences(assumed_times), *_overall_ratios(trial, scenario)],
         "Accrual": recruited,
-        "Dropout": plan_words.dropout_sentences(outlook),
+        "Dropout": plan_words.dropout_sentences(assumed_times),
         "Randomization": [plan_words.randomized(scenario, design, n), *settings],
         "Analysis": [*plan_words.analysed(trial, scenario)],
         "Tests": [_test_sentence(trial, name, scenario) for name in trial.tests],
     }
-    pairs: list[tuple[Text, Text]] = [(k, " ".join(its)) for k, its in topics.items() if its]
+    pairs: list[tuple[Text, Text]] = [(k, " ".join(topic)) for k, topic in topics.items() if topic]
     return Definitions(pairs)
 
 
-def _sizes(search: Search, trial: StudyResults) -> Iterator[Block]:
+def _sizes(search: SizeSearch, trial: StudyResults) -> Iterator[Block]:
     def names(design: str, test: str) -> dict[str, str]:
         label = trial.test_label(test) if test in trial.tests else search.file.test(test).label
         several = len(search.tests) > 1
@@ -272,11 +275,11 @@ def _sizes(search: Search, trial: StudyResults) -> Iterator[Block]:
     table = answer.size_table(search, names)
     if len(table.rows) <= _MOST_ACROSS:
         columns = zip(table.headings, *table.rows, strict=True)
-        table = Table.of_rows("", [[*map(entry_text, each)] for each in columns])
+        table = Table.of_rows("", [[*map(entry_text, column)] for column in columns])
     yield replace(table, caption=caption, notes=notes)
 
 
-def _method(search: Search, trial: StudyResults) -> Iterator[Block]:
+def _method(search: SizeSearch, trial: StudyResults) -> Iterator[Block]:
     [scenario], fitted = trial.axes["scenario"], search.sizer.scenario.case.is_fitted
     yield Paragraph(
         f"Whole trials were simulated with carsurv {version('carsurv')}, from the seed "
@@ -290,10 +293,10 @@ def _method(search: Search, trial: StudyResults) -> Iterator[Block]:
     yield Listing("The trial that was found, as a study file", trial.file.as_text())
 
 
-def _blocks(search: Search, trial: StudyResults, weaker: Sensitivity) -> Iterator[Block]:
+def _blocks(search: SizeSearch, trial: StudyResults, weaker: Sensitivity) -> Iterator[Block]:
     [scenario] = trial.axes["scenario"]
     yield Paragraph(" ".join(_lead(search, trial)), "lead")
-    yield from (Paragraph(f"Warning: {each}") for each in search.extrapolations())
+    yield from (Paragraph(f"Warning: {extrapolation}") for extrapolation in search.extrapolations())
     yield from (Heading("Assumptions", "assumptions"), _assumptions(search, trial))
     yield Heading("Sample size", "size")
     yield from _sizes(search, trial)
@@ -302,15 +305,13 @@ def _blocks(search: Search, trial: StudyResults, weaker: Sensitivity) -> Iterato
     yield from (Heading("If the assumptions fail", "weaker"), sensitivity_table(trial, weaker))
     yield sensitivity_picture(trial, weaker, search.sizer.power)
     if scenario.case.pool:
-        from carsurv.report.study.population import population_blocks
-
         yield Heading("The earlier trial", "population")
         yield from population_blocks(scenario, search.sizer.theta)
     yield Heading("Method", "method")
     yield from _method(search, trial)
 
 
-def protocol_section(search: Search, weaker: Sensitivity) -> Document:
+def protocol_section(search: SizeSearch, weaker: Sensitivity) -> Document:
     trial = answer.first_trial(search)
     title = f"Sample size: {search.file.title or search.sizer.scenario.label}"
     return Document(title, Numbering()(_blocks(search, trial, weaker)))

@@ -16,17 +16,17 @@ from carsurv.report.study.plan_words import a_few
 from carsurv.report.study.results import effect_name
 from carsurv.simulation.study.grid import scenarios
 from carsurv.simulation.study.model import Study, StudyFile
-from carsurv.simulation.theory.expectations import Forecast, Outlook, median_of, share_by
+from carsurv.simulation.theory.expectations import AssumedTimes, ExpectedCourse, median_of, share_by
 
 _POINTS = 300
 _MOST_PICTURES = 16
 
 
-class Subject(NamedTuple):
+class CaseToDraw(NamedTuple):
     """A scenario's endpoint, as a study has it: at the largest n, with the most arms."""
 
     study: Study
-    forecasts: list[Forecast]
+    forecasts: list[ExpectedCourse]
     """With a few of the study's effects, or else with none."""
     effect_name: str
 
@@ -39,9 +39,9 @@ class Subject(NamedTuple):
         return ", ".join(filter(None, [scenario.label, scenario.case.endpoint_label(endpoint)]))
 
 
-def subjects(file: StudyFile) -> list[Subject]:
+def subjects(file: StudyFile) -> list[CaseToDraw]:
     """Each scenario once, with an effect if any study gives it one. Distinct cases come first."""
-    found: dict[tuple[str, str, str], Subject] = {}
+    found: dict[tuple[str, str, str], CaseToDraw] = {}
     for name in sorted(file.studies, key=lambda name: not any(file.studies[name].thetas)):
         study, effect = file.studies[name], effect_name(file, name)
         shares = max((file.designs[design].shares for design in study.designs), key=len)
@@ -49,32 +49,39 @@ def subjects(file: StudyFile) -> list[Subject]:
         if len(shares) > 2:  # Each arm has a curve, which leaves room for only one effect.
             thetas = thetas[:1]
         for scenario, end in product(scenarios(file, name), file.endpoints(name)):
-            forecasts = [Forecast(scenario, max(study.n), t, shares, end) for t in thetas or [0.0]]
-            subject = Subject(study, forecasts, effect)
+            forecasts = [
+                ExpectedCourse(scenario, max(study.n), t, shares, end) for t in thetas or [0.0]
+            ]
+            subject = CaseToDraw(study, forecasts, effect)
             found.setdefault((scenario.name, scenario.parameter_text, end), subject)
-    by_case = [[each for (name, *_), each in found.items() if name == case] for case in file.cases]
-    return [each[0] for each in by_case if each] + [one for each in by_case for one in each[1:]]
+    by_case = [[draw for (name, *_), draw in found.items() if name == case] for case in file.cases]
+    return [of_case[0] for of_case in by_case if of_case] + [
+        one for of_case in by_case for one in of_case[1:]
+    ]
 
 
 def _share_beyond(times: Floats, grid: Floats) -> Floats:
     return 1 - share_by(times, grid)
 
 
-def _arm_label(subject: Subject, outlook: Outlook, arm: int) -> str:
+def _arm_label(subject: CaseToDraw, assumed_times: AssumedTimes, arm: int) -> str:
     """With the arm's own hazard ratio if it has one, and its median."""
-    endpoint, name = subject.forecasts[0].endpoint, "Treated" if outlook.arms == 2 else f"Arm {arm}"
-    median = median_of(outlook.in_order(endpoint, "event_time", arm))
+    endpoint, name = (
+        subject.forecasts[0].endpoint,
+        "Treated" if assumed_times.arms == 2 else f"Arm {arm}",
+    )
+    median = median_of(assumed_times.in_order(endpoint, "event_time", arm))
     middle = f"median {median:g}" if np.isfinite(median) else "median not reached"
     if arm == 0:
         return f"Control: {middle}"
-    effect = subject.effect_label(outlook.theta)
-    own = outlook.hazard_ratios(endpoint, arm) or []
-    if len(own) == 1 and not outlook.has_ratio(endpoint, arm):
+    effect = subject.effect_label(assumed_times.theta)
+    own = assumed_times.hazard_ratios(endpoint, arm) or []
+    if len(own) == 1 and not assumed_times.has_ratio(endpoint, arm):
         effect = f"HR = {own[0].ratio:.3g}"
     return f"{name}, {effect}: {middle}"
 
 
-def _draw_survival(ax: Axes, subject: Subject) -> None:
+def _draw_survival(ax: Axes, subject: CaseToDraw) -> None:
     first = subject.forecasts[0]
     seen = first.looks[-1].time[first.looks[-1].entered & np.isfinite(first.looks[-1].time)]
     grid = np.linspace(0, (np.quantile(seen, 0.99) if len(seen) else 0) or 1, _POINTS)
@@ -84,23 +91,30 @@ def _draw_survival(ax: Axes, subject: Subject) -> None:
         if count == 2
         else ["control", *(f"arm {a}" for a in range(1, count))]
     )
-    outlooks = [Outlook(first.scenario, each.theta, count) for each in subject.forecasts]
-    for k, (outlook, arm) in enumerate([(outlooks[0], 0), *product(outlooks, range(1, count))]):
-        free = _share_beyond(outlook.in_order(first.endpoint, "event_time", arm), grid)
-        style = {"color": series_style(k)["color"], "label": _arm_label(subject, outlook, arm)}
+    by_effect = [
+        AssumedTimes(first.scenario, forecast.theta, count) for forecast in subject.forecasts
+    ]
+    for k, (assumed_times, arm) in enumerate(
+        [(by_effect[0], 0), *product(by_effect, range(1, count))]
+    ):
+        free = _share_beyond(assumed_times.in_order(first.endpoint, "event_time", arm), grid)
+        style = {
+            "color": series_style(k)["color"],
+            "label": _arm_label(subject, assumed_times, arm),
+        }
         ax.plot(grid, 1 - free if competes else free, "-" if arm else "--", **style)
-    by_arm = [outlooks[0].in_order(first.endpoint, "censoring_time", arm) for arm in range(count)]
-    if "censoring_time" in outlooks[0].times[first.endpoint]:
-        shares = [_share_beyond(each, grid) for each in by_arm]
-        is_alike = all(np.array_equal(shares[0], each) for each in shares)
-        for k, name in enumerate([""] if is_alike else [f", {each}" for each in names]):
+    by_arm = [by_effect[0].in_order(first.endpoint, "censoring_time", arm) for arm in range(count)]
+    if "censoring_time" in by_effect[0].times[first.endpoint]:
+        shares = [_share_beyond(times, grid) for times in by_arm]
+        is_alike = all(np.array_equal(shares[0], share) for share in shares)
+        for k, name in enumerate([""] if is_alike else [f", {name}" for name in names]):
             colour = "0.5" if is_alike else series_style(k)["color"]
             ax.plot(grid, shares[k], ":", color=colour, label=f"Not lost to follow-up{name}")
     ylabel = "Cumulative incidence" if competes else "Share free of the event"
     ax.set(xlim=(0, grid[-1]), ylim=(0, 1.02), ylabel=ylabel)
 
 
-def _draw_calendar(ax: Axes, subject: Subject) -> None:
+def _draw_calendar(ax: Axes, subject: CaseToDraw) -> None:
     first = subject.forecasts[0]
     looks = [first.mean_date(k) for k in range(len(first.looks))]
     entry, has_cut = np.sort(first.patients.entry, axis=None), first.scenario.case.analysis
@@ -121,10 +135,10 @@ def _draw_calendar(ax: Axes, subject: Subject) -> None:
     ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 1.03 * first.n), ylabel="Expected number")
 
 
-def draw_case(subject: Subject) -> Figure:
+def draw_case(subject: CaseToDraw) -> Figure:
     """Call it within `figure_style`."""
     # Copies, so that their samples are let go of after the drawing.
-    subject = subject._replace(forecasts=[replace(each) for each in subject.forecasts])
+    subject = subject._replace(forecasts=[replace(forecast) for forecast in subject.forecasts])
     first = subject.forecasts[0]
     figure = Figure(figsize=(WIDTH, 3.3), layout="constrained")
     survival, calendar = figure.subplots(1, 2)
@@ -144,5 +158,5 @@ def case_pictures(file: StudyFile) -> tuple[list[Picture], int]:
     """Each scenario's picture, and the number that are left out."""
     every = subjects(file)
     with figure_style():
-        pictures = [as_picture(draw_case(each)) for each in every[:_MOST_PICTURES]]
+        pictures = [as_picture(draw_case(draw)) for draw in every[:_MOST_PICTURES]]
     return pictures, len(every) - len(pictures)

@@ -32,6 +32,8 @@ from carsurv.document.blocks import (
 )
 from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.running import CREDIBLE
+from carsurv.report.study.details import PRESENTATIONS
+from carsurv.report.study.population import population_blocks
 from carsurv.report.study.rate_tables import (
     difference_tables,
     failure_table,
@@ -64,7 +66,9 @@ def table_anchor(results: StudyResults) -> str:
 
 def _aim(results: StudyResults) -> Text:
     study = results.study
-    aims = [each.value for each in (Measure.LEVEL, Measure.POWER) if each in results.measures]
+    aims = [
+        measure.value for measure in (Measure.LEVEL, Measure.POWER) if measure in results.measures
+    ]
     aim = joined(aims or ["rejection rate"])
     tests, designs = counted(len(study.tests), "test"), counted(len(study.designs), "design")
     title = Link(results.file.title_of(results.name), table_anchor(results))
@@ -73,7 +77,7 @@ def _aim(results: StudyResults) -> Text:
 
 def case_definitions(case: Case) -> Definitions:
     def code(expressions: Iterable[Expression | None] | None) -> str:
-        return ", ".join(each.text for each in expressions or () if each)
+        return ", ".join(expression.text for expression in expressions or () if expression)
 
     fields = [("Population", Path(case.population.file).name if case.population else "")]
     fields += [(name, code([expression])) for name, expression in case.covariates.items()]
@@ -102,8 +106,10 @@ def _values(values: Iterable[float]) -> str:
 def _grid(results: StudyResults) -> str:
     study, parts = results.study, []
     for name, case in results.file.cases_of(results.name).items():
-        its = [each.parameters for each in results.axes["scenario"] if each.name == name]
-        grids = (f" ({key} = {_values(each[key] for each in its)})" for key in its[0])
+        of_case = [
+            scenario.parameters for scenario in results.axes["scenario"] if scenario.name == name
+        ]
+        grids = (f" ({key} = {_values(values[key] for values in of_case)})" for key in of_case[0])
         parts.append((case.label or name) + "".join(grids))
     parts += [", ".join(map(results.file.design_label, study.designs)), f"n = {_values(study.n)}"]
     effect = "exp(θ), the hazard ratio," if results.effect_name == "HR" else results.effect_name
@@ -135,9 +141,9 @@ def _estimands(studies: Sequence[StudyResults], details: Collection[Detail]) -> 
         "on treatment."
     )
     margins = (
-        f"{test.claim(each.levels[0][0])} against a true {estimand.name} of {short_text(margin)}"
-        for each in studies
-        for test in each.file.tests_of(each.name).values()
+        f"{test.claim(study.levels[0][0])} against a true {estimand.name} of {short_text(margin)}"
+        for study in studies
+        for test in study.file.tests_of(study.name).values()
         if (margin := test.margin) and (estimand := test.statistic.estimand)
     )
     if claims := list(dict.fromkeys(margins)):
@@ -156,9 +162,9 @@ def _estimands(studies: Sequence[StudyResults], details: Collection[Detail]) -> 
 def _tests(studies: Sequence[StudyResults]) -> Iterator[Definitions]:
     """Those that tables call by a symbol, and then those that they call by name."""
     symbols, names = dict[str, tuple[Text, Text]](), dict[str, tuple[Text, Text]]()
-    for each in studies:
-        for name, test in each.file.tests_of(each.name).items():
-            if each.has_symbols:
+    for study in studies:
+        for name, test in study.file.tests_of(study.name).items():
+            if study.has_symbols:
                 symbols[name] = symbol_of(test), [f"{test.label} (", Code(name), ")"]
             else:
                 names[name] = test.label, Code(text_of(test))
@@ -166,7 +172,9 @@ def _tests(studies: Sequence[StudyResults]) -> Iterator[Definitions]:
 
 
 def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
-    tests = {name: test for each in studies for name, test in each.file.tests_of(each.name).items()}
+    tests = {
+        name: test for study in studies for name, test in study.file.tests_of(study.name).items()
+    }
     yield Heading("Methods", "methods")
     yield Paragraph(
         "Unadjusted log-rank tests use no covariates; score and Wald tests use the case's working "
@@ -195,13 +203,13 @@ def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> It
             "alpha has its bounds computed again at its new level (Maurer and Bretz, 2013). A "
             "trial goes on while any hypothesis can still be rejected."
         )
-    if any(each.with_competing for each in studies):
+    if any(study.with_competing for study in studies):
         yield Paragraph(
             "A competing event ends follow-up. The incidence test compares the arms' cumulative "
             "incidences at one time (Aalen and Johansen, 1978), and Gray's (1988) over all times. "
             "Other tests take it for censoring, and so are of the cause-specific hazard."
         )
-    if any(each.file.arms(each.name) > 2 for each in studies):
+    if any(study.file.arms(study.name) > 2 for study in studies):
         yield Paragraph(
             "With several arms, each is compared with the control on the patients of those two "
             "alone. A test that allows for the design reruns its two-arm counterpart on them."
@@ -230,10 +238,10 @@ def setting(
         "It is a share r of the m replicates that did not fail, with Monte Carlo standard error "
         "√(r(1 − r)/m)."
     )
-    yield Definitions([(each.name, _runs(each)) for each in studies])
+    yield Definitions([(study.name, _runs(study)) for study in studies])
 
 
-class Drawn(NamedTuple):
+class ResultsWithFigure(NamedTuple):
     """One of a study's files of results, with the pages of its figure."""
 
     results: StudyResults
@@ -243,9 +251,9 @@ class Drawn(NamedTuple):
 class Section(NamedTuple):
     """What the report shows of one study."""
 
-    rates: Drawn
+    rates: ResultsWithFigure
     differences: pd.DataFrame | None = None
-    details: Mapping[Detail, Drawn] = {}
+    details: Mapping[Detail, ResultsWithFigure] = {}
 
 
 def _rate_tables(results: StudyResults) -> list[Table]:
@@ -261,7 +269,7 @@ def _results(sections: Sequence[Section], cases: CasePictures) -> Iterator[Block
         yield from (Paragraph(f"Warning: {w}") for w in result_warnings(results.file, results.name))
         for table in _rate_tables(results) if has_protocol_table(results) else []:
             yield replace(table, is_under_heading=table.caption == title)
-    if any(has_protocol_table(each.rates.results) for each in sections):
+    if any(has_protocol_table(section.rates.results) for section in sections):
         yield _MARKS
     yield Heading("What was simulated", "pictures")
     yield Paragraph(
@@ -272,16 +280,14 @@ def _results(sections: Sequence[Section], cases: CasePictures) -> Iterator[Block
     yield from pictures
     if undrawn:
         yield Paragraph(f"{undrawn} further scenarios are not drawn.")
-    yield from _populations([each.rates.results for each in sections])
+    yield from _populations([section.rates.results for section in sections])
 
 
 def _populations(studies: Sequence[StudyResults]) -> Iterator[Block]:
     """Each case that has one, as its first study and scenario have it."""
-    every = ((s, each) for each in reversed(studies) for s in reversed(each.axes["scenario"]))
-    firsts = {s.name: (s, each.study.thetas[0]) for s, each in every if s.case.pool}
+    every = ((s, study) for study in reversed(studies) for s in reversed(study.axes["scenario"]))
+    firsts = {s.name: (s, results.study.thetas[0]) for s, results in every if s.case.pool}
     for scenario, theta in reversed(firsts.values()):
-        from carsurv.report.study.population import population_blocks
-
         yield Heading(f"The population of {scenario.label}", level=2)
         yield from population_blocks(scenario, theta)
 
@@ -306,7 +312,6 @@ def _tables(sections: Sequence[Section], imbalance: Table | None) -> Iterator[Bl
 
 
 def _detail(sections: Sequence[Section], detail: Detail) -> Iterator[Block]:
-    from carsurv.report.study.details import PRESENTATIONS  # It loads matplotlib, which is slow.
 
     presentation = PRESENTATIONS[detail]
     yield Heading(presentation.heading, detail)
@@ -323,13 +328,13 @@ def _failures(studies: Sequence[StudyResults]) -> Iterator[Block]:
 
 
 def _repeating(file: StudyFile) -> Iterator[Block]:
-    plugins = [each for study in file.studies for each in file.plugins(study)]
+    plugins = [plugin for study in file.studies for plugin in file.plugins(study)]
     how: list[Inline] = ["Save the study file below as ", Code("study.yaml"), " and run "]
     how.append(Code("carsurv run study.yaml --out DIR"))
     if plugins:
         how += [", with ", Code("--plugin"), " for each file of plug-ins"]
     versions = {"Python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-    versions |= {f"plug-in {each.method}": str(version_of(type(each))) for each in plugins}
+    versions |= {f"plug-in {plugin.method}": str(version_of(type(plugin))) for plugin in plugins}
     yield Heading("Repeating it", "repeat")
     yield Paragraph([*how, ". The number of cores changes no result."])
     yield Definitions([("Seed", str(file.seed)), *versions.items()])
@@ -339,15 +344,17 @@ def _repeating(file: StudyFile) -> Iterator[Block]:
 def study_report(
     file: StudyFile, sections: Sequence[Section], imbalance: Table | None, cases: CasePictures
 ) -> Document:
-    studies = [each.rates.results for each in sections]
-    details = [detail for detail in DETAILS if any(detail in each.details for each in sections)]
+    studies = [section.rates.results for section in sections]
+    details = [
+        detail for detail in DETAILS if any(detail in section.details for section in sections)
+    ]
     blocks = [*_results(sections, cases)] if sections else []
     blocks += [*setting(file, studies, details), *_tables(sections, imbalance)]
     for detail in details:
         blocks += _detail(sections, detail)
     blocks.append(Heading("Figures", "figures"))
-    for each in sections:
-        blocks += each.rates.pages
+    for section in sections:
+        blocks += section.rates.pages
     blocks.append(Heading("Failed replicates", "failures"))
     blocks += [*_failures(studies)] or [Paragraph("No replicate failed.")]
     return Document(file.title or "Simulation study", [*blocks, *_repeating(file)])

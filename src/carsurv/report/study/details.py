@@ -25,7 +25,7 @@ from carsurv.report.study.drawing import (
 )
 from carsurv.report.study.estimates import draw_estimates, estimate_table
 from carsurv.report.study.looks import bound_tables, draw_bounds, draw_looks, look_tables
-from carsurv.report.study.rate_tables import comparison_table, member_headings
+from carsurv.report.study.rate_tables import comparison_headings, comparison_table
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.simulation.study.model import Detail
 
@@ -41,12 +41,12 @@ def _line_label(rates: StudyResults, row: Any) -> str:
 def _page(
     rates: StudyResults, comparisons: StudyResults, level: Level, rows: list[Any], remark: str
 ) -> Figure:
-    names, height = ["Any", *member_headings(comparisons)], _line_height(comparisons)
+    names, height = ["Any", *comparison_headings(comparisons)], _line_height(comparisons)
     figure = Figure(figsize=(WIDTH, 1.2 + height * len(rows)), layout="constrained")
-    ax, by_member = figure.subplots(), [comparisons.members_of(row) for row in rows]
-    series = [[its.get(each) for its in by_member] for each in comparisons.members]
-    for k, its_rows in enumerate([rows, *series]):
-        draw_intervals(ax, np.arange(len(rows)), *wilson_rates(its_rows), k, len(names))
+    ax, by_comparison = figure.subplots(), [comparisons.comparisons_of(row) for row in rows]
+    series = [[by_key.get(key) for by_key in by_comparison] for key in comparisons.compared]
+    for k, series_rows in enumerate([rows, *series]):
+        draw_intervals(ax, np.arange(len(rows)), *wilson_rates(series_rows), k, len(names))
     frame_intervals(ax, len(rows), 100 * level[1])
     ax.set_yticks(range(len(rows)), [_line_label(rates, row) for row in rows], size=7)
     ax.set(xlabel="Rejections (%)", xlim=(0, None))
@@ -65,7 +65,7 @@ def _page(
 
 
 def _line_height(comparisons: StudyResults) -> float:
-    return max(0.26, 0.06 * (1 + len(comparisons.members)))
+    return max(0.26, 0.06 * (1 + len(comparisons.compared)))
 
 
 def draw_comparisons(rates: StudyResults, comparisons: StudyResults) -> Iterator[Figure]:

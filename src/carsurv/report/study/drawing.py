@@ -106,5 +106,5 @@ def save_figures(
             file.savefig(figure)
     with replacing(png) as temporary:
         temporary.write_bytes(pictures[0].png)
-    write_text(captions, "".join(f"{printable(each.caption)}\n" for each in pictures))
-    write_text(pages, json.dumps([each.as_data() for each in pictures]))
+    write_text(captions, "".join(f"{printable(picture.caption)}\n" for picture in pictures))
+    write_text(pages, json.dumps([picture.as_data() for picture in pictures]))

@@ -49,13 +49,15 @@ def _digits(estimates: pd.DataFrame) -> dict[str, int]:
 
 
 def _measures(row: Any, digits: int) -> list[Entry]:
-    numbers = [(getattr(row, each), getattr(row, f"{each}_mcse"), digits) for each in _MEASURES]
+    numbers = [
+        (getattr(row, measure), getattr(row, f"{measure}_mcse"), digits) for measure in _MEASURES
+    ]
     numbers.append((100 * row.coverage, 100 * row.coverage_mcse, 1))
     if hasattr(row, "corrected_median"):
         numbers.append((row.corrected_median - row.truth, row.corrected_median_mcse, digits))
         numbers.append((100 * row.corrected_coverage, 100 * row.corrected_coverage_mcse, 1))
     estimand = row.estimand.replace("hazard ratio", "HR").removesuffix(" difference")
-    return [estimand, *(with_error(*each) for each in numbers)]
+    return [estimand, *(with_error(*number) for number in numbers)]
 
 
 def estimate_table(results: StudyResults) -> Table:
@@ -111,24 +113,24 @@ def _panels(rows: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series, float]]
 def _line_label(results: StudyResults, rows: pd.DataFrame) -> str:
     row = next(rows.itertuples())
     label = row_label(results, row, [axis for axis in results.varying if axis != "design"])
-    label = ", ".join([label, *results.member_of(row)])
+    label = ", ".join([label, *results.comparison_of(row)])
     return label + (" ‡" if rows["failed"].any() else "")
 
 
 def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -> Figure:
-    labels = [_line_label(results, each) for _, each in rows.groupby("line")]
+    labels = [_line_label(results, line_rows) for _, line_rows in rows.groupby("line")]
     designs, top = results.axes["design"], rows["line"].min()
     figure = Figure(figsize=(WIDTH, 1.2 + step * len(labels)), layout="constrained")
     panels = figure.subplots(1, 3, sharey=True)
     for ax, (heading, (value, error, hoped)) in zip(panels, _panels(rows).items(), strict=True):
         columns = rows["line"] - top, value, value - Z * error, value + Z * error
         for k, design in enumerate(designs):
-            lines, middle, low, high = (each[rows["design"] == design] for each in columns)
+            lines, middle, low, high = (column[rows["design"] == design] for column in columns)
             draw_intervals(ax, lines, middle, low, high, k, len(designs))
         frame_intervals(ax, len(labels), hoped)
         ax.set_xlabel(heading)
         ax.locator_params(axis="x", nbins=4)
-    panels[0].set_yticks(range(len(labels)), [textwrap.fill(each, 50) for each in labels], size=7)
+    panels[0].set_yticks(range(len(labels)), [textwrap.fill(label, 50) for label in labels], size=7)
     names = [shorten(results.label("design", design), 32) for design in designs]
     add_legend(figure, names, 4)
     details = ", ".join([*results.constants(), f"{results.study.replicates:,} replicates"])
@@ -141,7 +143,7 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
 
 def draw_estimates(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    keys = [*_LINE, results.member] if results.member else _LINE
+    keys = [*_LINE, results.comparison_column] if results.comparison_column else _LINE
     rows = results.summary.assign(line=results.summary.groupby(keys, sort=False).ngroup())
     step = max(0.24, 0.05 * min(len(results.axes["design"]), 12))
     pages = [on_page for _, on_page in rows.groupby(rows["line"] // int(TALLEST / step))]

@@ -74,7 +74,9 @@ def _shown(results: StudyResults, settings: FigureSettings) -> GridAxes:
     axes = results.axes
     cases = settings.cases or results.file.cases_of(results.name)
     return axes | {
-        "scenario": [each for case in cases for each in axes["scenario"] if each.name == case],
+        "scenario": [
+            scenario for case in cases for scenario in axes["scenario"] if scenario.name == case
+        ],
         "design": list(settings.designs or axes["design"]),
         "test": list(settings.tests or axes["test"]),
     }
@@ -162,13 +164,13 @@ class _Page:
             for point in zip(rows, high, y, strict=True):
                 self._flag(ax, *point)
         frame_intervals(ax, len(lines), 100 * self._level[1])
-        labels = [shorten(self._results.label(along, each), 45) for each in lines]
+        labels = [shorten(self._results.label(along, line), 45) for line in lines]
         ax.set_yticks(range(len(lines)), labels)
         ax.locator_params(axis="x", nbins=5)
 
     def _legend(self, figure: Figure) -> None:
         results, layout = self._results, self._layout
-        names = [", ".join(map(results.label, each, each.values())) for each in layout.series]
+        names = [", ".join(map(results.label, place, place.values())) for place in layout.series]
         labels, count = [textwrap.fill(name, 32) for name in names if name], len(names)
         styles = (
             curve_style(k, count) if layout.curves else series_style(k) | {"linestyle": ""}

@@ -65,7 +65,7 @@ def _measures(results: StudyResults, row: Any) -> dict[str, Entry]:
 
 
 def _failure_note(rows: pd.DataFrame) -> str:
-    failures = dict.fromkeys(each for text in rows["failures"] for each in failures_in(text))
+    failures = dict.fromkeys(failure for text in rows["failures"] for failure in failures_in(text))
     reasons = [failure.reason for failure in failures]
     return (
         f"‡ Some trials have no statistic at this look: {'; or '.join(reasons)}. An interim look "
@@ -103,7 +103,7 @@ def _table(results: StudyResults, level: Level) -> Table:
             "Efficacy and futility are of one hypothesis, and its events are those of all the "
             "arms. The trial goes on while any can still be rejected."
         )
-    elif results.member:
+    elif results.comparison_column:
         notes.append(
             f"Each arm's comparison stops on its own, with {results.procedure}. Events and "
             "patients are those of all the arms, which go on as planned when one has stopped."
@@ -131,7 +131,7 @@ def _tick(row: Any, in_full: bool) -> str:
     if not in_full or math.isnan(row.mean_events):
         return str(row.look)
     date = "" if math.isnan(row.mean_time) else f"\ndate {rounded(row.mean_time, ',.1f')}"
-    events, patients = (rounded(each, ",.0f") for each in (row.mean_events, row.mean_patients))
+    events, patients = (rounded(mean, ",.0f") for mean in (row.mean_events, row.mean_patients))
     return f"{events} events\n{patients} patients{date}"
 
 
@@ -149,18 +149,19 @@ def _draw_cell(results: StudyResults, rows: pd.DataFrame, bounds: Axes, stops: A
     first = rows[rows["test"] == rows["test"].iloc[0]]
     in_full = len(first) <= _MOST_LABELLED
     for k, test in enumerate(results.axes["test"]):
-        its, style = rows[rows["test"] == test], curve_style(k, len(results.tests))
-        bounds.plot(its["look"], sign * its["bound"], **style)
-        stops.plot(its["look"], 100 * its["efficacy"].cumsum(), clip_on=False, **style)
+        of_test, style = rows[rows["test"] == test], curve_style(k, len(results.tests))
+        bounds.plot(of_test["look"], sign * of_test["bound"], **style)
+        stops.plot(of_test["look"], 100 * of_test["efficacy"].cumsum(), clip_on=False, **style)
         if results.has_futility:
             dotted: Any = style | {"linestyle": ":"}
-            stops.plot(its["look"], 100 * its["futility"].cumsum(), clip_on=False, **dotted)
+            stops.plot(of_test["look"], 100 * of_test["futility"].cumsum(), clip_on=False, **dotted)
     if in_full:
         _label_bounds(bounds, first, sign)
     bounds.set_ylabel("Efficacy bound, " + ("|z|" if side == "two-sided" else "z"))
     bounds.margins(y=0.35)
     stops.set(
-        ylabel=f"{'Decided' if results.has_hypotheses else 'Stopped'} so far (%)", ylim=(0, None)
+        ylabel=f"{'Decided' if results.has_hypotheses else 'StoppedTrial'} so far (%)",
+        ylim=(0, None),
     )
     for ax in (bounds, stops):
         ticks = [_tick(row, in_full) for row in first.itertuples()]
@@ -177,7 +178,7 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
         _draw_cell(results, rows, bounds, stops)
         place = results.place_of(row := next(rows.itertuples()))
         names = [results.label(axis, place[axis]) for axis in results.varying]
-        title = ", ".join([*names, *results.member_of(row)])
+        title = ", ".join([*names, *results.comparison_of(row)])
         title += " ‡" if rows["failed"].any() else ""
         bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
     add_legend(
@@ -197,7 +198,9 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
 
 def draw_looks(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    keys = [*COORDINATES, results.member] if results.member else [*COORDINATES]
+    keys = (
+        [*COORDINATES, results.comparison_column] if results.comparison_column else [*COORDINATES]
+    )
     pages = []
     for level in results.levels:
         cells = [rows for _, rows in results.at_level(level).groupby(keys, sort=False)]
@@ -241,12 +244,15 @@ def _bounds_page(
     figure = Figure(figsize=(WIDTH, 0.3 + _BOUND_ROW_HEIGHT * lines), layout="constrained")
     for position, rows in enumerate(panels, 1):
         ax, row = figure.add_subplot(lines, 2, position), next(rows.itertuples())
-        for k, (held, its) in enumerate(a_few(list(rows.groupby("level")))):
+        for k, (held, at_level) in enumerate(a_few(list(rows.groupby("level")))):
             label = f"Alpha {percent_text(held)}"
             ax.plot(
-                100 * its["share_of_events"], sign * its["bound"], label=label, **series_style(k)
+                100 * at_level["share_of_events"],
+                sign * at_level["bound"],
+                label=label,
+                **series_style(k),
             )
-        title = ", ".join([row_label(results, row, results.varying), *results.member_of(row)])
+        title = ", ".join([row_label(results, row, results.varying), *results.comparison_of(row)])
         ax.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
         bound = "|z|" if level[0] == "two-sided" else "z"
         ax.set(xlabel="Share of its planned events (%)", ylabel=f"Bound, {bound}", xlim=(0, 104))
@@ -263,8 +269,10 @@ def draw_bounds(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages, for each cell's first test. Call it within `figure_style`."""
     pages = []
     for level in results.levels:
-        by_member = results.at_level(level).groupby([*COORDINATES, results.member], sort=False)
-        panels = [rows[rows["test"] == rows["test"].iloc[0]] for _, rows in by_member]
+        by_comparison = results.at_level(level).groupby(
+            [*COORDINATES, results.comparison_column], sort=False
+        )
+        panels = [rows[rows["test"] == rows["test"].iloc[0]] for _, rows in by_comparison]
         pages += [(level, page) for page in in_pages(panels, _PANELS_ON_PAGE)]
     for (level, on_page), remark in pages_to_draw(pages):
         yield _bounds_page(results, level, on_page, remark)

@@ -18,7 +18,7 @@ from carsurv.randomization.registry import randomized_text
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.patients import Look, accrual_values, events_text, planned_looks
-from carsurv.simulation.theory.expectations import Outlook, Period, median_of, share_by
+from carsurv.simulation.theory.expectations import AssumedTimes, Period, median_of, share_by
 
 _YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
 # The arms must be alike for this share of the time by which half of the events have come.
@@ -40,17 +40,17 @@ def _typical(times: Floats) -> float:
     return median_of(times[np.isfinite(times)])
 
 
-def _course(outlook: Outlook, endpoint: str, arm: int) -> str:
+def _course(assumed_times: AssumedTimes, endpoint: str, arm: int) -> str:
     """The median, or else the share with the event by a time that is the same for all arms."""
-    case, times = outlook.scenario.case, outlook.in_order(endpoint, "event_time", arm)
+    case, times = assumed_times.scenario.case, assumed_times.in_order(endpoint, "event_time", arm)
     if math.isfinite(median := median_of(times)) and not case.has_competing(endpoint):
         return f"the median time to the event is {time_text(median, case)}"
-    if math.isinf(time := _typical(outlook.in_order(endpoint, "event_time", 0))):
+    if math.isinf(time := _typical(assumed_times.in_order(endpoint, "event_time", 0))):
         return f"{np.isfinite(times).mean():.0%} ever have the event"
     time = float(f"{time:.2g}")
     text = f"{share_by(times, time):.1%} have the event {_by(time, case)}"
     if case.has_competing(endpoint):
-        competing = share_by(outlook.in_order(endpoint, "competing_time", arm), time)
+        competing = share_by(assumed_times.in_order(endpoint, "competing_time", arm), time)
         return f"{text}, and {competing:.1%} a competing one"
     return f"{text}, and {np.isfinite(times).mean():.0%} ever"
 
@@ -59,9 +59,11 @@ def _for(case: Case, endpoint: str) -> str:
     return f" for {case.endpoint_label(endpoint)}" if endpoint else ""
 
 
-def survival_sentences(outlook: Outlook) -> list[str]:
-    case = outlook.scenario.case
-    return [f"On control, {_course(outlook, e, 0)}{_for(case, e)}." for e in case.endpoint_names]
+def survival_sentences(assumed_times: AssumedTimes) -> list[str]:
+    case = assumed_times.scenario.case
+    return [
+        f"On control, {_course(assumed_times, e, 0)}{_for(case, e)}." for e in case.endpoint_names
+    ]
 
 
 def _ratios_text(periods: list[Period], case: Case) -> str:
@@ -74,35 +76,38 @@ def _ratios_text(periods: list[Period], case: Case) -> str:
     return joined([*steps, f"then {last.ratio:.3g}"])
 
 
-def _effect(outlook: Outlook, endpoint: str, arm: int) -> str:
-    case, first = outlook.scenario.case, outlook.first_difference(endpoint, arm)
+def _effect(assumed_times: AssumedTimes, endpoint: str, arm: int) -> str:
+    case, first = assumed_times.scenario.case, assumed_times.first_difference(endpoint, arm)
     if math.isinf(first):
         return "the event times are those of the control"
-    course = _course(outlook, endpoint, arm)
-    if periods := outlook.hazard_ratios(endpoint, arm):
+    course = _course(assumed_times, endpoint, arm)
+    if periods := assumed_times.hazard_ratios(endpoint, arm):
         given = " given the covariates" if case.covariates or case.population else ""
         kind = "cause-specific hazard" if case.has_competing(endpoint) else "hazard"
         return f"the {kind} ratio{given} is {_ratios_text(periods, case)}, and {course}"
-    if first > _SHORTEST_DELAY * _typical(outlook.in_order(endpoint, "event_time", 0)):
+    if first > _SHORTEST_DELAY * _typical(assumed_times.in_order(endpoint, "event_time", 0)):
         return f"{course}, with no effect in the first {time_text(float(f'{first:.2g}'), case)}"
     return course
 
 
-def effect_sentences(outlook: Outlook, start: str = "") -> Iterator[str]:
+def effect_sentences(assumed_times: AssumedTimes, start: str = "") -> Iterator[str]:
     """Each may have a `start`, such as "At θ = 1"."""
-    case = outlook.scenario.case
+    case = assumed_times.scenario.case
     for endpoint in case.endpoint_names:
-        for arm in range(1, outlook.arms):
-            who = ("in arm {}" if outlook.arms > 2 else "on treatment").format(arm)
+        for arm in range(1, assumed_times.arms):
+            who = ("in arm {}" if assumed_times.arms > 2 else "on treatment").format(arm)
             who = f"{start} {who}" if start else who.capitalize()
-            yield f"{who}{_for(case, endpoint)}, {_effect(outlook, endpoint, arm)}."
+            yield f"{who}{_for(case, endpoint)}, {_effect(assumed_times, endpoint, arm)}."
 
 
-def _dropout(outlook: Outlook, endpoint: str, arm: int) -> str:
-    case, times = outlook.scenario.case, outlook.in_order(endpoint, "censoring_time", arm)
+def _dropout(assumed_times: AssumedTimes, endpoint: str, arm: int) -> str:
+    case, times = (
+        assumed_times.scenario.case,
+        assumed_times.in_order(endpoint, "censoring_time", arm),
+    )
     if math.isinf(times[0]):
         return "nobody is lost to follow-up"
-    events = _typical(outlook.in_order(endpoint, "event_time", 0))
+    events = _typical(assumed_times.in_order(endpoint, "event_time", 0))
     time = _YEAR.get(case.unit) or float(f"{min(events, _typical(times)):.2g}")
     if 0.001 < (early := share_by(times, time)) < 1:
         return f"{100 * early:.2g}% are lost to follow-up {_by(time, case)}"
@@ -113,32 +118,34 @@ def _dropout(outlook: Outlook, endpoint: str, arm: int) -> str:
     return f"follow-up ends{who} after at least {first}, and a median of {middle}"
 
 
-def dropout_sentences(outlook: Outlook) -> list[str]:
-    case, by_endpoint = outlook.scenario.case, {}
+def dropout_sentences(assumed_times: AssumedTimes) -> list[str]:
+    case, by_endpoint = assumed_times.scenario.case, {}
     for endpoint in case.endpoint_names:
-        control, *others = (_dropout(outlook, endpoint, arm) for arm in range(outlook.arms))
+        control, *others = (
+            _dropout(assumed_times, endpoint, arm) for arm in range(assumed_times.arms)
+        )
         arms = ["on treatment"] if len(others) == 1 else [f"in arm {k + 1}" for k in range(7)]
-        each = [f"on control {control}", *map(" ".join, zip(arms, others, strict=False))]
-        by_endpoint[endpoint] = control if {*others} == {control} else "; ".join(each)
+        by_arm = [f"on control {control}", *map(" ".join, zip(arms, others, strict=False))]
+        by_endpoint[endpoint] = control if {*others} == {control} else "; ".join(by_arm)
     if len({*by_endpoint.values()}) == 1:
         by_endpoint = {"": by_endpoint[endpoint]}
     return [f"{text[0].upper()}{text[1:]}{_for(case, e)}." for e, text in by_endpoint.items()]
 
 
 def randomized(scenario: Scenario, design: Design, n: int) -> str:
-    factors = [each.text for each in scenario.case.strata]
+    factors = [stratum.text for stratum in scenario.case.strata]
     return f"{n:,} patients are {randomized_text(design, factors)}."
 
 
 def recruited(scenario: Scenario) -> Iterator[str]:
     if (accrual := scenario.case.accrual) is not None:
-        rates, breaks = ([*map(short_text, each)] for each in accrual_values(scenario, accrual))
+        rates, breaks = ([*map(short_text, value)] for value in accrual_values(scenario, accrual))
         unit = scenario.case.unit
         changes = f", changing after {joined(breaks)} {unit}" if breaks else ""
         pace = f"{joined(rates, 'and then')} per {unit.removesuffix('s')}"
         yield f"Patients enter at {pace}{changes}."
     elif scenario.case.entry_time is not None:
-        first, last = Outlook(scenario, 0).entry_range
+        first, last = AssumedTimes(scenario, 0).entry_range
         yield f"Patients enter over {time_text(last - first, scenario.case)}."
 
 
@@ -152,11 +159,11 @@ def drawn_from(scenario: Scenario) -> Iterator[str]:
 def assumed(results: StudyResults, scenario: Scenario, arms: int) -> Iterator[str]:
     """The accrual, survival, effect and dropout that a rate rests on."""
     thetas = a_few([theta for theta in results.study.thetas if theta] or [0.0])
-    first, *others = (Outlook(scenario, theta, arms) for theta in thetas)
+    first, *others = (AssumedTimes(scenario, theta, arms) for theta in thetas)
     yield from (*recruited(scenario), *drawn_from(scenario), *survival_sentences(first))
-    for each in (first, *others):
-        start = f"At {results.effect_label(each.theta)}" if len(results.study.thetas) > 1 else ""
-        yield from effect_sentences(each, start)
+    for times in (first, *others):
+        start = f"At {results.effect_label(times.theta)}" if len(results.study.thetas) > 1 else ""
+        yield from effect_sentences(times, start)
     yield from dropout_sentences(first)
 
 
@@ -204,10 +211,10 @@ def compared(results: StudyResults) -> Iterator[str]:
         return
     looks = results.file.looks(results.name)
     yield f"The hypotheses are tested together, with {results.procedure}; {of_any}."
-    yield from (_tested(results, each, looks) for each in results.hypotheses.values())
+    yield from (_tested(results, hypothesis, looks) for hypothesis in results.hypotheses.values())
     if results.rule.hypotheses:
         yield from graph_sentences(results.hypotheses)
-    if looks > 1 and any(each.passes for each in results.hypotheses.values()):
+    if looks > 1 and any(hypothesis.passes for hypothesis in results.hypotheses.values()):
         yield look_back_text(results.rule.look_back)
 
 
@@ -215,10 +222,10 @@ def _when(looks: Sequence[Look], unit: str) -> str:
     """The looks by their events, or their dates, or both."""
     times = []
     if by_events := [look.events for look in looks if look.events]:
-        counts = joined(dict.fromkeys(f"{each.get('', 0):,}" for each in by_events))
+        counts = joined(dict.fromkeys(f"{event.get('', 0):,}" for event in by_events))
         times.append(f"at {counts} events" if "" in by_events[0] else f"at {events_text(looks[0])}")
     if looks[-1].date:
-        dates = joined(dict.fromkeys(short_text(each.date or 0) for each in looks))
+        dates = joined(dict.fromkeys(short_text(look.date or 0) for look in looks))
         times.append(f"after {dates} {unit}" if unit else f"at time {dates}")
     return f"{' or '.join(times)}{', whichever is first' if len(times) > 1 else ''}"
 
@@ -226,8 +233,9 @@ def _when(looks: Sequence[Look], unit: str) -> str:
 def analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
     case, looks, level = scenario.case, planned_looks(scenario), results.levels[0]
     if case.analysis:
-        groups = [[each] for each in looks] if case.endpoints or case.analysis[1:] else [looks]
-        yield f"The data are analysed {'; then '.join(_when(each, case.unit) for each in groups)}."
+        groups = [[look] for look in looks] if case.endpoints or case.analysis[1:] else [looks]
+        when = "; then ".join(_when(group, case.unit) for group in groups)
+        yield f"The data are analysed {when}."
     has_spending = len(looks) > 1 and not results.has_hypotheses
     yield f"Tests are {level_text(level)}{f', with {results.spending_text}' * has_spending}."
     yield from compared(results)

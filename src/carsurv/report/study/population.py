@@ -7,17 +7,20 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.errors import counted
+from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.common.text import joined, rounded
 from carsurv.document.blocks import Block, Paragraph, Picture, Table
 from carsurv.numerics.arrays import Floats
+from carsurv.report.study.drawing import WIDTH
 from carsurv.report.study.plan_words import drawn_from, time_text
 from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.population import Pool
 from carsurv.simulation.cases.prognosis import FOLDS
-from carsurv.simulation.theory.expectations import Outlook, share_by
+from carsurv.simulation.theory.expectations import AssumedTimes, share_by
 
 _TIMES_IN_TABLE = 5
 
@@ -90,10 +93,6 @@ def _survival_table(scenario: Scenario, curve: SurvivalCurve, simulated: Floats)
 
 
 def _picture(scenario: Scenario, curve: SurvivalCurve, simulated: Floats) -> Picture:
-    from matplotlib.figure import Figure
-
-    from carsurv.common.style import figure_style, png_of, series_style
-    from carsurv.report.study.drawing import WIDTH
 
     case = scenario.case
     assert case.pool
@@ -127,7 +126,7 @@ def population_blocks(scenario: Scenario, theta: float) -> Iterator[Block]:
     if pool.found.prognosis and pool.found.prognosis.shrinkage:
         yield _coefficients(pool)
     if endpoint := [*filter(case.is_fitted_in, case.endpoint_names)]:
-        times = Outlook(scenario, theta).times[endpoint[0]]["event_time"][0]
+        times = AssumedTimes(scenario, theta).times[endpoint[0]]["event_time"][0]
         curve = SurvivalCurve.fit(pool.controls.time, pool.controls.event, 0.95, "log-log")
         yield _survival_table(scenario, curve, simulated := np.sort(times))
         yield _picture(scenario, curve, simulated)

@@ -86,12 +86,20 @@ def row_stubs(results: StudyResults, row: Any) -> list[str]:
     place, mark = results.place_of(row), "†" if results.lacks_nu(row.design, row.test) else ""
     stubs = [results.stub(axis, place[axis]) for axis in results.varying]
     stubs.append(results.label("test", row.test) + mark)
-    return [*stubs, str(row.arm)] if results.member == "arm" else stubs + results.member_of(row)
+    return (
+        [*stubs, str(row.arm)]
+        if results.comparison_column == "arm"
+        else stubs + results.comparison_of(row)
+    )
 
 
 def row_headings(results: StudyResults) -> list[str]:
     headings = [*map(results.heading, results.varying), "Test"]
-    return [*headings, results.member.capitalize()] if results.member else headings
+    return (
+        [*headings, results.comparison_column.capitalize()]
+        if results.comparison_column
+        else headings
+    )
 
 
 def without_repeats(block: list[list[Entry]], stubs: int) -> list[list[Entry]]:
@@ -184,11 +192,11 @@ def _blocks_by_cell(
     return blocks
 
 
-def _measures_text(results: StudyResults, members: Mapping[Any, Any]) -> str:
+def _measures_text(results: StudyResults, compared: Mapping[Any, Any]) -> str:
     """What the rates of these arms or hypotheses measure. They are named only if they differ."""
     labels = defaultdict(list)
-    for key, row in members.items():
-        labels[results.measure(row)].append(str(results.member_label(key)))
+    for key, row in compared.items():
+        labels[results.measure(row)].append(str(results.comparison_label(key)))
     if len(labels) == 1:
         return next(iter(labels)).value
     return "; ".join(f"{measure} for {joined(names)}" for measure, names in labels.items())
@@ -200,12 +208,10 @@ def _protocol_table(results: StudyResults, level: Level) -> Table:
     def entries(row: Any) -> list[Entry]:
         duration = [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
         rate, events = rate_entry(results, row), number_or_dash(row.mean_events, ",.0f")
-        standing = (
-            [results.truth_text(row), results.measure(row).value] if results.has_margin else []
-        )
-        return [*standing, rate, events, *duration]
+        truths = [results.truth_text(row), results.measure(row).value] if results.has_margin else []
+        return [*truths, rate, events, *duration]
 
-    aims = (each for each in (Measure.POWER, Measure.LEVEL) if each in results.measures)
+    aims = (measure for measure in (Measure.POWER, Measure.LEVEL) if measure in results.measures)
     aim = "rejections" if results.has_margin else " or ".join(aims)
     columns: list[Entry] = [_TRUTH, _MEASURE] if results.has_margin else []
     columns += [f"{aim[0].upper()}{aim[1:]} (%)", f"Expected {results.events_text}"]
@@ -214,35 +220,37 @@ def _protocol_table(results: StudyResults, level: Level) -> Table:
     return Table("", row_headings(results), columns, _blocks_by_cell(results, level, entries))
 
 
-def member_headings(comparisons: StudyResults) -> list[str]:
-    labels = {each: comparisons.member_label(each) for each in comparisons.members}
-    is_ours = comparisons.member == "arm"
+def comparison_headings(comparisons: StudyResults) -> list[str]:
+    labels = {key: comparisons.comparison_label(key) for key in comparisons.compared}
+    is_ours = comparisons.comparison_column == "arm"
     return [text.capitalize() if is_ours or key == ALL else text for key, text in labels.items()]
 
 
 def comparison_table(rates: StudyResults, comparisons: StudyResults, level: Level) -> Table:
     """The rate of each arm or hypothesis, beside that of any."""
 
-    def members_of(row: Any) -> dict[Any, Any]:
-        return {key: each for key, each in comparisons.members_of(row).items() if key != ALL}
+    def comparisons_of(row: Any) -> dict[Any, Any]:
+        return {key: other for key, other in comparisons.comparisons_of(row).items() if key != ALL}
 
     rows = rates.at_level(level).itertuples()
-    is_mixed = any(len({*map(comparisons.measure, members_of(row).values())}) > 1 for row in rows)
+    is_mixed = any(
+        len({*map(comparisons.measure, comparisons_of(row).values())}) > 1 for row in rows
+    )
     headings = [_TRUTH, _MEASURE] if rates.has_margin else [_MEASURE] if is_mixed else []
 
     def entries(row: Any) -> list[Entry]:
-        its = comparisons.members_of(row)
-        by_member = [rate_entry(rates, its.get(each)) for each in comparisons.members]
+        by_key = comparisons.comparisons_of(row)
+        by_comparison = [rate_entry(rates, by_key.get(key)) for key in comparisons.compared]
         # One hypothesis has only a part of the level, so it is not marked for being off it.
-        unmarked = [e._replace(side="") if isinstance(e, Rate) else e for e in by_member]
-        members, standing = members_of(row), []
+        unmarked = [e._replace(side="") if isinstance(e, Rate) else e for e in by_comparison]
+        compared, truths = comparisons_of(row), []
         if _TRUTH in headings:
-            standing.append(", ".join(map(comparisons.truth_text, members.values())))
+            truths.append(", ".join(map(comparisons.truth_text, compared.values())))
         if _MEASURE in headings:
-            standing.append(_measures_text(comparisons, members))
-        return [*standing, *unmarked, rate_entry(rates, row)]
+            truths.append(_measures_text(comparisons, compared))
+        return [*truths, *unmarked, rate_entry(rates, row)]
 
-    columns: list[Entry] = [*headings, *member_headings(comparisons), "Any"]
+    columns: list[Entry] = [*headings, *comparison_headings(comparisons), "Any"]
     blocks = _blocks_by_cell(rates, level, entries)
     caption = f"{rates.caption(level)}: {'hypotheses' if rates.has_hypotheses else 'comparisons'}"
     table = Table(caption, row_headings(rates), columns, blocks)
@@ -322,10 +330,10 @@ def _table(results: StudyResults, axis: str, level: Level) -> Table:
     axes = results.axes | {axis: others, "theta": effects}
     table, title = grid_table(results, axes, entry), results.file.title_of(results.name)
     table.caption = f"{title}: each {axis} minus {results.label(axis, first)}"
-    fixed = [results.label(each, axes[each][0]) for each in ("n", "theta") if len(axes[each]) == 1]
+    fixed = [results.label(axis, axes[axis][0]) for axis in ("n", "theta") if len(axes[axis]) == 1]
     table.notes = [f"In percentage points, {', '.join([level_text(level), *fixed])}."]
     table.notes += subscript_notes(results)
-    if any(isinstance(each, Rate) and each.marks for each in table.entries):
+    if any(isinstance(entry, Rate) and entry.marks for entry in table.entries):
         table.notes.append("‡ Replicates in which either of the two failed are left out.")
     return table
 

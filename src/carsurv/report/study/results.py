@@ -22,7 +22,7 @@ from carsurv.simulation.study.grid import COORDINATES, Cell, cells, scenarios
 from carsurv.simulation.study.model import Detail, Study, StudyFile
 from carsurv.simulation.summaries.rows import Measures
 from carsurv.simulation.theory.effects import Measure
-from carsurv.simulation.theory.expectations import Outlook
+from carsurv.simulation.theory.expectations import AssumedTimes
 
 GridAxes = dict[str, list[Any]]
 CELL_AXES = ("scenario", "design", "n", "theta")
@@ -36,11 +36,15 @@ NO_NU = (
 def _is_each_ratio(file: StudyFile, study: str) -> Iterator[bool | None]:
     """Whether exp(θ) is each arm's hazard ratio on each endpoint; None if there is no telling."""
     theta, arms = max(file.studies[study].thetas, key=abs), file.arms(study)
-    for scenario in {each.name: each for each in scenarios(file, study)}.values():
-        outlook, endpoints = Outlook(scenario, theta, arms), scenario.case.endpoint_names
+    for scenario in {scenario.name: scenario for scenario in scenarios(file, study)}.values():
+        assumed_times, endpoints = AssumedTimes(scenario, theta, arms), scenario.case.endpoint_names
         may_differ = len(endpoints) > 1 or (arms > 2 and scenario.case.uses_arm)
         for pair in product(endpoints, range(1, arms)):
-            yield outlook.has_ratio(*pair) if outlook.hazard_ratios(*pair) or may_differ else None
+            yield (
+                assumed_times.has_ratio(*pair)
+                if assumed_times.hazard_ratios(*pair) or may_differ
+                else None
+            )
 
 
 def effect_name(file: StudyFile, study: str) -> str:
@@ -64,7 +68,7 @@ def level_text(level: Level) -> str:
 
 def failures_in(text: str) -> dict[Failure, int]:
     """The counts in a summary's `failures`, such as `no_events=3;one_arm=1`."""
-    pairs = (each.split("=") for each in text.split(";") if each)
+    pairs = (pair.split("=") for pair in text.split(";") if pair)
     return {Failure[name.upper()]: int(count) for name, count in pairs}
 
 
@@ -117,11 +121,11 @@ class StudyResults:
         """Those of all the designs, each with its label. A case's endpoint may give that."""
         case, *_ = self.file.cases_of(self.name).values()
         arms = sorted({self.file.designs[name].arms for name in self.study.designs})
-        every = (self.rule.filled(case.endpoint_names, each) for each in arms)
+        every = (self.rule.filled(case.endpoint_names, arm) for arm in arms)
         return {
-            name: each.changed(label=each.label or self._endpoint_label(name))
-            for its in every
-            for name, each in its.items()
+            name: hypothesis.changed(label=hypothesis.label or self._endpoint_label(name))
+            for filled in every
+            for name, hypothesis in filled.items()
         }
 
     def _endpoint_label(self, name: str) -> str:
@@ -187,40 +191,44 @@ class StudyResults:
         return self.rule.procedure
 
     @property
-    def member(self) -> str | None:
+    def comparison_column(self) -> str | None:
         """The column by which the file has several rows for a test: `hypothesis`, `arm` or none."""
         return next((name for name in ("hypothesis", "arm") if name in self.summary), None)
 
-    def member_label(self, value: Any) -> str:
+    def comparison_label(self, value: Any) -> str:
         """For a value of that column."""
-        if self.member == "arm":
+        if self.comparison_column == "arm":
             return f"arm {value}"
         return (value in self.hypotheses and self.hypotheses[value].label) or value
 
-    def member_of(self, row: Any) -> list[str]:
+    def comparison_of(self, row: Any) -> list[str]:
         """A row's label in that column, if there is one."""
-        return [self.member_label(getattr(row, self.member))] if self.member else []
+        return (
+            [self.comparison_label(getattr(row, self.comparison_column))]
+            if self.comparison_column
+            else []
+        )
 
     @cached_property
-    def _by_member(self) -> dict[tuple[Any, ...], dict[Any, Any]]:
+    def _by_comparison(self) -> dict[tuple[Any, ...], dict[Any, Any]]:
         found: dict[tuple[Any, ...], dict[Any, Any]] = defaultdict(dict)
         for row in self.summary.itertuples():
-            found[_CELL_TEST_AND_LEVEL(row)][getattr(row, str(self.member))] = row
+            found[_CELL_TEST_AND_LEVEL(row)][getattr(row, str(self.comparison_column))] = row
         return found
 
-    def members_of(self, row: Any) -> dict[Any, Any]:
+    def comparisons_of(self, row: Any) -> dict[Any, Any]:
         """The rows that belong to one of the summary, by arm or hypothesis, but for `any`."""
-        return {k: v for k, v in self._by_member[_CELL_TEST_AND_LEVEL(row)].items() if k != ANY}
+        return {k: v for k, v in self._by_comparison[_CELL_TEST_AND_LEVEL(row)].items() if k != ANY}
 
     @cached_property
-    def members(self) -> list[Any]:
+    def compared(self) -> list[Any]:
         """Every arm or hypothesis of the file, and then any `all`."""
-        found = dict.fromkeys(self.summary[self.member].tolist())
-        return sorted((each for each in found if each != ANY), key=lambda each: each == ALL)
+        found = dict.fromkeys(self.summary[self.comparison_column].tolist())
+        return sorted((key for key in found if key != ANY), key=lambda key: key == ALL)
 
     @property
     def spending_text(self) -> str:
-        kinds = {str(each.spending) for each in self.hypotheses.values()}
+        kinds = {str(hypothesis.spending) for hypothesis in self.hypotheses.values()}
         return kinds.pop() if len(kinds) == 1 else "each hypothesis's own spending"
 
     def monitoring_text(self, level: Level) -> str:
@@ -229,7 +237,7 @@ class StudyResults:
 
     @property
     def has_futility(self) -> bool:
-        return any(each.futility for each in self.hypotheses.values())
+        return any(hypothesis.futility for hypothesis in self.hypotheses.values())
 
     @property
     def events_text(self) -> str:
@@ -355,6 +363,6 @@ Details: TypeAlias = Mapping[Detail, StudyResults]
 """A study's further files of results."""
 
 
-def by_member(details: Details) -> StudyResults | None:
+def by_comparison(details: Details) -> StudyResults | None:
     """The rates of each arm or hypothesis, if the study has several."""
     return details.get("comparisons") or details.get("hypotheses")

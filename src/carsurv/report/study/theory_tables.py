@@ -119,9 +119,14 @@ class StudyTheory:
         def row(sample: LargeSample, nu: float) -> list[Entry]:
             both = known[sample]["logrank"], known[sample]["score"]
             ratio = with_error(lambda a, b: efficacy(a, nu) / efficacy(b, nu), *both)
-            each = [_shown(with_error(partial(efficacy, nu=nu), one)) for one in both]
+            efficacies = [_shown(with_error(partial(efficacy, nu=nu), one)) for one in both]
             has_effect = both[1].drift.any()
-            return [_name(sample), f"{nu:.3g}", *each, _shown(ratio, 3) if has_effect else "–"]
+            return [
+                _name(sample),
+                f"{nu:.3g}",
+                *efficacies,
+                _shown(ratio, 3) if has_effect else "–",
+            ]
 
         return Table(
             "Pitman efficacies of the calibrated tests (Theorem 2)",

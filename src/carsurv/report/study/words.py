@@ -14,7 +14,7 @@ from carsurv.decisions.hypotheses import ALL
 from carsurv.document.terminal import terminal_text
 from carsurv.report.study.plan_words import a_few, compared, plan_sentences
 from carsurv.report.study.rate_tables import comparison_table, rate_tables
-from carsurv.report.study.results import Details, StudyResults, by_member, level_text
+from carsurv.report.study.results import Details, StudyResults, by_comparison, level_text
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.theory.effects import Measure
 
@@ -65,8 +65,8 @@ def _at(results: StudyResults, test: str, measure: Measure, rows: Sequence[Any])
 def _rate_name(results: StudyResults, test: str, measure: Measure) -> str:
     if results.has_hypotheses:
         return _RATES[measure]
-    if measure is Measure.POWER and (its := results.tests[test]).margin is not None:
-        return f"a power to show {its.claim(results.levels[0][0])}"
+    if measure is Measure.POWER and (margin_test := results.tests[test]).margin is not None:
+        return f"a power to show {margin_test.claim(results.levels[0][0])}"
     return _RATES[measure]
 
 
@@ -74,9 +74,9 @@ def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
     if comparisons is None:
         return ""
     rates = []
-    for key, each in comparisons.members_of(row).items():
-        kind = "" if (measure := comparisons.measure(each)) is Measure.POWER else _RATES[measure]
-        rate = f"{rounded(each.rate, '.1%')} for {comparisons.member_label(key)}"
+    for key, other in comparisons.comparisons_of(row).items():
+        kind = "" if (measure := comparisons.measure(other)) is Measure.POWER else _RATES[measure]
+        rate = f"{rounded(other.rate, '.1%')} for {comparisons.comparison_label(key)}"
         rates.append(f"{kind} of {rate}" if kind and key != ALL else rate)
     return f" ({joined(rates)})" if len(rates) > 1 else ""
 
@@ -87,15 +87,15 @@ def _of_test(
     level, facts, failed = results.levels[0], [], []
     rows = [results.row(level, scenario, design, n, theta, test) for theta in results.study.thetas]
     for measure in Measure:
-        comparisons = by_member(details) if measure is Measure.POWER else None
-        its = a_few([row for row in rows if results.measure(row) is measure])
-        failed += [effect_words(results, row.theta) for row in its if math.isnan(row.rate)]
+        comparisons = by_comparison(details) if measure is Measure.POWER else None
+        of_measure = a_few([row for row in rows if results.measure(row) is measure])
+        failed += [effect_words(results, row.theta) for row in of_measure if math.isnan(row.rate)]
         if rates := [
             rounded(row.rate, ".1%")
             + _by_arm(row, comparisons)
             + _at(results, test, measure, [row])
             + _at_end(row, scenario.case)
-            for row in its
+            for row in of_measure
             if not math.isnan(row.rate)
         ]:
             facts.append(f"has {_rate_name(results, test, measure)} of {'; and of '.join(rates)}")
@@ -120,18 +120,19 @@ def _of_setting(
 
 
 def _span(values: pd.Series, form: str) -> str:
-    ends = (rounded(each, form) for each in (values.min(), values.max()))
+    ends = (rounded(end, form) for end in (values.min(), values.max()))
     return " to ".join(dict.fromkeys(ends)) if values.notna().any() else "undefined"
 
 
 def _ranges_of(results: StudyResults, test: str, rows: pd.DataFrame) -> Iterator[str]:
-    found: dict[Measure, dict[float, list[Any]]] = {each: defaultdict(list) for each in _RATES}
+    found: dict[Measure, dict[float, list[Any]]] = {rate: defaultdict(list) for rate in _RATES}
     for row in rows[rows["test"] == test].itertuples():
         found[results.measure(row)][row.theta].append(row)
     for measure, by_theta in found.items():
         if spans := [
-            _span(pd.Series([row.rate for row in its]), ".1%") + _at(results, test, measure, its)
-            for its in a_few(list(by_theta.values()))
+            _span(pd.Series([row.rate for row in of_theta]), ".1%")
+            + _at(results, test, measure, of_theta)
+            for of_theta in a_few(list(by_theta.values()))
         ]:
             yield f"{_rate_name(results, test, measure)} of {joined(spans)}"
 
@@ -191,9 +192,11 @@ def study_text(results: StudyResults, table_path: str, details: Details) -> str:
     failed = results.summary["failed"].any()
     where = f"{table_path} has the {'table and the failed replicates' if failed else 'table'}."
     others = passed_over(details.get("looks"))
-    others += [f"{Path(table_path).with_name(f'{each}.md')} has the {each}." for each in details]
-    if not (rates := rates_text(results, by_member(details))):
+    others += [
+        f"{Path(table_path).with_name(f'{detail}.md')} has the {detail}." for detail in details
+    ]
+    if not (rates := rates_text(results, by_comparison(details))):
         return "\n  ".join([printable(results.file.title_of(results.name)), where, *others])
-    if failed or by_member(details) or len(results.levels) > 1:
+    if failed or by_comparison(details) or len(results.levels) > 1:
         others.insert(0, where)
     return "\n".join([rates, *others])

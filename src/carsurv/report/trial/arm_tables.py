@@ -144,9 +144,11 @@ def baseline_tables(analysis: Results) -> list[Table]:
     first, *others = analysis.parts
     sizes = first.arms["patients"]
     rows = [["Characteristic", "", *(f"{arm} (n = {n:,})" for arm, n in sizes.items())]]
-    for variable, its in first.baseline.groupby("variable", sort=False):
+    for variable, of_variable in first.baseline.groupby("variable", sort=False):
         title = heading_of(first, str(variable))
-        rows += [["" if k else title, *row] for k, row in enumerate(_of_variable(its, sizes))]
-    is_of_all = all(each.arms["patients"].equals(sizes) for each in others)
+        rows += [
+            ["" if k else title, *row] for k, row in enumerate(_of_variable(of_variable, sizes))
+        ]
+    is_of_all = all(results.arms["patients"].equals(sizes) for results in others)
     whose = "" if is_of_all else f" of the patients analysed for {first.label}"
     return _across(f"Baseline characteristics{whose}, by arm", rows, 2) if rows[1:] else []

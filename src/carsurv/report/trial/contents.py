@@ -151,9 +151,9 @@ def trial_report(analysis: Results, has_pictures: bool) -> Document:
         blocks += [Paragraph(f"The decisions are in {cited(decided)}."), *decided]
     for k, part in enumerate(analysis.parts, 1):
         blocks += _results(part, number, f"results-{k}", has_pictures)
-    tables = [*bounds_tables(analysis), *(each for p in analysis.parts for each in _further(p))]
+    tables = [*bounds_tables(analysis), *(table for p in analysis.parts for table in _further(p))]
     notes = [note for table in tables for note in table.notes]
-    sources = [each.entry for each in sources_of([*methods, *notes])]
+    sources = [reference.entry for reference in sources_of([*methods, *notes])]
     blocks += [Heading("References", "references"), Items(sources)]
     blocks += [Heading("Appendix", "appendix"), Heading("Further results", level=2)]
     blocks += in_appendix([*tables, *_record(analysis, 2), *_repeating(analysis)])

@@ -127,8 +127,8 @@ def _stopping_rows(
     by_label: Iterable[tuple[str, AfterStopping]], words: Wording, heading: str = "Test"
 ) -> list[list[str]]:
     body = [
-        [label, str(each.look), _with_symbol(each) or "–", words.pvalue(each.pvalue)]
-        for label, each in by_label
+        [label, str(stopping.look), _with_symbol(stopping) or "–", words.pvalue(stopping.pvalue)]
+        for label, stopping in by_label
     ]
     headings = [heading, "Look", f"Median-unbiased estimate ({words.interval})", "p"]
     return words.signed([headings, *body], 1)
@@ -145,7 +145,7 @@ def monitoring_tables(analysis: Results, keys: Sequence[str], words: Wording) ->
     def looks(pair: Results) -> Rows:
         return _look_rows(pair, named(pair), words)
 
-    def outlook(pair: Results) -> Rows:
+    def assumed_times(pair: Results) -> Rows:
         return words.signed(_committee_rows(pair, named(pair)), 1)
 
     if not analysis.pairs[0].looks:
@@ -153,7 +153,7 @@ def monitoring_tables(analysis: Results, keys: Sequence[str], words: Wording) ->
     tables = [
         by_arm(analysis, "after stopping, allowing for the looks", stopping, 1),
         by_arm(analysis, f"looks at {versus(analysis)}", looks, 4, _LOOKS_NOTE * words.in_print),
-        by_arm(analysis, _AT_LOOKS, outlook, 1, _AT_LOOKS_NOTE * words.in_print),
+        by_arm(analysis, _AT_LOOKS, assumed_times, 1, _AT_LOOKS_NOTE * words.in_print),
     ]
     return [table for table in tables if table.rows]
 
@@ -162,14 +162,26 @@ def _decisions_table(analysis: Results, words: Wording) -> Table:
     has_looks = bool(analysis.settings.looks)
     estimate = f"Estimate ({words.interval})"
     rows = [["Hypothesis", "Decision", estimate, "p", "Corrected p", "Data of look"]]
-    for each in analysis.hypotheses.values():
-        result, estimand = each.result, estimand_of(each.result)
+    for hypothesis in analysis.hypotheses.values():
+        result, estimand = hypothesis.result, estimand_of(hypothesis.result)
         cells = [Missing("failed", result.failure), ""]
         if not result.failure:
             effect = f"{estimand.symbol} {effect_text(result)}" if estimand else "–"
             cells = [effect, words.pvalue(result.pvalue)]
-        corrected = "" if math.isnan(each.adjusted_pvalue) else words.pvalue(each.adjusted_pvalue)
-        rows.append([each.label, decision_text(each), *cells, corrected, str(each.result_look)])
+        corrected = (
+            ""
+            if math.isnan(hypothesis.adjusted_pvalue)
+            else words.pvalue(hypothesis.adjusted_pvalue)
+        )
+        rows.append(
+            [
+                hypothesis.label,
+                decision_text(hypothesis),
+                *cells,
+                corrected,
+                str(hypothesis.result_look),
+            ]
+        )
     caption = f"The hypotheses, tested together at {alpha_text(analysis)}"
     table = Table.of_rows(
         caption, words.signed((row if has_looks else row[:-1] for row in rows), 2), 2
@@ -182,11 +194,13 @@ def _decisions_table(analysis: Results, words: Wording) -> Table:
 def hypothesis_tables(analysis: Results, words: Wording) -> Iterator[Table]:
     every = analysis.hypotheses.values()
     yield _decisions_table(analysis, words)
-    if ended := [(each.label, each.after_stopping) for each in every if each.after_stopping]:
+    if ended := [
+        (result.label, result.after_stopping) for result in every if result.after_stopping
+    ]:
         caption = "After stopping, allowing for the looks but not for the graph"
         yield Table.of_rows(caption, _stopping_rows(ended, words, "Hypothesis"))
-    if any(each.looks for each in every):
-        by_label = [(each.label, each.looks) for each in every]
+    if any(result.looks for result in every):
+        by_label = [(result.label, result.looks) for result in every]
         yield Table.of_rows("Their looks", _look_rows(analysis, by_label, words, "Hypothesis"), 4)
         rows = words.signed(_committee_rows(analysis, by_label, "Hypothesis"), 1)
         yield Table.of_rows(f"Their {_AT_LOOKS}, at the alpha held", rows)

@@ -42,7 +42,7 @@ def fitted(text: str, inches: float, **font: Any) -> str:
     lines, letters = "\n".join(paragraphs), max(map(len, paragraphs))
     while (width := inches_of(lines, **font)) > inches and letters > 1:
         letters = max(min(int(letters * inches / width), letters - 1), 1)
-        lines = "\n".join(textwrap.fill(each, letters) for each in paragraphs)
+        lines = "\n".join(textwrap.fill(paragraph, letters) for paragraph in paragraphs)
     return lines
 
 

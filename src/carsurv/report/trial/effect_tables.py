@@ -170,7 +170,7 @@ def _notes(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[s
     if analysis.primary in keys:
         yield f"{MARK} The primary test."
     results = [(key, pair.tests[key]) for key in keys for pair in analysis.pairs]
-    for estimand in dict.fromkeys(filter(None, (estimand_of(each) for _, each in results))):
+    for estimand in dict.fromkeys(filter(None, (estimand_of(result) for _, result in results))):
         unit = f", in {unit_of(analysis)}" if estimand.is_time and unit_of(analysis) else ""
         if estimand.symbol != estimand.name:
             yield f"{estimand.symbol}: {estimand.name}{unit}."
@@ -181,9 +181,11 @@ def _notes(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[s
         yield "Each p is nominal: the table of hypotheses has the decisions."
     if analysis.settings.looks:
         yield "These are of the last look, and do not allow for the looks."
-    doubts = (key for key, each in results if not each.is_valid and not each.failure)
+    doubts = (key for key, result in results if not result.is_valid and not result.failure)
     for key in dict.fromkeys(doubts):
-        verdicts = (validity_text(each) for k, each in results if k == key and not each.is_valid)
+        verdicts = (
+            validity_text(result) for k, result in results if k == key and not result.is_valid
+        )
         yield f"{words.tests[key]}: {next(verdicts)}."
 
 
@@ -251,9 +253,9 @@ def gains_tables(analysis: Results, words: Wording) -> list[Table]:
 
     def rows_of(pair: Results) -> Rows:
         rows = [
-            [words.tests[key], f"{each.variance_saved:z.1%}", f"{each.patients_gained:z,.0f}"]
-            for key, each in pair.tests.items()
-            if each.variance_saved is not None and each.is_valid
+            [words.tests[key], f"{test.variance_saved:z.1%}", f"{test.patients_gained:z,.0f}"]
+            for key, test in pair.tests.items()
+            if test.variance_saved is not None and test.is_valid
         ]
         return [["Test", "Variance saved", "As further patients"], *rows]
 

@@ -157,7 +157,7 @@ def _caution(pair: Results, result: TestResult) -> str:
     caution = "" if result.is_valid else f" This test is {validity_text(result)}."
     if result.too_close:
         pvalue = result.adjusted_pvalue or result.pvalue
-        alpha = min(pair.settings.alphas, key=lambda each: abs(each - pvalue) / each)
+        alpha = min(pair.settings.alphas, key=lambda other: abs(other - pvalue) / other)
         caution += (
             f" Whether that is significant at {short_text(100 * alpha)}% is too close to call, "
             f"after {result.resamples:,} resamples."
@@ -264,25 +264,31 @@ def finding(pair: Results) -> str:
 
 
 def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
-    for name, each in analysis.hypotheses.items():
-        part, result, (_, test) = part_of(analysis, each), each.result, planned_as(analysis, name)
-        subject = subject_of(analysis, each)
-        text = f"The null hypothesis {each.label} ({subject}) is {decision_text(each)}"
+    for name, result in analysis.hypotheses.items():
+        part, result, (_, test) = (
+            part_of(analysis, result),
+            result.result,
+            planned_as(analysis, name),
+        )
+        subject = subject_of(analysis, result)
+        text = f"The null hypothesis {result.label} ({subject}) is {decision_text(result)}"
         if result.failure:
             yield f"{text}. The {described(part, test)} could not be computed: {result.failure}."
             continue
-        corrected = p_equals(words.pvalue(each.adjusted_pvalue))
-        how = "as recorded" if math.isnan(each.adjusted_pvalue) else f"with a corrected {corrected}"
+        corrected = p_equals(words.pvalue(result.adjusted_pvalue))
+        how = (
+            "as recorded" if math.isnan(result.adjusted_pvalue) else f"with a corrected {corrected}"
+        )
         text += f" by the {described(part, test)}, {how}."
-        if each.after_stopping:
-            stopped = _stopping_text(part, each.after_stopping, test, words)
+        if result.after_stopping:
+            stopped = _stopping_text(part, result.after_stopping, test, words)
             text += f" {stopped.replace('the looks,', 'the looks but not the graph,', 1)}"
         elif result.estimand:
             estimate = with_minus(effect_text(result, unit_of(part), interval_name(part)))
-            start = f"At look {each.result_look} the" if each.result_look else "The"
+            start = f"At look {result.result_look} the" if result.result_look else "The"
             text += f" {start} {kind_of_estimate(part, test)}{result.estimand} was {estimate}."
-        text += _outlook_text(each.looks[-1]) if each.looks else ""
-        if futile := [str(look.look) for look in each.looks if look.futile]:
+        text += _outlook_text(result.looks[-1]) if result.looks else ""
+        if futile := [str(look.look) for look in result.looks if look.futile]:
             text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
         yield text + ("" if result.is_valid else f" This test is {validity_text(result)}.")
     if analysis.settings.final:

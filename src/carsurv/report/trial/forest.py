@@ -192,7 +192,7 @@ def draw_forest_pages(analysis: Results, pair: Results) -> Iterator[Figure]:
     page: list[ForestRow] = []
     for row in rows:
         # A factor's name does not end a page.
-        if sum(each.height for each in (*headings, *page)) > _PAGE and not page[-1].is_heading:
+        if sum(row.height for row in (*headings, *page)) > _PAGE and not page[-1].is_heading:
             yield _draw(analysis, columns, [*headings, *page])
             page = []
         page.append(row)

@@ -106,9 +106,9 @@ def _legend(analysis: Results, extras: Collection[str], width: float) -> list[st
     if "hazard_ratio" in extras:
         for pair in analysis.pairs:
             facts[pair.arms.index[1]].append(" ".join(_effect(pair)[:2]))
-    entries = [f"{name}: {'; '.join(its)}" if its else name for name, its in facts.items()]
+    entries = [f"{name}: {'; '.join(fact)}" if fact else name for name, fact in facts.items()]
     if any(inches_of(fitted(entry, np.inf)) > width for entry in entries):
-        by_arm = ([name, "; ".join(its)] for name, its in facts.items())
+        by_arm = ([name, "; ".join(fact)] for name, fact in facts.items())
         return ["\n".join(fitted(line, width) for line in lines if line) for lines in by_arm]
     return [fitted(entry, width) for entry in entries]
 
@@ -146,7 +146,7 @@ def _draw_curve(
     [line] = ax.step([0, *time], height([1, *survival]), where="post", color=colour, ls=dashes)
     if band:
         lower, upper = (
-            height(np.where(np.isnan(each[rows]), survival, each[rows])) for each in curve.limits
+            height(np.where(np.isnan(limit[rows]), survival, limit[rows])) for limit in curve.limits
         )
         ax.fill_between(time, lower, upper, step="post", color=colour, alpha=0.12, lw=0)
     if marks:

@@ -72,9 +72,11 @@ def _patients(analysis: Results) -> Iterator[str]:
         were = "setting was" if len(assumed) == 1 else "settings were"
         yield f"The design's {joined(assumed)} {were} assumed."
     chosen = about.selections
-    if patients := [each.text for each in chosen if not each.is_of_rows]:
+    if patients := [selection.text for selection in chosen if not selection.is_of_rows]:
         yield f"The analysis is of the patients with {joined(patients)}."
-    if not analysis.label and (rows := [each.text for each in chosen if each.is_of_rows]):
+    if not analysis.label and (
+        rows := [selection.text for selection in chosen if selection.is_of_rows]
+    ):
         yield f"The endpoint is that with {joined(rows)}."
     is_rerun = any(test.follows_arrivals for test in analysis.about.tests.values())
     if is_rerun and design.nu != 1 and not about.has_order:
@@ -123,7 +125,7 @@ def _tests(analysis: Results) -> Iterator[str]:
         yield " ".join(_primary(analysis, tests[analysis.primary]))
     if others := [described(analysis, tests[k]) for k in analysis.leading if k != analysis.primary]:
         start = "The arms were also" if analysis.primary else "The arms were"
-        yield f"{start} compared by {joined(f'the {each}' for each in others)}."
+        yield f"{start} compared by {joined(f'the {other}' for other in others)}."
     yield f"Tests are {_SIDES[analysis.settings.alternative]}."
 
 
@@ -140,7 +142,7 @@ def explained(analysis: Results, keys: Collection[str]) -> Iterator[str]:
     """What a reader needs to know of those tests, beyond their names. Sentences may repeat."""
     tests, plan = {key: analysis.about.tests[key] for key in keys}, analysis.settings
     for test in tests.values():
-        alike = [key for key, each in tests.items() if each.variance == test.variance]
+        alike = [key for key, other in tests.items() if other.variance == test.variance]
         of_variance = test.variance.explanation(analysis.about.design, _resamples(analysis, alike))
         yield from filter(None, [test.statistic.explanation, of_variance])
     if any(test.adjusted for test in tests.values()):
@@ -232,11 +234,11 @@ def _graph(analysis: Results) -> Iterator[str]:
         return
     together = f"The hypotheses were tested together at {alpha_text(analysis)}"
     yield citing(together + ", by a weighted graph ({}).", MAURER_BRETZ)
-    for name, each in analysis.hypotheses.items():
+    for name, result in analysis.hypotheses.items():
         hypothesis, test = planned_as(analysis, name)
         yield (
-            f"The hypothesis {each.label} ({subject_of(analysis, each)}) had the "
-            f"{described(part_of(analysis, each), test)}{_monitoring_of(hypothesis, test, plan)}."
+            f"The hypothesis {result.label} ({subject_of(analysis, result)}) had the "
+            f"{described(part_of(analysis, result), test)}{_monitoring_of(hypothesis, test, plan)}."
         )
     yield from graph_sentences(plan.hypotheses)
     if plan.looks:
@@ -315,7 +317,7 @@ def _intervals(analysis: Results) -> Iterator[str]:
 
 
 def sources_of(texts: Iterable[object]) -> list[Reference]:
-    return sorted({each for text in texts if isinstance(text, Citing) for each in text.sources})
+    return sorted({source for text in texts if isinstance(text, Citing) for source in text.sources})
 
 
 def _together(sentences: Sequence[str]) -> Citing:

@@ -66,7 +66,10 @@ def journal_pvalue(pvalue: float, *thresholds: float) -> str:
         return "< 0.0001" if pvalue < 1e-4 else "> 0.99"
     for digits in range(2, _MOST_DIGITS):
         text = rounded(pvalue, f"#.{digits}g")
-        if all(np.sign(float(text) - each) == np.sign(pvalue - each) for each in thresholds):
+        if all(
+            np.sign(float(text) - threshold) == np.sign(pvalue - threshold)
+            for threshold in thresholds
+        ):
             break
     return text
 

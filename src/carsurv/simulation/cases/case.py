@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -34,10 +34,7 @@ from carsurv.common.settings import (
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.simulation.cases.expression_checks import ExpressionChecks, Placed
 from carsurv.simulation.cases.expressions import Expression, Formula, Name, tree_key
-from carsurv.simulation.cases.population import Population, file_alone
-
-if TYPE_CHECKING:
-    from carsurv.simulation.cases.population import Pool
+from carsurv.simulation.cases.population import Pool, Population, file_alone
 
 TREATMENT_NAMES = ("theta", "treated")
 MOST_ENDPOINTS = 6
@@ -51,7 +48,7 @@ Evaluate = Callable[[Keys, Expression, Values], T]
 
 
 def _one_or_list(expressions: tuple[Expression, ...]) -> str | list[str]:
-    texts = [each.text for each in expressions]
+    texts = [expression.text for expression in expressions]
     return texts[0] if len(texts) == 1 else texts
 
 
@@ -142,7 +139,7 @@ def steady_accrual(value: Any) -> Any:
 
 def _numbered(keys: Keys, values: Sequence[T]) -> list[tuple[Keys, T]]:
     """Stored results are keyed by these, and a single value has no position there."""
-    return [((*keys, k) if len(values) > 1 else keys, each) for k, each in enumerate(values)]
+    return [((*keys, k) if len(values) > 1 else keys, value) for k, value in enumerate(values)]
 
 
 def _check_variable(name: str) -> str:
@@ -285,7 +282,7 @@ class Case(Settings):
         yield from ((keys, expression, known) for keys, expression in self._outcomes.items())
 
     @cached_property
-    def pool(self) -> "Pool | None":
+    def pool(self) -> Pool | None:
         return self.population.pool if self.population and self.population.found else None
 
     @cached_property
@@ -296,12 +293,12 @@ class Case(Settings):
     @property
     def free_names(self) -> list[str]:
         """Those that only a population's columns can give."""
-        names = (name for _, each, _ in self.expressions() for name in each.names)
+        names = (name for _, expression, _ in self.expressions() for name in expression.names)
         return [name for name in dict.fromkeys(names) if name not in self.own_names]
 
     @property
     def is_fitted(self) -> bool:
-        return any(each.is_fitted for _, each, _ in self.expressions())
+        return any(expression.is_fitted for _, expression, _ in self.expressions())
 
     def is_factor(self, term: Expression) -> bool:
         """A column of categories is one without being told, as in a real trial."""
@@ -318,7 +315,9 @@ class Case(Settings):
     @cached_property
     def _outcomes(self) -> dict[Keys, Expression]:
         owners: dict[Keys, Settings] = {(): self}
-        owners |= {("endpoints", name): each for name, each in (self.endpoints or {}).items()}
+        owners |= {
+            ("endpoints", name): endpoint for name, endpoint in (self.endpoints or {}).items()
+        }
         every = {(*at, key): getattr(owners[at], key) for at in owners for key in OUTCOME_KEYS}
         return {keys: expression for keys, expression in every.items() if expression is not None}
 
@@ -326,7 +325,7 @@ class Case(Settings):
         """Each endpoint's times, by those of `OUTCOME_KEYS` that it has or takes from the case."""
         for name, expression in (self.times or {}).items():
             effect = effect | {name: evaluate(("times", name), expression, effect)}
-        found = {keys: evaluate(keys, each, effect) for keys, each in self._outcomes.items()}
+        found = {keys: evaluate(keys, outcome, effect) for keys, outcome in self._outcomes.items()}
         return {
             name: {
                 str(keys[-1]): values
@@ -353,8 +352,8 @@ class Case(Settings):
         """Whether its event time comes from the population's model, at least in part."""
         used = [self.event_time_of(endpoint)]
         for name, expression in reversed((self.times or {}).items()):
-            used += [expression] if any(name in each.names for each in used) else []
-        return any(each.is_fitted for each in used)
+            used += [expression] if any(name in expression.names for expression in used) else []
+        return any(expression.is_fitted for expression in used)
 
     def has_competing(self, endpoint: str) -> bool:
         own = self.endpoints and self.endpoints[endpoint].competing_time
@@ -406,7 +405,7 @@ class Case(Settings):
     @cached_property
     def content_key(self) -> str:
         """Stands for every expression, whatever its spacing; not for the label or parameters."""
-        parts = [(keys, tree_key(each.tree)) for keys, each, _ in self.expressions()]
+        parts = [(keys, tree_key(expression.tree)) for keys, expression, _ in self.expressions()]
         return (
             digest(parts, self.pool.stated, self.pool.found.sha256) if self.pool else digest(parts)
         )
@@ -415,7 +414,7 @@ class Case(Settings):
     def population_key(self) -> str:
         """Names the random streams. Cases that differ only in their analysis share patients."""
         analysis = ("analysis", "strata", "working_model")
-        parts = [(keys, tree_key(each.tree)) for keys, each, _ in self.expressions()]
+        parts = [(keys, tree_key(expression.tree)) for keys, expression, _ in self.expressions()]
         return digest([(keys, tree) for keys, tree in parts if keys[0] not in analysis])
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +26,7 @@ from carsurv.simulation.cases.expressions import (
     Node,
     undefined_where,
 )
-
-if TYPE_CHECKING:
-    from carsurv.simulation.cases.population import Pool
+from carsurv.simulation.cases.population import Pool
 
 MOST_GROUPS = 10_000
 ROW = "the row"
@@ -62,7 +60,7 @@ class Evaluator:
     """The uniforms for a field's name and a draw's position in it."""
     quantiles: Callable[[str, Node, Floats], Floats]
     """The population's quantiles of a node in a field, at the given probabilities."""
-    pool: "Pool | None" = None
+    pool: Pool | None = None
     """The rows of the case's population, of which `values[ROW]` gives each patient's."""
     has_trials: bool = False
     """Arrays are (trials, patients). In a mere sample, each patient has a level of their own."""
@@ -106,7 +104,9 @@ class Evaluator:
 
     def arguments(self, name: str, node: Draw) -> dict[str, Any]:
         lists = {key: [self.value(name, item) for item in items] for key, items in node.arguments}
-        return {key: each if key in LIST_ARGUMENTS else each[0] for key, each in lists.items()}
+        return {
+            key: values if key in LIST_ARGUMENTS else values[0] for key, values in lists.items()
+        }
 
     def draw(self, name: str, node: Draw, uniforms: Floats) -> Floats:
         arguments, distribution = self.arguments(name, node), DISTRIBUTIONS[node.distribution]
@@ -183,7 +183,7 @@ def _population_quantiles(
     for covariate in reversed(covariates):
         if covariate in needed:
             needed.update(covariates[covariate].names)
-    for covariate in (each for each in covariates if each in needed):
+    for covariate in (covariate for covariate in covariates if covariate in needed):
         tree = covariates[covariate].tree
         evaluator.values[covariate] = evaluator.value(f"covariates.{covariate}", tree)
     return np.nanquantile(evaluator.value(name, node), probabilities, method="inverted_cdf")
@@ -269,7 +269,7 @@ class Probe:
 
     def depends_on_treatment(self, theta: float) -> bool:
         """Whether the arm changes any of a patient's times."""
-        return any((each[0] != each).any() for each in self._times(theta))
+        return any((time[0] != time).any() for time in self._times(theta))
 
     def _times(self, theta: float) -> list[Floats]:
         """Each time of each endpoint as (arms, patients)."""

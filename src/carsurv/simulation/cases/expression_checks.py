@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from pydantic_core import PydanticCustomError
 
@@ -19,9 +18,7 @@ from carsurv.simulation.cases.expressions import (
     Node,
     walk,
 )
-
-if TYPE_CHECKING:
-    from carsurv.simulation.cases.population import Pool
+from carsurv.simulation.cases.population import Pool
 
 CALENDAR_KEYS = ("analysis", "accrual")
 """Their values belong to the trial and not to a patient, so they may use only parameters."""
@@ -37,7 +34,7 @@ class ExpressionChecks:
     covariates: Mapping[str, Expression]
     times: Collection[str]
     effect_names: Collection[str]
-    pool: "Pool | None" = None
+    pool: Pool | None = None
 
     def check(self, expressions: Sequence[Placed]) -> None:
         # The other checks follow names to their definitions, so all names must be sound first.
@@ -58,7 +55,7 @@ class ExpressionChecks:
         nodes = list(walk(expression.tree))
         whole = [n.arguments[0] for n in nodes if isinstance(n, Call) and n.function in _OF_LEVELS]
         whole += [expression.tree] if keys[0] in ("strata", "working_model") else []
-        for node in (each for each in nodes if isinstance(each, Name)):
+        for node in (node for node in nodes if isinstance(node, Name)):
             if not (self.pool and self._is_column(node.name)):
                 if node.level is not None:
                     raise mistake("only a population's column can be compared with text", *keys)
@@ -68,7 +65,7 @@ class ExpressionChecks:
             except PydanticCustomError as error:
                 raise mistake(explain(error)[1], *keys) from None
             words = self.pool.column(node.name).words
-            if words and node.level is None and not any(node is each for each in whole):
+            if words and node.level is None and not any(node is argument for argument in whole):
                 example = f'{node.name} == "{shorten(words[-1])}"'
                 raise mistake(f"{node.name} holds words; compare it, as in {example}", *keys)
 

@@ -15,7 +15,7 @@ from carsurv.numerics.compiler import kernel
 from carsurv.simulation.cases.patients import Look, Patients
 
 
-class Seen(NamedTuple):
+class ObservedTimes(NamedTuple):
     """One endpoint's outcomes, each (trials, patients) in arrival order."""
 
     time: Floats
@@ -29,7 +29,7 @@ class Seen(NamedTuple):
         event_time: Floats,
         censoring_time: Floats | None = None,
         competing_time: Floats | None = None,
-    ) -> "Seen":
+    ) -> "ObservedTimes":
         """At one and the same time the event comes first, and censoring last."""
         time = event_time
         for other in (competing_time, censoring_time):
@@ -44,7 +44,7 @@ class Seen(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class FollowUp(Remembering):
     patients: Patients
-    by_endpoint: dict[str, Seen]
+    by_endpoint: dict[str, ObservedTimes]
     invalid: Flags
     """(trials,): the case gave an undefined value or a negative time, so the data mean nothing."""
 
@@ -61,7 +61,10 @@ class FollowUp(Remembering):
 
 
 def follow_up(patients: Patients, theta: float, arms: Arms) -> FollowUp:
-    found = {name: Seen.of(**times) for name, times in patients.outcome_times(theta, arms).items()}
+    found = {
+        name: ObservedTimes.of(**times)
+        for name, times in patients.outcome_times(theta, arms).items()
+    }
     invalid = patients.invalid.copy()
     for seen in found.values():
         invalid |= ~(seen.time.min(axis=1) >= 0)
@@ -103,7 +106,7 @@ class CutData:
         return enrolled.population(patients.population(where)) if where else enrolled
 
 
-class Known(NamedTuple):
+class KnownOnDate(NamedTuple):
     """What is known of each patient on a date."""
 
     time: Floats
@@ -114,7 +117,9 @@ class Known(NamedTuple):
 
 
 @kernel
-def _fill_known(dates: Floats, entry: Floats, time: Floats, event: Flags, known: Known) -> None:
+def _fill_known(
+    dates: Floats, entry: Floats, time: Floats, event: Flags, known: KnownOnDate
+) -> None:
     for r in range(len(dates)):
         date = dates[r]
         for i in range(time.shape[1]):
@@ -125,9 +130,9 @@ def _fill_known(dates: Floats, entry: Floats, time: Floats, event: Flags, known:
             known.entered[r, i], known.is_over[r, i] = entry[r, i] <= date, is_seen
 
 
-def known_on(dates: Floats, entry: Floats, time: Floats, event: Flags) -> Known:
+def known_on(dates: Floats, entry: Floats, time: Floats, event: Flags) -> KnownOnDate:
     """For a date in each trial; the others are (trials, patients)."""
-    known = Known(np.empty(time.shape), *np.empty((3, *time.shape), np.bool_))
+    known = KnownOnDate(np.empty(time.shape), *np.empty((3, *time.shape), np.bool_))
     _fill_known(dates, entry, time, event, known)
     return known
 

@@ -35,7 +35,7 @@ class Look(NamedTuple):
 
 
 def _values(scenario: Scenario, expressions: Iterable[Expression]) -> list[float]:
-    return [parameter_value(scenario, each) for each in expressions]
+    return [parameter_value(scenario, expression) for expression in expressions]
 
 
 def planned_looks(scenario: Scenario, scale: float = 1) -> list[Look]:
@@ -49,12 +49,12 @@ def planned_looks(scenario: Scenario, scale: float = 1) -> list[Look]:
     for cut in scenario.case.analysis or ():
         for k in range(cut.looks):
             events = {
-                name or scenario.case.counted_endpoint: max(round(value(each, k) * scale), 1)
-                for name, each in (cut.events or {}).items()
+                name or scenario.case.counted_endpoint: max(round(value(event, k) * scale), 1)
+                for name, event in (cut.events or {}).items()
             }
             stated.append(Look(events, value(cut.time, k) if cut.time else None))
     for k, look in enumerate(stated):
-        latest = min((each.date for each in stated[k + 1 :] if each.date), default=math.inf)
+        latest = min((look.date for look in stated[k + 1 :] if look.date), default=math.inf)
         looks.append(look._replace(latest=latest, after=looks[-1] if looks else None))
     return looks or [Look()]
 
@@ -113,8 +113,10 @@ class Patients:
         if (accrual := scenario.case.accrual) is not None:
             gaps = -np.log(stream.branch("accrual").uniforms(replicates, n))
             self.entry = date_of_arrivals(scenario, accrual, gaps.cumsum(axis=1) / scale)
-        self.factors = [self._finite("strata", each) for each in scenario.case.strata]
-        self.terms = [self._finite("working_model", each) for each in scenario.case.working_model]
+        self.factors = [self._finite("strata", stratum) for stratum in scenario.case.strata]
+        self.terms = [
+            self._finite("working_model", expression) for expression in scenario.case.working_model
+        ]
         self.strata = Strata.from_factors(self.factors, self.shape)
         self.fits = Remembering()
 
@@ -179,7 +181,7 @@ class Patients:
 
     def _model_matrix(self, trials: slice) -> Floats:
         case = self.scenario.case
-        terms = [(t, each[trials]) for t, each in zip(case.working_model, self.terms, strict=True)]
+        terms = [(t, term[trials]) for t, term in zip(case.working_model, self.terms, strict=True)]
         return _columns(case, terms, self.entry[trials].shape)
 
     @cached_property

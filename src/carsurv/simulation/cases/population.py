@@ -22,10 +22,10 @@ from carsurv.common.memory import Remembering
 from carsurv.common.notes import Note, notes_and_warnings, taking_notes
 from carsurv.common.settings import Settings, Several, mistake, setting
 from carsurv.common.text import joined
-from carsurv.data.cells import Listed, tidy
+from carsurv.data.cells import CommaList, tidy
 from carsurv.data.files.opening import read_table
 from carsurv.data.patients.earlier import Column, EarlierTrial, Outcomes
-from carsurv.data.patients.settings import ColumnRoles
+from carsurv.data.patients.settings import ColumnRoles, as_conditions, condition_texts
 from carsurv.data.source import Source
 from carsurv.numerics.arrays import Floats
 from carsurv.simulation.cases.prognosis import (
@@ -42,7 +42,7 @@ _Unit = Literal["days", "weeks", "months", "years"]
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class PopulationSource:
     """All that a worker needs to draw the same patients."""
 
     data: Path | pd.DataFrame
@@ -54,7 +54,7 @@ class Found:
         return {"path": path, "sha256": self.sha256, "prognosis": self.prognosis}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "Found":
+    def from_data(cls, data: dict[str, Any]) -> "PopulationSource":
         prognosis = data["prognosis"] and Prognosis(*data["prognosis"])
         return cls(Path(data["path"]), data["sha256"], prognosis)
 
@@ -70,7 +70,7 @@ def headings_by_name(table: Source) -> dict[str, list[str]]:
     """Those that each name could mean, in capitals or not. One that is just that name wins."""
     as_written: dict[str, list[str]] = defaultdict(list)
     in_other_case: dict[str, list[str]] = defaultdict(list)
-    headings = [each for each in dict.fromkeys(map(tidy, table.headings)) if as_name(each)]
+    headings = [heading for heading in dict.fromkeys(map(tidy, table.headings)) if as_name(heading)]
     for heading in headings:
         as_written[name := as_name(heading)].append(heading)
         for form in {name.upper(), name.capitalize(), name.lower()} - {name}:
@@ -103,20 +103,20 @@ def _as_mistake() -> Iterator[None]:
 def _fitted(matrix: bytes, *outcomes: bytes) -> Prognosis:
     """A command may load its study file twice, and several cases may share a population."""
     kinds = zip(outcomes, (float, np.bool_, np.bool_, int), strict=True)
-    arrays = Outcomes._make(np.frombuffer(each, kind) for each, kind in kinds)
+    arrays = Outcomes._make(np.frombuffer(data, kind) for data, kind in kinds)
     return fit_prognosis(np.frombuffer(matrix).reshape(-1, len(arrays.time)), arrays)
 
 
 @dataclass(frozen=True, eq=False)
 class Pool(Remembering):
     stated: dict[str, Any]
-    found: Found
+    found: PopulationSource
     _notes: list[Note] = field(default_factory=list, init=False)
 
     @cached_property
     def _roles(self) -> ColumnRoles:
         keys = {_ROLES.get(key, key): value for key, value in self.stated.items()}
-        keys |= {k: [*map(Listed, keys[k])] for k in (*_LISTS, *_ROLES.values()) if k in keys}
+        keys |= {k: [*map(CommaList, keys[k])] for k in (*_LISTS, *_ROLES.values()) if k in keys}
         with _as_mistake():
             return ColumnRoles.checked(**keys)
 
@@ -196,7 +196,7 @@ class Pool(Remembering):
         assert self.trial.outcomes
         return self.trial.outcomes.at(self.trial.outcomes.arm == 0)
 
-    def with_prognosis(self) -> Found:
+    def with_prognosis(self) -> PopulationSource:
         outcomes = self.trial.outcomes
         assert outcomes
         events = int((self.controls.event & (self.controls.time > 0)).sum())
@@ -207,7 +207,7 @@ class Pool(Remembering):
             )
         if self.trial.terms and len(self) > MOST_MODELLED:
             raise mistake(f"the limit for a model is {MOST_MODELLED:,} rows; use a sample", "model")
-        prognosis = _fitted(*(each.tobytes() for each in (self.matrix[0], *outcomes)))
+        prognosis = _fitted(*(array.tobytes() for array in (self.matrix[0], *outcomes)))
         return replace(self.found, prognosis=prognosis)
 
     @cached_property
@@ -231,7 +231,6 @@ def cell_text(value: Any) -> Any:
 def conditions_by_column(where: Any) -> Any:
     if not isinstance(where, dict):
         return where
-    from carsurv.data.patients.settings import as_conditions, condition_texts
 
     return condition_texts(as_conditions(where))
 
@@ -242,11 +241,11 @@ def file_alone(value: Any) -> Any:
 
 def _found(value: Any) -> Any:
 
-    return Found.from_data(value) if isinstance(value, dict) else value
+    return PopulationSource.from_data(value) if isinstance(value, dict) else value
 
 
 _Cell = Annotated[str, BeforeValidator(cell_text)]
-_Found = Annotated[Any, PlainValidator(_found), PlainSerializer(lambda found: found.as_data())]
+_Source = Annotated[Any, PlainValidator(_found), PlainSerializer(lambda found: found.as_data())]
 
 
 class Population(Settings):
@@ -290,7 +289,7 @@ class Population(Settings):
     sheet: str | None = None
     encoding: str | None = None
     labels: dict[str, Any] = Field(default={})
-    found: SkipJsonSchema[_Found | None] = setting(None, "Filled in as the study file is loaded.")
+    found: SkipJsonSchema[_Source | None] = setting(None, "Filled in as the study file is loaded.")
 
     @property
     def stated(self) -> dict[str, Any]:

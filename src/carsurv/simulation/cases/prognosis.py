@@ -5,17 +5,15 @@ cross-validated risk score (see Dunkler, Sauerbrei and Heinze, 2016). The baseli
 estimated again, so that the survival of all patients together stays near the file's.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from carsurv.common.settings import mistake
+from carsurv.data.patients.earlier import Outcomes
 from carsurv.inference.fits.efron import fit_efron
 from carsurv.inference.fits.risk_sets import sort_risk_sets, within_strata
 from carsurv.numerics.arrays import Floats, Integers
-
-if TYPE_CHECKING:
-    from carsurv.data.patients.earlier import Outcomes
 
 FOLDS, FEWEST_EVENTS = 10, 10
 # The curve is trusted for as long as so many patients, or else a tenth, are at risk.
@@ -31,7 +29,7 @@ class Prognosis(NamedTuple):
     """Harrell's C of the cross-validated scores."""
 
 
-def fit_model(matrix: Floats, outcomes: "Outcomes", strata: Integers, ridge: float = 1) -> Floats:
+def fit_model(matrix: Floats, outcomes: Outcomes, strata: Integers, ridge: float = 1) -> Floats:
     """Efron's coefficients for `matrix`, (terms, patients). One that does not vary gets 0.
 
     The `ridge` is in events. One keeps a category with no events finite.
@@ -49,13 +47,13 @@ def fit_model(matrix: Floats, outcomes: "Outcomes", strata: Integers, ridge: flo
     return coefficients
 
 
-def _concordance(scores: Floats, outcomes: "Outcomes") -> float:
+def _concordance(scores: Floats, outcomes: Outcomes) -> float:
     from lifelines.utils import concordance_index
 
     return float(concordance_index(outcomes.time, -scores, outcomes.event))
 
 
-def fit_prognosis(matrix: Floats, outcomes: "Outcomes") -> Prognosis:
+def fit_prognosis(matrix: Floats, outcomes: Outcomes) -> Prognosis:
     """`matrix` is (terms, patients). Each arm has a baseline of its own."""
     if not len(matrix):
         return Prognosis()
@@ -72,7 +70,7 @@ def fit_prognosis(matrix: Floats, outcomes: "Outcomes") -> Prognosis:
     coefficients = shrinkage * fit_model(matrix, outcomes, outcomes.arm)
     numbers = [*coefficients, shrinkage, _concordance(scores, outcomes)]
     # The last digits vary between processors.
-    *rounded, shrinkage, concordance = (float(f"{each:.6g}") for each in numbers)
+    *rounded, shrinkage, concordance = (float(f"{number:.6g}") for number in numbers)
     return Prognosis(tuple(rounded), shrinkage, concordance)
 
 
@@ -86,7 +84,7 @@ class BaselineHazard(NamedTuple):
     """The time from which on the file's events gave `late_rate`."""
 
     @classmethod
-    def fit(cls, outcomes: "Outcomes", risk: Floats) -> "BaselineHazard":
+    def fit(cls, outcomes: Outcomes, risk: Floats) -> "BaselineHazard":
         """Efron's estimate, which is Breslow's without ties, for patients with these hazards."""
         order = np.argsort(outcomes.time, kind="stable")
         time, event, risk = outcomes.time[order], outcomes.event[order], risk[order]

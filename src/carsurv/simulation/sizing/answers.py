@@ -22,8 +22,8 @@ from carsurv.simulation.study.grid import Cell
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.study.warnings import extrapolation_warnings
 from carsurv.simulation.summaries.rows import Row
-from carsurv.simulation.theory.effects import Contrast, Standing, quick_standing
-from carsurv.simulation.theory.expectations import Forecast
+from carsurv.simulation.theory.effects import Contrast, TrueEffect, quick_true_effect
+from carsurv.simulation.theory.expectations import ExpectedCourse
 
 # Shares of the way from no effect, or the margin, to the effect that is hoped for.
 _EFFECTS = 1, 0.85, 0.7
@@ -43,13 +43,13 @@ def _analysis(trial: PlannedTrial) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Search:
+class SizeSearch:
     file: StudyFile
     study: str
     sizer: Sizer
     tests: dict[str, dict[str, Test]]
     """By design. The first test of the first is the one that a protocol is written for."""
-    standings: dict[str, Standing]
+    true_effects_at_margin: dict[str, TrueEffect]
     """Of the tests that have a margin, in the study's own trial."""
     as_ratio: bool
     """The effect was given as a hazard ratio, and not as θ."""
@@ -119,7 +119,7 @@ class Search:
         for (design, _), (_, trial, _) in self.answers.items():
             shares = self.file.designs[design].shares
             if found := trial and extrapolation_warnings(
-                Forecast(*trial, self.sizer.theta, shares)
+                ExpectedCourse(*trial, self.sizer.theta, shares)
             ):
                 return found
         return []
@@ -131,7 +131,10 @@ class Search:
         for name, share in shares.items() if rule.hypotheses else [*shares.items()][:1]:
             whose = f" of {name}" if rule.hypotheses else ""
             held.append(f"the planned events{whose}, at {share:.3g} times those of the last look")
-        stated = [rule.planned_events, *(each.planned_events for each in rule.hypotheses.values())]
+        stated = [
+            rule.planned_events,
+            *(hypothesis.planned_events for hypothesis in rule.hypotheses.values()),
+        ]
         if any(stated) and not shares and sizer.scenario.case.looks > 1:
             held.append("the planned events, as the study states them")
         if rule.hypotheses:
@@ -152,7 +155,9 @@ def _aimed(cell: Cell, aim: str) -> list[Hypothesis]:
     """Those whose rejection is the aim. The first of any must start with some alpha."""
     if aim in cell.hypotheses:
         return [cell.hypotheses[aim]]
-    return [each for each in cell.hypotheses.values() if aim == ALL or each.weight]
+    return [
+        hypothesis for hypothesis in cell.hypotheses.values() if aim == ALL or hypothesis.weight
+    ]
 
 
 def _null_theta(cell: Cell, hypothesis: Hypothesis, seed: int, level: Level) -> float:
@@ -162,7 +167,7 @@ def _null_theta(cell: Cell, hypothesis: Hypothesis, seed: int, level: Level) -> 
         return 0
     trial, contrasts = (cell.scenario, seed, cell.n), [Contrast.of(cell.design.shares, hypothesis)]
     here, there = (
-        quick_standing(test, level[0], *trial, cell.theta + step, contrasts).effect
+        quick_true_effect(test, level[0], *trial, cell.theta + step, contrasts).effect
         for step in (0, _STEP)
     )
     return cell.theta + _STEP * (test.null - here) / (there - here) if there != here else np.nan
@@ -179,15 +184,15 @@ def _is_defined(cell: Cell, theta: float) -> bool:
 def sensitivity(sizer: Sizer, cell: Cell, count_one: Callable[[int], object]) -> Sensitivity:
     """`count_one` is told of each finished trial, with the number of them all."""
     aimed, case = _aimed(cell, sizer.aim), cell.scenario.case
-    nulls = [_null_theta(cell, each, sizer.seed, sizer.level) for each in aimed]
+    nulls = [_null_theta(cell, hypothesis, sizer.seed, sizer.level) for hypothesis in aimed]
     # To reject them all is to reject the hardest, and to reject any, the easiest.
-    null = (min if sizer.aim == ALL else max)(nulls, key=lambda each: abs(each - cell.theta))
+    null = (min if sizer.aim == ALL else max)(nulls, key=lambda theta: abs(theta - cell.theta))
     weaker = (null + share * (cell.theta - null) for share in _EFFECTS[1:])
-    thetas = dict.fromkeys([cell.theta, *(each for each in weaker if _is_defined(cell, each))])
+    thetas = dict.fromkeys([cell.theta, *(theta for theta in weaker if _is_defined(cell, theta))])
     strengths = _STRENGTHS if case.covariates or case.population else _STRENGTHS[:1]
     places = [*product(strengths, thetas)]
     if (
-        all(cell.run_for(*each).test.margin is None for each in product(cell.tests, aimed))
+        all(cell.run_for(*pair).test.margin is None for pair in product(cell.tests, aimed))
         and _is_defined(cell, 0)
         and not Probe(cell.scenario, cell.design.arms).depends_on_treatment(0)
     ):

@@ -10,7 +10,7 @@ import numpy as np
 
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.patients import Look, date_of_arrivals, events_text, planned_looks
-from carsurv.simulation.theory.expectations import Forecast
+from carsurv.simulation.theory.expectations import ExpectedCourse
 
 Unknown = Literal["patients", "events", "follow-up"]
 
@@ -26,7 +26,7 @@ class PlannedTrial(NamedTuple):
 
 @dataclass(frozen=True)
 class Ladder(ABC):
-    planned: Forecast
+    planned: ExpectedCourse
     """The study's own trial."""
 
     @property
@@ -72,14 +72,14 @@ class Ladder(ABC):
         if events is None and date is None:
             return scenario
         for look in self._looks:
-            counts, its_date = dict(look.events), look.date
+            counts, own_date = dict(look.events), look.date
             if events is not None and (last := self._events):
                 counts = {name: max(1, round(events * (n / last))) for name, n in counts.items()}
             elif events is not None:
                 counts = {self._case.counted_endpoint: round(events)}
             if date is not None:
-                its_date = look.date and date * (look.date / self._date) if self._date else date
-            cuts.append({"events": counts or None, "time": its_date})
+                own_date = look.date and date * (look.date / self._date) if self._date else date
+            cuts.append({"events": counts or None, "time": own_date})
         return replace(scenario, case=self._case.changed(analysis=cuts))
 
     def _interim_looks(self, of: str) -> Iterator[str]:
@@ -176,7 +176,7 @@ class MoreEvents(_LongerFollowUp):
     def _most(self) -> int:
         """A look that waits for another endpoint may run out of its events sooner."""
         last, counted = self._events or 1, self._case.counted_endpoint
-        waits = (each for look in self._looks for each in look.events.items())
+        waits = (item for look in self._looks for item in look.events.items())
         others = [self._in_the_end(name) * last // n for name, n in waits if name != counted]
         return min([self._in_the_end(counted), *others])
 
@@ -205,7 +205,7 @@ class LaterDate(_LongerFollowUp):
         yield "looks by date, so the events are those expected by then"
 
 
-def ladder_for(unknown: Unknown, planned: Forecast) -> Ladder:
+def ladder_for(unknown: Unknown, planned: ExpectedCourse) -> Ladder:
     """Events and follow-up grow together. The case's looks say which of them is planned."""
     if unknown == "patients":
         return MorePatients(planned)

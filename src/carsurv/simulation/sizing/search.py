@@ -33,7 +33,7 @@ from carsurv.simulation.sizing.ladders import Ladder, LaterDate, PlannedTrial, U
 from carsurv.simulation.study.grid import Cell
 from carsurv.simulation.summaries.rates import ends_of
 from carsurv.simulation.summaries.rows import families_of, last_events
-from carsurv.simulation.theory.expectations import Forecast
+from carsurv.simulation.theory.expectations import ExpectedCourse
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +185,7 @@ class Sizer:
     _rungs: dict[tuple[Design, int, str], Power] = field(default_factory=dict)
 
     def ladder(self, design: Design) -> Ladder:
-        planned = Forecast(self.scenario, self.planned, self.theta, design.shares)
+        planned = ExpectedCourse(self.scenario, self.planned, self.theta, design.shares)
         return ladder_for(self.unknown, planned)
 
     def planned_shares(self, design: Design) -> dict[str, float]:
@@ -196,8 +196,15 @@ class Sizer:
         if self.scenario.case.looks == 1 or isinstance(self.ladder(design), LaterDate):
             return {}
         cell = Cell(self.scenario, "", design, self.planned, self.theta, {}, self.rule)
-        stated = ((name, each, each.planned_events) for name, each in cell.hypotheses.items())
-        return {name: events / last_events(cell, each) for name, each, events in stated if events}
+        stated = (
+            (name, hypothesis, hypothesis.planned_events)
+            for name, hypothesis in cell.hypotheses.items()
+        )
+        return {
+            name: events / last_events(cell, hypothesis)
+            for name, hypothesis, events in stated
+            if events
+        }
 
     def cell(self, trial: PlannedTrial, name: str, design: Design, tests: dict[str, Test]) -> Cell:
         rule = self.rule
@@ -227,7 +234,9 @@ class Sizer:
         """
         first = (count := self.replicates_at(cell.n)) * afresh
         ends = pairwise([first, first + _BEFORE_SHARING, first + count])
-        pieces = [each for span in ends for each in Piece([cell], *span).in_batches(self.resamples)]
+        pieces = [
+            batch for span in ends for batch in Piece([cell], *span).in_batches(self.resamples)
+        ]
 
         def on_batch(number: int) -> tuple[T, dict[str, str]]:
             _, start, stop = pieces[number]
@@ -251,7 +260,7 @@ class Sizer:
         if (design, size, test) not in self._rungs:
             new = {name: t for name, t in tests.items() if (design, size, name) not in self._rungs}
             powers = self.powers(self.cell(ladder.trial(size), "design", design, new))
-            self._rungs |= {(design, size, name): each for name, each in powers.items()}
+            self._rungs |= {(design, size, name): power for name, power in powers.items()}
         return self._rungs[design, size, test]
 
     def _bracket(self, sizes: list[int], guess: float, power_at: PowerAt) -> tuple[int, int]:

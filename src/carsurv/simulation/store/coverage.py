@@ -10,7 +10,9 @@ from dataclasses import dataclass, field, replace
 from itertools import count, product
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+
+import pandas as pd
 
 from carsurv.common.digests import digest
 from carsurv.common.errors import InputError, as_path
@@ -36,8 +38,6 @@ from carsurv.simulation.study.grid import COORDINATES, Cell, cells
 from carsurv.simulation.study.model import StudyFile
 
 FILE_NAMES = "[0-9a-f]" * 16 + ".parquet"
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -115,10 +115,10 @@ def _spans(cell: Cell, by_test: Mapping[str, Iterable[Range]]) -> Iterator[Span]
     """Join the tests that have a range in common."""
     names = defaultdict(list)
     for name, ranges in by_test.items():
-        for each in ranges:
-            names[each].append(name)
-    for each, together in names.items():
-        yield Span(replace(cell, tests={name: cell.tests[name] for name in together}), *each)
+        for replicates in ranges:
+            names[replicates].append(name)
+    for replicates, together in names.items():
+        yield Span(replace(cell, tests={name: cell.tests[name] for name in together}), *replicates)
 
 
 def by_file(spans: Iterable[Span]) -> dict[str, list[Span]]:
@@ -160,7 +160,9 @@ def _offers(
                     o for o, manifest in found if manifest.predates_correction(needed)
                 ]
             # A test's runs are decided together, so they must come from one part.
-            by_test[name] = [each for each in by_run[0] if all(each in its for its in by_run[1:])]
+            by_test[name] = [
+                offer for offer in by_run[0] if all(offer in offers for offers in by_run[1:])
+            ]
         yield cell, by_test, outdated
 
 
@@ -171,11 +173,11 @@ def plan_study(file: StudyFile, study: str, inventory: Inventory) -> Coverage:
     chosen: list[Span] = []
     corrected: set[str] = set()
     for cell, offers, outdated in _offers(file, study, inventory):
-        covers = {name: [*_cover(each, replicates)] for name, each in offers.items()}
+        covers = {name: [*_cover(offer, replicates)] for name, offer in offers.items()}
         offered += _spans(cell, offers)
         chosen += _spans(cell, covers)
         for name, ranges in outdated.items():
-            for old, gap in product(ranges, (each for each in covers[name] if not each.file)):
+            for old, gap in product(ranges, (gap for gap in covers[name] if not gap.file)):
                 if old.start < gap.stop and gap.start < old.stop:
                     corrected.add(name)
     gaps = group_cells(span.replicates for span in chosen if not span.file)
@@ -220,14 +222,13 @@ def _read_index(path: Path) -> dict[str, list[_Entry]]:
     try:
         index = json.loads(path.read_bytes())
         if index["format"] <= FORMAT:
-            return {name: [_Entry(*e) for e in each] for name, each in index["files"].items()}
+            return {name: [_Entry(*e) for e in entries] for name, entries in index["files"].items()}
     except (ValueError, KeyError, TypeError):
         raise DamagedFile(path) from None
     raise InputError(f"{path} was written by a newer carsurv; upgrade to read it")
 
 
-def _rows(path: Path, entries: list[_Entry]) -> Iterator["pd.DataFrame"]:
-    import pandas as pd
+def _rows(path: Path, entries: list[_Entry]) -> Iterator[pd.DataFrame]:
 
     manifest = read_manifest(path)
     parts = pd.concat(table.to_pandas() for table in read_tables(path)).groupby("part")
@@ -235,13 +236,13 @@ def _rows(path: Path, entries: list[_Entry]) -> Iterator["pd.DataFrame"]:
         # The file was written anew, by a run that did not get as far as the summary.
         if part >= len(manifest.parts) or not manifest.columns.keys() >= set(tests):
             raise DamagedFile(path.with_name("index.json"))
-        fields = (each for test, each in manifest.columns.items() if test in tests)
-        columns = [*ROW_COLUMNS[1:], *(column for each in fields for column in each.values())]
+        fields = (column for test, column in manifest.columns.items() if test in tests)
+        columns = [*ROW_COLUMNS[1:], *(column for field in fields for column in field.values())]
         rows = parts.get_group(part)
         yield rows.loc[rows["replicate"].between(start, stop - 1), columns]
 
 
-def _tidy(whole: "pd.DataFrame") -> "pd.DataFrame":
+def _tidy(whole: pd.DataFrame) -> pd.DataFrame:
     whole = whole.astype(dict.fromkeys(COORDINATES[:3], "category"))
     whole = whole.drop(columns=[name for name in ("look", "arm") if (whole[name] == 1).all()])
     keys = [name for name in (*COORDINATES, "replicate", "look", "arm") if name in whole]
@@ -250,7 +251,7 @@ def _tidy(whole: "pd.DataFrame") -> "pd.DataFrame":
     return whole.sort_values(keys, ignore_index=True)
 
 
-def read_replicates(folder: str | PathLike[str]) -> "pd.DataFrame":
+def read_replicates(folder: str | PathLike[str]) -> pd.DataFrame:
     """Read the replicates behind a study's summary.
 
     Parameters
@@ -264,13 +265,12 @@ def read_replicates(folder: str | PathLike[str]) -> "pd.DataFrame":
         A row for each cell and replicate, with each test's statistic in a column of its name and
         the reason for a missing one in ``<test>_failure``.
     """
-    import pandas as pd
 
     index = as_path("folder", folder) / "index.json"
     pieces = (_rows(index.with_name(name), spans) for name, spans in _read_index(index).items())
     return _tidy(pd.concat(frame for frames in pieces for frame in frames))
 
 
-def replicates_frame(job: Job, batches: Iterable[Replicates]) -> "pd.DataFrame":
+def replicates_frame(job: Job, batches: Iterable[Replicates]) -> pd.DataFrame:
     """What `read_replicates` would give, had the job's batches been stored."""
     return _tidy(as_table(job, batches).drop_columns("part").to_pandas())

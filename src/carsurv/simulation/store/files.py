@@ -91,7 +91,7 @@ def _row_groups(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
     group, rows = [], 0
     for part, batch in batches:
         every = [look for comparison in batch.comparisons for look in comparison.looks]
-        group += [(part, each) for each in every]
+        group += [(part, replicates) for replicates in every]
         rows += len(every) * (len(batch.numbers) + _ROWS_FOR_BATCH)
         if rows >= _ROWS_IN_GROUP:
             yield group
@@ -213,7 +213,7 @@ def read_manifest(path: Path) -> Manifest:
     if record["format"] > FORMAT:
         raise InputError(f"{path} was written by a newer carsurv; upgrade, or use another folder")
     return Manifest(
-        [Part(*each) for each in record["parts"]], record["columns"], record["versions"]
+        [Part(*part) for part in record["parts"]], record["columns"], record["versions"]
     )
 
 

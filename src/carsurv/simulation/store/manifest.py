@@ -4,7 +4,7 @@ A row is one replicate of one cell, at one look and for one arm; a replicate's r
 row group. The columns of `ROW_COLUMNS` name it, and each test adds a column for each of its fields.
 Readers go by the manifest and not by the columns' names, so a test may gain fields, such as an
 estimate, within this format. A test on one of several endpoints, or in a population, is stored as
-a test of its own, under the title of its `Run` and with its own patients and events.
+a test of its own, under the title of its `StoredTest` and with its own patients and events.
 """
 
 import hashlib
@@ -21,7 +21,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.simulation import versions
 from carsurv.simulation.engine import Counts
 from carsurv.simulation.jobs import Job
-from carsurv.simulation.study.grid import COORDINATES, Cell, Run
+from carsurv.simulation.study.grid import COORDINATES, Cell, StoredTest
 from carsurv.simulation.versions import Versions
 
 FORMAT = 2
@@ -71,7 +71,7 @@ def key_of_test(test: Test, resamples: int) -> str:
     return digest(sorted(test.settings().items()), resamples if test.resamples else 0)
 
 
-def columns_of(runs: dict[str, Run], looks: int = 1) -> dict[str, dict[str, str]]:
+def columns_of(runs: dict[str, StoredTest], looks: int = 1) -> dict[str, dict[str, str]]:
     """A column is called `<test>` or `<test>_<field>`, with `_` added while that is taken."""
     taken, columns = set(ROW_COLUMNS), {}
     for name, (_, test, endpoint, where) in runs.items():

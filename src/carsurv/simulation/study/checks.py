@@ -27,7 +27,7 @@ from carsurv.simulation.cases.evaluation import Probe
 from carsurv.simulation.cases.patients import planned_looks
 from carsurv.simulation.study.grid import count_cells, scenarios
 from carsurv.simulation.study.model import MOST_CELLS, FigureSettings, Imbalance, Study, StudyFile
-from carsurv.simulation.theory.expectations import Outlook
+from carsurv.simulation.theory.expectations import AssumedTimes
 
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
 _TEST_FIELDS = ("failure", *PVALUE_FIELDS.values(), *Estimate._fields, *look_fields(MOST_LOOKS))
@@ -91,21 +91,25 @@ def check_monitoring(file: StudyFile, study: str) -> None:
     settings, alphas = file.studies[study], [alpha for _, alpha in file.levels(study)]
     filled = file.rule(study).filled(file.endpoints(study), file.arms(study))
     cases = [case for case in file.cases_of(study).values() if case.looks > 1]
-    for (name, each), case in product(filled.items(), cases):
+    for (name, hypothesis), case in product(filled.items(), cases):
         stated = (settings.hypotheses or {}).get(name, Hypothesis())
         spending, futility = (
             ("hypotheses", name, key) if getattr(stated, key) else (key,)
             for key in ("spending", "futility")
         )
         levels, looks = (
-            [*alphas, *(a * each.weight for a in alphas if each.weight)],
-            len(each.looks or ()) or case.looks,
+            [*alphas, *(a * hypothesis.weight for a in alphas if hypothesis.weight)],
+            len(hypothesis.looks or ()) or case.looks,
         )
-        if each.spending and looks > 1 and (why := each.spending.why_not_for(levels, looks)):
+        if (
+            hypothesis.spending
+            and looks > 1
+            and (why := hypothesis.spending.why_not_for(levels, looks))
+        ):
             raise mistake(why, *spending)
-        for text in [each.test] if each.test else settings.tests:
+        for text in [hypothesis.test] if hypothesis.test else settings.tests:
             why = why_no_conditional_power(file.test(text))
-            if why and each.futility and each.futility.conditional_power:
+            if why and hypothesis.futility and hypothesis.futility.conditional_power:
                 raise mistake(f"{shorten(text)} {why}; give a rule by `z`", *futility)
 
 
@@ -154,7 +158,7 @@ def _check_tests(file: StudyFile, name: str) -> None:
 
 def _check_estimates(file: StudyFile, name: str) -> None:
     study = file.studies[name]
-    own = [each.test for each in (study.hypotheses or {}).values()]
+    own = [hypothesis.test for hypothesis in (study.hypotheses or {}).values()]
     used = study.own_tests if own and all(own) else file.tests_of(name)
     if study.estimates and not any(file.test(text).statistic.estimand for text in used):
         cause = "none of the tests has an estimate; logrank, cox, rmst, milestone and incidence do"
@@ -214,8 +218,8 @@ def check_figure(file: StudyFile, name: str, figure: FigureSettings) -> None:
     study = file.studies[name]
     own = {"cases": file.cases_of(name), "designs": study.designs, "tests": study.tests}
     for key, choices in own.items():
-        for position, each in enumerate(getattr(figure, key) or ()):
-            _require(f"{key[:-1]} of this study", each, choices, "figure", key, position)
+        for position, item in enumerate(getattr(figure, key) or ()):
+            _require(f"{key[:-1]} of this study", item, choices, "figure", key, position)
 
 
 def _check_looks(file: StudyFile, name: str) -> None:
@@ -243,12 +247,14 @@ def _check_good_side(file: StudyFile, name: str, scenario: Scenario) -> None:
     study, arms = file.studies[name], file.arms(name)
     if all(side != "two-sided" for side, _ in file.levels(name)) or file.has_margin(name):
         return
-    for each in file.rule(name).filled(file.endpoints(name), arms).values():
-        if not each.futility:
+    for hypothesis in file.rule(name).filled(file.endpoints(name), arms).values():
+        if not hypothesis.futility:
             continue
-        place = each.endpoint or "", each.arm, each.where or "", LogRank()
+        place = hypothesis.endpoint or "", hypothesis.arm, hypothesis.where or "", LogRank()
         thetas = {min(study.thetas), max(study.thetas)}
-        sides = set().union(*(Outlook(scenario, t, arms).sides_with_effect(*place) for t in thetas))
+        sides = set().union(
+            *(AssumedTimes(scenario, t, arms).sides_with_effect(*place) for t in thetas)
+        )
         if "greater" in sides and "less" not in sides:
             cause = (
                 f"in {scenario.label} treatment only ever brings more events, and a two-sided test "
@@ -273,11 +279,13 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
                 if text in file.tests:
                     raise mistake(cause, "tests", text, setting)
                 raise mistake(f"{shorten(text)}: {cause}", "studies", name, "tests", position)
-        for key, each in (study.hypotheses or {}).items():
+        for key, hypothesis in (study.hypotheses or {}).items():
             place = "studies", name, "hypotheses", key
-            if each.where and (why := why_no_population(scenario, each.where)):
+            if hypothesis.where and (why := why_no_population(scenario, hypothesis.where)):
                 raise mistake(why, *place, "where")
-            if each.test and (unusable := unusable_setting(scenario, file.test(each.test))):
+            if hypothesis.test and (
+                unusable := unusable_setting(scenario, file.test(hypothesis.test))
+            ):
                 raise mistake(unusable[1], *place, "test")
         _check_good_side(file, name, scenario)
         waiting = (k for k in planned_looks(scenario) if not k.date and k.latest == math.inf)

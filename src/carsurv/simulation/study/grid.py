@@ -14,7 +14,7 @@ from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.study.model import StudyFile
 
 
-class Run(NamedTuple):
+class StoredTest(NamedTuple):
     """A test on one endpoint and population, at every look and for every arm: what is stored."""
 
     name: str
@@ -56,21 +56,23 @@ class Cell:
         """They are more than each arm's comparison."""
         return bool(self.rule.hypotheses) or len(self.scenario.case.endpoint_names) > 1
 
-    def run_for(self, test: str, hypothesis: Hypothesis) -> Run:
+    def run_for(self, test: str, hypothesis: Hypothesis) -> StoredTest:
         """The one that decides a hypothesis in the family of one of the `tests`."""
         own = hypothesis.test
-        its = (own, self.rule.tests[own]) if own else (test, self.tests[test])
-        return Run(*its, hypothesis.endpoint or "", hypothesis.where or "")
+        named_test = (own, self.rule.tests[own]) if own else (test, self.tests[test])
+        return StoredTest(*named_test, hypothesis.endpoint or "", hypothesis.where or "")
 
-    def runs_of(self, test: str) -> dict[str, Run]:
+    def runs_of(self, test: str) -> dict[str, StoredTest]:
         """By title. Every endpoint has one, so that another graph finds what it needs."""
-        runs = [Run(test, self.tests[test], each) for each in self.scenario.case.endpoint_names]
+        runs = [
+            StoredTest(test, self.tests[test], name) for name in self.scenario.case.endpoint_names
+        ]
         if self.rule.hypotheses:
-            runs += [self.run_for(test, each) for each in self.hypotheses.values()]
+            runs += [self.run_for(test, hypothesis) for hypothesis in self.hypotheses.values()]
         return {run.title: run for run in runs}
 
     @cached_property
-    def runs(self) -> dict[str, Run]:
+    def runs(self) -> dict[str, StoredTest]:
         return {title: run for test in self.tests for title, run in self.runs_of(test).items()}
 
 

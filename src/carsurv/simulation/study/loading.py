@@ -14,9 +14,18 @@ from pydantic_core import PydanticCustomError
 
 from carsurv.common.errors import listing, wrong_kind
 from carsurv.common.settings import Keys, as_list, expand_range, explain, mistake, number_text
+from carsurv.data.cells import item_text
+from carsurv.data.columns.covariates import column_of
 from carsurv.data.yaml_file import YamlFile, read_mapping, read_yaml
 from carsurv.simulation.cases.case import Case
-from carsurv.simulation.cases.population import Population, file_alone
+from carsurv.simulation.cases.population import (
+    Pool,
+    Population,
+    PopulationSource,
+    file_alone,
+    heading_for,
+    headings_by_name,
+)
 from carsurv.simulation.study.checks import check_study_file
 from carsurv.simulation.study.model import StudyFile
 
@@ -34,7 +43,7 @@ def with_members(names: Iterable[Any], defined: Iterable[str]) -> list[Any]:
     def members(name: Any) -> list[str]:
         return [] if str(name) in defined else [n for n in defined if n.startswith(f"{name}(")]
 
-    return [each for name in names for each in members(name) or [name]]
+    return [member for name in names for member in members(name) or [name]]
 
 
 def _text(value: Any) -> str:
@@ -135,12 +144,9 @@ def take_sources(document: YamlFile) -> dict[str, Any]:
 
 def with_population(case: Case, source: Any) -> dict[str, Any]:
     """The keys that change once the case's file is read."""
-    from carsurv.data.cells import item_text
-    from carsurv.data.columns.covariates import column_of
-    from carsurv.simulation.cases.population import Found, Pool, heading_for, headings_by_name
 
     assert case.population
-    table = Pool(case.population.stated, Found(source)).table(*case.free_names)
+    table = Pool(case.population.stated, PopulationSource(source)).table(*case.free_names)
     headings = headings_by_name(table)
     names = (name for name in case.free_names if name in headings)
     used = [item_text(heading_for(name, headings[name])) for name in names]
@@ -152,7 +158,7 @@ def with_population(case: Case, source: Any) -> dict[str, Any]:
     if not (population["columns"] or population["time"] or population["start"]):
         raise mistake(f"the case uses none of its columns: {listing(table.headings, 20)}")
     # No results of a DataFrame are stored, so its key need only differ from another's.
-    found = Found(source, table.sha256 or uuid.uuid4().hex)
+    found = PopulationSource(source, table.sha256 or uuid.uuid4().hex)
     pool = Pool(Population.model_validate(population).stated, found)
     for term in pool.terms:
         if (name := column_of(term)) in case.own_names:
@@ -230,9 +236,9 @@ def load_study_file(source: StudySource) -> StudyFile:
     expand_each(document)
     sources = take_sources(document)
     file = _validate(document, document.data)
-    for name, each in sources.items():
+    for name, population_source in sources.items():
         try:
-            document.data["cases"][name] |= with_population(file.cases[name], each)
+            document.data["cases"][name] |= with_population(file.cases[name], population_source)
         except PydanticCustomError as error:
             keys, cause = explain(error)
             raise document.error(("cases", name, "population", *keys), cause) from None

@@ -184,7 +184,9 @@ class Study(DecisionSettings):
 
     @property
     def own_tests(self) -> list[str]:
-        return [each.test for each in (self.hypotheses or {}).values() if each.test]
+        return [
+            hypothesis.test for hypothesis in (self.hypotheses or {}).values() if hypothesis.test
+        ]
 
     @property
     def thetas(self) -> tuple[float, ...]:
@@ -343,7 +345,7 @@ class StudyFile(Settings):
         settings = self.studies[study]
         used: list[Design | Statistic] = [self.designs[name] for name in settings.designs]
         used += [test.statistic for test in self.tests_of(study).values()]
-        return [each for each in used if each.is_plugin]
+        return [part for part in used if part.is_plugin]
 
     def restricted_to(self, *studies: str) -> "StudyFile":
         """Just what some studies need, so that an edit elsewhere leaves their jobs alone."""

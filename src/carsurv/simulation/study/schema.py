@@ -82,13 +82,17 @@ class _Generator(GenerateJsonSchema):
             return {"anyOf": [{"type": "string"}, *map(self._test_schema, METHODS.values())]}
         if schema["function"]["function"] is not validate_design:
             return super().function_plain_schema(schema)
-        designs = [self.generate_inner(each.__pydantic_core_schema__) for each in DESIGNS.values()]
-        named = [{"allOf": [each, {"required": ["method"]}]} for each in designs]
+        designs = [
+            self.generate_inner(design.__pydantic_core_schema__) for design in DESIGNS.values()
+        ]
+        named = [{"allOf": [design, {"required": ["method"]}]} for design in designs]
         return {"anyOf": [{"enum": list(DESIGNS)}, *named]}
 
     def _test_schema(self, statistic: type[Statistic]) -> Any:
         """A statistic's settings with those that all tests have."""
-        own, shared = (self.model_schema(_model_part(each)) for each in (statistic, SharedSettings))
+        own, shared = (
+            self.model_schema(_model_part(model)) for model in (statistic, SharedSettings)
+        )
         properties, required = own["properties"] | shared["properties"], own.get("required", [])
         return own | {"properties": properties, "required": ["method", *required]}
 
@@ -100,7 +104,7 @@ def _standard(node: Any) -> Any:
     """Pydantic leaves bounds on a validated number under its own names."""
     if isinstance(node, dict):
         return {_BOUNDS.get(key, key): _standard(value) for key, value in node.items()}
-    return [_standard(each) for each in node] if isinstance(node, list) else node
+    return [_standard(item) for item in node] if isinstance(node, list) else node
 
 
 def _known_tests() -> dict[str, Any]:
@@ -124,7 +128,7 @@ def schema_of(kind: type[settings.Settings]) -> dict[str, Any]:
 def _with_each(node: Any) -> Any:
     """A design or a test may leave any setting to `each`."""
     if isinstance(node, list):
-        return [_with_each(each) for each in node]
+        return [_with_each(item) for item in node]
     if not isinstance(node, dict):
         return node
     node = {key: _with_each(value) for key, value in node.items()}

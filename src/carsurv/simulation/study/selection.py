@@ -49,8 +49,10 @@ def choose_tests(
     for given in texts:
         # The members of `each` are not calls, and their group is no test.
         groups = {name.partition("(")[0]: test for name, test in file.tests.items()}
-        its = [given] if given in file.tests else from_argument([given], file.named_tests | groups)
-        tests |= {text: file.test(text, study) for text in with_members(its, file.tests)}
+        texts_given = (
+            [given] if given in file.tests else from_argument([given], file.named_tests | groups)
+        )
+        tests |= {text: file.test(text, study) for text in with_members(texts_given, file.tests)}
     for text, test in tests.items():
         if unusable := unusable_setting(scenario, test):
             raise InputError(f"{argument_name('tests')}: {text}: {unusable[1]}")
@@ -84,15 +86,15 @@ class Choice(Arguments):
 
     def scenario_in(self, file: StudyFile) -> Scenario:
         found = scenarios(file, self.study_in(file))
-        name = choose("case", self.case, list(dict.fromkeys(each.name for each in found)))
-        found = [each for each in found if each.name == name]
+        name = choose("case", self.case, list(dict.fromkeys(scenario.name for scenario in found)))
+        found = [scenario for scenario in found if scenario.name == name]
         for key in self.parameters:
             choose("parameter", str(key), list(found[0].parameters))
         for key in found[0].parameters:
             kind = f"value of {key} ({argument('parameters', f'{key}=...')})"
-            values = [each.parameters[key] for each in found]
+            values = [scenario.parameters[key] for scenario in found]
             value = choose_number(kind, self.parameters.get(key), values)
-            found = [each for each in found if each.parameters[key] == value]
+            found = [scenario for scenario in found if scenario.parameters[key] == value]
         return found[0]
 
     @property
@@ -108,10 +110,10 @@ class Choice(Arguments):
     def theta_in(self, study: Study) -> float:
         """One of the study's effects. A table's rounding of it will do."""
         if (given := self._effect) is not None:
-            nearest = min(study.thetas, key=lambda each: abs(each - given))
+            nearest = min(study.thetas, key=lambda theta: abs(theta - given))
             if math.isclose(nearest, given, rel_tol=1e-5):
                 return nearest
-        by_text = {study.effect_text(each): each for each in study.thetas}
+        by_text = {study.effect_text(theta): theta for theta in study.thetas}
         kind = "hazard ratio" if study.hazard_ratio else "theta"
         text = None if given is None else study.effect_text(given)
         return by_text[choose(kind, text, list(by_text))]

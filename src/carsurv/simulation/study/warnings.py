@@ -17,8 +17,8 @@ from carsurv.simulation.cases.follow_up import CutData
 from carsurv.simulation.cases.patients import events_text, planned_looks
 from carsurv.simulation.study.grid import scenarios
 from carsurv.simulation.study.model import StudyFile
-from carsurv.simulation.theory.effects import Contrast, Measure, Standing, quick_standing
-from carsurv.simulation.theory.expectations import Forecast
+from carsurv.simulation.theory.effects import Contrast, Measure, TrueEffect, quick_true_effect
+from carsurv.simulation.theory.expectations import ExpectedCourse
 
 _OFTEN = 0.05
 _AT_RISK = f"under {FEWEST_AT_RISK} at risk"
@@ -28,7 +28,9 @@ _MOST_FORECASTS = 100
 _MOST_MARGINS = 20
 
 
-def _problems(forecast: Forecast, k: int, tests: Mapping[str, Test]) -> Iterator[tuple[Flags, str]]:
+def _problems(
+    forecast: ExpectedCourse, k: int, tests: Mapping[str, Test]
+) -> Iterator[tuple[Flags, str]]:
     """For each problem at look `k`: the trials that have it, and words with {} for their share."""
     data, look = forecast.looks[k], planned_looks(forecast.scenario)[k]
     is_reached, is_last = data.failure == Failure.NONE, k == len(forecast.looks) - 1
@@ -61,7 +63,7 @@ def _problems(forecast: Forecast, k: int, tests: Mapping[str, Test]) -> Iterator
             )
 
 
-def _follow_up_of_all_arms(forecast: Forecast, data: CutData, test: Test) -> Floats:
+def _follow_up_of_all_arms(forecast: ExpectedCourse, data: CutData, test: Test) -> Floats:
     """(trials,). A curve that has fallen to 0 is known at all later times."""
     longest, ended = [], data.event
     if test.statistic.sees_competing_events and data.competing is not None:
@@ -81,9 +83,15 @@ def _hypotheses(file: StudyFile, name: str) -> dict[str, Hypothesis]:
 def _tests_at(file: StudyFile, name: str, endpoint: str, k: int) -> dict[str, Test]:
     """Those that a hypothesis has on an endpoint at look `k`."""
     hypotheses = _hypotheses(file, name).values()
-    tested = (each for each in hypotheses if each.endpoint == endpoint and each.is_tested_at(k))
-    texts = ([each.test] if each.test else file.studies[name].tests for each in tested)
-    return {text: file.test(text) for its in texts for text in its}
+    tested = (
+        hypothesis
+        for hypothesis in hypotheses
+        if hypothesis.endpoint == endpoint and hypothesis.is_tested_at(k)
+    )
+    texts = (
+        [hypothesis.test] if hypothesis.test else file.studies[name].tests for hypothesis in tested
+    )
+    return {text: file.test(text) for own_tests in texts for text in own_tests}
 
 
 def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
@@ -91,11 +99,11 @@ def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
     study = file.studies[name]
     sizes, thetas = {min(study.n), max(study.n)}, {min(study.thetas), max(study.thetas)}
     allocations = sorted({file.designs[design].shares for design in study.designs})
-    with_cuts = (each for each in scenarios(file, name) if each.case.analysis)
+    with_cuts = (scenario for scenario in scenarios(file, name) if scenario.case.analysis)
     worst: dict[tuple[str, int, str], tuple[float, str]] = {}
     cells = product(with_cuts, sorted(sizes), sorted(thetas), allocations, file.endpoints(name))
     for scenario, n, theta, shares, endpoint in islice(cells, _MOST_FORECASTS):
-        forecast = Forecast(scenario, n, theta, shares, endpoint)
+        forecast = ExpectedCourse(scenario, n, theta, shares, endpoint)
         for k in range(scenario.case.looks):
             look = f"look {k + 1}" if scenario.case.looks > 1 else "the analysis"
             cell = f"{scenario.name_with_parameters}, n = {n}, {study.effect_label(theta)}"
@@ -110,7 +118,7 @@ def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
 def _resample_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """A re-randomization test's p-value is never below 1 / (1 + resamples)."""
     study, alpha = file.studies[name], min(alpha for _, alpha in file.levels(name))
-    alpha *= min(each.weight or 1 for each in _hypotheses(file, name).values())
+    alpha *= min(hypothesis.weight or 1 for hypothesis in _hypotheses(file, name).values())
     exact = [text for text, test in file.tests_of(name).items() if test.variance.is_exact]
     if exact and (needed := math.ceil(1 / alpha - 1e-9) - 1) > study.resamples:
         yield (
@@ -132,11 +140,11 @@ def _margin_warnings(file: StudyFile, name: str) -> Iterator[str]:
     shares = file.designs[study.designs[0]].shares
     hypotheses = file.rule(name).filled(file.endpoints(name), len(shares)).values()
     for scenario, theta, text in islice(cells, _MOST_MARGINS):
-        its = (h for h in hypotheses if (h.test == text if h.test else text in study.tests))
-        if not (contrasts := [Contrast.of(shares, each) for each in its]):
+        tested = (h for h in hypotheses if (h.test == text if h.test else text in study.tests))
+        if not (contrasts := [Contrast.of(shares, hypothesis) for hypothesis in tested]):
             continue
         trial = scenario, file.seed, max(study.n), theta
-        found = quick_standing(tests[text], side, *trial, contrasts)
+        found = quick_true_effect(tests[text], side, *trial, contrasts)
         if found.measure in (Measure.POWER, Measure.BEYOND) and found.effect * theta > 0:
             where = "inside" if found.measure is Measure.POWER else "beyond"
             yield (
@@ -146,7 +154,7 @@ def _margin_warnings(file: StudyFile, name: str) -> Iterator[str]:
             )
 
 
-def _reaching(found: Standing, theta: float) -> float:
+def _reaching(found: TrueEffect, theta: float) -> float:
     """The θ that puts the true effect at the margin, if the one is proportional to the other."""
     return math.log(round(math.exp(theta * found.test.null / found.effect), 3))
 
@@ -159,7 +167,7 @@ def _graph_warnings(file: StudyFile, name: str) -> Iterator[str]:
             yield f"the hypothesis {key} can never be rejected, since no alpha reaches it."
 
 
-def extrapolation_warnings(forecast: Forecast) -> list[str]:
+def extrapolation_warnings(forecast: ExpectedCourse) -> list[str]:
     """Where a trial leans on survival that its population's file does not show."""
     case, found = forecast.scenario.case, []
     for endpoint in filter(case.is_fitted_in, case.endpoint_names):
@@ -179,9 +187,9 @@ def _extrapolations(file: StudyFile, name: str) -> Iterator[str]:
     study = file.studies[name]
     shares, sizes = file.designs[study.designs[0]].shares, sorted({min(study.n), max(study.n)})
     for case_name in (key for key, case in file.cases_of(name).items() if case.is_fitted):
-        its = (each for each in scenarios(file, name) if each.name == case_name)
-        cells = islice(product(its, sizes, sorted(study.thetas)), _MOST_FORECASTS)
-        found = (extrapolation_warnings(Forecast(*cell, shares)) for cell in cells)
+        of_case = (scenario for scenario in scenarios(file, name) if scenario.name == case_name)
+        cells = islice(product(of_case, sizes, sorted(study.thetas)), _MOST_FORECASTS)
+        found = (extrapolation_warnings(ExpectedCourse(*cell, shares)) for cell in cells)
         yield from (f"in {case_name}, {text}" for text in next(filter(None, found), []))
 
 

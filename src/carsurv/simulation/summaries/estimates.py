@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from carsurv.decisions.after_looks import Stopped, has_intervals
+from carsurv.decisions.after_looks import StoppedTrial, has_intervals
 from carsurv.decisions.family import Family
 from carsurv.inference.result import Estimand, Failure
 from carsurv.inference.statistics.statistic import Estimate
@@ -79,7 +79,7 @@ class _Corrected:
     def __init__(self, truth: float) -> None:
         self._truth, self._estimates, self._covered = truth, list[Floats](), Mean()
 
-    def add(self, stopped: Stopped, is_usable: Flags) -> None:
+    def add(self, stopped: StoppedTrial, is_usable: Flags) -> None:
         self._estimates.append(stopped.effect_at(0.5)[is_usable])
         chance = stopped.chance_at(np.full(len(is_usable), self._truth))[is_usable]
         self._covered.add(1.0 * (np.abs(chance[~np.isnan(chance)] - 0.5) <= stopped.confidence / 2))
@@ -117,7 +117,7 @@ class Estimates:
         for name, family in families.items():
             for h, looks in enumerate(family.results):
                 if estimates := {
-                    key: family.at_end(self._level, [each.estimates[key] for each in looks], h)
+                    key: family.at_end(self._level, [look.estimates[key] for look in looks], h)
                     for key in looks[-1].estimates
                 }:
                     _, tally, _ = self._tallies[batch.cell.coordinates, name, h]
@@ -127,10 +127,13 @@ class Estimates:
     def _add_corrected(self, batch: Replicates, family: Family, h: int) -> None:
         test = batch.cell.run_for(family.test, list(family.hypotheses.values())[h]).test
         if self._has_looks and has_intervals(test):
-            course, side = family.courses(self._level)[h], self._level[0]
-            ending = course.bounds, course.evidence, side, 1 - INTERVAL_ALPHA, COARSE_POINTS
+            decided, side = family.decide(self._level)[h], self._level[0]
+            ending = decided.bounds, decided.evidence, side, 1 - INTERVAL_ALPHA, COARSE_POINTS
             tally = self._corrected[batch.cell.coordinates, family.test, h]
-            tally.add(Stopped(test, family.tracks[h], *ending), family.finals[h].failure == 0)
+            tally.add(
+                StoppedTrial(test, family.sequential_tests[h], *ending),
+                family.finals[h].failure == 0,
+            )
 
     def rows(self) -> Iterator[Row]:
         for key, (place, tally, estimand) in self._tallies.items():

@@ -14,7 +14,7 @@ from carsurv.decisions.spending import Spending
 from carsurv.decisions.stopping import (
     BOUND_COLUMNS,
     Level,
-    Track,
+    SequentialTest,
     bound_as_hazard_ratio,
     bound_as_pvalue,
     bound_rows,
@@ -36,20 +36,20 @@ class _Look:
         self._failures = FailureCounts()
 
     def add(self, batch: Replicates, family: Family, level: Level, h: int, k: int) -> None:
-        look, result, course = batch.looks[k], family.results[h][k], family.courses(level)[h]
+        look, result, decided = batch.looks[k], family.results[h][k], family.decide(level)[h]
         hypothesis = list(family.hypotheses.values())[h]
         run = batch.cell.run_for(family.test, hypothesis)
         self._failures.add(result.failure * hypothesis.is_tested_at(k))
         patients, events = look.counts_of(run.title)
-        bound = np.where(np.isfinite(course.at_start[:, k]), course.at_start[:, k], np.nan)
-        stops_here = np.where(family.failure, np.nan, course.last == k)
+        bound = np.where(np.isfinite(decided.at_start[:, k]), decided.at_start[:, k], np.nan)
+        stops_here = np.where(family.failure, np.nan, decided.last == k)
         measures = {
             "mean_events": events,
             "mean_patients": np.where(np.isnan(events), np.nan, patients),
             "mean_time": look.duration,
             "bound": bound,
-            "efficacy": stops_here * (course.ending == Outcome.CROSSED),
-            "futility": stops_here * (course.ending == Outcome.FUTILE),
+            "efficacy": stops_here * (decided.ending == Outcome.CROSSED),
+            "futility": stops_here * (decided.ending == Outcome.FUTILE),
             "bound_p": bound_as_pvalue(bound, level[0]),
             "bound_hazard_ratio": bound_as_hazard_ratio(bound, result, level[0], run.test.null),
         }
@@ -88,29 +88,29 @@ class Looks:
                 yield place | self._tallies[cell.coordinates, key].measures() | plan
 
 
-class _MeanTrack:
+class _MeanOverTrials:
     def __init__(self) -> None:
         self._looks: dict[int, dict[str, Mean]] = defaultdict(lambda: defaultdict(Mean))
 
-    def add(self, track: Track) -> None:
-        shares = np.where(track.has_statistic, np.minimum(track.shares, 1), np.nan)
-        for k, result in enumerate(track.results):
+    def add(self, sequential: SequentialTest) -> None:
+        shares = np.where(sequential.has_statistic, np.minimum(sequential.shares, 1), np.nan)
+        for k, result in enumerate(sequential.results):
             for name, values in (result.sequential | {"share": shares[:, k]}).items():
                 self._looks[k][name].add(values)
 
-    def track(self, spending: Spending) -> Track:
+    def sequential_test(self, spending: Spending) -> SequentialTest:
         means = [
             {name: np.array([mean.value]) for name, mean in look.items()}
             for look in self._looks.values()
         ]
-        shares = np.nan_to_num(np.transpose([each.pop("share") for each in means]))
-        results = [Result(np.zeros(1), np.zeros(1, np.int8), sequential=each) for each in means]
-        return Track(results, shares, spending)
+        shares = np.nan_to_num(np.transpose([mean.pop("share") for mean in means]))
+        results = [Result(np.zeros(1), np.zeros(1, np.int8), sequential=mean) for mean in means]
+        return SequentialTest(results, shares, spending)
 
 
 def _rounded(row: Row) -> Row:
     """Without the digits that vary between processors."""
-    return {key: each if key == "look" else float(f"{each:.6g}") for key, each in row.items()}
+    return {key: value if key == "look" else float(f"{value:.6g}") for key, value in row.items()}
 
 
 class Bounds:
@@ -121,22 +121,22 @@ class Bounds:
 
     def __init__(self, file: StudyFile, study: str) -> None:
         self._file, self._study = file, study
-        self._means: dict[tuple, _MeanTrack] = defaultdict(_MeanTrack)
+        self._means: dict[tuple, _MeanOverTrials] = defaultdict(_MeanOverTrials)
 
     def add(self, batch: Replicates, families: Mapping[str, Family]) -> None:
         for test, family in families.items():
-            for name, track in zip(family.hypotheses, family.tracks, strict=True):
-                self._means[batch.cell.coordinates, test, name].add(track)
+            for name, sequential in zip(family.hypotheses, family.sequential_tests, strict=True):
+                self._means[batch.cell.coordinates, test, name].add(sequential)
 
     def rows(self) -> Iterator[Row]:
         for cell in cells(self._file, self._study):
             graph, levels = graph_of(cell.hypotheses), self._file.levels(self._study)
             for test, level in product(cell.tests, levels):
-                for h, (name, each) in enumerate(cell.hypotheses.items()):
-                    spending = each.spending or cell.rule.spending
-                    track = self._means[cell.coordinates, test, name].track(spending)
-                    null = cell.run_for(test, each).test.null
+                for h, (name, hypothesis) in enumerate(cell.hypotheses.items()):
+                    spending = hypothesis.spending or cell.rule.spending
+                    sequential = self._means[cell.coordinates, test, name].sequential_test(spending)
+                    null = cell.run_for(test, hypothesis).test.null
                     place = place_of(self._file, self._study, cell, test, name)
-                    rows = [*bound_rows(track, graph.weights_of(h), level, null)]
+                    rows = [*bound_rows(sequential, graph.weights_of(h), level, null)]
                     for row in rows or [dict.fromkeys(BOUND_COLUMNS, np.nan)]:
                         yield place | _rounded(row) | {"alpha": level[1], "alternative": level[0]}

@@ -89,7 +89,7 @@ class Rates:
             yield self._place(test) | self.rate(test, level) | ends | failures
 
     def comparison_rows(self) -> Iterator[Row]:
-        arms = {name: each.arm for name, each in self.cell.hypotheses.items()}
+        arms = {name: hypothesis.arm for name, hypothesis in self.cell.hypotheses.items()}
         for test, level, name in product(self.cell.tests, self._levels, arms):
             yield self._place(test) | {"arm": arms[name]} | self.rate(test, level, name)
 

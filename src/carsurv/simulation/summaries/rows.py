@@ -9,15 +9,16 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from carsurv.common.memory import Remembering
 from carsurv.common.settings import number_text
 from carsurv.decisions.family import Family
 from carsurv.decisions.hypotheses import ANY, Hypothesis
-from carsurv.decisions.stopping import Track
+from carsurv.decisions.stopping import SequentialTest
 from carsurv.inference.result import FAILURE_NAMES, Alternative, Failure, Result
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Integers
@@ -27,11 +28,8 @@ from carsurv.simulation.engine import Replicates
 from carsurv.simulation.large_samples import CellTruths
 from carsurv.simulation.study.grid import COORDINATES, Cell
 from carsurv.simulation.study.model import StudyFile
-from carsurv.simulation.theory.effects import Contrast, Measure, Standing
-from carsurv.simulation.theory.expectations import Forecast, Outlook
-
-if TYPE_CHECKING:
-    import pandas as pd
+from carsurv.simulation.theory.effects import Contrast, Measure, TrueEffect
+from carsurv.simulation.theory.expectations import AssumedTimes, ExpectedCourse
 
 Row = dict[str, Any]
 _TEXT_COLUMNS = (
@@ -64,9 +62,8 @@ def csv_text(rows: list[Row], columns: Iterable[str] = ()) -> str:
     return buffer.getvalue()
 
 
-def as_frame(rows: list[Row], columns: Iterable[str] = ()) -> "pd.DataFrame":
+def as_frame(rows: list[Row], columns: Iterable[str] = ()) -> pd.DataFrame:
     """With the digits that `csv_text` keeps."""
-    import pandas as pd
 
     def rounded(value: Any) -> Any:
         return float(number_text(value)) if isinstance(value, float) else value
@@ -75,9 +72,8 @@ def as_frame(rows: list[Row], columns: Iterable[str] = ()) -> "pd.DataFrame":
     return pd.DataFrame(values, columns=list(rows[0] if rows else columns))
 
 
-def read_summary(source: Any) -> "pd.DataFrame":
+def read_summary(source: Any) -> pd.DataFrame:
     """Read a summary or a file beside it, keeping names such as `NA` and `1` as text."""
-    import pandas as pd
 
     summary = pd.read_csv(
         source,
@@ -120,7 +116,7 @@ def _events_at(scenario: Scenario, n: int, theta: float, contrast: Contrast) -> 
     events = planned_looks(scenario)[contrast.look].events
     if list(events) == [contrast.endpoint] and not contrast.where:
         return events[contrast.endpoint]
-    forecast = Forecast(scenario, n, theta, contrast.shares, contrast.endpoint)
+    forecast = ExpectedCourse(scenario, n, theta, contrast.shares, contrast.endpoint)
     return max(round(np.nan_to_num(forecast.mean_events(contrast.look, contrast.where))), 1)
 
 
@@ -147,13 +143,15 @@ def _to_come(cell: Cell, hypothesis: Hypothesis) -> list[list[float]]:
     return [[events / planned for k, events in own.items() if k > look] for look in looks]
 
 
-def _track(batch: Replicates, title: str, hypothesis: Hypothesis, results: list[Result]) -> Track:
+def _sequential_test(
+    batch: Replicates, title: str, hypothesis: Hypothesis, results: list[Result]
+) -> SequentialTest:
     """Its last look is final, however many events it has."""
     events = np.transpose([look.counts_of(title).events for look in batch.looks])
     planned = planned_events(batch.cell, hypothesis)
     shares = hypothesis.shares(np.nan_to_num(events) / planned, is_final=True)
     looks_ahead = hypothesis.futility and hypothesis.futility.conditional_power
-    return hypothesis.track(
+    return hypothesis.sequential_test(
         results, shares, _to_come(batch.cell, hypothesis) if looks_ahead else ()
     )
 
@@ -162,15 +160,21 @@ def families_of(batch: Replicates) -> dict[str, Family]:
     """By test."""
     cell, families = batch.cell, {}
     for test in cell.tests:
-        titled = [(cell.run_for(test, each).title, each) for each in cell.hypotheses.values()]
+        titled = [
+            (cell.run_for(test, hypothesis).title, hypothesis)
+            for hypothesis in cell.hypotheses.values()
+        ]
         results = [
-            [look.results[title] for look in batch.comparisons[each.arm - 1].looks]
-            for title, each in titled
+            [look.results[title] for look in batch.comparisons[hypothesis.arm - 1].looks]
+            for title, hypothesis in titled
         ]
         by_hypothesis = zip(titled, results, strict=True) if batch.interim else ()
-        tracks = [_track(batch, *each, looks) for each, looks in by_hypothesis] or None
+        sequential_tests = [
+            _sequential_test(batch, *titled_hypothesis, looks)
+            for titled_hypothesis, looks in by_hypothesis
+        ] or None
         families[test] = Family(
-            test, cell.hypotheses, results, cell.design.shares, cell.rule, tracks
+            test, cell.hypotheses, results, cell.design.shares, cell.rule, sequential_tests
         )
     return families
 
@@ -184,25 +188,29 @@ class Measures(Remembering):
 
     truths: CellTruths
 
-    def _has_effect(self, cell: Cell, test: Test, side: Alternative, each: Hypothesis) -> bool:
+    def _has_effect(
+        self, cell: Cell, test: Test, side: Alternative, hypothesis: Hypothesis
+    ) -> bool:
         statistic, arms = test.statistic, cell.design.arms
-        place = each.endpoint or "", each.arm, each.where or ""
+        place = hypothesis.endpoint or "", hypothesis.arm, hypothesis.where or ""
         compared = statistic.sees_competing_events, statistic.follow_up_needed, statistic.estimand
-        outlook = Outlook(cell.scenario, cell.theta, arms, _PATIENTS)
+        assumed_times = AssumedTimes(cell.scenario, cell.theta, arms, _PATIENTS)
         key = cell.scenario.key, cell.theta, arms, place, compared
-        return side in self.once(key, lambda: outlook.sides_with_effect(*place, statistic))
+        return side in self.once(key, lambda: assumed_times.sides_with_effect(*place, statistic))
 
     def _of_test(
         self, cell: Cell, test: Test, side: Alternative, hypotheses: Sequence[Hypothesis]
     ) -> Row:
         truth, error = math.nan, math.nan
         if test.margin is None:
-            has_effect = any(self._has_effect(cell, test, side, each) for each in hypotheses)
+            has_effect = any(
+                self._has_effect(cell, test, side, hypothesis) for hypothesis in hypotheses
+            )
             measure = Measure.POWER if has_effect else Measure.LEVEL
         else:
-            effects = (self.truths.effect(cell, test, each) for each in hypotheses)
-            standing = Standing.of_best_arm(test, side, effects)
-            (truth, error), measure = standing.reported, standing.measure
+            effects = (self.truths.effect(cell, test, hypothesis) for hypothesis in hypotheses)
+            true_effect = TrueEffect.of_best_arm(test, side, effects)
+            (truth, error), measure = true_effect.reported, true_effect.measure
         margin = math.nan if test.margin is None else test.margin
         return {"margin": margin, "truth": truth, "truth_mcse": error, "measure": measure.value}
 
@@ -213,7 +221,9 @@ class Measures(Remembering):
             return self._of_test(cell, cell.run_for(name, aimed).test, side, [aimed])
         if not cell.has_named_hypotheses:
             return self._of_test(cell, cell.tests[name], side, [*cell.hypotheses.values()])
-        measures = (self.columns(cell, name, side, each)["measure"] for each in cell.hypotheses)
+        measures = (
+            self.columns(cell, name, side, hypothesis)["measure"] for hypothesis in cell.hypotheses
+        )
         measure = (min if aim == ANY else max)(measures, key=list(Measure).index)
         return dict.fromkeys(("margin", "truth", "truth_mcse"), math.nan) | {"measure": measure}
 

@@ -51,7 +51,7 @@ def summarize(
         return {"study": study} | row | (measures.of_row(cell, row) if has_margin else {})
 
     found = {
-        name: [whole(each.cell, row) for each in rates.values() for row in rows_of(each)]
+        name: [whole(rate.cell, row) for rate in rates.values() for row in rows_of(rate)]
         for name, rows_of in _RATES.items()
         if name in ("summary", *details)
     }

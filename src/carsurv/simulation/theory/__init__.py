@@ -1,1 +1,1 @@
-"""The large-sample limits of a case."""
+"""What a case implies without a simulation: its limits, true effects and expected course."""

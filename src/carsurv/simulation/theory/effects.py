@@ -73,10 +73,10 @@ def even_arms(n: int, shares: Shares, turn: float = 0) -> Arms:
 
 def _has_no_effect(patients: Patients, theta: float, contrast: Contrast) -> bool:
     endpoint = contrast.endpoint or patients.scenario.case.counted_endpoint
-    arms = (np.full(patients.shape, each, np.uint8) for each in (0, contrast.arm))
-    control, treated = (follow_up(patients, theta, each).by_endpoint[endpoint] for each in arms)
+    arms = (np.full(patients.shape, arm, np.uint8) for arm in (0, contrast.arm))
+    control, treated = (follow_up(patients, theta, arm).by_endpoint[endpoint] for arm in arms)
     rows = patients.population(contrast.where)
-    ours, theirs = ([a[rows] for a in each if a is not None] for each in (control, treated))
+    ours, theirs = ([a[rows] for a in times if a is not None] for times in (control, treated))
     return all(map(np.array_equal, ours, theirs))
 
 
@@ -160,7 +160,7 @@ class Measure(StrEnum):
     UNKNOWN = "no true value"
 
 
-class Standing(NamedTuple):
+class TrueEffect(NamedTuple):
     """The true value of a test's estimand and its standard error, on the scale of computation."""
 
     test: Test
@@ -198,12 +198,12 @@ class Standing(NamedTuple):
     @classmethod
     def of_best_arm(
         cls, test: Test, side: Alternative, arms: Iterable[Sequence[float]]
-    ) -> "Standing":
+    ) -> "TrueEffect":
         """From each arm's effect and error. The best arm says what any rejection means."""
-        return max((cls(test, side, *arm) for arm in arms), key=lambda each: each._inside_by)
+        return max((cls(test, side, *arm) for arm in arms), key=lambda effect: effect._inside_by)
 
 
-def quick_standing(
+def quick_true_effect(
     test: Test,
     side: Alternative,
     scenario: Scenario,
@@ -211,8 +211,8 @@ def quick_standing(
     n: int,
     theta: float,
     contrasts: Sequence[Contrast],
-) -> Standing:
+) -> TrueEffect:
     """Of the best of the `contrasts`, from a smaller sample than a study takes."""
     found = true_effects(scenario, seed, _QUICK_PATIENTS, n, [theta], contrasts, [test.estimator])
-    effects, errors = (each.ravel().tolist() for each in found)
-    return Standing.of_best_arm(test, side, zip(effects, errors, strict=True))
+    effects, errors = (values.ravel().tolist() for values in found)
+    return TrueEffect.of_best_arm(test, side, zip(effects, errors, strict=True))

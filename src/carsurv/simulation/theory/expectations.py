@@ -67,7 +67,7 @@ def median_of(times: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class AssumedTimes:
     """What a scenario assumes of its patients' times, whatever the trial's size and calendar.
 
     The draws come from a Kronecker sequence, whose even spread gives a median to about four digits.
@@ -108,7 +108,7 @@ class Outlook:
 
     def in_order(self, endpoint: str, key: str, arm: int) -> Floats:
         """An arm's times of one kind. Of an event and a competing one, the later never comes."""
-        times = {kind: each[arm] for kind, each in self.times[endpoint].items()}
+        times = {kind: by_arm[arm] for kind, by_arm in self.times[endpoint].items()}
         found = times.get(key, np.full(self.patients, np.inf))
         if "competing_time" in times and key != "censoring_time":
             is_competing = times["competing_time"] < times["event_time"]
@@ -122,7 +122,7 @@ class Outlook:
 
     def is_never_better(self, endpoint: str, arm: int, sign: int) -> bool:
         """Whether it makes no event later, or with a `sign` of −1 earlier, and changes no other."""
-        times = {key: each[[0, arm]] for key, each in self.times[endpoint].items()}
+        times = {key: by_arm[[0, arm]] for key, by_arm in self.times[endpoint].items()}
         control, treated = sign * times.pop("event_time")
         return not (treated > control).any() and all((a == b).all() for a, b in times.values())
 
@@ -164,9 +164,9 @@ class Outlook:
         with np.errstate(all="ignore"):
             arguments = self._evaluator.arguments("event_time", node)
             breaks, factors, form = _HAZARDS[node.distribution](**arguments)
-            pairs = [np.broadcast_to(each, shape)[[0, arm]] for each in (*factors, form)]
+            pairs = [np.broadcast_to(values, shape)[[0, arm]] for values in (*factors, form)]
             *ratios, same_form = (_constant(treated / control) for control, treated in pairs)
-        starts = [0.0, *(_constant(np.broadcast_to(each, shape)[[0, arm]]) for each in breaks)]
+        starts = [0.0, *(_constant(np.broadcast_to(time, shape)[[0, arm]]) for time in breaks)]
         if same_form != 1 or np.isnan([*starts, *ratios]).any():
             return None
         periods: list[Period] = []
@@ -177,13 +177,13 @@ class Outlook:
 
     def has_ratio(self, endpoint: str, arm: int) -> bool:
         """Whether exp(θ) is the arm's hazard ratio whenever it has an effect."""
-        ratios = [each.ratio for each in self.hazard_ratios(endpoint, arm) or []]
+        ratios = [ratio.ratio for ratio in self.hazard_ratios(endpoint, arm) or []]
         is_stated = [math.isclose(ratio, math.exp(self.theta)) for ratio in ratios]
         return any(is_stated) and all(a or b == 1 for a, b in zip(is_stated, ratios, strict=True))
 
 
 @dataclass(frozen=True)
-class Forecast:
+class ExpectedCourse:
     """How a scenario's trials unfold, whatever their design and tests, from a quick sample."""
 
     scenario: Scenario

@@ -65,14 +65,14 @@ def _section(patients: Patients, look: Look, steps: tuple[float, float]) -> Floa
     null = trials[0.0]
     rows = []
     for model in MODELS:
-        if not all(each.fit(model).converged[0] for each in trials.values()):
+        if not all(trial.fit(model).converged[0] for trial in trials.values()):
             raise NoTheory("the Cox fit did not converge in a large trial")
         size, mean, variance = residual_moments(null, model, null.strata)
         # A stratum's squared mean is too large by its squared standard error. Without that part,
         # a right model gives 0 on average.
         between = (size * mean**2 - variance).sum() + variance.mean(where=size > 0)
         residuals = [trials[theta].residuals(model)[0] for theta in steps]
-        low, high = (each[arms[0] == 1].sum() for each in residuals)
+        low, high = (residual[arms[0] == 1].sum() for residual in residuals)
         total = (size * mean**2 + (size - 1) * variance).sum()
         drift = (high - low) / (steps[1] - steps[0])
         rows.append([(total - between) / 4, between / 4, null.event.sum() / 4, drift])
@@ -102,7 +102,7 @@ def estimate_components(
     size = patients // SECTIONS
     [look] = planned_looks(scenario, size / n)
     samples = (Patients(scenario, seed, size, np.array([k]), size / n) for k in range(SECTIONS))
-    sections = np.array([_section(each, look, (steps[0], steps[1])) for each in samples])
+    sections = np.array([_section(sample, look, (steps[0], steps[1])) for sample in samples])
     return {model: Components(*sections[:, m].T) for m, model in enumerate(MODELS)}
 
 
@@ -118,8 +118,8 @@ def with_error(formula: Callable[..., Any], *sections: Components) -> WithError:
     def without_each_section(components: Components) -> Components:
         return Components(*((values.sum() - values) / (count - 1) for values in components))
 
-    whole = [each.mean() for each in sections]
-    without = [without_each_section(each) for each in sections]
+    whole = [section.mean() for section in sections]
+    without = [without_each_section(section) for section in sections]
     with np.errstate(all="ignore"):
         error = np.sqrt((count - 1) * np.var(formula(*without)))
         return WithError(float(formula(*whole)), float(error))

@@ -19,7 +19,7 @@ from carsurv.data.patients.earlier import Outcomes
 from carsurv.simulation.cases.prognosis import BaselineHazard, fit_model, fit_prognosis
 from carsurv.simulation.study.grid import scenarios
 from carsurv.simulation.study.loading import load_study_file
-from carsurv.simulation.theory.expectations import Outlook
+from carsurv.simulation.theory.expectations import AssumedTimes
 
 OUTCOME = {"time": "months", "event": "died"}
 
@@ -87,7 +87,7 @@ def test_the_model_is_lifelines_shrunk_and_the_draws_follow_it(data):
 
 
 def test_the_simulated_controls_have_the_files_survival(data):
-    times = Outlook(scenario_of(study_of(data)), -1).in_order("", "event_time", 0)
+    times = AssumedTimes(scenario_of(study_of(data)), -1).in_order("", "event_time", 0)
     curve = KaplanMeierFitter().fit(data.months, data.died)
     for time in (3, 10, 20, 30):
         assert (times > time).mean() == pytest.approx(curve.predict(time), abs=0.015)
@@ -137,7 +137,7 @@ def test_noise_gives_the_adjusted_test_no_more_power():
 def test_a_delay_and_a_ratio(data):
     case = {"event_time": "fitted(hazard_ratio=exp(theta*treated), delay=4)"}
     scenario = scenario_of(study_of(data, case))
-    control, treated = Outlook(scenario, np.log(0.5)).times[""]["event_time"]
+    control, treated = AssumedTimes(scenario, np.log(0.5)).times[""]["event_time"]
     at = scenario.case.pool.baseline.at
     assert (control == treated)[control < 4].all()
     np.testing.assert_allclose(
@@ -151,7 +151,9 @@ def test_every_arm_gives_its_rows_and_the_control_its_curve(data):
     controls = slower[slower.group == "placebo"]
     median = KaplanMeierFitter().fit(controls.months, controls.died).median_survival_time_
     assert len(scenario.case.pool) == 400
-    assert np.median(Outlook(scenario, 0).times[""]["event_time"]) == pytest.approx(median, rel=0.1)
+    assert np.median(AssumedTimes(scenario, 0).times[""]["event_time"]) == pytest.approx(
+        median, rel=0.1
+    )
     assert len(scenario_of(study_of(data, where={"group": "placebo"})).case.pool) == len(controls)
 
 

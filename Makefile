@@ -10,7 +10,7 @@ all: .venv/installed
 	$(CACHE) $(BIN)/snakemake --cores all
 
 beyond: .venv/installed
-	$(CACHE) $(BIN)/snakemake --cores all --config study=config/beyond.yaml
+	$(CACHE) $(BIN)/snakemake --cores all --directory evidence --config study=../config/beyond.yaml
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --maxschedchunk 1

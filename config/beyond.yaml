@@ -1,7 +1,6 @@
 # yaml-language-server: $schema=study.schema.json
 #
-# Tests that the paper does not have, beside its own. Run it with
-#   snakemake --cores N --config study=config/beyond.yaml
+# Tests that the paper does not have, beside its own. `make beyond` runs them in evidence/.
 include:
   - {file: config.yaml, only: [cases, designs]}
   - {file: examples/three_arms.yaml, only: cases}

@@ -88,3 +88,10 @@ def test_the_readme_lists_every_page():
 def test_every_test_and_design_is_documented():
     methods = (ROOT / "docs" / "methods.md").read_text()
     assert [name for name in (*TESTS, *METHODS, *DESIGNS) if f"`{name}`" not in methods] == []
+
+
+def test_the_files_that_the_contributors_page_names_exist():
+    names = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "CONTRIBUTING.md").read_text()))
+    places = ROOT, ROOT / "src/carsurv"
+    assert len(names) > 30
+    assert [name for name in names if not any((place / name).exists() for place in places)] == []

@@ -1,8 +1,8 @@
-"""Write the example reports in this folder, from the files that the manual shows.
+"""Write the example reports from the files that the manual shows, and its picture of the rules.
 
     python docs/examples/regenerate.py
 
-It needs chromium, pdftoppm, and R with survival for the colon trial's data.
+It needs chromium, pdftoppm, dot, and R with survival for the colon trial's data.
 """
 
 import re
@@ -12,6 +12,7 @@ import tempfile
 from contextlib import chdir
 from pathlib import Path
 
+import yaml
 from lifelines.datasets import load_gbsg2
 from PIL import Image, ImageOps
 
@@ -84,8 +85,22 @@ def trial() -> None:
     publish("trial", "a real trial's report", f"{page}#a-whole-trial")
 
 
+def rules() -> None:
+    """The paper's study, with estimates and balance, uses every rule."""
+    root = HERE.parent.parent
+    paper = yaml.safe_load((root / "config/config.yaml").read_text(encoding="utf-8"))
+    paper["studies"]["power"] |= {"estimates": True, "balance": True}
+    Path("paper.yaml").write_text(yaml.safe_dump(paper, sort_keys=False), encoding="utf-8")
+    flags = "--snakefile", root / "Snakefile", "--config", "study=paper.yaml", "--rulegraph", "dot"
+    graph = subprocess.check_output([sys.executable, "-m", "snakemake", *flags], text=True)
+    without_all = re.sub(r"(?m)^\t(0\[.*|\d+ -> 0)\n", "", graph)
+    picture = subprocess.check_output(["dot", "-Tsvg"], input=without_all, text=True)
+    (HERE.parent / "rules.svg").write_text(picture, encoding="utf-8")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         study()
         size()
         trial()
+        rules()

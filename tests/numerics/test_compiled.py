@@ -148,8 +148,9 @@ def test_a_cache_that_cannot_be_written_is_read_and_a_spare_takes_the_rest(cache
     assert ["_fill_uniforms" in path.name for path in spare.rglob("*.nbc")] == [True]
 
 
-def test_with_the_compiler_switched_off_it_says_why_it_cannot_run():
-    done = carsurv("check", STARTER, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+@pytest.mark.parametrize("name", ["check", "run"])
+def test_with_the_compiler_switched_off_it_says_why_it_cannot_run(name, tmp_path):
+    done = carsurv(name, STARTER, cwd=tmp_path, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
     assert done.returncode == 2 and done.stderr.startswith("Error: NUMBA_DISABLE_JIT is set")
     assert done.stderr.count("\n") == 1
 

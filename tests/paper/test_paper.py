@@ -1,4 +1,4 @@
-from itertools import product
+import re
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from carsurv.simulation.summaries.rows import read_summary
 
 DESIGNS = ["biased_coin", "permuted_block", "urn"]
 NORMAL = norm.ppf((np.arange(4000) + 0.5) / 4000)
+
+EVIDENCE = ROOT / "evidence" / "results"
 
 
 def replicates(statistics, theta=0.0):
@@ -76,34 +78,55 @@ def test_the_committed_comparison_is_that_of_the_committed_summaries():
     assert text == (results / "reproduction.md").read_text()
 
 
+def evidence(path):
+    """The first table of a file that the manual links to, with its stubs filled in."""
+    lines = path.read_text().split("\n\n")[1].splitlines()
+    headings, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return pd.DataFrame(rows, columns=headings).replace("", None).ffill()
+
+
+def numbers(cells):
+    return cells.str.extract(r"([\d.]+)")[0].astype(float)
+
+
 def test_the_committed_levels_of_the_tests_for_every_design():
-    rates = read_summary(ROOT / "results/beyond_levels/summary.csv").groupby("test")["rate"]
-    for test, extreme in product(
-        ["logrank_design", "logrank_rerandomization", "score_rerandomization"], ["min", "max"]
-    ):
-        assert 0.041 <= rates.agg(extreme)[test] <= 0.059
-    assert rates.max()["score_design"] < 0.059 and (rates.count() == 80).all()
+    table = evidence(EVIDENCE / "beyond_levels/table.md")
+    tests = "design-calibrated log-rank", "re-randomization log-rank", "re-randomization score"
+    assert len(table) == 80 and all(numbers(table[t]).between(4.1, 5.9).all() for t in tests)
+    assert numbers(table["design-calibrated score"]).max() < 5.9
 
 
 def test_the_committed_intervals_cover_when_only_one_stratum_benefits():
-    rows = read_summary(ROOT / "results/beyond_biomarker/estimates.csv")
-    assert len(rows) == 40 and rows["coverage"].min() >= 0.94
+    table = evidence(EVIDENCE / "beyond_biomarker/estimates.md")
+    assert len(table) == 40 and numbers(table["Coverage"]).min() >= 94
 
 
 def test_the_committed_adjusted_tests_fall_short_only_where_the_manual_says():
     def rows_of(name):
-        rows = pd.concat(map(read_summary, ROOT.glob(f"results/adjusted_*/{name}.csv")))
-        return rows[~rows["test"].str.startswith("logrank")].set_index(["case", "test"])
+        for path in EVIDENCE.glob(f"adjusted_*/{name}.md"):
+            table = evidence(path).rename(columns={"Power or type I error (%)": "value"})
+            if "Test" not in table:
+                table = table.melt(["Case", "Design", "θ"], var_name="Test")
+            # The labels of the others, which are not `adjusted=true`, are in small letters.
+            yield table[table["Test"].str[0].str.isupper()].assign(study=path.parent.name)
 
-    levels, coverage = (
-        rows_of("summary").query("theta == 0")["rate"],
-        rows_of("estimates")["coverage"],
-    )
-    assert set(levels.index[levels > 0.031]) == {
-        ("case6", "modest_stratified"),
-        ("case6", "modest_both"),
+    levels, estimates = pd.concat(rows_of("table")), pd.concat(rows_of("estimates"))
+    liberal = levels[(levels["θ"] == "0") & (numbers(levels["value"]) > 3.1)]
+    assert levels["study"].nunique() == 7 and set(liberal["study"]) == {"adjusted_case6"}
+    assert set(liberal["Test"]) == {"Modest, stratified", "Modest, adjusted, stratified"}
+    short = estimates[numbers(estimates["Coverage"]) < 94]
+    assert {*zip(short["study"], short["Test"], strict=True)} == {
+        ("adjusted_case6", "Adjusted, stratified")
     }
-    assert set(coverage.index[coverage < 0.94]) == {("case6", "adjusted_stratified")}
+
+
+def test_the_committed_indexes_link_to_every_study():
+    paper = load_study_file(ROOT / "config" / "config.yaml")
+    for name, text in zip(("results", "figures"), index.index_texts(paper), strict=True):
+        links = re.findall(r"\]\((.*?)\)", text)
+        assert (ROOT / name / "README.md").read_text() == text
+        assert all((ROOT / name / link).exists() for link in links)
+        assert {re.split("[./]", link)[0] for link in links} >= set(paper.studies)
 
 
 def test_the_papers_pages_need_the_papers_cells():

@@ -102,7 +102,7 @@ def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
     )
     preamble = r"\documentclass{article}\usepackage[T1]{fontenc}"
     preamble += r"\usepackage{lmodern,booktabs,graphicx}"
-    committed = [*ROOT.glob("results/*/table.tex"), *ROOT.glob("results/*/[el]*.tex")]
+    committed = list(ROOT.glob("results/*/table.tex"))
     for k, path in enumerate(committed):
         shutil.copy(path, tmp_path / f"{k}.tex")
     inputs = "".join(rf"\input{{{name}}}\clearpage" for name in ["own", *range(len(committed))])
@@ -117,7 +117,7 @@ def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
         "AFTER" in done.stdout and "Overfull" not in done.stdout and "too large" not in done.stdout
     )
     labels = (tmp_path / "paper.aux").read_text()
-    assert r"\newlabel{tab:own:2}{{2}" in labels and "{tab:beyond_estimates:estimates}" in labels
+    assert r"\newlabel{tab:own:2}{{2}" in labels and "{tab:table1}" in labels
 
 
 @pytest.mark.parametrize(

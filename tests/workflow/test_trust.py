@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import pandas as pd
 import pytest
 from support import DATA, ROOT, small_study
 from workflows import (
@@ -26,6 +27,7 @@ from workflows import (
     stamps,
 )
 
+from carsurv import read_replicates
 from carsurv.simulation.store.files import read_manifest
 from carsurv.workflow import jobs
 from carsurv.workflow.folder import CHECKSUMS
@@ -323,3 +325,17 @@ def test_snakemakes_pictures_lint_and_report_work_and_change_no_result(folder, f
     succeed(folder, "--report", "provenance.zip")
     names = {Path(name).name for name in zipfile.ZipFile(folder / "provenance.zip").namelist()}
     assert {"main.png", "report.html"} <= names and contents(folder) == contents(finished)
+
+
+@pytest.mark.parametrize("harm", ["deleted", "emptied", "truncated"])
+@pytest.mark.parametrize("pattern", ["main/*.parquet", "theory/*.json", ".pages/*.json"])
+def test_one_harmed_file_that_only_other_jobs_read_is_made_again(folder, finished, pattern, harm):
+    path = sorted((folder / "results/replicates").glob(pattern))[0]
+    if harm == "deleted":
+        path.unlink()
+    else:
+        path.write_bytes(path.read_bytes()[: 50 * (harm == "truncated")])
+    assert "Nothing to be done" not in succeed(folder) and "Nothing to be done" in succeed(folder)
+    found, expected = (read_replicates(f / "results/replicates/main") for f in (folder, finished))
+    pd.testing.assert_frame_equal(found, expected)
+    assert len(contents(folder)) == len(contents(finished))

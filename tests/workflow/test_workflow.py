@@ -179,6 +179,7 @@ def test_a_new_way_of_deciding_simulates_neither_looks_nor_arms_nor_balance(
     for detail in ("comparisons", "looks", "balance"):
         assert all((tmp_path / path).stat().st_size for path in detail_files("main", detail))
         assert f'<h2 id="{detail}">' in page
+        assert f"{{tab:main:{detail}}}" in (results / f"main/{detail}.tex").read_text()
     assert "Labels are of the first test. Page 2 of 2" in page
     stored = read_replicates(results / "replicates/main").groupby(["arm", "look"])
     assert stored["logrank_correlation_1"].count().tolist() == [0, 180, 0, 180]
@@ -231,3 +232,9 @@ def test_the_examples_run_small(write_study, tmp_path):
     assert "(C3)" in (results / "theory/dropout.md").read_text()
     assert len(pd.read_csv(results / "theory/delayed.csv")) == 45
     assert len(list((tmp_path / "figures").iterdir())) == 9
+
+
+def test_the_manuals_picture_has_every_rule():
+    rules = "".join(path.read_text() for path in ROOT.glob("workflow/rules/*.smk"))
+    drawn = re.findall(r">(\w+)</text>", (ROOT / "docs/rules.svg").read_text())
+    assert sorted(drawn) == sorted(re.findall(r"^rule (\w+):", rules, re.MULTILINE))

@@ -29,6 +29,12 @@ def settings_file(rule, wildcards, settings, optional=()):
     return ancient(path) if is_current else path
 
 
+def simulation_file(study, key):
+    """Likewise for a simulation job, which is current unless the plan found its file missing."""
+    path = f".snakemake/carsurv/jobs/simulate/{study}/{key}.json"
+    return path if plan.simulation_job(study, key).is_missing else ancient(path)
+
+
 def for_studies(paths, page=""):
     return expand(paths, study=list(plan.file_on(page).studies))
 

@@ -4,7 +4,7 @@ rule simulate:
     A replicate file lists what it holds and has its own checksum, so only a missing one is made.
     """
     input:
-        settings=ancient(".snakemake/carsurv/jobs/simulate/{study}/{key}.json"),
+        settings=lambda w: simulation_file(w.study, w.key),
     output:
         replicates="results/replicates/{study}/{key}.parquet",
     log:

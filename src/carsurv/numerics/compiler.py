@@ -174,10 +174,14 @@ class _HelperCompiler(Compiler):
         return super().define_pipelines()
 
 
+class _NoCompiler(InputError, ImportError):
+    """A module with a kernel cannot be imported. The fork server passes over that in silence."""
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code between runs."""
     if numba.config.DISABLE_JIT:
-        raise InputError(
+        raise _NoCompiler(
             "NUMBA_DISABLE_JIT is set, but carsurv's kernels use vector instructions and cannot "
             "run as plain Python; unset it"
         )

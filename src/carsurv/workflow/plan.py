@@ -134,8 +134,9 @@ class RunPlan:
 
     def summary_settings(self, study: str) -> JobSettings:
         command = self.replay_command if self.file.plugins(study) else []
-        owner = self.claims.owners[study]
-        return self.study_settings(study) | {"owner": owner, "replay_command": command}
+        settings = self.study_settings(study)
+        settings["depends_on"] += list(self.jobs[study])  # Its index names the replicate files.
+        return settings | {"owner": self.claims.owners[study], "replay_command": command}
 
     def detail_settings(self, study: str, detail: str) -> JobSettings:
         if detail == "balance":

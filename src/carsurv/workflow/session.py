@@ -200,7 +200,7 @@ class Session:
                 print(jobs.STOPPED, file=sys.stderr)
             raise SystemExit(jobs.STOPPED_STATUS)
         for log in sorted(LOGS.rglob("*.log")):
-            if log.stat().st_mtime >= self._started:
+            if log.is_file() and log.stat().st_mtime >= self._started:
                 for line in log.read_text(errors="replace").splitlines()[-1:]:
                     if line.startswith(jobs.FAILED):
                         logger.error(line)

@@ -264,31 +264,31 @@ def finding(pair: Results) -> str:
 
 
 def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
-    for name, result in analysis.hypotheses.items():
+    for name, tested in analysis.hypotheses.items():
         part, result, (_, test) = (
-            part_of(analysis, result),
-            result.result,
+            part_of(analysis, tested),
+            tested.result,
             planned_as(analysis, name),
         )
-        subject = subject_of(analysis, result)
-        text = f"The null hypothesis {result.label} ({subject}) is {decision_text(result)}"
+        subject = subject_of(analysis, tested)
+        text = f"The null hypothesis {tested.label} ({subject}) is {decision_text(tested)}"
         if result.failure:
             yield f"{text}. The {described(part, test)} could not be computed: {result.failure}."
             continue
-        corrected = p_equals(words.pvalue(result.adjusted_pvalue))
+        corrected = p_equals(words.pvalue(tested.adjusted_pvalue))
         how = (
-            "as recorded" if math.isnan(result.adjusted_pvalue) else f"with a corrected {corrected}"
+            "as recorded" if math.isnan(tested.adjusted_pvalue) else f"with a corrected {corrected}"
         )
         text += f" by the {described(part, test)}, {how}."
-        if result.after_stopping:
-            stopped = _stopping_text(part, result.after_stopping, test, words)
+        if tested.after_stopping:
+            stopped = _stopping_text(part, tested.after_stopping, test, words)
             text += f" {stopped.replace('the looks,', 'the looks but not the graph,', 1)}"
         elif result.estimand:
             estimate = with_minus(effect_text(result, unit_of(part), interval_name(part)))
-            start = f"At look {result.result_look} the" if result.result_look else "The"
+            start = f"At look {tested.result_look} the" if tested.result_look else "The"
             text += f" {start} {kind_of_estimate(part, test)}{result.estimand} was {estimate}."
-        text += _outlook_text(result.looks[-1]) if result.looks else ""
-        if futile := [str(look.look) for look in result.looks if look.futile]:
+        text += _outlook_text(tested.looks[-1]) if tested.looks else ""
+        if futile := [str(look.look) for look in tested.looks if look.futile]:
             text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
         yield text + ("" if result.is_valid else f" This test is {validity_text(result)}.")
     if analysis.settings.final:

@@ -9,8 +9,7 @@ from carsurv.inference.testing.running import run_tests
 from carsurv.inference.trials import Arrivals, compare
 from carsurv.randomization.design import Design
 from carsurv.simulation.cases.case import Case, Scenario
-from carsurv.simulation.cases.follow_up import cut, follow_up
-from carsurv.simulation.cases.patients import Look, Patients
+from carsurv.simulation.cases.patients import Look, Patients, cut, follow_up
 
 TRIALS, RERUNS, ALPHA = 10_000, 999, 0.025
 RERUNNING = {name: TESTS[name] for name in ("logrank_design", "logrank_rerandomization")}

@@ -23,8 +23,7 @@ import pandas as pd
 from harness import ROOT, export, fail_if_slower, for_avx2, show, using
 from speed_work import FILE, SCENARIO, WORK, N
 
-from carsurv.simulation.cases.follow_up import follow_up
-from carsurv.simulation.cases.patients import Patients
+from carsurv.simulation.cases.patients import Patients, follow_up
 
 ROUNDS = 11
 HERE = Path(__file__).parent

@@ -10,8 +10,7 @@ from carsurv.inference.testing.registry import from_text
 from carsurv.inference.trials import Arrivals, Comparison, compare
 from carsurv.randomization.design import Design
 from carsurv.simulation.cases.case import Case, Scenario
-from carsurv.simulation.cases.follow_up import cut, follow_up
-from carsurv.simulation.cases.patients import Look, Patients
+from carsurv.simulation.cases.patients import Look, Patients, cut, follow_up
 
 TRIALS, RERUNS = 4000, 999
 TEST = from_text("cox(variance=design)")

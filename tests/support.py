@@ -18,7 +18,7 @@ from carsurv.inference.testing.registry import from_text
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.trials import Comparison, Resampling, Trials
 from carsurv.numerics.streams import Stream
-from carsurv.randomization.strata import Strata
+from carsurv.randomization.design import Strata
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.patients import Patients
 from carsurv.simulation.summaries.study import summarize

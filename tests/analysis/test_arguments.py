@@ -66,7 +66,7 @@ def test_any_argument_of_simulate_trial(name):
     assert errors and not [error for error in errors if "--" in error]
 
 
-@pytest.mark.parametrize("name", [*inspect.signature(carsurv.find_size).parameters][1:-1])
+@pytest.mark.parametrize("name", [*inspect.signature(carsurv.find_size).parameters][2:])
 def test_any_argument_of_find_size(name):
     function = partial(carsurv.find_size, small_study(designs="blocks", tests="logrank", theta=1))
     errors = list(mistakes(function, {"replicates": 100, "progress": False}, name))

@@ -11,7 +11,7 @@ from lifelines import KaplanMeierFitter
 from support import DATA, described_by_r, simple_analysis
 
 from carsurv import InputError
-from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.analysis.by_arm import SurvivalCurve
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 FILES = ["untied.csv", "tied.csv", "two_to_one.csv"]

@@ -13,7 +13,7 @@ from support import study_of_arms, study_of_endpoints
 import carsurv
 from carsurv import InputError
 from carsurv.api.studies import TrialChoice
-from carsurv.cli.replay_report import plan_to_repeat
+from carsurv.cli.replay import plan_to_repeat
 from carsurv.decisions.family import Outcome
 from carsurv.simulation.study.loading import load_study_file
 from carsurv.simulation.summaries.rows import families_of

@@ -17,8 +17,7 @@ from support import COLUMNS, DATA, DEFAULTS, ROOT, default_analysis
 import carsurv
 from carsurv import InputError, analyze
 from carsurv.analysis.plan import ANALYSIS_FIELDS, Plan
-from carsurv.analysis.plan_file import plan_text
-from carsurv.api.saved_plans import plan_schema
+from carsurv.analysis.plan_file import plan_schema, plan_text
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
 FILE = DATA / "tied.csv"

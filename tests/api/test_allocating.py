@@ -14,9 +14,9 @@ from support import DATA, DEFAULTS
 import carsurv
 from carsurv import InputError
 from carsurv.numerics.streams import Stream
+from carsurv.randomization.design import Strata
 from carsurv.randomization.next_patient import replay
 from carsurv.randomization.registry import make_design
-from carsurv.randomization.strata import Strata
 
 SEED = 2**127 + 12345
 RELEASED = {"treatment": "arm", "strata": ["site", "stage"], "seed": 481516234, "weak_seed": True}

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import DATA, one_trial, results_of
 
-from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.analysis.by_arm import SurvivalCurve
 from carsurv.inference.result import Failure
 from carsurv.inference.statistics.competing import Gray, Incidence
 from carsurv.inference.trials import Comparison

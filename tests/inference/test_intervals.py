@@ -12,8 +12,7 @@ from carsurv import Minimization, PermutedBlock, Simple, Urn
 from carsurv.inference.testing.registry import from_text
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.trials import compare
-from carsurv.simulation.cases.follow_up import cut, follow_up
-from carsurv.simulation.cases.patients import planned_looks
+from carsurv.simulation.cases.patients import cut, follow_up, planned_looks
 
 CALLS = [
     f"{call}variance={variance})"

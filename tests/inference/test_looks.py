@@ -17,8 +17,7 @@ from carsurv.inference.testing.running import run_looks, run_tests, why_not_at_l
 from carsurv.inference.trials import compare
 from carsurv.randomization.registry import make_design
 from carsurv.simulation.cases.case import Case, Scenario
-from carsurv.simulation.cases.follow_up import cut, follow_up
-from carsurv.simulation.cases.patients import Patients, planned_looks
+from carsurv.simulation.cases.patients import Patients, cut, follow_up, planned_looks
 
 CASE = monitored_study()["cases"]["one"]
 PAIRS = (1, 0), (2, 0), (2, 1)

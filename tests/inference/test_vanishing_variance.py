@@ -6,8 +6,7 @@ from support import ROOT
 
 import carsurv
 from carsurv.inference.trials import compare
-from carsurv.simulation.cases.follow_up import cut, follow_up
-from carsurv.simulation.cases.patients import Look, Patients
+from carsurv.simulation.cases.patients import Look, Patients, cut, follow_up
 from carsurv.simulation.study.grid import cells
 from carsurv.simulation.study.loading import load_study_file
 

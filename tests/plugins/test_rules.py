@@ -10,8 +10,8 @@ from support import DATA, simple_analysis, small_study, study_of_arms
 import carsurv
 from carsurv import InputError, Minimization
 from carsurv.numerics.streams import Stream
+from carsurv.randomization.design import Strata
 from carsurv.randomization.registry import make_design
-from carsurv.randomization.strata import Strata
 
 pytestmark = pytest.mark.usefixtures("example_plugins")
 TIED = pd.read_csv(DATA / "tied.csv")

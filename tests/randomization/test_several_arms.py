@@ -9,8 +9,8 @@ from scipy import stats
 
 from carsurv import BiasedCoin, HuHu, InputError, Minimization, PermutedBlock, Simple, randomize
 from carsurv.numerics.streams import Stream
+from carsurv.randomization.design import Strata
 from carsurv.randomization.registry import make_design
-from carsurv.randomization.strata import Strata
 
 ARRIVALS = [(0, 0), (0, 0), (1, 0), (0, 0), (0, 1), (0, 0)]
 DESIGNS = [

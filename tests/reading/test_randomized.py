@@ -8,7 +8,7 @@ from support import DATA, noted
 
 from carsurv import Minimization, analyze
 from carsurv.numerics.streams import Stream
-from carsurv.randomization.strata import Strata
+from carsurv.randomization.design import Strata
 
 TRIAL = pd.read_csv(DATA / "untied.csv").eval("old = age > 62")
 COLUMNS = {"time": "months", "event": "died", "treatment": "arm", "control": "placebo"}

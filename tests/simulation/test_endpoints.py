@@ -11,8 +11,7 @@ from support import DATA, ROOT, patients_of, study_of_arms, study_of_endpoints
 import carsurv
 from carsurv import InputError
 from carsurv.randomization.coins import Simple
-from carsurv.simulation.cases.follow_up import cut, follow_up
-from carsurv.simulation.cases.patients import planned_looks
+from carsurv.simulation.cases.patients import cut, follow_up, planned_looks
 from carsurv.simulation.jobs import Job, simulate_study
 from carsurv.simulation.store.coverage import plan_study, read_spans, take_inventory
 from carsurv.simulation.store.files import run_job

@@ -30,7 +30,7 @@ from carsurv.inference.trials import AsRecorded, Comparison, Resampling, Trials
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
-from carsurv.simulation.cases.follow_up import KnownOnDate, known_on
+from carsurv.simulation.cases.patients import KnownOnDate, known_on
 
 UNSEEDED = Stream.named(0, "analysis")
 """For the checks of a trial and its tests, whose outcome nobody should be able to choose."""

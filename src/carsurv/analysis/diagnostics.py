@@ -20,8 +20,7 @@ from carsurv.inference.variances.reruns import rerun_design
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.coins import Simple
-from carsurv.randomization.design import Design
-from carsurv.randomization.strata import Strata
+from carsurv.randomization.design import Design, Strata
 
 _RERUNS, _RERUN_BUDGET = 1000, 50_000_000
 _FEW_PATIENTS, _FEW_EVENTS = 10, 20

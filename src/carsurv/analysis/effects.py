@@ -28,7 +28,7 @@ from carsurv.inference.hazard_ratios import (
     trend_in_effect,
 )
 from carsurv.inference.result import Failure
-from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
+from carsurv.inference.statistics.adjusted import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.registry import VARIANCES, text_of

@@ -18,7 +18,6 @@ from pydantic import (
     model_validator,
 )
 
-from carsurv.analysis.survival_curve import ConfidenceType
 from carsurv.common.errors import InputError, argument, argument_mistake
 from carsurv.common.settings import (
     Arguments,
@@ -194,6 +193,7 @@ _Bounds = Annotated[
     Field(max_length=MOST_LOOKS),
     BeforeValidator(between_commas),
 ]
+ConfidenceType = Literal["log-log", "log"]
 PatientCount = Annotated[Whole, Field(ge=1, le=MOST_FORECAST_PATIENTS)]
 Model = Literal["weibull", "exponential", "log_logistic", "log_normal"]
 DesignName = Annotated[Any, Flag("METHOD")]

@@ -11,6 +11,7 @@ from typing import Any, Self, get_args
 
 import pandas as pd
 
+from carsurv.analysis.by_arm import SurvivalCurve
 from carsurv.analysis.plan import Plan, PlannedHypothesis
 from carsurv.analysis.records import (
     AfterStopping,
@@ -23,11 +24,10 @@ from carsurv.analysis.records import (
     Record,
     TestResult,
 )
-from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.notes import Note, Scope
 from carsurv.common.text import joined
 from carsurv.data.columns.labels import arm_name
-from carsurv.data.patients.outside import Selection
+from carsurv.data.patients.rows import Selection
 from carsurv.data.patients.status import Statuses
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design

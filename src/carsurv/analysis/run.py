@@ -31,7 +31,7 @@ from carsurv.common.notes import Scope, concerning, note, taking_notes
 from carsurv.data.columns.conditions import column_of_subgroup, parse_condition
 from carsurv.data.files.opening import read_table
 from carsurv.data.patients.arms import count_arms
-from carsurv.data.patients.outside import selections
+from carsurv.data.patients.rows import selections
 from carsurv.data.patients.settings import condition_texts
 from carsurv.data.source import Source
 

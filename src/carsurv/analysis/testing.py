@@ -14,7 +14,7 @@ from carsurv.common.notes import concerning, warn
 from carsurv.common.settings import number_text
 from carsurv.inference.fits.risk_sets import with_near_ties_merged
 from carsurv.inference.result import Alternative, Failure, Result
-from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
+from carsurv.inference.statistics.adjusted import AdjustedLogRank
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test

@@ -13,7 +13,7 @@ from carsurv.common.errors import argument, listing
 from carsurv.common.notes import concerning, note
 from carsurv.common.text import span_text
 from carsurv.inference.result import Validity
-from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
+from carsurv.inference.statistics.adjusted import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox, CoxScore
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.registry import TESTS, VARIANCES, text_of

@@ -59,7 +59,7 @@ class Analysis(Results):
 
     def save_plan(self, path: FilePath, *, force: bool = False) -> None:
         """Write the plan as YAML, beside a schema for editors. Only `force` replaces another."""
-        from carsurv.api.saved_plans import write_plan
+        from carsurv.analysis.plan_file import write_plan
 
         write_plan(self.plan, path, force)
 

@@ -1,10 +1,9 @@
 """The search for the patients, events or follow-up that reach a power."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from os import PathLike
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import pandas as pd
 from pydantic import BeforeValidator, Field
@@ -12,8 +11,8 @@ from pydantic import BeforeValidator, Field
 from carsurv.common.cores import usual_cores
 from carsurv.common.errors import InputError, argument, argument_name, listing
 from carsurv.common.progress import progress_bar
-from carsurv.common.settings import Cores, Number, Whole
-from carsurv.data.patients.settings import TestCalls, Values
+from carsurv.common.settings import Cores, FileName, Flag, Number, Whole, setting, with_keywords
+from carsurv.data.patients.settings import TestCalls, as_values
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.document.writing import document_path, save_report
 from carsurv.inference.testing.test import Test
@@ -22,7 +21,7 @@ from carsurv.simulation.sizing.answers import SizeSearch, sensitivity
 from carsurv.simulation.sizing.ladders import Unknown
 from carsurv.simulation.sizing.search import Sizer
 from carsurv.simulation.study.loading import StudySource, load_study_file, with_members
-from carsurv.simulation.study.model import StudyFile
+from carsurv.simulation.study.model import PatientCount, StudyFile
 from carsurv.simulation.study.selection import Choice, choose, choose_tests
 from carsurv.simulation.theory.effects import Contrast, Measure, quick_true_effect
 from carsurv.simulation.theory.expectations import AssumedTimes
@@ -50,18 +49,35 @@ def write_protocol(search: SizeSearch, path: Path, force: bool, progress: bool) 
         save_report(protocol_section(search, weaker), path, force)
 
 
+_Unknown = Annotated[Unknown, BeforeValidator(lambda name: str(name).replace("_", "-"))]
+_Names = Annotated[tuple[Any, ...], BeforeValidator(as_values)]
+_Replicates = Annotated[Whole, Field(ge=100, le=10_000_000)]
+
+
 class SizeQuestion(Choice):
     """The arguments of `find_size`."""
 
-    solve: Annotated[Unknown, BeforeValidator(lambda name: str(name).replace("_", "-"))]
-    power: Number
-    arm: Whole | None
-    hypothesis: str | None
-    designs: Values
-    tests: TestCalls
-    replicates: Annotated[Whole, Field(ge=100, le=10_000_000)] | None
-    cores: Cores
-    force: bool
+    solve: _Unknown = setting("patients", "patients (the default), events or follow-up.")
+    power: Number = setting(0.8, "The power to reach; by default 0.8.")
+    n: PatientCount | None = setting(
+        None, "For events or follow-up: the patients, if not the study's most."
+    )
+    arm: Whole | None = setting(
+        None, "With several arms: aim at this one's comparison, not at any."
+    )
+    hypothesis: Annotated[str | None, Flag("NAME")] = setting(
+        None, "With several: aim at this one, at all, or by default at any."
+    )
+    designs: _Names = setting((), "Only these of the study's designs.")
+    tests: TestCalls = setting((), "These tests in place of the study's.")
+    replicates: _Replicates | None = setting(
+        None, "At each size that is tried; by default up to 5,000."
+    )
+    report: FileName = setting(
+        None, "Write the protocol's section, for the first design and test, as .html or .docx."
+    )
+    force: bool = setting(False, "Let the report replace a file that carsurv did not write.")
+    cores: Cores = setting(None, "By default all, or with plug-ins one. They change no number.")
 
     def _aim(self, hypotheses: Mapping[str, Hypothesis], are_named: bool) -> str:
         if self.arm is None:
@@ -160,65 +176,22 @@ class SizeQuestion(Choice):
         )
 
 
-def find_size(
-    source: StudySource,
-    /,
-    *,
-    solve: str = "patients",
-    power: float = 0.8,
-    theta: float | None = None,
-    hazard_ratio: float | None = None,
-    n: int | None = None,
-    arm: int | None = None,
-    hypothesis: str | None = None,
-    study: str | None = None,
-    case: str | None = None,
-    parameters: str | Mapping[str, float] = "",
-    designs: str | Sequence[str] = (),
-    tests: str | Sequence[str] = (),
-    replicates: int | None = None,
-    report: str | PathLike[str] | None = None,
-    force: bool = False,
-    cores: int | None = None,
-    progress: bool = True,
-) -> pd.DataFrame:
+@with_keywords(SizeQuestion.model_fields)
+def find_size(source: StudySource, /, *, progress: bool = True, **settings: Any) -> pd.DataFrame:
     """Find the patients, events or follow-up that reach a power, as `carsurv size` does.
+
+    The result has a row for each design and test. ``attrs["held_fixed"]`` says what did not grow.
 
     Parameters
     ----------
     source
         The path of a study file, or a mapping with the same keys.
-    solve, n
-        ``"patients"``; or ``"events"`` or ``"follow-up"``, with `n` patients or the study's most.
-    power, theta, hazard_ratio
-        The power to reach, and the effect to detect if the study has several.
-    arm
-        With several arms, aim at this one's comparison and not at any.
-    hypothesis
-        With several, aim at this one, or at ``"all"``. By default it aims at ``"any"``.
-    study, case, parameters
-        Name only those of which there are several.
-    designs, tests
-        Only these of the study's designs, and these tests in place of its own.
-    replicates
-        At each size that is tried. By default up to 5,000.
-    report
-        Write the protocol's section for the first design and test, as .html or .docx.
-    force
-        Let the report replace a file that carsurv did not write.
-    cores
-        By default all, or with plug-ins one. They change no number.
     progress
         Show a progress bar on standard error.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each design and test. ``attrs["held_fixed"]`` says what did not grow.
     """
-    question = SizeQuestion.among(locals())
+    question = SizeQuestion.checked(**settings)
     search, force = question.search_in(load_study_file(source)), question.force
-    path = None if report is None else document_path(report, force)
+    path = None if question.report is None else document_path(question.report, force)
     for text in run_search(search, progress):
         warnings.warn(text, stacklevel=2)
     if path:

@@ -1,7 +1,7 @@
 """Running a study in this process: its results in memory, or one replicate as a table."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -14,7 +14,16 @@ from pydantic_core import PydanticCustomError
 from carsurv.common.cores import usual_cores
 from carsurv.common.errors import InputError, argument_name, listing, unknown
 from carsurv.common.progress import progress_bar
-from carsurv.common.settings import Arguments, Cores, Whole, argument_error, as_list, explain
+from carsurv.common.settings import (
+    Arguments,
+    Cores,
+    Whole,
+    argument_error,
+    as_list,
+    explain,
+    setting,
+    with_keywords,
+)
 from carsurv.common.style import figure_style, let_notebooks_show_figures
 from carsurv.document import latex, markdown
 from carsurv.document.writing import document_path, save_report
@@ -46,7 +55,7 @@ from carsurv.simulation.study.checks import check_figure
 from carsurv.simulation.study.grid import Cell, cells
 from carsurv.simulation.study.loading import StudySource, load_study_file, with_members
 from carsurv.simulation.study.model import DETAILS, Detail, FigureSettings, StudyFile
-from carsurv.simulation.study.selection import Choice, choose, choose_number
+from carsurv.simulation.study.selection import Choice, ChosenName, choose, choose_number
 from carsurv.simulation.study.warnings import run_warnings
 from carsurv.simulation.summaries.rates import DIFFERENCE_COLUMNS
 from carsurv.simulation.summaries.rows import Row, as_frame
@@ -312,8 +321,8 @@ def run_study(path: StudySource, *, study: str | None = None) -> pd.DataFrame:
 
 
 class TrialChoice(Choice):
-    design: Any = None
-    replicate: Whole = 0
+    design: ChosenName = setting(None, "The design, if the study has several.")
+    replicate: Whole = setting(0, "The replicate's number, counted from 0.")
 
     def replay_in(self, file: StudyFile) -> Replay:
         name, scenario = self.study_in(file), self.scenario_in(file)
@@ -328,39 +337,22 @@ class TrialChoice(Choice):
         return replay(cell, file.seed, study.resamples, self.replicate, [side])
 
 
-def simulate_trial(
-    source: StudySource,
-    /,
-    *,
-    study: str | None = None,
-    case: str | None = None,
-    parameters: str | Mapping[str, float] = "",
-    design: str | None = None,
-    n: int | None = None,
-    theta: float | None = None,
-    hazard_ratio: float | None = None,
-    replicate: int = 0,
-) -> pd.DataFrame:
+@with_keywords(TrialChoice.model_fields)
+def simulate_trial(source: StudySource, /, **settings: Any) -> pd.DataFrame:
     """One of a study's trials, cut at its last look: the very one that a run analyses.
+
+    It has a row for each patient, as they arrived: ``patient``, ``treated``, ``time``, ``event``,
+    any ``arm`` and ``entry``, and the covariates. An endpoint has ``<name>_time`` and
+    ``<name>_event``, and a competing event is a 2. With a `population` the covariates are those of
+    real patients, and categories of words are numbered from 1. If a plug-in fails in this trial, a
+    warning has the traceback.
 
     Parameters
     ----------
     source
         The path of a study file, or a mapping with the same keys.
-    study, case, parameters, design, n, theta, hazard_ratio
-        The cell. Name only those of which the study has several.
-    replicate
-        Counted from 0. If a plug-in fails in it, a warning has the traceback.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each patient, as they arrived: ``patient``, ``treated``, ``time``, ``event``,
-        any ``arm`` and ``entry``, and the covariates. An endpoint has ``<name>_time`` and
-        ``<name>_event``, and a competing event is a 2. With a `population` the covariates are those
-        of real patients, and categories of words are numbered from 1.
     """
-    found = TrialChoice.among(locals()).replay_in(load_study_file(source))
+    found = TrialChoice.checked(**settings).replay_in(load_study_file(source))
     for fault in found.faults:
         warnings.warn(f"The plug-in {fault}", stacklevel=2)
     return found.data

@@ -22,13 +22,5 @@ TrialFile = Annotated[
     Path,
     typer.Argument(help="Text, xlsx, Parquet, SAS, Stata or SPSS, zipped or not.", metavar="FILE"),
 ]
-StudyFlag = Annotated[str | None, option("The study, if the file has several.", "NAME", "--study")]
-CaseName = Annotated[str | None, option("The case, if the study has several.", "NAME")]
-Parameters = Annotated[str, option("The case's parameters, if the study varies them.", "K=8,...")]
-HazardRatioFlag = Annotated[str | None, option("The effect, in place of --theta.", "X")]
-JSON_HELP = "Print JSON and nothing else."
-AsJson = Annotated[bool, option(JSON_HELP, None, "--json")]
-FORCE_HELP = "Replace a file that carsurv did not write, or that has been edited."
-Force = Annotated[bool, option(FORCE_HELP, None, "--force")]
 PLUGIN_HELP = "A Python file with your own tests or designs, which is run. May be repeated."
 Plugins = Annotated[list[Path] | None, option(PLUGIN_HELP, "FILE.py", "--plugin")]

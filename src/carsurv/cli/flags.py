@@ -1,4 +1,4 @@
-"""The flags of the commands for a real trial, made from their settings' own declarations."""
+"""The commands' flags, made from their settings' own declarations."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from pydantic.fields import FieldInfo
 from typer.core import TyperCommand
 
 from carsurv.analysis.design import design_settings
-from carsurv.cli.arguments import FORCE_HELP, JSON_HELP, PLUGIN_HELP, option, split
+from carsurv.cli.arguments import PLUGIN_HELP, option, split
 from carsurv.common.errors import InputError, argument_name, flag_name, listing
 from carsurv.common.settings import Arguments, FileName, Flag, setting, type_parts
 from carsurv.common.text import joined
@@ -35,8 +35,10 @@ class CommandSettings(Arguments):
 
     plan: FileName = setting(None, "A YAML file of these settings, which flags override.")
     plugin: Annotated[Any, Flag("FILE.py", "repeated")] = setting((), PLUGIN_HELP)
-    force: bool = setting(False, FORCE_HELP)
-    as_json: bool = setting(False, JSON_HELP)
+    force: bool = setting(
+        False, "Replace a file that carsurv did not write, or that has been edited."
+    )
+    as_json: bool = setting(False, "Print JSON and nothing else.")
 
 
 def command_fields(*keys: str) -> Fields:

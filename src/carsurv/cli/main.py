@@ -10,7 +10,6 @@ from typer.core import TyperCommand
 
 import carsurv
 from carsurv.cli.run import run
-from carsurv.cli.studies import check, init, replay, size
 from carsurv.common.cores import collect_garbage_rarely
 from carsurv.common.errors import InputError, command_line
 
@@ -21,11 +20,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (init, check, run, size, replay):
-    app.command()(command)
 
 # By name: its module and its summary.
-_FOR_REAL_TRIALS = {
+_COMMANDS = {
+    "init": ("studies", "Write a commented study file, DIR/study.yaml."),
+    "check": (
+        "studies",
+        "Validate a study file, and print its cells, a rough run time and any warnings.",
+    ),
+    "size": (
+        "studies",
+        "Find the patients, events or follow-up that reach a power, for each design and test.",
+    ),
+    "replay": ("replay", "Write one replicate's trial as CSV, and print its statistics."),
     "schedule": (
         "conduct",
         "Write a randomization list for every stratum, with no concealment.",
@@ -44,14 +51,16 @@ class _LoadedOnUse(TyperCommand):
     """Its flags come from its settings, which need libraries that are slow to load."""
 
     def make_context(self, info_name: Any, args: Any, parent: Any = None, **extra: Any) -> Any:
-        module = import_module(f"carsurv.cli.{_FOR_REAL_TRIALS[info_name][0]}")
+        module = import_module(f"carsurv.cli.{_COMMANDS[info_name][0]}")
         command = typer.main.get_command(getattr(module, info_name))
         command.help = self.help
         return command.make_context(info_name, args, parent, **extra)
 
 
-for name, (_, summary) in _FOR_REAL_TRIALS.items():
+for name, (_, summary) in _COMMANDS.items():
     app.command(name, cls=_LoadedOnUse, help=summary)(lambda: None)
+    if name == "check":  # The help lists them in the order of their use.
+        app.command()(run)
 
 
 def _show_version(wanted: bool) -> None:

@@ -17,7 +17,7 @@ from carsurv.inference.trials import Model, Trials
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.rows import take_in_rows
-from carsurv.randomization.strata import Strata, indicators
+from carsurv.randomization.design import Strata, indicators
 
 MOST_FURTHER_LEVELS = 200
 # A column with less than this share of its length left, given those before it, is collinear.

@@ -16,8 +16,7 @@ from carsurv.inference.fits.treatment_score import martingale_residuals
 from carsurv.numerics.arrays import Arms, Flags, Floats, Integers
 from carsurv.numerics.rows import count_in_rows
 from carsurv.numerics.streams import Stream
-from carsurv.randomization.design import Design
-from carsurv.randomization.strata import Strata
+from carsurv.randomization.design import Design, Strata
 
 MOST_FACTORS = 100
 _WORDS = {"true": True, "yes": True, "false": False, "no": False}

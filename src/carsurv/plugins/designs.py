@@ -13,10 +13,9 @@ from carsurv.common.errors import InputError, shorten
 from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.plugins.loading import PluginSettings, report, subclass_for, traceback_of
-from carsurv.randomization.design import Design, Shares, Unassigned
+from carsurv.randomization.design import Design, Shares, Strata, Unassigned
 from carsurv.randomization.next_patient import Replay, picked
 from carsurv.randomization.registry import DESIGNS
-from carsurv.randomization.strata import Strata
 
 RuleFunction = TypeVar("RuleFunction", bound=Callable[..., Any])
 _ROUNDING = 1e-6

@@ -1,13 +1,16 @@
-"""What every design has: an allocation, a ν, and a rule that assigns sequences of patients."""
+"""What every design has: an allocation, a ν, and a rule that assigns patients by their strata."""
 
 import inspect
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache
+from functools import cache, cached_property
 from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from carsurv.common.errors import InputError
@@ -25,8 +28,9 @@ from carsurv.common.settings import (
 from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import padded
 from carsurv.numerics.streams import WORD_RANGE
-from carsurv.randomization.strata import Strata
 
+# Up to this many possible strata, keeping the empty ones is cheaper than sorting to find them.
+_FEW = 1024
 MOST_ALLOCATION_PARTS = 20
 MOST_ARMS = 8
 FAIR = WORD_RANGE // 2
@@ -34,6 +38,87 @@ FAIR = WORD_RANGE // 2
 Bias = Annotated[Number, Field(ge=0.5, le=1)]
 Shares: TypeAlias = tuple[float, ...]
 """Each arm's share of the patients, the control's first."""
+
+
+def _levels(values: NDArray[Any]) -> tuple[Codes, Floats]:
+    """`level_codes`, with the value of each number."""
+    lowest, highest = values.min(), values.max()
+    if np.isfinite(lowest) and highest - lowest < _FEW:
+        offsets = values - lowest
+        codes = offsets.astype(np.uint32)
+        if (codes == offsets).all():
+            return codes, lowest + np.arange(int(highest - lowest) + 1.0)
+    levels, inverse = np.unique(values, return_inverse=True)
+    return inverse.reshape(values.shape).astype(np.uint32), levels
+
+
+def level_codes(values: NDArray[Any]) -> tuple[Codes, int]:
+    """Number the distinct values in rising order. Some numbers may go unused."""
+    codes, levels = _levels(values)
+    return codes, len(levels)
+
+
+def indicators(values: NDArray[Any]) -> list[Floats]:
+    """A column for each level but the lowest, counting only the levels in each trial.
+
+    Trials with fewer levels get columns of zeros, which change no bit of a fit.
+    """
+    codes, count = level_codes(values)
+    if count == 2:  # The usual factor needs no ranking.
+        return [(codes > codes.min(axis=1, keepdims=True)) * 1.0]
+    cells = codes + count * np.arange(len(values))[:, None]
+    present = np.bincount(cells.ravel(), minlength=count * len(values)).reshape(-1, count) > 0
+    ranks = present.cumsum(axis=1).take(cells)
+    return [(ranks == rank) * 1.0 for rank in range(2, ranks.max() + 1)]
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Each patient's stratum, and each stratum's level of every factor."""
+
+    codes: Codes
+    """(trials, patients) in arrival order."""
+    levels: Codes
+    """(strata, factors). No two factors share a number, so a level names one margin."""
+    values: Floats
+    """(margins,): the factor's value there. Unlike the numbers, they do not depend on the batch."""
+
+    @classmethod
+    def from_factors(cls, factors: Sequence[NDArray[Any]], shape: tuple[int, int]) -> "Strata":
+        """Cross numeric factors, each of shape (trials, patients). None gives one stratum."""
+        codes = np.zeros(shape, np.uint32)
+        levels = np.zeros((1, 0), np.uint32)
+        values = np.zeros(0)
+        for factor in factors:
+            level, own_values = _levels(factor)
+            count, margins = len(own_values), len(values)
+            if len(levels) * count <= _FEW:
+                crossed = np.arange(len(levels) * count)
+                codes = codes * np.uint32(count) + level
+            else:
+                crossed, inverse = np.unique(codes * np.int64(count) + level, return_inverse=True)
+                codes = inverse.reshape(shape).astype(np.uint32)
+            levels = np.column_stack([levels[crossed // count], margins + crossed % count])
+            values = np.concatenate([values, own_values])
+        return cls(codes, np.ascontiguousarray(levels, np.uint32), values)
+
+    @property
+    def count(self) -> int:
+        return len(self.levels)
+
+    @cached_property
+    def margins(self) -> list[Codes]:
+        """For each factor, each patient's level of it, as in `levels`."""
+        return [codes.take(self.codes) for codes in self.levels.T]
+
+    def of_trial(self, trial: int, patients: Integers) -> "Strata":
+        """The strata of some patients of one trial, never more of them than those patients."""
+        codes = self.codes[trial].take(patients)[None]
+        if self.count <= codes.size:
+            return Strata(codes, self.levels, self.values)
+        present, inverse = np.unique(codes, return_inverse=True)
+        codes = inverse.reshape(codes.shape).astype(np.uint32)
+        return Strata(codes, self.levels[present], self.values)
 
 
 def ratio_parts(value: Any) -> Any:

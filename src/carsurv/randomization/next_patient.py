@@ -6,8 +6,7 @@ import numpy as np
 
 from carsurv.numerics.arrays import Flags, Floats, Integers, Words
 from carsurv.numerics.streams import WORD_RANGE
-from carsurv.randomization.design import Counts, Design
-from carsurv.randomization.strata import Strata
+from carsurv.randomization.design import Counts, Design, Strata
 
 
 class Replay(NamedTuple):

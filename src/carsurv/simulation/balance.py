@@ -15,8 +15,7 @@ from carsurv.numerics.arrays import Arms, Codes, Floats, Words
 from carsurv.numerics.compiler import helper, kernel
 from carsurv.numerics.means import MeanWithError, with_errors
 from carsurv.numerics.streams import WORD_RANGE, Stream
-from carsurv.randomization.design import Design, Unassigned
-from carsurv.randomization.strata import Strata
+from carsurv.randomization.design import Design, Strata, Unassigned
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.patients import Patients
 from carsurv.simulation.engine import batch_size

@@ -20,8 +20,15 @@ from carsurv.inference.trials import compare
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.lanes import WIDE
 from carsurv.numerics.rows import count_in_rows
-from carsurv.simulation.cases.follow_up import CutData, FollowUp, cut, follow_up
-from carsurv.simulation.cases.patients import Assignment, Patients, planned_looks
+from carsurv.simulation.cases.patients import (
+    Assignment,
+    CutData,
+    FollowUp,
+    Patients,
+    cut,
+    follow_up,
+    planned_looks,
+)
 from carsurv.simulation.study.grid import Cell
 
 # The patients in a batch: enough to hide Python's overhead, and few enough for the last cache.

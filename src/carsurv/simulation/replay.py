@@ -11,8 +11,7 @@ from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.plugins.loading import listening
 from carsurv.simulation.cases.expressions import Call, Expression, Name, parse
-from carsurv.simulation.cases.follow_up import CutData, cut, follow_up
-from carsurv.simulation.cases.patients import Patients, planned_looks
+from carsurv.simulation.cases.patients import CutData, Patients, cut, follow_up, planned_looks
 from carsurv.simulation.engine import Replicates, simulate
 from carsurv.simulation.study.grid import Cell
 

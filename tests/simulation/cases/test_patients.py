@@ -5,8 +5,7 @@ from support import patients_of
 
 from carsurv import Simple
 from carsurv.inference.result import Failure
-from carsurv.simulation.cases.follow_up import Look, cut, follow_up
-from carsurv.simulation.cases.patients import planned_looks
+from carsurv.simulation.cases.patients import Look, cut, follow_up, planned_looks
 
 
 def draw(text, **covariates):

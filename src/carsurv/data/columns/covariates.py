@@ -16,7 +16,7 @@ from carsurv.data.columns.labels import Labels, ShownLevels, read_factor, shown
 from carsurv.data.columns.numbers import as_numbers, parse_numbers, require_numbers
 from carsurv.data.source import Source, factorize
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.randomization.strata import Strata
+from carsurv.randomization.design import Strata
 
 MOST_COLUMNS = 200
 # A column with less than this share of its length left, given those before it, is collinear.

@@ -1,4 +1,7 @@
-"""Which rows are the patients: one each, by conditions, identifiers and CDISC ADaM's names."""
+"""Which rows are the patients: one each, by conditions, identifiers and CDISC ADaM's names.
+
+A design balances all its patients, so it is rerun on those whom a condition leaves out too.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +14,14 @@ import pandas as pd
 from carsurv.common.errors import InputError, about, argument, listing, on_command_line, shorten
 from carsurv.common.notes import note, warn
 from carsurv.data.cells import USUALLY_MISSING, folded, item_text, label_key, label_text, tidy
-from carsurv.data.columns.conditions import columns_of_subgroup, parse_condition, select
+from carsurv.data.columns.conditions import (
+    Condition,
+    columns_of_subgroup,
+    parse_condition,
+    rows_meeting,
+    select,
+)
+from carsurv.data.columns.labels import read_labels, shown
 from carsurv.data.columns.times import DateOrder
 from carsurv.data.patients.missing import empty_marked_cells, looks_missing, without_empty_rows
 from carsurv.data.patients.settings import ColumnRoles
@@ -21,6 +31,9 @@ from carsurv.numerics.arrays import Flags, Integers
 SUBJECT, ENDPOINT, ENDPOINT_LABEL, END = "USUBJID", "PARAMCD", "PARAM", "ADT"
 _FLAG = re.compile(r"(?:m?itt|fas|saf|pprot|pps?|rand|enrl|compl|eff|eval)[rp0-9]{0,2}fl|anl\d\dfl")
 _ACTUAL = re.compile(r"trt(\d\d)?a(n?)|actarm(cd)?")
+# Two sequences of this many assignments are not the same by chance.
+_CONVINCING = 30
+_SIGNS = {"!=": "≠", "<=": "≤", ">=": "≥"}
 
 
 def is_adam_column(heading: object) -> bool:
@@ -274,3 +287,70 @@ def choose_rows(source: Source, roles: ColumnRoles) -> SelectedRows:
         raise InputError(f"{source.name}: there are no patients")
     every = replace(empty_marked_cells(source, roles), kept=None)
     return SelectedRows(every, meeting(every, roles.where, roles.date_order), identifier)
+
+
+def _repeats(arms: Integers, chosen: Flags) -> bool:
+    """Whether the other rows have the chosen ones' arms again, as with several endpoints."""
+    kept, others = arms[chosen], arms[~chosen]
+    times, rest = divmod(len(others), max(len(kept), 1))
+    if len(kept) < _CONVINCING or rest or not times:
+        return False
+    return any(np.array_equal(others, copy(kept, times)) for copy in (np.tile, np.repeat))
+
+
+def other_patients(table: Source, roles: ColumnRoles, arms: Integers, analysed: Flags) -> Integers:
+    """One row for each patient of the analysed arms who is not analysed.
+
+    The rows that a condition leaves out may be other patients, or other rows of the same ones.
+    """
+    patients, met = patient_numbers(table, roles), np.zeros(len(arms), int)
+    eligible = np.isin(arms, arms[analysed])
+    for condition in roles.where:
+        try:
+            chosen = rows_meeting(table, condition, roles.date_order)
+        except InputError:  # It can be read only in the rows that earlier conditions left.
+            continue
+        met += chosen
+        is_endpoint = folded(condition.column) == folded(ENDPOINT)
+        if patients is None and (is_endpoint or _repeats(arms[eligible], chosen[eligible])):
+            eligible = eligible & chosen
+    rows = np.flatnonzero(eligible & ~analysed)
+    if patients is None:
+        return rows
+    # A row with no identifier is a patient of its own.
+    patients = np.where(patients < 0, -1 - np.arange(len(arms)), patients)
+    rows = rows[~np.isin(patients[rows], patients[analysed])]
+    # The row most like the analysed ones stands among them in the file, and so keeps the order.
+    rows = rows[np.argsort(-met[rows], kind="stable")]
+    return rows[np.unique(patients[rows], return_index=True)[1]]
+
+
+class Selection(NamedTuple):
+    text: str
+    is_of_rows: bool
+    """It chooses among each patient's rows, as an endpoint does, and leaves nobody out."""
+
+
+def _values(source: Source, condition: Condition, rows: Flags) -> str:
+    if condition.sign not in ("=", "!="):
+        return condition.values[0].strip()
+    labels = read_labels(source, condition.column)
+    names, ranks = shown(source, condition.column, labels)
+    named = set(labels.codes[rows == (condition.sign == "=")])
+    texts = [names[k] for k in sorted(named - {-1}, key=ranks.__getitem__)]
+    return ", ".join([*texts, "(empty)"] if -1 in named else texts)
+
+
+def selections(source: Source, roles: ColumnRoles) -> list[Selection]:
+    found = []
+    patients = patient_numbers(source, roles) if roles.where else None
+    for condition in roles.where:
+        rows, (column, sign, _) = rows_meeting(source, condition, roles.date_order), condition
+        is_of_rows = folded(column) in map(folded, (ENDPOINT, ENDPOINT_LABEL))
+        if patients is not None and not rows.all():
+            numbers = patients[source.positions]
+            is_of_rows |= bool(numbers.min() >= 0 and np.isin(numbers, numbers[rows]).all())
+        text = f"{source.label_of(column) or column} {_SIGNS.get(sign, sign)}"
+        found.append(Selection(f"{text} {_values(source, condition, rows)}", is_of_rows))
+        source = source.keeping(rows)
+    return found

@@ -26,11 +26,11 @@ from carsurv.data.columns.times import (
     read_time,
 )
 from carsurv.data.patients.missing import allow_gaps, rows_with_outcomes
-from carsurv.data.patients.outside import other_patients
 from carsurv.data.patients.rows import (
     SelectedRows,
     meeting,
     note_flags,
+    other_patients,
     require_one_endpoint,
     require_one_row_each,
 )

@@ -1,7 +1,7 @@
 """The score for treatment, its model-based variances, and each patient's part in it.
 
 μ(t) = S¹(t) / S⁰(t) is the treated share of the risk at time t. It is a running mean over the
-rows, weighted by the fit's shares; see `partial_likelihood`. Shares and weights are (trials, rows).
+rows, weighted by the fit's shares; see `cox`. Shares and weights are (trials, rows).
 A weight w multiplies its time's term of a score, and w² its term of a variance; None stands for 1.
 """
 

@@ -10,7 +10,7 @@ from carsurv.common.calls import WrittenCall, parse_calls
 from carsurv.common.errors import argument_mistake, shorten, unknown, unknown_method
 from carsurv.common.settings import Label, Number, Settings, explain, mistake, setting
 from carsurv.common.text import printable
-from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
+from carsurv.inference.statistics.adjusted import AdjustedLogRank
 from carsurv.inference.statistics.competing import Gray, Incidence
 from carsurv.inference.statistics.cox_model import Cox, CoxScore, Wald
 from carsurv.inference.statistics.logrank import FlemingHarrington, LogRank, MaxCombo, Modest

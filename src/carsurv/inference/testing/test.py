@@ -9,8 +9,7 @@ from pydantic import InstanceOf, model_validator
 from carsurv.common.settings import Label, Number, Settings, mistake
 from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative, Validity
-from carsurv.inference.statistics.adjusted import adjusted
-from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
+from carsurv.inference.statistics.adjusted import AdjustedLogRank, adjusted
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import (

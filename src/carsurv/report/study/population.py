@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from carsurv.analysis.survival_curve import SurvivalCurve
+from carsurv.analysis.by_arm import SurvivalCurve
 from carsurv.common.errors import counted
 from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.common.text import joined, rounded

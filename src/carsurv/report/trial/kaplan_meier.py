@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from carsurv.analysis.by_arm import SurvivalCurve
 from carsurv.analysis.plan import MOST_TICKS, Styling
 from carsurv.analysis.results import Results
-from carsurv.analysis.survival_curve import SurvivalCurve
 from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import short_text
 from carsurv.common.style import series_style

@@ -11,7 +11,7 @@ from carsurv.common.digests import digest
 from carsurv.common.settings import Keys, mistake, number_text
 from carsurv.numerics.arrays import Floats
 from carsurv.numerics.streams import Stream
-from carsurv.randomization.strata import level_codes
+from carsurv.randomization.design import level_codes
 from carsurv.simulation.cases.case import OUTCOME_KEYS, Case, Scenario, Values
 from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, LIST_ARGUMENTS
 from carsurv.simulation.cases.expression_checks import CALENDAR_KEYS

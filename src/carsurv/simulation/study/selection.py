@@ -10,9 +10,11 @@ from pydantic_core import PydanticCustomError
 from carsurv.common.errors import InputError, argument, argument_name, listing, unknown
 from carsurv.common.settings import (
     Arguments,
+    Flag,
     Number,
     explain,
     number_text,
+    setting,
 )
 from carsurv.inference.testing.registry import from_argument
 from carsurv.inference.testing.running import why_not_at_looks
@@ -71,15 +73,20 @@ def _parameter_values(given: Any) -> Any:
     return {key.strip(): value for key, _, value in pairs}
 
 
+_Parameters = Annotated[dict[Any, Number], BeforeValidator(_parameter_values), Flag("K=8,...")]
+ChosenName = Annotated[Any, Flag("NAME")]
+"""It is checked against the study file's own."""
+
+
 class Choice(Arguments):
     """Flags or keywords, which need name only what a study has several of."""
 
-    study: Any = None
-    case: Any = None
-    parameters: Annotated[dict[Any, Number], BeforeValidator(_parameter_values)]
-    n: PatientCount | None = None
-    theta: Number | None = None
-    hazard_ratio: Number | None = None
+    study: ChosenName = setting(None, "The study, if the file has several.")
+    case: ChosenName = setting(None, "The case, if the study has several.")
+    parameters: _Parameters = setting({}, "The case's parameters, if the study varies them.")
+    n: PatientCount | None = setting(None, "The patients, if the study has several sizes.")
+    theta: Number | None = setting(None, "The effect, if the study has several.")
+    hazard_ratio: Number | None = setting(None, "The effect, in place of `theta`.")
 
     def study_in(self, file: StudyFile) -> str:
         return choose("study", self.study, list(file.studies))

@@ -13,8 +13,7 @@ from carsurv.inference.result import Failure
 from carsurv.inference.testing.running import FEWEST_AT_RISK, thin_at
 from carsurv.inference.testing.test import Test
 from carsurv.numerics.arrays import Flags, Floats
-from carsurv.simulation.cases.follow_up import CutData
-from carsurv.simulation.cases.patients import events_text, planned_looks
+from carsurv.simulation.cases.patients import CutData, events_text, planned_looks
 from carsurv.simulation.study.grid import scenarios
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.theory.effects import Contrast, Measure, TrueEffect, quick_true_effect

@@ -27,8 +27,7 @@ from carsurv.numerics.streams import Stream
 from carsurv.randomization.coins import Simple
 from carsurv.randomization.design import Shares, arms_at
 from carsurv.simulation.cases.case import Scenario
-from carsurv.simulation.cases.follow_up import cut, follow_up
-from carsurv.simulation.cases.patients import Look, Patients, planned_looks
+from carsurv.simulation.cases.patients import Look, Patients, cut, follow_up, planned_looks
 from carsurv.simulation.theory.limits import SECTIONS
 
 # The fractional parts of its multiples spread evenly over (0, 1), so that cutting them at the arms'

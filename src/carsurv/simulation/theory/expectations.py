@@ -17,8 +17,14 @@ from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.draws import FITTED
 from carsurv.simulation.cases.evaluation import Evaluator, start_evaluator
 from carsurv.simulation.cases.expressions import Draw, Name, parse
-from carsurv.simulation.cases.follow_up import CutData, FollowUp, cut, follow_up
-from carsurv.simulation.cases.patients import Patients, planned_looks
+from carsurv.simulation.cases.patients import (
+    CutData,
+    FollowUp,
+    Patients,
+    cut,
+    follow_up,
+    planned_looks,
+)
 from carsurv.simulation.theory.effects import even_arms
 
 _PATIENTS = 100_000

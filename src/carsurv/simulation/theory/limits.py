@@ -21,8 +21,7 @@ from carsurv.randomization.coins import Simple
 from carsurv.randomization.design import Design
 from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.evaluation import Probe
-from carsurv.simulation.cases.follow_up import cut, follow_up
-from carsurv.simulation.cases.patients import Look, Patients, planned_looks
+from carsurv.simulation.cases.patients import Look, Patients, cut, follow_up, planned_looks
 
 MODELS: tuple[Model, ...] = ("logrank", "score")
 SECTIONS = 20

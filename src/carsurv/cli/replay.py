@@ -1,13 +1,29 @@
-"""What `carsurv replay` prints: a replicate's statistics, and the plan that gives them again."""
+"""`carsurv replay`: one replicate as a table, its statistics, and the plan that repeats them."""
 
 import re
+import shlex
+import sys
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from carsurv.analysis.plan import PlannedHypothesis
-from carsurv.analysis.plan_file import FORMAT, Keys, hypothesis_keys, monitoring_keys
-from carsurv.common.errors import listing
+from carsurv.analysis.plan_file import (
+    FORMAT,
+    Keys,
+    hypothesis_keys,
+    monitoring_keys,
+    plan_text,
+    write_plan,
+)
+from carsurv.api.studies import TrialChoice
+from carsurv.cli.arguments import StudyPath
+from carsurv.cli.flags import as_command, command_fields, load_given_plugins
+from carsurv.common.errors import InputError, listing
+from carsurv.common.files import require_replaceable, saving, write_text
+from carsurv.common.settings import Arguments, FileName, setting
 from carsurv.common.text import printable
 from carsurv.data.columns.times import DAYS
 from carsurv.data.patients.status import COMPETING
@@ -22,6 +38,7 @@ from carsurv.simulation.cases.case import Case
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.replay import Replay, outcome_columns
 from carsurv.simulation.study.grid import Cell
+from carsurv.simulation.study.loading import load_study_file
 from carsurv.simulation.summaries.rows import events_of_looks, families_of, planned_events
 
 _ENDINGS = {Outcome.CROSSED: "efficacy", Outcome.FUTILE: "futility"}
@@ -167,3 +184,50 @@ def population_text(case: Case) -> list[str]:
             codes = (f"{k} = {word}" for k, word in enumerate(words, 1))
             lines.append(f"In {name}, {listing(codes, 20)}.")
     return ["\n".join(map(printable, lines))]
+
+
+def _write_trial(path: Path, text: str, force: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"--out: {path} is a folder; name a file, such as {path / 'trial.csv'}")
+    if path.exists() and not path.is_file():  # A pipe or a device must not be swapped for a file.
+        path.write_text(text, encoding="utf-8")
+        return
+    with saving(path, force):
+        write_text(path, text)
+
+
+class _Files(Arguments):
+    out: FileName = setting(None, "The CSV file; by default standard output.")
+    save_plan: FileName = setting(None, "Write the plan that analyses it again, as YAML.")
+
+
+@as_command(
+    {"Options": TrialChoice.model_fields | _Files.model_fields | command_fields("force", "plugin")}
+)
+def replay(path: StudyPath, **given: Any) -> None:
+    plugins, force = given.get("plugin", []), "force" in given
+    out, save_plan = (Path(given[key]) if key in given else None for key in _Files.model_fields)
+    load_given_plugins(given)
+    file, choice = load_study_file(path), TrialChoice.among(given)
+    found = choice.replay_in(file)
+    level = file.levels(choice.study_in(file))[0]
+    table, plan = statistics_text(found.stored, level), plan_to_repeat(found, level)
+    if out and out.is_file():
+        require_replaceable(out, force)
+    if save_plan:  # First, so that a refusal leaves no new trial beside another trial's plan.
+        write_plan(plan, save_plan, force)
+    text = found.data.to_csv(index=False, lineterminator="\n")
+    if out:
+        _write_trial(out, text, force)
+    else:
+        sys.stdout.write(text)
+
+    command = ["carsurv", "analyze", str(out or "FILE"), "--plan"]
+    command.append(str(save_plan or plan_text(plan, is_one_line=True).strip()))
+    command += [f"--plugin={plugin}" for plugin in plugins]
+    faults = [f"The plug-in {fault}" for fault in found.faults]
+    origin = population_text(found.stored.cell.scenario.case)
+    report = "\n\n".join(
+        [table, *faults, *origin, f"To analyse it as a real trial:\n{shlex.join(command)}"]
+    )
+    print(report, file=sys.stdout if out else sys.stderr)

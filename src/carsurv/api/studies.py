@@ -147,7 +147,6 @@ class Simulation:
     @cached_property
     def replicates(self) -> pd.DataFrame:
         """As `read_replicates` gives them: a row for each cell and replicate."""
-
         return replicates_frame(whole_study(self._file, self._study), self._batches)
 
     def _results(self, name: str) -> StudyResults:
@@ -158,7 +157,6 @@ class Simulation:
         return {sample: estimate_limits(sample) for sample in samples(self._file, self._study)}
 
     def _detail(self, kind: str, of: Any) -> Presentation:
-
         if of not in DETAILS:
             raise InputError(unknown(kind, str(of), ["summary", *DETAILS]))
         return PRESENTATIONS[of]
@@ -178,7 +176,6 @@ class Simulation:
         return settings
 
     def _draw(self, of: Any, **layout: Any) -> Iterator[Figure]:
-
         if of == "summary":
             settings = self._layout(layout)
             return draw_study(StudyTheory(self._results("summary"), self._theories), settings)
@@ -188,7 +185,6 @@ class Simulation:
 
     def tables(self, of: str = "summary", *, format: str = "latex") -> str:
         """The tables of the summary or another DataFrame, as ``"latex"`` or ``"markdown"``."""
-
         if format not in (formats := ("latex", "markdown")):
             raise InputError(unknown("format", str(format), formats))
         rates = self._results("summary")
@@ -207,7 +203,6 @@ class Simulation:
         The summary's takes the keys of a study's `figure`, such as ``width`` and ``panels``. Each
         page's ``get_label()`` is its caption.
         """
-
         let_notebooks_show_figures()
         with figure_style():
             figures = list(self._draw(of, **layout))
@@ -235,7 +230,6 @@ class Simulation:
         save_report(study_report(file, [section], None, case_pictures(file)), path, force)
 
     def __repr__(self) -> str:
-
         details = self._file.details(self._study)
         several = [self._results(name) for name in ("comparisons", "hypotheses") if name in details]
         rates = rates_text(self._results("summary"), next(iter(several), None))

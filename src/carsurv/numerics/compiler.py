@@ -91,7 +91,6 @@ class _Locator(_CacheLocator):
         return ""
 
     def ensure_cache_path(self) -> None: ...
-
     def get_source_stamp(self) -> None: ...
 
 

@@ -100,7 +100,7 @@ def summarize(
     write_index(index_file, coverage.stored)
     write_text(summary, csv_text(rows.pop("summary")))
     write_text(differences, csv_text(rows.pop("differences"), DIFFERENCE_COLUMNS))
-    write_text(details, json.dumps({name: csv_text(row) for name, row in rows.items()}))
+    write_text(details, json.dumps({name: csv_text(table) for name, table in rows.items()}))
     if tracebacks := failures.text():
         write_text(summary.with_name(TRACEBACKS), tracebacks + "\n")
 
@@ -168,7 +168,6 @@ def render(
     study: str,
     file: Data,
 ) -> None:
-
     results = StudyResults(StudyFile.model_validate(file), study, read_summary(summary))
     by_key = {path.stem: path for path in components}
     theories = {sample: read_theory(by_key[sample.key]) for sample in samples(results.file, study)}
@@ -189,7 +188,6 @@ def render_detail(
     study: str,
     file: Data,
 ) -> None:
-
     model, presentation = StudyFile.model_validate(file), PRESENTATIONS[cast(Detail, rows.stem)]
     rates, detail = (StudyResults(model, study, read_summary(path)) for path in (summary, rows))
     save_figures(presentation.draw(rates, detail), pdf, png, captions, pictures)
@@ -207,7 +205,6 @@ def render_imbalance(summary: Path, tables: list[Path], file: Data) -> None:
 
 
 def draw_cases(pictures: Path, file: Data) -> None:
-
     drawn, undrawn = case_pictures(StudyFile.model_validate(file))
     write_text(pictures, json.dumps([[picture.as_data() for picture in drawn], undrawn]))
 
@@ -224,7 +221,6 @@ def write_page(
     file: Data,
     mark: str,
 ) -> None:
-
     model = StudyFile.model_validate(file)
     table = _imbalance_table(model, *imbalance) if imbalance else None
     drawn = {
@@ -262,7 +258,6 @@ def check_conclusions(indexes: list[Path], page: Path) -> None:
 
 
 def index_paper(results: Path, figures: Path, file: Data) -> None:
-    for path, text in zip(
-        (results, figures), index_texts(StudyFile.model_validate(file)), strict=True
-    ):
-        write_text(path, text)
+    of_results, of_figures = index_texts(StudyFile.model_validate(file))
+    write_text(results, of_results)
+    write_text(figures, of_figures)

@@ -312,7 +312,6 @@ def _tables(sections: Sequence[Section], imbalance: Table | None) -> Iterator[Bl
 
 
 def _detail(sections: Sequence[Section], detail: Detail) -> Iterator[Block]:
-
     presentation = PRESENTATIONS[detail]
     yield Heading(presentation.heading, detail)
     for rates, _, details in sections:

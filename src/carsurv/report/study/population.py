@@ -93,7 +93,6 @@ def _survival_table(scenario: Scenario, curve: SurvivalCurve, simulated: Floats)
 
 
 def _picture(scenario: Scenario, curve: SurvivalCurve, simulated: Floats) -> Picture:
-
     case = scenario.case
     assert case.pool
     end = case.pool.baseline.end

@@ -240,7 +240,6 @@ def file_alone(value: Any) -> Any:
 
 
 def _found(value: Any) -> Any:
-
     return PopulationSource.from_data(value) if isinstance(value, dict) else value
 
 
@@ -298,6 +297,5 @@ class Population(Settings):
 
     @cached_property
     def pool(self) -> "Pool":
-
         assert self.found
         return Pool(self.stated, self.found)

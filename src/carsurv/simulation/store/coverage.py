@@ -229,7 +229,6 @@ def _read_index(path: Path) -> dict[str, list[_Entry]]:
 
 
 def _rows(path: Path, entries: list[_Entry]) -> Iterator[pd.DataFrame]:
-
     manifest = read_manifest(path)
     parts = pd.concat(table.to_pandas() for table in read_tables(path)).groupby("part")
     for part, start, stop, tests in entries:
@@ -265,7 +264,6 @@ def read_replicates(folder: str | PathLike[str]) -> pd.DataFrame:
         A row for each cell and replicate, with each test's statistic in a column of its name and
         the reason for a missing one in ``<test>_failure``.
     """
-
     index = as_path("folder", folder) / "index.json"
     pieces = (_rows(index.with_name(name), spans) for name, spans in _read_index(index).items())
     return _tidy(pd.concat(frame for frames in pieces for frame in frames))

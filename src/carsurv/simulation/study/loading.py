@@ -144,7 +144,6 @@ def take_sources(document: YamlFile) -> dict[str, Any]:
 
 def with_population(case: Case, source: Any) -> dict[str, Any]:
     """The keys that change once the case's file is read."""
-
     assert case.population
     table = Pool(case.population.stated, PopulationSource(source)).table(*case.free_names)
     headings = headings_by_name(table)

@@ -74,7 +74,6 @@ def as_frame(rows: list[Row], columns: Iterable[str] = ()) -> pd.DataFrame:
 
 def read_summary(source: Any) -> pd.DataFrame:
     """Read a summary or a file beside it, keeping names such as `NA` and `1` as text."""
-
     summary = pd.read_csv(
         source,
         dtype=dict.fromkeys(_TEXT_COLUMNS, str) | {"theta": float, "rate": float, "mcse": float},

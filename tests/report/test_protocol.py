@@ -117,6 +117,7 @@ def test_the_figures(planned):
     bounds, stops = (ax.lines[0].get_ydata() for ax in figure.axes[:2])
     assert bounds.tolist() == (-looks.summary["bound"][:3]).tolist()
     assert stops[-1] == pytest.approx(100 * rates.summary["rate"][0], 1e-4)
+    assert figure.axes[1].get_ylabel() == "Stopped so far (%)"
 
 
 def test_the_picture_of_a_case_against_its_closed_forms():

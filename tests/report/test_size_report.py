@@ -148,5 +148,6 @@ def test_a_section_needs_an_answer_and_a_known_format(command, tmp_path):
     study, flags = REPORTED / "size_wane.yaml", "--solve events --power 0.999 --replicates 100"
     status, out, errors = command("size", study, "--report", tmp_path / "a.html", flags=flags)
     assert status == 2 and "not reached" in out and "written for the first test" in errors
-    status, out, errors = command("size", study, "--report", tmp_path / "a.pdf")
-    assert status == 2 and not out and "must end in" in errors
+    for name in (tmp_path / "a.pdf", ""):
+        status, out, errors = command("size", study, "--report", name)
+        assert status == 2 and not out and "must end in" in errors

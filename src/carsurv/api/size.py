@@ -79,6 +79,9 @@ class SizeQuestion(Choice):
     force: bool = setting(False, "Let the report replace a file that carsurv did not write.")
     cores: Cores = setting(None, "By default all, or with plug-ins one. They change no number.")
 
+    def report_path(self) -> Path | None:
+        return None if self.report is None else document_path(self.report, self.force)
+
     def _aim(self, hypotheses: Mapping[str, Hypothesis], are_named: bool) -> str:
         if self.arm is None:
             return choose("hypothesis", self.hypothesis or ANY, [*hypotheses, ANY, ALL])
@@ -190,12 +193,11 @@ def find_size(source: StudySource, /, *, progress: bool = True, **settings: Any)
         Show a progress bar on standard error.
     """
     question = SizeQuestion.checked(**settings)
-    search, force = question.search_in(load_study_file(source)), question.force
-    path = None if question.report is None else document_path(question.report, force)
+    search, path = question.search_in(load_study_file(source)), question.report_path()
     for text in run_search(search, progress):
         warnings.warn(text, stacklevel=2)
     if path:
-        write_protocol(search, path, force, progress)
+        write_protocol(search, path, question.force, progress)
     sizes = pd.DataFrame(search.rows())
     sizes.attrs["held_fixed"] = search.held_fixed()
     return sizes

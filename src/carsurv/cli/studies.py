@@ -15,7 +15,6 @@ from carsurv.common.errors import InputError, counted, listing, unknown
 from carsurv.common.files import write_text
 from carsurv.common.settings import Arguments, setting
 from carsurv.common.text import duration_text, printable
-from carsurv.document.writing import document_path
 from carsurv.report.size.answer import sizes_data, sizes_text
 from carsurv.simulation.jobs import seconds_for_balance, seconds_to_decide
 from carsurv.simulation.rehearsal import rehearse_study, replay_command
@@ -96,7 +95,7 @@ def check(path: StudyPath, **given: Any) -> None:
 def size(path: StudyPath, **given: Any) -> None:
     load_given_plugins(given)
     question = SizeQuestion.among(given)
-    report = question.report and document_path(question.report, question.force)
+    report = question.report_path()
     search, progress = question.search_in(load_study_file(path)), sys.stderr.isatty()
     for text in run_search(search, progress):
         print("\n".join(map(printable, f"Warning: {text}".splitlines())), file=sys.stderr)

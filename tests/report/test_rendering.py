@@ -9,8 +9,9 @@ import pytest
 from markdown_it import MarkdownIt
 from playwright.sync_api import sync_playwright
 from scipy import stats
-from support import ROOT, program, small_study, summary_rows
+from support import ROOT, monitored_study, program, small_study, summary_rows
 
+from carsurv import simulate
 from carsurv.common.style import figure_style
 from carsurv.document import latex, markdown
 from carsurv.document.blocks import Rate, Table
@@ -105,7 +106,9 @@ def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
     committed = list(ROOT.glob("results/*/table.tex"))
     for k, path in enumerate(committed):
         shutil.copy(path, tmp_path / f"{k}.tex")
-    inputs = "".join(rf"\input{{{name}}}\clearpage" for name in ["own", *range(len(committed))])
+    (tmp_path / "looks.tex").write_text(simulate(monitored_study(), progress=False).tables("looks"))
+    names = ["own", *range(len(committed)), "looks"]
+    inputs = "".join(rf"\input{{{name}}}\clearpage" for name in names)
     (tmp_path / "paper.tex").write_text(
         preamble + r"\begin{document}" + inputs + r"\typeout{AFTER}\end{document}"
     )
@@ -118,6 +121,7 @@ def test_tables_compile_alone_and_as_input(awkward, estimated, tmp_path):
     )
     labels = (tmp_path / "paper.aux").read_text()
     assert r"\newlabel{tab:own:2}{{2}" in labels and "{tab:table1}" in labels
+    assert "{tab:main:looks}" in labels
 
 
 @pytest.mark.parametrize(

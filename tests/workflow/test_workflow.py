@@ -110,7 +110,8 @@ def test_a_folder_of_the_first_release_keeps_its_files_and_its_numbers(tmp_path)
         read_replicates(folder).filter(regex="^(?!.*_design|wald_model)")
         for folder in (results / "replicates" / "everything", stored / "replicates")
     )
-    pd.testing.assert_frame_equal(found.astype(object), expected.astype(object), check_like=True)
+    # Today's files list more kinds of failure.
+    pd.testing.assert_frame_equal(found, expected, check_like=True, check_categorical=False)
 
 
 def test_estimates_come_and_go_with_their_setting(write_study, tmp_path):

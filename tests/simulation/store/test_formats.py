@@ -127,7 +127,7 @@ def test_a_flipped_bit_in_format_1_is_found_or_harmless(tmp_path):
     folder = shutil.copytree(RELEASED / "stored/replicates", tmp_path / "copy")
     [path], expected, found = folder.glob(FILE_NAMES), read_replicates(folder), 0
     whole = path.read_bytes()
-    for position in np.random.default_rng(1).integers(len(whole), size=40).tolist():
+    for position in np.random.default_rng(1).integers(len(whole), size=60).tolist():
         flipped = bytearray(whole)
         flipped[position] ^= 1 << position % 8
         path.write_bytes(flipped)
@@ -135,7 +135,7 @@ def test_a_flipped_bit_in_format_1_is_found_or_harmless(tmp_path):
             pd.testing.assert_frame_equal(read_replicates(folder), expected)
         except DamagedFile:
             found += 1
-    assert found > 10
+    assert found > 20
 
 
 def test_a_newer_format_is_refused_and_kept(tmp_path, monkeypatch):

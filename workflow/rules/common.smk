@@ -3,6 +3,7 @@ import re
 from carsurv.paper.index import studies_to_compare, studies_to_conclude_from
 from carsurv.simulation.jobs import seconds_for_balance, seconds_for_imbalance, seconds_to_decide
 from carsurv.simulation.study.model import DETAILS
+from carsurv.workflow.folder import simulation_settings
 from carsurv.workflow.jobs import run_step
 from carsurv.workflow.plan import minutes_for
 
@@ -31,7 +32,7 @@ def settings_file(rule, wildcards, settings, optional=()):
 
 def simulation_file(study, key):
     """Likewise for a simulation job, which is current unless the plan found its file missing."""
-    path = f".snakemake/carsurv/jobs/simulate/{study}/{key}.json"
+    path = simulation_settings(study, key)
     return path if plan.simulation_job(study, key).is_missing else ancient(path)
 
 

@@ -10,14 +10,21 @@ import pandas as pd
 
 from carsurv.analysis.long_table import long_table
 from carsurv.analysis.plan import ANALYSIS_FIELDS, FOR_LOOKS, Styling
-from carsurv.analysis.plan_file import ENDPOINTS, Plans, PlanSource, plan_data, read_plan
+from carsurv.analysis.plan_file import (
+    ENDPOINTS,
+    Plans,
+    PlanSource,
+    plan_data,
+    read_plan,
+    write_plan,
+)
 from carsurv.analysis.results import Results
 from carsurv.analysis.run import analyze_plans
 from carsurv.common.errors import InputError, unknown
 from carsurv.common.settings import with_keywords
 from carsurv.common.text import for_json
 from carsurv.document.terminal import terminal_text
-from carsurv.document.writing import document_path, save_report, shows_pictures
+from carsurv.document.writing import document_path, notebook_text, save_report, shows_pictures
 from carsurv.report.trial.contents import (
     notebook_contents,
     restyled,
@@ -59,8 +66,6 @@ class Analysis(Results):
 
     def save_plan(self, path: FilePath, *, force: bool = False) -> None:
         """Write the plan as YAML, beside a schema for editors. Only `force` replaces another."""
-        from carsurv.analysis.plan_file import write_plan
-
         write_plan(self.plan, path, force)
 
     def to_frame(self, table: Records = "tests") -> pd.DataFrame:
@@ -183,8 +188,6 @@ class Analysis(Results):
         return terminal_text(terminal_contents(self))
 
     def _repr_html_(self) -> str:
-        from carsurv.document.writing import notebook_text
-
         return notebook_text(notebook_contents(self))
 
 

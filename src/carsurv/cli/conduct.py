@@ -1,4 +1,4 @@
-"""The commands for a trial under way: `schedule`, `allocate`, `audit` and `forecast`."""
+"""The commands that randomize a real trial: `schedule`, `allocate` and `audit`."""
 
 import json
 import re
@@ -7,7 +7,6 @@ from typing import Any
 
 import carsurv
 from carsurv.api.allocate import AuditSettings, NextPatient
-from carsurv.api.forecast import FORECAST_FIELDS
 from carsurv.api.schedule import ListSettings
 from carsurv.api.secret_files import SeedSettings
 from carsurv.cli.arguments import TrialFile
@@ -29,11 +28,9 @@ from carsurv.common.errors import (
     listing,
     shorten,
 )
-from carsurv.common.settings import Arguments, FileName, setting
 from carsurv.common.text import columns_text
 from carsurv.data.cells import item_text
-from carsurv.data.patients.settings import FileSettings, OutcomeSettings
-from carsurv.document.writing import plot_path
+from carsurv.data.patients.settings import FileSettings
 from carsurv.randomization.permuted_block import PermutedBlock
 
 _SEEDS = SeedSettings.model_fields
@@ -122,25 +119,3 @@ def allocate(file: TrialFile, **given: Any) -> None:
 @as_command(_allocating(AuditSettings.model_fields))
 def audit(file: TrialFile, **given: Any) -> None:
     show(carsurv.audit(file, **_keywords(given)), given)
-
-
-class _Figure(Arguments):
-    plot: FileName = setting(None, "Save a figure as png, pdf or svg.")
-
-
-@as_command(
-    {
-        "The forecast": FORECAST_FIELDS
-        | _Figure.model_fields
-        | command_fields("plan", "force", "json"),
-        "Reading the file": OutcomeSettings.model_fields,
-    }
-)
-def forecast(file: TrialFile, **given: Any) -> None:
-    if "plot" in given:
-        plot_path(given["plot"], "force" in given)
-    keywords = {key: value for key, value in given.items() if key not in ("json", "plot", "force")}
-    result = carsurv.forecast(file, **keywords)
-    if "plot" in given:
-        result.plot(given["plot"], force="force" in given)
-    show(result, given)

@@ -42,7 +42,7 @@ _COMMANDS = {
         "Give the next patient's arm, from those so far, with no concealment.",
     ),
     "audit": ("conduct", "Say which recorded arms differ from those that the seed gives."),
-    "forecast": ("conduct", "Forecast the dates of a trial's events from its blinded data."),
+    "forecast": ("forecast", "Forecast the dates of a trial's events from its blinded data."),
     "analyze": ("analyze", "Test for a treatment effect in a real trial, allowing for its design."),
 }
 

@@ -56,10 +56,9 @@ def _call_snakemake(arguments: list[str], progress: "RunProgress", log: io.Strin
             status = stop.code if isinstance(stop.code, int) else int(bool(stop.code))
         except KeyboardInterrupt:
             pass
+    # A timer that is left would delay the exit by a second.
     for thread in threading.enumerate():
-        if isinstance(
-            thread, threading.Timer
-        ):  # One that is left would delay the exit by a second.
+        if isinstance(thread, threading.Timer):
             thread.cancel()
     return jobs.STOPPED_STATUS if jobs.interrupted.is_set() else status
 

@@ -57,7 +57,7 @@ def shows_pictures(path: Path) -> bool:
 def write_document(document: Document, path: Path) -> None:
     """Markdown has no pictures, and LaTeX only the tables, with any listing as a comment.
 
-    The libraries for Word and HTML are slow to load, so each waits for its use.
+    The library for Word is slow to load, so it waits for its use.
     """
     match path.suffix.lower():
         case ".docx":

@@ -18,6 +18,7 @@ from filelock import FileLock, Timeout
 from carsurv.common.digests import file_checksum
 from carsurv.common.errors import InputError
 from carsurv.common.files import PARTIAL_SUFFIX, replacing, write_text
+from carsurv.numerics.cache_folder import SPARE_VARIABLE
 
 RESULTS, FIGURES, LOGS = Path("results"), Path("figures"), Path("logs")
 REPLICATES = RESULTS / "replicates"
@@ -31,6 +32,15 @@ _LOCK = STATE / "running"
 
 # `carsurv run` passes these outside --config, which would read a path as YAML.
 STUDY_VARIABLE, REPLACE_VARIABLE = "CARSURV_STUDY", "CARSURV_REPLACE"
+
+
+def simulation_settings(study: str, key: str) -> Path:
+    return JOBS / "simulate" / study / f"{key}.json"
+
+
+def offer_room_for_kernels() -> None:
+    """For those that the usual cache lacks and cannot take."""
+    os.environ[SPARE_VARIABLE] = str((STATE / "kernels").resolve())
 
 
 def lock_folder() -> None:

@@ -25,8 +25,7 @@ from carsurv.common.cores import collect_garbage_rarely, exit_with_parent
 from carsurv.common.digests import digest
 from carsurv.common.errors import InputError
 from carsurv.common.files import Permissions, write_text
-from carsurv.numerics.cache_folder import SPARE_VARIABLE
-from carsurv.workflow.folder import STATE, add_checksums
+from carsurv.workflow.folder import add_checksums, offer_room_for_kernels
 
 JobSettings: TypeAlias = dict[str, Any]
 """A step's arguments besides its files, and under `depends_on` the versions of its code."""
@@ -40,6 +39,7 @@ interrupted = threading.Event()
 _STEPS = "carsurv.workflow.steps"
 _WORKERS = multiprocessing.get_context("forkserver")
 _LONGEST_TEMPORARY_FOLDER = 70
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")}
 
 collect_garbage_rarely()  # Here it reaches both Snakemake and the fork server.
 
@@ -67,7 +67,7 @@ def write_job(
 def call_step(step: str, files: dict[str, Any], log: Path) -> None:
     """Call a function of `steps` with a rule's files and settings, and list what it wrote."""
     steps, job = import_module(_STEPS), json.loads(files.pop("settings").read_bytes())
-    os.environ[SPARE_VARIABLE] = str((STATE / "kernels").resolve())
+    offer_room_for_kernels()
     steps.load_unchanged_plugins(job["plugins"])
     for name in job["optional_outputs"]:
         Path(name).unlink(missing_ok=True)
@@ -89,25 +89,28 @@ def _log_failure(step: str, cause: str, log: Path, details: str = "") -> None:
         print(message, file=sys.stderr)
 
 
-def try_step(step: str, files: dict[str, Any], log: Path) -> int:
-    """Give an exit status. A failure leaves its traceback in the log, and then its cause."""
+def cause_of(error: Exception) -> str:
+    """In plain words, if it is the user's to mend."""
     from pydantic import ValidationError
     from pydantic_core import PydanticCustomError
 
     from carsurv.common.settings import explain
 
+    # A job's settings were valid as the run began, but a population's file may have changed since.
+    if isinstance(error, ValidationError | PydanticCustomError):
+        return explain(error)[1]
+    if isinstance(error, OSError | InputError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
+
+
+def try_step(step: str, files: dict[str, Any], log: Path) -> int:
+    """Give an exit status. A failure leaves its traceback in the log, and then its cause."""
     try:
         call_step(step, files, log)
         return 0
     except Exception as error:
-        # The settings were valid as the run began, so a population's file has changed since.
-        if isinstance(error, ValidationError | PydanticCustomError):
-            cause = explain(error)[1]
-        elif isinstance(error, OSError | InputError):
-            cause = str(error)
-        else:
-            cause = f"{type(error).__name__}: {error}"
-        _log_failure(step, f"failed: {cause}", log, traceback.format_exc())
+        _log_failure(step, f"failed: {cause_of(error)}", log, traceback.format_exc())
         return 1
 
 
@@ -140,7 +143,7 @@ def run_step(step: str, inputs: Any, outputs: Any, logs: Any) -> None:
 def start_workers() -> None:
     """Have the fork server load the libraries, while this process goes on."""
     # Each job has one core, and no file in the user's folder may stand in for a module.
-    os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")})
+    os.environ.update(_ONE_THREAD)
     os.environ["PYTHONSAFEPATH"] = "1"
     if len(tempfile.gettempdir()) > _LONGEST_TEMPORARY_FOLDER:
         tempfile.tempdir = "/tmp"  # The server's socket lies there, and its path has a limit.

@@ -14,8 +14,7 @@ from pydantic import ValidationError
 
 from carsurv.common.digests import digest
 from carsurv.common.errors import InputError, listing, unknown
-from carsurv.common.settings import as_list, explain
-from carsurv.numerics.cache_folder import SPARE_VARIABLE
+from carsurv.common.settings import as_list
 from carsurv.plugins import loading
 from carsurv.plugins.loading import code_digest
 from carsurv.simulation.rehearsal import rehearse_study, replay_command
@@ -59,7 +58,7 @@ def _refusing() -> Iterator[None]:
     try:
         yield
     except (InputError, OSError, ValidationError) as error:
-        logger.error(f"Error: {explain(error)[1] if isinstance(error, ValidationError) else error}")
+        logger.error(f"Error: {jobs.cause_of(error)}")
         raise SystemExit(1 if isinstance(error, OSError) else 2) from None
 
 
@@ -97,7 +96,7 @@ class Session:
         plugins, file = _plugin_digests(), load_study_file(self._path)
         folder.lock_folder()
         claims = claim(file, self._path, replace)
-        os.environ[SPARE_VARIABLE] = str((folder.STATE / "kernels").resolve())
+        folder.offer_room_for_kernels()
         shutil.rmtree(JOBS, ignore_errors=True)
         by_study = {study: self._plan_simulations(file, study, plugins) for study in file.studies}
         return RunPlan(file, claims, by_study, plugins, replay_command(self._path))
@@ -113,7 +112,7 @@ class Session:
             rehearse_study(file, study, replay_command(self._path))
         for name, job in coverage.jobs.items():
             output = REPLICATES / study / name
-            path = JOBS / "simulate" / study / f"{output.stem}.json"
+            path = folder.simulation_settings(study, output.stem)
             jobs.write_job(path, {"job": job.as_data()}, plugins, [output])
             planned[output.stem] = SimulationJob.of(job, name in coverage.missing)
         return planned

@@ -231,7 +231,6 @@ def cell_text(value: Any) -> Any:
 def conditions_by_column(where: Any) -> Any:
     if not isinstance(where, dict):
         return where
-
     return condition_texts(as_conditions(where))
 
 

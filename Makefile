@@ -33,6 +33,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/estimates.py
 	$(BIN)/python benchmarks/real_trial.py
 	$(BIN)/python benchmarks/plugins.py
+	$(BIN)/python benchmarks/hazards.py
 
 # Needs uv. Add UPGRADE=--upgrade to move to newer versions.
 COMPILE := uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate $(UPGRADE)

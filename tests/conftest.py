@@ -16,6 +16,7 @@ from carsurv.inference.testing.registry import METHODS, STATISTICS
 from carsurv.plugins import loading
 from carsurv.plugins.loading import PLUGINS
 from carsurv.randomization.registry import DESIGNS
+from carsurv.simulation.cases.draws import DISTRIBUTIONS
 
 settings.register_profile(
     "seeded",
@@ -76,7 +77,7 @@ def command(monkeypatch, capsys):
 @pytest.fixture
 def forgetting_plugins(monkeypatch):
     """Whatever a test registers or loads is gone after it."""
-    registries = METHODS, STATISTICS, DESIGNS, PLUGINS
+    registries = METHODS, STATISTICS, DESIGNS, DISTRIBUTIONS, PLUGINS
     before = [dict(each) for each in registries]
     monkeypatch.setattr(sys, "path", [*sys.path])
     yield

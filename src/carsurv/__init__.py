@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from carsurv.randomization.coins import BiasedCoin, BigStick, Simple, Urn
     from carsurv.randomization.minimization import HuHu, Minimization
     from carsurv.randomization.permuted_block import PermutedBlock
+    from carsurv.simulation.cases.own_draws import draw
     from carsurv.simulation.store.coverage import read_replicates
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "analyze",
     "audit",
     "design",
+    "draw",
     "find_size",
     "forecast",
     "randomize",
@@ -76,6 +78,7 @@ _MODULES = {
     "Score": "plugins.statistics",
     "Trial": "plugins.statistics",
     "design": "plugins.designs",
+    "draw": "simulation.cases.own_draws",
     "History": "plugins.designs",
     "Patient": "plugins.designs",
 }

@@ -11,7 +11,7 @@ import re
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import permutations
@@ -227,20 +227,21 @@ def name_of(value: Any) -> Any:
     return next((name for name, plugin in PLUGINS.items() if plugin.function is value), value)
 
 
-def _claim(function: Callable[..., Any]) -> str:
-    """A notebook may define a plug-in again, but two files must not share a name."""
+def claim(function: Callable[..., Any], taken: Container[str] = ()) -> tuple[str, str]:
+    """Its name and version. A notebook may define it again, but two files must not share a name."""
     if not inspect.isfunction(inspect.unwrap(function)):
         raise wrong_kind("a plug-in", "a function", function)
     name, source = function.__name__, Path(inspect.getfile(inspect.unwrap(function))).resolve()
     if not name.isidentifier():
         raise InputError(f"a plug-in needs a name, so write it with `def`, not as {name}")
-    if name not in (*PLUGINS, *_YIELDED) and name in (*STATISTICS, *TESTS, *DESIGNS):
+    is_method = name not in (*PLUGINS, *_YIELDED) and name in (*STATISTICS, *TESTS, *DESIGNS)
+    if is_method or name in taken:
         raise InputError(f"{name} is the name of one of carsurv's own methods; choose another")
     if _loading and name in PLUGINS and PLUGINS[name].source != source:
         raise InputError(f"{name} is defined in {PLUGINS[name].source} already")
     version = digest(_VERSION, code_digest(source), _loading)
     PLUGINS[name] = Plugin(function, source, version)
-    return name
+    return name, version
 
 
 def subclass_for(
@@ -248,13 +249,13 @@ def subclass_for(
 ) -> tuple[str, type[Kind]]:
     """The plug-in's name and class. The function takes what is `given`, and then its settings."""
     settings = settings_of(function, given, base) if callable(function) else {}
-    name = _claim(function)
+    name, version = claim(function)
     method: Any = Literal[name], name
     # In the user's module, since a schema looks for the source of each class in ours.
     kind = create_model(
         name, __base__=base, __module__=function.__module__, method=method, **settings
     )
-    constants |= {"version": PLUGINS[name].version, "keywords": tuple(settings), "timings": {}}
+    constants |= {"version": version, "keywords": tuple(settings), "timings": {}}
     for key, value in (constants | {"function": staticmethod(function)}).items():
         setattr(kind, key, value)
     return name, kind
@@ -314,7 +315,6 @@ def load_plugins(paths: Iterable[Path]) -> None:
             with from_file(code_digest(path)):
                 _run(path, given)
             if all(plugin is others.get(name) for name, plugin in PLUGINS.items()):
-                raise InputError(
-                    f"{given}: nothing in it has @carsurv.statistic or @carsurv.design"
-                )
+                kinds = "@carsurv.statistic, @carsurv.design or @carsurv.draw"
+                raise InputError(f"{given}: nothing in it has {kinds}")
             FILES.append(path)

@@ -7,15 +7,17 @@ their jobs is then estimated from.
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from carsurv.common.errors import InputError
+from carsurv.common.text import joined
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import OF_PLUGINS, Failure
+from carsurv.numerics.arrays import Floats
 from carsurv.plugins import loading
 from carsurv.plugins.loading import listening
 from carsurv.simulation.cases.patients import Patients
@@ -165,6 +167,24 @@ def _check_design(cell: Cell, seed: int) -> None:
         )
 
 
+def _check_draws(cell: Cell, seed: int) -> None:
+    """A replicate must come out the same alone as in a batch."""
+    if not (names := [name for name in cell.scenario.case.draws if name in loading.PLUGINS]):
+        return
+
+    def last_of(*replicates: int) -> list[Floats]:
+        patients = Patients(cell.scenario, seed, cell.n, np.array(replicates))
+        by_endpoint = patients.outcome_times(cell.theta, np.arange(cell.n) % 2).values()
+        drawn = [*map(patients.covariate, cell.scenario.case.covariates), patients.entry]
+        return [values[-1] for values in chain(drawn, *(times.values() for times in by_endpoint))]
+
+    if not np.allclose(last_of(0, 1), last_of(1), equal_nan=True):
+        raise InputError(
+            f"the draw {joined(names, 'or')} gave two values for one patient. Each value must "
+            "follow from that patient's uniform number and arguments alone"
+        )
+
+
 def _check_repeated(cell: Cell, first: Replicates, again: Replicates) -> None:
     for name, result in first.results.items():
         statistic, other = cell.runs[name].test.statistic, again.results[name].statistic
@@ -173,11 +193,13 @@ def _check_repeated(cell: Cell, first: Replicates, again: Replicates) -> None:
 
 
 def rehearse(
-    cells: Iterable[Cell], levels: Sequence[Level], replicates: int, replayer: Replayer
+    cells: Sequence[Cell], levels: Sequence[Level], replicates: int, replayer: Replayer
 ) -> None:
     """Raise an InputError for a plug-in that is misused, or that fails in every trial tried."""
     failures, working = FirstFailures(replayer), set[tuple[str, str]]()
     seed, resamples = replayer.seed, replayer.resamples
+    for cell in {cell.scenario.name: cell for cell in cells}.values():
+        _check_draws(cell, seed)
     for cell in _to_try(cells):
         if cell.design.is_plugin:
             _check_design(cell, seed)

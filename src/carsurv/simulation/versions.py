@@ -17,7 +17,6 @@ from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 from carsurv.simulation.cases.case import Case
 from carsurv.simulation.cases.draws import DISTRIBUTIONS
-from carsurv.simulation.cases.expressions import Draw, walk
 
 # What every simulation shares: the streams, the functions of expressions, the stages, the sorting
 # of risk sets and the Cox fit.
@@ -52,10 +51,8 @@ def version_of(kind: type) -> int | str:
 
 
 def of_case(case: Case) -> Versions:
-    nodes = (node for _, expression, _ in case.expressions() for node in walk(expression.tree))
-    names = sorted({node.distribution for node in nodes if isinstance(node, Draw)})
     used: Versions = {"core": CORE}
-    used |= {f"draw {name}": DISTRIBUTIONS[name].version for name in names}
+    used |= {f"draw {name}": DISTRIBUTIONS[name].version for name in case.draws}
     if case.population:
         used["population"] = POPULATION
     if case.population and case.population.model and case.is_fitted:

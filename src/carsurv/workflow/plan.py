@@ -125,8 +125,7 @@ class RunPlan:
     # parts, and what is cheap to make again depends on all the code.
 
     def _with_code(self, studies: Iterable[str], /, **settings: Any) -> JobSettings:
-        plugins = (plugin for study in studies for plugin in self.file.plugins(study))
-        code = [package_digest(), *(versions.version_of(type(plugin)) for plugin in plugins)]
+        code = [package_digest(), *map(self.file.plugins, studies)]
         return settings | {"depends_on": code}
 
     def study_settings(self, study: str) -> JobSettings:

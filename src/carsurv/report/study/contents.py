@@ -48,7 +48,6 @@ from carsurv.simulation.cases.expressions import Expression
 from carsurv.simulation.study.model import DETAILS, Detail, StudyFile
 from carsurv.simulation.study.warnings import result_warnings
 from carsurv.simulation.theory.effects import Measure
-from carsurv.simulation.versions import version_of
 
 _OUTCOMES = "Event time", "Censoring", "Competing event"
 _PACKAGES = ("carsurv", "numpy", "scipy", "numba", "pyarrow", "snakemake")
@@ -327,13 +326,13 @@ def _failures(studies: Sequence[StudyResults]) -> Iterator[Block]:
 
 
 def _repeating(file: StudyFile) -> Iterator[Block]:
-    plugins = [plugin for study in file.studies for plugin in file.plugins(study)]
+    plugins = {n: code for study in file.studies for n, code in file.plugins(study).items()}
     how: list[Inline] = ["Save the study file below as ", Code("study.yaml"), " and run "]
     how.append(Code("carsurv run study.yaml --out DIR"))
     if plugins:
         how += [", with ", Code("--plugin"), " for each file of plug-ins"]
     versions = {"Python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-    versions |= {f"plug-in {plugin.method}": str(version_of(type(plugin))) for plugin in plugins}
+    versions |= {f"plug-in {name}": code for name, code in plugins.items()}
     yield Heading("Repeating it", "repeat")
     yield Paragraph([*how, ". The number of cores changes no result."])
     yield Definitions([("Seed", str(file.seed)), *versions.items()])

@@ -17,6 +17,7 @@ from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Alternative, Failure
 from carsurv.inference.testing.test import Test
 from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.cases.draws import FROM_HAZARD
 from carsurv.simulation.large_samples import CellTruths
 from carsurv.simulation.study.grid import COORDINATES, Cell, cells, scenarios
 from carsurv.simulation.study.model import Detail, Study, StudyFile
@@ -39,6 +40,7 @@ def _is_each_ratio(file: StudyFile, study: str) -> Iterator[bool | None]:
     for scenario in {scenario.name: scenario for scenario in scenarios(file, study)}.values():
         assumed_times, endpoints = AssumedTimes(scenario, theta, arms), scenario.case.endpoint_names
         may_differ = len(endpoints) > 1 or (arms > 2 and scenario.case.uses_arm)
+        may_differ |= FROM_HAZARD in scenario.case.draws
         for pair in product(endpoints, range(1, arms)):
             yield (
                 assumed_times.has_ratio(*pair)

@@ -399,6 +399,13 @@ class Case(Settings):
         """More patients take longer to recruit, or have a given number of events sooner."""
         return bool(self.accrual) or any(cut.events for cut in self.analysis or ())
 
+    @property
+    def draws(self) -> list[str]:
+        """The names of the distributions that it draws from."""
+        return sorted(
+            {name for _, expression, _ in self.expressions() for name in expression.draws}
+        )
+
     def uses(self, name: str) -> bool:
         return any(name in expression.names for _, expression, _ in self.expressions())
 

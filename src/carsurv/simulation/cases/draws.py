@@ -11,12 +11,12 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
+from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 
 from carsurv.numerics.arrays import Floats
 from carsurv.simulation.cases.prognosis import BaselineHazard
 
-FITTED = "fitted"
+FITTED, FROM_HAZARD = "fitted", "from_hazard"
 Requirement = tuple[Any, str, Any]
 """Where it holds, what it says, and the value to show where it does not."""
 
@@ -29,7 +29,12 @@ class Distribution:
     discrete: bool = False
     named: bool = False
     """Its arguments must be named, because packages disagree on their order or meaning."""
-    version: int = 1
+    optional: tuple[str, ...] = ()
+    lists: tuple[str, ...] = ()
+    """The arguments that are lists."""
+    is_plugin: bool = False
+    """It is a user's, whose values need not rise with the uniform numbers."""
+    version: int | str = 1
     nanoseconds: float = 10
     """The rough time for each patient."""
 
@@ -54,6 +59,12 @@ def _gompertz(u: Floats, shape: Any, rate: Any) -> Floats:
     """The hazard is rate × exp(shape × t). With a negative shape some times are infinite."""
     plain = _exponential(u, rate)
     return np.where(shape == 0, plain, np.log1p(np.maximum(shape * plain, -1)) / shape)
+
+
+def _poisson(u: Floats, mean: Any) -> Floats:
+    from scipy.stats import poisson  # It is slow to load.
+
+    return poisson.ppf(u, mean)
 
 
 def _time_for(hazard: Floats, rate: Any) -> Floats:
@@ -92,9 +103,13 @@ def _not_negative(*names: str) -> Callable[..., Iterator[Requirement]]:
     return requirements
 
 
-def _shape_and_scale(shape: Any, scale: Any) -> Iterator[Requirement]:
-    yield shape > 0, "shape must be above 0", shape
-    yield scale > 0, "scale must be above 0", scale
+def _positive(**arguments: Any) -> Iterator[Requirement]:
+    for name, values in arguments.items():
+        yield values > 0, f"{name} must be above 0", values
+
+
+def _has_end(hazard: Any, up_to: Any) -> Iterator[Requirement]:
+    yield (up_to > 0) & (up_to < np.inf), "up_to must be finite and above 0", up_to
 
 
 def _probability(p: Any) -> Iterator[Requirement]:
@@ -121,7 +136,16 @@ def _pieces(rates: list[Any], breaks: list[Any]) -> Iterator[Requirement]:
 # fmt: off
 DISTRIBUTIONS: dict[str, Distribution] = {
     "bernoulli": Distribution(("p",), lambda u, p: (u > 1 - p) * 1.0, _probability, discrete=True),
-    "categorical": Distribution(("probabilities",), _categorical, _probabilities, discrete=True),
+    "categorical": Distribution(
+        ("probabilities",), _categorical, _probabilities, discrete=True, lists=("probabilities",),
+    ),
+    "poisson": Distribution(
+        ("mean",), _poisson, _not_negative("mean"), discrete=True, nanoseconds=1000,
+    ),
+    "beta": Distribution(
+        ("a", "b"), lambda u, a, b: betaincinv(a, b, u), _positive, nanoseconds=700,
+    ),
+    "student_t": Distribution(("df",), lambda u, df: stdtrit(df, u), _positive, nanoseconds=400),
     "uniform": Distribution(("a", "b"), lambda u, a, b: a + (b - a) * u, _ordered),
     "normal": Distribution(
         ("mean", "sd"), lambda u, mean, sd: mean + sd * ndtri(u), _not_negative("sd"),
@@ -136,19 +160,24 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     "weibull": Distribution(
         ("shape", "scale"),
         lambda u, shape, scale: scale * _unit_exponential(u) ** (1 / shape),
-        _shape_and_scale, named=True,
+        _positive, named=True,
     ),
     "gamma": Distribution(
         ("shape", "scale"),
-        lambda u, shape, scale: scale * gammaincinv(shape, u), _shape_and_scale, named=True,
+        lambda u, shape, scale: scale * gammaincinv(shape, u), _positive, named=True,
         nanoseconds=450,
     ),
     "gompertz": Distribution(("shape", "rate"), _gompertz, _not_negative("rate"), named=True),
-    "piecewise_exponential": Distribution(("rates", "breaks"), _piecewise_exponential, _pieces),
+    "piecewise_exponential": Distribution(
+        ("rates", "breaks"), _piecewise_exponential, _pieces, lists=("rates", "breaks"),
+    ),
     FITTED: Distribution(
         ("hazard_ratio", "delay"), _fitted, _not_negative("hazard_ratio", "delay"), named=True,
-        nanoseconds=70,
+        optional=("hazard_ratio", "delay"), nanoseconds=70,
+    ),
+    FROM_HAZARD: Distribution(
+        ("hazard", "up_to"), lambda u, hazard, up_to: hazard.time_of(_unit_exponential(u), up_to),
+        _has_end, nanoseconds=100,
     ),
 }
 # fmt: on
-LIST_ARGUMENTS = ("probabilities", "rates", "breaks")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from carsurv.common.digests import digest
 from carsurv.common.settings import Keys, mistake, number_text
 from carsurv.numerics.arrays import Floats
+from carsurv.numerics.hazards import MOST_STEPS
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import level_codes
 from carsurv.simulation.cases.case import OUTCOME_KEYS, Case, Scenario, Values
-from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, LIST_ARGUMENTS
+from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, FROM_HAZARD
 from carsurv.simulation.cases.expression_checks import CALENDAR_KEYS
 from carsurv.simulation.cases.expressions import (
     FUNCTIONS,
@@ -26,6 +27,7 @@ from carsurv.simulation.cases.expressions import (
     Node,
     undefined_where,
 )
+from carsurv.simulation.cases.hazard import Hazard
 from carsurv.simulation.cases.population import Pool
 
 MOST_GROUPS = 10_000
@@ -103,10 +105,14 @@ class Evaluator:
                 return self.draw(name, node, self.uniforms(name, node.position))
 
     def arguments(self, name: str, node: Draw) -> dict[str, Any]:
-        lists = {key: [self.value(name, item) for item in items] for key, items in node.arguments}
-        return {
-            key: values if key in LIST_ARGUMENTS else values[0] for key, values in lists.items()
-        }
+        found, lists = dict[str, Any](), DISTRIBUTIONS[node.distribution].lists
+        for key, items in node.arguments:
+            if (node.distribution, key) == (FROM_HAZARD, "hazard"):
+                found[key] = Hazard.of(items[0], partial(self.value, name))
+            else:
+                values = [self.value(name, item) for item in items]
+                found[key] = values if key in lists else values[0]
+        return found
 
     def draw(self, name: str, node: Draw, uniforms: Floats) -> Floats:
         arguments, distribution = self.arguments(name, node), DISTRIBUTIONS[node.distribution]
@@ -177,7 +183,8 @@ def _population_quantiles(
         scenario, lambda *draw: stream.branch(*draw).uniforms(first, _REFERENCE_PATIENTS)
     )
     needed = set(Expression("", node).names)
-    if isinstance(node, Draw) and node.position == 0 and needed <= scenario.parameters.keys():
+    is_fixed = needed <= scenario.parameters.keys() and not Expression("", node).plugins
+    if isinstance(node, Draw) and node.position == 0 and is_fixed:
         return evaluator.draw(name, node, np.array(probabilities))
 
     for covariate in reversed(covariates):
@@ -253,6 +260,11 @@ class Probe:
         if not undefined.any():
             return values
         cause = "the value can be undefined, as are 0/0 and the log or root of a negative number"
+        if FROM_HAZARD in expression.draws:
+            cause = (
+                "before `up_to`, the hazard can be negative or undefined, have an infinite "
+                f"integral, or change too often to be followed in {MOST_STEPS:,} steps"
+            )
         for broken, requirement, shown in self._evaluator.complaints:
             culprits, shown = np.broadcast_arrays(broken & undefined, shown)
             if culprits.any() and not np.isnan(example := shown[culprits][0]):

@@ -7,10 +7,11 @@ from pydantic_core import PydanticCustomError
 
 from carsurv.common.errors import shorten, unknown
 from carsurv.common.settings import Keys, explain, mistake
-from carsurv.simulation.cases.draws import DISTRIBUTIONS
+from carsurv.simulation.cases.draws import DISTRIBUTIONS, FROM_HAZARD
 from carsurv.simulation.cases.expressions import (
     FUNCTIONS,
     OPERATORS,
+    TIME,
     Call,
     Draw,
     Expression,
@@ -138,9 +139,14 @@ class ExpressionChecks:
         return judge(node)
 
     def _check_names(self, keys: Keys, expression: Expression, known: list[str]) -> None:
+        if "t" in known and TIME in walk(expression.tree):
+            raise mistake("in from_hazard, t is the time; rename the case's own t", *keys)
         for name in expression.names:
             if name in known:
                 continue
+            if name == "t" and FROM_HAZARD in expression.draws:
+                cause = "t may stand in from_hazard's hazard, but not in `up_to` or another draw"
+                raise mistake(cause, *keys)
             if name in self.effect_names:
                 raise mistake(f"{name} belongs only in event_time and censoring_time", *keys)
             if name in self.times:

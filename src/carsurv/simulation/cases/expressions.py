@@ -16,9 +16,10 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
+from scipy.special import ndtr
 
 from carsurv.common.errors import shorten, unknown
-from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, LIST_ARGUMENTS
+from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, FROM_HAZARD
 
 MOST_CHARACTERS = 10_000
 MOST_DEPTH = 100
@@ -89,6 +90,7 @@ FUNCTIONS: dict[str, Function] = {
     "log": Function(np.log, 1, 1),
     "sqrt": Function(np.sqrt, 1, 1),
     "abs": Function(np.abs, 1, 1),
+    "normal_cdf": Function(ndtr, 1, 1),
     "min": Function(lambda *values: reduce(np.minimum, values), 2, 100),
     "max": Function(lambda *values: reduce(np.maximum, values), 2, 100),
     "floor": Function(np.floor, 1, 1, discrete=True),
@@ -131,6 +133,8 @@ class Draw:
 
 
 Node: TypeAlias = Constant | Name | Call | Draw
+TIME = Call("t", ())
+"""The `t` of `from_hazard`. It is no name, since a patient has no one value of it."""
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -182,8 +186,17 @@ class Expression:
         return any(isinstance(node, Draw) for node in walk(self.tree))
 
     @property
+    def draws(self) -> set[str]:
+        """The names of its distributions."""
+        return {node.distribution for node in walk(self.tree) if isinstance(node, Draw)}
+
+    @property
+    def plugins(self) -> set[str]:
+        return {name for name in self.draws if DISTRIBUTIONS[name].is_plugin}
+
+    @property
     def is_fitted(self) -> bool:
-        return any(isinstance(n, Draw) and n.distribution == FITTED for n in walk(self.tree))
+        return FITTED in self.draws
 
     @property
     def is_factor(self) -> bool:
@@ -199,6 +212,7 @@ def _refuse(node: ast.AST) -> ValueError:
 class _Translator:
     def __init__(self) -> None:
         self._draws = itertools.count()
+        self._is_in_hazard = False
 
     def translate(self, node: ast.AST) -> Node:
         match node:
@@ -206,6 +220,8 @@ class _Translator:
                 return Constant(float(value))
             case ast.Name(id="inf"):
                 return Constant(math.inf)
+            case ast.Name(id="t") if self._is_in_hazard:
+                return TIME
             case ast.Name(id=name):
                 return Name(name)
             case ast.BinOp(left, op, right) if type(op).__name__ in OPERATORS:
@@ -238,18 +254,27 @@ class _Translator:
         if call.keywords or not fewest <= len(call.args) <= most:
             count = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise ValueError(f"{name} takes {count} unnamed argument{'s' if most > 1 else ''}")
-        return Call(name, tuple(map(self.translate, call.args)))
+        node = Call(name, tuple(map(self.translate, call.args)))
+        if name in ("quantile_group", "per_level", "factor") and TIME in walk(node):
+            raise ValueError(f"{name} cannot depend on the time t")
+        return node
 
     def _draw(self, name: str, call: ast.Call) -> Draw:
         given = _bind(name, call)
-        arguments = {}
+        arguments, is_in_hazard = {}, self._is_in_hazard
         for key in (key for key in DISTRIBUTIONS[name].arguments if key in given):
             value = given[key]
-            items = value.elts if key in LIST_ARGUMENTS and isinstance(value, ast.List) else [value]
+            is_list = key in DISTRIBUTIONS[name].lists
+            items = value.elts if is_list and isinstance(value, ast.List) else [value]
+            self._is_in_hazard = (name, key) == (FROM_HAZARD, "hazard")
             arguments[key] = tuple(map(self.translate, items))
+        self._is_in_hazard = is_in_hazard
         if arguments.get("probabilities") == ():
             raise ValueError("categorical needs at least one probability")
-        if "rates" in arguments and len(arguments["rates"]) != len(arguments["breaks"]) + 1:
+        if (
+            name == "piecewise_exponential"
+            and len(arguments["rates"]) != len(arguments["breaks"]) + 1
+        ):
             raise ValueError("piecewise_exponential needs one more rate than it has breaks")
         return Draw(name, tuple(arguments.items()), next(self._draws))
 
@@ -272,7 +297,7 @@ def _bind(name: str, call: ast.Call) -> dict[str, ast.expr]:
             )
         given[keyword.arg] = keyword.value
     each_once = len(given) == len(call.args) + len(call.keywords)
-    is_whole = set(given) in map(set, forms) or name == FITTED
+    is_whole = {*given, *distribution.optional} in map(set, forms)
     if (distribution.named and call.args) or not each_once or not is_whole:
         raise ValueError(f"write {usage}")
     return given

@@ -41,9 +41,11 @@ from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.registry import METHODS, TESTS, as_entry, from_text, validate_test
 from carsurv.inference.testing.test import Test
+from carsurv.plugins.loading import PLUGINS
 from carsurv.randomization.design import Design
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation.cases.case import Case, Variable
+from carsurv.simulation.cases.draws import DISTRIBUTIONS
 from carsurv.simulation.cases.expressions import Formula, parse
 
 MOST_PATIENTS = 1_000_000
@@ -341,11 +343,14 @@ class StudyFile(Settings):
     def title_of(self, study: str) -> str:
         return self.studies[study].title or study
 
-    def plugins(self, study: str) -> list[Design | Statistic]:
-        settings = self.studies[study]
-        used: list[Design | Statistic] = [self.designs[name] for name in settings.designs]
-        used += [test.statistic for test in self.tests_of(study).values()]
-        return [part for part in used if part.is_plugin]
+    def plugins(self, study: str) -> dict[str, str]:
+        """The version of each that the study uses, by its name."""
+        parts: list[Design | Statistic] = [self.designs[d] for d in self.studies[study].designs]
+        parts += [test.statistic for test in self.tests_of(study).values()]
+        draws = (name for case in self.cases_of(study).values() for name in case.draws)
+        names = [part.method for part in parts if part.is_plugin]
+        names += [name for name in draws if DISTRIBUTIONS[name].is_plugin]
+        return {name: PLUGINS[name].version for name in names}
 
     def restricted_to(self, *studies: str) -> "StudyFile":
         """Just what some studies need, so that an edit elsewhere leaves their jobs alone."""

@@ -14,7 +14,7 @@ from carsurv.inference.statistics.statistic import Statistic
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.randomization.design import Shares
 from carsurv.simulation.cases.case import Scenario
-from carsurv.simulation.cases.draws import FITTED
+from carsurv.simulation.cases.draws import FITTED, FROM_HAZARD
 from carsurv.simulation.cases.evaluation import Evaluator, start_evaluator
 from carsurv.simulation.cases.expressions import Draw, Name, parse
 from carsurv.simulation.cases.patients import (
@@ -33,11 +33,12 @@ _SAME_CURVE = 1.0
 # For each distribution: the times at which its hazard steps, a factor of it between those, and
 # what else must be the same in two arms for their hazards to be proportional.
 _HAZARDS: dict[str, Any] = {
-    "exponential": lambda rate=None, mean=None: ([], [1 / mean if rate is None else rate], 0),
-    "piecewise_exponential": lambda rates, breaks: (breaks, rates, 0),
-    "weibull": lambda shape, scale: ([], [scale**-shape], shape),
-    "gompertz": lambda shape, rate: ([], [rate], shape),
-    FITTED: lambda hazard_ratio=1, delay=0: ([delay], [1, hazard_ratio], 0),
+    "exponential": lambda rate=None, mean=None: ([], [1 / mean if rate is None else rate], []),
+    "piecewise_exponential": lambda rates, breaks: (breaks, rates, []),
+    "weibull": lambda shape, scale: ([], [scale**-shape], [shape]),
+    "gompertz": lambda shape, rate: ([], [rate], [shape]),
+    FITTED: lambda hazard_ratio=1, delay=0: ([delay], [1, hazard_ratio], []),
+    FROM_HAZARD: lambda hazard, up_to: ([], [hazard.risk], [up_to, *hazard.parts.values()]),
 }
 # Expected events err by about 0.2% with this many patients.
 _COURSE_PATIENTS, _MOST_TRIALS = 200_000, 2000
@@ -170,10 +171,11 @@ class AssumedTimes:
         with np.errstate(all="ignore"):
             arguments = self._evaluator.arguments("event_time", node)
             breaks, factors, form = _HAZARDS[node.distribution](**arguments)
-            pairs = [np.broadcast_to(values, shape)[[0, arm]] for values in (*factors, form)]
-            *ratios, same_form = (_constant(treated / control) for control, treated in pairs)
+            pairs = [np.broadcast_to(values, shape)[[0, arm]] for values in (*factors, *form)]
+            changes = [_constant(treated / control) for control, treated in pairs]
+        ratios, is_same_form = changes[: len(factors)], set(changes[len(factors) :]) <= {1}
         starts = [0.0, *(_constant(np.broadcast_to(time, shape)[[0, arm]]) for time in breaks)]
-        if same_form != 1 or np.isnan([*starts, *ratios]).any():
+        if not is_same_form or np.isnan([*starts, *ratios]).any():
             return None
         periods: list[Period] = []
         for start, stop, ratio in zip(starts, [*starts[1:], math.inf], ratios, strict=True):

@@ -173,7 +173,8 @@ class Cox(StratifiedStatistic):
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         score = self.score_once(comparison.as_observed).value
-        return Estimate.linear(score, self.estimate_per_score(comparison), acceptance)
+        wald = Estimate.linear(score, self.estimate_per_score(comparison), acceptance)
+        return wald._replace(estimate=self.fit(comparison).theta)  # U / I may round it.
 
     @property
     def trusts_the_model(self) -> bool:

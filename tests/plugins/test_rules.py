@@ -28,7 +28,7 @@ def arrivals(seed, n=30, sequences=20):
     rng = np.random.default_rng(seed)
     strata = Strata.from_factors([rng.integers(k, size=(1, n)) * 1.5 for k in (2, 3)], (1, n))
     words = Stream.named(seed).words(0, n, np.arange(sequences))
-    return strata.codes[0], strata.levels, words, strata.values
+    return strata.codes[0], strata.levels, words, strata.for_reruns()
 
 
 @settings(max_examples=20)
@@ -42,11 +42,11 @@ def test_a_rule_for_minimization_gives_our_assignments(seed):
 
 @pytest.mark.parametrize("method", ["blocks", "margins", "moody"])
 def test_sharing_calls_changes_no_assignment(method):
-    codes, levels, words, values = arrivals(1)
+    codes, levels, words, given = arrivals(1)
     design = make_design(method)
-    alone = [design.assign(codes, levels, words[:, [s]], values) for s in range(words.shape[1])]
-    assert np.array_equal(np.hstack(alone), design.assign(codes, levels, words, values))
-    assert np.array_equal(np.hstack(alone)[:9], design.assign(codes[:9], levels, words[:9], values))
+    alone = [design.assign(codes, levels, words[:, [s]], given) for s in range(words.shape[1])]
+    assert np.array_equal(np.hstack(alone), design.assign(codes, levels, words, given))
+    assert np.array_equal(np.hstack(alone)[:9], design.assign(codes[:9], levels, words[:9], given))
 
 
 def test_what_a_rule_is_given():

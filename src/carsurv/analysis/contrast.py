@@ -1,6 +1,6 @@
 """One arm against the control, as masks on an endpoint's table and as the kernels' batch of one."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -11,7 +11,7 @@ from carsurv.analysis import diagnostics
 from carsurv.analysis.diagnostics import Randomized
 from carsurv.analysis.plan import Plan
 from carsurv.common.errors import InputError, argument_mistake, counted
-from carsurv.common.memory import Remembering
+from carsurv.common.memory import OnDemand, Remembering
 from carsurv.common.notes import Scope, concerning, note, warn
 from carsurv.data.columns.covariates import (
     Term,
@@ -21,6 +21,7 @@ from carsurv.data.columns.covariates import (
     strata_of,
 )
 from carsurv.data.patients.calendar import Calendar, read_entry
+from carsurv.data.patients.for_plugins import other_columns, same_patients
 from carsurv.data.patients.table import PatientTable
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.result import Validity
@@ -63,6 +64,10 @@ def warn_if_out_of_date(table: PatientTable, calendar: Calendar) -> None:
         )
 
 
+Timelines = Mapping[str, tuple[PatientTable, Calendar | None]]
+"""Every endpoint's table and calendar, by its name."""
+
+
 @dataclass(frozen=True, eq=False)
 class Contrast(Remembering):
     """Patients are given as `rows`, which are positions in the table, in order of arrival."""
@@ -77,6 +82,7 @@ class Contrast(Remembering):
     plan: Plan
     calendar: Calendar | None
     scope: Scope
+    endpoints: Timelines
 
     @cached_property
     def at_looks(self) -> list[PatientTable]:
@@ -154,6 +160,33 @@ class Contrast(Remembering):
     def has_strata(self) -> bool:
         return len(self.stratum_names) > 1
 
+    def _covariates(self, rows: Integers) -> Floats:
+        """The working model's columns, if all these patients have them."""
+        are_known = self.table.having("covariates")[rows].all()
+        return self.model(self.table.covariates if are_known else [], rows)[0]
+
+    def _as_recorded(self, rows: Integers, look: int) -> Callable[[int], AsRecorded] | None:
+        if not self.plan.has_plugin_test:
+            return None
+
+        def outcome(name: str) -> tuple[Floats, Flags]:
+            other, calendar = self.endpoints[name]
+            time, event = other.time, other.event
+            dates = calendar.texts if calendar else [""]
+            if (date := self.calendar.texts[look] if self.calendar else "") not in dates:
+                raise InputError(f"give {name} the same `looks` as the endpoint that is tested")
+            if calendar:
+                time, event, *_ = [*known_at_looks(other, calendar)][dates.index(date)]
+            places = same_patients(self.table, other)[rows]
+            return np.append(time, np.nan)[places], np.append(event, False)[places]
+
+        columns = other_columns(self.table).changed(lambda values: values[rows])
+        endpoints = OnDemand("endpoint", filter(None, self.endpoints), outcome)
+        recorded = AsRecorded(
+            read_entry(self.table)[rows], self._covariates(rows), columns, endpoints
+        )
+        return lambda _: recorded
+
     def _trials(self, rows: Integers) -> Trials:
         """With those of the baseline columns that all these patients have."""
         table, plan = self.now, self.plan
@@ -161,23 +194,20 @@ class Contrast(Remembering):
         def is_known(*needs: Baseline, named: Collection[str] = ()) -> bool:
             return bool(table.having(*needs, named=named)[rows].all())
 
-        covariates, _ = self.model(table.covariates if is_known("covariates") else [], rows)
         strata, _ = strata_of(table.strata if is_known("strata") else [], rows)
         factors = {name: factor for name, factor in table.factors.items() if is_known(named=[name])}
         terms = {text: term for text, term in table.terms.items() if is_known(named=[text])}
-        recorded = (
-            AsRecorded(read_entry(self.table)[rows], covariates) if plan.has_plugin_test else None
-        )
+        recorded = self._as_recorded(rows, len(self.at_looks) - 1)
         return Trials(
             table.time[None, rows],
             table.event[None, rows],
-            standardize(covariates[None]),
+            standardize(self._covariates(rows)[None]),
             strata,
             Resampling(Stream.named(plan.seed, "analysis"), np.arange(1), plan.first_resamples),
             {name: factor.values[None, rows] for name, factor in factors.items()},
             {text: standardize(self.model([term], rows)[0][None]) for text, term in terms.items()},
             None if self.design.nu == 1 else self.randomized.arrivals_of(rows),
-            (lambda _: recorded) if recorded else None,
+            recorded,
             table.competing[None, rows],
         )
 
@@ -194,11 +224,12 @@ class Contrast(Remembering):
 
     def comparisons_at_looks(self, rows: Integers, resamples: int) -> Iterator[Comparison]:
         latest = self.comparison(rows, resamples)
-        for look in self.at_looks:
+        for k, look in enumerate(self.at_looks):
             outcomes = {
                 key: getattr(look, key)[None, rows] for key in ("time", "event", "competing")
             }
-            trials = replace(latest.trials, **outcomes).restricted_to(look.analysed[None, rows])
+            trials = replace(latest.trials, **outcomes, as_recorded=self._as_recorded(rows, k))
+            trials = trials.restricted_to(look.analysed[None, rows])
             yield Comparison(trials, self.design, latest.treated & trials.included)
 
     def fewest_at_risk(self, look: int, time: float) -> int:

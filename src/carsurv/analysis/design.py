@@ -52,11 +52,17 @@ def stated_settings(design: StatedDesign) -> dict[str, Any]:
     return design_settings(design)
 
 
-def fitting_design(value: StatedDesign, strata: Sequence[str]) -> Design:
+def fitting_design(
+    value: StatedDesign, strata: Sequence[str], balanced: Sequence[str] = ()
+) -> Design:
+    """`balanced` are the covariates that it is meant to go by."""
     with about("design"):
         design = make_design(value if isinstance(value, Design) else design_settings(value))
     if mismatch := design.factor_mismatch(len(strata)):
         raise argument_mistake(mismatch, "design")
+    if balanced and not design.is_plugin:
+        cause = f"{design.method} balances only the strata; a plug-in design can read covariates"
+        raise argument_mistake(cause, "covariates")
     return design
 
 

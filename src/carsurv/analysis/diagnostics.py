@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import compress
 from typing import NamedTuple, Self
 
@@ -12,6 +13,7 @@ import pandas as pd
 from carsurv.common.errors import argument, argument_mistake, listing
 from carsurv.common.notes import warn
 from carsurv.data.columns.covariates import strata_of
+from carsurv.data.patients.for_plugins import terms_for_design
 from carsurv.data.patients.table import PatientTable
 from carsurv.inference.testing.registry import TESTS
 from carsurv.inference.testing.running import run_tests
@@ -59,8 +61,9 @@ class Randomized(NamedTuple):
         known = np.arange(len(rows)) if table.roles.rows_in_order else table.arrival[rows]
         ranks = np.unique(known, return_inverse=True)[1]
         is_incomplete = bool(unplaced > _SOME * (among.sum() + table.unread))
-        strata = strata_of(table.strata, rows)
-        return cls(rows, table.arm[rows] > 0, *strata, ranks, unplaced, is_incomplete)
+        strata, names = strata_of(table.strata, rows)
+        strata = replace(strata, covariates=cache(lambda _: terms_for_design(table, rows)))
+        return cls(rows, table.arm[rows] > 0, strata, names, ranks, unplaced, is_incomplete)
 
     @property
     def arrivals(self) -> Arrivals:

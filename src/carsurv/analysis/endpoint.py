@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from carsurv.analysis import diagnostics
-from carsurv.analysis.contrast import Contrast, note_cut, warn_if_out_of_date
+from carsurv.analysis.contrast import Contrast, Timelines, note_cut, warn_if_out_of_date
 from carsurv.analysis.design import assumed_settings, design_for
 from carsurv.analysis.effects import subgroup_test
 from carsurv.analysis.plan import Plan
@@ -124,9 +124,18 @@ class Endpoint:
     table: PatientTable
     """It also has the columns that only hypotheses use."""
     calendar: Calendar | None
+    timelines: Timelines
+    """Its own and the others', which a plug-in may ask for."""
 
     @classmethod
-    def read(cls, name: str, source: Source, plan: Plan, of_hypotheses: Sequence[Plan]) -> Self:
+    def read(
+        cls,
+        name: str,
+        source: Source,
+        plan: Plan,
+        of_hypotheses: Sequence[Plan],
+        timelines: Timelines,
+    ) -> Self:
         check_labels(source := source.with_labels(plan.labels))
         roles = _find_columns(source, plan, of_hypotheses)
         rows = choose_rows(source, roles)
@@ -138,7 +147,7 @@ class Endpoint:
         table = read_patients(rows, roles, arms.by_row(compared), is_rerun=design.nu != 1)
         note_actual_treatment(source, arms.column)
         calendar = read_calendar(table, plan.looks) if plan.looks else None
-        return cls(name, plan, design, arms, compared, table, calendar)
+        return cls(name, plan, design, arms, compared, table, calendar, timelines)
 
     @property
     def arm_names(self) -> list[str]:
@@ -164,7 +173,9 @@ class Endpoint:
         control, treated = self.arm_names[0], self.arm_names[arm]
         design = self.design.for_pair(self.compared[arm - 1] if self.design.arms > 2 else 1)
         scope = Scope(self.name, treated, hypothesis)
-        contrast = Contrast(table, arm, (control, treated), design, plan, self.calendar, scope)
+        contrast = Contrast(
+            table, arm, (control, treated), design, plan, self.calendar, scope, self.timelines
+        )
         uncut = replace(contrast, calendar=None) if self.calendar else contrast
         uncut.require_events_and_arms()
         if not hypothesis:

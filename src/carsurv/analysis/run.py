@@ -200,7 +200,8 @@ def _read(
     for name, plan in own.items():
         with of_hypothesis(name):
             names += plan.columns.names
-    source = read_table(data, names, first.sheet, first.decimal, first.encoding)
+    keeps_all = any(plan.has_plugin_test for plan in (*every, *own.values()))
+    source = read_table(data, names, first.sheet, first.decimal, first.encoding, keeps_all)
     by_endpoint = defaultdict(list)
     for name, plan in own.items():
         with of_hypothesis(name):
@@ -216,6 +217,7 @@ def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults
     """`data` is a DataFrame or a path."""
     endpoints, descriptions, records = {}, {}, list[Record]()
     decisions: dict[PlannedComparison, Decision] = {}
+    timelines: dict[str, Any] = dict.fromkeys(plans.by_endpoint)
 
     @contextmanager
     def within(endpoint: str) -> Iterator[None]:
@@ -228,8 +230,11 @@ def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults
             source, of_hypotheses = _read(data, plans, hypotheses)
         for name, plan in plans.by_endpoint.items():
             with within(name):
-                endpoints[name] = Endpoint.read(name, source, plan, of_hypotheses[name])
-                endpoints[name].note_assumptions()
+                endpoints[name] = read = Endpoint.read(
+                    name, source, plan, of_hypotheses[name], timelines
+                )
+                timelines[name] = read.table, read.calendar
+                read.note_assumptions()
         if len({endpoint.label for endpoint in endpoints.values()}) < len(endpoints):
             raise InputError("two endpoints have the same label; give each its own `label`")
         with within(""):

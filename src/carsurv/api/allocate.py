@@ -1,6 +1,6 @@
 """`carsurv.allocate` gives the next patient's arm, and `carsurv.audit` checks those so far."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -29,6 +29,7 @@ from carsurv.data.columns.covariates import strata_of
 from carsurv.data.columns.labels import arm_name
 from carsurv.data.files.opening import read_table
 from carsurv.data.patients.arms import LevelsByFactor, TreatedArms
+from carsurv.data.patients.for_plugins import with_covariates
 from carsurv.data.patients.rows import patient_name
 from carsurv.data.patients.settings import (
     ColumnName,
@@ -133,6 +134,7 @@ class TrialSoFar(FileSettings, SeedSettings):
         None, "Each factor's levels. Without them, one that no earlier patient has is refused."
     )
     strata: Names = setting((), "All the factors, if some have no `stratum`.")
+    covariates: Names = setting((), "Columns of numbers, for a plug-in design that balances them.")
     virtual_arm: OptionalName = setting(None, "The virtual arms, if not called virtual_arm.")
     order: OptionalName = setting(
         None, "The order of allocation, if not the rows': numbers, dates, or such as P001."
@@ -158,7 +160,7 @@ class TrialSoFar(FileSettings, SeedSettings):
 
 class NextPatient(TrialSoFar):
     patient: Annotated[dict[Any, Value], Flag("A=1,B=2", "repeated")] = setting(
-        {}, "The new patient's value of each factor."
+        {}, "The new patient's value of each factor and covariate."
     )
 
 
@@ -169,9 +171,9 @@ class AuditSettings(TrialSoFar):
     force: bool = setting(False, "Replace that file, if it is there.")
 
 
-def _design_by_counts(stated: Design | str, strata: Sequence[str]) -> Design:
-    design = fitting_design(stated, strata)
-    if not (design.is_plugin or goes_by_counts(design, len(strata))):
+def _design_by_counts(stated: Design | str, roles: ColumnRoles) -> Design:
+    design = fitting_design(stated, roles.strata, roles.covariates)
+    if not (design.is_plugin or goes_by_counts(design, len(roles.strata))):
         cause = f"{design.method} goes by more than the arms so far; `schedule` writes its list"
         raise argument_mistake(cause, "design")
     return design
@@ -193,13 +195,15 @@ class _Trial:
         if not (self.count or has_new_patient):
             raise InputError(f"{self.source.name}: there are no patients")
         self.secret = find_secret(given, has_begun=self.count > 0)
-        self.factors = self.so_far.factors
+        everyone = self.so_far
         if isinstance(given, NextPatient):
-            self.factors = with_patient(self.so_far, given.patient)
+            everyone = with_patient(self.so_far, given.patient)
+        self.factors = everyone.factors
         stream = Stream.named(self.secret.seed, "allocate")
         words = stream.words(0, self.count + has_new_patient)[:, 0]
         crossed, arms = strata_of(self.factors, np.arange(len(words)))[0], self.so_far.arms
         if isinstance(self.design, PluginDesign):
+            crossed = with_covariates(crossed, everyone.covariates.values())
             self.replay = self.design.replay(crossed, arms, words)
         else:
             self.replay = replay(self.design, crossed, arms, self.so_far.virtual_arms, words)
@@ -217,7 +221,7 @@ class _Trial:
         for name in roles.labels:
             if folded(name) not in map(folded, roles.strata):
                 raise argument_mistake(unknown("factor", name, roles.strata), "stratum")
-        self.design = _design_by_counts(given.design, roles.strata)
+        self.design = _design_by_counts(given.design, roles)
         self.so_far = read_so_far(source, roles, self.design, self.virtual_column)
         self.source = self.so_far.source
 
@@ -289,6 +293,8 @@ class _Trial:
         rows = source.frame.iloc[:, list(dict.fromkeys(named))].copy()
         for factor in self.factors:
             rows[factor.name] = np.array(factor.levels, object)[factor.values.astype(int)]
+        for name, values in self.so_far.covariates.items():
+            rows[name] = values
         rows[roles.treatment] = labels[self.so_far.arms]
         if self.design.has_virtual_arms:
             rows[self.virtual_column] = virtual_numbers(self.design, self.replay.taken)

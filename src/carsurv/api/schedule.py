@@ -34,6 +34,7 @@ from carsurv.data.patients.arms import (
     distinct_names,
     treated_labels,
 )
+from carsurv.data.patients.for_plugins import numbers_for_design, with_covariates
 from carsurv.data.patients.missing import missing_error
 from carsurv.data.patients.settings import ColumnName, Names, Value, as_source
 from carsurv.document.spreadsheets import table_bytes
@@ -157,6 +158,7 @@ def schedule(**settings: Any) -> pd.DataFrame:
 
 class _Randomizing(Arguments):
     strata: Names
+    covariates: Names
     order: ColumnName | None
     date_order: DateOrder | None
     seed: Seed
@@ -169,6 +171,7 @@ def randomize(
     design: Design | str,
     seed: int,
     strata: str | Sequence[str] = (),
+    covariates: str | Sequence[str] = (),
     order: str | None = None,
     date_order: DateOrder | None = None,
     control: Any = "control",
@@ -190,6 +193,8 @@ def randomize(
         A whole number from 0 up.
     strata
         The columns to balance.
+    covariates
+        Columns of numbers, for a plug-in design that balances them.
     order
         A column of numbers or dates that gives the order of arrival. By default, the row order.
     date_order
@@ -203,7 +208,7 @@ def randomize(
         Each patient's arm, with the index of `data`.
     """
     source, given = as_source(data), _Randomizing.among(locals())
-    procedure, order = fitting_design(design, given.strata), given.order
+    procedure, order = fitting_design(design, given.strata, given.covariates), given.order
     labels = [control, *treated_labels(given.treated, procedure.arms - 1)]
     stream = Stream.named(given.seed, "randomize")
     factors = [read_named_factor(source, name) for name in given.strata]
@@ -214,6 +219,7 @@ def randomize(
             raise missing_error(source, name, np.isnan(values))
     rows, arms = np.argsort(arrival, kind="stable"), np.zeros(len(data), np.uint8)
     if len(rows):
-        crossed = strata_of(factors, rows)[0]
+        numbers = numbers_for_design(source, given.covariates).values()
+        crossed = with_covariates(strata_of(factors, rows)[0], (values[rows] for values in numbers))
         arms[rows] = procedure.assign_trials(crossed, stream.words(0, len(rows)))[0]
     return pd.Series([labels[arm] for arm in arms], data.index, name="arm")

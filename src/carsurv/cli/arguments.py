@@ -22,5 +22,5 @@ TrialFile = Annotated[
     Path,
     typer.Argument(help="Text, xlsx, Parquet, SAS, Stata or SPSS, zipped or not.", metavar="FILE"),
 ]
-PLUGIN_HELP = "A Python file with your own tests or designs, which is run. May be repeated."
+PLUGIN_HELP = "A Python file with your own tests, designs or draws, which is run. May be repeated."
 Plugins = Annotated[list[Path] | None, option(PLUGIN_HELP, "FILE.py", "--plugin")]

@@ -6,9 +6,10 @@ from functools import cached_property, partial
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import PlainSerializer, PlainValidator
 
-from carsurv.common.memory import Remembering
+from carsurv.common.memory import OnDemand, Remembering
 from carsurv.common.settings import as_list, mistake
 from carsurv.inference.fits.cox import CoxFit, fit_cox
 from carsurv.inference.fits.risk_sets import RiskSets, sort_risk_sets, within_strata
@@ -79,6 +80,9 @@ class AsRecorded(NamedTuple):
     entry: Floats
     covariates: Floats
     """(covariates, patients), in their own units."""
+    columns: OnDemand[NDArray[Any]]
+    endpoints: OnDemand[tuple[Floats, Flags]]
+    """The times and the events, at the same look."""
 
 
 @dataclass(eq=False)
@@ -193,7 +197,7 @@ class Trials(Remembering):
             repeat(self.time),
             repeat(self.event),
             repeat(self.covariates),
-            replace(self.strata, codes=repeat(self.strata.codes)),
+            self.strata.repeated(trial, count),
             replace(self.resampling, replicates=repeat(self.resampling.replicates)),
             {name: repeat(levels) for name, levels in self.factors.items()},
             {name: repeat(columns) for name, columns in self.terms.items()},

@@ -5,15 +5,16 @@ call can serve all the sequences that agree on that.
 """
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, ClassVar, TypeVar, overload
 
 import numpy as np
 
-from carsurv.common.errors import InputError, shorten
+from carsurv.common.errors import InputError, argument, shorten
 from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.streams import WORD_RANGE
 from carsurv.plugins.loading import PluginSettings, report, subclass_for, traceback_of
-from carsurv.randomization.design import Design, Shares, Strata, Unassigned
+from carsurv.randomization.design import Design, ForRule, Shares, Strata, Unassigned
 from carsurv.randomization.next_patient import Replay, picked
 from carsurv.randomization.registry import DESIGNS
 
@@ -26,14 +27,15 @@ class Sequences:
     """The patients and their arms so far. `strata` and `words` are (patients, sequences)."""
 
     def __init__(
-        self, strata: Codes, levels: Codes, values: Floats, words: Words, shares: Shares
+        self, strata: Codes, levels: Codes, given: ForRule, words: Words, shares: Shares
     ) -> None:
-        self.strata, self.levels, self.values, self.shares = strata, levels, values, shares
+        self.strata, self.levels, self.values, self.shares = strata, levels, given.values, shares
+        self._covariates = cache(given.covariates)
         self._words, self._all = words, np.arange(words.shape[1])
         self.arms = np.zeros(words.shape, np.uint8)
         self._overall = np.zeros((len(self._all), len(shares)), np.int32)
         self._by_stratum = np.zeros((len(levels), *self._overall.shape), np.int32)
-        self._by_margin = np.zeros((len(values), *self._overall.shape), np.int32)
+        self._by_margin = np.zeros((len(self.values), *self._overall.shape), np.int32)
         self._generators: dict[int, np.random.Generator] = {}
         self.patient, self._now = 0, dict[str, Any]()
 
@@ -58,6 +60,15 @@ class Sequences:
             rows = self.now(name).reshape(len(self._all), -1)
             agree &= (rows[others] == rows[sequence]).all(axis=1)
         return agree
+
+    def covariates(self, sequence: int) -> Floats:
+        """(patients, columns), with those still to come."""
+        if not (covariates := self._covariates(sequence)).size:
+            raise InputError(
+                "the rule reads covariates, and there are none; give the case a `working_model`, "
+                f"or a real trial its {argument('covariates')}"
+            )
+        return covariates
 
     def generator(self, sequence: int) -> np.random.Generator:
         """The sequence's first word seeds it, so later patients change nothing before them."""
@@ -131,6 +142,12 @@ class History:
         return sequences.values[sequences.levels[sequences.strata[: sequences.patient, s]]]
 
     @property
+    def covariates(self) -> Floats:
+        """(patients, terms): each earlier patient's terms of the working model."""
+        sequences, s = self._reading.private()
+        return sequences.covariates(s)[: sequences.patient].copy()
+
+    @property
     def rng(self) -> np.random.Generator:
         """This trial's own generator."""
         sequences, s = self._reading.private()
@@ -149,6 +166,12 @@ class Patient:
     def factors(self) -> Floats:
         """The values of the stratification factors. Words are numbered from 0, as they sort."""
         return self._reading.shared("factors").copy()
+
+    @property
+    def covariates(self) -> Floats:
+        """The terms of the working model. A factor has a column for each level but the first."""
+        sequences, s = self._reading.private()
+        return sequences.covariates(s)[self.number].copy()
 
 
 class PluginDesign(PluginSettings, Design):
@@ -205,11 +228,11 @@ class PluginDesign(PluginSettings, Design):
         return np.maximum(found, 0)
 
     def assign_arms(
-        self, strata: Codes, levels: Codes, words: Words, values: Floats | None = None
+        self, strata: Codes, levels: Codes, words: Words, for_rule: ForRule | None = None
     ) -> Arms:
-        assert values is not None
+        assert for_rule is not None
         codes = np.broadcast_to(strata.reshape(len(words), -1), words.shape)
-        sequences = Sequences(codes, levels, values, words, self.shares)
+        sequences = Sequences(codes, levels, for_rule, words, self.shares)
         failed, messages = np.zeros(words.shape[1], np.bool_), list[str]()
         with self._timed(strata.ndim == 1, words.size):
             for patients_words in words:
@@ -224,7 +247,7 @@ class PluginDesign(PluginSettings, Design):
     def replay(self, strata: Strata, arms: Integers, words: Words) -> Replay:
         """As `next_patient.replay`. A rule has one virtual arm for each arm, the control's last."""
         sequences = Sequences(
-            strata.codes.T, strata.levels, strata.values, words[:, None], self.shares
+            strata.codes.T, strata.levels, strata.for_rule, words[:, None], self.shares
         )
         by_seed, chances = np.empty(len(words), int), np.empty((len(words), self.arms))
         for i, word in enumerate(words.tolist()):

@@ -2,10 +2,10 @@
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, TypeVar, overload
+from typing import Any, NamedTuple, TypeVar, overload
 
 import numpy as np
 from scipy.special import ndtri
@@ -49,6 +49,17 @@ class Score:
     """That of the `pvalue`."""
 
 
+class Outcome(NamedTuple):
+    """One endpoint. A real patient who lacks it has the time NaN."""
+
+    time: Floats
+    event: Flags
+
+
+def _finite(time: Floats) -> Floats:
+    return np.minimum(time, time[np.isfinite(time)].max(initial=0))
+
+
 class Trial:
     """One arm and the control at one look. Each array has a row for each patient, as they arrived.
 
@@ -66,8 +77,7 @@ class Trial:
     @cached_property
     def time(self) -> Floats:
         """A patient who never leaves a simulated trial is censored at the others' last time."""
-        time = self._trials.time[self._place, self._members]
-        return np.minimum(time, time[np.isfinite(time)].max(initial=0))
+        return _finite(self._trials.time[self._place, self._members])
 
     @cached_property
     def strata(self) -> Integers:
@@ -84,6 +94,20 @@ class Trial:
     def covariates(self) -> Floats:
         """(patients, terms) of the working model. A factor has a column for each level but one."""
         return self._recorded.covariates.T[self._members]
+
+    @cached_property
+    def columns(self) -> Mapping[str, Any]:
+        """Each covariate by its name, or any column of a real trial's file but the arm's."""
+        members = self._members
+        return self._recorded.columns.changed(lambda values: values[members])
+
+    @cached_property
+    def endpoints(self) -> Mapping[str, Outcome]:
+        """Each one's `time` and `event` at this look. It is empty unless they have names."""
+        members = self._members
+        return self._recorded.endpoints.changed(
+            lambda seen: Outcome(_finite(seen[0][members]), seen[1][members])
+        )
 
     @cached_property
     def entry(self) -> Floats:

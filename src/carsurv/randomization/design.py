@@ -3,8 +3,8 @@
 import inspect
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache, cached_property
 from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
@@ -72,6 +72,22 @@ def indicators(values: NDArray[Any]) -> list[Floats]:
     return [(ranks == rank) * 1.0 for rank in range(2, ranks.max() + 1)]
 
 
+Covariates: TypeAlias = Callable[[int], Floats]
+"""From the number of a trial or a sequence, to its working model's terms: (patients, columns)."""
+
+
+class ForRule(NamedTuple):
+    """What a user's rule is given of the patients, and our own designs have no need of."""
+
+    values: Floats
+    """As in `Strata`."""
+    covariates: Covariates
+
+
+def _no_covariates(trial: int) -> Floats:
+    return np.empty((0, 0))
+
+
 @dataclass(frozen=True)
 class Strata:
     """Each patient's stratum, and each stratum's level of every factor."""
@@ -82,6 +98,7 @@ class Strata:
     """(strata, factors). No two factors share a number, so a level names one margin."""
     values: Floats
     """(margins,): the factor's value there. Unlike the numbers, they do not depend on the batch."""
+    covariates: Covariates = _no_covariates
 
     @classmethod
     def from_factors(cls, factors: Sequence[NDArray[Any]], shape: tuple[int, int]) -> "Strata":
@@ -114,11 +131,38 @@ class Strata:
     def of_trial(self, trial: int, patients: Integers) -> "Strata":
         """The strata of some patients of one trial, never more of them than those patients."""
         codes = self.codes[trial].take(patients)[None]
+        own = replace(self, codes=codes, covariates=lambda _: self._covariates_of(trial, patients))
         if self.count <= codes.size:
-            return Strata(codes, self.levels, self.values)
+            return own
         present, inverse = np.unique(codes, return_inverse=True)
         codes = inverse.reshape(codes.shape).astype(np.uint32)
-        return Strata(codes, self.levels[present], self.values)
+        return replace(own, codes=codes, levels=self.levels[present])
+
+    def _covariates_of(self, trial: int, patients: Integers | Codes) -> Floats:
+        every = self.covariates(trial)
+        return every[patients] if every.size else every
+
+    def repeated(self, trial: int, count: int) -> "Strata":
+        codes = np.repeat(self.codes[trial : trial + 1], count, axis=0)
+        return replace(self, codes=codes, covariates=lambda _: self.covariates(trial))
+
+    @property
+    def for_rule(self) -> ForRule:
+        """With a sequence for each trial."""
+        return ForRule(self.values, self.covariates)
+
+    def for_reruns(self, orders: Integers | Codes | None = None, sharing: int = 1) -> ForRule:
+        """Every sequence is of the first trial.
+
+        Each row of `orders` has the patients of `sharing` sequences. By default they are its own.
+        """
+
+        def covariates(sequence: int) -> Floats:
+            if orders is None:
+                return self.covariates(0)
+            return self._covariates_of(0, orders[sequence // sharing])
+
+        return ForRule(self.values, covariates)
 
 
 def ratio_parts(value: Any) -> Any:
@@ -277,19 +321,19 @@ class Design(Settings):
         raise NotImplementedError
 
     def assign(
-        self, strata: Codes, levels: Codes, words: Words, values: Floats | None = None
+        self, strata: Codes, levels: Codes, words: Words, for_rule: ForRule | None = None
     ) -> Flags:
         """Run a two-arm design on many independent sequences of arrivals.
 
         `words` and the result have shape (patients, sequences). So has `strata`, or just
-        (patients,) if all sequences share it. `levels` and `values` are those of `Strata`. The
-        kernels step all sequences together, so that no step waits for the one before it.
+        (patients,) if all sequences share it. `levels` are those of `Strata`. The kernels
+        step all sequences together, so that no step waits for the one before it.
         """
         assert self.ratio is None
-        return self.assign_arms(strata, levels, words, values).view(np.bool_)
+        return self.assign_arms(strata, levels, words, for_rule).view(np.bool_)
 
     def assign_arms(
-        self, strata: Codes, levels: Codes, words: Words, values: Floats | None = None
+        self, strata: Codes, levels: Codes, words: Words, for_rule: ForRule | None = None
     ) -> Arms:
         """As `assign`, with each patient's arm number. The control's is 0."""
         whole, codes = padded(words), padded(strata) if strata.ndim == 2 else strata
@@ -302,7 +346,7 @@ class Design(Settings):
 
     def assign_trials(self, strata: Strata, words: Words) -> Arms:
         """Each patient's arm number, (trials, patients), from words of the transposed shape."""
-        arms = self.assign_arms(strata.codes.T, strata.levels, words, strata.values)
+        arms = self.assign_arms(strata.codes.T, strata.levels, words, strata.for_rule)
         return np.ascontiguousarray(arms.T)
 
     @property

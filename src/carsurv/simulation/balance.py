@@ -83,7 +83,7 @@ def _forced_share(design: Design, strata: Strata, words: Words, uniforms: Floats
     ends = np.tile(places, 2), np.arange(2 * tried)
     altered[ends] = np.repeat([0, WORD_RANGE - 1], tried)
     try:
-        arms = design.assign_arms(strata.codes[0], strata.levels, altered, strata.values)
+        arms = design.assign_arms(strata.codes[0], strata.levels, altered, strata.for_reruns())
     except Unassigned:
         return np.nan
     lowest, highest = arms[ends].reshape(2, -1)

@@ -36,8 +36,10 @@ def limit_rows(name: str, rows: int) -> None:
 class WantedColumns:
     """The columns that the user may have named. No other may cause a file to be refused."""
 
-    def __init__(self, names: Iterable[str], table: str | None = None) -> None:
-        self._names = set(map(folded, names)) - {""}
+    def __init__(
+        self, names: Iterable[str], table: str | None = None, keeps_all: bool = False
+    ) -> None:
+        self._names, self._keeps_all = set(map(folded, names)) - {""}, keeps_all
         self.table = table
         """The sheet, member or packed file that the user named."""
 
@@ -46,7 +48,8 @@ class WantedColumns:
 
     def keeps(self, heading: object) -> bool:
         """Also the columns that can reveal a mistake, such as a patient's identifier."""
-        return self.needs(heading) or may_identify(heading) or is_adam_column(heading)
+        is_telling = may_identify(heading) or is_adam_column(heading)
+        return self._keeps_all or self.needs(heading) or is_telling
 
     def matched(self, headings: Iterable[object]) -> int:
         return len(self._names & set(map(folded, headings)))

@@ -100,11 +100,16 @@ def _standard_name(path: Path, encoding: str) -> str:
 
 
 def read_table(
-    data: Any, names: list[str], table: str | None, decimal: Decimal | None, encoding: str | None
+    data: Any,
+    names: list[str],
+    table: str | None,
+    decimal: Decimal | None,
+    encoding: str | None,
+    keeps_all: bool = False,
 ) -> Source:
-    """From a file's path, or from a DataFrame."""
+    """From a file's path or a DataFrame. It `keeps_all` the columns if a plug-in may want one."""
     if isinstance(data, str | PathLike):
-        return read_file(Path(data), names, table, decimal, encoding)
+        return read_file(Path(data), names, table, decimal, encoding, keeps_all)
     if not isinstance(data, pd.DataFrame):
         raise wrong_kind("data", "a pandas DataFrame or a file's path", data)
     return as_source(data, decimal)
@@ -116,13 +121,14 @@ def read_file(
     table: str | None = None,
     decimal: Decimal | None = None,
     encoding: str | None = None,
+    keeps_all: bool = False,
 ) -> Source:
     """Read the columns with these names, from a file or from one `table` within it."""
     encoding = encoding and _standard_name(path, encoding)
     try:
         with warnings.catch_warnings(action="ignore"):
             data = _contents(path)
-            source = _read(str(path), data, WantedColumns(names, table), encoding)
+            source = _read(str(path), data, WantedColumns(names, table, keeps_all), encoding)
     except InputError:
         raise
     except MemoryError:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carsurv.common.errors import InputError, about, argument, argument_mistake, listing, unknown
+from carsurv.common.settings import parse_number
 from carsurv.common.text import joined
 from carsurv.data.cells import USUALLY_MISSING, folded, label_key, label_text
 from carsurv.data.columns.covariates import Factor
@@ -20,12 +21,13 @@ from carsurv.data.columns.labels import (
 from carsurv.data.columns.numbers import read_numbers
 from carsurv.data.columns.times import DateOrder, read_arrival
 from carsurv.data.patients.arms import treated_labels
+from carsurv.data.patients.for_plugins import numbers_for_design
 from carsurv.data.patients.missing import missing_error
 from carsurv.data.patients.rows import SelectedRows, choose_rows
 from carsurv.data.patients.settings import ColumnRoles
 from carsurv.data.patients.table import read_patients
 from carsurv.data.source import Source
-from carsurv.numerics.arrays import Integers
+from carsurv.numerics.arrays import Floats, Integers
 from carsurv.randomization.design import Design
 
 
@@ -41,6 +43,7 @@ class AllocatedPatients(NamedTuple):
     virtual_arms: Integers
     """Positions in `Design.virtual_arms`; −1 where none is recorded."""
     factors: list[Factor]
+    covariates: dict[str, Floats]
 
 
 def virtual_numbers(design: Design, positions: Any) -> Any:
@@ -137,18 +140,24 @@ def _with_level(source: Source, factor: Factor, value: Any) -> Factor:
     return Factor(name, np.append(factor.values, len(levels) - 1), levels, shown)
 
 
-def with_patient(trial: AllocatedPatients, patient: Mapping[Any, Any]) -> list[Factor]:
-    """The factors, with one value more: the new patient's."""
-    names = [factor.name for factor in trial.factors]
+def _with_number(name: str, earlier: Floats, value: Any) -> Floats:
+    try:
+        return np.append(earlier, parse_number(value))
+    except ValueError as error:
+        raise argument_mistake(f"{name}: {error}", "patient") from None
+
+
+def with_patient(trial: AllocatedPatients, patient: Mapping[Any, Any]) -> AllocatedPatients:
+    """Its factors and covariates have one value more: the new patient's."""
+    names = [*(factor.name for factor in trial.factors), *trial.covariates]
     stated = {folded(key): value for key, value in patient.items()}
     if len(stated) < len(patient):
         raise argument_mistake("a factor is given twice", "patient")
     for key in stated.keys() - {*map(folded, names)}:
         raise argument_mistake(unknown("factor", key, names), "patient")
-    return [
-        _with_level(trial.source, factor, stated.get(folded(factor.name)))
-        for factor in trial.factors
-    ]
+    factors = [_with_level(trial.source, f, stated.get(folded(f.name))) for f in trial.factors]
+    numbers = {k: _with_number(k, x, stated.get(folded(k))) for k, x in trial.covariates.items()}
+    return trial._replace(factors=factors, covariates=numbers)
 
 
 def _in_order(source: Source, name: str, date_order: DateOrder | None) -> Integers:
@@ -173,11 +182,14 @@ def read_so_far(
         in_order = rows.selected.keeping(_in_order(rows.selected, roles.order, roles.date_order))
         rows = rows._replace(selected=in_order)
     arms, labels = _arms(rows.selected, roles, design.arms)
-    table = read_patients(rows, roles.changed(order=None, may_drop=False), arms * 1.0)
+    table = read_patients(
+        rows, roles.changed(order=None, may_drop=False, covariates=()), arms * 1.0
+    )
     for name in roles.strata:
         if listed := source.given_label(name).levels:
             _refuse_unlisted(table.source, name, listed)
     virtual_arms = _virtual_arms(table.source, virtual_column, design, arms, labels)
+    covariates = numbers_for_design(table.source, roles.covariates)
     return AllocatedPatients(
-        table.source, rows.identifier, arms, labels, virtual_arms, [*table.strata]
+        table.source, rows.identifier, arms, labels, virtual_arms, [*table.strata], covariates
     )

@@ -203,7 +203,7 @@ def bootstrap_scores(
         drawn_strata = np.empty_like(drawn)
         _draw_patients(drawn, strata.codes[0], drawn_strata)
         words = for_arms.words(plan.replicates[trial], n, numbers)
-        arrivals = drawn_strata, strata.levels, words, strata.values
+        arrivals = drawn_strata, strata.levels, words, strata.for_reruns(drawn.T)
         arms = designs[-1].assign(*arrivals).view(np.uint8)
         for design in designs[-2::-1]:
             arms += arms

@@ -78,13 +78,14 @@ def rerun_design(
     strata, _, ranks = arrivals
     [codes], values = strata.codes, _VALUES_FOR_PLUGIN if designs[0].is_plugin else values
     for numbers, block in resample_blocks(reruns, len(codes), values):
-        rest = strata.levels, stream.words(replicate, len(codes), numbers), strata.values
+        rest = strata.levels, stream.words(replicate, len(codes), numbers)
         if ranks is None:
-            yield block, [design.assign(codes, *rest) for design in designs]
+            yield block, [design.assign(codes, *rest, strata.for_reruns()) for design in designs]
             continue
         orders = _random_orders(ranks, stream, replicate, numbers[::_IN_ORDER] // _IN_ORDER)
         shuffled = np.ascontiguousarray(codes[orders].repeat(_IN_ORDER, axis=1))
-        yield block, [_in_own_places(d.assign(shuffled, *rest), orders) for d in designs]
+        for_rule = strata.for_reruns(orders.T, _IN_ORDER)
+        yield block, [_in_own_places(d.assign(shuffled, *rest, for_rule), orders) for d in designs]
 
 
 def as_trials(arms: Flags, places: Integers, members: Integers, width: int) -> Flags:

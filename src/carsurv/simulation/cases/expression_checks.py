@@ -101,7 +101,8 @@ class ExpressionChecks:
         if needs_levels and not self._is_discrete(expression.tree):
             raise mistake(
                 f"`{expression.text}` is continuous, so each patient would have a level of "
-                "their own; group it with quantile_group(x, 4) or a comparison",
+                "their own; group it with quantile_group(x, 4) or a comparison, or have a plug-in "
+                "design read it from the `working_model`",
                 *keys,
             )
 

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from carsurv.common.memory import Remembering
+from carsurv.common.memory import OnDemand, Remembering
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.test import Test, factors_of, terms_of
@@ -87,6 +88,14 @@ def _columns(case: Case, terms: list[tuple[Expression, Floats]], shape: tuple[in
     return np.stack(columns, axis=1) if columns else np.empty((shape[0], 0, shape[1]))
 
 
+def _terms_of(case: Case, terms: list[Floats], n: int, trial: int) -> Floats:
+    """One trial's working model, (patients, columns)."""
+    own = [
+        (t, values[trial : trial + 1]) for t, values in zip(case.working_model, terms, strict=True)
+    ]
+    return _columns(case, own, (1, n))[0].T
+
+
 class Assignment(NamedTuple):
     arms: Arms
     failed: Flags
@@ -119,7 +128,8 @@ class Patients:
         self.terms = [
             self._finite("working_model", expression) for expression in scenario.case.working_model
         ]
-        self.strata = Strata.from_factors(self.factors, self.shape)
+        covariates = partial(_terms_of, scenario.case, self.terms, n)
+        self.strata = replace(Strata.from_factors(self.factors, self.shape), covariates=covariates)
         self.fits = Remembering()
 
     def evaluate(self, name: str, expression: Expression) -> Floats:
@@ -181,18 +191,20 @@ class Patients:
         terms = [(parse(text), self.factor(text))]
         return standardize(_columns(self.scenario.case, terms, self.shape))
 
-    def _model_matrix(self, trials: slice) -> Floats:
-        case = self.scenario.case
-        terms = [(t, term[trials]) for t, term in zip(case.working_model, self.terms, strict=True)]
-        return _columns(case, terms, self.entry[trials].shape)
-
     @cached_property
     def working_covariates(self) -> Floats:
         """(trials, covariates, patients), standardized."""
-        return standardize(self._model_matrix(slice(None)))
+        case = self.scenario.case
+        return standardize(
+            _columns(case, [*zip(case.working_model, self.terms, strict=True)], self.shape)
+        )
 
-    def as_recorded(self, trial: int) -> AsRecorded:
-        return AsRecorded(self.entry[trial], self._model_matrix(slice(trial, trial + 1))[0])
+    def column(self, name: str) -> NDArray[Any]:
+        """A covariate as a plug-in sees it. A population's words are words."""
+        values, case = self.covariate(name), self.scenario.case
+        if case.pool and name not in case.covariates and (words := case.pool.column(name).words):
+            return np.array(words, object)[values.astype(int) - 1]
+        return values
 
     def words_for(self, design: Design) -> Words:
         """The random words of the assignments, (patients, trials)."""
@@ -274,7 +286,8 @@ def follow_up(patients: Patients, theta: float, arms: Arms) -> FollowUp:
 class CutData:
     """Of one endpoint. The arrays are (trials, patients) in arrival order, but for the last two."""
 
-    patients: Patients
+    followed: FollowUp
+    look: Look
     time: Floats
     """Meaningless for a patient who has not entered."""
     event: Flags
@@ -283,6 +296,32 @@ class CutData:
     date: Floats
     """NaN without a cut."""
     failure: Integers
+
+    @property
+    def patients(self) -> Patients:
+        return self.followed.patients
+
+    @cached_property
+    def endpoints(self) -> OnDemand["CutData"]:
+        """At the same look, for a plug-in."""
+        names = self.patients.scenario.case.endpoints or ()
+        return OnDemand("endpoint", names, partial(cut, self.followed, self.look))
+
+    @cached_property
+    def _columns(self) -> OnDemand[NDArray[Any]]:
+        case = self.patients.scenario.case
+        of_file = (
+            (name for name in case.pool.headings if name not in case.own_names) if case.pool else ()
+        )
+        return OnDemand("column", [*case.covariates, *of_file], self.patients.column)
+
+    def as_recorded(self, trial: int) -> AsRecorded:
+        return AsRecorded(
+            self.patients.entry[trial],
+            self.patients.strata.covariates(trial).T,
+            self._columns.changed(lambda values: values[trial]),
+            self.endpoints.changed(lambda data: (data.time[trial], data.event[trial])),
+        )
 
     def trials(self, resamples: int = 0, tests: Sequence[Test] = (), where: str = "") -> Trials:
         """The data ready for the `tests`. A trial that has failed has nobody in its analysis."""
@@ -295,7 +334,7 @@ class CutData:
             patients.resampling(resamples),
             factors={text: patients.factor(text) for text in factors_of(tests)},
             terms={text: patients.term(text) for text in terms_of(tests)},
-            as_recorded=patients.as_recorded,
+            as_recorded=self.as_recorded,
             competing=self.competing,
             baseline=patients.fits,
         )
@@ -355,10 +394,10 @@ def cut(followed: FollowUp, look: Look, endpoint: str | None = None) -> CutData:
     failure = np.where(followed.invalid, Failure.INVALID_DATA, Failure.NONE)
     if look == Look():
         everyone, no_date = np.ones(time.shape, np.bool_), np.full(len(time), np.nan)
-        return CutData(patients, time, event, competing, everyone, no_date, failure)
+        return CutData(followed, look, time, event, competing, everyone, no_date, failure)
 
     date = _date_of(followed, look)
     failure[np.isinf(date) & ~followed.invalid] = Failure.CUT_NOT_REACHED
     known = known_on(date, patients.entry, time, event)
     competing = None if competing is None else competing & known.is_over
-    return CutData(patients, known.time, known.event, competing, known.entered, date, failure)
+    return CutData(followed, look, known.time, known.event, competing, known.entered, date, failure)

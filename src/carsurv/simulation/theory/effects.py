@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import StrEnum
 from fractions import Fraction
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from carsurv.decisions.hypotheses import Hypothesis
 from carsurv.inference.fits.efron import Risks
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.cox_model import Cox
+from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
 from carsurv.inference.trials import Comparison, compare
@@ -108,6 +110,19 @@ def _with_ties_broken(model: Cox, comparison: Comparison) -> Comparison:
     return broken
 
 
+@lru_cache(maxsize=1024)
+def endpoints_read(scenario: Scenario, statistic: Statistic) -> tuple[str, ...]:
+    """Those that a plug-in takes from `trial.endpoints`, as a small trial shows."""
+    if not (statistic.is_plugin and scenario.case.endpoints):
+        return ()
+    patients, arms = Patients(scenario, 0, 200, np.arange(1)), even_arms(200, (0.5, 0.5))
+    followed, read = follow_up(patients, 0, arms), list[str]()
+    for data in (cut(followed, Look(), endpoint) for endpoint in scenario.case.endpoint_names):
+        statistic.score(compare(data.trials(), Simple(), arms))
+        read += data.endpoints.found
+    return tuple(dict.fromkeys(read))
+
+
 def _estimates(
     patients: Patients, look: Look, theta: float, contrast: Contrast, tests: Sequence[Test]
 ) -> Iterator[list[float]]:
@@ -146,7 +161,9 @@ def true_effects(
     for k in range(SECTIONS):
         section = Patients(scenario, seed, size, np.array([k]), size / n)
         for (t, theta), (c, contrast) in product(enumerate(thetas), enumerate(contrasts)):
-            if not _has_no_effect(section, theta, contrast):
+            others = (name for test in tests for name in endpoints_read(scenario, test.statistic))
+            seen = [contrast, *(contrast._replace(endpoint=name) for name in others)]
+            if not all(_has_no_effect(section, theta, one) for one in seen):
                 found = _estimates(section, looks[contrast.look], theta, contrast, tests)
                 sections[k, t, c] = np.mean([*found], axis=0)
     return sections.mean(axis=0), sections.std(axis=0, ddof=1) / math.sqrt(SECTIONS)

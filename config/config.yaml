@@ -122,6 +122,9 @@ studies:
     theta: {from: 0, to: 0.6, step: 0.05}
     tests: [logrank, logrank_calibrated, score_robust]
     replicates: 2000
+    figure:
+      columns: 4
+      caption: K is the number of groups. Simple randomization ignores them, so it has one panel.
   figure4:
     title: Power in Case 6
     cases: [case6]
@@ -130,7 +133,12 @@ studies:
     theta: {from: 0, to: 0.7, step: 0.05}
     tests: [wald_model, logrank, logrank_calibrated, score_calibrated]
     replicates: 2000
-    figure: {xlabel: "θ, the shift in the log of the event time's first term"}
+    figure:
+      xlabel: θ, the treatment effect
+      caption: >
+        Treatment multiplies the part of the event time that depends on the covariate by exp(θ). Near θ = 0.4,
+        the calibrated score test has about 14 points more power than its limit. Under the wrong working model,
+        two fifths of the limit's variance comes from one patient in a thousand, whom most trials of 500 lack.
 
   # The paper prints none of the next three. results/conclusions.md needs them.
   power:

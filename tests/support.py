@@ -43,7 +43,7 @@ def monitored_family(rule, results, shares, is_real=False):
     hypotheses = rule.filled([""], 2)
     by_hypothesis = zip(hypotheses.values(), results, shares or (), strict=False)
     tracks = [each.sequential_test(looks, its, ()) for each, looks, its in by_hypothesis] or None
-    return Family("", hypotheses, results, (0.5, 0.5), rule, tracks, is_real)
+    return Family("", hypotheses, results, (0.5, 0.5), rule, tracks, not is_real)
 
 
 def small_study(**changes):
@@ -199,3 +199,9 @@ def noted(analysis, kind):
     texts = [each.text for each in analysis.remarks if each.kind == kind]
     numbers = re.findall(r"\d+(?:\.\d+)?", " ".join(texts).replace(",", ""))
     return [*map(float, numbers)] if texts else None
+
+
+def from_manual(page, name):
+    """The page's block that starts with a file's name."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.search(rf"^# {name}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[1]

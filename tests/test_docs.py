@@ -8,6 +8,7 @@ The commands of an `sh` block are `carsurv` and `python -c`, and they run in thi
 import io
 import re
 import shlex
+import shutil
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -46,6 +47,8 @@ def run_command(line):
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("config").mkdir()
+    shutil.copy(ROOT / "config/config.yaml", "config")
     printed = ""
     for kind, code in BLOCK.findall(page.read_text()):
         if (name := re.match(r"# (\S+\.(yaml|py))\n", code)) or kind == "yaml":

@@ -6,6 +6,7 @@ old one was wrong; CONTRIBUTING.md says what to do then.
 
 import json
 import os
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -99,7 +100,9 @@ def test_the_pinned_truths():
     ("study", "summary"), [("study.yaml", "stored/summary.csv"), ("failing.yaml", "failing.csv")]
 )
 def test_summaries(study, summary):
-    both = carsurv.run_study(with_breslows_ties(study)), read_summary(RELEASED / summary)
+    with pytest.warns(match="as many columns") if study == "failing.yaml" else nullcontext():
+        found = carsurv.run_study(with_breslows_ties(study)).filter(regex="^(?!param_)")
+    both = found, read_summary(RELEASED / summary)
     pd.testing.assert_frame_equal(
         *(each[~each["test"].isin(CORRECTED)] for each in both), rtol=1e-9
     )
@@ -107,6 +110,7 @@ def test_summaries(study, summary):
 
 def test_the_stored_replicates_open_whole():
     found = carsurv.read_replicates(RELEASED / "stored" / "replicates")
+    assert found.pop("param_K").equals(found["parameters"].str[2:].replace("", "nan").astype(float))
     assert_replicates(found)
     assert found.dtypes.astype(str).to_dict() == OTHERS["columns"]
     assert list(found) == list(OTHERS["columns"])

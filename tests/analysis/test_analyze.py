@@ -21,7 +21,7 @@ def test_the_public_names():
     names = """
         Allocation Analysis Audit BiasedCoin BigStick EventForecast History HuHu InputError
         Minimization Patient PermutedBlock Score Simple Simulation Trial Urn allocate analyze audit
-        design find_size forecast randomize read_replicates run_study schedule simulate
+        design draw find_size forecast randomize read_replicates run_study schedule simulate
         simulate_trial statistic
     """
     assert carsurv.__all__ == names.split()

@@ -106,7 +106,8 @@ def test_the_committed_adjusted_tests_fall_short_only_where_the_manual_says():
         for path in EVIDENCE.glob(f"adjusted_*/{name}.md"):
             table = evidence(path).rename(columns={"Power or type I error (%)": "value"})
             if "Test" not in table:
-                table = table.melt(["Case", "Design", "θ"], var_name="Test")
+                stubs = table.columns.intersection(["Case", "Design", "θ"])
+                table = table.melt(stubs, var_name="Test")
             # The labels of the others, which are not `adjusted=true`, are in small letters.
             yield table[table["Test"].str[0].str.isupper()].assign(study=path.parent.name)
 

@@ -81,8 +81,9 @@ def test_a_large_grid_is_given_in_ranges():
 def test_tables_name_tests_and_hazard_ratios_and_those_in_theta_keep_their_symbols(planned):
     [table], row = rate_tables(planned[0], ("less", 0.025)), planned[0].summary.iloc[0]
     assert table.stubs == ["Hazard ratio", "Test"]
-    assert table.columns[1:] == ["Expected events", "Expected duration (months)"]
-    ratio, test, rate, events, _ = table.blocks[0][0]
+    further = ["Without futility (%)", "Expected events", "Expected duration (months)"]
+    assert table.columns[1:] == further
+    ratio, test, rate, _, events, _ = table.blocks[0][0]
     assert (ratio, test, rate.percent) == ("0.6", "stratified log-rank", 100 * row.rate)
     assert events == f"{row.mean_events:.0f}"
     ratios = {"from": 0.5, "to": 1, "step": 0.02}

@@ -66,7 +66,7 @@ def test_the_papers_layout():
 
 @pytest.mark.parametrize("rejections", [0, 3, 20, 40])
 def test_the_figures_intervals_are_wilsons_among_the_replicates_that_did_not_fail(rejections):
-    row = SimpleNamespace(rate=rejections / 40, replicates=50, failed=10)
+    row = SimpleNamespace(rate=rejections / 40, mcse=0, replicates=50, failed=10)
     level = 1 - 2 * stats.norm.sf(1.96)
     expected = stats.binomtest(rejections, 40).proportion_ci(level, "wilson")
     _, [low], [high] = wilson_rates([row])

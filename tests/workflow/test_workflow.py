@@ -98,14 +98,12 @@ def test_a_folder_of_the_first_release_keeps_its_files_and_its_numbers(tmp_path)
     make(DATA / "released" / "study.yaml", tmp_path, "results/everything/summary.csv")
     assert stamps(tmp_path).items() > files.items()
     found, expected = (
-        [
-            line
-            for line in (folder / "summary.csv").read_text().splitlines()
-            if "_design," not in line and ",wald_model," not in line
-        ]
+        pd.read_csv(folder / "summary.csv", dtype=str).query(
+            "not test.str.endswith('_design') and test != 'wald_model'", engine="python"
+        )
         for folder in (results / "everything", stored)
     )
-    assert found == expected
+    pd.testing.assert_frame_equal(found.drop(columns="param_K"), expected)
     found, expected = (
         read_replicates(folder).filter(regex="^(?!.*_design|wald_model)")
         for folder in (results / "replicates" / "everything", stored / "replicates")

@@ -129,7 +129,13 @@ class ComparisonFamily(NamedTuple):
         first = self.members[0]
         shares, rule = first.endpoint.design.shares, self.plan.rule
         return Family(
-            first.method, self.hypotheses, results, shares, rule, sequential_tests, is_real=True
+            first.method,
+            self.hypotheses,
+            results,
+            shares,
+            rule,
+            sequential_tests,
+            obeys_futility=False,
         )
 
 

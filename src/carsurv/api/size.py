@@ -195,7 +195,7 @@ def find_size(source: StudySource, /, *, progress: bool = True, **settings: Any)
     question = SizeQuestion.checked(**settings)
     search, path = question.search_in(load_study_file(source)), question.report_path()
     for text in run_search(search, progress):
-        warnings.warn(text, stacklevel=2)
+        warnings.warn(text, stacklevel=3)
     if path:
         write_protocol(search, path, question.force, progress)
     sizes = pd.DataFrame(search.rows())

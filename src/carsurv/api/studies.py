@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
+from carsurv.api.one_case import ONE_CASE_FIELDS, load_one_case
 from carsurv.common.cores import usual_cores
 from carsurv.common.errors import InputError, argument_name, listing, unknown
 from carsurv.common.progress import progress_bar
@@ -26,16 +27,19 @@ from carsurv.common.settings import (
 )
 from carsurv.common.style import figure_style, let_notebooks_show_figures
 from carsurv.document import latex, markdown
-from carsurv.document.writing import document_path, save_report
+from carsurv.document.blocks import Paragraph, Table
+from carsurv.document.spreadsheets import export_path, save_table
+from carsurv.document.terminal import terminal_text
+from carsurv.document.writing import document_path, notebook_text, save_report
 from carsurv.report.study.case_figure import case_pictures
 from carsurv.report.study.contents import ResultsWithFigure, Section, study_report
 from carsurv.report.study.details import PRESENTATIONS, Presentation
 from carsurv.report.study.drawing import as_picture
 from carsurv.report.study.figures import draw_study
 from carsurv.report.study.rate_tables import study_tables
-from carsurv.report.study.results import StudyResults
+from carsurv.report.study.results import StudyResults, by_comparison
 from carsurv.report.study.theory_tables import StudyTheory
-from carsurv.report.study.words import rates_text
+from carsurv.report.study.words import MOST_PRINTED_ROWS, short_tables
 from carsurv.simulation import engine
 from carsurv.simulation.balance import balance_rows
 from carsurv.simulation.engine import Replicates
@@ -50,9 +54,10 @@ from carsurv.simulation.large_samples import (
 )
 from carsurv.simulation.rehearsal import FirstFailures, Replayer, rehearse_study
 from carsurv.simulation.replay import Replay, replay
-from carsurv.simulation.store.coverage import replicates_frame
+from carsurv.simulation.store.coverage import as_stored
+from carsurv.simulation.store.tables import ReplicateTables, StudyFacts
 from carsurv.simulation.study.checks import check_figure
-from carsurv.simulation.study.grid import Cell, cells
+from carsurv.simulation.study.grid import Cell, Dimensions, cells
 from carsurv.simulation.study.loading import StudySource, load_study_file, with_members
 from carsurv.simulation.study.model import DETAILS, Detail, FigureSettings, StudyFile
 from carsurv.simulation.study.selection import Choice, ChosenName, choose, choose_number
@@ -61,6 +66,8 @@ from carsurv.simulation.summaries.rates import DIFFERENCE_COLUMNS
 from carsurv.simulation.summaries.rows import Row, as_frame
 from carsurv.simulation.summaries.study import summarize
 
+FilePath = str | PathLike[str]
+_MOST_ROWS_IN_NOTEBOOK = 200
 _NEEDS = {
     "comparisons": "a design with several arms",
     "hypotheses": "`hypotheses`, or a case with several endpoints",
@@ -104,7 +111,10 @@ class Simulation:
     @cached_property
     def differences(self) -> pd.DataFrame:
         """Paired differences in power, against the first test and the first design."""
-        return as_frame(self._rows["differences"], DIFFERENCE_COLUMNS)
+        return as_frame(
+            self._rows["differences"],
+            Dimensions.of(self._file, self._study).among(DIFFERENCE_COLUMNS),
+        )
 
     @cached_property
     def comparisons(self) -> pd.DataFrame:
@@ -147,7 +157,23 @@ class Simulation:
     @cached_property
     def replicates(self) -> pd.DataFrame:
         """As `read_replicates` gives them: a row for each cell and replicate."""
-        return replicates_frame(whole_study(self._file, self._study), self._batches)
+        return self._stored({}).wide()
+
+    def _stored(self, truths: dict[str, Truths]) -> ReplicateTables:
+        about = StudyFacts.of(self._file, self._study, truths)
+        return as_stored(whole_study(self._file, self._study), self._batches, about)
+
+    def export(self, path: FilePath | None = None, *, force: bool = False) -> pd.DataFrame:
+        """The replicates with a row for each test, as `carsurv export` gives them.
+
+        With a `path` they are also written, as .csv or .parquet. `force` replaces a file that
+        carsurv did not write.
+        """
+        checked = None if path is None else export_path(path, force)
+        table = self._stored(self._truths).long()
+        if checked:
+            save_table(table, checked, "replicates", force)
+        return table
 
     def _results(self, name: str) -> StudyResults:
         return StudyResults(self._file, self._study, getattr(self, name))
@@ -210,7 +236,7 @@ class Simulation:
                 figure.draw_without_rendering()  # Ticks take their style when they are first drawn.
         return figures
 
-    def report(self, path: str | PathLike[str], *, force: bool = False) -> None:
+    def report(self, path: FilePath, *, force: bool = False) -> None:
         """Write the study's report as one HTML page or a Word document, by its extension.
 
         As .md it has no figures, and as .tex only the tables. `force` replaces a file that
@@ -229,12 +255,23 @@ class Simulation:
         file = self._file.alone(self._study)
         save_report(study_report(file, [section], None, case_pictures(file)), path, force)
 
-    def __repr__(self) -> str:
+    def _at_a_glance(self, most_rows: int) -> list[Table | Paragraph]:
         details = self._file.details(self._study)
-        several = [self._results(name) for name in ("comparisons", "hypotheses") if name in details]
-        rates = rates_text(self._results("summary"), next(iter(several), None))
+        kinds: list[Detail] = ["comparisons", "hypotheses"]
+        several = {kind: self._results(kind) for kind in kinds if kind in details}
+        tables = short_tables(self._results("summary"), by_comparison(several), most_rows)
         members = ", ".join(["summary", "differences", *details, "replicates"])
-        return "\n".join(filter(None, [rates, f"The DataFrames of {self._study}: {members}."]))
+        return [*tables, Paragraph(f"The DataFrames of {self._study}: {members}.")]
+
+    def __repr__(self) -> str:
+        return terminal_text(self._at_a_glance(MOST_PRINTED_ROWS))
+
+    def _repr_html_(self) -> str:
+        """Without the large-sample limits, which take seconds for each scenario."""
+        with figure_style():
+            pages = list(map(as_picture, draw_study(StudyTheory(self._results("summary"), {}))))
+        *tables, members = self._at_a_glance(_MOST_ROWS_IN_NOTEBOOK)
+        return notebook_text([*tables, *pages, members])
 
 
 class _Options(Arguments):
@@ -247,7 +284,7 @@ def _simulated(
     """It ends with a warning if a plug-in failed in some replicates."""
     rehearse_study(file, study)
     for text in run_warnings(file, study):
-        warnings.warn(text, stacklevel=3)
+        warnings.warn(text, stacklevel=4)
     replicates, resamples = file.studies[study].replicates, file.studies[study].resamples
     failures = FirstFailures(Replayer.of(file, study))
     # Each cell's cost is a whole number, so that rounding cannot take the bar past its end.
@@ -260,18 +297,23 @@ def _simulated(
             yield failures.noting(batch)
             bar.update(costs[batch.cell.coordinates] * len(batch.numbers))
     if text := failures.text():
-        warnings.warn(text, stacklevel=3)
+        warnings.warn(text, stacklevel=4)
 
 
+@with_keywords(ONE_CASE_FIELDS)
 def simulate(
-    source: StudySource,
+    source: StudySource | None = None,
     /,
     *,
     study: str | None = None,
     cores: int | None = None,
     progress: bool = True,
+    **settings: Any,
 ) -> Simulation:
     """Run one study, and keep all its replicates in memory.
+
+    In place of a `source`, give one `case` with its `design`, `n` and `tests`, and any other keys
+    of a study.
 
     Parameters
     ----------
@@ -284,7 +326,9 @@ def simulate(
     progress
         Show a progress bar on standard error.
     """
-    file = load_study_file(source)
+    if source is not None and settings:
+        raise InputError(f"give either a study file or {listing(settings)}, and not both")
+    file = load_one_case(settings) if source is None else load_study_file(source)
     name = choose("study", study, list(file.studies))
     cores = _Options.checked(cores=cores).cores or usual_cores(bool(file.plugins(name)))
     return Simulation(file, name, list(_simulated(file, name, progress, cores)))
@@ -348,5 +392,5 @@ def simulate_trial(source: StudySource, /, **settings: Any) -> pd.DataFrame:
     """
     found = TrialChoice.checked(**settings).replay_in(load_study_file(source))
     for fault in found.faults:
-        warnings.warn(f"The plug-in {fault}", stacklevel=2)
+        warnings.warn(f"The plug-in {fault}", stacklevel=3)
     return found.data

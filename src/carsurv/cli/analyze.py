@@ -26,11 +26,11 @@ from carsurv.cli.flags import (
     show,
 )
 from carsurv.common.errors import InputError, argument_name
-from carsurv.common.files import checked_path, replacing, require_replaceable, saving
+from carsurv.common.files import checked_path, require_replaceable
 from carsurv.common.settings import Arguments, FileName, setting
 from carsurv.data.patients.settings import OutcomeSettings
 from carsurv.data.yaml_file import YamlFile, parse_yaml
-from carsurv.document.spreadsheets import table_bytes
+from carsurv.document.spreadsheets import save_table
 from carsurv.document.writing import PLOT_FORMATS, REPORT_FORMATS
 
 
@@ -117,8 +117,7 @@ class _Files:
         for (method, name), path in self._paths.items():
             part = analysis.endpoints[name] if name else analysis
             if method == "results":
-                with saving(path, self._force), replacing(path) as temporary:
-                    temporary.write_bytes(table_bytes(part.results, path, "results"))
+                save_table(part.results, path, "results", self._force)
             else:
                 getattr(part, method)(path, force=self._force)
 

@@ -33,6 +33,7 @@ _COMMANDS = {
         "Find the patients, events or follow-up that reach a power, for each design and test.",
     ),
     "replay": ("replay", "Write one replicate's trial as CSV, and print its statistics."),
+    "export": ("export", "Write a study's replicates as one long table."),
     "schedule": (
         "conduct",
         "Write a randomization list for every stratum, with no concealment.",

@@ -13,13 +13,13 @@ from carsurv.cli.arguments import StudyPath
 from carsurv.cli.flags import as_command, command_fields, load_given_plugins
 from carsurv.common.errors import InputError, counted, listing, unknown
 from carsurv.common.files import write_text
-from carsurv.common.settings import Arguments, setting
+from carsurv.common.settings import Arguments, number_text, setting
 from carsurv.common.text import duration_text, printable
 from carsurv.report.size.answer import sizes_data, sizes_text
 from carsurv.simulation.jobs import seconds_for_balance, seconds_to_decide
 from carsurv.simulation.rehearsal import rehearse_study, replay_command
 from carsurv.simulation.store.coverage import Inventory, plan_study
-from carsurv.simulation.study.grid import count_cells, scenarios
+from carsurv.simulation.study.grid import PARAMETER, Dimensions, count_cells, scenarios
 from carsurv.simulation.study.loading import load_study_file
 from carsurv.simulation.study.schema import schema_text
 from carsurv.simulation.study.selection import ChosenName
@@ -77,15 +77,24 @@ def check(path: StudyPath, **given: Any) -> None:
         total += seconds
         size = f"{counted(count_cells(file, name), 'cell')} × {study.replicates:,} replicates"
         print(f"{name}: {size}, about {duration_text(seconds)}")
+        found = scenarios(file, name)
         axes = {
-            "cases": [s.name_with_parameters for s in scenarios(file, name)],
+            "cases": dict.fromkeys(f"{s.name} {s.title}".strip() for s in found),
+            **{
+                PARAMETER + key: dict.fromkeys(
+                    number_text(s.parameters[key]) for s in found if key in s.parameters
+                )
+                for key in Dimensions.of(file, name).parameters
+            },
             "designs": study.designs,
             "n": study.n,
             "HR" if study.hazard_ratio else "theta": map(study.effect_text, study.thetas),
             "tests": study.tests,
         }
+        width = max(len(axis.removeprefix(PARAMETER)) for axis in axes)
         for axis, values in axes.items():
-            print(f"  {axis:8}{listing(values, _MOST_LISTED)}")
+            listed = printable(listing(values, _MOST_LISTED))
+            print(f"  {axis.removeprefix(PARAMETER):{width}} {listed}")
         for warning in study_warnings(file, name):
             print(textwrap.fill(printable(f"Warning: {warning}"), 100, subsequent_indent="  "))
     print(f"{path} is valid. Simulating it takes roughly {duration_text(total)} on one core.")

@@ -36,11 +36,14 @@ def series_style(position: int) -> dict[str, Any]:
     return {"color": colour, "marker": _MARKERS[position % len(_MARKERS)], "markerfacecolor": face}
 
 
-def curve_style(position: int, count: int) -> dict[str, Any]:
-    """Each of `count` curves is finer than the one before, which so shows where they coincide."""
-    late = position / (count - 1) if count > 1 else 0.5
+def curve_style(position: int, count: int, look: int | None = None) -> dict[str, Any]:
+    """Each of `count` curves is finer than the one before, which so shows where they coincide.
+
+    Its colour, marker and dashes go by its `look`, a place in the palette, or else by its position.
+    """
+    late, look = position / (count - 1) if count > 1 else 0.5, position if look is None else look
     style = {"linewidth": 1.7 - 0.9 * late, "markersize": 6 - 3.2 * late, "markerfacecolor": "none"}
-    return series_style(position) | style | {"linestyle": _DASHES[position % len(_DASHES)]}
+    return series_style(look) | style | {"linestyle": _DASHES[look % len(_DASHES)]}
 
 
 @contextmanager

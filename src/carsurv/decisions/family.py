@@ -147,12 +147,9 @@ def follow(
     graph: Graph,
     level: Level,
     looks_back: bool,
-    is_real: bool,
+    obeys_futility: bool,
 ) -> list[SequentialResult]:
-    """A trial goes on while a hypothesis holds alpha and has a look to come.
-
-    Simulated trials obey their futility rule. A real one with a later look evidently did not.
-    """
+    """A trial goes on while a hypothesis holds alpha and has a look to come."""
     states = [
         _HypothesisState(t, level, w) for t, w in zip(sequential_tests, graph.weights, strict=True)
     ]
@@ -166,7 +163,7 @@ def follow(
                 state.hold(weights[:, h])
                 rejected |= state.reject(k, looks_back) << h
         for state in states:
-            state.close(k, is_going, obeys_futility=not is_real)
+            state.close(k, is_going, obeys_futility)
         is_going = np.any([state.is_waiting & (state.weight > 0) for state in states], axis=0)
     if is_going.any():
         _mark_open(states, graph, looks_back)
@@ -188,7 +185,8 @@ class Family(Remembering):
     rule: Rule
     monitored: Sequence[SequentialTest] | None = None
     """By hypothesis, if the trial has looks."""
-    is_real: bool = False
+    obeys_futility: bool = True
+    """A real trial with a later look evidently did not."""
 
     @cached_property
     def graph(self) -> Graph:
@@ -272,7 +270,7 @@ class Family(Remembering):
         return self.once(
             level,
             lambda: follow(
-                self.sequential_tests, self.graph, level, self.rule.look_back, self.is_real
+                self.sequential_tests, self.graph, level, self.rule.look_back, self.obeys_futility
             ),
         )
 

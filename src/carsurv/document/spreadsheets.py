@@ -3,10 +3,12 @@
 import io
 import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from carsurv.common.errors import InputError, shorten
+from carsurv.common.files import checked_path, replacing, require_replaceable, saving
 
 # What a spreadsheet would compute. A sign alone, or before a number, is only a level's name.
 _FORMULA = re.compile(r"[=@].*|[-+].*[^-+\d.].*")
@@ -46,3 +48,16 @@ def table_bytes(rows: pd.DataFrame, path: Path, sheet: str) -> bytes:
         case ".parquet":
             return rows.to_parquet(index=False)
     return _as_workbook(rows, sheet)
+
+
+def export_path(path: Any, force: bool) -> Path:
+    """For a table that may be too long for a workbook."""
+    checked = checked_path(path, (".csv", ".parquet"), "table")
+    require_replaceable(checked, force)
+    return checked
+
+
+def save_table(rows: pd.DataFrame, path: Path, sheet: str, force: bool) -> None:
+    """To a file that a user named."""
+    with saving(path, force), replacing(path) as temporary:
+        temporary.write_bytes(table_bytes(rows, path, sheet))

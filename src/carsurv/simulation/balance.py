@@ -19,7 +19,7 @@ from carsurv.randomization.design import Design, Strata, Unassigned
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.patients import Patients
 from carsurv.simulation.engine import batch_size
-from carsurv.simulation.study.grid import COORDINATES, cells, scenarios
+from carsurv.simulation.study.grid import COORDINATES, Dimensions, cells, scenarios
 from carsurv.simulation.study.model import StudyFile
 
 MEASURES = ("overall", "marginal", "within_strata", "correct_guesses", "forced")
@@ -141,10 +141,11 @@ def balance_rows(file: StudyFile, study: str) -> list[dict[str, Any]]:
         for name, row in zip(settings.designs, measures, strict=True):
             found[scenario.name, scenario.parameter_text, name, n] = row
     places = (cell.coordinates for cell in cells(file, study))
-    return [
+    rows = (
         {"study": study, **dict(zip(COORDINATES, place, strict=True)), **found[place[:4]]}
         for place in places
-    ]
+    )
+    return list(map(Dimensions.of(file, study).in_row, rows))
 
 
 def imbalance_variances(

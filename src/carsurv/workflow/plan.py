@@ -149,7 +149,7 @@ class RunPlan:
             parts |= versions.of_case(case)
         for design in file.designs.values():
             parts |= versions.of_design(design)
-        grid = {"cases", "designs", "n", "theta", "hazard_ratio", "replicates"}
+        grid = {"cases", "scenarios", "designs", "n", "theta", "hazard_ratio", "replicates"}
         chosen = file.studies[study].model_dump(mode="json", include=grid, exclude_none=True)
         lean = {
             "seed": file.seed,

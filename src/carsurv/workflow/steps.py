@@ -49,6 +49,8 @@ from carsurv.simulation.store.coverage import (
     write_index,
 )
 from carsurv.simulation.store.files import run_job
+from carsurv.simulation.store.tables import StudyFacts
+from carsurv.simulation.study.grid import Dimensions
 from carsurv.simulation.study.model import Detail, StudyFile
 from carsurv.simulation.summaries import study as summaries
 from carsurv.simulation.summaries.rates import DIFFERENCE_COLUMNS
@@ -97,9 +99,10 @@ def summarize(
     rows = summaries.summarize(model, study, batches, known)
 
     write_owner(source, owner)
-    write_index(index_file, coverage.stored)
+    write_index(index_file, coverage.stored, StudyFacts.of(model, study, known))
     write_text(summary, csv_text(rows.pop("summary")))
-    write_text(differences, csv_text(rows.pop("differences"), DIFFERENCE_COLUMNS))
+    columns = Dimensions.of(model, study).among(DIFFERENCE_COLUMNS)
+    write_text(differences, csv_text(rows.pop("differences"), columns))
     write_text(details, json.dumps({name: csv_text(table) for name, table in rows.items()}))
     if tracebacks := failures.text():
         write_text(summary.with_name(TRACEBACKS), tracebacks + "\n")
@@ -153,7 +156,8 @@ def _write_limits(theory: StudyTheory, as_markdown: Path, as_csv: Path) -> None:
         blocks += [Heading("Not covered"), Items(gaps)]
     document = Document(f"Large-sample limits: {title}", blocks)
     write_text(as_markdown, markdown.document_text(document))
-    write_text(as_csv, csv_text(rows, LIMIT_COLUMNS))
+    dimensions = Dimensions.of(theory.results.file, theory.results.name)
+    write_text(as_csv, csv_text([*map(dimensions.in_row, rows)], dimensions.among(LIMIT_COLUMNS)))
 
 
 def render(

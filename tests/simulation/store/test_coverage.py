@@ -28,7 +28,8 @@ from carsurv.simulation.store.coverage import (
     write_index,
 )
 from carsurv.simulation.store.files import run_job
-from carsurv.simulation.study.grid import COORDINATES
+from carsurv.simulation.store.tables import StudyFacts
+from carsurv.simulation.study.grid import COORDINATES, Dimensions
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.summaries.rows import csv_text
 from carsurv.simulation.summaries.study import summarize
@@ -68,7 +69,7 @@ def stored_results(study, folder):
     rows = summarize(
         StudyFile.model_validate(study), "main", read_spans(folder, inventory_of(folder), stored)
     )["summary"]
-    write_index(folder / "index.json", stored)
+    write_index(folder / "index.json", stored, StudyFacts("main", Dimensions([])))
     replicates = read_replicates(folder).astype(dict.fromkeys(COORDINATES[:3], str))
     return csv_text(rows), replicates.sort_values([*COORDINATES, "replicate"], ignore_index=True)
 

@@ -32,7 +32,8 @@ from carsurv.simulation.store.files import (
     run_job,
     write_replicates,
 )
-from carsurv.simulation.study.grid import cells
+from carsurv.simulation.store.tables import StudyFacts
+from carsurv.simulation.study.grid import Dimensions, cells
 from carsurv.simulation.study.loading import load_study_file
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.summaries.rows import read_summary
@@ -98,7 +99,11 @@ def test_looks_arms_and_estimates_come_back(tmp_path):
     for key, batch in read.items():
         np.testing.assert_equal(vars(batch.results["events"]), vars(written[key].results["events"]))
         np.testing.assert_equal(batch.events, written[key].events)
-    write_index(tmp_path / "index.json", [Span(cell, 0, 5, path.name, 0)])
+    write_index(
+        tmp_path / "index.json",
+        [Span(cell, 0, 5, path.name, 0)],
+        StudyFacts("main", Dimensions([])),
+    )
     frame = read_replicates(tmp_path).query("look == 3 and arm == 2")
     np.testing.assert_equal(
         frame["events_se"].to_numpy(), written[3, 2].results["events"].estimates["se"]

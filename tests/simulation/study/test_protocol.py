@@ -36,6 +36,7 @@ def test_what_is_no_number(text):
 
 def test_a_hazard_ratio_is_its_logarithm(write_study):
     by_ratio = run_study(write_study(small_study(theta=None, hazard_ratio=[1, 0.8])))
+    assert set(by_ratio.pop("hazard_ratio")) == {1, 0.8}
     assert by_ratio.equals(run_study(write_study(small_study(theta=[0, "log(0.8)"]))))
     assert set(by_ratio["theta"].round(6)) == {0, -0.223144}
 

@@ -74,6 +74,16 @@ class _Arms(NamedTuple):
     """Ĩ Σc² / ΣĨ²."""
 
 
+def baseline_fit(trials: Trials, terms: Literal[True] | tuple[str, ...]) -> LeastSquares:
+    """On the design's factors, and on the working model's terms or some of `Trials.terms`."""
+
+    def fit() -> LeastSquares:
+        blocks = [trials.covariates] if terms is True else [trials.terms[t] for t in terms]
+        return on_baseline(trials, [x for block in blocks for x in block.swapaxes(0, 1)])
+
+    return (trials.baseline or trials).once(("least squares", terms), fit)
+
+
 class Adjusted(Statistic):
     version: ClassVar[int] = 1
     has_contributions = True
@@ -83,20 +93,12 @@ class Adjusted(Statistic):
     terms: Literal[True] | tuple[str, ...]
     """The working model's, or some of `Trials.terms`."""
 
-    def _fit(self, trials: Trials) -> LeastSquares:
-        def fit() -> LeastSquares:
-            terms = self.terms
-            blocks = [trials.covariates] if terms is True else [trials.terms[t] for t in terms]
-            return on_baseline(trials, [x for block in blocks for x in block.swapaxes(0, 1)])
-
-        return (trials.baseline or trials).once(("least squares", self.terms), fit)
-
     def _arms(self, comparison: Comparison) -> _Arms:
         def compute() -> _Arms:
             trials, treated = comparison.trials, comparison.treated
             share = _over(count_in_rows(treated), trials.sizes)
             c = (treated - share[:, None]) * trials.included
-            rest, total = self._fit(trials).residuals(c), dot(c, c)
+            rest, total = baseline_fit(trials, self.terms).residuals(c), dot(c, c)
             scale = _over(total, dot(rest, rest), _NOTHING_LEFT)
             return _Arms(_over(c, c * c), _over(c, total[:, None]), rest * scale[:, None])
 
@@ -110,7 +112,8 @@ class Adjusted(Statistic):
             phi, arms = self.plain.contributions(comparison), self._arms(comparison)
             rest = self.plain.score_once(comparison).value - phi.sum(axis=1)
             y = phi * arms.inverse + rest[:, None] * arms.spread
-            return arms.residual * self._fit(comparison.trials).residuals(y), dot(phi, phi)
+            left = baseline_fit(comparison.trials, self.terms).residuals(y)
+            return arms.residual * left, dot(phi, phi)
 
         return comparison.once(("adjusted parts", self), compute)
 
@@ -119,7 +122,7 @@ class Adjusted(Statistic):
 
     def score(self, comparison: Comparison) -> Numerator:
         plain, (phi, before) = self.plain.score_once(comparison), self._parts(comparison)
-        n, k = comparison.trials.sizes, self._fit(comparison.trials).rank
+        n, k = comparison.trials.sizes, baseline_fit(comparison.trials, self.terms).rank
         variance = plain.variance * _over(dot(phi, phi), before) * _over(n, n - k)
         return Numerator(phi.sum(axis=1), variance, plain.failures)
 

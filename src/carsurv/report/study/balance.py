@@ -79,16 +79,14 @@ def balance_tables(rates: StudyResults, balance: StudyResults) -> list[Table]:
     for scenario, n, rows in _settings(rates, balance):
         block: list[list[Entry]] = []
         for row in rows:
-            stubs = [rates.stub(axis, scenario if axis == "scenario" else n) for axis in axes]
+            stubs = rates.stubs({"scenario": scenario, "n": n}, axes)
             values = row._asdict()
             measures = [with_error(values[key], values[f"{key}_mcse"], 3) for key in _IMBALANCES]
             measures += [with_error(100 * values[k], 100 * values[f"{k}_mcse"], 2) for k in _SHARES]
             rate = rate_entry(rates, _rate_row(rates, scenario, n, row.design, test))
             block.append([*stubs, rates.label("design", row.design), *measures, rate])
-        blocks.append(without_repeats(block, len(axes)))
-    fixed = [
-        rates.label(axis, rates.axes[axis][0]) for axis in ("scenario", "n") if axis not in axes
-    ]
+        blocks.append(without_repeats(block, len(stubs)))
+    fixed = rates.fixed_among(["scenario", "n"])
     notes = [
         f"{'; '.join([*fixed, f'{rates.study.replicates:,} replicates'])}; Monte Carlo standard "
         "errors in brackets. An imbalance is the largest arm less the smallest at the end, each "
@@ -100,7 +98,7 @@ def balance_tables(rates: StudyResults, balance: StudyResults) -> list[Table]:
     ]
     if failed := balance.summary["failed"].max():
         notes.append(f"Up to {failed:,} replicates had undefined strata, and are left out.")
-    stubs = [*map(rates.heading, axes), "Design"]
+    stubs = [*rates.headings(axes), "Design"]
     columns: list[Entry] = [*_IMBALANCES.values(), *_SHARES.values(), _rate_name(rates)]
     return [
         Table(f"{rates.file.title_of(rates.name)}: balance", stubs, columns, blocks, notes=notes)

@@ -3,6 +3,7 @@
 Its account of what was simulated follows Morris, White and Crowther (2019).
 """
 
+import math
 import platform
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from carsurv.common.errors import counted
+from carsurv.common.references import AALEN_JOHANSEN
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.document.blocks import (
@@ -30,9 +32,13 @@ from carsurv.document.blocks import (
     Table,
     Text,
 )
+from carsurv.inference.statistics.competing import Incidence
+from carsurv.inference.statistics.cox_model import Cox, CoxScore
 from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.running import CREDIBLE
+from carsurv.inference.testing.test import Test
 from carsurv.report.study.details import PRESENTATIONS
+from carsurv.report.study.drawing import Z
 from carsurv.report.study.population import population_blocks
 from carsurv.report.study.rate_tables import (
     difference_tables,
@@ -170,20 +176,39 @@ def _tests(studies: Sequence[StudyResults]) -> Iterator[Definitions]:
     return (Definitions([*found.values()]) for found in (symbols, names) if found)
 
 
+def _explanations(results: StudyResults) -> Iterator[str]:
+    """Of the tests that were run, and of no others."""
+    designs = [results.file.designs[name] for name in results.study.designs]
+    design = max(designs, key=lambda design: design.nu != 1)
+    for test in results.file.tests_of(results.name).values():
+        statistic = test.statistic
+        if isinstance(statistic, CoxScore):
+            yield "Score tests use the case's working model, a Cox model with Breslow's ties."
+        if isinstance(statistic, Cox):
+            terms = "the working model's terms" if statistic.covariates else "no covariates"
+            ties = (statistic.ties or "efron").capitalize()
+            yield f"The {test.label} test is of a Cox model with {terms} and {ties}'s ties."
+        yield statistic.explanation
+        yield test.variance.explanation(design, f"{results.study.resamples:,}")
+
+
+def _of_competing_events(tests: Sequence[Test]) -> Iterator[str]:
+    yield "A competing event ends follow-up."
+    if any(isinstance(test.statistic, Incidence) for test in tests):
+        yield (
+            "The incidence test compares the arms' cumulative incidences at one time "
+            f"({AALEN_JOHANSEN})."
+        )
+    if not all(test.statistic.sees_competing_events for test in tests):
+        yield "A test of the cause-specific hazard takes that event for censoring."
+
+
 def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
-    tests = {
-        name: test for study in studies for name, test in study.file.tests_of(study.name).items()
-    }
+    tests = [test for study in studies for test in study.file.tests_of(study.name).values()]
     yield Heading("Methods", "methods")
-    yield Paragraph(
-        "Unadjusted log-rank tests use no covariates; score and Wald tests use the case's working "
-        "model, a Cox model. Score tests handle ties by Breslow's method, and Wald tests by "
-        "Efron's unless their settings name Breslow's. Calibration by the design's ν is that "
-        "of Ye and Shao (2020), “Robust Tests for Treatment Effect in Survival Analysis under "
-        "Covariate-Adaptive Randomization”. The variance that comes from rerunning the design is "
-        "carsurv's own."
-    )
-    if any(test.adjusted for test in tests.values()):
+    if sentences := dict.fromkeys(text for s in studies for text in _explanations(s) if text):
+        yield Paragraph(" ".join(sentences))
+    if any(test.adjusted for test in tests):
         yield Paragraph(
             "An adjusted test regresses the patients' contributions to its statistic on the "
             "design's factors and on its terms, by default the working model's, and takes a "
@@ -203,11 +228,7 @@ def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> It
             "trial goes on while any hypothesis can still be rejected."
         )
     if any(study.with_competing for study in studies):
-        yield Paragraph(
-            "A competing event ends follow-up. The incidence test compares the arms' cumulative "
-            "incidences at one time (Aalen and Johansen, 1978), and Gray's (1988) over all times. "
-            "Other tests take it for censoring, and so are of the cause-specific hazard."
-        )
+        yield Paragraph(" ".join(_of_competing_events(tests)))
     if any(study.file.arms(study.name) > 2 for study in studies):
         yield Paragraph(
             "With several arms, each is compared with the control on the patients of those two "
@@ -216,9 +237,26 @@ def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> It
 
 
 def _runs(results: StudyResults) -> str:
-    resamples = f" with {results.study.resamples:,} resamples" if results.resamples else ""
+    """The replicates, justified by the precision that they give."""
+    study, alpha = results.study, min(alpha for _, alpha in results.levels)
+    resamples = f" with {study.resamples:,} resamples" if results.resamples else ""
     levels = "; ".join(map(level_text, results.levels))
-    return f"{results.study.replicates:,} replicates{resamples}; {levels}."
+    of_level, of_power = (100 * math.sqrt(r * (1 - r) / study.replicates) for r in (alpha, 0.5))
+    errors = {
+        Measure.LEVEL: f"{of_level:.2g} points for a type I error of {short_text(100 * alpha)}%",
+        Measure.POWER: f"at most {of_power:.2g} points for a power",
+    }
+    wanted = [text for measure, text in errors.items() if measure in results.measures]
+    text = (
+        f"{study.replicates:,} replicates{resamples}; {levels}. That many give a Monte Carlo "
+        f"standard error of {joined(wanted or errors.values())}."
+    )
+    if Measure.LEVEL in results.measures and 100 * alpha > Z * of_level:
+        low, high = (100 * alpha + sign * Z * of_level for sign in (-1, 1))
+        text += (
+            f" A test that has exactly its level shows {low:.2f}% to {high:.2f}%, 19 times in 20."
+        )
+    return text
 
 
 def setting(

@@ -17,6 +17,7 @@ from carsurv.common.style import curve_style, figure_style, png_of, series_style
 from carsurv.common.text import printable
 from carsurv.document.blocks import Picture
 from carsurv.report.study.results import StudyResults
+from carsurv.simulation.summaries.rates import RATE, SIZE_ADJUSTED, RateColumns
 
 WIDTH, TALLEST = 7.2, 8.5
 """In inches: a figure's width, and the most that its lines of intervals may take."""
@@ -25,9 +26,11 @@ _MOST_PAGES = 8
 T = TypeVar("T")
 
 
-def wilson_rates(rows: list[Any]) -> tuple[Any, Any, Any]:
+def wilson_rates(rows: list[Any], kind: RateColumns = RATE) -> tuple[Any, Any, Any]:
     """Rates in percent, with Wilson's 95% limits, which keep a width at 0 and 100."""
-    rate = np.array([row.rate if row else np.nan for row in rows])
+    rate, error = np.array([kind.of(row) if row else (np.nan, np.nan) for row in rows]).T
+    if kind == SIZE_ADJUSTED:  # Its error is not a binomial one.
+        return 100 * rate, *(100 * np.clip(rate + sign * Z * error, 0, 1) for sign in (-1, 1))
     runs = np.array([max(row.replicates - row.failed, 1) if row else 1 for row in rows])
     centre = rate + Z**2 / (2 * runs)
     half = Z * np.sqrt(rate * (1 - rate) / runs + (Z / (2 * runs)) ** 2)
@@ -36,10 +39,18 @@ def wilson_rates(rows: list[Any]) -> tuple[Any, Any, Any]:
 
 
 def draw_intervals(
-    ax: Axes, lines: Any, value: Any, low: Any, high: Any, series: int, count: int
+    ax: Axes,
+    lines: Any,
+    value: Any,
+    low: Any,
+    high: Any,
+    series: int,
+    count: int,
+    look: int | None = None,
 ) -> Any:
     """Draw one of `count` series that share each line, and give the heights of its points."""
-    y, style = lines + 0.8 * ((series + 0.5) / count - 0.5), series_style(series)
+    y = lines + 0.8 * ((series + 0.5) / count - 0.5)
+    style = series_style(series if look is None else look)
     ax.hlines(y, low, high, color=style["color"], linewidth=0.8)
     ax.plot(value, y, linestyle="", markersize=3, **style)
     return y
@@ -64,11 +75,14 @@ def as_picture(figure: Figure) -> Picture:
 
 
 def add_legend(
-    figure: Figure, names: Sequence[str], most_columns: int, curves: bool = False
+    figure: Figure, names: Sequence[str], most_columns: int, curves: Sequence[int] = ()
 ) -> None:
-    """Below the panels, for series that were drawn in the order of their `names`."""
+    """Below the panels, for series that were drawn in the order of their `names`.
+
+    If they are `curves`, those are their places in the palette.
+    """
     styles = (
-        curve_style(k, len(names)) if curves else series_style(k) | {"linestyle": ""}
+        curve_style(k, len(names), curves[k]) if curves else series_style(k) | {"linestyle": ""}
         for k in range(len(names))
     )
     handles = [Line2D([], [], **style) for style in styles]
@@ -77,8 +91,7 @@ def add_legend(
 
 def row_label(results: StudyResults, row: Any, axes: Sequence[str]) -> str:
     """A row's place along the `axes`, and its test."""
-    place = results.place_of(row)
-    parts = [shorten(results.label(axis, place[axis]), 30) for axis in axes]
+    parts = [shorten(label, 30) for label in results.labels(results.place_of(row), axes)]
     return ", ".join([*parts, shorten(results.label("test", row.test), 45)])
 
 

@@ -68,7 +68,8 @@ def estimate_table(results: StudyResults) -> Table:
         failed = [f"{row.failed:,}"] if any_failed else []
         return [*row_stubs(results, row), *_measures(row, digits[row.estimand]), *failed]
 
-    cells = groupby(map(entries, rows), lambda row: row[: len(results.varying)])
+    stubs = len(results.headings(results.varying))
+    cells = groupby(map(entries, rows), lambda row: row[:stubs])
     notes = [
         f"{', '.join([*fixed, f'{results.study.replicates:,} replicates'])}; Monte Carlo standard "
         "errors in brackets. HR is the hazard ratio, and the other effects are treated minus "
@@ -93,7 +94,7 @@ def estimate_table(results: StudyResults) -> Table:
         caption=f"{results.file.title_of(results.name)}: estimates",
         stubs=[*row_headings(results), "Effect"],
         columns=[*_MEASURES.values(), "Coverage", *corrected, *(["Failed"] if any_failed else [])],
-        blocks=[without_repeats(list(block), len(results.varying)) for _, block in cells],
+        blocks=[without_repeats(list(block), stubs) for _, block in cells],
         notes=notes,
     )
 
@@ -133,7 +134,9 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
     panels[0].set_yticks(range(len(labels)), [textwrap.fill(label, 50) for label in labels], size=7)
     names = [shorten(results.label("design", design), 32) for design in designs]
     add_legend(figure, names, 4)
-    details = ", ".join([*results.constants(), f"{results.study.replicates:,} replicates"])
+    details = ", ".join(
+        [*results.fixed_among(["n", "theta"]), f"{results.study.replicates:,} replicates"]
+    )
     details += "; bars are 95% Monte Carlo intervals."
     if rows["failed"].any():
         details += " ‡ Some replicates have no estimate; see the table."

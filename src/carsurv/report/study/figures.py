@@ -1,23 +1,25 @@
-"""A figure for any grid: power curves where θ or n varies enough, else rates with intervals."""
+"""The figure of a study's rates: curves, intervals, a nested-loop plot or heat maps."""
 
 import math
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from carsurv.common.errors import shorten
+from carsurv.common.settings import short_text
 from carsurv.common.style import curve_style, series_style
+from carsurv.common.text import rounded
 from carsurv.decisions.stopping import Level
 from carsurv.report.study.drawing import (
-    WIDTH,
     draw_intervals,
     frame_intervals,
     in_pages,
@@ -25,225 +27,322 @@ from carsurv.report.study.drawing import (
     set_caption,
     wilson_rates,
 )
-from carsurv.report.study.results import NO_NU, GridAxes, StudyResults, level_text
+from carsurv.report.study.layout import Layout, Place, choose_layout
+from carsurv.report.study.results import NO_NU, level_text
 from carsurv.report.study.theory_tables import StudyTheory
 from carsurv.simulation.study.model import FigureSettings
+from carsurv.simulation.summaries.rates import RATE, SIZE_ADJUSTED
 from carsurv.simulation.theory.effects import Measure
 
-Place = dict[str, Any]
-_ORDER = ("scenario", "n", "theta", "design", "test")
-_FEWEST_ON_CURVE = 3
+Panels = list[tuple[Place, str]]
+"""Each with its title."""
+_LEVEL: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.7}
+_MOST_TICKS, _MOST_LABELLED_CELLS = 7, 12
+_LOOP_HEIGHT = 0.3
 
 
-@dataclass(frozen=True)
-class Layout:
-    axes: GridAxes
-    """The values that are drawn."""
-    along: str
-    series: list[Place]
-    panels: list[Place]
-    columns: int
-    settings: FigureSettings
-
-    @property
-    def curves(self) -> bool:
-        return _makes_curves(self.axes, self.along)
-
-    @property
-    def width(self) -> float:
-        return self.settings.width or WIDTH
-
-    @property
-    def panel_height(self) -> float:
-        if self.curves:
-            return min(
-                {1: 3.4, 2: 2.4}.get(self.columns, 2.0), 0.9 * self.width / self.columns + 0.6
-            )
-        return 0.4 + len(self.axes[self.along]) * max(0.16, 0.045 * min(len(self.series), 12))
+def _wrapped(label: str) -> str:
+    """A little too long is better than a stray letter on a line of its own."""
+    return label if len(label) <= 40 else textwrap.fill(label, 32)
 
 
-def _makes_curves(axes: GridAxes, axis: str) -> bool:
-    return axis in ("theta", "n") and len(axes[axis]) >= _FEWEST_ON_CURVE
+class _Page(ABC):
+    """What the kinds of figure share: the panels, the marks, the legend and the caption."""
 
-
-def _places(axes: GridAxes, sides: list[str]) -> list[Place]:
-    return [dict(zip(sides, key, strict=True)) for key in product(*(axes[a] for a in sides))]
-
-
-def _shown(results: StudyResults, settings: FigureSettings) -> GridAxes:
-    axes = results.axes
-    cases = settings.cases or results.file.cases_of(results.name)
-    return axes | {
-        "scenario": [
-            scenario for case in cases for scenario in axes["scenario"] if scenario.name == case
-        ],
-        "design": list(settings.designs or axes["design"]),
-        "test": list(settings.tests or axes["test"]),
-    }
-
-
-def _usual_series(axes: GridAxes, along: str) -> str:
-    one_case = len({scenario.name for scenario in axes["scenario"]}) == 1
-    if along != "test" and one_case and 2 <= len(axes["scenario"]) <= 5:
-        return "scenario"  # The values of a parameter are what such a study compares.
-    return "design" if along == "test" or len(axes["test"]) == 1 else "test"
-
-
-def choose_layout(results: StudyResults, settings: FigureSettings) -> Layout:
-    axes, asked = _shown(results, settings), settings.panels or ()
-    outer = ["scenario" if side == "case" else str(side) for side in asked]
-    free = [axis for axis in reversed(_ORDER) if axis not in outer]
-    along = next((axis for axis in free if _makes_curves(axes, axis)), free[0])
-    series = [_usual_series(axes, along)]
-    if asked:
-        series = [axis for axis in reversed(free) if axis != along and len(axes[axis]) > 1]
-    outer += [axis for axis in _ORDER if axis not in (along, *series, *outer)]
-    panels = _places(axes, outer)
-    # Where it fits, a row of panels runs through the last side that varies.
-    fastest = next((len(axes[axis]) for axis in reversed(outer) if len(axes[axis]) > 1), 1)
-    columns = fastest if 2 <= fastest <= 3 else min(len(panels), 2 if fastest == 4 else 3)
-    if along == "test" and len(panels) >= 8 and len(panels) % 4 == 0:
-        columns = 4
-    columns = settings.columns or min(columns, int((settings.width or WIDTH) / 1.8))
-    return Layout(axes, along, _places(axes, series), panels, min(columns, len(panels)), settings)
-
-
-class _Page:
-    def __init__(self, theory: StudyTheory, layout: Layout, level: Level) -> None:
-        self._theory, self._layout, self._level = theory, layout, level
-        self._results = theory.results
+    def __init__(self, theory: StudyTheory, layout: Layout, level: Level, columns: int) -> None:
+        self.theory, self.layout, self.level, self.columns = theory, layout, level, columns
+        self.results, self.grid, self.settings = theory.results, layout.grid, layout.grid.settings
+        self.is_level = self.results.measures == {Measure.LEVEL}
+        self.guides: dict[str, dict[str, Any]] = {"level": _LEVEL}
+        """The legend's lines after those of the series."""
         self._notes: dict[str, None] = {}
-        self._has_limits = False
 
-    def _series(self, panel: Place) -> Iterator[tuple[int, list[Place], list[Any]]]:
-        """Each series' position, its places in the grid, and its rows of the summary."""
-        axes, layout = self._layout.axes, self._layout
-        for k, series in enumerate(layout.series):
-            along = sorted(axes[layout.along]) if layout.curves else axes[layout.along]
-            places = [panel | series | {layout.along: x} for x in along]
-            yield k, places, [self._results.row(self._level, **place) for place in places]
+    @abstractmethod
+    def draw_panel(self, ax: Axes, panel: Place) -> None: ...
 
-    def _flag(self, ax: Axes, row: Any, x: float, y: float) -> None:
-        """Mark a point as the table marks its cell."""
-        marks = {"†": NO_NU} if row and self._results.lacks_nu(row.design, row.test) else {}
+    @abstractmethod
+    def account(self, panels: Panels) -> str:
+        """For the caption: how it shows the Monte Carlo error."""
+
+    @property
+    def measure(self) -> str:
+        if self.grid.rate == SIZE_ADJUSTED:
+            return "Size-adjusted power (%)"
+        is_power = self.results.measures == {Measure.POWER}
+        return f"{'Type I error' if self.is_level else 'Power' if is_power else 'Rejections'} (%)"
+
+    def axis_labels(self) -> tuple[str, str]:
+        return self.grid.title(self.layout.along[-1]), self.measure
+
+    def look(self, k: int, place: Place) -> int:
+        """A series' place in the palette. That of a test is the same in every figure."""
+        is_by_test = [*self.layout.series[k]] in ([], ["test"]) and "test" in place
+        return self.results.test_styles[place["test"]] if is_by_test else k
+
+    def style(self, k: int, place: Place) -> dict[str, Any]:
+        return curve_style(k, len(self.layout.series), self.look(k, place))
+
+    def flag(self, ax: Axes, row: Any, x: float, y: float) -> None:
+        if (marks := self.marks(row)) and np.isfinite(x + y):
+            ax.annotate(marks, (x, y), (2, 0), textcoords="offset points", size=6, va="center")
+
+    def marks(self, row: Any) -> str:
+        """As the table marks its cell."""
+        marks = {"†": NO_NU} if row and self.results.lacks_nu(row.design, row.test) else {}
         if row and row.failed:
             marks["‡"] = "‡ Some replicates failed; see the table."
         self._notes |= dict.fromkeys(marks.values())
-        if marks and np.isfinite(x + y):
-            ax.annotate(
-                "".join(marks), (x, y), (2, 0), textcoords="offset points", size=6, va="center"
-            )
+        return "".join(marks)
 
-    def _draw_curves(self, ax: Axes, panel: Place) -> None:
-        along = self._layout.along
-        for k, places, rows in self._series(panel):
-            x, style = [place[along] for place in places], curve_style(k, len(self._layout.series))
-            if along == "theta" and self._results.study.hazard_ratio:
-                x = [math.exp(theta) for theta in x]
-            rate, low, high = wilson_rates(rows)
+    def largest_error(self, panels: Panels) -> str:
+        rows = (row for panel, _ in panels for row in self.layout.rows(self.level, panel) if row)
+        error = np.nanmax([0, *(self.grid.rate.of(row)[1] for row in rows)])
+        return f"the largest Monte Carlo standard error is {100 * error:.2g} points"
+
+    def frame_rates(self, ax: Axes) -> None:
+        ax.axhline(100 * self.level[1], **_LEVEL)
+        ax.grid(axis="y")
+        if not self.is_level:
+            ax.set_ylim(0, 100)
+
+    def make_axes(self, figure: Figure, panels: int) -> list[Axes]:
+        rows = math.ceil(panels / self.columns)
+        every = figure.subplots(rows, self.columns, sharex=True, sharey=True, squeeze=False)
+        for ax in every.flat[panels:]:
+            ax.remove()
+        return list(every.flat[:panels])
+
+    def finish(self, figure: Figure, axes: list[Axes]) -> None:
+        axes[0].set_ylim(bottom=0)
+        self.add_legend(figure)
+
+    def add_legend(self, figure: Figure) -> None:
+        layout = self.layout
+        named = [(k, place) for k, place in enumerate(layout.series) if place]
+        labels = [_wrapped(self.grid.text(place)) for _, place in named] + [*self.guides]
+        styles = [self.style(k, place) for k, place in named] + [*self.guides.values()]
+        letters = 15 * layout.width
+        fitting = max(1, int(0.93 * letters) // (8 + min(40, max(map(len, labels)))))
+        columns = len(labels) if sum(len(label) + 8 for label in labels) < letters else fitting
+        handles = [Line2D([], [], **style) for style in styles]
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=2.8)
+        wrapped = sum(label.count("\n") for label in labels) + math.ceil(len(labels) / columns)
+        figure.set_figheight(figure.get_figheight() + 0.15 * wrapped)
+
+    def _caption(self, panels: Panels) -> list[str]:
+        results, grid = self.results, self.grid
+        alone = {side: grid.sides[side][0] for side in self.layout.outer if grid.size(side) == 1}
+        fixed = results.unsaid(grid.label(side, value) for side, value in alone.items())
+        details = (
+            f"{', '.join([*fixed, level_text(self.level)])}; {results.study.replicates:,} "
+            f"replicates; {self.account(panels)}."
+        )
+        sentences = [details if fixed else details[0].upper() + details[1:]]
+        if results.has_several:
+            sentences.append(f"A trial counts if any comparison rejects, with {results.procedure}.")
+        if results.has_futility:
+            sentences.append(
+                f"The futility rule is {'followed' if grid.rate == RATE else 'ignored'}."
+            )
+        return [*sentences, self.settings.caption or "", *self._notes]
+
+    def draw(self, panels: Panels, remark: str) -> Figure:
+        layout, columns = self.layout, self.columns
+        height = layout.panel_height(columns) * math.ceil(len(panels) / columns) + 0.7
+        figure = Figure(figsize=(layout.width, height), layout="constrained")
+        axes, (xlabel, ylabel) = self.make_axes(figure, len(panels)), self.axis_labels()
+        wrap = partial(textwrap.fill, width=int(13.4 * layout.width / columns) + 1)
+        for k, (ax, (panel, title)) in enumerate(zip(axes, panels, strict=True)):
+            self.draw_panel(ax, panel)
+            ax.set_title(wrap(title, max_lines=3, break_on_hyphens=False))
+            if k + columns >= len(panels) and xlabel:
+                ax.tick_params(labelbottom=True)
+                ax.set_xlabel(wrap(self.settings.xlabel or xlabel))
+            if k % columns == 0:
+                ax.set_ylabel(ylabel)
+        self.finish(figure, axes)
+        figure.set_figheight(self.settings.height or figure.get_figheight())
+        title = self.results.file.title_of(self.results.name)
+        set_caption(figure, title, " ".join([*self._caption(panels), remark]))
+        return figure
+
+
+class _Curves(_Page):
+    def account(self, panels: Panels) -> str:
+        limits = ", and dotted curves are large-sample limits" * ("asymptotic" in self.guides)
+        return f"bands are 95% Monte Carlo intervals{limits}"
+
+    def _positions(self, values: list[float]) -> list[float]:
+        is_ratio = self.layout.along == ["theta"] and self.results.study.hazard_ratio
+        return list(map(math.exp, values)) if is_ratio else values
+
+    def draw_panel(self, ax: Axes, panel: Place) -> None:
+        grid, [side] = self.grid, self.layout.along
+        for k, series in enumerate(self.layout.series):
+            every = (panel | series | {side: value} for value in grid.in_order(side))
+            if not (places := [place for place in every if grid.row(self.level, place)]):
+                continue
+            rows = [grid.row(self.level, place) for place in places]
+            x, style = self._positions([place[side] for place in places]), self.style(k, places[0])
+            rate, low, high = wilson_rates(rows, grid.rate)
             ax.fill_between(x, low, high, color=style["color"], alpha=0.16, linewidth=0)
             ax.plot(x, rate, markevery=math.ceil(len(x) / 20), clip_on=False, **style)
             for point in zip(rows, x, rate, strict=True):
-                self._flag(ax, *point)
-            limits = [self._theory.limit(self._level, **place) for place in places]
-            if all(limits) and all(rows):
+                self.flag(ax, *point)
+            limits = [self.theory.limit(self.level, **grid.cell(place) or {}) for place in places]
+            if all(limits) and grid.rate == RATE:
                 values = [100 * limit.value for limit in limits if limit]
                 ax.plot(x, values, ":", color=style["color"], linewidth=1)
-                self._has_limits = True
-        ax.axhline(100 * self._level[1], color="0.4", linestyle="--", linewidth=0.7)
-        ax.grid(axis="y")
-        if self._results.measures != {Measure.LEVEL}:
-            ax.set_ylim(0, 100)
+                self.guides["asymptotic"] = {"color": "0.2", "linestyle": ":"}
+        self.frame_rates(ax)
+        if side != "theta" and len(values := grid.in_order(side)) <= _MOST_TICKS:
+            # Values such as 1, 3, 10 and 30 were chosen by their ratios.
+            if len(values) > 2 and values[0] > 0 and min(np.divide(values[1:], values[:-1])) >= 2:
+                ax.set_xscale("log")
+                ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+            ax.set_xticks(values, list(map(short_text, values)))
 
-    def _draw_intervals(self, ax: Axes, panel: Place) -> None:
-        along, count = self._layout.along, len(self._layout.series)
-        lines = self._layout.axes[along]
-        for k, _, rows in self._series(panel):
-            rate, low, high = wilson_rates(rows)
-            y = draw_intervals(ax, np.arange(len(lines)), rate, low, high, k, count)
+
+class _Intervals(_Page):
+    def account(self, panels: Panels) -> str:
+        return "bars are 95% Monte Carlo intervals"
+
+    def axis_labels(self) -> tuple[str, str]:
+        return self.measure, ""
+
+    def style(self, k: int, place: Place) -> dict[str, Any]:
+        return series_style(self.look(k, place)) | {"linestyle": ""}
+
+    def draw_panel(self, ax: Axes, panel: Place) -> None:
+        grid, [side], count = self.grid, self.layout.along, len(self.layout.series)
+        lines = grid.sides[side]
+        # With one series, each line may be a test with a colour of its own.
+        groups = np.arange(len(lines)).reshape(1 if count > 1 else len(lines), -1)
+        for (k, series), group in product(enumerate(self.layout.series), groups):
+            places = [panel | series | {side: lines[line]} for line in group]
+            rows = [grid.row(self.level, place) for place in places]
+            rate, low, high = wilson_rates(rows, grid.rate)
+            y = draw_intervals(ax, group, rate, low, high, k, count, self.look(k, places[0]))
             for point in zip(rows, high, y, strict=True):
-                self._flag(ax, *point)
-        frame_intervals(ax, len(lines), 100 * self._level[1])
-        labels = [shorten(self._results.label(along, line), 45) for line in lines]
-        ax.set_yticks(range(len(lines)), labels)
+                self.flag(ax, *point)
+        frame_intervals(ax, len(lines), 100 * self.level[1])
+        ax.set_yticks(range(len(lines)), [shorten(grid.label(side, line), 45) for line in lines])
         ax.locator_params(axis="x", nbins=5)
 
-    def _legend(self, figure: Figure) -> None:
-        results, layout = self._results, self._layout
-        names = [", ".join(map(results.label, place, place.values())) for place in layout.series]
-        labels, count = [textwrap.fill(name, 32) for name in names if name], len(names)
-        styles = (
-            curve_style(k, count) if layout.curves else series_style(k) | {"linestyle": ""}
-            for k in range(len(labels))
-        )
-        handles = [Line2D([], [], **style) for style in styles]
-        handles.append(Line2D([], [], color="0.4", linestyle="--", linewidth=0.7))
-        labels.append("level")
-        if self._has_limits:
-            handles.append(Line2D([], [], color="0.2", linestyle=":"))
-            labels.append("asymptotic")
-        letters = 15 * layout.width
-        fitting = max(1, int(0.93 * letters) // (8 + min(32, max(map(len, labels)))))
-        columns = len(labels) if sum(len(label) + 8 for label in labels) < letters else fitting
-        figure.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=2.8)
-        wrapped = sum(label.count("\n") for label in labels) + math.ceil(len(labels) / columns)
-        figure.set_figheight(layout.settings.height or figure.get_figheight() + 0.15 * wrapped)
+    def finish(self, figure: Figure, axes: list[Axes]) -> None:
+        axes[0].set_xlim(left=0)
+        self.add_legend(figure)
 
-    def _caption(self, panel: Place, remark: str) -> str:
-        results, layout = self._results, self._layout
-        fixed = [results.label(a, value) for a, value in panel.items() if len(layout.axes[a]) == 1]
-        details = (
-            f"{', '.join([*fixed, level_text(self._level)])}; {results.study.replicates:,} "
-            f"replicates; {'bands' if layout.curves else 'bars'} are 95% Monte Carlo intervals."
-        )
-        if results.has_hypotheses or results.file.arms(results.name) > 2:
-            details += f" A trial counts if any comparison rejects, with {results.procedure}."
-        return " ".join(
-            [details if fixed else details[0].upper() + details[1:], *self._notes, remark]
+
+class _NestedLoop(_Page):
+    """That of Rücker and Schwarzer (2014): every combination in turn, with a key underneath."""
+
+    def account(self, panels: Panels) -> str:
+        return (
+            f"{self.largest_error(panels)}. In this nested-loop plot (Rücker and Schwarzer, 2014), "
+            "each step is one setting, and the grey lines step up through the values listed"
         )
 
-    def draw(self, panels: list[Place], remark: str) -> Figure:
-        results, layout = self._results, self._layout
-        rows = math.ceil(len(panels) / layout.columns)
-        figure = Figure(
-            figsize=(layout.width, layout.panel_height * rows + 0.7), layout="constrained"
+    def axis_labels(self) -> tuple[str, str]:
+        return "", self.measure
+
+    def style(self, k: int, place: Place) -> dict[str, Any]:
+        style = super().style(k, place)
+        return style | {"marker": "", "linestyle": "-", "linewidth": 0.85 * style["linewidth"]}
+
+    def make_axes(self, figure: Figure, panels: int) -> list[Axes]:
+        heights = [*[self.layout.panel_height(1)] * panels, _LOOP_HEIGHT * len(self.layout.along)]
+        figure.set_figheight(figure.get_figheight() + heights[-1])
+        *axes, key = figure.subplots(panels + 1, sharex=True, height_ratios=heights)
+        for ax in axes[1:]:
+            ax.sharey(axes[0])
+        self._draw_key(key)
+        return axes
+
+    def _draw_key(self, ax: Axes) -> None:
+        grid, loops = self.grid, self.layout.along
+        indexes = np.indices([grid.size(side) for side in loops]).reshape(len(loops), -1)
+        for line, (side, index) in enumerate(zip(loops, indexes, strict=True)):
+            ax.stairs(0.4 * index / max(index.max(), 1) - line, baseline=None, color="0.5", lw=0.7)
+            values = ", ".join(grid.stub(side, value) for value in grid.in_order(side))
+            text = shorten(f"{grid.name(side)}: {values}", int(16 * self.layout.width))
+            ax.text(0, 0.46 - line, text, size=7, va="bottom")
+        ax.set(xlim=(0, indexes.shape[1]), ylim=(0.9 - len(loops), 0.9), xticks=[], yticks=[])
+        ax.spines[:].set_visible(False)
+        ax.set_xlabel(self.settings.xlabel or f"{indexes.shape[1]:,} settings")
+
+    def draw_panel(self, ax: Axes, panel: Place) -> None:
+        grid, loops = self.grid, self.layout.along
+        points = [dict(zip(loops, key, strict=True)) for key in product(*map(grid.in_order, loops))]
+        for k, series in enumerate(self.layout.series):
+            rows = [grid.row(self.level, panel | series | point) for point in points]
+            rate, style = wilson_rates(rows, grid.rate)[0], self.style(k, panel | series)
+            edges = np.arange(len(rate) + 1).repeat(2)[1:-1]
+            ax.plot(edges, rate.repeat(2), clip_on=False, **style)
+            for step, (row, value) in enumerate(zip(rows, rate, strict=True)):
+                self.flag(ax, row, step, value)
+        block = len(points) // grid.size(loops[0])
+        for start in range(0, len(points), 2 * block):
+            ax.axvspan(start, start + block, color="0.96", zorder=0, linewidth=0)
+        self.frame_rates(ax)
+
+
+class _Heatmap(_Page):
+    def account(self, panels: Panels) -> str:
+        return self.largest_error(panels)
+
+    def axis_labels(self) -> tuple[str, str]:
+        y, x = self.layout.along
+        return self.grid.title(x), textwrap.fill(
+            self.grid.name(y) if y == "theta" else self.grid.title(y), 25
         )
-        grid = figure.subplots(rows, layout.columns, sharex=True, sharey=True, squeeze=False)
-        varying = [axis for axis in panels[0] if len(layout.axes[axis]) > 1]
-        xlabel = measure = (
-            "Type I error (%)" if results.measures == {Measure.LEVEL} else "Rejections (%)"
-        )
-        if layout.curves:
-            xlabel = results.effect_axis if layout.along == "theta" else "Patients"
-        wrap = partial(textwrap.fill, width=int(13.4 * layout.width / layout.columns) + 1)
-        for k, (ax, panel) in enumerate(zip(grid.flat, panels, strict=False)):
-            if layout.curves:
-                self._draw_curves(ax, panel)
-            else:
-                self._draw_intervals(ax, panel)
-            title = ", ".join(results.label(axis, panel[axis]) for axis in varying)
-            ax.set_title(wrap(title, max_lines=3, break_on_hyphens=False))
-            if k + layout.columns >= len(panels):
-                ax.tick_params(labelbottom=True)
-                ax.set_xlabel(wrap(layout.settings.xlabel or xlabel))
-            if layout.curves and k % layout.columns == 0:
-                ax.set_ylabel(measure)
-        for ax in grid.flat[len(panels) :]:
-            ax.remove()
-        if layout.curves:
-            grid[0, 0].set_ylim(bottom=0)
-        else:
-            grid[0, 0].set_xlim(left=0)
-        self._legend(figure)
-        set_caption(figure, results.file.title_of(results.name), self._caption(panels[0], remark))
-        return figure
+
+    def draw_panel(self, ax: Axes, panel: Place) -> None:
+        grid, (y, x), level = self.grid, self.layout.along, 100 * self.level[1]
+        ups, acrosses = grid.in_order(y), grid.in_order(x)
+        rows = [
+            grid.row(self.level, panel | {y: up, x: across}) for up in ups for across in acrosses
+        ]
+        rates = wilson_rates(rows, grid.rate)[0].reshape(len(ups), -1)
+        # A type I error is white at the level. Both scales are safe for the colour-blind.
+        scale = TwoSlopeNorm(level, 0, 2 * level) if self.is_level else Normalize(0, 100)
+        colours = "RdBu_r" if self.is_level else "viridis"
+        image = ax.imshow(rates, colours, scale, aspect="auto", origin="lower")
+        has_room = max(len(ups), len(acrosses) * self.columns / 2) <= _MOST_LABELLED_CELLS
+        for row, ((i, j), rate) in zip(rows, np.ndenumerate(rates), strict=True):
+            number = rounded(rate, ".1f" if self.is_level else ".0f") * bool(has_room and rate >= 0)
+            is_dark = rate >= 0 and sum(image.to_rgba(np.array(rate))[:3]) < 1.35
+            colour = "white" if is_dark else "black"
+            ax.text(
+                j, i, number + self.marks(row), size=6.5, color=colour, ha="center", va="center"
+            )
+        for axis, side, values in ((ax.xaxis, x, acrosses), (ax.yaxis, y, ups)):
+            ticks = range(0, len(values), math.ceil(len(values) / _MOST_LABELLED_CELLS))
+            axis.set_ticks(ticks, [shorten(grid.stub(side, values[k]), 30) for k in ticks])
+        ax.tick_params(length=0)
+        ax.tick_params(axis="x", labelrotation=0 if grid.is_number(x) else 90)
+        ax.spines[:].set_visible(False)
+
+    def finish(self, figure: Figure, axes: list[Axes]) -> None:
+        extend = "max" if self.is_level else "neither"
+        figure.colorbar(axes[0].images[0], ax=axes, label=self.measure, extend=extend, aspect=25)
+
+
+_KINDS: dict[str, Any] = {
+    "curves": _Curves,
+    "intervals": _Intervals,
+    "nested_loop": _NestedLoop,
+    "heatmap": _Heatmap,
+}
 
 
 def draw_study(theory: StudyTheory, settings: FigureSettings | None = None) -> Iterator[Figure]:
     """The figure's pages, by default as the study has them. Call it within `figure_style`."""
-    results = theory.results
+    results, pages = theory.results, []
     layout = choose_layout(results, settings or results.study.figure or FigureSettings())
-    size = layout.columns * max(1, int(9 / layout.panel_height))
-    pages = list(product(results.levels, in_pages(layout.panels, size)))
-    for (level, panels), remark in pages_to_draw(pages):
-        yield _Page(theory, layout, level).draw(panels, remark)
+    for level in results.levels:
+        columns = layout.columns(len(panels := layout.panels(level)))
+        size = columns * max(1, int(9 / layout.panel_height(columns)))
+        pages += [(level, columns, on_page) for on_page in in_pages(panels, size)]
+    for (level, columns, panels), remark in pages_to_draw(pages):
+        yield _KINDS[layout.kind](theory, layout, level, columns).draw(panels, remark)

@@ -149,7 +149,8 @@ def _draw_cell(results: StudyResults, rows: pd.DataFrame, bounds: Axes, stops: A
     first = rows[rows["test"] == rows["test"].iloc[0]]
     in_full = len(first) <= _MOST_LABELLED
     for k, test in enumerate(results.axes["test"]):
-        of_test, style = rows[rows["test"] == test], curve_style(k, len(results.tests))
+        of_test = rows[rows["test"] == test]
+        style = curve_style(k, len(results.tests), results.test_styles[test])
         bounds.plot(of_test["look"], sign * of_test["bound"], **style)
         stops.plot(of_test["look"], 100 * of_test["efficacy"].cumsum(), clip_on=False, **style)
         if results.has_futility:
@@ -177,13 +178,12 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
     ):
         _draw_cell(results, rows, bounds, stops)
         place = results.place_of(row := next(rows.itertuples()))
-        names = [results.label(axis, place[axis]) for axis in results.varying]
+        names = results.labels(place, results.varying)
         title = ", ".join([*names, *results.comparison_of(row)])
         title += " ‡" if rows["failed"].any() else ""
         bounds.set_title(textwrap.fill(title, 58, max_lines=3), loc="left")
-    add_legend(
-        figure, [shorten(results.label("test", t), 36) for t in results.tests], 3, curves=True
-    )
+    names = [shorten(results.label("test", test), 36) for test in results.tests]
+    add_legend(figure, names, 3, curves=[*results.test_styles.values()])
     details = f"{results.monitoring_text(level)}. "
     details += "Labels are of the first test."
     if results.has_hypotheses:

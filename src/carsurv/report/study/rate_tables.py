@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any, Literal
 
@@ -25,6 +26,7 @@ from carsurv.report.study.results import (
     level_text,
 )
 from carsurv.simulation.study.grid import COORDINATES
+from carsurv.simulation.summaries.rates import RATE, WITHOUT_FUTILITY, RateColumns
 from carsurv.simulation.theory.effects import Measure
 
 _MOST_COLUMNS = 15
@@ -55,21 +57,23 @@ def side_of_level(rate: float, runs: int, alpha: float) -> Literal["above", "bel
     return ""
 
 
-def _layout(axes: GridAxes) -> tuple[list[str], str | None]:
+def _layout(results: StudyResults, axes: GridAxes) -> tuple[list[str], str | None]:
     """The axes that name the rows, and the one that groups the columns."""
     sizes = {axis: len(values) for axis, values in axes.items()}
     wanted = "n" if sizes["theta"] == 1 and sizes["n"] <= 2 else "design"
     group = wanted if 1 < sizes[wanted] <= _MOST_COLUMNS / sizes["test"] else None
-    rows = [a for a in CELL_AXES if a != group and (sizes[a] > 1 or a in ("scenario", "design"))]
-    return rows, group
+    always = ["design", *["scenario"] * len(results.unsaid([axes["scenario"][0].label]))]
+    rows = [axis for axis in CELL_AXES if axis != group and (sizes[axis] > 1 or axis in always)]
+    return rows or ["scenario"], group
 
 
-def rate_entry(results: StudyResults, row: Any) -> Entry:
+def rate_entry(results: StudyResults, row: Any, kind: RateColumns = RATE) -> Entry:
     if row is None:
         return "–"
     marks = ("†" if results.lacks_nu(row.design, row.test) else "") + ("‡" if row.failed else "")
     runs = row.replicates - row.failed if results.should_be_at_level(row) else 0
-    return Rate(100 * row.rate, 100 * row.mcse, marks, side_of_level(row.rate, runs, row.alpha))
+    rate, error = kind.of(row)
+    return Rate(100 * rate, 100 * error, marks, side_of_level(rate, runs, row.alpha))
 
 
 def subscript_notes(results: StudyResults) -> list[str]:
@@ -84,7 +88,7 @@ def _test_heading(results: StudyResults, test: str) -> Entry:
 def row_stubs(results: StudyResults, row: Any) -> list[str]:
     """What names a row of a table that has one for each cell and test, under `row_headings`."""
     place, mark = results.place_of(row), "†" if results.lacks_nu(row.design, row.test) else ""
-    stubs = [results.stub(axis, place[axis]) for axis in results.varying]
+    stubs = results.stubs(place, results.varying)
     stubs.append(results.label("test", row.test) + mark)
     return (
         [*stubs, str(row.arm)]
@@ -94,7 +98,7 @@ def row_stubs(results: StudyResults, row: Any) -> list[str]:
 
 
 def row_headings(results: StudyResults) -> list[str]:
-    headings = [*map(results.heading, results.varying), "Test"]
+    headings = [*results.headings(results.varying), "Test"]
     return (
         [*headings, results.comparison_column.capitalize()]
         if results.comparison_column
@@ -124,14 +128,24 @@ def _notes(
     if results.file.looks(results.name) > 1:
         followed = ", and the futility rule is followed" if results.has_futility else ""
         notes.append(f"A trial may reject at any look, with {results.spending_text}{followed}.")
+    if WITHOUT_FUTILITY in results.further_rates.values():
+        notes.append(
+            "Without futility, the same trials ignore that rule, which is non-binding. Its type I "
+            "error is the one that must keep to the level."
+        )
+    if study.size_adjusted:
+        notes.append(
+            "A size-adjusted rate takes its critical value from the same test's trials with no "
+            "effect, so that those have exactly the level."
+        )
     if results.with_competing and not results.is_protocol:
         notes.append("Every test but incidence and gray is cause-specific.")
-    if results.has_hypotheses:
+    if results.has_hypotheses and results.has_several:
         notes.append(
             f"The hypotheses are tested together, with {results.procedure}. A rate that names none "
             "is the chance of any rejection."
         )
-    elif results.file.arms(results.name) > 2:
+    elif results.has_several:
         notes.append(
             f"Each arm is compared with the control, with {results.procedure}. A rate that names "
             "no arm is the chance of any rejection."
@@ -148,9 +162,17 @@ def _notes(
     return notes
 
 
-def grid_table(results: StudyResults, axes: GridAxes, entry: Callable[..., Entry]) -> Table:
-    """A table with no caption or notes yet. `entry` takes a value of each axis, by its name."""
-    row_axes, group = _layout(axes)
+def grid_table(
+    results: StudyResults,
+    axes: GridAxes,
+    entry: Callable[..., Entry],
+    further: Mapping[str, Callable[..., Entry]] = {},
+) -> Table:
+    """A table with no caption or notes yet. `entry` takes a value of each axis, by its name.
+
+    Each of the `further` entries has a row of its own, under the plain one.
+    """
+    row_axes, group = _layout(results, axes)
     fixed = {axis: values[0] for axis, values in axes.items()}
     across = [{group: value} for value in axes[group]] if group else [{}]
 
@@ -160,14 +182,15 @@ def grid_table(results: StudyResults, axes: GridAxes, entry: Callable[..., Entry
         block: list[list[Entry]] = []
         for inner in axes[inner_axis]:
             place = dict(zip(row_axes, (*outer, inner), strict=True))
-            row: list[Entry] = [results.stub(*pair) for pair in place.items()]
-            for part, test in product(across, axes["test"]):
-                row.append(entry(**fixed | place | part | {"test": test}))
-            block.append(row)
-        blocks.append(without_repeats(block, len(outer_axes)))
+            tests = [fixed | place | part | {"test": t} for part in across for t in axes["test"]]
+            stubs = results.stubs(place, row_axes)
+            block.append([*stubs, *["Plain"] * bool(further), *(entry(**at) for at in tests)])
+            for name, other in further.items():
+                block.append([*[""] * len(stubs), name, *(other(**at) for at in tests)])
+        blocks.append(without_repeats(block, len(results.headings(outer_axes))))
     return Table(
         caption="",
-        stubs=[results.heading(axis) for axis in row_axes],
+        stubs=results.headings(row_axes) + ["Rate"] * bool(further),
         columns=[_test_heading(results, test) for test in axes["test"]],
         blocks=blocks,
         groups=[results.label(group, value) for value in axes[group]] if group else [],
@@ -188,7 +211,7 @@ def _blocks_by_cell(
         for row in in_cell.itertuples():
             *cell, _ = row_stubs(results, row)
             block.append([*cell, results.label("test", row.test), *entries(row)])
-        blocks.append(without_repeats(block, len(results.varying)))
+        blocks.append(without_repeats(block, len(results.headings(results.varying))))
     return blocks
 
 
@@ -207,14 +230,15 @@ def _protocol_table(results: StudyResults, level: Level) -> Table:
 
     def entries(row: Any) -> list[Entry]:
         duration = [number_or_dash(row.mean_duration, ",.1f")] if has_duration else []
-        rate, events = rate_entry(results, row), number_or_dash(row.mean_events, ",.0f")
+        rates = [rate_entry(results, row, k) for k in (RATE, *results.further_rates.values())]
         truths = [results.truth_text(row), results.measure(row).value] if results.has_margin else []
-        return [*truths, rate, events, *duration]
+        return [*truths, *rates, number_or_dash(row.mean_events, ",.0f"), *duration]
 
     aims = (measure for measure in (Measure.POWER, Measure.LEVEL) if measure in results.measures)
     aim = "rejections" if results.has_margin else " or ".join(aims)
     columns: list[Entry] = [_TRUTH, _MEASURE] if results.has_margin else []
-    columns += [f"{aim[0].upper()}{aim[1:]} (%)", f"Expected {results.events_text}"]
+    columns += [f"{aim[0].upper()}{aim[1:]} (%)", *(f"{k} (%)" for k in results.further_rates)]
+    columns.append(f"Expected {results.events_text}")
     if has_duration:
         columns.append(results.with_unit("Expected duration"))
     return Table("", row_headings(results), columns, _blocks_by_cell(results, level, entries))
@@ -248,9 +272,11 @@ def comparison_table(rates: StudyResults, comparisons: StudyResults, level: Leve
             truths.append(", ".join(map(comparisons.truth_text, compared.values())))
         if _MEASURE in headings:
             truths.append(_measures_text(comparisons, compared))
-        return [*truths, *unmarked, rate_entry(rates, row)]
+        kinds = RATE, *rates.further_rates.values()
+        return [*truths, *unmarked, *(rate_entry(rates, row, kind) for kind in kinds)]
 
     columns: list[Entry] = [*headings, *comparison_headings(comparisons), "Any"]
+    columns += [f"Any, {heading.lower()}" for heading in rates.further_rates]
     blocks = _blocks_by_cell(rates, level, entries)
     caption = f"{rates.caption(level)}: {'hypotheses' if rates.has_hypotheses else 'comparisons'}"
     table = Table(caption, row_headings(rates), columns, blocks)
@@ -274,10 +300,13 @@ def rate_tables(results: StudyResults, level: Level) -> list[Table]:
     if has_protocol_table(results):
         table, fixed = _protocol_table(results, level), results.fixed
     else:
-        fixed = list(results.constants())
-        table = grid_table(
-            results, results.axes, lambda **at: rate_entry(results, results.row(level, **at))
-        )
+
+        def entry(kind: RateColumns, **place: Any) -> Entry:
+            return rate_entry(results, results.row(level, **place), kind)
+
+        further = {name: partial(entry, kind) for name, kind in results.further_rates.items()}
+        table = grid_table(results, results.axes, partial(entry, RATE), further)
+        fixed = results.fixed_among(["n", "theta"])
     table.caption = results.caption(level)
     table.notes = _notes(results, level, fixed, table.entries)
     lacks_truths = results.has_margin and not (

@@ -1,17 +1,18 @@
 """A study's summary joined with its study file: all that a table or a figure needs."""
 
 import math
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import count, product
 from operator import attrgetter
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from carsurv.common.settings import number_text
+from carsurv.common.settings import number_text, short_text
 from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis, Rule
 from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Alternative, Failure
@@ -19,8 +20,16 @@ from carsurv.inference.testing.test import Test
 from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.draws import FROM_HAZARD
 from carsurv.simulation.large_samples import CellTruths
-from carsurv.simulation.study.grid import COORDINATES, Cell, cells, scenarios
+from carsurv.simulation.study.grid import (
+    COORDINATES,
+    Cell,
+    cells,
+    constant_parameters,
+    crossed_parameters,
+    scenarios,
+)
 from carsurv.simulation.study.model import Detail, Study, StudyFile
+from carsurv.simulation.summaries.rates import SIZE_ADJUSTED, WITHOUT_FUTILITY, RateColumns
 from carsurv.simulation.summaries.rows import Measures
 from carsurv.simulation.theory.effects import Measure
 from carsurv.simulation.theory.expectations import AssumedTimes
@@ -28,6 +37,11 @@ from carsurv.simulation.theory.expectations import AssumedTimes
 GridAxes = dict[str, list[Any]]
 CELL_AXES = ("scenario", "design", "n", "theta")
 _CELL_TEST_AND_LEVEL = attrgetter(*COORDINATES, "test", "alpha", "alternative")
+# In the order of the palette, so that each has one colour in every figure.
+_PAPERS_TESTS = (
+    *("logrank", "logrank_calibrated", "score_robust", "score_calibrated", "wald_model"),
+    *("logrank_bootstrap", "score_bootstrap"),
+)
 NO_NU = (
     "† The design has no ν, so the test uses ν = 0. "
     "That is valid only if the test's model is right."
@@ -117,6 +131,11 @@ class StudyResults:
     @cached_property
     def has_hypotheses(self) -> bool:
         return self.file.has_hypotheses(self.name)
+
+    @property
+    def has_several(self) -> bool:
+        """Hypotheses, or arms besides the control."""
+        return len(self.hypotheses) > 1
 
     @cached_property
     def hypotheses(self) -> dict[str, Hypothesis]:
@@ -237,9 +256,22 @@ class StudyResults:
         """What all the rows of a table or figure of looks have in common."""
         return "; ".join([*self.fixed, level_text(level), self.spending_text])
 
-    @property
+    @cached_property
     def has_futility(self) -> bool:
-        return any(hypothesis.futility for hypothesis in self.hypotheses.values())
+        return self.file.has_futility(self.name)
+
+    @property
+    def further_rates(self) -> dict[str, RateColumns]:
+        """Those that the summary has beside the plain one, by their headings."""
+        every = {"Without futility": WITHOUT_FUTILITY, "Size-adjusted": SIZE_ADJUSTED}
+        return {heading: kind for heading, kind in every.items() if kind.rate in self.summary}
+
+    @cached_property
+    def test_styles(self) -> dict[str, int]:
+        """Each test's place in the palette. Those that are not the paper's take the free ones."""
+        fixed = {name: k for k, name in enumerate(_PAPERS_TESTS) if name in self.tests}
+        free = (k for k in count() if k not in fixed.values())
+        return {name: fixed[name] if name in fixed else next(free) for name in self.tests}
 
     @property
     def events_text(self) -> str:
@@ -328,6 +360,60 @@ class StudyResults:
             return self.study.effect_text(value)
         return str(value) if axis == "n" else self.label(axis, value)
 
+    @cached_property
+    def _crossed(self) -> list[str]:
+        return crossed_parameters(self.axes["scenario"])
+
+    @cached_property
+    def _shared_case(self) -> list[str]:
+        """What the scenarios have in common, if they differ in nothing but crossed parameters."""
+        first, *_ = every = self.axes["scenario"]
+        constants = constant_parameters(every)
+        label, *others = {s.label_without([*self._crossed, *constants]) for s in every}
+        values = (f"{key} = {short_text(first.parameters[key])}" for key in constants)
+        return [label, *values] if self._crossed and not others else []
+
+    def headings(self, axes: Iterable[str]) -> list[str]:
+        """Of the columns that name a row by these axes. Each crossed parameter has its own."""
+        of_scenario = self._crossed if self._shared_case else ["Case", *self._crossed]
+        return [h for a in axes for h in (of_scenario if a == "scenario" else [self.heading(a)])]
+
+    def stubs(self, place: Mapping[str, Any], axes: Iterable[str]) -> list[str]:
+        """What stands under those `headings`."""
+        stubs = []
+        for axis, value in ((axis, place[axis]) for axis in axes):
+            if axis == "scenario":
+                stubs += [] if self._shared_case else [value.label_without(self._crossed)]
+                stubs += [short_text(value.parameters[key]) for key in self._crossed]
+            else:
+                stubs.append(self.stub(axis, value))
+        return stubs
+
+    def labels(self, place: Mapping[str, Any], axes: Iterable[str]) -> list[str]:
+        """As `stubs`, where there are no headings."""
+        labels = []
+        for axis in axes:
+            if axis == "scenario":
+                pairs = zip(self.headings([axis]), self.stubs(place, [axis]), strict=True)
+                labels += [f"{key} = {x}" if key in self._crossed else x for key, x in pairs]
+            else:
+                labels.append(self.label(axis, place[axis]))
+        return labels
+
+    def unsaid(self, labels: Iterable[str]) -> list[str]:
+        """Those that the study's title does not have already."""
+        title = self.study.title or ""
+        return [
+            text
+            for text in labels
+            if not re.search(rf"(?<!\w){re.escape(text)}(?!\w|\.\d)", title, re.IGNORECASE)
+        ]
+
+    def fixed_among(self, axes: Iterable[str]) -> list[str]:
+        """The labels of what all the cells have in common on these axes."""
+        alone = (self.label(axis, self.axes[axis][0]) for axis in axes if axis not in self.varying)
+        return self.unsaid([*self._shared_case, *alone])
+
     def place_of(self, row: Any) -> dict[str, Any]:
         """A row's value along each of `CELL_AXES`."""
         scenario = self._scenarios[row.case, row.parameters]
@@ -339,8 +425,7 @@ class StudyResults:
 
     @cached_property
     def fixed(self) -> list[str]:
-        """The labels of what all the cells have in common."""
-        return [self.label(a, self.axes[a][0]) for a in CELL_AXES if a not in self.varying]
+        return self.fixed_among(CELL_AXES)
 
     def with_unit(self, heading: str) -> str:
         """With the unit of time, if all the cases name the same."""
@@ -354,12 +439,6 @@ class StudyResults:
     def lacks_nu(self, design: str, test: str) -> bool:
         return self.tests[test].lacks_nu(self.file.designs[design])
 
-    def constants(self) -> Iterator[str]:
-        """Those of n and θ that the study holds fixed."""
-        for axis in ("n", "theta"):
-            if len(self.axes[axis]) == 1:
-                yield self.label(axis, self.axes[axis][0])
-
 
 Details: TypeAlias = Mapping[Detail, StudyResults]
 """A study's further files of results."""
@@ -367,4 +446,5 @@ Details: TypeAlias = Mapping[Detail, StudyResults]
 
 def by_comparison(details: Details) -> StudyResults | None:
     """The rates of each arm or hypothesis, if the study has several."""
-    return details.get("comparisons") or details.get("hypotheses")
+    found = details.get("comparisons") or details.get("hypotheses")
+    return found if found and found.has_several else None

@@ -11,6 +11,7 @@ import pandas as pd
 
 from carsurv.common.text import joined, printable, rounded
 from carsurv.decisions.hypotheses import ALL
+from carsurv.document.blocks import Table
 from carsurv.document.terminal import terminal_text
 from carsurv.report.study.plan_words import a_few, compared, plan_sentences
 from carsurv.report.study.rate_tables import comparison_table, rate_tables
@@ -26,7 +27,7 @@ _RATES = {
     Measure.BEYOND: "a rejection rate, beyond its margin,",
     Measure.UNKNOWN: "a rejection rate",
 }
-_MOST_ROWS = 45
+MOST_PRINTED_ROWS = 45
 
 
 def test_words(results: StudyResults, test: str) -> str:
@@ -70,6 +71,12 @@ def _rate_name(results: StudyResults, test: str, measure: Measure) -> str:
     return _RATES[measure]
 
 
+def _without_futility(results: StudyResults, measure: Measure, row: Any) -> str:
+    if not (results.has_futility and measure is Measure.LEVEL):
+        return ""
+    return f" ({rounded(row.rate_without_futility, '.1%')} if the futility rule is ignored)"
+
+
 def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
     if comparisons is None:
         return ""
@@ -92,6 +99,7 @@ def _of_test(
         failed += [effect_words(results, row.theta) for row in of_measure if math.isnan(row.rate)]
         if rates := [
             rounded(row.rate, ".1%")
+            + _without_futility(results, measure, row)
             + _by_arm(row, comparisons)
             + _at(results, test, measure, [row])
             + _at_end(row, scenario.case)
@@ -177,14 +185,18 @@ def paragraphs(results: StudyResults, details: Details) -> list[str]:
     return [*texts, " ".join([*_reliability(results, rows), *passed_over(details.get("looks"))])]
 
 
-def rates_text(results: StudyResults, comparisons: StudyResults | None) -> str:
-    """The table at the first level, or nothing if it is long."""
-    if len(results.summary) / len(results.levels) / len(results.tests) > _MOST_ROWS:
-        return ""
+def short_tables(
+    results: StudyResults, comparisons: StudyResults | None, most_rows: int
+) -> list[Table]:
+    """The rates at the first level, unless they would be long."""
+    if len(results.summary) / len(results.levels) / len(results.tests) > most_rows:
+        return []
     level = results.levels[0]
-    if comparisons:
-        return terminal_text([comparison_table(results, comparisons, level)])
-    return terminal_text(rate_tables(results, level))
+    return (
+        [comparison_table(results, comparisons, level)]
+        if comparisons
+        else rate_tables(results, level)
+    )
 
 
 def study_text(results: StudyResults, table_path: str, details: Details) -> str:
@@ -195,8 +207,8 @@ def study_text(results: StudyResults, table_path: str, details: Details) -> str:
     others += [
         f"{Path(table_path).with_name(f'{detail}.md')} has the {detail}." for detail in details
     ]
-    if not (rates := rates_text(results, by_comparison(details))):
+    if not (tables := short_tables(results, by_comparison(details), MOST_PRINTED_ROWS)):
         return "\n  ".join([printable(results.file.title_of(results.name)), where, *others])
     if failed or by_comparison(details) or len(results.levels) > 1:
         others.insert(0, where)
-    return "\n".join([rates, *others])
+    return "\n".join([terminal_text(tables), *others])

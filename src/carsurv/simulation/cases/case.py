@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Self, TypeVar
@@ -166,6 +166,9 @@ def event_time_alone(value: Any) -> Any:
     return value if isinstance(value, dict | Endpoint) else {"event_time": value}
 
 
+_Scenarios = dict[
+    Annotated[Label, Field(min_length=1)], Annotated[dict[Variable, Number], Field(max_length=100)]
+]
 _Endpoints = dict[Variable, Annotated[Endpoint, BeforeValidator(event_time_alone)]]
 
 
@@ -178,6 +181,9 @@ class Case(Settings):
     )
     parameters: dict[Variable, Grid[Number]] = setting(
         {}, "Numbers that expressions may use, and that a study may vary.", max_length=100
+    )
+    scenarios: Annotated[_Scenarios, Field(min_length=1, max_length=1000)] | None = setting(
+        None, "Named sets of parameters' values, in place of their full grid."
     )
     covariates: dict[Variable, Formula] = setting(
         {}, "Baseline variables. Each may use those above it.", max_length=200
@@ -224,13 +230,13 @@ class Case(Settings):
         if self.accrual and self.entry_time:
             raise mistake("give either `accrual` or `entry_time`", "accrual")
         for name in self.covariates:
-            if name in self.parameters:
+            if name in self.parameter_names:
                 raise mistake(f"{name!r} is also a parameter", "covariates", name)
         for name in self.times or ():
-            if name in (*self.parameters, *self.covariates, "arm"):
+            if name in (*self.parameter_names, *self.covariates, "arm"):
                 raise mistake(f"{name!r} has another meaning here; choose another", "times", name)
         if self.pool or not self.population:  # Otherwise its columns are not known yet.
-            names = self.parameters, self.covariates, self.times or (), self.effect_names
+            names = self.parameter_names, self.covariates, self.times or (), self.effect_names
             ExpressionChecks(*names, self.pool).check(list(self.expressions()))
         return self
 
@@ -253,6 +259,25 @@ class Case(Settings):
                     raise mistake(cause if name else whose, "analysis", position, "events")
         return self
 
+    @model_validator(mode="after")
+    def _check_scenarios(self) -> Self:
+        for name, values in (self.scenarios or {}).items():
+            for key in self.parameter_names:
+                if key not in values and key not in self.parameters:
+                    cause = f"give {key} a value here, or a default under `parameters`"
+                    raise mistake(cause, "scenarios", name)
+                if key in values and not (key in self.parameters or self.uses(key)):
+                    raise mistake(f"no expression of the case uses {key}", "scenarios", name, key)
+        return self
+
+    @cached_property
+    def set_by_scenarios(self) -> list[str]:
+        return [*dict.fromkeys(key for values in (self.scenarios or {}).values() for key in values)]
+
+    @cached_property
+    def parameter_names(self) -> list[str]:
+        return [*dict.fromkeys([*self.parameters, *self.set_by_scenarios])]
+
     def _calendar(self) -> Iterator[tuple[Keys, Sequence[Expression]]]:
         for keys, cut in _numbered(("analysis",), self.analysis or ()):
             for endpoint, values in (cut.events or {}).items():
@@ -262,7 +287,7 @@ class Case(Settings):
             yield ("accrual", key), values
 
     def expressions(self) -> Iterator[Placed]:
-        known = list(self.parameters)
+        known = self.parameter_names
         for place in self._calendar():
             yield from ((keys, value, known) for keys, value in _numbered(*place))
         if self.pool:
@@ -288,7 +313,7 @@ class Case(Settings):
     @cached_property
     def own_names(self) -> set[str]:
         """They come before any column of the same name."""
-        return {*self.parameters, *self.covariates, *(self.times or ()), *self.effect_names}
+        return {*self.parameter_names, *self.covariates, *(self.times or ()), *self.effect_names}
 
     @property
     def free_names(self) -> list[str]:
@@ -373,7 +398,7 @@ class Case(Settings):
     @property
     def effect_names(self) -> tuple[str, ...]:
         """A covariate or a parameter that is called `arm` keeps that name."""
-        is_taken = "arm" in self.covariates or "arm" in self.parameters
+        is_taken = "arm" in self.covariates or "arm" in self.parameter_names
         return TREATMENT_NAMES if is_taken else (*TREATMENT_NAMES, "arm")
 
     def effect(self, theta: float, arms: Any) -> dict[str, Any]:
@@ -432,6 +457,8 @@ class Scenario:
     parameters: dict[str, float]
     strength: float = 1
     """The share that is left of what the covariates explain. It is no part of a stored study."""
+    title: str = ""
+    """Its name among the case's `scenarios`, if that has any."""
 
     @cached_property
     def parameter_text(self) -> str:
@@ -445,6 +472,7 @@ class Scenario:
     def as_data(self) -> dict[str, Any]:
         """Without the case's other parameter values, whose edits must not count as this one's."""
         case = self.case.settings() | {"parameters": self.parameters}
+        case.pop("scenarios", None)
         return {"case": case, "parameters": self.parameters}
 
     @property
@@ -454,5 +482,15 @@ class Scenario:
 
     @property
     def label(self) -> str:
-        values = (f"{name} = {number_text(value)}" for name, value in self.parameters.items())
-        return ", ".join([self.case.label or self.name, *values])
+        return self.label_without(())
+
+    def label_without(self, left_out: Collection[str]) -> str:
+        """Its title stands for the values that it sets, unless some of those are `left_out`."""
+        titled = (self.case.scenarios or {}).get(self.title, {})
+        names = [self.case.label or self.name]
+        if self.title and set(left_out).isdisjoint(self.case.set_by_scenarios):
+            defaults = (key for key, values in self.case.parameters.items() if len(values) == 1)
+            left_out = [*left_out, *titled, *set(defaults) & set(self.case.set_by_scenarios)]
+            names.append(self.title)
+        shown = ((key, value) for key, value in self.parameters.items() if key not in left_out)
+        return ", ".join([*names, *(f"{key} = {number_text(value)}" for key, value in shown)])

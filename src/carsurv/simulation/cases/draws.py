@@ -177,7 +177,7 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     ),
     FROM_HAZARD: Distribution(
         ("hazard", "up_to"), lambda u, hazard, up_to: hazard.time_of(_unit_exponential(u), up_to),
-        _has_end, nanoseconds=100,
+        _has_end, nanoseconds=250,
     ),
 }
 # fmt: on

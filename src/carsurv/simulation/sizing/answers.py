@@ -110,7 +110,8 @@ class SizeSearch:
         level = dict(zip(("alternative", "alpha"), sizer.level, strict=True))
         keys = study.model_dump(include=kept) | grid | effect | rule | level
         ours = study.model_validate(keys | {"replicates": sizer.replicates_at(cell.n)})
-        cases = {scenario.name: scenario.case.changed(parameters=scenario.parameters)}
+        case = scenario.case.changed(parameters=scenario.parameters, scenarios=None)
+        cases = {scenario.name: case}
         file = self.file.model_copy(update={"cases": cases, "studies": {self.study: ours}})
         return file.alone(self.study)
 

@@ -6,7 +6,7 @@ Files of earlier settings may lie beside the ones that the index names.
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from itertools import count, product
 from os import PathLike
 from pathlib import Path
@@ -33,8 +33,10 @@ from carsurv.simulation.store.manifest import (
     Manifest,
     key_of_cell,
     key_of_test,
+    manifest_of,
 )
-from carsurv.simulation.study.grid import COORDINATES, Cell, cells
+from carsurv.simulation.store.tables import ReplicateTables, StoredRows, StudyFacts
+from carsurv.simulation.study.grid import Cell, cells
 from carsurv.simulation.study.model import StudyFile
 
 FILE_NAMES = "[0-9a-f]" * 16 + ".parquet"
@@ -208,46 +210,49 @@ class _Entry(NamedTuple):
     tests: list[str]
 
 
-def write_index(path: Path, spans: list[Span]) -> None:
+def write_index(path: Path, spans: list[Span], about: StudyFacts) -> None:
     files = {
         name: [_Entry(s.part, s.start, s.stop, list(s.cell.runs)) for s in in_file]
         for name, in_file in by_file(spans).items()
     }
-    write_text(path, json.dumps({"format": FORMAT, "files": files}))
+    write_text(path, json.dumps({"format": FORMAT, "files": files, "study": asdict(about)}))
 
 
-def _read_index(path: Path) -> dict[str, list[_Entry]]:
+def _read_index(path: Path) -> tuple[dict[str, list[_Entry]], StudyFacts | None]:
+    """Those of earlier releases say nothing of their study."""
     if not path.is_file():
         raise InputError(f"{path}: no such file; give results/replicates/<study> of a finished run")
     try:
         index = json.loads(path.read_bytes())
         if index["format"] <= FORMAT:
-            return {name: [_Entry(*e) for e in entries] for name, entries in index["files"].items()}
+            files = {name: [_Entry(*e) for e in found] for name, found in index["files"].items()}
+            return files, StudyFacts.from_data(index["study"]) if "study" in index else None
     except (ValueError, KeyError, TypeError):
         raise DamagedFile(path) from None
     raise InputError(f"{path} was written by a newer carsurv; upgrade to read it")
 
 
-def _rows(path: Path, entries: list[_Entry]) -> Iterator[pd.DataFrame]:
+def _rows(path: Path, entries: list[_Entry]) -> Iterator[StoredRows]:
     manifest = read_manifest(path)
     parts = pd.concat(table.to_pandas() for table in read_tables(path)).groupby("part")
     for part, start, stop, tests in entries:
         # The file was written anew, by a run that did not get as far as the summary.
         if part >= len(manifest.parts) or not manifest.columns.keys() >= set(tests):
             raise DamagedFile(path.with_name("index.json"))
-        fields = (column for test, column in manifest.columns.items() if test in tests)
-        columns = [*ROW_COLUMNS[1:], *(column for field in fields for column in field.values())]
+        fields = {test: columns for test, columns in manifest.columns.items() if test in tests}
+        columns = [
+            *ROW_COLUMNS[1:],
+            *(column for own in fields.values() for column in own.values()),
+        ]
         rows = parts.get_group(part)
-        yield rows.loc[rows["replicate"].between(start, stop - 1), columns]
+        yield StoredRows(rows.loc[rows["replicate"].between(start, stop - 1), columns], fields)
 
 
-def _tidy(whole: pd.DataFrame) -> pd.DataFrame:
-    whole = whole.astype(dict.fromkeys(COORDINATES[:3], "category"))
-    whole = whole.drop(columns=[name for name in ("look", "arm") if (whole[name] == 1).all()])
-    keys = [name for name in (*COORDINATES, "replicate", "look", "arm") if name in whole]
-    if whole.duplicated(keys).any():  # A replicate's tests were simulated at different times.
-        return whole.groupby(keys, observed=True, as_index=False).first()
-    return whole.sort_values(keys, ignore_index=True)
+def read_stored(folder: Path) -> ReplicateTables:
+    """The rows that the folder's index names."""
+    files, about = _read_index(folder / "index.json")
+    pieces = [rows for name, entries in files.items() for rows in _rows(folder / name, entries)]
+    return ReplicateTables(pieces, about or StudyFacts.guessed(folder.resolve().name, pieces))
 
 
 def read_replicates(folder: str | PathLike[str]) -> pd.DataFrame:
@@ -264,11 +269,10 @@ def read_replicates(folder: str | PathLike[str]) -> pd.DataFrame:
         A row for each cell and replicate, with each test's statistic in a column of its name and
         the reason for a missing one in ``<test>_failure``.
     """
-    index = as_path("folder", folder) / "index.json"
-    pieces = (_rows(index.with_name(name), spans) for name, spans in _read_index(index).items())
-    return _tidy(pd.concat(frame for frames in pieces for frame in frames))
+    return read_stored(as_path("folder", folder)).wide()
 
 
-def replicates_frame(job: Job, batches: Iterable[Replicates]) -> pd.DataFrame:
-    """What `read_replicates` would give, had the job's batches been stored."""
-    return _tidy(as_table(job, batches).drop_columns("part").to_pandas())
+def as_stored(job: Job, batches: Iterable[Replicates], about: StudyFacts) -> ReplicateTables:
+    """What `read_stored` would give, had the job's batches been stored."""
+    rows = as_table(job, batches).drop_columns("part").to_pandas()
+    return ReplicateTables([StoredRows(rows, manifest_of(job).columns)], about)

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import product
+from itertools import chain, product
 
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
 from carsurv.common.errors import counted, shorten, unknown
-from carsurv.common.settings import explain, mistake
+from carsurv.common.settings import Keys, explain, mistake
 from carsurv.decisions.hypotheses import MOST_HYPOTHESES, Hypothesis
 from carsurv.decisions.multiplicity import why_not_with_looks
 from carsurv.inference.result import PVALUE_FIELDS
@@ -25,10 +25,17 @@ from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.evaluation import Probe
 from carsurv.simulation.cases.patients import planned_looks
-from carsurv.simulation.study.grid import count_cells, scenarios
+from carsurv.simulation.study.grid import (
+    PARAMETER,
+    count_cells,
+    drawn_scenarios,
+    scenarios,
+    side_named,
+)
 from carsurv.simulation.study.model import MOST_CELLS, FigureSettings, Imbalance, Study, StudyFile
 from carsurv.simulation.theory.expectations import AssumedTimes
 
+MOST_KEPT = 100_000_000
 _IMBALANCE_COLUMNS = ("n", "variance", "mcse", "replicates")
 _TEST_FIELDS = ("failure", *PVALUE_FIELDS.values(), *Estimate._fields, *look_fields(MOST_LOOKS))
 
@@ -202,10 +209,19 @@ def _check_references(file: StudyFile, name: str) -> None:
             _require("case", case_name, file.cases, "cases", position)
             case = file.cases[case_name]
             for key in overrides:
-                _require("parameter", key, case.parameters, "cases", position, case_name, key)
+                place: Keys = "cases", position, case_name, key
+                _require("parameter", key, case.parameter_names, *place)
+                if key in case.set_by_scenarios:
+                    raise mistake("the case's `scenarios` set it; choose among them", *place)
             for k, design in enumerate(study.designs):
                 _check_fit(file, design, case, f"case {case_name!r}", "designs", k)
             _check_effect_is_used(study, case_name, case)
+    titles = {case: list(file.cases[case].scenarios or ()) for case in file.cases_of(name)}
+    for position, title in enumerate(study.scenarios or ()):
+        _require("scenario", title, [*chain(*titles.values())], "scenarios", position)
+    for case_name, own in titles.items():
+        if own and study.scenarios and set(own).isdisjoint(study.scenarios):
+            raise mistake(f"this leaves out every scenario of case {case_name!r}", "scenarios")
     for design, tests in study.omit.items():
         _require("design of this study", design, study.designs, "omit", design)
         for position, test in enumerate(tests):
@@ -220,6 +236,27 @@ def check_figure(file: StudyFile, name: str, figure: FigureSettings) -> None:
     for key, choices in own.items():
         for position, item in enumerate(getattr(figure, key) or ()):
             _require(f"{key[:-1]} of this study", item, choices, "figure", key, position)
+    found = drawn_scenarios(file, name, figure)
+    named: dict[Keys, str | None] = {("x",): figure.x, ("y",): figure.y}
+    named |= {("panels", position): side for position, side in enumerate(figure.panels or ())}
+    sides: list[str] = []
+    for keys, text in named.items():
+        if text is None:
+            continue
+        with _under("figure", *keys):
+            sides.append(side_named(text, found))
+            if sides[-1] in sides[:-1]:
+                raise mistake(f"{text} has another place in the figure already")
+    for text in figure.labels or ():
+        with _under("figure", "labels", text):
+            if not side_named(text, found).startswith(PARAMETER):
+                raise mistake("name a parameter; a case, a design and a test have a `label`")
+    if figure.y and figure.kind != "heatmap":
+        raise mistake("only `kind: heatmap` has a `y`", "figure", "y")
+    if figure.rate == "without_futility" and not file.has_futility(name):
+        raise mistake("the study has no futility rule", "figure", "rate")
+    if figure.rate == "size_adjusted" and not study.size_adjusted:
+        raise mistake("give the study `size_adjusted: true`", "figure", "rate")
 
 
 def _check_looks(file: StudyFile, name: str) -> None:
@@ -263,13 +300,43 @@ def _check_good_side(file: StudyFile, name: str, scenario: Scenario) -> None:
             raise mistake(cause, "studies", name, "futility")
 
 
+def _check_size_adjusted(file: StudyFile, name: str) -> None:
+    study, key = file.studies[name], "size_adjusted"
+    if not study.size_adjusted:
+        return
+    if file.looks(name) > 1 or file.has_margin(name):
+        other = "a margin" if file.has_margin(name) else "interim analyses"
+        raise mistake(f"size-adjusted power does not work with {other}", key)
+    if 0 not in study.thetas or len(study.thetas) == 1:
+        null = "a `hazard_ratio` of 1" if study.hazard_ratio else "a `theta` of 0"
+        raise mistake(f"give {null}, which sets the critical values, and at least one other", key)
+    sides = {side for side, _ in file.levels(name)}
+    if count_cells(file, name) * len(study.tests) * len(sides) * study.replicates > MOST_KEPT:
+        raise mistake(f"it keeps every p-value, and the limit is {MOST_KEPT:,} of them", key)
+
+
+def _check_null(file: StudyFile, name: str, scenario: Scenario) -> None:
+    """A critical value must come from trials in which no hypothesis is false."""
+    if not file.studies[name].size_adjusted:
+        return
+    times = AssumedTimes(scenario, 0, arms := file.arms(name), 20_000)
+    statistics = [test.statistic for test in file.tests_of(name).values()]
+    for endpoint, arm, statistic in product(file.endpoints(name), range(1, arms), statistics):
+        if times.sides_with_effect(endpoint, arm, "", statistic):
+            cause = f"{scenario.label} has an effect even at θ = 0, and so gives no critical value"
+            raise mistake(cause, "studies", name, "size_adjusted")
+
+
 def _check_scenarios(file: StudyFile, name: str) -> None:
-    study, seen = file.studies[name], set()
+    study, seen = file.studies[name], dict[tuple[str, str], Scenario]()
     tests = {text: file.test(text) for text in study.tests}
     for scenario in scenarios(file, name):
-        if (scenario.name, scenario.parameter_text) in seen:
+        first = seen.setdefault((scenario.name, scenario.parameter_text), scenario)
+        if first.title != scenario.title:
+            cause = f"it has the same values as {first.title!r}"
+            raise mistake(cause, "cases", scenario.name, "scenarios", scenario.title)
+        if first is not scenario:
             raise mistake(f"{scenario.label} is listed twice", "studies", name, "cases")
-        seen.add((scenario.name, scenario.parameter_text))
         with _under("cases", scenario.name):
             probe = Probe(scenario, file.arms(name))
             probe.check_times(study.thetas)
@@ -288,6 +355,7 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
             ):
                 raise mistake(unusable[1], *place, "test")
         _check_good_side(file, name, scenario)
+        _check_null(file, name, scenario)
         waiting = (k for k in planned_looks(scenario) if not k.date and k.latest == math.inf)
         events = max((count for look in waiting for count in look.events.values()), default=0)
         if events > min(study.n):
@@ -330,10 +398,11 @@ def check_study_file(file: StudyFile) -> None:
             _check_estimates(file, name)
             _check_looks(file, name)
             check_monitoring(file, name)
-            check_figure(file, name, file.studies[name].figure or FigureSettings())
+            _check_size_adjusted(file, name)
             total += count_cells(file, name)
             if total > MOST_CELLS:
                 raise mistake(f"this makes {total:,} cells; the limit is {MOST_CELLS:,} in a file")
+            check_figure(file, name, file.studies[name].figure or FigureSettings())
     for name in file.studies:
         _check_scenarios(file, name)
     if file.imbalance is not None:

@@ -48,10 +48,15 @@ def with_members(names: Iterable[Any], defined: Iterable[str]) -> list[Any]:
 
 def _text(value: Any) -> str:
     """It has no comma, which would end a name in a flag."""
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return f"[{' '.join(map(_text, value))}]"
     text = number_text(value) if isinstance(value, float) else str(value)
     return re.sub(r"\s*,\s*", " ", text.lower() if isinstance(value, bool) else text)
+
+
+def name_with(name: str, settings: Mapping[str, Any]) -> str:
+    """Such as `coin(p=0.6;allocation=2/3)`."""
+    return f"{name}({';'.join(f'{key}={_text(value)}' for key, value in settings.items())})"
 
 
 def _members(name: str, entry: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -73,8 +78,7 @@ def _members(name: str, entry: dict[str, Any]) -> Iterator[tuple[str, dict[str, 
     for values in product(*grids.values()):
         own = dict(zip(grids, values, strict=True))
         label = [str(shared.get("label") or name), *(f"{k} = {_text(v)}" for k, v in own.items())]
-        settings = ";".join(f"{key}={_text(value)}" for key, value in own.items())
-        yield f"{name}({settings})", shared | own | {"label": ", ".join(label)}
+        yield name_with(name, own), shared | own | {"label": ", ".join(label)}
 
 
 def _expand_section(document: YamlFile, section: str) -> dict[str, Any]:
@@ -232,6 +236,11 @@ def load_study_file(source: StudySource) -> StudyFile:
         document = _with_includes(read_yaml(path), path.parent, (path.resolve(),), [path])
     else:
         raise wrong_kind("path", "a path or a mapping", source)
+    return checked_study_file(document)
+
+
+def checked_study_file(document: YamlFile) -> StudyFile:
+    """From a document that includes no other."""
     expand_each(document)
     sources = take_sources(document)
     file = _validate(document, document.data)

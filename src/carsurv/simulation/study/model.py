@@ -52,7 +52,7 @@ MOST_PATIENTS = 1_000_000
 # These are folders of results/ that no study may take.
 _RESERVED = ("replicates", "imbalance", "theory")
 _Inches = Annotated[Number, Field(ge=2, le=20)]
-_Side = Literal["case", "design", "n", "theta", "test"]
+_Side = Annotated[str, Field(examples=["case", "design", "n", "theta", "test"])]
 MOST_CELLS = 100_000
 Detail = Literal["comparisons", "hypotheses", "looks", "bounds", "estimates", "balance"]
 """Results that only some studies have. Each is a CSV file with its table and its figure."""
@@ -124,18 +124,30 @@ CaseChoice = Annotated[dict[str, dict[str, Grid[Number]]], BeforeValidator(case_
 
 
 class FigureSettings(Settings):
-    """The size and the panels of the figure of rejection rates."""
+    """The layout of the figure of rejection rates. A side of the grid may be a parameter."""
 
+    kind: Literal["lines", "nested_loop", "heatmap"] | None = setting(
+        None, "By default lines, or a nested-loop plot for a large grid."
+    )
+    x: _Side | None = setting(None, "The side of the grid that runs along the axis.")
+    y: _Side | None = setting(None, "The side that runs up a heat map.")
     width: _Inches | None = setting(None, "In inches. By default 7.2.")
     height: _Inches | None = setting(None, "In inches. By default it follows from the panels.")
-    panels: Annotated[Distinct[_Side], Field(max_length=4)] | None = setting(
+    panels: Annotated[Distinct[_Side], Field(max_length=8)] | None = setting(
         None, "The sides of the grid whose values get a panel each. The others share a panel."
     )
     columns: Annotated[Whole, Field(ge=1, le=8)] | None = setting(None, "The panels in a row.")
     cases: Distinct[str] | None = setting(None, "Draw only these.")
     designs: Distinct[str] | None = setting(None, "Draw only these.")
     tests: Distinct[str] | None = setting(None, "Draw only these.")
+    rate: Literal["without_futility", "size_adjusted"] | None = setting(
+        None, "Draw this rate in place of the plain one."
+    )
     xlabel: Label | None = None
+    labels: dict[str, Label] | None = setting(None, "What to call each parameter.")
+    caption: Annotated[str, Field(max_length=2000)] | None = setting(
+        None, "Sentences to add to the caption."
+    )
 
 
 class Study(DecisionSettings):
@@ -145,6 +157,7 @@ class Study(DecisionSettings):
     cases: Annotated[Several[CaseChoice], Field(min_length=1)] = setting(
         ..., "Names of cases. `{name: {K: [2, 4]}}` gives a case's parameter other values."
     )
+    scenarios: Distinct[str] | None = setting(None, "Only these of its cases' named scenarios.")
     designs: Distinct[str] = setting(..., "Names of designs.")
     n: Grid[PatientCount] = setting(..., "The patients in a trial.")
     theta: Grid[Number] | None = setting(
@@ -175,6 +188,9 @@ class Study(DecisionSettings):
     )
     balance: bool = setting(
         False, "Also report each design's imbalances, and how easily its assignments are foreseen."
+    )
+    size_adjusted: bool = setting(
+        False, "Also report the power at the critical values that give θ = 0 exactly the level."
     )
     figure: FigureSettings | None = None
 
@@ -299,6 +315,10 @@ class StudyFile(Settings):
         """With those that its hypotheses have of their own."""
         settings = self.studies[study]
         return {name: self.test(name, study) for name in (*settings.tests, *settings.own_tests)}
+
+    def has_futility(self, study: str) -> bool:
+        hypotheses = self.rule(study).filled(self.endpoints(study), self.arms(study))
+        return any(hypothesis.futility for hypothesis in hypotheses.values())
 
     def has_margin(self, study: str) -> bool:
         return any(test.margin is not None for test in self.tests_of(study).values())

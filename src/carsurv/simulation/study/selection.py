@@ -83,6 +83,7 @@ class Choice(Arguments):
 
     study: ChosenName = setting(None, "The study, if the file has several.")
     case: ChosenName = setting(None, "The case, if the study has several.")
+    scenario: ChosenName = setting(None, "One of the case's named scenarios.")
     parameters: _Parameters = setting({}, "The case's parameters, if the study varies them.")
     n: PatientCount | None = setting(None, "The patients, if the study has several sizes.")
     theta: Number | None = setting(None, "The effect, if the study has several.")
@@ -95,9 +96,13 @@ class Choice(Arguments):
         found = scenarios(file, self.study_in(file))
         name = choose("case", self.case, list(dict.fromkeys(scenario.name for scenario in found)))
         found = [scenario for scenario in found if scenario.name == name]
+        titles = [*dict.fromkeys(scenario.title for scenario in found if scenario.title)]
+        if self.scenario is not None or (titles and not self.parameters):
+            title = choose("scenario", self.scenario, titles)
+            found = [scenario for scenario in found if scenario.title == title]
         for key in self.parameters:
             choose("parameter", str(key), list(found[0].parameters))
-        for key in found[0].parameters:
+        for key in dict.fromkeys([*self.parameters, *found[0].parameters]):
             kind = f"value of {key} ({argument('parameters', f'{key}=...')})"
             values = [scenario.parameters[key] for scenario in found]
             value = choose_number(kind, self.parameters.get(key), values)

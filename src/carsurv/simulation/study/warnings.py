@@ -10,13 +10,31 @@ import numpy as np
 from carsurv.common.errors import listing
 from carsurv.decisions.hypotheses import Hypothesis, graph_of
 from carsurv.inference.result import Failure
+from carsurv.inference.statistics.adjusted import baseline_fit
 from carsurv.inference.testing.running import FEWEST_AT_RISK, thin_at
 from carsurv.inference.testing.test import Test
-from carsurv.numerics.arrays import Flags, Floats
-from carsurv.simulation.cases.patients import CutData, events_text, planned_looks
+from carsurv.inference.trials import compare
+from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.randomization.coins import Simple
+from carsurv.randomization.design import Shares
+from carsurv.simulation.cases.case import Scenario
+from carsurv.simulation.cases.patients import (
+    CutData,
+    Patients,
+    cut,
+    events_text,
+    follow_up,
+    planned_looks,
+)
 from carsurv.simulation.study.grid import scenarios
 from carsurv.simulation.study.model import StudyFile
-from carsurv.simulation.theory.effects import Contrast, Measure, TrueEffect, quick_true_effect
+from carsurv.simulation.theory.effects import (
+    Contrast,
+    Measure,
+    TrueEffect,
+    even_arms,
+    quick_true_effect,
+)
 from carsurv.simulation.theory.expectations import ExpectedCourse
 
 _OFTEN = 0.05
@@ -25,6 +43,8 @@ _AT_RISK = f"under {FEWEST_AT_RISK} at risk"
 _MOST_FORECASTS = 100
 # A true effect takes a third of a second.
 _MOST_MARGINS = 20
+# A larger trial can hardly have as many columns as patients, and counting them would be slow.
+_MOST_TO_COUNT, _PATIENTS_TO_COUNT = 2000, 4000
 
 
 def _problems(
@@ -126,6 +146,45 @@ def _resample_warnings(file: StudyFile, name: str) -> Iterator[str]:
         )
 
 
+def _columns_and_patients(
+    scenario: Scenario, n: int, shares: Shares, test: Test, where: str
+) -> tuple[Integers, Integers]:
+    """In a few trials, for the pair of arms with the fewest patients."""
+    patients = Patients(scenario, 0, n, np.arange(min(max(_PATIENTS_TO_COUNT // n, 1), 40)))
+    arms = np.broadcast_to(even_arms(n, shares), patients.shape)
+    trials = cut(follow_up(patients, 0, arms), planned_looks(scenario)[-1]).trials(0, [test], where)
+    trials = compare(trials, Simple(), arms, 1 + int(np.argmin(shares[1:]))).trials
+    fits = 1 if test.adjusted else 2  # `logrank_adjusted` fits each arm apart.
+    return fits * baseline_fit(trials, test.terms or True).rank, trials.sizes
+
+
+def _adjustment_warnings(file: StudyFile, name: str) -> Iterator[str]:
+    """For each case and adjustment, at the smallest n."""
+    study, hypotheses = file.studies[name], _hypotheses(file, name).values()
+    shares = max((file.designs[design].shares for design in study.designs), key=len)
+    tested = (
+        (text, h.where or "") for h in hypotheses for text in ([h.test] if h.test else study.tests)
+    )
+    adjusted = [
+        (text, where) for text, where in dict.fromkeys(tested) if file.test(text).is_adjusted
+    ]
+    n, warned = min(study.n), set()
+    for scenario, (text, where) in islice(
+        product(scenarios(file, name), adjusted), _MOST_FORECASTS
+    ):
+        if n > _MOST_TO_COUNT or (scenario.name, text) in warned:
+            continue
+        columns, patients = _columns_and_patients(scenario, n, shares, file.test(text), where)
+        if (share := np.mean((columns >= patients) & (patients > 0))) > _OFTEN:
+            warned.add((scenario.name, text))
+            yield (
+                f"in {scenario.name_with_parameters}, n = {n}: in {share:.0%} of trials, the "
+                f"adjustment of {text} has as many columns as there are patients, which leaves "
+                "nothing to estimate its variance from. Its columns are the levels of the design's "
+                "factors and the terms; give it fewer, or more patients."
+            )
+
+
 def _margin_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """A cell whose hazard ratio equals a margin is meant to show that test's type I error."""
     study, side = file.studies[name], file.levels(name)[0][0]
@@ -201,7 +260,8 @@ def result_warnings(file: StudyFile, name: str) -> list[str]:
     """What makes a study's numbers doubtful, and does not show in them as a failure does."""
     is_thin = file.looks(name) > 1 and any(map(thin_at, file.tests_of(name).values()))
     looks = [text for text in _look_warnings(file, name) if _AT_RISK in text] if is_thin else []
-    return [*_extrapolations(file, name), *looks, *_resample_warnings(file, name)]
+    others = *_resample_warnings(file, name), *_adjustment_warnings(file, name)
+    return [*_extrapolations(file, name), *looks, *others]
 
 
 def run_warnings(file: StudyFile, name: str) -> list[str]:
@@ -209,7 +269,13 @@ def run_warnings(file: StudyFile, name: str) -> list[str]:
 
 
 def study_warnings(file: StudyFile, name: str) -> list[str]:
-    kinds = _graph_warnings, _look_warnings, _resample_warnings, _margin_warnings
+    kinds = (
+        _graph_warnings,
+        _look_warnings,
+        _resample_warnings,
+        _adjustment_warnings,
+        _margin_warnings,
+    )
     return [
         warning
         for kind in (_reading_warnings, _extrapolations, *kinds)

@@ -3,8 +3,9 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,24 @@ DIFFERENCE_COLUMNS = (
     *("study", *COORDINATES, "test", "versus_design", "versus_test", "alpha", "alternative"),
     *("replicates", "failed", "difference", "mcse"),
 )
+
+
+class RateColumns(NamedTuple):
+    """One kind of rate in a summary."""
+
+    rate: str
+    mcse: str
+
+    def filled(self, rate: float, mcse: float) -> Row:
+        return {self.rate: rate, self.mcse: mcse}
+
+    def of(self, row: Any) -> tuple[float, float]:
+        return getattr(row, self.rate), getattr(row, self.mcse)
+
+
+RATE = RateColumns("rate", "mcse")
+WITHOUT_FUTILITY = RateColumns("rate_without_futility", "rate_without_futility_mcse")
+SIZE_ADJUSTED = RateColumns("size_adjusted_rate", "size_adjusted_rate_mcse")
 _Key = tuple[tuple[Any, ...], str]
 """A cell's coordinates, and one of its tests."""
 
@@ -37,10 +56,12 @@ def ends_of(batch: Replicates, family: Family, level: Level) -> list[Floats]:
 class Rates:
     """One cell's counts, in memory that does not grow with the replicates."""
 
-    def __init__(self, cell: Cell, levels: list[Level]) -> None:
+    def __init__(self, cell: Cell, levels: list[Level], has_futility: bool = False) -> None:
+        """With `has_futility`, it also counts the rejections that ignoring the rule would give."""
+        self._obeying = [True, False] if has_futility else [True]
         self.cell, self._levels, self._aims = cell, levels, [*cell.hypotheses, ANY, ALL]
         self._failures: dict[str, FailureCounts] = defaultdict(FailureCounts)
-        self._rejections: dict[tuple[str, Level], Any] = defaultdict(
+        self._rejections: dict[tuple[str, Level, bool], Any] = defaultdict(
             lambda: np.zeros(len(self._aims), np.int64)
         )
         self._ends: dict[tuple[str, Level], list[Mean]] = defaultdict(lambda: [Mean(), Mean()])
@@ -55,9 +76,11 @@ class Rates:
         for test, family in families.items():
             self._failures[test].add(family.failure)
             for level in self._levels:
-                rejected = family.rejected(level)
-                together = rejected.any(axis=1).sum(), rejected.all(axis=1).sum()
-                self._rejections[test, level] += [*rejected.sum(axis=0), *together]
+                for obeys in self._obeying:
+                    decided = family if obeys else replace(family, obeys_futility=False)
+                    rejected = decided.rejected(level)
+                    together = rejected.any(axis=1).sum(), rejected.all(axis=1).sum()
+                    self._rejections[test, level, obeys] += [*rejected.sum(axis=0), *together]
                 if self._end_key(test, level) == (test, level):
                     ends = ends_of(batch, family, level)
                     for mean, values in zip(self._ends[test, level], ends, strict=True):
@@ -66,14 +89,16 @@ class Rates:
     def rate(self, test: str, level: Level, aim: str = ANY) -> Row:
         """Of one hypothesis, or of any or all."""
         usable, failed = self._failures[test].usable, self._failures[test].failed
-        rejected = int(self._rejections[test, level][self._aims.index(aim)])
-        rate = rejected / usable if usable else math.nan
+        counts = [self._rejections[test, level, o][self._aims.index(aim)] for o in self._obeying]
+        rates: Row = {}
+        for rejected, columns in zip(counts, (RATE, WITHOUT_FUTILITY), strict=False):
+            rate = int(rejected) / usable if usable else math.nan
+            rates |= columns.filled(rate, math.sqrt(rate * (1 - rate) / max(usable, 1)))
         return {
             "replicates": usable + failed,
             "failed": failed,
-            "rejections": rejected,
-            "rate": rate,
-            "mcse": math.sqrt(rate * (1 - rate) / max(usable, 1)),
+            "rejections": int(counts[0]),
+            **rates,
             "alpha": level[1],
             "alternative": level[0],
         }
@@ -96,6 +121,53 @@ class Rates:
     def hypothesis_rows(self) -> Iterator[Row]:
         for test, level, aim in product(self.cell.tests, self._levels, self._aims):
             yield self._place(test) | {"hypothesis": aim} | self.rate(test, level, aim)
+
+
+def _rejections_at_size(pvalues: Floats, null: Floats, size: float) -> Floats:
+    """Each replicate's, by the critical value that rejects this share of the sorted `null`.
+
+    A p-value that equals the critical one is rejected in part, so that ties leave the size exact.
+    """
+    critical = null[max(math.ceil(size * len(null) - 1e-9), 1) - 1]
+    below, up_to = np.searchsorted(null, critical), np.searchsorted(null, critical, side="right")
+    part = (size * len(null) - below) / (up_to - below)
+    return np.where(np.isnan(pvalues), np.nan, (pvalues < critical) + part * (pvalues == critical))
+
+
+def size_adjusted(pvalues: Floats, null: Floats, alpha: float) -> tuple[float, float]:
+    """The power and its standard error, from paired replicates. One that failed is NaN.
+
+    The error includes the critical value's, by the slope of the power against the size.
+    """
+    in_order, runs = np.sort(null[~np.isnan(null)]), np.count_nonzero(~np.isnan(pvalues))
+    if not (len(in_order) and runs):
+        return math.nan, math.nan
+    reach = min(alpha / 2, 2 * math.sqrt(alpha * (1 - alpha) / len(in_order)))
+    low, own, high = (_rejections_at_size(pvalues, in_order, alpha + k * reach) for k in (-1, 0, 1))
+    power, slope = float(np.nanmean(own)), np.nanmean(high - low) / (2 * reach)
+    of_size = (_rejections_at_size(null, in_order, alpha) - alpha) / len(in_order)
+    influence = np.nan_to_num((own - power) / runs) - slope * np.nan_to_num(of_size)
+    return power, round(math.sqrt(influence @ influence), 12)
+
+
+class SizeAdjustedRates:
+    """Each test's power if its critical value were that of its own trials at θ = 0."""
+
+    def __init__(self, file: StudyFile, study: str) -> None:
+        self._sides = {side for side, _ in file.levels(study)}
+        self._pvalues: dict[tuple[Any, ...], Floats] = defaultdict(
+            lambda: np.full(file.studies[study].replicates, np.nan)
+        )
+
+    def add(self, batch: Replicates, families: Mapping[str, Family]) -> None:
+        for (test, family), side in product(families.items(), self._sides):
+            least = np.where(family.failure, np.nan, family.adjusted(side).min(axis=1))
+            self._pvalues[*batch.cell.coordinates, test, side][batch.numbers] = least
+
+    def columns(self, row: Row) -> Row:
+        *place, theta, test, side = (row[key] for key in (*COORDINATES, "test", "alternative"))
+        own, null = (self._pvalues[*place, effect, test, side] for effect in (theta, 0))
+        return SIZE_ADJUSTED.filled(*size_adjusted(own, null, row["alpha"]))
 
 
 def _as_bits(numbers: Integers, chosen: Flags) -> int:

@@ -28,16 +28,18 @@ from carsurv.simulation.engine import Replicates
 from carsurv.simulation.large_samples import CellTruths
 from carsurv.simulation.study.grid import COORDINATES, Cell
 from carsurv.simulation.study.model import StudyFile
-from carsurv.simulation.theory.effects import Contrast, Measure, TrueEffect
+from carsurv.simulation.theory.effects import Contrast, Measure, TrueEffect, endpoints_read
 from carsurv.simulation.theory.expectations import AssumedTimes, ExpectedCourse
 
 Row = dict[str, Any]
 _TEXT_COLUMNS = (
     *("study", "case", "parameters", "design", "test", "alternative", "failures"),
-    *("estimand", "versus_design", "versus_test", "measure", "hypothesis"),
+    *("estimand", "versus_design", "versus_test", "measure", "hypothesis", "scenario"),
 )
 # Enough to see an effect in a small subgroup, and few enough for a grid of thousands of cells.
 _PATIENTS = 20_000
+# A cell's tests come one after another, and so share one sample.
+_assumed_times = lru_cache(maxsize=1)(AssumedTimes)
 
 
 def place_of(file: StudyFile, study: str, cell: Cell, test: str, hypothesis: str) -> Row:
@@ -68,8 +70,8 @@ def as_frame(rows: list[Row], columns: Iterable[str] = ()) -> pd.DataFrame:
     def rounded(value: Any) -> Any:
         return float(number_text(value)) if isinstance(value, float) else value
 
-    values = [list(map(rounded, row.values())) for row in rows]
-    return pd.DataFrame(values, columns=list(rows[0] if rows else columns))
+    values = [{key: rounded(value) for key, value in row.items()} for row in rows]
+    return pd.DataFrame(values, columns=None if rows else list(columns))
 
 
 def read_summary(source: Any) -> pd.DataFrame:
@@ -193,7 +195,7 @@ class Measures(Remembering):
         statistic, arms = test.statistic, cell.design.arms
         place = hypothesis.endpoint or "", hypothesis.arm, hypothesis.where or ""
         compared = statistic.sees_competing_events, statistic.follow_up_needed, statistic.estimand
-        assumed_times = AssumedTimes(cell.scenario, cell.theta, arms, _PATIENTS)
+        assumed_times = _assumed_times(cell.scenario, cell.theta, arms, _PATIENTS)
         key = cell.scenario.key, cell.theta, arms, place, compared
         return side in self.once(key, lambda: assumed_times.sides_with_effect(*place, statistic))
 
@@ -203,7 +205,12 @@ class Measures(Remembering):
         truth, error = math.nan, math.nan
         if test.margin is None:
             has_effect = any(
-                self._has_effect(cell, test, side, hypothesis) for hypothesis in hypotheses
+                self._has_effect(cell, test, side, hypothesis.changed(endpoint=endpoint))
+                for hypothesis in hypotheses
+                for endpoint in (
+                    hypothesis.endpoint,
+                    *endpoints_read(cell.scenario, test.statistic),
+                )
             )
             measure = Measure.POWER if has_effect else Measure.LEVEL
         else:

@@ -1,14 +1,15 @@
 """Every summary of a study, from one pass over its replicates."""
 
 from collections.abc import Iterable, Mapping
+from itertools import product
 
 from carsurv.simulation.engine import Replicates
 from carsurv.simulation.large_samples import CellTruths, Truths
-from carsurv.simulation.study.grid import Cell, cells
+from carsurv.simulation.study.grid import Cell, Dimensions, cells
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.summaries.estimates import Estimates
 from carsurv.simulation.summaries.looks import Bounds, Looks
-from carsurv.simulation.summaries.rates import Differences, Rates
+from carsurv.simulation.summaries.rates import Differences, Rates, SizeAdjustedRates
 from carsurv.simulation.summaries.rows import Measures, Row, families_of
 
 _RATES = {
@@ -30,7 +31,9 @@ def summarize(
     """
     details, known = file.details(study), CellTruths(file, study, truths or {})
     measures = Measures(known)
-    rates = {cell.coordinates: Rates(cell, file.levels(study)) for cell in cells(file, study)}
+    counted = file.levels(study), file.has_futility(study)
+    rates = {cell.coordinates: Rates(cell, *counted) for cell in cells(file, study)}
+    adjusted = [SizeAdjustedRates(file, study)] if file.studies[study].size_adjusted else []
     others: dict[str, Differences | Looks | Bounds | Estimates] = {}
     others["differences"] = Differences(file, study, measures)
     if "looks" in details:
@@ -42,7 +45,7 @@ def summarize(
 
     for batch in batches:
         families = families_of(batch)
-        for tally in (rates[batch.cell.coordinates], *others.values()):
+        for tally in (rates[batch.cell.coordinates], *adjusted, *others.values()):
             tally.add(batch, families)
 
     has_margin = file.has_margin(study)
@@ -55,4 +58,8 @@ def summarize(
         for name, rows_of in _RATES.items()
         if name in ("summary", *details)
     }
-    return found | {name: list(tally.rows()) for name, tally in others.items()}
+    for row, by_size in product(found["summary"], adjusted):
+        row |= by_size.columns(row)
+    found |= {name: list(tally.rows()) for name, tally in others.items()}
+    dimensions = Dimensions.of(file, study)
+    return {name: list(map(dimensions.in_row, rows)) for name, rows in found.items()}

@@ -1,4 +1,4 @@
-"""Write the example reports from the files that the manual shows, and its picture of the rules.
+"""Write the example reports and figures from the manual's own files, and its picture of the rules.
 
     python docs/examples/regenerate.py
 
@@ -6,6 +6,7 @@ It needs chromium, pdftoppm, dot, and R with survival for the colon trial's data
 """
 
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -85,6 +86,19 @@ def trial() -> None:
     publish("trial", "a real trial's report", f"{page}#a-whole-trial")
 
 
+def own_study() -> None:
+    shutil.copy(HERE.parent.parent / "config/config.yaml", ".")
+    run(
+        sys.executable,
+        "-m",
+        "carsurv",
+        "run",
+        from_manual("your-own-study.md", "config/case7.yaml"),
+    )
+    for name in ("factorial", "journal"):
+        shutil.copy(f"figures/{name}.png", HERE)
+
+
 def rules() -> None:
     """The paper's study, with estimates and balance, uses every rule."""
     root = HERE.parent.parent
@@ -103,4 +117,5 @@ if __name__ == "__main__":
         study()
         size()
         trial()
+        own_study()
         rules()

@@ -53,7 +53,7 @@ class EffectScale:
         assert test.statistic.estimand
         way = 1 if test.statistic.estimand.rises_with_events else -1
         estimate, se, reach = estimates["estimate"], estimates["se"], ndtri((1 + confidence) / 2)
-        se = np.where(np.isfinite(estimate) & (se > 0), se, np.nan)
+        se = np.where(np.isfinite(estimate + se) & (se > 0), se, np.nan)
         limits = (
             np.where(np.isfinite(estimates[key]), estimates[key], estimate + side * reach * se)
             for key, side in (("lower", -1), ("upper", 1))

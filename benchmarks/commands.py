@@ -36,7 +36,11 @@ def main(folder: Path, commit: str) -> None:
         seconds_of(["init", folder / name, "--template", name], roots[1], folder, False)
     commands: dict[str, list[object]] = {
         "`analyze --tests logrank`": [*ANALYZE, "--tests=logrank"],
-        "`analyze` with a covariate and the default tests": [*ANALYZE, "--covariates=age"],
+        "`analyze --default-tests` with a covariate": [
+            *ANALYZE,
+            "--covariates=age",
+            "--default-tests",
+        ],
         "`run` on the starter study": [
             "run",
             folder / "starter/study.yaml",

@@ -48,16 +48,19 @@ with tempfile.TemporaryDirectory() as scratch:
     book = write_workbook(Path(scratch, "trial.xlsx"), small)
     too_many = write_too_many(Path(scratch, "too many.csv"), small)
     closed = ",".join(name for name, test in TESTS.items() if not test.resamples)
+    wide = *FLAGS, "--default-tests"
     commands: dict[str, list[object]] = {
         "Importing pandas and numba, for scale": [sys.executable, "-c", "import pandas, numba"],
         "`--help`": [*CARSURV, "--help"],
-        "1,000 patients, default tests with 10,000 reruns": [*CARSURV, "analyze", small, *FLAGS],
+        "1,000 patients, no test named": [*CARSURV, "analyze", small, *FLAGS],
+        "1,000 patients, `--default-tests` with 10,000 reruns": [*CARSURV, "analyze", small, *wide],
         "The same from a workbook with far-off formatted cells": [
             *CARSURV,
             "analyze",
             book,
-            *FLAGS,
+            *wide,
         ],
+        "1,000,000 patients, no test named": [*CARSURV, "analyze", large, *FLAGS],
         "1,000,000 patients, all closed-form tests": [
             *CARSURV,
             "analyze",

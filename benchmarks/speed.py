@@ -43,7 +43,7 @@ def sample_trials(count: int) -> pd.DataFrame:
     patients = Patients(SCENARIO, FILE.seed, N, np.arange(count))
     outcomes = follow_up(patients, 0, patients.assign(FILE.designs["simple"])).by_endpoint[""]
     columns = {"time": outcomes.time, "event": outcomes.event * 1}
-    columns |= {"w1": patients.terms[0], "w2": patients.terms[1]}
+    columns |= {"w1": patients.terms[0].values, "w2": patients.terms[1].values}
     frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
     return frame.assign(trial=np.repeat(np.arange(count), N))
 

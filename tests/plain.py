@@ -4,9 +4,10 @@ Covariates are (patients, columns). Nothing here imports carsurv.
 """
 
 from functools import partial
+from itertools import combinations, product
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 from scipy.optimize import brentq
 
 
@@ -249,12 +250,77 @@ def tied_score(time, event, treated, theta, strata):
 def ancova(score, variance, phi, treated, x):
     """U, V and φ, adjusted for an intercept and the columns of `x`."""
     n, c = len(phi), treated - treated.mean()
-    y = phi / c + c * (score - phi.sum()) / (c @ c)
+    y = pseudo_outcomes(score, phi, treated)
     x = np.column_stack([np.ones(n), x])
     arm, rest = (each - x @ np.linalg.lstsq(x, each, rcond=None)[0] for each in (c, y))
     parts = arm * rest * (c @ c) / (arm @ arm)
     scale = (parts @ parts) / (phi @ phi) * n / (n - np.linalg.matrix_rank(x))
     return parts.sum(), variance * scale, parts
+
+
+def unit(block):
+    centred = block - block.mean(axis=0)
+    spread = np.sqrt(centred.var(axis=0).sum())
+    return centred / spread if spread > 1e-10 else 0 * centred
+
+
+def flexible_columns(factors, terms, order=None, flags=()):
+    """X and Z, each (patients, columns)."""
+    n = len([*factors, *terms][0])
+
+    def rank(x):
+        return (stats.rankdata(x)[:, None] - 0.5) / n
+
+    def curves(x):
+        return np.hstack([np.cos(np.pi * j * rank(x)) / j for j in range(1, 7)])
+
+    def levels(x):
+        return (x[:, None] == np.unique(x)) * 1.0
+
+    def crossed(pairs):
+        return [np.einsum("ij,ik->ijk", a, b).reshape(n, -1) for a, b in pairs]
+
+    small = [levels(f) for f in factors if len(set(f)) <= 10]
+    of_factors, of_terms = list(map(unit, small)), [unit(rank(x)) for x in terms]
+    groups = [
+        [curves(x) for x in terms if len(set(x)) > 2],
+        crossed(combinations(of_factors, 2)),
+        crossed(product(of_factors, of_terms)),
+        crossed(combinations(of_terms, 2)),
+        [levels(np.array(list(map(str, zip(*factors, strict=True)))))] * (len(factors) > 2),
+        [] if order is None else [curves(order)],
+        [levels(f) for f in factors if len(set(f)) > 10],
+    ]
+    z = [unit(np.hstack(list(map(unit, group)))) for group in groups if group]
+    return np.column_stack([np.ones(n), *small, *terms, *flags]), np.hstack([np.zeros((n, 1)), *z])
+
+
+def pseudo_outcomes(score, phi, treated):
+    c = treated - treated.mean()
+    return phi / c + c * (score - phi.sum()) / (c @ c)
+
+
+def mixed_model(y, x, z):
+    """The matrix that takes y to its residuals, averaged over the variance ratio by REML."""
+    free = linalg.null_space(x.T, 1e-10)
+    deviances, makers = [], []
+    for ratio in [0, *4.0 ** np.arange(-5, 3)]:
+        covariance = np.eye(free.shape[1]) + ratio * free.T @ z @ z.T @ free
+        makers.append(free @ np.linalg.solve(covariance, free.T))
+        deviances.append(
+            len(covariance) * np.log(y @ makers[-1] @ y) + np.linalg.slogdet(covariance)[1]
+        )
+    return np.average(makers, axis=0, weights=np.exp((min(deviances) - np.array(deviances)) / 2))
+
+
+def flexible_z(score, variance, phi, treated, maker, pi=0.5):
+    """z, and the contributions."""
+    n, c, y = len(phi), treated - treated.mean(), pseudo_outcomes(score, phi, treated)
+    e, w = maker @ y, maker @ c
+    z = c @ e / np.sqrt(variance * (c * w) @ e**2 / (phi @ phi) * n / np.trace(maker))
+    excess = (e**3).sum() / (e @ e) - e @ y**2 / (y @ y)
+    a = (1 - 2 * pi) / np.sqrt(pi * (1 - pi) * (e @ e)) * excess / 2
+    return z + a * z**2 + a**2 * z**3 / 3, c * e
 
 
 def indicators(*factors):

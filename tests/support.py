@@ -16,7 +16,7 @@ from carsurv.decisions.family import Family
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.testing.registry import from_text
 from carsurv.inference.testing.running import run_tests
-from carsurv.inference.trials import Comparison, Resampling, Trials
+from carsurv.inference.trials import Comparison, Resampling, Term, Trials
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Strata
 from carsurv.simulation.cases.case import Case, Scenario
@@ -145,7 +145,9 @@ def one_trial(time, event, covariates, factors=(), resamples=0, **named):
     plan = Resampling(Stream.named("test"), np.arange(1), resamples)
     scaled = standardize(np.asarray(covariates, float).T[None].copy())
     named = {name: np.array([levels], float) for name, levels in named.items()}
-    return Trials(np.array([time], float), np.array([event], bool), scaled, strata, plan, named)
+    terms = [Term("", column[None], False) for column in np.asarray(covariates, float).T]
+    outcomes = np.array([time], float), np.array([event], bool)
+    return Trials(*outcomes, scaled, strata, plan, named, working_model=terms)
 
 
 def results_of(trials, design, treated, tests):

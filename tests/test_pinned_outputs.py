@@ -20,11 +20,13 @@ ANALYZE = (
 LOOKS = "--entry entry --looks 12,18,30 --planned-events 120 --futility hazard_ratio=0.6 "
 SIZE = "size study.yaml --hazard-ratio 0.6 --replicates 200 --json "
 COMMANDS = {
-    "analyze_arms": ANALYZE + "--multiplicity dunnett --subgroups stage,x>=0 --survival-at 6",
+    "analyze_arms": ANALYZE
+    + "--multiplicity dunnett --subgroups stage,x>=0 --survival-at 6 --default-tests",
     "analyze_arms_at_looks": ANALYZE + LOOKS + "--alternative less --tests logrank,rmst(tau=5)",
     "analyze_looks": ANALYZE
     + LOOKS
-    + "--treated 2 --spending pocock --subgroups stage --final --planned-hazard-ratio 0.7",
+    + "--treated 2 --spending pocock --subgroups stage --final --planned-hazard-ratio 0.7 "
+    "--default-tests",
     "analyze_pair": ANALYZE + "--treated 1 --ties efron --confidence 90 --primary cox "
     "--tests maxcombo,milestone(time=9,variance=design),logrank_rerandomization,wald_model",
     "size_arms": SIZE + "--study arms --designs three --arm 2 --tests logrank,logrank_design",

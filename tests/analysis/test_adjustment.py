@@ -80,9 +80,8 @@ def test_named_terms_stand_for_the_working_model():
 @pytest.mark.parametrize("primary", [ADJUSTED, "logrank(adjusted=[age])"])
 def test_a_missing_term_costs_only_the_tests_that_need_it(primary, tmp_path):
     data = TRIAL.assign(age=TRIAL["age"].where(TRIAL.index >= 9))
-    with pytest.raises(InputError, match="age"):
-        analysis(primary, data)
     found = analysis(primary, data, drop_missing=True)
+    assert found.tests == analysis(primary, data, missing_covariates="drop").tests
     assert found.tests[primary].statistic == pytest.approx(by_hand(TRIAL[9:])[0])
     assert [found.tests[name].n for name in (primary, "logrank")] == [291, 300]
     assert "but missing values cost it 9." in report_of(found, tmp_path)

@@ -94,10 +94,7 @@ def test_paths():
     ("changes", "said"),
     [
         ({"data": CLEAN.assign(status=CLEAN["status"] * 7)}, "with event_value="),
-        (
-            {"data": CLEAN.assign(age=CLEAN["age"].shift()), "covariates": "age"},
-            "drop_missing=True",
-        ),
+        ({"data": CLEAN.assign(days=CLEAN["days"].shift())}, "drop_missing=True"),
         ({"data": CLEAN.assign(PARAMCD=["OS", "PFS"] * 30)}, "where='PARAMCD=OS'"),
         ({"data": CLEAN.assign(days="1,250")}, "decimal="),
         ({"censor": "status"}, "either event= or censor="),

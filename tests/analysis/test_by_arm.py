@@ -121,7 +121,8 @@ def test_times_that_differ_by_rounding_are_one():
 
 def test_what_is_missing_is_said_in_words():
     data = two_arms([2, 3, 4, 5, 6, 7], [-3, -4, -5, -6, -8, -9])
-    result = simple_analysis(data, survival_at=[1, 8, 10], tau=[1, 10], tests=["logrank", "cox"])
+    times = {"survival_at": [1, 8, 10], "tau": [1, 10]}
+    result = simple_analysis(data, **times, tests=["logrank", "cox"], default_tests=True)
     text = " ".join(str(result).split())
     assert "Median 4.50 (2.00 to not reached) not reached 25th" in text
     assert "at 10, % 0.0 (no interval) [2] not estimable [3] " in text

@@ -18,7 +18,8 @@ def pvalue(data, **keys):
 
 def test_a_file_that_is_sorted_by_time_has_the_answer_of_its_true_order():
     found, in_order = (
-        default_analysis(name, **BLOCKS) for name in ("sorted_by_time.csv", "in_arrival_order.csv")
+        default_analysis(name, **BLOCKS, default_tests=True)
+        for name in ("sorted_by_time.csv", "in_arrival_order.csv")
     )
     assert found.tests == in_order.tests and found.primary == "logrank_design"
     for test in ("logrank_design", "logrank_rerandomization"):
@@ -88,7 +89,7 @@ class TestTheDesign:
         with pytest.raises(InputError, match="allocation"):
             default_analysis("two_to_one.csv", tests="logrank_rerandomization")
         stated = self.KEYS | {"design": "minimization(allocation=2/3)"}
-        found = default_analysis("two_to_one.csv", **stated)
+        found = default_analysis("two_to_one.csv", **stated, default_tests=True)
         assert found.primary == "logrank_design" and not found.warnings
 
     def test_but_not_where_nothing_turns_on_it(self):
@@ -96,6 +97,7 @@ class TestTheDesign:
 
     def test_no_test_that_relies_on_a_design_that_is_ruled_out_is_valid_or_chosen(self):
         keys = self.KEYS | {"design": "minimization(allocation=1/2)", "subgroups": "site"}
+        keys["default_tests"] = True
         found = default_analysis("two_to_one.csv", **keys, subgroup_variance="design")
         valid = {name for name, each in found.tests.items() if each.is_valid}
         assert valid == {"logrank_stratified", "logrank_adjusted"} and found.primary in valid
@@ -122,6 +124,7 @@ class TestTheDesign:
 
     def test_sparse_strata_put_in_doubt_the_tests_that_fit_each_if_no_level_is_measured(self):
         data = ARRIVED.assign(site=np.arange(len(ARRIVED)) // 4, arm=np.arange(len(ARRIVED)) % 2)
-        found = default_analysis(data, **BLOCKS | {"strata": "site", "resamples": 500})
+        keys = BLOCKS | {"strata": "site", "resamples": 500}
+        found = default_analysis(data, **keys, default_tests=True)
         doubted = {name for name, each in found.tests.items() if "in doubt" in each.validity}
         assert doubted == {"logrank_calibrated", "logrank_adjusted"}

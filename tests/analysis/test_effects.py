@@ -24,7 +24,9 @@ BLOCKS = {"design": "permuted_block", "strata": ["stage", "region"], "resamples"
 @pytest.mark.parametrize("file", ["untied.csv", "tied.csv", "two_to_one.csv"])
 def test_proportional_hazards_and_subgroups_match_r(file, ties):
     options = {"strata": ["stage", "region"], "subgroups": ["region", "age>=65"], "ties": ties}
-    result = simple_analysis(pd.read_csv(DATA / file), confidence=0.9, **options)
+    result = simple_analysis(
+        pd.read_csv(DATA / file), confidence=0.9, default_tests=True, **options
+    )
     found = [
         *result.proportional_hazards["chi_square"],
         result.interactions.loc["region", "chi_square"],
@@ -63,7 +65,7 @@ def test_an_interval_agrees_with_its_test_at_any_confidence(test):
 
 @pytest.mark.parametrize("confidence", [0.9, 90, "90%"])
 def test_the_confidence_reaches_every_heading(confidence):
-    result = simple_analysis(TIED, confidence=confidence, subgroups="stage")
+    result = simple_analysis(TIED, confidence=confidence, subgroups="stage", default_tests=True)
     ratio = result.hazard_ratios["cox"]
     assert np.log(ratio.upper / ratio.estimate) == pytest.approx(1.6448536 * ratio.log_se)
     assert str(result).count("90% interval") == 4 and "95%" not in str(result) + result.methods
@@ -72,7 +74,8 @@ def test_the_confidence_reaches_every_heading(confidence):
 @pytest.mark.parametrize("design", ["permuted_block", "minimization"])
 def test_a_subgroup_is_the_cox_test_on_its_rows(design):
     options, test = BLOCKS | {"design": design, "rows_in_order": True}, "cox(variance=design)"
-    table = simple_analysis(UNTIED, **options, subgroups=["stage", "age<60"]).subgroups
+    subgroups = ["stage", "age<60"]
+    table = simple_analysis(UNTIED, **options, subgroups=subgroups, default_tests=True).subgroups
     rows = {("(all)", "(all)"): None, ("stage", "II"): "stage=II", ("age<60", "< 60"): "age<60"}
     for key, where in rows.items():
         alone = simple_analysis(UNTIED, **options, where=where, tests=test)
@@ -144,9 +147,8 @@ def test_levels_with_no_estimate():
 
 def test_a_missing_value_takes_a_patient_from_one_factor_alone():
     data = TIED.assign(age=TIED["age"].mask(TIED.index < 10))
-    with pytest.raises(InputError, match=r"column 'age', rows 0, .* missing"):
-        simple_analysis(data, subgroups="age>60")
-    result = simple_analysis(data, **BLOCKS, subgroups=["age>60", "stage"], drop_missing=True)
+    result = simple_analysis(data, **BLOCKS, subgroups=["age>60", "stage"])
+    assert "Kept 10 patients with no age" in " ".join(result.notes)
     patients = result.subgroups.filter(like="patients").sum(axis=1).groupby("factor").sum()
     assert patients.to_dict() == {"(all)": 120, "age>60": 110, "stage": 120}
     assert list(result.subgroups.loc["age>60"].index) == ["≤ 60", "> 60"]

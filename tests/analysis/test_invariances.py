@@ -17,7 +17,7 @@ from carsurv.analysis import validity
 SEEDS = st.integers(0, 10**6)
 DESIGNS = st.sampled_from(["simple", "permuted_block", "minimization", "urn(allocation=1/2)"])
 TESTS = ["logrank", "logrank_design", "logrank_rerandomization", "score_bootstrap", "cox"]
-TESTS += ["logrank(adjusted=true)", "rmst(tau=1,variance=design)"]
+TESTS += ["logrank(adjusted=true)", "logrank(flexible=true)", "rmst(tau=1,variance=design)"]
 KEYS = {"strata": "z", "covariates": "x", "subgroups": "z", "tests": TESTS, "resamples": 40}
 
 

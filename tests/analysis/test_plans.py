@@ -127,7 +127,8 @@ def test_only_the_tests_that_are_named_are_run(run):
     assert list(run(flags=f"{BASE} --design urn --strata stage --primary cox")["tests"]) == ["cox"]
     assert list(run(PLAN)["tests"]) == ["logrank_design"]
     assert len(run(PLAN, "--default-tests")["tests"]) > 3
-    assert len(run(PLAN.replace("primary: logrank_design", ""))["tests"]) > 3
+    short = ["logrank", "logrank_stratified", "logrank(flexible=true)"]
+    assert list(run(PLAN.replace("primary: logrank_design", ""))["tests"]) == short
 
 
 @pytest.mark.parametrize(
@@ -319,10 +320,10 @@ def test_a_plan_in_braces_is_read_as_its_file_is(run):
 
 def test_no_later_default_changes_the_tests_of_a_saved_plan(monkeypatch):
     first = analyze(TIED, **COLUMNS, design="urn", resamples=50)
-    monkeypatch.setattr("carsurv.analysis.endpoint._default_tests", lambda *_: {"cox": None})
+    monkeypatch.setattr("carsurv.analysis.endpoint.short_set", lambda *_: {"cox": None})
     monkeypatch.setattr("carsurv.analysis.validity._PREFERRED", ())
     again = analyze(TIED, plan=first.plan)
-    assert len(first.tests) > 5 and (again.tests, again.primary) == (first.tests, first.primary)
+    assert len(first.tests) == 4 and (again.tests, again.primary) == (first.tests, first.primary)
 
 
 def test_a_plan_of_format_1_keeps_its_tests_and_its_numbers():

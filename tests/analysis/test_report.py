@@ -38,6 +38,7 @@ def write_report(command, tmp_path):
         arm = randomize(TIED, design=design, strata=["stage", "region"], seed=1, **labels)
         TIED.assign(arm=arm, **{"<i>, x": TIED["stage"] + "<u>"}).to_csv(file, index=False)
         more = "--report", tmp_path / name, "--title", AWKWARD, "--subgroups", "<i>, x,age>=60"
+        more += ("--default-tests",)
         status, out, err = command("analyze", file, *more, "--json", flags=FLAGS)
         assert status == 0, err
         found = json.loads(out)
@@ -138,6 +139,7 @@ def test_the_notebooks_view_and_a_report_from_python(tmp_path, blank_pictures):
             {
                 "design": carsurv.PermutedBlock(allocation=2 / 3, block_size=[3, 6]),
                 "strata": "stage",
+                "default_tests": True,
             },
             "randomized 2:1 by permuted blocks, balancing stage (block size = 3, 6). Their order",
             "assumed",

@@ -13,7 +13,7 @@ import pytest
 from crossed import ENDPOINTS, PLANS, TRIAL, numbers_in, two_endpoints
 from lifelines import CoxPHFitter
 from lifelines.statistics import logrank_test
-from support import DATA
+from support import DATA, noted
 
 from carsurv import InputError, analyze
 from carsurv.common.notes import Scope
@@ -148,10 +148,11 @@ def test_a_population_is_its_endpoint_with_a_where():
 def test_a_population_needs_its_terms_only_for_its_own_patients():
     data = TABLE.query("kind == 'early'").assign(dose=lambda rows: rows["x"].where(rows["x"] >= 0))
     high = {"weight": 1, "arm": 1, "test": "logrank(adjusted=[dose])"}
-    found = analyze(data, **TRIAL, hypotheses={"high": high | {"where": "x>=0"}})
+    keys = TRIAL | {"missing_covariates": "drop"}
+    found = analyze(data, **keys, hypotheses={"high": high | {"where": "x>=0"}})
+    assert not noted(found, "dropped")
     assert found.hypotheses["high"].result.n == len(data.query("x >= 0 and arm < 2"))
-    with pytest.raises(InputError, match=r"hypotheses: high: .*'dose'.* missing"):
-        analyze(data, **TRIAL, hypotheses={"high": high})
+    assert noted(analyze(data, **keys, hypotheses={"high": high}), "dropped")
 
 
 def test_a_population_that_nobody_has_entered_has_no_statistic_at_that_look():

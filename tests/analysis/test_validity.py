@@ -13,6 +13,7 @@ from support import COLUMNS, DATA, REPORTED, noted
 
 from carsurv import InputError, PermutedBlock, analyze, randomize
 from carsurv.analysis import validity
+from carsurv.inference.testing.registry import FLEXIBLE
 
 TIED = pd.read_csv(DATA / "tied.csv")
 OUTCOME = {"time": "time", "event": "event", "treatment": "arm", "control": "control"}
@@ -42,7 +43,7 @@ def test_too_many_covariates_lose_the_adjusted_test_its_verdict(monkeypatch):
     data = trial(120, noise=20)
     few = run(data, tests="logrank,logrank_design,logrank_rerandomization")
     monkeypatch.setattr(validity, "_MOST_RERUNS", 1000)  # Each of them fits 20 terms.
-    many = run(data, covariates=[f"x{k}" for k in range(20)])
+    many = run(data, covariates=[f"x{k}" for k in range(20)], default_tests=True)
     assert many.tests["logrank_adjusted"].level > 0.1
     assert many.tests["logrank_adjusted"].validity == "liberal here; use logrank_design"
     assert few.tests["logrank_design"].level == pytest.approx(0.05, abs=0.012)
@@ -76,7 +77,7 @@ def test_the_level_is_the_share_of_all_assignments_that_reject():
     [
         (
             "milestone(time=9),maxcombo(stratified=g)",
-            "Run maxcombo(stratified=[g],variance=design).",
+            "Run maxcombo(stratified=[g],flexible=true).",
         ),
         ("wald_model", "Run score_design."),
         ("milestone(time=9)", "No test could be computed."),
@@ -89,7 +90,8 @@ def test_with_no_valid_test_it_says_what_to_run(tests, said, unmeasured):
 
 def test_the_seed_changes_no_level_verdict_or_primary_test(few_reruns):
     data = trial(120, noise=6)
-    found = [run(data, covariates=list(data)[:6], seed=seed, resamples=99) for seed in (0, 1)]
+    keys = {"covariates": list(data)[:6], "resamples": 99, "default_tests": True}
+    found = [run(data, **keys, seed=seed) for seed in (0, 1)]
     judged = [each.to_frame()[["validity", "level", "level_mcse"]] for each in found]
     pd.testing.assert_frame_equal(*judged)
     assert found[0].primary == found[1].primary and found[0].warnings == found[1].warnings
@@ -142,8 +144,8 @@ def test_advice_at_looks_is_a_test_that_holds(few_reruns):
     data = trial(120, noise=20).assign(entry=0)
     plan = {"entry": "entry", "looks": [0.5, 1], "planned_events": 100, "resamples": 99}
     plan |= {"covariates": [f"x{k}" for k in range(20)], "earlier_looks": "recomputed"}
-    assert "Run logrank_design." in str(run(data, tests="logrank_adjusted", **plan))
-    assert run(data, tests="logrank_design", **plan).primary == "logrank_design"
+    assert f"Run {FLEXIBLE}." in str(run(data, tests="logrank_adjusted", **plan))
+    assert run(data, tests=FLEXIBLE, **plan).primary == FLEXIBLE
 
 
 def test_a_missing_factor_costs_only_the_tests_that_name_it(unmeasured):
@@ -189,7 +191,7 @@ def test_a_large_trial_says_that_it_was_not_measured():
     assert {test.level for test in whole.tests.values()} == {None}
     assert noted(whole, "unmeasured level")
     assert whole.tests["logrank_calibrated"].validity.startswith("valid")
-    assert part.tests["logrank_calibrated"].validity == "in doubt in a subgroup; use logrank_design"
+    assert part.tests["logrank_calibrated"].validity == f"in doubt in a subgroup; use {FLEXIBLE}"
 
 
 def test_censoring_that_differs_by_arm_draws_a_warning(unmeasured):
@@ -209,7 +211,8 @@ def test_events_on_the_last_day_are_not_taken_for_a_difference_in_censoring(unme
 
 def test_rossis_interval_agrees_with_the_test_beside_it(unmeasured):
     columns = {"time": "week", "event": "arrest", "treatment": "fin", "control": 0}
-    found = analyze(load_rossi(), **columns, strata=["wexp", "mar"], design="minimization")
+    keys = {"strata": ["wexp", "mar"], "design": "minimization", "default_tests": True}
+    found = analyze(load_rossi(), **columns, **keys)
     usual, by_design = found.tests["logrank"], found.tests["logrank_design"]
     assert usual.pvalue > 0.05 and usual.upper > 1 and usual.design_effect is None
     assert by_design.pvalue < 0.05 and by_design.upper < 1 and 0.9 < by_design.design_effect < 1

@@ -64,7 +64,7 @@ def test_the_clean_files_result(analyzed, name, flags, said):
     [
         ("adtte.xpt", ADTTE + " --censor CNSR", "'USUBJID'"),
         ("adtte.xpt", ADTTE + " --where PARAMCD=OS --event CNSR", "--censor"),
-        ("missing_age.csv", FULL, "column 'age', lines "),
+        ("missing_age.csv", FULL + " --order age", "column 'age', lines "),
         ("no_events.csv", FULL, "there are no events"),
         ("times_as_events.csv", FULL, "but found '3', '6'"),
         ("absent.csv", FULL, "absent.csv: No such file"),
@@ -93,7 +93,7 @@ def test_files_with_results_of_their_own(analyzed):
     assert found == analyzed("tied.csv", FULL.replace("stage,age", "stage"))[0]
     assert "age, which does not vary" in notes
     assert "Dropped 2 patients" in analyzed("missing_age.csv", FULL + " --drop-missing")[1]
-    found, notes = analyzed("no_events_in_stage.csv")
+    found, notes = analyzed("no_events_in_stage.csv", FULL + " --default-tests")
     assert found["score_calibrated"] and "coefficient of stage is infinite" in notes
     assert analyzed("near_ties.csv", BASIC)[0]["logrank"] ** 2 == pytest.approx(0.396, abs=0.0005)
     assert analyzed("two_patients.csv", BASIC)[0]["logrank"] ** 2 == pytest.approx(1)

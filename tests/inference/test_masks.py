@@ -20,6 +20,7 @@ CALLS = [
     for variance in ("usual", "design", "rerandomization")
 ]
 CALLS += [f"{call}adjusted=true)" for call in ("logrank(", "maxcombo(", "rmst(tau=1,margin=-0.1,")]
+CALLS += ["logrank(flexible=true)", "maxcombo(flexible=true)"]
 EVERY = {text: from_text(text).with_estimates() for text in (*TESTS, *CALLS)}
 
 

@@ -145,6 +145,7 @@ def test_a_futility_rule_goes_by_that_scale():
 
 def test_robincar2s_estimate_is_withheld_where_ties_bias_it():
     data, keys = VISITS.assign(x=np.arange(len(VISITS)) % 7, entry=0), {"covariates": "x"}
+    keys["default_tests"] = True
     ours, asked = analysis(data, **keys), analysis(data, **keys, ties="breslow")
     test, ratio = ours.tests["logrank_adjusted"], ours.hazard_ratios["adjusted"]
     assert np.isnan([*interval(test), *interval(ratio)]).all()

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("example_plugins")
 TIED = pd.read_csv(DATA / "tied.csv")
 PAIRS = {"logrank": "plain", "logrank_design": "plain(variance=design)"}
 PAIRS["logrank(adjusted=true)"] = "plain(adjusted=true)"
+PAIRS["logrank(flexible=true)"] = "plain(flexible=true)"
 
 
 def simulated(study):
@@ -65,10 +66,10 @@ def test_an_adjusted_estimate_keeps_the_plugins_scale():
 
 def test_a_plugins_own_setting_wins_over_adjusted_and_margin():
     @carsurv.statistic
-    def own(trial, margin=0.0, adjusted=False):
-        return Score(margin + adjusted, 1.0)
+    def own(trial, margin=0.0, adjusted=False, flexible=False):
+        return Score(margin + adjusted * flexible, 1.0)
 
-    found = simple_analysis(TIED, tests="own(margin=2,adjusted=true)")
+    found = simple_analysis(TIED, tests="own(margin=2,adjusted=true,flexible=true)")
     [result] = found.tests.values()
     assert (result.statistic, result.margin, result.variance_saved) == (3, None, None)
 

@@ -26,7 +26,9 @@ def test_a_list_of_names_with_commas(run, clean):
     data["x, y"] = np.arange(60) % 3
 
     def score(covariates):
-        return run(data, f"--covariates {covariates}").json["tests"]["score_robust"]
+        return run(data, f"--tests score_robust --covariates {covariates}").json["tests"][
+            "score_robust"
+        ]
 
     assert score("'a,x, y,b'") == score("a --covariates 'x, y' --covariates b")
     assert run(data, "--covariates 'a,factor(x, y)'").noted("covariate") == [3]

@@ -222,7 +222,7 @@ def test_placeholders_that_a_second_program_has_kept(run, clean):
 def test_a_formula_that_gives_empty_text_is_missing(run, sheet, saved):
     sheet["E2"] = '=""'
     data = saved(sheet, rb'<c r="E2">(<f>.*?</f>)<v ?(/>|></v>)', rb'<c r="E2" t="str">\1<v></v>')
-    assert "the value is missing" in run(data, "--covariates age").error
+    assert run(data, "--covariates age").noted("filled") == [1, 2]
 
 
 def test_formatted_cells_far_away_cost_nothing(run, sheet, saved, monkeypatch):

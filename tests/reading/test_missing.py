@@ -33,13 +33,18 @@ def test_marks_in_every_kind_of_column(run, clean, mark, flag):
     assert expected["logrank_adjusted"]["n"] == 56
     for column in ("days", "status", "arm", "age", "site"):
         marked = with_cells(clean, column, mark)
-        error = run(marked, flags).error
-        assert f"'{column}', lines 4, 11, 16, 35" in error and repr(str(mark)) in error
+        found = run(marked, flags)
+        if column == "age":
+            said = f"Kept 4 patients with no age ({str(mark)!r}), with the mean and a flag"
+            assert said in " ".join(found.json["notes"])
+        else:
+            assert f"'{column}', lines 4, 11, 16, 35" in found.error
+            assert repr(str(mark)) in found.error
         assert run(marked, flags + " --drop-missing").json["tests"] == expected, column
 
 
 def test_a_mark_for_one_column_and_one_that_is_not_found(run, clean):
-    marked, flags = with_cells(clean, "age", 248), "--covariates age --drop-missing"
+    marked, flags = with_cells(clean, "age", 248), "--covariates age --drop-missing --default-tests"
     found = run(marked, f"{flags} --missing-value age=248,-1")
     assert found.is_same() and found.json["tests"]["score_robust"]["n"] == 56
     assert found.noted("unused mark") == [1]
@@ -50,7 +55,7 @@ def test_a_code_that_is_labelled_unknown(run, clean, tmp_path):
     clean.loc[0, "age"], clean.loc[1, "status"] = 999, 9
     labels = {"age": {999: "Unknown"}, "status": {9: "Not known"}}
     pyreadstat.write_sav(clean, tmp_path / "t.sav", variable_value_labels=labels)
-    tests = run(tmp_path / "t.sav", "--covariates age --drop-missing").json["tests"]
+    tests = run(tmp_path / "t.sav", "--covariates age --drop-missing --default-tests").json["tests"]
     assert (tests["logrank"]["n"], tests["score_robust"]["n"]) == (59, 58)
 
 
@@ -71,18 +76,17 @@ def test_grades_are_categories(run, clean):
 def test_a_missing_covariate_leaves_only_the_analyses_with_covariates(
     run, command, clean, tmp_path
 ):
-    found = run("some_ages_missing.csv", "--covariates age --drop-missing --rows-in-order")
+    flags = "--covariates age --default-tests --rows-in-order"
+    found = run("some_ages_missing.csv", f"{flags} --drop-missing")
     sizes = {name: each["n"] for name, each in found.json["hazard_ratios"].items()}
     assert found.is_same() and sizes == {"cox": 60, "cox_covariates": 56, "adjusted": 56}
-    complete = run(clean.drop([3, 8, 19, 40]), "--covariates age --rows-in-order").json
+    complete = run(clean.drop([3, 8, 19, 40]), flags).json
     assert found.json["tests"]["score_robust"] == complete["tests"]["score_robust"]
     assert found.json["hazard_ratios"]["adjusted"] == complete["hazard_ratios"]["adjusted"]
 
     with_cells(clean, "age", None).to_csv(tmp_path / "t.csv")
-    flags = "--time days --event status --treatment arm --control placebo --design simple"
-    _, text, _ = command(
-        "analyze", tmp_path / "t.csv", flags=f"{flags} --covariates age --drop-missing"
-    )
+    flags += " --time days --event status --treatment arm --control placebo --design simple"
+    _, text, _ = command("analyze", tmp_path / "t.csv", flags=f"{flags} --drop-missing")
     text = text.partition("Check of proportional hazards")[0]
     last = {line.split()[0]: line.split()[-1] for line in text.splitlines() if line}
     assert (last["logrank"], last["score_robust"], last["cox"]) == ("60", "56", "60")

@@ -27,6 +27,10 @@ AWKWARD = {
 }
 
 ADJUSTED = ["logrank(adjusted=true,margin=1.3)", "maxcombo(adjusted=[x**2,factor(z)])"]
+ADJUSTED += [
+    "logrank(flexible=true,margin=1.3)",
+    "maxcombo(flexible=true,adjusted=[x**2,factor(z)])",
+]
 
 
 def grid(case=None, **changes):
@@ -79,6 +83,7 @@ def test_analysing_a_replay_gives_the_stored_statistics(case):
         strata=found.strata,
         covariates=found.covariates,
         design=cell.design,
+        rows_in_order=True,
         tests=list(map(text_of, found.tests.values())),
     )
     for test, result in zip(closed, again.tests.values(), strict=True):

@@ -1,6 +1,6 @@
 """One arm against the control, as masks on an endpoint's table and as the kernels' batch of one."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -14,7 +14,6 @@ from carsurv.common.errors import InputError, argument_mistake, counted
 from carsurv.common.memory import OnDemand, Remembering
 from carsurv.common.notes import Scope, concerning, note, warn
 from carsurv.data.columns.covariates import (
-    Term,
     check_model,
     model_matrix,
     refuse_copy_of_arm,
@@ -27,7 +26,7 @@ from carsurv.inference.fits.cox import standardize
 from carsurv.inference.result import Validity
 from carsurv.inference.statistics.statistic import Baseline
 from carsurv.inference.testing.test import Limit, Test
-from carsurv.inference.trials import AsRecorded, Comparison, Resampling, Trials
+from carsurv.inference.trials import AsRecorded, Comparison, Resampling, Term, Trials
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design
@@ -160,6 +159,13 @@ class Contrast(Remembering):
     def has_strata(self) -> bool:
         return len(self.stratum_names) > 1
 
+    @property
+    def has_baseline(self) -> bool:
+        """There is something to adjust for. The order counts only if the design went by it."""
+        table, rows = self.table, self.rows("order")
+        has_order = table.roles.rows_in_order or len(np.unique(table.arrival[rows])) > 1
+        return self.has_strata or bool(self.covariate_names) or (has_order and self.design.nu != 1)
+
     def _covariates(self, rows: Integers) -> Floats:
         """The working model's columns, if all these patients have them."""
         are_known = self.table.having("covariates")[rows].all()
@@ -194,7 +200,11 @@ class Contrast(Remembering):
         def is_known(*needs: Baseline, named: Collection[str] = ()) -> bool:
             return bool(table.having(*needs, named=named)[rows].all())
 
-        strata, _ = strata_of(table.strata if is_known("strata") else [], rows)
+        def of_rows(term: Term) -> Term:
+            return term._replace(values=term.values[None, rows])
+
+        strata, _ = strata_of([f.with_missing_level() for f in table.strata], rows)
+        modelled = self.covariate_names if is_known("covariates") else ()
         factors = {name: factor for name, factor in table.factors.items() if is_known(named=[name])}
         terms = {text: term for text, term in table.terms.items() if is_known(named=[text])}
         recorded = self._as_recorded(rows, len(self.at_looks) - 1)
@@ -205,10 +215,12 @@ class Contrast(Remembering):
             strata,
             Resampling(Stream.named(plan.seed, "analysis"), np.arange(1), plan.first_resamples),
             {name: factor.values[None, rows] for name, factor in factors.items()},
-            {text: standardize(self.model([term], rows)[0][None]) for text, term in terms.items()},
+            {text: of_rows(term) for text, term in terms.items()},
             None if self.design.nu == 1 else self.randomized.arrivals_of(rows),
             recorded,
             table.competing[None, rows],
+            [of_rows(term) for term in table.covariates if term.name in modelled],
+            np.arange(len(rows), dtype=float) if table.roles.rows_in_order else table.arrival[rows],
         )
 
     def comparison(self, rows: Integers, resamples: int | None = None) -> Comparison:
@@ -266,8 +278,9 @@ class Contrast(Remembering):
             if len(np.unique(treated[rows])) == 2:
                 refuse_copy_of_arm(table.source, name, factor.values[rows], True, treated[rows])
         factors = [Term(f.name, f.values, True) for f in (*table.strata, *table.factors.values())]
-        for name, values, is_factor in (*factors, *table.covariates, *table.terms.values()):
-            refuse_copy_of_arm(table.source, name, values[complete], is_factor, treated[complete])
+        for term in (*factors, *table.covariates, *table.terms.values()):
+            for part in term._replace(values=term.values[complete]).without_gaps():
+                refuse_copy_of_arm(table.source, *part, treated[complete])
         rows = self.rows("covariates")
         check_model(table.source, *self.model(table.covariates, rows), treated[rows])
         if table.terms:  # Each has its own columns, since no one test need have them all.
@@ -300,7 +313,7 @@ class Contrast(Remembering):
             return Validity.RERUNS_LACK_PATIENTS
         return Validity.DESIGN_RULED_OUT if self.why_ruled_out else None
 
-    def give_warnings(self) -> None:
+    def give_warnings(self, tests: Iterable[Test]) -> None:
         with concerning(self.scope):
             if self.design.nu != 1 and self.randomized.is_incomplete:
                 warn(
@@ -316,7 +329,8 @@ class Contrast(Remembering):
                     f"{self.why_ruled_out} No test that relies on it is valid. Check the design, "
                     "its allocation and the strata, and whether patients are missing.",
                 )
-            modelled = self.comparison(self.rows("covariates")).trials
-            diagnostics.warn_of_diverging(modelled, self.covariate_names)
+            if self.plan.default_tests or any("covariates" in t.statistic.needs for t in tests):
+                modelled = self.comparison(self.rows("covariates")).trials
+                diagnostics.warn_of_diverging(modelled, self.covariate_names)
             if self.unequal_censoring:
                 warn("unequal censoring", self.unequal_censoring)

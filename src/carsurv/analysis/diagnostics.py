@@ -125,7 +125,7 @@ def _sorted_by(time: Floats, event: Flags, treated: Flags) -> str | None:
 
 
 def refuse_sorted_order(table: PatientTable, rows: Integers, key: str) -> None:
-    """Reruns in that order would balance the arms on the outcome. `key` is what stated it."""
+    """Reruns or a drift in that order would take out the outcome. `key` is what stated it."""
     if outcome := _sorted_by(table.time[rows], table.event[rows], table.arm[rows] > 0):
         raise argument_mistake(
             f"that order follows the patients' {outcome} too closely to be that of their arrival; "

@@ -28,7 +28,7 @@ from carsurv.inference.hazard_ratios import (
     trend_in_effect,
 )
 from carsurv.inference.result import Failure
-from carsurv.inference.statistics.adjusted import AdjustedLogRank
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.registry import VARIANCES, text_of
@@ -104,7 +104,8 @@ def subgroup_test(primary: Test | None, plan: Plan) -> Test:
         return Test(statistic=Cox(), variance=VARIANCES[variance]).with_ties(plan.ties)
     statistic, stratified = primary.statistic, primary.stratified
     if primary.is_adjusted:
-        return Test(statistic=LogRank(stratified=stratified), adjusted=primary.adjusted or True)
+        adjusted, flexible = primary.adjusted or True, primary.flexible
+        return Test(statistic=LogRank(stratified=stratified), adjusted=adjusted, flexible=flexible)
     model = statistic if isinstance(statistic, Cox) else Cox(stratified=stratified)
     variance = "design" if primary.variance.uses_design else "usual"
     return Test(statistic=model, variance=VARIANCES[variance]).with_ties(plan.ties)

@@ -11,6 +11,7 @@ import numpy as np
 
 from carsurv.analysis import diagnostics
 from carsurv.analysis.contrast import Contrast, Timelines, note_cut, warn_if_out_of_date
+from carsurv.analysis.default_tests import short_set, wide_set
 from carsurv.analysis.design import assumed_settings, design_for
 from carsurv.analysis.effects import subgroup_test
 from carsurv.analysis.plan import Plan
@@ -32,37 +33,11 @@ from carsurv.data.patients.settings import ColumnRoles
 from carsurv.data.patients.table import PatientTable, read_patients
 from carsurv.data.source import Source
 from carsurv.decisions.multiplicity import why_not_with_looks
-from carsurv.inference.statistics.competing import Gray
-from carsurv.inference.testing.registry import TESTS, VARIANCES
+from carsurv.inference.testing.registry import VARIANCES
 from carsurv.inference.testing.running import why_not_at_looks
 from carsurv.inference.testing.test import Test, factors_of, terms_of
+from carsurv.inference.trials import Term
 from carsurv.randomization.design import Design
-
-# Past this, 10,000 reruns take many seconds, and the ν-calibrated tests agree with them anyway.
-_MOST_PATIENTS_TO_RERUN = 50_000
-
-
-def _default_tests(design: Design, contrast: Contrast) -> dict[str, Test]:
-    """The plain log-rank test, then those that are valid under the design in large samples."""
-    has_covariates, has_strata = bool(contrast.covariate_names), contrast.has_strata
-    variances = [] if design.nu in (1, None) else ["calibrated"]
-    if design.nu is None or (variances and len(contrast.rows()) <= _MOST_PATIENTS_TO_RERUN):
-        variances += ["design", "rerandomization"]
-    tests = ["logrank", *(f"logrank_{variance}" for variance in variances)]
-    if has_strata:
-        tests.append("logrank_stratified")
-    if has_strata or has_covariates:
-        tests.append("logrank_adjusted")
-    if has_strata and has_covariates:
-        tests.append("logrank_adjusted_stratified")
-    if has_covariates:
-        tests += [f"score_{variance}" for variance in variances or ["robust"]]
-    found = {name: TESTS[name] for name in tests}
-    if contrast.plan.competing_value:
-        found["gray"] = Test(statistic=Gray())
-        if "design" in variances:
-            found["gray(variance=design)"] = Test(statistic=Gray(), variance=VARIANCES["design"])
-    return {name: t for name, t in found.items() if not (contrast.calendar and why_not_at_looks(t))}
 
 
 def refuse_unusable(tests: Mapping[str, Test], design: Design, has_looks: bool, key: str) -> None:
@@ -166,7 +141,14 @@ class Endpoint:
             terms={text: self.table.terms[text] for text in plan.columns.terms},
             subgroups=self.table.subgroups if plan.subgroups else (),
         )
-        table.allow_gaps([*table.factors.values(), *table.terms.values()])
+        needs_strata = plan.default_tests or plan.subgroup_variance == "design"
+        needs_strata |= any("strata" in test.needs for test in plan.named_tests.values())
+        if needs_strata or not plan.fills_gaps:
+            table.allow_gaps(table.strata)
+        else:
+            table.note_gaps(Term(factor.name, factor.values, True) for factor in table.strata)
+        table.allow_gaps(table.factors.values())
+        table.note_gaps(table.terms.values())
         return table
 
     def contrast(self, table: PatientTable, arm: int, plan: Plan, hypothesis: str = "") -> Contrast:
@@ -180,7 +162,9 @@ class Endpoint:
         uncut.require_events_and_arms()
         if not hypothesis:
             diagnostics.refuse_copies(table, uncut.rows())
-        if not hypothesis and design.nu != 1 and (plan.order or plan.rows_in_order):
+        has_drift = any(test.flexible for test in plan.named_tests.values())
+        has_drift |= plan.runs_short_set and uncut.has_baseline
+        if (plan.order or plan.rows_in_order) and (has_drift or not (hypothesis or design.nu == 1)):
             key = "order" if plan.order else "rows_in_order"
             diagnostics.refuse_sorted_order(table, uncut.rows(), key)
         if self.calendar:
@@ -194,8 +178,11 @@ class Endpoint:
 
     @cached_property
     def tests(self) -> dict[str, Test]:
-        plan, first = self.plan, self.contrasts[0]
-        others = _default_tests(self.design, first) if plan.runs_default_tests else {}
+        plan, others = self.plan, dict[str, Test]()
+        if plan.default_tests:
+            others = wide_set(self.design, self.contrasts[0])
+        elif plan.runs_short_set:
+            others = short_set(self.design, self.contrasts)
         self.require_allocation((tests := plan.asked_tests | others | plan.planned).values())
         return tests
 
@@ -230,15 +217,16 @@ class Endpoint:
                 f"planned, such as 2:1, as {how}",
             )
 
-    def _order_of_arrival(self) -> str:
+    def _order_of_arrival(self, is_rerun: bool) -> str:
         arrival, column = self.table.arrival, self.table.ordered_by
         if self.plan.rows_in_order:
             return f"{f'{column}, then ' if column else ''}the order of the rows."
         if column:
             has_ties = not all(np.diff(arrival[pair.rows()]).all() for pair in self.contrasts)
-            return f"{column}{', with its ties in random orders' * has_ties}."
+            return f"{column}{', with its ties in random orders' * (has_ties and is_rerun)}."
+        consequence = "the reruns take random orders" if is_rerun else "no drift is adjusted for"
         return (
-            "not stated, so the reruns take random orders. To state it, give "
+            f"not stated, so {consequence}. To state it, give "
             f"{argument('order')} or {argument('rows_in_order', True)}."
         )
 
@@ -258,8 +246,9 @@ class Endpoint:
         if is_rerun or any(test.resamples for test in tests):
             error = "± is the Monte Carlo error"
             note("resamples", f"Resamples: {plan.first_resamples:,}; seed: {plan.seed}; {error}.")
-        if is_rerun and design.nu != 1:
-            note("order", f"Order of arrival: {self._order_of_arrival()}")
+        is_rerun &= design.nu != 1
+        if is_rerun or any(test.flexible for test in tests):
+            note("order", f"Order of arrival: {self._order_of_arrival(is_rerun)}")
         if self.calendar:
             where = f"the last look, {self.calendar.last_date}"
             note_cut(self.table, self.calendar, self.contrasts[0].now.event, where)

@@ -210,13 +210,15 @@ class InferenceSettings(Arguments):
     )
     tests: TestCalls = setting(
         (),
-        f"Names, or calls such as 'rmst(tau=24,adjusted=true)' of {joined(METHODS, 'or')}. With "
-        "neither these nor a `primary`, those that suit the design.",
+        f"Names, or calls such as 'rmst(tau=24,flexible=true)' of {joined(METHODS, 'or')}. With "
+        "neither these nor a `primary`, the usual log-rank tests and the flexible one.",
     )
     primary: TestCall | None = setting(
         None, "The test that the protocol names, which is run too. By default the first valid one."
     )
-    default_tests: bool = setting(False, "Also run the tests that suit the design.")
+    default_tests: bool = setting(
+        False, "Also run a wide set of tests, and show the hazard ratios of other models."
+    )
     alternative: Alternative = setting(
         "two-sided", "two-sided (the default), less for fewer events on treatment, or greater."
     )
@@ -259,12 +261,16 @@ class InferenceSettings(Arguments):
         return {text: test.with_ties(self.ties) for text, test in tests.items()}
 
     @property
-    def runs_default_tests(self) -> bool:
-        return self.default_tests or not (self.asked_tests or self.planned)
+    def named_tests(self) -> dict[str, Test]:
+        return self.asked_tests | self.planned
+
+    @property
+    def runs_short_set(self) -> bool:
+        return not (self.default_tests or self.named_tests)
 
     @property
     def has_plugin_test(self) -> bool:
-        return any(test.statistic.is_plugin for test in (self.asked_tests | self.planned).values())
+        return any(test.statistic.is_plugin for test in self.named_tests.values())
 
 
 class ForecastSettings(Arguments):
@@ -394,7 +400,7 @@ class Plan(ForecastSettings, Styling, MonitoringSettings, InferenceSettings, Rea
     def columns(self) -> ColumnRoles:
         """What the reader needs to know."""
         settings = {key: getattr(self, key) for key in ReadingSettings.model_fields}
-        tests = (self.asked_tests | self.planned).values()
+        tests = self.named_tests.values()
         return ColumnRoles.model_construct(
             **settings, factors=factors_of(tests), terms=terms_of(tests)
         )

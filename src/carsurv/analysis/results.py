@@ -78,6 +78,10 @@ class Description:
     selections: Sequence[Selection]
     has_order: bool
     """The order of arrival is known."""
+    randomized: Mapping[str, int]
+    """By arm: the file's patients, whether or not they are analysed."""
+    gaps: Mapping[str, int]
+    """The analysed patients who lack each factor or term that any do."""
     statuses: Statuses
     unit: str
     time_name: str
@@ -152,6 +156,11 @@ class Results:
         control, *treated = self.about.curves
         is_split = len(treated) > 1 and not self.endpoints
         return {arm: self._comparison(control, arm) for arm in treated if is_split}
+
+    @property
+    def randomized(self) -> int:
+        """The file's patients in these arms, whether or not they are analysed."""
+        return sum(self.about.randomized[arm] for arm in self.about.curves)
 
     @property
     def parts(self) -> list[Self]:

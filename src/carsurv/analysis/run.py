@@ -29,11 +29,13 @@ from carsurv.analysis.validity import Advice
 from carsurv.common.errors import InputError, about, argument, listing
 from carsurv.common.notes import Scope, concerning, note, taking_notes
 from carsurv.data.columns.conditions import column_of_subgroup, parse_condition
+from carsurv.data.columns.covariates import Factor
 from carsurv.data.files.opening import read_table
 from carsurv.data.patients.arms import count_arms
 from carsurv.data.patients.rows import selections
 from carsurv.data.patients.settings import condition_texts
 from carsurv.data.source import Source
+from carsurv.inference.trials import Term
 
 AnyResults = TypeVar("AnyResults", bound=Results)
 
@@ -145,7 +147,7 @@ def _describe(
                 *subgroups(contrast, test),
             )
         records += (record._replace(arm=contrast.scope.arm) for record in own)
-        contrast.give_warnings()
+        contrast.give_warnings(endpoint.tests.values())
     advice.note_levels()
     if len(endpoint.compared) > 1:
         records.append(overall_test(table, endpoint.tests.get(advice.primary or "")))
@@ -157,6 +159,7 @@ def _describe(
         for comparison in comparisons
         if comparison.is_stated and comparison.endpoint is endpoint
     )
+    in_use: list[Factor | Term] = [*table.strata, *table.covariates, *endpoint.table.terms.values()]
     description = Description(
         name=endpoint.name,
         label=endpoint.label,
@@ -175,6 +178,8 @@ def _describe(
         arms_in_file=count_arms(file, roles),
         selections=chosen,
         has_order=bool(table.ordered_by or plan.rows_in_order),
+        randomized=dict(zip(names, table.randomized, strict=True)),
+        gaps={c.name: n for c in in_use if (n := int(table.gaps_in(c).sum()))},
         statuses=table.statuses,
         unit=table.units.analysed or "",
         time_name=table.time_name,

@@ -14,7 +14,7 @@ from carsurv.common.notes import concerning, warn
 from carsurv.common.settings import number_text
 from carsurv.inference.fits.risk_sets import with_near_ties_merged
 from carsurv.inference.result import Alternative, Failure, Result
-from carsurv.inference.statistics.adjusted import AdjustedLogRank
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
@@ -60,7 +60,7 @@ def why_withheld(statistic: Statistic, comparison: Comparison, plan: Plan) -> st
     if not statistic.is_pulled_by_ties(comparison)[0]:
         return None
     return (
-        "so many times are tied that RobinCar2's estimate is biased; use logrank(adjusted=true), "
+        "so many times are tied that RobinCar2's estimate is biased; use logrank(flexible=true), "
         f"or give {argument('ties', 'breslow')} to see it all the same"
     )
 

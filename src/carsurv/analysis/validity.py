@@ -12,13 +12,22 @@ from carsurv.analysis.testing import run_once
 from carsurv.common.errors import argument, listing
 from carsurv.common.notes import concerning, note
 from carsurv.common.text import span_text
+from carsurv.inference.flexible import TooManyColumns
 from carsurv.inference.result import Validity
-from carsurv.inference.statistics.adjusted import AdjustedLogRank
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox, CoxScore
 from carsurv.inference.statistics.logrank import LogRank
-from carsurv.inference.testing.registry import TESTS, VARIANCES, text_of
+from carsurv.inference.testing.registry import (
+    FLEXIBLE,
+    FLEXIBLE_EXACT,
+    METHODS,
+    TESTS,
+    VARIANCES,
+    text_of,
+)
 from carsurv.inference.testing.running import MeasuredLevel, measure_levels, run_tests
 from carsurv.inference.testing.test import Test
+from carsurv.inference.trials import columns_of
 from carsurv.inference.variances.variance import Usual
 
 # Past this many patients, or their cost in covariates, measuring takes over five seconds.
@@ -26,10 +35,11 @@ MOST_PATIENTS = 5000
 # A small trial has more reruns, in the time that the fewest take at 1,000 patients.
 _FEWEST_RERUNS, _MOST_RERUNS, _AT_PATIENTS = 2000, 5000, 1000
 _RERUNS_OF_PLUGIN = 400
-_PREFERRED = ("logrank_design", "logrank_rerandomization")
+_PREFERRED = (FLEXIBLE, FLEXIBLE_EXACT, "logrank_design", "logrank_rerandomization")
 """Of the default tests, these are reported before any other. No p-value affects the choice."""
 _RISKY = {
     Validity.LIBERAL,
+    Validity.CONSERVATIVE,
     Validity.DOUBTFUL_IN_SUBGROUP,
     Validity.DOUBTFUL_IN_SPARSE_STRATA,
     Validity.UNEQUAL_CENSORING,
@@ -67,8 +77,8 @@ class Verdicts:
 
     def _terms(self, test: Test) -> int:
         contrast = self.contrast
-        named = contrast.comparison(contrast.rows_of(test)).trials.terms
-        count = sum(named[term].shape[1] for term in test.terms)
+        trials = contrast.comparison(contrast.rows_of(test)).trials
+        count = columns_of(trials.terms_named(test.terms), trials.time.shape).shape[1]
         return count + len(contrast.covariate_names) * ("covariates" in test.needs)
 
     @cached_property
@@ -108,6 +118,9 @@ class Verdicts:
         level = self.levels.get(name)
         if level and level.is_above(self.alpha):
             return Validity.LIBERAL
+        # The design may have balanced something that linear terms lack.
+        if level and level.is_below(self.alpha) and test.adjusted and not test.flexible:
+            return Validity.CONSERVATIVE
         # These take each patient's outcome to be the same in either arm.
         holds_outcomes = test.variance.uses_design and not test.variance.takes_any_effect
         if holds_outcomes and contrast.unequal_censoring:
@@ -150,7 +163,10 @@ class Verdicts:
 
 def _can_be_computed(test: Test, contrast: Contrast) -> bool:
     comparison = contrast.comparison(contrast.rows_of(test))
-    [found] = run_tests([(comparison, {"": test.changed(variance=Usual())})], ["two-sided"])
+    try:
+        [found] = run_tests([(comparison, {"": test.changed(variance=Usual())})], ["two-sided"])
+    except TooManyColumns:
+        return False
     return not found[""].failure[0]
 
 
@@ -188,6 +204,20 @@ class Advice:
         alike = (name for name, other in self._tests.items() if other.settings() == test.settings())
         return next(alike, None)
 
+    def _flexible(self, given: Test) -> list[Test]:
+        """Its flexible form, if it has one. Beside the wide set, only a linear test gets that."""
+        statistic = given.unadjusted.statistic
+        if isinstance(statistic, Cox) and not statistic.trusts_the_model:
+            statistic = LogRank(stratified=statistic.stratified)
+        can_adjust = not self._plan.default_tests and self._contrasts[0].has_baseline
+        can_adjust &= statistic.method in METHODS
+        can_adjust &= not (statistic.trusts_the_model or statistic.is_plugin)
+        if given.flexible or not (given.adjusted or can_adjust):
+            return []
+        return [
+            Test(statistic=statistic, adjusted=given.adjusted, flexible=True, margin=given.margin)
+        ]
+
     def _candidates(self, name: str) -> list[Test]:
         """The test's statistic, or the nearest that is safe, with other variances; then others."""
         given = self._tests[name]
@@ -199,10 +229,10 @@ class Advice:
             statistic = LogRank(stratified=statistic.stratified)
         alike = Test(statistic=statistic, margin=given.margin)
         found = [alike.changed(variance=VARIANCES["design"]), alike.changed(adjusted=True)]
-        return [] if given.statistic.trusts_the_model else found
+        return [] if given.statistic.trusts_the_model else [*self._flexible(given), *found]
 
     def _against_no_effect(self, name: str) -> list[Test]:
-        statistic, adjusted = self._tests[name].statistic, self._tests[name].adjusted
+        statistic = (given := self._tests[name]).statistic
         if statistic.trusts_the_model:
             statistic = CoxScore()
         elif not statistic.has_contributions:
@@ -211,9 +241,10 @@ class Advice:
             Test(statistic=statistic, variance=VARIANCES[variance])
             for variance in ("usual", "design", "rerandomization")
         )
-        exact = exact.changed(adjusted=adjusted)
+        exact = exact.changed(adjusted=given.adjusted, flexible=given.flexible)
         is_by_coin = all(contrast.design.nu == 1 for contrast in self._contrasts)
-        approximate = [usual if is_by_coin and not statistic.is_plugin else by_design]
+        approximate = self._flexible(given)
+        approximate.append(usual if is_by_coin and not statistic.is_plugin else by_design)
         others = [TESTS["logrank" if is_by_coin else "logrank_design"], TESTS["logrank_stratified"]]
         if self._plan.looks:  # There is no exact test across looks.
             return [*approximate, *others]
@@ -222,7 +253,11 @@ class Advice:
             verdict.of(name) is Validity.LIBERAL for verdict in self._verdicts.values()
         )
         if statistic.is_plugin or is_liberal:
-            approximate = [test for test in approximate if self._name_if_run(test)]
+            approximate = [
+                test
+                for test in approximate
+                if self._name_if_run(test) or (test.flexible and not is_liberal)
+            ]
         return [*approximate, exact, *others]
 
     def instead_of(self, name: str) -> str | None:

@@ -69,6 +69,7 @@ _CLEARLY_WORSE = 6
 # A blinded file may lack the columns that these keys of a plan name.
 _OF_ARMS_AND_BASELINE = (
     *("treatment", "control", "treated", "strata", "covariates", "subgroups", "baseline", "order"),
+    "missing_covariates",
 )
 _Counts = Annotated[Distinct[PatientCount], Field(max_length=20), BeforeValidator(as_values)]
 _KINDS = {

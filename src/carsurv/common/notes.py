@@ -9,11 +9,11 @@ from typing import Literal, NamedTuple
 NoteKind = Literal[
     # How the data were read.
     "file", "skipped rows", "chosen rows", "other arms", "analysis flag", "actual treatment",
-    "spelling", "category", "missing mark", "dropped", "status", "censoring", "time", "date order",
-    "first day", "covariate", "cut",
+    "spelling", "category", "missing mark", "dropped", "filled", "status", "censoring", "time",
+    "date order", "first day", "covariate", "cut",
     # What was assumed and done.
-    "design", "order", "reruns", "resamples", "level", "unmeasured level", "close call",
-    "subgroups", "multiplicity", "monitoring", "interim", "overruled", "not given",
+    "design", "order", "default tests", "reruns", "resamples", "level", "unmeasured level",
+    "close call", "subgroups", "multiplicity", "monitoring", "interim", "overruled", "not given",
     "conditional power", "used bounds", "forecast",
 ]
 WarningKind = Literal[

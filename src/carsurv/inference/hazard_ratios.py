@@ -9,7 +9,7 @@ from scipy.special import chdtrc, fdtrc
 from carsurv.inference.fits.efron import Risks, Ties
 from carsurv.inference.moments import unit_diagonal
 from carsurv.inference.result import Failure, Result
-from carsurv.inference.statistics.adjusted import AdjustedLogRank
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import FlemingHarrington
 from carsurv.inference.statistics.statistic import Estimate

@@ -214,6 +214,7 @@ class Validity(Enum):
     OF_PLUGIN = "not known: the plug-in's own variance"
     # What a real trial shows besides.
     LIBERAL = "liberal here"
+    CONSERVATIVE = "conservative here"
     RERUNS_LACK_PATIENTS = "in doubt: the reruns lack patients"
     DOUBTFUL_IN_SUBGROUP = "in doubt in a subgroup"
     DOUBTFUL_IN_SPARSE_STRATA = "in doubt: the strata are sparse"

@@ -1,6 +1,6 @@
 """A batch of trials, the fits that its tests share, and one arm's comparison with the control."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
@@ -17,13 +17,15 @@ from carsurv.inference.fits.treatment_score import martingale_residuals
 from carsurv.numerics.arrays import Arms, Flags, Floats, Integers
 from carsurv.numerics.rows import count_in_rows
 from carsurv.numerics.streams import Stream
-from carsurv.randomization.design import Design, Strata
+from carsurv.randomization.design import Design, Strata, indicators
 
 MOST_FACTORS = 100
 _WORDS = {"true": True, "yes": True, "false": False, "no": False}
 
 Stratification: TypeAlias = bool | tuple[str, ...]
 """False for none, True for the design's strata, or the factors to cross."""
+TermNames: TypeAlias = Literal[True] | tuple[str, ...]
+"""True for those of the working model, or else some of `Trials.terms`."""
 Model: TypeAlias = Literal["logrank", "score"]
 """Whose residuals a test uses: the model with no covariates, or the working model."""
 
@@ -52,6 +54,34 @@ def _listing(kind: str, example: str) -> PlainValidator:
 _AS_DATA = PlainSerializer(lambda value: value if isinstance(value, bool) else list(value))
 Stratified = Annotated[Stratification, _listing("factors", "[stage]"), _AS_DATA]
 Terms = Annotated[bool | tuple[str, ...], _listing("terms", "[age, factor(site)]"), _AS_DATA]
+
+
+class Term(NamedTuple):
+    """A baseline variable. The patients run along the last axis of its values."""
+
+    name: str
+    values: Floats
+    """NaN where missing, and infinite where a simulated one is undefined."""
+    is_factor: bool
+    """The values are the codes of categories."""
+
+    def without_gaps(self) -> list["Term"]:
+        """A missing category is a level of its own. A missing number is the mean, with a flag."""
+        if not (gaps := ~np.isfinite(self.values)).any():
+            return [self]
+        known = np.where(gaps, 0, self.values)
+        if self.is_factor:
+            return [self._replace(values=known + gaps * (known.max(axis=-1, keepdims=True) + 1))]
+        mean = known.sum(axis=-1, keepdims=True) / np.maximum((~gaps).sum(-1, keepdims=True), 1)
+        return [self._replace(values=known + gaps * mean), self._replace(values=gaps * 1.0)]
+
+
+def columns_of(terms: Iterable[Term], shape: tuple[int, ...]) -> Floats:
+    """(trials, columns, patients), from terms whose values have that `shape`."""
+    columns = []
+    for _, values, is_factor in (part for term in terms for part in term.without_gaps()):
+        columns += indicators(values) if is_factor else [values]
+    return np.stack(columns, axis=1) if columns else np.empty((shape[0], 0, shape[1]))
 
 
 @dataclass(frozen=True)
@@ -104,14 +134,18 @@ class Trials(Remembering):
     resampling: Resampling
     factors: Mapping[str, Floats] = field(default_factory=dict)
     """The levels of the factors that tests stratify on by name."""
-    terms: Mapping[str, Floats] = field(default_factory=dict)
-    """Those that tests are adjusted for by name, each with its columns as in `covariates`."""
+    terms: Mapping[str, Term] = field(default_factory=dict)
+    """Those that tests are adjusted for by name."""
     randomized: Arrivals | None = None
     """For a real trial of which only a part is analysed. By default there is nobody else."""
     as_recorded: Callable[[int], AsRecorded] | None = None
     """By the trial's place in the batch."""
     competing: Flags | None = None
     """Whose time ends in a competing event, if anybody's can."""
+    working_model: Sequence[Term] = ()
+    """The terms behind `covariates`."""
+    arrival: Floats | None = None
+    """(patients,): numbers that sort as they came; all equal, or None, if that is not known."""
     are_copies: bool = False
     """All are one trial, which a `Comparison` will give different arms."""
     baseline: Remembering | None = None
@@ -166,6 +200,9 @@ class Trials(Remembering):
         """(trials,): the patients in the analysis."""
         return count_in_rows(self.included)
 
+    def terms_named(self, names: TermNames) -> Sequence[Term]:
+        return self.working_model if names is True else [self.terms[name] for name in names]
+
     def members(self, trial: int) -> Integers:
         """The places of one trial's patients who are in the analysis, in arrival order."""
         return self.included[trial].nonzero()[0]
@@ -192,6 +229,9 @@ class Trials(Remembering):
         def repeat(array: Any) -> Any:
             return np.repeat(array[trial : trial + 1], count, axis=0)
 
+        def repeated(term: Term) -> Term:
+            return term._replace(values=repeat(term.values))
+
         recorded = self.as_recorded
         batch = Trials(
             repeat(self.time),
@@ -200,10 +240,12 @@ class Trials(Remembering):
             self.strata.repeated(trial, count),
             replace(self.resampling, replicates=repeat(self.resampling.replicates)),
             {name: repeat(levels) for name, levels in self.factors.items()},
-            {name: repeat(columns) for name, columns in self.terms.items()},
+            {name: repeated(term) for name, term in self.terms.items()},
             self.randomized,
             recorded and (lambda _: recorded(trial)),
             None if self.competing is None else repeat(self.competing),
+            list(map(repeated, self.working_model)),
+            self.arrival,
             are_copies=True,
             _mask=repeat(self.included),
             _enrolled=None if self._enrolled is None else repeat(self._enrolled),

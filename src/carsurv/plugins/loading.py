@@ -29,8 +29,8 @@ from carsurv.inference.testing.registry import STATISTICS, TESTS
 from carsurv.randomization.registry import DESIGNS
 
 _HEARD: ContextVar[dict[str, str] | None] = ContextVar("faults", default=None)
-# Every test has these beside its statistic's settings. `adjusted` and `margin` give way to a
-# plug-in's own.
+# Every test has these beside its statistic's settings. `adjusted`, `flexible` and `margin` give
+# way to a plug-in's own.
 _SHARED = ("variance", "label", "estimates")
 # Raise it if the same plug-in would give other numbers, as with another seed for its generator.
 _VERSION = 1

@@ -253,8 +253,9 @@ class PluginStatistic(PluginSettings, Statistic):
     def contributions(self, comparison: Comparison) -> Floats:
         if np.isnan(found := self._batch(comparison).contributions).any():
             raise self._mistake(
-                "gives no contributions, which `variance: design`, `adjusted` and interim analyses "
-                "need; `variance: rerandomization` allows for the design without them"
+                "gives no contributions, which `variance: design`, `adjusted`, `flexible` and "
+                "interim analyses need; `variance: rerandomization` allows for the design "
+                "without them"
             )
         return found
 

@@ -8,6 +8,7 @@ import pandas as pd
 from carsurv.data.patients.status import COMPETING
 from carsurv.inference.result import ALTERNATIVES, Alternatives
 from carsurv.inference.testing.test import Test, factors_of, terms_of
+from carsurv.inference.trials import Term
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.plugins.loading import listening
 from carsurv.simulation.cases.expressions import Call, Expression, Name, parse
@@ -57,7 +58,7 @@ class _Columns:
             self.by_name["arm"] = arms[0].astype(int)
         if case.entry_time or case.accrual or case.looks > 1:
             self.by_name["entry"] = patients.entry[0]
-        self._case, names = case, [*case.free_names, *case.covariates]
+        names = [*case.free_names, *case.covariates]
         self._covariates = {name: self._add(name, patients.covariate(name)) for name in names}
 
     def _add(self, name: str, values: Floats) -> str:
@@ -78,9 +79,12 @@ class _Columns:
             return self._covariates[node.name]
         return self._add(new_name, values)
 
-    def term_for(self, term: Expression, new_name: str, values: Floats) -> str:
-        name = self.name_for(term, new_name, values)
-        return f"factor({name})" if self._case.is_factor(term) else name
+    def term_for(self, term: Term, new_name: str) -> str:
+        if np.isnan(term.values).any():  # The covariate's own column has them filled.
+            name = self._add(new_name, term.values)
+        else:
+            name = self.name_for(parse(term.name), new_name, term.values)
+        return f"factor({name})" if term.is_factor else name
 
 
 def _on_columns(test: Test, factors: dict[str, str], terms: dict[str, str]) -> Test:
@@ -106,14 +110,14 @@ def replay(
     for k, (factor, values) in enumerate(zip(case.strata, patients.factors, strict=True), 1):
         strata.append(columns.name_for(factor, f"stratum_{k}", values))
     covariates = []
-    for k, (term, values) in enumerate(zip(case.working_model, patients.terms, strict=True), 1):
-        covariates.append(columns.term_for(term, f"term_{k}", values))
+    for k, term in enumerate(patients.terms, 1):
+        covariates.append(columns.term_for(term, f"term_{k}"))
     of_factors = {
         text: columns.name_for(parse(text), f"factor_{k}", patients.factor(text))
         for k, text in enumerate(factors_of(used.values()), 1)
     }
     of_terms = {
-        text: columns.term_for(parse(text), f"term_{k}", patients.factor(text))
+        text: columns.term_for(patients.term(text), f"term_{k}")
         for k, text in enumerate(terms_of(used.values()), len(covariates) + 1)
     }
     tests = {name: _on_columns(test, of_factors, of_terms) for name, test in used.items()}

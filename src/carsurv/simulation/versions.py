@@ -26,6 +26,8 @@ ACCRUAL = 1
 LOOKS = 3
 # The log-rank test's score at an effect, which gives its estimate and its margin.
 SCORE_AT_EFFECT = 2
+# The columns of a flexible adjustment, and their shrinkage.
+FLEXIBLE = 1
 # How a file is read and its rows are drawn, and how its Cox model is fitted.
 POPULATION = 1
 FITTED_MODEL = 2
@@ -75,6 +77,8 @@ def of_test(test: Test) -> Versions:
     }
     if test.adjusted:
         used["adjustment"] = Adjusted.version
+    if test.flexible:
+        used["flexible adjustment"] = FLEXIBLE
     if test.margin is not None:
         used["margin"] = AtMargin.version
     if isinstance(test.statistic, LogRank) and (test.estimates or test.margin is not None):

@@ -183,10 +183,9 @@ def test_a_hypothesis_in_a_population_of_a_column(data):
     assert share == pytest.approx((data.stage == "III").mean(), abs=0.03)
 
 
-def test_gaps_are_refused_or_dropped(data):
+def test_gaps_are_dropped_on_request(data):
     gappy = data.assign(site=np.where(data.index < 7, np.nan, data.index % 3))
-    with pytest.raises(carsurv.InputError, match=r"'site', rows 0, 1.*`drop_missing: True`"):
-        scenario_of(study_of(gappy, {"strata": "site"}))
+    assert len(scenario_of(study_of(gappy, {"strata": "site"})).case.pool) == 400
     assert len(scenario_of(study_of(gappy, {"strata": "site"}, drop_missing=True)).case.pool) == 393
     tests = {"tests": "logrank(stratified=[site])"}
     with pytest.raises(carsurv.InputError, match="name it under `columns`"):

@@ -15,10 +15,12 @@ from carsurv.data.cells import label_key
 from carsurv.data.columns.labels import Labels, ShownLevels, read_factor, shown
 from carsurv.data.columns.numbers import as_numbers, parse_numbers, require_numbers
 from carsurv.data.source import Source, factorize
+from carsurv.inference.trials import Term
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.randomization.design import Strata
 
 MOST_COLUMNS = 200
+MISSING = "(missing)"
 # A column with less than this share of its length left, given those before it, is collinear.
 _COLLINEAR = 1e-6
 # Up to this many numbers beside words with digits are grades, as in 0, 1, 2+ or 3, 4a, 4b.
@@ -26,14 +28,6 @@ _MOST_GRADES = 10
 _FACTOR = re.compile(r"factor\((.+)\)")
 _RARE = math.log(1e-4)
 _ADVICE = "so no effect of treatment can be told from it; leave it out"
-
-
-class Term(NamedTuple):
-    name: str
-    values: Floats
-    """NaN where missing."""
-    is_factor: bool
-    """The values are the codes of categories."""
 
 
 class Factor(NamedTuple):
@@ -46,6 +40,13 @@ class Factor(NamedTuple):
     @classmethod
     def of(cls, source: Source, name: str, labels: Labels) -> "Factor":
         return cls(name, labels.levels, labels.names, shown(source, name, labels))
+
+    def with_missing_level(self) -> "Factor":
+        if not (gaps := np.isnan(self.values)).any():
+            return self
+        names, ranks = [*self.shown.names, MISSING], [*self.shown.ranks, len(self.levels)]
+        values = np.where(gaps, len(self.levels), self.values)
+        return Factor(self.name, values, [*self.levels, MISSING], ShownLevels(names, ranks))
 
     @property
     def in_order(self) -> list[int]:
@@ -123,30 +124,35 @@ def model_matrix(source: Source, terms: Sequence[Term], rows: Integers) -> tuple
     columns: list[Floats] = []
     basis: list[Floats] = []
     names = []
-    for name, of_all, is_factor in terms:
-        values = of_all[rows]
+
+    def is_added(name: str, column: Floats) -> bool:
+        rest = (column - column.mean()) / np.ptp(column)
+        length = np.linalg.norm(rest)
+        for direction in basis:
+            rest -= (rest @ direction) * direction
+        if np.linalg.norm(rest) <= _COLLINEAR * length:
+            return False
+        basis.append(rest / np.linalg.norm(rest))
+        columns.append(column)
+        names.append(name)
+        return True
+
+    for term in terms:
+        (name, values, is_factor), *gaps = term._replace(values=term.values[rows]).without_gaps()
         levels = np.unique(values)[1:] if is_factor else [None]
         if len(columns) + len(levels) > MOST_COLUMNS:
             raise InputError(
                 f"{source.name}: column {name!r} takes the model past the limit of {MOST_COLUMNS} "
                 "terms; a column of text has a term for each of its values"
             )
-        if np.ptp(values) <= 1e-14 * np.abs(values).max():
+        varies = np.ptp(values) > 1e-14 * np.abs(values).max()
+        own = (values if level is None else (values == level) * 1.0 for level in levels)
+        kept = sum(is_added(name, column) for column in own) if varies else 0
+        has_flag = any(np.ptp(gap.values) and is_added(name, gap.values) for gap in gaps)
+        if not (varies or has_flag):
             note("covariate", f"Left out the covariate {name}, which does not vary.")
-            continue
-        before = len(columns)
-        for level in levels:
-            column = values if level is None else (values == level).astype(float)
-            rest = (column - column.mean()) / np.ptp(column)
-            length = np.linalg.norm(rest)
-            for direction in basis:
-                rest -= (rest @ direction) * direction
-            if np.linalg.norm(rest) > _COLLINEAR * length:
-                basis.append(rest / np.linalg.norm(rest))
-                columns.append(column)
-                names.append(name)
-        if (kept := len(columns) - before) < len(levels):
-            what = f"part of the covariate {name}" if kept else f"the covariate {name}"
+        elif varies and kept < len(levels):
+            what = f"part of the covariate {name}" if kept or has_flag else f"the covariate {name}"
             note("covariate", f"Left out {what}, which is collinear with those before it.")
         if is_factor and kept:
             note("covariate", f"Took the covariate {name} as {len(levels) + 1} categories.")

@@ -1,12 +1,12 @@
-"""An earlier trial's complete rows, as the population of a study."""
+"""An earlier trial's patients, as the population of a study."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from carsurv.common.errors import InputError, argument, counted
-from carsurv.data.columns.covariates import Term, model_matrix, read_covariate, read_named_factor
+from carsurv.common.errors import InputError, counted
+from carsurv.data.columns.covariates import MISSING, model_matrix, read_covariate, read_named_factor
 from carsurv.data.columns.labels import positions_of, read_factor
 from carsurv.data.columns.numbers import parse_numbers
 from carsurv.data.patients.arms import find_arms
@@ -20,6 +20,7 @@ from carsurv.data.patients.rows import (
 from carsurv.data.patients.settings import ColumnRoles
 from carsurv.data.patients.table import read_patients
 from carsurv.data.source import Source
+from carsurv.inference.trials import Term
 from carsurv.numerics.arrays import Flags, Floats, Integers
 
 # A column of fractions with more values than this is a measurement.
@@ -28,13 +29,15 @@ _MOST_FRACTIONS = 20
 
 class Column(NamedTuple):
     values: Floats
+    """With any missing ones filled."""
+    gaps: Flags
     is_factor: bool
     words: list[str]
     """The categories that the values 1, 2, ... stand for, if they are no numbers themselves."""
 
     @property
     def is_discrete(self) -> bool:
-        distinct = np.unique(self.values)
+        distinct = np.unique(self.values[~self.gaps])
         are_codes = (distinct % 1 == 0).all() and len(distinct) <= len(self.values) / 2
         return self.is_factor or len(distinct) <= _MOST_FRACTIONS or bool(are_codes)
 
@@ -85,14 +88,16 @@ class EarlierTrial:
     def model_matrix(self) -> tuple[Floats, list[str]]:
         """(columns, patients), and for each its covariate with any level."""
         matrix, names = model_matrix(self.source, self.terms, np.arange(len(self.source.frame)))
-        factors = {term.name for term in self.terms if term.is_factor}
+        terms = {term.name: term for term in self.terms}
         labels = []
         for name, column in zip(names, matrix, strict=True):
             labels.append(self.source.label_of(name) or name)
-            if name in factors:
-                _, codes, _, shown = read_named_factor(self.source, name)
+            if terms[name].is_factor:
+                _, codes, _, shown = read_named_factor(self.source, name).with_missing_level()
                 level, first = (shown.names[int(k)] for k in (codes[column.argmax()], codes.min()))
                 labels[-1] += f": {level} against {first}"
+            elif np.array_equal(column, np.isnan(terms[name].values)):
+                labels[-1] += f": {MISSING}"
         return matrix, labels
 
     def _marked(self, name: str) -> Source:
@@ -101,19 +106,21 @@ class EarlierTrial:
     def column(self, name: str) -> Column:
         self.roles.changed(strata=[name]).found_in(self.source)  # It refuses an outcome.
         source = self._marked(name)
-        _, values, is_factor = read_covariate(source, name)
-        if (gaps := np.isnan(values)).any():
-            advice = f"name it under `columns`, with {argument('drop_missing', True)}"
-            raise missing_error(source, name, gaps, [f"to leave those patients out, {advice}"])
-        if not is_factor:
-            return Column(values, False, [])
-        _, codes, _, shown = read_named_factor(source, name)
+        term = read_covariate(source, name)
+        if (gaps := np.isnan(term.values)).all():
+            raise source.error(name, "every value is missing")
+        if gaps.any() and not self.roles.fills_gaps:
+            advice = "to leave those patients out, name it under `columns`"
+            raise missing_error(source, name, gaps, [advice])
+        if not term.is_factor:
+            return Column(term.without_gaps()[0].values, gaps, False, [])
+        _, codes, _, shown = read_named_factor(source, name).with_missing_level()
         numbers = parse_numbers(read_factor(source, name).texts, source.decimal or ".")
         if np.isfinite(numbers).all():
-            return Column(numbers[codes.astype(int)], True, [])
+            return Column(np.append(numbers, numbers.max() + 1)[codes.astype(int)], gaps, True, [])
         order = np.argsort(shown.ranks)
         words = [shown.names[k] for k in order]
-        return Column(np.argsort(order)[codes.astype(int)] + 1.0, True, words)
+        return Column(np.argsort(order)[codes.astype(int)] + 1.0, gaps, True, words)
 
     def has_level(self, name: str, level: str) -> Flags:
         source = self._marked(name)

@@ -179,18 +179,27 @@ def rows_with_outcomes(
     return complete
 
 
+def _whom(source: Source, name: str, rows: Flags) -> str:
+    marks = listing(map(repr, _marks_in(source, name, rows)))
+    return f"{counted(rows.sum(), 'patient')} with no {name}{f' ({marks})' if marks else ''}"
+
+
+def note_dropped(source: Source, name: str, rows: Flags) -> None:
+    if rows.any():
+        whom, places = _whom(source, name, rows), source.places_of(rows)
+        note("dropped", f"Dropped {whom} from the analyses that need it: {places}.")
+
+
 def allow_gaps(source: Source, roles: ColumnRoles, name: str, rows: Flags) -> None:
-    """Refuse a baseline column's missing values, or note that they will be dropped."""
+    """Refuse the missing values of a column that cannot be filled, unless they may be dropped."""
     if rows.any() and not roles.drop_missing:
         way = (
             f"{argument('drop_missing', True)} leaves those patients out of the analyses that need"
         )
         raise missing_error(source, name, rows, [f"{way} it"] if roles.may_drop else [])
+    note_dropped(source, name, rows)
+
+
+def note_kept(source: Source, name: str, rows: Flags, how: str) -> None:
     if rows.any():
-        marks = listing(map(repr, _marks_in(source, name, rows)))
-        lacking = f"{name} ({marks})" if marks else name
-        note(
-            "dropped",
-            f"Dropped {counted(rows.sum(), 'patient')} with no {lacking} from the analyses that "
-            f"need it: {source.places_of(rows)}.",
-        )
+        note("filled", f"Kept {_whom(source, name, rows)}, {how}: {source.places_of(rows)}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, islice
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import pandas as pd
 from pandas.api.types import is_list_like
@@ -108,6 +108,9 @@ TestCalls = Annotated[tuple[TestCall, ...], BeforeValidator(as_values), Flag("T1
 Conditions = Annotated[tuple[Any, ...], BeforeValidator(as_conditions), Flag("TEXT", "repeated")]
 
 
+MissingCovariates = Literal["fill", "drop"]
+
+
 class FileSettings(Arguments):
     """Which of a file's rows are the patients, and how it is written."""
 
@@ -166,6 +169,11 @@ class ReadingSettings(DropoutSettings, OutcomeSettings):
     treated: ArmLabels = setting(
         (), "With several arms: one to compare with the control, or all of them in their order."
     )
+    missing_covariates: MissingCovariates | None = setting(
+        None,
+        "fill gives a missing number the mean and a flag, and a missing category a level. drop "
+        "leaves the patient out of the tests that need it, and is the default with `drop_missing`.",
+    )
     strata: Names = setting((), "The factors that the design balanced.")
     covariates: Names = setting((), "The working model. Text, and factor(site), are categories.")
     subgroups: Names = setting(
@@ -215,6 +223,11 @@ class ReadingSettings(DropoutSettings, OutcomeSettings):
             )
         if len(set(map(folded, self.outcomes))) < len(self.outcomes):
             raise InputError("the time, the status and the treatment must be different columns")
+
+    @property
+    def fills_gaps(self) -> bool:
+        """A missing covariate costs no patient."""
+        return (self.missing_covariates or ("drop" if self.drop_missing else "fill")) == "fill"
 
     @property
     def status(self) -> str:

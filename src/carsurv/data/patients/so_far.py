@@ -185,6 +185,7 @@ def read_so_far(
     table = read_patients(
         rows, roles.changed(order=None, may_drop=False, covariates=()), arms * 1.0
     )
+    table.allow_gaps(table.strata)
     for name in roles.strata:
         if listed := source.given_label(name).levels:
             _refuse_unlisted(table.source, name, listed)

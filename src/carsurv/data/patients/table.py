@@ -15,7 +15,7 @@ import numpy as np
 from carsurv.common.errors import InputError, argument
 from carsurv.common.notes import note, taking_notes, warn
 from carsurv.data.columns.conditions import limit_levels, read_cut
-from carsurv.data.columns.covariates import Factor, Term, read_covariate, read_named_factor
+from carsurv.data.columns.covariates import Factor, read_covariate, read_named_factor
 from carsurv.data.columns.labels import read_labels
 from carsurv.data.columns.times import (
     Durations,
@@ -25,7 +25,7 @@ from carsurv.data.columns.times import (
     read_interval,
     read_time,
 )
-from carsurv.data.patients.missing import allow_gaps, rows_with_outcomes
+from carsurv.data.patients.missing import allow_gaps, note_dropped, note_kept, rows_with_outcomes
 from carsurv.data.patients.rows import (
     SelectedRows,
     meeting,
@@ -39,6 +39,7 @@ from carsurv.data.patients.status import COMPETING, EVENT, Statuses, read_status
 from carsurv.data.source import Source
 from carsurv.inference.fits.risk_sets import with_near_ties_merged
 from carsurv.inference.statistics.statistic import Baseline
+from carsurv.inference.trials import Term
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.streams import Stream
 
@@ -75,6 +76,8 @@ class PatientTable:
     statuses: Statuses = field(default=Statuses([], []))
     unread: int = 0
     """The rows outside the analysis, if they could not be read."""
+    randomized: Sequence[int] = ()
+    """By arm: all the file's patients, whether or not they are analysed."""
 
     @cached_property
     def analysed_rows(self) -> Source:
@@ -99,17 +102,31 @@ class PatientTable:
     def having(self, *needs: Baseline, named: Collection[str] = ()) -> Flags:
         """The patients who have these baseline data, and the factors and terms that are `named`."""
         columns: list[Factor | Term] = [*self.strata] if "strata" in needs else []
-        columns += self.covariates if "covariates" in needs else []
         columns += [self.factors[name] for name in named if name in self.factors]
-        columns += [self.terms[name] for name in named if name in self.terms]
+        if not self.roles.fills_gaps:
+            columns += self.strata if "factors" in needs else []
+            columns += self.covariates if "covariates" in needs else []
+            columns += [self.terms[name] for name in named if name in self.terms]
         values = [column.values for column in columns] + [self.arrival] * ("order" in needs)
         return ~np.isnan(np.reshape(values, (-1, len(self.arm)))).any(axis=0)
 
-    def allow_gaps(self, columns: Iterable[Factor | Term]) -> None:
-        for column in columns:
-            allow_gaps(
-                self.source, self.roles, column.name, self.analysed & np.isnan(column.values)
-            )
+    def gaps_in(self, column: Factor | Term) -> Flags:
+        return self.analysed & np.isnan(column.values)
+
+    def allow_gaps(self, factors: Iterable[Factor]) -> None:
+        for factor in factors:
+            allow_gaps(self.source, self.roles, factor.name, self.gaps_in(factor))
+
+    def note_gaps(self, terms: Iterable[Term]) -> None:
+        """Say what becomes of the patients who lack a term to adjust for."""
+        for term in terms:
+            if (gaps := self.gaps_in(term)).any() and gaps.sum() == self.analysed.sum():
+                raise self.source.error(term.name, "every value is missing")
+            if self.roles.fills_gaps:
+                how = "as a level of their own" if term.is_factor else "with the mean and a flag"
+                note_kept(self.source, term.name, gaps, how)
+            else:
+                note_dropped(self.source, term.name, gaps)
 
     def by_arrival(self) -> Integers:
         """Those analysed. If their order is not stated, no sorting of the file can change this."""
@@ -188,24 +205,32 @@ def _with_design(table: PatientTable) -> PatientTable:
     return replace(table, arrival=arrival, ordered_by=roles.order)
 
 
-def _with_others(table: PatientTable) -> PatientTable:
-    """Also the patients of these arms who are not analysed."""
+def _everyone(table: PatientTable) -> tuple[Integers, Integers]:
+    """A row of the file for each patient of the table's arms, analysed or not, and their arms."""
     every, roles, own = table.rows.every, table.roles, table.source.positions
-    is_own = np.isin(every.positions, own)
+    if roles.treatment is None or len(own) in (0, len(every.frame)):
+        return own, table.arm
     with taking_notes():  # How the other rows are read changes nothing in the analysed ones.
-        codes = read_labels(every, str(roles.treatment)).codes
-        rows = np.union1d(own, other_patients(every, roles, codes, is_own))
-        if len(rows) == len(own):
-            return table
-        source, analysed = every.keeping(rows), is_own[rows]
-        starts = _follow_up(source, roles).start if table.ordered_by and not roles.order else None
+        codes = read_labels(every, roles.treatment).codes
+        rows = np.union1d(own, other_patients(every, roles, codes, np.isin(every.positions, own)))
     arm_of = np.zeros(codes.max() + 1, int)
     arm_of[codes[own]] = table.arm
+    return rows, arm_of[codes[rows]]
+
+
+def _with_others(table: PatientTable, rows: Integers, arm: Integers) -> PatientTable:
+    """Also the patients who are not analysed."""
+    if len(rows) == len(table.arm):
+        return table
+    roles, source = table.roles, table.rows.every.keeping(rows)
+    analysed = np.isin(rows, table.source.positions)
+    with taking_notes():
+        starts = _follow_up(source, roles).start if table.ordered_by and not roles.order else None
     return replace(
         table,
         source=source,
         analysed=analysed,
-        arm=arm_of[codes[rows]],
+        arm=arm,
         time=_spread(table.time, analysed),
         event=_spread(table.event * 1.0, analysed) == 1,
         competing=_spread(table.competing * 1.0, analysed) == 1,
@@ -213,14 +238,18 @@ def _with_others(table: PatientTable) -> PatientTable:
     )
 
 
-def _as_randomized(table: PatientTable) -> PatientTable:
-    left_out = len(table.rows.every.frame) - len(table.arm)
+def _as_randomized(table: PatientTable, is_rerun: bool) -> PatientTable:
+    table = replace(table, randomized=np.bincount(table.arm).tolist())
     try:
-        whole = _with_design(_with_others(table) if left_out else table)
+        rows, arm = _everyone(table)
+        table = replace(table, randomized=np.bincount(arm).tolist())
+        whole = _with_design(_with_others(table, rows, arm) if is_rerun else table)
     except InputError as error:
         alone = _with_design(table)  # It raises the error again, if that lies in these rows.
+        if not is_rerun:
+            return alone
         warn("unread rows", f"The rows outside the analysis could not be read. {error}")
-        return replace(alone, unread=left_out)
+        return replace(alone, unread=len(table.rows.every.frame) - len(table.arm))
     if others := len(whole.arm) - len(table.arm):
         note(
             "reruns",
@@ -240,7 +269,7 @@ def _subgroups(source: Source, roles: ColumnRoles) -> list[Factor]:
             factors.append(Factor.of(source, text, read_cut(source, text)))
         if (gaps := np.isnan(factors[-1].values)).all():
             raise source.error(name, "every value is missing")
-        allow_gaps(source, roles, name, gaps)
+        note_kept(source, name, gaps, "for all but its subgroups")
     limit_levels(source, roles.subgroup_columns, [len(factor.levels) for factor in factors])
     return factors
 
@@ -250,18 +279,19 @@ def read_patients(
 ) -> PatientTable:
     """`arm` is that of each chosen row, as `Arms.by_row` gives it. Without it all are controls.
 
-    If the design `is_rerun`, the table has everyone whom it randomized to these arms.
+    If the design `is_rerun`, the table has everyone whom it randomized to these arms. Whether
+    a stratum may be missing is for the caller to say.
     """
     table = _with_outcomes(rows, roles, np.zeros(len(rows.selected.frame)) if arm is None else arm)
     note_flags(table.source)
-    table = _as_randomized(table) if is_rerun else _with_design(table)
+    table = _as_randomized(table, is_rerun)
     source = table.analysed_rows
 
     def spread(column: Column) -> Column:
         return column._replace(values=table.spread(column.values))
 
     covariates = [spread(read_covariate(source, term)) for term in roles.covariates]
-    table.allow_gaps([*table.strata, *covariates])
+    table.note_gaps(covariates)
     if roles.order:
         allow_gaps(table.source, roles, roles.order, table.analysed & np.isnan(table.arrival))
     return replace(

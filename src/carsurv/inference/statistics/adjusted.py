@@ -10,25 +10,26 @@ Let c be the arm less the observed treated share, and X have rank k for n patien
 This is the analysis of covariance of y with a sandwich variance, in the manner of Lu and Tsiatis
 (2008). The factor Σc² / ΣĨ² changes no z. It keeps U's scale, so that V_adj / V is what is left of
 the estimate's variance.
+
+With `flexible`, the regression also has shrunk columns, and k counts their shares. Its residuals
+are not orthogonal to its fit, so φ̃ has c in place of Ĩ, and Σφ̃² and ΣĨ² have c Ĩ in place of Ĩ².
+At an unequal allocation π, the ratio Σφ̃² / Σφ² moves with U and so skews z. To undo that, z becomes
+
+    z + a z² + a² z³ / 3,        2a = (1 − 2π) / √(π (1 − π) Σe²) × (Σe³ / Σe² − Σ e y² / Σy²)
+
+where 2a estimates the covariance of z with that ratio's logarithm. The cubic is Hall's (1992).
 """
 
-from collections.abc import Sequence
-from typing import ClassVar, Literal, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from carsurv.common.references import Reference, citing
-from carsurv.inference.fits.risk_sets import RiskSets
-from carsurv.inference.fits.treatment_score import (
-    TreatmentScore,
-    risk_shares,
-    score_residuals,
-    treatment_score,
-)
-from carsurv.inference.fits.two_groups import FURTHEST, solve_score, weighted_score
-from carsurv.inference.moments import Groups, LeastSquares, dot, on_baseline, products, total
-from carsurv.inference.result import HAZARD_RATIO, Failure, Validity
-from carsurv.inference.statistics.cox_model import Cox, TreatmentFit
+from carsurv.inference.fits.cox import standardize
+from carsurv.inference.fits.two_groups import FURTHEST, weighted_score
+from carsurv.inference.flexible import Directions, Shrunk
+from carsurv.inference.moments import LeastSquares, dot, on_baseline, products
+from carsurv.inference.result import Failure, Validity
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import (
     Acceptance,
@@ -38,24 +39,15 @@ from carsurv.inference.statistics.statistic import (
     Numerator,
     Statistic,
 )
-from carsurv.inference.trials import Comparison, Trials
+from carsurv.inference.trials import Comparison, TermNames, Trials, columns_of
 from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.numerics.compiler import kernel
-from carsurv.numerics.equations import root_above_zero, solve
+from carsurv.numerics.equations import root_above_zero
 from carsurv.numerics.rows import count_in_rows
 from carsurv.randomization.design import Design
 
+T = TypeVar("T")
 # A sum of squares of the arms below this is rounding error: the baseline data give the arm away.
 _NOTHING_LEFT = 1e-8
-# Standardized covariates whose sum of squares per patient is below this are constant.
-_CONSTANT = 1e-20
-# In standard errors. With this much bias, a 95% interval covers 94.3%.
-_MOST_PULL = 0.25
-_YE_SHAO_YI = Reference(
-    "Ye, Shao and Yi, 2024",
-    "Ye T, Shao J, Yi Y. Covariate-adjusted log-rank test: guaranteed efficiency gain and "
-    "universal applicability. Biometrika 2024;111:691–705.",
-)
 
 
 def _over(numerator: Floats | Integers, denominator: Floats | Integers, least: float = 0) -> Floats:
@@ -64,24 +56,71 @@ def _over(numerator: Floats | Integers, denominator: Floats | Integers, least: f
 
 
 class _Arms(NamedTuple):
-    """What no outcome affects. Each is (trials, patients), and 0 outside the analysis."""
+    """Each is (trials, patients), and 0 outside the analysis."""
 
+    centred: Floats
+    """c."""
     inverse: Floats
     """1 / c."""
     spread: Floats
     """c / Σc²."""
-    residual: Floats
-    """Ĩ Σc² / ΣĨ²."""
+
+    @classmethod
+    def of(cls, comparison: Comparison) -> "_Arms":
+        trials, treated = comparison.trials, comparison.treated
+        share = _over(count_in_rows(treated), trials.sizes)
+        c = (treated - share[:, None]) * trials.included
+        return cls(c, _over(c, c * c), _over(c, dot(c, c)[:, None]))
 
 
-def baseline_fit(trials: Trials, terms: Literal[True] | tuple[str, ...]) -> LeastSquares:
+class _Regression(NamedTuple):
+    fit: LeastSquares | Shrunk
+    left: Floats
+    """Ĩ Σc² / Σ c Ĩ, (trials, patients)."""
+    weights: Floats
+    """What multiplies e in φ̃."""
+
+
+class _Parts(NamedTuple):
+    phi: Floats
+    """φ̃."""
+    variance_left: Floats
+    """Σφ̃² / Σφ²."""
+    skew: Floats | float
+    """a."""
+
+
+def _skew(y: Floats, e: Floats, pi: float) -> Floats | float:
+    """Both arms' residuals are pooled. Each arm's own third moment would be too noisy."""
+    if pi == 0.5:
+        return 0
+    squares = dot(e, e)
+    excess = _over(dot(e, e * e), squares) - _over(dot(e, y * y), dot(y, y))
+    return (0.5 - pi) * _over(excess, np.sqrt(pi * (1 - pi) * squares))
+
+
+def _for_arms(comparison: Comparison, key: Hashable, compute: Callable[[], T]) -> T:
+    """Work that reads the arms, and no outcome."""
+    owner = comparison.trials.baseline or comparison.as_observed
+    return owner.once((key, np.packbits(comparison.treated).tobytes()), compute)
+
+
+def baseline_fit(trials: Trials, terms: TermNames) -> LeastSquares:
     """On the design's factors, and on the working model's terms or some of `Trials.terms`."""
 
     def fit() -> LeastSquares:
-        blocks = [trials.covariates] if terms is True else [trials.terms[t] for t in terms]
-        return on_baseline(trials, [x for block in blocks for x in block.swapaxes(0, 1)])
+        columns = trials.covariates
+        if terms is not True:
+            columns = standardize(columns_of(trials.terms_named(terms), trials.time.shape))
+        return on_baseline(trials, list(columns.swapaxes(0, 1)))
 
     return (trials.baseline or trials).once(("least squares", terms), fit)
+
+
+def flexible_directions(trials: Trials, terms: TermNames) -> Directions:
+    """Likewise."""
+    own = trials.terms_named(terms)
+    return (trials.baseline or trials).once(("flexible", terms), lambda: Directions.of(trials, own))
 
 
 class Adjusted(Statistic):
@@ -90,41 +129,76 @@ class Adjusted(Statistic):
 
     method: Literal["adjusted"] = "adjusted"
     plain: Statistic
-    terms: Literal[True] | tuple[str, ...]
-    """The working model's, or some of `Trials.terms`."""
+    terms: TermNames
+    flexible: bool = False
+    tested: float | None = None
+    """The effect at which a flexible fit finds its shrinkage, to keep at any other."""
 
     def _arms(self, comparison: Comparison) -> _Arms:
-        def compute() -> _Arms:
-            trials, treated = comparison.trials, comparison.treated
-            share = _over(count_in_rows(treated), trials.sizes)
-            c = (treated - share[:, None]) * trials.included
-            rest, total = baseline_fit(trials, self.terms).residuals(c), dot(c, c)
-            scale = _over(total, dot(rest, rest), _NOTHING_LEFT)
-            return _Arms(_over(c, c * c), _over(c, total[:, None]), rest * scale[:, None])
+        return _for_arms(comparison, "centred arms", lambda: _Arms.of(comparison))
 
-        key = "adjusted arms", self.terms, np.packbits(comparison.treated).tobytes()
-        return (comparison.trials.baseline or comparison.as_observed).once(key, compute)
-
-    def _parts(self, comparison: Comparison) -> tuple[Floats, Floats]:
-        """φ̃, and Σφ²."""
+    def _outcomes(self, comparison: Comparison) -> tuple[Floats, Floats]:
+        """y, and Σφ²."""
 
         def compute() -> tuple[Floats, Floats]:
             phi, arms = self.plain.contributions(comparison), self._arms(comparison)
             rest = self.plain.score_once(comparison).value - phi.sum(axis=1)
-            y = phi * arms.inverse + rest[:, None] * arms.spread
-            left = baseline_fit(comparison.trials, self.terms).residuals(y)
-            return arms.residual * left, dot(phi, phi)
+            return phi * arms.inverse + rest[:, None] * arms.spread, dot(phi, phi)
+
+        return comparison.once(("outcomes", self.plain), compute)
+
+    def _fit(self, observed: Comparison) -> LeastSquares | Shrunk:
+        if not self.flexible:
+            return baseline_fit(observed.trials, self.terms)
+        y, _ = self._outcomes(observed if self.tested is None else observed.supposing(self.tested))
+        return flexible_directions(observed.trials, self.terms).shrunk_for(y)
+
+    def _regression(self, comparison: Comparison) -> _Regression:
+        def compute() -> _Regression:
+            fit, c = self._fit(comparison.as_observed), self._arms(comparison).centred
+            left = fit.residuals(c)
+            scale = _over(dot(c, c), dot(c, left), _NOTHING_LEFT)[:, None]
+            left *= scale
+            return _Regression(fit, left, c * scale if self.flexible else left)
+
+        if self.flexible:
+            return comparison.as_observed.once(("regression", self), compute)
+        return _for_arms(comparison, ("regression", self.terms), compute)
+
+    def _parts(self, comparison: Comparison) -> _Parts:
+        def compute() -> _Parts:
+            y, before = self._outcomes(comparison)
+            fit, left, weights = self._regression(comparison)
+            e = fit.residuals(y)
+            phi = weights * e
+            if not self.flexible:
+                return _Parts(phi, _over(dot(phi, phi), before), 0)
+            return _Parts(phi, _over(dot(phi, left * e), before), _skew(y, e, comparison.pi))
 
         return comparison.once(("adjusted parts", self), compute)
 
     def contributions(self, comparison: Comparison) -> Floats:
-        return self._parts(comparison)[0]
+        return self._parts(comparison).phi
+
+    def columns(self, comparison: Comparison) -> Floats | Integers:
+        """(trials,): k, with the shares of any shrunk columns."""
+        return self._regression(comparison).fit.rank
 
     def score(self, comparison: Comparison) -> Numerator:
-        plain, (phi, before) = self.plain.score_once(comparison), self._parts(comparison)
-        n, k = comparison.trials.sizes, baseline_fit(comparison.trials, self.terms).rank
-        variance = plain.variance * _over(dot(phi, phi), before) * _over(n, n - k)
-        return Numerator(phi.sum(axis=1), variance, plain.failures)
+        plain, (phi, left, skew) = self.plain.score_once(comparison), self._parts(comparison)
+        n = comparison.trials.sizes
+        variance = plain.variance * left * _over(n, n - self.columns(comparison))
+        value = phi.sum(axis=1)
+        bend = skew * _over(value, np.sqrt(np.maximum(variance, 0)))
+        failures = {**plain.failures, **self._undefined(comparison.trials)}
+        return Numerator(value * (1 + bend + bend**2 / 3), variance, failures)
+
+    def _undefined(self, trials: Trials) -> dict[Failure, Flags]:
+        """An undefined term is no gap to fill. The working model's fail every test anyway."""
+        if self.terms is True:
+            return {}
+        found = [np.isinf(term.values) & trials.included for term in trials.terms_named(self.terms)]
+        return {Failure.INVALID_DATA: np.any(found, axis=(0, 2))}
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         inversion = Inversion(self, self.plain, comparison)
@@ -133,13 +207,14 @@ class Adjusted(Statistic):
     def log_hazard_ratio(self, comparison: Comparison) -> Floats:
         """The `estimate` alone, if `plain` is the log-rank. It is infinite where there is none.
 
-        Since Ĩ is orthogonal to X, U_adj is a weighted sum of φ, and its root needs no regression.
+        Since the fit is symmetric, U_adj is a weighted sum of φ, and its root needs no regression.
         """
         assert isinstance(self.plain, LogRank)
         arms, at_zero = self._arms(comparison), self.score_once(comparison).value
         sets = comparison.trials.risk_sets_within(self.plain.stratified)
         error = self.plain.score_once(comparison).variance ** -0.5
-        score = weighted_score(sets, comparison.treated, arms.residual * arms.inverse)
+        weights = self._regression(comparison).left * arms.inverse
+        score = weighted_score(sets, comparison.treated, weights)
         step, furthest = np.sign(at_zero) * error, FURTHEST / error
         return step * root_above_zero(lambda x: step * score(step * x), step * at_zero, furthest)
 
@@ -149,219 +224,20 @@ class Adjusted(Statistic):
 
     @property
     def nanoseconds(self) -> float:
-        return self.plain.nanoseconds + 40
+        return self.plain.nanoseconds + (80 if self.flexible else 40)
 
 
 class AdjustedCombination(Combination, Adjusted):
     @property
     def components(self) -> Sequence[Statistic]:
-        return [adjusted(component, self.terms) for component in self.plain.components]
+        return [adjusted(part, self.terms, self.flexible) for part in self.plain.components]
 
     def usual_covariance(self, comparison: Comparison) -> Floats:
         return products([component.contributions(comparison) for component in self.components])
 
 
-def adjusted(plain: Statistic, terms: Literal[True] | tuple[str, ...]) -> Adjusted:
+def adjusted(
+    plain: Statistic, terms: TermNames, flexible: bool = False, tested: float | None = None
+) -> Adjusted:
     kind = AdjustedCombination if isinstance(plain, Combination) else Adjusted
-    return kind.model_construct(plain=plain, terms=terms)
-
-
-class Adjustment(NamedTuple):
-    """What to subtract from the log-rank score and from its variance."""
-
-    by_patient: Floats
-    """(trials, patients)."""
-    variance: Floats
-
-    @property
-    def score(self) -> Floats:
-        return self.by_patient.sum(axis=1)
-
-
-@kernel
-def _fill_slopes(covariates: Floats, outcomes: Floats, sizes: Integers, slopes: Floats) -> None:
-    p = covariates.shape[1]
-    for r in range(len(covariates)):
-        sums = np.zeros((p + 1, p))
-        squares, products = sums[:p], sums[p]
-        for i in range(covariates.shape[2]):
-            for j in range(p):
-                products[j] += covariates[r, j, i] * outcomes[r, i]
-                for k in range(j + 1):
-                    squares[j, k] += covariates[r, j, i] * covariates[r, k, i]
-        solve(squares, products, _CONSTANT * sizes[r], slopes[r])
-
-
-def _slopes(covariates: Floats, outcomes: Floats, in_arm: Flags, sizes: Integers) -> Floats:
-    """One arm's least-squares slopes, (trials, covariates), for centred covariates.
-
-    A covariate that is constant or collinear within the arm gets slope 0.
-    """
-    slopes = np.empty(covariates.shape[:2])
-    if slopes.size:
-        _fill_slopes(covariates * in_arm[:, None], outcomes, sizes, slopes)
-    return slopes
-
-
-def _predictions(trials: Trials, outcomes: Floats, treated: Flags, strata: Groups) -> list[Floats]:
-    """b_0'W and b_1'W for every patient, with slopes taken within strata."""
-    covariates, by_arm = trials.covariates, strata.by_arm(treated)
-    centred = np.empty_like(covariates)
-    for j in range(covariates.shape[1]):
-        centred[:, j] = by_arm.centred(covariates[:, j].copy())
-    slopes = (_slopes(centred, outcomes, in_arm, trials.sizes) for in_arm in (~treated, treated))
-    return [(slope[:, :, None] * covariates).sum(axis=1) for slope in slopes]
-
-
-def _adjustment(predictions: list[Floats], treated: Flags, strata: Groups) -> Adjustment:
-    """Σ {I f_1 − (1 − I) f_0} and n π̂(1 − π̂) var(f_0 + f_1), with f centred within `strata`."""
-    control, treatment = map(strata.centred, predictions)
-    count, _, variance = strata.moments(control + treatment)
-    # A stratum of one says nothing about the variance, so the others stand in for it.
-    informative = np.maximum((count * (count > 1)).sum(axis=1), 1)
-    pooled = total(count * variance) / informative
-    n = count.sum(axis=1)
-    share = np.count_nonzero(treated, axis=1) / np.maximum(n, 1)
-    return Adjustment(np.where(treated, treatment, -control), n * share * (1 - share) * pooled)
-
-
-def _sparse(strata: Groups, treated: Flags) -> Flags:
-    """Whether each patient's stratum has fewer than two patients in an arm."""
-    counts = strata.by_arm(treated).patients
-    return strata.of_patients(np.minimum(counts[:, 0::2], counts[:, 1::2])) < 2
-
-
-def _adjust(trials: Trials, treated: Flags, outcomes: Floats, stratified: bool) -> Adjustment:
-    """That of Ye, Shao and Yi (2024) and RobinCar2, for outcomes that may be taken within strata.
-
-    Each arm's derived outcomes are regressed on the working covariates and the strata. Centring
-    within stratum and arm gives the same fit as indicators would, at a cost linear in the strata.
-    """
-    strata = Groups(trials.strata.codes, trials.strata.count, trials.included)
-    if stratified:
-        return _adjustment(_predictions(trials, outcomes, treated, strata), treated, strata)
-
-    # Sparse strata would fit their own outcomes exactly, so they share one indicator.
-    merged = np.where(_sparse(strata, treated), np.uint32(strata.size), strata.codes)
-    strata = Groups(merged, strata.size + 1, trials.included)
-    still_sparse = _sparse(strata, treated)
-    predictions = _predictions(trials, outcomes, treated, strata)
-    everyone = Groups(np.zeros_like(merged), 1, trials.included)
-    for arm, prediction in enumerate(predictions):
-        rest = outcomes - prediction
-        by_stratum = strata.by_arm(treated).moments(rest).mean[:, arm::2]
-        overall = everyone.by_arm(treated).moments(rest).mean[:, [arm]]
-        prediction += np.where(still_sparse, overall, strata.of_patients(by_stratum))
-    return _adjustment(predictions, treated, everyone)
-
-
-class _BreslowScore(LogRank):
-    """The log-rank statistic, with Breslow's score at an effect, as RobinCar2 has it."""
-
-    def _shares(self, comparison: Comparison) -> tuple[RiskSets, Floats]:
-        sets, fit = comparison.trials.without_covariates(self.stratified)
-        if (effect := comparison.effect) is None:
-            return sets, fit.share
-        key = "risk shares", self.stratified
-        return sets, comparison.once(key, lambda: risk_shares(sets, comparison.treated, effect))
-
-    def _sums(self, comparison: Comparison) -> TreatmentScore:
-        def compute() -> TreatmentScore:
-            return treatment_score(*self._shares(comparison), comparison.treated, None)
-
-        return comparison.once(("sums", self), compute)
-
-    def score(self, comparison: Comparison) -> Numerator:
-        at_none, at_effect = self._sums(comparison.as_observed), self._sums(comparison)
-        if comparison.effect is None:
-            return Numerator(at_none.score, at_none.hypergeometric)
-        # Ties count as they do at no effect, so that the test agrees with the interval.
-        for_ties = at_none.hypergeometric / np.where(at_none.information, at_none.information, 1)
-        return Numerator(at_effect.score, at_effect.information * for_ties)
-
-    def contributions(self, comparison: Comparison) -> Floats:
-        return score_residuals(*self._shares(comparison), comparison.treated, None)
-
-
-class AdjustedLogRank(Statistic):
-    """The log-rank score and variance, less the parts that baseline data predict."""
-
-    version: ClassVar[int] = 1
-    takes_any_effect = True
-    estimand = HAZARD_RATIO
-    explanation = citing(
-        "The adjusted log-rank test fits the strata and covariates in each arm apart ({}).",
-        _YE_SHAO_YI,
-    )
-
-    method: Literal["adjusted_logrank"] = "adjusted_logrank"
-    stratified: bool = False
-    """Take the risk sets within the design's strata."""
-
-    @property
-    def plain(self) -> LogRank:
-        return LogRank(stratified=self.stratified)
-
-    @property
-    def _breslow(self) -> _BreslowScore:
-        return _BreslowScore(stratified=self.stratified)
-
-    def _unadjusted(self, comparison: Comparison) -> TreatmentFit:
-        return Cox(stratified=self.stratified, ties="breslow").fit(comparison)
-
-    def is_pulled_by_ties(self, comparison: Comparison) -> Flags:
-        """(trials,): Breslow's method moves the estimate enough to spoil its interval."""
-        theta, information = self.plain.root(comparison)
-        pull = np.where(np.isfinite(theta), theta - self._unadjusted(comparison).theta, 0)
-        return np.abs(pull) * np.sqrt(information) > _MOST_PULL
-
-    def _adjustment(self, comparison: Comparison) -> Adjustment:
-        def compute() -> Adjustment:
-            treated = comparison.treated
-            outcomes = self._parts(comparison) * (2.0 * treated - 1)
-            return _adjust(comparison.trials, treated, outcomes, self.stratified)
-
-        return comparison.once(("adjustment", self), compute)
-
-    def _parts(self, comparison: Comparison) -> Floats:
-        return comparison.once(("parts", self), lambda: self._breslow.contributions(comparison))
-
-    def score(self, comparison: Comparison) -> Numerator:
-        plain, adjustment = self._breslow.score_once(comparison), self._adjustment(comparison)
-        variance = plain.variance - adjustment.variance
-        return Numerator(plain.value - adjustment.score, variance, plain.failures)
-
-    def contributions(self, comparison: Comparison) -> Floats:
-        """The parts that nothing at baseline predicts. They serve only to correlate the looks."""
-        return self._parts(comparison) - self._adjustment(comparison).by_patient
-
-    def log_hazard_ratio(self, comparison: Comparison) -> tuple[Floats, Floats]:
-        """The root of the adjusted score and its variance, each (trials,).
-
-        The adjustment is taken at the unadjusted estimate. The estimand stays the same, with no
-        covariates in it; only the precision changes.
-        """
-        return comparison.once(("adjusted root", self), lambda: self._root(comparison))
-
-    def _root(self, comparison: Comparison) -> tuple[Floats, Floats]:
-        adjustment = self._adjustment(comparison.supposing(self._unadjusted(comparison).theta))
-        sets = comparison.trials.risk_sets_within(self.stratified)
-        theta, information = solve_score(sets, comparison.treated, adjustment.score, breslow=True)
-        with np.errstate(divide="ignore", invalid="ignore"):  # Where the root is not finite.
-            return theta, (information - adjustment.variance) / information**2
-
-    def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
-        """RobinCar2's estimate. Its Wald interval can disagree with the test, and this cannot."""
-        theta, variance = self.log_hazard_ratio(comparison)
-        is_infinite = self._unadjusted(comparison).failures[Failure.INFINITE_EFFECT]
-        theta, se = np.where(is_infinite | np.isinf(theta), np.nan, [theta, np.sqrt(variance)])
-        limits = Inversion(self, self.plain, comparison).limits(acceptance)
-        return Estimate(theta, se, *np.where(variance <= 0, np.nan, limits))
-
-    def usual_validity(self, design: Design) -> Validity:
-        """What a design balances is adjusted for already, so its balance changes nothing."""
-        return Validity.VALID
-
-    @property
-    def nanoseconds(self) -> float:
-        return 68
+    return kind.model_construct(plain=plain, terms=terms, flexible=flexible, tested=tested)

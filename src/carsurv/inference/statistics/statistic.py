@@ -17,8 +17,11 @@ from carsurv.randomization.design import Design
 
 Assumption: TypeAlias = Literal["information", "fair_coin", "design"]
 """What a variance estimates: the model's information, or U's under a fair coin or the design."""
-Baseline: TypeAlias = Literal["strata", "covariates", "order"]
-"""What may be known of a patient besides the arm and the outcome; the last is that of arrival."""
+Baseline: TypeAlias = Literal["strata", "factors", "covariates", "order"]
+"""What may be known of a patient besides the arm and the outcome; the last is that of arrival.
+
+`factors` are those of the strata, taken as terms to adjust for.
+"""
 _LEAST_RATIO = 0.01
 # In standard errors: past the first a limit is infinite, and the second gives z's slope.
 _MOST_ERRORS, _SMALL_STEP = 1000, 1e-4

@@ -10,7 +10,7 @@ from carsurv.common.calls import WrittenCall, parse_calls
 from carsurv.common.errors import argument_mistake, shorten, unknown, unknown_method
 from carsurv.common.settings import Label, Number, Settings, explain, mistake, setting
 from carsurv.common.text import printable
-from carsurv.inference.statistics.adjusted import AdjustedLogRank
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.competing import Gray, Incidence
 from carsurv.inference.statistics.cox_model import Cox, CoxScore, Wald
 from carsurv.inference.statistics.logrank import FlemingHarrington, LogRank, MaxCombo, Modest
@@ -93,6 +93,9 @@ TESTS: dict[str, Test] = {
         _named(AdjustedLogRank(stratified=True), "usual", "ASL", "adjusted stratified log-rank"),
 }
 # fmt: on
+FLEXIBLE = "logrank(flexible=true)"
+"""The test that we recommend."""
+FLEXIBLE_EXACT = "logrank(flexible=true,variance=rerandomization)"
 
 
 class SharedSettings(Settings):
@@ -104,6 +107,9 @@ class SharedSettings(Settings):
     adjusted: Terms = setting(
         False,
         "Adjust for the design's factors and for the working model (true), or a list of terms.",
+    )
+    flexible: bool = setting(
+        False, "Adjust for curves, interactions and drift too, shrunk as far as the data say."
     )
     margin: Number | None = setting(
         None, "The value of the estimate to test against, such as a hazard ratio of 1.3."
@@ -134,6 +140,8 @@ def _from_settings(settings: Mapping[str, Any]) -> Test:
         if field.is_required() and name not in settings:
             raise mistake(f"{method} needs the setting `{name}`")
     shared = SharedSettings.model_validate({k: v for k, v in settings.items() if k in of_all})
+    if shared.flexible and "adjusted" in shared.model_fields_set and not shared.adjusted:
+        raise mistake("`flexible` implies it; leave it out, or name the terms", "adjusted")
     statistic = kind.model_validate({k: v for k, v in settings.items() if k in of_method})
     parts = {"statistic": statistic, "variance": VARIANCES[shared.variance]}
     return Test.model_validate(dict(shared) | parts)

@@ -11,7 +11,6 @@ import numpy as np
 from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.moments import unit_diagonal
 from carsurv.inference.result import ALTERNATIVES, Alternative, Alternatives, Failure, Result
-from carsurv.inference.statistics.adjusted import adjusted
 from carsurv.inference.statistics.competing import Incidence
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import FlemingHarrington, LogRank, Modest
@@ -179,10 +178,9 @@ def _effect(test: Test, request: Request, result: Result) -> tuple[Floats, Float
         return _log_hazard_ratio(statistic, comparison), np.full(len(result.statistic), np.nan)
     # Adjustment keeps U's scale.
     error = np.sqrt(result.variance) * test.unadjusted.computed.estimate_per_score(comparison)
-    if not test.adjusted:
+    if (adjustment := test.adjustment) is None:
         return _log_hazard_ratio(statistic, comparison), error
-    root = adjusted(statistic, test.adjusted).log_hazard_ratio(comparison)
-    return root.clip(-FURTHEST, FURTHEST), error
+    return adjustment.log_hazard_ratio(comparison).clip(-FURTHEST, FURTHEST), error
 
 
 def _fields(
@@ -230,6 +228,9 @@ class MeasuredLevel(NamedTuple):
 
     def is_above(self, alpha: float) -> bool:
         return credibly_differs(self.rate, self.runs, alpha) and self.rate > alpha
+
+    def is_below(self, alpha: float) -> bool:
+        return credibly_differs(self.rate, self.runs, alpha) and self.rate < alpha
 
 
 def credibly_differs(rate: float, runs: int, alpha: float) -> bool:

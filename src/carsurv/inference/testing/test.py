@@ -9,7 +9,8 @@ from pydantic import InstanceOf, model_validator
 from carsurv.common.settings import Label, Number, Settings, mistake
 from carsurv.inference.fits.efron import Ties
 from carsurv.inference.result import Alternative, Validity
-from carsurv.inference.statistics.adjusted import AdjustedLogRank, adjusted
+from carsurv.inference.statistics.adjusted import Adjusted, adjusted
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import (
@@ -26,7 +27,7 @@ from carsurv.inference.variances.variance import Request, Resampled, Usual, Vari
 from carsurv.randomization.design import Design
 
 NON_INFERIORITY = "non-inferiority"
-_OPTIONS = {"adjusted", "margin"}
+_OPTIONS = {"adjusted", "flexible", "margin"}
 
 
 class Limit(NamedTuple):
@@ -44,6 +45,8 @@ class Test(Settings):
     statistic: InstanceOf[Statistic]
     variance: InstanceOf[Variance] = Usual()
     adjusted: Terms = False
+    flexible: bool = False
+    """It implies `adjusted`."""
     margin: Number | None = None
     """On the scale that the estimate is reported on."""
     label: Label = ""
@@ -51,6 +54,11 @@ class Test(Settings):
     """Tables call the test T with this subscript, or else by its label."""
     estimates: bool = False
     """Also give the statistic's estimate, with the interval that agrees with the test."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_adjusted(cls, keys: Any) -> Any:
+        return {**keys, "adjusted": keys.get("adjusted") or True} if keys.get("flexible") else keys
 
     @model_validator(mode="after")
     def _check_pair(self) -> Self:
@@ -61,15 +69,16 @@ class Test(Settings):
 
     @model_validator(mode="after")
     def _check_adjusted(self) -> Self:
+        key = "flexible" if self.flexible else "adjusted"
         if self.adjusted and isinstance(self.statistic, Cox):
             raise mistake(
-                "cox cannot be adjusted: logrank(adjusted=true) estimates the same, marginal "
+                f"cox cannot be adjusted: logrank({key}=true) estimates the same, marginal "
                 "hazard ratio more precisely, and cox(covariates=true) the conditional one",
-                "adjusted",
+                key,
             )
         if self.adjusted and self.variance.uses_design and not self.variance.is_exact:
             raise mistake(
-                "`adjusted` allows for the design already, so it does not work with `variance: "
+                f"`{key}` allows for the design already, so it does not work with `variance: "
                 f"{self.variance.name}`; leave one of them out",
                 "variance",
             )
@@ -82,7 +91,7 @@ class Test(Settings):
             if not self.variance.takes_any_effect:
                 raise mistake(
                     f"`variance: {self.variance.name}` can test only for no effect, so it does not "
-                    "work with `margin`; `variance: design` and `adjusted` do",
+                    "work with `margin`; `variance: design`, `adjusted` and `flexible` do",
                     "variance",
                 )
         return self
@@ -111,9 +120,16 @@ class Test(Settings):
         return NON_INFERIORITY if self.null * self.worse(side) > 0 else "superiority by a margin"
 
     @property
+    def adjustment(self) -> Adjusted | None:
+        if not self.adjusted:
+            return None
+        tested = self.null if self.flexible and self.margin is not None else None
+        return adjusted(self.statistic, self.adjusted, self.flexible, tested)
+
+    @property
     def computed(self) -> Statistic:
         """The statistic with its adjustment, at its margin."""
-        statistic = adjusted(self.statistic, self.adjusted) if self.adjusted else self.statistic
+        statistic = self.adjustment or self.statistic
         if self.margin is None:
             return statistic
         return AtMargin.model_construct(plain=statistic, effect=self.null)
@@ -127,7 +143,7 @@ class Test(Settings):
         """It has the same estimand."""
         if isinstance(self.statistic, AdjustedLogRank):
             return Test(statistic=self.statistic.plain)
-        return self.changed(adjusted=False)
+        return self.changed(adjusted=False, flexible=False)
 
     @property
     def estimator(self) -> "Test":
@@ -198,8 +214,10 @@ class Test(Settings):
     def needs(self) -> set[Baseline]:
         """A real patient who lacks one of these cannot be in the test."""
         needs = set(self.statistic.needs)
-        if self.variance.uses_design or self.adjusted:
+        if self.variance.uses_design:
             needs.add("strata")
+        if self.adjusted:
+            needs.add("factors")
         if self.adjusted is True:
             needs.add("covariates")
         if self.follows_arrivals:
@@ -233,7 +251,8 @@ class Test(Settings):
     def stated_settings(self) -> dict[str, Any]:
         """The statistic's settings, the adjustment and the margin, unless at their defaults."""
         own = self.statistic.model_dump(mode="json", exclude_defaults=True)
-        return own | self.model_dump(mode="json", include=_OPTIONS, exclude_defaults=True)
+        options = _OPTIONS - {"adjusted"} if self.flexible and not self.terms else _OPTIONS
+        return own | self.model_dump(mode="json", include=options, exclude_defaults=True)
 
     def settings(self) -> dict[str, Any]:
         """Everything that affects the results. A setting at its default is left out."""

@@ -33,6 +33,7 @@ from carsurv.document.blocks import (
 )
 from carsurv.inference.testing.registry import TESTS, text_of
 from carsurv.randomization.registry import settings_text
+from carsurv.report.adjustment import adjustment_methods
 from carsurv.report.size import answer
 from carsurv.report.study import plan_words
 from carsurv.report.study.contents import case_definitions
@@ -226,7 +227,7 @@ def _test_sentence(trial: StudyResults, name: str, scenario: Scenario) -> str:
     terms = test.terms or [expression.text for expression in case.working_model]
     names = dict.fromkeys(map(column_of, [*(stratum.text for stratum in case.strata), *terms]))
     if test.adjusted and names:
-        parts.append(f"is adjusted for {joined(names)}")
+        parts.append(f"is {'flexibly ' * test.flexible}adjusted for {joined(names)}")
     if test.resamples:
         parts.append(f"allows for the design by {trial.study.resamples:,} reruns or resamples")
     if test.margin is not None:
@@ -245,6 +246,7 @@ def _assumptions(search: SizeSearch, trial: StudyResults) -> Definitions:
     if case.accrual:
         recruited.append(f"Recruitment takes {plan_words.time_text(size.recruitment, case)}.")
     settings = [f"Its settings are {text}." for text in [settings_text(design)] if text]
+    flexible = [test for test in trial.tests.values() if test.flexible]
     topics = {
         "Patients": [*plan_words.drawn_from(scenario)],
         "Survival": plan_words.survival_sentences(assumed_times),
@@ -254,6 +256,7 @@ def _assumptions(search: SizeSearch, trial: StudyResults) -> Definitions:
         "Randomization": [plan_words.randomized(scenario, design, n), *settings],
         "Analysis": [*plan_words.analysed(trial, scenario)],
         "Tests": [_test_sentence(trial, name, scenario) for name in trial.tests],
+        "Adjustment": [*adjustment_methods(flexible, True, [design])],
     }
     pairs: list[tuple[Text, Text]] = [(k, " ".join(topic)) for k, topic in topics.items() if topic]
     return Definitions(pairs)

@@ -37,6 +37,7 @@ from carsurv.inference.statistics.cox_model import Cox, CoxScore
 from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.running import CREDIBLE
 from carsurv.inference.testing.test import Test
+from carsurv.report.adjustment import adjustment_methods
 from carsurv.report.study.details import PRESENTATIONS
 from carsurv.report.study.drawing import Z
 from carsurv.report.study.population import population_blocks
@@ -208,11 +209,11 @@ def _methods(studies: Sequence[StudyResults], details: Collection[Detail]) -> It
     yield Heading("Methods", "methods")
     if sentences := dict.fromkeys(text for s in studies for text in _explanations(s) if text):
         yield Paragraph(" ".join(sentences))
-    if any(test.adjusted for test in tests):
+    designs = (study.file.designs[name] for study in studies for name in study.study.designs)
+    if adjustment := " ".join(adjustment_methods(tests, True, designs)):
         yield Paragraph(
-            "An adjusted test regresses the patients' contributions to its statistic on the "
-            "design's factors and on its terms, by default the working model's, and takes a "
-            "sandwich variance (after Lu and Tsiatis, 2008). Its estimand stays the same."
+            f"{adjustment} By default the covariates are the working model's terms. Adjustment "
+            "leaves the estimand as it was."
         )
     yield from _tests(studies)
     if "looks" in details:

@@ -27,7 +27,7 @@ from carsurv.report.trial.effect_tables import (
     every_test_table,
     gains_tables,
     proportionality_table,
-    ratios_table,
+    ratios_tables,
     results_table,
     subgroup_tables,
 )
@@ -43,9 +43,7 @@ from carsurv.report.trial.findings import (
 from carsurv.report.trial.methods import explained, methods_paragraphs, sources_of
 from carsurv.report.trial.wording import as_keys, capitalized, captioned, in_words
 
-_IN_APPENDIX = (
-    "The report also has the strata, other models' hazard ratios and the check of proportionality."
-)
+_IN_APPENDIX = "The report also has the strata{} and the check of proportionality."
 
 
 def _primary(analysis: Results) -> Iterator[Block]:
@@ -99,7 +97,7 @@ def _further(part: Results) -> Iterator[Table]:
         yield from monitoring_tables(part, others, words)
     yield checks_table(part, words)
     yield from gains_tables(part, words)
-    yield ratios_table(part, words)
+    yield from ratios_tables(part, words)
     for table in (
         proportionality_table(part, words),
         *subgroup_tables(part, words),
@@ -180,7 +178,7 @@ def _at_keyboard(part: Results, is_brief: bool) -> Iterator[Table | Items]:
     yield from survival_tables(part, words)
     if not is_brief:
         yield from counts_tables(part) if len(part.counts) > 1 else []
-        yield from (ratios_table(part, words), proportionality_table(part, words))
+        yield from (*ratios_tables(part, words), proportionality_table(part, words))
     yield from subgroup_tables(part, words)
 
 
@@ -194,7 +192,8 @@ def terminal_contents(analysis: Results) -> Iterator[Table | Items | Paragraph]:
         yield from _at_keyboard(part, is_brief)
     yield from baseline_tables(analysis) if analysis.settings.baseline else []
     if is_brief:
-        yield Items([_IN_APPENDIX])
+        ratios = ", other models' hazard ratios" * analysis.settings.default_tests
+        yield Items([_IN_APPENDIX.format(ratios)])
     yield from (Items(analysis.notes), warning_items(analysis.warnings))
 
 

@@ -37,7 +37,8 @@ _CLEAR = 0.05
 
 
 def _is_complete(pair: Results) -> bool:
-    records: list[Any] = [*pair.tests.values(), *pair.hazard_ratios.values()]
+    records: list[Any] = [*pair.tests.values()]
+    records += pair.hazard_ratios.values() if pair.settings.default_tests else ()
     return {record.n for record in records} == {pair.arms["patients"].sum()}
 
 
@@ -263,7 +264,9 @@ def gains_tables(analysis: Results, words: Wording) -> list[Table]:
     return [table] if (table := by_arm(analysis, caption, rows_of, 1)).rows else []
 
 
-def ratios_table(analysis: Results, words: Wording) -> Table:
+def ratios_tables(analysis: Results, words: Wording) -> list[Table]:
+    """They go with the wide set of tests."""
+
     def rows_of(pair: Results) -> Rows:
         rows = [["Model", "Estimate", words.interval]]
         for key, ratio in pair.hazard_ratios.items():
@@ -276,4 +279,4 @@ def ratios_table(analysis: Results, words: Wording) -> Table:
 
     caption = f"{cause_specific(analysis)}hazard ratios of {versus(analysis)}, from other models"
     note = "These intervals are Wald's, as in R, and need not agree with the tests."
-    return by_arm(analysis, caption, rows_of, 1, note)
+    return [by_arm(analysis, caption, rows_of, 1, note)] if analysis.settings.default_tests else []

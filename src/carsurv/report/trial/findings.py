@@ -153,6 +153,13 @@ def _reported_pvalue(pair: Results, result: TestResult) -> str:
     return f"{p_equals(pvalue(result.adjusted_pvalue))}, corrected for multiplicity"
 
 
+def _patients_text(patients: int, randomized: int) -> str:
+    """To follow a sentence with a result."""
+    if patients >= randomized:
+        return ""
+    return f" That is from {patients:,} of the {randomized:,} patients who were randomized."
+
+
 def _caution(pair: Results, result: TestResult) -> str:
     caution = "" if result.is_valid else f" This test is {validity_text(result)}."
     if result.too_close:
@@ -219,14 +226,15 @@ def _headline(pair: Results) -> str:
         return lacking
     key, plan = str(pair.primary), pair.settings
     result, name = pair.tests[key], as_keys(pair).tests[key]
+    patients = _patients_text(result.n, pair.randomized)
     if pair.looks:
         advice = _caution(pair, result) if plan.planned else " Go by the test in your plan."
         further = _after_verdict(pair, key, as_keys(pair)).replace("−", "-")
-        return f"{MARK} {name} {_verdict(pair, key)}{further}{advice}"
+        return f"{MARK} {name} {_verdict(pair, key)}{further}{patients}{advice}"
     effect = f"{result.estimand} {effect_text(result)}, " if result.estimand else ""
     start = f"Report {name}, unless your plan names another test"
     start = f"Primary test, {name}" if plan.planned else start
-    remarks = _against_margin(pair, result) + _caution(pair, result)
+    remarks = patients + _against_margin(pair, result) + _caution(pair, result)
     nominal = "nominal " if plan.hypotheses else ""
     return f"{MARK} {start}: {effect}{nominal}{_pvalue(result)}.{remarks}"
 
@@ -245,6 +253,7 @@ def finding(pair: Results) -> str:
     key, side = str(pair.primary), pair.settings.alternative
     result, test = pair.tests[key], described(pair, pair.about.tests[key])
     effect, remarks = "", _caution(pair, result)
+    patients = _patients_text(result.n, pair.randomized)
     if result.estimand:
         estimate = with_minus(effect_text(result, unit_of(pair), interval_name(pair)))
         kind = kind_of_estimate(pair, pair.about.tests[key])
@@ -254,13 +263,13 @@ def finding(pair: Results) -> str:
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""
         )
         further = _after_verdict(pair, key, in_words(pair))
-        further += "" if key in pair.after_stopping else naive
+        further += ("" if key in pair.after_stopping else naive) + patients
         return (
             f"For {against(pair)}, the {test} {with_minus(_verdict(pair, key))}{further}{remarks}"
         )
     by_test = f"the {sides_text(side)} {test} gave {_reported_pvalue(pair, result)}"
     both = ", and ".join(filter(None, [effect, by_test]))
-    return f"For {against(pair)}, {both}.{_against_margin(pair, result)}{remarks}"
+    return f"For {against(pair)}, {both}.{patients}{_against_margin(pair, result)}{remarks}"
 
 
 def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
@@ -287,6 +296,7 @@ def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
             estimate = with_minus(effect_text(result, unit_of(part), interval_name(part)))
             start = f"At look {tested.result_look} the" if tested.result_look else "The"
             text += f" {start} {kind_of_estimate(part, test)}{result.estimand} was {estimate}."
+        text += _patients_text(result.n, part.comparisons.get(tested.arm, part).randomized)
         text += _outlook_text(tested.looks[-1]) if tested.looks else ""
         if futile := [str(look.look) for look in tested.looks if look.futile]:
             text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
@@ -307,7 +317,10 @@ def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
 def arms_text(analysis: Results) -> str:
     sizes = analysis.arms["patients"]
     by_arm = joined(f"{n:,} on {arm_name(arm)}" for arm, n in sizes.items())
-    return f"The analysis has {counted(sizes.sum(), 'patient')}: {by_arm}"
+    patients = counted(sizes.sum(), "patient")
+    if sizes.sum() < analysis.randomized:
+        patients = f"{sizes.sum():,} of the {analysis.randomized:,} patients who were randomized"
+    return f"The analysis has {patients}: {by_arm}"
 
 
 def medians(analysis: Results, words: Wording) -> str:
@@ -332,7 +345,8 @@ def overall_text(analysis: Results, words: Wording) -> str:
     if test.failure:
         return f"The {name} could not be computed: {test.failure}."
     looks = ", which does not allow for the looks" if analysis.settings.looks else ""
+    patients = _patients_text(test.n, analysis.randomized)
     return (
         f"The {name} gave χ² = {test.chi_square:.2f} on {counted(test.df, 'degree')} of freedom, "
-        f"{p_equals(words.pvalue(test.pvalue))}{looks}."
+        f"{p_equals(words.pvalue(test.pvalue))}{looks}.{patients}"
     )

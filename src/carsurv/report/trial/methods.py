@@ -16,7 +16,6 @@ from carsurv.common.references import (
     JENNISON_TURNBULL,
     KAPLAN_MEIER,
     LAN_DEMETS,
-    LU_TSIATIS,
     MAURER_BRETZ,
     ROYSTON_PARMAR,
     SCHEMPER_SMITH,
@@ -34,6 +33,7 @@ from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.registry import randomized_text, settings_text
+from carsurv.report.adjustment import adjustment_methods
 from carsurv.report.trial.wording import (
     alpha_text,
     described,
@@ -81,8 +81,16 @@ def _patients(analysis: Results) -> Iterator[str]:
     is_rerun = any(test.follows_arrivals for test in analysis.about.tests.values())
     if is_rerun and design.nu != 1 and not about.has_order:
         yield "Their order of arrival was not known, so reruns of the design took random orders."
-    if plan.drop_missing:
-        yield "Any patient with a missing value was left out of the analyses that need it."
+    if plan.fills_gaps and (gaps := about.gaps):
+        counts = zip(titles(analysis, [*gaps]), gaps.values(), strict=True)
+        yield (
+            f"Baseline values were missing for {joined(f'{name} ({n:,})' for name, n in counts)}. "
+            "Where an analysis adjusts for these, a missing number was replaced by the mean, with "
+            "an indicator of the gap, and a missing category was a level of its own."
+        )
+    if plan.drop_missing or not plan.fills_gaps:
+        value = "any other missing value" if plan.fills_gaps else "a missing value"
+        yield f"Any patient with {value} was left out of the analyses that need it."
 
 
 def _endpoints(analysis: Results) -> Iterator[str]:
@@ -145,13 +153,8 @@ def explained(analysis: Results, keys: Collection[str]) -> Iterator[str]:
         alike = [key for key, other in tests.items() if other.variance == test.variance]
         of_variance = test.variance.explanation(analysis.about.design, _resamples(analysis, alike))
         yield from filter(None, [test.statistic.explanation, of_variance])
-    if any(test.adjusted for test in tests.values()):
-        factors = "the design's factors and " if plan.strata else ""
-        yield Citing(
-            "A covariate-adjusted test regresses the patients' contributions to its statistic on "
-            f"{factors}any covariates, and takes a sandwich variance (after {LU_TSIATIS}).",
-            LU_TSIATIS,
-        )
+    about = analysis.about
+    yield from adjustment_methods(tests.values(), about.has_order, [about.design])
     if plan.covariates and any("covariates" in test.needs for test in tests.values()):
         were = "covariates were" if len(plan.covariates) > 1 else "covariate was"
         yield f"The {were} {joined(titles(analysis, plan.covariates))}."

@@ -247,7 +247,7 @@ def described(analysis: Results, test: Test) -> str:
     if statistic.factors:
         details.append(f"within {joined(titles(analysis, statistic.factors))}")
     if test.adjusted:
-        name = f"covariate-adjusted {name}"
+        name = f"{'flexibly adjusted' if test.flexible else 'covariate-adjusted'} {name}"
     if test.terms:
         details.append(f"for {joined(titles(analysis, test.terms))}")
     if test.margin is not None:

@@ -13,13 +13,13 @@ from carsurv.common.memory import OnDemand, Remembering
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.test import Test, factors_of, terms_of
-from carsurv.inference.trials import AsRecorded, Resampling, Trials
+from carsurv.inference.trials import AsRecorded, Resampling, Term, Trials, columns_of
 from carsurv.numerics.arrays import Arms, Flags, Floats, Integers, Words
 from carsurv.numerics.compiler import kernel
 from carsurv.numerics.rows import sort_rows, take_in_rows
 from carsurv.numerics.streams import Stream
-from carsurv.randomization.design import Design, Strata, Unassigned, indicators
-from carsurv.simulation.cases.case import Accrual, Case, Scenario
+from carsurv.randomization.design import Design, Strata, Unassigned
+from carsurv.simulation.cases.case import Accrual, Scenario
 from carsurv.simulation.cases.draws import time_to_accumulate
 from carsurv.simulation.cases.evaluation import ROW, Evaluator, draw_covariates, parameter_value
 from carsurv.simulation.cases.expressions import Expression, Name, parse
@@ -80,20 +80,10 @@ def date_of_arrivals(scenario: Scenario, accrual: Accrual, patients: Floats) -> 
         return time_to_accumulate(patients, *accrual_values(scenario, accrual))
 
 
-def _columns(case: Case, terms: list[tuple[Expression, Floats]], shape: tuple[int, ...]) -> Floats:
-    """(trials, columns, patients), from terms and their values, each of that `shape`."""
-    columns = []
-    for expression, values in terms:
-        columns += indicators(values) if case.is_factor(expression) else [values]
-    return np.stack(columns, axis=1) if columns else np.empty((shape[0], 0, shape[1]))
-
-
-def _terms_of(case: Case, terms: list[Floats], n: int, trial: int) -> Floats:
+def _terms_of(terms: list[Term], n: int, trial: int) -> Floats:
     """One trial's working model, (patients, columns)."""
-    own = [
-        (t, values[trial : trial + 1]) for t, values in zip(case.working_model, terms, strict=True)
-    ]
-    return _columns(case, own, (1, n))[0].T
+    own = (term._replace(values=term.values[trial : trial + 1]) for term in terms)
+    return columns_of(own, (1, n))[0].T
 
 
 class Assignment(NamedTuple):
@@ -126,9 +116,10 @@ class Patients:
             self.entry = date_of_arrivals(scenario, accrual, gaps.cumsum(axis=1) / scale)
         self.factors = [self._finite("strata", stratum) for stratum in scenario.case.strata]
         self.terms = [
-            self._finite("working_model", expression) for expression in scenario.case.working_model
+            self._as_term(expression, self._finite("working_model", expression))
+            for expression in scenario.case.working_model
         ]
-        covariates = partial(_terms_of, scenario.case, self.terms, n)
+        covariates = partial(_terms_of, self.terms, n)
         self.strata = replace(Strata.from_factors(self.factors, self.shape), covariates=covariates)
         self.fits = Remembering()
 
@@ -186,18 +177,23 @@ class Patients:
         """Who meets a hypothesis's condition. Everyone meets an empty one."""
         return self.factor(where) != 0 if where else np.ones(self.shape, np.bool_)
 
-    def term(self, text: str) -> Floats:
-        """(trials, columns, patients), standardized, for a term that a test is adjusted for."""
-        terms = [(parse(text), self.factor(text))]
-        return standardize(_columns(self.scenario.case, terms, self.shape))
+    def _as_term(self, expression: Expression, values: Floats) -> Term:
+        """It is missing wherever the population lacks a column that it uses."""
+        case = self.scenario.case
+        for name in set(expression.names) - case.own_names:
+            if case.pool and (gaps := case.pool.column(name).gaps).any():
+                values = np.where(gaps[self._evaluator.values[ROW]], np.nan, values)
+        return Term(expression.text, values, case.is_factor(expression))
+
+    def term(self, text: str) -> Term:
+        """One that a test is adjusted for."""
+        values = self.factor(text)
+        return self._as_term(parse(text), np.where(np.isnan(values), np.inf, values))
 
     @cached_property
     def working_covariates(self) -> Floats:
         """(trials, covariates, patients), standardized."""
-        case = self.scenario.case
-        return standardize(
-            _columns(case, [*zip(case.working_model, self.terms, strict=True)], self.shape)
-        )
+        return standardize(columns_of(self.terms, self.shape))
 
     def column(self, name: str) -> NDArray[Any]:
         """A covariate as a plug-in sees it. A population's words are words."""
@@ -336,6 +332,8 @@ class CutData:
             terms={text: patients.term(text) for text in terms_of(tests)},
             as_recorded=self.as_recorded,
             competing=self.competing,
+            working_model=patients.terms,
+            arrival=np.arange(patients.shape[1], dtype=float),
             baseline=patients.fits,
         )
         enrolled = everyone.restricted_to(self.entered & usable[:, None])

@@ -25,7 +25,12 @@ from carsurv.common.text import joined
 from carsurv.data.cells import CommaList, tidy
 from carsurv.data.files.opening import read_table
 from carsurv.data.patients.earlier import Column, EarlierTrial, Outcomes
-from carsurv.data.patients.settings import ColumnRoles, as_conditions, condition_texts
+from carsurv.data.patients.settings import (
+    ColumnRoles,
+    MissingCovariates,
+    as_conditions,
+    condition_texts,
+)
 from carsurv.data.source import Source
 from carsurv.numerics.arrays import Floats
 from carsurv.simulation.cases.prognosis import (
@@ -280,6 +285,7 @@ class Population(Settings):
     competing_value: Several[_Cell] = ()
     missing_value: Several[_Cell] = ()
     drop_missing: bool = False
+    missing_covariates: MissingCovariates | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None
     time_unit: _Unit | None = None

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, product
 
+import numpy as np
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
@@ -12,6 +13,7 @@ from carsurv.common.errors import counted, shorten, unknown
 from carsurv.common.settings import Keys, explain, mistake
 from carsurv.decisions.hypotheses import MOST_HYPOTHESES, Hypothesis
 from carsurv.decisions.multiplicity import why_not_with_looks
+from carsurv.inference.flexible import TooManyColumns, Variables
 from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Estimate
@@ -24,7 +26,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.evaluation import Probe
-from carsurv.simulation.cases.patients import planned_looks
+from carsurv.simulation.cases.patients import Patients, planned_looks
 from carsurv.simulation.study.grid import (
     PARAMETER,
     count_cells,
@@ -327,6 +329,20 @@ def _check_null(file: StudyFile, name: str, scenario: Scenario) -> None:
             raise mistake(cause, "studies", name, "size_adjusted")
 
 
+def _check_flexible(file: StudyFile, name: str, scenario: Scenario) -> None:
+    """One trial of the largest size shows whether its columns would pass their limits."""
+    if not (tests := [test for test in file.tests_of(name).values() if test.flexible]):
+        return
+    patients = Patients(scenario, 0, max(file.studies[name].n), np.arange(1))
+    for names in {test.terms for test in tests}:
+        terms = list(map(patients.term, names)) or patients.terms
+        order = np.arange(patients.shape[1])
+        try:
+            Variables.of(patients.strata, terms, order * 1.0, 0, order).check_size()
+        except TooManyColumns as error:
+            raise mistake(f"in case {scenario.name!r}: {error}", "studies", name, "tests") from None
+
+
 def _check_scenarios(file: StudyFile, name: str) -> None:
     study, seen = file.studies[name], dict[tuple[str, str], Scenario]()
     tests = {text: file.test(text) for text in study.tests}
@@ -361,6 +377,8 @@ def _check_scenarios(file: StudyFile, name: str) -> None:
         if events > min(study.n):
             cause = f"{min(study.n)} patients cannot have the {events} events of {scenario.label}"
             raise mistake(cause, "studies", name, "n")
+    for scenario in {scenario.name: scenario for scenario in seen.values()}.values():
+        _check_flexible(file, name, scenario)
 
 
 def _check_imbalance(file: StudyFile, imbalance: Imbalance) -> None:

@@ -95,6 +95,21 @@ cases:
     strata: [z]
     working_model: [x]
 
+  strong_drift:
+    label: Prognosis drifts
+    covariates: {z: bernoulli(0.5), date: "uniform(0, 24)"}
+    entry_time: date
+    event_time: exponential(rate=log(2)/6 * exp(theta*treated + 0.5*z - date/10))
+    analysis: {time: 60}
+    strata: [z]
+  nothing_predicts:
+    label: Nothing predicts
+    covariates: *baseline
+    event_time: exponential(rate=log(2)/12 * exp(theta*treated))
+    censoring_time: uniform(24, 48)
+    strata: [stage, frail]
+    working_model: [age, marker]
+
   # Events that are seen only at visits. Each hazard ratio is that of the tests that are run on it.
   visits:
     label: Visits
@@ -198,6 +213,12 @@ tests:
   maxcombo_both: {method: maxcombo, adjusted: true, stratified: true, label: "MaxCombo, adjusted, stratified"}
   rmst_adjusted: {method: rmst, tau: 24, adjusted: true, label: "RMST, adjusted"}
   rmst_8_adjusted: {method: rmst, tau: 8, adjusted: true, label: "RMST to 8, adjusted"}
+  flexible: {method: logrank, flexible: true, label: Flexible}
+  flexible_stratified: {method: logrank, flexible: true, stratified: true, label: "Flexible, stratified"}
+  modest_flexible: {method: modest, s_star: 0.5, flexible: true, label: "Modest, flexible"}
+  maxcombo_flexible: {method: maxcombo, flexible: true, label: "MaxCombo, flexible"}
+  rmst_flexible: {method: rmst, tau: 24, flexible: true, label: "RMST, flexible"}
+  rmst_8_flexible: {method: rmst, tau: 8, flexible: true, label: "RMST to 8, flexible"}
 
 studies:
   # The 80 settings of the paper's Tables 1 and 2, on the same patients.
@@ -217,6 +238,7 @@ studies:
       - logrank_adjusted
       - logrank_adjusted_stratified
       - adjusted
+      - flexible
       - wald_model
       - score_robust
       - score_calibrated
@@ -232,7 +254,8 @@ studies:
     designs: [permuted_block, minimization, urn]
     n: 500
     theta: {from: 0, to: 0.6, step: 0.1}
-    tests: [logrank, logrank_design, logrank_rerandomization, logrank_stratified, logrank_adjusted, adjusted, score_design]
+    tests: [logrank, logrank_design, logrank_rerandomization, logrank_stratified, logrank_adjusted, adjusted, flexible,
+            score_design]
     replicates: 2000
     resamples: 199
   beyond_two_to_one:
@@ -248,6 +271,7 @@ studies:
       - logrank_stratified
       - logrank_adjusted
       - adjusted
+      - flexible
       - score_robust
       - score_calibrated
       - score_design
@@ -262,7 +286,7 @@ studies:
     designs: hu_hu
     n: [200, 500]
     tests: &logranks [logrank, logrank_calibrated, logrank_design, logrank_rerandomization, logrank_stratified,
-                      logrank_adjusted, adjusted]
+                      logrank_adjusted, adjusted, flexible]
     replicates: 10000
     resamples: 199
 
@@ -327,7 +351,8 @@ studies:
     theta: -0.43
     tests: [logrank, logrank_design, logrank_stratified, fh, fh_design, modest, modest_design,
             maxcombo, maxcombo_design, rmst, rmst_design, adjusted, adjusted_stratified, fh_adjusted,
-            modest_adjusted, maxcombo_adjusted, rmst_adjusted]
+            modest_adjusted, maxcombo_adjusted, rmst_adjusted, flexible, modest_flexible,
+            maxcombo_flexible, rmst_flexible]
     alpha: 0.025
     alternative: less
     replicates: 4000
@@ -353,7 +378,63 @@ studies:
     replicates: 10000
     resamples: 199
 
-  # Adjustment: its level, its power and the coverage of its intervals.
+  # The flexible adjustment: its level, its power and the coverage of its intervals.
+  flexible_phase_three:
+    title: The flexible tests in an ordinary phase III trial
+    cases: phase_three
+    designs: [permuted_block, minimization_2to1]
+    n: 400
+    <<: &flexible
+      theta: [0, -0.3, -0.7]
+      tests: [logrank, logrank_design, adjusted, flexible, flexible_stratified, modest_flexible,
+              maxcombo_flexible, rmst_flexible]
+      estimates: true
+      alpha: 0.025
+      alternative: less
+      replicates: 20000
+      resamples: 199
+  flexible_case4: {title: "The flexible tests in Case 4",
+    cases: case4, designs: [permuted_block, minimization], n: 300, <<: *flexible}
+  flexible_case5:
+    title: The flexible tests in Case 5
+    cases: case5
+    designs: permuted_block
+    n: 300
+    <<: *flexible
+    tests: &to_8 [logrank, logrank_design, adjusted, flexible, flexible_stratified, modest_flexible,
+                  maxcombo_flexible, rmst_8_flexible]
+  flexible_case6:
+    title: The flexible tests in Case 6
+    cases: case6
+    designs: [permuted_block, blocks_2to1]
+    n: 200
+    <<: *flexible
+    theta: [0, 0.3, 0.7] # Here θ lengthens the times.
+    tests: *to_8
+    alternative: [less, greater]
+  flexible_together: {title: "The flexible tests with two factors that matter only together",
+    cases: only_together, designs: permuted_block, n: 300, <<: *flexible}
+  flexible_drift: {title: "The flexible tests when prognosis drifts",
+    cases: strong_drift, designs: permuted_block, n: 300, <<: *flexible}
+  flexible_centres: {title: "The flexible tests with 60 centres",
+    cases: many_centres, designs: minimization, n: 300, <<: *flexible}
+  flexible_covariates: {title: "The flexible tests with 20 covariates",
+    cases: twenty_covariates, designs: simple, n: 120, <<: *flexible}
+  flexible_dropout: {title: "The flexible tests with dropout in one arm",
+    cases: dropout_and_covariate, designs: blocks_3to1, n: 400, <<: *flexible}
+  flexible_useless: {title: "The flexible tests when nothing predicts",
+    cases: nothing_predicts, designs: minimization, n: 200, <<: *flexible}
+  flexible_looks:
+    title: The flexible tests with three looks
+    cases: phase_three_looks
+    designs: [permuted_block, minimization_2to1]
+    n: 450
+    <<: *flexible
+    theta: [0, -0.3]
+    tests: [logrank, logrank_design, adjusted, flexible, flexible_stratified, modest_flexible]
+    estimates: false
+
+  # Linear adjustment: its level, its power and the coverage of its intervals.
   adjusted_phase_three:
     title: Adjustment in an ordinary phase III trial
     cases: phase_three
@@ -409,6 +490,7 @@ studies:
       - logrank(margin=1.3)
       - logrank(margin=1.3, variance=design)
       - logrank(margin=1.3, adjusted=true)
+      - logrank(margin=1.3, flexible=true)
       - logrank(margin=1.3, stratified=true)
     alpha: 0.025
     alternative: less
@@ -446,9 +528,11 @@ studies:
         - incidence(time=12)
         - incidence(time=12, variance=design)
         - incidence(time=12, adjusted=true)
+        - incidence(time=12, flexible=true)
         - gray
         - gray(variance=design)
         - gray(adjusted=true)
+        - gray(flexible=true)
         - gray(stratified=true)
       alpha: 0.025
       alternative: less
@@ -477,7 +561,7 @@ studies:
     designs: &tied [simple, firm_2to1]
     n: [150, 400]
     hazard_ratio: 0.55
-    tests: [logrank, logrank_design, adjusted, cox]
+    tests: [logrank, logrank_design, adjusted, flexible, cox]
     estimates: true
     replicates: 10000
     resamples: 199
@@ -487,7 +571,8 @@ studies:
     designs: *tied
     n: 800
     hazard_ratio: 1.3
-    tests: ["logrank(margin=1.3)", "logrank(margin=1.3, variance=design)", "logrank(margin=1.3, adjusted=true)"]
+    tests: ["logrank(margin=1.3)", "logrank(margin=1.3, variance=design)", "logrank(margin=1.3, adjusted=true)",
+            "logrank(margin=1.3, flexible=true)"]
     <<: &at_margin {alpha: 0.025, alternative: less, estimates: true, replicates: 40000, resamples: 199}
   visits_stratified:
     title: The same within strata

@@ -101,17 +101,29 @@ def test_the_committed_intervals_cover_when_only_one_stratum_benefits():
     assert len(table) == 40 and numbers(table["Coverage"]).min() >= 94
 
 
-def test_the_committed_adjusted_tests_fall_short_only_where_the_manual_says():
-    def rows_of(name):
-        for path in EVIDENCE.glob(f"adjusted_*/{name}.md"):
-            table = evidence(path).rename(columns={"Power or type I error (%)": "value"})
-            if "Test" not in table:
-                stubs = table.columns.intersection(["Case", "Design", "θ"])
-                table = table.melt(stubs, var_name="Test")
-            # The labels of the others, which are not `adjusted=true`, are in small letters.
-            yield table[table["Test"].str[0].str.isupper()].assign(study=path.parent.name)
+def rows_of(studies, name):
+    found = []
+    for path in EVIDENCE.glob(f"{studies}_*/{name}.md"):
+        table = evidence(path).rename(columns={"Power or type I error (%)": "value"})
+        if "Test" not in table:
+            table = table.melt(table.columns.intersection(["Case", "Design", "θ"]), var_name="Test")
+        # The labels of the others, which have no `adjusted` or `flexible`, are in small letters.
+        found.append(table[table["Test"].str[0].str.isupper()].assign(study=path.parent.name))
+    return pd.concat(found)
 
-    levels, estimates = pd.concat(rows_of("table")), pd.concat(rows_of("estimates"))
+
+def test_the_committed_flexible_tests_keep_their_level_and_their_coverage():
+    marginal = "Test != 'Adjusted' and Test != 'Flexible, stratified'"
+    levels, estimates = (
+        rows_of("flexible", name).query(marginal) for name in ("table", "estimates")
+    )
+    levels = numbers(levels[levels["θ"] == "0"]["value"])
+    assert len(levels) == 13 * 4 + 2 * 2 and levels.between(2.0, 3.1).all()
+    assert len(estimates) == 13 * 3 * 2 and numbers(estimates["Coverage"]).min() >= 94
+
+
+def test_the_committed_adjusted_tests_fall_short_only_where_the_manual_says():
+    levels, estimates = rows_of("adjusted", "table"), rows_of("adjusted", "estimates")
     liberal = levels[(levels["θ"] == "0") & (numbers(levels["value"]) > 3.1)]
     assert levels["study"].nunique() == 7 and set(liberal["study"]) == {"adjusted_case6"}
     assert set(liberal["Test"]) == {"Modest, stratified", "Modest, adjusted, stratified"}

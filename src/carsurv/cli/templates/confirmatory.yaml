@@ -35,15 +35,15 @@ designs:
   minimization: {method: minimization, p: 0.8, allocation: "1:1"} # Treated to control.
   # For three arms, write `ratio: [1, 1, 1]` in place of `allocation`; a case may then use `arm`.
 
-# `adjusted` takes out what the design's factors and any `working_model` predict, and so allows for
+# `flexible` takes out what the design's factors and any `working_model` predict, and so allows for
 # the randomization. `variance: design` does only the latter. For non-inferiority, add `margin: 1.3`.
 tests:
-  primary: {method: logrank, adjusted: true, label: adjusted log-rank}
+  primary: {method: logrank, flexible: true, label: flexible log-rank}
   by_design: {method: logrank, variance: design, label: design-calibrated log-rank}
   usual: {method: logrank, label: usual log-rank}
   stratified: {method: logrank, stratified: [stage, frail], label: stratified log-rank}
   # For a delayed effect, add this to the study's tests too.
-  weighted: {method: modest, t_star: 12, adjusted: true, label: modestly weighted log-rank}
+  weighted: {method: modest, t_star: 12, flexible: true, label: modestly weighted log-rank}
 
 studies:
   plan:

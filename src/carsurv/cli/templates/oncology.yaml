@@ -51,8 +51,8 @@ designs:
   minimization: {method: minimization, p: 0.8, allocation: "2:1"} # Treated to control.
 
 tests:
-  primary: {method: logrank, adjusted: true, label: adjusted log-rank}
-  weighted: {method: modest, t_star: 6, adjusted: true, label: modestly weighted log-rank}
+  primary: {method: logrank, flexible: true, label: flexible log-rank}
+  weighted: {method: modest, t_star: 6, flexible: true, label: modestly weighted log-rank}
   usual: {method: logrank, label: usual log-rank}
 
 studies:

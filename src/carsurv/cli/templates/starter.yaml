@@ -30,7 +30,7 @@ designs:
   blocks: {method: permuted_block, block_size: 4, label: Stratified blocks}
 
 tests:
-  adjusted: {method: logrank, adjusted: true, label: adjusted log-rank} # It allows for the factors.
+  flexible: {method: logrank, flexible: true, label: flexible log-rank} # It allows for the factors.
 
 studies:
   power:
@@ -39,5 +39,5 @@ studies:
     designs: blocks
     n: 400
     hazard_ratio: [0.7, 1] # At 1 the rate is the type I error.
-    tests: [adjusted, logrank] # The second is the usual log-rank test.
+    tests: [flexible, logrank] # The second is the usual log-rank test.
     replicates: 2000 # For a protocol, use 10,000 or more.

@@ -162,9 +162,10 @@ class Contrast(Remembering):
     @property
     def has_baseline(self) -> bool:
         """There is something to adjust for. The order counts only if the design went by it."""
-        table, rows = self.table, self.rows("order")
-        has_order = table.roles.rows_in_order or len(np.unique(table.arrival[rows])) > 1
-        return self.has_strata or bool(self.covariate_names) or (has_order and self.design.nu != 1)
+        if self.has_strata or self.covariate_names:
+            return True
+        arrival = self.table.arrival[self.rows("order")]
+        return self.design.nu != 1 and (self.table.roles.rows_in_order or len(set(arrival)) > 1)
 
     def _covariates(self, rows: Integers) -> Floats:
         """The working model's columns, if all these patients have them."""
@@ -200,9 +201,6 @@ class Contrast(Remembering):
         def is_known(*needs: Baseline, named: Collection[str] = ()) -> bool:
             return bool(table.having(*needs, named=named)[rows].all())
 
-        def of_rows(term: Term) -> Term:
-            return term._replace(values=term.values[None, rows])
-
         strata, _ = strata_of([f.with_missing_level() for f in table.strata], rows)
         modelled = self.covariate_names if is_known("covariates") else ()
         factors = {name: factor for name, factor in table.factors.items() if is_known(named=[name])}
@@ -215,11 +213,11 @@ class Contrast(Remembering):
             strata,
             Resampling(Stream.named(plan.seed, "analysis"), np.arange(1), plan.first_resamples),
             {name: factor.values[None, rows] for name, factor in factors.items()},
-            {text: of_rows(term) for text, term in terms.items()},
+            {text: term.at(None, rows) for text, term in terms.items()},
             None if self.design.nu == 1 else self.randomized.arrivals_of(rows),
             recorded,
             table.competing[None, rows],
-            [of_rows(term) for term in table.covariates if term.name in modelled],
+            [term.at(None, rows) for term in table.covariates if term.name in modelled],
             np.arange(len(rows), dtype=float) if table.roles.rows_in_order else table.arrival[rows],
         )
 
@@ -277,9 +275,9 @@ class Contrast(Remembering):
             rows = everyone[~np.isnan(factor.values[everyone])]
             if len(np.unique(treated[rows])) == 2:
                 refuse_copy_of_arm(table.source, name, factor.values[rows], True, treated[rows])
-        factors = [Term(f.name, f.values, True) for f in (*table.strata, *table.factors.values())]
+        factors = [f.as_term() for f in (*table.strata, *table.factors.values())]
         for term in (*factors, *table.covariates, *table.terms.values()):
-            for part in term._replace(values=term.values[complete]).without_gaps():
+            for part in term.at(complete).without_gaps():
                 refuse_copy_of_arm(table.source, *part, treated[complete])
         rows = self.rows("covariates")
         check_model(table.source, *self.model(table.covariates, rows), treated[rows])

@@ -36,7 +36,6 @@ from carsurv.decisions.multiplicity import why_not_with_looks
 from carsurv.inference.testing.registry import VARIANCES
 from carsurv.inference.testing.running import why_not_at_looks
 from carsurv.inference.testing.test import Test, factors_of, terms_of
-from carsurv.inference.trials import Term
 from carsurv.randomization.design import Design
 
 
@@ -146,7 +145,7 @@ class Endpoint:
         if needs_strata or not plan.fills_gaps:
             table.allow_gaps(table.strata)
         else:
-            table.note_gaps(Term(factor.name, factor.values, True) for factor in table.strata)
+            table.note_gaps(factor.as_term() for factor in table.strata)
         table.allow_gaps(table.factors.values())
         table.note_gaps(table.terms.values())
         return table

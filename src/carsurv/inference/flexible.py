@@ -86,7 +86,7 @@ class Variables(NamedTuple):
         cls, strata: Strata, terms: Sequence[Term], order: Floats, trial: int, members: Integers
     ) -> "Variables":
         own = [Term("", levels[trial, members] * 1.0, True) for levels in strata.margins]
-        own += [term._replace(values=term.values[trial, members]) for term in terms]
+        own += [term.at(trial, members) for term in terms]
         filled = [term.without_gaps() for term in own]
         gaps = [gap.values for _, *flags in filled for gap in flags if np.ptp(gap.values)]
         arrival = Term("", order[members], False).without_gaps()[0].values

@@ -65,6 +65,10 @@ class Term(NamedTuple):
     is_factor: bool
     """The values are the codes of categories."""
 
+    def at(self, *index: Any) -> "Term":
+        """With its values indexed so."""
+        return self._replace(values=self.values[index])
+
     def without_gaps(self) -> list["Term"]:
         """A missing category is a level of its own. A missing number is the mean, with a flag."""
         if not (gaps := ~np.isfinite(self.values)).any():
@@ -229,10 +233,7 @@ class Trials(Remembering):
         def repeat(array: Any) -> Any:
             return np.repeat(array[trial : trial + 1], count, axis=0)
 
-        def repeated(term: Term) -> Term:
-            return term._replace(values=repeat(term.values))
-
-        recorded = self.as_recorded
+        recorded, same = self.as_recorded, [trial] * count
         batch = Trials(
             repeat(self.time),
             repeat(self.event),
@@ -240,11 +241,11 @@ class Trials(Remembering):
             self.strata.repeated(trial, count),
             replace(self.resampling, replicates=repeat(self.resampling.replicates)),
             {name: repeat(levels) for name, levels in self.factors.items()},
-            {name: repeated(term) for name, term in self.terms.items()},
+            {name: term.at(same) for name, term in self.terms.items()},
             self.randomized,
             recorded and (lambda _: recorded(trial)),
             None if self.competing is None else repeat(self.competing),
-            list(map(repeated, self.working_model)),
+            [term.at(same) for term in self.working_model],
             self.arrival,
             are_copies=True,
             _mask=repeat(self.included),

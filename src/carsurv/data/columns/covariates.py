@@ -41,6 +41,9 @@ class Factor(NamedTuple):
     def of(cls, source: Source, name: str, labels: Labels) -> "Factor":
         return cls(name, labels.levels, labels.names, shown(source, name, labels))
 
+    def as_term(self) -> Term:
+        return Term(self.name, self.values, True)
+
     def with_missing_level(self) -> "Factor":
         if not (gaps := np.isnan(self.values)).any():
             return self
@@ -138,7 +141,7 @@ def model_matrix(source: Source, terms: Sequence[Term], rows: Integers) -> tuple
         return True
 
     for term in terms:
-        (name, values, is_factor), *gaps = term._replace(values=term.values[rows]).without_gaps()
+        (name, values, is_factor), *gaps = term.at(rows).without_gaps()
         levels = np.unique(values)[1:] if is_factor else [None]
         if len(columns) + len(levels) > MOST_COLUMNS:
             raise InputError(

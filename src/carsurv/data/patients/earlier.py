@@ -82,7 +82,7 @@ class EarlierTrial:
             roles,
             outcomes if roles.times else None,
             table.units.analysed or "",
-            [term._replace(values=term.values[complete]) for term in modelled],
+            [term.at(complete) for term in modelled],
         )
 
     def model_matrix(self) -> tuple[Floats, list[str]]:

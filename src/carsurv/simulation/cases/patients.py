@@ -82,8 +82,7 @@ def date_of_arrivals(scenario: Scenario, accrual: Accrual, patients: Floats) -> 
 
 def _terms_of(terms: list[Term], n: int, trial: int) -> Floats:
     """One trial's working model, (patients, columns)."""
-    own = (term._replace(values=term.values[trial : trial + 1]) for term in terms)
-    return columns_of(own, (1, n))[0].T
+    return columns_of((term.at([trial]) for term in terms), (1, n))[0].T
 
 
 class Assignment(NamedTuple):

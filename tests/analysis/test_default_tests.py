@@ -35,10 +35,11 @@ def analysis(data=CURVED, **options):
             FLEXIBLE,
         ),
         (LOOKS, [STRATIFIED, CALIBRATED], FLEXIBLE),
+        (LOOKS | {"design": "urn", "strata": (), "covariates": (), "entry": "day"}, [], CALIBRATED),
     ],
 )
 def test_the_short_set(options, others, primary, unmeasured):
-    found = analysis(**options)
+    found = analysis(CURVED.assign(day=290), **options)
     assert [*found.tests] == [*dict.fromkeys(["logrank", *others, primary])]
     assert found.primary == primary and found.tests[primary].is_valid
 

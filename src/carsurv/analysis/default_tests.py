@@ -75,7 +75,7 @@ def short_set(design: Design, contrasts: Sequence[Contrast]) -> dict[str, Test]:
         tests.append("logrank_calibrated")
     if is_flexible:
         tests += [FLEXIBLE, *[FLEXIBLE_EXACT] * _is_liberal(FLEXIBLE, contrasts)]
-    elif design.nu is None or (design.nu != 1 and first.calendar):
+    elif design.nu is None:
         tests.append("logrank_design")
     if first.plan.competing_value:
         tests += ["gray", *["gray(flexible=true)"] * is_flexible]

@@ -213,7 +213,7 @@ def test_gaps_are_dropped_on_request(data):
         ({"covariates": {"marker": "normal(0, 1)"}}, {}, "'marker' has another meaning"),
         ({"covariates": {"t": "fitted()"}}, {}, "not known at baseline"),
         ({"covariates": {"t": 1}, "strata": 't == "a"'}, {}, "only a population's column"),
-        ({"event_time": "fitted(0.7)"}, {}, "write fitted(hazard_ratio=..., delay=...)"),
+        ({"event_time": "fitted(0.7)"}, {}, "write fitted(hazard_ratio=..., delay=..., until="),
         ({"event_time": "fitted(hazard_ratio=theta*treated)"}, {}, "must not be negative"),
     ],
 )

@@ -33,7 +33,7 @@ from carsurv.common.settings import (
 )
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.simulation.cases.expression_checks import ExpressionChecks, Placed
-from carsurv.simulation.cases.expressions import Expression, Formula, Name, tree_key
+from carsurv.simulation.cases.expressions import Expression, Formula, Name, names_behind, tree_key
 from carsurv.simulation.cases.population import Pool, Population, file_alone
 
 TREATMENT_NAMES = ("theta", "treated")
@@ -77,7 +77,10 @@ _Events = Annotated[
 
 
 class Cut(Settings):
-    """When the data are analysed. With both, whichever comes first. A list gives several looks."""
+    """When the data are analysed: at the events or the time, whichever comes first.
+
+    A list gives several looks.
+    """
 
     events: _Events | None = setting(
         None,
@@ -87,11 +90,14 @@ class Cut(Settings):
     time: AtEachLook | None = setting(
         None, "At this date, on the clock of `accrual` or `entry_time`."
     )
+    min_follow_up: AtEachLook | None = setting(
+        None, "It also waits until this long after the last patient's entry."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.events is None and self.time is None:
-            raise mistake("give `events` or `time`")
+        if not (self.events or self.time or self.min_follow_up):
+            raise mistake("give `events`, `time` or `min_follow_up`")
         for key, values in self._lists:
             if 1 < len(values) < self.looks:
                 cause = f"give one value for all {self.looks} looks or one for each, not "
@@ -105,7 +111,7 @@ class Cut(Settings):
     @property
     def _lists(self) -> list[tuple[str, tuple[Expression, ...]]]:
         events = [("events", values) for values in (self.events or {}).values()]
-        return [*events, ("time", self.time or ())]
+        return [*events, ("time", self.time or ()), ("min_follow_up", self.min_follow_up or ())]
 
 
 def _check_looks(cuts: tuple[Cut, ...]) -> tuple[Cut, ...]:
@@ -236,7 +242,7 @@ class Case(Settings):
             if name in (*self.parameter_names, *self.covariates, "arm"):
                 raise mistake(f"{name!r} has another meaning here; choose another", "times", name)
         if self.pool or not self.population:  # Otherwise its columns are not known yet.
-            names = self.parameter_names, self.covariates, self.times or (), self.effect_names
+            names = self.parameter_names, self.covariates, self.times or {}, self.effect_names
             ExpressionChecks(*names, self.pool).check(list(self.expressions()))
         return self
 
@@ -283,6 +289,7 @@ class Case(Settings):
             for endpoint, values in (cut.events or {}).items():
                 yield (*keys, "events", endpoint) if endpoint else (*keys, "events"), values
             yield (*keys, "time"), cut.time or ()
+            yield (*keys, "min_follow_up"), cut.min_follow_up or ()
         for key, values in self.accrual or ():
             yield ("accrual", key), values
 
@@ -324,6 +331,11 @@ class Case(Settings):
     @property
     def is_fitted(self) -> bool:
         return any(expression.is_fitted for _, expression, _ in self.expressions())
+
+    @cached_property
+    def has_prior(self) -> bool:
+        """Its trials differ by `per_trial`, so that a power is an assurance."""
+        return any(expression.has_prior for _, expression, _ in self.expressions())
 
     def is_factor(self, term: Expression) -> bool:
         """A column of categories is one without being told, as in a real trial."""
@@ -373,12 +385,20 @@ class Case(Settings):
             ("endpoints", endpoint, "event_time") if endpoint else ("event_time",)
         ]
 
+    @cached_property
+    def definitions(self) -> dict[str, Expression]:
+        """The covariates, and then the times."""
+        return self.covariates | (self.times or {})
+
+    def field_of(self, name: str) -> str:
+        """It names the random streams of one of the `definitions`."""
+        return f"covariates.{name}" if name in self.covariates else f"times.{name}"
+
     def is_fitted_in(self, endpoint: str) -> bool:
         """Whether its event time comes from the population's model, at least in part."""
-        used = [self.event_time_of(endpoint)]
-        for name, expression in reversed((self.times or {}).items()):
-            used += [expression] if any(name in expression.names for expression in used) else []
-        return any(expression.is_fitted for expression in used)
+        own = self.event_time_of(endpoint)
+        names = names_behind(own.tree, self.definitions) & self.definitions.keys()
+        return own.is_fitted or any(self.definitions[name].is_fitted for name in names)
 
     def has_competing(self, endpoint: str) -> bool:
         own = self.endpoints and self.endpoints[endpoint].competing_time

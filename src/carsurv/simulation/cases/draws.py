@@ -4,7 +4,7 @@ Drawing by inversion takes exactly one uniform for each patient, so a patient ke
 θ, the arm or a parameter changes. Arguments may be numbers or arrays.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -14,9 +14,10 @@ import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 
 from carsurv.numerics.arrays import Floats
-from carsurv.simulation.cases.prognosis import BaselineHazard
+from carsurv.simulation.cases.curves import Risks, StatedCurve, time_on_curve, time_to_accumulate
 
-FITTED, FROM_HAZARD = "fitted", "from_hazard"
+SURVIVAL, FITTED, FROM_HAZARD = "survival", "fitted", "from_hazard"
+_ON_CURVE = "hazard_ratio", "delay", "until", "quantile"
 Requirement = tuple[Any, str, Any]
 """Where it holds, what it says, and the value to show where it does not."""
 
@@ -30,6 +31,8 @@ class Distribution:
     named: bool = False
     """Its arguments must be named, because packages disagree on their order or meaning."""
     optional: tuple[str, ...] = ()
+    forms: tuple[tuple[str, ...], ...] = ()
+    """The sets of arguments of which it needs just one."""
     lists: tuple[str, ...] = ()
     """The arguments that are lists."""
     is_plugin: bool = False
@@ -67,31 +70,23 @@ def _poisson(u: Floats, mean: Any) -> Floats:
     return poisson.ppf(u, mean)
 
 
-def _time_for(hazard: Floats, rate: Any) -> Floats:
-    return np.where(hazard > 0, hazard / np.abs(rate), 0.0)
-
-
-def time_to_accumulate(hazard: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
-    """The time by which rates that change at the breaks add up to `hazard`."""
-    hazard_left, time = hazard, np.zeros(hazard.shape)
-    for rate, (start, stop) in zip(rates, pairwise([0.0, *breaks]), strict=False):
-        needed = _time_for(hazard_left, rate)
-        time = time + np.minimum(needed, stop - start)
-        hazard_left = np.where(needed > stop - start, hazard_left - rate * (stop - start), 0.0)
-    return time + _time_for(hazard_left, rates[-1])
-
-
 def _piecewise_exponential(u: Floats, rates: list[Any], breaks: list[Any]) -> Floats:
     return time_to_accumulate(_unit_exponential(u), rates, breaks)
 
 
-def _fitted(
-    u: Floats, baseline: BaselineHazard, risk: Floats, hazard_ratio: Any = 1, delay: Any = 0
+def _survival(
+    u: Floats,
+    risks: Risks | None = None,
+    *,
+    median: Any = None,
+    at: Sequence[Any] = (),
+    share: Sequence[Any] = (),
+    risk: Any = 1,
+    **effect: Any,
 ) -> Floats:
-    """The hazard is the population's model's, and after the delay that times the ratio."""
-    needed, early = _unit_exponential(u) / risk, np.where(delay > 0, baseline.at(delay), 0)
-    later = (needed - early) / np.abs(hazard_ratio)
-    return baseline.time_of(np.where(needed > early, early + later, needed))
+    """`risks` are those of all the patients."""
+    points = (at, share) if median is None else ([median], [0.5])
+    return time_on_curve(u, StatedCurve.through(*points, risks), risk, **effect)
 
 
 def _not_negative(*names: str) -> Callable[..., Iterator[Requirement]]:
@@ -106,6 +101,20 @@ def _not_negative(*names: str) -> Callable[..., Iterator[Requirement]]:
 def _positive(**arguments: Any) -> Iterator[Requirement]:
     for name, values in arguments.items():
         yield values > 0, f"{name} must be above 0", values
+
+
+def _on_curve(
+    at: Sequence[Any] = (), share: Sequence[Any] = (), **others: Any
+) -> Iterator[Requirement]:
+    yield from _not_negative("hazard_ratio", "delay", "until")(**others)
+    yield from _positive(**{key: others[key] for key in ("median", "risk") if key in others})
+    if (quantile := others.get("quantile")) is not None:
+        yield (quantile >= 0) & (quantile <= 1), "quantile must lie between 0 and 1", quantile
+    for start, stop in pairwise([0.0, *at]):
+        yield (stop > start) & (stop < np.inf), "times in `at` must be finite and rise from 0", stop
+    for high, low in pairwise([1.0, *share]):
+        yield (low > 0) & (low <= 1), "share must be above 0 and at most 1", low
+        yield low <= high, "share is of those without the event, and so must not rise", low
 
 
 def _has_end(hazard: Any, up_to: Any) -> Iterator[Requirement]:
@@ -156,6 +165,7 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     ),
     "exponential": Distribution(
         ("rate", "mean"), _exponential, _not_negative("rate", "mean"), named=True,
+        forms=(("rate",), ("mean",)),
     ),
     "weibull": Distribution(
         ("shape", "scale"),
@@ -171,9 +181,13 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     "piecewise_exponential": Distribution(
         ("rates", "breaks"), _piecewise_exponential, _pieces, lists=("rates", "breaks"),
     ),
+    SURVIVAL: Distribution(
+        ("median", "at", "share", "risk", *_ON_CURVE), _survival, _on_curve, named=True,
+        optional=("risk", *_ON_CURVE), forms=(("median",), ("at", "share")), lists=("at", "share"),
+        nanoseconds=70,
+    ),
     FITTED: Distribution(
-        ("hazard_ratio", "delay"), _fitted, _not_negative("hazard_ratio", "delay"), named=True,
-        optional=("hazard_ratio", "delay"), nanoseconds=70,
+        _ON_CURVE, time_on_curve, _on_curve, named=True, optional=_ON_CURVE, nanoseconds=70,
     ),
     FROM_HAZARD: Distribution(
         ("hazard", "up_to"), lambda u, hazard, up_to: hazard.time_of(_unit_exponential(u), up_to),

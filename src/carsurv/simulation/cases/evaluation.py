@@ -1,8 +1,10 @@
 """Evaluating a scenario's expressions on arrays of patients, and probing them for faults."""
 
+import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,8 @@ from carsurv.numerics.hazards import MOST_STEPS
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import level_codes
 from carsurv.simulation.cases.case import OUTCOME_KEYS, Case, Scenario, Values
-from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, FROM_HAZARD
+from carsurv.simulation.cases.curves import Risks
+from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, FROM_HAZARD, SURVIVAL
 from carsurv.simulation.cases.expression_checks import CALENDAR_KEYS
 from carsurv.simulation.cases.expressions import (
     FUNCTIONS,
@@ -25,7 +28,9 @@ from carsurv.simulation.cases.expressions import (
     Expression,
     Name,
     Node,
+    names_behind,
     undefined_where,
+    walk,
 )
 from carsurv.simulation.cases.hazard import Hazard
 from carsurv.simulation.cases.population import Pool
@@ -39,6 +44,14 @@ _PATIENTS = 1024
 # Six standard deviations of a normal. Anything rarer is left to fail its replicate, visibly.
 _TAIL = 1e-9
 _OF_OUTCOMES = ("times", "endpoints", *OUTCOME_KEYS)
+_OUTCOME_COUNTS: dict[str, Callable[[Draw], int]] = {
+    "bernoulli": lambda draw: 2,
+    "categorical": lambda draw: len(draw.arguments[0][1]),
+}
+# A kind of patient that is rarer than this changes no curve.
+_RAREST = 1e-13
+Uniforms = Callable[[str, int], Floats]
+"""From a field's name and a draw's position in it."""
 
 
 def _shared_within(levels: Any, draws: Floats) -> Floats:
@@ -58,14 +71,18 @@ class Evaluator:
     """
 
     values: dict[str, Any]
-    uniforms: Callable[[str, int], Floats]
-    """The uniforms for a field's name and a draw's position in it."""
+    uniforms: Uniforms
     quantiles: Callable[[str, Node, Floats], Floats]
     """The population's quantiles of a node in a field, at the given probabilities."""
+    risks: Callable[[str, Node], Risks]
+    """The population's values of a node in a field, as the `risk` of a stated curve."""
     pool: Pool | None = None
     """The rows of the case's population, of which `values[ROW]` gives each patient's."""
-    has_trials: bool = False
-    """Arrays are (trials, patients). In a mere sample, each patient has a level of their own."""
+    trial_uniforms: Uniforms | None = None
+    """(trials, 1), if arrays are (trials, patients).
+
+    In a mere sample, each patient has a level and a trial of their own.
+    """
     complaints: list[tuple[Any, str, Any]] = field(default_factory=list)
     """For each requirement that was broken: where, what it was, and the value."""
 
@@ -96,8 +113,10 @@ class Evaluator:
                 return self.values[key]
             case Call("quantile_group", (x, groups)):
                 return self._quantile_group(name, x, self.value(name, groups))
-            case Call("per_level", (level, draw)) if self.has_trials:
+            case Call("per_level", (level, draw)) if self.trial_uniforms:
                 return _shared_within(self.value(name, level), self.value(name, draw))
+            case Call("per_trial", (draw,)) if self.trial_uniforms:
+                return replace(self, uniforms=self.trial_uniforms).value(name, draw)
             case Call(function, arguments):
                 apply = (OPERATORS.get(function) or FUNCTIONS[function]).apply
                 return apply(*(self.value(name, argument) for argument in arguments))
@@ -119,6 +138,8 @@ class Evaluator:
         model: tuple[Any, ...] = ()
         if self.pool and node.distribution == FITTED:
             model = self.pool.baseline, self.pool.risk[self.values[ROW]]
+        if node.distribution == SURVIVAL and (risk := node.argument("risk")):
+            model = (self.risks(name, risk),)
         result = distribution.quantile(uniforms, *model, **arguments)
         for holds, requirement, shown in distribution.requirements(**arguments):
             if not np.all(holds):
@@ -142,7 +163,7 @@ class Evaluator:
 
 def start_evaluator(
     scenario: Scenario,
-    uniforms: Callable[[str, int], Floats],
+    uniforms: Uniforms,
     quantiles: Callable[[str, Node, Floats], Floats] | None = None,
 ) -> Evaluator:
     """An evaluator that knows the scenario's parameters and any rows, and no covariates yet."""
@@ -150,10 +171,15 @@ def start_evaluator(
     def population(name: str, node: Node, probabilities: Floats) -> Floats:
         return _population_quantiles(scenario, name, node, tuple(probabilities))
 
+    def risks(name: str, node: Node) -> Risks:
+        used = names_behind(node, scenario.case.definitions)
+        parameters = tuple(item for item in scenario.parameters.items() if item[0] in used)
+        return _risks(_RiskKey(scenario, scenario.case.content_key, parameters, name, node))
+
     values: dict[str, Any] = {k: np.float64(v) for k, v in scenario.parameters.items()}
     if pool := scenario.case.pool:
         values[ROW] = (uniforms("population", 0) * len(pool)).astype(np.int64)
-    return Evaluator(values, uniforms, quantiles or population, pool)
+    return Evaluator(values, uniforms, quantiles or population, risks, pool)
 
 
 def parameter_value(scenario: Scenario, expression: Expression) -> float:
@@ -161,13 +187,91 @@ def parameter_value(scenario: Scenario, expression: Expression) -> float:
     return float(start_evaluator(scenario, lambda *draw: np.empty(0)).evaluate("", expression))
 
 
-def draw_covariates(scenario: Scenario, uniforms: Callable[[str, int], Floats]) -> Evaluator:
+def draw_covariates(
+    scenario: Scenario, uniforms: Uniforms, trial_uniforms: Uniforms | None = None
+) -> Evaluator:
     """An evaluator that knows the parameters and covariates, and reuses each draw's uniforms."""
     evaluator = start_evaluator(scenario, cache(uniforms))
-    evaluator.has_trials = True
+    evaluator.trial_uniforms = trial_uniforms and cache(trial_uniforms)
     for name, expression in scenario.case.covariates.items():
         evaluator.values[name] = evaluator.evaluate(f"covariates.{name}", expression)
     return evaluator
+
+
+def even_uniforms(patients: int) -> Uniforms:
+    """A Kronecker sequence, whose even spread gives a share to about 1 / patients."""
+    primes = (n for n in count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+
+    @cache
+    def uniforms(name: str, position: int) -> Floats:
+        multiples = np.arange(1, patients + 1) * math.sqrt(next(primes))
+        return multiples - np.floor(multiples)
+
+    return uniforms
+
+
+def _behind(case: Case, node: Node) -> dict[str, Expression]:
+    """The definitions that it rests on, in their order."""
+    needed = names_behind(node, case.definitions)
+    return {name: expression for name, expression in case.definitions.items() if name in needed}
+
+
+def _value_alone(evaluator: Evaluator, case: Case, name: str, node: Node) -> Any:
+    """Nothing is drawn that it does not need."""
+    for key, expression in _behind(case, node).items():
+        evaluator.values[key] = evaluator.value(case.field_of(key), expression.tree)
+    return evaluator.value(name, node)
+
+
+@dataclass
+class _EveryKind(Evaluator):
+    """It has one patient of each kind. In place of uniforms it takes the numbers of outcomes."""
+
+    chances: dict[tuple[str, int], Floats] = field(default_factory=dict)
+    """Of each patient's outcome, by the draw's field and position."""
+
+    def draw(self, name: str, node: Draw, uniforms: Floats) -> Floats:
+        given = self.arguments(name, node)
+        chances = given.get("probabilities") or [1 - given["p"], given["p"]]
+        self.chances[name, node.position] = sum(p * (uniforms == k) for k, p in enumerate(chances))
+        return uniforms + (node.distribution == "categorical")
+
+
+@dataclass(frozen=True)
+class _RiskKey:
+    """Scenarios that differ only in other parameters have the same risks."""
+
+    scenario: Scenario = field(compare=False)
+    case_key: str
+    parameters: tuple[tuple[str, float], ...]
+    name: str
+    node: Node
+
+
+@lru_cache(maxsize=64)
+def _risks(key: _RiskKey) -> Risks:
+    """From every kind of patient, if they can be counted, and otherwise from an even sample."""
+    case = key.scenario.case
+    trees = {case.field_of(name): used.tree for name, used in _behind(case, key.node).items()}
+    counts = {("population", 0): len(case.pool)} if case.pool else {}
+    for name, tree in [*trees.items(), (key.name, key.node)]:
+        for draw in (node for node in walk(tree) if isinstance(node, Draw)):
+            outcomes = _OUTCOME_COUNTS.get(draw.distribution, lambda draw: _REFERENCE_PATIENTS + 1)
+            counts[name, draw.position] = outcomes(draw)
+    evaluator, chances = start_evaluator(key.scenario, even_uniforms(_REFERENCE_PATIENTS)), {}
+    if (kinds := math.prod(counts.values())) <= _REFERENCE_PATIENTS:
+        outcomes_of = np.indices([*counts.values()]).reshape(len(counts), kinds)
+        numbers = dict(zip(counts, outcomes_of, strict=True))
+        evaluator = _EveryKind(**vars(evaluator), chances=chances)
+        evaluator.uniforms = lambda *draw: numbers[draw] * 1.0
+        evaluator.values[ROW] = numbers.get(("population", 0))
+    with np.errstate(all="ignore"):
+        values = np.atleast_1d(_value_alone(evaluator, case, key.name, key.node))
+    risks, shares = np.broadcast_arrays(values, math.prod(chances.values(), start=1.0))
+    risks, shares = risks[shares > _RAREST], shares[shares > _RAREST]
+    for bad in risks[~((risks > 1e-100) & (risks < 1e100))]:
+        raise ValueError(f"survival's risk must be finite and above 0, but can be {bad:.6g}")
+    return Risks(risks, shares)
 
 
 @lru_cache(maxsize=1024)
@@ -187,13 +291,8 @@ def _population_quantiles(
     if isinstance(node, Draw) and node.position == 0 and is_fixed:
         return evaluator.draw(name, node, np.array(probabilities))
 
-    for covariate in reversed(covariates):
-        if covariate in needed:
-            needed.update(covariates[covariate].names)
-    for covariate in (covariate for covariate in covariates if covariate in needed):
-        tree = covariates[covariate].tree
-        evaluator.values[covariate] = evaluator.value(f"covariates.{covariate}", tree)
-    return np.nanquantile(evaluator.value(name, node), probabilities, method="inverted_cdf")
+    values = _value_alone(evaluator, scenario.case, name, node)
+    return np.nanquantile(values, probabilities, method="inverted_cdf")
 
 
 @lru_cache(maxsize=1024)
@@ -235,6 +334,9 @@ class Probe:
                 raise self._mistake(keys, f"a rate must not be negative, but is {value:g}")
             if value == 0 and position == len(accrual.rates) - 1:
                 raise self._mistake(keys, "the last rate runs until n, so it must be above 0")
+        elif key == "min_follow_up":
+            if value < 0:
+                raise self._mistake(keys, f"must not be negative, but is {value:g}")
         elif value <= 0 or (key == "events" and value != round(value)):
             kind = "whole number" if key == "events" else "number"
             raise self._mistake(keys, f"must be a {kind} above 0, but is {value:g}")

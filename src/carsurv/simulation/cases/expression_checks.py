@@ -7,7 +7,7 @@ from pydantic_core import PydanticCustomError
 
 from carsurv.common.errors import shorten, unknown
 from carsurv.common.settings import Keys, explain, mistake
-from carsurv.simulation.cases.draws import DISTRIBUTIONS, FROM_HAZARD
+from carsurv.simulation.cases.draws import DISTRIBUTIONS, FROM_HAZARD, SURVIVAL
 from carsurv.simulation.cases.expressions import (
     FUNCTIONS,
     OPERATORS,
@@ -17,6 +17,7 @@ from carsurv.simulation.cases.expressions import (
     Expression,
     Name,
     Node,
+    names_behind,
     walk,
 )
 from carsurv.simulation.cases.population import Pool
@@ -33,7 +34,7 @@ Placed = tuple[Keys, Expression, list[str]]
 class ExpressionChecks:
     parameters: Collection[str]
     covariates: Mapping[str, Expression]
-    times: Collection[str]
+    times: Mapping[str, Expression]
     effect_names: Collection[str]
     pool: Pool | None = None
 
@@ -83,7 +84,7 @@ class ExpressionChecks:
             raise mistake("a draw cannot stand here; define it under `covariates`", *keys)
 
     def _check_calls(self, keys: Keys, expression: Expression) -> None:
-        """Three functions may stand only in certain places."""
+        """Some functions may stand only in certain places, or take only certain names."""
         whole_term = expression.tree if keys[0] in ("strata", "working_model") else None
         for node in walk(expression.tree):
             match node:
@@ -91,6 +92,10 @@ class ExpressionChecks:
                     raise mistake("factor(x) must be a whole term of `working_model`", *keys)
                 case Call("per_level", arguments):
                     self._check_per_level(keys, *arguments)
+                case Call("per_trial", (draw,)):
+                    self._check_per_trial(keys, draw)
+                case Draw(distribution) if distribution == SURVIVAL:
+                    self._check_risk(keys, node)
                 case Call("quantile_group"):
                     names = set(Expression("", node).names)
                     if keys[0] in CALENDAR_KEYS or names & {*self.effect_names, *self.times}:
@@ -118,11 +123,45 @@ class ExpressionChecks:
         if not Expression("", draw).is_random:
             raise mistake("per_level needs a draw, as in per_level(centre, normal(0, 0.3))", *keys)
         for name in Expression("", draw).names:
-            if not self._is_alike_within(Name(name), level):
+            if not self._is_alike(Name(name), level.name):
                 raise mistake(f"{name} varies within a level of {level.name}", *keys)
 
-    def _is_alike_within(self, node: Node, level: Name) -> bool:
-        alike = {*self.parameters, level.name}
+    def _check_per_trial(self, keys: Keys, draw: Node) -> None:
+        if not Expression("", draw).is_random:
+            raise mistake("per_trial needs a draw, as in per_trial(normal(theta, 0.1))", *keys)
+        if Expression("", draw).is_fitted:
+            raise mistake("`fitted` gives a patient's own time, and not a trial's", *keys)
+        for name in Expression("", draw).names:
+            if not self._is_alike(Name(name), "theta"):
+                raise mistake(f"{name} varies within a trial; use it outside per_trial", *keys)
+
+    def _check_risk(self, keys: Keys, draw: Draw) -> None:
+        """The curve is that of all patients together only if nothing else follows their risk."""
+        if (risk := draw.argument("risk")) is None:
+            return
+        defined = {**self.covariates, **self.times}
+
+        def sources(node: Node) -> set[str]:
+            """The names that bring in chance. A population's columns come from one row."""
+            names = names_behind(node, defined)
+            drawn = {name for name in names if name in defined and defined[name].is_random}
+            return drawn | {"the population's columns" for name in names if self._is_column(name)}
+
+        for name in sorted(names_behind(risk, defined) & {*self.effect_names}):
+            cause = f"survival's risk cannot depend on {name}; an effect goes in its hazard_ratio"
+            raise mistake(cause, *keys)
+        for key, items in draw.arguments:
+            shared = sources(risk) & set().union(*map(sources, items))
+            if shared and key in ("median", "at", "share", "quantile"):
+                raise mistake(
+                    f"survival's risk and its `{key}` both depend on {min(shared)}, so the curve "
+                    "would not be the stated one; use that in only one of them",
+                    *keys,
+                )
+
+    def _is_alike(self, node: Node, given: str) -> bool:
+        """Whether it is the same for all of a trial's patients who agree in the `given` name."""
+        alike = {*self.parameters, given}
 
         def judge(node: Node) -> bool:
             match node:
@@ -130,11 +169,13 @@ class ExpressionChecks:
                     return name in alike
                 case Call("per_level", (other, _)):
                     return judge(other)
+                case Call("per_trial"):
+                    return True
                 case Call(_, arguments):
                     return all(map(judge, arguments))
             return not isinstance(node, Draw)
 
-        for name, expression in self.covariates.items():
+        for name, expression in {**self.covariates, **self.times}.items():
             if judge(expression.tree):
                 alike.add(name)
         return judge(node)

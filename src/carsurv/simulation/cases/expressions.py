@@ -9,7 +9,7 @@ import ast
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Annotated, Any, NamedTuple, TypeAlias
@@ -19,7 +19,7 @@ from pydantic import PlainSerializer, PlainValidator
 from scipy.special import ndtr
 
 from carsurv.common.errors import shorten, unknown
-from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, FROM_HAZARD
+from carsurv.simulation.cases.draws import DISTRIBUTIONS, FITTED, FROM_HAZARD, SURVIVAL
 
 MOST_CHARACTERS = 10_000
 MOST_DEPTH = 100
@@ -30,7 +30,7 @@ _HINTS = {
     ast.BitOr: "write `or`",
     ast.IfExp: "write where(condition, a, b)",
     ast.Tuple: "a decimal point is `.`, and a list stands in [...]",
-    ast.List: "a list belongs only in categorical and piecewise_exponential",
+    ast.List: "a list belongs only in categorical, piecewise_exponential and survival",
 }
 
 
@@ -96,9 +96,10 @@ FUNCTIONS: dict[str, Function] = {
     "floor": Function(np.floor, 1, 1, discrete=True),
     "ceil": Function(np.ceil, 1, 1, discrete=True),
     "where": Function(_where, 3, 3),
-    # These three need more than their arguments' values; the evaluator and `Patients` supply it.
+    # These four need more than their arguments' values; the evaluator and `Patients` supply it.
     "quantile_group": Function(lambda x, groups: x, 2, 2, discrete=True),
     "per_level": Function(lambda level, draw: draw, 2, 2),
+    "per_trial": Function(lambda draw: draw, 1, 1),
     "factor": Function(lambda x: x, 1, 1),
 }
 
@@ -130,6 +131,10 @@ class Draw:
     distribution: str
     arguments: tuple[tuple[str, tuple["Node", ...]], ...]
     position: int
+
+    def argument(self, key: str) -> "Node | None":
+        """One that is no list, if it is given."""
+        return next((items[0] for name, items in self.arguments if name == key), None)
 
 
 Node: TypeAlias = Constant | Name | Call | Draw
@@ -199,8 +204,21 @@ class Expression:
         return FITTED in self.draws
 
     @property
+    def has_prior(self) -> bool:
+        return any(isinstance(n, Call) and n.function == "per_trial" for n in walk(self.tree))
+
+    @property
     def is_factor(self) -> bool:
         return isinstance(self.tree, Call) and self.tree.function == "factor"
+
+
+def names_behind(node: Node, definitions: Mapping[str, Expression]) -> set[str]:
+    """Those that it uses, directly or through definitions, each of which may use earlier ones."""
+    names = set(Expression("", node).names)
+    for name in reversed([*definitions]):
+        if name in names:
+            names.update(definitions[name].names)
+    return names
 
 
 def _refuse(node: ast.AST) -> ValueError:
@@ -255,7 +273,7 @@ class _Translator:
             count = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise ValueError(f"{name} takes {count} unnamed argument{'s' if most > 1 else ''}")
         node = Call(name, tuple(map(self.translate, call.args)))
-        if name in ("quantile_group", "per_level", "factor") and TIME in walk(node):
+        if name in ("quantile_group", "per_level", "per_trial", "factor") and TIME in walk(node):
             raise ValueError(f"{name} cannot depend on the time t")
         return node
 
@@ -276,6 +294,9 @@ class _Translator:
             and len(arguments["rates"]) != len(arguments["breaks"]) + 1
         ):
             raise ValueError("piecewise_exponential needs one more rate than it has breaks")
+        is_by_shares = name == SURVIVAL and "at" in arguments
+        if is_by_shares and not 1 <= len(arguments["at"]) == len(arguments["share"]):
+            raise ValueError("survival needs one share for each time in `at`")
         return Draw(name, tuple(arguments.items()), next(self._draws))
 
 
@@ -286,7 +307,7 @@ def _join(function: str, parts: list[Node]) -> Node:
 def _bind(name: str, call: ast.Call) -> dict[str, ast.expr]:
     """Match a draw's arguments to their names."""
     distribution = DISTRIBUTIONS[name]
-    forms = [distribution.arguments] if name != "exponential" else [("rate",), ("mean",)]
+    forms = distribution.forms or [distribution.arguments]
     mark = "=..." if distribution.named else ""
     usage = " or ".join(f"{name}({', '.join(key + mark for key in form)})" for form in forms)
     given = dict(zip(distribution.arguments, call.args, strict=False))
@@ -297,7 +318,8 @@ def _bind(name: str, call: ast.Call) -> dict[str, ast.expr]:
             )
         given[keyword.arg] = keyword.value
     each_once = len(given) == len(call.args) + len(call.keywords)
-    is_whole = {*given, *distribution.optional} in map(set, forms)
+    optional = set(distribution.optional)
+    is_whole = given.keys() | optional in (optional.union(form) for form in forms)
     if (distribution.named and call.args) or not each_once or not is_whole:
         raise ValueError(f"write {usage}")
     return given

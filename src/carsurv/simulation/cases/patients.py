@@ -20,17 +20,19 @@ from carsurv.numerics.rows import sort_rows, take_in_rows
 from carsurv.numerics.streams import Stream
 from carsurv.randomization.design import Design, Strata, Unassigned
 from carsurv.simulation.cases.case import Accrual, Scenario
-from carsurv.simulation.cases.draws import time_to_accumulate
+from carsurv.simulation.cases.curves import time_to_accumulate
 from carsurv.simulation.cases.evaluation import ROW, Evaluator, draw_covariates, parameter_value
 from carsurv.simulation.cases.expressions import Expression, Name, parse
 
 
 class Look(NamedTuple):
-    """When the data are cut: at the events or the date, whichever is first. With neither, never."""
+    """When the data are cut: at the events or the date, whichever is first. By default, never."""
 
     events: Mapping[str, int] = {}
     """By endpoint. It waits for them all."""
     date: float | None = None
+    min_follow_up: float | None = None
+    """From the last patient's entry. It waits for that, whatever its events and date."""
     latest: float = math.inf
     """The earliest date of the later looks, which it does not pass."""
     after: "Look | None" = None
@@ -55,7 +57,8 @@ def planned_looks(scenario: Scenario, scale: float = 1) -> list[Look]:
                 name or scenario.case.counted_endpoint: max(round(value(event, k) * scale), 1)
                 for name, event in (cut.events or {}).items()
             }
-            stated.append(Look(events, value(cut.time, k) if cut.time else None))
+            times = (value(time, k) if time else None for time in (cut.time, cut.min_follow_up))
+            stated.append(Look(events, *times))
     for k, look in enumerate(stated):
         latest = min((look.date for look in stated[k + 1 :] if look.date), default=math.inf)
         looks.append(look._replace(latest=latest, after=looks[-1] if looks else None))
@@ -148,8 +151,11 @@ class Patients:
 
     def _draw_covariates(self, stream: Stream) -> Evaluator:
         replicates, n = self.replicates, self.shape[1]
+        of_trials = self._stream.branch("per trial")
         return draw_covariates(
-            self.scenario, lambda *draw: stream.branch(*draw).uniforms(replicates, n)
+            self.scenario,
+            lambda *draw: stream.branch(*draw).uniforms(replicates, n),
+            lambda *draw: of_trials.branch(*draw).uniforms(replicates, 1),
         )
 
     def _finite(self, name: str, expression: Expression) -> Floats:
@@ -379,6 +385,9 @@ def _date_of(followed: FollowUp, look: Look) -> Floats:
     ]
     date = np.max(waits, axis=0) if waits else np.full(trials, np.inf)
     date = np.minimum(date, min(look.date or np.inf, look.latest))
+    if look.min_follow_up is not None:
+        earliest = followed.patients.entry[:, -1] + look.min_follow_up
+        date = np.maximum(date, earliest) if look.events or look.date else earliest
     return np.maximum(date, _date_of(followed, look.after)) if look.after else date
 
 

@@ -1,10 +1,8 @@
 """What a scenario leads one to expect, whatever the design and tests: its times and its course."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
-from itertools import count
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +13,7 @@ from carsurv.numerics.arrays import Arms, Floats
 from carsurv.randomization.design import Shares
 from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.draws import FITTED, FROM_HAZARD
-from carsurv.simulation.cases.evaluation import Evaluator, start_evaluator
+from carsurv.simulation.cases.evaluation import Evaluator, draw_covariates, even_uniforms
 from carsurv.simulation.cases.expressions import Draw, Name, parse
 from carsurv.simulation.cases.patients import (
     CutData,
@@ -51,10 +49,6 @@ class Period(NamedTuple):
     ratio: float
 
 
-def _primes() -> Iterator[int]:
-    return (n for n in count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
-
-
 def _constant(values: Floats) -> float:
     """NaN unless they are all the same. A hazard of 0 in both arms has no say."""
     known = values[~np.isnan(values)]
@@ -87,17 +81,7 @@ class AssumedTimes:
 
     @cached_property
     def _evaluator(self) -> Evaluator:
-        primes = _primes()
-
-        @cache
-        def uniforms(name: str, position: int) -> Floats:
-            multiples = np.arange(1, self.patients + 1) * math.sqrt(next(primes))
-            return multiples - np.floor(multiples)
-
-        evaluator = start_evaluator(self.scenario, uniforms)
-        for name, expression in self.scenario.case.covariates.items():
-            evaluator.values[name] = evaluator.evaluate(f"covariates.{name}", expression)
-        return evaluator
+        return draw_covariates(self.scenario, even_uniforms(self.patients))
 
     @cached_property
     def times(self) -> dict[str, dict[str, Floats]]:

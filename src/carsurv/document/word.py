@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import docx
-import numpy as np
 from docx.enum.style import WD_STYLE_TYPE
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.oxml import OxmlElement
@@ -31,27 +30,25 @@ from carsurv.document.blocks import (
     Symbol,
     Table,
     Text,
-    entry_text,
     in_one_line,
     pieces_of,
     plain,
 )
+from carsurv.document.widths import Page
 
-# In inches, on A4: the text's width, the tallest picture, a small letter and a cell's margins.
-_WIDTH, _TALLEST, _LETTER, _PADDING = 6.7, 8.6, 0.06, 0.17
-# A longer number or word may be broken, as a checksum must be.
-_LONGEST_UNBROKEN = 27
+# In inches, on A4: the text's width, and the tallest picture.
+_WIDTH, _TALLEST = 6.69, 8.6
+_TABLE_TEXT, _CELL_MARGIN = Pt(9), Pt(3.5)
+# With a point to spare for rounding.
+_PAGE = Page(Inches(_WIDTH).pt, _TABLE_TEXT.pt, 2 * _CELL_MARGIN.pt + 1)
 # A longer table may go on over a page.
 _MOST_ROWS_TOGETHER = 25
 # In points: the size, and the space before and after.
 _OWN_STYLES = {
     "Note": (8.5, 4, 6),
     "Listing": (8.5, 0, 0),
-    "Table Text": (8.5, 1, 1),
-    "Small Table Text": (6, 1, 1),
+    "Table Text": (_TABLE_TEXT.pt, 1, 1),
 }
-# A table with more columns takes the small text, so that its numbers stay whole.
-_MOST_COLUMNS = 12
 _CODE_FONT = "Consolas"
 _STYLES = {"plain": "Normal", "lead": "Normal", "note": "Note"}
 
@@ -85,22 +82,15 @@ def _new_document(title: str) -> Any:
     return document
 
 
-def _column_widths(rows: Sequence[Sequence[str]], left: int) -> Sequence[float]:
-    """In inches. Where the page is too narrow, headings and words wrap before numbers do."""
-    wanted, least = [], []
-    for k, (heading, *cells) in enumerate(zip(*rows, strict=True)):
-        pieces = [word for text in (heading, *cells) for word in text.split()]
-        if k >= left:
-            pieces += [cell for cell in cells if len(cell) <= _LONGEST_UNBROKEN]
-        wanted.append(max([min(len(heading), _LONGEST_UNBROKEN), *map(len, cells)]))
-        least.append(min(max(map(len, pieces), default=0), _LONGEST_UNBROKEN))
-    # A short heading in bold is wider than its letters' average.
-    full, narrow = (_LETTER * np.maximum(widths, 4.5) + _PADDING for widths in (wanted, least))
-    if full.sum() <= _WIDTH:
-        return full.tolist()
-    if narrow.sum() >= _WIDTH:
-        return (narrow * _WIDTH / narrow.sum()).tolist()
-    return (narrow + (full - narrow) * (_WIDTH - narrow.sum()) / (full - narrow).sum()).tolist()
+def _new_grid(document: Any, widths: Sequence[float]) -> Any:
+    grid, margins = document.add_table(0, len(widths)), OxmlElement("w:tblCellMar")
+    grid.autofit = False
+    for column, width in zip(grid.columns, widths, strict=True):
+        column.width = Pt(width)
+    margin = {qn("w:w"): str(_CELL_MARGIN.twips), qn("w:type"): "dxa"}
+    margins.extend(OxmlElement(f"w:{side}", margin) for side in ("left", "right"))
+    grid._tbl.tblPr.insert_element_before(margins, "w:tblLook")
+    return grid
 
 
 def _rule(cell: Any, sides: Sequence[str]) -> None:
@@ -124,7 +114,7 @@ def _write_entry(paragraph: Any, entry: Entry, is_heading: bool) -> None:
     if isinstance(entry, Rate):
         rate, error = entry.in_report
         paragraph.add_run(rate)
-        paragraph.add_run(error and f"\n{error}").font.size = Pt(5.5)
+        paragraph.add_run(error and f"\n{error}").font.size = Pt(7)
     else:
         _write(paragraph, entry, is_heading)
 
@@ -132,12 +122,11 @@ def _write_entry(paragraph: Any, entry: Entry, is_heading: bool) -> None:
 def _add_row(grid: Any, is_heading: bool, stays_with_next: bool) -> Sequence[Any]:
     """Its cells."""
     row = grid.add_row()
-    # A style's name, unlike its identifier, would be searched for anew in each cell.
-    style = "TableText" if len(grid.columns) <= _MOST_COLUMNS else "SmallTableText"
     for flag in ("w:cantSplit", "w:tblHeader") if is_heading else ("w:cantSplit",):
         row._tr.get_or_add_trPr().append(OxmlElement(flag))
     for cell in (cells := row.cells):
-        cell.paragraphs[0]._p.style = style
+        # A style's name, unlike its identifier, would be searched for anew in each cell.
+        cell.paragraphs[0]._p.style = "TableText"
         cell.paragraphs[0].paragraph_format.keep_with_next = stays_with_next
     return cells
 
@@ -155,11 +144,7 @@ def _add_table(document: Any, table: Table) -> None:
     caption = document.add_paragraph(in_one_line(table.title), "Caption").paragraph_format
     caption.keep_with_next, caption.space_before, caption.space_after = True, Pt(12), Pt(4)
     rows, stubs, last = [table.headings, *table.rows], len(table.stubs), len(table.rows)
-    widths = _column_widths([list(map(entry_text, row)) for row in rows], stubs)
-    grid = document.add_table(0, len(widths))
-    grid.autofit = False
-    for column, width in zip(grid.columns, widths, strict=True):
-        column.width = Inches(width)
+    grid = _new_grid(document, _PAGE.column_widths(table))
     if table.groups:
         _add_groups(grid, table)
     ends_of_blocks = set(accumulate(map(len, table.blocks)))
@@ -202,7 +187,8 @@ def _add(document: Any, block: Block) -> None:
             document.add_paragraph(caption, "Caption").paragraph_format.space_before = Pt(12)
             document.add_paragraph("\n".join(map(printable, text.splitlines())), "Listing")
         case Table():
-            _add_table(document, block)
+            for part in _PAGE.parts(block):
+                _add_table(document, part)
         case Picture():
             _add_picture(document, block)
 

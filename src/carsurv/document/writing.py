@@ -9,9 +9,20 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from carsurv.common.files import checked_path, replacing, require_replaceable, saving, write_text
 from carsurv.document import latex, markdown
-from carsurv.document.blocks import Block, Document, Listing, Table, in_one_line, pieces_of
+from carsurv.document.blocks import (
+    Block,
+    Document,
+    Listing,
+    Table,
+    entry_text,
+    in_one_line,
+    pieces_of,
+)
+from carsurv.document.widths import LONGEST_UNWRAPPED, Page
 
 REPORT_FORMATS, PLOT_FORMATS = (".html", ".htm", ".docx", ".md", ".tex"), (".png", ".pdf", ".svg")
+# As page.css prints them, on the narrower of A4 and Letter.
+_UPRIGHT, _TURNED = (Page(width, font_size=9, padding=8) for width in (505, 700))
 
 
 def _render(template: str, **values: Any) -> str:
@@ -24,12 +35,19 @@ def _render(template: str, **values: Any) -> str:
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     environment.filters |= {"line": in_one_line, "pieces": pieces_of}
+    environment.tests["long"] = lambda entry: len(entry_text(entry)) > LONGEST_UNWRAPPED
     environment.tests["a"] = lambda value, kind: type(value).__name__ == kind
     return environment.get_template(template).render(values)
 
 
 def page_text(document: Document) -> str:
-    return _render("page.html", **document._asdict())
+    """In print, a wide table gets a page that is turned. One that is wider still is split."""
+    blocks = [
+        part
+        for block in document.blocks
+        for part in (_TURNED.parts(block) if isinstance(block, Table) else [block])
+    ]
+    return _render("page.html", **document._replace(blocks=blocks)._asdict(), fits=_UPRIGHT.fits)
 
 
 def notebook_text(blocks: Iterable[Block]) -> str:

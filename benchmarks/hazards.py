@@ -48,8 +48,8 @@ def error(hazard: str, integral: str) -> float:
     case = {"covariates": COVARIATES, "times": times, "event_time": "where(T < inf, reached, inf)"}
     scenario, generator = Scenario("", Case.model_validate(case), {}), np.random.default_rng(0)
     evaluator = draw_covariates(scenario, lambda *draw: generator.random(SHAPE))
-    effect = scenario.case.effect(-0.4, np.arange(SHAPE[1]) % 2)
-    reached = evaluator.outcome_times(scenario.case, effect, SHAPE)[""]["event_time"]
+    arms = np.arange(SHAPE[1]) % 2
+    reached = evaluator.outcome_times(scenario, -0.4, arms, SHAPE)[""]["event_time"]
     wanted = -np.log1p(-evaluator.uniforms("times.T", 0))
     return float(np.abs(reached - wanted)[np.isfinite(reached)].max())
 

@@ -2,7 +2,7 @@
 
     python benchmarks/planning.py
 
-It times nothing, and takes about ten minutes.
+It times nothing, and takes about fifteen minutes.
 """
 
 from functools import partial
@@ -11,8 +11,10 @@ import numpy as np
 from tqdm import trange
 
 import carsurv
+from carsurv.api.size import SizeQuestion
 from carsurv.data.patients.earlier import Outcomes
 from carsurv.simulation.cases.prognosis import fit_prognosis
+from carsurv.simulation.study.loading import load_study_file
 
 FILES, SEEDS = 100, 200
 CASE = {
@@ -58,6 +60,17 @@ def coverage(unknown: str, field: str) -> None:
             print(f"{unknown}, {test}, {keys[0]}: {value.mean():.1f}, covered in {covers:.1%}")
 
 
+def precise_coverage() -> None:
+    question, sizes = SizeQuestion.checked(tests="logrank", report="unwritten.md"), []
+    for seed in trange(SEEDS, leave=False):
+        search = question.search_in(load_study_file(STUDY | {"seed": seed}))
+        search.run(lambda: None)
+        sizes.append(search.first[2].size)
+    n, lower, upper = np.transpose([(size.n, size.lower, size.upper) for size in sizes])
+    covers = ((lower <= round(n.mean())) & (round(n.mean()) <= upper)).mean()
+    print(f"{n.mean():.1f} patients, sd {n.std(ddof=1) / n.mean():.2%}, covered in {covers:.1%}")
+
+
 if __name__ == "__main__":
     for slope in (0, 0.7):
         found = [promised_variance(seed, slope) for seed in trange(FILES, leave=False)]
@@ -65,3 +78,5 @@ if __name__ == "__main__":
         print(f"True variance {slope**2:.2f}: promised {np.mean(found):.3f}; 50%, 95%: {quantiles}")
     coverage("patients", "n")
     coverage("events", "events")
+    print("To within 1%, as for a report:")
+    precise_coverage()

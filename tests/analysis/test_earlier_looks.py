@@ -2,12 +2,13 @@
 
 import json
 import math
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
-from support import DEFAULTS, default_analysis
+from support import DEFAULTS, REPORTED, default_analysis
 
 from carsurv import InputError
 
@@ -93,7 +94,7 @@ class TestHypotheses:
 
 def test_a_plans_final_look_makes_no_other_look_final(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    command("init", ".", "--template", "confirmatory")
+    shutil.copy(REPORTED / "final_look.yaml", "study.yaml")
     command(flags="replay study.yaml --hazard-ratio 0.7 --out trial.csv --save-plan plan.yaml")
     plan = (tmp_path / "plan.yaml").read_text()
     assert "final" not in plan

@@ -230,7 +230,7 @@ def test_a_whole_report_reads_as_a_journals(tmp_path, blank_pictures):
     assert "patients with tumour stage = Late." in body and "time to death" in body
     assert "For relapse, the primary test was the covariate-adjusted" in body
     assert max(map(len, found.methods.split("\n\n"))) < 700
-    for citation in re.findall(r"(\w+)(?: and \w+)?, (\d{4})\)", body):
+    for citation in re.findall(r"(\w+)(?:(?:, \w+)? and \w+)?, (\d{4})[;)]", body):
         assert re.search(r"^- {} .*{}".format(*citation), text, re.M)
 
     listed = yaml.safe_load(textwrap.dedent(text.partition("\nThe plan\n")[2]))

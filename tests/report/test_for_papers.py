@@ -69,7 +69,7 @@ def test_theta_is_a_log_hazard_ratio_only_where_it_is_one():
     study = small_study(theta=THETAS)
     study["cases"]["one"]["event_time"] = "exp(theta*treated) + exponential(mean=1)"
     [figure] = carsurv.simulate(study, progress=False).figures()
-    assert figure.axes[-1].get_xlabel() == "θ, the treatment's effect on the event time"
+    assert figure.axes[-1].get_xlabel() == "θ, the treatment effect"
 
 
 def test_tables_from_python(result):

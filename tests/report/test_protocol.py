@@ -43,10 +43,10 @@ def test_the_words(planned):
     plan, first, _, reliability = paragraphs(rates, {"looks": looks})
     for phrase in (
         "200 patients are randomized 2:1 by permuted blocks, balancing z.",
-        "Patients enter at 5 and then 12 per month, changing after 4 months.",
-        "On control, the median time to the event is",
-        "At HR = 0.6 on treatment, the hazard ratio given the covariates is 0.6 from the start",
-        "Nobody is lost to follow-up.",
+        "Recruitment is 5 patients a month up to month 4, and 12 patients a month thereafter.",
+        "At HR = 0.6, the median time to the event is",
+        "and the trial would estimate an overall hazard ratio of about 0.",
+        "No patients are lost to follow-up.",
         "analysed at 40, 80 and 130 events",
         "one-sided (fewer events on treatment) at 2.5%, with Lan–DeMets spending of the O'Brien",
         "futility if z > 0 at look 2.",

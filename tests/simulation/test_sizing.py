@@ -57,7 +57,7 @@ def test_events_and_follow_up(sized, unknown, analysis):
 
 def test_more_patients_take_longer_to_recruit_at_one_rate(sized):
     size, held = sized(plain_study(analysis={"time": 25}))
-    assert "accrual rates" in held and "follow-up of 5 after" in held
+    assert "accrual rates" in held and "follow-up of 5 months after" in held
     assert size["recruitment"] == pytest.approx(size["n"] / 10, abs=0.2)
     assert size["expected_duration"] == pytest.approx(size["n"] / 10 + 5)
     assert expected_events(size["n"], size["expected_duration"]) == pytest.approx(EVENTS, rel=0.08)
@@ -219,5 +219,95 @@ def test_the_weaker_effects_go_towards_the_null_of_the_hypothesis_that_is_aimed_
     keys = {"report": tmp_path / "size.md", "replicates": 100, "cores": 1, "progress": False}
     for aim, expected in {"sup": 0.855, "all": 0.855, "ni": 0.925}.items():
         carsurv.find_size(study, hypothesis=aim, hazard_ratio=0.8, **keys)
-        weakest = re.findall(r"^\|  \| (0\.\d+) \|", keys["report"].read_text(), re.M)[1]
+        weakest = re.findall(r"^\| Hazard ratio (0\.\d+) \|", keys["report"].read_text(), re.M)[1]
         assert float(weakest) == pytest.approx(expected, abs=0.002)
+
+
+STATED = "survival(median=12, hazard_ratio=ratio**treated)"
+SCENARIOS = {"planned": {"ratio": 0.6}, "harm": {"ratio": 1.4}, "none": {"ratio": 1}}
+
+
+def named_study(**case):
+    study = plain_study(event_time=STATED, scenarios=SCENARIOS, **case)
+    del study["studies"]["main"]["hazard_ratio"]
+    return study
+
+
+def test_a_named_scenario_needs_no_theta(sized):
+    size, _ = sized(named_study(analysis={"events": 130}), "--scenario planned")
+    assert size["events"] == pytest.approx(EVENTS, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        ("", "name the scenario: one of planned, harm, none"),
+        ("--scenario none", "Error: one, none has no effect to detect\n"),
+        ("--scenario harm", "in one, harm, the effect is on the wrong side"),
+        ("--scenario planned --hazard-ratio 0.7", "never uses `theta`"),
+    ],
+)
+def test_mistakes_with_scenarios(command, write_study, flags, said):
+    study = named_study(censoring_time="survival(median=50 - 20*treated*(ratio == 1))")
+    status, _, errors = command("size", write_study(study), flags=flags)
+    assert status == 2 and said in errors
+
+
+@pytest.mark.parametrize("unknown", ["patients", "follow-up"])
+def test_a_trial_that_ends_by_its_least_follow_up(sized, unknown):
+    size, held = sized(plain_study(analysis={"min_follow_up": 6}), f"--solve {unknown}")
+    [cut] = size["analysis"]
+    assert size["follow_up"] == pytest.approx(cut["min_follow_up"]) and [*cut] == ["min_follow_up"]
+    assert (cut["min_follow_up"] == 6) == ("at least 6 months" in held) == (unknown == "patients")
+    date = size["n"] / 10 + size["follow_up"]
+    assert expected_events(size["n"], date) == pytest.approx(EVENTS, rel=0.08)
+
+
+def test_events_are_not_needed_if_the_least_follow_up_gives_the_power(sized):
+    size, _ = sized(
+        plain_study(analysis={"events": 99, "min_follow_up": 40}), "--solve events", 200
+    )
+    assert size["remark"] == "reached within min_follow_up"
+
+
+def with_prior(spread=0.15, **study):
+    ratio = f"per_trial(lognormal(theta, {spread}))"
+    case = {"event_time": f"survival(median=12, hazard_ratio={ratio}**treated)"}
+    case |= {"accrual": 30, "analysis": {"events": 300}}
+    keys = {"tests": "logrank", "n": 500, "hazard_ratio": 0.75} | study
+    return monitored_study(**keys) | {"cases": {"one": case}}
+
+
+def normal_assurance(ratio, events, margin=1):
+    error = 2 / np.sqrt(events)
+    return stats.norm.cdf((np.log(margin / ratio) - 1.959964 * error) / np.hypot(error, 0.15))
+
+
+def test_assurance_is_that_of_the_normal_formula_and_is_called_so(tmp_path):
+    tests = ["logrank", "logrank(margin=1.2)"]
+    study = with_prior(hazard_ratio=[0.75, 1], tests=tests, replicates=8000)
+    found = carsurv.simulate(study, progress=False)
+    rows = found.summary
+    expected = normal_assurance(rows["hazard_ratio"], 300, rows["margin"].fillna(1))
+    assert (abs(rows["rate"] - expected) < 3 * rows["mcse"]).all()
+    assert set(rows["measure"]) == {"assurance"}
+    found.report(tmp_path / "report.md")
+    text = (tmp_path / "report.md").read_text()
+    assert "has an assurance of" in text and "has a power" not in text
+
+
+def test_the_size_for_an_assurance(command, write_study):
+    path = write_study(with_prior())
+    found = json.loads(command("size", path, flags="--power 0.7 --json")[1])
+    assert found["measure"] == "assurance"
+    assert normal_assurance(0.75, found["sizes"][0]["events"]) == pytest.approx(0.7, abs=0.02)
+    assert "70.0% assurance" in command("size", path, flags="--power 0.7 --replicates 100")[1]
+
+
+def test_a_prior_that_leaves_the_arms_alike_gives_a_type_one_error_and_none_has_estimates(tmp_path):
+    study = with_prior(replicates=5, hazard_ratio=None)
+    study["cases"]["one"]["event_time"] = "survival(median=per_trial(uniform(6, 18)))"
+    carsurv.simulate(study, progress=False).report(tmp_path / "report.md")
+    assert "test has a type I error of" in (tmp_path / "report.md").read_text()
+    with pytest.raises(carsurv.InputError, match="per_trial draw, so its trials share no true"):
+        run_study(with_prior(estimates=True))

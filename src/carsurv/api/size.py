@@ -17,9 +17,10 @@ from carsurv.decisions.hypotheses import ALL, ANY, Hypothesis
 from carsurv.document.writing import document_path, save_report
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.loading import listening
-from carsurv.simulation.sizing.answers import SizeSearch, sensitivity
+from carsurv.simulation.sizing.answers import SizeSearch
 from carsurv.simulation.sizing.ladders import Unknown
-from carsurv.simulation.sizing.search import Sizer
+from carsurv.simulation.sizing.performance import performance
+from carsurv.simulation.sizing.search import PRECISION, Sizer
 from carsurv.simulation.study.loading import StudySource, load_study_file, with_members
 from carsurv.simulation.study.model import PatientCount, StudyFile
 from carsurv.simulation.study.selection import Choice, choose, choose_tests
@@ -33,20 +34,26 @@ def run_search(search: SizeSearch, progress: bool) -> list[str]:
     with listening() as faults, progress_bar("sizes", total, progress) as bar:
         search.run(bar.update)
     found = [f"In some trials, which count as failed, {fault}" for fault in faults.values()]
+    if search.sizer.is_precise:
+        found += [
+            f"under {design}, the size of {test} is not known to within {PRECISION:.0%}, since its "
+            "power hardly rises with the size. Its interval shows how well it is known."
+            for (design, test), answer in search.answers.items()
+            if not answer.is_precise
+        ]
     return [*found, *(pool.notes_and_warnings()[1] if pool else ()), *search.extrapolations()]
 
 
 def write_protocol(search: SizeSearch, path: Path, force: bool, progress: bool) -> None:
     from carsurv.report.size.protocol import protocol_section  # It loads matplotlib.
 
-    design, test, answer = search.first
+    _, test, answer = search.first
     if answer.trial is None:
         cause = f"it is written for the first test, {test}, whose size is {answer.size.remark}"
         raise InputError(f"{argument_name('report')}: {cause}")
     with listening(), progress_bar("report", 1, progress) as bar:
-        cell = search.cell(design, answer.trial)
-        weaker = sensitivity(search.sizer, cell, lambda total: bar.update(0.999 / total))
-        save_report(protocol_section(search, weaker), path, force)
+        found = performance(search, lambda total: bar.update(0.999 / total))
+        save_report(protocol_section(search, found), path, force)
 
 
 _Unknown = Annotated[Unknown, BeforeValidator(lambda name: str(name).replace("_", "-"))]
@@ -58,7 +65,9 @@ class SizeQuestion(Choice):
     """The arguments of `find_size`."""
 
     solve: _Unknown = setting("patients", "patients (the default), events or follow-up.")
-    power: Number = setting(0.8, "The power to reach; by default 0.8.")
+    power: Number = setting(
+        0.8, "The power to reach, or with a prior the assurance; by default 0.8."
+    )
     n: PatientCount | None = setting(
         None, "For events or follow-up: the patients, if not the study's most."
     )
@@ -71,7 +80,9 @@ class SizeQuestion(Choice):
     designs: _Names = setting((), "Only these of the study's designs.")
     tests: TestCalls = setting((), "These tests in place of the study's.")
     replicates: _Replicates | None = setting(
-        None, "At each size that is tried; by default up to 5,000."
+        None,
+        "At each size that is tried. By default up to 5,000, or for a report as many as give the "
+        "size to within 1%.",
     )
     report: FileName = setting(
         None, "Write the protocol's section, for the first design and test, as .html or .docx."
@@ -154,12 +165,15 @@ class SizeQuestion(Choice):
             rule=rule,
             aim=aim,
             cores=self.cores or usual_cores(has_plugins),
+            is_precise=self.report is not None and self.replicates is None,
         )
         tested = [(test, hypothesis) for text, test in used.items() for hypothesis in uses[text]]
         effect = f"{self.effect_flag(study)}: at {study.effect_label(theta)},"
+        effect = effect if scenario.case.uses("theta") else f"in {scenario.label},"
         self._refuse_wrong_side(sizer, len(shares), tested, effect)
+        has_truth = not scenario.case.has_prior
         trial, true_effects_at_margin = (scenario, file.seed, sizer.planned, theta), {}
-        for text in (text for text, test in used.items() if test.margin is not None):
+        for text in (text for text, test in used.items() if test.margin is not None and has_truth):
             contrasts = [Contrast.of(shares, hypothesis) for hypothesis in uses[text]]
             true_effects_at_margin[text] = true_effect = quick_true_effect(
                 used[text], level[0], *trial, contrasts

@@ -32,7 +32,9 @@ _TEMPLATES = Path(__file__).with_name("templates")
 
 class _Template(Arguments):
     template: ChosenName = setting(
-        None, "starter (the default), confirmatory (phase III) or oncology (two endpoints)."
+        None,
+        "starter (the default), confirmatory (phase III), oncology (two endpoints) or "
+        "cardiovascular (non-inferiority).",
     )
 
 
@@ -91,6 +93,8 @@ def check(path: StudyPath, **given: Any) -> None:
             "HR" if study.hazard_ratio else "theta": map(study.effect_text, study.thetas),
             "tests": study.tests,
         }
+        if not any(scenario.case.uses("theta") for scenario in found):
+            axes.pop("HR" if study.hazard_ratio else "theta")
         width = max(len(axis.removeprefix(PARAMETER)) for axis in axes)
         for axis, values in axes.items():
             listed = printable(listing(values, _MOST_LISTED))

@@ -3,6 +3,7 @@
 A statistic or a variance has its own source in its own file.
 """
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 
@@ -26,9 +27,18 @@ class Citing(str):
         return sentence
 
 
-def citing(template: str, source: Reference) -> Citing:
-    """The sentence with the source's citation in place of its {}."""
-    return Citing(template.format(source), source)
+def citing(template: str, *sources: Reference) -> Citing:
+    """The sentence with the sources' citations in place of its last {}."""
+    start, _, end = template.rpartition("{}")
+    return Citing(f"{start}{'; '.join(map(str, sources))}{end}", *sources)
+
+
+def sources_of(texts: Iterable[object]) -> list[Reference]:
+    return sorted({source for text in texts if isinstance(text, Citing) for source in text.sources})
+
+
+def together(sentences: Sequence[str]) -> Citing:
+    return Citing(" ".join(sentences), *sources_of(sentences))
 
 
 AALEN_JOHANSEN = Reference(
@@ -84,14 +94,29 @@ MAURER_BRETZ = Reference(
     "Maurer W, Bretz F. Multiple testing in group sequential trials using graphical approaches. "
     "Stat Biopharm Res 2013;5:311–320.",
 )
+OHAGAN = Reference(
+    "O'Hagan, Stevens and Campbell, 2005",
+    "O'Hagan A, Stevens JW, Campbell MJ. Assurance in clinical trial design. Pharm Stat "
+    "2005;4:187–201.",
+)
 ROYSTON_PARMAR = Reference(
     "Royston and Parmar, 2013",
     "Royston P, Parmar MKB. Restricted mean survival time: an alternative to the hazard ratio for "
     "the design and analysis of randomized trials with a time-to-event outcome. BMC Med Res "
     "Methodol 2013;13:152.",
 )
+SCHOENFELD = Reference(
+    "Schoenfeld, 1983",
+    "Schoenfeld DA. Sample-size formula for the proportional-hazards regression model. Biometrics "
+    "1983;39:499–503.",
+)
 SCHEMPER_SMITH = Reference(
     "Schemper and Smith, 1996",
     "Schemper M, Smith TL. A note on quantifying follow-up in studies of failure time. Control "
     "Clin Trials 1996;17:343–346.",
+)
+YE_SHAO_YI = Reference(
+    "Ye, Shao and Yi, 2024",
+    "Ye T, Shao J, Yi Y. Covariate-adjusted log-rank test: guaranteed efficiency gain and "
+    "universal applicability. Biometrika 2024;111:691–705.",
 )

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -63,6 +64,16 @@ def joined(items: Iterable[str], word: str = "and") -> str:
     """As in prose: a, b and c."""
     *first, last = items
     return f"{', '.join(first)} {word} {last}" if first else last
+
+
+def with_minus(numbers: str) -> str:
+    """A printed page has minus signs where a keyboard has hyphens."""
+    return re.sub(r"(?<!\w)-", "−", numbers)
+
+
+def capitalized(label: str) -> str:
+    """To start a line. A word such as pH or mRNA keeps its form."""
+    return label[0].upper() + label[1:] if label.partition(" ")[0].islower() else label
 
 
 def shared_and_own(texts: Mapping[str, Sequence[str]]) -> tuple[list[str], dict[str, list[str]]]:

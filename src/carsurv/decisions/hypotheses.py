@@ -275,25 +275,30 @@ def sides_text(side: Alternative) -> str:
     return "two-sided" if side == "two-sided" else "one-sided"
 
 
-def _share_text(share: float) -> str:
-    return "all" if share == 1 else percent_text(share)
-
-
-def graph_sentences(hypotheses: Mapping[str, Hypothesis]) -> Iterator[str]:
+def graph_sentences(hypotheses: Mapping[str, Hypothesis], alpha: float) -> Iterator[str]:
     labels = {name: hypothesis.label or name for name, hypothesis in hypotheses.items()}
-    starts = [f"{_share_text(h.weight)} to {labels[k]}" for k, h in hypotheses.items() if h.weight]
-    yield f"At the start, alpha goes {joined(starts)}."
+    starts = {labels[name]: alpha * h.weight for name, h in hypotheses.items() if h.weight}
+    if [*starts.values()] == [alpha]:
+        yield f"Testing starts with {joined(starts)}, at the full level."
+    else:
+        shares = (f"{percent_text(level)} to {label}" for label, level in starts.items())
+        yield f"The initial allocation of alpha is {joined(shares)}."
     for name, hypothesis in hypotheses.items():
         if passes := [
-            f"{_share_text(x)} to {labels[k]}" for k, x in hypothesis.passes.items() if x
+            f"to {labels[k]}{'' if x == 1 else f' ({percent_text(x)} of it)'}"
+            for k, x in hypothesis.passes.items()
+            if x
         ]:
-            yield f"Once {labels[name]} is rejected, its alpha passes {joined(passes)}."
+            rejected = f"the null hypothesis for {labels[name]} is rejected"
+            yield f"If {rejected}, its alpha passes {joined(passes)}."
 
 
-def look_back_text(looks_back: bool) -> str:
+def look_back_text(looks_back: bool, look: str = "look") -> str:
     if looks_back:
-        return "Alpha that is passed on also counts at a hypothesis's earlier looks."
-    return "Alpha that is passed on counts only from that look on."
+        return (
+            f"A hypothesis that gains alpha is retested at each earlier {look}, at its new level."
+        )
+    return f"Alpha that is passed on counts only from that {look} on."
 
 
 def bound_cells(row: Mapping[str, Any], side: Alternative) -> list[str]:

@@ -208,9 +208,12 @@ class Numbering:
         self._counts[kind] += 1
         return f"{kind} {self._prefix}{self._counts[kind]}"
 
+    def table(self, table: Table) -> Table:
+        return replace(table, number=self._next("Table"))
+
     def _numbered(self, block: Block) -> Block:
         if isinstance(block, Table):
-            return replace(block, number=self._next("Table"))
+            return self.table(block)
         return block._replace(number=self._next("Figure")) if isinstance(block, Picture) else block
 
     def __call__(self, blocks: Iterable[Block]) -> list[Block]:

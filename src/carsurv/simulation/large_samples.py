@@ -163,7 +163,7 @@ def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
         for scenario in scenarios(file, study)
         for n in sorted({sample_n(scenario, n) for n in settings.n})
         for patients, group in groups
-        if group
+        if group and not scenario.case.has_prior
     ]
 
 

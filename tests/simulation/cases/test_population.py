@@ -145,6 +145,22 @@ def test_a_delay_and_a_ratio(data):
     )
 
 
+def test_a_fitted_time_takes_an_end_and_a_quantile(data):
+    case = {"event_time": "fitted(hazard_ratio=exp(theta*treated), until=4, quantile=0.9)"}
+    scenario = scenario_of(study_of(data, case))
+    control, treated = AssumedTimes(scenario, np.log(0.5)).times[""]["event_time"]
+    pool, is_late = scenario.case.pool, control > 4
+    at = pool.baseline.at
+    np.testing.assert_allclose(np.unique(at(control)), np.unique(np.log(10) / pool.risk))
+    np.testing.assert_allclose(at(treated[is_late]) - at(control[is_late]), at(4) / 2)
+
+
+def test_a_stated_curve_holds_for_a_populations_rows(data):
+    case = {"event_time": "survival(median=9, risk=exp(marker), hazard_ratio=exp(theta*treated))"}
+    times = AssumedTimes(scenario_of(study_of(data, case)), 0).in_order("", "event_time", 0)
+    assert np.quantile(times, [0.5, 0.75]) == pytest.approx([9, 18], rel=0.002)
+
+
 def test_every_arm_gives_its_rows_and_the_control_its_curve(data):
     slower = data.assign(months=data.months * np.where(data.group == "drug", 3, 1))
     scenario = scenario_of(study_of(slower, treatment="group", control="placebo"))

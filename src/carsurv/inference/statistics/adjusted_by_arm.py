@@ -4,7 +4,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from carsurv.common.references import Reference, citing
+from carsurv.common.references import YE_SHAO_YI, citing
 from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.inference.fits.treatment_score import (
     TreatmentScore,
@@ -34,11 +34,6 @@ from carsurv.randomization.design import Design
 _CONSTANT = 1e-20
 # In standard errors. With this much bias, a 95% interval covers 94.3%.
 _MOST_PULL = 0.25
-_YE_SHAO_YI = Reference(
-    "Ye, Shao and Yi, 2024",
-    "Ye T, Shao J, Yi Y. Covariate-adjusted log-rank test: guaranteed efficiency gain and "
-    "universal applicability. Biometrika 2024;111:691–705.",
-)
 
 
 class Adjustment(NamedTuple):
@@ -166,7 +161,7 @@ class AdjustedLogRank(Statistic):
     estimand = HAZARD_RATIO
     explanation = citing(
         "The adjusted log-rank test fits the strata and covariates in each arm apart ({}).",
-        _YE_SHAO_YI,
+        YE_SHAO_YI,
     )
 
     method: Literal["adjusted_logrank"] = "adjusted_logrank"

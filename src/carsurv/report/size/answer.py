@@ -14,8 +14,9 @@ from carsurv.document.blocks import Table
 from carsurv.document.terminal import terminal_text
 from carsurv.report.study.plan_words import assumed
 from carsurv.report.study.results import StudyResults, level_text
-from carsurv.simulation.sizing.answers import SizeSearch
+from carsurv.simulation.sizing.answers import DATE_DIGITS, SizeSearch, cuts_of
 from carsurv.simulation.sizing.search import FIELDS
+from carsurv.simulation.theory.effects import Measure
 
 _HEADINGS = {"n": "n", "events": "Events", "follow_up": "Follow-up", "recruitment": "Recruitment"}
 
@@ -52,7 +53,7 @@ def size_table(search: SizeSearch, names: Callable[[str, str], dict[str, str]]) 
             "95% interval": "" if row["remark"] else limits,
             "Saved": saving(row, answer),
             **{_HEADINGS[key]: number(row[key] or None, key) for key in others},
-            "Power": _power(row),
+            power_word(search).capitalize(): _power(row),
             "Expected events": number(row["expected_events"], "events"),
             "Expected duration": number(row["expected_duration"], "follow_up"),
             "Failed": number(row["failed"] or None, "failed"),
@@ -65,19 +66,19 @@ def size_table(search: SizeSearch, names: Callable[[str, str], dict[str, str]]) 
 
 
 def remarks(search: SizeSearch) -> Iterator[str]:
-    rows, designs = rows_of(search), search.file.designs
+    rows, designs, power = rows_of(search), search.file.designs, power_word(search)
     for row in (row for row in rows if row["reason"]):
         yield f"For {row['test']} under {row['design']}, {row['reason']}."
     yield (
-        "The intervals are the simulation's. The power is from new trials of that size, with its "
-        "standard error. Events and follow-up are the means at the last look; the expected ones "
-        "are where the trial ends, if the effect is there."
+        f"The intervals are the simulation's. The {power} is from new trials of that size, with "
+        "its standard error. Events and follow-up are the means at the last look; the expected "
+        "ones are where the trial ends, if the effect is there."
     )
     if any(row["saved"] is not None for row in rows):
         same = " with the same margin" if search.true_effects_at_margin else ""
         yield f"Saved is against that design's plain log-rank test{same}, with its 95% interval."
     if any(row["failed"] for row in rows):
-        yield "The power is a share of all the trials, so those with no statistic count against it."
+        yield f"The {power} is a share of all trials, so those with no statistic count against it."
     if any((row["follow_up"] or 0) < 0 for row in rows):
         yield "With a follow-up below 0, the last look comes before all have entered."
     if any(t.lacks_nu(designs[name]) for name, test in search.tests.items() for t in test.values()):
@@ -93,14 +94,18 @@ def goal(search: SizeSearch) -> str:
     return {ANY: "any rejection", ALL: "rejecting all"}.get(aim, f"a rejection for {aim}")
 
 
-def goal_sentences(search: SizeSearch) -> Iterator[str]:
+def _goal_sentences(search: SizeSearch) -> Iterator[str]:
     chance = f"That is the chance of {goal(search)}, with {search.sizer.rule.procedure}"
     if any(search.file.designs[name].arms > 2 for name in search.tests):
         yield f"{chance}; n is of all the arms."
     elif search.file.has_hypotheses(search.study):
         yield f"{chance}."
-    if endpoint := search.sizer.scenario.case.counted_endpoint:
-        yield f"The events are those of {endpoint}."
+    if len((case := search.sizer.scenario.case).endpoint_names) > 1:
+        yield f"The events are those of {case.counted_endpoint}."
+
+
+def power_word(search: SizeSearch) -> str:
+    return Measure.of_effect(search.sizer.scenario).value
 
 
 def first_trial(search: SizeSearch) -> StudyResults:
@@ -118,6 +123,7 @@ def sizes_data(search: SizeSearch) -> dict[str, Any]:
         "alpha": alpha,
         "solve": sizer.unknown,
         "aim": goal(search),
+        "measure": power_word(search),
         "held_fixed": search.held_fixed(),
         # Programs written for the first release may read `theory`, which could always be null.
         "sizes": [row | {"theory": None} for row in rows_of(search)],
@@ -125,11 +131,8 @@ def sizes_data(search: SizeSearch) -> dict[str, Any]:
 
 
 def _to_simulate(search: SizeSearch) -> Iterator[str]:
-    row = rows_of(search)[0]
-    cuts = [
-        cut | ({"time": float(f"{cut['time']:.4g}")} if "time" in cut else {})
-        for cut in row["analysis"]
-    ]
+    row, trial = rows_of(search)[0], search.first[2].trial
+    cuts = cuts_of(trial, DATE_DIGITS) if trial else []
     keys = {"n": row["n"], "analysis": cuts, "planned_events": row["planned_events"]}
     if cuts:
         yield from ("", "In the study file, the first answer is:")
@@ -144,9 +147,11 @@ def _filled(text: str, **indents: Any) -> str:
 
 def sizes_text(search: SizeSearch) -> str:
     sizer, trial = search.sizer, first_trial(search)
-    aim = f"{sizer.power:.1%} power at {trial.effect_label(sizer.theta)}, {level_text(sizer.level)}"
-    lines = [printable(f"{sizer.scenario.label}: {aim}"), *map(printable, goal_sentences(search))]
-    lines += ["", _filled(" ".join(assumed(trial, sizer.scenario, trial.file.arms(trial.name))))]
+    at = f" at {trial.effect_label(sizer.theta)}" if trial.uses_theta else ""
+    aim = f"{sizer.power:.1%} {power_word(search)}{at}, {level_text(sizer.level)}"
+    lines = [printable(f"{sizer.scenario.label}: {aim}"), *map(printable, _goal_sentences(search))]
+    [scenario], design = trial.axes["scenario"], trial.file.designs[search.first[0]]
+    lines += ["", _filled(" ".join(assumed(trial, scenario, design, trial.study.n[0])))]
     lines += ["", f"Solving for the {sizer.unknown}, and holding fixed:"]
     for held in search.held_fixed():
         lines.append(_filled(held, initial_indent="  - ", subsequent_indent="    "))

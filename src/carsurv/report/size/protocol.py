@@ -1,320 +1,304 @@
-"""A protocol's section on the sample size, with its bounds and weaker assumptions."""
+"""A protocol's section on the sample size: its tables, its appendix and their order."""
 
 import math
-import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from importlib.metadata import version
 from itertools import groupby
-from types import SimpleNamespace
 
-from matplotlib.figure import Figure
-
-from carsurv.common.errors import shorten
-from carsurv.common.style import curve_style, figure_style, png_of
-from carsurv.common.text import joined, rounded
-from carsurv.data.columns.covariates import column_of
-from carsurv.decisions.hypotheses import percent_text
-from carsurv.decisions.stopping import bound_pvalue_text, bound_text
+from carsurv.common.references import sources_of, together
+from carsurv.common.style import figure_style
+from carsurv.common.text import capitalized, joined, rounded, with_minus
+from carsurv.decisions.hypotheses import ANY, percent_text
+from carsurv.decisions.stopping import bound_pvalue_text
 from carsurv.document.blocks import (
     Block,
+    Code,
     Definitions,
     Document,
     Entry,
     Heading,
+    Items,
     Listing,
     Numbering,
     Paragraph,
-    Picture,
-    Rate,
     Table,
     Text,
     entry_text,
 )
-from carsurv.inference.testing.registry import TESTS, text_of
+from carsurv.inference.testing.registry import text_of
 from carsurv.randomization.registry import settings_text
-from carsurv.report.adjustment import adjustment_methods
 from carsurv.report.size import answer
-from carsurv.report.study import plan_words
+from carsurv.report.size.statements import Statements, roughly
+from carsurv.report.study.assumptions import in_words
+from carsurv.report.study.case_figure import CaseToDraw, draw_case
 from carsurv.report.study.contents import case_definitions
-from carsurv.report.study.drawing import WIDTH
+from carsurv.report.study.drawing import as_picture
+from carsurv.report.study.plan_words import events_words, when
 from carsurv.report.study.population import population_blocks
 from carsurv.report.study.rate_tables import number_or_dash, without_repeats
-from carsurv.report.study.results import StudyResults, level_text
-from carsurv.report.study.words import effect_words, test_words
-from carsurv.simulation.cases.case import Scenario
-from carsurv.simulation.sizing.answers import Sensitivity, SizeSearch
-from carsurv.simulation.sizing.search import FIELDS, Power, Sizer
-from carsurv.simulation.study.grid import cells
-from carsurv.simulation.summaries.looks import Bounds, Looks
-from carsurv.simulation.summaries.rows import Row, families_of
-from carsurv.simulation.theory.effects import Contrast, quick_true_effect
-from carsurv.simulation.theory.expectations import AssumedTimes
+from carsurv.report.tests import adjustment_methods
+from carsurv.simulation.cases.patients import planned_looks
+from carsurv.simulation.sizing.answers import SizeSearch
+from carsurv.simulation.sizing.performance import Chance, Performance, Variant
+from carsurv.simulation.summaries.rows import Row, last_events
 
-_STRENGTHS = {1: "as assumed", 0.5: "half as predictive", 0: "not predictive"}
+_STRENGTHS = {0.5: "Covariates half as predictive", 0: "Covariates not predictive"}
 # So many answers fit side by side.
 _MOST_ACROSS = 4
 
 
-def _comparison(row: Row) -> str:
-    return row.get("hypothesis") or f"arm {row.get('arm', 1)}"
+def _paragraph(*topics: Iterable[str]) -> list[Block]:
+    sentences = [sentence for topic in topics for sentence in topic]
+    return [Paragraph(together(sentences))] if sentences else []
 
 
-def _rows(trial: StudyResults, sizer: Sizer) -> list[Row]:
-    """Each bound, with what is known of its look."""
-    study = trial.study.model_copy(update={"tests": trial.study.tests[:1]})
-    file = trial.file.model_copy(update={"studies": {trial.name: study}})
-    [cell] = cells(file, trial.name)
-    bounds, looks = Bounds(file, trial.name), Looks(file, trial.name)
-    for batch in sizer.across_batches(cell, lambda batch: batch.with_cell(None)):
-        batch = batch.with_cell(cell)
-        bounds.add(batch, families := families_of(batch))
-        looks.add(batch, families)
-    by_look = {(_comparison(row), row["look"]): row for row in looks.rows()}
-    return [
-        by_look[_comparison(row), row["look"]] | row for row in bounds.rows() if row["level"] > 0
-    ]
+def _schedule(said: Statements) -> Table:
+    case, course = said.case, said.assumptions.course
+    courses = [replace(course, endpoint=endpoint) for endpoint in case.endpoint_names]
+    headings = ["Analysis", "Timing", said.results.with_unit("Date"), "Patients"]
+    rows = [[*headings, *(capitalized(events_words(case, e)) for e in case.endpoint_names)]]
+    for k, look in enumerate(planned_looks(course.scenario)):
+        numbers = roughly(course.mean_date(k)), course.looks[k].entered.sum(axis=1).mean()
+        date, patients = number_or_dash(numbers[0], ",.1f").removesuffix(".0"), f"{numbers[1]:,.0f}"
+        events = (number_or_dash(each.mean_events(k), ",.0f") for each in courses)
+        rows.append([str(k + 1), capitalized(when([look], case)), date, patients, *events])
+    table = Table.of_rows("The analyses, with their expected dates, patients and events", rows, 2)
+    return replace(table, notes=["Dates count from the start of recruitment."])
 
 
-def _cells(trial: StudyResults, row: Row) -> dict[str, Entry]:
-    side, hypothesis = trial.levels[0][0], trial.hypothesis_of(SimpleNamespace(**row))
-    is_interim = row["look"] <= hypothesis.last_look(trial.file.looks(trial.name))
-    futile = hypothesis.futility and is_interim and hypothesis.futility.text(row["look"] - 1, side)
+def _bound_cells(said: Statements, row: Row) -> dict[str, Entry]:
+    side = said.search.sizer.level[0]
+    name = row.get("hypothesis") or [*said.hypotheses][row.get("arm", 1) - 1]
     found: dict[str, Entry] = {
-        "Look": str(row["look"]),
-        "Events": number_or_dash(row["mean_events"], ",.0f"),
-        "Information fraction": rounded(row["share_of_events"], ".1%"),
-        trial.with_unit("Expected date"): number_or_dash(row["mean_time"], ",.1f"),
+        "Analysis": str(row["look"]),
+        "Information fraction": rounded(row["share_of_events"], ".0%"),
         "Cumulative alpha": percent_text(row["spent"], 3),
-        "Bound": bound_text(row["bound"], side),
-        "as p": bound_pvalue_text(row["bound_p"]),
-        "as HR": number_or_dash(row["bound_hazard_ratio"], ".3f"),
+        "z": with_minus(f"{-row['bound'] if side == 'less' else row['bound']:.3f}"),
+        "Nominal p": with_minus(bound_pvalue_text(row["bound_p"])).replace("e-", "e−"),
     }
-    if trial.has_futility:
-        found["Futile if"] = futile or "–"
-    if len(trial.hypotheses) == 1:
+    if any(each["bound_hazard_ratio"] > 0 for each in said.found.bounds):
+        found["Hazard ratio"] = number_or_dash(row["bound_hazard_ratio"], ".3f")
+    if len(said.hypotheses) == 1:
         return found | {"Chance of crossing": number_or_dash(row["efficacy"], ".1%")}
-    return {"Hypothesis": str(hypothesis.label), "Alpha held": percent_text(row["level"])} | found
+    label = capitalized(str(said.hypotheses[name].label))
+    return {"Hypothesis": label, "Alpha": percent_text(row["level"])} | found
 
 
-def bound_table(trial: StudyResults, sizer: Sizer) -> Table:
-    rows = _rows(trial, sizer)
+def _bounds(said: Statements) -> Table:
+    rows = [_bound_cells(said, row) for row in said.found.bounds]
+    stubs, side = [*rows[0]].index("Analysis"), said.search.sizer.level[0]
     blocks = [
-        [[*_cells(trial, row).values()] for row in at_level]
-        for _, at_level in groupby(rows, lambda row: (_comparison(row), row["level"]))
+        without_repeats([[*row.values()] for row in at_level], stubs)
+        for _, at_level in groupby(rows, lambda row: (row.get("Hypothesis"), row.get("Alpha")))
     ]
-    note = (
-        f"With {trial.spending_text}. The information fraction is the share of the planned events. "
-        "Each bound is shown as z, as a nominal p-value, and as the estimated hazard ratio (HR) "
-        "that would about reach it. The trial's own bounds will be computed from the events and "
-        "the correlations that it has at each look."
-    )
-    headings = [*_cells(trial, rows[0])]
-    caption = f"Efficacy bounds of the {trial.test_label(trial.study.tests[0])} test"
-    table = Table.of_rows(caption, [headings], headings.index("Look") + 1)
-    return replace(table, blocks=blocks, notes=[note])
+    crosses = {"less": "z is at or below", "greater": "z is at or above"}
+    notes = [
+        f"A null hypothesis is rejected if {crosses.get(side, '|z| is at or above')} its bound."
+    ]
+    if "Hazard ratio" in rows[0]:
+        notes.append("The hazard ratio is the estimate that would about reach that bound.")
+    if len(blocks) > len(said.hypotheses):
+        notes.append("Each hypothesis has bounds for every alpha that it may come to hold.")
+    notes.append("The bounds will be recalculated from the data available at each analysis.")
+    table = Table.of_rows("Efficacy bounds", [[*rows[0]]], stubs + 1)
+    return replace(table, blocks=blocks, notes=notes)
 
 
-def _effect(trial: StudyResults, theta: float) -> float:
-    return math.exp(theta) if trial.study.hazard_ratio else theta
+def _rate(chance: Chance | None) -> str:
+    if chance is None or math.isnan(chance.rate):
+        return "–"
+    text = "> 99.9%" if chance.rate > 0.999 else rounded(chance.rate, ".1%")
+    return f"{text} ({chance.failed:,} failed)" if chance.failed else text
 
 
-def sensitivity_table(trial: StudyResults, found: Sensitivity) -> Table:
-    def entries(powers: dict[str, Power]) -> list[Entry]:
-        return [Rate(100 * p.rate, 100 * p.mcse, "‡" * bool(p.failed)) for p in powers.values()]
+def _precision(said: Statements) -> Iterator[str]:
+    variants = said.found.planned, *said.found.others
+    chances = [variant.chance(*place) for variant in variants for place in _columns(said)]
+    chances += said.found.levels.values()
 
-    blocks = []
-    for strength, places in groupby(found.powers, lambda place: place[0]):
-        name, thetas = _STRENGTHS[strength].capitalize(), [theta for _, theta in places]
-        rows = [
-            [name, f"{_effect(trial, theta):z.3g}", *entries(found.powers[strength, theta])]
-            for theta in thetas
-        ]
-        blocks.append(without_repeats(rows, 1))
-    notes = ["Under each power stands its Monte Carlo standard error."]
-    if has_covariates := len(blocks) > 1:
-        notes.append(
-            "For weaker covariates, some patients' outcomes follow the covariates of another "
-            "patient. Each arm's survival stays the same, and the covariates explain half as much "
-            "of it, or none."
-        )
-    if trial.has_hypotheses and any(hypothesis.where for hypothesis in trial.hypotheses.values()):
-        notes.append("A hypothesis's population then also tells less about who benefits.")
-    if found.levels:
-        blocks.append(
-            [["As assumed", f"{_effect(trial, 0):g} (no effect)", *entries(found.levels)]]
-        )
-        obeyed = ", if the futility rule is followed" if trial.has_futility else ""
-        notes.append(f"The last row is the type I error{obeyed}.")
-    stubs, first = ["Covariates", trial.heading("theta")], 0 if has_covariates else 1
-    table = Table(
-        f"Power (%) of the trial with {trial.study.n[0]:,} patients, under weaker assumptions",
-        stubs[first:],
-        [trial.test_label(test) for test in trial.study.tests],
-        [[row[first:] for row in block] for block in blocks],
-        notes=notes,
-    )
-    if any(isinstance(entry, Rate) and entry.marks for entry in table.entries):
-        table.notes.append("‡ Some trials have no statistic, and count against the power.")
-    return table
+    def largest(are_powers: bool) -> float:
+        rates = (c for c in chances if c.measure.is_power == are_powers and c.rate >= 0)
+        return max((100 * math.sqrt(c.rate * (1 - c.rate) / c.trials) for c in rates), default=0)
 
-
-def sensitivity_picture(trial: StudyResults, found: Sensitivity, target: float) -> Picture:
-    strengths, thetas = (list(dict.fromkeys(values)) for values in zip(*found.powers, strict=True))
-    tests, effects = trial.study.tests, [_effect(trial, theta) for theta in thetas]
-    with figure_style():
-        figure = Figure(figsize=(WIDTH, 2.9), layout="constrained")
-        [panels] = figure.subplots(1, len(strengths), sharey=True, squeeze=False)
-        for ax, strength in zip(panels, strengths, strict=True):
-            for k, test in enumerate(tests):
-                rates = [100 * found.powers[strength, theta][test].rate for theta in thetas]
-                label = textwrap.fill(shorten(trial.test_label(test), 60), 32)
-                ax.plot(effects, rates, label=label, **curve_style(k, len(tests)))
-            ax.axhline(100 * target, color="0.4", linestyle=":", linewidth=0.9, label="target")
-            ax.set_xticks(effects, [f"{effect:z.3g}" for effect in effects])
-            ax.set_title(f"Covariates {_STRENGTHS[strength]}" if len(strengths) > 1 else "")
-            ax.set_xlabel(trial.effect_axis)
-            ax.grid(axis="y")
-        panels[0].set_ylabel("Power (%)")
-        figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-        return Picture(png_of(figure), "Power as the effect and the covariates weaken")
-
-
-def _lead(search: SizeSearch, trial: StudyResults) -> Iterator[str]:
-    sizer, (_, test, (size, *_)) = search.sizer, search.first
-    case = sizer.scenario.case
+    errors = [f"{largest(True):.1f} percentage points for the {said.power_word}"]
+    errors += [f"{error:.2f} for a type I error"] if (error := largest(False)) else []
     yield (
-        f"With {size.n:,} patients and {size.events:,} {trial.events_text}, the "
-        f"{test_words(trial, test)} has {100 * sizer.power:g}% power at "
-        f"{effect_words(trial, sizer.theta)}, {level_text(sizer.level)}."
+        f"Each figure there is from {chances[0].trials:,} further simulated trials, with a "
+        f"Monte Carlo standard error of at most {' and '.join(errors)}."
     )
-    yield from answer.goal_sentences(search)
-    if case.analysis:
-        end = plan_words.time_text(size.recruitment + size.follow_up, case)
-        yield f"The last analysis is expected {end} after the start."
+    if any(chance.failed for chance in chances):
+        yield (
+            "A trial fails if it has no test statistic. That counts against the "
+            f"{said.power_word}, and a type I error is a share of the other trials."
+        )
 
 
-def _savings(search: SizeSearch, trial: StudyResults) -> Iterator[str]:
-    sizer, design, field = search.sizer, search.first[0], FIELDS[search.sizer.unknown]
-    unit = f"{sizer.scenario.case.unit} of follow-up" if field == "follow_up" else sizer.unknown
-    for row in answer.rows_of(search):
-        if row["design"] == design and row["saved"] is not None:
-            keys = "saved", "saved_lower", "saved_upper"
-            saved, low, high = (answer.number(row[key], field) for key in keys)
-            test, amount = test_words(trial, row["test"]), f"{saved} {unit.strip()}"
-            interval = f"95% Monte Carlo interval {low} to {high}"
-            if row["saved_lower"] > 0:
-                yield f"Against the usual log-rank test, the {test} saves {amount} ({interval})."
-            else:
-                yield f"The {test} shows no saving ({amount}; {interval})."
+def _hypotheses(said: Statements) -> Table:
+    alpha, several = said.search.sizer.level[1], len(said.hypotheses) > 1
+    rows = [["Hypothesis", "Initial alpha", "Events", said.power_word.capitalize(), "Type I error"]]
+    notes = list[str]()
+    for name, hypothesis in said.hypotheses.items():
+        chance, level = said.chance(name), said.found.levels.get((said.first_test, name))
+        power = chance if chance.measure.is_power else None
+        label = capitalized(str(hypothesis.label) if several else said.claim(name))
+        events = f"{last_events(said.cell, hypothesis):,}"
+        rows.append(
+            [label, percent_text(alpha * hypothesis.weight), events, _rate(power), _rate(level)]
+        )
+        if not power:
+            notes.append(
+                f"Under these assumptions the null hypothesis for {hypothesis.label} is true."
+            )
+        if not level:
+            notes.append(f"No trial at the margin of {hypothesis.label} could be simulated.")
+    if said.cell.design.arms > 2:
+        notes.append("The events are those of all the arms.")
+    if several:
+        kinds = {"endpoints": len(said.case.endpoint_names) > 1, "arms": said.cell.design.arms > 2}
+        others = [kind for kind, has_several in kinds.items() if has_several]
+        rest = f", and the effects on other {joined(others)} are as assumed" if others else ""
+        chance_of = "the chance of rejecting that null hypothesis when it is only just true"
+        notes.insert(0, f"A type I error is {chance_of}{rest}.")
+    else:
+        rows = [[row[0], *row[2:]] for row in rows]
+    table = Table.of_rows(f"{said.power_word.capitalize()} and type I error", rows)
+    return replace(table, notes=notes)
 
 
-def _overall_ratios(trial: StudyResults, scenario: Scenario) -> Iterator[str]:
-    """What the trial will estimate, which a delay or the covariates take nearer to 1."""
-    shares, study = trial.file.designs[trial.study.designs[0]].shares, trial.study
-    logrank, ratios = TESTS["logrank"], []
-    for hypothesis in trial.hypotheses.values():
-        cell = scenario, trial.file.seed, study.n[0], study.thetas[0]
-        found = quick_true_effect(logrank, "less", *cell, [Contrast.of(shares, hypothesis)])
-        whose = f" for {hypothesis.label}" if len(trial.hypotheses) > 1 else ""
-        ratios += [f"{ratio:.2f}{whose}"] if (ratio := found.reported[0]) > 0 else []
-    if ratios:
-        yield f"A Cox model of treatment alone would estimate about {joined(ratios)}."
+def _variant_name(said: Statements, variant: Variant) -> str:
+    scenario, planned = variant.cell.scenario, said.cell.scenario
+    if scenario.null or scenario.strength != 1:
+        return "No effect" if scenario.null else _STRENGTHS[scenario.strength]
+    assumptions = said.assumptions_of(variant.cell)
+    ratios = assumptions.ratios(has_timing=False)
+    is_told = ratios and ratios != said.assumptions.ratios(has_timing=False)
+    if scenario.title != planned.title:
+        title = capitalized(in_words(scenario.title))
+        return f"{title}: hazard ratio {ratios}" if is_told else title
+    if is_told or said.results.effect_name == "HR":
+        return f"Hazard ratio {ratios if is_told else f'{math.exp(variant.cell.theta):.3g}'}"
+    if said.case.has_prior:
+        return f"A weaker effect, with θ = {variant.cell.theta:.3g}"
+    seen = joined(f"{ratio:.2f}{label}" for label, ratio in said.estimated(assumptions).items())
+    return f"A weaker effect, with an estimated hazard ratio of {seen}"
 
 
-def _test_sentence(trial: StudyResults, name: str, scenario: Scenario) -> str:
-    test, case, parts = trial.tests[name], scenario.case, []
-    terms = test.terms or [expression.text for expression in case.working_model]
-    names = dict.fromkeys(map(column_of, [*(stratum.text for stratum in case.strata), *terms]))
-    if test.adjusted and names:
-        parts.append(f"is {'flexibly ' * test.flexible}adjusted for {joined(names)}")
-    if test.resamples:
-        parts.append(f"allows for the design by {trial.study.resamples:,} reruns or resamples")
-    if test.margin is not None:
-        parts.append(f"is of {test.claim(trial.levels[0][0])}, with a margin of {test.margin:g}")
-    if text_of(test) == "logrank":
-        parts.append("takes no account of the design or the covariates")
-    it = f"; it {joined(parts)}" if parts else ""
-    return f"The {test_words(trial, name)} is {text_of(test)} in carsurv{it}."
+def _columns(said: Statements) -> dict[tuple[str, str], str]:
+    """Their headings, by test and aim: the tests, or with several hypotheses those."""
+    if len(said.hypotheses) == 1:
+        return {(name, ANY): said.test_name(test) for name, test in said.cell.tests.items()}
+    labels = {name: str(hypothesis.label) for name, hypothesis in said.hypotheses.items()}
+    if said.aimed[1:]:
+        labels[said.search.sizer.aim] = said.search.sizer.aim
+    return {(said.first_test, aim): label for aim, label in labels.items()}
 
 
-def _assumptions(search: SizeSearch, trial: StudyResults) -> Definitions:
-    [scenario], [n] = trial.axes["scenario"], trial.study.n
-    design, size = trial.file.designs[search.first[0]], search.first[2].size
-    assumed_times, case = AssumedTimes(scenario, search.sizer.theta, design.arms), scenario.case
-    recruited = [*plan_words.recruited(scenario)] or ["All patients enter at once."]
-    if case.accrual:
-        recruited.append(f"Recruitment takes {plan_words.time_text(size.recruitment, case)}.")
-    settings = [f"Its settings are {text}." for text in [settings_text(design)] if text]
-    flexible = [test for test in trial.tests.values() if test.flexible]
-    topics = {
-        "Patients": [*plan_words.drawn_from(scenario)],
-        "Survival": plan_words.survival_sentences(assumed_times),
-        "Effect": [*plan_words.effect_sentences(assumed_times), *_overall_ratios(trial, scenario)],
-        "Accrual": recruited,
-        "Dropout": plan_words.dropout_sentences(assumed_times),
-        "Randomization": [plan_words.randomized(scenario, design, n), *settings],
-        "Analysis": [*plan_words.analysed(trial, scenario)],
-        "Tests": [_test_sentence(trial, name, scenario) for name in trial.tests],
-        "Adjustment": [*adjustment_methods(flexible, True, [design])],
-    }
-    pairs: list[tuple[Text, Text]] = [(k, " ".join(topic)) for k, topic in topics.items() if topic]
-    return Definitions(pairs)
+def _sensitivity(said: Statements) -> Table:
+    names = _columns(said)
+    variants = [("As assumed", said.found.planned)]
+    variants += [(_variant_name(said, variant), variant) for variant in said.found.others]
+    rows, every = [["Assumptions", *map(capitalized, names.values())]], list[Chance]()
+    for name, variant in variants:
+        every += (chances := [variant.chance(*place) for place in names])
+        rows.append([name, *(_rate(c) + "*" * (not c.measure.is_power) for c in chances)])
+    notes = []
+    if not all(chance.measure.is_power for chance in every):
+        notes.append("* The null hypothesis is true, so this is a type I error.")
+    if any(variant.cell.scenario.strength != 1 for variant in said.found.others):
+        notes.append(
+            "With weaker covariates, each arm's survival stays the same, but the covariates "
+            "explain half as much of it, or none."
+        )
+        if any(hypothesis.where for hypothesis in said.hypotheses.values()):
+            notes.append("A hypothesis's population then also tells less about who benefits.")
+    table = Table.of_rows(f"{said.power_word.capitalize()} under other assumptions", rows)
+    return replace(table, notes=notes)
 
 
-def _sizes(search: SizeSearch, trial: StudyResults) -> Iterator[Block]:
+def _body(said: Statements) -> Iterator[Block]:
+    assumptions, number = said.assumptions, Numbering()
+    yield Paragraph(" ".join(said.lead()), "lead")
+    yield from (Paragraph(f"Warning: {text}") for text in said.search.extrapolations())
+    yield Heading("Hypotheses and tests", "hypotheses")
+    yield from _paragraph(said.design())
+    if len(said.hypotheses) > 1:
+        labels = {name: capitalized(str(h.label)) for name, h in said.hypotheses.items()}
+        yield Items([f"{label}: {said.null_text(name)}." for name, label in labels.items()])
+    yield from _paragraph(said.testing())
+    yield Heading("Assumptions", "assumptions")
+    start = ["The calculation rests on the following assumptions."]
+    yield from _paragraph(start, assumptions.recruitment(), assumptions.dropout())
+    yield from _paragraph(assumptions.control())
+    yield from _paragraph(assumptions.effect(), assumptions.outcomes())
+    if said.case.looks > 1:
+        schedule, bounds = tables = [number.table(t) for t in (_schedule(said), _bounds(said))]
+        yield Heading("Interim analyses", "bounds")
+        yield from _paragraph(said.interim(schedule.number, bounds.number))
+        yield from tables
+    tables, power = [number.table(_hypotheses(said))], said.power_word
+    text = f"{tables[0].number} gives the {power} and the type I error of the trial"
+    # With one test and no other effect, a second table would only repeat the first.
+    if len(_columns(said)) > 1 or any(not other.cell.scenario.null for other in said.found.others):
+        tables.append(number.table(_sensitivity(said)))
+        text += f", and {tables[1].number} shows how the {power} changes with the assumptions"
+    yield Heading(tables[0].caption, "power")
+    yield from _paragraph(said.method(), [f"{text}."], _precision(said), said.excesses())
+    yield from _paragraph(said.schoenfeld(), said.saving())
+    yield from tables
+
+
+def _sizes(said: Statements) -> Table:
+    search, sizer = said.search, said.search.sizer
+
     def names(design: str, test: str) -> dict[str, str]:
-        label = trial.test_label(test) if test in trial.tests else search.file.test(test).label
-        several = len(search.tests) > 1
-        return ({"Design": search.file.design_label(design)} if several else {}) | {"Test": label}
+        several = {"Design": search.file.design_label(design)} if len(search.tests) > 1 else {}
+        return several | {"Test": capitalized(said.test_name(search.tests[design][test]))}
 
-    sizer = search.sizer
     held = f"The search for the {sizer.unknown} held fixed {'; '.join(search.held_fixed())}."
-    if savings := " ".join(_savings(search, trial)):
-        yield Paragraph(savings)
     unit = f" Times are in {unit}." if (unit := sizer.scenario.case.unit) else ""
-    caption = f"The trial that each test needs for {100 * sizer.power:g}% power"
-    notes = [" ".join(answer.remarks(search)) + unit, held]
+    caption = f"The trial that each test needs for {percent_text(sizer.power)} {said.power_word}"
     table = answer.size_table(search, names)
     if len(table.rows) <= _MOST_ACROSS:
         columns = zip(table.headings, *table.rows, strict=True)
         table = Table.of_rows("", [[*map(entry_text, column)] for column in columns])
-    yield replace(table, caption=caption, notes=notes)
+    return replace(table, caption=caption, notes=[" ".join(answer.remarks(search)) + unit, held])
 
 
-def _method(search: SizeSearch, trial: StudyResults) -> Iterator[Block]:
-    [scenario], fitted = trial.axes["scenario"], search.sizer.scenario.case.is_fitted
-    yield Paragraph(
-        f"Whole trials were simulated with carsurv {version('carsurv')}, from the seed "
-        f"{trial.file.seed}: {trial.study.replicates:,} at the size that was found. At each size, "
-        "all the tests analysed the same trials. The intervals show the error of the simulation"
-        f"{', and not that of the model that was fitted to the file' if fitted else ''}. On tests "
-        "under covariate-adaptive randomization, see Ye and Shao (2020); on adjustment, Lu and "
-        "Tsiatis (2008); and on spending, Lan and DeMets (1983)."
-    )
-    yield case_definitions(scenario.case)
-    yield Listing("The trial that was found, as a study file", trial.file.as_text())
+def _appendix(said: Statements) -> Iterator[Block]:
+    cell, file, design = said.cell, said.results.file, said.cell.design
+    tests = {text_of(test): test for test in file.tests_of(said.search.study).values()}
+    yield from (Heading("Appendix: details of the simulation", "appendix"), _sizes(said))
+    with figure_style():
+        for endpoint in said.case.endpoint_names:
+            course = replace(said.assumptions.course, endpoint=endpoint)
+            yield as_picture(
+                draw_case(CaseToDraw(said.results.study, [course], said.results.effect_name))
+            )
+    if said.case.pool:
+        yield Heading("The earlier trial", level=2)
+        yield from population_blocks(cell.scenario, cell.theta)
+    yield Heading("The design and the tests", level=2)
+    if settings := settings_text(design):
+        yield Paragraph(f"The randomization was simulated with these settings: {settings}.")
+    pairs: list[tuple[Text, Text]] = [
+        (capitalized(said.test_name(test)), [Code(text), " in carsurv"])
+        for text, test in tests.items()
+    ]
+    yield Definitions(pairs)
+    yield from _paragraph(adjustment_methods(tests.values(), True, [design]))
+    yield Heading("The model of the patients", level=2)
+    [scenario] = said.results.axes["scenario"]
+    values = [(name, Code(f"{value:.6g}")) for name, value in scenario.parameters.items()]
+    values += [("theta", Code(f"{cell.theta:.6g}"))] if said.results.uses_theta else []
+    yield Definitions([*values, *case_definitions(scenario.case).pairs])
+    yield Listing("The trial as a study file, with its seed", file.as_text())
 
 
-def _blocks(search: SizeSearch, trial: StudyResults, weaker: Sensitivity) -> Iterator[Block]:
-    [scenario] = trial.axes["scenario"]
-    yield Paragraph(" ".join(_lead(search, trial)), "lead")
-    yield from (Paragraph(f"Warning: {extrapolation}") for extrapolation in search.extrapolations())
-    yield from (Heading("Assumptions", "assumptions"), _assumptions(search, trial))
-    yield Heading("Sample size", "size")
-    yield from _sizes(search, trial)
-    if scenario.case.looks > 1:
-        yield from (Heading("Interim analyses", "bounds"), bound_table(trial, search.sizer))
-    yield from (Heading("If the assumptions fail", "weaker"), sensitivity_table(trial, weaker))
-    yield sensitivity_picture(trial, weaker, search.sizer.power)
-    if scenario.case.pool:
-        yield Heading("The earlier trial", "population")
-        yield from population_blocks(scenario, search.sizer.theta)
-    yield Heading("Method", "method")
-    yield from _method(search, trial)
-
-
-def protocol_section(search: SizeSearch, weaker: Sensitivity) -> Document:
-    trial = answer.first_trial(search)
+def protocol_section(search: SizeSearch, found: Performance) -> Document:
+    said = Statements(search, found)
+    body, appendix = [*_body(said)], Numbering("A")(_appendix(said))
+    texts = (block.text for block in (*body, *appendix) if isinstance(block, Paragraph))
+    if sources := [source.entry for source in sources_of(texts)]:
+        body += [Heading("References", "references"), Items(sources)]
     title = f"Sample size: {search.file.title or search.sizer.scenario.label}"
-    return Document(title, Numbering()(_blocks(search, trial, weaker)))
+    return Document(title, [*body, *appendix])

@@ -30,7 +30,6 @@ from carsurv.report.study.plan_words import a_few
 from carsurv.report.study.rate_tables import rate_entry, with_error, without_repeats
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.simulation.cases.case import Scenario
-from carsurv.simulation.theory.effects import Measure
 
 _IMBALANCES = {"overall": "Overall", "marginal": "Over levels", "within_strata": "Within strata"}
 _SHARES = {"correct_guesses": "Guessed (%)", "forced": "Forced (%)"}
@@ -41,21 +40,21 @@ _MOST_STRATA_SIDE_BY_SIDE = 7
 def _theta(rates: StudyResults) -> float:
     """The effect whose power is shown: the only one, or else one from the middle."""
     rows = rates.summary[rates.summary["test"] == rates.study.tests[0]].itertuples()
-    powers = {number_text(row.theta) for row in rows if rates.measure(row) is Measure.POWER}
+    powers = {number_text(row.theta) for row in rows if rates.measure(row).is_power}
     thetas = rates.study.thetas
     effects = a_few([theta for theta in thetas if number_text(theta) in powers]) or thetas
     return effects[(len(effects) - 1) // 2]
 
 
 def _has_power(rates: StudyResults) -> bool:
-    return Measure.POWER in rates.measures
+    return any(measure.is_power for measure in rates.measures)
 
 
 def _rate_name(rates: StudyResults) -> str:
-    theta = _theta(rates)
+    at = f" at {rates.effect_label(_theta(rates))}" if rates.uses_theta else ""
     if rates.has_margin:
-        return f"Rejections at {rates.effect_label(theta)}"
-    return f"Power at {rates.effect_label(theta)}" if _has_power(rates) else "Type I error"
+        return f"Rejections{at}"
+    return f"{rates.power_words.capitalize()}{at}" if _has_power(rates) else "Type I error"
 
 
 def _settings(

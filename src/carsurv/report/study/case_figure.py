@@ -30,8 +30,10 @@ class CaseToDraw(NamedTuple):
     """With a few of the study's effects, or else with none."""
     effect_name: str
 
-    def effect_label(self, theta: float) -> str:
-        return f"{self.effect_name} = {self.study.effect_text(theta)}"
+    def at_effect(self, name: str, theta: float) -> str:
+        if not self.forecasts[0].scenario.case.uses("theta"):
+            return name
+        return f"{name}, {self.effect_name} = {self.study.effect_text(theta)}"
 
     @property
     def label(self) -> str:
@@ -65,7 +67,7 @@ def _share_beyond(times: Floats, grid: Floats) -> Floats:
 
 
 def _arm_label(subject: CaseToDraw, assumed_times: AssumedTimes, arm: int) -> str:
-    """With the arm's own hazard ratio if it has one, and its median."""
+    """With its median."""
     endpoint, name = (
         subject.forecasts[0].endpoint,
         "Treated" if assumed_times.arms == 2 else f"Arm {arm}",
@@ -74,11 +76,7 @@ def _arm_label(subject: CaseToDraw, assumed_times: AssumedTimes, arm: int) -> st
     middle = f"median {median:g}" if np.isfinite(median) else "median not reached"
     if arm == 0:
         return f"Control: {middle}"
-    effect = subject.effect_label(assumed_times.theta)
-    own = assumed_times.hazard_ratios(endpoint, arm) or []
-    if len(own) == 1 and not assumed_times.has_ratio(endpoint, arm):
-        effect = f"HR = {own[0].ratio:.3g}"
-    return f"{name}, {effect}: {middle}"
+    return f"{subject.at_effect(name, assumed_times.theta)}: {middle}"
 
 
 def _draw_survival(ax: Axes, subject: CaseToDraw) -> None:
@@ -125,12 +123,12 @@ def _draw_calendar(ax: Axes, subject: CaseToDraw) -> None:
     ax.plot(grid, first.n * (1 - _share_beyond(entry, grid)), "--", color="0.3", label="Patients")
     for k, forecast in enumerate(subject.forecasts, 1):
         dates = np.sort(forecast.event_dates, axis=None)
-        label = subject.effect_label(forecast.theta)
+        label = subject.at_effect("Events", forecast.theta)
         expected = first.n * (1 - _share_beyond(dates, grid))
-        ax.plot(grid, expected, color=series_style(k)["color"], label=f"Events, {label}")
+        ax.plot(grid, expected, color=series_style(k)["color"], label=label)
     if has_cut and (reached := [date for date in looks if np.isfinite(date)]):
         name = "Looks" if len(looks) > 1 else "Analysis"
-        label = f"{name}, {subject.effect_label(first.theta)}"
+        label = subject.at_effect(name, first.theta)
         ax.vlines(reached, 0, first.n, color="0.5", linestyles=":", linewidth=0.9, label=label)
     ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 1.03 * first.n), ylabel="Expected number")
 

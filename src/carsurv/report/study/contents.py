@@ -14,7 +14,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from carsurv.common.errors import counted
-from carsurv.common.references import AALEN_JOHANSEN
+from carsurv.common.references import AALEN_JOHANSEN, OHAGAN
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined
 from carsurv.document.blocks import (
@@ -37,7 +37,6 @@ from carsurv.inference.statistics.cox_model import Cox, CoxScore
 from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.running import CREDIBLE
 from carsurv.inference.testing.test import Test
-from carsurv.report.adjustment import adjustment_methods
 from carsurv.report.study.details import PRESENTATIONS
 from carsurv.report.study.drawing import Z
 from carsurv.report.study.population import population_blocks
@@ -50,6 +49,7 @@ from carsurv.report.study.rate_tables import (
 )
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.report.study.words import paragraphs
+from carsurv.report.tests import adjustment_methods
 from carsurv.simulation.cases.case import OUTCOME_KEYS, Case
 from carsurv.simulation.cases.expressions import Expression
 from carsurv.simulation.study.model import DETAILS, Detail, StudyFile
@@ -72,9 +72,8 @@ def table_anchor(results: StudyResults) -> str:
 
 def _aim(results: StudyResults) -> Text:
     study = results.study
-    aims = [
-        measure.value for measure in (Measure.LEVEL, Measure.POWER) if measure in results.measures
-    ]
+    kinds = Measure.LEVEL, Measure.POWER, Measure.ASSURANCE
+    aims = [measure.value for measure in kinds if measure in results.measures]
     aim = joined(aims or ["rejection rate"])
     tests, designs = counted(len(study.tests), "test"), counted(len(study.designs), "design")
     title = Link(results.file.title_of(results.name), table_anchor(results))
@@ -99,6 +98,7 @@ def case_definitions(case: Case) -> Definitions:
         for name, values in (cut.events or {}).items():
             fields.append((f"{start} at {name} events".replace("  ", " "), code(values)))
         fields.append((f"{start} at date", code(cut.time)))
+        fields.append((f"{start} after a follow-up of at least", code(cut.min_follow_up)))
     fields.append(("Strata", code(case.strata) or "none"))
     fields.append(("Working model", code(case.working_model) or "none"))
     return Definitions([(name, Code(text)) for name, text in fields if text])
@@ -119,7 +119,9 @@ def _grid(results: StudyResults) -> str:
         parts.append((case.label or name) + "".join(grids))
     parts += [", ".join(map(results.file.design_label, study.designs)), f"n = {_values(study.n)}"]
     effect = "exp(θ), the hazard ratio," if results.effect_name == "HR" else results.effect_name
-    return f"{'; '.join(parts)}; {effect} = {_values(study.hazard_ratio or study.thetas)}."
+    if results.uses_theta:
+        parts.append(f"{effect} = {_values(study.hazard_ratio or study.thetas)}")
+    return f"{'; '.join(parts)}."
 
 
 def _mechanisms(file: StudyFile, studies: Sequence[StudyResults]) -> Iterator[Block]:
@@ -140,11 +142,14 @@ def _mechanisms(file: StudyFile, studies: Sequence[StudyResults]) -> Iterator[Bl
 
 def _estimands(studies: Sequence[StudyResults], details: Collection[Detail]) -> Iterator[Block]:
     yield Heading("Estimands", "estimands")
+    theta = (
+        "θ is the treatment effect as each case's event time uses it, and θ = 0 stands for that "
+        "hypothesis. "
+    )
     yield Paragraph(
         "The target is a null hypothesis: given the covariates, treatment does not change the "
-        "hazard of the event. θ is the treatment effect as each case's event time uses it, and "
-        "θ = 0 stands for that hypothesis. A negative statistic means fewer events than expected "
-        "on treatment."
+        f"hazard of the event. {theta * any(study.uses_theta for study in studies)}A negative "
+        "statistic means fewer events than expected on treatment."
     )
     margins = (
         f"{test.claim(study.levels[0][0])} against a true {estimand.name} of {short_text(margin)}"
@@ -246,6 +251,7 @@ def _runs(results: StudyResults) -> str:
     errors = {
         Measure.LEVEL: f"{of_level:.2g} points for a type I error of {short_text(100 * alpha)}%",
         Measure.POWER: f"at most {of_power:.2g} points for a power",
+        Measure.ASSURANCE: f"at most {of_power:.2g} points for an assurance",
     }
     wanted = [text for measure, text in errors.items() if measure in results.measures]
     text = (
@@ -276,6 +282,11 @@ def setting(
         "It is a share r of the m replicates that did not fail, with Monte Carlo standard error "
         "√(r(1 − r)/m)."
     )
+    if any(Measure.ASSURANCE in study.measures for study in studies):
+        yield Paragraph(
+            "Where each trial draws values from a prior, the power is averaged over that prior, "
+            f"and is called an assurance ({OHAGAN})."
+        )
     yield Definitions([(study.name, _runs(study)) for study in studies])
 
 
@@ -341,7 +352,7 @@ def _tables(sections: Sequence[Section], imbalance: Table | None) -> Iterator[Bl
         yield from (Heading("Tables", "tables"), _MARKS)
         yield from tables
     if differences:
-        yield Heading("Differences in power", "differences")
+        yield Heading(f"Differences in {sections[0].rates.results.power_words}", "differences")
         yield Paragraph(
             "Tests and designs are compared on the same patients, so each difference has its own "
             "standard error, which stands under it."

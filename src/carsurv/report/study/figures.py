@@ -68,8 +68,9 @@ class _Page(ABC):
     def measure(self) -> str:
         if self.grid.rate == SIZE_ADJUSTED:
             return "Size-adjusted power (%)"
-        is_power = self.results.measures == {Measure.POWER}
-        return f"{'Type I error' if self.is_level else 'Power' if is_power else 'Rejections'} (%)"
+        if all(measure.is_power for measure in self.results.measures):
+            return f"{self.results.power_words.capitalize()} (%)"
+        return "Type I error (%)" if self.is_level else "Rejections (%)"
 
     def axis_labels(self) -> tuple[str, str]:
         return self.grid.title(self.layout.along[-1]), self.measure

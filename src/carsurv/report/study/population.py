@@ -15,8 +15,8 @@ from carsurv.common.style import figure_style, png_of, series_style
 from carsurv.common.text import joined, rounded
 from carsurv.document.blocks import Block, Paragraph, Picture, Table
 from carsurv.numerics.arrays import Floats
+from carsurv.report.study.assumptions import drawn_from
 from carsurv.report.study.drawing import WIDTH
-from carsurv.report.study.plan_words import drawn_from, time_text
 from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.population import Pool
 from carsurv.simulation.cases.prognosis import FOLDS
@@ -53,9 +53,9 @@ def _tail(scenario: Scenario) -> str:
     assert case.pool
     baseline = case.pool.baseline
     return (
-        f"The file's curve is used up to {time_text(baseline.end, case)}, when few are still "
+        f"The file's curve is used up to {case.time_text(baseline.end)}, when few are still "
         "followed. After that, the baseline hazard is assumed to stay at its mean since "
-        f"{time_text(baseline.late_from, case)}."
+        f"{case.time_text(baseline.late_from)}."
     )
 
 

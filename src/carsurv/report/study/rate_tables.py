@@ -150,7 +150,9 @@ def _notes(
             f"Each arm is compared with the control, with {results.procedure}. A rate that names "
             "no arm is the chance of any rejection."
         )
-    if results.has_margin:
+    if Measure.ASSURANCE in results.measures:
+        notes.append("An assurance is the chance of a rejection, averaged over a case's prior.")
+    if results.has_margin and results.measures != {Measure.ASSURANCE}:
         notes.append(
             "A test with a margin has a power where the true value of its own estimand is inside "
             "the margin, and a type I error where it is at the margin."
@@ -234,7 +236,7 @@ def _protocol_table(results: StudyResults, level: Level) -> Table:
         truths = [results.truth_text(row), results.measure(row).value] if results.has_margin else []
         return [*truths, *rates, number_or_dash(row.mean_events, ",.0f"), *duration]
 
-    aims = (measure for measure in (Measure.POWER, Measure.LEVEL) if measure in results.measures)
+    aims = (measure for measure in Measure if measure in results.measures)
     aim = "rejections" if results.has_margin else " or ".join(aims)
     columns: list[Entry] = [_TRUTH, _MEASURE] if results.has_margin else []
     columns += [f"{aim[0].upper()}{aim[1:]} (%)", *(f"{k} (%)" for k in results.further_rates)]
@@ -359,7 +361,8 @@ def _table(results: StudyResults, axis: str, level: Level) -> Table:
     axes = results.axes | {axis: others, "theta": effects}
     table, title = grid_table(results, axes, entry), results.file.title_of(results.name)
     table.caption = f"{title}: each {axis} minus {results.label(axis, first)}"
-    fixed = [results.label(axis, axes[axis][0]) for axis in ("n", "theta") if len(axes[axis]) == 1]
+    shown = ["n", "theta"] if results.uses_theta else ["n"]
+    fixed = [results.label(axis, axes[axis][0]) for axis in shown if len(axes[axis]) == 1]
     table.notes = [f"In percentage points, {', '.join([level_text(level), *fixed])}."]
     table.notes += subscript_notes(results)
     if any(isinstance(entry, Rate) and entry.marks for entry in table.entries):

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count, product
@@ -18,7 +18,6 @@ from carsurv.decisions.stopping import Level
 from carsurv.inference.result import Alternative, Failure
 from carsurv.inference.testing.test import Test
 from carsurv.simulation.cases.case import Scenario
-from carsurv.simulation.cases.draws import FROM_HAZARD
 from carsurv.simulation.large_samples import CellTruths
 from carsurv.simulation.study.grid import (
     COORDINATES,
@@ -48,33 +47,28 @@ NO_NU = (
 )
 
 
-def _is_each_ratio(file: StudyFile, study: str) -> Iterator[bool | None]:
-    """Whether exp(θ) is each arm's hazard ratio on each endpoint; None if there is no telling."""
+def _is_ratio(file: StudyFile, study: str) -> bool:
+    """Whether exp(θ) is the hazard ratio of every arm on every endpoint."""
     theta, arms = max(file.studies[study].thetas, key=abs), file.arms(study)
-    for scenario in {scenario.name: scenario for scenario in scenarios(file, study)}.values():
-        assumed_times, endpoints = AssumedTimes(scenario, theta, arms), scenario.case.endpoint_names
-        may_differ = len(endpoints) > 1 or (arms > 2 and scenario.case.uses_arm)
-        may_differ |= FROM_HAZARD in scenario.case.draws
-        for pair in product(endpoints, range(1, arms)):
-            yield (
-                assumed_times.has_ratio(*pair)
-                if assumed_times.hazard_ratios(*pair) or may_differ
-                else None
-            )
+    last_of_cases = {scenario.name: scenario for scenario in scenarios(file, study)}.values()
+    return not theta or all(
+        times.has_ratio(endpoint, arm)
+        for times in (AssumedTimes(scenario, theta, arms, 2000) for scenario in last_of_cases)
+        for endpoint, arm in product(file.endpoints(study), range(1, arms))
+    )
 
 
 def effect_name(file: StudyFile, study: str) -> str:
     if not file.studies[study].hazard_ratio:
         return "θ"
-    return "exp(θ)" if False in _is_each_ratio(file, study) else "HR"
+    return "HR" if _is_ratio(file, study) else "exp(θ)"
 
 
 def effect_axis(file: StudyFile, study: str) -> str:
     if (name := effect_name(file, study)) == "HR":
         return "Hazard ratio"
-    if name == "θ" and all(_is_each_ratio(file, study)):
-        return "θ, the log hazard ratio"
-    return f"{name}, the treatment's effect on the event time"
+    is_log_ratio = name == "θ" and _is_ratio(file, study)
+    return f"{name}, the {'log hazard ratio' if is_log_ratio else 'treatment effect'}"
 
 
 def level_text(level: Level) -> str:
@@ -182,7 +176,7 @@ class StudyResults:
 
     @cached_property
     def _measures(self) -> Measures:
-        return Measures(CellTruths(self.file, self.name, {}))
+        return Measures(CellTruths(self.file, self.name, {}).effect)
 
     @cached_property
     def _cells(self) -> dict[tuple[Any, ...], Cell]:
@@ -198,6 +192,17 @@ class StudyResults:
     @cached_property
     def measures(self) -> set[Measure]:
         return set(map(self.measure, self.summary.itertuples()))
+
+    @property
+    def power_words(self) -> str:
+        """What its rates are called where there is an effect."""
+        kinds = {Measure.of_effect(scenario).value for scenario in self.axes["scenario"]}
+        return " or ".join(sorted(kinds, reverse=True))
+
+    @cached_property
+    def uses_theta(self) -> bool:
+        """If not, its scenarios state their effects, and a θ of 0 says nothing."""
+        return any(case.uses("theta") for case in self.file.cases_of(self.name).values())
 
     def truth_text(self, row: Any) -> str:
         """The true value of a test's estimand, if the test has a margin."""
@@ -411,7 +416,8 @@ class StudyResults:
 
     def fixed_among(self, axes: Iterable[str]) -> list[str]:
         """The labels of what all the cells have in common on these axes."""
-        alone = (self.label(axis, self.axes[axis][0]) for axis in axes if axis not in self.varying)
+        shown = (axis for axis in axes if axis != "theta" or self.uses_theta)
+        alone = (self.label(axis, self.axes[axis][0]) for axis in shown if axis not in self.varying)
         return self.unsaid([*self._shared_case, *alone])
 
     def place_of(self, row: Any) -> dict[str, Any]:

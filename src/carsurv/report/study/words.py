@@ -24,6 +24,7 @@ _MOST_PARAGRAPHS, _MOST_IN_PROTOCOL = 8, 24
 _RATES = {
     Measure.LEVEL: "a type I error",
     Measure.POWER: "a power",
+    Measure.ASSURANCE: "an assurance",
     Measure.BEYOND: "a rejection rate, beyond its margin,",
     Measure.UNKNOWN: "a rejection rate",
 }
@@ -55,9 +56,9 @@ def _at_end(row: Any, case: Case) -> str:
 def _at(results: StudyResults, test: str, measure: Measure, rows: Sequence[Any]) -> str:
     """Where a test has the rates of these rows, which are of one θ."""
     estimand, margin = results.tests[test].statistic.estimand, results.tests[test].margin
-    at = f" at {effect_words(results, rows[0].theta)}"
-    if margin is None or estimand is None or results.has_hypotheses:
-        is_one_of_several = measure is Measure.POWER and len(results.study.thetas) > 1
+    at = f" at {effect_words(results, rows[0].theta)}" if results.uses_theta else ""
+    if margin is None or estimand is None or results.has_hypotheses or measure is Measure.ASSURANCE:
+        is_one_of_several = measure.is_power and len(results.study.thetas) > 1
         return at if rows[0].theta or is_one_of_several else ""
     ends = (results.truth_text(end(rows, key=lambda row: row.truth)) for end in (min, max))
     return f"{at} (true {estimand.name} {' to '.join(dict.fromkeys(ends))})"
@@ -66,8 +67,8 @@ def _at(results: StudyResults, test: str, measure: Measure, rows: Sequence[Any])
 def _rate_name(results: StudyResults, test: str, measure: Measure) -> str:
     if results.has_hypotheses:
         return _RATES[measure]
-    if measure is Measure.POWER and (margin_test := results.tests[test]).margin is not None:
-        return f"a power to show {margin_test.claim(results.levels[0][0])}"
+    if measure.is_power and (margin_test := results.tests[test]).margin is not None:
+        return f"{_RATES[measure]} to show {margin_test.claim(results.levels[0][0])}"
     return _RATES[measure]
 
 
@@ -82,7 +83,7 @@ def _by_arm(row: Any, comparisons: StudyResults | None) -> str:
         return ""
     rates = []
     for key, other in comparisons.comparisons_of(row).items():
-        kind = "" if (measure := comparisons.measure(other)) is Measure.POWER else _RATES[measure]
+        kind = "" if (measure := comparisons.measure(other)).is_power else _RATES[measure]
         rate = f"{rounded(other.rate, '.1%')} for {comparisons.comparison_label(key)}"
         rates.append(f"{kind} of {rate}" if kind and key != ALL else rate)
     return f" ({joined(rates)})" if len(rates) > 1 else ""
@@ -94,7 +95,7 @@ def _of_test(
     level, facts, failed = results.levels[0], [], []
     rows = [results.row(level, scenario, design, n, theta, test) for theta in results.study.thetas]
     for measure in Measure:
-        comparisons = by_comparison(details) if measure is Measure.POWER else None
+        comparisons = by_comparison(details) if measure.is_power else None
         of_measure = a_few([row for row in rows if results.measure(row) is measure])
         failed += [effect_words(results, row.theta) for row in of_measure if math.isnan(row.rate)]
         if rates := [

@@ -8,7 +8,7 @@ import pandas as pd
 
 from carsurv.analysis.results import Results
 from carsurv.common.settings import number_text
-from carsurv.common.text import rounded
+from carsurv.common.text import rounded, with_minus
 from carsurv.document.blocks import Missing, Table
 from carsurv.report.trial.wording import (
     Wording,
@@ -23,7 +23,6 @@ from carsurv.report.trial.wording import (
     time_text,
     unit_of,
     with_limits,
-    with_minus,
 )
 
 _MOST_STRATA, _MOST_ARMS_ACROSS = 40, 4

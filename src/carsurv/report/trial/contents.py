@@ -7,6 +7,8 @@ from typing import Any
 from carsurv.analysis.plan_file import plan_data, plan_text
 from carsurv.analysis.results import Results
 from carsurv.common.errors import counted
+from carsurv.common.references import sources_of
+from carsurv.common.text import capitalized
 from carsurv.document.blocks import (
     Block,
     Document,
@@ -40,8 +42,8 @@ from carsurv.report.trial.findings import (
     medians,
     overall_text,
 )
-from carsurv.report.trial.methods import explained, methods_paragraphs, sources_of
-from carsurv.report.trial.wording import as_keys, capitalized, captioned, in_words
+from carsurv.report.trial.methods import explained, methods_paragraphs
+from carsurv.report.trial.wording import as_keys, captioned, in_words
 
 _IN_APPENDIX = "The report also has the strata{} and the check of proportionality."
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.analysis.results import Results
+from carsurv.common.text import with_minus
 from carsurv.decisions.family import Outcome
 from carsurv.decisions.hypotheses import (
     BOUND_HEADINGS,
@@ -23,7 +24,6 @@ from carsurv.report.trial.wording import (
     effect_text,
     estimand_of,
     ratio_text,
-    with_minus,
 )
 
 _OUTCOMES = {

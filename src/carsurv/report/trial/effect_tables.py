@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from carsurv.analysis.effects import EVERYONE
 from carsurv.analysis.records import TestResult
 from carsurv.analysis.results import Results
-from carsurv.common.text import rounded
+from carsurv.common.text import rounded, with_minus
 from carsurv.data.columns.labels import arm_name
 from carsurv.document.blocks import Missing, Table
 from carsurv.report.trial.methods import subgroup_method
@@ -26,7 +26,6 @@ from carsurv.report.trial.wording import (
     ratio_with_limits,
     unit_of,
     validity_text,
-    with_minus,
 )
 
 MARK = "*"

@@ -9,7 +9,7 @@ from carsurv.analysis.records import AfterStopping, LookResult, TestResult
 from carsurv.analysis.results import Results
 from carsurv.common.errors import counted
 from carsurv.common.settings import short_text
-from carsurv.common.text import joined
+from carsurv.common.text import joined, with_minus
 from carsurv.data.columns.labels import arm_name
 from carsurv.data.patients.calendar import when
 from carsurv.decisions.family import Outcome, last_look
@@ -44,7 +44,6 @@ from carsurv.report.trial.wording import (
     time_form,
     unit_of,
     validity_text,
-    with_minus,
 )
 
 

@@ -15,6 +15,7 @@ from carsurv.analysis.results import Results
 from carsurv.common.errors import InputError, argument
 from carsurv.common.settings import short_text
 from carsurv.common.style import figure_style
+from carsurv.common.text import capitalized
 from carsurv.document.blocks import Missing, Picture
 from carsurv.report.trial.drawing import (
     LINE,
@@ -30,7 +31,6 @@ from carsurv.report.trial.effect_tables import interaction_text, subgroup_counts
 from carsurv.report.trial.methods import subgroup_method
 from carsurv.report.trial.wording import (
     against,
-    capitalized,
     captioned,
     cause_specific,
     heading_of,

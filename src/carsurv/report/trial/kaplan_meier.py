@@ -17,6 +17,7 @@ from carsurv.analysis.results import Results
 from carsurv.common.errors import argument_mistake
 from carsurv.common.settings import short_text
 from carsurv.common.style import series_style
+from carsurv.common.text import capitalized, with_minus
 from carsurv.document.blocks import Picture
 from carsurv.inference.result import HAZARD_RATIO
 from carsurv.numerics.arrays import Floats
@@ -31,7 +32,6 @@ from carsurv.report.trial.drawing import (
     new_figure,
 )
 from carsurv.report.trial.wording import (
-    capitalized,
     captioned,
     cause_specific,
     described,
@@ -46,7 +46,6 @@ from carsurv.report.trial.wording import (
     time_form,
     titles,
     unit_of,
-    with_minus,
 )
 
 _MOST_ARMS_WITH_BANDS, _MOST_CENSORING_MARKS, _MOST_STEPS = 3, 2000, 5000

@@ -1,6 +1,6 @@
 """The methods, in short paragraphs, from the plan of the analysis."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from itertools import product
 
 from carsurv.analysis.design import assumed_settings
@@ -20,8 +20,8 @@ from carsurv.common.references import (
     ROYSTON_PARMAR,
     SCHEMPER_SMITH,
     Citing,
-    Reference,
     citing,
+    together,
 )
 from carsurv.common.settings import number_text
 from carsurv.common.text import joined, shared_and_own, span_text
@@ -33,7 +33,7 @@ from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.registry import randomized_text, settings_text
-from carsurv.report.adjustment import adjustment_methods
+from carsurv.report.tests import adjustment_methods
 from carsurv.report.trial.wording import (
     alpha_text,
     described,
@@ -235,15 +235,15 @@ def _monitoring_of(hypothesis: PlannedHypothesis, test: Test, plan: Plan) -> str
 def _graph(analysis: Results) -> Iterator[str]:
     if not (plan := analysis.settings).hypotheses or not analysis.hypotheses:
         return
-    together = f"The hypotheses were tested together at {alpha_text(analysis)}"
-    yield citing(together + ", by a weighted graph ({}).", MAURER_BRETZ)
+    tested = f"The hypotheses were tested together at {alpha_text(analysis)}"
+    yield citing(tested + ", by a weighted graph ({}).", MAURER_BRETZ)
     for name, result in analysis.hypotheses.items():
         hypothesis, test = planned_as(analysis, name)
         yield (
             f"The hypothesis {result.label} ({subject_of(analysis, result)}) had the "
             f"{described(part_of(analysis, result), test)}{_monitoring_of(hypothesis, test, plan)}."
         )
-    yield from graph_sentences(plan.hypotheses)
+    yield from graph_sentences(plan.hypotheses, plan.level[1])
     if plan.looks:
         yield look_back_text(plan.rule.look_back)
         yield citing("Each has the bounds of its spending function ({}) at its alpha.", LAN_DEMETS)
@@ -319,14 +319,6 @@ def _intervals(analysis: Results) -> Iterator[str]:
     yield f"The analysis used carsurv {version_of('carsurv')}."
 
 
-def sources_of(texts: Iterable[object]) -> list[Reference]:
-    return sorted({source for text in texts if isinstance(text, Citing) for source in text.sources})
-
-
-def _together(sentences: Sequence[str]) -> Citing:
-    return Citing(" ".join(sentences), *sources_of(sentences))
-
-
 def _of_all(analysis: Results, *topics: Callable[[Results], Iterator[str]]) -> list[str]:
     """What holds for every endpoint is said once. The rest says which it is of."""
     said = {
@@ -334,7 +326,7 @@ def _of_all(analysis: Results, *topics: Callable[[Results], Iterator[str]]) -> l
         for part in analysis.parts
     }
     first, (shared, own) = said[analysis.parts[0].label], shared_and_own(said)
-    pieces = ((label, _together(texts)) for label, texts in own.items() if texts)
+    pieces = ((label, together(texts)) for label, texts in own.items() if texts)
     apart = [Citing(f"For {k}, {text[0].lower()}{text[1:]}", *text.sources) for k, text in pieces]
     return [*shared, *apart] if first and first[0] in shared else [*apart, *shared]
 
@@ -351,4 +343,4 @@ def methods_paragraphs(analysis: Results) -> list[str]:
         _of_all(analysis, _models),
         _of_all(analysis, _intervals),
     )
-    return [_together(sentences) for sentences in paragraphs if sentences]
+    return [together(sentences) for sentences in paragraphs if sentences]

@@ -4,7 +4,6 @@ Where a number is missing, words say why.
 """
 
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,15 +14,15 @@ from carsurv.analysis.plan import PlannedHypothesis, good_side
 from carsurv.analysis.records import AfterStopping, HypothesisResult, TestResult
 from carsurv.analysis.results import Results
 from carsurv.common.settings import number_text, short_text
-from carsurv.common.text import joined, rounded
+from carsurv.common.text import capitalized, joined, rounded, with_minus
 from carsurv.data.columns.covariates import column_of
 from carsurv.data.columns.labels import arm_name
 from carsurv.decisions.hypotheses import sides_text
 from carsurv.document.blocks import Missing
 from carsurv.inference.result import Alternative, Estimand, estimand_named
-from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test
+from carsurv.report.tests import margin_words, name_of_test
 
 NOT_REACHED = "not reached"
 # Below this a p-value is written with an exponent. The least that the default 10,000 reruns can
@@ -84,11 +83,6 @@ def interval_name(analysis: Results, word: str = "CI") -> str:
 
 def count_with_share(count: float, total: float) -> str:
     return f"{count:,.0f} ({rounded(count / total, '.1%')})"
-
-
-def with_minus(numbers: str) -> str:
-    """A printed page has minus signs where a keyboard has hyphens."""
-    return re.sub(r"(?<!\w)-", "−", numbers)
 
 
 def validity_text(result: TestResult) -> str:
@@ -172,9 +166,7 @@ def time_text(analysis: Results, time: float) -> str:
 
 
 def margin_text(analysis: Results, test: Test) -> str:
-    assert test.statistic.estimand and test.margin is not None
-    is_time = test.statistic.estimand.is_time
-    return with_minus(time_text(analysis, test.margin) if is_time else short_text(test.margin))
+    return margin_words(test, partial(time_text, analysis))
 
 
 class Wording(NamedTuple):
@@ -224,11 +216,6 @@ def kind_of_estimate(analysis: Results, test: Test) -> str:
     return "adjusted " * test.is_adjusted + cause_specific(analysis, test)
 
 
-def capitalized(label: str) -> str:
-    """To start a line. A word such as pH or mRNA keeps its form."""
-    return label[0].upper() + label[1:] if label.partition(" ")[0].islower() else label
-
-
 def captioned(analysis: Results, text: str) -> str:
     """With the endpoint's label first. The text starts in lower case."""
     start = f"{capitalized(analysis.label)}: {text[0]}" if analysis.label else text[0].upper()
@@ -236,24 +223,11 @@ def captioned(analysis: Results, text: str) -> str:
 
 
 def described(analysis: Results, test: Test) -> str:
-    """Such as "design-calibrated RMST test (τ = 24)"."""
-    statistic = test.without_ties(analysis.settings.ties).statistic
     if test.subscript:
         return f"{cause_specific(analysis, test)}{test.label} test"
-    name = statistic.title or text_of(Test(statistic=statistic))
-    details = statistic.details(partial(time_text, analysis))
-    if test.stratified:
-        name = f"stratified {name}"
-    if statistic.factors:
-        details.append(f"within {joined(titles(analysis, statistic.factors))}")
-    if test.adjusted:
-        name = f"{'flexibly adjusted' if test.flexible else 'covariate-adjusted'} {name}"
-    if test.terms:
-        details.append(f"for {joined(titles(analysis, test.terms))}")
-    if test.margin is not None:
-        details.append(f"margin {margin_text(analysis, test)}")
-    text = cause_specific(analysis, test) + f"{test.variance.adjective} {name} test".lstrip()
-    return f"{text} ({'; '.join(details)})" if details else text
+    words = partial(time_text, analysis), partial(titles, analysis)
+    plain = test.without_ties(analysis.settings.ties)
+    return cause_specific(analysis, test) + name_of_test(plain, *words)
 
 
 def _users_label(test: Test) -> str:

@@ -3,7 +3,7 @@
 import keyword
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, Self, TypeVar
 
@@ -31,6 +31,7 @@ from carsurv.common.settings import (
     number_text,
     setting,
 )
+from carsurv.numerics.arrays import Floats
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.simulation.cases.expression_checks import ExpressionChecks, Placed
 from carsurv.simulation.cases.expressions import Expression, Formula, Name, names_behind, tree_key
@@ -439,6 +440,11 @@ class Case(Settings):
         """Of time; empty if it is not known."""
         return self.time_unit or ("months" if self.accrual else "")
 
+    def time_text(self, time: float) -> str:
+        """To three digits, with the unit."""
+        number = f"{float(f'{time:.3g}'):,g}"
+        return f"{number} {self.unit.removesuffix('s') if number == '1' else self.unit}".strip()
+
     @property
     def follow_up_depends_on_n(self) -> bool:
         """More patients take longer to recruit, or have a given number of events sooner."""
@@ -471,6 +477,28 @@ class Case(Settings):
 
 
 @dataclass(frozen=True, eq=False)
+class Null:
+    """Makes hypotheses just true in any case: these arms' patients fare as they would on control.
+
+    For a margin, their events then come at this ratio to the hazard of all controls together.
+    """
+
+    endpoints: Sequence[str]
+    arms: Sequence[int]
+    hazard_ratio: float = 1
+    controls: Floats = field(default_factory=lambda: np.empty(0))
+    """A large sample of their event times in rising order, if there is a ratio."""
+
+    def moved(self, times: Floats, uniforms: Floats) -> Floats:
+        """Each patient keeps their rank, and ties are broken at random. Visits so stay visits."""
+        count = len(self.controls)
+        below, up_to = (self.controls.searchsorted(times, side) for side in ("left", "right"))
+        beyond = 1 - (below + uniforms * (up_to - below + 1)) / (count + 1)
+        ranks = count * (1 - beyond ** (1 / self.hazard_ratio))
+        return np.where(np.isnan(times), np.nan, self.controls.take(ranks.astype(int), mode="clip"))
+
+
+@dataclass(frozen=True, eq=False)
 class Scenario:
     name: str
     case: Case
@@ -479,6 +507,8 @@ class Scenario:
     """The share that is left of what the covariates explain. It is no part of a stored study."""
     title: str = ""
     """Its name among the case's `scenarios`, if that has any."""
+    null: Null | None = None
+    """Like `strength`, it is for a protocol's section alone."""
 
     @cached_property
     def parameter_text(self) -> str:

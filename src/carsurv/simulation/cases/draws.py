@@ -85,8 +85,9 @@ def _survival(
     **effect: Any,
 ) -> Floats:
     """`risks` are those of all the patients."""
-    points = (at, share) if median is None else ([median], [0.5])
-    return time_on_curve(u, StatedCurve.through(*points, risks), risk, **effect)
+    if median is not None:
+        at, share = [median], [0.5]
+    return time_on_curve(u, StatedCurve.through(at, share, risks), risk, **effect)
 
 
 def _not_negative(*names: str) -> Callable[..., Iterator[Requirement]]:

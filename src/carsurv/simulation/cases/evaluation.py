@@ -93,7 +93,7 @@ class Evaluator:
             return self.value(name, expression.tree)
 
     def outcome_times(
-        self, case: Case, effect: Values, shape: tuple[int, int]
+        self, scenario: Scenario, theta: float, arms: Any, shape: tuple[int, int]
     ) -> dict[str, dict[str, Floats]]:
         """As `Case.outcome_times` gives them, each of that shape."""
 
@@ -101,7 +101,17 @@ class Evaluator:
             values = self.evaluate(".".join(map(str, keys)), expression, **known)
             return np.broadcast_to(values, shape)
 
-        return case.outcome_times(evaluate, effect)
+        case, null = scenario.case, scenario.null
+        if null is None:
+            return case.outcome_times(evaluate, case.effect(theta, arms))
+        on_control, found = (case.outcome_times(evaluate, case.effect(theta, a)) for a in (0, arms))
+        for endpoint in null.endpoints:
+            times = on_control[endpoint]
+            if null.hazard_ratio != 1:
+                times["event_time"] = null.moved(times["event_time"], self.uniforms("null", 0))
+            for key, own in found[endpoint].items():
+                found[endpoint][key] = np.where(np.isin(arms, null.arms), times[key], own)
+        return found
 
     def value(self, name: str, node: Node) -> Any:
         match node:
@@ -227,7 +237,7 @@ def _value_alone(evaluator: Evaluator, case: Case, name: str, node: Node) -> Any
 class _EveryKind(Evaluator):
     """It has one patient of each kind. In place of uniforms it takes the numbers of outcomes."""
 
-    chances: dict[tuple[str, int], Floats] = field(default_factory=dict)
+    chances: dict[tuple[str, int], Any] = field(default_factory=dict)
     """Of each patient's outcome, by the draw's field and position."""
 
     def draw(self, name: str, node: Draw, uniforms: Floats) -> Floats:
@@ -258,7 +268,8 @@ def _risks(key: _RiskKey) -> Risks:
         for draw in (node for node in walk(tree) if isinstance(node, Draw)):
             outcomes = _OUTCOME_COUNTS.get(draw.distribution, lambda draw: _REFERENCE_PATIENTS + 1)
             counts[name, draw.position] = outcomes(draw)
-    evaluator, chances = start_evaluator(key.scenario, even_uniforms(_REFERENCE_PATIENTS)), {}
+    evaluator = start_evaluator(key.scenario, even_uniforms(_REFERENCE_PATIENTS))
+    chances: dict[tuple[str, int], Any] = {}
     if (kinds := math.prod(counts.values())) <= _REFERENCE_PATIENTS:
         outcomes_of = np.indices([*counts.values()]).reshape(len(counts), kinds)
         numbers = dict(zip(counts, outcomes_of, strict=True))

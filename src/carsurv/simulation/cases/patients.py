@@ -38,6 +38,13 @@ class Look(NamedTuple):
     after: "Look | None" = None
     """The look before, which it does not precede."""
 
+    def as_cut(self, digits: int = 17) -> dict[str, Any]:
+        """As a case's `analysis` takes it, with its times to so many digits."""
+        times = {"time": self.date, "min_follow_up": self.min_follow_up}
+        cut = {key: float(f"{time:.{digits}g}") for key, time in times.items() if time is not None}
+        cut = {key: int(time) if time.is_integer() else time for key, time in cut.items()}
+        return ({"events": self.events.get("", dict(self.events))} if self.events else {}) | cut
+
 
 def _values(scenario: Scenario, expressions: Iterable[Expression]) -> list[float]:
     return [parameter_value(scenario, expression) for expression in expressions]
@@ -57,8 +64,8 @@ def planned_looks(scenario: Scenario, scale: float = 1) -> list[Look]:
                 name or scenario.case.counted_endpoint: max(round(value(event, k) * scale), 1)
                 for name, event in (cut.events or {}).items()
             }
-            times = (value(time, k) if time else None for time in (cut.time, cut.min_follow_up))
-            stated.append(Look(events, *times))
+            date, least = (value(x, k) if x else None for x in (cut.time, cut.min_follow_up))
+            stated.append(Look(events, date, least))
     for k, look in enumerate(stated):
         latest = min((look.date for look in stated[k + 1 :] if look.date), default=math.inf)
         looks.append(look._replace(latest=latest, after=looks[-1] if looks else None))
@@ -130,8 +137,7 @@ class Patients:
 
     def outcome_times(self, theta: float, arms: Any) -> dict[str, dict[str, Floats]]:
         """As `Case.outcome_times` gives them."""
-        case = self.scenario.case
-        return self._for_outcomes.outcome_times(case, case.effect(theta, arms), self.shape)
+        return self._for_outcomes.outcome_times(self.scenario, theta, arms, self.shape)
 
     @cached_property
     def _for_outcomes(self) -> Evaluator:

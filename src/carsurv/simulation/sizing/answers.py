@@ -1,45 +1,35 @@
-"""One study's sizes under each design and test, and how they fare if it was too hopeful."""
+"""One study's sizes under each design and test."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from itertools import product
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
-from pydantic_core import PydanticCustomError
-
-from carsurv.decisions.hypotheses import ALL, Hypothesis
-from carsurv.decisions.stopping import Level
 from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.test import Test
-from carsurv.simulation.cases.evaluation import Probe
 from carsurv.simulation.cases.patients import planned_looks
 from carsurv.simulation.rehearsal import Replayer, rehearse
 from carsurv.simulation.sizing.ladders import PlannedTrial
-from carsurv.simulation.sizing.search import FIELDS, Answer, Power, Sizer, error_of
+from carsurv.simulation.sizing.search import FIELDS, Answer, Sizer, error_of
 from carsurv.simulation.study.grid import Cell
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.study.warnings import extrapolation_warnings
 from carsurv.simulation.summaries.rows import Row
-from carsurv.simulation.theory.effects import Contrast, TrueEffect, quick_true_effect
+from carsurv.simulation.theory.effects import TrueEffect
 from carsurv.simulation.theory.expectations import ExpectedCourse
 
-# Shares of the way from no effect, or the margin, to the effect that is hoped for.
-_EFFECTS = 1, 0.85, 0.7
-_STRENGTHS = 1, 0.5, 0
-_STEP = 0.2
+# Of a date that a user is to read or to copy.
+DATE_DIGITS = 4
 
 
 def _is_plain_logrank(test: Test) -> bool:
     return text_of(test.changed(margin=None)) == "logrank"
 
 
-def _analysis(trial: PlannedTrial) -> list[dict[str, Any]]:
+def cuts_of(trial: PlannedTrial, digits: int = 17) -> list[dict[str, Any]]:
     """Its looks as a case's `analysis` takes them."""
     looks = planned_looks(trial.scenario) if trial.scenario.case.analysis else []
-    cuts = ({"events": k.events.get("", dict(k.events)), "time": k.date} for k in looks)
-    return [{key: value for key, value in cut.items() if value} for cut in cuts]
+    return [look.as_cut(digits) for look in looks]
 
 
 @dataclass(frozen=True)
@@ -80,12 +70,12 @@ class SizeSearch:
         return {"saved": saved, "saved_lower": saved - reach, "saved_upper": saved + reach}
 
     def rows(self) -> Iterator[Row]:
-        for (design, test), (size, trial, _) in self.answers.items():
+        for (design, test), (size, trial, *_) in self.answers.items():
             planned = trial and self.cell(design, trial).rule.planned_events
             yield {
                 **{"design": design, "test": test, **size._asdict(), **self._saving(design, test)},
                 "planned_events": planned or math.nan,
-                "analysis": _analysis(trial) if trial else [],
+                "analysis": cuts_of(trial) if trial else [],
             }
 
     @property
@@ -109,15 +99,16 @@ class SizeSearch:
         }
         level = dict(zip(("alternative", "alpha"), sizer.level, strict=True))
         keys = study.model_dump(include=kept) | grid | effect | rule | level
-        ours = study.model_validate(keys | {"replicates": sizer.replicates_at(cell.n)})
-        case = scenario.case.changed(parameters=scenario.parameters, scenarios=None)
+        ours = study.model_validate(keys | {"replicates": len(sizer.fresh(cell.n))})
+        cuts = cuts_of(PlannedTrial(scenario, cell.n), DATE_DIGITS) or None
+        case = scenario.case.changed(parameters=scenario.parameters, scenarios=None, analysis=cuts)
         cases = {scenario.name: case}
         file = self.file.model_copy(update={"cases": cases, "studies": {self.study: ours}})
         return file.alone(self.study)
 
     def extrapolations(self) -> list[str]:
         """Those of the first answer that has any."""
-        for (design, _), (_, trial, _) in self.answers.items():
+        for (design, _), (_, trial, *_) in self.answers.items():
             shares = self.file.designs[design].shares
             if found := trial and extrapolation_warnings(
                 ExpectedCourse(*trial, self.sizer.theta, shares)
@@ -143,65 +134,3 @@ class SizeSearch:
         elif sizer.scenario.case.looks > 1:
             held.append(f"{rule.spending}{', and the futility rule' if rule.futility else ''}")
         return held
-
-
-class Sensitivity(NamedTuple):
-    powers: dict[tuple[float, float], dict[str, Power]]
-    """By the covariates' strength and θ, and then by test. The assumed pair is first."""
-    levels: dict[str, Power]
-    """With no effect, if that is the null hypothesis of all that is aimed at."""
-
-
-def _aimed(cell: Cell, aim: str) -> list[Hypothesis]:
-    """Those whose rejection is the aim. The first of any must start with some alpha."""
-    if aim in cell.hypotheses:
-        return [cell.hypotheses[aim]]
-    return [
-        hypothesis for hypothesis in cell.hypotheses.values() if aim == ALL or hypothesis.weight
-    ]
-
-
-def _null_theta(cell: Cell, hypothesis: Hypothesis, seed: int, level: Level) -> float:
-    """0, or about the θ that puts the first test's true effect at its margin. NaN if none does."""
-    test = cell.run_for(next(iter(cell.tests)), hypothesis).test
-    if test.margin is None:
-        return 0
-    trial, contrasts = (cell.scenario, seed, cell.n), [Contrast.of(cell.design.shares, hypothesis)]
-    here, there = (
-        quick_true_effect(test, level[0], *trial, cell.theta + step, contrasts).effect
-        for step in (0, _STEP)
-    )
-    return cell.theta + _STEP * (test.null - here) / (there - here) if there != here else np.nan
-
-
-def _is_defined(cell: Cell, theta: float) -> bool:
-    try:
-        Probe(cell.scenario, cell.design.arms).check_times([theta])
-    except PydanticCustomError:
-        return False
-    return bool(np.isfinite(theta))
-
-
-def sensitivity(sizer: Sizer, cell: Cell, count_one: Callable[[int], object]) -> Sensitivity:
-    """`count_one` is told of each finished trial, with the number of them all."""
-    aimed, case = _aimed(cell, sizer.aim), cell.scenario.case
-    nulls = [_null_theta(cell, hypothesis, sizer.seed, sizer.level) for hypothesis in aimed]
-    # To reject them all is to reject the hardest, and to reject any, the easiest.
-    null = (min if sizer.aim == ALL else max)(nulls, key=lambda theta: abs(theta - cell.theta))
-    weaker = (null + share * (cell.theta - null) for share in _EFFECTS[1:])
-    thetas = dict.fromkeys([cell.theta, *(theta for theta in weaker if _is_defined(cell, theta))])
-    strengths = _STRENGTHS if case.covariates or case.population else _STRENGTHS[:1]
-    places = [*product(strengths, thetas)]
-    if (
-        all(cell.run_for(*pair).test.margin is None for pair in product(cell.tests, aimed))
-        and _is_defined(cell, 0)
-        and not Probe(cell.scenario, cell.design.arms).depends_on_treatment(0)
-    ):
-        places.append((1, 0))
-    powers = {}
-    for strength, theta in places:
-        scenario = replace(cell.scenario, strength=strength)
-        weakened = replace(cell, scenario=scenario, theta=theta)
-        powers[strength, theta] = sizer.powers(weakened, afresh=True)
-        count_one(len(places))
-    return Sensitivity(powers, {} if 0 in thetas else powers.pop((1, 0), {}))

@@ -79,8 +79,12 @@ class Ladder(ABC):
                 counts = {self._case.counted_endpoint: round(events)}
             if date is not None:
                 own_date = look.date and date * (look.date / self._date) if self._date else date
-            cuts.append({"events": counts or None, "time": own_date})
+            cuts.append(look._replace(events=counts, date=own_date).as_cut())
         return replace(scenario, case=self._case.changed(analysis=cuts))
+
+    def _least_follow_up(self) -> Iterator[str]:
+        if (least := self._looks[-1].min_follow_up) is not None:
+            yield f"at least {self._case.time_text(least)} of follow-up for every patient"
 
     def _interim_looks(self, of: str) -> Iterator[str]:
         if len(self._looks) > 1:
@@ -119,21 +123,26 @@ class MorePatients(Ladder):
                 f"{self.planned.recruitment:.3g}. To hold their rate instead, give `accrual`"
             )
         if events:
-            kind = f"{self._case.counted_endpoint} events".strip()
+            kind = (
+                f"{self._case.counted_endpoint} events"
+                if self._case.endpoint_names[1:]
+                else "events"
+            )
             look = "the last look" if self._looks[-1].events else "the last look by events"
             yield f"{events / self.planned.n:.3g} {kind} per patient at {look}"
             yield from self._interim_looks("events")
         if date and self._case.accrual:
-            limit = "at most " if events else ""
-            yield f"a follow-up of {limit}{self._follow_up(date):.3g} after the last patient enters"
+            wait = f"{self._case.time_text(self._follow_up(date))} after the last patient enters"
+            yield f"the last look's latest date, {wait}" if events else f"a follow-up of {wait}"
             if not events:
                 yield from self._interim_looks("date")
         elif date:
             yield "the dates of the looks" if len(self._looks) > 1 else "the date of the analysis"
-        elif not events:
+        elif not self._case.analysis:
             yield "each patient's follow-up, to the event or to censoring"
         elif any(look.date for look in self._looks):
             yield "the dates of the interim looks"
+        yield from self._least_follow_up()
 
     def beyond(self, is_above: bool) -> str:
         return f"not reached by n = {_PATIENTS[-1]:,}" if is_above else f"under {_PATIENTS[0]}"
@@ -168,6 +177,8 @@ class _LongerFollowUp(Ladder):
     def beyond(self, is_above: bool) -> str:
         if is_above or not self.sizes:
             return f"not reached with {self.planned.n:,} patients"
+        if self._looks[-1].min_follow_up is not None:
+            return "reached within min_follow_up"
         return f"under {self.sizes[0]} events"
 
 
@@ -188,6 +199,7 @@ class MoreEvents(_LongerFollowUp):
         yield from self._interim_looks("events")
         if any(look.date for look in self._looks):
             yield "the latest date of each look"
+        yield from self._least_follow_up()
         yield "looks by events, so the follow-up is the mean time that those take"
 
 
@@ -202,7 +214,24 @@ class LaterDate(_LongerFollowUp):
             yield f"the limit of {events_text(self._looks[-1])}"
         elif self._events:
             yield "the events that the interim looks wait for"
+        yield from self._least_follow_up()
         yield "looks by date, so the events are those expected by then"
+
+
+class LongerMinimum(_LongerFollowUp):
+    """For a last look that has only a `min_follow_up`."""
+
+    def trial(self, size: int) -> PlannedTrial:
+        least = max(self.planned.date_of(size) - self.planned.recruitment, 0)
+        cuts = [look.as_cut() for look in self._looks[:-1]] + [{"min_follow_up": least}]
+        scenario = replace(self.planned.scenario, case=self._case.changed(analysis=cuts))
+        return PlannedTrial(scenario, self.planned.n)
+
+    def held_fixed(self) -> Iterator[str]:
+        yield from super().held_fixed()
+        if len(self._looks) > 1:
+            yield "the interim looks"
+        yield "a last look by its follow-up, so the events are those expected by then"
 
 
 def ladder_for(unknown: Unknown, planned: ExpectedCourse) -> Ladder:
@@ -212,5 +241,7 @@ def ladder_for(unknown: Unknown, planned: ExpectedCourse) -> Ladder:
     if planned.scenario.case.analysis is None:
         return MoreEvents(planned) if unknown == "events" else LaterDate(planned)
     *interim, last = planned_looks(planned.scenario)
+    if not (last.events or last.date):
+        return LongerMinimum(planned)
     is_by_events = last.events and not (last.date and any(k.events == last.events for k in interim))
     return MoreEvents(planned) if is_by_events else LaterDate(planned)

@@ -49,6 +49,8 @@ class Power:
     events: float
     duration: float
     """These two are means where the trials end."""
+    first: int = 0
+    """The number of its first replicate."""
 
     @property
     def rate(self) -> float:
@@ -73,7 +75,7 @@ class Power:
         return math.sqrt(variance * 2 * math.pi * math.exp(self.probit**2))
 
     def correlation(self, other: "Power") -> float:
-        if self.n != other.n:
+        if (self.n, self.first) != (other.n, other.first):
             return 0
         if np.array_equal(self.rejected, other.rejected):
             return 1
@@ -116,16 +118,19 @@ def outcomes_of(batch: Replicates, level: Level, aim: str) -> Floats:
     )
 
 
-def power_from(n: int, outcomes: Floats, aim: str) -> Power:
+def power_from(n: int, outcomes: Floats, aim: str, first: int) -> Power:
     """From one test's `outcomes_of`."""
     _, failed, events, duration, *z = map(mean_of, outcomes)
-    return Power(n, outcomes[0] > 0, failed, float(_together(aim)(z)), events, duration)
+    return Power(n, outcomes[0] > 0, failed, float(_together(aim)(z)), events, duration, first)
 
 
 # By default large trials get fewer replicates, so that a rung takes a few seconds at most.
 _REPLICATES, _PATIENTS_ON_RUNG = 5000, 10_000_000
 # A power so many standard errors from the target shows that the line between the rungs was bent.
 _ERRORS_OFF, _MOST_CORRECTIONS = 3, 4
+# A precise search adds rounds of new trials until its 95% interval reaches only so far each way.
+PRECISION, _IN_ROUND, _MOST_ROUNDS = 0.01, 5000, 60
+_FIRST_IN_ROUNDS, _FOR_PROTOCOL = 100_000, 10_000
 # More patients will not bring back a mean z that lies this far on the wrong side.
 _HOPELESS = -1
 # The other cores wait for a first batch, which loads the kernels and shows the pace.
@@ -164,6 +169,17 @@ class Answer(NamedTuple):
     trial: PlannedTrial | None = None
     slopes: Slopes = ()
     """Of the unknown."""
+    is_precise: bool = True
+
+
+def _limits(root: float, slopes: Slopes) -> list[int]:
+    """A size's 95% interval, from its root."""
+    reach = 1.96 * error_of(slopes)
+    return [math.ceil(max(x, 0) ** 2) for x in (root - reach, root + reach)]
+
+
+def _is_precise(size: int, lower: int, upper: int) -> bool:
+    return max(size - lower, upper - size) <= max(PRECISION * size, 1)
 
 
 @dataclass
@@ -182,6 +198,8 @@ class Sizer:
     aim: str = ANY
     """The hypothesis whose power it aims at, or any or all."""
     cores: int = 1
+    is_precise: bool = False
+    """It goes on until the size is known to within `PRECISION`."""
     _rungs: dict[tuple[Design, int, str], Power] = field(default_factory=dict)
 
     def ladder(self, design: Design) -> Ladder:
@@ -222,18 +240,19 @@ class Sizer:
         }
         return replace(cell, rule=rule._replace(hypotheses=own, planned_events=None))
 
-    def replicates_at(self, n: int) -> int:
-        return self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n))
+    def _searched(self, n: int) -> range:
+        return range(self.replicates or min(_REPLICATES, max(100, _PATIENTS_ON_RUNG // n)))
+
+    def fresh(self, n: int) -> range:
+        """Replicates that have no part in the search."""
+        first = len(self._searched(n))
+        return range(first, first + (_FOR_PROTOCOL if self.is_precise else first))
 
     def across_batches(
-        self, cell: Cell, work: Callable[[Replicates], T], afresh: bool = False
+        self, cell: Cell, work: Callable[[Replicates], T], replicates: range
     ) -> Iterator[T]:
-        """What `work` makes of each batch of a cell's replicates, on whichever core has it.
-
-        `afresh` takes the replicates that follow those of the search.
-        """
-        first = (count := self.replicates_at(cell.n)) * afresh
-        ends = pairwise([first, first + _BEFORE_SHARING, first + count])
+        """What `work` makes of each batch of a cell's replicates, on whichever core has it."""
+        ends = pairwise([replicates.start, replicates.start + _BEFORE_SHARING, replicates.stop])
         pieces = [
             batch for span in ends for batch in Piece([cell], *span).in_batches(self.resamples)
         ]
@@ -248,18 +267,22 @@ class Sizer:
             pass_on(faults)
             yield result
 
-    def powers(self, cell: Cell, afresh: bool = False) -> dict[str, Power]:
+    def _powers(self, cell: Cell, replicates: range) -> dict[str, Power]:
         work = partial(outcomes_of, level=self.level, aim=self.aim)
-        batches = self.across_batches(cell, work, afresh)
+        batches = self.across_batches(cell, work, replicates)
         by_test = zip(cell.tests, np.concatenate([*batches], axis=2), strict=True)
-        return {test: power_from(cell.n, outcomes, self.aim) for test, outcomes in by_test}
+        return {
+            test: power_from(cell.n, outcomes, self.aim, replicates.start)
+            for test, outcomes in by_test
+        }
 
     def _power(
         self, ladder: Ladder, design: Design, test: str, tests: dict[str, Test], size: int
     ) -> Power:
         if (design, size, test) not in self._rungs:
             new = {name: t for name, t in tests.items() if (design, size, name) not in self._rungs}
-            powers = self.powers(self.cell(ladder.trial(size), "design", design, new))
+            cell = self.cell(ladder.trial(size), "design", design, new)
+            powers = self._powers(cell, self._searched(cell.n))
             self._rungs |= {(design, size, name): power for name, power in powers.items()}
         return self._rungs[design, size, test]
 
@@ -325,6 +348,33 @@ class Sizer:
                 return size, root, slopes
             low, high = (low, size) if found.probit >= target else (size, high)
 
+    def _refined(
+        self, low: int, high: int, sizes: list[int], power_in: Callable[[int, range], Power]
+    ) -> tuple[int, float, Slopes] | None:
+        """As `_between`, from a line through rounds of trials: at those two, then at its answer.
+
+        It is None if the power does not rise with the size.
+        """
+        tried, powers = [low, high], list[Power]()
+        for first in range(
+            _FIRST_IN_ROUNDS, _FIRST_IN_ROUNDS + _MOST_ROUNDS * _IN_ROUND, _IN_ROUND
+        ):
+            powers.append(power_in(tried[len(powers)], range(first, first + _IN_ROUND)))
+            if len(powers) < len(tried):
+                continue
+            roots, probits = np.sqrt(tried), np.array([power.probit for power in powers])
+            centred = roots - roots.mean()
+            if (rise := centred @ probits / (centred @ centred)) <= 0:
+                return None
+            shift = (ndtri(self.power) - probits.mean()) / rise
+            weights = 1 / len(tried) + shift * centred / (centred @ centred)
+            root, slopes = roots.mean() + shift, [*zip(powers, weights / rise, strict=True)]
+            nearby = max(sizes[0], low // 2), min(sizes[-1], 2 * high)
+            tried.append(size := int(np.clip(math.ceil(root**2), *nearby)))
+            if _is_precise(size, *_limits(root, slopes)):
+                break
+        return size, root, slopes
+
     def find(self, design: Design, test: str, tests: dict[str, Test]) -> Answer:
         """The size for one of the `tests` that will be asked for under this design."""
         # Tests that cost no more share each rung, so that the next of them finds it simulated.
@@ -346,14 +396,21 @@ class Sizer:
             return Answer(Size(failed=on_rung(sizes[0]).failed, remark=ladder.beyond(False)))
         alone = partial(self._power, ladder, design, test, {test: tests[test]})
         size, root, slopes = self._between(sizes[low], sizes[high], alone)
-        cell = self.cell(ladder.trial(size), "design", design, {test: tests[test]})
-        return self._answer(ladder, size, root, slopes, self.powers(cell, afresh=True)[test])
+
+        def power_in(size: int, replicates: range) -> Power:
+            cell = self.cell(ladder.trial(size), "design", design, {test: tests[test]})
+            return self._powers(cell, replicates)[test]
+
+        if self.is_precise and (refined := self._refined(sizes[low], sizes[high], sizes, power_in)):
+            size, root, slopes = refined
+        fresh = power_in(size, self.fresh(ladder.trial(size).n))
+        return self._answer(ladder, size, root, slopes, fresh)
 
     def _answer(
         self, ladder: Ladder, size: int, root: float, slopes: Slopes, power: Power
     ) -> Answer:
-        reach = 1.96 * error_of(slopes)
-        ends = [math.ceil(max(x, 0) ** 2) for x in (root - reach, root + reach)]
+        ends = _limits(root, slopes)
+        is_known = _is_precise(size, *ends)
         limits, per_size = ends, 1.0
         if self.unknown != "patients":
             ends = np.clip(ends, ladder.sizes[0], ladder.sizes[-1]).tolist()
@@ -370,4 +427,6 @@ class Sizer:
             expected_duration=whole if math.isnan(power.duration) else power.duration,
             failed=power.failed,
         )
-        return Answer(found, ladder.trial(size), [(p, 2 * root * per_size * s) for p, s in slopes])
+        return Answer(
+            found, ladder.trial(size), [(p, 2 * root * per_size * s) for p, s in slopes], is_known
+        )

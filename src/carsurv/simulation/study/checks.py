@@ -172,6 +172,10 @@ def _check_estimates(file: StudyFile, name: str) -> None:
     if study.estimates and not any(file.test(text).statistic.estimand for text in used):
         cause = "none of the tests has an estimate; logrank, cox, rmst, milestone and incidence do"
         raise mistake(cause, "estimates")
+    for key, case in file.cases_of(name).items():
+        if study.estimates and case.has_prior:
+            cause = f"case {key!r} has a per_trial draw, so its trials share no true value"
+            raise mistake(f"{cause}; make that a parameter to study the estimates", "estimates")
 
 
 def unusable_setting(scenario: Scenario, test: Test) -> tuple[str, str] | None:

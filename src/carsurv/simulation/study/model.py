@@ -42,7 +42,7 @@ from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.registry import METHODS, TESTS, as_entry, from_text, validate_test
 from carsurv.inference.testing.test import Test
 from carsurv.plugins.loading import PLUGINS
-from carsurv.randomization.design import Design
+from carsurv.randomization.design import Design, fraction_text
 from carsurv.randomization.registry import validate_design
 from carsurv.simulation.cases.case import Case, Variable
 from carsurv.simulation.cases.draws import DISTRIBUTIONS
@@ -402,4 +402,6 @@ class StudyFile(Settings):
         """As a study file, which says nothing of this machine."""
         hidden: Any = {"cases": {"__all__": {"population": {"found"}}}}
         data = self.model_dump(mode="json", exclude_none=True, exclude=hidden)
+        for design in data["designs"].values():
+            design |= {key: text for key, x in design.items() if "/" in (text := fraction_text(x))}
         return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
@@ -16,6 +17,8 @@ from carsurv.common.settings import (
     number_text,
     setting,
 )
+from carsurv.inference.statistics.competing import Gray
+from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.registry import from_argument
 from carsurv.inference.testing.running import why_not_at_looks
 from carsurv.inference.testing.test import Test
@@ -25,6 +28,7 @@ from carsurv.simulation.study.checks import unusable_setting
 from carsurv.simulation.study.grid import scenarios
 from carsurv.simulation.study.loading import with_members
 from carsurv.simulation.study.model import PatientCount, Study, StudyFile
+from carsurv.simulation.theory.expectations import AssumedTimes
 
 
 def choose(kind: str, name: str | None, choices: list[str]) -> str:
@@ -61,6 +65,15 @@ def choose_tests(
         if scenario.case.looks > 1 and (cause := why_not_at_looks(test)):
             raise InputError(f"{argument_name('tests')}: {text} {cause}")
     return tests
+
+
+def _has_own_effect(scenario: Scenario, arms: int) -> bool:
+    """At θ = 0. Censoring that depends on the arm is none."""
+    times, places = AssumedTimes(scenario, 0, arms), scenario.case.endpoint_names
+    return any(
+        times.sides_with_effect(endpoint, arm, "", statistic)
+        for endpoint, arm, statistic in product(places, range(1, arms), (LogRank(), Gray()))
+    )
 
 
 def _parameter_values(given: Any) -> Any:
@@ -137,7 +150,10 @@ class Choice(Arguments):
     def effect_to_detect(
         self, study: Study, scenario: Scenario, arms: int, tests: Mapping[str, Test]
     ) -> float:
-        """A θ at which the scenario is defined; by default the study's only one that is no null."""
+        """A θ at which the scenario is defined; by default the study's only one that is no null.
+
+        A scenario that states its own effect needs none.
+        """
         plain = [name for name, test in tests.items() if test.margin is None]
         effects = [
             theta
@@ -145,16 +161,22 @@ class Choice(Arguments):
             if (theta or not plain) and not any(t.has_margin_at(theta) for t in tests.values())
         ]
         given, flag = self._effect, self.effect_flag(study)
-        if given is None and len(effects) != 1:
+        uses_theta = scenario.case.uses("theta")
+        if given is not None and not uses_theta and (given or plain):
+            cause = f"case {scenario.name!r} never uses `theta`, so its scenario states the effect"
+            raise InputError(f"{flag}: {cause}; leave this out")
+        if not effects and _has_own_effect(scenario, arms):
+            effects = [0.0]
+        if given is None and len(effects) != 1 and uses_theta:
             raise InputError(f"name the effect to detect with {flag}")
-        effect = effects[0] if given is None else given
+        effect = given if given is not None else effects[0] if effects else 0.0
         try:
-            has_effect = Probe(scenario, arms).depends_on_treatment(effect) and effect
-            if has_effect or not plain:
+            differs = Probe(scenario, arms).depends_on_treatment(effect)
+            if (differs and (effect or _has_own_effect(scenario, arms))) or not plain:
                 return effect
         except PydanticCustomError as error:
             raise InputError(f"{flag}: {explain(error)[1]}") from None
-        cause = f"{scenario.label} has no effect to detect at θ = {effect:g}"
+        cause = f"{scenario.label} has no effect to detect{f' at θ = {effect:g}' * uses_theta}"
         if len(plain) < len(tests):
             cause += f" for {listing(plain)}; name those with a margin in {argument('tests')}"
-        raise InputError(f"{flag}: {cause}")
+        raise InputError(f"{flag}: {cause}" if uses_theta else cause)

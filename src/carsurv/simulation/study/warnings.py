@@ -125,7 +125,8 @@ def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
         forecast = ExpectedCourse(scenario, n, theta, shares, endpoint)
         for k in range(scenario.case.looks):
             look = f"look {k + 1}" if scenario.case.looks > 1 else "the analysis"
-            cell = f"{scenario.name_with_parameters}, n = {n}, {study.effect_label(theta)}"
+            cell = f"{scenario.name_with_parameters}, n = {n}"
+            cell += f", {study.effect_label(theta)}" if scenario.case.uses("theta") else ""
             for trials, words in _problems(forecast, k, _tests_at(file, name, endpoint, k)):
                 key = scenario.name, k, words
                 if trials.mean() > worst.get(key, (_OFTEN, ""))[0]:
@@ -195,7 +196,7 @@ def _margin_warnings(file: StudyFile, name: str) -> Iterator[str]:
     cells = (
         (scenario, theta, text)
         for scenario, theta, text in product(scenarios(file, name), study.thetas, alike.values())
-        if tests[text].has_margin_at(theta)
+        if tests[text].has_margin_at(theta) and not scenario.case.has_prior
     )
     shares = file.designs[study.designs[0]].shares
     hypotheses = file.rule(name).filled(file.endpoints(name), len(shares)).values()

@@ -77,8 +77,8 @@ class Looks:
         for key in self._keys(batch.cell):
             self._tallies[batch.cell.coordinates, key].add(batch, families[key[0]], *key[1:])
 
-    def rows(self) -> Iterator[Row]:
-        for cell in cells(self._file, self._study):
+    def rows(self, only: Iterable[Cell] = ()) -> Iterator[Row]:
+        for cell in only or cells(self._file, self._study):
             names, has_looks = list(cell.hypotheses), cell.scenario.case.looks > 1
             for key in self._keys(cell):
                 test, (side, alpha), h, k = key
@@ -128,8 +128,8 @@ class Bounds:
             for name, sequential in zip(family.hypotheses, family.sequential_tests, strict=True):
                 self._means[batch.cell.coordinates, test, name].add(sequential)
 
-    def rows(self) -> Iterator[Row]:
-        for cell in cells(self._file, self._study):
+    def rows(self, only: Iterable[Cell] = ()) -> Iterator[Row]:
+        for cell in only or cells(self._file, self._study):
             graph, levels = graph_of(cell.hypotheses), self._file.levels(self._study)
             for test, level in product(cell.tests, levels):
                 for h, (name, hypothesis) in enumerate(cell.hypotheses.items()):

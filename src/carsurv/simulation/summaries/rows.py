@@ -6,7 +6,7 @@ A study's rule is applied only from here on, so an edit to it is free.
 import csv
 import io
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -25,7 +25,6 @@ from carsurv.numerics.arrays import Integers
 from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.patients import planned_looks
 from carsurv.simulation.engine import Replicates
-from carsurv.simulation.large_samples import CellTruths
 from carsurv.simulation.study.grid import COORDINATES, Cell
 from carsurv.simulation.study.model import StudyFile
 from carsurv.simulation.theory.effects import Contrast, Measure, TrueEffect, endpoints_read
@@ -187,7 +186,8 @@ class Measures(Remembering):
     With a margin, that depends on the test's own true effect.
     """
 
-    truths: CellTruths
+    true_effect: Callable[[Cell, Test, Hypothesis], Sequence[float]]
+    """With its standard error."""
 
     def _has_effect(
         self, cell: Cell, test: Test, side: Alternative, hypothesis: Hypothesis
@@ -212,9 +212,11 @@ class Measures(Remembering):
                     *endpoints_read(cell.scenario, test.statistic),
                 )
             )
-            measure = Measure.POWER if has_effect else Measure.LEVEL
+            measure = Measure.of_effect(cell.scenario) if has_effect else Measure.LEVEL
+        elif cell.scenario.case.has_prior:  # Each trial has a true effect of its own.
+            measure = Measure.ASSURANCE
         else:
-            effects = (self.truths.effect(cell, test, hypothesis) for hypothesis in hypotheses)
+            effects = (self.true_effect(cell, test, hypothesis) for hypothesis in hypotheses)
             true_effect = TrueEffect.of_best_arm(test, side, effects)
             (truth, error), measure = true_effect.reported, true_effect.measure
         margin = math.nan if test.margin is None else test.margin
@@ -239,4 +241,4 @@ class Measures(Remembering):
         return self.columns(cell, row["test"], row["alternative"], aim)
 
     def is_power(self, cell: Cell, name: str, side: Alternative) -> bool:
-        return self.columns(cell, name, side)["measure"] == Measure.POWER
+        return Measure(self.columns(cell, name, side)["measure"]).is_power

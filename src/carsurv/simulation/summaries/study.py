@@ -30,7 +30,7 @@ def summarize(
     Margins need the `truths`, and without those the estimates are left out.
     """
     details, known = file.details(study), CellTruths(file, study, truths or {})
-    measures = Measures(known)
+    measures = Measures(known.effect)
     counted = file.levels(study), file.has_futility(study)
     rates = {cell.coordinates: Rates(cell, *counted) for cell in cells(file, study)}
     adjusted = [SizeAdjustedRates(file, study)] if file.studies[study].size_adjusted else []

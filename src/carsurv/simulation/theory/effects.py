@@ -42,7 +42,7 @@ _REFITS = 6
 # A truth is at the margin if it is within so many of its standard errors, or this share of the
 # margin. That share moves a one-sided 2.5% by about 0.2 points in a trial with 80% power.
 _ERRORS, _SHARE = 4, 0.01
-_QUICK_PATIENTS = 200_000
+QUICK_PATIENTS = 200_000
 
 
 class Contrast(NamedTuple):
@@ -171,9 +171,19 @@ def true_effects(
 
 class Measure(StrEnum):
     POWER = "power"
+    ASSURANCE = "assurance"
     LEVEL = "type I error"
     BEYOND = "beyond the margin"
     UNKNOWN = "no true value"
+
+    @property
+    def is_power(self) -> bool:
+        """An assurance is a power that is averaged over a prior."""
+        return self in (Measure.POWER, Measure.ASSURANCE)
+
+    @staticmethod
+    def of_effect(scenario: Scenario) -> "Measure":
+        return Measure.ASSURANCE if scenario.case.has_prior else Measure.POWER
 
 
 class TrueEffect(NamedTuple):
@@ -227,8 +237,9 @@ def quick_true_effect(
     n: int,
     theta: float,
     contrasts: Sequence[Contrast],
+    patients: int = QUICK_PATIENTS,
 ) -> TrueEffect:
     """Of the best of the `contrasts`, from a smaller sample than a study takes."""
-    found = true_effects(scenario, seed, _QUICK_PATIENTS, n, [theta], contrasts, [test.estimator])
+    found = true_effects(scenario, seed, patients, n, [theta], contrasts, [test.estimator])
     effects, errors = (values.ravel().tolist() for values in found)
     return TrueEffect.of_best_arm(test, side, zip(effects, errors, strict=True))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,17 @@ from carsurv.inference.statistics.statistic import Statistic
 from carsurv.numerics.arrays import Arms, Floats
 from carsurv.randomization.design import Shares
 from carsurv.simulation.cases.case import Scenario
-from carsurv.simulation.cases.draws import FITTED, FROM_HAZARD
+from carsurv.simulation.cases.draws import FITTED, SURVIVAL
 from carsurv.simulation.cases.evaluation import Evaluator, draw_covariates, even_uniforms
-from carsurv.simulation.cases.expressions import Draw, Name, parse
+from carsurv.simulation.cases.expressions import (
+    Draw,
+    Expression,
+    Name,
+    Node,
+    names_behind,
+    parse,
+    walk,
+)
 from carsurv.simulation.cases.patients import (
     CutData,
     FollowUp,
@@ -28,33 +37,43 @@ from carsurv.simulation.theory.effects import even_arms
 _PATIENTS = 100_000
 # Curves are the same if they stay within this, over the root of the patients.
 _SAME_CURVE = 1.0
-# For each distribution: the times at which its hazard steps, a factor of it between those, and
-# what else must be the same in two arms for their hazards to be proportional.
-_HAZARDS: dict[str, Any] = {
-    "exponential": lambda rate=None, mean=None: ([], [1 / mean if rate is None else rate], []),
-    "piecewise_exponential": lambda rates, breaks: (breaks, rates, []),
-    "weibull": lambda shape, scale: ([], [scale**-shape], [shape]),
-    "gompertz": lambda shape, rate: ([], [rate], [shape]),
-    FITTED: lambda hazard_ratio=1, delay=0: ([delay], [1, hazard_ratio], []),
-    FROM_HAZARD: lambda hazard, up_to: ([], [hazard.risk], [up_to, *hazard.parts.values()]),
-}
+# Cumulative hazards, at which one patient's times in two arms show their hazard ratio.
+_CUMULATIVE = np.geomspace(1e-3, 20, 2000)
 # Expected events err by about 0.2% with this many patients.
 _COURSE_PATIENTS, _MOST_TRIALS = 200_000, 2000
+_NO_EFFECT = {"hazard_ratio": 1.0, "delay": 0.0, "until": np.inf}
 # No study has this seed, so a forecast belongs to the scenario alone.
 _SEED = -1
 
 
-class Period(NamedTuple):
-    start: float
-    ratio: float
+class StatedTime(NamedTuple):
+    """A time that is a `survival()` or a `fitted()` and nothing more."""
+
+    name: str
+    """Among the case's `times`; empty if it is an endpoint's own expression."""
+    endpoint: str
+    """The endpoint that is just this time, if any."""
+    draw: Draw
+    arguments: dict[str, Any]
+    """With the effect's defaults, each (arms, patients) or a list of such."""
+
+    def ratio(self, arm: int) -> Floats:
+        """Each patient's hazard ratio against the control, while it acts."""
+        control, own = self.arguments["hazard_ratio"][[0, arm]]
+        return own if self.has_crossover(arm) else own / np.where(control > 0, control, np.nan)
+
+    def has_crossover(self, arm: int) -> bool:
+        """The control's ratio acts on some of its patients only, or at other times."""
+        ratio, *timing = (self.arguments[key][[0, arm]] for key in _NO_EFFECT)
+        is_changed = ratio[0] != 1
+        is_partial = np.array_equal(ratio[0] == ratio[1], is_changed) and not is_changed.all()
+        return bool(is_changed.any() and (is_partial or any((a != b).any() for a, b in timing)))
 
 
-def _constant(values: Floats) -> float:
-    """NaN unless they are all the same. A hazard of 0 in both arms has no say."""
-    known = values[~np.isnan(values)]
-    if not len(known):
-        return 1
-    return float(known[0]) if np.allclose(known, known[0], rtol=1e-9, atol=0) else math.nan
+def fixed(values: Floats) -> float:
+    """NaN unless they are all the same."""
+    first = float(values.flat[0])
+    return first if np.allclose(values, first, rtol=1e-9, atol=0) else math.nan
 
 
 def share_by(times: Floats, time: Any) -> Any:
@@ -65,6 +84,10 @@ def share_by(times: Floats, time: Any) -> Any:
 def median_of(times: Floats) -> float:
     """Of `times` in rising order, to three digits."""
     return float(f"{times[len(times) // 2]:.3g}") if len(times) else math.inf
+
+
+def _is_stated(expression: Expression) -> bool:
+    return isinstance(draw := expression.tree, Draw) and draw.distribution in (SURVIVAL, FITTED)
 
 
 @dataclass(frozen=True)
@@ -86,9 +109,57 @@ class AssumedTimes:
     @cached_property
     def times(self) -> dict[str, dict[str, Floats]]:
         """As `Case.outcome_times`, each (arms, patients): were everyone in that arm."""
+        arms, shape = np.arange(self.arms)[:, None], (self.arms, self.patients)
+        return self._evaluator.outcome_times(self.scenario, self.theta, arms, shape)
+
+    def values(self, name: str) -> Floats:
+        """Of a covariate, a column or one of the case's `times`, as (arms, patients)."""
+        self.times  # noqa: B018 (The evaluator then knows them.)
+        return np.broadcast_to(self._evaluator.value(name, Name(name)), (self.arms, self.patients))
+
+    def _parts(self, endpoint: str) -> dict[str, Expression]:
+        """Its event time and the times that it is made of, by name. A stated one is not opened."""
         case = self.scenario.case
-        effect = case.effect(self.theta, np.arange(self.arms)[:, None])
-        return self._evaluator.outcome_times(case, effect, (self.arms, self.patients))
+        found = {"": case.event_time_of(endpoint)}
+        for name, expression in reversed((case.times or {}).items()):
+            if any(name in part.names and not _is_stated(part) for part in found.values()):
+                found[name] = expression
+        return dict(reversed(found.items()))
+
+    def _stated(self, endpoint: str, name: str, draw: Draw) -> StatedTime:
+        case, shape = self.scenario.case, self.times[endpoint]["event_time"].shape
+        own = f"endpoints.{endpoint}.event_time" if endpoint else "event_time"
+        with np.errstate(all="ignore"):
+            given = self._evaluator.arguments(case.field_of(name) if name else own, draw)
+        arguments = {
+            key: [np.broadcast_to(x, shape) for x in value]
+            if isinstance(value, list)
+            else np.broadcast_to(value, shape)
+            for key, value in (_NO_EFFECT | given).items()
+        }
+        alone = (e for e in case.endpoint_names if case.event_time_of(e).tree == Name(name))
+        return StatedTime(name, next(alone, "") if name else endpoint, draw, arguments)
+
+    def stated(self, *endpoints: str) -> list[StatedTime]:
+        """Those that the event times are made of."""
+        found = {
+            name or (endpoint,): (endpoint, name, part.tree)
+            for endpoint in endpoints
+            for name, part in self._parts(endpoint).items()
+            if isinstance(part.tree, Draw) and _is_stated(part)
+        }
+        return [self._stated(*place) for place in found.values()]
+
+    def states_effect(self, endpoint: str) -> bool:
+        """Whether all that the arm does to it is done by the ratios of its `stated` times."""
+        case, nodes = self.scenario.case, list[Node]()
+        for part in self._parts(endpoint).values():
+            if isinstance(part.tree, Draw) and _is_stated(part):
+                nodes += [x for key, xs in part.tree.arguments if key not in _NO_EFFECT for x in xs]
+            else:
+                nodes += [Name(name) for name in part.names if name not in (case.times or ())]
+        used = {name for node in nodes for name in names_behind(node, case.definitions)}
+        return used.isdisjoint({"treated", "arm"} & {*case.effect_names})
 
     @property
     def entry_range(self) -> tuple[float, float]:
@@ -135,7 +206,8 @@ class AssumedTimes:
         control, treated = event[[0, arm]][:, np.broadcast_to(chosen, event.shape[1:])]
 
         has_fewer, has_more = (treated > control).any(), (treated < control).any()
-        if has_fewer and has_more:  # The arms may have draws of their own, with one distribution.
+        # The arms may have draws of their own, with one distribution. A prior's effects may cancel.
+        if has_fewer and has_more and not self.scenario.case.has_prior:
             control, treated = np.sort(control), np.sort(treated)
             both = np.concatenate([control, treated])
             gaps = (share_by(control, both) - share_by(treated, both)) * math.sqrt(len(control))
@@ -144,34 +216,35 @@ class AssumedTimes:
         sides["two-sided"] = has_fewer or has_more
         return {side for side, differs in sides.items() if differs}
 
-    def hazard_ratios(self, endpoint: str, arm: int) -> list[Period] | None:
-        """Given the covariates, if they are the same for everyone and known from one draw."""
-        case, shape = self.scenario.case, self.times[endpoint]["event_time"].shape
-        node = case.event_time_of(endpoint).tree
-        while isinstance(node, Name) and case.times and node.name in case.times:
-            node = case.times[node.name].tree
-        if not (isinstance(node, Draw) and node.distribution in _HAZARDS):
-            return None
-        with np.errstate(all="ignore"):
-            arguments = self._evaluator.arguments("event_time", node)
-            breaks, factors, form = _HAZARDS[node.distribution](**arguments)
-            pairs = [np.broadcast_to(values, shape)[[0, arm]] for values in (*factors, *form)]
-            changes = [_constant(treated / control) for control, treated in pairs]
-        ratios, is_same_form = changes[: len(factors)], set(changes[len(factors) :]) <= {1}
-        starts = [0.0, *(_constant(np.broadcast_to(time, shape)[[0, arm]]) for time in breaks)]
-        if not is_same_form or np.isnan([*starts, *ratios]).any():
-            return None
-        periods: list[Period] = []
-        for start, stop, ratio in zip(starts, [*starts[1:], math.inf], ratios, strict=True):
-            if start < stop and not (periods and math.isclose(periods[-1].ratio, ratio)):
-                periods.append(Period(start, ratio))
-        return periods
-
     def has_ratio(self, endpoint: str, arm: int) -> bool:
-        """Whether exp(θ) is the arm's hazard ratio whenever it has an effect."""
-        ratios = [ratio.ratio for ratio in self.hazard_ratios(endpoint, arm) or []]
-        is_stated = [math.isclose(ratio, math.exp(self.theta)) for ratio in ratios]
-        return any(is_stated) and all(a or b == 1 for a, b in zip(is_stated, ratios, strict=True))
+        """Whether exp(θ) is a patient's hazard ratio, for some of the time."""
+        if self.states_effect(endpoint) and (stated := self.stated(endpoint)):
+            found = np.concatenate([time.ratio(arm) for time in stated])
+            acting = found[found != 1]
+            return len(acting) > 0 and math.isclose(fixed(acting), math.exp(self.theta))
+        case = self.scenario.case
+        draws = [
+            (".".join(map(str, keys)), node.position)
+            for keys, expression, _ in case.expressions()
+            for node in walk(expression.tree)
+            if isinstance(node, Draw) and (keys[0] == "times" or keys[-1] == "event_time")
+        ]
+        ratios = (self._ratios(endpoint, arm, *pair) for pair in product((0.5, 0.2, 0.8), draws))
+        return any(np.isclose(np.log(x), self.theta, rtol=0.01).mean() > 0.05 for x in ratios)
+
+    def _ratios(self, endpoint: str, arm: int, others: float, own: tuple[str, int]) -> Floats:
+        """One patient's hazard ratios over time, if that is the draw of their event.
+
+        All their other draws are held at one quantile.
+        """
+        every, held = -np.expm1(-_CUMULATIVE), np.full(len(_CUMULATIVE), others)
+        evaluator = draw_covariates(self.scenario, lambda *draw: every if draw == own else held)
+        times = evaluator.outcome_times(self.scenario, self.theta, np.c_[[0, arm]], (2, len(held)))
+        control, treated = times[endpoint]["event_time"]
+        with np.errstate(all="ignore"):
+            on_control = np.interp(treated, control, _CUMULATIVE, np.nan, np.nan)
+            ratios = np.diff(_CUMULATIVE) / np.diff(on_control)
+        return np.where(ratios > 0, ratios, np.nan)
 
 
 @dataclass(frozen=True)
@@ -191,7 +264,9 @@ class ExpectedCourse:
 
     @cached_property
     def patients(self) -> Patients:
-        trials = min(max(_COURSE_PATIENTS // self.n, 1), _MOST_TRIALS)
+        # With a prior, the error goes by the number of trials.
+        patients = _COURSE_PATIENTS * (10 if self.scenario.case.has_prior else 1)
+        trials = min(max(patients // self.n, 1), _MOST_TRIALS)
         return Patients(self.scenario, _SEED, self.n, np.arange(trials))
 
     @cached_property

@@ -86,6 +86,8 @@ def estimate_components(
         raise NoTheory("the limits are those of a trial with no interim analyses")
     if len(scenario.case.endpoint_names) > 1:
         raise NoTheory("the limits are those of a trial with one endpoint")
+    if scenario.case.has_prior:
+        raise NoTheory("the limits are those of trials that are alike, and per_trial varies them")
     probe = Probe(scenario)
     if probe.depends_on_treatment(0):
         raise NoTheory("the arms differ at θ = 0, against the null hypothesis or condition (C3)")

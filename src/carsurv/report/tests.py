@@ -1,9 +1,12 @@
-"""The methods of the adjusted tests, for a trial's report, a study's and a protocol."""
+"""What a report or a protocol calls a test, and the methods of the adjusted ones."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-from carsurv.common.references import LU_TSIATIS, Reference, citing
+from carsurv.common.references import LU_TSIATIS, YE_SHAO_YI, Reference, citing
+from carsurv.common.settings import short_text
+from carsurv.common.text import joined, with_minus
 from carsurv.inference.flexible import CURVES, MOST_LEVELS
+from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design
 
@@ -13,12 +16,41 @@ _HALL = Reference(
 )
 
 
+def name_of_test(
+    test: Test, time_text: Callable[[float], str], titles: Callable[[Iterable[str]], list[str]]
+) -> str:
+    """Such as "design-calibrated RMST test (τ = 24)", whatever its label."""
+    statistic = test.statistic
+    name, details = (
+        statistic.title or text_of(Test(statistic=statistic)),
+        statistic.details(time_text),
+    )
+    if test.stratified:
+        name = f"stratified {name}"
+    if statistic.factors:
+        details.append(f"within {joined(titles(statistic.factors))}")
+    if test.adjusted:
+        name = f"{'flexibly adjusted' if test.flexible else 'covariate-adjusted'} {name}"
+    if test.terms:
+        details.append(f"for {joined(titles(test.terms))}")
+    if test.margin is not None:
+        details.append(f"margin {margin_words(test, time_text)}")
+    text = f"{test.variance.adjective} {name} test".lstrip()
+    return f"{text} ({'; '.join(details)})" if details else text
+
+
+def margin_words(test: Test, time_text: Callable[[float], str]) -> str:
+    assert test.statistic.estimand and test.margin is not None
+    return with_minus((time_text if test.statistic.estimand.is_time else short_text)(test.margin))
+
+
 def _flexible(has_order: bool, is_unequal: bool) -> Iterator[str]:
     yield citing(
         "A flexibly adjusted test divides each patient's contribution to its statistic by their "
         "centred treatment indicator, and regresses the result on baseline data in both arms "
         "together (after {}).",
         LU_TSIATIS,
+        YE_SHAO_YI,
     )
     yield (
         "The factors are the design's and any categorical covariates. The indicators of those with "
@@ -65,6 +97,7 @@ def adjustment_methods(
             "A covariate-adjusted test regresses the patients' contributions to its statistic on "
             "the design's factors and any covariates, and takes a sandwich variance (after {}).",
             LU_TSIATIS,
+            YE_SHAO_YI,
         )
     if True in kinds:
         yield from _flexible(has_order, any(len(set(design.shares)) > 1 for design in designs))

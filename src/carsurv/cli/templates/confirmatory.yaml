@@ -19,13 +19,13 @@ cases:
       region: categorical([0.4, 0.35, 0.25]) # Levels 1, 2 and 3.
       stage: categorical([0.5, 0.3, 0.2])
       frail: bernoulli(0.3)
-      # On control: a median of 20 months at stage 1, and hazard ratios of 1.6 a stage and 2 if frail.
-      hazard: log(2)/20 * 1.6**(stage - 1) * 2**frail
     # Patients per month: 10 up to month 6, then 20 up to month 12, then 35 until all have entered.
     accrual: {rates: [10, 20, 35], breaks: [6, 12]}
-    # `treated` is 1 or 0, and exp(theta) is the study's hazard ratio, given the covariates.
-    event_time: piecewise_exponential(rates=[hazard, hazard * exp(theta*treated)], breaks=[delay])
-    censoring_time: exponential(rate=-log(1 - 0.05)/12) # 5% drop out in a year.
+    # The median is that of all the controls together. A patient's hazard rises by 1.6 a stage, and
+    # doubles if they are frail. `treated` is 1 or 0, and exp(theta) is the study's hazard ratio.
+    event_time: >
+      survival(median=12, risk=1.6**stage * 2**frail, hazard_ratio=exp(theta*treated), delay=delay)
+    censoring_time: survival(at=12, share=0.95) # 95% are still followed after a year.
     # The looks, by their events. `time: [18, 27, 36]` sets them by date instead.
     analysis: {events: [160, 280, 400]}
     strata: [region, stage, frail] # What the design balances.
@@ -38,7 +38,7 @@ designs:
 # `flexible` takes out what the design's factors and any `working_model` predict, and so allows for
 # the randomization. `variance: design` does only the latter. For non-inferiority, add `margin: 1.3`.
 tests:
-  primary: {method: logrank, flexible: true, label: flexible log-rank}
+  primary: {method: logrank, flexible: true, label: flexibly adjusted log-rank}
   by_design: {method: logrank, variance: design, label: design-calibrated log-rank}
   usual: {method: logrank, label: usual log-rank}
   stratified: {method: logrank, stratified: [stage, frail], label: stratified log-rank}

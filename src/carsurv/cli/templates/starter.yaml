@@ -14,23 +14,22 @@ cases:
   survival:
     label: Overall survival
     covariates:
-      advanced: bernoulli(0.4) # 40% have advanced disease.
-      frail: bernoulli(0.3)
-      # The median on control: 24 months, halved by either factor.
-      median: 24 / 2**advanced / 2**frail
+      advanced_disease: bernoulli(0.4) # 40% of the patients have it.
+      frailty: bernoulli(0.3)
     accrual: 20 # Patients a month.
-    # Treatment multiplies the hazard by the study's hazard ratio, which is exp(theta).
-    event_time: exponential(rate=log(2)/median * exp(theta*treated))
-    censoring_time: exponential(rate=-log(1 - 0.05)/12) # 5% drop out in a year.
+    # The median is that of all the controls together, and either factor doubles a patient's hazard.
+    # `treated` is 1 or 0, and exp(theta) is the study's hazard ratio.
+    event_time: survival(median=15, risk=2**advanced_disease * 2**frailty, hazard_ratio=exp(theta*treated))
+    censoring_time: survival(at=12, share=0.95) # 95% are still followed after a year.
     analysis: {events: 280} # The data are analysed at this number of deaths.
-    strata: [advanced, frail] # The factors that the randomization balances.
+    strata: [advanced_disease, frailty] # The factors that the randomization balances.
 
 # Other methods: minimization, biased_coin, urn, big_stick, hu_hu, simple.
 designs:
   blocks: {method: permuted_block, block_size: 4, label: Stratified blocks}
 
-tests:
-  flexible: {method: logrank, flexible: true, label: flexible log-rank} # It allows for the factors.
+tests: # This one allows for the factors, and so for the randomization.
+  flexible: {method: logrank, flexible: true, label: flexibly adjusted log-rank}
 
 studies:
   power:

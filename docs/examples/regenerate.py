@@ -18,6 +18,11 @@ from lifelines.datasets import load_gbsg2
 from PIL import Image, ImageOps
 
 import carsurv
+from carsurv.api.size import SizeQuestion
+from carsurv.document.writing import write_document
+from carsurv.report.size.protocol import protocol_section
+from carsurv.simulation.sizing.performance import performance
+from carsurv.simulation.study.loading import load_study_file
 
 HERE = Path(__file__).resolve().parent
 FORMATS = ("html", "md")
@@ -71,9 +76,12 @@ def study() -> None:
 def size() -> None:
     page = "planning-a-trial.md"
     load_gbsg2().to_csv("gbsg2.csv", index=False)
-    question = [from_manual(page, "next.yaml"), "--power", "0.9", "--replicates", "1000"]
+    study = from_manual(page, "next.yaml")
+    search = SizeQuestion.checked(power=0.9, report="size.html").search_in(load_study_file(study))
+    search.run(lambda: None)
+    section = protocol_section(search, performance(search, lambda total: None))
     for ending in FORMATS:
-        run(sys.executable, "-m", "carsurv", "size", *question, "--report", f"size.{ending}")
+        write_document(section, Path(f"size.{ending}"))
     publish("size", "a protocol's sample size section", f"{page}#planning-from-an-earlier-trial")
 
 

@@ -72,6 +72,17 @@ def test_a_continuous_risk_leaves_the_curve_as_stated(risk, distribution):
     assert together == pytest.approx(np.exp(-stated(times)), abs=1e-4)
 
 
+def test_a_risk_with_thousands_of_values_leaves_the_curve_as_stated():
+    ratios = np.linspace(1.1, 2.3, 13)
+    own = {f"b{k}": "bernoulli(0.5)" for k in range(13)} | {"u": "uniform(0, 1)"}
+    own["r"] = " * ".join(f"{ratio}**b{k}" for k, ratio in enumerate(ratios))
+    patients, times = times_of(f"survival({CURVE}, risk=r, quantile=u)", n=30, covariates=own)
+    cumulative = -np.log(1 - patients.covariate("u")[0]) / patients.covariate("r")[0]
+    risks = np.prod(ratios ** (np.arange(2**13)[:, None] >> np.arange(13) & 1), axis=1)
+    together = np.exp(-np.outer(cumulative, risks)).mean(axis=1)
+    assert together == pytest.approx(np.exp(-stated(times)), abs=1e-6)
+
+
 def test_simulated_patients_have_the_stated_curve():
     covariates = FACTORS | {"centre": "ceil(400 * uniform(0, 1))", "x": "normal(0, 1)"}
     covariates["group"] = "quantile_group(x, 3)"

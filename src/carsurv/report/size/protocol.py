@@ -201,7 +201,7 @@ def _sensitivity(said: Statements) -> Table:
     for name, variant in variants:
         every += (chances := [variant.chance(*place) for place in names])
         rows.append([name, *(_rate(c) + "*" * (not c.measure.is_power) for c in chances)])
-    notes = []
+    notes = ["All else is as assumed."]
     if not all(chance.measure.is_power for chance in every):
         notes.append("* The null hypothesis is true, so this is a type I error.")
     if any(variant.cell.scenario.strength != 1 for variant in said.found.others):

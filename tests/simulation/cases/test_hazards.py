@@ -130,6 +130,18 @@ def test_only_a_constant_ratio_is_called_the_hazard_ratio(effect, name):
 
 
 @pytest.mark.parametrize(
+    ("time", "name"),
+    [
+        ("exponential(rate=0.17 * exp(theta*treated))", "HR"),
+        ("lognormal(1.5 - theta*treated, 1)", "exp(θ)"),
+    ],
+)
+def test_events_that_are_seen_at_visits_keep_their_hazard_ratio(time, name):
+    file = load_study_file(with_time(f"3 * ceil({time} / 3)", {"theta": None, "hazard_ratio": 1.3}))
+    assert effect_name(file, "main") == name
+
+
+@pytest.mark.parametrize(
     ("text", "distribution"),
     [
         ("beta(2, 1 + z)", stats.beta(2, 1 + KNOWN["z"])),

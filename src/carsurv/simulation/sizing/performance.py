@@ -93,7 +93,7 @@ class Variant:
         row = self.rates.rate(test, self.sizer.level, aim)
         side, trials = self.sizer.level[0], row["replicates"]
         measure = measure or Measure(self._measures.columns(self.cell, test, side, aim)["measure"])
-        level = row.get("rate_without_futility", row["rate"])
+        level = row["rate_without_futility" if "rate_without_futility" in row else "rate"]
         rate = row["rejections"] / trials if measure.is_power else level
         return Chance(rate, measure, trials, row["failed"])
 

@@ -38,7 +38,7 @@ _PATIENTS = 100_000
 # Curves are the same if they stay within this, over the root of the patients.
 _SAME_CURVE = 1.0
 # Cumulative hazards, at which one patient's times in two arms show their hazard ratio.
-_CUMULATIVE = np.geomspace(1e-3, 20, 2000)
+_CUMULATIVE = np.geomspace(1e-3, 20, 20_000)
 # Expected events err by about 0.2% with this many patients.
 _COURSE_PATIENTS, _MOST_TRIALS = 200_000, 2000
 _NO_EFFECT = {"hazard_ratio": 1.0, "delay": 0.0, "until": np.inf}
@@ -230,7 +230,8 @@ class AssumedTimes:
             if isinstance(node, Draw) and (keys[0] == "times" or keys[-1] == "event_time")
         ]
         ratios = (self._ratios(endpoint, arm, *pair) for pair in product((0.5, 0.2, 0.8), draws))
-        return any(np.isclose(np.log(x), self.theta, rtol=0.01).mean() > 0.05 for x in ratios)
+        are_close = (np.isclose(np.log(x), self.theta, rtol=0.01) for x in ratios)
+        return any(close.sum() > 0.05 * len(close) for close in are_close)
 
     def _ratios(self, endpoint: str, arm: int, others: float, own: tuple[str, int]) -> Floats:
         """One patient's hazard ratios over time, if that is the draw of their event.
@@ -242,8 +243,14 @@ class AssumedTimes:
         times = evaluator.outcome_times(self.scenario, self.theta, np.c_[[0, arm]], (2, len(held)))
         control, treated = times[endpoint]["event_time"]
         with np.errstate(all="ignore"):
-            on_control = np.interp(treated, control, _CUMULATIVE, np.nan, np.nan)
-            ratios = np.diff(_CUMULATIVE) / np.diff(on_control)
+            # If events are seen at visits, a visit has the last cumulative hazard that leads to it.
+            is_last, is_last_treated = (
+                np.diff(time, append=np.inf) != 0 for time in (control, treated)
+            )
+            on_control = np.interp(
+                treated[is_last_treated], control[is_last], _CUMULATIVE[is_last], np.nan, np.nan
+            )
+            ratios = np.diff(_CUMULATIVE[is_last_treated]) / np.diff(on_control)
         return np.where(ratios > 0, ratios, np.nan)
 
 

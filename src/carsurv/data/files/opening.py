@@ -15,6 +15,7 @@ import pandas as pd
 
 from carsurv.common.errors import InputError, argument, argument_name, listing, wrong_kind
 from carsurv.data.files.columnar import read_parquet, read_statistical, read_transport
+from carsurv.data.files.dataset_json import read_dataset_json, unpack_dataset_json
 from carsurv.data.files.grids import WantedColumns, limit_bytes
 from carsurv.data.files.text import read_text
 from carsurv.data.patients.settings import as_source
@@ -63,6 +64,10 @@ def _read(name: str, data: bytes, wanted: WantedColumns, encoding: str | None) -
             return read_parquet(name, data, wanted)
         case ".xpt" | ".xport" | ".v8xpt":
             return read_transport(name, data, wanted, encoding)
+        case ".json" | ".ndjson":
+            return read_dataset_json(name, data, wanted, encoding)
+        case ".dsjc":
+            return read_dataset_json(name, unpack_dataset_json(name, data), wanted, encoding)
         case ".sas7bdat":
             return read_statistical(name, data, "sas7bdat", wanted, encoding)
         case ".dta":

@@ -46,6 +46,7 @@ def numbers_in(value):
     """In the order of their keys' names. A number that is missing counts too."""
     if isinstance(value, dict):
         skipped = "plan", "provenance", "notes", "warnings"
+        skipped += "estimate_by", "tipping_point", "forecast"  # The pinned numbers lack these.
         return numbers_in([value[key] for key in sorted(value) if key not in skipped])
     if isinstance(value, list):
         return [number for each in value for number in numbers_in(each)]

@@ -49,6 +49,7 @@ def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("config").mkdir()
     shutil.copy(ROOT / "config/config.yaml", "config")
+    shutil.copytree(ROOT / "docs/examples/adam", "docs/examples/adam")
     printed = ""
     for kind, code in BLOCK.findall(page.read_text()):
         if (name := re.match(r"# (\S+\.(yaml|py))\n", code)) or kind == "yaml":

@@ -94,6 +94,15 @@ def trial() -> None:
     publish("trial", "a real trial's report", f"{page}#a-whole-trial")
 
 
+def adam() -> None:
+    page, folder = "final-report.md", "docs/examples/adam"
+    shutil.copytree(HERE / "adam", folder)
+    result = carsurv.analyze(f"{folder}/adtte.csv", plan=from_manual(page, "abc.yaml"))
+    for ending in FORMATS:
+        result.report(f"adam.{ending}")
+    publish("adam", "a simulated trial's final report", page)
+
+
 def own_study() -> None:
     shutil.copy(HERE.parent.parent / "config/config.yaml", ".")
     run(
@@ -125,5 +134,6 @@ if __name__ == "__main__":
         study()
         size()
         trial()
+        adam()
         own_study()
         rules()

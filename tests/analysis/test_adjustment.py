@@ -44,9 +44,7 @@ def test_the_gain_is_a_share_of_the_variance_and_a_number_of_patients(tmp_path):
         expected
     )
     assert found.tests["logrank"].variance_saved is None
-    assert "Adjustment removed 22% of the variance, as 84 more patients would." in report_of(
-        found, tmp_path
-    )
+    assert "Adjustment reduced the variance by 22%." in report_of(found, tmp_path)
     assert re.search(r"21\.8% +84", str(found))
 
 
@@ -84,7 +82,7 @@ def test_a_missing_term_costs_only_the_tests_that_need_it(primary, tmp_path):
     assert found.tests == analysis(primary, data, missing_covariates="drop").tests
     assert found.tests[primary].statistic == pytest.approx(by_hand(TRIAL[9:])[0])
     assert [found.tests[name].n for name in (primary, "logrank")] == [291, 300]
-    assert "but missing values cost it 9." in report_of(found, tmp_path)
+    assert "but missing values cost it 9 patients." in report_of(found, tmp_path)
 
 
 def test_subgroups_are_adjusted_as_the_primary_test_is():

@@ -16,7 +16,7 @@ from support import COLUMNS, DATA, DEFAULTS, ROOT, default_analysis
 
 import carsurv
 from carsurv import InputError, analyze
-from carsurv.analysis.plan import ANALYSIS_FIELDS, Plan
+from carsurv.analysis.plan import Plan
 from carsurv.analysis.plan_file import plan_schema, plan_text
 
 pytestmark = pytest.mark.usefixtures("unmeasured")
@@ -304,12 +304,12 @@ def test_a_settings_one_declaration_gives_its_flag_its_keyword_and_its_schema(co
         return re.sub(r"[\W_]", "", text)
 
     flags, schema = command("analyze", "--help")[1], plan_schema()["properties"]
-    for key, field in ANALYSIS_FIELDS.items():
+    for key, field in Plan.model_fields.items():
         assert f"  --{key.replace('_', '-')} " in flags and key in signature(analyze).parameters
         assert schema[key]["description"] == field.description
         assert all(words(field.description) in words(text) for text in (flags, analyze.__doc__))
-    with pytest.raises(TypeError, match="follow_up"):
-        analyze(TIED, plan=yaml.safe_load(PLAN), follow_up=3)
+    with pytest.raises(TypeError, match="as_of"):
+        analyze(TIED, plan=yaml.safe_load(PLAN), as_of=3)
 
 
 def test_a_plan_in_braces_is_read_as_its_file_is(run):

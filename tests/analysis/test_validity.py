@@ -247,7 +247,7 @@ def test_json_keeps_its_keys_and_gains_the_estimates(command, unmeasured):
         *("statistic", "pvalue", "pvalue_mcse", "validity", "failure", "n"),
         *("level", "design_effect", "estimand", "estimate", "lower", "upper", "adjusted_pvalue"),
         *("estimate_failure", "level_mcse", "resamples", "too_close", "is_valid"),
-        *("margin", "variance_saved", "patients_gained", "is_cause_specific"),
+        *("margin", "variance_saved", "patients_gained", "is_cause_specific", "estimate_by"),
     ]
     assert rmst["estimate"] == pytest.approx(1.41300518) and maxcombo["estimate"] is None
     assert (

@@ -10,12 +10,11 @@ from scipy.special import bdtrc
 
 from carsurv.analysis.contrast import known_at_looks, note_cut
 from carsurv.analysis.plan import ForecastSettings
-from carsurv.common.errors import InputError, about, argument, argument_mistake, counted
+from carsurv.common.errors import InputError, argument, argument_mistake, counted
 from carsurv.common.notes import note
-from carsurv.data.columns.conditions import rows_among
 from carsurv.data.columns.labels import read_labels
 from carsurv.data.columns.times import DAYS
-from carsurv.data.patients.calendar import read_calendar
+from carsurv.data.patients.calendar import Calendar, read_calendar
 from carsurv.data.patients.rows import choose_rows
 from carsurv.data.patients.settings import ColumnRoles
 from carsurv.data.patients.table import PatientTable, read_patients
@@ -164,18 +163,14 @@ def _time_within(points: Floats, limits: Floats) -> Floats:
 
 
 def _named_dropouts(patients: PatientTable) -> Flags | None:
-    """The patients whose status or reason says that they left; None if no such value is named."""
-    table, roles = patients.rows.every, patients.roles
-    name = roles.reasons
-    with about("reason"):
-        table.position(name)
-    if roles.dropout_value:
-        with about("dropout_value"):
-            return rows_among(table, name, roles.dropout_value)[0][patients.source.positions]
-    if roles.reason:
+    """None if no value is named as that of leaving."""
+    roles, file = patients.roles, patients.rows.every
+    if roles.reason and not roles.dropout_value:
         advice = f"name those that mean leaving early with {argument('dropout_value')}"
-        raise table.error(name, f"it holds {read_labels(table, name).quoted()}; {advice}")
-    return None
+        raise file.error(
+            roles.reason, f"it holds {read_labels(file, roles.reason).quoted()}; {advice}"
+        )
+    return patients.named_dropouts if roles.dropout_value else None
 
 
 def _require_none_completed(patients: PatientTable, rows: Flags) -> None:
@@ -217,25 +212,31 @@ def read_blinded(
     """The data are cut as they are for a look on that date."""
     roles = roles.found_in(file)
     patients = read_patients(choose_rows(file, roles), roles)
-    source, units, named = patients.source, patients.units, _named_dropouts(patients)
     calendar = read_calendar(patients, [as_of], "as_of")
     [known] = known_at_looks(patients, calendar)
     note_cut(patients, calendar, known.event, "that date")
+    return blinded_at(patients, calendar, settings)
+
+
+def blinded_at(patients: PatientTable, calendar: Calendar, settings: ForecastSettings) -> Blinded:
+    """At the calendar's last look."""
+    source, units, named = patients.source, patients.units, _named_dropouts(patients)
+    *_, known = known_at_looks(patients, calendar)
     if not settings.follow_up:
-        is_censored = known.is_over & ~patients.event & ~patients.competing
+        is_censored = known.entered & known.is_over & ~patients.event & ~patients.competing
         _require_none_completed(patients, is_censored if named is None else is_censored & ~named)
     rows, is_over = known.entered, known.is_over[known.entered]
-    rounding = _rounding(patients.time * units.divisor) / units.divisor
+    rounding = _rounding(patients.time[patients.analysed] * units.divisor) / units.divisor
     if calendar.unit:
-        clock = Clock(calendar.stated[0], units.divisor, calendar.unit)
+        clock = Clock(calendar.stated[-1], units.divisor, calendar.unit)
         unit, factor = units.analysed or "", 1.0
         of_entries = _rounding(calendar.entry[rows] * units.divisor) / units.divisor
     else:
         # A date is rounded to its day, so with times of day the end of today lies half a day on.
-        clock = Clock(calendar.stated[0] + calendar.has_clock * 0.499, DAYS["months"], "")
+        clock = Clock(calendar.stated[-1] + calendar.has_clock * 0.499, DAYS["months"], "")
         days = DAYS[units.analysed or "days"]
         unit, factor, of_entries = "months", days / DAYS["months"], 1 / days
-    entry, time = (calendar.origin[rows] - calendar.looks[0]) * factor, known.time[rows] * factor
+    entry, time = (calendar.origin[rows] - calendar.looks[-1]) * factor, known.time[rows] * factor
     event, competing = known.event[rows], patients.competing[rows] & is_over
     contacts = _Contacts(
         source, time, -entry - time, rounding * factor, (rounding + of_entries) * factor

@@ -1,7 +1,7 @@
 """Each arm on its own: its baseline, strata, follow-up and curve, and what can be read off that."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from carsurv.analysis.contrast import Contrast
 from carsurv.analysis.plan import ConfidenceType, Plan
 from carsurv.analysis.records import Record
 from carsurv.common.errors import about
 from carsurv.common.settings import short_text
+from carsurv.data.cells import ALWAYS_MISSING
 from carsurv.data.columns.conditions import MOST_LEVELS
 from carsurv.data.columns.covariates import (
     Factor,
@@ -23,6 +25,7 @@ from carsurv.data.columns.covariates import (
     read_named_factor,
     strata_of,
 )
+from carsurv.data.columns.labels import read_labels, shown
 from carsurv.data.columns.numbers import as_numbers
 from carsurv.data.patients.table import PatientTable
 from carsurv.data.source import Source
@@ -37,6 +40,7 @@ _NUMBERS = ["estimate", "se", "lower", "upper"]
 _WITHOUT_INTERVAL = {1: "the curve is still at 1", 0: "the curve has fallen to 0"}
 # Whole numbers with no more values than this are counted, and not averaged.
 _FEW_VALUES = 5
+STILL_FOLLOWED, NOT_RECORDED = "Still followed at the cut", "Not recorded"
 # Unless it is asked for, a factor with more levels would swamp the table, as centres do.
 _MOST_UNASKED = 12
 
@@ -255,6 +259,31 @@ def describe_arms(
                 incidence._replace(arm=name) for incidence in _incidences(arm, of_incidence, plan)
             )
     return curves, records
+
+
+def reasons_for_censoring(contrast: Contrast, names: Sequence[str]) -> Iterator[Record]:
+    """In all the arms. Those that mean leaving early come first, and then the commonest."""
+    table, roles = contrast.now, contrast.table.roles
+    if not (roles.reason or roles.dropout_value):
+        return
+    labels = read_labels(contrast.table.analysed_rows, roles.reasons)
+    labels = labels.without(labels.among(ALWAYS_MISSING))
+    texts = [*shown(table.source, roles.reasons, labels).names, STILL_FOLLOWED, NOT_RECORDED]
+    codes = np.full(len(table.arm), -1)
+    codes[contrast.table.analysed] = labels.codes
+    codes = np.where(contrast.has_ended, codes, -2) % len(texts)
+    censored = table.analysed & ~table.event & ~table.competing
+    early, totals = set(codes[contrast.left_early]), Counter(codes[censored])
+    for code in sorted(totals, key=lambda code: (code not in early, -totals[code], code)):
+        for arm, name in enumerate(names):
+            own = table.analysed & (table.arm == arm)
+            patients = int((own & censored & (codes == code)).sum())
+            values = {
+                "patients": patients,
+                "share": patients / own.sum(),
+                "left_early": code in early,
+            }
+            yield Record("censoring", values, arm=name, subgroup=roles.reasons, level=texts[code])
 
 
 def counts_by_stratum(table: PatientTable, names: Sequence[str]) -> Iterator[Record]:

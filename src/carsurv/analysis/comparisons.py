@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
@@ -33,6 +34,7 @@ from carsurv.decisions.family import Family
 from carsurv.decisions.stopping import SequentialTest
 from carsurv.inference.result import Result
 from carsurv.inference.testing.test import Test
+from carsurv.numerics.arrays import Floats
 
 _OF_WHOLE_GRAPH = (
     *("looks", "earlier_looks", "final", "alpha", "alternative", "look_back", "confidence"),
@@ -71,6 +73,30 @@ class PlannedComparison:
     def scope(self) -> Scope:
         return self.contrast.scope._replace(hypothesis=self.node if self.is_stated else "")
 
+    @property
+    def is_primary(self) -> bool:
+        """It is a hypothesis or, in a plan with none, of its endpoint's primary test."""
+        is_chosen = self.method == self.endpoint.advice.primary
+        return self.is_stated or (is_chosen and not self.endpoint.plan.hypotheses)
+
+    @property
+    def estimator(self) -> Test | None:
+        """The plan's `estimate` serves the primary test, and a hypothesis about the same effect."""
+        for test in self.endpoint.plan.estimating.values():
+            is_alike = self.is_stated and test.statistic.estimand == self.test.statistic.estimand
+            if test != self.test and (is_alike or self.method == self.endpoint.advice.primary):
+                return test
+        return None
+
+    def with_estimate(self, result: TestResult, contrast: Contrast) -> TestResult:
+        """The result with the estimate of any `estimator` in place of its own."""
+        if self.estimator is None:
+            return result
+        [(name, other)] = run_once(contrast, self.endpoint.plan.estimating).items()
+        numbers = {key: getattr(other, key) for key in ("estimand", "estimate", "lower", "upper")}
+        failure = other.estimate_failure or other.failure
+        return replace(result, **numbers, estimate_failure=failure, estimate_by=name)
+
     def nominal(self) -> "Decision":
         """For one that is in no family. Its endpoint's other tests are run with it."""
         return Decision(run_once(self.contrast, self.endpoint.tests)[self.method], self.contrast)
@@ -89,6 +115,10 @@ class Decision(NamedTuple):
     after_stopping: AfterStopping | None = None
     is_open: bool = False
     bounds: Sequence[dict[str, Any]] = ()
+    deciding_look: int | None = None
+    """The look whose z has crossed, or else its latest."""
+    nominal_alpha: Callable[[], float] = float
+    """It gives the greatest p-value that would reject there, while the others keep theirs."""
 
 
 class ComparisonFamily(NamedTuple):
@@ -278,6 +308,23 @@ def until_clear(
                 del unclear[k]
 
 
+def _adjusted(family: ComparisonFamily, pvalues: Floats) -> Floats:
+    """Both are (batch, members)."""
+    side = family.plan.alternative
+    results = [[Result(p, np.isnan(p), {side: p})] for p in pvalues.T]
+    return family.with_results(results).adjusted(side)
+
+
+def _nominal_alpha(family: ComparisonFamily, pvalues: Floats, member: int, alpha: float) -> float:
+    """By bisection, since an adjusted p-value never falls as the nominal one rises."""
+    low, high, tried = 0.0, 2 * alpha, pvalues[None].copy()
+    for _ in range(40):
+        tried[0, member] = middle = (low + high) / 2
+        is_rejected = _adjusted(family, tried)[0, member] <= alpha
+        low, high = (middle, high) if is_rejected else (low, middle)
+    return round(low, 10)
+
+
 def decide_once(families: Sequence[ComparisonFamily]) -> dict[PlannedComparison, Decision]:
     """For a trial with no looks."""
     decisions = {}
@@ -287,12 +334,14 @@ def decide_once(families: Sequence[ComparisonFamily]) -> dict[PlannedComparison,
         pvalues, errors = np.transpose([(result.pvalue, result.pvalue_mcse) for result in found])
         # A batch of three, since an adjusted p-value never falls as any of the others rises.
         ends = np.vstack([pvalues, credible_pvalues(pvalues, errors)])
-        results = [[Result(p, np.isnan(p), {plan.alternative: p})] for p in ends.T]
-        adjusted, least, greatest = families[k].with_results(results).adjusted(plan.alternative)
+        adjusted, least, greatest = _adjusted(families[k], ends)
+        alpha = plan.level[1] if plan.hypotheses else plan.alphas[-1]
         close = straddles(least, greatest, plan.level[1:] if plan.hypotheses else plan.alphas)
         for h, (member, result) in enumerate(zip(members, found, strict=True)):
             result = replace(result, too_close=close[h])
-            decisions[member] = Decision(result, member.contrast, float(adjusted[h]), close[h])
+            decision = Decision(result, member.contrast, float(adjusted[h]), close[h])
+            nominal_alpha = partial(_nominal_alpha, families[k], pvalues, h, alpha)
+            decisions[member] = decision._replace(nominal_alpha=nominal_alpha)
         return not any(close)
 
     until_clear(families, run_once, judge)

@@ -100,10 +100,23 @@ class Contrast(Remembering):
     def now(self) -> PatientTable:
         return self.at_looks[-1]
 
-    def up_to_look(self, looks: int) -> "Contrast":
-        if self.calendar is None or looks == len(self.at_looks):
+    @cached_property
+    def has_ended(self) -> Flags:
+        """The patients whose follow-up was over by the last look, and was not cut short by it."""
+        if self.calendar is None:
+            return self.table.analysed
+        *_, known = known_at_looks(self.table, self.calendar)
+        return known.entered & known.is_over
+
+    @property
+    def left_early(self) -> Flags:
+        return self.table.named_dropouts & self.has_ended & ~self.now.event & ~self.now.competing
+
+    def up_to_look(self, looks: int | None) -> "Contrast":
+        if self.calendar is None or looks is None or looks == len(self.at_looks):
             return self
-        return replace(self, calendar=self.calendar.up_to(looks))
+        calendar = self.calendar.up_to(looks)
+        return self.once(looks, lambda: replace(self, calendar=calendar))
 
     @property
     def _in_pair(self) -> Flags:

@@ -14,10 +14,11 @@ from carsurv.analysis.contrast import Contrast, Timelines, note_cut, warn_if_out
 from carsurv.analysis.default_tests import short_set, wide_set
 from carsurv.analysis.design import assumed_settings, design_for
 from carsurv.analysis.effects import subgroup_test
-from carsurv.analysis.plan import Plan
+from carsurv.analysis.plan import Plan, of_set
 from carsurv.analysis.validity import Advice
 from carsurv.common.errors import InputError, about, argument, argument_mistake, on_command_line
 from carsurv.common.notes import Scope, concerning, note
+from carsurv.data.columns.conditions import parse_condition
 from carsurv.data.columns.covariates import column_of
 from carsurv.data.columns.labels import arm_name
 from carsurv.data.columns.times import holds_dates
@@ -65,7 +66,8 @@ def _check_several(plan: Plan, design: Design, comparisons: int) -> None:
 
 
 def check_columns_of_tests(source: Source, plan: Plan) -> None:
-    for key, tests in (("tests", plan.asked_tests.values()), ("primary", plan.planned.values())):
+    for key, named in plan.tests_by_key.items():
+        tests = named.values()
         with about(key):
             for name in (*factors_of(tests), *map(column_of, terms_of(tests))):
                 plan.columns.require_baseline(name, "be a stratum or covariate")
@@ -77,9 +79,13 @@ def _find_columns(source: Source, plan: Plan, of_hypotheses: Sequence[Plan]) -> 
     roles = plan.columns.changed(
         factors=[*dict.fromkeys(chain(*(roles.factors for roles in every)))],
         terms=[*dict.fromkeys(chain(*(roles.terms for roles in every)))],
-        populations=[own.where for own in of_hypotheses if own.where],
+        populations=[*plan.sets.values(), *(own.where for own in of_hypotheses if own.where)],
     ).found_in(source)
     check_columns_of_tests(source, plan)
+    for name, conditions in plan.sets.items():
+        with of_set(name):
+            for condition in conditions:
+                source.position(parse_condition(condition, source).column)
     # Start dates give the order of arrival already. So does an entry, or a start that is a number.
     if roles.order or (roles.start and holds_dates(source, roles.start)):
         return roles
@@ -115,8 +121,8 @@ class Endpoint:
         rows = choose_rows(source, roles)
         arms = find_arms(rows.selected, roles)
         design, compared = design_for(plan.design, arms, roles, plan.multiplicity)
-        refuse_unusable(plan.asked_tests, design, bool(plan.looks), "tests")
-        refuse_unusable(plan.planned, design, bool(plan.looks), "primary")
+        for key, tests in plan.tests_by_key.items():
+            refuse_unusable(tests, design, bool(plan.looks), key)
         _check_several(plan, design, len(compared))
         table = read_patients(rows, roles, arms.by_row(compared), is_rerun=design.nu != 1)
         note_actual_treatment(source, arms.column)
@@ -182,7 +188,8 @@ class Endpoint:
             others = wide_set(self.design, self.contrasts[0])
         elif plan.runs_short_set:
             others = short_set(self.design, self.contrasts)
-        self.require_allocation((tests := plan.asked_tests | others | plan.planned).values())
+        tests = plan.asked_tests | others | plan.planned | plan.estimating
+        self.require_allocation(tests.values())
         return tests
 
     @cached_property

@@ -10,7 +10,7 @@ from typing import Any, get_args
 import pandas as pd
 
 from carsurv.analysis.by_arm import QUANTILES
-from carsurv.analysis.records import OfContrast, Record
+from carsurv.analysis.records import MAIN_SET, OfContrast, Record
 from carsurv.analysis.results import Description, Results
 from carsurv.inference.result import HAZARD_RATIO, estimand_named
 
@@ -23,7 +23,8 @@ COLUMNS = [
 ]
 # What the first row of a record is of, unless it names its estimand. The others are tests.
 _QUANTITIES = {
-    **dict.fromkeys(("counts", "arms", "baseline"), "patients"),
+    **dict.fromkeys(("counts", "arms", "baseline", "censoring"), "patients"),
+    "forecast": "planned events",
     **dict.fromkeys(("hazard_ratios", "subgroups"), HAZARD_RATIO.name),
     **{table: table for table in ("survival", "rmst", "incidence")},
 }
@@ -33,7 +34,7 @@ _RENAMED = {
     "repeated_lower": "repeated_interval_lower",
     "repeated_upper": "repeated_interval_upper",
 }
-_TIMES = "rmst", "median_follow_up", *QUANTILES
+_TIMES = "rmst", "wait", "median_follow_up", *QUANTILES
 _OF_TESTS = "tests", "looks", "after_stopping", "hypotheses", "bounds"
 
 
@@ -64,10 +65,10 @@ def _quantities(record: Record) -> Iterator[dict[str, Any]]:
 def _rows(record: Record, about: Description) -> Iterator[dict[str, Any]]:
     plan, is_of_test = about.plan, record.table in _OF_TESTS
     estimand = getattr(record.values, "estimand", None)
-    times = _TIMES if record.table in ("arms", "rmst") else ()
+    times = _TIMES if record.table in ("arms", "rmst", "forecast") else ()
     times += (estimand,) if estimand and estimand_named(estimand).is_time else ()
     place = {key: value for key, value in record._asdict().items() if key != "events"} | {
-        "set": record.where or "main",
+        "set": record.where or MAIN_SET,
         "control": next(iter(about.curves)) if record.table in get_args(OfContrast) else None,
         "date": record.look and about.dates[record.look - 1],
         "is_primary": is_of_test and bool(record.hypothesis or record.method == about.primary),
@@ -77,12 +78,21 @@ def _rows(record: Record, about: Description) -> Iterator[dict[str, Any]]:
         has_level = row.get("lower") is not None and record.table != "looks"
         row["unit"] = about.unit if row["quantity"] in times else None
         row["confidence"] = plan.confidence if has_level else None
-        row["alternative"] = plan.alternative if is_of_test and "pvalue" in row else None
+        is_sided = is_of_test or record.table in ("sensitivity", "tipping_point")
+        row["alternative"] = plan.alternative if is_sided and "pvalue" in row else None
         yield place | row
 
 
+def _flat(results: Results) -> Iterator[Record]:
+    """Each δ of a tipping point is a record of its own here."""
+    for record in results.records:
+        yield record
+        for row in record.values.rows if record.table == "tipping_point" else ():
+            yield record._replace(values=row, subgroup="delta", level=f"{row.delta:.3g}")
+
+
 def long_table(results: Results) -> pd.DataFrame:
-    rows = [row for r in results.records for row in _rows(r, results.descriptions[r.endpoint])]
+    rows = [row for r in _flat(results) for row in _rows(r, results.descriptions[r.endpoint])]
     kinds = dict.fromkeys([*_COUNTS, "look"], "Int64") | {"is_primary": "bool"}
     kinds |= dict.fromkeys([*_NUMBERS, "time", "confidence"], "float")
     table = pd.DataFrame(rows, columns=COLUMNS, dtype=object)

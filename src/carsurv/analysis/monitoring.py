@@ -144,10 +144,11 @@ class _Monitor:
         )
         monitored.check_decisions(sequential, decided)
         shown, adjusted, bounds = looks[-1], None, []
+        rejection = next((look for look in looks if look.crossed), None)
+        k = (rejection.crossed_by or rejection.look) - 1 if rejection else decided.evidence[0]
+        deciding = looks[-1] if looks[k].failure else looks[k]  # Its data may be too few to read.
         if comparison.is_stated:
-            rejection = next((look for look in looks if look.crossed), None)
-            k = (rejection.crossed_by or rejection.look) - 1 if rejection else decided.evidence[0]
-            shown = looks[-1] if looks[k].failure else looks[k]  # Its data may be too few to read.
+            shown = deciding
             adjusted = float(self._adjusted[h])
             bounds = list(
                 bound_rows(sequential, monitored.weights, plan.level, comparison.test.null)
@@ -160,7 +161,16 @@ class _Monitor:
         too_close = len({ending == Outcome.CROSSED for ending in endings}) > 1
         stopped = after_stopping(comparison.test, sequential, decided, looks, plan)
         is_open = bool(decided.is_open[0])
-        return Decision(result, contrast, adjusted, too_close, looks, stopped, is_open, bounds)
+
+        def nominal_alpha() -> float:
+            if not (rejection and rejection.crossed_by):
+                return deciding.bound_p
+            held = decided.alphas[:, rejection.look - 1]
+            bound = sequential.bounds(plan.alternative, held, np.arange(1))[:, k]
+            return float(bound_as_pvalue(bound, plan.alternative)[0])
+
+        decision = Decision(result, contrast, adjusted, too_close, looks, stopped, is_open, bounds)
+        return decision._replace(deciding_look=deciding.look, nominal_alpha=nominal_alpha)
 
     @cached_property
     def _adjusted(self) -> Floats:

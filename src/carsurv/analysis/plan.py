@@ -4,6 +4,8 @@ A plan's keys, the keywords, the flags and the schema all come from these fields
 """
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -18,7 +20,8 @@ from pydantic import (
     model_validator,
 )
 
-from carsurv.common.errors import InputError, argument, argument_mistake
+from carsurv.analysis.records import MAIN_SET
+from carsurv.common.errors import InputError, argument, argument_mistake, keys_and_cause
 from carsurv.common.settings import (
     Arguments,
     Flag,
@@ -30,9 +33,10 @@ from carsurv.common.settings import (
     setting,
 )
 from carsurv.common.text import joined
+from carsurv.data.columns.conditions import possible_columns
 from carsurv.data.patients.settings import (
     ColumnRoles,
-    DropoutSettings,
+    Conditions,
     ReadingSettings,
     TestCall,
     TestCalls,
@@ -60,7 +64,7 @@ from carsurv.numerics.boundaries import MOST_LOOKS
 # A look with this share of its planned events is the one that was planned, and no extra one.
 _NEARLY = 0.8
 MOST_TICKS = 30
-MOST_TIMES = 20
+MOST_TIMES = MOST_SETS = 20
 MOST_FORECAST_PATIENTS = 50_000
 USUAL_RESAMPLES = 10_000
 NEEDED = "treatment", "control", "design"
@@ -199,6 +203,27 @@ Model = Literal["weibull", "exponential", "log_logistic", "log_normal"]
 DesignName = Annotated[Any, Flag("METHOD")]
 
 
+def _named_sets(sets: dict[str, tuple[Any, ...]]) -> dict[str, tuple[Any, ...]]:
+    for name, conditions in sets.items():
+        if name in ("", MAIN_SET):
+            raise mistake(f"give it a name, other than {MAIN_SET}", name)
+        if not conditions:
+            raise mistake("give the conditions that choose its patients", name)
+    return sets
+
+
+_Sets = Annotated[dict[Label, Conditions], Field(max_length=MOST_SETS), AfterValidator(_named_sets)]
+
+
+@contextmanager
+def of_set(name: str) -> Iterator[None]:
+    """Within this, a mistake is that analysis set's."""
+    try:
+        yield
+    except InputError as error:
+        raise argument_mistake(keys_and_cause(error)[1], "sets", name, place=f"{name}: ") from None
+
+
 class InferenceSettings(Arguments):
     """The tests and the estimates."""
 
@@ -215,6 +240,12 @@ class InferenceSettings(Arguments):
     )
     primary: TestCall | None = setting(
         None, "The test that the protocol names, which is run too. By default the first valid one."
+    )
+    estimate: TestCall | None = setting(
+        None, "The test whose estimate and interval go with the primary test's p-value."
+    )
+    conventional: bool = setting(
+        False, "The stratified log-rank test's p-value, with the stratified Cox hazard ratio."
     )
     default_tests: bool = setting(
         False, "Also run a wide set of tests, and show the hazard ratios of other models."
@@ -236,6 +267,12 @@ class InferenceSettings(Arguments):
     subgroup_variance: Literal["primary", "design", "usual"] = setting(
         "primary", "primary (the default) follows the primary test; design; or usual, as in coxph."
     )
+    sets: Annotated[_Sets, Flag("YAML", "yaml")] = setting(
+        {}, "Further analysis sets for a sensitivity table, such as {per_protocol: PPROTFL=Y}."
+    )
+    tipping_point: bool = setting(
+        False, "Find how much worse the treated who left early must fare to undo the result."
+    )
 
     @property
     def first_resamples(self) -> int:
@@ -252,21 +289,36 @@ class InferenceSettings(Arguments):
         """The tests that were asked for, by their text."""
         return {text: test.with_ties(self.ties) for text, test in from_argument(self.tests).items()}
 
+    def _one_test(self, key: str) -> dict[str, Test]:
+        tests = from_argument([*filter(None, [getattr(self, key)])], argument=key)
+        if len(tests) > 1:
+            raise argument_mistake("name one test", key)
+        return {text: test.with_ties(self.ties) for text, test in tests.items()}
+
     @cached_property
     def planned(self) -> dict[str, Test]:
         """The `primary` test by its text, if there is one."""
-        tests = from_argument([self.primary] if self.primary else [], argument="primary")
-        if len(tests) > 1:
-            raise argument_mistake("name one test", "primary")
-        return {text: test.with_ties(self.ties) for text, test in tests.items()}
+        return self._one_test("primary")
+
+    @cached_property
+    def estimating(self) -> dict[str, Test]:
+        """Likewise the test of `estimate`."""
+        tests = self._one_test("estimate")
+        for text in (text for text, test in tests.items() if not test.statistic.estimand):
+            raise argument_mistake(f"{text} has no estimate", "estimate")
+        return tests
+
+    @property
+    def tests_by_key(self) -> dict[str, dict[str, Test]]:
+        return {"tests": self.asked_tests, "primary": self.planned, "estimate": self.estimating}
 
     @property
     def named_tests(self) -> dict[str, Test]:
-        return self.asked_tests | self.planned
+        return self.asked_tests | self.planned | self.estimating
 
     @property
     def runs_short_set(self) -> bool:
-        return not (self.default_tests or self.named_tests)
+        return not (self.default_tests or self.asked_tests or self.planned)
 
     @property
     def has_plugin_test(self) -> bool:
@@ -274,7 +326,7 @@ class InferenceSettings(Arguments):
 
 
 class ForecastSettings(Arguments):
-    """What only `forecast` uses. Its times are in months if the file has dates."""
+    """For `forecast` and an interim analysis. Times are in months if the file has dates."""
 
     n: PatientCount | None = setting(None, "The trial's final size, if patients are still to come.")
     accrual: _Positive | None = setting(
@@ -363,6 +415,28 @@ class Plan(ForecastSettings, Styling, MonitoringSettings, InferenceSettings, Rea
                 raise mistake("this key is required", key)
         return keys
 
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out_conventional(cls, keys: Any) -> Any:
+        if not InferenceSettings.among(
+            {"conventional": keys.get("conventional", False)}
+        ).conventional:
+            return keys
+        for key in (key for key in ("primary", "estimate") if keys.get(key)):
+            raise mistake(
+                f"it chooses the `{key}` itself, so give only one of them", "conventional"
+            )
+        has_strata = any(str(name).strip(", ") for name in as_values(keys.get("strata")))
+        tests = ("logrank_stratified", "cox(stratified=true)") if has_strata else ("logrank", "cox")
+        return keys | {"conventional": False, "primary": tests[0], "estimate": tests[1]}
+
+    @model_validator(mode="after")
+    def _check_tipping_point(self) -> Self:
+        if self.tipping_point and not self.dropout_value:
+            ways = f"{argument('dropout_value')}, and any {argument('reason')}"
+            raise argument_mistake(f"say who left early, with {ways}", "tipping_point")
+        return self
+
     @model_validator(mode="after")
     def _check_monitoring(self) -> Self:
         if not self.looks:
@@ -401,8 +475,14 @@ class Plan(ForecastSettings, Styling, MonitoringSettings, InferenceSettings, Rea
         """What the reader needs to know."""
         settings = {key: getattr(self, key) for key in ReadingSettings.model_fields}
         tests = self.named_tests.values()
+        for name, conditions in self.sets.items():
+            with of_set(name):
+                [*map(possible_columns, conditions)]  # It refuses text that is no condition.
         return ColumnRoles.model_construct(
-            **settings, factors=factors_of(tests), terms=terms_of(tests)
+            **settings,
+            factors=factors_of(tests),
+            terms=terms_of(tests),
+            populations=[*self.sets.values()],
         )
 
     @property
@@ -412,10 +492,3 @@ class Plan(ForecastSettings, Styling, MonitoringSettings, InferenceSettings, Rea
     @property
     def level(self) -> Level:
         return self.alternative, self.alpha or usual_alpha(self.alternative)
-
-
-ANALYSIS_FIELDS = {
-    key: field
-    for key, field in Plan.model_fields.items()
-    if key not in ForecastSettings.model_fields | DropoutSettings.model_fields
-}

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
@@ -42,7 +43,7 @@ FORMAT = 2
 MOST_ENDPOINTS = 20
 OF_WHOLE_TRIAL = (
     *("treatment", "control", "treated", "design", "strata", "baseline", "title"),
-    *("sheet", "encoding", "decimal", "hypotheses"),
+    *("sheet", "encoding", "decimal", "patients", "hypotheses"),
 )
 """The keys that an endpoint cannot have of its own."""
 LISTS = [
@@ -53,12 +54,17 @@ ENDPOINTS = setting(
     None, "By a short name, the keys that differ for each endpoint. `where` and `labels` add up."
 )
 # Each key takes the place of these others.
-_REPLACES = {
+_OF_OUTCOME = {
     "time": ("start", "end"),
     "start": ("time",),
     "end": ("time",),
     "event": ("censor",),
     "censor": ("event",),
+}
+_REPLACES = _OF_OUTCOME | {
+    "conventional": ("primary", "estimate"),
+    "primary": ("conventional",),
+    "estimate": ("conventional",),
 }
 # These say what an endpoint's event is, so a flag would make the endpoints alike.
 _OF_EVENT = "event_value", "censored_value", "competing_value", "event_label"
@@ -66,7 +72,8 @@ _OF_EVENT = "event_value", "censored_value", "competing_value", "event_label"
 _OF_HYPOTHESES: dict[str, tuple[str, ...]] = {
     key: (key,) for key in ("spending", "futility", "planned_hazard_ratio")
 }
-_OF_HYPOTHESES |= {"primary": ("test",), "planned_events": ("planned_events", "where")}
+_OF_HYPOTHESES |= {"primary": ("test",), "conventional": ("test",)}
+_OF_HYPOTHESES |= {"planned_events": ("planned_events", "where")}
 # A reader would want to see these, even at their defaults.
 _ALWAYS = "alternative", "confidence", "confidence_type", "ties", "seed"
 _FIRST = "title", "label", "event_label"
@@ -80,6 +87,7 @@ _SHORTHANDS = {
     "confidence": _TEXT,
     "planned_events": _TEXT,
     "where": {"type": "object"},
+    "sets": {"type": "object"},
 }
 
 
@@ -155,6 +163,8 @@ class PlanKeys:
         self._own: dict[str, Keys] = {}
         self._in_plan: list[Condition | str] = []
         stated = _as_flags(document.data) if document else {}
+        if document and isinstance(patients := stated.get("patients"), str):
+            stated["patients"] = document.folder_of(("patients",)) / patients
         self._of_plan = {*Plan.model_fields, *stated} - given.keys()
         shared = _overlaid(_for_looks(stated, given), given)
         with self.locating(""):
@@ -189,10 +199,11 @@ class PlanKeys:
         _refuse_unknown(own, *place)
         if "endpoints" in self._given:
             return own
-        for key in self._given.keys() & {*_REPLACES, *_OF_EVENT}:
+        for key in self._given.keys() & {*_OF_OUTCOME, *_OF_EVENT}:
             if own.keys() & {key, *_REPLACES.get(key, ())}:
                 raise argument_mistake(f"the endpoint {name} has its own; change the plan", key)
         overridden = self._given.keys() - {"where", "labels"}
+        overridden |= {other for key in self._given for other in _REPLACES.get(key, ())}
         return {
             key: value
             for key, value in _for_looks(own, self._given).items()
@@ -296,7 +307,9 @@ def hypothesis_keys(hypothesis: PlannedHypothesis) -> Keys:
 
 def _of_endpoint(about: Description) -> Keys:
     """It names the tests and the primary one, so that no later default can change them."""
-    plan, design = about.plan.with_keys(tests=[*about.tests], primary=about.primary), about.design
+    unasked = about.plan.estimating.keys() - about.plan.asked_tests.keys() - {about.primary}
+    tests = [name for name in about.tests if name not in unasked]
+    plan, design = about.plan.with_keys(tests=tests, primary=about.primary), about.design
     keys = {
         key: getattr(plan, key)
         for key, field in type(plan).model_fields.items()
@@ -307,6 +320,7 @@ def _of_endpoint(about: Description) -> Keys:
         "control": _text(plan.control),
         "treated": list(map(_text, plan.treated)),
         "where": condition_texts(plan.where),
+        "sets": {name: condition_texts(conditions) for name, conditions in plan.sets.items()},
         "labels": {name: label.as_data() for name, label in plan.labels.items()},
         "design": {k: v for k, v in design.settings().items() if k not in assumed_settings(design)},
         "looks": [label_text(look).removesuffix(" 00:00:00") for look in plan.looks],
@@ -398,6 +412,8 @@ def plan_schema() -> dict[str, Any]:
 def write_plan(plan: Keys, path: Any, force: bool) -> None:
     """A plan that is there may be the protocol's, so only the same plan replaces it unforced."""
     path = checked_path(path, (".yaml", ".yml"), "plan")
+    if "patients" in plan and not Path(plan["patients"]).is_absolute():
+        plan = plan | {"patients": os.path.relpath(plan["patients"], path.parent)}
     text = f"# yaml-language-server: $schema={SCHEMA}\n{plan_text(plan)}"
     schema = path.with_name(SCHEMA)
     is_same = path.is_file() and path.read_bytes() == text.encode()

@@ -1,6 +1,7 @@
 """An analysis's numbers, as flat records that say what they are of."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -10,7 +11,7 @@ from scipy.special import ndtri, stdtrit
 from carsurv.decisions.family import Outcome
 from carsurv.inference.hazard_ratios import Effect
 
-OfOneArm = Literal["counts", "arms", "survival", "rmst", "incidence", "baseline"]
+OfOneArm = Literal["counts", "arms", "survival", "rmst", "incidence", "baseline", "censoring"]
 OfContrast = Literal[
     "tests",
     "looks",
@@ -21,19 +22,22 @@ OfContrast = Literal[
     "proportional_hazards",
     "subgroups",
     "interactions",
+    "sensitivity",
+    "tipping_point",
 ]
+MAIN_SET = "main"
 
 
 class Record(NamedTuple):
     """One result. A field that does not apply to it is empty."""
 
-    table: OfOneArm | OfContrast | Literal["overall"]
+    table: OfOneArm | OfContrast | Literal["overall", "forecast"]
     values: Any
     """A mapping of its numbers, or one of the classes below."""
     endpoint: str = ""
     hypothesis: str = ""
     where: str = ""
-    """The conditions that chose a hypothesis's patients."""
+    """The conditions that chose a hypothesis's patients, or the name of an analysis set."""
     arm: str = ""
     """The one that it describes, or compares with the control."""
     subgroup: str = ""
@@ -87,6 +91,50 @@ class TestResult:
     """The further patients that the unadjusted test would need to be as precise."""
     is_cause_specific: bool = False
     """There are competing events, which it takes for censoring."""
+    estimate_by: str | None = None
+    """The other test that gave its estimate and interval, which then need not agree with its p."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensitivity(TestResult):
+    """A primary result, or one of its sensitivity analyses. The p-value is nominal."""
+
+    set: str
+    """The name of its analysis set; "main" for the primary result's own patients."""
+    test: str
+    events: int
+    look: int | None
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """The primary test, if the treated patients who left early had `delta` times the hazard."""
+
+    delta: float
+    statistic: float
+    pvalue: float
+    rejects: bool
+    """At the tipping point's `alpha`, and in the direction that `delta` works against."""
+    estimand: str | None
+    estimate: float | None
+    lower: float | None
+    upper: float | None
+    estimate_failure: str | None
+    failed: int
+    """The imputations in which the test had no statistic, and which are left out."""
+
+
+@dataclass(frozen=True)
+class TippingPoint:
+    delta: float | None
+    """The one nearest 1 at which the test does not reject; None if it rejects at all the `rows`."""
+    alpha: float
+    """The greatest nominal p-value that rejects, allowing for any looks and other hypotheses."""
+    look: int | None
+    imputations: int
+    control_dropouts: int
+    treated_dropouts: int
+    rows: list[Imputed]
 
 
 @dataclass(frozen=True)
@@ -228,3 +276,5 @@ class HypothesisResult:
     """At each level that it may come to hold, for its looks so far."""
     after_stopping: AfterStopping | None = None
     """Once it is rejected or has had its final look. It does not allow for the graph."""
+    sensitivity: Sequence[Sensitivity] = ()
+    tipping_point: TippingPoint | None = None

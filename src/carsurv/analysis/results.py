@@ -22,7 +22,9 @@ from carsurv.analysis.records import (
     OfOneArm,
     OverallTest,
     Record,
+    Sensitivity,
     TestResult,
+    TippingPoint,
 )
 from carsurv.common.notes import Note, Scope
 from carsurv.common.text import joined
@@ -47,6 +49,7 @@ _FRAMES = {
         [*_COUNTS, "estimate", "lower", "upper", "log_estimate", "log_se", "failure"],
     ),
     "interactions": ({"subgroup": "factor"}, ["chi_square", "df", "pvalue", "failure"]),
+    "censoring": ({"level": "reason", "arm": "arm"}, ["patients", "share", "left_early"]),
     "baseline": (
         {"subgroup": "variable", "level": "level", "arm": "arm"},
         ["patients", "missing", "share", "mean", "sd", "median", "q25", "q75"],
@@ -92,6 +95,10 @@ class Description:
     """Those of the looks, as they are shown."""
     date_unit: str
     """What those count, such as "month"; empty if they are calendar dates."""
+    forecast_assumes: Sequence[str]
+    """Sentences for any forecast of the looks to come."""
+    sets: Mapping[str, str]
+    """Each further analysis set's conditions, in words."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -102,8 +109,8 @@ class Results:
     remarks: Sequence[Note]
     descriptions: Mapping[str, Description]
     """By endpoint. If the plan names none, there is one with no name."""
-    file: str | None
-    sha256: str | None
+    files: Sequence[tuple[str, str | None]]
+    """The name and SHA-256 of the table, and of any that was joined to it. A DataFrame has none."""
     is_of_endpoint: bool = False
     is_of_family: bool = False
     """It is one of several comparisons."""
@@ -198,14 +205,30 @@ class Results:
         return {record.method: record.values for record in self._own("after_stopping")}
 
     @property
+    def sensitivity(self) -> list[Sensitivity]:
+        """With `sets` or a `tipping_point`: the primary result, and then its other analyses."""
+        return [record.values for record in self._own("sensitivity")]
+
+    @property
+    def tipping_point(self) -> TippingPoint | None:
+        return next((record.values for record in self._own("tipping_point")), None)
+
+    @property
     def overall(self) -> OverallTest | None:
         """With several arms."""
         return self._records_of("overall")[0].values if self.comparisons else None
 
     def _hypothesis(self, record: Record) -> HypothesisResult:
-        [result], looks, bounds, stopped = (
+        [result], looks, bounds, stopped, sensitivity, tipping = (
             [decision.values for decision in self._records_of(table, record.hypothesis)]
-            for table in ("tests", "looks", "bounds", "after_stopping")
+            for table in (
+                "tests",
+                "looks",
+                "bounds",
+                "after_stopping",
+                "sensitivity",
+                "tipping_point",
+            )
         )
         return HypothesisResult(
             **record.values,
@@ -215,7 +238,9 @@ class Results:
             result=result,
             looks=looks,
             bounds=bounds,
-            after_stopping=stopped[0] if stopped else None,
+            after_stopping=next(iter(stopped), None),
+            sensitivity=sensitivity,
+            tipping_point=next(iter(tipping), None),
         )
 
     @cached_property
@@ -307,6 +332,22 @@ class Results:
         return self._frame("interactions")
 
     @cached_property
+    def censoring(self) -> pd.DataFrame:
+        """By reason and arm: the patients who were censored, and whether they left early."""
+        return self._frame("censoring")
+
+    @cached_property
+    def forecast(self) -> pd.DataFrame:
+        """At an interim analysis, by the events of each look to come: its date, with limits."""
+        if self.endpoints:
+            return self._stacked("forecast")
+        names = {"date": "date", "date_lower": "lower", "date_upper": "upper", "chance": "chance"}
+        rows = [record.values for record in self._records_of("forecast")]
+        return (
+            pd.DataFrame(rows, columns=["events", *names]).set_index("events").rename(columns=names)
+        )
+
+    @cached_property
     def baseline(self) -> pd.DataFrame:
         """By variable, level and arm: a category's patients and share, or a number's summaries."""
         return self.parts[0]._frame("baseline")
@@ -350,12 +391,16 @@ class Results:
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """The `file` and its `sha256` (None for a DataFrame), the `seed`, and the `versions`."""
+        """The `file` and its `sha256` (None for a DataFrame), the `seed`, and the `versions`.
+
+        After a join, `patients` has the first two for the second table.
+        """
         versions = {"Python": platform.python_version()} | {n: version_of(n) for n in _PACKAGES}
         used: list[Any] = [self.about.design]
         for about in self.descriptions.values():
             tests = *about.tests.values(), *(test for _, test in about.hypotheses.values())
             used += [test.statistic for test in tests]
         versions |= {f"plug-in {part.method}": part.version for part in used if part.is_plugin}
-        file = {"file": self.file, "sha256": self.sha256}
-        return file | {"seed": self.settings.seed, "versions": versions}
+        file, *joined = ({"file": sha256 and name, "sha256": sha256} for name, sha256 in self.files)
+        found: dict[str, Any] = file | ({"patients": joined[0]} if joined else {})
+        return found | {"seed": self.settings.seed, "versions": versions}

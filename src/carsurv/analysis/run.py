@@ -7,7 +7,12 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any, TypeVar
 
-from carsurv.analysis.by_arm import counts_by_stratum, describe_arms, describe_baseline
+from carsurv.analysis.by_arm import (
+    counts_by_stratum,
+    describe_arms,
+    describe_baseline,
+    reasons_for_censoring,
+)
 from carsurv.analysis.comparisons import (
     Decision,
     PlannedComparison,
@@ -20,17 +25,20 @@ from carsurv.analysis.comparisons import (
 )
 from carsurv.analysis.effects import hazard_ratios, overall_test, proportional_hazards, subgroups
 from carsurv.analysis.endpoint import Endpoint, check_columns_of_tests
+from carsurv.analysis.forecasting import looks_to_come
 from carsurv.analysis.monitoring import decide_at_looks
 from carsurv.analysis.plan import Plan, PlannedHypothesis
 from carsurv.analysis.plan_file import LISTS, Plans
 from carsurv.analysis.records import Record
 from carsurv.analysis.results import Description, Results
+from carsurv.analysis.sensitivity import require_imputable, sensitivity_records
 from carsurv.analysis.validity import Advice
 from carsurv.common.errors import InputError, about, argument, listing
 from carsurv.common.notes import Scope, concerning, note, taking_notes
+from carsurv.common.text import joined
 from carsurv.data.columns.conditions import column_of_subgroup, parse_condition
 from carsurv.data.columns.covariates import Factor
-from carsurv.data.files.opening import read_table
+from carsurv.data.files.joining import read_trial
 from carsurv.data.patients.arms import count_arms
 from carsurv.data.patients.rows import selections
 from carsurv.data.patients.settings import condition_texts
@@ -113,29 +121,31 @@ def _records_of(comparison: PlannedComparison, decision: Decision) -> Iterator[R
     if stopped := decision.after_stopping:
         records.append(Record("after_stopping", stopped, look=stopped.look))
     where = condition_texts(comparison.hypothesis.where if comparison.hypothesis and name else ())
-    for record in records:
+    for record in (*records, *sensitivity_records(comparison, decision)):
         if record.table == "tests":
-            events = contrast.events_of(contrast.rows_of(comparison.test))
             record = record._replace(
-                events=events, look=contrast.calendar and len(contrast.at_looks)
+                values=comparison.with_estimate(record.values, contrast),
+                events=contrast.events_of(contrast.rows_of(comparison.test)),
+                look=contrast.calendar and len(contrast.at_looks),
             )
         yield record._replace(
             endpoint=endpoint,
             hypothesis=name,
-            where=" and ".join(where),
+            where=record.where or " and ".join(where),
             arm=arm,
-            method=comparison.method,
+            method=record.method or comparison.method,
         )
 
 
 def _describe(
-    endpoint: Endpoint, comparisons: Sequence[PlannedComparison]
+    endpoint: Endpoint, comparisons: Sequence[PlannedComparison], assumed: Sequence[str]
 ) -> tuple[Description, list[Record]]:
     """All of an endpoint's results but its tests'."""
     plan, advice, names = endpoint.plan, endpoint.advice, endpoint.arm_names
     table, roles, file = endpoint.contrasts[0].now, endpoint.table.roles, endpoint.table.rows.every
     curves, records = describe_arms(table, names, endpoint.tests.values(), plan)
     records += counts_by_stratum(table, names)
+    records += reasons_for_censoring(endpoint.contrasts[0], names)
     with nullcontext() if plan.baseline else taking_notes():  # Those in use have had their notes.
         records += describe_baseline(table, names)
     for contrast in endpoint.contrasts:
@@ -154,16 +164,21 @@ def _describe(
         _note_multiplicity(endpoint)
     with taking_notes():
         chosen = selections(file, roles)
+        sets = {
+            name: selections(file, roles.changed(where=[parse_condition(c, file) for c in own]))
+            for name, own in plan.sets.items()
+        }
     stated = (
         comparison
         for comparison in comparisons
         if comparison.is_stated and comparison.endpoint is endpoint
     )
+    patients = str(plan.patients) if file.joined and file.joined.sha256 else None
     in_use: list[Factor | Term] = [*table.strata, *table.covariates, *endpoint.table.terms.values()]
     description = Description(
         name=endpoint.name,
         label=endpoint.label,
-        plan=plan.with_keys(**{key: getattr(roles, key) for key in LISTS}),
+        plan=plan.with_keys(**{key: getattr(roles, key) for key in LISTS}, patients=patients),
         design=endpoint.design,
         tests=endpoint.tests,
         primary=advice.primary,
@@ -190,9 +205,20 @@ def _describe(
         },
         dates=endpoint.calendar.texts if endpoint.calendar else [],
         date_unit=endpoint.calendar.unit if endpoint.calendar else "",
+        forecast_assumes=assumed,
+        sets={
+            name: joined(selection.text for selection in conditions)
+            for name, conditions in sets.items()
+        },
     )
     look = len(plan.looks) or None
     return description, [record._replace(endpoint=endpoint.name, look=look) for record in records]
+
+
+def _goes_on(endpoint: Endpoint, decisions: Mapping[PlannedComparison, Decision]) -> bool:
+    """Whether a further look could decide one of its primary results, or any if it has none."""
+    own = [planned for planned in decisions if planned.endpoint is endpoint]
+    return any(decisions[planned].is_open for planned in [c for c in own if c.is_primary] or own)
 
 
 def _read(
@@ -206,7 +232,7 @@ def _read(
         with of_hypothesis(name):
             names += plan.columns.names
     keeps_all = any(plan.has_plugin_test for plan in (*every, *own.values()))
-    source = read_table(data, names, first.sheet, first.decimal, first.encoding, keeps_all)
+    source = read_trial(data, first.columns, names, keeps_all)
     by_endpoint = defaultdict(list)
     for name, plan in own.items():
         with of_hypothesis(name):
@@ -244,6 +270,9 @@ def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults
             raise InputError("two endpoints have the same label; give each its own `label`")
         with within(""):
             comparisons = comparisons_of(endpoints, hypotheses)
+        for planned in comparisons:
+            with within(planned.endpoint.name):
+                require_imputable(planned)
         # The families of one endpoint are run together, so that they share their reruns.
         for name, group in groupby(families_of(comparisons), lambda family: family.endpoint):
             with within(name):
@@ -255,6 +284,14 @@ def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults
                 records += _records_of(planned, decisions.get(planned) or planned.nominal())
         for name, endpoint in endpoints.items():
             with within(name):
-                descriptions[name], own = _describe(endpoint, comparisons)
-                records += own
-    return kind(records, notes, descriptions, source.sha256 and source.name, source.sha256)
+                goes_on = _goes_on(endpoint, decisions)
+                ahead, assumed = (
+                    looks_to_come(endpoint, len(endpoints) == 1) if goes_on else ([], [])
+                )
+                descriptions[name], own = _describe(endpoint, comparisons, assumed)
+                records += own + [
+                    record._replace(endpoint=name, look=len(endpoint.plan.looks))
+                    for record in ahead
+                ]
+    files = [(table.name, table.sha256) for table in (source, source.joined) if table]
+    return kind(records, notes, descriptions, files)

@@ -10,10 +10,10 @@ from carsurv.analysis.contrast import Contrast
 from carsurv.analysis.plan import USUAL_RESAMPLES, Plan
 from carsurv.analysis.records import TestResult
 from carsurv.common.errors import argument
-from carsurv.common.notes import concerning, warn
+from carsurv.common.notes import concerning, note, warn
 from carsurv.common.settings import number_text
 from carsurv.inference.fits.risk_sets import with_near_ties_merged
-from carsurv.inference.result import Alternative, Failure, Result
+from carsurv.inference.result import Alternative, Estimand, Failure, Result
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.statistic import Statistic
 from carsurv.inference.testing.running import run_tests
@@ -65,11 +65,10 @@ def why_withheld(statistic: Statistic, comparison: Comparison, plan: Plan) -> st
     )
 
 
-def _interval(test: Test, result: Result) -> list[float | None]:
-    """The estimate and its limits, on the scale that they are reported on."""
-    if not (estimand := test.statistic.estimand):
+def reported_estimate(estimand: Estimand | None, numbers: Floats) -> list[float | None]:
+    """An estimate and its limits, on the scale that they are reported on."""
+    if not estimand:
         return [None] * 3
-    numbers = np.array([result.estimates[key][0] for key in ("estimate", "lower", "upper")])
     return estimand.reported(numbers * np.nan if np.isnan(numbers[1]) else numbers).tolist()
 
 
@@ -99,7 +98,12 @@ def _record(
     effect = None if result.failure[0] or not test.variance.uses_design else result.design_effect
     if withheld := why_withheld(test.statistic, comparison, plan):
         result = result.without_estimates()
-    estimate, lower, upper = _interval(test, result)
+        with concerning(contrast.scope):
+            note("not given", f"{name} has no estimate: {withheld}.")
+    numbers = [
+        result.estimates[key][0] for key in ("estimate", "lower", "upper") if result.estimates
+    ]
+    estimate, lower, upper = reported_estimate(test.statistic.estimand, np.array(numbers))
     of_incidence = test.statistic.sees_competing_events
     has_gain = test.is_adjusted and not result.failure[0]
     left = _variance_left(test, comparison) if has_gain else None

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import pandas as pd
 
 from carsurv.analysis.long_table import long_table
-from carsurv.analysis.plan import ANALYSIS_FIELDS, FOR_LOOKS, Styling
+from carsurv.analysis.plan import FOR_LOOKS, Plan, Styling
 from carsurv.analysis.plan_file import (
     ENDPOINTS,
     Plans,
@@ -34,7 +34,10 @@ from carsurv.report.trial.contents import (
 from carsurv.report.trial.methods import methods_paragraphs
 
 _SETTINGS = ("alternative", "ties", "resamples", "seed", "confidence", "confidence_type")
-_FRAMES = "survival", "rmst", "incidence", "proportional_hazards", "subgroups", "interactions"
+_FRAMES = (
+    *("survival", "rmst", "incidence", "proportional_hazards", "subgroups", "interactions"),
+    *("censoring", "forecast"),
+)
 Records = Literal["tests", "hazard_ratios", "looks", "after_stopping"]
 FilePath = str | PathLike[str]
 
@@ -132,6 +135,8 @@ class Analysis(Results):
                 for name, looks in self.looks.items()
             },
             "after_stopping": each_of(self.after_stopping),
+            "sensitivity": [for_json(asdict(row)) for row in self.sensitivity],
+            "tipping_point": self.tipping_point and for_json(asdict(self.tipping_point)),
             "comparisons": {
                 arm: comparison._as_json() for arm, comparison in self.comparisons.items()
             },
@@ -191,7 +196,7 @@ class Analysis(Results):
         return notebook_text(notebook_contents(self))
 
 
-@with_keywords(ANALYSIS_FIELDS | {"endpoints": ENDPOINTS})
+@with_keywords(Plan.model_fields | {"endpoints": ENDPOINTS})
 def analyze(
     data: pd.DataFrame | FilePath, *, plan: PlanSource | None = None, **settings: Any
 ) -> Analysis:

@@ -1,35 +1,20 @@
 """`carsurv.forecast`, which says when a blinded trial will have its events, and its result."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from os import PathLike
 from typing import Annotated, Any
 
-import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field
 
-from carsurv.analysis.blinded import Blinded, read_blinded
+from carsurv.analysis.blinded import read_blinded
 from carsurv.analysis.design import design_settings
-from carsurv.analysis.event_forecast import (
-    AVERAGED,
-    FAMILIES,
-    FEWEST_EVENTS,
-    FUTURES,
-    Arrivals,
-    Fit,
-    Futures,
-    aic_weights,
-    averaged,
-    fits_of,
-    futures_of,
-    middle_and_limits,
-)
+from carsurv.analysis.forecasting import forecast_of, planned_counts
 from carsurv.analysis.plan import (
-    MOST_FORECAST_PATIENTS,
     Confidence,
     ForecastSettings,
-    Model,
     PatientCount,
     PlannedEvents,
     PlannedHypotheses,
@@ -37,8 +22,8 @@ from carsurv.analysis.plan import (
     events_by_look,
 )
 from carsurv.analysis.plan_file import Keys, PlanKeys, PlanSource, read_plan
-from carsurv.common.errors import InputError, argument, argument_mistake, counted, listing, unknown
-from carsurv.common.notes import Note, note, notes_and_warnings, taking_notes, warn
+from carsurv.common.errors import InputError, argument, argument_mistake, listing, unknown
+from carsurv.common.notes import note, notes_and_warnings, taking_notes
 from carsurv.common.settings import (
     Arguments,
     Distinct,
@@ -48,49 +33,30 @@ from carsurv.common.settings import (
     setting,
     with_keywords,
 )
-from carsurv.common.text import for_json, joined, rounded
-from carsurv.data.files.opening import read_table
+from carsurv.common.text import for_json, rounded
+from carsurv.data.files.joining import read_trial
 from carsurv.data.patients.calendar import when
 from carsurv.data.patients.settings import (
     ColumnRoles,
-    DropoutSettings,
-    OutcomeSettings,
+    TrialSettings,
     Value,
     as_values,
 )
-from carsurv.data.source import Source
 from carsurv.document.blocks import Items, Paragraph, Table, warning_items
 from carsurv.document.terminal import terminal_text
 from carsurv.randomization.design import ratio_parts
+from carsurv.report.trial.wording import date_text
 
-_POINTS = 40
-# A model fits clearly worse if its AIC is so much higher.
-_CLEARLY_WORSE = 6
 # A blinded file may lack the columns that these keys of a plan name.
 _OF_ARMS_AND_BASELINE = (
     *("treatment", "control", "treated", "strata", "covariates", "subgroups", "baseline", "order"),
     "missing_covariates",
 )
 _Counts = Annotated[Distinct[PatientCount], Field(max_length=20), BeforeValidator(as_values)]
-_KINDS = {
-    "events": "have had the event",
-    "dropouts": "have left",
-    "competing": "have had a competing event",
-    "completed": "have completed",
-    "followed": "are still followed",
-}
 
 
 def interval_name(confidence: float) -> str:
     return f"{number_text(100 * confidence)}% interval"
-
-
-def _date_text(value: Any) -> str:
-    if pd.isna(value):
-        return "never"
-    if isinstance(value, str):
-        return value
-    return rounded(value, ",.1f" if abs(value) >= 10 else ".3g")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -134,11 +100,11 @@ class EventForecast:
             return []
         unit = "" if isinstance(end["date"], str) else self._date_heading.lower()
         events = f"about {end['events']:,} events ({end['lower']:,} to {end['upper']:,})"
-        return [Paragraph(f"Follow-up ends {when(_date_text(end['date']), unit)}, with {events}.")]
+        return [Paragraph(f"Follow-up ends {when(date_text(end['date']), unit)}, with {events}.")]
 
     def __repr__(self) -> str:
         def cells(row: Any) -> list[str]:
-            return [_date_text(row.date), f"{_date_text(row.lower)} to {_date_text(row.upper)}"]
+            return [date_text(row.date), f"{date_text(row.lower)} to {date_text(row.upper)}"]
 
         headings = self._date_heading, interval_name(self.confidence)
         targets = [[f"{row.events:,}", *cells(row)] for row in self.targets.itertuples()]
@@ -177,18 +143,6 @@ class _Settings(ForecastSettings):
     planned_events: PlannedEvents | None = None
     hypotheses: PlannedHypotheses | None = None
 
-    def planned(self, endpoint: str, is_only: bool) -> set[int]:
-        """The events of its looks. Those of one arm or subgroup are not the whole trial's."""
-        of_all = [
-            hypothesis.planned_events
-            for name, hypothesis in (self.hypotheses or {}).items()
-            if (is_only or (hypothesis.endpoint or name) == endpoint)
-            and not (hypothesis.where or hypothesis.arm is not None)
-        ]
-        return {
-            count for planned in (self.planned_events, *of_all) for count in events_by_look(planned)
-        }
-
 
 def _checked(keys: Keys) -> tuple[_Settings, ColumnRoles]:
     roles = ColumnRoles.among({k: v for k, v in keys.items() if k not in _OF_ARMS_AND_BASELINE})
@@ -213,146 +167,10 @@ def _endpoint(plans: PlanKeys, wanted: str | None) -> str:
     return wanted or plans.endpoints[0]
 
 
-def _arrivals(trial: Blinded, settings: _Settings, events: int) -> Arrivals:
-    entered, n = len(trial.time), settings.n
-    if settings.accrual and not n:
-        raise InputError(f"{argument('accrual')} needs the trial's size, {argument('n')}")
-    if (n or entered) < entered:
-        raise argument_mistake(f"{entered:,} patients have entered already", "n")
-    if events > (total := n or entered):
-        advice = "" if n else f"; if more will enter, give their total as {argument('n')}"
-        raise InputError(f"{events:,} events need more than the {total:,} patients{advice}")
-    if total > entered and not (settings.accrual or all(Arrivals.recent(trial))):
-        raise InputError(f"the entries show no rate of accrual; give {argument('accrual')}")
-    return Arrivals(total - entered, settings.accrual)
+FORECAST_FIELDS = ForecastQuestion.model_fields | ForecastSettings.model_fields
 
 
-def _fits(source: Source, trial: Blinded, settings: _Settings) -> dict[Model, Fit]:
-    if len(trial.time) > MOST_FORECAST_PATIENTS:
-        raise InputError(f"{source.name}: the limit is {MOST_FORECAST_PATIENTS:,} patients")
-    if (count := int((trial.event & (trial.time > 0)).sum())) < FEWEST_EVENTS:
-        cause = f"a forecast needs {FEWEST_EVENTS} events, and there are {count}"
-        raise InputError(f"{source.name}: {cause}")
-    fits, needed = fits_of(trial), AVERAGED if settings.model == "average" else [settings.model]
-    if lacking := [model for model in needed if model not in fits]:
-        cause = f"{joined(lacking)} did not converge on {source.name}; try exponential"
-        raise argument_mistake(cause, "model")
-    if failed := [model for model in FAMILIES if model not in fits]:
-        warn(
-            "model fit",
-            f"The table of models lacks those that did not converge: {listing(failed)}.",
-        )
-    return fits
-
-
-def _assumptions(trial: Blinded, arrivals: Arrivals, settings: _Settings) -> Iterator[str]:
-    counts, unit = trial.counts(), trial.unit.removesuffix("s") or "unit of time"
-    kinds = (f"{counts[kind]:,} {words}" for kind, words in _KINDS.items() if kind in counts)
-    yield f"Of {counted(counts['patients'], 'patient')}, {joined(kinds)}."
-    if arrivals.patients:
-        entered, span = Arrivals.recent(trial)
-        whose = "as stated" if arrivals.stated_rate else "as the later half of them did"
-        rate = arrivals.stated_rate or entered / span
-        yield f"Another {arrivals.patients:,} will enter at {rate:.3g} per {unit}, {whose}."
-    else:
-        yield "The forecast is for these patients alone."
-    longest = f"for at most {trial.follow_up:g} {trial.unit}".strip()
-    followed = longest if settings.follow_up else "with no limit"
-    losses = " and competing events go on at their" if trial.competing else " goes on at its"
-    yield f"Patients are followed {followed}. Dropout{losses} rate so far."
-    model = "and for the choice of" if settings.model == "average" else "but not for a wrong"
-    yield (
-        f"The intervals are from {FUTURES:,} futures. They allow for the error of the rates and of "
-        f"the fit, {model} model."
-    )
-
-
-def _give_warnings(
-    trial: Blinded, settings: _Settings, models: pd.DataFrame, doubtful: pd.DataFrame
-) -> None:
-    """The `doubtful` targets are those whose interval has no end."""
-    entered, span = Arrivals.recent(trial)
-    if settings.n is None and entered and -trial.entry.max() < 5 * span / entered:
-        way = f"If more will, give {argument('n')}"
-        warn("more patients", f"Patients were entering until the date. {way}.")
-    aics = models.set_index("model")["aic"]
-    if settings.model != "average" and aics[settings.model] > aics.min() + _CLEARLY_WORSE:
-        way = f"{argument('model')} chooses it"
-        warn("model fit", f"The {aics.idxmin()} model fits clearly better; {way}.")
-    for target in doubtful.itertuples():
-        chance = f"only {target.chance:.0%}" if target.chance >= 0.01 else "under 1%"
-        events = counted(target.events, "event")
-        warn("unlikely target", f"The chance that the trial ever has {events} is {chance}.")
-
-
-def _end(trial: Blinded, futures: Futures, confidence: float) -> dict[str, Any] | None:
-    if np.isinf(trial.follow_up):
-        return None
-    events = map(int, middle_and_limits(futures.events, confidence))
-    date = trial.clock.shown(float(np.median(futures.end)))
-    return {"date": date, **dict(zip(("events", "lower", "upper"), events, strict=True))}
-
-
-def _forecast(
-    source: Source,
-    trial: Blinded,
-    wanted: list[int],
-    question: ForecastQuestion,
-    settings: _Settings,
-    notes: list[Note],
-) -> EventForecast:
-    seen, confidence = trial.event.sum(), question.confidence
-    arrivals, fits = _arrivals(trial, settings, wanted[-1]), _fits(source, trial, settings)
-    on_curve = np.linspace(seen, max(wanted[-1], seen), _POINTS).round().astype(int).tolist()
-    counts = sorted({*wanted, *on_curve})
-    by_model = {
-        model: futures_of(trial, fit, arrivals, counts, question.seed)
-        for model, fit in fits.items()
-    }
-    weights = aic_weights(fits) if settings.model == "average" else {settings.model: 1.0}
-    futures = averaged(by_model, weights)
-
-    def row(futures: Futures, events: int) -> dict[str, Any]:
-        dates = futures.dates[:, counts.index(events)]
-        found = map(trial.clock.shown, middle_and_limits(dates, confidence))
-        limits = dict(zip(("date", "lower", "upper"), found, strict=True))
-        return limits | {"chance": float(np.isfinite(dates).mean())}
-
-    def draw() -> Any:
-        from carsurv.report.trial.drawing import draw_forecast
-
-        curve = middle_and_limits(futures.dates, confidence)
-        return draw_forecast(trial, counts, curve, wanted, interval_name(confidence))
-
-    targets = pd.DataFrame([{"events": events, **row(futures, events)} for events in wanted])
-    models = pd.DataFrame(
-        {"model": model, "aic": fit.aic, "weight": weights.get(model, 0.0)}
-        | row(by_model[model], wanted[-1])
-        for model, fit in fits.items()
-    )
-    doubtful = targets[targets["chance"] < (1 + confidence) / 2]
-    for text in _assumptions(trial, arrivals, settings):
-        note("forecast", text)
-    _give_warnings(trial, settings, models, doubtful)
-    return EventForecast(
-        targets,
-        models,
-        settings.model,
-        confidence,
-        trial.counts(),
-        _end(trial, futures, confidence),
-        *notes_and_warnings(notes),
-        trial.clock.heading,
-        draw,
-    )
-
-
-FORECAST_FIELDS = (
-    ForecastQuestion.model_fields | ForecastSettings.model_fields | DropoutSettings.model_fields
-)
-
-
-@with_keywords(FORECAST_FIELDS | OutcomeSettings.model_fields)
+@with_keywords(FORECAST_FIELDS | TrialSettings.model_fields)
 def forecast(
     data: pd.DataFrame | str | PathLike[str], *, plan: PlanSource | None = None, **keywords: Any
 ) -> EventForecast:
@@ -373,10 +191,31 @@ def forecast(
     }
     plans = PlanKeys(None if plan is None else read_plan(plan), given)
     settings, roles = plans.checked(name := _endpoint(plans, question.endpoint), _checked)
-    if not (wanted := question.events or settings.planned(name, len(plans.endpoints) == 1)):
+    only = None if len(plans.endpoints) == 1 else name
+    planned = planned_counts(settings.planned_events, settings.hypotheses, only)
+    if not (wanted := sorted(question.events or {*chain(*map(events_by_look, planned))})):
         raise InputError(f"give the numbers of events to forecast, with {argument('events')}")
     with plans.locating(name), taking_notes() as notes:
-        names = [*roles.names, *filter(None, [roles.reason])]
-        source = read_table(data, names, roles.sheet, roles.decimal, roles.encoding)
+        source = read_trial(data, roles, roles.names)
         trial = read_blinded(source.with_labels(roles.labels), roles, question.as_of, settings)
-        return _forecast(source, trial, sorted(wanted), question, settings, notes)
+        found = forecast_of(source, trial, wanted, settings, question.confidence, question.seed)
+        for text in found.assumptions:
+            note("forecast", text)
+
+    def draw() -> Any:
+        from carsurv.report.trial.drawing import draw_forecast
+
+        interval = interval_name(question.confidence)
+        return draw_forecast(trial, found.counts, found.waits, wanted, interval)
+
+    return EventForecast(
+        found.targets,
+        found.models,
+        settings.model,
+        question.confidence,
+        trial.counts(),
+        found.end,
+        *notes_and_warnings(notes),
+        trial.clock.heading,
+        draw,
+    )

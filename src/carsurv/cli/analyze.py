@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from carsurv.analysis.plan import (
-    ANALYSIS_FIELDS,
     NEEDED,
+    ForecastSettings,
     InferenceSettings,
     MonitoringSettings,
+    Plan,
     Styling,
 )
 from carsurv.analysis.plan_file import Plans, read_plan
@@ -28,7 +29,7 @@ from carsurv.cli.flags import (
 from carsurv.common.errors import InputError, argument_name
 from carsurv.common.files import checked_path, require_replaceable
 from carsurv.common.settings import Arguments, FileName, setting
-from carsurv.data.patients.settings import OutcomeSettings
+from carsurv.data.patients.settings import TrialSettings
 from carsurv.data.yaml_file import YamlFile, parse_yaml
 from carsurv.document.spreadsheets import save_table
 from carsurv.document.writing import PLOT_FORMATS, REPORT_FORMATS
@@ -43,7 +44,7 @@ class _Outputs(Arguments):
 
 
 def _picked(*keys: str) -> Fields:
-    fields = ANALYSIS_FIELDS | _Outputs.model_fields | command_fields("plan")
+    fields = Plan.model_fields | _Outputs.model_fields | command_fields("plan")
     return {key: fields[key] for key in keys}
 
 
@@ -52,14 +53,15 @@ _LATER_GROUPS = {
     | Styling.model_fields
     | _picked("label", "event_label", "labels")
     | command_fields("force", "json"),
-    "Reading the file": OutcomeSettings.model_fields,
+    "Reading the file": TrialSettings.model_fields,
     "Several comparisons, and interim analyses": MonitoringSettings.model_fields,
+    "The forecast at an interim analysis": ForecastSettings.model_fields,
 }
 _GROUPS = {
     "What most analyses need": _picked(*NEEDED, "strata", "time", "event", "report", "plan"),
     "The design's settings": DESIGN_FIELDS | _picked("order", "rows_in_order"),
     "Tests and estimates": InferenceSettings.model_fields
-    | _picked(*(k for k in ANALYSIS_FIELDS if k not in ChainMap(*_LATER_GROUPS.values())))
+    | _picked(*(k for k in Plan.model_fields if k not in ChainMap(*_LATER_GROUPS.values())))
     | command_fields("plugin"),
     **_LATER_GROUPS,
 }
@@ -73,7 +75,7 @@ def _plan_of_flag(text: str) -> YamlFile:
 
 def _plans(given: Mapping[str, Any]) -> Plans:
     document = _plan_of_flag(given["plan"]) if "plan" in given else None
-    keys = {key: value for key, value in given.items() if key in ANALYSIS_FIELDS}
+    keys = {key: value for key, value in given.items() if key in Plan.model_fields}
     for key in (key for key in NEEDED if key not in keys and not document):
         raise InputError(f"Missing option '{argument_name(key)}'; give it, or a --plan")
     planned = document and document.data.get("design")
@@ -107,6 +109,8 @@ class _Files:
         if "forest" in paths and all(key != "forest" for key, _ in self._paths):
             raise InputError("--forest needs --subgroups")
         taken = {trial_file.resolve(): "the trial's file"}
+        if patients := next(iter(plans.by_endpoint.values())).patients:
+            taken[Path(str(patients)).resolve()] = "the patients' file"
         for (key, _), path in self._paths.items():
             if path.resolve() in taken:
                 raise InputError(f"--{key}: {path} is {taken[path.resolve()]}; choose another name")

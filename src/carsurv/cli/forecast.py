@@ -7,7 +7,7 @@ from carsurv.api.forecast import FORECAST_FIELDS
 from carsurv.cli.arguments import TrialFile
 from carsurv.cli.flags import as_command, command_fields, show
 from carsurv.common.settings import Arguments, FileName, setting
-from carsurv.data.patients.settings import OutcomeSettings
+from carsurv.data.patients.settings import TrialSettings
 from carsurv.document.writing import plot_path
 
 
@@ -20,7 +20,7 @@ class _Figure(Arguments):
         "The forecast": FORECAST_FIELDS
         | _Figure.model_fields
         | command_fields("plan", "force", "json"),
-        "Reading the file": OutcomeSettings.model_fields,
+        "Reading the file": TrialSettings.model_fields,
     }
 )
 def forecast(file: TrialFile, **given: Any) -> None:

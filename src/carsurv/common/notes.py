@@ -10,7 +10,7 @@ NoteKind = Literal[
     # How the data were read.
     "file", "skipped rows", "chosen rows", "other arms", "analysis flag", "actual treatment",
     "spelling", "category", "missing mark", "dropped", "filled", "status", "censoring", "time",
-    "date order", "first day", "covariate", "cut",
+    "date order", "first day", "covariate", "cut", "joined",
     # What was assumed and done.
     "design", "order", "default tests", "reruns", "resamples", "level", "unmeasured level",
     "close call", "subgroups", "multiplicity", "monitoring", "interim", "overruled", "not given",

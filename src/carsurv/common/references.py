@@ -69,6 +69,12 @@ HOLM = Reference(
     "Holm, 1979",
     "Holm S. A simple sequentially rejective multiple test procedure. Scand J Stat 1979;6:65–70.",
 )
+JACKSON = Reference(
+    "Jackson and others, 2014",
+    "Jackson D, White IR, Seaman S, Evans H, Baisley K, Carpenter J. Relaxing the independent "
+    "censoring assumption in the Cox proportional hazards model using multiple imputation. Stat "
+    "Med 2014;33:4681–4694.",
+)
 JENNISON_TURNBULL = Reference(
     "Jennison and Turnbull, 2000",
     "Jennison C, Turnbull BW. Group Sequential Methods with Applications to Clinical Trials. Boca "

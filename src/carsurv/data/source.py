@@ -67,6 +67,10 @@ class Source(Remembering):
     """Each row's position before any was left out; None while they are all here."""
     sha256: str | None = None
     """Of the file's bytes; None for a DataFrame."""
+    joined: "Source | None" = None
+    """The columns that came from a second table, row for row, with their places in that."""
+    is_own: Flags | None = None
+    """After a join: False for a row that stands for a patient whom only the second table has."""
 
     @property
     def positions(self) -> Integers:
@@ -79,7 +83,8 @@ class Source(Remembering):
         found = matches(name, self.frame.columns.tolist())
         if not found:
             choices = map(tidy, self.headings or self.frame.columns)
-            raise InputError(f"{self.name}: {unknown('column', str(name), choices)}")
+            files = f"{self.name} and {self.joined.name}" if self.joined else self.name
+            raise InputError(f"{files}: {unknown('column', str(name), choices)}")
         if len(found) > 1:
             raise InputError(f"{self.name}: {len(found)} columns are called {name!r}; rename one")
         return found[0]
@@ -118,16 +123,25 @@ class Source(Remembering):
         headings = self.headings or list(self.frame.columns)
         return replace(self, given_labels=labels, headings=headings)
 
+    def origin_of(self, name: str) -> "Source":
+        """The table that a column came from."""
+        return self.joined if self.joined and self.joined.has(name) else self
+
+    def decimal_of(self, name: str) -> Decimal:
+        return self.origin_of(name).decimal or "."
+
     def places(self, rows: Iterable[Any]) -> str:
-        labels = list(rows)
+        labels = list(dict.fromkeys(rows))
         return f"{self.unit if len(labels) == 1 else self.unit + 's'} {listing(labels)}"
 
-    def places_of(self, rows: Flags) -> str:
-        return self.places(self.frame.index[rows])
+    def places_of(self, rows: Flags, column: str = "") -> str:
+        origin = self.origin_of(column)
+        return origin.places(origin.frame.index[rows]) + f" of {origin.name}" * (origin is not self)
 
     def error(self, column: str, cause: str, rows: Flags | None = None) -> InputError:
-        place = "" if rows is None else f", {self.places_of(rows)}"
-        return InputError(f"{self.name}: column {column!r}{place}: {cause}")
+        origin = self.origin_of(column)
+        place = "" if rows is None else f", {origin.places_of(rows)}"
+        return InputError(f"{origin.name}: column {column!r}{place}: {cause}")
 
     def with_decimal(self, decimal: Decimal | None, known: bool) -> "Source":
         return replace(self, decimal=decimal, decimal_is_known=known)
@@ -136,4 +150,8 @@ class Source(Remembering):
         """Some rows, given as flags or positions."""
         original = None if self.original is None else self.original.iloc[rows]
         frame, kept = self.frame.iloc[rows], self.positions[rows]
-        return replace(self, frame=frame, original=original, kept=kept)
+        joined = self.joined and self.joined.keeping(rows)
+        is_own = None if self.is_own is None else self.is_own[rows]
+        return replace(
+            self, frame=frame, original=original, kept=kept, joined=joined, is_own=is_own
+        )

@@ -216,7 +216,8 @@ def read_mapping(given: Mapping[str, Any], kind: str = "study") -> YamlFile:
         if (count := count + 1) > MOST_VALUES or len(keys) > MOST_DEPTH:
             cause = f"the limits are {MOST_VALUES:,} values and {MOST_DEPTH} levels of nesting"
             raise document.error(keys[:3], cause)
-        if keys[2:3] == ("population",) and hasattr(value, "iloc"):  # pandas is slow to load.
+        takes_table = keys[2:3] == ("population",) or keys == ("patients",)
+        if takes_table and hasattr(value, "iloc"):  # pandas is slow to load.
             return value
         if isinstance(value, Mapping):
             return {str(key): plain(item, (*keys, str(key))) for key, item in value.items()}

@@ -222,7 +222,7 @@ def read_labels(source: Source, name: str) -> Labels:
 def read_factor(source: Source, name: str) -> Labels:
     """Among numbers, NA is a missing value. Among words it is a name, as for North America."""
     labels = read_labels(source, name)
-    has_words = np.isinf(parse_numbers(labels.texts, source.decimal or ".")).any()
+    has_words = np.isinf(parse_numbers(labels.texts, source.decimal_of(name))).any()
     labels = labels.without(labels.among(ALWAYS_MISSING if has_words else USUALLY_MISSING))
     if doubtful := [k for k, text in enumerate(labels.names) if label_key(text) in NOT_KNOWN]:
         note(

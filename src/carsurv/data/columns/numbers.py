@@ -67,15 +67,15 @@ def _from_text(source: Source, name: str) -> Floats:
         except (TypeError, ValueError, OverflowError):
             values[k] = np.inf
     texts = [text for text in texts if isinstance(text, str)]
-    usual = source.decimal or "."
+    usual, origin = source.decimal_of(name), source.origin_of(name)
     numbers = parse_numbers(texts, usual)
     whole = "".join(texts)
-    if _OTHER[usual] in whole or (source.decimal is None and usual in whole):
+    if _OTHER[usual] in whole or (origin.decimal is None and usual in whole):
         others = parse_numbers(texts, _OTHER[usual])
         differ = np.isfinite(numbers) & (numbers != others)
         if np.isinf(others).sum() < np.isinf(numbers).sum():
             numbers = others
-        elif differ.any() and np.isfinite(others[differ]).all() and not source.decimal_is_known:
+        elif differ.any() and np.isfinite(others[differ]).all() and not origin.decimal_is_known:
             cause = (
                 f"{texts[differ.argmax()]!r} could have a decimal mark or a thousands mark; "
                 f"give the decimal mark with {argument('decimal')}"

@@ -115,7 +115,7 @@ class EarlierTrial:
         if not term.is_factor:
             return Column(term.without_gaps()[0].values, gaps, False, [])
         _, codes, _, shown = read_named_factor(source, name).with_missing_level()
-        numbers = parse_numbers(read_factor(source, name).texts, source.decimal or ".")
+        numbers = parse_numbers(read_factor(source, name).texts, source.decimal_of(name))
         if np.isfinite(numbers).all():
             return Column(np.append(numbers, numbers.max() + 1)[codes.astype(int)], gaps, True, [])
         order = np.argsort(shown.ranks)

@@ -28,7 +28,7 @@ def _marked(source: Source, name: str, marks: Sequence[Any]) -> tuple[Flags, lis
     """The rows of a column that hold one of the marks, and the marks that were found."""
     codes, values = factorize(source.column(name))
     keys = np.array([label_key(value) for value in values], object)
-    numbers = parse_numbers(keys.tolist(), source.decimal or ".")
+    numbers = parse_numbers(keys.tolist(), source.decimal_of(name))
     labels = source.labels_of(name)
     chosen, found = np.zeros(len(values) + 1, bool), []
     for mark in marks:
@@ -73,7 +73,8 @@ def empty_marked_cells(source: Source, roles: ColumnRoles) -> Source:
         if found:
             frame.isetitem(position, frame.iloc[:, position].mask(rows))
             shown = listing(repr(str(mark)) for mark in found)
-            note("missing mark", f"In {name}, took {shown} for missing: {source.places_of(rows)}.")
+            places = source.places_of(rows, name)
+            note("missing mark", f"In {name}, took {shown} for missing: {places}.")
             unused -= set(map(str, found))
     if unused:
         shown = listing(map(repr, sorted(unused)))
@@ -186,7 +187,7 @@ def _whom(source: Source, name: str, rows: Flags) -> str:
 
 def note_dropped(source: Source, name: str, rows: Flags) -> None:
     if rows.any():
-        whom, places = _whom(source, name, rows), source.places_of(rows)
+        whom, places = _whom(source, name, rows), source.places_of(rows, name)
         note("dropped", f"Dropped {whom} from the analyses that need it: {places}.")
 
 
@@ -202,4 +203,4 @@ def allow_gaps(source: Source, roles: ColumnRoles, name: str, rows: Flags) -> No
 
 def note_kept(source: Source, name: str, rows: Flags, how: str) -> None:
     if rows.any():
-        note("filled", f"Kept {_whom(source, name, rows)}, {how}: {source.places_of(rows)}.")
+        note("filled", f"Kept {_whom(source, name, rows)}, {how}: {source.places_of(rows, name)}.")

@@ -136,6 +136,12 @@ def _recognize(source: Source, roles: ColumnRoles) -> list[int]:
     return []
 
 
+def shared_identifier(table: Source, other: Source) -> str | None:
+    """The surest of the columns that both have."""
+    shared = [str(heading) for heading in table.frame if other.has(str(heading))]
+    return next((h for form in _IDENTIFIERS for h in shared if form.fullmatch(_squeezed(h))), None)
+
+
 def identifier_columns(source: Source, roles: ColumnRoles) -> list[int]:
     """The positions of the columns that together name a patient."""
     if roles.id is None:
@@ -286,7 +292,8 @@ def choose_rows(source: Source, roles: ColumnRoles) -> SelectedRows:
     if source.frame.empty:
         raise InputError(f"{source.name}: there are no patients")
     every = replace(empty_marked_cells(source, roles), kept=None)
-    return SelectedRows(every, meeting(every, roles.where, roles.date_order), identifier)
+    own = every if every.is_own is None else every.keeping(every.is_own)
+    return SelectedRows(every, meeting(own, roles.where, roles.date_order), identifier)
 
 
 def _repeats(arms: Integers, chosen: Flags) -> bool:

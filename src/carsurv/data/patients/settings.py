@@ -9,7 +9,7 @@ from pandas.api.types import is_list_like
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from carsurv.common.errors import InputError, about, argument, argument_mistake, wrong_kind
-from carsurv.common.settings import Arguments, Flag, Whole, setting
+from carsurv.common.settings import Arguments, FileName, Flag, Whole, setting
 from carsurv.data.cells import ColumnLabels, CommaList, folded, possible_items, split_known
 from carsurv.data.columns.conditions import (
     Condition,
@@ -154,14 +154,17 @@ class OutcomeSettings(FileSettings):
     decimal: Decimal | None = setting(None, "The decimal mark, . or , if it is ambiguous.")
 
 
-class DropoutSettings(Arguments):
-    """Who has left the trial early."""
+class TrialSettings(OutcomeSettings):
+    """Those, with what only an analysis and a forecast take."""
 
-    dropout_value: Values = setting((), "The statuses or reasons of those who have left early.")
+    patients: FileName = setting(
+        None, "A second table with one row for each patient, such as ADSL, to join by identifier."
+    )
     reason: OptionalName = setting(None, "Why each patient was censored, if the status cannot say.")
+    dropout_value: Values = setting((), "The statuses or reasons of those who have left early.")
 
 
-class ReadingSettings(DropoutSettings, OutcomeSettings):
+class ReadingSettings(TrialSettings):
     """Those, with the arms and the baseline. Not every reader needs an arm or an outcome."""
 
     treatment: ColumnName | None = setting(None, "The arm.")
@@ -288,6 +291,7 @@ class ColumnRoles(ReadingSettings):
     def names(self) -> list[str]:
         """Every column to read. Until `found_in`, this has every name that could be meant."""
         names = [*self.analysed, *self.filters, *possible_items(self.id or ())]
+        names += filter(None, [self.reason])
         subgroups = () if self.subgroup_columns else possible_items(self.subgroups)
         return names + [name for text in subgroups for name in columns_of_subgroup(text)]
 
@@ -335,7 +339,7 @@ class ColumnRoles(ReadingSettings):
 
     def _columns_by_key(self) -> dict[str, Sequence[str]]:
         """Once they are found in a table."""
-        single = "time", "start", "end", "event", "censor", "treatment", "order", "entry"
+        single = "time", "start", "end", "event", "censor", "treatment", "order", "entry", "reason"
         return {key: [name] for key in single if (name := getattr(self, key)) is not None} | {
             "strata": self.strata,
             "covariates": list(map(column_of, self.covariates)),

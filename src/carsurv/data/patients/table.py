@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from carsurv.common.errors import InputError, argument
+from carsurv.common.errors import InputError, about, argument
 from carsurv.common.notes import note, taking_notes, warn
-from carsurv.data.columns.conditions import limit_levels, read_cut
+from carsurv.data.columns.conditions import limit_levels, read_cut, rows_among
 from carsurv.data.columns.covariates import Factor, read_covariate, read_named_factor
 from carsurv.data.columns.labels import read_labels
 from carsurv.data.columns.times import (
@@ -87,6 +87,14 @@ class PatientTable:
     def merged_time(self) -> Floats:
         """Times that differ only by rounding are equal here. It is NaN for those not analysed."""
         return self.spread(with_near_ties_merged(self.time[self.analysed]))
+
+    @cached_property
+    def named_dropouts(self) -> Flags:
+        """The patients whose status or reason is one of those that mean leaving early."""
+        if not (values := self.roles.dropout_value):
+            return np.zeros(len(self.arm), np.bool_)
+        with about("dropout_value"):
+            return rows_among(self.rows.every, self.roles.reasons, values)[0][self.source.positions]
 
     def spread(self, values: Floats) -> Floats:
         """The patients' values, from those of the `analysed_rows`."""

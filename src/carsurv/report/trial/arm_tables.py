@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from carsurv.analysis.results import Results
+from carsurv.common.errors import counted
 from carsurv.common.settings import number_text
 from carsurv.common.text import rounded, with_minus
 from carsurv.document.blocks import Missing, Table
@@ -58,6 +60,28 @@ def counts_tables(analysis: Results) -> list[Table]:
     if (rest := len(counts) - _MOST_STRATA) > 0:
         rows.insert(-1, [f"and {rest:,} more", *[""] * len(arms)])
     return _across("Patients (events)", rows)
+
+
+def censoring_tables(analysis: Results) -> list[Table]:
+    if (every := analysis.censoring).empty:
+        return []
+    sizes, reasons = analysis.arms["patients"], every.index.unique("reason")
+
+    def cells(rows: pd.DataFrame) -> list[str]:
+        counts = rows["patients"].groupby("arm").sum()
+        return [count_with_share(counts[arm], size) for arm, size in sizes.items()]
+
+    early, rows = every[every["left_early"]], [["Reason", *_headings(analysis)]]
+    for reason in reasons[:_MOST_STRATA]:
+        mark = " †" * (reason in early.index.unique("reason"))
+        rows.append([reason + mark, *cells(every.loc[[reason]])])
+    if len(rest := reasons[_MOST_STRATA:]):
+        rows.append([counted(len(rest), "other reason"), *cells(every.loc[rest])])
+    rows += [] if early.empty else [["All who left early", *cells(early)]]
+    rows.append(["All who were censored", *cells(every)])
+    note = "Percentages are of all the arm's patients." + " † Left early." * (not early.empty)
+    tables = _across(captioned(analysis, "why patients were censored"), rows)
+    return [replace(table, notes=[note]) for table in tables]
 
 
 def _estimate(row: Any, form: Callable[[float], str]) -> str:

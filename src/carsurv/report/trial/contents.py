@@ -22,8 +22,18 @@ from carsurv.document.blocks import (
     cited,
     warning_items,
 )
-from carsurv.report.trial.arm_tables import baseline_tables, counts_tables, survival_tables
-from carsurv.report.trial.decision_tables import bounds_tables, hypothesis_tables, monitoring_tables
+from carsurv.report.trial.arm_tables import (
+    baseline_tables,
+    censoring_tables,
+    counts_tables,
+    survival_tables,
+)
+from carsurv.report.trial.decision_tables import (
+    bounds_tables,
+    forecast_tables,
+    hypothesis_tables,
+    monitoring_tables,
+)
 from carsurv.report.trial.effect_tables import (
     checks_table,
     every_test_table,
@@ -42,7 +52,13 @@ from carsurv.report.trial.findings import (
     medians,
     overall_text,
 )
-from carsurv.report.trial.methods import explained, methods_paragraphs
+from carsurv.report.trial.methods import body_tests, explained, methods_paragraphs
+from carsurv.report.trial.sensitivity import (
+    primary_results,
+    sensitivity_table,
+    tipping_tables,
+    tipping_text,
+)
 from carsurv.report.trial.wording import as_keys, captioned, in_words
 
 _IN_APPENDIX = "The report also has the strata{} and the check of proportionality."
@@ -82,18 +98,46 @@ def _results(part: Results, number: Numbering, anchor: str, has_pictures: bool) 
     by_arm = number([*survival_tables(part, words), *curves])
     yield from (Paragraph(f"{medians(part, words)} See {cited(by_arm)}."), *by_arm)
 
-    tests = results_table(part, part.leading, words)
-    numbered = number([*monitoring_tables(part, part.leading, words), tests])
+    if reasons := number(censoring_tables(part)):
+        yield from (Paragraph(f"The reasons for censoring are in {cited(reasons)}."), *reasons)
+
+    tests = results_table(part, body_tests(part), words)
+    numbered = number([*monitoring_tables(part, body_tests(part), words), tests])
     where = f"The arms are compared with the control in {cited(numbered)}."
     sentences = overall_text(part, words), where, *map(gain_text, part.pairs)
     yield from (Paragraph(" ".join(filter(None, sentences))), *numbered)
+    if ahead := number(forecast_tables(part)):
+        yield from (
+            Paragraph(f"The dates of the looks to come are forecast in {cited(ahead)}."),
+            *ahead,
+        )
     if forests := number(subgroups):
         yield from (Paragraph(f"The subgroups are in {cited(forests)}."), *forests)
 
 
+def _sensitivity(analysis: Results, number: Numbering, has_pictures: bool) -> Iterator[Block]:
+    if results := list(primary_results(analysis)):
+        yield Heading("Sensitivity analyses", "sensitivity")
+    for result in results:
+        shown: list[Block] = [sensitivity_table(result, in_words(result.pair))]
+        if has_pictures and result.tipping and result.tipping.treated_dropouts:
+            from carsurv.report.trial.drawing import tipping_picture
+
+            shown.append(tipping_picture(result, result.tipping))
+        shown = number(shown)
+        where = f"For {result.subject}, see {cited(shown)}."
+        yield from (Paragraph(f"{where} {tipping_text(result)}".strip()), *shown)
+
+
+def _sensitivity_at_keyboard(analysis: Results) -> Iterator[Table | Items]:
+    for result in primary_results(analysis):
+        yield sensitivity_table(result, as_keys(result.pair))
+        yield from [Items([tipping_text(result)])] if result.tipping else []
+
+
 def _further(part: Results) -> Iterator[Table]:
     words = in_words(part)
-    if others := [key for key in part.about.tests if key not in part.leading]:
+    if others := [key for key in part.about.tests if key not in body_tests(part)]:
         table = results_table(part, others, words)
         yield replace(table, notes=[*table.notes, *dict.fromkeys(explained(part, others))])
         yield from monitoring_tables(part, others, words)
@@ -117,9 +161,10 @@ def _record(analysis: Results, level: int = 1) -> Iterator[Block]:
 
 def _repeating(analysis: Results) -> Iterator[Block]:
     found = analysis.provenance
-    rows = [["File", found["file"]], ["SHA-256", found["sha256"]]]
-    if found["file"] is None:
-        rows = [["Data", "A DataFrame, so there is no file to take a checksum of"]]
+    rows = list[list[str]]()
+    for (name, sha256), kind in zip(analysis.files, ("Data", "Patients"), strict=False):
+        unread = [[kind, "A DataFrame, so there is no file to take a checksum of"]]
+        rows += [[f"{kind} file", name], ["SHA-256", sha256]] if sha256 else unread
     rows += map(list, found["versions"].items())
     has_plugins = any(name.startswith("plug-in") for name in found["versions"])
     plugins = ", with --plugin for each file of plug-ins" if has_plugins else ""
@@ -151,7 +196,10 @@ def trial_report(analysis: Results, has_pictures: bool) -> Document:
         blocks += [Paragraph(f"The decisions are in {cited(decided)}."), *decided]
     for k, part in enumerate(analysis.parts, 1):
         blocks += _results(part, number, f"results-{k}", has_pictures)
+    blocks += _sensitivity(analysis, number, has_pictures)
     tables = [*bounds_tables(analysis), *(table for p in analysis.parts for table in _further(p))]
+    for result in primary_results(analysis):
+        tables += tipping_tables(result, in_words(result.pair))
     notes = [note for table in tables for note in table.notes]
     sources = [reference.entry for reference in sources_of([*methods, *notes])]
     blocks += [Heading("References", "references"), Items(sources)]
@@ -175,9 +223,10 @@ def _at_keyboard(part: Results, is_brief: bool) -> Iterator[Table | Items]:
     yield every_test_table(part, words)
     yield from [] if is_brief else gains_tables(part, words)
     yield from monitoring_tables(part, [*words.tests], words)
+    yield from forecast_tables(part)
     if part.overall:
         yield Items([overall_text(part, words)])
-    yield from survival_tables(part, words)
+    yield from (*survival_tables(part, words), *censoring_tables(part))
     if not is_brief:
         yield from counts_tables(part) if len(part.counts) > 1 else []
         yield from (*ratios_tables(part, words), proportionality_table(part, words))
@@ -192,6 +241,7 @@ def terminal_contents(analysis: Results) -> Iterator[Table | Items | Paragraph]:
         if analysis.endpoints:
             yield Items([f"== {capitalized(part.label)} =="])
         yield from _at_keyboard(part, is_brief)
+    yield from _sensitivity_at_keyboard(analysis)
     yield from baseline_tables(analysis) if analysis.settings.baseline else []
     if is_brief:
         ratios = ", other models' hazard ratios" * analysis.settings.default_tests
@@ -207,6 +257,7 @@ def notebook_contents(analysis: Results) -> Iterator[Block]:
             yield Heading(capitalized(part.label))
         curves, forests = _pictures(part)
         yield from (*curves, *_at_keyboard(part, is_brief=False), *forests)
+    yield from _sensitivity_at_keyboard(analysis)
     yield Heading("Methods")
     yield from map(Paragraph, methods_paragraphs(analysis))
     yield from _record(analysis)

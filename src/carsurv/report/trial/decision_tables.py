@@ -19,10 +19,13 @@ from carsurv.report.trial.effect_tables import Rows, by_arm, versus
 from carsurv.report.trial.wording import (
     Wording,
     alpha_text,
+    captioned,
     chance_text,
+    date_text,
     decision_text,
     effect_text,
     estimand_of,
+    interval_name,
     ratio_text,
 )
 
@@ -220,3 +223,20 @@ def bounds_tables(analysis: Results) -> Iterator[Table]:
         if rest := total - len(rows):
             table.notes.append(f"The JSON has {rest:,} more rows, for higher levels.")
         yield table
+
+
+def forecast_tables(analysis: Results) -> Iterator[Table]:
+    if analysis.forecast.empty:
+        return
+    heading = analysis.about.date_unit.capitalize() or "Date"
+    rows = [["Events", heading, interval_name(analysis, "prediction interval")]]
+    for row in analysis.forecast.itertuples():
+        limits = f"{date_text(row.lower)} to {date_text(row.upper)}"
+        rows.append([f"{row.Index:,}", date_text(row.date), limits])
+    table = Table.of_rows(captioned(analysis, "forecast of the looks to come"), rows)
+    model = analysis.settings.model
+    name = "Weibull" if model == "weibull" else model.replace("_", "-")
+    by = "an average of survival models" if model == "average" else f"the {name} model"
+    basis = f"The forecast is from {by}, for the arms together.", *analysis.about.forecast_assumes
+    table.notes.append(" ".join(basis))
+    yield table

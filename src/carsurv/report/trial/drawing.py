@@ -1,4 +1,4 @@
-"""What a real trial's figures share, and the figure of a forecast.
+"""What a real trial's figures share, and those of a tipping point and a forecast.
 
 They are laid out in inches from the sizes of their texts, so that no name can crowd another out.
 """
@@ -16,13 +16,16 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from carsurv.analysis.blinded import Blinded
+from carsurv.analysis.records import TippingPoint
 from carsurv.common.errors import on_command_line, shorten
 from carsurv.common.files import replacing, saving
 from carsurv.common.style import figure_style, let_notebooks_show_figures, png_of, series_style
-from carsurv.common.text import printable
+from carsurv.common.text import capitalized, printable
 from carsurv.document.blocks import Picture
 from carsurv.document.writing import plot_path
 from carsurv.numerics.arrays import Floats
+from carsurv.report.trial.sensitivity import PrimaryResult
+from carsurv.report.trial.wording import estimand_of, interval_name
 
 WIDTH, LINE, MARGIN = 6.5, 0.15, 0.1
 """In inches: a page's text, a line of our 8-point text, and the space around a figure."""
@@ -70,6 +73,40 @@ def saved(figure: Figure, path: Any, force: bool) -> Figure:
         with figure_style(), saving(path, force), replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
     return figure
+
+
+def tipping_picture(result: PrimaryResult, tipping: TippingPoint) -> Picture:
+    deltas, pvalues, *interval = np.array(
+        [(row.delta, row.pvalue, row.estimate, row.lower, row.upper) for row in tipping.rows], float
+    ).T
+    estimand, colour = estimand_of(tipping.rows[0]), series_style(2)["color"]
+    guide: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
+    with figure_style():
+        figure = Figure(figsize=(WIDTH, 2.8), layout="constrained")
+        *_, of_pvalue = axes = figure.subplots(1, 2 if estimand else 1, squeeze=False)[0]
+        if estimand:
+            axes[0].plot(deltas, interval[0], "o-", color=colour, markersize=3)
+            axes[0].fill_between(deltas, *interval[1:], color=colour, alpha=0.18, lw=0)
+            is_own = estimand == result.test.statistic.estimand
+            axes[0].axhline(float(estimand.reported(np.array(result.test.null * is_own))), **guide)
+            axes[0].set_ylabel(f"{capitalized(estimand.name)} ({interval_name(result.pair)})")
+        of_pvalue.plot(deltas, pvalues.clip(1e-300), "o-", color=colour, markersize=3)
+        of_pvalue.axhline(tipping.alpha or np.nan, **guide)
+        least = np.nanmin([*pvalues, tipping.alpha or 0.05]).clip(1e-300)
+        of_pvalue.set(yscale="log", ylabel="p-value", ylim=(10 ** np.floor(np.log10(least)), 1.2))
+        of_pvalue.yaxis.set_major_formatter(lambda p, _: f"{p:g}".replace("-", "−"))
+        ticks = np.array([1, 2, 5, 10, 20, 50, 100.0]) ** np.sign(np.log(deltas[-1]))
+        for ax in axes:
+            ax.set(xscale="log", xlabel="δ, the multiple of the hazard after leaving")
+            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            ax.minorticks_off()
+            if tipping.delta not in (None, 1):
+                ax.axvline(tipping.delta, **guide | {"linestyle": ":"})
+    lines = "The dashed line marks the nominal level"
+    lines = "Dashed lines mark the null hypothesis and the nominal level" if estimand else lines
+    lines += ", and a dotted line the tipping point" * (tipping.delta not in (None, 1))
+    subject = f"{result.subject}, if the treated patients who left early had δ times the hazard"
+    return as_picture(figure, f"The result for {subject}. {lines}.")
 
 
 def draw_forecast(

@@ -1,7 +1,7 @@
 """The tables that compare the arms with the control: tests, hazard ratios and subgroups."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from carsurv.analysis.effects import EVERYONE
@@ -24,6 +24,7 @@ from carsurv.report.trial.wording import (
     pvalue_with_error,
     ratio_text,
     ratio_with_limits,
+    source_of_estimate,
     unit_of,
     validity_text,
 )
@@ -150,7 +151,7 @@ def versus(analysis: Results) -> str:
     return f"{'each arm' if analysis.comparisons else treated[0]} against {control}"
 
 
-def _result(result: TestResult, words: Wording) -> list[str]:
+def result_cells(result: TestResult, words: Wording) -> list[str]:
     """The estimate, p, and any p that is corrected for multiplicity."""
     pvalues = [p for p in (result.pvalue, result.adjusted_pvalue) if p is not None]
     if result.failure:
@@ -166,14 +167,30 @@ def _is_corrected(analysis: Results) -> bool:
     return analysis.pairs[0].is_of_family and not (plan.looks or plan.hypotheses)
 
 
-def _notes(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[str]:
-    if analysis.primary in keys:
-        yield f"{MARK} The primary test."
-    results = [(key, pair.tests[key]) for key in keys for pair in analysis.pairs]
-    for estimand in dict.fromkeys(filter(None, (estimand_of(result) for _, result in results))):
+def estimand_notes(analysis: Results, results: Sequence[TestResult]) -> Iterator[str]:
+    for estimand in dict.fromkeys(filter(None, map(estimand_of, results))):
         unit = f", in {unit_of(analysis)}" if estimand.is_time and unit_of(analysis) else ""
         if estimand.symbol != estimand.name:
             yield f"{estimand.symbol}: {estimand.name}{unit}."
+    for key in {result.estimate_by for result in results if result.estimate_by}:
+        source = source_of_estimate(analysis, analysis.about.tests[key])
+        yield f"Beside the primary test's p, the estimate is that of {source}."
+
+
+def doubt_notes(named: Iterable[tuple[str, TestResult]], words: Wording) -> Iterator[str]:
+    """For each name, the first of its results that is not valid."""
+    doubts: dict[str, str] = {}
+    for name, result in named:
+        if not (result.is_valid or result.failure):
+            doubts.setdefault(name, validity_text(result, has_advice=not words.in_print))
+    return (f"{name}: {doubt}." for name, doubt in doubts.items())
+
+
+def _notes(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[str]:
+    if analysis.primary in keys:
+        yield f"{MARK} The primary test."
+    results = [(words.tests[key], pair.tests[key]) for key in keys for pair in analysis.pairs]
+    yield from estimand_notes(analysis, [result for _, result in results])
     if _is_corrected(analysis):
         procedure = analysis.settings.rule.procedure
         yield f"Corrected p: over each test's comparisons, with {procedure}."
@@ -181,12 +198,7 @@ def _notes(analysis: Results, keys: Sequence[str], words: Wording) -> Iterator[s
         yield "Each p is nominal: the table of hypotheses has the decisions."
     if analysis.settings.looks:
         yield "These are of the last look, and do not allow for the looks."
-    doubts = (key for key, result in results if not result.is_valid and not result.failure)
-    for key in dict.fromkeys(doubts):
-        verdicts = (
-            validity_text(result) for k, result in results if k == key and not result.is_valid
-        )
-        yield f"{words.tests[key]}: {next(verdicts)}."
+    yield from doubt_notes(results, words)
 
 
 def results_table(analysis: Results, keys: Sequence[str], words: Wording) -> Table:
@@ -195,10 +207,10 @@ def results_table(analysis: Results, keys: Sequence[str], words: Wording) -> Tab
         rows = [["Test", f"Estimate ({words.interval})", "p", *corrected]]
         for key in keys:
             mark = f" {MARK}" if key == pair.primary else ""
-            rows.append([words.tests[key] + mark, *_result(pair.tests[key], words)])
+            rows.append([words.tests[key] + mark, *result_cells(pair.tests[key], words)])
         return _with_sizes(analysis, rows, [pair.tests[key].n for key in keys])
 
-    kind = "tests" if keys[0] in analysis.leading else "further tests"
+    kind = "tests" if analysis.leading[0] in keys else "further tests"
     table = by_arm(analysis, f"{kind} of {versus(analysis)}", rows_of, 1)
     table.notes[:0] = [" ".join(notes)] if (notes := [*_notes(analysis, keys, words)]) else []
     return table
@@ -209,7 +221,7 @@ def _check(result: TestResult) -> list[str]:
         return [Missing("failed", result.failure), "", "", ""]
     z, error = with_minus(f"{result.statistic:z.3f}"), result.pvalue_mcse
     shown = f"{error:.4f}" if error >= 1e-4 else "< 0.0001" * (error > 0)
-    return [validity_text(result), _level_text(result), z, shown]
+    return [validity_text(result, has_advice=True), _level_text(result), z, shown]
 
 
 def checks_table(analysis: Results, words: Wording) -> Table:
@@ -245,7 +257,11 @@ def every_test_table(analysis: Results, words: Wording) -> Table:
         return _with_sizes(analysis, rows, [test.n for test in pair.tests.values()])
 
     key = f"alternative: {analysis.settings.alternative}; z < 0 means fewer events on treatment"
-    return by_arm(analysis, f"tests of {versus(analysis)} ({key})", rows_of, 2)
+    borrowed = analysis.pairs[0].tests.get(analysis.primary or "")
+    note = (
+        f"{MARK} Its estimate is that of {by}." if (by := borrowed and borrowed.estimate_by) else ""
+    )
+    return by_arm(analysis, f"tests of {versus(analysis)} ({key})", rows_of, 2, note)
 
 
 def gains_tables(analysis: Results, words: Wording) -> list[Table]:

@@ -27,6 +27,7 @@ from carsurv.report.trial.wording import (
     decision_text,
     described,
     effect_text,
+    estimator_of,
     event_of,
     good_side_of,
     has_competing,
@@ -126,7 +127,7 @@ def _course_text(part: Results, looks: Sequence[LookResult], aim: str, good: Alt
     return text
 
 
-def _lacking(pair: Results) -> str | None:
+def _lacking(pair: Results, has_advice: bool) -> str | None:
     """Why there is no primary result, if there is none."""
     if pair.primary is not None:
         failure = pair.tests[pair.primary].failure
@@ -136,7 +137,7 @@ def _lacking(pair: Results) -> str | None:
     scope = "every comparison" if pair.is_of_family else "this trial"
     if pair.about.instead is None:
         return f"There is no test to report: none of these, or of others, is valid for {scope}."
-    return f"None of these tests is valid for {scope}. Run {pair.about.instead}."
+    return f"None of these tests is valid for {scope}." + f" Run {pair.about.instead}." * has_advice
 
 
 def _pvalue(result: TestResult) -> str:
@@ -159,8 +160,12 @@ def _patients_text(patients: int, randomized: int) -> str:
     return f" That is from {patients:,} of the {randomized:,} patients who were randomized."
 
 
-def _caution(pair: Results, result: TestResult) -> str:
-    caution = "" if result.is_valid else f" This test is {validity_text(result)}."
+def _doubt(result: TestResult, has_advice: bool) -> str:
+    return "" if result.is_valid else f" This test is {validity_text(result, has_advice)}."
+
+
+def _caution(pair: Results, result: TestResult, has_advice: bool) -> str:
+    caution = _doubt(result, has_advice)
     if result.too_close:
         pvalue = result.adjusted_pvalue or result.pvalue
         alpha = min(pair.settings.alphas, key=lambda other: abs(other - pvalue) / other)
@@ -207,33 +212,31 @@ def gain_text(pair: Results) -> str:
     """Of the primary test."""
     if (result := pair.tests.get(pair.primary or "")) is None:
         return ""
-    saved, patients = result.variance_saved, result.patients_gained
-    if saved is None or patients is None or not result.is_valid:
+    if (saved := result.variance_saved) is None or not result.is_valid:
         return ""
-    share, count = f"{abs(saved):.0%}", round(abs(patients))
-    if saved > 0:
-        gain = f"removed {share} of the variance, as {counted(count, 'more patient')} would"
-    else:
-        gain = f"added {share} to the variance, as losing {counted(count, 'patient')} would"
+    share = f"{abs(saved):.0%}"
+    gain = f"{'reduced' if saved > 0 else 'increased'} the variance by {share}"
     lost = pair.arms["patients"].sum() - result.n
     start = f"For {arm_name(pair.arms.index[1])}, adjustment" if pair.is_of_family else "Adjustment"
-    return f"{start} {gain}{f', but missing values cost it {lost:,}' if lost else ''}."
+    cost = f", but missing values cost it {counted(lost, 'patient')}" if lost else ""
+    return f"{start} {gain}{cost}."
 
 
 def _headline(pair: Results) -> str:
-    if lacking := _lacking(pair):
+    if lacking := _lacking(pair, has_advice=True):
         return lacking
     key, plan = str(pair.primary), pair.settings
     result, name = pair.tests[key], as_keys(pair).tests[key]
     patients = _patients_text(result.n, pair.randomized)
+    caution = _caution(pair, result, has_advice=True)
     if pair.looks:
-        advice = _caution(pair, result) if plan.planned else " Go by the test in your plan."
+        advice = caution if plan.planned else " Go by the test in your plan."
         further = _after_verdict(pair, key, as_keys(pair)).replace("−", "-")
         return f"{MARK} {name} {_verdict(pair, key)}{further}{patients}{advice}"
     effect = f"{result.estimand} {effect_text(result)}, " if result.estimand else ""
     start = f"Report {name}, unless your plan names another test"
     start = f"Primary test, {name}" if plan.planned else start
-    remarks = patients + _against_margin(pair, result) + _caution(pair, result)
+    remarks = patients + _against_margin(pair, result) + caution
     nominal = "nominal " if plan.hypotheses else ""
     return f"{MARK} {start}: {effect}{nominal}{_pvalue(result)}.{remarks}"
 
@@ -247,22 +250,24 @@ def headlines(analysis: Results) -> Iterator[str]:
 
 
 def finding(pair: Results) -> str:
-    if lacking := _lacking(pair):
+    if lacking := _lacking(pair, has_advice=False):
         return f"For {against(pair)} there is no primary result. {lacking}"
     key, side = str(pair.primary), pair.settings.alternative
     result, test = pair.tests[key], described(pair, pair.about.tests[key])
-    effect, remarks = "", _caution(pair, result)
+    effect, remarks = "", _caution(pair, result, has_advice=False)
     patients = _patients_text(result.n, pair.randomized)
     if result.estimand:
         estimate = with_minus(effect_text(result, unit_of(pair), interval_name(pair)))
-        kind = kind_of_estimate(pair, pair.about.tests[key])
+        kind = kind_of_estimate(pair, estimator_of(pair, result, pair.about.tests[key]))
         effect = f"the {kind}{result.estimand} was {estimate}"
     if pair.looks:
         naive = (
             f" At the latest look {effect}, which does not allow for the looks." if effect else ""
         )
         further = _after_verdict(pair, key, in_words(pair))
-        further += ("" if key in pair.after_stopping else naive) + patients
+        further += (
+            "" if key in pair.after_stopping and not result.estimate_by else naive
+        ) + patients
         return (
             f"For {against(pair)}, the {test} {with_minus(_verdict(pair, key))}{further}{remarks}"
         )
@@ -291,15 +296,17 @@ def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
         if tested.after_stopping:
             stopped = _stopping_text(part, tested.after_stopping, test, words)
             text += f" {stopped.replace('the looks,', 'the looks but not the graph,', 1)}"
-        elif result.estimand:
+        if result.estimand and (result.estimate_by or not tested.after_stopping):
             estimate = with_minus(effect_text(result, unit_of(part), interval_name(part)))
             start = f"At look {tested.result_look} the" if tested.result_look else "The"
-            text += f" {start} {kind_of_estimate(part, test)}{result.estimand} was {estimate}."
+            kind = kind_of_estimate(part, estimator_of(part, result, test))
+            naive = ", not allowing for the looks" if tested.after_stopping else ""
+            text += f" {start} {kind}{result.estimand} was {estimate}{naive}."
         text += _patients_text(result.n, part.comparisons.get(tested.arm, part).randomized)
         text += _outlook_text(tested.looks[-1]) if tested.looks else ""
         if futile := [str(look.look) for look in tested.looks if look.futile]:
             text += f" It met its futility rule, which does not bind, at look {joined(futile)}."
-        yield text + ("" if result.is_valid else f" This test is {validity_text(result)}.")
+        yield text + _doubt(result, has_advice=not words.in_print)
     if analysis.settings.final:
         yield "The latest look is final by request."
     if analysis.settings.looks:

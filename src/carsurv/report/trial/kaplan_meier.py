@@ -34,15 +34,16 @@ from carsurv.report.trial.drawing import (
 from carsurv.report.trial.wording import (
     captioned,
     cause_specific,
-    described,
     effect_text,
     estimand_of,
+    estimator_of,
     event_of,
     has_competing,
     interval_name,
     kind_of_estimate,
     quantile_text,
     ratio_with_limits,
+    source_of_estimate,
     time_form,
     titles,
     unit_of,
@@ -89,9 +90,10 @@ def _effect(pair: Results) -> tuple[str, str, str]:
     """
     result, test = pair.tests.get(pair.primary or ""), pair.primary_test
     estimand = estimand_of(result) if result and not result.failure else None
+    test = estimator_of(pair, result, test) if result and test else None
     if result and test and estimand and (estimand == HAZARD_RATIO or test.adjusted or test.margin):
         name = kind_of_estimate(pair, test) + estimand.name
-        return name, with_minus(effect_text(result, unit_of(pair))), f"the {described(pair, test)}"
+        return name, with_minus(effect_text(result, unit_of(pair))), source_of_estimate(pair, test)
     cox = ratio_with_limits(pair.hazard_ratios["cox"])
     return cause_specific(pair) + HAZARD_RATIO.name, cox, "the Cox model, with Wald's interval"
 

@@ -13,6 +13,7 @@ from carsurv.common.references import (
     DUNNETT_TAMHANE,
     GRAMBSCH_THERNEAU,
     HOLM,
+    JACKSON,
     JENNISON_TURNBULL,
     KAPLAN_MEIER,
     LAN_DEMETS,
@@ -29,6 +30,7 @@ from carsurv.data.columns.labels import arm_name
 from carsurv.data.patients.calendar import when
 from carsurv.decisions.hypotheses import graph_sentences, look_back_text
 from carsurv.decisions.stopping import Futility
+from carsurv.inference.imputation import IMPUTATIONS
 from carsurv.inference.result import Alternative
 from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.testing.test import Test
@@ -43,6 +45,8 @@ from carsurv.report.trial.wording import (
     margin_text,
     part_of,
     planned_as,
+    set_name,
+    source_of_estimate,
     subject_of,
     time_text,
     titles,
@@ -113,7 +117,17 @@ def _primary(analysis: Results, test: Test) -> Iterator[str]:
             f"No primary test was named, so the {described(analysis, test)} is reported as such; "
             "it was chosen for keeping its level under the design, without regard to any p-value."
         )
-    if (estimand := test.statistic.estimand) and test.is_adjusted:
+    estimand = test.statistic.estimand
+    if estimator := next((t for t in analysis.settings.estimating.values() if t != test), None):
+        assert estimator.statistic.estimand
+        at_looks = " The estimates that allow for the looks are the test's own."
+        yield (
+            f"The {estimator.statistic.estimand.name} is that of "
+            f"{source_of_estimate(analysis, estimator)}, which need not agree with the p-value."
+            + at_looks
+            * bool(estimand and analysis.settings.looks)
+        )
+    elif estimand and test.is_adjusted:
         yield (
             f"Its {estimand.name} is the adjusted estimate, with the interval of the values that "
             "it does not reject. It estimates the same quantity as the unadjusted one."
@@ -144,6 +158,11 @@ def _resamples(analysis: Results, keys: Collection[str]) -> str:
         counts.add(pair.tests[key].resamples or 0)
         counts.update(look.resamples or 0 for look in pair.looks.get(key, []))
     return span_text(counts)
+
+
+def body_tests(analysis: Results) -> list[str]:
+    """Those that a report's body has in full. A table of sensitivity analyses takes the others."""
+    return analysis.leading[:1] if analysis.pairs[0].sensitivity else analysis.leading
 
 
 def explained(analysis: Results, keys: Collection[str]) -> Iterator[str]:
@@ -313,6 +332,34 @@ def _models(analysis: Results) -> Iterator[str]:
     )
 
 
+def _sensitivity(analysis: Results) -> Iterator[str]:
+    if sets := [f"the {set_name(name)} ({text})" for name, text in analysis.about.sets.items()]:
+        yield f"The primary analysis was repeated in {joined(sets)}."
+    if not analysis.settings.tipping_point:
+        return
+    early = analysis.censoring.query("left_early").index.unique("reason")
+    if len(early):
+        reasons = joined((f"“{reason}”" for reason in early), "or")
+        yield f"Patients who were censored for the reason {reasons} were taken to have left early."
+    plan = analysis.settings
+    end = (
+        "the cut of the data"
+        if plan.entry or plan.start
+        else "a time that was drawn from those of the other censored patients"
+    )
+    yield citing(
+        f"For the tipping point, the outcomes of those who left early were imputed {IMPUTATIONS} "
+        "times, from a Cox model of a bootstrap sample of their arm on the primary test's factors "
+        "and covariates, if any ({}).",
+        JACKSON,
+    )
+    yield (
+        "From the day of leaving, a treated patient's hazard was multiplied by δ, and a control's "
+        f"was unchanged. Their follow-up ended at {end}. The primary test was combined over the "
+        "imputations by Rubin's rules."
+    )
+
+
 def _intervals(analysis: Results) -> Iterator[str]:
     level = number_text(100 * analysis.settings.confidence)
     yield f"Confidence intervals (CI) are two-sided at {level}%."
@@ -336,10 +383,11 @@ def methods_paragraphs(analysis: Results) -> list[str]:
         [*_of_all(analysis, _patients), *_endpoints(analysis)],
         _of_all(analysis, _statuses, _curves),
         _of_all(analysis, _tests),
-        _of_all(analysis, lambda part: explained(part, part.leading)),
+        _of_all(analysis, lambda part: explained(part, body_tests(part))),
         _of_all(analysis, _several_arms),
         _of_all(analysis, _monitoring),
         list(_graph(analysis)),
+        _of_all(analysis, _sensitivity),
         _of_all(analysis, _models),
         _of_all(analysis, _intervals),
     )

@@ -9,9 +9,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from carsurv.analysis.plan import PlannedHypothesis, good_side
-from carsurv.analysis.records import AfterStopping, HypothesisResult, TestResult
+from carsurv.analysis.records import AfterStopping, HypothesisResult, Imputed, TestResult
 from carsurv.analysis.results import Results
 from carsurv.common.settings import number_text, short_text
 from carsurv.common.text import capitalized, joined, rounded, with_minus
@@ -20,10 +21,13 @@ from carsurv.data.columns.labels import arm_name
 from carsurv.decisions.hypotheses import sides_text
 from carsurv.document.blocks import Missing
 from carsurv.inference.result import Alternative, Estimand, estimand_named
+from carsurv.inference.statistics.cox_model import Cox
 from carsurv.inference.testing.running import INTERVAL_ALPHA
 from carsurv.inference.testing.test import Test
+from carsurv.inference.variances.variance import Usual
 from carsurv.report.tests import margin_words, name_of_test
 
+Estimated = TestResult | AfterStopping | Imputed
 NOT_REACHED = "not reached"
 # Below this a p-value is written with an exponent. The least that the default 10,000 reruns can
 # give lies above it.
@@ -77,6 +81,15 @@ def p_equals(text: str) -> str:
     return f"p {text}" if text[0] in "<>" else f"p = {text}"
 
 
+def date_text(value: Any) -> str:
+    """Of a forecast."""
+    if pd.isna(value):
+        return "never"
+    if isinstance(value, str):
+        return value
+    return rounded(value, ",.1f" if abs(value) >= 10 else ".3g")
+
+
 def interval_name(analysis: Results, word: str = "CI") -> str:
     return f"{number_text(100 * analysis.settings.confidence)}% {word}"
 
@@ -85,8 +98,14 @@ def count_with_share(count: float, total: float) -> str:
     return f"{count:,.0f} ({rounded(count / total, '.1%')})"
 
 
-def validity_text(result: TestResult) -> str:
-    return result.validity.replace(": ignores", ", since it ignores")
+def without_advice(text: str) -> str:
+    """What else to run is for the analyst, and not for a report's reader."""
+    return text.partition("; use ")[0]
+
+
+def validity_text(result: TestResult, has_advice: bool) -> str:
+    text = result.validity.replace(": ignores", ", since it ignores")
+    return text if has_advice else without_advice(text)
 
 
 def with_limits(estimate: Any, lower: Any, upper: Any, form: Callable[[float], str]) -> str:
@@ -94,7 +113,7 @@ def with_limits(estimate: Any, lower: Any, upper: Any, form: Callable[[float], s
 
 
 def not_estimable(reason: str | None) -> str:
-    return Missing("not estimable", reason)
+    return Missing("not estimable", reason and without_advice(reason))
 
 
 def _fixed(value: float, digits: int) -> str:
@@ -115,11 +134,11 @@ def ratio_with_limits(ratio: Any) -> str:
     return with_limits(ratio.estimate, ratio.lower, ratio.upper, ratio_text)
 
 
-def estimand_of(result: TestResult | AfterStopping) -> Estimand | None:
+def estimand_of(result: Estimated) -> Estimand | None:
     return estimand_named(result.estimand) if result.estimand else None
 
 
-def effect_text(result: TestResult | AfterStopping, unit: str = "", interval: str = "") -> str:
+def effect_text(result: Estimated, unit: str = "", interval: str = "") -> str:
     """The estimate with its limits, to the digits that their distance calls for.
 
     A `unit` follows an estimate of a time, and the name of the `interval` comes before the limits.
@@ -216,6 +235,11 @@ def kind_of_estimate(analysis: Results, test: Test) -> str:
     return "adjusted " * test.is_adjusted + cause_specific(analysis, test)
 
 
+def estimator_of(analysis: Results, result: TestResult, test: Test) -> Test:
+    """The test that gave the estimate in this `test`'s result."""
+    return analysis.about.tests[result.estimate_by] if result.estimate_by else test
+
+
 def captioned(analysis: Results, text: str) -> str:
     """With the endpoint's label first. The text starts in lower case."""
     start = f"{capitalized(analysis.label)}: {text[0]}" if analysis.label else text[0].upper()
@@ -228,6 +252,14 @@ def described(analysis: Results, test: Test) -> str:
     words = partial(time_text, analysis), partial(titles, analysis)
     plain = test.without_ties(analysis.settings.ties)
     return cause_specific(analysis, test) + name_of_test(plain, *words)
+
+
+def source_of_estimate(analysis: Results, test: Test) -> str:
+    if isinstance(test.statistic, Cox) and test.variance == Usual():
+        kind = "stratified " * bool(test.stratified) + cause_specific(analysis)
+        terms = " with the covariates" * test.statistic.covariates
+        return f"the {kind}Cox model{terms}, with its Wald interval"
+    return f"the {described(analysis, test)}"
 
 
 def _users_label(test: Test) -> str:
@@ -272,6 +304,12 @@ def subject_of(analysis: Results, hypothesis: HypothesisResult) -> str:
     where = f"where {joined(hypothesis.where)}" if hypothesis.where else ""
     arms = f"{arm_name(hypothesis.arm)} against {arm_name(part.arms.index[0])}"
     return ", ".join(filter(None, [part.label, arms, where]))
+
+
+def set_name(name: str) -> str:
+    """Such as "per protocol set"."""
+    words = name.replace("_", " ")
+    return words if words.lower().endswith(("set", "population")) else f"{words} set"
 
 
 def decision_text(hypothesis: HypothesisResult) -> str:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from adam import ADSL, ADTTE, INTERIM, LEAVING, PLAN, WHOLE_PLAN, analysis
+from adam import ADSL, ADTTE, FOLDER, INTERIM, LEAVING, PLAN, WHOLE_PLAN, analysis
 from crossed import PLANS, TRIAL, two_endpoints
 
 import carsurv
@@ -144,6 +144,19 @@ def test_advice_is_for_the_terminal_and_the_appendix(monkeypatch, tmp_path):
         assert advice not in body and advice in appendix and advice in " ".join(repr(found).split())
 
 
+def test_a_close_call_has_one_p_value():
+    keys = {
+        "primary": "logrank_design",
+        "design": "minimization",
+        "where": ["PARAMCD=OS", "AGE>70"],
+        **SETS,
+    }
+    pvalue = analysis(**keys).tests["logrank_design"].pvalue
+    found = analysis(**keys, confidence=1 - pvalue)
+    assert found.sensitivity[0].resamples > 10_000
+    assert numbers(found.sensitivity[0]) == numbers(found.tests["logrank_design"])
+
+
 def test_a_set_with_one_arm_fails_and_says_so():
     [_, row] = analysis(primary="logrank", sets={"treated": "TRT01P=Drug"}).sensitivity
     assert "no patients on Placebo" in row.failure
@@ -181,6 +194,18 @@ def test_the_tipping_point_is_the_least_delta_that_does_not_reject():
     assert (tipping["treated_dropouts"], tipping["control_dropouts"]) == (47, 55)
     listed = found.results.query("table == 'tipping_point' and quantity == 'hazard ratio'")
     assert listed["estimate"].tolist() == rows["estimate"].tolist()
+
+
+def test_flags_give_what_the_plan_gives(command):
+    flags = """--where PARAMCD=OS --time AVAL --censor CNSR --entry STARTDT --time-unit days
+        --treatment TRT01P --control Placebo --design permuted_block --strata ECOG,REGION
+        --conventional --sets '{per_protocol: PPROTFL=Y}' --tipping-point --reason CNSDTDSC
+        --dropout-value 'Withdrew consent,Lost to follow-up' --json"""
+    files = FOLDER / "adtte.csv", "--patients", FOLDER / "adsl.csv"
+    found = json.loads(command("analyze", *files, flags=flags)[1])
+    keys = {"conventional": True, "primary": None, "convert_to": None, "covariates": None}
+    expected = analysis(**TIPPING | SETS | keys).to_dict()
+    assert all(found[key] == expected[key] for key in ("sensitivity", "tipping_point", "censoring"))
 
 
 def test_if_nobody_left_every_delta_gives_the_primary_result(tmp_path):

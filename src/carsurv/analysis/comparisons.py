@@ -121,6 +121,9 @@ class Decision(NamedTuple):
     """It gives the greatest p-value that would reject there, while the others keep theirs."""
 
 
+Decisions = Mapping[PlannedComparison, Decision]
+
+
 class ComparisonFamily(NamedTuple):
     """The comparisons that share alpha."""
 

@@ -15,6 +15,7 @@ from carsurv.analysis.by_arm import (
 )
 from carsurv.analysis.comparisons import (
     Decision,
+    Decisions,
     PlannedComparison,
     checked_hypotheses,
     comparisons_of,
@@ -48,7 +49,7 @@ from carsurv.inference.trials import Term
 AnyResults = TypeVar("AnyResults", bound=Results)
 
 
-def _note_close_calls(decisions: Mapping[PlannedComparison, Decision]) -> None:
+def _note_close_calls(decisions: Decisions) -> None:
     further: dict[Scope, list[str]] = defaultdict(list)
     close: dict[Scope, list[str]] = defaultdict(list)
     for comparison, decision in decisions.items():
@@ -115,13 +116,14 @@ def _of_arm(comparison: PlannedComparison, decision: Decision) -> Iterator[Recor
     yield from (Record("looks", look, look=look.look) for look in decision.looks)
 
 
-def _records_of(comparison: PlannedComparison, decision: Decision) -> Iterator[Record]:
+def _records_of(comparison: PlannedComparison, decisions: Decisions) -> Iterator[Record]:
+    decision = decisions.get(comparison) or comparison.nominal()
     contrast, (endpoint, arm, name) = decision.contrast, comparison.scope
     records = [*(_of_hypothesis if name else _of_arm)(comparison, decision)]
     if stopped := decision.after_stopping:
         records.append(Record("after_stopping", stopped, look=stopped.look))
     where = condition_texts(comparison.hypothesis.where if comparison.hypothesis and name else ())
-    for record in (*records, *sensitivity_records(comparison, decision)):
+    for record in (*records, *sensitivity_records(comparison, decisions)):
         if record.table == "tests":
             record = record._replace(
                 values=comparison.with_estimate(record.values, contrast),
@@ -215,7 +217,7 @@ def _describe(
     return description, [record._replace(endpoint=endpoint.name, look=look) for record in records]
 
 
-def _goes_on(endpoint: Endpoint, decisions: Mapping[PlannedComparison, Decision]) -> bool:
+def _goes_on(endpoint: Endpoint, decisions: Decisions) -> bool:
     """Whether a further look could decide one of its primary results, or any if it has none."""
     own = [planned for planned in decisions if planned.endpoint is endpoint]
     return any(decisions[planned].is_open for planned in [c for c in own if c.is_primary] or own)
@@ -281,7 +283,7 @@ def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults
         _note_close_calls(decisions)
         for planned in comparisons:
             with within(planned.endpoint.name):
-                records += _records_of(planned, decisions.get(planned) or planned.nominal())
+                records += _records_of(planned, decisions)
         for name, endpoint in endpoints.items():
             with within(name):
                 goes_on = _goes_on(endpoint, decisions)

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from carsurv.analysis.comparisons import Decision, PlannedComparison
+from carsurv.analysis.comparisons import Decisions, PlannedComparison
 from carsurv.analysis.contrast import Contrast
 from carsurv.analysis.plan import good_side, of_set
 from carsurv.analysis.records import MAIN_SET, Imputed, Record, Sensitivity, TippingPoint
@@ -48,16 +48,17 @@ def _other_tests(planned: PlannedComparison) -> Iterator[tuple[Contrast, str, Te
     return ((contrast, name, test) for name, test in others.items())
 
 
-def _rows(planned: PlannedComparison, look: int | None) -> Iterator[Sensitivity]:
-    own = planned.method, planned.test
+def _rows(planned: PlannedComparison, decisions: Decisions) -> Iterator[Sensitivity]:
+    own, look = (planned.method, planned.test), decisions[planned].deciding_look
+    # A test that took more resamples near a decision has the same p-value here.
+    resamples = {(c.contrast, c.method): d.result.resamples for c, d in decisions.items()}
     analyses = [(MAIN_SET, planned.contrast, *own)]
     analyses += [(name, contrast, *own) for name, contrast in _analysis_sets(planned)]
     analyses += [(MAIN_SET, *other) for other in _other_tests(planned)]
     for name, whole, method, test in analyses:
         contrast, tests = whole.up_to_look(look), {method: test}
-        result = Advice([contrast], tests).judged(
-            contrast, method, run_once(contrast, tests)[method]
-        )
+        [result] = run_once(contrast, tests, resamples.get((whole, method))).values()
+        result = Advice([contrast], tests).judged(contrast, method, result)
         result = planned.with_estimate(result, contrast) if method == planned.method else result
         events = contrast.events_of(contrast.rows_of(test))
         yield Sensitivity(**asdict(result), set=name, test=method, events=events, look=look)
@@ -128,18 +129,18 @@ def require_imputable(planned: PlannedComparison) -> None:
         raise argument_mistake(f"{planned.method} {why}; {advice}", "tipping_point")
 
 
-def sensitivity_records(planned: PlannedComparison, decision: Decision) -> Iterator[Record]:
+def sensitivity_records(planned: PlannedComparison, decisions: Decisions) -> Iterator[Record]:
     """At the look that decided it, or else at its latest."""
     plan = planned.contrast.plan
     if not (planned.is_primary and (plan.sets or plan.tipping_point)):
         return
-    primary, *others = _rows(planned, decision.deciding_look)
+    primary, *others = _rows(planned, decisions)
     for row in (primary, *others):
         where = "" if row.set == MAIN_SET else row.set
         yield Record("sensitivity", row, where=where, method=row.test, look=row.look)
     if plan.tipping_point and not primary.failure:
         try:
-            found = _tipping_point(planned, primary, decision.nominal_alpha())
+            found = _tipping_point(planned, primary, decisions[planned].nominal_alpha())
         except InputError as error:
             raise argument_mistake(str(error), "tipping_point") from None
         yield Record("tipping_point", found, look=found.look)

@@ -87,7 +87,9 @@ def _kind(field: FieldInfo) -> Any:
 
 def _parameter(key: str, field: FieldInfo, group: str) -> Parameter:
     flag = Flag.of(field) or Flag(_METAVARS.get(_kind(field), "TEXT"))
-    is_repeated = flag.form in ("names", "repeated") or _kind(field) is tuple
+    is_repeated = flag.form in ("names", "repeated") or (
+        flag.form == "text" and _kind(field) is tuple
+    )
     kind: Any = bool if field.default is False else list[str] | None if is_repeated else str | None
     text = re.sub(r"`(\w+)`", lambda key: flag_name(key[1]), str(field.description))
     about = option(text, None if kind is bool else flag.metavar, flag_name(key), group=group)

@@ -126,7 +126,7 @@ def tipping_text(result: PrimaryResult) -> str:
     )
     if not tipping.alpha:
         return f"{left} The hypothesis had no alpha to be tested at, and so has no tipping point."
-    significant = f"significant at its nominal level of {percent_text(tipping.alpha)}"
+    significant = f"significant at its nominal level of {percent_text(tipping.alpha, 3)}"
     if tipping.delta == 1 and not result.rows[0].pvalue <= tipping.alpha:
         return f"{left} The result is not {significant}, so it has no tipping point."
     if tipping.delta == 1:

@@ -103,6 +103,14 @@ def test_a_patient_with_no_outcome_was_still_randomized_but_a_screening_failure_
     assert noted(found, "joined")[-2:] == [159, 150]
 
 
+def test_that_holds_if_one_table_has_codes_for_the_arms(tmp_path):
+    coded = ADTTE[20:].assign(TRT01P=ADTTE["TRT01P"].map({"Placebo": 0, "Drug": 1}))
+    labels = {"TRT01P": {0: "Placebo", 1: "Drug"}}
+    pyreadstat.write_sav(coded, tmp_path / "adtte.sav", variable_value_labels=labels)
+    found = analysis(tmp_path / "adtte.sav", primary="logrank")
+    assert (found.tests["logrank"].n, found.randomized, found.about.arms_in_file) == (590, 600, 2)
+
+
 def test_a_plans_path_counts_from_its_folder_even_when_it_is_saved_elsewhere(
     command, tmp_path, monkeypatch
 ):

@@ -199,14 +199,13 @@ def forecast_of(
     return Forecast(targets, models, end, assumptions, counts, waits)
 
 
-def looks_to_come(endpoint: Endpoint, is_only: bool) -> tuple[list[Record], list[str]]:
+def looks_to_come(endpoint: Endpoint) -> tuple[list[Record], list[str]]:
     """After an interim analysis: their dates, and what those assume. It never stops an analysis."""
     plan, table, calendar = endpoint.plan, endpoint.table, endpoint.calendar
     assert calendar
     seen = int(endpoint.contrasts[0].now.event.sum())
-    planned = planned_counts(
-        plan.planned_events, plan.hypotheses, None if is_only else endpoint.name
-    )
+    name = endpoint.name if len(endpoint.timelines) > 1 else None
+    planned = planned_counts(plan.planned_events, plan.hypotheses, name)
     ahead = (events_to_come(counts, len(plan.looks), seen) for counts in planned)
     wanted = sorted({events for counts in ahead for events in counts if events > seen})
     try:

@@ -140,7 +140,7 @@ def _records_of(comparison: PlannedComparison, decisions: Decisions) -> Iterator
 
 
 def _describe(
-    endpoint: Endpoint, comparisons: Sequence[PlannedComparison], assumed: Sequence[str]
+    endpoint: Endpoint, comparisons: Sequence[PlannedComparison], decisions: Decisions
 ) -> tuple[Description, list[Record]]:
     """All of an endpoint's results but its tests'."""
     plan, advice, names = endpoint.plan, endpoint.advice, endpoint.arm_names
@@ -160,6 +160,8 @@ def _describe(
             )
         records += (record._replace(arm=contrast.scope.arm) for record in own)
         contrast.give_warnings(endpoint.tests.values())
+    ahead, assumed = looks_to_come(endpoint) if _goes_on(endpoint, decisions) else ([], [])
+    records += ahead
     advice.note_levels()
     if len(endpoint.compared) > 1:
         records.append(overall_test(table, endpoint.tests.get(advice.primary or "")))
@@ -286,14 +288,7 @@ def analyze_plans(data: Any, plans: Plans, kind: type[AnyResults]) -> AnyResults
                 records += _records_of(planned, decisions)
         for name, endpoint in endpoints.items():
             with within(name):
-                goes_on = _goes_on(endpoint, decisions)
-                ahead, assumed = (
-                    looks_to_come(endpoint, len(endpoints) == 1) if goes_on else ([], [])
-                )
-                descriptions[name], own = _describe(endpoint, comparisons, assumed)
-                records += own + [
-                    record._replace(endpoint=name, look=len(endpoint.plan.looks))
-                    for record in ahead
-                ]
+                descriptions[name], own = _describe(endpoint, comparisons, decisions)
+                records += own
     files = [(table.name, table.sha256) for table in (source, source.joined) if table]
     return kind(records, notes, descriptions, files)

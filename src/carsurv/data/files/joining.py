@@ -91,10 +91,9 @@ def _require_agreement(table: Source, patients: Source, name: str, identifier: s
         row = differ.argmax()
         cells = (source.column(name).iloc[row] for source in (table, patients))
         here, there = (shorten("" if pd.isna(cell) is True else label_text(cell)) for cell in cells)
-        patient, place = label_text(table.column(identifier).iloc[row]), patients.frame.index[row]
-        cause = (
-            f"{patient!r} has {here!r}, but {there!r} in {patients.name}, {patients.unit} {place}"
-        )
+        patient = label_text(table.column(identifier).iloc[row])
+        place = f"{patients.name}, {patients.places(patients.frame.index[[row]])}"
+        cause = f"{patient!r} has {here!r}, but {there!r} in {place}"
         raise table.error(name, f"{cause}; the two tables must agree", differ)
 
 
@@ -118,12 +117,18 @@ def _randomized_without_rows(
     return is_further
 
 
+def _for_further(own: pd.Series, theirs: pd.Series, positions: Integers, further: Integers) -> Any:
+    """A shared column's cells for the `further` patients, written as the table does if it can."""
+    codes, cells = factorize(theirs)[0], theirs.to_numpy(object)
+    as_written = dict(zip(codes[positions], own.to_numpy(object), strict=True))
+    return [as_written.get(codes[k], cells[k]) for k in further]
+
+
 def _joined(table: Source, patients: Source, roles: ColumnRoles, names: Sequence[str]) -> Source:
     identifier = _identifier(table, patients, roles)
+    used = *identifier, *names
     table, patients = (
-        without_empty_rows(
-            source, [source.position(n) for n in (*identifier, *names) if source.has(n)]
-        )
+        without_empty_rows(source, [source.position(name) for name in used if source.has(name)])
         for source in (table, patients)
     )
     positions = _matching_rows(table, patients, identifier)
@@ -134,20 +139,17 @@ def _joined(table: Source, patients: Source, roles: ColumnRoles, names: Sequence
         _require_agreement(table, matched, name, identifier[0])
     note("joined", f"Joined {patients.name} to {table.name} by {listing(identifier)}.")
 
-    frame, count = table.frame.reset_index(drop=True), len(table.frame)
-    places = list(table.frame.index)
     further = np.flatnonzero(_randomized_without_rows(table, patients, positions, roles.treatment))
-    if len(further):
-        known = {table.column(n).name: patients.column(n).iloc[further].to_numpy() for n in shared}
-        frame = frame.reindex(range(count + len(further)))
-        for heading, cells in known.items():
-            frame[heading] = np.append(
-                table.column(str(heading)).to_numpy(object), pd.Series(cells).astype(object)
-            )
-        places += [f"{place} of {patients.name}" for place in patients.frame.index[further]]
+    count = len(table.frame)
+    frame = table.frame.reset_index(drop=True).reindex(range(count + len(further)))
+    for name in shared if len(further) else ():
+        own = table.column(name)
+        cells = _for_further(own, patients.column(name), positions, further)
+        frame[own.name] = pd.Series([*own, *cells], dtype=object)
     added = patients.keeping(np.append(positions, further))
     is_added = [str(name) in named and str(name) not in shared for name in patients.frame]
     added = replace(added, frame=added.frame.loc[:, is_added], kept=None)
+    places = [*table.frame.index, *(f"{k} of {patients.name}" for k in added.frame.index[count:])]
     frame = pd.concat([frame, added.frame.reset_index(drop=True)], axis=1).set_axis(places)
     headings = [*(table.headings or table.frame.columns)]
     return replace(

@@ -12,6 +12,8 @@ import carsurv
 from carsurv import InputError
 from carsurv.analysis import sensitivity
 from carsurv.inference.imputation import Imputations
+from carsurv.inference.result import Failure
+from carsurv.inference.testing.running import run_tests
 
 pytestmark = pytest.mark.usefixtures("unmeasured", "blank_pictures")
 SETS = {"sets": {"per_protocol": "PPROTFL=Y"}}
@@ -184,6 +186,13 @@ def test_refused(keys, message):
         analysis(**keys)
 
 
+@pytest.mark.parametrize("limit", ["MOST_PATIENTS", "MOST_COLUMNS"])
+def test_a_tipping_point_has_its_limits(limit, monkeypatch):
+    monkeypatch.setattr(f"carsurv.inference.imputation.{limit}", 2)
+    with pytest.raises(InputError, match=r"tipping_point.*the limit is 2"):
+        analysis(**TIPPING | {"primary": "logrank_stratified"})
+
+
 def test_the_tipping_point_is_the_least_delta_that_does_not_reject():
     found = carsurv.analyze(ADTTE, plan=WHOLE_PLAN)
     tipping = json.loads(json.dumps(found.to_dict(), allow_nan=False))["tipping_point"]
@@ -277,3 +286,22 @@ def test_there_is_no_forecast_at_the_end_or_while_the_trials_size_is_unknown():
     found = analysis(**early)
     assert found.forecast.empty and any("still entering" in note for note in found.notes)
     assert not analysis(**early, n=600).forecast.empty
+
+
+def test_there_is_no_forecast_from_two_of_several_arms():
+    plan = TRIAL | PLANS["looks"] | {"treated": 1, "design": "simple", "planned_events": 300}
+    found = carsurv.analyze(two_endpoints(), plan=plan, drop_missing=True)
+    assert found.forecast.empty and any("some of the trial's arms" in n for n in found.notes)
+
+
+def test_an_imputation_with_no_statistic_is_counted_and_shown(monkeypatch, tmp_path):
+    def failing_once(wanted, *sides, **level):
+        [results] = found = run_tests(wanted, *sides, **level)
+        for result in results.values():
+            result.failing(np.arange(len(result.statistic)) == 0, Failure.NO_VARIANCE)
+        return found
+
+    monkeypatch.setattr("carsurv.inference.imputation.run_tests", failing_once)
+    found = analysis(**TIPPING)
+    assert all(row.failed == 1 and row.pvalue > 0 for row in found.tipping_point.rows)
+    assert "Left out 1 imputation" in report_of(found, tmp_path)[0]

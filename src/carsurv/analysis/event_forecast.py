@@ -9,7 +9,6 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit, log_expit, log_ndtr, ndtri_exp, softmax
 
 from carsurv.analysis.blinded import Blinded
@@ -77,6 +76,8 @@ def _likelihood(
 
 def _maximum(start: Floats, *data: Any) -> tuple[Floats, Floats] | None:
     """The parameters at which the `_likelihood` is highest, and their covariance, if it has any."""
+    from scipy.optimize import minimize  # It is slow to load, and most analyses forecast nothing.
+
     with np.errstate(all="ignore"):
         try:
             found = minimize(

@@ -187,7 +187,8 @@ class Imputations:
             own, branch = treated == arm, stream.branch(kind, arm)
             return _Futures.drawn(time[own], seen[own], columns[:, own], left[own], branch, count)
 
-        self._events = [futures("event", event, arm) for arm in (False, True)]
+        self._control_times = futures("event", event, False).times()
+        self._treated = futures("event", event, True)
         self._competing = np.full((count, left.sum()), np.inf)
         for arm in (False, True) if competing.any() else ():
             self._competing[:, self._is_treated == arm] = futures(
@@ -202,8 +203,8 @@ class Imputations:
     def outcomes(self, delta: float) -> tuple[Floats, Flags, Flags]:
         """The times, events and competing events, (imputations, those who left)."""
         of_event = np.empty(self._competing.shape)
-        of_event[:, ~self._is_treated] = self._events[0].times()
-        of_event[:, self._is_treated] = self._events[1].times(delta)
+        of_event[:, ~self._is_treated] = self._control_times
+        of_event[:, self._is_treated] = self._treated.times(delta)
         time = np.minimum(np.minimum(of_event, self._competing), self._ends)
         # An end that is computed from dates may fall a rounding error short of its day.
         reached = time * (1 + 1e-12)

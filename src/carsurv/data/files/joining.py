@@ -66,9 +66,9 @@ def _readings(source: Source, name: str, values: Sequence[Any]) -> list[set[Any]
     """All that each value may stand for, since two formats write one value in different ways."""
     keys, labels = [*map(label_key, values)], source.labels_of(name)
     numbers = parse_numbers(keys, source.decimal or ".")
-    found = []
+    missing, found = USUALLY_MISSING - {"none"}, []
     for value, key, number in zip(values, keys, numbers, strict=True):
-        readings: set[Any] = {"" if key in USUALLY_MISSING - {"none"} else key}
+        readings: set[Any] = {"" if key in missing else key}
         readings |= {label_key(labels[value])} if value in labels else set()
         if np.isfinite(number):
             readings.add(float(f"{number:.12g}"))

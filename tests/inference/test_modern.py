@@ -16,7 +16,7 @@ from carsurv.inference.result import Failure
 from carsurv.inference.testing.registry import from_text
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.trials import Comparison
-from carsurv.inference.variances.design import _as_normal
+from carsurv.inference.variances.design import t_as_normal
 from carsurv.numerics.normal_maximum import maximum_exceeds
 
 REFERENCE = pd.read_csv(DATA / "beyond_logrank.csv").query("~quantity.str.startswith('median')")
@@ -258,5 +258,5 @@ def test_tiny_weights_still_give_a_statistic():
 @pytest.mark.parametrize("degrees", [199, 10_000])
 def test_a_t_too_far_out_for_its_tail_still_gets_a_z(degrees):
     t = np.geomspace(30, 1000, 2000)
-    z = _as_normal(-t, np.full(len(t), degrees))
+    z = t_as_normal(-t, np.full(len(t), degrees))
     assert np.isfinite(z).all() and (np.diff(z) < 0).all() and z[-1] < -39

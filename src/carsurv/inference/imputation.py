@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtri, stdtr, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from carsurv.common.errors import InputError
 from carsurv.common.memory import Remembering
@@ -20,6 +20,7 @@ from carsurv.inference.fits.risk_sets import sort_risk_sets, with_near_ties_merg
 from carsurv.inference.testing.running import run_tests
 from carsurv.inference.testing.test import Test
 from carsurv.inference.trials import Comparison, Term, Trials, columns_of
+from carsurv.inference.variances.design import t_as_normal
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.rows import take_in_rows
 from carsurv.numerics.streams import Stream
@@ -140,8 +141,7 @@ def _between(values: Floats, within: float) -> tuple[float, float]:
 def rubin_statistic(scores: Floats, variances: Floats) -> float:
     added, degrees = _between(scores, within := float(variances.mean()))
     t = scores.mean() / math.sqrt(within + added)
-    tail = stdtr(degrees, -abs(t))
-    return float(-np.sign(t) * ndtri(tail) if tail else t)
+    return float(t_as_normal(np.array([t]), np.array([degrees]))[0])
 
 
 def rubin_interval(estimates: dict[str, Floats], alpha: float) -> tuple[float, float, float]:

@@ -28,7 +28,7 @@ from carsurv.numerics.arrays import Floats
 from carsurv.randomization.design import Design
 
 
-def _as_normal(t: Floats, degrees: Floats) -> Floats:
+def t_as_normal(t: Floats, degrees: Floats) -> Floats:
     """The z with the tail of Student's t."""
     z = -ndtri(stdtr(degrees, -np.abs(t)))
     # Where the tail underflows, equate the leading terms of the two tails' logarithms.
@@ -110,7 +110,7 @@ class DesignVariance(Reruns):
         if len(scores) > 1:  # U* T* is noisier than U*². These are Satterthwaite's degrees.
             assert result.variance_error is not None
             result.degrees /= np.maximum(1, result.degrees * result.variance_error**2 / 2)
-        result.statistic = _as_normal(result.statistic, result.degrees)
+        result.statistic = t_as_normal(result.statistic, result.degrees)
         return result
 
     def combine(

@@ -45,7 +45,7 @@ from carsurv.data.patients.settings import (
 from carsurv.document.blocks import Items, Paragraph, Table, warning_items
 from carsurv.document.terminal import terminal_text
 from carsurv.randomization.design import ratio_parts
-from carsurv.report.trial.wording import date_text
+from carsurv.report.trial.wording import date_text, forecast_cells
 
 # A blinded file may lack the columns that these keys of a plan name.
 _OF_ARMS_AND_BASELINE = (
@@ -103,13 +103,10 @@ class EventForecast:
         return [Paragraph(f"Follow-up ends {when(date_text(end['date']), unit)}, with {events}.")]
 
     def __repr__(self) -> str:
-        def cells(row: Any) -> list[str]:
-            return [date_text(row.date), f"{date_text(row.lower)} to {date_text(row.upper)}"]
-
         headings = self._date_heading, interval_name(self.confidence)
-        targets = [[f"{row.events:,}", *cells(row)] for row in self.targets.itertuples()]
+        targets = [[f"{row.events:,}", *forecast_cells(row)] for row in self.targets.itertuples()]
         models = [
-            [row.model, f"{row.aic:,.1f}", rounded(row.weight, ".0%"), *cells(row)]
+            [row.model, f"{row.aic:,.1f}", rounded(row.weight, ".0%"), *forecast_cells(row)]
             for row in self.models.itertuples()
         ]
         check = f"{self.targets['events'].max():,} events under each model; a lower AIC fits better"

@@ -21,10 +21,9 @@ from carsurv.report.trial.wording import (
     alpha_text,
     captioned,
     chance_text,
-    date_text,
     decision_text,
-    effect_text,
-    estimand_of,
+    effect_with_symbol,
+    forecast_cells,
     interval_name,
     ratio_text,
 )
@@ -95,11 +94,6 @@ def _repeated(look: LookResult) -> AfterStopping | None:
     return AfterStopping(look.look, 0, look.estimand, look.estimate, *limits) if is_known else None
 
 
-def _with_symbol(result: AfterStopping | None) -> str:
-    estimand = result and estimand_of(result)
-    return f"{estimand.symbol} {effect_text(result)}" if result and estimand else ""
-
-
 def _committee_rows(
     part: Results, by_label: Iterable[tuple[str, Sequence[LookResult]]], heading: str = "Test"
 ) -> list[list[str]]:
@@ -109,7 +103,7 @@ def _committee_rows(
         for look in looks:
             powers = map(chance_text, (look.conditional_power, look.conditional_power_planned))
             place = label if look is looks[0] else "", str(look.look)
-            spent, estimate = percent_text(look.spent, 3), _with_symbol(_repeated(look))
+            spent, estimate = percent_text(look.spent, 3), effect_with_symbol(_repeated(look))
             body.append([*place, spent, estimate, *powers])
     coverage = "" if plan.hypotheses or part.is_of_family else _coverage(part)
     ratio = "as planned" if plan.hypotheses else f"at HR {plan.planned_hazard_ratio or 1:g}"
@@ -130,7 +124,12 @@ def _stopping_rows(
     by_label: Iterable[tuple[str, AfterStopping]], words: Wording, heading: str = "Test"
 ) -> list[list[str]]:
     body = [
-        [label, str(stopping.look), _with_symbol(stopping) or "–", words.pvalue(stopping.pvalue)]
+        [
+            label,
+            str(stopping.look),
+            effect_with_symbol(stopping) or "–",
+            words.pvalue(stopping.pvalue),
+        ]
         for label, stopping in by_label
     ]
     headings = [heading, "Look", f"Median-unbiased estimate ({words.interval})", "p"]
@@ -166,11 +165,10 @@ def _decisions_table(analysis: Results, words: Wording) -> Table:
     estimate = f"Estimate ({words.interval})"
     rows = [["Hypothesis", "Decision", estimate, "p", "Corrected p", "Data of look"]]
     for hypothesis in analysis.hypotheses.values():
-        result, estimand = hypothesis.result, estimand_of(hypothesis.result)
+        result = hypothesis.result
         cells = [Missing("failed", result.failure), ""]
         if not result.failure:
-            effect = f"{estimand.symbol} {effect_text(result)}" if estimand else "–"
-            cells = [effect, words.pvalue(result.pvalue)]
+            cells = [effect_with_symbol(result) or "–", words.pvalue(result.pvalue)]
         corrected = (
             ""
             if math.isnan(hypothesis.adjusted_pvalue)
@@ -230,9 +228,7 @@ def forecast_tables(analysis: Results) -> Iterator[Table]:
         return
     heading = analysis.about.date_unit.capitalize() or "Date"
     rows = [["Events", heading, interval_name(analysis, "prediction interval")]]
-    for row in analysis.forecast.itertuples():
-        limits = f"{date_text(row.lower)} to {date_text(row.upper)}"
-        rows.append([f"{row.Index:,}", date_text(row.date), limits])
+    rows += [[f"{row.Index:,}", *forecast_cells(row)] for row in analysis.forecast.itertuples()]
     table = Table.of_rows(captioned(analysis, "forecast of the looks to come"), rows)
     model = analysis.settings.model
     name = "Weibull" if model == "weibull" else model.replace("_", "-")

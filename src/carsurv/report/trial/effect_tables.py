@@ -16,7 +16,7 @@ from carsurv.report.trial.wording import (
     against,
     captioned,
     cause_specific,
-    effect_text,
+    effect_with_symbol,
     estimand_of,
     heading_of,
     not_estimable,
@@ -64,8 +64,7 @@ def _with_doubt(pvalue: str, result: TestResult) -> str:
 def _test_row(result: TestResult) -> list[str]:
     if result.failure:
         return [f"failed: {result.failure}", "", "", "", ""]
-    estimand = estimand_of(result)
-    effect = f"{estimand.symbol} {effect_text(result)}" if estimand else ""
+    effect = effect_with_symbol(result)
     pvalue = _with_doubt(pvalue_with_error(result.pvalue, result.pvalue_mcse), result)
     return [result.validity, _level_text(result), f"{result.statistic:.3f}", pvalue, effect]
 
@@ -158,8 +157,7 @@ def result_cells(result: TestResult, words: Wording) -> list[str]:
         return [Missing("failed", result.failure), *[""] * len(pvalues)]
     cells = [words.pvalue(p) for p in pvalues]
     cells[-1] = _with_doubt(cells[-1], result)
-    estimand = estimand_of(result)
-    return [f"{estimand.symbol} {with_minus(effect_text(result))}" if estimand else "–", *cells]
+    return [with_minus(effect_with_symbol(result)) or "–", *cells]
 
 
 def _is_corrected(analysis: Results) -> bool:

@@ -18,8 +18,7 @@ from carsurv.report.trial.wording import (
     Wording,
     against,
     described,
-    effect_text,
-    estimand_of,
+    effect_with_symbol,
     part_of,
     planned_as,
     set_name,
@@ -54,13 +53,13 @@ def primary_results(analysis: Results) -> Iterator[PrimaryResult]:
 def _imputed_cells(row: Imputed, alpha: float, words: Wording) -> list[str]:
     if math.isnan(row.pvalue):
         return [Missing("failed", "the test had no statistic in the imputations"), ""]
-    estimand, pvalue = estimand_of(row), words.pvalue(row.pvalue, *[alpha] * words.in_print)
+    pvalue = words.pvalue(row.pvalue, *[alpha] * words.in_print)
     if row.failed:
         left_out = (
             f"left out {counted(row.failed, 'imputation')} in which the test had no statistic"
         )
         pvalue = Missing(pvalue, left_out)
-    return [f"{estimand.symbol} {with_minus(effect_text(row))}" if estimand else "–", pvalue]
+    return [with_minus(effect_with_symbol(row)) or "–", pvalue]
 
 
 def _delta_text(row: Imputed, tipping: TippingPoint) -> str:

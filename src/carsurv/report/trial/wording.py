@@ -90,6 +90,11 @@ def date_text(value: Any) -> str:
     return rounded(value, ",.1f" if abs(value) >= 10 else ".3g")
 
 
+def forecast_cells(row: Any) -> list[str]:
+    """Its date, and its interval."""
+    return [date_text(row.date), f"{date_text(row.lower)} to {date_text(row.upper)}"]
+
+
 def interval_name(analysis: Results, word: str = "CI") -> str:
     return f"{number_text(100 * analysis.settings.confidence)}% {word}"
 
@@ -158,6 +163,12 @@ def effect_text(result: Estimated, unit: str = "", interval: str = "") -> str:
         text = not_estimable(result.estimate_failure)
     limits = f"{interval} {_fixed(result.lower, digits)} to {_fixed(result.upper, digits)}"
     return text if math.isnan(width) else f"{text} ({limits.strip()})"
+
+
+def effect_with_symbol(result: Estimated | None) -> str:
+    """Empty if there is no estimand."""
+    estimand = result and estimand_of(result)
+    return f"{estimand.symbol} {effect_text(result)}" if result and estimand else ""
 
 
 def time_form(analysis: Results) -> Callable[[float], str]:

@@ -117,7 +117,7 @@ class Decision(NamedTuple):
     bounds: Sequence[dict[str, Any]] = ()
     deciding_look: int | None = None
     """The look whose z has crossed, or else its latest."""
-    nominal_alpha: Callable[[], float] = float
+    nominal_alpha: Callable[[], float] | None = None
     """It gives the greatest p-value that would reject there, while the others keep theirs."""
 
 
@@ -338,13 +338,16 @@ def decide_once(families: Sequence[ComparisonFamily]) -> dict[PlannedComparison,
         # A batch of three, since an adjusted p-value never falls as any of the others rises.
         ends = np.vstack([pvalues, credible_pvalues(pvalues, errors)])
         adjusted, least, greatest = _adjusted(families[k], ends)
-        alpha = plan.level[1] if plan.hypotheses else plan.alphas[-1]
-        close = straddles(least, greatest, plan.level[1:] if plan.hypotheses else plan.alphas)
+        alphas = plan.level[1:] if plan.hypotheses else plan.alphas
+        close = straddles(least, greatest, alphas)
         for h, (member, result) in enumerate(zip(members, found, strict=True)):
-            result = replace(result, too_close=close[h])
-            decision = Decision(result, member.contrast, float(adjusted[h]), close[h])
-            nominal_alpha = partial(_nominal_alpha, families[k], pvalues, h, alpha)
-            decisions[member] = decision._replace(nominal_alpha=nominal_alpha)
+            decisions[member] = Decision(
+                replace(result, too_close=close[h]),
+                member.contrast,
+                adjusted_pvalue=float(adjusted[h]),
+                too_close=close[h],
+                nominal_alpha=partial(_nominal_alpha, families[k], pvalues, h, alphas[-1]),
+            )
         return not any(close)
 
     until_clear(families, run_once, judge)

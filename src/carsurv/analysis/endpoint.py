@@ -18,7 +18,7 @@ from carsurv.analysis.plan import Plan, of_set
 from carsurv.analysis.validity import Advice
 from carsurv.common.errors import InputError, about, argument, argument_mistake, on_command_line
 from carsurv.common.notes import Scope, concerning, note
-from carsurv.data.columns.conditions import parse_condition
+from carsurv.data.columns.conditions import require_columns
 from carsurv.data.columns.covariates import column_of
 from carsurv.data.columns.labels import arm_name
 from carsurv.data.columns.times import holds_dates
@@ -84,8 +84,7 @@ def _find_columns(source: Source, plan: Plan, of_hypotheses: Sequence[Plan]) -> 
     check_columns_of_tests(source, plan)
     for name, conditions in plan.sets.items():
         with of_set(name):
-            for condition in conditions:
-                source.position(parse_condition(condition, source).column)
+            require_columns(conditions, source)
     # Start dates give the order of arrival already. So does an entry, or a start that is a number.
     if roles.order or (roles.start and holds_dates(source, roles.start)):
         return roles

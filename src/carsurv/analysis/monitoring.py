@@ -159,8 +159,6 @@ class _Monitor:
         ).values()
         endings = *decided.ending, *self._by_other_seeds[h].ending
         too_close = len({ending == Outcome.CROSSED for ending in endings}) > 1
-        stopped = after_stopping(comparison.test, sequential, decided, looks, plan)
-        is_open = bool(decided.is_open[0])
 
         def nominal_alpha() -> float:
             if not (rejection and rejection.crossed_by):
@@ -169,8 +167,18 @@ class _Monitor:
             bound = sequential.bounds(plan.alternative, held, np.arange(1))[:, k]
             return float(bound_as_pvalue(bound, plan.alternative)[0])
 
-        decision = Decision(result, contrast, adjusted, too_close, looks, stopped, is_open, bounds)
-        return decision._replace(deciding_look=deciding.look, nominal_alpha=nominal_alpha)
+        return Decision(
+            result,
+            contrast,
+            adjusted_pvalue=adjusted,
+            too_close=too_close,
+            looks=looks,
+            after_stopping=after_stopping(comparison.test, sequential, decided, looks, plan),
+            is_open=bool(decided.is_open[0]),
+            bounds=bounds,
+            deciding_look=deciding.look,
+            nominal_alpha=nominal_alpha,
+        )
 
     @cached_property
     def _adjusted(self) -> Floats:

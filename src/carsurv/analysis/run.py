@@ -37,7 +37,7 @@ from carsurv.analysis.validity import Advice
 from carsurv.common.errors import InputError, about, argument, listing
 from carsurv.common.notes import Scope, concerning, note, taking_notes
 from carsurv.common.text import joined
-from carsurv.data.columns.conditions import column_of_subgroup, parse_condition
+from carsurv.data.columns.conditions import column_of_subgroup, parse_condition, require_columns
 from carsurv.data.columns.covariates import Factor
 from carsurv.data.files.joining import read_trial
 from carsurv.data.patients.arms import count_arms
@@ -241,9 +241,8 @@ def _read(
     for name, plan in own.items():
         with of_hypothesis(name):
             check_columns_of_tests(source, plan)
-            for condition in plan.where:
-                with about("where"):
-                    source.position(parse_condition(condition, source).column)
+            with about("where"):
+                require_columns(plan.where, source)
         by_endpoint[hypotheses[name].endpoint or ""].append(plan)
     return source, by_endpoint
 

@@ -139,8 +139,10 @@ def sensitivity_records(planned: PlannedComparison, decisions: Decisions) -> Ite
         where = "" if row.set == MAIN_SET else row.set
         yield Record("sensitivity", row, where=where, method=row.test, look=row.look)
     if plan.tipping_point and not primary.failure:
+        nominal_alpha = decisions[planned].nominal_alpha
+        assert nominal_alpha  # A primary comparison is in a family.
         try:
-            found = _tipping_point(planned, primary, decisions[planned].nominal_alpha())
+            found = _tipping_point(planned, primary, nominal_alpha())
         except InputError as error:
             raise argument_mistake(str(error), "tipping_point") from None
         yield Record("tipping_point", found, look=found.look)

@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,6 +73,11 @@ def parse_condition(condition: Condition | str, source: Source) -> Condition:
     splits = _splits(condition)
     found = next((split for split in reversed(splits) if source.has(split.column)), splits[0])
     return found._replace(sign="=") if found.sign == "==" else found
+
+
+def require_columns(conditions: Iterable[Condition | str], source: Source) -> None:
+    for condition in conditions:
+        source.position(parse_condition(condition, source).column)
 
 
 def rows_among(source: Source, name: str, values: Sequence[Any]) -> tuple[Flags, str]:

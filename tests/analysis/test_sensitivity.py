@@ -64,6 +64,12 @@ def test_conventional_is_a_shorthand_that_a_flag_replaces_and_a_saved_plan_spell
     assert list(analysis(conventional=True, strata=None).tests) == ["logrank", "cox"]
 
 
+@pytest.mark.parametrize("over", [{"estimate": "cox"}, {"endpoints": {"os": {"estimate": "cox"}}}])
+def test_another_estimate_does_not_take_away_the_conventional_primary_test(over):
+    with pytest.raises(InputError, match="it chooses the `estimate` itself"):
+        carsurv.analyze(ADTTE, plan=PLAN | {"conventional": True}, **over)
+
+
 def test_an_estimate_may_be_of_another_kind_and_goes_to_the_primary_test_alone(tmp_path):
     found = analysis(
         primary="maxcombo", tests="logrank", estimate="rmst(tau=24)", show="hazard_ratio"

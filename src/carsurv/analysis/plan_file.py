@@ -64,7 +64,6 @@ _OF_OUTCOME = {
 _REPLACES = _OF_OUTCOME | {
     "conventional": ("primary", "estimate"),
     "primary": ("conventional",),
-    "estimate": ("conventional",),
 }
 # These say what an endpoint's event is, so a flag would make the endpoints alike.
 _OF_EVENT = "event_value", "censored_value", "competing_value", "event_label"

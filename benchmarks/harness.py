@@ -41,7 +41,7 @@ def fail_if_slower(ratios: dict[str, float], commit: str) -> None:
 
 
 def for_avx2() -> dict[str, str]:
-    """Variables that compile the kernels as for a Zen 2, and switch off numpy's AVX-512 loops.
+    """Variables that compile the kernels as for a Zen 2, and keep numpy and BLAS to AVX2.
 
     Most laptops have no wider instructions. A processor without AVX2 keeps its own.
     """
@@ -53,7 +53,7 @@ def for_avx2() -> dict[str, str]:
     found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
     wider = [each for each in found if each.startswith("AVX512") or each == "X86_V4"]
     avx2 = {"NUMBA_CPU_NAME": "znver2", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2,-sse4a,-avx512f"}
-    return avx2 | {"NPY_DISABLE_CPU_FEATURES": " ".join(wider)}
+    return avx2 | {"NPY_DISABLE_CPU_FEATURES": " ".join(wider), "OPENBLAS_CORETYPE": "Haswell"}
 
 
 def timed(work: Callable[[], object]) -> float:

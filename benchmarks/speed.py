@@ -14,6 +14,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -71,7 +72,9 @@ def take_turns(folder: Path, commit: str) -> dict[str, list[dict[str, Any]]]:
     if shutil.which("Rscript"):
         sample_trials(1000).to_csv(folder / "trials.csv", index=False)
         programs["coxph.fit"] = program("Rscript", HERE / "coxph_fit.R", folder / "trials.csv")
-        programs["rpact"] = program("Rscript", HERE / "rpact_trial.R")
+        rpact = partial(program, "Rscript", HERE / "rpact_trial.R")
+        programs["rpact"] = rpact(2000, N, 12, 120, 240, 350)
+        programs["rpact, large"] = rpact(80, 12_000, 240, 400, 800, 1200)
     with ExitStack() as running:
         turns = {name: running.enter_context(each) for name, each in programs.items()}
 

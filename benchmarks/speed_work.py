@@ -40,6 +40,15 @@ WITH_COVARIATES = WITH_LOOKS | {
     "strata": ["stage", "frail"],
     "working_model": ["age", "marker"],
 }
+FROM_SURVIVAL = WITH_COVARIATES | {
+    "event_time": "survival(median=12, hazard_ratio=exp(theta*treated), "
+    "risk=exp(0.4*stage + 0.5*frail + 0.02*age + 0.3*marker))"
+}
+# The large trial of rpact_trial.R.
+FEW_EVENTS = WITH_COVARIATES | {
+    "event_time": "exponential(rate=log(2)/240 * exp(theta*treated))",
+    "analysis": {"events": [400, 800, 1200]},
+}
 WITH_ENDPOINTS = {key: WITH_LOOKS[key] for key in ("covariates", "entry_time", "strata")} | {
     "times": dict.fromkeys(("progression", "death"), "exponential(rate=0.04 * exp(theta*treated))"),
     "endpoints": {"pfs": "min(progression, death)", "os": "death"},
@@ -66,9 +75,9 @@ def case_3(
     run_job(Job(FILE.seed, RESAMPLES, [Piece(cells, 0, replicates)]), folder / "out")
 
 
-def three_looks(case: Data, test: str, replicates: int, **rule: Any) -> Work:
+def three_looks(case: Data, test: str, replicates: int, n: int = N, **rule: Any) -> Work:
     """rpact decides each trial, so this goes on to the summary, which finds each one's bounds."""
-    study = {"cases": "case", "designs": "blocks", "n": N, "hazard_ratio": 0.7, "tests": test}
+    study = {"cases": "case", "designs": "blocks", "n": n, "hazard_ratio": 0.7, "tests": test}
     file = load_study_file(
         {
             "alpha": 0.025,
@@ -87,7 +96,7 @@ def three_looks(case: Data, test: str, replicates: int, **rule: Any) -> Work:
         spans = plan_study(file, "looks", inventory).stored
         return summarize(file, "looks", read_spans(folder, inventory, spans))
 
-    return Work(run, replicates, "rpact")
+    return Work(run, replicates, "rpact" if n == N else "rpact, large")
 
 
 WORK = {
@@ -104,6 +113,12 @@ WORK = {
     "The same with `logrank_design` and 199 reruns": three_looks(WITH_LOOKS, "logrank_design", 960),
     "Three looks, adjusted for two factors and two covariates": three_looks(
         WITH_COVARIATES, "logrank(adjusted=true)", 1920
+    ),
+    "The same, flexible, from `survival()`": three_looks(
+        FROM_SURVIVAL, "logrank(flexible=true)", 1920
+    ),
+    "12,000 patients with 1,200 events, adjusted": three_looks(
+        FEW_EVENTS, "logrank(adjusted=true)", 160, n=12_000
     ),
     "Three looks at two endpoints, with recycling": three_looks(
         WITH_ENDPOINTS, "logrank", 2400, hypotheses=RECYCLING

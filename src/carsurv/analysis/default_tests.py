@@ -7,7 +7,7 @@ from carsurv.analysis.validity import Verdicts
 from carsurv.common.notes import note
 from carsurv.inference.flexible import TooManyColumns
 from carsurv.inference.result import Validity
-from carsurv.inference.statistics.adjusted import flexible_directions
+from carsurv.inference.statistics.adjusted import mixed_model
 from carsurv.inference.testing.registry import FLEXIBLE, FLEXIBLE_EXACT, from_text
 from carsurv.inference.testing.running import why_not_at_looks
 from carsurv.inference.testing.test import Test
@@ -48,7 +48,7 @@ def _can_be_flexible(contrasts: Sequence[Contrast]) -> bool:
     try:
         for contrast in contrasts:
             rows = contrast.rows_of(from_text(FLEXIBLE))
-            flexible_directions(contrast.comparison(rows).trials, True)
+            mixed_model(contrast.comparison(rows).trials, True)
     except TooManyColumns as error:
         note("default tests", f"Left out {FLEXIBLE}: {error}.")
         return False

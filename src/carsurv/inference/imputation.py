@@ -211,6 +211,9 @@ class Imputations:
         event = of_event <= reached
         return time, event, ~event & (self._competing <= reached)
 
+    def _baseline(self, included: Flags) -> Remembering:
+        return self._baselines.once(len(included), Remembering)
+
     def _completed(self, delta: float) -> Iterator[Comparison]:
         observed, imputed = self._comparison, self.outcomes(delta)
         for batch in _batches(self._count, observed.treated.size):
@@ -218,8 +221,7 @@ class Imputations:
             time, event, competing = trials.time, trials.event, trials.competing_events
             for completed, own in zip((time, event, competing), imputed, strict=True):
                 completed[:, self._left] = own[batch]
-            baseline = self._baselines.once(len(batch), Remembering)
-            trials = replace(trials, competing=competing, baseline=baseline)
+            trials = replace(trials, competing=competing, baselines=self._baseline)
             yield Comparison(trials, observed.design, observed.treated.repeat(len(batch), axis=0))
 
     def combined(self, delta: float, estimator: Test | None, alpha: float) -> Combined:

@@ -1,4 +1,4 @@
-"""Covariances between statistics, moments within groups, and least squares on the baseline.
+"""Covariances between statistics, and moments within groups.
 
 Each sum runs along one trial's patients, so no result depends on the rest of the batch.
 """
@@ -12,16 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from carsurv.common.errors import InputError
 from carsurv.inference.trials import Model, Trials
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
-from carsurv.numerics.compiler import kernel
+from carsurv.numerics.compiler import helper, kernel
 from carsurv.numerics.rows import take_in_rows
-from carsurv.randomization.design import Strata, indicators
-
-MOST_FURTHER_LEVELS = 200
-# A column with less than this share of its length left, given those before it, is collinear.
-_COLLINEAR = 1e-7
+from carsurv.randomization.design import Strata
 
 
 def dot(x: Floats, y: Floats) -> Floats:
@@ -88,21 +83,28 @@ def _fill_sizes(included: Flags, groups: Codes, sizes: Integers) -> None:
             sizes[r, groups[r, i]] += included[r, i]
 
 
+@helper
+def centre(
+    values: Floats, included: Flags, groups: Codes, sizes: Integers, sums: Floats, centred: Floats
+) -> None:
+    """One trial's. `sums` is zeros, (groups, 4), so that no addition waits for the three before."""
+    for i in range(len(values)):
+        sums[groups[i], i & 3] += values[i] if included[i] else 0.0
+    for g in range(len(sums)):
+        total = sums[g, 0] + sums[g, 1] + sums[g, 2] + sums[g, 3]
+        sums[g, 0] = total / sizes[g] if sizes[g] > 0 else 0.0
+    for i in range(len(values)):
+        centred[i] = values[i] - sums[groups[i], 0] if included[i] else 0.0
+    for g in range(len(sums)):
+        sums[g, 0] = sums[g, 1] = sums[g, 2] = sums[g, 3] = 0.0
+
+
 @kernel
 def _fill_centred(
     values: Floats, included: Flags, groups: Codes, sizes: Integers, sums: Floats, centred: Floats
 ) -> None:
-    """`sums` is (groups, 4): a patient's addition need not wait for those of the three before."""
     for r in range(len(values)):
-        for i in range(values.shape[1]):
-            sums[groups[r, i], i & 3] += values[r, i] if included[r, i] else 0.0
-        for g in range(len(sums)):
-            total = sums[g, 0] + sums[g, 1] + sums[g, 2] + sums[g, 3]
-            sums[g, 0] = total / sizes[r, g] if sizes[r, g] > 0 else 0.0
-        for i in range(values.shape[1]):
-            centred[r, i] = values[r, i] - sums[groups[r, i], 0] if included[r, i] else 0.0
-        for g in range(len(sums)):
-            sums[g, 0] = sums[g, 1] = sums[g, 2] = sums[g, 3] = 0.0
+        centre(values[r], included[r], groups[r], sizes[r], sums, centred[r])
 
 
 @dataclass(frozen=True)
@@ -150,67 +152,3 @@ def residual_moments(trials: Trials, model: Model, strata: Strata) -> Moments:
 def total(terms: Floats) -> Floats:
     """Sum over strata in order, so that a batch's empty strata cannot change the rounding."""
     return np.cumsum(terms, axis=-1)[..., -1]
-
-
-@kernel
-def _subtract(shares: Floats, direction: Floats, rest: Floats) -> None:
-    """Each trial's multiple of a direction. numpy would take three times as long."""
-    for r in range(len(rest)):
-        for i in range(rest.shape[1]):
-            rest[r, i] -= shares[r] * direction[r, i]
-
-
-class LeastSquares(NamedTuple):
-    """Least squares on the design's factors and some terms, in each trial of a batch.
-
-    The factor with the most levels is removed by centring within them, so that hundreds of centres
-    cost no more than two. The other columns are made orthonormal one by one.
-    """
-
-    groups: Groups
-    basis: list[Floats]
-    """Each is (trials, patients), and is 0 throughout in a trial where it was collinear."""
-    rank: Integers
-    """(trials,): k, with the intercept."""
-
-    def residuals(self, values: Floats) -> Floats:
-        """(trials, patients); 0 outside the analysis."""
-        rest = self.groups.centred(values)
-        for direction in self.basis:
-            _subtract(dot(rest, direction), direction, rest)
-        return rest
-
-
-def _factors_by_size(trials: Trials) -> tuple[list[Codes], Integers]:
-    """The design's factors, in each trial from the most levels to the fewest, and those counts."""
-    strata, shape = trials.strata, trials.time.shape
-    factors = strata.margins or [np.zeros(shape, np.uint32)]
-    size = max(len(strata.values), 1)
-    patients = [Groups(factor, size, trials.included).patients for factor in factors]
-    counts = np.count_nonzero(patients, axis=2)
-    order = np.argsort(-counts, axis=0, kind="stable")
-    if (order == order[:, :1]).all():  # As usual, the trials agree.
-        ranked = [factors[k] for k in order[:, 0]]
-    else:
-        ranked = list(np.array(factors)[order, np.arange(shape[0])])
-    return ranked, np.take_along_axis(counts, order, axis=0)
-
-
-def on_baseline(trials: Trials, terms: Sequence[Floats]) -> LeastSquares:
-    """Each of the `terms` is (trials, patients). An intercept is implied."""
-    (largest, *others), counts = _factors_by_size(trials)
-    if counts[1:].sum(axis=0).max() > MOST_FURTHER_LEVELS:
-        raise InputError(
-            "`adjusted` takes in every factor of the design, and beside the largest they have more "
-            f"than the limit of {MOST_FURTHER_LEVELS} levels; use `variance: design` instead"
-        )
-    groups = Groups(largest, max(len(trials.strata.values), 1), trials.included)
-    fit = LeastSquares(groups, [], counts[0].copy())
-    for values in (*(column for other in others for column in indicators(other)), *terms):
-        column = np.where(trials.included, values, 0.0)
-        rest = fit.residuals(column)
-        length = np.sqrt(dot(rest, rest))
-        is_new = length > _COLLINEAR * np.sqrt(dot(column, column))
-        fit.basis.append(rest / np.where(is_new, length, np.inf)[:, None])
-        fit.rank[is_new] += 1
-    return fit

@@ -69,14 +69,15 @@ class Term(NamedTuple):
         """With its values indexed so."""
         return self._replace(values=self.values[index])
 
-    def without_gaps(self) -> list["Term"]:
+    def without_gaps(self, included: Flags | bool = True) -> list["Term"]:
         """A missing category is a level of its own. A missing number is the mean, with a flag."""
         if not (gaps := ~np.isfinite(self.values)).any():
             return [self]
         known = np.where(gaps, 0, self.values)
         if self.is_factor:
             return [self._replace(values=known + gaps * (known.max(axis=-1, keepdims=True) + 1))]
-        mean = known.sum(axis=-1, keepdims=True) / np.maximum((~gaps).sum(-1, keepdims=True), 1)
+        count = np.maximum((included & ~gaps).sum(axis=-1, keepdims=True), 1)
+        mean = (known * included).sum(axis=-1, keepdims=True) / count
         return [self._replace(values=known + gaps * mean), self._replace(values=gaps * 1.0)]
 
 
@@ -152,8 +153,8 @@ class Trials(Remembering):
     """(patients,): numbers that sort as they came; all equal, or None, if that is not known."""
     are_copies: bool = False
     """All are one trial, which a `Comparison` will give different arms."""
-    baseline: Remembering | None = None
-    """For work that reads no outcome, shared by every look and θ at which nobody is left out."""
+    baselines: Callable[[Flags], Remembering] | None = None
+    """From who is in the analysis, the owner of the work that reads no outcome."""
     _mask: Flags | None = None
     _enrolled: Flags | None = None
     """Whom the design randomized, if that is more than the patients in the analysis."""
@@ -169,7 +170,6 @@ class Trials(Remembering):
             event=self.event & included,
             competing=None if self.competing is None else self.competing & included,
             covariates=covariates,
-            baseline=None,
             _mask=included,
             _enrolled=None if self._enrolled is None else self._enrolled & wanted,
         )
@@ -190,6 +190,11 @@ class Trials(Remembering):
     def included(self) -> Flags:
         """Who is in the analysis."""
         return np.ones(self.time.shape, np.bool_) if self._mask is None else self._mask
+
+    @cached_property
+    def baseline(self) -> Remembering:
+        """Every look, endpoint and θ with the same patients shares it."""
+        return self.baselines(self.included) if self.baselines else Remembering()
 
     @property
     def enrolled(self) -> Flags:

@@ -204,3 +204,9 @@ def inline(function: F) -> F:
     """Compile a small function into the loop that calls it."""
     options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
     return numba.njit(pipeline_class=_HelperCompiler, **options)(function)
+
+
+def in_any_order(function: F) -> F:
+    """As `inline`, for a sum that may be taken in several parts at once, as BLAS takes it."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "fastmath": {"contract", "reassoc"}}
+    return numba.njit(pipeline_class=_HelperCompiler, forceinline=True, **options)(function)

@@ -28,6 +28,7 @@ _EXP_POLYNOMIAL = (
     2.4876159042394143e-05,
     2.7621564289762723e-06,
 )
+_SINE_SERIES = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1)])
 _ZERO_AND_ONE = np.array([0.0, 1.0])
 # Beyond this both are under 1e-297, and count as 0.
 _FURTHEST = 37.0
@@ -67,6 +68,15 @@ def exp(x: Lanes) -> Lanes:
     odd = c[0] + r2 * (c[2] + r2 * (c[4] + r2 * (c[6] + r2 * c[8])))
     even = 1.0 + r2 * (c[1] + r2 * (c[3] + r2 * (c[5] + r2 * c[7])))
     return add_to_exponent(even + r * odd, carrier)
+
+
+@inline
+def sine(x: float) -> float:
+    """For |x| ≤ π / 2, where Taylor's series is within rounding after 11 terms."""
+    total = 0.0
+    for term in _SINE_SERIES:
+        total = total * (x * x) + term
+    return x * total
 
 
 def _smooth_part(s: Any) -> Any:

@@ -27,6 +27,7 @@ from carsurv.common.settings import (
 )
 from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import padded
+from carsurv.numerics.compiler import kernel
 from carsurv.numerics.streams import WORD_RANGE
 
 # Up to this many possible strata, keeping the empty ones is cheaper than sorting to find them.
@@ -45,8 +46,8 @@ def _levels(values: NDArray[Any]) -> tuple[Codes, Floats]:
     lowest, highest = values.min(), values.max()
     if np.isfinite(lowest) and highest - lowest < _FEW:
         offsets = values - lowest
-        codes = offsets.astype(np.uint32)
-        if (codes == offsets).all():
+        codes = offsets.astype(np.uint32, order="C", copy=False)
+        if codes is offsets or (codes == offsets).all():
             return codes, lowest + np.arange(int(highest - lowest) + 1.0)
     levels, inverse = np.unique(values, return_inverse=True)
     return inverse.reshape(values.shape).astype(np.uint32), levels
@@ -58,18 +59,34 @@ def level_codes(values: NDArray[Any]) -> tuple[Codes, int]:
     return codes, len(levels)
 
 
+@kernel
+def _renumber(codes: Codes, included: Flags, numbers: Codes, counts: Integers) -> None:
+    for r in range(len(codes)):
+        numbers[:] = count = 0
+        for i in range(codes.shape[1]):
+            if included[r, i]:
+                numbers[codes[r, i]] = 1
+        for level in range(len(numbers)):
+            numbers[level], count = count * numbers[level], count + numbers[level]
+        for i in range(codes.shape[1] if count < len(numbers) else 0):
+            codes[r, i] = numbers[codes[r, i]]
+        counts[r] = count
+
+
+def numbered_levels(values: NDArray[Any], included: Flags) -> tuple[Codes, Integers]:
+    """Number from 0 the levels that each trial's `included` patients have, and count them."""
+    (codes, size), counts = level_codes(values), np.empty(len(values), int)
+    _renumber(codes, included, np.empty(size, np.uint32), counts)
+    return codes, counts
+
+
 def indicators(values: NDArray[Any]) -> list[Floats]:
     """A column for each level but the lowest, counting only the levels in each trial.
 
     Trials with fewer levels get columns of zeros, which change no bit of a fit.
     """
-    codes, count = level_codes(values)
-    if count == 2:  # The usual factor needs no ranking.
-        return [(codes > codes.min(axis=1, keepdims=True)) * 1.0]
-    cells = codes + count * np.arange(len(values))[:, None]
-    present = np.bincount(cells.ravel(), minlength=count * len(values)).reshape(-1, count) > 0
-    ranks = present.cumsum(axis=1).take(cells)
-    return [(ranks == rank) * 1.0 for rank in range(2, ranks.max() + 1)]
+    codes, counts = numbered_levels(values, np.ones(values.shape, np.bool_))
+    return [(codes == level) * 1.0 for level in range(1, counts.max())]
 
 
 Covariates: TypeAlias = Callable[[int], Floats]

@@ -27,8 +27,9 @@ import numpy as np
 
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.fits.two_groups import FURTHEST, weighted_score
-from carsurv.inference.flexible import Directions, Shrunk
-from carsurv.inference.moments import LeastSquares, dot, on_baseline, products
+from carsurv.inference.flexible import MixedModel, Shrunk
+from carsurv.inference.least_squares import LeastSquares, on_baseline
+from carsurv.inference.moments import dot, products
 from carsurv.inference.result import Failure, Validity
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import (
@@ -101,7 +102,8 @@ def _skew(y: Floats, e: Floats, pi: float) -> Floats | float:
 
 def _for_arms(comparison: Comparison, key: Hashable, compute: Callable[[], T]) -> T:
     """Work that reads the arms, and no outcome."""
-    owner = comparison.trials.baseline or comparison.as_observed
+    trials = comparison.trials
+    owner = trials.baseline if trials.baselines else comparison.as_observed
     return owner.once((key, np.packbits(comparison.treated).tobytes()), compute)
 
 
@@ -112,15 +114,15 @@ def baseline_fit(trials: Trials, terms: TermNames) -> LeastSquares:
         columns = trials.covariates
         if terms is not True:
             columns = standardize(columns_of(trials.terms_named(terms), trials.time.shape))
-        return on_baseline(trials, list(columns.swapaxes(0, 1)))
+        return on_baseline(trials, columns)
 
-    return (trials.baseline or trials).once(("least squares", terms), fit)
+    return trials.baseline.once(("least squares", terms), fit)
 
 
-def flexible_directions(trials: Trials, terms: TermNames) -> Directions:
+def mixed_model(trials: Trials, terms: TermNames) -> MixedModel:
     """Likewise."""
     own = trials.terms_named(terms)
-    return (trials.baseline or trials).once(("flexible", terms), lambda: Directions.of(trials, own))
+    return trials.baseline.once(("flexible", terms), lambda: MixedModel(trials, own))
 
 
 class Adjusted(Statistic):
@@ -151,7 +153,7 @@ class Adjusted(Statistic):
         if not self.flexible:
             return baseline_fit(observed.trials, self.terms)
         y, _ = self._outcomes(observed if self.tested is None else observed.supposing(self.tested))
-        return flexible_directions(observed.trials, self.terms).shrunk_for(y)
+        return mixed_model(observed.trials, self.terms).shrunk_for(y)
 
     def _regression(self, comparison: Comparison) -> _Regression:
         def compute() -> _Regression:

@@ -264,10 +264,29 @@ class FollowUp(Remembering):
     invalid: Flags
     """(trials,): the case gave an undefined value or a negative time, so the data mean nothing."""
 
+    def _dates(self, endpoint: str) -> Floats:
+        (time, event, _), entry = self.by_endpoint[endpoint], self.patients.entry
+        return self.once(endpoint, lambda: np.where(event, entry + time, np.inf))
+
     def event_dates(self, endpoint: str) -> Floats:
         """Each trial's, in rising order, and then infinity for each patient with no event."""
-        (time, event, _), entry = self.by_endpoint[endpoint], self.patients.entry
-        return self.once(endpoint, lambda: np.sort(np.where(event, entry + time, np.inf), axis=1))
+        return self.once((endpoint, "sorted"), lambda: np.sort(self._dates(endpoint), axis=1))
+
+    def date_of_event(self, endpoint: str, count: int) -> Floats:
+        """(trials,); infinite if there are fewer."""
+
+        def select() -> Floats:
+            if count > (dates := self._dates(endpoint)).shape[1]:
+                return np.full(len(dates), np.inf)
+            return np.partition(dates, count - 1, axis=1)[:, count - 1].copy()
+
+        return self.once((endpoint, count), select)
+
+    def baseline(self, included: Flags) -> Remembering:
+        """As `Trials.baselines`."""
+        if included.all():
+            return self.patients.fits
+        return self.once(np.packbits(included).tobytes(), Remembering)
 
     def same_as(self, other: "FollowUp") -> bool:
         return all(map(np.array_equal, self._arrays(), other._arrays()))
@@ -345,7 +364,7 @@ class CutData:
             competing=self.competing,
             working_model=patients.terms,
             arrival=np.arange(patients.shape[1], dtype=float),
-            baseline=patients.fits,
+            baselines=self.followed.baseline,
         )
         enrolled = everyone.restricted_to(self.entered & usable[:, None])
         return enrolled.population(patients.population(where)) if where else enrolled
@@ -384,12 +403,8 @@ def known_on(dates: Floats, entry: Floats, time: Floats, event: Flags) -> KnownO
 
 def _date_of(followed: FollowUp, look: Look) -> Floats:
     """(trials,); infinite where it never comes."""
-    trials, n = followed.patients.shape
-    waits = [
-        followed.event_dates(endpoint)[:, count - 1] if count <= n else np.full(trials, np.inf)
-        for endpoint, count in look.events.items()
-    ]
-    date = np.max(waits, axis=0) if waits else np.full(trials, np.inf)
+    waits = [followed.date_of_event(endpoint, count) for endpoint, count in look.events.items()]
+    date = np.max(waits, axis=0) if waits else np.full(followed.patients.shape[0], np.inf)
     date = np.minimum(date, min(look.date or np.inf, look.latest))
     if look.min_follow_up is not None:
         earliest = followed.patients.entry[:, -1] + look.min_follow_up

@@ -26,7 +26,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.evaluation import Probe
-from carsurv.simulation.cases.patients import Patients, planned_looks
+from carsurv.simulation.cases.patients import Look, Patients, cut, follow_up, planned_looks
 from carsurv.simulation.study.grid import (
     PARAMETER,
     count_cells,
@@ -338,11 +338,12 @@ def _check_flexible(file: StudyFile, name: str, scenario: Scenario) -> None:
     if not (tests := [test for test in file.tests_of(name).values() if test.flexible]):
         return
     patients = Patients(scenario, 0, max(file.studies[name].n), np.arange(1))
+    trials = cut(follow_up(patients, 0, np.zeros(patients.shape, np.uint8)), Look()).trials(
+        0, tests
+    )
     for names in {test.terms for test in tests}:
-        terms = list(map(patients.term, names)) or patients.terms
-        order = np.arange(patients.shape[1])
         try:
-            Variables.of(patients.strata, terms, order * 1.0, 0, order).check_size()
+            list(Variables.by_layout(trials, trials.terms_named(names or True)))
         except TooManyColumns as error:
             raise mistake(f"in case {scenario.name!r}: {error}", "studies", name, "tests") from None
 

@@ -10,7 +10,7 @@ import numpy as np
 from carsurv.common.errors import listing
 from carsurv.decisions.hypotheses import Hypothesis, graph_of
 from carsurv.inference.result import Failure
-from carsurv.inference.statistics.adjusted import baseline_fit, flexible_directions
+from carsurv.inference.statistics.adjusted import baseline_fit, mixed_model
 from carsurv.inference.testing.running import FEWEST_AT_RISK, thin_at
 from carsurv.inference.testing.test import Test
 from carsurv.inference.trials import compare
@@ -156,7 +156,7 @@ def _columns_and_patients(
     trials = cut(follow_up(patients, 0, arms), planned_looks(scenario)[-1]).trials(0, [test], where)
     trials = compare(trials, Simple(), arms, 1 + int(np.argmin(shares[1:]))).trials
     if test.flexible:  # Its shrunk columns give way to the patients.
-        return flexible_directions(trials, test.terms or True).rank, trials.sizes
+        return mixed_model(trials, test.terms or True).rank, trials.sizes
     fits = 1 if test.adjusted else 2  # `logrank_adjusted` fits each arm apart.
     return fits * baseline_fit(trials, test.terms or True).rank, trials.sizes
 

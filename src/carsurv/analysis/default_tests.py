@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from carsurv.analysis.contrast import Contrast
 from carsurv.analysis.validity import Verdicts
 from carsurv.common.notes import note
-from carsurv.inference.flexible import TooManyColumns
+from carsurv.inference.flexible_columns import TooManyColumns
 from carsurv.inference.result import Validity
 from carsurv.inference.statistics.adjusted import mixed_model
 from carsurv.inference.testing.registry import FLEXIBLE, FLEXIBLE_EXACT, from_text

@@ -9,20 +9,20 @@ from carsurv.inference.moments import Groups, centre
 from carsurv.inference.trials import Trials
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.rows import inner, project_out
+from carsurv.numerics.lanes import where
+from carsurv.numerics.matrices import inner, orthonormalize, project_out
 from carsurv.randomization.design import numbered_levels
 
 MOST_FURTHER_LEVELS = 200
+# A column with less than this share of its length left, given those before it, is collinear.
+_COLLINEAR = 1e-7
 
 
 class LeastSquares(NamedTuple):
-    """One factor is removed by centring, so that hundreds of centres cost no more than two.
+    """One factor is removed by centring, so that hundreds of centres cost no more than two."""
 
-    A batch of one serves any number of outcomes.
-    """
-
-    included: Flags
     groups: Codes
+    """The patients outside the analysis have one of their own, whose size is 0."""
     sizes: Integers
     """(trials, groups)."""
     basis: Floats
@@ -30,65 +30,68 @@ class LeastSquares(NamedTuple):
     rank: Integers
     """(trials,): k, with the intercept."""
 
-    @classmethod
-    def of(cls, groups: Groups, columns: Floats, collinear: float = 1e-7) -> "LeastSquares":
-        """`columns` is overwritten. One with under `collinear` of its length left is dropped."""
-        sizes = groups.patients
-        fit = cls(groups.included, groups.codes, sizes, columns, np.count_nonzero(sizes, axis=1))
-        _orthonormalize(fit, collinear, np.zeros((groups.size, 4)))
-        return fit
-
     def residuals(self, values: Floats) -> Floats:
-        """(trials, patients); 0 outside the analysis."""
+        """(trials, patients), from values that are 0 outside the analysis."""
         rest = np.empty(values.shape)
-        _fill_residuals(self, values, np.zeros((self.sizes.shape[1], 4)), rest)
+        _fill_residuals(self, values, np.empty(4 * self.sizes.shape[1]), rest)
         return rest
 
 
 @kernel
-def _orthonormalize(fit: LeastSquares, collinear: float, sums: Floats) -> None:
-    included, groups, sizes, basis, rank = fit
+def _fill_basis(
+    codes: Codes, levels: Integers, terms: Floats, included: Flags, sums: Floats, fit: LeastSquares
+) -> None:
+    """`levels` is 0 for the factor that is centred away."""
+    groups, sizes, basis, rank = fit
     for r in range(len(basis)):
-        for j in range(basis.shape[1]):
-            column = basis[r, j]
-            for i in range(len(column)):
-                column[i] = column[i] if included[r, i] else 0.0
-            least = collinear**2 * inner(column, column)
-            centre(column, included[r], groups[r], sizes[r], sums, column)
-            for earlier in range(j):
-                project_out(basis[r, earlier], column)
-            left = inner(column, column)
-            scale = 1 / np.sqrt(left) if left > least else 0.0
-            rank[r] += left > least
-            for i in range(len(column)):
-                column[i] *= scale
+        columns, j = basis[r], 0
+        for k in range(len(codes)):
+            for level in range(1, levels[k, r]):
+                for i in range(columns.shape[1]):
+                    columns[j, i] = (codes[k, r, i] == level) & included[r, i]
+                j += 1
+        for k in range(terms.shape[1]):
+            for i in range(columns.shape[1]):
+                columns[j + k, i] = where(included[r, i], terms[r, k, i], 0.0)
+        columns[j + terms.shape[1] :] = 0.0
+        for k in range(j + terms.shape[1]):
+            least = _COLLINEAR**2 * inner(columns[k], columns[k])
+            centre(columns[k], groups[r], sizes[r], sums, columns[k])
+            rank[r] += orthonormalize(columns, k, least)
 
 
 @kernel
 def _fill_residuals(fit: LeastSquares, values: Floats, sums: Floats, rest: Floats) -> None:
-    included, groups, sizes, basis, _ = fit
+    groups, sizes, basis, _ = fit
     for r in range(len(values)):
-        own = r % len(basis)
-        centre(values[r], included[own], groups[own], sizes[own], sums, rest[r])
+        centre(values[r], groups[r], sizes[r], sums, rest[r])
         for j in range(basis.shape[1]):
-            project_out(basis[own, j], rest[r])
+            project_out(basis[r, j], rest[r])
 
 
 def on_baseline(trials: Trials, terms: Floats) -> LeastSquares:
     """`terms` is (trials, columns, patients). The factor with the most levels is centred away."""
     margins = trials.strata.margins or [np.zeros(trials.time.shape, np.uint32)]
-    factors, counts = zip(*(numbered_levels(x, trials.included) for x in margins), strict=True)
-    order = np.argsort(-np.array(counts), axis=0, kind="stable")
-    levels = np.take_along_axis(np.array(counts), order, axis=0)
-    if levels[1:].sum(axis=0).max() > MOST_FURTHER_LEVELS:
+    codes, levels = numbered_levels(margins, trials.included)
+    largest = levels.argmax(axis=0), np.arange(len(terms))
+    groups, rank = codes[largest], levels[largest]
+    levels[largest] = 0
+    if levels.sum(axis=0).max() > MOST_FURTHER_LEVELS:
         raise InputError(
             "`adjusted` takes in every factor of the design, and beside the largest they have more "
             f"than the limit of {MOST_FURTHER_LEVELS} levels; use `variance: design` instead"
         )
-    ranked, most = np.array(factors)[order, np.arange(len(terms))], levels.max(axis=1)
-    indicators = [
-        codes[:, None] == np.arange(1, count, dtype=np.uint32)[:, None]
-        for codes, count in zip(ranked[1:], most[1:], strict=True)
-    ]
-    groups = Groups(ranked[0], max(int(most[0]), 1), trials.included)
-    return LeastSquares.of(groups, np.concatenate([*indicators, terms], axis=1))
+    np.putmask(groups, ~trials.included, outside := rank.max())
+    sizes = Groups(groups, outside + 1, trials.included).patients
+    columns = np.maximum(levels - 1, 0).sum(axis=0).max() + terms.shape[1]
+    basis = np.empty((len(terms), columns, terms.shape[2]))
+    fit = LeastSquares(groups, sizes, basis, rank)
+    _fill_basis(
+        codes,
+        levels,
+        np.ascontiguousarray(terms),
+        trials.included,
+        np.empty(4 * sizes.shape[1]),
+        fit,
+    )
+    return fit

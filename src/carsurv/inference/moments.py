@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from carsurv.inference.trials import Model, Trials
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
-from carsurv.numerics.compiler import helper, kernel
+from carsurv.numerics.compiler import inline, kernel
 from carsurv.numerics.rows import take_in_rows
 from carsurv.randomization.design import Strata
 
@@ -83,28 +83,23 @@ def _fill_sizes(included: Flags, groups: Codes, sizes: Integers) -> None:
             sizes[r, groups[r, i]] += included[r, i]
 
 
-@helper
-def centre(
-    values: Floats, included: Flags, groups: Codes, sizes: Integers, sums: Floats, centred: Floats
-) -> None:
-    """One trial's. `sums` is zeros, (groups, 4), so that no addition waits for the three before."""
+@inline
+def centre(values: Floats, groups: Codes, sizes: Integers, sums: Floats, centred: Floats) -> None:
+    """One trial's. `sums` has four places for each group, so that additions need not wait."""
+    sums[:] = 0.0
     for i in range(len(values)):
-        sums[groups[i], i & 3] += values[i] if included[i] else 0.0
-    for g in range(len(sums)):
-        total = sums[g, 0] + sums[g, 1] + sums[g, 2] + sums[g, 3]
-        sums[g, 0] = total / sizes[g] if sizes[g] > 0 else 0.0
+        sums[np.uint64(4 * groups[i] + (i & 3))] += values[i]
+    for g in range(len(sizes)):
+        total = sums[4 * g] + sums[4 * g + 1] + sums[4 * g + 2] + sums[4 * g + 3]
+        sums[g] = total / sizes[g] if sizes[g] else 0.0
     for i in range(len(values)):
-        centred[i] = values[i] - sums[groups[i], 0] if included[i] else 0.0
-    for g in range(len(sums)):
-        sums[g, 0] = sums[g, 1] = sums[g, 2] = sums[g, 3] = 0.0
+        centred[i] = values[i] - sums[groups[i]]
 
 
 @kernel
-def _fill_centred(
-    values: Floats, included: Flags, groups: Codes, sizes: Integers, sums: Floats, centred: Floats
-) -> None:
+def _centre_rows(values: Floats, groups: Codes, sizes: Integers, sums: Floats) -> None:
     for r in range(len(values)):
-        centre(values[r], included[r], groups[r], sizes[r], sums, centred[r])
+        centre(values[r], groups[r], sizes[r], sums, values[r])
 
 
 @dataclass(frozen=True)
@@ -136,9 +131,9 @@ class Groups:
 
     def centred(self, values: Floats) -> Floats:
         """Values less their group's mean; 0 outside the analysis."""
-        sums, centred = np.zeros((self.size, 4)), np.empty(values.shape)
-        _fill_centred(values, self.included, self.codes, self.patients, sums, centred)
-        return centred
+        centred = np.where(self.included, values, 0.0)
+        _centre_rows(centred, self.codes, self.patients, np.empty(4 * self.size))
+        return np.multiply(centred, self.included, out=centred)
 
 
 def residual_moments(trials: Trials, model: Model, strata: Strata) -> Moments:

@@ -14,6 +14,7 @@ from carsurv.common.settings import as_list, mistake
 from carsurv.inference.fits.cox import CoxFit, fit_cox
 from carsurv.inference.fits.risk_sets import RiskSets, sort_risk_sets, within_strata
 from carsurv.inference.fits.treatment_score import martingale_residuals
+from carsurv.inference.fits.two_groups import TwoGroups
 from carsurv.numerics.arrays import Arms, Flags, Floats, Integers
 from carsurv.numerics.rows import count_in_rows
 from carsurv.numerics.streams import Stream
@@ -323,6 +324,10 @@ class Comparison(Remembering):
         if self.effect is None:
             return self
         return self.once("as observed", lambda: replace(self, effect=None))
+
+    def two_groups(self, stratified: Stratification) -> TwoGroups:
+        sets, key = self.trials.risk_sets_within(stratified), ("two groups", stratified)
+        return self.as_observed.once(key, lambda: TwoGroups.of(sets, self.treated))
 
     @property
     def pi(self) -> float:

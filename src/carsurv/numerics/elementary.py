@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import erfcx
+from scipy.special import erfcx, ndtri
 
-from carsurv.numerics.compiler import inline
+from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.compiler import inline, kernel
 from carsurv.numerics.lanes import Lanes, add_to_exponent, spread, where
 
 # Adding this to a float leaves its nearest integer in the lowest bits.
@@ -28,6 +29,23 @@ _EXP_POLYNOMIAL = (
     2.4876159042394143e-05,
     2.7621564289762723e-06,
 )
+# The numerators and denominators of Wichura's (1988) AS 241, from the highest power.
+# fmt: off
+_CENTRE, _TAILS = np.array([
+    2.5090809287301226727e3, 3.3430575583588128105e4, 6.7265770927008700853e4,
+    4.5921953931549871457e4, 1.3731693765509461125e4, 1.9715909503065514427e3,
+    1.3314166789178437745e2, 3.3871328727963666080,
+    5.2264952788528545610e3, 2.8729085735721942674e4, 3.9307895800092710610e4,
+    2.1213794301586595867e4, 5.3941960214247511077e3, 6.8718700749205790830e2,
+    4.2313330701600911252e1, 1,
+    7.74545014278341407640e-4, 2.27238449892691845833e-2, 2.41780725177450611770e-1,
+    1.27045825245236838258, 3.64784832476320460504, 5.76949722146069140550,
+    4.63033784615654529590, 1.42343711074968357734,
+    1.05075007164441684324e-9, 5.47593808499534494600e-4, 1.51986665636164571966e-2,
+    1.48103976427480074590e-1, 6.89767334985100004550e-1, 1.67638483018380384940,
+    2.05319162663775882187, 1,
+]).reshape(2, 2, 8)
+# fmt: on
 _SINE_SERIES = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1)])
 _ZERO_AND_ONE = np.array([0.0, 1.0])
 # Beyond this both are under 1e-297, and count as 0.
@@ -110,3 +128,35 @@ def tail(x: Lanes) -> Lanes:
         even, odd = even * (s * s) + _TAIL_POLYNOMIAL[k], odd * (s * s) + _TAIL_POLYNOMIAL[k + 1]
     smaller = (even + s * odd) * t * density(x)
     return where(x < 0.0, 1.0 - smaller, smaller)
+
+
+@inline
+def _rational(polynomials: Floats, x: float) -> float:
+    above = below = 0.0
+    for k in range(8):
+        above, below = above * x + polynomials[0, k], below * x + polynomials[1, k]
+    return above / below
+
+
+@kernel
+def _fill_quantiles(u: Floats, places: Integers, z: Floats) -> bool:
+    """Give whether every u is within the method's reach."""
+    count, reaches = 0, True
+    for i in range(len(u)):
+        z[i] = (u[i] - 0.5) * _rational(_CENTRE, 0.180625 - (u[i] - 0.5) ** 2)
+    for i in range(len(u)):
+        places[np.uint64(count)] = i
+        count += not abs(u[i] - 0.5) <= 0.425
+    for i in places[:count]:
+        r = math.sqrt(-math.log(min(u[i], 1 - u[i])))
+        z[i] = math.copysign(_rational(_TAILS, r - 1.6), u[i] - 0.5) if r <= 5 else np.nan
+        reaches &= r <= 5
+    return reaches
+
+
+def normal_quantile(u: Floats) -> Floats:
+    """scipy's `ndtri` to rounding. That would take a tenth of a trial with two such covariates."""
+    flat, z = np.require(u, float, "CW").reshape(-1), np.empty(np.size(u))
+    if not _fill_quantiles(flat, np.empty(len(z), np.uint32), z):
+        z = np.where(np.isnan(z), ndtri(flat), z)
+    return z.reshape(np.shape(u))

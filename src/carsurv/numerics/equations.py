@@ -68,7 +68,7 @@ def root_above_zero(f: Callable[[Floats], Floats], at_zero: Floats, furthest: Fl
         otherwise = np.where(np.isinf(high), 2 * x, (low + high) / 2)
         is_sound = (low <= secant) & (secant <= high) & np.isfinite(f_before)
         following = np.where(is_sound, secant, otherwise)
-        found = np.select([np.isnan(value), low >= furthest], [np.nan, np.inf], following)
+        found = np.where(np.isnan(value), np.nan, np.where(low >= furthest, np.inf, following))
         has_ended = is_open & (~np.isfinite(found) | (np.abs(following - x) < _LAST_STEP))
         root, is_open = np.where(has_ended, found, root), is_open & ~has_ended
         before, f_before, x = x, value, np.minimum(following, furthest)

@@ -1,4 +1,4 @@
-"""Sums, gathering and sorting within each row of a batch, quicker than numpy's general ways."""
+"""Counting, gathering and sorting within each row of a batch, quicker than numpy's general ways."""
 
 from typing import Any
 
@@ -6,35 +6,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
-from carsurv.numerics.compiler import in_any_order, inline, kernel
+from carsurv.numerics.compiler import kernel
 
 # In longer rows, a 32-bit key would keep too little of a value.
 _LONGEST_FOR_NARROW_KEYS = 2000
 
 
+@kernel
+def _count(flags: Flags, counts: Integers) -> None:
+    for r in range(len(flags)):
+        count = np.int32(0)
+        for i in range(flags.shape[1]):
+            count = np.int32(count + flags[r, i])
+        counts[r] = count
+
+
 def count_in_rows(flags: Flags) -> Integers:
     """`np.count_nonzero(flags, axis=1)`."""
-    return np.bitwise_count(np.packbits(flags, axis=1)).sum(axis=1, dtype=np.int64)
+    _count(np.ascontiguousarray(flags), counts := np.empty(len(flags), int))
+    return counts
+
+
+@kernel
+def _take(values: NDArray[Any], order: Integers, taken: NDArray[Any]) -> None:
+    for r in range(len(order)):
+        row = values[r % len(values)]
+        for i in range(order.shape[1]):
+            taken[r, i] = row[order[r, i]]
 
 
 def take_in_rows(values: NDArray[Any], order: Integers) -> NDArray[Any]:
-    """`np.take_along_axis(values, order, axis=1)`."""
-    return values.take(order + values.shape[1] * np.arange(len(values))[:, None])
-
-
-@in_any_order
-def inner(x: Floats, y: Floats) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
-    return total
-
-
-@inline
-def project_out(direction: Floats, rest: Floats) -> None:
-    share = inner(direction, rest)
-    for i in range(len(rest)):
-        rest[i] -= share * direction[i]
+    """`np.take_along_axis(values, order, axis=1)`, with no check that the places exist."""
+    taken = np.empty(order.shape, values.dtype)
+    _take(np.ascontiguousarray(values), np.ascontiguousarray(order, np.uint32), taken)
+    return taken
 
 
 @kernel
@@ -77,8 +82,8 @@ def _sort_by_keys(values: Floats, sign: float) -> tuple[Codes, Floats]:
     keys, last_bits = copy.view(f"i{copy.itemsize}"), (1 << n.bit_length()) - 1
     _make_keys(keys, last_bits, sign < 0)
     keys.sort(axis=1)
-    keys &= last_bits
     order, ordered = keys.astype(np.int32, copy=False).view(np.uint32), np.empty(values.shape)
+    order &= np.uint32(last_bits)
     _finish_sort(values, sign, order, ordered, done := np.empty(len(values), np.bool_))
     for row in np.flatnonzero(~done):
         order[row] = np.argsort(sign * values[row], kind="stable")
@@ -131,11 +136,12 @@ def sort_rows(values: NDArray[Any], descending: bool = False) -> tuple[Codes, Fl
     values, sign = np.ascontiguousarray(values, float), -1.0 if descending else 1.0
     if (n := values.shape[1]) <= _LONGEST_FOR_NARROW_KEYS:
         return _sort_by_keys(values, sign)
-    order, others = np.zeros((2, *values.shape), np.uint32)
+    order, others = np.empty((2, *values.shape), np.uint32)
     _set_apart(values, sign, order, others, counts := np.empty(len(values), np.uint32))
     if (most := max(int(counts.max()), 1)) > n / 2:
         return _sort_by_keys(values, sign)
-    others, is_spare = others[:, -most:], np.arange(most, 0, -1) > counts[:, None]
+    is_spare = np.arange(most, 0, -1) > counts[:, None]
+    others = np.where(is_spare, np.uint32(0), others[:, -most:])
     within, _ = _sort_by_keys(
         np.where(is_spare, -sign * np.inf, take_in_rows(values, others)), sign
     )

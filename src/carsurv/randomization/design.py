@@ -28,6 +28,7 @@ from carsurv.common.settings import (
 from carsurv.numerics.arrays import Arms, Codes, Flags, Floats, Integers, Words
 from carsurv.numerics.columns import padded
 from carsurv.numerics.compiler import kernel
+from carsurv.numerics.rows import take_in_rows
 from carsurv.numerics.streams import WORD_RANGE
 
 # Up to this many possible strata, keeping the empty ones is cheaper than sorting to find them.
@@ -46,9 +47,9 @@ def _levels(values: NDArray[Any]) -> tuple[Codes, Floats]:
     lowest, highest = values.min(), values.max()
     if np.isfinite(lowest) and highest - lowest < _FEW:
         offsets = values - lowest
-        codes = offsets.astype(np.uint32, order="C", copy=False)
-        if codes is offsets or (codes == offsets).all():
-            return codes, lowest + np.arange(int(highest - lowest) + 1.0)
+        codes = offsets.astype(np.int32, order="C")
+        if (codes == offsets).all():
+            return codes.view(np.uint32), lowest + np.arange(int(highest - lowest) + 1.0)
     levels, inverse = np.unique(values, return_inverse=True)
     return inverse.reshape(values.shape).astype(np.uint32), levels
 
@@ -60,23 +61,33 @@ def level_codes(values: NDArray[Any]) -> tuple[Codes, int]:
 
 
 @kernel
-def _renumber(codes: Codes, included: Flags, numbers: Codes, counts: Integers) -> None:
+def _renumber(
+    given: Codes, included: Flags, numbers: Codes, codes: Codes, counts: Integers
+) -> None:
     for r in range(len(codes)):
         numbers[:] = count = 0
         for i in range(codes.shape[1]):
             if included[r, i]:
-                numbers[codes[r, i]] = 1
+                numbers[given[r, i]] = 1
         for level in range(len(numbers)):
             numbers[level], count = count * numbers[level], count + numbers[level]
-        for i in range(codes.shape[1] if count < len(numbers) else 0):
-            codes[r, i] = numbers[codes[r, i]]
+        for i in range(codes.shape[1]):
+            codes[r, i] = numbers[given[r, i]]
         counts[r] = count
 
 
-def numbered_levels(values: NDArray[Any], included: Flags) -> tuple[Codes, Integers]:
-    """Number from 0 the levels that each trial's `included` patients have, and count them."""
-    (codes, size), counts = level_codes(values), np.empty(len(values), int)
-    _renumber(codes, included, np.empty(size, np.uint32), counts)
+def numbered_levels(factors: Sequence[NDArray[Any]], included: Flags) -> tuple[Codes, Integers]:
+    """Number from 0 the levels that each trial's `included` patients have, and count them.
+
+    They are (factors, trials, patients) and (factors, trials).
+    """
+    codes = np.empty((len(factors), *included.shape), np.uint32)
+    counts = np.empty(codes.shape[:2], int)
+    for k, values in enumerate(factors):
+        given, size = (
+            (values, values.max() + 1) if values.dtype == np.uint32 else level_codes(values)
+        )
+        _renumber(given, included, np.empty(size, np.uint32), codes[k], counts[k])
     return codes, counts
 
 
@@ -85,7 +96,7 @@ def indicators(values: NDArray[Any]) -> list[Floats]:
 
     Trials with fewer levels get columns of zeros, which change no bit of a fit.
     """
-    codes, counts = numbered_levels(values, np.ones(values.shape, np.bool_))
+    [codes], counts = numbered_levels([values], np.ones(values.shape, np.bool_))
     return [(codes == level) * 1.0 for level in range(1, counts.max())]
 
 
@@ -143,7 +154,7 @@ class Strata:
     @cached_property
     def margins(self) -> list[Codes]:
         """For each factor, each patient's level of it, as in `levels`."""
-        return [codes.take(self.codes) for codes in self.levels.T]
+        return [take_in_rows(codes[None], self.codes) for codes in self.levels.T]
 
     def of_trial(self, trial: int, patients: Integers) -> "Strata":
         """The strata of some patients of one trial, never more of them than those patients."""

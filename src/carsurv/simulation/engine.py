@@ -100,9 +100,8 @@ def batch_size_for(cells: Sequence[Cell], resamples: int) -> int:
     """Each comparison at each look has arrays of its own, so many of them make a batch smaller."""
     pairs = sum({cell.design_name: cell.design.arms - 1 for cell in cells}.values())
     values = _MOST_VALUES * 3 // max(pairs * cells[0].scenario.case.looks, 3)
-    if any(run.test.flexible for cell in cells for run in cell.runs.values()):
-        values = 0  # It keeps dozens of columns for each patient, or hundreds.
-    return batch_size(max(cells[0].n, resamples // 4), max(values, _FEWEST_VALUES))
+    values = max(values, _FEWEST_VALUES, min(len(WIDE) * 2 * cells[0].n, 2 * values))
+    return batch_size(max(cells[0].n, resamples // 4), values)
 
 
 def _follow_cells(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from carsurv.common.cores import across_cores, as_seconds
 from carsurv.decisions.hypotheses import Hypothesis, Rule
-from carsurv.inference.flexible import MOST_VALUES
+from carsurv.inference.flexible_columns import MOST_VALUES
 from carsurv.inference.testing.registry import make_test
 from carsurv.inference.testing.test import Test
 from carsurv.inference.variances.variance import Resampled

@@ -25,7 +25,7 @@ import numpy as np
 
 from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.inference.fits.treatment_score import risk_shares
-from carsurv.inference.fits.two_groups import FURTHEST, solve_score
+from carsurv.inference.fits.two_groups import FURTHEST, TwoGroups
 from carsurv.inference.result import Failure
 from carsurv.numerics.arrays import Flags, Floats
 from carsurv.numerics.compiler import helper, inline, kernel
@@ -389,7 +389,7 @@ def fit_with_treatment(
 ) -> CoxFit:
     """Fit (W, I). Treatment comes last, so its information is 1 / var θ̂."""
     if covariates.shape[1] == 0:
-        theta, information = solve_score(sets, treated, breslow=True)
+        theta, information = TwoGroups.of(sets, treated).root(breslow=True)
         theta, trials = np.nan_to_num(theta).clip(-FURTHEST, FURTHEST), len(theta)
         share, converged = risk_shares(sets, treated, theta), np.ones(trials, np.bool_)
         slopes = np.zeros((trials, 1, 1))

@@ -20,9 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from carsurv.inference.fits.risk_sets import RiskSets
-from carsurv.numerics.arrays import Flags, Floats, Integers
-from carsurv.numerics.compiler import helper, inline, kernel
-from carsurv.numerics.elementary import indicator
+from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
+from carsurv.numerics.compiler import helper, in_any_order, inline, kernel
+from carsurv.numerics.elementary import larger
+from carsurv.numerics.lanes import where
 from carsurv.numerics.rows import count_in_rows
 
 FURTHEST = 20.0
@@ -66,52 +67,12 @@ def _expected(deaths: float, treated: float, controls: float, ratio: float) -> E
 
 
 class Score(NamedTuple):
-    """At a given θ. Each is (trials,), but for the last."""
+    """At a given θ. Each is (trials,)."""
 
     value: Floats
     variance: Floats
     steepness: Floats
     """−dU/dθ. Without ties it is the variance."""
-    contributions: Floats
-    """(trials, patients): φ."""
-
-
-@kernel
-def _fill_score(
-    sets: RiskSets, treated: Flags, ratios: Floats, by_row: Floats, score: Score
-) -> None:
-    """On a row that closes a time, `by_row` gets (I − μ_d) p for I = 0 and 1, and then μ_d."""
-    order, event, at_risk, closes, deaths = sets
-    for r in range(len(order)):
-        y1 = value = variance = steepness = 0.0
-        for i in range(order.shape[1]):
-            arm, d = indicator(treated[r, order[r, i]]), deaths[r, i]
-            y1 = arm if at_risk[r, i] == 1 else y1 + arm
-            value += arm * indicator(event[r, i])
-            by_row[i, 0] = by_row[i, 1] = by_row[i, 2] = 0.0
-            if d > 0:
-                y0 = at_risk[r, i] - y1
-                m, slope, spread, _, mu = _expected(d, y1, y0, ratios[r])
-                value, variance, steepness = value - m, variance + spread, steepness + slope
-                by_row[i, 0] = -mu * (d - m) / max(y0, 1.0)
-                by_row[i, 1], by_row[i, 2] = (1 - mu) * m / max(y1, 1.0), mu
-        score.value[r], score.variance[r], score.steepness[r] = value, variance, steepness
-
-        if_control = if_treated = mu = 0.0
-        for i in range(order.shape[1] - 1, -1, -1):
-            if_control, if_treated = if_control + by_row[i, 0], if_treated + by_row[i, 1]
-            arm, mu = indicator(treated[r, order[r, i]]), by_row[i, 2] if closes[r, i] else mu
-            expected = arm * if_treated + (1 - arm) * if_control
-            score.contributions[r, order[r, i]] = indicator(event[r, i]) * (arm - mu) - expected
-            if at_risk[r, i] == 1:
-                if_control = if_treated = 0.0
-
-
-def score_at(sets: RiskSets, treated: Flags, theta: Floats) -> Score:
-    """At each trial's finite θ."""
-    score = Score._make([*np.empty((3, len(treated))), np.empty(treated.shape)])
-    _fill_score(sets, treated, np.exp(theta), np.empty((treated.shape[1], 3)), score)
-    return score
 
 
 class Root(NamedTuple):
@@ -123,20 +84,168 @@ class Root(NamedTuple):
     """The inverse of θ's usual variance: (dU/dθ)² / V. It is 0 where θ is not finite."""
 
 
+class TwoGroups(NamedTuple):
+    """Each trial's times with events, from the latest to the earliest within each stratum.
+
+    A stratum ends with a time that has no events, if some of its patients are at risk at none.
+    """
+
+    by_time: Floats
+    """(trials, 4, times): d, Y₁, Y₀ and the stratum's first row."""
+    times: Integers
+    observed: Floats
+    """(trials,): the events on treatment."""
+    has_ties: Flags
+    cells: Codes
+    """(trials, patients): the flat place of (2 × event + arm, last time at risk) in (4, times)."""
+
+    @classmethod
+    def of(cls, sets: RiskSets, treated: Flags) -> "TwoGroups":
+        trials, n = treated.shape
+        times = (count_in_rows(sets.opens) + count_in_rows(sets.event)).max()
+        table = cls(
+            np.empty((trials, 4, min(times, n))),
+            *(np.empty(trials, kind) for kind in (int, float, bool)),
+            np.empty(treated.shape, np.uint32),
+        )
+        _tabulate(sets, treated, *np.zeros((2, n + 1), np.uint32), table)
+        return table
+
+    def score(self, theta: Floats) -> Score:
+        """At each trial's finite θ."""
+        _fill_scores(self, np.exp(theta), sums := np.empty((3, len(theta))))
+        return Score(*sums)
+
+    def contributions(self, theta: Floats) -> Floats:
+        """φ, (trials, patients)."""
+        phi, by_cell = np.empty(self.cells.shape), np.empty(self.by_time.shape[1:])
+        _fill_contributions(self, np.exp(theta), by_cell, by_cell.ravel(), phi)
+        return phi
+
+    def root(self, shift: Floats | float = 0, z: Floats | float = 0, breslow: bool = False) -> Root:
+        """The θ at which U(θ) − shift = z √V(θ). By default that is the estimate."""
+        targets, roots = np.empty((2, 2, len(self.times)))
+        targets[0], targets[1] = shift, z
+        _fill_roots(self, targets, breslow, roots)
+        return Root(*roots)
+
+    def weighted_score(self, weights: Floats) -> Callable[[Floats], Floats]:
+        """Σ a φ as a function of each trial's θ, for (trials, patients) weights a.
+
+        At a time, let the weights of an arm's events add up to E, and those at risk have the mean
+        A. Then Σ a φ = Σ (1 − μ_d) (E₁ − m_d A₁) − μ_d (E₀ − (d − m_d) A₀), so one pass over the
+        patients serves every θ.
+        """
+        sums = np.empty(self.by_time.shape)
+        _tabulate_weights(self, weights, sums, sums.reshape(len(sums), -1))
+
+        def at(theta: Floats) -> Floats:
+            _sum_weighted(self, sums, np.exp(theta), scores := np.empty(len(sums)))
+            return scores
+
+        return at
+
+
 @helper
-def _root(by_time: Floats, observed: float, z: float, breslow: bool) -> tuple[float, float]:
-    """The θ with `observed` − Σ m = z √V(θ), and its information. A row has d, Y₁ and Y₀."""
+def _find_times(sets: RiskSets, r: int, width: int, cells: Codes, rows: Codes) -> int:
+    """Each patient's cell as if a control, and each time's last row. Give the number of times."""
+    order, event, at_risk, deaths = sets.order[r], sets.event[r], sets.at_risk[r], sets.deaths[r]
+    times = 0
+    for i in range(len(order)):
+        if at_risk[i] == 1 and i > 0:
+            times += deaths[i - 1] == 0
+        cells[order[i]], rows[np.uint64(times)] = times + 2 * width * event[i], i
+        times += deaths[i] > 0
+    return times + (deaths[-1] == 0)
+
+
+@kernel
+def _tabulate(sets: RiskSets, treated: Flags, rows: Codes, so_far: Codes, table: TwoGroups) -> None:
+    for r in range(len(treated)):
+        order, at_risk, deaths = sets.order[r], sets.at_risk[r], sets.deaths[r]
+        arms, cells, by_time = treated[r], table.cells[r], table.by_time[r]
+        width = np.uint32(by_time.shape[1])
+        table.times[r] = _find_times(sets, r, width, cells, rows)
+        count = observed = has_ties = 0
+        for i in range(len(order)):
+            count += arms[order[i]]
+            so_far[np.uint64(i + 1)] = count
+        for i in range(len(order)):
+            cells[i] += width * arms[i]
+            observed += cells[i] >= 3 * width
+        for t in range(table.times[r]):
+            row, first = rows[t], np.uint32(rows[t] + 1 - at_risk[rows[t]])
+            y1 = np.int32(so_far[np.uint64(row + 1)] - so_far[first])
+            by_time[0, t], by_time[1, t], by_time[2, t] = deaths[row], y1, at_risk[row] - y1
+            by_time[3, t], has_ties = first, has_ties | (deaths[row] > 1)
+        table.observed[r], table.has_ties[r] = observed, has_ties
+
+
+@in_any_order
+def _sums(table: TwoGroups, r: int, ratio: float, has_ties: bool) -> tuple[float, ...]:
+    """Of all but the last of `Expected`. Without `has_ties` it is Breslow's, and in vectors."""
+    deaths, treated, controls = table.by_time[r, 0], table.by_time[r, 1], table.by_time[r, 2]
+    total = steepness = variance = slope = 0.0
+    for t in range(table.times[r]):
+        own = _expected(deaths[t] if has_ties else 1.0, treated[t], controls[t], ratio)
+        times = min(deaths[t], 1.0) if has_ties else deaths[t]
+        total, steepness = total + times * own.treated, steepness + times * own.treated_slope
+        variance, slope = variance + times * own.variance, slope + times * own.variance_slope
+    return total, steepness, variance, slope
+
+
+@kernel
+def _fill_scores(table: TwoGroups, ratios: Floats, sums: Floats) -> None:
+    for r in range(len(ratios)):
+        total, steepness, variance, _ = _sums(table, r, ratios[r], table.has_ties[r])
+        sums[0, r], sums[1, r], sums[2, r] = table.observed[r] - total, variance, steepness
+
+
+@inline
+def _fill_steps(by_time: Floats, times: int, ratio: float, has_ties: bool, steps: Floats) -> None:
+    """−(I − μ_d) p for I = 0 and 1, and μ_d."""
+    for t in range(times):
+        d, y1, y0 = by_time[0, t], by_time[1, t], by_time[2, t]
+        m, _, _, _, mu = _expected(d if has_ties else 1.0, y1, y0, ratio)
+        y1, y0 = larger(y1, 1.0), larger(y0, 1.0)
+        inverse = where(d > 0, 1 / (y1 * y0), 0.0)
+        steps[0, t], steps[1, t] = mu * (d - m) * y1 * inverse, (mu - 1) * m * y0 * inverse
+        steps[2, t] = mu
+
+
+@inline
+def _accumulate(strata: Floats, times: int, is_backwards: bool, sums: Floats) -> None:
+    """Running sums of the first two rows, within each stratum."""
+    first = second = stratum = 0.0
+    for step in range(times):
+        t = np.uint64(times - 1 - step if is_backwards else step)
+        if strata[t] != stratum:
+            first, second, stratum = 0.0, 0.0, strata[t]
+        sums[0, t], sums[1, t] = first, second = first + sums[0, t], second + sums[1, t]
+
+
+@kernel
+def _fill_contributions(
+    table: TwoGroups, ratios: Floats, by_cell: Floats, flat: Floats, phi: Floats
+) -> None:
+    for r in range(len(ratios)):
+        cells, times = table.cells[r], table.times[r]
+        _fill_steps(table.by_time[r], times, ratios[r], table.has_ties[r], by_cell)
+        _accumulate(table.by_time[r, 3], times, True, by_cell)
+        for t in range(times):
+            mu = by_cell[2, t]
+            by_cell[2, t], by_cell[3, t] = by_cell[0, t] - mu, by_cell[1, t] + (1 - mu)
+        for i in range(len(cells)):
+            phi[r, i] = flat[cells[i]]
+
+
+@helper
+def _root(table: TwoGroups, r: int, shift: float, z: float, breslow: bool) -> tuple[float, float]:
     theta, low, high = 0.0, -2 * FURTHEST, 2 * FURTHEST
     for _ in range(200):
-        ratio, value, steepness, variance, slope = math.exp(theta), observed, 0.0, 0.0, 0.0
-        for t in range(len(by_time)):
-            # For Breslow, d events count as d times the first.
-            deaths, times = (1.0, by_time[t, 0]) if breslow else (by_time[t, 0], 1.0)
-            expected = _expected(deaths, by_time[t, 1], by_time[t, 2], ratio)
-            value -= times * expected.treated
-            steepness += times * expected.treated_slope
-            variance += times * expected.variance
-            slope += times * expected.variance_slope
+        has_ties = table.has_ties[r] and not breslow
+        total, steepness, variance, slope = _sums(table, r, math.exp(theta), has_ties)
+        value = table.observed[r] - shift - total
         if not (variance > 0 and abs(z) < np.inf):
             return math.copysign(np.inf, theta) if theta else -z * np.inf, 0.0
 
@@ -155,92 +264,44 @@ def _root(by_time: Floats, observed: float, z: float, breslow: bool) -> tuple[fl
 
 
 @kernel
-def _fill_roots(
-    sets: RiskSets, treated: Flags, targets: Floats, breslow: bool, by_time: Floats, roots: Floats
-) -> None:
+def _fill_roots(table: TwoGroups, targets: Floats, breslow: bool, roots: Floats) -> None:
     """`targets` holds each trial's shift and z, and `roots` gets its θ and information."""
-    order, event, at_risk, _, deaths = sets
-    for r in range(len(order)):
-        times = treated_at_risk = observed = 0
-        for i in range(order.shape[1]):
-            arm, t = treated[r, order[r, i]], np.uint64(times)
-            treated_at_risk = arm if at_risk[r, i] == 1 else treated_at_risk + arm
-            observed += event[r, i] & arm
-            # If the row has no deaths, the next one overwrites it.
-            by_time[t, 0], by_time[t, 1] = deaths[r, i], treated_at_risk
-            by_time[t, 2] = at_risk[r, i] - treated_at_risk
-            times += deaths[r, i] > 0
-        shifted = observed - targets[0, r]
-        roots[0, r], roots[1, r] = _root(by_time[:times], shifted, targets[1, r], breslow)
-
-
-def solve_score(
-    sets: RiskSets,
-    treated: Flags,
-    shift: Floats | float = 0,
-    z: Floats | float = 0,
-    breslow: bool = False,
-) -> Root:
-    """The θ at which U(θ) − shift = z √V(θ). By default that is the estimate."""
-    targets, roots = np.empty((2, 2, len(treated)))
-    targets[0], targets[1] = shift, z
-    _fill_roots(sets, treated, targets, breslow, np.empty((treated.shape[1], 3)), roots)
-    return Root(*roots)
+    for r in range(len(table.times)):
+        roots[0, r], roots[1, r] = _root(table, r, targets[0, r], targets[1, r], breslow)
 
 
 @kernel
-def _tabulate_weights(
-    sets: RiskSets, treated: Flags, weights: Floats, by_time: Floats, counts: Integers
-) -> None:
-    """A row of `by_time` gets d, Y₁ and Y₀, and then the `weighted_score`'s E₁, E₀, A₁ and A₀."""
-    order, event, at_risk, closes, deaths = sets
-    for r in range(len(order)):
-        times, y1, a1, a0, e1, e0 = 0, 0.0, 0.0, 0.0, 0.0, 0.0
-        for i in range(order.shape[1]):
-            if at_risk[r, i] == 1:
-                y1 = a1 = a0 = 0.0
-            arm, has_event = indicator(treated[r, order[r, i]]), indicator(event[r, i])
-            as_treated = weights[r, order[r, i]] * arm
-            as_control = weights[r, order[r, i]] - as_treated
-            y1, a1, a0 = y1 + arm, a1 + as_treated, a0 + as_control
-            e1, e0 = e1 + has_event * as_treated, e0 + has_event * as_control
-            if closes[r, i]:
-                # If the time has no deaths, the next one overwrites it.
-                row = by_time[r, np.uint64(times)]
-                row[0], row[1], row[2] = deaths[r, i], y1, at_risk[r, i] - y1
-                row[3], row[4], row[5], row[6] = e1, e0, a1, a0
-                times, e1, e0 = times + (deaths[r, i] > 0), 0.0, 0.0
-        for t in range(times):
-            by_time[r, t, 5] /= max(by_time[r, t, 1], 1.0)
-            by_time[r, t, 6] /= max(by_time[r, t, 2], 1.0)
-        counts[r] = times
+def _tabulate_weights(table: TwoGroups, weights: Floats, sums: Floats, flat: Floats) -> None:
+    """`sums` gets A₀, A₁, E₀ and E₁."""
+    for r in range(len(weights)):
+        by_time, cells, times, own = table.by_time[r], table.cells[r], table.times[r], sums[r]
+        for k in range(4):
+            own[k, :times] = 0.0
+        for i in range(len(cells)):
+            flat[r, cells[i]] += weights[r, i]
+        for arm in range(2):
+            for t in range(times):
+                own[arm, t] += own[2 + arm, t]
+        _accumulate(by_time[3], times, False, own)
+        for arm in range(2):
+            for t in range(times):
+                own[arm, t] /= larger(by_time[2 - arm, t], 1.0)
+
+
+@in_any_order
+def _weighted(by_time: Floats, times: int, own: Floats, ratio: float, has_ties: bool) -> float:
+    score = 0.0
+    for t in range(times):
+        d = by_time[0, t]
+        m, _, _, _, mu = _expected(d if has_ties else 1.0, by_time[1, t], by_time[2, t], ratio)
+        term = (1 - mu) * (own[3, t] - m * own[1, t]) - mu * (own[2, t] - (d - m) * own[0, t])
+        score += where(d > 0, term, 0.0)
+    return score
 
 
 @kernel
-def _sum_weighted(by_time: Floats, counts: Integers, ratios: Floats, scores: Floats) -> None:
+def _sum_weighted(table: TwoGroups, sums: Floats, ratios: Floats, scores: Floats) -> None:
     for r in range(len(ratios)):
-        score = 0.0
-        for t in range(counts[r]):
-            row = by_time[r, t]
-            m, _, _, _, mu = _expected(row[0], row[1], row[2], ratios[r])
-            score += (1 - mu) * (row[3] - m * row[5]) - mu * (row[4] - (row[0] - m) * row[6])
-        scores[r] = score
-
-
-def weighted_score(sets: RiskSets, treated: Flags, weights: Floats) -> Callable[[Floats], Floats]:
-    """Σ a φ as a function of each trial's θ, for (trials, patients) weights a.
-
-    At a time, let the weights of an arm's events add up to E, and those at risk have the mean A.
-    Then Σ a φ = Σ (1 − μ_d) (E₁ − m_d A₁) − μ_d (E₀ − (d − m_d) A₀), so one pass over the patients
-    serves every θ.
-    """
-    trials, most_events = len(treated), count_in_rows(sets.event).max()
-    by_time, counts = np.empty((trials, most_events + 1, 7)), np.empty(trials, np.int64)
-    _tabulate_weights(sets, treated, weights, by_time, counts)
-
-    def at(theta: Floats) -> Floats:
-        scores = np.empty(trials)
-        _sum_weighted(by_time, counts, np.exp(theta), scores)
-        return scores
-
-    return at
+        scores[r] = _weighted(
+            table.by_time[r], table.times[r], sums[r], ratios[r], table.has_ties[r]
+        )

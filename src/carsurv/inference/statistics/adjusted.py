@@ -26,7 +26,7 @@ from typing import ClassVar, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from carsurv.inference.fits.cox import standardize
-from carsurv.inference.fits.two_groups import FURTHEST, weighted_score
+from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.flexible import MixedModel, Shrunk
 from carsurv.inference.least_squares import LeastSquares, on_baseline
 from carsurv.inference.moments import dot, products
@@ -42,6 +42,7 @@ from carsurv.inference.statistics.statistic import (
 )
 from carsurv.inference.trials import Comparison, TermNames, Trials, columns_of
 from carsurv.numerics.arrays import Flags, Floats, Integers
+from carsurv.numerics.compiler import kernel
 from carsurv.numerics.equations import root_above_zero
 from carsurv.numerics.rows import count_in_rows
 from carsurv.randomization.design import Design
@@ -56,22 +57,31 @@ def _over(numerator: Floats | Integers, denominator: Floats | Integers, least: f
     return numerator / np.where(denominator > least, denominator, np.inf)
 
 
-class _Arms(NamedTuple):
-    """Each is (trials, patients), and 0 outside the analysis."""
+@kernel
+def _fill_outcomes(phi: Floats, c: Floats, spread: Floats, y: Floats) -> None:
+    """φ / c + c × spread, and 0 outside the analysis."""
+    for r in range(len(y)):
+        for i in range(y.shape[1]):
+            y[r, i] = phi[r, i] / (c[r, i] if c[r, i] else np.inf) + c[r, i] * spread[r]
 
-    centred: Floats
-    """c."""
-    inverse: Floats
-    """1 / c."""
-    spread: Floats
-    """c / Σc²."""
 
-    @classmethod
-    def of(cls, comparison: Comparison) -> "_Arms":
-        trials, treated = comparison.trials, comparison.treated
-        share = _over(count_in_rows(treated), trials.sizes)
-        c = (treated - share[:, None]) * trials.included
-        return cls(c, _over(c, c * c), _over(c, dot(c, c)[:, None]))
+@kernel
+def _fill_arms(treated: Flags, included: Flags, share: Floats, c: Floats) -> None:
+    for r in range(len(c)):
+        for i in range(c.shape[1]):
+            c[r, i] = (treated[r, i] - share[r]) * included[r, i]
+
+
+def _centred_arms(comparison: Comparison) -> tuple[Floats, Floats]:
+    """c, which is 0 outside the analysis, and Σc²."""
+
+    def compute() -> tuple[Floats, Floats]:
+        trials, treated = comparison.trials, count_in_rows(comparison.treated)
+        share = _over(treated, trials.sizes)
+        _fill_arms(comparison.treated, trials.included, share, c := np.empty(trials.time.shape))
+        return c, treated * (1 - share)
+
+    return _for_arms(comparison, "centred arms", compute)
 
 
 class _Regression(NamedTuple):
@@ -122,7 +132,7 @@ def baseline_fit(trials: Trials, terms: TermNames) -> LeastSquares:
 def mixed_model(trials: Trials, terms: TermNames) -> MixedModel:
     """Likewise."""
     own = trials.terms_named(terms)
-    return trials.baseline.once(("flexible", terms), lambda: MixedModel(trials, own))
+    return trials.baseline.once(("flexible", terms), lambda: MixedModel.of(trials, own))
 
 
 class Adjusted(Statistic):
@@ -136,16 +146,14 @@ class Adjusted(Statistic):
     tested: float | None = None
     """The effect at which a flexible fit finds its shrinkage, to keep at any other."""
 
-    def _arms(self, comparison: Comparison) -> _Arms:
-        return _for_arms(comparison, "centred arms", lambda: _Arms.of(comparison))
-
     def _outcomes(self, comparison: Comparison) -> tuple[Floats, Floats]:
         """y, and Σφ²."""
 
         def compute() -> tuple[Floats, Floats]:
-            phi, arms = self.plain.contributions(comparison), self._arms(comparison)
+            phi, (c, squares) = self.plain.contributions(comparison), _centred_arms(comparison)
             rest = self.plain.score_once(comparison).value - phi.sum(axis=1)
-            return phi * arms.inverse + rest[:, None] * arms.spread, dot(phi, phi)
+            _fill_outcomes(phi, c, _over(rest, squares), y := np.empty(c.shape))
+            return y, dot(phi, phi)
 
         return comparison.once(("outcomes", self.plain), compute)
 
@@ -153,14 +161,14 @@ class Adjusted(Statistic):
         if not self.flexible:
             return baseline_fit(observed.trials, self.terms)
         y, _ = self._outcomes(observed if self.tested is None else observed.supposing(self.tested))
-        return mixed_model(observed.trials, self.terms).shrunk_for(y)
+        return mixed_model(observed.trials, self.terms).shrunk_for(y, _centred_arms(observed)[0])
 
     def _regression(self, comparison: Comparison) -> _Regression:
         def compute() -> _Regression:
-            fit, c = self._fit(comparison.as_observed), self._arms(comparison).centred
+            fit, (c, squares) = self._fit(comparison.as_observed), _centred_arms(comparison)
             left = fit.residuals(c)
-            scale = _over(dot(c, c), dot(c, left), _NOTHING_LEFT)[:, None]
-            left *= scale
+            scale = _over(squares, dot(c, left), _NOTHING_LEFT)[:, None]
+            left = left * scale
             return _Regression(fit, left, c * scale if self.flexible else left)
 
         if self.flexible:
@@ -212,11 +220,10 @@ class Adjusted(Statistic):
         Since the fit is symmetric, U_adj is a weighted sum of φ, and its root needs no regression.
         """
         assert isinstance(self.plain, LogRank)
-        arms, at_zero = self._arms(comparison), self.score_once(comparison).value
-        sets = comparison.trials.risk_sets_within(self.plain.stratified)
-        error = self.plain.score_once(comparison).variance ** -0.5
-        weights = self._regression(comparison).left * arms.inverse
-        score = weighted_score(sets, comparison.treated, weights)
+        (c, _), at_zero = _centred_arms(comparison), self.score_once(comparison).value
+        error, weights = self.plain.score_once(comparison).variance ** -0.5, np.empty(c.shape)
+        _fill_outcomes(self._regression(comparison).left, c, np.zeros(len(c)), weights)
+        score = comparison.two_groups(self.plain.stratified).weighted_score(weights)
         step, furthest = np.sign(at_zero) * error, FURTHEST / error
         return step * root_above_zero(lambda x: step * score(step * x), step * at_zero, furthest)
 

@@ -12,7 +12,6 @@ from carsurv.inference.fits.treatment_score import (
     score_residuals,
     treatment_score,
 )
-from carsurv.inference.fits.two_groups import solve_score
 from carsurv.inference.moments import Groups, total
 from carsurv.inference.result import HAZARD_RATIO, Failure, Validity
 from carsurv.inference.statistics.cox_model import Cox, TreatmentFit
@@ -78,7 +77,7 @@ def _predictions(trials: Trials, outcomes: Floats, treated: Flags, strata: Group
     covariates, by_arm = trials.covariates, strata.by_arm(treated)
     centred = np.empty_like(covariates)
     for j in range(covariates.shape[1]):
-        centred[:, j] = by_arm.centred(covariates[:, j].copy())
+        centred[:, j] = by_arm.centred(covariates[:, j])
     slopes = (_slopes(centred, outcomes, in_arm, trials.sizes) for in_arm in (~treated, treated))
     return [(slope[:, :, None] * covariates).sum(axis=1) for slope in slopes]
 
@@ -215,8 +214,8 @@ class AdjustedLogRank(Statistic):
 
     def _root(self, comparison: Comparison) -> tuple[Floats, Floats]:
         adjustment = self._adjustment(comparison.supposing(self._unadjusted(comparison).theta))
-        sets = comparison.trials.risk_sets_within(self.stratified)
-        theta, information = solve_score(sets, comparison.treated, adjustment.score, breslow=True)
+        table = comparison.two_groups(self.stratified)
+        theta, information = table.root(adjustment.score, breslow=True)
         with np.errstate(divide="ignore", invalid="ignore"):  # Where the root is not finite.
             return theta, (information - adjustment.variance) / information**2
 

@@ -21,7 +21,7 @@ from carsurv.inference.fits.treatment_score import (
     score_residuals,
     treatment_score,
 )
-from carsurv.inference.fits.two_groups import Root, Score, score_at, solve_score
+from carsurv.inference.fits.two_groups import Root, Score
 from carsurv.inference.moments import independent_increments
 from carsurv.inference.result import HAZARD_RATIO
 from carsurv.inference.statistics.statistic import (
@@ -91,6 +91,10 @@ class RankStatistic(StratifiedStatistic):
         return martingale_residuals(sets, fit.share, self.weights(trials))
 
 
+def _theta(comparison: Comparison) -> Floats:
+    return np.zeros(len(comparison.treated)) if comparison.effect is None else comparison.effect
+
+
 class LogRank(RankStatistic):
     """Observed less expected events on treatment, with the hypergeometric variance."""
 
@@ -106,33 +110,23 @@ class LogRank(RankStatistic):
     method: Literal["logrank"] = "logrank"
 
     def _at_effect(self, comparison: Comparison) -> Score:
-        """At no effect, the rank statistic's own kernels give the same more quickly."""
-        sets, treated = comparison.trials.risk_sets_within(self.stratified), comparison.treated
-        theta = np.zeros(len(treated)) if comparison.effect is None else comparison.effect
-        return comparison.once(("at effect", self), lambda: score_at(sets, treated, theta))
+        table = comparison.two_groups(self.stratified)
+        return comparison.once(("at effect", self), lambda: table.score(_theta(comparison)))
 
     def score(self, comparison: Comparison) -> Numerator:
-        if comparison.effect is None:
-            return super().score(comparison)
-        score = self._at_effect(comparison)
-        return Numerator(score.value, score.variance)
+        return Numerator(*self._at_effect(comparison)[:2])
 
     def contributions(self, comparison: Comparison) -> Floats:
-        if comparison.effect is None:
-            return super().contributions(comparison)
-        return self._at_effect(comparison).contributions
+        return comparison.two_groups(self.stratified).contributions(_theta(comparison))
 
     def estimate_per_score(self, comparison: Comparison) -> Floats:
         """Ties make U steeper in θ than its variance says."""
-        variance = self.score_once(comparison).variance
-        if not (has_ties := comparison.trials.risk_sets_within(self.stratified).has_ties).any():
-            return 1 / variance
-        return 1 / np.where(has_ties, self._at_effect(comparison).steepness, variance)
+        return 1 / self._at_effect(comparison).steepness
 
     def root(self, comparison: Comparison) -> Root:
         """The log hazard ratio at which U is 0. Without ties it is Cox's estimate."""
-        sets, treated = comparison.trials.risk_sets_within(self.stratified), comparison.treated
-        return comparison.as_observed.once(("root", self), lambda: solve_score(sets, treated))
+        table = comparison.two_groups(self.stratified)
+        return comparison.as_observed.once(("root", self), table.root)
 
     def estimate(self, comparison: Comparison, acceptance: Acceptance) -> Estimate:
         """The `root`, with the interval of the values that the score test would not reject.
@@ -140,10 +134,9 @@ class LogRank(RankStatistic):
         In a test of θ₀, the interval is the θ at which U(θ) √(V(θ₀) / V(θ)) lies among the values
         of U(θ₀) that the test accepts. So it excludes θ₀ exactly when the test rejects.
         """
-        sets, treated = comparison.trials.risk_sets_within(self.stratified), comparison.treated
         at_null, (theta, information) = self.score_once(comparison).variance, self.root(comparison)
         lower, upper = (
-            solve_score(sets, treated, z=score / np.sqrt(at_null)).theta
+            comparison.two_groups(self.stratified).root(z=score / np.sqrt(at_null)).theta
             for score in (acceptance.high, acceptance.low)
         )
         se = np.sqrt(acceptance.variance / at_null / information)

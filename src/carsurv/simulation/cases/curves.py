@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from carsurv.numerics.arrays import Floats
+from carsurv.numerics.arrays import Floats, Integers
+from carsurv.numerics.compiler import kernel
 
 # Risks that take more values are pooled into so many narrow groups.
 _MOST_RISKS = 2048
@@ -63,6 +64,43 @@ def time_on_curve(
     )
 
 
+class _Spline(NamedTuple):
+    """Hermite's cubics, with a slope of 1 past the ends. scipy's take ten times as long."""
+
+    x: Floats
+    y: Floats
+    slope: Floats
+    first: Integers
+    """For each of some equal steps in x, the piece in which it starts."""
+
+    @classmethod
+    def through(cls, x: Floats, y: Floats, slope: Floats) -> "_Spline":
+        first = np.searchsorted(x, np.linspace(x[0], x[-1], 16 * len(x)), side="right") - 1
+        return cls(x, y, slope, first.clip(0, len(x) - 2))
+
+    def at(self, x: Floats) -> Floats:
+        _interpolate(self, values := np.array(x, float, order="C").reshape(-1))
+        return values.reshape(np.shape(x))
+
+
+@kernel
+def _interpolate(spline: _Spline, values: Floats) -> None:
+    x, y, slope, first = spline
+    steps = (len(first) - 1) / (x[-1] - x[0])
+    for i in range(len(values)):
+        inside = min(values[i], x[-1]) if values[i] > x[0] else x[0]
+        k = first[int((inside - x[0]) * steps)]
+        while inside > x[k + 1]:
+            k += 1
+        width, rise = x[k + 1] - x[k], y[k + 1] - y[k]
+        t, left, right = (
+            (inside - x[k]) / width,
+            slope[k] * width - rise,
+            rise - slope[k + 1] * width,
+        )
+        values[i] = y[k] + t * (rise + (1 - t) * (left + t * (right - left))) + (values[i] - inside)
+
+
 class Risks:
     """The link between a baseline's cumulative hazard x and that of all patients together.
 
@@ -71,8 +109,6 @@ class Risks:
     """
 
     def __init__(self, risks: Floats, shares: Floats) -> None:
-        from scipy.interpolate import CubicHermiteSpline
-
         logs = np.log(risks)
         values, group = np.unique(logs, return_inverse=True)
         if len(values) > _MOST_RISKS:
@@ -90,21 +126,14 @@ class Risks:
         x = np.exp(np.arange(np.log(_LEAST / risks[-1]), np.log(_MOST / risks[0]), _STEP))
         together, slope = np.hstack([link(part) for part in np.array_split(x, 32)])
         slope *= x / together
-        self._forwards = CubicHermiteSpline(np.log(x), np.log(together), slope)
-        self._backwards = CubicHermiteSpline(np.log(together), np.log(x), 1 / slope)
-
-    @staticmethod
-    def _through(spline: Any, cumulative: Any) -> Floats:
-        """Past the table's ends the two are proportional."""
-        logs = np.log(cumulative)
-        inside = np.clip(logs, spline.x[0], spline.x[-1])
-        return np.exp(spline(inside) + (logs - inside))
+        self._forwards = _Spline.through(np.log(x), np.log(together), slope)
+        self._backwards = _Spline.through(np.log(together), np.log(x), 1 / slope)
 
     def together(self, baseline: Floats) -> Floats:
-        return self._through(self._forwards, baseline)
+        return np.exp(self._forwards.at(np.log(baseline)))
 
     def baseline(self, together: Floats) -> Floats:
-        return self._through(self._backwards, together)
+        return np.exp(self._backwards.at(np.log(together)))
 
 
 class StatedCurve(NamedTuple):

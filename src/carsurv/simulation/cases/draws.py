@@ -11,9 +11,10 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
+from scipy.special import betaincinv, gammaincinv, stdtrit
 
 from carsurv.numerics.arrays import Floats
+from carsurv.numerics.elementary import normal_quantile
 from carsurv.simulation.cases.curves import Risks, StatedCurve, time_on_curve, time_to_accumulate
 
 SURVIVAL, FITTED, FROM_HAZARD = "survival", "fitted", "from_hazard"
@@ -158,11 +159,12 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     "student_t": Distribution(("df",), lambda u, df: stdtrit(df, u), _positive, nanoseconds=400),
     "uniform": Distribution(("a", "b"), lambda u, a, b: a + (b - a) * u, _ordered),
     "normal": Distribution(
-        ("mean", "sd"), lambda u, mean, sd: mean + sd * ndtri(u), _not_negative("sd"),
+        ("mean", "sd"), lambda u, mean, sd: mean + sd * normal_quantile(u), _not_negative("sd"),
     ),
     "lognormal": Distribution(
         ("meanlog", "sdlog"),
-        lambda u, meanlog, sdlog: np.exp(meanlog + sdlog * ndtri(u)), _not_negative("sdlog"),
+        lambda u, meanlog, sdlog: np.exp(meanlog + sdlog * normal_quantile(u)),
+        _not_negative("sdlog"),
     ),
     "exponential": Distribution(
         ("rate", "mean"), _exponential, _not_negative("rate", "mean"), named=True,

@@ -264,23 +264,19 @@ class FollowUp(Remembering):
     invalid: Flags
     """(trials,): the case gave an undefined value or a negative time, so the data mean nothing."""
 
-    def _dates(self, endpoint: str) -> Floats:
+    def event_dates(self, endpoint: str, first: int | None = None) -> Floats:
+        """Each trial's, in rising order, and then infinity for each patient with no event.
+
+        If only the `first` of them are wanted, the others may be left out.
+        """
         (time, event, _), entry = self.by_endpoint[endpoint], self.patients.entry
-        return self.once(endpoint, lambda: np.where(event, entry + time, np.inf))
+        few = time.shape[1] // 8 if first and 8 * first < time.shape[1] else 0
 
-    def event_dates(self, endpoint: str) -> Floats:
-        """Each trial's, in rising order, and then infinity for each patient with no event."""
-        return self.once((endpoint, "sorted"), lambda: np.sort(self._dates(endpoint), axis=1))
+        def sort() -> Floats:
+            dates = np.where(event, entry + time, np.inf)
+            return np.sort(np.partition(dates, few, axis=1)[:, :few] if few else dates, axis=1)
 
-    def date_of_event(self, endpoint: str, count: int) -> Floats:
-        """(trials,); infinite if there are fewer."""
-
-        def select() -> Floats:
-            if count > (dates := self._dates(endpoint)).shape[1]:
-                return np.full(len(dates), np.inf)
-            return np.partition(dates, count - 1, axis=1)[:, count - 1].copy()
-
-        return self.once((endpoint, count), select)
+        return self.once((endpoint, few), sort)
 
     def baseline(self, included: Flags) -> Remembering:
         """As `Trials.baselines`."""
@@ -352,6 +348,7 @@ class CutData:
     def trials(self, resamples: int = 0, tests: Sequence[Test] = (), where: str = "") -> Trials:
         """The data ready for the `tests`. A trial that has failed has nobody in its analysis."""
         patients, usable = self.patients, self.failure == Failure.NONE
+        entered = self.entered if usable.all() else self.entered & usable[:, None]
         everyone = Trials(
             self.time,
             self.event,
@@ -366,7 +363,7 @@ class CutData:
             arrival=np.arange(patients.shape[1], dtype=float),
             baselines=self.followed.baseline,
         )
-        enrolled = everyone.restricted_to(self.entered & usable[:, None])
+        enrolled = everyone.restricted_to(entered)
         return enrolled.population(patients.population(where)) if where else enrolled
 
 
@@ -403,8 +400,14 @@ def known_on(dates: Floats, entry: Floats, time: Floats, event: Flags) -> KnownO
 
 def _date_of(followed: FollowUp, look: Look) -> Floats:
     """(trials,); infinite where it never comes."""
-    waits = [followed.date_of_event(endpoint, count) for endpoint, count in look.events.items()]
-    date = np.max(waits, axis=0) if waits else np.full(followed.patients.shape[0], np.inf)
+    trials, n = followed.patients.shape
+    waits = [
+        followed.event_dates(endpoint, count)[:, count - 1]
+        if count <= n
+        else np.full(trials, np.inf)
+        for endpoint, count in look.events.items()
+    ]
+    date = np.max(waits, axis=0) if waits else np.full(trials, np.inf)
     date = np.minimum(date, min(look.date or np.inf, look.latest))
     if look.min_follow_up is not None:
         earliest = followed.patients.entry[:, -1] + look.min_follow_up

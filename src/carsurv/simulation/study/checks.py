@@ -13,7 +13,7 @@ from carsurv.common.errors import counted, shorten, unknown
 from carsurv.common.settings import Keys, explain, mistake
 from carsurv.decisions.hypotheses import MOST_HYPOTHESES, Hypothesis
 from carsurv.decisions.multiplicity import why_not_with_looks
-from carsurv.inference.flexible import TooManyColumns, Variables
+from carsurv.inference.flexible_columns import TooManyColumns, Variables
 from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Estimate
@@ -343,7 +343,7 @@ def _check_flexible(file: StudyFile, name: str, scenario: Scenario) -> None:
     )
     for names in {test.terms for test in tests}:
         try:
-            list(Variables.by_layout(trials, trials.terms_named(names or True)))
+            Variables.of(trials, trials.terms_named(names or True)).most_shrunk()
         except TooManyColumns as error:
             raise mistake(f"in case {scenario.name!r}: {error}", "studies", name, "tests") from None
 

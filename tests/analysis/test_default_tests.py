@@ -7,7 +7,7 @@ from support import DATA, default_analysis, noted
 
 import carsurv
 from carsurv import InputError
-from carsurv.inference import flexible
+from carsurv.inference import flexible_columns
 from carsurv.inference.testing.registry import FLEXIBLE, FLEXIBLE_EXACT
 
 CURVED = pd.read_csv(DATA / "curved.csv")
@@ -107,7 +107,7 @@ def test_arms_and_hypotheses_take_it_by_default(unmeasured):
 
 
 def test_past_its_limit_the_default_is_another_test(monkeypatch, unmeasured):
-    monkeypatch.setattr(flexible, "MOST_COLUMNS", 20)
+    monkeypatch.setattr(flexible_columns, "MOST_COLUMNS", 20)
     found = analysis(design="minimization", resamples=99)
     assert found.primary == "logrank_design" and 29 in noted(found, "default tests")
     with pytest.raises(InputError, match="29 columns"):

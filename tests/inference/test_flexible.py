@@ -13,11 +13,13 @@ from scipy import optimize, stats
 from support import DATA, one_trial, patients_of, results_of, small_study, words
 
 from carsurv import InputError, PermutedBlock, Simple, run_study
-from carsurv.inference import flexible
+from carsurv.inference import flexible_columns
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.registry import from_text, make_test, text_of
 from carsurv.inference.testing.running import run_looks
 from carsurv.inference.trials import Comparison, Term
+from carsurv.simulation.engine import simulate
+from carsurv.simulation.study.grid import cells
 from carsurv.simulation.study.loading import load_study_file
 
 FLEXIBLE = "logrank(flexible=true)"
@@ -215,9 +217,9 @@ def test_a_trial_that_it_cannot_test_fails(change, failure):
 )
 def test_the_limits_count_its_columns(monkeypatch, limit, value):
     """12 curves, 6 of drift, and 6 + 10 + 1 products."""
-    monkeypatch.setattr(flexible, limit, value + 1)
+    monkeypatch.setattr(flexible_columns, limit, value + 1)
     assert not Trial(7).result().failure
-    monkeypatch.setattr(flexible, limit, value)
+    monkeypatch.setattr(flexible_columns, limit, value)
     with pytest.raises(InputError, match="35 columns for 90 patients"):
         Trial(7).result()
 
@@ -273,3 +275,23 @@ def test_a_term_that_nobody_has_changes_nothing():
     batch = (trial := Trial(8)).batch()
     batch.working_model = [*batch.working_model, Term("", np.full((1, 90), np.nan), False)]
     assert trial.result(batch=batch).statistic == trial.result().statistic
+
+
+def test_a_trial_longer_than_the_cache_takes_at_once():
+    trial = Trial(3, n=1100)
+    assert trial.result().statistic[0] == pytest.approx(trial.by_hand()[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("text", [FLEXIBLE, "logrank(adjusted=true)"])
+def test_trials_with_unlike_columns_do_not_affect_each_other(text):
+    """Rare levels come and go, so a factor is large in some trials and small in others."""
+    study = small_study(tests=text, n=40)
+    rare = {"site": "floor(uniform(0, 11))", "a": "bernoulli(0.04)", "b": "bernoulli(0.5)"}
+    study["cases"]["one"]["covariates"] |= rare | {"count": "poisson(0.1)"}
+    study["cases"]["one"] |= {"strata": [*rare], "working_model": ["count"]}
+    cell = cells(load_study_file(study), next(iter(study["studies"])))[0]
+
+    def z(start, stop):
+        return [*next(simulate([cell], 1, 0, start, stop)).results[text].statistic]
+
+    assert z(0, 24) == [value for r in range(24) for value in z(r, r + 1)]

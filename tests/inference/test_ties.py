@@ -11,7 +11,7 @@ from lifelines import CoxPHFitter
 from support import DATA, DEFAULTS, default_analysis, one_trial, results_of
 
 import carsurv
-from carsurv.inference.fits.two_groups import score_at, weighted_score
+from carsurv.inference.fits.two_groups import TwoGroups
 from carsurv.inference.testing.registry import from_text
 from carsurv.inference.trials import Comparison
 from carsurv.randomization.coins import Simple
@@ -51,7 +51,7 @@ def test_the_reference_values(row):
 def test_a_time_worked_by_hand():
     """Two of four die, both treated. At a ratio of 2, μ is 4/6 and then (8/3) / (8/3 + 5/3)."""
     trial = one_trial([1, 1, 2, 2], [1, 1, 0, 0], np.empty((4, 0)))
-    found = score_at(trial.risk_sets, np.array([[True, True, False, False]]), np.log([2]))
+    found = TwoGroups.of(trial.risk_sets, np.array([[1, 1, 0, 0]], bool)).score(np.log([2]))
     assert found.value[0] == pytest.approx(2 - 2 / 3 - 8 / 13)
     assert found.variance[0] == pytest.approx(2 / 3 * (2 / 9 + 40 / 169))
 
@@ -59,8 +59,14 @@ def test_a_time_worked_by_hand():
 @pytest.mark.parametrize("theta", [-3, 0.4, 3])
 def test_a_time_at_which_everyone_dies_tells_nothing(theta):
     trial = one_trial([1] * 5, [1] * 5, np.empty((5, 0)))
-    found = score_at(trial.risk_sets, np.array([[1, 1, 0, 0, 0]], bool), np.array([theta]))
-    assert [found.value[0], found.variance[0], *found.contributions[0]] == pytest.approx([0] * 7)
+    table, thetas = (
+        TwoGroups.of(trial.risk_sets, np.array([[1, 1, 0, 0, 0]], bool)),
+        np.array([theta]),
+    )
+    found = table.score(thetas)
+    assert [*found.value, *found.variance, *table.contributions(thetas)[0]] == pytest.approx(
+        [0] * 7
+    )
 
 
 @given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.floats(-3, 3))
@@ -68,11 +74,16 @@ def test_the_score_against_its_formula(seed, tied, stratified, theta):
     time, event, treated, w, z = plain.random_trial(seed, tied=tied)
     sets, thetas = one_trial(time, event, w, [z]).risk_sets_within(stratified), np.array([theta])
     score, variance, phi = plain.tied_score(time, event, treated, theta, z * stratified)
-    found = score_at(sets, treated[None], thetas)
+    table = TwoGroups.of(sets, treated[None])
+    found = table.score(thetas)
     assert (found.value[0], found.variance[0]) == pytest.approx((score, variance), abs=1e-9)
-    assert found.contributions[0] == pytest.approx(phi, abs=1e-9)
-    weighted = weighted_score(sets, treated[None], w.T[:1].copy())(thetas)
-    assert weighted[0] == pytest.approx(w[:, 0] @ phi, abs=1e-9)
+    assert table.contributions(thetas)[0] == pytest.approx(phi, abs=1e-9)
+    weights = np.exp(0.1 * w[:, 0])
+    at_zero = weights @ plain.tied_score(time, event, treated, 0, z * stratified)[2]
+    [root] = table.weighted_root(weights[None], np.array([at_zero]), np.array([0.3]))
+    if np.isfinite(root):
+        at_root = plain.tied_score(time, event, treated, root, z * stratified)[2]
+        assert weights @ at_root == pytest.approx(0, abs=1e-6)
     if not tied:
         cox = plain.score_at(time, event, treated, theta, z * stratified)
         assert (score, variance) == pytest.approx(cox, abs=1e-9)

@@ -37,3 +37,16 @@ def test_counts(flags):
 @pytest.mark.parametrize("n", [255, 256, 65_535, 65_536])
 def test_a_full_row_does_not_overflow_its_count(n):
     assert (count_in_rows(np.ones((2, n), bool)) * n).tolist() == [n * n, n * n]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@given(st.integers(0, 10**6), st.floats(0, 0.6))
+def test_long_rows_that_are_mostly_in_order(sign, seed, share):
+    """As a large trial's times are, with ties, and with patients outside the analysis."""
+    rng = np.random.default_rng(seed)
+    values = np.sort(rng.integers(-500, 500, (3, 2100)), axis=1) * 1.0
+    moved = rng.random(values.shape) < share * np.c_[[0, 0.5, 1]]
+    values[moved] = rng.choice([np.inf, np.inf, *range(400, 500)], moved.sum())
+    order, ordered = sort_rows(sign * values, descending=sign < 0)
+    np.testing.assert_array_equal(order, np.argsort(values, axis=1, kind="stable"))
+    np.testing.assert_array_equal(ordered, sign * np.sort(values, axis=1))

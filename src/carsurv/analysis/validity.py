@@ -12,7 +12,7 @@ from carsurv.analysis.testing import run_once
 from carsurv.common.errors import argument, listing
 from carsurv.common.notes import concerning, note
 from carsurv.common.text import span_text
-from carsurv.inference.flexible import TooManyColumns
+from carsurv.inference.flexible_columns import TooManyColumns
 from carsurv.inference.result import Validity
 from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox, CoxScore

@@ -58,7 +58,8 @@ class MixedModel(NamedTuple):
 
     @classmethod
     def of(cls, trials: Trials, terms: Sequence[Term]) -> "MixedModel":
-        variables = Variables.of(trials, terms)
+        included = trials.included[: 1 if trials.are_copies else None]
+        variables = Variables.of(included, trials.strata, terms, trials.arrival)
         (count, n), k, most = (
             variables.included.shape,
             variables.most_plain,

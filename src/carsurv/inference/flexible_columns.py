@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from carsurv.common.errors import InputError
-from carsurv.inference.trials import Term, Trials
+from carsurv.inference.trials import Term
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import helper, kernel
 from carsurv.numerics.elementary import sine
 from carsurv.numerics.matrices import inner, orthonormalize, project_out, rescale
 from carsurv.numerics.rows import sort_rows
-from carsurv.randomization.design import numbered_levels
+from carsurv.randomization.design import Strata, numbered_levels
 
 MOST_LEVELS = 10
 """A factor with more has no interactions, and its own indicators are shrunk."""
@@ -90,18 +90,19 @@ class Variables(NamedTuple):
     """(terms + 1, trials): the values that each takes."""
 
     @classmethod
-    def of(cls, trials: Trials, terms: Sequence[Term]) -> "Variables":
-        """Of copies, only the first is kept."""
-        own = slice(1 if trials.are_copies else None)
-        included = trials.included[own]
+    def of(
+        cls, included: Flags, strata: Strata, terms: Sequence[Term], order: Floats | None
+    ) -> "Variables":
+        """For the first trials, as many as `included` has. `order` is as `Trials.arrival`."""
+        own = slice(len(included))
         filled = [term.at(own).without_gaps(included) for term in terms]
-        factors = [levels[own] for levels in trials.strata.margins]
+        factors: list[NDArray[Any]] = [levels[own] for levels in strata.margins]
         factors += [term.values for term, *_ in filled if term.is_factor]
         codes, levels = _factors(factors, included)
 
         values = [term.values for term, *_ in filled if not term.is_factor]
         gaps = [gap.values for _, *flags in filled for gap in flags]
-        order = np.zeros(included.shape[1]) if trials.arrival is None else trials.arrival
+        order = np.zeros(included.shape[1]) if order is None else order
         arrival = Term("", order[None], False).without_gaps(included)[0].values
         numbers = np.reshape(values + gaps, (-1, *included.shape))
         ranks = np.empty((len(values) + 1, *included.shape))
@@ -292,10 +293,11 @@ def fill_columns(variables: Variables, r: int, space: Space, basis: Floats) -> t
     for i in range(len(space.members)):
         space.members[i] = included[r, i]
     factors, margins = _fill_margins(variables, r, space)
-    rank, j = _fill_plain(variables, r, space, space.starts[factors], basis), np.int64(0)
+    rank = _fill_plain(variables, r, space, space.starts[factors], basis)
+    first = j = space.starts[0]  # For a literal 0, numba would compile each helper twice.
     for k in range(len(ranks) - 1):
         j = _add_curves(ranks[k, r], space, j) if distinct[k, r] > 2 else j
-    first = _end_group(space, np.int64(0), j)
+    first = _end_group(space, first, j)
     j = _add_curves(ranks[-1, r], space, j) if distinct[-1, r] else j
     first = _end_group(space, first, j)
     for terms_in_pair in range(3):

@@ -146,7 +146,7 @@ def _is_first(
     """In proportion to P(no earlier look crosses | the last of `looks` crosses upwards).
 
     Of the y of `_factor`, the first is beyond its bound, the second is integrated exactly, and the
-    others are taken at the points.
+    others are taken at the points, whose last two rows have the first y and its inverse.
     """
     size, back = len(looks), looks[::-1]
     factor, limits = _factor(correlation, back), np.empty((size, 2))
@@ -158,9 +158,9 @@ def _is_first(
         limits[i, 0], limits[i, 1] = min(one, other), max(one, other)
         for m in range(size):
             factor[i, m] /= loading
-    total, squared_bound = filled(points, 0.0), bounds[back[0]] * bounds[back[0]]
+    total = filled(points, 0.0)
     for point in range(points.shape[1]):
-        last = square_root(squared_bound + 2.0 * points[0, point])
+        last = points[-2, point]
         low, high = filled(points, -np.inf), filled(points, np.inf)
         for i in range(1, size):
             mean = factor[i, 0] * last
@@ -168,7 +168,7 @@ def _is_first(
                 mean += factor[i, m] * points[m - 1, point]
             low, high = larger(low, limits[i, 0] - mean), -larger(-high, mean - limits[i, 1])
         within = tail(-high) - tail(-low) if any_lane(low > -8.0) else tail(-high)
-        total += where(low < high, within / last, 0.0)
+        total += where(low < high, within * points[-1, point], 0.0)
     return sum_lanes(total)
 
 
@@ -200,6 +200,9 @@ def _fill_trial(
         grid, mass = _carry(grid, mass, before, lowest, bounds[last], finest)
         bounds[k] = _solve(grid, mass, rho, sides, chances[k], low, high)
         for _ in range(0 if is_chain else 10):  # The ratio changes a little with the bound.
+            for point in range(points.shape[1]):
+                points[-2, point] = square_root(bounds[k] * bounds[k] + 2.0 * points[0, point])
+                points[-1, point] = 1.0 / points[-2, point]
             by_chain = _is_first(chain, so_far, bounds, sides, points)
             ratio = _is_first(correlation, so_far, bounds, sides, points) / by_chain
             if ratio == np.inf:  # The correlations contradict each other, so take the safe limit.
@@ -221,7 +224,7 @@ def _fill(
     points: Floats,
     bounds: Floats,
 ) -> None:
-    in_lanes = new_lanes(len(points), _POINTS // len(WIDE), WIDE)
+    in_lanes = new_lanes(len(points) + 2, _POINTS // len(WIDE), WIDE)
     lane_values = floats(in_lanes)
     for dimension in range(len(points)):
         for i in range(_POINTS):

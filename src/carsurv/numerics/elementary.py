@@ -156,7 +156,7 @@ def _fill_quantiles(u: Floats, places: Integers, z: Floats) -> bool:
 
 def normal_quantile(u: Floats) -> Floats:
     """scipy's `ndtri` to rounding. That would take a tenth of a trial with two such covariates."""
-    flat, z = np.require(u, float, "CW").reshape(-1), np.empty(np.size(u))
+    flat, z = np.asarray(u, float).ravel(), np.empty(np.size(u))
     if not _fill_quantiles(flat, np.empty(len(z), np.uint32), z):
         z = np.where(np.isnan(z), ndtri(flat), z)
     return z.reshape(np.shape(u))

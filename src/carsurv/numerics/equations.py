@@ -1,11 +1,12 @@
 """Solving equations: small linear systems that may be singular, and roots for a whole batch."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from carsurv.numerics.arrays import Floats
-from carsurv.numerics.compiler import helper
+from carsurv.numerics.compiler import helper, inline, kernel
 from carsurv.numerics.elementary import larger
 from carsurv.numerics.lanes import LaneArray, Lanes, where
 
@@ -14,7 +15,7 @@ COLLINEAR = 1e-11
 _NOTHING_TO_GAIN = 1e-8
 # After a secant step this small, about 1e-10 is left.
 _LAST_STEP = 1e-6
-_MOST_STEPS = 200
+_MOST_STEPS = 200.0
 
 
 @helper
@@ -49,27 +50,63 @@ def solve(matrix: LaneArray, right: LaneArray, floor: Lanes, solution: LaneArray
         solution[j] = value
 
 
-def root_above_zero(f: Callable[[Floats], Floats], at_zero: Floats, furthest: Floats) -> Floats:
-    """Each x ≥ 0 with f(x) = 0, for functions that fall from `at_zero` with a slope of about 1.
+class Search(NamedTuple):
+    """For the x ≥ 0 with f(x) = 0, by secant steps within a bracket. f need not be finite."""
 
-    It is infinite if f is still positive at `furthest`, and NaN if f is. Each root takes its own
-    secant steps within its own bracket, so it does not depend on the rest of the batch. f may be
-    infinite in places.
+    x: float
+    """Where f is wanted next. At the end it is the root."""
+    is_open: float
+    """The steps that are left; 0 at the end."""
+    low: float
+    high: float
+    before: float
+    f_before: float
+    furthest: float
+
+
+@inline
+def start_search(at_zero: float, furthest: float) -> Search:
+    """For an f that falls from `at_zero` with a slope of about 1.
+
+    The root is infinite if f is still positive at `furthest`, and NaN if f is.
     """
-    root, is_open = at_zero * 0, at_zero > 0
-    low, high = np.zeros(len(root)), np.full(len(root), np.inf)
-    before, f_before, x = low, at_zero, np.minimum(at_zero, furthest)
-    for _ in range(_MOST_STEPS):
-        if not is_open.any():
-            return root
-        value = f(np.where(is_open, x, 0))
-        low, high = np.where(value > 0, x, low), np.where(value > 0, high, x)
-        secant = x + value * (x - before) / (f_before - value)
-        otherwise = np.where(np.isinf(high), 2 * x, (low + high) / 2)
-        is_sound = (low <= secant) & (secant <= high) & np.isfinite(f_before)
-        following = np.where(is_sound, secant, otherwise)
-        found = np.where(np.isnan(value), np.nan, np.where(low >= furthest, np.inf, following))
-        has_ended = is_open & (~np.isfinite(found) | (np.abs(following - x) < _LAST_STEP))
-        root, is_open = np.where(has_ended, found, root), is_open & ~has_ended
-        before, f_before, x = x, value, np.minimum(following, furthest)
-    return np.where(is_open, np.nan, root)
+    x, steps = (min(at_zero, furthest), _MOST_STEPS) if at_zero > 0 else (at_zero * 0, 0.0)
+    return Search(x, steps, 0.0, np.inf, 0.0, at_zero, furthest)
+
+
+@inline
+def search_on(search: Search, value: float) -> Search:
+    x, steps, low, high, before, f_before, furthest = search
+    low, high = (x, high) if value > 0 else (low, x)
+    following = x + value * (x - before) / (f_before - value)
+    if not (following >= low and following <= high and np.isfinite(f_before)):
+        following = 2 * x if np.isinf(high) else (low + high) / 2
+    if np.isnan(value) or steps == 1:
+        following = np.nan
+    elif low >= furthest:
+        following = np.inf
+    if np.isfinite(following) and abs(following - x) >= _LAST_STEP:
+        return Search(min(following, furthest), steps - 1, low, high, x, value, furthest)
+    return Search(following, 0.0, low, high, x, value, furthest)
+
+
+@kernel
+def _advance(searches: Floats, values: Floats, is_first: bool) -> None:
+    for r in range(len(values)):
+        own = searches[r]
+        search = Search(own[0], own[1], own[2], own[3], own[4], own[5], own[6])
+        if is_first:
+            search = start_search(values[r], search.furthest)
+        elif search.is_open:
+            search = search_on(search, values[r])
+        own[0], own[1], own[2], own[3], own[4], own[5], own[6] = search
+
+
+def root_above_zero(f: Callable[[Floats], Floats], at_zero: Floats, furthest: Floats) -> Floats:
+    """A `Search` for each trial of a batch. No root depends on the others."""
+    searches = np.empty((len(at_zero), len(Search._fields)))
+    searches[:, -1] = furthest
+    _advance(searches, at_zero, True)
+    while (is_open := searches[:, 1] > 0).any():
+        _advance(searches, f(np.where(is_open, searches[:, 0], 0)), False)
+    return searches[:, 0]

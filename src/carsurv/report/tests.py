@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from carsurv.common.references import LU_TSIATIS, YE_SHAO_YI, Reference, citing
 from carsurv.common.settings import short_text
 from carsurv.common.text import joined, with_minus
-from carsurv.inference.flexible import CURVES, MOST_LEVELS
+from carsurv.inference.flexible_columns import CURVES, MOST_LEVELS
 from carsurv.inference.testing.registry import text_of
 from carsurv.inference.testing.test import Test
 from carsurv.randomization.design import Design

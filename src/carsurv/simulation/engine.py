@@ -8,11 +8,13 @@ through all its looks, since where it stops is for the summary to say.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from carsurv.inference.flexible_columns import Variables
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Failure, Result
 from carsurv.inference.testing.running import run_looks, run_tests
 from carsurv.inference.testing.test import Test
@@ -20,6 +22,7 @@ from carsurv.inference.trials import compare
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.lanes import WIDE
 from carsurv.numerics.rows import count_in_rows
+from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.patients import (
     Assignment,
     CutData,
@@ -33,6 +36,7 @@ from carsurv.simulation.study.grid import Cell
 
 # The patients in a batch: enough to hide Python's overhead, and few enough for the last cache.
 _FEWEST_VALUES, _MOST_VALUES = 48_000, 160_000
+_FEWEST_TRIALS, _MOST_IN_COLUMNS = 16, 6_000_000
 Assigned = dict[str, Assignment]
 """By the design's name."""
 
@@ -96,12 +100,29 @@ def batch_size(patients: int, values: int = _FEWEST_VALUES) -> int:
     return size if size < len(WIDE) else size - size % len(WIDE)
 
 
+@lru_cache(maxsize=1024)
+def columns_in_pilot(scenario: Scenario, n: int, names: tuple[str, ...]) -> int:
+    """Those of a flexible test with these terms, in one trial. It can raise `TooManyColumns`."""
+    patients, everyone = Patients(scenario, 0, n, np.arange(1)), np.ones((1, n), np.bool_)
+    terms = list(map(patients.term, names)) or patients.terms
+    variables = Variables.of(everyone, patients.strata, terms, np.arange(n, dtype=float))
+    return variables.most_plain + min(variables.most_shrunk(), n)
+
+
+def flexible_columns(cells: Sequence[Cell]) -> int:
+    """Of all their flexible tests together."""
+    names = {run.test.terms for cell in cells for run in cell.runs.values() if run.test.flexible}
+    return sum(columns_in_pilot(cells[0].scenario, cells[0].n, own) for own in names)
+
+
 def batch_size_for(cells: Sequence[Cell], resamples: int) -> int:
     """Each comparison at each look has arrays of its own, so many of them make a batch smaller."""
     pairs = sum({cell.design_name: cell.design.arms - 1 for cell in cells}.values())
-    values = _MOST_VALUES * 3 // max(pairs * cells[0].scenario.case.looks, 3)
-    values = max(values, _FEWEST_VALUES, min(len(WIDE) * 2 * cells[0].n, 2 * values))
-    return batch_size(max(cells[0].n, resamples // 4), values)
+    n, copies = cells[0].n, max(pairs * cells[0].scenario.case.looks, 3)
+    # Large trials get up to twice as much, to spread Python's overhead over more of them.
+    values = int(np.clip(_FEWEST_TRIALS * n, _MOST_VALUES, 2 * _MOST_VALUES)) * 3 // copies
+    in_columns = _MOST_IN_COLUMNS * 3 // copies // max(flexible_columns(cells), 1)
+    return batch_size(max(n, resamples // 4), min(max(values, _FEWEST_VALUES), in_columns))
 
 
 def _follow_cells(

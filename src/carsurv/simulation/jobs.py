@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 from carsurv.common.cores import across_cores, as_seconds
 from carsurv.decisions.hypotheses import Hypothesis, Rule
-from carsurv.inference.flexible_columns import MOST_VALUES
 from carsurv.inference.testing.registry import make_test
 from carsurv.inference.testing.test import Test
 from carsurv.inference.variances.variance import Resampled
@@ -22,12 +21,12 @@ from carsurv.simulation.balance import places_to_try
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.draws import DISTRIBUTIONS
 from carsurv.simulation.cases.expressions import Draw, Expression, walk
-from carsurv.simulation.engine import Replicates, batch_size, batch_size_for, simulate
+from carsurv.simulation.engine import Replicates, batch_size_for, flexible_columns, simulate
 from carsurv.simulation.study import grid
 from carsurv.simulation.study.grid import Cell, StoredTest
 from carsurv.simulation.study.model import StudyFile
 
-_PYTHON_FOR_A_STAGE, _PYTHON_TO_RESAMPLE, _PYTHON_FOR_COLUMNS = 40_000, 25_000, 350_000
+_PYTHON_FOR_A_STAGE, _PYTHON_TO_RESAMPLE = 40_000, 25_000
 # Snakemake plans a few thousand jobs in seconds; past that, jobs grow longer instead.
 _MOST_JOBS = 2000
 # Cells of one piece share their patients, but one batch of them all must fit in a job.
@@ -37,14 +36,6 @@ _MOST_THETAS = 25
 def _model_size(cell: Cell) -> int:
     """A factor's levels are not known before it is drawn; take three."""
     return sum(2 if term.is_factor else 1 for term in cell.scenario.case.working_model)
-
-
-def _flexible_columns(cells: Sequence[Cell]) -> int:
-    """About as many as its widest flexible test has, or 0 if it has none."""
-    tests = [run.test for cell in cells for run in cell.runs.values() if run.test.flexible]
-    factors = 3 * len(cells[0].scenario.case.strata)
-    widths = (factors + (len(test.terms) or _model_size(cells[0])) for test in tests)
-    return max(((6 + width) ** 2 // 2 for width in widths), default=0)
 
 
 def _to_evaluate(expressions: Iterable[Expression | None]) -> float:
@@ -104,8 +95,8 @@ def seconds_for(cells: Sequence[Cell], resamples: int, replicates: int) -> float
             per_patient += _to_test(cell, tests, resamples, share)
             per_trial += pairs * _PYTHON_TO_RESAMPLE * any(test.resamples for test in tests)
             per_batch += pairs * case.looks * (3 + len(tests)) * _PYTHON_FOR_A_STAGE
-    if columns := _flexible_columns(cells):
-        per_trial += case.looks * (_PYTHON_FOR_COLUMNS + (15 * n + 80 * min(n, columns)) * columns)
+    columns = flexible_columns(cells)
+    per_trial += case.looks * columns * (n * (0.7 + 0.025 * columns) + 0.15 * columns**2)
     batches = math.ceil(replicates / batch_size_for(cells, resamples))
     return as_seconds(replicates * (n * per_patient + per_trial) + batches * per_batch)
 
@@ -117,10 +108,9 @@ def megabytes_for(cells: Sequence[Cell]) -> int:
     case = cells[0].scenario.case
     at_each_look = case.looks * (pairs * (600 + 150 * p) + 30 * len(case.endpoints or ()))
     of_patient = 40 * (covariates + len(case.times or ())) + at_each_look
-    n, columns = cells[0].n, _flexible_columns(cells)
-    # A large factor's levels are not known yet; allow for 300 centres.
-    flexible = 8 * batch_size(n) * min(n * (columns + 300), MOST_VALUES) if columns else 0
-    return 600 + (n * of_patient + flexible * (case.looks * pairs + 3)) // 1_000_000
+    n, columns = cells[0].n, flexible_columns(cells)
+    flexible = 16 * n * columns * (batch_size_for(cells, 0) * case.looks * pairs + 1)
+    return 600 + (n * of_patient + flexible) // 1_000_000
 
 
 def seconds_to_decide(file: StudyFile, study: str) -> float:

@@ -14,8 +14,7 @@ the hazard ratio towards 1 where many times are tied.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from carsurv.inference.fits.risk_sets import RiskSets
 from carsurv.numerics.arrays import Codes, Flags, Floats, Integers
 from carsurv.numerics.compiler import helper, in_any_order, inline, kernel
 from carsurv.numerics.elementary import larger
+from carsurv.numerics.equations import search_on, start_search
 from carsurv.numerics.lanes import where
 from carsurv.numerics.rows import count_in_rows
 
@@ -103,12 +103,10 @@ class TwoGroups(NamedTuple):
     def of(cls, sets: RiskSets, treated: Flags) -> "TwoGroups":
         trials, n = treated.shape
         times = (count_in_rows(sets.opens) + count_in_rows(sets.event)).max()
-        table = cls(
-            np.empty((trials, 4, min(times, n))),
-            *(np.empty(trials, kind) for kind in (int, float, bool)),
-            np.empty(treated.shape, np.uint32),
-        )
-        _tabulate(sets, treated, *np.zeros((2, n + 1), np.uint32), table)
+        by_trial = np.empty(trials, int), np.empty(trials), np.empty(trials, np.bool_)
+        cells, (rows, so_far) = np.empty((trials, n), np.uint32), np.zeros((2, n + 1), np.uint32)
+        table = cls(np.empty((trials, 4, min(times, n))), *by_trial, cells)
+        _tabulate(sets, treated, rows, so_far, table)
         return table
 
     def score(self, theta: Floats) -> Score:
@@ -129,25 +127,18 @@ class TwoGroups(NamedTuple):
         _fill_roots(self, targets, breslow, roots)
         return Root(*roots)
 
-    def weighted_score(self, weights: Floats) -> Callable[[Floats], Floats]:
-        """Σ a φ as a function of each trial's θ, for (trials, patients) weights a.
+    def weighted_root(self, weights: Floats, at_zero: Floats, error: Floats) -> Floats:
+        """The θ at which Σ a φ = 0, for (trials, patients) weights a. It may be infinite.
 
-        At a time, let the weights of an arm's events add up to E, and those at risk have the mean
-        A. Then Σ a φ = Σ (1 − μ_d) (E₁ − m_d A₁) − μ_d (E₀ − (d − m_d) A₀), so one pass over the
-        patients serves every θ.
+        The search starts from that sum `at_zero`, and θ's rough standard `error`.
         """
-        sums = np.empty(self.by_time.shape)
-        _tabulate_weights(self, weights, sums, sums.reshape(len(sums), -1))
-
-        def at(theta: Floats) -> Floats:
-            _sum_weighted(self, sums, np.exp(theta), scores := np.empty(len(sums)))
-            return scores
-
-        return at
+        roots, sums = np.empty(len(weights)), np.empty(self.by_time.shape[1:])
+        _fill_weighted_roots(self, weights, at_zero, error, sums, sums.ravel(), roots)
+        return roots
 
 
 @helper
-def _find_times(sets: RiskSets, r: int, width: int, cells: Codes, rows: Codes) -> int:
+def _find_times(sets: RiskSets, r: int, width: Any, cells: Codes, rows: Codes) -> int:
     """Each patient's cell as if a control, and each time's last row. Give the number of times."""
     order, event, at_risk, deaths = sets.order[r], sets.event[r], sets.at_risk[r], sets.deaths[r]
     times = 0
@@ -270,38 +261,52 @@ def _fill_roots(table: TwoGroups, targets: Floats, breslow: bool, roots: Floats)
         roots[0, r], roots[1, r] = _root(table, r, targets[0, r], targets[1, r], breslow)
 
 
-@kernel
-def _tabulate_weights(table: TwoGroups, weights: Floats, sums: Floats, flat: Floats) -> None:
-    """`sums` gets A₀, A₁, E₀ and E₁."""
-    for r in range(len(weights)):
-        by_time, cells, times, own = table.by_time[r], table.cells[r], table.times[r], sums[r]
-        for k in range(4):
-            own[k, :times] = 0.0
-        for i in range(len(cells)):
-            flat[r, cells[i]] += weights[r, i]
-        for arm in range(2):
-            for t in range(times):
-                own[arm, t] += own[2 + arm, t]
-        _accumulate(by_time[3], times, False, own)
-        for arm in range(2):
-            for t in range(times):
-                own[arm, t] /= larger(by_time[2 - arm, t], 1.0)
+@helper
+def _tabulate_weights(
+    table: TwoGroups, r: int, weights: Floats, sums: Floats, flat: Floats
+) -> None:
+    """At each time, each arm's mean weight at risk, A₀ and A₁, and its events' sum, E₀ and E₁."""
+    by_time, cells, times = table.by_time[r], table.cells[r], table.times[r]
+    for i in range(len(flat)):
+        flat[i] = 0.0
+    for i in range(len(cells)):
+        flat[cells[i]] += weights[i]
+    for arm in range(2):
+        for t in range(times):
+            sums[arm, t] += sums[2 + arm, t]
+    _accumulate(by_time[3], times, False, sums)
+    for arm in range(2):
+        for t in range(times):
+            sums[arm, t] /= larger(by_time[2 - arm, t], 1.0)
 
 
 @in_any_order
-def _weighted(by_time: Floats, times: int, own: Floats, ratio: float, has_ties: bool) -> float:
-    score = 0.0
-    for t in range(times):
+def _weighted_score(table: TwoGroups, r: int, sums: Floats, ratio: float) -> float:
+    """Σ a φ = Σ (1 − μ_d) (E₁ − m_d A₁) − μ_d (E₀ − (d − m_d) A₀), over the times."""
+    by_time, has_ties, score = table.by_time[r], table.has_ties[r], 0.0
+    for t in range(table.times[r]):
         d = by_time[0, t]
         m, _, _, _, mu = _expected(d if has_ties else 1.0, by_time[1, t], by_time[2, t], ratio)
-        term = (1 - mu) * (own[3, t] - m * own[1, t]) - mu * (own[2, t] - (d - m) * own[0, t])
+        term = (1 - mu) * (sums[3, t] - m * sums[1, t]) - mu * (sums[2, t] - (d - m) * sums[0, t])
         score += where(d > 0, term, 0.0)
     return score
 
 
 @kernel
-def _sum_weighted(table: TwoGroups, sums: Floats, ratios: Floats, scores: Floats) -> None:
-    for r in range(len(ratios)):
-        scores[r] = _weighted(
-            table.by_time[r], table.times[r], sums[r], ratios[r], table.has_ties[r]
-        )
+def _fill_weighted_roots(
+    table: TwoGroups,
+    weights: Floats,
+    at_zero: Floats,
+    error: Floats,
+    sums: Floats,
+    flat: Floats,
+    roots: Floats,
+) -> None:
+    for r in range(len(roots)):
+        _tabulate_weights(table, r, weights[r], sums, flat)
+        step = np.sign(at_zero[r]) * error[r]
+        search = start_search(step * at_zero[r], FURTHEST / error[r])
+        while search.is_open:
+            score = _weighted_score(table, r, sums, math.exp(step * search.x))
+            search = search_on(search, step * score)
+        roots[r] = step * search.x

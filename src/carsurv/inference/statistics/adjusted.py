@@ -26,7 +26,6 @@ from typing import ClassVar, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from carsurv.inference.fits.cox import standardize
-from carsurv.inference.fits.two_groups import FURTHEST
 from carsurv.inference.flexible import MixedModel, Shrunk
 from carsurv.inference.least_squares import LeastSquares, on_baseline
 from carsurv.inference.moments import dot, products
@@ -43,7 +42,6 @@ from carsurv.inference.statistics.statistic import (
 from carsurv.inference.trials import Comparison, TermNames, Trials, columns_of
 from carsurv.numerics.arrays import Flags, Floats, Integers
 from carsurv.numerics.compiler import kernel
-from carsurv.numerics.equations import root_above_zero
 from carsurv.numerics.rows import count_in_rows
 from carsurv.randomization.design import Design
 
@@ -223,9 +221,7 @@ class Adjusted(Statistic):
         (c, _), at_zero = _centred_arms(comparison), self.score_once(comparison).value
         error, weights = self.plain.score_once(comparison).variance ** -0.5, np.empty(c.shape)
         _fill_outcomes(self._regression(comparison).left, c, np.zeros(len(c)), weights)
-        score = comparison.two_groups(self.plain.stratified).weighted_score(weights)
-        step, furthest = np.sign(at_zero) * error, FURTHEST / error
-        return step * root_above_zero(lambda x: step * score(step * x), step * at_zero, furthest)
+        return comparison.two_groups(self.plain.stratified).weighted_root(weights, at_zero, error)
 
     def usual_validity(self, design: Design) -> Validity:
         """What a design balances is adjusted for already, so its balance changes nothing."""

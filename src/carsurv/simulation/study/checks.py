@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, product
 
-import numpy as np
 from pydantic import ValidationError
 from pydantic_core import PydanticCustomError
 
@@ -13,7 +12,7 @@ from carsurv.common.errors import counted, shorten, unknown
 from carsurv.common.settings import Keys, explain, mistake
 from carsurv.decisions.hypotheses import MOST_HYPOTHESES, Hypothesis
 from carsurv.decisions.multiplicity import why_not_with_looks
-from carsurv.inference.flexible_columns import TooManyColumns, Variables
+from carsurv.inference.flexible_columns import TooManyColumns
 from carsurv.inference.result import PVALUE_FIELDS
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.statistics.statistic import Estimate
@@ -26,7 +25,8 @@ from carsurv.inference.testing.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.evaluation import Probe
-from carsurv.simulation.cases.patients import Look, Patients, cut, follow_up, planned_looks
+from carsurv.simulation.cases.patients import planned_looks
+from carsurv.simulation.engine import columns_in_pilot
 from carsurv.simulation.study.grid import (
     PARAMETER,
     count_cells,
@@ -335,15 +335,9 @@ def _check_null(file: StudyFile, name: str, scenario: Scenario) -> None:
 
 def _check_flexible(file: StudyFile, name: str, scenario: Scenario) -> None:
     """One trial of the largest size shows whether its columns would pass their limits."""
-    if not (tests := [test for test in file.tests_of(name).values() if test.flexible]):
-        return
-    patients = Patients(scenario, 0, max(file.studies[name].n), np.arange(1))
-    trials = cut(follow_up(patients, 0, np.zeros(patients.shape, np.uint8)), Look()).trials(
-        0, tests
-    )
-    for names in {test.terms for test in tests}:
+    for terms in {test.terms for test in file.tests_of(name).values() if test.flexible}:
         try:
-            Variables.of(trials, trials.terms_named(names or True)).most_shrunk()
+            columns_in_pilot(scenario, max(file.studies[name].n), terms)
         except TooManyColumns as error:
             raise mistake(f"in case {scenario.name!r}: {error}", "studies", name, "tests") from None
 

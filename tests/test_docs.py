@@ -7,6 +7,7 @@ The commands of an `sh` block are `carsurv` and `python -c`, and they run in thi
 
 import io
 import re
+import runpy
 import shlex
 import shutil
 from contextlib import redirect_stdout
@@ -99,3 +100,11 @@ def test_the_files_that_the_contributors_page_names_exist():
     places = ROOT, ROOT / "src/carsurv"
     assert len(names) > 30
     assert [name for name in names if not any((place / name).exists() for place in places)] == []
+
+
+def test_the_reference_has_the_settings_own_descriptions():
+    """If this fails, run `python docs/reference.py`."""
+    filled = runpy.run_path(str(ROOT / "docs/reference.py"))["filled"]
+    pages = {page.name: page.read_text() for page in ROOT.glob("docs/*.md")}
+    assert [name for name, text in pages.items() if filled(text) != text] == []
+    assert "| `--tipping-point` |" in pages["commands.md"]

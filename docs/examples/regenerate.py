@@ -74,7 +74,7 @@ def study() -> None:
 
 
 def size() -> None:
-    page = "planning-a-trial.md"
+    page = "earlier-trial.md"
     load_gbsg2().to_csv("gbsg2.csv", index=False)
     study = from_manual(page, "next.yaml")
     search = SizeQuestion.checked(power=0.9, report="size.html").search_in(load_study_file(study))
@@ -82,7 +82,7 @@ def size() -> None:
     section = protocol_section(search, performance(search, lambda total: None))
     for ending in FORMATS:
         write_document(section, Path(f"size.{ending}"))
-    publish("size", "a protocol's sample size section", f"{page}#planning-from-an-earlier-trial")
+    publish("size", "a protocol's sample size section", page)
 
 
 def trial() -> None:
@@ -91,7 +91,7 @@ def trial() -> None:
     result = carsurv.analyze("colon.csv", plan=from_manual(page, "colon.yaml"))
     for ending in FORMATS:
         result.report(f"trial.{ending}")
-    publish("trial", "a real trial's report", f"{page}#a-whole-trial")
+    publish("trial", "a real trial's report", page)
 
 
 def adam() -> None:

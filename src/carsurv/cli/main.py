@@ -48,12 +48,15 @@ _COMMANDS = {
 }
 
 
+def command_named(name: str) -> Any:
+    return typer.main.get_command(getattr(import_module(f"carsurv.cli.{_COMMANDS[name][0]}"), name))
+
+
 class _LoadedOnUse(TyperCommand):
     """Its flags come from its settings, which need libraries that are slow to load."""
 
     def make_context(self, info_name: Any, args: Any, parent: Any = None, **extra: Any) -> Any:
-        module = import_module(f"carsurv.cli.{_COMMANDS[info_name][0]}")
-        command = typer.main.get_command(getattr(module, info_name))
+        command = command_named(info_name)
         command.help = self.help
         return command.make_context(info_name, args, parent, **extra)
 

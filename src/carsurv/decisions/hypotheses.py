@@ -58,26 +58,28 @@ class Hypothesis(Settings):
 
     label: Label | None = setting(None, "The name shown in tables and figures.")
     endpoint: str | None = setting(
-        None, "By default the only one, or the one with this hypothesis's name."
+        None, "Its endpoint; by default the only one, or the one with its name."
     )
     arm: Any = None
     where: Any = None
     """A study and a plan each declare these two in their own way."""
     test: str | None = setting(None, "Its own test, in place of the others'.")
-    weight: _Share = setting(0.0, "Its share of alpha at the start.")
+    weight: _Share = setting(
+        0.0, "Its share of alpha at the start. The weights add up to at most 1."
+    )
     passes: Annotated[dict[str, _Share], BeforeValidator(all_to_one)] = setting(
         {},
-        "Once it is rejected: the share of its alpha that each of these gets. One name gets all.",
+        "The share of its alpha that each other gets once it is rejected. A lone name gets all.",
     )
     looks: Annotated[Distinct[_Look], AfterValidator(lambda looks: tuple(sorted(looks)))] | None = (
         setting(None, "The looks at which it is tested, counted from 1. The last is its final one.")
     )
-    spending: AnySpending | None = None
+    spending: AnySpending | None = setting(None, "Its own spending function.")
     futility: Annotated[Futility, BeforeValidator(futility_settings)] | None = setting(
-        None, "When to give it up. Its alpha then passes to no other."
+        None, "When to give it up, at any look before its last. Its alpha then passes to no other."
     )
     planned_events: Annotated[Whole, Field(ge=1)] | None = setting(
-        None, "The events whose share sets the alpha that it has spent."
+        None, "The events, of its own endpoint and patients, at which it has spent all its alpha."
     )
 
     def changed(self, **changes: Any) -> Self:

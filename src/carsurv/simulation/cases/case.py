@@ -193,32 +193,36 @@ class Case(Settings):
         None, "Named sets of parameters' values, in place of their full grid."
     )
     covariates: dict[Variable, Formula] = setting(
-        {}, "Baseline variables. Each may use those above it.", max_length=200
+        {},
+        "Baseline variables, each with a name and an expression that may use those above it.",
+        max_length=200,
     )
     times: Annotated[dict[Variable, Formula], Field(max_length=100)] | None = setting(
         None,
-        "Drawn once for each patient. Each may use `theta`, `treated`, `arm` and those above it.",
+        "Named times that endpoints can share. Each may use the effect, and the times above it.",
     )
     event_time: Formula | None = setting(
-        None, "The time from entry to the event. It may use `theta`, `treated` and `arm`."
+        None, "The time from entry to the event, or `inf` for never."
     )
     endpoints: Annotated[_Endpoints, Field(min_length=1, max_length=MOST_ENDPOINTS)] | None = (
         setting(None, "In place of `event_time`: several outcomes, which may share the `times`.")
     )
-    censoring_time: Formula | None = setting(
-        None, "The time from entry to loss of follow-up. It may use `theta`, `treated` and `arm`."
-    )
+    censoring_time: Formula | None = setting(None, "The time from entry to loss of follow-up.")
     competing_time: Formula | None = setting(
-        None, "The time from entry to an event that rules the other out. It may use the same names."
+        None, "The time from entry to an event that rules the other out."
     )
     entry_time: Formula | None = setting(
         None, "The date of entry. Patients are randomized in this order."
     )
     accrual: Annotated[Accrual, BeforeValidator(steady_accrual)] | None = setting(
-        None, "In place of `entry_time`: patients in a month, as one rate or several."
+        None,
+        "In place of `entry_time`: patients a month, as `25` or `{rates: [10, 35], breaks: [6]}`. "
+        "They arrive as a Poisson process until there are n.",
     )
     analysis: Cuts | None = setting(
-        None, "The data cut, or the looks of a trial with interim analyses."
+        None,
+        "When the data are cut: `{events: 300}`, `{time: 36}`, or both for whichever comes first. "
+        "`min_follow_up: 12` also waits that long after the last entry.",
     )
     time_unit: Annotated[str, Field(max_length=30)] | None = setting(
         None, "The report's word for the unit of time. With `accrual` it is months by default."
@@ -228,7 +232,7 @@ class Case(Settings):
     )
     working_model: Several[Formula] = setting(
         (),
-        "The terms of the Cox model in the score tests. `factor(x)` gives indicators.",
+        "The terms that adjusted and score tests use. `factor(x)` takes x as categories.",
         max_length=200,
     )
 

@@ -257,7 +257,9 @@ class Population(Settings):
     Its keys but `file`, `model` and `columns` are those of an analysis plan.
     """
 
-    file: str = setting(..., "Relative to the study file. In Python it may be a DataFrame.")
+    file: str = setting(
+        ..., "The file's path from the study file. In Python it may be a DataFrame."
+    )
     where: Annotated[Several[str], BeforeValidator(conditions_by_column)] = setting(
         (), "The rows to keep, such as arm=placebo."
     )
@@ -276,7 +278,7 @@ class Population(Settings):
     )
     treatment: _Cell | None = setting(
         None,
-        "With `control`: every arm gives its rows and its coefficients, and the control its curve.",
+        "With `control`, all arms give rows and coefficients, and the control gives the curve.",
     )
     control: _Cell | None = None
     id: Several[_Cell] | None = None

@@ -127,23 +127,27 @@ class FigureSettings(Settings):
     """The layout of the figure of rejection rates. A side of the grid may be a parameter."""
 
     kind: Literal["lines", "nested_loop", "heatmap"] | None = setting(
-        None, "By default lines, or a nested-loop plot for a large grid."
+        None, "`lines` (the default), `nested_loop` (that of a large grid) or `heatmap`."
     )
     x: _Side | None = setting(None, "The side of the grid that runs along the axis.")
     y: _Side | None = setting(None, "The side that runs up a heat map.")
-    width: _Inches | None = setting(None, "In inches. By default 7.2.")
-    height: _Inches | None = setting(None, "In inches. By default it follows from the panels.")
+    width: _Inches | None = setting(None, "The width in inches; by default 7.2.")
+    height: _Inches | None = setting(
+        None, "The height in inches; by default it follows from the panels."
+    )
     panels: Annotated[Distinct[_Side], Field(max_length=8)] | None = setting(
         None, "The sides of the grid whose values get a panel each. The others share a panel."
     )
-    columns: Annotated[Whole, Field(ge=1, le=8)] | None = setting(None, "The panels in a row.")
-    cases: Distinct[str] | None = setting(None, "Draw only these.")
-    designs: Distinct[str] | None = setting(None, "Draw only these.")
-    tests: Distinct[str] | None = setting(None, "Draw only these.")
-    rate: Literal["without_futility", "size_adjusted"] | None = setting(
-        None, "Draw this rate in place of the plain one."
+    columns: Annotated[Whole, Field(ge=1, le=8)] | None = setting(
+        None, "The number of panels in a row."
     )
-    xlabel: Label | None = None
+    cases: Distinct[str] | None = setting(None, "Draw only these cases.")
+    designs: Distinct[str] | None = setting(None, "Draw only these designs.")
+    tests: Distinct[str] | None = setting(None, "Draw only these tests.")
+    rate: Literal["without_futility", "size_adjusted"] | None = setting(
+        None, "`without_futility` or `size_adjusted`, in place of the plain rate."
+    )
+    xlabel: Label | None = setting(None, "The label of the axis.")
     labels: dict[str, Label] | None = setting(None, "What to call each parameter.")
     caption: Annotated[str, Field(max_length=2000)] | None = setting(
         None, "Sentences to add to the caption."
@@ -158,8 +162,8 @@ class Study(DecisionSettings):
         ..., "Names of cases. `{name: {K: [2, 4]}}` gives a case's parameter other values."
     )
     scenarios: Distinct[str] | None = setting(None, "Only these of its cases' named scenarios.")
-    designs: Distinct[str] = setting(..., "Names of designs.")
-    n: Grid[PatientCount] = setting(..., "The patients in a trial.")
+    designs: Distinct[str] = setting(..., "The names of its designs.")
+    n: Grid[PatientCount] = setting(..., "The patients in a trial, over all its arms.")
     theta: Grid[Number] | None = setting(
         None, "The treatment effect, as the case uses it. By default it is 0."
     )
@@ -167,16 +171,20 @@ class Study(DecisionSettings):
         None, "In place of `theta`, which is then its logarithm."
     )
     tests: Distinct[TestName] = setting(
-        ..., "The tests to run on every replicate: names, or calls such as rmst(tau=24)."
+        ..., "Names or calls of tests. The report compares each with the first."
     )
     hypotheses: Hypotheses | None = setting(
         None,
         "A graph across endpoints, arms and populations. Each of the `tests` runs the whole of it.",
     )
-    omit: dict[str, Distinct[TestName]] = setting({}, "For a design, the tests to leave out.")
+    omit: dict[str, Distinct[TestName]] = setting(
+        {}, "The tests to leave out under a design, as in `{minimization: [logrank_calibrated]}`."
+    )
     replicates: ReplicateCount = setting(1000, "The simulated trials in each cell.")
     resamples: Annotated[Whole, Field(ge=2, le=100_000)] = setting(
-        200, "For tests that resample or re-run the design."
+        200,
+        "The bootstrap's resamples, or the reruns of the design, in each trial. With 199, a "
+        "re-randomization test has its exact level.",
     )
     alpha: Alphas | None = setting(None, "The levels of the tests, if not the file's.")
     alternative: Distinct[Alternative] | None = setting(
@@ -192,7 +200,7 @@ class Study(DecisionSettings):
     size_adjusted: bool = setting(
         False, "Also report the power at the critical values that give θ = 0 exactly the level."
     )
-    figure: FigureSettings | None = None
+    figure: FigureSettings | None = setting(None, "The layout of the figure of its rates.")
 
     @model_validator(mode="after")
     def _check_effect(self) -> Self:
@@ -249,16 +257,18 @@ class StudyFile(Settings):
     """A carsurv study file."""
 
     include: Several[Annotated[Include, BeforeValidator(included_file)]] = setting(
-        (), "Files whose contents count as part of this one."
+        (),
+        "Files whose cases, designs, tests and studies are added to this one's. `{file: "
+        "other.yaml, only: [cases]}` takes just some sections.",
     )
     title: Label | None = setting(None, "The heading of the report.")
     seed: Annotated[Whole, Field(ge=0)] = setting(0, "Every random number follows from this.")
-    alpha: Alphas = setting((0.05,), "The levels of the tests.")
+    alpha: Alphas = setting((0.05,), "The level of the tests, or several levels.")
     alternative: Distinct[Alternative] = setting(
-        ("two-sided",), "`less` is the alternative of fewer events on treatment."
+        ("two-sided",), "`less` is one-sided for fewer events on treatment, and `greater` for more."
     )
     ties: Ties | None = setting(
-        None, "How `cox` and `wald_model` handle tied times. By default efron, as in R."
+        None, "How Cox tests handle tied times: `efron` (the default) or `breslow`."
     )
     cases: dict[EntryName, Case] = {}
     designs: dict[MemberName, AnyDesign] = {}
@@ -266,12 +276,18 @@ class StudyFile(Settings):
         {}, "Tests with settings, under names that studies may use."
     )
     studies: Annotated[dict[StudyName, Study], Field(max_length=200)] = {}
-    imbalance: Imbalance | None = None
+    imbalance: Imbalance | None = setting(
+        None,
+        "A table of the variance of each stratum's imbalance. Its keys are `covariates`, "
+        "`design`, `n`, `replicates` and `title`.",
+    )
     theory_patients: Annotated[Whole, Field(ge=0, le=20_000_000)] | None = setting(
-        None, "The sample from which each scenario's limits are estimated; 0 for none."
+        None,
+        "The size of the very large trial that gives limits and true effects: by default a "
+        "million. With 0, or by default over 50 scenarios, there are no limits.",
     )
     job_seconds: Annotated[Number, Field(gt=0)] = setting(
-        20.0, "The length of a simulation job. It changes no result."
+        20.0, "The rough length of a job. It changes no result."
     )
 
     @field_validator("theory_patients")

@@ -91,6 +91,8 @@ def test_a_design_that_could_not_have_produced_the_arms(method):
 
 def test_warnings_of_sparse_strata():
     assert "sparse strata" in warned_of(run(TIED.head(25)))
+    unaffected = simple_analysis(TIED.head(25), strata="stage", tests="logrank(flexible=true)")
+    assert "sparse strata" not in warned_of(unaffected)
 
 
 def test_a_nu_test_under_minimization_is_refused():

@@ -238,10 +238,8 @@ def _stated(name: str, hypothesis: PlannedHypothesis, endpoint: Endpoint) -> Pla
     """With its endpoint's patients and a test that is run on them, it shares their fits."""
     if not (stated := hypothesis.test or endpoint.advice.primary):
         raise InputError(f"no test is valid here, so name its `test`, or {argument('primary')}")
-    plan, arm = (
-        plan_of(hypothesis.changed(test=stated), endpoint.plan),
-        _arm_of(hypothesis, endpoint),
-    )
+    plan = plan_of(hypothesis.changed(test=stated), endpoint.plan)
+    arm = _arm_of(hypothesis, endpoint)
     [(method, test)] = plan.planned.items()
     refuse_unusable(plan.planned, endpoint.design, bool(plan.looks), "primary")
     endpoint.require_allocation([test])

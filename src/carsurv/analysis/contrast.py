@@ -1,6 +1,6 @@
 """One arm against the control, as masks on an endpoint's table and as the kernels' batch of one."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -13,17 +13,13 @@ from carsurv.analysis.plan import Plan
 from carsurv.common.errors import InputError, argument_mistake, counted
 from carsurv.common.memory import OnDemand, Remembering
 from carsurv.common.notes import Scope, concerning, note, warn
-from carsurv.data.columns.covariates import (
-    check_model,
-    model_matrix,
-    refuse_copy_of_arm,
-    strata_of,
-)
+from carsurv.data.columns.covariates import check_model, model_matrix, refuse_copy_of_arm, strata_of
 from carsurv.data.patients.calendar import Calendar, read_entry
 from carsurv.data.patients.for_plugins import other_columns, same_patients
 from carsurv.data.patients.table import PatientTable
 from carsurv.inference.fits.cox import standardize
 from carsurv.inference.result import Validity
+from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.statistic import Baseline
 from carsurv.inference.testing.test import Limit, Test
 from carsurv.inference.trials import AsRecorded, Comparison, Resampling, Term, Trials
@@ -49,7 +45,8 @@ def known_at_looks(table: PatientTable, calendar: Calendar) -> Iterator[KnownOnD
 def note_cut(table: PatientTable, calendar: Calendar, event_by_then: Flags, where: str) -> None:
     later, events = calendar.enters_later.sum(), (table.event & ~event_by_then).sum()
     if later or events:
-        left_out = f"{counted(later, 'later patient')} and {counted(events, 'later event')}"
+        counts = {"later patient": later, "later event": events}
+        left_out = " and ".join(counted(count, kind) for kind, count in counts.items() if count)
         note("cut", f"Cut the data at {where}, which leaves out {left_out}.")
 
 
@@ -316,6 +313,11 @@ class Contrast(Remembering):
             return test.resamples_under(self.design)
         return test.variance.uses_design or test.limit == Limit("score", "fair_coin")
 
+    def fits_each_stratum(self, test: Test) -> bool:
+        """Such a test can be liberal where the strata are sparse."""
+        is_calibrated = test.variance.needs_nu and self.design.nu != 1
+        return is_calibrated or test.statistic == AdjustedLogRank()
+
     def doubt_of_design(self, test: Test) -> Validity | None:
         """What keeps the test from relying on the design, if it does and anything does."""
         if not self.relies_on_design(test):
@@ -324,7 +326,7 @@ class Contrast(Remembering):
             return Validity.RERUNS_LACK_PATIENTS
         return Validity.DESIGN_RULED_OUT if self.why_ruled_out else None
 
-    def give_warnings(self, tests: Iterable[Test]) -> None:
+    def give_warnings(self, tests: Collection[Test]) -> None:
         with concerning(self.scope):
             if self.design.nu != 1 and self.randomized.is_incomplete:
                 warn(
@@ -333,7 +335,10 @@ class Contrast(Remembering):
                     "no known stratum or order, and so overstate the balance. No test that relies "
                     "on it is valid.",
                 )
-            diagnostics.warn_of_sparsity(self.comparison(self.rows("strata")), self.stratum_names)
+            placed = self.comparison(self.rows("strata"))
+            if self.plan.default_tests or any(map(self.fits_each_stratum, tests)):
+                diagnostics.warn_of_sparse_strata(placed, self.stratum_names)
+            diagnostics.warn_of_few_events(placed)
             if self.why_ruled_out:
                 warn(
                     "design ruled out",

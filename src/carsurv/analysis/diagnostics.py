@@ -145,7 +145,7 @@ def has_sparse_strata(comparison: Comparison) -> bool:
     return bool(_sparse_strata(comparison).sum() > _SOME * comparison.treated.size)
 
 
-def warn_of_sparsity(comparison: Comparison, stratum_names: Mapping[int, str]) -> None:
+def warn_of_sparse_strata(comparison: Comparison, stratum_names: Mapping[int, str]) -> None:
     sizes = _sparse_strata(comparison)
     sparse = [name for code, name in stratum_names.items() if sizes[code]]
     if sparse and len(stratum_names) > 1:
@@ -155,6 +155,9 @@ def warn_of_sparsity(comparison: Comparison, stratum_names: Mapping[int, str]) -
             f"{_FEW_PATIENTS} patients or under 2 in an arm: {listing(sparse, 5)}. The calibrated "
             "tests and logrank_adjusted can then be liberal; re-randomization keeps its level.",
         )
+
+
+def warn_of_few_events(comparison: Comparison) -> None:
     if (events := comparison.trials.event.sum()) < _FEW_EVENTS:
         warn("few events", f"With only {events} events, the normal approximation is poor.")
 

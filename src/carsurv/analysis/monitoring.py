@@ -82,11 +82,9 @@ class _Monitor:
 
     def _record(self, h: int, k: int, found: _AtLook, others: SequentialResult) -> LookResult:
         (result, patients, resamples), side = found, self._plan.alternative
-        comparison, sequential, decided = (
-            self.tests[h].comparison,
-            self.family.sequential_tests[h],
-            self.decided[h],
-        )
+        comparison = self.tests[h].comparison
+        sequential = self.family.sequential_tests[h]
+        decided = self.decided[h]
         assert comparison.hypothesis and comparison.contrast.calendar
         test, ratio = comparison.test, comparison.hypothesis.planned_hazard_ratio
         outcome = decided.outcomes[0, k]
@@ -137,11 +135,9 @@ class _Monitor:
     def decision(self, h: int) -> Decision:
         """A hypothesis is reported at the look that decided it, and any other at the latest."""
         monitored, plan, looks = self.tests[h], self._plan, self.looks[h]
-        comparison, sequential, decided = (
-            monitored.comparison,
-            self.family.sequential_tests[h],
-            self.decided[h],
-        )
+        comparison = monitored.comparison
+        sequential = self.family.sequential_tests[h]
+        decided = self.decided[h]
         monitored.check_decisions(sequential, decided)
         shown, adjusted, bounds = looks[-1], None, []
         rejection = next((look for look in looks if look.crossed), None)

@@ -110,9 +110,7 @@ _Counts = Annotated[
     PlainSerializer(int),
 ]
 PlannedEvents = Annotated[
-    int,
-    GetPydanticSchema(lambda _, handler: handler.generate_schema(_Counts)),
-    Flag("N1,N2"),
+    int, GetPydanticSchema(lambda _, handler: handler.generate_schema(_Counts)), Flag("N1,N2")
 ]
 
 

@@ -61,10 +61,7 @@ _OF_OUTCOME = {
     "event": ("censor",),
     "censor": ("event",),
 }
-_REPLACES = _OF_OUTCOME | {
-    "conventional": ("primary", "estimate"),
-    "primary": ("conventional",),
-}
+_REPLACES = _OF_OUTCOME | {"conventional": ("primary", "estimate"), "primary": ("conventional",)}
 # These say what an endpoint's event is, so a flag would make the endpoints alike.
 _OF_EVENT = "event_value", "censored_value", "competing_value", "event_label"
 # For each key, those by which a hypothesis does without it.

@@ -172,11 +172,7 @@ def _describe(
             name: selections(file, roles.changed(where=[parse_condition(c, file) for c in own]))
             for name, own in plan.sets.items()
         }
-    stated = (
-        comparison
-        for comparison in comparisons
-        if comparison.is_stated and comparison.endpoint is endpoint
-    )
+    stated = (own for own in comparisons if own.is_stated and own.endpoint is endpoint)
     patients = str(plan.patients) if file.joined and file.joined.sha256 else None
     in_use: list[Factor | Term] = [*table.strata, *table.covariates, *endpoint.table.terms.values()]
     description = Description(
@@ -188,11 +184,7 @@ def _describe(
         primary=advice.primary,
         instead=advice.to_run,
         subgroup_test=endpoint.subgroup_test,
-        hypotheses={
-            comparison.node: (comparison.hypothesis, comparison.test)
-            for comparison in stated
-            if comparison.hypothesis
-        },
+        hypotheses={own.node: (own.hypothesis, own.test) for own in stated if own.hypothesis},
         curves=curves,
         arms_in_file=count_arms(file, roles),
         selections=chosen,

@@ -61,13 +61,12 @@ class MonitoredComparison:
         if hypothesis.futility and 1 < len(hypothesis.futility.values) < interim:
             cause = f"give one value for all looks, or one for each of the {interim} interim ones"
             raise self._mistake("futility", cause)
-        if len(hypothesis.used_bounds or ()) > len(self.shares):
-            raise self._mistake(
-                "used_bounds", f"the trial has had {counted(len(self.shares), 'look')}"
-            )
-        if (hypothesis.rejected_at or 0) > len(self.shares):
-            cause = f"the trial has had {counted(len(self.shares), 'look')}"
-            raise self._mistake("rejected_at", cause)
+        named = {
+            "used_bounds": len(hypothesis.used_bounds or ()),
+            "rejected_at": hypothesis.rejected_at,
+        }
+        for key in (key for key, looks in named.items() if (looks or 0) > len(self.shares)):
+            raise self._mistake(key, f"the trial has had {counted(len(self.shares), 'look')}")
         if interim < len(self.shares) - 1 and not (
             self.comparison.is_stated or self._is_recomputed
         ):
@@ -149,11 +148,9 @@ def at_look(
     ratio: float | None,
 ) -> dict[str, Any]:
     """Fields of a `LookResult`. `ratio` is the planned hazard ratio."""
-    side, alphas, estimates = (
-        plan.alternative,
-        decided.alphas[:, k],
-        sequential.results[k].estimates,
-    )
+    side = plan.alternative
+    alphas = decided.alphas[:, k]
+    estimates = sequential.results[k].estimates
     sides, time = sides_of(side), sequential.times[0, : k + 1].max()
     found = {
         "spent": sides * sequential.spending.spent(time, alphas[0] / sides) if alphas[0] else 0

@@ -14,7 +14,6 @@ from carsurv.common.notes import concerning, note
 from carsurv.common.text import span_text
 from carsurv.inference.flexible_columns import TooManyColumns
 from carsurv.inference.result import Validity
-from carsurv.inference.statistics.adjusted_by_arm import AdjustedLogRank
 from carsurv.inference.statistics.cox_model import Cox, CoxScore
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.registry import (
@@ -130,8 +129,9 @@ class Verdicts:
             patients = contrast.rows_of(test)
             if is_calibrated and contrast.randomized.is_split_by(patients):
                 return Validity.DOUBTFUL_IN_SUBGROUP
-            fits_each_stratum = is_calibrated or test.statistic == AdjustedLogRank()
-            if fits_each_stratum and has_sparse_strata(contrast.comparison(patients)):
+            if contrast.fits_each_stratum(test) and has_sparse_strata(
+                contrast.comparison(patients)
+            ):
                 return Validity.DOUBTFUL_IN_SPARSE_STRATA
         return self.in_theory(name)
 

@@ -36,12 +36,7 @@ from carsurv.common.settings import (
 from carsurv.common.text import for_json, rounded
 from carsurv.data.files.joining import read_trial
 from carsurv.data.patients.calendar import when
-from carsurv.data.patients.settings import (
-    ColumnRoles,
-    TrialSettings,
-    Value,
-    as_values,
-)
+from carsurv.data.patients.settings import ColumnRoles, TrialSettings, Value, as_values
 from carsurv.document.blocks import Items, Paragraph, Table, warning_items
 from carsurv.document.terminal import terminal_text
 from carsurv.randomization.design import ratio_parts

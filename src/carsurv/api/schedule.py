@@ -28,12 +28,7 @@ from carsurv.common.settings import Arguments, FileName, Whole, setting, with_ke
 from carsurv.data.cells import label_key
 from carsurv.data.columns.covariates import read_named_factor, strata_of
 from carsurv.data.columns.times import DateOrder, read_arrival
-from carsurv.data.patients.arms import (
-    LevelsByFactor,
-    TreatedArms,
-    distinct_names,
-    treated_labels,
-)
+from carsurv.data.patients.arms import LevelsByFactor, TreatedArms, distinct_names, treated_labels
 from carsurv.data.patients.for_plugins import numbers_for_design, with_covariates
 from carsurv.data.patients.missing import missing_error
 from carsurv.data.patients.settings import ColumnName, Names, Value, as_source
@@ -124,10 +119,8 @@ def schedule(**settings: Any) -> pd.DataFrame:
     if not (procedure := make_design(stated_settings(given.design))).works_within_strata:
         cause = f"{procedure.method} may depend on the patients of other strata, so it has no list"
         raise argument_mistake(f"{cause}; `allocate` gives each patient's arm", "design")
-    count, longest = (
-        math.prod(map(len, factors.values())),
-        max(getattr(procedure, "block_size", [1])),
-    )
+    count = math.prod(map(len, factors.values()))
+    longest = max(getattr(procedure, "block_size", [1]))
     if count > MOST_STRATA or count * (given.n + longest - 1) > MOST_ROWS:
         raise argument_mistake(f"the limits are {MOST_STRATA:,} strata and {MOST_ROWS:,} rows", "n")
     others = treated_labels(given.treated, procedure.arms - 1)

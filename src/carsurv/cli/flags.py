@@ -45,9 +45,7 @@ def command_fields(*keys: str) -> Fields:
     return {key: CommandSettings.model_fields["as_json" if key == "json" else key] for key in keys}
 
 
-def design_fields(
-    is_offered: Callable[[type[Design]], bool] = lambda _: True,
-) -> Fields:
+def design_fields(is_offered: Callable[[type[Design]], bool] = lambda _: True) -> Fields:
     """The settings of our own designs. One that only some of them have names those."""
     designs = {name: d for name, d in DESIGNS.items() if not d.is_plugin and is_offered(d)}
     fields: Fields = {}

@@ -34,14 +34,8 @@ _COMMANDS = {
     ),
     "replay": ("replay", "Write one replicate's trial as CSV, and print its statistics."),
     "export": ("export", "Write a study's replicates as one long table."),
-    "schedule": (
-        "conduct",
-        "Write a randomization list for every stratum, with no concealment.",
-    ),
-    "allocate": (
-        "conduct",
-        "Give the next patient's arm, from those so far, with no concealment.",
-    ),
+    "schedule": ("conduct", "Write a randomization list for every stratum, with no concealment."),
+    "allocate": ("conduct", "Give the next patient's arm, from those so far, with no concealment."),
     "audit": ("conduct", "Say which recorded arms differ from those that the seed gives."),
     "forecast": ("forecast", "Forecast the dates of a trial's events from its blinded data."),
     "analyze": ("analyze", "Test for a treatment effect in a real trial, allowing for its design."),

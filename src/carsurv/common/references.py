@@ -52,8 +52,7 @@ BROOKMEYER_CROWLEY = Reference(
     "1982;38:29–41.",
 )
 COX = Reference(
-    "Cox, 1972",
-    "Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187–220.",
+    "Cox, 1972", "Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187–220."
 )
 DUNNETT_TAMHANE = Reference(
     "Dunnett and Tamhane, 1991",

@@ -68,8 +68,7 @@ class Hypothesis(Settings):
         0.0, "Its share of alpha at the start. The weights add up to at most 1."
     )
     passes: Annotated[dict[str, _Share], BeforeValidator(all_to_one)] = setting(
-        {},
-        "The share of its alpha that each other gets once it is rejected. A lone name gets all.",
+        {}, "The share of its alpha that each other gets once it is rejected. A lone name gets all."
     )
     looks: Annotated[Distinct[_Look], AfterValidator(lambda looks: tuple(sorted(looks)))] | None = (
         setting(None, "The looks at which it is tested, counted from 1. The last is its final one.")
@@ -235,8 +234,7 @@ class DecisionSettings(Settings):
         "or cumulative=0.001,0.01,0.025.",
     )
     futility: Futility | None = setting(
-        None,
-        "At looks: when to give up, by z, hazard_ratio or conditional_power, as in z=0,-0.5.",
+        None, "At looks: when to give up, by z, hazard_ratio or conditional_power, as in z=0,-0.5."
     )
     planned_events: Annotated[Whole, Field(ge=1)] | None = setting(
         None, "The events whose share sets the alpha spent, if not those of the last look."
@@ -270,7 +268,7 @@ class DecisionSettings(Settings):
 
 
 def percent_text(share: float, digits: int = 4) -> str:
-    return rounded(100 * share, f".{digits}g") + "%"
+    return "< 0.0001%" if 0 < share < 1e-6 else rounded(100 * share, f".{digits}g") + "%"
 
 
 def sides_text(side: Alternative) -> str:

@@ -39,7 +39,7 @@ def pieces_of(text: Text) -> list[Inline]:
 
 
 def plain(text: Text) -> str:
-    return "".join(symbol if isinstance(symbol, str) else symbol.text for symbol in pieces_of(text))
+    return "".join(piece if isinstance(piece, str) else piece.text for piece in pieces_of(text))
 
 
 def in_one_line(text: str) -> str:

@@ -42,7 +42,7 @@ def table_text(table: Table, level: int = 1) -> str:
             position = len(table.stubs) + k * len(table.columns) + column
             headings[position] = f"{escape(group)}<br>{headings[position]}"
     rule = [":--" if k < len(table.stubs) else "--:" for k in range(len(headings))]
-    rows = [[_entry(rate) for rate in row] for row in table.rows]
+    rows = [[_entry(entry) for entry in row] for row in table.rows]
     body = "\n".join(map(_row, [headings, rule, *rows]))
     caption = [f"{'#' * level} {escape(table.title)}"] if table.caption else []
     return "\n\n".join([*caption, body, *map(escape, table.notes)]) + "\n"

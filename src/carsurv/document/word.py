@@ -44,11 +44,7 @@ _PAGE = Page(Inches(_WIDTH).pt, _TABLE_TEXT.pt, 2 * _CELL_MARGIN.pt + 1)
 # A longer table may go on over a page.
 _MOST_ROWS_TOGETHER = 25
 # In points: the size, and the space before and after.
-_OWN_STYLES = {
-    "Note": (8.5, 4, 6),
-    "Listing": (8.5, 0, 0),
-    "Table Text": (_TABLE_TEXT.pt, 1, 1),
-}
+_OWN_STYLES = {"Note": (8.5, 4, 6), "Listing": (8.5, 0, 0), "Table Text": (_TABLE_TEXT.pt, 1, 1)}
 _CODE_FONT = "Consolas"
 _STYLES = {"plain": "Normal", "lead": "Normal", "note": "Note"}
 

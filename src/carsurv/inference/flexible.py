@@ -60,11 +60,9 @@ class MixedModel(NamedTuple):
     def of(cls, trials: Trials, terms: Sequence[Term]) -> "MixedModel":
         included = trials.included[: 1 if trials.are_copies else None]
         variables = Variables.of(included, trials.strata, terms, trials.arrival)
-        (count, n), k, most = (
-            variables.included.shape,
-            variables.most_plain,
-            variables.most_shrunk(),
-        )
+        (count, n) = variables.included.shape
+        k = variables.most_plain
+        most = variables.most_shrunk()
         p = min(most, n)
         shapes = (k + p, n), (p, k), (p, p), *((rows, len(_RATIOS)) for rows in (p + 1, p))
         model = cls._make(
@@ -177,12 +175,10 @@ def _shrink(
     Given y's sum of `squares`, and not NaN, first find the `weights` of the ratios.
     """
     k, p, ratios = model.rank[r], model.width[r], len(weights)
-    plain, z, multipliers, gains = (
-        products[:k],
-        products[k : k + p],
-        model.multipliers[r],
-        model.gains[r],
-    )
+    plain = products[:k]
+    z = products[k : k + p]
+    multipliers = model.multipliers[r]
+    gains = model.gains[r]
     for j in range(p):
         z[j] -= inner(model.shared[r, j, :k], plain)
     for j in range(p - 1):

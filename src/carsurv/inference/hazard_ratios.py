@@ -105,10 +105,8 @@ def adjusted_by_level(
         failure = Failure(result.failure[0]) or Failure.INFINITE_EFFECT
         effects.append(Effect(log, se) if is_finite else Effect(failure=failure))
         limits.append(ends if is_finite else [np.nan] * 2)
-    independent, zeros = (
-        np.eye(sum(not effect.failure for effect in effects)),
-        np.zeros(len(levels)),
-    )
+    independent = np.eye(sum(not effect.failure for effect in effects))
+    zeros = np.zeros(len(levels))
     return LevelEffects(effects, independent, zeros + np.inf, zeros, np.array(limits))
 
 

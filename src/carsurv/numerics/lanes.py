@@ -210,10 +210,8 @@ def sum_lanes(typing: Any, lanes: Any) -> Any:
 @intrinsic
 def square_root(typing: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = (
-            ir.FunctionType(values[0].type, [values[0].type]),
-            f"llvm.sqrt.v{lanes.width}f64",
-        )
+        kind = ir.FunctionType(values[0].type, [values[0].type])
+        name = f"llvm.sqrt.v{lanes.width}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
     return lanes(lanes), emit

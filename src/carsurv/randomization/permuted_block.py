@@ -84,8 +84,7 @@ class PermutedBlock(Design):
         for size in self.block_size:
             if size % parts:
                 raise mistake(
-                    f"a block of {size} cannot hold {held}; use a multiple of {parts}",
-                    "block_size",
+                    f"a block of {size} cannot hold {held}; use a multiple of {parts}", "block_size"
                 )
         return self
 

@@ -21,10 +21,8 @@ def name_of_test(
 ) -> str:
     """Such as "design-calibrated RMST test (τ = 24)", whatever its label."""
     statistic = test.statistic
-    name, details = (
-        statistic.title or text_of(Test(statistic=statistic)),
-        statistic.details(time_text),
-    )
+    name = statistic.title or text_of(Test(statistic=statistic))
+    details = statistic.details(time_text)
     if test.stratified:
         name = f"stratified {name}"
     if statistic.factors:

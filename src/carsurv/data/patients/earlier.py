@@ -10,13 +10,8 @@ from carsurv.data.columns.covariates import MISSING, model_matrix, read_covariat
 from carsurv.data.columns.labels import positions_of, read_factor
 from carsurv.data.columns.numbers import parse_numbers
 from carsurv.data.patients.arms import find_arms
-from carsurv.data.patients.missing import (
-    empty_marked_cells,
-    missing_error,
-)
-from carsurv.data.patients.rows import (
-    choose_rows,
-)
+from carsurv.data.patients.missing import empty_marked_cells, missing_error
+from carsurv.data.patients.rows import choose_rows
 from carsurv.data.patients.settings import ColumnRoles
 from carsurv.data.patients.table import read_patients
 from carsurv.data.source import Source

@@ -62,10 +62,8 @@ def empty_marked_cells(source: Source, roles: ColumnRoles) -> Source:
             items = split_known([given], is_a_cell)
             for at_mark in marks.values():
                 at_mark += items
-    frame, unused = (
-        source.frame.copy(),
-        {str(mark) for at_mark in marks.values() for mark in at_mark},
-    )
+    frame = source.frame.copy()
+    unused = {str(mark) for at_mark in marks.values() for mark in at_mark}
     for position, name in columns.items():
         if not marks[position]:
             continue

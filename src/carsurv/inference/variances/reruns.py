@@ -109,10 +109,8 @@ def sum_treated(
         for first in range(0, sums.shape[1], COLUMNS):
             a = b = c = filled(totals, 0.0)
             for i in range(len(members)):
-                treated, m = (
-                    as_float(load(arms, np.uint64(places[i]), first)),
-                    np.uint64(members[i]),
-                )
+                treated = as_float(load(arms, np.uint64(places[i]), first))
+                m = np.uint64(members[i])
                 a, b, c = a + one[m] * treated, b + two[m] * treated, c + three[m] * treated
             totals[0], totals[1], totals[2] = a, b, c
             for j in range(min(3, len(scores) - k)):

@@ -68,10 +68,8 @@ def _share_beyond(times: Floats, grid: Floats) -> Floats:
 
 def _arm_label(subject: CaseToDraw, assumed_times: AssumedTimes, arm: int) -> str:
     """With its median."""
-    endpoint, name = (
-        subject.forecasts[0].endpoint,
-        "Treated" if assumed_times.arms == 2 else f"Arm {arm}",
-    )
+    endpoint = subject.forecasts[0].endpoint
+    name = "Treated" if assumed_times.arms == 2 else f"Arm {arm}"
     median = median_of(assumed_times.in_order(endpoint, "event_time", arm))
     middle = f"median {median:g}" if np.isfinite(median) else "median not reached"
     if arm == 0:

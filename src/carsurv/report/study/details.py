@@ -50,11 +50,7 @@ def _page(
     frame_intervals(ax, len(rows), 100 * level[1])
     ax.set_yticks(range(len(rows)), [_line_label(rates, row) for row in rows], size=7)
     ax.set(xlabel="Rejections (%)", xlim=(0, None))
-    add_legend(
-        figure,
-        [shorten(name, 30) for name in names],
-        4 if rates.has_hypotheses else 8,
-    )
+    add_legend(figure, [shorten(name, 30) for name in names], 4 if rates.has_hypotheses else 8)
     details = f"{'; '.join([*rates.fixed, level_text(level)])}, with {rates.procedure}; "
     details += f"{rates.study.replicates:,} replicates; bars are 95% Monte Carlo intervals."
     if any(row.failed for row in rows):
@@ -95,9 +91,7 @@ PRESENTATIONS: dict[Detail, Presentation] = {
         lambda _, bounds: draw_bounds(bounds),
     ),
     "looks": Presentation(
-        "Interim analyses",
-        lambda _, looks: look_tables(looks),
-        lambda _, looks: draw_looks(looks),
+        "Interim analyses", lambda _, looks: look_tables(looks), lambda _, looks: draw_looks(looks)
     ),
     "estimates": Presentation(
         "Estimates",

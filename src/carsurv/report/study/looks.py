@@ -161,8 +161,7 @@ def _draw_cell(results: StudyResults, rows: pd.DataFrame, bounds: Axes, stops: A
     bounds.set_ylabel("Efficacy bound, " + ("|z|" if side == "two-sided" else "z"))
     bounds.margins(y=0.35)
     stops.set(
-        ylabel=f"{'Decided' if results.has_hypotheses else 'Stopped'} so far (%)",
-        ylim=(0, None),
+        ylabel=f"{'Decided' if results.has_hypotheses else 'Stopped'} so far (%)", ylim=(0, None)
     )
     for ax in (bounds, stops):
         ticks = [_tick(row, in_full) for row in first.itertuples()]

@@ -12,9 +12,7 @@ from carsurv.report.study.assumptions import Assumptions, titles
 from carsurv.report.study.results import StudyResults, level_text
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.patients import Look, planned_looks
-from carsurv.simulation.theory.expectations import (
-    ExpectedCourse,
-)
+from carsurv.simulation.theory.expectations import ExpectedCourse
 
 _MOST_EFFECTS = 3
 

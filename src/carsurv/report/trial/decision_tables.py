@@ -7,11 +7,7 @@ from carsurv.analysis.records import AfterStopping, LookResult
 from carsurv.analysis.results import Results
 from carsurv.common.text import with_minus
 from carsurv.decisions.family import Outcome
-from carsurv.decisions.hypotheses import (
-    BOUND_HEADINGS,
-    bound_cells,
-    percent_text,
-)
+from carsurv.decisions.hypotheses import BOUND_HEADINGS, bound_cells, percent_text
 from carsurv.decisions.stopping import bound_pvalue_text, bound_text
 from carsurv.document.blocks import Missing, Table
 from carsurv.inference.result import Alternative
@@ -124,13 +120,8 @@ def _stopping_rows(
     by_label: Iterable[tuple[str, AfterStopping]], words: Wording, heading: str = "Test"
 ) -> list[list[str]]:
     body = [
-        [
-            label,
-            str(stopping.look),
-            effect_with_symbol(stopping) or "–",
-            words.pvalue(stopping.pvalue),
-        ]
-        for label, stopping in by_label
+        [label, str(end.look), effect_with_symbol(end) or "–", words.pvalue(end.pvalue)]
+        for label, end in by_label
     ]
     headings = [heading, "Look", f"Median-unbiased estimate ({words.interval})", "p"]
     return words.signed([headings, *body], 1)
@@ -147,7 +138,7 @@ def monitoring_tables(analysis: Results, keys: Sequence[str], words: Wording) ->
     def looks(pair: Results) -> Rows:
         return _look_rows(pair, named(pair), words)
 
-    def assumed_times(pair: Results) -> Rows:
+    def repeated(pair: Results) -> Rows:
         return words.signed(_committee_rows(pair, named(pair)), 1)
 
     if not analysis.pairs[0].looks:
@@ -155,7 +146,7 @@ def monitoring_tables(analysis: Results, keys: Sequence[str], words: Wording) ->
     tables = [
         by_arm(analysis, "after stopping, allowing for the looks", stopping, 1),
         by_arm(analysis, f"looks at {versus(analysis)}", looks, 4, _LOOKS_NOTE * words.in_print),
-        by_arm(analysis, _AT_LOOKS, assumed_times, 1, _AT_LOOKS_NOTE * words.in_print),
+        by_arm(analysis, _AT_LOOKS, repeated, 1, _AT_LOOKS_NOTE * words.in_print),
     ]
     return [table for table in tables if table.rows]
 
@@ -169,20 +160,12 @@ def _decisions_table(analysis: Results, words: Wording) -> Table:
         cells = [Missing("failed", result.failure), ""]
         if not result.failure:
             cells = [effect_with_symbol(result) or "–", words.pvalue(result.pvalue)]
-        corrected = (
-            ""
-            if math.isnan(hypothesis.adjusted_pvalue)
-            else words.pvalue(hypothesis.adjusted_pvalue)
-        )
-        rows.append(
-            [
-                hypothesis.label,
-                decision_text(hypothesis),
-                *cells,
-                corrected,
-                str(hypothesis.result_look),
-            ]
-        )
+        corrected = hypothesis.adjusted_pvalue
+        cells += [
+            "" if math.isnan(corrected) else words.pvalue(corrected),
+            str(hypothesis.result_look),
+        ]
+        rows.append([hypothesis.label, decision_text(hypothesis), *cells])
     caption = f"The hypotheses, tested together at {alpha_text(analysis)}"
     table = Table.of_rows(
         caption, words.signed((row if has_looks else row[:-1] for row in rows), 2), 2

@@ -122,10 +122,8 @@ def draw_forecast(
         return today + times * clock.scale
 
     seen = np.sort((trial.entry + trial.time)[trial.event])
-    past, numbers = (
-        np.array([trial.entry.min(), *seen, 0]),
-        [0, *range(1, len(seen) + 1), len(seen)],
-    )
+    past = np.array([trial.entry.min(), *seen, 0])
+    numbers = [0, *range(1, len(seen) + 1), len(seen)]
     start, colour = past[0], series_style(2)["color"]
     latest = dates[np.isfinite(dates)].max(initial=0)
     # A limit that is very far off would leave no room for the rest.

@@ -96,10 +96,8 @@ def sensitivity_table(result: PrimaryResult, words: Wording) -> Table:
     if tipping:
         deltas = 1, tipping.delta or tipping.rows[-1].delta
         for imputed in (row for row in tipping.rows if row.delta in deltas):
-            name, cells = (
-                _delta_text(imputed, tipping),
-                _imputed_cells(imputed, tipping.alpha, words),
-            )
+            name = _delta_text(imputed, tipping)
+            cells = _imputed_cells(imputed, tipping.alpha, words)
             rows.append([f"Imputed, {name}", f"{primary.n:,}", "–", *cells])
     table = Table.of_rows(f"Sensitivity analyses of {result.subject}", rows)
     return replace(table, notes=[" ".join(_notes(result, names, words)), *table.notes])

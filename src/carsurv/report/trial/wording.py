@@ -149,12 +149,8 @@ def effect_text(result: Estimated, unit: str = "", interval: str = "") -> str:
     A `unit` follows an estimate of a time, and the name of the `interval` comes before the limits.
     """
     estimand = estimand_of(result)
-    assert (
-        estimand
-        and result.estimate is not None
-        and result.lower is not None
-        and result.upper is not None
-    )
+    assert estimand and result.estimate is not None
+    assert result.lower is not None and result.upper is not None
     width = result.upper - result.lower
     digits = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 3
     digits = max(digits, 3 if estimand.is_ratio else 0)

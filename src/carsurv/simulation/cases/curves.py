@@ -93,11 +93,9 @@ def _interpolate(spline: _Spline, values: Floats) -> None:
         while inside > x[k + 1]:
             k += 1
         width, rise = x[k + 1] - x[k], y[k + 1] - y[k]
-        t, left, right = (
-            (inside - x[k]) / width,
-            slope[k] * width - rise,
-            rise - slope[k + 1] * width,
-        )
+        t = (inside - x[k]) / width
+        left = slope[k] * width - rise
+        right = rise - slope[k + 1] * width
         values[i] = y[k] + t * (rise + (1 - t) * (left + t * (right - left))) + (values[i] - inside)
 
 

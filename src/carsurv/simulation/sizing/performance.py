@@ -184,11 +184,9 @@ def _at_margin(
     controls = times[hypothesis.endpoint or ""]["event_time"][0]
     null = replace(null, controls=np.sort(controls[~np.isnan(controls)]))
     assert test.statistic.estimand
-    last, last_effect, log_ratio = (
-        0.0,
-        0.0,
-        test.null if test.statistic.estimand.is_ratio else _STEP,
-    )
+    last = 0.0
+    last_effect = 0.0
+    log_ratio = test.null if test.statistic.estimand.is_ratio else _STEP
     for _ in range(_MOST_STEPS):
         null = replace(null, hazard_ratio=math.exp(log_ratio))
         *_, effect, error = true_effect(

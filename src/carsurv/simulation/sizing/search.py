@@ -337,10 +337,8 @@ class Sizer:
             slope = (math.sqrt(high) - math.sqrt(low)) / (above.probit - below.probit)
             weight = (target - below.probit) / (above.probit - below.probit)
             root = math.sqrt(low) + slope * (target - below.probit)
-            size, slopes = (
-                math.ceil(root**2),
-                [(below, slope * (1 - weight)), (above, slope * weight)],
-            )
+            size = math.ceil(root**2)
+            slopes = [(below, slope * (1 - weight)), (above, slope * weight)]
             found, allowed = power_at(size), allowed - 1
             error = error_of([*slopes, (found, -slope)]) / slope
             is_near = abs(found.probit - target) <= _ERRORS_OFF * error

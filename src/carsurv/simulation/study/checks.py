@@ -106,10 +106,8 @@ def check_monitoring(file: StudyFile, study: str) -> None:
             ("hypotheses", name, key) if getattr(stated, key) else (key,)
             for key in ("spending", "futility")
         )
-        levels, looks = (
-            [*alphas, *(a * hypothesis.weight for a in alphas if hypothesis.weight)],
-            len(hypothesis.looks or ()) or case.looks,
-        )
+        levels = [*alphas, *(a * hypothesis.weight for a in alphas if hypothesis.weight)]
+        looks = len(hypothesis.looks or ()) or case.looks
         if (
             hypothesis.spending
             and looks > 1

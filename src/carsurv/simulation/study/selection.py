@@ -9,14 +9,7 @@ from pydantic import BeforeValidator
 from pydantic_core import PydanticCustomError
 
 from carsurv.common.errors import InputError, argument, argument_name, listing, unknown
-from carsurv.common.settings import (
-    Arguments,
-    Flag,
-    Number,
-    explain,
-    number_text,
-    setting,
-)
+from carsurv.common.settings import Arguments, Flag, Number, explain, number_text, setting
 from carsurv.inference.statistics.competing import Gray
 from carsurv.inference.statistics.logrank import LogRank
 from carsurv.inference.testing.registry import from_argument

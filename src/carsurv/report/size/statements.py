@@ -122,17 +122,10 @@ class Statements:
         """Its own label, if a user or the paper gave it one."""
         names = {*self.search.file.tests, *self.cell.tests, *self.cell.rule.tests}
         is_labelled = test.subscript or (test.label and test.label not in names)
-        name = (
-            f"{test.label.removesuffix(' test')} test"
-            if is_labelled
-            else name_of_test(test, self.case.time_text, titles)
-        )
+        name = f"{test.label.removesuffix(' test')} test"
+        name = name if is_labelled else name_of_test(test, self.case.time_text, titles)
         competes = any(map(self.case.has_competing, self.case.endpoint_names))
-        return (
-            f"cause-specific {name}"
-            if competes and not test.statistic.sees_competing_events
-            else name
-        )
+        return "cause-specific " * (competes and not test.statistic.sees_competing_events) + name
 
     def _subject(self, hypothesis: Hypothesis) -> str:
         """Its arm, endpoint and patients, as far as there is a choice."""

@@ -99,9 +99,7 @@ def balance_tables(rates: StudyResults, balance: StudyResults) -> list[Table]:
         notes.append(f"Up to {failed:,} replicates had undefined strata, and are left out.")
     stubs = [*rates.headings(axes), "Design"]
     columns: list[Entry] = [*_IMBALANCES.values(), *_SHARES.values(), _rate_name(rates)]
-    return [
-        Table(f"{rates.file.title_of(rates.name)}: balance", stubs, columns, blocks, notes=notes)
-    ]
+    return [Table(f"{rates.title}: balance", stubs, columns, blocks, notes=notes)]
 
 
 def _draw_trade(ax: Axes, rows: list[Any], measure: str) -> None:
@@ -151,7 +149,7 @@ def _page(
         "Lower and further left is better: less easily guessed, and better balanced. Tests are "
         f"{level_text(rates.levels[0])}; bars are 95% Monte Carlo intervals."
     )
-    set_caption(figure, f"{rates.file.title_of(rates.name)}: balance", f"{details} {remark}")
+    set_caption(figure, f"{rates.title}: balance", f"{details} {remark}")
     return figure
 
 

@@ -66,15 +66,15 @@ def _share_beyond(times: Floats, grid: Floats) -> Floats:
     return 1 - share_by(times, grid)
 
 
-def _arm_label(subject: CaseToDraw, assumed_times: AssumedTimes, arm: int) -> str:
+def _arm_label(subject: CaseToDraw, assumed: AssumedTimes, arm: int) -> str:
     """With its median."""
     endpoint = subject.forecasts[0].endpoint
-    name = "Treated" if assumed_times.arms == 2 else f"Arm {arm}"
-    median = median_of(assumed_times.in_order(endpoint, "event_time", arm))
+    name = "Treated" if assumed.arms == 2 else f"Arm {arm}"
+    median = median_of(assumed.in_order(endpoint, "event_time", arm))
     middle = f"median {median:g}" if np.isfinite(median) else "median not reached"
     if arm == 0:
         return f"Control: {middle}"
-    return f"{subject.at_effect(name, assumed_times.theta)}: {middle}"
+    return f"{subject.at_effect(name, assumed.theta)}: {middle}"
 
 
 def _draw_survival(ax: Axes, subject: CaseToDraw) -> None:
@@ -82,22 +82,13 @@ def _draw_survival(ax: Axes, subject: CaseToDraw) -> None:
     seen = first.looks[-1].time[first.looks[-1].entered & np.isfinite(first.looks[-1].time)]
     grid = np.linspace(0, (np.quantile(seen, 0.99) if len(seen) else 0) or 1, _POINTS)
     count, competes = len(first.shares), first.scenario.case.has_competing(first.endpoint)
-    names = (
-        ["control", "treated"]
-        if count == 2
-        else ["control", *(f"arm {a}" for a in range(1, count))]
-    )
+    names = ["control", *("treated" if count == 2 else f"arm {a}" for a in range(1, count))]
     by_effect = [
         AssumedTimes(first.scenario, forecast.theta, count) for forecast in subject.forecasts
     ]
-    for k, (assumed_times, arm) in enumerate(
-        [(by_effect[0], 0), *product(by_effect, range(1, count))]
-    ):
-        free = _share_beyond(assumed_times.in_order(first.endpoint, "event_time", arm), grid)
-        style = {
-            "color": series_style(k)["color"],
-            "label": _arm_label(subject, assumed_times, arm),
-        }
+    for k, (assumed, arm) in enumerate([(by_effect[0], 0), *product(by_effect, range(1, count))]):
+        free = _share_beyond(assumed.in_order(first.endpoint, "event_time", arm), grid)
+        style = {"color": series_style(k)["color"], "label": _arm_label(subject, assumed, arm)}
         ax.plot(grid, 1 - free if competes else free, "-" if arm else "--", **style)
     by_arm = [by_effect[0].in_order(first.endpoint, "censoring_time", arm) for arm in range(count)]
     if "censoring_time" in by_effect[0].times[first.endpoint]:

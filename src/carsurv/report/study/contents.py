@@ -76,7 +76,7 @@ def _aim(results: StudyResults) -> Text:
     aims = [measure.value for measure in kinds if measure in results.measures]
     aim = joined(aims or ["rejection rate"])
     tests, designs = counted(len(study.tests), "test"), counted(len(study.designs), "design")
-    title = Link(results.file.title_of(results.name), table_anchor(results))
+    title = Link(results.title, table_anchor(results))
     return [title, f": to estimate the {aim} of {tests} under {designs}."]
 
 
@@ -313,7 +313,7 @@ def _rate_tables(results: StudyResults) -> list[Table]:
 def _results(sections: Sequence[Section], cases: CasePictures) -> Iterator[Block]:
     yield Heading("Results", "results")
     for (results, _), _, details in sections:
-        yield Heading(title := results.file.title_of(results.name), level=2)
+        yield Heading(title := results.title, level=2)
         yield from map(Paragraph, paragraphs(results, {k: d.results for k, d in details.items()}))
         yield from (Paragraph(f"Warning: {w}") for w in result_warnings(results.file, results.name))
         for table in _rate_tables(results) if has_protocol_table(results) else []:
@@ -372,7 +372,7 @@ def _detail(sections: Sequence[Section], detail: Detail) -> Iterator[Block]:
 def _failures(studies: Sequence[StudyResults]) -> Iterator[Block]:
     for results in studies:
         if table := failure_table(results):
-            yield from (Paragraph(f"In {results.file.title_of(results.name)}:"), table)
+            yield from (Paragraph(f"In {results.title}:"), table)
 
 
 def _repeating(file: StudyFile) -> Iterator[Block]:

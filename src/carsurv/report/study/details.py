@@ -17,8 +17,7 @@ from carsurv.report.study.drawing import (
     add_legend,
     draw_intervals,
     frame_intervals,
-    in_pages,
-    pages_to_draw,
+    pages_by_level,
     row_label,
     set_caption,
     wilson_rates,
@@ -56,7 +55,7 @@ def _page(
     if any(row.failed for row in rows):
         details += " ‡ Some replicates failed; see the table."
     kind = "hypotheses" if rates.has_hypotheses else "comparisons"
-    set_caption(figure, f"{rates.file.title_of(rates.name)}: {kind}", f"{details} {remark}")
+    set_caption(figure, f"{rates.title}: {kind}", f"{details} {remark}")
     return figure
 
 
@@ -66,12 +65,9 @@ def _line_height(comparisons: StudyResults) -> float:
 
 def draw_comparisons(rates: StudyResults, comparisons: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    size, pages = int(TALLEST / _line_height(comparisons)), []
-    for level in rates.levels:
-        rows = list(rates.at_level(level).itertuples())
-        pages += [(level, page) for page in in_pages(rows, size)]
-    for (level, rows), remark in pages_to_draw(pages):
-        yield _page(rates, comparisons, level, rows, remark)
+    size = int(TALLEST / _line_height(comparisons))
+    pages = pages_by_level(rates, size, lambda rows: list(rows.itertuples()))
+    return (_page(rates, comparisons, *page) for page in pages)
 
 
 class Presentation(NamedTuple):

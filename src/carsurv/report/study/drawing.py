@@ -1,11 +1,12 @@
 """What the report's figures share: intervals, headings, legends, pages and saving."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
@@ -15,6 +16,7 @@ from carsurv.common.errors import shorten
 from carsurv.common.files import replacing, write_text
 from carsurv.common.style import curve_style, figure_style, png_of, series_style
 from carsurv.common.text import printable
+from carsurv.decisions.stopping import Level
 from carsurv.document.blocks import Picture
 from carsurv.report.study.results import StudyResults
 from carsurv.simulation.summaries.rates import RATE, SIZE_ADJUSTED, RateColumns
@@ -105,6 +107,15 @@ def pages_to_draw(pages: Sequence[T]) -> Iterator[tuple[T, str]]:
     rest = " The table has the cells that those leave out." if len(pages) > len(shown) else ""
     for number, page in enumerate(shown, 1):
         yield page, f"Page {number} of {len(shown)} in the PDF.{rest}" if len(pages) > 1 else ""
+
+
+def pages_by_level(
+    results: StudyResults, size: int, items_of: Callable[[pd.DataFrame], list[T]]
+) -> Iterator[tuple[Level, list[T], str]]:
+    """As `pages_to_draw`, with `size` of the items of one level's rows on each."""
+    by_level = ((level, items_of(results.at_level(level))) for level in results.levels)
+    pages = [(level, page) for level, items in by_level for page in in_pages(items, size)]
+    return ((level, page, remark) for (level, page), remark in pages_to_draw(pages))
 
 
 def save_figures(

@@ -91,7 +91,7 @@ def estimate_table(results: StudyResults) -> Table:
     if any(results.lacks_nu(row.design, row.test) for row in rows):
         notes.append(NO_NU)
     return Table(
-        caption=f"{results.file.title_of(results.name)}: estimates",
+        caption=f"{results.title}: estimates",
         stubs=[*row_headings(results), "Effect"],
         columns=[*_MEASURES.values(), "Coverage", *corrected, *(["Failed"] if any_failed else [])],
         blocks=[without_repeats(list(block), stubs) for _, block in cells],
@@ -140,7 +140,7 @@ def _page(results: StudyResults, rows: pd.DataFrame, step: float, remark: str) -
     details += "; bars are 95% Monte Carlo intervals."
     if rows["failed"].any():
         details += " ‡ Some replicates have no estimate; see the table."
-    set_caption(figure, f"{results.file.title_of(results.name)}: estimates", f"{details} {remark}")
+    set_caption(figure, f"{results.title}: estimates", f"{details} {remark}")
     return figure
 
 

@@ -163,7 +163,7 @@ class _Page(ABC):
                 ax.set_ylabel(ylabel)
         self.finish(figure, axes)
         figure.set_figheight(self.settings.height or figure.get_figheight())
-        title = self.results.file.title_of(self.results.name)
+        title = self.results.title
         set_caption(figure, title, " ".join([*self._caption(panels), remark]))
         return figure
 

@@ -20,8 +20,7 @@ from carsurv.document.blocks import Entry, Rate, Table
 from carsurv.report.study.drawing import (
     WIDTH,
     add_legend,
-    in_pages,
-    pages_to_draw,
+    pages_by_level,
     row_label,
     set_caption,
 )
@@ -39,7 +38,6 @@ _MOST_ROWS = 1000
 _CELLS_ON_PAGE, _ROW_HEIGHT = 4, 2.2
 # More looks than this leave no room for their details, which the table has.
 _MOST_LABELLED = 5
-_MOST_BOUND_ROWS = 1000
 _PANELS_ON_PAGE, _BOUND_ROW_HEIGHT = 6, 2.0
 
 
@@ -191,28 +189,23 @@ def _page(results: StudyResults, level: Level, cells: list[pd.DataFrame], remark
         details += " Dotted lines stop for futility, and the others for efficacy."
     if any(rows["failed"].any() for rows in cells):
         details += " ‡ Some looks have no statistic; see the table."
-    set_caption(figure, f"{results.file.title_of(results.name)}: looks", f"{details} {remark}")
+    set_caption(figure, f"{results.title}: looks", f"{details} {remark}")
     return figure
 
 
 def draw_looks(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages. Call it within `figure_style`."""
-    keys = (
-        [*COORDINATES, results.comparison_column] if results.comparison_column else [*COORDINATES]
-    )
-    pages = []
-    for level in results.levels:
-        cells = [rows for _, rows in results.at_level(level).groupby(keys, sort=False)]
-        pages += [(level, page) for page in in_pages(cells, _CELLS_ON_PAGE)]
-    for (level, on_page), remark in pages_to_draw(pages):
-        yield _page(results, level, on_page, remark)
+    keys = [*COORDINATES, *filter(None, [results.comparison_column])]
+
+    def cells(rows: pd.DataFrame) -> list[pd.DataFrame]:
+        return [of_cell for _, of_cell in rows.groupby(keys, sort=False)]
+
+    return (_page(results, *page) for page in pages_by_level(results, _CELLS_ON_PAGE, cells))
 
 
 def _bounds_table(results: StudyResults, level: Level) -> Table:
     every, headings, blocks = results.at_level(level), row_headings(results), []
-    for stubs, rows in groupby(
-        every.head(_MOST_BOUND_ROWS).itertuples(), partial(row_stubs, results)
-    ):
+    for stubs, rows in groupby(every.head(_MOST_ROWS).itertuples(), partial(row_stubs, results)):
         block: list[list[Entry]] = []
         for row in rows:
             none = ["–"] * len(BOUND_HEADINGS)
@@ -226,8 +219,8 @@ def _bounds_table(results: StudyResults, level: Level) -> Table:
         "hypothesis may come to hold: as z, as a nominal p-value, and as the estimated hazard "
         "ratio (HR) that would about reach them."
     ]
-    if len(every) > _MOST_BOUND_ROWS:
-        notes.append(f"bounds.csv has {len(every) - _MOST_BOUND_ROWS:,} more rows.")
+    if len(every) > _MOST_ROWS:
+        notes.append(f"bounds.csv has {len(every) - _MOST_ROWS:,} more rows.")
     caption = f"{results.caption(level)}: bounds at each level"
     return Table(caption, headings, [*BOUND_HEADINGS], blocks, notes=notes)
 
@@ -260,18 +253,17 @@ def _bounds_page(
             ax.legend(fontsize=7)
     details = f"{results.monitoring_text(level)}. "
     details += "The table has every test and level."
-    set_caption(figure, f"{results.file.title_of(results.name)}: bounds", f"{details} {remark}")
+    set_caption(figure, f"{results.title}: bounds", f"{details} {remark}")
     return figure
 
 
 def draw_bounds(results: StudyResults) -> Iterator[Figure]:
     """The figure's pages, for each cell's first test. Call it within `figure_style`."""
-    pages = []
-    for level in results.levels:
-        by_comparison = results.at_level(level).groupby(
-            [*COORDINATES, results.comparison_column], sort=False
-        )
-        panels = [rows[rows["test"] == rows["test"].iloc[0]] for _, rows in by_comparison]
-        pages += [(level, page) for page in in_pages(panels, _PANELS_ON_PAGE)]
-    for (level, on_page), remark in pages_to_draw(pages):
-        yield _bounds_page(results, level, on_page, remark)
+
+    def panels(rows: pd.DataFrame) -> list[pd.DataFrame]:
+        groups = rows.groupby([*COORDINATES, results.comparison_column], sort=False)
+        return [own[own["test"] == own["test"].iloc[0]] for _, own in groups]
+
+    return (
+        _bounds_page(results, *page) for page in pages_by_level(results, _PANELS_ON_PAGE, panels)
+    )

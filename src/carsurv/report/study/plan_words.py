@@ -124,11 +124,8 @@ def analysed(results: StudyResults, scenario: Scenario) -> Iterator[str]:
     has_spending = len(looks) > 1 and not results.has_hypotheses
     yield f"Tests are {level_text(level)}{f', with {results.spending_text}' * has_spending}."
     yield from compared(results)
-    futile = (
-        futile_if(next(iter(results.hypotheses.values())), level[0], len(looks) - 1)
-        if has_spending
-        else ""
-    )
+    first = next(iter(results.hypotheses.values()))
+    futile = futile_if(first, level[0], len(looks) - 1) if has_spending else ""
     if futile:
         yield f"The trial stops for futility if {futile}."
     if futile or (results.has_hypotheses and results.has_futility and len(looks) > 1):

@@ -73,14 +73,8 @@ def _survival_table(scenario: Scenario, curve: SurvivalCurve, simulated: Floats)
     assert case.pool
     step = case.pool.baseline.end / _TIMES_IN_TABLE
     digit = 10 ** np.floor(np.log10(step)) / 2
-    rows = [
-        [
-            f"Time ({case.unit})" if case.unit else "Time",
-            "At risk",
-            "In the file (95% interval)",
-            "Simulated",
-        ]
-    ]
+    heading = f"Time ({case.unit})" if case.unit else "Time"
+    rows = [[heading, "At risk", "In the file (95% interval)", "Simulated"]]
     for time in step // digit * digit * np.arange(1, _TIMES_IN_TABLE + 1):
         k = curve.row_at(time)
         limits = f" ({curve.lower[k]:.1%} to {curve.upper[k]:.1%})" if curve.se[k] > 0 else ""

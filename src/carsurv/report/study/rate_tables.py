@@ -90,20 +90,13 @@ def row_stubs(results: StudyResults, row: Any) -> list[str]:
     place, mark = results.place_of(row), "†" if results.lacks_nu(row.design, row.test) else ""
     stubs = results.stubs(place, results.varying)
     stubs.append(results.label("test", row.test) + mark)
-    return (
-        [*stubs, str(row.arm)]
-        if results.comparison_column == "arm"
-        else stubs + results.comparison_of(row)
-    )
+    is_by_arm = results.comparison_column == "arm"
+    return stubs + ([str(row.arm)] if is_by_arm else results.comparison_of(row))
 
 
 def row_headings(results: StudyResults) -> list[str]:
-    headings = [*results.headings(results.varying), "Test"]
-    return (
-        [*headings, results.comparison_column.capitalize()]
-        if results.comparison_column
-        else headings
-    )
+    column = results.comparison_column
+    return [*results.headings(results.varying), "Test", *([column.capitalize()] if column else [])]
 
 
 def without_repeats(block: list[list[Entry]], stubs: int) -> list[list[Entry]]:
@@ -359,7 +352,7 @@ def _table(results: StudyResults, axis: str, level: Level) -> Table:
     found = set(results.summary["theta"].map(number_text))
     effects = [theta for theta in results.axes["theta"] if number_text(theta) in found]
     axes = results.axes | {axis: others, "theta": effects}
-    table, title = grid_table(results, axes, entry), results.file.title_of(results.name)
+    table, title = grid_table(results, axes, entry), results.title
     table.caption = f"{title}: each {axis} minus {results.label(axis, first)}"
     shown = ["n", "theta"] if results.uses_theta else ["n"]
     fixed = [results.label(axis, axes[axis][0]) for axis in shown if len(axes[axis]) == 1]

@@ -104,6 +104,10 @@ class StudyResults:
         return self.file.studies[self.name]
 
     @property
+    def title(self) -> str:
+        return self.file.title_of(self.name)
+
+    @property
     def levels(self) -> list[Level]:
         return self.file.levels(self.name)
 
@@ -229,11 +233,8 @@ class StudyResults:
 
     def comparison_of(self, row: Any) -> list[str]:
         """A row's label in that column, if there is one."""
-        return (
-            [self.comparison_label(getattr(row, self.comparison_column))]
-            if self.comparison_column
-            else []
-        )
+        column = self.comparison_column
+        return [self.comparison_label(getattr(row, column))] if column else []
 
     @cached_property
     def _by_comparison(self) -> dict[tuple[Any, ...], dict[Any, Any]]:
@@ -439,8 +440,7 @@ class StudyResults:
         return f"{heading} ({unit})" if unit and not others else heading
 
     def caption(self, level: Level) -> str:
-        title = self.file.title_of(self.name)
-        return title if len(self.levels) == 1 else f"{title}, {level_text(level)}"
+        return self.title if len(self.levels) == 1 else f"{self.title}, {level_text(level)}"
 
     def lacks_nu(self, design: str, test: str) -> bool:
         return self.tests[test].lacks_nu(self.file.designs[design])

@@ -192,12 +192,9 @@ def short_tables(
     """The rates at the first level, unless they would be long."""
     if len(results.summary) / len(results.levels) / len(results.tests) > most_rows:
         return []
-    level = results.levels[0]
-    return (
-        [comparison_table(results, comparisons, level)]
-        if comparisons
-        else rate_tables(results, level)
-    )
+    if comparisons:
+        return [comparison_table(results, comparisons, results.levels[0])]
+    return rate_tables(results, results.levels[0])
 
 
 def study_text(results: StudyResults, table_path: str, details: Details) -> str:
@@ -209,7 +206,7 @@ def study_text(results: StudyResults, table_path: str, details: Details) -> str:
         f"{Path(table_path).with_name(f'{detail}.md')} has the {detail}." for detail in details
     ]
     if not (tables := short_tables(results, by_comparison(details), MOST_PRINTED_ROWS)):
-        return "\n  ".join([printable(results.file.title_of(results.name)), where, *others])
+        return "\n  ".join([printable(results.title), where, *others])
     if failed or by_comparison(details) or len(results.levels) > 1:
         others.insert(0, where)
     return "\n".join([terminal_text(tables), *others])

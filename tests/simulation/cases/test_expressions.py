@@ -113,3 +113,19 @@ def test_any_expression_runs_or_is_refused_beforehand(write_study, text, key):
     else:
         summary = run_study(path)
         assert (np.isfinite(summary["rate"]) | (summary["failed"] == 2)).all()
+
+
+@pytest.mark.parametrize(
+    ("power", "plain"),
+    [
+        ("theta*treated", lambda treated, x: 0.3 * treated),
+        ("where(treated, theta, 1)", lambda treated, x: np.where(treated, 0.3, 1)),
+        ("theta*treated + x", lambda treated, x: 0.3 * treated + x),
+        ("treated * uniform(2, 2)", lambda treated, x: 2 * treated),
+    ],
+)
+def test_an_effect_is_the_same_whether_it_is_found_for_each_arm_or_each_patient(power, plain):
+    patients = patients_of(9, 2, covariates={"x": "normal(0, 1)"}, event_time=f"exp({power})")
+    arms = np.arange(18, dtype=np.uint8).reshape(2, 9) % 3
+    found = patients.outcome_times(0.3, arms)[""]["event_time"]
+    np.testing.assert_allclose(found, np.exp(plain(arms > 0, patients.covariate("x"))), 1e-15)

@@ -127,11 +127,20 @@ class Evaluator:
                 return _shared_within(self.value(name, level), self.value(name, draw))
             case Call("per_trial", (draw,)) if self.trial_uniforms:
                 return replace(self, uniforms=self.trial_uniforms).value(name, draw)
+            case Call("exp", (power,)) if self._goes_by_treatment_alone(power):
+                both = replace(self, values=self.values | {"treated": np.arange(2.0)})
+                return np.exp(both.value(name, power)).take(self.values["treated"].astype(int))
             case Call(function, arguments):
                 apply = (OPERATORS.get(function) or FUNCTIONS[function]).apply
                 return apply(*(self.value(name, argument) for argument in arguments))
             case _:
                 return self.draw(name, node, self.uniforms(name, node.position))
+
+    def _goes_by_treatment_alone(self, node: Node) -> bool:
+        """It then has only two values, which spares a slow function for each patient."""
+        part = Expression("", node)
+        varying = {key for key in part.names if key not in self.values or np.ndim(self.values[key])}
+        return varying == {"treated"} and not part.is_random
 
     def arguments(self, name: str, node: Draw) -> dict[str, Any]:
         found, lists = dict[str, Any](), DISTRIBUTIONS[node.distribution].lists

@@ -1,11 +1,14 @@
 """How time and memory grow with one thing at a time, and how fast a large grid plans.
 
 Each study runs in a new process, in turns with the plain one, from reading its file to its summary.
+A real trial's analysis with a tipping point does likewise.
 """
 
 import json
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -14,13 +17,19 @@ import numpy as np
 import pandas as pd
 from harness import CARSURV, measure, show, timed
 
-from carsurv import run_study
+from carsurv import analyze, randomize, run_study
 from carsurv.simulation.store.coverage import Inventory, plan_study
 from carsurv.simulation.study.model import StudyFile
 
 Data = dict[str, Any]
 # With the patients in all the replicates, for about half a second of the plain study.
-TESTS = {"logrank(adjusted=true)": 1_500_000, "score_design": 500_000, "score_bootstrap": 100_000}
+TESTS = {
+    "logrank(flexible=true)": 500_000,
+    "logrank(adjusted=true)": 1_500_000,
+    "score_design": 500_000,
+    "score_bootstrap": 100_000,
+}
+TIPPING = "A tipping point"
 CHANGES: dict[str, Data] = {
     "Nothing": {},
     "10 times the replicates": {"repeats": 10},
@@ -71,11 +80,37 @@ def study_data(folder: Path, test: str, n: int = 500, repeats: int = 1, **size: 
     return {"cases": {"case": case}, "designs": {"blocks": design}, "studies": {"s": study}}
 
 
+def tipping_point(n: int = 500, terms: int = 2) -> Callable[[], object]:
+    draw, names = np.random.default_rng(1), [f"x{k}" for k in range(terms)]
+    data = pd.DataFrame(draw.normal(size=(n, terms)), columns=names)
+    data["stratum"] = draw.integers(4, size=n)
+    design: Data = {"design": "permuted_block", "strata": "stratum"}
+    data["arm"] = randomize(data, seed=1, **design)
+    risk = 0.3 * data[names].sum(axis=1) - 10 / n**0.5 * (data["arm"] == "treated")
+    times = np.array([draw.exponential(np.exp(-risk)), draw.exponential(5, n), np.full(n, 2)])
+    data["time"], data["status"] = times.min(axis=0), times.argmin(axis=0)
+    columns: Data = {"time": "time", "event": "status", "treatment": "arm", "control": "control"}
+    codes: Data = {"event_value": 0, "dropout_value": 1}
+    return partial(
+        analyze, data, covariates=names, tipping_point=True, **design, **columns, **codes
+    )
+
+
 def write_ratio(folder: Path, test: str, change: str) -> None:
-    plain, changed = study_data(folder, test), study_data(folder, test, **CHANGES[change])
+    plain, changed = (
+        tipping_point(**size)
+        if test == TIPPING
+        else partial(run_study, study_data(folder, test, **size))
+        for size in ({}, CHANGES[change])
+    )
     # The first turn pays for loading and compiling.
-    ratios = [timed(lambda: run_study(changed)) / timed(lambda: run_study(plain)) for _ in range(4)]
+    ratios = [timed(changed) / timed(plain) for _ in range(4)]
     (folder / "ratio").write_text(f"{median(ratios[1:]):.1f}")
+
+
+def ratio_and_memory(folder: Path, test: str, change: str) -> list[str]:
+    usage = measure(sys.executable, __file__, folder, test, change)
+    return [(folder / "ratio").read_text(), f"{usage.megabytes:.0f}"]
 
 
 def growth(folder: Path) -> None:
@@ -83,13 +118,13 @@ def growth(folder: Path) -> None:
     for change, settings in CHANGES.items():
         rows.append([change])
         for test in TESTS:
-            if "looks" in settings and "bootstrap" in test:  # The two do not combine.
-                rows[-1] += ["", ""]
-                continue
-            usage = measure(sys.executable, __file__, folder, test, change)
-            rows[-1] += [(folder / "ratio").read_text(), f"{usage.megabytes:.0f}"]
+            is_refused = "looks" in settings and "bootstrap" in test
+            rows[-1] += ["", ""] if is_refused else ratio_and_memory(folder, test, change)
     headings = [text for test in TESTS for text in (f"`{test}`", "MB")]
     show("Time over the plain study's, for as many patients in all", ["Change", *headings], rows)
+    changes = "Nothing", "5,000 patients", "20 terms"
+    rows = [[change, *ratio_and_memory(folder, TIPPING, change)] for change in changes]
+    show("The flexible test's tipping point", ["Change", "Time over the plain one's", "MB"], rows)
 
 
 def planning(folder: Path) -> None:

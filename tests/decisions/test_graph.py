@@ -11,7 +11,7 @@ from scipy import stats
 from support import DATA, monitored_family
 
 from carsurv.decisions.family import Outcome
-from carsurv.decisions.hypotheses import Hypothesis, Rule, by_procedure, graph_of
+from carsurv.decisions.hypotheses import Hypothesis, Rule, by_procedure, graph_of, percent_text
 from carsurv.decisions.stopping import bound_rows
 from carsurv.inference.result import Result
 
@@ -189,3 +189,10 @@ def test_the_named_procedures_are_graphs():
     assert holm.weights_of(0) == pytest.approx([1 / 4, 1 / 3, 1 / 2, 1])
     assert graph_of(by_procedure("fixed_sequence", [""], 4)).weights_of(2) == [1]
     assert graph_of(by_procedure("bonferroni", [""], 3)).weights_of(1) == [0.5]
+
+
+@pytest.mark.parametrize(
+    ("share", "text"), [(0.025, "2.5%"), (2e-6, "0.0002%"), (4e-8, "< 0.0001%"), (0, "0%")]
+)
+def test_alpha_is_shown_without_an_exponent(share, text):
+    assert percent_text(share) == text

@@ -137,18 +137,12 @@ class SizeQuestion(Choice):
         wanted = choose_tests(file, name, scenario, self.tests)
         tests = {design: wanted or file.tests_under(name, design) for design in designs}
         rule, shares = file.rule(name), min((file.designs[d].shares for d in designs), key=len)
-        hypotheses = rule.filled(file.endpoints(name), len(shares))
+        hypotheses = file.hypotheses(name, len(shares))
         aim = self._aim(hypotheses, file.has_hypotheses(name))
         aimed = [hypotheses[aim]] if aim in hypotheses else [*hypotheses.values()]
         every = {text: test for of_design in tests.values() for text, test in of_design.items()}
-        uses = {
-            text: [hypothesis for hypothesis in aimed if hypothesis.test in (text, None)]
-            for text in every
-        }
-        uses = {
-            text: [hypothesis for hypothesis in aimed if hypothesis.test == text]
-            for text in rule.tests
-        } | uses
+        uses = {text: [h for h in aimed if h.test == text] for text in rule.tests}
+        uses |= {text: [h for h in aimed if h.test in (text, None)] for text in every}
         used = {text: test for text, test in {**rule.tests, **every}.items() if uses[text]}
         theta = self.effect_to_detect(study, scenario, file.arms(name), used)
         has_plugins = bool(file.plugins(name)) or any(t.statistic.is_plugin for t in every.values())

@@ -140,23 +140,14 @@ def truth_samples(file: StudyFile, study: str) -> list[TruthSample]:
     tests = [t for t in file.tests_of(study).values() if settings.estimates or t.margin]
     estimators = list(dict.fromkeys(t.estimator for t in tests if t.statistic.estimand))
     allocations = sorted({file.designs[name].shares for name in settings.designs}, reverse=True)
-    rule, endpoints = file.rule(study), file.endpoints(study)
     every = (
-        Contrast.of(s, h) for s in allocations for h in rule.filled(endpoints, len(s)).values()
+        Contrast.of(s, h) for s in allocations for h in file.hypotheses(study, len(s)).values()
     )
     contrasts = list(dict.fromkeys(every))
     # A plug-in has a sample of its own, so that editing it leaves the other truths alone.
-    groups = [
-        (
-            DEFAULT_PATIENTS,
-            [estimator for estimator in estimators if not estimator.statistic.is_plugin],
-        )
-    ]
-    groups += [
-        (_PATIENTS_FOR_PLUGIN, [estimator])
-        for estimator in estimators
-        if estimator.statistic.is_plugin
-    ]
+    built_in = [estimator for estimator in estimators if not estimator.statistic.is_plugin]
+    groups = [(DEFAULT_PATIENTS, built_in)]
+    groups += [(_PATIENTS_FOR_PLUGIN, [other]) for other in estimators if other not in built_in]
     grid = sorted(settings.thetas), contrasts
     return [
         TruthSample(scenario, n, file.seed, file.theory_patients or patients, *grid, group)

@@ -247,7 +247,7 @@ class _Translator:
             case ast.UnaryOp(op, operand) if type(op).__name__ in OPERATORS:
                 return self._operator(op, operand)
             case ast.BoolOp(op, values):
-                return _join(type(op).__name__, [self.translate(value) for value in values])
+                return chained(type(op).__name__, [self.translate(value) for value in values])
             case ast.Compare(ast.Name(name), [ast.Eq()], [ast.Constant(str(level))]):
                 return Name(name, level)
             case ast.Compare(ast.Name(name), [ast.NotEq()], [ast.Constant(str(level))]):
@@ -255,7 +255,7 @@ class _Translator:
             case ast.Compare(left, ops, others) if all(type(o).__name__ in OPERATORS for o in ops):
                 sides = itertools.pairwise([self.translate(side) for side in (left, *others)])
                 pairs = zip(ops, sides, strict=True)
-                return _join("And", [Call(type(op).__name__, pair) for op, pair in pairs])
+                return chained("And", [Call(type(op).__name__, pair) for op, pair in pairs])
             case ast.Call(ast.Name(id=name)) if name in DISTRIBUTIONS:
                 return self._draw(name, node)
             case ast.Call(ast.Name(id=name)):
@@ -300,7 +300,8 @@ class _Translator:
         return Draw(name, tuple(arguments.items()), next(self._draws))
 
 
-def _join(function: str, parts: list[Node]) -> Node:
+def chained(function: str, parts: list[Node]) -> Node:
+    """The parts with that operator between them."""
     return reduce(lambda a, b: Call(function, (a, b)), parts)
 
 

@@ -5,7 +5,6 @@ exp(theta*treated*t). That has only two forms, however many patients there are.
 """
 
 from collections.abc import Callable, Iterator
-from functools import reduce
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from carsurv.simulation.cases.expressions import (
     Call,
     Constant,
     Node,
+    chained,
     undefined_where,
     walk,
 )
@@ -44,10 +44,6 @@ def _terms(node: Node) -> list[Node]:
     return [node]
 
 
-def _joined(function: str, nodes: list[Node]) -> Node:
-    return reduce(lambda a, b: Call(function, (a, b)), nodes) if nodes else Constant(1)
-
-
 def _factors(node: Node) -> list[Node]:
     match node:
         case Call("Mult", (a, b)):
@@ -57,7 +53,7 @@ def _factors(node: Node) -> list[Node]:
         case Call("exp", (power,)):
             terms = _terms(power)
             sums = ([t for t in terms if _has_time(t) == varies] for varies in (False, True))
-            return [Call("exp", (_joined("Add", part),)) for part in sums if part]
+            return [Call("exp", (chained("Add", part),)) for part in sums if part]
     return [node]
 
 
@@ -105,8 +101,9 @@ class Hazard(NamedTuple):
     def of(cls, node: Node, evaluate: Callable[[Node], Any]) -> "Hazard":
         factors = _factors(node)
         varying = [factor for factor in factors if _has_time(factor)]
-        shape = _joined("Mult", varying or [Call("Pow", (TIME, Constant(0)))])
-        risk = evaluate(_joined("Mult", [factor for factor in factors if not _has_time(factor)]))
+        shape = chained("Mult", varying or [Call("Pow", (TIME, Constant(0)))])
+        fixed = [factor for factor in factors if not _has_time(factor)]
+        risk = evaluate(chained("Mult", fixed or [Constant(1)]))
         return cls(risk, shape, {part: evaluate(part) for part in _fixed_parts(shape)})
 
     def time_of(self, cumulative: Floats, up_to: Any) -> Floats:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from carsurv.common.notes import Note, notes_and_warnings, taking_notes
 from carsurv.common.settings import Settings, Several, mistake, setting
 from carsurv.common.text import joined
 from carsurv.data.cells import CommaList, tidy
+from carsurv.data.columns.times import DateOrder, TimeUnit
 from carsurv.data.files.opening import read_table
 from carsurv.data.patients.earlier import Column, EarlierTrial, Outcomes
 from carsurv.data.patients.settings import (
@@ -31,7 +32,7 @@ from carsurv.data.patients.settings import (
     as_conditions,
     condition_texts,
 )
-from carsurv.data.source import Source
+from carsurv.data.source import Decimal, Source
 from carsurv.numerics.arrays import Floats
 from carsurv.simulation.cases.prognosis import (
     FEWEST_EVENTS,
@@ -43,7 +44,6 @@ from carsurv.simulation.cases.prognosis import (
 _LISTS = "id", "event_value", "censored_value", "competing_value", "missing_value"
 _ROLES = {"model": "covariates", "columns": "strata"}
 MOST_MODELLED = 100_000
-_Unit = Literal["days", "weeks", "months", "years"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -288,10 +288,10 @@ class Population(Settings):
     missing_value: Several[_Cell] = ()
     drop_missing: bool = False
     missing_covariates: MissingCovariates | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    decimal: Literal[".", ","] | None = None
-    time_unit: _Unit | None = None
-    convert_to: _Unit | None = None
+    date_order: DateOrder | None = None
+    decimal: Decimal | None = None
+    time_unit: TimeUnit | None = None
+    convert_to: TimeUnit | None = None
     sheet: str | None = None
     encoding: str | None = None
     labels: dict[str, Any] = Field(default={})

@@ -98,9 +98,8 @@ def check_hypotheses(file: StudyFile, study: str) -> None:
 def check_monitoring(file: StudyFile, study: str) -> None:
     """Of every hypothesis, whether the study states it or not."""
     settings, alphas = file.studies[study], [alpha for _, alpha in file.levels(study)]
-    filled = file.rule(study).filled(file.endpoints(study), file.arms(study))
     cases = [case for case in file.cases_of(study).values() if case.looks > 1]
-    for (name, hypothesis), case in product(filled.items(), cases):
+    for (name, hypothesis), case in product(file.hypotheses(study).items(), cases):
         stated = (settings.hypotheses or {}).get(name, Hypothesis())
         spending, futility = (
             ("hypotheses", name, key) if getattr(stated, key) else (key,)
@@ -288,7 +287,7 @@ def _check_good_side(file: StudyFile, name: str, scenario: Scenario) -> None:
     study, arms = file.studies[name], file.arms(name)
     if all(side != "two-sided" for side, _ in file.levels(name)) or file.has_margin(name):
         return
-    for hypothesis in file.rule(name).filled(file.endpoints(name), arms).values():
+    for hypothesis in file.hypotheses(name).values():
         if not hypothesis.futility:
             continue
         place = hypothesis.endpoint or "", hypothesis.arm, hypothesis.where or "", LogRank()

@@ -323,6 +323,10 @@ class StudyFile(Settings):
         """All of a study's cases have the same."""
         return next(iter(self.cases_of(study).values())).endpoint_names
 
+    def hypotheses(self, study: str, arms: int | None = None) -> dict[str, Hypothesis]:
+        """As `Rule.filled` gives them; by default under the design with the most arms."""
+        return self.rule(study).filled(self.endpoints(study), arms or self.arms(study))
+
     def has_hypotheses(self, study: str) -> bool:
         """Its results are by hypothesis, and not by arm."""
         return bool(self.studies[study].hypotheses) or len(self.endpoints(study)) > 1
@@ -333,8 +337,7 @@ class StudyFile(Settings):
         return {name: self.test(name, study) for name in (*settings.tests, *settings.own_tests)}
 
     def has_futility(self, study: str) -> bool:
-        hypotheses = self.rule(study).filled(self.endpoints(study), self.arms(study))
-        return any(hypothesis.futility for hypothesis in hypotheses.values())
+        return any(hypothesis.futility for hypothesis in self.hypotheses(study).values())
 
     def has_margin(self, study: str) -> bool:
         return any(test.margin is not None for test in self.tests_of(study).values())

@@ -8,7 +8,7 @@ from itertools import islice, product
 import numpy as np
 
 from carsurv.common.errors import listing
-from carsurv.decisions.hypotheses import Hypothesis, graph_of
+from carsurv.decisions.hypotheses import graph_of
 from carsurv.inference.result import Failure
 from carsurv.inference.statistics.adjusted import baseline_fit, mixed_model
 from carsurv.inference.testing.running import FEWEST_AT_RISK, thin_at
@@ -94,14 +94,9 @@ def _follow_up_of_all_arms(forecast: ExpectedCourse, data: CutData, test: Test) 
     return np.min(longest, axis=0)
 
 
-def _hypotheses(file: StudyFile, name: str) -> dict[str, Hypothesis]:
-    """Under the design with the most arms."""
-    return file.rule(name).filled(file.endpoints(name), file.arms(name))
-
-
 def _tests_at(file: StudyFile, name: str, endpoint: str, k: int) -> dict[str, Test]:
     """Those that a hypothesis has on an endpoint at look `k`."""
-    hypotheses = _hypotheses(file, name).values()
+    hypotheses = file.hypotheses(name).values()
     tested = (
         hypothesis
         for hypothesis in hypotheses
@@ -138,7 +133,7 @@ def _look_warnings(file: StudyFile, name: str) -> Iterator[str]:
 def _resample_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """A re-randomization test's p-value is never below 1 / (1 + resamples)."""
     study, alpha = file.studies[name], min(alpha for _, alpha in file.levels(name))
-    alpha *= min(hypothesis.weight or 1 for hypothesis in _hypotheses(file, name).values())
+    alpha *= min(hypothesis.weight or 1 for hypothesis in file.hypotheses(name).values())
     exact = [text for text, test in file.tests_of(name).items() if test.variance.is_exact]
     if exact and (needed := math.ceil(1 / alpha - 1e-9) - 1) > study.resamples:
         yield (
@@ -163,7 +158,7 @@ def _columns_and_patients(
 
 def _adjustment_warnings(file: StudyFile, name: str) -> Iterator[str]:
     """For each case and adjustment, at the smallest n."""
-    study, hypotheses = file.studies[name], _hypotheses(file, name).values()
+    study, hypotheses = file.studies[name], file.hypotheses(name).values()
     shares = max((file.designs[design].shares for design in study.designs), key=len)
     tested = (
         (text, h.where or "") for h in hypotheses for text in ([h.test] if h.test else study.tests)
@@ -199,7 +194,7 @@ def _margin_warnings(file: StudyFile, name: str) -> Iterator[str]:
         if tests[text].has_margin_at(theta) and not scenario.case.has_prior
     )
     shares = file.designs[study.designs[0]].shares
-    hypotheses = file.rule(name).filled(file.endpoints(name), len(shares)).values()
+    hypotheses = file.hypotheses(name, len(shares)).values()
     for scenario, theta, text in islice(cells, _MOST_MARGINS):
         tested = (h for h in hypotheses if (h.test == text if h.test else text in study.tests))
         if not (contrasts := [Contrast.of(shares, hypothesis) for hypothesis in tested]):
@@ -221,7 +216,7 @@ def _reaching(found: TrueEffect, theta: float) -> float:
 
 
 def _graph_warnings(file: StudyFile, name: str) -> Iterator[str]:
-    hypotheses = _hypotheses(file, name)
+    hypotheses = file.hypotheses(name)
     graph = graph_of(hypotheses)
     for h, key in enumerate(hypotheses):
         if not graph.weights_of(h):
@@ -273,14 +268,12 @@ def run_warnings(file: StudyFile, name: str) -> list[str]:
 
 def study_warnings(file: StudyFile, name: str) -> list[str]:
     kinds = (
+        _reading_warnings,
+        _extrapolations,
         _graph_warnings,
         _look_warnings,
         _resample_warnings,
         _adjustment_warnings,
         _margin_warnings,
     )
-    return [
-        warning
-        for kind in (_reading_warnings, _extrapolations, *kinds)
-        for warning in kind(file, name)
-    ]
+    return [warning for kind in kinds for warning in kind(file, name)]

@@ -64,6 +64,13 @@ def test_conventional_is_a_shorthand_that_a_flag_replaces_and_a_saved_plan_spell
     assert list(analysis(conventional=True, strata=None).tests) == ["logrank", "cox"]
 
 
+@pytest.mark.parametrize("keys", [SETS, LEAVING | {"tipping_point": True}])
+def test_a_saved_plan_gives_the_sensitivity_table_of_the_tests_that_were_left_to_carsurv(keys):
+    found = analysis(**keys)
+    assert {row.test for row in found.sensitivity} == set(found.tests) != {found.primary}
+    assert carsurv.analyze(ADTTE, patients=ADSL, plan=found.plan).results.equals(found.results)
+
+
 @pytest.mark.parametrize("over", [{"estimate": "cox"}, {"endpoints": {"os": {"estimate": "cox"}}}])
 def test_another_estimate_does_not_take_away_the_conventional_primary_test(over):
     with pytest.raises(InputError, match="it chooses the `estimate` itself"):

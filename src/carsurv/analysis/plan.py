@@ -4,7 +4,7 @@ A plan's keys, the keywords, the flags and the schema all come from these fields
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
@@ -286,6 +286,11 @@ class InferenceSettings(Arguments):
     def asked_tests(self) -> dict[str, Test]:
         """The tests that were asked for, by their text."""
         return {text: test.with_ties(self.ties) for text, test in from_argument(self.tests).items()}
+
+    def listed(self, tests: Mapping[str, Test], primary: str | None) -> dict[str, Test]:
+        """Of the `tests` that are run, all but one that only lends its estimate."""
+        unasked = self.estimating.keys() - self.asked_tests.keys() - {primary}
+        return {name: test for name, test in tests.items() if name not in unasked}
 
     def _one_test(self, key: str) -> dict[str, Test]:
         tests = from_argument([*filter(None, [getattr(self, key)])], argument=key)

@@ -303,8 +303,7 @@ def hypothesis_keys(hypothesis: PlannedHypothesis) -> Keys:
 
 def _of_endpoint(about: Description) -> Keys:
     """It names the tests and the primary one, so that no later default can change them."""
-    unasked = about.plan.estimating.keys() - about.plan.asked_tests.keys() - {about.primary}
-    tests = [name for name in about.tests if name not in unasked]
+    tests = list(about.plan.listed(about.tests, about.primary))
     plan, design = about.plan.with_keys(tests=tests, primary=about.primary), about.design
     keys = {
         key: getattr(plan, key)

@@ -39,9 +39,10 @@ def _analysis_sets(planned: PlannedComparison) -> Iterator[tuple[str, Contrast]]
 
 
 def _other_tests(planned: PlannedComparison) -> Iterator[tuple[Contrast, str, Test]]:
-    """Those that the plan names, on the same patients."""
+    """Those that a saved plan would name, on the same patients."""
     endpoint, arm = planned.endpoint, planned.contrast.arm
-    others = {name: t for name, t in endpoint.plan.asked_tests.items() if name != planned.method}
+    listed = endpoint.plan.listed(endpoint.tests, endpoint.advice.primary)
+    others = {name: test for name, test in listed.items() if name != planned.method}
     contrast = endpoint.contrasts[arm - 1]
     if others and planned.hypothesis and planned.hypothesis.where:
         contrast = replace(contrast, table=contrast.table.meeting(planned.hypothesis.where))

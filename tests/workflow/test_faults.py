@@ -6,6 +6,7 @@ import os
 import resource
 import signal
 import subprocess
+import sys
 from contextlib import suppress
 from unittest.mock import Mock, patch
 
@@ -88,6 +89,30 @@ def test_ctrl_c_is_not_a_crash(write_study, tmp_path, command):
     said = process.communicate()[1]
     assert process.returncode == 130 and said.endswith(f"{STOPPED}\n") and said.count(STOPPED) == 1
     assert "Error" not in said and "Traceback" not in said and not busy.is_running()
+
+
+# One thread is slow to read its worker's status, and meanwhile the other starts more workers.
+SLOW_TO_READ = """
+import threading, time
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import forkserver
+from carsurv.workflow import jobs
+
+def read_slowly(pipe, read=forkserver.read_signed):
+    time.sleep(0.3 * (threading.current_thread() is not threading.main_thread()))
+    return read(pipe)
+
+forkserver.read_signed, jobs._work = read_slowly, max
+statuses = {jobs._in_worker(1, 2, 3)}
+slow = ThreadPoolExecutor().submit(jobs._in_worker, 1, 2, 3)
+while not slow.done():
+    statuses.add(jobs._in_worker(1, 2, 3))
+print(statuses | {slow.result()})
+"""
+
+
+def test_a_job_that_ends_as_another_starts_has_not_failed():
+    assert subprocess.check_output([sys.executable, "-c", SLOW_TO_READ], text=True) == "{0}\n"
 
 
 def test_snakemake_ends_with_the_cause(write_study, tmp_path):

@@ -17,7 +17,7 @@ import traceback
 import uuid
 from collections.abc import Iterable
 from importlib import import_module
-from multiprocessing import forkserver
+from multiprocessing import connection, forkserver
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -38,6 +38,8 @@ interrupted = threading.Event()
 
 _STEPS = "carsurv.workflow.steps"
 _WORKERS = multiprocessing.get_context("forkserver")
+# Starting a worker reads the exit status of any that has ended. A second reader would get 255.
+_READING_STATUSES = threading.Lock()
 _LONGEST_TEMPORARY_FOLDER = 70
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")}
 
@@ -121,9 +123,12 @@ def _work(step: str, files: dict[str, Any], log: Path) -> None:
 
 def _in_worker(step: str, files: dict[str, Any], log: Path) -> int:
     worker = _WORKERS.Process(target=_work, args=(step, files, log))
-    worker.start()
-    worker.join()
-    return worker.exitcode or 0
+    with _READING_STATUSES:
+        worker.start()
+    connection.wait([worker.sentinel])
+    with _READING_STATUSES:
+        worker.join()
+        return worker.exitcode or 0
 
 
 def run_step(step: str, inputs: Any, outputs: Any, logs: Any) -> None:

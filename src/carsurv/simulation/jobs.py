@@ -65,8 +65,8 @@ def _to_test(cell: Cell, tests: list[Test], resamples: int, share: float) -> flo
         statistic, variance = test.computed, test.variance
         # A Cox test fits the covariates again with treatment, under each design.
         own = statistic.nanoseconds + (5 * fit if statistic.trusts_the_model else 0)
-        # An adjusted estimate and its limits take some fifteen evaluations.
-        at_each_look += own + test.estimates * (15 * own if test.is_adjusted else 30)
+        # An adjusted estimate and its limits cost about as much as five tests.
+        at_each_look += own + test.estimates * (5 * own if test.is_adjusted else 30)
         if isinstance(variance, Resampled) and variance.resamples_under(first_pair):
             for_resample += case.looks * variance.own_nanoseconds(statistic, own)
             resamplers[variance.resampler] = variance

@@ -240,6 +240,12 @@ class AdjustedCombination(Combination, Adjusted):
     def usual_covariance(self, comparison: Comparison) -> Floats:
         return products([component.contributions(comparison) for component in self.components])
 
+    @property
+    def nanoseconds(self) -> float:
+        """Flexible components are shrunk differently, so the p-values' integral has full rank."""
+        count = len(self.plain.components)
+        return max(super().nanoseconds, 1800 * count * (self.flexible and count > 3))
+
 
 def adjusted(
     plain: Statistic, terms: TermNames, flexible: bool = False, tested: float | None = None

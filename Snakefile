@@ -46,6 +46,11 @@ for study in sorted(set(plan.file.studies) - {rule.name for rule in workflow.rul
 
 onstart:
     session.begin(only_touches=workflow.touch)
+    # Under Snakemake's default of 100 jobs a second, each job that ends leaves a timer that looks
+    # over all the waiting jobs every second. That soon takes a core. Only clusters need a limit.
+    limit = workflow.scheduler.job_rate_limiter
+    if workflow.local_exec and (limit.max_jobs, limit.timespan) == (100, 1):
+        workflow.scheduler.job_rate_limiter = None
 
 
 onsuccess:

@@ -3,6 +3,8 @@
 import os
 import re
 import shutil
+import threading
+from unittest.mock import patch
 
 import docx
 import pandas as pd
@@ -76,6 +78,14 @@ def test_a_new_version_of_a_part_simulates_again_and_says_so(write_study, tmp_pa
     assert list(read_manifest(new).columns) == ["score_calibrated"]
     more = write_study(small_study(designs="blocks", replicates=500))
     assert "simulated again" not in make(more, tmp_path)
+
+
+@pytest.mark.parametrize("flags", [[], ["--max-jobs-per-timespan", "50/1s"]])
+def test_a_local_run_keeps_timers_only_for_the_users_own_limit(write_study, tmp_path, flags):
+    path = write_study(small_study(designs="blocks"))
+    with patch("threading.Timer", wraps=threading.Timer) as timers:
+        done = snakemake(tmp_path, "results/main/summary.csv", *flags, "--config", f"study={path}")
+    assert done.returncode == 0 and timers.called == bool(flags)
 
 
 def test_a_single_target_follows_the_study_file(write_study, tmp_path):

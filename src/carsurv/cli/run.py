@@ -5,7 +5,6 @@ import logging
 import os
 import sys
 import textwrap
-import threading
 from contextlib import ExitStack, chdir, redirect_stderr
 from importlib.util import find_spec
 from pathlib import Path
@@ -56,10 +55,6 @@ def _call_snakemake(arguments: list[str], progress: "RunProgress", log: io.Strin
             status = stop.code if isinstance(stop.code, int) else int(bool(stop.code))
         except KeyboardInterrupt:
             pass
-    # A timer that is left would delay the exit by a second.
-    for thread in threading.enumerate():
-        if isinstance(thread, threading.Timer):
-            thread.cancel()
     return jobs.STOPPED_STATUS if jobs.interrupted.is_set() else status
 
 

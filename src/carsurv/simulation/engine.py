@@ -8,13 +8,11 @@ through all its looks, since where it stops is for the summary to say.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from carsurv.inference.flexible_columns import Variables
 from carsurv.inference.result import ALTERNATIVES, Alternatives, Failure, Result
 from carsurv.inference.testing.running import run_looks, run_tests
 from carsurv.inference.testing.test import Test
@@ -22,12 +20,12 @@ from carsurv.inference.trials import compare
 from carsurv.numerics.arrays import Floats, Integers
 from carsurv.numerics.lanes import WIDE
 from carsurv.numerics.rows import count_in_rows
-from carsurv.simulation.cases.case import Scenario
 from carsurv.simulation.cases.patients import (
     Assignment,
     CutData,
     FollowUp,
     Patients,
+    columns_in_pilot,
     cut,
     follow_up,
     planned_looks,
@@ -98,15 +96,6 @@ def joined(by_arm: Iterable[Sequence[Replicates]]) -> Replicates:
 def batch_size(patients: int, values: int = _FEWEST_VALUES) -> int:
     size = max(1, values // patients)
     return size if size < len(WIDE) else size - size % len(WIDE)
-
-
-@lru_cache(maxsize=1024)
-def columns_in_pilot(scenario: Scenario, n: int, names: tuple[str, ...]) -> int:
-    """Those of a flexible test with these terms, in one trial. It can raise `TooManyColumns`."""
-    patients, everyone = Patients(scenario, 0, n, np.arange(1)), np.ones((1, n), np.bool_)
-    terms = list(map(patients.term, names)) or patients.terms
-    variables = Variables.of(everyone, patients.strata, terms, np.arange(n, dtype=float))
-    return variables.most_plain + min(variables.most_shrunk(), n)
 
 
 def flexible_columns(cells: Sequence[Cell]) -> int:

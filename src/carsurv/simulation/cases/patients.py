@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from carsurv.common.memory import OnDemand, Remembering
 from carsurv.inference.fits.cox import standardize
+from carsurv.inference.flexible_columns import Variables
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.test import Test, factors_of, terms_of
 from carsurv.inference.trials import AsRecorded, Resampling, Term, Trials, columns_of
@@ -431,3 +432,12 @@ def cut(followed: FollowUp, look: Look, endpoint: str | None = None) -> CutData:
     known = known_on(date, patients.entry, time, event)
     competing = None if competing is None else competing & known.is_over
     return CutData(followed, look, known.time, known.event, competing, known.entered, date, failure)
+
+
+@lru_cache(maxsize=1024)
+def columns_in_pilot(scenario: Scenario, n: int, names: tuple[str, ...]) -> int:
+    """Those of a flexible test with these terms, in one trial. It can raise `TooManyColumns`."""
+    patients, everyone = Patients(scenario, 0, n, np.arange(1)), np.ones((1, n), np.bool_)
+    terms = list(map(patients.term, names)) or patients.terms
+    variables = Variables.of(everyone, patients.strata, terms, np.arange(n, dtype=float))
+    return variables.most_plain + min(variables.most_shrunk(), n)

@@ -25,8 +25,7 @@ from carsurv.inference.testing.test import Test
 from carsurv.numerics.boundaries import MOST_LOOKS
 from carsurv.simulation.cases.case import Case, Scenario
 from carsurv.simulation.cases.evaluation import Probe
-from carsurv.simulation.cases.patients import planned_looks
-from carsurv.simulation.engine import columns_in_pilot
+from carsurv.simulation.cases.patients import columns_in_pilot, planned_looks
 from carsurv.simulation.study.grid import (
     PARAMETER,
     count_cells,

@@ -12,8 +12,9 @@ all: .venv/installed
 beyond: .venv/installed
 	$(CACHE) $(BIN)/snakemake --cores all --directory evidence --config study=../config/beyond.yaml
 
+# Every core is busy, and idle threads of the linear algebra would spin.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --maxschedchunk 1
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --maxschedchunk 1
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

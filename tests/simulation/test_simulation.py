@@ -72,7 +72,7 @@ def test_chunks_order_other_cells_and_other_tests_change_no_bit(case):
         },
     ],
 )
-def test_analysing_a_replay_gives_the_stored_statistics(case):
+def test_analysing_a_replay_gives_the_stored_statistics(case, unmeasured):
     closed = [name for name, test in TESTS.items() if not test.resamples] + ADJUSTED
     cell = grid(case, tests=closed)[1]
     found, stored = replay(cell, 7, 19, 11), statistics([cell], (0, 12))

@@ -101,13 +101,6 @@ class Description:
     """Each further analysis set's conditions, in words."""
 
 
-def _frame_of(table: str, description: str) -> Any:
-    """A member of `Results` that has one table's records as a DataFrame."""
-    member = cached_property(lambda results: results._frame(table))
-    member.__doc__ = description
-    return member
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Results:
     """Those of a trial, or of one of its endpoints or comparisons."""
@@ -296,14 +289,45 @@ class Results:
         counts = pd.DataFrame(columns, pd.Index([record.level for record in own], name="stratum"))
         return counts[counts.any(axis=1)]
 
-    arms = _frame_of("arms", "By arm: patients, events, follow-up, and quantiles with limits.")
-    survival = _frame_of("survival", "By arm and time: those at risk, and the event-free share.")
-    rmst = _frame_of("rmst", "By arm and tau: the restricted mean survival time.")
-    incidence = _frame_of("incidence", "By arm and time: the cumulative incidence.")
-    proportional_hazards = _frame_of("proportional_hazards", "By model: the test of a trend.")
-    subgroups = _frame_of("subgroups", "By factor and level: the hazard ratio and its interval.")
-    interactions = _frame_of("interactions", "By factor: the test that its levels are alike.")
-    censoring = _frame_of("censoring", "By reason and arm: the patients who were censored.")
+    @cached_property
+    def arms(self) -> pd.DataFrame:
+        """By arm: patients, events, follow-up, and quantiles with limits. NaN is not reached."""
+        return self._frame("arms")
+
+    @cached_property
+    def survival(self) -> pd.DataFrame:
+        """By arm and time: those at risk, and the share free of the event."""
+        return self._frame("survival")
+
+    @cached_property
+    def rmst(self) -> pd.DataFrame:
+        """By arm and tau: the restricted mean survival time."""
+        return self._frame("rmst")
+
+    @cached_property
+    def incidence(self) -> pd.DataFrame:
+        """By arm and time: the cumulative incidence. Competing events have only this."""
+        return self._frame("incidence")
+
+    @cached_property
+    def proportional_hazards(self) -> pd.DataFrame:
+        """By model: the test of a trend. A positive statistic means that the hazard ratio rises."""
+        return self._frame("proportional_hazards")
+
+    @cached_property
+    def subgroups(self) -> pd.DataFrame:
+        """By factor and level: the hazard ratio, with an interval that allows for the design."""
+        return self._frame("subgroups")
+
+    @cached_property
+    def interactions(self) -> pd.DataFrame:
+        """By factor: the test that its levels have one hazard ratio."""
+        return self._frame("interactions")
+
+    @cached_property
+    def censoring(self) -> pd.DataFrame:
+        """By reason and arm: the patients who were censored, and whether they left early."""
+        return self._frame("censoring")
 
     @cached_property
     def forecast(self) -> pd.DataFrame:

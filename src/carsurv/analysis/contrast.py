@@ -313,10 +313,12 @@ class Contrast(Remembering):
             return test.resamples_under(self.design)
         return test.variance.uses_design or test.limit == Limit("score", "fair_coin")
 
+    def calibrates(self, test: Test) -> bool:
+        return test.variance.needs_nu and self.design.nu != 1
+
     def fits_each_stratum(self, test: Test) -> bool:
         """Such a test can be liberal where the strata are sparse."""
-        is_calibrated = test.variance.needs_nu and self.design.nu != 1
-        return is_calibrated or test.statistic == AdjustedLogRank()
+        return self.calibrates(test) or test.statistic == AdjustedLogRank()
 
     def doubt_of_design(self, test: Test) -> Validity | None:
         """What keeps the test from relying on the design, if it does and anything does."""

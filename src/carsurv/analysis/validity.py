@@ -111,7 +111,6 @@ class Verdicts:
 
     def of(self, name: str) -> Validity:
         test, contrast = self.tests[name], self.contrast
-        is_adaptive = contrast.design.nu != 1
         if doubt := contrast.doubt_of_design(test):
             return doubt
         level = self.levels.get(name)
@@ -125,9 +124,8 @@ class Verdicts:
         if holds_outcomes and contrast.unequal_censoring:
             return Validity.UNEQUAL_CENSORING
         if name in self.skipped:
-            is_calibrated = test.variance.needs_nu and is_adaptive
             patients = contrast.rows_of(test)
-            if is_calibrated and contrast.randomized.is_split_by(patients):
+            if contrast.calibrates(test) and contrast.randomized.is_split_by(patients):
                 return Validity.DOUBTFUL_IN_SUBGROUP
             if contrast.fits_each_stratum(test) and has_sparse_strata(
                 contrast.comparison(patients)

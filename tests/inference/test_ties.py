@@ -81,6 +81,7 @@ def test_the_score_against_its_formula(seed, tied, stratified, theta):
     weights = np.exp(0.1 * w[:, 0])
     at_zero = weights @ plain.tied_score(time, event, treated, 0, z * stratified)[2]
     [root] = table.weighted_root(weights[None], np.array([at_zero]), np.array([0.3]))
+    assert not np.isnan(root)
     if np.isfinite(root):
         at_root = plain.tied_score(time, event, treated, root, z * stratified)[2]
         assert weights @ at_root == pytest.approx(0, abs=1e-6)

@@ -65,8 +65,9 @@ class MonitoredComparison:
             "used_bounds": len(hypothesis.used_bounds or ()),
             "rejected_at": hypothesis.rejected_at,
         }
-        for key in (key for key, looks in named.items() if (looks or 0) > len(self.shares)):
-            raise self._mistake(key, f"the trial has had {counted(len(self.shares), 'look')}")
+        for key, looks in named.items():
+            if (looks or 0) > len(self.shares):
+                raise self._mistake(key, f"the trial has had {counted(len(self.shares), 'look')}")
         if interim < len(self.shares) - 1 and not (
             self.comparison.is_stated or self._is_recomputed
         ):

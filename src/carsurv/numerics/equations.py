@@ -55,8 +55,8 @@ class Search(NamedTuple):
 
     x: float
     """Where f is wanted next. At the end it is the root."""
-    is_open: float
-    """The steps that are left; 0 at the end."""
+    steps_left: float
+    """0 at the end."""
     low: float
     high: float
     before: float
@@ -97,7 +97,7 @@ def _advance(searches: Floats, values: Floats, is_first: bool) -> None:
         search = Search(own[0], own[1], own[2], own[3], own[4], own[5], own[6])
         if is_first:
             search = start_search(values[r], search.furthest)
-        elif search.is_open:
+        elif search.steps_left:
             search = search_on(search, values[r])
         own[0], own[1], own[2], own[3], own[4], own[5], own[6] = search
 

@@ -306,7 +306,7 @@ def _fill_weighted_roots(
         _tabulate_weights(table, r, weights[r], sums, flat)
         step = np.sign(at_zero[r]) * error[r]
         search = start_search(step * at_zero[r], FURTHEST / error[r])
-        while search.is_open:
+        while search.steps_left:
             score = _weighted_score(table, r, sums, math.exp(step * search.x))
             search = search_on(search, step * score)
         roots[r] = step * search.x

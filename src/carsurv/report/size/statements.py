@@ -125,7 +125,8 @@ class Statements:
         name = f"{test.label.removesuffix(' test')} test"
         name = name if is_labelled else name_of_test(test, self.case.time_text, titles)
         competes = any(map(self.case.has_competing, self.case.endpoint_names))
-        return "cause-specific " * (competes and not test.statistic.sees_competing_events) + name
+        is_cause_specific = competes and not test.statistic.sees_competing_events
+        return f"cause-specific {name}" if is_cause_specific else name
 
     def _subject(self, hypothesis: Hypothesis) -> str:
         """Its arm, endpoint and patients, as far as there is a choice."""

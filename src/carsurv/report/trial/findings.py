@@ -280,7 +280,7 @@ def hypothesis_findings(analysis: Results, words: Wording) -> Iterator[str]:
     for name, tested in analysis.hypotheses.items():
         part = part_of(analysis, tested)
         result = tested.result
-        (_, test) = planned_as(analysis, name)
+        _, test = planned_as(analysis, name)
         subject = subject_of(analysis, tested)
         text = f"The null hypothesis {tested.label} ({subject}) is {decision_text(tested)}"
         if result.failure:

@@ -24,7 +24,7 @@ from carsurv.numerics.streams import Stream
 from carsurv.randomization.coins import Simple
 from carsurv.randomization.design import Design, Strata
 
-_RERUNS, _RERUN_BUDGET = 1000, 50_000_000
+_RERUNS, _FEWEST_RERUNS, _RERUN_BUDGET = 1000, 32, 50_000_000
 _FEW_PATIENTS, _FEW_EVENTS = 10, 20
 _MANY_TIMES = 15
 _UNLIKELY = 0.01
@@ -185,6 +185,14 @@ def _tossed_again(arms: Flags, count: int, design: Design, stream: Stream, block
     return arms
 
 
+def _largest_imbalance(trial: Randomized, design: Design, stream: Stream, reruns: int) -> Floats:
+    """The largest of each of the `_imbalance_sizes` in so many reruns."""
+    blocks = rerun_design(trial.arrivals, [design], stream.branch("reruns"), 0, reruns)
+    tosses = stream.branch("unplaced")
+    every = (_tossed_again(arms, trial.unplaced, design, tosses, block) for block, [arms] in blocks)
+    return np.hstack([_imbalance_sizes(trial, design, arms) for arms in every]).max(axis=1)
+
+
 def why_ruled_out(trial: Randomized, design: Design, stream: Stream) -> str | None:
     """Why the design cannot have given these arms, if it cannot."""
     counts, bound = _by_arm(trial.strata, trial.treated), design.largest_imbalance()
@@ -198,15 +206,14 @@ def why_ruled_out(trial: Randomized, design: Design, stream: Stream) -> str | No
             f"strata. Stratum {trial.stratum_names[worst]} has {counts[worst, 1]:.0f} treated and "
             f"{counts[worst, 0]:.0f} controls."
         )
-    reruns = max(min(_RERUNS, _RERUN_BUDGET // len(trial.treated)), 32)
-    blocks = rerun_design(trial.arrivals, [design], stream.branch("reruns"), 0, reruns)
-    tosses = stream.branch("unplaced")
-    every = (_tossed_again(arms, trial.unplaced, design, tosses, block) for block, [arms] in blocks)
-    sizes = np.hstack([_imbalance_sizes(trial, design, arms) for arms in every])
+    reruns = max(min(_RERUNS, _RERUN_BUDGET // len(trial.treated)), _FEWEST_RERUNS)
     # A few reruns say little about the tail, so their largest is given a margin.
-    largest = sizes.max(axis=1) * (1 if reruns == _RERUNS else 3) + 1e-9
-    if not (_imbalance_sizes(trial, design, trial.treated[:, None])[:, 0] > largest).any():
-        return None
+    margin = 1 if reruns == _RERUNS else 3
+    observed = _imbalance_sizes(trial, design, trial.treated[:, None])[:, 0]
+    # The first few nearly always reach a true design's imbalance, which spares the others.
+    for count in sorted({_FEWEST_RERUNS, reruns}):
+        if (observed <= margin * _largest_imbalance(trial, design, stream, count) + 1e-9).all():
+            return None
     return (
         f"The arms are more imbalanced than in any of {reruns:,} reruns of the stated design, "
         "which could hardly have produced them."

@@ -213,8 +213,10 @@ def threshold(probability: float) -> int:
 
 def arms_at(uniforms: Floats, shares: Shares) -> Arms:
     """The arms that divide the unit interval by their shares, the control's last."""
-    edges = np.cumsum(shares[:0:-1])
-    return (len(edges) - np.searchsorted(edges, uniforms, side="right")).astype(np.uint8)
+    arms = np.zeros(np.shape(uniforms), np.uint8)
+    for edge in np.cumsum(shares[:0:-1]):
+        arms += uniforms < edge
+    return arms
 
 
 def fraction_text(value: Any) -> str:

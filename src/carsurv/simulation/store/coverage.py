@@ -12,6 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from carsurv.common.digests import digest
@@ -233,19 +234,24 @@ def _read_index(path: Path) -> tuple[dict[str, list[_Entry]], StudyFacts | None]
 
 
 def _rows(path: Path, entries: list[_Entry]) -> Iterator[StoredRows]:
+    """Entries with the same tests make one piece, since pandas is slow on many small frames."""
     manifest = read_manifest(path)
-    parts = pd.concat(table.to_pandas() for table in read_tables(path)).groupby("part")
+    whole = pd.concat(table.to_pandas() for table in read_tables(path))
+    by_part, replicates = whole.groupby("part").indices, whole["replicate"].to_numpy()
+    by_tests = defaultdict(list)
     for part, start, stop, tests in entries:
         # The file was written anew, by a run that did not get as far as the summary.
         if part >= len(manifest.parts) or not manifest.columns.keys() >= set(tests):
             raise DamagedFile(path.with_name("index.json"))
+        rows = by_part[part]
+        by_tests[tuple(tests)].append(rows[(start <= replicates[rows]) & (replicates[rows] < stop)])
+    for tests, chosen in by_tests.items():
         fields = {test: columns for test, columns in manifest.columns.items() if test in tests}
         columns = [
             *ROW_COLUMNS[1:],
             *(column for own in fields.values() for column in own.values()),
         ]
-        rows = parts.get_group(part)
-        yield StoredRows(rows.loc[rows["replicate"].between(start, stop - 1), columns], fields)
+        yield StoredRows(whole[columns].take(np.concatenate(chosen)), fields)
 
 
 def read_stored(folder: Path) -> ReplicateTables:

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import DEFAULTS, default_analysis
+from support import DEFAULTS, default_analysis, warned_of
 
 from carsurv import InputError, randomize
+from carsurv.analysis import diagnostics
 
 ARRIVED = pd.read_csv(DEFAULTS / "in_arrival_order.csv")
 BLOCKS = {"design": "permuted_block", "strata": "stage"}
@@ -112,6 +113,23 @@ class TestTheDesign:
         data.loc[data.index[data["arm"] == 0][:4], "stage"] = None
         found = default_analysis(data, **QUICK | {"design": design}, drop_missing=True)
         assert found.tests["logrank_design"].is_valid
+
+    def test_the_first_few_reruns_spare_the_others_but_change_no_verdict(self, monkeypatch):
+        def is_ruled_out(lacking):
+            """Every other patient is treated, but for the first few."""
+            places = np.arange(len(ARRIVED))
+            data = ARRIVED.assign(arm=(places % 2) * (places >= 2 * lacking))
+            found = default_analysis(data, design="biased_coin(allocation=1/2)", tests="logrank")
+            return "design ruled out" in warned_of(found)
+
+        def verdicts(**counts):
+            for name, count in counts.items():
+                monkeypatch.setattr(diagnostics, name, count)
+            return [is_ruled_out(lacking) for lacking in range(10)]
+
+        usual = verdicts()
+        assert usual == verdicts(_FEWEST_RERUNS=1000) and 0 < sum(usual) < len(usual)
+        assert sum(verdicts(_FEWEST_RERUNS=32, _RERUNS=32)) > sum(usual)
 
     def test_censoring_that_differs_by_arm_leaves_the_tests_that_allow_for_it(self):
         leaves = np.where(ARRIVED["arm"] == 1, np.arange(len(ARRIVED)) % 40 + 1, np.inf)

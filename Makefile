@@ -12,9 +12,11 @@ all: .venv/installed
 beyond: .venv/installed
 	$(CACHE) $(BIN)/snakemake --cores all --directory evidence --config study=../config/beyond.yaml
 
-# Every core is busy, and idle threads of the linear algebra would spin.
+# Every core is busy, and idle threads of the linear algebra would spin. glibc would hand the memory
+# of each large array back to the system, and then fetch it again.
 test: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --maxschedchunk 1
+	OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 \
+		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

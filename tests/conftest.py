@@ -1,22 +1,29 @@
 import gc
+import io
+import math
 import os
 import shlex
 import sys
-from functools import cache
+from functools import cache, partial
 
 import pytest
 import typer.main
 import yaml
 from hypothesis import HealthCheck, settings
+from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from support import DATA
 
-from carsurv.analysis import validity
+from carsurv.analysis import event_forecast, validity
 from carsurv.cli.main import main
+from carsurv.common import cores
 from carsurv.inference.testing.registry import METHODS, STATISTICS
 from carsurv.plugins import loading
 from carsurv.plugins.loading import PLUGINS
 from carsurv.randomization.registry import DESIGNS
 from carsurv.simulation.cases.draws import DISTRIBUTIONS
+from carsurv.simulation.theory import effects, expectations
 
 settings.register_profile(
     "seeded",
@@ -43,6 +50,12 @@ def without_repeated_work(monkeypatch):
     monkeypatch.setattr(typer.main, "get_command", BUILT_ONCE)
 
 
+@pytest.fixture(autouse=True)
+def without_forks(monkeypatch):
+    """Other tests keep the cores busy, so a fork would gain nothing. api/test_cores.py has them."""
+    monkeypatch.setattr(cores, "_SECONDS_FOR_WORKER", math.inf)
+
+
 @pytest.fixture
 def write_study(tmp_path):
     """Save a study given as data or as text, and give its path."""
@@ -59,6 +72,35 @@ def write_study(tmp_path):
 def unmeasured(monkeypatch):
     """Analyse as if the trial were too large for its tests' levels to be measured."""
     monkeypatch.setattr(validity, "MOST_PATIENTS", 0)
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """A document's figures are made, but not rendered."""
+    imsave(dot := io.BytesIO(), [[0]], format="png")
+    for drawing in ("trial.drawing", "study.drawing"):
+        monkeypatch.setattr(f"carsurv.report.{drawing}.png_of", lambda figure: dot.getvalue())
+    save_page = PdfPages.savefig
+    monkeypatch.setattr(PdfPages, "savefig", lambda pages, figure: save_page(pages, Figure()))
+
+
+@pytest.fixture
+def few_futures(monkeypatch):
+    """Forecasts from a tenth of the futures, for a test that does not rest on their precision."""
+    fewer = partial(event_forecast.futures_of, count=event_forecast.FUTURES // 10)
+    monkeypatch.setattr("carsurv.analysis.forecasting.futures_of", fewer)
+
+
+@pytest.fixture
+def rough_expectations(monkeypatch):
+    """True effects and expected events from a tenth of the patients, for a test of neither."""
+    exact = effects.true_effects
+
+    def rough(scenario, seed, patients, *rest):
+        return exact(scenario, seed, patients // 10, *rest)
+
+    monkeypatch.setattr(effects, "true_effects", rough)
+    monkeypatch.setattr(expectations, "_COURSE_PATIENTS", expectations._COURSE_PATIENTS // 10)
 
 
 @pytest.fixture

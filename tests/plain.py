@@ -170,8 +170,8 @@ def adjusted_log_hazard_ratio(time, event, treated, w, strata, stratified=False)
 
 def survival_before(time, event, t):
     """The Kaplan–Meier curve just before t."""
-    times = np.unique(time[event & (time < t)])
-    return np.prod([1 - (event & (time == u)).sum() / (time >= u).sum() for u in times])
+    times, deaths = np.unique(time[event & (time < t)], return_counts=True)
+    return np.prod(1 - deaths / (time >= times[:, None]).sum(axis=1))
 
 
 def weighted(time, event, treated, strata, weights):
@@ -303,9 +303,9 @@ def pseudo_outcomes(score, phi, treated):
 def mixed_model(y, x, z):
     """The matrix that takes y to its residuals, averaged over the variance ratio by REML."""
     free = linalg.null_space(x.T, 1e-10)
-    deviances, makers = [], []
+    deviances, makers, products = [], [], free.T @ z @ z.T @ free
     for ratio in [0, *4.0 ** np.arange(-5, 3)]:
-        covariance = np.eye(free.shape[1]) + ratio * free.T @ z @ z.T @ free
+        covariance = np.eye(free.shape[1]) + ratio * products
         makers.append(free @ np.linalg.solve(covariance, free.T))
         deviances.append(
             len(covariance) * np.log(y @ makers[-1] @ y) + np.linalg.slogdet(covariance)[1]

@@ -9,7 +9,7 @@ from support import REPORTED
 from carsurv import analyze
 from carsurv.analysis import plan, testing
 
-pytestmark = pytest.mark.usefixtures("unmeasured")
+pytestmark = pytest.mark.usefixtures("unmeasured", "few_futures")
 BORDERLINE = pd.read_csv(REPORTED / "borderline.csv")
 TRIAL = {"time": "time", "event": "event", "treatment": "treated", "control": 0}
 TRIAL |= {"design": "minimization(p=0.8)", "strata": ["region", "stage", "frail"]}

@@ -18,7 +18,7 @@ from carsurv.decisions.family import Outcome
 from carsurv.simulation.study.loading import load_study_file
 from carsurv.simulation.summaries.rows import families_of
 
-pytestmark = pytest.mark.usefixtures("unmeasured")
+pytestmark = pytest.mark.usefixtures("unmeasured", "rough_expectations")
 LEVEL = "less", 0.025
 ADJUSTED = "logrank(adjusted=true)"
 

@@ -15,7 +15,7 @@ from carsurv.inference.imputation import Imputations
 from carsurv.inference.result import Failure
 from carsurv.inference.testing.running import run_tests
 
-pytestmark = pytest.mark.usefixtures("unmeasured", "blank_pictures")
+pytestmark = pytest.mark.usefixtures("unmeasured", "blank_pictures", "few_futures")
 SETS = {"sets": {"per_protocol": "PPROTFL=Y"}}
 TIPPING = LEAVING | {"tipping_point": True, "primary": "logrank"}
 
@@ -159,7 +159,8 @@ def test_advice_is_for_the_terminal_and_the_appendix(monkeypatch, tmp_path):
         assert advice not in body and advice in appendix and advice in " ".join(repr(found).split())
 
 
-def test_a_close_call_has_one_p_value():
+def test_a_close_call_has_one_p_value(monkeypatch):
+    monkeypatch.setattr("carsurv.analysis.testing.MOST_RESAMPLES", 100_000)
     keys = {
         "primary": "logrank_design",
         "design": "minimization",

@@ -9,7 +9,7 @@ from workflows import finish
 
 import carsurv
 
-pytestmark = pytest.mark.usefixtures("unmeasured")
+pytestmark = pytest.mark.usefixtures("unmeasured", "few_futures")
 COLUMNS = "trial.csv --time time --event event"
 ANALYZE = f"analyze {COLUMNS} --treatment arm --control 0 --design simple"
 COMMANDS = {

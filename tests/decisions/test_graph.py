@@ -102,11 +102,11 @@ def test_the_published_bounds_at_each_level():
 
 def plain_weights(weights, passes, rejected):
     """By following the alpha along the edges until it rests on a hypothesis that is left."""
-    held = np.array(weights)
+    held, is_rejected = np.array(weights), np.isin(range(len(weights)), rejected)
     for _ in range(3000):
-        moving = held * np.isin(range(len(held)), rejected)
+        moving = held * is_rejected
         held = held - moving + moving @ passes
-    return held * ~np.isin(range(len(held)), rejected)
+    return held * ~is_rejected
 
 
 @given(st.integers(0, 10_000), st.integers(2, 4))

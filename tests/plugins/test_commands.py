@@ -12,7 +12,7 @@ from workflows import SUMMARY, assert_same_as_in_process, carsurv_in, finish, sn
 from carsurv import read_replicates
 from carsurv.workflow.plan import RunPlan
 
-pytestmark = pytest.mark.usefixtures("forgetting_plugins")
+pytestmark = pytest.mark.usefixtures("forgetting_plugins", "blank_pictures")
 EXAMPLES = DATA / "examples_plugin.py"
 FRAGILE = """
 import carsurv

@@ -8,7 +8,7 @@ from workflows import carsurv_in
 
 import carsurv
 
-pytestmark = pytest.mark.usefixtures("forgetting_plugins")
+pytestmark = pytest.mark.usefixtures("forgetting_plugins", "blank_pictures")
 
 
 def with_time(text):

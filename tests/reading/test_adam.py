@@ -17,7 +17,7 @@ from support import noted
 import carsurv
 from carsurv import InputError
 
-pytestmark = pytest.mark.usefixtures("unmeasured")
+pytestmark = pytest.mark.usefixtures("unmeasured", "few_futures")
 DATES = "STARTDT", "ADT", "RANDDT"
 
 

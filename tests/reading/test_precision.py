@@ -9,7 +9,7 @@ from support import REPORTED
 
 from carsurv import analyze
 
-pytestmark = pytest.mark.usefixtures("unmeasured")
+pytestmark = pytest.mark.usefixtures("unmeasured", "few_futures")
 TYPED = pd.read_csv(REPORTED / "single_precision.csv")
 DECIMALS = ["entry", "time", "hb"]
 COLUMNS = {"time": "time", "event": "event", "treatment": "arm", "control": 0, "design": "simple"}

@@ -147,6 +147,7 @@ def test_theta_is_named_by_what_it_does_to_a_patient(event_time, axis):
     assert effect_axis(load_study_file(study), "main") == f"θ, the {axis}"
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_no_arm_gets_a_ratio_that_it_does_not_have(tmp_path):
     study = yaml.safe_load((REPORTED / "dose_response.yaml").read_text())
     study["studies"]["plan"] |= {"replicates": 5, "tests": "logrank", "balance": False}
@@ -215,6 +216,7 @@ def test_the_protocols_section(tmp_path):
     assert (carsurv.run_study(found)["rejections"][0] - searched) / 1000 == first.power
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_report_knows_the_size_to_within_one_percent_and_has_schoenfelds_beside_it(tmp_path):
     case = {"event_time": f"survival(median=12, {RATIO})", "analysis": {"events": 150}}
     study = monitored_study(case, tests="logrank", hazard_ratio=0.6)
@@ -228,8 +230,10 @@ def test_a_report_knows_the_size_to_within_one_percent_and_has_schoenfelds_besid
     assert not any("Covariates" in row["Assumptions"] for row in weaker)
 
 
+@pytest.mark.usefixtures("blank_pictures", "rough_expectations")
 def test_a_report_says_so_if_the_size_stays_uncertain(tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "_MOST_ROUNDS", 2)
+    for name, fewer in {"_MOST_ROUNDS": 2, "_IN_ROUND": 500, "_FOR_PROTOCOL": 200}.items():
+        monkeypatch.setattr(search, name, fewer)
     study = monitored_study({"analysis": {"events": 130}}, tests="logrank", hazard_ratio=0.6)
     with pytest.warns(UserWarning, match="not known to within 1%"):
         carsurv.find_size(study, report=tmp_path / "a.md", progress=False)
@@ -244,6 +248,7 @@ def test_a_report_says_so_if_the_size_stays_uncertain(tmp_path, monkeypatch):
         ("survival(median=12)", "milestone(time=6, margin=-0.12)"),
     ],
 )
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_type_one_error_is_at_the_margin_of_the_tests_own_estimand(tmp_path, event_time, test):
     case = {"event_time": event_time, "analysis": {"events": 150}}
     study, path = monitored_study(case, tests=test, hazard_ratio=None), tmp_path / "a.docx"
@@ -273,6 +278,7 @@ def of_template(command, tmp_path):
     return write
 
 
+@pytest.mark.usefixtures("blank_pictures", "rough_expectations")
 def test_the_oncology_section_gives_every_hypothesis_its_power(of_template):
     text, (*_, (pfs, os), others, _) = of_template("oncology", "--scenario planned --hypothesis os")
     assert "80% power to show superiority in overall survival" in text
@@ -284,6 +290,7 @@ def test_the_oncology_section_gives_every_hypothesis_its_power(of_template):
     assert marks == [[False, False], [False, False], [False, True], [True, True]]
 
 
+@pytest.mark.usefixtures("blank_pictures", "rough_expectations")
 def test_the_cardiovascular_section_names_its_margin_and_its_yearly_rate(of_template):
     flags = "--hypothesis non-inferiority --hazard-ratio 1"
     text, ((at_margin, superiority), *_) = of_template("cardiovascular", flags)
@@ -304,6 +311,7 @@ def test_the_cardiovascular_section_names_its_margin_and_its_yearly_rate(of_temp
         (REPORTED / "size_planned.yaml", "--solve follow-up", "as the study states them"),
     ],
 )
+@pytest.mark.usefixtures("rough_expectations")
 def test_the_section_works_with_the_other_features(command, tmp_path, study, flags, said):
     path = tmp_path / "size.md"
     status, _, errors = command("size", study, "--report", path, flags=f"{flags} --replicates 100")

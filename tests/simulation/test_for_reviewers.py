@@ -86,6 +86,7 @@ def test_where_there_is_no_size_adjusted_power(study, cause):
         load_study_file(study)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_export_gives_the_summaries_again(write_study, tmp_path, command):
     tests = ["logrank", "maxcombo", "rmst(tau=27)"]
     study = small_study(
@@ -149,6 +150,7 @@ def test_the_export_refuses(command, tmp_path):
     assert theirs.read_text() == "a,b\n"
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_report_justifies_its_replicates_and_describes_only_its_tests(tmp_path):
     def report(*tests):
         simulated(small_study(tests=tests, replicates=100)).report(tmp_path / "report.md")

@@ -42,6 +42,7 @@ def test_the_power_is_that_of_rpact():
     assert ours["measure"].tolist() == ["type I error", "power", "power", "power"]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_each_rate_is_read_against_its_own_tests_estimand(tmp_path):
     tests = [MARGINAL, CONDITIONAL, "rmst(tau=4,margin=-0.5,adjusted=true)", "logrank"]
     result = simulated(monitored_study(hazard_ratio=[1, 1.3, 2], tests=tests) | QUICK)

@@ -189,6 +189,7 @@ def test_an_effect_that_is_mostly_on_the_wrong_side_ends_the_search(sized):
 
 
 @pytest.mark.parametrize("unknown", ["patients", "events"])
+@pytest.mark.usefixtures("rough_expectations")
 def test_the_intervals_have_the_spread_of_other_seeds(unknown):
     case = {"covariates": {"z": "bernoulli(0.5)"}, "strata": "z", "analysis": {"events": 60}}
     study = plain_study(**case, event_time="exponential(rate=0.05 * exp(theta*treated + 1.2*z))")
@@ -201,6 +202,7 @@ def test_the_intervals_have_the_spread_of_other_seeds(unknown):
         assert 0.65 < values.std(ddof=1) / error < 1.35
 
 
+@pytest.mark.usefixtures("rough_expectations")
 def test_the_power_is_from_new_trials_and_has_its_error():
     """The search's own trials would all but give the target, whatever the error of the size."""
     study = monitored_study({"analysis": {"events": 130}}, tests="logrank", hazard_ratio=0.5)
@@ -212,6 +214,7 @@ def test_the_power_is_from_new_trials_and_has_its_error():
     assert power.std() > 0.8 * error.mean()
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_weaker_effects_go_towards_the_null_of_the_hypothesis_that_is_aimed_at(tmp_path):
     graph = {"ni": {"weight": 1, "test": "logrank(margin=1.3)", "passes": "sup"}, "sup": {}}
     case = {"analysis": {"events": 130}, "event_time": "exponential(rate=0.05*exp(theta*treated))"}

@@ -133,6 +133,7 @@ def test_a_truncated_file_is_not_trusted(folder, finished, name):
     assert contents(folder) == contents(finished)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_users_own_files_are_copied_aside_and_named(write_study, tmp_path):
     names = ["results/report.html", "figures/main.png", SUMMARY, "results/main/looks.csv"]
     names += ["results/main/tracebacks.txt", "logs/summarize/main.log"]
@@ -152,6 +153,7 @@ def test_a_users_own_files_are_copied_aside_and_named(write_study, tmp_path):
     assert pages == ["My report.html", "My second"] and len([*copies.rglob("*.*")]) == 7
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_results_from_the_future_do_not_pass_for_an_edited_studys(folder, write_study):
     for path in folder.rglob("*"):
         os.utime(path, (time.time() + 30_000,) * 2)
@@ -205,6 +207,7 @@ def test_another_files_results_are_replaced_only_when_asked(folder, finished, wr
     assert (folder / SUMMARY).read_bytes() == (finished / SUMMARY).read_bytes()
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_second_file_gets_a_page_of_its_own(folder, finished, write_study):
     study = small_study(designs="blocks", replicates=5)
     study["studies"] = {"second": study["studies"]["main"]}
@@ -214,6 +217,7 @@ def test_a_second_file_gets_a_page_of_its_own(folder, finished, write_study):
     assert contents(finished).items() <= contents(folder).items()
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_renamed_file_keeps_its_results(folder, write_study):
     (folder / "study.yaml").rename(folder / "renamed.yaml")
     succeed(folder, study="renamed.yaml")
@@ -250,6 +254,7 @@ def after_the_first_job(change):
 
 
 @pytest.mark.parametrize("edited", ["study.yaml", "included.yaml"])
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_study_that_is_edited_during_its_run_shows_no_result(write_study, tmp_path, edited):
     study = small_study(designs="blocks", tests="logrank")
     parts = {"study.yaml": {"include": "included.yaml"}, "included.yaml": study}
@@ -329,6 +334,7 @@ def test_snakemakes_pictures_lint_and_report_work_and_change_no_result(folder, f
 
 @pytest.mark.parametrize("harm", ["deleted", "emptied", "truncated"])
 @pytest.mark.parametrize("pattern", ["main/*.parquet", "theory/*.json", ".pages/*.json"])
+@pytest.mark.usefixtures("blank_pictures")
 def test_one_harmed_file_that_only_other_jobs_read_is_made_again(folder, finished, pattern, harm):
     path = sorted((folder / "results/replicates").glob(pattern))[0]
     if harm == "deleted":

@@ -122,6 +122,7 @@ def test_a_folder_of_the_first_release_keeps_its_files_and_its_numbers(tmp_path)
     pd.testing.assert_frame_equal(found, expected, check_like=True, check_categorical=False)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_estimates_come_and_go_with_their_setting(write_study, tmp_path):
     tests = ["logrank", "rmst(tau=8, variance=design)", "maxcombo(stratified=[z])"]
     study = small_study(tests=tests, estimates=True) | {"theory_patients": 0}
@@ -215,6 +216,7 @@ def test_snakemake_reports_a_mistake_as_carsurv_does(write_study, tmp_path, flag
     assert "Traceback" not in done.stderr and not (tmp_path / "results").exists()
 
 
+@pytest.mark.usefixtures("rough_expectations")
 def test_the_examples_run_small(write_study, tmp_path):
     merged = {"cases": {}, "designs": {}, "tests": {}, "studies": {}, "theory_patients": 100_000}
     for path in sorted((ROOT / "config" / "examples").glob("*.yaml")):

@@ -262,6 +262,7 @@ def test_check_says_how_the_file_was_read_and_the_model_made(data, tmp_path, wri
     assert all(part in printed for part in ("utf-8", "from died", "3 categories", "'zz'"))
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_run_follows_its_file_and_keeps_no_row(data, tmp_path, write_study, command):
     (tmp_path / "data").mkdir()
     data.to_csv(file := tmp_path / "data" / "last.csv", index=False)

@@ -72,6 +72,7 @@ def test_mistakes(write_study, command, keys, said):
     assert status == 2 and said in errors and "study.yaml, line" in errors
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_one_study_of_a_file_runs_alone(write_study, tmp_path):
     study = with_each()
     main = study["studies"]["main"]

@@ -109,30 +109,36 @@ def test_include_takes_only_what_is_asked(write_study):
     assert list(load_study_file(write_study("include: base.yaml\n" + own)).studies) == ["s", "t"]
 
 
+@pytest.fixture(scope="module")
+def schema():
+    jsonschema.Draft202012Validator.check_schema(schema := json.loads(schema_text()))
+    return jsonschema.Draft202012Validator(schema)
+
+
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.name)
-def test_shipped_files_load_fit_the_schema_and_round_trip(path):
+def test_shipped_files_load_fit_the_schema_and_round_trip(path, schema):
     file = load_study_file(path)
     assert StudyFile.model_validate(json.loads(json.dumps(file.as_data()))) == file
-    jsonschema.validate(yaml.safe_load(path.read_text()), json.loads(schema_text()))
+    schema.validate(yaml.safe_load(path.read_text()))
 
 
 @pytest.mark.parametrize(
     ("old", "new"),
     [("strata", "stratta"), ("block_size", "p"), ("logrank", "l"), ("n: 100", "n: 1")],
 )
-def test_the_schema_finds_mistakes(old, new):
+def test_the_schema_finds_mistakes(old, new, schema):
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(yaml.safe_load(GOOD.replace(old, new)), json.loads(schema_text()))
+        schema.validate(yaml.safe_load(GOOD.replace(old, new)))
 
 
-def test_an_allocation_may_be_a_ratio(tmp_path):
+def test_an_allocation_may_be_a_ratio(tmp_path, schema):
     designs = []
     for allocation in ("2:1", "2/3"):
         text = GOOD.replace("block_size: 4", f"allocation: {allocation}")
         (tmp_path / "study.yaml").write_text(text)
         designs.append(load_study_file(tmp_path / "study.yaml").designs["d"])
         data = yaml.safe_load(text.replace(allocation, f'"{allocation}"'))
-        jsonschema.validate(data, json.loads(schema_text()))
+        schema.validate(data)
     assert designs[0] == designs[1]
 
 

@@ -64,6 +64,7 @@ def test_refused(case, changes, cause):
         load_study_file(study_with(case, **changes))
 
 
+@pytest.mark.usefixtures("blank_pictures", "rough_expectations")
 def test_every_table_has_the_columns(write_study, tmp_path):
     case = {"scenarios": NAMED, "parameters": {"rate": 0.1}, "event_time": TIME}
     study = monitored_study(case, tests="logrank", replicates=5, estimates=True, balance=True)

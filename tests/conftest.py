@@ -4,7 +4,7 @@ import math
 import os
 import shlex
 import sys
-from functools import cache, partial
+from functools import cache
 
 import pytest
 import typer.main
@@ -86,9 +86,8 @@ def blank_pictures(monkeypatch):
 
 @pytest.fixture
 def few_futures(monkeypatch):
-    """Forecasts from a tenth of the futures, for a test that does not rest on their precision."""
-    fewer = partial(event_forecast.futures_of, count=event_forecast.FUTURES // 10)
-    monkeypatch.setattr("carsurv.analysis.forecasting.futures_of", fewer)
+    """Forecasts from 200 futures, for a test that does not rest on their precision."""
+    monkeypatch.setattr(event_forecast.futures_of, "__defaults__", (200,))
 
 
 @pytest.fixture

@@ -28,11 +28,6 @@ FITTERS = {
 }
 
 
-@pytest.fixture
-def few_futures(monkeypatch):
-    monkeypatch.setattr(futures_of, "__defaults__", (200,))
-
-
 def running(now, n=400, seed=1, dropout=0.005):
     """In months, and then the dates of all the events."""
     rng = np.random.default_rng(seed)

@@ -70,7 +70,7 @@ def rotations(shares: Shares) -> int:
 def even_arms(n: int, shares: Shares, turn: float = 0) -> Arms:
     """Arms, (1, n), that keep near their shares at every date. A `turn` below 1 rotates them."""
     multiples = np.arange(n)[None] * _GOLDEN
-    turned = multiples - np.floor(multiples) + turn  # numpy's % is ten times as slow.
+    turned = multiples - np.floor(multiples) + turn  # numpy's % is far slower.
     return arms_at(turned - np.floor(turned), shares)
 
 
@@ -165,8 +165,7 @@ def true_effects(
         for (t, theta), (c, contrast) in product(enumerate(thetas), enumerate(contrasts)):
             others = (name for test in tests for name in endpoints_read(scenario, test.statistic))
             seen = [contrast, *(contrast._replace(endpoint=name) for name in others)]
-            # Looking for an effect takes about as long as estimating it, so one find is enough.
-            if sections[:, t, c].any() or not all(_has_no_effect(section, theta, x) for x in seen):
+            if not all(_has_no_effect(section, theta, one) for one in seen):
                 found = _estimates(section, looks[contrast.look], theta, contrast, tests)
                 sections[k, t, c] = np.mean([*found], axis=0)
     return sections.mean(axis=0), sections.std(axis=0, ddof=1) / math.sqrt(SECTIONS)

@@ -245,8 +245,8 @@ def _rows(path: Path, entries: list[_Entry]) -> Iterator[StoredRows]:
             raise DamagedFile(path.with_name("index.json"))
         rows = by_part[part]
         by_tests[tuple(tests)].append(rows[(start <= replicates[rows]) & (replicates[rows] < stop)])
-    for tests, chosen in by_tests.items():
-        fields = {test: columns for test, columns in manifest.columns.items() if test in tests}
+    for wanted, chosen in by_tests.items():
+        fields = {test: columns for test, columns in manifest.columns.items() if test in wanted}
         columns = [
             *ROW_COLUMNS[1:],
             *(column for own in fields.values() for column in own.values()),
